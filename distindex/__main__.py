@@ -1,0 +1,6 @@
+"""``python -m distindex``."""
+
+from distindex.cli.app import main
+
+if __name__ == "__main__":
+    main()

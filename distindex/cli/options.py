@@ -1,0 +1,100 @@
+"""The options that commands share, and the session that each runs in."""
+
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from distindex.display import printable
+from distindex.errors import DistindexError, InputError
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+    csv = "csv"
+
+
+_PANEL = "Shared options"
+RayOption = Annotated[
+    str | None,
+    typer.Option(
+        "--ray", metavar="ADDRESS", help="Run on Ray; 'local' starts a private one.", rich_help_panel=_PANEL
+    ),
+]
+FormatOption = Annotated[Format, typer.Option("--format", help="How to print results.", rich_help_panel=_PANEL)]
+StorageOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--storage-option",
+        metavar="KEY=VALUE",
+        help="An fsspec option, such as endpoint_url=... Repeatable.",
+        rich_help_panel=_PANEL,
+    ),
+]
+VerboseOption = Annotated[
+    bool, typer.Option("--verbose", "-v", help="Log more, and show tracebacks.", rich_help_panel=_PANEL)
+]
+ReadOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--read", metavar="KEY=VALUE", help="How to read an ambiguous text file, such as decimal=, Repeatable."
+    ),
+]
+OutputOption = Annotated[
+    str | None, typer.Option("--output", "-o", help="Write the result to a .parquet, .csv or .json file.")
+]
+PlotOption = Annotated[str | None, typer.Option("--plot", help="Draw the result to a .png, .svg or .pdf file.")]
+
+
+def pairs(given: list[str] | None) -> dict[str, Any] | None:
+    """KEY=VALUE options as a mapping. ``true``, ``false`` and JSON objects are decoded; the rest is text."""
+    options: dict[str, Any] = {}
+    for item in given or ():
+        key, found, value = item.partition("=")
+        if not found:
+            raise InputError("an option lacks its '='; write KEY=VALUE")  # unquoted: it may be a secret
+        try:
+            options[key] = json.loads(value) if value.startswith("{") else value
+        except ValueError:
+            raise InputError(f"the value of {key} is not valid JSON") from None
+        if value.lower() in ("true", "false"):
+            options[key] = value.lower() == "true"
+    return options or None
+
+
+def say(message: str) -> None:
+    """One line on standard error."""
+    typer.echo(printable(message), err=True)
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"{record.levelname.lower()}: {record.getMessage()}")
+
+
+@contextmanager
+def session(ray: str | None, verbose: bool) -> Iterator[str]:
+    """Run a command's body: yield the engine's name, show the log, and end a user's mistake in one line."""
+    from distindex.engine.connect import connected
+
+    logger, handler = logging.getLogger("distindex"), _Messages()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO if verbose else logging.WARNING)
+    try:
+        with connected(ray) if ray else nullcontext():
+            yield "ray" if ray else "local"
+    except BrokenPipeError:
+        raise
+    except (DistindexError, OSError) as error:
+        if verbose:
+            raise
+        say("error: " + " ".join(str(error).splitlines()))
+        raise typer.Exit(1) from None
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)

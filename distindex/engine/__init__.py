@@ -1,0 +1,26 @@
+"""Where work runs: threads in this process, or Ray."""
+
+import sys
+
+from distindex.engine.local import LocalEngine
+from distindex.engine.protocol import Call, Engine, Pool
+from distindex.errors import InputError
+
+__all__ = ["Call", "Engine", "Pool", "get_engine"]
+
+
+def get_engine(name: str = "auto") -> Engine:
+    """The engine of that name; ``"auto"`` is Ray once the program has initialised it."""
+    if name == "auto":
+        loaded = sys.modules.get("ray")
+        name = "ray" if loaded is not None and loaded.is_initialized() else "local"
+    if name == "local":
+        return LocalEngine()
+    if name == "ray":
+        from distindex.engine.connect import ensure_connected
+
+        ensure_connected()
+        from distindex.engine.ray import RayEngine
+
+        return RayEngine()
+    raise InputError(f"engine must be 'auto', 'local' or 'ray', not {name!r}")

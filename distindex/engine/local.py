@@ -1,0 +1,121 @@
+"""Threads in this process. They run side by side because the kernels release the GIL."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import cache, partial
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+from distindex.engine.protocol import Call
+
+T = TypeVar("T")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _spare_threads(pid: int) -> ThreadPoolExecutor:
+    """Keyed by process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(max(1, cores() - 1), thread_name_prefix="distindex")
+
+
+def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """Run short jobs on this thread and on any spare ones.
+
+    The caller takes back whatever no thread has started, so calls can nest without deadlock.
+    """
+    if len(jobs) < 2:
+        return [job() for job in jobs]
+    futures = [_spare_threads(os.getpid()).submit(job) for job in jobs[1:]]
+    try:
+        done = {0: jobs[0]()}
+        for i in range(len(futures), 0, -1):
+            if futures[i - 1].cancel():
+                done[i] = jobs[i]()
+        return [done[i] if i in done else futures[i - 1].result() for i in range(len(jobs))]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread while any tasks run, because the tasks already fill the cores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limits: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            if not self._users:
+                self._limits = threadpool_limits(1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limits.restore_original_limits()
+
+
+_BLAS = _SingleThreadedBlas()
+
+
+class LocalPool:
+    """Workers that share one thread-safe object."""
+
+    in_process = True
+
+    def __init__(self, factory: Callable[[], Any], size: int):
+        self.size = size
+        self._worker = factory()
+
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        return side_by_side([partial(getattr(self._worker, call.method), *call.arguments) for call in calls])
+
+    def close(self) -> None:
+        self._worker = None
+
+
+class LocalEngine:
+    """One thread for each core."""
+
+    name = "local"
+
+    def __init__(self) -> None:
+        self.width = cores()
+
+    def share(self, value: Any) -> Any:
+        return value
+
+    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+        remaining = iter(calls)
+        first = list(islice(remaining, 2))
+        running: deque[Future[T]] = deque()
+        # Even a lone call gets a thread, which leaves this one free to see Ctrl-C.
+        threads = ThreadPoolExecutor(self.width, thread_name_prefix="distindex-task")
+        try:
+            with _BLAS.held() if len(first) > 1 else nullcontext():
+                for arguments in chain(first, remaining):
+                    running.append(threads.submit(function, *arguments))
+                    if len(running) >= 2 * self.width:
+                        yield running.popleft().result()
+                while running:
+                    yield running.popleft().result()
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    def pool(self, factory: Callable[[], Any], size: int) -> LocalPool:
+        return LocalPool(factory, size)

@@ -1,0 +1,28 @@
+"""Progress bars that show in a terminal or a notebook and stay out of logs."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def track(
+    items: Iterable[T], *, total: int | None, label: str, unit: str = "task", progress: bool | None = None
+) -> Iterator[T]:
+    """Yield `items`, counting them on standard error.
+
+    With ``progress=None`` the bar appears only where a person is watching, after a second.
+    """
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        yield from items
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then draws a text bar
+        from tqdm.auto import tqdm
+    with tqdm(total=total, desc=label, unit=unit, delay=0 if progress else 1, leave=bool(progress)) as bar:
+        for item in items:
+            bar.update()
+            yield item

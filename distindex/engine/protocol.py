@@ -1,0 +1,46 @@
+"""What an algorithm may ask of an engine."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+T = TypeVar("T")
+
+
+class Call(NamedTuple):
+    """One method call on one worker of a pool."""
+
+    worker: int
+    method: str
+    arguments: tuple[Any, ...]
+
+
+class Pool(Protocol):
+    """Long-lived workers. One may be restarted at any time, so its state can only be a cache."""
+
+    size: int
+    in_process: bool
+
+    def run(self, calls: Sequence[Call]) -> list[Any]:
+        """Make the calls side by side, and return their results in order."""
+
+    def close(self) -> None:
+        """Free the workers."""
+
+
+class Engine(Protocol):
+    """A place to run functions. `width` is how many can run at once."""
+
+    name: str
+    width: int
+
+    def share(self, value: Any) -> Any:
+        """A stand-in for a large argument of many calls. It must be passed as a whole argument."""
+
+    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
+        """``function(*arguments)`` for each tuple, in order, with only a few in flight.
+
+        A call whose process dies is run again. An exception is raised here as itself.
+        """
+
+    def pool(self, factory: Callable[[], Any], size: int) -> Pool:
+        """`size` workers, each made by `factory`."""

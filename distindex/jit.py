@@ -1,0 +1,48 @@
+"""How hot loops are compiled: without the GIL, and cached on disk."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast, overload
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@cache
+def _folder_digest(folder: Path) -> str:
+    digest = hashlib.sha256()
+    for path in sorted(folder.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+@overload
+def kernel(function: F, /) -> F: ...
+@overload
+def kernel(**options: Any) -> Callable[[F], F]: ...
+def kernel(function: Any = None, /, **options: Any) -> Any:
+    """Compile a function with Numba; `options` go to ``numba.njit``.
+
+    ``allocates=False`` turns reference counting off, which a function that creates no array does
+    not need and which would cost more than the work of a small one.
+    """
+    if not options.pop("allocates", True):
+        options["_nrt"] = False
+
+    def compile_lazily(function: F) -> F:
+        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        if numba.config.DISABLE_JIT:
+            return function
+        try:
+            compiled.enable_caching()
+        except RuntimeError:  # nowhere to write: compile in each process instead
+            return cast(F, compiled)
+        # Numba watches only the function's own file, but kernels inline their neighbours' code.
+        if index := getattr(compiled._cache, "_cache_file", None):
+            index._source_stamp = _folder_digest(Path(function.__code__.co_filename).parent)
+        return cast(F, compiled)
+
+    return compile_lazily(function) if function else compile_lazily

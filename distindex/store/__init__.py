@@ -1,0 +1,1 @@
+"""Objects through fsspec: atomic creates, ranged reads, checksums, the version log, the cache."""

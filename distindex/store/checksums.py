@@ -1,0 +1,53 @@
+"""XXH3-64 checksums, for bytes and for JSON documents that carry their own."""
+
+import json
+from typing import Any
+
+import xxhash
+
+from distindex.errors import CorruptError
+
+checksum = xxhash.xxh3_64_intdigest
+
+_PREFIX = b'{"checksum":"'
+_BODY = len(_PREFIX) + 16
+
+
+def hex_checksum(data: Any) -> str:
+    """The checksum of a buffer as 16 hexadecimal digits."""
+    return xxhash.xxh3_64_hexdigest(data)
+
+
+def damaged(url: str, how: str = "its checksum does not match") -> CorruptError:
+    """The error for a damaged object."""
+    return CorruptError(f"{url} is damaged: {how}")
+
+
+def check(data: Any, expected: str, url: str) -> None:
+    """Raise unless `data` has the checksum `expected`."""
+    if hex_checksum(data) != expected:
+        raise damaged(url)
+
+
+def seal(document: dict[str, Any]) -> bytes:
+    """Encode a non-empty document as JSON whose first member is the checksum of the bytes after it."""
+    members = {name: value for name, value in document.items() if name != "checksum"}
+    body = b'",' + json.dumps(members, separators=(",", ":"), allow_nan=False).encode()[1:]
+    return _PREFIX + hex_checksum(body).encode() + body
+
+
+def is_sealed(data: bytes) -> bool:
+    """Whether `data` is whole as `seal` wrote it."""
+    return data[:_BODY] == _PREFIX + hex_checksum(data[_BODY:]).encode()
+
+
+def unseal(data: bytes, url: str) -> dict[str, Any]:
+    """Decode what `seal` wrote, or raise if it is damaged."""
+    if not is_sealed(data):
+        raise damaged(url)
+    try:
+        document: dict[str, Any] = json.loads(data)
+    except (ValueError, RecursionError):
+        raise damaged(url, "it is not JSON") from None
+    del document["checksum"]
+    return document

@@ -1,0 +1,89 @@
+"""A log of numbered JSON manifests, each committed by creating it if it is absent."""
+
+import json
+import re
+import uuid
+from datetime import UTC, datetime
+from typing import Any
+
+from distindex.errors import DistindexError, InputError, NotFoundError, StoreError
+from distindex.store.checksums import damaged, seal, unseal
+from distindex.store.objects import Store
+
+_KEY = re.compile(r"versions/(\d{10})\.json")
+
+
+class VersionLog:
+    """The manifests under ``versions/``, numbered from 1 and never deleted.
+
+    The log adds ``kind``, ``format``, ``version``, ``commit`` and ``created`` to each.
+    """
+
+    def __init__(self, store: Store, *, kind: str, format_version: int):
+        self.store, self.kind, self.format_version = store, kind, format_version
+
+    @staticmethod
+    def key(version: int) -> str:
+        """Where a version's manifest lies."""
+        return f"versions/{version:010d}.json"
+
+    def versions(self) -> list[int]:
+        """The committed versions, in order."""
+        matches = (_KEY.fullmatch(info.key) for info in self.store.list("versions"))
+        return [int(match[1]) for match in matches if match]
+
+    def latest(self) -> int:
+        """The newest version, or 0 if nothing is committed."""
+        return max(self.versions(), default=0)
+
+    def read(self, version: int) -> dict[str, Any]:
+        """A manifest, checked."""
+        url = self.store.url(self.key(version))
+        try:
+            data = self.store.read(self.key(version))
+        except NotFoundError:
+            raise NotFoundError(f"{self.store.uri} has no version {version}") from None
+        self._refuse_newer_format(data, url)
+        document = unseal(data, url)
+        if document.get("kind") != self.kind:
+            raise InputError(f"{self.store.uri} holds {document.get('kind')!r}, not {self.kind!r}")
+        if document.get("version") != version:
+            raise damaged(url, f"it says that it is version {document.get('version')}")
+        return document
+
+    def _refuse_newer_format(self, data: bytes, url: str) -> None:
+        # Before the checksum, because a newer format may have changed how that is computed.
+        try:
+            found = json.loads(data)["format"]
+        except (ValueError, KeyError, TypeError, RecursionError):
+            return
+        if isinstance(found, int) and found > self.format_version:
+            raise InputError(
+                f"{url} is in format {found}, and this distindex reads up to format "
+                f"{self.format_version}; upgrade distindex"
+            )
+
+    def commit(self, version: int, document: dict[str, Any]) -> bool:
+        """Try to commit `document` as `version`. False means that another writer did."""
+        header = {
+            "kind": self.kind,
+            "format": self.format_version,
+            "version": version,
+            "commit": uuid.uuid4().hex,
+            "created": datetime.now(UTC).isoformat(timespec="microseconds"),
+        }
+        data = seal(header | {name: value for name, value in document.items() if name not in header})
+        reason = "the store refused it, yet holds no such version"
+        try:
+            if self.store.create(self.key(version), data):
+                return True
+        except StoreError as error:
+            reason = str(error)
+        # The request may have landed even though its reply did not.
+        try:
+            return bool(self.read(version)["commit"] == header["commit"])
+        except DistindexError:
+            raise StoreError(
+                f"the commit of version {version} of {self.store.uri} may or may not have happened "
+                f"({reason}); nothing was deleted, and it is safe to run again"
+            ) from None
