@@ -1,0 +1,52 @@
+"""NumPy to Arrow and back through buffers.
+
+pyarrow's own conversions import pandas when it is installed, which takes longer than a query.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.tables.schemas import numpy_type
+
+
+def to_arrow(values: np.ndarray) -> pa.Array:
+    """Wrap a numeric vector, copying only if it is strided or of foreign byte order."""
+    values = np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("="))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+
+
+def storage(column: pa.Array, dtype: np.dtype) -> np.ndarray:
+    """View a fixed-width column's values; what stands under a null is arbitrary."""
+    if not len(column):
+        return np.empty(0, dtype)
+    return np.frombuffer(column.buffers()[1], dtype, len(column), column.offset * dtype.itemsize)
+
+
+def nulls(column: pa.Array) -> np.ndarray:
+    """Return a mask of the column's nulls."""
+    if column.null_count in (0, len(column)):
+        return np.full(len(column), column.null_count > 0)
+    stop = column.offset + len(column)
+    bits = np.unpackbits(np.frombuffer(column.buffers()[0], np.uint8), count=stop, bitorder="little")
+    return np.asarray(bits[column.offset :] == 0)
+
+
+def numbers(column: pa.Array) -> np.ndarray:
+    """Return a numeric column in its own dtype with NaN for null: float64 if that needs it."""
+    if pa.types.is_null(column.type):
+        return np.full(len(column), np.nan, np.float32)
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.string()).cast(pa.float64())  # The direct cast misrounds.
+    values = storage(column, numpy_type(column.type))
+    return np.where(nulls(column), np.nan, values) if column.null_count else values
+
+
+def list_parts(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Return a list column's items and offsets, respecting its slice and keeping null rows in place."""
+    if pa.types.is_fixed_size_list(column.type):
+        offsets = (column.offset + np.arange(len(column) + 1)) * column.type.list_size
+    else:
+        offsets = numbers(column.offsets).astype(np.int64)
+    return column.values.slice(offsets[0], offsets[-1] - offsets[0]), offsets - offsets[0]

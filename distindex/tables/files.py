@@ -1,0 +1,105 @@
+"""A source's files: what is recorded of each, and how one is opened and seen to be unchanged."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import pyarrow as pa
+
+from distindex.errors import DistindexError, InputError, SourceChangedError
+from distindex.store.objects import Store
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    """One file of a dataset.
+
+    Attributes
+    ----------
+    path : str
+        Relative to the source's folder; the full name if the source is a list.
+    size : int
+        Bytes.
+    tag : str
+        The ETag, or the modification time in nanoseconds.
+    partition : str
+        The hive folders on the path, such as ``day=1/site=a``.
+    rows : int
+        Rows of data.
+    """
+
+    path: str
+    size: int
+    tag: str
+    partition: str
+    rows: int
+
+    def to_json(self) -> list[Any]:
+        return [self.path, self.size, self.tag, self.partition, self.rows]
+
+    @classmethod
+    def from_json(cls, fields: list[Any]) -> SourceFile:
+        if not isinstance(fields, list | tuple) or list(map(type, fields)) != [str, int, str, str, int]:
+            raise InputError(f"this is not the record of a source file: {fields!r:.200}")
+        return cls(*fields)
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """A file as it was listed, with the means to read it."""
+
+    store: Store
+    key: str
+    path: str
+    size: int
+    tag: str
+    partition: str
+
+    @property
+    def is_local(self) -> bool:
+        return self.store.is_local
+
+    def read(self) -> bytes:
+        return self.store.read(self.key)
+
+    def open(self) -> IO[bytes]:
+        return self.store.open(self.key, self.size)
+
+    def open_arrow(self) -> Any:
+        """Open for Arrow, which reads a local file without the GIL."""
+        if not self.is_local:
+            return self.open()
+        with self.store.translating("read", self.key):
+            return pa.OSFile(self.store.path(self.key))
+
+    def check_unchanged(self) -> None:
+        now = self.store.info(self.key)
+        if now is None or (now.size, now.tag) != (self.size, self.tag):
+            what = "was removed" if now is None else "changed"
+            raise SourceChangedError(f"{self.path} {what} while it was being read; run again") from None
+
+    @contextmanager
+    def explaining(self, format_name: str) -> Iterator[None]:
+        """Name the cause of a failed read: a changed file, a damaged one, or the storage."""
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:
+            self.check_unchanged()
+            if isinstance(error, DistindexError):
+                raise
+            # Arrow reports undecodable pages as a plain OSError, with no errno.
+            undecodable = type(error) is OSError and error.errno is None and error.__cause__ is None
+            if undecodable or isinstance(error, pa.ArrowException | ValueError | EOFError):
+                reason = " ".join(str(error).split())
+                raise InputError(
+                    f"{self.path} is truncated, damaged or not {format_name}: {reason:.300}"
+                ) from None
+            if self.is_local and not isinstance(error, OSError):
+                raise
+            with self.store.translating("read", self.key):
+                raise

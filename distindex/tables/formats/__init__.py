@@ -1,0 +1,73 @@
+"""One reader for each file format, chosen by the file's name or else its first bytes."""
+
+from __future__ import annotations
+
+from distindex.errors import InputError
+from distindex.tables.files import StoredFile
+from distindex.tables.formats.reader import Reader
+from distindex.tables.options import ReadOptions
+
+TITLES = {
+    "parquet": "Parquet",
+    "arrow": "Arrow IPC",
+    "npy": "a .npy file",
+    "csv": "delimited text",
+    "ucr": "a UCR file",
+    "ts": "a .ts file",
+}
+TEXT_FORMATS = ("csv", "ucr", "ts")
+UNSUPPORTED = frozenset(
+    {"avro", "h5", "hdf5", "jsonl", "mat", "npz", "ods", "orc", "pkl", "xls", "xlsx", "zip"}
+)
+_COMPRESSIONS = ("gz", "gzip", "bz2", "zst")
+_SUFFIXES = {
+    **dict.fromkeys(("parquet", "parq", "pq", "pqt"), "parquet"),
+    **dict.fromkeys(("arrow", "arrows", "feather", "ipc"), "arrow"),
+    **dict.fromkeys(("csv", "tsv", "tab"), "csv"),
+    "npy": "npy",
+    "ts": "ts",
+}
+_MAGIC = {b"PAR1": "parquet", b"PARE": "parquet", b"ARRO": "arrow", b"\xff" * 4: "arrow", b"\x93NUM": "npy"}
+
+
+def suffix(path: str) -> str:
+    """Return a name's extension in lower case, looking through a compression's."""
+    parts = path.rpartition("/")[2].lower().split(".")[1:]
+    if parts and parts[-1] in _COMPRESSIONS:
+        parts.pop()
+    return parts[-1] if parts else ""
+
+
+def named_format(path: str) -> str | None:
+    return _SUFFIXES.get(suffix(path))
+
+
+def detect_format(stored: StoredFile, options: ReadOptions) -> str:
+    if found := options.format or named_format(stored.path):
+        return found
+    if suffix(stored.path) in UNSUPPORTED | {"json"}:
+        raise InputError(
+            f"{stored.path} is a .{suffix(stored.path)} file, which cannot be read; "
+            "save it as Parquet, Arrow IPC, CSV or .npy"
+        )
+    with stored.explaining("data"), stored.open() as handle:
+        return _MAGIC.get(handle.read(4), "csv")
+
+
+def file_reader(stored: StoredFile, name: str, options: ReadOptions, keep_text: bool) -> Reader:
+    """Make the reader of a format, importing only what that format needs."""
+    if name == "parquet":
+        from distindex.tables.formats.parquet import ParquetReader
+
+        return ParquetReader(stored)
+    if name == "npy":
+        from distindex.tables.formats.npy import NpyReader
+
+        return NpyReader(stored)
+    if name == "arrow":
+        from distindex.tables.formats.ipc import IpcReader
+
+        return IpcReader(stored)
+    from distindex.tables.text.reader import TextReader
+
+    return TextReader(stored, name, options, keep_text)

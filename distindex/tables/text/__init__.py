@@ -1,0 +1,1 @@
+"""Text files to typed tables. Imported only when a text file is read."""

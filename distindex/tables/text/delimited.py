@@ -1,0 +1,208 @@
+"""CSV and TSV files to tables. Arrow splits the fields; every cell arrives as text."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from distindex.errors import InputError
+from distindex.tables.names import INDEX, fold, positional
+from distindex.tables.options import ReadOptions, settle
+from distindex.tables.text.columns import type_columns
+from distindex.tables.text.dates import looks_like_date
+from distindex.tables.text.dialect import Dialect, detect_dialect
+from distindex.tables.text.numerals import MISSING, looks_like_number
+from distindex.tables.text.ucr import is_ucr, label_and_values
+
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
+
+
+def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    dialect, cells = split_cells(data, path, options)
+    if dialect.header is None and options.names is None and options.format is None and is_ucr(cells, path):
+        return label_and_values(cells, path)
+    named = _name_columns(cells, dialect, path, options)
+    if dialect.header is not None:
+        _refuse_second_header(named, dialect, path, options)
+    columns, notes = type_columns(named, path, options)
+    return pa.table(columns), notes
+
+
+def read_ucr(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    return label_and_values(split_cells(data, path, options)[1], path)
+
+
+def split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, list[pa.ChunkedArray]]:
+    """Return the trimmed cells of each column, without empty rows or the footer."""
+    dialect = detect_dialect(data, path, options)
+    start = 0
+    for _ in range(dialect.skip):
+        start = data.find(b"\n", start) + 1 or len(data)
+    body = data[start:]
+    if dialect.delimiter == " ":
+        body = re.sub(rb"(?m)^ +| +$|(?<= ) +", b"", body)
+    if options.footer:
+        body = b"\n".join(body.rstrip().rsplit(b"\n", options.footer)[: -options.footer])
+    table = _parse(body, dialect, path)
+    cells = [pc.utf8_trim_whitespace(column) for column in table.columns]
+    if dialect.width > 1:
+        cells = _without_empty_rows(cells)
+    if options.footer is None:
+        _refuse_totals(cells, path)
+    return dialect, cells
+
+
+def _parse(body: bytes, dialect: Dialect, path: str) -> pa.Table:
+    names = positional(dialect.width)
+    schema = pa.schema([(name, pa.string()) for name in names])
+    if not body.strip():
+        return schema.empty_table()
+    quoted = b'"' in body
+    if quoted:
+        body = _tidy_quotes(body, dialect, path)
+    ragged = []
+
+    def on_ragged(row: Any) -> str:
+        if row.text.strip(f" \t`{dialect.delimiter}\x1a") and not row.text.startswith("# "):
+            ragged.append(row)
+            return "error"
+        return "skip"
+
+    # In a single column an empty line is a missing value, and leaving it out would shift the rest.
+    single = dialect.width == 1
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(body.strip().removesuffix(b"```").rstrip() + b"\n" if single else body),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=1 << 26, column_names=names),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                newlines_in_values=quoted,
+                ignore_empty_lines=not single,
+                invalid_row_handler=on_ragged,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=schema),
+        )
+    except pa.ArrowInvalid:
+        if not ragged:
+            raise
+    row = ragged[0]
+    at = (b"\n" + body + b"\n").find(b"\n" + row.text.encode() + b"\n")
+    line = dialect.skip + body.count(b"\n", 0, max(at, 0)) + 1
+    raise InputError(
+        f"line {line} of {path} has {row.actual_columns} field(s), not {row.expected_columns}: "
+        f"{row.text[:60]!r}; mend it, or {settle('delimiter, skip or footer')}"
+    )
+
+
+def _tidy_quotes(body: bytes, dialect: Dialect, path: str) -> bytes:
+    """Refuse an unclosed quote, which would swallow rows, and allow spaces before an opening one."""
+    padded = dialect.delimiter != " " and dialect.delimiter.encode() + b' "' in body
+    if not padded and body.count(b'"') % 2 == 0:
+        return body
+    reader = csv.reader(
+        io.StringIO(body.decode()), delimiter=dialect.delimiter, skipinitialspace=True, strict=True
+    )
+    tidy = io.StringIO()
+    writer = csv.writer(tidy, delimiter=dialect.delimiter, lineterminator="\n")
+    line = 0
+    try:
+        for cells in reader:
+            writer.writerow(cells)
+            line = reader.line_num
+    except csv.Error:
+        raise InputError(
+            f"line {dialect.skip + line + 1} of {path} has a quote that is not closed properly"
+        ) from None
+    return tidy.getvalue().encode()
+
+
+def _without_empty_rows(cells: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
+    empty = pc.equal(cells[0], "")
+    for column in cells[1:]:
+        if not pc.any(empty).as_py():
+            return cells
+        empty = pc.and_(empty, pc.equal(column, ""))
+    return [column.filter(pc.invert(empty)) for column in cells]
+
+
+def _refuse_totals(cells: list[pa.ChunkedArray], path: str) -> None:
+    if len(cells[0]) < 3:
+        return
+    column = next((column for column in cells if column[-1].as_py()), cells[0])
+    word = column[-1].as_py()
+    if _TOTAL.fullmatch(word) and pc.sum(pc.equal(column, word)).as_py() == 1:
+        raise InputError(
+            f"the last row of {path} begins with {word!r} and looks like a row of totals; "
+            f"{settle('footer=1')} to leave it out, or footer=0 to keep it"
+        )
+
+
+def _name_columns(
+    cells: list[pa.ChunkedArray], dialect: Dialect, path: str, options: ReadOptions
+) -> dict[str, pa.ChunkedArray]:
+    header = [
+        "" if re.fullmatch(r"Unnamed: \d+", name) else name for name in dialect.header or [""] * len(cells)
+    ]
+    while len(cells) > 1 and not header[-1] and not pc.any(pc.not_equal(cells[-1], "")).as_py():
+        cells, header = cells[:-1], header[:-1]
+    if options.names is not None:
+        if len(options.names) != len(cells):
+            raise InputError(
+                f"{path} has {len(cells)} columns, but the read option names gives {len(options.names)}"
+            )
+        header = list(options.names)
+    elif dialect.header is not None and not header[0] and len(cells) > 1:
+        if _counts_rows(cells[0]):
+            cells, header = cells[1:], header[1:]
+        elif INDEX not in map(fold, header):
+            header[0] = INDEX
+    named: dict[str, pa.ChunkedArray] = {}
+    for name, fallback, column in zip(header, positional(len(cells)), cells, strict=True):
+        if (name or fallback) in named:
+            raise InputError(
+                f"{path} has more than one column called {name!r}; rename one, or {settle('names')}"
+            )
+        named[name or fallback] = column
+    return named
+
+
+def _counts_rows(column: pa.ChunkedArray) -> bool:
+    """Tell the row numbers that pandas (from 0) and R (from 1) write in an unnamed first column."""
+    first = column[0].as_py() if len(column) else "0"
+    if first not in ("0", "1"):
+        return False
+    return bool(
+        column.equals(pa.chunked_array([range(int(first), int(first) + len(column))]).cast(pa.string()))
+    )
+
+
+def _refuse_second_header(
+    named: dict[str, pa.ChunkedArray], dialect: Dialect, path: str, options: ReadOptions
+) -> None:
+    """Refuse words, such as units, across the top of columns that are otherwise numbers."""
+    identifying = {"id", *map(fold, options.text)}
+    absent = MISSING | {word.lower() for word in options.missing}
+    words = []
+    for name, column in named.items():
+        top, *rest = column.slice(0, 8).to_pylist() or [""]
+        if looks_like_number(top) or looks_like_date(top):
+            return
+        rest = [cell for cell in rest if cell.lower() not in absent]
+        if (
+            rest
+            and all(map(looks_like_number, rest))
+            and top.lower() not in absent
+            and fold(name) not in identifying
+        ):
+            words.append(top)
+    if words and len(named) > 1:
+        raise InputError(
+            f"line {dialect.skip + 1} of {path} has words such as {words[0]!r:.40} above numbers, like a row of units "
+            f"or a second header; remove it, or {settle(f'skip={dialect.skip + 1}')} with names"
+        )

@@ -1,0 +1,74 @@
+"""The UCR archive's formats: ``.tsv`` (a label, then the values) and ``.ts``."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distindex.errors import InputError
+from distindex.tables.options import ReadOptions
+from distindex.tables.text.columns import identifiers, number_lists
+from distindex.tables.text.numerals import all_match, exact_integers, try_cast
+
+
+def is_ucr(cells: list[pa.ChunkedArray], path: str) -> bool:
+    """Tell a header-less UCR file by its name, or by a few whole labels before fractional values."""
+    if len(cells) > 2 and re.search(r"_(train|test)\.(tsv|txt)(\.\w+)?$", path, re.IGNORECASE):
+        return True
+    if len(cells) < 9 or ".tsv" not in path.lower() or exact_integers(cells[0]) is None:
+        return False
+    fractional = not any(all_match(column, r"^-?\d*$") for column in cells[1:9])
+    return fractional and 1 < len(pc.unique(cells[0])) < len(cells[0])
+
+
+def label_and_values(cells: list[pa.ChunkedArray], path: str) -> tuple[pa.Table, dict[str, str]]:
+    if len(cells) < 2:
+        raise InputError(f"{path} is not a UCR file: each line must have a label and then values")
+    lists = _parse_values(pc.binary_join_element_wise(*cells[1:], "\t"), "\t", path).combine_chunks()
+    # The archive pads shorter series with NaN.
+    present = lists.values.is_valid().to_numpy(zero_copy_only=False).reshape(len(lists), len(cells) - 1)
+    inside = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    offsets = np.concatenate([[0], np.cumsum(inside.sum(axis=1))])
+    values = pa.ListArray.from_arrays(offsets, lists.values.filter(inside.ravel()))
+    # Its older files write the labels as 1.0000000e+00.
+    floats = try_cast(cells[0], pa.float64()) if all_match(cells[0], r"e[-+]\d+$") else None
+    whole = None if floats is None else try_cast(floats, pa.int64())
+    return pa.table({"label": identifiers(cells[0]) if whole is None else whole, "values": values}), {}
+
+
+def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    """Read a ``.ts`` file. Several channels become the columns values_0, values_1 and so on."""
+    marker = re.search(rb"(?im)^[ \t]*@data[ \t]*$", data)
+    if marker is None:
+        raise InputError(f"{path} is not a .ts file of time series: it has no @data line")
+    flags = dict(re.findall(r"(?m)^\s*@(\w+)[ \t]+(\w+)", data[: marker.start()].decode().lower()))
+    if flags.get("timestamps") == "true":
+        raise InputError(f"{path} has @timeStamps true, which cannot be read; save it as a long table")
+    labelled = "true" in (flags.get("classlabel"), flags.get("targetlabel"))
+    lines = (line.strip() for line in data[marker.end() :].decode().split("\n"))
+    rows = [line.split(":") for line in lines if line and not line.startswith(("#", "%"))]
+    width = max(len(rows[0]) if rows else 0, 1 + labelled)
+    for number, row in enumerate(rows):
+        if len(row) != width:
+            raise InputError(f"row {number} of {path} has {len(row)} part(s) between colons, not {width}")
+    parts = [pa.chunked_array([[row[at].strip() for row in rows]], pa.string()) for at in range(width)]
+    columns = {}
+    if labelled:
+        labels = parts.pop()
+        targets = try_cast(labels, pa.float64()) if flags.get("targetlabel") == "true" else None
+        columns["label"] = identifiers(labels) if targets is None else targets
+    for channel, part in enumerate(parts):
+        columns["values" if len(parts) == 1 else f"values_{channel}"] = _parse_values(part, ",", path)
+    return pa.table(columns), {}
+
+
+def _parse_values(lines: pa.ChunkedArray, separator: str, path: str) -> pa.ChunkedArray:
+    items = pc.split_pattern(lines, separator)
+    if (values := number_lists(items)) is not None:
+        return values
+    row = next(at for at in range(len(items)) if number_lists(items.slice(at, 1)) is None)
+    cell = next(c for c in items[row].as_py() if number_lists(pa.chunked_array([[[c]]])) is None)
+    raise InputError(f"row {row} of {path} has {cell!r:.60}, which is not a number")
