@@ -3,5 +3,20 @@
 from distindex.tables.dataset import Dataset, open_dataset, read_table
 from distindex.tables.files import SourceFile
 from distindex.tables.pieces import Piece
+from distindex.tables.series.blocks import SeriesBlock, read_series
+from distindex.tables.series.inference import infer_layout
+from distindex.tables.series.layout import Layout
+from distindex.tables.series.queries import read_queries
 
-__all__ = ["Dataset", "Piece", "SourceFile", "open_dataset", "read_table"]
+__all__ = [
+    "Dataset",
+    "Layout",
+    "Piece",
+    "SeriesBlock",
+    "SourceFile",
+    "infer_layout",
+    "open_dataset",
+    "read_queries",
+    "read_series",
+    "read_table",
+]

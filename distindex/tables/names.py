@@ -61,3 +61,8 @@ def among(stored: Sequence[str], wanted: Sequence[str]) -> list[str]:
 def positional(count: int) -> list[str]:
     """Name the columns of a file that has no header."""
     return [f"column_{at}" for at in range(count)]
+
+
+def is_row_counter(name: str) -> bool:
+    """Tell the row numbers that pandas leaves behind."""
+    return name in (PANDAS_INDEX, "Unnamed: 0")

@@ -54,7 +54,7 @@ def plain_schema(schema: pa.Schema, path: str) -> pa.Schema:
     if len(set(names)) < len(names):
         name = Counter(names).most_common(1)[0][0]
         raise InputError(f"{path} has more than one column called {name!r}")
-    if INDEX not in names:
+    if PANDAS_INDEX in names and INDEX not in names and not types.is_integer(schema.field(PANDAS_INDEX).type):
         names = [INDEX if name == PANDAS_INDEX else name for name in names]
     return pa.schema(zip(names, map(plain_type, schema.types), strict=True))
 

@@ -12,12 +12,12 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from distindex.errors import InputError
-from distindex.tables.names import INDEX, fold, positional
+from distindex.tables.names import INDEX, PANDAS_INDEX, fold, positional
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text.columns import type_columns
 from distindex.tables.text.dates import looks_like_date
 from distindex.tables.text.dialect import Dialect, detect_dialect
-from distindex.tables.text.numerals import MISSING, looks_like_number
+from distindex.tables.text.numerals import MISSING, exact_integers, looks_like_number
 from distindex.tables.text.ucr import is_ucr, label_and_values
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
@@ -161,7 +161,7 @@ def _name_columns(
         if _counts_rows(cells[0]):
             cells, header = cells[1:], header[1:]
         elif INDEX not in map(fold, header):
-            header[0] = INDEX
+            header[0] = INDEX if exact_integers(cells[0]) is None else PANDAS_INDEX
     named: dict[str, pa.ChunkedArray] = {}
     for name, fallback, column in zip(header, positional(len(cells)), cells, strict=True):
         if (name or fallback) in named:

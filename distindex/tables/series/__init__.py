@@ -1,0 +1,1 @@
+"""From a dataset's rows to series: the list, wide and long layouts."""

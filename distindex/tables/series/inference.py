@@ -1,0 +1,233 @@
+"""Settling a dataset's layout from its schema, the user's options and a small probe."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError, LimitError
+from distindex.tables.buffers import list_parts, nulls
+from distindex.tables.dataset import Dataset
+from distindex.tables.names import is_row_counter
+from distindex.tables.schemas import is_number
+from distindex.tables.series.layout import DUPLICATES, Layout
+from distindex.tables.series.long import long_series, series_groups
+from distindex.tables.series.problems import Problems
+from distindex.tables.series.resampling import MAX_RESAMPLED
+from distindex.tables.series.roles import Roles, assign_roles, select
+from distindex.tables.series.spans import parse_span
+
+T = TypeVar("T")
+
+_PROBED_FILES = 8
+_PROBED_ROWS = 512
+_PROBED_READINGS = 2_000_000
+
+
+def infer_layout(
+    dataset: Dataset,
+    *,
+    values: Any = None,
+    id: Any = None,
+    time: Any = None,
+    columns: Any = None,
+    windowed: bool = False,
+    duplicates: str = "error",
+    resample: Any = None,
+    fill: str | float | None = None,
+    max_gap: Any = None,
+) -> Layout:
+    """Work out how a dataset holds its series.
+
+    Parameters
+    ----------
+    dataset : Dataset
+    values : str or sequence of str, optional
+        A list column, one scalar column (long layout) or several (wide), also as ``t*`` or ``t0:t99``.
+    id : str or sequence of str, optional
+        By default a column called ``id``, else the position. Several are joined with ``/``.
+    time : str, optional
+        Orders a long table's rows. By default its one time column; ``""`` keeps the rows' order.
+    columns : sequence of str, optional
+        Columns to keep. By default the partition columns and, unless long, the other scalar ones.
+    windowed : bool
+        Series may have any lengths, and missing values.
+    duplicates : {"error", "first", "last", "mean"}
+        What to make of several readings at one time.
+    resample : int, float, str or timedelta, optional
+        An integer interpolates each series to that length. Anything else, such as ``"5min"`` or
+        ``10.0``, is the step of a time grid whose cells hold the mean of their readings.
+    fill : {"linear", "previous"} or float, optional
+        Replaces missing values and empty cells. By default they stay missing.
+    max_gap : float, str or timedelta, optional
+        The longest time between readings that a series, a window or `fill` may span.
+
+    Examples
+    --------
+    >>> from distindex.tables import open_dataset
+    >>> layout = infer_layout(open_dataset(np.zeros((3, 8))))
+    >>> layout.kind, layout.length
+    ('list', 8)
+    """
+    if duplicates not in DUPLICATES:
+        raise InputError(f"duplicates must be one of {', '.join(DUPLICATES)}, not {duplicates!r}")
+    if not dataset.rows:
+        raise InputError(f"the source {dataset.location or 'in memory'} is empty: it has no rows")
+    layout = plain_layout(dataset, assign_roles(dataset, values, id, time), columns)
+    layout = replace(layout, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
+    layout = _with_spans(layout, resample, max_gap)
+    return layout if windowed else replace(layout, length=usual_length(dataset, layout))
+
+
+def plain_layout(dataset: Dataset, roles: Roles, columns: Any) -> Layout:
+    """Make the layout that reads these columns as they are. Its length is still open."""
+    kinds = dict(zip(dataset.schema.names, dataset.schema.types, strict=True))
+    if columns is None:
+        used = {*roles.values, *roles.id, roles.time}
+        others = dataset.partition_columns if roles.kind == "long" else kinds
+        kept = [n for n in others if n not in used and _is_scalar(kinds[n]) and not is_row_counter(n)]
+    else:
+        kept = select(columns, dataset.schema.names)
+    parts = roles.id if len(roles.id) > 1 else []
+    kept = [name for name in dict.fromkeys([*parts, *kept]) if [name] != roles.id or name != "id"]
+    for name in (*roles.id, *(kept if roles.kind == "long" else ())):
+        if pa.types.is_nested(kinds[name]):
+            raise InputError(f"the column {name!r} is {kinds[name]}; it must hold one value for a series")
+    if len(roles.id) == 1:
+        id_type = kinds[roles.id[0]]
+    else:
+        id_type = pa.int64() if not roles.id and dataset.location is None else pa.string()
+    renamed = "id_data"
+    while renamed in kept:
+        renamed += "_data"
+    schema = pa.schema(
+        [("id", id_type), *((renamed if name == "id" else name, kinds[name]) for name in kept)]
+    )
+    time_type = None if roles.time is None else _time_type(dataset, roles.time)
+    return Layout(
+        roles.kind,
+        tuple(roles.values),
+        tuple(roles.id),
+        tuple(kept),
+        schema,
+        time=roles.time,
+        time_type=time_type,
+    )
+
+
+def _is_scalar(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or pa.types.is_null(kind))
+
+
+def _time_type(dataset: Dataset, name: str) -> pa.DataType:
+    kind = dataset.schema.field(name).type
+    if is_number(kind):
+        return pa.int64() if pa.types.is_integer(kind) else pa.float64()
+    if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
+        return kind
+    why = dataset.notes.get(name, f"it is {kind}")
+    raise InputError(
+        f"the column {name!r} must hold times or numbers to order the rows, but {why}; convert it (in a "
+        "text file, with the read option date_format), or set time to '' to keep the rows' order"
+    )
+
+
+def _parse_fill(fill: Any) -> str | float | None:
+    if fill is None or fill in ("linear", "previous"):
+        return fill
+    try:
+        if not isinstance(fill, bool) and abs(float(fill)) <= 1e150:
+            return float(fill)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"fill must be 'linear', 'previous' or a number, not {fill!r}")
+
+
+def _with_spans(layout: Layout, resample: Any, max_gap: Any) -> Layout:
+    def span(given: Any, option: str) -> int | float:
+        if layout.time_type is None:
+            raise InputError(
+                f"{option}={given!r} is a span of time, which needs a long table with a time column"
+            )
+        return parse_span(given, layout.time_type, option, whole=option == "resample")
+
+    if max_gap is not None:
+        layout = replace(layout, max_gap=span(max_gap, "max_gap"))
+    if resample is None:
+        return layout
+    is_count = isinstance(resample, Integral) and not isinstance(resample, np.timedelta64)
+    if not (is_count or (isinstance(resample, str) and resample.strip().isdecimal())):
+        step = span(resample, "resample")
+        if layout.max_gap is not None and layout.max_gap < step:
+            raise InputError(f"max_gap={max_gap!r} is shorter than the grid's step, resample={resample!r}")
+        return replace(layout, step=step)
+    if int(resample) < 2:
+        raise InputError(f"resample must be a length of at least 2 or a span of time, not {resample!r}")
+    if int(resample) > MAX_RESAMPLED:
+        raise LimitError(f"resample={resample} is beyond the limit of {MAX_RESAMPLED:,} points")
+    return replace(layout, points=int(resample))
+
+
+def usual_length(dataset: Dataset, layout: Layout, preferred: int | None = None) -> int:
+    """Return the length that the options or the schema fix, else the commonest in a probe."""
+    if layout.points is not None:
+        return layout.points
+    if layout.kind == "wide":
+        return len(layout.values)
+    if size := getattr(dataset.schema.field(layout.values[0]).type, "list_size", 0):
+        return int(size)
+    lengths = _list_lengths(dataset, layout) if layout.kind == "list" else _long_lengths(dataset, layout)
+    if not lengths:
+        raise InputError(f"the column {layout.values[0]!r} holds no series: every row is null or empty")
+    return max(lengths, key=lambda length: (length == preferred, lengths[length], length))
+
+
+def _spread(items: Sequence[T], count: int) -> list[T]:
+    """Pick items evenly, away from the ends, where a source's partial days are."""
+    count = min(count, len(items))
+    return [items[(2 * at + 1) * len(items) // (2 * count)] for at in range(count)]
+
+
+def _list_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
+    lengths: Counter[int] = Counter()
+    pieces = dataset.pieces()
+    for whole_source in (False, True):
+        for piece in pieces if whole_source else _spread(pieces, _PROBED_FILES):
+            head = piece if whole_source else dataset.piece(piece.file.path, 0, min(piece.stop, _PROBED_ROWS))
+            for batch in head.batches(layout.values, as_stored=layout.values):
+                found = np.diff(list_parts(batch.column(0))[1])[~nulls(batch.column(0))]
+                lengths.update(found[found > 0].tolist())
+                if lengths:
+                    break
+            if lengths and whole_source:
+                break
+        if lengths:
+            break
+    return lengths
+
+
+def _long_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
+    """Count whole series, since rows come in any order. Of a large partition, one bucket of ids is held."""
+    lengths: Counter[int] = Counter()
+    groups = series_groups(dataset.pieces(), layout)
+    probed = 0
+    for group in _spread(groups, _PROBED_FILES):
+        rows = sum(piece.rows for piece in group)
+        buckets = math.ceil(rows / _PROBED_READINGS) if layout.id else 1
+        for bucket in range(buckets):
+            chunks = list(long_series(group, layout, Problems("skip"), (bucket, buckets)))
+            for chunk in chunks:
+                lengths.update(chunk.signals.lengths.tolist())
+            if chunks:
+                break
+        probed += rows
+        if probed > 2 * _PROBED_READINGS and lengths:
+            break
+    return lengths

@@ -1,0 +1,92 @@
+"""How a table holds its series. An index stores this, to read later files the same way."""
+
+from __future__ import annotations
+
+import base64
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.tables.buffers import to_arrow
+
+Kind = Literal["list", "wide", "long"]
+DUPLICATES = ("error", "first", "last", "mean")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The settled reading of a table. Make one with `infer_layout`.
+
+    Attributes
+    ----------
+    kind : {"list", "wide", "long"}
+    values, id, kept : tuple of str
+        Source columns. With no `id`, series are named by position.
+    schema : pyarrow.Schema
+        Of `SeriesBlock.rows`: ``id``, then the kept columns. A kept ``id`` is called ``id_data``.
+    length : int or None
+        Of every series; None if windowed.
+    time_type : pyarrow.DataType or None
+        What `SeriesBlock.times` holds.
+    points : int or None
+        The length that series are resampled to.
+    step, max_gap : int, float or None
+        In the units in which the time column is stored.
+    """
+
+    kind: Kind
+    values: tuple[str, ...]
+    id: tuple[str, ...]
+    kept: tuple[str, ...]
+    schema: pa.Schema
+    length: int | None = None
+    windowed: bool = False
+    time: str | None = None
+    time_type: pa.DataType | None = None
+    duplicates: str = "error"
+    points: int | None = None
+    step: int | float | None = None
+    fill: str | float | None = None
+    max_gap: int | float | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """Every source column that is read."""
+        return list(dict.fromkeys([*self.id, *self.kept, *filter(None, [self.time]), *self.values]))
+
+    def time_array(self, times: np.ndarray) -> pa.Array:
+        """Turn values of `SeriesBlock.times` back into `time_type`."""
+        kind = self.time_type
+        if kind is not None and pa.types.is_temporal(kind):
+            return to_arrow(np.asarray(times, f"i{kind.byte_width}")).view(kind)
+        return to_arrow(np.asarray(times)).cast(kind)
+
+    def to_json(self) -> dict[str, Any]:
+        record = {field.name: getattr(self, field.name) for field in fields(self)}
+        record |= {name: list(record[name]) for name in ("values", "id", "kept")}
+        record["schema"] = _encode(self.schema)
+        if self.time_type is not None:
+            record["time_type"] = _encode(pa.schema([("time", self.time_type)]))
+        return record
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Layout:
+        try:
+            given = record | {name: tuple(record[name]) for name in ("values", "id", "kept")}
+            given["schema"] = _decode(record["schema"])
+            if record["time_type"] is not None:
+                given["time_type"] = _decode(record["time_type"]).field(0).type
+            return cls(**given)
+        except (LookupError, TypeError, ValueError, OSError) as error:
+            raise InputError(f"this is not the record of a layout: {error!r:.200}") from None
+
+
+def _encode(schema: pa.Schema) -> str:
+    return base64.b64encode(schema.serialize().to_pybytes()).decode()
+
+
+def _decode(text: str) -> pa.Schema:
+    return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))

@@ -1,0 +1,126 @@
+"""The policy for bad rows: an error that names the place, or a count and a report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.tables.buffers import nulls, numbers
+from distindex.tables.formats.memory import MEMORY
+from distindex.tables.series.layout import Layout
+from distindex.tables.series.signals import LARGEST, Chunk, all_usable, unusable
+
+MOST_REPORTED = 100
+Problem = tuple[str, int, Any, str]  # file, row, id, reason
+
+
+@dataclass
+class Problems:
+    on_bad: str
+    advice: str = "; to leave such rows out, set on_bad to 'skip'"
+    count: int = 0
+    reported: list[dict[str, Any]] = field(default_factory=list)
+
+    def add(self, bad: np.ndarray, describe: Callable[[int], Problem]) -> None:
+        """Raise for the first of these positions, or record them all."""
+        for at in bad[: MOST_REPORTED - len(self.reported)]:
+            file, row, id, reason = describe(int(at))
+            if self.on_bad == "error":
+                named = "" if id is None else f" (id {id!r:.80})"
+                raise InputError(f"{place(file, row)}{named} {reason}{self.advice}")
+            self.reported.append({"file": file, "row": row, "id": id, "reason": reason})
+        self.count += len(bad)
+
+
+def place(file: str, row: int) -> str:
+    return f"row {row}" if file == MEMORY else f"row {row} of {file}"
+
+
+def plain(ids: pa.Array, at: int) -> Any:
+    """Return one id as JSON can hold it."""
+    if pa.types.is_temporal(ids.type):
+        return ids.slice(at, 1).cast(pa.string())[0].as_py()
+    value = ids[at].as_py()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def null_ids(ids: pa.Array) -> np.ndarray:
+    return np.isnan(numbers(ids)) if pa.types.is_floating(ids.type) else nulls(ids)
+
+
+def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
+    """Apply the policy to whole series. If windowed, unusable values become NaN instead."""
+    signals, ids = chunk.signals, chunk.rows.column(0)
+    clean = all_usable(signals.values)
+    nameless = null_ids(ids)
+    bad = nameless.copy()
+    holes = gaps = np.empty(0, np.int64)
+    if layout.windowed:
+        if not clean:
+            signals = replace(signals, values=np.where(unusable(signals.values), np.nan, signals.values))
+    else:
+        bad |= signals.lengths == 0 if layout.points else signals.lengths != layout.length
+        if chunk.absent is not None:
+            bad |= chunk.absent
+        if not clean or signals.null is not None:
+            holes = np.flatnonzero(
+                unusable(signals.values) | (False if signals.null is None else signals.null)
+            )
+        gaps = signals.gaps(layout.max_gap)
+        bad[signals.series_at(np.concatenate([holes, gaps]))] = True
+
+    def describe(at: int) -> Problem:
+        start, stop = signals.offsets[at : at + 2]
+        hole, gap = (
+            each[np.searchsorted(each, start) : np.searchsorted(each, stop)] for each in (holes, gaps)
+        )
+        file, row = chunk.paths[chunk.file[at]], int(chunk.row[at])
+        if nameless[at]:
+            reason = "has a null id"
+        elif chunk.absent is not None and chunk.absent[at]:
+            reason = "has a null in place of its series"
+        elif len(hole) or len(gap):
+            position = int(hole[0] if len(hole) else gap[0])
+            reason = _fault(chunk, layout, position, position - start, bool(len(hole)))
+            file, row = chunk.row_of(position) if chunk.row_of else (file, row)
+        else:
+            verb = "begins a series of" if layout.kind == "long" else "has"
+            reason = f"{verb} length {stop - start}, not {layout.length}"
+        return file, row, plain(ids, at), reason
+
+    if not bad.any():
+        return replace(chunk, signals=signals.with_nan())
+    problems.add(np.flatnonzero(bad), describe)
+    keep = ~bad
+    kept = signals.only(keep).with_nan()
+    return Chunk(
+        kept, chunk.rows.filter(keep), chunk.partition, chunk.paths, chunk.file[keep], chunk.row[keep]
+    )
+
+
+def _fault(chunk: Chunk, layout: Layout, position: int, offset: int, is_value: bool) -> str:
+    signals = chunk.signals
+    if signals.times is not None:
+        where = f"at time {plain(layout.time_array(signals.times[position : position + 1]), 0)}"
+    elif layout.kind == "wide":
+        where = f"in the column {layout.values[offset]!r}"
+    else:
+        where = f"at position {offset}"
+    value = float(signals.values[position])
+    if not is_value:
+        return f"has a gap longer than max_gap that ends {where}"
+    if signals.null is not None and signals.null[position]:
+        return f"has a null {where}"
+    if math.isnan(value) and layout.step is not None:
+        return f"begins a series with no reading {where} of the grid, which fill can bridge"
+    if math.isfinite(value):
+        return f"has {value:g} {where}, beyond the largest magnitude, {LARGEST:g}"
+    return f"has {'NaN' if math.isnan(value) else 'infinity'} {where}"

@@ -1,0 +1,82 @@
+"""The layouts in which a row is a series: one list column, or a column for each instant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.tables.buffers import list_parts, nulls
+from distindex.tables.formats.memory import ArrayReader
+from distindex.tables.pieces import Piece
+from distindex.tables.series.ids import describe_rows
+from distindex.tables.series.layout import Layout
+from distindex.tables.series.resampling import filled
+from distindex.tables.series.signals import Chunk, Signals, all_usable, values_and_nulls
+
+
+def row_series(piece: Piece, layout: Layout) -> Iterator[Chunk]:
+    """Yield a piece's series batch by batch, filled if asked, but not yet screened."""
+    at = piece.start
+    for batch in piece.batches(layout.columns, as_stored=layout.values):
+        absent = None
+        if layout.kind == "wide":
+            signals = _from_columns(batch.select(layout.values).columns)
+        else:
+            column = batch.column(layout.values[0])
+            signals, absent = _from_lists(column), nulls(column) if column.null_count else None
+        yield _chunk(piece, layout, batch, at, filled(signals, layout.fill, None), absent)
+        at += batch.num_rows
+
+
+def array_view(piece: Piece, layout: Layout) -> Chunk | None:
+    """Return a NumPy piece's series where they lie, if they can be used as they are."""
+    if not isinstance(piece.reader, ArrayReader) or layout.kept or layout.points:
+        return None
+    array = piece.reader.array
+    if not (
+        array.flags.c_contiguous and array.flags.aligned and array.dtype.isnative and array.itemsize <= 8
+    ):
+        return None
+    if not all_usable(array):
+        return None
+    signals = Signals(array.reshape(-1), np.arange(len(array) + 1) * array.shape[1])
+    return _chunk(piece, layout, None, piece.start, signals, None)
+
+
+def _chunk(
+    piece: Piece,
+    layout: Layout,
+    batch: pa.RecordBatch | None,
+    at: int,
+    signals: Signals,
+    absent: np.ndarray | None,
+) -> Chunk:
+    numbers = np.arange(at, at + len(signals.offsets) - 1)
+    rows = describe_rows(
+        pa.record_batch([], []) if batch is None else batch, layout, piece.file.path, numbers
+    )
+    file = np.zeros(len(numbers), np.int32)
+    return Chunk(signals, rows, piece.file.partition, [piece.file.path], file, numbers, absent)
+
+
+def _from_lists(column: pa.Array) -> Signals:
+    items, offsets = list_parts(column)
+    values, null = values_and_nulls(items)
+    signals = Signals(values, offsets, null)
+    if not column.null_count:
+        return signals
+    # A null row may still span items, which are not data.
+    present = ~nulls(column)
+    kept = signals.only(present)
+    return Signals(kept.values, kept.offsets[np.concatenate([[0], np.cumsum(present)])], kept.null)
+
+
+def _from_columns(columns: list[pa.Array]) -> Signals:
+    parts = [values_and_nulls(column) for column in columns]
+    values = np.ascontiguousarray(np.stack([part for part, _ in parts]).T)
+    null = None
+    if any(mask is not None for _, mask in parts):
+        null = np.stack([nulls(column) for column in columns], axis=1).reshape(-1)
+    return Signals(values.reshape(-1), np.arange(len(values) + 1) * len(columns), null)
