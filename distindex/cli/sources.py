@@ -1,0 +1,139 @@
+"""``distindex sources``."""
+
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from distindex.cli.options import (
+    Format,
+    FormatOption,
+    OutputOption,
+    PlotOption,
+    RayOption,
+    ReadOption,
+    StorageOption,
+    VerboseOption,
+    pairs,
+    say,
+    session,
+)
+from distindex.cli.output import save_plot, show
+from distindex.errors import InputError
+
+
+class View(StrEnum):
+    ranking = "ranking"
+    timeline = "timeline"
+    alerts = "alerts"
+    communities = "communities"
+    consensus = "consensus"
+    wild = "wild"
+
+
+def _column(help: str) -> Any:
+    return typer.Option(metavar="COL", help=help, rich_help_panel="Columns")
+
+
+def _method(help: str) -> Any:
+    return typer.Option(help=help, rich_help_panel="Method")
+
+
+def _history(help: str) -> Any:
+    return typer.Option(help=help, rich_help_panel="History (with --time)")
+
+
+def sources(
+    claims: Annotated[
+        list[str], typer.Argument(help="Files, folders, globs or URIs with a row for each claim.")
+    ],
+    source: Annotated[str, _column("Who claims.")] = "source",
+    key: Annotated[list[str] | None, _column("What about; 'key' by default. Repeatable.")] = None,
+    value: Annotated[str, _column("The number claimed.")] = "value",
+    time: Annotated[str | None, _column("When; gives each source a history.")] = None,
+    topic: Annotated[str | None, _column("Rank each of its values apart.")] = None,
+    agreement: Annotated[str, _method("euclidean, cosine or overlap.")] = "euclidean",
+    tolerance: Annotated[float | None, _method("For overlap: the largest difference that agrees.")] = None,
+    normalization: Annotated[
+        str, _method("column-max, column-sum, row-max, row-sum or none.")
+    ] = "column-max",
+    damping: Annotated[float, _method("The score of a source that agrees with nobody.")] = 0.5,
+    scale: Annotated[str, _method("Divide each key by its spread: auto, key or none.")] = "auto",
+    robust: Annotated[bool, _method("Set wild values aside, and discount sources with few claims.")] = True,
+    solver: Annotated[str, _method("auto, direct or iterative.")] = "auto",
+    period: Annotated[str | None, _history("Group times: 15min, 6h, day, week, month, or a number.")] = None,
+    history: Annotated[float, _history("The weight of the past in a score.")] = 0.5,
+    window: Annotated[int, _history("How many earlier scores make up the past.")] = 1,
+    decay: Annotated[float, _history("The weight of each of them, relative to the next.")] = 0.5,
+    state: Annotated[str | None, _history("A folder or URI to continue from and add to.")] = None,
+    revise: Annotated[bool, _history("Replace stored periods whose claims have changed.")] = False,
+    view: Annotated[View, typer.Option("--show", help="Which table to give.")] = View.ranking,
+    top: Annotated[int | None, typer.Option(metavar="K", min=1, help="Only the K best sources.")] = None,
+    resamples: Annotated[
+        int | None, typer.Option(metavar="N", help="Add a 90% interval for each rank, from N resamples.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The seed of the resamples.")] = 0,
+    output: OutputOption = None,
+    plot: PlotOption = None,
+    read: ReadOption = None,
+    ray: RayOption = None,
+    style: FormatOption = Format.table,
+    storage: StorageOption = None,
+    verbose: VerboseOption = False,
+) -> None:
+    """Rank data sources by how well they agree with each other."""
+    with session(ray, verbose) as engine:
+        import pyarrow.compute as pc
+
+        from distindex.sources import rank
+
+        if view != View.ranking and (top is not None or resamples is not None):
+            raise InputError(f"--top and --resamples apply to the ranking, not to --show {view}")
+        storage_options = pairs(storage)
+        ranking = rank(
+            claims,
+            source=source,
+            key=key or "key",
+            value=value,
+            time=time,
+            topic=topic,
+            period=period,
+            agreement=agreement,
+            tolerance=tolerance,
+            normalization=normalization,
+            damping=damping,
+            history=history,
+            window=window,
+            decay=decay,
+            scale=scale,
+            robust=robust,
+            solver=solver,
+            state=state,
+            revise=revise,
+            storage_options=storage_options,
+            read_options=pairs(read),
+            engine=engine,
+        )
+        if ranking.version is not None:
+            say(f"the state is at version {ranking.version}")
+        if (
+            time is not None
+            and view == View.ranking
+            and (active := sum(ranking.alerts()["active"].to_pylist()))
+        ):
+            say(f"warning: sources well below their usual standing: {active:,}; see --show alerts")
+        table = {
+            View.ranking: lambda: (
+                ranking.to_arrow() if resamples is None else ranking.intervals(resamples=resamples, seed=seed)
+            ),
+            View.timeline: lambda: ranking.timeline,
+            View.alerts: ranking.alerts,
+            View.communities: ranking.communities,
+            View.consensus: ranking.consensus,
+            View.wild: lambda: ranking.wild,
+        }[view]()
+        if top is not None:
+            table = table.filter(pc.field("rank") <= min(top, len(table)))
+        show(table, style, output, storage_options)
+        if plot is not None:
+            save_plot(ranking.plot(), plot, storage_options)

@@ -1,0 +1,81 @@
+"""Claims arranged by key, and what the claims for each key say about it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+
+@dataclass(frozen=True)
+class Block:
+    """The claims for a run of keys.
+
+    Key k has ``sources[offsets[k]:offsets[k + 1]]``, ascending and distinct, and their finite `values`.
+    """
+
+    offsets: np.ndarray
+    sources: np.ndarray
+    values: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.offsets)
+
+    def slice(self, start: int, stop: int) -> Block:
+        claims = slice(self.offsets[start], self.offsets[stop])
+        return Block(self.offsets[start : stop + 1] - claims.start, self.sources[claims], self.values[claims])
+
+    def take(self, keys: np.ndarray) -> Block:
+        """The given keys, in that order; one may come several times."""
+        counts = self.counts[keys]
+        offsets = np.concatenate([[0], np.cumsum(counts)])
+        claims = np.arange(offsets[-1]) + np.repeat(self.offsets[keys] - offsets[:-1], counts)
+        return Block(offsets, self.sources[claims], self.values[claims])
+
+    def rectangles(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Keys with equally many claims, with their sources and values as matrices of a row a key."""
+        counts = self.counts
+        order = np.argsort(counts, kind="stable")
+        for keys in np.split(order, np.flatnonzero(np.diff(counts[order])) + 1):
+            if len(keys) and counts[keys[0]]:
+                part = self if len(keys) == len(counts) else self.take(keys)
+                yield keys, part.sources.reshape(len(keys), -1), part.values.reshape(len(keys), -1)
+
+
+def arrange(keys: np.ndarray, sources: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> Block:
+    """Sort finite claims by key and source, and average those that a source repeats."""
+    summed = sparse.csr_array((values, (keys, sources)), shape=shape)
+    means = summed.data
+    if len(means) < len(values):
+        repeats = sparse.csr_array((np.ones(len(values)), (keys, sources)), shape=shape).data
+        means = np.nan_to_num(means / repeats)  # a sum of huge sentinels can overflow
+    return Block(summed.indptr.astype(np.int64), summed.indices.astype(np.uint16), means)
+
+
+def row_medians(ordered: np.ndarray) -> np.ndarray:
+    """The median of each sorted row, without overflow."""
+    count = ordered.shape[1]
+    return np.asarray(ordered[:, (count - 1) // 2] / 2 + ordered[:, count // 2] / 2)
+
+
+def describe(block: Block) -> np.ndarray:
+    """Three rows with a column for each key: the median, the spread, and the number of claims.
+
+    The spread is the distance from the median that holds all but the farthest fifth of the claims
+    (all but the farthest one, for three to nine claims), so that these cannot move it.
+    """
+    described = np.zeros((3, len(block.counts)))
+    for keys, _, values in block.rectangles():
+        count = values.shape[1]
+        ordered = np.sort(values, axis=1)
+        median = row_medians(ordered)
+        with np.errstate(over="ignore"):
+            ordered -= median[:, None]
+        np.abs(ordered, out=ordered)
+        last = count - 1 - (max(1, count // 5) if count > 2 else 0)
+        ordered.partition(last, axis=1)
+        described[:, keys] = median, np.nan_to_num(ordered[:, last]), np.full(len(keys), count)
+    return described

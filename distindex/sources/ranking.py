@@ -1,0 +1,234 @@
+"""The result of ranking, and the questions that can be put to it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distindex.display import Tabular
+from distindex.engine import get_engine
+from distindex.errors import InputError
+from distindex.sources.alerts import find_alerts
+from distindex.sources.bootstrap import rank_intervals
+from distindex.sources.claims import Claims
+from distindex.sources.communities import find_communities
+from distindex.sources.consensus import consensus_values
+from distindex.sources.records import COUNTS, Records, measure
+from distindex.sources.settings import Settings, check_count
+from distindex.sources.wild import wild_claims
+
+
+class Ranking(Tabular):
+    """Sources from best to worst, as `distindex.sources.rank` returns them.
+
+    The scores, `timeline` and `alerts` cover the periods of a stored state too. Whatever needs the
+    claims themselves covers those given to this run, which the ranking keeps.
+
+    Attributes
+    ----------
+    version
+        The version of the state after this run, or None without one.
+
+    Examples
+    --------
+    >>> from distindex.sources import rank
+    >>> claims = pa.table({"source": list("abcd"), "key": ["oslo"] * 4, "value": [4.0, 4.1, 4.3, 6.0]})
+    >>> sorted(rank(claims).top(3))
+    ['a', 'b', 'c']
+    """
+
+    def __init__(
+        self,
+        records: Records,
+        claims: Claims,
+        settings: Settings,
+        engine: str,
+        *,
+        matrix: np.ndarray | None = None,
+        version: int | None = None,
+    ):
+        self._records, self._claims, self._settings, self._engine = records, claims, settings, engine
+        self._matrix, self.version = matrix, version
+        self._scores, self._ranks = records.final(records.cohesion, settings)
+        self._order = records.best_first(self._scores)
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def _title(self) -> str:
+        parts = [f"Ranking of {len(self._records.entries['source'].unique()):,} sources"]
+        for name, word in (("topic", "in"), ("period", "over")):
+            if name in self._records.grouping:
+                count = len(self._records.table[name].unique())
+                parts.append(f"{word} {count:,} {name}{'s' * (count != 1)}")
+        return " ".join([*parts, f"by {self._settings.agreement} agreement"])
+
+    @cached_property
+    def _table(self) -> pa.Table:
+        records = self._records
+        columns = {name: records.entries[name] for name in records.entries.column_names}
+        columns["rank"] = pa.array(self._ranks, mask=self._ranks == 0)
+        columns["score"] = pa.array(self._scores, from_pandas=True)
+        for name in COUNTS:
+            columns[name] = np.bincount(records.entry, records.table[name].to_numpy()).astype(np.int64)
+        if "period" in records.grouping:
+            last = np.zeros(len(self), np.int64)
+            np.maximum.at(last, records.entry, np.arange(len(records.entry)))
+            columns["last_seen"] = records.table["period"].take(last)
+        return pa.table(columns).take(self._order)
+
+    def to_arrow(self) -> pa.Table:
+        """A row for each source, best first: ``source``, ``rank``, ``score`` and ``claims``.
+
+        ``wild`` and ``missing`` count its bad claims. A source that shares no key with another comes
+        last, with a null rank and score. With topics there is a ``topic`` column in front, and with
+        times the period ``last_seen``.
+        """
+        return self._table
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The ``claims`` used, of which some are ``wild``, and the rows that made no claim of their own.
+
+        Those are ``missing`` a finite value, ``repeats`` of a claim, or ``unnamed``: with no source,
+        key, time or topic. The last two are for the whole of this run's input.
+        """
+        totals = {name: int(pc.sum(self._table[name]).as_py()) for name in COUNTS}
+        return totals | {"repeats": self._claims.repeats, "unnamed": self._claims.unnamed}
+
+    @property
+    def topics(self) -> list[Any]:
+        """The topics, in order; empty if no topic column was named."""
+        return list(self._table["topic"].unique().to_pylist()) if self._records.by_topic else []
+
+    def for_topic(self, topic: Any) -> Ranking:
+        """The ranking of one of `topics`."""
+        if topic not in self.topics:
+            raise InputError(f"there is no topic {topic!r}; the first topics are {self.topics[:10]}")
+        records, claims = self._records, self._claims
+        wanted = self._table["topic"].unique()[self.topics.index(topic)]
+        rows = pc.equal(records.table["topic"], wanted).to_numpy()
+        own = set(records.origin[rows])
+        claims = replace(claims, groups=[group for group in claims.groups if group.first_row in own])
+        records = Records(records.table.filter(rows), records.origin[rows])
+        return Ranking(records, claims, self._settings, self._engine, version=self.version)
+
+    def _require_one_topic(self, what: str) -> None:
+        if len(self.topics) > 1:
+            raise InputError(f"each topic has its own {what}; choose one with for_topic({self.topics[0]!r})")
+
+    def top(self, k: int = 10) -> list[Any]:
+        """The `k` best sources, best first; fewer if fewer are ranked."""
+        check_count("k", k, 0)
+        self._require_one_topic("best sources")
+        ranked = len(self) - self._table["rank"].null_count
+        return list(self._table["source"].slice(0, min(k, ranked)).to_pylist())
+
+    @cached_property
+    def agreement(self) -> np.ndarray:
+        """The agreement a(i, j) in the last period given, with rows and columns in the order of `to_arrow`.
+
+        It is 1 on the diagonal, and NaN for two sources that share no key.
+        """
+        self._require_one_topic("agreement matrix")
+        matrix = np.full((len(self), len(self)), np.nan)
+        if self._claims.groups:
+            last = self._claims.groups[-1]
+            if self._matrix is None:
+                claims = replace(self._claims, groups=[last])
+                _, self._matrix = measure(claims, self._settings, get_engine(self._engine), False)
+            places = np.argsort(self._order)[self._records.entries_of(last)]
+            matrix[np.ix_(places, places)] = self._matrix
+            self._matrix = None
+        np.fill_diagonal(matrix, 1)
+        return matrix
+
+    @cached_property
+    def timeline(self) -> pa.Table:
+        """Each source's ``cohesion`` in each ``period``, and its ``rank`` and ``score`` after it."""
+        return self._records.timeline(self._settings)
+
+    @cached_property
+    def wild(self) -> pa.Table:
+        """The wild claims: their key, ``source`` and ``value``, and the ``median`` of the key's claims."""
+        return wild_claims(self._claims)
+
+    def alerts(self, *, threshold: float = 6.0) -> pa.Table:
+        """A row for each time that a source fell well below its own usual standing.
+
+        ``period`` is when the evidence passed `threshold`, ``since`` when it began to gather, and
+        ``active`` says that the source has not recovered. A lower threshold is quicker and less sure.
+        """
+        if "period" not in self._records.grouping:
+            raise InputError("alerts need periods; rank with time= (--time)")
+        return find_alerts(self._records, self._settings, threshold)
+
+    def intervals(
+        self, *, resamples: int = 200, level: float = 0.9, seed: int = 0, progress: bool | None = None
+    ) -> pa.Table:
+        """The table of `to_arrow` with ``rank_low`` and ``rank_high``, a bootstrap interval for each rank.
+
+        The keys of each period are drawn again with replacement, so this costs `resamples` rankings.
+        """
+        engine = get_engine(self._engine)
+        bounds = rank_intervals(
+            self._records, self._claims, self._settings, engine, resamples, level, seed, progress
+        )
+        table, ranks = self._table, self._ranks[self._order]
+        at = table.column_names.index("rank") + 1
+        low, high = np.fmin(bounds[0, self._order], ranks), np.fmax(bounds[1, self._order], ranks)
+        for name, bound in (("rank_high", high), ("rank_low", low)):
+            table = table.add_column(at, name, pa.array(bound.astype(np.int64), mask=ranks == 0))
+        return table
+
+    def communities(self, *, separation: float = 2.0) -> pa.Table:
+        """Each source's ``community``, numbered by size, and any better source that it is a ``copy_of``.
+
+        Groups of sources stay apart when they are `separation` times as far from each other as a
+        typical source is from its nearest neighbour. ``copy_of`` is null unless two sources are far
+        closer to each other than to the consensus; agreement cannot tell which of them copies.
+        """
+        engine = get_engine(self._engine)
+        return find_communities(self._records, self._claims, self._settings, engine, self._order, separation)
+
+    def consensus(self, *, method: str = "weighted") -> pa.Table:
+        """A ``value`` for each key, and the number of ``sources`` that claim it.
+
+        ``"weighted"`` is the mean of the middle half of the claims, where a source weighs more the
+        closer it usually is to the median. ``"median"`` and ``"mean"`` are the plain ones.
+        """
+        return consensus_values(self._claims, get_engine(self._engine), method)
+
+    def plot(self, kind: str = "auto") -> Any:
+        """A Matplotlib figure of the ``"scores"``, the ``"agreement"`` as a heat map, or the ``"timeline"``.
+
+        By default it has the heat map beside the timeline, or with one period, beside the scores. With
+        several topics it compares the ranks in each.
+        """
+        from distindex.plots import sources as plots
+
+        if kind not in ("auto", "scores", "agreement", "timeline"):
+            raise InputError(f"kind must be auto, scores, agreement or timeline, not {kind!r}")
+        if len(self.topics) > 1 and kind in ("auto", "scores"):
+            return plots.plot_topics(self._table)
+        self._require_one_topic(kind)
+        timed = "period" in self._records.grouping
+        if kind == "timeline" and not timed:
+            raise InputError("a timeline needs periods; rank with time= (--time)")
+        kinds = [kind]
+        if kind == "auto":
+            kinds = [
+                "agreement",
+                "timeline" if timed and len(self.timeline["period"].unique()) > 1 else "scores",
+            ]
+        return plots.plot_ranking(
+            self._table,
+            scores="scores" in kinds,
+            agreement=self.agreement if "agreement" in kinds else None,
+            timeline=(self.timeline, self.alerts()) if "timeline" in kinds else None,
+        )

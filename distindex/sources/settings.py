@@ -1,0 +1,87 @@
+"""The choices that define a ranking, checked once, and the limits on its size."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from distindex.errors import InputError, LimitError
+
+#: The driver holds a few square matrices with a row for each source: 800 MB each at this size.
+MAX_SOURCES = 10_000
+#: Each pair of a topic and a period is one matrix and one solution.
+MAX_GROUPS = 100_000
+MAX_WINDOW = 1_000
+MAX_RESAMPLES = 10_000
+
+AGREEMENTS = ("euclidean", "cosine", "overlap")
+NORMALIZATIONS = ("column-max", "column-sum", "row-max", "row-sum", "none")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def check_number(name: str, value: Any, low: float, high: float, *, above: bool = False) -> None:
+    """Require a finite number from `low` to `high`; with `above`, `low` itself is left out."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not (is_number and low <= value <= high) or (above and value == low):
+        wanted = f"{'above' if above else 'at least'} {low}" + (f" and at most {high}" * (high < math.inf))
+        raise InputError(f"{name} must be a number {wanted}, not {value!r}")
+
+
+def check_count(name: str, value: Any, low: int, limit: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
+        raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}")
+    if int(value) > limit:
+        raise LimitError(f"{name} is {value:,}, and the limit is {limit:,}")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How claims become scores; `distindex.sources.rank` describes each field."""
+
+    agreement: str = "euclidean"
+    normalization: str = "column-max"
+    tolerance: float | None = None
+    damping: float = 0.5
+    scale: str = "auto"
+    robust: bool = True
+    solver: str = "auto"
+    history: float = 0.5
+    window: int = 1
+    decay: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_choice("agreement", self.agreement, AGREEMENTS)
+        check_choice("normalization", self.normalization, NORMALIZATIONS)
+        check_choice("scale", self.scale, ("auto", "key", "none"))
+        check_choice("solver", self.solver, ("auto", "direct", "iterative"))
+        check_number("damping", self.damping, 0, 1, above=True)
+        check_number("history", self.history, 0, 1)
+        check_number("decay", self.decay, 0, 1, above=True)
+        check_count("window", self.window, 1, MAX_WINDOW)
+        if self.agreement == "euclidean" and self.normalization == "none":
+            raise InputError(
+                "Euclidean agreement needs a normalization, because distances are unbounded; use column-max"
+            )
+        if self.agreement == "overlap":
+            if self.tolerance is None:
+                raise InputError(
+                    "overlap agreement needs a tolerance: the largest difference that still agrees"
+                )
+            check_number("tolerance", self.tolerance, 0, math.inf)
+        elif self.tolerance is not None:
+            raise InputError(f"tolerance applies to overlap agreement only, not to {self.agreement}")
+
+    def of_cohesion(self) -> dict[str, Any]:
+        """The choices that one period's result depends on, as JSON values."""
+        return {
+            "agreement": self.agreement,
+            "normalization": self.normalization,
+            "tolerance": None if self.tolerance is None else float(self.tolerance),
+            "damping": float(self.damping),
+            "scale": self.scale,
+            "robust": bool(self.robust),
+        }
