@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import logging
 import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from distindex.tables.partitions import is_partition_folder, partition_of
 log = logging.getLogger(__name__)
 
 _NOT_DATA = frozenset({"readme", "license", "licence", "notice", "makefile", "manifest"})
+_MANIFEST = re.compile(r"(.+/)versions/\d{6,}\.json")
 _MOST_PROBES = 16
 
 
@@ -63,7 +65,10 @@ def _find(place: Store, options: ReadOptions, ignored: str | None) -> tuple[Stor
         raise NotFoundError(
             f"no file matches {place.uri}" if is_pattern else f"{place.uri} does not exist or is empty"
         )
-    found = [info for info in found if not (ignored and store.url(info.key).startswith(ignored))]
+    # An index kept among its source's files is not data, whichever index is being built.
+    indexes = {store.url(match[1]) for info in found if (match := _MANIFEST.fullmatch(info.key))}
+    apart = (*indexes, *filter(None, [ignored]))
+    found = [info for info in found if not store.url(info.key).startswith(apart)]
     take_any = options.format is not None or (is_pattern and suffix(place.root).isalnum())
     chosen = _data_files(place, [info for info in found if not _is_marker(info)], take_any)
     _refuse_table_formats(store, found, chosen, complete=not is_pattern)

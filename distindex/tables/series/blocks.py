@@ -172,7 +172,7 @@ class _Vector:
 
     def finish(self) -> np.ndarray:
         if len(self._parts) == 1:
-            return np.require(self._parts[0], self._dtype, "CA")
+            return np.require(self._parts[0], self._dtype, ["C", "A"])
         if not self._parts:
             return self._whole[: self.size]
         whole, stop = np.empty(self.size, self._dtype), self.size

@@ -75,7 +75,7 @@ class Layout:
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Layout:
         try:
-            given = record | {name: tuple(record[name]) for name in ("values", "id", "kept")}
+            given: dict[str, Any] = record | {name: tuple(record[name]) for name in ("values", "id", "kept")}
             given["schema"] = _decode(record["schema"])
             if record["time_type"] is not None:
                 given["time_type"] = _decode(record["time_type"]).field(0).type

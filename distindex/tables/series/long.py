@@ -162,7 +162,7 @@ def _times(column: pa.Array, layout: Layout, path: str) -> tuple[np.ndarray, np.
 
 
 def _distinct(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows in order of appearance. Return each row's number and each number's first row."""
+    """Number the distinct rows as they appear. Return each row's number and each number's first row."""
     codes = np.zeros(count, np.int32)
     for at, column in enumerate(columns):
         encoded = column.dictionary_encode(null_encoding="encode")
@@ -217,8 +217,8 @@ def _merge_repeats(
         whose = f" for id {plain(ids, int(signals.series_at(np.array(at))))!r:.80}" if layout.id else ""
         raise InputError(
             f"the time {plain(layout.time_array(times[at : at + 1]), 0)} is repeated{whose}, in "
-            f"{place(*places.one(positions[at - 1]))} and {place(*places.one(positions[at]))}; set duplicates "
-            "to 'first', 'last' or 'mean', or set id to the columns that tell the series apart"
+            f"{place(*places.one(positions[at - 1]))} and {place(*places.one(positions[at]))}; "
+            "set duplicates to 'first', 'last' or 'mean', or set id to the columns that tell the series apart"
         )
     starts = np.flatnonzero(is_new)
     offsets = np.searchsorted(starts, signals.offsets)

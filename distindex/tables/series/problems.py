@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -45,7 +46,8 @@ def place(file: str, row: int) -> str:
 def plain(ids: pa.Array, at: int) -> Any:
     """Return one id as JSON can hold it."""
     if pa.types.is_temporal(ids.type):
-        return ids.slice(at, 1).cast(pa.string())[0].as_py()
+        text = ids.slice(at, 1).cast(pa.string())[0].as_py()
+        return text and re.sub(r"\.0+(?!\d)", "", text)
     value = ids[at].as_py()
     if isinstance(value, float):
         return value if math.isfinite(value) else None

@@ -16,7 +16,6 @@ from distindex.tables.names import find_columns, fold, is_row_counter, listed, p
 from distindex.tables.schemas import is_instant, is_list, is_number
 from distindex.tables.series.layout import Kind
 
-
 _TIME_NAMES = ("time", "timestamp", "datetime", "date")
 
 

@@ -109,10 +109,11 @@ def _numbers(
     for name, found in readings.items():
         if len(found) == 2 and not found["."].equals(found[","]):
             if len(evidence) != 1:
-                cell = columns[name].filter(pc.not_equal(found["."], found[","]).fill_null(False))
+                marked = columns[name].filter(pc.match_substring_regex(columns[name], "[.,]"))
                 raise InputError(
-                    f"the numbers in the column {name!r} of {path}, such as {_first(cell) or _first(columns[name])!r}, "
-                    f"are ambiguous: the mark could be decimal or separate thousands; {settle('decimal=. or decimal=,')}"
+                    f"the numbers in the column {name!r} of {path}, such as {_first(marked)!r}, are "
+                    "ambiguous: the mark could be decimal or separate thousands; "
+                    + settle("decimal=. or decimal=,")
                 )
             parsed[name] = found[next(iter(evidence))]
         else:

@@ -59,8 +59,8 @@ def parse_dates(
     found = list(readings.values())
     if any(not dates.equals(found[0]) for dates in found[1:]):
         raise InputError(
-            f"the dates in {where}, such as {first!r}, are ambiguous: day and month could be either way round; "
-            f"{settle(' or '.join(f'date_format={name}' for name in readings))}"
+            f"the dates in {where}, such as {first!r}, are ambiguous: the order of day and month "
+            f"is not clear; {settle(' or '.join(f'date_format={name}' for name in readings))}"
         )
     return found[0] if found else None
 

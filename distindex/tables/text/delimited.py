@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import logging
 import re
 from typing import Any
 
@@ -19,6 +20,8 @@ from distindex.tables.text.dates import looks_like_date
 from distindex.tables.text.dialect import Dialect, detect_dialect
 from distindex.tables.text.numerals import MISSING, exact_integers, looks_like_number
 from distindex.tables.text.ucr import is_ucr, label_and_values
+
+log = logging.getLogger(__name__)
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
@@ -53,6 +56,8 @@ def split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, 
     cells = [pc.utf8_trim_whitespace(column) for column in table.columns]
     if dialect.width > 1:
         cells = _without_empty_rows(cells)
+        if dialect.header is not None and len(cells[0]) and _is_rule(cells):
+            cells = [column.slice(1) for column in cells]
     if options.footer is None:
         _refuse_totals(cells, path)
     return dialect, cells
@@ -74,16 +79,19 @@ def _parse(body: bytes, dialect: Dialect, path: str) -> pa.Table:
             return "error"
         return "skip"
 
-    # In a single column an empty line is a missing value, and leaving it out would shift the rest.
-    single = dialect.width == 1
+    if dialect.width == 1:
+        body, blank = re.subn(rb"\n[ \t]*(?=\n)", b"", body.strip().removesuffix(b"```").rstrip() + b"\n")
+        if blank:
+            log.warning(
+                "%s has one column; its %d empty line(s) are left out, not read as missing", path, blank
+            )
     try:
         return pyarrow.csv.read_csv(
-            pa.BufferReader(body.strip().removesuffix(b"```").rstrip() + b"\n" if single else body),
+            pa.BufferReader(body),
             pyarrow.csv.ReadOptions(use_threads=False, block_size=1 << 26, column_names=names),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,
                 newlines_in_values=quoted,
-                ignore_empty_lines=not single,
                 invalid_row_handler=on_ragged,
             ),
             pyarrow.csv.ConvertOptions(column_types=schema),
@@ -129,6 +137,12 @@ def _without_empty_rows(cells: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
             return cells
         empty = pc.and_(empty, pc.equal(column, ""))
     return [column.filter(pc.invert(empty)) for column in cells]
+
+
+def _is_rule(cells: list[pa.ChunkedArray]) -> bool:
+    """Tell a row of dashes that underlines the header. One dash in every cell means missing values."""
+    top = {column[0].as_py() for column in cells}
+    return top != {"-"} and not any(cell.strip("-=") for cell in top)
 
 
 def _refuse_totals(cells: list[pa.ChunkedArray], path: str) -> None:
@@ -203,6 +217,7 @@ def _refuse_second_header(
             words.append(top)
     if words and len(named) > 1:
         raise InputError(
-            f"line {dialect.skip + 1} of {path} has words such as {words[0]!r:.40} above numbers, like a row of units "
-            f"or a second header; remove it, or {settle(f'skip={dialect.skip + 1}')} with names"
+            f"line {dialect.skip + 1} of {path} has words such as {words[0]!r:.40} above numbers, like a row "
+            f"of units or a second header; remove it, or {settle(f'skip={dialect.skip + 1}')} with names; "
+            f"if it is the header, skip={dialect.skip}"
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import logging
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from distindex.errors import InputError
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text.dates import looks_like_date
 from distindex.tables.text.numerals import MISSING, looks_like_number
+
+log = logging.getLogger(__name__)
 
 _SAMPLE_LINES = 200
 _DELIMITERS = "\t;|,"  # In order of preference: a comma may be a decimal mark.
@@ -59,7 +62,8 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
         above = rows[first - 1]
         raise InputError(
             f"line {above.line + 1} of {path} has {len(above.filled)} field(s) but the rows below have "
-            f"{width}; if it is a title, {settle(f'skip={top.line}')}; if the commas are decimal marks, decimal=,"
+            f"{width}; if it is a title, {settle(f'skip={top.line}')}; "
+            "if the commas are decimal marks, decimal=,"
         )
     if not named:
         return Dialect(delimiter, top.line, len(top.cells), None)
@@ -136,14 +140,21 @@ def _first_table_row(rows: list[_Row], width: int) -> int:
             if ends_bare and _is_words(row) and len(row.filled) > 1:
                 return at
             continue
-        below = next((r for r in rows[at + 1 : at + 12] if len(r.filled) > len(set(row.filled))), None)
-        sparse = len(set(row.filled)) < width - (not row.cells[0] and width > 2)
-        if width == 1:
-            if not _is_set_apart(row, rows[at + 1]) or not _is_words(row) or not _is_words(rows[at + 1]):
-                return at
-        elif not (sparse and below and _kind(row.filled[0]) == "text" and _names_columns(below, rows)):
+        if not _is_title(row, rows[at + 1 :], width):
             return at
     return len(rows) - 1
+
+
+def _is_title(row: _Row, later: list[_Row], width: int) -> bool:
+    apart = _is_set_apart(row, later[0])
+    if width == 1:
+        return apart and _is_words(row) and _is_words(later[0])
+    distinct = len(set(row.filled))
+    fullest = max(later[:12], key=lambda each: min(len(each.filled), width - 1 if width > 2 else width))
+    unnamed_index = not row.cells[0] and width > 2
+    if distinct >= min(width - unnamed_index, len(fullest.filled)) or _kind(row.filled[0]) != "text":
+        return False
+    return _names_columns(fullest, later) or (len(row.filled) == 1 and apart)
 
 
 def _names_columns(row: _Row, rows: list[_Row]) -> bool:
@@ -159,26 +170,37 @@ def _is_header(top: _Row, body: list[list[str]], path: str) -> bool:
     kinds = [_kind(cell) for cell in top.cells]
     if "number" not in kinds and "date" not in kinds:
         return "text" in kinds
-    for column, kind in enumerate(kinds):
-        if kind in ("text", "date"):
-            below = {_kind(cells[column]) for cells in body[:50]} - {"missing"}
-            if below and kind not in below and "text" not in below:
-                return True
     if top.cells[0].casefold() == "id":
         return True
-    # Columns named by counting: pandas' 0, 1, 2, or years after an id.
+    numbers = [cell for cell, kind in zip(top.cells, kinds, strict=True) if kind == "number"]
+    # One word among numbers in no order is more likely a bad cell than a name.
+    if len(numbers) <= len(kinds) / 2 or all(step > 0 for step in _steps(numbers) or [0]):
+        for column, kind in enumerate(kinds):
+            below = {_kind(cells[column]) for cells in body[:50]} - {"missing"}
+            if kind in ("text", "date") and below and kind not in below and "text" not in below:
+                return True
+    # Columns named by counting: pandas' 0, 1, 2, or years or offsets after an id.
     counted = top.cells if kinds[0] == "number" else top.cells[1:]
-    if not body or not _counts_up(counted) or (kinds[0] == "number" and counted[0] != "0"):
+    from_zero = counted == [str(at) for at in range(len(counted))]
+    evenly = len(set(_steps(counted))) == 1 and _steps(counted)[0] > 0
+    if not body or not evenly or not (from_zero or (kinds[0] != "number" and len(counted) > 2)):
         return False
-    if not all(re.fullmatch(r"-?\d*", cell) for cells in body for cell in cells[-len(counted) :]):
-        return True
-    raise InputError(
-        f"line {top.line + 1} of {path} counts up from {counted[0]} and could be column names or data; "
-        f"{settle('header=true or header=false')}"
-    )
+    below_top = [cells[-len(counted) :] for cells in body]
+    if len(counted) < 8 and all(re.fullmatch(r"-?\d*", cell) for cells in below_top for cell in cells):
+        raise InputError(
+            f"line {top.line + 1} of {path} counts up from {counted[0]} and could be column names or data; "
+            f"{settle('header=true or header=false')}"
+        )
+    if top.cells[0]:
+        log.warning(
+            "line %d of %s counts up and is read as column names, unless header=false", top.line + 1, path
+        )
+    return True
 
 
-def _counts_up(cells: list[str]) -> bool:
-    if len(cells) < 2 or not all(re.fullmatch("[0-9]{1,9}", cell) for cell in cells):
-        return False
-    return all(int(b) - int(a) == 1 for a, b in pairwise(cells))
+def _steps(cells: list[str]) -> list[float]:
+    """Return the differences between neighbouring numbers; none if a cell is not a plain number."""
+    try:
+        return [round(float(b) - float(a), 9) for a, b in pairwise(cells)]
+    except ValueError:
+        return []
