@@ -1,6 +1,7 @@
 """How hot loops are compiled: without the GIL, and cached on disk."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -12,11 +13,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 @cache
-def _folder_digest(folder: Path) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(folder.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+def _source_digest(path: Path) -> str:
+    """A digest of a module and of the neighbours that it imports from, directly or not."""
+    source = path.read_bytes()
+    names = re.findall(rb"^from distindex\.\w+\.(\w+) import", source, re.MULTILINE)
+    neighbours = [path.with_name(f"{name.decode()}.py") for name in names]
+    digests = "".join(_source_digest(other) for other in neighbours if other != path and other.exists())
+    return hashlib.sha256(source + digests.encode()).hexdigest()
 
 
 @overload
@@ -42,7 +45,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
             return cast(F, compiled)
         # Numba watches only the function's own file, but kernels inline their neighbours' code.
         if index := getattr(compiled._cache, "_cache_file", None):
-            index._source_stamp = _folder_digest(Path(function.__code__.co_filename).parent)
+            index._source_stamp = _source_digest(Path(function.__code__.co_filename))
         return cast(F, compiled)
 
     return compile_lazily(function) if function else compile_lazily

@@ -1,0 +1,86 @@
+"""The benchmarks' collections, each with queries that are not in it. Rows are z-normalised float32."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+from numpy.lib.stride_tricks import sliding_window_view
+
+DATA = Path(__file__).parent.parent.parent / "shared" / "data"
+QUERIES = 1000
+_BLOCK = 20_000
+
+
+def normalised(rows: np.ndarray) -> np.ndarray:
+    out = np.empty(rows.shape, np.float32)
+    for start in range(0, len(rows), _BLOCK):
+        x = rows[start : start + _BLOCK].astype(np.float64)
+        deviation = x.std(axis=1, keepdims=True)
+        out[start : start + _BLOCK] = (x - x.mean(axis=1, keepdims=True)) / np.where(deviation, deviation, 1)
+    return out
+
+
+def _noise(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
+    return rng.standard_normal((count, length), np.float32)
+
+
+def _walks(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
+    return _noise(rng, count, length).cumsum(axis=1)
+
+
+def _segments(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
+    cuts = np.where(np.arange(9) < rng.integers(2, 10, (count, 1)), rng.integers(1, length, (count, 9)), length)
+    piece = (np.arange(length)[:, None] >= cuts[:, None, :]).sum(axis=2)
+    mean, deviation = rng.uniform(-5, 5, (count, 10)), rng.uniform(0, 2, (count, 10))
+    return np.take_along_axis(mean, piece, 1) + np.take_along_axis(deviation, piece, 1) * _noise(rng, count, length)
+
+
+def _sines(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
+    total, terms = np.zeros((count, length), np.float32), rng.integers(1, 6, (count, 1))
+    for term in range(5):
+        period, amplitude = rng.uniform(2, 10, (2, count, 1)).astype(np.float32)
+        phase = rng.uniform(0, 2 * np.pi, (count, 1)).astype(np.float32)
+        total += (term < terms) * amplitude * np.sin(2 * np.pi * np.arange(length, dtype=np.float32) / period + phase)
+    return total
+
+
+def _mix(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
+    """The DSTree paper's mix: walks, noise, Gaussian segments and sums of sines, in equal shares."""
+    parts = [make(rng, -(-count // 4), length) for make in (_walks, _noise, _segments, _sines)]
+    return rng.permutation(np.concatenate(parts))[:count]
+
+
+GENERATORS: dict[str, Callable[..., np.ndarray]] = {"walks": _walks, "mix": _mix, "noise": _noise}
+
+
+def synthetic(name: str, count: int, length: int = 256, seed: int = 0) -> np.ndarray:
+    rng, out = np.random.default_rng(seed), np.empty((count, length), np.float32)
+    for start in range(0, count, _BLOCK):
+        out[start : start + _BLOCK] = normalised(GENERATORS[name](rng, min(_BLOCK, count - start), length))
+    return out
+
+
+def ecg_records() -> dict[int, np.ndarray]:
+    table = pq.read_table(DATA / "signals" / "ecg_mitbih.parquet").sort_by([("record", "ascending"), ("sample", "ascending")])
+    record, value = table["record"].to_numpy(), table["value"].to_numpy()
+    return {int(number): value[record == number] for number in np.unique(record)}
+
+
+def _windows(signals: list[np.ndarray], length: int, stride: int) -> np.ndarray:
+    return np.concatenate([sliding_window_view(s, length)[::stride] for s in signals if len(s) >= length])
+
+
+def load(name: str, length: int = 256, count: int = 1_000_000, queries: int = QUERIES) -> tuple[np.ndarray, np.ndarray]:
+    """A collection and its queries. The real ones, "ecg" and "speech", have their own sizes."""
+    if name in GENERATORS:
+        return synthetic(name, count, length), synthetic(name, queries, length, seed=1)
+    if name == "ecg":
+        records = list(ecg_records().values())
+        known, fresh, stride = [r[:600_000] for r in records], [r[600_000:] for r in records], 8
+    else:
+        clips = pq.read_table(DATA / "signals" / "audio_spoken_digits.parquet")["samples"]
+        signals = [clip.values.to_numpy() for clip in clips]
+        known, fresh, stride = signals[:570], signals[570:], 4
+    asked = np.random.default_rng(1).permutation(_windows(fresh, length, stride))[:queries]
+    return normalised(_windows(known, length, stride)), normalised(asked)

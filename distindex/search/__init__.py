@@ -1,0 +1,1 @@
+"""The mathematics on arrays: normalising, the DSTree, transforms, codes, bounds and kernels. No I/O."""

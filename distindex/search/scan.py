@@ -1,0 +1,137 @@
+"""Filtering one shard for a batch of queries: the tree, then the tiles' boxes, then stage after stage.
+
+Each query first scans its home leaf, which gives it a threshold. The remaining tiles are then taken in
+storage order, each once for all the queries that need it. No raw series is touched.
+"""
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.candidates import compact
+from distindex.search.codes import PAGE_TILES, Codes
+from distindex.search.eapca import lower_bound
+from distindex.search.lanes import LANES, at_most, first_lane
+from distindex.search.probes import box_gaps, box_reach, make_probes
+from distindex.search.sieve import DONE, FOUND, FULL, OUTCOME, PAGES_MISSING, Sieve, drain, enqueue, make_sieve
+from distindex.search.thresholds import Thresholds, reach
+from distindex.search.transforms import Basis
+from distindex.search.tree import Tree, home_leaf
+
+
+@kernel(allocates=False, forceinline=True)
+def span_mask(start: int, stop: int, word: int) -> int:
+    """The bits ``start:stop`` of a long bit set that fall in one of its words, which they must touch."""
+    return (-1 << max(start - word * LANES, 0)) & ~(-2 << min(stop - word * LANES, LANES) - 1)
+
+
+@kernel(allocates=False)
+def _scan_span(sieve: Sieve, q: int, start: int, stop: int, allowed: np.ndarray) -> None:
+    for tile in range(start // LANES, (stop - 1) // LANES + 1):
+        alive = allowed[tile] & span_mask(start, stop, tile)
+        if alive:
+            enqueue(sieve, tile, q, alive)
+    drain(sieve)
+
+
+@kernel(allocates=False)
+def _mark_tiles(
+    tree: Tree, pyramid: np.ndarray, widths: np.ndarray, limit: float, stack: np.ndarray, wanted: np.ndarray
+) -> None:
+    """Set the bits of the tiles that share a position with a leaf within `limit`."""
+    stack[0], depth = 0, 1
+    while depth:
+        depth -= 1
+        node = stack[depth]
+        if lower_bound(tree.synopses, node, pyramid, widths) > limit:
+            continue
+        if tree.left[node] >= 0:
+            stack[depth], stack[depth + 1] = tree.left[node], tree.left[node] + 1
+            depth += 2
+            continue
+        first, stop = tree.start[node] // LANES, (tree.stop[node] - 1) // LANES + 1
+        for group in range(first // LANES, (stop - 1) // LANES + 1):
+            wanted[group] |= span_mask(first, stop, group)
+
+
+@kernel(allocates=False)
+def _sweep(
+    sieve: Sieve, wanted: np.ndarray, seeds: np.ndarray, allowed: np.ndarray, takers: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Filter the tiles in ``wanted[probe, group]`` whose boxes are within reach, but not the seeds again."""
+    for group in range(wanted.shape[1]):
+        usable = 0
+        for i in range(min(LANES, len(allowed) - group * LANES)):
+            usable |= (allowed[group * LANES + i] != 0) << i
+        needed = 0
+        for q in range(len(wanted)):
+            tiles = wanted[q, group] & usable
+            if tiles and seeds[q, 0] // LANES <= group <= (seeds[q, 1] - 1) // LANES:
+                tiles &= ~span_mask(seeds[q, 0], seeds[q, 1], group)
+            if tiles:
+                gaps = box_gaps(sieve.codes, sieve.probes, q, group)
+                tiles &= at_most(gaps, box_reach(sieve.probes, q, sieve.reaches[q]))
+            needed |= tiles
+            while tiles:
+                i, tiles = first_lane(tiles), tiles & (tiles - 1)
+                takers[i, sizes[i]] = q
+                sizes[i] += 1
+        while needed:
+            i, needed = first_lane(needed), needed & (needed - 1)
+            for j in range(sizes[i]):
+                enqueue(sieve, group * LANES + i, np.int64(takers[i, j]), allowed[group * LANES + i])
+            sizes[i] = 0
+        if sieve.state[OUTCOME] == FULL:
+            break
+    drain(sieve)
+
+
+@kernel
+def scan_shard(
+    tree: Tree,
+    codes: Codes,
+    basis: Basis,
+    widths: np.ndarray,
+    spectra: np.ndarray,
+    pyramids: np.ndarray,
+    queries: np.ndarray,
+    spans: np.ndarray,
+    allowed: np.ndarray,
+    thresholds: Thresholds,
+    room: int,
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """The outcome, the candidates and the missing pages, for the rows `queries` of the batch.
+
+    `allowed` has a mask for each tile. If `spans` has rows (index in `queries`, start, stop), only those
+    positions are scanned. The thresholds tighten only if the outcome is DONE; otherwise, fetch the pages
+    or give more `room`, and call again.
+    """
+    count, k = len(queries), thresholds.best.shape[1]
+    sieve = make_sieve(codes, basis, make_probes(spectra, queries, basis, codes.ends), thresholds, queries, room)
+    before = np.empty((count, k))
+    for q in range(count):
+        for j in range(k):
+            before[q, j] = thresholds.best[queries[q], j]
+    for i in range(len(spans)):
+        _scan_span(sieve, spans[i, 0], spans[i, 1], spans[i, 2], allowed)
+    if not len(spans):
+        wanted, seeds = np.zeros((count, len(codes.boxes)), np.int64), np.zeros((count, 2), np.int64)
+        stack = np.empty(len(tree.left) + 1, np.int64)
+        for q in range(count):
+            query, pyramid = queries[q], pyramids[queries[q]]
+            leaf = home_leaf(tree, pyramid)
+            if k and lower_bound(tree.synopses, leaf, pyramid, widths) <= reach(thresholds, query):
+                seeds[q, 0], seeds[q, 1] = tree.start[leaf] // LANES, (tree.stop[leaf] - 1) // LANES + 1
+                pages = slice(seeds[q, 0] // PAGE_TILES, (seeds[q, 1] - 1) // PAGE_TILES + 1)
+                if thresholds.best[query, 0] == np.inf and not codes.present[:, pages].all():
+                    # Without a threshold the sweep would ask for every page.
+                    sieve.missing[:, pages], sieve.state[OUTCOME] = True, max(sieve.state[OUTCOME], PAGES_MISSING)
+                    continue
+                _scan_span(sieve, q, seeds[q, 0] * LANES, seeds[q, 1] * LANES, allowed)
+            _mark_tiles(tree, pyramid, widths, reach(thresholds, query), stack, wanted[q])
+        _sweep(sieve, wanted, seeds, allowed, np.empty((LANES, count), np.int32), np.zeros(LANES, np.int64))
+    if sieve.state[OUTCOME] != DONE:
+        for q in range(count):
+            for j in range(k):
+                thresholds.best[queries[q], j] = before[q, j]
+    kept = compact(sieve.found[: sieve.state[FOUND]], thresholds)
+    return sieve.state[OUTCOME], sieve.found[:kept].copy(), sieve.missing

@@ -1,0 +1,131 @@
+"""Orthonormal transforms that put a series' energy first, and the choice between them."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+
+TRANSFORMS = ("pca", "dft", "haar")
+#: PCA rotates at most this many values. Longer series go through the DFT first, and PCA rotates the
+#: strongest coefficients, so that neither its cost nor its matrix grows with the length.
+PCA_WIDTH = 256
+#: The share of a vector's norm by which a float32 rotation can move it at worst.
+ROTATION_ERROR = (PCA_WIDTH + 8) * PCA_WIDTH**0.5 * 2.0**-24
+
+
+class Basis(NamedTuple):
+    """Coefficients are ``(spectrum[order] - center) * unit``, the leading ones then rotated."""
+
+    order: np.ndarray  # int64[length]
+    center: np.ndarray  # float64[length]
+    rotation: np.ndarray  # float32[coefficients, values rotated]; empty unless the transform is PCA
+    unit: float  # a power of two that brings every series of the shard within norm 1
+
+
+def dft(rows: np.ndarray) -> np.ndarray:
+    """The mirrored DFT as real numbers: the mean term, then a cosine and a sine for each frequency.
+
+    The omitted half of the spectrum mirrors the kept one, so those terms count twice.
+    """
+    length = rows.shape[1]
+    parts = np.ascontiguousarray(np.fft.rfft(rows, axis=1, norm="ortho")).view(np.float64)
+    out: np.ndarray = parts[:, 1 : length + 1] * np.sqrt(2)
+    out[:, 0] = parts[:, 0]
+    if length % 2 == 0:
+        out[:, -1] = parts[:, length]
+    return out
+
+
+@cache
+def _halvings(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each run that is halved, coarsest first: where its halves' sums are kept, and their weights."""
+    runs, halves, weights = [(0, length)] * (length > 1), [], []
+    for low, high in runs:
+        middle = (low + high) // 2
+        for start, stop in ((low, middle), (middle, high)):
+            halves.append(start if stop - start == 1 else length + len(runs))
+            runs += [(start, stop)] * (stop - start > 1)
+        a, b = middle - low, high - middle
+        weights += [np.sqrt(b / (a * (a + b))), np.sqrt(a / (b * (a + b)))]
+    return np.array(halves, np.uint32).reshape(-1, 2), np.array(weights, np.float64).reshape(-1, 2)
+
+
+@kernel
+def _haar(rows: np.ndarray, halves: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    length = rows.shape[1]
+    out, sums = np.empty(rows.shape), np.empty(2 * length)
+    for row in range(len(rows)):
+        for j in range(length):
+            sums[j] = rows[row, j]
+        for i in range(length - 2, -1, -1):
+            left, right = sums[halves[i, 0]], sums[halves[i, 1]]
+            sums[length + i] = left + right
+            out[row, i + 1] = left * weights[i, 0] - right * weights[i, 1]
+        out[row, 0] = sums[length if length > 1 else 0] / np.sqrt(length)
+    return out
+
+
+def haar(rows: np.ndarray) -> np.ndarray:
+    """The Haar transform, coarsest first. An odd run is halved unevenly and weighted to stay orthonormal."""
+    return _haar(np.require(rows, np.float64, "CW"), *_halvings(rows.shape[1]))
+
+
+def spectrum(rows: np.ndarray, transform: str) -> np.ndarray:
+    """The part of a transform that is the same for every shard."""
+    if transform == "pca" and rows.shape[1] <= PCA_WIDTH:
+        return rows
+    return haar(rows) if transform == "haar" else dft(rows)
+
+
+def fit(sample: np.ndarray, transform: str, unit: float) -> Basis:
+    """The basis for a shard, from a sample of its prepared series."""
+    values = spectrum(sample, transform)
+    center = values.mean(axis=0)
+    centered = (values - center) * unit
+    order = np.argsort(-centered.var(axis=0), kind="stable")
+    rotation = np.empty((0, 0), np.float32)
+    if transform == "pca":
+        leading = centered[:, order[:PCA_WIDTH]]
+        rotation = np.ascontiguousarray(np.linalg.eigh(leading.T @ leading)[1].T[::-1], np.float32)
+    return Basis(order, center[order], rotation, unit)
+
+
+@kernel
+def _centered(values: np.ndarray, basis: Basis, width: int) -> np.ndarray:
+    out = np.zeros((len(values), width), np.float32)
+    for row in range(len(values)):
+        for j in range(len(basis.order)):
+            out[row, j] = (values[row, np.uint64(basis.order[j])] - basis.center[j]) * basis.unit
+    return out
+
+
+def coefficients(rows: np.ndarray, transform: str, basis: Basis, width: int) -> np.ndarray:
+    """The float32 coefficients of prepared series, padded with zeros to `width`."""
+    out = _centered(spectrum(rows, transform), basis, width)
+    if (rotated := len(basis.rotation)) == width:
+        return np.matmul(out, basis.rotation.T)
+    if rotated:
+        out[:, :rotated] = out[:, :rotated] @ basis.rotation.T
+    return out
+
+
+def choose(sample: np.ndarray, unit: float, allow_pca: bool) -> str:
+    """The transform whose first stages leave the least of a series' norm, on series it was not fitted to.
+
+    PCA costs a matrix in every shard and a rotation in every query, so it has to win by a margin.
+    """
+    if len(sample) < 4:
+        return "haar"
+    held_out, length = sample[::4], sample.shape[1]
+    fitted = np.delete(sample, np.s_[::4], axis=0)
+
+    def left_over(transform: str) -> float:
+        squares = coefficients(held_out, transform, fit(fitted, transform, unit), length) ** 2.0
+        total = squares.sum(axis=1) + 1e-30
+        ends = [min(end, length // 2) for end in (16, 32, 64)]
+        share = np.mean([np.sqrt(squares[:, end:].sum(axis=1) / total) for end in ends])
+        return float(share) * {"haar": 1.0, "dft": 1.01, "pca": 1.05}[transform]
+
+    return min(TRANSFORMS[0 if allow_pca else 1 :], key=left_over)
