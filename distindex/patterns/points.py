@@ -1,0 +1,216 @@
+"""Tables of turning points: from prices, and coarser ones from those."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distindex.engine import get_engine
+from distindex.engine.progress import track
+from distindex.errors import InputError
+from distindex.patterns.aggregation import closed_bars
+from distindex.patterns.clock import Clock, as_times, bar_name
+from distindex.patterns.prices import Part, Prices, open_prices, shared_clock, symbol_column, warn
+from distindex.patterns.pruning import thin
+from distindex.patterns.segmentation import PEAK, POINT, TROUGH
+from distindex.patterns.settings import Settings, amount
+from distindex.patterns.stream import Stream
+from distindex.tables import read_table
+
+_MOST_JUMPS = 5
+
+
+def kind_column(points: np.ndarray) -> pa.Array:
+    """The kinds of points, in words."""
+    return pa.array(["trough", "peak"]).take((points["kind"] == PEAK).astype(np.int8))
+
+
+def points_table(symbols: Sequence[Any], points: Sequence[np.ndarray], clock: Clock) -> pa.Table:
+    """The points of each symbol as the table that users see."""
+    every = np.concatenate(points)
+    return pa.table(
+        {
+            "symbol": symbol_column(symbols, [len(own) for own in points]),
+            "time": clock.column(every["time"]),
+            "price": pa.array(every["price"]),
+            "kind": kind_column(every),
+            "confirmed_at": clock.column(every["known_time"]),
+        }
+    )
+
+
+def notes_on(prices: Prices, stream: Stream) -> list[str]:
+    """What the user should know once a symbol's bars have been through a stream."""
+    name = "the table" if prices.symbol is None else prices.symbol
+    notes = [
+        *prices.notes,
+        *(jump.message(prices.clock, prices.symbol) for jump in stream.jumps[:_MOST_JUMPS]),
+    ]
+    if len(stream.jumps) > _MOST_JUMPS:
+        notes.append(f"{name} has {len(stream.jumps) - _MOST_JUMPS:,} more such jumps")
+    if stream.history is None:
+        notes.append(
+            f"{name} has no turning points, because the default min_move needs {stream.settings.warmup:,} "
+            "bars in which the price moves; set min_move, or a shorter warmup"
+        )
+    return notes
+
+
+def _segment(part: Part, settings: Settings) -> tuple[np.ndarray, Clock, list[str]]:
+    prices = closed_bars(part.load(), settings.bar)
+    stream = Stream(settings, prices.splits)
+    stream.advance(prices.times, prices.closes, events=False)
+    return stream.points, prices.clock, notes_on(prices, stream)
+
+
+def turning_points(
+    prices: Any,
+    *,
+    symbol: str | None = None,
+    time: str = "time",
+    price: str = "close",
+    min_move: float | None = None,
+    splits: Any = None,
+    on_bad: str = "error",
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    engine: str = "auto",
+    progress: bool | None = None,
+    **options: Any,
+) -> pa.Table:
+    """The fixed peaks and troughs of each symbol.
+
+    Parameters
+    ----------
+    prices : path, glob, URI, list of those, Arrow table or frame
+        A row for each bar or tick, in any order.
+    symbol, time, price : str
+        The columns. Left at their defaults, they also find ``symbol`` or ``ticker``; ``timestamp``,
+        ``datetime`` or ``date``; and ``price``.
+    min_move : float, optional
+        The smallest change of price between turning points; by default from the first bars.
+    splits : mapping, optional
+        ``{time: ratio}`` or ``{symbol: {time: ratio}}``, with 2 for a two-for-one split and 0.1 for a
+        one-for-ten merge. Earlier points are restated in the new shares.
+    on_bad : {"error", "skip"}
+        What to do with a row whose time, price or symbol is missing or not finite.
+    storage_options, read_options : mapping, optional
+        For fsspec, and for ambiguous text files.
+    engine : {"auto", "local", "ray"}
+    progress : bool, optional
+    **options
+        The rest of `Settings`, such as `bar` and `smooth`.
+
+    Returns
+    -------
+    pyarrow.Table
+        ``symbol``, ``time``, ``price``, ``kind`` ("peak" or "trough") and ``confirmed_at``, the bar at which
+        the point became fixed.
+
+    Examples
+    --------
+    >>> wave = pa.table({"time": range(200), "close": 100 + 5 * np.sin(np.arange(200) / 3)})
+    >>> turning_points(wave, min_move=2)["kind"].to_pylist()[:2]
+    ['peak', 'trough']
+    """
+    settings = Settings.of({"min_move": min_move, **options})
+    runner = get_engine(engine)
+    parts = open_prices(
+        prices,
+        symbol=symbol,
+        time=time,
+        price=price,
+        time_unit=settings.time_unit,
+        on_bad=on_bad,
+        storage_options=storage_options,
+        read_options=read_options,
+        splits=splits,
+    )
+    done = runner.map(_segment, ((part, settings) for part in parts))
+    points, clocks, notes = zip(
+        *track(done, total=len(parts), label="turning points", unit="symbol", progress=progress), strict=True
+    )
+    warn(note for own in notes for note in own)
+    return points_table([part.symbol for part in parts], points, shared_clock(clocks))
+
+
+def _stored(table: pa.Table) -> tuple[np.ndarray, Clock]:
+    try:
+        times, known = as_times(table["time"]), as_times(table["confirmed_at"])
+        prices = table["price"].cast(pa.float64()).to_numpy()
+        kinds = pc.index_in(table["kind"].cast(pa.string()), pa.array(["peak", "trough"]))
+    except (InputError, pa.ArrowException) as error:
+        raise InputError(f"these are not turning points: {error}") from None
+    if times.null_count or known.null_count or kinds.null_count or not np.isfinite(prices).all():
+        raise InputError(
+            "each turning point needs a time, a price, a confirmed_at and the kind peak or trough"
+        )
+    clock, points = Clock.of_column(times, "count"), np.zeros(table.num_rows, POINT)
+    points["time"], points["known_time"] = clock.ticks(times), Clock.of_column(known, "count").ticks(known)
+    points["price"], points["kind"] = prices, np.where(kinds.to_numpy(), TROUGH, PEAK)
+    return points, clock
+
+
+def _coarser(points: np.ndarray, clock: Clock, min_move: float, bar: Any) -> np.ndarray:
+    if not len(points):
+        return points
+    points = points[np.argsort(points["time"], kind="stable")]
+    slots = np.arange(len(points)) if bar is None else clock.floor(points["time"], bar)
+    kept, settled_by, _ = thin(points["price"].copy(), points["kind"].copy(), slots, min_move)
+    view = points[kept]
+    view["known_time"] = points["known_time"][settled_by]
+    if bar is not None:
+        view["time"] = slots[kept]
+    return view
+
+
+def coarsen(
+    points: Any,
+    *,
+    min_move: float | None = None,
+    bar: str | int | timedelta | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> pa.Table:
+    """A coarser zigzag from stored turning points, without the prices.
+
+    Parameters
+    ----------
+    points : path, URI, Arrow table or frame
+        What `turning_points` or `Monitor.points` gave.
+    min_move : float, optional
+        Keep only segments at least this high.
+    bar : str or timedelta, optional
+        Keep at most one point in each bar of this length, and give it the time of that bar.
+    storage_options : mapping, optional
+
+    Returns
+    -------
+    pyarrow.Table
+        The same columns. ``confirmed_at`` is when the stored points first settled each point of the view.
+
+    Examples
+    --------
+    >>> walk = pa.table({"time": range(5000), "close": np.random.default_rng(0).normal(size=5000).cumsum()})
+    >>> fine = turning_points(walk, min_move=2)
+    >>> len(coarsen(fine, min_move=10)) < len(fine)
+    True
+    """
+    if min_move is None and bar is None:
+        raise InputError("coarsen needs a min_move, a bar or both")
+    least = np.finfo(float).tiny if min_move is None else amount("min_move", min_move)
+    length = None if bar is None else bar_name(bar)
+    names = ["symbol", "time", "price", "kind", "confirmed_at"]
+    table = read_table(points, columns=names, storage_options=storage_options, text=["symbol"])
+    table = table.rename_columns(names)
+    every, clock = _stored(table)
+    rows: dict[Any, list[int]] = {} if len(every) else {None: []}
+    for row, symbol in enumerate(table["symbol"].to_pylist()):
+        rows.setdefault(symbol, []).append(row)
+    return points_table(
+        list(rows), [_coarser(every[own], clock, least, length) for own in rows.values()], clock
+    )
