@@ -168,6 +168,11 @@ def test_times_come_back_in_their_type():
         assert layout.time_array(read_series(dataset.pieces(), layout).times).equals(times[::-1])
 
 
+def test_iso_text_in_a_frame_orders_the_rows_as_times():
+    table = pa.table({"time": ["2024-01-01T10:00:00Z", "2024-01-01T11:00:00+02:00"], "v": [2, 1]})
+    assert block_of(table).values.tolist() == [1, 2]
+
+
 def test_decimal_fractions_of_time_fall_in_their_own_cells():
     table = pa.table({"time": [at / 10 for at in range(200)], "v": np.arange(200)})
     assert block_of(table, resample=0.1).values.tolist() == list(range(200))

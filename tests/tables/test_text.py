@@ -45,6 +45,7 @@ SAVED = {
     "title": "Readings, by site\n" + CLEAN,
     "padded title": "Readings,,,\nExported,2024-03-01,,\n,,,\n" + CLEAN,
     "group names": "who,,when,what\n" + CLEAN,
+    "titles with the other delimiter": "Readings, by site\nOslo, 2024\n" + EUROPEAN,
     "separator line": "sep=;\n" + EUROPEAN,
     "empty rows": CLEAN.replace("\n8", "\n\n  \n,,,\n8") + ",,,\n\n",
     "spaces": CLEAN.replace(",", " , ").replace("Al", '"Al"').replace('" ,', '",'),
@@ -180,6 +181,10 @@ def test_matrices_as_programs_write_them(tmp_path):
     ):
         write()
         assert block_of(path).values.tolist() == matrix.ravel().tolist(), path.read_text()
+
+
+def test_years_after_an_id_are_column_names(read):
+    assert read("site,2020,2021\na,1.5,2.5\n") == {"site": ["a"], "2020": [1.5], "2021": [2.5]}
 
 
 def test_zones_are_kept(read):

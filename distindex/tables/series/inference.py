@@ -16,6 +16,7 @@ from distindex.errors import InputError, LimitError
 from distindex.tables.buffers import list_parts, nulls
 from distindex.tables.dataset import Dataset
 from distindex.tables.names import is_row_counter
+from distindex.tables.pieces import Piece
 from distindex.tables.schemas import is_number
 from distindex.tables.series.layout import DUPLICATES, Layout
 from distindex.tables.series.long import long_series, series_groups
@@ -132,6 +133,12 @@ def _time_type(dataset: Dataset, name: str) -> pa.DataType:
         return pa.int64() if pa.types.is_integer(kind) else pa.float64()
     if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
         return kind
+    if pa.types.is_string(kind) and name not in dataset.notes:
+        from distindex.tables.text.dates import from_iso
+
+        first = _head(dataset, dataset.pieces()[0]).read([name]).column(0)
+        if first.null_count < len(first) and (times := from_iso(first)) is not None:
+            return times.type
     why = dataset.notes.get(name, f"it is {kind}")
     raise InputError(
         f"the column {name!r} must hold times or numbers to order the rows, but {why}; convert it (in a "
@@ -195,12 +202,16 @@ def _spread(items: Sequence[T], count: int) -> list[T]:
     return [items[(2 * at + 1) * len(items) // (2 * count)] for at in range(count)]
 
 
+def _head(dataset: Dataset, piece: Piece) -> Piece:
+    return dataset.piece(piece.file.path, 0, min(piece.stop, _PROBED_ROWS))
+
+
 def _list_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
     lengths: Counter[int] = Counter()
     pieces = dataset.pieces()
     for whole_source in (False, True):
         for piece in pieces if whole_source else _spread(pieces, _PROBED_FILES):
-            head = piece if whole_source else dataset.piece(piece.file.path, 0, min(piece.stop, _PROBED_ROWS))
+            head = piece if whole_source else _head(dataset, piece)
             for batch in head.batches(layout.values, as_stored=layout.values):
                 found = np.diff(list_parts(batch.column(0))[1])[~nulls(batch.column(0))]
                 lengths.update(found[found > 0].tolist())

@@ -47,11 +47,11 @@ def parse_dates(
     if date_format and (given := _with_format(cells, first, date_format, where)) is not None:
         return given
     if re.match(_ISO, first) and all_match(cells, _ISO):
-        return _from_iso(cells)
+        return from_iso(cells)
     readings = {}
     for pattern, name in _COMPILED:
         fits = pattern.match(first) and all_match(cells, pattern.pattern)
-        if fits and (dates := _from_iso(_respell(cells, pattern.pattern))) is not None:
+        if fits and (dates := from_iso(_respell(cells, pattern.pattern))) is not None:
             readings[name] = dates
     if date_format:  # It gives the order of day and month for columns with or without a clock.
         order = re.findall("%([dmy])", date_format.lower())[:3]
@@ -76,10 +76,10 @@ def _with_format(cells: pa.ChunkedArray, first: str, date_format: str, where: st
                 return None
             raise InputError(f"{cell!r} in {where} does not fit date_format={date_format}") from None
         spelled.append((moment if re.search("%[HIMSXcT]", date_format) else moment.date()).isoformat())
-    return _from_iso(pc.take(pa.chunked_array([spelled], pa.string()), pc.index_in(cells, distinct)))
+    return from_iso(pc.take(pa.chunked_array([spelled], pa.string()), pc.index_in(cells, distinct)))
 
 
-def _from_iso(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
+def from_iso(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
     """Choose date, local time or zoned time. One offset throughout is kept, and several become UTC."""
     if all_match(cells, r"^.{10}$"):
         return try_cast(cells, pa.date32())

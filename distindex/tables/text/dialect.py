@@ -8,7 +8,7 @@ import logging
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import groupby, islice, pairwise
 
 from distindex.errors import InputError
 from distindex.tables.options import ReadOptions, settle
@@ -102,21 +102,23 @@ def _usual_width(rows: list[_Row]) -> int:
 
 
 def _choose_delimiter(lines: list[str], start: int, decimal: str | None) -> str:
-    best, best_score = ";" if decimal == "," else ",", 0.0
+    """Prefer the delimiter that accounts for the quotes, then the longest run of equally wide rows."""
+    sample = "".join(lines)
+    scores = {}
     for delimiter in _DELIMITERS:
-        if not any(delimiter in line for line in lines) or not (rows := _split(lines, start, delimiter)):
+        is_decimal_mark = delimiter == decimal and '"' not in sample
+        if delimiter not in sample or is_decimal_mark or not (rows := _split(lines, start, delimiter)):
             continue
-        width = _usual_width(rows)
-        fitting = sum(len(row.cells) == width for row in rows)
-        if delimiter == decimal == "," and not any('"' in line for line in lines):
-            continue
-        if width > 1 and fitting > best_score:
-            best, best_score = delimiter, fitting
-    if not best_score and lines:
-        words = next((line.split() for line in reversed(lines) if line.strip()), [])
-        if len(words) > 1 and all(map(looks_like_number, words)) and decimal != ",":
-            return " "
-    return best
+        if (width := _usual_width(rows)) > 1:
+            stray = sum(cell.count('"') for row in rows for cell in row.cells)
+            runs = groupby(len(row.cells) for row in rows)
+            scores[delimiter] = -stray, max(len(list(run)) for size, run in runs if size == width)
+    if scores:
+        return max(scores, key=scores.__getitem__)
+    words = sample.rstrip().rpartition("\n")[2].split()
+    if decimal == ",":
+        return ";"
+    return " " if len(words) > 1 and all(map(looks_like_number, words)) else ","
 
 
 def _kind(cell: str) -> str:
@@ -179,22 +181,27 @@ def _is_header(top: _Row, body: list[list[str]], path: str) -> bool:
             below = {_kind(cells[column]) for cells in body[:50]} - {"missing"}
             if kind in ("text", "date") and below and kind not in below and "text" not in below:
                 return True
-    # Columns named by counting: pandas' 0, 1, 2, or years or offsets after an id.
-    counted = top.cells if kinds[0] == "number" else top.cells[1:]
+    return _names_by_counting(top, body, after_id=kinds[0] != "number", path=path)
+
+
+def _names_by_counting(top: _Row, body: list[list[str]], after_id: bool, path: str) -> bool:
+    """Tell pandas' column names 0, 1, 2, or years or evenly spaced offsets after an id."""
+    counted = top.cells[after_id:]
+    steps = _steps(counted)
     from_zero = counted == [str(at) for at in range(len(counted))]
-    evenly = len(set(_steps(counted))) == 1 and _steps(counted)[0] > 0
-    if not body or not evenly or not (from_zero or (kinds[0] != "number" and len(counted) > 2)):
+    years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in counted)
+    plausible = from_zero or (after_id and (len(counted) > 2 or years))
+    if not (body and plausible and len(set(steps)) == 1 and steps[0] > 0):
         return False
-    below_top = [cells[-len(counted) :] for cells in body]
-    if len(counted) < 8 and all(re.fullmatch(r"-?\d*", cell) for cells in below_top for cell in cells):
+    if not top.cells[0]:
+        return True
+    whole_below = all(re.fullmatch(r"-?\d*", cell) for cells in body for cell in cells[after_id:])
+    if whole_below and not (after_id and len(counted) >= 8):
         raise InputError(
             f"line {top.line + 1} of {path} counts up from {counted[0]} and could be column names or data; "
             f"{settle('header=true or header=false')}"
         )
-    if top.cells[0]:
-        log.warning(
-            "line %d of %s counts up and is read as column names, unless header=false", top.line + 1, path
-        )
+    log.warning("line %d of %s counts up and is read as names, unless header=false", top.line + 1, path)
     return True
 
 
