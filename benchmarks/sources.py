@@ -71,10 +71,10 @@ def paper(_):
 
 def alerts(_):
     rows = []
-    for keys, factor in product((20, 100), (1, 2, 3, 10)):
+    for keys, factor in product((20, 100), (1, 1.5, 2, 10)):
         delays, false = [], 0
         for seed in range(100):
-            random = np.random.default_rng([seed, keys, factor])
+            random = np.random.default_rng([seed, keys, int(10 * factor)])
             errors = np.tile(random.uniform(0.5, 1.5, 20), (40, 1))
             errors[20:, 0] *= factor
             found = rank(claims_of(simulate(random, errors, keys)), time="time").alerts().to_pandas()

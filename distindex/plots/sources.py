@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from distindex.plots.figure import new_figure, plain
 
 #: More names than this cannot be read along an axis, nor more cells than this be told apart.
-LABELS, CELLS = 40, 1000
+LABELS, CELLS = 40, 120
 COLORS = ("#0072b2", "#009e73", "#56b4e9", "#d55e00", "#cc79a7", "#e69f00", "#7b3294")
 
 
@@ -29,17 +29,28 @@ def _draw_scores(axes: Any, table: pa.Table) -> None:
     axes.grid(alpha=0.3)
 
 
+def _block_means(agreement: np.ndarray, step: int) -> np.ndarray:
+    """The mean of each square of cells. The diagonal is left out: its 1 would take up the colour range."""
+    starts = np.arange(0, len(agreement), step)
+    means = np.full((len(starts), len(starts)), np.nan)
+    for row, start in zip(means, starts, strict=True):
+        strip = agreement[start : start + step].copy()
+        np.fill_diagonal(strip[:, start:], np.nan)
+        counts = np.add.reduceat(np.isfinite(strip).sum(axis=0), starts)
+        np.divide(np.add.reduceat(np.nansum(strip, axis=0), starts), counts, out=row, where=counts > 0)
+    return means
+
+
 def _draw_agreement(axes: Any, table: pa.Table, agreement: np.ndarray) -> None:
     count = len(agreement)
     step = -(-count // CELLS)
-    cells = agreement[::step, ::step].copy()
-    np.fill_diagonal(cells, np.nan)  # always 1, which would take up the colour range
+    cells = _block_means(agreement, step)
     axes.set_facecolor("0.9")
     image = axes.imshow(
         cells, extent=(0.5, count + 0.5, count + 0.5, 0.5), interpolation="nearest", aspect="auto"
     )
     axes.figure.colorbar(image, ax=axes, label="agreement of row with column (grey: none measured)")
-    axes.set_title("Agreement, best source first" + (f" (one in {step})" if step > 1 else ""))
+    axes.set_title("Agreement, best source first" + (f" (means of {step} × {step})" if step > 1 else ""))
     if count <= LABELS:
         _name_ticks(axes.xaxis, table["source"].to_pylist(), rotation=90)
         _name_ticks(axes.yaxis, table["source"].to_pylist())

@@ -55,10 +55,12 @@ def arrange(keys: np.ndarray, sources: np.ndarray, values: np.ndarray, shape: tu
     return Block(summed.indptr.astype(np.int64), summed.indices.astype(np.uint16), means)
 
 
-def row_medians(ordered: np.ndarray) -> np.ndarray:
-    """The median of each sorted row, without overflow."""
-    count = ordered.shape[1]
-    return np.asarray(ordered[:, (count - 1) // 2] / 2 + ordered[:, count // 2] / 2)
+def row_medians(values: np.ndarray) -> np.ndarray:
+    """The median of each row, without overflow. It reorders the rows in place."""
+    count = values.shape[1]
+    values.partition(count // 2, axis=1)  # one position is several times quicker than two
+    upper = values[:, count // 2]
+    return np.asarray(upper.copy() if count % 2 else values[:, : count // 2].max(axis=1) / 2 + upper / 2)
 
 
 def describe(block: Block) -> np.ndarray:
@@ -70,12 +72,12 @@ def describe(block: Block) -> np.ndarray:
     described = np.zeros((3, len(block.counts)))
     for keys, _, values in block.rectangles():
         count = values.shape[1]
-        ordered = np.sort(values, axis=1)
-        median = row_medians(ordered)
+        scratch = values.copy()
+        median = row_medians(scratch)
         with np.errstate(over="ignore"):
-            ordered -= median[:, None]
-        np.abs(ordered, out=ordered)
+            scratch -= median[:, None]
+        np.abs(scratch, out=scratch)
         last = count - 1 - (max(1, count // 5) if count > 2 else 0)
-        ordered.partition(last, axis=1)
-        described[:, keys] = median, np.nan_to_num(ordered[:, last]), np.full(len(keys), count)
+        scratch.partition(last, axis=1)
+        described[:, keys] = median, np.nan_to_num(scratch[:, last]), np.full(len(keys), count)
     return described

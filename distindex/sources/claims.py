@@ -22,9 +22,9 @@ from distindex.sources.shuffle import shuffle
 from distindex.sources.spool import Spool
 from distindex.tables import Dataset
 
-PIECE_ROWS = 1_000_000
+PIECE_ROWS = 1 << 20
 #: Bytes of claims from files that each of the two spools keeps in memory.
-BUDGET = 128 << 20
+BUDGET = 64 << 20
 
 
 @dataclass(frozen=True)

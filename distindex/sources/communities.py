@@ -1,7 +1,5 @@
 """Groups of sources that are close to each other, and pairs that are too close to be independent."""
 
-from dataclasses import replace
-
 import numpy as np
 import pyarrow as pa
 from scipy.cluster import hierarchy
@@ -9,7 +7,7 @@ from scipy.sparse import csgraph, csr_array
 from scipy.spatial.distance import squareform
 
 from distindex.engine import Engine
-from distindex.sources.claims import Claims
+from distindex.sources.claims import Claims, Group
 from distindex.sources.kernels import COMPARED, STRAY, WILD
 from distindex.sources.matrices import Comparison, compare
 from distindex.sources.records import Records
@@ -55,24 +53,39 @@ def cluster(comparison: Comparison, copies: np.ndarray, separation: float) -> np
     return np.asarray(labels)
 
 
+def _distances(claims: Claims, groups: list[Group], sources: np.ndarray, engine: Engine) -> Comparison:
+    """Euclidean distances over all of a topic's periods.
+
+    A stray wild value is left out. A source that is often wild may belong to a small camp with
+    another belief, so its distances are measured with every value in.
+    """
+    blocks = (block for group in groups for block in claims.blocks(group))
+    (usual,) = compare([(sources, blocks)], Settings(), engine)
+    apart = usual.tally[WILD] > usual.tally[COMPARED] / 10
+    if apart.any():
+        blocks = (
+            (block, scales._replace(limit=scales.limit + np.inf, reach=scales.reach * 1e6))
+            for group in groups
+            for block, scales in claims.blocks(group)
+        )
+        (whole,) = compare([(sources, blocks)], Settings(), engine)
+        for ours, theirs in ((usual.measure, whole.measure), (usual.shared, whole.shared)):
+            ours[apart], ours[:, apart] = theirs[apart], theirs[:, apart]
+        usual.tally[:, apart] = whole.tally[:, apart]
+    return usual
+
+
 def find_communities(
-    records: Records, claims: Claims, settings: Settings, engine: Engine, order: np.ndarray, separation: float
+    records: Records, claims: Claims, engine: Engine, order: np.ndarray, separation: float
 ) -> pa.Table:
     """The table of `Ranking.communities`, over all periods given; `order` lists the entries best first."""
     check_number("separation", separation, 0, 1e6, above=True)
-    topics = claims.topics()
-    members = [np.unique(np.concatenate([group.members for group in groups])) for groups in topics]
-    problems = (
-        (sources, (block for group in groups for block in claims.blocks(group)))
-        for sources, groups in zip(members, topics, strict=True)
-    )
-    comparisons = compare(
-        problems, replace(settings, agreement="euclidean", normalization="column-max", tolerance=None), engine
-    )
     standing = np.argsort(order)
     community, size, original = np.zeros((3, len(order)), np.int64)
     original -= 1
-    for comparison, sources, groups in zip(comparisons, members, topics, strict=True):
+    for groups in claims.topics():
+        sources = np.unique(np.concatenate([group.members for group in groups]))
+        comparison = _distances(claims, groups, sources, engine)
         entries = np.empty(len(sources), np.int64)
         for group in groups:
             entries[np.searchsorted(sources, group.members)] = records.entries_of(group)

@@ -33,7 +33,7 @@ def combine(block: Block, scales: Scales, weights: np.ndarray, method: str) -> t
         if method == "mean":
             combined[keys] = (values / values.shape[1]).sum(axis=1)
         elif method == "median":
-            combined[keys] = row_medians(np.sort(values, axis=1))
+            combined[keys] = row_medians(values.copy())
         else:
             order = np.argsort(values, axis=1, kind="stable")
             offsets = np.take_along_axis(values, order, axis=1) - scales.center[keys, None]

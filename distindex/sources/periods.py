@@ -24,7 +24,7 @@ _SPELLINGS = {
     "year": "y yearly",
 }
 _UNITS = {name: unit for unit, names in _SPELLINGS.items() for name in (unit, unit + "s", *names.split())}
-_MAX_MULTIPLE = 10**9
+_LONGEST = {"second": 10**9, "day": 10_000}  # and 1,000 of the other units
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def parse_period(period: str | timedelta | float) -> Period:
             length = float(match[1] or 1)
     if unit in _SECONDS:
         length, unit = length * _SECONDS[unit], "second"
-    if not 0 < length < 2**62 or (unit and (length % 1 or length > _MAX_MULTIPLE)):
+    if not 0 < length < 2**62 or (unit and (length % 1 or length > _LONGEST.get(unit, 1000))):
         raise InputError(
             f"period must be like 30s, 15min, 6h, day, week, month, quarter or year, "
             f"or a positive number for numeric times, not {period!r}"

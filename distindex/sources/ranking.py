@@ -194,7 +194,7 @@ class Ranking(Tabular):
         closer to each other than to the consensus; agreement cannot tell which of them copies.
         """
         engine = get_engine(self._engine)
-        return find_communities(self._records, self._claims, self._settings, engine, self._order, separation)
+        return find_communities(self._records, self._claims, engine, self._order, separation)
 
     def consensus(self, *, method: str = "weighted") -> pa.Table:
         """A ``value`` for each key, and the number of ``sources`` that claim it.

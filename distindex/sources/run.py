@@ -107,7 +107,7 @@ def rank(
         fixed = {"period": length and str(length), "topics": topic is not None}
         stored = State(Store(state, storage_options), settings.of_cohesion() | fixed)
 
-    keys = [key] if isinstance(key, str) else list(key)
+    keys = [key] if isinstance(key, str) else list(key or ())
     names = [name for name in (source, *keys, topic) if name is not None and name != time]
     dataset = open_dataset(
         claims, storage_options=storage_options, read_options=read_options, text=names, exclude=state

@@ -42,9 +42,8 @@ def find_columns(
     if not key:
         raise InputError("key must name at least one column")
     find = dataset.column
-    columns = Columns(
-        find(source), tuple(map(find, key)), find(value), time and find(time), topic and find(topic)
-    )
+    time, topic = (None if name is None else find(name) for name in (time, topic))
+    columns = Columns(find(source), tuple(map(find, key)), find(value), time, topic)
     others = (*columns.key, columns.time, columns.topic)
     for part, name in (("source", columns.source), ("value", columns.value)):
         if name in others or columns.source == columns.value:
@@ -55,6 +54,8 @@ def find_columns(
             raise InputError(
                 f"the column {name!r} is {kind}; a claim is one row with a source, a key and one number"
             )
+        if name != columns.value and pa.types.is_float16(kind):
+            raise InputError(f"the column {name!r} is float16, which cannot label claims; use a wider type")
     if note := dataset.notes.get(columns.value):
         raise InputError(f"the value column {columns.value!r} holds text, not numbers: {note}")
     return columns
@@ -121,4 +122,6 @@ def scan(piece: Piece, columns: Columns, period: Period | None) -> Part | int:
         pa.table(labels | {f"key {i}": table[name] for i, name in enumerate(columns.key)})
     )
     sources, source_rows = number(pa.table({"source": table[columns.source]}))
-    return Part(source_rows, key_rows, np.bincount(keys), sources, keys, values, len(named) - len(values))
+    # Copies, so that Arrow's buffers can go. Sources beyond 16 bits are refused before they are used.
+    claims = sources.astype(np.uint16), keys.copy(), values.copy()
+    return Part(source_rows, key_rows, np.bincount(keys), *claims, len(named) - len(values))

@@ -17,7 +17,7 @@ from distindex.sources.scan import Columns, Part
 from distindex.sources.settings import MAX_SOURCES
 from distindex.sources.spool import Spool
 
-#: The claims in one block, which bounds the memory of a task.
+#: The most claims in one block, which bounds the memory of a task.
 BLOCK_CLAIMS = 4_000_000
 
 
@@ -82,7 +82,7 @@ class _Intake:
                 f"the column {self.columns.source!r} names at least {len(self.sources):,} sources, and the "
                 f"limit is {MAX_SOURCES:,}; rank them in smaller sets"
             )
-        claims = self.spool.put(part.keys, part.sources.astype(np.uint16), part.values)
+        claims = self.spool.put(part.keys, part.sources, part.values)
         self._waiting.append((claims, sources, part.key_rows, part.key_counts))
         self._waiting_keys += len(part.key_rows)
         if self._waiting_keys >= len(self.keys):  # often enough for memory, seldom enough for time
@@ -121,7 +121,9 @@ def shuffle(parts: Iterable[Part | int], columns: Columns, budget: float) -> Shu
     key_places, keys = sort_rows(intake.keys.rows)
     counts = np.empty_like(intake.counts)
     counts[key_places] = intake.counts
-    _, starts = np.unique((np.cumsum(counts) - counts) // BLOCK_CLAIMS, return_index=True)
+    # Small blocks spare memory, but each costs a pass over the matrix and a fragment of every part.
+    size = min(BLOCK_CLAIMS, max(500_000, 2000 * len(sources), counts.sum() // 256))
+    _, starts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)
 
     fragments: list[list[int]] = [[] for _ in starts]
     for claims, numbers in intake.stored:

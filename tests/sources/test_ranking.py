@@ -80,7 +80,7 @@ def test_steady_sources_and_one_bad_period_raise_no_alert():
     assert {"source": 3, "period": 15} in once.alerts(threshold=4).select(["source", "period"]).to_pylist()
 
 
-@pytest.mark.parametrize("sizes", [(12,), (8, 4), (7, 5), (5, 4, 3)])
+@pytest.mark.parametrize("sizes", [(12,), (8, 4), (10, 2), (7, 5), (5, 4, 3)])
 @pytest.mark.parametrize(("gaps", "noise"), [(0, 0.3), (0.5, 0.3), (0, 0.01)])
 def test_camps_become_communities(sizes, gaps, noise):
     random = np.random.default_rng(0)
