@@ -45,7 +45,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Claims:
-    """The groups in order of topic and period, with the counts of rows set aside or averaged."""
+    """The groups in order of topic and period, with counts that `Ranking.counts` explains."""
 
     columns: Columns
     sources: pa.Array
@@ -54,6 +54,7 @@ class Claims:
     spool: Spool
     unnamed: int
     repeats: int
+    unshared: int
 
     def blocks(self, group: Group) -> Iterator[tuple[Block, Scales]]:
         """A group's claims, in order of key."""
@@ -142,7 +143,7 @@ def read_claims(
         for fragments, (start, stop) in zip(shuffled.blocks(), pairwise(shuffled.bounds), strict=True)
     )
     tidied = track(engine.map(_tidy, calls), total=len(shuffled.fragments), label="sort", progress=progress)
-    spool, repeats, key, row = Spool(budget), 0, 0, 0
+    spool, repeats, unshared, key, row = Spool(budget), 0, 0, 0, 0
     groups: list[Group] = []
     described, numbers, present, missing = [], [], np.zeros(width, bool), np.zeros(width, np.int64)
     for segments, repeated in tidied:
@@ -150,6 +151,7 @@ def read_claims(
         for segment in segments:
             numbers.append(spool.put(segment.block.offsets, segment.block.sources, segment.block.values))
             described.append(segment.described.copy())
+            unshared += int((segment.block.counts == 1).sum())
             present[segment.members] = True
             missing[segment.members] += segment.missing
             key += segment.described.shape[1]
@@ -160,4 +162,6 @@ def read_claims(
                 )
                 row += len(members)
                 described, numbers, present[:], missing[:] = [], [], False, 0
-    return Claims(columns, shuffled.sources, shuffled.keys, groups, spool, shuffled.unnamed, repeats)
+    return Claims(
+        columns, shuffled.sources, shuffled.keys, groups, spool, shuffled.unnamed, repeats, unshared
+    )

@@ -93,13 +93,13 @@ class Ranking(Tabular):
 
     @property
     def counts(self) -> dict[str, int]:
-        """The ``claims`` used, of which some are ``wild``, and the rows that made no claim of their own.
+        """Totals of ``claims``, of those that are ``wild``, and of rows ``missing`` a finite value.
 
-        Those are ``missing`` a finite value, ``repeats`` of a claim, or ``unnamed``: with no source,
-        key, time or topic. The last two are for the whole of this run's input.
+        Three more describe the whole of this run's input: ``repeats`` of a claim, ``unshared`` claims
+        for a key that no other source has, and ``unnamed`` rows with no source, key, time or topic.
         """
         totals = {name: int(pc.sum(self._table[name]).as_py()) for name in COUNTS}
-        return totals | {"repeats": self._claims.repeats, "unnamed": self._claims.unnamed}
+        return totals | {name: getattr(self._claims, name) for name in ("repeats", "unshared", "unnamed")}
 
     @property
     def topics(self) -> list[Any]:

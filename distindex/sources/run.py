@@ -154,10 +154,13 @@ def _report(ranking: Ranking, fresh: pa.Table, settings: Settings) -> None:
             log.warning(
                 "%s: %s (from %s)", what, f"{counts.sum():,}", _some(fresh["source"].filter(counts > 0))
             )
-    if ranking.counts["unnamed"]:
-        log.warning("rows with no source, key, time or topic, left out: %s", f"{ranking.counts['unnamed']:,}")
-    if ranking.counts["repeats"]:
-        log.info("repeated claims, averaged: %s", f"{ranking.counts['repeats']:,}")
+    for name, level, what in (
+        ("unnamed", logging.WARNING, "rows with no source, key, time or topic, left out"),
+        ("unshared", logging.WARNING, "claims for a key that no other source has, not compared"),
+        ("repeats", logging.INFO, "repeated claims, averaged"),
+    ):
+        if count := ranking.counts[name]:
+            log.log(level, "%s: %s", what, f"{count:,}")
 
     table = ranking.to_arrow()
     scores = table["score"].drop_null().to_numpy()

@@ -112,9 +112,8 @@ def shuffle(parts: Iterable[Part | int], columns: Columns, budget: float) -> Shu
         unnamed += part.unnamed if isinstance(part, Part) else part
     intake.settle()
     if intake.sources.rows is None or intake.keys.rows is None:
-        reason = (
-            f"each of the {unnamed:,} rows lacks its source, key, time or topic" if unnamed else "no rows"
-        )
+        labels = ", ".join(repr(name) for name in columns.names if name != columns.value)
+        reason = f"each of the {unnamed:,} rows is empty in one of {labels}" if unnamed else "no rows"
         raise InputError(f"there are no claims: {reason}")
 
     source_places, sources = sort_rows(intake.sources.rows)

@@ -79,7 +79,14 @@ def test_repeats_are_averaged_and_earn_nothing():
     thrice = pa.concat_tables([table(matrix), table(matrix[:1] + 0.5), table(matrix[:1] - 0.5)])
     ranking = rank(thrice)
     assert_allclose(by_source(ranking), by_source(rank(table(matrix))))
-    assert ranking.counts == {"claims": 50, "wild": 0, "missing": 0, "repeats": 20, "unnamed": 0}
+    assert ranking.counts == {
+        "claims": 50,
+        "wild": 0,
+        "missing": 0,
+        "repeats": 20,
+        "unshared": 0,
+        "unnamed": 0,
+    }
 
 
 def test_rows_without_a_claim_are_counted_and_lone_sources_are_unranked(caplog):
@@ -95,7 +102,12 @@ def test_rows_without_a_claim_are_counted_and_lone_sources_are_unranked(caplog):
     assert ranking.to_arrow()["rank"].to_pylist() == [1, 2, 3, 4, None, None]
     assert sorted(ranking.top(10)) == [0, 1, 2, 3]
     assert np.isnan(ranking.agreement[4, :4]).all()
-    for message in ("infinite value, left out: 4", "time or topic, left out: 2", "another source: 4, 5"):
+    for message in (
+        "infinite value, left out: 4",
+        "time or topic, left out: 2",
+        "not compared: 1",
+        "another source: 4, 5",
+    ):
         assert message in caplog.text
 
 
