@@ -30,10 +30,14 @@ def _walks(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
 
 
 def _segments(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
-    cuts = np.where(np.arange(9) < rng.integers(2, 10, (count, 1)), rng.integers(1, length, (count, 9)), length)
+    cuts = np.where(
+        np.arange(9) < rng.integers(2, 10, (count, 1)), rng.integers(1, length, (count, 9)), length
+    )
     piece = (np.arange(length)[:, None] >= cuts[:, None, :]).sum(axis=2)
     mean, deviation = rng.uniform(-5, 5, (count, 10)), rng.uniform(0, 2, (count, 10))
-    return np.take_along_axis(mean, piece, 1) + np.take_along_axis(deviation, piece, 1) * _noise(rng, count, length)
+    return np.take_along_axis(mean, piece, 1) + np.take_along_axis(deviation, piece, 1) * _noise(
+        rng, count, length
+    )
 
 
 def _sines(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
@@ -41,7 +45,11 @@ def _sines(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
     for term in range(5):
         period, amplitude = rng.uniform(2, 10, (2, count, 1)).astype(np.float32)
         phase = rng.uniform(0, 2 * np.pi, (count, 1)).astype(np.float32)
-        total += (term < terms) * amplitude * np.sin(2 * np.pi * np.arange(length, dtype=np.float32) / period + phase)
+        total += (
+            (term < terms)
+            * amplitude
+            * np.sin(2 * np.pi * np.arange(length, dtype=np.float32) / period + phase)
+        )
     return total
 
 
@@ -62,7 +70,9 @@ def synthetic(name: str, count: int, length: int = 256, seed: int = 0) -> np.nda
 
 
 def ecg_records() -> dict[int, np.ndarray]:
-    table = pq.read_table(DATA / "signals" / "ecg_mitbih.parquet").sort_by([("record", "ascending"), ("sample", "ascending")])
+    table = pq.read_table(DATA / "signals" / "ecg_mitbih.parquet").sort_by(
+        [("record", "ascending"), ("sample", "ascending")]
+    )
     record, value = table["record"].to_numpy(), table["value"].to_numpy()
     return {int(number): value[record == number] for number in np.unique(record)}
 
@@ -71,7 +81,9 @@ def _windows(signals: list[np.ndarray], length: int, stride: int) -> np.ndarray:
     return np.concatenate([sliding_window_view(s, length)[::stride] for s in signals if len(s) >= length])
 
 
-def load(name: str, length: int = 256, count: int = 1_000_000, queries: int = QUERIES) -> tuple[np.ndarray, np.ndarray]:
+def load(
+    name: str, length: int = 256, count: int = 1_000_000, queries: int = QUERIES
+) -> tuple[np.ndarray, np.ndarray]:
     """A collection and its queries. The real ones, "ecg" and "speech", have their own sizes."""
     if name in GENERATORS:
         return synthetic(name, count, length), synthetic(name, queries, length, seed=1)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from distindex.errors import (
     AlreadyExistsError,
+    AmbiguousIdError,
     CorruptError,
     DistindexError,
     EngineError,
@@ -15,18 +16,79 @@ from distindex.errors import (
     NotFoundError,
     SourceChangedError,
     StoreError,
+    UnknownIdError,
 )
+
+if TYPE_CHECKING:
+    from distindex import patterns, sources
+    from distindex.index.building import Refreshed
+    from distindex.index.comparison import compare_transforms
+    from distindex.index.distribution import Count, Histogram, Quantile
+    from distindex.index.handle import Index
+    from distindex.index.maintenance import History, Vacuumed
+    from distindex.index.neighbors import Neighbors, Stats
+    from distindex.index.opening import build, open
+    from distindex.index.verification import Verified
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "AlreadyExistsError",
+    "AmbiguousIdError",
+    "CorruptError",
+    "Count",
+    "DistindexError",
+    "EngineError",
+    "ExpiredError",
+    "Histogram",
+    "History",
+    "Index",
+    "InputError",
+    "LimitError",
+    "MissingExtraError",
+    "Neighbors",
+    "NotFoundError",
+    "Quantile",
+    "Refreshed",
+    "SourceChangedError",
+    "Stats",
+    "StoreError",
+    "UnknownIdError",
+    "Vacuumed",
+    "Verified",
+    "build",
+    "compare_transforms",
+    "open",
+    "patterns",
+    "sources",
+]
+
 # These load on first use, so that importing the package costs neither Numba nor Ray.
 _SUBPACKAGES = ("patterns", "sources")
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "build": "opening",
+    "open": "opening",
+    "compare_transforms": "comparison",
+    "Index": "handle",
+    "Neighbors": "neighbors",
+    "Stats": "neighbors",
+    "Count": "distribution",
+    "Histogram": "distribution",
+    "Quantile": "distribution",
+    "Refreshed": "building",
+    "History": "maintenance",
+    "Vacuumed": "maintenance",
+    "Verified": "verification",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return getattr(import_module(f"{__name__}.index.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

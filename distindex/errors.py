@@ -16,6 +16,16 @@ class LimitError(InputError):
     """The request is beyond a stated limit."""
 
 
+class UnknownIdError(InputError, KeyError):
+    """No series has that id."""
+
+    __str__ = Exception.__str__  # KeyError's would put the message in quotes
+
+
+class AmbiguousIdError(InputError):
+    """An id fits several series. Narrow it with a filter."""
+
+
 class NotFoundError(DistindexError, FileNotFoundError):
     """There is no such source, bucket, index or version."""
 

@@ -39,7 +39,9 @@ def private_cache(tmp_path_factory):
 def shared_data():
     folder = REPO.parent / "shared" / "data"
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("the real data sets (../shared/data) are absent")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "the real data sets (../shared/data) are absent"
+        )
     return folder
 
 
@@ -90,7 +92,15 @@ class JobsCluster:
     def submit(self, script, *arguments):
         """Run ``python jobs/SCRIPT ARGUMENTS`` through ``ray job submit``; give the finished process."""
         ray = str(Path(sys.executable).with_name("ray"))
-        command = [ray, "job", "submit", "--", sys.executable, str(REPO / "jobs" / script), *map(str, arguments)]
+        command = [
+            ray,
+            "job",
+            "submit",
+            "--",
+            sys.executable,
+            str(REPO / "jobs" / script),
+            *map(str, arguments),
+        ]
         for _ in range(30):
             done = subprocess.run(command, env=self.environment, capture_output=True, text=True)
             if "No available agent" not in done.stdout + done.stderr:

@@ -1,9 +1,12 @@
 """The ``distindex`` command."""
 
-from importlib import import_module
-from importlib.util import find_spec
-
 import typer
+
+from distindex.cli import indexing, searching, versions
+from distindex.cli.demo import demo
+from distindex.cli.patterns import patterns
+from distindex.cli.sources import sources
+from distindex.cli.transforms import transforms
 
 app = typer.Typer(
     help="Exact similarity search over time series in Parquet.",
@@ -12,15 +15,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, credentials among them
 )
 
-
-@app.callback()
-def _group() -> None:
-    pass
-
-
-for _name in ("sources", "patterns", "transforms"):
-    if find_spec(f"distindex.cli.{_name}"):
-        app.command()(getattr(import_module(f"distindex.cli.{_name}"), _name))
+for _command in (
+    demo,
+    *(indexing.build, indexing.refresh),
+    *(searching.knn, searching.within, searching.count, searching.histogram),
+    indexing.info,
+    *(versions.history, versions.restore, versions.verify, versions.vacuum),
+    *(transforms, sources, patterns),
+):
+    app.command()(_command)
 
 
 def main() -> None:

@@ -2,8 +2,10 @@
 
 import json
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from datetime import timedelta
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -26,7 +28,9 @@ RayOption = Annotated[
         "--ray", metavar="ADDRESS", help="Run on Ray; 'local' starts a private one.", rich_help_panel=_PANEL
     ),
 ]
-FormatOption = Annotated[Format, typer.Option("--format", help="How to print results.", rich_help_panel=_PANEL)]
+FormatOption = Annotated[
+    Format, typer.Option("--format", help="How to print results.", rich_help_panel=_PANEL)
+]
 StorageOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -42,13 +46,22 @@ VerboseOption = Annotated[
 ReadOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--read", metavar="KEY=VALUE", help="How to read an ambiguous text file, such as decimal=, Repeatable."
+        "--read",
+        metavar="KEY=VALUE",
+        help="How to read an ambiguous text file, such as decimal=, Repeatable.",
     ),
 ]
 OutputOption = Annotated[
     str | None, typer.Option("--output", "-o", help="Write the result to a .parquet, .csv or .json file.")
 ]
-PlotOption = Annotated[str | None, typer.Option("--plot", help="Draw the result to a .png, .svg or .pdf file.")]
+PlotOption = Annotated[
+    str | None, typer.Option("--plot", help="Draw the result to a .png, .svg or .pdf file.")
+]
+IndexArgument = Annotated[str, typer.Argument(metavar="INDEX", help="The index's folder or URI.")]
+VersionOption = Annotated[int | None, typer.Option("--version", help="Use this version, not the latest.")]
+ProgressOption = Annotated[
+    bool | None, typer.Option("--progress/--no-progress", help="By default a bar shows only in a terminal.")
+]
 
 
 def pairs(given: list[str] | None) -> dict[str, Any] | None:
@@ -65,6 +78,23 @@ def pairs(given: list[str] | None) -> dict[str, Any] | None:
         if value.lower() in ("true", "false"):
             options[key] = value.lower() == "true"
     return options or None
+
+
+def names(given: list[str] | None) -> Any:
+    """Column names, repeated or separated by commas (``\\,`` is a comma): None, one name, or a list."""
+    found = [name.replace("\\,", ",") for item in given or () for name in re.split(r"(?<!\\),", item)]
+    return found if len(found) > 1 else next(iter(found), None)
+
+
+def duration(text: str) -> timedelta:
+    """A time span such as ``7d``, ``12h``, ``30m``, ``45s`` or ``0``."""
+    match = re.fullmatch(
+        r"(\d{1,6}(?:\.\d+)?) *(s|sec|second|m|min|minute|h|hour|d|day|w|week)s?|0", text.lower()
+    )
+    if match is None or text.lower().endswith("ms"):
+        raise InputError(f"cannot read {text!r:.40} as a time span; write 7d, 12h, 30m, 45s or 0")
+    unit = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}[(match[2] or "s")[0]]
+    return timedelta(**{unit: float(match[1] or 0)})
 
 
 def say(message: str) -> None:

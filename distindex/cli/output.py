@@ -84,7 +84,10 @@ def _write(table: pa.Table, style: Format, stream: TextIO) -> None:
 
 
 def show(
-    table: pa.Table, style: Format, output: str | None = None, storage_options: Mapping[str, Any] | None = None
+    table: pa.Table,
+    style: Format,
+    output: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Print a table, or write it to `output` in the format that its name ends in."""
     if output is None:

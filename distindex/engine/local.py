@@ -45,6 +45,24 @@ def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
             future.cancel()
 
 
+def stream(jobs: Iterable[Callable[[], T]], width: int) -> Iterator[T]:
+    """Run long jobs on `width` threads and yield their results in order.
+
+    The caller only waits, so it sees Ctrl-C at once; jobs that have not started then never do.
+    """
+    running: deque[Future[T]] = deque()
+    threads = ThreadPoolExecutor(width, thread_name_prefix="distindex-task")
+    try:
+        for job in jobs:
+            running.append(threads.submit(job))
+            if len(running) >= 2 * width:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
 class _SingleThreadedBlas:
     """Holds BLAS to one thread while any tasks run, because the tasks already fill the cores."""
 
@@ -103,19 +121,8 @@ class LocalEngine:
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         remaining = iter(calls)
         first = list(islice(remaining, 2))
-        running: deque[Future[T]] = deque()
-        # Even a lone call gets a thread, which leaves this one free to see Ctrl-C.
-        threads = ThreadPoolExecutor(self.width, thread_name_prefix="distindex-task")
-        try:
-            with _BLAS.held() if len(first) > 1 else nullcontext():
-                for arguments in chain(first, remaining):
-                    running.append(threads.submit(function, *arguments))
-                    if len(running) >= 2 * self.width:
-                        yield running.popleft().result()
-                while running:
-                    yield running.popleft().result()
-        finally:
-            threads.shutdown(wait=False, cancel_futures=True)
+        with _BLAS.held() if len(first) > 1 else nullcontext():
+            yield from stream((partial(function, *given) for given in chain(first, remaining)), self.width)
 
     def pool(self, factory: Callable[[], Any], size: int) -> LocalPool:
         return LocalPool(factory, size)

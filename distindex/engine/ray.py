@@ -53,7 +53,9 @@ class RayPool:
 
     def __init__(self, factory: Callable[[], Any], size: int):
         self.size = size
-        host = ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=3, scheduling_strategy="SPREAD")(_Host)
+        host = ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=3, scheduling_strategy="SPREAD")(
+            _Host
+        )
         self._actors = [host.remote(factory) for _ in range(size)]
 
     def run(self, calls: Sequence[Call]) -> list[Any]:

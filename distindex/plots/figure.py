@@ -8,7 +8,9 @@ from distindex.display import printable
 from distindex.errors import InputError, require
 
 
-def new_figure(rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (9, 4.5), **options: Any) -> Any:
+def new_figure(
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (9, 4.5), **options: Any
+) -> Any:
     """A figure and its axes, as from ``pyplot.subplots``. Plot functions return the figure."""
     pyplot = require("matplotlib.pyplot", "plot")
     figure, axes = pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)

@@ -105,7 +105,12 @@ def upper_bound(synopses: Synopses, node: int, pyramid: np.ndarray, widths: np.n
 
 @kernel
 def group_bounds(
-    synopses: Synopses, groups: np.ndarray, counts: np.ndarray, queries: np.ndarray, widths: np.ndarray, k: int
+    synopses: Synopses,
+    groups: np.ndarray,
+    counts: np.ndarray,
+    queries: np.ndarray,
+    widths: np.ndarray,
+    k: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bounds on groups of nodes for each query's pyramid; group g is nodes ``groups[g]:groups[g + 1]``.
 

@@ -97,7 +97,9 @@ def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
         probes.lead[q, LEAD], probes.lead[q, LEAD + 1] = rest, (sums[_SLACK] + rest_error) * OUTWARD
     for code in range(2):
         step = np.float64(np.float32(max(peak / 127, 1e-30))) / (256 if code else 1)
-        probes.totals[q, stage, code], kept, lost = _round(values, left, step, probes.rounded[code, q, low:high])
+        probes.totals[q, stage, code], kept, lost = _round(
+            values, left, step, probes.rounded[code, q, low:high]
+        )
         sums[_KEPT + code] += kept
         sums[_LOST + code] += lost
         terms[code * FINE + STEP] = 2 * step
@@ -148,12 +150,16 @@ def sharp_dot(codes: Codes, probes: Probes, q: int, stage: int, tile: int, ahead
     starts = (q * rounded.shape[2] + low, (rounded.shape[1] + q) * rounded.shape[2] + low)
     totals = (probes.totals[q, stage, 0], probes.totals[q, stage, 1])
     prefetch(codes.data, later)
-    coarse, fine = dots(codes.data, at + CODES, later + CODES, codes.ends[stage + 1] - low, rounded, starts, totals)
+    coarse, fine = dots(
+        codes.data, at + CODES, later + CODES, codes.ends[stage + 1] - low, rounded, starts, totals
+    )
     return (coarse * terms[STEP] + fine * terms[FINE + STEP]) * load(codes.data, at + SCALE)
 
 
 @kernel(allocates=False, forceinline=True)
-def intervals(codes: Codes, probes: Probes, q: int, stage: int, tile: int, products: Any) -> tuple[Any, Any, Any]:
+def intervals(
+    codes: Codes, probes: Probes, q: int, stage: int, tile: int, products: Any
+) -> tuple[Any, Any, Any]:
     """Lower bounds, squared estimates and upper bounds in the shard's units, from `sharp_dot` summed so far."""
     at, terms = record_at(codes, stage, tile), probes.terms[q, stage]
     squares = load(codes.data, at + SQUARE) + terms[FINE + QUERY_SQUARE]

@@ -56,7 +56,9 @@ def runnable(context: Any) -> list[str]:
     return [name for name, version in VERSIONS.items() if version[0] in features]
 
 
-def _emit(builder: Any, name: str, tile: Any, ahead: Any, width: Any, queries: list[tuple[Any, Any]]) -> list[Any]:
+def _emit(
+    builder: Any, name: str, tile: Any, ahead: Any, width: Any, queries: list[tuple[Any, Any]]
+) -> list[Any]:
     """One pass over a tile for some queries, each a pointer to its codes and their sum."""
     _, count, offset, step = VERSIONS[name]
     register, registers, integer = ir.VectorType(I32, count), LANES // count, width.type
@@ -74,7 +76,9 @@ def _emit(builder: Any, name: str, tile: Any, ahead: Any, width: Any, queries: l
                 part = builder.load(builder.gep(tile, [index]), align=1)
                 for slots, four in zip(sums, fours, strict=True):
                     builder.store(step(builder, builder.load(slots[i]), part, four), slots[i])
-    return [builder.sitofp(_concatenated(builder, [builder.load(s) for s in slots]), VECTOR) for slots in sums]
+    return [
+        builder.sitofp(_concatenated(builder, [builder.load(s) for s in slots]), VECTOR) for slots in sums
+    ]
 
 
 def _concatenated(builder: Any, parts: list[Any]) -> Any:
@@ -92,12 +96,17 @@ def dots_version(name: str | None) -> Any:
     """
 
     @intrinsic
-    def dots(typing: Any, codes: Any, at: Any, ahead: Any, width: Any, query: Any, starts: Any, totals: Any) -> Any:
+    def dots(
+        typing: Any, codes: Any, at: Any, ahead: Any, width: Any, query: Any, starts: Any, totals: Any
+    ) -> Any:
         def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
             version = name or runnable(context)[0]
             tile = address(context, builder, codes, given[0], given[1], I32)
             later = None if ahead == types.none else address(context, builder, codes, given[0], given[2], I32)
-            pointers = [address(context, builder, query, given[4], s, I32) for s in cgutils.unpack_tuple(builder, given[5])]
+            pointers = [
+                address(context, builder, query, given[4], s, I32)
+                for s in cgutils.unpack_tuple(builder, given[5])
+            ]
             queries = list(zip(pointers, cgutils.unpack_tuple(builder, given[6]), strict=True))
             # Queries share a tile's loads only where there are registers for all their sums.
             passes = [queries] if version == "avx512-vnni" else [[one] for one in queries]
@@ -106,7 +115,9 @@ def dots_version(name: str | None) -> Any:
 
         size = len(starts)
         tuples = types.UniTuple(types.int64, size), types.UniTuple(types.int32, size)
-        return types.UniTuple(lanes_type, size)(codes, types.int64, ahead, types.int64, query, *tuples), generate
+        return types.UniTuple(lanes_type, size)(
+            codes, types.int64, ahead, types.int64, query, *tuples
+        ), generate
 
     return dots
 

@@ -12,7 +12,17 @@ from distindex.search.codes import PAGE_TILES, Codes
 from distindex.search.eapca import lower_bound
 from distindex.search.lanes import LANES, at_most, first_lane
 from distindex.search.probes import box_gaps, box_reach, make_probes
-from distindex.search.sieve import DONE, FOUND, FULL, OUTCOME, PAGES_MISSING, Sieve, drain, enqueue, make_sieve
+from distindex.search.sieve import (
+    DONE,
+    FOUND,
+    FULL,
+    OUTCOME,
+    PAGES_MISSING,
+    Sieve,
+    drain,
+    enqueue,
+    make_sieve,
+)
 from distindex.search.thresholds import Thresholds, reach
 from distindex.search.transforms import Basis
 from distindex.search.tree import Tree, home_leaf
@@ -55,7 +65,12 @@ def _mark_tiles(
 
 @kernel(allocates=False)
 def _sweep(
-    sieve: Sieve, wanted: np.ndarray, seeds: np.ndarray, allowed: np.ndarray, takers: np.ndarray, sizes: np.ndarray
+    sieve: Sieve,
+    wanted: np.ndarray,
+    seeds: np.ndarray,
+    allowed: np.ndarray,
+    takers: np.ndarray,
+    sizes: np.ndarray,
 ) -> None:
     """Filter the tiles in ``wanted[probe, group]`` whose boxes are within reach, but not the seeds again."""
     for group in range(wanted.shape[1]):
@@ -106,7 +121,9 @@ def scan_shard(
     or give more `room`, and call again.
     """
     count, k = len(queries), thresholds.best.shape[1]
-    sieve = make_sieve(codes, basis, make_probes(spectra, queries, basis, codes.ends), thresholds, queries, room)
+    sieve = make_sieve(
+        codes, basis, make_probes(spectra, queries, basis, codes.ends), thresholds, queries, room
+    )
     before = np.empty((count, k))
     for q in range(count):
         for j in range(k):
@@ -124,7 +141,10 @@ def scan_shard(
                 pages = slice(seeds[q, 0] // PAGE_TILES, (seeds[q, 1] - 1) // PAGE_TILES + 1)
                 if thresholds.best[query, 0] == np.inf and not codes.present[:, pages].all():
                     # Without a threshold the sweep would ask for every page.
-                    sieve.missing[:, pages], sieve.state[OUTCOME] = True, max(sieve.state[OUTCOME], PAGES_MISSING)
+                    sieve.missing[:, pages], sieve.state[OUTCOME] = (
+                        True,
+                        max(sieve.state[OUTCOME], PAGES_MISSING),
+                    )
                     continue
                 _scan_span(sieve, q, seeds[q, 0] * LANES, seeds[q, 1] * LANES, allowed)
             _mark_tiles(tree, pyramid, widths, reach(thresholds, query), stack, wanted[q])

@@ -103,10 +103,16 @@ def _pass_stage(sieve: Sieve, stage: int, count: int) -> int:
     i = kept = 0
     while i < count:
         this, following = sieve.queue[np.uint64(i)], sieve.queue[np.uint64(min(i + 1, last))]
-        at, start, total = first + this[0] * size, this[1] * rounded.shape[2] + low, totals[np.uint64(this[1])]
+        at, start, total = (
+            first + this[0] * size,
+            this[1] * rounded.shape[2] + low,
+            totals[np.uint64(this[1])],
+        )
         if i < last and following[0] == this[0]:  # two queries share the loads of one tile
             starts = (start, following[1] * rounded.shape[2] + low)
-            one, two = dots(data, at + CODES, None, width, rounded, starts, (total, totals[np.uint64(following[1])]))
+            one, two = dots(
+                data, at + CODES, None, width, rounded, starts, (total, totals[np.uint64(following[1])])
+            )
             kept = _judge(sieve, stage, at, i + 1, two, _judge(sieve, stage, at, i, one, kept))
             i += 2
         else:
@@ -136,7 +142,10 @@ def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
         lane, alive = first_lane(alive), alive & (alive - 1)
         row = sieve.found[state[FOUND]]
         row[QUERY], row[POSITION] = query, tile * LANES + lane
-        row[LOWER], row[UPPER] = sieve.dots[lane] / sieve.basis.unit, sieve.dots[LANES + lane] / sieve.basis.unit
+        row[LOWER], row[UPPER] = (
+            sieve.dots[lane] / sieve.basis.unit,
+            sieve.dots[LANES + lane] / sieve.basis.unit,
+        )
         if row[LOWER] <= reach(sieve.thresholds, query):
             offer(sieve.thresholds.best[query], row[UPPER])
             state[FOUND] += 1

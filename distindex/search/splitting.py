@@ -114,7 +114,9 @@ def _sample(sketches: np.ndarray, rows: np.ndarray, widths: np.ndarray) -> np.nd
 
 
 @kernel
-def _grow(sketches: np.ndarray, widths: np.ndarray, leaf_size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _grow(
+    sketches: np.ndarray, widths: np.ndarray, leaf_size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     order, spare = np.arange(len(sketches)), np.empty(len(sketches), np.int64)
     nodes = np.empty((2 * len(sketches), 6), np.int64)  # left, start, stop, feature, segments, parent
     cuts = np.zeros(2 * len(sketches))

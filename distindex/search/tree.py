@@ -1,5 +1,6 @@
 """The DSTree of a shard, and walks over it."""
 
+import heapq
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,9 @@ def home_leaf(tree: Tree, pyramid: np.ndarray) -> int:
 
 
 @kernel
-def node_bounds(tree: Tree, pyramid: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def node_bounds(
+    tree: Tree, pyramid: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every node's lower and upper bound, tightened by its parent's, and its depth."""
     lower, upper = np.zeros(len(tree.left)), np.full(len(tree.left), np.inf)
     depth = np.zeros(len(tree.left), np.int64)
@@ -72,9 +75,43 @@ def top_nodes(tree: Tree) -> list[int]:
     return nodes
 
 
-def leaf_centres(tree: Tree, leaves: np.ndarray, pyramid: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """How far the query is from the middle of each leaf's synopsis; it orders leaves whose bounds tie."""
-    first, segment, ranges = tree.synopses
-    middles = (ranges[:, 0::2] + ranges[:, 1::2]) / 2
-    squares = widths[segment] * ((middles - pyramid[segment]) ** 2).sum(axis=1)
-    return np.add.reduceat(squares, first[:-1])[leaves]
+@kernel(allocates=False)
+def _off_centre(synopses: Synopses, node: int, pyramid: np.ndarray, widths: np.ndarray) -> float:
+    total = 0.0
+    for row in range(synopses.first[node], synopses.first[node + 1]):
+        i, box = synopses.segment[row], synopses.ranges[row]
+        mean, deviation = (box[0] + box[1]) / 2 - pyramid[i, 0], (box[2] + box[3]) / 2 - pyramid[i, 1]
+        total += widths[i] * (mean * mean + deviation * deviation + box[3] * box[3])
+    return total
+
+
+@kernel
+def best_leaves(
+    tree: Tree, pyramids: np.ndarray, queries: np.ndarray, widths: np.ndarray, counts: np.ndarray, most: int
+) -> np.ndarray:
+    """For each query its home leaf, then leaves by rising lower bound: `most` whose `counts` are not 0.
+
+    A row is the query, the leaf's start and stop, its lower bound, its place in that order, and a rough
+    squared distance to a typical series in it, which settles ties between shards.
+    """
+    out, size = np.empty((len(queries) * min(most, len(tree.left)), 6)), 0
+    for query in queries:
+        pyramid, place = pyramids[query], 0
+        home = home_leaf(tree, pyramid)
+        heap = [(-1.0, home)] if home == 0 else [(-1.0, home), (0.0, 0)]
+        while heap and place < most:
+            bound, node = heapq.heappop(heap)
+            if not counts[node] or (node == home and bound >= 0):
+                continue
+            if tree.left[node] >= 0:
+                for child in range(tree.left[node], tree.left[node] + 2):
+                    heapq.heappush(
+                        heap, (max(bound, lower_bound(tree.synopses, child, pyramid, widths)), child)
+                    )
+                continue
+            row = out[size]
+            row[0], row[1], row[2], row[4] = query, tree.start[node], tree.stop[node], place
+            row[3] = max(bound, lower_bound(tree.synopses, node, pyramid, widths))
+            row[5] = _off_centre(tree.synopses, node, pyramid, widths)
+            size, place = size + 1, place + 1
+    return out[:size]

@@ -12,6 +12,8 @@ from datetime import datetime
 from functools import cached_property
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from distindex.errors import CorruptError, NotFoundError
 from distindex.store import disk
 from distindex.store.checksums import damaged
@@ -142,6 +144,14 @@ class Store:
                 disk.publish(self.path(key), data, replace=True)
             else:
                 self._fs.pipe_file(self.path(key), bytes(data))
+
+    def upload(self, key: str, filename: str) -> None:
+        """Like `write`, from a local file of any size."""
+        with self.translating("write", key):
+            if self.is_local:
+                self.write(key, np.memmap(filename, mode="r"))
+            else:
+                self._fs.put_file(filename, self.path(key))
 
     def create(self, key: str, data: bytes) -> bool:
         """Store an object unless it exists, atomically.

@@ -37,7 +37,9 @@ def test_nested_jobs_do_not_deadlock():
     assert side_by_side([lambda: sum(side_by_side([lambda: 1] * 5))] * 7) == [5] * 7
 
 
-@pytest.mark.parametrize("kind", [k for k in vars(errors).values() if isinstance(k, type) and k.__module__ == errors.__name__])
+@pytest.mark.parametrize(
+    "kind", [k for k in vars(errors).values() if isinstance(k, type) and k.__module__ == errors.__name__]
+)
 def test_errors_survive_pickling(kind):
     copy = pickle.loads(pickle.dumps(kind("what went wrong")))
     assert (type(copy), str(copy)) == (kind, "what went wrong")

@@ -1,0 +1,106 @@
+"""The ``demo`` command: the whole path on made-up sensors, checked against a scan."""
+
+from __future__ import annotations
+
+import tempfile
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import distindex
+from distindex.cli.options import Format, FormatOption, RayOption, VerboseOption, say, session
+from distindex.cli.output import show, show_record
+
+if TYPE_CHECKING:
+    import numpy as np
+
+LENGTH, SITES, QUERIES, K = 256, ("bergen", "lund", "oslo", "turku"), 20, 5
+
+
+def _readings(rng: np.random.Generator, count: int) -> np.ndarray:
+    """A day of each sensor: a daily cycle, a drift, a step when something switches on, and noise."""
+    import numpy as np
+
+    hour = np.linspace(0, 24, LENGTH, dtype=np.float32)
+    swing, phase, switch, step = rng.random((4, count, 1), np.float32)
+    drift, noise = rng.standard_normal((2, count, LENGTH), np.float32)
+    cycle = 6 * swing * np.sin((hour / 24 + phase) * np.float32(2 * np.pi))
+    return np.asarray(
+        20 + cycle + 4 * step * (hour > 24 * switch) + 0.15 * drift.cumsum(axis=1) + 0.1 * noise
+    )
+
+
+def _write_source(folder: Path, rng: np.random.Generator, count: int) -> None:
+    import numpy as np
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    for site, ids in zip(SITES, np.array_split(np.arange(count), len(SITES)), strict=True):
+        (folder / f"site={site}").mkdir(parents=True)
+        values = pa.FixedSizeListArray.from_arrays(_readings(rng, len(ids)).ravel(), LENGTH)
+        table = pa.table({"id": ids, "values": values})
+        pq.write_table(table, folder / f"site={site}" / "part-0.parquet", use_dictionary=False)
+
+
+def _scan(folder: Path, queries: np.ndarray) -> tuple[list[int], float]:
+    """The ids of each query's nearest by brute force in float64, and the seconds that one query took."""
+    import numpy as np
+    import pyarrow.parquet as pq
+
+    def normalised(rows: np.ndarray) -> np.ndarray:
+        rows = rows.astype(np.float64)
+        return np.asarray((rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True))
+
+    table = pq.read_table(folder).sort_by("id")
+    series = normalised(table["values"].combine_chunks().flatten().to_numpy().reshape(-1, LENGTH))
+    blocks, nearest = np.array_split(series, -(-len(series) // 256)), []
+    started = time.perf_counter()
+    for query in normalised(queries):
+        squares = np.concatenate([((block - query) ** 2).sum(axis=1) for block in blocks])
+        nearest += np.argsort(squares)[:K].tolist()
+    return nearest, (time.perf_counter() - started) / len(queries)
+
+
+def demo(
+    series: Annotated[int, typer.Option(min=100, max=2_000_000, help="How many series to make.")] = 200_000,
+    ray: RayOption = None,
+    format: FormatOption = Format.table,
+    verbose: VerboseOption = False,
+) -> None:
+    """Write Parquet of sensor-like series, index it, query it, and check the answers against a scan."""
+    import numpy as np
+
+    with session(ray, verbose) as engine, tempfile.TemporaryDirectory(prefix="distindex-demo-") as scratch:
+        source, rng = Path(scratch, "sensors"), np.random.default_rng(0)
+        say(f"1. Writing {series:,} days of sensor readings as partitioned Parquet")
+        _write_source(source, rng, series)
+        say(
+            "2. Building the index (the first run also compiles the kernels, which takes about half a minute)"
+        )
+        with distindex.build(source, Path(scratch, "index"), engine=engine) as index:
+            queries = _readings(rng, QUERIES)
+            say(f"3. Finding the {K} nearest to each of {QUERIES} new days")
+            index.knn(queries, K)
+            started = time.perf_counter()
+            results = [index.knn(query, K) for query in queries]
+            searched = (time.perf_counter() - started) / QUERIES
+        say("4. Checking against a scan of every series")
+        expected, scanned = _scan(source, queries)
+        if [found for result in results for found in result.ids] != expected:
+            raise distindex.DistindexError("the index and the scan disagree; please report this")
+        if format == Format.table:
+            show(results[0].to_arrow(), format)
+            typer.echo()
+        read = sum(result.stats.series_read for result in results) / QUERIES
+        summary = {
+            "exact": True,
+            "series": series,
+            "series_read_per_query": read,
+            "percent_never_read": round(100 * (1 - read / series), 3),
+            "index_ms_per_query": round(searched * 1000, 2),
+            "scan_ms_per_query": round(scanned * 1000, 2),
+            "times_faster": round(scanned / searched),
+        }
+        show_record(summary, format)

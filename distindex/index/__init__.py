@@ -1,0 +1,1 @@
+"""The index: planning and building shards, searching them, and keeping them up to date."""

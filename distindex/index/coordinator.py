@@ -1,0 +1,156 @@
+"""The global search for one chunk of queries: shards best-first in waves, then the raw series that survive."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from distindex.engine import Call
+from distindex.index.hits import Hits
+from distindex.index.messages import Batch, Visit
+from distindex.index.snapshot import Cost, Scope, Snapshot
+from distindex.index.worker import FLOOD
+from distindex.jit import kernel
+from distindex.search.candidates import (
+    LOWER,
+    NONE,
+    QUERY,
+    SHARD,
+    absorb,
+    column,
+    joined,
+    most_promising,
+    ranks,
+)
+from distindex.search.thresholds import Thresholds
+
+#: A worker's share of a wave doubles up to this many shards for each query.
+WIDEST_WAVE = 32
+
+Wave = dict[int, list[Visit]]
+
+
+@kernel
+def _turns(lower: np.ndarray, reaches: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """For each query, the place of each shard among its worker's by lower bound; -1 if it is out of reach."""
+    turns = np.full(lower.shape, -1, np.int64)
+    taken = np.empty(owners.max() + 1, np.int64)
+    for query in range(len(lower)):
+        taken[:] = 0
+        near = np.flatnonzero(lower[query] <= reaches[query])
+        for shard in near[np.argsort(lower[query][near], kind="mergesort")]:
+            turns[query, shard] = taken[owners[shard]]
+            taken[owners[shard]] += 1
+    return turns
+
+
+class Search:
+    """With k = 0 it finds everything within `radius`. `alone` is False if other chunks run beside it."""
+
+    def __init__(
+        self, snapshot: Snapshot, batch: Batch, scope: Scope, cost: Cost, *, alone: bool,
+        k: int = 0, radius: float = np.inf, epsilon: float = 0.0, max_leaves: int | None = None,
+    ):  # fmt: skip
+        self._snapshot, self._batch, self._cost, self._k, self._max_leaves = (
+            snapshot,
+            batch,
+            cost,
+            k,
+            max_leaves,
+        )
+        self._lower, upper, self._guaranteed = snapshot.bounds(batch, scope, k)
+        #: How many series the shards' bounds alone put within the radius.
+        self.certain = 0
+        if not k and batch.queries.shape[1] == snapshot.settings.length:
+            self.certain = int(((upper <= radius) @ (snapshot.sizes * scope.certain)).sum())
+        # A search of a few leaves may not meet the series behind the guarantee, and must still answer.
+        limit = np.full(len(batch), radius) if max_leaves else np.minimum(self._guaranteed, radius)
+        self._thresholds = Thresholds.start(k, limit, epsilon)
+        self._in_process = snapshot.pool.in_process
+        # Threads that are all busy gain nothing by dividing shards, and lose each other's thresholds.
+        self._owners = snapshot.owners * (alone or not self._in_process)
+
+    def _visits(self, chosen: np.ndarray) -> Wave:
+        wave: Wave = {}
+        shards = chosen.any(axis=0).nonzero()[0]
+        for shard in shards[np.argsort(self._lower[:, shards].sum(axis=0), kind="stable")].tolist():
+            queries = chosen[:, shard].nonzero()[0]
+            visit = Visit(self._snapshot.places[shard], queries, self._lower[queries, shard])
+            wave.setdefault(int(self._owners[shard]), []).append(visit)
+        return wave
+
+    def waves(self) -> Iterator[Wave]:
+        """Each worker's next best shards for each query, among those that the thresholds still leave."""
+        if self._max_leaves:
+            yield self._leaf_wave(self._max_leaves)
+            return
+        turns, done = _turns(self._lower, self._thresholds.limit, self._owners), 0
+        while (open_ := (turns >= done) & (self._lower <= self._thresholds.reaches()[:, None])).any():
+            done += min(2 * done + 1, WIDEST_WAVE)
+            yield self._visits(open_ & (turns < done))
+
+    def _leaf_wave(self, most: int) -> Wave:
+        """Each query's best home leaf over all shards, and then leaves by lower bound."""
+        asked = self._visits(self._lower <= self._guaranteed[:, None])
+        calls = [Call(worker, "leaves", (self._batch, visits, most)) for worker, visits in asked.items()]
+        leaves = np.concatenate([np.empty((0, 7)), *self._snapshot.ask(calls, self._cost)])
+        query, _, _, lower, place, off_centre, _ = leaves.T
+        homes = np.lexsort((off_centre, lower, place > 0, query))
+        priority = lower.copy()
+        priority[homes[ranks(query[homes]) == 0]] = -1
+        order = np.lexsort((off_centre, place, priority, query))
+        leaves = leaves[order[ranks(query[order]) < most]].astype(np.int64)
+        wave: Wave = {}
+        for shard in np.unique(leaves[:, -1]).tolist():
+            spans = leaves[leaves[:, -1] == shard, :3]
+            queries, spans[:, 0] = np.unique(spans[:, 0], return_inverse=True)
+            visit = Visit(self._snapshot.places[shard], queries, self._lower[queries, shard], spans)
+            wave.setdefault(int(self._owners[shard]), []).append(visit)
+        return wave
+
+    def candidates(self) -> Iterator[np.ndarray]:
+        """The candidates that survive globally: all at the end, unless a flood of them has to go first."""
+        pending = NONE
+        for wave in self.waves():
+            while wave:
+                calls = [
+                    Call(worker, "search", (self._batch, visits, self._thresholds))
+                    for worker, visits in wave.items()
+                ]
+                answers = self._snapshot.ask(calls, self._cost)
+                first_new, pending = len(pending), joined([pending, *(found for found, _ in answers)])
+                pending = pending[: absorb(pending, first_new, self._thresholds)]
+                wave = {worker: undone for worker, (_, undone) in zip(wave, answers, strict=True) if undone}
+                if len(pending) >= FLOOD // 2:
+                    yield pending
+                    pending = NONE
+        if len(pending):
+            yield pending
+
+    def refine(self, candidates: np.ndarray) -> Hits:
+        """Fetch and measure candidates, in one round on the workers that hold their shards."""
+        shards, places, calls = column(candidates, SHARD), self._snapshot.places, []
+        owners = None if self._in_process else self._owners[shards]
+        for worker in [0] if owners is None else np.unique(owners).tolist():
+            mine = slice(None) if owners is None else owners == worker
+            used = {number: places[number] for number in set(shards[mine].tolist())}
+            calls.append(
+                Call(worker, "refine", (self._batch, used, candidates[mine], self._k, self._thresholds.limit))
+            )
+        return Hits.join(self._snapshot.ask(calls, self._cost))
+
+    def nearest(self) -> Hits:
+        """The k nearest of each query, in order."""
+        hits, limit = Hits.none(), self._thresholds.limit
+        for candidates in self.candidates():
+            each = 3 * self._k + 64
+            while len(candidates):
+                now, candidates = most_promising(candidates, each)
+                hits = Hits.join([hits.trimmed(), self.refine(now)]).best(self._k)
+                last = hits.measured[ranks(hits.measured[:, QUERY]) == self._k - 1]
+                limit[column(last, QUERY)] = last[:, LOWER]
+                # Epsilon must not shrink this limit: what was pruned earlier relied on these being kept.
+                candidates, each = (
+                    candidates[candidates[:, LOWER] <= limit[column(candidates, QUERY)]],
+                    8 * each,
+                )
+        return hits

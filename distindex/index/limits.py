@@ -1,0 +1,37 @@
+"""The stated limits, and checks of the numbers that users give."""
+
+import math
+import numbers
+from typing import Any
+
+from distindex.errors import InputError, LimitError
+
+MAX_LENGTH = 65_536
+MAX_K = 1_000_000
+MAX_BINS = 100_000
+MAX_RESULT_ROWS = 20_000_000
+#: Series or windows in a shard, and points in the signals that one task reads.
+MAX_SHARD_SIZE = 2**31 - 1
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """`value` as an int, or an error that names the option."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.40}")
+    if most is not None and int(value) > most:
+        raise LimitError(f"{name} is {int(value):,}, and the limit is {most:,}")
+    return int(value)
+
+
+def non_negative(name: str, value: Any, most: float = math.inf) -> float:
+    """`value` as a float from 0 to `most`, or an error that names the option."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= most:
+        allowed = "of at least 0" if most == math.inf else f"from 0 to {most:g}"
+        raise InputError(f"{name} must be a number {allowed}, not {value!r:.40}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.40}")
+    return value

@@ -1,0 +1,201 @@
+"""What a version of an index consists of, as records that go to and from JSON. See docs/format.md."""
+
+from __future__ import annotations
+
+import base64
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.index.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
+from distindex.search.eapca import Synopses, segment_widths
+from distindex.search.transforms import TRANSFORMS
+from distindex.tables import Layout, SourceFile
+
+FORMAT = 1
+BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
+OBJECT_NAME = r"rows\.arrow|head-\d+\.npz|(?:codes|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps)\.npy"
+RECEIPT = "receipt.json"
+_MAX_OBJECT_BYTES = 1 << 40
+
+
+def _expect(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(what)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How series are read and indexed. Every bundle of a version shares them."""
+
+    layout: Layout
+    length: int
+    stride: int | None  # None unless the index holds windows
+    normalize: bool
+    on_bad: str
+    transform: str
+    leaf_size: int
+    shard_size: int
+    row_points: int  # the values that a source row is expected to hold, for planning
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"layout": self.layout.to_json()}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Settings:
+        settings = cls(**record | {"layout": Layout.from_json(record["layout"])})
+        whole_number("the length", settings.length, 1, MAX_LENGTH)
+        for name in ("leaf_size", "shard_size", "row_points", *(["stride"] * settings.layout.windowed)):
+            whole_number(name, record[name], 1, MAX_SHARD_SIZE)
+        return settings
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The summary of one tree. `top` has, for a few nodes that hold every series: count, segments, ranges."""
+
+    count: int
+    transform: str
+    leaves: int
+    height: int
+    top: list[list[Any]]
+    span: list[int]  # for windows: the points of the bundle's signal at which this shard's windows start
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any], length: int) -> Shard:
+        shard = cls(**record)
+        one_of("a transform", shard.transform, TRANSFORMS)
+        for number in (shard.count, shard.leaves, shard.height, *shard.span):
+            whole_number("a shard's size", number, 0, MAX_SHARD_SIZE)
+        _expect(shard.count == sum(node[0] for node in shard.top), "a shard's counts do not add up")
+        most = len(segment_widths(length))
+        for count, segments, ranges in shard.top:
+            fits = (
+                count > 0 and len(ranges) == 4 * len(segments) and 0 < min(segments) <= max(segments) < most
+            )
+            _expect(fits, "a shard's summary is malformed")
+        return shard
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """What one build task wrote, in one folder: a shard, or for windows several that share their signals."""
+
+    name: str
+    inputs: list[str]  # digests of the parts of the source that it was built from
+    objects: dict[str, list[Any]]  # name: size and checksum
+    shards: list[Shard]
+    series: int
+    dtype: str
+    extremes: list[float]  # the least and greatest value
+    statistics: dict[str, list[Any]]  # column: least and greatest value, where no value is null
+    left_out: dict[str, int]  # by reason
+    skipped_rows: list[dict[str, Any]]
+
+    @property
+    def count(self) -> int:
+        return sum(shard.count for shard in self.shards)
+
+    def key(self, name: str) -> str:
+        return f"shards/{self.name}/{name}"
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"shards": [vars(shard) for shard in self.shards]}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any], length: int) -> Bundle:
+        bundle = cls(**record | {"shards": [Shard.from_json(shard, length) for shard in record["shards"]]})
+        _expect(
+            re.fullmatch(BUNDLE_NAME, bundle.name), f"the folder {bundle.name!r:.80} is not the index's own"
+        )
+        _expect(np.dtype(bundle.dtype).kind in "iuf", "the values are not numbers")
+        for name, (size, digest) in bundle.objects.items():
+            _expect(re.fullmatch(OBJECT_NAME, name), f"the object {name!r:.80} is not the index's own")
+            _expect(re.fullmatch("[0-9a-f]{16}", digest), "a checksum is malformed")
+            whole_number("an object's size", size, 1, _MAX_OBJECT_BYTES)
+        for part, shard in enumerate(bundle.shards):
+            fits = not shard.count or 32 * shard.count < bundle.objects[f"codes-{part}.npy"][0]
+            _expect(fits, "a shard counts more series than its codes can hold")
+        return bundle
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where the series came from. `location` is None if they were in memory."""
+
+    location: str | list[str] | None
+    read_options: dict[str, Any]
+    schema: pa.Schema
+    files: list[SourceFile]
+
+    def to_json(self) -> dict[str, Any]:
+        schema = base64.b64encode(self.schema.serialize().to_pybytes()).decode()
+        return vars(self) | {"schema": schema, "files": [file.to_json() for file in self.files]}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Source:
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(record["schema"])))
+        return cls(**record | {"schema": schema, "files": [SourceFile.from_json(f) for f in record["files"]]})
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """One version. `generation` counts changes of content, which a vacuum's version does not make."""
+
+    version: int
+    operation: str
+    generation: int
+    settings: Settings
+    source: Source
+    bundles: list[Bundle]
+    expired_below: int = 1
+    condemned: list[str] = field(default_factory=list)
+    created: str = ""
+
+    @cached_property
+    def shards(self) -> list[tuple[Bundle, int]]:
+        """Every shard as its bundle and its part number there."""
+        return [(bundle, part) for bundle in self.bundles for part in range(len(bundle.shards))]
+
+    @cached_property
+    def count(self) -> int:
+        return sum(bundle.count for bundle in self.bundles)
+
+    def to_json(self) -> dict[str, Any]:
+        plain = {name: getattr(self, name) for name in _PLAIN}
+        parts = {"settings": self.settings.to_json(), "source": self.source.to_json()}
+        return plain | parts | {"bundles": [bundle.to_json() for bundle in self.bundles]}
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Manifest:
+        settings = Settings.from_json(record["settings"])
+        _expect(
+            all(re.fullmatch(BUNDLE_NAME, name) for name in record["condemned"]),
+            "it condemns a strange folder",
+        )
+        whole_number("expired_below", record["expired_below"], 1, record["version"])
+        return cls(
+            **{name: record[name] for name in _PLAIN},
+            settings=settings,
+            source=Source.from_json(record["source"]),
+            bundles=[Bundle.from_json(bundle, settings.length) for bundle in record["bundles"]],
+        )
+
+
+_PLAIN = ("version", "operation", "generation", "expired_below", "condemned", "created")
+
+
+def top_synopses(shards: list[Shard]) -> tuple[Synopses, np.ndarray, np.ndarray]:
+    """The top nodes of all these shards: their synopses, where each shard's begin, and their counts."""
+    nodes = [node for shard in shards for node in shard.top]
+    synopses = Synopses(
+        np.cumsum([0, *(len(node[1]) for node in nodes)], dtype=np.int64),
+        np.array([segment for node in nodes for segment in node[1]], np.uint8),
+        np.array([value for node in nodes for value in node[2]], np.float64).reshape(-1, 4),
+    )
+    groups = np.cumsum([0, *(len(shard.top) for shard in shards)], dtype=np.int64)
+    return synopses, groups, np.array([node[0] for node in nodes], np.int64)

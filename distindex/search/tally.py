@@ -1,0 +1,171 @@
+"""Counting distances into bins from intervals, so that every count comes with guarantees.
+
+Bins are divided into finer *cells*, which sharpen quantiles at no cost. Cell 0 is below the first edge,
+and the last cell is above the last. A *tally* is ``float64[4, cell]``, and tallies merge by addition.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.codes import PAGE_TILES, REST, Codes, record_at
+from distindex.search.lanes import LANES, at_most, first_lane, load, root, store, zeros
+from distindex.search.probes import TWICE_REST, add_stage, intervals, make_probes, sharp_dot
+from distindex.search.transforms import Basis
+from distindex.search.tree import Tree, cut_at, node_bounds
+
+#: A tally's rows: intervals that start in a cell, end in it, start in it and stay in its bin; the estimate.
+STARTS, ENDS, INSIDE, ESTIMATE = range(4)
+_GUARD = 1e-6  # of a cell, against rounding when a cell is found by arithmetic
+
+
+class Grid(NamedTuple):
+    edges: np.ndarray  # float64: of the cells; the last is nudged up, as NumPy's last bin includes its edge
+    shift: int  # a bin has 2 ** shift cells
+    per_unit: float  # cells in a unit of distance if they are even, else 0
+    least: int  # no distance lies outside the cells least to most
+    most: int
+
+    def empty(self) -> np.ndarray:
+        return np.zeros((4, len(self.edges) + 1))
+
+
+def make_grid(bin_edges: np.ndarray, *, cells: int = 2048, holds_all: bool = False) -> Grid:
+    """About `cells` cells over these bins. `holds_all` promises that no distance lies outside them."""
+    shift = max(0, (cells // (len(bin_edges) - 1)).bit_length() - 1)
+    inner = bin_edges[:-1, None] + np.diff(bin_edges)[:, None] * (np.arange(1 << shift) / (1 << shift))
+    edges = np.append(np.minimum(inner, bin_edges[1:, None]), np.nextafter(bin_edges[-1], np.inf))
+    with np.errstate(all="ignore"):
+        per_unit = (len(edges) - 1) / (edges[-1] - edges[0])
+        even = np.abs((edges - edges[0]) * per_unit - np.arange(len(edges))).max() < _GUARD / 4
+    least = int(holds_all or edges[0] <= 0)
+    return Grid(edges, shift, float(per_unit) if even else 0.0, least, len(edges) - holds_all)
+
+
+@kernel(allocates=False, forceinline=True)
+def _cell(grid: Grid, distance: float) -> int:
+    low, high = 0, len(grid.edges)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (middle + 1, high) if grid.edges[middle] <= distance else (low, middle)
+    return min(max(low, grid.least), grid.most)
+
+
+@kernel(allocates=False, forceinline=True)
+def _same_bin(grid: Grid, first: int, last: int) -> bool:
+    return (first - 1) >> grid.shift == (last - 1) >> grid.shift
+
+
+@kernel(allocates=False)
+def add_intervals(
+    tally: np.ndarray, grid: Grid, lower: np.ndarray, upper: np.ndarray, counts: np.ndarray
+) -> None:
+    """Add ``counts[i]`` series that lie in each interval, estimated as spread evenly over it."""
+    for i in range(len(lower)):
+        first, last = _cell(grid, lower[i]), _cell(grid, upper[i])
+        tally[STARTS, first] += counts[i]
+        tally[ENDS, last] += counts[i]
+        tally[INSIDE, first] += counts[i] * _same_bin(grid, first, last)
+        done = 0.0
+        for cell in range(first, last + 1):
+            share = 1.0 if cell == last else (grid.edges[cell] - lower[i]) / (upper[i] - lower[i])
+            tally[ESTIMATE, cell] += counts[i] * (share - done)
+            done = share
+
+
+def tree_tally(
+    tree: Tree, pyramid: np.ndarray, widths: np.ndarray, counts: np.ndarray, grid: Grid, level: float
+) -> np.ndarray:
+    """The DSTree paper's histogram: the intervals of the nodes at `level`, given each node's count."""
+    lower, upper, depth = node_bounds(tree, pyramid, widths)
+    nodes, tally = cut_at(tree, depth, level), grid.empty()
+    add_intervals(tally, grid, lower[nodes], upper[nodes], counts[nodes].astype(np.float64))
+    return tally
+
+
+@kernel(allocates=False)
+def _find_cells(grid: Grid, bounds: np.ndarray, unit: float, cells: np.ndarray) -> None:
+    """The cells of a tile's ``bounds[(lower, estimate, upper), lane]``, erring outward."""
+    first, scale, least, most = grid.edges[0], grid.per_unit, np.float64(grid.least), np.float64(grid.most)
+    inverse = 1 / unit
+    for row in range(3):
+        if scale:
+            offset = 1 + (row - 1) * _GUARD
+            for lane in range(LANES):
+                cells[row, lane] = min(
+                    max((bounds[row, lane] * inverse - first) * scale + offset, least), most
+                )
+        else:
+            for lane in range(LANES):
+                cells[row, lane] = _cell(grid, bounds[row, lane] * inverse)
+
+
+@kernel(allocates=False)
+def _count_lanes(
+    counts: np.ndarray,
+    grid: Grid,
+    cells: np.ndarray,
+    alive: int,
+    exact: bool,
+    tile: int,
+    undecided: np.ndarray,
+) -> int:
+    """Count a tile's lanes. If `exact`, those that cross an edge are listed instead; gives how many."""
+    listed = 0
+    while alive:
+        lane, alive = np.uint64(first_lane(alive)), alive & (alive - 1)
+        first, last = cells[0, lane], cells[2, lane]
+        inside = _same_bin(grid, np.int64(first), np.int64(last))
+        if exact and not inside:
+            undecided[listed], listed = tile * LANES + np.int64(lane), listed + 1
+            continue
+        counts[first, STARTS] += 1
+        counts[first, INSIDE] += inside
+        counts[last, ENDS] += 1
+        counts[min(max(cells[1, lane], first), last), ESTIMATE] += 1
+    return listed
+
+
+@kernel
+def code_tally(
+    codes: Codes,
+    basis: Basis,
+    spectrum: np.ndarray,
+    allowed: np.ndarray,
+    grid: Grid,
+    focus: tuple[float, float],
+    tolerance: float,
+    exact: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One query's tally ``[cell, row]`` from the codes, the undecided positions, and the missing pages.
+
+    A tile goes on to another stage while some interval that meets `focus` owes more than `tolerance` of
+    its width to the stages still to come. If pages are missing, fetch them and call again.
+    """
+    probes = make_probes(spectrum, np.zeros(1, np.int64), basis, codes.ends)
+    counts, missing = np.zeros((len(grid.edges) + 1, 4), np.int32), np.zeros(codes.present.shape, np.bool_)
+    undecided, listed = np.empty(len(allowed) * LANES if exact else 0, np.int64), 0
+    bounds, cells = np.empty((3, LANES), np.float32), np.empty((3, LANES), np.uint32)
+    for tile in range(len(allowed)):
+        alive, products = allowed[tile], zeros()
+        for stage in range(len(codes.ends) - 1 if alive else 0):
+            if not codes.present[stage, tile // PAGE_TILES]:
+                missing[stage, tile // PAGE_TILES], alive = True, 0
+                break
+            if stage == probes.ready[0]:
+                add_stage(probes, basis, codes.ends, 0)
+            products = products + sharp_dot(codes, probes, 0, stage, tile, tile + 2)
+            lower, square, upper = intervals(codes, probes, 0, stage, tile, products)
+            blur = load(codes.data, record_at(codes, stage, tile) + REST) * probes.terms[0, stage, TWICE_REST]
+            vague = alive & ~at_most(blur * blur, square * (tolerance * basis.unit) ** 2)
+            vague &= at_most(focus[0] * basis.unit, upper) & at_most(lower, focus[1] * basis.unit)
+            if not vague or stage == len(codes.ends) - 2:
+                store(bounds, 0, lower)
+                store(bounds, LANES, root(square))
+                store(bounds, 2 * LANES, upper)
+                break
+        if alive:
+            _find_cells(grid, bounds, basis.unit, cells)
+            listed += _count_lanes(counts, grid, cells, alive, exact, tile, undecided[listed:])
+    return counts, undecided[:listed], missing

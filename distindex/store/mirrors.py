@@ -1,0 +1,187 @@
+"""A stored object as an array in memory, filled and checked a page at a time."""
+
+import os
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.store.checksums import checksum, damaged
+from distindex.store.objects import Ranges, Store
+
+REQUEST_BYTES = 8 << 20
+ROUND_REQUESTS = 256
+ROUND_BYTES = 64 << 20
+
+
+@dataclass
+class Traffic:
+    """What was read from the store. Reads of the local cache are not counted."""
+
+    bytes: int = 0
+    requests: int = 0
+    series: int = 0
+
+    def add(self, other: "Traffic") -> None:
+        self.bytes += other.bytes
+        self.requests += other.requests
+        self.series += other.series
+
+
+class Paged(NamedTuple):
+    """An immutable object. Page i is the bytes ``edges[i]:edges[i + 1]``, and the last edge is its size."""
+
+    key: str
+    edges: np.ndarray  # int64
+    checksums: np.ndarray  # uint64
+
+    @classmethod
+    def whole(cls, key: str, size: int, digest: str) -> "Paged":
+        return cls(key, np.array([0, size]), np.array([int(digest, 16)], np.uint64))
+
+
+def _stamp(path: str) -> tuple[int, int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _mapped(path: str, mode: str) -> np.ndarray:
+    with pa.memory_map(path, mode) as file:  # unlike Python's maps, Arrow's keep no descriptor open
+        data = np.frombuffer(file.read_buffer(), np.uint8)
+    data.flags.writeable = False
+    return data
+
+
+class Mirror:
+    """`data` is the object, read-only, and can be trusted only in the pages marked `present`.
+
+    A local object is mapped where it lies. A remote one is fetched into the sparse file `copy`, or into
+    private memory if there is none or its disk is full. Mapped pages are memory that the system can reclaim.
+    """
+
+    def __init__(self, store: Store, paged: Paged, copy: str | None):
+        self._store, self._paged, self._lock = store, paged, threading.Lock()
+        self._path = store.path(paged.key) if store.is_local else copy
+        self._private: np.ndarray | None = None
+        self.present = np.zeros(len(paged.checksums), np.bool_)
+        self.loads = 0
+        self._stamp = _stamp(self._path) if self._path else None
+        if store.is_local:
+            with store.translating("read", paged.key):
+                size = os.stat(store.path(paged.key)).st_size
+                if size != paged.edges[-1]:
+                    raise damaged(store.url(paged.key), f"it has {size} bytes, not {paged.edges[-1]}")
+                self.data = _mapped(store.path(paged.key), "r")
+            return
+        try:
+            self.data = _mapped(copy or "", "r+")
+        except OSError:
+            self.data = np.empty(0, np.uint8)
+        if len(self.data) != paged.edges[-1]:
+            self._go_private()
+
+    @property
+    def private_bytes(self) -> int:
+        return 0 if self._private is None else len(self._private)
+
+    def is_fresh(self) -> bool:
+        """False once the mapped file was changed or removed, after which no page can be trusted."""
+        return self._path is None or _stamp(self._path) == self._stamp
+
+    def _go_private(self) -> None:
+        self._private, self._path = np.empty(self._paged.edges[-1], np.uint8), None
+        for page in np.flatnonzero(self.present):
+            self._private[self._span(page)] = self.data[self._span(page)]
+        self.data = self._private.view()
+        self.data.flags.writeable = False
+
+    def _span(self, first: int, last: int | None = None) -> slice:
+        return slice(int(self._paged.edges[first]), int(self._paged.edges[(last or first) + 1]))
+
+    def _is_whole(self, page: int, data: object) -> bool:
+        return checksum(data) == int(self._paged.checksums[page])
+
+    def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
+        """`data` and a copy of `present` that stay true to each other whatever other threads load."""
+        with self._lock:
+            return self.data, self.present.copy()
+
+    def load(self, wanted: np.ndarray, traffic: Traffic) -> None:
+        """Make present the pages that `wanted` marks."""
+        with self._lock:
+            pages = np.flatnonzero(wanted & ~self.present).tolist()
+            if self._store.is_local:
+                for page in pages:
+                    if not self._is_whole(page, self.data[self._span(page)]):
+                        raise damaged(self._store.url(self._paged.key))
+                    self.present[page] = True
+                    traffic.bytes += len(self.data[self._span(page)])
+                traffic.requests += sum(map(len, self._rounds(pages)))
+                return
+            for runs in self._rounds(self._not_in_copy(pages)):
+                self._fetch(runs, traffic)
+
+    def _not_in_copy(self, pages: list[int]) -> list[int]:
+        """Adopt the pages that another process fetched. A hole or damage fails its checksum, and is fetched."""
+        if self._path is None or not self.is_fresh():
+            return pages
+        try:
+            with open(self._path, "rb", buffering=0) as file:
+                for page in pages:
+                    span = self._span(page)
+                    self.present[page] = self._is_whole(
+                        page, os.pread(file.fileno(), span.stop - span.start, span.start)
+                    )
+        except OSError:
+            self._go_private()
+        return [page for page in pages if not self.present[page]]
+
+    def _rounds(self, pages: list[int]) -> Iterator[list[list[int]]]:
+        """Runs of adjacent pages, each one request, in rounds of bounded size."""
+        edges, runs, size = self._paged.edges, [[-2]], 0
+        for page in pages:
+            if page == runs[-1][-1] + 1 and edges[page + 1] - edges[runs[-1][0]] <= REQUEST_BYTES:
+                runs[-1].append(page)
+            else:
+                if size >= ROUND_BYTES or len(runs) > ROUND_REQUESTS:
+                    yield runs[1:]
+                    runs, size = [[-2]], 0
+                runs.append([page])
+            size += edges[page + 1] - edges[page]
+        if pages:
+            yield runs[1:]
+
+    def _fetch(self, runs: list[list[int]], traffic: Traffic) -> None:
+        spans = [self._span(run[0], run[-1]) for run in runs]
+        wanted = Ranges(self._paged.key, [span.start for span in spans], [span.stop for span in spans])
+        for run, span, data in zip(runs, spans, self._store.read_ranges([wanted]), strict=True):
+            traffic.bytes, traffic.requests = traffic.bytes + len(data), traffic.requests + 1
+            for page in run:
+                part = self._span(page)
+                if not self._is_whole(
+                    page, memoryview(data)[part.start - span.start : part.stop - span.start]
+                ):
+                    raise damaged(self._store.url(self._paged.key))
+            if self._path is not None and not self._write(self._path, span.start, data):
+                self._go_private()
+            if self._private is not None:
+                self._private[span] = np.frombuffer(data, np.uint8)
+            self.present[run] = True
+
+    def _write(self, path: str, at: int, data: bytes) -> bool:
+        try:
+            with open(path, "r+b", buffering=0) as file:
+                status = os.fstat(file.fileno())
+                if self._stamp is None or (status.st_ino, status.st_size) != self._stamp[:2]:
+                    return False  # evicted: the name now belongs to a file that is not the mapped one
+                written = os.pwrite(file.fileno(), data, at)
+        except OSError:
+            return False
+        self._stamp = _stamp(path)
+        return written == len(data)
