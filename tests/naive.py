@@ -1,0 +1,78 @@
+"""Slow, obvious twins of the index's algorithms, and collections to try them on."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+
+def znormalise(rows):
+    rows = np.array(rows, np.float64, order="C", ndmin=2)
+    constant = rows.max(axis=1, keepdims=True) == rows.min(axis=1, keepdims=True)
+    deviation = np.where(constant, 1, rows.std(axis=1, keepdims=True))
+    return np.where(constant, 0, (rows - rows.mean(axis=1, keepdims=True)) / deviation)
+
+
+def distances(series, query, normalize=True):
+    """From one query to every series, in float64 by direct differences."""
+    prepare = znormalise if normalize else lambda rows: np.array(rows, np.float64, order="C", ndmin=2)
+    return np.sqrt(((prepare(series) - prepare(query)) ** 2).sum(axis=1))
+
+
+def assert_knn(result, series, queries, k, normalize=True, ids=None):
+    """`result` is, for every query, the first k series by distance and then id."""
+    ids = np.arange(len(series)) if ids is None else np.asarray(ids)
+    expected = {"query": [], "rank": [], "id": [], "distance": []}
+    for number, query in enumerate(np.atleast_2d(queries)):
+        true = distances(series, query, normalize)
+        best = np.lexsort((ids, true))[:k]
+        expected["query"] += [number] * len(best)
+        expected["rank"] += range(1, len(best) + 1)
+        expected["id"] += ids[best].tolist()
+        expected["distance"] += true[best].tolist()
+    found = result.to_arrow().select(list(expected)).to_pydict()
+    np.testing.assert_allclose(found.pop("distance"), expected.pop("distance"), rtol=1e-12)
+    assert found == expected
+
+
+def window_matches(signals, query, normalize=True, stride=1):
+    """(distance, series, start) for every window that has no NaN, best first."""
+    matches = []
+    for number, signal in enumerate(signals):
+        if len(signal) >= len(query):
+            windows = sliding_window_view(np.asarray(signal, np.float64), len(query))[::stride]
+            whole = np.flatnonzero(~np.isnan(windows).any(axis=1))
+            true = distances(windows[whole], query, normalize)
+            matches += [(d, number, start * stride) for d, start in zip(true.tolist(), whole.tolist(), strict=True)]
+    return sorted(matches)
+
+
+def excluding(matches, exclusion, k=None):
+    kept = []
+    for match in matches:
+        if len(kept) != k and all(other[1] != match[1] or abs(other[2] - match[2]) > exclusion for other in kept):
+            kept.append(match)
+    return kept
+
+
+def walks(count, length, seed=0):
+    return np.random.default_rng(seed).standard_normal((count, length)).cumsum(axis=1)
+
+
+def random_collection(rng, count, length):
+    """Series of a random kind, scale, offset and type, some of them repeated and some constant."""
+    noise = rng.standard_normal((count, length))
+    waves = np.sin(np.arange(length) * rng.uniform(0.05, 3, (count, 1)) + rng.uniform(0, 7, (count, 1)))
+    kinds = [noise, noise.cumsum(axis=1), waves + 0.01 * noise, noise.round(), noise**5]
+    series = kinds[rng.integers(len(kinds))] * 10.0 ** rng.choice([-9, 0, 0, 6])
+    if rng.random() < 0.25:
+        series *= 10.0 ** rng.integers(-6, 7, (count, 1))
+    series += rng.choice([0, 0, 1e3, 1e9]) * np.abs(series).mean()
+    series[rng.integers(count, size=count // 10)] = series[rng.integers(count, size=count // 10)]
+    series[rng.integers(count, size=count // 30)] = series[0, 0]
+    return series.astype(rng.choice([np.float32, np.float64]))
+
+
+def random_queries(rng, series, count=4):
+    """Members of the collection, near misses, and strangers."""
+    chosen = series[rng.integers(len(series), size=count)].astype(np.float64)
+    spread = np.abs(chosen - chosen.mean(axis=1, keepdims=True)).mean() or 1.0
+    return chosen + rng.standard_normal(chosen.shape) * spread * np.resize([0, 0.01, 1, 100], count)[:, None]
