@@ -78,7 +78,7 @@ def _draw_timeline(axes: Any, table: pa.Table, timeline: pa.Table, alerts: pa.Ta
     for place in others:
         axes.plot(periods[places == place], scores[places == place], color="0.8", linewidth=0.7)
     for place, color in zip(named, COLORS, strict=False):
-        label = f"{place + 1}. {plain(names[place].as_py(), 22)}"
+        label = f"{plain(names[place].as_py(), 22)} (#{place + 1})"
         axes.plot(periods[places == place], scores[places == place], color=color, label=label)
     if len(alerts):
         axes.plot(moments(alerts["period"]), alerts["score"].to_numpy(), "kv", markersize=6, label="alert")
