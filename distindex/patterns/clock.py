@@ -170,7 +170,7 @@ class Clock:
         if self.unit == "count" and (wholes != values).any():
             raise InputError(
                 f"the time {values[wholes != values][0]} is not a whole number; if it is in seconds, "
-                "set time_unit to 's'"
+                "set time_unit to 's', and if it is a spreadsheet's day number, save the column as dates"
             )
         micros = np.rint((values - wholes) * (scale / 1000)).astype(np.int64)  # a float holds no more
         return wholes.astype(np.int64) * scale + micros * 1000

@@ -11,8 +11,8 @@ from typing import Any
 
 from distindex.errors import InputError, LimitError
 from distindex.patterns.clock import plain_time
-from distindex.patterns.prices import usual_column
-from distindex.tables.names import find_columns, listed
+from distindex.patterns.columns import price_columns, unnamed
+from distindex.tables.names import listed
 from distindex.tables.options import parse_options
 
 MAX_LINE = 65_536
@@ -20,10 +20,7 @@ _READ_OPTIONS = ("delimiter", "decimal", "date_format", "names")
 
 
 class Feed:
-    """Reads one symbol's lines: JSON objects, or delimited fields with or without a header.
-
-    Without a header or the read option ``names``, the first field is the time and the second the price.
-    """
+    """Reads one symbol's lines: JSON objects, or delimited fields with or without a header."""
 
     def __init__(
         self,
@@ -37,10 +34,9 @@ class Feed:
         self._options = parse_options(read_options)
         if other := [name for name in read_options or () if name.replace("-", "_") not in _READ_OPTIONS]:
             raise InputError(f"a feed takes only the read options {listed(_READ_OPTIONS)}, not {other[0]!r}")
-        self._symbol, self._time, self._price = symbol, time, price
+        self._wanted = symbol, time, price
         self._names: Sequence[str] | None = self._options.names
         self._delimiter = self._options.delimiter
-        self._width = len(self._names or ())
         self._columns: tuple[Sequence[str], tuple[str | None, str, str]] | None = None
         self.following = following
 
@@ -58,14 +54,10 @@ class Feed:
                 raise InputError("it is not a JSON object") from None
             return self._tick(record)
         fields = self._fields(line)
-        if not self._width:
-            self._width = len(fields)
-            if not any(map(self._is_time, fields)):
-                self._names = fields
-        if len(fields) != self._width:
-            raise InputError(f"it has {len(fields)} fields where {self._width} were expected")
         if self._names is None:
-            return self._values(fields[0], fields[1])
+            self._names = unnamed(len(fields)) if any(map(self._is_time, fields)) else fields
+        if len(fields) != len(self._names):
+            raise InputError(f"it has {len(fields)} fields where {len(self._names)} were expected")
         if fields == list(self._names):
             self._find(fields)
             return None
@@ -111,13 +103,8 @@ class Feed:
         return self._when(time), price
 
     def _find(self, names: list[str]) -> tuple[str | None, str, str]:
-        def column(given: str, default: str) -> str:
-            usual = usual_column(names, default) if given == default else None
-            return usual or find_columns([given], names)[0]
-
         if self._columns is None or self._columns[0] != names:
-            symbol = find_columns([self._symbol], names)[0] if self._symbol else usual_column(names, "symbol")
-            self._columns = names, (symbol, column(self._time, "time"), column(self._price, "close"))
+            self._columns = names, price_columns(names, *self._wanted)
         return self._columns[1]
 
     def _tick(self, record: dict[str, Any]) -> tuple[Any, Any]:

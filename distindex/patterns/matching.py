@@ -77,9 +77,10 @@ def _insert(
     boxes: np.ndarray,
 ) -> tuple[int, int]:
     """Add runs until they or the blocks run out; return how many were added and the blocks now in use."""
+    segments = boxes.shape[2]
     for r in range(len(codes)):
         key = codes[r]
-        for j in range(_graded(boxes.shape[2])):
+        for j in range(segments - _graded(segments), segments):
             key = key * _GRADES + math.frexp(sizes[r, j] * sizes[r, j])[1] % _GRADES
         block = filling[key]
         if block < 0 or heads[block, 1] == BLOCK:
@@ -91,7 +92,7 @@ def _insert(
         members[block, slot] = first + r
         for j in range(sizes.shape[1]):
             blocks[block, j, slot] = sizes[r, j]
-        for j in range(boxes.shape[2]):
+        for j in range(segments):
             boxes[block, 0, j] = min(boxes[block, 0, j], sizes[r, j]) if slot else sizes[r, j]
             boxes[block, 1, j] = max(boxes[block, 1, j], sizes[r, j])
         heads[block, 1] += 1
@@ -100,8 +101,8 @@ def _insert(
 
 @kernel(allocates=False)
 def _graded(segments: int) -> int:
-    """Short runs have too few permutations to narrow a search, so so many heights part them further."""
-    return 2 if segments <= 3 else 0
+    """By how many of their last heights runs are parted further; short ones have few permutations."""
+    return 2 if segments <= 3 else 1 if segments == 4 else 0
 
 
 @kernel(allocates=False)
@@ -144,9 +145,10 @@ def _search(
             near |= np.uint64(heights[slot] < max_distance) << np.uint64(slot)
         while near:
             rest = near & (near - np.uint64(1))
-            slot, near = (np.float64(near ^ rest).view(np.int64) >> 52) - 1023, rest  # the lowest set bit
-            if slot < heads[block, 1] and members[block, slot] < limit:
-                found[count], distances[count] = members[block, slot], heights[slot]
+            hit = (np.float64(near ^ rest).view(np.int64) >> 52) - 1023  # the exponent of the lowest set bit
+            near = rest
+            if hit < heads[block, 1] and members[block, hit] < limit:
+                found[count], distances[count] = members[block, hit], heights[hit]
                 count += 1
     return count
 

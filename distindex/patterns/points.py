@@ -116,7 +116,7 @@ def turning_points(
     --------
     >>> wave = pa.table({"time": range(200), "close": 100 + 5 * np.sin(np.arange(200) / 3)})
     >>> turning_points(wave, min_move=2)["kind"].to_pylist()[:2]
-    ['peak', 'trough']
+    ['trough', 'peak']
     """
     settings = Settings.of({"min_move": min_move, **options})
     runner = get_engine(engine)

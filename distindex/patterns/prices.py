@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from distindex.errors import InputError, LimitError
 from distindex.patterns.clock import Clock, as_times
+from distindex.patterns.columns import USUAL_NAMES, price_columns
 from distindex.patterns.settings import MAX_PRICE
 from distindex.patterns.splits import Split, declared, schedule
 from distindex.tables import Dataset, Piece, open_dataset
@@ -23,13 +24,6 @@ from distindex.tables.partitions import partition_scalar, partition_values
 log = logging.getLogger(__name__)
 
 MAX_ROWS = 100_000_000  # in one process at a time
-# The names that are tried, in order, when a column is left at its default.
-USUAL_NAMES = {
-    "symbol": ("symbol", "ticker"),
-    "time": ("time", "timestamp", "datetime", "date", "index"),
-    "close": ("close", "price"),
-}
-_HEADERLESS = ["column_0", "column_1", "column_2"]  # a file of trades: time, price and perhaps size
 
 
 @dataclass(frozen=True)
@@ -148,26 +142,6 @@ def _check_size(rows: int) -> None:
         )
 
 
-def usual_column(names: Iterable[str], default: str) -> str | None:
-    """The first of `names` that is a usual name for the column called `default`."""
-    folded = {fold(name): name for name in reversed(list(names))}
-    return next((folded[name] for name in USUAL_NAMES[default] if name in folded), None)
-
-
-def _column(dataset: Dataset, given: str, default: str, option: str) -> str:
-    names = dataset.schema.names
-    if given != default or given in names:
-        return str(dataset.column(given))
-    if found := usual_column(names, default):
-        return found
-    if names in (_HEADERLESS[:2], _HEADERLESS):
-        return _HEADERLESS[0 if default == "time" else 1]
-    raise InputError(
-        f"no column is called {default!r}, so name the {option} column with {option}= (--{option}); "
-        f"the columns are {listed(names)}"
-    )
-
-
 def open_prices(
     data: Any,
     *,
@@ -190,10 +164,11 @@ def open_prices(
     text = [symbol] if symbol else USUAL_NAMES["symbol"]
     dataset = open_dataset(data, storage_options=storage_options, read_options=read_options, text=text)
     folded = {fold(name): name for name in dataset.schema.names}
+    symbol, time, price = price_columns(dataset.schema.names, symbol, time, price)
     layout = Layout(
-        dataset.column(symbol) if symbol else usual_column(dataset.schema.names, "symbol"),
-        _column(dataset, time, "time", "time"),
-        {"close": _column(dataset, price, "close", "price")}
+        symbol,
+        time,
+        {"close": price}
         | {role: folded[fold(role)] for role in optional if fold(role) in folded}
         | {role: dataset.column(name) for role, name in (required or {}).items()},
         time_unit,
@@ -205,6 +180,7 @@ def open_prices(
     groups = dict(sorted(_by_symbol(dataset, layout), key=lambda group: group[0]))
     if not groups and not allow_empty:
         raise InputError("the table of prices has no rows")
+    _warn_of_look_alikes(groups)
     own = _splits_by_symbol(every_split, list(groups))
     return [Part(name, layout, own[name], rows) for name, rows in groups.items()]
 
@@ -242,6 +218,14 @@ def _by_symbol(dataset: Dataset, layout: Layout) -> Iterator[tuple[Any, pa.Table
     table = table.drop_columns("symbol").combine_chunks()
     for name, (start, stop) in zip(symbols.dictionary.to_pylist(), pairwise(edges), strict=True):
         yield name, table.take(order[start:stop])
+
+
+def _warn_of_look_alikes(symbols: Iterable[Any]) -> None:
+    first: dict[str, Any] = {}
+    for symbol in symbols:
+        other = first.setdefault(fold(str(symbol)).rstrip("."), symbol)
+        if other != symbol:
+            log.warning("%r and %r look alike, but are taken as different symbols", other, symbol)
 
 
 def _splits_by_symbol(splits: list[Split], symbols: list[Any]) -> dict[Any, list[Split]]:

@@ -159,6 +159,9 @@ def test_a_feed_does_not_guess_at_commas_or_mix_symbols():
     assert Feed(read_options={"decimal": ","}).parse("1;1.234,5") == (1, "1234.5")
     with pytest.raises(InputError, match="has a point"):
         Feed(read_options={"decimal": ","}).parse("1;12.5")
+    with pytest.raises(InputError, match="name the time column"):
+        Feed().parse("1,10,12,9,11")
+    assert Feed(time="column_0", price="column_4").parse("1,10,12,9,11") == (1, "11")
     feed = Feed(read_options={"names": "symbol,time,price"})
     feed.parse("A,1,5")
     with pytest.raises(InputError, match="tick of 'B'"):

@@ -126,6 +126,11 @@ def test_nights_weekends_and_missing_minutes_of_real_bars_are_only_gaps(shared_d
     assert not caplog.text
 
 
+def test_symbols_that_differ_only_in_spelling_draw_a_warning(caplog):
+    points_of(table(walk(4), symbol=["AB", "ab ", "AB", "CD"]), min_move=1)
+    assert caplog.messages == ["'AB' and 'ab ' look alike, but are taken as different symbols"]
+
+
 def test_a_bad_row_is_named_or_skipped_with_a_warning(tmp_path, caplog):
     closes = walk(1000)
     closes[[600, 700]] = np.nan, np.inf

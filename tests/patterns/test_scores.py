@@ -32,19 +32,18 @@ def test_the_tradable_score_finds_no_skill_in_random_walks_where_the_papers_find
 def test_the_tradable_score_finds_a_planted_pattern_and_loses_it_when_returns_are_shuffled():
     # Two shapes that end in the same peak, between stretches of random walk: after rising peaks the price
     # goes on up, and after a head and shoulders it falls. Only the match can tell which is coming.
-    rng, bars = np.random.default_rng(0), [0, 20, 35, 50, 65, 80, 88, 125, 140]
-    shapes = {"up": [0, 14, 4, 22, 12, 30, 24, 60, 50], "down": [0, 20, 10, 34, 4, 16, -14, -8, -50]}
+    rng = np.random.default_rng(0)
+    shapes = {"up": [0, 14, 4, 22, 12, 30, 20, 60, 50], "down": [0, 20, 10, 34, 4, 16, -24, -14, -50]}
     planted = rng.choice(list(shapes), 160)
     steps = []
     for name in planted:
-        shape = np.interp(np.arange(141), bars, shapes[name])
-        steps += [rng.normal(0, 1, 60), np.diff(shape) + rng.normal(0, 0.05, 140)]
+        steps += [rng.normal(0, 1, 76), np.repeat(np.diff(shapes[name]) / 3, 3) + rng.normal(0, 0.2, 24)]
     prices = table(5000 + np.concatenate(steps).cumsum())
-    result = patterns.backtest(prices, min_move=5, horizon=2, max_distance=3, engine="local")
+    result = patterns.backtest(prices, min_move=5, horizon=2, hold=6, engine="local")
     rows = result.to_pandas()
-    at_the_peak = rows[(rows.time % 200).between(140, 143) & rows.prediction.isin(shapes)]
+    at_the_peak = rows[(rows.point_time % 100 == 90) & rows.prediction.isin(shapes)]
     assert len(at_the_peak) > 40
-    assert (at_the_peak.prediction == planted[at_the_peak.time // 200]).mean() > 0.9
+    assert (at_the_peak.prediction == planted[at_the_peak.time // 100]).mean() > 0.9
     assert result.summary.tradable.low > 0.55
     assert result.summary.tradable.mean_bps > 0
     assert result.summary.shuffled_tradable.low < 0.5 < result.summary.shuffled_tradable.high
