@@ -7,13 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import AlreadyExistsError, CorruptError, InputError, NotFoundError, StoreError
 from distindex.index.bundles import build_bundle
-from distindex.index.catalog import COMMIT_ATTEMPTS, Catalog
+from distindex.index.catalog import COMMIT_ATTEMPTS, Catalog, Folders, decoding, succeeding, usable
 from distindex.index.manifest import FORMAT, RECEIPT, Bundle, Manifest, Settings, Source
 from distindex.index.plan import plan, source_inputs
 from distindex.store.checksums import hex_checksum, unseal
@@ -68,14 +67,17 @@ class Builder:
         self._catalog, self._engine, self._progress = catalog, engine, progress
         self._built: dict[str, list[Bundle]] = {}  # by the digest of their settings
 
-    def _finished(self, prefix: str, length: int) -> list[Bundle]:
+    def _finished(self, folders: Folders, prefix: str, settings: Settings) -> list[Bundle]:
         """The bundles that an earlier run finished, and did not commit."""
         store, found = self._catalog.store, []
-        for name, objects in self._catalog.folders().items():
+        for name, objects in folders.items():
             if name.startswith(prefix) and RECEIPT in objects:
-                key = objects[RECEIPT].key
+                url = store.url(objects[RECEIPT].key)
                 with suppress(CorruptError, NotFoundError):
-                    found.append(Bundle.from_json(unseal(store.read(key), store.url(key)), length))
+                    record = unseal(store.read(objects[RECEIPT].key), url)
+                    with decoding(url):
+                        bundle = Bundle.from_json(record, settings)
+                    found += [bundle] * (bundle.name == name)
         return found
 
     def _assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
@@ -90,7 +92,8 @@ class Builder:
             if source.location
             else secrets.token_hex(8)
         )
-        spare = self._catalog.usable(built + self._finished(prefix, settings.length), draft.condemned)
+        folders = self._catalog.folders()
+        spare = usable(built + self._finished(folders, prefix, settings), draft.condemned, folders)
         kept, tasks = plan(source_inputs(dataset.files, settings), draft.bundles + spare, settings)
         # A merge leaves its old bundles fit for use, so a finished one is found only by its inputs.
         ready = {frozenset(bundle.inputs): bundle for bundle in spare}
@@ -115,16 +118,17 @@ class Builder:
         if not manifest.count:
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
             raise InputError(f"the source is empty: nothing is left to index{reasons and f' but {reasons}'}")
-        if len(self._catalog.usable(new, manifest.condemned)) < len(new) or not self._catalog.commit(
-            manifest
-        ):
+        if usable(new, manifest.condemned, self._catalog.folders() if new else {}) != new:
+            if self._catalog.log.latest() >= manifest.version:  # a vacuum took them
+                return False
+            raise StoreError(
+                f"shards that were just written to {self._catalog.store.uri} are not there; on a cluster, "
+                "the index must be in storage that every machine shares"
+            )
+        if not self._catalog.commit(manifest):
             return False
         _report(new)
         return True
-
-    def _contended(self) -> StoreError:
-        uri = self._catalog.store.uri
-        return StoreError(f"other writers committed to {uri} first, {COMMIT_ATTEMPTS} times; run again")
 
     def build(self, prepare: Callable[[], tuple[Dataset, Settings, Source]], overwrite: bool) -> Manifest:
         """Index what `prepare` opens, as version 1 or, with `overwrite`, as the next version."""
@@ -141,7 +145,7 @@ class Builder:
             manifest = self._assemble(dataset, succeeding(draft, latest, newest))
             if self._commit(manifest, manifest.bundles):
                 return manifest
-        raise self._contended()
+        raise self._catalog.contended()
 
     def refresh(self) -> tuple[Manifest, Refreshed]:
         """Bring the latest version up to date with its source."""
@@ -164,16 +168,7 @@ class Builder:
                 return manifest, Refreshed(
                     manifest.version, built, len(manifest.shards) - built, dropped, skipped
                 )
-        raise self._contended()
-
-
-def succeeding(content: Manifest, latest: int, newest: Manifest | None) -> Manifest:
-    """`content` as the version after `latest`, carrying forward what vacuum has decided."""
-    if newest is None:
-        return replace(content, version=latest + 1, generation=latest + 1)
-    carried: dict[str, Any] = {"expired_below": newest.expired_below, "condemned": newest.condemned}
-    generation = newest.generation + 1 + latest - newest.version
-    return replace(content, version=latest + 1, generation=generation, **carried)
+        raise self._catalog.contended()
 
 
 def _reopen(source: Source, settings: Settings, catalog: Catalog) -> Dataset:

@@ -1,21 +1,29 @@
 """The bytes of a bundle's objects: how each is laid out, written and read back. See docs/format.md."""
 
+from __future__ import annotations
+
 import io
+import zipfile
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.index.head_checks import check_head, expect
 from distindex.search.codes import page_edges, stage_offsets
 from distindex.search.eapca import Synopses
 from distindex.search.encoding import Encoded
 from distindex.search.transforms import Basis
 from distindex.search.tree import Tree
-from distindex.store.checksums import checksum
+from distindex.store.checksums import checksum, damaged
 from distindex.store.mirrors import Paged
+from distindex.store.objects import Store
+
+if TYPE_CHECKING:
+    from distindex.index.messages import Place
 
 #: Every .npy header is padded to this, so that a byte range can be worked out without reading it.
 HEADER = 256
@@ -77,10 +85,16 @@ def rows_bytes(table: pa.Table) -> pa.Buffer:
     return sink.getvalue()
 
 
-def read_rows(data: np.ndarray) -> pa.Table:
-    # From a copy: Arrow may keep parts of its input, and a mapped file can be damaged later.
+def read_rows(data: np.ndarray, store: Store, place: Place) -> pa.Table:
     options = pa.ipc.IpcReadOptions(use_threads=False)
-    return pa.ipc.open_file(pa.py_buffer(data.tobytes()), options=options).read_all()
+    try:
+        # From a copy: Arrow may keep parts of its input, and a mapped file can be damaged later.
+        rows = pa.ipc.open_file(pa.py_buffer(data.tobytes()), options=options).read_all()
+        rows.validate(full=True)
+        expect(place.span or len(rows) == place.size, f"it has {len(rows)} rows, not {place.size}")
+    except (ValueError, OSError, NotImplementedError) as error:
+        raise damaged(store.url(place.key("rows.arrow")), f"{error!s:.200}") from None
+    return rows
 
 
 @dataclass(frozen=True)
@@ -108,16 +122,34 @@ def head_bytes(encoded: Encoded) -> bytes:
     return sink.getvalue()
 
 
-def read_head(data: np.ndarray, codes_key: str) -> Head:
-    with np.load(io.BytesIO(data.tobytes()), allow_pickle=False) as stored:
-        arrays = {name: _aligned(stored[name]) for name in stored.files}
+def _arrays(data: np.ndarray) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(io.BytesIO(data.tobytes())) as archive:
+        members = archive.infolist()
+        plain = all(member.compress_type == zipfile.ZIP_STORED for member in members)
+        expect(plain and sum(m.file_size for m in members) < len(data), "it unpacks to more than its size")
+        return {
+            member.filename.removesuffix(".npy"): _aligned(np.lib.format.read_array(archive.open(member)))
+            for member in members
+        }
+
+
+def read_head(data: np.ndarray, store: Store, place: Place, length: int) -> Head:
+    """A shard's head, refused unless its arrays agree with each other and with the manifest."""
+    codes = f"codes-{place.part}.npy"
+    try:
+        arrays = _arrays(data)
+        check_head(arrays, place.size, length)
+        edges = page_edges(arrays["ends"], place.size, HEADER)
+        expect(edges[-1] == place.objects[codes][0], "its stages do not fit the codes")
+    except (ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+        reason = f"it lacks the array {error}" if isinstance(error, KeyError) else f"{error!s:.200}"
+        raise damaged(store.url(place.key(f"head-{place.part}.npz")), reason) from None
     tree = Tree(
         *(arrays[name] for name in Tree._fields[:-1]), Synopses(*(arrays[n] for n in Synopses._fields))
     )
     basis = Basis(arrays["order"], arrays["center"], arrays["rotation"], float(arrays["unit"]))
-    ends, count = arrays["ends"], int(tree.stop[0])
-    paged = Paged(codes_key, page_edges(ends, count, HEADER), arrays["checksums"])
-    return Head(tree, basis, ends, stage_offsets(ends, count, HEADER), arrays["boxes"], paged, len(data))
+    ends, paged = arrays["ends"], Paged(place.key(codes), edges, arrays["checksums"])
+    return Head(tree, basis, ends, stage_offsets(ends, place.size, HEADER), arrays["boxes"], paged, len(data))
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:

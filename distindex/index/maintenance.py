@@ -1,7 +1,7 @@
 """History, restore and vacuum."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
@@ -9,10 +9,11 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from distindex.display import Tabular
-from distindex.errors import CorruptError, InputError, StoreError
-from distindex.index.building import succeeding
-from distindex.index.catalog import COMMIT_ATTEMPTS, Catalog
+from distindex.errors import CorruptError, InputError
+from distindex.index.catalog import COMMIT_ATTEMPTS, Catalog, Folders, succeeding, usable
 from distindex.index.manifest import RECEIPT, Manifest
+
+_DELETING_THREADS = 16
 
 
 class Version(NamedTuple):
@@ -70,18 +71,14 @@ class Vacuumed:
 
 
 def history(catalog: Catalog) -> History:
-    latest, newest = catalog.newest_readable()
-    versions = []
-    for number in range(1, latest + 1):
-        expired = newest is not None and number < newest.expired_below
-        try:
-            one = catalog.read(number)
-        except CorruptError:
-            versions.append(Version(number, None, "damaged", None, None, expired))
+    numbers, versions, expired_below = catalog.versions(), [], 1
+    for number, one in zip(numbers, catalog.read_each(numbers), strict=True):
+        if one is None:
+            versions.append(Version(number, None, "damaged", None, None, False))
         else:
-            created = datetime.fromisoformat(one.created)
-            versions.append(Version(number, created, one.operation, one.count, len(one.shards), expired))
-    return History(versions)
+            created, expired_below = datetime.fromisoformat(one.created), one.expired_below
+            versions.append(Version(number, created, one.operation, one.count, len(one.shards), False))
+    return History([one._replace(expired=one.version < expired_below) for one in versions])
 
 
 def restore(catalog: Catalog, version: int) -> Manifest:
@@ -89,24 +86,44 @@ def restore(catalog: Catalog, version: int) -> Manifest:
     for _ in range(COMMIT_ATTEMPTS):
         latest, newest = catalog.newest_readable()
         manifest = succeeding(replace(catalog.retained(version, newest), operation="restore"), latest, newest)
-        if len(catalog.usable(manifest.bundles, manifest.condemned)) == len(manifest.bundles):
+        if usable(manifest.bundles, manifest.condemned, catalog.folders()) == manifest.bundles:
             if catalog.commit(manifest):
                 return manifest
         elif catalog.log.latest() == latest:
             raise CorruptError(
                 f"version {version} of {catalog.store.uri} has lost objects, and cannot be restored"
             )
-    raise StoreError(f"other writers kept committing to {catalog.store.uri} first; run again")
+    raise catalog.contended()
 
 
-def _retained(catalog: Catalog, latest: Manifest, since: datetime) -> list[Manifest]:
-    """The versions that were the latest at some time after `since`, and those with the same content."""
-    kept = [latest]
-    while kept[-1].version > latest.expired_below:
-        if kept[-1].operation != "vacuum" and datetime.fromisoformat(kept[-1].created) <= since:
-            break
-        kept.append(catalog.read(kept[-1].version - 1))
-    return kept
+def _sort_out(catalog: Catalog, latest: Manifest, since: datetime) -> tuple[list[int], set[str], set[str]]:
+    """The versions that expire, the bundles that the kept ones need, and those of the ones that expire.
+
+    Kept are the versions that were the latest at some time after `since`. A vacuum's version has the
+    content of the one before it, so it does not count as having replaced that.
+    """
+    older = [number for number in catalog.versions() if latest.expired_below <= number < latest.version]
+    expired, successor = older.copy(), latest
+    needed, expiring = {bundle.name for bundle in latest.bundles}, set()
+    for manifest in catalog.read_each(older[::-1]):
+        names = {bundle.name for bundle in manifest.bundles} if manifest else set()
+        if successor.operation == "vacuum" or datetime.fromisoformat(successor.created) > since:
+            expired.pop()
+            successor = manifest or successor
+            needed |= names
+        else:
+            expiring |= names
+    return expired, needed, expiring
+
+
+def _delete(catalog: Catalog, doomed: Folders) -> None:
+    # The receipt goes first, so that what a crash leaves of a bundle does not look finished.
+    keys = (
+        [objects[name].key for name in sorted(objects, key=lambda name: name != RECEIPT)]
+        for objects in doomed.values()
+    )
+    with ThreadPoolExecutor(1 if catalog.store.is_local else _DELETING_THREADS) as threads:
+        list(threads.map(catalog.store.delete, keys))
 
 
 def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool) -> Vacuumed:
@@ -116,15 +133,12 @@ def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool)
             raise InputError(f"{name} must be a timedelta from 0 to a thousand years, not {span!r:.40}")
     for _ in range(COMMIT_ATTEMPTS):
         latest, now = catalog.latest(), datetime.now(UTC)
-        kept = _retained(catalog, latest, now - retain)
-        needed = {bundle.name for manifest in kept for bundle in manifest.bundles}
-        expired = list(range(latest.expired_below, kept[-1].version))
-        # The grace period spares a running writer's work. What was once committed is no such thing.
-        settled = set(latest.condemned)
-        for number in expired:
-            with suppress(CorruptError):
-                settled |= {bundle.name for bundle in catalog.read(number).bundles}
+        # A span of 0 means none at all, even if another machine's clock is ahead of this one.
+        since = now - retain if retain else datetime.max.replace(tzinfo=UTC)
         stale = (now - grace).timestamp() if grace else float("inf")
+        expired, needed, expiring = _sort_out(catalog, latest, since)
+        # The grace period spares a running writer's work. What was once committed is no such thing.
+        settled = expiring | set(latest.condemned)
         doomed = {
             name: objects
             for name, objects in catalog.folders().items()
@@ -135,12 +149,12 @@ def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool)
         if not dry_run and (expired or not doomed.keys() <= set(latest.condemned)):
             version += 1
             marked = replace(latest, version=version, operation="vacuum", condemned=sorted(doomed))
-            if not catalog.commit(replace(marked, expired_below=kept[-1].version)):
+            if not catalog.commit(
+                replace(marked, expired_below=expired[-1] + 1 if expired else latest.expired_below)
+            ):
                 continue
-        for objects in () if dry_run else doomed.values():
-            catalog.store.delete(
-                [objects[name].key for name in sorted(objects, key=lambda name: name != RECEIPT)]
-            )
+        if not dry_run:
+            _delete(catalog, doomed)
         sizes = [info.size for objects in doomed.values() for info in objects.values()]
         return Vacuumed(dry_run, version, expired, len(sizes), sum(sizes))
-    raise StoreError(f"other writers kept committing to {catalog.store.uri} first; run again")
+    raise catalog.contended()

@@ -3,16 +3,23 @@
 from __future__ import annotations
 
 import base64
+import math
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.index.files import HEADER, record_type, records_per_object
+from distindex.index.head_checks import expect
 from distindex.index.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
+from distindex.search.codes import padded
 from distindex.search.eapca import Synopses, segment_widths
+from distindex.search.lanes import LANES
 from distindex.search.transforms import TRANSFORMS
 from distindex.tables import Layout, SourceFile
 
@@ -23,9 +30,12 @@ RECEIPT = "receipt.json"
 _MAX_OBJECT_BYTES = 1 << 40
 
 
-def _expect(condition: object, what: str) -> None:
-    if not condition:
-        raise ValueError(what)
+def _are(kind: type, values: Iterable[Any]) -> bool:
+    return set(map(type, values)) <= {kind}
+
+
+def _are_finite(values: list[Any]) -> bool:
+    return _are(float, values) and all(map(math.isfinite, values))
 
 
 @dataclass(frozen=True)
@@ -51,6 +61,13 @@ class Settings:
         whole_number("the length", settings.length, 1, MAX_LENGTH)
         for name in ("leaf_size", "shard_size", "row_points", *(["stride"] * settings.layout.windowed)):
             whole_number(name, record[name], 1, MAX_SHARD_SIZE)
+        one_of("the layout", settings.layout.kind, ("list", "wide", "long"))
+        one_of("on_bad", settings.on_bad, ("error", "skip"))
+        one_of("the transform", settings.transform, ("auto", *TRANSFORMS))
+        whole = (settings.stride, settings.layout.length) == (None, settings.length)
+        expect(
+            (settings.layout.windowed or whole) and _are(bool, [settings.normalize]), "its settings conflict"
+        )
         return settings
 
 
@@ -71,13 +88,14 @@ class Shard:
         one_of("a transform", shard.transform, TRANSFORMS)
         for number in (shard.count, shard.leaves, shard.height, *shard.span):
             whole_number("a shard's size", number, 0, MAX_SHARD_SIZE)
-        _expect(shard.count == sum(node[0] for node in shard.top), "a shard's counts do not add up")
+        expect(shard.count == sum(node[0] for node in shard.top), "a shard's counts do not add up")
         most = len(segment_widths(length))
         for count, segments, ranges in shard.top:
-            fits = (
-                count > 0 and len(ranges) == 4 * len(segments) and 0 < min(segments) <= max(segments) < most
-            )
-            _expect(fits, "a shard's summary is malformed")
+            expect(
+                _are(int, [count, *segments]) and _are_finite(ranges) and len(ranges) == 4 * len(segments)
+                and count > 0 and 0 < min(segments) <= max(segments) < most,
+                "a shard's summary is malformed",
+            )  # fmt: skip
         return shard
 
 
@@ -107,20 +125,74 @@ class Bundle:
         return vars(self) | {"shards": [vars(shard) for shard in self.shards]}
 
     @classmethod
-    def from_json(cls, record: dict[str, Any], length: int) -> Bundle:
-        bundle = cls(**record | {"shards": [Shard.from_json(shard, length) for shard in record["shards"]]})
-        _expect(
+    def from_json(cls, record: dict[str, Any], settings: Settings) -> Bundle:
+        shards = [Shard.from_json(shard, settings.length) for shard in record["shards"]]
+        bundle = cls(**record | {"shards": shards})
+        expect(
             re.fullmatch(BUNDLE_NAME, bundle.name), f"the folder {bundle.name!r:.80} is not the index's own"
         )
-        _expect(np.dtype(bundle.dtype).kind in "iuf", "the values are not numbers")
+        expect(re.fullmatch(r"[<|][iuf][1248]", bundle.dtype), "the values are not numbers")
+        expect(bundle.inputs and _are(str, bundle.inputs), "a bundle has no inputs")
+        expect(
+            len(bundle.extremes) == 2 and _are_finite(bundle.extremes), "a bundle's extremes are malformed"
+        )
+        expect(_are(int, [bundle.series, *bundle.left_out.values()]), "a bundle's counts are malformed")
+        expect(
+            bundle.statistics.keys() <= set(settings.layout.schema.names)
+            and all(least <= most for least, most in bundle.statistics.values())
+            and all(row.keys() >= {"file", "row", "id", "reason"} for row in bundle.skipped_rows),
+            "what a bundle says of its rows is malformed",
+        )
         for name, (size, digest) in bundle.objects.items():
-            _expect(re.fullmatch(OBJECT_NAME, name), f"the object {name!r:.80} is not the index's own")
-            _expect(re.fullmatch("[0-9a-f]{16}", digest), "a checksum is malformed")
+            expect(re.fullmatch(OBJECT_NAME, name), f"the object {name!r:.80} is not the index's own")
+            expect(re.fullmatch("[0-9a-f]{16}", digest), "a checksum is malformed")
             whole_number("an object's size", size, 1, _MAX_OBJECT_BYTES)
-        for part, shard in enumerate(bundle.shards):
-            fits = not shard.count or 32 * shard.count < bundle.objects[f"codes-{part}.npy"][0]
-            _expect(fits, "a shard counts more series than its codes can hold")
+        for name, least, most in _object_sizes(bundle, settings):
+            expect(name in bundle.objects, f"{bundle.key(name)} is not listed")
+            size = bundle.objects[name][0]
+            expect(least <= size <= most, f"{size:,} bytes for {bundle.key(name)} do not fit the counts")
         return bundle
+
+
+def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
+    """The objects that a bundle's counts call for, and the least and most bytes that each can have."""
+
+    def vector(name: str, size: int) -> tuple[str, int, int]:
+        return name, HEADER + size, HEADER + size
+
+    if not bundle.shards:
+        return
+    yield "rows.arrow", 1, _MAX_OBJECT_BYTES
+    for part, shard in enumerate(bundle.shards):
+        if shard.count:
+            yield (
+                f"codes-{part}.npy",
+                32 * shard.count,
+                HEADER + 2 * padded(settings.length) * (shard.count + LANES),
+            )
+            yield f"head-{part}.npz", 1, 2400 * shard.count + (2 << 20)
+    if settings.stride is None:
+        expect(
+            [(s.count, s.span) for s in bundle.shards] == [(bundle.series, [])], "a bundle's counts conflict"
+        )
+        expect(bundle.series, "a shard is empty")
+        record = record_type(bundle.dtype, settings.length)
+        each = records_per_object(record)
+        for number, first in enumerate(range(0, bundle.series, each)):
+            yield vector(f"series-{number}.npy", min(each, bundle.series - first) * record.itemsize)
+        return
+    points = 0
+    for part, shard in enumerate(bundle.shards):
+        start, stop = shard.span
+        expect(start == points and shard.count <= stop - start, "a bundle's shards do not divide its signal")
+        points = stop
+        if shard.count:
+            yield vector(f"starts-{part}.npy", 4 * shard.count)
+    yield vector("signal.npy", points * np.dtype(bundle.dtype).itemsize)
+    yield vector("offsets.npy", 8 * (whole_number("a bundle's series", bundle.series, 1) + 1))
+    yield "gaps.npy", HEADER, HEADER + 8 * points
+    if settings.layout.time_type is not None:
+        yield vector("times.npy", 8 * points)
 
 
 @dataclass(frozen=True)
@@ -138,6 +210,8 @@ class Source:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Source:
+        places = record["location"] if isinstance(record["location"], list) else [record["location"] or ""]
+        expect(_are(str, places) and _are(dict, [record["read_options"]]), "its source is malformed")
         schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(record["schema"])))
         return cls(**record | {"schema": schema, "files": [SourceFile.from_json(f) for f in record["files"]]})
 
@@ -173,17 +247,21 @@ class Manifest:
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Manifest:
         settings = Settings.from_json(record["settings"])
-        _expect(
+        expect(
             all(re.fullmatch(BUNDLE_NAME, name) for name in record["condemned"]),
             "it condemns a strange folder",
         )
         whole_number("expired_below", record["expired_below"], 1, record["version"])
-        return cls(
-            **{name: record[name] for name in _PLAIN},
-            settings=settings,
-            source=Source.from_json(record["source"]),
-            bundles=[Bundle.from_json(bundle, settings.length) for bundle in record["bundles"]],
-        )
+        whole_number("generation", record["generation"], 1, record["version"])
+        expect(_are(str, [record["operation"]]), "its operation is malformed")
+        expect(datetime.fromisoformat(record["created"]).tzinfo, "its time has no zone")
+        bundles = [Bundle.from_json(bundle, settings) for bundle in record["bundles"]]
+        names = {bundle.name for bundle in bundles}
+        expect(len(names) == len(bundles), "it lists a bundle twice")
+        expect(names.isdisjoint(record["condemned"]), "it condemns a bundle of its own")
+        expect(any(bundle.count for bundle in bundles), "it holds no series")
+        plain = {name: record[name] for name in _PLAIN}
+        return cls(**plain, settings=settings, source=Source.from_json(record["source"]), bundles=bundles)
 
 
 _PLAIN = ("version", "operation", "generation", "expired_below", "condemned", "created")

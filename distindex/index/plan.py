@@ -4,16 +4,20 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
+from math import factorial
 
 from distindex.index.manifest import Bundle, Settings
 from distindex.store.checksums import hex_checksum
 from distindex.tables import SourceFile
 
-#: Under this share of `shard_size`, a partition is packed with others and a shard counts as undersized.
-UNDERSIZED = 1 / 4
+#: Under this share of `shard_size`, a partition is packed with others.
+SMALL_PARTITION = 1 / 4
+#: Under this share, a shard that a fresh build would not have made is undersized.
+UNDERSIZED = 1 / 2
 #: A refresh merges undersized shards only when there would be more than this many.
-MOST_UNDERSIZED = 4
+MOST_UNDERSIZED = 3
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,13 @@ class Input:
     def partition(self) -> str:
         return self.rows[0][0].partition
 
-    @property
+    @cached_property
     def digest(self) -> str:
         described = [[file.to_json(), start, stop] for file, start, stop in self.rows]
         return hex_checksum(json.dumps([described, self.bucket]).encode())
+
+
+Task = list[Input]
 
 
 def _parts(weight: float, settings: Settings) -> int:
@@ -70,8 +77,8 @@ def _weight(inputs: Iterable[Input]) -> float:
     return sum(one.weight for one in inputs)
 
 
-def _fill(groups: Iterable[list[Input]], most: int) -> list[list[Input]]:
-    tasks: list[list[Input]] = []
+def _fill(groups: Iterable[Task], most: int) -> list[Task]:
+    tasks: list[Task] = []
     room = 0.0
     for group in groups:
         if not tasks or _weight(group) > room + 1e-6:
@@ -82,46 +89,62 @@ def _fill(groups: Iterable[list[Input]], most: int) -> list[list[Input]]:
     return tasks
 
 
-def pack(inputs: list[Input], settings: Settings) -> list[list[Input]]:
-    """Group inputs into tasks. A partition that is big enough shares a task with no other."""
-    tasks = [[one] for one in inputs if one.bucket[1] > 1]
+def _pack(inputs: list[Input], settings: Settings) -> tuple[list[Task], list[Task]]:
+    """Group inputs into tasks: for partitions big enough to keep apart, and for the small ones, mixed."""
+    apart = [[one] for one in inputs if one.bucket[1] > 1]
     others = sorted((one for one in inputs if one.bucket[1] == 1), key=lambda one: one.partition)
     small = []
     for _, members in groupby(others, key=lambda one: one.partition):
         partition = list(members)
-        if _weight(partition) >= settings.shard_size * UNDERSIZED:
-            tasks += _fill(([one] for one in partition), settings.shard_size)
+        if _weight(partition) >= settings.shard_size * SMALL_PARTITION:
+            apart += _fill(([one] for one in partition), settings.shard_size)
         else:
             small.append(partition)
-    return tasks + _fill(small, settings.shard_size)
+    return apart, _fill(small, settings.shard_size)
 
 
-def plan(
-    inputs: list[Input], existing: list[Bundle], settings: Settings
-) -> tuple[list[Bundle], list[list[Input]]]:
-    """The existing bundles to keep, earlier ones first where they overlap, and the tasks for the rest.
+def _merged_count(added: float, weights: list[float]) -> int:
+    """How many of the undersized shards with these rising weights to rebuild together with what is `added`.
 
-    When undersized shards become too many, the smallest are merged with the new ones, and so is each next
-    one that is no larger than the merge so far. Sizes then spread geometrically, and a series is rewritten
-    only a few times on its way into a full shard.
+    The sizes follow a binomial counter. In t rounds of equal additions, the j-th smallest shard would
+    grow to about t^j / j! of them; it joins the merge once the merge is as old by that measure as it is.
+    That rewrites about the least that any rule can for a fixed number of shards.
     """
+
+    def age(weight: float, level: int) -> float:
+        return float((factorial(level) * weight / added) ** (1 / level))
+
+    taken = len(weights) - MOST_UNDERSIZED + 1
+    while taken < len(weights):
+        level, merged = MOST_UNDERSIZED + 1 - (len(weights) - taken), added + sum(weights[:taken])
+        if age(merged, level - 1) < age(weights[taken], level):
+            break
+        taken += 1
+    return taken
+
+
+def plan(inputs: list[Input], existing: list[Bundle], settings: Settings) -> tuple[list[Bundle], list[Task]]:
+    """The existing bundles to keep, earlier ones first where they overlap, and the tasks for the rest."""
     left = {one.digest: one for one in inputs}
-    kept: list[tuple[Bundle, list[Input]]] = []
+    kept: list[tuple[Bundle, Task]] = []
     for bundle in existing:
         if all(digest in left for digest in bundle.inputs):
             kept.append((bundle, [left.pop(digest) for digest in bundle.inputs]))
-    tasks = pack(list(left.values()), settings)
+    apart, mixed = _pack(list(left.values()), settings)
+    tasks = apart + mixed
+    settled = {frozenset(one.digest for one in task) for task in _pack(inputs, settings)[0]}
 
-    def is_small(task: list[Input]) -> bool:
-        return task[0].bucket[1] == 1 and _weight(task) < settings.shard_size * UNDERSIZED
+    def is_undersized(task: Task) -> bool:
+        small = _weight(task) < settings.shard_size * UNDERSIZED
+        return small and frozenset(one.digest for one in task) not in settled
 
-    fresh = [task for task in tasks if is_small(task)]
-    small = sorted((pair for pair in kept if is_small(pair[1])), key=lambda pair: _weight(pair[1]))
-    if fresh and len(fresh) + len(small) > MOST_UNDERSIZED:
-        merged, taken = fresh, set()
-        for bundle, task in small:
-            if len(small) - len(taken) >= MOST_UNDERSIZED or _weight(task) <= sum(map(_weight, merged)):
-                merged, taken = [*merged, task], taken | {bundle.name}
-        tasks = [task for task in tasks if not is_small(task)] + _fill(merged, settings.shard_size)
-        kept = [pair for pair in kept if pair[0].name not in taken]
+    new = [task for task in tasks if is_undersized(task)]
+    old = sorted((pair for pair in kept if is_undersized(pair[1])), key=lambda pair: _weight(pair[1]))
+    if new and len(new) + len(old) > MOST_UNDERSIZED:
+        added, weights = sum(map(_weight, new)), [_weight(task) for _, task in old]
+        taken = old[: _merged_count(added, weights) if len(old) >= MOST_UNDERSIZED else 0]
+        merged = _fill([*new, *(task for _, task in taken)], settings.shard_size)
+        tasks = [task for task in tasks if not is_undersized(task)] + merged
+        gone = {bundle.name for bundle, _ in taken}
+        kept = [pair for pair in kept if pair[0].name not in gone]
     return [bundle for bundle, _ in kept], tasks

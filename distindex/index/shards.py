@@ -37,8 +37,8 @@ class Allowed(NamedTuple):
 class OpenShards:
     """Everything here is immutable and named by its bundle, so it stays valid from version to version."""
 
-    def __init__(self, cache: Cache):
-        self.cache = cache
+    def __init__(self, cache: Cache, length: int):
+        self.cache, self._length = cache, length
         self._kept: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
@@ -66,14 +66,15 @@ class OpenShards:
     def head(self, place: Place, traffic: Traffic) -> Head:
         def load() -> Head:
             data = self.cache.whole(place.whole(f"head-{place.part}.npz"), traffic)
-            return read_head(data, place.key(f"codes-{place.part}.npy"))
+            return read_head(data, self.cache.store, place, self._length)
 
         return self.remember((place.bundle, place.part), load)
 
     def rows(self, place: Place, traffic: Traffic) -> pa.Table:
         """The id, kept columns and origin of the bundle's series."""
         return self.remember(
-            place.bundle, lambda: read_rows(self.cache.whole(place.whole("rows.arrow"), traffic))
+            place.bundle,
+            lambda: read_rows(self.cache.whole(place.whole("rows.arrow"), traffic), self.cache.store, place),
         )
 
     def vector(self, place: Place, name: str, dtype: Any, traffic: Traffic) -> np.ndarray:

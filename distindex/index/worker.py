@@ -46,7 +46,7 @@ class Worker:
 
     def __init__(self, store: Store, settings: Settings, cache_dir: str | None, cache_size: int | None):
         self.store, self.settings = store, settings
-        self.shards = OpenShards(Cache(store, cache_dir, cache_size))
+        self.shards = OpenShards(Cache(store, cache_dir, cache_size), settings.length)
         self.widths = segment_widths(settings.length)
 
     def search(self, batch: Batch, visits: list[Visit], thresholds: Thresholds) -> Reply:
@@ -240,30 +240,3 @@ class Worker:
         candidates[:, POSITION] = addresses
         distances = self._distances(batch, {0: place}, candidates, traffic)
         add_intervals(tally, grid, distances, distances, np.ones(len(distances)))
-
-    def first_series(self, place: Place) -> np.ndarray:
-        """The raw series at a shard's first position."""
-        address = self._addresses(place, np.zeros(1, np.int64), Traffic())
-        return self._raw([(place, address)], self.settings.length, Traffic())[0][0]
-
-    def broken_bounds(self, batch: Batch, place: Place) -> tuple[list[str], np.ndarray]:
-        """Which of a shard's "tree" and "codes" fail to bound some series for one query, and the distances."""
-        traffic, visit = Traffic(), Visit(place, np.zeros(1, np.int64), np.zeros(1))
-        everything = np.zeros((place.size, 5))
-        everything[:, POSITION] = self._addresses(place, np.arange(place.size), traffic)
-        distances = self._distances(batch, {0: place}, everything, traffic)
-        tree = self.shards.head(place, traffic).tree
-        lower, upper, _ = node_bounds(tree, batch.pyramids[0], self.widths)
-        leaves = np.flatnonzero(tree.left < 0)
-        leaves = leaves[np.argsort(tree.start[leaves])]
-        leaf = np.repeat(leaves, (tree.stop - tree.start)[leaves])
-        broken = [] if ((lower[leaf] <= distances) & (distances <= upper[leaf])).all() else ["tree"]
-        # Reaching only to the median, the scan has to find the nearer half through its boxes and stages.
-        for reach in (float(np.median(distances)), np.inf):
-            found = Worker._visit(self, batch, visit, Thresholds.start(0, np.array([reach])), traffic)
-            assert found is not None  # only several queries can be a flood
-            true = distances[column(found, POSITION)]
-            held = ((found[:, LOWER] <= true) & (true <= found[:, UPPER])).all()
-            if not held or (true <= reach).sum() != (distances <= reach).sum():
-                return [*broken, "codes"], distances
-        return broken, distances

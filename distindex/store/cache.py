@@ -31,11 +31,12 @@ def default_folder() -> str:
 class Cache:
     """The mirrors of one store's objects. Copies on disk never total more than `size` bytes.
 
+    With a size of 0 the folder, which others may be using, is not touched at all.
     The cache is only ever an aid: a copy that is damaged is fetched again, and a full disk costs memory.
     """
 
     def __init__(self, store: Store, folder: str | None = None, size: int | None = None):
-        self._store, self._folder = store, os.path.expanduser(folder or default_folder())
+        self.store, self._folder = store, os.path.expanduser(folder or default_folder())
         self._size = DEFAULT_SIZE if size is None else size
         self._mirrors: OrderedDict[str, tuple[Mirror, str | None]] = OrderedDict()
         self._lock = threading.Lock()
@@ -46,11 +47,11 @@ class Cache:
         with self._lock:
             mirror, _ = self._mirrors.get(paged.key, (None, None))
             if mirror is None or not mirror.is_fresh():
-                copy = None if self._store.is_local else self._reserve(paged)
-                mirror = Mirror(self._store, paged, copy)
+                copy = None if self.store.is_local or not self._size else self._reserve(paged)
+                mirror = Mirror(self.store, paged, copy)
                 self._mirrors.pop(paged.key, None)
                 private = (
-                    0 if self._store.is_local else sum(m.private_bytes for m, _ in self._mirrors.values())
+                    0 if self.store.is_local else sum(m.private_bytes for m, _ in self._mirrors.values())
                 )
                 while private > PRIVATE_BYTES or len(self._mirrors) >= MAX_MIRRORS:
                     private -= self._mirrors.popitem(last=False)[1][0].private_bytes
@@ -68,7 +69,7 @@ class Cache:
     def _reserve(self, paged: Paged) -> str | None:
         """A file of the object's size, for which the least recently used ones may have to go."""
         size = int(paged.edges[-1])
-        name = hex_checksum(self._store.url(paged.key).encode()) + hex_checksum(paged.checksums.tobytes())
+        name = hex_checksum(self.store.url(paged.key).encode()) + hex_checksum(paged.checksums.tobytes())
         path = os.path.join(self._folder, f"{name}.pages")
         try:
             os.makedirs(self._folder, mode=0o700, exist_ok=True)

@@ -3,7 +3,10 @@
 import os
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
+
+_ATTEMPTS = 5
 
 
 def _sync_folder(folder: str) -> None:
@@ -17,12 +20,12 @@ def _sync_folder(folder: str) -> None:
 def _make_folder(folder: str) -> None:
     if not os.path.isdir(folder):
         _make_folder(os.path.dirname(folder))
-        os.makedirs(folder, exist_ok=True)
+        with suppress(FileExistsError):  # from publish, that error means that another writer won
+            os.mkdir(folder)
         _sync_folder(os.path.dirname(folder))
 
 
-def publish(path: str, data: Any, *, replace: bool) -> None:
-    """Make a file appear whole or not at all. Without `replace`, one of any racing writers wins."""
+def _place(path: str, data: Any, replace: bool) -> None:
     folder = os.path.dirname(path)
     _make_folder(folder)
     draft = os.path.join(folder, f".{uuid.uuid4().hex}.tmp")
@@ -32,10 +35,22 @@ def publish(path: str, data: Any, *, replace: bool) -> None:
             file.flush()
             os.fsync(file.fileno())
         (os.replace if replace else os.link)(draft, path)
-        _sync_folder(folder)
     finally:
-        if os.path.exists(draft):
+        with suppress(FileNotFoundError, NotADirectoryError):
             os.unlink(draft)
+
+
+def publish(path: str, data: Any, *, replace: bool) -> None:
+    """Make a file appear whole or not at all. Without `replace`, one of any racing writers wins."""
+    for attempt in range(1, _ATTEMPTS + 1):
+        try:
+            _place(path, data, replace)
+            break
+        except FileNotFoundError:  # a vacuum took the draft, or its folder while that was empty
+            if attempt == _ATTEMPTS:
+                raise
+    with suppress(FileNotFoundError):  # published and already deleted; writing it again would undo that
+        _sync_folder(os.path.dirname(path))
 
 
 def read_ranges(path: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
@@ -49,9 +64,8 @@ def read_ranges(path: str, starts: Sequence[int], stops: Sequence[int]) -> list[
 
 def remove(path: str, root: str) -> None:
     """Delete a file, and its folder if that is now empty and is not `root`."""
-    try:
+    with suppress(FileNotFoundError):
         os.unlink(path)
-        if (folder := os.path.dirname(path)) != root and not os.listdir(folder):
+    if (folder := os.path.dirname(path)) != root:
+        with suppress(OSError):
             os.rmdir(folder)
-    except FileNotFoundError:
-        pass

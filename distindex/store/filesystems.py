@@ -8,19 +8,25 @@ from typing import Any
 from distindex.errors import DistindexError, InputError, NotFoundError, StoreError
 
 CONNECTIONS = 64
-_SECRET_NAME = re.compile("key|secret|token|password|credential", re.IGNORECASE)
+_SECRET_NAME = re.compile("key|secret|token|password|credential|auth|signature|connection_string", re.I)
+#: A password may hold a slash, as AWS secret keys do; a port and a path are not one.
+_PASSWORD = re.compile(r"[^/@]*:(?!\d*/).*@", re.DOTALL)
+_SIGNED = re.compile(r"\?(?:.*&)?[\w-]*(?:sig|signature|token|secret|password|credential|key)=", re.I)
 _open_filesystems: dict[str, Any] = {}
 
 
 def split_uri(uri: str | os.PathLike[str]) -> tuple[str, str]:
     """The protocol and path of a URI. A local path becomes absolute, to mean the same to every worker."""
     if not isinstance(uri, str | os.PathLike) or not os.fspath(uri):
-        raise InputError(f"expected a path or a URI, not {uri!r:.80}")
+        given = "an empty string" if uri == "" else type(uri).__name__  # unquoted: it may be the options
+        raise InputError(f"expected a path or a URI, not {given}")
     protocol, found, path = os.fspath(uri).partition("://")
     if not found or protocol in ("file", "local"):
         return "file", os.path.abspath(os.path.expanduser(path if found else protocol))
-    if ":" in path.partition("/")[0].rpartition("@")[0]:
-        raise InputError(f"this {protocol}:// URI holds a password; give credentials as storage options")
+    if _SIGNED.search(path) or any(_PASSWORD.match(link) for link in path.split("://")):
+        raise InputError(
+            f"this {protocol}:// URI holds a password or a signature; give credentials as storage options"
+        )
     return ("s3" if protocol == "s3a" else protocol), path.rstrip("/")
 
 
@@ -51,9 +57,18 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 
 def _scrub(text: str, options: Mapping[str, Any]) -> str:
     environment = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
-    for secret in _secrets({**environment, **options}):
+    for secret in sorted(_secrets({**environment, **options}), key=len, reverse=True):
         text = text.replace(secret, "***")
     return re.sub(r"://[^/\s@]+@", "://***@", text)
+
+
+def bucket_is_missing(s3: Any, bucket: str) -> bool:
+    """True only if the server says so. A role that is confined to a prefix may not ask about its bucket."""
+    try:
+        s3.call_s3("head_bucket", Bucket=bucket)
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    return False
 
 
 def s3_code(error: BaseException) -> str:

@@ -3,12 +3,14 @@
 import os
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.errors import StoreError
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges, Store
 
@@ -95,11 +97,25 @@ class Mirror:
         return self._path is None or _stamp(self._path) == self._stamp
 
     def _go_private(self) -> None:
-        self._private, self._path = np.empty(self._paged.edges[-1], np.uint8), None
-        for page in np.flatnonzero(self.present):
-            self._private[self._span(page)] = self.data[self._span(page)]
-        self.data = self._private.view()
-        self.data.flags.writeable = False
+        """Move to memory, with the pages of the copy that are still whole.
+
+        They are read from the file, because touching the map of a truncated file kills the process.
+        """
+        size = int(self._paged.edges[-1])
+        try:
+            private = np.empty(size, np.uint8)
+        except MemoryError:
+            url = self._store.url(self._paged.key)
+            raise StoreError(f"{url} is said to have {size:,} bytes, too many for cache or memory") from None
+        present = np.zeros_like(self.present)
+        with suppress(OSError):
+            for page, data in self._whole_in_copy(np.flatnonzero(self.present).tolist()):
+                private[self._span(page)], present[page] = np.frombuffer(data, np.uint8), True
+        view = private.view()
+        view.flags.writeable = False
+        self.present[:] = False
+        self._private, self._path, self.data = private, None, view
+        self.present[:] = present
 
     def _span(self, first: int, last: int | None = None) -> slice:
         return slice(int(self._paged.edges[first]), int(self._paged.edges[(last or first) + 1]))
@@ -124,23 +140,32 @@ class Mirror:
                     traffic.bytes += len(self.data[self._span(page)])
                 traffic.requests += sum(map(len, self._rounds(pages)))
                 return
-            for runs in self._rounds(self._not_in_copy(pages)):
-                self._fetch(runs, traffic)
+            self._adopt(pages)
+            while pages := np.flatnonzero(wanted & ~self.present).tolist():  # again, if the copy was lost
+                for runs in self._rounds(pages):
+                    self._fetch(runs, traffic)
 
-    def _not_in_copy(self, pages: list[int]) -> list[int]:
-        """Adopt the pages that another process fetched. A hole or damage fails its checksum, and is fetched."""
-        if self._path is None or not self.is_fresh():
-            return pages
-        try:
-            with open(self._path, "rb", buffering=0) as file:
-                for page in pages:
-                    span = self._span(page)
-                    self.present[page] = self._is_whole(
-                        page, os.pread(file.fileno(), span.stop - span.start, span.start)
-                    )
-        except OSError:
-            self._go_private()
-        return [page for page in pages if not self.present[page]]
+    def _whole_in_copy(self, pages: list[int]) -> Iterator[tuple[int, bytes]]:
+        """Those of `pages` that the copy holds. A hole or damage fails its checksum."""
+        if self._path is None or not pages:
+            return
+        with open(self._path, "rb") as file:
+            for page in pages:
+                span = self._span(page)
+                file.seek(span.start)
+                if self._is_whole(page, data := file.read(span.stop - span.start)):
+                    yield page, data
+
+    def _adopt(self, pages: list[int]) -> None:
+        """Take up the pages that another process fetched."""
+        if pages and self._path is not None and self._is_mapped(_stamp(self._path)):
+            with suppress(OSError):
+                for page, _ in self._whole_in_copy(pages):
+                    self.present[page] = True
+
+    def _is_mapped(self, stamp: tuple[int, ...] | None) -> bool:
+        """False after an eviction, when the name may belong to a new file, and after a truncation."""
+        return stamp is not None and self._stamp is not None and stamp[:2] == self._stamp[:2]
 
     def _rounds(self, pages: list[int]) -> Iterator[list[list[int]]]:
         """Runs of adjacent pages, each one request, in rounds of bounded size."""
@@ -175,13 +200,16 @@ class Mirror:
             self.present[run] = True
 
     def _write(self, path: str, at: int, data: bytes) -> bool:
+        untouched = self.is_fresh()
         try:
             with open(path, "r+b", buffering=0) as file:
                 status = os.fstat(file.fileno())
-                if self._stamp is None or (status.st_ino, status.st_size) != self._stamp[:2]:
-                    return False  # evicted: the name now belongs to a file that is not the mapped one
+                if not self._is_mapped((status.st_ino, status.st_size)):
+                    return False
                 written = os.pwrite(file.fileno(), data, at)
+                status = os.fstat(file.fileno())
         except OSError:
             return False
-        self._stamp = _stamp(path)
+        if untouched:  # our own write must not hide another's
+            self._stamp = status.st_ino, status.st_size, status.st_mtime_ns
         return written == len(data)

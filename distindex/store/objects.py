@@ -6,10 +6,9 @@ import builtins
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cached_property
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,14 @@ import numpy as np
 from distindex.errors import CorruptError, NotFoundError
 from distindex.store import disk
 from distindex.store.checksums import damaged
-from distindex.store.filesystems import CONNECTIONS, filesystem, s3_code, split_uri, translate
+from distindex.store.filesystems import (
+    CONNECTIONS,
+    bucket_is_missing,
+    filesystem,
+    s3_code,
+    split_uri,
+    translate,
+)
 
 ATTEMPTS = 5
 
@@ -51,6 +57,7 @@ class Store:
         self.is_local = self.protocol == "file"
         self.uri = self.root if self.is_local else f"{self.protocol}://{self.root}"
         self.options = dict(storage_options or {})
+        self._opened: tuple[int, Any] = 0, None
 
     def __repr__(self) -> str:
         return f"Store({self.uri!r})"
@@ -58,9 +65,11 @@ class Store:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.uri, self.options)
 
-    @cached_property
+    @property
     def _fs(self) -> Any:
-        return filesystem(self.protocol, {} if self.is_local else self.options)
+        if self._opened[0] != os.getpid():  # a filesystem does not survive a fork
+            self._opened = os.getpid(), filesystem(self.protocol, {} if self.is_local else self.options)
+        return self._opened[1]
 
     def path(self, key: str = "") -> str:
         """An object's name within its filesystem."""
@@ -149,7 +158,7 @@ class Store:
         """Like `write`, from a local file of any size."""
         with self.translating("write", key):
             if self.is_local:
-                self.write(key, np.memmap(filename, mode="r"))
+                self.write(key, np.memmap(filename, mode="r") if os.path.getsize(filename) else b"")
             else:
                 self._fs.put_file(filename, self.path(key))
 
@@ -202,7 +211,11 @@ class Store:
             else:
                 listing = self._fs.find(self.path(prefix), detail=True)
                 found = [self._described(path, d) for path, d in listing.items() if not path.endswith("/")]
-                if not found and self.protocol == "s3" and not self._fs.exists(self.root.partition("/")[0]):
+                if (
+                    not found
+                    and self.protocol == "s3"
+                    and bucket_is_missing(self._fs, self.root.split("/")[0])
+                ):
                     raise NotFoundError(f"the bucket of {self.uri} does not exist")
         return sorted(found, key=lambda info: info.key)
 
@@ -218,7 +231,7 @@ class Store:
     def delete(self, keys: Sequence[str]) -> None:
         """Delete objects. One that is already gone is no error."""
         for key in keys:
-            with self.translating("delete", key):
+            with suppress(NotFoundError), self.translating("delete", key):
                 if self.is_local:
                     disk.remove(self.path(key), self.root)
                 else:

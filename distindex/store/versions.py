@@ -1,16 +1,20 @@
 """A log of numbered JSON manifests, each committed by creating it if it is absent."""
 
 import json
+import logging
 import re
 import uuid
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
-from distindex.errors import DistindexError, InputError, NotFoundError, StoreError
+from distindex.errors import CorruptError, DistindexError, InputError, NotFoundError, StoreError
 from distindex.store.checksums import damaged, seal, unseal
 from distindex.store.objects import Store
 
-_KEY = re.compile(r"versions/(\d{10})\.json")
+log = logging.getLogger(__name__)
+
+_KEY = re.compile(r"versions/([0-9]{10})\.json")
 
 
 class VersionLog:
@@ -43,25 +47,37 @@ class VersionLog:
             data = self.store.read(self.key(version))
         except NotFoundError:
             raise NotFoundError(f"{self.store.uri} has no version {version}") from None
-        self._refuse_newer_format(data, url)
-        document = unseal(data, url)
+        try:
+            document = unseal(data, url)
+        except CorruptError:
+            # A newer format may have changed how the checksum is computed.
+            with suppress(json.JSONDecodeError, UnicodeError, KeyError, TypeError, RecursionError):
+                self._refuse_newer(json.loads(data)["format"], url)
+            raise
+        self._refuse_newer(document.get("format"), url)
+        if type(document.get("format")) is not int or document["format"] < 1:
+            raise damaged(url, "it does not say which format it is in")
         if document.get("kind") != self.kind:
             raise InputError(f"{self.store.uri} holds {document.get('kind')!r}, not {self.kind!r}")
         if document.get("version") != version:
             raise damaged(url, f"it says that it is version {document.get('version')}")
         return document
 
-    def _refuse_newer_format(self, data: bytes, url: str) -> None:
-        # Before the checksum, because a newer format may have changed how that is computed.
-        try:
-            found = json.loads(data)["format"]
-        except (ValueError, KeyError, TypeError, RecursionError):
-            return
+    def _refuse_newer(self, found: Any, url: str) -> None:
         if isinstance(found, int) and found > self.format_version:
             raise InputError(
                 f"{url} is in format {found}, and this distindex reads up to format "
                 f"{self.format_version}; upgrade distindex"
-            )
+            ) from None
+
+    def _check_conditional_writes(self, key: str, data: bytes) -> None:
+        """Create an object again. A server that allows it would let racing commits replace each other."""
+        with suppress(StoreError):
+            if not self.store.is_local and self.store.create(key, data):
+                log.warning(
+                    "%s ignores conditional writes (If-None-Match), so never let two writers run at once",
+                    self.store.uri,
+                )
 
     def commit(self, version: int, document: dict[str, Any]) -> bool:
         """Try to commit `document` as `version`. False means that another writer did."""
@@ -76,12 +92,14 @@ class VersionLog:
         reason = "the store refused it, yet holds no such version"
         try:
             if self.store.create(self.key(version), data):
+                if version == 1:
+                    self._check_conditional_writes(self.key(version), data)
                 return True
         except StoreError as error:
             reason = str(error)
         # The request may have landed even though its reply did not.
         try:
-            return bool(self.read(version)["commit"] == header["commit"])
+            return bool(self.read(version).get("commit") == header["commit"])
         except DistindexError:
             raise StoreError(
                 f"the commit of version {version} of {self.store.uri} may or may not have happened "
