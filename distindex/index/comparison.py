@@ -192,8 +192,13 @@ def compare_transforms(
         engine=get_engine(engine),
         progress=progress,
     )
-    if drawn.skipped:
-        log.warning("bad rows left out of the sample: %s", f"{drawn.skipped:,}")
+    for kind, count in (
+        ("bad rows", drawn.skipped),
+        ("windows with a missing value or a gap", drawn.broken_windows),
+        ("series shorter than the window", drawn.short_series),
+    ):
+        if count:
+            log.warning("%s left out of the sample: %s", kind, f"{count:,}")
     if len(drawn.rows) < MIN_SAMPLE:
         what = f"complete windows of {window:,}" if window else "series"
         advice = "" if window else "; to compare the windows of long series, set window"

@@ -28,6 +28,8 @@ class Sample:
     seen: int = 0
     skipped: int = 0
     values_read: int = 0
+    broken_windows: int = 0
+    short_series: int = 0
 
     def merged(self, other: "Sample", size: int) -> "Sample":
         keys = np.concatenate([self.keys, other.keys])
@@ -38,6 +40,8 @@ class Sample:
             self.seen + other.seen,
             self.skipped + other.skipped,
             self.values_read + other.values_read,
+            self.broken_windows + other.broken_windows,
+            self.short_series + other.short_series,
         )
 
 
@@ -76,7 +80,9 @@ def _sample_part(
     # parts then gives every series that was read the same chance.
     keys = np.cumsum(rng.exponential(size=len(chosen)) / (seen - np.arange(len(chosen))))
     rows = block.values[starts[:, None] + np.arange(length)]
-    return Sample(rows, keys, seen, block.skipped, len(block.values))
+    room = np.maximum((np.diff(block.offsets) - length) // stride + 1, 0)
+    broken, short = int(room.sum()) - seen, int((room == 0).sum())
+    return Sample(rows, keys, seen, block.skipped, len(block.values), broken, short)
 
 
 def draw(

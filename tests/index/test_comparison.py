@@ -127,6 +127,15 @@ def test_a_bad_row_is_an_error_or_is_counted(caplog):
     assert "bad rows" in caplog.text
 
 
+def test_windows_that_are_left_out_are_counted(caplog):
+    signal = WALKS[0].copy()
+    signal[20] = np.nan
+    result = run(pa.table({"values": [signal, signal[:5]]}), window=8, sizes=4)
+    assert result.judged + result.fitted == 33 - 8
+    assert "a gap left out of the sample: 8" in caplog.text
+    assert "the window left out of the sample: 1" in caplog.text
+
+
 def test_sizes_above_the_length_are_left_out_aloud(caplog):
     assert measure(run(WALKS[:, :12]), "haar", "size") == [4, 8]
     assert "16, 32" in caplog.text
