@@ -21,6 +21,7 @@ from distindex.errors import (
 
 if TYPE_CHECKING:
     from distindex import patterns, sources
+    from distindex.index.batch import Batched, batch_knn
     from distindex.index.building import Refreshed
     from distindex.index.comparison import compare_transforms
     from distindex.index.distribution import Count, Histogram, Quantile
@@ -35,6 +36,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AlreadyExistsError",
     "AmbiguousIdError",
+    "Batched",
     "CorruptError",
     "Count",
     "DistindexError",
@@ -56,6 +58,7 @@ __all__ = [
     "UnknownIdError",
     "Vacuumed",
     "Verified",
+    "batch_knn",
     "build",
     "compare_transforms",
     "open",
@@ -68,6 +71,8 @@ _SUBPACKAGES = ("patterns", "sources")
 _HOMES = {
     "build": "opening",
     "open": "opening",
+    "batch_knn": "batch",
+    "Batched": "batch",
     "compare_transforms": "comparison",
     "Index": "handle",
     "Neighbors": "neighbors",

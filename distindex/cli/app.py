@@ -2,7 +2,7 @@
 
 import typer
 
-from distindex.cli import indexing, searching, versions
+from distindex.cli import indexing, scheduled, searching, versions
 from distindex.cli.demo import demo
 from distindex.cli.patterns import patterns
 from distindex.cli.sources import sources
@@ -21,6 +21,7 @@ for _command in (
     *(searching.knn, searching.within, searching.count, searching.histogram),
     indexing.info,
     *(versions.history, versions.restore, versions.verify, versions.vacuum),
+    *(scheduled.reindex, scheduled.batch_knn),
     *(transforms, sources, patterns),
 ):
     app.command()(_command)

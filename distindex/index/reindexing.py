@@ -1,0 +1,68 @@
+"""The nightly routine: refresh, verify what is new, vacuum, and leave a report."""
+
+import json
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from distindex.errors import DistindexError, NotFoundError, StoreError
+from distindex.index import opening
+from distindex.store.objects import Store
+
+FORMAT = 1
+
+
+def _verified_earlier(report: Store, uri: str) -> int | None:
+    """The version up to which the last report says that this index needs no more checking."""
+    with suppress(NotFoundError, ValueError, LookupError, TypeError):
+        earlier = json.loads(report.read())
+        if earlier["index"] == uri and type(version := earlier["verified_through"]) is int and version > 0:
+            return version
+    return None
+
+
+def reindex(
+    uri: str, report_uri: str | None, *, retain: timedelta, grace: timedelta, verify_all: bool,
+    storage_options: Mapping[str, Any] | None, engine: str, progress: bool | None,
+) -> dict[str, Any]:  # fmt: skip
+    """Run the steps in order, stop at the first that fails, and return the report.
+
+    The report is written before the first change as well as at the end. The next run reads it, so shards
+    that a killed or failed run committed are still verified before a vacuum removes what they replaced.
+    """
+    target, started = None if report_uri is None else Store(report_uri, storage_options), time.monotonic()
+    name = Store(uri).uri
+    report: dict[str, Any] = {
+        "format": FORMAT,
+        "index": name,
+        "status": "running",
+        "step": "open",
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "verified_through": target and _verified_earlier(target, name),
+    }
+
+    def save(**news: Any) -> None:
+        report.update(news, seconds=round(time.monotonic() - started, 1))
+        if target is not None:
+            target.write("", json.dumps(report, indent=2).encode() + b"\n")
+
+    try:
+        with opening.open(uri, storage_options=storage_options, engine=engine, progress=progress) as index:
+            since = min(report["verified_through"] or index.version, index.version)
+            save(step="refresh", verified_through=since)
+            refreshed = index.refresh()
+            save(step="verify", refresh=asdict(refreshed))
+            verified = index.verify(since=None if verify_all else since)
+            save(step="vacuum", verify=asdict(verified), verified_through=index.version)
+            vacuumed = index.vacuum(retain=retain, grace=grace, dry_run=False)
+    except BaseException as error:
+        # Only our own messages are known to hold no secret.
+        reason = str(error) if isinstance(error, DistindexError) else type(error).__name__
+        with suppress(StoreError, NotFoundError):
+            save(status="failed", error=reason)
+        raise
+    save(status="ok", step="done", vacuum=asdict(vacuumed))
+    return report

@@ -1,0 +1,61 @@
+"""Each job, through ``ray job submit`` to the Jobs server of a two-node cluster."""
+
+import json
+
+import pytest
+
+import distindex
+from distindex.store.objects import Store
+from tests import naive
+from tests.jobs.lake import is_finished, parts, put_series, results
+
+pytestmark = pytest.mark.slow
+
+SERIES, QUERIES = naive.walks(1500, 32), naive.walks(90, 32, seed=1)
+
+
+@pytest.fixture
+def lake(s3):
+    put_series(f"{s3}/source/day=0/0.parquet", SERIES[:1000])
+    return s3
+
+
+def succeeds(done):
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_build(jobs_cluster, lake):
+    succeeds(jobs_cluster.submit("build_index.py", f"{lake}/source", f"{lake}/index", "--shard-size", 250))
+    index = distindex.open(f"{lake}/index", engine="local")
+    assert index.info()["shards"] == 4
+    naive.assert_knn(index.knn(QUERIES, 5), SERIES[:1000], QUERIES, 5)
+
+
+def test_reindex_and_its_failure(jobs_cluster, lake):
+    distindex.build(f"{lake}/source", f"{lake}/index", shard_size=500, engine="local")
+    put_series(f"{lake}/source/day=1/0.parquet", SERIES[1000:], 1000)
+    job = ("reindex.py", f"{lake}/index", "--report", f"{lake}/report.json", "--retain", "0")
+    succeeds(jobs_cluster.submit(*job))
+    report = json.loads(Store(lake).read("report.json"))
+    assert (report["status"], report["verify"]["shards"], report["vacuum"]["expired"]) == ("ok", 1, [1])
+    Store(lake).write("source/day=2/0.parquet", Store(lake).read("source/day=1/0.parquet")[:999])
+    assert jobs_cluster.submit(*job).returncode != 0
+    report = json.loads(Store(lake).read("report.json"))
+    assert (report["status"], report["step"]) == ("failed", "refresh")
+    assert "day=2/0.parquet" in report["error"]
+    naive.assert_knn(distindex.open(f"{lake}/index", engine="local").knn(QUERIES, 5), SERIES, QUERIES, 5)
+
+
+def test_batch_knn_resumes(jobs_cluster, lake):
+    distindex.build(f"{lake}/source", f"{lake}/index", shard_size=500, engine="local")
+    put_series(f"{lake}/queries/0.parquet", QUERIES)
+    places = [f"{lake}/{name}" for name in ("index", "queries", "hits")]
+    distindex.batch_knn(*places, k=5, part_size=20, engine="local")
+    Store(places[2]).delete(["_SUCCESS", *list(parts(places[2]))[2:]])
+    printed = succeeds(
+        jobs_cluster.submit("batch_knn.py", *places, "-k", 5, "--part-size", 20, "--format", "json")
+    )
+    assert '"written": 3, "reused": 2' in printed
+    assert is_finished(places[2])
+    naive.assert_knn(results(places[2]), SERIES[:1000], QUERIES, 5)
