@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from itertools import chain, islice
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from distindex.engine.protocol import Call
@@ -20,10 +21,50 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Offer:
+    """A job for whichever thread claims it first. Every query makes one, and a future would be too slow."""
+
+    def __init__(self, job: Callable[[], Any]):
+        self._job: Callable[[], Any] | None = job
+        self._claim, self._running = threading.Lock(), threading.Lock()
+        self._running.acquire()
+        self._value: Any = None
+        self._error: BaseException | None = None
+
+    def withdraw(self) -> Callable[[], Any] | None:
+        """The job, unless another thread has it."""
+        if not self._claim.acquire(blocking=False):
+            return None
+        job, self._job = self._job, None
+        return job
+
+    def run(self) -> None:
+        if job := self.withdraw():
+            try:
+                self._value = job()
+            except BaseException as error:
+                self._error = error
+            self._running.release()
+
+    def result(self) -> Any:
+        self._running.acquire()
+        if self._error is not None:
+            raise self._error
+        return self._value
+
+
 @cache
-def _spare_threads(pid: int) -> ThreadPoolExecutor:
-    """Keyed by process, because threads do not survive a fork."""
-    return ThreadPoolExecutor(max(1, cores() - 1), thread_name_prefix="distindex")
+def _spare_threads(pid: int) -> SimpleQueue[_Offer]:
+    """The queue that a thread for each other core serves. Threads do not survive a fork, hence `pid`."""
+    offers: SimpleQueue[_Offer] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            offers.get().run()
+
+    for _ in range(max(1, cores() - 1)):
+        threading.Thread(target=serve, name="distindex", daemon=True).start()
+    return offers
 
 
 def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
@@ -33,16 +74,16 @@ def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
     """
     if len(jobs) < 2:
         return [job() for job in jobs]
-    futures = [_spare_threads(os.getpid()).submit(job) for job in jobs[1:]]
+    offers, queue = [_Offer(job) for job in jobs[1:]], _spare_threads(os.getpid())
+    for offer in offers:
+        queue.put(offer)
     try:
-        done = {0: jobs[0]()}
-        for i in range(len(futures), 0, -1):
-            if futures[i - 1].cancel():
-                done[i] = jobs[i]()
-        return [done[i] if i in done else futures[i - 1].result() for i in range(len(jobs))]
+        first = jobs[0]()
+        mine = {offer: job() for offer in reversed(offers) if (job := offer.withdraw())}
+        return [first, *(mine[offer] if offer in mine else offer.result() for offer in offers)]
     finally:
-        for future in futures:
-            future.cancel()
+        for offer in offers:
+            offer.withdraw()
 
 
 def stream(jobs: Iterable[Callable[[], T]], width: int) -> Iterator[T]:
@@ -101,6 +142,8 @@ class LocalPool:
         self._worker = factory()
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
+        if len(calls) == 1:
+            return [getattr(self._worker, calls[0].method)(*calls[0].arguments)]
         return side_by_side([partial(getattr(self._worker, call.method), *call.arguments) for call in calls])
 
     def close(self) -> None:

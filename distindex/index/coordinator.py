@@ -8,7 +8,8 @@ from distindex.engine import Call
 from distindex.index.hits import Hits
 from distindex.index.messages import Batch, Visit
 from distindex.index.snapshot import Cost, Scope, Snapshot
-from distindex.index.worker import FLOOD
+from distindex.index.resident import MOST_SHARDS
+from distindex.index.visiting import FLOOD
 from distindex.jit import kernel
 from distindex.search.candidates import (
     LOWER,
@@ -63,11 +64,11 @@ class Search:
         if not k and batch.queries.shape[1] == snapshot.settings.length:
             self.certain = int(((upper <= radius) @ (snapshot.sizes * scope.certain)).sum())
         # A search of a few leaves may not meet the series behind the guarantee, and must still answer.
-        limit = np.full(len(batch), radius) if max_leaves else np.minimum(self._guaranteed, radius)
-        self._thresholds = Thresholds.start(k, limit, epsilon)
+        self.limit = np.full(len(batch), radius) if max_leaves else np.minimum(self._guaranteed, radius)
+        self._thresholds = Thresholds.start(k, self.limit, epsilon)
         self._in_process = snapshot.pool.in_process
         # Threads that are all busy gain nothing by dividing shards, and lose each other's thresholds.
-        self._owners = snapshot.owners * (alone or not self._in_process)
+        self._owners = snapshot.owners if alone or not self._in_process else 0 * snapshot.owners
 
     def _visits(self, chosen: np.ndarray) -> Wave:
         wave: Wave = {}
@@ -107,8 +108,21 @@ class Search:
             wave.setdefault(int(self._owners[shard]), []).append(visit)
         return wave
 
+    def _at_once(self) -> np.ndarray | None:
+        """A lone query's candidates without waves, if this process already has all that it needs."""
+        snapshot = self._snapshot
+        lone = self._in_process and len(self._batch) == 1 and not self._max_leaves
+        if not lone or snapshot.settings.stride or len(snapshot.places) > MOST_SHARDS:
+            return None
+        asked = self._batch, snapshot.places, self._lower[0], self._thresholds
+        (found,) = snapshot.ask([Call(0, "search_resident", asked)], self._cost)
+        return None if found is None else found[: absorb(found, 0, self._thresholds)]
+
     def candidates(self) -> Iterator[np.ndarray]:
         """The candidates that survive globally: all at the end, unless a flood of them has to go first."""
+        if (pending := self._at_once()) is not None:
+            yield from [pending] * bool(len(pending))
+            return
         pending = NONE
         for wave in self.waves():
             while wave:
@@ -128,29 +142,27 @@ class Search:
 
     def refine(self, candidates: np.ndarray) -> Hits:
         """Fetch and measure candidates, in one round on the workers that hold their shards."""
-        shards, places, calls = column(candidates, SHARD), self._snapshot.places, []
-        owners = None if self._in_process else self._owners[shards]
-        for worker in [0] if owners is None else np.unique(owners).tolist():
-            mine = slice(None) if owners is None else owners == worker
-            used = {number: places[number] for number in set(shards[mine].tolist())}
-            calls.append(
-                Call(worker, "refine", (self._batch, used, candidates[mine], self._k, self._thresholds.limit))
-            )
+        shares, calls = {0: candidates}, []
+        if not self._in_process:
+            owners = self._owners[column(candidates, SHARD)]
+            shares = {worker: candidates[owners == worker] for worker in np.unique(owners).tolist()}
+        for worker, share in shares.items():
+            places = {int(shard): self._snapshot.places[int(shard)] for shard in set(share[:, SHARD].tolist())}
+            calls.append(Call(worker, "refine", (self._batch, places, share, self._k, self.limit)))
         return Hits.join(self._snapshot.ask(calls, self._cost))
 
     def nearest(self) -> Hits:
         """The k nearest of each query, in order."""
-        hits, limit = Hits.none(), self._thresholds.limit
+        hits = Hits()
         for candidates in self.candidates():
-            each = 3 * self._k + 64
-            while len(candidates):
-                now, candidates = most_promising(candidates, each)
-                hits = Hits.join([hits.trimmed(), self.refine(now)]).best(self._k)
+            now, later = most_promising(candidates, each := 3 * self._k + 64)
+            while len(now):
+                hits = Hits.join([hits.trimmed(), self.refine(now)]).best(self._k, self.limit)
+                if len(now) == len(candidates) < FLOOD // 2:  # as usual, one round was all
+                    break
                 last = hits.measured[ranks(hits.measured[:, QUERY]) == self._k - 1]
-                limit[column(last, QUERY)] = last[:, LOWER]
+                self.limit[column(last, QUERY)] = last[:, LOWER]
                 # Epsilon must not shrink this limit: what was pruned earlier relied on these being kept.
-                candidates, each = (
-                    candidates[candidates[:, LOWER] <= limit[column(candidates, QUERY)]],
-                    8 * each,
-                )
+                later = later[later[:, LOWER] <= self.limit[column(later, QUERY)]]
+                now, later = most_promising(later, each := 8 * each)
         return hits

@@ -224,7 +224,7 @@ class Index:
         """Write the tables of `within_batches` to one Parquet file at a path or URI, and count its rows."""
         import pyarrow.parquet as pq
 
-        schema, rows = hits_table(Hits.none(), self._snapshot.settings).drop_columns("rank").schema, 0
+        schema, rows = hits_table(Hits(), self._snapshot.settings).drop_columns("rank").schema, 0
         with tempfile.NamedTemporaryFile(suffix=".parquet") as draft:
             with pq.ParquetWriter(draft.name, schema) as writer:
                 for table in self.within_batches(queries, radius, where=where):

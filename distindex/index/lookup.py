@@ -74,7 +74,7 @@ def series_by_id(snapshot: Snapshot, ids: list[Any], where: Any) -> list[np.ndar
 def series_of_hits(snapshot: Snapshot, measured: np.ndarray, length: int) -> np.ndarray:
     """The raw series or windows of a few hits."""
     calls = [
-        Call(int(snapshot.owners[shard]), "raw", (snapshot.places[shard], np.array([position]), length))
+        Call(int(snapshot.owners[shard]), "raw", (snapshot.places[shard], int(position), length))
         for shard, position in zip(column(measured, SHARD), column(measured, POSITION), strict=True)
     ]
     return np.concatenate([np.empty((0, length)), *snapshot.ask(calls, Cost())])

@@ -49,7 +49,7 @@ def hits_table(hits: Hits, settings: Settings) -> pa.Table:
     rows = hits.table() if len(queries) else None
 
     def stored(name: str, kind: pa.DataType) -> Any:
-        return pa.nulls(0, kind) if rows is None else rows[name]
+        return pa.nulls(0, kind) if rows is None else rows[name].combine_chunks()
 
     columns = {"query": to_arrow(queries), "rank": to_arrow(ranks(queries) + 1)}
     columns |= {
@@ -96,7 +96,7 @@ class Neighbors(Tabular):
         return vars(self) | {"_fetch": None}  # the index, and so its credentials, stay behind
 
     def __len__(self) -> int:
-        return len(self._hits.row)
+        return len(self._hits)
 
     @cached_property
     def _table(self) -> pa.Table:

@@ -61,7 +61,7 @@ def _in_chunks(
 
 def _spaced(snapshot: Snapshot, hits: Hits, exclusion: int, k: int | None) -> list[np.ndarray]:
     """For each query that has hits, which of them no better hit of the same series excludes."""
-    if not len(hits.row):
+    if not hits:
         return []
     address, start = column(hits.measured, POSITION), numbers(hits.table()[START].combine_chunks())
     # A series is known by its bundle's first shard, and the point of the signal at which it begins.
@@ -137,10 +137,10 @@ def within(
         for candidates in one.candidates():
             refuse_beyond(int((candidates[:, UPPER] <= radius).sum()))
             found.append(one.refine(candidates))
-            counts.append(len(found[-1].row))
+            counts.append(len(found[-1]))
             refuse_beyond(0)
-        hits = Hits.join(found).best(0)
-        if exclusion and len(hits.row):
+        hits = Hits.join(found).best(0, one.limit)
+        if exclusion and hits:
             return hits.select(np.concatenate(_spaced(snapshot, hits, exclusion, None)))
         return hits
 
@@ -154,7 +154,7 @@ def within_batches(snapshot: Snapshot, queries: np.ndarray, scope: Scope, radius
         search = Search(snapshot, batch, scope, Cost(), alone=True, radius=radius * INCLUSIVE)
         for candidates in search.candidates():
             for start in range(0, len(candidates), _BATCH_ROWS):
-                hits = search.refine(candidates[start : start + _BATCH_ROWS]).best(0)
+                hits = search.refine(candidates[start : start + _BATCH_ROWS]).best(0, search.limit)
                 hits.measured[:, QUERY] += chunk.start
-                if len(hits.row):
+                if hits:
                     yield hits

@@ -2,18 +2,24 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.files import HEADER, ORIGIN, Head, read_head, read_rows
+from distindex.index.files import ORIGIN, Head, read_head, read_rows
 from distindex.index.filters import Filter, passing
-from distindex.index.messages import Place
+from distindex.index.manifest import Settings
+from distindex.index.messages import Batch, Place
+from distindex.index.records import Records
 from distindex.search.codes import Codes, lane_masks
+from distindex.search.distances import measure
+from distindex.search.eapca import segment_widths
 from distindex.store.cache import Cache
-from distindex.store.mirrors import Traffic
+from distindex.store.mirrors import Mirror, Traffic
+from distindex.store.objects import Store
 
 T = TypeVar("T")
 
@@ -21,6 +27,8 @@ T = TypeVar("T")
 MEMORY_BYTES = 768 << 20
 #: A batch this large needs nearly every page, so finding out which would be waste.
 WHOLE_BATCH = 32
+#: Raw values fetched at a time.
+READ_VALUES = 1 << 22
 
 
 class Allowed(NamedTuple):
@@ -34,17 +42,33 @@ class Allowed(NamedTuple):
         return self.masks.nbytes + self.counts.nbytes
 
 
-class OpenShards:
-    """Everything here is immutable and named by its bundle, so it stays valid from version to version."""
+def runs(places: Mapping[int, Place], shards: np.ndarray) -> list[tuple[Place, slice]]:
+    """Each shard with its run of the sorted array `shards`, which may be empty."""
+    numbers = sorted(places)
+    edges = pairwise([*shards.searchsorted(numbers).tolist(), len(shards)])
+    return [(places[number], slice(*edge)) for number, edge in zip(numbers, edges, strict=True)]
 
-    def __init__(self, cache: Cache, length: int):
-        self.cache, self._length = cache, length
+
+def current_codes(head: Head, mirror: Mirror) -> Codes:
+    data, present = mirror.snapshot()
+    return Codes(data, present.reshape(len(head.ends) - 1, -1), head.ends, head.offsets, head.boxes)
+
+
+class OpenShards:
+    """Shards of whole series, where a series' *address* is its position in the tree.
+
+    Everything here is immutable and named by its bundle, so it stays valid from version to version.
+    """
+
+    def __init__(self, store: Store, settings: Settings, cache: Cache):
+        self.settings, self.cache, self.widths = settings, cache, segment_widths(settings.length)
+        self.records = Records(store, settings.length)
         self._kept: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
         self._bytes = 0
         self._lock = threading.Lock()
         self._loading: dict[Hashable, threading.Lock] = {}
 
-    def remember(self, key: Hashable, load: Callable[[], T]) -> T:
+    def _remember(self, key: Hashable, load: Callable[[], T]) -> T:
         """What `load` gives, which has ``nbytes``; the least recently used values make room for it."""
         with self._lock:
             if key in self._kept:
@@ -63,45 +87,44 @@ class OpenShards:
                     self._bytes -= self._kept.popitem(last=False)[1][1]
         return value
 
+    def is_open(self, place: Place, where: Filter | None) -> bool:
+        """Whether the shard's head and its masks for this filter are in memory."""
+        shard = place.bundle, place.part
+        return shard in self._kept and (*shard, where and where.key) in self._kept
+
     def head(self, place: Place, traffic: Traffic) -> Head:
         def load() -> Head:
             data = self.cache.whole(place.whole(f"head-{place.part}.npz"), traffic)
-            return read_head(data, self.cache.store, place, self._length)
+            return read_head(data, self.cache.store, place, self.settings.length)
 
-        return self.remember((place.bundle, place.part), load)
+        return self._remember((place.bundle, place.part), load)
 
     def rows(self, place: Place, traffic: Traffic) -> pa.Table:
         """The id, kept columns and origin of the bundle's series."""
-        return self.remember(
-            place.bundle,
-            lambda: read_rows(self.cache.whole(place.whole("rows.arrow"), traffic), self.cache.store, place),
-        )
 
-    def vector(self, place: Place, name: str, dtype: Any, traffic: Traffic) -> np.ndarray:
-        """A .npy object, mapped."""
-        return self.cache.whole(place.whole(name), traffic)[HEADER:].view(dtype)
+        def load() -> pa.Table:
+            return read_rows(self.cache.whole(place.whole("rows.arrow"), traffic), self.cache.store, place)
+
+        return self._remember(place.bundle, load)
 
     def passing_rows(self, place: Place, where: Filter, traffic: Traffic) -> np.ndarray:
         def load() -> np.ndarray:
             return passing(self.rows(place, traffic).drop_columns(ORIGIN), where.expression)
 
-        return self.remember((place.bundle, "rows", where.key), load)
+        return self._remember((place.bundle, "rows", where.key), load)
 
-    def allowed(
-        self, place: Place, where: Filter | None, chosen: Callable[[], np.ndarray], traffic: Traffic
-    ) -> Allowed:
-        """`chosen` gives, if there is a filter, whether each position passes it."""
-
+    def allowed(self, place: Place, where: Filter | None, traffic: Traffic) -> Allowed:
         def load() -> Allowed:
             tree = self.head(place, traffic).tree
             if where is None:
                 return Allowed(lane_masks(np.ones(place.size, np.bool_)), tree.stop - tree.start)
-            positions = np.flatnonzero(kept := chosen())
-            return Allowed(
-                lane_masks(kept), positions.searchsorted(tree.stop) - positions.searchsorted(tree.start)
-            )
+            positions = np.flatnonzero(kept := self._passing_positions(place, where, traffic))
+            return Allowed(lane_masks(kept), positions.searchsorted(tree.stop) - positions.searchsorted(tree.start))
 
-        return self.remember((place.bundle, place.part, where and where.key), load)
+        return self._remember((place.bundle, place.part, where and where.key), load)
+
+    def _passing_positions(self, place: Place, where: Filter, traffic: Traffic) -> np.ndarray:
+        return self.passing_rows(place, where, traffic)
 
     def with_codes(
         self, head: Head, queries: int, run: Callable[[Codes], tuple[T, np.ndarray | None]], traffic: Traffic
@@ -112,15 +135,47 @@ class OpenShards:
         that the shard is in use, and fetches the rest, so that later queries fetch none.
         """
         mirror = self.cache.mirror(head.codes)
-        everything = queries >= WHOLE_BATCH or mirror.loads > 0
+        in_use = mirror.loads > 0
         if queries >= WHOLE_BATCH:
             mirror.load(np.ones_like(mirror.present), traffic)
         while True:
-            data, present = mirror.snapshot()
-            value, missing = run(
-                Codes(data, present.reshape(len(head.ends) - 1, -1), head.ends, head.offsets, head.boxes)
-            )
+            value, missing = run(current_codes(head, mirror))
             if missing is None:
                 return value
             mirror.loads += 1
-            mirror.load(missing.ravel() | everything, traffic)
+            mirror.load(missing.ravel() | in_use, traffic)
+
+    def addresses(self, place: Place, positions: np.ndarray, traffic: Traffic) -> np.ndarray:
+        return positions
+
+    def raw(
+        self, places: Mapping[int, Place], shards: np.ndarray, addresses: np.ndarray, length: int, traffic: Traffic
+    ) -> np.ndarray:
+        """The raw series at some addresses, which are sorted by shard and address."""
+        return self.records.read(places, shards, addresses, traffic)
+
+    def distances(self, batch: Batch, places: Mapping[int, Place], pairs: np.ndarray, traffic: Traffic) -> np.ndarray:
+        """The exact distances of ``pairs[(query, shard, address), pair]``, sorted as for `raw`."""
+        length, found = batch.queries.shape[1], [np.empty(0)]
+        for start in range(0, pairs.shape[1], step := max(1, READ_VALUES // length)):
+            queries, shards, addresses = (pairs[i, start : start + step] for i in range(3))
+            rows = self.raw(places, shards, addresses, length, traffic)
+            found.append(measure(rows, batch.queries, queries, self.settings.normalize))
+        return found[1] if len(found) == 2 else np.concatenate(found)
+
+    def distances_in(self, batch: Batch, place: Place, addresses: np.ndarray, traffic: Traffic) -> np.ndarray:
+        """From the first query to sorted addresses of one shard."""
+        pairs = np.zeros((3, len(addresses)), np.int64)
+        pairs[2] = addresses
+        return self.distances(batch, {0: place}, pairs, traffic)
+
+    def describe(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> tuple[pa.Table, np.ndarray]:
+        """A table that has the row of each address, and which rows those are."""
+        return self.rows(place, traffic), addresses
+
+    def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[Any]:
+        """For each shard, the whole series that have these sorted rows."""
+        places = dict(enumerate(place for place, _ in wanted))
+        shards = np.repeat(np.arange(len(wanted)), [len(rows) for _, rows in wanted])
+        found = self.records.read(places, shards, np.concatenate([rows for _, rows in wanted]), traffic)
+        return [found[run] for _, run in runs(places, shards)]

@@ -17,7 +17,6 @@ from distindex.index.filters import Filter, checked_expression
 from distindex.index.manifest import Manifest, top_synopses
 from distindex.index.messages import Batch, Place
 from distindex.index.statistics import Ranges
-from distindex.index.window_worker import WindowWorker
 from distindex.index.worker import Worker
 from distindex.search.eapca import group_bounds, segment_widths
 from distindex.store.mirrors import Traffic
@@ -68,8 +67,7 @@ class Workers:
             ):
                 if self._pool is not None:
                     self._pool.close()
-                kind = WindowWorker if settings.stride else Worker
-                self._pool = self.engine.pool(partial(kind, self.catalog.store, settings, *self._cache), size)
+                self._pool = self.engine.pool(partial(Worker, self.catalog.store, settings, *self._cache), size)
                 self._owners = {}
             self._serves = settings
             return self._pool

@@ -10,7 +10,7 @@ from distindex.search.codes import Codes, empty_codes, encode, padded, stage_end
 from distindex.search.distances import BLOCK_VALUES, prepared
 from distindex.search.eapca import segment_widths
 from distindex.search.transforms import Basis
-from distindex.search.tree import Tree
+from distindex.search.tree import Tree, ordered_leaves
 
 SAMPLE_VALUES = 1 << 19
 #: A leaf of identical series can be any size, so it is encoded in runs of at most this many values.
@@ -29,8 +29,7 @@ class Encoded:
 
 
 def _runs(tree: Tree, most: int) -> Iterator[tuple[int, int, int]]:
-    leaves = np.flatnonzero(tree.left < 0)
-    for leaf in leaves[np.argsort(tree.start[leaves])].tolist():
+    for leaf in ordered_leaves(tree).tolist():
         for start in range(tree.start[leaf], tree.stop[leaf], most):
             yield leaf, start, min(start + most, int(tree.stop[leaf]))
 

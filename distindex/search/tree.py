@@ -59,6 +59,12 @@ def height(tree: Tree) -> int:
     return depth
 
 
+def ordered_leaves(tree: Tree) -> np.ndarray:
+    """The leaves, in the order of their positions."""
+    leaves = np.flatnonzero(tree.left < 0)
+    return leaves[np.argsort(tree.start[leaves])]
+
+
 def cut_at(tree: Tree, depth: np.ndarray, level: float) -> np.ndarray:
     """The nodes at depth ``ceil(level * height)``, and the leaves above them."""
     limit = np.ceil(level * depth.max() - 1e-9)

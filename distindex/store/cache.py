@@ -59,6 +59,11 @@ class Cache:
             self._mirrors.move_to_end(paged.key)
             return mirror
 
+    def held(self, paged: Paged) -> Mirror | None:
+        """The mirror that `mirror` gave last, if it is still held and fresh. This makes no room for one."""
+        mirror, _ = self._mirrors.get(paged.key, (None, None))
+        return mirror if mirror is not None and mirror.is_fresh() else None
+
     def whole(self, paged: Paged, traffic: Traffic) -> np.ndarray:
         """All of an object, checked."""
         mirror = self.mirror(paged)

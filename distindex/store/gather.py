@@ -1,0 +1,106 @@
+"""Many small reads of one size, from any objects of a store, into one array."""
+
+import os
+import resource
+import weakref
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+from numba import types
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distindex.jit import kernel
+from distindex.store.mirrors import Traffic
+from distindex.store.objects import Ranges, Store
+
+#: When more pieces than this are wanted from remote storage, one request spans small gaps between them.
+MANY = 256
+GAP_BYTES = 1 << 16
+_FILES_AT_ONCE = 32
+
+_pread = types.ExternalFunction("pread", types.intp(types.int32, types.uintp, types.intp, types.int64))
+
+
+@kernel(allocates=False)
+def _read_rows(descriptors: np.ndarray, edges: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> bool:
+    """Python would give up and retake the GIL around each read, which stalls the other threads."""
+    size = out.shape[1]
+    for run in range(len(descriptors)):
+        for i in range(edges[run], edges[run + 1]):
+            if _pread(np.int32(descriptors[run]), out[i].ctypes.data, size, offsets[i]) != size:
+                return False
+    return True
+
+
+class _OpenFile:
+    """Closed when the last thread lets go of it."""
+
+    def __init__(self, path: str):
+        self.descriptor = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self.descriptor)
+
+
+def _open_files_allowed() -> int:
+    """How many files all the gatherers of a process may keep open."""
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return min(1024, limit // 4) if limit > 0 else 1024
+
+
+class Gatherer:
+    """Keeps local files open while the process has descriptors to spare; they never change."""
+
+    _all_kept: ClassVar[weakref.WeakSet[_OpenFile]] = weakref.WeakSet()
+
+    def __init__(self, store: Store):
+        self._store = store
+        self._kept: dict[str, _OpenFile] = {}
+
+    def gather(
+        self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, size: int, traffic: Traffic
+    ) -> np.ndarray:
+        """``uint8[piece, size]`` in one round of requests.
+
+        The pieces ``edges[i]:edges[i + 1]`` are of ``keys[i]``, at `offsets` that never fall.
+        """
+        out = np.empty((len(offsets), size), np.uint8)
+        if self._store.is_local and self._from_disk(keys, edges, offsets, out):
+            traffic.bytes, traffic.requests = traffic.bytes + out.size, traffic.requests + len(out)
+        else:  # for a local file that failed, this names the fault
+            self._by_requests(keys, edges, offsets, out, traffic)
+        return out
+
+    def forget(self) -> None:
+        """Let go of the open files, so that one which was replaced is read anew."""
+        self._kept = {}
+
+    def _open(self, key: str) -> _OpenFile:
+        file = _OpenFile(self._store.path(key))
+        if len(self._all_kept) < _open_files_allowed():
+            self._all_kept.add(file)
+            self._kept[key] = file
+        return file
+
+    def _from_disk(self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> bool:
+        for first in range(0, len(keys), _FILES_AT_ONCE):
+            try:
+                files = [self._kept.get(key) or self._open(key) for key in keys[first:][:_FILES_AT_ONCE]]
+            except OSError:
+                return False
+            if not _read_rows(np.array([file.descriptor for file in files]), edges[first:], offsets, out):
+                return False
+        return True
+
+    def _by_requests(
+        self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray, traffic: Traffic
+    ) -> None:
+        size = out.shape[1]
+        begins = np.diff(offsets, prepend=0) > size + (len(out) > MANY) * GAP_BYTES
+        begins[edges[:-1]] = True
+        runs = np.append(np.flatnonzero(begins), len(out))
+        starts, stops = offsets[runs[:-1]].tolist(), (offsets[runs[1:] - 1] + size).tolist()
+        groups = pairwise(runs.searchsorted(edges).tolist())
+        wanted = [Ranges(key, starts[a:b], stops[a:b]) for key, (a, b) in zip(keys, groups, strict=True)]
+        for (a, b), data in zip(pairwise(runs.tolist()), self._store.read_ranges(wanted), strict=True):
+            out[a:b] = sliding_window_view(np.frombuffer(data, np.uint8), size)[offsets[a:b] - offsets[a]]
+            traffic.bytes, traffic.requests = traffic.bytes + len(data), traffic.requests + 1
