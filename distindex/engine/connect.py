@@ -71,7 +71,7 @@ def _connect(address: str) -> None:
 
     try:
         ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
-    except (ConnectionError, ValueError, RuntimeError) as error:
+    except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise EngineError(f"cannot connect to Ray at {address}: {error}") from error
 
 

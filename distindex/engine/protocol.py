@@ -28,10 +28,13 @@ class Pool(Protocol):
 
 
 class Engine(Protocol):
-    """A place to run functions. `width` is how many can run at once."""
+    """A place to run functions."""
 
     name: str
-    width: int
+
+    @property
+    def width(self) -> int:
+        """How many functions can run at once."""
 
     def share(self, value: Any) -> Any:
         """A stand-in for a large argument of many calls. It must be passed as a whole argument."""

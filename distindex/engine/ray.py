@@ -1,40 +1,81 @@
 """Ray: tasks for work that ends, actors for workers that stay warm."""
 
+import logging
+import secrets
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import ray
-from ray.exceptions import RayError, RayTaskError
+from ray.exceptions import ActorUnavailableError, RayError, RayTaskError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distindex.engine.protocol import Call
 from distindex.errors import EngineError
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
-NOT_INSTALLED = (
-    "the Ray cluster cannot import {missing}. Install distindex in the cluster's image, or ship it: "
-    "ray.init(address, runtime_env={{'py_modules': [distindex], 'pip': [its dependencies]}})"
-)
+#: What a task or an actor imports.
+NEEDED = ("distindex", "fsspec", "numba", "numpy", "pyarrow", "s3fs", "scipy", "threadpoolctl", "xxhash")
+#: How often running work looks for nodes that have joined.
+RECOUNT_SECONDS = 1.0
+#: How long a query waits for an actor that cannot be reached.
+PATIENCE_SECONDS = 120.0
 
 
-def _get(references: Any) -> Any:
+@contextmanager
+def _translating() -> Iterator[None]:
+    """Raise a task's own exception as itself, and Ray's as EngineError."""
+    if not ray.is_initialized():  # or Ray would start a new cluster, open to the network
+        raise EngineError("Ray was shut down; connect to it, and open the index again")
     try:
-        return ray.get(references)
-    except RayTaskError as error:
-        raise error.cause from error
+        yield
     except (RayError, ConnectionError) as error:
-        reason = str(error).strip().partition("\n")[0]
+        if isinstance(error, RayTaskError) and not isinstance(error.cause, RayError):
+            raise error.cause from error
+        reason = str(getattr(error, "cause", None) or error).strip().partition("\n")[0]
         raise EngineError(f"Ray could not finish the work: {reason}") from error
+
+
+def _cpus() -> int:
+    return int(ray.cluster_resources().get("CPU", 0))
+
+
+def _say_waiting() -> None:
+    log.warning("the Ray cluster has no CPUs; waiting for a node that has some to join")
+
+
+def _check_installation() -> None:
+    def survey(names: tuple[str, ...]) -> tuple[list[str], str | None]:  # nested, so that it travels by value
+        from importlib import import_module
+        from importlib.util import find_spec
+
+        missing = [name for name in names if find_spec(name) is None]
+        return missing, None if missing else getattr(import_module(names[0]), "__version__", None)
+
+    with _translating():
+        missing, theirs = ray.get(ray.remote(num_cpus=0)(survey).remote(NEEDED))
+    ours = survey(NEEDED[:1])[1]
+    if theirs != ours:
+        problem = f"cannot import {', '.join(missing)}" if missing else f"has distindex {theirs}, not {ours}"
+        libraries = [name for name in missing if name != "distindex"]
+        pip = f", 'pip': {libraries}" if libraries else ""
+        raise EngineError(
+            f"the Ray cluster {problem}. Install distindex {ours} in the cluster's image, or ship it: "
+            f"ray.init(address, runtime_env={{'py_modules': [distindex]{pip}}})"
+        )
 
 
 def _run_task(function: Callable[..., T], *arguments: Any) -> T:
     return function(*arguments)
 
 
-class _Host:
-    """Makes its worker on first use, because an actor whose ``__init__`` fails is never restarted."""
+class ShardWorker:
+    """The actor. It makes its worker on first use: one whose ``__init__`` fails is never restarted."""
 
     def __init__(self, factory: Callable[[], Any]):
         self._factory = factory
@@ -46,22 +87,49 @@ class _Host:
         return getattr(self._worker, method)(*arguments)
 
 
+def _placements(count: int) -> list[dict[str, Any]]:
+    """Actor options that deal `count` actors to the nodes in proportion to their CPUs."""
+    cpus = {node["NodeID"]: int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]}
+    # The random tie-break keeps many small indexes from all choosing the same node.
+    turns = sorted(((i + 0.5) / n, secrets.randbits(32), node) for node, n in cpus.items() for i in range(n))
+    if not turns:
+        return [{}] * count
+    barred = ",".join(node for node, n in cpus.items() if not n)
+    selector = {"label_selector": {"ray.io/node-id": f"!in({barred})"}} if barred else {}
+    return [
+        {
+            "scheduling_strategy": NodeAffinitySchedulingStrategy(turns[i % len(turns)][2], soft=True),
+            **selector,
+        }
+        for i in range(count)
+    ]
+
+
 class RayPool:
-    """Actors spread over the nodes. They reserve no CPU, so that open indexes cannot starve a build."""
+    """Actors that reserve no CPU, so that open indexes cannot starve a build. They end with the pool."""
 
     in_process = False
 
     def __init__(self, factory: Callable[[], Any], size: int):
         self.size = size
-        host = ray.remote(num_cpus=0, max_restarts=-1, max_task_retries=3, scheduling_strategy="SPREAD")(
-            _Host
-        )
-        self._actors = [host.remote(factory) for _ in range(size)]
+        with _translating():
+            # Ray ignores the strategy of an actor that asks for nothing at all, and places it at random.
+            actor = ray.remote(num_cpus=0, memory=1 << 20, max_restarts=-1, max_task_retries=3)(ShardWorker)
+            self._actors = [actor.options(**place).remote(factory) for place in _placements(size)]
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
-        if not ray.is_initialized():
-            raise EngineError("Ray was shut down after this index was opened; open it again")
-        return list(_get([self._actors[c.worker].call.remote(c.method, c.arguments) for c in calls]))
+        deadline = None
+        with _translating():
+            while actors := self._actors:
+                try:
+                    return list(ray.get([actors[c.worker].call.remote(c.method, c.arguments) for c in calls]))
+                except ActorUnavailableError:
+                    # Ray spends its own retries well before it declares a node dead and moves the actor.
+                    deadline = deadline or time.monotonic() + PATIENCE_SECONDS
+                    if time.monotonic() > deadline:
+                        raise
+                    time.sleep(0.5)
+        raise EngineError("the index's workers were closed during this call")
 
     def close(self) -> None:
         actors, self._actors = self._actors, []
@@ -77,37 +145,49 @@ class RayEngine:
     name = "ray"
 
     def __init__(self) -> None:
-        # A head node may have no CPUs until the autoscaler sees tasks waiting.
-        self.width = max(1, int(ray.cluster_resources().get("CPU", 0)))
+        _check_installation()
+        self._width = 0
 
-        def missing_modules() -> list[str]:  # nested, so that it travels by value
-            from importlib.util import find_spec
-
-            return [name for name in ("distindex", "numba", "pyarrow", "xxhash") if find_spec(name) is None]
-
-        if missing := _get(ray.remote(num_cpus=0)(missing_modules).remote()):
-            raise EngineError(NOT_INSTALLED.format(missing=", ".join(missing)))
+    @property
+    def width(self) -> int:
+        """The cluster's CPUs when first asked. It then stays put, so that shards stay with their actors."""
+        if not self._width:
+            with _translating():
+                if not _cpus():  # a waiting task is what makes the autoscaler add a node
+                    _say_waiting()
+                    ray.get(ray.remote(num_cpus=1)(_run_task).remote(int))
+                self._width = max(1, _cpus())
+        return self._width
 
     def share(self, value: Any) -> Any:
-        return ray.put(value)
+        with _translating():
+            return ray.put(value)
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        task = ray.remote(num_cpus=1)(_run_task)
+        task = ray.remote(num_cpus=1, name=getattr(function, "__name__", "distindex"))(_run_task)
+        remaining, counted, cpus = iter(calls), 0.0, None
         running: deque[Any] = deque()
         try:
-            for arguments in calls:
-                running.append(task.remote(function, *arguments))
-                if len(running) >= 2 * self.width + 2:
-                    yield _get(running[0])
-                    running.popleft()
-                    self.width = max(self.width, int(ray.cluster_resources().get("CPU", 0)))
-            while running:
-                yield _get(running[0])
-                running.popleft()
+            while True:
+                with _translating():
+                    if cpus is None or time.monotonic() - counted >= RECOUNT_SECONDS:
+                        before, cpus, counted = cpus, _cpus(), time.monotonic()
+                        if not cpus and before != 0:
+                            _say_waiting()
+                    # More tasks wait than can run, so the autoscaler keeps adding nodes while work remains.
+                    while len(running) < 2 * cpus + 2 and (arguments := next(remaining, None)) is not None:
+                        running.append(task.remote(function, *arguments))
+                    if not running:
+                        return
+                    if not ray.wait([running[0]], timeout=RECOUNT_SECONDS)[0]:
+                        continue
+                    result = ray.get(running.popleft())
+                yield result
         finally:
             if ray.is_initialized():
                 for reference in running:
-                    ray.cancel(reference)
+                    with suppress(RayError, ConnectionError):
+                        ray.cancel(reference)
 
     def pool(self, factory: Callable[[], Any], size: int) -> RayPool:
         return RayPool(factory, size)
