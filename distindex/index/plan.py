@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import chain, groupby
 from math import factorial
 
 from distindex.index.manifest import Bundle, Settings
@@ -143,7 +143,9 @@ def plan(inputs: list[Input], existing: list[Bundle], settings: Settings) -> tup
     if new and len(new) + len(old) > MOST_UNDERSIZED:
         added, weights = sum(map(_weight, new)), [_weight(task) for _, task in old]
         taken = old[: _merged_count(added, weights) if len(old) >= MOST_UNDERSIZED else 0]
-        merged = _fill([*new, *(task for _, task in taken)], settings.shard_size)
+        mingled = chain(*new, *(task for _, task in taken))
+        in_order = sorted(mingled, key=lambda one: (one.partition, one.rows[0][0].path))
+        merged = _fill(([one] for one in in_order), settings.shard_size)
         tasks = [task for task in tasks if not is_undersized(task)] + merged
         gone = {bundle.name for bundle, _ in taken}
         kept = [pair for pair in kept if pair[0].name not in gone]

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, InputError, NotFoundError, StoreError
-from distindex.store.checksums import damaged, seal, unseal
+from distindex.store.checksums import damaged, is_sealed, seal, unseal
 from distindex.store.objects import Store
 
 log = logging.getLogger(__name__)
@@ -40,20 +40,27 @@ class VersionLog:
         """The newest version, or 0 if nothing is committed."""
         return max(self.versions(), default=0)
 
-    def read(self, version: int) -> dict[str, Any]:
-        """A manifest, checked."""
-        url = self.store.url(self.key(version))
+    def _document(self, version: int, url: str) -> dict[str, Any]:
         try:
             data = self.store.read(self.key(version))
+            if not is_sealed(data):  # writers pass over a damaged manifest, so one bad reply must not decide
+                data = self.store.read(self.key(version))
         except NotFoundError:
             raise NotFoundError(f"{self.store.uri} has no version {version}") from None
         try:
-            document = unseal(data, url)
+            return unseal(data, url)
         except CorruptError:
             # A newer format may have changed how the checksum is computed.
-            with suppress(json.JSONDecodeError, UnicodeError, KeyError, TypeError, RecursionError):
-                self._refuse_newer(json.loads(data)["format"], url)
+            found = None
+            with suppress(ValueError, KeyError, TypeError, RecursionError):
+                found = json.loads(data)["format"]
+            self._refuse_newer(found, url)
             raise
+
+    def read(self, version: int) -> dict[str, Any]:
+        """A manifest, checked."""
+        url = self.store.url(self.key(version))
+        document = self._document(version, url)
         self._refuse_newer(document.get("format"), url)
         if type(document.get("format")) is not int or document["format"] < 1:
             raise damaged(url, "it does not say which format it is in")

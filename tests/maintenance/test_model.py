@@ -1,0 +1,100 @@
+"""Random histories of a source and its index, against a model made of dictionaries."""
+
+import tempfile
+from datetime import timedelta
+
+import pytest
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
+
+from distindex.errors import ExpiredError, InputError
+from tests.maintenance.faults import crashes
+from tests.maintenance.lake import LAYOUTS, NOW, Lake, assert_holds, assert_tidy
+
+
+class History(RuleBasedStateMachine):
+    @initialize(layout=st.sampled_from(LAYOUTS), shard_size=st.sampled_from([8, 60, 5000]))
+    def build(self, layout, shard_size):
+        self.lake = Lake(self.folder.name, layout, days=2, rows=4)
+        self.index = self.lake.build(shard_size=shard_size * (10 if "windows" in layout else 1))
+        self.versions = [("build", self.lake.series)]
+        self.oldest = 1
+
+    def __init__(self):
+        super().__init__()
+        self.folder = tempfile.TemporaryDirectory()
+
+    def teardown(self):
+        self.folder.cleanup()
+
+    @rule(day=st.integers(0, 7), rows=st.integers(1, 12), refresh=st.booleans())
+    def add_or_change(self, day, rows, refresh):
+        self.lake.write(day, rows)
+        if refresh:
+            self.refresh()
+
+    @rule(which=st.integers(0, 7))
+    def remove(self, which):
+        if self.lake.days:
+            self.lake.remove(list(self.lake.days)[which % len(self.lake.days)])
+
+    def _refreshed(self):
+        if self.lake.series.keys() != self.versions[-1][1].keys():
+            self.versions.append(("refresh", self.lake.series))
+
+    @rule()
+    def refresh(self):
+        if not self.lake.days:
+            with pytest.raises(InputError, match="empty"):
+                self.index.refresh()
+            return
+        self._refreshed()
+        assert self.index.refresh().version == len(self.versions)
+
+    @rule(point=st.integers(0, 20))
+    def crash_in_a_refresh(self, point):
+        if self.lake.days:
+            crashed = crashes(self.lake.uri, point, self.lake.open().refresh)
+            if not crashed or self.lake.open().version > len(self.versions):
+                self._refreshed()
+
+    @rule(back=st.integers(0, 5))
+    def restore(self, back):
+        version = max(1, len(self.versions) - back)
+        if version < self.oldest:
+            with pytest.raises(ExpiredError):
+                self.index.restore(version)
+            return
+        self.versions.append(("restore", self.versions[version - 1][1]))
+        assert self.index.restore(version) == len(self.versions)
+
+    @rule(retain=st.booleans(), dry_run=st.booleans())
+    def vacuum(self, retain, dry_run):
+        current = max(n for n, (operation, _) in enumerate(self.versions, 1) if operation != "vacuum")
+        expiring = [] if retain else list(range(self.oldest, current))
+        report = self.index.vacuum(**NOW | {"retain": timedelta(days=retain), "dry_run": dry_run})
+        assert report.expired == expiring
+        if not dry_run and (expiring or report.objects):
+            self.versions.append(("vacuum", self.versions[-1][1]))
+            self.oldest += len(expiring)
+        if not dry_run and not retain:
+            assert_tidy(self.lake)
+
+    @rule()
+    def every_retained_version_is_whole(self):
+        history = [(version.operation, version.expired) for version in self.index.history()]
+        assert history == [(operation, n < self.oldest) for n, (operation, _) in enumerate(self.versions, 1)]
+        for version in range(self.oldest, len(self.versions) + 1):
+            assert_holds(self.lake.open(version=version), self.versions[version - 1][1], k=5)
+
+    @invariant()
+    def the_latest_version_is_the_models(self):
+        latest = self.lake.open()
+        assert latest.version == len(self.versions)
+        assert_holds(latest, self.versions[-1][1])
+
+
+@pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.slow)])
+def test_any_history_agrees_with_the_model(examples):
+    run_state_machine_as_test(History, settings=settings(max_examples=examples, stateful_step_count=25))
