@@ -2,6 +2,8 @@
 
 import secrets
 from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -24,7 +26,10 @@ from distindex.tables.buffers import to_arrow
 
 
 class _Writer:
-    def __init__(self, store: Store, name: str, settings: Settings, block: SeriesBlock):
+    """Each object is written by another thread while the next is computed."""
+
+    def __init__(self, store: Store, name: str, settings: Settings, block: SeriesBlock, thread: Executor):
+        self._thread, self._writing = thread, thread.submit(int)
         self.store, self.name, self.settings, self.block = store, name, settings, block
         self.objects: dict[str, list[Any]] = {}
         self.shards: list[Shard] = []
@@ -36,15 +41,19 @@ class _Writer:
         self.extremes = (0.0, 0.0) if np.isnan(ends[0]) else (ends[0], ends[1])
 
     def put(self, name: str, data: Any) -> None:
-        self.store.write(f"shards/{self.name}/{name}", data)
         self.objects[name] = [len(data), hex_checksum(data)]
+        self.wait()
+        self._writing = self._thread.submit(self.store.write, f"shards/{self.name}/{name}", data)
+
+    def wait(self) -> None:
+        self._writing.result()
 
     def put_rows(self, order: np.ndarray | None) -> None:
         rows, origin = self.block.rows, self.block.origin
         table = pa.table([*rows.columns, *origin.columns], names=[*rows.column_names, *files.ORIGIN])
         self.put("rows.arrow", files.rows_bytes(table if order is None else table.take(to_arrow(order))))
 
-    def put_shard(self, take: Callable[[np.ndarray], np.ndarray], count: int, span: list[int]) -> np.ndarray:
+    def put_shard(self, take: Callable[[np.ndarray], np.ndarray], count: int, span: list[int], placed: Callable[[np.ndarray], None] | None = None) -> np.ndarray:
         """Write a tree and its codes, and give the series' numbers in the order of their positions."""
         settings, part = self.settings, len(self.shards)
         encoded = encode_series(
@@ -56,6 +65,7 @@ class _Writer:
             transform=settings.transform,
             whole=settings.stride is None,
             header=files.HEADER,
+            placed=placed,
         )
         data = encoded.codes.data
         data[: files.HEADER] = files.npy_header(data.dtype, len(data) - files.HEADER)
@@ -66,14 +76,20 @@ class _Writer:
 
     def write_series(self) -> None:
         matrix = self.block.values.reshape(len(self.block), self.settings.length)
-        order = self.put_shard(lambda numbers: matrix.take(numbers, axis=0), len(matrix), [])
         step = files.records_per_object(files.record_type(matrix.dtype, matrix.shape[1]))
-        for start in range(0, len(order), step):
-            rows = matrix.take(order[start : start + step], axis=0)
-            self.put(
-                f"series-{start // step}.npy", files.series_bytes(rows, files.record_seed(self.name) + start)
-            )
-        self.put_rows(order)
+        pending, done = np.empty((min(step, len(matrix)), matrix.shape[1]), matrix.dtype), 0
+
+        def placed(rows: np.ndarray) -> None:
+            nonlocal done
+            while len(rows):
+                number, held = divmod(done, step)
+                some, rows = rows[: step - held], rows[step - held :]
+                pending[held : held + len(some)], done = some, done + len(some)
+                if done % step == 0 or done == len(matrix):
+                    seed = files.record_seed(self.name) + number * step
+                    self.put(f"series-{number}.npy", files.series_bytes(pending[: held + len(some)], seed))
+
+        self.put_rows(self.put_shard(lambda numbers: matrix.take(numbers, axis=0), len(matrix), [], placed))
 
     def write_windows(self, stride: int) -> None:
         block, length, points = self.block, self.settings.length, len(self.block.values)
@@ -100,8 +116,12 @@ class _Writer:
         parts = np.array_split(starts.astype(np.uint32), -(-len(starts) // self.settings.shard_size))
         spans = pairwise([0, *(int(part[0]) for part in parts[1:]), points])
         for number, (part, span) in enumerate(zip(parts, spans, strict=True)):
-            order = self.put_shard(lambda numbers, part=part: windows[part[numbers]], len(part), list(span))  # type: ignore[misc]
+            order = self.put_shard(partial(_cut, windows, part), len(part), list(span))
             self.put(f"starts-{number}.npy", files.to_npy(part[order]))
+
+
+def _cut(windows: np.ndarray, starts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    return windows[starts[numbers]]
 
 
 def _summary(encoded: Encoded, span: list[int]) -> Shard:
@@ -126,11 +146,13 @@ def build_bundle(
 ) -> Bundle:
     """Build a bundle. Its receipt is written last, so that a later run can tell that it was finished."""
     block = read_series(pieces, settings.layout, on_bad=settings.on_bad, bucket=bucket)
-    writer = _Writer(store, f"{prefix}-{secrets.token_hex(8)}", settings, block)
-    if len(block) and settings.stride:
-        writer.write_windows(settings.stride)
-    elif len(block):
-        writer.write_series()
+    with ThreadPoolExecutor(1, thread_name_prefix="distindex-write") as thread:
+        writer = _Writer(store, f"{prefix}-{secrets.token_hex(8)}", settings, block, thread)
+        if len(block) and settings.stride:
+            writer.write_windows(settings.stride)
+        elif len(block):
+            writer.write_series()
+        writer.wait()
     bundle = Bundle(
         name=writer.name,
         inputs=inputs,

@@ -13,10 +13,13 @@ MAX_RESULT_ROWS = 20_000_000
 #: Series or windows in a shard, and points in the signals that one task reads.
 MAX_SHARD_SIZE = 2**31 - 1
 
+# The built-in types come first because a check against an abstract one is slow.
+_INTEGERS, _REALS = (int, numbers.Integral), (float, int, numbers.Real)
+
 
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
     """`value` as an int, or an error that names the option."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    if isinstance(value, bool) or not isinstance(value, _INTEGERS) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.40}")
     if most is not None and int(value) > most:
         raise LimitError(f"{name} is {int(value):,}, and the limit is {most:,}")
@@ -25,7 +28,7 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 def non_negative(name: str, value: Any, most: float = math.inf) -> float:
     """`value` as a float from 0 to `most`, or an error that names the option."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= most:
+    if isinstance(value, bool) or not isinstance(value, _REALS) or not 0 <= float(value) <= most:
         allowed = "of at least 0" if most == math.inf else f"from 0 to {most:g}"
         raise InputError(f"{name} must be a number {allowed}, not {value!r:.40}")
     return float(value)

@@ -1,6 +1,5 @@
 """What a coordinator and its workers say to each other."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +42,8 @@ class Batch:
     """Prepared queries and their filter. What is derived from them is computed once in each process."""
 
     def __init__(self, queries: np.ndarray, where: Filter | None):
-        self.queries, self.where = np.require(queries, np.float64, "CW"), where
+        self.queries, self.where = queries if queries.flags.writeable else queries.copy(), where
+        self._pyramids: np.ndarray | None = None
         self._spectra: dict[str, np.ndarray] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -52,9 +52,11 @@ class Batch:
     def __len__(self) -> int:
         return len(self.queries)
 
-    @cached_property
+    @property
     def pyramids(self) -> np.ndarray:
-        return pyramids(self.queries, segment_widths(self.queries.shape[1]))
+        if self._pyramids is None:
+            self._pyramids = pyramids(self.queries, segment_widths(self.queries.shape[1]))
+        return self._pyramids
 
     def spectra(self, transform: str) -> np.ndarray:
         if transform not in self._spectra:

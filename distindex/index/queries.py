@@ -54,9 +54,9 @@ def query_matrix(queries: Any, settings: Settings, values: Any = None, **options
         raise InputError(
             f"queries must be one series or a matrix with one in each row, not of shape {queries.shape}"
         )
-    matrix: np.ndarray = (
-        queries.reshape(0, settings.length) if queries.shape == (0,) else np.atleast_2d(queries)
-    )
+    matrix: np.ndarray = queries
+    if queries.ndim == 1:
+        matrix = queries[None] if len(queries) else queries.reshape(0, settings.length)
     if matrix.shape[1] != settings.length:
         if not settings.stride:
             raise InputError(

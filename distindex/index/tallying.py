@@ -49,7 +49,7 @@ def _by_codes(
         add_intervals(tally, grid, lower[decided], upper[decided], counts[decided].astype(np.float64))
         masks = masks & lane_masks(np.repeat(crossing, (head.tree.stop - head.tree.start)[leaves]))
     elif not exact:
-        tolerance = float(np.diff(grid.edges[:: 1 << grid.shift]).min()) / 2
+        tolerance = float(np.diff(grid.edges[:: 1 << grid.shift]).min())
 
     def run(codes: Codes) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray | None]:
         spectrum = batch.spectra(place.transform)

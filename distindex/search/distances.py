@@ -1,51 +1,107 @@
 """The definition of distance. Every answer is measured here, in float64, by direct differences.
 
-It is plain NumPy on purpose: the bits then depend on neither the machine nor the batch, and equal
-those of the brute force that a user would write.
+Sums are taken pairwise, in a fixed order and with no fused operations. The bits therefore depend on neither
+the machine nor the batch. The order is NumPy's, so they also equal those of a brute force written with it.
 """
 
+from functools import cache
+
 import numpy as np
+
+from distindex.jit import kernel
 
 EPSILON = float(np.finfo(np.float64).eps)
 #: Squares of smaller differences underflow, so no bound may claim to see them.
 UNDERFLOW = 1e-150
 #: Squares of larger values overflow.
 MAX_MAGNITUDE = 1e150
-#: Values in a block that stays in cache through several NumPy passes.
+#: Values in a block that stays in cache through several passes.
 BLOCK_VALUES = 1 << 15
 
-_sum = np.add.reduce
+
+@cache
+def _summing_order(length: int) -> np.ndarray:
+    """Runs of at most 128 values, each with how many additions of two partial sums follow it."""
+    if length <= 128:
+        return np.array([[length, 0]])
+    half = length // 16 * 8
+    order = np.concatenate([_summing_order(half), _summing_order(length - half)])
+    order[-1, 1] += 1
+    return order
+
+
+@kernel(allocates=False, fastmath=False)
+def _sum(values: np.ndarray, order: np.ndarray, partial: np.ndarray) -> float:
+    at = depth = 0
+    for run in range(len(order)):
+        x = values[at : at + order[run, 0]]
+        a = b = c = d = e = f = g = h = 0.0
+        for block in range(len(x) // 8):
+            i = 8 * block
+            a, b, c, d = a + x[i], b + x[i + 1], c + x[i + 2], d + x[i + 3]
+            e, f, g, h = e + x[i + 4], f + x[i + 5], g + x[i + 6], h + x[i + 7]
+        total = ((a + b) + (c + d)) + ((e + f) + (g + h))
+        for i in range(len(x) // 8 * 8, len(x)):
+            total += x[i]
+        for _ in range(order[run, 1]):
+            depth -= 1
+            total = partial[depth] + total
+        partial[depth], depth, at = total, depth + 1, at + len(x)
+    return partial[0]
+
+
+@kernel(allocates=False, fastmath=False)
+def _deviation(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np.ndarray) -> float:
+    for j in range(len(x)):
+        squares[j] = x[j] * x[j]
+    return np.sqrt(_sum(squares, order, partial) / len(x))
+
+
+@kernel(fastmath=False)
+def _normalise(rows: np.ndarray, order: np.ndarray) -> None:
+    squares, partial = np.empty(rows.shape[1]), np.empty(64)
+    for row in range(len(rows)):
+        x = rows[row]
+        mean = _sum(x, order, partial) / len(x)
+        for j in range(len(x)):
+            x[j] -= mean
+        deviation = _deviation(x, order, squares, partial)
+        # A constant row's deviation is the rounding error of its mean, so only these can be constant.
+        if deviation <= abs(mean) * 1e-12 + UNDERFLOW:
+            scale = 0.0 if x.max() == x.min() else 2.0**600 if deviation <= UNDERFLOW else 1.0
+            for j in range(len(x)):
+                x[j] *= scale
+            deviation = _deviation(x, order, squares, partial) if scale else 1.0
+        for j in range(len(x)):
+            x[j] /= deviation
+
+
+@kernel(fastmath=False)
+def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np.ndarray, normalize: bool) -> np.ndarray:
+    if normalize:
+        _normalise(rows, order)
+    distances, partial = np.empty(len(rows)), np.empty(64)
+    for row in range(len(rows)):
+        x, query = rows[row], queries[which[row]]
+        for j in range(len(x)):
+            x[j] = (x[j] - query[j]) * (x[j] - query[j])
+        distances[row] = np.sqrt(_sum(x, order, partial))
+    return distances
 
 
 def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
     """A float64 copy of 2-D `rows`, each z-normalised if asked. A constant row then becomes zeros."""
     x = rows.astype(np.float64, order="C")
-    if not normalize:
-        return x
-    mean = _sum(x, axis=1, keepdims=True)
-    mean /= x.shape[1]
-    x -= mean
-    deviation = np.sqrt(_sum(x * x, axis=1, keepdims=True) / x.shape[1])
-    # A constant row's deviation is the rounding error of its mean, so only these can be constant.
-    doubtful = deviation <= np.abs(mean) * 1e-12 + UNDERFLOW
-    if doubtful.any():
-        which = doubtful[:, 0]
-        faint = x[which]
-        faint[faint.max(axis=1) == faint.min(axis=1)] = 0
-        faint = np.ldexp(faint, -np.frexp(np.abs(faint).max(axis=1, keepdims=True))[1])
-        spread = np.sqrt(_sum(faint * faint, axis=1, keepdims=True) / x.shape[1])
-        x[which], deviation[which] = faint, np.where(spread > 0, spread, 1)
-    x /= deviation
+    if normalize:
+        _normalise(x, _summing_order(x.shape[1]))
     return x
 
 
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool) -> np.ndarray:
     """The distance from each raw row to the prepared query ``queries[which[row]]``."""
-    squares = np.empty(len(rows))
-    step = max(1, BLOCK_VALUES // rows.shape[1])
-    for start in range(0, len(rows), step):
-        x = prepared(rows[start : start + step], normalize)
-        x -= queries if len(queries) == 1 else queries[which[start : start + step]]
-        x *= x
-        _sum(x, axis=1, out=squares[start : start + step])
-    return np.sqrt(squares, out=squares)
+    order, step = _summing_order(rows.shape[1]), max(1, 4 * BLOCK_VALUES // rows.shape[1])
+    blocks = [
+        _measure(rows[at : at + step].astype(np.float64, order="C"), queries, which[at : at + step], order, normalize)
+        for at in range(0, max(1, len(rows)), step)
+    ]
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)

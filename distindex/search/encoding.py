@@ -44,11 +44,13 @@ def encode_series(
     transform: str,
     whole: bool = True,
     header: int = 0,
+    placed: Callable[[np.ndarray], None] | None = None,
 ) -> Encoded:
     """Build the tree and the codes for `count` series, which ``take(numbers)`` gives as raw rows.
 
     `extremes` is the least and the greatest raw value, or None to z-normalise. Without `whole`, only the
-    first stages are kept. The codes start after `header` spare bytes.
+    first stages are kept. The codes start after `header` spare bytes. `placed` is handed the raw rows in
+    the order of their positions, a block at a time.
     """
     normalize = extremes is None
     low, high = extremes or (-np.sqrt(length), np.sqrt(length))
@@ -58,8 +60,8 @@ def encode_series(
 
     sketches = np.empty((count, len(widths) // 2, 2), np.float32)
     for start in range(0, count, step):
-        block = prepared(take(np.arange(start, min(start + step, count))), normalize)
-        splitting.sketch(block, widths, level, unit, sketches[start : start + step])
+        block = prepared(take(np.arange(start, min(start + step, count))), False)
+        splitting.sketch(block, widths, normalize, level, unit, sketches[start : start + step])
     tree, order, parent = splitting.grow(sketches, widths, level, unit, leaf_size)
     del sketches
 
@@ -73,10 +75,12 @@ def encode_series(
     ends = stage_ends(transforms.coefficients(sample, transform, basis, padded(length)), whole=whole)
     codes = empty_codes(ends, count, header)
     for leaf, start, stop in _runs(tree, max(64, RUN_VALUES // length)):
-        block = prepared(take(order[start:stop]), normalize)
+        block = prepared(raw := take(order[start:stop]), normalize)
         splitting.widen(tree.synopses, parent, leaf, block, widths)
         coefficients = transforms.coefficients(block, transform, basis, padded(length))
         within = tile_order(coefficients, start)
         encode(codes, coefficients, within, start)
         order[start:stop] = order[start:stop][within]
+        if placed is not None:
+            placed(raw.take(within, axis=0))
     return Encoded(order, tree, transform, basis._replace(rotation=basis.rotation[: codes.ends[-1]]), codes)

@@ -73,13 +73,13 @@ def _sweep(
     sizes: np.ndarray,
 ) -> None:
     """Filter the tiles in ``wanted[probe, group]`` whose boxes are within reach, but not the seeds again."""
-    for group in range(wanted.shape[1]):
-        usable = 0
-        for i in range(min(LANES, len(allowed) - group * LANES)):
-            usable |= (allowed[group * LANES + i] != 0) << i
+    groups, home = wanted.shape[1], seeds[0, 0] // LANES
+    for turn in range(groups):
+        # A lone query goes outward from its home leaf, whose neighbours tighten the threshold soonest.
+        group = (home + (-(turn + 1) // 2 if turn & 1 else turn // 2)) % groups if len(wanted) == 1 else turn
         needed = 0
         for q in range(len(wanted)):
-            tiles = wanted[q, group] & usable
+            tiles = wanted[q, group]
             if tiles and seeds[q, 0] // LANES <= group <= (seeds[q, 1] - 1) // LANES:
                 tiles &= ~span_mask(seeds[q, 0], seeds[q, 1], group)
             if tiles:
@@ -92,7 +92,7 @@ def _sweep(
                 sizes[i] += 1
         while needed:
             i, needed = first_lane(needed), needed & (needed - 1)
-            for j in range(sizes[i]):
+            for j in range(sizes[i] if allowed[group * LANES + i] else 0):
                 enqueue(sieve, group * LANES + i, np.int64(takers[i, j]), allowed[group * LANES + i])
             sizes[i] = 0
         if sieve.state[OUTCOME] == FULL:

@@ -16,15 +16,27 @@ _FINITE = {"reassoc", "contract", "nnan", "nsz"}
 
 
 @kernel
-def sketch(series: np.ndarray, widths: np.ndarray, level: float, unit: float, out: np.ndarray) -> None:
-    """Sketch prepared series. `level` and `unit` bring them into the range where float32 sees them."""
-    pyramid = np.empty((len(widths), 2))
-    finest = len(widths) // 2
+def sketch(
+    series: np.ndarray, widths: np.ndarray, normalize: bool, level: float, unit: float, out: np.ndarray
+) -> None:
+    """Sketch raw float64 series. `level` and `unit` bring them into the range where float32 sees them.
+
+    Normalising a sketch costs far less than normalising its series, and is exact enough to split on.
+    """
+    pyramid, finest = np.empty((len(widths), 2)), len(widths) // 2
+    parts, shares = pyramid[finest:], widths[finest:] / widths[1]
     for row in range(len(series)):
         fill_finest(series[row], widths, pyramid)
+        mean, scale = level, unit
+        if normalize:
+            mean = variance = 0.0
+            for i in range(finest):
+                mean += shares[i] * parts[i, 0]
+            for i in range(finest):
+                variance += shares[i] * ((parts[i, 0] - mean) ** 2 + parts[i, 1] ** 2)
+            scale = unit / np.sqrt(variance) if variance > (mean * 1e-14) ** 2 else 0.0
         for i in range(finest):
-            out[row, i, 0] = (pyramid[finest + i, 0] - level) * unit
-            out[row, i, 1] = pyramid[finest + i, 1] * unit
+            out[row, i, 0], out[row, i, 1] = (parts[i, 0] - mean) * scale, parts[i, 1] * scale
 
 
 @kernel(allocates=False, forceinline=True, fastmath=_FINITE)

@@ -69,7 +69,7 @@ def _haar(rows: np.ndarray, halves: np.ndarray, weights: np.ndarray) -> np.ndarr
 
 def haar(rows: np.ndarray) -> np.ndarray:
     """The Haar transform, coarsest first. An odd run is halved unevenly and weighted to stay orthonormal."""
-    return _haar(np.require(rows, np.float64, "CW"), *_halvings(rows.shape[1]))
+    return _haar(np.require(rows, np.float64, ["C", "W"]), *_halvings(rows.shape[1]))
 
 
 def spectrum(rows: np.ndarray, transform: str) -> np.ndarray:
