@@ -52,12 +52,16 @@ def s3_server():
         yield os.environ["AWS_ENDPOINT_URL"]
 
 
+def new_bucket(endpoint):
+    bucket = f"test-{uuid.uuid4().hex[:12]}"
+    urllib.request.urlopen(urllib.request.Request(f"{endpoint}/{bucket}", method="PUT")).close()
+    return f"s3://{bucket}"
+
+
 @pytest.fixture
 def s3(s3_server):
     """The URI of a new, empty bucket. The environment holds the endpoint and the keys."""
-    bucket = f"test-{uuid.uuid4().hex[:12]}"
-    urllib.request.urlopen(urllib.request.Request(f"{s3_server}/{bucket}", method="PUT")).close()
-    return f"s3://{bucket}"
+    return new_bucket(s3_server)
 
 
 @pytest.fixture(params=["disk", "s3"])
@@ -86,8 +90,8 @@ def engine(request):
 class JobsCluster:
     """The cluster of cluster/local.py. `environment` reaches its Jobs, Client and S3 servers."""
 
-    def __init__(self, environment):
-        self.environment = os.environ | environment
+    def __init__(self, environment, pid):
+        self.environment, self.pid = os.environ | environment, pid
 
     def submit(self, script, *arguments):
         """Run ``python jobs/SCRIPT ARGUMENTS`` through ``ray job submit``; give the finished process."""
@@ -114,7 +118,8 @@ def jobs_cluster(s3_server):
     command = [sys.executable, str(REPO / "cluster" / "local.py"), "--s3-port", str(S3_PORT)]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
-            yield JobsCluster(json.loads(next(line for line in process.stdout if line.startswith("{"))))
+            line = next(line for line in process.stdout if line.startswith("{"))
+            yield JobsCluster(json.loads(line), process.pid)
         finally:
             process.terminate()
 

@@ -1,5 +1,8 @@
 """The ``distindex`` command."""
 
+import io
+import sys
+
 import typer
 
 from distindex.cli import indexing, scheduled, searching, versions
@@ -29,4 +32,6 @@ for _command in (
 
 def main() -> None:
     """Run the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # users' text must print whatever the locale
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     app(prog_name="distindex")

@@ -48,7 +48,7 @@ ReadOption = Annotated[
     typer.Option(
         "--read",
         metavar="KEY=VALUE",
-        help="How to read an ambiguous text file, such as decimal=, Repeatable.",
+        help="How to read an ambiguous text file, such as encoding=cp1252. Repeatable.",
     ),
 ]
 OutputOption = Annotated[

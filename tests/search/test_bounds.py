@@ -1,0 +1,119 @@
+"""Every bound as a bound: lower <= true <= upper, on seeded collections of many kinds."""
+
+import numpy as np
+import pytest
+
+from distindex.search import transforms
+from distindex.search.candidates import LOWER, POSITION, QUERY, UPPER, column
+from distindex.search.codes import lane_masks
+from distindex.search.distances import prepared
+from distindex.search.eapca import group_bounds, pyramids, segment_widths
+from distindex.search.encoding import encode_series
+from distindex.search.scan import scan_shard
+from distindex.search.sieve import DONE, FULL, PAGES_MISSING
+from distindex.search.thresholds import Thresholds
+from distindex.search.tree import node_bounds
+from tests import naive
+
+
+class Case:
+    def __init__(self, seed):
+        rng = self.rng = np.random.default_rng(seed)
+        count, length = int(rng.choice([1, 63, 700, 5000])), int(rng.choice([1, 3, 16, 40, 97, 300]))
+        series, normalize = naive.random_collection(rng, count, length), bool(rng.integers(2))
+        self.shard = encode_series(
+            series.__getitem__, count, length,
+            extremes=None if normalize else (float(series.min()), float(series.max())),
+            leaf_size=int(rng.choice([1, 20, 300])), transform=str(rng.choice(transforms.TRANSFORMS)),
+            whole=rng.random() < 0.7,
+        )  # fmt: skip
+        asked = naive.random_queries(rng, series)
+        asked = np.vstack([asked, np.ones(length), asked[-1] * 1e30])
+        self.queries, self.widths = prepared(asked, normalize), segment_widths(length)
+        self.pyramids = pyramids(self.queries, self.widths)
+        self.true = np.array([naive.distances(series[self.shard.order], query, normalize) for query in asked])
+        self.allowed = np.ones(count, bool)
+
+    def scan(self, thresholds, room=1 << 17):
+        shard, spans = self.shard, np.empty((0, 3), np.int64)
+        data = shard.codes.data.view()
+        data.flags.writeable = False  # as a stored shard's is, which spares a second compilation
+        spectra, queries = transforms.spectrum(self.queries, shard.transform), np.arange(len(self.queries))
+        return scan_shard(
+            shard.tree, shard.codes._replace(data=data), shard.basis, self.widths, spectra, self.pyramids, queries,
+            spans, lane_masks(self.allowed), thresholds, room,
+        )  # fmt: skip
+
+    def found(self, thresholds):
+        """Whether each series is a candidate of each query; no series may come twice."""
+        outcome, candidates, _ = self.scan(thresholds)
+        where = column(candidates, QUERY), column(candidates, POSITION)
+        assert outcome == DONE
+        assert (candidates[:, LOWER] <= self.true[where]).all()
+        assert (self.true[where] <= candidates[:, UPPER]).all()
+        found = np.zeros(self.true.shape, bool)
+        found[where] = True
+        assert found.sum() == len(candidates)
+        return found
+
+
+@pytest.fixture(scope="module", params=range(80))
+def case(request):
+    return Case(request.param)
+
+
+def test_every_node_bounds_its_series(case):
+    tree = case.shard.tree
+    for pyramid, true in zip(case.pyramids, case.true, strict=True):
+        lower, upper, _ = node_bounds(tree, pyramid, case.widths)
+        edges = np.column_stack([tree.start, tree.stop]).ravel()
+        assert (lower <= np.minimum.reduceat(np.append(true, 0), edges)[::2]).all()
+        assert (upper >= np.maximum.reduceat(np.append(true, 0), edges)[::2]).all()
+
+
+def test_the_first_threshold_holds_k_series(case):
+    tree, k = case.shard.tree, min(7, case.true.shape[1])
+    counts = (tree.stop - tree.start) * (tree.left < 0)
+    _, _, guaranteed = group_bounds(tree.synopses, np.array([0, len(counts)]), counts, case.pyramids, case.widths, k)
+    assert np.isfinite(guaranteed).all()
+    assert (np.sort(case.true)[:, k - 1] <= guaranteed).all()
+
+
+def test_the_codes_bound_every_series(case):
+    assert case.found(Thresholds.start(0, np.full(len(case.true), np.inf))).all()
+
+
+@pytest.mark.parametrize("share", [0, 0.02, 0.5])
+def test_no_box_or_stage_dismisses_a_series_within_the_radius(case, share):
+    radii = np.quantile(case.true, share, axis=1, method="lower")
+    assert case.found(Thresholds.start(0, radii))[case.true <= radii[:, None]].all()
+
+
+def test_the_nearest_that_are_allowed_survive(case):
+    case.allowed = case.rng.random(case.true.shape[1]) < 0.6
+    found = case.found(Thresholds.start(5, np.full(len(case.true), np.inf)))
+    true, allowed, case.allowed = np.where(case.allowed, case.true, np.inf), case.allowed, case.allowed | True
+    assert not found[:, ~allowed].any()
+    assert found[allowed & (true <= np.sort(true)[:, :5][:, -1:])].all()
+
+
+def walks_case():
+    case, series = Case(0), naive.walks(20_000, 128)
+    case.shard = encode_series(series.__getitem__, 20_000, 128, extremes=None, leaf_size=200, transform="pca")
+    case.queries, case.widths = prepared(naive.walks(6, 128, seed=1), True), segment_widths(128)
+    case.pyramids, case.allowed = pyramids(case.queries, case.widths), np.ones(20_000, bool)
+    case.true = np.array([naive.distances(series[case.shard.order], query) for query in case.queries])
+    return case
+
+
+def test_the_bounds_are_tight_enough_to_leave_few():
+    assert walks_case().found(Thresholds.start(10, np.full(6, np.inf))).sum(axis=1).max() <= 40
+
+
+def test_an_unfinished_scan_leaves_the_thresholds_alone():
+    case, thresholds = walks_case(), Thresholds.start(500, np.full(6, np.inf))
+    assert case.scan(thresholds, room=256)[0] == FULL
+    case.shard.codes.present[2] = False
+    outcome, _, missing = case.scan(thresholds)
+    assert (outcome, missing[2].any()) == (PAGES_MISSING, True)
+    assert np.isinf(thresholds.best).all()
