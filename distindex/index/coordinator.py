@@ -63,9 +63,11 @@ class Search:
         self.certain = 0
         if not k and batch.queries.shape[1] == snapshot.settings.length:
             self.certain = int(((upper <= radius) @ (snapshot.sizes * scope.certain)).sum())
-        # A search of a few leaves may not meet the series behind the guarantee, and must still answer.
-        self.limit = np.full(len(batch), radius) if max_leaves else np.minimum(self._guaranteed, radius)
-        self._thresholds = Thresholds.start(k, self.limit, epsilon)
+        #: No hit is farther than this. It ignores the guarantee, whose series epsilon may pass over.
+        self.limit = np.full(len(batch), radius)
+        # A search of a few leaves may not meet those series either, and must still answer.
+        reach = self.limit.copy() if max_leaves else np.minimum(self._guaranteed, radius)
+        self._thresholds = Thresholds.start(k, reach, epsilon)
         self._in_process = snapshot.pool.in_process
         # Threads that are all busy gain nothing by dividing shards, and lose each other's thresholds.
         self._owners = snapshot.owners if alone or not self._in_process else 0 * snapshot.owners
@@ -162,6 +164,7 @@ class Search:
                     break
                 last = hits.measured[ranks(hits.measured[:, QUERY]) == self._k - 1]
                 self.limit[column(last, QUERY)] = last[:, LOWER]
+                np.minimum(self._thresholds.limit, self.limit, out=self._thresholds.limit)
                 # Epsilon must not shrink this limit: what was pruned earlier relied on these being kept.
                 later = later[later[:, LOWER] <= self.limit[column(later, QUERY)]]
                 now, later = most_promising(later, each := 8 * each)

@@ -98,7 +98,7 @@ def test_whole_shards_are_counted_by_their_upper_bound(build):
 def test_a_range_beyond_the_limit_is_refused_and_can_be_streamed(build, tmp_path):
     index, queries = build(WALKS, shard_size=1000), WALKS[:3]
     for radius in (9, 100):
-        with pytest.raises(distindex.LimitError, match=r"more than 1,000 .* within_batches"):
+        with pytest.raises(distindex.LimitError, match=r"more than 1,000 .*within_batches"):
             index.within(queries, radius, limit=1000)
     order = [("query", "ascending"), ("id", "ascending")]
     expected = index.within(queries, 9).to_arrow().drop_columns("rank").sort_by(order)

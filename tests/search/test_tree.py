@@ -36,7 +36,7 @@ def qos(series, segmentation):
 @pytest.fixture(scope="module")
 def built():
     rng = np.random.default_rng(1)
-    bursts = rng.standard_normal((1500, LENGTH)) * rng.exponential(1, (1500, 4)).repeat([24, 24, 24, 25], axis=1)
+    bursts = np.resize([1, -1], LENGTH) * rng.exponential(1, (1500, 4)).repeat([24, 24, 24, 25], axis=1)
     series = np.vstack([naive.walks(1500, LENGTH), bursts])
     shard = encode_series(series.__getitem__, 3000, LENGTH, extremes=None, leaf_size=40, transform="dft")
     return shard.tree, naive.znormalise(series[shard.order])

@@ -1,0 +1,143 @@
+"""Many series, many shards, Ray, and start-up: ``python -m benchmarks.scale [parts]``."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import distindex
+from benchmarks import datasets
+from benchmarks.knn import one_at_a_time, time_index
+from benchmarks.report import seconds, table
+from benchmarks.workspace import check, compile_kernels, scratch, write_series
+from distindex.engine.connect import connected
+from distindex.index.coordinator import Search
+from distindex.index.messages import Batch
+from distindex.index.snapshot import Cost, Snapshot
+from tests.naive import distances
+
+FILE_SERIES = 250_000
+
+
+def private_megabytes(pid: int | str = "self") -> float:
+    """The memory that the system cannot reclaim from a process."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return sum(int(status.get(name, "0").split()[0]) for name in ("RssAnon", "RssShmem")) / 1000
+
+
+def watched(*arguments: Any) -> tuple[Any, float]:
+    """Run a part of this file in a new process. Gives what it printed, and its peak private memory."""
+    command = [sys.executable, "-m", "benchmarks.scale", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        peak = 0.0
+        while process.poll() is None:
+            peak = max(peak, private_megabytes(process.pid))
+            time.sleep(0.02)
+        return json.loads(process.stdout.read()), peak
+
+
+def job(source: str, folder: str) -> None:
+    compile_kernels(Path(folder))
+    before, queries = private_megabytes(), datasets.synthetic("walks", 1000, seed=1)
+    built = seconds(lambda: distindex.build(source, Path(folder, "index"), engine="local"))
+    if source.endswith(".parquet"):  # one task, for its memory alone
+        print(json.dumps(before))
+        return
+    with distindex.open(Path(folder, "index"), engine="local") as index:
+        found = index.knn(queries)
+        print(json.dumps([built, *time_index(index, queries, 10), found.ids[:10]]))
+
+
+def growth(folder: Path) -> None:
+    query, rows, nearest = datasets.synthetic("walks", 1000, seed=1)[0], [], []
+    for number in range(40):
+        series = datasets.synthetic("walks", FILE_SERIES, seed=100 + number)
+        write_series(folder / "data" / f"day={number:02}" / "part.parquet", series, number * FILE_SERIES)
+        near = np.argpartition(series @ -query, 50)[:50]
+        nearest += zip(distances(series[near], query), (near + number * FILE_SERIES).tolist(), strict=True)
+        if number + 1 in (4, 40):
+            (*times, ids), peak = watched("job", folder / "data", folder)
+            if ids != [hit for _, hit in sorted(nearest)[:10]]:
+                raise SystemExit("a query was answered wrongly")
+            rows.append([(number + 1) * FILE_SERIES, *times, peak])
+            shutil.rmtree(folder / "index")
+    rows.append(["growth", *(f"{b / a:.1f}x" for a, b in zip(rows[0][1:], rows[1][1:], strict=True))])
+    table("Walks from Parquet", ["series", "build, s", "alone, ms", "batched, ms", "peak private memory, MB"], rows)
+    before, peak = watched("job", folder / "data" / "day=00" / "part.parquet", folder)
+    raw = FILE_SERIES * 256 * 4 / 1e6
+    table("One build task", ["raw, MB", "peak rise, MB", "ratio"], [[raw, peak - before, (peak - before) / raw]])
+
+
+def shards(folder: Path) -> None:
+    (series, queries), rows = datasets.load("walks"), []
+    few = distindex.build(series, folder / "few", engine="local")
+    many = distindex.build(series, folder / "many", shard_size=10_000, engine="local")
+    check(many.knn(queries), series, queries[:100], 10)
+    few.knn(queries)
+    times = [[seconds(lambda index=index: index.knn(queries)) for index in (few, many)] for _ in range(5)]
+    usual, cut = np.median(times, axis=0).tolist()
+    rows.append(["100 shards against 4, ms per query in a batch", cut, usual, f"{cut / usual:.2f}x"])
+    usual, cut = (one_at_a_time(index.knn, queries) for index in (few, many))
+    rows.append(["the same, one query at a time", cut, usual, f"{cut / usual:.2f}x"])
+
+    more = datasets.synthetic("walks", 10_000, seed=2)
+    with connected("local"), distindex.open(folder / "few", engine="ray") as remote:
+        if remote.knn(more).to_arrow() != few.knn(more).to_arrow():
+            raise SystemExit("the engines disagree")
+        times = [[seconds(lambda index=index: index.knn(more)) for index in (few, remote)] for _ in range(3)]
+    usual, on_ray = np.median(times, axis=0).tolist()
+    rows.append(["Ray against threads, s for 10,000 queries", on_ray, usual, f"{on_ray / usual:.2f}x"])
+    table("1M walks", ["", "this", "against", "ratio"], rows)
+
+    manifest = many._snapshot.manifest
+    copies = [replace(bundle, name=f"{copy:016x}{bundle.name[16:]}") for copy in range(100) for bundle in manifest.bundles]
+    snapshot = Snapshot(replace(manifest, bundles=copies), many._workers)
+
+    def plan(query: np.ndarray) -> None:
+        waves = Search(snapshot, Batch(query.astype(np.float64), None), snapshot.scope(None), Cost(), alone=True, k=10).waves()
+        next(waves)
+
+    table("The coordinator", ["shard summaries", "ms to plan a query"], [[len(copies), one_at_a_time(plan, queries[:50])]])
+
+
+def start_up(folder: Path) -> None:
+    series = datasets.synthetic("walks", 10_000)
+    distindex.build(series, folder / "small", engine="local")
+    np.save(folder / "query.npy", series[0])
+    knn = ["-m", "distindex", "knn", str(folder / "small")]
+    commands = {
+        "import numpy, pyarrow, numba": ["-c", "import numpy, pyarrow, numba"],
+        "distindex --help": ["-m", "distindex", "--help"],
+        "distindex knn INDEX query.npy": [*knn, str(folder / "query.npy")],
+        "distindex knn INDEX --id 0": [*knn, "--id", "0"],
+    }
+    times = [
+        seconds(lambda given=given: subprocess.run([sys.executable, *given], check=True, capture_output=True), 7)
+        for given in commands.values()
+    ]
+    table("Start-up", ["command", "s", "ratio"], [[name, t, f"{t / times[0]:.2f}x"] for name, t in zip(commands, times, strict=True)])
+
+
+def first_compilation(folder: Path) -> None:
+    script = "import sys, pathlib, benchmarks.workspace as w; w.compile_kernels(pathlib.Path(sys.argv[1]))"
+    command = ["env", f"NUMBA_CACHE_DIR={folder / 'kernels'}", sys.executable, "-c", script, str(folder)]
+    cold, warm = (seconds(lambda: subprocess.run(command, check=True)) for _ in range(2))
+    table("A small build, kNN and histogram", ["with no kernel cache, s", "with it, s"], [[cold, warm]])
+
+
+PARTS = {"shards": (shards, 4), "start-up": (start_up, 1), "compilation": (first_compilation, 1), "growth": (growth, 26)}
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["job"]:
+        job(*sys.argv[2:])
+        sys.exit()
+    for part, gigabytes in (PARTS[name] for name in sys.argv[1:] or PARTS):
+        with scratch(gigabytes) as room:
+            compile_kernels(room)
+            part(room)

@@ -1,0 +1,58 @@
+"""Room on disk for a benchmark, and checks of its answers."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import distindex
+from benchmarks.datasets import synthetic
+from tests.naive import distances
+
+
+@contextmanager
+def scratch(gigabytes: float) -> Iterator[Path]:
+    """A temporary folder, if the disk has that much free."""
+    with tempfile.TemporaryDirectory(prefix="distindex-bench-") as folder:
+        if shutil.disk_usage(folder).free < gigabytes * 1e9:
+            raise SystemExit(f"this benchmark needs {gigabytes} GB free in {folder}")
+        yield Path(folder)
+
+
+def compile_kernels(folder: Path) -> None:
+    """Build and search a small index, so that no timing includes compiling or loading a kernel."""
+    series = synthetic("walks", 10_000)
+    with distindex.build(series, folder / "warm-up", engine="local", mode="overwrite") as index:
+        for queries in (series[:64], series[0], series[1]):
+            index.knn(queries).to_arrow()
+        index.histogram(series[0])
+
+
+def write_series(path: Path, series: np.ndarray, first_id: int = 0) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    values = pa.FixedSizeListArray.from_arrays(series.ravel(), series.shape[1])
+    table = pa.table({"id": np.arange(len(series)) + first_id, "values": values})
+    pq.write_table(table, path, use_dictionary=False, compression="none", row_group_size=50_000)
+
+
+def check(found: distindex.Neighbors, series: np.ndarray, queries: np.ndarray, k: int) -> None:
+    """Raise unless these are the exact neighbours. Rows must be z-normalised, and ids their numbers.
+
+    A float32 product, which is off by far less than the margin, picks the rows that float64 then measures.
+    """
+    ids, measured = np.reshape(found.ids, (-1, k)), found.distances.reshape(-1, k)
+    squares = np.einsum("ij,ij->i", series, series)
+    for start in range(0, len(queries), 100):
+        rough = (-2 * queries[start : start + 100]) @ series.T
+        for number, row in enumerate(rough, start):
+            row += squares
+            near = np.flatnonzero(row <= row[ids[number]].max() + 0.1)
+            true = distances(series[near], queries[number])
+            best = np.lexsort((near, true))[:k]
+            if near[best].tolist() != ids[number].tolist() or not np.allclose(true[best], measured[number], 1e-9, 0):
+                raise SystemExit(f"query {number} was answered wrongly")
