@@ -164,6 +164,7 @@ def test_windows_and_a_kept_column_called_query_id(tmp_path):
     assert found.rename_columns({"query_id_data": "query_id"}) == index.knn(QUERIES[:5, :16], 4).to_arrow()
 
 
+@pytest.mark.slow
 def test_the_driver_holds_a_small_share_of_the_queries(tmp_path, monkeypatch):
     queries = np.tile(naive.walks(100, 1024), (80, 1))
     index = distindex.build(queries[:50], tmp_path / "index", engine="local")
