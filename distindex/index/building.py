@@ -118,7 +118,7 @@ class Builder:
         if not manifest.count:
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
             raise InputError(f"the source is empty: nothing is left to index{reasons and f' but {reasons}'}")
-        if usable(new, manifest.condemned, self._catalog.folders() if new else {}) != new:
+        if usable(new, manifest.condemned, self._catalog.folders(new)) != new:
             if self._catalog.log.latest() >= manifest.version:  # a vacuum took them
                 return False
             raise StoreError(

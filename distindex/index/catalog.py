@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 
 from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
 from distindex.index.manifest import BUNDLE_NAME, FORMAT, OBJECT_NAME, RECEIPT, Bundle, Manifest
@@ -22,6 +23,7 @@ _OWN_KEY = re.compile(rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{re.escape(RECEIP
 
 
 _READ_AHEAD = 16
+_FEW_BUNDLES = 4
 
 Folders = dict[str, dict[str, ObjectInfo]]
 
@@ -132,10 +134,15 @@ class Catalog:
             f"other writers committed to {self.store.uri} first, {COMMIT_ATTEMPTS} times; run again"
         )
 
-    def folders(self) -> Folders:
-        """The index's own objects under shards/, by bundle and name. Anything else there is not ours."""
+    def folders(self, needed: list[Bundle] | None = None) -> Folders:
+        """The index's own objects under shards/, by bundle and name. Anything else there is not ours.
+
+        If only some bundles are `needed`, the others may be missing.
+        """
+        few = needed is not None and len(needed) <= _FEW_BUNDLES
+        prefixes = [f"shards/{bundle.name}" for bundle in needed or ()] if few else ["shards"]
         found: Folders = defaultdict(dict)
-        for info in self.store.list("shards"):
+        for info in chain.from_iterable(map(self.store.list, prefixes)):
             if match := _OWN_KEY.fullmatch(info.key):
                 found[match[1]][match[2]] = info
         return dict(found)

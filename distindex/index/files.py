@@ -144,9 +144,8 @@ def read_head(data: np.ndarray, store: Store, place: Place, length: int) -> Head
     except (ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile) as error:
         reason = f"it lacks the array {error}" if isinstance(error, KeyError) else f"{error!s:.200}"
         raise damaged(store.url(place.key(f"head-{place.part}.npz")), reason) from None
-    tree = Tree(
-        *(arrays[name] for name in Tree._fields[:-1]), Synopses(*(arrays[n] for n in Synopses._fields))
-    )
+    synopses = Synopses(arrays["first"], arrays["segment"], arrays["ranges"])
+    tree = Tree(arrays["left"], arrays["start"], arrays["stop"], arrays["feature"], arrays["cut"], synopses)
     basis = Basis(arrays["order"], arrays["center"], arrays["rotation"], float(arrays["unit"]))
     ends, paged = arrays["ends"], Paged(place.key(codes), edges, arrays["checksums"])
     return Head(tree, basis, ends, stage_offsets(ends, place.size, HEADER), arrays["boxes"], paged, len(data))

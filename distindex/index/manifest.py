@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import base64
+import json
 import math
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -57,7 +58,7 @@ class Settings:
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Settings:
-        settings = cls(**record | {"layout": Layout.from_json(record["layout"])})
+        settings = replace(cls(**record), layout=Layout.from_json(record["layout"]))
         whole_number("the length", settings.length, 1, MAX_LENGTH)
         for name in ("leaf_size", "shard_size", "row_points", *(["stride"] * settings.layout.windowed)):
             whole_number(name, record[name], 1, MAX_SHARD_SIZE)
@@ -127,7 +128,7 @@ class Bundle:
     @classmethod
     def from_json(cls, record: dict[str, Any], settings: Settings) -> Bundle:
         shards = [Shard.from_json(shard, settings.length) for shard in record["shards"]]
-        bundle = cls(**record | {"shards": shards})
+        bundle = replace(cls(**record), shards=shards)
         expect(
             re.fullmatch(BUNDLE_NAME, bundle.name), f"the folder {bundle.name!r:.80} is not the index's own"
         )
@@ -206,14 +207,19 @@ class Source:
 
     def to_json(self) -> dict[str, Any]:
         schema = base64.b64encode(self.schema.serialize().to_pybytes()).decode()
-        return vars(self) | {"schema": schema, "files": [file.to_json() for file in self.files]}
+        # The options were checked, but may come as sets, arrays or NumPy scalars.
+        text = json.dumps(
+            self.read_options, default=lambda value: list(value) if np.iterable(value) else str(value)
+        )
+        files = [file.to_json() for file in self.files]
+        return {"location": self.location, "read_options": json.loads(text), "schema": schema, "files": files}
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Source:
         places = record["location"] if isinstance(record["location"], list) else [record["location"] or ""]
         expect(_are(str, places) and _are(dict, [record["read_options"]]), "its source is malformed")
         schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(record["schema"])))
-        return cls(**record | {"schema": schema, "files": [SourceFile.from_json(f) for f in record["files"]]})
+        return replace(cls(**record), schema=schema, files=[SourceFile.from_json(f) for f in record["files"]])
 
 
 @dataclass(frozen=True)

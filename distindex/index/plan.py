@@ -16,7 +16,8 @@ from distindex.tables import SourceFile
 SMALL_PARTITION = 1 / 4
 #: Under this share, a shard that a fresh build would not have made is undersized.
 UNDERSIZED = 1 / 2
-#: A refresh merges undersized shards only when there would be more than this many.
+#: A refresh merges undersized shards only when there would be more than this many. An index that has no
+#: other shard keeps one fewer: each extra one slows its queries most, and it is cheap to rewrite.
 MOST_UNDERSIZED = 3
 
 
@@ -103,20 +104,21 @@ def _pack(inputs: list[Input], settings: Settings) -> tuple[list[Task], list[Tas
     return apart, _fill(small, settings.shard_size)
 
 
-def _merged_count(added: float, weights: list[float]) -> int:
+def _merged_count(added: float, weights: list[float], most: int) -> int:
     """How many of the undersized shards with these rising weights to rebuild together with what is `added`.
 
     The sizes follow a binomial counter. In t rounds of equal additions, the j-th smallest shard would
     grow to about t^j / j! of them; it joins the merge once the merge is as old by that measure as it is.
-    That rewrites about the least that any rule can for a fixed number of shards.
     """
 
     def age(weight: float, level: int) -> float:
         return float((factorial(level) * weight / added) ** (1 / level))
 
-    taken = len(weights) - MOST_UNDERSIZED + 1
+    if len(weights) < most:
+        return 0
+    taken = len(weights) - most + 1
     while taken < len(weights):
-        level, merged = MOST_UNDERSIZED + 1 - (len(weights) - taken), added + sum(weights[:taken])
+        level, merged = most + 1 - (len(weights) - taken), added + sum(weights[:taken])
         if age(merged, level - 1) < age(weights[taken], level):
             break
         taken += 1
@@ -140,9 +142,10 @@ def plan(inputs: list[Input], existing: list[Bundle], settings: Settings) -> tup
 
     new = [task for task in tasks if is_undersized(task)]
     old = sorted((pair for pair in kept if is_undersized(pair[1])), key=lambda pair: _weight(pair[1]))
-    if new and len(new) + len(old) > MOST_UNDERSIZED:
+    most = MOST_UNDERSIZED - (len(new) + len(old) == len(tasks) + len(kept))
+    if new and len(new) + len(old) > most:
         added, weights = sum(map(_weight, new)), [_weight(task) for _, task in old]
-        taken = old[: _merged_count(added, weights) if len(old) >= MOST_UNDERSIZED else 0]
+        taken = old[: _merged_count(added, weights, most)]
         mingled = chain(*new, *(task for _, task in taken))
         in_order = sorted(mingled, key=lambda one: (one.partition, one.rows[0][0].path))
         merged = _fill(([one] for one in in_order), settings.shard_size)

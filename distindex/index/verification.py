@@ -132,7 +132,8 @@ class _Inspection:
 
 
 def _problems(store: Store, settings: Settings, bundle: Bundle) -> list[str]:
-    inspection, problems = _Inspection(store, settings, bundle), []
+    inspection = _Inspection(store, settings, bundle)
+    problems: list[str] = []
     try:
         problems += inspection.broken_bounds()
     except (CorruptError, NotFoundError) as error:

@@ -1,13 +1,14 @@
 """XXH3-64 checksums, for bytes and for JSON documents that carry their own."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import xxhash
 
 from distindex.errors import CorruptError
 
-checksum = xxhash.xxh3_64_intdigest
+checksum: Callable[..., int] = xxhash.xxh3_64_intdigest
 
 _PREFIX = b'{"checksum":"'
 _BODY = len(_PREFIX) + 16

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -120,7 +120,7 @@ class Mirror:
     def _span(self, first: int, last: int | None = None) -> slice:
         return slice(int(self._paged.edges[first]), int(self._paged.edges[(last or first) + 1]))
 
-    def _is_whole(self, page: int, data: object) -> bool:
+    def _is_whole(self, page: int, data: Any) -> bool:
         return checksum(data) == int(self._paged.checksums[page])
 
     def snapshot(self) -> tuple[np.ndarray, np.ndarray]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import builtins
 import os
+import stat
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -240,7 +241,7 @@ class Store:
 
 def _local_info(path: str, key: str) -> ObjectInfo | None:
     status = os.stat(path)
-    if os.path.isdir(path):
+    if stat.S_ISDIR(status.st_mode):
         return None
     return ObjectInfo(key, status.st_size, str(status.st_mtime_ns), status.st_mtime)
 

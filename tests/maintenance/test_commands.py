@@ -90,7 +90,7 @@ def test_secrets_appear_in_no_object_log_error_or_repr(s3, proxy, cli, caplog, t
     shown += [f"{path} {path.read_bytes()}" for path in tmp_path.iterdir()]
     proxy.spoil("", "AccessDenied", inf)
     for use in (index.refresh, index.history, index.verify, index.vacuum, lambda: index.knn(lake.series[0])):
-        with pytest.raises(StoreError, match="AccessDenied|Forbidden") as caught:
+        with pytest.raises(StoreError, match=r"AccessDenied|Forbidden") as caught:
             use()
         shown += traceback.format_exception(caught.value)
     options = secrets | {"endpoint_url": proxy.options()["endpoint_url"]}

@@ -67,6 +67,7 @@ def test_a_damaged_receipt_harms_no_query_and_may_be_deleted(lake):
     assert index.verify().objects == 12
 
 
+@pytest.mark.parametrize("engine", ["local", pytest.param("ray", marks=pytest.mark.slow)], indirect=True)
 def test_verify_names_every_damaged_object(lake, engine):
     lake.build()
     keys = [key for key in lake.objects("shards") if key.endswith(("rows.arrow", "series-0.npy"))]

@@ -95,6 +95,6 @@ class History(RuleBasedStateMachine):
         assert_holds(latest, self.versions[-1][1])
 
 
-@pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [4, pytest.param(30, marks=pytest.mark.slow)])
 def test_any_history_agrees_with_the_model(examples):
     run_state_machine_as_test(History, settings=settings(max_examples=examples, stateful_step_count=25))

@@ -6,6 +6,7 @@ from dataclasses import astuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
@@ -43,6 +44,7 @@ def test_a_refresh_rebuilds_only_what_changed(root, engine, layout):
     assert_holds(lake.open(), lake.series)
 
 
+@pytest.mark.parametrize("engine", ["local", pytest.param("ray", marks=pytest.mark.slow)], indirect=True)
 def test_a_refresh_moves_its_own_handle_and_no_other(lake, engine):
     first = lake.series
     with lake.build(engine=engine) as index, lake.open() as reader:
@@ -199,3 +201,30 @@ def test_shards_that_the_driver_cannot_see_are_not_built_again_and_again(lake, t
     with pytest.raises(StoreError, match="storage that every machine shares"):
         lake.build()
     assert len(list((tmp_path / "another machine" / "shards").iterdir())) == 3
+
+
+def test_years_of_real_prices_refreshed_equal_a_fresh_build(shared_data, tmp_path):
+    prices = pq.read_table(
+        shared_data / "prices" / "sp500_daily_close.parquet", filters=[("symbol", "<", "AE")]
+    )
+    years, lake = pc.year(prices["date"]), tmp_path / "lake"
+    options = {"id": "symbol", "time": "date", "values": "close", "window": 20, "engine": "local"}
+    for number, year in enumerate(sorted(years.unique().to_pylist())):
+        (lake / f"year={year}").mkdir(parents=True)
+        pq.write_table(prices.filter(pc.equal(years, year)), lake / f"year={year}" / "prices.parquet")
+        if not number:
+            index = distindex.build(lake, tmp_path / "nightly", **options)
+        index.refresh()
+    fresh, queries = distindex.build(lake, tmp_path / "fresh", **options), naive.walks(5, 20)
+    assert index.verify().shards > fresh.info()["shards"]
+    assert index.knn(queries).to_arrow().equals(fresh.knn(queries).to_arrow())
+
+
+def test_a_refresh_reads_text_as_the_build_was_told_to(tmp_path):
+    (lake := tmp_path / "lake").mkdir()
+    (lake / "a.csv").write_text("junk\n007;1,5;2;4\n008;3;1;2,5\n")
+    told = {"names": np.array(["id", "a", "b", "c"]), "header": False, "skip": np.int64(1), "missing": {"-"}}
+    distindex.build(lake, tmp_path / "index", read_options=told, engine="local")
+    (lake / "b.csv").write_text("junk\n009;0,5;7;1\n")
+    (index := distindex.open(tmp_path / "index", engine="local")).refresh()
+    assert index.get(["007", "009"]).tolist() == [[1.5, 2, 4], [0.5, 7, 1]]

@@ -118,6 +118,7 @@ def test_the_grace_period_spares_recent_uncommitted_work(lake):
     assert_tidy(lake)
 
 
+@pytest.mark.parametrize("root", ["disk", pytest.param("s3", marks=pytest.mark.slow)], indirect=True)
 def test_vacuum_touches_only_the_indexs_own_objects(root):
     lake = Lake(root)
     index, store = lake.build(), Store(lake.uri)
