@@ -26,6 +26,8 @@ def _search(series: np.ndarray, engine: str, **options: Any) -> None:
         queries = series[:40, : index.length]
         radius = float(index.knn(queries[0], 20).distances[-1])
         index.knn(queries, 5)
+        for query in queries[:3]:  # a lone query takes another path once the shards are open
+            index.knn(query, 5)
         index.knn(queries[0], 5, max_leaves=1)
         index.within(queries, radius)
         index.count(queries[0], radius, exact=True)
