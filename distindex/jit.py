@@ -3,11 +3,15 @@
 import hashlib
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast, overload
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,6 +24,23 @@ def _source_digest(path: Path) -> str:
     neighbours = [path.with_name(f"{name.decode()}.py") for name in names]
     digests = "".join(_source_digest(other) for other in neighbours if other != path and other.exists())
     return hashlib.sha256(source + digests.encode()).hexdigest()
+
+
+class _KernelCache(FunctionCache):
+    """Numba's disk cache, with two changes."""
+
+    def __init__(self, function: Callable[..., Any]):
+        super().__init__(function)
+        # Numba watches only the function's own file, but kernels inline their neighbours' code.
+        self._cache_file._source_stamp = _source_digest(Path(function.__code__.co_filename))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Numba would first import its whole compiler, and SciPy, which triples the start of a query.
+        # Machine code needs only the runtime, and a miss still goes on to the compiler.
+        rtsys.initialize(context)
+        with suppress(OSError, EOFError, UnpicklingError):
+            return self._load_overload(signature, context)
+        return None
 
 
 @overload
@@ -39,13 +60,8 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
         compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
         if numba.config.DISABLE_JIT:
             return function
-        try:
-            compiled.enable_caching()
-        except RuntimeError:  # nowhere to write: compile in each process instead
-            return cast(F, compiled)
-        # Numba watches only the function's own file, but kernels inline their neighbours' code.
-        if index := getattr(compiled._cache, "_cache_file", None):
-            index._source_stamp = _source_digest(Path(function.__code__.co_filename))
+        with suppress(RuntimeError):  # with nowhere to write, each process compiles for itself
+            compiled._cache = _KernelCache(function)
         return cast(F, compiled)
 
     return compile_lazily(function) if function else compile_lazily

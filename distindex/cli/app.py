@@ -1,5 +1,7 @@
 """The ``distindex`` command."""
 
+import atexit
+import gc
 import io
 import sys
 
@@ -34,4 +36,7 @@ def main() -> None:
     """Run the command line."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' text must print whatever the locale
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+    # Importing makes many objects and no garbage; looking for some, then and at exit, is a fifth of a query.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app(prog_name="distindex")

@@ -1,5 +1,6 @@
 """The global search for one chunk of queries: shards best-first in waves, then the raw series that survive."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,20 +25,27 @@ from distindex.search.candidates import (
 )
 from distindex.search.thresholds import Thresholds
 
-#: A worker's share of a wave doubles up to this many shards for each query.
-WIDEST_WAVE = 32
+#: The first wave takes one shard from each worker, to get a threshold. Later ones take this many, since a
+#: worker carries the threshold from one of its shards to the next by itself.
+WIDEST_WAVE = 128
+
+_ROTATIONS = itertools.count()
 
 Wave = dict[int, list[Visit]]
 
 
 @kernel
-def _turns(lower: np.ndarray, reaches: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """For each query, the place of each shard among its worker's by lower bound; -1 if it is out of reach."""
+def _turns(lower: np.ndarray, reaches: np.ndarray, owners: np.ndarray, rotation: int) -> np.ndarray:
+    """For each query, the place of each shard among its worker's by lower bound; -1 if it is out of reach.
+
+    Among equal bounds the order starts at shard `rotation`, so that chunks do not all begin on one worker.
+    """
     turns = np.full(lower.shape, -1, np.int64)
     taken = np.empty(owners.max() + 1, np.int64)
     for query in range(len(lower)):
         taken[:] = 0
-        near = np.flatnonzero(lower[query] <= reaches[query])
+        near = (np.arange(len(owners)) + rotation) % len(owners)
+        near = near[lower[query][near] <= reaches[query]]
         for shard in near[np.argsort(lower[query][near], kind="mergesort")]:
             turns[query, shard] = taken[owners[shard]]
             taken[owners[shard]] += 1
@@ -68,7 +76,8 @@ class Search:
         # A search of a few leaves may not meet those series either, and must still answer.
         reach = self.limit.copy() if max_leaves else np.minimum(self._guaranteed, radius)
         self._thresholds = Thresholds.start(k, reach, epsilon)
-        self._in_process = snapshot.pool.in_process
+        self._in_process, self._alone = snapshot.pool.in_process, alone
+        self._rotation = 0 if alone or self._in_process else next(_ROTATIONS)
         # Threads that are all busy gain nothing by dividing shards, and lose each other's thresholds.
         self._owners = snapshot.owners if alone or not self._in_process else 0 * snapshot.owners
 
@@ -86,9 +95,11 @@ class Search:
         if self._max_leaves:
             yield self._leaf_wave(self._max_leaves)
             return
-        turns, done = _turns(self._lower, self._thresholds.limit, self._owners), 0
+        # Where other chunks keep the workers busy, the first wave is just each query's best shard.
+        owners = self._owners if self._alone else np.zeros_like(self._owners)
+        turns, done = _turns(self._lower, self._thresholds.limit, owners, self._rotation), 0
         while (open_ := (turns >= done) & (self._lower <= self._thresholds.reaches()[:, None])).any():
-            done += min(2 * done + 1, WIDEST_WAVE)
+            done += WIDEST_WAVE * (1 if self._alone else self._snapshot.pool.size) if done else 1
             yield self._visits(open_ & (turns < done))
 
     def _leaf_wave(self, most: int) -> Wave:

@@ -68,8 +68,8 @@ def encode_series(
     size = min(count, max(64, min(SAMPLE_VALUES // length, 4096)))
     sample = prepared(take(np.sort(np.random.default_rng(0).choice(count, size, replace=False))), normalize)
     if transform == "auto":
-        # PCA's matrix must stay small beside the codes that it improves.
-        transform = transforms.choose(sample, unit, count >= (16 if whole else 64) * min(length, 256))
+        # Every query pays for PCA's rotation in every shard, which only a large shard earns back.
+        transform = transforms.choose(sample, unit, count >= 256 * min(length, 256))
     basis = transforms.fit(sample, transform, unit)
 
     ends = stage_ends(transforms.coefficients(sample, transform, basis, padded(length)), whole=whole)
