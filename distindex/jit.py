@@ -52,6 +52,9 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
 
     ``allocates=False`` turns reference counting off, which a function that creates no array does
     not need and which would cost more than the work of a small one.
+
+    The kernels of a query spell out reductions such as ``max`` and ``all`` as loops: loading a kernel that
+    uses Numba's own imports SciPy, which takes longer than the rest of a short command.
     """
     if not options.pop("allocates", True):
         options["_nrt"] = False

@@ -141,6 +141,9 @@ class LocalPool:
         self.size = size
         self._worker = factory()
 
+    def share(self, value: Any) -> Any:
+        return value
+
     def run(self, calls: Sequence[Call]) -> list[Any]:
         if len(calls) == 1:
             return [getattr(self._worker, calls[0].method)(*calls[0].arguments)]

@@ -20,6 +20,9 @@ class Pool(Protocol):
     size: int
     in_process: bool
 
+    def share(self, value: Any) -> Any:
+        """A stand-in for a large argument of several calls. It must be passed as a whole argument."""
+
     def run(self, calls: Sequence[Call]) -> list[Any]:
         """Make the calls side by side, and return their results in order."""
 

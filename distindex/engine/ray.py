@@ -81,7 +81,7 @@ class ShardWorker:
         self._factory = factory
         self._worker: Any = None
 
-    def call(self, method: str, arguments: tuple[Any, ...]) -> Any:
+    def call(self, method: str, *arguments: Any) -> Any:
         if self._worker is None:
             self._worker = self._factory()
         return getattr(self._worker, method)(*arguments)
@@ -117,12 +117,16 @@ class RayPool:
             actor = ray.remote(num_cpus=0, memory=1 << 20, max_restarts=-1, max_task_retries=3)(ShardWorker)
             self._actors = [actor.options(**place).remote(factory) for place in _placements(size)]
 
+    def share(self, value: Any) -> Any:
+        with _translating():
+            return ray.put(value)
+
     def run(self, calls: Sequence[Call]) -> list[Any]:
         deadline = None
         with _translating():
             while actors := self._actors:
                 try:
-                    return list(ray.get([actors[c.worker].call.remote(c.method, c.arguments) for c in calls]))
+                    return list(ray.get([actors[c.worker].call.remote(c.method, *c.arguments) for c in calls]))
                 except ActorUnavailableError:
                     # Ray spends its own retries well before it declares a node dead and moves the actor.
                     deadline = deadline or time.monotonic() + PATIENCE_SECONDS

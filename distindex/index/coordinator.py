@@ -35,15 +35,14 @@ Wave = dict[int, list[Visit]]
 
 
 @kernel
-def _turns(lower: np.ndarray, reaches: np.ndarray, owners: np.ndarray, rotation: int) -> np.ndarray:
+def _turns(lower: np.ndarray, reaches: np.ndarray, owners: np.ndarray, workers: int, rotation: int) -> np.ndarray:
     """For each query, the place of each shard among its worker's by lower bound; -1 if it is out of reach.
 
     Among equal bounds the order starts at shard `rotation`, so that chunks do not all begin on one worker.
     """
     turns = np.full(lower.shape, -1, np.int64)
-    taken = np.empty(owners.max() + 1, np.int64)
     for query in range(len(lower)):
-        taken[:] = 0
+        taken = np.zeros(workers, np.int64)
         near = (np.arange(len(owners)) + rotation) % len(owners)
         near = near[lower[query][near] <= reaches[query]]
         for shard in near[np.argsort(lower[query][near], kind="mergesort")]:
@@ -77,6 +76,8 @@ class Search:
         reach = self.limit.copy() if max_leaves else np.minimum(self._guaranteed, radius)
         self._thresholds = Thresholds.start(k, reach, epsilon)
         self._in_process, self._alone = snapshot.pool.in_process, alone
+        # Several calls carry the batch, and Ray would copy a large one for each.
+        self._sent = snapshot.pool.share(batch) if len(batch) >= 32 else batch
         self._rotation = 0 if alone or self._in_process else next(_ROTATIONS)
         # Threads that are all busy gain nothing by dividing shards, and lose each other's thresholds.
         self._owners = snapshot.owners if alone or not self._in_process else 0 * snapshot.owners
@@ -97,15 +98,16 @@ class Search:
             return
         # Where other chunks keep the workers busy, the first wave is just each query's best shard.
         owners = self._owners if self._alone else np.zeros_like(self._owners)
-        turns, done = _turns(self._lower, self._thresholds.limit, owners, self._rotation), 0
+        workers = self._snapshot.pool.size
+        turns, done = _turns(self._lower, self._thresholds.limit, owners, workers, self._rotation), 0
         while (open_ := (turns >= done) & (self._lower <= self._thresholds.reaches()[:, None])).any():
-            done += WIDEST_WAVE * (1 if self._alone else self._snapshot.pool.size) if done else 1
+            done += WIDEST_WAVE * (1 if self._alone else workers) if done else 1
             yield self._visits(open_ & (turns < done))
 
     def _leaf_wave(self, most: int) -> Wave:
         """Each query's best home leaf over all shards, and then leaves by lower bound."""
         asked = self._visits(self._lower <= self._guaranteed[:, None])
-        calls = [Call(worker, "leaves", (self._batch, visits, most)) for worker, visits in asked.items()]
+        calls = [Call(worker, "leaves", (self._sent, visits, most)) for worker, visits in asked.items()]
         leaves = np.concatenate([np.empty((0, 7)), *self._snapshot.ask(calls, self._cost)])
         query, _, _, lower, place, off_centre, _ = leaves.T
         homes = np.lexsort((off_centre, lower, place > 0, query))
@@ -140,7 +142,7 @@ class Search:
         for wave in self.waves():
             while wave:
                 calls = [
-                    Call(worker, "search", (self._batch, visits, self._thresholds))
+                    Call(worker, "search", (self._sent, visits, self._thresholds))
                     for worker, visits in wave.items()
                 ]
                 answers = self._snapshot.ask(calls, self._cost)
@@ -161,7 +163,7 @@ class Search:
             shares = {worker: candidates[owners == worker] for worker in np.unique(owners).tolist()}
         for worker, share in shares.items():
             places = {int(shard): self._snapshot.places[int(shard)] for shard in set(share[:, SHARD].tolist())}
-            calls.append(Call(worker, "refine", (self._batch, places, share, self._k, self.limit)))
+            calls.append(Call(worker, "refine", (self._sent, places, share, self._k, self.limit)))
         return Hits.join(self._snapshot.ask(calls, self._cost))
 
     def nearest(self) -> Hits:

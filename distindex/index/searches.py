@@ -20,6 +20,8 @@ from distindex.tables.buffers import numbers
 
 #: The most queries that go through the shards together.
 CHUNK = 512
+#: On Ray each call also has a fixed cost, which a larger chunk spreads.
+REMOTE_CHUNK = 1024
 #: A distance that another program computed may differ from ours in its last bits, and is still included.
 INCLUSIVE = 1 + 1e-13
 _CHUNK_CELLS = 1 << 21
@@ -27,7 +29,7 @@ _BATCH_ROWS = 1 << 18
 
 
 def _chunks(snapshot: Snapshot, queries: np.ndarray, k: int, width: int) -> list[slice]:
-    most = max(1, min(CHUNK, _CHUNK_CELLS // max(len(snapshot.places), 4 * k, queries.shape[1])))
+    most = max(1, min(CHUNK if snapshot.pool.in_process else REMOTE_CHUNK, _CHUNK_CELLS // max(len(snapshot.places), 4 * k, queries.shape[1])))
     rounds = -(-len(queries) // (most * width))
     count = min(rounds * width, len(queries))
     return [slice(len(queries) * i // count, len(queries) * (i + 1) // count) for i in range(count)]

@@ -3,6 +3,7 @@
 from collections import deque
 
 import numpy as np
+import pyarrow as pa
 
 from distindex.index.filters import Filter
 from distindex.index.hits import Hits, take
@@ -21,6 +22,7 @@ from distindex.search.tree import best_leaves
 from distindex.store.cache import Cache
 from distindex.store.mirrors import Traffic
 from distindex.store.objects import Store
+from distindex.tables import buffers
 
 _REMEMBERED_FILTERS = 8
 
@@ -112,11 +114,17 @@ class Worker:
         traffic = Traffic()
         return Reply(self.shards.raw({0: place}, np.array([0]), np.array([address]), length, traffic), traffic, [])
 
-    def find(self, places: list[Place], where: Filter) -> Reply:
-        """For each shard in which some series pass: its number, their rows' numbers, and their rows."""
+    def find(self, places: list[Place], ids: pa.Array, where: Filter | None) -> Reply:
+        """For each shard with one of these ids that passes: its number, their rows' numbers, their rows."""
+        import pyarrow.compute as pc
+
         traffic, found = Traffic(), []
         for place in places:
-            if len(numbers := np.flatnonzero(self.shards.passing_rows(place, where, traffic))):
+            named = pc.is_in(self.shards.rows(place, traffic)["id"], ids).combine_chunks()
+            numbers = buffers.numbers(pc.indices_nonzero(named)).astype(np.int64)
+            if where is not None and len(numbers):
+                numbers = numbers[self.shards.passing_rows(place, where, traffic)[numbers]]
+            if len(numbers):
                 found.append((place.number, numbers, take(self.shards.rows(place, traffic), numbers)))
         return Reply(found, traffic, [])
 

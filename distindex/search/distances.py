@@ -68,7 +68,10 @@ def _normalise(rows: np.ndarray, order: np.ndarray) -> None:
         deviation = _deviation(x, order, squares, partial)
         # A constant row's deviation is the rounding error of its mean, so only these can be constant.
         if deviation <= abs(mean) * 1e-12 + UNDERFLOW:
-            scale = 0.0 if x.max() == x.min() else 2.0**600 if deviation <= UNDERFLOW else 1.0
+            scale = 0.0
+            for j in range(len(x)):
+                if x[j] != x[0]:
+                    scale = 2.0**600 if deviation <= UNDERFLOW else 1.0
             for j in range(len(x)):
                 x[j] *= scale
             deviation = _deviation(x, order, squares, partial) if scale else 1.0

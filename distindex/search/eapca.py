@@ -120,7 +120,7 @@ def group_bounds(
     lower = np.full((len(queries), len(groups) - 1), np.inf)
     upper = np.zeros(lower.shape)
     guaranteed = np.full(len(queries), np.inf)
-    reach = np.empty(len(counts))
+    reach, nearer = np.empty(len(counts)), np.empty(len(counts), np.int64)
     for q in range(len(queries)):
         for g in range(len(groups) - 1):
             for node in range(groups[g], groups[g + 1]):
@@ -130,11 +130,13 @@ def group_bounds(
                 if 0 < k <= counts[node]:
                     guaranteed[q] = min(guaranteed[q], reach[node])
         if k > 0:  # several smaller nodes together may do better than any one
-            nearer = np.flatnonzero(reach < guaranteed[q])
-            held = 0
-            for i in np.argsort(reach[nearer]):
+            size = held = 0
+            for node in range(len(counts)):
+                if reach[node] < guaranteed[q]:
+                    nearer[size], reach[size], size = node, reach[node], size + 1
+            for i in np.argsort(reach[:size], kind="mergesort"):
                 held += counts[nearer[i]]
                 if held >= k:
-                    guaranteed[q] = reach[nearer[i]]
+                    guaranteed[q] = reach[i]
                     break
     return lower, upper, guaranteed

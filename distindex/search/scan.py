@@ -44,6 +44,18 @@ def _scan_span(sieve: Sieve, q: int, start: int, stop: int, allowed: np.ndarray)
 
 
 @kernel(allocates=False)
+def _lacks_pages(sieve: Sieve, first: int, stop: int) -> bool:
+    """Whether any stage of these tiles is missing. All that are, are noted."""
+    lacks = False
+    for stage in range(len(sieve.missing)):
+        for page in range(first // PAGE_TILES, (stop - 1) // PAGE_TILES + 1):
+            if not sieve.codes.present[stage, page]:
+                sieve.missing[stage, page] = lacks = True
+                sieve.state[OUTCOME] = max(sieve.state[OUTCOME], PAGES_MISSING)
+    return lacks
+
+
+@kernel(allocates=False)
 def _mark_tiles(
     tree: Tree, pyramid: np.ndarray, widths: np.ndarray, limit: float, stack: np.ndarray, wanted: np.ndarray
 ) -> None:
@@ -138,13 +150,8 @@ def scan_shard(
             leaf = home_leaf(tree, pyramid)
             if k and lower_bound(tree.synopses, leaf, pyramid, widths) <= reach(thresholds, query):
                 seeds[q, 0], seeds[q, 1] = tree.start[leaf] // LANES, (tree.stop[leaf] - 1) // LANES + 1
-                pages = slice(seeds[q, 0] // PAGE_TILES, (seeds[q, 1] - 1) // PAGE_TILES + 1)
-                if thresholds.best[query, 0] == np.inf and not codes.present[:, pages].all():
-                    # Without a threshold the sweep would ask for every page.
-                    sieve.missing[:, pages], sieve.state[OUTCOME] = (
-                        True,
-                        max(sieve.state[OUTCOME], PAGES_MISSING),
-                    )
+                # Without a threshold the sweep would ask for every page, so the seed's have to come first.
+                if thresholds.best[query, 0] == np.inf and _lacks_pages(sieve, seeds[q, 0], seeds[q, 1]):
                     continue
                 _scan_span(sieve, q, seeds[q, 0] * LANES, seeds[q, 1] * LANES, allowed)
             _mark_tiles(tree, pyramid, widths, reach(thresholds, query), stack, wanted[q])

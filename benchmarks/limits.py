@@ -1,0 +1,45 @@
+"""How near white noise, where nothing is pruned, comes to the machine's limits: ``python -m benchmarks.limits``."""
+
+import numba
+import numpy as np
+
+import distindex
+from benchmarks import datasets
+from benchmarks.knn import time_index
+from benchmarks.report import seconds, table
+from benchmarks.workspace import compile_kernels, scratch
+from distindex.engine.local import cores, side_by_side
+from distindex.search.lanes import store
+from distindex.search.products import dots
+
+COUNT, LENGTH, ROUNDS = 1_000_000, 256, 1_000_000
+
+
+@numba.njit(nogil=True)
+def _multiply(tile: np.ndarray, queries: np.ndarray, out: np.ndarray) -> None:
+    """Nothing but the int8 products, on a tile that stays in the first-level cache."""
+    for i in range(ROUNDS):
+        starts = (i % 16 * LENGTH, (i % 16 + 1) * LENGTH)
+        first, second = dots(tile, 0, None, LENGTH, queries, starts, (np.int32(0), np.int32(0)))
+        store(out, i % 16 * 64, first + second)
+
+
+if __name__ == "__main__":
+    with scratch(2) as room:
+        compile_kernels(room)
+        series, queries = datasets.load("noise")
+        with distindex.build(series, room / "index", engine="local") as index:
+            index.knn(queries)
+            alone, batched = time_index(index, queries, 10)
+        code_bytes = sum(path.stat().st_size for path in (room / "index").rglob("codes-*"))
+    spare = np.zeros(64 * LENGTH + 64, np.uint8)
+    given = spare[-spare.ctypes.data % 64 :], np.ones(17 * LENGTH, np.int8)
+    jobs = [lambda: _multiply(*given, np.empty(1024, np.float32))] * cores()
+    products = cores() * ROUNDS * 2 * 64 * LENGTH / seconds(lambda: side_by_side(jobs), 5)
+    parts = np.array_split(series.view(np.int64), cores())
+    streamed = series.nbytes / seconds(lambda: side_by_side([part.max for part in parts]), 5)
+    rows = [
+        ["a batch, G int8 products a second", COUNT * LENGTH / batched / 1e6, products / 1e9],
+        ["one query, GB of codes a second", code_bytes / alone / 1e6, streamed / 1e9],
+    ]
+    table("White noise", ["", "search", "the machine", "share"], [[*row, f"{row[1] / row[2]:.0%}"] for row in rows])
