@@ -1,5 +1,7 @@
 """Fetching stored series: by id, or those behind some hits."""
 
+import re
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from typing import Any
 
@@ -9,10 +11,10 @@ import pyarrow as pa
 from distindex.engine import Call
 from distindex.errors import AmbiguousIdError, UnknownIdError
 from distindex.index.files import ORIGIN
-from distindex.index.filters import checked_expression, members
+from distindex.index.filters import members
 from distindex.index.snapshot import Cost, Snapshot
 from distindex.search.candidates import POSITION, SHARD, column
-from distindex.tables.buffers import to_arrow
+from distindex.tables.buffers import strings, to_arrow
 
 
 def _ambiguous(given: Any, rows: list[dict[str, Any]]) -> AmbiguousIdError:
@@ -30,20 +32,32 @@ def _ambiguous(given: Any, rows: list[dict[str, Any]]) -> AmbiguousIdError:
     )
 
 
+def _in_own_type(ids: list[Any], field: pa.Field) -> pa.Array:
+    """The usual kinds go round Arrow's own conversion, which would import pandas."""
+    if field.type == pa.string() and all(isinstance(given, str) for given in ids):
+        return strings(ids)
+    digits = (isinstance(given, int | np.integer | str) and re.fullmatch("[0-9]{1,18}", str(given)) for given in ids)
+    if field.type == pa.int64() and all(digits):
+        return to_arrow(np.array([int(given) for given in ids], np.int64))
+    return members(ids, field, from_text=True)
+
+
 def series_by_id(snapshot: Snapshot, ids: list[Any], where: Any) -> list[np.ndarray]:
     """The one series that each id names among those that pass `where`. An id may be spelled as text."""
-    import pyarrow.compute as pc
+    scope, cost = snapshot.scope(where), Cost()
+    wanted = _in_own_type(ids, snapshot.settings.layout.schema.field("id"))
+    keys = wanted.to_pylist()
+    plain = sorted(key for key in keys if isinstance(key, int | str))
 
-    schema, cost = snapshot.settings.layout.schema, Cost()
-    wanted = members(ids, schema.field("id"), from_text=True)
-    expression = pc.field("id").isin(wanted.drop_null())
-    if where is not None and (not isinstance(where, list | tuple) or where):
-        expression &= checked_expression(where, schema)
-    scope = snapshot.scope(expression)
-    firsts = (number for number in np.flatnonzero(scope.possible) if not snapshot.places[number].part)
-    calls = [
-        Call(worker, "find", (places, scope.where)) for worker, places in snapshot.spread(firsts).items()
-    ]
+    def may_hold(number: int) -> bool:
+        bundle, part = snapshot.manifest.shards[number]
+        if part or not plain or "id" not in bundle.statistics:
+            return not part
+        least, most = bundle.statistics["id"]
+        return bisect_left(plain, least) < bisect_right(plain, most)
+
+    spread = snapshot.spread(filter(may_hold, np.flatnonzero(scope.possible).tolist()))
+    calls = [Call(worker, "find", (places, wanted, scope.where)) for worker, places in spread.items()]
     found = {
         shard: (numbers, rows) for answer in snapshot.ask(calls, cost) for shard, numbers, rows in answer
     }
@@ -52,7 +66,6 @@ def series_by_id(snapshot: Snapshot, ids: list[Any], where: Any) -> list[np.ndar
     for shard, (_, rows) in found.items():
         for i, value in enumerate(rows["id"].to_pylist()):
             fits[value].append((shard, i))
-    keys = wanted.to_pylist()
     for given, key in zip(ids, keys, strict=True):
         if not fits[key]:
             raise UnknownIdError(

@@ -175,6 +175,7 @@ class OpenShards:
 
     def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[Any]:
         """For each shard, the whole series that have these sorted rows."""
+        self.records.gatherer.forget()  # nothing else on this path would notice a vacuum
         places = dict(enumerate(place for place, _ in wanted))
         shards = np.repeat(np.arange(len(wanted)), [len(rows) for _, rows in wanted])
         found = self.records.read(places, shards, np.concatenate([rows for _, rows in wanted]), traffic)

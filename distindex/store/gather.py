@@ -2,6 +2,7 @@
 
 import os
 import resource
+import time
 import weakref
 from itertools import pairwise
 from typing import ClassVar
@@ -18,6 +19,8 @@ from distindex.store.objects import Ranges, Store
 MANY = 256
 GAP_BYTES = 1 << 16
 _FILES_AT_ONCE = 32
+#: An open file keeps its disk space even after a vacuum, so none is used for longer than this.
+_KEEP_SECONDS = 60
 
 _pread = types.ExternalFunction("pread", types.intp(types.int32, types.uintp, types.intp, types.int64))
 
@@ -54,7 +57,7 @@ class Gatherer:
 
     def __init__(self, store: Store):
         self._store = store
-        self._kept: dict[str, _OpenFile] = {}
+        self.forget()
 
     def gather(
         self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, size: int, traffic: Traffic
@@ -71,8 +74,9 @@ class Gatherer:
         return out
 
     def forget(self) -> None:
-        """Let go of the open files, so that one which was replaced is read anew."""
-        self._kept = {}
+        """Let go of the open files, so that one which was replaced or deleted is noticed."""
+        self._kept: dict[str, _OpenFile] = {}
+        self._expiry = time.monotonic() + _KEEP_SECONDS
 
     def _open(self, key: str) -> _OpenFile:
         file = _OpenFile(self._store.path(key))
@@ -82,6 +86,8 @@ class Gatherer:
         return file
 
     def _from_disk(self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> bool:
+        if time.monotonic() > self._expiry:
+            self.forget()
         for first in range(0, len(keys), _FILES_AT_ONCE):
             try:
                 files = [self._kept.get(key) or self._open(key) for key in keys[first:][:_FILES_AT_ONCE]]
