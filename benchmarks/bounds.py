@@ -36,7 +36,10 @@ def histograms(index: distindex.Index, series: np.ndarray, queries: np.ndarray) 
     exact = np.histogram(exact_distances(series, queries[0]), found[0].edges)[0]
     if not ((found[0].lower <= exact) & (exact <= found[0].upper)).all():
         raise SystemExit("a histogram's bounds do not hold")
-    error = max(np.abs(h.estimate - c).sum() / 2 / len(series) for h, c in zip(found, [exact, *counts[1:]], strict=True))
+    error = max(
+        np.abs(h.estimate - c).sum() / 2 / len(series)
+        for h, c in zip(found, [exact, *counts[1:]], strict=True)
+    )
     return [ours, theirs / len(queries) * 1000, float(error)]
 
 
@@ -45,10 +48,15 @@ def ranges(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> l
     flat.add(series)
     hundredth = index.knn(queries, 100).distances[99::100]
     pairs = list(zip(queries[:15], hundredth, strict=False))
-    if index.within(*pairs[0]).ids != np.argsort(exact_distances(series, queries[0]), kind="stable")[:100].tolist():
+    if (
+        index.within(*pairs[0]).ids
+        != np.argsort(exact_distances(series, queries[0]), kind="stable")[:100].tolist()
+    ):
         raise SystemExit("a range was answered wrongly")
     ours = seconds(lambda: [index.within(query, radius) for query, radius in pairs], 3) / len(pairs)
-    theirs = seconds(lambda: [flat.range_search(query[None], radius**2) for query, radius in pairs]) / len(pairs)
+    theirs = seconds(lambda: [flat.range_search(query[None], radius**2) for query, radius in pairs]) / len(
+        pairs
+    )
     # A batch has one radius: the one at which its queries match a hundred series on average.
     low, high = 0.0, float(np.median(hundredth))
     for _ in range(8):
@@ -58,14 +66,24 @@ def ranges(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> l
     time.sleep(0.3)
     batch = seconds(lambda: index.within(queries, radius).to_arrow(), 3)
     their_batch = seconds(lambda: flat.range_search(queries, radius**2))
-    return [ours * 1000, theirs * 1000, f"{theirs / ours:.0f}x", batch, their_batch, f"{their_batch / batch:.0f}x"]
+    return [
+        ours * 1000,
+        theirs * 1000,
+        f"{theirs / ours:.0f}x",
+        batch,
+        their_batch,
+        f"{their_batch / batch:.0f}x",
+    ]
 
 
 def filters(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> list[Any]:
     where, kept = [("lot", "=", 7)], np.arange(7, len(series), 1000)
     index.knn(queries[0], where=[("lot", "=", 8)])
     first = seconds(lambda: index.knn(queries[0], where=where)) * 1000
-    if index.knn(queries[0], where=where).ids != kept[np.argsort(distances(series[kept], queries[0]))[:10]].tolist():
+    if (
+        index.knn(queries[0], where=where).ids
+        != kept[np.argsort(distances(series[kept], queries[0]))[:10]].tolist()
+    ):
         raise SystemExit("a filtered query was answered wrongly")
     alone = one_at_a_time(lambda query: index.knn(query, where=where), queries)
     batch = seconds(lambda: index.knn(queries, where=where).to_arrow(), 3)
@@ -82,14 +100,23 @@ def recalls(index: distindex.Index, queries: np.ndarray) -> list[str]:
     return cells
 
 
-SETTINGS: list[dict[str, Any]] = [{}, *({"epsilon": e} for e in (0.1, 0.5, 2)), *({"max_leaves": n} for n in (100, 10, 1))]
+SETTINGS: list[dict[str, Any]] = [
+    {},
+    *({"epsilon": e} for e in (0.1, 0.5, 2)),
+    *({"max_leaves": n} for n in (100, 10, 1)),
+]
 
 
 def run(folder: Path) -> None:
     rows: dict[str, list[Any]] = {"histograms": [], "ranges": [], "filters": [], "recalls": []}
     for name, target in HISTOGRAM_TARGETS.items():
         series, queries = datasets.load(name)
-        data = pa.table({"values": pa.FixedSizeListArray.from_arrays(series.ravel(), 256), "lot": np.arange(len(series)) % 1000})
+        data = pa.table(
+            {
+                "values": pa.FixedSizeListArray.from_arrays(series.ravel(), 256),
+                "lot": np.arange(len(series)) % 1000,
+            }
+        )
         with distindex.build(data, folder / name, engine="local") as index:
             index.knn(queries[:64])
             ours, theirs, error = histograms(index, series, queries[:20])
@@ -101,7 +128,11 @@ def run(folder: Path) -> None:
                 rows["filters"].append([name, *filters(index, series, queries)])
                 rows["ranges"].append([name, *ranges(index, series, queries)])
         shutil.rmtree(folder / name)
-    table("A 50-bin histogram, ms", ["data", "distindex", "NumPy scan", "ratio (target)", "worst total variation"], rows["histograms"])
+    table(
+        "A 50-bin histogram, ms",
+        ["data", "distindex", "NumPy scan", "ratio (target)", "worst total variation"],
+        rows["histograms"],
+    )
     header = ["data", "alone", "FAISS Flat", "ratio", "batched", "FAISS Flat", "ratio"]
     table("A range that holds about 100 series, ms per query", header, rows["ranges"])
     header = ["data", "no filter", "0.1% kept", "a new filter's first query"]

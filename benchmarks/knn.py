@@ -50,7 +50,9 @@ def time_index(index: distindex.Index, queries: np.ndarray, k: int) -> Timing:
     return Timing(alone, seconds(lambda: index.knn(queries, k).to_arrow()) / len(queries) * 1000)
 
 
-def compare(folder: Path, name: str, length: int, ks: tuple[int, ...], count: int = 1_000_000) -> dict[Any, Any]:
+def compare(
+    folder: Path, name: str, length: int, ks: tuple[int, ...], count: int = 1_000_000
+) -> dict[Any, Any]:
     """Build times by name, timings by (name, k), and the raw series read for each query by k."""
     series, queries = datasets.load(name, length, count)
     found: dict[Any, Any] = {"count": len(series)}
@@ -71,7 +73,9 @@ def compare(folder: Path, name: str, length: int, ks: tuple[int, ...], count: in
             peer = make(series)
             found[peer_name] = peer.build_seconds
             for k in ks:  # the index is timed again beside each peer, since the machine's speed drifts
-                found[peer_name, k] = time_peer(peer_name, lambda q, k=k, peer=peer: peer.search(q, k), queries)
+                found[peer_name, k] = time_peer(
+                    peer_name, lambda q, k=k, peer=peer: peer.search(q, k), queries
+                )
                 ours[k].append(time_index(index, queries, k))
             del peer
     return found | {("distindex", k): Timing(*map(median, zip(*ours[k], strict=True))) for k in ks}

@@ -1,4 +1,4 @@
-"""How near white noise, where nothing is pruned, comes to the machine's limits: ``python -m benchmarks.limits``."""
+"""How near a search of white noise comes to the machine's limits: ``python -m benchmarks.limits``."""
 
 import numba
 import numpy as np
@@ -42,4 +42,8 @@ if __name__ == "__main__":
         ["a batch, G int8 products a second", COUNT * LENGTH / batched / 1e6, products / 1e9],
         ["one query, GB of codes a second", code_bytes / alone / 1e6, streamed / 1e9],
     ]
-    table("White noise", ["", "search", "the machine", "share"], [[*row, f"{row[1] / row[2]:.0%}"] for row in rows])
+    table(
+        "White noise",
+        ["", "search", "the machine", "share"],
+        [[*row, f"{row[1] / row[2]:.0%}"] for row in rows],
+    )

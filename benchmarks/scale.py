@@ -68,10 +68,16 @@ def growth(folder: Path) -> None:
             rows.append([(number + 1) * FILE_SERIES, *times, peak])
             shutil.rmtree(folder / "index")
     rows.append(["growth", *(f"{b / a:.1f}x" for a, b in zip(rows[0][1:], rows[1][1:], strict=True))])
-    table("Walks from Parquet", ["series", "build, s", "alone, ms", "batched, ms", "peak private memory, MB"], rows)
+    table(
+        "Walks from Parquet",
+        ["series", "build, s", "alone, ms", "batched, ms", "peak private memory, MB"],
+        rows,
+    )
     before, peak = watched("job", folder / "data" / "day=00" / "part.parquet", folder)
     raw = FILE_SERIES * 256 * 4 / 1e6
-    table("One build task", ["raw, MB", "peak rise, MB", "ratio"], [[raw, peak - before, (peak - before) / raw]])
+    table(
+        "One build task", ["raw, MB", "peak rise, MB", "ratio"], [[raw, peak - before, (peak - before) / raw]]
+    )
 
 
 def shards(folder: Path) -> None:
@@ -96,14 +102,24 @@ def shards(folder: Path) -> None:
     table("1M walks", ["", "this", "against", "ratio"], rows)
 
     manifest = many._snapshot.manifest
-    copies = [replace(bundle, name=f"{copy:016x}{bundle.name[16:]}") for copy in range(100) for bundle in manifest.bundles]
+    copies = [
+        replace(bundle, name=f"{copy:016x}{bundle.name[16:]}")
+        for copy in range(100)
+        for bundle in manifest.bundles
+    ]
     snapshot = Snapshot(replace(manifest, bundles=copies), many._workers)
 
     def plan(query: np.ndarray) -> None:
-        waves = Search(snapshot, Batch(query.astype(np.float64), None), snapshot.scope(None), Cost(), alone=True, k=10).waves()
+        waves = Search(
+            snapshot, Batch(query.astype(np.float64), None), snapshot.scope(None), Cost(), alone=True, k=10
+        ).waves()
         next(waves)
 
-    table("The coordinator", ["shard summaries", "ms to plan a query"], [[len(copies), one_at_a_time(plan, queries[:50])]])
+    table(
+        "The coordinator",
+        ["shard summaries", "ms to plan a query"],
+        [[len(copies), one_at_a_time(plan, queries[:50])]],
+    )
 
 
 def start_up(folder: Path) -> None:
@@ -118,10 +134,16 @@ def start_up(folder: Path) -> None:
         "distindex knn INDEX --id 0": [*knn, "--id", "0"],
     }
     times = [
-        seconds(lambda given=given: subprocess.run([sys.executable, *given], check=True, capture_output=True), 7)
+        seconds(
+            lambda given=given: subprocess.run([sys.executable, *given], check=True, capture_output=True), 7
+        )
         for given in commands.values()
     ]
-    table("Start-up", ["command", "s", "ratio"], [[name, t, f"{t / times[0]:.2f}x"] for name, t in zip(commands, times, strict=True)])
+    table(
+        "Start-up",
+        ["command", "s", "ratio"],
+        [[name, t, f"{t / times[0]:.2f}x"] for name, t in zip(commands, times, strict=True)],
+    )
 
 
 def first_compilation(folder: Path) -> None:
@@ -131,7 +153,12 @@ def first_compilation(folder: Path) -> None:
     table("A small build, kNN and histogram", ["with no kernel cache, s", "with it, s"], [[cold, warm]])
 
 
-PARTS = {"shards": (shards, 4), "start-up": (start_up, 1), "compilation": (first_compilation, 1), "growth": (growth, 26)}
+PARTS = {
+    "shards": (shards, 4),
+    "start-up": (start_up, 1),
+    "compilation": (first_compilation, 1),
+    "growth": (growth, 26),
+}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["job"]:

@@ -63,7 +63,9 @@ def slowed(options: dict[str, str]) -> Iterator[tuple[dict[str, str], Any]]:
             relay.kill()
 
 
-def first_query(uri: str, options: dict[str, str], folder: Path, query: np.ndarray) -> tuple[float, list[int]]:
+def first_query(
+    uri: str, options: dict[str, str], folder: Path, query: np.ndarray
+) -> tuple[float, list[int]]:
     compile_kernels(folder)
     start = time.perf_counter()
     found = distindex.open(uri, storage_options=options, cache_dir=folder / "cache").knn(query)
@@ -72,7 +74,9 @@ def first_query(uri: str, options: dict[str, str], folder: Path, query: np.ndarr
 
 def parquet_scan(name: str, options: dict[str, str], query: np.ndarray) -> list[int]:
     keys = {"access_key": options["key"], "secret_key": options["secret"], "region": "us-east-1"}
-    source = ds.dataset(f"data/{name}/source", filesystem=S3FileSystem(endpoint_override=options["endpoint_url"], **keys))
+    source = ds.dataset(
+        f"data/{name}/source", filesystem=S3FileSystem(endpoint_override=options["endpoint_url"], **keys)
+    )
     batches = [
         (batch["id"].to_numpy(), batch["values"].flatten().to_numpy().reshape(len(batch), -1) @ query)
         for batch in source.to_batches()
@@ -93,7 +97,9 @@ def measure(name: str, folder: Path) -> list[list[Any]]:
     with seaweedfs(volume_megabytes=1024) as direct, slowed(direct) as (options, totals):
         for number, part in enumerate(np.array_split(np.arange(len(series)), -(-len(series) // 250_000))):
             write_series(folder / "part.parquet", series[part], part[0])
-            s3fs.S3FileSystem(**direct).put_file(folder / "part.parquet", f"data/{name}/source/{number}.parquet")
+            s3fs.S3FileSystem(**direct).put_file(
+                folder / "part.parquet", f"data/{name}/source/{number}.parquet"
+            )
         distindex.build(f"s3://data/{name}/source", uri, storage_options=direct, engine="local")
 
         def row(label: str, work: Callable[[], float | None], repeats: int = 1) -> None:
@@ -112,7 +118,9 @@ def measure(name: str, folder: Path) -> list[list[Any]]:
 
         row("open and first query, empty cache", in_new_process)
         row("the same in a second process", in_new_process)
-        with distindex.open(uri, storage_options=options, cache_dir=folder / "cache", engine="local") as index:
+        with distindex.open(
+            uri, storage_options=options, cache_dir=folder / "cache", engine="local"
+        ) as index:
             check(found := index.knn(queries[:32]), series, queries[:32], 10)
             if answers != [found.ids[:10]] * 2:
                 raise SystemExit("a first query was answered wrongly")

@@ -44,7 +44,9 @@ def run(folder: Path) -> None:
             fast = seconds(lambda queries=queries: [index.knn(query, K) for query in queries]) / count
             rows.append([length, fast * 1000, slow * 1000, f"{slow / fast:.1f}x"])
         size = index.info()["bytes"] / len(index)
-        title = f"Ten matches among {len(index):,} ECG windows ({size:.0f} bytes each, built in {built:.0f} s)"
+        title = (
+            f"Ten matches among {len(index):,} ECG windows ({size:.0f} bytes each, built in {built:.0f} s)"
+        )
     table(title, ["query length", "distindex, ms", "STUMPY, ms", "ratio"], rows)
 
 

@@ -54,5 +54,7 @@ def check(found: distindex.Neighbors, series: np.ndarray, queries: np.ndarray, k
             near = np.flatnonzero(row <= row[ids[number]].max() + 0.1)
             true = distances(series[near], queries[number])
             best = np.lexsort((near, true))[:k]
-            if near[best].tolist() != ids[number].tolist() or not np.allclose(true[best], measured[number], 1e-9, 0):
+            if near[best].tolist() != ids[number].tolist() or not np.allclose(
+                true[best], measured[number], 1e-9, 0
+            ):
                 raise SystemExit(f"query {number} was answered wrongly")

@@ -4,13 +4,13 @@ import hashlib
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from pickle import UnpicklingError
 from typing import Any, TypeVar, cast, overload
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -43,6 +43,23 @@ class _KernelCache(FunctionCache):
         return None
 
 
+class _LazyCache:
+    """Looks for a cache folder only once its kernel is called; most kernels are only ever inlined."""
+
+    def __init__(self, function: Callable[..., Any]):
+        self._function = function
+
+    @cached_property
+    def _cache(self) -> Any:
+        try:
+            return _KernelCache(self._function)
+        except RuntimeError:  # with nowhere to write, each process compiles for itself
+            return NullCache()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+
 @overload
 def kernel(function: F, /) -> F: ...
 @overload
@@ -63,8 +80,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
         compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
         if numba.config.DISABLE_JIT:
             return function
-        with suppress(RuntimeError):  # with nowhere to write, each process compiles for itself
-            compiled._cache = _KernelCache(function)
+        compiled._cache = _LazyCache(function)
         return cast(F, compiled)
 
     return compile_lazily(function) if function else compile_lazily

@@ -41,14 +41,18 @@ def window_matches(signals, query, normalize=True, stride=1):
             windows = sliding_window_view(np.asarray(signal, np.float64), len(query))[::stride]
             whole = np.flatnonzero(~np.isnan(windows).any(axis=1))
             true = distances(windows[whole], query, normalize)
-            matches += [(d, number, start * stride) for d, start in zip(true.tolist(), whole.tolist(), strict=True)]
+            matches += [
+                (d, number, start * stride) for d, start in zip(true.tolist(), whole.tolist(), strict=True)
+            ]
     return sorted(matches)
 
 
 def excluding(matches, exclusion, k=None):
     kept = []
     for match in matches:
-        if len(kept) != k and all(other[1] != match[1] or abs(other[2] - match[2]) > exclusion for other in kept):
+        if len(kept) != k and all(
+            other[1] != match[1] or abs(other[2] - match[2]) > exclusion for other in kept
+        ):
             kept.append(match)
     return kept
 

@@ -20,7 +20,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
@@ -34,7 +36,9 @@ def test_links_and_commands(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
     commands = typer.main.get_command(app).commands
-    for line in re.findall(r"^distindex (.*)", "\n".join(blocks(page, "(?:sh|bash)")).replace("\\\n", " "), re.MULTILINE):
+    for line in re.findall(
+        r"^distindex (.*)", "\n".join(blocks(page, "(?:sh|bash)")).replace("\\\n", " "), re.MULTILINE
+    ):
         name, *words = shlex.split(line, comments=True)
         known = {option for given in commands[name].params for option in (*given.opts, *given.secondary_opts)}
         assert {word.partition("=")[0] for word in words if word.startswith("--")} <= known, line
@@ -43,5 +47,7 @@ def test_links_and_commands(page):
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = [module.name for module in pkgutil.walk_packages(distindex.__path__, "distindex.")]
-    failed, attempted = map(sum, zip(*(doctest.testmod(importlib.import_module(name))[:2] for name in names), strict=True))
+    failed, attempted = map(
+        sum, zip(*(doctest.testmod(importlib.import_module(name))[:2] for name in names), strict=True)
+    )
     assert attempted > 0 == failed

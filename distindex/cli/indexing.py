@@ -79,12 +79,29 @@ def build(
     """Index the series in SOURCE."""
     with session(ray, verbose) as engine:
         built = distindex.build(
-            source, index, values=names(values), id=names(id), time=time, columns=names(columns), window=window,
-            stride=stride, normalize=normalize, on_bad=on_bad, duplicates=duplicates,
-            resample=_number_or_text(resample), fill=_number_or_text(fill), max_gap=_number_or_text(max_gap),
-            shard_size=shard_size, leaf_size=leaf_size, transform=transform, mode=mode,
-            storage_options=pairs(storage_option), read_options=pairs(read), engine=engine, progress=progress,
-        )  # fmt: skip
+            source,
+            index,
+            values=names(values),
+            id=names(id),
+            time=time,
+            columns=names(columns),
+            window=window,
+            stride=stride,
+            normalize=normalize,
+            on_bad=on_bad,
+            duplicates=duplicates,
+            resample=_number_or_text(resample),
+            fill=_number_or_text(fill),
+            max_gap=_number_or_text(max_gap),
+            shard_size=shard_size,
+            leaf_size=leaf_size,
+            transform=transform,
+            mode=mode,
+            storage_options=pairs(storage_option),
+            read_options=pairs(read),
+            engine=engine,
+            progress=progress,
+        )
         _show_info(built.info(), format)
 
 

@@ -100,15 +100,27 @@ def knn(
     queries: Queries = None,
     k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours.")] = 10,
     where: Where = None,
-    epsilon: Annotated[float, typer.Option(help="Accept distances up to 1 + epsilon times the true ones.")] = 0.0,
+    epsilon: Annotated[
+        float, typer.Option(help="Accept distances up to 1 + epsilon times the true ones.")
+    ] = 0.0,
     max_leaves: Annotated[int | None, typer.Option(help="Search only this many leaves.")] = None,
     exclusion: Exclusion = None,
-    id: Id = None, start: Start = None, id_where: IdWhere = None, values: Values = None, read: ReadOption = None,
-    output: OutputOption = None, plot: PlotOption = None, progress: ProgressOption = None,
-    version: VersionOption = None, cache_dir: CacheDir = None, cache_size: CacheSize = None,
-    ray: RayOption = None, format: FormatOption = Format.table, storage_option: StorageOption = None,
+    id: Id = None,
+    start: Start = None,
+    id_where: IdWhere = None,
+    values: Values = None,
+    read: ReadOption = None,
+    output: OutputOption = None,
+    plot: PlotOption = None,
+    progress: ProgressOption = None,
+    version: VersionOption = None,
+    cache_dir: CacheDir = None,
+    cache_size: CacheSize = None,
+    ray: RayOption = None,
+    format: FormatOption = Format.table,
+    storage_option: StorageOption = None,
     verbose: VerboseOption = False,
-) -> None:  # fmt: skip
+) -> None:
     """Find the k nearest series to each query."""
     with _opened(context) as (opened, asked):
         found = opened.knn(asked, k, where=where, epsilon=epsilon, max_leaves=max_leaves, exclusion=exclusion)
@@ -127,12 +139,22 @@ def within(
     stream: Annotated[
         bool, typer.Option("--stream", help="Write a .parquet --output as found: any size, but unranked.")
     ] = False,
-    id: Id = None, start: Start = None, id_where: IdWhere = None, values: Values = None, read: ReadOption = None,
-    output: OutputOption = None, plot: PlotOption = None, progress: ProgressOption = None,
-    version: VersionOption = None, cache_dir: CacheDir = None, cache_size: CacheSize = None,
-    ray: RayOption = None, format: FormatOption = Format.table, storage_option: StorageOption = None,
+    id: Id = None,
+    start: Start = None,
+    id_where: IdWhere = None,
+    values: Values = None,
+    read: ReadOption = None,
+    output: OutputOption = None,
+    plot: PlotOption = None,
+    progress: ProgressOption = None,
+    version: VersionOption = None,
+    cache_dir: CacheDir = None,
+    cache_size: CacheSize = None,
+    ray: RayOption = None,
+    format: FormatOption = Format.table,
+    storage_option: StorageOption = None,
     verbose: VerboseOption = False,
-) -> None:  # fmt: skip
+) -> None:
     """Find every series within a radius of each query."""
     with _opened(context) as (opened, asked):
         if not stream:
@@ -151,12 +173,22 @@ def count(
     radius: Radius,
     queries: Queries = None,
     where: Where = None,
-    exact: Annotated[bool, typer.Option("--exact", help="Read the series that the bounds leave open.")] = False,
-    id: Id = None, start: Start = None, id_where: IdWhere = None, values: Values = None, read: ReadOption = None,
-    version: VersionOption = None, cache_dir: CacheDir = None, cache_size: CacheSize = None,
-    ray: RayOption = None, format: FormatOption = Format.table, storage_option: StorageOption = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Read the series that the bounds leave open.")
+    ] = False,
+    id: Id = None,
+    start: Start = None,
+    id_where: IdWhere = None,
+    values: Values = None,
+    read: ReadOption = None,
+    version: VersionOption = None,
+    cache_dir: CacheDir = None,
+    cache_size: CacheSize = None,
+    ray: RayOption = None,
+    format: FormatOption = Format.table,
+    storage_option: StorageOption = None,
     verbose: VerboseOption = False,
-) -> None:  # fmt: skip
+) -> None:
     """Bound how many series lie within a radius of one query."""
     with _opened(context) as (opened, asked):
         found = opened.count(asked, radius, where=where, exact=exact)
@@ -194,12 +226,21 @@ def histogram(
     quantile: Annotated[
         list[float] | None, typer.Option(help="Print instead the radius that holds this share. Repeatable.")
     ] = None,
-    id: Id = None, start: Start = None, id_where: IdWhere = None, values: Values = None, read: ReadOption = None,
-    output: OutputOption = None, plot: PlotOption = None,
-    version: VersionOption = None, cache_dir: CacheDir = None, cache_size: CacheSize = None,
-    ray: RayOption = None, format: FormatOption = Format.table, storage_option: StorageOption = None,
+    id: Id = None,
+    start: Start = None,
+    id_where: IdWhere = None,
+    values: Values = None,
+    read: ReadOption = None,
+    output: OutputOption = None,
+    plot: PlotOption = None,
+    version: VersionOption = None,
+    cache_dir: CacheDir = None,
+    cache_size: CacheSize = None,
+    ray: RayOption = None,
+    format: FormatOption = Format.table,
+    storage_option: StorageOption = None,
     verbose: VerboseOption = False,
-) -> None:  # fmt: skip
+) -> None:
     """Show how far one query is from everything, with guaranteed bounds."""
     with _opened(context) as (opened, asked):
         import pyarrow as pa

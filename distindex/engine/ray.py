@@ -126,7 +126,9 @@ class RayPool:
         with _translating():
             while actors := self._actors:
                 try:
-                    return list(ray.get([actors[c.worker].call.remote(c.method, *c.arguments) for c in calls]))
+                    return list(
+                        ray.get([actors[c.worker].call.remote(c.method, *c.arguments) for c in calls])
+                    )
                 except ActorUnavailableError:
                     # Ray spends its own retries well before it declares a node dead and moves the actor.
                     deadline = deadline or time.monotonic() + PATIENCE_SECONDS

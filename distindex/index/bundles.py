@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -29,7 +29,8 @@ class _Writer:
     """Each object is written by another thread while the next is computed."""
 
     def __init__(self, store: Store, name: str, settings: Settings, block: SeriesBlock, thread: Executor):
-        self._thread, self._writing = thread, thread.submit(int)
+        self._thread = thread
+        self._writing: Future[None] | None = None
         self.store, self.name, self.settings, self.block = store, name, settings, block
         self.objects: dict[str, list[Any]] = {}
         self.shards: list[Shard] = []
@@ -46,14 +47,21 @@ class _Writer:
         self._writing = self._thread.submit(self.store.write, f"shards/{self.name}/{name}", data)
 
     def wait(self) -> None:
-        self._writing.result()
+        if self._writing is not None:
+            self._writing.result()
 
     def put_rows(self, order: np.ndarray | None) -> None:
         rows, origin = self.block.rows, self.block.origin
         table = pa.table([*rows.columns, *origin.columns], names=[*rows.column_names, *files.ORIGIN])
         self.put("rows.arrow", files.rows_bytes(table if order is None else table.take(to_arrow(order))))
 
-    def put_shard(self, take: Callable[[np.ndarray], np.ndarray], count: int, span: list[int], placed: Callable[[np.ndarray], None] | None = None) -> np.ndarray:
+    def put_shard(
+        self,
+        take: Callable[[np.ndarray], np.ndarray],
+        count: int,
+        span: list[int],
+        placed: Callable[[np.ndarray], None] | None = None,
+    ) -> np.ndarray:
         """Write a tree and its codes, and give the series' numbers in the order of their positions."""
         settings, part = self.settings, len(self.shards)
         encoded = encode_series(

@@ -1,4 +1,4 @@
-"""The global search for one chunk of queries: shards best-first in waves, then the raw series that survive."""
+"""The global search for a chunk of queries: shards best-first in waves, then the series that survive."""
 
 import itertools
 from collections.abc import Iterator
@@ -9,7 +9,6 @@ from distindex.engine import Call
 from distindex.index.hits import Hits
 from distindex.index.messages import Batch, Visit
 from distindex.index.snapshot import Cost, Scope, Snapshot
-from distindex.index.resident import MOST_SHARDS
 from distindex.index.visiting import FLOOD
 from distindex.jit import kernel
 from distindex.search.candidates import (
@@ -28,6 +27,8 @@ from distindex.search.thresholds import Thresholds
 #: The first wave takes one shard from each worker, to get a threshold. Later ones take this many, since a
 #: worker carries the threshold from one of its shards to the next by itself.
 WIDEST_WAVE = 128
+#: With more shards than this, checking that all are unchanged costs a lone query more than waves do.
+MOST_SHARDS = 256
 
 _ROTATIONS = itertools.count()
 
@@ -35,7 +36,9 @@ Wave = dict[int, list[Visit]]
 
 
 @kernel
-def _turns(lower: np.ndarray, reaches: np.ndarray, owners: np.ndarray, workers: int, rotation: int) -> np.ndarray:
+def _turns(
+    lower: np.ndarray, reaches: np.ndarray, owners: np.ndarray, workers: int, rotation: int
+) -> np.ndarray:
     """For each query, the place of each shard among its worker's by lower bound; -1 if it is out of reach.
 
     Among equal bounds the order starts at shard `rotation`, so that chunks do not all begin on one worker.
@@ -55,9 +58,18 @@ class Search:
     """With k = 0 it finds everything within `radius`. `alone` is False if other chunks run beside it."""
 
     def __init__(
-        self, snapshot: Snapshot, batch: Batch, scope: Scope, cost: Cost, *, alone: bool,
-        k: int = 0, radius: float = np.inf, epsilon: float = 0.0, max_leaves: int | None = None,
-    ):  # fmt: skip
+        self,
+        snapshot: Snapshot,
+        batch: Batch,
+        scope: Scope,
+        cost: Cost,
+        *,
+        alone: bool,
+        k: int = 0,
+        radius: float = np.inf,
+        epsilon: float = 0.0,
+        max_leaves: int | None = None,
+    ):
         self._snapshot, self._batch, self._cost, self._k, self._max_leaves = (
             snapshot,
             batch,
@@ -84,7 +96,7 @@ class Search:
 
     def _visits(self, chosen: np.ndarray) -> Wave:
         wave: Wave = {}
-        shards = chosen.any(axis=0).nonzero()[0]
+        shards = np.flatnonzero(chosen.any(axis=0))
         for shard in shards[np.argsort(self._lower[:, shards].sum(axis=0), kind="stable")].tolist():
             queries = chosen[:, shard].nonzero()[0]
             visit = Visit(self._snapshot.places[shard], queries, self._lower[queries, shard])
@@ -162,7 +174,9 @@ class Search:
             owners = self._owners[column(candidates, SHARD)]
             shares = {worker: candidates[owners == worker] for worker in np.unique(owners).tolist()}
         for worker, share in shares.items():
-            places = {int(shard): self._snapshot.places[int(shard)] for shard in set(share[:, SHARD].tolist())}
+            places = {
+                int(shard): self._snapshot.places[int(shard)] for shard in set(share[:, SHARD].tolist())
+            }
             calls.append(Call(worker, "refine", (self._sent, places, share, self._k, self.limit)))
         return Hits.join(self._snapshot.ask(calls, self._cost))
 

@@ -44,9 +44,14 @@ class Index:
     """
 
     def __init__(
-        self, catalog: Catalog, manifest: Manifest, engine: Engine, cache_dir: str | None, cache_size: int | None,
+        self,
+        catalog: Catalog,
+        manifest: Manifest,
+        engine: Engine,
+        cache_dir: str | None,
+        cache_size: int | None,
         progress: bool | None,
-    ):  # fmt: skip
+    ):
         self._catalog, self._engine, self._progress = catalog, engine, progress
         self._workers = Workers(catalog, engine, cache_dir, cache_size)
         self._snapshot = Snapshot(manifest, self._workers)
@@ -118,7 +123,7 @@ class Index:
     def read_queries(
         self, queries: Any, *, values: Any = None, read_options: Mapping[str, Any] | None = None
     ) -> np.ndarray:
-        """Queries as a checked matrix. The searches call this; call it first to name a file's column or quirks."""
+        """Queries as a checked matrix. Call this first if a file of them needs `values` or `read_options`."""
         options = {"storage_options": self._catalog.store.options, "read_options": read_options}
         return query_matrix(queries, self._snapshot.settings, values, **options)
 
@@ -144,9 +149,15 @@ class Index:
         )
 
     def knn(
-        self, queries: Any, k: int = 10, *, where: Any = None, epsilon: float = 0.0, max_leaves: int | None = None,
+        self,
+        queries: Any,
+        k: int = 10,
+        *,
+        where: Any = None,
+        epsilon: float = 0.0,
+        max_leaves: int | None = None,
         exclusion: int | None = None,
-    ) -> Neighbors:  # fmt: skip
+    ) -> Neighbors:
         """The k nearest series to each query; fewer if there are not k.
 
         Parameters
@@ -182,9 +193,16 @@ class Index:
         if max_leaves is not None and whole_number("max_leaves", max_leaves, 1) >= snapshot.leaves:
             max_leaves = None
         hits = searches.nearest(
-            snapshot, matrix, snapshot.scope(where), cost, self._progress, k=k, epsilon=epsilon,
-            max_leaves=max_leaves and int(max_leaves), exclusion=self._exclusion(exclusion, matrix.shape[1] // 4),
-        )  # fmt: skip
+            snapshot,
+            matrix,
+            snapshot.scope(where),
+            cost,
+            self._progress,
+            k=k,
+            epsilon=epsilon,
+            max_leaves=max_leaves and int(max_leaves),
+            exclusion=self._exclusion(exclusion, matrix.shape[1] // 4),
+        )
         return self._neighbors(snapshot, hits, matrix, cost, not epsilon and max_leaves is None)
 
     def within(
@@ -207,9 +225,15 @@ class Index:
         """
         snapshot, matrix, cost = self._snapshot, self.read_queries(queries), Cost()
         hits = searches.within(
-            snapshot, matrix, snapshot.scope(where), cost, self._progress, radius=non_negative("radius", radius),
-            exclusion=self._exclusion(exclusion, 0), most=whole_number("limit", limit, 1),
-        )  # fmt: skip
+            snapshot,
+            matrix,
+            snapshot.scope(where),
+            cost,
+            self._progress,
+            radius=non_negative("radius", radius),
+            exclusion=self._exclusion(exclusion, 0),
+            most=whole_number("limit", limit, 1),
+        )
         return self._neighbors(snapshot, hits, matrix, cost, True)
 
     def within_batches(self, queries: Any, radius: float, *, where: Any = None) -> Iterator[pa.Table]:

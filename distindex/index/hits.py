@@ -31,7 +31,9 @@ class Hits:
 
     __slots__ = ("measured", "row", "rows")
 
-    def __init__(self, measured: np.ndarray = NONE, row: np.ndarray = _NO_ROWS, rows: Sequence[pa.Table] = ()):
+    def __init__(
+        self, measured: np.ndarray = NONE, row: np.ndarray = _NO_ROWS, rows: Sequence[pa.Table] = ()
+    ):
         self.measured, self.row, self.rows = measured, row, rows
 
     def __reduce__(self) -> tuple[Any, ...]:

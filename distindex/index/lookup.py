@@ -36,7 +36,9 @@ def _in_own_type(ids: list[Any], field: pa.Field) -> pa.Array:
     """The usual kinds go round Arrow's own conversion, which would import pandas."""
     if field.type == pa.string() and all(isinstance(given, str) for given in ids):
         return strings(ids)
-    digits = (isinstance(given, int | np.integer | str) and re.fullmatch("[0-9]{1,18}", str(given)) for given in ids)
+    digits = (
+        isinstance(given, int | np.integer | str) and re.fullmatch("[0-9]{1,18}", str(given)) for given in ids
+    )
     if field.type == pa.int64() and all(digits):
         return to_arrow(np.array([int(given) for given in ids], np.int64))
     return members(ids, field, from_text=True)

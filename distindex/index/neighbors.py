@@ -85,9 +85,14 @@ class Neighbors(Tabular):
     """
 
     def __init__(
-        self, hits: Hits, queries: np.ndarray, settings: Settings, stats: Stats, exact: bool,
+        self,
+        hits: Hits,
+        queries: np.ndarray,
+        settings: Settings,
+        stats: Stats,
+        exact: bool,
         fetch: Callable[[np.ndarray, int], np.ndarray],
-    ):  # fmt: skip
+    ):
         self._hits, self._queries, self._settings = hits, queries, settings
         self._fetch: Callable[[np.ndarray, int], np.ndarray] | None = fetch
         self.stats, self.exact = stats, exact
@@ -103,7 +108,7 @@ class Neighbors(Tabular):
         return hits_table(self._hits, self._settings)
 
     def to_arrow(self) -> pa.Table:
-        """``query`` (from 0), ``rank`` (from 1), ``id``, ``distance``, for windows ``start``, the kept columns."""
+        """``query`` (from 0), ``rank`` (from 1), ``id``, ``distance``, a window's ``start``, kept columns."""
         return self._table
 
     @property
@@ -141,4 +146,5 @@ class Neighbors(Tabular):
 
     def _title(self) -> str:
         kind = "exact" if self.exact else "approximate"
-        return f"Neighbors: {len(self):,} {kind} matches for {len(self._queries):,} queries, {self.stats.series_read:,} series read"
+        asked = "1 query" if len(self._queries) == 1 else f"{len(self._queries):,} queries"
+        return f"Neighbors: {len(self):,} {kind} matches for {asked}, {self.stats.series_read:,} series read"

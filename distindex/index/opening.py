@@ -138,9 +138,17 @@ def build(
             exclude=catalog.store.uri,
         )
         layout = infer_layout(
-            dataset, values=values, id=id, time=time, columns=columns, windowed=width is not None,
-            duplicates=duplicates, resample=resample, fill=fill, max_gap=max_gap,
-        )  # fmt: skip
+            dataset,
+            values=values,
+            id=id,
+            time=time,
+            columns=columns,
+            windowed=width is not None,
+            duplicates=duplicates,
+            resample=resample,
+            fill=fill,
+            max_gap=max_gap,
+        )
         length = width or whole_number("the series' length", layout.length, 1, MAX_LENGTH)
         steps = step if width else None
         size = shards or _default_shard_size(layout, length, steps)

@@ -53,7 +53,12 @@ class Records:
         return rows
 
     def _read(
-        self, places: Mapping[int, Place], dtype: str, shards: np.ndarray, positions: np.ndarray, traffic: Traffic
+        self,
+        places: Mapping[int, Place],
+        dtype: str,
+        shards: np.ndarray,
+        positions: np.ndarray,
+        traffic: Traffic,
     ) -> np.ndarray:
         record = record_type(dtype, self._length)
         each, size = records_per_object(record), record.itemsize

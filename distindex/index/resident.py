@@ -13,9 +13,6 @@ from distindex.search.team import GAVE_UP, SEARCHED, Loaded
 from distindex.search.thresholds import Thresholds
 from distindex.store.mirrors import Mirror
 
-#: With more shards than this, checking that all are unchanged costs more than the short cut saves.
-MOST_SHARDS = 256
-
 
 class Resident:
     """A snapshot of what was open: `search` declines a query that needs anything else."""

@@ -29,16 +29,26 @@ _BATCH_ROWS = 1 << 18
 
 
 def _chunks(snapshot: Snapshot, queries: np.ndarray, k: int, width: int) -> list[slice]:
-    most = max(1, min(CHUNK if snapshot.pool.in_process else REMOTE_CHUNK, _CHUNK_CELLS // max(len(snapshot.places), 4 * k, queries.shape[1])))
+    most = max(
+        1,
+        min(
+            CHUNK if snapshot.pool.in_process else REMOTE_CHUNK,
+            _CHUNK_CELLS // max(len(snapshot.places), 4 * k, queries.shape[1]),
+        ),
+    )
     rounds = -(-len(queries) // (most * width))
     count = min(rounds * width, len(queries))
     return [slice(len(queries) * i // count, len(queries) * (i + 1) // count) for i in range(count)]
 
 
 def _in_chunks(
-    snapshot: Snapshot, queries: np.ndarray, k: int, cost: Cost, progress: bool | None,
+    snapshot: Snapshot,
+    queries: np.ndarray,
+    k: int,
+    cost: Cost,
+    progress: bool | None,
     search: Callable[[np.ndarray, Cost, bool], Hits],
-) -> Hits:  # fmt: skip
+) -> Hits:
     """Run ``search(prepared queries, cost, alone)`` over all the queries."""
     normalize = snapshot.settings.normalize
     if len(queries) == 1:
@@ -74,9 +84,17 @@ def _spaced(snapshot: Snapshot, hits: Hits, exclusion: int, k: int | None) -> li
 
 
 def nearest(
-    snapshot: Snapshot, queries: np.ndarray, scope: Scope, cost: Cost, progress: bool | None, *,
-    k: int, epsilon: float, max_leaves: int | None, exclusion: int,
-) -> Hits:  # fmt: skip
+    snapshot: Snapshot,
+    queries: np.ndarray,
+    scope: Scope,
+    cost: Cost,
+    progress: bool | None,
+    *,
+    k: int,
+    epsilon: float,
+    max_leaves: int | None,
+    exclusion: int,
+) -> Hits:
     """The k nearest of each raw query."""
 
     def search(chunk: np.ndarray, cost: Cost, alone: bool, k: int = k) -> Hits:
@@ -95,7 +113,7 @@ def nearest(
         while len(waiting):
             if taken > MAX_RESULT_ROWS:
                 raise LimitError(
-                    f"an exclusion of {exclusion:,} hides over {MAX_RESULT_ROWS:,} matches; make it smaller"
+                    f"an exclusion of {exclusion:,} hides over {MAX_RESULT_ROWS:,} matches; lower it"
                 )
             again = []
             for some in np.array_split(waiting, min(len(waiting), -(-len(waiting) * taken // _CHUNK_CELLS))):
@@ -117,9 +135,16 @@ def nearest(
 
 
 def within(
-    snapshot: Snapshot, queries: np.ndarray, scope: Scope, cost: Cost, progress: bool | None, *,
-    radius: float, exclusion: int, most: int,
-) -> Hits:  # fmt: skip
+    snapshot: Snapshot,
+    queries: np.ndarray,
+    scope: Scope,
+    cost: Cost,
+    progress: bool | None,
+    *,
+    radius: float,
+    exclusion: int,
+    most: int,
+) -> Hits:
     """Everything within `radius` of each raw query, refusing as soon as more than `most` are certain."""
     counts: list[int] = []
 

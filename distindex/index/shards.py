@@ -119,7 +119,9 @@ class OpenShards:
             if where is None:
                 return Allowed(lane_masks(np.ones(place.size, np.bool_)), tree.stop - tree.start)
             positions = np.flatnonzero(kept := self._passing_positions(place, where, traffic))
-            return Allowed(lane_masks(kept), positions.searchsorted(tree.stop) - positions.searchsorted(tree.start))
+            return Allowed(
+                lane_masks(kept), positions.searchsorted(tree.stop) - positions.searchsorted(tree.start)
+            )
 
         return self._remember((place.bundle, place.part, where and where.key), load)
 
@@ -149,12 +151,19 @@ class OpenShards:
         return positions
 
     def raw(
-        self, places: Mapping[int, Place], shards: np.ndarray, addresses: np.ndarray, length: int, traffic: Traffic
+        self,
+        places: Mapping[int, Place],
+        shards: np.ndarray,
+        addresses: np.ndarray,
+        length: int,
+        traffic: Traffic,
     ) -> np.ndarray:
         """The raw series at some addresses, which are sorted by shard and address."""
         return self.records.read(places, shards, addresses, traffic)
 
-    def distances(self, batch: Batch, places: Mapping[int, Place], pairs: np.ndarray, traffic: Traffic) -> np.ndarray:
+    def distances(
+        self, batch: Batch, places: Mapping[int, Place], pairs: np.ndarray, traffic: Traffic
+    ) -> np.ndarray:
         """The exact distances of ``pairs[(query, shard, address), pair]``, sorted as for `raw`."""
         length, found = batch.queries.shape[1], [np.empty(0)]
         for start in range(0, pairs.shape[1], step := max(1, READ_VALUES // length)):

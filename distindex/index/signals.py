@@ -42,7 +42,12 @@ class OpenSignals(OpenShards):
         return self.passing_rows(place, where, traffic)[owners]
 
     def raw(
-        self, places: Mapping[int, Place], shards: np.ndarray, addresses: np.ndarray, length: int, traffic: Traffic
+        self,
+        places: Mapping[int, Place],
+        shards: np.ndarray,
+        addresses: np.ndarray,
+        length: int,
+        traffic: Traffic,
     ) -> np.ndarray:
         traffic.series += len(addresses)
         parts = [
@@ -78,5 +83,7 @@ class OpenSignals(OpenShards):
         span = place.span[0], place.span[1]
         starts, _, _ = window_starts(signal, offsets, gaps, len(asked), self.settings.stride or 1, span)
         if batch.where is not None:
-            starts = starts[self.passing_rows(place, batch.where, traffic)[self._owners(place, starts, traffic)]]
+            starts = starts[
+                self.passing_rows(place, batch.where, traffic)[self._owners(place, starts, traffic)]
+            ]
         return starts, *sliding_bounds(signal, starts, asked, self.settings.normalize)

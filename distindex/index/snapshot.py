@@ -67,7 +67,9 @@ class Workers:
             ):
                 if self._pool is not None:
                     self._pool.close()
-                self._pool = self.engine.pool(partial(Worker, self.catalog.store, settings, *self._cache), size)
+                self._pool = self.engine.pool(
+                    partial(Worker, self.catalog.store, settings, *self._cache), size
+                )
                 self._owners = {}
             self._serves = settings
             return self._pool

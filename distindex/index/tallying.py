@@ -17,7 +17,9 @@ def tally_shard(
     """`method` is a histogram's, or "count" or "exact count" for a grid whose last edge is a radius."""
     tally = grid.empty()
     # The FFT is far sharper than a window's few stages, so an exact histogram takes it at any length.
-    if isinstance(shards, OpenSignals) and (method == "exact" or batch.queries.shape[1] != shards.settings.length):
+    if isinstance(shards, OpenSignals) and (
+        method == "exact" or batch.queries.shape[1] != shards.settings.length
+    ):
         addresses, lower, upper = shards.slide(batch, 0, place, traffic)
         edges = grid.edges[:: 1 << grid.shift]
         decided = edges.searchsorted(lower, "right") == edges.searchsorted(upper, "right")
@@ -36,7 +38,13 @@ def tally_shard(
 
 
 def _by_codes(
-    shards: OpenShards, batch: Batch, place: Place, grid: Grid, method: str, tally: np.ndarray, traffic: Traffic
+    shards: OpenShards,
+    batch: Batch,
+    place: Place,
+    grid: Grid,
+    method: str,
+    tally: np.ndarray,
+    traffic: Traffic,
 ) -> np.ndarray:
     """Add to `tally`, and give the positions that an exact method has to measure."""
     head, (masks, counts) = shards.head(place, traffic), shards.allowed(place, batch.where, traffic)
@@ -53,7 +61,9 @@ def _by_codes(
 
     def run(codes: Codes) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray | None]:
         spectrum = batch.spectra(place.transform)
-        cells, undecided, missing = code_tally(codes, head.basis, spectrum, masks, grid, focus, tolerance, exact)
+        cells, undecided, missing = code_tally(
+            codes, head.basis, spectrum, masks, grid, focus, tolerance, exact
+        )
         return (cells.T, undecided), missing if missing.any() else None
 
     cells, undecided = shards.with_codes(head, 1, run, traffic)

@@ -5,7 +5,17 @@ import numpy as np
 from distindex.index.messages import Batch, Place, Visit
 from distindex.index.shards import OpenShards
 from distindex.index.signals import OpenSignals
-from distindex.search.candidates import LOWER, POSITION, QUERY, SHARD, UPPER, by_address, column, joined, most_promising
+from distindex.search.candidates import (
+    LOWER,
+    POSITION,
+    QUERY,
+    SHARD,
+    UPPER,
+    by_address,
+    column,
+    joined,
+    most_promising,
+)
 from distindex.search.codes import Codes
 from distindex.search.scan import scan_shard
 from distindex.search.sieve import FULL, PAGES_MISSING
@@ -17,7 +27,9 @@ FLOOD = 1 << 19
 _NO_SPANS = np.empty((0, 3), np.int64)
 
 
-def scan(shards: OpenShards, batch: Batch, visit: Visit, thresholds: Thresholds, traffic: Traffic) -> np.ndarray | None:
+def scan(
+    shards: OpenShards, batch: Batch, visit: Visit, thresholds: Thresholds, traffic: Traffic
+) -> np.ndarray | None:
     """The candidates by tree and codes, or None if several queries have too many between them."""
     head, masks = shards.head(visit.place, traffic), shards.allowed(visit.place, batch.where, traffic).masks
     spans = _NO_SPANS if visit.spans is None else np.array(visit.spans)
@@ -27,7 +39,9 @@ def scan(shards: OpenShards, batch: Batch, visit: Visit, thresholds: Thresholds,
     def run(codes: Codes) -> tuple[np.ndarray | None, np.ndarray | None]:
         nonlocal room
         while True:
-            outcome, found, missing = scan_shard(head.tree, codes, head.basis, shards.widths, *asked, thresholds, room)
+            outcome, found, missing = scan_shard(
+                head.tree, codes, head.basis, shards.widths, *asked, thresholds, room
+            )
             if outcome != FULL:
                 return found, missing if outcome == PAGES_MISSING else None
             if room >= 2 * FLOOD and len(visit.queries) > 1:
@@ -66,11 +80,18 @@ def _slide(
     if 0 < k < len(upper):
         reach = min(reach, np.partition(upper, k - 1)[k - 1])
     near = np.flatnonzero(lower <= reach)
-    return np.column_stack([np.full(len(near), query), np.zeros(len(near)), addresses[near], lower[near], upper[near]])
+    return np.column_stack(
+        [np.full(len(near), query), np.zeros(len(near)), addresses[near], lower[near], upper[near]]
+    )
 
 
 def _settle(
-    signals: OpenSignals, batch: Batch, place: Place, candidates: np.ndarray, thresholds: Thresholds, traffic: Traffic
+    signals: OpenSignals,
+    batch: Batch,
+    place: Place,
+    candidates: np.ndarray,
+    thresholds: Thresholds,
+    traffic: Traffic,
 ) -> np.ndarray:
     """Measure candidates, the most promising first, until the others are out of reach."""
     measured, k = [], thresholds.best.shape[1]

@@ -1,6 +1,9 @@
 """The shard worker: one object that threads share, or one in each Ray actor."""
 
+from __future__ import annotations
+
 from collections import deque
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -9,20 +12,21 @@ from distindex.index.filters import Filter
 from distindex.index.hits import Hits, take
 from distindex.index.manifest import Settings
 from distindex.index.messages import Batch, Place, Reply, Visit
-from distindex.index.resident import Resident
 from distindex.index.shards import OpenShards, current_codes, runs
 from distindex.index.signals import OpenSignals
 from distindex.index.tallying import tally_shard
 from distindex.index.visiting import FLOOD, scan, scan_windows
 from distindex.search.candidates import LOWER, POSITION, SHARD, UPPER, by_address, compact, joined, nearest
 from distindex.search.tally import Grid
-from distindex.search.team import Loaded
 from distindex.search.thresholds import Thresholds
 from distindex.search.tree import best_leaves
 from distindex.store.cache import Cache
 from distindex.store.mirrors import Traffic
 from distindex.store.objects import Store
 from distindex.tables import buffers
+
+if TYPE_CHECKING:
+    from distindex.index.resident import Resident
 
 _REMEMBERED_FILTERS = 8
 
@@ -59,8 +63,10 @@ class Worker:
         candidates = joined(found)
         return Reply((candidates[: compact(candidates, thresholds)], list(pending)), traffic, searched)
 
-    def search_resident(self, batch: Batch, places: list[Place], lower: np.ndarray, thresholds: Thresholds) -> Reply:
-        """A lone query's candidates from all of a version's shards at once; None if `search` must load some."""
+    def search_resident(
+        self, batch: Batch, places: list[Place], lower: np.ndarray, thresholds: Thresholds
+    ) -> Reply:
+        """A lone query's candidates from all shards at once; None if `search` has to load some."""
         key, traffic = batch.where and batch.where.key, Traffic()
         resident = self._residents.get(key)
         if resident is None or resident.places is not places:
@@ -72,6 +78,12 @@ class Worker:
 
     def _make_resident(self, places: list[Place], where: Filter | None, traffic: Traffic) -> Resident | None:
         opened, loaded = [place for place in places if self.shards.is_open(place, where)], {}
+        if not opened:
+            return None
+        # Not before there is something to keep: a process that asks one query should not wait for these.
+        from distindex.index.resident import Resident
+        from distindex.search.team import Loaded
+
         transforms = sorted({place.transform for place in opened})
         for place in opened:
             head, masks = self.shards.head(place, traffic), self.shards.allowed(place, where, traffic).masks
@@ -89,13 +101,20 @@ class Worker:
         """The rows of `best_leaves` for each shard, with its number as a last column."""
         traffic, found = Traffic(), [np.empty((0, 7))]
         for place, queries, _, _ in visits:
-            tree, allowed = self.shards.head(place, traffic).tree, self.shards.allowed(place, batch.where, traffic)
-            rows = best_leaves(tree, batch.pyramids, np.array(queries), self.shards.widths, allowed.counts, most)
+            tree, allowed = (
+                self.shards.head(place, traffic).tree,
+                self.shards.allowed(place, batch.where, traffic),
+            )
+            rows = best_leaves(
+                tree, batch.pyramids, np.array(queries), self.shards.widths, allowed.counts, most
+            )
             found.append(np.column_stack([rows, np.full(len(rows), place.number)]))
         return Reply(np.concatenate(found), traffic, [])
 
-    def refine(self, batch: Batch, places: dict[int, Place], candidates: np.ndarray, k: int, limit: np.ndarray) -> Reply:
-        """`Hits` for the candidates that turn out to be within their limit and among the k nearest of these."""
+    def refine(
+        self, batch: Batch, places: dict[int, Place], candidates: np.ndarray, k: int, limit: np.ndarray
+    ) -> Reply:
+        """`Hits` for the candidates that prove to be within their limit and among the k nearest of these."""
         traffic = Traffic()
         measured, pairs = by_address(np.array(candidates))
         measured[:, LOWER] = measured[:, UPPER] = self.shards.distances(batch, places, pairs, traffic)
@@ -112,7 +131,9 @@ class Worker:
     def raw(self, place: Place, address: int, length: int) -> Reply:
         """The series or window of one hit."""
         traffic = Traffic()
-        return Reply(self.shards.raw({0: place}, np.array([0]), np.array([address]), length, traffic), traffic, [])
+        return Reply(
+            self.shards.raw({0: place}, np.array([0]), np.array([address]), length, traffic), traffic, []
+        )
 
     def find(self, places: list[Place], ids: pa.Array, where: Filter | None) -> Reply:
         """For each shard with one of these ids that passes: its number, their rows' numbers, their rows."""

@@ -69,9 +69,9 @@ def nearest(measured: np.ndarray, k: int, limit: np.ndarray) -> tuple[np.ndarray
     for query in range(len(limit)):
         slots[query + 1] += slots[query]
     order = np.empty(len(measured), np.int64)
-    for i in np.argsort(distances, kind="mergesort"):
-        order[slots[int(measured[i, QUERY])]] = i
-        slots[int(measured[i, QUERY])] += 1
+    for source in np.argsort(distances, kind="mergesort"):
+        order[slots[int(measured[source, QUERY])]] = source
+        slots[int(measured[source, QUERY])] += 1
     kept, taken, query, last, tied = 0, 0, -1, -1.0, False
     for i in order:
         if measured[i, QUERY] != query:

@@ -12,7 +12,7 @@ A stage's records are contiguous, and 16 of them are a *page*, the unit of fetch
 Each tile also has a *box*: the range of its first 16 coefficients and of the norm of the others.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -129,9 +129,9 @@ def tile_order(coefficients: np.ndarray, position: int) -> np.ndarray:
 
 
 @kernel(allocates=False, forceinline=True, fastmath={"reassoc", "contract", "nnan", "nsz"})
-def _round_stage(values: np.ndarray, out: np.ndarray) -> tuple[float, float, float]:
+def _round_stage(values: np.ndarray, out: np.ndarray) -> tuple[np.float32, float, float]:
     """Round to codes. Gives the scale, and the squared norms of what they decode to and of the error."""
-    peak = np.float32(0)
+    peak: Any = np.float32(0)
     for j in range(len(values)):
         peak = max(peak, abs(values[j]))
     scale = np.float32(max(peak / 127, 1e-30))

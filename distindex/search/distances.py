@@ -80,7 +80,9 @@ def _normalise(rows: np.ndarray, order: np.ndarray) -> None:
 
 
 @kernel(fastmath=False)
-def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np.ndarray, normalize: bool) -> np.ndarray:
+def _measure(
+    rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np.ndarray, normalize: bool
+) -> np.ndarray:
     if normalize:
         _normalise(rows, order)
     distances, partial = np.empty(len(rows)), np.empty(64)
@@ -104,7 +106,13 @@ def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize:
     """The distance from each raw row to the prepared query ``queries[which[row]]``."""
     order, step = _summing_order(rows.shape[1]), max(1, 4 * BLOCK_VALUES // rows.shape[1])
     blocks = [
-        _measure(rows[at : at + step].astype(np.float64, order="C"), queries, which[at : at + step], order, normalize)
+        _measure(
+            rows[at : at + step].astype(np.float64, order="C"),
+            queries,
+            which[at : at + step],
+            order,
+            normalize,
+        )
         for at in range(0, max(1, len(rows)), step)
     ]
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)

@@ -107,7 +107,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The 64 floats that start at a flat index of an array of any type."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(address(context, builder, array, *arguments, VECTOR), align=1)
+        return builder.load(address(context, builder, array, arguments[0], arguments[1], VECTOR), align=1)
 
     return lanes_type(array, types.int64), generate
 
@@ -117,7 +117,9 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector at a flat index of a float32 array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], address(context, builder, array, *arguments[:2], VECTOR), align=1)
+        builder.store(
+            arguments[2], address(context, builder, array, arguments[0], arguments[1], VECTOR), align=1
+        )
 
     return types.void(array, types.int64, value), generate
 
@@ -135,7 +137,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start loading the 1,024 bytes at a flat index of an array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        emit_prefetch(builder, address(context, builder, array, *arguments, I32), 16)
+        emit_prefetch(builder, address(context, builder, array, arguments[0], arguments[1], I32), 16)
 
     return types.void(array, types.int64), generate
 

@@ -160,7 +160,7 @@ def sharp_dot(codes: Codes, probes: Probes, q: int, stage: int, tile: int, ahead
 def intervals(
     codes: Codes, probes: Probes, q: int, stage: int, tile: int, products: Any
 ) -> tuple[Any, Any, Any]:
-    """Lower bounds, squared estimates and upper bounds in the shard's units, from `sharp_dot` summed so far."""
+    """Lower bounds, squared estimates and upper bounds in the shard's units, from the `sharp_dot`s so far."""
     at, terms = record_at(codes, stage, tile), probes.terms[q, stage]
     squares = load(codes.data, at + SQUARE) + terms[FINE + QUERY_SQUARE]
     middle = squares - products

@@ -105,7 +105,7 @@ def _sweep(
         while needed:
             i, needed = first_lane(needed), needed & (needed - 1)
             for j in range(sizes[i] if allowed[group * LANES + i] else 0):
-                enqueue(sieve, group * LANES + i, np.int64(takers[i, j]), allowed[group * LANES + i])
+                enqueue(sieve, group * LANES + i, takers[i, j], allowed[group * LANES + i])
             sizes[i] = 0
         if sieve.state[OUTCOME] == FULL:
             break
@@ -155,7 +155,7 @@ def scan_shard(
                     continue
                 _scan_span(sieve, q, seeds[q, 0] * LANES, seeds[q, 1] * LANES, allowed)
             _mark_tiles(tree, pyramid, widths, reach(thresholds, query), stack, wanted[q])
-        _sweep(sieve, wanted, seeds, allowed, np.empty((LANES, count), np.int32), np.zeros(LANES, np.int64))
+        _sweep(sieve, wanted, seeds, allowed, np.empty((LANES, count), np.int64), np.zeros(LANES, np.int64))
     if sieve.state[OUTCOME] != DONE:
         for q in range(count):
             for j in range(k):

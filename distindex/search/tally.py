@@ -53,8 +53,8 @@ def _cell(grid: Grid, distance: float) -> int:
 
 
 @kernel(allocates=False, forceinline=True)
-def _same_bin(grid: Grid, first: int, last: int) -> bool:
-    return (first - 1) >> grid.shift == (last - 1) >> grid.shift
+def _same_bin(grid: Grid, first: int | np.int64, last: int | np.int64) -> bool:
+    return bool((first - 1) >> grid.shift == (last - 1) >> grid.shift)
 
 
 @kernel(allocates=False)

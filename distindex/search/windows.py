@@ -31,7 +31,7 @@ def window_starts(
                 np.searchsorted(barriers, starts + skip) == np.searchsorted(barriers, starts + length)
             ]
         left_out.append(before - len(starts))
-    return starts, *left_out
+    return starts, left_out[0], left_out[1]
 
 
 def _sliding_sums(blocks: np.ndarray, length: int) -> np.ndarray:

@@ -50,7 +50,11 @@ def test_queries_from_files(ask, built, tmp_path, name):
     np.save(tmp_path / "queries.npy", series[5:8])
     write_parquet(tmp_path / "queries.parquet", pa.table({"values": list_column(series[5:8])}))
     np.savetxt(tmp_path / "queries.csv", series[5:8], delimiter=",")
-    assert [(row["query"], row["id"]) for row in ask("knn", index, tmp_path / name, "-k", 1)] == [(0, 5), (1, 6), (2, 7)]
+    assert [(row["query"], row["id"]) for row in ask("knn", index, tmp_path / name, "-k", 1)] == [
+        (0, 5),
+        (1, 6),
+        (2, 7),
+    ]
 
 
 def test_within_count_and_histogram(ask, cli, built, tmp_path):
@@ -58,8 +62,12 @@ def test_within_count_and_histogram(ask, cli, built, tmp_path):
     true, query = naive.distances(series, series[1])[200:], ["--id", 1, "--where", "site = oslo"]
     inside = int((true <= 4).sum())
     assert len(ask("within", index, *query, "--radius", 4)) == inside > 0
-    assert ask("count", index, *query, "--radius", 4, "--exact") == dict.fromkeys(["lower", "estimate", "upper"], inside)
-    assert [row["lower"] for row in ask("histogram", index, *query, "--bins", "0,4,9", "--method", "exact")] == [inside, 100 - inside]
+    assert ask("count", index, *query, "--radius", 4, "--exact") == dict.fromkeys(
+        ["lower", "estimate", "upper"], inside
+    )
+    assert [
+        row["lower"] for row in ask("histogram", index, *query, "--bins", "0,4,9", "--method", "exact")
+    ] == [inside, 100 - inside]
     (quantile,) = ask("histogram", index, *query, "--quantile", 0.1)
     assert quantile["lower"] <= np.sort(true)[9] <= quantile["upper"]
     assert "█" in cli("histogram", index, *query, "--plot", tmp_path / "bins.png").stdout.splitlines()[30]
@@ -79,16 +87,29 @@ def test_a_window_is_named_by_id_and_start(ask, cli, tmp_path):
 
 def test_where_narrows_an_id_that_recurs(ask, cli, tmp_path):
     for day, series in enumerate(naive.walks(2, 8)):
-        write_parquet(tmp_path / f"data/day={day}/part.parquet", pa.table({"id": ["007"], "values": [series]}))
+        write_parquet(
+            tmp_path / f"data/day={day}/part.parquet", pa.table({"id": ["007"], "values": [series]})
+        )
     ask("build", tmp_path / "data", tmp_path / "index")
     assert '--where "day = ' in cli("knn", tmp_path / "index", "--id", "007").stderr
     assert [row["day"] for row in ask("knn", tmp_path / "index", "--id", "007", "--where", "day = 1")] == [1]
-    assert [row["day"] for row in ask("knn", tmp_path / "index", "--id", "007", "--id-where", "day = 1")] == [1, 0]
+    assert [row["day"] for row in ask("knn", tmp_path / "index", "--id", "007", "--id-where", "day = 1")] == [
+        1,
+        0,
+    ]
 
 
 @pytest.mark.parametrize(
     "arguments",
-    [[], ["--id", 999], ["--id", "x"], ["--id", 1, "-k", 0], ["--id", 1, "--where", "x = 1"], ["absent.npy"], ["--id", 1, "-o", "hits.xls"]],
+    [
+        [],
+        ["--id", 999],
+        ["--id", "x"],
+        ["--id", 1, "-k", 0],
+        ["--id", 1, "--where", "x = 1"],
+        ["absent.npy"],
+        ["--id", 1, "-o", "hits.xls"],
+    ],
 )
 def test_a_mistake_is_one_line(cli, built, arguments):
     done = cli("knn", built[0], *arguments)
@@ -108,7 +129,9 @@ def test_users_text_stays_text(ask, cli, tmp_path):
     table = cli(*command).stdout
     assert ("[bold]x[/bold]" in table, "\x1b" in table) == (True, False)
     ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
-    done = subprocess.run([sys.executable, "-m", "distindex", *command, "--format", "csv"], env=ascii_only, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "distindex", *command, "--format", "csv"], env=ascii_only, capture_output=True
+    )
     assert "Tromsø" in done.stdout.decode()
 
 
@@ -118,14 +141,21 @@ def test_the_demo_checks_itself(ask):
     assert summary["series_read_per_query"] < 50
 
 
-@pytest.mark.parametrize("code", ["import distindex", "from distindex.cli.app import app; app(['--help'], standalone_mode=False)"])
+@pytest.mark.parametrize(
+    "code", ["import distindex", "from distindex.cli.app import app; app(['--help'], standalone_mode=False)"]
+)
 def test_starting_loads_nothing_heavy(code):
     check = "; import sys; assert not {'ray', 'numba', 'scipy', 'pandas', 'matplotlib'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code + check], capture_output=True).returncode == 0
 
 
 def test_time_spans():
-    assert [duration(text).total_seconds() for text in ("0", "90s", "1.5h", "7 days")] == [0, 90, 5400, 604800]
+    assert [duration(text).total_seconds() for text in ("0", "90s", "1.5h", "7 days")] == [
+        0,
+        90,
+        5400,
+        604800,
+    ]
     for text in ("7", "-1d", "5ms", "1 month"):
         with pytest.raises(InputError, match="time span"):
             duration(text)

@@ -31,7 +31,9 @@ def write_sites(uri, count=3000, length=64):
     columns = {"id": ids, "load": (ids * 7 % 100).astype(np.int16), "site": np.array(SITES)[ids * 3 // count]}
     for site in SITES:
         here = columns["site"] == site
-        table = pa.table({"id": ids[here], "values": list_column(series[here]), "load": columns["load"][here]})
+        table = pa.table(
+            {"id": ids[here], "values": list_column(series[here]), "load": columns["load"][here]}
+        )
         write_parquet(f"{uri}/site={site}/part-0.parquet", table)
     return series, columns
 
@@ -42,7 +44,9 @@ def build(tmp_path):
     numbers, opened = itertools.count(), []
 
     def run(data, **options):
-        opened.append(distindex.build(data, Path(tmp_path, f"index-{next(numbers)}"), **{"engine": "local"} | options))
+        opened.append(
+            distindex.build(data, Path(tmp_path, f"index-{next(numbers)}"), **{"engine": "local"} | options)
+        )
         return opened[-1]
 
     yield run
@@ -56,7 +60,13 @@ def sites(request, tmp_path_factory):
     engine, store = request.param.split("-")
     if engine == "ray":
         request.getfixturevalue("ray_cluster")
-    root = new_bucket(request.getfixturevalue("s3_server")) if store == "s3" else tmp_path_factory.mktemp("sites")
+    root = (
+        new_bucket(request.getfixturevalue("s3_server"))
+        if store == "s3"
+        else tmp_path_factory.mktemp("sites")
+    )
     series, columns = write_sites(f"{root}/data")
-    with distindex.build(f"{root}/data", f"{root}/index", shard_size=500, leaf_size=50, engine=engine) as index:
+    with distindex.build(
+        f"{root}/data", f"{root}/index", shard_size=500, leaf_size=50, engine=engine
+    ) as index:
         yield index, series, columns

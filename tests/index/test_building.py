@@ -14,7 +14,9 @@ from tests.index.conftest import list_column, write_parquet, write_sites
 SERIES = naive.walks(60, 12).round(2)
 IDS = np.arange(60) + 100
 TABLE = pa.table({"id": IDS, "values": list_column(SERIES)})
-LONG = pa.table({"id": IDS.repeat(12), "t": np.tile(np.arange(12), 60), "x": SERIES.ravel()}).take(np.arange(720)[::-1])
+LONG = pa.table({"id": IDS.repeat(12), "t": np.tile(np.arange(12), 60), "x": SERIES.ravel()}).take(
+    np.arange(720)[::-1]
+)
 FORMS = {
     "table": (TABLE, {}),
     "pandas": (TABLE.to_pandas(), {}),
@@ -42,12 +44,19 @@ def test_queries_can_be_tables_too(build, form):
 def test_files_of_drifting_types_build_together_and_markers_are_ignored(build, tmp_path):
     narrow = SERIES[:30].astype(np.float32)
     write_parquet(tmp_path / "data/site=007/a.parquet", pa.table({"values": list_column(narrow)}))
-    write_parquet(tmp_path / "data/site=1/a.parquet", pa.table({"note": ["x"] * 30, "values": list_column(SERIES[30:])}))
+    write_parquet(
+        tmp_path / "data/site=1/a.parquet", pa.table({"note": ["x"] * 30, "values": list_column(SERIES[30:])})
+    )
     for marker in ("_SUCCESS", "_temporary/0/part.parquet", "site=1/.a.parquet.crc"):
         Store(tmp_path / "data").write(marker, b"not a table")
-    index, ids = build(tmp_path / "data", shard_size=30), [f"site={s}/a.parquet:{r}" for s in ("007", 1) for r in range(30)]
+    index, ids = (
+        build(tmp_path / "data", shard_size=30),
+        [f"site={s}/a.parquet:{r}" for s in ("007", 1) for r in range(30)],
+    )
     naive.assert_knn(index.knn(SERIES[0], 60), np.vstack([narrow, SERIES[30:]]), SERIES[0], 60, ids=ids)
-    assert index.knn(SERIES[0], 1).to_arrow().select(["site", "note"]).to_pylist() == [{"site": "007", "note": None}]
+    assert index.knn(SERIES[0], 1).to_arrow().select(["site", "note"]).to_pylist() == [
+        {"site": "007", "note": None}
+    ]
 
 
 @pytest.mark.parametrize("bad", [None, [1.0, None] * 6, [np.nan] * 12, [np.inf] * 12, [1.0] * 11])
@@ -77,7 +86,9 @@ def test_each_mistake_about_places_gets_one_clear_message(root):
     refused(ValueError, "empty", f"{root}/empty", f"{root}/index")
     Store(root).write("cut/part.parquet", Store(root).read("data/site=oslo/part-0.parquet")[:-40])
     refused(ValueError, "part.parquet is truncated", f"{root}/cut", f"{root}/index")
-    refused(ValueError, "nothing is left.*3 bad rows", np.full((3, 4), np.nan), f"{root}/index", on_bad="skip")
+    refused(
+        ValueError, "nothing is left.*3 bad rows", np.full((3, 4), np.nan), f"{root}/index", on_bad="skip"
+    )
     distindex.build(f"{root}/data", f"{root}/index", engine="local")
     refused(FileExistsError, "already exists.*overwrite", f"{root}/data", f"{root}/index")
     assert distindex.build(SERIES, f"{root}/index", mode="overwrite", engine="local").version == 2
@@ -140,7 +151,9 @@ def test_wrong_requests(build, ask, message):
 
 def test_an_id_that_recurs_is_narrowed_by_where(build, tmp_path):
     for day in (1, 2):
-        write_parquet(tmp_path / f"data/day={day}/part.parquet", pa.table({"id": ["pump"], "values": [SERIES[day]]}))
+        write_parquet(
+            tmp_path / f"data/day={day}/part.parquet", pa.table({"id": ["pump"], "values": [SERIES[day]]})
+        )
     index = build(tmp_path / "data")
     with pytest.raises(distindex.AmbiguousIdError, match=r"fits 2 series.*where=\[\('day', '=', \d\)\]"):
         index.get("pump")

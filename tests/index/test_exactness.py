@@ -67,7 +67,9 @@ HARD = {
 def test_hard_cases(build, name, normalize):
     series = HARD[name]
     index = build(series, normalize=normalize, shard_size=len(series) // 3 + 1, leaf_size=50)
-    queries = read_only(np.asfortranarray(np.vstack([series[:1], naive.random_queries(np.random.default_rng(0), series)])))
+    queries = read_only(
+        np.asfortranarray(np.vstack([series[:1], naive.random_queries(np.random.default_rng(0), series)]))
+    )
     naive.assert_knn(index.knn(queries, 12), series, queries, 12, normalize)
     naive.assert_knn(index.knn(series[-1], 12), series, series[-1], 12, normalize)
 
@@ -102,7 +104,12 @@ def test_ties_go_by_id_then_partition_then_position(build, tmp_path):
         write_parquet(tmp_path / "data" / f"day={day}" / "part.parquet", table)
     for size in (1, 100):
         found = build(tmp_path / "data", shard_size=size).knn(WALKS[1], 4).to_arrow()
-        assert [(r["id"], r["day"], r["row"]) for r in found.to_pylist()] == [("a", 1, 1), ("a", 2, 1), ("a", 2, 2), ("b", 1, 0)]
+        assert [(r["id"], r["day"], r["row"]) for r in found.to_pylist()] == [
+            ("a", 1, 1),
+            ("a", 2, 1),
+            ("a", 2, 2),
+            ("b", 1, 0),
+        ]
 
 
 def test_a_flood_of_ties_is_refined_in_parts(build, monkeypatch):
@@ -130,7 +137,11 @@ def test_a_cold_query_fetches_few_pages_and_a_warm_one_none(build):
     index = distindex.open(build(series).uri, engine="local")
     stats = [index.knn(query).stats for query in (queries[0], *queries)]
     assert stats[0].bytes_read < 0.2 * series.nbytes
-    assert [one.bytes_read == one.series_read * 520 for one in (stats[0], stats[1], stats[-1])] == [False, True, True]
+    assert [one.bytes_read == one.series_read * 520 for one in (stats[0], stats[1], stats[-1])] == [
+        False,
+        True,
+        True,
+    ]
 
 
 def test_threads_share_an_index(build):
@@ -142,13 +153,26 @@ def test_threads_share_an_index(build):
 
 @pytest.mark.parametrize(
     "file",
-    ["ACSF1_{}.parquet", "ArrowHead_{}.ts", "ECG200_{}.tsv", "GunPoint_{}.ts", "ItalyPowerDemand_{}.ts", "OSULeaf_{}.parquet"],
+    [
+        "ACSF1_{}.parquet",
+        "ArrowHead_{}.ts",
+        "ECG200_{}.tsv",
+        "GunPoint_{}.ts",
+        "ItalyPowerDemand_{}.ts",
+        "OSULeaf_{}.parquet",
+    ],
 )
 def test_one_nearest_neighbour_reproduces_the_published_ucr_error(build, shared_data, file):
     from distindex.tables import read_table
 
     train, test = (shared_data / "ucr" / file.format(part) for part in ("TRAIN", "TEST"))
     predicted = build(train, normalize=False).knn(test, 1).to_arrow()["label"].to_numpy()
-    summary = {row["Name"]: row for row in pyarrow.csv.read_csv(shared_data / "ucr" / "DataSummary.csv").to_pylist()}
-    published = next(value for name, value in summary[file.partition("_")[0]].items() if name.startswith("ED"))
-    assert np.mean(predicted != read_table(test)["label"].to_numpy()) == pytest.approx(float(published), abs=5e-5)
+    summary = {
+        row["Name"]: row for row in pyarrow.csv.read_csv(shared_data / "ucr" / "DataSummary.csv").to_pylist()
+    }
+    published = next(
+        value for name, value in summary[file.partition("_")[0]].items() if name.startswith("ED")
+    )
+    assert np.mean(predicted != read_table(test)["label"].to_numpy()) == pytest.approx(
+        float(published), abs=5e-5
+    )

@@ -50,7 +50,14 @@ def random_expression(rng, depth=2):
     name = TABLE.column_names[rng.integers(TABLE.num_columns)]
     column, some = pc.field(name), TABLE[name].take(rng.integers(240, size=3)).combine_chunks()
     value = some[0] if name != "small" else [some[0], 0.5, 300][rng.integers(3)]
-    choices = [column == value, column != value, column < value, column >= value, column.isin(some), column.is_null()]
+    choices = [
+        column == value,
+        column != value,
+        column < value,
+        column >= value,
+        column.isin(some),
+        column.is_null(),
+    ]
     return choices[rng.integers(len(choices))]
 
 
@@ -120,8 +127,10 @@ TEXT = st.text(max_size=6)
 CONDITIONS = st.recursive(
     st.builds(Comparison, TEXT, st.sampled_from(["=", "!=", "<", ">="]), TEXT)
     | st.builds(Comparison, TEXT, st.sampled_from(["in", "not in"]), st.lists(TEXT, min_size=1, max_size=3)),
-    lambda parts: st.builds(Combination, st.sampled_from(["and", "or"]), st.lists(parts, min_size=2, max_size=3))
-    | st.builds(Combination, st.just("not"), st.lists(parts, min_size=1, max_size=1)),
+    lambda parts: (
+        st.builds(Combination, st.sampled_from(["and", "or"]), st.lists(parts, min_size=2, max_size=3))
+        | st.builds(Combination, st.just("not"), st.lists(parts, min_size=1, max_size=1))
+    ),
     max_leaves=6,
 )
 
@@ -142,7 +151,11 @@ def test_any_condition_parses_back_from_its_text(condition):
     assert parse(spell(condition)) == condition
 
 
-@given(st.lists(st.sampled_from(["a", "'", '"', "(", ")", "=", "!", "<", ",", " ", " and ", " not ", " in ", " is "])))
+@given(
+    st.lists(
+        st.sampled_from(["a", "'", '"', "(", ")", "=", "!", "<", ",", " ", " and ", " not ", " in ", " is "])
+    )
+)
 def test_any_text_parses_or_is_refused_with_its_place(parts):
     try:
         assert isinstance(parse("".join(parts)), Comparison | Combination)

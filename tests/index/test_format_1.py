@@ -24,7 +24,10 @@ LONG = pa.table({"id": np.repeat(IDS, 40), "time": TIMES * 90, "value": SERIES.r
 #: How each was built.
 RECIPES = {
     "list": (LIST, {"transform": "pca", "shard_size": 45, "leaf_size": 10}),
-    "wide": (pa.table({"id": IDS} | {f"t{i}": SERIES[:, i] / 2 for i in range(40)}), {"transform": "haar", "normalize": False}),
+    "wide": (
+        pa.table({"id": IDS} | {f"t{i}": SERIES[:, i] / 2 for i in range(40)}),
+        {"transform": "haar", "normalize": False},
+    ),
     "long": (LONG, {"values": "value", "time": "time", "transform": "dft"}),
     "windows": (LONG.slice(0, 400), {"values": "value", "time": "time", "window": 20, "shard_size": 400}),
 }

@@ -21,13 +21,24 @@ def filters(rng, count):
 @pytest.mark.parametrize("seed", range(100, 130))
 def test_within_and_count(build, seed):
     rng, index, series, normalize = random_index(build, seed)
-    for query, (where, kept) in zip(naive.random_queries(rng, series), rng.permutation(np.array(filters(rng, len(series)), object)), strict=True):
+    for query, (where, kept) in zip(
+        naive.random_queries(rng, series),
+        rng.permutation(np.array(filters(rng, len(series)), object)),
+        strict=True,
+    ):
         true = naive.distances(series, query, normalize)
         for radius in (0, true.min(), rng.choice(true), true.max() * 2, np.inf):
             inside = int((true[kept] <= radius * (1 + 1e-13)).sum())
-            naive.assert_knn(index.within(query, radius, where=where), series[kept], query, inside, normalize, kept)
+            naive.assert_knn(
+                index.within(query, radius, where=where), series[kept], query, inside, normalize, kept
+            )
             bounded, exact = (index.count(query, radius, where=where, exact=flag) for flag in (False, True))
-            assert bounded.lower <= min(inside, bounded.estimate) <= max(inside, bounded.estimate) <= bounded.upper
+            assert (
+                bounded.lower
+                <= min(inside, bounded.estimate)
+                <= max(inside, bounded.estimate)
+                <= bounded.upper
+            )
             assert bounded.stats.series_read == 0
             assert exact.lower == exact.estimate == exact.upper == inside
             assert exact.stats.series_read == bounded.upper - bounded.lower
@@ -36,12 +47,22 @@ def test_within_and_count(build, seed):
 @pytest.mark.parametrize("seed", range(200, 230))
 def test_histograms_and_quantiles(build, seed):
     rng, index, series, normalize = random_index(build, seed)
-    for query, (where, kept) in zip(naive.random_queries(rng, series), rng.permutation(np.array(filters(rng, len(series)), object)), strict=True):
+    for query, (where, kept) in zip(
+        naive.random_queries(rng, series),
+        rng.permutation(np.array(filters(rng, len(series)), object)),
+        strict=True,
+    ):
         every = naive.distances(series, query, normalize)
         true, on_distances = every[kept], np.unique([0, every.max() + 1, *rng.choice(every, 4)])
-        for bins in (int(rng.choice([1, 7, 50, 3000])), on_distances, on_distances[:-1] if len(on_distances) > 2 else 2):
+        for bins in (
+            int(rng.choice([1, 7, 50, 3000])),
+            on_distances,
+            on_distances[:-1] if len(on_distances) > 2 else 2,
+        ):
             for method in ("tree", "codes", "exact"):
-                found = index.histogram(query, bins, where=where, method=method, level=rng.choice([0, 2 / 3, 1]))
+                found = index.histogram(
+                    query, bins, where=where, method=method, level=rng.choice([0, 2 / 3, 1])
+                )
                 counts = np.histogram(true, found.edges)[0]
                 assert ((found.lower <= counts) & (counts <= found.upper)).all()
                 assert ((found.lower <= found.estimate) & (found.estimate <= found.upper)).all()
@@ -57,13 +78,19 @@ def test_histograms_and_quantiles(build, seed):
 @pytest.mark.parametrize("seed", range(300, 330))
 def test_epsilon_bounds_the_distance_of_every_rank(build, seed):
     rng, index, series, normalize = random_index(build, seed)
-    queries, k, epsilon = naive.random_queries(rng, series, 8), int(rng.choice([1, 10])), rng.choice([0.01, 0.5, 20])
+    queries, k, epsilon = (
+        naive.random_queries(rng, series, 8),
+        int(rng.choice([1, 10])),
+        rng.choice([0.01, 0.5, 20]),
+    )
     true = np.array([naive.distances(series, query, normalize) for query in queries])
     best = np.sort(true)[:, :k]
     alone = [index.knn(query, k, epsilon=epsilon) for query in queries]
     for found in (index.knn(queries, k, epsilon=epsilon).distances, [one.distances for one in alone]):
         assert (np.reshape(found, best.shape) <= best * (1 + epsilon)).all()
-    assert [one.distances.tolist() for one in alone] == [t[one.ids].tolist() for t, one in zip(true, alone, strict=True)]
+    assert [one.distances.tolist() for one in alone] == [
+        t[one.ids].tolist() for t, one in zip(true, alone, strict=True)
+    ]
 
 
 def test_more_leaves_never_give_a_worse_answer_and_all_give_the_exact_one(build):

@@ -17,7 +17,12 @@ HOSTILE = "<script>$\\frac{$\x1b[31m"
 
 @pytest.fixture
 def index(build):
-    columns = {"id": [HOSTILE, *map(str, range(39))], "distance": range(40), "distance_data": range(40), "<b>": range(40)}
+    columns = {
+        "id": [HOSTILE, *map(str, range(39))],
+        "distance": range(40),
+        "distance_data": range(40),
+        "<b>": range(40),
+    }
     return build(pa.table(columns | {"values": list_column(SERIES)}))
 
 
@@ -27,7 +32,12 @@ def test_a_kept_column_whose_name_is_taken_gets_a_suffix(index):
 
 
 def test_results_convert_to_frames(index):
-    for result in (index.knn(SERIES[:5]), index.histogram(SERIES[0]), index.count(SERIES[0], 3), index.history()):
+    for result in (
+        index.knn(SERIES[:5]),
+        index.histogram(SERIES[0]),
+        index.count(SERIES[0], 3),
+        index.history(),
+    ):
         expected = result.to_arrow().to_pydict()
         assert result.to_pandas().to_dict("list") == result.to_polars().to_dict(as_series=False) == expected
 
@@ -47,7 +57,9 @@ def test_plots_draw_what_the_result_holds(index):
     assert axes.lines[1].get_ydata().tolist() == naive.znormalise(SERIES[1])[0].tolist()
     found = index.histogram(SERIES[0], 5)
     band, estimate = (patch.get_data() for patch in found.plot().axes[0].patches)
-    assert [a.tolist() for a in (band.baseline, estimate.values, band.values)] == [a.tolist() for a in (found.lower, found.estimate, found.upper)]
+    assert [a.tolist() for a in (band.baseline, estimate.values, band.values)] == [
+        a.tolist() for a in (found.lower, found.estimate, found.upper)
+    ]
 
 
 def test_a_result_outlives_its_index_and_pickles(index):

@@ -27,7 +27,9 @@ def check_everything(index, signals, query, rng, normalize=True, stride=1):
     for exclusion, k in ((0, 10), (None, 6), (int(rng.integers(1, 300)), 12)):
         expected = naive.excluding(true, len(query) // 4 if exclusion is None else exclusion, k)
         assert matches(index.knn(query, k, exclusion=exclusion)) == expected
-    assert matches(index.knn(query, 3, where="id = 2")) == naive.excluding([m for m in true if m[1] == 2], len(query) // 4, 3)
+    assert matches(index.knn(query, 3, where="id = 2")) == naive.excluding(
+        [m for m in true if m[1] == 2], len(query) // 4, 3
+    )
     radius = true[len(true) // 20][0]
     inside = [match for match in true if match[0] <= radius * (1 + 1e-13)]
     assert matches(index.within(query, radius)) == inside
@@ -47,7 +49,13 @@ def test_random_signals_at_the_windows_length_and_others(build, seed):
     rng = np.random.default_rng(seed)
     signals, window = random_signals(rng), int(rng.choice([12, 50, 100]))
     options = {"normalize": bool(seed % 2), "stride": int(rng.choice([1, 1, 3]))}
-    index = build(pa.table({"values": list_column(signals)}), window=window, shard_size=int(rng.choice([300, 5000])), leaf_size=40, **options)
+    index = build(
+        pa.table({"values": list_column(signals)}),
+        window=window,
+        shard_size=int(rng.choice([300, 5000])),
+        leaf_size=40,
+        **options,
+    )
     assert len(index) == len(naive.window_matches(signals, np.ones(window), stride=options["stride"]))
     for length in (window, window, 7, 2 * window):
         query = signals[0][510 : 510 + length] * (1 + rng.choice([0, 1e-3]) * rng.standard_normal(length))
@@ -81,7 +89,11 @@ def test_what_is_left_out_is_counted_and_hits_have_times(build, caplog):
     rows = {"id": ["a"] * 200 + ["b"] * 5, "time": times + times[:5], "value": [*values, *values[:5]]}
     table = pa.table(rows).take(np.random.default_rng(0).permutation(205))
     index = build(table, values="value", time="time", window=10, max_gap="5min")
-    counts = {"windows with a missing value": 10, "windows across a gap": 9, "series shorter than the window": 1}
+    counts = {
+        "windows with a missing value": 10,
+        "windows across a gap": 9,
+        "series shorter than the window": 1,
+    }
     assert (len(index), index.info()["left_out"]) == (172, counts)
     assert "9 windows across a gap" in caplog.text
     (hit,) = index.knn(values[120:130], 1).to_arrow().to_pylist()
@@ -96,7 +108,10 @@ def test_what_is_left_out_is_counted_and_hits_have_times(build, caplog):
 def test_a_shorter_query_finds_signals_that_have_no_window(build, tmp_path):
     signals = [naive.walks(1, 500)[0], naive.walks(1, 20, seed=1)[0]]
     for number, signal in enumerate(signals):
-        write_parquet(tmp_path / "data" / f"day={number}" / "part.parquet", pa.table({"id": [number], "values": [signal]}))
+        write_parquet(
+            tmp_path / "data" / f"day={number}" / "part.parquet",
+            pa.table({"id": [number], "values": [signal]}),
+        )
     index = build(tmp_path / "data", window=50, shard_size=20)
     assert matches(index.knn(signals[1][3:], 1)) == [(0.0, 1, 3)]
     assert index.knn(signals[0][:50], 1).ids == [0]
@@ -116,7 +131,9 @@ def test_normalising_stays_accurate_along_ten_million_points(build):
     for length in (64, 50):
         query = signal[9_994_980 : 9_994_980 + length] + 0.01 * np.sin(np.arange(length))
         blocks = [(at, signal[at : at + 100_000 + length - 1]) for at in range(0, len(signal), 100_000)]
-        true = np.concatenate([naive.distances(np.lib.stride_tricks.sliding_window_view(b, length), query) for _, b in blocks])
+        true = np.concatenate(
+            [naive.distances(np.lib.stride_tricks.sliding_window_view(b, length), query) for _, b in blocks]
+        )
         best = np.argsort(true, kind="stable")[:20]
         assert matches(index.knn(query, 20, exclusion=0)) == [(true[at], 0, at) for at in best]
         assert index.count(np.ones(length), 0, exact=True).lower == 105_000 - 2 * (length - 1)

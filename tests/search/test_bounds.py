@@ -22,11 +22,14 @@ class Case:
         count, length = int(rng.choice([1, 63, 700, 5000])), int(rng.choice([1, 3, 16, 40, 97, 300]))
         series, normalize = naive.random_collection(rng, count, length), bool(rng.integers(2))
         self.shard = encode_series(
-            series.__getitem__, count, length,
+            series.__getitem__,
+            count,
+            length,
             extremes=None if normalize else (float(series.min()), float(series.max())),
-            leaf_size=int(rng.choice([1, 20, 300])), transform=str(rng.choice(transforms.TRANSFORMS)),
+            leaf_size=int(rng.choice([1, 20, 300])),
+            transform=str(rng.choice(transforms.TRANSFORMS)),
             whole=rng.random() < 0.7,
-        )  # fmt: skip
+        )
         asked = naive.random_queries(rng, series)
         asked = np.vstack([asked, np.ones(length), asked[-1] * 1e30])
         self.queries, self.widths = prepared(asked, normalize), segment_widths(length)
@@ -40,9 +43,18 @@ class Case:
         data.flags.writeable = False  # as a stored shard's is, which spares a second compilation
         spectra, queries = transforms.spectrum(self.queries, shard.transform), np.arange(len(self.queries))
         return scan_shard(
-            shard.tree, shard.codes._replace(data=data), shard.basis, self.widths, spectra, self.pyramids, queries,
-            spans, lane_masks(self.allowed), thresholds, room,
-        )  # fmt: skip
+            shard.tree,
+            shard.codes._replace(data=data),
+            shard.basis,
+            self.widths,
+            spectra,
+            self.pyramids,
+            queries,
+            spans,
+            lane_masks(self.allowed),
+            thresholds,
+            room,
+        )
 
     def found(self, thresholds):
         """Whether each series is a candidate of each query; no series may come twice."""
@@ -74,7 +86,9 @@ def test_every_node_bounds_its_series(case):
 def test_the_first_threshold_holds_k_series(case):
     tree, k = case.shard.tree, min(7, case.true.shape[1])
     counts = (tree.stop - tree.start) * (tree.left < 0)
-    _, _, guaranteed = group_bounds(tree.synopses, np.array([0, len(counts)]), counts, case.pyramids, case.widths, k)
+    _, _, guaranteed = group_bounds(
+        tree.synopses, np.array([0, len(counts)]), counts, case.pyramids, case.widths, k
+    )
     assert np.isfinite(guaranteed).all()
     assert (np.sort(case.true)[:, k - 1] <= guaranteed).all()
 

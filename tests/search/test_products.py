@@ -49,9 +49,12 @@ def test_the_bounds_hold_when_compiled_for_an_older_cpu(version, features):
         pytest.skip(f"this CPU cannot run {version}")
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     script = (
-        "import sys, pytest; from numba.core.registry import cpu_target; from distindex.search import products;"
+        "import sys, pytest; from numba.core.registry import cpu_target;"
+        "from distindex.search import products;"
         f"assert products.runnable(cpu_target.target_context)[0] == {version!r};"
         "sys.exit(pytest.main(['-q', 'tests/search/test_bounds.py']))"
     )
-    done = subprocess.run([sys.executable, "-c", script], env=environment, cwd=REPO, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, cwd=REPO, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout + done.stderr

@@ -37,7 +37,9 @@ def test_a_transform_equals_its_orthonormal_matrix(fast, slow, length):
 def test_coefficients_keep_distances_and_put_the_energy_first(transform, length):
     series = naive.walks(400, length) + 1e9
     found = transforms.coefficients(series, transform, transforms.fit(series, transform, 0.5), length)
-    np.testing.assert_allclose(naive.distances(found, found[0], False), naive.distances(series, series[0], False) / 2, rtol=1e-4)
+    np.testing.assert_allclose(
+        naive.distances(found, found[0], False), naive.distances(series, series[0], False) / 2, rtol=1e-4
+    )
     assert found[:, : -(-length // 4)].var(axis=0).sum() > 0.8 * found.var(axis=0).sum()
 
 
@@ -47,5 +49,9 @@ def test_auto_follows_the_evidence():
     steps = np.repeat(rng.standard_normal((800, 16)), 8, axis=1)
     mixtures = rng.standard_normal((800, 10)) @ rng.standard_normal((10, 128))
     noise = 0.05 * rng.standard_normal((800, 128))
-    assert [transforms.choose(x + noise, 1.0, True) for x in (tones, steps, mixtures)] == ["dft", "haar", "pca"]
+    assert [transforms.choose(x + noise, 1.0, True) for x in (tones, steps, mixtures)] == [
+        "dft",
+        "haar",
+        "pca",
+    ]
     assert transforms.choose(mixtures, 1.0, False) != "pca"

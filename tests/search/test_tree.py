@@ -50,13 +50,18 @@ def test_the_bounds_are_the_papers_formulas(built):
         for segment in segments(tree, node):
             means, deviations = eapca(series[tree.start[node] : tree.stop[node]], segment)
             (mean,), (deviation,) = eapca(query, segment)
-            gaps = mean - np.clip(mean, means.min(), means.max()), deviation - np.clip(deviation, deviations.min(), deviations.max())
+            gaps = (
+                mean - np.clip(mean, means.min(), means.max()),
+                deviation - np.clip(deviation, deviations.min(), deviations.max()),
+            )
             near += WIDTHS[segment] * (gaps[0] ** 2 + gaps[1] ** 2)
             far += WIDTHS[segment] * (np.abs(means - mean).max() ** 2 + (deviations.max() + deviation) ** 2)
         lower[node], upper[node] = max(lower[node], near**0.5), min(upper[node], far**0.5)
         if (left := tree.left[node]) >= 0:
             lower[left : left + 2], upper[left : left + 2] = lower[node], upper[node]
-    np.testing.assert_allclose(node_bounds(tree, pyramids(query, WIDTHS)[0], WIDTHS)[:2], [lower, upper], atol=1e-9)
+    np.testing.assert_allclose(
+        node_bounds(tree, pyramids(query, WIDTHS)[0], WIDTHS)[:2], [lower, upper], atol=1e-9
+    )
 
 
 def test_it_splits_both_ways_on_both_features_until_leaves_fit(built):
@@ -66,7 +71,9 @@ def test_it_splits_both_ways_on_both_features_until_leaves_fit(built):
         (segment, feature), left = divmod(int(tree.feature[node]), 2), tree.left[node]
         own = set(segments(tree, node))
         halved = own - {segment // 2} | {segment, segment ^ 1}
-        assert set(segments(tree, left)) == set(segments(tree, left + 1)) == (own if segment in own else halved)
+        assert (
+            set(segments(tree, left)) == set(segments(tree, left + 1)) == (own if segment in own else halved)
+        )
         kinds.add((segment in own, feature))
         values = eapca(series, segment)[feature]
         assert values[tree.start[left] : tree.stop[left]].max() <= tree.cut[node] + 1e-6
@@ -81,7 +88,11 @@ def test_the_chosen_split_has_the_largest_benefit(seed, segmentation):
     series, benefits = naive.walks(30, LENGTH, seed), {}
     for old in segmentation:
         for segment in (old, 2 * old, 2 * old + 1):
-            new = segmentation if segment == old else [s for s in segmentation if s != old] + [2 * old, 2 * old + 1]
+            new = (
+                segmentation
+                if segment == old
+                else [s for s in segmentation if s != old] + [2 * old, 2 * old + 1]
+            )
             for feature, values in enumerate(eapca(series, segment)):
                 left = values < (values.min() + values.max()) / 2
                 benefit = qos(series, new) - (qos(series[left], new) + qos(series[~left], new)) / 2

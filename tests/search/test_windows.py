@@ -14,7 +14,12 @@ def test_window_starts_equal_a_loop(seed):
     values = np.where(rng.random(offsets[-1]) < 0.02, np.nan, 1)
     gaps, (length, stride) = np.flatnonzero(rng.random(offsets[-1]) < 0.02), rng.integers(1, 9, 2)
     span = tuple(np.sort(rng.integers(0, offsets[-1] + 1, 2)))
-    every = [s for i in range(6) for s in range(offsets[i], offsets[i + 1] - length + 1, stride) if span[0] <= s < span[1]]
+    every = [
+        s
+        for i in range(6)
+        for s in range(offsets[i], offsets[i + 1] - length + 1, stride)
+        if span[0] <= s < span[1]
+    ]
     whole = [s for s in every if not np.isnan(values[s : s + length]).any()]
     kept = [s for s in whole if not ((s < gaps) & (gaps < s + length)).any()]
     starts, holed, gapped = window_starts(values, offsets, gaps, length, stride, span)
