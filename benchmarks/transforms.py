@@ -64,7 +64,7 @@ def paper(plot: str | None) -> None:
         Path(plot).write_bytes(render(figure, plot))
 
 
-def choices(count: int = 20_000) -> None:
+def choices(count: int = 70_000) -> None:
     lines = []
     for name in ("walks", "ecg", "speech", "mix", "noise"):
         rows = load(name, count=count)[0]
@@ -73,13 +73,13 @@ def choices(count: int = 20_000) -> None:
             encode_series(
                 rows.__getitem__, size, rows.shape[1], extremes=None, leaf_size=1024, transform="auto"
             )
-            for size in (count, 2000)
+            for size in (count, 20_000)
         ]
         judged, fitted = np.split(prepared(rows[:10_000], True), 2)
         errors = {m.transform: m.matching_error for m in compare(judged, fitted, [32], strongest=True)}
         cells = [f"{100 * errors[transform]:.1f}" for transform in ("mirrored-dft", "haar", "pca")]
         lines.append([name, *cells, *(shard.transform for shard in chosen)])
-    header = ["data", "dft", "haar", "pca", f"auto, {count:,} series", "auto, 2,000 series"]
+    header = ["data", "dft", "haar", "pca", f"auto, {count:,} series", "auto, 20,000 series"]
     table("Matching error of the strongest 32 numbers, %, and the choice for a shard", header, lines)
 
 

@@ -60,7 +60,7 @@ def query_matrix(queries: Any, settings: Settings, values: Any = None, **options
     if matrix.shape[1] != settings.length:
         if not settings.stride:
             raise InputError(
-                f"the query has length {matrix.shape[1]}, but the index's series have length {settings.length}"
+                f"the query has length {matrix.shape[1]}, but the series have length {settings.length}"
             )
         whole_number("the query's length", matrix.shape[1], 1, MAX_LENGTH)
     if matrix.size and not -MAX_MAGNITUDE <= float(matrix.min()) <= float(matrix.max()) <= MAX_MAGNITUDE:

@@ -151,8 +151,8 @@ def within(
     def refuse_beyond(more: int) -> None:
         if sum(counts) + more > most:
             raise LimitError(
-                f"more than {most:,} series lie within {radius:g}, which is the limit for one result; use a "
-                "smaller radius, or take them in batches (within_batches, or write_within or --stream to Parquet)"
+                f"more than {most:,} series lie within {radius:g}, which is the limit for one result; "
+                "use a smaller radius, or take them in batches (within_batches, write_within or --stream)"
             )
 
     def search(chunk: np.ndarray, cost: Cost, alone: bool) -> Hits:

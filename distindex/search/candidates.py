@@ -73,7 +73,8 @@ def nearest(measured: np.ndarray, k: int, limit: np.ndarray) -> tuple[np.ndarray
         order[slots[int(measured[source, QUERY])]] = source
         slots[int(measured[source, QUERY])] += 1
     kept, taken, query, last, tied = 0, 0, -1, -1.0, False
-    for i in order:
+    for place in range(len(order)):
+        i = order[place]
         if measured[i, QUERY] != query:
             query, taken, last = int(measured[i, QUERY]), 0, -1.0
         if distances[i] <= limit[query] and (not k or taken < k or distances[i] == last):
