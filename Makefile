@@ -4,7 +4,7 @@ VENV ?= .venv
 # A command to put before whatever starts Ray or an S3 client, such as a network sandbox.
 RUN ?=
 BIN := $(VENV)/bin
-BENCHMARKS := knn bounds windows storage scale limits refresh paper transforms sources patterns
+BENCHMARKS := knn bounds windows storage scale limits refresh paper transforms sources patterns ecg_on_ray
 
 .PHONY: demo test test-slow test-seaweedfs test-install lint bench environment clean
 

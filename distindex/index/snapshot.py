@@ -65,8 +65,7 @@ class Workers:
                 or self._pool.size < size
                 or (self._serves is not settings and self._serves != settings)
             ):
-                if self._pool is not None:
-                    self._pool.close()
+                # The old pool is not closed: it ends by itself once other threads' calls are done with it.
                 self._pool = self.engine.pool(
                     partial(Worker, self.catalog.store, settings, *self._cache), size
                 )
