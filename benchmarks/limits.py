@@ -35,9 +35,13 @@ if __name__ == "__main__":
     spare = np.zeros(64 * LENGTH + 64, np.uint8)
     given = spare[-spare.ctypes.data % 64 :], np.ones(17 * LENGTH, np.int8)
     jobs = [lambda: _multiply(*given, np.empty(1024, np.float32))] * cores()
-    products = cores() * ROUNDS * 2 * 64 * LENGTH / seconds(lambda: side_by_side(jobs), 5)
+    products = (
+        cores() * ROUNDS * 2 * 64 * LENGTH / min(seconds(lambda: side_by_side(jobs)) for _ in range(20))
+    )
     parts = np.array_split(series.view(np.int64), cores())
-    streamed = series.nbytes / seconds(lambda: side_by_side([part.max for part in parts]), 5)
+    streamed = series.nbytes / min(
+        seconds(lambda: side_by_side([part.max for part in parts])) for _ in range(20)
+    )
     rows = [
         ["a batch, G int8 products a second", COUNT * LENGTH / batched / 1e6, products / 1e9],
         ["one query, GB of codes a second", code_bytes / alone / 1e6, streamed / 1e9],

@@ -76,13 +76,12 @@ def demo(
         source, rng = Path(scratch, "sensors"), np.random.default_rng(0)
         say(f"1. Writing {series:,} days of sensor readings as partitioned Parquet")
         _write_source(source, rng, series)
-        say(
-            "2. Building the index (the first run also compiles the kernels, which takes about half a minute)"
-        )
+        say("2. Building the index (the first run also compiles the kernels, which takes most of a minute)")
         with distindex.build(source, Path(scratch, "index"), engine=engine) as index:
             queries = _readings(rng, QUERIES)
             say(f"3. Finding the {K} nearest to each of {QUERIES} new days")
-            index.knn(queries, K)
+            for warm_up in (queries, queries[0], queries[1]):  # so that no timing includes compiling
+                index.knn(warm_up, K)
             started = time.perf_counter()
             results = [index.knn(query, K) for query in queries]
             searched = (time.perf_counter() - started) / QUERIES
