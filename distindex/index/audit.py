@@ -15,6 +15,7 @@ from distindex.search.distances import UNDERFLOW
 from distindex.search.eapca import pyramids, segment_widths
 from distindex.search.lanes import LANES
 from distindex.search.transforms import ROTATION_ERROR, spectrum
+from distindex.search.tree import ordered_leaves
 
 _FLOAT32 = 2.0**-23
 
@@ -30,8 +31,7 @@ class Audit:
         self._shard, self._head, self._codes = shard, head, codes
         self._widths = segment_widths(len(head.basis.order))
         self._rotation = head.basis.rotation.astype(np.float64)
-        leaves = np.flatnonzero(head.tree.left < 0)
-        self._leaves = leaves[np.argsort(head.tree.start[leaves])]
+        self._leaves = ordered_leaves(head.tree)
         self._starts = head.tree.start[self._leaves]
         self._least = np.full((len(head.tree.left), len(self._widths), 2), np.inf)
         self._most = -self._least
