@@ -1,0 +1,36 @@
+"""How hot loops are compiled: without the GIL, and cached on disk."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast, overload
+
+import numba
+
+from distindex.jit.cache import KernelCache
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@overload
+def kernel(function: F, /) -> F: ...
+@overload
+def kernel(**options: Any) -> Callable[[F], F]: ...
+def kernel(function: Any = None, /, **options: Any) -> Any:
+    """Compile a function with Numba; `options` go to ``numba.njit``.
+
+    ``allocates=False`` turns reference counting off, which a function that creates no array does
+    not need and which would cost more than the work of a small one.
+
+    The kernels of a query spell out reductions such as ``max`` and ``all`` as loops: loading a kernel that
+    uses Numba's own imports SciPy, which takes longer than the rest of a short command.
+    """
+    if not options.pop("allocates", True):
+        options["_nrt"] = False
+
+    def compile_lazily(function: F) -> F:
+        if numba.config.DISABLE_JIT:
+            return function
+        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        compiled._cache = KernelCache(function)
+        return cast(F, compiled)
+
+    return compile_lazily(function) if function else compile_lazily

@@ -1,0 +1,91 @@
+"""Cached machine code is never older than the source that it came from."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import distindex
+from distindex.jit.dependencies import dependencies
+
+REPO = Path(distindex.__file__).parent.parent
+KERNEL = "from distindex.jit import kernel\n{}\n\n@kernel(forceinline=True)\ndef {}(x):\n    return {}\n"
+#: Each module reaches the next in another way, and from another depth.
+CHAIN = {
+    "top.py": KERNEL.format("from sample.a.b.middle import (  # (one)\n    middle,\n)", "top", "middle(x)"),
+    "a/b/middle.py": KERNEL.format("from sample.c import lower as other", "middle", "other.lower(x)"),
+    "c/lower.py": KERNEL.format("from ..a.b.d import inner", "lower", "inner(x)"),
+    "a/b/d/__init__.py": "from .leaf import inner\n",
+    "a/b/d/leaf.py": KERNEL.format("import sample.c.steps", "inner", "x + sample.c.steps.STEP"),
+    "c/steps.py": "STEP = 1\n",
+    "unrelated.py": "",
+    **{f"{folder}__init__.py": "" for folder in ("", "a/", "a/b/", "c/")},
+}
+
+
+class Sample:
+    def __init__(self, folder):
+        self.folder = folder
+        for name, text in CHAIN.items():
+            self.write(name, text)
+
+    def write(self, name, text):
+        path = self.folder / "sample" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+
+    def cached(self):
+        return list(self.folder.rglob("*.kernel"))
+
+    def run(self, **environment):
+        """What ``top(10)`` gives in a new process, and whether it came from the cache."""
+        script = "from sample.top import top; print(top(10), len(top.stats.cache_hits))"
+        inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", script],
+            env=inherited | {"PYTHONPATH": f"{self.folder}{os.pathsep}{REPO}"} | environment,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        self.said = done.stderr
+        value, hits = done.stdout.split()
+        return int(value), "cached" if int(hits) else "compiled"
+
+
+@pytest.fixture
+def sample(tmp_path):
+    return Sample(tmp_path)
+
+
+def test_editing_an_inlined_kernel_or_constant_recompiles_its_callers(sample):
+    assert sample.run() == (11, "compiled")
+    sample.write("unrelated.py", "EDITED = True\n")
+    assert sample.run() == (11, "cached")
+    sample.write("a/b/d/leaf.py", CHAIN["a/b/d/leaf.py"].replace("x +", "x -"))
+    assert sample.run() == (9, "compiled")
+    sample.write("c/steps.py", "STEP = 4\n")
+    assert sample.run() == (6, "compiled")
+    assert len(sample.cached()) == 4  # one for each kernel: the outdated ones are gone
+
+
+def test_a_damaged_cache_is_compiled_again(sample):
+    sample.run()
+    for number, path in enumerate(sample.cached()):
+        path.write_bytes(path.read_bytes()[:-100] + bytes(100) if number % 2 else b"")
+    assert sample.run() == (11, "compiled")
+    assert sample.run() == (11, "cached")
+
+
+def test_an_unwritable_cache_costs_one_warning(sample):
+    assert sample.run(NUMBA_CACHE_DIR=str(sample.folder / "sample" / "top.py")) == (11, "compiled")
+    assert sample.said.count("cannot write compiled kernels") == 1
+
+
+def test_imports_in_a_circle_are_followed_once(sample):
+    sample.write("c/steps.py", "def later():\n    from sample import top\n")
+    package = sample.folder / "sample"
+    found = {path.relative_to(package).as_posix() for path in dependencies(package / "c/lower.py", package)}
+    assert found == {name for name, text in CHAIN.items() if text}
