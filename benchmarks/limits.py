@@ -9,8 +9,8 @@ from benchmarks.knn import time_index
 from benchmarks.report import seconds, table
 from benchmarks.workspace import compile_kernels, scratch
 from distindex.engine.local import cores, side_by_side
+from distindex.search.codes.products import dots
 from distindex.search.lanes import store
-from distindex.search.products import dots
 
 COUNT, LENGTH, ROUNDS = 1_000_000, 256, 1_000_000
 

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.patterns import Settings, Summary
-from distindex.patterns.backtesting import shuffler
-from distindex.patterns.matching import describe
-from distindex.patterns.prices import open_prices
-from distindex.patterns.replay import shuffled, to_later_bar, to_later_point
-from distindex.patterns.scores import score
+from distindex.patterns.backtesting.replay import shuffled, to_later_bar, to_later_point
+from distindex.patterns.backtesting.run import shuffler
+from distindex.patterns.backtesting.scores import score
+from distindex.patterns.matching.runs import describe
+from distindex.patterns.matching.trends import predict
+from distindex.patterns.reading.prices import open_prices
 from distindex.patterns.stream import Batch, Stream
-from distindex.patterns.trends import predict
 
 SETTINGS, HOLD = Settings(), 30
 

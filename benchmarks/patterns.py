@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from benchmarks.pattern_rivals import fixed_intervals, similarities
 from benchmarks.report import seconds, table
 from distindex import patterns
-from distindex.patterns.matching import describe
+from distindex.patterns.matching.runs import describe
 from distindex.patterns.stream import Stream
 from tests.patterns import naive, streams
 

@@ -17,9 +17,9 @@ from benchmarks.knn import one_at_a_time, time_index
 from benchmarks.report import seconds, table
 from benchmarks.workspace import check, compile_kernels, scratch, write_series
 from distindex.engine.connect import connected
-from distindex.index.coordinator import Search
-from distindex.index.messages import Batch
-from distindex.index.snapshot import Cost, Snapshot
+from distindex.index.protocol.messages import Batch
+from distindex.index.query.coordinator import Search
+from distindex.index.query.snapshot import Cost, Snapshot
 from tests.naive import distances
 
 FILE_SERIES = 250_000

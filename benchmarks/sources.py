@@ -19,7 +19,7 @@ from scipy.stats import spearmanr
 from benchmarks.report import seconds, table
 from distindex.engine import get_engine
 from distindex.sources import rank
-from distindex.sources.records import measure
+from distindex.sources.scoring.records import measure
 from distindex.sources.settings import AGREEMENTS, NORMALIZATIONS, Settings
 
 

@@ -16,7 +16,7 @@ from distindex.plots.figure import render
 from distindex.plots.transforms import plot_transforms
 from distindex.search.distances import prepared
 from distindex.search.encoding import encode_series
-from distindex.search.measures import Measures, compare
+from distindex.transforms.measures import Measures, compare
 
 STOCKS, DAYS, WINDOW = 100, 360, 128
 SIZES, RADII = (4, 8, 16, 32, 64), (100, 200, 300, 400, 500)

@@ -21,15 +21,16 @@ from distindex.errors import (
 
 if TYPE_CHECKING:
     from distindex import patterns, sources
-    from distindex.index.batch import Batched, batch_knn
-    from distindex.index.building import Refreshed
-    from distindex.index.comparison import compare_transforms
-    from distindex.index.distribution import Count, Histogram, Quantile
     from distindex.index.handle import Index
-    from distindex.index.maintenance import History, Vacuumed
-    from distindex.index.neighbors import Neighbors, Stats
+    from distindex.index.ingest.building import Refreshed
     from distindex.index.opening import build, open
-    from distindex.index.verification import Verified
+    from distindex.index.query.distribution import Count, Histogram, Quantile
+    from distindex.index.query.neighbors import Neighbors, Stats
+    from distindex.index.routines.batch_knn import Batched, batch_knn
+    from distindex.index.upkeep.history import History
+    from distindex.index.upkeep.vacuum import Vacuumed
+    from distindex.index.upkeep.verification import Verified
+    from distindex.transforms.comparison import compare_transforms
 
 __version__ = "0.1.0"
 
@@ -69,21 +70,21 @@ __all__ = [
 # These load on first use, so that importing the package costs neither Numba nor Ray.
 _SUBPACKAGES = ("patterns", "sources")
 _HOMES = {
-    "build": "opening",
-    "open": "opening",
-    "batch_knn": "batch",
-    "Batched": "batch",
-    "compare_transforms": "comparison",
-    "Index": "handle",
-    "Neighbors": "neighbors",
-    "Stats": "neighbors",
-    "Count": "distribution",
-    "Histogram": "distribution",
-    "Quantile": "distribution",
-    "Refreshed": "building",
-    "History": "maintenance",
-    "Vacuumed": "maintenance",
-    "Verified": "verification",
+    "build": "index.opening",
+    "open": "index.opening",
+    "batch_knn": "index.routines.batch_knn",
+    "Batched": "index.routines.batch_knn",
+    "compare_transforms": "transforms.comparison",
+    "Index": "index.handle",
+    "Neighbors": "index.query.neighbors",
+    "Stats": "index.query.neighbors",
+    "Count": "index.query.distribution",
+    "Histogram": "index.query.distribution",
+    "Quantile": "index.query.distribution",
+    "Refreshed": "index.ingest.building",
+    "History": "index.upkeep.history",
+    "Vacuumed": "index.upkeep.vacuum",
+    "Verified": "index.upkeep.verification",
 }
 
 
@@ -91,7 +92,7 @@ def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return import_module(f"{__name__}.{name}")
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.index.{_HOMES[name]}"), name)
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

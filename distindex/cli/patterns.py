@@ -183,8 +183,8 @@ def _follow(
     storage: Any,
 ) -> None:
     from distindex.patterns import Event, Monitor
-    from distindex.patterns.feed import Feed
-    from distindex.patterns.following import follow
+    from distindex.patterns.monitoring.following import follow
+    from distindex.patterns.reading.feed import Feed
 
     monitor, resumed = Monitor(**method), False
     try:

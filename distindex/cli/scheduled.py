@@ -38,9 +38,9 @@ def reindex(
 ) -> None:  # fmt: skip
     """Refresh, verify what is new, and vacuum. A failure stops the steps after it."""
     with session(ray, verbose) as engine:
-        from distindex.index import reindexing
+        from distindex.index.routines.reindex import reindex as run_reindex
 
-        done = reindexing.reindex(
+        done = run_reindex(
             index, report, retain=duration(retain), grace=duration(grace), verify_all=verify_all,
             storage_options=pairs(storage_option), engine=engine, progress=progress,
         )  # fmt: skip

@@ -63,7 +63,7 @@ def transforms(
 ) -> None:
     """Compare DFT, Haar, piecewise means and PCA at equal storage, on a sample of your series."""
     with session(ray, verbose) as engine:
-        from distindex.index.comparison import compare_transforms
+        from distindex.transforms.comparison import compare_transforms
 
         storage_options = pairs(storage_option)
         result = compare_transforms(

@@ -32,12 +32,12 @@ def history(
 ) -> None:
     """List an index's versions."""
     with session(ray, verbose):
-        from distindex.index import maintenance
-        from distindex.index.catalog import Catalog
+        from distindex.index.format.catalog import Catalog
+        from distindex.index.upkeep.history import history as read_history
         from distindex.store.objects import Store
 
         # Not through `open`, so that it works when the latest manifest is damaged.
-        show(maintenance.history(Catalog(Store(index, pairs(storage_option)))).to_arrow(), format)
+        show(read_history(Catalog(Store(index, pairs(storage_option)))).to_arrow(), format)
 
 
 def restore(

@@ -16,20 +16,21 @@ import pyarrow as pa
 from distindex.display import html_table
 from distindex.engine import Engine
 from distindex.errors import InputError, LimitError
-from distindex.index import distribution, maintenance, searches
-from distindex.index.building import Builder, Refreshed, left_out
-from distindex.index.catalog import Catalog
-from distindex.index.distribution import Count, Histogram
-from distindex.index.hits import Hits
-from distindex.index.limits import MAX_K, MAX_RESULT_ROWS, non_negative, one_of, whole_number
-from distindex.index.lookup import series_by_id, series_of_hits
-from distindex.index.maintenance import History, Vacuumed
-from distindex.index.manifest import Manifest
-from distindex.index.messages import Batch
-from distindex.index.neighbors import Neighbors, Stats, hits_table
-from distindex.index.queries import query_matrix
-from distindex.index.snapshot import Cost, Scope, Snapshot, Workers
-from distindex.index.verification import Verified, verify
+from distindex.index.format.catalog import Catalog
+from distindex.index.format.manifest import Manifest
+from distindex.index.ingest.building import Builder, Refreshed, left_out
+from distindex.index.protocol.hits import Hits
+from distindex.index.protocol.messages import Batch
+from distindex.index.query import distribution, searches
+from distindex.index.query.distribution import Count, Histogram
+from distindex.index.query.lookup import series_by_id, series_of_hits
+from distindex.index.query.neighbors import Neighbors, Stats, hits_table
+from distindex.index.query.reading import query_matrix
+from distindex.index.query.snapshot import Cost, Scope, Snapshot, Workers
+from distindex.index.upkeep.history import History, history, restore
+from distindex.index.upkeep.vacuum import Vacuumed, vacuum
+from distindex.index.upkeep.verification import Verified, verify
+from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, one_of, whole_number
 from distindex.search.distances import prepared
 from distindex.store.objects import Store
 
@@ -338,11 +339,11 @@ class Index:
 
     def history(self) -> History:
         """Every version of the index, oldest first."""
-        return maintenance.history(self._catalog)
+        return history(self._catalog)
 
     def restore(self, version: int) -> int:
         """Commit an earlier version's content as a new version, move to it, and return its number."""
-        manifest = maintenance.restore(self._catalog, whole_number("version", version, 1))
+        manifest = restore(self._catalog, whole_number("version", version, 1))
         self._snapshot = Snapshot(manifest, self._workers)
         return manifest.version
 
@@ -371,4 +372,4 @@ class Index:
             Keep uncommitted shards this recent, which a running writer may still want.
         dry_run : bool
         """
-        return maintenance.vacuum(self._catalog, retain, grace, bool(dry_run))
+        return vacuum(self._catalog, retain, grace, bool(dry_run))

@@ -7,12 +7,12 @@ from typing import Any
 
 from distindex.engine import get_engine
 from distindex.errors import InputError
-from distindex.index.building import Builder
-from distindex.index.catalog import Catalog
+from distindex.index.format.catalog import Catalog
+from distindex.index.format.manifest import Settings, Source
 from distindex.index.handle import Index
-from distindex.index.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
-from distindex.index.manifest import Settings, Source
-from distindex.search.transforms import TRANSFORMS
+from distindex.index.ingest.building import Builder
+from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
+from distindex.search.codes.bases import TRANSFORMS
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Layout, infer_layout, open_dataset, read_series
 

@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from distindex.display import Tabular
 from distindex.patterns.clock import Clock
+from distindex.patterns.matching.trends import TRENDS, predict
 from distindex.patterns.points import kind_column
-from distindex.patterns.segmentation import PEAK
 from distindex.patterns.stream import Batch
-from distindex.patterns.trends import TRENDS, predict
+from distindex.patterns.turning.segmentation import PEAK
 
 
 class TurningPoint(NamedTuple):

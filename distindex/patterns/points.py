@@ -13,13 +13,13 @@ import pyarrow.compute as pc
 from distindex.engine import get_engine
 from distindex.engine.progress import track
 from distindex.errors import InputError
-from distindex.patterns.aggregation import closed_bars
 from distindex.patterns.clock import Clock, as_times, bar_name
-from distindex.patterns.prices import Part, Prices, open_prices, shared_clock, symbol_column, warn
-from distindex.patterns.pruning import thin
-from distindex.patterns.segmentation import PEAK, POINT, TROUGH
+from distindex.patterns.reading.aggregation import closed_bars
+from distindex.patterns.reading.prices import Part, Prices, open_prices, shared_clock, symbol_column, warn
 from distindex.patterns.settings import Settings, amount
 from distindex.patterns.stream import Stream
+from distindex.patterns.turning.pruning import thin
+from distindex.patterns.turning.segmentation import PEAK, POINT, TROUGH
 from distindex.tables import read_table
 
 _MOST_JUMPS = 5

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distindex.patterns.history import History
-from distindex.patterns.pruning import Steps, joined, prune, prune_again
-from distindex.patterns.segmentation import NO_POINTS, Segmenter
+from distindex.patterns.matching.history import History
+from distindex.patterns.reading.splits import Jump, jumps
 from distindex.patterns.settings import Settings
-from distindex.patterns.splits import Jump, jumps
+from distindex.patterns.turning.pruning import Steps, joined, prune, prune_again
+from distindex.patterns.turning.segmentation import NO_POINTS, Segmenter
 
 # A random walk's range over a session of 390 bars is about 40 mean changes, and the method wants
 # 15% of a day's range.

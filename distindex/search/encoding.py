@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distindex.search import splitting, transforms
-from distindex.search.codes import Codes, empty_codes, encode, padded, stage_ends, tile_order
+from distindex.search.codes import bases
+from distindex.search.codes.bases import Basis
+from distindex.search.codes.layout import Codes, empty_codes, encode, padded, stage_ends, tile_order
 from distindex.search.distances import BLOCK_VALUES, prepared
-from distindex.search.eapca import segment_widths
-from distindex.search.transforms import Basis
-from distindex.search.tree import Tree, ordered_leaves
+from distindex.search.tree import splitting
+from distindex.search.tree.eapca import segment_widths
+from distindex.search.tree.nodes import Tree, ordered_leaves
 
 SAMPLE_VALUES = 1 << 19
 #: A leaf of identical series can be any size, so it is encoded in runs of at most this many values.
@@ -69,15 +70,15 @@ def encode_series(
     sample = prepared(take(np.sort(np.random.default_rng(0).choice(count, size, replace=False))), normalize)
     if transform == "auto":
         # Every query pays for PCA's rotation in every shard, which only a large shard earns back.
-        transform = transforms.choose(sample, unit, count >= 256 * min(length, 256))
-    basis = transforms.fit(sample, transform, unit)
+        transform = bases.choose(sample, unit, count >= 256 * min(length, 256))
+    basis = bases.fit(sample, transform, unit)
 
-    ends = stage_ends(transforms.coefficients(sample, transform, basis, padded(length)), whole=whole)
+    ends = stage_ends(bases.coefficients(sample, transform, basis, padded(length)), whole=whole)
     codes = empty_codes(ends, count, header)
     for leaf, start, stop in _runs(tree, max(64, RUN_VALUES // length)):
         block = prepared(raw := take(order[start:stop]), normalize)
         splitting.widen(tree.synopses, parent, leaf, block, widths)
-        coefficients = transforms.coefficients(block, transform, basis, padded(length))
+        coefficients = bases.coefficients(block, transform, basis, padded(length))
         within = tile_order(coefficients, start)
         encode(codes, coefficients, within, start)
         order[start:stop] = order[start:stop][within]

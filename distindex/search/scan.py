@@ -8,11 +8,10 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.candidates import compact
-from distindex.search.codes import PAGE_TILES, Codes
-from distindex.search.eapca import lower_bound
-from distindex.search.lanes import LANES, at_most, first_lane
-from distindex.search.probes import box_gaps, box_reach, make_probes
-from distindex.search.sieve import (
+from distindex.search.codes.bases import Basis
+from distindex.search.codes.layout import PAGE_TILES, Codes
+from distindex.search.codes.probes import box_gaps, box_reach, make_probes
+from distindex.search.codes.sieve import (
     DONE,
     FOUND,
     FULL,
@@ -23,9 +22,10 @@ from distindex.search.sieve import (
     enqueue,
     make_sieve,
 )
+from distindex.search.lanes import LANES, at_most, first_lane
 from distindex.search.thresholds import Thresholds, reach
-from distindex.search.transforms import Basis
-from distindex.search.tree import Tree, home_leaf
+from distindex.search.tree.eapca import lower_bound
+from distindex.search.tree.nodes import Tree, home_leaf
 
 
 @kernel(allocates=False, forceinline=True)

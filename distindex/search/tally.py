@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.codes import PAGE_TILES, REST, Codes, record_at
+from distindex.search.codes.bases import Basis
+from distindex.search.codes.layout import PAGE_TILES, REST, Codes, record_at
+from distindex.search.codes.probes import TWICE_REST, add_stage, intervals, make_probes, sharp_dot
 from distindex.search.lanes import LANES, at_most, first_lane, load, root, store, zeros
-from distindex.search.probes import TWICE_REST, add_stage, intervals, make_probes, sharp_dot
-from distindex.search.transforms import Basis
-from distindex.search.tree import Tree, cut_at, node_bounds
+from distindex.search.tree.nodes import Tree, cut_at, node_bounds
 
 #: A tally's rows: intervals that start in a cell, end in it, start in it and stay in its bin; the estimate.
 STARTS, ENDS, INSIDE, ESTIMATE = range(4)

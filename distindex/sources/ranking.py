@@ -13,14 +13,14 @@ import pyarrow.compute as pc
 from distindex.display import Tabular
 from distindex.engine import get_engine
 from distindex.errors import InputError
-from distindex.sources.alerts import find_alerts
-from distindex.sources.bootstrap import rank_intervals
-from distindex.sources.claims import Claims
-from distindex.sources.communities import find_communities
-from distindex.sources.consensus import consensus_values
-from distindex.sources.records import COUNTS, Records, measure
+from distindex.sources.claims.table import Claims
+from distindex.sources.findings.alerts import find_alerts
+from distindex.sources.findings.bootstrap import rank_intervals
+from distindex.sources.findings.communities import find_communities
+from distindex.sources.findings.consensus import consensus_values
+from distindex.sources.findings.wild import wild_claims
+from distindex.sources.scoring.records import COUNTS, Records, measure
 from distindex.sources.settings import Settings, check_count
-from distindex.sources.wild import wild_claims
 
 
 class Ranking(Tabular):

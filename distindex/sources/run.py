@@ -12,13 +12,13 @@ import pyarrow as pa
 from distindex.display import cell
 from distindex.engine import get_engine
 from distindex.errors import InputError
-from distindex.sources.claims import Claims, read_claims
-from distindex.sources.periods import parse_period
+from distindex.sources.claims.periods import parse_period
+from distindex.sources.claims.scan import find_columns
+from distindex.sources.claims.table import Claims, read_claims
 from distindex.sources.ranking import Ranking
-from distindex.sources.records import Records, measure
-from distindex.sources.scan import find_columns
+from distindex.sources.scoring.records import Records, measure
+from distindex.sources.scoring.state import State
 from distindex.sources.settings import Settings
-from distindex.sources.state import State
 from distindex.store.objects import Store
 from distindex.tables import open_dataset
 

@@ -27,5 +27,7 @@ def kernels_before_and_after_the_demo():
 def test_the_images_warm_up_leaves_the_demo_nothing_to_compile():
     with separate_process() as call:
         before, after = call(kernels_before_and_after_the_demo)
-    assert {"distindex.search.tally", "distindex.sources.kernels"} <= {module for module, _, _ in before}
+    assert {"distindex.search.tally", "distindex.sources.agreement.kernels"} <= {
+        module for module, _, _ in before
+    }
     assert after == before

@@ -8,7 +8,9 @@ import pyarrow.csv
 import pytest
 
 import distindex
-from distindex.index import coordinator, visiting, worker
+from distindex.index.query import coordinator
+from distindex.index.worker import service as worker
+from distindex.index.worker import visiting
 from tests import naive
 from tests.index.conftest import list_column, write_parquet
 

@@ -10,11 +10,11 @@ import pytest
 
 import distindex
 from distindex.errors import CorruptError, InputError
-from distindex.index import files
-from distindex.search import codes
-from distindex.search.eapca import Synopses
-from distindex.search.transforms import Basis
-from distindex.search.tree import Tree
+from distindex.index.format import objects as files
+from distindex.search.codes import layout as codes
+from distindex.search.codes.bases import Basis
+from distindex.search.tree.eapca import Synopses
+from distindex.search.tree.nodes import Tree
 from distindex.store.checksums import checksum
 from tests import naive
 from tests.maintenance.faults import forge_head, forge_manifest, forge_object

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distindex.index.plan import MOST_UNDERSIZED, UNDERSIZED, plan, source_inputs
+from distindex.index.ingest.plan import MOST_UNDERSIZED, UNDERSIZED, plan, source_inputs
 from distindex.tables import SourceFile
 
 SHARD = 1000

@@ -166,7 +166,7 @@ def test_a_bad_table_is_explained(columns, options, message):
 
 
 def test_too_many_rows_for_one_process_are_refused_unless_partitioned_by_symbol(tmp_path, monkeypatch):
-    monkeypatch.setattr("distindex.patterns.prices.MAX_ROWS", 2000)
+    monkeypatch.setattr("distindex.patterns.reading.prices.MAX_ROWS", 2000)
     with pytest.raises(LimitError, match="partition the files by symbol"):
         points_of(market())
     pq.write_to_dataset(market(), tmp_path, partition_cols=["symbol"])

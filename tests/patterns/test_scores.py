@@ -4,11 +4,11 @@ import pytest
 from scipy.stats import binomtest
 
 from distindex import patterns
+from distindex.patterns.backtesting.replay import shuffled
+from distindex.patterns.backtesting.scores import OUTCOME, independent_outcomes, score
 from distindex.patterns.clock import Clock
-from distindex.patterns.prices import Prices
-from distindex.patterns.replay import shuffled
-from distindex.patterns.scores import OUTCOME, independent_outcomes, score
-from distindex.patterns.trends import DOWN, NOTREND, UP
+from distindex.patterns.matching.trends import DOWN, NOTREND, UP
+from distindex.patterns.reading.prices import Prices
 from tests.patterns import naive
 from tests.patterns.streams import table, walk
 

@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from distindex.search import transforms
 from distindex.search.candidates import LOWER, POSITION, QUERY, UPPER, column
-from distindex.search.codes import lane_masks
+from distindex.search.codes import bases
+from distindex.search.codes.layout import lane_masks
+from distindex.search.codes.sieve import DONE, FULL, PAGES_MISSING
 from distindex.search.distances import prepared
-from distindex.search.eapca import group_bounds, pyramids, segment_widths
 from distindex.search.encoding import encode_series
 from distindex.search.scan import scan_shard
-from distindex.search.sieve import DONE, FULL, PAGES_MISSING
 from distindex.search.thresholds import Thresholds
-from distindex.search.tree import node_bounds
+from distindex.search.tree.eapca import group_bounds, pyramids, segment_widths
+from distindex.search.tree.nodes import node_bounds
 from tests import naive
 
 
@@ -27,7 +27,7 @@ class Case:
             length,
             extremes=None if normalize else (float(series.min()), float(series.max())),
             leaf_size=int(rng.choice([1, 20, 300])),
-            transform=str(rng.choice(transforms.TRANSFORMS)),
+            transform=str(rng.choice(bases.TRANSFORMS)),
             whole=rng.random() < 0.7,
         )
         asked = naive.random_queries(rng, series)
@@ -41,7 +41,7 @@ class Case:
         shard, spans = self.shard, np.empty((0, 3), np.int64)
         data = shard.codes.data.view()
         data.flags.writeable = False  # as a stored shard's is, which spares a second compilation
-        spectra, queries = transforms.spectrum(self.queries, shard.transform), np.arange(len(self.queries))
+        spectra, queries = bases.spectrum(self.queries, shard.transform), np.arange(len(self.queries))
         return scan_shard(
             shard.tree,
             shard.codes._replace(data=data),

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numba.core.registry import cpu_target
 
-from distindex.search import products
+from distindex.search.codes import products
 from distindex.search.lanes import store
 from tests.conftest import REPO
 
@@ -50,7 +50,7 @@ def test_the_bounds_hold_when_compiled_for_an_older_cpu(version, features):
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
     script = (
         "import sys, pytest; from numba.core.registry import cpu_target;"
-        "from distindex.search import products;"
+        "from distindex.search.codes import products;"
         f"assert products.runnable(cpu_target.target_context)[0] == {version!r};"
         "sys.exit(pytest.main(['-q', 'tests/search/test_bounds.py']))"
     )

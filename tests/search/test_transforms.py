@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distindex.search import transforms
+from distindex.search.codes import bases
 from tests import naive
 
 
@@ -25,18 +25,18 @@ def dft_matrix(length):
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 8, 97, 150])
-@pytest.mark.parametrize(("fast", "slow"), [(transforms.haar, haar_matrix), (transforms.dft, dft_matrix)])
+@pytest.mark.parametrize(("fast", "slow"), [(bases.haar, haar_matrix), (bases.dft, dft_matrix)])
 def test_a_transform_equals_its_orthonormal_matrix(fast, slow, length):
     matrix, series = slow(length), naive.walks(4, length)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(length), atol=1e-12)
     np.testing.assert_allclose(fast(series), series @ matrix.T, atol=1e-11)
 
 
-@pytest.mark.parametrize("transform", transforms.TRANSFORMS)
+@pytest.mark.parametrize("transform", bases.TRANSFORMS)
 @pytest.mark.parametrize("length", [5, 64, 300])
 def test_coefficients_keep_distances_and_put_the_energy_first(transform, length):
     series = naive.walks(400, length) + 1e9
-    found = transforms.coefficients(series, transform, transforms.fit(series, transform, 0.5), length)
+    found = bases.coefficients(series, transform, bases.fit(series, transform, 0.5), length)
     np.testing.assert_allclose(
         naive.distances(found, found[0], False), naive.distances(series, series[0], False) / 2, rtol=1e-4
     )
@@ -49,9 +49,9 @@ def test_auto_follows_the_evidence():
     steps = np.repeat(rng.standard_normal((800, 16)), 8, axis=1)
     mixtures = rng.standard_normal((800, 10)) @ rng.standard_normal((10, 128))
     noise = 0.05 * rng.standard_normal((800, 128))
-    assert [transforms.choose(x + noise, 1.0, True) for x in (tones, steps, mixtures)] == [
+    assert [bases.choose(x + noise, 1.0, True) for x in (tones, steps, mixtures)] == [
         "dft",
         "haar",
         "pca",
     ]
-    assert transforms.choose(mixtures, 1.0, False) != "pca"
+    assert bases.choose(mixtures, 1.0, False) != "pca"

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from distindex.search.distances import prepared
-from distindex.search.eapca import pyramids, segment_widths
 from distindex.search.encoding import encode_series
-from distindex.search.splitting import choose_split
-from distindex.search.tree import best_leaves, home_leaf, node_bounds, ordered_leaves, top_nodes
+from distindex.search.tree.eapca import pyramids, segment_widths
+from distindex.search.tree.nodes import best_leaves, home_leaf, node_bounds, ordered_leaves, top_nodes
+from distindex.search.tree.splitting import choose_split
 from tests import naive
 
 LENGTH = 97

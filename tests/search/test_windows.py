@@ -3,7 +3,7 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.search.distances import prepared
-from distindex.search.windows import apart, sliding_bounds, window_starts
+from distindex.search.sliding.windows import apart, sliding_bounds, window_starts
 from tests import naive
 
 

@@ -8,7 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from distindex.sources import claims, cohesion, matrices, shuffle, tiles
+from distindex.sources.agreement import matrices, tiles
+from distindex.sources.claims import shuffle
+from distindex.sources.claims import table as claims
+from distindex.sources.scoring import cohesion
 from distindex.sources.settings import AGREEMENTS, NORMALIZATIONS
 from distindex.store.objects import Store
 from tests.sources import naive

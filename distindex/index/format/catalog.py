@@ -1,0 +1,151 @@
+"""An index's versions in the store: reading them, and committing one safely beside a vacuum."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain
+
+from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
+from distindex.index.format.manifest import BUNDLE_NAME, FORMAT, OBJECT_NAME, RECEIPT, Bundle, Manifest
+from distindex.store.checksums import damaged
+from distindex.store.objects import ObjectInfo, Store
+from distindex.store.versions import VersionLog
+
+log = logging.getLogger(__name__)
+
+#: How often a writer that lost a race plans again.
+COMMIT_ATTEMPTS = 100
+_OWN_KEY = re.compile(rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{re.escape(RECEIPT)}|\.[0-9a-f]{{32}}\.tmp)")
+
+
+_READ_AHEAD = 16
+_FEW_BUNDLES = 4
+
+Folders = dict[str, dict[str, ObjectInfo]]
+
+
+@contextmanager
+def decoding(url: str) -> Iterator[None]:
+    """Restate a failure to make records of a JSON document as damage to it."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
+        raise damaged(
+            url, f"{error!s:.300}" if isinstance(error, ValueError) else f"{error!r:.200}"
+        ) from None
+
+
+def succeeding(content: Manifest, latest: int, newest: Manifest | None) -> Manifest:
+    """`content` as the version after `latest`, carrying forward what vacuum has decided."""
+    if newest is None:
+        return replace(content, version=latest + 1, generation=latest + 1)
+    return replace(
+        content,
+        version=latest + 1,
+        generation=newest.generation + 1 + latest - newest.version,
+        expired_below=newest.expired_below,
+        condemned=newest.condemned,
+    )
+
+
+def usable(bundles: list[Bundle], condemned: list[str], folders: Folders) -> list[Bundle]:
+    """Those that may be committed on top of the manifest that `condemned` came from.
+
+    `folders` must have been listed after that manifest was read. A vacuum up to it has either left a bundle
+    on the list or finished deleting it, which the listing shows; a later vacuum makes the commit lose.
+    """
+
+    def is_whole(bundle: Bundle) -> bool:
+        there = folders.get(bundle.name, {})
+        return all(name in there and there[name].size == size for name, (size, _) in bundle.objects.items())
+
+    banned = set(condemned)
+    return [bundle for bundle in bundles if bundle.name not in banned and is_whole(bundle)]
+
+
+class Catalog:
+    def __init__(self, store: Store):
+        self.store = store
+        self.log = VersionLog(store, kind="index", format_version=FORMAT)
+
+    def read(self, version: int) -> Manifest:
+        record = self.log.read(version)
+        with decoding(self.store.url(self.log.key(version))):
+            return Manifest.from_json(record)
+
+    def readable(self, version: int) -> Manifest | None:
+        """A version that was listed, or None with a warning if its manifest is damaged."""
+        try:
+            return self.read(version)
+        except CorruptError as error:
+            log.warning("%s", error)
+            return None
+
+    def read_each(self, versions: Sequence[int]) -> Iterator[Manifest | None]:
+        """`readable` of each, several at a time."""
+        with ThreadPoolExecutor(1 if self.store.is_local else _READ_AHEAD) as threads:
+            for at in range(0, len(versions), _READ_AHEAD):
+                yield from threads.map(self.readable, versions[at : at + _READ_AHEAD])
+
+    def versions(self) -> list[int]:
+        if not (versions := self.log.versions()):
+            raise NotFoundError(f"there is no index at {self.store.uri}")
+        return versions
+
+    def latest(self) -> Manifest:
+        try:
+            return self.read(self.versions()[-1])
+        except CorruptError as error:
+            raise CorruptError(
+                f"{error}; restore an earlier version, or build with mode 'overwrite'"
+            ) from None
+
+    def newest_readable(self) -> tuple[int, Manifest | None]:
+        """The latest version's number, and the newest whole manifest, so that damage can be mended."""
+        versions = self.versions()
+        return versions[-1], next(filter(None, map(self.readable, reversed(versions))), None)
+
+    def refuse_expired(self, version: int, newest: Manifest | None) -> None:
+        if newest is not None and version < newest.expired_below:
+            raise ExpiredError(
+                f"version {version} of {self.store.uri} was vacuumed, and the oldest that is left is "
+                f"{newest.expired_below}; reopen the index to get its latest version"
+            ) from None
+
+    def retained(self, version: int, newest: Manifest | None) -> Manifest:
+        """A version that has not been vacuumed."""
+        self.refuse_expired(version, newest)
+        return newest if newest is not None and newest.version == version else self.read(version)
+
+    def explain_missing(self, version: int, error: NotFoundError) -> DistindexError:
+        """Why an object of an open version is gone."""
+        try:
+            self.refuse_expired(version, self.newest_readable()[1])
+        except DistindexError as reason:
+            return reason
+        return CorruptError(f"version {version} of the index is damaged: {error}")
+
+    def contended(self) -> StoreError:
+        return StoreError(
+            f"other writers committed to {self.store.uri} first, {COMMIT_ATTEMPTS} times; run again"
+        )
+
+    def folders(self, needed: list[Bundle] | None = None) -> Folders:
+        """The index's own objects under shards/, by bundle and name. Anything else there is not ours.
+
+        If only some bundles are `needed`, the others may be missing.
+        """
+        few = needed is not None and len(needed) <= _FEW_BUNDLES
+        prefixes = [f"shards/{bundle.name}" for bundle in needed or ()] if few else ["shards"]
+        found: Folders = defaultdict(dict)
+        for info in chain.from_iterable(map(self.store.list, prefixes)):
+            if match := _OWN_KEY.fullmatch(info.key):
+                found[match[1]][match[2]] = info
+        return dict(found)
+
+    def commit(self, manifest: Manifest) -> bool:
+        return self.log.commit(manifest.version, manifest.to_json())

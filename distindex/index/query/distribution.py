@@ -1,0 +1,176 @@
+"""How far a query is from everything: counts and histograms, each with guaranteed bounds."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.display import Tabular
+from distindex.engine import Call
+from distindex.errors import InputError
+from distindex.index.protocol.messages import Batch
+from distindex.index.query.neighbors import Stats
+from distindex.index.query.searches import INCLUSIVE
+from distindex.index.query.snapshot import Cost, Scope, Snapshot
+from distindex.limits import MAX_BINS, non_negative, whole_number
+from distindex.search.tally import ENDS, ESTIMATE, INSIDE, STARTS, Grid, add_intervals, make_grid
+from distindex.tables.buffers import to_arrow
+
+
+class Quantile(NamedTuple):
+    """A distance, which is certain to lie from `lower` to `upper`."""
+
+    lower: float
+    estimate: float
+    upper: float
+
+
+@dataclass(frozen=True, repr=False)
+class Count(Tabular):
+    """How many series lie within a radius: certainly from `lower` to `upper`."""
+
+    lower: int
+    estimate: int
+    upper: int
+    stats: Stats
+
+    @property
+    def exact(self) -> bool:
+        return self.lower == self.upper
+
+    def to_arrow(self) -> pa.Table:
+        names = ["lower", "estimate", "upper"]
+        return pa.Table.from_arrays([to_arrow(np.array([getattr(self, name)])) for name in names], names)
+
+    def __repr__(self) -> str:
+        return f"Count(lower={self.lower}, estimate={self.estimate}, upper={self.upper})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Histogram(Tabular):
+    """The distances from a query, in bins that follow NumPy's rule: only the last includes its right edge.
+
+    Attributes
+    ----------
+    edges : ndarray
+    estimate, lower, upper : ndarray
+        For each bin. The true count is certain to lie from `lower` to `upper`.
+    total : int
+        The series that pass the filter, in the bins or not.
+    """
+
+    edges: np.ndarray
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    total: int
+    method: str
+    stats: Stats
+    _cells: np.ndarray = field(repr=False)  # their edges, from the least possible distance to the greatest
+    _tally: np.ndarray = field(repr=False)
+
+    @property
+    def exact(self) -> bool:
+        return bool((self.lower == self.upper).all())
+
+    def quantile(self, share: float) -> Quantile:
+        """The smallest radius that holds `share` of the series; ``within`` its `upper` is sure to.
+
+        >>> index.histogram(query).quantile(0.001).estimate  # doctest: +SKIP
+        """
+        if not self.total:
+            raise InputError("no series passes the filter, so there are no quantiles")
+        wanted = max(1, math.ceil(non_negative("share", share, 1) * self.total - 1e-9))
+        starts, ends, estimate = (np.cumsum(self._tally[row]) for row in (STARTS, ENDS, ESTIMATE))
+        lower, upper = self._cells[starts.searchsorted(wanted)], self._cells[ends.searchsorted(wanted) + 1]
+        middle = np.interp(wanted - 0.5, np.append(0, estimate), self._cells)
+        return Quantile(float(lower), float(np.clip(middle, lower, upper)), float(upper))
+
+    def to_arrow(self) -> pa.Table:
+        """A row for each bin: ``left``, ``right``, ``lower``, ``estimate``, ``upper``."""
+        columns = [self.edges[:-1], self.edges[1:], self.lower, self.estimate, self.upper]
+        return pa.Table.from_arrays(
+            list(map(to_arrow, columns)), ["left", "right", "lower", "estimate", "upper"]
+        )
+
+    def plot(self) -> Any:
+        """Draw the estimate in its guaranteed band, and return the figure."""
+        from distindex.plots.histogram import draw_histogram
+
+        return draw_histogram(self.edges, self.estimate, self.lower, self.upper, self._title())
+
+    def _title(self) -> str:
+        return f"Histogram of {self.total:,} distances in {len(self.estimate):,} bins, by {self.method}"
+
+
+def _merged(
+    snapshot: Snapshot, batch: Batch, shards: np.ndarray, grid: Grid, method: str, level: float, cost: Cost
+) -> np.ndarray:
+    spread = snapshot.spread(np.flatnonzero(shards))
+    calls = [Call(worker, "tally", (batch, places, grid, method, level)) for worker, places in spread.items()]
+    return sum(snapshot.ask(calls, cost), grid.empty())
+
+
+def _by_bin(tally: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each bin's estimate, the count of the intervals inside it, and of those that touch it."""
+    binned = tally[:, 1:-1].reshape(4, -1, 1 << grid.shift).sum(axis=2)
+    started = tally[STARTS, 0] + np.cumsum(binned[STARTS])
+    ended_before = tally[ENDS, 0] + np.cumsum(binned[ENDS]) - binned[ENDS]
+    lower, upper = binned[INSIDE].astype(np.int64), (started - ended_before).astype(np.int64)
+    return np.clip(binned[ESTIMATE], lower, upper), lower, upper
+
+
+def count(snapshot: Snapshot, batch: Batch, scope: Scope, radius: float, exact: bool) -> Count:
+    cost, reach = Cost(), min(radius * INCLUSIVE, 1e300)
+    (lower,), (upper,), _ = snapshot.bounds(batch, scope, 0)
+    grid = make_grid(np.array([0.0, reach]), cells=1)
+    whole = (
+        (lower <= reach)
+        & (upper <= reach)
+        & scope.certain
+        & (batch.queries.shape[1] == snapshot.settings.length)
+    )
+    tally = _merged(
+        snapshot, batch, (lower <= reach) & ~whole, grid, "exact count" if exact else "count", 1, cost
+    )
+    add_intervals(tally, grid, lower[whole], upper[whole], snapshot.sizes[whole].astype(np.float64))
+    (estimate,), (least,), (most,) = _by_bin(tally, grid)
+    return Count(int(least), round(estimate), int(most), Stats.of(cost))
+
+
+def _given_edges(bins: Any) -> np.ndarray:
+    try:
+        edges = np.array(bins, np.float64)
+    except (ValueError, TypeError):
+        edges = np.empty(0)
+    if (
+        edges.ndim != 1
+        or len(edges) < 2
+        or not np.isfinite(edges[:-1]).all()
+        or not (np.diff(edges) > 0).all()
+    ):
+        raise InputError(f"bins must be a number, or at least two edges that rise, not {bins!r:.80}")
+    whole_number("the number of bins", len(edges) - 1, 1, MAX_BINS)
+    return edges
+
+
+def histogram(
+    snapshot: Snapshot, batch: Batch, scope: Scope, bins: Any, method: str, level: float
+) -> Histogram:
+    (lower,), (upper,), _ = snapshot.bounds(batch, scope, 0)
+    cost, shards = Cost(), ~np.isnan(lower)
+    least, most = (lower[shards].min(), upper[shards].max()) if shards.any() else (0.0, 1.0)
+    if snapshot.settings.normalize:
+        most = min(most, (np.linalg.norm(batch.queries[0]) + np.sqrt(batch.queries.shape[1])) * (1 + 1e-9))
+    if np.isscalar(bins) and not isinstance(bins, str):
+        edges = np.linspace(least, max(most, least * (1 + 1e-6)), whole_number("bins", bins, 1, MAX_BINS) + 1)
+    else:
+        edges = _given_edges(bins)
+    grid = make_grid(np.minimum(edges, 1e300), holds_all=bool(edges[0] <= least and most <= edges[-1]))
+    tally = _merged(snapshot, batch, shards, grid, method, level, cost)
+    cells = np.clip(np.concatenate([[least], grid.edges, [most]]), least, most)
+    return Histogram(
+        edges, *_by_bin(tally, grid), int(tally[STARTS].sum()), method, Stats.of(cost), cells, tally
+    )

@@ -1,0 +1,271 @@
+"""Nearest neighbours for files of queries of any size, written as Parquet a part at a time."""
+
+import json
+import logging
+import os
+import pickle
+import re
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, groupby
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distindex.engine.progress import track
+from distindex.errors import AlreadyExistsError, InputError, StoreError
+from distindex.index import opening
+from distindex.index.format.catalog import Catalog
+from distindex.index.format.manifest import Settings
+from distindex.index.where.expression import checked_expression
+from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
+from distindex.store.checksums import hex_checksum, seal, unseal
+from distindex.store.objects import Store
+from distindex.tables import Dataset, Piece, open_dataset
+from distindex.tables.buffers import numbers, to_arrow
+from distindex.tables.series.blocks import checked_chunks
+from distindex.tables.series.inference import plain_layout, usual_length
+from distindex.tables.series.problems import Problems
+from distindex.tables.series.roles import assign_roles
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+#: Parquet readers pass over names that begin with an underscore.
+RECORD, FINISHED = "_batch.json", "_SUCCESS"
+#: By default a part has at most this many values of queries, and this many rows of results.
+PART_VALUES, PART_ROWS = 1 << 22, 1 << 20
+_PART = re.compile(r"part-\d{8,}-[0-9a-f]{16}\.parquet")
+
+
+@dataclass(frozen=True)
+class Batched:
+    """What a batch did.
+
+    Attributes
+    ----------
+    version : int
+        The version of the index that answered.
+    queries : int
+    written, reused : int
+        Parts. Those that an earlier run had finished are reused.
+    """
+
+    version: int
+    queries: int
+    written: int
+    reused: int
+
+
+class _Queries:
+    """Files with one query in each row, numbered through the files in order."""
+
+    def __init__(self, dataset: Dataset, settings: Settings, values: Any, id: Any):
+        if dataset.location is None:
+            raise InputError("a batch takes its queries from files; for those in memory, use knn")
+        if not dataset.rows:
+            raise InputError(f"there are no queries in {dataset.location}")
+        own = settings.layout.values
+        if values is None and settings.layout.kind != "long" and set(own) <= set(dataset.schema.names):
+            values = own[0] if len(own) == 1 else list(own)
+        layout = plain_layout(dataset, assign_roles(dataset, values, id, None, settings.length), ())
+        if layout.kind == "long":
+            raise InputError(
+                f"a batch needs one query in each row, but {dataset.location} has one value in each row"
+            )
+        self.length = usual_length(dataset, layout, settings.length)
+        self.layout, self._dataset = replace(layout, length=self.length), dataset
+        self._starts = [0, *accumulate(file.rows for file in dataset.files)]
+        self.count = self._starts[-1]
+
+    def pieces(self, start: int, stop: int) -> Iterator[Piece]:
+        """Where the queries ``start:stop`` lie."""
+        while start < min(stop, self.count):
+            number = bisect_right(self._starts, start) - 1
+            file, first = self._dataset.files[number], self._starts[number]
+            yield self._dataset.piece(file.path, start - first, min(stop - first, file.rows))
+            start = first + file.rows
+
+    def parts(self, wanted: Sequence[int], size: int) -> Iterator[tuple[int, np.ndarray, pa.Array]]:
+        """Each wanted part's number, queries and ids.
+
+        Neighbouring parts are read in one pass, because a row group can only be decoded from its start.
+        """
+        for _, run in groupby(enumerate(wanted), key=lambda pair: pair[1] - pair[0]):
+            run_of = [number for _, number in run]
+            number, pieces = run_of[0], list(self.pieces(run_of[0] * size, (run_of[-1] + 1) * size))
+            held, rows, ids = 0, [], []
+            for chunk in checked_chunks(pieces, self.layout, Problems("error", advice="")):
+                matrix, names = chunk.signals.values.reshape(-1, self.length), chunk.rows.column(0)
+                while len(matrix):
+                    full = min(size, self.count - number * size)
+                    taken = min(full - held, len(matrix))
+                    rows.append(matrix[:taken])
+                    ids.append(names[:taken])
+                    held, matrix, names = held + taken, matrix[taken:], names[taken:]
+                    if held == full:
+                        yield number, np.concatenate(rows), pa.concat_arrays(ids)
+                        number, held, rows, ids = number + 1, 0, [], []
+
+
+def _digest(value: Any) -> str:
+    return hex_checksum(json.dumps(value, sort_keys=True).encode())
+
+
+def _refusal(output: Store, earlier: dict[str, Any], record: dict[str, Any]) -> str | None:
+    """Why the folder's earlier run is not this one, if it is not."""
+    if earlier.get("format") != FORMAT:
+        return f"{output.uri} holds a batch in format {earlier.get('format')}"
+    before, now = earlier["search"], record["search"]
+    reasons = {
+        "index": f"version {earlier['version']} of {earlier['index']} (give that version to finish it)",
+        "where": "another filter",
+        "layout": "other columns of the queries",
+    }
+    changed = [reasons.get(name, f"{name} = {before[name]}") for name in now if before[name] != now[name]]
+    if earlier["queries"] != record["queries"]:
+        changed.append("other files of queries")
+    return f"{output.uri} holds results for {', '.join(changed)}" if changed else None
+
+
+def _claim(output: Store, record: dict[str, Any], names: list[str], overwrite: bool) -> set[str]:
+    """Make the folder this run's, and return the parts that are already there."""
+    keys = {info.key for info in output.list()}
+    if foreign := sorted(key for key in keys if not _PART.fullmatch(key) and not key.startswith(("_", "."))):
+        raise AlreadyExistsError(
+            f"{output.url(foreign[0])} is no part of a batch; give a new or empty folder"
+        )
+    stale = sorted(set(filter(_PART.fullmatch, keys)) - set(names))
+    if not overwrite:
+        refusal = f"{output.url(stale[0])} belongs to another batch" if stale else None
+        if RECORD in keys and any(map(_PART.fullmatch, keys)):
+            refusal = _refusal(output, unseal(output.read(RECORD), output.url(RECORD)), record) or refusal
+        if refusal:
+            raise AlreadyExistsError(f"{refusal}; use another folder, or mode 'overwrite' to replace them")
+    if FINISHED in keys and (stale or not keys >= set(names)):
+        output.delete([FINISHED])
+    output.delete(stale)
+    output.write(RECORD, seal(record))
+    return keys & set(names)
+
+
+def _part_bytes(hits: pa.Table, first: int, ids: pa.Array) -> pa.Buffer:
+    """The result of `knn`, with its queries numbered through the whole batch and named."""
+    names, spare = hits.column_names, "query_id"
+    while spare in names:
+        spare += "_data"
+    hits = hits.rename_columns([spare if name == "query_id" else name for name in names])
+    own = hits["query"].combine_chunks()
+    table = hits.set_column(0, "query", to_arrow(numbers(own) + first))
+    sink = pa.BufferOutputStream()
+    pq.write_table(table.add_column(1, "query_id", ids.take(own)), sink, write_page_checksum=True)
+    return sink.getvalue()
+
+
+def batch_knn(
+    uri: str | os.PathLike[str],
+    queries: Any,
+    output: str | os.PathLike[str],
+    *,
+    k: int = 10,
+    where: Any = None,
+    epsilon: float = 0.0,
+    max_leaves: int | None = None,
+    exclusion: int | None = None,
+    values: str | Sequence[str] | None = None,
+    id: str | Sequence[str] | None = None,
+    part_size: int | None = None,
+    mode: str = "resume",
+    version: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    engine: str = "auto",
+    cache_dir: str | os.PathLike[str] | None = None,
+    cache_size: int | str | None = None,
+    progress: bool | None = None,
+) -> Batched:
+    """Search for every query in some files, holding only one part of the queries and results at a time.
+
+    The results have the columns of `Index.knn`, and ``query_id``. ``_SUCCESS`` appears once all are written.
+    A run that was stopped goes on from its finished parts when it is run again.
+
+    Parameters
+    ----------
+    uri : path or URI
+        The index.
+    queries : path, glob, URI or list of those
+        Files with one query in each row.
+    output : path or URI
+        A folder for the results alone.
+    k, where, epsilon, max_leaves, exclusion
+        As for `Index.knn`.
+    values, id, read_options
+        How to read the queries, as for `build`.
+    part_size : int, optional
+        Queries in a part. By default as many as give 4 million values, or a million rows of results.
+    mode : {"resume", "overwrite"}
+        What to do with results for another version, search or set of queries: refuse, or replace the
+        parts that the change touches.
+    version, storage_options, engine, cache_dir, cache_size, progress
+        As for `open`.
+
+    Examples
+    --------
+    >>> batch_knn("s3://lake/ecg.index", "s3://lake/queries/", "s3://lake/hits/", k=5)  # doctest: +SKIP
+    Batched(version=7, queries=2000000, written=123, reused=0)
+    """
+    one_of("mode", mode, ("resume", "overwrite"))
+    k, store = whole_number("k", k, 1, MAX_K), Store(output, storage_options)
+    with opening.open(
+        uri, version=version, storage_options=storage_options, engine=engine, cache_dir=cache_dir,
+        cache_size=cache_size, progress=False,
+    ) as index:  # fmt: skip
+        manifest = Catalog(Store(uri, storage_options)).read(index.version)
+        dataset = open_dataset(
+            queries, storage_options=storage_options, read_options=read_options, exclude=store.uri,
+            text=[id] if isinstance(id, str) else list(id or ()),
+        )  # fmt: skip
+        asked = _Queries(dataset, manifest.settings, values, id)
+        options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
+        # With no queries this only checks the arguments, before anything in the folder is touched.
+        index.knn(np.empty((0, asked.length)), k, where=where, **options)
+        size = max(1, min(PART_VALUES // asked.length, PART_ROWS // k))
+        if part_size is not None:
+            size = whole_number("part_size", part_size, 1, MAX_RESULT_ROWS // k)
+        condition = None
+        if where is not None and not (isinstance(where, list | tuple) and not where):
+            # Pickled only to be hashed: an expression's text leaves out the middle of a long list.
+            condition = hex_checksum(pickle.dumps(checked_expression(where, manifest.settings.layout.schema)))
+        search = {
+            # By its shards, whose names are never reused: a vacuum changes the version and no answer.
+            "index": _digest(sorted(bundle.name for bundle in manifest.bundles)),
+            "k": k,
+            "where": condition,
+            **{name: None if value is None else np.asarray(value).item() for name, value in options.items()},
+            "layout": _digest([asked.layout.to_json(), repr(sorted((read_options or {}).items()))]),
+            "part_size": size,
+        }
+        # A part is named for all that decides its content, so one that is there is right.
+        names = []
+        for number, start in enumerate(range(0, asked.count, size)):
+            rows = [[*one.file.to_json(), one.start, one.stop] for one in asked.pieces(start, start + size)]
+            names.append(f"part-{number:08d}-{_digest([FORMAT, search, dataset.location, rows])}.parquet")
+        files = _digest([dataset.location, [file.to_json() for file in dataset.files]])
+        record = {"kind": "batch", "format": FORMAT, "index": index.uri, "version": index.version}
+        done = _claim(store, record | {"search": search, "queries": files}, names, mode == "overwrite")
+        wanted = [number for number, name in enumerate(names) if name not in done]
+        parts = track(
+            asked.parts(wanted, size), total=len(wanted), label="searching", unit="part", progress=progress
+        )
+        for number, matrix, ids in parts:
+            hits = index.knn(matrix, k, where=where, **options).to_arrow()
+            store.write(names[number], _part_bytes(hits, number * size, ids))
+            log.info("wrote part %d of %d", number + 1, len(names))
+        if {info.key for info in store.list() if _PART.fullmatch(info.key)} != set(names):
+            store.delete([FINISHED])  # the rival's, which this run's parts have made untrue
+            raise StoreError(f"another batch wrote to {store.uri} during this one; give each its own folder")
+        store.write(FINISHED, b"")
+        return Batched(index.version, asked.count, len(wanted), len(done))

@@ -1,0 +1,1 @@
+"""Looking after a stored index: history, restore, verify and vacuum."""

@@ -1,0 +1,72 @@
+"""An index's versions: listing them, and going back to one."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from distindex.display import Tabular
+from distindex.errors import CorruptError
+from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, succeeding, usable
+from distindex.index.format.manifest import Manifest
+
+
+class Version(NamedTuple):
+    """One line of an index's history. A damaged manifest has the operation "damaged" and no details."""
+
+    version: int
+    created: datetime | None
+    operation: str
+    series: int | None
+    shards: int | None
+    expired: bool
+
+
+class History(Tabular):
+    """Every version of an index, oldest first: a sequence of `Version`, and a table."""
+
+    def __init__(self, versions: list[Version]):
+        self._versions = versions
+
+    def __len__(self) -> int:
+        return len(self._versions)
+
+    def __iter__(self) -> Iterator[Version]:
+        return iter(self._versions)
+
+    def __getitem__(self, position: int) -> Version:
+        return self._versions[position]
+
+    def to_arrow(self) -> pa.Table:
+        return pa.Table.from_pylist([version._asdict() for version in self])
+
+    def _title(self) -> str:
+        return f"History: {len(self)} versions"
+
+
+def history(catalog: Catalog) -> History:
+    numbers, versions, expired_below = catalog.versions(), [], 1
+    for number, one in zip(numbers, catalog.read_each(numbers), strict=True):
+        if one is None:
+            versions.append(Version(number, None, "damaged", None, None, False))
+        else:
+            created, expired_below = datetime.fromisoformat(one.created), one.expired_below
+            versions.append(Version(number, created, one.operation, one.count, len(one.shards), False))
+    return History([one._replace(expired=one.version < expired_below) for one in versions])
+
+
+def restore(catalog: Catalog, version: int) -> Manifest:
+    """Commit an earlier version's content as the next version."""
+    for _ in range(COMMIT_ATTEMPTS):
+        latest, newest = catalog.newest_readable()
+        manifest = succeeding(replace(catalog.retained(version, newest), operation="restore"), latest, newest)
+        if usable(manifest.bundles, manifest.condemned, catalog.folders()) == manifest.bundles:
+            if catalog.commit(manifest):
+                return manifest
+        elif catalog.log.latest() == latest:
+            raise CorruptError(
+                f"version {version} of {catalog.store.uri} has lost objects, and cannot be restored"
+            )
+    raise catalog.contended()

@@ -1,0 +1,78 @@
+"""Fetching raw series by position, each checked against its own checksum."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from distindex.index.format.objects import HEADER, record_seed, record_type, records_per_object
+from distindex.index.format.place import Place
+from distindex.jit import kernel
+from distindex.store.checksums import checksum, damaged
+from distindex.store.gather import Gatherer
+from distindex.store.mirrors import Traffic
+from distindex.store.objects import Store
+
+
+@kernel
+def _locate(
+    shards: np.ndarray, positions: np.ndarray, each: int, size: int, header: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The (shard, object) of each run of records, the runs' edges, the byte offsets, and how many differ."""
+    objects, edges = np.empty((len(shards), 2), np.int64), np.empty(len(shards) + 1, np.int64)
+    offsets, runs, distinct = np.empty(len(shards), np.int64), 0, 0
+    for i in range(len(shards)):
+        number, row = divmod(positions[i], each)
+        offsets[i] = header + row * size
+        if i == 0 or shards[i] != shards[i - 1] or positions[i] != positions[i - 1]:
+            distinct += 1
+        if i == 0 or shards[i] != objects[runs - 1, 0] or number != objects[runs - 1, 1]:
+            objects[runs, 0], objects[runs, 1], edges[runs] = shards[i], number, i
+            runs += 1
+    edges[runs] = len(shards)
+    return objects[:runs], edges[: runs + 1], offsets, distinct
+
+
+class Records:
+    """The raw series of an index of whole series."""
+
+    def __init__(self, store: Store, length: int):
+        self._store, self.gatherer, self._length = store, Gatherer(store), length
+
+    def read(
+        self, places: Mapping[int, Place], shards: np.ndarray, positions: np.ndarray, traffic: Traffic
+    ) -> np.ndarray:
+        """The series at these positions, which are sorted by shard and position and may repeat."""
+        dtypes = {place.dtype for place in places.values()}
+        if len(dtypes) == 1:
+            return self._read(places, dtypes.pop(), shards, positions, traffic)
+        rows = np.empty((len(shards), self._length), np.result_type(*dtypes))
+        for dtype in dtypes:
+            some = np.isin(shards, [number for number, place in places.items() if place.dtype == dtype])
+            if some.any():
+                rows[some] = self._read(places, dtype, shards[some], positions[some], traffic)
+        return rows
+
+    def _read(
+        self,
+        places: Mapping[int, Place],
+        dtype: str,
+        shards: np.ndarray,
+        positions: np.ndarray,
+        traffic: Traffic,
+    ) -> np.ndarray:
+        record = record_type(dtype, self._length)
+        each, size = records_per_object(record), record.itemsize
+        objects, edges, offsets, distinct = _locate(shards, positions, each, size, HEADER)
+        keys = [f"shards/{places[shard].bundle}/series-{number}.npy" for shard, number in objects.tolist()]
+        data = self.gatherer.gather(keys, edges, offsets, size, traffic).ravel()
+        records, flat = data.view(record), data.data
+        seeds = {number: record_seed(place.bundle) for number, place in places.items()}
+        each_record = zip(range(0, len(flat), size), shards.tolist(), positions.tolist(), strict=True)
+        found = [checksum(flat[at : at + size - 8], seeds[s] + position) for at, s, position in each_record]
+        if found != (expected := records["checksum"].tolist()):
+            bad = next(i for i, value in enumerate(found) if value != expected[i])
+            self.gatherer.forget()
+            url = self._store.url(keys[edges.searchsorted(bad, "right") - 1])
+            raise damaged(url, f"the series at position {positions[bad]} fails its checksum")
+        traffic.series += distinct
+        return records["values"]

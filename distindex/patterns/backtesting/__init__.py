@@ -1,0 +1,1 @@
+"""Replaying past prices, and scoring the predictions."""

@@ -1,0 +1,1 @@
+"""Following a live feed, with a state that survives a restart."""

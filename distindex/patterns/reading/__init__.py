@@ -1,0 +1,1 @@
+"""Users' files and feeds as checked prices and bars."""

@@ -1,0 +1,183 @@
+"""Staged int8 codes: their layout, and encoding.
+
+Series lie in *tiles* of 64 consecutive positions. For each stage a tile has one record::
+
+    float32[64] scale     a code times this is a coefficient
+    float32[64] square    the squared norm of the decoded coefficients so far, plus rest²
+    float32[64] rest      the norm of the coefficients still to come
+    float32[64] error     at least the norm of all rounding so far
+    uint8[width / 4, 64, 4] codes, each 128 above its value
+
+A stage's records are contiguous, and 16 of them are a *page*, the unit of fetching and of checksums.
+Each tile also has a *box*: the range of its first 16 coefficients and of the norm of the others.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.codes.bases import ROTATION_ERROR
+from distindex.search.lanes import LANES
+
+LEAD = 16
+PAGE_TILES = 16
+#: A wider stage's dot products could overflow int32.
+MAX_WIDTH = 1 << 15
+SCALE, SQUARE, REST, ERROR, CODES = (4 * LANES * field for field in range(5))
+#: Smaller norms have squares that float32 loses.
+TINY = 1e-17
+#: Inflating a length by this outweighs the float32 rounding of the few operations that follow.
+OUTWARD = 1 + 2.0**-16
+
+
+class Codes(NamedTuple):
+    """The codes of one shard, of which only some pages may have been fetched."""
+
+    data: np.ndarray  # uint8
+    present: np.ndarray  # bool[stage, page]
+    ends: np.ndarray  # int64[stages + 1]; stage s holds coefficients ends[s]:ends[s + 1]
+    offsets: np.ndarray  # int64[stages + 1]; where each stage starts in data
+    boxes: np.ndarray  # float32[tile // 64, LEAD + 1, (least, most), tile % 64]
+
+
+def padded(length: int) -> int:
+    """How many coefficients a series has, with the zeros that fill its last stage."""
+    return -(-length // LEAD) * LEAD
+
+
+def stage_ends(sample: np.ndarray, *, whole: bool) -> np.ndarray:
+    """The stages for a shard, from a sample of its padded coefficients.
+
+    They double up to the full length or, to keep windows small, stop at 16 and 64. A stage that holds
+    hardly more than its even share of the energy would dismiss nothing, so it joins the next.
+    """
+    width = sample.shape[1]
+    energy = np.cumsum(np.square(sample, dtype=np.float64).sum(axis=0))
+    ends = [end for end in (LEAD << i for i in range(1, 32)) if end < width]
+    useful = [end for end in ends if end >= MAX_WIDTH or energy[end - 1] >= 1.25 * energy[-1] * end / width]
+    return np.unique([0, LEAD, *useful, width] if whole else [0, LEAD, min(4 * LEAD, width)]).astype(np.int64)
+
+
+def tile_count(count: int) -> int:
+    return -(-count // LANES)
+
+
+def stage_offsets(ends: np.ndarray, count: int, header: int) -> np.ndarray:
+    """Where each stage starts, and where the last one ends, after `header` bytes."""
+    return header + np.cumsum([0, *((CODES + LANES * np.diff(ends)) * tile_count(count))], dtype=np.int64)
+
+
+def page_edges(ends: np.ndarray, count: int, header: int) -> np.ndarray:
+    """The byte at which each page starts, stage after stage, and the end of the last."""
+    offsets, tiles = stage_offsets(ends, count, header), np.arange(0, tile_count(count), PAGE_TILES)
+    starts = offsets[:-1, None] + (CODES + LANES * np.diff(ends))[:, None] * tiles
+    return np.append(starts, offsets[-1])
+
+
+def empty_codes(ends: np.ndarray, count: int, header: int) -> Codes:
+    """Room for `encode` to fill."""
+    offsets, tiles = stage_offsets(ends, count, header), tile_count(count)
+    boxes = np.empty((tile_count(tiles), LEAD + 1, 2, LANES), np.float32)
+    boxes[:, :, 0], boxes[:, :, 1] = np.inf, -np.inf
+    present = np.ones((len(ends) - 1, -(-tiles // PAGE_TILES)), np.bool_)
+    return Codes(np.zeros(offsets[-1], np.uint8), present, ends, offsets, boxes)
+
+
+def lane_masks(chosen: np.ndarray) -> np.ndarray:
+    """A boolean for each position, as a mask for each tile."""
+    packed = np.zeros(tile_count(len(chosen)) * 8, np.uint8)
+    packed[: -(-len(chosen) // 8)] = np.packbits(chosen, bitorder="little")
+    return packed.view(np.int64)
+
+
+@kernel(allocates=False, forceinline=True)
+def record_at(codes: Codes, stage: int, tile: int) -> int:
+    """The byte at which a tile's record for a stage starts."""
+    return codes.offsets[stage] + tile * (CODES + LANES * (codes.ends[stage + 1] - codes.ends[stage]))
+
+
+@kernel
+def tile_order(coefficients: np.ndarray, position: int) -> np.ndarray:
+    """An order for the series of a leaf that starts at `position`, under which its tiles have small boxes.
+
+    Runs are halved, at a tile's edge, along the leading coefficient that varies most.
+    """
+    order = np.arange(len(coefficients))
+    runs = [(0, len(order))]
+    while runs:
+        low, high = runs.pop()
+        first, last = (position + low) // LANES, (position + high - 1) // LANES
+        if first == last:
+            continue
+        sums, squares = np.zeros(LEAD), np.zeros(LEAD)
+        for i in range(low, high):
+            for j in range(LEAD):
+                value = np.float64(coefficients[order[i], j])
+                sums[j] += value
+                squares[j] += value * value
+        along = np.argmax(squares - sums * sums / (high - low))
+        run, keys = order[low:high].copy(), np.empty(high - low)
+        for i in range(len(run)):
+            keys[i] = coefficients[run[i], along]
+        for i, source in enumerate(np.argsort(keys)):
+            order[low + i] = run[source]
+        middle = (first + last + 1) // 2 * LANES - position
+        runs.append((low, middle))
+        runs.append((middle, high))
+    return order
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"reassoc", "contract", "nnan", "nsz"})
+def _round_stage(values: np.ndarray, out: np.ndarray) -> tuple[np.float32, float, float]:
+    """Round to codes. Gives the scale, and the squared norms of what they decode to and of the error."""
+    peak: Any = np.float32(0)
+    for j in range(len(values)):
+        peak = max(peak, abs(values[j]))
+    scale = np.float32(max(peak / 127, 1e-30))
+    inverse, kept, lost = np.float32(1) / scale, 0.0, 0.0
+    for j in range(len(values)):
+        code = np.rint(values[j] * inverse)
+        out[j] = np.int32(code) + 128
+        decoded = np.float64(code) * scale
+        kept += decoded * decoded
+        lost += (values[j] - decoded) ** 2
+    return scale, kept, lost
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"reassoc", "contract"})
+def _square(values: np.ndarray) -> float:
+    total = 0.0
+    for j in range(len(values)):
+        total += np.float64(values[j]) ** 2
+    return total
+
+
+@kernel
+def encode(codes: Codes, coefficients: np.ndarray, order: np.ndarray, position: int) -> None:
+    """Encode the rows of `coefficients`, in `order`, at the positions from `position` on."""
+    ends, floats, words = codes.ends, codes.data.view(np.float32), codes.data.view(np.uint32)
+    rounded, later = np.empty(ends[-1], np.uint8), np.empty(len(ends))
+    fours = rounded.view(np.uint32)
+    for i in range(len(order)):
+        values = coefficients[order[i]]
+        tile, lane = divmod(position + i, LANES)
+        later[-1] = _square(values[ends[-1] :])
+        for stage in range(len(ends) - 2, -1, -1):
+            later[stage] = later[stage + 1] + _square(values[ends[stage] : ends[stage + 1]])
+        rotation_error = ROTATION_ERROR * np.sqrt(later[0]) + TINY
+        kept = lost = 0.0
+        for stage in range(len(ends) - 1):
+            scale, stage_kept, stage_lost = _round_stage(values[ends[stage] : ends[stage + 1]], rounded)
+            kept, lost = kept + stage_kept, lost + stage_lost
+            rest = np.float32(np.sqrt(later[stage + 1]))
+            at = record_at(codes, stage, tile) // 4 + lane
+            floats[at + SCALE // 4], floats[at + SQUARE // 4] = scale, kept + np.float64(rest) ** 2
+            floats[at + REST // 4], floats[at + ERROR // 4] = rest, (np.sqrt(lost) + rotation_error) * OUTWARD
+            for group in range((ends[stage + 1] - ends[stage]) // 4):
+                words[at + CODES // 4 + group * LANES] = fours[group]
+        box = codes.boxes[tile // LANES]
+        for j in range(LEAD + 1):
+            value = values[j] if j < LEAD else np.float32(np.sqrt(later[1]))
+            box[j, 0, tile % LANES] = min(box[j, 0, tile % LANES], value)
+            box[j, 1, tile % LANES] = max(box[j, 1, tile % LANES], value)

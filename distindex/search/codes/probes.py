@@ -1,0 +1,204 @@
+"""Queries in one shard's basis, and their bounds against a tile of its codes.
+
+Take a series as the vector (decoded coefficients so far, rest), and the query likewise. The true distance
+is at least the distance between these two, and at most that with one rest negated, give or take both
+rounding errors. Squared, either is ``square + query's square - 2 dot ∓ 2 rest x query's rest``.
+
+A query is rounded to int8 twice. The *coarse* code alone filters; with the *fine* code of what that left
+over, its error all but vanishes. Stages are rotated and rounded only once some tile gets that far.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.codes.bases import ROTATION_ERROR, Basis
+from distindex.search.codes.layout import (
+    CODES,
+    ERROR,
+    LEAD,
+    OUTWARD,
+    REST,
+    SCALE,
+    SQUARE,
+    TINY,
+    Codes,
+    record_at,
+)
+from distindex.search.codes.products import dots
+from distindex.search.distances import UNDERFLOW
+from distindex.search.lanes import LANES, larger, load, prefetch, root, zeros
+
+#: The share of two squared norms that float32 can lose in expanding a squared distance, over all stages.
+CANCELLATION = 2.0**-19
+#: A query farther than this from the shard's centre, in its units, would overflow float32.
+FAR = 2.0**40
+_FINITE = {"reassoc", "contract", "nnan", "nsz"}
+
+# A stage's terms: float32, and ready for the kernels. Each code has its own step, square and error.
+STEP, QUERY_SQUARE, QUERY_ERROR, FINE, TWICE_REST = 0, 1, 2, 3, 6
+# A query's running sums, in float64. Each code has its own kept and lost.
+_KEPT, _LOST, _SEEN, _WHOLE, _SLACK = 0, 2, 4, 5, 6
+
+
+class Probes(NamedTuple):
+    """A batch of queries against one shard. The first ``ready[query]`` stages are filled in."""
+
+    centered: np.ndarray  # float64[query, length]
+    lead: np.ndarray  # float32[query, LEAD + 2]: leading coefficients, the others' norm, the allowance
+    rounded: np.ndarray  # int8[(coarse, fine), query, coefficient]
+    totals: np.ndarray  # int32[query, stage, (coarse, fine)]: the sum of the stage's codes
+    terms: np.ndarray  # float32[query, stage, 8]
+    sums: np.ndarray  # float64[query, 8]
+    ready: np.ndarray  # int64[query]
+    scratch: np.ndarray  # float64[2, coefficient]
+
+
+@kernel(allocates=False, fastmath=_FINITE)
+def _rotate(rotation: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    """``out = rotation @ vector`` in float64, four rows at a time so that the sums overlap."""
+    for j in range(0, len(rotation), 4):
+        last = len(rotation) - 1
+        second, third, fourth = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a = b = c = d = 0.0
+        for i in range(rotation.shape[1]):
+            a, b = a + rotation[j, i] * vector[i], b + rotation[second, i] * vector[i]
+            c, d = c + rotation[third, i] * vector[i], d + rotation[fourth, i] * vector[i]
+        out[j], out[second], out[third], out[fourth] = a, b, c, d
+
+
+@kernel(allocates=False, fastmath=_FINITE | {"arcp"})
+def _round(values: np.ndarray, left: np.ndarray, step: float, out: np.ndarray) -> tuple[int, float, float]:
+    """Round what is `left` of `values` to multiples of `step`, and take that off it.
+
+    Gives the sum of the codes, and the squared norms of all that is decoded and all that is left.
+    """
+    total = kept = lost = 0.0
+    for j in range(len(values)):
+        code = min(max(np.rint(left[j] / step), -127.0), 127.0)
+        out[j], left[j] = np.int32(code), left[j] - code * step
+        total, kept, lost = total + code, kept + (values[j] - left[j]) ** 2, lost + left[j] ** 2
+    return int(total), kept, lost
+
+
+@kernel(allocates=False, fastmath=_FINITE)
+def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
+    """Rotate and round a query's next stage."""
+    stage, vector, sums = probes.ready[q], probes.centered[q], probes.sums[q]
+    low, high = ends[stage], ends[stage + 1]
+    values, left, terms = probes.scratch[0, : high - low], probes.scratch[1], probes.terms[q, stage]
+    given = vector[low:high]
+    for j in range(len(values)):
+        values[j] = given[j] if j < len(given) else 0.0
+    _rotate(basis.rotation[low:high], vector, values)
+    peak = seen = 0.0
+    for j in range(len(values)):
+        left[j], peak, seen = values[j], max(peak, abs(values[j])), seen + values[j] ** 2
+    sums[_SEEN] += seen
+    # The rest comes from a difference of squares, which the rotation's float32 entries blur by `doubt`.
+    rest = rest_error = 0.0
+    if high < len(vector):
+        doubt = sums[_WHOLE] * 2.0**-18 + TINY * TINY
+        rest = np.float64(np.float32(np.sqrt(max(sums[_WHOLE] - sums[_SEEN], 0.0))))
+        rest_error = doubt / max(rest, np.sqrt(doubt))
+    if stage == 0:
+        for j in range(LEAD):
+            probes.lead[q, j] = values[j]
+        probes.lead[q, LEAD], probes.lead[q, LEAD + 1] = rest, (sums[_SLACK] + rest_error) * OUTWARD
+    for code in range(2):
+        step = np.float64(np.float32(max(peak / 127, 1e-30))) / (256 if code else 1)
+        probes.totals[q, stage, code], kept, lost = _round(
+            values, left, step, probes.rounded[code, q, low:high]
+        )
+        sums[_KEPT + code] += kept
+        sums[_LOST + code] += lost
+        terms[code * FINE + STEP] = 2 * step
+        terms[code * FINE + QUERY_SQUARE] = sums[_KEPT + code] + rest * rest
+        terms[code * FINE + QUERY_ERROR] = (np.sqrt(sums[_LOST + code]) + rest_error + sums[_SLACK]) * OUTWARD
+    # The filter charges all cancellation to the query: a series' square is at most twice the query's plus
+    # twice their squared distance, and OUTWARD covers the second part.
+    terms[QUERY_SQUARE] *= 1 - 3 * CANCELLATION
+    terms[TWICE_REST] = 2 * rest
+    probes.ready[q] = stage + 1
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np.ndarray) -> Probes:
+    """Probes for the rows `queries` of `spectra`, with their first stage."""
+    count, stages = len(queries), len(ends) - 1
+    probes = Probes(
+        np.empty((count, spectra.shape[1])),
+        np.empty((count, LEAD + 2), np.float32),
+        np.empty((2, count, ends[-1]), np.int8),
+        np.empty((count, stages, 2), np.int32),
+        np.empty((count, stages, 8), np.float32),
+        np.zeros((count, 8)),
+        np.zeros(count, np.int64),
+        np.empty((2, ends[-1])),
+    )
+    for q in range(count):
+        given, vector = spectra[queries[q]], probes.centered[q]
+        size = whole = 0.0
+        for j in range(len(given)):
+            vector[j] = (given[np.uint64(basis.order[j])] - basis.center[j]) * basis.unit
+            size, whole = size + given[j] * given[j], whole + vector[j] * vector[j]
+        # What the float64 spectra of both sides, and this side's rotation, may be off by.
+        slack = (np.sqrt(size) * 2.0**-43 + UNDERFLOW) * basis.unit + np.sqrt(whole) * 2.0**-19 + TINY
+        if whole > FAR * FAR:  # stand at the centre, and call the whole way there an error
+            vector[:] = 0
+            slack, whole = slack + np.sqrt(whole), 0.0
+        probes.sums[q, _WHOLE], probes.sums[q, _SLACK] = whole, slack
+        add_stage(probes, basis, ends, q)
+    return probes
+
+
+@kernel(allocates=False, forceinline=True)
+def sharp_dot(codes: Codes, probes: Probes, q: int, stage: int, tile: int, ahead: int) -> Any:
+    """Twice a stage's dot products, by both of the query's codes. Tile `ahead` is prefetched meanwhile."""
+    at, later = record_at(codes, stage, tile), record_at(codes, stage, ahead)
+    low, rounded, terms = codes.ends[stage], probes.rounded, probes.terms[q, stage]
+    starts = (q * rounded.shape[2] + low, (rounded.shape[1] + q) * rounded.shape[2] + low)
+    totals = (probes.totals[q, stage, 0], probes.totals[q, stage, 1])
+    prefetch(codes.data, later)
+    coarse, fine = dots(
+        codes.data, at + CODES, later + CODES, codes.ends[stage + 1] - low, rounded, starts, totals
+    )
+    return (coarse * terms[STEP] + fine * terms[FINE + STEP]) * load(codes.data, at + SCALE)
+
+
+@kernel(allocates=False, forceinline=True)
+def intervals(
+    codes: Codes, probes: Probes, q: int, stage: int, tile: int, products: Any
+) -> tuple[Any, Any, Any]:
+    """Lower bounds, squared estimates and upper bounds in the shard's units, from the `sharp_dot`s so far."""
+    at, terms = record_at(codes, stage, tile), probes.terms[q, stage]
+    squares = load(codes.data, at + SQUARE) + terms[FINE + QUERY_SQUARE]
+    middle = squares - products
+    spread = load(codes.data, at + REST) * terms[TWICE_REST] + squares * (2 * CANCELLATION)
+    error = load(codes.data, at + ERROR) + terms[FINE + QUERY_ERROR]
+    lower = root(larger(middle - spread, 0.0)) * (1 / OUTWARD) - error
+    return larger(lower, 0.0), larger(middle, 0.0), root(middle + spread) * OUTWARD + error
+
+
+@kernel(allocates=False, forceinline=True)
+def box_gaps(codes: Codes, probes: Probes, q: int, group: int) -> Any:
+    """The squared distance from a query to the boxes of 64 consecutive tiles."""
+    at = group * (LEAD + 1) * 2 * LANES
+    total = zeros()
+    for j in range(LEAD + 1):
+        least, most = load(codes.boxes, at + 2 * j * LANES), load(codes.boxes, at + (2 * j + 1) * LANES)
+        gap = larger(larger(least - probes.lead[q, j], probes.lead[q, j] - most), 0.0)
+        total = total + gap * gap
+    return total
+
+
+@kernel(allocates=False, forceinline=True)
+def box_reach(probes: Probes, q: int, reach: float) -> float:
+    """The squared gap beyond which a box holds nothing within `reach`.
+
+    Boxes are drawn round coefficients that carry a rotation error, in proportion to a norm that is at
+    most the query's plus the distance.
+    """
+    allowance = ROTATION_ERROR * (np.sqrt(probes.sums[q, _WHOLE]) + reach) + probes.lead[q, LEAD + 1]
+    return ((reach + allowance) * OUTWARD) ** 2

@@ -1,0 +1,1 @@
+"""Windows of long signals, searched with no tree."""

@@ -1,0 +1,199 @@
+"""Growing a DSTree top-down, by the paper's splits and its measure of benefit.
+
+Splits are chosen on *sketches*, ``float32[series, finest segment, (mean, deviation)]``. They only decide
+where a series goes; the synopses, on which exactness rests, are taken afterwards in float64.
+A segmentation is a bit set of segment numbers.
+"""
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.tree.eapca import Synopses, fill_coarser, fill_finest
+from distindex.search.tree.nodes import Tree
+
+SAMPLE = 100
+_FINITE = {"reassoc", "contract", "nnan", "nsz"}
+
+
+@kernel
+def sketch(
+    series: np.ndarray, widths: np.ndarray, normalize: bool, level: float, unit: float, out: np.ndarray
+) -> None:
+    """Sketch raw float64 series. `level` and `unit` bring them into the range where float32 sees them.
+
+    Normalising a sketch costs far less than normalising its series, and is exact enough to split on.
+    """
+    pyramid, finest = np.empty((len(widths), 2)), len(widths) // 2
+    parts, shares = pyramid[finest:], widths[finest:] / widths[1]
+    for row in range(len(series)):
+        fill_finest(series[row], widths, pyramid)
+        mean, scale = level, unit
+        if normalize:
+            mean = variance = 0.0
+            for i in range(finest):
+                mean += shares[i] * parts[i, 0]
+            for i in range(finest):
+                variance += shares[i] * ((parts[i, 0] - mean) ** 2 + parts[i, 1] ** 2)
+            scale = unit / np.sqrt(variance) if variance > (mean * 1e-14) ** 2 else 0.0
+        for i in range(finest):
+            out[row, i, 0], out[row, i, 1] = (parts[i, 0] - mean) * scale, parts[i, 1] * scale
+
+
+@kernel(allocates=False, forceinline=True, fastmath=_FINITE)
+def _feature(sketches: np.ndarray, row: int, feature: int, widths: np.ndarray) -> float:
+    finest = len(widths) // 2
+    low, high = feature >> 1, (feature >> 1) + 1
+    while low < finest:
+        low, high = 2 * low, 2 * high
+    parts, weights = sketches[row, low - finest : high - finest], widths[low:high]
+    total = squares = 0.0
+    for i in range(len(weights)):
+        total += weights[i] * parts[i, 0]
+    mean = total / widths[feature >> 1]
+    if not feature & 1:
+        return mean
+    for i in range(len(weights)):
+        squares += weights[i] * ((parts[i, 0] - mean) ** 2 + np.float64(parts[i, 1]) ** 2)
+    return np.sqrt(squares / widths[feature >> 1])
+
+
+@kernel(allocates=False, fastmath=_FINITE)
+def _benefit(sample: np.ndarray, goes_left: np.ndarray, segments: int, widths: np.ndarray) -> float:
+    """Qos(node) - (Qos(left) + Qos(right)) / 2 on ``sample[feature, series]``, under one segmentation."""
+    benefit = 0.0
+    for i in range(1, len(widths)):
+        if not segments >> i & 1:
+            continue
+        low_l = low_r = 1e30
+        high_l = high_r = -1e30
+        top_l = top_r = 0.0
+        for j in range(len(goes_left)):
+            mean, deviation, left = sample[2 * i, j], sample[2 * i + 1, j], goes_left[j]
+            low_l, low_r = min(low_l, mean if left else 1e30), min(low_r, 1e30 if left else mean)
+            high_l, high_r = max(high_l, mean if left else -1e30), max(high_r, -1e30 if left else mean)
+            top_l, top_r = max(top_l, deviation if left else 0.0), max(top_r, 0.0 if left else deviation)
+        whole = (max(high_l, high_r) - min(low_l, low_r)) ** 2 + max(top_l, top_r) ** 2
+        halves = (high_l - low_l) ** 2 + top_l**2 + (high_r - low_r) ** 2 + top_r**2
+        benefit += widths[i] * (whole - halves / 2)
+    return benefit
+
+
+@kernel
+def choose_split(sample: np.ndarray, segments: int, widths: np.ndarray) -> tuple[int, float, int]:
+    """The feature (-1 if none divides the sample), the cut, and the children's segmentation."""
+    best, chosen = -1.0, (-1, 0.0, segments)
+    goes_left = np.empty(sample.shape[1], np.bool_)
+    for i in range(1, len(widths)):
+        if not segments >> i & 1:
+            continue
+        for on in (i, 2 * i, 2 * i + 1):  # horizontal, then vertical on either half
+            if on >= len(widths):
+                break
+            children = segments if on == i else segments ^ (1 << i) | (3 << 2 * i)
+            for feature in (2 * on, 2 * on + 1):
+                low, high = sample[feature].min(), sample[feature].max()
+                if high - low <= 1e-12 * max(abs(low), abs(high)):
+                    continue
+                cut = (low + high) / 2
+                for j in range(len(goes_left)):
+                    goes_left[j] = sample[feature, j] < cut
+                # Halving a segment makes every later bound dearer, so it must earn twice as much.
+                benefit = _benefit(sample, goes_left, children, widths) * (1.0 if on == i else 0.5)
+                if benefit > best:
+                    best, chosen = benefit, (feature, cut, children)
+    return chosen
+
+
+@kernel
+def _sample(sketches: np.ndarray, rows: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """``[feature, series]`` for evenly spaced rows, and for one that differs from the first if any does."""
+    size, finest = min(SAMPLE, len(rows)), len(widths) // 2
+    flat = sketches.reshape(len(sketches), -1)
+    other, same = 0, True
+    while same and other + 1 < len(rows):
+        other += 1
+        for i in range(flat.shape[1]):
+            same &= flat[rows[other], i] == flat[rows[0], i]
+    sample, pyramid = np.zeros((2 * len(widths), size + 1)), np.zeros((len(widths), 2))
+    for j in range(size + 1):
+        row = rows[j * len(rows) // size if j < size else other]
+        for i in range(finest):
+            pyramid[finest + i, 0], pyramid[finest + i, 1] = sketches[row, i, 0], sketches[row, i, 1]
+        fill_coarser(widths, pyramid)
+        for feature in range(2, len(sample)):
+            sample[feature, j] = pyramid[feature >> 1, feature & 1]
+    return sample
+
+
+@kernel
+def _grow(
+    sketches: np.ndarray, widths: np.ndarray, leaf_size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    order, spare = np.arange(len(sketches)), np.empty(len(sketches), np.int64)
+    nodes = np.empty((2 * len(sketches), 6), np.int64)  # left, start, stop, feature, segments, parent
+    cuts = np.zeros(2 * len(sketches))
+    nodes[0, 1], nodes[0, 2], nodes[0, 4], nodes[0, 5] = 0, len(sketches), 1 << 1, -1
+    count, pending = 1, [0]
+    while pending:
+        node = pending.pop()
+        start, stop = nodes[node, 1], nodes[node, 2]
+        nodes[node, 0] = nodes[node, 3] = -1
+        if stop - start <= leaf_size:
+            continue
+        sample = _sample(sketches, order[start:stop], widths)
+        feature, cut, segments = choose_split(sample, nodes[node, 4], widths)
+        if feature < 0:
+            continue
+        middle, right = start, 0
+        for i in range(start, stop):  # stable, so that rows stay in memory order
+            row = order[i]
+            left = _feature(sketches, row, feature, widths) < cut
+            order[middle] = spare[right] = row
+            middle, right = middle + left, right + 1 - left
+        for i in range(right):
+            order[middle + i] = spare[i]
+        if start < middle < stop:
+            nodes[node, 0], nodes[node, 3], cuts[node] = count, feature, cut
+            for low, high in ((start, middle), (middle, stop)):
+                nodes[count, 1], nodes[count, 2], nodes[count, 4], nodes[count, 5] = low, high, segments, node
+                pending.append(count)
+                count += 1
+    return order, nodes[:count].copy(), cuts[:count].copy()
+
+
+def grow(
+    sketches: np.ndarray, widths: np.ndarray, level: float, unit: float, leaf_size: int
+) -> tuple[Tree, np.ndarray, np.ndarray]:
+    """A tree with empty synopses for `widen` to fill, the series in leaf order, and each node's parent."""
+    order, nodes, cuts = _grow(sketches, widths, leaf_size)
+    left, start, stop, feature, segments, parent = np.ascontiguousarray(nodes.T)
+    owner, segment = np.nonzero(segments[:, None] >> np.arange(len(widths)) & 1)
+    synopses = Synopses(
+        np.searchsorted(owner, np.arange(len(left) + 1)),
+        segment.astype(np.uint8),
+        np.tile([np.inf, -np.inf, np.inf, -np.inf], (len(segment), 1)),
+    )
+    cut = cuts / unit + np.where(feature & 1, 0, level)
+    return Tree(left, start, stop, feature, cut, synopses), order, parent
+
+
+@kernel
+def widen(synopses: Synopses, parent: np.ndarray, leaf: int, series: np.ndarray, widths: np.ndarray) -> None:
+    """Widen the synopses of a leaf and of its ancestors to hold these prepared series."""
+    pyramid = np.zeros((len(widths), 2))
+    flat = pyramid.reshape(-1)
+    least, most = np.full(len(flat), np.inf), np.full(len(flat), -np.inf)
+    for row in range(len(series)):
+        fill_finest(series[row], widths, pyramid)
+        fill_coarser(widths, pyramid)
+        for i in range(len(flat)):
+            least[i], most[i] = min(least[i], flat[i]), max(most[i], flat[i])
+    node = leaf
+    while node >= 0:
+        for row in range(synopses.first[node], synopses.first[node + 1]):
+            box = synopses.ranges[row]
+            for half in range(2):
+                feature = 2 * synopses.segment[row] + half
+                box[2 * half] = min(box[2 * half], least[feature])
+                box[2 * half + 1] = max(box[2 * half + 1], most[feature])
+        node = parent[node]

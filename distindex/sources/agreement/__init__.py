@@ -1,0 +1,1 @@
+"""Comparing every pair of sources, a tile of the matrix at a time."""

@@ -1,0 +1,116 @@
+"""One task: the sums that one block of keys adds to one tile of the agreement matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distindex.sources.agreement import kernels
+from distindex.sources.agreement.kernels import COSINE, OVERLAP
+from distindex.sources.claims.blocks import Block
+from distindex.sources.claims.scales import Scales
+
+#: A key goes through matrix products once it fills this share of the tile's pairs: a product
+#: spends a small fraction of the loop's time on a pair, but spends it on the absent ones too.
+DENSE = 0.08
+
+
+@dataclass(frozen=True)
+class TileSums:
+    """For each pair of a tile: the number of `shared` keys, and the planes of `sums` over them.
+
+    The planes are squared differences (Euclidean), agreeing keys (overlap), or x·y, x·x and y·y
+    (cosine). On the diagonal only the upper triangle has meaning. With `pairs`, only those flat
+    positions are held. `shared` is one number where every pair has the same.
+    """
+
+    shared: np.ndarray | int
+    sums: np.ndarray
+    pairs: np.ndarray | None
+    tally: np.ndarray
+
+
+def planes(kind: int) -> int:
+    return 3 if kind == COSINE else 1
+
+
+def _products(
+    left: np.ndarray, right: np.ndarray, complete: bool, kind: int, tolerance: float
+) -> tuple[np.ndarray | int, np.ndarray]:
+    """The counts and sums of two matrices with a row for each key and NaN where there is no claim."""
+    upper = left is right  # NumPy then computes half of each product
+    shared: np.ndarray | int = len(left)
+    x, y = left, right
+    if not complete:
+        has_x = np.isfinite(left).astype(np.float32)  # exact: a block has under 2²⁴ dense keys
+        has_y = has_x if upper else np.isfinite(right).astype(np.float32)
+        shared = (has_x.T @ has_y).astype(np.int32)
+        x = np.where(has_x, left, 0.0)
+        y = x if upper else np.where(has_y, right, 0.0)
+    if kind == OVERLAP:
+        rows = np.ascontiguousarray(left.T)
+        return shared, kernels.count_close(rows, rows if upper else right.T.copy(), tolerance, upper)[None]
+
+    products = x.T @ y
+    if complete:
+        squares = np.broadcast_to(np.einsum("ki,ki->i", x, x)[:, None], products.shape)
+        others = np.broadcast_to(squares[:, 0] if upper else np.einsum("ki,ki->i", y, y), products.shape)
+    else:
+        squares = (x * x).T @ has_y
+        others = squares.T if upper else has_x.T @ (y * y)
+    if kind == COSINE:
+        return shared, np.stack([products, squares, others])
+    kernels.finish_distances(products, squares, others, left, right, upper)
+    return shared, products[None]
+
+
+def _frozen(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Read-only views, as Ray delivers them, so that one compiled kernel serves both engines."""
+    views = [array.view() for array in arrays]
+    for view in views:
+        view.flags.writeable = False
+    return views
+
+
+def _standardized(
+    block: Block, scales: Scales, members: np.ndarray, bands: tuple[range, range], kind: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    places = np.zeros(int(members[-1]) + 1, np.int64)
+    places[members] = np.arange(len(members))
+    tally = np.zeros((4, len(members)))
+    ends = np.array([bands[0].start, bands[0].stop, bands[1].start, bands[1].stop])
+    offsets, sources, values = _frozen(block.offsets, block.sources, block.values)
+    return *kernels.standardize(offsets, sources, values, np.array(scales), places, ends, kind, tally), tally
+
+
+def tally_block(block: Block, scales: Scales, sources: int) -> np.ndarray:
+    """A block's tally alone, for sources numbered below `sources`."""
+    return _standardized(block, scales, np.arange(sources), (range(0), range(0)), kernels.EUCLIDEAN)[-1]
+
+
+@np.errstate(over="ignore", invalid="ignore")  # the driver refuses sums that are not finite
+def sum_tile(
+    block: Block, scales: Scales, members: np.ndarray, bands: tuple[range, range], kind: int, tolerance: float
+) -> TileSums:
+    """Compare two bands of `members`, the period's sources, over the keys of a block."""
+    cuts, columns, points, tally = _standardized(block, scales, members, bands, kind)
+    shape = (len(bands[0]), len(bands[1]))
+    filled = (cuts[:, 1] - cuts[:, 0]) * (cuts[:, 3] - cuts[:, 2]) / (shape[0] * shape[1])
+    dense = filled >= DENSE
+    complete = bool(np.all(filled[dense] == 1))
+    shared: np.ndarray | int = 0
+    sums = np.zeros((planes(kind), *shape))
+    if dense.any():
+        sides = []
+        for side in range(1 if bands[0] == bands[1] else 2):
+            sides.append(np.full((int(dense.sum()), shape[side]), np.nan))
+            kernels.scatter(cuts[dense, 2 * side], cuts[dense, 2 * side + 1], columns, points, sides[-1])
+        shared, sums = _products(sides[0], sides[-1], complete, kind, tolerance)
+        if not filled[~dense].any():
+            return TileSums(shared, sums, None, tally)
+
+    counts = np.zeros(shape, np.int32)
+    kernels.add_pairs(cuts[~dense], columns, points, kind, tolerance, counts, sums)
+    if dense.any() or np.count_nonzero(counts) > counts.size // 4:
+        return TileSums(counts + shared, sums, None, tally)
+    pairs = np.flatnonzero(counts)
+    return TileSums(counts.ravel()[pairs], sums.reshape(len(sums), -1)[:, pairs], pairs, tally)

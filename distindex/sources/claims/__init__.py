@@ -1,0 +1,1 @@
+"""Users' tables as numbered claims, arranged by key."""

@@ -1,0 +1,1 @@
+"""What a ranking can tell besides the order: alerts, intervals, communities, consensus, wild claims."""

@@ -1,0 +1,1 @@
+"""From the pairs' agreement to each source's score, period after period."""

@@ -1,0 +1,151 @@
+"""The records of earlier runs, stored so that a later run can continue from them.
+
+A state holds each period's cohesion and not the running score. Scores are replayed from it, which is
+why periods may arrive in any order and still give the result of one run over all of them.
+"""
+
+import io
+import re
+import uuid
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from distindex.errors import InputError, NotFoundError, StoreError
+from distindex.sources.claims.numbering import number
+from distindex.sources.scoring.records import COUNTS, Records
+from distindex.store.checksums import check, damaged, hex_checksum
+from distindex.store.objects import Store
+from distindex.store.versions import VersionLog
+from distindex.tables.schemas import common_type
+
+FORMAT = 1
+ATTEMPTS = 20
+_SEGMENT = re.compile(r"records/[0-9a-f]{32}\.parquet")
+
+
+class State:
+    """The state at one place, as made with one set of `settings`."""
+
+    def __init__(self, store: Store, settings: dict[str, Any]):
+        self._store, self._settings = store, settings
+        self._log = VersionLog(store, kind="sources", format_version=FORMAT)
+        self._grouping = ["topic"] * settings["topics"] + ["period"]
+        self._load()
+
+    def _load(self) -> None:
+        self.version = self._log.latest()
+        self._segments: list[dict[str, str]] = []
+        if not self.version:
+            return
+        manifest, url = self._log.read(self.version), self._store.url(self._log.key(self.version))
+        stored, segments = manifest.get("settings"), manifest.get("segments")
+        if not (isinstance(stored, dict) and isinstance(segments, list)) or not all(
+            isinstance(segment, dict)
+            and _SEGMENT.fullmatch(str(segment.get("key")))
+            and "checksum" in segment
+            for segment in segments
+        ):
+            raise damaged(url, "it does not list its settings and its own record files")
+        for name, value in self._settings.items():
+            if stored.get(name) != value:
+                raise InputError(
+                    f"the state at {self._store.uri} was made with {name}={stored.get(name)!r}, not "
+                    f"{value!r}; use the same setting, or start another state"
+                )
+        self._segments = segments
+
+    def _read(self, segment: dict[str, str]) -> pa.Table:
+        url = self._store.url(segment["key"])
+        try:
+            data = self._store.read(segment["key"])
+        except NotFoundError:
+            raise damaged(self._store.uri, f"{segment['key']} is missing") from None
+        check(data, segment["checksum"], url)
+        try:
+            table = pq.ParquetFile(pa.BufferReader(data)).read()
+            return table.select([*self._grouping, "source", "cohesion", *COUNTS])
+        except (pa.ArrowException, KeyError):
+            raise damaged(url, "it is not a table of records") from None
+
+    def _joined(self, tables: list[pa.Table]) -> pa.Table:
+        schema = tables[-1].schema
+        for table in tables:
+            for at, (ours, theirs) in enumerate(zip(schema, table.schema, strict=True)):
+                kind = common_type(ours.type, theirs.type)
+                if kind is None or (ours.name == "period" and pa.types.is_string(kind)):
+                    raise InputError(
+                        f"the {ours.name} is {ours.type} in these claims but {theirs.type} in the state "
+                        f"at {self._store.uri}"
+                    )
+                schema = schema.set(at, ours.with_type(kind))
+        return pa.concat_tables([table.cast(schema) for table in tables])
+
+    def _merge(self, fresh: pa.Table, revise: bool) -> tuple[Records, pa.Table]:
+        """All records, and those of `fresh` that the state lacks."""
+        tables = [*map(self._read, self._segments), fresh]
+        table = self._joined(tables)
+        stored = len(table) - len(fresh)
+        age = np.repeat(np.arange(len(tables)), [len(part) for part in tables])
+        group, labels = number(table.select(self._grouping))
+        newest = np.full(len(labels), -1)
+        np.maximum.at(newest, group[:stored], age[:stored])
+        given = np.bincount(group[stored:], minlength=len(labels)) > 0
+        standing = age == newest[group]
+        is_fresh = np.arange(len(table)) >= stored
+
+        changed = _changed(table, group, (standing | is_fresh) & (given & (newest >= 0))[group])
+        if len(changed) and not revise:
+            first = labels.slice(changed[0], 1)
+            where = ", ".join(f"{name} {first[name].cast(pa.string())[0]}" for name in self._grouping)
+            raise InputError(
+                f"the state at {self._store.uri} already has {where}, from other claims than these; leave "
+                "that period out, or give all of its claims with revise=True (--revise) to replace it"
+            )
+        unstored = newest < 0
+        unstored[changed] = True
+        rows = np.flatnonzero(is_fresh | (standing & ~given[group]))
+        rows = rows[
+            pc.sort_indices(table.take(rows), [(name, "ascending") for name in (*self._grouping, "source")])
+        ]
+        return Records(table.take(rows), np.maximum(rows - stored, -1)), fresh.filter(
+            unstored[group[stored:]]
+        )
+
+    def extend(self, fresh: pa.Table, revise: bool) -> Records:
+        """Commit the records that are new, and give those of all periods."""
+        for _ in range(ATTEMPTS):
+            records, new = self._merge(fresh, revise)
+            if not len(new):
+                return records
+            sink = io.BytesIO()
+            pq.write_table(new, sink, compression="zstd")
+            segment = {
+                "key": f"records/{uuid.uuid4().hex}.parquet",
+                "checksum": hex_checksum(sink.getvalue()),
+            }
+            self._store.write(segment["key"], sink.getvalue())
+            if self._log.commit(
+                self.version + 1, {"settings": self._settings, "segments": [*self._segments, segment]}
+            ):
+                self.version += 1
+                self._segments.append(segment)
+                return records
+            self._store.delete([segment["key"]])  # another run won for certain, so nothing lists it
+            self._load()
+        raise StoreError(f"other runs committed to {self._store.uri} first {ATTEMPTS} times; run again")
+
+
+def _changed(table: pa.Table, group: np.ndarray, twice: np.ndarray) -> np.ndarray:
+    """The groups whose stored and fresh records, the rows `twice`, do not pair off."""
+    if not twice.any():
+        return np.zeros(0, np.int64)
+    table, group = table.filter(twice), group[twice]
+    pair, _ = number(table.select(["source", *COUNTS]).append_column("group", pa.array(group)))
+    cohesion = np.nan_to_num(table["cohesion"].to_numpy(), nan=-1)
+    same = np.bincount(pair)[pair] == 2
+    same &= np.abs(np.bincount(pair, cohesion)[pair] - 2 * cohesion) <= 1e-10
+    return np.unique(group[~same])

@@ -1,0 +1,211 @@
+"""Comparing transforms at equal storage, on a sample of the user's own series."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+
+from distindex.display import Tabular
+from distindex.engine import get_engine
+from distindex.errors import InputError, LimitError
+from distindex.limits import MAX_LENGTH, non_negative, whole_number
+from distindex.search.distances import prepared
+from distindex.tables import infer_layout, open_dataset
+from distindex.transforms.measures import Measures, compare
+from distindex.transforms.sampling import READ_VALUES, draw
+
+log = logging.getLogger(__name__)
+
+MIN_SAMPLE, MAX_SAMPLE, MAX_SIZES = 4, 200_000, 256
+_USUAL_SAMPLE, _USUAL_VALUES = 10_000, 1 << 22
+_SCHEMA = pa.schema(
+    [
+        ("transform", pa.string()),
+        ("size", pa.int64()),
+        *((name, pa.float64()) for name in Measures._fields[2:]),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransformComparison(Tabular):
+    """The result of `compare_transforms`.
+
+    Attributes
+    ----------
+    length : int
+        Of each series or window.
+    judged, fitted : int
+        How many series the measures were taken on, and how many others PCA was fitted to.
+    skipped : int
+        Bad rows that were met and left out.
+    """
+
+    _table: pa.Table
+    length: int
+    judged: int
+    fitted: int
+    skipped: int
+
+    def to_arrow(self) -> pa.Table:
+        """A row for each ``transform`` and ``size``, with four measures from 0 to 1.
+
+        They are ``energy``, ``reconstruction_error``, ``matching_error`` and ``precision``. One that
+        the data leaves undefined, such as the energy of constant series, is null.
+        """
+        return self._table
+
+    def plot(self) -> Any:
+        """Draw each measure against the size, and return the Matplotlib figure."""
+        from distindex.plots.transforms import plot_transforms
+
+        return plot_transforms(self._table, self._title())
+
+    def _title(self) -> str:
+        return f"Transforms at equal storage, on {self.judged:,} series of length {self.length:,}"
+
+    def _preview(self) -> tuple[list[str], list[Any]]:
+        return self._table.column_names, [list(row.values()) for row in self._table.to_pylist()]
+
+
+def _usable_sizes(sizes: Any, length: int) -> list[int]:
+    given = list(islice(sizes, MAX_SIZES + 1)) if isinstance(sizes, Iterable) else [sizes]
+    if len(given) > MAX_SIZES:
+        raise LimitError(f"at most {MAX_SIZES} sizes can be compared at once")
+    asked = sorted({whole_number("each size", size, 1) for size in given})
+    usable = [size for size in asked if size <= length]
+    if not usable:
+        raise InputError(f"sizes must include one of at most {length}, the length of the series")
+    if longer := asked[len(usable) :]:
+        log.warning("sizes above the series' length, %d, are left out: %s", length, str(longer)[1:-1])
+    return usable
+
+
+def _sample_size(sample: Any, length: int) -> int:
+    if sample is None:
+        sample = min(_USUAL_SAMPLE, _USUAL_VALUES // length)
+    if whole_number("sample", sample, MIN_SAMPLE) > MAX_SAMPLE or int(sample) * length > READ_VALUES:
+        raise LimitError(
+            f"a sample of {sample:,} series of length {length:,} is beyond the limit of {MAX_SAMPLE:,} "
+            f"series and {READ_VALUES:,} values; lower sample"
+        )
+    return int(sample)
+
+
+def compare_transforms(
+    data: Any,
+    *,
+    values: Any = None,
+    window: int | None = None,
+    sizes: Iterable[int] | int = (4, 8, 16, 32),
+    id: Any = None,
+    time: str | None = None,
+    stride: int = 1,
+    normalize: bool = True,
+    strongest: bool = False,
+    k: int = 10,
+    radius: float | None = None,
+    sample: int | None = None,
+    seed: int = 0,
+    on_bad: str = "error",
+    duplicates: str = "error",
+    resample: Any = None,
+    fill: str | float | None = None,
+    max_gap: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+    engine: str = "auto",
+    progress: bool | None = None,
+) -> TransformComparison:
+    """Measure plain DFT, mirrored DFT, Haar, piecewise means and PCA on a sample of some series.
+
+    PCA is fitted to half of the sample, and every transform is judged on the other half.
+
+    Parameters
+    ----------
+    data : path, pattern, URI, list of those, Arrow table, frame or NumPy array
+    values, id, time, window, stride, normalize, on_bad, duplicates, resample, fill, max_gap
+        How the data holds its series, as for `build`.
+    sizes : sequence of int
+        Numbers stored for a series; a complex DFT coefficient takes two. Sizes above the length of
+        the series are left out with a warning.
+    strongest : bool
+        Keep the DFT and Haar numbers that vary most, as an index does, instead of the first ones.
+    k : int
+        Precision is that of range queries that reach to the k-th nearest series.
+    radius : float, optional
+        A fixed radius for those queries instead.
+    sample : int, optional
+        Series to draw. By default 10,000, or fewer if they are longer than about 400.
+    seed : int
+        The same seed and files give the same result on either engine.
+    storage_options, read_options, engine, progress
+        As for `build`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> walks = np.random.default_rng(0).normal(size=(500, 64)).cumsum(axis=1)
+    >>> table = compare_transforms(walks, sizes=[8], engine="local").to_arrow()
+    >>> table.sort_by("matching_error")["transform"][0].as_py()
+    'pca'
+    """
+    k, seed, stride = (
+        whole_number("k", k, 1),
+        whole_number("seed", seed, 0),
+        whole_number("stride", stride, 1, 1 << 62),
+    )
+    if window is not None:
+        window = whole_number("window", window, 2, MAX_LENGTH)
+    elif stride != 1:
+        raise InputError("stride is the step between windows, so it needs window")
+    if radius is not None:
+        radius = non_negative("radius", radius)
+
+    ids = [name for name in (id if isinstance(id, list | tuple) else [id]) if isinstance(name, str)]
+    dataset = open_dataset(data, storage_options=storage_options, read_options=read_options, text=ids)
+    layout = infer_layout(
+        dataset,
+        values=values,
+        id=id,
+        time=time,
+        columns=[],
+        windowed=window is not None,
+        duplicates=duplicates,
+        resample=resample,
+        fill=fill,
+        max_gap=max_gap,
+    )
+    length = window or whole_number("the length of a series", layout.length, 1, MAX_LENGTH)
+    size, usable = _sample_size(sample, length), _usable_sizes(sizes, length)
+    drawn = draw(
+        dataset,
+        layout,
+        length=length,
+        stride=stride,
+        size=size,
+        on_bad=on_bad,
+        seed=seed,
+        engine=get_engine(engine),
+        progress=progress,
+    )
+    for kind, count in (
+        ("bad rows", drawn.skipped),
+        ("windows with a missing value or a gap", drawn.broken_windows),
+        ("series shorter than the window", drawn.short_series),
+    ):
+        if count:
+            log.warning("%s left out of the sample: %s", kind, f"{count:,}")
+    if len(drawn.rows) < MIN_SAMPLE:
+        what = f"complete windows of {window:,}" if window else "series"
+        advice = "" if window else "; to compare the windows of long series, set window"
+        raise InputError(f"a comparison needs {MIN_SAMPLE} {what}, but found {len(drawn.rows)}{advice}")
+
+    rows = prepared(drawn.rows, normalize)
+    fitted, judged = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+    found = compare(judged, fitted, usable, k=k, radius=radius, strongest=strongest)
+    table = pa.Table.from_pylist([row._asdict() for row in found], _SCHEMA)
+    return TransformComparison(table, length, len(judged), len(fitted), drawn.skipped)
