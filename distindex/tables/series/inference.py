@@ -35,6 +35,7 @@ _PROBED_READINGS = 2_000_000
 def infer_layout(
     dataset: Dataset,
     *,
+    layout: str | None = None,
     values: Any = None,
     id: Any = None,
     time: Any = None,
@@ -50,6 +51,8 @@ def infer_layout(
     Parameters
     ----------
     dataset : Dataset
+    layout : {"list", "wide", "long", "columns"}, optional
+        How the table holds its series. Inferred if clear.
     values : str or sequence of str, optional
         A list column, one scalar column (long layout) or several (wide), also as ``t*`` or ``t0:t99``.
     id : str or sequence of str, optional
@@ -81,10 +84,12 @@ def infer_layout(
         raise InputError(f"duplicates must be one of {', '.join(DUPLICATES)}, not {duplicates!r}")
     if not dataset.rows:
         raise InputError(f"the source {dataset.location or 'in memory'} is empty: it has no rows")
-    layout = plain_layout(dataset, assign_roles(dataset, values, id, time), columns)
-    layout = replace(layout, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
-    layout = _with_spans(layout, resample, max_gap)
-    return layout if windowed else replace(layout, length=usual_length(dataset, layout))
+    found = plain_layout(dataset, assign_roles(dataset, values, id, time), columns)
+    if layout not in (None, found.kind):
+        raise InputError(f"layout is {layout!r}, but these columns make a {found.kind} table")
+    found = replace(found, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
+    found = _with_spans(found, resample, max_gap)
+    return found if windowed else replace(found, length=usual_length(dataset, found))
 
 
 def plain_layout(dataset: Dataset, roles: Roles, columns: Any) -> Layout:
