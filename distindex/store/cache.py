@@ -32,11 +32,20 @@ class Cache:
     """The mirrors of one store's objects. Copies on disk never total more than `size` bytes.
 
     With a size of 0 the folder, which others may be using, is not touched at all.
-    The cache is only ever an aid: a copy that is damaged is fetched again, and a full disk costs memory.
+    The cache is only ever an aid: a copy that is damaged is fetched again, and a full disk costs memory,
+    of which `private_bytes` are kept besides the object in use.
     """
 
-    def __init__(self, store: Store, folder: str | None = None, size: int | None = None):
-        self.store, self._folder = store, os.path.expanduser(folder or default_folder())
+    def __init__(
+        self,
+        store: Store,
+        folder: str | None = None,
+        size: int | None = None,
+        private_bytes: int | None = None,
+    ):
+        self.store = store
+        self._folder = os.path.expanduser(folder or default_folder())
+        self._private_bytes = PRIVATE_BYTES if private_bytes is None else private_bytes
         self._size = DEFAULT_SIZE if size is None else size
         self._mirrors: OrderedDict[str, tuple[Mirror, str | None]] = OrderedDict()
         self._lock = threading.Lock()
@@ -53,7 +62,7 @@ class Cache:
                 private = (
                     0 if self.store.is_local else sum(m.private_bytes for m, _ in self._mirrors.values())
                 )
-                while private > PRIVATE_BYTES or len(self._mirrors) >= MAX_MIRRORS:
+                while private > self._private_bytes or len(self._mirrors) >= MAX_MIRRORS:
                     private -= self._mirrors.popitem(last=False)[1][0].private_bytes
                 self._mirrors[paged.key] = mirror, copy
             self._mirrors.move_to_end(paged.key)

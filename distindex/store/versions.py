@@ -20,7 +20,8 @@ _KEY = re.compile(r"versions/([0-9]{10})\.json")
 class VersionLog:
     """The manifests under ``versions/``, numbered from 1 and never deleted.
 
-    The log adds ``kind``, ``format``, ``version``, ``commit`` and ``created`` to each.
+    The log adds ``kind``, ``format``, ``version``, ``commit`` and ``created`` to each. `format_version` is the
+    newest format that can be read, and the one written unless a document names its own.
     """
 
     def __init__(self, store: Store, *, kind: str, format_version: int):
@@ -90,7 +91,7 @@ class VersionLog:
         """Try to commit `document` as `version`. False means that another writer did."""
         header = {
             "kind": self.kind,
-            "format": self.format_version,
+            "format": document.get("format", self.format_version),
             "version": version,
             "commit": uuid.uuid4().hex,
             "created": datetime.now(UTC).isoformat(timespec="microseconds"),

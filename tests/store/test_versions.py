@@ -90,3 +90,10 @@ def test_what_is_no_manifest_is_damage(tmp_path, data):
     log.store.write(log.key(1), data)
     with pytest.raises(CorruptError, match=r"0000000001\.json is damaged"):
         log.read(1)
+
+
+def test_a_document_may_name_an_older_format(tmp_path):
+    log = log_of(Store(tmp_path), 2)
+    log.commit(1, {"format": 1})
+    log.commit(2, {})
+    assert [log.read(version)["format"] for version in (1, 2)] == [1, 2]
