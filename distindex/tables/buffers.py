@@ -26,6 +26,15 @@ def storage(column: pa.Array, dtype: np.dtype) -> np.ndarray:
     return np.frombuffer(column.buffers()[1], dtype, len(column), column.offset * dtype.itemsize)
 
 
+def with_nulls(values: np.ndarray, null: np.ndarray) -> pa.Array:
+    """Wrap a numeric vector, with a null wherever the mask is true."""
+    whole = to_arrow(values)
+    if not null.any():
+        return whole
+    valid = pa.py_buffer(np.packbits(~null, bitorder="little"))
+    return pa.Array.from_buffers(whole.type, len(whole), [valid, whole.buffers()[1]])
+
+
 def nulls(column: pa.Array) -> np.ndarray:
     """Return a mask of the column's nulls."""
     if column.null_count in (0, len(column)):

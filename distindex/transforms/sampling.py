@@ -46,12 +46,13 @@ class Sample:
 
 
 def _parts(dataset: Dataset, layout: Layout) -> list[Part]:
-    if layout.kind != "long":
+    if not layout.runs_down:
         row_values = layout.length or sum(file.size for file in dataset.files) // (4 * dataset.rows)
         return [([piece], (0, 1)) for piece in dataset.pieces(max(1, PART_VALUES // max(1, row_values)))]
     parts: list[Part] = []
     for group in series_groups(dataset.pieces(), layout):
-        buckets = -(-sum(piece.rows for piece in group) // LONG_PART_VALUES) if layout.id else 1
+        readings = sum(piece.rows for piece in group) * layout.row_readings
+        buckets = -(-readings // LONG_PART_VALUES) if layout.has_ids else 1
         parts += [(group, (bucket, buckets)) for bucket in range(buckets)]
     return parts
 

@@ -15,6 +15,7 @@ from distindex.tables.pieces import Piece
 from distindex.tables.schemas import is_list, numpy_type
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.long import long_series, series_groups
+from distindex.tables.series.padding import without_padding
 from distindex.tables.series.problems import Problems, screen
 from distindex.tables.series.resampling import to_length
 from distindex.tables.series.rows import array_view, row_series
@@ -68,11 +69,11 @@ def read_series(
     Parameters
     ----------
     pieces : sequence of Piece
-        In the long layout, all the files of one or more partitions.
+        In the long and columns layouts, all the files of one or more partitions.
     layout : Layout
     on_bad : {"error", "skip"}
     bucket : (int, int)
-        In the long layout, ``(i, n)`` keeps the i-th of n disjoint sets of ids.
+        In those layouts, ``(i, n)`` keeps the i-th of n disjoint sets of ids.
 
     Examples
     --------
@@ -84,10 +85,10 @@ def read_series(
     """
     if on_bad not in ("error", "skip"):
         raise InputError(f"on_bad must be 'error' or 'skip', not {on_bad!r}")
-    if not 0 <= bucket[0] < bucket[1] or (bucket[1] > 1 and layout.kind != "long"):
+    if not 0 <= bucket[0] < bucket[1] or (bucket[1] > 1 and not layout.runs_down):
         raise InputError(f"the bucket {bucket} does not divide a {layout.kind} table")
     problems = Problems(on_bad)
-    expected = 0 if layout.kind == "long" else sum(piece.rows for piece in pieces) * (layout.length or 0)
+    expected = 0 if layout.runs_down else sum(piece.rows for piece in pieces) * (layout.length or 0)
     values = _Vector(_least_dtype(pieces, layout), expected)
     timed = layout.windowed and layout.time_type is not None
     times = _Vector(np.dtype(np.float64 if timed and pa.types.is_floating(layout.time_type) else np.int64), 0)
@@ -118,7 +119,7 @@ def checked_chunks(
     pieces: Sequence[Piece], layout: Layout, problems: Problems, bucket: tuple[int, int] = (0, 1)
 ) -> Iterator[Chunk]:
     for chunk in _chunks(pieces, layout, problems, bucket):
-        chunk = screen(chunk, layout, problems)
+        chunk = screen(without_padding(chunk) if layout.padded else chunk, layout, problems)
         if layout.points is not None:
             chunk = replace(chunk, signals=to_length(chunk.signals, layout.points, layout.max_gap))
         yield chunk
@@ -127,7 +128,7 @@ def checked_chunks(
 def _chunks(
     pieces: Sequence[Piece], layout: Layout, problems: Problems, bucket: tuple[int, int]
 ) -> Iterator[Chunk]:
-    if layout.kind == "long":
+    if layout.runs_down:
         for group in series_groups(pieces, layout):
             yield from long_series(group, layout, problems, bucket)
         return

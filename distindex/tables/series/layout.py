@@ -12,8 +12,11 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.tables.buffers import to_arrow
 
-Kind = Literal["list", "wide", "long"]
+Kind = Literal["list", "wide", "long", "columns"]
+KINDS = ("list", "wide", "long", "columns")
 DUPLICATES = ("error", "first", "last", "mean")
+#: Fields that format 1 does not have. They are stored only where they differ from their defaults.
+LATER_FIELDS = ("clock", "clock_digits", "padded", "width")
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Layout:
 
     Attributes
     ----------
-    kind : {"list", "wide", "long"}
+    kind : {"list", "wide", "long", "columns"}
     values, id, kept : tuple of str
         Source columns. With no `id`, series are named by position.
     schema : pyarrow.Schema
@@ -35,6 +38,14 @@ class Layout:
         The length that series are resampled to.
     step, max_gap : int, float or None
         In the units in which the time column is stored.
+    clock : str or None
+        A column of times of day, which are added to the dates in `time`.
+    clock_digits : {"h", "hhmm", "hhmmss"} or None
+        What the digits mean, if `clock` has nothing else.
+    padded : bool
+        Missing values that are left at a series' end after filling are not part of it.
+    width : int or None
+        In the columns layout of an array, how many columns it has. They are named by position.
     """
 
     kind: Kind
@@ -51,11 +62,31 @@ class Layout:
     step: int | float | None = None
     fill: str | float | None = None
     max_gap: int | float | None = None
+    clock: str | None = None
+    clock_digits: str | None = None
+    padded: bool = False
+    width: int | None = None
+
+    @property
+    def runs_down(self) -> bool:
+        """Whether a series runs down the rows, so that a file cannot be cut between any two."""
+        return self.kind in ("long", "columns")
+
+    @property
+    def has_ids(self) -> bool:
+        """Whether the source names its series, by columns or by headers."""
+        return bool(self.id) or self.kind == "columns"
+
+    @property
+    def row_readings(self) -> int:
+        """Where series run down the rows, how many readings a row holds."""
+        return self.width or len(self.values)
 
     @property
     def columns(self) -> list[str]:
         """Every source column that is read."""
-        return list(dict.fromkeys([*self.id, *self.kept, *filter(None, [self.time]), *self.values]))
+        times = filter(None, [self.time, self.clock])
+        return list(dict.fromkeys([*self.id, *self.kept, *times, *self.values]))
 
     def time_array(self, times: np.ndarray) -> pa.Array:
         """Turn values of `SeriesBlock.times` back into `time_type`."""
@@ -65,7 +96,11 @@ class Layout:
         return to_arrow(np.asarray(times)).cast(kind)
 
     def to_json(self) -> dict[str, Any]:
-        record = {field.name: getattr(self, field.name) for field in fields(self)}
+        record = {
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if field.name not in LATER_FIELDS or getattr(self, field.name) != field.default
+        }
         record |= {name: list(record[name]) for name in ("values", "id", "kept")}
         record["schema"] = _encode(self.schema)
         if self.time_type is not None:

@@ -11,12 +11,13 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.tables.buffers import nulls, numbers, storage
 from distindex.tables.pieces import Piece
-from distindex.tables.schemas import cast
 from distindex.tables.series.ids import describe_rows, in_bucket
 from distindex.tables.series.layout import Layout
+from distindex.tables.series.melting import as_long, long_batches
 from distindex.tables.series.problems import Problem, Problems, null_ids, place, plain
 from distindex.tables.series.resampling import filled, run_means, to_grid
 from distindex.tables.series.signals import Chunk, Signals, offsets_of, values_and_nulls
+from distindex.tables.series.times import read_times
 
 
 @dataclass
@@ -57,7 +58,7 @@ def series_groups(pieces: Sequence[Piece], layout: Layout) -> list[list[Piece]]:
     """Group the pieces that one series can be spread over: a partition's, or with no id a file's."""
     groups: dict[str, list[Piece]] = {}
     for piece in pieces:
-        groups.setdefault(piece.file.partition if layout.id else piece.file.path, []).append(piece)
+        groups.setdefault(piece.file.partition if layout.has_ids else piece.file.path, []).append(piece)
     return list(groups.values())
 
 
@@ -99,12 +100,12 @@ def _gather(group: Sequence[Piece], layout: Layout, problems: Problems, bucket: 
     readings = _Readings()
     position = 0
     position_type = np.int32 if sum(piece.rows for piece in group) < 2**31 else np.int64
+    long = as_long(layout)
     for piece in group:
-        row = piece.start
-        for batch in piece.batches(layout.columns, as_stored=layout.values):
-            positions = np.arange(position, position + batch.num_rows, dtype=position_type)
-            _add_batch(readings, batch, positions, (piece.file.path, row), layout, problems, bucket)
-            position, row = position + batch.num_rows, row + batch.num_rows
+        for batch, rows in long_batches(piece, layout, bucket):
+            positions = (rows + (position - piece.start)).astype(position_type)
+            _add_batch(readings, batch, positions, (piece.file.path, rows), long, problems, bucket)
+        position += piece.rows
     return readings
 
 
@@ -112,12 +113,12 @@ def _add_batch(
     readings: _Readings,
     batch: pa.RecordBatch,
     positions: np.ndarray,
-    start: tuple[str, int],
+    origin: tuple[str, np.ndarray],
     layout: Layout,
     problems: Problems,
     bucket: tuple[int, int],
 ) -> None:
-    path, row = start
+    path, rows = origin
     if not batch.num_rows:
         return
     head, first = _distinct([batch.column(name) for name in (*layout.id, *layout.kept)], batch.num_rows)
@@ -132,11 +133,11 @@ def _add_batch(
     keep, nameless = in_bucket(ids, bucket)[head], null_ids(ids)[head]
     bad = nameless
     if layout.time is not None:
-        columns["time"], timeless = _times(batch.column(layout.time), layout, path)
+        columns["time"], timeless = _times(read_times(batch, layout, path))
         bad = nameless | timeless
 
     def describe(at: int) -> Problem:
-        return path, row + at, plain(ids, head[at]), "has a null id" if nameless[at] else "has no time"
+        return path, int(rows[at]), plain(ids, head[at]), "has a null id" if nameless[at] else "has no time"
 
     problems.add(np.flatnonzero(bad & keep), describe)
     keep &= ~bad
@@ -152,9 +153,8 @@ def _add_batch(
     readings.head_count += heads.num_rows
 
 
-def _times(column: pa.Array, layout: Layout, path: str) -> tuple[np.ndarray, np.ndarray]:
+def _times(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the times as int64 or float64, and a mask of the missing ones."""
-    column = cast(column, pa.field(layout.time, layout.time_type), path)
     if pa.types.is_floating(column.type):
         times = numbers(column)
         return times, ~np.isfinite(times)
@@ -214,11 +214,12 @@ def _merge_repeats(
         return signals, positions
     if layout.duplicates == "error":
         at = int(np.argmin(is_new))
-        whose = f" for id {plain(ids, int(signals.series_at(np.array(at))))!r:.80}" if layout.id else ""
+        whose = f" for id {plain(ids, int(signals.series_at(np.array(at))))!r:.80}" if layout.has_ids else ""
         raise InputError(
             f"the time {plain(layout.time_array(times[at : at + 1]), 0)} is repeated{whose}, in "
             f"{place(*places.one(positions[at - 1]))} and {place(*places.one(positions[at]))}; "
-            "set duplicates to 'first', 'last' or 'mean', or set id to the columns that tell the series apart"
+            "set duplicates to 'first', 'last' or 'mean' only if one reading was taken twice; if these are "
+            "different series, set id to the columns that tell them apart"
         )
     starts = np.flatnonzero(is_new)
     offsets = np.searchsorted(starts, signals.offsets)

@@ -94,7 +94,7 @@ def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
             reason = _fault(chunk, layout, position, position - start, bool(len(hole)))
             file, row = chunk.row_of(position) if chunk.row_of else (file, row)
         else:
-            verb = "begins a series of" if layout.kind == "long" else "has"
+            verb = "begins a series of" if layout.runs_down else "has"
             reason = f"{verb} length {stop - start}, not {layout.length}"
         return file, row, plain(ids, at), reason
 

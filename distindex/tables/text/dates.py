@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import re
-from datetime import datetime
+from datetime import date, datetime
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError
+from distindex.tables.buffers import strings
 from distindex.tables.options import settle
 from distindex.tables.text.numerals import all_match, try_cast
 
@@ -33,6 +34,17 @@ _SPELLINGS = [
     (rf"^(?P<m>{_MONTH})\.? (?P<d>\d\d?),? (?P<y>\d{{4}})", "%b %d, %Y"),
 ]
 _COMPILED = [(re.compile(pattern + _CLOCK, re.ASCII), name) for pattern, name in _SPELLINGS]
+_CONFUSABLE = ("%d/%m/%Y", "%m/%d/%Y", "%y/%m/%d")
+_PERIODS = [
+    re.compile(pattern, re.ASCII)
+    for pattern in (
+        rf"(?P<y>\d{{4}})(?:[-/ ]|[- ]?M)(?P<m>\d\d?|{_MONTH})",
+        rf"(?P<m>\d\d?|{_MONTH})[-/ ](?P<y>\d{{4}})",
+        r"(?P<y>\d{4})[- ]?Q(?P<q>[1-4])",
+        r"Q(?P<q>[1-4])[- ](?P<y>\d{4})",
+        r"(?P<y>\d{4})-?W(?P<w>\d\d)",
+    )
+]
 _ISO = r"^\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[-+]\d\d:\d\d)?)?$"
 
 
@@ -63,6 +75,48 @@ def parse_dates(
             f"is not clear; {settle(' or '.join(f'date_format={name}' for name in readings))}"
         )
     return found[0] if found else None
+
+
+def plain_dates(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """Parse text that can be read in only one way, so that all parts of a column agree; else None.
+
+    A month, quarter or ISO week stands for its first day.
+    """
+    if cells.null_count == len(cells):
+        return None
+    cells = pc.utf8_trim_whitespace(cells)
+    first = cells.drop_null()[0].as_py()
+    if re.match(_ISO, first) and all_match(cells, _ISO):
+        return from_iso(cells)
+    for pattern, name in _COMPILED:
+        if name not in _CONFUSABLE and pattern.match(first) and all_match(cells, pattern.pattern):
+            return from_iso(_respell(cells, pattern.pattern))
+    if _period_start(first) is None:
+        return None
+    distinct = pc.unique(cells).drop_null()
+    starts = [_period_start(cell) for cell in distinct.to_pylist()]
+    if None in starts:
+        return None
+    return from_iso(
+        pc.take(pa.chunked_array([strings(list(map(str, starts)))]), pc.index_in(cells, distinct))
+    )
+
+
+def _period_start(cell: str) -> date | None:
+    found = next(filter(None, (pattern.fullmatch(cell) for pattern in _PERIODS)), None)
+    if found is None:
+        return None
+    parts, year = found.groupdict(), int(found["y"])
+    try:
+        if "w" in parts:
+            return date.fromisocalendar(year, int(parts["w"]), 1)
+        if "q" in parts:
+            return date(year, 3 * int(parts["q"]) - 2, 1)
+        if parts["m"].isdigit():
+            return date(year, int(parts["m"]), 1)
+        return date(year, [name[:3] for name in _MONTHS].index(parts["m"][:3].lower()) + 1, 1)
+    except ValueError:
+        return None
 
 
 def _with_format(cells: pa.ChunkedArray, first: str, date_format: str, where: str) -> pa.ChunkedArray | None:
@@ -108,13 +162,13 @@ def _respell(cells: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
         short = pc.utf8_slice_codeunits(pc.utf8_lower(month), 0, 3)
         number = pc.add(pc.index_in(short, pa.array([name[:3] for name in _MONTHS])), 1)
         month = pc.utf8_lpad(number.cast(pa.string()), 2, "0")
-    date = pc.binary_join_element_wise(year, month, part("d", 2), "-")
+    day = pc.binary_join_element_wise(year, month, part("d", 2), "-")
     if all_match(part("hour"), "^$"):
-        return date
+        return day
     hour, half = part("hour", 1).cast(pa.int64()), pc.utf8_lower(part("half"))
     hour = pc.if_else(pc.and_(pc.not_equal(half, ""), pc.equal(hour, 12)), 0, hour)
     hour = pc.if_else(pc.equal(half, "pm"), pc.add(hour, 12), hour)
     hours = pc.utf8_lpad(hour.cast(pa.string()), 2, "0")
     clock = pc.binary_join_element_wise(hours, part("minute", 2), part("second", 2), ":")
     zone = rewritten("zone", ("UTC|GMT", "Z"), (r"^(.\d\d)$", r"\1:00"), (r"^(.\d\d)(\d\d)$", r"\1:\2"))
-    return pc.binary_join_element_wise(date, "T", clock, ".", part("fraction", 1), zone, "")
+    return pc.binary_join_element_wise(day, "T", clock, ".", part("fraction", 1), zone, "")
