@@ -18,7 +18,7 @@ from distindex.tables.formats.reader import Description
 from distindex.tables.listing import is_location, list_files
 from distindex.tables.names import align, find_columns
 from distindex.tables.options import ReadOptions, parse_options
-from distindex.tables.partitions import partition_scalar, partition_types, partition_values
+from distindex.tables.partitions import check_partitions, partition_types
 from distindex.tables.pieces import Piece
 from distindex.tables.schemas import plain_schema, unify
 
@@ -178,7 +178,7 @@ def _open_files(
     folders = partition_types((file.partition for file in files), kinds)
     schema = pa.schema((kinds | folders).items())
     if like is not None:
-        _check_partitions({file.partition for file in files}, schema)
+        check_partitions({file.partition for file in files}, schema)
     notes = {
         align([name], schema.names)[0]: note
         for _, found in reversed(described)
@@ -186,11 +186,6 @@ def _open_files(
     }
     whole = {piece.file.path: replace(piece, schema=schema) for piece, _ in described}
     return Dataset(schema, files, location, whole, tuple(folders), notes)
-
-
-def _check_partitions(partitions: Iterable[str], schema: pa.Schema) -> None:
-    for name, text in {pair for partition in partitions for pair in partition_values(partition).items()}:
-        partition_scalar(text, schema.field(align([name], schema.names)[0]))
 
 
 def read_table(
