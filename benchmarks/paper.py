@@ -13,7 +13,6 @@ import numpy as np
 
 from benchmarks.datasets import load
 from benchmarks.report import table
-from distindex.search import candidates
 from distindex.search.codes.bases import spectrum
 from distindex.search.codes.layout import lane_masks
 from distindex.search.codes.sieve import DONE
@@ -53,7 +52,7 @@ def brute_force(rows: np.ndarray, order: np.ndarray, queries: np.ndarray) -> tup
 
 def survivors(shard: Encoded, query: np.ndarray) -> np.ndarray:
     """The positions that the tree and the codes leave to be read."""
-    widths, thresholds = segment_widths(query.shape[1]), Thresholds.start(1, np.full(1, np.inf))
+    widths, thresholds = segment_widths(query.shape[1]), Thresholds.nearest(1, np.full(1, np.inf))
     outcome, found, _ = scan_shard(
         shard.tree,
         shard.codes,
@@ -68,7 +67,7 @@ def survivors(shard: Encoded, query: np.ndarray) -> np.ndarray:
         1 << 16,
     )
     assert outcome == DONE
-    return candidates.column(found, candidates.POSITION)
+    return found["address"]
 
 
 def without_deviations(tree: Tree) -> Tree:

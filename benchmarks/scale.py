@@ -17,9 +17,12 @@ from benchmarks.knn import one_at_a_time, time_index
 from benchmarks.report import seconds, table
 from benchmarks.workspace import check, compile_kernels, scratch, write_series
 from distindex.engine.connect import connected
-from distindex.index.protocol.messages import Batch
-from distindex.index.query.coordinator import Search
-from distindex.index.query.snapshot import Cost, Snapshot
+from distindex.index.query.chunks import Request
+from distindex.index.query.cost import Cost
+from distindex.index.query.knn import Wanted, coordinator_for
+from distindex.index.query.snapshot import Snapshot
+from distindex.index.query.strategies import waves
+from distindex.search.metric import Euclidean
 from tests.naive import distances
 
 FILE_SERIES = 250_000
@@ -110,10 +113,8 @@ def shards(folder: Path) -> None:
     snapshot = Snapshot(replace(manifest, bundles=copies), many._workers)
 
     def plan(query: np.ndarray) -> None:
-        waves = Search(
-            snapshot, Batch(query.astype(np.float64), None), snapshot.scope(None), Cost(), alone=True, k=10
-        ).waves()
-        next(waves)
+        request = Request(snapshot, snapshot.scopes.of(None), Euclidean(True), query, Cost(), False)
+        next(waves(coordinator_for(request.whole(), Wanted(k=10))))
 
     table(
         "The coordinator",

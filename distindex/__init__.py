@@ -24,8 +24,9 @@ if TYPE_CHECKING:
     from distindex.index.handle import Index
     from distindex.index.ingest.building import Refreshed
     from distindex.index.opening import build, open
+    from distindex.index.query.cost import Stats
     from distindex.index.query.distribution import Count, Histogram, Quantile
-    from distindex.index.query.neighbors import Neighbors, Stats
+    from distindex.index.query.neighbors import Neighbors
     from distindex.index.routines.batch_knn import Batched, batch_knn
     from distindex.index.upkeep.history import History
     from distindex.index.upkeep.vacuum import Vacuumed
@@ -77,7 +78,7 @@ _HOMES = {
     "compare_transforms": "transforms.comparison",
     "Index": "index.handle",
     "Neighbors": "index.query.neighbors",
-    "Stats": "index.query.neighbors",
+    "Stats": "index.query.cost",
     "Count": "index.query.distribution",
     "Histogram": "index.query.distribution",
     "Quantile": "index.query.distribution",

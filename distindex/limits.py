@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from typing import Any
 
 from distindex.errors import InputError, LimitError
@@ -38,3 +39,15 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.40}")
     return value
+
+
+def byte_size(name: str, value: Any) -> int:
+    """A number of bytes, which may be spelled as ``"10GB"`` or ``"512 MiB"``."""
+    if not isinstance(value, str):
+        return whole_number(name, value, 0)
+    match = re.fullmatch(r"(\d{1,20}(?:\.\d+)?) *(?:([KMGT])(i?))?B?", value.strip(), re.IGNORECASE)
+    if match is None:
+        raise InputError(f"{name} must be a number of bytes or a size such as '10GB', not {value!r:.40}")
+    number, prefix, binary = match.groups()
+    power = "KMGT".index(prefix.upper()) + 1 if prefix else 0
+    return int(float(number) * (1024 if binary else 1000) ** power)

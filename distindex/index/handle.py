@@ -3,36 +3,46 @@
 from __future__ import annotations
 
 import os
-import tempfile
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from datetime import timedelta
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from distindex.display import html_table
 from distindex.engine import Engine
-from distindex.errors import InputError, LimitError
+from distindex.errors import InputError
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.building import Builder, Refreshed, left_out
 from distindex.index.protocol.hits import Hits
-from distindex.index.protocol.messages import Batch
-from distindex.index.query import distribution, searches
-from distindex.index.query.distribution import Count, Histogram
-from distindex.index.query.lookup import series_by_id, series_of_hits
-from distindex.index.query.neighbors import Neighbors, Stats, hits_table
-from distindex.index.query.reading import query_matrix
-from distindex.index.query.snapshot import Cost, Scope, Snapshot, Workers
+from distindex.index.query.arguments import checked_exclusion, checked_wanted
+from distindex.index.query.chunks import Chunk, Request, in_chunks
+from distindex.index.query.cost import Cost, Stats
+from distindex.index.query.details import details
+from distindex.index.query.distribution import METHODS, Count, Histogram, count, histogram
+from distindex.index.query.export import write_parquet
+from distindex.index.query.knn_apart import nearest_apart
+from distindex.index.query.lookup import series_of_hits, stored_series
+from distindex.index.query.neighbors import Neighbors, unranked_table
+from distindex.index.query.pool import Workers
+from distindex.index.query.reading import RawQueries, raw_queries
+from distindex.index.query.snapshot import Snapshot
+from distindex.index.query.within import within, within_batches
 from distindex.index.upkeep.history import History, history, restore
 from distindex.index.upkeep.vacuum import Vacuumed, vacuum
 from distindex.index.upkeep.verification import Verified, verify
-from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, one_of, whole_number
-from distindex.search.distances import prepared
+from distindex.index.worker.service import Room
+from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
+from distindex.search.metric import Euclidean
 from distindex.store.objects import Store
+
+
+def _neighbors(request: Request, asked: RawQueries, hits: Hits, exact: bool) -> Neighbors:
+    snapshot = request.snapshot
+    fetch = partial(series_of_hits, snapshot)
+    return Neighbors(hits, asked, snapshot.settings, Stats.of(request.cost), exact, fetch)
 
 
 class Index:
@@ -45,16 +55,12 @@ class Index:
     """
 
     def __init__(
-        self,
-        catalog: Catalog,
-        manifest: Manifest,
-        engine: Engine,
-        cache_dir: str | None,
-        cache_size: int | None,
-        progress: bool | None,
+        self, catalog: Catalog, manifest: Manifest, engine: Engine, room: Room, progress: bool | None
     ):
-        self._catalog, self._engine, self._progress = catalog, engine, progress
-        self._workers = Workers(catalog, engine, cache_dir, cache_size)
+        self._catalog = catalog
+        self._engine = engine
+        self._progress = progress
+        self._workers = Workers(catalog, engine, room)
         self._snapshot = Snapshot(manifest, self._workers)
 
     def close(self) -> None:
@@ -90,31 +96,10 @@ class Index:
 
     def info(self) -> dict[str, Any]:
         """The settings and sizes of this version, and what was left out of it."""
-        manifest, settings = self._snapshot.manifest, self._snapshot.settings
-        shards = [bundle.shards[part] for bundle, part in manifest.shards]
-        windows = {"windows": len(self), "stride": settings.stride} if settings.stride else {}
-        return {
-            "uri": self.uri,
-            "version": self.version,
-            "series": sum(bundle.series for bundle in manifest.bundles),
-            **windows,
-            "length": self.length,
-            "normalize": settings.normalize,
-            "layout": settings.layout.kind,
-            "columns": {field.name: str(field.type) for field in settings.layout.schema},
-            "source": manifest.source.location,
-            "files": len(manifest.source.files),
-            "shards": len(shards),
-            "transforms": dict(Counter(shard.transform for shard in shards if shard.count)),
-            "leaves": sum(shard.leaves for shard in shards),
-            "height": max(shard.height for shard in shards),
-            "bytes": sum(size for bundle in manifest.bundles for size, _ in bundle.objects.values()),
-            "left_out": left_out(manifest.bundles),
-            "skipped_rows": [row for bundle in manifest.bundles for row in bundle.skipped_rows][:100],
-        }
+        return {"uri": self.uri, **details(self._snapshot.manifest)}
 
     def __repr__(self) -> str:
-        what = "windows" if self._snapshot.settings.stride else "series"
+        what = "windows" if self._snapshot.settings.windowed else "series"
         size = f"{len(self):,} {what} of length {self.length} in {len(self._snapshot.places):,} shards"
         return f"<Index {self.uri!r}, version {self.version}: {size}>"
 
@@ -122,32 +107,34 @@ class Index:
         return html_table("Index", [], [item for item in self.info().items() if item[0] != "skipped_rows"])
 
     def read_queries(
-        self, queries: Any, *, values: Any = None, read_options: Mapping[str, Any] | None = None
-    ) -> np.ndarray:
-        """Queries as a checked matrix. Call this first if a file of them needs `values` or `read_options`."""
+        self,
+        queries: Any,
+        *,
+        values: Any = None,
+        read_options: Mapping[str, Any] | None = None,
+        with_ids: bool = False,
+    ) -> Any:
+        """Queries as a checked matrix. Call this first if a file of them needs `values` or `read_options`.
+
+        `with_ids` gives a pair instead, the matrix and the queries' ids or None, which any search takes.
+        """
         options = {"storage_options": self._catalog.store.options, "read_options": read_options}
-        return query_matrix(queries, self._snapshot.settings, values, **options)
+        asked = raw_queries(queries, self._snapshot.manifest, values, **options)
+        return asked if with_ids else asked.values
 
-    def _one_query(self, query: Any, where: Any) -> tuple[Snapshot, Batch, Scope]:
-        snapshot, matrix = self._snapshot, self.read_queries(query)
-        if len(matrix) != 1:
-            raise InputError(f"this takes one query, not {len(matrix)}")
-        scope = snapshot.scope(where)
-        return snapshot, Batch(prepared(matrix, snapshot.settings.normalize), scope.where), scope
+    def _request(self, queries: Any, where: Any) -> tuple[Request, RawQueries]:
+        snapshot = self._snapshot  # read once, since another thread may move the index to a new version
+        asked = raw_queries(queries, snapshot.manifest, storage_options=self._catalog.store.options)
+        metric = Euclidean(snapshot.settings.normalize)
+        return Request(
+            snapshot, snapshot.scopes.of(where), metric, asked.values, Cost(), self._progress
+        ), asked
 
-    def _exclusion(self, given: int | None, default: int) -> int:
-        if not self._snapshot.settings.stride:
-            if given:
-                raise InputError("exclusion applies only to an index of windows")
-            return 0
-        return whole_number("exclusion", default if given is None else given, 0)
-
-    def _neighbors(
-        self, snapshot: Snapshot, hits: Hits, queries: np.ndarray, cost: Cost, exact: bool
-    ) -> Neighbors:
-        return Neighbors(
-            hits, queries, snapshot.settings, Stats.of(cost), exact, partial(series_of_hits, snapshot)
-        )
+    def _one_query(self, query: Any, where: Any) -> Chunk:
+        request, _ = self._request(query, where)
+        if len(request.queries) != 1:
+            raise InputError(f"this takes one query, not {len(request.queries)}")
+        return request.whole()
 
     def knn(
         self,
@@ -180,31 +167,11 @@ class Index:
         --------
         >>> index.knn(query, k=5, where=[("site", "=", "oslo")]).to_pandas()  # doctest: +SKIP
         """
-        snapshot, matrix, cost = self._snapshot, self.read_queries(queries), Cost()
-        k, epsilon = whole_number("k", k, 1, MAX_K), non_negative("epsilon", epsilon, 1e6)
-        if matrix.shape[1] != self.length:  # the FFT scan has no leaves, and nothing to gain by being rough
-            epsilon, max_leaves = 0.0, None
-        else:
-            k = min(k, len(self))
-        if len(matrix) * k > MAX_RESULT_ROWS:
-            raise LimitError(
-                f"{len(matrix):,} queries with k = {k:,} exceed the limit of {MAX_RESULT_ROWS:,} rows in one "
-                "result; ask in parts, or use the batch job"
-            )
-        if max_leaves is not None and whole_number("max_leaves", max_leaves, 1) >= snapshot.leaves:
-            max_leaves = None
-        hits = searches.nearest(
-            snapshot,
-            matrix,
-            snapshot.scope(where),
-            cost,
-            self._progress,
-            k=k,
-            epsilon=epsilon,
-            max_leaves=max_leaves and int(max_leaves),
-            exclusion=self._exclusion(exclusion, matrix.shape[1] // 4),
-        )
-        return self._neighbors(snapshot, hits, matrix, cost, not epsilon and max_leaves is None)
+        request, asked = self._request(queries, where)
+        wanted = checked_wanted(request, k, epsilon, max_leaves)
+        apart = checked_exclusion(request, exclusion, default=request.queries.shape[1] // 4)
+        hits = in_chunks(request, partial(nearest_apart, wanted=wanted, exclusion=apart), wanted.k)
+        return _neighbors(request, asked, hits, wanted.is_exact)
 
     def within(
         self,
@@ -217,46 +184,32 @@ class Index:
     ) -> Neighbors:
         """Every series at most `radius` from each query, exactly.
 
-        More than `limit` matches in all are refused with LimitError; `within_batches` and `write_within`
-        have no limit. The other options are those of `knn`.
+        More than `limit` matches in all, after exclusion, are refused with LimitError; `within_batches` and
+        `write_within` have no limit. The other options are those of `knn`.
 
         Examples
         --------
         >>> index.within(query, index.histogram(query).quantile(0.001).estimate)  # doctest: +SKIP
         """
-        snapshot, matrix, cost = self._snapshot, self.read_queries(queries), Cost()
-        hits = searches.within(
-            snapshot,
-            matrix,
-            snapshot.scope(where),
-            cost,
-            self._progress,
-            radius=non_negative("radius", radius),
-            exclusion=self._exclusion(exclusion, 0),
-            most=whole_number("limit", limit, 1),
-        )
-        return self._neighbors(snapshot, hits, matrix, cost, True)
+        request, asked = self._request(queries, where)
+        apart = checked_exclusion(request, exclusion, default=0)
+        hits = within(request, non_negative("radius", radius), apart, whole_number("limit", limit, 1))
+        return _neighbors(request, asked, hits, exact=True)
 
     def within_batches(self, queries: Any, radius: float, *, where: Any = None) -> Iterator[pa.Table]:
         """The matches of `within` as tables of bounded size. They come in no order, and so have no rank."""
-        snapshot, radius = self._snapshot, non_negative("radius", radius)
-        batches = searches.within_batches(snapshot, self.read_queries(queries), snapshot.scope(where), radius)
-        return (hits_table(hits, snapshot.settings).drop_columns("rank") for hits in batches)
+        request, asked = self._request(queries, where)
+        batches = within_batches(request, non_negative("radius", radius))
+        return (unranked_table(hits, asked, request.snapshot.settings) for hits in batches)
 
     def write_within(
         self, queries: Any, radius: float, output: str | os.PathLike[str], *, where: Any = None
     ) -> int:
         """Write the tables of `within_batches` to one Parquet file at a path or URI, and count its rows."""
-        import pyarrow.parquet as pq
-
-        schema, rows = hits_table(Hits(), self._snapshot.settings).drop_columns("rank").schema, 0
-        with tempfile.NamedTemporaryFile(suffix=".parquet") as draft:
-            with pq.ParquetWriter(draft.name, schema) as writer:
-                for table in self.within_batches(queries, radius, where=where):
-                    writer.write_table(table)
-                    rows += table.num_rows
-            Store(output, self._catalog.store.options).upload("", draft.name)
-        return rows
+        asked = self.read_queries(queries, with_ids=True)
+        schema = unranked_table(Hits(), asked, self._snapshot.settings).schema
+        tables = self.within_batches(asked, radius, where=where)
+        return write_parquet(tables, schema, Store(output, self._catalog.store.options))
 
     def count(self, query: Any, radius: float, *, where: Any = None, exact: bool = False) -> Count:
         """Guaranteed bounds on how many series are at most `radius` from a query.
@@ -268,7 +221,7 @@ class Index:
         >>> index.count(query, 4.0)  # doctest: +SKIP
         Count(lower=1180, estimate=1262, upper=1349)
         """
-        return distribution.count(*self._one_query(query, where), non_negative("radius", radius), bool(exact))
+        return count(self._one_query(query, where), non_negative("radius", radius), bool(exact))
 
     def histogram(
         self, query: Any, bins: Any = 50, *, where: Any = None, method: str = "codes", level: float = 1.0
@@ -292,8 +245,9 @@ class Index:
         >>> index.histogram(query).quantile(0.001)  # doctest: +SKIP
         Quantile(lower=5.81, estimate=5.93, upper=6.06)
         """
-        method, level = one_of("method", method, ("codes", "tree", "exact")), non_negative("level", level, 1)
-        return distribution.histogram(*self._one_query(query, where), bins, method, level)
+        method = one_of("method", method, tuple(METHODS))
+        level = non_negative("level", level, 1)
+        return histogram(self._one_query(query, where), bins, method, level)
 
     def get(self, ids: Any, *, where: Any = None, start: int | None = None) -> Any:
         """Series in their original units: a vector for one id, and a matrix for a list of ids.
@@ -306,22 +260,7 @@ class Index:
         --------
         >>> index.knn(index.get("pump-7", where="day = 2026-03-01"))  # doctest: +SKIP
         """
-        snapshot, many = self._snapshot, np.iterable(ids) and not isinstance(ids, str | bytes)
-        if start is not None and not snapshot.settings.stride:
-            raise InputError("start applies only to an index of windows")
-        given = list(ids) if many else [ids]
-        found = series_by_id(snapshot, given, where)
-        if start is not None:
-            stop = whole_number("start", start, 0) + self.length
-            for name, signal in zip(given, found, strict=True):
-                if len(signal) < stop:
-                    raise InputError(
-                        f"the series {name!r} has {len(signal):,} points, so no window starts at {start:,}"
-                    )
-            found = [signal[start:stop].copy() for signal in found]
-        elif snapshot.settings.stride and many:
-            return found
-        return (np.stack(found) if found else np.empty((0, self.length))) if many else found[0]
+        return stored_series(self._snapshot, ids, where, start)
 
     def refresh(self) -> Refreshed:
         """Rebuild the shards whose source files were added, changed or removed, and move to the new version.

@@ -1,45 +1,25 @@
 """`build` and `open`."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from distindex.engine import get_engine
-from distindex.errors import InputError
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.manifest import Settings, Source
 from distindex.index.handle import Index
 from distindex.index.ingest.building import Builder
-from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
-from distindex.search.codes.bases import TRANSFORMS
+from distindex.index.ingest.recipe import Recipe, settle
+from distindex.index.worker.service import Room
+from distindex.limits import byte_size, one_of, whole_number
 from distindex.store.objects import Store
-from distindex.tables import Dataset, Layout, infer_layout, open_dataset, read_series
-
-LEAF_SIZE = 1024
-#: By default a shard holds at most this many values (256 MB as float32), and this many series or windows.
-SHARD_VALUES, SHARD_SERIES = 1 << 26, 1 << 20
-#: A reading of a long table takes several times the memory of its value.
-SHARD_READINGS = 1 << 24
-
-
-def _default_shard_size(layout: Layout, length: int, stride: int | None) -> int:
-    points = SHARD_READINGS if layout.kind == "long" else SHARD_VALUES
-    return max(1, min(SHARD_SERIES, points // (stride or length)))
-
-
-def _row_points(dataset: Dataset, layout: Layout) -> int:
-    """How many values a row of the source holds; for signals of any lengths, a guess from the first."""
-    if not layout.windowed or layout.kind == "long":
-        return layout.length or 1
-    first = next(file for file in dataset.files if file.rows)
-    return max(1, len(read_series([dataset.piece(first.path, 0, 1)], layout, on_bad="skip").values))
 
 
 def build(
     data: Any,
     uri: str | os.PathLike[str],
     *,
+    layout: str | None = None,
     values: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
     time: str | None = None,
@@ -70,6 +50,9 @@ def build(
     data : path, glob, URI, list of those, Arrow table, frame or NumPy array
     uri : path or URI
         Where the index goes.
+    layout : {"list", "wide", "long", "columns"}, optional
+        How the table holds its series: one in each row, as a list or as a run of columns; one reading in
+        each row; or one series in each numeric column, named by its header. Inferred if clear.
     values : str or list of str, optional
         A list column, a scalar column (a long table) or several columns (a wide one). Inferred if clear.
     id : str or list of str, optional
@@ -117,74 +100,37 @@ def build(
     [7]
     """
     one_of("mode", mode, ("create", "overwrite"))
-    one_of("on_bad", on_bad, ("error", "skip"))
-    one_of("transform", transform, ("auto", *TRANSFORMS))
-    leaves = whole_number("leaf_size", LEAF_SIZE if leaf_size is None else leaf_size, 1, MAX_SHARD_SIZE)
-    shards = None if shard_size is None else whole_number("shard_size", shard_size, 1, MAX_SHARD_SIZE)
-    width = None if window is None else whole_number("window", window, 1, MAX_LENGTH)
-    step = whole_number("stride", stride, 1, MAX_SHARD_SIZE)
-    if width is None and step != 1:
-        raise InputError("stride applies only to windows; give window as well")
-    cache = cache_options(cache_dir, cache_size)
-    catalog, runner = Catalog(Store(uri, storage_options)), get_engine(engine)
-
-    def prepare() -> tuple[Dataset, Settings, Source]:
-        names = [id] if isinstance(id, str) else list(id or ())
-        dataset = open_dataset(
-            data,
-            storage_options=storage_options,
-            read_options=read_options,
-            text=names,
-            exclude=catalog.store.uri,
-        )
-        layout = infer_layout(
-            dataset,
-            values=values,
-            id=id,
-            time=time,
-            columns=columns,
-            windowed=width is not None,
-            duplicates=duplicates,
-            resample=resample,
-            fill=fill,
-            max_gap=max_gap,
-        )
-        length = width or whole_number("the series' length", layout.length, 1, MAX_LENGTH)
-        steps = step if width else None
-        size = shards or _default_shard_size(layout, length, steps)
-        settings = Settings(
-            layout,
-            length,
-            steps,
-            bool(normalize),
-            on_bad,
-            transform,
-            leaves,
-            size,
-            _row_points(dataset, layout),
-        )
-        return (
-            dataset,
-            settings,
-            Source(dataset.location, dict(read_options or {}), dataset.schema, list(dataset.files)),
-        )
-
-    manifest = Builder(catalog, runner, progress).build(prepare, overwrite=mode == "overwrite")
-    return Index(catalog, manifest, runner, *cache, progress)
+    recipe = Recipe(
+        layout=layout,
+        values=values,
+        id=id,
+        time=time,
+        columns=columns,
+        window=window,
+        stride=stride,
+        normalize=normalize,
+        on_bad=on_bad,
+        duplicates=duplicates,
+        resample=resample,
+        fill=fill,
+        max_gap=max_gap,
+        shard_size=shard_size,
+        leaf_size=leaf_size,
+        transform=transform,
+        read_options=read_options,
+    )
+    room = _room(cache_dir, cache_size)
+    catalog = Catalog(Store(uri, storage_options))
+    runner = get_engine(engine)
+    builder = Builder(catalog, runner, progress)
+    manifest = builder.build(partial(settle, recipe, data, catalog.store), overwrite=mode == "overwrite")
+    return Index(catalog, manifest, runner, room, progress)
 
 
-def cache_options(
-    folder: str | os.PathLike[str] | None, size: int | str | None
-) -> tuple[str | None, int | None]:
-    if isinstance(size, str):
-        match = re.fullmatch(r"(\d{1,20}(?:\.\d+)?) *(?:([KMGT])(i?))?B?", size.strip(), re.IGNORECASE)
-        if match is None:
-            raise InputError(
-                f"cache_size must be a number of bytes or a size such as '10GB', not {size!r:.40}"
-            )
-        size = int(float(match[1]) * (1024 if match[3] else 1000) ** " KMGT".index((match[2] or " ").upper()))
-    return None if folder is None else os.path.abspath(os.path.expanduser(folder)), (
-        None if size is None else whole_number("cache_size", size, 0)
+def _room(cache_dir: str | os.PathLike[str] | None, cache_size: int | str | None) -> Room:
+    return Room(
+        cache_dir=None if cache_dir is None else os.path.abspath(os.path.expanduser(cache_dir)),
+        cache_size=None if cache_size is None else byte_size("cache_size", cache_size),
     )
 
 
@@ -220,9 +166,10 @@ def open(
     >>> with open("s3://lake/ecg.index") as index:  # doctest: +SKIP
     ...     index.knn(query, k=10).to_pandas()
     """
-    cache, catalog = cache_options(cache_dir, cache_size), Catalog(Store(uri, storage_options))
+    room = _room(cache_dir, cache_size)
+    catalog = Catalog(Store(uri, storage_options))
     if version is None:
         manifest = catalog.latest()
     else:
         manifest = catalog.retained(whole_number("version", version, 1), catalog.newest_readable()[1])
-    return Index(catalog, manifest, get_engine(engine), *cache, progress)
+    return Index(catalog, manifest, get_engine(engine), room, progress)

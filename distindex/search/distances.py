@@ -9,14 +9,14 @@ from functools import cache
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.search.margins import UNDERFLOW
 
-EPSILON = float(np.finfo(np.float64).eps)
-#: Squares of smaller differences underflow, so no bound may claim to see them.
-UNDERFLOW = 1e-150
-#: Squares of larger values overflow.
-MAX_MAGNITUDE = 1e150
 #: Values in a block that stays in cache through several passes.
 BLOCK_VALUES = 1 << 15
+#: A constant row's deviation is the rounding error of its mean, which is under this share of the mean.
+_MAYBE_CONSTANT = 1e-12
+#: A row whose squares would underflow is first multiplied by this, which is exact.
+_MAGNIFY = 2.0**600
 
 
 @cache
@@ -46,7 +46,9 @@ def _sum(values: np.ndarray, order: np.ndarray, partial: np.ndarray) -> float:
         for _ in range(order[run, 1]):
             depth -= 1
             total = partial[depth] + total
-        partial[depth], depth, at = total, depth + 1, at + len(x)
+        partial[depth] = total
+        depth += 1
+        at += len(x)
     return partial[0]
 
 
@@ -66,12 +68,11 @@ def _normalise(rows: np.ndarray, order: np.ndarray) -> None:
         for j in range(len(x)):
             x[j] -= mean
         deviation = _deviation(x, order, squares, partial)
-        # A constant row's deviation is the rounding error of its mean, so only these can be constant.
-        if deviation <= abs(mean) * 1e-12 + UNDERFLOW:
+        if deviation <= abs(mean) * _MAYBE_CONSTANT + UNDERFLOW:
             scale = 0.0
             for j in range(len(x)):
                 if x[j] != x[0]:
-                    scale = 2.0**600 if deviation <= UNDERFLOW else 1.0
+                    scale = _MAGNIFY if deviation <= UNDERFLOW else 1.0
             for j in range(len(x)):
                 x[j] *= scale
             deviation = _deviation(x, order, squares, partial) if scale else 1.0

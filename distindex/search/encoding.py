@@ -27,6 +27,7 @@ class Encoded:
     transform: str
     basis: Basis
     codes: Codes
+    format: int = 1  # the oldest stored format whose readers can use these codes
 
 
 def _runs(tree: Tree, most: int) -> Iterator[tuple[int, int, int]]:

@@ -31,7 +31,9 @@ from distindex.search.tree.nodes import Tree, home_leaf
 @kernel(allocates=False, forceinline=True)
 def span_mask(start: int, stop: int, word: int) -> int:
     """The bits ``start:stop`` of a long bit set that fall in one of its words, which they must touch."""
-    return (-1 << max(start - word * LANES, 0)) & ~(-2 << min(stop - word * LANES, LANES) - 1)
+    first = max(start - word * LANES, 0)
+    last = min(stop - word * LANES, LANES) - 1
+    return (-1 << first) & ~(-2 << last)
 
 
 @kernel(allocates=False)
@@ -84,11 +86,16 @@ def _sweep(
     takers: np.ndarray,
     sizes: np.ndarray,
 ) -> None:
-    """Filter the tiles in ``wanted[probe, group]`` whose boxes are within reach, but not the seeds again."""
+    """Filter the tiles in ``wanted[probe, group]`` whose boxes are within reach, but not the seeds again.
+
+    A group is 64 tiles, and ``seeds[probe]`` the range of those that were scanned first. The first
+    ``sizes[i]`` entries of ``takers[i]`` are room for the probes that need tile i of the current group.
+    """
     groups, home = wanted.shape[1], seeds[0, 0] // LANES
     for turn in range(groups):
         # A lone query goes outward from its home leaf, whose neighbours tighten the threshold soonest.
-        group = (home + (-(turn + 1) // 2 if turn & 1 else turn // 2)) % groups if len(wanted) == 1 else turn
+        outward = -(turn + 1) // 2 if turn & 1 else turn // 2
+        group = (home + outward) % groups if len(wanted) == 1 else turn
         needed = 0
         for q in range(len(wanted)):
             tiles = wanted[q, group]
@@ -104,8 +111,10 @@ def _sweep(
                 sizes[i] += 1
         while needed:
             i, needed = first_lane(needed), needed & (needed - 1)
-            for j in range(sizes[i] if allowed[group * LANES + i] else 0):
-                enqueue(sieve, group * LANES + i, takers[i, j], allowed[group * LANES + i])
+            tile = group * LANES + i
+            if allowed[tile]:
+                for j in range(sizes[i]):
+                    enqueue(sieve, tile, takers[i, j], allowed[tile])
             sizes[i] = 0
         if sieve.state[OUTCOME] == FULL:
             break
@@ -126,16 +135,15 @@ def scan_shard(
     thresholds: Thresholds,
     room: int,
 ) -> tuple[int, np.ndarray, np.ndarray]:
-    """The outcome, the candidates and the missing pages, for the rows `queries` of the batch.
+    """The outcome, the candidates and the missing pages, for the rows `queries` of `spectra`.
 
     `allowed` has a mask for each tile. If `spans` has rows (index in `queries`, start, stop), only those
     positions are scanned. The thresholds tighten only if the outcome is DONE; otherwise, fetch the pages
     or give more `room`, and call again.
     """
     count, k = len(queries), thresholds.best.shape[1]
-    sieve = make_sieve(
-        codes, basis, make_probes(spectra, queries, basis, codes.ends), thresholds, queries, room
-    )
+    probes = make_probes(spectra, queries, basis, codes.ends)
+    sieve = make_sieve(codes, basis, probes, thresholds, queries, room)
     before = np.empty((count, k))
     for q in range(count):
         for j in range(k):

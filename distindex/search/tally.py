@@ -13,11 +13,11 @@ from distindex.search.codes.bases import Basis
 from distindex.search.codes.layout import PAGE_TILES, REST, Codes, record_at
 from distindex.search.codes.probes import TWICE_REST, add_stage, intervals, make_probes, sharp_dot
 from distindex.search.lanes import LANES, at_most, first_lane, load, root, store, zeros
+from distindex.search.margins import CELL_GUARD
 from distindex.search.tree.nodes import Tree, cut_at, node_bounds
 
 #: A tally's rows: intervals that start in a cell, end in it, start in it and stay in its bin; the estimate.
 STARTS, ENDS, INSIDE, ESTIMATE = range(4)
-_GUARD = 1e-6  # of a cell, against rounding when a cell is found by arithmetic
 
 
 class Grid(NamedTuple):
@@ -30,6 +30,9 @@ class Grid(NamedTuple):
     def empty(self) -> np.ndarray:
         return np.zeros((4, len(self.edges) + 1))
 
+    def bin_edges(self) -> np.ndarray:
+        return self.edges[:: 1 << self.shift]
+
 
 def make_grid(bin_edges: np.ndarray, *, cells: int = 2048, holds_all: bool = False) -> Grid:
     """About `cells` cells over these bins. `holds_all` promises that no distance lies outside them."""
@@ -38,9 +41,10 @@ def make_grid(bin_edges: np.ndarray, *, cells: int = 2048, holds_all: bool = Fal
     edges = np.append(np.minimum(inner, bin_edges[1:, None]), np.nextafter(bin_edges[-1], np.inf))
     with np.errstate(all="ignore"):
         per_unit = (len(edges) - 1) / (edges[-1] - edges[0])
-        even = np.abs((edges - edges[0]) * per_unit - np.arange(len(edges))).max() < _GUARD / 4
-    least = int(holds_all or edges[0] <= 0)
-    return Grid(edges, shift, float(per_unit) if even else 0.0, least, len(edges) - holds_all)
+        even = np.abs((edges - edges[0]) * per_unit - np.arange(len(edges))).max() < CELL_GUARD / 4
+    least = 1 if holds_all or edges[0] <= 0 else 0
+    most = len(edges) - 1 if holds_all else len(edges)
+    return Grid(edges, shift, float(per_unit) if even else 0.0, least, most)
 
 
 @kernel(allocates=False, forceinline=True)
@@ -48,7 +52,10 @@ def _cell(grid: Grid, distance: float) -> int:
     low, high = 0, len(grid.edges)
     while low < high:
         middle = (low + high) >> 1
-        low, high = (middle + 1, high) if grid.edges[middle] <= distance else (low, middle)
+        if grid.edges[middle] <= distance:
+            low = middle + 1
+        else:
+            high = middle
     return min(max(low, grid.least), grid.most)
 
 
@@ -91,7 +98,7 @@ def _find_cells(grid: Grid, bounds: np.ndarray, unit: float, cells: np.ndarray) 
     inverse = 1 / unit
     for row in range(3):
         if scale:
-            offset = 1 + (row - 1) * _GUARD
+            offset = 1 + (row - 1) * CELL_GUARD
             for lane in range(LANES):
                 cells[row, lane] = min(
                     max((bounds[row, lane] * inverse - first) * scale + offset, least), most
@@ -148,8 +155,11 @@ def code_tally(
     undecided, listed = np.empty(len(allowed) * LANES if exact else 0, np.int64), 0
     bounds, cells = np.empty((3, LANES), np.float32), np.empty((3, LANES), np.uint32)
     for tile in range(len(allowed)):
-        alive, products = allowed[tile], zeros()
-        for stage in range(len(codes.ends) - 1 if alive else 0):
+        alive = allowed[tile]
+        if not alive:
+            continue
+        products = zeros()
+        for stage in range(len(codes.ends) - 1):
             if not codes.present[stage, tile // PAGE_TILES]:
                 missing[stage, tile // PAGE_TILES], alive = True, 0
                 break

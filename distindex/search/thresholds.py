@@ -8,22 +8,36 @@ from distindex.jit import kernel
 
 
 class Thresholds(NamedTuple):
-    """For a batch of queries. With k = 0 there is no heap, and everything within `limit` is wanted."""
+    """For queries that are searched together. A range search has heaps of no entries, and only the limit."""
 
     best: np.ndarray  # float64[query, k]: a max-heap of the least upper bounds of candidates that are kept
     limit: np.ndarray  # float64[query]: no answer is farther than this
     shrink: float  # 1 / (1 + epsilon)
 
     @classmethod
-    def start(cls, k: int, limit: np.ndarray, epsilon: float = 0.0) -> "Thresholds":
+    def nearest(cls, k: int, limit: np.ndarray, epsilon: float = 0.0) -> "Thresholds":
+        """Thresholds that fall as the k nearest are found."""
         return cls(np.full((len(limit), k), np.inf), limit, 1 / (1 + epsilon))
+
+    @classmethod
+    def within(cls, radii: np.ndarray) -> "Thresholds":
+        """Thresholds that stay where they are."""
+        return cls(np.empty((len(radii), 0)), radii, 1.0)
+
+    @property
+    def heap_size(self) -> int:
+        return int(self.best.shape[1])
 
     def copy(self) -> "Thresholds":
         return Thresholds(self.best.copy(), self.limit.copy(), self.shrink)
 
     def reaches(self) -> np.ndarray:
         """`reach` for every query."""
-        return np.minimum(self.limit, self.best[:, 0] * self.shrink) if self.best.shape[1] else self.limit
+        return np.minimum(self.limit, self.best[:, 0] * self.shrink) if self.heap_size else self.limit
+
+    def exact_reaches(self) -> np.ndarray:
+        """What `reaches` would be without epsilon."""
+        return np.minimum(self.limit, self.best[:, 0]) if self.heap_size else self.limit
 
 
 @kernel(allocates=False, forceinline=True)
@@ -53,10 +67,12 @@ def offer(heap: np.ndarray, upper: float) -> None:
     at = 0
     while 2 * at + 1 < len(heap):
         child = 2 * at + 1
-        child += child + 1 < len(heap) and heap[child + 1] > heap[child]
+        if child + 1 < len(heap) and heap[child + 1] > heap[child]:
+            child += 1
         if heap[child] <= upper:
             break
-        heap[at], at = heap[child], child
+        heap[at] = heap[child]
+        at = child
     heap[at] = upper
 
 

@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 from numba.typed import List
 
 from distindex.jit import kernel
-from distindex.search.candidates import SHARD, compact
+from distindex.search.candidates import CANDIDATE, compact
 from distindex.search.codes.bases import Basis
 from distindex.search.codes.layout import Codes
 from distindex.search.codes.sieve import DONE
@@ -79,7 +79,7 @@ def take_turns(
     """
     own = Thresholds(thresholds.best.copy(), thresholds.limit, thresholds.shrink)
     room = 2048 + 8 * own.best.shape[1]
-    found, size = np.empty((2 * room, 5)), 0
+    found, size = np.empty(2 * room, CANDIDATE), 0
     order = np.argsort(lower, kind="mergesort")
     query, no_spans = np.zeros(1, np.int64), np.empty((0, 3), np.int64)
     while not shared[GAVE_UP]:
@@ -91,16 +91,15 @@ def take_turns(
             shared[GAVE_UP] = 1
             break
         shard = shards[slots[number]]
-        outcome, some, _ = scan_shard(
-            shard.tree, shard.codes, shard.basis, widths, spectra[shard.spectrum], pyramids, query, no_spans,
-            shard.allowed, own, room,
-        )  # fmt: skip
+        asked = (widths, spectra[shard.spectrum], pyramids, query, no_spans)
+        outcome, some, _ = scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, own, room)
         if outcome != DONE:
             shared[GAVE_UP] = 1
         for i in range(len(some)):
-            for j in range(5):
-                found[size + i, j] = number if j == SHARD else some[i, j]
-        size, shared[SEARCHED + number] = compact(found[: size + len(some)], own), 1
+            found[size + i] = some[i]
+            found[size + i]["shard"] = number
+        size = compact(found[: size + len(some)], own)
+        shared[SEARCHED + number] = 1
         if own.best.shape[1]:
             own.limit[0] = min(own.limit[0], own.best[0, 0])
     return found[:size]

@@ -10,7 +10,9 @@ import pytest
 
 import distindex
 from distindex.errors import CorruptError, InputError
-from distindex.index.format import objects as files
+from distindex.index.format.documents import NEWEST_FORMAT
+from distindex.index.format.npy import HEADER
+from distindex.index.format.rows import rows_bytes
 from distindex.search.codes import layout as codes
 from distindex.search.codes.bases import Basis
 from distindex.search.tree.eapca import Synopses
@@ -99,7 +101,7 @@ def test_an_absurd_manifest_is_refused(uri, edit):
 def test_no_writer_commits_over_a_newer_format(uri):
     index = opened(uri)
     index.restore(1)
-    forge_manifest(uri, setting("format", 2))
+    forge_manifest(uri, setting("format", NEWEST_FORMAT + 1))
     for use in (
         lambda: opened(uri),
         lambda: index.restore(1),
@@ -107,7 +109,7 @@ def test_no_writer_commits_over_a_newer_format(uri):
         index.refresh,
         index.vacuum,
     ):
-        with pytest.raises(InputError, match=r"in format 2.*upgrade"):
+        with pytest.raises(InputError, match=f"in format {NEWEST_FORMAT + 1}.*upgrade"):
             use()
 
 
@@ -159,9 +161,7 @@ def test_an_inconsistent_head_is_refused_before_a_kernel_sees_it(uri, edit):
         lambda uri: forge_head(uri, lambda arrays: None, np.savez_compressed),
         lambda uri: forge_object(uri, "head-0.npz", lambda data: b"not an archive"),
         lambda uri: forge_object(uri, "rows.arrow", lambda data: b"not a table"),
-        lambda uri: forge_object(
-            uri, "rows.arrow", lambda d: files.rows_bytes(pa.ipc.open_file(d).read_all()[:9])
-        ),
+        lambda uri: forge_object(uri, "rows.arrow", lambda d: rows_bytes(pa.ipc.open_file(d).read_all()[:9])),
     ],
     ids=["missing array", "compressed", "no archive", "no table", "too few rows"],
 )
@@ -197,13 +197,13 @@ def test_verify_finds_one_series_whose_code_is_wrong(request, kind, field, stage
     (folder,) = (uri / "shards").iterdir()
     ends, count = np.load(folder / "head-0.npz")["ends"], len(opened(uri))
     data = np.fromfile(folder / "codes-0.npy", np.uint8)
-    at = codes.stage_offsets(ends, count, files.HEADER)[stage] + getattr(codes, field) + 4 * 37
+    at = codes.stage_offsets(ends, count, HEADER)[stage] + getattr(codes, field) + 4 * 37
     if field == "CODES":
         data[at] ^= 64
     else:
         word = data[at : at + 4].view(np.float32)
         word[0] = word[0] + 0.01 if field == "REST" else word[0] * 0.1
-    pages = np.split(data, codes.page_edges(ends, count, files.HEADER))[1:-1]
+    pages = np.split(data, codes.page_edges(ends, count, HEADER))[1:-1]
     forge_object(uri, "codes-0.npy", lambda _: data)
     forge_head(uri, setting("checksums", np.array([checksum(page) for page in pages], np.uint64)))
     with pytest.raises(CorruptError, match="the bounds of the codes"):

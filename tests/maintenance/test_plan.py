@@ -11,7 +11,11 @@ from distindex.tables import SourceFile
 
 SHARD = 1000
 SETTINGS = SimpleNamespace(
-    layout=SimpleNamespace(kind="list", windowed=False), stride=None, length=8, row_points=8, shard_size=SHARD
+    layout=SimpleNamespace(runs_down=False, windowed=False),
+    stride=None,
+    length=8,
+    row_points=8,
+    shard_size=SHARD,
 )
 
 

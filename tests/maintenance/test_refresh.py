@@ -197,7 +197,7 @@ def test_shards_that_the_driver_cannot_see_are_not_built_again_and_again(lake, t
     def elsewhere(store, *arguments):
         return bundles.build_bundle(type(store)(tmp_path / "another machine"), *arguments)
 
-    monkeypatch.setattr("distindex.index.ingest.building.build_bundle", elsewhere)
+    monkeypatch.setattr("distindex.index.ingest.assembling.build_bundle", elsewhere)
     with pytest.raises(StoreError, match="storage that every machine shares"):
         lake.build()
     assert len(list((tmp_path / "another machine" / "shards").iterdir())) == 3

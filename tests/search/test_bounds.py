@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from distindex.search.candidates import LOWER, POSITION, QUERY, UPPER, column
 from distindex.search.codes import bases
 from distindex.search.codes.layout import lane_masks
 from distindex.search.codes.sieve import DONE, FULL, PAGES_MISSING
@@ -59,10 +58,10 @@ class Case:
     def found(self, thresholds):
         """Whether each series is a candidate of each query; no series may come twice."""
         outcome, candidates, _ = self.scan(thresholds)
-        where = column(candidates, QUERY), column(candidates, POSITION)
+        where = candidates["query"], candidates["address"]
         assert outcome == DONE
-        assert (candidates[:, LOWER] <= self.true[where]).all()
-        assert (self.true[where] <= candidates[:, UPPER]).all()
+        assert (candidates["lower"] <= self.true[where]).all()
+        assert (self.true[where] <= candidates["upper"]).all()
         found = np.zeros(self.true.shape, bool)
         found[where] = True
         assert found.sum() == len(candidates)
@@ -94,18 +93,18 @@ def test_the_first_threshold_holds_k_series(case):
 
 
 def test_the_codes_bound_every_series(case):
-    assert case.found(Thresholds.start(0, np.full(len(case.true), np.inf))).all()
+    assert case.found(Thresholds.within(np.full(len(case.true), np.inf))).all()
 
 
 @pytest.mark.parametrize("share", [0, 0.02, 0.5])
 def test_no_box_or_stage_dismisses_a_series_within_the_radius(case, share):
     radii = np.quantile(case.true, share, axis=1, method="lower")
-    assert case.found(Thresholds.start(0, radii))[case.true <= radii[:, None]].all()
+    assert case.found(Thresholds.within(radii))[case.true <= radii[:, None]].all()
 
 
 def test_the_nearest_that_are_allowed_survive(case):
     case.allowed = case.rng.random(case.true.shape[1]) < 0.6
-    found = case.found(Thresholds.start(5, np.full(len(case.true), np.inf)))
+    found = case.found(Thresholds.nearest(5, np.full(len(case.true), np.inf)))
     true, allowed, case.allowed = np.where(case.allowed, case.true, np.inf), case.allowed, case.allowed | True
     assert not found[:, ~allowed].any()
     assert found[allowed & (true <= np.sort(true)[:, :5][:, -1:])].all()
@@ -121,11 +120,11 @@ def walks_case():
 
 
 def test_the_bounds_are_tight_enough_to_leave_few():
-    assert walks_case().found(Thresholds.start(10, np.full(6, np.inf))).sum(axis=1).max() <= 40
+    assert walks_case().found(Thresholds.nearest(10, np.full(6, np.inf))).sum(axis=1).max() <= 40
 
 
 def test_an_unfinished_scan_leaves_the_thresholds_alone():
-    case, thresholds = walks_case(), Thresholds.start(500, np.full(6, np.inf))
+    case, thresholds = walks_case(), Thresholds.nearest(500, np.full(6, np.inf))
     assert case.scan(thresholds, room=256)[0] == FULL
     case.shard.codes.present[2] = False
     outcome, _, missing = case.scan(thresholds)

@@ -111,9 +111,9 @@ def test_the_split_rules_lead_a_series_to_its_own_leaf(built):
 def test_leaves_come_home_first_and_then_by_lower_bound(built):
     tree, described = built[0], pyramids(prepared(naive.walks(1, LENGTH, seed=9), True), WIDTHS)
     rows = best_leaves(tree, described, np.zeros(1, np.int64), WIDTHS, tree.stop - tree.start, 10_000)
-    assert rows[0, 1] == tree.start[home_leaf(tree, described[0])]
-    assert sorted(rows[:, 1]) == tree.start[ordered_leaves(tree)].tolist()
-    assert (np.diff(rows[1:, 3]) >= 0).all()
+    assert rows[0]["start"] == tree.start[home_leaf(tree, described[0])]
+    assert sorted(rows["start"]) == tree.start[ordered_leaves(tree)].tolist()
+    assert (np.diff(rows["lower"][1:]) >= 0).all()
 
 
 def test_the_top_nodes_hold_every_series_once(built):

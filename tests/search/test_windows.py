@@ -3,7 +3,9 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.search.distances import prepared
-from distindex.search.sliding.windows import apart, sliding_bounds, window_starts
+from distindex.search.sliding.fft import sliding_bounds
+from distindex.search.sliding.spacing import apart
+from distindex.search.sliding.windows import window_starts
 from tests import naive
 
 
@@ -52,4 +54,5 @@ def test_exclusion_equals_the_greedy_rule(seed):
     rng = np.random.default_rng(seed)
     matches = [(i, *divmod(int(place), 100)) for i, place in enumerate(rng.permutation(300))]
     _, series, starts = map(list, zip(*matches, strict=True))
-    assert apart(series, starts, seed, 25) == [match[0] for match in naive.excluding(matches, seed, 25)]
+    kept = np.flatnonzero(apart(series, starts, seed)).tolist()
+    assert kept == [match[0] for match in naive.excluding(matches, seed)]

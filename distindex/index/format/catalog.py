@@ -5,13 +5,12 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 
 from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
-from distindex.index.format.manifest import BUNDLE_NAME, FORMAT, OBJECT_NAME, RECEIPT, Bundle, Manifest
-from distindex.store.checksums import damaged
+from distindex.index.format.documents import NEWEST_FORMAT, read_manifest, write_manifest
+from distindex.index.format.manifest import BUNDLE_NAME, OBJECT_NAME, RECEIPT, Bundle, Manifest
 from distindex.store.objects import ObjectInfo, Store
 from distindex.store.versions import VersionLog
 
@@ -26,17 +25,6 @@ _READ_AHEAD = 16
 _FEW_BUNDLES = 4
 
 Folders = dict[str, dict[str, ObjectInfo]]
-
-
-@contextmanager
-def decoding(url: str) -> Iterator[None]:
-    """Restate a failure to make records of a JSON document as damage to it."""
-    try:
-        yield
-    except (LookupError, TypeError, ValueError, AttributeError, OverflowError, OSError) as error:
-        raise damaged(
-            url, f"{error!s:.300}" if isinstance(error, ValueError) else f"{error!r:.200}"
-        ) from None
 
 
 def succeeding(content: Manifest, latest: int, newest: Manifest | None) -> Manifest:
@@ -61,7 +49,7 @@ def usable(bundles: list[Bundle], condemned: list[str], folders: Folders) -> lis
 
     def is_whole(bundle: Bundle) -> bool:
         there = folders.get(bundle.name, {})
-        return all(name in there and there[name].size == size for name, (size, _) in bundle.objects.items())
+        return all(name in there and there[name].size == one.size for name, one in bundle.objects.items())
 
     banned = set(condemned)
     return [bundle for bundle in bundles if bundle.name not in banned and is_whole(bundle)]
@@ -70,12 +58,10 @@ def usable(bundles: list[Bundle], condemned: list[str], folders: Folders) -> lis
 class Catalog:
     def __init__(self, store: Store):
         self.store = store
-        self.log = VersionLog(store, kind="index", format_version=FORMAT)
+        self.log = VersionLog(store, kind="index", format_version=NEWEST_FORMAT)
 
     def read(self, version: int) -> Manifest:
-        record = self.log.read(version)
-        with decoding(self.store.url(self.log.key(version))):
-            return Manifest.from_json(record)
+        return read_manifest(self.log.read(version), self.store.url(self.log.key(version)))
 
     def readable(self, version: int) -> Manifest | None:
         """A version that was listed, or None with a warning if its manifest is damaged."""
@@ -148,4 +134,4 @@ class Catalog:
         return dict(found)
 
     def commit(self, manifest: Manifest) -> bool:
-        return self.log.commit(manifest.version, manifest.to_json())
+        return self.log.commit(manifest.version, write_manifest(manifest))

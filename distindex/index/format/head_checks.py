@@ -4,18 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from distindex.search.codes.bases import PCA_WIDTH
+from distindex.index.format.damage import expect
 from distindex.search.codes.layout import LEAD, MAX_WIDTH, PAGE_TILES, padded, tile_count
 from distindex.search.lanes import LANES
+from distindex.search.margins import PCA_WIDTH
 from distindex.search.tree.eapca import segment_widths
 
 Arrays = Mapping[str, np.ndarray]
-
-
-def expect(condition: object, what: str) -> None:
-    """Raise ValueError, for the caller to restate as damage to the object that it is reading."""
-    if not condition:
-        raise ValueError(what)
 
 
 def _check_shapes(arrays: Arrays, count: int, length: int) -> None:

@@ -1,8 +1,8 @@
 """Where one shard lies."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from distindex.index.format.manifest import Bundle
+from distindex.index.format.manifest import Bundle, Stored
 from distindex.store.mirrors import Paged
 
 
@@ -11,19 +11,28 @@ class Place(NamedTuple):
 
     number: int  # in the coordinator's version
     bundle: str
-    part: int
-    size: int
+    format: int  # the bundle's
+    part: int  # which of the bundle's shards
+    size: int  # its series or windows
     transform: str
     dtype: str
     span: tuple[int, ...]
-    objects: dict[str, list[Any]]
+    objects: dict[str, Stored]
 
     @classmethod
     def of(cls, number: int, bundle: Bundle, part: int) -> "Place":
         shard = bundle.shards[part]
         objects = {name: entry for name, entry in bundle.objects.items() if not name.startswith("series-")}
         return cls(
-            number, bundle.name, part, shard.count, shard.transform, bundle.dtype, tuple(shard.span), objects
+            number=number,
+            bundle=bundle.name,
+            format=bundle.format,
+            part=part,
+            size=shard.count,
+            transform=shard.transform,
+            dtype=bundle.dtype,
+            span=tuple(shard.span),
+            objects=objects,
         )
 
     def key(self, name: str) -> str:

@@ -1,21 +1,15 @@
 """Build and refresh: plan, run the tasks, and commit one manifest, planning again after a lost race."""
 
-import json
 import logging
-import secrets
 from collections import Counter
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from distindex.engine import Engine
-from distindex.engine.progress import track
-from distindex.errors import AlreadyExistsError, CorruptError, InputError, NotFoundError, StoreError
-from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, Folders, decoding, succeeding, usable
-from distindex.index.format.manifest import FORMAT, RECEIPT, Bundle, Manifest, Settings, Source
-from distindex.index.ingest.bundles import build_bundle
-from distindex.index.ingest.plan import plan, source_inputs
-from distindex.store.checksums import hex_checksum, unseal
+from distindex.errors import AlreadyExistsError, InputError, StoreError
+from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, succeeding, usable
+from distindex.index.format.manifest import Bundle, Manifest, Settings, Source
+from distindex.index.ingest.assembling import Assembler
 from distindex.tables import Dataset, open_dataset
 
 log = logging.getLogger(__name__)
@@ -61,63 +55,17 @@ def _report(bundles: list[Bundle]) -> None:
 
 
 class Builder:
-    """One build or refresh. It remembers what it has built from one attempt to commit to the next."""
+    """One build or refresh, over all its attempts to commit."""
 
     def __init__(self, catalog: Catalog, engine: Engine, progress: bool | None):
-        self._catalog, self._engine, self._progress = catalog, engine, progress
-        self._built: dict[str, list[Bundle]] = {}  # by the digest of their settings
-
-    def _finished(self, folders: Folders, prefix: str, settings: Settings) -> list[Bundle]:
-        """The bundles that an earlier run finished, and did not commit."""
-        store, found = self._catalog.store, []
-        for name, objects in folders.items():
-            if name.startswith(prefix) and RECEIPT in objects:
-                url = store.url(objects[RECEIPT].key)
-                with suppress(CorruptError, NotFoundError):
-                    record = unseal(store.read(objects[RECEIPT].key), url)
-                    with decoding(url):
-                        bundle = Bundle.from_json(record, settings)
-                    found += [bundle] * (bundle.name == name)
-        return found
-
-    def _assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
-        """`draft` with the bundles for `dataset`: those of its own that still fit, and new ones."""
-        settings, source = draft.settings, draft.source
-        identity = json.dumps([FORMAT, settings.to_json(), source.location, source.read_options], default=str)
-        built = self._built.setdefault(identity, [])
-        # The generation is in the name, so a bundle that was once committed, and may since have been
-        # found damaged, is never mistaken for unfinished work. Data in memory cannot be recognised at all.
-        prefix = (
-            hex_checksum(f"{identity}{draft.generation}".encode())
-            if source.location
-            else secrets.token_hex(8)
-        )
-        folders = self._catalog.folders()
-        spare = usable(built + self._finished(folders, prefix, settings), draft.condemned, folders)
-        kept, tasks = plan(source_inputs(dataset.files, settings), draft.bundles + spare, settings)
-        # A merge leaves its old bundles fit for use, so a finished one is found only by its inputs.
-        ready = {frozenset(bundle.inputs): bundle for bundle in spare}
-        calls = []
-        for task in tasks:
-            digests = [one.digest for one in task]
-            if bundle := ready.get(frozenset(digests)):
-                kept.append(bundle)
-            else:
-                calls.append((task, digests))
-        arguments = (
-            (self._catalog.store, prefix, settings, pieces, task[0].bucket, digests)
-            for task, digests in calls
-            for pieces in [[dataset.piece(file.path, *rows) for one in task for file, *rows in one.rows]]
-        )
-        results = self._engine.map(build_bundle, arguments)
-        new = list(track(results, total=len(calls), label="building", unit="shard", progress=self._progress))
-        built += new
-        return replace(draft, bundles=kept + new)
+        self._catalog = catalog
+        self._assembler = Assembler(catalog, engine, progress)
 
     def _commit(self, manifest: Manifest, new: list[Bundle]) -> bool:
         if not manifest.count:
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
-            raise InputError(f"the source is empty: nothing is left to index{reasons and f' but {reasons}'}")
+            but = f" but {reasons}" if reasons else ""
+            raise InputError(f"the source is empty: nothing is left to index{but}")
         if usable(new, manifest.condemned, self._catalog.folders(new)) != new:
             if self._catalog.log.latest() >= manifest.version:  # a vacuum took them
                 return False
@@ -142,7 +90,7 @@ class Builder:
             latest, newest = self._catalog.newest_readable() if exists else (0, None)
             dataset, settings, source = prepare()
             draft = Manifest(latest + 1, "build", latest + 1, settings, source, [])
-            manifest = self._assemble(dataset, succeeding(draft, latest, newest))
+            manifest = self._assembler.assemble(dataset, succeeding(draft, latest, newest))
             if self._commit(manifest, manifest.bundles):
                 return manifest
         raise self._catalog.contended()
@@ -157,11 +105,11 @@ class Builder:
                 return base, Refreshed(base.version, 0, _shard_count(base.bundles), 0, 0)
             source = replace(base.source, schema=dataset.schema, files=list(dataset.files))
             draft = succeeding(replace(base, operation="refresh", source=source), base.version, base)
-            manifest = self._assemble(dataset, draft)
+            manifest = self._assembler.assemble(dataset, draft)
             before, after = ({bundle.name for bundle in one.bundles} for one in (base, manifest))
             new = [bundle for bundle in manifest.bundles if bundle.name not in before]
             if self._commit(manifest, new):
-                own = {bundle.name for bundles in self._built.values() for bundle in bundles}
+                own = self._assembler.built_names()
                 built = _shard_count(bundle for bundle in new if bundle.name in own)
                 dropped = _shard_count(bundle for bundle in base.bundles if bundle.name not in after)
                 skipped = left_out(new).get("bad rows", 0)

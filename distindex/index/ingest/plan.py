@@ -51,7 +51,7 @@ def source_inputs(files: Iterable[SourceFile], settings: Settings) -> list[Input
     layout, files = settings.layout, [file for file in files if file.rows]
     per_series = settings.stride or settings.length
     inputs = []
-    if layout.kind != "long":
+    if not layout.runs_down:
         for file in files:
             # A file of signals may be unlike the one that row_points came from; its size is a second guide.
             points = max(file.rows * settings.row_points, file.size // 8 if layout.windowed else 0)
@@ -64,11 +64,11 @@ def source_inputs(files: Iterable[SourceFile], settings: Settings) -> list[Input
         return inputs
     together: dict[str, list[SourceFile]] = defaultdict(list)
     for file in files:
-        together[file.partition if layout.id else file.path].append(file)
+        together[file.partition if layout.has_ids else file.path].append(file)
     for group in together.values():
-        weight = sum(file.rows for file in group) / per_series
+        weight = sum(file.rows for file in group) * layout.row_readings / per_series
         # Every bucket reads all of the group, so there are never more than its size calls for.
-        count = min(_parts(weight, settings), max(8, int(weight * per_series) >> 16)) if layout.id else 1
+        count = min(_parts(weight, settings), max(8, int(weight * per_series) >> 16)) if layout.has_ids else 1
         rows = tuple((file, 0, file.rows) for file in group)
         inputs += [Input(rows, (i, count), weight / count) for i in range(count)]
     return inputs
@@ -142,7 +142,8 @@ def plan(inputs: list[Input], existing: list[Bundle], settings: Settings) -> tup
 
     new = [task for task in tasks if is_undersized(task)]
     old = sorted((pair for pair in kept if is_undersized(pair[1])), key=lambda pair: _weight(pair[1]))
-    most = MOST_UNDERSIZED - (len(new) + len(old) == len(tasks) + len(kept))
+    all_are_undersized = len(new) + len(old) == len(tasks) + len(kept)
+    most = MOST_UNDERSIZED - 1 if all_are_undersized else MOST_UNDERSIZED
     if new and len(new) + len(old) > most:
         added, weights = sum(map(_weight, new)), [_weight(task) for _, task in old]
         taken = old[: _merged_count(added, weights, most)]

@@ -1,4 +1,4 @@
-"""Measured matches, and their one order: distance, then id, partition and position."""
+"""Matches with their series' rows, and their one order: distance, then id, partition and position."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.objects import ORIGIN
-from distindex.search.candidates import LOWER, NONE, POSITION, QUERY, joined, nearest, ranks
+from distindex.index.format.rows import ORIGIN
+from distindex.search.candidates import joined, ranks
+from distindex.search.matches import ALL, MATCH, NO_MATCHES, nearest
 from distindex.tables.buffers import numbers, to_arrow
 
 #: The columns that a window's row has after its series' own.
-START, START_TIME = "distindex:start", "distindex:time"
+START = "distindex:start"
+START_TIME = "distindex:time"
 #: Up to this many rows cost less to slice one by one than to gather.
 _FEW = 32
 _NO_ROWS = np.empty(0, np.int64)
@@ -24,21 +26,23 @@ def take(table: pa.Table, indices: np.ndarray) -> pa.Table:
 
 
 class Hits:
-    """Candidates whose bounds are both the distance. Hit i has row ``row[i]`` of `rows`, laid end to end.
+    """``matches[i]`` is of the series in row ``row[i]`` of `tables`, laid end to end.
 
     Sorting and cutting touch only the arrays, and the rows that are left are gathered once, at the end.
     """
 
-    __slots__ = ("measured", "row", "rows")
+    __slots__ = ("matches", "row", "tables")
 
     def __init__(
-        self, measured: np.ndarray = NONE, row: np.ndarray = _NO_ROWS, rows: Sequence[pa.Table] = ()
+        self, matches: np.ndarray = NO_MATCHES, row: np.ndarray = _NO_ROWS, tables: Sequence[pa.Table] = ()
     ):
-        self.measured, self.row, self.rows = measured, row, rows
+        self.matches = matches
+        self.row = row
+        self.tables = tables
 
     def __reduce__(self) -> tuple[Any, ...]:
         own = self.trimmed()
-        return Hits, (own.measured, own.row, own.rows)
+        return Hits, (own.matches, own.row, own.tables)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -48,50 +52,77 @@ class Hits:
         parts = [part for part in parts if part]
         if len(parts) < 2:
             return parts[0] if parts else cls()
-        before = accumulate((sum(map(len, part.rows)) for part in parts), initial=0)
-        row = np.concatenate([part.row + offset for part, offset in zip(parts, before, strict=False)])
-        return cls(joined([part.measured for part in parts]), row, [t for part in parts for t in part.rows])
+        rows = []
+        tables: list[pa.Table] = []
+        before = 0
+        for part in parts:
+            rows.append(part.row + before)
+            tables += part.tables
+            before += sum(map(len, part.tables))
+        return cls(joined([part.matches for part in parts], MATCH), np.concatenate(rows), tables)
 
-    def select(self, which: np.ndarray) -> "Hits":
-        return Hits(self.measured[which], self.row[which], self.rows)
+    def select(self, indices: np.ndarray) -> "Hits":
+        return Hits(self.matches.take(indices), self.row[indices], self.tables)
+
+    def renumbered(self, queries: np.ndarray) -> "Hits":
+        """The same hits, with query i called ``queries[i]``."""
+        matches = self.matches.copy()
+        matches["query"] = queries[matches["query"]]
+        return Hits(matches, self.row, self.tables)
+
+    def _table_starts(self) -> list[int]:
+        return list(accumulate(map(len, self.tables), initial=0))
 
     def trimmed(self) -> "Hits":
         """The same hits with one table of just their own rows."""
         if not self:
             return Hits()
-        order, starts = np.argsort(self.row), list(accumulate(map(len, self.rows), initial=0))
+        order = np.argsort(self.row)
         wanted = self.row[order]
-        runs = zip(self.rows, starts, pairwise(wanted.searchsorted(starts).tolist()), strict=False)
-        own = [take(table, wanted[a:b] - start) for table, start, (a, b) in runs if a < b]
-        return Hits(self.measured, np.argsort(order), [pa.concat_tables(own)])
+        starts = self._table_starts()
+        runs = pairwise(wanted.searchsorted(starts).tolist())
+        own = [
+            take(table, wanted[first:stop] - start)
+            for table, start, (first, stop) in zip(self.tables, starts[:-1], runs, strict=True)
+            if first < stop
+        ]
+        return Hits(self.matches, np.argsort(order), [pa.concat_tables(own)])
 
     def table(self) -> pa.Table:
         """The rows of at least one hit, in the hits' order."""
         if len(self) > _FEW:
             own = self.trimmed()
-            return take(own.rows[0], own.row)
-        starts = list(accumulate(map(len, self.rows), initial=0))
-        sources = [(bisect_right(starts, row) - 1, row) for row in self.row.tolist()]
-        return pa.concat_tables([self.rows[i].slice(row - starts[i], 1) for i, row in sources])
+            return take(own.tables[0], own.row)
+        starts = self._table_starts()
+        slices = []
+        for row in self.row.tolist():
+            number = bisect_right(starts, row) - 1
+            slices.append(self.tables[number].slice(row - starts[number], 1))
+        return pa.concat_tables(slices)
 
-    def best(self, k: int, limit: np.ndarray) -> "Hits":
-        """In order: those within each query's limit, and at most `k` of them unless k is 0."""
-        order, tied = nearest(np.array(self.measured), k, limit)
+    def ordered(self, limit: np.ndarray, most: int = ALL) -> "Hits":
+        """By query and then from the nearest: for each, at most `most` of those within its limit."""
+        order, any_tie = nearest(np.array(self.matches), most, limit)
         hits = self.select(order)
-        if not tied:
+        if not any_tie:
             return hits
-        hits = hits.select(_order_with_ties(hits))
-        return hits.select(ranks(hits.measured[:, QUERY]) < k) if k else hits
+        order = _order_with_ties(hits)
+        return hits.select(order[ranks(hits.matches["query"]) < most])
 
 
 def _order_with_ties(hits: Hits) -> np.ndarray:
     import pyarrow.compute as pc
 
     rows = hits.table()
-    query, distance, position = (to_arrow(hits.measured[:, column]) for column in (QUERY, LOWER, POSITION))
     partition, file, row = (rows[name] for name in ORIGIN)
-    keys = [query, distance, rows["id"], partition.cast(pa.string()), file.cast(pa.string()), row, position]
-    table = pa.table(keys, names=list(map(str, range(len(keys)))))
-    return numbers(pc.sort_indices(table, [(name, "ascending") for name in table.column_names])).astype(
-        np.int64
-    )
+    keys = {
+        "query": to_arrow(hits.matches["query"]),
+        "distance": to_arrow(hits.matches["distance"]),
+        "id": rows["id"],
+        "partition": partition.cast(pa.string()),
+        "file": file.cast(pa.string()),
+        "row": row,
+        "address": to_arrow(hits.matches["address"]),
+    }
+    table = pa.Table.from_arrays(list(keys.values()), list(keys))
+    return numbers(pc.sort_indices(table, [(name, "ascending") for name in keys])).astype(np.int64)

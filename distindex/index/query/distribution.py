@@ -10,13 +10,22 @@ import pyarrow as pa
 from distindex.display import Tabular
 from distindex.engine import Call
 from distindex.errors import InputError
-from distindex.index.protocol.messages import Batch
-from distindex.index.query.neighbors import Stats
-from distindex.index.query.searches import INCLUSIVE
-from distindex.index.query.snapshot import Cost, Scope, Snapshot
+from distindex.index.protocol.messages import Detail, Tallying
+from distindex.index.query.chunks import Chunk
+from distindex.index.query.cost import Stats
 from distindex.limits import MAX_BINS, non_negative, whole_number
+from distindex.search.margins import INCLUSIVE
 from distindex.search.tally import ENDS, ESTIMATE, INSIDE, STARTS, Grid, add_intervals, make_grid
 from distindex.tables.buffers import to_arrow
+
+#: By the names that users know them by.
+METHODS = {"codes": Detail.CODES, "tree": Detail.TREE, "exact": Detail.EXACT}
+#: Stands in for an infinite edge. No distance comes near it.
+_FARTHEST = 1e300
+#: Far more than a float64 norm can be off by.
+_ROUNDED_UP = 1 + 1e-9
+#: Even bins span at least this ratio, so that their edges differ.
+_NARROWEST = 1 + 1e-6
 
 
 class Quantile(NamedTuple):
@@ -105,12 +114,16 @@ class Histogram(Tabular):
         return f"Histogram of {self.total:,} distances in {len(self.estimate):,} bins, by {self.method}"
 
 
-def _merged(
-    snapshot: Snapshot, batch: Batch, shards: np.ndarray, grid: Grid, method: str, level: float, cost: Cost
-) -> np.ndarray:
-    spread = snapshot.spread(np.flatnonzero(shards))
-    calls = [Call(worker, "tally", (batch, places, grid, method, level)) for worker, places in spread.items()]
-    return sum(snapshot.ask(calls, cost), grid.empty())
+def _merged(chunk: Chunk, shards: np.ndarray, how: Tallying) -> np.ndarray:
+    """The sum of the tallies of the shards in a mask."""
+    spread = chunk.snapshot.spread(np.flatnonzero(shards))
+    calls = [Call(worker, "tally", (chunk.question, places, how)) for worker, places in spread.items()]
+    return sum(chunk.snapshot.ask(calls, chunk.cost), how.grid.empty())
+
+
+def _shard_bounds(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
+    bounds = chunk.snapshot.bounds(chunk.question, chunk.scope)
+    return bounds.lower[0], bounds.upper[0]
 
 
 def _by_bin(tally: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -122,22 +135,21 @@ def _by_bin(tally: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.n
     return np.clip(binned[ESTIMATE], lower, upper), lower, upper
 
 
-def count(snapshot: Snapshot, batch: Batch, scope: Scope, radius: float, exact: bool) -> Count:
-    cost, reach = Cost(), min(radius * INCLUSIVE, 1e300)
-    (lower,), (upper,), _ = snapshot.bounds(batch, scope, 0)
+def count(chunk: Chunk, radius: float, exact: bool) -> Count:
+    """For a chunk of one query."""
+    snapshot = chunk.snapshot
+    reach = min(radius * INCLUSIVE, _FARTHEST)
     grid = make_grid(np.array([0.0, reach]), cells=1)
-    whole = (
-        (lower <= reach)
-        & (upper <= reach)
-        & scope.certain
-        & (batch.queries.shape[1] == snapshot.settings.length)
-    )
-    tally = _merged(
-        snapshot, batch, (lower <= reach) & ~whole, grid, "exact count" if exact else "count", 1, cost
-    )
+    lower, upper = _shard_bounds(chunk)
+    near = lower <= reach
+    whole = np.zeros_like(near)  # counted by their sizes alone
+    if snapshot.has_trees_for(chunk.question.queries.length):
+        whole = near & (upper <= reach) & chunk.scope.certain
+    how = Tallying(grid, Detail.EXACT if exact else Detail.CODES, counts_within=True)
+    tally = _merged(chunk, near & ~whole, how)
     add_intervals(tally, grid, lower[whole], upper[whole], snapshot.sizes[whole].astype(np.float64))
     (estimate,), (least,), (most,) = _by_bin(tally, grid)
-    return Count(int(least), round(estimate), int(most), Stats.of(cost))
+    return Count(int(least), round(estimate), int(most), Stats.of(chunk.cost))
 
 
 def _given_edges(bins: Any) -> np.ndarray:
@@ -156,21 +168,30 @@ def _given_edges(bins: Any) -> np.ndarray:
     return edges
 
 
-def histogram(
-    snapshot: Snapshot, batch: Batch, scope: Scope, bins: Any, method: str, level: float
-) -> Histogram:
-    (lower,), (upper,), _ = snapshot.bounds(batch, scope, 0)
-    cost, shards = Cost(), ~np.isnan(lower)
+def histogram(chunk: Chunk, bins: Any, method: str, level: float) -> Histogram:
+    """For a chunk of one query."""
+    lower, upper = _shard_bounds(chunk)
+    shards = ~np.isnan(lower)
     least, most = (lower[shards].min(), upper[shards].max()) if shards.any() else (0.0, 1.0)
-    if snapshot.settings.normalize:
-        most = min(most, (np.linalg.norm(batch.queries[0]) + np.sqrt(batch.queries.shape[1])) * (1 + 1e-9))
+    if chunk.snapshot.settings.normalize:  # no series has a norm above the root of its length
+        query = chunk.question.queries.values[0]
+        most = min(most, (np.linalg.norm(query) + np.sqrt(len(query))) * _ROUNDED_UP)
     if np.isscalar(bins) and not isinstance(bins, str):
-        edges = np.linspace(least, max(most, least * (1 + 1e-6)), whole_number("bins", bins, 1, MAX_BINS) + 1)
+        right = max(most, least * _NARROWEST)
+        edges = np.linspace(least, right, whole_number("bins", bins, 1, MAX_BINS) + 1)
     else:
         edges = _given_edges(bins)
-    grid = make_grid(np.minimum(edges, 1e300), holds_all=bool(edges[0] <= least and most <= edges[-1]))
-    tally = _merged(snapshot, batch, shards, grid, method, level, cost)
-    cells = np.clip(np.concatenate([[least], grid.edges, [most]]), least, most)
+    grid = make_grid(np.minimum(edges, _FARTHEST), holds_all=bool(edges[0] <= least and most <= edges[-1]))
+    tally = _merged(chunk, shards, Tallying(grid, METHODS[method], level))
+    estimate, at_least, at_most = _by_bin(tally, grid)
     return Histogram(
-        edges, *_by_bin(tally, grid), int(tally[STARTS].sum()), method, Stats.of(cost), cells, tally
+        edges=edges,
+        estimate=estimate,
+        lower=at_least,
+        upper=at_most,
+        total=int(tally[STARTS].sum()),
+        method=method,
+        stats=Stats.of(chunk.cost),
+        _cells=np.clip(np.concatenate([[least], grid.edges, [most]]), least, most),
+        _tally=tally,
     )

@@ -9,11 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.engine import Call
-from distindex.errors import AmbiguousIdError, UnknownIdError
-from distindex.index.format.objects import ORIGIN
-from distindex.index.query.snapshot import Cost, Snapshot
+from distindex.errors import AmbiguousIdError, InputError, UnknownIdError
+from distindex.index.format.rows import ORIGIN
+from distindex.index.query.cost import Cost
+from distindex.index.query.snapshot import Snapshot
 from distindex.index.where.expression import members
-from distindex.search.candidates import POSITION, SHARD, column
+from distindex.limits import whole_number
 from distindex.tables.buffers import strings, to_arrow
 
 
@@ -44,17 +45,19 @@ def _in_own_type(ids: list[Any], field: pa.Field) -> pa.Array:
     return members(ids, field, from_text=True)
 
 
-def series_by_id(snapshot: Snapshot, ids: list[Any], where: Any) -> list[np.ndarray]:
+def _series_by_id(snapshot: Snapshot, ids: list[Any], where: Any) -> list[np.ndarray]:
     """The one series that each id names among those that pass `where`. An id may be spelled as text."""
-    scope, cost = snapshot.scope(where), Cost()
+    scope, cost = snapshot.scopes.of(where), Cost()
     wanted = _in_own_type(ids, snapshot.settings.layout.schema.field("id"))
     keys = wanted.to_pylist()
     plain = sorted(key for key in keys if isinstance(key, int | str))
 
     def may_hold(number: int) -> bool:
         bundle, part = snapshot.manifest.shards[number]
-        if part or not plain or "id" not in bundle.statistics:
-            return not part
+        if part:  # a bundle's rows are searched through its first shard
+            return False
+        if not plain or "id" not in bundle.statistics:
+            return True
         least, most = bundle.statistics["id"]
         return bisect_left(plain, least) < bisect_right(plain, most)
 
@@ -86,10 +89,36 @@ def series_by_id(snapshot: Snapshot, ids: list[Any], where: Any) -> list[np.ndar
     return [np.array(series[shard][i]) for key in keys for shard, i in fits[key]]
 
 
-def series_of_hits(snapshot: Snapshot, measured: np.ndarray, length: int) -> np.ndarray:
-    """The raw series or windows of a few hits."""
+def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any) -> Any:
+    """What `Index.get` gives."""
+    settings = snapshot.settings
+    if start is not None and not settings.windowed:
+        raise InputError("start applies only to an index of windows")
+    many = np.iterable(ids) and not isinstance(ids, str | bytes)
+    given = list(ids) if many else [ids]
+    found = _series_by_id(snapshot, given, where)
+    if start is not None:
+        found = [
+            _window(name, signal, start, settings.length) for name, signal in zip(given, found, strict=True)
+        ]
+    if not many:
+        return found[0]
+    if settings.windowed and start is None:  # signals differ in length
+        return found
+    return np.stack(found) if found else np.empty((0, settings.length))
+
+
+def _window(name: Any, signal: np.ndarray, start: Any, length: int) -> np.ndarray:
+    stop = whole_number("start", start, 0) + length
+    if len(signal) < stop:
+        raise InputError(f"the series {name!r} has {len(signal):,} points, so no window starts at {start:,}")
+    return signal[start:stop].copy()
+
+
+def series_of_hits(snapshot: Snapshot, matches: np.ndarray, length: int) -> np.ndarray:
+    """The raw series or windows of a few matches."""
     calls = [
-        Call(int(snapshot.owners[shard]), "raw", (snapshot.places[shard], int(position), length))
-        for shard, position in zip(column(measured, SHARD), column(measured, POSITION), strict=True)
+        Call(int(snapshot.owners[shard]), "raw", (snapshot.places[shard], address, length))
+        for shard, address in zip(matches["shard"].tolist(), matches["address"].tolist(), strict=True)
     ]
     return np.concatenate([np.empty((0, length)), *snapshot.ask(calls, Cost())])

@@ -1,7 +1,6 @@
 """The result of a search."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,40 +11,18 @@ from distindex.display import Tabular
 from distindex.errors import InputError
 from distindex.index.format.manifest import Settings
 from distindex.index.protocol.hits import START, START_TIME, Hits
-from distindex.index.query.snapshot import Cost
+from distindex.index.query.cost import Stats
+from distindex.index.query.reading import RawQueries
 from distindex.limits import whole_number
-from distindex.search.candidates import LOWER, QUERY, column, ranks
+from distindex.search.candidates import ranks
 from distindex.search.distances import prepared
 from distindex.tables.buffers import to_arrow
 
 
-@dataclass(frozen=True)
-class Stats:
-    """What a call cost, in total.
-
-    Attributes
-    ----------
-    series_read : int
-        Raw series (or windows) fetched and measured.
-    bytes_read, requests : int
-        Reads of the index's store. What the local cache or memory held is not counted.
-    shards_searched : int
-        Shards that at least one query had to enter.
-    """
-
-    series_read: int
-    bytes_read: int
-    requests: int
-    shards_searched: int
-
-    @classmethod
-    def of(cls, cost: Cost) -> "Stats":
-        return cls(cost.traffic.series, cost.traffic.bytes, cost.traffic.requests, len(cost.searched))
-
-
-def hits_table(hits: Hits, settings: Settings) -> pa.Table:
+def hits_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
     """Ordered hits in the columns that users see."""
-    layout, queries = settings.layout, column(hits.measured, QUERY)
+    layout = settings.layout
+    queries = hits.matches["query"]
     rows = hits.table() if len(queries) else None
 
     def stored(name: str, kind: pa.DataType) -> Any:
@@ -54,9 +31,9 @@ def hits_table(hits: Hits, settings: Settings) -> pa.Table:
     columns = {"query": to_arrow(queries), "rank": to_arrow(ranks(queries) + 1)}
     columns |= {
         "id": stored("id", layout.schema.field(0).type),
-        "distance": to_arrow(hits.measured[:, LOWER]),
+        "distance": to_arrow(hits.matches["distance"]),
     }
-    if settings.stride:
+    if settings.windowed:
         columns["start"] = stored(START, pa.int64())
         if layout.time_type is not None:
             columns["start_time"] = stored(START_TIME, layout.time_type)
@@ -67,6 +44,11 @@ def hits_table(hits: Hits, settings: Settings) -> pa.Table:
             name += "_data"
         columns[name] = stored(field.name, field.type)
     return pa.Table.from_arrays(list(columns.values()), list(columns))
+
+
+def unranked_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
+    """For hits that are only a part of their queries' matches."""
+    return hits_table(hits, asked, settings).drop_columns("rank")
 
 
 class Neighbors(Tabular):
@@ -87,13 +69,15 @@ class Neighbors(Tabular):
     def __init__(
         self,
         hits: Hits,
-        queries: np.ndarray,
+        asked: RawQueries,
         settings: Settings,
         stats: Stats,
         exact: bool,
         fetch: Callable[[np.ndarray, int], np.ndarray],
     ):
-        self._hits, self._queries, self._settings = hits, queries, settings
+        self._hits = hits
+        self._asked = asked
+        self._settings = settings
         self._fetch: Callable[[np.ndarray, int], np.ndarray] | None = fetch
         self.stats, self.exact = stats, exact
 
@@ -105,7 +89,7 @@ class Neighbors(Tabular):
 
     @cached_property
     def _table(self) -> pa.Table:
-        return hits_table(self._hits, self._settings)
+        return hits_table(self._hits, self._asked, self._settings)
 
     def to_arrow(self) -> pa.Table:
         """``query`` (from 0), ``rank`` (from 1), ``id``, ``distance``, a window's ``start``, kept columns."""
@@ -119,22 +103,22 @@ class Neighbors(Tabular):
     @property
     def distances(self) -> np.ndarray:
         """The ``distance`` column."""
-        return self._hits.measured[:, LOWER].copy()
+        return self._hits.matches["distance"].copy()
 
     def plot(self, query: int = 0, *, most: int = 10) -> Any:
         """Draw one query with its `most` nearest matches, as they were compared, and return the figure."""
         from distindex.plots.matches import draw_matches
 
-        if whole_number("query", query, 0) >= len(self._queries):
-            raise InputError(f"there is no query {query}: this result has {len(self._queries)}")
+        if whole_number("query", query, 0) >= len(self._asked.values):
+            raise InputError(f"there is no query {query}: this result has {len(self._asked.values)}")
         if self._fetch is None:
             raise InputError("a result that was pickled has no index to fetch its series from")
-        chosen = np.flatnonzero(self._hits.measured[:, QUERY] == query)[: whole_number("most", most, 1)]
-        asked, normalize = self._queries[query : query + 1], self._settings.normalize
-        series = self._fetch(self._hits.measured[chosen], asked.shape[1])
+        chosen = np.flatnonzero(self._hits.matches["query"] == query)[: whole_number("most", most, 1)]
+        asked, normalize = self._asked.values[query : query + 1], self._settings.normalize
+        series = self._fetch(self._hits.matches[chosen], asked.shape[1])
         rows = self._table.take(to_arrow(chosen)).to_pylist()
         names = [
-            f"{row['id']} at {row['start']}" if self._settings.stride else str(row["id"]) for row in rows
+            f"{row['id']} at {row['start']}" if self._settings.windowed else str(row["id"]) for row in rows
         ]
         return draw_matches(
             prepared(asked, normalize)[0],
@@ -146,5 +130,5 @@ class Neighbors(Tabular):
 
     def _title(self) -> str:
         kind = "exact" if self.exact else "approximate"
-        asked = "1 query" if len(self._queries) == 1 else f"{len(self._queries):,} queries"
+        asked = "1 query" if len(self._asked.values) == 1 else f"{len(self._asked.values):,} queries"
         return f"Neighbors: {len(self):,} {kind} matches for {asked}, {self.stats.series_read:,} series read"

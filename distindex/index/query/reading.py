@@ -2,15 +2,22 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.index.format.manifest import Settings
+from distindex.index.format.manifest import Manifest, Settings
 from distindex.limits import MAX_LENGTH, whole_number
-from distindex.search.distances import MAX_MAGNITUDE
+from distindex.search.margins import MAX_MAGNITUDE
+
+
+class RawQueries(NamedTuple):
+    """Checked queries in their own units, one in each row, with their ids if they have any."""
+
+    values: np.ndarray
+    ids: pa.Array | None = None
 
 
 def _is_table(queries: Any) -> bool:
@@ -44,8 +51,11 @@ def _from_numbers(queries: Any) -> np.ndarray:
     return np.where(queries.mask, np.nan, array) if np.ma.isMaskedArray(queries) else array
 
 
-def query_matrix(queries: Any, settings: Settings, values: Any = None, **options: Any) -> np.ndarray:
+def raw_queries(queries: Any, manifest: Manifest, values: Any = None, **options: Any) -> RawQueries:
     """Raw queries, one in each row. `options` are those of `open_dataset`, for queries in files."""
+    if isinstance(queries, RawQueries):
+        return queries
+    settings = manifest.settings
     if type(queries) is not np.ndarray or queries.dtype.kind not in "iuf":
         queries = (
             _from_table(queries, settings, values, options) if _is_table(queries) else _from_numbers(queries)
@@ -58,7 +68,7 @@ def query_matrix(queries: Any, settings: Settings, values: Any = None, **options
     if queries.ndim == 1:
         matrix = queries[None] if len(queries) else queries.reshape(0, settings.length)
     if matrix.shape[1] != settings.length:
-        if not settings.stride:
+        if not settings.windowed:
             raise InputError(
                 f"the query has length {matrix.shape[1]}, but the series have length {settings.length}"
             )
@@ -69,4 +79,4 @@ def query_matrix(queries: Any, settings: Settings, values: Any = None, **options
             f"query {row} has {matrix[row, at]} at position {at}; values must be finite, not NaN or null, "
             f"and at most {MAX_MAGNITUDE:g} in size"
         )
-    return matrix
+    return RawQueries(matrix)

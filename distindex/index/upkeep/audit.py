@@ -8,16 +8,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distindex.index.format.manifest import Shard
-from distindex.index.format.objects import Head
-from distindex.search.codes.bases import ROTATION_ERROR, spectrum
-from distindex.search.codes.layout import CODES, LEAD, TINY
-from distindex.search.distances import UNDERFLOW
+from distindex.index.format.head import Head
+from distindex.index.format.manifest import Shard, TopNode
+from distindex.search.codes.bases import spectrum
+from distindex.search.codes.layout import CODES, LEAD
 from distindex.search.lanes import LANES
+from distindex.search.margins import (
+    FLOAT32_ROUNDING,
+    REST_DOUBT,
+    ROTATION_ERROR,
+    SPECTRUM_ERROR,
+    TINY,
+    UNDERFLOW,
+)
 from distindex.search.tree.eapca import pyramids, segment_widths
 from distindex.search.tree.nodes import ordered_leaves
 
-_FLOAT32 = 2.0**-23
+#: Twice the rounding of a number that is stored as float32.
+_FLOAT32 = 2 * FLOAT32_ROUNDING
 
 
 def _squares(rows: np.ndarray) -> np.ndarray:
@@ -70,20 +78,18 @@ class Audit:
         values = np.zeros((len(series), max(series.shape[1], ends[-1])))
         values[:, : series.shape[1]] = (given.take(basis.order, axis=1) - basis.center) * basis.unit
         whole = _squares(values)
-        slack = (np.sqrt(_squares(given)) * 2.0**-44 + UNDERFLOW) * basis.unit
+        slack = (np.sqrt(_squares(given)) * SPECTRUM_ERROR + UNDERFLOW) * basis.unit
         rotated, width = self._rotation.shape
         values[:, :rotated] = values[:, :width] @ self._rotation.T
         seen, kept, lost = np.zeros((3, len(series)))
         for stage in range(len(ends) - 1):
             (scale, square, rest, error), codes = self._stage(stage, positions)
             true, decoded = values[:, ends[stage] : ends[stage + 1]], codes * scale[:, None]
-            seen, kept, lost = (
-                seen + _squares(true),
-                kept + _squares(decoded),
-                lost + _squares(true - decoded),
-            )
+            seen += _squares(true)
+            kept += _squares(decoded)
+            lost += _squares(true - decoded)
             # The true rest comes from a difference of squares, which the rotation's float32 entries blur.
-            low, high = (np.sqrt(np.maximum(whole * (1 + way * 2.0**-18) - seen, 0)) for way in (-1, 1))
+            low, high = (np.sqrt(np.maximum(whole * (1 + way * REST_DOUBT) - seen, 0)) for way in (-1, 1))
             missed = np.maximum(np.maximum(low - rest, rest - high), 0)
             bounded = np.sqrt(lost + missed**2) <= error + slack
             if not (bounded & (np.abs(kept + rest**2 - square) <= _FLOAT32 * square + TINY**2)).all():
@@ -118,11 +124,8 @@ class Audit:
         while pending:
             node = pending.pop()
             rows = slice(first[node], first[node + 1])
-            entry = [
-                tree.stop[node] - tree.start[node],
-                segment[rows].tolist(),
-                ranges[rows].ravel().tolist(),
-            ]
+            size = tree.stop[node] - tree.start[node]
+            entry = TopNode(size, segment[rows].tolist(), ranges[rows].ravel().tolist())
             if entry in left:
                 left.remove(entry)
             elif tree.left[node] < 0:

@@ -84,10 +84,14 @@ def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool)
         version = latest.version
         if not dry_run and (expired or not doomed.keys() <= set(latest.condemned)):
             version += 1
-            marked = replace(latest, version=version, operation="vacuum", condemned=sorted(doomed))
-            if not catalog.commit(
-                replace(marked, expired_below=expired[-1] + 1 if expired else latest.expired_below)
-            ):
+            marked = replace(
+                latest,
+                version=version,
+                operation="vacuum",
+                condemned=sorted(doomed),
+                expired_below=expired[-1] + 1 if expired else latest.expired_below,
+            )
+            if not catalog.commit(marked):
                 continue
         if not dry_run:
             _delete(catalog, doomed)

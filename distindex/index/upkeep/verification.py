@@ -12,10 +12,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import CorruptError, NotFoundError
-from distindex.index.format import objects as files
 from distindex.index.format.catalog import Catalog
+from distindex.index.format.head import read_head
 from distindex.index.format.manifest import RECEIPT, Bundle, Manifest, Settings
+from distindex.index.format.npy import HEADER
 from distindex.index.format.place import Place
+from distindex.index.format.rows import ORIGIN, read_rows
+from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
 from distindex.index.upkeep.audit import Audit
 from distindex.index.where.ranges import column_statistics
 from distindex.search.distances import BLOCK_VALUES, prepared
@@ -57,7 +60,7 @@ class _Inspection:
         return np.frombuffer(data, np.uint8)
 
     def _vector(self, name: str, dtype: Any) -> np.ndarray:
-        return self.read(name)[files.HEADER :].view(dtype)
+        return self.read(name)[HEADER:].view(dtype)
 
     def _within_extremes(self, values: np.ndarray, name: str) -> None:
         low, high = np.array(self._bundle.extremes, np.float64)
@@ -66,8 +69,8 @@ class _Inspection:
         )
 
     def _check_rows(self) -> None:
-        rows = files.read_rows(self.read("rows.arrow"), self._store, Place.of(0, self._bundle, 0))
-        names = [*self._settings.layout.schema.names, *files.ORIGIN]
+        rows = read_rows(self.read("rows.arrow"), self._store, Place.of(0, self._bundle, 0))
+        names = [*self._settings.layout.schema.names, *ORIGIN]
         fits = (len(rows), rows.column_names) == (self._bundle.series, names)
         self._expect(fits, "rows.arrow", "it has other rows or columns than the manifest says")
         found = column_statistics(rows)
@@ -76,12 +79,13 @@ class _Inspection:
             self._expect(held, "rows.arrow", f"the stated bounds of the column {name!r} do not hold")
 
     def _series(self) -> Iterator[np.ndarray]:
-        record = files.record_type(self._bundle.dtype, self._settings.length)
-        each, seed = files.records_per_object(record), files.record_seed(self._bundle.name)
+        record = record_type(self._bundle.dtype, self._settings.length)
+        each, seed = records_per_object(record), record_seed(self._bundle.name)
         for number, first in enumerate(range(0, self._bundle.count, each)):
-            data = self.read(name := f"series-{number}.npy")
-            rows = np.ascontiguousarray(data[files.HEADER :].view(record)["values"])
-            sound = np.array_equal(files.series_bytes(rows, seed + first), data)
+            name = f"series-{number}.npy"
+            data = self.read(name)
+            rows = np.ascontiguousarray(data[HEADER:].view(record)["values"])
+            sound = np.array_equal(series_bytes(rows, seed + first), data)
             self._expect(sound, name, "a series fails its checksum")
             self._within_extremes(rows, name)
             yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
@@ -108,7 +112,7 @@ class _Inspection:
 
     def _audit(self, part: int) -> Audit:
         place, name = Place.of(0, self._bundle, part), f"codes-{part}.npy"
-        head = files.read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.length)
+        head = read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.length)
         codes = self.read(name)
         pages = [checksum(codes[start:stop]) for start, stop in pairwise(head.codes.edges)]
         self._expect(pages == head.codes.checksums.tolist(), name, "a page fails its checksum")
@@ -119,7 +123,7 @@ class _Inspection:
         if not self._bundle.shards:
             return
         self._check_rows()
-        signals = self._signals() if self._settings.stride else None
+        signals = self._signals() if self._settings.windowed else None
         for part, shard in enumerate(self._bundle.shards):
             blocks = self._series() if signals is None else self._windows(part, *signals)
             if not shard.count:
@@ -167,5 +171,5 @@ def verify(
         raise CorruptError(
             f"version {manifest.version} failed verification: {'; '.join(problems[:_MOST_NAMED])}{more}"
         )
-    sizes = [size for bundle in bundles for size, _ in bundle.objects.values()]
+    sizes = [stored.size for bundle in bundles for stored in bundle.objects.values()]
     return Verified(manifest.version, sum(len(bundle.shards) for bundle in bundles), len(sizes), sum(sizes))

@@ -4,32 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from distindex.index.format.objects import HEADER, record_seed, record_type, records_per_object
+from distindex.index.format.npy import HEADER
 from distindex.index.format.place import Place
-from distindex.jit import kernel
+from distindex.index.format.series import record_seed, record_type, records_per_object
+from distindex.search.matches import locate
 from distindex.store.checksums import checksum, damaged
 from distindex.store.gather import Gatherer
 from distindex.store.mirrors import Traffic
 from distindex.store.objects import Store
 
-
-@kernel
-def _locate(
-    shards: np.ndarray, positions: np.ndarray, each: int, size: int, header: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """The (shard, object) of each run of records, the runs' edges, the byte offsets, and how many differ."""
-    objects, edges = np.empty((len(shards), 2), np.int64), np.empty(len(shards) + 1, np.int64)
-    offsets, runs, distinct = np.empty(len(shards), np.int64), 0, 0
-    for i in range(len(shards)):
-        number, row = divmod(positions[i], each)
-        offsets[i] = header + row * size
-        if i == 0 or shards[i] != shards[i - 1] or positions[i] != positions[i - 1]:
-            distinct += 1
-        if i == 0 or shards[i] != objects[runs - 1, 0] or number != objects[runs - 1, 1]:
-            objects[runs, 0], objects[runs, 1], edges[runs] = shards[i], number, i
-            runs += 1
-    edges[runs] = len(shards)
-    return objects[:runs], edges[: runs + 1], offsets, distinct
+_CHECKSUM_BYTES = 8
 
 
 class Records:
@@ -62,14 +46,19 @@ class Records:
     ) -> np.ndarray:
         record = record_type(dtype, self._length)
         each, size = records_per_object(record), record.itemsize
-        objects, edges, offsets, distinct = _locate(shards, positions, each, size, HEADER)
+        objects, edges, offsets, distinct = locate(shards, positions, each, size, HEADER)
         keys = [f"shards/{places[shard].bundle}/series-{number}.npy" for shard, number in objects.tolist()]
         data = self.gatherer.gather(keys, edges, offsets, size, traffic).ravel()
-        records, flat = data.view(record), data.data
+        records = data.view(record)
+        flat = data.data
         seeds = {number: record_seed(place.bundle) for number, place in places.items()}
         each_record = zip(range(0, len(flat), size), shards.tolist(), positions.tolist(), strict=True)
-        found = [checksum(flat[at : at + size - 8], seeds[s] + position) for at, s, position in each_record]
-        if found != (expected := records["checksum"].tolist()):
+        found = [
+            checksum(flat[at : at + size - _CHECKSUM_BYTES], seeds[shard] + position)
+            for at, shard, position in each_record
+        ]
+        expected = records["checksum"].tolist()
+        if found != expected:
             bad = next(i for i, value in enumerate(found) if value != expected[i])
             self.gatherer.forget()
             url = self._store.url(keys[edges.searchsorted(bad, "right") - 1])

@@ -1,90 +1,128 @@
-"""Open shards of windows, which are cut from their bundle's signals as they are needed."""
-
-from collections.abc import Mapping
-from typing import Any
+"""Shards of windows, which are cut from their bundle's signals as they are needed."""
 
 import numpy as np
 import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
-from distindex.index.format.objects import HEADER
 from distindex.index.format.place import Place
+from distindex.index.protocol import messages
 from distindex.index.protocol.hits import START, START_TIME, take
-from distindex.index.protocol.messages import Batch
+from distindex.index.protocol.messages import Detail, Question, Tallying, Visit
 from distindex.index.where.expression import Filter
-from distindex.index.worker.series import OpenShards, runs
-from distindex.search.sliding.windows import sliding_bounds, window_starts
+from distindex.index.worker.masks import Allowed, allowed_positions, passing_windows
+from distindex.index.worker.opened import Opened
+from distindex.index.worker.scanning import scan
+from distindex.index.worker.shards import Places, distances, runs
+from distindex.index.worker.signals import Signals
+from distindex.index.worker.sliding import sliding_candidates, sliding_tally
+from distindex.index.worker.tallying import tally_shard
+from distindex.search.candidates import joined, make_candidates, most_promising
+from distindex.search.matches import pairs_of
+from distindex.search.thresholds import Thresholds, offer_all
 from distindex.store.mirrors import Traffic
 from distindex.tables.buffers import to_arrow
 
+#: Measuring more candidates than one in this many of a shard's points costs more than sliding over it.
+_CROWDED_SHARE = 10
+_NEVER_CROWDED = 4096
 
-class OpenSignals(OpenShards):
-    """A window's *address* is the point of its bundle's signal at which it starts."""
 
-    def _vector(self, place: Place, name: str, dtype: Any, traffic: Traffic) -> np.ndarray:
-        return self.cache.whole(place.whole(f"{name}.npy"), traffic)[HEADER:].view(dtype)
+class WindowShards:
+    """The methods are those of `Shards`."""
 
-    def _signal(self, place: Place, traffic: Traffic) -> np.ndarray:
-        return self._vector(place, "signal", place.dtype, traffic)
+    def __init__(self, opened: Opened):
+        self._opened = opened
 
-    def _offsets(self, place: Place, traffic: Traffic) -> np.ndarray:
-        return self._vector(place, "offsets", np.int64, traffic)
+    def _has_tree_for(self, question: Question) -> bool:
+        return question.queries.length == self._opened.settings.length
 
-    def _owners(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> np.ndarray:
-        return self._offsets(place, traffic).searchsorted(addresses, "right") - 1
+    def allowed(self, place: Place, where: Filter | None, traffic: Traffic) -> Allowed:
+        def passes(where: Filter) -> np.ndarray:
+            signals = Signals(self._opened, place, traffic)
+            return passing_windows(signals, where, signals.addresses(np.arange(place.size)))
 
-    def addresses(self, place: Place, positions: np.ndarray, traffic: Traffic) -> np.ndarray:
-        if not len(positions):
-            return positions
-        return self._vector(place, f"starts-{place.part}", np.uint32, traffic)[positions].astype(np.int64)
+        return allowed_positions(self._opened, place, where, passes, traffic)
 
-    def _passing_positions(self, place: Place, where: Filter, traffic: Traffic) -> np.ndarray:
-        owners = self._owners(place, self.addresses(place, np.arange(place.size), traffic), traffic)
-        return self.passing_rows(place, where, traffic)[owners]
+    def candidates(
+        self, question: Question, visit: Visit, thresholds: Thresholds, traffic: Traffic
+    ) -> np.ndarray | None:
+        """They are measured here, because the few stages that a window keeps bound it loosely."""
+        signals = Signals(self._opened, visit.place, traffic)
+        found = []
+        sliding = visit.queries
+        if self._has_tree_for(question):
+            allowed = self.allowed(visit.place, question.where, traffic)
+            scanned = scan(self._opened, question, visit, allowed, thresholds.copy(), traffic)
+            if scanned is None:
+                return None
+            scanned["address"] = signals.addresses(scanned["address"])
+            crowded = np.bincount(scanned["query"]) > _crowd(visit)
+            found.append(scanned.compress(~crowded[scanned["query"]]))
+            sliding = np.flatnonzero(crowded)
+        for number, query in enumerate(sliding):
+            if number and sum(map(len, found)) > messages.FLOOD:
+                return None
+            found.append(sliding_candidates(signals, question, query, thresholds))
+        return self._settle(question, visit.place, joined(found), thresholds, traffic)
+
+    def _settle(
+        self, question: Question, place: Place, pending: np.ndarray, thresholds: Thresholds, traffic: Traffic
+    ) -> np.ndarray:
+        """Measure candidates, the most promising first, until the others are out of reach."""
+        settled = []
+        each = 2 * thresholds.heap_size + 32 if thresholds.heap_size else len(pending)
+        while len(pending):
+            now, pending = most_promising(pending, each)
+            pairs = pairs_of(now)
+            measured = distances(self, question, {0: place}, pairs, traffic)
+            offer_all(thresholds, pairs.queries, measured)
+            settled.append(make_candidates(pairs.queries, pairs.addresses, measured, measured))
+            pending = pending.compress(pending["lower"] <= thresholds.exact_reaches()[pending["query"]])
+            each *= 4
+        return joined(settled)
+
+    def tally(
+        self, question: Question, place: Place, how: Tallying, tally: np.ndarray, traffic: Traffic
+    ) -> np.ndarray:
+        signals = Signals(self._opened, place, traffic)
+        # Sliding is far sharper than a window's few stages, so an exact histogram takes it at any length.
+        exact_histogram = how.detail is Detail.EXACT and not how.counts_within
+        if exact_histogram or not self._has_tree_for(question):
+            return sliding_tally(signals, question, how.grid, tally)
+        allowed = self.allowed(place, question.where, traffic)
+        positions = tally_shard(self._opened, question, place, allowed, how, tally, traffic)
+        return np.sort(signals.addresses(positions))
 
     def raw(
-        self,
-        places: Mapping[int, Place],
-        shards: np.ndarray,
-        addresses: np.ndarray,
-        length: int,
-        traffic: Traffic,
+        self, places: Places, shards: np.ndarray, addresses: np.ndarray, length: int, traffic: Traffic
     ) -> np.ndarray:
         traffic.series += len(addresses)
         parts = [
-            sliding_window_view(self._signal(place, traffic), length)[addresses[run]]
+            sliding_window_view(Signals(self._opened, place, traffic).values, length)[addresses[run]]
             for place, run in runs(places, shards)
-            if run.start < run.stop
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def describe(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> tuple[pa.Table, np.ndarray]:
-        owners, layout = self._owners(place, addresses, traffic), self.settings.layout
-        rows = take(self.rows(place, traffic), owners)
-        rows = rows.append_column(START, to_arrow(addresses - self._offsets(place, traffic)[owners]))
-        if layout.time_type is not None:
-            dtype = np.float64 if pa.types.is_floating(layout.time_type) else np.int64
-            times = self._vector(place, "times", dtype, traffic)[addresses]
-            rows = rows.append_column(START_TIME, layout.time_array(times))
+        signals = Signals(self._opened, place, traffic)
+        rows = take(self._opened.rows(place, traffic), signals.rows_of(addresses))
+        rows = rows.append_column(START, to_arrow(signals.starts_of(addresses)))
+        if self._opened.settings.layout.time_type is not None:
+            rows = rows.append_column(START_TIME, signals.times_of(addresses))
         return rows, np.arange(len(addresses))
 
-    def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[Any]:
+    def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[list[np.ndarray]]:
         found = []
         for place, rows in wanted:
-            signal, offsets = self._signal(place, traffic), self._offsets(place, traffic)
-            found.append([signal[offsets[row] : offsets[row + 1]].copy() for row in rows])
+            signals = Signals(self._opened, place, traffic)
+            values, offsets = signals.values, signals.offsets
+            found.append([values[offsets[row] : offsets[row + 1]].copy() for row in rows])
         return found
 
-    def slide(
-        self, batch: Batch, query: int, place: Place, traffic: Traffic
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The address and bounds, by FFT, of every window of the query's length that starts in the shard."""
-        signal, offsets = self._signal(place, traffic), self._offsets(place, traffic)
-        gaps, asked = self._vector(place, "gaps", np.int64, traffic), batch.queries[query]
-        span = place.span[0], place.span[1]
-        starts, _, _ = window_starts(signal, offsets, gaps, len(asked), self.settings.stride or 1, span)
-        if batch.where is not None:
-            starts = starts[
-                self.passing_rows(place, batch.where, traffic)[self._owners(place, starts, traffic)]
-            ]
-        return starts, *sliding_bounds(signal, starts, asked, self.settings.normalize)
+
+def _crowd(visit: Visit) -> float:
+    """With more candidates than this, as on noise, a query slides over the whole shard instead."""
+    if visit.spans is not None:  # which would be more than the leaves that were asked for
+        return np.inf
+    first, stop = visit.place.span
+    return max((stop - first) // _CROWDED_SHARE, _NEVER_CROWDED)

@@ -6,13 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.search.margins import PCA_WIDTH
 
 TRANSFORMS = ("pca", "dft", "haar")
-#: PCA rotates at most this many values. Longer series go through the DFT first, and PCA rotates the
-#: strongest coefficients, so that neither its cost nor its matrix grows with the length.
-PCA_WIDTH = 256
-#: The share of a vector's norm by which a float32 rotation can move it at worst.
-ROTATION_ERROR = (PCA_WIDTH + 8) * PCA_WIDTH**0.5 * 2.0**-24
 
 
 class Basis(NamedTuple):
@@ -41,12 +37,17 @@ def dft(rows: np.ndarray) -> np.ndarray:
 @cache
 def _halvings(length: int) -> tuple[np.ndarray, np.ndarray]:
     """For each run that is halved, coarsest first: where its halves' sums are kept, and their weights."""
-    runs, halves, weights = [(0, length)] * (length > 1), [], []
+    runs = [(0, length)] if length > 1 else []
+    halves = []
+    weights = []
     for low, high in runs:
         middle = (low + high) // 2
         for start, stop in ((low, middle), (middle, high)):
-            halves.append(start if stop - start == 1 else length + len(runs))
-            runs += [(start, stop)] * (stop - start > 1)
+            if stop - start == 1:
+                halves.append(start)
+            else:
+                halves.append(length + len(runs))
+                runs.append((start, stop))
         a, b = middle - low, high - middle
         weights += [np.sqrt(b / (a * (a + b))), np.sqrt(a / (b * (a + b)))]
     return np.array(halves, np.uint32).reshape(-1, 2), np.array(weights, np.float64).reshape(-1, 2)
@@ -104,7 +105,8 @@ def _centered(values: np.ndarray, basis: Basis, width: int) -> np.ndarray:
 def coefficients(rows: np.ndarray, transform: str, basis: Basis, width: int) -> np.ndarray:
     """The float32 coefficients of prepared series, padded with zeros to `width`."""
     out = _centered(spectrum(rows, transform), basis, width)
-    if (rotated := len(basis.rotation)) == width:
+    rotated = len(basis.rotation)
+    if rotated == width:
         return np.matmul(out, basis.rotation.T)
     if rotated:
         out[:, :rotated] = out[:, :rotated] @ basis.rotation.T
@@ -128,4 +130,4 @@ def choose(sample: np.ndarray, unit: float, allow_pca: bool) -> str:
         share = np.mean([np.sqrt(squares[:, end:].sum(axis=1) / total) for end in ends])
         return float(share) * {"haar": 1.0, "dft": 1.01, "pca": 1.05}[transform]
 
-    return min(TRANSFORMS[0 if allow_pca else 1 :], key=left_over)
+    return min((name for name in TRANSFORMS if allow_pca or name != "pca"), key=left_over)

@@ -17,18 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.codes.bases import ROTATION_ERROR
 from distindex.search.lanes import LANES
+from distindex.search.margins import OUTWARD, ROTATION_ERROR, TINY
 
 LEAD = 16
 PAGE_TILES = 16
 #: A wider stage's dot products could overflow int32.
 MAX_WIDTH = 1 << 15
 SCALE, SQUARE, REST, ERROR, CODES = (4 * LANES * field for field in range(5))
-#: Smaller norms have squares that float32 loses.
-TINY = 1e-17
-#: Inflating a length by this outweighs the float32 rounding of the few operations that follow.
-OUTWARD = 1 + 2.0**-16
 
 
 class Codes(NamedTuple):
@@ -56,7 +52,8 @@ def stage_ends(sample: np.ndarray, *, whole: bool) -> np.ndarray:
     energy = np.cumsum(np.square(sample, dtype=np.float64).sum(axis=0))
     ends = [end for end in (LEAD << i for i in range(1, 32)) if end < width]
     useful = [end for end in ends if end >= MAX_WIDTH or energy[end - 1] >= 1.25 * energy[-1] * end / width]
-    return np.unique([0, LEAD, *useful, width] if whole else [0, LEAD, min(4 * LEAD, width)]).astype(np.int64)
+    later = [*useful, width] if whole else [min(4 * LEAD, width)]
+    return np.unique([0, LEAD, *later]).astype(np.int64)
 
 
 def tile_count(count: int) -> int:
@@ -65,7 +62,8 @@ def tile_count(count: int) -> int:
 
 def stage_offsets(ends: np.ndarray, count: int, header: int) -> np.ndarray:
     """Where each stage starts, and where the last one ends, after `header` bytes."""
-    return header + np.cumsum([0, *((CODES + LANES * np.diff(ends)) * tile_count(count))], dtype=np.int64)
+    record_bytes = CODES + LANES * np.diff(ends)
+    return header + np.cumsum([0, *(record_bytes * tile_count(count))], dtype=np.int64)
 
 
 def page_edges(ends: np.ndarray, count: int, header: int) -> np.ndarray:
@@ -157,7 +155,8 @@ def _square(values: np.ndarray) -> float:
 def encode(codes: Codes, coefficients: np.ndarray, order: np.ndarray, position: int) -> None:
     """Encode the rows of `coefficients`, in `order`, at the positions from `position` on."""
     ends, floats, words = codes.ends, codes.data.view(np.float32), codes.data.view(np.uint32)
-    rounded, later = np.empty(ends[-1], np.uint8), np.empty(len(ends))
+    rounded = np.empty(ends[-1], np.uint8)
+    later = np.empty(len(ends))  # the squared norm of each stage and all after it
     fours = rounded.view(np.uint32)
     for i in range(len(order)):
         values = coefficients[order[i]]
@@ -172,8 +171,10 @@ def encode(codes: Codes, coefficients: np.ndarray, order: np.ndarray, position: 
             kept, lost = kept + stage_kept, lost + stage_lost
             rest = np.float32(np.sqrt(later[stage + 1]))
             at = record_at(codes, stage, tile) // 4 + lane
-            floats[at + SCALE // 4], floats[at + SQUARE // 4] = scale, kept + np.float64(rest) ** 2
-            floats[at + REST // 4], floats[at + ERROR // 4] = rest, (np.sqrt(lost) + rotation_error) * OUTWARD
+            floats[at + SCALE // 4] = scale
+            floats[at + SQUARE // 4] = kept + np.float64(rest) ** 2
+            floats[at + REST // 4] = rest
+            floats[at + ERROR // 4] = (np.sqrt(lost) + rotation_error) * OUTWARD
             for group in range((ends[stage + 1] - ends[stage]) // 4):
                 words[at + CODES // 4 + group * LANES] = fours[group]
         box = codes.boxes[tile // LANES]

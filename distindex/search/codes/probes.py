@@ -13,33 +13,36 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.codes.bases import ROTATION_ERROR, Basis
-from distindex.search.codes.layout import (
-    CODES,
-    ERROR,
-    LEAD,
-    OUTWARD,
-    REST,
-    SCALE,
-    SQUARE,
-    TINY,
-    Codes,
-    record_at,
-)
+from distindex.search.codes.bases import Basis
+from distindex.search.codes.layout import CODES, ERROR, LEAD, REST, SCALE, SQUARE, Codes, record_at
 from distindex.search.codes.products import dots
-from distindex.search.distances import UNDERFLOW
 from distindex.search.lanes import LANES, larger, load, prefetch, root, zeros
+from distindex.search.margins import (
+    CANCELLATION,
+    FAR,
+    OUTWARD,
+    QUERY_ROTATION_ERROR,
+    REST_DOUBT,
+    ROTATION_ERROR,
+    SPECTRUM_ERROR,
+    TINY,
+    UNDERFLOW,
+)
 
-#: The share of two squared norms that float32 can lose in expanding a squared distance, over all stages.
-CANCELLATION = 2.0**-19
-#: A query farther than this from the shard's centre, in its units, would overflow float32.
-FAR = 2.0**40
 _FINITE = {"reassoc", "contract", "nnan", "nsz"}
 
-# A stage's terms: float32, and ready for the kernels. Each code has its own step, square and error.
-STEP, QUERY_SQUARE, QUERY_ERROR, FINE, TWICE_REST = 0, 1, 2, 3, 6
-# A query's running sums, in float64. Each code has its own kept and lost.
-_KEPT, _LOST, _SEEN, _WHOLE, _SLACK = 0, 2, 4, 5, 6
+# The entries of `Probes.terms`, for one stage.
+STEP = 0  # twice what one unit of the coarse code stands for
+QUERY_SQUARE = 1  # the squared norm of the decoded coefficients so far, plus rest²
+QUERY_ERROR = 2  # at least the norm of all rounding so far
+FINE = 3  # added to any of those three: the same with the fine code too
+TWICE_REST = 6
+# The entries of `Probes.sums`, which run on from stage to stage. All but the last are squared norms.
+_KEPT = 0  # of what the coarse code decodes to; the next entry is with the fine code too
+_LOST = 2  # of what it leaves over; likewise
+_SEEN = 4  # of the coefficients so far
+_WHOLE = 5  # of all the coefficients
+_SLACK = 6  # how far the coefficients may be off before they are rounded
 
 
 class Probes(NamedTuple):
@@ -99,7 +102,7 @@ def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
     # The rest comes from a difference of squares, which the rotation's float32 entries blur by `doubt`.
     rest = rest_error = 0.0
     if high < len(vector):
-        doubt = sums[_WHOLE] * 2.0**-18 + TINY * TINY
+        doubt = sums[_WHOLE] * REST_DOUBT + TINY * TINY
         rest = np.float64(np.float32(np.sqrt(max(sums[_WHOLE] - sums[_SEEN], 0.0))))
         rest_error = doubt / max(rest, np.sqrt(doubt))
     if stage == 0:
@@ -108,9 +111,8 @@ def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
         probes.lead[q, LEAD], probes.lead[q, LEAD + 1] = rest, (sums[_SLACK] + rest_error) * OUTWARD
     for code in range(2):
         step = np.float64(np.float32(max(peak / 127, 1e-30))) / (256 if code else 1)
-        probes.totals[q, stage, code], kept, lost = _round(
-            values, left, step, probes.rounded[code, q, low:high]
-        )
+        total, kept, lost = _round(values, left, step, probes.rounded[code, q, low:high])
+        probes.totals[q, stage, code] = total
         sums[_KEPT + code] += kept
         sums[_LOST + code] += lost
         terms[code * FINE + STEP] = 2 * step
@@ -144,7 +146,8 @@ def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np
             vector[j] = (given[np.uint64(basis.order[j])] - basis.center[j]) * basis.unit
             size, whole = size + given[j] * given[j], whole + vector[j] * vector[j]
         # What the float64 spectra of both sides, and this side's rotation, may be off by.
-        slack = (np.sqrt(size) * 2.0**-43 + UNDERFLOW) * basis.unit + np.sqrt(whole) * 2.0**-19 + TINY
+        slack = (np.sqrt(size) * 2 * SPECTRUM_ERROR + UNDERFLOW) * basis.unit
+        slack += np.sqrt(whole) * QUERY_ROTATION_ERROR + TINY
         if whole > FAR * FAR:  # stand at the centre, and call the whole way there an error
             vector[:] = 0
             slack, whole = slack + np.sqrt(whole), 0.0

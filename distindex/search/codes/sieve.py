@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.candidates import LOWER, POSITION, QUERY, UPPER, compact
+from distindex.search.candidates import CANDIDATE, compact
 from distindex.search.codes.bases import Basis
-from distindex.search.codes.layout import CODES, ERROR, OUTWARD, PAGE_TILES, REST, SCALE, SQUARE, Codes
+from distindex.search.codes.layout import CODES, ERROR, PAGE_TILES, REST, SCALE, SQUARE, Codes
 from distindex.search.codes.probes import (
     QUERY_ERROR,
     QUERY_SQUARE,
@@ -24,6 +24,7 @@ from distindex.search.codes.probes import (
 )
 from distindex.search.codes.products import dots
 from distindex.search.lanes import LANES, at_most, first_lane, load, prefetch, store, zeros
+from distindex.search.margins import OUTWARD
 from distindex.search.thresholds import Thresholds, offer, reach
 
 QUEUE = 48
@@ -31,6 +32,9 @@ QUEUE = 48
 DONE, PAGES_MISSING, FULL = range(3)
 #: The entries of `Sieve.state`.
 QUEUED, FOUND, OUTCOME = range(3)
+#: The columns of `Sieve.queue`; the last is a mask of the lanes that may still be within reach.
+_TILE, _PROBE, _ALIVE = range(3)
+#: How many pairs ahead a tile is prefetched.
 _AHEAD = 2
 
 
@@ -41,7 +45,7 @@ class Sieve(NamedTuple):
     thresholds: Thresholds
     queries: np.ndarray  # int64[probe]: its row of the thresholds
     reaches: np.ndarray  # float32[probe]: its reach in the shard's units
-    queue: np.ndarray  # int64[pair, (tile, probe, mask of live lanes)]
+    queue: np.ndarray  # int64[pair, (tile, probe, alive)]
     dots: np.ndarray  # float32[pair, lane]: twice the dot products so far
     found: np.ndarray  # candidates
     missing: np.ndarray  # bool[stage, page]
@@ -59,7 +63,7 @@ def make_sieve(
     spare = np.empty((QUEUE + 1) * LANES, np.float32)
     aligned = spare[-np.int64(spare.ctypes.data) % 64 // 4 :]  # on a cache line
     queue, missing = np.zeros((QUEUE, 3), np.int64), np.zeros(codes.present.shape, np.bool_)
-    found, state = np.empty((room, 5)), np.zeros(3, np.int64)
+    found, state = np.empty(room, CANDIDATE), np.zeros(3, np.int64)
     return Sieve(codes, basis, probes, thresholds, queries, reaches, queue, aligned, found, missing, state)
 
 
@@ -68,12 +72,12 @@ def _prepare(sieve: Sieve, stage: int, count: int) -> int:
     """Ready the queued queries for a stage. If it lacks pages, note them and give up on the whole queue."""
     present, missing, left = sieve.codes.present[stage], sieve.missing[stage], count
     for i in range(count):
-        page, q = np.uint64(sieve.queue[i, 0]) // np.uint64(PAGE_TILES), np.uint64(sieve.queue[i, 1])
+        page, q = np.uint64(sieve.queue[i, _TILE]) // np.uint64(PAGE_TILES), np.uint64(sieve.queue[i, _PROBE])
         if not present[page]:
             missing[page], left = True, 0
             sieve.state[OUTCOME] = max(sieve.state[OUTCOME], PAGES_MISSING)
         if sieve.probes.ready[q] == stage:
-            add_stage(sieve.probes, sieve.basis, sieve.codes.ends, sieve.queue[i, 1])
+            add_stage(sieve.probes, sieve.basis, sieve.codes.ends, sieve.queue[i, _PROBE])
     return left
 
 
@@ -81,42 +85,51 @@ def _prepare(sieve: Sieve, stage: int, count: int) -> int:
 def _judge(sieve: Sieve, stage: int, at: int, i: int, products: Any, kept: int) -> int:
     """Add a stage's products to pair i, which moves up to row `kept` if a lane may still be within reach."""
     data, queue, source, target = sieve.codes.data, sieve.queue, np.uint64(i), np.uint64(kept)
-    q = np.uint64(queue[source, 1])
+    q = np.uint64(queue[source, _PROBE])
     terms = sieve.probes.terms[q, np.uint64(stage)]
     before = load(sieve.dots, i * LANES) if stage else zeros()
     total = before + products * (load(data, at + SCALE) * terms[STEP])
     squares = load(data, at + SQUARE) - total - load(data, at + REST) * terms[TWICE_REST]
     limit = load(data, at + ERROR) + (sieve.reaches[q] + terms[QUERY_ERROR])
-    alive = queue[source, 2] & at_most(squares - limit * limit, -terms[QUERY_SQUARE])
+    alive = queue[source, _ALIVE] & at_most(squares - limit * limit, -terms[QUERY_SQUARE])
     store(sieve.dots, kept * LANES, total)
-    queue[target, 0], queue[target, 1], queue[target, 2] = queue[source, 0], queue[source, 1], alive
+    queue[target, _TILE], queue[target, _PROBE], queue[target, _ALIVE] = (
+        queue[source, _TILE],
+        queue[source, _PROBE],
+        alive,
+    )
     return kept + (alive != 0)
 
 
 @kernel(allocates=False)
 def _pass_stage(sieve: Sieve, stage: int, count: int) -> int:
     """Take the queued pairs through one stage, and count those that are left."""
-    data, rounded, totals = sieve.codes.data, sieve.probes.rounded, sieve.probes.totals[:, stage, 0]
-    low, first = sieve.codes.ends[stage], sieve.codes.offsets[stage]
+    data = sieve.codes.data
+    queue = sieve.queue
+    rounded = sieve.probes.rounded
+    totals = sieve.probes.totals[:, stage, 0]
+    low = sieve.codes.ends[stage]
     width = sieve.codes.ends[stage + 1] - low
-    size, last = CODES + LANES * width, count - 1
-    i = kept = 0
+    first_record = sieve.codes.offsets[stage]
+    record_bytes = CODES + LANES * width
+    last = count - 1
+    i = 0
+    kept = 0
     while i < count:
-        this, following = sieve.queue[np.uint64(i)], sieve.queue[np.uint64(min(i + 1, last))]
-        at, start, total = (
-            first + this[0] * size,
-            this[1] * rounded.shape[2] + low,
-            totals[np.uint64(this[1])],
-        )
-        if i < last and following[0] == this[0]:  # two queries share the loads of one tile
-            starts = (start, following[1] * rounded.shape[2] + low)
-            one, two = dots(
-                data, at + CODES, None, width, rounded, starts, (total, totals[np.uint64(following[1])])
-            )
-            kept = _judge(sieve, stage, at, i + 1, two, _judge(sieve, stage, at, i, one, kept))
+        this = queue[np.uint64(i)]
+        following = queue[np.uint64(min(i + 1, last))]
+        at = first_record + this[_TILE] * record_bytes
+        start = this[_PROBE] * rounded.shape[2] + low
+        total = totals[np.uint64(this[_PROBE])]
+        if i < last and following[_TILE] == this[_TILE]:  # two queries share the loads of one tile
+            starts = (start, following[_PROBE] * rounded.shape[2] + low)
+            both_totals = (total, totals[np.uint64(following[_PROBE])])
+            one, two = dots(data, at + CODES, None, width, rounded, starts, both_totals)
+            kept = _judge(sieve, stage, at, i, one, kept)
+            kept = _judge(sieve, stage, at, i + 1, two, kept)
             i += 2
         else:
-            ahead = first + sieve.queue[np.uint64(min(i + _AHEAD, last)), 0] * size
+            ahead = first_record + queue[np.uint64(min(i + _AHEAD, last)), _TILE] * record_bytes
             prefetch(data, ahead)
             (one,) = dots(data, at + CODES, ahead + CODES, width, rounded, (start,), (total,))
             kept = _judge(sieve, stage, at, i, one, kept)
@@ -140,14 +153,14 @@ def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
             state[FOUND], state[OUTCOME] = 0, FULL
     while alive:
         lane, alive = first_lane(alive), alive & (alive - 1)
-        row = sieve.found[state[FOUND]]
-        row[QUERY], row[POSITION] = query, tile * LANES + lane
-        row[LOWER], row[UPPER] = (
-            sieve.dots[lane] / sieve.basis.unit,
-            sieve.dots[LANES + lane] / sieve.basis.unit,
-        )
-        if row[LOWER] <= reach(sieve.thresholds, query):
-            offer(sieve.thresholds.best[query], row[UPPER])
+        candidate = sieve.found[state[FOUND]]
+        candidate["query"] = query
+        candidate["shard"] = 0
+        candidate["address"] = tile * LANES + lane
+        candidate["lower"] = sieve.dots[lane] / sieve.basis.unit
+        candidate["upper"] = sieve.dots[LANES + lane] / sieve.basis.unit
+        if candidate["lower"] <= reach(sieve.thresholds, query):
+            offer(sieve.thresholds.best[query], candidate["upper"])
             state[FOUND] += 1
     sieve.reaches[q] = reach(sieve.thresholds, query) * sieve.basis.unit * OUTWARD
 
@@ -160,14 +173,14 @@ def drain(sieve: Sieve) -> None:
         if count:
             count = _pass_stage(sieve, stage, _prepare(sieve, stage, count))
     for i in range(count):
-        _collect(sieve, sieve.queue[i, 0], sieve.queue[i, 1], sieve.queue[i, 2])
+        _collect(sieve, sieve.queue[i, _TILE], sieve.queue[i, _PROBE], sieve.queue[i, _ALIVE])
 
 
 @kernel(allocates=False, forceinline=True)
 def enqueue(sieve: Sieve, tile: int, q: int, alive: int) -> None:
     """Queue some lanes of a tile for a probe."""
     row = np.uint64(sieve.state[QUEUED])
-    sieve.queue[row, 0], sieve.queue[row, 1], sieve.queue[row, 2] = tile, q, alive
+    sieve.queue[row, _TILE], sieve.queue[row, _PROBE], sieve.queue[row, _ALIVE] = tile, q, alive
     sieve.state[QUEUED] += 1
     if sieve.state[QUEUED] == QUEUE:
         drain(sieve)

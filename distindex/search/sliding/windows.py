@@ -1,13 +1,6 @@
-"""Sliding windows of signals laid end to end: which there are, and bounds on all of them by FFT."""
-
-from bisect import bisect_left
+"""Sliding windows of signals laid end to end: which there are."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-
-from distindex.search.distances import EPSILON, UNDERFLOW
-
-_SLAB = 1 << 17
 
 
 def window_starts(
@@ -17,91 +10,22 @@ def window_starts(
 
     Series i is ``values[offsets[i]:offsets[i + 1]]``, and a gap lies just before each position in `gaps`.
     """
-    first = offsets[:-1] + -(-np.maximum(span[0] - offsets[:-1], 0) // stride) * stride
+    skipped_strides = -(-np.maximum(span[0] - offsets[:-1], 0) // stride)
+    first = offsets[:-1] + skipped_strides * stride
     last = np.minimum(offsets[1:] - length, span[1] - 1)
     counts = np.maximum((last - first) // stride + 1, 0)
-    starts = np.repeat(first - (np.cumsum(counts) - counts) * stride, counts)
-    starts += np.arange(0, len(starts) * stride, stride)
+    earlier = np.cumsum(counts) - counts
+    every = np.repeat(first - earlier * stride, counts)
+    every += np.arange(0, len(every) * stride, stride)
+
     holes = span[0] + np.flatnonzero(np.isnan(values[span[0] : span[1] + length]))
-    left_out = []
-    for barriers, skip in ((holes, 0), (gaps, 1)):
-        before = len(starts)
-        if len(barriers):
-            starts = starts[
-                np.searchsorted(barriers, starts + skip) == np.searchsorted(barriers, starts + length)
-            ]
-        left_out.append(before - len(starts))
-    return starts, left_out[0], left_out[1]
+    whole = _clear_of(holes, every, 0, length)
+    unbroken = _clear_of(gaps, whole, 1, length)
+    return unbroken, len(every) - len(whole), len(whole) - len(unbroken)
 
 
-def _sliding_sums(blocks: np.ndarray, length: int) -> np.ndarray:
-    sums = np.zeros((len(blocks), blocks.shape[1] + 1))
-    np.cumsum(blocks, axis=1, out=sums[:, 1:])
-    return sums[:, length:] - sums[:, :-length]
-
-
-def _block_bounds(blocks: np.ndarray, query: np.ndarray, normalize: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds for every window of each block. Rounding is in proportion to the block's energy."""
-    length, size = len(query), blocks.shape[1]
-    rounding = 4 * size * EPSILON
-    if normalize:  # centre and scale each block, so that neither an offset nor a far spike blurs it
-        low, high = np.fmin.reduce(blocks, axis=1)[:, None], np.fmax.reduce(blocks, axis=1)[:, None]
-        level, scale = np.nan_to_num(low / 2 + high / 2), np.where(high > low, high - low, 1)
-    else:
-        level, scale, query = query.mean(), np.ones(1), query - query.mean()
-    x = (blocks - level) / scale
-    x[np.isnan(x)] = 0
-    products = np.fft.irfft(np.fft.rfft(x) * np.fft.rfft(query[::-1], size), size)[:, length - 1 :]
-    squares, energy, norm = _sliding_sums(x * x, length), (x * x).sum(axis=1, keepdims=True), query @ query
-    if not normalize:
-        middle, doubt = squares + norm - 2 * products, 2 * rounding * (energy + norm) + UNDERFLOW**2
-        return np.sqrt(np.fmax(middle - doubt, 0)), np.nan_to_num(np.sqrt(middle + doubt), nan=np.inf)
-    sums = _sliding_sums(x, length)
-    scatter, scatter_doubt = squares - sums * sums / length, rounding * energy * (1 + np.sqrt(size / length))
-    deviation = np.sqrt(np.maximum(scatter, 0) / length)
-    middle = norm + length - 2 * (products - sums * (query.sum() / length)) / deviation
-    doubt = 4 * np.sqrt(length * norm) * scatter_doubt / scatter + rounding * (length + norm)
-    # The definition itself rounds each window's mean, which a large offset makes coarse.
-    blur = 64 * EPSILON * np.sqrt(length) * (np.abs(level) / scale + 1) / deviation
-    sure = scatter > 4 * scatter_doubt
-    lower = np.where(sure, np.sqrt(np.maximum(middle - doubt, 0)) - blur, 0)
-    upper = np.where(sure, np.sqrt(middle + doubt) + blur, (np.sqrt(norm) + np.sqrt(length)) * (1 + rounding))
-    if length > 1:
-        flat = _sliding_sums(blocks[:, 1:] != blocks[:, :-1], length - 1) == 0
-        lower[flat], upper[flat] = np.sqrt(norm) * (1 - rounding), np.sqrt(norm) * (1 + rounding)
-    return np.maximum(lower, 0), upper
-
-
-def sliding_bounds(
-    values: np.ndarray, starts: np.ndarray, query: np.ndarray, normalize: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Tight bounds on the distance from a prepared query of any length to the windows at sorted `starts`."""
-    size = max(1024, 1 << (4 * len(query) - 1).bit_length())
-    step = size - len(query) + 1
-    lower, upper = np.empty(len(starts)), np.empty(len(starts))
-    done = 0
-    while done < len(starts):
-        origin = int(starts[done])
-        stop = int(np.searchsorted(starts, origin + max(1, _SLAB // step) * step))
-        slab = np.full((int(starts[stop - 1]) - origin) // step * step + size, np.nan)
-        slab[: len(values) - origin] = values[origin : origin + len(slab)]
-        with np.errstate(all="ignore"):
-            bounds = _block_bounds(sliding_window_view(slab, size)[::step], query, normalize)
-        lower[done:stop], upper[done:stop] = (bound.ravel()[starts[done:stop] - origin] for bound in bounds)
-        done = stop
-    return lower, upper
-
-
-def apart(series: list[int], starts: list[int], exclusion: int, most: int | None) -> list[int]:
-    """Of matches ordered best first, the first `most` that start over `exclusion` from each one kept."""
-    kept: list[int] = []
-    taken: dict[int, list[int]] = {}
-    for i, (which, start) in enumerate(zip(series, starts, strict=True)):
-        others = taken.setdefault(which, [])
-        at = bisect_left(others, start - exclusion)
-        if at == len(others) or others[at] > start + exclusion:
-            others.insert(at, start)
-            kept.append(i)
-            if len(kept) == most:
-                break
-    return kept
+def _clear_of(barriers: np.ndarray, starts: np.ndarray, first: int, stop: int) -> np.ndarray:
+    """The starts that have none of the sorted `barriers` in ``start + first : start + stop``."""
+    if not len(barriers):
+        return starts
+    return starts[np.searchsorted(barriers, starts + first) == np.searchsorted(barriers, starts + stop)]

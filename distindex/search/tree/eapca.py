@@ -11,9 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.distances import EPSILON, UNDERFLOW
+from distindex.search.margins import SUMMARY_ERROR, SUMMARY_ERROR_PER_POINT, UNDERFLOW
 
 MAX_SEGMENTS = 32
+#: The columns of a pyramid, and of its row 0.
+MEAN, DEVIATION = range(2)
+_ABSOLUTE, _RELATIVE = range(2)
+#: The columns of `Synopses.ranges`.
+LEAST_MEAN, MOST_MEAN, LEAST_DEVIATION, MOST_DEVIATION = range(4)
 _REORDER = {"reassoc", "contract"}
 
 
@@ -48,7 +53,8 @@ def fill_finest(series: np.ndarray, widths: np.ndarray, pyramid: np.ndarray) -> 
         mean = total / widths[i]
         for j in range(at, stop):
             squares += (series[j] - mean) ** 2
-        pyramid[i, 0], pyramid[i, 1] = mean, np.sqrt(squares / widths[i])
+        pyramid[i, MEAN] = mean
+        pyramid[i, DEVIATION] = np.sqrt(squares / widths[i])
         at = stop
 
 
@@ -57,10 +63,10 @@ def fill_coarser(widths: np.ndarray, pyramid: np.ndarray) -> None:
     """Fill the other levels from the finest, by a rule that a large offset cannot upset."""
     for i in range(len(widths) // 2 - 1, 0, -1):
         share = widths[2 * i + 1] / widths[i]
-        step = pyramid[2 * i + 1, 0] - pyramid[2 * i, 0]
-        pyramid[i, 0] = pyramid[2 * i, 0] + share * step
-        within = (1 - share) * pyramid[2 * i, 1] ** 2 + share * pyramid[2 * i + 1, 1] ** 2
-        pyramid[i, 1] = np.sqrt(within + share * (1 - share) * step * step)
+        step = pyramid[2 * i + 1, MEAN] - pyramid[2 * i, MEAN]
+        pyramid[i, MEAN] = pyramid[2 * i, MEAN] + share * step
+        within = (1 - share) * pyramid[2 * i, DEVIATION] ** 2 + share * pyramid[2 * i + 1, DEVIATION] ** 2
+        pyramid[i, DEVIATION] = np.sqrt(within + share * (1 - share) * step * step)
 
 
 @kernel
@@ -71,12 +77,13 @@ def pyramids(queries: np.ndarray, widths: np.ndarray) -> np.ndarray:
     most the query's plus the distance. So the query alone can carry the allowance for both.
     """
     out = np.empty((len(queries), len(widths), 2))
-    relative = EPSILON * (64 + 4 * widths[-1])
+    relative = SUMMARY_ERROR + SUMMARY_ERROR_PER_POINT * widths[-1]
     for q in range(len(queries)):
         fill_finest(queries[q], widths, out[q])
         fill_coarser(widths, out[q])
-        norm = np.sqrt(widths[1]) * np.hypot(out[q, 1, 0], out[q, 1, 1])
-        out[q, 0, 0], out[q, 0, 1] = 2 * relative * norm + UNDERFLOW, relative
+        norm = np.sqrt(widths[1]) * np.hypot(out[q, 1, MEAN], out[q, 1, DEVIATION])
+        out[q, 0, _ABSOLUTE] = 2 * relative * norm + UNDERFLOW
+        out[q, 0, _RELATIVE] = relative
     return out
 
 
@@ -85,11 +92,13 @@ def lower_bound(synopses: Synopses, node: int, pyramid: np.ndarray, widths: np.n
     """No series of the node is nearer to the query than this."""
     total = 0.0
     for row in range(np.uint64(synopses.first[node]), np.uint64(synopses.first[node + 1])):
-        i, box = synopses.segment[row], synopses.ranges[row]
-        mean_gap = max(max(box[0] - pyramid[i, 0], pyramid[i, 0] - box[1]), 0.0)
-        deviation_gap = max(max(box[2] - pyramid[i, 1], pyramid[i, 1] - box[3]), 0.0)
+        i = synopses.segment[row]
+        box = synopses.ranges[row]
+        mean, deviation = pyramid[i, MEAN], pyramid[i, DEVIATION]
+        mean_gap = max(max(box[LEAST_MEAN] - mean, mean - box[MOST_MEAN]), 0.0)
+        deviation_gap = max(max(box[LEAST_DEVIATION] - deviation, deviation - box[MOST_DEVIATION]), 0.0)
         total += widths[i] * (mean_gap * mean_gap + deviation_gap * deviation_gap)
-    return max(np.sqrt(total) * (1 - pyramid[0, 1]) - pyramid[0, 0], 0.0)
+    return max(np.sqrt(total) * (1 - pyramid[0, _RELATIVE]) - pyramid[0, _ABSOLUTE], 0.0)
 
 
 @kernel(allocates=False, forceinline=True)
@@ -97,10 +106,36 @@ def upper_bound(synopses: Synopses, node: int, pyramid: np.ndarray, widths: np.n
     """No series of the node is farther from the query than this."""
     total = 0.0
     for row in range(np.uint64(synopses.first[node]), np.uint64(synopses.first[node + 1])):
-        i, box = synopses.segment[row], synopses.ranges[row]
-        mean_reach = max(pyramid[i, 0] - box[0], box[1] - pyramid[i, 0])
-        total += widths[i] * (mean_reach * mean_reach + (box[3] + pyramid[i, 1]) ** 2)
-    return np.sqrt(total) * (1 + 2 * pyramid[0, 1]) + pyramid[0, 0]
+        i = synopses.segment[row]
+        box = synopses.ranges[row]
+        mean, deviation = pyramid[i, MEAN], pyramid[i, DEVIATION]
+        mean_reach = max(mean - box[LEAST_MEAN], box[MOST_MEAN] - mean)
+        total += widths[i] * (mean_reach * mean_reach + (box[MOST_DEVIATION] + deviation) ** 2)
+    return np.sqrt(total) * (1 + 2 * pyramid[0, _RELATIVE]) + pyramid[0, _ABSOLUTE]
+
+
+@kernel
+def _guaranteed(reach: np.ndarray, counts: np.ndarray, wanted: int) -> float:
+    """The least distance within which nodes with these upper bounds and counts hold `wanted` series."""
+    by_one_node = np.inf
+    for node in range(len(counts)):
+        if counts[node] >= wanted:
+            by_one_node = min(by_one_node, reach[node])
+    # Several smaller nodes together may do better. Only those that are nearer need sorting.
+    nearer = np.empty(len(counts), np.int64)
+    their_reach = np.empty(len(counts))
+    size = 0
+    for node in range(len(counts)):
+        if reach[node] < by_one_node:
+            nearer[size] = node
+            their_reach[size] = reach[node]
+            size += 1
+    held = 0
+    for i in np.argsort(their_reach[:size], kind="mergesort"):
+        held += counts[nearer[i]]
+        if held >= wanted:
+            return their_reach[i]
+    return by_one_node
 
 
 @kernel
@@ -110,33 +145,23 @@ def group_bounds(
     counts: np.ndarray,
     queries: np.ndarray,
     widths: np.ndarray,
-    k: int,
+    wanted: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bounds on groups of nodes for each query's pyramid; group g is nodes ``groups[g]:groups[g + 1]``.
 
     Gives lower and upper bounds ``[query, group]``, and for each query the least distance within which
-    the upper bounds guarantee `k` of the series in `counts` (infinity if they cannot, or k is 0).
+    the upper bounds guarantee `wanted` of the series in `counts` (infinity if they cannot, or none is).
     """
     lower = np.full((len(queries), len(groups) - 1), np.inf)
     upper = np.zeros(lower.shape)
     guaranteed = np.full(len(queries), np.inf)
-    reach, nearer = np.empty(len(counts)), np.empty(len(counts), np.int64)
+    reach = np.empty(len(counts))
     for q in range(len(queries)):
         for g in range(len(groups) - 1):
             for node in range(groups[g], groups[g + 1]):
                 reach[node] = upper_bound(synopses, node, queries[q], widths)
                 lower[q, g] = min(lower[q, g], lower_bound(synopses, node, queries[q], widths))
                 upper[q, g] = max(upper[q, g], reach[node])
-                if 0 < k <= counts[node]:
-                    guaranteed[q] = min(guaranteed[q], reach[node])
-        if k > 0:  # several smaller nodes together may do better than any one
-            size = held = 0
-            for node in range(len(counts)):
-                if reach[node] < guaranteed[q]:
-                    nearer[size], reach[size], size = node, reach[node], size + 1
-            for i in np.argsort(reach[:size], kind="mergesort"):
-                held += counts[nearer[i]]
-                if held >= k:
-                    guaranteed[q] = reach[i]
-                    break
+        if wanted:
+            guaranteed[q] = _guaranteed(reach, counts, wanted)
     return lower, upper, guaranteed

@@ -6,9 +6,31 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.tree.eapca import Synopses, lower_bound, upper_bound
+from distindex.search.tree.eapca import (
+    DEVIATION,
+    LEAST_DEVIATION,
+    LEAST_MEAN,
+    MEAN,
+    MOST_DEVIATION,
+    MOST_MEAN,
+    Synopses,
+    lower_bound,
+    upper_bound,
+)
 
 TOP_NODES = 8
+#: A leaf that a query might visit.
+LEAF = np.dtype(
+    [
+        ("query", np.int64),
+        ("shard", np.int64),
+        ("start", np.int64),  # it holds the positions start:stop
+        ("stop", np.int64),
+        ("lower", np.float64),  # no series in it is nearer than this
+        ("turn", np.int64),  # in its shard: 0 for the query's home leaf, then by rising lower bound
+        ("off_centre", np.float64),  # a rough squared distance to a typical series in it, to settle ties
+    ]
+)
 
 
 class Tree(NamedTuple):
@@ -47,15 +69,20 @@ def node_bounds(
         upper[node] = min(upper[node], upper_bound(tree.synopses, node, pyramid, widths))
         if tree.left[node] >= 0:
             for child in range(tree.left[node], tree.left[node] + 2):
-                lower[child], upper[child], depth[child] = lower[node], upper[node], depth[node] + 1
+                lower[child] = lower[node]
+                upper[child] = upper[node]
+                depth[child] = depth[node] + 1
     return lower, upper, depth
 
 
 def height(tree: Tree) -> int:
     """The depth of the deepest leaf."""
-    level, depth = tree.left[:1], 0
-    while len(level := level[level >= 0]):
-        level, depth = tree.left[np.concatenate([level, level + 1])], depth + 1
+    depth = 0
+    left_children = tree.left[:1]
+    while (left_children >= 0).any():
+        left = left_children[left_children >= 0]
+        left_children = tree.left[np.concatenate([left, left + 1])]
+        depth += 1
     return depth
 
 
@@ -74,7 +101,10 @@ def cut_at(tree: Tree, depth: np.ndarray, level: float) -> np.ndarray:
 def top_nodes(tree: Tree) -> list[int]:
     """A few nodes that hold every series between them, found by opening the largest."""
     nodes = [0]
-    while len(nodes) < TOP_NODES and (inner := [node for node in nodes if tree.left[node] >= 0]):
+    while len(nodes) < TOP_NODES:
+        inner = [node for node in nodes if tree.left[node] >= 0]
+        if not inner:
+            break
         largest = max(inner, key=lambda node: tree.stop[node] - tree.start[node])
         nodes.remove(largest)
         nodes += [int(tree.left[largest]), int(tree.left[largest]) + 1]
@@ -85,9 +115,11 @@ def top_nodes(tree: Tree) -> list[int]:
 def _off_centre(synopses: Synopses, node: int, pyramid: np.ndarray, widths: np.ndarray) -> float:
     total = 0.0
     for row in range(synopses.first[node], synopses.first[node + 1]):
-        i, box = synopses.segment[row], synopses.ranges[row]
-        mean, deviation = (box[0] + box[1]) / 2 - pyramid[i, 0], (box[2] + box[3]) / 2 - pyramid[i, 1]
-        total += widths[i] * (mean * mean + deviation * deviation + box[3] * box[3])
+        i = synopses.segment[row]
+        box = synopses.ranges[row]
+        mean = (box[LEAST_MEAN] + box[MOST_MEAN]) / 2 - pyramid[i, MEAN]
+        deviation = (box[LEAST_DEVIATION] + box[MOST_DEVIATION]) / 2 - pyramid[i, DEVIATION]
+        total += widths[i] * (mean * mean + deviation * deviation + box[MOST_DEVIATION] ** 2)
     return total
 
 
@@ -95,29 +127,31 @@ def _off_centre(synopses: Synopses, node: int, pyramid: np.ndarray, widths: np.n
 def best_leaves(
     tree: Tree, pyramids: np.ndarray, queries: np.ndarray, widths: np.ndarray, counts: np.ndarray, most: int
 ) -> np.ndarray:
-    """For each query its home leaf, then leaves by rising lower bound: `most` whose `counts` are not 0.
-
-    A row is the query, the leaf's start and stop, its lower bound, its place in that order, and a rough
-    squared distance to a typical series in it, which settles ties between shards.
-    """
-    out, size = np.empty((len(queries) * min(most, len(tree.left)), 6)), 0
+    """LEAF records: for each query its home leaf, then others by lower bound; `most` that have `counts`."""
+    leaves = np.zeros(len(queries) * min(most, len(tree.left)), LEAF)
+    size = 0
     for query in queries:
-        pyramid, place = pyramids[query], 0
+        pyramid = pyramids[query]
         home = home_leaf(tree, pyramid)
+        # The home leaf comes first under a bound that no other has, and is passed over when it is met again.
         heap = [(-1.0, home)] if home == 0 else [(-1.0, home), (0.0, 0)]
-        while heap and place < most:
+        turn = 0
+        while heap and turn < most:
             bound, node = heapq.heappop(heap)
             if not counts[node] or (node == home and bound >= 0):
                 continue
             if tree.left[node] >= 0:
                 for child in range(tree.left[node], tree.left[node] + 2):
-                    heapq.heappush(
-                        heap, (max(bound, lower_bound(tree.synopses, child, pyramid, widths)), child)
-                    )
+                    child_bound = max(bound, lower_bound(tree.synopses, child, pyramid, widths))
+                    heapq.heappush(heap, (child_bound, child))
                 continue
-            row = out[size]
-            row[0], row[1], row[2], row[4] = query, tree.start[node], tree.stop[node], place
-            row[3] = max(bound, lower_bound(tree.synopses, node, pyramid, widths))
-            row[5] = _off_centre(tree.synopses, node, pyramid, widths)
-            size, place = size + 1, place + 1
-    return out[:size]
+            leaf = leaves[size]
+            leaf["query"] = query
+            leaf["start"] = tree.start[node]
+            leaf["stop"] = tree.stop[node]
+            leaf["lower"] = max(bound, lower_bound(tree.synopses, node, pyramid, widths))
+            leaf["turn"] = turn
+            leaf["off_centre"] = _off_centre(tree.synopses, node, pyramid, widths)
+            size += 1
+            turn += 1
+    return leaves[:size]

@@ -13,6 +13,18 @@ from distindex.search.tree.nodes import Tree
 
 SAMPLE = 100
 _FINITE = {"reassoc", "contract", "nnan", "nsz"}
+#: A node while the tree grows. The first five fields become those of `Tree`.
+_NODE = np.dtype(
+    [
+        ("left", np.int64),
+        ("start", np.int64),
+        ("stop", np.int64),
+        ("feature", np.int64),
+        ("cut", np.float64),  # in the sketches' units
+        ("segments", np.int64),  # its segmentation
+        ("parent", np.int64),
+    ]
+)
 
 
 @kernel
@@ -89,7 +101,8 @@ def choose_split(sample: np.ndarray, segments: int, widths: np.ndarray) -> tuple
         for on in (i, 2 * i, 2 * i + 1):  # horizontal, then vertical on either half
             if on >= len(widths):
                 break
-            children = segments if on == i else segments ^ (1 << i) | (3 << 2 * i)
+            halved = (segments & ~(1 << i)) | (1 << (2 * i)) | (1 << (2 * i + 1))
+            children = segments if on == i else halved
             for feature in (2 * on, 2 * on + 1):
                 low, high = sample[feature].min(), sample[feature].max()
                 if high - low <= 1e-12 * max(abs(low), abs(high)):
@@ -125,56 +138,87 @@ def _sample(sketches: np.ndarray, rows: np.ndarray, widths: np.ndarray) -> np.nd
     return sample
 
 
+@kernel(allocates=False)
+def _divide(
+    sketches: np.ndarray, widths: np.ndarray, feature: int, cut: float, rows: np.ndarray, spare: np.ndarray
+) -> int:
+    """Move the `rows` under the cut to the front, and count them. Both sides stay in memory order."""
+    left = 0
+    right = 0
+    for row in rows:
+        goes_left = _feature(sketches, row, feature, widths) < cut
+        # Written to both sides and counted on one, which costs less than a branch that cannot be predicted.
+        rows[left] = row
+        spare[right] = row
+        left += goes_left
+        right += not goes_left
+    for i in range(right):
+        rows[left + i] = spare[i]
+    return left
+
+
+@kernel(allocates=False)
+def _set_leaf(nodes: np.ndarray, number: int, start: int, stop: int, segments: int, parent: int) -> None:
+    node = nodes[number]
+    node["left"] = -1
+    node["start"] = start
+    node["stop"] = stop
+    node["feature"] = -1
+    node["cut"] = 0.0
+    node["segments"] = segments
+    node["parent"] = parent
+
+
 @kernel
-def _grow(
-    sketches: np.ndarray, widths: np.ndarray, leaf_size: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    order, spare = np.arange(len(sketches)), np.empty(len(sketches), np.int64)
-    nodes = np.empty((2 * len(sketches), 6), np.int64)  # left, start, stop, feature, segments, parent
-    cuts = np.zeros(2 * len(sketches))
-    nodes[0, 1], nodes[0, 2], nodes[0, 4], nodes[0, 5] = 0, len(sketches), 1 << 1, -1
-    count, pending = 1, [0]
+def _grow(sketches: np.ndarray, widths: np.ndarray, leaf_size: int) -> tuple[np.ndarray, np.ndarray]:
+    order = np.arange(len(sketches))
+    spare = np.empty(len(sketches), np.int64)
+    nodes = np.empty(2 * len(sketches), _NODE)
+    _set_leaf(nodes, 0, 0, len(sketches), 1 << 1, -1)  # the root has one segment, the whole series
+    count = 1
+    pending = [0]
     while pending:
-        node = pending.pop()
-        start, stop = nodes[node, 1], nodes[node, 2]
-        nodes[node, 0] = nodes[node, 3] = -1
-        if stop - start <= leaf_size:
+        number = pending.pop()
+        node = nodes[number]
+        rows = order[node["start"] : node["stop"]]
+        if len(rows) <= leaf_size:
             continue
-        sample = _sample(sketches, order[start:stop], widths)
-        feature, cut, segments = choose_split(sample, nodes[node, 4], widths)
+        feature, cut, segments = choose_split(_sample(sketches, rows, widths), node["segments"], widths)
         if feature < 0:
             continue
-        middle, right = start, 0
-        for i in range(start, stop):  # stable, so that rows stay in memory order
-            row = order[i]
-            left = _feature(sketches, row, feature, widths) < cut
-            order[middle] = spare[right] = row
-            middle, right = middle + left, right + 1 - left
-        for i in range(right):
-            order[middle + i] = spare[i]
-        if start < middle < stop:
-            nodes[node, 0], nodes[node, 3], cuts[node] = count, feature, cut
-            for low, high in ((start, middle), (middle, stop)):
-                nodes[count, 1], nodes[count, 2], nodes[count, 4], nodes[count, 5] = low, high, segments, node
+        middle = node["start"] + _divide(sketches, widths, feature, cut, rows, spare)
+        if node["start"] < middle < node["stop"]:
+            node["left"] = count
+            node["feature"] = feature
+            node["cut"] = cut
+            for start, stop in ((node["start"], middle), (middle, node["stop"])):
+                _set_leaf(nodes, count, start, stop, segments, number)
                 pending.append(count)
                 count += 1
-    return order, nodes[:count].copy(), cuts[:count].copy()
+    return order, nodes[:count].copy()
 
 
 def grow(
     sketches: np.ndarray, widths: np.ndarray, level: float, unit: float, leaf_size: int
 ) -> tuple[Tree, np.ndarray, np.ndarray]:
     """A tree with empty synopses for `widen` to fill, the series in leaf order, and each node's parent."""
-    order, nodes, cuts = _grow(sketches, widths, leaf_size)
-    left, start, stop, feature, segments, parent = np.ascontiguousarray(nodes.T)
-    owner, segment = np.nonzero(segments[:, None] >> np.arange(len(widths)) & 1)
+    order, nodes = _grow(sketches, widths, leaf_size)
+    owner, segment = np.nonzero((nodes["segments"][:, None] >> np.arange(len(widths))) & 1)
     synopses = Synopses(
-        np.searchsorted(owner, np.arange(len(left) + 1)),
-        segment.astype(np.uint8),
-        np.tile([np.inf, -np.inf, np.inf, -np.inf], (len(segment), 1)),
+        first=np.searchsorted(owner, np.arange(len(nodes) + 1)),
+        segment=segment.astype(np.uint8),
+        ranges=np.tile([np.inf, -np.inf, np.inf, -np.inf], (len(segment), 1)),
     )
-    cut = cuts / unit + np.where(feature & 1, 0, level)
-    return Tree(left, start, stop, feature, cut, synopses), order, parent
+    on_deviation = nodes["feature"] & 1
+    tree = Tree(
+        left=nodes["left"].copy(),
+        start=nodes["start"].copy(),
+        stop=nodes["stop"].copy(),
+        feature=nodes["feature"].copy(),
+        cut=nodes["cut"] / unit + np.where(on_deviation, 0, level),
+        synopses=synopses,
+    )
+    return tree, order, nodes["parent"].copy()
 
 
 @kernel

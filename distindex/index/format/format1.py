@@ -1,0 +1,161 @@
+"""Format 1's JSON, member by member. It is released, so nothing here may change what is read or written."""
+
+import base64
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.index.format.manifest import Bundle, Manifest, Settings, Shard, Source, Stored, TopNode
+from distindex.tables import Layout, SourceFile
+
+Record = dict[str, Any]
+
+LAYOUT_KINDS = ("list", "wide", "long")
+LAYOUT_MEMBERS = frozenset(
+    "kind values id kept schema length windowed time time_type duplicates points step fill max_gap".split()  # noqa: SIM905
+)
+
+
+def read_settings(record: Record) -> Settings:
+    return Settings(
+        layout=Layout.from_json(record["layout"]),
+        length=record["length"],
+        stride=record["stride"],
+        normalize=record["normalize"],
+        on_bad=record["on_bad"],
+        transform=record["transform"],
+        leaf_size=record["leaf_size"],
+        shard_size=record["shard_size"],
+        row_points=record["row_points"],
+    )
+
+
+def write_settings(settings: Settings) -> Record:
+    return {
+        "layout": settings.layout.to_json(),
+        "length": settings.length,
+        "stride": settings.stride,
+        "normalize": settings.normalize,
+        "on_bad": settings.on_bad,
+        "transform": settings.transform,
+        "leaf_size": settings.leaf_size,
+        "shard_size": settings.shard_size,
+        "row_points": settings.row_points,
+    }
+
+
+def read_source(record: Record) -> Source:
+    return Source(
+        location=record["location"],
+        read_options=record["read_options"],
+        schema=pa.ipc.read_schema(pa.py_buffer(base64.b64decode(record["schema"]))),
+        files=[SourceFile.from_json(file) for file in record["files"]],
+    )
+
+
+def write_source(source: Source) -> Record:
+    def plain(value: Any) -> Any:
+        """The options were checked, but may come as sets, arrays or NumPy scalars."""
+        return list(value) if np.iterable(value) else str(value)
+
+    return {
+        "location": source.location,
+        "read_options": json.loads(json.dumps(source.read_options, default=plain)),
+        "schema": base64.b64encode(source.schema.serialize().to_pybytes()).decode(),
+        "files": [file.to_json() for file in source.files],
+    }
+
+
+def _read_shard(record: Record) -> Shard:
+    return Shard(
+        count=record["count"],
+        transform=record["transform"],
+        leaves=record["leaves"],
+        height=record["height"],
+        top=[TopNode(size, segments, ranges) for size, segments, ranges in record["top"]],
+        span=record["span"],
+    )
+
+
+def _write_shard(shard: Shard) -> Record:
+    return {
+        "count": shard.count,
+        "transform": shard.transform,
+        "leaves": shard.leaves,
+        "height": shard.height,
+        "top": [[node.size, node.segments, node.ranges] for node in shard.top],
+        "span": shard.span,
+    }
+
+
+def read_bundle(record: Record) -> Bundle:
+    return Bundle(
+        name=record["name"],
+        format=1,
+        inputs=record["inputs"],
+        objects={name: Stored(size, checksum) for name, (size, checksum) in record["objects"].items()},
+        shards=[_read_shard(shard) for shard in record["shards"]],
+        series=record["series"],
+        dtype=record["dtype"],
+        extremes=record["extremes"],
+        statistics=record["statistics"],
+        left_out=record["left_out"],
+        skipped_rows=record["skipped_rows"],
+    )
+
+
+def write_bundle(bundle: Bundle) -> Record:
+    return {
+        "name": bundle.name,
+        "inputs": bundle.inputs,
+        "objects": {name: [stored.size, stored.checksum] for name, stored in bundle.objects.items()},
+        "shards": [_write_shard(shard) for shard in bundle.shards],
+        "series": bundle.series,
+        "dtype": bundle.dtype,
+        "extremes": bundle.extremes,
+        "statistics": bundle.statistics,
+        "left_out": bundle.left_out,
+        "skipped_rows": bundle.skipped_rows,
+    }
+
+
+def read_version(record: Record, settings: Settings, source: Source, bundles: list[Bundle]) -> Manifest:
+    """A manifest whose parts have been read."""
+    return Manifest(
+        version=record["version"],
+        operation=record["operation"],
+        generation=record["generation"],
+        settings=settings,
+        source=source,
+        bundles=bundles,
+        expired_below=record["expired_below"],
+        condemned=record["condemned"],
+        created=record["created"],
+    )
+
+
+def write_version(manifest: Manifest) -> Record:
+    """The members of a manifest other than its parts, and than those that the log of versions adds."""
+    return {
+        "operation": manifest.operation,
+        "generation": manifest.generation,
+        "expired_below": manifest.expired_below,
+        "condemned": manifest.condemned,
+    }
+
+
+def read_manifest(record: Record) -> Manifest:
+    bundles = [read_bundle(bundle) for bundle in record["bundles"]]
+    return read_version(record, read_settings(record["settings"]), read_source(record["source"]), bundles)
+
+
+def write_manifest(manifest: Manifest) -> Record:
+    return {
+        "format": 1,
+        **write_version(manifest),
+        "settings": write_settings(manifest.settings),
+        "source": write_source(manifest.source),
+        "bundles": [write_bundle(bundle) for bundle in manifest.bundles],
+    }

@@ -1,0 +1,159 @@
+"""What must hold within a manifest, whatever its format. Readers size and name things by it unchecked.
+
+Each check raises ValueError, or whatever a value of the wrong type causes, for `decoding` to restate.
+"""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+from datetime import datetime
+from typing import Any, get_args
+
+import numpy as np
+
+from distindex.index.format.damage import expect
+from distindex.index.format.manifest import (
+    BUNDLE_NAME,
+    OBJECT_NAME,
+    Bundle,
+    Manifest,
+    Settings,
+    Shard,
+    Source,
+)
+from distindex.index.format.npy import HEADER
+from distindex.index.format.series import record_type, records_per_object
+from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
+from distindex.search.codes.bases import TRANSFORMS
+from distindex.search.codes.layout import padded
+from distindex.search.lanes import LANES
+from distindex.search.tree.eapca import segment_widths
+from distindex.tables.series.layout import Kind
+
+_MAX_OBJECT_BYTES = 1 << 40
+
+
+def _are(kind: type, values: Iterable[Any]) -> bool:
+    return set(map(type, values)) <= {kind}
+
+
+def _are_finite(values: list[Any]) -> bool:
+    return _are(float, values) and all(map(math.isfinite, values))
+
+
+def check_settings(settings: Settings) -> None:
+    whole_number("the length", settings.length, 1, MAX_LENGTH)
+    for name in ("leaf_size", "shard_size", "row_points"):
+        whole_number(name, getattr(settings, name), 1, MAX_SHARD_SIZE)
+    one_of("the layout", settings.layout.kind, get_args(Kind))
+    one_of("on_bad", settings.on_bad, ("error", "skip"))
+    one_of("the transform", settings.transform, ("auto", *TRANSFORMS))
+    expect(isinstance(settings.normalize, bool), "its settings conflict")
+    if settings.layout.windowed:
+        whole_number("stride", settings.stride, 1, MAX_SHARD_SIZE)
+    else:
+        expect(not settings.windowed and settings.layout.length == settings.length, "its settings conflict")
+
+
+def _check_shard(shard: Shard, length: int) -> None:
+    one_of("a transform", shard.transform, TRANSFORMS)
+    for number in (shard.count, shard.leaves, shard.height, *shard.span):
+        whole_number("a shard's size", number, 0, MAX_SHARD_SIZE)
+    expect(shard.count == sum(node.size for node in shard.top), "a shard's counts do not add up")
+    most = len(segment_widths(length))
+    malformed = "a shard's summary is malformed"
+    for size, segments, ranges in shard.top:
+        expect(_are(int, [size, *segments]) and size > 0, malformed)
+        expect(0 < min(segments) <= max(segments) < most, malformed)
+        expect(_are_finite(ranges) and len(ranges) == 4 * len(segments), malformed)
+    for least, greatest in shard.starts.values():
+        expect({type(least), type(greatest)} <= {int, float} and least <= greatest, malformed)
+
+
+def check_bundle(bundle: Bundle, settings: Settings) -> None:
+    for shard in bundle.shards:
+        _check_shard(shard, settings.length)
+    expect(re.fullmatch(BUNDLE_NAME, bundle.name), f"the folder {bundle.name!r:.80} is not the index's own")
+    expect(re.fullmatch(r"[<|][iuf][1248]", bundle.dtype), "the values are not numbers")
+    expect(bundle.inputs and _are(str, bundle.inputs), "a bundle has no inputs")
+    expect(len(bundle.extremes) == 2 and _are_finite(bundle.extremes), "a bundle's extremes are malformed")
+    expect(_are(int, [bundle.series, *bundle.left_out.values()]), "a bundle's counts are malformed")
+    expect(
+        bundle.statistics.keys() <= set(settings.layout.schema.names)
+        and all(least <= most for least, most in bundle.statistics.values())
+        and all(row.keys() >= {"file", "row", "id", "reason"} for row in bundle.skipped_rows),
+        "what a bundle says of its rows is malformed",
+    )
+    for name, stored in bundle.objects.items():
+        expect(re.fullmatch(OBJECT_NAME, name), f"the object {name!r:.80} is not the index's own")
+        expect(re.fullmatch("[0-9a-f]{16}", stored.checksum), "a checksum is malformed")
+        whole_number("an object's size", stored.size, 1, _MAX_OBJECT_BYTES)
+    for name, least, most in _object_sizes(bundle, settings):
+        expect(name in bundle.objects, f"{bundle.key(name)} is not listed")
+        size = bundle.objects[name].size
+        expect(least <= size <= most, f"{size:,} bytes for {bundle.key(name)} do not fit the counts")
+
+
+def _vector(name: str, size: int) -> tuple[str, int, int]:
+    return name, HEADER + size, HEADER + size
+
+
+def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
+    """The objects that a bundle's counts call for, and the least and most bytes that each can have."""
+    if not bundle.shards:
+        return
+    yield "rows.arrow", 1, _MAX_OBJECT_BYTES
+    for part, shard in enumerate(bundle.shards):
+        if shard.count:
+            most_codes = HEADER + 2 * padded(settings.length) * (shard.count + LANES)
+            yield f"codes-{part}.npy", 32 * shard.count, most_codes
+            yield f"head-{part}.npz", 1, 2400 * shard.count + (2 << 20)
+    yield from _window_sizes(bundle, settings) if settings.windowed else _series_sizes(bundle, settings)
+
+
+def _series_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
+    expect([(s.count, s.span) for s in bundle.shards] == [(bundle.series, [])], "a bundle's counts conflict")
+    expect(bundle.series, "a shard is empty")
+    record = record_type(bundle.dtype, settings.length)
+    each = records_per_object(record)
+    for number, first in enumerate(range(0, bundle.series, each)):
+        yield _vector(f"series-{number}.npy", min(each, bundle.series - first) * record.itemsize)
+
+
+def _window_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
+    points = 0
+    for part, shard in enumerate(bundle.shards):
+        start, stop = shard.span
+        expect(start == points and shard.count <= stop - start, "a bundle's shards do not divide its signal")
+        points = stop
+        if shard.count:
+            yield _vector(f"starts-{part}.npy", 4 * shard.count)
+    yield _vector("signal.npy", points * np.dtype(bundle.dtype).itemsize)
+    yield _vector("offsets.npy", 8 * (whole_number("a bundle's series", bundle.series, 1) + 1))
+    yield "gaps.npy", HEADER, HEADER + 8 * points
+    if settings.layout.time_type is not None:
+        yield _vector("times.npy", 8 * points)
+
+
+def _check_source(source: Source) -> None:
+    places = source.location if isinstance(source.location, list) else [source.location or ""]
+    expect(_are(str, places) and _are(dict, [source.read_options]), "its source is malformed")
+    expect(all(_are(str, file) for file in source.set_aside), "its source is malformed")
+
+
+def check_manifest(manifest: Manifest) -> None:
+    check_settings(manifest.settings)
+    _check_source(manifest.source)
+    expect(
+        all(re.fullmatch(BUNDLE_NAME, name) for name in manifest.condemned), "it condemns a strange folder"
+    )
+    whole_number("expired_below", manifest.expired_below, 1, manifest.version)
+    whole_number("generation", manifest.generation, 1, manifest.version)
+    expect(isinstance(manifest.operation, str), "its operation is malformed")
+    expect(datetime.fromisoformat(manifest.created).tzinfo, "its time has no zone")
+    for bundle in manifest.bundles:
+        check_bundle(bundle, manifest.settings)
+    names = {bundle.name for bundle in manifest.bundles}
+    expect(len(names) == len(manifest.bundles), "it lists a bundle twice")
+    expect(names.isdisjoint(manifest.condemned), "it condemns a bundle of its own")
+    expect(manifest.count, "it holds no series")

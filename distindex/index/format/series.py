@@ -1,0 +1,34 @@
+"""Raw whole series, as records that can be fetched and checked one at a time."""
+
+from functools import cache
+
+import numpy as np
+
+from distindex.index.format.npy import new_npy
+from distindex.store.checksums import checksum
+
+#: Raw series are cut into objects of about this size, each written by one request.
+SERIES_OBJECT_BYTES = 16 << 20
+
+
+@cache
+def record_type(dtype: np.dtype | str, length: int) -> np.dtype:
+    """A raw series with its own checksum, so that it can be fetched and checked alone."""
+    return np.dtype([("values", dtype, (length,)), ("checksum", "<u8")])
+
+
+def records_per_object(record: np.dtype) -> int:
+    return max(1, SERIES_OBJECT_BYTES // record.itemsize)
+
+
+def record_seed(bundle: str) -> int:
+    """Added to a position, this seeds the series' checksum, so a series from the wrong place fails it."""
+    return int(bundle[-15:], 16)
+
+
+def series_bytes(rows: np.ndarray, seed: int) -> np.ndarray:
+    data, records = new_npy(record_type(rows.dtype, rows.shape[1]), len(rows))
+    records["values"] = rows
+    raw, width = rows.reshape(-1).view(np.uint8).data, rows[0].nbytes
+    records["checksum"] = [checksum(raw[i * width : (i + 1) * width], seed + i) for i in range(len(rows))]
+    return data

@@ -1,0 +1,113 @@
+"""The options of a build as users give them, and the settings that they come to on a source."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from distindex.errors import InputError
+from distindex.index.format.manifest import Settings, Source
+from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
+from distindex.search.codes.bases import TRANSFORMS
+from distindex.store.objects import Store
+from distindex.tables import Dataset, Layout, infer_layout, open_dataset, read_series
+
+LEAF_SIZE = 1024
+#: By default a shard holds at most this many values (256 MB as float32), and this many series or windows.
+SHARD_VALUES, SHARD_SERIES = 1 << 26, 1 << 20
+#: A reading of a long table takes several times the memory of its value.
+SHARD_READINGS = 1 << 24
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The fields are the options of `distindex.build`. Those that need no data are checked at once."""
+
+    layout: str | None
+    values: Any
+    id: Any
+    time: str | None
+    columns: Any
+    window: Any
+    stride: int
+    normalize: bool
+    on_bad: str
+    duplicates: str
+    resample: Any
+    fill: str | float | None
+    max_gap: Any
+    shard_size: int | None
+    leaf_size: int | None
+    transform: str
+    read_options: Mapping[str, Any] | None
+
+    def __post_init__(self) -> None:
+        one_of("on_bad", self.on_bad, ("error", "skip"))
+        one_of("transform", self.transform, ("auto", *TRANSFORMS))
+        if self.leaf_size is not None:
+            whole_number("leaf_size", self.leaf_size, 1, MAX_SHARD_SIZE)
+        if self.shard_size is not None:
+            whole_number("shard_size", self.shard_size, 1, MAX_SHARD_SIZE)
+        if self.window is not None:
+            whole_number("window", self.window, 1, MAX_LENGTH)
+        whole_number("stride", self.stride, 1, MAX_SHARD_SIZE)
+        if self.window is None and self.stride != 1:
+            raise InputError("stride applies only to windows; give window as well")
+
+
+def _default_shard_size(layout: Layout, length: int, stride: int | None) -> int:
+    points = SHARD_READINGS if layout.runs_down else SHARD_VALUES
+    return max(1, min(SHARD_SERIES, points // (stride or length)))
+
+
+def _row_points(dataset: Dataset, layout: Layout) -> int:
+    """How many values a row of the source holds; for signals of any lengths, a guess from the first."""
+    if not layout.windowed or layout.runs_down:
+        return layout.length or 1
+    first = next(file for file in dataset.files if file.rows)
+    return max(1, len(read_series([dataset.piece(first.path, 0, 1)], layout, on_bad="skip").values))
+
+
+def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
+    layout = infer_layout(
+        dataset,
+        layout=recipe.layout,
+        values=recipe.values,
+        id=recipe.id,
+        time=recipe.time,
+        columns=recipe.columns,
+        windowed=recipe.window is not None,
+        duplicates=recipe.duplicates,
+        resample=recipe.resample,
+        fill=recipe.fill,
+        max_gap=recipe.max_gap,
+    )
+    if recipe.window is None:
+        length = whole_number("the series' length", layout.length, 1, MAX_LENGTH)
+        stride = None
+    else:
+        length = int(recipe.window)
+        stride = int(recipe.stride)
+    return Settings(
+        layout=layout,
+        length=length,
+        stride=stride,
+        normalize=bool(recipe.normalize),
+        on_bad=recipe.on_bad,
+        transform=recipe.transform,
+        leaf_size=int(recipe.leaf_size or LEAF_SIZE),
+        shard_size=int(recipe.shard_size or _default_shard_size(layout, length, stride)),
+        row_points=_row_points(dataset, layout),
+    )
+
+
+def settle(recipe: Recipe, data: Any, index: Store) -> tuple[Dataset, Settings, Source]:
+    """Open the data as it is now, and work out how to index it."""
+    dataset = open_dataset(
+        data,
+        storage_options=index.options,
+        read_options=recipe.read_options,
+        text=[recipe.id] if isinstance(recipe.id, str) else list(recipe.id or ()),
+        exclude=index.uri,
+    )
+    source = Source(dataset.location, dict(recipe.read_options or {}), dataset.schema, list(dataset.files))
+    return dataset, _settings(recipe, dataset), source

@@ -1,0 +1,97 @@
+"""A call's queries in chunks, each of which goes through the shards together. Chunks run side by side."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from distindex.engine.local import cores, stream
+from distindex.engine.progress import track
+from distindex.index.protocol.hits import Hits
+from distindex.index.protocol.messages import Question
+from distindex.index.query.cost import Cost
+from distindex.index.query.scope import Scope
+from distindex.index.query.snapshot import Snapshot
+from distindex.search.metric import Metric, Prepared
+
+#: The most queries in a chunk.
+CHUNK = 512
+#: On Ray each call also has a fixed cost, which a larger chunk spreads.
+REMOTE_CHUNK = 1024
+#: On Ray, further chunks keep the actors busy while the coordinator merges the first.
+REMOTE_CHUNKS_AT_ONCE = 3
+#: The most entries in any of a chunk's arrays: queries times shards, neighbours or points.
+CHUNK_CELLS = 1 << 21
+#: With fewer queries than this for each, chunks are better run one at a time on all the workers.
+_WORTH_A_THREAD = 8
+
+
+class Chunk(NamedTuple):
+    snapshot: Snapshot
+    scope: Scope
+    question: Question
+    cost: Cost
+    alone: bool  # False if other chunks run beside it
+
+    @property
+    def size(self) -> int:
+        return len(self.question.queries)
+
+    def only(self, rows: np.ndarray) -> "Chunk":
+        """The chunk for some of its queries."""
+        queries = Prepared(self.question.queries.values[rows])
+        return self._replace(question=self.question._replace(queries=queries))
+
+
+class Request(NamedTuple):
+    """One call on an index: its raw queries, and what all their chunks share."""
+
+    snapshot: Snapshot
+    scope: Scope
+    metric: Metric
+    queries: np.ndarray
+    cost: Cost
+    progress: bool | None
+
+    def chunk(self, rows: slice, cost: Cost, alone: bool) -> Chunk:
+        question = Question(self.metric.prepare(self.queries[rows]), self.metric, self.scope.where)
+        return Chunk(self.snapshot, self.scope, question, cost, alone)
+
+    def whole(self) -> Chunk:
+        """All the queries as one chunk."""
+        return self.chunk(slice(None), self.cost, alone=True)
+
+
+def cut(request: Request, neighbours: int, at_once: int) -> list[slice]:
+    """The rows of each chunk. There are as many as keep `at_once` threads equally busy."""
+    snapshot = request.snapshot
+    count, length = request.queries.shape
+    cells_per_query = max(len(snapshot.places), 4 * neighbours, length)
+    most = min(CHUNK if snapshot.pool.in_process else REMOTE_CHUNK, max(1, CHUNK_CELLS // cells_per_query))
+    rounds = -(-count // (most * at_once))
+    chunks = min(rounds * at_once, count)
+    return [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
+
+
+def in_chunks(request: Request, search: Callable[[Chunk], Hits], neighbours: int = 0) -> Hits:
+    """Run `search` over all the queries. It keeps about `neighbours` candidates for each, if known."""
+    if len(request.queries) == 1:
+        return search(request.whole())
+    at_once = cores() if request.snapshot.pool.in_process else REMOTE_CHUNKS_AT_ONCE
+    if len(request.queries) < _WORTH_A_THREAD * at_once:
+        at_once = 1
+
+    def run(rows: slice) -> tuple[Hits, Cost]:
+        chunk = request.chunk(rows, Cost(), alone=at_once == 1)
+        return search(chunk).trimmed().renumbered(np.arange(rows.start, rows.stop)), chunk.cost
+
+    chunks = cut(request, neighbours, at_once)
+    results = stream([partial(run, rows) for rows in chunks], at_once)
+    found = []
+    for hits, cost in track(
+        results, total=len(chunks), label="searching", unit="chunk", progress=request.progress
+    ):
+        found.append(hits)
+        request.cost.add(cost)
+    return Hits.join(found)

@@ -1,0 +1,36 @@
+"""One version's settings and sizes, as `Index.info` gives them."""
+
+from collections import Counter
+from typing import Any
+
+from distindex.index.format.documents import format_of
+from distindex.index.format.manifest import Manifest
+from distindex.index.ingest.building import left_out
+
+_MOST_SKIPPED_ROWS = 100
+
+
+def details(manifest: Manifest) -> dict[str, Any]:
+    settings = manifest.settings
+    bundles = manifest.bundles
+    shards = [bundle.shards[part] for bundle, part in manifest.shards]
+    windows = {"windows": manifest.count, "stride": settings.stride} if settings.windowed else {}
+    return {
+        "version": manifest.version,
+        "format": format_of(manifest),
+        "series": sum(bundle.series for bundle in bundles),
+        **windows,
+        "length": settings.length,
+        "normalize": settings.normalize,
+        "layout": settings.layout.kind,
+        "columns": {field.name: str(field.type) for field in settings.layout.schema},
+        "source": manifest.source.location,
+        "files": len(manifest.source.files),
+        "shards": len(shards),
+        "transforms": dict(Counter(shard.transform for shard in shards if shard.count)),
+        "leaves": sum(shard.leaves for shard in shards),
+        "height": max(shard.height for shard in shards),
+        "bytes": sum(stored.size for bundle in bundles for stored in bundle.objects.values()),
+        "left_out": left_out(bundles),
+        "skipped_rows": [row for bundle in bundles for row in bundle.skipped_rows][:_MOST_SKIPPED_ROWS],
+    }

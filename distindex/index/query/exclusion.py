@@ -1,0 +1,26 @@
+"""Which matches of windows stand apart from the better ones in their signal."""
+
+import numpy as np
+
+from distindex.index.format.manifest import Settings
+from distindex.index.protocol.hits import START, Hits
+from distindex.index.query.snapshot import Snapshot
+from distindex.search.sliding.spacing import apart
+from distindex.tables.buffers import numbers
+
+
+def most_hidden(settings: Settings, exclusion: int) -> int:
+    """How many other matches one can exclude."""
+    return 2 * (exclusion // (settings.stride or 1))
+
+
+def standing_apart(snapshot: Snapshot, hits: Hits, exclusion: int) -> np.ndarray:
+    """For hits in order, a mask of those that no better hit of the same query and signal excludes."""
+    if not hits:
+        return np.zeros(0, np.bool_)
+    starts = numbers(hits.table()[START].combine_chunks())
+    # A signal is known by its bundle's first shard, and the address at which it begins.
+    first_shards = np.array([place.number - place.part for place in snapshot.places])
+    signals = (first_shards[hits.matches["shard"]] << 32) + hits.matches["address"] - starts
+    distinct, numbered = np.unique(signals, return_inverse=True)
+    return apart(hits.matches["query"] * len(distinct) + numbered, starts, exclusion)

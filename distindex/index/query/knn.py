@@ -1,0 +1,61 @@
+"""The k nearest series to each query of a chunk."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distindex.index.protocol.hits import Hits
+from distindex.index.query import strategies
+from distindex.index.query.chunks import Chunk
+from distindex.index.query.coordinator import Coordinator, is_flood
+from distindex.search.candidates import most_promising, ranks
+from distindex.search.thresholds import Thresholds
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """How many neighbours, and how much accuracy may be given up for speed."""
+
+    k: int
+    epsilon: float = 0.0
+    max_leaves: int | None = None
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.epsilon and self.max_leaves is None
+
+
+def coordinator_for(chunk: Chunk, wanted: Wanted) -> Coordinator:
+    bounds = chunk.snapshot.bounds(chunk.question, chunk.scope, wanted.k)
+    # A search of a few leaves may not meet the series that the guarantee rests on, and must still answer.
+    limit = bounds.guaranteed.copy() if wanted.max_leaves is None else np.full(chunk.size, np.inf)
+    return Coordinator(chunk, bounds, Thresholds.nearest(wanted.k, limit, wanted.epsilon))
+
+
+def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
+    """The k nearest of each query, in order."""
+    k = wanted.k
+    coordinator = coordinator_for(chunk, wanted)
+    if wanted.max_leaves is None:
+        found = strategies.exact_strategy(chunk)(coordinator)
+    else:
+        found = strategies.by_leaves(coordinator, wanted.max_leaves)
+
+    hits = Hits()
+    # The k-th distance measured so far. Unlike the thresholds, it rests neither on the shards' guarantee,
+    # whose series epsilon may pass over, nor on epsilon: what was pruned relied on these being kept.
+    kth = np.full(chunk.size, np.inf)
+    for pending in found:
+        more_may_come = is_flood(pending)
+        each = 3 * k + 64
+        while len(pending):
+            now, pending = most_promising(pending, each)
+            hits = Hits.join([hits.trimmed(), coordinator.refine(now, kth, k)]).ordered(kth, k)
+            if not (len(pending) or more_may_come):  # as usual, one round was all
+                break
+            last = hits.matches.compress(ranks(hits.matches["query"]) == k - 1)
+            kth[last["query"]] = last["distance"]
+            np.minimum(coordinator.thresholds.limit, kth, out=coordinator.thresholds.limit)
+            pending = pending.compress(pending["lower"] <= kth[pending["query"]])
+            each *= 8
+    return hits

@@ -1,0 +1,77 @@
+"""The objects that a worker has open: heads and rows in memory, codes and signals mirrored."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.index.format.head import Head, read_head
+from distindex.index.format.manifest import Settings
+from distindex.index.format.npy import HEADER
+from distindex.index.format.place import Place
+from distindex.index.format.rows import read_rows
+from distindex.index.worker.memory import Memory
+from distindex.search.codes.layout import Codes
+from distindex.store.cache import Cache
+from distindex.store.mirrors import Mirror, Traffic
+
+T = TypeVar("T")
+
+#: This many queries together need nearly every page of codes, so finding out which would be waste.
+MANY_QUERIES = 32
+
+
+def current_codes(head: Head, mirror: Mirror) -> Codes:
+    data, present = mirror.snapshot()
+    return Codes(data, present.reshape(len(head.ends) - 1, -1), head.ends, head.offsets, head.boxes)
+
+
+class Opened:
+    """Everything here is immutable and named by its bundle, so it stays valid from version to version."""
+
+    def __init__(self, settings: Settings, cache: Cache, memory: Memory):
+        self.settings = settings
+        self.cache = cache
+        self.memory = memory
+
+    def has_head(self, place: Place) -> bool:
+        return self.memory.holds(("head", place.bundle, place.part))
+
+    def head(self, place: Place, traffic: Traffic) -> Head:
+        def load() -> Head:
+            data = self.cache.whole(place.whole(f"head-{place.part}.npz"), traffic)
+            return read_head(data, self.cache.store, place, self.settings.length)
+
+        return self.memory.remember(("head", place.bundle, place.part), load)
+
+    def rows(self, place: Place, traffic: Traffic) -> pa.Table:
+        """The id, kept columns and origin of the bundle's series."""
+
+        def load() -> pa.Table:
+            return read_rows(self.cache.whole(place.whole("rows.arrow"), traffic), self.cache.store, place)
+
+        return self.memory.remember(("rows", place.bundle), load)
+
+    def vector(self, place: Place, name: str, dtype: Any, traffic: Traffic) -> np.ndarray:
+        """The elements of one of the bundle's .npy objects."""
+        return self.cache.whole(place.whole(f"{name}.npy"), traffic)[HEADER:].view(dtype)
+
+    def with_codes(
+        self, head: Head, queries: int, run: Callable[[Codes], tuple[T, np.ndarray | None]], traffic: Traffic
+    ) -> T:
+        """Call `run`, which gives a value and any pages that it lacked, until it lacks none.
+
+        The first query to need a shard fetches only the pages it reaches. A second that needs more shows
+        that the shard is in use, and fetches the rest, so that later queries fetch none.
+        """
+        mirror = self.cache.mirror(head.codes)
+        in_use = mirror.loads > 0
+        if queries >= MANY_QUERIES:
+            mirror.load(np.ones_like(mirror.present), traffic)
+        while True:
+            value, missing = run(current_codes(head, mirror))
+            if missing is None:
+                return value
+            mirror.loads += 1
+            mirror.load(missing.ravel() | in_use, traffic)

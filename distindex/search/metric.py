@@ -1,0 +1,131 @@
+"""A distance, as the four things that a search asks of it: prepare, bound, find candidates, measure.
+
+The coordinator's waves, thresholds and refinement know a distance only through `Metric`.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from distindex.search.codes.bases import Basis, spectrum
+from distindex.search.codes.layout import Codes
+from distindex.search.distances import measure, prepared
+from distindex.search.scan import scan_shard
+from distindex.search.thresholds import Thresholds
+from distindex.search.tree.eapca import Synopses, group_bounds, pyramids, segment_widths
+from distindex.search.tree.nodes import Tree
+
+
+class Prepared:
+    """Queries as they are compared, one in each row. What follows from them is computed once in a process."""
+
+    def __init__(self, values: np.ndarray):
+        # Ray hands over read-only arrays, for which every kernel would be compiled again.
+        self.values = values if values.flags.writeable else values.copy()
+        self.length: int = values.shape[1]
+        self.widths = segment_widths(self.length)
+        self._pyramids: np.ndarray | None = None
+        self._spectra: dict[str, np.ndarray] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prepared, (self.values,)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def pyramids(self) -> np.ndarray:
+        if self._pyramids is None:
+            self._pyramids = pyramids(self.values, self.widths)
+        return self._pyramids
+
+    def spectra(self, transform: str) -> np.ndarray:
+        if transform not in self._spectra:
+            self._spectra[transform] = spectrum(self.values, transform)
+        return self._spectra[transform]
+
+
+class Tops(NamedTuple):
+    """For every shard, a few nodes of its tree that hold all its series between them."""
+
+    synopses: Synopses
+    first: np.ndarray  # int64[shards + 1]: shard s has the nodes first[s]:first[s + 1]
+    counts: np.ndarray  # int64[node]: its series that are known to be possible answers
+
+
+class ShardBounds(NamedTuple):
+    lower: np.ndarray  # float64[query, shard]; NaN, which is under no threshold, if it holds no answer
+    upper: np.ndarray  # float64[query, shard]
+    guaranteed: np.ndarray  # float64[query]: the wanted number of series lie within this, or infinity
+
+
+class Scannable(NamedTuple):
+    """One shard, as much of it as is loaded."""
+
+    tree: Tree
+    codes: Codes
+    basis: Basis
+    transform: str
+    allowed: np.ndarray  # int64[tile]: a mask of the lanes that the filter keeps
+
+
+class Scan(NamedTuple):
+    outcome: int  # DONE; or PAGES_MISSING or FULL, and the thresholds are as they were
+    candidates: np.ndarray
+    missing: np.ndarray  # bool[stage, page]
+
+
+class Metric(Protocol):
+    """It travels to the workers with the queries, so it must pickle."""
+
+    def prepare(self, raw: np.ndarray) -> Prepared:
+        """Raw queries, one in each row, as they are compared."""
+
+    def bound_shards(self, queries: Prepared, tops: Tops, wanted: int) -> ShardBounds:
+        """Bounds on the distance to any series of each shard, and on that to the `wanted` nearest."""
+
+    def scan(
+        self,
+        queries: Prepared,
+        rows: np.ndarray,
+        shard: Scannable,
+        spans: np.ndarray,
+        thresholds: Thresholds,
+        room: int,
+    ) -> Scan:
+        """One shard's candidates for some `rows` of the queries, as `scan_shard` describes."""
+
+    def measure(self, queries: Prepared, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
+        """The distance from each raw series to the query in the matching one of `rows`."""
+
+
+@dataclass(frozen=True)
+class Euclidean:
+    """Between the series as they are, or z-normalised."""
+
+    normalize: bool
+
+    def prepare(self, raw: np.ndarray) -> Prepared:
+        return Prepared(prepared(raw, self.normalize))
+
+    def bound_shards(self, queries: Prepared, tops: Tops, wanted: int) -> ShardBounds:
+        return ShardBounds(*group_bounds(*tops, queries.pyramids, queries.widths, wanted))
+
+    def scan(
+        self,
+        queries: Prepared,
+        rows: np.ndarray,
+        shard: Scannable,
+        spans: np.ndarray,
+        thresholds: Thresholds,
+        room: int,
+    ) -> Scan:
+        spectra = queries.spectra(shard.transform)
+        asked = (queries.widths, spectra, queries.pyramids, rows, spans)
+        return Scan(
+            *scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, thresholds, room)
+        )
+
+    def measure(self, queries: Prepared, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
+        return measure(series, queries.values, rows, self.normalize)
