@@ -7,8 +7,9 @@ import sys
 
 import typer
 
-from distindex.cli import indexing, scheduled, searching, versions
+from distindex.cli import indexing, nightly, searching, versions
 from distindex.cli.demo import demo
+from distindex.cli.groups import command
 from distindex.cli.patterns import patterns
 from distindex.cli.sources import sources
 from distindex.cli.transforms import transforms
@@ -20,16 +21,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, credentials among them
 )
 
+app.command()(demo)
 for _command in (
-    demo,
     *(indexing.build, indexing.refresh),
     *(searching.knn, searching.within, searching.count, searching.histogram),
     indexing.info,
     *(versions.history, versions.restore, versions.verify, versions.vacuum),
-    *(scheduled.reindex, scheduled.batch_knn),
+    *(nightly.reindex, searching.batch_knn),
     *(transforms, sources, patterns),
 ):
-    app.command()(_command)
+    app.command()(command(_command))
 
 
 def main() -> None:

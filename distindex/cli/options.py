@@ -1,4 +1,4 @@
-"""The options that commands share, and the session that each runs in."""
+"""Single options that commands share, the reading of their values, and the session that each runs in."""
 
 import json
 import logging
@@ -51,17 +51,23 @@ ReadOption = Annotated[
         help="How to read an ambiguous text file, such as encoding=cp1252. Repeatable.",
     ),
 ]
-OutputOption = Annotated[
-    str | None, typer.Option("--output", "-o", help="Write the result to a .parquet, .csv or .json file.")
-]
-PlotOption = Annotated[
-    str | None, typer.Option("--plot", help="Draw the result to a .png, .svg or .pdf file.")
-]
 IndexArgument = Annotated[str, typer.Argument(metavar="INDEX", help="The index's folder or URI.")]
 VersionOption = Annotated[int | None, typer.Option("--version", help="Use this version, not the latest.")]
 ProgressOption = Annotated[
     bool | None, typer.Option("--progress/--no-progress", help="By default a bar shows only in a terminal.")
 ]
+WhereOption = Annotated[str | None, typer.Option(help='A filter, such as "site = oslo and day >= 3".')]
+ExclusionOption = Annotated[int | None, typer.Option(help="Leave out windows this close to a better match.")]
+
+
+def number_or_text(text: str | None) -> Any:
+    """An int or a float if the text spells one."""
+    for kind in (int, float):
+        try:
+            return None if text is None else kind(text)
+        except ValueError:
+            continue
+    return text
 
 
 def pairs(given: list[str] | None) -> dict[str, Any] | None:

@@ -6,19 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.cli.options import (
-    Format,
-    FormatOption,
-    OutputOption,
-    PlotOption,
-    RayOption,
-    ReadOption,
-    StorageOption,
-    VerboseOption,
-    pairs,
-    say,
-    session,
-)
+from distindex.cli.groups import Output, Run
+from distindex.cli.options import Format, ReadOption, pairs, say
 from distindex.cli.output import save_plot, show, to_json
 from distindex.errors import InputError, NotFoundError
 
@@ -46,6 +35,7 @@ def patterns(
         str | None,
         typer.Argument(help="A file, folder, glob or URI of bars or ticks; - follows standard input."),
     ] = None,
+    *,
     symbol: Annotated[str | None, typer.Option(help="The column of symbols.", show_default="symbol")] = None,
     time: Annotated[str, typer.Option(help="The column of times.")] = "time",
     price: Annotated[str, typer.Option(help="The column of prices.")] = "close",
@@ -85,64 +75,58 @@ def patterns(
     warmup: Annotated[int | None, _method("Bars that give the default min-move.", 200)] = None,
     time_unit: Annotated[str | None, _method("Numeric times are s, ms, us, ns or a count.", "auto")] = None,
     read: ReadOption = None,
-    output: OutputOption = None,
-    plot: PlotOption = None,
+    out: Output,
     plot_symbol: Annotated[
         str | None, typer.Option(help="The symbol to draw.", show_default="the first")
     ] = None,
     plot_event: Annotated[
         int | None, typer.Option(help="Draw this row of the events; -1 is the last.")
     ] = None,
-    ray: RayOption = None,
-    style: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    run: Run,
 ) -> None:
     """Backtest pattern matching on prices, list turning points, or follow a feed."""
     given = dict(locals())
-    with session(ray, verbose) as engine:
-        from dataclasses import fields
+    from dataclasses import fields
 
-        from distindex import patterns as library
+    from distindex import patterns as library
 
-        method = {f.name: given[f.name] for f in fields(library.Settings) if given[f.name] is not None}
-        storage, splits = pairs(storage_option), [_split(text) for text in split or ()]
-        columns: dict[str, Any] = {
-            "symbol": symbol,
-            "time": time,
-            "price": price,
-            "read_options": pairs(read),
-        }
-        if follow or prices == "-":
-            if what or output or plot or cross_symbol or style == Format.csv:
-                raise InputError(
-                    "a feed gives JSON lines, without --show, --output, --plot or --cross-symbol"
-                )
-            _follow(None if prices == "-" else prices, state, method, columns, splits, on_bad, storage)
+    method = {f.name: given[f.name] for f in fields(library.Settings) if given[f.name] is not None}
+    output, plot = out.output, out.plot
+    style = run.format
+    storage = run.storage
+    splits = [_split(text) for text in split or ()]
+    columns: dict[str, Any] = {
+        "symbol": symbol,
+        "time": time,
+        "price": price,
+        "read_options": pairs(read),
+    }
+    if follow or prices == "-":
+        if what or output or plot or cross_symbol or style == Format.csv:
+            raise InputError("a feed gives JSON lines, without --show, --output, --plot or --cross-symbol")
+        _follow(None if prices == "-" else prices, state, method, columns, splits, on_bad, storage)
+        return
+    if prices is None or state:
+        raise InputError("--state goes with --follow" if state else "give PRICES, or --follow for a feed")
+    if not plot and (plot_symbol is not None or plot_event is not None):
+        raise InputError("--plot-symbol and --plot-event go with --plot FILE")
+    source = {**columns, "on_bad": on_bad.value, "storage_options": storage}
+    if what == Show.bars:
+        if bar is None or plot or splits:
+            raise InputError("--show bars needs --bar, and takes neither --plot nor --split")
+        show(library.bars(prices, bar, time_unit=time_unit or "auto", **source), style, output, storage)
+        return
+    options = {**source, **method, "splits": splits, "engine": run.engine}
+    if what == Show.points:
+        show(library.turning_points(prices, **options), style, output, storage)
+        if not plot:
             return
-        if prices is None or state:
-            raise InputError("--state goes with --follow" if state else "give PRICES, or --follow for a feed")
-        if not plot and (plot_symbol is not None or plot_event is not None):
-            raise InputError("--plot-symbol and --plot-event go with --plot FILE")
-        source = {**columns, "on_bad": on_bad.value, "storage_options": storage}
-        if what == Show.bars:
-            if bar is None or plot or splits:
-                raise InputError("--show bars needs --bar, and takes neither --plot nor --split")
-            show(library.bars(prices, bar, time_unit=time_unit or "auto", **source), style, output, storage)
-            return
-        options = {**source, **method, "splits": splits, "engine": engine}
-        if what == Show.points:
-            show(library.turning_points(prices, **options), style, output, storage)
-            if not plot:
-                return
-        result = library.backtest(prices, hold=hold, cross_symbol=cross_symbol, seed=seed, **options)
-        if what != Show.points:
-            _report(result, what or (Show.events if output else Show.summary), style, output, storage)
-        if plot:
-            figure = (
-                result.plot(symbol=plot_symbol) if plot_event is None else result.event(plot_event).plot()
-            )
-            save_plot(figure, plot, storage)
+    result = library.backtest(prices, hold=hold, cross_symbol=cross_symbol, seed=seed, **options)
+    if what != Show.points:
+        _report(result, what or (Show.events if output else Show.summary), style, output, storage)
+    if plot:
+        figure = result.plot(symbol=plot_symbol) if plot_event is None else result.event(plot_event).plot()
+        save_plot(figure, plot, storage)
 
 
 def _split(text: str) -> tuple[str | None, str, float]:

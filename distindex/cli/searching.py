@@ -1,166 +1,127 @@
 """The commands that query an index."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Annotated, Any
 
 import typer
 
 import distindex
+from distindex.cli.groups import Nearest, Opening, Output, Run
 from distindex.cli.options import (
+    ExclusionOption,
     Format,
-    FormatOption,
     IndexArgument,
-    OutputOption,
-    PlotOption,
     ProgressOption,
-    RayOption,
     ReadOption,
-    StorageOption,
-    VerboseOption,
-    VersionOption,
+    WhereOption,
     names,
     pairs,
     say,
-    session,
 )
-from distindex.cli.output import save_plot, show, show_record
 from distindex.errors import AmbiguousIdError, InputError
 
-_PANEL = "Naming the query"
-Queries = Annotated[str | None, typer.Argument(metavar="[QUERIES]", help="A file, folder or URI of queries.")]
-Id = Annotated[str | None, typer.Option("--id", help="Query by a stored series.", rich_help_panel=_PANEL)]
-Start = Annotated[
-    int | None, typer.Option(help="With --id, where its window starts.", rich_help_panel=_PANEL)
-]
-IdWhere = Annotated[
-    str | None,
-    typer.Option(help="Narrow --id by this filter, without filtering the search.", rich_help_panel=_PANEL),
-]
-Values = Annotated[
-    list[str] | None, typer.Option(help="The column(s) of values in QUERIES.", rich_help_panel=_PANEL)
-]
-Where = Annotated[str | None, typer.Option(help='A filter, such as "site = oslo and day >= 3".')]
 Radius = Annotated[float, typer.Option("--radius", "-r", help="The greatest distance, inclusive.")]
-Exclusion = Annotated[int | None, typer.Option(help="Leave out windows this close to a better match.")]
-CacheDir = Annotated[str | None, typer.Option(help="Where copies of a remote index are kept.")]
-CacheSize = Annotated[str | None, typer.Option(help="The most that they may take, such as 2GB.")]
 
 _BAR = 40
 
 
-def _stored_query(index: distindex.Index, given: dict[str, Any]) -> Any:
-    if given["start"] is None and "windows" in index.info():
-        raise InputError("this is an index of windows, so --id needs --start")
-    try:
-        return index.get(given["id"], where=given["id_where"], start=given["start"])
-    except AmbiguousIdError:
-        if given["where"] is None or given["id_where"] is not None:
-            raise
-        return index.get(given["id"], where=given["where"], start=given["start"])
+def _naming(help: str) -> Any:
+    return typer.Option(help=help, rich_help_panel="Naming the query")
 
 
-@contextmanager
-def _opened(context: typer.Context) -> Iterator[tuple[distindex.Index, Any]]:
-    """The index and the queries that the options shared by these commands name."""
-    given = context.params
-    with session(given["ray"], given["verbose"]) as engine:
-        if (given["queries"] is None) == (given["id"] is None):
+Values = Annotated[list[str] | None, _naming("The column(s) of values in QUERIES.")]
+
+
+@dataclass(frozen=True)
+class Asking:
+    """The index, and the queries: a file of them, or one of its own series."""
+
+    index: IndexArgument
+    queries: Annotated[
+        str | None, typer.Argument(metavar="[QUERIES]", help="A file, folder or URI of queries.")
+    ] = None
+    id: Annotated[str | None, _naming("Query by a stored series.")] = None
+    start: Annotated[int | None, _naming("With --id, where its window starts.")] = None
+    id_where: Annotated[str | None, _naming("Narrow --id by this filter, without filtering the search.")] = (
+        None
+    )
+    values: Values = None
+    read: ReadOption = None
+
+    @contextmanager
+    def opened(
+        self, opening: Opening, where: str | None, run: Run, progress: bool | None = None
+    ) -> Iterator[tuple["distindex.Index", Any]]:
+        if (self.queries is None) == (self.id is None):
             raise InputError("give either a file of QUERIES or --id")
-        if given["id"] is None and (given["start"] is not None or given["id_where"]):
+        if self.id is None and (self.start is not None or self.id_where):
             raise InputError("--start and --id-where go with --id")
-        settings = {name: given.get(name) for name in ("version", "cache_dir", "cache_size", "progress")}
-        storage = pairs(given["storage_option"])
-        with distindex.open(given["index"], storage_options=storage, engine=engine, **settings) as index:
-            if given["id"] is not None:
-                yield index, _stored_query(index, given)
-            else:
-                options = pairs(given["read"])
-                yield (
-                    index,
-                    index.read_queries(given["queries"], values=names(given["values"]), read_options=options),
-                )
+        with run.open(self.index, **vars(opening), progress=progress) as index:
+            yield index, self._from_file(index) if self.id is None else self._stored(index, where)
+
+    def _from_file(self, index: "distindex.Index") -> Any:
+        return index.read_queries(
+            self.queries, values=names(self.values), read_options=pairs(self.read), with_ids=True
+        )
+
+    def _stored(self, index: "distindex.Index", where: str | None) -> Any:
+        if self.start is None and "windows" in index.info():
+            raise InputError("this is an index of windows, so --id needs --start")
+        try:
+            return index.get(self.id, where=self.id_where, start=self.start)
+        except AmbiguousIdError:
+            if where is None or self.id_where is not None:
+                raise
+            return index.get(self.id, where=where, start=self.start)
 
 
-def _render(result: Any, context: typer.Context) -> None:
-    given, storage = context.params, pairs(context.params["storage_option"])
-    show(result.to_arrow(), Format(given["format"]), given["output"], storage)
-    if given["plot"]:
-        save_plot(result.plot(), given["plot"], storage)
-    if given["verbose"]:
-        say(", ".join(f"{name} {value:,}" for name, value in asdict(result.stats).items()))
+def _deliver(found: "distindex.Neighbors", output: Output, run: Run) -> None:
+    output.deliver(found.to_arrow(), found.plot, run)
+    if run.verbose:
+        say(", ".join(f"{name} {value:,}" for name, value in asdict(found.stats).items()))
 
 
 def knn(
-    context: typer.Context,
-    index: IndexArgument,
-    queries: Queries = None,
-    k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours.")] = 10,
-    where: Where = None,
-    epsilon: Annotated[
-        float, typer.Option(help="Accept distances up to 1 + epsilon times the true ones.")
-    ] = 0.0,
-    max_leaves: Annotated[int | None, typer.Option(help="Search only this many leaves.")] = None,
-    exclusion: Exclusion = None,
-    id: Id = None,
-    start: Start = None,
-    id_where: IdWhere = None,
-    values: Values = None,
-    read: ReadOption = None,
-    output: OutputOption = None,
-    plot: PlotOption = None,
+    asking: Asking,
+    *,
+    nearest: Nearest,
+    out: Output,
     progress: ProgressOption = None,
-    version: VersionOption = None,
-    cache_dir: CacheDir = None,
-    cache_size: CacheSize = None,
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    opening: Opening,
+    run: Run,
 ) -> None:
     """Find the k nearest series to each query."""
-    with _opened(context) as (opened, asked):
-        found = opened.knn(asked, k, where=where, epsilon=epsilon, max_leaves=max_leaves, exclusion=exclusion)
-        _render(found, context)
+    with asking.opened(opening, nearest.where, run, progress) as (index, queries):
+        found = index.knn(queries, **vars(nearest))
+        _deliver(found, out, run)
         if not found.exact:
             say("this result is approximate")
 
 
 def within(
-    context: typer.Context,
-    index: IndexArgument,
+    asking: Asking,
+    *,
     radius: Radius,
-    queries: Queries = None,
-    where: Where = None,
-    exclusion: Exclusion = None,
+    where: WhereOption = None,
+    exclusion: ExclusionOption = None,
     stream: Annotated[
         bool, typer.Option("--stream", help="Write a .parquet --output as found: any size, but unranked.")
     ] = False,
-    id: Id = None,
-    start: Start = None,
-    id_where: IdWhere = None,
-    values: Values = None,
-    read: ReadOption = None,
-    output: OutputOption = None,
-    plot: PlotOption = None,
+    out: Output,
     progress: ProgressOption = None,
-    version: VersionOption = None,
-    cache_dir: CacheDir = None,
-    cache_size: CacheSize = None,
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    opening: Opening,
+    run: Run,
 ) -> None:
     """Find every series within a radius of each query."""
-    with _opened(context) as (opened, asked):
+    with asking.opened(opening, where, run, progress) as (index, queries):
         if not stream:
-            _render(opened.within(asked, radius, where=where, exclusion=exclusion or 0), context)
-        elif output and output.lower().endswith(".parquet") and not plot and not exclusion:
-            say(f"wrote {opened.write_within(asked, radius, output, where=where):,} rows to {output}")
+            _deliver(index.within(queries, radius, where=where, exclusion=exclusion or 0), out, run)
+        elif out.output and out.output.lower().endswith(".parquet") and not out.plot and not exclusion:
+            say(
+                f"wrote {index.write_within(queries, radius, out.output, where=where):,} rows to {out.output}"
+            )
         else:
             raise InputError(
                 "--stream needs a .parquet --output, and goes with neither --plot nor --exclusion"
@@ -168,31 +129,20 @@ def within(
 
 
 def count(
-    context: typer.Context,
-    index: IndexArgument,
+    asking: Asking,
+    *,
     radius: Radius,
-    queries: Queries = None,
-    where: Where = None,
+    where: WhereOption = None,
     exact: Annotated[
         bool, typer.Option("--exact", help="Read the series that the bounds leave open.")
     ] = False,
-    id: Id = None,
-    start: Start = None,
-    id_where: IdWhere = None,
-    values: Values = None,
-    read: ReadOption = None,
-    version: VersionOption = None,
-    cache_dir: CacheDir = None,
-    cache_size: CacheSize = None,
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    opening: Opening,
+    run: Run,
 ) -> None:
     """Bound how many series lie within a radius of one query."""
-    with _opened(context) as (opened, asked):
-        found = opened.count(asked, radius, where=where, exact=exact)
-        show_record({"lower": found.lower, "estimate": found.estimate, "upper": found.upper}, format)
+    with asking.opened(opening, where, run) as (index, query):
+        found = index.count(query, radius, where=where, exact=exact)
+        run.show_record({"lower": found.lower, "estimate": found.estimate, "upper": found.upper})
 
 
 def _bins(text: str) -> Any:
@@ -202,7 +152,7 @@ def _bins(text: str) -> Any:
         raise InputError(f"--bins takes a number, or edges such as 0,2,5; not {text!r:.40}") from None
 
 
-def _with_bars(found: distindex.Histogram) -> Any:
+def _with_bars(found: "distindex.Histogram") -> Any:
     """The table with a bar for each bin: solid as far as is certain, shaded as far as is possible."""
     from distindex.tables.buffers import strings, to_arrow
 
@@ -216,42 +166,64 @@ def _with_bars(found: distindex.Histogram) -> Any:
 
 
 def histogram(
-    context: typer.Context,
-    index: IndexArgument,
-    queries: Queries = None,
+    asking: Asking,
+    *,
     bins: Annotated[str, typer.Option(help="How many, or their edges such as 0,2,5.")] = "50",
-    where: Where = None,
+    where: WhereOption = None,
     method: Annotated[str, typer.Option(help="codes, tree or exact.")] = "codes",
     level: Annotated[float, typer.Option(help="For tree: the share of its height to use.")] = 1.0,
     quantile: Annotated[
         list[float] | None, typer.Option(help="Print instead the radius that holds this share. Repeatable.")
     ] = None,
-    id: Id = None,
-    start: Start = None,
-    id_where: IdWhere = None,
-    values: Values = None,
-    read: ReadOption = None,
-    output: OutputOption = None,
-    plot: PlotOption = None,
-    version: VersionOption = None,
-    cache_dir: CacheDir = None,
-    cache_size: CacheSize = None,
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    out: Output,
+    opening: Opening,
+    run: Run,
 ) -> None:
     """Show how far one query is from everything, with guaranteed bounds."""
-    with _opened(context) as (opened, asked):
-        import pyarrow as pa
+    import pyarrow as pa
 
-        found = opened.histogram(asked, _bins(bins), where=where, method=method, level=level)
-        if quantile:
-            table = pa.Table.from_pylist(
-                [{"share": share, **found.quantile(share)._asdict()} for share in quantile]
-            )
-        else:
-            table = _with_bars(found) if format == Format.table and output is None else found.to_arrow()
-        show(table, format, output, pairs(storage_option))
-        if plot:
-            save_plot(found.plot(), plot, pairs(storage_option))
+    with asking.opened(opening, where, run) as (index, query):
+        found = index.histogram(query, _bins(bins), where=where, method=method, level=level)
+    if quantile:
+        table = pa.Table.from_pylist(
+            [{"share": share, **found.quantile(share)._asdict()} for share in quantile]
+        )
+    elif run.format == Format.table and out.output is None:
+        table = _with_bars(found)
+    else:
+        table = found.to_arrow()
+    out.deliver(table, found.plot, run)
+
+
+def batch_knn(
+    index: IndexArgument,
+    queries: Annotated[str, typer.Argument(metavar="QUERIES", help="Files with one query in each row.")],
+    output: Annotated[str, typer.Argument(metavar="OUTPUT", help="A folder or URI for the results.")],
+    *,
+    nearest: Nearest,
+    values: Values = None,
+    id: Annotated[list[str] | None, _naming("The column(s) that name a query.")] = None,
+    part_size: Annotated[int | None, typer.Option(help="Queries in each file of results.")] = None,
+    mode: Annotated[str, typer.Option(help="resume, or overwrite another batch's results.")] = "resume",
+    read: ReadOption = None,
+    progress: ProgressOption = None,
+    opening: Opening,
+    run: Run,
+) -> None:
+    """Search for any number of queries, and write Parquet. Run it again to resume."""
+    done = distindex.batch_knn(
+        index,
+        queries,
+        output,
+        **vars(nearest),
+        values=names(values),
+        id=names(id),
+        part_size=part_size,
+        mode=mode,
+        **vars(opening),
+        storage_options=run.storage,
+        read_options=pairs(read),
+        engine=run.engine,
+        progress=progress,
+    )
+    run.show_record(asdict(done))

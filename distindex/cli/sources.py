@@ -5,20 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.cli.options import (
-    Format,
-    FormatOption,
-    OutputOption,
-    PlotOption,
-    RayOption,
-    ReadOption,
-    StorageOption,
-    VerboseOption,
-    pairs,
-    say,
-    session,
-)
-from distindex.cli.output import save_plot, show
+from distindex.cli.groups import Output, Run
+from distindex.cli.options import ReadOption, pairs, say
 from distindex.errors import InputError
 
 
@@ -47,6 +35,7 @@ def sources(
     claims: Annotated[
         list[str], typer.Argument(help="Files, folders, globs or URIs with a row for each claim.")
     ],
+    *,
     source: Annotated[str, _column("Who claims.")] = "source",
     key: Annotated[list[str] | None, _column("What about; 'key' by default. Repeatable.")] = None,
     value: Annotated[str, _column("The number claimed.")] = "value",
@@ -73,67 +62,55 @@ def sources(
         int | None, typer.Option(metavar="N", help="Add a 90% interval for each rank, from N resamples.")
     ] = None,
     seed: Annotated[int, typer.Option(help="The seed of the resamples.")] = 0,
-    output: OutputOption = None,
-    plot: PlotOption = None,
+    out: Output,
     read: ReadOption = None,
-    ray: RayOption = None,
-    style: FormatOption = Format.table,
-    storage: StorageOption = None,
-    verbose: VerboseOption = False,
+    run: Run,
 ) -> None:
     """Rank data sources by how well they agree with each other."""
-    with session(ray, verbose) as engine:
-        import pyarrow.compute as pc
+    import pyarrow.compute as pc
 
-        from distindex.sources import rank
+    from distindex.sources import rank
 
-        if view != View.ranking and (top is not None or resamples is not None):
-            raise InputError(f"--top and --resamples apply to the ranking, not to --show {view}")
-        storage_options = pairs(storage)
-        ranking = rank(
-            claims,
-            source=source,
-            key=key or "key",
-            value=value,
-            time=time,
-            topic=topic,
-            period=period,
-            agreement=agreement,
-            tolerance=tolerance,
-            normalization=normalization,
-            damping=damping,
-            history=history,
-            window=window,
-            decay=decay,
-            scale=scale,
-            robust=robust,
-            solver=solver,
-            state=state,
-            revise=revise,
-            storage_options=storage_options,
-            read_options=pairs(read),
-            engine=engine,
-        )
-        if ranking.version is not None:
-            say(f"the state is at version {ranking.version}")
-        if (
-            time is not None
-            and view == View.ranking
-            and (active := sum(ranking.alerts()["active"].to_pylist()))
-        ):
-            say(f"warning: sources well below their usual standing: {active:,}; see --show alerts")
-        table = {
-            View.ranking: lambda: (
-                ranking.to_arrow() if resamples is None else ranking.intervals(resamples=resamples, seed=seed)
-            ),
-            View.timeline: lambda: ranking.timeline,
-            View.alerts: ranking.alerts,
-            View.communities: ranking.communities,
-            View.consensus: ranking.consensus,
-            View.wild: lambda: ranking.wild,
-        }[view]()
-        if top is not None:
-            table = table.filter(pc.field("rank") <= min(top, len(table)))
-        show(table, style, output, storage_options)
-        if plot is not None:
-            save_plot(ranking.plot(), plot, storage_options)
+    if view != View.ranking and (top is not None or resamples is not None):
+        raise InputError(f"--top and --resamples apply to the ranking, not to --show {view}")
+    ranking = rank(
+        claims,
+        source=source,
+        key=key or "key",
+        value=value,
+        time=time,
+        topic=topic,
+        period=period,
+        agreement=agreement,
+        tolerance=tolerance,
+        normalization=normalization,
+        damping=damping,
+        history=history,
+        window=window,
+        decay=decay,
+        scale=scale,
+        robust=robust,
+        solver=solver,
+        state=state,
+        revise=revise,
+        storage_options=run.storage,
+        read_options=pairs(read),
+        engine=run.engine,
+    )
+    if ranking.version is not None:
+        say(f"the state is at version {ranking.version}")
+    if time is not None and view == View.ranking and (active := sum(ranking.alerts()["active"].to_pylist())):
+        say(f"warning: sources well below their usual standing: {active:,}; see --show alerts")
+    table = {
+        View.ranking: lambda: (
+            ranking.to_arrow() if resamples is None else ranking.intervals(resamples=resamples, seed=seed)
+        ),
+        View.timeline: lambda: ranking.timeline,
+        View.alerts: ranking.alerts,
+        View.communities: ranking.communities,
+        View.consensus: ranking.consensus,
+        View.wild: lambda: ranking.wild,
+    }[view]()
+    if top is not None:
+        table = table.filter(pc.field("rank") <= min(top, len(table)))
+    out.deliver(table, ranking.plot, run)

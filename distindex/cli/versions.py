@@ -1,93 +1,67 @@
 """The commands that look after an index's versions."""
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
+from datetime import timedelta
 from typing import Annotated
 
 import typer
 
-import distindex
-from distindex.cli.options import (
-    Format,
-    FormatOption,
-    IndexArgument,
-    ProgressOption,
-    RayOption,
-    StorageOption,
-    VerboseOption,
-    VersionOption,
-    duration,
-    pairs,
-    say,
-    session,
-)
-from distindex.cli.output import show, show_record
+from distindex.cli.groups import Run
+from distindex.cli.options import IndexArgument, ProgressOption, VersionOption, duration, say
+from distindex.cli.output import show
 
 
-def history(
-    index: IndexArgument,
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
-) -> None:
+@dataclass(frozen=True)
+class Keeping:
+    """What a vacuum spares."""
+
+    retain: Annotated[str, typer.Option(help="Keep the versions that were in use this recently.")] = "7d"
+    grace: Annotated[str, typer.Option(help="Keep uncommitted shards this recent.")] = "1d"
+
+    def arguments(self) -> dict[str, timedelta]:
+        return {"retain": duration(self.retain), "grace": duration(self.grace)}
+
+
+def history(index: IndexArgument, *, run: Run) -> None:
     """List an index's versions."""
-    with session(ray, verbose):
-        from distindex.index.format.catalog import Catalog
-        from distindex.index.upkeep.history import history as read_history
-        from distindex.store.objects import Store
+    from distindex.index.format.catalog import Catalog
+    from distindex.index.upkeep.history import history as read_history
+    from distindex.store.objects import Store
 
-        # Not through `open`, so that it works when the latest manifest is damaged.
-        show(read_history(Catalog(Store(index, pairs(storage_option)))).to_arrow(), format)
+    # Not through `open`, so that it works when the latest manifest is damaged.
+    show(read_history(Catalog(Store(index, run.storage))).to_arrow(), run.format)
 
 
 def restore(
     index: IndexArgument,
     version: Annotated[int, typer.Argument(metavar="VERSION", help="The version to go back to.")],
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    *,
+    run: Run,
 ) -> None:
     """Commit an earlier version's content as a new version."""
-    with session(ray, verbose) as engine:
-        opened = distindex.open(index, version=version, storage_options=pairs(storage_option), engine=engine)
-        show_record({"version": opened.restore(version), "restored": version}, format)
+    run.show_record({"version": run.open(index, version=version).restore(version), "restored": version})
 
 
 def verify(
     index: IndexArgument,
+    *,
     version: VersionOption = None,
     since: Annotated[int | None, typer.Option(help="Pass over the shards that this version had.")] = None,
     progress: ProgressOption = None,
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    run: Run,
 ) -> None:
     """Check every object's checksum, and that the bounds hold."""
-    with session(ray, verbose) as engine:
-        options = pairs(storage_option)
-        opened = distindex.open(
-            index, version=version, storage_options=options, engine=engine, progress=progress
-        )
-        show_record(asdict(opened.verify(since=since)), format)
+    run.show_record(asdict(run.open(index, version=version, progress=progress).verify(since=since)))
 
 
 def vacuum(
     index: IndexArgument,
-    retain: Annotated[str, typer.Option(help="Keep the versions that were in use this recently.")] = "7d",
-    grace: Annotated[str, typer.Option(help="Keep uncommitted shards this recent.")] = "1d",
+    *,
+    keeping: Keeping,
     dry_run: Annotated[bool, typer.Option(help="Only say what would be deleted.")] = True,
-    ray: RayOption = None,
-    format: FormatOption = Format.table,
-    storage_option: StorageOption = None,
-    verbose: VerboseOption = False,
+    run: Run,
 ) -> None:
     """Delete what no retained version needs."""
-    with session(ray, verbose) as engine:
-        opened = distindex.open(index, storage_options=pairs(storage_option), engine=engine)
-        show_record(
-            asdict(opened.vacuum(retain=duration(retain), grace=duration(grace), dry_run=dry_run)), format
-        )
-        if dry_run:
-            say("this was a dry run; give --no-dry-run to delete")
+    run.show_record(asdict(run.open(index).vacuum(**keeping.arguments(), dry_run=dry_run)))
+    if dry_run:
+        say("this was a dry run; give --no-dry-run to delete")
