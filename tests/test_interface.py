@@ -1,6 +1,6 @@
 """Released signatures and command options keep working. Add to interface.json; never change or remove.
 
-``python -m tests.test_interface`` prints today's interface.
+``python -m tests.test_interface`` adds what is new to it, unless something released was broken.
 """
 
 import inspect
@@ -11,9 +11,11 @@ import pytest
 import typer
 
 import distindex
+import distindex.tables
 from distindex.cli.app import app
 
 RELEASED = Path(__file__).parent / "fixtures" / "interface.json"
+DOCUMENTED_IN_TABLES = ("open_dataset", "infer_layout", "read_series", "read_table")
 
 
 def parameters(function):
@@ -47,6 +49,8 @@ def interface():
                     )
             else:
                 found[full] = parameters(thing) if inspect.isfunction(thing) else []
+    for name in DOCUMENTED_IN_TABLES:
+        found[f"distindex.tables.{name}"] = parameters(getattr(distindex.tables, name))
     for name, command in typer.main.get_command(app).commands.items():
         found[f"distindex {name}"] = [
             ("*" if word.startswith("-") else "")
@@ -63,17 +67,45 @@ def today():
     return interface()
 
 
+def breaks(released, now):
+    """What keeps a call that fitted the `released` parameters from fitting those of `now`, if anything."""
+
+    def serves(new, old):  # the same, or a required parameter that has gained a default
+        return new == old or ("=" not in old and new.startswith(f"{old}="))
+
+    old_positional, new_positional = ([one for one in both if one[0] != "*"] for both in (released, now))
+    problems = [f"{old} is gone or changed" for old in released if not any(serves(new, old) for new in now)]
+    if not all(map(serves, new_positional, old_positional)):
+        problems.append("the positional parameters moved")
+    return problems + [f"{new} is new and required" for new in now if "=" not in new and new not in released]
+
+
+def broken(today):
+    released = json.loads(RELEASED.read_text())
+    found = {name: breaks(old, today[name]) if name in today else ["gone"] for name, old in released.items()}
+    return {name: problems for name, problems in found.items() if problems}
+
+
+@pytest.mark.parametrize(
+    ("now", "works"),
+    [
+        (["data", "uri", "*k=1"], True),
+        (["data", "uri=None", "*k=1", "*warp=None"], True),
+        (["data", "uri", "where=None", "*k=1"], True),
+        (["uri", "data", "*k=1"], False),
+        (["data", "*uri=None", "*k=1"], False),
+        (["data", "uri", "*k=2"], False),
+        (["data", "uri", "*k"], False),
+        (["data", "uri"], False),
+        (["data", "uri", "*k=1", "*warp"], False),
+    ],
+)
+def test_which_changes_count_as_breaks(now, works):
+    assert (not breaks(["data", "uri", "*k=1"], now)) == works
+
+
 def test_every_released_call_still_works(today):
-    for name, released in json.loads(RELEASED.read_text()).items():
-        positional = [one for one in released if one[0] != "*"]
-        assert (
-            today[name][: len(positional)] == positional
-            or [one for one in today[name] if one[0] != "*"] == positional
-        ), name
-        assert set(released) <= set(today[name]), name
-        assert all("=" in one for one in set(today[name]) - set(released)), (
-            f"{name} has a new required parameter"
-        )
+    assert broken(today) == {}
 
 
 def test_everything_public_is_pinned(today):
@@ -81,8 +113,8 @@ def test_everything_public_is_pinned(today):
 
 
 if __name__ == "__main__":
-    print(
-        "{\n"
-        + ",\n".join(f"{json.dumps(name)}: {json.dumps(given)}" for name, given in interface().items())
-        + "\n}"
-    )
+    found = interface()
+    if problems := broken(found):
+        raise SystemExit(f"released calls would break: {problems}")
+    lines = (f"{json.dumps(name)}: {json.dumps(given)}" for name, given in found.items())
+    RELEASED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
