@@ -7,7 +7,7 @@ import typer
 
 import distindex
 from distindex.cli.groups import Reading, Run
-from distindex.cli.options import Format, IndexArgument, ProgressOption, VersionOption, names
+from distindex.cli.options import Format, IndexArgument, ProgressOption, VersionOption, names, number_or_text
 
 
 def _show_info(details: dict[str, Any], run: Run) -> None:
@@ -31,7 +31,13 @@ def build(
     columns: Annotated[
         list[str] | None, typer.Option(help="Columns to keep for filters and results.")
     ] = None,
-    window: Annotated[int | None, typer.Option(help="Index sliding windows of this length.")] = None,
+    window: Annotated[
+        str | None, typer.Option(help="Index sliding windows: a length, a span such as 1d, or any.")
+    ] = None,
+    across: Annotated[
+        list[str] | None,
+        typer.Option(help="Partition columns that a signal runs across; '' for none.", show_default="auto"),
+    ] = None,
     shard_size: Annotated[int | None, typer.Option(help="Series in a shard.")] = None,
     leaf_size: Annotated[int | None, typer.Option(help="Series in a leaf.")] = None,
     transform: Annotated[str, typer.Option(help="auto, pca, dft or haar.")] = "auto",
@@ -46,7 +52,8 @@ def build(
         **reading.arguments(),
         layout=layout,
         columns=names(columns),
-        window=window,
+        window=number_or_text(window),
+        across=[] if across == [""] else names(across) or "auto",
         shard_size=shard_size,
         leaf_size=leaf_size,
         transform=transform,

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -24,8 +25,9 @@ def build(
     id: str | Sequence[str] | None = None,
     time: str | None = None,
     columns: Sequence[str] | None = None,
-    window: int | None = None,
+    window: int | str | timedelta | None = None,
     stride: int = 1,
+    across: str | Sequence[str] = "auto",
     normalize: bool = True,
     on_bad: str = "error",
     duplicates: str = "error",
@@ -61,8 +63,14 @@ def build(
         In a long table, the column that orders the rows of one id.
     columns : list of str, optional
         Kept for `where` and for results. By default the partition columns and other scalar ones.
-    window, stride : int, optional
-        Index the sliding windows of series of any lengths.
+    window : int, str or timedelta, optional
+        Index the sliding windows of signals of any lengths: a number of points, or a span such as ``"1d"``
+        where the times have one step. ``"any"`` stores only the signals, which every query then scans.
+    stride : int
+        The step between windows, in points.
+    across : str or list of str
+        The partition columns that a signal runs on through. By default those that only cut time; ``[]``
+        for none.
     normalize : bool
         Z-normalise series and queries, to compare shapes whatever their level and scale.
     on_bad : {"error", "skip"}
@@ -108,6 +116,7 @@ def build(
         columns=columns,
         window=window,
         stride=stride,
+        across=across,
         normalize=normalize,
         on_bad=on_bad,
         duplicates=duplicates,

@@ -29,6 +29,7 @@ class Recipe:
     columns: Any
     window: Any
     stride: int
+    across: Any
     normalize: bool
     on_bad: str
     duplicates: str

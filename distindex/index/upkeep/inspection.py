@@ -1,0 +1,139 @@
+"""Checking one bundle: every object against its checksum, and every shard's bounds against its series."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distindex.errors import CorruptError, NotFoundError
+from distindex.index.format.head import read_head
+from distindex.index.format.manifest import RECEIPT, Bundle, Settings
+from distindex.index.format.npy import HEADER
+from distindex.index.format.place import Place
+from distindex.index.format.rows import ORIGIN, read_rows
+from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
+from distindex.index.upkeep.audit import Audit
+from distindex.index.where.ranges import column_statistics
+from distindex.search.distances import BLOCK_VALUES, prepared
+from distindex.search.sliding.windows import window_starts
+from distindex.store.checksums import check, checksum, damaged, unseal
+from distindex.store.objects import Store
+
+
+class _Inspection:
+    """One bundle's. It reads each object once, from the store and never from a cache."""
+
+    def __init__(self, store: Store, settings: Settings, bundle: Bundle):
+        self._store, self._settings, self._bundle = store, settings, bundle
+        self.unread = dict.fromkeys(bundle.objects)
+        self._step = max(1, 4 * BLOCK_VALUES // settings.length)
+
+    def _expect(self, condition: object, name: str, how: str) -> None:
+        if not condition:
+            raise damaged(self._store.url(self._bundle.key(name)), how)
+
+    def read(self, name: str) -> np.ndarray:
+        self.unread.pop(name, None)
+        (size, digest), data = self._bundle.objects[name], self._store.read(self._bundle.key(name))
+        self._expect(len(data) == size, name, f"it has {len(data)} bytes, not {size}")
+        check(data, digest, self._store.url(self._bundle.key(name)))
+        return np.frombuffer(data, np.uint8)
+
+    def _vector(self, name: str, dtype: Any) -> np.ndarray:
+        return self.read(name)[HEADER:].view(dtype)
+
+    def _within_extremes(self, values: np.ndarray, name: str) -> None:
+        low, high = np.array(self._bundle.extremes, np.float64)
+        self._expect(
+            not ((values < low) | (values > high)).any(), name, "a value is beyond the stated extremes"
+        )
+
+    def _check_rows(self) -> None:
+        rows = read_rows(self.read("rows.arrow"), self._store, Place.of(0, self._bundle, 0))
+        names = [*self._settings.layout.schema.names, *ORIGIN]
+        fits = (len(rows), rows.column_names) == (self._bundle.series, names)
+        self._expect(fits, "rows.arrow", "it has other rows or columns than the manifest says")
+        found = column_statistics(rows)
+        for name, (least, most) in self._bundle.statistics.items():
+            held = name in found and least <= found[name][0] and found[name][1] <= most
+            self._expect(held, "rows.arrow", f"the stated bounds of the column {name!r} do not hold")
+
+    def _series(self) -> Iterator[np.ndarray]:
+        record = record_type(self._bundle.dtype, self._settings.length)
+        each, seed = records_per_object(record), record_seed(self._bundle.name)
+        for number, first in enumerate(range(0, self._bundle.count, each)):
+            name = f"series-{number}.npy"
+            data = self.read(name)
+            rows = np.ascontiguousarray(data[HEADER:].view(record)["values"])
+            sound = np.array_equal(series_bytes(rows, seed + first), data)
+            self._expect(sound, name, "a series fails its checksum")
+            self._within_extremes(rows, name)
+            yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
+
+    def _windows(
+        self, part: int, signal: np.ndarray, offsets: np.ndarray, gaps: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        shard, length, stride = self._bundle.shards[part], self._settings.length, self._settings.stride or 1
+        due = window_starts(signal, offsets, gaps, length, stride, (shard.span[0], shard.span[1]))[0]
+        name = f"starts-{part}.npy" if shard.count else "signal.npy"
+        starts = self._vector(name, np.uint32) if shard.count else due[:0]
+        self._expect(np.array_equal(np.sort(starts), due), name, "the shard's windows are not the signal's")
+        for at in range(0, len(starts), self._step):
+            yield sliding_window_view(signal, length)[starts[at : at + self._step]]
+
+    def _signals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        signal = self._vector("signal.npy", self._bundle.dtype)
+        offsets, gaps = self._vector("offsets.npy", np.int64), self._vector("gaps.npy", np.int64)
+        self._within_extremes(signal, "signal.npy")
+        ordered = (offsets[0], offsets[-1]) == (0, len(signal)) and (offsets[:-1] <= offsets[1:]).all()
+        self._expect(ordered, "offsets.npy", "it does not divide the signal")
+        self._expect((gaps[:-1] <= gaps[1:]).all(), "gaps.npy", "it is out of order")
+        return signal, offsets, gaps
+
+    def _audit(self, part: int) -> Audit:
+        place, name = Place.of(0, self._bundle, part), f"codes-{part}.npy"
+        head = read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.length)
+        codes = self.read(name)
+        pages = [checksum(codes[start:stop]) for start, stop in pairwise(head.codes.edges)]
+        self._expect(pages == head.codes.checksums.tolist(), name, "a page fails its checksum")
+        return Audit(self._bundle.shards[part], head, codes)
+
+    def broken_bounds(self) -> Iterator[str]:
+        """What does not hold. Damage is raised."""
+        if not self._bundle.shards:
+            return
+        self._check_rows()
+        signals = self._signals() if self._settings.windowed else None
+        for part, shard in enumerate(self._bundle.shards):
+            blocks = self._series() if signals is None else self._windows(part, *signals)
+            if not shard.count:
+                next(blocks, None)  # only for its check that there are none
+                continue
+            audit, url = self._audit(part), self._store.url(self._bundle.key(f"head-{part}.npz"))
+            for block in blocks:
+                audit.add(prepared(block, self._settings.normalize))
+            yield from (f"the bounds of the {what} of {url} do not hold" for what in audit.broken())
+
+
+def inspect_bundle(store: Store, settings: Settings, bundle: Bundle) -> list[str]:
+    """All that is wrong with a bundle, a sentence each."""
+    inspection = _Inspection(store, settings, bundle)
+    problems: list[str] = []
+    try:
+        problems += inspection.broken_bounds()
+    except (CorruptError, NotFoundError) as error:
+        problems.append(str(error))
+    for name in list(inspection.unread):
+        try:
+            inspection.read(name)
+        except (CorruptError, NotFoundError) as error:
+            problems.append(str(error))
+    try:
+        with suppress(NotFoundError):
+            unseal(store.read(bundle.key(RECEIPT)), store.url(bundle.key(RECEIPT)))
+    except CorruptError as error:
+        problems.append(f"{error} (no query reads it, and it may be deleted)")
+    return problems
