@@ -4,10 +4,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast, overload
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 
 from distindex.jit.cache import KernelCache
+from distindex.locks import hold_across_forks
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# A child could neither take the lock of a thread that is compiling or loading a kernel, nor finish its work.
+hold_across_forks(global_compiler_lock)
 
 
 @overload
