@@ -4,12 +4,12 @@ import fcntl
 import logging
 import os
 import re
-import threading
 import time
 from collections import OrderedDict
 
 import numpy as np
 
+from distindex.locks import Lock
 from distindex.store.checksums import hex_checksum
 from distindex.store.mirrors import Mirror, Paged, Traffic
 from distindex.store.objects import Store
@@ -48,7 +48,7 @@ class Cache:
         self._private_bytes = PRIVATE_BYTES if private_bytes is None else private_bytes
         self._size = DEFAULT_SIZE if size is None else size
         self._mirrors: OrderedDict[str, tuple[Mirror, str | None]] = OrderedDict()
-        self._lock = threading.Lock()
+        self._lock = Lock()
         self._warned = False
 
     def mirror(self, paged: Paged) -> Mirror:
@@ -99,6 +99,7 @@ class Cache:
                         file.truncate(size)
                 os.utime(path, ns=(time.time_ns(), os.stat(path).st_mtime_ns))
             finally:
+                fcntl.flock(folder, fcntl.LOCK_UN)  # closing would not do while a forked child has a copy
                 os.close(folder)
         except OSError as error:
             if not self._warned:

@@ -1,5 +1,6 @@
 """Durable writes and quick ranged reads on a local disk, which fsspec does not give."""
 
+import errno
 import os
 import uuid
 from collections.abc import Sequence
@@ -25,6 +26,16 @@ def _make_folder(folder: str) -> None:
         _sync_folder(os.path.dirname(folder))
 
 
+def _link(draft: str, path: str) -> None:
+    try:
+        os.link(draft, path)
+    except OSError as error:
+        # The draft was just written to the same folder, so this is no lack of permission.
+        if error.errno in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
+            raise NotImplementedError("its filesystem has no hard links") from None
+        raise
+
+
 def _place(path: str, data: Any, replace: bool) -> None:
     folder = os.path.dirname(path)
     _make_folder(folder)
@@ -34,9 +45,9 @@ def _place(path: str, data: Any, replace: bool) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        (os.replace if replace else os.link)(draft, path)
+        (os.replace if replace else _link)(draft, path)
     finally:
-        with suppress(FileNotFoundError, NotADirectoryError):
+        with suppress(OSError):  # a draft that stays is vacuumed, and must not hide what happened
             os.unlink(draft)
 
 

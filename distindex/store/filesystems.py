@@ -1,91 +1,61 @@
-"""Filesystems for URIs, and their failures as errors of ours with no secret in them."""
+"""This process's fsspec filesystems."""
 
 import os
-import re
-from collections.abc import Iterator, Mapping
-from typing import Any
+import sys
+import threading
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from distindex.errors import DistindexError, InputError, NotFoundError, StoreError
+from distindex.errors import InputError
+from distindex.locks import hold_across_forks
+from distindex.store.failures import scrub
 
 CONNECTIONS = 64
-_SECRET_NAME = re.compile("key|secret|token|password|credential|auth|signature|connection_string", re.I)
-#: A password may hold a slash, as AWS secret keys do; a port and a path are not one.
-_PASSWORD = re.compile(r"[^/@]*:(?!\d*/).*@", re.DOTALL)
-_SIGNED = re.compile(r"\?(?:.*&)?[\w-]*(?:sig|signature|token|secret|password|credential|key)=", re.I)
-_open_filesystems: dict[str, Any] = {}
+
+#: A parent's filesystems stay here in a forked child, unused: closing one would close the parent's sessions.
+_filesystems: dict[str, Any] = {}
+#: Opening one imports many modules, and a child cannot finish an import that another thread began.
+_opening = threading.RLock()
+hold_across_forks(_opening)
 
 
-def split_uri(uri: str | os.PathLike[str]) -> tuple[str, str]:
-    """The protocol and path of a URI. A local path becomes absolute, to mean the same to every worker."""
-    if not isinstance(uri, str | os.PathLike) or not os.fspath(uri):
-        given = "an empty string" if uri == "" else type(uri).__name__  # unquoted: it may be the options
-        raise InputError(f"expected a path or a URI, not {given}")
-    protocol, found, path = os.fspath(uri).partition("://")
-    if not found or protocol in ("file", "local"):
-        return "file", os.path.abspath(os.path.expanduser(path if found else protocol))
-    if _SIGNED.search(path) or any(_PASSWORD.match(link) for link in path.split("://")):
-        raise InputError(
-            f"this {protocol}:// URI holds a password or a signature; give credentials as storage options"
-        )
-    return ("s3" if protocol == "s3a" else protocol), path.rstrip("/")
+def _forget_event_loop() -> None:
+    """The loop's thread does not survive a fork, and fsspec leaves the loop's lock as it was."""
+    if reset := getattr(sys.modules.get("fsspec.asyn"), "reset_lock", None):
+        reset()
 
 
-def filesystem(protocol: str, options: Mapping[str, Any]) -> Any:
-    """This process's filesystem for a protocol. It never caches listings, which would hide commits."""
+os.register_at_fork(after_in_child=_forget_event_loop)
+
+
+class Located(NamedTuple):
+    """A filesystem, and what it calls a URI. That is not always the text after ``://``."""
+
+    filesystem: Any
+    path: str
+
+
+def _open(protocol: str, uri: str, options: Mapping[str, Any]) -> Located:
+    import fsspec
+
+    kind = fsspec.get_filesystem_class(protocol)
+    # These are the two steps of url_to_fs, which would also open a filesystem for each URI.
+    path = kind._strip_protocol(uri)
+    given = {**kind._get_kwargs_from_urls(uri), **options}
     settings = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
-    key = repr((os.getpid(), protocol, sorted(options.items()), settings))
-    if key not in _open_filesystems:
-        import fsspec
-
-        given = {**options, "use_listings_cache": False, "skip_instance_cache": True}
+    key = repr((os.getpid(), protocol, sorted(given.items()), settings))
+    if key not in _filesystems:
+        given |= {"use_listings_cache": False, "skip_instance_cache": True}
         if protocol == "s3":
             given["config_kwargs"] = {"max_pool_connections": CONNECTIONS, **given.get("config_kwargs", {})}
+        _filesystems[key] = fsspec.filesystem(protocol, **given)
+    return Located(_filesystems[key], path)
+
+
+def locate(protocol: str, uri: str, options: Mapping[str, Any]) -> Located:
+    """The filesystem for a URI. It never caches listings, which would hide commits."""
+    with _opening:
         try:
-            _open_filesystems[key] = fsspec.filesystem(protocol, **given)
+            return _open(protocol, uri, options)
         except (ValueError, ImportError, TypeError) as error:
-            raise InputError(f"cannot use {protocol}:// storage: {_scrub(str(error), options)}") from None
-    return _open_filesystems[key]
-
-
-def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secrets(value)
-        elif isinstance(value, str) and len(value) > 3 and _SECRET_NAME.search(name):
-            yield value
-
-
-def _scrub(text: str, options: Mapping[str, Any]) -> str:
-    environment = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
-    for secret in sorted(_secrets({**environment, **options}), key=len, reverse=True):
-        text = text.replace(secret, "***")
-    return re.sub(r"://[^/\s@]+@", "://***@", text)
-
-
-def bucket_is_missing(s3: Any, bucket: str) -> bool:
-    """True only if the server says so. A role that is confined to a prefix may not ask about its bucket."""
-    try:
-        s3.call_s3("head_bucket", Bucket=bucket)
-    except OSError as error:
-        return isinstance(error, FileNotFoundError)
-    return False
-
-
-def s3_code(error: BaseException) -> str:
-    """The code that an S3 server gave for a failure, or an empty string."""
-    for candidate in (error, error.__cause__):
-        if isinstance(response := getattr(candidate, "response", None), dict):
-            return str(response.get("Error", {}).get("Code", ""))
-    return ""
-
-
-def translate(error: Exception, action: str, url: str, options: Mapping[str, Any]) -> DistindexError:
-    """Restate a filesystem's failure. Raise the result ``from None``: the original may quote a secret."""
-    if isinstance(error, DistindexError):
-        return error
-    if s3_code(error) == "NoSuchBucket":
-        return NotFoundError(f"the bucket of {url} does not exist")
-    if isinstance(error, FileNotFoundError | NotADirectoryError) and action != "write":
-        return NotFoundError(f"{url} does not exist")
-    reason = _scrub(getattr(error, "strerror", None) or str(error) or type(error).__name__, options)
-    return StoreError(f"cannot {action} {url}: {reason}")
+            raise InputError(f"cannot use {protocol}:// storage: {scrub(str(error), options)}") from None

@@ -1,7 +1,6 @@
 """A stored object as an array in memory, filled and checked a page at a time."""
 
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import StoreError
+from distindex.locks import Lock
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges, Store
 
@@ -68,7 +68,9 @@ class Mirror:
     """
 
     def __init__(self, store: Store, paged: Paged, copy: str | None):
-        self._store, self._paged, self._lock = store, paged, threading.Lock()
+        self._store = store
+        self._paged = paged
+        self._lock = Lock()
         self._path = store.path(paged.key) if store.is_local else copy
         self._private: np.ndarray | None = None
         self.present = np.zeros(len(paged.checksums), np.bool_)

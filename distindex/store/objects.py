@@ -4,39 +4,27 @@ from __future__ import annotations
 
 import builtins
 import os
-import stat
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from datetime import datetime
+from operator import attrgetter
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from distindex import stopping
 from distindex.errors import CorruptError, NotFoundError
-from distindex.store import disk
+from distindex.store import disk, s3, web
 from distindex.store.checksums import damaged
-from distindex.store.filesystems import (
-    CONNECTIONS,
-    bucket_is_missing,
-    filesystem,
-    s3_code,
-    split_uri,
-    translate,
-)
+from distindex.store.failures import UnsupportedError, error_code, http_status, translate
+from distindex.store.filesystems import CONNECTIONS, Located, locate
+from distindex.store.listing import ObjectInfo, described, local_info, walk_disk, walk_remote
+from distindex.store.patterns import Pattern
+from distindex.store.uris import split_uri
+
+__all__ = ["ObjectInfo", "Ranges", "Store"]
 
 ATTEMPTS = 5
-
-
-@dataclass(frozen=True)
-class ObjectInfo:
-    """An object as listed. `tag` changes when it is rewritten; `modified` is in epoch seconds."""
-
-    key: str
-    size: int
-    tag: str
-    modified: float
 
 
 class Ranges(NamedTuple):
@@ -56,9 +44,10 @@ class Store:
     def __init__(self, uri: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None):
         self.protocol, self.root = split_uri(uri)
         self.is_local = self.protocol == "file"
+        self.is_web = self.protocol in web.PROTOCOLS
         self.uri = self.root if self.is_local else f"{self.protocol}://{self.root}"
         self.options = dict(storage_options or {})
-        self._opened: tuple[int, Any] = 0, None
+        self._opened: dict[int, Located] = {}
 
     def __repr__(self) -> str:
         return f"Store({self.uri!r})"
@@ -66,15 +55,21 @@ class Store:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.uri, self.options)
 
+    def _located(self) -> Located:
+        process = os.getpid()  # a filesystem does not survive a fork
+        if process not in self._opened:
+            self._opened[process] = locate(self.protocol, self.uri, self.options)
+        return self._opened[process]
+
     @property
-    def _fs(self) -> Any:
-        if self._opened[0] != os.getpid():  # a filesystem does not survive a fork
-            self._opened = os.getpid(), filesystem(self.protocol, {} if self.is_local else self.options)
-        return self._opened[1]
+    def filesystem(self) -> Any:
+        """The fsspec filesystem of a store that is not local."""
+        return self._located().filesystem
 
     def path(self, key: str = "") -> str:
         """An object's name within its filesystem."""
-        return f"{self.root.rstrip('/')}/{key}" if key else self.root
+        root = self.root if self.is_local else self._located().path
+        return f"{root.rstrip('/')}/{key}" if key else root
 
     def url(self, key: str = "") -> str:
         """An object's full name, for messages."""
@@ -83,10 +78,30 @@ class Store:
     @contextmanager
     def translating(self, action: str, key: str = "") -> Iterator[None]:
         """Turn what the filesystem raises into an error that names the object."""
+        stopping.checkpoint()
         try:
             yield
         except Exception as error:
             raise translate(error, action, self.url(key), self.options) from None
+
+    @contextmanager
+    def _changing(self, action: str, key: str) -> Iterator[None]:
+        if self.is_web:
+            raise web.only_files(self.uri)
+        with stopping.writing(), self.translating(action, key):
+            yield
+
+    @contextmanager
+    def creating(self, key: str) -> Iterator[None]:
+        """Enclose a conditional write, and say what it means if the store has none."""
+        try:
+            with self._changing("write", key):
+                yield
+        except UnsupportedError as error:
+            raise UnsupportedError(
+                f"{error}; this store cannot create an object only if it is absent, which every commit "
+                "needs, so use one with conditional writes (If-None-Match) or a disk with hard links"
+            ) from None
 
     def read(self, key: str = "") -> bytes:
         """A whole object."""
@@ -94,7 +109,7 @@ class Store:
             if self.is_local:
                 with open(self.path(key), "rb") as file:
                     return file.read()
-            return bytes(self._fs.cat_file(self.path(key)))
+            return bytes(self.filesystem.cat_file(self.path(key)))
 
     def read_ranges(self, wanted: Sequence[Ranges]) -> builtins.list[bytes]:
         """Every range, in order, in one round of concurrent requests. A short one is an error."""
@@ -117,19 +132,21 @@ class Store:
     def _request_ranges(self, spans: Sequence[tuple[str, int, int]]) -> builtins.list[bytes]:
         found: dict[int, bytes] = {}
         pending = list(range(len(spans)))
-        concurrency = {"batch_size": 4 * CONNECTIONS} if self._fs.async_impl else {}
+        concurrency = {"batch_size": 4 * CONNECTIONS} if self.filesystem.async_impl else {}
         for _ in range(ATTEMPTS):
             if not pending:
                 break
             keys, starts, stops = zip(*(spans[i] for i in pending), strict=True)
             with self.translating("read", keys[0]):
                 paths = [self.path(key) for key in keys]
-                replies = self._fs.cat_ranges(paths, [*starts], [*stops], on_error="return", **concurrency)
+                replies = self.filesystem.cat_ranges(
+                    paths, [*starts], [*stops], on_error="return", **concurrency
+                )
             for i, key, start, stop, reply in zip(pending, keys, starts, stops, replies, strict=True):
                 if not isinstance(reply, Exception):
                     if len(reply) == stop - start:
                         found[i] = reply
-                elif s3_code(reply) == "InvalidRange":
+                elif error_code(reply) == "InvalidRange" or http_status(reply) == 416:
                     raise self._truncated(key)
                 else:
                     raise translate(reply, "read", self.url(key), self.options) from None
@@ -143,42 +160,46 @@ class Store:
         with self.translating("read", key):
             if self.is_local:
                 return open(self.path(key), "rb")
+            if self.is_web:
+                return web.reader(self.filesystem, self.path(key), size)
             known = {"size": size} if size and self.protocol == "s3" else {}
-            reader: IO[bytes] = self._fs.open(self.path(key), "rb", cache_type="none", **known)
+            reader: IO[bytes] = self.filesystem.open(self.path(key), "rb", cache_type="none", **known)
             return reader
 
     def write(self, key: str, data: Any) -> None:
         """Store a buffer durably. It appears whole or not at all, and replaces what was there."""
-        with self.translating("write", key):
+        with self._changing("write", key):
             if self.is_local:
                 disk.publish(self.path(key), data, replace=True)
             else:
-                self._fs.pipe_file(self.path(key), bytes(data))
+                self.filesystem.pipe_file(self.path(key), bytes(data))
 
     def upload(self, key: str, filename: str) -> None:
         """Like `write`, from a local file of any size."""
-        with self.translating("write", key):
+        with self._changing("write", key):
             if self.is_local:
                 self.write(key, np.memmap(filename, mode="r") if os.path.getsize(filename) else b"")
             else:
-                self._fs.put_file(filename, self.path(key))
+                self.filesystem.put_file(filename, self.path(key))
 
     def create(self, key: str, data: bytes) -> bool:
         """Store an object unless it exists, atomically.
 
         False does not prove that another writer won: a retried request can lose to itself.
         """
-        with self.translating("write", key):
+        with self.creating(key):
             attempt = 0
             while True:
                 try:
                     if self.is_local:
                         disk.publish(self.path(key), data, replace=False)
+                    elif self.protocol == "s3":
+                        s3.create(self.filesystem, self.path(key), data)
                     else:
-                        self._fs.pipe_file(self.path(key), data, mode="create")
+                        self.filesystem.pipe_file(self.path(key), data, mode="create")
                     return True
                 except OSError as error:
-                    code = s3_code(error)
+                    code = error_code(error)
                     if isinstance(error, FileExistsError) or code == "PreconditionFailed":
                         return False
                     attempt += 1
@@ -186,74 +207,51 @@ class Store:
                         raise
                     time.sleep(0.05 * 2**attempt)
 
-    def _described(self, path: str, details: Mapping[str, Any]) -> ObjectInfo:
-        moment = next((details[n] for n in ("LastModified", "mtime", "created") if details.get(n)), 0.0)
-        modified = moment.timestamp() if isinstance(moment, datetime) else float(moment)
-        tag = str(details.get("ETag") or details.get("etag") or repr(modified)).strip('"')
-        key = path.lstrip("/").removeprefix(self.root.lstrip("/")).lstrip("/")
-        return ObjectInfo(key, int(details["size"]), tag, modified)
-
     def info(self, key: str = "") -> ObjectInfo | None:
         """An object's details; None if there is none, or only a folder."""
         try:
             with self.translating("read", key):
                 if self.is_local:
-                    return _local_info(self.path(key), key)
-                details = self._fs.info(self.path(key))
+                    return local_info(self.path(key), key)
+                path = self.path(key)
+                details = web.details(self.filesystem, path) if self.is_web else self.filesystem.info(path)
         except NotFoundError:
             return None
-        return self._described(self.path(key), details) if details["type"] == "file" else None
+        return described(key, details) if details["type"] == "file" else None
+
+    def _list_remote(self, folder: str, stem: str = "") -> builtins.list[ObjectInfo]:
+        if self.is_web:
+            raise web.only_files(self.uri)
+        found = walk_remote(self.filesystem, self.protocol, self.path(folder), folder, stem)
+        if not found and self.protocol == "s3" and s3.bucket_is_missing(self.filesystem, self.path()):
+            raise NotFoundError(f"the bucket of {self.uri} does not exist")
+        return found
 
     def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
-        """Every object in a folder and below, in order of key. A missing bucket is an error."""
+        """Every object in a folder and below, in order of key.
+
+        A missing folder is an empty one. A missing bucket is an error, as is any part that cannot be listed.
+        """
+        folder = prefix.rstrip("/")
         with self.translating("list", prefix):
-            if self.is_local:
-                found = list(_walk(self.path(prefix), prefix.rstrip("/")))
-            else:
-                listing = self._fs.find(self.path(prefix), detail=True)
-                found = [self._described(path, d) for path, d in listing.items() if not path.endswith("/")]
-                if (
-                    not found
-                    and self.protocol == "s3"
-                    and bucket_is_missing(self._fs, self.root.split("/")[0])
-                ):
-                    raise NotFoundError(f"the bucket of {self.uri} does not exist")
-        return sorted(found, key=lambda info: info.key)
+            found = walk_disk(self.path(folder), folder) if self.is_local else self._list_remote(folder)
+            return sorted(found, key=attrgetter("key"))
 
     def glob(self, pattern: str) -> builtins.list[ObjectInfo]:
-        """The objects whose keys match a pattern, in order of key."""
+        """The objects whose keys match a pattern, in order of key. It fails where `list` would."""
+        wanted = Pattern(pattern)
         with self.translating("list", pattern):
-            listing = self._fs.glob(self.path(pattern), detail=True)
-            found = [self._described(path, d) for path, d in listing.items() if d["type"] != "directory"]
-        if self.is_local:
-            found = [fresh for info in found if (fresh := self.info(info.key))]
-        return sorted(found, key=lambda info: info.key)
+            if self.is_local:
+                found = list(walk_disk(self.root, "", wanted.may_lead_to_a_match))
+            else:
+                found = self._list_remote("", wanted.stem)
+        return sorted((info for info in found if wanted.matches(info.key)), key=attrgetter("key"))
 
     def delete(self, keys: Sequence[str]) -> None:
         """Delete objects. One that is already gone is no error."""
         for key in keys:
-            with suppress(NotFoundError), self.translating("delete", key):
+            with suppress(NotFoundError), self._changing("delete", key):
                 if self.is_local:
                     disk.remove(self.path(key), self.root)
                 else:
-                    self._fs.rm_file(self.path(key))
-
-
-def _local_info(path: str, key: str) -> ObjectInfo | None:
-    status = os.stat(path)
-    if stat.S_ISDIR(status.st_mode):
-        return None
-    return ObjectInfo(key, status.st_size, str(status.st_mtime_ns), status.st_mtime)
-
-
-def _walk(path: str, key: str) -> Iterator[ObjectInfo]:
-    """Like ``os.walk``, but it follows links and an unreadable folder is an error, not an empty one."""
-    try:
-        if info := _local_info(path, key):
-            yield info
-            return
-        names = os.listdir(path)
-    except (FileNotFoundError, NotADirectoryError):
-        return
-    for name in names:
-        yield from _walk(os.path.join(path, name), f"{key}/{name}" if key else name)
+                    self.filesystem.rm_file(self.path(key))

@@ -1,7 +1,6 @@
 """A log of numbered JSON manifests, each committed by creating it if it is absent."""
 
 import json
-import logging
 import re
 import uuid
 from contextlib import suppress
@@ -9,10 +8,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, InputError, NotFoundError, StoreError
+from distindex.store import exclusive
 from distindex.store.checksums import damaged, is_sealed, seal, unseal
+from distindex.store.failures import RefusedError
 from distindex.store.objects import Store
-
-log = logging.getLogger(__name__)
 
 _KEY = re.compile(r"versions/([0-9]{10})\.json")
 
@@ -20,12 +19,15 @@ _KEY = re.compile(r"versions/([0-9]{10})\.json")
 class VersionLog:
     """The manifests under ``versions/``, numbered from 1 and never deleted.
 
-    The log adds ``kind``, ``format``, ``version``, ``commit`` and ``created`` to each. `format_version` is the
-    newest format that can be read, and the one written unless a document names its own.
+    The log adds ``kind``, ``format``, ``version``, ``commit`` and ``created`` to each. `format_version` is
+    the newest format that can be read, and the one written unless a document names its own.
     """
 
     def __init__(self, store: Store, *, kind: str, format_version: int):
-        self.store, self.kind, self.format_version = store, kind, format_version
+        self.store = store
+        self.kind = kind
+        self.format_version = format_version
+        self._is_checked = store.is_local
 
     @staticmethod
     def key(version: int) -> str:
@@ -78,14 +80,24 @@ class VersionLog:
                 f"{self.format_version}; upgrade distindex"
             ) from None
 
-    def _check_conditional_writes(self, key: str, data: bytes) -> None:
-        """Create an object again. A server that allows it would let racing commits replace each other."""
-        with suppress(StoreError):
-            if not self.store.is_local and self.store.create(key, data):
-                log.warning(
-                    "%s ignores conditional writes (If-None-Match), so never let two writers run at once",
-                    self.store.uri,
-                )
+    def check_can_commit(self, scratch: str = "shards") -> None:
+        """Before long work: fail if the store will refuse a commit, and warn if it ignores the condition.
+
+        This leaves nothing behind, and needs no permission beyond a commit's own. Where the writer
+        may delete in the folder `scratch`, a draft lies there for a moment.
+        """
+        if self.store.is_local:
+            exclusive.check_disk(self.store, "versions")
+            return
+        if self._is_checked:
+            return
+        for version in self.versions():
+            data = self.store.read(self.key(version))
+            if is_sealed(data):  # or else a bad reply could replace a good manifest
+                exclusive.check_existing(self.store, self.key(version), data)
+                self._is_checked = True
+                return
+        self._is_checked = exclusive.check_empty(self.store, scratch)
 
     def commit(self, version: int, document: dict[str, Any]) -> bool:
         """Try to commit `document` as `version`. False means that another writer did."""
@@ -97,19 +109,24 @@ class VersionLog:
             "created": datetime.now(UTC).isoformat(timespec="microseconds"),
         }
         data = seal(header | {name: value for name, value in document.items() if name not in header})
-        reason = "the store refused it, yet holds no such version"
+        failure = StoreError("the store refused it, yet holds no such version")
         try:
             if self.store.create(self.key(version), data):
-                if version == 1:
-                    self._check_conditional_writes(self.key(version), data)
+                if version == 1 and not self._is_checked:
+                    with suppress(StoreError):
+                        exclusive.check_existing(self.store, self.key(version), data)
                 return True
         except StoreError as error:
-            reason = str(error)
+            failure = error
         # The request may have landed even though its reply did not.
         try:
             return bool(self.read(version).get("commit") == header["commit"])
-        except DistindexError:
+        except DistindexError as error:
+            # After any other failure, a request may still be on its way to the server.
+            is_final = self.store.is_local or isinstance(failure, RefusedError)
+            if is_final and isinstance(error, NotFoundError):
+                raise type(failure)(f"version {version} was not committed: {failure}") from None
             raise StoreError(
                 f"the commit of version {version} of {self.store.uri} may or may not have happened "
-                f"({reason}); nothing was deleted, and it is safe to run again"
+                f"({failure}); nothing was deleted, and it is safe to run again"
             ) from None

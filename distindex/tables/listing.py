@@ -9,7 +9,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from distindex.errors import InputError, NotFoundError, StoreError
+from distindex.errors import InputError, NotFoundError
+from distindex.store.failures import DeniedError
 from distindex.store.objects import ObjectInfo, Store
 from distindex.tables.files import StoredFile
 from distindex.tables.formats import UNSUPPORTED, named_format, suffix
@@ -48,14 +49,32 @@ def list_files(
     return [place.uri for place in places] if several else places[0].uri, list(files.values())
 
 
+def _file_or_folder(place: Store) -> tuple[ObjectInfo | None, list[ObjectInfo]]:
+    """The file that a place is, or else the objects in it."""
+    try:
+        file = place.info()
+    except DeniedError:  # a role for folder/* may not ask about the folder's bare name
+        if place.is_local or place.is_web:
+            raise
+        if (found := place.list()) or glob.has_magic(place.root):
+            return None, found
+        raise
+    if place.is_web or (file and (file.size or place.is_local)):
+        return file, []
+    # In an object store, an empty object may stand for the folder of the same name.
+    found = place.list()
+    return (None if found else file), found
+
+
 def _find(place: Store, options: ReadOptions, ignored: str | None) -> tuple[Store, list[ObjectInfo]]:
-    if place.protocol in ("http", "https") and "?" in place.uri:
+    if place.is_web and "?" in place.uri:
         raise InputError(
             "a URL with a query string may hold a secret and cannot be a source; download the file"
         )
-    if "*" not in place.uri and (info := place.info()):
-        return place, [info]
-    store, found = place, [] if "*" in place.uri else place.list()
+    store = place
+    file, found = (None, []) if "*" in place.uri else _file_or_folder(place)
+    if file:
+        return place, [file]
     is_pattern = (
         not found and glob.has_magic(place.root) and not (place.is_local and os.path.isdir(place.root))
     )
@@ -92,8 +111,7 @@ def _match(place: Store) -> tuple[Store, list[ObjectInfo]]:
         glob.escape(part) if place.is_local and os.path.isdir("/".join(parts[: at + 1])) else part
         for at, part in enumerate(parts[plain:], plain)
     )
-    found = {info.key: info for info in (*store.glob(pattern), *store.glob(f"{pattern}/**"))}
-    return store, [found[key] for key in sorted(found)]
+    return store, store.glob(f"{pattern}/**")
 
 
 def _is_marker(info: ObjectInfo) -> bool:
@@ -154,7 +172,7 @@ def _refuse_table_formats(
         for name in ("metadata",) if f"{folder}/data" in unseen else ("_delta_log", ".hoodie"):
             try:
                 keys += [info.key for info in table.list(name)]
-            except (StoreError, NotFoundError):  # Permission may end at the source's own folder.
+            except (DeniedError, NotFoundError):  # Permission may end at the source's own folder.
                 break
     if kind := next(filter(None, map(_table_format, keys)), None):
         raise InputError(

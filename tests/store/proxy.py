@@ -1,8 +1,11 @@
 """An HTTP proxy that stands before a test's own S3 server and spoils chosen requests.
 
-It also lets conditional writes through one at a time, because moto's are not atomic as those of S3 are.
+It also lets conditional writes through one at a time, because moto's are not atomic as those of S3 are,
+and refuses a body that does not match its Content-MD5, which S3 does and moto does not.
 """
 
+import base64
+import hashlib
 import http.client
 import re
 import threading
@@ -16,12 +19,17 @@ STATUS = {
     "InternalError": 500,
     "SlowDown": 503,
     "AccessDenied": 403,
+    "NotImplemented": 501,
+    "BadDigest": 400,
+    "XMinioStorageFull": 507,
 }
 
 
 @dataclass
 class Fault:
-    """`what` befalls the next `times` requests whose "METHOD path" matches. It is an S3 error code, or:
+    """`what` befalls the next `times` requests whose "METHOD path" matches.
+
+    A conditional write's is "PUT path if-absent". `what` is an S3 error code, or:
 
     "lost reply": the server acts, and the connection closes with no answer.
     "late error": the server acts, and the answer is a 500.
@@ -34,6 +42,10 @@ class Fault:
     what: str
     times: float = 1
     struck: int = 0
+
+
+def _digest(body):
+    return base64.b64encode(hashlib.md5(body).digest()).decode()
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -58,7 +70,10 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _relay(self):
         sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        what = self.server.fault_for(f"{self.command} {self.path}")
+        condition = " if-absent" if "If-None-Match" in self.headers else ""
+        what = self.server.fault_for(f"{self.command} {self.path}{condition}")
+        if "Content-MD5" in self.headers and self.headers["Content-MD5"] != _digest(sent):
+            what = what or "BadDigest"
         if what in STATUS:
             return self._refuse(what)
         dropped = {"expect", "if-none-match" if what == "unconditional" else ""}

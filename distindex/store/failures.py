@@ -1,0 +1,93 @@
+"""What filesystems raise, as errors of ours with no secret in them."""
+
+import errno
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from distindex.errors import DistindexError, NotFoundError, StoreError
+
+_SECRET_NAME = re.compile("key|secret|token|password|credential|auth|signature|connection_string", re.I)
+_FULL_CODES = ("XMinioStorageFull", "XMinioAdminBucketQuotaExceeded", "QuotaExceeded")
+
+
+class RefusedError(StoreError):
+    """The store turned a request down, so the request changed nothing. Sending it again will not help."""
+
+
+class DiskFullError(RefusedError):
+    """The disk, or the user's quota on it, is full."""
+
+
+class ReadOnlyError(RefusedError):
+    """The disk is mounted read-only."""
+
+
+class DeniedError(RefusedError):
+    """The user or role lacks a permission."""
+
+
+class UnsupportedError(RefusedError):
+    """The store cannot do what was asked of it."""
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and len(value) > 3 and _SECRET_NAME.search(name):
+            yield value
+
+
+def scrub(text: str, options: Mapping[str, Any]) -> str:
+    """`text` without the secrets of the options and of the environment."""
+    environment = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
+    for secret in sorted(_secrets({**environment, **options}), key=len, reverse=True):
+        text = text.replace(secret, "***")
+    return re.sub(r"://[^/\s@]+@", "://***@", text)
+
+
+def error_code(error: BaseException) -> str:
+    """The code that an S3 or Azure server gave for a failure, or an empty string."""
+    for candidate in (error, error.__cause__):
+        if isinstance(response := getattr(candidate, "response", None), dict):
+            return str(response.get("Error", {}).get("Code", ""))
+        if code := getattr(candidate, "error_code", None):
+            return str(getattr(code, "value", code))
+    return ""
+
+
+def http_status(error: BaseException) -> int | None:
+    """The status of the reply behind a failure, wherever botocore, Azure, aiohttp or gcsfs put it."""
+    for candidate in (error, error.__cause__):
+        if isinstance(response := getattr(candidate, "response", None), dict):
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        for name in ("status_code", "status", "code"):
+            if isinstance(status := getattr(candidate, name, None), int):
+                return status
+    return 403 if str(error).startswith("Forbidden: ") else None
+
+
+def translate(error: Exception, action: str, url: str, options: Mapping[str, Any]) -> DistindexError:
+    """Restate a filesystem's failure. Raise the result ``from None``: the original may quote a secret."""
+    if isinstance(error, DistindexError):
+        return error
+    code = error_code(error)
+    status = http_status(error)
+    number = getattr(error, "errno", None)
+    if code in ("NoSuchBucket", "ContainerNotFound"):
+        return NotFoundError(f"the bucket of {url} does not exist")
+    if isinstance(error, FileNotFoundError | NotADirectoryError) and action != "write":
+        return NotFoundError(f"{url} does not exist")
+    reason = scrub(getattr(error, "strerror", None) or str(error) or type(error).__name__, options)
+    failed = f"cannot {action} {url}: {reason}"
+    if number in (errno.ENOSPC, errno.EDQUOT) or code in _FULL_CODES or status == 507:
+        return DiskFullError(f"{failed}; the disk or its quota is full, so free some space and run again")
+    if number == errno.EROFS:
+        return ReadOnlyError(f"{failed}; the disk is read-only")
+    if isinstance(error, PermissionError) or status in (401, 403):
+        return DeniedError(failed)
+    if isinstance(error, NotImplementedError) or status == 501:
+        return UnsupportedError(failed)
+    return StoreError(failed)
