@@ -2,6 +2,7 @@
 
 import sys
 
+from distindex.engine.cpus import in_ray_worker
 from distindex.engine.local import LocalEngine
 from distindex.engine.protocol import Call, Engine, Pool
 from distindex.errors import InputError
@@ -10,10 +11,15 @@ __all__ = ["Call", "Engine", "Pool", "get_engine"]
 
 
 def get_engine(name: str = "auto") -> Engine:
-    """The engine of that name; ``"auto"`` is Ray once the program has initialised it."""
+    """The engine of that name.
+
+    ``"auto"`` is Ray once the program has initialised it, but not inside a task or an actor: there Ray has
+    already spread the work, and each caller would start actors of its own on every node.
+    """
     if name == "auto":
         loaded = sys.modules.get("ray")
-        name = "ray" if loaded is not None and loaded.is_initialized() else "local"
+        is_driver = loaded is not None and loaded.is_initialized() and not in_ray_worker()
+        name = "ray" if is_driver else "local"
     if name == "local":
         return LocalEngine()
     if name == "ray":

@@ -5,6 +5,7 @@ import logging
 import os
 import secrets
 import shutil
+import site
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -31,6 +32,8 @@ def private_environment() -> Iterator[None]:
     file, and no flag turns that off. The switches and the token stay set afterwards.
     """
     os.environ.update(LOOPBACK_SWITCHES)
+    os.environ.setdefault("RAY_AUTH_MODE", "token")  # without it, some versions of Ray ignore the token
+    os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())  # or --user packages vanish with the home
     os.environ.setdefault("RAY_AUTH_TOKEN", secrets.token_hex(32))
     scratch = tempfile.mkdtemp(prefix="distindex-ray-")
     atexit.register(shutil.rmtree, scratch, ignore_errors=True)

@@ -4,21 +4,25 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
+from contextvars import copy_context
 from functools import cache, partial
 from itertools import chain, islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from distindex.engine.protocol import Call
+from threadpoolctl import threadpool_limits
+
+from distindex.engine.cpus import cores, machine_cores
+from distindex.engine.protocol import INTERRUPT_SECONDS, Call
+from distindex.locks import Lock
+from distindex.stopping import StopSignal
 
 T = TypeVar("T")
 
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+#: Ray cancels a task with a simulated Ctrl-C, which a thread sees only once it wakes.
+_WAKE_SECONDS = 0.05
 
 
 class _Offer:
@@ -62,7 +66,7 @@ def _spare_threads(pid: int) -> SimpleQueue[_Offer]:
         while True:
             offers.get().run()
 
-    for _ in range(max(1, cores() - 1)):
+    for _ in range(max(1, machine_cores() - 1)):
         threading.Thread(target=serve, name="distindex", daemon=True).start()
     return offers
 
@@ -86,50 +90,74 @@ def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
             offer.withdraw()
 
 
-def stream(jobs: Iterable[Callable[[], T]], width: int) -> Iterator[T]:
+def stream(
+    jobs: Iterable[Callable[[], T]], width: int, patience: float | None = INTERRUPT_SECONDS
+) -> Iterator[T]:
     """Run long jobs on `width` threads and yield their results in order.
 
-    The caller only waits, so it sees Ctrl-C at once; jobs that have not started then never do.
+    If it ends early, jobs that have not started never do. The others end at their next use of a store,
+    and are waited for. After Ctrl-C, a job that only computes is given `patience` seconds; it can then
+    go on for a while, but never write.
     """
     running: deque[Future[T]] = deque()
     threads = ThreadPoolExecutor(width, thread_name_prefix="distindex-task")
+    signal = StopSignal()
+    interrupted = False
+
+    def oldest_result() -> T:
+        while not running[0].done():
+            wait([running[0]], _WAKE_SECONDS)
+        return running.popleft().result()
+
     try:
         for job in jobs:
-            running.append(threads.submit(job))
+            running.append(threads.submit(copy_context().run, signal.run, job))
             if len(running) >= 2 * width:
-                yield running.popleft().result()
+                yield oldest_result()
         while running:
-            yield running.popleft().result()
+            yield oldest_result()
+    except KeyboardInterrupt:
+        interrupted = True
+        raise
     finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+        signal.give()
+        if signal.tasks_can_be_awaited():
+            started = [future for future in running if not future.cancel()]
+            threads.shutdown(wait=False)
+            wait(started, patience if interrupted else None)
+            signal.wait_for_writes()
 
 
 class _SingleThreadedBlas:
     """Holds BLAS to one thread while any tasks run, because the tasks already fill the cores."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = Lock()
         self._users = 0
         self._limits: Any = None
 
+    def forget_users(self) -> None:
+        """For a forked child, to which the tasks do not come along."""
+        self._users = 0
+
     @contextmanager
     def held(self) -> Iterator[None]:
-        from threadpoolctl import threadpool_limits
-
         with self._lock:
-            if not self._users:
+            if self._limits is None:
                 self._limits = threadpool_limits(1, user_api="blas")
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
-                self._users -= 1
-                if not self._users:
+                self._users = max(0, self._users - 1)
+                if not self._users and self._limits is not None:
                     self._limits.restore_original_limits()
+                    self._limits = None
 
 
 _BLAS = _SingleThreadedBlas()
+os.register_at_fork(after_in_child=_BLAS.forget_users)
 
 
 class LocalPool:

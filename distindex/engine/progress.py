@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, nullcontext
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -14,7 +15,15 @@ def track(
     """Yield `items`, counting them on standard error.
 
     With ``progress=None`` the bar appears only where a person is watching, after a second.
+    Closing this closes `items`, so that the tasks behind them stop.
     """
+    with closing(items) if isinstance(items, Generator) else nullcontext():
+        yield from _counted(items, total, label, unit, progress)
+
+
+def _counted(
+    items: Iterable[T], total: int | None, label: str, unit: str, progress: bool | None
+) -> Iterator[T]:
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
         yield from items

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 T = TypeVar("T")
 
+#: How long calls that are running get to end by themselves after Ctrl-C.
+INTERRUPT_SECONDS = 1.0
+
 
 class Call(NamedTuple):
     """One method call on one worker of a pool."""
@@ -45,7 +48,9 @@ class Engine(Protocol):
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """``function(*arguments)`` for each tuple, in order, with only a few in flight.
 
-        A call whose process dies is run again. An exception is raised here as itself.
+        A call whose process dies is run again, a few times. An exception is raised here as itself.
+        Once the iterator has raised or been closed, no call is running, and none writes to a store any more.
+        Ctrl-C alone may leave a computation to run out on a thread, unable to write.
         """
 
     def pool(self, factory: Callable[[], Any], size: int) -> Pool:

@@ -3,7 +3,6 @@
 import logging
 import secrets
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -12,7 +11,8 @@ import ray
 from ray.exceptions import ActorUnavailableError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from distindex.engine.protocol import Call
+from distindex.engine.protocol import INTERRUPT_SECONDS, Call
+from distindex.engine.tasks import Tasks, run_task
 from distindex.errors import EngineError
 
 log = logging.getLogger(__name__)
@@ -25,6 +25,8 @@ NEEDED = ("distindex", "fsspec", "numba", "numpy", "pyarrow", "s3fs", "scipy", "
 RECOUNT_SECONDS = 1.0
 #: How long a query waits for an actor that cannot be reached.
 PATIENCE_SECONDS = 120.0
+#: How long the tasks of a failed run get to stop before their workers are killed.
+STOP_SECONDS = 30.0
 
 
 @contextmanager
@@ -68,10 +70,6 @@ def _check_installation() -> None:
             f"the Ray cluster {problem}. Install distindex {ours} in the cluster's image, or ship it: "
             f"ray.init(address, runtime_env={{'py_modules': [distindex]{pip}}})"
         )
-
-
-def _run_task(function: Callable[..., T], *arguments: Any) -> T:
-    return function(*arguments)
 
 
 class ShardWorker:
@@ -161,7 +159,7 @@ class RayEngine:
             with _translating():
                 if not _cpus():  # a waiting task is what makes the autoscaler add a node
                     _say_waiting()
-                    ray.get(ray.remote(num_cpus=1)(_run_task).remote(int))
+                    ray.get(ray.remote(num_cpus=1)(run_task).remote(int))
                 self._width = max(1, _cpus())
         return self._width
 
@@ -170,30 +168,34 @@ class RayEngine:
             return ray.put(value)
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        task = ray.remote(num_cpus=1, name=getattr(function, "__name__", "distindex"))(_run_task)
-        remaining, counted, cpus = iter(calls), 0.0, None
-        running: deque[Any] = deque()
+        tasks = Tasks(function)
+        remaining = iter(calls)
+        counted = 0.0
+        cpus = None
+        interrupted = False
         try:
             while True:
                 with _translating():
                     if cpus is None or time.monotonic() - counted >= RECOUNT_SECONDS:
-                        before, cpus, counted = cpus, _cpus(), time.monotonic()
+                        before = cpus
+                        cpus = _cpus()
+                        counted = time.monotonic()
                         if not cpus and before != 0:
                             _say_waiting()
                     # More tasks wait than can run, so the autoscaler keeps adding nodes while work remains.
-                    while len(running) < 2 * cpus + 2 and (arguments := next(remaining, None)) is not None:
-                        running.append(task.remote(function, *arguments))
-                    if not running:
+                    while len(tasks) < 2 * cpus + 2 and (arguments := next(remaining, None)) is not None:
+                        tasks.submit(arguments)
+                    if not tasks:
                         return
-                    if not ray.wait([running[0]], timeout=RECOUNT_SECONDS)[0]:
+                    if not tasks.oldest_has_ended(RECOUNT_SECONDS):
                         continue
-                    result = ray.get(running.popleft())
+                    result = tasks.take_oldest()
                 yield result
+        except KeyboardInterrupt:
+            interrupted = True
+            raise
         finally:
-            if ray.is_initialized():
-                for reference in running:
-                    with suppress(RayError, ConnectionError):
-                        ray.cancel(reference)
+            tasks.stop(INTERRUPT_SECONDS if interrupted else STOP_SECONDS)
 
     def pool(self, factory: Callable[[], Any], size: int) -> RayPool:
         return RayPool(factory, size)
