@@ -75,8 +75,30 @@ def random_collection(rng, count, length):
     return series.astype(rng.choice([np.float32, np.float64]))
 
 
+def extreme_collection(rng, count, length):
+    """Walks that reach the limits of magnitude: huge or tiny, spiked, stuck at one value, or at far levels."""
+    series = rng.standard_normal((count, length)).cumsum(axis=1) * 10.0 ** rng.choice([-160, -30, 0, 0, 140])
+    huge = rng.choice([-1, 1]) * 10.0 ** rng.choice([4, 9, 20, 37, 60, 150])
+    some = rng.integers(count, size=rng.choice([1, count // 2 + 1]))
+    match rng.integers(6):
+        case 0:
+            series[some, rng.integers(length, size=len(some))] = huge
+        case 1:
+            series[some] = huge
+        case 2:
+            series[:] = huge
+        case 3:
+            series[some] += huge
+        case 4:
+            series += rng.uniform(-1, 1, (count, 1)) * huge
+        case 5:
+            series *= 10.0 ** rng.uniform(-150, 150, (count, 1)) / max(1, np.abs(series).max())
+    return series.clip(-1e150, 1e150)
+
+
 def random_queries(rng, series, count=4):
     """Members of the collection, near misses, and strangers."""
     chosen = series[rng.integers(len(series), size=count)].astype(np.float64)
     spread = np.abs(chosen - chosen.mean(axis=1, keepdims=True)).mean() or 1.0
-    return chosen + rng.standard_normal(chosen.shape) * spread * np.resize([0, 0.01, 1, 100], count)[:, None]
+    noise = rng.standard_normal(chosen.shape) * spread * np.resize([0, 0.01, 1, 100], count)[:, None]
+    return (chosen + noise).clip(-1e150, 1e150)

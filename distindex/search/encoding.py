@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distindex.errors import InputError
 from distindex.search.codes import bases
 from distindex.search.codes.bases import Basis
 from distindex.search.codes.layout import Codes, empty_codes, encode, padded, stage_ends, tile_order
 from distindex.search.distances import BLOCK_VALUES, prepared
+from distindex.search.framing import Frame, normalised_frame, raw_frame, sketch_origin
+from distindex.search.margins import CLAMP, MAX_MAGNITUDE
 from distindex.search.tree import splitting
 from distindex.search.tree.eapca import segment_widths
 from distindex.search.tree.nodes import Tree, ordered_leaves
@@ -16,6 +19,9 @@ from distindex.search.tree.nodes import Tree, ordered_leaves
 SAMPLE_VALUES = 1 << 19
 #: A leaf of identical series can be any size, so it is encoded in runs of at most this many values.
 RUN_VALUES = 1 << 20
+
+#: Gives the raw series that have some numbers, one in each row.
+Take = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -36,8 +42,50 @@ def _runs(tree: Tree, most: int) -> Iterator[tuple[int, int, int]]:
             yield leaf, start, min(start + most, int(tree.stop[leaf]))
 
 
+def _sample(take: Take, count: int, length: int, normalize: bool) -> np.ndarray:
+    size = min(count, max(64, min(SAMPLE_VALUES // length, 4096)))
+    return prepared(take(np.sort(np.random.default_rng(0).choice(count, size, replace=False))), normalize)
+
+
+def _sketches(take: Take, count: int, length: int, normalize: bool, level: float, unit: float) -> np.ndarray:
+    widths = segment_widths(length)
+    step = max(1, 2 * BLOCK_VALUES // length)
+    sketches = np.empty((count, len(widths) // 2, 2), np.float32)
+    for start in range(0, count, step):
+        block = prepared(take(np.arange(start, min(start + step, count))), False)
+        splitting.sketch(block, widths, normalize, level, unit, sketches[start : start + step])
+    return sketches
+
+
+def _frame_and_tree(
+    take: Take, count: int, length: int, extremes: tuple[float, float] | None, leaf_size: int
+) -> tuple[Frame, Tree, np.ndarray, np.ndarray]:
+    """The frame for the codes, and what `splitting.grow` gives."""
+    widths = segment_widths(length)
+    sample = _sample(take, count, length, normalize=extremes is None)
+    if extremes is None:
+        frame = normalised_frame(sample)
+        level, unit = 0.0, frame.unit
+        sketches = _sketches(take, count, length, True, level, unit)
+    else:
+        level, unit = sketch_origin(sample)
+        sketches = _sketches(take, count, length, False, level, unit)
+        means, deviations = splitting.whole_features(sketches, widths)
+        frame = raw_frame(sample, extremes, means / unit, deviations / unit)
+    return frame, *splitting.grow(sketches, widths, level, unit, leaf_size)
+
+
+def _check_within_frame(coefficients: np.ndarray, frame: Frame) -> None:
+    """The bounds hold only while float32 can square the coefficients, so a shard is not stored otherwise."""
+    limit = 2 * CLAMP if frame.clamped else 2.0
+    if not -limit <= coefficients.min() <= coefficients.max() <= limit:
+        raise InputError(
+            f"a series cannot be bounded: its values must be finite, and at most {MAX_MAGNITUDE:g} in size"
+        )
+
+
 def encode_series(
-    take: Callable[[np.ndarray], np.ndarray],
+    take: Take,
     count: int,
     length: int,
     *,
@@ -48,41 +96,36 @@ def encode_series(
     header: int = 0,
     placed: Callable[[np.ndarray], None] | None = None,
 ) -> Encoded:
-    """Build the tree and the codes for `count` series, which ``take(numbers)`` gives as raw rows.
+    """Build the tree and the codes for `count` series.
 
     `extremes` is the least and the greatest raw value, or None to z-normalise. Without `whole`, only the
     first stages are kept. The codes start after `header` spare bytes. `placed` is handed the raw rows in
     the order of their positions, a block at a time.
     """
     normalize = extremes is None
-    low, high = extremes or (-np.sqrt(length), np.sqrt(length))
-    level = low / 2 + high / 2
-    unit = float(np.ldexp(1.0, min(400, -int(np.frexp((high - low) * np.sqrt(length))[1]))))
-    widths, step = segment_widths(length), max(1, 2 * BLOCK_VALUES // length)
-
-    sketches = np.empty((count, len(widths) // 2, 2), np.float32)
-    for start in range(0, count, step):
-        block = prepared(take(np.arange(start, min(start + step, count))), False)
-        splitting.sketch(block, widths, normalize, level, unit, sketches[start : start + step])
-    tree, order, parent = splitting.grow(sketches, widths, level, unit, leaf_size)
-    del sketches
-
-    size = min(count, max(64, min(SAMPLE_VALUES // length, 4096)))
-    sample = prepared(take(np.sort(np.random.default_rng(0).choice(count, size, replace=False))), normalize)
+    widths = segment_widths(length)
+    frame, tree, order, parent = _frame_and_tree(take, count, length, extremes, leaf_size)
     if transform == "auto":
         # Every query pays for PCA's rotation in every shard, which only a large shard earns back.
-        transform = bases.choose(sample, unit, count >= 256 * min(length, 256))
-    basis = bases.fit(sample, transform, unit)
+        allow_pca = count >= 256 * min(length, 256)
+        transform = bases.choose(frame.sample, frame.unit, allow_pca, frame.levelled)
+    basis = bases.fit(frame.sample, transform, frame.unit, frame.levelled)
 
-    ends = stage_ends(bases.coefficients(sample, transform, basis, padded(length)), whole=whole)
-    codes = empty_codes(ends, count, header)
+    of_sample, _ = bases.coefficients(frame.sample, transform, basis, padded(length))
+    codes = empty_codes(stage_ends(of_sample, whole=whole), count, header, frame.levelled)
     for leaf, start, stop in _runs(tree, max(64, RUN_VALUES // length)):
-        block = prepared(raw := take(order[start:stop]), normalize)
+        raw = take(order[start:stop])
+        block = prepared(raw, normalize)
         splitting.widen(tree.synopses, parent, leaf, block, widths)
-        coefficients = bases.coefficients(block, transform, basis, padded(length))
+        coefficients, levels = bases.coefficients(block, transform, basis, padded(length), frame.clamped)
+        if not normalize:
+            _check_within_frame(coefficients, frame)
         within = tile_order(coefficients, start)
         encode(codes, coefficients, within, start)
         order[start:stop] = order[start:stop][within]
+        if frame.levelled:
+            codes.levels[start:stop] = levels[within]
         if placed is not None:
             placed(raw.take(within, axis=0))
-    return Encoded(order, tree, transform, basis._replace(rotation=basis.rotation[: codes.ends[-1]]), codes)
+    basis = basis._replace(rotation=basis.rotation[: codes.ends[-1]])
+    return Encoded(order, tree, transform, basis, codes, format=2 if frame.levelled or frame.clamped else 1)

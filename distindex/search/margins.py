@@ -37,6 +37,12 @@ OUTWARD = 1 + 2.0**-16
 TINY = 1e-17
 #: A query farther than this from a shard's centre, in its units, could overflow float32.
 FAR = 2.0**40
+#: A series farther than this from the centre is drawn in to this distance, and so has no upper bound.
+CLAMP = 2.0**48
+#: A shard's centre is a mean, and may be off by this share of the largest value.
+CENTRE_ERROR = 2.0**-36
+#: What OUTWARD is to float32, where a series' level is put together with its shape in float64.
+LEVEL_OUTWARD = 1 + 4 * SPECTRUM_ERROR
 
 #: The share of a histogram's cell by which an interval is widened when its cell is found by arithmetic.
 CELL_GUARD = 1e-6

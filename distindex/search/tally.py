@@ -11,7 +11,16 @@ import numpy as np
 from distindex.jit import kernel
 from distindex.search.codes.bases import Basis
 from distindex.search.codes.layout import PAGE_TILES, REST, Codes, record_at
-from distindex.search.codes.probes import TWICE_REST, add_stage, intervals, make_probes, sharp_dot
+from distindex.search.codes.probes import (
+    TWICE_REST,
+    Probes,
+    add_stage,
+    intervals,
+    level_gap,
+    make_probes,
+    sharp_dot,
+    with_level,
+)
 from distindex.search.lanes import LANES, at_most, first_lane, load, root, store, zeros
 from distindex.search.margins import CELL_GUARD
 from distindex.search.tree.nodes import Tree, cut_at, node_bounds
@@ -109,6 +118,19 @@ def _find_cells(grid: Grid, bounds: np.ndarray, unit: float, cells: np.ndarray) 
 
 
 @kernel(allocates=False)
+def _add_levels(
+    codes: Codes, probes: Probes, tile: int, bounds: np.ndarray, unit: float, out: np.ndarray
+) -> None:
+    """A tile's `bounds` on shapes, in the shard's units, as float64 bounds on the series in their own."""
+    for lane in range(min(LANES, len(codes.levels) - tile * LANES)):
+        position = tile * LANES + lane
+        lower, upper = with_level(codes, probes, 0, position, bounds[0, lane] / unit, bounds[2, lane] / unit)
+        out[0, lane] = lower
+        out[1, lane] = np.hypot(bounds[1, lane] / unit, level_gap(codes, probes, 0, position))
+        out[2, lane] = upper
+
+
+@kernel(allocates=False)
 def _count_lanes(
     counts: np.ndarray,
     grid: Grid,
@@ -154,6 +176,9 @@ def code_tally(
     counts, missing = np.zeros((len(grid.edges) + 1, 4), np.int32), np.zeros(codes.present.shape, np.bool_)
     undecided, listed = np.empty(len(allowed) * LANES if exact else 0, np.int64), 0
     bounds, cells = np.empty((3, LANES), np.float32), np.empty((3, LANES), np.uint32)
+    with_levels = np.zeros((3, LANES))
+    if len(codes.levels):  # the shapes' intervals do not say where a distance lies
+        focus = (0.0, np.inf)
     for tile in range(len(allowed)):
         alive = allowed[tile]
         if not alive:
@@ -175,7 +200,12 @@ def code_tally(
                 store(bounds, LANES, root(square))
                 store(bounds, 2 * LANES, upper)
                 break
-        if alive:
+        if not alive:
+            continue
+        if len(codes.levels):
+            _add_levels(codes, probes, tile, bounds, basis.unit, with_levels)
+            _find_cells(grid, with_levels, 1.0, cells)
+        else:
             _find_cells(grid, bounds, basis.unit, cells)
-            listed += _count_lanes(counts, grid, cells, alive, exact, tile, undecided[listed:])
+        listed += _count_lanes(counts, grid, cells, alive, exact, tile, undecided[listed:])
     return counts, undecided[:listed], missing

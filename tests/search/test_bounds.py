@@ -17,9 +17,12 @@ from tests import naive
 
 class Case:
     def __init__(self, seed):
+        """Seeds from 1000 on reach the limits of magnitude."""
         rng = self.rng = np.random.default_rng(seed)
         count, length = int(rng.choice([1, 63, 700, 5000])), int(rng.choice([1, 3, 16, 40, 97, 300]))
         series, normalize = naive.random_collection(rng, count, length), bool(rng.integers(2))
+        if seed >= 1000:
+            series, normalize = naive.extreme_collection(rng, count, length), False
         self.shard = encode_series(
             series.__getitem__,
             count,
@@ -30,7 +33,7 @@ class Case:
             whole=rng.random() < 0.7,
         )
         asked = naive.random_queries(rng, series)
-        asked = np.vstack([asked, np.ones(length), asked[-1] * 1e30])
+        asked = np.vstack([asked, np.ones(length), (asked[-1] * 1e30).clip(-1e150, 1e150)])
         self.queries, self.widths = prepared(asked, normalize), segment_widths(length)
         self.pyramids = pyramids(self.queries, self.widths)
         self.true = np.array([naive.distances(series[self.shard.order], query, normalize) for query in asked])
@@ -68,7 +71,7 @@ class Case:
         return found
 
 
-@pytest.fixture(scope="module", params=range(80))
+@pytest.fixture(scope="module", params=[*range(80), *range(1000, 1080)])
 def case(request):
     return Case(request.param)
 

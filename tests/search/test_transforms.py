@@ -36,7 +36,7 @@ def test_a_transform_equals_its_orthonormal_matrix(fast, slow, length):
 @pytest.mark.parametrize("length", [5, 64, 300])
 def test_coefficients_keep_distances_and_put_the_energy_first(transform, length):
     series = naive.walks(400, length) + 1e9
-    found = bases.coefficients(series, transform, bases.fit(series, transform, 0.5), length)
+    found, _ = bases.coefficients(series, transform, bases.fit(series, transform, 0.5), length)
     np.testing.assert_allclose(
         naive.distances(found, found[0], False), naive.distances(series, series[0], False) / 2, rtol=1e-4
     )

@@ -2,8 +2,9 @@
 
 import io
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +12,18 @@ from distindex.index.format.damage import expect
 from distindex.index.format.head_checks import check_head
 from distindex.index.format.npy import HEADER
 from distindex.index.format.place import Place
-from distindex.search.codes.bases import Basis
+from distindex.search.codes.bases import Basis, flat_spectrum
 from distindex.search.codes.layout import page_edges, stage_offsets
 from distindex.search.encoding import Encoded
+from distindex.search.margins import FAR
 from distindex.search.tree.eapca import Synopses
 from distindex.search.tree.nodes import Tree
 from distindex.store.checksums import checksum, damaged
 from distindex.store.mirrors import Paged
 from distindex.store.objects import Store
+
+#: In this unit every series is at the centre, give or take the least error that a bound allows.
+_VANISHING_UNIT = 2.0**-600
 
 
 @dataclass(frozen=True)
@@ -30,13 +35,16 @@ class Head:
     ends: np.ndarray
     offsets: np.ndarray
     boxes: np.ndarray
+    levels: np.ndarray
     codes: Paged
     nbytes: int
+    blank: bool = False  # the stored codes bound nothing, and zeros stand in for them
 
 
 def head_bytes(encoded: Encoded) -> bytes:
     tree, basis, codes = encoded.tree, encoded.basis, encoded.codes
     pages = pairwise(page_edges(codes.ends, len(encoded.order), HEADER))
+    from_format_2: dict[str, Any] = {"levels": codes.levels} if len(codes.levels) else {}
     sink = io.BytesIO()
     np.savez(
         sink,
@@ -55,6 +63,7 @@ def head_bytes(encoded: Encoded) -> bytes:
         ends=codes.ends,
         boxes=codes.boxes,
         checksums=np.array([checksum(codes.data[start:stop]) for start, stop in pages], np.uint64),
+        **from_format_2,
     )
     return sink.getvalue()
 
@@ -76,23 +85,40 @@ def read_head(data: np.ndarray, store: Store, place: Place, length: int) -> Head
     try:
         arrays = _arrays(data)
         check_head(arrays, place.size, length)
+        expect(place.format > 1 or "levels" not in arrays, "it has levels, which its format does not")
         edges = page_edges(arrays["ends"], place.size, HEADER)
         expect(edges[-1] == place.objects[codes].size, "its stages do not fit the codes")
     except (ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile) as error:
         reason = f"it lacks the array {error}" if isinstance(error, KeyError) else f"{error!s:.200}"
         raise damaged(store.url(place.key(f"head-{place.part}.npz")), reason) from None
     synopses = Synopses(arrays["first"], arrays["segment"], arrays["ranges"])
-    return Head(
+    levels = arrays.get("levels", np.empty(0))
+    flat = flat_spectrum(place.transform, length, levelled=len(levels) > 0)
+    head = Head(
         tree=Tree(
             arrays["left"], arrays["start"], arrays["stop"], arrays["feature"], arrays["cut"], synopses
         ),
-        basis=Basis(arrays["order"], arrays["center"], arrays["rotation"], float(arrays["unit"])),
+        basis=Basis(arrays["order"], arrays["center"], arrays["rotation"], float(arrays["unit"]), flat),
         ends=arrays["ends"],
         offsets=stage_offsets(arrays["ends"], place.size, HEADER),
         boxes=arrays["boxes"],
+        levels=levels,
         codes=Paged(place.key(codes), edges, arrays["checksums"]),
         nbytes=len(data),
     )
+    return _blanked(head) if place.format == 1 and _overflows(head) else head
+
+
+def _overflows(head: Head) -> bool:
+    """Release 0.1 gave a shard of one huge value a unit under which the rounding of its centre overflows."""
+    least, most = head.boxes[:, :, 0], head.boxes[:, :, 1]
+    return bool((least < -FAR).any() or (most > FAR).any())
+
+
+def _blanked(head: Head) -> Head:
+    """The shard with codes that dismiss no series, so that only its tree does."""
+    basis = head.basis._replace(unit=_VANISHING_UNIT)
+    return replace(head, basis=basis, boxes=np.zeros_like(head.boxes), blank=True)
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:

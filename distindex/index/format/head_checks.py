@@ -30,6 +30,8 @@ def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
         "boxes": ("<f4", (tile_count(tiles), LEAD + 1, 2, LANES)),
         "checksums": ("<u8", (stages * -(-tiles // PAGE_TILES),)),
     }
+    if "levels" in arrays:
+        wanted["levels"] = ("<f8", (count,))
     for name, kind in wanted.items():
         expect((arrays[name].dtype.str, arrays[name].shape) == kind, f"{name} has the wrong type or shape")
     expect(nodes and stages > 0, "it has no nodes or no stages")
@@ -84,6 +86,6 @@ def check_head(arrays: Arrays, count: int, length: int) -> None:
     _check_shapes(arrays, count, length)
     _check_tree(arrays, count, len(segment_widths(length)))
     _check_basis(arrays, length)
-    for name in ("ranges", "center", "rotation", "unit"):
+    for name in sorted(arrays.keys() & {"ranges", "center", "rotation", "unit", "levels"}):
         expect(np.isfinite(arrays[name]).all(), f"{name} is not finite")
     expect(not np.isnan(arrays["boxes"]).any(), "a box is not a number")

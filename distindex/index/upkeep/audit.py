@@ -10,10 +10,11 @@ import numpy as np
 
 from distindex.index.format.head import Head
 from distindex.index.format.manifest import Shard, TopNode
-from distindex.search.codes.bases import spectrum
+from distindex.search.codes.bases import spectrum, split_levels
 from distindex.search.codes.layout import CODES, LEAD
 from distindex.search.lanes import LANES
 from distindex.search.margins import (
+    CLAMP,
     FLOAT32_ROUNDING,
     REST_DOUBT,
     ROTATION_ERROR,
@@ -75,10 +76,16 @@ class Audit:
     def _broken_codes(self, series: np.ndarray, positions: np.ndarray) -> Iterator[str]:
         basis, ends = self._head.basis, self._head.ends
         given = spectrum(series, self._shard.transform)
+        spectra_slack = np.sqrt(_squares(given)) * SPECTRUM_ERROR + UNDERFLOW
+        levels, shapes = split_levels(given, basis.flat)
+        if len(levels) and not (np.abs(levels - self._head.levels[positions]) <= spectra_slack).all():
+            yield "levels"
+        centered = shapes.take(basis.order, axis=1) - basis.center
         values = np.zeros((len(series), max(series.shape[1], ends[-1])))
-        values[:, : series.shape[1]] = (given.take(basis.order, axis=1) - basis.center) * basis.unit
+        scales = np.minimum(basis.unit, CLAMP / np.sqrt(_squares(centered)))
+        values[:, : series.shape[1]] = centered * scales[:, None]
         whole = _squares(values)
-        slack = (np.sqrt(_squares(given)) * SPECTRUM_ERROR + UNDERFLOW) * basis.unit
+        slack = spectra_slack * scales
         rotated, width = self._rotation.shape
         values[:, :rotated] = values[:, :width] @ self._rotation.T
         seen, kept, lost = np.zeros((3, len(series)))
@@ -91,7 +98,7 @@ class Audit:
             # The true rest comes from a difference of squares, which the rotation's float32 entries blur.
             low, high = (np.sqrt(np.maximum(whole * (1 + way * REST_DOUBT) - seen, 0)) for way in (-1, 1))
             missed = np.maximum(np.maximum(low - rest, rest - high), 0)
-            bounded = np.sqrt(lost + missed**2) <= error + slack
+            bounded = (np.sqrt(lost + missed**2) <= error + slack) & np.isfinite(square + error)
             if not (bounded & (np.abs(kept + rest**2 - square) <= _FLOAT32 * square + TINY**2)).all():
                 yield "codes"
             if stage == 0:
@@ -138,6 +145,7 @@ class Audit:
         skew = self._rotation @ self._rotation.T - np.eye(len(self._rotation))
         holds = {
             "tree": self._tree_holds(),
+            "codes": not self._head.blank,
             "summary": self._summary_holds(),
             "rotation": np.abs(skew).max(initial=0) <= 2 * _FLOAT32,
         }

@@ -24,7 +24,11 @@ MANY_QUERIES = 32
 
 def current_codes(head: Head, mirror: Mirror) -> Codes:
     data, present = mirror.snapshot()
-    return Codes(data, present.reshape(len(head.ends) - 1, -1), head.ends, head.offsets, head.boxes)
+    if head.blank:
+        data = np.frombuffer(bytes(len(data)), np.uint8)
+        present = np.ones_like(present)
+    by_stage = present.reshape(len(head.ends) - 1, -1)
+    return Codes(data, by_stage, head.ends, head.offsets, head.boxes, head.levels)
 
 
 class Opened:

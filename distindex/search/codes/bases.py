@@ -6,18 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.margins import PCA_WIDTH
+from distindex.search.margins import CLAMP, PCA_WIDTH
 
 TRANSFORMS = ("pca", "dft", "haar")
 
 
 class Basis(NamedTuple):
-    """Coefficients are ``(spectrum[order] - center) * unit``, the leading ones then rotated."""
+    """Coefficients are ``(spectrum[order] - center) * unit``, the leading ones then rotated.
+
+    If there is a `flat`, a spectrum's part along it is the series' *level*, and is taken off first.
+    """
 
     order: np.ndarray  # int64[length]
     center: np.ndarray  # float64[length]
     rotation: np.ndarray  # float32[coefficients, values rotated]; empty unless the transform is PCA
-    unit: float  # a power of two that brings every series of the shard within norm 1
+    unit: float  # a power of two that brings the shard's series, or its typical ones, within norm 1
+    flat: np.ndarray  # float64[length]: the spectrum of a constant series of norm 1; or empty
 
 
 def dft(rows: np.ndarray) -> np.ndarray:
@@ -80,9 +84,29 @@ def spectrum(rows: np.ndarray, transform: str) -> np.ndarray:
     return haar(rows) if transform == "haar" else dft(rows)
 
 
-def fit(sample: np.ndarray, transform: str, unit: float) -> Basis:
+def flat_spectrum(transform: str, length: int, levelled: bool) -> np.ndarray:
+    """`Basis.flat`."""
+    if not levelled:
+        return np.empty(0)
+    if transform == "pca" and length <= PCA_WIDTH:
+        return np.full(length, 1 / np.sqrt(length))
+    flat = np.zeros(length)
+    flat[0] = 1.0  # the DFT and Haar both begin with the mean term
+    return flat
+
+
+def split_levels(spectra: np.ndarray, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each spectrum's level, and what is left of it. With no `flat` there are no levels."""
+    if not len(flat):
+        return np.empty(0), spectra
+    levels = spectra @ flat
+    return levels, spectra - levels[:, None] * flat
+
+
+def fit(sample: np.ndarray, transform: str, unit: float, levelled: bool = False) -> Basis:
     """The basis for a shard, from a sample of its prepared series."""
-    values = spectrum(sample, transform)
+    flat = flat_spectrum(transform, sample.shape[1], levelled)
+    _, values = split_levels(spectrum(sample, transform), flat)
     center = values.mean(axis=0)
     centered = (values - center) * unit
     order = np.argsort(-centered.var(axis=0), kind="stable")
@@ -90,7 +114,7 @@ def fit(sample: np.ndarray, transform: str, unit: float) -> Basis:
     if transform == "pca":
         leading = centered[:, order[:PCA_WIDTH]]
         rotation = np.ascontiguousarray(np.linalg.eigh(leading.T @ leading)[1].T[::-1], np.float32)
-    return Basis(order, center[order], rotation, unit)
+    return Basis(order, center[order], rotation, unit, flat)
 
 
 @kernel
@@ -102,18 +126,31 @@ def _centered(values: np.ndarray, basis: Basis, width: int) -> np.ndarray:
     return out
 
 
-def coefficients(rows: np.ndarray, transform: str, basis: Basis, width: int) -> np.ndarray:
-    """The float32 coefficients of prepared series, padded with zeros to `width`."""
-    out = _centered(spectrum(rows, transform), basis, width)
+def _clamp(values: np.ndarray, basis: Basis, out: np.ndarray) -> None:
+    """Draw in the rows of `out` that are beyond CLAMP. That brings them no farther from any query."""
+    centered = values.take(basis.order, axis=1) - basis.center
+    norms = np.linalg.norm(centered, axis=1)
+    far = norms > CLAMP / basis.unit
+    out[far, : values.shape[1]] = centered[far] / norms[far, None] * CLAMP
+
+
+def coefficients(
+    rows: np.ndarray, transform: str, basis: Basis, width: int, clamped: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The float32 coefficients of prepared series, padded with zeros to `width`, and their levels."""
+    levels, values = split_levels(spectrum(rows, transform), basis.flat)
+    out = _centered(values, basis, width)
+    if clamped:
+        _clamp(values, basis, out)
     rotated = len(basis.rotation)
     if rotated == width:
-        return np.matmul(out, basis.rotation.T)
+        return np.matmul(out, basis.rotation.T), levels
     if rotated:
         out[:, :rotated] = out[:, :rotated] @ basis.rotation.T
-    return out
+    return out, levels
 
 
-def choose(sample: np.ndarray, unit: float, allow_pca: bool) -> str:
+def choose(sample: np.ndarray, unit: float, allow_pca: bool, levelled: bool = False) -> str:
     """The transform whose first stages leave the least of a series' norm, on series it was not fitted to.
 
     PCA costs a matrix in every shard and a rotation in every query, so it has to win by a margin.
@@ -124,7 +161,8 @@ def choose(sample: np.ndarray, unit: float, allow_pca: bool) -> str:
     fitted = np.delete(sample, np.s_[::4], axis=0)
 
     def left_over(transform: str) -> float:
-        squares = coefficients(held_out, transform, fit(fitted, transform, unit), length) ** 2.0
+        values, _ = coefficients(held_out, transform, fit(fitted, transform, unit, levelled), length)
+        squares = values**2.0
         total = squares.sum(axis=1) + 1e-30
         ends = [min(end, length // 2) for end in (16, 32, 64)]
         share = np.mean([np.sqrt(squares[:, end:].sum(axis=1) / total) for end in ends])

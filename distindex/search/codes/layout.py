@@ -35,6 +35,7 @@ class Codes(NamedTuple):
     ends: np.ndarray  # int64[stages + 1]; stage s holds coefficients ends[s]:ends[s + 1]
     offsets: np.ndarray  # int64[stages + 1]; where each stage starts in data
     boxes: np.ndarray  # float32[tile // 64, LEAD + 1, (least, most), tile % 64]
+    levels: np.ndarray  # float64[position], which the codes leave out; empty unless the basis has a `flat`
 
 
 def padded(length: int) -> int:
@@ -73,13 +74,14 @@ def page_edges(ends: np.ndarray, count: int, header: int) -> np.ndarray:
     return np.append(starts, offsets[-1])
 
 
-def empty_codes(ends: np.ndarray, count: int, header: int) -> Codes:
+def empty_codes(ends: np.ndarray, count: int, header: int, levelled: bool) -> Codes:
     """Room for `encode` to fill."""
     offsets, tiles = stage_offsets(ends, count, header), tile_count(count)
     boxes = np.empty((tile_count(tiles), LEAD + 1, 2, LANES), np.float32)
     boxes[:, :, 0], boxes[:, :, 1] = np.inf, -np.inf
     present = np.ones((len(ends) - 1, -(-tiles // PAGE_TILES)), np.bool_)
-    return Codes(np.zeros(offsets[-1], np.uint8), present, ends, offsets, boxes)
+    levels = np.empty(count if levelled else 0)
+    return Codes(np.zeros(offsets[-1], np.uint8), present, ends, offsets, boxes, levels)
 
 
 def lane_masks(chosen: np.ndarray) -> np.ndarray:

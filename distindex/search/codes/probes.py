@@ -19,7 +19,9 @@ from distindex.search.codes.products import dots
 from distindex.search.lanes import LANES, larger, load, prefetch, root, zeros
 from distindex.search.margins import (
     CANCELLATION,
+    CLAMP,
     FAR,
+    LEVEL_OUTWARD,
     OUTWARD,
     QUERY_ROTATION_ERROR,
     REST_DOUBT,
@@ -37,12 +39,18 @@ QUERY_SQUARE = 1  # the squared norm of the decoded coefficients so far, plus re
 QUERY_ERROR = 2  # at least the norm of all rounding so far
 FINE = 3  # added to any of those three: the same with the fine code too
 TWICE_REST = 6
-# The entries of `Probes.sums`, which run on from stage to stage. All but the last are squared norms.
+# The entries of `Probes.sums`, which run on from stage to stage. Up to _WHOLE they are squared norms.
 _KEPT = 0  # of what the coarse code decodes to; the next entry is with the fine code too
 _LOST = 2  # of what it leaves over; likewise
 _SEEN = 4  # of the coefficients so far
 _WHOLE = 5  # of all the coefficients
 _SLACK = 6  # how far the coefficients may be off before they are rounded
+_LEVEL = 7  # in the series' own units, as is the next
+_LEVEL_SLACK = 8
+#: Only a series that was drawn in has a square as large as this.
+_CLAMPED_SQUARE = (CLAMP / 2) ** 2
+#: Times any excess over that, this overflows float32.
+_OVERFLOWING = 2.0**100
 
 
 class Probes(NamedTuple):
@@ -53,7 +61,7 @@ class Probes(NamedTuple):
     rounded: np.ndarray  # int8[(coarse, fine), query, coefficient]
     totals: np.ndarray  # int32[query, stage, (coarse, fine)]: the sum of the stage's codes
     terms: np.ndarray  # float32[query, stage, 8]
-    sums: np.ndarray  # float64[query, 8]
+    sums: np.ndarray  # float64[query, 9]
     ready: np.ndarray  # int64[query]
     scratch: np.ndarray  # float64[2, coefficient]
 
@@ -125,6 +133,16 @@ def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
     probes.ready[q] = stage + 1
 
 
+@kernel(allocates=False)
+def _take_level_off(spectrum: np.ndarray, flat: np.ndarray, shape: np.ndarray) -> float:
+    level = 0.0
+    for j in range(len(flat)):
+        level += spectrum[j] * flat[j]
+    for j in range(len(flat)):
+        shape[j] = spectrum[j] - level * flat[j]
+    return level
+
+
 @kernel(fastmath={"reassoc", "contract"})
 def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np.ndarray) -> Probes:
     """Probes for the rows `queries` of `spectra`, with their first stage."""
@@ -135,19 +153,28 @@ def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np
         np.empty((2, count, ends[-1]), np.int8),
         np.empty((count, stages, 2), np.int32),
         np.empty((count, stages, 8), np.float32),
-        np.zeros((count, 8)),
+        np.zeros((count, 9)),
         np.zeros(count, np.int64),
         np.empty((2, ends[-1])),
     )
+    shape = np.empty(len(basis.flat))
     for q in range(count):
-        given, vector = spectra[queries[q]], probes.centered[q]
-        size = whole = 0.0
+        given = spectra[queries[q]]
+        size = 0.0
+        for j in range(len(given)):
+            size += given[j] * given[j]
+        # What the float64 spectra of both sides may be off by.
+        spectra_slack = np.sqrt(size) * 2 * SPECTRUM_ERROR + UNDERFLOW
+        if len(basis.flat):
+            probes.sums[q, _LEVEL] = _take_level_off(given, basis.flat, shape)
+            probes.sums[q, _LEVEL_SLACK] = spectra_slack
+            given = shape
+        vector = probes.centered[q]
+        whole = 0.0
         for j in range(len(given)):
             vector[j] = (given[np.uint64(basis.order[j])] - basis.center[j]) * basis.unit
-            size, whole = size + given[j] * given[j], whole + vector[j] * vector[j]
-        # What the float64 spectra of both sides, and this side's rotation, may be off by.
-        slack = (np.sqrt(size) * 2 * SPECTRUM_ERROR + UNDERFLOW) * basis.unit
-        slack += np.sqrt(whole) * QUERY_ROTATION_ERROR + TINY
+            whole += vector[j] * vector[j]
+        slack = spectra_slack * basis.unit + np.sqrt(whole) * QUERY_ROTATION_ERROR + TINY
         if whole > FAR * FAR:  # stand at the centre, and call the whole way there an error
             vector[:] = 0
             slack, whole = slack + np.sqrt(whole), 0.0
@@ -181,7 +208,26 @@ def intervals(
     spread = load(codes.data, at + REST) * terms[TWICE_REST] + squares * (2 * CANCELLATION)
     error = load(codes.data, at + ERROR) + terms[FINE + QUERY_ERROR]
     lower = root(larger(middle - spread, 0.0)) * (1 / OUTWARD) - error
-    return larger(lower, 0.0), larger(middle, 0.0), root(middle + spread) * OUTWARD + error
+    infinite_if_clamped = larger(load(codes.data, at + SQUARE) - _CLAMPED_SQUARE, 0.0) * _OVERFLOWING
+    upper = root(middle + spread) * OUTWARD + error + infinite_if_clamped
+    return larger(lower, 0.0), larger(middle, 0.0), upper
+
+
+@kernel(allocates=False, forceinline=True)
+def level_gap(codes: Codes, probes: Probes, q: int, position: int) -> float:
+    return abs(codes.levels[position] - probes.sums[q, _LEVEL])
+
+
+@kernel(allocates=False)
+def with_level(
+    codes: Codes, probes: Probes, q: int, position: int, lower: float, upper: float
+) -> tuple[float, float]:
+    """Bounds on a distance, from those on the distance between the shapes. All are in the series' own units."""
+    gap = level_gap(codes, probes, q, position)
+    slack = probes.sums[q, _LEVEL_SLACK]
+    return np.hypot(lower, max(gap - slack, 0.0)) / LEVEL_OUTWARD, np.hypot(
+        upper, gap + slack
+    ) * LEVEL_OUTWARD
 
 
 @kernel(allocates=False, forceinline=True)

@@ -21,6 +21,7 @@ from distindex.search.codes.probes import (
     add_stage,
     intervals,
     sharp_dot,
+    with_level,
 )
 from distindex.search.codes.products import dots
 from distindex.search.lanes import LANES, at_most, first_lane, load, prefetch, store, zeros
@@ -159,6 +160,10 @@ def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
         candidate["address"] = tile * LANES + lane
         candidate["lower"] = sieve.dots[lane] / sieve.basis.unit
         candidate["upper"] = sieve.dots[LANES + lane] / sieve.basis.unit
+        if len(sieve.codes.levels):
+            candidate["lower"], candidate["upper"] = with_level(
+                sieve.codes, sieve.probes, q, candidate["address"], candidate["lower"], candidate["upper"]
+            )
         if candidate["lower"] <= reach(sieve.thresholds, query):
             offer(sieve.thresholds.best[query], candidate["upper"])
             state[FOUND] += 1

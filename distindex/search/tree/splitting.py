@@ -8,10 +8,12 @@ A segmentation is a bit set of segment numbers.
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.tree.eapca import Synopses, fill_coarser, fill_finest
+from distindex.search.tree.eapca import DEVIATION, MEAN, Synopses, fill_coarser, fill_finest
 from distindex.search.tree.nodes import Tree
 
 SAMPLE = 100
+#: Sketches stop here, well within float32 and under the 1e30 that stands for no value.
+_LARGEST = 1e25
 _FINITE = {"reassoc", "contract", "nnan", "nsz"}
 #: A node while the tree grows. The first five fields become those of `Tree`.
 _NODE = np.dtype(
@@ -48,7 +50,19 @@ def sketch(
                 variance += shares[i] * ((parts[i, 0] - mean) ** 2 + parts[i, 1] ** 2)
             scale = unit / np.sqrt(variance) if variance > (mean * 1e-14) ** 2 else 0.0
         for i in range(finest):
-            out[row, i, 0], out[row, i, 1] = (parts[i, 0] - mean) * scale, parts[i, 1] * scale
+            out[row, i, 0] = min(max((parts[i, 0] - mean) * scale, -_LARGEST), _LARGEST)
+            out[row, i, 1] = min(parts[i, 1] * scale, _LARGEST)
+
+
+@kernel
+def whole_features(sketches: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the deviation of each whole series, in the sketches' units."""
+    means = np.empty(len(sketches))
+    deviations = np.empty(len(sketches))
+    for row in range(len(sketches)):
+        means[row] = _feature(sketches, row, 2 + MEAN, widths)
+        deviations[row] = _feature(sketches, row, 2 + DEVIATION, widths)
+    return means, deviations
 
 
 @kernel(allocates=False, forceinline=True, fastmath=_FINITE)
