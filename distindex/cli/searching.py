@@ -43,7 +43,7 @@ class Asking:
         str | None, typer.Argument(metavar="[QUERIES]", help="A file, folder or URI of queries.")
     ] = None
     id: Annotated[str | None, _naming("Query by a stored series.")] = None
-    start: Annotated[int | None, _naming("With --id, where its window starts.")] = None
+    start: Annotated[str | None, _naming("With --id, the point or time at which its window starts.")] = None
     id_where: Annotated[str | None, _naming("Narrow --id by this filter, without filtering the search.")] = (
         None
     )

@@ -249,12 +249,12 @@ class Index:
         level = non_negative("level", level, 1)
         return histogram(self._one_query(query, where), bins, method, level)
 
-    def get(self, ids: Any, *, where: Any = None, start: int | None = None) -> Any:
+    def get(self, ids: Any, *, where: Any = None, start: Any = None) -> Any:
         """Series in their original units: a vector for one id, and a matrix for a list of ids.
 
         An index of windows gives whole signals (a list of them for a list of ids) or, with `start`, the
-        window that starts there, which is how a query is named by id and start. An id that fits several
-        series is an error; `where` narrows it.
+        window that starts there, which is how a query is named by id and start. A whole number is a point of
+        the signal, and anything else a time. An id that fits several series is an error; `where` narrows it.
 
         Examples
         --------

@@ -19,7 +19,7 @@ from distindex.index.format.manifest import RECEIPT, Bundle, Settings, Shard, St
 from distindex.index.format.npy import HEADER, npy_header, to_npy
 from distindex.index.format.rows import ORIGIN, rows_bytes
 from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
-from distindex.index.where.ranges import column_statistics
+from distindex.index.where.statistics import column_statistics
 from distindex.limits import MAX_SHARD_SIZE
 from distindex.search.encoding import Encoded, encode_series
 from distindex.search.sliding.windows import window_starts

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.index.format.place import Place
-from distindex.index.where.expression import Filter
+from distindex.index.where.filter import Filter
 from distindex.search.metric import Metric, Prepared
 from distindex.search.tally import Grid
 from distindex.store.mirrors import Traffic

@@ -3,29 +3,128 @@
 import re
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.engine import Call
 from distindex.errors import AmbiguousIdError, InputError, UnknownIdError
+from distindex.index.format.manifest import Settings
 from distindex.index.format.rows import ORIGIN
 from distindex.index.query.cost import Cost
+from distindex.index.query.scope import Scope
 from distindex.index.query.snapshot import Snapshot
-from distindex.index.where.expression import members
+from distindex.index.where.domains import domain_of
+from distindex.index.where.filter import START, START_TIME
+from distindex.index.where.parser import quoted
+from distindex.index.where.values import from_arrow
 from distindex.limits import whole_number
-from distindex.tables.buffers import strings, to_arrow
+
+
+class _Found(NamedTuple):
+    """A series that has a wanted id: where it is stored, and its table of one row, which has `START`."""
+
+    shard: int
+    number: int
+    row: pa.Table
+
+
+def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any) -> Any:
+    """What `Index.get` gives."""
+    settings = snapshot.settings
+    point, time = _point_or_time(start, settings)
+    many = np.iterable(ids) and not isinstance(ids, str | bytes)
+    given = list(ids) if many else [ids]
+    scopes = [snapshot.scopes.of(where)]
+    if time is not None:
+        scopes.append(snapshot.scopes.of([(START_TIME, "=", time)]))
+    fits = _find(snapshot, given, scopes)
+    found = [_the_one(name, some, where, time) for name, some in zip(given, fits, strict=True)]
+    series = _fetch(snapshot, found)
+    if start is not None:
+        points = [one.row[START][0].as_py() if point is None else point for one in found]
+        series = [_window(*each, settings) for each in zip(given, series, points, strict=True)]
+    if not many:
+        return series[0]
+    if settings.windowed and start is None:  # signals differ in length
+        return series
+    return np.stack(series) if series else np.empty((0, settings.length))
+
+
+def _point_or_time(start: Any, settings: Settings) -> tuple[int | None, Any]:
+    """A whole number, also as text, is a point. Anything else is a time."""
+    if start is None:
+        return None, None
+    if not settings.windowed:
+        raise InputError("start applies only to an index of windows")
+    if isinstance(start, str) and re.fullmatch(r"[+-]?[0-9]{1,30}", start):
+        start = int(start)
+    if isinstance(start, Integral) and not isinstance(start, np.timedelta64):
+        return whole_number("start", start, 0), None
+    if settings.layout.time_type is None:
+        raise InputError(f"start must be a whole number, not {start!r:.40}, as this index has no times")
+    return None, start
+
+
+def _find(snapshot: Snapshot, ids: list[Any], scopes: list[Scope]) -> list[list[_Found]]:
+    """For each id, which may be spelled as text, the series that have it and pass every filter."""
+    domain = domain_of(snapshot.settings.layout.schema.field("id"))
+    spellings = [set(domain.equals(from_arrow(given))) for given in ids]
+    wanted = sorted(set().union(*spellings))
+    possible = np.logical_and.reduce([scope.possible for scope in scopes])
+    shards = [number for number in _first_shards(snapshot, possible) if _may_hold(snapshot, number, wanted)]
+    filters = [scope.where for scope in scopes if scope.where is not None]
+    calls = [
+        Call(worker, "find", (places, domain.array(wanted), filters))
+        for worker, places in snapshot.spread(shards).items()
+    ]
+    by_key: dict[Any, list[_Found]] = defaultdict(list)
+    for answer in snapshot.ask(calls, Cost()):
+        for shard, numbers, rows in answer:
+            for at, key in enumerate(domain.keys(rows["id"].combine_chunks()).tolist()):
+                by_key[key].append(_Found(shard, int(numbers[at]), rows.slice(at, 1)))
+    return [[one for key in sorted(keys) for one in by_key[key]] for keys in spellings]
+
+
+def _first_shards(snapshot: Snapshot, possible: np.ndarray) -> list[int]:
+    """A bundle's rows are searched through its first shard, if any of its shards is possible."""
+    shards = snapshot.manifest.shards
+    return sorted({number - shards[number][1] for number in np.flatnonzero(possible).tolist()})
+
+
+def _may_hold(snapshot: Snapshot, number: int, keys: list[Any]) -> bool:
+    bundle, _ = snapshot.manifest.shards[number]
+    if "id" not in bundle.statistics:
+        return True
+    least, most = bundle.statistics["id"]
+    return bisect_left(keys, least) < bisect_right(keys, most)
+
+
+def _the_one(given: Any, fits: list[_Found], where: Any, time: Any) -> _Found:
+    if len(fits) == 1:
+        return fits[0]
+    if fits:
+        raise _ambiguous(given, pa.concat_tables(one.row for one in fits).to_pylist())
+    message = f"no series has the id {given!r:.80}"
+    if time is not None:
+        message += f" and a point at exactly {time!s:.60}"
+    raise UnknownIdError(message if where is None else f"{message} and passes the filter")
 
 
 def _ambiguous(given: Any, rows: list[dict[str, Any]]) -> AmbiguousIdError:
-    kept = [name for name in rows[0] if name not in ORIGIN]
     message = f"the id {given!r} fits {len(rows)} series"
-    if telling := [name for name in kept if any(row[name] != rows[0][name] for row in rows)]:
-        value = rows[0][telling[0]]
-        example = (telling[0], "=", value if isinstance(value, str | int | float) else str(value))
+    for name in rows[0]:
+        values = [row[name] for row in rows if row[name] is not None and row[name] == row[name]]
+        tells_apart = values and any(row[name] != values[0] for row in rows)
+        if name in (*ORIGIN, START) or not tells_apart or isinstance(values[0], bytes | list | dict):
+            continue
+        value = values[0] if isinstance(values[0], str | int | float) else str(values[0])
+        column = name if name.isidentifier() else quoted(name)
+        text = f"{column} = {quoted(value) if isinstance(value, str) else value}"
         return AmbiguousIdError(
-            f'{message}; narrow it with where=[{example!r}], or --where "{example[0]} = {example[2]!r}"'
+            f'{message}; narrow it with where=[{(name, "=", value)!r}], or --where "{text}"'
         )
     places = " and ".join(f"{row[ORIGIN[1]]} row {row[ORIGIN[2]]}" for row in rows[:2])
     return AmbiguousIdError(
@@ -33,86 +132,32 @@ def _ambiguous(given: Any, rows: list[dict[str, Any]]) -> AmbiguousIdError:
     )
 
 
-def _in_own_type(ids: list[Any], field: pa.Field) -> pa.Array:
-    """The usual kinds go round Arrow's own conversion, which would import pandas."""
-    if field.type == pa.string() and all(isinstance(given, str) for given in ids):
-        return strings(ids)
-    digits = (
-        isinstance(given, int | np.integer | str) and re.fullmatch("[0-9]{1,18}", str(given)) for given in ids
-    )
-    if field.type == pa.int64() and all(digits):
-        return to_arrow(np.array([int(given) for given in ids], np.int64))
-    return members(ids, field, from_text=True)
+def _fetch(snapshot: Snapshot, found: list[_Found]) -> list[np.ndarray]:
+    numbers: dict[int, list[int]] = defaultdict(list)
+    for shard, number in sorted({(one.shard, one.number) for one in found}):
+        numbers[shard].append(number)
+    spread = snapshot.spread(numbers)
+    calls = [
+        Call(worker, "series", ([(place, np.array(numbers[place.number])) for place in places],))
+        for worker, places in spread.items()
+    ]
+    series = {}
+    for places, answer in zip(spread.values(), snapshot.ask(calls, Cost()), strict=True):
+        for place, some in zip(places, answer, strict=True):
+            for number, values in zip(numbers[place.number], some, strict=True):
+                series[place.number, number] = values
+    return [np.array(series[one.shard, one.number]) for one in found]
 
 
-def _series_by_id(snapshot: Snapshot, ids: list[Any], where: Any) -> list[np.ndarray]:
-    """The one series that each id names among those that pass `where`. An id may be spelled as text."""
-    scope, cost = snapshot.scopes.of(where), Cost()
-    wanted = _in_own_type(ids, snapshot.settings.layout.schema.field("id"))
-    keys = wanted.to_pylist()
-    plain = sorted(key for key in keys if isinstance(key, int | str))
-
-    def may_hold(number: int) -> bool:
-        bundle, part = snapshot.manifest.shards[number]
-        if part:  # a bundle's rows are searched through its first shard
-            return False
-        if not plain or "id" not in bundle.statistics:
-            return True
-        least, most = bundle.statistics["id"]
-        return bisect_left(plain, least) < bisect_right(plain, most)
-
-    spread = snapshot.spread(filter(may_hold, np.flatnonzero(scope.possible).tolist()))
-    calls = [Call(worker, "find", (places, wanted, scope.where)) for worker, places in spread.items()]
-    found = {
-        shard: (numbers, rows) for answer in snapshot.ask(calls, cost) for shard, numbers, rows in answer
-    }
-
-    fits: dict[Any, list[tuple[int, int]]] = defaultdict(list)
-    for shard, (_, rows) in found.items():
-        for i, value in enumerate(rows["id"].to_pylist()):
-            fits[value].append((shard, i))
-    for given, key in zip(ids, keys, strict=True):
-        if not fits[key]:
-            raise UnknownIdError(
-                f"no series has the id {given!r:.80}{'' if where is None else ' and passes the filter'}"
-            )
-        if len(fits[key]) > 1:
-            rows = pa.concat_tables(found[shard][1].take(to_arrow(np.array([i]))) for shard, i in fits[key])
-            raise _ambiguous(given, rows.to_pylist())
-
-    spread = snapshot.spread(found)
-    calls = [Call(w, "series", ([(place, found[place.number][0]) for place in spread[w]],)) for w in spread]
-    answers = zip(spread.values(), snapshot.ask(calls, cost), strict=True)
-    series = {
-        place.number: some for places, answer in answers for place, some in zip(places, answer, strict=True)
-    }
-    return [np.array(series[shard][i]) for key in keys for shard, i in fits[key]]
-
-
-def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any) -> Any:
-    """What `Index.get` gives."""
-    settings = snapshot.settings
-    if start is not None and not settings.windowed:
-        raise InputError("start applies only to an index of windows")
-    many = np.iterable(ids) and not isinstance(ids, str | bytes)
-    given = list(ids) if many else [ids]
-    found = _series_by_id(snapshot, given, where)
-    if start is not None:
-        found = [
-            _window(name, signal, start, settings.length) for name, signal in zip(given, found, strict=True)
-        ]
-    if not many:
-        return found[0]
-    if settings.windowed and start is None:  # signals differ in length
-        return found
-    return np.stack(found) if found else np.empty((0, settings.length))
-
-
-def _window(name: Any, signal: np.ndarray, start: Any, length: int) -> np.ndarray:
-    stop = whole_number("start", start, 0) + length
-    if len(signal) < stop:
-        raise InputError(f"the series {name!r} has {len(signal):,} points, so no window starts at {start:,}")
-    return signal[start:stop].copy()
+def _window(name: Any, signal: np.ndarray, start: int, settings: Settings) -> np.ndarray:
+    stop = start + settings.length
+    if len(signal) >= stop:
+        return signal[start:stop].copy()
+    message = f"the series {name!r} has {len(signal):,} points, so no window starts at {start:,}"
+    kind = settings.layout.time_type
+    if start >= len(signal) and kind is not None and not pa.types.is_temporal(kind):
+        message += f"; if that is a time, give it as '{start}.0'"
+    raise InputError(message)
 
 
 def series_of_hits(snapshot: Snapshot, matches: np.ndarray, length: int) -> np.ndarray:

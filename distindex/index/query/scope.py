@@ -1,16 +1,23 @@
 """Which shards a filter can skip, and which it takes whole."""
 
 import pickle
+from collections.abc import Hashable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distindex.index.format.manifest import Manifest
-from distindex.index.where.expression import Filter, checked_expression
-from distindex.index.where.ranges import Ranges
+from distindex.index.format.manifest import Bundle, Manifest
+from distindex.index.where.checking import checked_filter, is_no_filter
+from distindex.index.where.columns import Columns, stored_schema
+from distindex.index.where.expressions import is_expression, serialized
+from distindex.index.where.filter import START, START_TIME, Filter
+from distindex.index.where.statistics import Statistics
 
 _REMEMBERED_FILTERS = 64
+#: A longer filter is checked anew each time, so that what is remembered stays small.
+_REMEMBERED_BYTES = 1 << 20
+_WINDOW_COLUMNS = {"start": START, "start_time": START_TIME}
 
 
 class Scope(NamedTuple):
@@ -26,27 +33,56 @@ class Scopes:
 
     def __init__(self, manifest: Manifest):
         self._manifest = manifest
-        self._schema = manifest.settings.layout.schema
-        self._everything = Scope(None, *np.ones((2, len(manifest.shards)), np.bool_))
-        self._recent: dict[bytes, Scope] = {}
+        every_shard = np.ones(len(manifest.shards), np.bool_)
+        self._everything = Scope(None, every_shard, every_shard)
+        self._recent: dict[Hashable, Scope] = {}
 
     @cached_property
-    def _ranges(self) -> Ranges:
-        return Ranges([bundle.statistics for bundle, _ in self._manifest.shards], self._schema)
+    def _statistics(self) -> Statistics:
+        stated = [_stated(bundle, part) for bundle, part in self._manifest.shards]
+        return Statistics(stated, stored_schema(self._manifest.settings.layout))
+
+    @cached_property
+    def _columns(self) -> Columns:
+        source = self._manifest.source
+
+        def partitions() -> Iterator[str]:
+            return (file.partition for file in source.files)
+
+        return Columns(self._manifest.settings.layout, partitions, self._statistics)
 
     def of(self, where: Any) -> Scope:
-        """Check a user's filter, and hold it against the shards' column ranges."""
-        if where is None or (isinstance(where, list | tuple) and not where):
+        """Check a filter, unless it is a `Filter` already, and hold it against the shards' statistics."""
+        if is_no_filter(where):
             return self._everything
-        try:
-            key = pickle.dumps(where)  # only as a name: it is never stored or loaded
-        except (TypeError, AttributeError, pickle.PicklingError):
-            where = checked_expression(where, self._schema)
-            key = pickle.dumps(where)
-        scope = self._recent.get(key)
+        name = _name(where)
+        scope = self._recent.get(name)
         if scope is None:
-            expression = checked_expression(where, self._schema)
-            possible = self._ranges.may_pass(expression)
-            scope = Scope(Filter(key, expression), possible, self._ranges.all_pass(expression))
-            self._recent = dict([*self._recent.items(), (key, scope)][-_REMEMBERED_FILTERS:])
+            checked = where if isinstance(where, Filter) else checked_filter(where, self._columns)
+            scope = Scope(checked, *self._statistics.verdict(checked))
+            if name is not None:  # the dictionary is replaced, not changed, because threads share it
+                self._recent = dict([*self._recent.items(), (name, scope)][-_REMEMBERED_FILTERS:])
         return scope
+
+
+def _stated(bundle: Bundle, part: int) -> dict[str, list[Any]]:
+    starts = bundle.shards[part].starts
+    of_windows = {stored: starts[name] for name, stored in _WINDOW_COLUMNS.items() if name in starts}
+    return bundle.statistics | of_windows
+
+
+def _name(where: Any) -> Hashable:
+    """What a filter is remembered under in this process, or None. Pickles are never loaded."""
+    if isinstance(where, Filter):
+        return Filter, where.digest
+    name: str | bytes
+    if isinstance(where, str):
+        name = where
+    elif is_expression(where):
+        name = serialized(where)
+    else:
+        try:
+            name = pickle.dumps(where)
+        except (TypeError, AttributeError, RecursionError, NotImplementedError, pickle.PicklingError):
+            return None
+    return name if len(name) <= _REMEMBERED_BYTES else None

@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import pickle
 import re
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,11 +15,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.engine.progress import track
-from distindex.errors import AlreadyExistsError, InputError, StoreError
+from distindex.errors import AlreadyExistsError, InputError, NotFoundError, StoreError
 from distindex.index import opening
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Settings
-from distindex.index.where.expression import checked_expression
+from distindex.index.query.scope import Scopes
+from distindex.index.routines.batch_filter import filter_name
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
 from distindex.store.checksums import hex_checksum, seal, unseal
 from distindex.store.objects import Store
@@ -131,6 +131,13 @@ def _refusal(output: Store, earlier: dict[str, Any], record: dict[str, Any]) -> 
     return f"{output.uri} holds results for {', '.join(changed)}" if changed else None
 
 
+def _earlier_filter(output: Store) -> str | None:
+    try:
+        return str(unseal(output.read(RECORD), output.url(RECORD))["search"]["where"])
+    except (NotFoundError, StoreError, KeyError):  # which `_claim` reports, where it matters
+        return None
+
+
 def _claim(output: Store, record: dict[str, Any], names: list[str], overwrite: bool) -> set[str]:
     """Make the folder this run's, and return the parts that are already there."""
     keys = {info.key for info in output.list()}
@@ -230,20 +237,19 @@ def batch_knn(
         )  # fmt: skip
         asked = _Queries(dataset, manifest.settings, values, id)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
+        checked = Scopes(manifest).of(where).where
         # With no queries this only checks the arguments, before anything in the folder is touched.
-        index.knn(np.empty((0, asked.length)), k, where=where, **options)
+        index.knn(np.empty((0, asked.length)), k, where=checked, **options)
         size = max(1, min(PART_VALUES // asked.length, PART_ROWS // k))
         if part_size is not None:
             size = whole_number("part_size", part_size, 1, MAX_RESULT_ROWS // k)
-        condition = None
-        if where is not None and not (isinstance(where, list | tuple) and not where):
-            # Pickled only to be hashed: an expression's text leaves out the middle of a long list.
-            condition = hex_checksum(pickle.dumps(checked_expression(where, manifest.settings.layout.schema)))
         search = {
             # By its shards, whose names are never reused: a vacuum changes the version and no answer.
             "index": _digest(sorted(bundle.name for bundle in manifest.bundles)),
             "k": k,
-            "where": condition,
+            "where": filter_name(
+                where, checked, _earlier_filter(store), Store(uri, storage_options), manifest
+            ),
             **{name: None if value is None else np.asarray(value).item() for name, value in options.items()},
             "layout": _digest([asked.layout.to_json(), repr(sorted((read_options or {}).items()))]),
             "part_size": size,
@@ -261,7 +267,7 @@ def batch_knn(
             asked.parts(wanted, size), total=len(wanted), label="searching", unit="part", progress=progress
         )
         for number, matrix, ids in parts:
-            hits = index.knn(matrix, k, where=where, **options).to_arrow()
+            hits = index.knn(matrix, k, where=checked, **options).to_arrow()
             store.write(names[number], _part_bytes(hits, number * size, ids))
             log.info("wrote part %d of %d", number + 1, len(names))
         if {info.key for info in store.list() if _PART.fullmatch(info.key)} != set(names):

@@ -16,7 +16,7 @@ from distindex.index.format.place import Place
 from distindex.index.format.rows import ORIGIN, read_rows
 from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
 from distindex.index.upkeep.audit import Audit
-from distindex.index.where.ranges import column_statistics
+from distindex.index.where.statistics import column_statistics
 from distindex.search.distances import BLOCK_VALUES, prepared
 from distindex.search.sliding.windows import window_starts
 from distindex.store.checksums import check, checksum, damaged, unseal

@@ -4,14 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from distindex.index.format.place import Place
-from distindex.index.format.rows import ORIGIN
-from distindex.index.where.expression import Filter, passing
+from distindex.index.where import rows as filtering
+from distindex.index.where.filter import START, START_TIME, Filter, is_about_windows
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.signals import Signals
 from distindex.search.codes.layout import lane_masks
 from distindex.store.mirrors import Traffic
+from distindex.tables.buffers import to_arrow
 
 
 class Allowed(NamedTuple):
@@ -33,14 +35,36 @@ def passing_rows(opened: Opened, place: Place, where: Filter, traffic: Traffic) 
     """For each of the bundle's series, whether it passes."""
 
     def load() -> np.ndarray:
-        return passing(opened.rows(place, traffic).drop_columns(ORIGIN), where.expression)
+        return filtering.passing(opened.rows(place, traffic), where)
 
     return opened.memory.remember(("passing", place.bundle), load, under=where.key)
 
 
 def passing_windows(signals: Signals, where: Filter, addresses: np.ndarray) -> np.ndarray:
     """For the window at each address, whether it passes."""
-    return passing_rows(signals.opened, signals.place, where, signals.traffic)[signals.rows_of(addresses)]
+    owners = signals.rows_of(addresses)
+    if not is_about_windows(where.root):
+        return passing_rows(signals.opened, signals.place, where, signals.traffic)[owners]
+    windows = {START: to_arrow(signals.starts_of(addresses))}
+    if START_TIME in where.root.columns:
+        windows[START_TIME] = signals.times_of(addresses)
+    rows = signals.opened.rows(signals.place, signals.traffic)
+    return filtering.passing_windows(rows, owners, pa.table(windows), where)
+
+
+def first_passing(
+    opened: Opened, place: Place, where: Filter, rows: np.ndarray, traffic: Traffic
+) -> np.ndarray:
+    """For each of these series, the first point that would pass as a window's start, or -1 if none would."""
+    if not is_about_windows(where.root):
+        return np.where(passing_rows(opened, place, where, traffic)[rows], 0, -1)
+    signals = Signals(opened, place, traffic)
+    found = np.full(len(rows), -1)
+    for at, row in enumerate(rows):
+        kept = passing_windows(signals, where, np.arange(*signals.offsets[row : row + 2]))
+        if kept.any():
+            found[at] = kept.argmax()
+    return found
 
 
 def has_allowed(opened: Opened, place: Place, where: Filter | None) -> bool:

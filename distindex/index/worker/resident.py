@@ -8,7 +8,7 @@ import numpy as np
 from distindex.engine.local import cores, side_by_side
 from distindex.index.format.place import Place
 from distindex.index.protocol.messages import Question, Reply
-from distindex.index.where.expression import Filter
+from distindex.index.where.filter import Filter
 from distindex.index.worker.masks import filter_key, has_allowed
 from distindex.index.worker.opened import Opened, current_codes
 from distindex.index.worker.shards import Shards

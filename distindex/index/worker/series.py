@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from distindex.index.format.place import Place
 from distindex.index.protocol.messages import Question, Tallying, Visit
-from distindex.index.where.expression import Filter
+from distindex.index.where.filter import Filter
 from distindex.index.worker.masks import Allowed, allowed_positions, passing_rows
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.records import Records

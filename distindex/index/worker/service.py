@@ -14,8 +14,8 @@ from distindex.index.format.place import Place
 from distindex.index.protocol import messages
 from distindex.index.protocol.hits import Hits, take
 from distindex.index.protocol.messages import Question, Reply, Searched, Tallying, Visit
-from distindex.index.where.expression import Filter
-from distindex.index.worker.masks import passing_rows
+from distindex.index.where.filter import START, Filter
+from distindex.index.worker.masks import first_passing
 from distindex.index.worker.memory import DEFAULT_BUDGET, Memory
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.series import SeriesShards
@@ -133,8 +133,11 @@ class Worker:
         found = self.shards.raw({0: place}, np.array([0]), np.array([address]), length, traffic)
         return Reply(found, traffic, [])
 
-    def find(self, places: list[Place], ids: pa.Array, where: Filter | None) -> Reply:
-        """For each shard with one of these ids that passes: its number, their rows' numbers, their rows."""
+    def find(self, places: list[Place], ids: pa.Array, filters: list[Filter]) -> Reply:
+        """For each shard with one of these ids that passes: its number, their rows' numbers, their rows.
+
+        The rows have a further column, `START`: the first point that passes the last filter.
+        """
         import pyarrow.compute as pc
 
         traffic = Traffic()
@@ -143,10 +146,13 @@ class Worker:
             rows = self.opened.rows(place, traffic)
             named = pc.is_in(rows["id"], ids).combine_chunks()
             numbers = buffers.numbers(pc.indices_nonzero(named)).astype(np.int64)
-            if where is not None and len(numbers):
-                numbers = numbers[passing_rows(self.opened, place, where, traffic)[numbers]]
+            starts = np.zeros_like(numbers)
+            for where in filters:
+                starts = first_passing(self.opened, place, where, numbers, traffic)
+                numbers, starts = numbers[starts >= 0], starts[starts >= 0]
             if len(numbers):
-                found.append((place.number, numbers, take(rows, numbers)))
+                own = take(rows, numbers).append_column(START, buffers.to_arrow(starts))
+                found.append((place.number, numbers, own))
         return Reply(found, traffic, [])
 
     def series(self, wanted: list[tuple[Place, np.ndarray]]) -> Reply:

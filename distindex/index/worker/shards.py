@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distindex.index.format.place import Place
 from distindex.index.protocol.messages import Question, Tallying, Visit
-from distindex.index.where.expression import Filter
+from distindex.index.where.filter import Filter
 from distindex.index.worker.masks import Allowed
 from distindex.search.matches import Pairs
 from distindex.search.thresholds import Thresholds

@@ -8,7 +8,7 @@ from distindex.index.format.place import Place
 from distindex.index.protocol import messages
 from distindex.index.protocol.hits import START, START_TIME, take
 from distindex.index.protocol.messages import Detail, Question, Tallying, Visit
-from distindex.index.where.expression import Filter
+from distindex.index.where.filter import Filter
 from distindex.index.worker.masks import Allowed, allowed_positions, passing_windows
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.scanning import scan

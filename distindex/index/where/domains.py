@@ -1,0 +1,280 @@
+"""The values that a column can hold, in order, and where a filter's value falls among them.
+
+Each held value has a *key*: a time's is its stored integer, and a decimal's its digits. A filter's value is
+placed among the keys exactly, so no column is ever cast to compare it.
+"""
+
+import math
+import re
+from datetime import date, datetime
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.index.where import times
+from distindex.index.where.values import Number, as_number, as_truth, as_uuid, as_written
+from distindex.tables.buffers import storage, strings, to_arrow
+from distindex.tables.schemas import is_instant, numpy_type
+from distindex.tables.series.spans import parse_span
+
+
+class MismatchError(InputError):
+    """A value is not the kind of thing that its column holds."""
+
+
+class Ceiling(NamedTuple):
+    """The least key that is not under a value, or None if all are, and whether it equals the value."""
+
+    key: Any
+    equal: bool
+
+
+class Domain:
+    """By itself it serves lists and the like, which nothing can be compared with."""
+
+    dtype = np.dtype(object)
+
+    def __init__(self, field: pa.Field):
+        self.field = field
+
+    def ceiling(self, value: Any) -> Ceiling:
+        raise self.mismatch(value)
+
+    def successor(self, key: Any) -> Any:
+        """The next key, or None after the last."""
+        raise NotImplementedError
+
+    def equals(self, value: Any) -> list[Any]:
+        """The keys that a value stands for."""
+        key, equal = self.ceiling(value)
+        return [key] if equal else []
+
+    def keys(self, held: pa.Array) -> np.ndarray:
+        """The key of each value of the column. A null's is arbitrary."""
+        return storage(held, self.dtype)
+
+    def array(self, keys: list[Any]) -> pa.Array:
+        """The reverse of `keys`."""
+        return pa.array(keys, self.field.type)
+
+    def mismatch(self, value: Any, advice: str = "") -> MismatchError:
+        if value is None or (isinstance(value, str) and value.lower() == "null"):
+            advice = "; ask for a missing value with 'is null'"
+        return MismatchError(
+            f"the column {self.field.name!r} is of type {self.field.type}, so it cannot be compared with "
+            f"{value!r:.60}{advice}"
+        )
+
+
+class Integers(Domain):
+    def __init__(self, field: pa.Field):
+        super().__init__(field)
+        self.dtype, self._least, self._most = self._extent()
+
+    def _extent(self) -> tuple[np.dtype, int, int]:
+        dtype = numpy_type(self.field.type)
+        return dtype, int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
+
+    def _in_units(self, value: Any) -> Number | None:
+        return as_number(value)
+
+    def ceiling(self, value: Any) -> Ceiling:
+        number = self._in_units(value)
+        if number is None:
+            raise self.mismatch(value)
+        if not number <= self._most:
+            return Ceiling(None, False)
+        key = self._least if number < self._least else math.ceil(number)
+        return Ceiling(key, key == number)
+
+    def equals(self, value: Any) -> list[Any]:
+        if type(value) is int and type(self) is Integers:  # a short cut for long lists of ids
+            return [value] if self._least <= value <= self._most else []
+        return super().equals(value)
+
+    def successor(self, key: int) -> int | None:
+        return key + 1 if key < self._most else None
+
+    def array(self, keys: list[Any]) -> pa.Array:
+        return to_arrow(np.array(keys, self.dtype)).view(self.field.type)
+
+
+class Truths(Integers):
+    def _extent(self) -> tuple[np.dtype, int, int]:
+        return np.dtype(np.uint8), 0, 1
+
+    def _in_units(self, value: Any) -> int | None:
+        if isinstance(value, str) and value in ("0", "1"):
+            return int(value)
+        truth = as_truth(value)
+        return None if truth is None else int(truth)
+
+    def keys(self, held: pa.Array) -> np.ndarray:
+        return storage(held.cast(pa.uint8()), self.dtype)
+
+    def array(self, keys: list[Any]) -> pa.Array:
+        return to_arrow(np.array(keys, self.dtype)).cast(pa.bool_())
+
+
+class Decimals(Integers):
+    def _extent(self) -> tuple[np.dtype, int, int]:
+        most = 10**self.field.type.precision - 1
+        return np.dtype(object), -most, most
+
+    def _in_units(self, value: Any) -> Number | None:
+        number = as_written(value)
+        if number is None or isinstance(number, float):  # a float here is not finite
+            return number
+        return Fraction(number) * Fraction(10) ** self.field.type.scale
+
+    def keys(self, held: pa.Array) -> np.ndarray:
+        raw = storage(held, np.dtype(f"V{held.type.byte_width}"))
+        return np.array([int.from_bytes(one, "little", signed=True) for one in raw.tolist()], object)
+
+    def array(self, keys: list[Any]) -> pa.Array:
+        return pa.array([Decimal(f"{key}e{-self.field.type.scale}") for key in keys], self.field.type)
+
+
+class Times(Integers):
+    """Timestamps, dates, times of day and durations."""
+
+    def _extent(self) -> tuple[np.dtype, int, int]:
+        dtype = np.dtype(f"i{self.field.type.byte_width}")
+        return dtype, int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
+
+    def _in_units(self, value: Any) -> Number | None:
+        kind = self.field.type
+        if is_instant(kind):
+            nanoseconds = self._instant(value)
+        elif pa.types.is_time(kind):
+            nanoseconds = times.as_time_of_day(value)
+        else:
+            nanoseconds = self._duration(value)
+        return None if nanoseconds is None else Fraction(nanoseconds, times.tick(kind))
+
+    def _instant(self, value: Any) -> int | None:
+        instant = times.as_instant(value)
+        if instant is None:
+            return None
+        zone = getattr(self.field.type, "tz", None)
+        if instant.offset is None:
+            return instant.clock - (times.zone_offset(instant.clock, zone) if zone else 0)
+        if zone is None and pa.types.is_timestamp(self.field.type):
+            raise self.mismatch(value, "; its times have no zone, so give one without")
+        return instant.clock - instant.offset
+
+    def _duration(self, value: Any) -> int | None:
+        if not isinstance(value, str):
+            return times.as_duration(value)
+        if re.fullmatch(r"0+(?:\.0*)? ?[a-z]*", value):
+            return 0
+        size = int(parse_span(value.removeprefix("-"), pa.duration("ns"), repr(self.field.name), whole=True))
+        return -size if value.startswith("-") else size
+
+
+class Floats(Domain):
+    """Keys are float64. NaN has no place among them, and is left to the caller."""
+
+    dtype = np.dtype(np.float64)
+
+    def ceiling(self, value: Any) -> Ceiling:
+        """A value is rounded as it would have been when stored, so that 0.1 finds a float32's 0.1."""
+        number = as_number(value)
+        if number is None:
+            raise self.mismatch(value)
+        try:
+            wide = float(number)
+        except OverflowError:
+            wide = math.inf if number > 0 else -math.inf
+        with np.errstate(over="ignore", under="ignore"):
+            held = float(numpy_type(self.field.type).type(wide))
+        if held == number or (held != 0 and math.isfinite(held)):
+            return Ceiling(held + 0.0, True)  # the sum turns -0.0 into 0.0
+        # Too large or too small for the type, it is neither infinity nor zero but lies beside them.
+        return Ceiling(self.successor(held) if held < number else held + 0.0, False)
+
+    def successor(self, key: float) -> float | None:
+        return None if key == math.inf else math.nextafter(key, math.inf) + 0.0
+
+    def keys(self, held: pa.Array) -> np.ndarray:
+        with np.errstate(invalid="ignore"):  # what stands under a null may be a signalling NaN
+            return storage(held, numpy_type(held.type)).astype(np.float64, copy=False)
+
+    def array(self, keys: list[Any]) -> pa.Array:
+        return to_arrow(np.array(keys, numpy_type(self.field.type)))
+
+
+class Texts(Domain):
+    """Python orders text by code point, which is the order of the UTF-8 bytes that Arrow compares."""
+
+    def ceiling(self, value: Any) -> Ceiling:
+        if isinstance(value, str):
+            return Ceiling(str(value), True)
+        if isinstance(value, date) and not isinstance(value, datetime):
+            return Ceiling(value.isoformat(), True)
+        if (uuid := as_uuid(value)) is not None:
+            return Ceiling(str(uuid), True)
+        raise self.mismatch(value)
+
+    def equals(self, value: Any) -> list[Any]:
+        """A UUID is found as it is written, and in either letter case."""
+        keys = super().equals(value)
+        if (uuid := as_uuid(value)) is not None:
+            keys += [str(uuid), str(uuid).upper()]
+        return keys
+
+    def successor(self, key: Any) -> Any:
+        return key + "\0"
+
+    def keys(self, held: pa.Array) -> np.ndarray:
+        return np.array([text or "" for text in held.to_pylist()], object)
+
+    def array(self, keys: list[Any]) -> pa.Array:
+        return strings(keys).cast(self.field.type)
+
+
+class Bytes(Domain):
+    def ceiling(self, value: Any) -> Ceiling:
+        uuid = as_uuid(value)
+        if uuid is not None and (pa.types.is_fixed_size_binary(self.field.type) or value is uuid):
+            return Ceiling(uuid.bytes, True)
+        if isinstance(value, str):
+            return Ceiling(value.encode(errors="backslashreplace"), True)
+        if isinstance(value, bytes | bytearray):
+            return Ceiling(bytes(value), True)
+        raise self.mismatch(value)
+
+    def equals(self, value: Any) -> list[Any]:
+        kind = self.field.type
+        keys = super().equals(value)
+        if (uuid := as_uuid(value)) is not None:
+            keys.append(uuid.bytes)
+        return [key for key in keys if not pa.types.is_fixed_size_binary(kind) or len(key) == kind.byte_width]
+
+    def successor(self, key: Any) -> Any:
+        return key + b"\0"
+
+    def keys(self, held: pa.Array) -> np.ndarray:
+        return np.array([one or b"" for one in held.to_pylist()], object)
+
+
+_DOMAINS = (
+    (Integers, [pa.types.is_integer]),
+    (Truths, [pa.types.is_boolean]),
+    (Decimals, [pa.types.is_decimal]),
+    (Times, [is_instant, pa.types.is_time, pa.types.is_duration]),
+    (Floats, [pa.types.is_floating]),
+    (Texts, [pa.types.is_string, pa.types.is_large_string]),
+    (Bytes, [pa.types.is_binary, pa.types.is_large_binary, pa.types.is_fixed_size_binary]),
+)
+
+
+def domain_of(field: pa.Field) -> Domain:
+    for domain, tests in _DOMAINS:
+        if any(test(field.type) for test in tests):
+            return domain(field)
+    return Domain(field)

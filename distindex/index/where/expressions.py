@@ -1,0 +1,267 @@
+"""The expression form of a filter, taken apart.
+
+pyarrow offers no view into an expression, and its own simplification takes quadratic time, and trips over
+NaN. But it pickles one as an Arrow file: the columns hold the literals and options, and the schema's metadata
+lists the steps in prefix order. That is read here, without recursion.
+"""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError, LimitError
+from distindex.index.where.conditions import Combination, Comparison, check_count
+from distindex.index.where.values import plain_list
+
+#: Steps in all the parts of one filter that are left to Arrow.
+MAX_ARROW_STEPS = 2_000
+
+#: At most, with its ``~`` and the ``|`` that joins it to the others.
+_STEPS_OF_A_COMPARISON = 8
+_STACK_BYTES = 256 << 20
+_STACK_LOCK = threading.Lock()
+
+_JUNCTIONS = {"and_kleene": "and", "or_kleene": "or"}
+_OPERATORS = {
+    "equal": "=",
+    "not_equal": "!=",
+    "less": "<",
+    "less_equal": "<=",
+    "greater": ">",
+    "greater_equal": ">=",
+}
+_MIRRORED = {"=": "=", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<="}
+
+
+class Step(NamedTuple):
+    """`kind` is call, end, field_ref, nested_field_ref, literal or options. The last two have a `value`."""
+
+    kind: str
+    name: str
+    value: pa.Array | None
+
+
+class ArrowPart(NamedTuple):
+    """A part of an expression with no ``&``, ``|`` or ``~`` at its top. It may be a plain `comparison`."""
+
+    steps: list[Step]
+    comparison: Comparison | Combination | None
+
+    def renamed(self, stored_name: Callable[[str], str]) -> tuple[list[Step], frozenset[str]]:
+        """The steps with the columns' stored names, and those names."""
+        steps = []
+        names = set()
+        members = 0  # of a struct, which follow its own name
+        before = None
+        for step in self.steps:
+            if step.kind == "field_ref" and members:
+                members -= 1
+            elif step.kind == "field_ref":
+                if before is not None and before.kind == "nested_field_ref":
+                    members = int(before.name) - 1
+                step = step._replace(name=stored_name(step.name))
+                names.add(step.name)
+            steps.append(step)
+            before = step
+        return steps, frozenset(names)
+
+
+def is_expression(where: Any) -> bool:
+    if isinstance(where, str | list | tuple):
+        return False
+    import pyarrow.compute as pc
+
+    return isinstance(where, pc.Expression)
+
+
+def serialized(expression: Any) -> bytes:
+    """Arrow recurses to write an expression, so a thread with a deep stack does it."""
+    with ThreadPoolExecutor(1) as thread:
+        with _STACK_LOCK:
+            usual = threading.stack_size(_STACK_BYTES)
+            try:
+                writing = thread.submit(expression.__reduce__)
+            finally:
+                threading.stack_size(usual)
+        try:
+            _, (buffer,) = writing.result()
+        except pa.ArrowException as error:
+            raise InputError(
+                f"cannot read the filter; name its columns, not their numbers: {error}"
+            ) from None
+    return bytes(buffer.to_pybytes())
+
+
+def to_expression(steps: list[Step]) -> Any:
+    import pyarrow.compute as pc
+
+    values: list[pa.Array] = []
+    metadata = []
+    for step in steps:
+        metadata.append((step.kind, step.name if step.value is None else str(len(values))))
+        if step.value is not None:
+            values.append(step.value)
+    schema = pa.schema([("", value.type) for value in values], pa.KeyValueMetadata(metadata))
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_file(sink, schema) as writer:
+        if values:
+            writer.write_batch(pa.RecordBatch.from_arrays(values, schema=schema))
+        else:  # Arrow wants one row, even of no columns
+            writer.write_batch(pa.record_batch([pa.nulls(1)], [""]).select([]))
+    load, _ = pc.scalar(True).__reduce__()
+    return load(sink.getvalue())
+
+
+def described(steps: list[Step]) -> list[Any]:
+    """The steps in a form that is the same in every process, whatever the order of a set among them."""
+    return [[step.kind, step.name if step.value is None else _described(step.value)] for step in steps]
+
+
+def _described(value: pa.Array) -> Any:
+    if pa.types.is_struct(value.type):
+        members = dict(zip([member.name for member in value.type], value.flatten(), strict=True))
+        listed = members.pop("value_set", None)
+        found = {name: _described(member) for name, member in members.items()}
+        if listed is not None:
+            items = listed.flatten()
+            found["value_set"] = sorted(_described(items.take([at])) for at in range(len(items)))
+        return found
+    return f"{value.type} {pa.record_batch([value], ['']).serialize().hex().decode()}"
+
+
+@dataclass
+class _Call:
+    """A call whose arguments are being read. Its steps begin at `first`."""
+
+    name: str
+    first: int
+    arguments: list["_Read"] = field(default_factory=list)
+
+
+class _Read(NamedTuple):
+    """The steps ``first:stop``, with their `combination` if they are one."""
+
+    first: int
+    stop: int
+    combination: Combination | None
+
+
+def from_expression(data: bytes) -> Combination | ArrowPart:
+    """Read what `serialized` gave. A chain of ``|``, or of ``&``, becomes one combination."""
+    steps = _steps(data)
+    calls = [_Call("", 0)]
+    at = 0
+    while at < len(steps):
+        step = steps[at]
+        stop = at + 1 + (int(step.name) if step.kind == "nested_field_ref" else 0)
+        if step.kind == "call":
+            calls.append(_Call(step.name, at))
+        elif step.kind == "end":
+            call = calls.pop()
+            calls[-1].arguments.append(_Read(call.first, stop, _combination(call, steps)))
+        elif step.kind != "options":
+            calls[-1].arguments.append(_Read(at, stop, None))
+        at = stop
+    return _condition(calls[0].arguments[0], steps)
+
+
+def _condition(read: _Read, steps: list[Step]) -> Combination | ArrowPart:
+    if read.combination is not None:
+        return read.combination
+    if read.stop - read.first > MAX_ARROW_STEPS:
+        raise too_many_steps()
+    own = steps[read.first : read.stop]
+    return ArrowPart(own, _comparison(own))
+
+
+def too_many_steps() -> LimitError:
+    return LimitError(
+        f"the filter has more than {MAX_ARROW_STEPS:,} steps that are not plain comparisons of a column"
+    )
+
+
+def _combination(call: _Call, steps: list[Step]) -> Combination | None:
+    if call.name == "invert":
+        return Combination("not", [_condition(call.arguments[0], steps)])
+    operator = _JUNCTIONS.get(call.name)
+    if operator is None:
+        return None
+    sides = []
+    for argument in call.arguments:
+        side = _condition(argument, steps)
+        is_same = isinstance(side, Combination) and side.operator == operator
+        sides.append(side.parts if isinstance(side, Combination) and is_same else [side])
+    shorter, longer = sorted(sides, key=len)
+    longer += shorter
+    check_count(len(longer))
+    return Combination(operator, longer)
+
+
+def _comparison(steps: list[Step]) -> Comparison | Combination | None:
+    function = steps[0].name
+    inner = steps[1:-1]
+    shape = [step.kind for step in inner]
+    if function in _OPERATORS and shape in (["field_ref", "literal"], ["literal", "field_ref"]):
+        column, literal = inner if shape[0] == "field_ref" else reversed(inner)
+        operator = _OPERATORS[function] if shape[0] == "field_ref" else _MIRRORED[_OPERATORS[function]]
+        return Comparison(column.name, operator, _scalar(literal))
+    if function == "is_valid" and shape == ["field_ref"]:
+        return Comparison(inner[0].name, "is not null", None)
+    if shape != ["field_ref", "options"]:
+        return None
+    name = inner[0].name
+    options = _scalar(inner[1])
+    if function == "is_null" and not options["nan_is_null"].as_py():
+        return Comparison(name, "is null", None)
+    if function == "is_in" and options["null_matching_behavior"].as_py() == 0:  # a null finds nulls
+        values = options["value_set"].values
+        among = Comparison(name, "in", plain_list(values.drop_null()))
+        return Combination("or", [among, Comparison(name, "is null", None)]) if values.null_count else among
+    return None
+
+
+def _scalar(step: Step) -> pa.Scalar:
+    assert step.value is not None
+    return step.value[0]
+
+
+def _steps(data: bytes) -> list[Step]:
+    pairs = _schema_metadata(data)
+    values = pa.ipc.open_file(data).get_batch(0)
+    return [
+        Step(kind, name, values.column(int(name)) if kind in ("literal", "options") else None)
+        for kind, name in pairs
+    ]
+
+
+def _schema_metadata(data: bytes) -> list[tuple[str, str]]:
+    """Read it from the file's footer, a FlatBuffer, because pyarrow's dictionary drops repeated keys."""
+
+    # The integer that begins at each byte.
+    int32 = np.ndarray(len(data) - 3, "<i4", data, strides=1)
+    uint16 = np.ndarray(len(data) - 1, "<u2", data, strides=1)
+
+    def pointed(at: Any) -> Any:
+        return at + int32[at].astype(np.int64)
+
+    def member(table: Any, number: int) -> Any:
+        layout = table - int32[table]
+        return pointed(table + uint16[layout + 4 + 2 * number])
+
+    def texts(at: np.ndarray) -> list[str]:
+        spans = zip((at + 4).tolist(), (at + 4 + int32[at]).tolist(), strict=True)
+        return [data[start:stop].decode() for start, stop in spans]
+
+    footer_end = np.int64(len(data) - len(b"sizeARROW1"))
+    footer = pointed(footer_end - int32[footer_end])
+    schema = member(footer, 1)
+    vector = member(schema, 2)
+    count = int(int32[vector])
+    check_count(count // _STEPS_OF_A_COMPARISON)
+    pairs = pointed(vector + 4 + 4 * np.arange(count))
+    return list(zip(texts(member(pairs, 0)), texts(member(pairs, 1)), strict=True))
