@@ -15,6 +15,8 @@ from distindex.search.codes.layout import lane_masks
 from distindex.store.mirrors import Traffic
 from distindex.tables.buffers import to_arrow
 
+_POINTS_AT_ONCE = 1 << 20
+
 
 class Allowed(NamedTuple):
     """The positions of a shard's tree that a filter keeps."""
@@ -50,6 +52,33 @@ def passing_windows(signals: Signals, where: Filter, addresses: np.ndarray) -> n
         windows[START_TIME] = signals.times_of(addresses)
     rows = signals.opened.rows(signals.place, signals.traffic)
     return filtering.passing_windows(rows, owners, pa.table(windows), where)
+
+
+def passing_runs(signals: Signals, where: Filter, runs: np.ndarray, stride: int) -> np.ndarray:
+    """Narrow sorted runs of the shard, each the windows at ``range(first, stop, stride)`` of one row."""
+    if not is_about_windows(where.root):
+        return runs.compress(passing_windows(signals, where, runs[:, 0]), axis=0)
+    place = signals.place
+    key = ("passing points", place.bundle, place.part)
+    edges = signals.opened.memory.remember(key, lambda: _passing_edges(signals, where), under=where.key)
+    cuts = np.union1d(runs, edges)
+    first = cuts[:-1]
+    stop = cuts[1:]
+    in_runs = runs.ravel().searchsorted(first, "right")
+    kept = (in_runs % 2 == 1) & (edges.searchsorted(first, "right") % 2 == 1)
+    origins = runs[in_runs[kept] // 2, 0]
+    pieces = np.column_stack([first[kept] + (origins - first[kept]) % stride, stop[kept]])
+    return pieces.compress(pieces[:, 0] < pieces[:, 1], axis=0)
+
+
+def _passing_edges(signals: Signals, where: Filter) -> np.ndarray:
+    """The addresses at which the shard's points begin to pass, and cease to, by turns."""
+    first, stop = signals.place.span
+    edges = [np.empty(0, np.int64)]
+    for start in range(first, stop, _POINTS_AT_ONCE):
+        kept = passing_windows(signals, where, np.arange(start, min(start + _POINTS_AT_ONCE, stop)))
+        edges.append(start + np.flatnonzero(np.diff(kept, prepend=False, append=False)))
+    return np.concatenate(edges)
 
 
 def first_passing(
