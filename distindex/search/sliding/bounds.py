@@ -1,0 +1,147 @@
+"""Bounds on the squared distance to the windows of a piece. docs/rounding.md derives their margins."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.sliding.fourier import passes, response, twiddles
+from distindex.search.sliding.slabs import Slab, column_height
+
+EPSILON = 2.0**-52
+FLOAT32_ROUNDING = 2.0**-24
+
+#: A product with a query of norm 1 is off by at most this share of the norm of its two columns, and by
+#: this more for each pass of the FFT, there and back.
+PRODUCT_ERROR = 10 * FLOAT32_ROUNDING
+PRODUCT_ERROR_PER_PASS = 12 * FLOAT32_ROUNDING
+#: Running sums leave a scatter off by at most this times the square of the column's height.
+SCATTER_ERROR = 8 * EPSILON
+#: The share of its largest point by which the definition's own mean of a window can be off.
+MEAN_ERROR = 32 * EPSILON
+#: What the few float32 operations after the sums can add to the error of a correlation, a scatter or a mean.
+FINISHING_ERROR = 8 * FLOAT32_ROUNDING
+#: The share of its terms by which float64 can move a squared distance, here and in the definition.
+SQUARE_ERROR = 2.0**-32
+#: A correlation with more doubt than this says nothing, and the window may even be flat.
+MOST_DOUBT = 0.25
+
+
+class Pattern(NamedTuple):
+    """A prepared query, as ``origin + shift + spread * shape`` with a shape of mean 0 and norm 1."""
+
+    length: int
+    normalize: bool
+    origin: float
+    shift: float
+    spread: float
+    energy: float  # the sum of its squares
+    table: np.ndarray  # the FFT's twiddles
+    factors: np.ndarray  # the FFT's response for the shape
+    product_error: float  # in a piece's units, like the next
+    scatter_error: float
+
+
+def make_pattern(query: np.ndarray, normalize: bool) -> Pattern:
+    height = column_height(len(query))
+    shape = query - query[0]
+    shift = float(shape.mean())
+    shape -= shift
+    spread = float(np.abs(shape).max())
+    if spread:
+        shape /= spread  # first, so that no square underflows
+        norm = float(np.sqrt(np.square(shape).sum()))
+        shape /= norm
+        spread *= norm
+    return Pattern(
+        length=len(query),
+        normalize=bool(normalize),
+        origin=float(query[0]),
+        shift=shift,
+        spread=spread,
+        energy=float(np.square(query).sum()),
+        table=twiddles(height),
+        factors=response(shape, height),
+        product_error=(PRODUCT_ERROR + PRODUCT_ERROR_PER_PASS * passes(height)) * (2 * height) ** 0.5,
+        scatter_error=SCATTER_ERROR * height**2,
+    )
+
+
+@kernel(allocates=False, forceinline=True)
+def _blur(slab: Slab, piece: np.void, pattern: Pattern) -> float:
+    """Over the root of a window's scatter, this is how far its correlation can be off."""
+    largest = abs(piece["origin"]) / piece["unit"] + 2 * np.sqrt(len(slab.rows))
+    definition = 2 * MEAN_ERROR * largest * np.sqrt(pattern.length)
+    return pattern.product_error + np.sqrt(pattern.scatter_error) + definition
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def out_of_reach(slab: Slab, piece: np.void, pattern: Pattern, reach: float) -> bool:
+    """Whether every z-normalised window of the piece is sure to have a square above `reach`.
+
+    This is `normalised_squares` solved for the correlation and squared, which needs no root or division.
+    """
+    slope = 2 * np.sqrt(pattern.length * pattern.energy)
+    needed = ((pattern.energy + pattern.length) * (1 - SQUARE_ERROR) - reach) / slope - FINISHING_ERROR
+    if not 0 < needed < 1:
+        return False
+    products = slab.columns[piece["column"], piece["top"] :]
+    scatters = slab.scatters[piece["column"], piece["top"] :]
+    margin = np.float32(_blur(slab, piece, pattern) / MOST_DOUBT)
+    share = np.float32(needed * needed)
+    beyond = True
+    for i in range(piece["starts"]):
+        product = max(products[i], np.float32(0)) + margin
+        beyond &= product * product < share * scatters[i]
+    return beyond
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def normalised_squares(
+    slab: Slab, piece: np.void, pattern: Pattern, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Fill `lower` and `upper` for the piece's windows, z-normalised."""
+    if piece["flat"]:
+        for i in range(piece["starts"]):
+            lower[i] = pattern.energy * (1 - SQUARE_ERROR)
+            upper[i] = pattern.energy * (1 + SQUARE_ERROR)
+        return
+    products = slab.columns[piece["column"], piece["top"] :]
+    scatters = slab.scatters[piece["column"], piece["top"] :]
+    blur = np.float32(_blur(slab, piece, pattern))
+    middle = pattern.energy + pattern.length
+    slope = 2 * np.sqrt(pattern.length * pattern.energy)
+    # Under 1 only if rounding left the query with a mean.
+    cosine = np.float32(pattern.spread / np.sqrt(pattern.energy) if pattern.energy else 0.0)
+    for i in range(piece["starts"]):
+        inverse = np.float32(1) / np.sqrt(scatters[i])
+        correlation = products[i] * inverse * cosine
+        doubt = blur * inverse + np.float32(FINISHING_ERROR)
+        known = doubt < np.float32(MOST_DOUBT)  # and not NaN, as it is if the scatter came out negative
+        lower[i] = middle * (1 - SQUARE_ERROR) - slope * (correlation + doubt) if known else 0.0
+        upper[i] = middle * (1 + SQUARE_ERROR) - slope * (correlation - doubt if known else np.float32(-1))
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def raw_squares(slab: Slab, piece: np.void, pattern: Pattern, lower: np.ndarray, upper: np.ndarray) -> None:
+    """Fill `lower` and `upper` for the piece's windows, taken as they are."""
+    products = slab.columns[piece["column"], piece["top"] :]
+    scatters = slab.scatters[piece["column"], piece["top"] :]
+    means = slab.means[piece["column"], piece["top"] :]
+    height = len(slab.rows)
+    unit = piece["unit"]
+    spread = pattern.spread
+    level = (piece["origin"] - pattern.origin) + (piece["shift"] - pattern.shift)
+    mean_error = unit * FINISHING_ERROR * np.sqrt(height / pattern.length)
+    shape_error = (
+        unit * unit * (pattern.scatter_error + FINISHING_ERROR * height)
+        + 2 * unit * spread * pattern.product_error
+        + SQUARE_ERROR * spread * spread
+    )
+    for i in range(piece["starts"]):
+        shapes = unit * (unit * scatters[i] - 2 * spread * products[i]) + spread * spread
+        gap = abs(level + unit * means[i])
+        least = max(gap - mean_error, 0.0)
+        most = gap + mean_error
+        lower[i] = shapes - shape_error + pattern.length * (1 - SQUARE_ERROR) * least * least
+        upper[i] = shapes + shape_error + pattern.length * (1 + SQUARE_ERROR) * most * most
