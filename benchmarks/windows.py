@@ -1,56 +1,141 @@
-"""Subsequence search on the ECG records against STUMPY: ``python -m benchmarks.windows``."""
+"""Subsequence search against STUMPY's `match`: ``python -m benchmarks.windows [ecg] [walk] [speech]``.
 
+The queries come from a part of the data that is not indexed. Both sides use every core, and give the same
+ten matches under the same exclusion, a quarter of the query's length.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from statistics import mean
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import scipy.fft
 import stumpy
 
 import distindex
 from benchmarks import datasets
 from benchmarks.report import seconds, table
-from benchmarks.workspace import compile_kernels, scratch
+from benchmarks.workspace import scratch
+from distindex.engine.local import cores
 
-WINDOW, K = 256, 10
+WINDOW = 256
+OTHER_LENGTHS = (100, 200, 1000)
+K = 10
+QUERIES = 10
 
 
-def run(folder: Path) -> None:
-    records = datasets.ecg_records()
-    source = datasets.DATA / "signals" / "ecg_mitbih.parquet"
-    options = {"values": "value", "id": "record", "time": "sample", "window": WINDOW, "engine": "local"}
-    built = seconds(lambda: distindex.build(source, folder / "index", **options))
-    # STUMPY takes one signal. NaNs between the records keep its windows and exclusion zones within each.
-    names, step = list(records), 650_000 + WINDOW
-    signal = np.concatenate([np.append(values, np.full(WINDOW, np.nan)) for values in records.values()])
-    rng, rows = np.random.default_rng(0), []
-    with distindex.open(folder / "index", engine="local") as index:
-        for length, count in ((WINDOW, 10), (200, 3)):
-            places = zip(rng.choice(names, count), rng.integers(0, 649_000, count), strict=True)
-            queries = [records[name][at : at + length] + rng.normal(0, 3, length) for name, at in places]
-            # STUMPY is given its sliding means and deviations, as an index would have them.
-            _, means, deviations, constant = stumpy.core.preprocess(signal, length)
-            given = {"M_T": means, "Σ_T": deviations, "T_subseq_isconstant": constant}
-            theirs: list[np.ndarray] = []
+class Case(NamedTuple):
+    indexed: list[np.ndarray]
+    held_out: list[np.ndarray]
+    targets: dict[int, int]  # for each length of query, how many times faster than STUMPY it should be
 
-            def match(query: np.ndarray, given: dict = given) -> np.ndarray:
-                return stumpy.match(query, signal, max_distance=np.inf, max_matches=K, **given)
 
-            match(queries[0])
-            slow = seconds(lambda queries=queries, theirs=theirs: theirs.extend(map(match, queries))) / count
-            for query, expected in zip(queries, theirs, strict=True):
-                found = index.knn(query, K).to_arrow()
-                starts = [names.index(row["id"]) * step + row["start"] for row in found.to_pylist()]
-                if starts != expected[:, 1].tolist():
-                    raise SystemExit("the matches differ from STUMPY's")
-            fast = seconds(lambda queries=queries: [index.knn(query, K) for query in queries]) / count
-            rows.append([length, fast * 1000, slow * 1000, f"{slow / fast:.1f}x"])
-        size = index.info()["bytes"] / len(index)
-        title = (
-            f"Ten matches among {len(index):,} ECG windows ({size:.0f} bytes each, built in {built:.0f} s)"
-        )
-    table(title, ["query length", "distindex, ms", "STUMPY, ms", "ratio"], rows)
+def _ecg() -> Case:
+    records = datasets.ecg_records().values()
+    targets = dict.fromkeys(OTHER_LENGTHS, 25) | {WINDOW: 65}
+    return Case([record[:600_000] for record in records], [record[600_000:] for record in records], targets)
+
+
+def _walk() -> Case:
+    rng = np.random.default_rng(0)
+    indexed = rng.standard_normal(7_200_000).cumsum()
+    return Case([indexed], [rng.standard_normal(600_000).cumsum()], dict.fromkeys(OTHER_LENGTHS, 25))
+
+
+def _speech() -> Case:
+    clips = pq.read_table(datasets.DATA / "signals" / "audio_spoken_digits.parquet")["samples"]
+    signals = [clip.values.to_numpy() for clip in clips]
+    return Case(signals[:570], signals[570:], dict.fromkeys(OTHER_LENGTHS, 10))
+
+
+CASES = {"ecg": _ecg, "walk": _walk, "speech": _speech}
+
+
+def build(signals: list[np.ndarray], folder: Path) -> distindex.Index:
+    sizes = [len(signal) for signal in signals]
+    readings = {
+        "id": np.repeat(np.arange(len(signals)), sizes),
+        "time": np.concatenate([np.arange(size) for size in sizes]),
+        "value": np.concatenate(signals),
+    }
+    roles: dict[str, Any] = {"id": "id", "time": "time", "values": "value"}
+    return distindex.build(pa.table(readings), folder, window=WINDOW, engine="local", **roles)
+
+
+def held_out_queries(case: Case, length: int) -> list[np.ndarray]:
+    rng = np.random.default_rng(length)
+    queries = []
+    for number in rng.integers(len(case.held_out), size=QUERIES):
+        signal = case.held_out[number]
+        start = rng.integers(len(signal) - length)
+        queries.append(signal[start : start + length].astype(np.float64))
+    return queries
+
+
+def _peer(signals: list[np.ndarray], length: int) -> Callable[[np.ndarray], list[tuple[int, int]]]:
+    """STUMPY's matches as (signal, start). Its sliding statistics are computed beforehand."""
+    # It takes one signal. A NaN after each keeps windows within it, and those windows are never matches,
+    # so no exclusion zone reaches the next signal's.
+    joined = np.concatenate([np.append(signal, np.nan) for signal in signals])[:-1]
+    offsets = np.cumsum([0, *(len(signal) + 1 for signal in signals)])
+    _, means, deviations, constant = stumpy.core.preprocess(joined, length)
+    given = {"M_T": means, "Σ_T": deviations, "T_subseq_isconstant": constant}
+
+    def match(query: np.ndarray) -> list[tuple[int, int]]:
+        with scipy.fft.set_workers(cores()):
+            found = stumpy.match(query, joined, max_distance=np.inf, max_matches=K, **given)
+        addresses = found[:, 1].astype(np.int64)
+        numbers = offsets.searchsorted(addresses, "right") - 1
+        return list(zip(numbers.tolist(), (addresses - offsets[numbers]).tolist(), strict=True))
+
+    return match
+
+
+def _ours(index: distindex.Index, query: np.ndarray) -> list[tuple[int, int]]:
+    found = index.knn(query, K).to_arrow()
+    return list(zip(found["id"].to_pylist(), found["start"].to_pylist(), strict=True))
+
+
+def compare(index: distindex.Index, case: Case, length: int) -> tuple[float, float]:
+    """The mean seconds of a query here and in STUMPY, taken by turns so that both meet the same machine."""
+    peer = _peer(case.indexed, length)
+    queries = held_out_queries(case, length)
+    peer(queries[0])
+    for query in queries:  # compiles, and opens the shards
+        _ours(index, query)
+    ours = []
+    theirs = []
+    for query in queries:
+        answers: list[Any] = []
+        theirs.append(seconds(lambda query=query, answers=answers: answers.append(peer(query))))
+        ours.append(seconds(partial(_ours, index, query), repeats=3))
+        if answers != [_ours(index, query)]:
+            raise SystemExit(f"the matches differ from STUMPY's at length {length}")
+    return mean(ours), mean(theirs)
+
+
+def run(folder: Path, names: list[str]) -> None:
+    rows = []
+    for name in names:
+        case = CASES[name]()
+        with build(case.indexed, folder / name) as index:
+            for length, target in case.targets.items():
+                ours, theirs = compare(index, case, length)
+                points = sum(map(len, case.indexed))
+                ratio = f"{theirs / ours:.1f}x"
+                rows.append([name, points, length, ours * 1000, theirs * 1000, ratio, f"{target}x"])
+    table(
+        f"Ten matches for a query that is not in the signals, which are indexed at length {WINDOW}",
+        ["data", "points", "query length", "distindex, ms", "STUMPY, ms", "ratio", "target"],
+        rows,
+    )
 
 
 if __name__ == "__main__":
-    with scratch(2) as room:
-        compile_kernels(room)
-        run(room)
+    with scratch(3) as room:
+        run(room, sys.argv[1:] or list(CASES))

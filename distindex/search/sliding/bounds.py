@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.search.margins import EPSILON, FLOAT32_ROUNDING
 from distindex.search.sliding.fourier import passes, response, twiddles
 from distindex.search.sliding.slabs import Slab, column_height
-
-EPSILON = 2.0**-52
-FLOAT32_ROUNDING = 2.0**-24
 
 #: A product with a query of norm 1 is off by at most this share of the norm of its two columns, and by
 #: this more for each pass of the FFT, there and back.

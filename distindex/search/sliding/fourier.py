@@ -117,7 +117,7 @@ def correlate(rows: np.ndarray, table: np.ndarray, factors: np.ndarray) -> None:
             span >>= 2
         for at in range(first, first + 16, 4):
             _multiply(rows, at, factors)
-        span = np.int64(16)  # a literal would have `_backward` compiled twice
+        span = 16
         while span <= len(rows) and (first + 16) & (span - 1) == 0:
             _backward(rows, first + 16 - span, span, table)
             span <<= 2
