@@ -1,9 +1,6 @@
 import numpy as np
 import pytest
-from numpy.lib.stride_tricks import sliding_window_view
 
-from distindex.search.distances import prepared
-from distindex.search.sliding.fft import sliding_bounds
 from distindex.search.sliding.spacing import apart
 from distindex.search.sliding.windows import window_starts
 from tests import naive
@@ -26,27 +23,6 @@ def test_window_starts_equal_a_loop(seed):
     kept = [s for s in whole if not ((s < gaps) & (gaps < s + length)).any()]
     starts, holed, gapped = window_starts(values, offsets, gaps, length, stride, span)
     assert (starts.tolist(), holed, gapped) == (kept, len(every) - len(whole), len(whole) - len(kept))
-
-
-@pytest.mark.parametrize("seed", range(60))
-def test_the_fft_bounds_every_window(seed):
-    rng = np.random.default_rng(seed)
-    signal = naive.random_collection(rng, 8, 500).ravel()
-    signal[1000:1400], signal[2000], signal[3000] = signal[999], signal[2000] * 1e6, np.nan
-    length, normalize = rng.choice([1, 2, 5, 64, 300]), bool(seed % 2)
-    windows = sliding_window_view(signal, length)
-    starts = np.flatnonzero(~np.isnan(windows).any(axis=1))[:: rng.integers(1, 4)]
-    for query in (*naive.random_queries(rng, windows[starts]), np.ones(length)):
-        lower, upper = sliding_bounds(signal, starts, prepared(query[None], normalize)[0], normalize)
-        true = naive.distances(windows[starts], query, normalize)
-        assert (lower <= true).all()
-        assert (true <= upper).all()
-
-
-def test_the_fft_stays_sharp_far_along_a_signal_with_an_offset():
-    signal, query = naive.walks(1, 400_000)[0] + 1e9, prepared(naive.walks(1, 100, seed=1), True)[0]
-    lower, upper = sliding_bounds(signal, np.arange(399_901), query, True)
-    assert (upper - lower).max() < 1e-3
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -10,10 +10,8 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.sliding.fourier import correlate
+from distindex.search.sliding.margins import LEAST_UNIT
 from distindex.search.sliding.rows import COLUMNS, SIDE, get_row, set_row, transpose, widened
-
-#: No piece is scaled by a smaller deviation, since the squares that give it may have underflowed.
-LEAST_UNIT = 1e-145
 
 #: A point of a piece is ``origin + shift + unit * x``. Its x have mean 0 and a mean square of at most 1.
 PIECE = np.dtype(

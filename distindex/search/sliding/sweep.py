@@ -7,12 +7,12 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.sliding.bounds import (
-    SQUARE_ERROR,
     Pattern,
     normalised_squares,
     out_of_reach,
     raw_squares,
 )
+from distindex.search.sliding.margins import SQUARE_ERROR
 from distindex.search.sliding.rows import COLUMNS
 from distindex.search.sliding.runs import count_windows
 from distindex.search.sliding.slabs import Slab, empty_slab, fill, summarise
