@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import html
+import logging
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from distindex.errors import require
+from distindex.errors import printable, require
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -14,9 +15,32 @@ if TYPE_CHECKING:
 PREVIEW_ROWS = 10
 
 
-def printable(text: str) -> str:
-    """Spell out the characters that a terminal would obey instead of showing."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+class _Escaping(logging.Handler):
+    """Makes each record printable before other handlers see it. A filter would not see a child's records."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if not message.isprintable():
+            record.msg = printable(message)
+            record.args = ()
+        # Having any handler turns off the one that shows warnings in a program that set up none.
+        if self._is_alone(record) and logging.lastResort and record.levelno >= logging.lastResort.level:
+            logging.lastResort.handle(record)
+
+    def _is_alone(self, record: logging.LogRecord) -> bool:
+        logger: logging.Logger | None = logging.getLogger(record.name)
+        while logger is not None:
+            if any(handler is not self for handler in logger.handlers):
+                return False
+            logger = logger.parent if logger.propagate else None
+        return True
+
+
+def escape_logs() -> None:
+    """Keep control characters in users' text out of all that distindex logs."""
+    handlers = logging.getLogger("distindex").handlers
+    if not any(isinstance(handler, _Escaping) for handler in handlers):
+        handlers.insert(0, _Escaping())
 
 
 def cell(value: Any) -> str:
@@ -35,7 +59,7 @@ def html_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]])
     body = (line("th", header) if header else "") + "".join(line("td", row) for row in rows)
     # The classes keep a notebook from typesetting text between dollar signs.
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(title)}</b></p>'
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{html.escape(printable(title))}</b></p>'
         f"<table>{body}</table></div>"
     )
 

@@ -4,8 +4,16 @@ from importlib import import_module
 from types import ModuleType
 
 
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey instead of showing."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 class DistindexError(Exception):
-    """The root of every error that distindex raises on purpose."""
+    """The root of every error that distindex raises on purpose. Its text is safe to print."""
+
+    def __str__(self) -> str:
+        return printable(Exception.__str__(self))
 
 
 class InputError(DistindexError, ValueError):
@@ -16,10 +24,16 @@ class LimitError(InputError):
     """The request is beyond a stated limit."""
 
 
+class BadFileError(InputError):
+    """One file of a source cannot be read. `path` names it as the source's listing does."""
+
+    def __init__(self, message: str, path: str = "") -> None:
+        super().__init__(message)
+        self.path = path
+
+
 class UnknownIdError(InputError, KeyError):
     """No series has that id."""
-
-    __str__ = Exception.__str__  # KeyError's would put the message in quotes
 
 
 class AmbiguousIdError(InputError):

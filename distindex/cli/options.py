@@ -11,8 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.display import printable
-from distindex.errors import DistindexError, InputError
+from distindex.errors import DistindexError, InputError, printable
 
 
 class Format(StrEnum):

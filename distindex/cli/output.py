@@ -7,12 +7,13 @@ import io
 import json
 import math
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
 from typing import TYPE_CHECKING, Any, TextIO
 
 from distindex.cli.options import Format, say
 from distindex.display import cell
-from distindex.errors import InputError
+from distindex.errors import InputError, printable
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -57,12 +58,17 @@ def _inert(value: Any) -> Any:
     return "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS) else value
 
 
+def _write_csv(rows: Iterable[Iterable[Any]], stream: TextIO) -> None:
+    """In a file or a pipe text is data, and stays whole. For a terminal it is made printable."""
+    if stream.isatty():
+        rows = ([printable(value) if isinstance(value, str) else value for value in row] for row in rows)
+    csv.writer(stream).writerows(map(_inert, row) for row in rows)
+
+
 def _write(table: pa.Table, style: Format, stream: TextIO) -> None:
     names = table.column_names
     if style == Format.csv:
-        writer = csv.writer(stream)
-        writer.writerow(map(_inert, names))
-        writer.writerows(map(_inert, row) for row in _rows(table))
+        _write_csv(chain([names], _rows(table)), stream)
     elif style == Format.json:
         stream.write("[")
         for i, row in enumerate(_rows(table)):
@@ -118,7 +124,7 @@ def show_record(record: Mapping[str, Any], style: Format) -> None:
     if style == Format.json:
         sys.stdout.write(to_json(record) + "\n")
     elif style == Format.csv:
-        csv.writer(sys.stdout).writerows([map(_inert, flat), map(_inert, flat.values())])
+        _write_csv([flat, flat.values()], sys.stdout)
     else:
         width = max(map(len, flat))
         sys.stdout.writelines(f"{cell(name):{width}}  {cell(value)}\n" for name, value in flat.items())

@@ -4,8 +4,7 @@ import io
 import sys
 from typing import Any
 
-from distindex.display import printable
-from distindex.errors import InputError, require
+from distindex.errors import InputError, printable, require
 
 
 def new_figure(

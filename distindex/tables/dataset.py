@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.tables.files import SourceFile, StoredFile
-from distindex.tables.formats import TEXT_FORMATS, TITLES, detect_format, file_reader, named_format
-from distindex.tables.formats.memory import MEMORY, ArrayReader, TableReader, memory_reader
-from distindex.tables.formats.reader import Description
+from distindex.tables.describing import Described, SetAside, describe_files, fitting_files
+from distindex.tables.files import SourceFile
+from distindex.tables.formats.memory import (
+    ArrayReader,
+    TableReader,
+    array_or_table,
+    array_reader,
+    table_reader,
+)
 from distindex.tables.listing import is_location, list_files
-from distindex.tables.names import align, find_columns
+from distindex.tables.names import INDEX, MEMORY, align, among, find_columns
 from distindex.tables.options import ReadOptions, parse_options
 from distindex.tables.partitions import check_partitions, partition_types
 from distindex.tables.pieces import Piece
-from distindex.tables.schemas import plain_schema, unify
+from distindex.tables.schemas import unify
+from distindex.tables.stored_schemas import index_levels, plain_schema
 
 log = logging.getLogger(__name__)
-
-_KEPT_TEXT_BYTES = 128 << 20
-_NO_COLUMNS = pa.schema([])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +48,8 @@ class Dataset:
         The columns named by hive folders.
     notes : mapping of str to str
         For a text file's column that is mostly numbers but was read as text, the cell to blame.
+    index_columns : tuple of str
+        The columns that were a pandas index, from the outermost.
     """
 
     schema: pa.Schema
@@ -52,6 +58,7 @@ class Dataset:
     _whole: Mapping[str, Piece]
     partition_columns: tuple[str, ...] = ()
     notes: Mapping[str, str] = field(default_factory=dict)
+    index_columns: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"Dataset({self.location or MEMORY!r}, files={len(self.files)}, rows={self.rows})"
@@ -97,6 +104,9 @@ def open_dataset(
     known: Iterable[SourceFile] = (),
     like: pa.Schema | None = None,
     exclude: Any = None,
+    leave_out: Collection[str] = (),
+    set_aside: SetAside | None = None,
+    required: Collection[str] = (),
 ) -> Dataset:
     """List a source and work out its schema.
 
@@ -107,7 +117,8 @@ def open_dataset(
         Passed to fsspec.
     read_options : mapping, optional
         Settles an ambiguous text file: ``encoding``, ``delimiter``, ``decimal``, ``date_format``,
-        ``header``, ``names``, ``skip``, ``footer``, ``missing``, ``text``, ``format``.
+        ``header``, ``names``, ``skip``, ``footer``, ``missing``, ``text``, ``format``,
+        ``length``, ``ragged``.
     text : sequence of str
         Columns that identify things. In a text file such a column is integer if that changes no
         cell, and otherwise text exactly as written. A column called ``id`` always is one.
@@ -118,6 +129,13 @@ def open_dataset(
         error when it is read. Lists widen, and series values are always read at their own precision.
     exclude : path or URI, optional
         A folder whose objects are ignored.
+    leave_out : collection of str
+        The paths, as in `SourceFile`, of files to ignore.
+    set_aside : callable, optional
+        If given, a file that is damaged, of no known format, or of types that do not fit the others is no
+        error. It is left out, and this is called with its path and the reason. No file may be left.
+    required : collection of str
+        With `set_aside`, the columns that a file must have.
 
     Examples
     --------
@@ -127,53 +145,45 @@ def open_dataset(
     options = parse_options(read_options, text)
     if isinstance(data, Dataset):
         return data
-    if is_location(data):
-        location, stored = list_files(data, storage_options, options, exclude)
-        return _open_files(location, stored, options, () if like is None else known, like)
-    reader = memory_reader(data)
-    found = reader.describe()
-    nbytes = reader.array.nbytes if isinstance(reader, ArrayReader) else reader.table.nbytes
-    file = SourceFile(MEMORY, nbytes, "", "", found.rows)
-    schema = pa.schema(unify([(MEMORY, found.schema)], like).items())
-    return Dataset(schema, (file,), None, {MEMORY: Piece(file, 0, file.rows, schema, reader)})
+    if not is_location(data):
+        return _in_memory(array_or_table(data), options, like)
+    location, listing = list_files(data, storage_options, options, exclude)
+    if like is not None:
+        options = replace(options, earlier=tuple(like.names))
+    listing = [stored for stored in listing if stored.path not in leave_out]
+    described = describe_files(listing, options, () if like is None else known, like, set_aside)
+    if set_aside is not None:
+        described = fitting_files(described, like, required, set_aside)
+    return _from_files(location, described, like)
 
 
-def _open_files(
-    location: str | list[str],
-    listing: Sequence[StoredFile],
-    options: ReadOptions,
-    known: Iterable[SourceFile],
-    like: pa.Schema | None,
-) -> Dataset:
-    rows_of = {(file.path, file.size, file.tag): file.rows for file in known}
-    # Text has no footer and is parsed whole to be described, so a little of it is kept for the read.
-    text_bytes = sum(
-        s.size for s in listing if (options.format or named_format(s.path) or "csv") in TEXT_FORMATS
-    )
-    keep_text = text_bytes <= _KEPT_TEXT_BYTES
-    shared: dict[pa.Schema, pa.Schema] = {}
-
-    def describe(stored: StoredFile) -> tuple[Piece, Description]:
-        name = detect_format(stored, options)
-        reader = file_reader(stored, name, options, keep_text)
-        if (rows := rows_of.get((stored.path, stored.size, stored.tag))) is not None:
-            found = Description(_NO_COLUMNS, rows)
-        else:
-            with stored.explaining(TITLES[name]):
-                found = reader.describe()
-            schema = plain_schema(found.schema, stored.path)
-            found = replace(found, schema=shared.setdefault(schema, schema))
-        file = SourceFile(stored.path, stored.size, stored.tag, stored.partition, found.rows)
-        return Piece(file, 0, file.rows, found.schema, reader, stored, TITLES[name]), found
-
-    if len(listing) == 1:
-        described = [describe(listing[0])]
+def _in_memory(data: np.ndarray | pa.Table, options: ReadOptions, like: pa.Schema | None) -> Dataset:
+    reader: ArrayReader | TableReader
+    if isinstance(data, np.ndarray):
+        reader = array_reader(data)
+        own, levels = reader.describe().schema, []
     else:
-        with ThreadPoolExecutor(32 if keep_text and not listing[0].is_local else 2) as pool:
-            described = list(pool.map(describe, listing))
-    files = tuple(piece.file for piece, _ in described)
+        own = plain_schema(data.schema, data.num_rows, "the table", like, options.text)
+        levels = index_levels(data.schema)
+        reader = table_reader(data, own)
+    file = SourceFile(MEMORY, data.nbytes, "", "", reader.describe().rows)
+    schema = pa.schema(unify([(MEMORY, own)], like).items())
+    whole = {MEMORY: Piece(file, 0, file.rows, schema, reader)}
+    return Dataset(schema, (file,), None, whole, index_columns=_present(levels, schema))
+
+
+def _present(levels: list[str], schema: pa.Schema) -> tuple[str, ...]:
+    """Spell an index's levels as the schema does. Text has no metadata, but an unnamed index shows."""
+    names = schema.names
+    found = [name for name in align(levels, names) if name in names]
+    return tuple(found or among(names, [INDEX])[:1])
+
+
+def _from_files(location: str | list[str], described: list[Described], like: pa.Schema | None) -> Dataset:
+    pieces = [one.piece for one in described]
+    files = tuple(piece.file for piece in pieces)
     # Writers give an empty file's columns whatever type comes to hand.
-    telling = [piece for piece, _ in described if piece.rows] or [described[0][0]]
+    telling = [piece for piece in pieces if piece.rows] or pieces[:1]
     kinds = unify(((piece.file.path, piece.schema) for piece in telling), like)
     folders = partition_types((file.partition for file in files), kinds)
     schema = pa.schema((kinds | folders).items())
@@ -181,11 +191,12 @@ def _open_files(
         check_partitions({file.partition for file in files}, schema)
     notes = {
         align([name], schema.names)[0]: note
-        for _, found in reversed(described)
-        for name, note in found.notes.items()
+        for one in reversed(described)
+        for name, note in one.notes.items()
     }
-    whole = {piece.file.path: replace(piece, schema=schema) for piece, _ in described}
-    return Dataset(schema, files, location, whole, tuple(folders), notes)
+    levels = max((one.index_levels for one in described), key=len, default=[])
+    whole = {piece.file.path: replace(piece, schema=schema) for piece in pieces}
+    return Dataset(schema, files, location, whole, tuple(folders), notes, _present(levels, schema))
 
 
 def read_table(

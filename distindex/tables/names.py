@@ -2,13 +2,34 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 from distindex.errors import InputError
 
 INDEX = "index"
 PANDAS_INDEX = "__index_level_0__"
+#: Stands for the file of data that is in memory.
+MEMORY = "<memory>"
+
+TIME_NAMES = ("time", "timestamp", "datetime", "date")
+_ORDER_NAMES = frozenset(
+    {"ds", "t", "ts", "step", "timestep", "timesteps", "timeidx", "timeindex", "timepoint", "timepoints"}
+    | {"tick", "frame", "seq", "elapsed", "times", "dates"}
+)
+# These often order a series' rows, but as often name or group series.
+_LOOSE_ORDER_NAMES = frozenset(
+    {"sample", "sampleindex", "position", "pos", "sequence", "order", "idx", "offset", "epoch", "cycle"}
+    | {"period", "year", "month", "week", "day", "hour", "minute", "second", "seconds"}
+)
+_LABEL_NAME = re.compile(r"(class|target|label|category|cls)(label|val|value|id|name|e?s)?")
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|name))$|[a-z](Id|ID)$")
+_ID_WORDS = frozenset(
+    {"sensor", "device", "symbol", "ticker", "station", "series", "item", "instance", "instances", "entity"}
+    | {"meter", "machine", "patient", "subject", "record", "channel", "store", "sku", "user", "site"}
+)
 
 
 def fold(name: str) -> str:
@@ -66,3 +87,37 @@ def positional(count: int) -> list[str]:
 def is_row_counter(name: str) -> bool:
     """Tell the row numbers that pandas leaves behind."""
     return name in (PANDAS_INDEX, "Unnamed: 0")
+
+
+def names_order(name: str, *, loosely: bool) -> bool:
+    """Tell a name such as ``time`` or ``step``, with or without a unit in brackets."""
+    word = fold(re.sub(r"(?<=.)[(\[].*[)\]]$", "", name)).strip("<>")
+    return word in TIME_NAMES or word in _ORDER_NAMES or (loosely and word in _LOOSE_ORDER_NAMES)
+
+
+def names_label(name: str) -> bool:
+    return _LABEL_NAME.fullmatch(fold(name)) is not None
+
+
+def names_id(name: str) -> bool:
+    word = fold(name)
+    return _ID_NAME.search(name) is not None or word.removesuffix("id") in _ID_WORDS
+
+
+def name_shape(name: str) -> str:
+    """Reduce a name to what the names of a numbered run share."""
+    return re.sub(r"\d+", "0", re.sub(r"^-?\d+(\.\d+)?$", "0", fold(name)))
+
+
+def numbered_run(names: Sequence[str]) -> list[str]:
+    """Return the names that differ only in their digits, like t0, t1, t2, if most do."""
+    shapes = list(map(name_shape, names))
+    shape, count = Counter(shapes).most_common(1)[0] if names else ("", 0)
+    if count <= max(1, len(names) / 2):
+        return []
+    return [name for name, own in zip(names, shapes, strict=True) if own == shape]
+
+
+def place(file: str, row: int) -> str:
+    """Name a row in a message. Rows of data count from 0, as in ids; a text file's lines count from 1."""
+    return f"row {row}" if file == MEMORY else f"row {row} of {file}"

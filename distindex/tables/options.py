@@ -10,14 +10,32 @@ from typing import Any
 from distindex.errors import InputError
 from distindex.tables.names import listed
 
-FORMATS = ("parquet", "arrow", "npy", "csv", "ucr", "ts")
+FORMATS = (
+    "parquet",
+    "arrow",
+    "npy",
+    "csv",
+    "ucr",
+    "ts",
+    "arff",
+    "tsf",
+    "float32",
+    "float64",
+    "fvecs",
+    "ivecs",
+    "bvecs",
+)
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "none": False}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Checked `read_options`. None means: detect it."""
+    """Checked `read_options`. None means: detect it.
+
+    `earlier` is no option of the user's: it names the columns that the source had when an index was built
+    from it, so that its later files are read the same way.
+    """
 
     format: str | None = None
     encoding: str | None = None
@@ -30,6 +48,9 @@ class ReadOptions:
     footer: int | None = None
     missing: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
+    length: int | None = None
+    ragged: bool = False
+    earlier: tuple[str, ...] = ()
 
 
 def parse_options(given: Mapping[str, Any] | None, text: Sequence[str] | str = ()) -> ReadOptions:
@@ -38,7 +59,9 @@ def parse_options(given: Mapping[str, Any] | None, text: Sequence[str] | str = (
     for key, value in (given or {}).items():
         name = str(key).replace("-", "_")
         if name not in _PARSERS:
-            raise InputError(f"there is no read option {key!r}; the options are {listed(list(_PARSERS))}")
+            raise InputError(
+                f"there is no read option {key!r}; the options are {listed(list(_PARSERS), len(_PARSERS))}"
+            )
         parse, expected = _PARSERS[name]
         try:
             if value is not None:
@@ -65,6 +88,16 @@ def _count(value: Any) -> int:
     return int(value)
 
 
+def _length(value: Any) -> int:
+    if _count(value) < 1:
+        raise ValueError(value)
+    return int(value)
+
+
+def _truth(value: Any) -> bool:
+    return _TRUTH[str(value).lower()]
+
+
 def _delimiter(value: Any) -> str:
     mark = _DELIMITERS.get(value, value)
     if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
@@ -84,15 +117,17 @@ def _date_format(value: Any) -> str:
 
 
 _PARSERS: dict[str, tuple[Any, str]] = {
-    "format": (lambda value: FORMATS[FORMATS.index(value)], f"one of {listed(FORMATS)}"),
+    "format": (lambda value: FORMATS[FORMATS.index(value)], f"one of {listed(FORMATS, len(FORMATS))}"),
     "encoding": (_encoding, "an encoding such as cp1252"),
     "delimiter": (_delimiter, "one character, 'tab' or 'space'"),
     "decimal": ({".": ".", ",": ",", "point": ".", "comma": ","}.__getitem__, "'.' or ','"),
     "date_format": (_date_format, "a strptime format such as %d/%m/%Y"),
-    "header": (lambda value: _TRUTH[str(value).lower()], "true or false"),
+    "header": (_truth, "true or false"),
     "names": (_words, "a list of column names"),
     "skip": (_count, "a number of lines"),
     "footer": (_count, "a number of rows"),
     "missing": (_words, "a list of words"),
     "text": (_words, "a list of column names"),
+    "length": (_length, "a number of values"),
+    "ragged": (_truth, "true or false"),
 }

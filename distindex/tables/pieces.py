@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
+from distindex.errors import BadFileError, InputError, LimitError
 from distindex.tables.files import SourceFile, StoredFile
 from distindex.tables.formats.reader import Reader
+from distindex.tables.meanings import Meaning, meaning_of
 from distindex.tables.names import align, find_columns
 from distindex.tables.partitions import partition_scalar, partition_values
 from distindex.tables.schemas import cast, is_list, is_number, plain_type
+from distindex.tables.stored_schemas import range_index
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +39,20 @@ class Piece:
         """Stream the rows in the dataset's schema.
 
         Numeric columns named in `as_stored` keep this file's own type. After the last batch,
-        SourceChangedError is raised if the file is no longer the one that was listed.
+        SourceChangedError is raised if the file is no longer the one that was listed. Rows that cannot be
+        decoded, or held in that schema, raise BadFileError.
         """
         wanted = self._select(columns)
         if self.stored is None:
             yield from self._conformed(wanted, set(as_stored))
             return
-        with self.stored.explaining(self.format_title):
-            yield from self._conformed(wanted, set(as_stored))
+        try:
+            with self.stored.explaining(self.format_title):
+                yield from self._conformed(wanted, set(as_stored))
+        except LimitError:
+            raise
+        except InputError as error:
+            raise BadFileError(str(error), self.file.path) from None
         self.stored.check_unchanged()
 
     def read(self, columns: Sequence[str] | None = None) -> pa.Table:
@@ -56,13 +65,29 @@ class Piece:
         names = find_columns([columns] if isinstance(columns, str) else list(columns), self.schema.names)
         return pa.schema([self.schema.field(name) for name in dict.fromkeys(names)])
 
+    def _interpreted(self, wanted: pa.Schema) -> Iterator[tuple[dict[str, pa.Array], pa.RecordBatch]]:
+        """Yield each batch with its columns as they are meant, under the dataset's names."""
+        known, held = self.schema.names, dict(zip(wanted.names, wanted.types, strict=True))
+        meanings: dict[str, Meaning | None] | None = None
+        row = self.start
+        for batch in self.reader.batches(self.start, self.stop, wanted):
+            present = dict(zip(align(batch.schema.names, known), batch.columns, strict=True))
+            if meanings is None:
+                fields = zip(present, batch.schema, strict=True)
+                meanings = {name: meaning_of(field, held[name]) for name, field in fields if name in held}
+                index = range_index(batch.schema, self.file.rows)
+            present |= {name: meaning.read(present[name]) for name, meaning in meanings.items() if meaning}
+            if index is not None and (name := align([index.name], known)[0]) in held:
+                present.setdefault(name, index.column(row, batch.num_rows))
+            row += batch.num_rows
+            yield present, batch
+
     def _conformed(self, wanted: pa.Schema, as_stored: set[str]) -> Iterator[pa.RecordBatch]:
         known, fields, names = self.schema.names, list(wanted), wanted.names
         values = partition_values(self.file.partition)
         folders = dict(zip(align(list(values), known), values.values(), strict=True))
         count = 0
-        for batch in self.reader.batches(self.start, self.stop, wanted) if self.rows else ():
-            present = dict(zip(align(batch.schema.names, known), batch.columns, strict=True))
+        for present, batch in self._interpreted(wanted) if self.rows else ():
             arrays = []
             for name, target in zip(names, fields, strict=True):
                 if (column := present.get(name)) is not None:

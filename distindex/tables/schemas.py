@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,7 +9,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from distindex.errors import InputError
-from distindex.tables.names import INDEX, PANDAS_INDEX, align
+from distindex.tables.names import align
 
 _UNITS = ("s", "ms", "us", "ns")
 
@@ -47,16 +46,6 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
     if types.is_list_view(kind) or types.is_large_list_view(kind):
         return pa.large_list(kind.value_type)
     return kind
-
-
-def plain_schema(schema: pa.Schema, path: str) -> pa.Schema:
-    names = schema.names
-    if len(set(names)) < len(names):
-        name = Counter(names).most_common(1)[0][0]
-        raise InputError(f"{path} has more than one column called {name!r}")
-    if PANDAS_INDEX in names and INDEX not in names and not types.is_integer(schema.field(PANDAS_INDEX).type):
-        names = [INDEX if name == PANDAS_INDEX else name for name in names]
-    return pa.schema(zip(names, map(plain_type, schema.types), strict=True))
 
 
 def common_type(a: pa.DataType, b: pa.DataType) -> pa.DataType | None:

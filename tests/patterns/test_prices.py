@@ -136,7 +136,7 @@ def test_a_bad_row_is_named_or_skipped_with_a_warning(tmp_path, caplog):
     closes[[600, 700]] = np.nan, np.inf
     pq.write_table(table(closes).slice(0, 500), tmp_path / "a.parquet")
     pq.write_table(table(closes).slice(500), tmp_path / "b.parquet")
-    with pytest.raises(InputError, match=r"'close' is nan in row 101 of .*b\.parquet.*on_bad"):
+    with pytest.raises(InputError, match=r"'close' is nan in row 100 of .*b\.parquet.*on_bad"):
         points_of(tmp_path)
     assert points_of(tmp_path, on_bad="skip").equals(points_of(table(closes).filter(np.isfinite(closes))))
     assert "skipped 2 bad rows" in caplog.text
@@ -150,12 +150,12 @@ def test_a_bad_row_is_named_or_skipped_with_a_warning(tmp_path, caplog):
         ({"time": [1], "close": ["dear"]}, {}, "column 'close'.*dear"),
         ({"time": [1], "close": [[1.0]]}, {}, "column 'close'"),
         ({"time": ["noon"], "close": [1.0]}, {}, "column 'time'.*'noon' is not a time"),
-        ({"time": [None, 1], "close": [1.0, 2.0]}, {}, "'time' is missing in row 1"),
+        ({"time": [None, 1], "close": [1.0, 2.0]}, {}, "'time' is missing in row 0"),
         ({"time": [0.5], "close": [1.0]}, {}, "time_unit"),
         ({"time": [10**15], "close": [1.0]}, {"time_unit": "s"}, "years 1681 to 2258"),
         ({"time": [1], "close": [1.0]}, {"bar": "1min"}, "bar must be a whole number"),
         ({"time": [datetime.now(UTC)], "close": [1.0]}, {"bar": 5}, "length with a unit"),
-        ({"symbol": ["a", None], "time": [1, 2], "close": [1.0, 2.0]}, {}, "'symbol' is missing in row 2"),
+        ({"symbol": ["a", None], "time": [1, 2], "close": [1.0, 2.0]}, {}, "'symbol' is missing in row 1"),
         ({"time": [], "close": []}, {}, "no rows"),
         ({"time": [1], "close": [1.0]}, {"on_bad": "drop"}, "on_bad must be"),
     ],

@@ -133,7 +133,7 @@ def test_frames_compound_keys_and_decimals_give_the_same_scores():
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
-        ({"value": ["1", "2.5", "high"]}, {}, "holds text, not numbers: 'high' in data row 3"),
+        ({"value": ["1", "2.5", "high"]}, {}, "holds text, not numbers: 'high' in row 2"),
         ({"value": [None, np.nan, None]}, {}, "holds no numbers"),
         ({"value": [[1], [2], [3]]}, {}, "one number"),
         ({"value": [0, 1, 1e300]}, {"robust": False}, "too large"),

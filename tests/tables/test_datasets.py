@@ -272,7 +272,7 @@ def test_every_parquet_test_file_is_read_as_arrow_reads_it(shared_data):
     paths = sorted((shared_data / "parquet").iterdir())
     assert len(paths) > 20
     for path in paths:
-        expected = pq.read_table(path)
+        expected = pq.read_table(path, coerce_int96_timestamp_unit="us")
         assert repr(read_table(path).to_pylist()) == repr(expected.to_pylist())
         for name in expected.column_names:
             try:

@@ -37,12 +37,14 @@ def hits_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
         columns["start"] = stored(START, pa.int64())
         if layout.time_type is not None:
             columns["start_time"] = stored(START_TIME, layout.time_type)
-    reserved = set(columns)
+    reserved = {*columns, *([] if asked.ids is None else ["query_id"])}
     for field in list(layout.schema)[1:]:
         name = field.name
         while name in reserved or (name != field.name and (name in layout.schema.names or name in columns)):
             name += "_data"
         columns[name] = stored(field.name, field.type)
+    if asked.ids is not None:
+        columns["query_id"] = asked.ids.take(columns["query"])
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
@@ -92,7 +94,10 @@ class Neighbors(Tabular):
         return hits_table(self._hits, self._asked, self._settings)
 
     def to_arrow(self) -> pa.Table:
-        """``query`` (from 0), ``rank`` (from 1), ``id``, ``distance``, a window's ``start``, kept columns."""
+        """``query`` (from 0), ``rank`` (from 1), ``id``, ``distance``, a window's ``start``, kept columns.
+
+        If the queries have ids, ``query_id`` comes last.
+        """
         return self._table
 
     @property

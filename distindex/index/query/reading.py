@@ -1,6 +1,6 @@
-"""Queries as users give them, checked and prepared."""
+"""Queries as users give them, read as the index read its series, and checked."""
 
-import os
+import logging
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,8 +9,17 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest, Settings
-from distindex.limits import MAX_LENGTH, whole_number
+from distindex.limits import MAX_LENGTH, one_of, whole_number
 from distindex.search.margins import MAX_MAGNITUDE
+from distindex.tables import Dataset, open_dataset
+from distindex.tables.series.doubts import FEW_POINTS
+from distindex.tables.series.layout import KINDS
+from distindex.tables.series.queries import QueryTable, open_queries
+from distindex.tables.series.query_containers import array_or_source
+from distindex.tables.series.query_layout import Searched
+from distindex.tables.series.survey import Request
+
+log = logging.getLogger(__name__)
 
 
 class RawQueries(NamedTuple):
@@ -20,63 +29,102 @@ class RawQueries(NamedTuple):
     ids: pa.Array | None = None
 
 
-def _is_table(queries: Any) -> bool:
-    first = queries[0] if isinstance(queries, list | tuple) and queries else queries
-    return isinstance(first, str | os.PathLike | pa.Table | pa.RecordBatch) or hasattr(first, "columns")
-
-
-def _from_table(data: Any, settings: Settings, values: Any, options: Mapping[str, Any]) -> np.ndarray:
-    from distindex.tables import open_dataset, read_queries
-
-    dataset, given = open_dataset(data, **options), settings.layout.values
-    # Queries in the source's own layout need no guessing, whatever other columns they have.
-    same = settings.layout.kind != "long" and set(given) <= set(dataset.schema.names)
-    if values is None and same:
-        values = given[0] if len(given) == 1 else list(given)
-    chunks = [chunk for chunk, _ in read_queries(dataset, values=values, length=settings.length)]
-    return np.concatenate(chunks) if chunks else np.empty((0, settings.length))
-
-
-def _from_numbers(queries: Any) -> np.ndarray:
-    if isinstance(queries, pa.Array | pa.ChunkedArray | pa.Scalar):
-        queries = queries.as_py() if isinstance(queries, pa.Scalar) else queries.to_pylist()
-    try:
-        array = np.asarray(queries)
-        if array.dtype.kind == "O":  # a frame's column of lists, or numbers with a None
-            array = np.array(array.tolist(), np.float64)
-    except (ValueError, TypeError):
-        raise InputError("queries must be numbers, and those of one call must have one length") from None
-    if array.dtype.kind not in "iufb":
-        raise InputError(f"queries must be real numbers, not {array.dtype}")
-    return np.where(queries.mask, np.nan, array) if np.ma.isMaskedArray(queries) else array
-
-
-def raw_queries(queries: Any, manifest: Manifest, values: Any = None, **options: Any) -> RawQueries:
-    """Raw queries, one in each row. `options` are those of `open_dataset`, for queries in files."""
+def raw_queries(
+    queries: Any,
+    manifest: Manifest,
+    values: Any = None,
+    *,
+    layout: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+) -> RawQueries:
+    """Read queries from any container. The options are those of `build`."""
     if isinstance(queries, RawQueries):
         return queries
     settings = manifest.settings
     if type(queries) is not np.ndarray or queries.dtype.kind not in "iuf":
-        queries = (
-            _from_table(queries, settings, values, options) if _is_table(queries) else _from_numbers(queries)
-        )
-    if queries.ndim not in (1, 2):
+        queries = array_or_source(queries, settings.layout)
+    if isinstance(queries, np.ndarray):
+        queries = _as_rows(queries, settings, layout)
+        if not _needs_reshaping(queries, settings):
+            return checked_queries(queries, settings)
+        layout = "list"
+    dataset = open_dataset(
+        queries, storage_options=storage_options, read_options=read_options, text=settings.layout.id
+    )
+    if not dataset.rows:
+        return RawQueries(np.empty((0, settings.length)))
+    table = query_table(dataset, manifest, Request(layout=layout, values=values))
+    matrices, ids = zip(*table.chunks(), strict=True)
+    matrix = np.concatenate(matrices, dtype=np.float64)
+    return checked_queries(matrix, settings, pa.concat_arrays(ids) if table.has_ids else None)
+
+
+def query_table(dataset: Dataset, manifest: Manifest, request: Request) -> QueryTable:
+    """Settle how a table's queries are read for this index."""
+    if request.layout is not None:
+        one_of("layout", request.layout, KINDS)
+    settings = manifest.settings
+    return open_queries(dataset, request, Searched(settings.layout, settings.length, manifest.source.schema))
+
+
+def _as_rows(array: np.ndarray, settings: Settings, layout: str | None) -> np.ndarray:
+    """Give an array one query in each row."""
+    if array.dtype.kind not in "iufb":
+        raise InputError(f"queries must be real numbers, not {array.dtype}")
+    if array.ndim == 3 and 1 in array.shape[1:]:
+        return array.reshape(len(array), array.shape[1] * array.shape[2])
+    if array.ndim == 1:
+        return array[None] if len(array) else array.reshape(0, settings.length)
+    if array.ndim != 2:
         raise InputError(
-            f"queries must be one series or a matrix with one in each row, not of shape {queries.shape}"
+            f"queries must be one series or a matrix with one in each row, not of shape {array.shape}"
         )
-    matrix: np.ndarray = queries
-    if queries.ndim == 1:
-        matrix = queries[None] if len(queries) else queries.reshape(0, settings.length)
-    if matrix.shape[1] != settings.length:
+    count, length = array.shape
+    if layout is not None:
+        return array.T if one_of("layout", layout, KINDS) in ("columns", "long") else array
+    if length == settings.length or not count:
+        return array
+    if length == 1 or (
+        settings.layout.width and (count == settings.length or length == settings.layout.width)
+    ):
+        return array.T
+    any_length = settings.windowed or settings.layout.points is not None
+    if any_length and count > length and (length <= FEW_POINTS or settings.layout.width):
+        log.warning(
+            "an array of the shape %s is read as %s queries of %s points; "
+            "if each column is a query, transpose it",
+            array.shape,
+            f"{count:,}",
+            length,
+        )
+    return array
+
+
+def _needs_reshaping(matrix: np.ndarray, settings: Settings) -> bool:
+    """Whether the index's resampling or filling would change these queries."""
+    layout = settings.layout
+    resampled = layout.points is not None and not layout.windowed
+    if not matrix.size or (layout.fill is None and not resampled):
+        return False
+    return (resampled and matrix.shape[1] != layout.points) or bool(np.isnan(matrix).any())
+
+
+def checked_queries(matrix: np.ndarray, settings: Settings, ids: pa.Array | None = None) -> RawQueries:
+    """Refuse queries of a length or size that the index cannot take."""
+    count, length = matrix.shape
+    if length != settings.length:
         if not settings.windowed:
+            turned = count == settings.length and count > 1
             raise InputError(
-                f"the query has length {matrix.shape[1]}, but the series have length {settings.length}"
+                f"the query has length {length}, but the series have length {settings.length}"
+                + ('; if each column is a query, transpose them or set layout="columns"' if turned else "")
             )
-        whole_number("the query's length", matrix.shape[1], 1, MAX_LENGTH)
+        whole_number("the query's length", length, 1, MAX_LENGTH)
     if matrix.size and not -MAX_MAGNITUDE <= float(matrix.min()) <= float(matrix.max()) <= MAX_MAGNITUDE:
         row, at = np.argwhere(~(np.abs(matrix, dtype=np.float64) <= MAX_MAGNITUDE))[0]
         raise InputError(
             f"query {row} has {matrix[row, at]} at position {at}; values must be finite, not NaN or null, "
             f"and at most {MAX_MAGNITUDE:g} in size"
         )
-    return RawQueries(matrix)
+    return RawQueries(matrix, ids)

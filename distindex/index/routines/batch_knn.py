@@ -4,10 +4,9 @@ import json
 import logging
 import os
 import re
-from bisect import bisect_right
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import accumulate, groupby
 from typing import Any
 
 import numpy as np
@@ -15,21 +14,20 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.engine.progress import track
-from distindex.errors import AlreadyExistsError, InputError, NotFoundError, StoreError
+from distindex.errors import AlreadyExistsError, CorruptError, InputError, NotFoundError, StoreError
 from distindex.index import opening
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.manifest import Settings
+from distindex.index.format.manifest import Manifest
+from distindex.index.query.reading import checked_queries
 from distindex.index.query.scope import Scopes
 from distindex.index.routines.batch_filter import filter_name
+from distindex.index.routines.batch_queries import BatchQueries
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
 from distindex.store.checksums import hex_checksum, seal, unseal
 from distindex.store.objects import Store
-from distindex.tables import Dataset, Piece, open_dataset
+from distindex.tables import Dataset, open_dataset
 from distindex.tables.buffers import numbers, to_arrow
-from distindex.tables.series.blocks import checked_chunks
-from distindex.tables.series.inference import plain_layout, usual_length
-from distindex.tables.series.problems import Problems
-from distindex.tables.series.roles import assign_roles
+from distindex.tables.series.survey import Request
 
 log = logging.getLogger(__name__)
 
@@ -60,59 +58,30 @@ class Batched:
     reused: int
 
 
-class _Queries:
-    """Files with one query in each row, numbered through the files in order."""
-
-    def __init__(self, dataset: Dataset, settings: Settings, values: Any, id: Any):
-        if dataset.location is None:
-            raise InputError("a batch takes its queries from files; for those in memory, use knn")
-        if not dataset.rows:
-            raise InputError(f"there are no queries in {dataset.location}")
-        own = settings.layout.values
-        if values is None and settings.layout.kind != "long" and set(own) <= set(dataset.schema.names):
-            values = own[0] if len(own) == 1 else list(own)
-        layout = plain_layout(dataset, assign_roles(dataset, values, id, None, settings.length), ())
-        if layout.kind == "long":
-            raise InputError(
-                f"a batch needs one query in each row, but {dataset.location} has one value in each row"
-            )
-        self.length = usual_length(dataset, layout, settings.length)
-        self.layout, self._dataset = replace(layout, length=self.length), dataset
-        self._starts = [0, *accumulate(file.rows for file in dataset.files)]
-        self.count = self._starts[-1]
-
-    def pieces(self, start: int, stop: int) -> Iterator[Piece]:
-        """Where the queries ``start:stop`` lie."""
-        while start < min(stop, self.count):
-            number = bisect_right(self._starts, start) - 1
-            file, first = self._dataset.files[number], self._starts[number]
-            yield self._dataset.piece(file.path, start - first, min(stop - first, file.rows))
-            start = first + file.rows
-
-    def parts(self, wanted: Sequence[int], size: int) -> Iterator[tuple[int, np.ndarray, pa.Array]]:
-        """Each wanted part's number, queries and ids.
-
-        Neighbouring parts are read in one pass, because a row group can only be decoded from its start.
-        """
-        for _, run in groupby(enumerate(wanted), key=lambda pair: pair[1] - pair[0]):
-            run_of = [number for _, number in run]
-            number, pieces = run_of[0], list(self.pieces(run_of[0] * size, (run_of[-1] + 1) * size))
-            held, rows, ids = 0, [], []
-            for chunk in checked_chunks(pieces, self.layout, Problems("error", advice="")):
-                matrix, names = chunk.signals.values.reshape(-1, self.length), chunk.rows.column(0)
-                while len(matrix):
-                    full = min(size, self.count - number * size)
-                    taken = min(full - held, len(matrix))
-                    rows.append(matrix[:taken])
-                    ids.append(names[:taken])
-                    held, matrix, names = held + taken, matrix[taken:], names[taken:]
-                    if held == full:
-                        yield number, np.concatenate(rows), pa.concat_arrays(ids)
-                        number, held, rows, ids = number + 1, 0, [], []
-
-
 def _digest(value: Any) -> str:
     return hex_checksum(json.dumps(value, sort_keys=True).encode())
+
+
+def _reading(asked: BatchQueries, read_options: Mapping[str, Any] | None) -> str:
+    return _digest([asked.reading, repr(sorted((read_options or {}).items()))])
+
+
+def _queries(
+    dataset: Dataset,
+    manifest: Manifest,
+    request: Request,
+    read_options: Mapping[str, Any] | None,
+    output: Store,
+) -> BatchQueries:
+    """A folder in which the queries were so far named by position, for want of `id`, goes on that way."""
+    asked = BatchQueries(dataset, manifest, request)
+    if request.id is None and asked.reading["id"] and output.info(RECORD) is not None:
+        with suppress(InputError, CorruptError, KeyError):
+            earlier = unseal(output.read(RECORD), output.url(RECORD))["search"]["layout"]
+            if earlier != _reading(asked, read_options):
+                unnamed = BatchQueries(dataset, manifest, replace(request, id=[]))
+                return unnamed if earlier == _reading(unnamed, read_options) else asked
+    return asked
 
 
 def _refusal(output: Store, earlier: dict[str, Any], record: dict[str, Any]) -> str | None:
@@ -182,6 +151,7 @@ def batch_knn(
     epsilon: float = 0.0,
     max_leaves: int | None = None,
     exclusion: int | None = None,
+    layout: str | None = None,
     values: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
     part_size: int | None = None,
@@ -204,12 +174,12 @@ def batch_knn(
     uri : path or URI
         The index.
     queries : path, glob, URI or list of those
-        Files with one query in each row.
+        Read as `Index.knn` reads them. Unless each row is a query, they are all held in memory.
     output : path or URI
         A folder for the results alone.
     k, where, epsilon, max_leaves, exclusion
         As for `Index.knn`.
-    values, id, read_options
+    layout, values, id, read_options
         How to read the queries, as for `build`.
     part_size : int, optional
         Queries in a part. By default as many as give 4 million values, or a million rows of results.
@@ -233,13 +203,15 @@ def batch_knn(
         manifest = Catalog(Store(uri, storage_options)).read(index.version)
         dataset = open_dataset(
             queries, storage_options=storage_options, read_options=read_options, exclude=store.uri,
-            text=[id] if isinstance(id, str) else list(id or ()),
+            text=[id] if isinstance(id, str) else list(manifest.settings.layout.id if id is None else id),
         )  # fmt: skip
-        asked = _Queries(dataset, manifest.settings, values, id)
+        asked = _queries(dataset, manifest, Request(layout, values, id), read_options, store)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
         checked = Scopes(manifest).of(where).where
         # With no queries this only checks the arguments, before anything in the folder is touched.
-        index.knn(np.empty((0, asked.length)), k, where=checked, **options)
+        index.knn(
+            checked_queries(np.empty((0, asked.length)), manifest.settings), k, where=checked, **options
+        )
         size = max(1, min(PART_VALUES // asked.length, PART_ROWS // k))
         if part_size is not None:
             size = whole_number("part_size", part_size, 1, MAX_RESULT_ROWS // k)
@@ -251,7 +223,7 @@ def batch_knn(
                 where, checked, _earlier_filter(store), Store(uri, storage_options), manifest
             ),
             **{name: None if value is None else np.asarray(value).item() for name, value in options.items()},
-            "layout": _digest([asked.layout.to_json(), repr(sorted((read_options or {}).items()))]),
+            "layout": _reading(asked, read_options),
             "part_size": size,
         }
         # A part is named for all that decides its content, so one that is there is right.
@@ -267,7 +239,9 @@ def batch_knn(
             asked.parts(wanted, size), total=len(wanted), label="searching", unit="part", progress=progress
         )
         for number, matrix, ids in parts:
-            hits = index.knn(matrix, k, where=checked, **options).to_arrow()
+            hits = index.knn(
+                checked_queries(matrix, manifest.settings), k, where=checked, **options
+            ).to_arrow()
             store.write(names[number], _part_bytes(hits, number * size, ids))
             log.info("wrote part %d of %d", number + 1, len(names))
         if {info.key for info in store.list() if _PART.fullmatch(info.key)} != set(names):

@@ -18,7 +18,7 @@ from distindex.patterns.reading.columns import USUAL_NAMES, price_columns
 from distindex.patterns.reading.splits import Split, declared, schedule
 from distindex.patterns.settings import MAX_PRICE
 from distindex.tables import Dataset, Piece, open_dataset
-from distindex.tables.names import fold, listed
+from distindex.tables.names import fold, listed, place
 from distindex.tables.partitions import partition_scalar, partition_values
 
 log = logging.getLogger(__name__)
@@ -131,7 +131,7 @@ def _place(pieces: Sequence[Piece], tables: Sequence[pa.Table], row: int) -> str
     i = 0
     while row >= tables[i].num_rows:
         row, i = row - tables[i].num_rows, i + 1
-    return f"row {pieces[i].start + row + 1:,} of {pieces[i].file.path}"
+    return place(pieces[i].file.path, pieces[i].start + row)
 
 
 def _check_size(rows: int) -> None:

@@ -11,6 +11,7 @@ from distindex.errors import InputError
 from distindex.sources.claims.numbering import number
 from distindex.sources.claims.periods import Period, period_starts
 from distindex.tables import Dataset, Piece
+from distindex.tables.names import place
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ def _numbers(column: pa.ChunkedArray, name: str, piece: Piece) -> np.ndarray:
             bad = middle
     raise InputError(
         f"the value column {name!r} holds text, not numbers: {str(column[good].as_py())[:60]!r} "
-        f"in data row {piece.start + good + 1:,} of {piece.file.path}"
+        f"in {place(piece.file.path, piece.start + good)}"
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from distindex.errors import InputError
 from distindex.tables.files import StoredFile
 from distindex.tables.formats.reader import Reader
-from distindex.tables.options import ReadOptions
+from distindex.tables.options import ReadOptions, settle
 
 TITLES = {
     "parquet": "Parquet",
@@ -14,8 +14,14 @@ TITLES = {
     "csv": "delimited text",
     "ucr": "a UCR file",
     "ts": "a .ts file",
+    "arff": "an ARFF file",
+    "tsf": "a .tsf file",
+    **{name: f"bare {name} values" for name in ("float32", "float64")},
+    **{name: f"a .{name} file" for name in ("fvecs", "ivecs", "bvecs")},
 }
-TEXT_FORMATS = ("csv", "ucr", "ts")
+TEXT_FORMATS = ("csv", "ucr", "ts", "arff", "tsf")
+# Archives ship these beside other copies of the same data, so a folder's listing does not take them.
+_WHEN_NAMED = ("arff", "tsf", "fvecs", "ivecs", "bvecs")
 UNSUPPORTED = frozenset(
     {"avro", "h5", "hdf5", "jsonl", "mat", "npz", "ods", "orc", "pkl", "xls", "xlsx", "zip"}
 )
@@ -45,6 +51,8 @@ def named_format(path: str) -> str | None:
 def detect_format(stored: StoredFile, options: ReadOptions) -> str:
     if found := options.format or named_format(stored.path):
         return found
+    if suffix(stored.path) in _WHEN_NAMED and options.skip is None and not _was_plain_text(options):
+        return suffix(stored.path)
     if suffix(stored.path) in UNSUPPORTED | {"json"}:
         raise InputError(
             f"{stored.path} is a .{suffix(stored.path)} file, which cannot be read; "
@@ -54,8 +62,17 @@ def detect_format(stored: StoredFile, options: ReadOptions) -> str:
         return _MAGIC.get(handle.read(4), "csv")
 
 
+def _was_plain_text(options: ReadOptions) -> bool:
+    return "column_0" in options.earlier
+
+
 def file_reader(stored: StoredFile, name: str, options: ReadOptions, keep_text: bool) -> Reader:
     """Make the reader of a format, importing only what that format needs."""
+    if options.length is not None and name in ("parquet", "npy", "arrow", *TEXT_FORMATS):
+        raise InputError(
+            f"the read option length is for bare numbers, but {stored.path} is read as {TITLES[name]}; "
+            f"leave it out, or also {settle('format=float32 or format=float64')}"
+        )
     if name == "parquet":
         from distindex.tables.formats.parquet import ParquetReader
 
@@ -68,6 +85,10 @@ def file_reader(stored: StoredFile, name: str, options: ReadOptions, keep_text: 
         from distindex.tables.formats.ipc import IpcReader
 
         return IpcReader(stored)
+    if name not in TEXT_FORMATS:
+        from distindex.tables.formats.raw import RawReader
+
+        return RawReader(stored, name, options.length)
     from distindex.tables.text.reader import TextReader
 
     return TextReader(stored, name, options, keep_text)

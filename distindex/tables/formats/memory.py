@@ -10,12 +10,21 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.tables.buffers import to_arrow
+from distindex.tables.formats.arrays import (
+    arrow_dtype,
+    as_column,
+    as_numbers,
+    check_real,
+    is_sequence,
+    library,
+    nested_lists,
+)
+from distindex.tables.formats.frames import from_pandas, from_xarray
 from distindex.tables.formats.reader import Description, batch_rows, rebatch
-from distindex.tables.names import among
-from distindex.tables.schemas import cast, is_list, plain_schema
-
-MEMORY = "<memory>"
+from distindex.tables.meanings import meaning_of
+from distindex.tables.names import MEMORY, among
+from distindex.tables.schemas import cast, is_list, plain_type
+from distindex.tables.stored_schemas import range_index
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,8 +78,7 @@ def _unpickle_table(stream: pa.Buffer, first: int) -> TableReader:
 
 def matrix_shape(shape: tuple[int, ...], dtype: np.dtype, where: str) -> tuple[int, int]:
     """Return an array's (series, length), or say why it holds no series."""
-    if dtype.kind not in "iuf":
-        raise InputError(f"{where} holds {dtype} values; series must be real numbers")
+    check_real(dtype, where)
     if len(shape) == 3 and 1 in shape[1:]:
         shape = (shape[0], shape[1] * shape[2])
     if len(shape) not in (1, 2) or shape[-1] == 0:
@@ -78,83 +86,71 @@ def matrix_shape(shape: tuple[int, ...], dtype: np.dtype, where: str) -> tuple[i
     return (1, shape[0]) if len(shape) == 1 else (shape[0], shape[1])
 
 
-def _arrow_dtype(dtype: np.dtype) -> np.dtype:
-    return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")
-
-
 def matrix_schema(length: int, dtype: np.dtype) -> pa.Schema:
-    return pa.schema([("values", pa.list_(pa.from_numpy_dtype(_arrow_dtype(dtype)), length))])
+    return pa.schema([("values", pa.list_(pa.from_numpy_dtype(arrow_dtype(dtype)), length))])
 
 
 def matrix_batch(rows: np.ndarray) -> pa.RecordBatch:
-    flat = to_arrow(np.ascontiguousarray(rows, dtype=_arrow_dtype(rows.dtype)).reshape(-1))
-    return pa.RecordBatch.from_arrays([pa.FixedSizeListArray.from_arrays(flat, rows.shape[1])], ["values"])
+    return pa.RecordBatch.from_arrays([nested_lists(rows)], ["values"])
 
 
 def records_table(records: np.ndarray) -> pa.Table:
     """Convert a structured array, whose fields may be vectors."""
-    columns = {}
-    for name in records.dtype.names or ():
-        field = records[name]
-        field = field.astype(field.dtype.newbyteorder("="))
-        columns[name] = matrix_batch(field).column(0) if field.ndim == 2 else pa.array(field)
-    return pa.table(columns)
+    return pa.table({name: as_column(records[name]) for name in records.dtype.names or ()})
 
 
-def memory_reader(data: Any) -> ArrayReader | TableReader:
+def array_or_table(data: Any) -> np.ndarray | pa.Table:
+    """Take data out of its container, keeping its shape, its labels and what is missing."""
     try:
-        data = _array_or_table(data)
+        return _array_or_table(data)
     except InputError:
         raise
     except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"this {type(data).__name__} cannot be read as a table: {error}") from None
-    if isinstance(data, np.ndarray):
-        return ArrayReader(data.reshape(matrix_shape(data.shape, data.dtype, "the array")))
-    schema = plain_schema(data.schema, "the table")
-    columns = [
-        pa.chunked_array([cast(chunk, field, MEMORY) for chunk in column.chunks], field.type)
-        for column, field in zip(data.columns, schema, strict=True)
-    ]
-    return TableReader(pa.Table.from_arrays(columns, schema=schema))
+        reason = " ".join(str(error).split())
+        raise InputError(f"this {type(data).__name__} cannot be read as a table: {reason:.200}") from None
 
 
 def _array_or_table(data: Any) -> np.ndarray | pa.Table:
-    libraries = {cls.__module__.partition(".")[0] for cls in type(data).__mro__}
-    if "pandas" in libraries and hasattr(data, "index"):
-        return _from_pandas(data)
-    if "polars" in libraries:
+    if library(data) == "pandas" and hasattr(data, "index"):
+        return from_pandas(data)
+    if library(data) == "xarray":
+        return from_xarray(data)
+    if library(data) == "polars":
         frame = data.collect() if hasattr(data, "collect") else data
         return (frame.to_frame(frame.name or "value") if hasattr(frame, "to_frame") else frame).to_arrow()
     if isinstance(data, pa.Table):
         return data
     if isinstance(data, pa.Array | pa.ChunkedArray):
-        return pa.table({"values" if is_list(data.type) else "value": data})
+        return pa.table({"values" if is_list(plain_type(data.type)) else "value": data})
     if isinstance(data, Mapping):
-        return pa.table(dict(data))
+        return pa.table({str(name): as_column(cells) for name, cells in data.items()})
     if hasattr(data, "__arrow_c_stream__"):
         return pa.table(data)
     if hasattr(data, "to_arrow"):
         return data.to_arrow()
-    if isinstance(data, list | tuple):
-        if len({np.shape(row) for row in data}) > 1:
-            return pa.table({"values": pa.array([np.asarray(row, np.float64) for row in data])})
-    elif not hasattr(data, "__array__"):
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return records_table(data)
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
+        names = dict.fromkeys(name for row in data for name in row)
+        return _array_or_table({name: [row.get(name) for row in data] for name in names})
+    if not (is_sequence(data) or hasattr(data, "__array__")):
         raise TypeError("give a path, an Arrow table, a pandas or Polars frame, or a NumPy array")
-    if hasattr(data, "mask") and np.ma.is_masked(data):
-        data = np.where(data.mask, np.nan, data.data)
-    array = np.asarray(data)
-    if array.dtype.names:
-        return records_table(array)
-    if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]) == 1:
-        return _array_or_table(list(array))
-    return array
+    found = as_numbers(data)
+    return found if isinstance(found, np.ndarray) else pa.table({"values": found})
 
 
-def _from_pandas(frame: Any) -> pa.Table:
-    if frame.ndim == 1:
-        frame = frame.to_frame("value" if frame.name is None else frame.name)
-    frame = frame.rename(columns=str)
-    names = frame.index.names
-    counts_rows = names == [None] and type(frame.index).__name__ == "RangeIndex"
-    keep = not counts_rows and not all(name in frame.columns for name in names)
-    return pa.Table.from_pandas(frame, preserve_index=keep)
+def array_reader(array: np.ndarray) -> ArrayReader:
+    return ArrayReader(array.reshape(matrix_shape(array.shape, array.dtype, "the array")))
+
+
+def table_reader(table: pa.Table, schema: pa.Schema) -> TableReader:
+    """Read a table whose columns mean what `schema`, from `plain_schema`, says."""
+    columns = []
+    for stored, column, field in zip(table.schema, table.columns, schema, strict=False):
+        meaning = meaning_of(stored, field.type)
+        chunks = column.chunks if meaning is None else map(meaning.read, column.chunks)
+        columns.append(pa.chunked_array([cast(chunk, field, MEMORY) for chunk in chunks], field.type))
+    if (index := range_index(table.schema, table.num_rows)) is not None:
+        columns.append(index.column(0, table.num_rows))
+        schema = schema if len(schema) == len(columns) else schema.append(pa.field(index.name, pa.int64()))
+    return TableReader(pa.Table.from_arrays(columns, schema=schema))

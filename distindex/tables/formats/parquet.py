@@ -6,14 +6,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distindex.errors import InputError
+from distindex.tables.buffers import nulls, storage
 from distindex.tables.files import StoredFile
 from distindex.tables.formats.reader import Description, batch_rows
 from distindex.tables.names import among
 
 _PREFETCH_BYTES = 16 << 20
+_PROBED_ROWS = 4096
 _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8}
 
 
@@ -23,8 +27,13 @@ class ParquetReader:
 
     def describe(self) -> Description:
         with self.stored.open_arrow() as handle:
-            file = pq.ParquetFile(handle)
-            return Description(file.schema_arrow, file.metadata.num_rows)
+            file = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
+            schema = file.schema_arrow
+            if (old := _int96_columns(file)) and file.metadata.num_rows:
+                head = next(self._read(handle, file.metadata, [0], old, _PROBED_ROWS), None)
+                for field in () if head is None else head.schema:
+                    schema = schema.set(schema.get_field_index(field.name), field)
+            return Description(schema, file.metadata.num_rows)
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.stored.open_arrow() as handle:
@@ -32,21 +41,71 @@ class ParquetReader:
             columns = among(footer.schema_arrow.names, wanted.names)
             for groups, at, nbytes in _runs(footer.metadata, start, stop):
                 # Prefetching merges requests, but holds all it is asked for in memory.
-                file = pq.ParquetFile(
-                    handle,
-                    metadata=footer.metadata,
-                    pre_buffer=not self.stored.is_local and nbytes <= _PREFETCH_BYTES,
-                    buffer_size=max(1 << 16, min(4 << 20, _PREFETCH_BYTES // max(len(columns), 1))),
-                    page_checksum_verification=True,
-                )
+                prefetch = not self.stored.is_local and nbytes <= _PREFETCH_BYTES
                 step = _batch_rows(footer.metadata.row_group(groups[0]))
-                for batch in file.iter_batches(step, groups, columns, use_threads=False):
+                for batch in self._read(handle, footer.metadata, groups, columns, step, prefetch):
                     first, last = max(start - at, 0), min(stop - at, batch.num_rows)
                     if first < last:
                         yield batch.slice(first, last - first)
                     at += batch.num_rows
                     if at >= stop:
                         return
+
+    def _read(
+        self,
+        handle: Any,
+        metadata: Any,
+        groups: list[int],
+        columns: list[str],
+        step: int,
+        prefetch: bool = False,
+    ) -> Iterator[pa.RecordBatch]:
+        """INT96 times reach further than 64 bits of nanoseconds, and are finer than microseconds.
+
+        They are read both ways, and come as microseconds unless that would lose digits.
+        """
+
+        def opened(unit: str) -> pq.ParquetFile:
+            return pq.ParquetFile(
+                handle,
+                metadata=metadata,
+                pre_buffer=prefetch,
+                buffer_size=max(1 << 16, min(4 << 20, _PREFETCH_BYTES // max(len(columns), 1))),
+                page_checksum_verification=True,
+                coerce_int96_timestamp_unit=unit,
+            )
+
+        file = opened("us")
+        batches = file.iter_batches(step, groups, columns, use_threads=False)
+        if not (old := [name for name in _int96_columns(file) if name in columns]):
+            yield from batches
+            return
+        for batch, fine in zip(
+            batches, opened("ns").iter_batches(step, groups, old, use_threads=False), strict=True
+        ):
+            for name in old:
+                if self._needs_nanoseconds(batch.column(name), fine.column(name), name):
+                    batch = batch.set_column(batch.schema.get_field_index(name), name, fine.column(name))
+            yield batch
+
+    def _needs_nanoseconds(self, coarse: pa.Array, fine: pa.Array, name: str) -> bool:
+        micros, nanos = (storage(column, np.dtype(np.int64))[~nulls(column)] for column in (coarse, fine))
+        if np.array_equal(micros * 1000, nanos):  # Far dates wrap round alike on both sides.
+            return False
+        if np.abs(micros).max() >= 2**63 // 1000:
+            raise InputError(
+                f"the column {name!r} of {self.stored.path} has both nanoseconds and dates outside the years "
+                "1678 to 2261, which no timestamp holds; write it as microseconds, or leave it out of columns"
+            )
+        return True
+
+
+def _int96_columns(file: pq.ParquetFile) -> list[str]:
+    schema = file.schema_arrow
+    if not any(map(pa.types.is_timestamp, schema.types)):
+        return []
+    leaves = (file.schema.column(number) for number in range(len(file.schema)))
+    return [leaf.path for leaf in leaves if leaf.physical_type == "INT96" and leaf.path in schema.names]
 
 
 def _runs(metadata: Any, start: int, stop: int) -> Iterator[tuple[list[int], int, int]]:

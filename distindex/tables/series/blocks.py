@@ -118,15 +118,20 @@ def read_series(
 def checked_chunks(
     pieces: Sequence[Piece], layout: Layout, problems: Problems, bucket: tuple[int, int] = (0, 1)
 ) -> Iterator[Chunk]:
-    for chunk in _chunks(pieces, layout, problems, bucket):
-        chunk = screen(without_padding(chunk) if layout.padded else chunk, layout, problems)
-        if layout.points is not None:
-            chunk = replace(chunk, signals=to_length(chunk.signals, layout.points, layout.max_gap))
-        yield chunk
+    for chunk in raw_chunks(pieces, layout, problems, bucket):
+        yield checked(chunk, layout, problems)
 
 
-def _chunks(
-    pieces: Sequence[Piece], layout: Layout, problems: Problems, bucket: tuple[int, int]
+def checked(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
+    """Cut off padding, apply the policy for bad series, and bring the rest to the layout's length."""
+    chunk = screen(without_padding(chunk) if layout.padded else chunk, layout, problems)
+    if layout.points is None:
+        return chunk
+    return replace(chunk, signals=to_length(chunk.signals, layout.points, layout.max_gap))
+
+
+def raw_chunks(
+    pieces: Sequence[Piece], layout: Layout, problems: Problems, bucket: tuple[int, int] = (0, 1)
 ) -> Iterator[Chunk]:
     if layout.runs_down:
         for group in series_groups(pieces, layout):

@@ -15,7 +15,7 @@ from distindex.tables.series.problems import null_ids
 def describe_rows(batch: pa.RecordBatch, layout: Layout, path: str, rows: np.ndarray) -> pa.RecordBatch:
     """Return the id and kept columns of a batch whose row numbers in the file are `rows`."""
     if len(layout.id) > 1:
-        ids = _joined([batch.column(name) for name in layout.id], path)
+        ids = joined_ids([batch.column(name) for name in layout.id], path)
     elif layout.id:
         ids = batch.column(layout.id[0])
     elif pa.types.is_integer(layout.schema.field(0).type):
@@ -28,7 +28,7 @@ def describe_rows(batch: pa.RecordBatch, layout: Layout, path: str, rows: np.nda
     )
 
 
-def _joined(parts: list[pa.Array], path: str) -> pa.Array:
+def joined_ids(parts: list[pa.Array], path: str) -> pa.Array:
     """Join the parts with slashes, escaping their own, so that different parts never give one id."""
     import pyarrow.compute as pc
 

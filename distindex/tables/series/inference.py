@@ -13,17 +13,22 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError, LimitError
+from distindex.limits import one_of
 from distindex.tables.buffers import list_parts, nulls
 from distindex.tables.dataset import Dataset
 from distindex.tables.names import is_row_counter
 from distindex.tables.pieces import Piece
 from distindex.tables.schemas import is_number
-from distindex.tables.series.layout import DUPLICATES, Layout
+from distindex.tables.series.layout import DUPLICATES, KINDS, Layout
 from distindex.tables.series.long import long_series, series_groups
+from distindex.tables.series.probe import Probe
 from distindex.tables.series.problems import Problems
 from distindex.tables.series.resampling import MAX_RESAMPLED
-from distindex.tables.series.roles import Roles, assign_roles, select
+from distindex.tables.series.roles import assign_roles
+from distindex.tables.series.selection import select
 from distindex.tables.series.spans import parse_span
+from distindex.tables.series.survey import Order, Request, Roles
+from distindex.tables.series.times import from_text
 
 T = TypeVar("T")
 
@@ -57,8 +62,9 @@ def infer_layout(
         A list column, one scalar column (long layout) or several (wide), also as ``t*`` or ``t0:t99``.
     id : str or sequence of str, optional
         By default a column called ``id``, else the position. Several are joined with ``/``.
-    time : str, optional
-        Orders a long table's rows. By default its one time column; ``""`` keeps the rows' order.
+    time : str or pair of str, optional
+        Orders the rows of a series: a column, or a date and a time of day. By default the one time column,
+        else an evident order such as ``step``; ``""`` keeps the rows' order.
     columns : sequence of str, optional
         Columns to keep. By default the partition columns and, unless long, the other scalar ones.
     windowed : bool
@@ -84,9 +90,10 @@ def infer_layout(
         raise InputError(f"duplicates must be one of {', '.join(DUPLICATES)}, not {duplicates!r}")
     if not dataset.rows:
         raise InputError(f"the source {dataset.location or 'in memory'} is empty: it has no rows")
-    found = plain_layout(dataset, assign_roles(dataset, values, id, time), columns)
-    if layout not in (None, found.kind):
-        raise InputError(f"layout is {layout!r}, but these columns make a {found.kind} table")
+    if layout is not None:
+        one_of("layout", layout, KINDS)
+    request = Request(layout, values, id, time, windowed=bool(windowed), merges=duplicates != "error")
+    found = plain_layout(dataset, assign_roles(dataset, request), columns)
     found = replace(found, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
     found = _with_spans(found, resample, max_gap)
     return found if windowed else replace(found, length=usual_length(dataset, found))
@@ -95,19 +102,22 @@ def infer_layout(
 def plain_layout(dataset: Dataset, roles: Roles, columns: Any) -> Layout:
     """Make the layout that reads these columns as they are. Its length is still open."""
     kinds = dict(zip(dataset.schema.names, dataset.schema.types, strict=True))
+    order, runs_down = roles.order, roles.kind in ("long", "columns")
     if columns is None:
-        used = {*roles.values, *roles.id, roles.time}
-        others = dataset.partition_columns if roles.kind == "long" else kinds
+        used = {*roles.values, *roles.id, *(order.columns if order else ())}
+        others = dataset.partition_columns if runs_down else kinds
         kept = [n for n in others if n not in used and _is_scalar(kinds[n]) and not is_row_counter(n)]
     else:
         kept = select(columns, dataset.schema.names)
     parts = roles.id if len(roles.id) > 1 else []
     kept = [name for name in dict.fromkeys([*parts, *kept]) if [name] != roles.id or name != "id"]
-    for name in (*roles.id, *(kept if roles.kind == "long" else ())):
+    for name in (*roles.id, *(kept if runs_down else ())):
         if pa.types.is_nested(kinds[name]):
             raise InputError(f"the column {name!r} is {kinds[name]}; it must hold one value for a series")
     if len(roles.id) == 1:
         id_type = kinds[roles.id[0]]
+    elif roles.kind == "columns":
+        id_type = pa.int64() if roles.width else pa.string()
     else:
         id_type = pa.int64() if not roles.id and dataset.location is None else pa.string()
     renamed = "id_data"
@@ -116,15 +126,17 @@ def plain_layout(dataset: Dataset, roles: Roles, columns: Any) -> Layout:
     schema = pa.schema(
         [("id", id_type), *((renamed if name == "id" else name, kinds[name]) for name in kept)]
     )
-    time_type = None if roles.time is None else _time_type(dataset, roles.time)
     return Layout(
         roles.kind,
         tuple(roles.values),
         tuple(roles.id),
         tuple(kept),
         schema,
-        time=roles.time,
-        time_type=time_type,
+        time=None if order is None else order.time,
+        time_type=None if order is None else _time_type(dataset, order),
+        clock=None if order is None else order.clock,
+        clock_digits=None if order is None else order.clock_digits,
+        width=roles.width,
     )
 
 
@@ -132,19 +144,25 @@ def _is_scalar(kind: pa.DataType) -> bool:
     return not (pa.types.is_nested(kind) or pa.types.is_null(kind))
 
 
-def _time_type(dataset: Dataset, name: str) -> pa.DataType:
+def _time_type(dataset: Dataset, order: Order) -> pa.DataType:
+    name = order.time
     kind = dataset.schema.field(name).type
+    if order.clock is not None:
+        from distindex.tables.text.clocks import joined
+
+        dates, clocks = Probe(dataset).columns(order.columns)
+        both = joined(dates, clocks, order.clock_digits)
+        return pa.timestamp("us") if both is None else both.type
     if is_number(kind):
         return pa.int64() if pa.types.is_integer(kind) else pa.float64()
     if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
         return kind
-    if pa.types.is_string(kind) and name not in dataset.notes:
-        from distindex.tables.text.dates import from_iso
-
-        first = _head(dataset, dataset.pieces()[0]).read([name]).column(0)
-        if first.null_count < len(first) and (times := from_iso(first)) is not None:
-            return times.type
     why = dataset.notes.get(name, f"it is {kind}")
+    if pa.types.is_string(kind) and name not in dataset.notes:
+        cells = Probe(dataset).column(name).drop_null()
+        if (times := from_text(cells)) is not None:
+            return times.type
+        why = f"it is text, such as {cells[0].as_py()!r:.40}" if len(cells) else "it is empty"
     raise InputError(
         f"the column {name!r} must hold times or numbers to order the rows, but {why}; convert it (in a "
         "text file, with the read option date_format), or set time to '' to keep the rows' order"
@@ -184,7 +202,7 @@ def _with_spans(layout: Layout, resample: Any, max_gap: Any) -> Layout:
         raise InputError(f"resample must be a length of at least 2 or a span of time, not {resample!r}")
     if int(resample) > MAX_RESAMPLED:
         raise LimitError(f"resample={resample} is beyond the limit of {MAX_RESAMPLED:,} points")
-    return replace(layout, points=int(resample))
+    return replace(layout, points=int(resample), padded=True)
 
 
 def usual_length(dataset: Dataset, layout: Layout, preferred: int | None = None) -> int:
@@ -193,7 +211,9 @@ def usual_length(dataset: Dataset, layout: Layout, preferred: int | None = None)
         return layout.points
     if layout.kind == "wide":
         return len(layout.values)
-    if size := getattr(dataset.schema.field(layout.values[0]).type, "list_size", 0):
+    if layout.kind == "list" and (
+        size := getattr(dataset.schema.field(layout.values[0]).type, "list_size", 0)
+    ):
         return int(size)
     lengths = _list_lengths(dataset, layout) if layout.kind == "list" else _long_lengths(dataset, layout)
     if not lengths:
@@ -236,14 +256,14 @@ def _long_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
     probed = 0
     for group in _spread(groups, _PROBED_FILES):
         rows = sum(piece.rows for piece in group)
-        buckets = math.ceil(rows / _PROBED_READINGS) if layout.id else 1
+        buckets = math.ceil(rows * layout.row_readings / _PROBED_READINGS) if layout.has_ids else 1
         for bucket in range(buckets):
             chunks = list(long_series(group, layout, Problems("skip"), (bucket, buckets)))
             for chunk in chunks:
                 lengths.update(chunk.signals.lengths.tolist())
             if chunks:
                 break
-        probed += rows
+        probed += rows * layout.row_readings
         if probed > 2 * _PROBED_READINGS and lengths:
             break
     return lengths

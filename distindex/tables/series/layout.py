@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import base64
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -52,7 +52,7 @@ class Layout:
     values: tuple[str, ...]
     id: tuple[str, ...]
     kept: tuple[str, ...]
-    schema: pa.Schema
+    schema: pa.Schema = field(repr=False)
     length: int | None = None
     windowed: bool = False
     time: str | None = None
@@ -97,9 +97,9 @@ class Layout:
 
     def to_json(self) -> dict[str, Any]:
         record = {
-            field.name: getattr(self, field.name)
-            for field in fields(self)
-            if field.name not in LATER_FIELDS or getattr(self, field.name) != field.default
+            member.name: getattr(self, member.name)
+            for member in fields(self)
+            if member.name not in LATER_FIELDS or getattr(self, member.name) != member.default
         }
         record |= {name: list(record[name]) for name in ("values", "id", "kept")}
         record["schema"] = _encode(self.schema)

@@ -13,34 +13,33 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.tables.buffers import nulls, numbers
-from distindex.tables.formats.memory import MEMORY
+from distindex.tables.names import place
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.signals import LARGEST, Chunk, all_usable, unusable
+from distindex.tables.series.padding import unpadded_lengths
+from distindex.tables.series.signals import LARGEST, Chunk, Signals, all_usable, unusable
 
 MOST_REPORTED = 100
+_SKIP = "; to leave such rows out, set on_bad to 'skip'"
 Problem = tuple[str, int, Any, str]  # file, row, id, reason
 
 
 @dataclass
 class Problems:
     on_bad: str
-    advice: str = "; to leave such rows out, set on_bad to 'skip'"
+    advice: str = _SKIP
     count: int = 0
     reported: list[dict[str, Any]] = field(default_factory=list)
 
-    def add(self, bad: np.ndarray, describe: Callable[[int], Problem]) -> None:
-        """Raise for the first of these positions, or record them all."""
+    def add(self, bad: np.ndarray, describe: Callable[[int], Problem], hint: str = "") -> None:
+        """Raise for the first of these positions, or record them all. `hint` is for a source."""
         for at in bad[: MOST_REPORTED - len(self.reported)]:
             file, row, id, reason = describe(int(at))
             if self.on_bad == "error":
                 named = "" if id is None else f" (id {id!r:.80})"
-                raise InputError(f"{place(file, row)}{named} {reason}{self.advice}")
+                advice = hint + _SKIP if self.advice == _SKIP else self.advice
+                raise InputError(f"{place(file, row)}{named} {reason}{advice}")
             self.reported.append({"file": file, "row": row, "id": id, "reason": reason})
         self.count += len(bad)
-
-
-def place(file: str, row: int) -> str:
-    return f"row {row}" if file == MEMORY else f"row {row} of {file}"
 
 
 def plain(ids: pa.Array, at: int) -> Any:
@@ -100,11 +99,24 @@ def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
 
     if not bad.any():
         return replace(chunk, signals=signals.with_nan())
-    problems.add(np.flatnonzero(bad), describe)
+    problems.add(np.flatnonzero(bad), describe, _advice_on_lengths(signals, bad, layout))
     keep = ~bad
     kept = signals.only(keep).with_nan()
     return Chunk(
         kept, chunk.rows.filter(keep), chunk.partition, chunk.paths, chunk.file[keep], chunk.row[keep]
+    )
+
+
+def _advice_on_lengths(signals: Signals, bad: np.ndarray, layout: Layout) -> str:
+    """Where the first bad series is only shorter or longer than the rest, skipping it is seldom wanted."""
+    if layout.windowed or layout.points:
+        return ""
+    one = signals.only(np.arange(len(bad)) == np.argmax(bad)).with_nan()
+    length = int(unpadded_lengths(one)[0])
+    if length in (0, layout.length) or not all_usable(one.values[:length]):
+        return ""
+    return (
+        "; if the series have unequal lengths, set resample to one length for all, or search them by window"
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
@@ -20,7 +21,10 @@ def from_text(column: pa.Array) -> pa.Array | None:
     if (dates := plain_dates(pa.chunked_array([column]))) is not None:
         return dates.combine_chunks()
     elapsed = time_of_day(column)
-    return None if elapsed is None else with_nulls(elapsed, nulls(column)).view(pa.duration("ns"))
+    if elapsed is None:
+        return None
+    unit, size = ("ns", 1) if np.any(elapsed % 1000) else ("us", 1000)
+    return with_nulls(elapsed // size, nulls(column)).view(pa.duration(unit))
 
 
 def read_times(batch: pa.RecordBatch, layout: Layout, path: str) -> pa.Array:

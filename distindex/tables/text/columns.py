@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError
-from distindex.tables.names import fold
+from distindex.tables.names import fold, place
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text import numerals
 from distindex.tables.text.dates import looks_like_date, parse_dates
@@ -18,7 +18,7 @@ def type_columns(
     cells: dict[str, pa.ChunkedArray], path: str, options: ReadOptions
 ) -> tuple[dict[str, pa.ChunkedArray], dict[str, str]]:
     """Type trimmed cells. Also say, for each column that nearly was numbers or dates, why it is text."""
-    identifying = {"id", *map(fold, options.text)}
+    identifying = identifying_names(options)
     missing = pa.array(sorted(numerals.MISSING | {word.lower() for word in options.missing}))
     typed: dict[str, pa.ChunkedArray] = {}
     numeric: dict[str, pa.ChunkedArray] = {}
@@ -42,6 +42,11 @@ def type_columns(
         if numbers is None and (note := _blame(numeric[name], path)):
             notes[name] = note
     return {name: typed[name] for name in cells}, notes
+
+
+def identifying_names(options: ReadOptions) -> set[str]:
+    """Return the folded names of the columns whose cells are never altered."""
+    return {"id", *map(fold, options.text)} | ({"uniqueid"} - set(map(fold, options.earlier)))
 
 
 def identifiers(cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -141,6 +146,6 @@ def _blame(cells: pa.ChunkedArray, path: str) -> str | None:
         return None
     row = pc.index(best, False).as_py()
     return (
-        f"row {row} of {path} has {cells[row].as_py()!r:.60}, which is not a number "
+        f"{place(path, row)} has {cells[row].as_py()!r:.60}, which is not a number "
         "(the read option missing names words that stand for no value)"
     )

@@ -6,6 +6,7 @@ import codecs
 import logging
 import re
 import unicodedata
+from contextlib import suppress
 
 import pyarrow as pa
 
@@ -16,6 +17,9 @@ from distindex.tables.options import settle
 log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 1 << 30
+_HEAD_BYTES = 4 << 20
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_IF_BARE = f"if it is bare numbers, {settle('format=float32 or format=float64')} with length"
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,6 +39,19 @@ def read_utf8(stored: StoredFile, encoding: str | None) -> bytes:
     return to_utf8(_decompress(stored.read(), stored.path), stored.path, encoding)
 
 
+def read_head(stored: StoredFile) -> bytes:
+    """Return a file's first few megabytes, unpacked but not decoded."""
+    with stored.open() as handle:
+        raw = handle.read(_HEAD_BYTES)
+    if (codec := _compression(raw)) is None:
+        return raw
+    parts: list[bytes] = []
+    with pa.CompressedInputStream(pa.BufferReader(raw), codec) as stream, suppress(OSError):  # It is cut off.
+        while len(parts) < _HEAD_BYTES >> 16 and (part := stream.read(1 << 16)):
+            parts.append(part)
+    return b"".join(parts)
+
+
 def to_utf8(raw: bytes, path: str, encoding: str | None) -> bytes:
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(raw)
@@ -42,7 +59,9 @@ def to_utf8(raw: bytes, path: str, encoding: str | None) -> bytes:
         text = _decode(raw, encoding, path) if encoding else _decode_unknown(raw, path)
         raw = unicodedata.normalize("NFC", text.lstrip("\ufeff")).encode()
     if (at := raw.find(b"\0")) >= 0:
-        raise InputError(f"{path} is damaged or is not text: line {_line(raw, at)} has a NUL byte")
+        raise InputError(
+            f"{path} is damaged or is not text: line {_line(raw, at)} has a NUL byte; {_IF_BARE}"
+        )
     if b"\r" in raw:
         raw = raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw
@@ -56,9 +75,12 @@ def _check_size(size: int, path: str) -> None:
         )
 
 
+def _compression(raw: bytes) -> str | None:
+    return next((name for magic, name in _COMPRESSIONS.items() if re.match(magic, raw)), None)
+
+
 def _decompress(raw: bytes, path: str) -> bytes:
-    codec = next((name for magic, name in _COMPRESSIONS.items() if re.match(magic, raw)), None)
-    if codec is None:
+    if (codec := _compression(raw)) is None:
         return raw
     parts, size = [], 0
     with pa.CompressedInputStream(pa.BufferReader(raw), codec) as stream:
@@ -96,8 +118,8 @@ def _decode_unknown(raw: bytes, path: str) -> str:
         return raw.decode()
     except UnicodeDecodeError as error:
         line = _line(raw, error.start)
-    if b"\0" in raw:
-        raise InputError(f"{path} is not text, Parquet, Arrow IPC or .npy")
+    if b"\0" in raw or len(_CONTROL.findall(raw[:4096])) > len(raw[:4096]) / 50:
+        raise InputError(f"{path} is not text, Parquet, Arrow IPC or .npy; {_IF_BARE}")
     sample = b"\n".join([row for row in raw.splitlines() if not row.isascii()][:2000])
     # A code page spells valid UTF-8 only by rare accident.
     lenient = sample.decode(errors="replace")

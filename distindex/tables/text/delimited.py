@@ -6,6 +6,7 @@ import csv
 import io
 import logging
 import re
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -15,9 +16,9 @@ import pyarrow.csv
 from distindex.errors import InputError
 from distindex.tables.names import INDEX, PANDAS_INDEX, fold, positional
 from distindex.tables.options import ReadOptions, settle
-from distindex.tables.text.columns import type_columns
+from distindex.tables.text.columns import identifying_names, type_columns
 from distindex.tables.text.dates import looks_like_date
-from distindex.tables.text.dialect import Dialect, detect_dialect
+from distindex.tables.text.dialect import Dialect, check_width, detect_dialect, uneven_advice
 from distindex.tables.text.numerals import MISSING, exact_integers, looks_like_number
 from distindex.tables.text.ucr import is_ucr, label_and_values
 
@@ -28,7 +29,12 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
 def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
     dialect, cells = split_cells(data, path, options)
-    if dialect.header is None and options.names is None and options.format is None and is_ucr(cells, path):
+    if (
+        dialect.header is None
+        and options.names is None
+        and options.format is None
+        and is_ucr(cells, path, options)
+    ):
         return label_and_values(cells, path)
     named = _name_columns(cells, dialect, path, options)
     if dialect.header is not None:
@@ -52,6 +58,8 @@ def split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, 
         body = re.sub(rb"(?m)^ +| +$|(?<= ) +", b"", body)
     if options.footer:
         body = b"\n".join(body.rstrip().rsplit(b"\n", options.footer)[: -options.footer])
+    if options.ragged:
+        body, dialect = _evened(body, dialect, path)
     table = _parse(body, dialect, path)
     cells = [pc.utf8_trim_whitespace(column) for column in table.columns]
     if dialect.width > 1:
@@ -61,6 +69,16 @@ def split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, 
     if options.footer is None:
         _refuse_totals(cells, path)
     return dialect, cells
+
+
+def _evened(body: bytes, dialect: Dialect, path: str) -> tuple[bytes, Dialect]:
+    """Pad each line with empty fields, to the width of the header or else of the longest."""
+    lines = [(line, re.sub(rb'"[^"]*"', b"", line)) for line in body.split(b"\n")]
+    mark = dialect.delimiter.encode()
+    if dialect.header is None:
+        dialect = replace(dialect, width=1 + max(bare.count(mark) for _, bare in lines))
+        check_width(dialect.width, path)
+    return b"\n".join(line + mark * (dialect.width - 1 - bare.count(mark)) for line, bare in lines), dialect
 
 
 def _parse(body: bytes, dialect: Dialect, path: str) -> pa.Table:
@@ -102,9 +120,13 @@ def _parse(body: bytes, dialect: Dialect, path: str) -> pa.Table:
     row = ragged[0]
     at = (b"\n" + body + b"\n").find(b"\n" + row.text.encode() + b"\n")
     line = dialect.skip + body.count(b"\n", 0, max(at, 0)) + 1
+    fields = row.text.split(dialect.delimiter)
+    advice = uneven_advice(
+        fields, dialect.width, dialect.delimiter, "delimiter, skip or footer may settle it"
+    )
     raise InputError(
         f"line {line} of {path} has {row.actual_columns} field(s), not {row.expected_columns}: "
-        f"{row.text[:60]!r}; mend it, or {settle('delimiter, skip or footer')}"
+        f"{row.text[:60]!r}; {advice}"
     )
 
 
@@ -172,7 +194,7 @@ def _name_columns(
             )
         header = list(options.names)
     elif dialect.header is not None and not header[0] and len(cells) > 1:
-        if _counts_rows(cells[0]):
+        if _counts_rows(cells[0]) and INDEX not in map(fold, options.text):
             cells, header = cells[1:], header[1:]
         elif INDEX not in map(fold, header):
             header[0] = INDEX if exact_integers(cells[0]) is None else PANDAS_INDEX
@@ -200,7 +222,7 @@ def _refuse_second_header(
     named: dict[str, pa.ChunkedArray], dialect: Dialect, path: str, options: ReadOptions
 ) -> None:
     """Refuse words, such as units, across the top of columns that are otherwise numbers."""
-    identifying = {"id", *map(fold, options.text)}
+    identifying = identifying_names(options)
     absent = MISSING | {word.lower() for word in options.missing}
     words = []
     for name, column in named.items():

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import csv
 import io
-import logging
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import groupby, islice, pairwise
+from itertools import groupby, islice
 
-from distindex.errors import InputError
+from distindex.errors import InputError, LimitError
+from distindex.limits import MAX_LENGTH
 from distindex.tables.options import ReadOptions, settle
-from distindex.tables.text.dates import looks_like_date
-from distindex.tables.text.numerals import MISSING, looks_like_number
+from distindex.tables.text.headers import cell_kind, is_header, stacked_names
+from distindex.tables.text.numerals import looks_like_number
 
-log = logging.getLogger(__name__)
-
+#: The longest series, and room for an id and labels.
+MAX_COLUMNS = MAX_LENGTH + 64
 _SAMPLE_LINES = 200
+_CHECKED_LINES = 8
 _DELIMITERS = "\t;|,"  # In order of preference: a comma may be a decimal mark.
 
 
@@ -42,7 +43,27 @@ class _Row:
         return [cell for cell in self.cells if cell]
 
 
+def check_width(columns: int, path: str) -> None:
+    if columns > MAX_COLUMNS:
+        raise LimitError(
+            f"{path} has {columns:,} columns or more, and the limit is {MAX_COLUMNS:,}, as a series has "
+            f"at most {MAX_LENGTH:,} points; write a long signal down one column, or as a list in Parquet"
+        )
+
+
+def check_first_lines(data: bytes, path: str, options: ReadOptions) -> None:
+    """Refuse a file that is too wide before any of it is parsed, unless an index has already taken it."""
+    skip = options.skip or 0
+    marks = [mark.encode() for mark in options.delimiter or _DELIMITERS]
+    for line in islice(io.BytesIO(data), skip, skip + (0 if options.earlier else _CHECKED_LINES)):
+        if len(line) > MAX_COLUMNS:
+            bare = re.sub(rb'"[^"]*"?|\[[^\]]*\]?', b"x", line)
+            mark = next((mark for mark in marks if mark in bare and mark != b" "), None)
+            check_width(len(bare.split(mark)), path)
+
+
 def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
+    check_first_lines(data, path, options)
     lines = [line.decode() for line in islice(io.BytesIO(data), (options.skip or 0) + _SAMPLE_LINES)]
     start, delimiter = options.skip or 0, options.delimiter
     if options.skip is None:
@@ -55,15 +76,26 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
     if not rows:
         raise InputError(f"{path} is empty")
     width = _usual_width(rows)
-    first = 0 if options.skip is not None else _first_table_row(rows, width)
-    top, body = rows[first], [row.cells for row in rows[first + 1 :] if len(row.cells) == width]
-    named = options.header if options.header is not None else _is_header(top, body, path)
+    may_stack = options.skip is None and options.header is not False
+    if may_stack and (stacked := stacked_names([row.cells for row in rows[:5]])) is not None:
+        return Dialect(delimiter, rows[stacked[0] - 1].end, len(stacked[1]), stacked[1])
+    first = 0 if options.skip is not None or options.ragged else _first_table_row(rows, width)
+    top, body = (
+        rows[first],
+        [row.cells for row in rows[first + 1 :] if options.ragged or len(row.cells) == width],
+    )
+    if options.ragged:
+        body = [cells + [""] * (len(top.cells) - len(cells)) for cells in body]
+    named = (
+        options.header
+        if options.header is not None
+        else is_header(top.cells, body, f"line {top.line + 1} of {path}", options)
+    )
     if first and not named and not _is_set_apart(rows[first - 1], top):
         above = rows[first - 1]
         raise InputError(
             f"line {above.line + 1} of {path} has {len(above.filled)} field(s) but the rows below have "
-            f"{width}; if it is a title, {settle(f'skip={top.line}')}; "
-            "if the commas are decimal marks, decimal=,"
+            f"{width}; {uneven_advice(above.cells, width, delimiter, f'if it is a title, skip={top.line}')}"
         )
     if not named:
         return Dialect(delimiter, top.line, len(top.cells), None)
@@ -74,6 +106,16 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
     if len(names) == width - 1 and not any(cells[-1] for cells in body):
         names.append("")
     return Dialect(delimiter, top.end, len(names), names)
+
+
+def uneven_advice(cells: list[str], width: int, delimiter: str, otherwise: str) -> str:
+    """Say what would settle a line with another number of fields than the rest."""
+    filled = [cell for cell in cells if cell]
+    if delimiter == "," and max(len(filled), width) == 2:
+        return f"{settle('decimal=,')} if the commas are decimal marks; {otherwise}"
+    if len(filled) > 2 and all(cell_kind(cell) != "text" for cell in filled[1:]):
+        return f"mend it, or if the lines are series of unequal lengths, {settle('ragged=true')}"
+    return f"mend it, or use a read option (--read KEY=VALUE, or read_options= in Python): {otherwise}"
 
 
 def _split(lines: list[str], start: int, delimiter: str) -> list[_Row]:
@@ -121,16 +163,8 @@ def _choose_delimiter(lines: list[str], start: int, decimal: str | None) -> str:
     return " " if len(words) > 1 and all(map(looks_like_number, words)) else ","
 
 
-def _kind(cell: str) -> str:
-    if cell.casefold() in MISSING:
-        return "missing"
-    if looks_like_number(cell) or cell.startswith("["):
-        return "number"
-    return "date" if looks_like_date(cell) else "text"
-
-
 def _is_words(row: _Row) -> bool:
-    return all(_kind(cell) in ("text", "missing") for cell in row.cells)
+    return all(cell_kind(cell) in ("text", "missing") for cell in row.cells)
 
 
 def _first_table_row(rows: list[_Row], width: int) -> int:
@@ -154,7 +188,7 @@ def _is_title(row: _Row, later: list[_Row], width: int) -> bool:
     distinct = len(set(row.filled))
     fullest = max(later[:12], key=lambda each: min(len(each.filled), width - 1 if width > 2 else width))
     unnamed_index = not row.cells[0] and width > 2
-    if distinct >= min(width - unnamed_index, len(fullest.filled)) or _kind(row.filled[0]) != "text":
+    if distinct >= min(width - unnamed_index, len(fullest.filled)) or cell_kind(row.filled[0]) != "text":
         return False
     return _names_columns(fullest, later) or (len(row.filled) == 1 and apart)
 
@@ -166,48 +200,3 @@ def _names_columns(row: _Row, rows: list[_Row]) -> bool:
 
 def _is_set_apart(above: _Row, row: _Row) -> bool:
     return above.end < row.line or above.cells[0].startswith("#")
-
-
-def _is_header(top: _Row, body: list[list[str]], path: str) -> bool:
-    kinds = [_kind(cell) for cell in top.cells]
-    if "number" not in kinds and "date" not in kinds:
-        return "text" in kinds
-    if top.cells[0].casefold() == "id":
-        return True
-    numbers = [cell for cell, kind in zip(top.cells, kinds, strict=True) if kind == "number"]
-    # One word among numbers in no order is more likely a bad cell than a name.
-    if len(numbers) <= len(kinds) / 2 or all(step > 0 for step in _steps(numbers) or [0]):
-        for column, kind in enumerate(kinds):
-            below = {_kind(cells[column]) for cells in body[:50]} - {"missing"}
-            if kind in ("text", "date") and below and kind not in below and "text" not in below:
-                return True
-    return _names_by_counting(top, body, after_id=kinds[0] != "number", path=path)
-
-
-def _names_by_counting(top: _Row, body: list[list[str]], after_id: bool, path: str) -> bool:
-    """Tell pandas' column names 0, 1, 2, or years or evenly spaced offsets after an id."""
-    counted = top.cells[after_id:]
-    steps = _steps(counted)
-    from_zero = counted == [str(at) for at in range(len(counted))]
-    years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in counted)
-    plausible = from_zero or (after_id and (len(counted) > 2 or years))
-    if not (body and plausible and len(set(steps)) == 1 and steps[0] > 0):
-        return False
-    if not top.cells[0]:
-        return True
-    whole_below = all(re.fullmatch(r"-?\d*", cell) for cells in body for cell in cells[after_id:])
-    if whole_below and not (after_id and len(counted) >= 8):
-        raise InputError(
-            f"line {top.line + 1} of {path} counts up from {counted[0]} and could be column names or data; "
-            f"{settle('header=true or header=false')}"
-        )
-    log.warning("line %d of %s counts up and is read as names, unless header=false", top.line + 1, path)
-    return True
-
-
-def _steps(cells: list[str]) -> list[float]:
-    """Return the differences between neighbouring numbers; none if a cell is not a plain number."""
-    try:
-        return [round(float(b) - float(a), 9) for a, b in pairwise(cells)]
-    except ValueError:
-        return []

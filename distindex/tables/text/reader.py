@@ -12,12 +12,16 @@ from distindex.tables.files import StoredFile
 from distindex.tables.formats.reader import Description, rebatch
 from distindex.tables.names import among
 from distindex.tables.options import ReadOptions
-from distindex.tables.text.decoding import read_utf8
+from distindex.tables.text.attributes import read_arff, read_tsf
+from distindex.tables.text.decoding import read_head, read_utf8
 from distindex.tables.text.delimited import read_delimited, read_ucr
+from distindex.tables.text.dialect import check_first_lines
 from distindex.tables.text.ucr import read_ts
 
 _KEPT_BYTES = 256 << 20
-_PARSERS = {"csv": read_delimited, "ucr": read_ucr, "ts": read_ts}
+# The first lines of a larger file are checked before the rest is fetched.
+_PEEK_ABOVE = 16 << 20
+_PARSERS = {"csv": read_delimited, "ucr": read_ucr, "ts": read_ts, "arff": read_arff, "tsf": read_tsf}
 
 
 @dataclass(eq=False)
@@ -34,6 +38,8 @@ class TextReader:
         return TextReader, (self.stored, self.format, self.options, False)
 
     def describe(self) -> Description:
+        if self.format in ("csv", "ucr") and self.stored.size > _PEEK_ABOVE:
+            check_first_lines(read_head(self.stored), self.stored.path, self.options)
         table, notes = self._parse(self.options)
         if self.keep and table.nbytes <= min(_KEPT_BYTES, 8 * self.stored.size + 4096):
             self._table = table

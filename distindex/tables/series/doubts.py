@@ -1,0 +1,198 @@
+"""Signs that a table means something else than the reading at hand: each is a warning or a refusal."""
+
+from __future__ import annotations
+
+import logging
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.tables.buffers import list_parts, numbers
+from distindex.tables.formats.memory import ArrayReader
+from distindex.tables.formats.npy import NpyReader
+from distindex.tables.names import listed, name_shape, names_id, names_label, positional
+from distindex.tables.options import settle
+from distindex.tables.series.selection import as_ranges
+from distindex.tables.series.survey import Roles, Survey
+
+log = logging.getLogger(__name__)
+
+# What is left of t0, hour_1 or V2 without the number. Other stems, as in sensor_0, may name series.
+_POINT_STEMS = frozenset(
+    {"", "t", "ts", "time", "step", "timestep", "point", "p", "sample", "lag", "v", "val", "value", "values"}
+    | {"x", "y", "a", "att", "attr", "f", "feat", "feature", "c", "col", "column", "field", "dim"}
+    | {"h", "hh", "hr", "hour", "d", "day", "w", "wk", "week", "m", "min", "month", "q", "year", "period"}
+)
+#: Many queries of at most this length are more likely one query that was misread.
+FEW_POINTS = 2
+_NARROW = 8
+_MOST_TRIED = 16
+_ARRAY_ROWS = 128
+
+
+def names_points(run: list[str]) -> bool:
+    """Tell whether a numbered run is named like instants, rather than like things that were measured."""
+    return re.sub(r"[\W\d]", "", name_shape(run[0])) in _POINT_STEMS
+
+
+def check_edges(survey: Survey, run: list[str]) -> None:
+    """Refuse a run of columns whose first or last holds only whole numbers beside fractions."""
+    if len(run) < 4:
+        return
+    sampled = list(dict.fromkeys([*run[:3], run[len(run) // 2], *run[-3:]]))
+    matrix = np.column_stack([numbers(column) for column in survey.probe.columns(sampled)])
+    for edge, varies in _whole_edges(matrix):
+        names = survey.dataset.schema.names
+        rest = as_ranges([name for name in run if name != run[edge]], names)
+        doubt = f"{run[edge]!r} holds only whole numbers beside fractions, like a class label or an id"
+        choice = f"set values to {rest!r} if it is one, or to {as_ranges(run, names)!r} if it is a value"
+        if varies:
+            raise InputError(f"cannot tell which columns hold the series: {doubt}; {choice}")
+        log.warning("%s, but is read as a value; %s", doubt, choice)
+
+
+def check_array_edges(survey: Survey) -> None:
+    """Warn of the same in an array, which has no other way to hold a label."""
+    piece = survey.dataset.pieces()[0]
+    if not isinstance(piece.reader, ArrayReader | NpyReader) or len(piece.schema) > 1:
+        return
+    starts = sorted({max(0, (piece.rows - _ARRAY_ROWS) * part // 2) for part in range(3)})
+    if piece.rows < 3 * _ARRAY_ROWS:
+        starts = list(range(0, piece.rows, _ARRAY_ROWS))
+    parts = [survey.dataset.piece(piece.file.path, at, min(at + _ARRAY_ROWS, piece.rows)) for at in starts]
+    batches = [batch for part in parts for batch in part.batches()]
+    matrix = np.concatenate([numbers(list_parts(b.column(0))[0]).reshape(b.num_rows, -1) for b in batches])
+    if matrix.shape[1] >= 4:
+        for edge, varies in _whole_edges(matrix[:, sorted({0, 1, 2, *range(matrix.shape[1])[-3:]})]):
+            if varies:
+                log.warning(
+                    "the array's %s column holds only whole numbers beside fractions, and is read as values; "
+                    "if it is a class label or an id, give array[:, %s]",
+                    *(("first", "1:") if edge == 0 else ("last", ":-1")),
+                )
+
+
+def _whole_edges(matrix: np.ndarray) -> list[tuple[int, bool]]:
+    """Return each edge column (0 or -1) that is unlike the others, and whether it varies between rows."""
+    matrix = matrix.astype(np.float64)
+    inner = matrix[:, 1:-1]
+    inner = inner[np.isfinite(inner) & (inner != 0)]  # Zeros may be padding.
+    allowed = 0.1 if len(matrix) >= 8 else 0
+    if len(matrix) < 3 or not inner.size or np.mean(inner == np.floor(inner)) > allowed:
+        return []
+    found = []
+    for edge, inward in ((0, 1), (-1, -1)):
+        own, next_in, third = (matrix[:, edge + steps * inward] for steps in range(3))
+        if not np.all(np.isfinite(own) & (own == np.floor(own))):
+            continue
+        # Series may all start from 0 or 100, but then their next values are near it.
+        with np.errstate(invalid="ignore", over="ignore"):
+            leaps = np.median(abs(own - next_in)) > 4 * np.median(abs(next_in - third))
+        if own.min() < own.max() or leaps:
+            found.append((edge, bool(own.min() < own.max())))
+    return found
+
+
+def warn_of_columns(survey: Survey, roles: Roles, times: list[str]) -> None:
+    """Warn of a wide reading where the series may as well run down the columns."""
+    width, rows = len(roles.values), survey.dataset.rows
+    if survey.request.queries and width <= FEW_POINTS:  # Those are refused, or read as one query.
+        return
+    if rows < 3 or survey.request.layout is not None:
+        return
+    if roles.id:
+        if width < _NARROW and survey.request.values is None and survey.probe.sizes(roles.id).min() > 2:
+            log.warning(
+                "each row is read as a series of %d points, though its id repeats; if each row is a reading, "
+                "set values to one of %s",
+                width,
+                listed(roles.values),
+            )
+        return
+    named_as_series = not names_points(roles.values)
+    if survey.request.values is not None:
+        doubtful = named_as_series and bool(times)
+    else:
+        doubtful = named_as_series or (width < _NARROW and rows > 2 * width)
+    if not doubtful or (
+        survey.request.queries and width == survey.request.length and not survey.request.windowed
+    ):
+        return
+    commas = roles.values == positional(2) and all(
+        pa.types.is_integer(survey.kinds[name]) for name in roles.values
+    )
+    log.warning(
+        'this is read as %s series of %d points, one in each row (layout="wide"); '
+        'if each column is a series, set layout="columns"%s',
+        f"{rows:,}",
+        width,
+        f"; if the commas are decimal marks, {settle('decimal=,')}" if commas else "",
+    )
+
+
+def warn_of_unused_index(survey: Survey) -> None:
+    levels = survey.levels
+    if levels and survey.request.id is None and not survey.request.queries:
+        log.warning(
+            "the series are named by their row numbers; to name them by the table's index, %s",
+            survey.how_to("id", *levels),
+        )
+
+
+def warn_of_labels(roles: Roles) -> None:
+    labels = [name for name in roles.values if names_label(name)]
+    if 0 < len(labels) < len(roles.values):
+        log.warning(
+            "values includes %s, which is read as a value though it is named like a label", listed(labels)
+        )
+
+
+def id_look_alikes(survey: Survey, ids: list[str], times: list[str]) -> list[str]:
+    """Return free columns that seem to tell series apart, the likeliest first."""
+    kinds = survey.kinds
+    others = [
+        name
+        for name in survey.free
+        if pa.types.is_integer(kinds[name]) or kinds[name] in (pa.string(), pa.binary())
+    ]
+    others = sorted(others, key=lambda name: (not names_id(name), kinds[name] != pa.string()))[:_MOST_TRIED]
+    if not others:
+        return []
+    probe = survey.probe
+    grouping = [name for name in others if probe.sizes([*ids, name]).mean() >= 2 or names_id(name)]
+    if times and probe.repeats(ids, times):
+        return [name for name in grouping if not probe.repeats([*ids, name], times)]
+
+    def is_like_id(name: str) -> bool:
+        sizes = probe.sizes([name])
+        if names_id(name):
+            return bool(sizes.max() > 1 and (len(sizes) > 1 or probe.rows < survey.dataset.files[0].rows))
+        return not times and len(sizes) > 1 and (kinds[name] == pa.string() or len(set(sizes[:-1])) == 1)
+
+    return [] if ids else [name for name in grouping if is_like_id(name) and not names_label(name)]
+
+
+def check_ids(survey: Survey, roles: Roles) -> None:
+    """Warn or refuse where a long table's rows seem to belong to more series than its id tells apart."""
+    times = [] if roles.order is None else roles.order.columns
+    if survey.request.id is not None and not roles.id:
+        return
+    found = id_look_alikes(survey, roles.id, times)
+    if not found:
+        return
+    advice = survey.how_to("id", *roles.id, found[0])
+    if roles.kind == "columns":
+        advice = f"set values to one column, leave out layout, and {advice}"
+    if times and not survey.request.merges and survey.probe.repeats(roles.id, times):
+        raise InputError(
+            f"times in {times[0]!r} are repeated, in rows that {found[0]!r} tells apart; "
+            f"if it names the series, {advice}; only if they are one reading taken twice, set duplicates"
+        )
+    log.warning(
+        "%s, though %r looks like an id; if it names the series, %s",
+        "rows with one id are read as one series" if roles.id else "all rows are read as one series",
+        found[0],
+        advice,
+    )

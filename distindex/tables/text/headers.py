@@ -1,0 +1,111 @@
+"""Whether the first rows of a delimited file name its columns."""
+
+from __future__ import annotations
+
+import logging
+import math
+import re
+from itertools import pairwise
+
+from distindex.errors import InputError
+from distindex.tables.options import ReadOptions, settle
+from distindex.tables.text.dates import looks_like_date
+from distindex.tables.text.numerals import MISSING, looks_like_number
+
+log = logging.getLogger(__name__)
+
+
+def cell_kind(cell: str) -> str:
+    if cell.casefold() in MISSING:
+        return "missing"
+    if looks_like_number(cell) or cell.startswith("["):
+        return "number"
+    return "date" if looks_like_date(cell) else "text"
+
+
+def is_header(top: list[str], body: list[list[str]], where: str, options: ReadOptions) -> bool:
+    """Tell whether the first row of a table, which is `where`, names its columns."""
+    kinds = [cell_kind(cell) for cell in top]
+    if "number" not in kinds and "date" not in kinds:
+        return "text" in kinds
+    if top[0].casefold() == "id":
+        return True
+    if top in (["0"], ["", "0"]) and body and "column_0" not in options.earlier:
+        return len(top) == 2 or _zero_is_a_name([cells[0] for cells in body], where)
+    numbers = [cell for cell, kind in zip(top, kinds, strict=True) if kind == "number"]
+    # One word among numbers in no order is more likely a bad cell than a name.
+    if len(numbers) <= len(kinds) / 2 or all(step > 0 for step in _steps(numbers) or [0]):
+        for column, kind in enumerate(kinds):
+            below = {cell_kind(cells[column]) for cells in body[:50]} - {"missing"}
+            if kind in ("text", "date") and below and kind not in below and "text" not in below:
+                return True
+    return _names_by_counting(top, body, after_id=kinds[0] != "number", where=where)
+
+
+def _zero_is_a_name(below: list[str], where: str) -> bool:
+    """pandas writes 0 above a Series that has no name, and never writes a float as 0."""
+    try:
+        values = [float(cell) for cell in below if cell_kind(cell) != "missing"]
+    except ValueError:
+        values = []
+    whole = [cell for cell in below if re.fullmatch(r"-?\d+", cell)]
+    if not values or 0 < len(whole) < len(values):
+        return False
+    leaps = abs(values[0]) > 2 * max((abs(b - a) for a, b in pairwise(values)), default=math.inf)
+    named = not whole and (leaps or any(cell.endswith(".0") for cell in below))
+    log.warning(
+        "%s is 0, which could be a value or pandas' name for the column, and is read as %s; otherwise %s",
+        where,
+        "the name" if named else "a value",
+        settle("header=false" if named else "header=true"),
+    )
+    return named
+
+
+def stacked_names(rows: list[list[str]]) -> tuple[int, list[str]] | None:
+    """Read the header that pandas writes for columns with several levels: a row each, then the index's name.
+
+    Return how many rows it takes, and names made of the levels that differ between columns.
+    """
+    if len(set(map(len, rows))) > 1:
+        return None
+    for count, row in enumerate(rows[:4]):
+        if count > 1 and len(row) > 1 and cell_kind(row[0]) == "text" and not any(row[1:]):
+            levels = [level[1:] for level in rows[:count]]
+            below = rows[count + 1 : count + 2]
+            if not (all(map(all, levels)) and below and "number" in map(cell_kind, below[0][1:])):
+                return None
+            if any("number" in map(cell_kind, level) for level in levels):
+                return None
+            telling = [level for level in levels if len(set(level)) > 1] or levels[:1]
+            return count + 1, [row[0], *map("_".join, zip(*telling, strict=True))]
+    return None
+
+
+def _names_by_counting(top: list[str], body: list[list[str]], after_id: bool, where: str) -> bool:
+    """Tell pandas' column names 0, 1, 2, or years or evenly spaced offsets after an id."""
+    counted = top[after_id:]
+    steps = _steps(counted)
+    from_zero = counted == [str(at) for at in range(len(counted))]
+    years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in counted)
+    plausible = from_zero or (after_id and (len(counted) > 2 or years))
+    if not (body and plausible and len(set(steps)) == 1 and steps[0] > 0):
+        return False
+    if not top[0]:
+        return True
+    whole_below = all(re.fullmatch(r"-?\d*", cell) for cells in body for cell in cells[after_id:])
+    if whole_below and not (after_id and len(counted) >= 8):
+        raise InputError(
+            f"{where} counts up from {counted[0]} and could be column names or data; "
+            f"{settle('header=true or header=false')}"
+        )
+    log.warning("%s counts up and is read as names, unless header=false", where)
+    return True
+
+
+def _steps(cells: list[str]) -> list[float]:
+    """Return the differences between neighbouring numbers; none if a cell is not a plain number."""
+    try:
+        return [round(float(b) - float(a), 9) for a, b in pairwise(cells)]
+    except ValueError:
+        return []
