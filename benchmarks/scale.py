@@ -110,7 +110,7 @@ def shards(folder: Path) -> None:
         for copy in range(100)
         for bundle in manifest.bundles
     ]
-    snapshot = Snapshot(replace(manifest, bundles=copies), many._workers)
+    snapshot = Snapshot(replace(manifest, bundles=copies), many._snapshot.workers)
 
     def plan(query: np.ndarray) -> None:
         request = Request(snapshot, snapshot.scopes.of(None), Euclidean(True), query, Cost(), False)

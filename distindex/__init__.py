@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from distindex import patterns, sources
     from distindex.index.handle import Index
     from distindex.index.ingest.building import Refreshed
-    from distindex.index.opening import build, open
+    from distindex.index.opening import build, open, vacuum
     from distindex.index.query.cost import Stats
     from distindex.index.query.distribution import Count, Histogram, Quantile
     from distindex.index.query.neighbors import Neighbors
@@ -66,6 +66,7 @@ __all__ = [
     "open",
     "patterns",
     "sources",
+    "vacuum",
 ]
 
 # These load on first use, so that importing the package costs neither Numba nor Ray.
@@ -73,6 +74,7 @@ _SUBPACKAGES = ("patterns", "sources")
 _HOMES = {
     "build": "index.opening",
     "open": "index.opening",
+    "vacuum": "index.opening",
     "batch_knn": "index.routines.batch_knn",
     "Batched": "index.routines.batch_knn",
     "compare_transforms": "transforms.comparison",

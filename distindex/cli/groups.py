@@ -65,6 +65,7 @@ class Opening:
     version: options.VersionOption = None
     cache_dir: Annotated[str | None, typer.Option(help="Where copies of a remote index are kept.")] = None
     cache_size: Annotated[str | None, typer.Option(help="The most that they may take, such as 2GB.")] = None
+    memory: Annotated[str | None, typer.Option(help="The most that a worker keeps, such as 500MB.")] = None
 
 
 @dataclass(frozen=True)

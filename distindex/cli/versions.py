@@ -1,11 +1,11 @@
 """The commands that look after an index's versions."""
 
 from dataclasses import asdict, dataclass
-from datetime import timedelta
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+import distindex
 from distindex.cli.groups import Run
 from distindex.cli.options import IndexArgument, ProgressOption, VersionOption, duration, say
 from distindex.cli.output import show
@@ -18,7 +18,7 @@ class Keeping:
     retain: Annotated[str, typer.Option(help="Keep the versions that were in use this recently.")] = "7d"
     grace: Annotated[str, typer.Option(help="Keep uncommitted shards this recent.")] = "1d"
 
-    def arguments(self) -> dict[str, timedelta]:
+    def arguments(self) -> dict[str, Any]:
         return {"retain": duration(self.retain), "grace": duration(self.grace)}
 
 
@@ -62,6 +62,7 @@ def vacuum(
     run: Run,
 ) -> None:
     """Delete what no retained version needs."""
-    run.show_record(asdict(run.open(index).vacuum(**keeping.arguments(), dry_run=dry_run)))
+    done = distindex.vacuum(index, **keeping.arguments(), dry_run=dry_run, storage_options=run.storage)
+    run.show_record(asdict(done))
     if dry_run:
         say("this was a dry run; give --no-dry-run to delete")

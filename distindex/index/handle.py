@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -11,10 +12,9 @@ from typing import Any
 import pyarrow as pa
 
 from distindex.display import html_table
-from distindex.engine import Engine
 from distindex.errors import InputError
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.manifest import Manifest
+from distindex.index.holding import Holding, Reference
 from distindex.index.ingest.building import Builder, Refreshed, left_out
 from distindex.index.protocol.hits import Hits
 from distindex.index.query.arguments import checked_exclusion, checked_wanted
@@ -26,14 +26,12 @@ from distindex.index.query.export import write_parquet
 from distindex.index.query.knn_apart import nearest_apart
 from distindex.index.query.lookup import series_of_hits, stored_series
 from distindex.index.query.neighbors import Neighbors, unranked_table
-from distindex.index.query.pool import Workers
 from distindex.index.query.reading import RawQueries, raw_queries
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.query.within import within, within_batches
 from distindex.index.upkeep.history import History, history, restore
 from distindex.index.upkeep.vacuum import Vacuumed, vacuum
 from distindex.index.upkeep.verification import Verified, verify
-from distindex.index.worker.service import Room
 from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
 from distindex.search.metric import Euclidean
 from distindex.store.objects import Store
@@ -49,23 +47,41 @@ class Index:
     """A snapshot of one version of an index. Get one from `distindex.build` or `distindex.open`.
 
     Threads may share it. Closing it, or leaving its ``with`` block, frees its workers.
+    It pickles and copies as a reference to its version, with its storage options, and the copy opens that
+    version when it is first used.
 
     Wherever a method takes `where`, that is a ``pyarrow.compute`` expression, filters such as
     ``[("site", "=", "oslo")]``, or text such as ``"site = oslo and day >= 3"``.
     """
 
-    def __init__(
-        self, catalog: Catalog, manifest: Manifest, engine: Engine, room: Room, progress: bool | None
-    ):
-        self._catalog = catalog
-        self._engine = engine
-        self._progress = progress
-        self._workers = Workers(catalog, engine, room)
-        self._snapshot = Snapshot(manifest, self._workers)
+    def __init__(self, held: Holding | Reference):
+        self._held = held
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        held = self._held
+        return Index, (held if isinstance(held, Reference) else held.reference(),)
+
+    @property
+    def _holding(self) -> Holding:
+        # Not while unpickling: an error there would kill a pool's process, and not reach the caller.
+        if isinstance(self._held, Reference):
+            self._held = Holding.of(self._held)
+        elif self._held.is_inherited:
+            self._held = self._held.for_a_child()
+        return self._held
+
+    @property
+    def _snapshot(self) -> Snapshot:
+        return self._holding.snapshot
+
+    @property
+    def _catalog(self) -> Catalog:
+        return self._holding.catalog
 
     def close(self) -> None:
         """Free the workers. Results that were already returned stay valid."""
-        self._workers.close()
+        if isinstance(self._held, Holding):
+            self._holding.workers.close()
 
     def __enter__(self) -> Index:
         return self
@@ -127,7 +143,7 @@ class Index:
         asked = raw_queries(queries, snapshot.manifest, storage_options=self._catalog.store.options)
         metric = Euclidean(snapshot.settings.normalize)
         return Request(
-            snapshot, snapshot.scopes.of(where), metric, asked.values, Cost(), self._progress
+            snapshot, snapshot.scopes.of(where), metric, asked.values, Cost(), self._holding.progress
         ), asked
 
     def _one_query(self, query: Any, where: Any) -> Chunk:
@@ -272,9 +288,23 @@ class Index:
         >>> index.refresh()  # doctest: +SKIP
         Refreshed(version=8, built=1, reused=99, dropped=0, skipped=0)
         """
-        manifest, report = Builder(self._catalog, self._engine, self._progress).refresh()
-        self._snapshot = Snapshot(manifest, self._workers)
+        manifest, report = Builder(self._catalog, self._holding.engine, self._holding.progress).refresh()
+        self._holding.move_to(manifest)
         return report
+
+    def reload(self) -> int:
+        """Move to the latest version, and return its number. Nothing is written, and warm shards stay warm.
+
+        Examples
+        --------
+        >>> index.reload()  # doctest: +SKIP
+        9
+        """
+        if isinstance(self._held, Reference):  # whose own version may have been vacuumed by now
+            self._held = replace(self._held, version=Catalog(self._held.store).versions()[-1])
+        elif self._catalog.log.latest() != self.version:
+            self._holding.move_to(self._catalog.latest())
+        return self.version
 
     def history(self) -> History:
         """Every version of the index, oldest first."""
@@ -283,7 +313,7 @@ class Index:
     def restore(self, version: int) -> int:
         """Commit an earlier version's content as a new version, move to it, and return its number."""
         manifest = restore(self._catalog, whole_number("version", version, 1))
-        self._snapshot = Snapshot(manifest, self._workers)
+        self._holding.move_to(manifest)
         return manifest.version
 
     def verify(self, *, since: int | None = None) -> Verified:
@@ -292,7 +322,9 @@ class Index:
         With `since`, the shards that this earlier version already had are passed over.
         """
         since = None if since is None else whole_number("since", since, 1)
-        return verify(self._catalog, self._snapshot.manifest, self._engine, since, self._progress)
+        return verify(
+            self._catalog, self._snapshot.manifest, self._holding.engine, since, self._holding.progress
+        )
 
     def vacuum(
         self,

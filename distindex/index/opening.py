@@ -9,8 +9,11 @@ from typing import Any
 from distindex.engine import get_engine
 from distindex.index.format.catalog import Catalog
 from distindex.index.handle import Index
+from distindex.index.holding import Holding
 from distindex.index.ingest.building import Builder
 from distindex.index.ingest.recipe import Recipe, settle
+from distindex.index.upkeep import vacuum as vacuuming
+from distindex.index.upkeep.vacuum import Vacuumed
 from distindex.index.worker.service import Room
 from distindex.limits import byte_size, one_of, whole_number
 from distindex.store.objects import Store
@@ -44,6 +47,7 @@ def build(
     progress: bool | None = None,
     cache_dir: str | os.PathLike[str] | None = None,
     cache_size: int | str | None = None,
+    memory: int | str | None = None,
 ) -> Index:
     """Index a collection of series, and open the index. Nothing is visible at `uri` until it is whole.
 
@@ -96,7 +100,7 @@ def build(
         "auto" is Ray if the program has initialised it, and otherwise threads.
     progress : bool, optional
         By default a bar shows in a terminal or a notebook.
-    cache_dir, cache_size
+    cache_dir, cache_size, memory
         As for `open`.
 
     Examples
@@ -128,18 +132,21 @@ def build(
         transform=transform,
         read_options=read_options,
     )
-    room = _room(cache_dir, cache_size)
+    room = _room(cache_dir, cache_size, memory)
     catalog = Catalog(Store(uri, storage_options))
     runner = get_engine(engine)
     builder = Builder(catalog, runner, progress)
     manifest = builder.build(partial(settle, recipe, data, catalog.store), overwrite=mode == "overwrite")
-    return Index(catalog, manifest, runner, room, progress)
+    return Index(Holding(catalog, manifest, runner, room, progress))
 
 
-def _room(cache_dir: str | os.PathLike[str] | None, cache_size: int | str | None) -> Room:
+def _room(
+    cache_dir: str | os.PathLike[str] | None, cache_size: int | str | None, memory: int | str | None
+) -> Room:
     return Room(
         cache_dir=None if cache_dir is None else os.path.abspath(os.path.expanduser(cache_dir)),
         cache_size=None if cache_size is None else byte_size("cache_size", cache_size),
+        memory=None if memory is None else byte_size("memory", memory),
     )
 
 
@@ -151,6 +158,7 @@ def open(
     engine: str = "auto",
     cache_dir: str | os.PathLike[str] | None = None,
     cache_size: int | str | None = None,
+    memory: int | str | None = None,
     progress: bool | None = None,
 ) -> Index:
     """Open a snapshot of an index. Only its manifest is read; shards load as queries need them.
@@ -168,6 +176,9 @@ def open(
         ``~/.cache/distindex``.
     cache_size : int or str, optional
         The most that folder may hold, in bytes or as ``"2GB"``. By default 10 GiB; 0 keeps nothing on disk.
+    memory : int or str, optional
+        The most that each worker keeps between queries, such as ``"200MB"``. Codes that are mapped from a
+        disk do not count, since the system takes them back when it needs to.
     progress : bool, optional
 
     Examples
@@ -175,10 +186,28 @@ def open(
     >>> with open("s3://lake/ecg.index") as index:  # doctest: +SKIP
     ...     index.knn(query, k=10).to_pandas()
     """
-    room = _room(cache_dir, cache_size)
+    room = _room(cache_dir, cache_size, memory)
     catalog = Catalog(Store(uri, storage_options))
     if version is None:
         manifest = catalog.latest()
     else:
         manifest = catalog.retained(whole_number("version", version, 1), catalog.newest_readable()[1])
-    return Index(catalog, manifest, get_engine(engine), room, progress)
+    return Index(Holding(catalog, manifest, get_engine(engine), room, progress))
+
+
+def vacuum(
+    uri: str | os.PathLike[str],
+    *,
+    retain: timedelta = timedelta(days=7),
+    grace: timedelta = timedelta(days=1),
+    dry_run: bool = True,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Vacuumed:
+    """`Index.vacuum` without opening the index, so that it also clears a first build that failed.
+
+    Examples
+    --------
+    >>> vacuum("s3://lake/ecg.index", grace=timedelta(0), dry_run=False)  # doctest: +SKIP
+    Vacuumed(dry_run=False, version=0, expired=[], objects=57, bytes=1350220133)
+    """
+    return vacuuming.vacuum(Catalog(Store(uri, storage_options)), retain, grace, bool(dry_run))

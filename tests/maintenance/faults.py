@@ -46,12 +46,6 @@ def intercepted(uri, hook):
         yield
 
 
-def _join_tasks():
-    for thread in threading.enumerate():
-        if thread.name.startswith("distindex-task"):
-            thread.join()
-
-
 def crashes(uri, point, work):
     """Whether `work` reached its `point`-th store operation, from which on the store failed it.
 
@@ -68,8 +62,6 @@ def crashes(uri, point, work):
             work()
         except Crash:
             return True
-        finally:
-            _join_tasks()
     return False
 
 

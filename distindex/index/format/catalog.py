@@ -2,9 +2,11 @@
 
 import logging
 import re
+import secrets
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -18,9 +20,12 @@ log = logging.getLogger(__name__)
 
 #: How often a writer that lost a race plans again.
 COMMIT_ATTEMPTS = 100
-_OWN_KEY = re.compile(rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{re.escape(RECEIPT)}|\.[0-9a-f]{{32}}\.tmp)")
-
-
+#: What a store on a disk calls an object while it is being written.
+DRAFT_NAME = r"\.[0-9a-f]{32}\.tmp"
+#: Room that is kept on a disk, because a vacuum has to commit before it may delete.
+RESERVE = ".reserve"
+_OWN_KEY = re.compile(rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{re.escape(RECEIPT)}|{DRAFT_NAME})")
+_DISK_BLOCK = 4096
 _READ_AHEAD = 16
 _FEW_BUNDLES = 4
 
@@ -55,6 +60,19 @@ def usable(bundles: list[Bundle], condemned: list[str], folders: Folders) -> lis
     return [bundle for bundle in bundles if bundle.name not in banned and is_whole(bundle)]
 
 
+def is_draft(name: str) -> bool:
+    return re.fullmatch(DRAFT_NAME, name) is not None
+
+
+def by_bundle(listed: Iterable[ObjectInfo]) -> Folders:
+    """The index's own objects, by bundle and name. Anything else under shards/ is not ours."""
+    found: Folders = defaultdict(dict)
+    for info in listed:
+        if match := _OWN_KEY.fullmatch(info.key):
+            found[match[1]][match[2]] = info
+    return dict(found)
+
+
 class Catalog:
     def __init__(self, store: Store):
         self.store = store
@@ -86,9 +104,7 @@ class Catalog:
         try:
             return self.read(self.versions()[-1])
         except CorruptError as error:
-            raise CorruptError(
-                f"{error}; restore an earlier version, or build with mode 'overwrite'"
-            ) from None
+            raise CorruptError(f"{error}; restore an earlier version, and then refresh") from None
 
     def newest_readable(self) -> tuple[int, Manifest | None]:
         """The latest version's number, and the newest whole manifest, so that damage can be mended."""
@@ -121,17 +137,25 @@ class Catalog:
         )
 
     def folders(self, needed: list[Bundle] | None = None) -> Folders:
-        """The index's own objects under shards/, by bundle and name. Anything else there is not ours.
-
-        If only some bundles are `needed`, the others may be missing.
-        """
+        """What `by_bundle` gives now. If only some bundles are `needed`, the others may be missing."""
         few = needed is not None and len(needed) <= _FEW_BUNDLES
         prefixes = [f"shards/{bundle.name}" for bundle in needed or ()] if few else ["shards"]
-        found: Folders = defaultdict(dict)
-        for info in chain.from_iterable(map(self.store.list, prefixes)):
-            if match := _OWN_KEY.fullmatch(info.key):
-                found[match[1]][match[2]] = info
-        return dict(found)
+        return by_bundle(chain.from_iterable(map(self.store.list, prefixes)))
 
     def commit(self, manifest: Manifest) -> bool:
-        return self.log.commit(manifest.version, write_manifest(manifest))
+        """False if another writer took that version."""
+        won = self.log.commit(manifest.version, write_manifest(manifest))
+        if won:
+            self.keep_reserve(manifest.version)
+        return won
+
+    def keep_reserve(self, version: int) -> None:
+        """See that there would be room on a full disk for a vacuum's successor to this version."""
+        if not self.store.is_local:
+            return
+        with suppress(StoreError):  # the commit stands, and the next one tries again
+            manifest = self.store.info(self.log.key(version))
+            reserve = self.store.info(RESERVE)
+            if manifest is not None and (reserve is None or reserve.size < 2 * manifest.size):
+                # Random, so that a filesystem which compresses keeps the room too.
+                self.store.write(RESERVE, secrets.token_bytes(3 * manifest.size + 2 * _DISK_BLOCK))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from distindex.engine import Engine
 from distindex.errors import AlreadyExistsError, InputError, StoreError
-from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, succeeding, usable
+from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, is_draft, succeeding, usable
 from distindex.index.format.manifest import Bundle, Manifest, Settings, Source
 from distindex.index.ingest.assembling import Assembler
 from distindex.tables import Dataset, open_dataset
@@ -59,6 +59,7 @@ class Builder:
 
     def __init__(self, catalog: Catalog, engine: Engine, progress: bool | None):
         self._catalog = catalog
+        self._running = (engine, progress)
         self._assembler = Assembler(catalog, engine, progress)
 
     def _commit(self, manifest: Manifest, new: list[Bundle]) -> bool:
@@ -78,6 +79,16 @@ class Builder:
         _report(new)
         return True
 
+    def _was_vacuumed(self, first: Manifest) -> bool:
+        """Whether a vacuum, which saw no version yet, took the first one's bundles or is about to."""
+        folders = self._catalog.folders(first.bundles)
+        fenced = any(is_draft(name) for bundle in first.bundles for name in folders.get(bundle.name, ()))
+        # Listed again, because a fence is removed last, and a listing is not made in one instant.
+        if fenced or usable(first.bundles, [], self._catalog.folders(first.bundles)) != first.bundles:
+            self._assembler = Assembler(self._catalog, *self._running)
+            return True
+        return False
+
     def build(self, prepare: Callable[[], tuple[Dataset, Settings, Source]], overwrite: bool) -> Manifest:
         """Index what `prepare` opens, as version 1 or, with `overwrite`, as the next version."""
         for _ in range(COMMIT_ATTEMPTS):
@@ -88,11 +99,15 @@ class Builder:
                     "mode 'overwrite' to commit a new version"
                 )
             latest, newest = self._catalog.newest_readable() if exists else (0, None)
+            self._catalog.log.check_can_commit()
             dataset, settings, source = prepare()
             draft = Manifest(latest + 1, "build", latest + 1, settings, source, [])
             manifest = self._assembler.assemble(dataset, succeeding(draft, latest, newest))
-            if self._commit(manifest, manifest.bundles):
+            if not self._commit(manifest, manifest.bundles):
+                continue
+            if exists or not self._was_vacuumed(manifest):
                 return manifest
+            overwrite = True
         raise self._catalog.contended()
 
     def refresh(self) -> tuple[Manifest, Refreshed]:
@@ -103,6 +118,7 @@ class Builder:
             dataset = _reopen(base.source, base.settings, self._catalog)
             if list(dataset.files) == base.source.files:
                 return base, Refreshed(base.version, 0, _shard_count(base.bundles), 0, 0)
+            self._catalog.log.check_can_commit()
             source = replace(base.source, schema=dataset.schema, files=list(dataset.files))
             draft = succeeding(replace(base, operation="refresh", source=source), base.version, base)
             manifest = self._assembler.assemble(dataset, draft)

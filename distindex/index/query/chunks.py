@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distindex.engine.local import cores, stream
+from distindex.engine.cpus import cores
+from distindex.engine.local import stream
 from distindex.engine.progress import track
 from distindex.index.protocol.hits import Hits
 from distindex.index.protocol.messages import Question

@@ -2,7 +2,6 @@
 
 import heapq
 from functools import partial
-from threading import Lock
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from distindex.errors import InputError
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Manifest, Settings
 from distindex.index.worker.service import Room, Worker
+from distindex.locks import Lock
 
 
 class Workers:

@@ -162,6 +162,7 @@ def batch_knn(
     engine: str = "auto",
     cache_dir: str | os.PathLike[str] | None = None,
     cache_size: int | str | None = None,
+    memory: int | str | None = None,
     progress: bool | None = None,
 ) -> Batched:
     """Search for every query in some files, holding only one part of the queries and results at a time.
@@ -186,7 +187,7 @@ def batch_knn(
     mode : {"resume", "overwrite"}
         What to do with results for another version, search or set of queries: refuse, or replace the
         parts that the change touches.
-    version, storage_options, engine, cache_dir, cache_size, progress
+    version, storage_options, engine, cache_dir, cache_size, memory, progress
         As for `open`.
 
     Examples
@@ -198,7 +199,7 @@ def batch_knn(
     k, store = whole_number("k", k, 1, MAX_K), Store(output, storage_options)
     with opening.open(
         uri, version=version, storage_options=storage_options, engine=engine, cache_dir=cache_dir,
-        cache_size=cache_size, progress=False,
+        cache_size=cache_size, memory=memory, progress=False,
     ) as index:  # fmt: skip
         manifest = Catalog(Store(uri, storage_options)).read(index.version)
         dataset = open_dataset(

@@ -3,10 +3,14 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
-from distindex.errors import InputError
-from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, Folders
+from distindex.errors import InputError, NotFoundError
+from distindex.index.format.catalog import COMMIT_ATTEMPTS, RESERVE, Catalog, Folders, by_bundle, is_draft
 from distindex.index.format.manifest import RECEIPT, Manifest
+from distindex.index.upkeep.leftovers import fence, stale_drafts
+from distindex.store.failures import DiskFullError
+from distindex.store.objects import ObjectInfo
 
 _DELETING_THREADS = 16
 
@@ -18,7 +22,7 @@ class Vacuumed:
     Attributes
     ----------
     version : int
-        The latest version afterwards.
+        The latest version afterwards; 0 where no build has finished.
     expired : list of int
         The versions that can no longer be opened.
     objects, bytes : int
@@ -32,15 +36,22 @@ class Vacuumed:
     bytes: int
 
 
-def _sort_out(catalog: Catalog, latest: Manifest, since: datetime) -> tuple[list[int], set[str], set[str]]:
-    """The versions that expire, the bundles that the kept ones need, and those of the ones that expire.
+class _Retention(NamedTuple):
+    expired: list[int]  # the versions that expire now
+    needed: set[str]  # the bundles of those that are kept
+    settled: set[str]  # bundles that no running writer can want, and so get no grace
 
-    Kept are the versions that were the latest at some time after `since`. A vacuum's version has the
-    content of the one before it, so it does not count as having replaced that.
+
+def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retention:
+    """Kept are the versions that were the latest at some time after `since`.
+
+    A vacuum's version has the content of the one before it, so it does not count as having replaced that.
     """
     older = [number for number in catalog.versions() if latest.expired_below <= number < latest.version]
-    expired, successor = older.copy(), latest
-    needed, expiring = {bundle.name for bundle in latest.bundles}, set()
+    expired = older.copy()
+    needed = {bundle.name for bundle in latest.bundles}
+    settled = set(latest.condemned)
+    successor = latest
     for manifest in catalog.read_each(older[::-1]):
         names = {bundle.name for bundle in manifest.bundles} if manifest else set()
         if successor.operation == "vacuum" or datetime.fromisoformat(successor.created) > since:
@@ -48,18 +59,88 @@ def _sort_out(catalog: Catalog, latest: Manifest, since: datetime) -> tuple[list
             successor = manifest or successor
             needed |= names
         else:
-            expiring |= names
-    return expired, needed, expiring
+            settled |= names
+    return _Retention(expired, needed, settled)
 
 
-def _delete(catalog: Catalog, doomed: Folders) -> None:
-    # The receipt goes first, so that what a crash leaves of a bundle does not look finished.
-    keys = (
-        [objects[name].key for name in sorted(objects, key=lambda name: name != RECEIPT)]
-        for objects in doomed.values()
-    )
-    with ThreadPoolExecutor(1 if catalog.store.is_local else _DELETING_THREADS) as threads:
-        list(threads.map(catalog.store.delete, keys))
+class _Sweep:
+    """One attempt: what can go as the store is now, and the steps that remove it."""
+
+    def __init__(self, catalog: Catalog, since: datetime, stale: float):
+        self._catalog = catalog
+        self.latest = catalog.latest() if catalog.log.latest() else None
+        retention = (
+            _Retention([], set(), set()) if self.latest is None else _retention(catalog, self.latest, since)
+        )
+        shards = catalog.store.list("shards")
+        self._folders = by_bundle(shards)
+        self.expired = retention.expired
+        self.doomed = {
+            name: objects
+            for name, objects in self._folders.items()
+            if name not in retention.needed
+            and (name in retention.settled or all(info.modified <= stale for info in objects.values()))
+        }
+        in_doomed = {info.key for objects in self.doomed.values() for info in objects.values()}
+        drafts = stale_drafts(shards + catalog.store.list("versions"), stale)
+        self.drafts = [info for info in drafts if info.key not in in_doomed]
+        if self.latest is None and not self._folders and not self.drafts:
+            raise NotFoundError(f"there is no index at {catalog.store.uri}")
+
+    def objects(self) -> list[ObjectInfo]:
+        return [info for objects in self.doomed.values() for info in objects.values()] + self.drafts
+
+    def run(self) -> int | None:
+        """Delete, and give the latest version; None if another writer came first."""
+        self._catalog.store.delete([info.key for info in self.drafts])
+        if self.latest is None:
+            return self._clear_first_build()
+        version = self.latest.version
+        if self.expired or not self.doomed.keys() <= set(self.latest.condemned):
+            if not self._condemn(self.latest):
+                return None
+            version += 1
+        self._delete(self.doomed)
+        self._catalog.keep_reserve(version)  # which may have been given up
+        return version
+
+    def _clear_first_build(self) -> int | None:
+        fences = fence(self._catalog, self.doomed)
+        if fences is None:
+            return None
+        self._delete(self.doomed)
+        self._catalog.store.delete(fences)
+        return 0
+
+    def _condemn(self, latest: Manifest) -> bool:
+        marked = replace(
+            latest,
+            version=latest.version + 1,
+            operation="vacuum",
+            condemned=sorted(self.doomed),
+            expired_below=self.expired[-1] + 1 if self.expired else latest.expired_below,
+        )
+        try:
+            return self._catalog.commit(marked)
+        except DiskFullError:
+            self._make_room(latest)
+            return self._catalog.commit(marked)
+
+    def _make_room(self, latest: Manifest) -> None:
+        """Delete what may go without a commit. No version needs a receipt: it only saves a writer work."""
+        self._delete({name: self.doomed[name] for name in self.doomed.keys() & set(latest.condemned)})
+        receipts = [objects[RECEIPT].key for objects in self.doomed.values() if RECEIPT in objects]
+        self._catalog.store.delete([RESERVE, *receipts])
+
+    def _delete(self, doomed: Folders) -> None:
+        def in_order(objects: dict[str, ObjectInfo]) -> list[str]:
+            """The receipt first, so that what a crash leaves does not look finished; any fence last."""
+            names = sorted(objects, key=lambda name: (name != RECEIPT, is_draft(name)))
+            return [objects[name].key for name in names]
+
+        store = self._catalog.store
+        with ThreadPoolExecutor(1 if store.is_local else _DELETING_THREADS) as threads:
+            list(threads.map(store.delete, map(in_order, doomed.values())))
 
 
 def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool) -> Vacuumed:
@@ -68,33 +149,13 @@ def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool)
         if not isinstance(span, timedelta) or not timedelta(0) <= span <= timedelta(days=365_000):
             raise InputError(f"{name} must be a timedelta from 0 to a thousand years, not {span!r:.40}")
     for _ in range(COMMIT_ATTEMPTS):
-        latest, now = catalog.latest(), datetime.now(UTC)
+        now = datetime.now(UTC)
         # A span of 0 means none at all, even if another machine's clock is ahead of this one.
         since = now - retain if retain else datetime.max.replace(tzinfo=UTC)
         stale = (now - grace).timestamp() if grace else float("inf")
-        expired, needed, expiring = _sort_out(catalog, latest, since)
-        # The grace period spares a running writer's work. What was once committed is no such thing.
-        settled = expiring | set(latest.condemned)
-        doomed = {
-            name: objects
-            for name, objects in catalog.folders().items()
-            if name not in needed
-            and (name in settled or all(info.modified <= stale for info in objects.values()))
-        }
-        version = latest.version
-        if not dry_run and (expired or not doomed.keys() <= set(latest.condemned)):
-            version += 1
-            marked = replace(
-                latest,
-                version=version,
-                operation="vacuum",
-                condemned=sorted(doomed),
-                expired_below=expired[-1] + 1 if expired else latest.expired_below,
-            )
-            if not catalog.commit(marked):
-                continue
-        if not dry_run:
-            _delete(catalog, doomed)
-        sizes = [info.size for objects in doomed.values() for info in objects.values()]
-        return Vacuumed(dry_run, version, expired, len(sizes), sum(sizes))
+        sweep = _Sweep(catalog, since, stale)
+        version = (sweep.latest.version if sweep.latest else 0) if dry_run else sweep.run()
+        if version is not None:
+            sizes = [info.size for info in sweep.objects()]
+            return Vacuumed(dry_run, version, sweep.expired, len(sizes), sum(sizes))
     raise catalog.contended()

@@ -2,8 +2,9 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from threading import Lock
 from typing import Any, NamedTuple, TypeVar
+
+from distindex.locks import Lock
 
 T = TypeVar("T")
 

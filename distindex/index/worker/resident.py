@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from distindex.engine.local import cores, side_by_side
+from distindex.engine.cpus import cores
+from distindex.engine.local import side_by_side
 from distindex.index.format.place import Place
 from distindex.index.protocol.messages import Question, Reply
 from distindex.index.where.filter import Filter

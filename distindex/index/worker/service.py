@@ -41,13 +41,22 @@ class Room:
 
     cache_dir: str | None = None
     cache_size: int | None = None
+    memory: int | None = None
+
+    def opened(self, store: Store, settings: Settings) -> Opened:
+        if self.memory is None:
+            return Opened(settings, Cache(store, self.cache_dir, self.cache_size), Memory(DEFAULT_BUDGET))
+        # Remote codes for which the disk has no room are kept in memory too.
+        for_codes = 0 if store.is_local else self.memory // 2
+        cache = Cache(store, self.cache_dir, self.cache_size, private_bytes=for_codes)
+        return Opened(settings, cache, Memory(self.memory - for_codes))
 
 
 class Worker:
     """Each public method answers one message with a `Reply`."""
 
     def __init__(self, store: Store, settings: Settings, room: Room):
-        self.opened = Opened(settings, Cache(store, room.cache_dir, room.cache_size), Memory(DEFAULT_BUDGET))
+        self.opened = room.opened(store, settings)
         self.shards: Shards = WindowShards(self.opened) if settings.windowed else SeriesShards(self.opened)
         self._residents: Residents | None = None
 
