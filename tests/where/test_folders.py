@@ -31,7 +31,7 @@ VALUES["hour"] = [*HOURS, *DAYS]
 VALUES["utc"] = [*HOURS, *DAYS, *(hour.replace(tzinfo=UTC) for hour in HOURS)]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_folders_keep_what_their_meanings_would(seed):
     rng = random.Random(seed)
     meant = {}

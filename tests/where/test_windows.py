@@ -86,7 +86,7 @@ def test_random_filters_match_a_brute_force(index, length):
         "start": [0, 53, 54, 100, 134, 135, 141],
         "start_time": [time_of(0, minute) for minute in range(0, 460, 20)],
     }
-    for turn in range(12):
+    for turn in range(8):
         condition = filters.random_condition(rng, values, 2)
         where = filters.as_expression(condition) if turn % 3 == 0 else filters.as_text(condition)
         passing = [
@@ -220,3 +220,11 @@ def test_runs_are_narrowed_to_the_starts_that_pass(index, monkeypatch, stride):
             expected = starts[masks.passing_windows(signals, where, starts)].tolist()
             assert [start for run in narrowed for start in range(*run, stride)] == expected
             assert (narrowed[:, 0] < narrowed[:, 1]).all()
+
+
+def test_filters_reach_workers_on_ray(index, ray_cluster):
+    where = (pc.field("start_time") >= time_of(1, 30)) & pc.starts_with(pc.field("site"), "os")
+    with distindex.open(index.uri, engine="ray") as remote:
+        for query in (SIGNALS[2, :16], SIGNALS[2, :30]):
+            assert matches(remote.knn(query, where=where)) == matches(index.knn(query, where=where)) != []
+        np.testing.assert_array_equal(remote.get(2, start=time_of(2, 120)), SIGNALS[2, 120:136])

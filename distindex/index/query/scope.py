@@ -10,14 +10,13 @@ import numpy as np
 from distindex.index.format.manifest import Bundle, Manifest
 from distindex.index.where.checking import checked_filter, is_no_filter
 from distindex.index.where.columns import Columns, stored_schema
-from distindex.index.where.expressions import is_expression, serialized
-from distindex.index.where.filter import START, START_TIME, Filter
+from distindex.index.where.filter import WINDOW_COLUMNS, Filter
 from distindex.index.where.statistics import Statistics
+from distindex.index.where.steps import Serialized, is_expression, serialized
 
 _REMEMBERED_FILTERS = 64
 #: A longer filter is checked anew each time, so that what is remembered stays small.
 _REMEMBERED_BYTES = 1 << 20
-_WINDOW_COLUMNS = {"start": START, "start_time": START_TIME}
 
 
 class Scope(NamedTuple):
@@ -55,6 +54,8 @@ class Scopes:
         """Check a filter, unless it is a `Filter` already, and hold it against the shards' statistics."""
         if is_no_filter(where):
             return self._everything
+        if is_expression(where):
+            where = serialized(where)
         name = _name(where)
         scope = self._recent.get(name)
         if scope is None:
@@ -67,7 +68,7 @@ class Scopes:
 
 def _stated(bundle: Bundle, part: int) -> dict[str, list[Any]]:
     starts = bundle.shards[part].starts
-    of_windows = {stored: starts[name] for name, stored in _WINDOW_COLUMNS.items() if name in starts}
+    of_windows = {stored: starts[name] for name, stored in WINDOW_COLUMNS.items() if name in starts}
     return bundle.statistics | of_windows
 
 
@@ -76,10 +77,8 @@ def _name(where: Any) -> Hashable:
     if isinstance(where, Filter):
         return Filter, where.digest
     name: str | bytes
-    if isinstance(where, str):
+    if isinstance(where, str | Serialized):
         name = where
-    elif is_expression(where):
-        name = serialized(where)
     else:
         try:
             name = pickle.dumps(where)

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.errors import LimitError
-from distindex.index.where import expressions
 from distindex.index.where.columns import Column, Columns
 from distindex.index.where.comparisons import Kept, difference_in_arrow, kept_by
 from distindex.index.where.conditions import Combination, Comparison, check_count, check_depth
 from distindex.index.where.domains import MismatchError
-from distindex.index.where.expressions import ArrowPart, Step
+from distindex.index.where.expressions import MAX_ARROW_STEPS, ArrowPart, from_expression, too_many_steps
 from distindex.index.where.filter import ArrowTest, Filter, Junction, Part, Test
 from distindex.index.where.intervals import intersection, union
 from distindex.index.where.lists import from_lists
 from distindex.index.where.parser import parse
 from distindex.index.where.rows import passing_in_arrow
+from distindex.index.where.steps import Serialized, Step, described, is_expression, serialized, to_expression
 from distindex.store.checksums import hex_checksum
 
 log = logging.getLogger(__name__)
@@ -34,11 +34,13 @@ def is_no_filter(where: Any) -> bool:
 
 def checked_filter(where: Any, columns: Columns) -> Filter:
     """Read a filter, and log where it took one of two plausible readings."""
-    condition: Any
+    if is_expression(where):
+        where = serialized(where)
+    condition: Comparison | Combination | ArrowPart
     if isinstance(where, str):
         condition = parse(where)
-    elif expressions.is_expression(where):
-        condition = expressions.from_expression(expressions.serialized(where))
+    elif isinstance(where, Serialized):
+        condition = from_expression(where)
     else:
         condition = from_lists(where)
     checker = _Checker(columns)
@@ -109,8 +111,8 @@ class _Checker:
             except MismatchError:
                 pass  # Arrow compares a few more kinds, and gives its own reason for the rest
         self._arrow_steps += len(part.steps)
-        if self._arrow_steps > expressions.MAX_ARROW_STEPS:
-            raise expressions.too_many_steps()
+        if self._arrow_steps > MAX_ARROW_STEPS:
+            raise too_many_steps()
         steps, names = part.renamed(lambda name: self._column(name).stored)
         if negated:
             steps = [Step("call", "invert", None), *steps, Step("end", "invert", None)]
@@ -141,9 +143,9 @@ class _Checker:
                 "count as one where they are joined by one word, as in 'id = 1 or id = 2'"
             )
         if isinstance(draft, _OfArrow):
-            expression = expressions.to_expression(draft.steps)
+            expression = to_expression(draft.steps)
             passing_in_arrow(self._columns.empty_table, expression)
-            return ArrowTest(expression, draft.columns), _digest(expressions.described(draft.steps))
+            return ArrowTest(expression, draft.columns), _digest(described(draft.steps))
         column, (keys, null, nan) = draft
         test = Test(column.stored, keys.below, np.array(keys.edges, column.domain.dtype), null, nan)
         return test, _digest([column.stored, keys.below, list(keys.edges), null, nan])

@@ -8,14 +8,12 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.where.domains import Domain, Texts, domain_of
-from distindex.index.where.filter import START, START_TIME
+from distindex.index.where.filter import START, START_TIME, WINDOW_COLUMNS
 from distindex.index.where.folders import FolderValues, Warn
 from distindex.index.where.statistics import Statistics
 from distindex.tables import Layout
 from distindex.tables.names import find_columns, fold, listed
 from distindex.tables.partitions import partition_texts
-
-_OF_WINDOWS = {"start": START, "start_time": START_TIME}
 
 
 class Column(NamedTuple):
@@ -54,9 +52,8 @@ class Columns:
         """The id and the kept columns come first, so no other name ever hides one of them."""
         own = self._layout.schema.names
         aliases = self._aliases
-        if name in (START, START_TIME) and name in self.schema.names:
-            shown = name.replace(START_TIME, "start_time").replace(START, "start")
-            return Column(name, domain_of(self.schema.field(name).with_name(shown)), None)
+        if name == START_TIME and name in self.schema.names:  # as a lookup by time asks for it
+            return Column(name, domain_of(self.schema.field(name).with_name("start_time")), None)
         if fold(name) in map(fold, own):
             shown = stored = find_columns([name], own)[0]
         elif fold(name) in map(fold, aliases):
@@ -64,7 +61,7 @@ class Columns:
             stored = aliases[shown]
         else:
             raise self._unknown(name)
-        for usual, of_window in _OF_WINDOWS.items():
+        for usual, of_window in WINDOW_COLUMNS.items():
             if fold(name) == fold(usual) and stored != of_window and of_window in self.schema.names:
                 warn(
                     f"{name!r} in this filter is the kept column of that name; write window_{usual} for "
@@ -80,7 +77,7 @@ class Columns:
         """The stored name for each further name."""
         layout = self._layout
         aliases = {layout.id[0]: "id"} if len(layout.id) == 1 and layout.id[0] != "id" else {}
-        for usual, stored in _OF_WINDOWS.items():
+        for usual, stored in WINDOW_COLUMNS.items():
             if stored not in self.schema.names:
                 continue
             aliases.setdefault(usual, stored)
@@ -95,7 +92,7 @@ class Columns:
         further = [alias for alias in self._aliases if not alias.startswith("window_start")]
         names = listed(list(dict.fromkeys([*layout.schema.names, *further])))
         hint = ""
-        if fold(name) in map(fold, _OF_WINDOWS):
+        if fold(name) in map(fold, WINDOW_COLUMNS):
             lacks = (
                 "was built without a time column" if layout.windowed else "holds whole series, not windows"
             )

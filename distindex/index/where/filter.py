@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 #: What a window has beside its series' columns: the point at which it starts, and that point's time.
-START, START_TIME = "distindex:start", "distindex:time"
+START = "distindex:start"
+START_TIME = "distindex:time"
+#: Their stored names, by those that users know.
+WINDOW_COLUMNS = {"start": START, "start_time": START_TIME}
 
 
 class Test(NamedTuple):
