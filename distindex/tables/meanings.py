@@ -49,10 +49,10 @@ class Meaning:
 
 def meaning_of(field: pa.Field, held: pa.DataType | None = None) -> Meaning | None:
     """Return what a column means; None if it is what it seems, or is already `held` in its stored form."""
-    if not (field.metadata or isinstance(field.type, pa.BaseExtensionType | pa.StructType)):
+    if not (field.metadata or isinstance(field.type, pa.BaseExtensionType) or pa.types.is_nested(field.type)):
         return None
     stored = plain_type(field.type)
-    if held is not None and (held == stored or (is_list(held) and _is_flat(held) and is_list(stored))):
+    if held == stored or (held is not None and _is_flat(held) and _is_flat(stored)):
         return None
     name, details = _extension(field)
     if name == "arrow.uuid":
@@ -66,11 +66,28 @@ def meaning_of(field: pa.Field, held: pa.DataType | None = None) -> Meaning | No
         return _tensor(field.name, stored.value_type, details)
     if pa.types.is_struct(stored) and [part.name for part in stored] == _VECTOR_PARTS:
         return Meaning(pa.large_list(pa.float64()), partial(_dense, name=field.name))
-    return None
+    return _one_axis(stored) if is_list(stored) and is_list(stored.value_type) else None
 
 
 def _is_flat(kind: pa.DataType) -> bool:
-    return not is_list(kind.value_type)
+    return is_list(kind) and not is_list(kind.value_type)
+
+
+def _one_axis(kind: pa.DataType) -> Meaning | None:
+    """Arrays of the shape (m, 1) or (1, m) are series."""
+    outer, inner = (getattr(each, "list_size", None) for each in (kind, kind.value_type))
+    if 1 not in (outer, inner) or not _is_flat(kind.value_type):
+        return None
+
+    def flat(column: pa.Array) -> pa.Array:
+        rows, offsets = list_parts(column)
+        items, starts = list_parts(rows)
+        if rows.null_count:  # What stands under a null is not data.
+            items = items.take(with_nulls(np.arange(len(items)), np.repeat(nulls(rows), np.diff(starts))))
+        lists = pa.LargeListArray.from_arrays(to_arrow(starts[offsets]), items)
+        return lists.take(with_nulls(np.arange(len(column)), nulls(column)))
+
+    return Meaning(pa.large_list(kind.value_type.value_type), flat)
 
 
 def _extension(field: pa.Field) -> tuple[str, Any]:
@@ -118,7 +135,7 @@ def _period_starts(column: pa.Array, frequency: str, name: str) -> pa.Array:
         months = counts * {"M": 1, "Q": 3}.get(unit, 12) + _MONTHS.index(end or "DEC") - 11
         days = months.astype("M8[M]").astype("M8[D]")
     elif unit == "W":
-        days = 7 * counts - 9 + _WEEKDAYS.index(end or "SUN")
+        days = 7 * counts - 16 + _WEEKDAYS.index(end or "SUN")
     elif unit == "B":
         days = np.busday_offset(np.array(["1970-01-01"], "M8[D]"), counts)
     elif unit == "D":

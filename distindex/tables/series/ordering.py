@@ -26,6 +26,14 @@ def time_candidates(survey: Survey) -> list[str]:
     return named if len(named) == 1 else [name for name in free if name in named or is_instant(kinds[name])]
 
 
+def holds_times(survey: Survey, level: str) -> bool:
+    """Tell an index of times, fractions or dates as text from one of labels."""
+    kind = survey.kinds[level]
+    if kind == pa.string():
+        return from_text(survey.probe.column(level)) is not None
+    return bool(pa.types.is_temporal(kind) or (pa.types.is_floating(kind) and not names_id(level)))
+
+
 def given_order(survey: Survey, times: list[str], ids: list[str]) -> Order:
     """Take the user's column or two. Half of a date and a time of day is completed, with a warning."""
     if len(times) > 1:

@@ -25,13 +25,35 @@ Problem = tuple[str, int, Any, str]  # file, row, id, reason
 
 @dataclass
 class Problems:
+    """`lost` has, for each file, how many of `count` begin in it and how many rows go with those."""
+
     on_bad: str
     advice: str = _SKIP
     count: int = 0
     reported: list[dict[str, Any]] = field(default_factory=list)
+    lost: dict[str, list[int]] = field(default_factory=dict)
 
-    def add(self, bad: np.ndarray, describe: Callable[[int], Problem], hint: str = "") -> None:
-        """Raise for the first of these positions, or record them all. `hint` is for a source."""
+    def add(self, bad: np.ndarray, describe: Callable[[int], Problem]) -> None:
+        """Raise for the first of these rows of one file, or record them all."""
+        self._record(bad, describe, "")
+        if len(bad):
+            self._lose(describe(int(bad[0]))[0], len(bad), len(bad))
+
+    def add_series(
+        self, chunk: Chunk, bad: np.ndarray, describe: Callable[[int], Problem], layout: Layout
+    ) -> None:
+        """Do the same for the series of a chunk that a mask selects."""
+        self._record(np.flatnonzero(bad), describe, _advice_on_lengths(chunk.signals, bad, layout))
+        rows = chunk.signals.lengths / layout.row_readings if layout.runs_down else np.ones(len(bad))
+        for file in np.unique(chunk.file[bad]):
+            own = bad & (chunk.file == file)
+            self._lose(chunk.paths[file], int(own.sum()), math.ceil(rows[own].sum()))
+
+    def _lose(self, file: str, count: int, rows: int) -> None:
+        before = self.lost.get(file, [0, 0])
+        self.lost[file] = [before[0] + count, before[1] + rows]
+
+    def _record(self, bad: np.ndarray, describe: Callable[[int], Problem], hint: str) -> None:
         for at in bad[: MOST_REPORTED - len(self.reported)]:
             file, row, id, reason = describe(int(at))
             if self.on_bad == "error":
@@ -99,7 +121,7 @@ def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
 
     if not bad.any():
         return replace(chunk, signals=signals.with_nan())
-    problems.add(np.flatnonzero(bad), describe, _advice_on_lengths(signals, bad, layout))
+    problems.add_series(chunk, bad, describe, layout)
     keep = ~bad
     kept = signals.only(keep).with_nan()
     return Chunk(

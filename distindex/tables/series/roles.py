@@ -14,6 +14,7 @@ from distindex.tables.names import (
     PANDAS_INDEX,
     find_columns,
     fold,
+    names_id,
     names_label,
     names_order,
     numbered_run,
@@ -22,7 +23,7 @@ from distindex.tables.names import (
 from distindex.tables.schemas import is_instant, is_number
 from distindex.tables.series import doubts
 from distindex.tables.series.choices import measurements, unclear, why_not_values
-from distindex.tables.series.ordering import evident_order, given_order, time_candidates
+from distindex.tables.series.ordering import evident_order, given_order, holds_times, time_candidates
 from distindex.tables.series.selection import in_time_order, select, select_points
 from distindex.tables.series.survey import Order, Request, Roles, Survey, holds_numbers, holds_series
 
@@ -113,8 +114,8 @@ def _is_wide(survey: Survey, values: list[str], ids: list[str], times: list[str]
     run = numbered_run(numeric)
     if run and doubts.names_points(run) and (ids or survey.request.queries) and len(run) > 2:
         return bool(ids) or not time_candidates(survey) or len(run) == survey.request.length
-    indexed_by_time = any(pa.types.is_temporal(survey.kinds[name]) for name in survey.levels)
-    ordered = any(names_order(name, loosely=False) for name in survey.free)
+    indexed_by_time = not ids and any(holds_times(survey, name) for name in survey.levels)
+    ordered = any(names_order(name, loosely=name in survey.levels) for name in survey.free)
     return not (time_candidates(survey) or indexed_by_time or ordered)
 
 
@@ -132,7 +133,10 @@ def _implied_ids(survey: Survey) -> list[str]:
 def _wide_roles(survey: Survey, values: list[str], ids: list[str], times: list[str]) -> Roles:
     _refuse_time(times, "wide")
     dated = time_candidates(survey)
-    if not ids and (not values or survey.request.queries):
+    # Beside columns that are not numbered, an index may as well be the time of a series in each.
+    is_plain = survey.request.layout or numbered_run(survey.numeric) or all(map(names_id, survey.levels))
+    is_plain = is_plain or len(survey.numeric) == survey.request.length
+    if not ids and (survey.request.queries if values else is_plain):
         ids = _implied_ids(survey)
     if not values:
         values, ids = _infer_points(survey, ids)
