@@ -3,9 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from distindex.display import escape_logs
 from distindex.errors import (
     AlreadyExistsError,
     AmbiguousIdError,
+    BadFileError,
     CorruptError,
     DistindexError,
     EngineError,
@@ -35,9 +37,12 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
+escape_logs()
+
 __all__ = [
     "AlreadyExistsError",
     "AmbiguousIdError",
+    "BadFileError",
     "Batched",
     "CorruptError",
     "Count",

@@ -32,6 +32,7 @@ def _naming(help: str) -> Any:
 
 
 Values = Annotated[list[str] | None, _naming("The column(s) of values in QUERIES.")]
+Layout = Annotated[str | None, _naming("How QUERIES holds them: list, wide, long or columns.")]
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Asking:
     id_where: Annotated[str | None, _naming("Narrow --id by this filter, without filtering the search.")] = (
         None
     )
+    layout: Layout = None
     values: Values = None
     read: ReadOption = None
 
@@ -63,7 +65,11 @@ class Asking:
 
     def _from_file(self, index: "distindex.Index") -> Any:
         return index.read_queries(
-            self.queries, values=names(self.values), read_options=pairs(self.read), with_ids=True
+            self.queries,
+            layout=self.layout,
+            values=names(self.values),
+            read_options=pairs(self.read),
+            with_ids=True,
         )
 
     def _stored(self, index: "distindex.Index", where: str | None) -> Any:
@@ -197,10 +203,11 @@ def histogram(
 
 def batch_knn(
     index: IndexArgument,
-    queries: Annotated[str, typer.Argument(metavar="QUERIES", help="Files with one query in each row.")],
+    queries: Annotated[str, typer.Argument(metavar="QUERIES", help="A file, folder or URI of queries.")],
     output: Annotated[str, typer.Argument(metavar="OUTPUT", help="A folder or URI for the results.")],
     *,
     nearest: Nearest,
+    layout: Layout = None,
     values: Values = None,
     id: Annotated[list[str] | None, _naming("The column(s) that name a query.")] = None,
     part_size: Annotated[int | None, typer.Option(help="Queries in each file of results.")] = None,
@@ -216,6 +223,7 @@ def batch_knn(
         queries,
         output,
         **vars(nearest),
+        layout=layout,
         values=names(values),
         id=names(id),
         part_size=part_size,

@@ -28,6 +28,7 @@ def transforms(
     sample: Annotated[int | None, typer.Option(help="Series to draw.", show_default="up to 10,000")] = None,
     seed: Annotated[int, typer.Option(help="Seeds the sample.")] = 0,
     window: Annotated[int | None, typer.Option(help="Compare on sliding windows of this length.")] = None,
+    layout: Annotated[str | None, typer.Option(help="list, wide, long or columns.")] = None,
     reading: Reading,
     out: Output,
     run: Run,
@@ -40,6 +41,7 @@ def transforms(
     result = compare_transforms(
         source,
         **reading.arguments() | columns,
+        layout=layout,
         window=window,
         sizes=_sizes(sizes),
         strongest=strongest,

@@ -126,16 +126,23 @@ class Index:
         self,
         queries: Any,
         *,
+        layout: str | None = None,
         values: Any = None,
         read_options: Mapping[str, Any] | None = None,
         with_ids: bool = False,
     ) -> Any:
-        """Queries as a checked matrix. Call this first if a file of them needs `values` or `read_options`.
+        """Queries as a checked matrix. Call this first if they need `layout`, `values` or `read_options`.
 
         `with_ids` gives a pair instead, the matrix and the queries' ids or None, which any search takes.
         """
-        options = {"storage_options": self._catalog.store.options, "read_options": read_options}
-        asked = raw_queries(queries, self._snapshot.manifest, values, **options)
+        asked = raw_queries(
+            queries,
+            self._snapshot.manifest,
+            values,
+            layout=layout,
+            storage_options=self._catalog.store.options,
+            read_options=read_options,
+        )
         return asked if with_ids else asked.values
 
     def _request(self, queries: Any, where: Any) -> tuple[Request, RawQueries]:

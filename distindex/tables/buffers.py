@@ -63,8 +63,13 @@ def list_parts(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return column.values.slice(offsets[0], offsets[-1] - offsets[0]), offsets - offsets[0]
 
 
+def text(word: str) -> pa.Scalar:
+    """Make a scalar to give to a compute function."""
+    return strings([word])[0]
+
+
 def strings(texts: Sequence[str]) -> pa.Array:
-    encoded = [text.encode(errors="backslashreplace") for text in texts]
+    encoded = [each.encode(errors="backslashreplace") for each in texts]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)

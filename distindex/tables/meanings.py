@@ -24,7 +24,7 @@ _TENSORS = ("arrow.fixed_shape_tensor", "ray.data.arrow_tensor", "ray.data.arrow
 _VECTOR_PARTS = ["type", "size", "indices", "values"]
 _MOST_DENSE_VALUES = 1 << 28
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
+_WEEKDAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
 # A period's unit, in pandas' present and former spellings, as a timestamp's unit and a number of those.
 _CLOCK_PERIODS = {
     **dict.fromkeys(("h", "H"), ("s", 3600)),
@@ -135,7 +135,7 @@ def _period_starts(column: pa.Array, frequency: str, name: str) -> pa.Array:
         months = counts * {"M": 1, "Q": 3}.get(unit, 12) + _MONTHS.index(end or "DEC") - 11
         days = months.astype("M8[M]").astype("M8[D]")
     elif unit == "W":
-        days = 7 * counts - 16 + _WEEKDAYS.index(end or "SUN")
+        days = 7 * counts - 10 + _WEEKDAYS.index(end or "SUN")
     elif unit == "B":
         days = np.busday_offset(np.array(["1970-01-01"], "M8[D]"), counts)
     elif unit == "D":

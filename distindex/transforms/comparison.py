@@ -98,6 +98,7 @@ def _sample_size(sample: Any, length: int) -> int:
 def compare_transforms(
     data: Any,
     *,
+    layout: str | None = None,
     values: Any = None,
     window: int | None = None,
     sizes: Iterable[int] | int = (4, 8, 16, 32),
@@ -127,7 +128,7 @@ def compare_transforms(
     Parameters
     ----------
     data : path, pattern, URI, list of those, Arrow table, frame or NumPy array
-    values, id, time, window, stride, normalize, on_bad, duplicates, resample, fill, max_gap
+    layout, values, id, time, window, stride, normalize, on_bad, duplicates, resample, fill, max_gap
         How the data holds its series, as for `build`.
     sizes : sequence of int
         Numbers stored for a series; a complex DFT coefficient takes two. Sizes above the length of
@@ -167,8 +168,9 @@ def compare_transforms(
 
     ids = [name for name in (id if isinstance(id, list | tuple) else [id]) if isinstance(name, str)]
     dataset = open_dataset(data, storage_options=storage_options, read_options=read_options, text=ids)
-    layout = infer_layout(
+    found_layout = infer_layout(
         dataset,
+        layout=layout,
         values=values,
         id=id,
         time=time,
@@ -179,11 +181,11 @@ def compare_transforms(
         fill=fill,
         max_gap=max_gap,
     )
-    length = window or whole_number("the length of a series", layout.length, 1, MAX_LENGTH)
+    length = window or whole_number("the length of a series", found_layout.length, 1, MAX_LENGTH)
     size, usable = _sample_size(sample, length), _usable_sizes(sizes, length)
     drawn = draw(
         dataset,
-        layout,
+        found_layout,
         length=length,
         stride=stride,
         size=size,

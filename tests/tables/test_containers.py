@@ -173,7 +173,7 @@ def test_a_source_is_read_on_in_the_types_that_an_index_holds(tmp_path):
 
 @pytest.mark.parametrize(
     "frequency",
-    ["Y", "Y-MAR", "Q", "Q-JAN", "M", "2M", "W", "W-WED", "D", "h", "5min", "s", "ms", "us", "ns"],
+    ["Y", "Y-MAR", "Q", "Q-JAN", "M", "2M", "W", "W-WED", "W-SAT", "D", "h", "5min", "s", "ms", "us", "ns"],
 )
 def test_a_period_is_its_start(tmp_path, frequency):
     periods = pd.period_range("1969-11-05", periods=5, freq=frequency)

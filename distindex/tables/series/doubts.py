@@ -27,6 +27,7 @@ _POINT_STEMS = frozenset(
 )
 #: Many queries of at most this length are more likely one query that was misread.
 FEW_POINTS = 2
+IF_DECIMALS = f"if the commas are decimal marks, {settle('decimal=,')}"
 _NARROW = 8
 _MOST_TRIED = 16
 _ARRAY_ROWS = 128
@@ -35,6 +36,15 @@ _ARRAY_ROWS = 128
 def names_points(run: list[str]) -> bool:
     """Tell whether a numbered run is named like instants, rather than like things that were measured."""
     return re.sub(r"[\W\d]", "", name_shape(run[0])) in _POINT_STEMS
+
+
+def may_be_decimals(survey: Survey) -> bool:
+    """Tell two unnamed columns that could be one, split at its commas. Fractions such as 05 are text."""
+    if list(survey.kinds) != positional(2) or not pa.types.is_integer(survey.kinds["column_0"]):
+        return False
+    if survey.kinds["column_1"] == pa.string():
+        return all(cell.isdecimal() for cell in survey.probe.column("column_1").drop_null().to_pylist())
+    return bool(pa.types.is_integer(survey.kinds["column_1"]))
 
 
 def check_edges(survey: Survey, run: list[str]) -> None:
@@ -120,15 +130,12 @@ def warn_of_columns(survey: Survey, roles: Roles, times: list[str]) -> None:
         survey.request.queries and width == survey.request.length and not survey.request.windowed
     ):
         return
-    commas = roles.values == positional(2) and all(
-        pa.types.is_integer(survey.kinds[name]) for name in roles.values
-    )
     log.warning(
         'this is read as %s series of %d points, one in each row (layout="wide"); '
         'if each column is a series, set layout="columns"%s',
         f"{rows:,}",
         width,
-        f"; if the commas are decimal marks, {settle('decimal=,')}" if commas else "",
+        f"; {IF_DECIMALS}" if may_be_decimals(survey) else "",
     )
 
 

@@ -14,11 +14,10 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.tables.buffers import to_arrow
 from distindex.tables.dataset import Dataset, open_dataset
-from distindex.tables.names import among, positional
-from distindex.tables.options import settle
+from distindex.tables.names import among
 from distindex.tables.pieces import Piece
 from distindex.tables.series.blocks import checked, raw_chunks
-from distindex.tables.series.doubts import FEW_POINTS
+from distindex.tables.series.doubts import FEW_POINTS, IF_DECIMALS, may_be_decimals
 from distindex.tables.series.ids import joined_ids
 from distindex.tables.series.inference import plain_layout
 from distindex.tables.series.layout import Layout
@@ -28,7 +27,7 @@ from distindex.tables.series.probe import Probe
 from distindex.tables.series.problems import Problems
 from distindex.tables.series.query_layout import Searched, query_layout
 from distindex.tables.series.signals import Chunk
-from distindex.tables.series.survey import Request, Roles
+from distindex.tables.series.survey import Request, Roles, Survey
 
 log = logging.getLogger(__name__)
 
@@ -173,6 +172,7 @@ def _of_one_length(table: QueryTable, lengths: Counter[int]) -> QueryTable:
 def _as_one_query(table: QueryTable, length: int) -> Dataset:
     """Read very short rows as one query if they are plainly its values, or its times and values."""
     dataset, layout = table.dataset, table.layout
+    commas = may_be_decimals(Survey(dataset, Request()))
     if not layout.runs_down and not table.named_by and len(dataset.files) == 1:
         values = np.concatenate([chunk.signals.with_nan().values for chunk in table.raw()])
         if len(values) == length * dataset.rows:
@@ -181,11 +181,10 @@ def _as_one_query(table: QueryTable, length: int) -> Dataset:
             if length == 1:
                 return open_dataset(pa.table({"value": to_arrow(last)}))
             # With decimal commas, 3,5 and 4,25 would also seem to be times and values.
-            if steps[0] > 0 and np.allclose(steps, steps[0]) and not _may_be_decimals(table):
+            if steps[0] > 0 and np.allclose(steps, steps[0]) and not commas:
                 return open_dataset(pa.table({"time": to_arrow(first), "value": to_arrow(last)}))
-    if _may_be_decimals(table):
-        advice = f"if the commas are decimal marks, {settle('decimal=,')}; "
-        advice += "if one column is the query, set values to it"
+    if commas:
+        advice = f"{IF_DECIMALS}; if one column is the query, set values to it"
     elif layout.kind == "wide":
         advice = 'if one column is the query, set values to it; if each is one, set layout="columns"'
     elif layout.kind == "list" and not table.named_by:
@@ -197,11 +196,6 @@ def _as_one_query(table: QueryTable, length: int) -> Dataset:
         f"{where} would be read as many queries of {length} point(s); {advice}; if they are meant so, "
         f'set layout="{layout.kind}"'
     )
-
-
-def _may_be_decimals(table: QueryTable) -> bool:
-    schema = table.dataset.schema
-    return schema.names == positional(2) and not any(map(pa.types.is_floating, schema.types))
 
 
 def read_queries(

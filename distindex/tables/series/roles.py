@@ -47,7 +47,10 @@ def assign_roles(dataset: Dataset, request: Request) -> Roles:
     if repeated := [name for name, count in taken.items() if count > 1]:
         raise InputError(f"the column {repeated[0]!r} is given twice among values, id and time")
     survey = Survey(dataset, request, set(taken))
-    if not values and request.layout != "wide" and (not times or request.layout == "list"):
+    if not values and doubts.may_be_decimals(survey) and len(survey.numeric) == 1:
+        raise InputError(f"the lines of {dataset.location} are two whole numbers; {doubts.IF_DECIMALS}")
+    may_be_list = request.layout != "wide" or len(survey.free) == 1
+    if not values and may_be_list and (not times or request.layout == "list"):
         lists = [name for name in survey.free if holds_series(survey.kinds[name])]
         lists = [name for name in lists if is_number(survey.kinds[name].value_type)]
         values = lists if len(lists) == 1 else []
@@ -163,6 +166,8 @@ def _infer_points(survey: Survey, ids: list[str]) -> tuple[list[str], list[str]]
     if run and (run == rest or (run == plain and (told or request.queries)) or len(run) == request.length):
         doubts.check_edges(survey, run)
         return run, ids
+    if request.queries and not ids and len(numeric) == len(rest) == 2:  # Perhaps times and values.
+        return numeric, ids
     fits = told or len(plain) == request.length or (ids and plain == rest)
     if plain and not run and fits and (told or plain == [name for name in numeric if not names_label(name)]):
         return plain, ids

@@ -6,12 +6,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError
+from distindex.tables.buffers import strings, text
 from distindex.tables.names import fold, place
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text import numerals
 from distindex.tables.text.dates import looks_like_date, parse_dates
 
-_NO_TEXT = pa.scalar(None, pa.string())
+_NO_TEXT = pa.nulls(1, pa.string())[0]
 
 
 def type_columns(
@@ -19,7 +20,7 @@ def type_columns(
 ) -> tuple[dict[str, pa.ChunkedArray], dict[str, str]]:
     """Type trimmed cells. Also say, for each column that nearly was numbers or dates, why it is text."""
     identifying = identifying_names(options)
-    missing = pa.array(sorted(numerals.MISSING | {word.lower() for word in options.missing}))
+    missing = strings(sorted(numerals.MISSING | {word.lower() for word in options.missing}))
     typed: dict[str, pa.ChunkedArray] = {}
     numeric: dict[str, pa.ChunkedArray] = {}
     notes = {}
@@ -57,7 +58,7 @@ def identifiers(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _blank_as_null(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.if_else(pc.equal(cells, ""), _NO_TEXT, cells)
+    return pc.if_else(pc.equal(cells, text("")), _NO_TEXT, cells)
 
 
 def _first(cells: pa.ChunkedArray) -> str | None:
@@ -83,7 +84,7 @@ def number_lists(lists: pa.ChunkedArray) -> pa.ChunkedArray | None:
     """Convert lists of text to lists of float64; None if an item is not a number."""
     whole = lists.combine_chunks()
     items = pa.chunked_array([pc.utf8_trim_whitespace(whole.values)])
-    items = pc.if_else(pc.is_in(pc.utf8_lower(items), pa.array(sorted(numerals.MISSING))), _NO_TEXT, items)
+    items = pc.if_else(pc.is_in(pc.utf8_lower(items), strings(sorted(numerals.MISSING))), _NO_TEXT, items)
     values = numerals.try_cast(items, pa.float64())
     if values is None:
         return None

@@ -9,11 +9,13 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from distindex.errors import InputError
+from distindex.tables.buffers import text, to_arrow
 from distindex.tables.names import INDEX, PANDAS_INDEX, fold, positional
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text.columns import identifying_names, type_columns
@@ -153,11 +155,11 @@ def _tidy_quotes(body: bytes, dialect: Dialect, path: str) -> bytes:
 
 
 def _without_empty_rows(cells: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
-    empty = pc.equal(cells[0], "")
+    empty = pc.equal(cells[0], text(""))
     for column in cells[1:]:
         if not pc.any(empty).as_py():
             return cells
-        empty = pc.and_(empty, pc.equal(column, ""))
+        empty = pc.and_(empty, pc.equal(column, text("")))
     return [column.filter(pc.invert(empty)) for column in cells]
 
 
@@ -172,7 +174,7 @@ def _refuse_totals(cells: list[pa.ChunkedArray], path: str) -> None:
         return
     column = next((column for column in cells if column[-1].as_py()), cells[0])
     word = column[-1].as_py()
-    if _TOTAL.fullmatch(word) and pc.sum(pc.equal(column, word)).as_py() == 1:
+    if _TOTAL.fullmatch(word) and pc.sum(pc.equal(column, text(word))).as_py() == 1:
         raise InputError(
             f"the last row of {path} begins with {word!r} and looks like a row of totals; "
             f"{settle('footer=1')} to leave it out, or footer=0 to keep it"
@@ -185,7 +187,7 @@ def _name_columns(
     header = [
         "" if re.fullmatch(r"Unnamed: \d+", name) else name for name in dialect.header or [""] * len(cells)
     ]
-    while len(cells) > 1 and not header[-1] and not pc.any(pc.not_equal(cells[-1], "")).as_py():
+    while len(cells) > 1 and not header[-1] and not pc.any(pc.not_equal(cells[-1], text(""))).as_py():
         cells, header = cells[:-1], header[:-1]
     if options.names is not None:
         if len(options.names) != len(cells):
@@ -213,9 +215,8 @@ def _counts_rows(column: pa.ChunkedArray) -> bool:
     first = column[0].as_py() if len(column) else "0"
     if first not in ("0", "1"):
         return False
-    return bool(
-        column.equals(pa.chunked_array([range(int(first), int(first) + len(column))]).cast(pa.string()))
-    )
+    counted = to_arrow(np.arange(len(column)) + int(first)).cast(pa.string())
+    return bool(column.equals(pa.chunked_array([counted])))
 
 
 def _refuse_second_header(

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError
-from distindex.tables.buffers import nulls, numbers, to_arrow
+from distindex.tables.buffers import nulls, numbers, text, to_arrow
 from distindex.tables.names import place
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text.columns import identifiers, number_lists
@@ -69,7 +69,7 @@ def without_padding(lists: pa.ChunkedArray) -> pa.Array:
 def label_and_values(cells: list[pa.ChunkedArray], path: str) -> tuple[pa.Table, dict[str, str]]:
     if len(cells) < 2:
         raise InputError(f"{path} is not a UCR file: each line must have a label and then values")
-    values = without_padding(parse_values(pc.binary_join_element_wise(*cells[1:], "\t"), "\t", path))
+    values = without_padding(parse_values(pc.binary_join_element_wise(*cells[1:], text("\t")), "\t", path))
     # Its older files write the labels as 1.0000000e+00.
     floats = try_cast(cells[0], pa.float64()) if all_match(cells[0], r"e[-+]\d+$") else None
     whole = None if floats is None else try_cast(floats, pa.int64())
