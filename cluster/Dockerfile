@@ -19,11 +19,11 @@ COPY cluster/cpu_levels.py cluster/warm_up.py /opt/distindex/cluster/
 WORKDIR /opt/distindex
 RUN cp cluster/cpu_levels.py "$(python -c 'import site; print(site.getsitepackages()[0])')/sitecustomize.py"
 
-# Numba reads a cache only from a folder that it can also write, so the user who runs the kernels compiles them.
-USER 1000:1000
-ENV NUMBA_CACHE_DIR=/home/ray/kernels \
-    DISTINDEX_CACHE_DIR=/home/ray/cache \
-    RAY_USAGE_STATS_ENABLED=0
+# The kernels are stored beside the installed source, where any user can read them, on a read-only disk too.
+ENV RAY_USAGE_STATS_ENABLED=0
 RUN python -m cluster.warm_up && rm -rf /tmp/ray
+
+USER 1000:1000
+ENV DISTINDEX_CACHE_DIR=/home/ray/cache
 
 CMD ["distindex", "--help"]

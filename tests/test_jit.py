@@ -1,6 +1,7 @@
 """Cached machine code is never older than the source that it came from."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -39,12 +40,12 @@ class Sample:
     def cached(self):
         return list(self.folder.rglob("*.kernel"))
 
-    def run(self, **environment):
+    def run(self, before=(), meanwhile="pass", **environment):
         """What ``top(10)`` gives in a new process, and whether it came from the cache."""
-        script = "from sample.top import top; print(top(10), len(top.stats.cache_hits))"
+        script = f"from sample.top import top; {meanwhile}; print(top(10), len(top.stats.cache_hits))"
         inherited = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
         done = subprocess.run(
-            [sys.executable, "-B", "-c", script],
+            [*before, sys.executable, "-B", "-c", script],
             env=inherited | {"PYTHONPATH": f"{self.folder}{os.pathsep}{REPO}"} | environment,
             capture_output=True,
             text=True,
@@ -82,6 +83,31 @@ def test_a_damaged_cache_is_compiled_again(sample):
 def test_an_unwritable_cache_costs_one_warning(sample):
     assert sample.run(NUMBA_CACHE_DIR=str(sample.folder / "sample" / "top.py")) == (11, "compiled")
     assert sample.said.count("cannot write compiled kernels") == 1
+
+
+def test_a_read_only_installation_serves_its_kernels_and_keeps_new_ones_elsewhere(sample):
+    unprivileged = [] if os.geteuid() else ["unshare", "--user"]  # where permissions bind root too
+    if unprivileged and (not shutil.which("unshare") or subprocess.run([*unprivileged, "true"]).returncode):
+        pytest.skip("root cannot give up its privileges here")
+    users = sample.folder / "users"
+    sample.run()
+    installed = sample.cached()
+    for folder in {path.parent for path in installed}:
+        folder.chmod(0o555)
+    assert sample.run(unprivileged, XDG_CACHE_HOME=str(users)) == (11, "cached")
+    assert not users.exists()
+    sample.write("c/steps.py", "STEP = 4\n")
+    assert sample.run(unprivileged, XDG_CACHE_HOME=str(users)) == (14, "compiled")
+    assert sample.run(unprivileged, XDG_CACHE_HOME=str(users)) == (14, "cached")
+    assert set(sample.cached()) - set(users.rglob("*")) == set(installed)
+    assert not sample.said
+
+
+def test_a_process_that_outlives_an_upgrade_stores_no_old_code_under_the_new_name(sample):
+    steps = sample.folder / "sample" / "c" / "steps.py"
+    upgrade = f"import pathlib, time; time.sleep(0.05); pathlib.Path({str(steps)!r}).write_text('STEP = 4')"
+    assert sample.run(meanwhile=upgrade) == (11, "compiled")
+    assert sample.run() == (14, "compiled")
 
 
 def test_imports_in_a_circle_are_followed_once(sample):

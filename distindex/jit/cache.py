@@ -80,9 +80,10 @@ class KernelCache(NullCache):
     def _prefix(self) -> str | None:
         """What the names of this source's files begin with; None if there is no source to watch."""
         try:
-            return f"{self._name}-{source_digest(self._module, self._file)}"
+            digest = source_digest(self._module, self._file)
         except OSError:
             return None
+        return digest and f"{self._name}-{digest}"
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         target = (signature, codegen.magic_tuple(), numba.__version__, sys.implementation.cache_tag)

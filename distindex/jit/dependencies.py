@@ -6,6 +6,7 @@ file. Imports are found by pattern, because parsing the modules would slow the s
 
 import hashlib
 import re
+import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 _FROM_IMPORT = re.compile(r"^[ \t]*from +(\.*)([\w.]*) +import +(\([^)]*\)|.*)", re.MULTILINE)
 _PLAIN_IMPORT = re.compile(r"^[ \t]*import +(.*)", re.MULTILINE)
 _COMMENT = re.compile("#.*")
+_STARTED = time.time()
 
 
 @cache
@@ -65,11 +67,16 @@ def dependencies(path: Path, package: Path) -> set[Path]:
 
 
 @cache
-def source_digest(module: str, path: Path) -> str:
-    """A digest that changes with the module at `path`, and with all of its package that it imports."""
+def source_digest(module: str, path: Path) -> str | None:
+    """A digest that changes with the module at `path`, and with all of its package that it imports.
+
+    None if a file has changed under this process, as in an upgrade: it may not hold the code that runs here.
+    """
     depth = module.count(".") + (path.name == "__init__.py")
     package = path.parents[depth - 1] if depth else path
     digest = hashlib.sha256()
     for file in sorted(dependencies(path, package)):
         digest.update(_source(file).encode())
+        if _STARTED < file.stat().st_ctime <= time.time():  # a time in the future is another clock's
+            return None
     return digest.hexdigest()[:16]
