@@ -7,7 +7,7 @@ idle_timeout_minutes: 5
 
 provider:
   type: aws
-  region: eu-north-1
+  region: eu-west-1  # in a region for which Ray has no default machine image, give each node_config an ImageId
   cache_stopped_nodes: false
 
 auth:

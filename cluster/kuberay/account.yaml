@@ -1,4 +1,5 @@
-# The identity of the Ray pods. With workload identity, give it the role below and create no storage Secret.
+# The identity of the head pod, which KubeRay lets patch pods and the cluster, for its autoscaler.
+# With workload identity, give it the role below and create no storage Secret.
 apiVersion: v1
 kind: ServiceAccount
 metadata:

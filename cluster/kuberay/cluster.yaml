@@ -46,7 +46,7 @@ spec:
       rayStartParams: {}
       template:
         spec:
-          serviceAccountName: distindex
+          serviceAccountName: distindex-worker
           securityContext:
             runAsNonRoot: true
             runAsUser: 1000

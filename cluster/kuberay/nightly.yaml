@@ -12,6 +12,8 @@ spec:
     spec:
       # The Ray job outlives a pod that is lost, so a retry could overlap with it.
       backoffLimit: 0
+      # A run that hangs must not block the next night. This ends the pod, and `timeout` below the Ray job.
+      activeDeadlineSeconds: 63000
       template:
         spec:
           restartPolicy: Never
@@ -28,6 +30,10 @@ spec:
               # It waits for the job, and fails if the job does.
               command: [ray, job, submit, --address, "http://distindex-head-svc:8265", --]
               args:
+                - timeout
+                - --signal=INT
+                - --kill-after=10m
+                - 17h
                 - python
                 - /opt/distindex/jobs/reindex.py
                 - s3://lake/ecg.index

@@ -63,6 +63,22 @@ def test_the_launcher_config_is_valid():
     assert LAUNCHER["head_node_type"] in LAUNCHER["available_node_types"]
 
 
+def test_the_launcher_has_a_machine_image_for_every_node():
+    from ray.autoscaler._private.aws.config import DEFAULT_AMI
+
+    for node in LAUNCHER["available_node_types"].values():
+        assert "ImageId" in node["node_config"] or LAUNCHER["provider"]["region"] in DEFAULT_AMI
+
+
+def test_workers_do_not_get_the_account_that_may_patch_pods():
+    head, worker = (MANIFESTS[name]["metadata"]["name"] for name in ("account", "worker-account"))
+    assert head != worker
+    assert MANIFESTS["worker-account"]["automountServiceAccountToken"] is False
+    for spec in (MANIFESTS["cluster"]["spec"], MANIFESTS["build"]["spec"]["rayClusterSpec"]):
+        groups = [spec["headGroupSpec"], *spec["workerGroupSpecs"]]
+        assert [group["template"]["spec"]["serviceAccountName"] for group in groups] == [head, worker]
+
+
 def test_every_pod_runs_the_image_as_its_own_user_with_no_literal_credentials():
     pods = [one for one in mappings(MANIFESTS) if "containers" in one]
     [user] = re.findall(r"^USER (\d+)", DOCKERFILE, re.MULTILINE)
@@ -118,7 +134,12 @@ def test_the_nightly_schedule_submits_to_the_cluster_and_forbids_overlap():
     assert submitted["address"] == f"http://{cluster['metadata']['name']}-head-svc:8265"
     [token] = [one["secretKeyRef"] for one in mappings(container) if "secretKeyRef" in one]
     assert token == {"name": cluster["spec"]["authOptions"]["secretName"], "key": "auth_token"}
-    assert parse_job(submitted["entrypoint"])["report"].endswith(".json")
+    timeout, _, _, hours, *job = submitted["entrypoint"]
+    assert parse_job(job)["report"].endswith(".json")
+    # The Ray job ends before its pod, and the pod before the next night, however late it started.
+    deadline = nightly["jobTemplate"]["spec"]["activeDeadlineSeconds"]
+    assert timeout == "timeout"
+    assert 3600 * int(hours.removesuffix("h")) < deadline < 86_400 - nightly["startingDeadlineSeconds"]
 
 
 def test_the_other_commands_parse():
