@@ -2,21 +2,18 @@
 
 import os
 import sys
-import threading
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError
-from distindex.locks import hold_across_forks
+from distindex.locks import Lock
 from distindex.store.failures import scrub
 
 CONNECTIONS = 64
 
 #: A parent's filesystems stay here in a forked child, unused: closing one would close the parent's sessions.
 _filesystems: dict[str, Any] = {}
-#: Opening one imports many modules, and a child cannot finish an import that another thread began.
-_opening = threading.RLock()
-hold_across_forks(_opening)
+_opening = Lock()
 
 
 def _forget_event_loop() -> None:

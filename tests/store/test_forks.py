@@ -5,9 +5,12 @@ Each case runs in a new process, because Ray's threads in this one would not sur
 
 import fcntl
 import multiprocessing
+import sys
 import threading
 import time
 from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
 from unittest.mock import patch
 
 import fsspec.asyn
@@ -24,7 +27,7 @@ from distindex.store.cache import Cache
 from distindex.store.checksums import hex_checksum
 from distindex.store.mirrors import Paged, Traffic
 from distindex.store.objects import Store
-from tests.cluster.processes import separate_process
+from tests.cluster.processes import eventually, separate_process
 
 DATA = bytes(range(256))
 
@@ -137,6 +140,14 @@ def while_compiling(*_):
     assert_succeeds(fork(lambda: kernel(total)(np.ones(2))))
 
 
+def while_importing(_, folder):
+    Path(folder, "slow_module.py").write_text("import time\ntime.sleep(0.3)\nimport wave\nVALUE = 7\n")
+    sys.path.append(folder)
+    threading.Thread(target=import_module, args=("slow_module",)).start()
+    eventually(lambda: "slow_module" in sys.modules)
+    assert_succeeds(fork(lambda: import_module("slow_module").VALUE))
+
+
 def while_computing_a_property(*_):
     class Slow:
         def __init__(self, compute):
@@ -164,6 +175,7 @@ def parent(s3_server):
         while_starting_the_event_loop,
         while_running_tasks,
         while_compiling,
+        while_importing,
         while_computing_a_property,
     ],
 )
