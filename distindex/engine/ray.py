@@ -60,7 +60,7 @@ def _check_installation() -> None:
         return missing, None if missing else getattr(import_module(names[0]), "__version__", None)
 
     with _translating():
-        missing, theirs = ray.get(ray.remote(num_cpus=0)(survey).remote(NEEDED))
+        missing, theirs = Tasks(survey, num_cpus=0).result_of(NEEDED)
     ours = survey(NEEDED[:1])[1]
     if theirs != ours:
         problem = f"cannot import {', '.join(missing)}" if missing else f"has distindex {theirs}, not {ours}"
@@ -127,11 +127,14 @@ class RayPool:
                     return list(
                         ray.get([actors[c.worker].call.remote(c.method, *c.arguments) for c in calls])
                     )
-                except ActorUnavailableError:
+                except ActorUnavailableError as error:
                     # Ray spends its own retries well before it declares a node dead and moves the actor.
                     deadline = deadline or time.monotonic() + PATIENCE_SECONDS
                     if time.monotonic() > deadline:
-                        raise
+                        raise EngineError(
+                            f"a worker of the index could not be reached for {PATIENCE_SECONDS:g} seconds: "
+                            "its node is lost, or it keeps dying, perhaps because the node ran out of memory"
+                        ) from error
                     time.sleep(0.5)
         raise EngineError("the index's workers were closed during this call")
 
@@ -159,7 +162,7 @@ class RayEngine:
             with _translating():
                 if not _cpus():  # a waiting task is what makes the autoscaler add a node
                     _say_waiting()
-                    ray.get(ray.remote(num_cpus=1)(run_task).remote(int))
+                    Tasks(run_task, num_cpus=1).result_of(int)
                 self._width = max(1, _cpus())
         return self._width
 
@@ -168,7 +171,7 @@ class RayEngine:
             return ray.put(value)
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        tasks = Tasks(function)
+        tasks = Tasks(run_task, num_cpus=1, name=getattr(function, "__name__", "distindex"))
         remaining = iter(calls)
         counted = 0.0
         cpus = None
@@ -184,7 +187,7 @@ class RayEngine:
                             _say_waiting()
                     # More tasks wait than can run, so the autoscaler keeps adding nodes while work remains.
                     while len(tasks) < 2 * cpus + 2 and (arguments := next(remaining, None)) is not None:
-                        tasks.submit(arguments)
+                        tasks.submit(function, *arguments)
                     if not tasks:
                         return
                     if not tasks.oldest_has_ended(RECOUNT_SECONDS):

@@ -67,18 +67,16 @@ class _Task:
 class Tasks:
     """The calls of one function that are in flight, oldest first."""
 
-    def __init__(self, function: Callable[..., Any]):
-        self._function = function
+    def __init__(self, function: Callable[..., Any], **options: Any):
         # Given any retries at all, Ray retries without end a task that it killed for lack of memory.
-        name = getattr(function, "__name__", "distindex")
-        self._remote = ray.remote(num_cpus=1, max_retries=0, name=name)(run_task)
+        self._remote = ray.remote(max_retries=0, **options)(function)
         self._tasks: deque[_Task] = deque()
 
     def __len__(self) -> int:
         return len(self._tasks)
 
-    def submit(self, arguments: tuple[Any, ...]) -> None:
-        self._tasks.append(_Task(arguments, self._remote.remote(self._function, *arguments)))
+    def submit(self, *arguments: Any) -> None:
+        self._tasks.append(_Task(arguments, self._remote.remote(*arguments)))
 
     def _running(self) -> list[_Task]:
         return [task for task in self._tasks if not task.has_ended]
@@ -92,7 +90,7 @@ class Tasks:
             if died and task.attempts < ATTEMPTS:
                 log.info("running a task again after %s", type(error).__name__)
                 task.attempts += 1
-                task.reference = self._remote.remote(self._function, *task.arguments)
+                task.reference = self._remote.remote(*task.arguments)
                 return
             task.error = error
             if died and isinstance(error, exceptions.OutOfMemoryError):
@@ -115,6 +113,13 @@ class Tasks:
         if task.error is not None:
             raise task.error
         return task.result
+
+    def result_of(self, *arguments: Any) -> Any:
+        """Make one call, with no other in flight, and wait for it."""
+        self.submit(*arguments)
+        while not self.oldest_has_ended(_REMIND_SECONDS):
+            pass
+        return self.take_oldest()
 
     def stop(self, patience: float) -> None:
         """Cancel the tasks and wait for them. The workers of those that take too long are killed."""

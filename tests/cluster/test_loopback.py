@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import site
 import subprocess
 import sys
 import time
@@ -25,12 +26,16 @@ def settings_given_to_ray(home):
 
     from distindex.engine.connect import connected
 
-    for name in [*LOOPBACK_SWITCHES, "RAY_AUTH_TOKEN"]:
+    for name in [*LOOPBACK_SWITCHES, "RAY_AUTH_TOKEN", "RAY_AUTH_MODE", "PYTHONUSERBASE"]:
         os.environ.pop(name, None)
     os.environ["HOME"], seen = home, {}
 
     def init(address, **options):
         bootstrap = (Path.home() / "ray_bootstrap_config.yaml").read_text()
+        where = subprocess.run(
+            [sys.executable, "-c", "import site; print(site.getuserbase())"], stdout=subprocess.PIPE
+        )
+        seen.update(childs_packages=where.stdout.decode().strip(), own_packages=site.getuserbase())
         seen.update(os.environ, address=address, bootstrap=bootstrap, **options)
 
     sys.modules["ray"] = MagicMock(init=init, is_initialized=bool)
@@ -45,6 +50,8 @@ def test_a_private_ray_gets_every_switch_and_its_workers_the_real_home(tmp_path)
     assert seen["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == seen["RAY_USAGE_STATS_ENABLED"] == "0"
     assert seen["RAY_USAGE_STATS_REPORT_URL"].startswith("http://127.0.0.1:")
     assert len(seen["RAY_AUTH_TOKEN"]) >= 32
+    assert seen["RAY_AUTH_MODE"] == "token"
+    assert seen["childs_packages"] == seen["own_packages"]  # those of pip install --user
     assert seen["runtime_env"]["env_vars"]["HOME"] == home_afterwards == str(tmp_path)
     assert not list(tmp_path.iterdir())
 
