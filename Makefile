@@ -5,20 +5,41 @@ VENV ?= .venv
 RUN ?=
 BIN := $(VENV)/bin
 BENCHMARKS := knn bounds windows storage scale limits refresh paper transforms sources patterns ecg_on_ray
+# Test files run side by side, each in one process, since a file's tests may share a cluster and an order.
+SIDE_BY_SIDE ?= -n auto --maxprocesses 4 --dist loadfile
+TEST_EXTRAS := dev seaweedfs azure fake-gcs
+AZURITE := azurite@3.35.0
+# What runs on other versions of Python and of the libraries: each place where we lean on one of them.
+SHORT_SUITE := tests/store tests/engine tests/tables/test_datasets.py tests/tables/test_series.py \
+	tests/index/test_format_1.py tests/index/test_results.py tests/cli/test_commands.py
+SHORT_SUITE_NEEDS := '.[plot,pandas,polars]' duckdb flask flask-cors hypothesis 'moto[s3]' psutil pytest pytest-timeout
 
-.PHONY: demo test test-slow test-seaweedfs test-install lint bench environment clean
+.PHONY: demo test test-slow test-seaweedfs test-azurite test-fake-gcs test-versions test-oldest test-newest
+.PHONY: test-install lint bench environment clean
 
 demo: $(VENV)/.core
 	$(RUN) $(BIN)/distindex demo
 
 test: $(VENV)/.dev
-	$(RUN) $(BIN)/pytest
+	$(RUN) $(BIN)/pytest $(SIDE_BY_SIDE)
 
 test-slow: $(VENV)/.dev
-	$(RUN) $(BIN)/pytest -m slow
+	$(RUN) $(BIN)/pytest $(SIDE_BY_SIDE) -m slow
 
 test-seaweedfs: $(VENV)/.dev $(VENV)/.seaweedfs
-	$(RUN) $(BIN)/pytest -m seaweedfs
+	$(RUN) $(BIN)/pytest $(SIDE_BY_SIDE) -m seaweedfs
+
+test-azurite: $(VENV)/.dev $(VENV)/.azure $(VENV)/.azurite
+	$(RUN) $(BIN)/pytest -m azurite tests/store
+
+test-fake-gcs: $(VENV)/.dev $(VENV)/.fake-gcs
+	$(RUN) $(BIN)/pytest -m fake_gcs tests/store
+
+# The lowest versions that pyproject.toml allows, and the newest Python that is installed.
+test-versions: test-oldest test-newest
+
+test-oldest test-newest: test-%: $(VENV)/%/.installed
+	NUMBA_CACHE_DIR=$(abspath $(VENV))/$*/kernels $(RUN) $(VENV)/$*/bin/python -m pytest $(SHORT_SUITE)
 
 # Installs the package in two ways into clean environments, so it needs a package registry.
 test-install: $(VENV)/.dev
@@ -33,7 +54,8 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	set -e; for name in $(BENCHMARKS); do $(RUN) $(BIN)/python -m benchmarks.$$name; done
 
-environment: $(VENV)/.dev $(VENV)/.seaweedfs
+# Installs what every test needs. With -j, the separate environments are made side by side.
+environment: $(VENV)/.test-extras $(VENV)/.azurite $(VENV)/oldest/.installed $(VENV)/newest/.installed
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
@@ -46,6 +68,30 @@ $(VENV)/.core: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.seaweedfs $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(addprefix $(VENV)/.,$(TEST_EXTRAS) bench): $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	@touch $@
+
+# In one step, because two runs of pip must not share an environment.
+$(VENV)/.test-extras: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev,seaweedfs,azure,fake-gcs]'
+	@touch $@ $(addprefix $(VENV)/.,$(TEST_EXTRAS))
+
+$(VENV)/.azurite: | $(BIN)/python
+	npm install --prefix $(VENV)/azurite --no-save --no-package-lock --ignore-scripts --no-audit --no-fund \
+		--no-update-notifier --loglevel error $(AZURITE)
+	@touch $@
+
+# boto3, which moto needs, must have the version of the botocore that the floors lead to.
+$(VENV)/oldest/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m venv --clear $(@D)
+	$(BIN)/python .ci/versions.py floors >$(@D)/floors.txt
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/floors.txt aiobotocore
+	$(@D)/bin/pip freeze | sed -n 's/^botocore==/boto3==/p' >>$(@D)/floors.txt
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/floors.txt --editable $(SHORT_SUITE_NEEDS)
+	@touch $@
+
+$(VENV)/newest/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	"$$($(BIN)/python .ci/versions.py python)" -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --constraint constraints.txt --editable $(SHORT_SUITE_NEEDS)
 	@touch $@

@@ -86,11 +86,26 @@ def _walk_folders(filesystem: Any, folder: str) -> Iterator[Entry]:
 def _entries(filesystem: Any, protocol: str, folder: str, stem: str) -> Iterator[Entry]:
     if protocol == "s3":
         return s3.objects_under(filesystem, f"{folder}/{stem}")
-    if protocol in _FLAT:
-        found = filesystem.find(folder, detail=True, prefix=stem)
-        if isinstance(found, dict):  # adlfs gives a list instead if a blob has the folder's name
-            return iter(found.items())
-    return _walk_folders(filesystem, folder)
+    if protocol not in _FLAT:
+        return _walk_folders(filesystem, folder)
+    found = filesystem.find(folder, detail=True, prefix=stem)
+    if isinstance(found, dict):
+        return iter(found.items())
+    # A blob has the folder's name, and adlfs shows what lies behind it only in a listing from above.
+    above, _, name = folder.rpartition("/")
+    return _entries(filesystem, protocol, above, f"{name}/{stem}")
+
+
+def bucket_is_missing(filesystem: Any, protocol: str, path: str) -> bool:
+    """True only if the server says so. A role that is confined to a prefix may not ask about its bucket."""
+    try:
+        if protocol == "s3":
+            filesystem.call_s3("head_bucket", Bucket=filesystem.split_path(path)[0])
+        elif protocol in _FLAT:
+            filesystem.info(path.partition("/")[0])
+    except Exception as error:
+        return isinstance(error, FileNotFoundError)
+    return False
 
 
 def walk_remote(filesystem: Any, protocol: str, folder: str, key: str, stem: str = "") -> list[ObjectInfo]:

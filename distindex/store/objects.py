@@ -18,7 +18,14 @@ from distindex.store import disk, s3, web
 from distindex.store.checksums import damaged
 from distindex.store.failures import UnsupportedError, error_code, http_status, translate
 from distindex.store.filesystems import CONNECTIONS, Located, locate
-from distindex.store.listing import ObjectInfo, described, local_info, walk_disk, walk_remote
+from distindex.store.listing import (
+    ObjectInfo,
+    bucket_is_missing,
+    described,
+    local_info,
+    walk_disk,
+    walk_remote,
+)
 from distindex.store.patterns import Pattern
 from distindex.store.uris import split_uri
 
@@ -222,10 +229,18 @@ class Store:
     def _list_remote(self, folder: str, stem: str = "") -> builtins.list[ObjectInfo]:
         if self.is_web:
             raise web.only_files(self.uri)
-        found = walk_remote(self.filesystem, self.protocol, self.path(folder), folder, stem)
-        if not found and self.protocol == "s3" and s3.bucket_is_missing(self.filesystem, self.path()):
-            raise NotFoundError(f"the bucket of {self.uri} does not exist")
+        try:
+            found = walk_remote(self.filesystem, self.protocol, self.path(folder), folder, stem)
+        except FileNotFoundError:
+            self._check_bucket()
+            raise
+        if not found:
+            self._check_bucket()
         return found
+
+    def _check_bucket(self) -> None:
+        if bucket_is_missing(self.filesystem, self.protocol, self.path()):
+            raise NotFoundError(f"the bucket of {self.uri} does not exist")
 
     def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
         """Every object in a folder and below, in order of key.

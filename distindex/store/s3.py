@@ -29,12 +29,3 @@ def create(s3: Any, path: str, data: bytes, **headers: str) -> None:
     """Put an object unless it exists. An old botocore fails here, where s3fs would drop the condition."""
     bucket, key, _ = s3.split_path(path)
     s3.call_s3("put_object", Bucket=bucket, Key=key, Body=data, IfNoneMatch="*", **headers, **s3.req_kw)
-
-
-def bucket_is_missing(s3: Any, path: str) -> bool:
-    """True only if the server says so. A role that is confined to a prefix may not ask about its bucket."""
-    try:
-        s3.call_s3("head_bucket", Bucket=s3.split_path(path)[0])
-    except OSError as error:
-        return isinstance(error, FileNotFoundError)
-    return False

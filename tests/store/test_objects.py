@@ -111,7 +111,7 @@ def test_a_range_of_a_missing_object_names_it(store):
 
 def test_a_missing_bucket_is_not_an_empty_one(remote):
     with pytest.raises(NotFoundError, match=r"bucket of .* does not exist"):
-        Store("s3://no-such-bucket/index", remote.options).list("versions")
+        Store(f"{remote.protocol}://no-such-bucket/index", remote.options).list("versions")
 
 
 def test_a_failed_write_leaves_the_old_object_and_no_draft(tmp_path, monkeypatch):
