@@ -113,7 +113,7 @@ def test_the_fft_stays_within_its_margin_of_direct_products(length):
 def test_the_bounds_hold_on_rough_signals(seed):
     rng = np.random.default_rng(seed)
     signal = rough_signal(rng)
-    length = rng.choice([1, 2, 5, 64, 102, 103, 300, 450])
+    length = rng.choice([1, 2, 5, 64, 100, 341, 342, 450])
     stride = rng.choice([1, 1, 3, 70])
     offsets = np.sort([0, *rng.integers(0, 4000, rng.choice([0, 6])), 4000])
     runs = runs_of(signal, length, stride, offsets)
@@ -127,9 +127,16 @@ def test_the_bounds_hold_on_rough_signals(seed):
 @pytest.mark.parametrize("magnitude", [1e-320, 1e-200, 1e-160, 1e-148, 1e-143, 1e-40, 1, 1e40, 1e147])
 def test_the_bounds_hold_at_any_magnitude(magnitude, offset, normalize):
     walk = naive.walks(1, 2000)[0]
+    walk[1000:1200] = walk[999]
     signal = (walk + offset) * (magnitude / (1 + offset) if magnitude > 1 else magnitude)
     for query in (signal[700:750], signal[700:750][::-1], walk[:50], walk[:50] * 1e147, walk[:50] * 1e-170):
         assert_bounds_hold(signal, runs_of(signal, 50), query, normalize)
+
+
+def test_a_scatter_that_rounds_to_minus_zero_is_in_doubt():
+    rng = np.random.default_rng(0)
+    signal = np.repeat(rng.standard_normal(100) * 10.0 ** rng.integers(-4, 5, 100), 40) * 1e-175
+    assert_bounds_hold(signal, runs_of(signal, 30), naive.walks(1, 30)[0], True)
 
 
 @pytest.mark.parametrize(
@@ -164,7 +171,7 @@ def test_findings_come_in_bounded_parts():
     query = signal[:8]
     assert_bounds_hold(signal, runs_of(signal, 8), query, True)
     parts = sweep(signal, runs_of(signal, 8), 1, make_pattern(query, False), np.inf, np.empty(0))
-    assert max(len(part.addresses) for part in parts) < 80_000
+    assert max(len(part.addresses) for part in parts) < 100_000
 
 
 def _troubled(trouble):

@@ -1,5 +1,6 @@
 """Bounds on the squared distance to the windows of a piece."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from distindex.search.sliding.margins import (
     SQUARE_ERROR,
 )
 from distindex.search.sliding.slabs import Slab, column_height
+
+#: Stands in for a scatter that came out as zero or less, and leaves any correlation in doubt.
+_LEAST_SCATTER = np.float32(1e-30)
 
 
 class Pattern(NamedTuple):
@@ -34,6 +38,13 @@ class Pattern(NamedTuple):
 
 
 def make_pattern(query: np.ndarray, normalize: bool) -> Pattern:
+    """The last few are remembered, since every shard asks for the same."""
+    return _pattern_of(np.asarray(query, np.float64).tobytes(), bool(normalize))
+
+
+@lru_cache(maxsize=16)
+def _pattern_of(data: bytes, normalize: bool) -> Pattern:
+    query = np.frombuffer(data)
     height = column_height(len(query))
     shape = query - query[0]
     shift = float(shape.mean())
@@ -46,7 +57,7 @@ def make_pattern(query: np.ndarray, normalize: bool) -> Pattern:
         spread *= norm
     return Pattern(
         length=len(query),
-        normalize=bool(normalize),
+        normalize=normalize,
         origin=float(query[0]),
         shift=shift,
         spread=spread,
@@ -105,10 +116,10 @@ def normalised_squares(
     # Under 1 only if rounding left the query with a mean.
     cosine = np.float32(pattern.spread / np.sqrt(pattern.energy) if pattern.energy else 0.0)
     for i in range(piece["starts"]):
-        inverse = np.float32(1) / np.sqrt(scatters[i])
+        inverse = np.float32(1) / np.sqrt(max(scatters[i], _LEAST_SCATTER))
         correlation = products[i] * inverse * cosine
         doubt = blur * inverse + np.float32(FINISHING_ERROR)
-        known = doubt < np.float32(MOST_DOUBT)  # and not NaN, as it is if the scatter came out negative
+        known = doubt < np.float32(MOST_DOUBT)
         lower[i] = middle * (1 - SQUARE_ERROR) - slope * (correlation + doubt) if known else 0.0
         upper[i] = middle * (1 + SQUARE_ERROR) - slope * (correlation - doubt if known else np.float32(-1))
 

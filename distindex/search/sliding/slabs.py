@@ -42,29 +42,26 @@ class Slab(NamedTuple):
 
 def column_height(length: int) -> int:
     """A power of 4: tall enough that most points begin a window of this length, and short for the cache."""
-    height = 256
-    while height < 2.5 * length:
+    height = 1024
+    while height < 3 * length:
         height *= 4
     return height
 
 
-def _aligned(height: int, width: int) -> np.ndarray:
-    """A float32 matrix that starts on a cache line."""
-    room = np.empty(height * width + SIDE, np.float32)
-    skip = -room.ctypes.data // 4 % SIDE
-    return room[skip : skip + height * width].reshape(height, width)
-
-
 def empty_slab(height: int, length: int) -> Slab:
     """With columns of `height` points, for windows of `length`."""
-    pitch = height + SIDE  # at a power of two, all the columns would compete for the same cache sets
+    pitch = height + 3 * SIDE  # at a power of two, all the columns would compete for the same cache sets
+    room = np.empty(4 * COLUMNS * pitch + SIDE, np.float32)
+    skip = -room.ctypes.data // room.itemsize % SIDE  # to the start of a cache line
+    matrices = room[skip : skip - SIDE].reshape(4, COLUMNS, pitch)
+    rows = matrices[3].reshape(pitch, COLUMNS)
     return Slab(
         pieces=np.empty(COLUMNS * (height // length), PIECE),
-        columns=_aligned(COLUMNS, pitch),
-        scatters=_aligned(COLUMNS, pitch),
-        means=_aligned(COLUMNS, pitch),
-        rows=_aligned(height, COLUMNS),
-        recent=_aligned(2 * SIDE, COLUMNS),
+        columns=matrices[0],
+        scatters=matrices[1],
+        means=matrices[2],
+        rows=rows[:height],
+        recent=rows[height : height + 2 * SIDE],
     )
 
 
