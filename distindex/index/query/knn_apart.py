@@ -12,6 +12,21 @@ from distindex.index.query.knn import Wanted, nearest
 from distindex.limits import MAX_RESULT_ROWS
 from distindex.search.candidates import ranks
 
+#: A first attempt takes this many windows for each that is wanted.
+_FIRST_SHARE = 8
+#: Measuring this many values costs little beside sliding over the signals again.
+_CHEAP_VALUES = 1 << 20
+
+
+def _first_guess(chunk: Chunk, k: int, hidden: int) -> int:
+    """How many of the nearest windows are likely to hold k that stand apart."""
+    length = chunk.question.queries.length
+    if chunk.snapshot.has_trees_for(length):  # which prune the less, the more are taken
+        return _FIRST_SHARE * k
+    # Sliding costs the same for few as for many. In a smooth signal each match brings a share of those that
+    # it hides, about a twentieth in a random walk.
+    return max(_FIRST_SHARE * k, min(k * hidden // 8, _CHEAP_VALUES // length))
+
 
 def _attempt(chunk: Chunk, wanted: Wanted, exclusion: int, taken: int) -> tuple[Hits, np.ndarray]:
     """Up to k that stand apart among each query's `taken` nearest, and for whom more might give more."""
@@ -29,7 +44,7 @@ def nearest_apart(chunk: Chunk, wanted: Wanted, exclusion: int) -> Hits:
     if not hidden:
         return nearest(chunk, wanted)
     enough = (wanted.k - 1) * (hidden + 1) + 1  # this many always hold k that stand apart
-    taken = min(enough, 8 * wanted.k)
+    taken = min(enough, _first_guess(chunk, wanted.k, hidden))
     waiting = np.arange(chunk.size)
     found = []
     while len(waiting):
