@@ -5,6 +5,7 @@ ten matches under the same exclusion, a quarter of the query's length.
 """
 
 import sys
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -111,10 +112,11 @@ def compare(index: distindex.Index, case: Case, length: int) -> tuple[float, flo
     ours = []
     theirs = []
     for query in queries:
-        answers: list[Any] = []
-        theirs.append(seconds(lambda query=query, answers=answers: answers.append(peer(query))))
+        started = time.perf_counter()
+        expected = peer(query)
+        theirs.append(time.perf_counter() - started)
         ours.append(seconds(partial(_ours, index, query), repeats=3))
-        if answers != [_ours(index, query)]:
+        if _ours(index, query) != expected:
             raise SystemExit(f"the matches differ from STUMPY's at length {length}")
     return mean(ours), mean(theirs)
 
