@@ -93,6 +93,47 @@ def test_epsilon_bounds_the_distance_of_every_rank(build, seed):
     ]
 
 
+@pytest.mark.parametrize("seed", range(400, 420))
+def test_epsilon_holds_under_filters(build, seed):
+    rng, index, series, normalize = random_index(build, seed)
+    queries, epsilon = naive.random_queries(rng, series), rng.choice([0.01, 0.5, 20])
+    for where, kept in filters(rng, len(series)):
+        for query in queries:
+            true = naive.distances(series, query, normalize)
+            found = index.knn(query, 10, where=where, epsilon=epsilon)
+            assert set(found.ids) <= set(kept)
+            assert found.distances.tolist() == true[found.ids].tolist()
+            assert len(found) == min(10, len(kept))
+            assert (found.distances <= np.sort(true[kept])[:10] * (1 + epsilon)).all()
+
+
+@pytest.mark.parametrize("seed", range(500, 516))
+def test_epsilon_holds_for_windows(build, seed):
+    rng = np.random.default_rng(seed)
+    signals, normalize = naive.random_collection(rng, 6, 400), bool(rng.integers(2))
+    stride, epsilon = int(rng.choice([1, 3])), rng.choice([0.01, 0.5, 20])
+    index = build(signals, window=24, stride=stride, normalize=normalize, shard_size=300, leaf_size=20)
+    for query in naive.random_queries(rng, signals[:, 50:74]):
+        for where, first in ((None, 0), ("id >= 3", 3)):
+            true = [one for one in naive.window_matches(signals, query, normalize, stride) if one[1] >= first]
+            for exclusion in (0, 6):
+                found = index.knn(query, 8, where=where, epsilon=epsilon, exclusion=exclusion)
+                best = [distance for distance, _, _ in naive.excluding(true, exclusion, 8)]
+                rows = found.to_arrow().to_pydict()
+                assert set(zip(rows["distance"], rows["id"], rows["start"], strict=True)) <= set(true)
+                assert len(found) == 8
+                assert (found.distances <= np.array(best) * (1 + epsilon)).all()
+
+
+def test_the_limit_of_a_range_counts_what_exclusion_leaves(build):
+    signal = np.tile(naive.walks(1, 50)[0], 200)[None]
+    index = build(signal, window=20)
+    expected = naive.excluding(naive.window_matches(signal, signal[0, :20]), 200)
+    assert len(index.within(signal[0, :20], np.inf, exclusion=200, limit=len(expected))) == len(expected) < 60
+    with pytest.raises(distindex.LimitError):
+        index.within(signal[0, :20], np.inf, exclusion=200, limit=len(expected) - 1)
+
+
 def test_more_leaves_never_give_a_worse_answer_and_all_give_the_exact_one(build):
     index, queries = build(WALKS, shard_size=2000, leaf_size=100), naive.walks(20, 64, seed=1)
     results = [index.knn(queries, 1, max_leaves=leaves) for leaves in (1, 2, 5, 30, 10_000)]
