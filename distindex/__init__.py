@@ -24,7 +24,7 @@ from distindex.errors import (
 if TYPE_CHECKING:
     from distindex import patterns, sources
     from distindex.index.handle import Index
-    from distindex.index.ingest.building import Refreshed
+    from distindex.index.ingest.reports import Refreshed, Repaired
     from distindex.index.opening import build, open, vacuum
     from distindex.index.query.cost import Stats
     from distindex.index.query.distribution import Count, Histogram, Quantile
@@ -59,6 +59,7 @@ __all__ = [
     "NotFoundError",
     "Quantile",
     "Refreshed",
+    "Repaired",
     "SourceChangedError",
     "Stats",
     "StoreError",
@@ -89,7 +90,8 @@ _HOMES = {
     "Count": "index.query.distribution",
     "Histogram": "index.query.distribution",
     "Quantile": "index.query.distribution",
-    "Refreshed": "index.ingest.building",
+    "Refreshed": "index.ingest.reports",
+    "Repaired": "index.ingest.reports",
     "History": "index.upkeep.history",
     "Vacuumed": "index.upkeep.vacuum",
     "Verified": "index.upkeep.verification",

@@ -23,10 +23,10 @@ app = typer.Typer(
 
 app.command()(demo)
 for _command in (
-    *(indexing.build, indexing.refresh),
+    *(indexing.build, indexing.refresh, indexing.rebuild),
     *(searching.knn, searching.within, searching.count, searching.histogram),
     indexing.info,
-    *(versions.history, versions.restore, versions.verify, versions.vacuum),
+    *(versions.history, versions.restore, versions.verify, versions.repair, versions.vacuum),
     *(nightly.reindex, searching.batch_knn),
     *(transforms, sources, patterns),
 ):

@@ -1,6 +1,6 @@
 """The commands that make an index and describe it."""
 
-from dataclasses import asdict
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
@@ -10,10 +10,55 @@ from distindex.cli.groups import Reading, Run
 from distindex.cli.options import Format, IndexArgument, ProgressOption, VersionOption, names, number_or_text
 
 
+@dataclass(frozen=True)
+class Shaping:
+    """What an index makes of its series."""
+
+    layout: Annotated[str | None, typer.Option(help="list, wide, long or columns; inferred if clear.")] = None
+    columns: Annotated[list[str] | None, typer.Option(help="Columns to keep for filters and results.")] = None
+    window: Annotated[
+        str | None, typer.Option(help="Index sliding windows: a length, a span such as 1d, or any.")
+    ] = None
+    across: Annotated[
+        list[str] | None,
+        typer.Option(help="Partition columns that a signal runs across; '' for none.", show_default="auto"),
+    ] = None
+    shard_size: Annotated[int | None, typer.Option(help="Series in a shard.")] = None
+    leaf_size: Annotated[int | None, typer.Option(help="Series in a leaf.")] = None
+    transform: Annotated[str, typer.Option(help="auto, pca, dft or haar.")] = "auto"
+
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {
+            "columns": names(self.columns),
+            "window": number_or_text(self.window),
+            "across": [] if self.across == [""] else names(self.across) or "auto",
+        }
+
+
+@dataclass(frozen=True)
+class Refreshing:
+    """The fields are options of `Index.refresh`."""
+
+    source: Annotated[str | None, typer.Option(help="Where the source is from now on, if it has moved.")] = (
+        None
+    )
+    on_bad: Annotated[
+        str | None,
+        typer.Option(help="error; or skip bad rows and set bad files aside.", show_default="as built"),
+    ] = None
+    max_skipped: Annotated[
+        str | None,
+        typer.Option(help="Commit nothing if more is skipped: a number of rows, or a share such as 1%."),
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {"max_skipped": number_or_text(self.max_skipped)}
+
+
 def _show_info(details: dict[str, Any], run: Run) -> None:
     if run.format == Format.table:
         details = {name: value for name, value in details.items() if value not in (None, [], {})}
-        for name in details.keys() & {"columns", "transforms", "left_out"}:
+        for name in details.keys() & {"columns", "transforms", "left_out", "set_aside"}:
             details[name] = ", ".join(f"{key}: {value}" for key, value in details[name].items())
         for place, row in enumerate(details.pop("skipped_rows", [])[:10], 1):
             details[f"skipped {place}"] = "{file} row {row} (id {id!r}) {reason}".format(**row)
@@ -25,23 +70,10 @@ def build(
     index: IndexArgument,
     *,
     reading: Reading,
-    layout: Annotated[
-        str | None, typer.Option(help="list, wide, long or columns; inferred if clear.")
-    ] = None,
-    columns: Annotated[
-        list[str] | None, typer.Option(help="Columns to keep for filters and results.")
-    ] = None,
-    window: Annotated[
-        str | None, typer.Option(help="Index sliding windows: a length, a span such as 1d, or any.")
-    ] = None,
-    across: Annotated[
-        list[str] | None,
-        typer.Option(help="Partition columns that a signal runs across; '' for none.", show_default="auto"),
-    ] = None,
-    shard_size: Annotated[int | None, typer.Option(help="Series in a shard.")] = None,
-    leaf_size: Annotated[int | None, typer.Option(help="Series in a leaf.")] = None,
-    transform: Annotated[str, typer.Option(help="auto, pca, dft or haar.")] = "auto",
-    mode: Annotated[str, typer.Option(help="create, or overwrite with a new version.")] = "create",
+    shaping: Shaping,
+    mode: Annotated[
+        str, typer.Option(help="If INDEX exists: create refuses, overwrite replaces it, resume accepts it.")
+    ] = "create",
     progress: ProgressOption = None,
     run: Run,
 ) -> None:
@@ -50,13 +82,7 @@ def build(
         source,
         index,
         **reading.arguments(),
-        layout=layout,
-        columns=names(columns),
-        window=number_or_text(window),
-        across=[] if across == [""] else names(across) or "auto",
-        shard_size=shard_size,
-        leaf_size=leaf_size,
-        transform=transform,
+        **shaping.arguments(),
         mode=mode,
         storage_options=run.storage,
         engine=run.engine,
@@ -65,9 +91,31 @@ def build(
     _show_info(built.info(), run)
 
 
-def refresh(index: IndexArgument, *, progress: ProgressOption = None, run: Run) -> None:
+def refresh(
+    index: IndexArgument, *, refreshing: Refreshing, progress: ProgressOption = None, run: Run
+) -> None:
     """Bring an index up to date with its source."""
-    run.show_record(asdict(run.open(index, progress=progress).refresh()))
+    run.show_record(run.open(index, progress=progress).refresh(**refreshing.arguments()).to_dict())
+
+
+def rebuild(
+    context: typer.Context,
+    index: IndexArgument,
+    *,
+    reading: Reading,
+    shaping: Shaping,
+    progress: ProgressOption = None,
+    run: Run,
+) -> None:
+    """Build every shard again. Options that are not given stay as the index has them."""
+
+    def is_given(name: str) -> bool:
+        origin = context.get_parameter_source("read" if name == "read_options" else name)
+        return origin is not None and origin.name != "DEFAULT"
+
+    options = reading.arguments() | shaping.arguments()
+    changes = {name: value for name, value in options.items() if is_given(name)}
+    run.show_record(run.open(index, progress=progress).rebuild(**changes).to_dict())
 
 
 def info(index: IndexArgument, *, version: VersionOption = None, run: Run) -> None:

@@ -10,6 +10,8 @@ from distindex.cli.groups import Run
 from distindex.cli.options import IndexArgument, ProgressOption, VersionOption, duration, say
 from distindex.cli.output import show
 
+Since = Annotated[int | None, typer.Option(help="Pass over the shards that this version had.")]
+
 
 @dataclass(frozen=True)
 class Keeping:
@@ -46,12 +48,17 @@ def verify(
     index: IndexArgument,
     *,
     version: VersionOption = None,
-    since: Annotated[int | None, typer.Option(help="Pass over the shards that this version had.")] = None,
+    since: Since = None,
     progress: ProgressOption = None,
     run: Run,
 ) -> None:
     """Check every object's checksum, and that the bounds hold."""
     run.show_record(asdict(run.open(index, version=version, progress=progress).verify(since=since)))
+
+
+def repair(index: IndexArgument, *, since: Since = None, progress: ProgressOption = None, run: Run) -> None:
+    """Verify the latest version, and build its damaged shards again from the source."""
+    run.show_record(asdict(run.open(index, progress=progress).repair(since=since)))
 
 
 def vacuum(

@@ -15,7 +15,8 @@ from distindex.display import html_table
 from distindex.errors import InputError
 from distindex.index.format.catalog import Catalog
 from distindex.index.holding import Holding, Reference
-from distindex.index.ingest.building import Builder, Refreshed, left_out
+from distindex.index.ingest.losses import left_out
+from distindex.index.ingest.reports import Refreshed, Repaired
 from distindex.index.protocol.hits import Hits
 from distindex.index.query.arguments import checked_exclusion, checked_wanted
 from distindex.index.query.chunks import Chunk, Request, in_chunks
@@ -31,7 +32,7 @@ from distindex.index.query.snapshot import Snapshot
 from distindex.index.query.within import within, within_batches
 from distindex.index.upkeep.history import History, history, restore
 from distindex.index.upkeep.vacuum import Vacuumed, vacuum
-from distindex.index.upkeep.verification import Verified, verify
+from distindex.index.upkeep.verification import Verified, find_damage, verify
 from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
 from distindex.search.metric import Euclidean
 from distindex.store.objects import Store
@@ -285,18 +286,63 @@ class Index:
         """
         return stored_series(self._snapshot, ids, where, start)
 
-    def refresh(self) -> Refreshed:
+    def refresh(
+        self, source: Any = None, *, on_bad: str | None = None, max_skipped: int | float | str | None = None
+    ) -> Refreshed:
         """Rebuild the shards whose source files were added, changed or removed, and move to the new version.
 
         With no change, nothing is built or committed. Several refreshes may run at once.
 
+        Parameters
+        ----------
+        source : path, glob, URI or list of those, optional
+            Where the source is from now on. The shards of files that are the same there are reused.
+        on_bad : {"error", "skip"}, optional
+            For this refresh alone; by default as the index was built. "skip" leaves out bad rows, and sets
+            aside files that cannot be read, which the next refresh tries again.
+        max_skipped : int, float or str, optional
+            Commit nothing if more would be skipped of the new and changed files: a number of rows, or a
+            share such as ``0.01`` or ``"1%"``.
+
         Examples
         --------
-        >>> index.refresh()  # doctest: +SKIP
+        >>> index.refresh(on_bad="skip", max_skipped=0.01)  # doctest: +SKIP
         Refreshed(version=8, built=1, reused=99, dropped=0, skipped=0)
         """
-        manifest, report = Builder(self._catalog, self._holding.engine, self._holding.progress).refresh()
+        manifest, report = self._holding.builder().refresh(source, on_bad, max_skipped)
         self._holding.move_to(manifest)
+        return report
+
+    def rebuild(self, **changed_options: Any) -> Refreshed:
+        """Build every shard again under the stored settings, and move to the new version.
+
+        It takes the options of `build` that say how to read and index the source, to change just those.
+
+        Examples
+        --------
+        >>> index.rebuild(shard_size=100_000)  # doctest: +SKIP
+        Refreshed(version=9, built=12, reused=0, dropped=100, skipped=0)
+        """
+        manifest, report = self._holding.builder().rebuild(changed_options)
+        self._holding.move_to(manifest)
+        return report
+
+    def repair(self, *, since: int | None = None) -> Repaired:
+        """Verify the latest version, build its damaged shards again from the source, and move to the result.
+
+        With nothing damaged, nothing is committed. `since` is as for `verify`.
+
+        Examples
+        --------
+        >>> index.repair()  # doctest: +SKIP
+        Repaired(version=10, repaired=1)
+        """
+        holding = self._holding
+        since = None if since is None else whole_number("since", since, 1)
+        latest = holding.catalog.latest()
+        damage = find_damage(holding.catalog, latest, holding.engine, since, holding.progress)
+        manifest, report = holding.builder().repair(latest, set(damage))
+        holding.move_to(manifest)
         return report
 
     def reload(self) -> int:

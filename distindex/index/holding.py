@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from distindex.engine import Engine, get_engine
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Manifest
+from distindex.index.ingest.building import Builder
 from distindex.index.query.pool import Workers
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.worker.service import Room
@@ -46,9 +47,12 @@ class Holding:
         version = self.snapshot.manifest.version
         return Reference(self.catalog.store, version, engine, self.workers.room, self.progress)
 
+    def builder(self) -> Builder:
+        return Builder(self.catalog, self.engine, self.progress)
+
     def move_to(self, manifest: Manifest) -> None:
         """Calls that have begun keep the snapshot that they took."""
-        if manifest is not self.snapshot.manifest:
+        if manifest.version != self.snapshot.manifest.version:
             self.snapshot = Snapshot(manifest, self.workers)
 
     @property

@@ -3,15 +3,14 @@
 import os
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
-from functools import partial
 from typing import Any
 
 from distindex.engine import get_engine
 from distindex.index.format.catalog import Catalog
 from distindex.index.handle import Index
 from distindex.index.holding import Holding
-from distindex.index.ingest.building import Builder
-from distindex.index.ingest.recipe import Recipe, settle
+from distindex.index.ingest.building import MODES, Builder
+from distindex.index.ingest.recipe import Recipe
 from distindex.index.upkeep import vacuum as vacuuming
 from distindex.index.upkeep.vacuum import Vacuumed
 from distindex.index.worker.service import Room
@@ -26,7 +25,7 @@ def build(
     layout: str | None = None,
     values: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     columns: Sequence[str] | None = None,
     window: int | str | timedelta | None = None,
     stride: int = 1,
@@ -63,8 +62,8 @@ def build(
         A list column, a scalar column (a long table) or several columns (a wide one). Inferred if clear.
     id : str or list of str, optional
         By default a column called ``id``, else the row number (in memory) or ``"file:row"``.
-    time : str, optional
-        In a long table, the column that orders the rows of one id.
+    time : str or pair of str, optional
+        In a long table, what orders the rows of one id: a column, or a date and a time of day.
     columns : list of str, optional
         Kept for `where` and for results. By default the partition columns and other scalar ones.
     window : int, str or timedelta, optional
@@ -78,7 +77,8 @@ def build(
     normalize : bool
         Z-normalise series and queries, to compare shapes whatever their level and scale.
     on_bad : {"error", "skip"}
-        For rows with a null, NaN, infinity or another length. Skipped rows are logged and in `Index.info`.
+        For rows with a null, NaN, infinity or another length. "skip" also sets aside files that cannot be
+        read. Both are logged, and in `Index.info`.
     duplicates : {"error", "first", "last", "mean"}
         For a repeated timestamp in a long table.
     resample : int, float, str or timedelta, optional
@@ -90,8 +90,9 @@ def build(
     shard_size, leaf_size : int, optional
         In series or windows. By default a shard is about 256 MB of float32.
     transform : {"auto", "pca", "dft", "haar"}
-    mode : {"create", "overwrite"}
-        Overwriting commits a new version; the old ones stay until a vacuum.
+    mode : {"create", "overwrite", "resume"}
+        If there is an index already: refuse; commit a new version under these options alone; or open it,
+        provided that it was built from this source with these options.
     storage_options : mapping, optional
         For fsspec, for the source and the index alike. They are never stored.
     read_options : mapping, optional
@@ -111,7 +112,7 @@ def build(
     >>> index.knn(walks[7], k=1).ids
     [7]
     """
-    one_of("mode", mode, ("create", "overwrite"))
+    one_of("mode", mode, MODES)
     recipe = Recipe(
         layout=layout,
         values=values,
@@ -135,8 +136,7 @@ def build(
     room = _room(cache_dir, cache_size, memory)
     catalog = Catalog(Store(uri, storage_options))
     runner = get_engine(engine)
-    builder = Builder(catalog, runner, progress)
-    manifest = builder.build(partial(settle, recipe, data, catalog.store), overwrite=mode == "overwrite")
+    manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
     return Index(Holding(catalog, manifest, runner, room, progress))
 
 

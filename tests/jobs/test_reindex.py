@@ -59,17 +59,34 @@ def test_what_an_interrupted_night_committed_is_verified_before_any_vacuum(night
         patch.setattr(distindex.Index, "verify", interrupt)
         assert night()[0].exit_code != 0
     damage(tmp_path, but=old)
-    for _ in range(2):
-        done, report = night("--retain", "0")
-        assert (done.exit_code, report["status"], report["step"]) == (1, "failed", "verify")
-        assert "series-0.npy is damaged" in report["error"]
+    with monkeypatch.context() as patch:
+        patch.setattr(distindex.Index, "repair", interrupt)
+        for _ in range(2):
+            done, report = night("--retain", "0")
+            assert (done.exit_code != 0, report["status"], report["step"]) == (True, "failed", "repair")
+            assert "series-0.npy is damaged" in report["damage"]
     assert distindex.open(tmp_path / "index", version=1, engine="local").verify().shards == 2
+    done, report = night("--retain", "0")
+    assert (done.exit_code, report["repair"]) == (0, {"version": 3, "repaired": 1})
+    assert distindex.open(tmp_path / "index", engine="local").verify().shards == 2
 
 
-def test_old_shards_are_verified_on_request(night, tmp_path):
+def test_old_shards_are_verified_and_repaired_on_request(night, tmp_path):
     damage(tmp_path)
-    assert night()[0].exit_code == 0
-    assert night("--verify-all")[0].exit_code == 1
+    assert "repair" not in night()[1]
+    done, report = night("--verify-all")
+    assert (done.exit_code, report["status"], report["repair"]["repaired"]) == (0, "ok", 1)
+    assert "repair" not in night("--verify-all")[1]
+
+
+def test_a_bad_night_has_fields_to_alert_on_and_a_limit(night, tmp_path):
+    assert night()[1]["complete"] is True
+    Store(tmp_path / "source").write("day=2/0.parquet", b"")
+    done, report = night("--on-bad", "skip", "--max-skipped", "10%")
+    assert (done.exit_code, report["step"]) == (1, "refresh")
+    done, report = night("--on-bad", "skip")
+    assert (done.exit_code, report["complete"], report["skipped_share"]) == (0, False, 1)
+    assert report["set_aside"] == ["day=2/0.parquet"]
 
 
 def test_a_failure_is_one_line_and_a_report(night, tmp_path):

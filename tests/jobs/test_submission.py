@@ -25,10 +25,13 @@ def succeeds(done):
     return done.stdout
 
 
-def test_build(jobs_cluster, lake):
-    succeeds(jobs_cluster.submit("build_index.py", f"{lake}/source", f"{lake}/index", "--shard-size", 250))
+def test_build_and_the_same_again(jobs_cluster, lake):
+    for _ in range(2):
+        succeeds(
+            jobs_cluster.submit("build_index.py", f"{lake}/source", f"{lake}/index", "--shard-size", 250)
+        )
     index = distindex.open(f"{lake}/index", engine="local")
-    assert index.info()["shards"] == 4
+    assert (index.version, index.info()["shards"]) == (1, 4)
     naive.assert_knn(index.knn(QUERIES, 5), SERIES[:1000], QUERIES, 5)
 
 

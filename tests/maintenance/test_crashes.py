@@ -11,6 +11,7 @@ from distindex.errors import ExpiredError, NotFoundError
 from distindex.store.objects import Store
 from tests.maintenance.faults import crashes
 from tests.maintenance.lake import NOW, Lake, assert_holds, assert_tidy
+from tests.maintenance.test_bad_nights import damaged_page
 
 
 @pytest.fixture(
@@ -67,6 +68,45 @@ def test_a_refresh_survives_a_crash_at_every_operation(lake):
         report = index.refresh()
         assert (report.version, report.built, report.reused) == (2, 2 - finished, 1 + finished)
         assert_holds(index, series[2])
+
+
+def test_a_refresh_that_sets_a_file_aside_survives_a_crash_at_every_operation(lake):
+    lake.build()
+    series = {1: lake.series}
+    lake.write(2)
+    series[2] = lake.series
+    lake.store.write("day=3/0.parquet", damaged_page(lake.store.read("day=2/0.parquet")))
+    for _ in after_each_crash(lake, lambda: lake.open().refresh(on_bad="skip")):
+        reader = lake.open(version=1)
+        assert_holds(reader, series[1])
+        assert_holds(reader, series[reader.reload()])
+        report = lake.open().refresh(on_bad="skip")
+        assert (report.version, report.set_aside) == (2, ("day=3/0.parquet",))
+        assert_holds(lake.open(), series[2])
+
+
+def test_a_repair_survives_a_crash_at_every_operation(lake):
+    lake.build()
+    Store(lake.uri).write(next(key for key in lake.objects("shards") if key.endswith("codes-0.npy")), b"harm")
+    for _ in after_each_crash(lake, lambda: lake.open().repair()):
+        index = lake.open()
+        assert index.repair().version == 2
+        assert index.verify().ok
+        assert_holds(index, lake.series)
+
+
+def test_a_reload_that_fails_leaves_the_index_as_it_was(lake):
+    lake.build()
+    first = lake.series
+    lake.write(0)
+    lake.open().refresh()
+    for point in itertools.count():
+        reader = lake.open(version=1)
+        if not crashes(lake.uri, point, reader.reload):
+            break
+        assert_holds(reader, first)
+    assert point > 1
+    assert_holds(reader, lake.series)
 
 
 def test_a_restore_survives_a_crash_at_every_operation(lake):

@@ -8,7 +8,8 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
-from distindex.errors import ExpiredError, InputError
+from distindex.errors import CorruptError, ExpiredError, InputError
+from distindex.store.objects import Store
 from tests.maintenance.faults import crashes
 from tests.maintenance.lake import LAYOUTS, NOW, Lake, assert_holds, assert_tidy
 
@@ -20,6 +21,10 @@ class History(RuleBasedStateMachine):
         self.index = self.lake.build(shard_size=shard_size * (10 if "windows" in layout else 1))
         self.versions = [("build", self.lake.series)]
         self.oldest = 1
+        self.reader = self.lake.open()
+        self.broken = set()  # files in the source that cannot be read
+        self.set_aside = [set()]  # by version
+        self.spoiled = set()  # versions that had a shard which was then damaged
 
     def __init__(self):
         super().__init__()
@@ -40,22 +45,58 @@ class History(RuleBasedStateMachine):
             self.lake.remove(list(self.lake.days)[which % len(self.lake.days)])
 
     def _refreshed(self):
-        if self.lake.series.keys() != self.versions[-1][1].keys():
-            self.versions.append(("refresh", self.lake.series))
+        if self._is_behind():
+            self._committed("refresh", self.lake.series, self.broken)
+
+    def _is_behind(self):
+        return self.lake.series.keys() != self.versions[-1][1].keys() or self.broken != self.set_aside[-1]
+
+    def _committed(self, operation, series, set_aside):
+        self.versions.append((operation, series))
+        self.set_aside.append(set(set_aside))
+
+    @rule(name=st.sampled_from(["day=8/0.parquet", "day=9/0.parquet"]))
+    def break_or_remove_a_file(self, name):
+        if name in self.broken:
+            self.lake.store.delete([name])
+        else:
+            self.lake.store.write(name, b"PAR1 cut short")
+        self.broken ^= {name}
+
+    @rule(which=st.integers(0, 9), point=st.integers(0, 30))
+    def damage_and_repair(self, which, point):
+        if not self.lake.days:
+            return
+        self.refresh()
+        bundles = self.index._snapshot.manifest.bundles
+        harmed = bundles[which % len(bundles)]
+        for version in range(self.oldest, len(self.versions) + 1):
+            if harmed in self.lake.open(version=version)._snapshot.manifest.bundles:
+                self.spoiled.add(version)
+        Store(self.lake.uri).write(harmed.key("rows.arrow"), b"harm")
+        crashes(self.lake.uri, point, self.lake.open().repair)
+        self._committed("repair", self.lake.series, self.broken)
+        assert self.index.repair().version == len(self.versions)
+
+    @rule()
+    def reload(self):
+        assert self.reader.reload() == len(self.versions)
+        assert_holds(self.reader, self.versions[-1][1])
 
     @rule()
     def refresh(self):
         if not self.lake.days:
-            with pytest.raises(InputError, match="empty"):
-                self.index.refresh()
+            with pytest.raises(InputError, match=r"empty|no file"):
+                self.index.refresh(on_bad="skip")
             return
         self._refreshed()
-        assert self.index.refresh().version == len(self.versions)
+        report = self.index.refresh(on_bad="skip")
+        assert (report.version, set(report.set_aside)) == (len(self.versions), self.broken)
 
     @rule(point=st.integers(0, 20))
     def crash_in_a_refresh(self, point):
         if self.lake.days:
-            crashed = crashes(self.lake.uri, point, self.lake.open().refresh)
+            crashed = crashes(self.lake.uri, point, lambda: self.lake.open().refresh(on_bad="skip"))
             if not crashed or self.lake.open().version > len(self.versions):
                 self._refreshed()
 
@@ -66,7 +107,11 @@ class History(RuleBasedStateMachine):
             with pytest.raises(ExpiredError):
                 self.index.restore(version)
             return
-        self.versions.append(("restore", self.versions[version - 1][1]))
+        if version in self.spoiled:
+            with pytest.raises(CorruptError):
+                self.index.restore(version)
+            return
+        self._committed("restore", self.versions[version - 1][1], self.set_aside[version - 1])
         assert self.index.restore(version) == len(self.versions)
 
     @rule(retain=st.booleans(), dry_run=st.booleans())
@@ -76,7 +121,7 @@ class History(RuleBasedStateMachine):
         report = self.index.vacuum(**NOW | {"retain": timedelta(days=retain), "dry_run": dry_run})
         assert report.expired == expiring
         if not dry_run and (expiring or report.objects):
-            self.versions.append(("vacuum", self.versions[-1][1]))
+            self._committed("vacuum", self.versions[-1][1], self.set_aside[-1])
             self.oldest += len(expiring)
         if not dry_run and not retain:
             assert_tidy(self.lake)
@@ -85,13 +130,14 @@ class History(RuleBasedStateMachine):
     def every_retained_version_is_whole(self):
         history = [(version.operation, version.expired) for version in self.index.history()]
         assert history == [(operation, n < self.oldest) for n, (operation, _) in enumerate(self.versions, 1)]
-        for version in range(self.oldest, len(self.versions) + 1):
+        for version in set(range(self.oldest, len(self.versions) + 1)) - self.spoiled:
             assert_holds(self.lake.open(version=version), self.versions[version - 1][1], k=5)
 
     @invariant()
     def the_latest_version_is_the_models(self):
         latest = self.lake.open()
         assert latest.version == len(self.versions)
+        assert set(latest.info()["set_aside"]) == self.set_aside[-1]
         assert_holds(latest, self.versions[-1][1])
 
 

@@ -21,13 +21,15 @@ def write_settings(settings: Settings) -> Record:
 
 def read_source(record: Record) -> Source:
     set_aside = [SetAside(path, reason) for path, reason in record.get("set_aside", [])]
-    return replace(format1.read_source(record), set_aside=set_aside)
+    return replace(format1.read_source(record), set_aside=set_aside, copies=record.get("copies", {}))
 
 
 def write_source(source: Source) -> Record:
     record = format1.write_source(source)
     if source.set_aside:
         record["set_aside"] = [[file.path, file.reason] for file in source.set_aside]
+    if source.copies:
+        record["copies"] = source.copies
     return record
 
 
@@ -41,7 +43,7 @@ def read_bundle(record: Record) -> Bundle:
         replace(shard, starts=stored["starts"])
         for shard, stored in zip(bundle.shards, record["shards"], strict=True)
     ]
-    return replace(bundle, format=2, shards=shards)
+    return replace(bundle, format=2, shards=shards, skipped_in=record["skipped_in"])
 
 
 def write_bundle(bundle: Bundle) -> Record:
@@ -50,7 +52,7 @@ def write_bundle(bundle: Bundle) -> Record:
         return record
     for shard, stored in zip(bundle.shards, record["shards"], strict=True):
         stored["starts"] = shard.starts
-    return {"format": 2, **record}
+    return {"format": 2, **record, "skipped_in": bundle.skipped_in}
 
 
 def read_manifest(record: Record) -> Manifest:

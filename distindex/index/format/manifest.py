@@ -79,6 +79,8 @@ class Bundle:
     statistics: dict[str, list[Any]]  # column: least and greatest value, where no value is null
     left_out: dict[str, int]  # by reason
     skipped_rows: list[dict[str, Any]]
+    #: From format 2, by source file: its bad rows, and how many of its rows were lost with them.
+    skipped_in: dict[str, list[int]] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
@@ -104,6 +106,8 @@ class Source:
     schema: pa.Schema
     files: list[SourceFile]
     set_aside: list[SetAside] = field(default_factory=list)  # from format 2
+    #: From format 2: the tag that a file has now, if it is a copy of the one that `files` records.
+    copies: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,8 @@ def check_bundle(bundle: Bundle, settings: Settings) -> None:
     expect(
         bundle.statistics.keys() <= set(settings.layout.schema.names)
         and all(least <= most for least, most in bundle.statistics.values())
-        and all(row.keys() >= {"file", "row", "id", "reason"} for row in bundle.skipped_rows),
+        and all(row.keys() >= {"file", "row", "id", "reason"} for row in bundle.skipped_rows)
+        and all(len(counts) == 2 and _are(int, counts) for counts in bundle.skipped_in.values()),
         "what a bundle says of its rows is malformed",
     )
     for name, stored in bundle.objects.items():
@@ -139,6 +140,8 @@ def _check_source(source: Source) -> None:
     places = source.location if isinstance(source.location, list) else [source.location or ""]
     expect(_are(str, places) and _are(dict, [source.read_options]), "its source is malformed")
     expect(all(_are(str, file) for file in source.set_aside), "its source is malformed")
+    copied = source.copies.keys() <= {file.path for file in source.files} if source.copies else True
+    expect(copied and _are(str, source.copies.values()), "its source is malformed")
 
 
 def check_manifest(manifest: Manifest) -> None:

@@ -1,159 +1,185 @@
-"""Build and refresh: plan, run the tasks, and commit one manifest, planning again after a lost race."""
+"""Build, refresh, rebuild and repair: what each of them wants the next version to be."""
 
 import logging
-from collections import Counter
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from distindex.engine import Engine
-from distindex.errors import AlreadyExistsError, InputError, StoreError
-from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, is_draft, succeeding, usable
-from distindex.index.format.manifest import Bundle, Manifest, Settings, Source
-from distindex.index.ingest.assembling import Assembler
-from distindex.tables import Dataset, open_dataset
+from distindex.errors import AlreadyExistsError
+from distindex.index.format.catalog import Catalog, is_draft, succeeding, usable
+from distindex.index.format.manifest import Bundle, Manifest, Source
+from distindex.index.ingest.committing import Committer, Draft, Outcome
+from distindex.index.ingest.losses import SkipLimit, left_out
+from distindex.index.ingest.moving import as_listed, moved
+from distindex.index.ingest.recipe import Recipe
+from distindex.index.ingest.reports import Refreshed, Repaired
+from distindex.index.ingest.sourcing import require_location
+from distindex.index.ingest.stored_recipe import (
+    INDEXING_OPTIONS,
+    changed_recipe,
+    differences,
+    with_indexing_options,
+)
+from distindex.limits import one_of
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class Refreshed:
-    """What a refresh did.
-
-    Attributes
-    ----------
-    version : int
-        The index's version afterwards; the same as before if nothing had changed.
-    built, reused, dropped : int
-        Shards. Those that an interrupted run had finished count as reused.
-    skipped : int
-        Bad rows left out of the shards that are new in this version.
-    """
-
-    version: int
-    built: int
-    reused: int
-    dropped: int
-    skipped: int
+MODES = ("create", "overwrite", "resume")
+_NO_LIMIT = SkipLimit()
 
 
-def left_out(bundles: Iterable[Bundle]) -> dict[str, int]:
-    """How much was left out of these bundles, by reason."""
-    return dict(sum((Counter(bundle.left_out) for bundle in bundles), Counter()))
-
-
-def _shard_count(bundles: Iterable[Bundle]) -> int:
+def _shard_count(bundles: list[Bundle]) -> int:
     return sum(len(bundle.shards) for bundle in bundles)
 
 
-def _report(bundles: list[Bundle]) -> None:
-    if counts := left_out(bundles):
-        rows = [row for bundle in bundles for row in bundle.skipped_rows[:1]]
-        first = (
-            "; the first is {file} row {row} (id {id!r}), which {reason}".format(**rows[0]) if rows else ""
-        )
-        log.warning("left out %s%s", ", ".join(f"{count:,} {why}" for why, count in counts.items()), first)
+def _refreshed(outcome: Outcome) -> Refreshed:
+    manifest = outcome.manifest
+    kept = {bundle.name for bundle in manifest.bundles}
+    before = outcome.base.bundles if outcome.base else []
+    built = _shard_count([bundle for bundle in outcome.new if bundle.name in outcome.built])
+    return Refreshed(
+        version=manifest.version,
+        built=built,
+        reused=len(manifest.shards) - built,
+        dropped=_shard_count([bundle for bundle in before if bundle.name not in kept]),
+        skipped=left_out(outcome.new).get("bad rows", 0),
+        skipped_share=outcome.losses.share,
+        set_aside=tuple(file.path for file in manifest.source.set_aside),
+    )
 
 
+def _after(base: Manifest, **changes: Any) -> Manifest:
+    return succeeding(replace(base, **changes), base.version, base)
+
+
+@dataclass(frozen=True)
 class Builder:
-    """One build or refresh, over all its attempts to commit."""
+    catalog: Catalog
+    engine: Engine
+    progress: bool | None
 
-    def __init__(self, catalog: Catalog, engine: Engine, progress: bool | None):
-        self._catalog = catalog
-        self._running = (engine, progress)
-        self._assembler = Assembler(catalog, engine, progress)
+    def _committer(self) -> Committer:
+        return Committer(self.catalog, self.engine, self.progress)
 
-    def _commit(self, manifest: Manifest, new: list[Bundle]) -> bool:
-        if not manifest.count:
-            reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
-            but = f" but {reasons}" if reasons else ""
-            raise InputError(f"the source is empty: nothing is left to index{but}")
-        if usable(new, manifest.condemned, self._catalog.folders(new)) != new:
-            if self._catalog.log.latest() >= manifest.version:  # a vacuum took them
-                return False
-            raise StoreError(
-                f"shards that were just written to {self._catalog.store.uri} are not there; on a cluster, "
-                "the index must be in storage that every machine shares"
-            )
-        if not self._catalog.commit(manifest):
-            return False
-        _report(new)
-        return True
+    def build(self, data: Any, recipe: Recipe, mode: str) -> Manifest:
+        """Index `data` as version 1, or as `mode` says if there is one already."""
+        committer = self._committer()
+
+        def draft() -> Draft:
+            exists = self.catalog.log.latest() > 0
+            if exists and mode == "create":
+                raise self._already_there("")
+            latest, newest = self.catalog.newest_readable() if exists else (0, None)
+            if not exists:  # before the source is even listed, which may itself take long
+                self.catalog.log.check_can_commit()
+            dataset, settings, source = committer.opener.first(data, recipe)
+            fresh = succeeding(Manifest(0, "build", 0, settings, source, []), latest, newest)
+            if exists and mode == "resume":
+                return self._finished_earlier(fresh)
+            if newest is not None and (changes := differences(newest, fresh)):
+                log.warning("overwriting changes %s; rebuild keeps an index's settings", ", ".join(changes))
+            return Draft(None, fresh, dataset)
+
+        outcome = committer.run(draft, recipe.on_bad, _NO_LIMIT)
+        is_first = outcome.base is None and outcome.manifest.version == 1
+        if is_first and self._was_vacuumed(outcome.manifest):
+            return self.build(data, recipe, "overwrite")
+        return outcome.manifest
+
+    def _already_there(self, how: str) -> AlreadyExistsError:
+        return AlreadyExistsError(
+            f"an index already exists at {self.catalog.store.uri}{how}; refresh or rebuild it, or build with "
+            "mode 'overwrite' to commit a new version"
+        )
+
+    def _finished_earlier(self, wanted: Manifest) -> Draft:
+        """The index that is there, if it is what this build would have made of its source."""
+        latest = self.catalog.latest()
+        if wanted.source.location is None or wanted.source.location != latest.source.location:
+            raise self._already_there(", built from other data")
+        if changes := differences(latest, wanted):
+            raise self._already_there(f", and this build would change {', '.join(changes)}")
+        if wanted.source.files != as_listed(latest.source):
+            log.warning("the index was built earlier, and its source has changed since; refresh it")
+        return Draft(latest, latest)
 
     def _was_vacuumed(self, first: Manifest) -> bool:
         """Whether a vacuum, which saw no version yet, took the first one's bundles or is about to."""
-        folders = self._catalog.folders(first.bundles)
+        folders = self.catalog.folders(first.bundles)
         fenced = any(is_draft(name) for bundle in first.bundles for name in folders.get(bundle.name, ()))
         # Listed again, because a fence is removed last, and a listing is not made in one instant.
-        if fenced or usable(first.bundles, [], self._catalog.folders(first.bundles)) != first.bundles:
-            self._assembler = Assembler(self._catalog, *self._running)
-            return True
-        return False
+        return fenced or usable(first.bundles, [], self.catalog.folders(first.bundles)) != first.bundles
 
-    def build(self, prepare: Callable[[], tuple[Dataset, Settings, Source]], overwrite: bool) -> Manifest:
-        """Index what `prepare` opens, as version 1 or, with `overwrite`, as the next version."""
-        for _ in range(COMMIT_ATTEMPTS):
-            exists = self._catalog.log.latest() > 0
-            if exists and not overwrite:
-                raise AlreadyExistsError(
-                    f"an index already exists at {self._catalog.store.uri}; refresh it, or build with "
-                    "mode 'overwrite' to commit a new version"
-                )
-            latest, newest = self._catalog.newest_readable() if exists else (0, None)
-            self._catalog.log.check_can_commit()
-            dataset, settings, source = prepare()
-            draft = Manifest(latest + 1, "build", latest + 1, settings, source, [])
-            manifest = self._assembler.assemble(dataset, succeeding(draft, latest, newest))
-            if not self._commit(manifest, manifest.bundles):
-                continue
-            if exists or not self._was_vacuumed(manifest):
-                return manifest
-            overwrite = True
-        raise self._catalog.contended()
+    def refresh(self, place: Any, on_bad: str | None, max_skipped: Any) -> tuple[Manifest, Refreshed]:
+        """Bring the latest version up to date with its source, which may have moved to another `place`."""
+        if on_bad is not None:
+            one_of("on_bad", on_bad, ("error", "skip"))
+        limit = SkipLimit.of(max_skipped)
+        committer = self._committer()
 
-    def refresh(self) -> tuple[Manifest, Refreshed]:
-        """Bring the latest version up to date with its source."""
-        for _ in range(COMMIT_ATTEMPTS):
-            # The manifest is read before the source is listed, so an old listing never replaces a newer one.
-            base = self._catalog.latest()
-            dataset = _reopen(base.source, base.settings, self._catalog)
-            if list(dataset.files) == base.source.files:
-                return base, Refreshed(base.version, 0, _shard_count(base.bundles), 0, 0)
-            self._catalog.log.check_can_commit()
-            source = replace(base.source, schema=dataset.schema, files=list(dataset.files))
-            draft = succeeding(replace(base, operation="refresh", source=source), base.version, base)
-            manifest = self._assembler.assemble(dataset, draft)
-            before, after = ({bundle.name for bundle in one.bundles} for one in (base, manifest))
-            new = [bundle for bundle in manifest.bundles if bundle.name not in before]
-            if self._commit(manifest, new):
-                own = self._assembler.built_names()
-                built = _shard_count(bundle for bundle in new if bundle.name in own)
-                dropped = _shard_count(bundle for bundle in base.bundles if bundle.name not in after)
-                skipped = left_out(new).get("bad rows", 0)
-                return manifest, Refreshed(
-                    manifest.version, built, len(manifest.shards) - built, dropped, skipped
-                )
-        raise self._catalog.contended()
+        def draft() -> Draft:
+            base = self.catalog.latest()
+            require_location(base.source, "refresh")
+            source = (
+                base.source if place is None else moved(base.source, place, self.catalog.store, self.engine)
+            )
+            reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
+            dataset, source = committer.opener.again(source, reading)
+            if _is_unchanged(base.source, source):
+                return Draft(base, base)
+            return Draft(base, _after(base, operation="refresh", source=source), dataset)
+
+        outcome = committer.run(draft, on_bad, limit)
+        return outcome.manifest, _refreshed(outcome)
+
+    def rebuild(self, changes: dict[str, Any]) -> tuple[Manifest, Refreshed]:
+        """Build every shard again from the source as it is now. Settings stay, but for `changes`."""
+        committer = self._committer()
+
+        def draft() -> Draft:
+            base = self.catalog.latest()
+            recipe = changed_recipe(base, changes)
+            require_location(base.source, "rebuild")
+            if changes.keys() <= INDEXING_OPTIONS:  # nothing is inferred again
+                settings = with_indexing_options(base.settings, recipe)
+                dataset, source = committer.opener.again(base.source, settings)
+            else:
+                dataset, settings, source = committer.opener.first(base.source.location, recipe)
+            fresh = succeeding(Manifest(0, "rebuild", 0, settings, source, []), base.version, base)
+            return Draft(base, fresh, dataset)
+
+        outcome = committer.run(draft, changes.get("on_bad"), _NO_LIMIT)
+        return outcome.manifest, _refreshed(outcome)
+
+    def repair(self, checked: Manifest, damaged: set[str]) -> tuple[Manifest, Repaired]:
+        """Build again those bundles of the latest version that were found `damaged` in `checked`."""
+        committer = self._committer()
+        # What a refresh was told to skip must not stop its shards from being built again.
+        skipped_before = checked.source.set_aside or "bad rows" in left_out(checked.bundles)
+        on_bad = "skip" if skipped_before else None
+
+        def draft() -> Draft:
+            base = self.catalog.latest()
+            whole = [bundle for bundle in base.bundles if bundle.name not in damaged]
+            if len(whole) == len(base.bundles):
+                return Draft(base, base)
+            require_location(base.source, "repair it")
+            reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
+            dataset, source = committer.opener.again(base.source, reading)
+            if set(source.files) >= set(base.source.files):  # files that are new are left to a refresh
+                source = base.source
+                dataset = replace(dataset, files=tuple(source.files))
+            else:
+                log.warning("files of the source have changed, so the repair also refreshes the index")
+            return Draft(base, _after(base, operation="repair", source=source, bundles=whole), dataset)
+
+        outcome = committer.run(draft, on_bad, _NO_LIMIT)
+        before = outcome.base.bundles if outcome.base else []
+        repaired = _shard_count([bundle for bundle in before if bundle.name in damaged])
+        return outcome.manifest, Repaired(outcome.manifest.version, repaired)
 
 
-def _reopen(source: Source, settings: Settings, catalog: Catalog) -> Dataset:
-    if source.location is None:
-        raise InputError(
-            "this index was built from data in memory, so there is no source to refresh from; "
-            "build it again with mode 'overwrite'"
-        )
-    dataset = open_dataset(
-        source.location,
-        storage_options=catalog.store.options,
-        read_options=source.read_options,
-        text=settings.layout.id,
-        known=source.files,
-        like=source.schema,
-        exclude=catalog.store.uri,
-    )
-    if not dataset.rows:
-        raise InputError(f"the source {source.location} is now empty; the index is left as it was")
-    if added := [name for name in dataset.schema.names if name not in source.schema.names]:
-        log.warning(
-            "the source has new columns (%s); build with mode 'overwrite' to use them", ", ".join(added)
-        )
-    return dataset
+def _is_unchanged(before: Source, now: Source) -> bool:
+    same_set_aside = [file.path for file in before.set_aside] == [file.path for file in now.set_aside]
+    same_files = before.files == now.files and before.copies == now.copies
+    return same_files and same_set_aside and before.location == now.location

@@ -209,7 +209,7 @@ def build_bundle(
         writer.wait()
     bundle = Bundle(
         name=writer.name,
-        format=writer.format,
+        format=2 if block.skipped_in else writer.format,
         inputs=inputs,
         objects=writer.objects,
         shards=writer.shards,
@@ -219,6 +219,7 @@ def build_bundle(
         statistics=column_statistics(block.rows),
         left_out={reason: count for reason, count in writer.left_out.items() if count},
         skipped_rows=block.skipped_rows,
+        skipped_in=block.skipped_in,
     )
     store.write(bundle.key(RECEIPT), seal(write_receipt(bundle)))
     return bundle

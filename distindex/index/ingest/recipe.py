@@ -25,7 +25,7 @@ class Recipe:
     layout: str | None
     values: Any
     id: Any
-    time: str | None
+    time: Any
     columns: Any
     window: Any
     stride: int

@@ -5,7 +5,7 @@ from typing import Any
 
 from distindex.index.format.documents import format_of
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.building import left_out
+from distindex.index.ingest.losses import left_out
 
 _MOST_SKIPPED_ROWS = 100
 
@@ -31,6 +31,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
         "leaves": sum(shard.leaves for shard in shards),
         "height": max(shard.height for shard in shards),
         "bytes": sum(stored.size for bundle in bundles for stored in bundle.objects.values()),
+        "set_aside": dict(manifest.source.set_aside),
         "left_out": left_out(bundles),
         "skipped_rows": [row for bundle in bundles for row in bundle.skipped_rows][:_MOST_SKIPPED_ROWS],
     }

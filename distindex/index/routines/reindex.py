@@ -1,6 +1,7 @@
-"""The nightly routine: refresh, verify what is new, vacuum, and leave a report."""
+"""The nightly routine: refresh, verify what is new, repair what is damaged, vacuum, and leave a report."""
 
 import json
+import logging
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -8,9 +9,12 @@ from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from distindex.errors import DistindexError, NotFoundError, StoreError
+from distindex.errors import CorruptError, DistindexError, NotFoundError, StoreError
 from distindex.index import opening
+from distindex.index.ingest.reports import Refreshed
 from distindex.store.objects import Store
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 
@@ -19,21 +23,42 @@ def _verified_earlier(report: Store, uri: str) -> int | None:
     """The version up to which the last report says that this index needs no more checking."""
     with suppress(NotFoundError, ValueError, LookupError, TypeError):
         earlier = json.loads(report.read())
-        if earlier["index"] == uri and type(version := earlier["verified_through"]) is int and version > 0:
+        version = earlier["verified_through"]
+        if earlier["index"] == uri and type(version) is int and version > 0:
             return version
     return None
 
 
+def _left_out(refreshed: Refreshed) -> dict[str, Any]:
+    """The report's fields to alert on."""
+    return {
+        "complete": not (refreshed.skipped_share or refreshed.set_aside),
+        "skipped_share": refreshed.skipped_share,
+        "set_aside": list(refreshed.set_aside),
+    }
+
+
 def reindex(
-    uri: str, report_uri: str | None, *, retain: timedelta, grace: timedelta, verify_all: bool,
-    storage_options: Mapping[str, Any] | None, engine: str, progress: bool | None,
-) -> dict[str, Any]:  # fmt: skip
+    uri: str,
+    report_uri: str | None,
+    *,
+    source: Any = None,
+    on_bad: str | None = None,
+    max_skipped: int | float | str | None = None,
+    retain: timedelta,
+    grace: timedelta,
+    verify_all: bool,
+    storage_options: Mapping[str, Any] | None,
+    engine: str,
+    progress: bool | None,
+) -> dict[str, Any]:
     """Run the steps in order, stop at the first that fails, and return the report.
 
     The report is written before the first change as well as at the end. The next run reads it, so shards
     that a killed or failed run committed are still verified before a vacuum removes what they replaced.
     """
-    target, started = None if report_uri is None else Store(report_uri, storage_options), time.monotonic()
+    target = None if report_uri is None else Store(report_uri, storage_options)
+    started = time.monotonic()
     name = Store(uri).uri
     report: dict[str, Any] = {
         "format": FORMAT,
@@ -53,9 +78,16 @@ def reindex(
         with opening.open(uri, storage_options=storage_options, engine=engine, progress=progress) as index:
             since = min(report["verified_through"] or index.version, index.version)
             save(step="refresh", verified_through=since)
-            refreshed = index.refresh()
-            save(step="verify", refresh=asdict(refreshed))
-            verified = index.verify(since=None if verify_all else since)
+            refreshed = index.refresh(source, on_bad=on_bad, max_skipped=max_skipped)
+            save(step="verify", refresh=refreshed.counts(), **_left_out(refreshed))
+            try:
+                verified = index.verify(since=None if verify_all else since)
+            except CorruptError as damage:
+                log.warning("%s", damage)
+                save(step="repair", damage=str(damage))
+                repaired = index.repair(since=None if verify_all else since)
+                save(step="verify", repair=asdict(repaired))
+                verified = index.verify(since=since)
             save(step="vacuum", verify=asdict(verified), verified_through=index.version)
             vacuumed = index.vacuum(retain=retain, grace=grace, dry_run=False)
     except BaseException as error:

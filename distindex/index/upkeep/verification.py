@@ -6,7 +6,7 @@ from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import CorruptError
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.manifest import Manifest
+from distindex.index.format.manifest import Bundle, Manifest
 from distindex.index.upkeep.inspection import inspect_bundle
 
 _MOST_NAMED = 20
@@ -23,21 +23,35 @@ class Verified:
     ok: bool = True
 
 
+def _unknown_to(catalog: Catalog, manifest: Manifest, since: int | None) -> list[Bundle]:
+    known = set() if since is None else {bundle.name for bundle in catalog.read(since).bundles}
+    return [bundle for bundle in manifest.bundles if bundle.name not in known]
+
+
+def find_damage(
+    catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
+) -> dict[str, list[str]]:
+    """What is wrong with each damaged bundle of a version, but not with those that version `since` had."""
+    catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
+    bundles = _unknown_to(catalog, manifest, since)
+    results = engine.map(inspect_bundle, ((catalog.store, manifest.settings, bundle) for bundle in bundles))
+    found = list(track(results, total=len(bundles), label="verifying", unit="shard", progress=progress))
+    if any(found):  # a vacuum may be the cause
+        catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
+    return {bundle.name: problems for bundle, problems in zip(bundles, found, strict=True) if problems}
+
+
 def verify(
     catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
 ) -> Verified:
-    """Check a version's manifest and bundles, but not those that version `since` already had."""
+    """Check a version's manifest too, and raise what `find_damage` finds."""
     catalog.read(manifest.version)
-    catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
-    known = set() if since is None else {bundle.name for bundle in catalog.read(since).bundles}
-    bundles = [bundle for bundle in manifest.bundles if bundle.name not in known]
-    results = engine.map(inspect_bundle, ((catalog.store, manifest.settings, bundle) for bundle in bundles))
-    tracked = track(results, total=len(bundles), label="verifying", unit="shard", progress=progress)
-    if problems := [problem for found in tracked for problem in found]:
-        catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
+    damage = find_damage(catalog, manifest, engine, since, progress)
+    if problems := [problem for found in damage.values() for problem in found]:
         more = f"; and {len(problems) - _MOST_NAMED} more" if len(problems) > _MOST_NAMED else ""
-        raise CorruptError(
-            f"version {manifest.version} failed verification: {'; '.join(problems[:_MOST_NAMED])}{more}"
-        )
+        advice = "" if manifest.source.location is None else "; repair builds those shards again"
+        named = "; ".join(problems[:_MOST_NAMED])
+        raise CorruptError(f"version {manifest.version} failed verification: {named}{more}{advice}")
+    bundles = _unknown_to(catalog, manifest, since)
     sizes = [stored.size for bundle in bundles for stored in bundle.objects.values()]
     return Verified(manifest.version, sum(len(bundle.shards) for bundle in bundles), len(sizes), sum(sizes))

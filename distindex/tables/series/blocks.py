@@ -43,6 +43,8 @@ class SeriesBlock:
         Rows or series left out as bad.
     skipped_rows : list of dict
         The ``file``, ``row``, ``id`` and ``reason`` of the first hundred.
+    skipped_in : dict
+        For each file with bad rows: how many, and how many of its rows were lost with them.
     """
 
     values: np.ndarray
@@ -53,6 +55,7 @@ class SeriesBlock:
     gaps: np.ndarray
     skipped: int
     skipped_rows: list[dict[str, Any]]
+    skipped_in: dict[str, list[int]]
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -112,6 +115,7 @@ def read_series(
         np.concatenate(gaps),
         problems.count,
         problems.reported,
+        problems.lost,
     )
 
 

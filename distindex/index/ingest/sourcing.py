@@ -1,0 +1,74 @@
+"""Opening an index's source, with the files that cannot be read set aside if bad data is to be skipped."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+from distindex.errors import InputError
+from distindex.index.format.manifest import SetAside, Settings, Source
+from distindex.index.ingest.moving import as_built, as_listed
+from distindex.index.ingest.recipe import Recipe, settle
+from distindex.store.objects import Store
+from distindex.tables import Dataset, open_dataset
+
+log = logging.getLogger(__name__)
+
+
+def require_location(source: Source, purpose: str) -> None:
+    if source.location is None:
+        raise InputError(
+            f"this index was built from data in memory, so there is no source to {purpose} from; "
+            "build it again with mode 'overwrite' and the same options"
+        )
+
+
+class SourceOpener:
+    """For one run, which may open its source several times."""
+
+    def __init__(self, index: Store):
+        self._index = index
+        #: Files that opened well and failed when their rows were read, with the reasons.
+        self.unreadable: dict[str, str] = {}
+
+    def _open(self, data: Any, on_bad: str, **options: Any) -> tuple[Dataset, list[SetAside]]:
+        reasons = dict(self.unreadable)
+        dataset = open_dataset(
+            data,
+            storage_options=self._index.options,
+            exclude=self._index.uri,
+            leave_out=set(self.unreadable),
+            set_aside=reasons.__setitem__ if on_bad == "skip" else None,
+            **options,
+        )
+        set_aside = [SetAside(path, reasons[path]) for path in sorted(reasons)]
+        if set_aside and not dataset.rows:
+            raise InputError(f"no file of the source can be read; of the first: {set_aside[0].reason}")
+        return dataset, set_aside
+
+    def first(self, data: Any, recipe: Recipe) -> tuple[Dataset, Settings, Source]:
+        """Open data that has not been seen before, and work out how to index it."""
+        ids = [recipe.id] if isinstance(recipe.id, str) else list(recipe.id or ())
+        dataset, set_aside = self._open(data, recipe.on_bad, read_options=recipe.read_options, text=ids)
+        dataset, settings, source = settle(recipe, dataset, self._index)
+        return dataset, settings, replace(source, set_aside=set_aside)
+
+    def again(self, source: Source, settings: Settings) -> tuple[Dataset, Source]:
+        """Open a source as it is now, to be read as it was before."""
+        dataset, set_aside = self._open(
+            source.location,
+            settings.on_bad,
+            read_options=source.read_options,
+            text=settings.layout.id,
+            known=as_listed(source),
+            like=source.schema,
+            required=settings.layout.columns,
+        )
+        if not dataset.rows:
+            raise InputError(f"the source {source.location} is now empty; the index is left as it was")
+        if added := [name for name in dataset.schema.names if name not in source.schema.names]:
+            log.warning(
+                "the source has new columns (%s); to keep them, rebuild with columns", ", ".join(added)
+            )
+        files, copies = as_built(source, list(dataset.files))
+        now = replace(source, schema=dataset.schema, files=files, set_aside=set_aside, copies=copies)
+        return replace(dataset, files=tuple(files)), now

@@ -1,0 +1,91 @@
+"""The options that would build an index again, worked out from what it stores."""
+
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.index.format.manifest import Manifest, Settings
+from distindex.index.ingest.recipe import Recipe
+from distindex.tables import Layout
+from distindex.tables.names import listed
+
+#: These do not touch how the source is read, and have the same names in `Settings`.
+INDEXING_OPTIONS = frozenset({"normalize", "on_bad", "transform", "leaf_size", "shard_size"})
+
+
+def _span(size: int | float | None, layout: Layout) -> str | float | None:
+    """A span in the time column's stored units, as users give it."""
+    kind = layout.time_type
+    if size is None or kind is None:
+        return None
+    if not pa.types.is_temporal(kind):
+        return float(size)  # an int would be a number of points
+    unit = getattr(kind, "unit", "d" if pa.types.is_date32(kind) else "ms")
+    return f"{size}{unit}"
+
+
+def _time(layout: Layout) -> Any:
+    if layout.clock is not None:
+        return layout.time, layout.clock
+    return layout.time or ("" if layout.runs_down else None)
+
+
+def stored_recipe(manifest: Manifest) -> Recipe:
+    settings = manifest.settings
+    layout = settings.layout
+    return Recipe(
+        layout=layout.kind,
+        values=list(layout.values) or None,
+        id=list(layout.id) or None,
+        time=_time(layout),
+        columns=list(layout.kept),
+        window=settings.length if settings.windowed else None,
+        stride=settings.stride or 1,
+        across=[],
+        normalize=settings.normalize,
+        on_bad=settings.on_bad,
+        duplicates=layout.duplicates,
+        resample=layout.points or _span(layout.step, layout),
+        fill=layout.fill,
+        max_gap=_span(layout.max_gap, layout),
+        shard_size=settings.shard_size,
+        leaf_size=settings.leaf_size,
+        transform=settings.transform,
+        read_options=manifest.source.read_options,
+    )
+
+
+def changed_recipe(manifest: Manifest, changes: dict[str, Any]) -> Recipe:
+    """The stored recipe with some options changed, and with those that they outdate inferred again."""
+    stored = stored_recipe(manifest)
+    if unknown := sorted(changes.keys() - vars(stored).keys()):
+        raise InputError(f"rebuild has no option {unknown[0]!r}; it takes {listed(list(vars(stored)))}")
+    outdated: dict[str, Any] = {}
+    if "layout" in changes and changes["layout"] != stored.layout:
+        outdated |= {"values": None, "id": None, "time": None, "columns": None}
+    if "values" in changes:
+        outdated["layout"] = None
+    if "window" in changes and (changes["window"] is None) != (stored.window is None):
+        outdated |= {"stride": 1, "across": "auto", "shard_size": None}
+    return replace(stored, **outdated | changes)
+
+
+def with_indexing_options(settings: Settings, recipe: Recipe) -> Settings:
+    """Settings that read the source as before, under a recipe's `INDEXING_OPTIONS`."""
+    return replace(
+        settings,
+        normalize=bool(recipe.normalize),
+        on_bad=recipe.on_bad,
+        transform=recipe.transform,
+        leaf_size=int(recipe.leaf_size or settings.leaf_size),
+        shard_size=int(recipe.shard_size or settings.shard_size),
+    )
+
+
+def differences(before: Manifest, after: Manifest) -> list[str]:
+    """Each option in which two versions differ, in words."""
+    old = vars(stored_recipe(before))
+    new = vars(stored_recipe(after))
+    return [f"{name} from {old[name]!r:.60} to {new[name]!r:.60}" for name in old if old[name] != new[name]]
