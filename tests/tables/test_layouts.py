@@ -333,6 +333,26 @@ def test_lines_of_unequal_lengths(tmp_path, lengths, mark):
     assert values_of(path, read_options={"ragged": "true"}, resample=8) == values_of(rows, resample=8)
 
 
+def test_a_header_of_numbers_is_not_a_series(tmp_path, caplog):
+    frame = pd.DataFrame(X).rename(columns=str)
+    for table in (
+        frame.sort_index(axis=1),
+        frame.sort_index(axis=1).set_axis(pd.Index(list("abcd"), name="sensor")).reset_index(),
+        frame.assign(kind=list("xyxy")),
+        frame.set_axis(range(1, 13), axis=1),
+        frame.set_axis(np.arange(12) ** 2, axis=1),
+    ):
+        caplog.clear()
+        assert values_of(put(tmp_path, "a.csv", table.to_csv(index=False)), values="[0-9]*") == ROWS
+        assert "unless header=false" in caplog.text
+
+
+def test_one_line_under_comments_or_with_a_bad_first_cell(tmp_path, caplog):
+    assert values_of(put(tmp_path, "a.csv", "# Exported\n# today\n1.5,2.5,3.5\n")) == [[1.5, 2.5, 3.5]]
+    assert values_of(put(tmp_path, "a.csv", "about 1.5,2.5,3.5\n")) == [[2.5, 3.5]]
+    assert "'about 1.5', is read as its id" in caplog.text
+
+
 def test_a_header_of_several_rows(tmp_path):
     for tickers, names in (
         (["A"], ["Close", "Open"]),
@@ -350,6 +370,8 @@ def test_the_zero_above_a_series(tmp_path, caplog):
     assert values_of(put(tmp_path, "a.csv", far.to_csv(index=False))) == [far.tolist()]
     assert "header=false" in caplog.text
     assert values_of(put(tmp_path, "a.csv", far[3:].to_csv())) == [far[3:].tolist()]
+    for content in ("# Exported\n# today\n" + far.to_csv(index=False), far.to_csv().replace("\n", ",\n")):
+        assert values_of(put(tmp_path, "a.csv", content)) == [far.tolist()]
     path = put(tmp_path, "a.csv", near.to_csv(index=False))
     assert values_of(path) == [[0, *near]]
     assert "header=true" in caplog.text

@@ -210,6 +210,8 @@ def test_many_tiny_queries_are_refused_and_the_advice_holds(windows, tmp_path, c
             windows.knn(data)
         assert windows.read_queries(data, layout="columns").tolist() == pairs.T.tolist()
         assert windows.read_queries(data, layout="wide").tolist() == pairs.tolist()
+    with pytest.raises(InputError, match="none holds numbers"):
+        windows.knn(pa.table({"time": range(16)}))
     with pytest.raises(InputError, match="each id needs all of its rows"):
         windows.knn(pa.table({"id": list("abcd"), "time": [1] * 4, "value": QUERY[:4]}))
     caplog.clear()

@@ -53,6 +53,8 @@ def raw_queries(
         queries, storage_options=storage_options, read_options=read_options, text=settings.layout.id
     )
     if not dataset.rows:
+        if dataset.location is not None:
+            log.warning("there are no queries in %s", dataset.location)
         return RawQueries(np.empty((0, settings.length)))
     table = query_table(dataset, manifest, Request(layout=layout, values=values))
     matrices, ids = zip(*table.chunks(), strict=True)

@@ -50,9 +50,8 @@ def unclear(survey: Survey, ids: list[str], times: list[str]) -> InputError:
         choices += _numeric_choices(survey, numeric, ids, times)
     if not choices:
         described = "; ".join(f"{name!r}: {why_not_values(survey, name)}" for name in free[:8])
-        return InputError(
-            f"{_UNCLEAR}; none holds numbers or lists of numbers ({described or 'none is left'})"
-        )
+        described = described or f"the only columns are {listed(dataset.schema.names)}"
+        return InputError(f"{_UNCLEAR}; none holds numbers or lists of numbers ({described})")
     return InputError(f"{_UNCLEAR}; {'; or '.join(choices)}. The columns are {listed(dataset.schema.names)}")
 
 

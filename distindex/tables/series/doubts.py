@@ -148,6 +148,12 @@ def warn_of_unused_index(survey: Survey) -> None:
         )
 
 
+def warn_of_number_as_id(survey: Survey, name: str) -> None:
+    cells = survey.probe.column(name).drop_null().slice(0, _MOST_TRIED).to_pylist()
+    if odd := [cell for cell in cells if re.search(r"\d[.,\uff0e]\d", cell)]:
+        log.warning("the first cell of each line, such as %.40r, is read as its id and not as a value", odd[0])
+
+
 def warn_of_labels(roles: Roles) -> None:
     labels = [name for name in roles.values if names_label(name)]
     if 0 < len(labels) < len(roles.values):

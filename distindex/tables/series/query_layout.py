@@ -82,10 +82,14 @@ class _Shared:
         return all(holds_numbers(self._kinds[name]) or name in self._dataset.notes for name in values)
 
     def named(self, request: Request) -> Request:
-        """Give a table in another layout the index's id, if it has those columns."""
+        """Give a table in another layout the index's id and time, if it has those columns."""
         ids = [name for name in self._present(self._like.id) if not name.startswith("column_")]
         if request.id is None and ids and request.layout != "columns" and request.values is None:
-            return replace(request, id=ids)
+            request = replace(request, id=ids)
+        times = [name for name in self._present((self._like.time,)) if name not in ("column_0", "index")]
+        is_one_column = len(self._kinds) <= len(ids) + 2 and not any(map(holds_series, self._kinds.values()))
+        if times and is_one_column and request.layout is None and request.values is None:
+            request = replace(request, time=times)
         return request
 
     def completed(self, request: Request) -> Request:

@@ -180,6 +180,8 @@ def _unnamed_id(survey: Survey, names: list[str]) -> list[str]:
     kinds, request = survey.kinds, survey.request
     if not holds_numbers(kinds[first]):
         ids = [first] if first not in survey.dataset.notes and len(rest) > 1 else []
+        if ids and kinds[first] == pa.string():
+            doubts.warn_of_number_as_id(survey, first)
     elif not pa.types.is_integer(kinds[first]) or any(pa.types.is_integer(kinds[name]) for name in rest):
         ids = []
     elif request.length == len(rest):

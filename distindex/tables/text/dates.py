@@ -91,10 +91,10 @@ def plain_dates(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
     for pattern, name in _COMPILED:
         if name not in _CONFUSABLE and pattern.match(first) and all_match(cells, pattern.pattern):
             return from_iso(_respell(cells, pattern.pattern))
-    if _period_start(first) is None:
+    if period_start(first) is None:
         return None
     distinct = pc.unique(cells).drop_null()
-    starts = [_period_start(cell) for cell in distinct.to_pylist()]
+    starts = [period_start(cell) for cell in distinct.to_pylist()]
     if None in starts:
         return None
     return from_iso(
@@ -102,7 +102,8 @@ def plain_dates(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
     )
 
 
-def _period_start(cell: str) -> date | None:
+def period_start(cell: str) -> date | None:
+    """Return the first day of a month, quarter or ISO week; None if the cell is none of those."""
     found = next(filter(None, (pattern.fullmatch(cell) for pattern in _PERIODS)), None)
     if found is None:
         return None

@@ -19,7 +19,7 @@ from distindex.tables.buffers import text, to_arrow
 from distindex.tables.names import INDEX, PANDAS_INDEX, fold, positional
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text.columns import identifying_names, type_columns
-from distindex.tables.text.dates import looks_like_date
+from distindex.tables.text.dates import looks_like_date, period_start
 from distindex.tables.text.dialect import Dialect, check_width, detect_dialect, uneven_advice
 from distindex.tables.text.numerals import MISSING, exact_integers, looks_like_number
 from distindex.tables.text.ucr import is_ucr, label_and_values
@@ -228,7 +228,7 @@ def _refuse_second_header(
     words = []
     for name, column in named.items():
         top, *rest = column.slice(0, 8).to_pylist() or [""]
-        if looks_like_number(top) or looks_like_date(top):
+        if looks_like_number(top) or looks_like_date(top) or period_start(top):
             return
         rest = [cell for cell in rest if cell.lower() not in absent]
         if (

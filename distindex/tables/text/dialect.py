@@ -80,17 +80,15 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
     if may_stack and (stacked := stacked_names([row.cells for row in rows[:5]])) is not None:
         return Dialect(delimiter, rows[stacked[0] - 1].end, len(stacked[1]), stacked[1])
     first = 0 if options.skip is not None or options.ragged else _first_table_row(rows, width)
-    top, body = (
-        rows[first],
-        [row.cells for row in rows[first + 1 :] if options.ragged or len(row.cells) == width],
-    )
-    if options.ragged:
-        body = [cells + [""] * (len(top.cells) - len(cells)) for cells in body]
-    named = (
-        options.header
-        if options.header is not None
-        else is_header(top.cells, body, f"line {top.line + 1} of {path}", options)
-    )
+    above_zero = first + 1 < len(rows) and rows[first + 1].cells == ["0"]
+    if above_zero and _is_comment(rows[first]) and options.header is None and not options.earlier:
+        first += 1  # The 0 may be the name of a pandas Series.
+    top = rows[first]
+    body = [row.cells for row in rows[first + 1 :] if options.ragged or len(row.cells) == width]
+    body = [cells + [""] * (len(top.cells) - len(cells)) for cells in body]
+    named = options.header
+    if named is None:
+        named = is_header(top.cells, body, f"line {top.line + 1} of {path}", options)
     if first and not named and not _is_set_apart(rows[first - 1], top):
         above = rows[first - 1]
         raise InputError(
@@ -113,7 +111,7 @@ def uneven_advice(cells: list[str], width: int, delimiter: str, otherwise: str) 
     filled = [cell for cell in cells if cell]
     if delimiter == "," and max(len(filled), width) == 2:
         return f"{settle('decimal=,')} if the commas are decimal marks; {otherwise}"
-    if len(filled) > 2 and all(cell_kind(cell) != "text" for cell in filled[1:]):
+    if min(len(filled), width) > 2 and all(cell_kind(cell) != "text" for cell in filled[1:]):
         return f"mend it, or if the lines are series of unequal lengths, {settle('ragged=true')}"
     return f"mend it, or use a read option (--read KEY=VALUE, or read_options= in Python): {otherwise}"
 
@@ -134,8 +132,13 @@ def _split(lines: list[str], start: int, delimiter: str) -> list[_Row]:
     return rows
 
 
+def _is_comment(row: _Row) -> bool:
+    return row.cells[0].startswith("# ")
+
+
 def _usual_width(rows: list[_Row]) -> int:
     """Return the commonest number of fields, where a short table can lie under a long title."""
+    rows = [row for row in rows if not _is_comment(row)] or rows
     counts = Counter(len(row.cells) for row in rows)
     tail = [len(row.cells) for row in rows[-2:]]
     if len(rows) < 20 and len(tail) == 2 and tail[0] == tail[1] == max(counts):

@@ -25,6 +25,9 @@ def cell_kind(cell: str) -> str:
 
 def is_header(top: list[str], body: list[list[str]], where: str, options: ReadOptions) -> bool:
     """Tell whether the first row of a table, which is `where`, names its columns."""
+    ends_bare = len(top) > 1 and not top[-1] and not any(cells[-1] for cells in body)
+    if ends_bare and top[:-1] != [""] and "column_0" not in options.earlier:
+        top, body = top[:-1], [cells[:-1] for cells in body]
     kinds = [cell_kind(cell) for cell in top]
     if "number" not in kinds and "date" not in kinds:
         return "text" in kinds
@@ -39,13 +42,29 @@ def is_header(top: list[str], body: list[list[str]], where: str, options: ReadOp
             below = {cell_kind(cells[column]) for cells in body[:50]} - {"missing"}
             if kind in ("text", "date") and below and kind not in below and "text" not in below:
                 return True
-    return _names_by_counting(top, body, after_id=kinds[0] != "number", where=where)
+    if _names_by_counting(top, body, after_id=kinds[0] != "number", where=where):
+        return True
+    if "column_0" in options.earlier or not _counts_above_fractions(top, kinds, body):
+        return False
+    log.warning("%s counts up and is read as names, unless header=false", where)
+    return True
+
+
+def _counts_above_fractions(top: list[str], kinds: list[str], body: list[list[str]]) -> bool:
+    """Tell whole numbers that rise, or would if they were not sorted as text, above rows of fractions."""
+    places = [at for at, kind in enumerate(kinds) if kind == "number"]
+    cells = [top[at] for at in places]
+    if len(cells) < 4 or not body or not all(re.fullmatch(r"-?\d{1,18}", cell) for cell in cells):
+        return False
+    numbers = list(map(int, cells))
+    rises = len(set(numbers)) == len(numbers) and (numbers == sorted(numbers) or cells == sorted(cells))
+    return rises and all(any(re.search(r"[.,]\d", row[at]) for at in places) for row in body[:8])
 
 
 def _zero_is_a_name(below: list[str], where: str) -> bool:
     """pandas writes 0 above a Series that has no name, and never writes a float as 0."""
     try:
-        values = [float(cell) for cell in below if cell_kind(cell) != "missing"]
+        values = [float(cell.replace(",", ".")) for cell in below if cell_kind(cell) == "number"]
     except ValueError:
         values = []
     whole = [cell for cell in below if re.fullmatch(r"-?\d+", cell)]
