@@ -24,6 +24,10 @@ _LOOSE_ORDER_NAMES = frozenset(
     {"sample", "sampleindex", "position", "pos", "sequence", "order", "idx", "offset", "epoch", "cycle"}
     | {"period", "year", "month", "week", "day", "hour", "minute", "second", "seconds"}
 )
+_ORDER_WITH_UNIT = re.compile(
+    r"(time|timestamp|datetime|elapsed|epoch)(s|secs?|seconds|ms|us|ns|min|utc|local)"
+    r"|(step|frame)(no|num|number|index|idx)"
+)
 _LABEL_NAME = re.compile(r"(class|target|label|category|cls)(label|val|value|id|name|e?s)?")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|name))$|[a-z](Id|ID)$")
 _ID_WORDS = frozenset(
@@ -92,6 +96,8 @@ def is_row_counter(name: str) -> bool:
 def names_order(name: str, *, loosely: bool) -> bool:
     """Tell a name such as ``time`` or ``step``, with or without a unit in brackets."""
     word = fold(re.sub(r"(?<=.)[(\[].*[)\]]$", "", name)).strip("<>")
+    if _ORDER_WITH_UNIT.fullmatch(word):
+        return True
     return word in TIME_NAMES or word in _ORDER_NAMES or (loosely and word in _LOOSE_ORDER_NAMES)
 
 

@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from distindex import InputError, LimitError, patterns
+from distindex.patterns.reading.prices import open_prices
 from distindex.store.objects import Store
 from tests.patterns.streams import fed, minutes, table, walk, zigzags
 
@@ -171,3 +172,12 @@ def test_too_many_rows_for_one_process_are_refused_unless_partitioned_by_symbol(
         points_of(market())
     pq.write_to_dataset(market(), tmp_path, partition_cols=["symbol"])
     assert set(points_of(tmp_path)["symbol"].to_pylist()) == {"007", "a/b", "zz"}
+
+
+@pytest.mark.parametrize("options", [{}, {"time": "Date"}])
+def test_a_date_and_a_time_of_day_are_joined(tmp_path, options):
+    path = tmp_path / "prices.csv"
+    path.write_text("Date,Time,Close\n2024.01.03,00:00,3.5\n2024.01.02,09:30,1.5\n2024.01.02,23:00,2.5\n")
+    prices = open_prices(path, **options)[0].load()
+    assert prices.closes.tolist() == [1.5, 2.5, 3.5]
+    assert str(prices.clock.value(prices.times[0])) == "2024-01-02 09:30:00"

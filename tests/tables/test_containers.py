@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
+import xarray as xr
 
 from distindex.errors import BadFileError, InputError
 from distindex.tables import infer_layout, open_dataset, read_series, read_table
@@ -263,8 +264,16 @@ def test_a_panel_has_its_ids_and_times_in_its_index(tmp_path, names, times):
             assert sorted(series_of(block_of(data))) == list(enumerate(ROWS))
 
 
+def test_series_are_aligned_by_their_times_and_a_repeating_index_is_an_id():
+    times = pd.date_range("2024-01-01", periods=6)
+    both = {"a": pd.Series(X[0], times), "b": pd.Series(X[1], times)[::-1]}
+    assert series_of(block_of(both)) == [("a", ROWS[0]), ("b", ROWS[1])]
+    assert series_of(block_of(pd.Series(X.ravel(), np.repeat(list("abcd"), 6)))) == list(
+        zip("abcd", ROWS, strict=True)
+    )
+
+
 def test_a_labelled_array_runs_along_its_time():
-    xr = pytest.importorskip("xarray")
     times = pd.date_range("2024-01-01", periods=6)
     array = xr.DataArray(X, {"sensor": list("abcd"), "when": times}, name="x")
     named = list(zip("abcd", ROWS, strict=True))

@@ -47,7 +47,9 @@ def advice(data, pattern, **options):
     return found[1]
 
 
-@pytest.mark.parametrize("order", ["step", "t", "Time Idx", "sample", "year", "time (s)", "ds"])
+@pytest.mark.parametrize(
+    "order", ["step", "t", "Time Idx", "sample", "year", "time (s)", "timestamp_ms", "ds"]
+)
 def test_an_evident_order_is_followed(tmp_path, caplog, order):
     frame = long(order=order)
     for data in (frame, put(tmp_path, "a.csv", frame.to_csv(index=False))):
@@ -224,6 +226,32 @@ def test_a_column_that_looks_like_an_id_is_named(caplog, key, numbers):
     assert not caplog.text
 
 
+def test_a_flag_beside_readings_is_no_series(caplog):
+    frame = pd.DataFrame({"time": DAYS, "a": X[0], "b": X[1], "is_anomaly": [0, 1] * 6})
+    assert series_of(block_of(frame, layout=advice(frame, r'layout="(\w+)"'))) == NAMED[:2]
+    assert "'is_anomaly' seem" in caplog.text
+
+
+def test_a_time_in_several_columns_is_pointed_out(caplog):
+    frame = pd.DataFrame({"month": [2, 2, 1, 1], "day": [1, 2, 1, 2], "x": [3.5, 4.5, 1.5, 2.5]})
+    block_of(frame.iloc[[2, 3, 0, 1]].reset_index(drop=True), values="x")
+    assert not caplog.text
+    block_of(frame, values="x")
+    assert "join those" in caplog.text
+    with pytest.raises(InputError, match="spread over 'date', 'hour', 'minute'"):
+        block_of(frame.set_axis(["hour", "minute", "x"], axis=1).assign(date=DAYS[0]), values="x")
+
+
+def test_years_beside_months_and_a_lone_column_are_said_to_be_guesses(caplog):
+    frame = pd.DataFrame(X[:, :3], pd.Index(range(2020, 2024), name="year"), ["jan", "feb", "mar"])
+    assert len(block_of(frame)) == 3
+    assert 'set layout="wide"' in caplog.text
+    assert series_of(block_of(frame, layout="wide")) == list(zip(frame.index, X[:, :3].tolist(), strict=True))
+    assert len(block_of(X[0][:, None])) == 12
+    assert 'set layout="columns"' in caplog.text
+    assert values_of(X[0][:, None], layout="columns") == ROWS[:1]
+
+
 def test_a_missing_part_of_the_id_is_named():
     frame = pd.concat([long(order="time").assign(item=item) for item in "xy"])
     assert len(block_of(frame, values="value", id=advice(frame, r'id="(\S+)"', values="value"))) == 8
@@ -258,7 +286,7 @@ def test_a_pivot_is_read_in_time_and_dates_in_text_order_are_pointed_out(caplog)
     assert "may not be their order" in caplog.text
 
 
-@pytest.mark.parametrize("label", ["label", "Class", "target", "step", "patient_id"])
+@pytest.mark.parametrize("label", ["label", "Class", "target", "step", "patient_id", "species"])
 def test_a_named_label_is_never_a_value(label):
     letters = pd.DataFrame(X, columns=list("abcdefghijkl"))
     for frame in (wide(), letters):
@@ -282,6 +310,12 @@ def test_an_unnamed_label_is_never_a_value(tmp_path, caplog, first, style):
         assert values_of(data, values=advice(data, r"to '(\S+)' if it is a value")) == matrix.tolist()
     assert values_of(matrix) == matrix.tolist()
     assert f"array[:, {'1:' if first else ':-1'}]" in caplog.text
+
+
+def test_unnamed_times_before_values(tmp_path):
+    frame = pd.DataFrame(X.T, 1_700_000_000 + np.arange(12))
+    path = put(tmp_path, "a.csv", frame.to_csv(header=False))
+    assert values_of(path, layout="columns", time=advice(path, r'layout="columns" and time="(\w+)"')) == ROWS
 
 
 def test_series_that_share_a_whole_start_raise_no_doubt(caplog):

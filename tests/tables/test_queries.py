@@ -310,6 +310,16 @@ def test_a_partitioned_source_read_back_as_one_table(build, tmp_path):
         assert joined.tolist() == np.hstack([X[:3], X[3:]]).tolist()
 
 
+def test_an_index_of_columns_has_shards_and_takes_later_files(build, tmp_path):
+    frame = pd.DataFrame(X.T, columns=IDS).assign(date=pd.date_range("2024-01-01", periods=12))
+    put(tmp_path, "site=1/a.csv", frame.to_csv(index=False))
+    index = build(tmp_path, shard_size=2)
+    put(tmp_path, "site=2/a.csv", frame.assign(c=-X[2])[::-1].to_csv(index=False))
+    assert index.refresh().reused > 1
+    (hit,) = index.knn(-X[2], 1).to_arrow().to_pylist()
+    assert (len(index), hit["id"], hit["site"], hit["distance"]) == (12, "c", 2, 0)
+
+
 def test_query_id_comes_last_in_every_result(build, tmp_path):
     table = pa.table({"id": IDS, "v": list(X), "query_id": range(6)})
     index = build(table)

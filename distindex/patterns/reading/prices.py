@@ -20,6 +20,9 @@ from distindex.patterns.settings import MAX_PRICE
 from distindex.tables import Dataset, Piece, open_dataset
 from distindex.tables.names import fold, listed, place
 from distindex.tables.partitions import partition_scalar, partition_values
+from distindex.tables.series.ordering import date_and_clock
+from distindex.tables.series.survey import Order, Request, Survey
+from distindex.tables.series.times import join_halves
 
 log = logging.getLogger(__name__)
 
@@ -41,13 +44,17 @@ class Prices:
 
 @dataclass(frozen=True)
 class Layout:
-    """Which columns to read and how. `numbers` maps roles to columns, and begins with the price."""
+    """Which columns to read and how. `numbers` maps roles to columns, and begins with the price.
+
+    `halves` is set if the time is a date and a time of day, in two columns.
+    """
 
     symbol: str | None
     time: str
     numbers: Mapping[str, str]
     time_unit: str
     skip_bad: bool
+    halves: Order | None = None
 
 
 @dataclass(frozen=True)
@@ -98,8 +105,13 @@ def _as_numbers(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def _read(pieces: Sequence[Piece], layout: Layout) -> tuple[pa.Table, tuple[str, ...]]:
     """The good rows, in columns named by role, and a note of any that were skipped."""
     names = {"time": layout.time, **layout.numbers} | ({"symbol": layout.symbol} if layout.symbol else {})
-    tables = [piece.read(list(dict.fromkeys(names.values()))) for piece in pieces]
+    halves = [] if layout.halves is None else layout.halves.columns
+    tables = [piece.read(list(dict.fromkeys([*names.values(), *halves]))) for piece in pieces]
     stored = pa.concat_tables(tables)
+    if layout.halves is not None:
+        dates, clocks = (stored[name].combine_chunks() for name in halves)
+        times = join_halves(dates, clocks, layout.halves, "the prices")
+        stored = stored.set_column(stored.column_names.index(layout.time), layout.time, times)
     columns = {}
     for role, name in names.items():
         try:
@@ -173,6 +185,7 @@ def open_prices(
         | {role: dataset.column(name) for role, name in (required or {}).items()},
         time_unit,
         on_bad == "skip",
+        _halves(dataset, symbol, time, price),
     )
     for name in (layout.time, *layout.numbers.values()):
         if name in dataset.notes:
@@ -183,6 +196,17 @@ def open_prices(
     _warn_of_look_alikes(groups)
     own = _splits_by_symbol(every_split, list(groups))
     return [Part(name, layout, own[name], rows) for name, rows in groups.items()]
+
+
+def _halves(dataset: Dataset, symbol: str | None, time: str, price: str) -> Order | None:
+    """The date and the time of day, if the time column is one of such a pair and does not do alone."""
+    if not dataset.rows:
+        return None
+    survey = Survey(dataset, Request())
+    pair = date_and_clock(survey, [name for name in survey.free if name not in (symbol, price)])
+    if pair is None or time not in pair.columns:
+        return None
+    return pair if time == pair.clock or survey.probe.repeats([symbol] if symbol else [], [time]) else None
 
 
 def _folder_symbol(dataset: Dataset, piece: Piece, column: str | None) -> Any:

@@ -22,6 +22,12 @@ def library(data: Any) -> str:
     return next((name for name in ("pandas", "polars", "xarray") if name in found), "")
 
 
+def has_times(data: Any) -> bool:
+    """Tell a pandas object whose index is times."""
+    index = getattr(data, "index", None)
+    return type(index).__name__ in ("DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
+
+
 def is_missing(item: Any) -> bool:
     if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return True
@@ -44,10 +50,7 @@ def as_numbers(data: Any) -> np.ndarray | pa.Array:
         return numbers(data) if is_number(data.type) else as_numbers(data.to_pylist())
     if isinstance(data, list | tuple | range):
         return _from_items(data)
-    if (
-        library(data) == "pandas"
-        and getattr(getattr(data, "index", None), "dtype", np.dtype(int)).kind in "Mm"
-    ):
+    if has_times(data):
         data = data.sort_index(kind="stable")
     array = np.asarray(data)
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data) and array.dtype.kind in "iufO":
@@ -59,6 +62,8 @@ def _from_items(items: Any) -> np.ndarray | pa.Array:
     if _PLAIN.issuperset(map(type, items)):
         array = np.array(items)
         return array.astype(np.float64) if array.dtype == object else array
+    if all(type(item) is np.ndarray and item.dtype.kind in "iuf" for item in items):
+        return np.array(items) if len({item.shape for item in items}) == 1 else _as_lists(items)
     if not any(map(is_sequence, items)):
         return _from_scalars(items)
     if odd := [item for item in items if not is_sequence(item) and not is_missing(item)]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from distindex.tables.formats.arrays import (
     as_column,
     as_numbers,
     check_real,
+    has_times,
     is_sequence,
     library,
     nested_lists,
@@ -122,6 +124,8 @@ def _array_or_table(data: Any) -> np.ndarray | pa.Table:
         return data
     if isinstance(data, pa.Array | pa.ChunkedArray):
         return pa.table({"values" if is_list(plain_type(data.type)) else "value": data})
+    if isinstance(data, Mapping) and data and all(map(has_times, data.values())):
+        return from_pandas(sys.modules["pandas"].DataFrame(data))
     if isinstance(data, Mapping):
         return pa.table({str(name): as_column(cells) for name, cells in data.items()})
     if hasattr(data, "__arrow_c_stream__"):

@@ -12,15 +12,25 @@ from distindex.tables.series.selection import as_ranges
 from distindex.tables.series.survey import Survey, holds_series
 
 _UNCLEAR = "cannot tell which columns hold the series"
+_MOST_CLASSES = 10
 
 
 def measurements(survey: Survey) -> list[str]:
-    """Return the numeric columns that are not named like a label, an id or an order."""
-    return [
+    """Return the numeric columns that are not named like a label, an id or an order, nor hold codes."""
+    names = [
         name
         for name in survey.numeric
         if not (names_label(name) or names_id(name) or names_order(name, loosely=True))
     ]
+    whole = [name for name in names if pa.types.is_integer(survey.kinds[name])]
+    if not whole or len(whole) > len(names) / 2 or survey.dataset.rows < 4:
+        return names
+    run = set(numbered_run(names))
+    most = min(_MOST_CLASSES, survey.probe.rows / 2)
+    unnumbered = [name for name in whole if name not in run]
+    survey.probe.columns(unnumbered)
+    codes = {name for name in unnumbered if survey.probe.groups([name], by_file=False).max() < most}
+    return [name for name in names if name not in codes]
 
 
 def why_not_values(survey: Survey, name: str) -> str:
@@ -59,6 +69,7 @@ def _numeric_choices(survey: Survey, numeric: list[str], ids: list[str], times: 
     names, choices = survey.dataset.schema.names, []
     run = numbered_run(numeric)
     keys = id_look_alikes(survey, ids, times)[:1] if len(run) < 8 else []
+    keys = [name for name in keys if not names_order(name, loosely=True)]
     numeric = [name for name in numeric if name not in keys] or numeric
     if run[:1] == positional(1) and not times:
         choices.append(

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.tables.buffers import list_parts, numbers
+from distindex.tables.buffers import list_parts, numbers, to_arrow
 from distindex.tables.formats.memory import ArrayReader
 from distindex.tables.formats.npy import NpyReader
-from distindex.tables.names import listed, name_shape, names_id, names_label, positional
+from distindex.tables.names import fold, listed, name_shape, names_id, names_label, positional
 from distindex.tables.options import settle
 from distindex.tables.series.selection import as_ranges
 from distindex.tables.series.survey import Roles, Survey
@@ -28,6 +28,8 @@ _POINT_STEMS = frozenset(
 #: Many queries of at most this length are more likely one query that was misread.
 FEW_POINTS = 2
 IF_DECIMALS = f"if the commas are decimal marks, {settle('decimal=,')}"
+_CALENDAR = ("year", "month", "week", "day", "hour", "minute", "second")
+_JOIN = "to follow that, join those into one column of times"
 _NARROW = 8
 _MOST_TRIED = 16
 _ARRAY_ROWS = 128
@@ -140,7 +142,7 @@ def warn_of_columns(survey: Survey, roles: Roles, times: list[str]) -> None:
 
 
 def warn_of_unused_index(survey: Survey) -> None:
-    levels = survey.levels
+    levels = survey.levels or [name for name in ["Unnamed: 0"] if survey.kinds.get(name) == pa.string()]
     if levels and survey.request.id is None and not survey.request.queries:
         log.warning(
             "the series are named by their row numbers; to name them by the table's index, %s",
@@ -151,7 +153,30 @@ def warn_of_unused_index(survey: Survey) -> None:
 def warn_of_number_as_id(survey: Survey, name: str) -> None:
     cells = survey.probe.column(name).drop_null().slice(0, _MOST_TRIED).to_pylist()
     if odd := [cell for cell in cells if re.search(r"\d[.,\uff0e]\d", cell)]:
-        log.warning("the first cell of each line, such as %.40r, is read as its id and not as a value", odd[0])
+        log.warning(
+            "the first cell of each line, such as %.40r, is read as its id and not as a value", odd[0]
+        )
+
+
+def warn_of_left_out(survey: Survey, values: list[str]) -> None:
+    chosen = set(values)
+    if others := [name for name in survey.numeric if name not in chosen]:
+        log.warning(
+            "%s seem(s) to hold labels, ids or times, and not values; to read otherwise, set values",
+            listed(others),
+        )
+
+
+def warn_of_calendar(survey: Survey, ids: list[str]) -> None:
+    """Warn of rows that do not follow a time which is spread over columns such as year and month."""
+    spelling = {fold(name): name for name in survey.numeric}
+    parts = [spelling[word] for word in _CALENDAR if word in spelling]
+    if len(parts) < 2:
+        return
+    keys = np.column_stack([numbers(column) for column in survey.probe.columns(parts)])
+    ranks = np.unique(keys, axis=0, return_inverse=True)[1]
+    if not survey.probe.is_ordered(ids, to_arrow(ranks.reshape(-1))):
+        log.warning("the rows are read in their own order, not that of %s; %s", listed(parts), _JOIN)
 
 
 def warn_of_labels(roles: Roles) -> None:
@@ -194,6 +219,12 @@ def check_ids(survey: Survey, roles: Roles) -> None:
         return
     found = id_look_alikes(survey, roles.id, times)
     if not found:
+        return
+    if fold(found[0]) in _CALENDAR and not survey.request.merges:
+        if times and survey.probe.repeats(roles.id, times):
+            raise InputError(
+                f"the rows' times are spread over {listed([*times, found[0]])}; join those into one column"
+            )
         return
     advice = survey.how_to("id", *roles.id, found[0])
     if roles.kind == "columns":

@@ -37,13 +37,13 @@ def holds_times(survey: Survey, level: str) -> bool:
 def given_order(survey: Survey, times: list[str], ids: list[str]) -> Order:
     """Take the user's column or two. Half of a date and a time of day is completed, with a warning."""
     if len(times) > 1:
-        pair = _date_and_clock(survey, times, named=True) if len(times) == 2 else None
+        pair = date_and_clock(survey, times, named=True) if len(times) == 2 else None
         if pair is None:
             raise InputError(
                 f"time must be one column, or a date and a time of day, but {listed(times)} are not"
             )
         return pair
-    pair = _date_and_clock(survey, [*times, *survey.free])
+    pair = date_and_clock(survey, [*times, *survey.free])
     if pair is None or times[0] not in pair.columns:
         return Order(times[0])
     if times[0] == pair.time and not survey.probe.repeats(ids, times):
@@ -64,7 +64,7 @@ def given_order(survey: Survey, times: list[str], ids: list[str]) -> Order:
 def evident_order(survey: Survey, ids: list[str]) -> Order | None:
     """Find what orders the rows. Several columns of times are an error."""
     found = time_candidates(survey)
-    pair = _date_and_clock(survey, survey.free)
+    pair = date_and_clock(survey, survey.free)
     joins = pair is not None and set(found) <= set(pair.columns)
     if pair is not None and joins and (found != [pair.time] or survey.probe.repeats(ids, [pair.time])):
         level = logging.WARNING if pair.clock_digits else logging.INFO
@@ -80,7 +80,7 @@ def evident_order(survey: Survey, ids: list[str]) -> Order | None:
     return Order(found[0]) if found else _counting_order(survey, ids)
 
 
-def _date_and_clock(survey: Survey, names: list[str], named: bool = False) -> Order | None:
+def date_and_clock(survey: Survey, names: list[str], named: bool = False) -> Order | None:
     """Find one column of days and one of times of day, by what they hold. Digits need a name as well."""
     kinds = survey.kinds
 

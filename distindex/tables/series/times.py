@@ -9,6 +9,7 @@ from distindex.errors import InputError
 from distindex.tables.buffers import nulls, with_nulls
 from distindex.tables.schemas import cast
 from distindex.tables.series.layout import Layout
+from distindex.tables.series.survey import Order
 
 
 def from_text(column: pa.Array) -> pa.Array | None:
@@ -27,19 +28,25 @@ def from_text(column: pa.Array) -> pa.Array | None:
     return with_nulls(elapsed // size, nulls(column)).view(pa.duration(unit))
 
 
+def join_halves(dates: pa.Array, clocks: pa.Array, order: Order, path: str) -> pa.Array:
+    """Add times of day to dates. `order` names their columns."""
+    from distindex.tables.text.clocks import joined
+
+    both = joined(dates, clocks, order.clock_digits)
+    if both is None:
+        raise InputError(
+            f"the columns {order.time!r} and {order.clock!r} of {path} are read as a date and a time "
+            "of day, but some of their cells are not; mend those, or join the two columns into one"
+        )
+    return both
+
+
 def read_times(batch: pa.RecordBatch, layout: Layout, path: str) -> pa.Array:
     """Return each row's time in the layout's `time_type`, or null."""
     column, field = batch.column(layout.time), pa.field(layout.time, layout.time_type)
-    if layout.clock is not None:
-        from distindex.tables.text.clocks import joined
-
-        both = joined(column, batch.column(layout.clock), layout.clock_digits)
-        if both is None:
-            raise InputError(
-                f"the columns {layout.time!r} and {layout.clock!r} of {path} are read as a date and a time "
-                "of day, but some of their cells are not; mend those, or join the two columns into one"
-            )
-        return cast(both, field, path)
+    if layout.time is not None and layout.clock is not None:
+        order = Order(layout.time, layout.clock, layout.clock_digits)
+        return cast(join_halves(column, batch.column(layout.clock), order, path), field, path)
     try:
         return cast(column, field, path)
     except InputError:
