@@ -340,7 +340,7 @@ def test_bare_numbers_and_the_advice_on_them(tmp_path):
     six = {"format": "float32", "length": "6"}
     assert [values for _, values in series_of(block_of(path, read_options=six))] == matrix.tolist()
     one = block_of(path, read_options=six | {"length": 1}, windowed=True)
-    assert series_of(one) == [(0, matrix.ravel().tolist())]
+    assert series_of(one) == [("a.bin", matrix.ravel().tolist())]
     npy = io.BytesIO()
     np.save(npy, matrix)
     for content, message in [
@@ -350,6 +350,14 @@ def test_bare_numbers_and_the_advice_on_them(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             block_of(put(tmp_path, "b.bin", content), read_options=six | {"length": 1})
+
+
+def test_each_array_of_one_column_is_a_signal(tmp_path, caplog):
+    for name, row in zip("ab", X, strict=False):
+        put(tmp_path, f"{name}.npy", row[:, None])
+    assert series_of(block_of(tmp_path, windowed=True)) == [("a.npy", ROWS[0]), ("b.npy", ROWS[1])]
+    assert series_of(block_of(tmp_path, layout="columns")) == [(0, ROWS[0] + ROWS[1])]
+    assert "from one file to the next" in caplog.text
 
 
 def test_bad_files_are_set_aside_with_the_reason(tmp_path):

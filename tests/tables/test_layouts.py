@@ -248,8 +248,8 @@ def test_years_beside_months_and_a_lone_column_are_said_to_be_guesses(caplog):
     assert 'set layout="wide"' in caplog.text
     assert series_of(block_of(frame, layout="wide")) == list(zip(frame.index, X[:, :3].tolist(), strict=True))
     assert len(block_of(X[0][:, None])) == 12
-    assert 'set layout="columns"' in caplog.text
-    assert values_of(X[0][:, None], layout="columns") == ROWS[:1]
+    assert 'set layout="long"' in caplog.text
+    assert values_of(X[0][:, None], layout="long") == ROWS[:1]
 
 
 def test_a_missing_part_of_the_id_is_named():

@@ -219,6 +219,23 @@ def test_many_tiny_queries_are_refused_and_the_advice_holds(windows, tmp_path, c
     assert "transpose" in caplog.text
 
 
+def test_queries_in_another_layout_than_the_source_are_kept_apart(windows, tmp_path, caplog):
+    frame = pd.DataFrame({"sensor": np.repeat(["a", "b"], 12), "step": [*range(12)] * 2, "x": X[:2].ravel()})
+    files = [put(tmp_path, f"{at}.npy", X[at][:, None]) for at in range(2)]
+    for queries in (frame, frame.drop(columns="step"), files):
+        assert windows.read_queries(queries).tolist() == X[:2].tolist()
+    with pytest.raises(InputError, match="add a column 'id'"):
+        windows.knn(frame.drop(columns="sensor").rename(columns={"step": "time"}))
+    bare = put(tmp_path, "a.csv", frame.to_csv(header=False, index=False))
+    with pytest.raises(InputError, match="names=id,time,value"):
+        windows.knn(bare)
+    assert windows.read_queries(bare, read_options={"names": "id,time,value"}).tolist() == X[:2].tolist()
+    for tall in (X[:3].T, put(tmp_path, "a.npy", X[:3].T)):
+        caplog.clear()
+        windows.read_queries(tall)
+        assert "if each column is" in caplog.text
+
+
 def test_a_query_is_never_cut_to_fit(whole, build, tmp_path):
     longer = np.append(X[2], 1.5)
     named = pd.DataFrame([longer]).add_prefix("t")

@@ -12,7 +12,7 @@ from distindex.index.format.manifest import Manifest, Settings
 from distindex.limits import MAX_LENGTH, one_of, whole_number
 from distindex.search.margins import MAX_MAGNITUDE
 from distindex.tables import Dataset, open_dataset
-from distindex.tables.series.doubts import FEW_POINTS
+from distindex.tables.series.doubts import is_narrow
 from distindex.tables.series.layout import KINDS
 from distindex.tables.series.queries import QueryTable, open_queries
 from distindex.tables.series.query_containers import array_or_source
@@ -87,12 +87,11 @@ def _as_rows(array: np.ndarray, settings: Settings, layout: str | None) -> np.nd
         return array.T if one_of("layout", layout, KINDS) in ("columns", "long") else array
     if length == settings.length or not count:
         return array
-    if length == 1 or (
-        settings.layout.width and (count == settings.length or length == settings.layout.width)
-    ):
+    by_column = settings.layout.kind == "columns" and settings.layout.width is not None
+    if length == 1 or (by_column and (count == settings.length or length == settings.layout.width)):
         return array.T
     any_length = settings.windowed or settings.layout.points is not None
-    if any_length and count > length and (length <= FEW_POINTS or settings.layout.width):
+    if any_length and (is_narrow(count, length) or (by_column and count > length)):
         log.warning(
             "an array of the shape %s is read as %s queries of %s points; "
             "if each column is a query, transpose it",

@@ -35,6 +35,11 @@ _MOST_TRIED = 16
 _ARRAY_ROWS = 128
 
 
+def is_narrow(count: int, length: int) -> bool:
+    """Tell a shape that is more likely a few long series than many short ones."""
+    return count > length and (length <= FEW_POINTS or (length < _NARROW and count > 2 * length))
+
+
 def names_points(run: list[str]) -> bool:
     """Tell whether a numbered run is named like instants, rather than like things that were measured."""
     return re.sub(r"[\W\d]", "", name_shape(run[0])) in _POINT_STEMS
@@ -127,7 +132,7 @@ def warn_of_columns(survey: Survey, roles: Roles, times: list[str]) -> None:
     if survey.request.values is not None:
         doubtful = named_as_series and bool(times)
     else:
-        doubtful = named_as_series or (width < _NARROW and rows > 2 * width)
+        doubtful = named_as_series or is_narrow(rows, width)
     if not doubtful or (
         survey.request.queries and width == survey.request.length and not survey.request.windowed
     ):
@@ -139,6 +144,16 @@ def warn_of_columns(survey: Survey, roles: Roles, times: list[str]) -> None:
         width,
         f"; {IF_DECIMALS}" if may_be_decimals(survey) else "",
     )
+
+
+def warn_of_joined_files(survey: Survey, roles: Roles) -> None:
+    files = survey.dataset.files
+    if (
+        roles.kind == "columns"
+        and roles.order is None
+        and len({file.partition for file in files}) < len(files)
+    ):
+        log.warning("with no time, each column runs on from one file to the next, in the order of the files")
 
 
 def warn_of_unused_index(survey: Survey) -> None:
@@ -219,6 +234,16 @@ def check_ids(survey: Survey, roles: Roles) -> None:
         return
     found = id_look_alikes(survey, roles.id, times)
     if not found:
+        if (
+            survey.request.queries
+            and times
+            and not survey.request.merges
+            and survey.probe.repeats(roles.id, times)
+        ):
+            raise InputError(
+                f"times in {times[0]!r} are repeated within a query; keep one reading for each time, "
+                "or if these are several queries, add a column 'id'"
+            )
         return
     if fold(found[0]) in _CALENDAR and not survey.request.merges:
         if times and survey.probe.repeats(roles.id, times):
@@ -232,7 +257,8 @@ def check_ids(survey: Survey, roles: Roles) -> None:
     if times and not survey.request.merges and survey.probe.repeats(roles.id, times):
         raise InputError(
             f"times in {times[0]!r} are repeated, in rows that {found[0]!r} tells apart; "
-            f"if it names the series, {advice}; only if they are one reading taken twice, set duplicates"
+            f"if it names the series, {advice}"
+            + ("" if survey.request.queries else "; only if they are one reading taken twice, set duplicates")
         )
     log.warning(
         "%s, though %r looks like an id; if it names the series, %s",

@@ -69,6 +69,10 @@ def _long_ids(survey: Survey, times: list[str]) -> list[str]:
         return []
     kinds, levels = survey.kinds, survey.levels
     ids = [name for name in survey.free if fold(name) == "uniqueid"][:1]
+    if not ids and not levels and survey.request.queries:  # A search has no option that could name it.
+        named = [name for name in survey.free if names_id(name) and not pa.types.is_nested(kinds[name])]
+        leaves_values = bool(survey.taken) or not set(survey.numeric) <= set(named)
+        ids = named if len(named) == 1 and leaves_values and survey.probe.sizes(named).max() > 1 else []
     if not ids and levels and levels != [PANDAS_INDEX]:
         timed = [name for name in levels if holds_times(survey, name) or names_order(name, loosely=True)]
         has_other_time = (

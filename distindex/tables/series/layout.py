@@ -45,7 +45,7 @@ class Layout:
     padded : bool
         Missing values that are left at a series' end after filling are not part of it.
     width : int or None
-        In the columns layout of an array, how many columns it has. They are named by position.
+        Of an array whose series run down its columns, which are named by position. In the long layout, 1.
     """
 
     kind: Kind

@@ -45,6 +45,9 @@ def long_batches(
         rows = np.arange(row, row + batch.num_rows)
         row += batch.num_rows
         if layout.kind != "columns":
+            if layout.width:  # An array of one column.
+                values = _of_array(batch, layout, np.zeros(1, np.int64), piece)
+                batch = batch.set_column(batch.schema.names.index(layout.values[0]), layout.values[0], values)
             yield batch, rows
             continue
         values = _of_array(batch, layout, chosen, piece) if layout.width else _of_columns(batch, layout)

@@ -15,9 +15,10 @@ from distindex.errors import InputError
 from distindex.tables.buffers import to_arrow
 from distindex.tables.dataset import Dataset, open_dataset
 from distindex.tables.names import among
+from distindex.tables.options import settle
 from distindex.tables.pieces import Piece
 from distindex.tables.series.blocks import checked, raw_chunks
-from distindex.tables.series.doubts import FEW_POINTS, IF_DECIMALS, may_be_decimals
+from distindex.tables.series.doubts import FEW_POINTS, IF_DECIMALS, is_narrow, may_be_decimals
 from distindex.tables.series.ids import joined_ids
 from distindex.tables.series.inference import plain_layout
 from distindex.tables.series.layout import Layout
@@ -109,6 +110,16 @@ def open_queries(dataset: Dataset, request: Request, searched: Searched | None =
     many = max(lengths.total(), 0 if layout.runs_down else dataset.rows) > max(lengths)
     if max(lengths) <= FEW_POINTS and many and length != request.length and not told:
         return open_queries(_as_one_query(table, length), Request(), searched)
+    is_bare = layout.kind == "list" and not table.named_by and not told
+    if (
+        is_bare
+        and (windowed or layout.points)
+        and length != request.length
+        and is_narrow(dataset.rows, length)
+    ):
+        log.warning(
+            'each row is read as a query of %d points; if each column is one, set layout="columns"', length
+        )
     if windowed and layout.points is None:
         table = _of_one_length(table, lengths)
     elif searched is not None and layout.points is None and len(lengths) > 1:
@@ -185,6 +196,8 @@ def _as_one_query(table: QueryTable, length: int) -> Dataset:
                 return open_dataset(pa.table({"time": to_arrow(first), "value": to_arrow(last)}))
     if commas:
         advice = f"{IF_DECIMALS}; if one column is the query, set values to it"
+    elif table.named_by and layout.kind == "wide":
+        advice = f"if each row is a reading, name its columns so, or {settle('names=id,time,value')}"
     elif layout.kind == "wide":
         advice = 'if one column is the query, set values to it; if each is one, set layout="columns"'
     elif layout.kind == "list" and not table.named_by:

@@ -73,7 +73,8 @@ class _Shared:
         if like.width or not values:
             return False
         if like.kind == "list":
-            return holds_series(self._kinds[values[0]])
+            kind = self._kinds[values[0]]
+            return holds_series(kind) and (getattr(kind, "list_size", None) != 1 or like.length == 1)
         # Unnamed columns are only positions, which mean the same only in a table of the same width.
         if set(values) <= set(positional(len(self._kinds))) and len(self._kinds) != len(self._source):
             return False

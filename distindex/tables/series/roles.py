@@ -47,11 +47,13 @@ def assign_roles(dataset: Dataset, request: Request) -> Roles:
         lists = [name for name in lists if is_number(survey.kinds[name].value_type)]
         values = lists if len(lists) == 1 else []
     if len(values) == 1 and holds_series(survey.kinds[values[0]]):
-        return list_roles(survey, values, ids, times)
-    _check_values(survey, values, request.layout == "list")
-    if _is_wide(survey, values, ids, times):
-        return wide_roles(survey, values, ids, times)
-    return downward_roles(survey, values, ids, times)
+        roles = list_roles(survey, values, ids, times)
+    else:
+        _check_values(survey, values, request.layout == "list")
+        settle = wide_roles if _is_wide(survey, values, ids, times) else downward_roles
+        roles = settle(survey, values, ids, times)
+    doubts.warn_of_joined_files(survey, roles)
+    return roles
 
 
 def _check_values(survey: Survey, values: list[str], as_lists: bool) -> None:

@@ -38,10 +38,11 @@ def list_roles(survey: Survey, values: list[str], ids: list[str], times: list[st
     width = getattr(kind, "list_size", None)
     is_array = len(survey.kinds) - len(survey.dataset.partition_columns) == 1
     is_column = width == 1 and is_array and survey.dataset.rows > 1 and request.length != 1
-    if (request.layout == "columns" and width) or (
-        request.layout is None and is_column and (request.windowed or request.queries)
-    ):
+    if request.layout == "columns" and width:
         return Roles("columns", values, [], given_order(survey, times, []) if times else None, width)
+    is_signal = request.layout is None and (request.windowed or request.queries)
+    if is_column and (is_signal or request.layout == "long"):
+        return Roles("long", values, [], width=1)
     if request.layout not in (None, "list") and not (request.layout == "wide" and is_array):
         raise InputError(
             f"layout is {request.layout!r}, but {values[0]!r} holds a list in each row; leave layout out"
@@ -50,7 +51,7 @@ def list_roles(survey: Survey, values: list[str], ids: list[str], times: list[st
     if request.layout is None and not request.queries:
         if is_column:
             log.warning(
-                'each value is read as a series by itself; if together they are one, set layout="columns"'
+                'each value is read as a series by itself; if together they are one, set layout="long"'
             )
         doubts.check_array_edges(survey)
     if not ids and request.queries:
