@@ -61,7 +61,8 @@ def _deviation(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: n
 
 @kernel(fastmath=False)
 def _normalise(rows: np.ndarray, order: np.ndarray) -> None:
-    squares, partial = np.empty(rows.shape[1]), np.empty(64)
+    squares = np.empty(rows.shape[1])
+    partial = np.empty(64)
     for row in range(len(rows)):
         x = rows[row]
         mean = _sum(x, order, partial) / len(x)
@@ -86,9 +87,11 @@ def _measure(
 ) -> np.ndarray:
     if normalize:
         _normalise(rows, order)
-    distances, partial = np.empty(len(rows)), np.empty(64)
+    distances = np.empty(len(rows))
+    partial = np.empty(64)
     for row in range(len(rows)):
-        x, query = rows[row], queries[which[row]]
+        x = rows[row]
+        query = queries[which[row]]
         for j in range(len(x)):
             x[j] = (x[j] - query[j]) * (x[j] - query[j])
         distances[row] = np.sqrt(_sum(x, order, partial))
@@ -105,7 +108,8 @@ def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
 
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool) -> np.ndarray:
     """The distance from each raw row to the prepared query ``queries[which[row]]``."""
-    order, step = _summing_order(rows.shape[1]), max(1, 4 * BLOCK_VALUES // rows.shape[1])
+    order = _summing_order(rows.shape[1])
+    step = max(1, 4 * BLOCK_VALUES // rows.shape[1])
     blocks = [
         _measure(
             rows[at : at + step].astype(np.float64, order="C"),

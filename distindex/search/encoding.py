@@ -65,7 +65,8 @@ def _frame_and_tree(
     sample = _sample(take, count, length, normalize=extremes is None)
     if extremes is None:
         frame = normalised_frame(sample)
-        level, unit = 0.0, frame.unit
+        level = 0.0
+        unit = frame.unit
         sketches = _sketches(take, count, length, True, level, unit)
     else:
         level, unit = sketch_origin(sample)

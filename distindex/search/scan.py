@@ -62,14 +62,16 @@ def _mark_tiles(
     tree: Tree, pyramid: np.ndarray, widths: np.ndarray, limit: float, stack: np.ndarray, wanted: np.ndarray
 ) -> None:
     """Set the bits of the tiles that share a position with a leaf within `limit`."""
-    stack[0], depth = 0, 1
+    stack[0] = 0
+    depth = 1
     while depth:
         depth -= 1
         node = stack[depth]
         if lower_bound(tree.synopses, node, pyramid, widths) > limit:
             continue
         if tree.left[node] >= 0:
-            stack[depth], stack[depth + 1] = tree.left[node], tree.left[node] + 1
+            stack[depth] = tree.left[node]
+            stack[depth + 1] = tree.left[node] + 1
             depth += 2
             continue
         first, stop = tree.start[node] // LANES, (tree.stop[node] - 1) // LANES + 1
@@ -91,7 +93,8 @@ def _sweep(
     A group is 64 tiles, and ``seeds[probe]`` the range of those that were scanned first. The first
     ``sizes[i]`` entries of ``takers[i]`` are room for the probes that need tile i of the current group.
     """
-    groups, home = wanted.shape[1], seeds[0, 0] // LANES
+    groups = wanted.shape[1]
+    home = seeds[0, 0] // LANES
     for turn in range(groups):
         # A lone query goes outward from its home leaf, whose neighbours tighten the threshold soonest.
         outward = -(turn + 1) // 2 if turn & 1 else turn // 2
@@ -106,11 +109,13 @@ def _sweep(
                 tiles &= at_most(gaps, box_reach(sieve.probes, q, sieve.reaches[q]))
             needed |= tiles
             while tiles:
-                i, tiles = first_lane(tiles), tiles & (tiles - 1)
+                i = first_lane(tiles)
+                tiles &= tiles - 1
                 takers[i, sizes[i]] = q
                 sizes[i] += 1
         while needed:
-            i, needed = first_lane(needed), needed & (needed - 1)
+            i = first_lane(needed)
+            needed &= needed - 1
             tile = group * LANES + i
             if allowed[tile]:
                 for j in range(sizes[i]):
@@ -141,7 +146,8 @@ def scan_shard(
     positions are scanned. The thresholds tighten only if the outcome is DONE; otherwise, fetch the pages
     or give more `room`, and call again.
     """
-    count, k = len(queries), thresholds.best.shape[1]
+    count = len(queries)
+    k = thresholds.best.shape[1]
     probes = make_probes(spectra, queries, basis, codes.ends)
     sieve = make_sieve(codes, basis, probes, thresholds, queries, room)
     before = np.empty((count, k))
@@ -151,13 +157,16 @@ def scan_shard(
     for i in range(len(spans)):
         _scan_span(sieve, spans[i, 0], spans[i, 1], spans[i, 2], allowed)
     if not len(spans):
-        wanted, seeds = np.zeros((count, len(codes.boxes)), np.int64), np.zeros((count, 2), np.int64)
+        wanted = np.zeros((count, len(codes.boxes)), np.int64)
+        seeds = np.zeros((count, 2), np.int64)
         stack = np.empty(len(tree.left) + 1, np.int64)
         for q in range(count):
-            query, pyramid = queries[q], pyramids[queries[q]]
+            query = queries[q]
+            pyramid = pyramids[queries[q]]
             leaf = home_leaf(tree, pyramid)
             if k and lower_bound(tree.synopses, leaf, pyramid, widths) <= reach(thresholds, query):
-                seeds[q, 0], seeds[q, 1] = tree.start[leaf] // LANES, (tree.stop[leaf] - 1) // LANES + 1
+                seeds[q, 0] = tree.start[leaf] // LANES
+                seeds[q, 1] = (tree.stop[leaf] - 1) // LANES + 1
                 # Without a threshold the sweep would ask for every page, so the seed's have to come first.
                 if thresholds.best[query, 0] == np.inf and _lacks_pages(sieve, seeds[q, 0], seeds[q, 1]):
                     continue

@@ -95,7 +95,8 @@ def tree_tally(
 ) -> np.ndarray:
     """The DSTree paper's histogram: the intervals of the nodes at `level`, given each node's count."""
     lower, upper, depth = node_bounds(tree, pyramid, widths)
-    nodes, tally = cut_at(tree, depth, level), grid.empty()
+    nodes = cut_at(tree, depth, level)
+    tally = grid.empty()
     add_intervals(tally, grid, lower[nodes], upper[nodes], counts[nodes].astype(np.float64))
     return tally
 
@@ -103,7 +104,10 @@ def tree_tally(
 @kernel(allocates=False)
 def _find_cells(grid: Grid, bounds: np.ndarray, unit: float, cells: np.ndarray) -> None:
     """The cells of a tile's ``bounds[(lower, estimate, upper), lane]``, erring outward."""
-    first, scale, least, most = grid.edges[0], grid.per_unit, np.float64(grid.least), np.float64(grid.most)
+    first = grid.edges[0]
+    scale = grid.per_unit
+    least = np.float64(grid.least)
+    most = np.float64(grid.most)
     inverse = 1 / unit
     for row in range(3):
         if scale:
@@ -143,11 +147,13 @@ def _count_lanes(
     """Count a tile's lanes. If `exact`, those that cross an edge are listed instead; gives how many."""
     listed = 0
     while alive:
-        lane, alive = np.uint64(first_lane(alive)), alive & (alive - 1)
+        lane = np.uint64(first_lane(alive))
+        alive &= alive - 1
         first, last = cells[0, lane], cells[2, lane]
         inside = _same_bin(grid, np.int64(first), np.int64(last))
         if exact and not inside:
-            undecided[listed], listed = tile * LANES + np.int64(lane), listed + 1
+            undecided[listed] = tile * LANES + np.int64(lane)
+            listed += 1
             continue
         counts[first, STARTS] += 1
         counts[first, INSIDE] += inside
@@ -173,9 +179,12 @@ def code_tally(
     its width to the stages still to come. If pages are missing, fetch them and call again.
     """
     probes = make_probes(spectrum, np.zeros(1, np.int64), basis, codes.ends)
-    counts, missing = np.zeros((len(grid.edges) + 1, 4), np.int32), np.zeros(codes.present.shape, np.bool_)
-    undecided, listed = np.empty(len(allowed) * LANES if exact else 0, np.int64), 0
-    bounds, cells = np.empty((3, LANES), np.float32), np.empty((3, LANES), np.uint32)
+    counts = np.zeros((len(grid.edges) + 1, 4), np.int32)
+    missing = np.zeros(codes.present.shape, np.bool_)
+    undecided = np.empty(len(allowed) * LANES if exact else 0, np.int64)
+    listed = 0
+    bounds = np.empty((3, LANES), np.float32)
+    cells = np.empty((3, LANES), np.uint32)
     with_levels = np.zeros((3, LANES))
     if len(codes.levels):  # the shapes' intervals do not say where a distance lies
         focus = (0.0, np.inf)
@@ -186,7 +195,8 @@ def code_tally(
         products = zeros()
         for stage in range(len(codes.ends) - 1):
             if not codes.present[stage, tile // PAGE_TILES]:
-                missing[stage, tile // PAGE_TILES], alive = True, 0
+                missing[stage, tile // PAGE_TILES] = True
+                alive = 0
                 break
             if stage == probes.ready[0]:
                 add_stage(probes, basis, codes.ends, 0)

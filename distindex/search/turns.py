@@ -79,9 +79,11 @@ def take_turns(
     """
     own = Thresholds(thresholds.best.copy(), thresholds.limit, thresholds.shrink)
     room = 2048 + 8 * own.best.shape[1]
-    found, size = np.empty(2 * room, CANDIDATE), 0
+    found = np.empty(2 * room, CANDIDATE)
+    size = 0
     order = np.argsort(lower, kind="mergesort")
-    query, no_spans = np.zeros(1, np.int64), np.empty((0, 3), np.int64)
+    query = np.zeros(1, np.int64)
+    no_spans = np.empty((0, 3), np.int64)
     while not shared[GAVE_UP]:
         turn = _next_turn(shared)
         if turn >= len(order) or not lower[order[turn]] <= reach(own, 0):

@@ -42,7 +42,9 @@ class Head:
 
 
 def head_bytes(encoded: Encoded) -> bytes:
-    tree, basis, codes = encoded.tree, encoded.basis, encoded.codes
+    tree = encoded.tree
+    basis = encoded.basis
+    codes = encoded.codes
     pages = pairwise(page_edges(codes.ends, len(encoded.order), HEADER))
     from_format_2: dict[str, Any] = {"levels": codes.levels} if len(codes.levels) else {}
     sink = io.BytesIO()

@@ -14,7 +14,9 @@ Arrays = Mapping[str, np.ndarray]
 
 
 def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
-    nodes, rows, stages = arrays["left"].size, arrays["segment"].size, arrays["ends"].size - 1
+    nodes = arrays["left"].size
+    rows = arrays["segment"].size
+    stages = arrays["ends"].size - 1
     tiles = tile_count(count)
     wanted = {
         **dict.fromkeys(("left", "start", "stop", "feature"), ("<i8", (nodes,))),
@@ -38,7 +40,9 @@ def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
 
 
 def _check_tree(arrays: Arrays, count: int, segments: int) -> None:
-    left, start, stop = arrays["left"], arrays["start"], arrays["stop"]
+    left = arrays["left"]
+    start = arrays["start"]
+    stop = arrays["stop"]
     inner = np.flatnonzero(left >= 0)
     child = left[inner]
     expect(
@@ -57,7 +61,8 @@ def _check_tree(arrays: Arrays, count: int, segments: int) -> None:
     )
     feature = arrays["feature"][inner]
     expect(((feature >= 2) & (feature < 2 * segments)).all(), "a split is on no segment")
-    first, segment = arrays["first"], arrays["segment"]
+    first = arrays["first"]
+    segment = arrays["segment"]
     expect(
         (first[0], first[-1]) == (0, len(segment)) and (first[:-1] < first[1:]).all(),
         "its synopses are out of order",

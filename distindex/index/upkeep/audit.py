@@ -37,7 +37,9 @@ class Audit:
     """Give `add` all of a shard's prepared series, in order; `broken` then names what does not hold."""
 
     def __init__(self, shard: Shard, head: Head, codes: np.ndarray):
-        self._shard, self._head, self._codes = shard, head, codes
+        self._shard = shard
+        self._head = head
+        self._codes = codes
         self._widths = segment_widths(len(head.basis.order))
         self._rotation = head.basis.rotation.astype(np.float64)
         self._leaves = ordered_leaves(head.tree)
@@ -66,7 +68,8 @@ class Audit:
 
     def _stage(self, stage: int, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scale, square, rest and error of these positions as four rows, and their codes."""
-        head, (tile, lane) = self._head, divmod(positions, LANES)
+        head = self._head
+        tile, lane = divmod(positions, LANES)
         width = int(head.ends[stage + 1] - head.ends[stage])
         records = self._codes[head.offsets[stage] : head.offsets[stage + 1]].view(np.uint32)
         words = records.reshape(-1, CODES // 4 // LANES + width // 4, LANES)[tile, :, lane]
@@ -74,7 +77,8 @@ class Audit:
         return fields.T, words[:, 4:].copy().view(np.uint8) - 128.0
 
     def _broken_codes(self, series: np.ndarray, positions: np.ndarray) -> Iterator[str]:
-        basis, ends = self._head.basis, self._head.ends
+        basis = self._head.basis
+        ends = self._head.ends
         given = spectrum(series, self._shard.transform)
         spectra_slack = np.sqrt(_squares(given)) * SPECTRUM_ERROR + UNDERFLOW
         levels, shapes = split_levels(given, basis.flat)
@@ -91,7 +95,8 @@ class Audit:
         seen, kept, lost = np.zeros((3, len(series)))
         for stage in range(len(ends) - 1):
             (scale, square, rest, error), codes = self._stage(stage, positions)
-            true, decoded = values[:, ends[stage] : ends[stage + 1]], codes * scale[:, None]
+            true = values[:, ends[stage] : ends[stage + 1]]
+            decoded = codes * scale[:, None]
             seen += _squares(true)
             kept += _squares(decoded)
             lost += _squares(true - decoded)
@@ -110,10 +115,13 @@ class Audit:
                     yield "boxes"
 
     def _tree_holds(self) -> bool:
-        tree, least, most = self._head.tree, self._least, self._most
+        tree = self._head.tree
+        least = self._least
+        most = self._most
         for node in np.flatnonzero(tree.left >= 0)[::-1].tolist():
             children = slice(tree.left[node], tree.left[node] + 2)
-            least[node], most[node] = least[children].min(axis=0), most[children].max(axis=0)
+            least[node] = least[children].min(axis=0)
+            most[node] = most[children].max(axis=0)
         first, segment, ranges = tree.synopses
         owner = np.repeat(np.arange(len(tree.left)), np.diff(first))
         inside = (ranges[:, 0::2] <= least[owner, segment]) & (most[owner, segment] <= ranges[:, 1::2])
@@ -126,8 +134,10 @@ class Audit:
 
     def _summary_holds(self) -> bool:
         """Whether the manifest's top nodes are nodes of the tree that hold every series once."""
-        tree, (first, segment, ranges) = self._head.tree, self._head.tree.synopses
-        left, pending = list(self._shard.top), [0]
+        tree = self._head.tree
+        first, segment, ranges = self._head.tree.synopses
+        left = list(self._shard.top)
+        pending = [0]
         while pending:
             node = pending.pop()
             rows = slice(first[node], first[node + 1])

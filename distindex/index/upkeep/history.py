@@ -47,12 +47,15 @@ class History(Tabular):
 
 
 def history(catalog: Catalog) -> History:
-    numbers, versions, expired_below = catalog.versions(), [], 1
+    numbers = catalog.versions()
+    versions = []
+    expired_below = 1
     for number, one in zip(numbers, catalog.read_each(numbers), strict=True):
         if one is None:
             versions.append(Version(number, None, "damaged", None, None, False))
         else:
-            created, expired_below = datetime.fromisoformat(one.created), one.expired_below
+            created = datetime.fromisoformat(one.created)
+            expired_below = one.expired_below
             versions.append(Version(number, created, one.operation, one.count, len(one.shards), False))
     return History([one._replace(expired=one.version < expired_below) for one in versions])
 

@@ -20,7 +20,9 @@ class Records:
     """The raw series of an index of whole series."""
 
     def __init__(self, store: Store, length: int):
-        self._store, self.gatherer, self._length = store, Gatherer(store), length
+        self._store = store
+        self.gatherer = Gatherer(store)
+        self._length = length
 
     def read(
         self, places: Mapping[int, Place], shards: np.ndarray, positions: np.ndarray, traffic: Traffic
@@ -45,7 +47,8 @@ class Records:
         traffic: Traffic,
     ) -> np.ndarray:
         record = record_type(dtype, self._length)
-        each, size = records_per_object(record), record.itemsize
+        each = records_per_object(record)
+        size = record.itemsize
         objects, edges, offsets, distinct = locate(shards, positions, each, size, HEADER)
         keys = [f"shards/{places[shard].bundle}/series-{number}.npy" for shard, number in objects.tolist()]
         data = self.gatherer.gather(keys, edges, offsets, size, traffic).ravel()

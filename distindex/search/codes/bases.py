@@ -60,7 +60,8 @@ def _halvings(length: int) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def _haar(rows: np.ndarray, halves: np.ndarray, weights: np.ndarray) -> np.ndarray:
     length = rows.shape[1]
-    out, sums = np.empty(rows.shape), np.empty(2 * length)
+    out = np.empty(rows.shape)
+    sums = np.empty(2 * length)
     for row in range(len(rows)):
         for j in range(length):
             sums[j] = rows[row, j]
@@ -157,7 +158,8 @@ def choose(sample: np.ndarray, unit: float, allow_pca: bool, levelled: bool = Fa
     """
     if len(sample) < 4:
         return "haar"
-    held_out, length = sample[::4], sample.shape[1]
+    held_out = sample[::4]
+    length = sample.shape[1]
     fitted = np.delete(sample, np.s_[::4], axis=0)
 
     def left_over(transform: str) -> float:

@@ -69,16 +69,19 @@ def stage_offsets(ends: np.ndarray, count: int, header: int) -> np.ndarray:
 
 def page_edges(ends: np.ndarray, count: int, header: int) -> np.ndarray:
     """The byte at which each page starts, stage after stage, and the end of the last."""
-    offsets, tiles = stage_offsets(ends, count, header), np.arange(0, tile_count(count), PAGE_TILES)
+    offsets = stage_offsets(ends, count, header)
+    tiles = np.arange(0, tile_count(count), PAGE_TILES)
     starts = offsets[:-1, None] + (CODES + LANES * np.diff(ends))[:, None] * tiles
     return np.append(starts, offsets[-1])
 
 
 def empty_codes(ends: np.ndarray, count: int, header: int, levelled: bool) -> Codes:
     """Room for `encode` to fill."""
-    offsets, tiles = stage_offsets(ends, count, header), tile_count(count)
+    offsets = stage_offsets(ends, count, header)
+    tiles = tile_count(count)
     boxes = np.empty((tile_count(tiles), LEAD + 1, 2, LANES), np.float32)
-    boxes[:, :, 0], boxes[:, :, 1] = np.inf, -np.inf
+    boxes[:, :, 0] = np.inf
+    boxes[:, :, 1] = -np.inf
     present = np.ones((len(ends) - 1, -(-tiles // PAGE_TILES)), np.bool_)
     levels = np.empty(count if levelled else 0)
     return Codes(np.zeros(offsets[-1], np.uint8), present, ends, offsets, boxes, levels)
@@ -110,14 +113,16 @@ def tile_order(coefficients: np.ndarray, position: int) -> np.ndarray:
         first, last = (position + low) // LANES, (position + high - 1) // LANES
         if first == last:
             continue
-        sums, squares = np.zeros(LEAD), np.zeros(LEAD)
+        sums = np.zeros(LEAD)
+        squares = np.zeros(LEAD)
         for i in range(low, high):
             for j in range(LEAD):
                 value = np.float64(coefficients[order[i], j])
                 sums[j] += value
                 squares[j] += value * value
         along = np.argmax(squares - sums * sums / (high - low))
-        run, keys = order[low:high].copy(), np.empty(high - low)
+        run = order[low:high].copy()
+        keys = np.empty(high - low)
         for i in range(len(run)):
             keys[i] = coefficients[run[i], along]
         for i, source in enumerate(np.argsort(keys)):
@@ -135,7 +140,9 @@ def _round_stage(values: np.ndarray, out: np.ndarray) -> tuple[np.float32, float
     for j in range(len(values)):
         peak = max(peak, abs(values[j]))
     scale = np.float32(max(peak / 127, 1e-30))
-    inverse, kept, lost = np.float32(1) / scale, 0.0, 0.0
+    inverse = np.float32(1) / scale
+    kept = 0.0
+    lost = 0.0
     for j in range(len(values)):
         code = np.rint(values[j] * inverse)
         out[j] = np.int32(code) + 128
@@ -156,7 +163,9 @@ def _square(values: np.ndarray) -> float:
 @kernel
 def encode(codes: Codes, coefficients: np.ndarray, order: np.ndarray, position: int) -> None:
     """Encode the rows of `coefficients`, in `order`, at the positions from `position` on."""
-    ends, floats, words = codes.ends, codes.data.view(np.float32), codes.data.view(np.uint32)
+    ends = codes.ends
+    floats = codes.data.view(np.float32)
+    words = codes.data.view(np.uint32)
     rounded = np.empty(ends[-1], np.uint8)
     later = np.empty(len(ends))  # the squared norm of each stage and all after it
     fours = rounded.view(np.uint32)
@@ -170,7 +179,8 @@ def encode(codes: Codes, coefficients: np.ndarray, order: np.ndarray, position: 
         kept = lost = 0.0
         for stage in range(len(ends) - 1):
             scale, stage_kept, stage_lost = _round_stage(values[ends[stage] : ends[stage + 1]], rounded)
-            kept, lost = kept + stage_kept, lost + stage_lost
+            kept += stage_kept
+            lost += stage_lost
             rest = np.float32(np.sqrt(later[stage + 1]))
             at = record_at(codes, stage, tile) // 4 + lane
             floats[at + SCALE // 4] = scale

@@ -88,24 +88,33 @@ def _round(values: np.ndarray, left: np.ndarray, step: float, out: np.ndarray) -
     total = kept = lost = 0.0
     for j in range(len(values)):
         code = min(max(np.rint(left[j] / step), -127.0), 127.0)
-        out[j], left[j] = np.int32(code), left[j] - code * step
-        total, kept, lost = total + code, kept + (values[j] - left[j]) ** 2, lost + left[j] ** 2
+        out[j] = np.int32(code)
+        left[j] -= code * step
+        total += code
+        kept += (values[j] - left[j]) ** 2
+        lost += left[j] ** 2
     return int(total), kept, lost
 
 
 @kernel(allocates=False, fastmath=_FINITE)
 def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
     """Rotate and round a query's next stage."""
-    stage, vector, sums = probes.ready[q], probes.centered[q], probes.sums[q]
+    stage = probes.ready[q]
+    vector = probes.centered[q]
+    sums = probes.sums[q]
     low, high = ends[stage], ends[stage + 1]
-    values, left, terms = probes.scratch[0, : high - low], probes.scratch[1], probes.terms[q, stage]
+    values = probes.scratch[0, : high - low]
+    left = probes.scratch[1]
+    terms = probes.terms[q, stage]
     given = vector[low:high]
     for j in range(len(values)):
         values[j] = given[j] if j < len(given) else 0.0
     _rotate(basis.rotation[low:high], vector, values)
     peak = seen = 0.0
     for j in range(len(values)):
-        left[j], peak, seen = values[j], max(peak, abs(values[j])), seen + values[j] ** 2
+        left[j] = values[j]
+        peak = max(peak, abs(values[j]))
+        seen += values[j] ** 2
     sums[_SEEN] += seen
     # The rest comes from a difference of squares, which the rotation's float32 entries blur by `doubt`.
     rest = rest_error = 0.0
@@ -116,7 +125,8 @@ def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
     if stage == 0:
         for j in range(LEAD):
             probes.lead[q, j] = values[j]
-        probes.lead[q, LEAD], probes.lead[q, LEAD + 1] = rest, (sums[_SLACK] + rest_error) * OUTWARD
+        probes.lead[q, LEAD] = rest
+        probes.lead[q, LEAD + 1] = (sums[_SLACK] + rest_error) * OUTWARD
     for code in range(2):
         step = np.float64(np.float32(max(peak / 127, 1e-30))) / (256 if code else 1)
         total, kept, lost = _round(values, left, step, probes.rounded[code, q, low:high])
@@ -146,7 +156,8 @@ def _take_level_off(spectrum: np.ndarray, flat: np.ndarray, shape: np.ndarray) -
 @kernel(fastmath={"reassoc", "contract"})
 def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np.ndarray) -> Probes:
     """Probes for the rows `queries` of `spectra`, with their first stage."""
-    count, stages = len(queries), len(ends) - 1
+    count = len(queries)
+    stages = len(ends) - 1
     probes = Probes(
         np.empty((count, spectra.shape[1])),
         np.empty((count, LEAD + 2), np.float32),
@@ -177,8 +188,10 @@ def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np
         slack = spectra_slack * basis.unit + np.sqrt(whole) * QUERY_ROTATION_ERROR + TINY
         if whole > FAR * FAR:  # stand at the centre, and call the whole way there an error
             vector[:] = 0
-            slack, whole = slack + np.sqrt(whole), 0.0
-        probes.sums[q, _WHOLE], probes.sums[q, _SLACK] = whole, slack
+            slack += np.sqrt(whole)
+            whole = 0.0
+        probes.sums[q, _WHOLE] = whole
+        probes.sums[q, _SLACK] = slack
         add_stage(probes, basis, ends, q)
     return probes
 
@@ -186,8 +199,11 @@ def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np
 @kernel(allocates=False, forceinline=True)
 def sharp_dot(codes: Codes, probes: Probes, q: int, stage: int, tile: int, ahead: int) -> Any:
     """Twice a stage's dot products, by both of the query's codes. Tile `ahead` is prefetched meanwhile."""
-    at, later = record_at(codes, stage, tile), record_at(codes, stage, ahead)
-    low, rounded, terms = codes.ends[stage], probes.rounded, probes.terms[q, stage]
+    at = record_at(codes, stage, tile)
+    later = record_at(codes, stage, ahead)
+    low = codes.ends[stage]
+    rounded = probes.rounded
+    terms = probes.terms[q, stage]
     starts = (q * rounded.shape[2] + low, (rounded.shape[1] + q) * rounded.shape[2] + low)
     totals = (probes.totals[q, stage, 0], probes.totals[q, stage, 1])
     prefetch(codes.data, later)
@@ -202,7 +218,8 @@ def intervals(
     codes: Codes, probes: Probes, q: int, stage: int, tile: int, products: Any
 ) -> tuple[Any, Any, Any]:
     """Lower bounds, squared estimates and upper bounds in the shard's units, from the `sharp_dot`s so far."""
-    at, terms = record_at(codes, stage, tile), probes.terms[q, stage]
+    at = record_at(codes, stage, tile)
+    terms = probes.terms[q, stage]
     squares = load(codes.data, at + SQUARE) + terms[FINE + QUERY_SQUARE]
     middle = squares - products
     spread = load(codes.data, at + REST) * terms[TWICE_REST] + squares * (2 * CANCELLATION)
@@ -222,7 +239,7 @@ def level_gap(codes: Codes, probes: Probes, q: int, position: int) -> float:
 def with_level(
     codes: Codes, probes: Probes, q: int, position: int, lower: float, upper: float
 ) -> tuple[float, float]:
-    """Bounds on a distance, from those on the distance between the shapes. All are in the series' own units."""
+    """Bounds on a distance, from those on the distance between the shapes, in the series' own units."""
     gap = level_gap(codes, probes, q, position)
     slack = probes.sums[q, _LEVEL_SLACK]
     return np.hypot(lower, max(gap - slack, 0.0)) / LEVEL_OUTWARD, np.hypot(

@@ -24,7 +24,8 @@ def _vnni(builder: Any, sums: Any, codes: Any, four: Any) -> Any:
 def _avx2(builder: Any, sums: Any, codes: Any, four: Any) -> Any:
     # Pairs are added in 16 bits, which 255 x 127 x 2 would overflow. So take the offset off the codes and
     # move the query's signs onto them: 127 x 127 x 2 fits.
-    octets, pairs = ir.VectorType(ir.IntType(8), 32), ir.VectorType(ir.IntType(16), 16)
+    octets = ir.VectorType(ir.IntType(8), 32)
+    pairs = ir.VectorType(ir.IntType(16), 16)
     query = builder.bitcast(broadcast(builder, four, 8), octets)
     values = builder.xor(builder.bitcast(codes, octets), octets([-128] * 32))
     signed = call(builder, "llvm.x86.avx2.psign.b", octets, values, query)
@@ -61,7 +62,9 @@ def _emit(
 ) -> list[Any]:
     """One pass over a tile for some queries, each a pointer to its codes and their sum."""
     _, count, offset, step = VERSIONS[name]
-    register, registers, integer = ir.VectorType(I32, count), LANES // count, width.type
+    register = ir.VectorType(I32, count)
+    registers = LANES // count
+    integer = width.type
     tile = builder.bitcast(tile, register.as_pointer())
     initial = [broadcast(builder, builder.mul(total, I32(-offset)), count) for _, total in queries]
     sums = [[cgutils.alloca_once_value(builder, start) for _ in range(registers)] for start in initial]

@@ -63,19 +63,25 @@ def make_sieve(
         reaches[q] = reach(thresholds, queries[q]) * basis.unit * OUTWARD
     spare = np.empty((QUEUE + 1) * LANES, np.float32)
     aligned = spare[-np.int64(spare.ctypes.data) % 64 // 4 :]  # on a cache line
-    queue, missing = np.zeros((QUEUE, 3), np.int64), np.zeros(codes.present.shape, np.bool_)
-    found, state = np.empty(room, CANDIDATE), np.zeros(3, np.int64)
+    queue = np.zeros((QUEUE, 3), np.int64)
+    missing = np.zeros(codes.present.shape, np.bool_)
+    found = np.empty(room, CANDIDATE)
+    state = np.zeros(3, np.int64)
     return Sieve(codes, basis, probes, thresholds, queries, reaches, queue, aligned, found, missing, state)
 
 
 @kernel(allocates=False)
 def _prepare(sieve: Sieve, stage: int, count: int) -> int:
     """Ready the queued queries for a stage. If it lacks pages, note them and give up on the whole queue."""
-    present, missing, left = sieve.codes.present[stage], sieve.missing[stage], count
+    present = sieve.codes.present[stage]
+    missing = sieve.missing[stage]
+    left = count
     for i in range(count):
-        page, q = np.uint64(sieve.queue[i, _TILE]) // np.uint64(PAGE_TILES), np.uint64(sieve.queue[i, _PROBE])
+        page = np.uint64(sieve.queue[i, _TILE]) // np.uint64(PAGE_TILES)
+        q = np.uint64(sieve.queue[i, _PROBE])
         if not present[page]:
-            missing[page], left = True, 0
+            missing[page] = True
+            left = 0
             sieve.state[OUTCOME] = max(sieve.state[OUTCOME], PAGES_MISSING)
         if sieve.probes.ready[q] == stage:
             add_stage(sieve.probes, sieve.basis, sieve.codes.ends, sieve.queue[i, _PROBE])
@@ -85,7 +91,10 @@ def _prepare(sieve: Sieve, stage: int, count: int) -> int:
 @kernel(allocates=False, forceinline=True)
 def _judge(sieve: Sieve, stage: int, at: int, i: int, products: Any, kept: int) -> int:
     """Add a stage's products to pair i, which moves up to row `kept` if a lane may still be within reach."""
-    data, queue, source, target = sieve.codes.data, sieve.queue, np.uint64(i), np.uint64(kept)
+    data = sieve.codes.data
+    queue = sieve.queue
+    source = np.uint64(i)
+    target = np.uint64(kept)
     q = np.uint64(queue[source, _PROBE])
     terms = sieve.probes.terms[q, np.uint64(stage)]
     before = load(sieve.dots, i * LANES) if stage else zeros()
@@ -94,11 +103,9 @@ def _judge(sieve: Sieve, stage: int, at: int, i: int, products: Any, kept: int) 
     limit = load(data, at + ERROR) + (sieve.reaches[q] + terms[QUERY_ERROR])
     alive = queue[source, _ALIVE] & at_most(squares - limit * limit, -terms[QUERY_SQUARE])
     store(sieve.dots, kept * LANES, total)
-    queue[target, _TILE], queue[target, _PROBE], queue[target, _ALIVE] = (
-        queue[source, _TILE],
-        queue[source, _PROBE],
-        alive,
-    )
+    queue[target, _TILE] = queue[source, _TILE]
+    queue[target, _PROBE] = queue[source, _PROBE]
+    queue[target, _ALIVE] = alive
     return kept + (alive != 0)
 
 
@@ -141,7 +148,10 @@ def _pass_stage(sieve: Sieve, stage: int, count: int) -> int:
 @kernel(allocates=False)
 def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
     """Bound the lanes that passed every stage again, sharply, and keep those still within reach."""
-    products, stages, query, state = zeros(), len(sieve.codes.ends) - 1, sieve.queries[q], sieve.state
+    products = zeros()
+    stages = len(sieve.codes.ends) - 1
+    query = sieve.queries[q]
+    state = sieve.state
     for stage in range(stages):
         products = products + sharp_dot(sieve.codes, sieve.probes, q, stage, tile, tile)
     lower, _, upper = intervals(sieve.codes, sieve.probes, q, stages - 1, tile, products)
@@ -151,9 +161,11 @@ def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
     if state[FOUND] + LANES > len(sieve.found):
         state[FOUND] = compact(sieve.found[: state[FOUND]], sieve.thresholds)
         if 2 * (state[FOUND] + LANES) > len(sieve.found):
-            state[FOUND], state[OUTCOME] = 0, FULL
+            state[FOUND] = 0
+            state[OUTCOME] = FULL
     while alive:
-        lane, alive = first_lane(alive), alive & (alive - 1)
+        lane = first_lane(alive)
+        alive &= alive - 1
         candidate = sieve.found[state[FOUND]]
         candidate["query"] = query
         candidate["shard"] = 0
@@ -173,7 +185,8 @@ def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
 @kernel(allocates=False)
 def drain(sieve: Sieve) -> None:
     """Take the queued pairs through all stages."""
-    count, sieve.state[QUEUED] = sieve.state[QUEUED], 0
+    count = sieve.state[QUEUED]
+    sieve.state[QUEUED] = 0
     for stage in range(len(sieve.codes.ends) - 1):
         if count:
             count = _pass_stage(sieve, stage, _prepare(sieve, stage, count))
@@ -185,7 +198,9 @@ def drain(sieve: Sieve) -> None:
 def enqueue(sieve: Sieve, tile: int, q: int, alive: int) -> None:
     """Queue some lanes of a tile for a probe."""
     row = np.uint64(sieve.state[QUEUED])
-    sieve.queue[row, _TILE], sieve.queue[row, _PROBE], sieve.queue[row, _ALIVE] = tile, q, alive
+    sieve.queue[row, _TILE] = tile
+    sieve.queue[row, _PROBE] = q
+    sieve.queue[row, _ALIVE] = alive
     sieve.state[QUEUED] += 1
     if sieve.state[QUEUED] == QUEUE:
         drain(sieve)

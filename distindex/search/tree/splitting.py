@@ -37,11 +37,14 @@ def sketch(
 
     Normalising a sketch costs far less than normalising its series, and is exact enough to split on.
     """
-    pyramid, finest = np.empty((len(widths), 2)), len(widths) // 2
-    parts, shares = pyramid[finest:], widths[finest:] / widths[1]
+    pyramid = np.empty((len(widths), 2))
+    finest = len(widths) // 2
+    parts = pyramid[finest:]
+    shares = widths[finest:] / widths[1]
     for row in range(len(series)):
         fill_finest(series[row], widths, pyramid)
-        mean, scale = level, unit
+        mean = level
+        scale = unit
         if normalize:
             mean = variance = 0.0
             for i in range(finest):
@@ -71,7 +74,8 @@ def _feature(sketches: np.ndarray, row: int, feature: int, widths: np.ndarray) -
     low, high = feature >> 1, (feature >> 1) + 1
     while low < finest:
         low, high = 2 * low, 2 * high
-    parts, weights = sketches[row, low - finest : high - finest], widths[low:high]
+    parts = sketches[row, low - finest : high - finest]
+    weights = widths[low:high]
     total = squares = 0.0
     for i in range(len(weights)):
         total += weights[i] * parts[i, 0]
@@ -94,7 +98,9 @@ def _benefit(sample: np.ndarray, goes_left: np.ndarray, segments: int, widths: n
         high_l = high_r = -1e30
         top_l = top_r = 0.0
         for j in range(len(goes_left)):
-            mean, deviation, left = sample[2 * i, j], sample[2 * i + 1, j], goes_left[j]
+            mean = sample[2 * i, j]
+            deviation = sample[2 * i + 1, j]
+            left = goes_left[j]
             low_l, low_r = min(low_l, mean if left else 1e30), min(low_r, 1e30 if left else mean)
             high_l, high_r = max(high_l, mean if left else -1e30), max(high_r, -1e30 if left else mean)
             top_l, top_r = max(top_l, deviation if left else 0.0), max(top_r, 0.0 if left else deviation)
@@ -107,7 +113,8 @@ def _benefit(sample: np.ndarray, goes_left: np.ndarray, segments: int, widths: n
 @kernel
 def choose_split(sample: np.ndarray, segments: int, widths: np.ndarray) -> tuple[int, float, int]:
     """The feature (-1 if none divides the sample), the cut, and the children's segmentation."""
-    best, chosen = -1.0, (-1, 0.0, segments)
+    best = -1.0
+    chosen = (-1, 0.0, segments)
     goes_left = np.empty(sample.shape[1], np.bool_)
     for i in range(1, len(widths)):
         if not segments >> i & 1:
@@ -127,25 +134,30 @@ def choose_split(sample: np.ndarray, segments: int, widths: np.ndarray) -> tuple
                 # Halving a segment makes every later bound dearer, so it must earn twice as much.
                 benefit = _benefit(sample, goes_left, children, widths) * (1.0 if on == i else 0.5)
                 if benefit > best:
-                    best, chosen = benefit, (feature, cut, children)
+                    best = benefit
+                    chosen = (feature, cut, children)
     return chosen
 
 
 @kernel
 def _sample(sketches: np.ndarray, rows: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """``[feature, series]`` for evenly spaced rows, and for one that differs from the first if any does."""
-    size, finest = min(SAMPLE, len(rows)), len(widths) // 2
+    size = min(SAMPLE, len(rows))
+    finest = len(widths) // 2
     flat = sketches.reshape(len(sketches), -1)
-    other, same = 0, True
+    other = 0
+    same = True
     while same and other + 1 < len(rows):
         other += 1
         for i in range(flat.shape[1]):
             same &= flat[rows[other], i] == flat[rows[0], i]
-    sample, pyramid = np.zeros((2 * len(widths), size + 1)), np.zeros((len(widths), 2))
+    sample = np.zeros((2 * len(widths), size + 1))
+    pyramid = np.zeros((len(widths), 2))
     for j in range(size + 1):
         row = rows[j * len(rows) // size if j < size else other]
         for i in range(finest):
-            pyramid[finest + i, 0], pyramid[finest + i, 1] = sketches[row, i, 0], sketches[row, i, 1]
+            pyramid[finest + i, 0] = sketches[row, i, 0]
+            pyramid[finest + i, 1] = sketches[row, i, 1]
         fill_coarser(widths, pyramid)
         for feature in range(2, len(sample)):
             sample[feature, j] = pyramid[feature >> 1, feature & 1]
@@ -245,7 +257,8 @@ def widen(synopses: Synopses, parent: np.ndarray, leaf: int, series: np.ndarray,
         fill_finest(series[row], widths, pyramid)
         fill_coarser(widths, pyramid)
         for i in range(len(flat)):
-            least[i], most[i] = min(least[i], flat[i]), max(most[i], flat[i])
+            least[i] = min(least[i], flat[i])
+            most[i] = max(most[i], flat[i])
     node = leaf
     while node >= 0:
         for row in range(synopses.first[node], synopses.first[node + 1]):
