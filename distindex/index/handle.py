@@ -103,7 +103,7 @@ class Index:
 
     @property
     def length(self) -> int:
-        """Of a series, or of a window."""
+        """Of a series, or of a window; 1 with ``window="any"``, whose ``len`` counts its points."""
         return self._snapshot.settings.length
 
     @property
@@ -116,8 +116,10 @@ class Index:
         return {"uri": self.uri, **details(self._snapshot.manifest)}
 
     def __repr__(self) -> str:
-        what = "windows" if self._snapshot.settings.windowed else "series"
-        size = f"{len(self):,} {what} of length {self.length} in {len(self._snapshot.places):,} shards"
+        settings = self._snapshot.settings
+        what = "windows" if settings.windowed else "series"
+        what = f"{what} of length {self.length}" if settings.trees else "points of signals"
+        size = f"{len(self):,} {what} in {len(self._snapshot.places):,} shards"
         return f"<Index {self.uri!r}, version {self.version}: {size}>"
 
     def _repr_html_(self) -> str:
@@ -149,6 +151,7 @@ class Index:
     def _request(self, queries: Any, where: Any) -> tuple[Request, RawQueries]:
         snapshot = self._snapshot  # read once, since another thread may move the index to a new version
         asked = raw_queries(queries, snapshot.manifest, storage_options=self._catalog.store.options)
+        snapshot = snapshot.reaching(asked.values.shape[1])
         metric = Euclidean(snapshot.settings.normalize)
         return Request(
             snapshot, snapshot.scopes.of(where), metric, asked.values, Cost(), self._holding.progress
@@ -273,18 +276,21 @@ class Index:
         level = non_negative("level", level, 1)
         return histogram(self._one_query(query, where), bins, method, level)
 
-    def get(self, ids: Any, *, where: Any = None, start: Any = None) -> Any:
+    def get(self, ids: Any, *, where: Any = None, start: Any = None, length: int | None = None) -> Any:
         """Series in their original units: a vector for one id, and a matrix for a list of ids.
 
         An index of windows gives whole signals (a list of them for a list of ids) or, with `start`, the
         window that starts there, which is how a query is named by id and start. A whole number is a point of
         the signal, and anything else a time. An id that fits several series is an error; `where` narrows it.
 
+        A signal that runs across partitions comes whole, or from the partitions that pass `where`. A
+        window has `length` points: by default the index's, or with ``window="any"`` all that are left.
+
         Examples
         --------
         >>> index.knn(index.get("pump-7", where="day = 2026-03-01"))  # doctest: +SKIP
         """
-        return stored_series(self._snapshot, ids, where, start)
+        return stored_series(self._snapshot, ids, where, start, length)
 
     def refresh(
         self, source: Any = None, *, on_bad: str | None = None, max_skipped: int | float | str | None = None

@@ -8,15 +8,28 @@ from dataclasses import replace
 from distindex.index.format import format1
 from distindex.index.format.damage import expect
 from distindex.index.format.format1 import Record
-from distindex.index.format.manifest import Bundle, Manifest, SetAside, Settings, Source
+from distindex.index.format.manifest import Bundle, Joined, Manifest, SetAside, Settings, Source
 
 
 def read_settings(record: Record) -> Settings:
-    return format1.read_settings(record)
+    across = record.get("across")
+    return replace(
+        format1.read_settings(record),
+        across=tuple(across) if isinstance(across, list) else across,
+        trees=record.get("trees", True),
+        spacing=record.get("spacing"),
+    )
 
 
 def write_settings(settings: Settings) -> Record:
-    return format1.write_settings(settings)
+    record = format1.write_settings(settings)
+    if settings.across is not None:
+        record["across"] = settings.across if isinstance(settings.across, str) else list(settings.across)
+    if not settings.trees:
+        record["trees"] = False
+    if settings.spacing is not None:
+        record["spacing"] = settings.spacing
+    return record
 
 
 def read_source(record: Record) -> Source:
@@ -58,17 +71,23 @@ def write_bundle(bundle: Bundle) -> Record:
 def read_manifest(record: Record) -> Manifest:
     settings = read_settings(record["settings"])
     source = read_source(record["source"])
-    return format1.read_version(record, settings, source, [read_bundle(one) for one in record["bundles"]])
+    manifest = format1.read_version(record, settings, source, [read_bundle(one) for one in record["bundles"]])
+    if "joined" not in record:
+        return manifest
+    return replace(manifest, joined=Joined(tuple(record["joined"]["across"]), record["joined"]["signals"]))
 
 
 def write_manifest(manifest: Manifest) -> Record:
-    return {
+    record = {
         "format": 2,
         **format1.write_version(manifest),
         "settings": write_settings(manifest.settings),
         "source": write_source(manifest.source),
         "bundles": [write_bundle(bundle) for bundle in manifest.bundles],
     }
+    if manifest.joined is not None:
+        record["joined"] = {"across": list(manifest.joined.across), "signals": manifest.joined.signals}
+    return record
 
 
 def is_needed(manifest: Manifest) -> bool:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from distindex.locks import cached_property
 from distindex.tables import Layout, SourceFile
 
 BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
-OBJECT_NAME = r"rows\.arrow|head-\d+\.npz|(?:codes|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps)\.npy"
+OBJECT_NAME = (
+    r"(?:rows|parts|spill-\d+)\.arrow|head-\d+\.npz"
+    r"|(?:codes|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps)\.npy"
+)
+PARTS = "parts.arrow"
 RECEIPT = "receipt.json"
 
 
@@ -28,11 +32,19 @@ class Settings:
     leaf_size: int
     shard_size: int
     row_points: int  # the values that a source row is expected to hold, for planning
+    #: The partition columns that signals run across, or "auto". None: each partition is read by itself.
+    across: tuple[str, ...] | str | None = None
+    trees: bool = True  # False if only the signals are stored; `length` is then 1
+    spacing: int | float | None = None  # the step of the times, if the window was given as a span
 
     @property
     def windowed(self) -> bool:
         """Whether the index holds the windows of signals, and not whole series."""
         return self.stride is not None
+
+    def has_trees_for(self, length: int) -> bool:
+        """Whether the trees, and so the shards' sizes and summaries, serve a query of this length."""
+        return self.trees and length == self.length
 
 
 class TopNode(NamedTuple):
@@ -110,6 +122,13 @@ class Source:
     copies: dict[str, str] = field(default_factory=dict)
 
 
+class Joined(NamedTuple):
+    """What came of joining the parts of a version's signals."""
+
+    across: tuple[str, ...]  # the partition columns that they run across
+    signals: int
+
+
 @dataclass(frozen=True)
 class Manifest:
     """One version. `generation` counts changes of content, which a vacuum's version does not make."""
@@ -123,6 +142,7 @@ class Manifest:
     expired_below: int = 1
     condemned: list[str] = field(default_factory=list)
     created: str = ""
+    joined: Joined | None = None  # unless the settings' `across` is None
 
     @cached_property
     def shards(self) -> list[tuple[Bundle, int]]:
@@ -131,4 +151,7 @@ class Manifest:
 
     @cached_property
     def count(self) -> int:
+        """The series or windows; where there are no trees, the points."""
+        if not self.settings.trees:
+            return sum(bundle.shards[-1].span[1] for bundle in self.bundles if bundle.shards)
         return sum(bundle.count for bundle in self.bundles)

@@ -15,6 +15,7 @@ from distindex.index.format.damage import expect
 from distindex.index.format.manifest import (
     BUNDLE_NAME,
     OBJECT_NAME,
+    PARTS,
     Bundle,
     Manifest,
     Settings,
@@ -53,6 +54,19 @@ def check_settings(settings: Settings) -> None:
         whole_number("stride", settings.stride, 1, MAX_SHARD_SIZE)
     else:
         expect(not settings.windowed and settings.layout.length == settings.length, "its settings conflict")
+    _check_signal_settings(settings)
+
+
+def _check_signal_settings(settings: Settings) -> None:
+    conflict = "its settings conflict"
+    across = settings.across
+    expect(settings.trees is True or (settings.trees is False and settings.windowed), conflict)
+    expect(settings.trees or settings.length == 1, conflict)
+    if across is not None:
+        expect(across == "auto" or (isinstance(across, tuple) and _are(str, across)), conflict)
+        expect(settings.windowed and settings.layout.time_type is not None, conflict)
+    if settings.spacing is not None:
+        expect(type(settings.spacing) in (int, float) and settings.spacing > 0, conflict)
 
 
 def _check_shard(shard: Shard, length: int) -> None:
@@ -101,6 +115,8 @@ def _vector(name: str, size: int) -> tuple[str, int, int]:
 
 def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
     """The objects that a bundle's counts call for, and the least and most bytes that each can have."""
+    if settings.across is not None:
+        yield PARTS, 1, _MAX_OBJECT_BYTES
     if not bundle.shards:
         return
     yield "rows.arrow", 1, _MAX_OBJECT_BYTES
@@ -126,6 +142,7 @@ def _window_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
     for part, shard in enumerate(bundle.shards):
         start, stop = shard.span
         expect(start == points and shard.count <= stop - start, "a bundle's shards do not divide its signal")
+        expect(settings.trees or not shard.count, "a shard has a tree, which its settings do not")
         points = stop
         if shard.count:
             yield _vector(f"starts-{part}.npy", 4 * shard.count)
@@ -156,6 +173,10 @@ def check_manifest(manifest: Manifest) -> None:
     expect(datetime.fromisoformat(manifest.created).tzinfo, "its time has no zone")
     for bundle in manifest.bundles:
         check_bundle(bundle, manifest.settings)
+    expect((manifest.joined is None) == (manifest.settings.across is None), "its settings conflict")
+    if manifest.joined is not None:
+        expect(_are(str, manifest.joined.across), "what its signals run across is malformed")
+        whole_number("its signals", manifest.joined.signals, 1, sum(one.series for one in manifest.bundles))
     names = {bundle.name for bundle in manifest.bundles}
     expect(len(names) == len(manifest.bundles), "it lists a bundle twice")
     expect(names.isdisjoint(manifest.condemned), "it condemns a bundle of its own")

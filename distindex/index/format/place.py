@@ -18,6 +18,8 @@ class Place(NamedTuple):
     dtype: str
     span: tuple[int, ...]
     objects: dict[str, Stored]
+    #: For a query longer than the window: the other bundles that windows which start here run into.
+    later: tuple["Place", ...] | None = None
 
     @classmethod
     def of(cls, number: int, bundle: Bundle, part: int) -> "Place":

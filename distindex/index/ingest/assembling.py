@@ -2,24 +2,48 @@
 
 import json
 import secrets
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import starmap
-from typing import Any
+from typing import Any, Protocol
 
 from distindex.engine import Engine
-from distindex.engine.progress import track
 from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.catalog import Catalog, Folders, usable
 from distindex.index.format.documents import read_receipt, settings_record
-from distindex.index.format.manifest import RECEIPT, Bundle, Manifest, Settings
+from distindex.index.format.manifest import RECEIPT, Bundle, Joined, Manifest, Settings
+from distindex.index.ingest.buckets import Buckets
 from distindex.index.ingest.bundles import build_bundle
-from distindex.index.ingest.plan import Task, plan, source_inputs
+from distindex.index.ingest.joining import Joiner
+from distindex.index.ingest.notices import warn_of_size
+from distindex.index.ingest.plan import P, plan
+from distindex.index.ingest.spool import SpillLostError
+from distindex.index.ingest.workshop import Fetch, Workshop
 from distindex.store.checksums import hex_checksum, unseal
 from distindex.tables import Dataset
 
 #: Part of every bundle's name. Raising it keeps a run from reusing what an older release left unfinished.
 _NAMING = 1
+#: How often a run begins, if vacuums keep taking the readings that it has set down.
+_SPILL_ATTEMPTS = 3
+
+
+class Cutter(Protocol[P]):
+    """A way of cutting a source into inputs."""
+
+    @property
+    def pools(self) -> list[list[P]]:
+        """The inputs, in sets that no bundle mixes."""
+
+    @property
+    def existing(self) -> list[Bundle]:
+        """The bundles that may stay if their inputs are all there."""
+
+    @property
+    def joined(self) -> Joined | None: ...
+
+    def fetches(self, tasks: list[list[P]]) -> Iterator[Fetch]:
+        """Do what must precede these tasks, and give what reads the content of each."""
 
 
 class Assembler:
@@ -30,6 +54,7 @@ class Assembler:
         self._engine = engine
         self._progress = progress
         self._built: dict[str, list[Bundle]] = {}  # by the digest of their settings
+        self._has_warned = False
 
     def built_names(self) -> set[str]:
         return {bundle.name for bundles in self._built.values() for bundle in bundles}
@@ -49,7 +74,13 @@ class Assembler:
 
     def assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
         """`draft` with the bundles for `dataset`: those of its own that still fit, and new ones."""
-        settings, source = draft.settings, draft.source
+        for _ in range(_SPILL_ATTEMPTS - 1):
+            with suppress(SpillLostError):
+                return self._attempt(dataset, draft)
+        return self._attempt(dataset, draft)
+
+    def _attempt(self, dataset: Dataset, draft: Manifest) -> Manifest:
+        store, settings, source = self._catalog.store, draft.settings, draft.source
         recipe = [_NAMING, settings_record(settings), source.location, source.read_options]
         identity = json.dumps(recipe, default=str)
         built = self._built.setdefault(identity, [])
@@ -62,22 +93,36 @@ class Assembler:
         )
         folders = self._catalog.folders()
         spare = usable(built + self._finished(folders, prefix, settings), draft.condemned, folders)
-        kept, tasks = plan(source_inputs(dataset.files, settings), draft.bundles + spare, settings)
-        # A merge leaves its old bundles fit for use, so a finished one is found only by its inputs.
-        ready = {frozenset(bundle.inputs): bundle for bundle in spare}
-        calls = []
-        for task in tasks:
-            digests = [one.digest for one in task]
-            if bundle := ready.get(frozenset(digests)):
+        with closing(Workshop(store, self._engine, self._progress, dataset, settings)) as shop:
+            existing = draft.bundles + spare
+            cutter: Cutter[Any] = (
+                Buckets(shop, existing) if settings.across is None else Joiner(shop, existing, draft.joined)
+            )
+            kept, tasks = _planned(cutter, {bundle.name for bundle in spare}, settings)
+            if not self._has_warned:
+                warn_of_size(sum(one.weight for task in tasks for one in task), settings)
+            self._has_warned = True
+            calls = (
+                (store, prefix, settings, fetch, [one.digest for one in task])
+                for task, fetch in zip(tasks, cutter.fetches(tasks), strict=True)
+            )
+            new = shop.run(build_bundle, calls, len(tasks), "building", "shard")
+        built += new
+        return replace(draft, bundles=kept + new, joined=cutter.joined)
+
+
+def _planned(cutter: Cutter[P], spare: set[str], settings: Settings) -> tuple[list[Bundle], list[list[P]]]:
+    """The bundles to keep, and the tasks for the rest."""
+    # A merge leaves its old bundles fit for use, so a finished one is found only by its inputs.
+    ready = {frozenset(bundle.inputs): bundle for bundle in cutter.existing if bundle.name in spare}
+    kept = []
+    tasks = []
+    for inputs in cutter.pools:
+        staying, planned = plan(inputs, cutter.existing, settings)
+        kept += staying
+        for task in planned:
+            if bundle := ready.get(frozenset(one.digest for one in task)):
                 kept.append(bundle)
             else:
-                calls.append((task, digests))
-
-        def arguments(task: Task, digests: list[str]) -> tuple[Any, ...]:
-            pieces = [dataset.piece(file.path, start, stop) for one in task for file, start, stop in one.rows]
-            return self._catalog.store, prefix, settings, pieces, task[0].bucket, digests
-
-        results = self._engine.map(build_bundle, starmap(arguments, calls))
-        new = list(track(results, total=len(calls), label="building", unit="shard", progress=self._progress))
-        built += new
-        return replace(draft, bundles=kept + new)
+                tasks.append(task)
+    return kept, tasks

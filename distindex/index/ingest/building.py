@@ -11,6 +11,7 @@ from distindex.index.format.manifest import Bundle, Manifest, Source
 from distindex.index.ingest.committing import Committer, Draft, Outcome
 from distindex.index.ingest.losses import SkipLimit, left_out
 from distindex.index.ingest.moving import as_listed, moved
+from distindex.index.ingest.notices import tell_of_missing_windows
 from distindex.index.ingest.recipe import Recipe
 from distindex.index.ingest.reports import Refreshed, Repaired
 from distindex.index.ingest.sourcing import require_location
@@ -116,8 +117,10 @@ class Builder:
             one_of("on_bad", on_bad, ("error", "skip"))
         limit = SkipLimit.of(max_skipped)
         committer = self._committer()
+        has_told = False
 
         def draft() -> Draft:
+            nonlocal has_told
             base = self.catalog.latest()
             require_location(base.source, "refresh")
             source = (
@@ -125,6 +128,8 @@ class Builder:
             )
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
             dataset, source = committer.opener.again(source, reading)
+            if not has_told:
+                has_told = tell_of_missing_windows(dataset, base)
             if _is_unchanged(base.source, source):
                 return Draft(base, base)
             return Draft(base, _after(base, operation="refresh", source=source), dataset)

@@ -1,16 +1,11 @@
-"""Planning build tasks from a source's listing and footers."""
+"""Packing inputs into build tasks, beside the bundles that can stay."""
 
-import json
-from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, groupby
 from math import factorial
+from typing import Protocol, TypeVar
 
 from distindex.index.format.manifest import Bundle, Settings
-from distindex.store.checksums import hex_checksum
-from distindex.tables import SourceFile
 
 #: Under this share of `shard_size`, a partition is packed with others.
 SMALL_PARTITION = 1 / 4
@@ -21,65 +16,39 @@ UNDERSIZED = 1 / 2
 MOST_UNDERSIZED = 3
 
 
-@dataclass(frozen=True)
-class Input:
-    """The smallest part of a source that a task can read on its own. Its digest changes with its files."""
+class Plannable(Protocol):
+    """The smallest share of a build."""
 
-    rows: tuple[tuple[SourceFile, int, int], ...]
-    bucket: tuple[int, int]
-    weight: float  # the series or windows expected
+    @property
+    def digest(self) -> str:
+        """It changes with anything that would change what is built."""
+
+    @property
+    def weight(self) -> float:
+        """The series or windows expected."""
 
     @property
     def partition(self) -> str:
-        return self.rows[0][0].partition
+        """Inputs that agree in this are kept together, and apart from others if they are large enough."""
 
-    @cached_property
-    def digest(self) -> str:
-        described = [[file.to_json(), start, stop] for file, start, stop in self.rows]
-        return hex_checksum(json.dumps([described, self.bucket]).encode())
+    @property
+    def order(self) -> tuple[str, str]:
+        """Neighbours in this order are best in one bundle."""
 
-
-Task = list[Input]
-
-
-def _parts(weight: float, settings: Settings) -> int:
-    return max(1, -int(-weight // settings.shard_size))
+    @property
+    def stands_alone(self) -> bool:
+        """Whether it needs a task to itself."""
 
 
-def source_inputs(files: Iterable[SourceFile], settings: Settings) -> list[Input]:
-    """Cut a source so that no input is above `shard_size`. A file's inputs depend on no other partition."""
-    layout, files = settings.layout, [file for file in files if file.rows]
-    per_series = settings.stride or settings.length
-    inputs = []
-    if not layout.runs_down:
-        for file in files:
-            # A file of signals may be unlike the one that row_points came from; its size is a second guide.
-            points = max(file.rows * settings.row_points, file.size // 8 if layout.windowed else 0)
-            count = min(file.rows, _parts(points / per_series, settings))
-            for i in range(count):
-                start, stop = file.rows * i // count, file.rows * (i + 1) // count
-                inputs.append(
-                    Input(((file, start, stop),), (0, 1), points * (stop - start) / file.rows / per_series)
-                )
-        return inputs
-    together: dict[str, list[SourceFile]] = defaultdict(list)
-    for file in files:
-        together[file.partition if layout.has_ids else file.path].append(file)
-    for group in together.values():
-        weight = sum(file.rows for file in group) * layout.row_readings / per_series
-        # Every bucket reads all of the group, so there are never more than its size calls for.
-        count = min(_parts(weight, settings), max(8, int(weight * per_series) >> 16)) if layout.has_ids else 1
-        rows = tuple((file, 0, file.rows) for file in group)
-        inputs += [Input(rows, (i, count), weight / count) for i in range(count)]
-    return inputs
+P = TypeVar("P", bound=Plannable)
 
 
-def _weight(inputs: Iterable[Input]) -> float:
+def _weight(inputs: Iterable[Plannable]) -> float:
     return sum(one.weight for one in inputs)
 
 
-def _fill(groups: Iterable[Task], most: int) -> list[Task]:
-    tasks: list[Task] = []
+def _fill(groups: Iterable[list[P]], most: int) -> list[list[P]]:
+    tasks: list[list[P]] = []
     room = 0.0
     for group in groups:
         if not tasks or _weight(group) > room + 1e-6:
@@ -90,10 +59,10 @@ def _fill(groups: Iterable[Task], most: int) -> list[Task]:
     return tasks
 
 
-def _pack(inputs: list[Input], settings: Settings) -> tuple[list[Task], list[Task]]:
+def _pack(inputs: list[P], settings: Settings) -> tuple[list[list[P]], list[list[P]]]:
     """Group inputs into tasks: for partitions big enough to keep apart, and for the small ones, mixed."""
-    apart = [[one] for one in inputs if one.bucket[1] > 1]
-    others = sorted((one for one in inputs if one.bucket[1] == 1), key=lambda one: one.partition)
+    apart = [[one] for one in inputs if one.stands_alone]
+    others = sorted((one for one in inputs if not one.stands_alone), key=lambda one: one.partition)
     small = []
     for _, members in groupby(others, key=lambda one: one.partition):
         partition = list(members)
@@ -125,10 +94,10 @@ def _merged_count(added: float, weights: list[float], most: int) -> int:
     return taken
 
 
-def plan(inputs: list[Input], existing: list[Bundle], settings: Settings) -> tuple[list[Bundle], list[Task]]:
+def plan(inputs: list[P], existing: list[Bundle], settings: Settings) -> tuple[list[Bundle], list[list[P]]]:
     """The existing bundles to keep, earlier ones first where they overlap, and the tasks for the rest."""
     left = {one.digest: one for one in inputs}
-    kept: list[tuple[Bundle, Task]] = []
+    kept: list[tuple[Bundle, list[P]]] = []
     for bundle in existing:
         if all(digest in left for digest in bundle.inputs):
             kept.append((bundle, [left.pop(digest) for digest in bundle.inputs]))
@@ -136,7 +105,7 @@ def plan(inputs: list[Input], existing: list[Bundle], settings: Settings) -> tup
     tasks = apart + mixed
     settled = {frozenset(one.digest for one in task) for task in _pack(inputs, settings)[0]}
 
-    def is_undersized(task: Task) -> bool:
+    def is_undersized(task: list[P]) -> bool:
         small = _weight(task) < settings.shard_size * UNDERSIZED
         return small and frozenset(one.digest for one in task) not in settled
 
@@ -148,8 +117,9 @@ def plan(inputs: list[Input], existing: list[Bundle], settings: Settings) -> tup
         added, weights = sum(map(_weight, new)), [_weight(task) for _, task in old]
         taken = old[: _merged_count(added, weights, most)]
         mingled = chain(*new, *(task for _, task in taken))
-        in_order = sorted(mingled, key=lambda one: (one.partition, one.rows[0][0].path))
-        merged = _fill(([one] for one in in_order), settings.shard_size)
+        in_order = sorted(mingled, key=lambda one: one.order)
+        alone = [[one] for one in in_order if one.stands_alone]
+        merged = alone + _fill(([one] for one in in_order if not one.stands_alone), settings.shard_size)
         tasks = [task for task in tasks if not is_undersized(task)] + merged
         gone = {bundle.name for bundle, _ in taken}
         kept = [pair for pair in kept if pair[0].name not in gone]

@@ -1,21 +1,31 @@
 """The options of a build as users give them, and the settings that they come to on a source."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
+
+import numpy as np
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Settings, Source
+from distindex.index.ingest.lanes import can_join, checked_across
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Layout, infer_layout, open_dataset, read_series
+from distindex.tables.series.spacing import points_in, usual_step
 
 LEAF_SIZE = 1024
 #: By default a shard holds at most this many values (256 MB as float32), and this many series or windows.
 SHARD_VALUES, SHARD_SERIES = 1 << 26, 1 << 20
 #: A reading of a long table takes several times the memory of its value.
 SHARD_READINGS = 1 << 24
+#: The points in a shard that has no tree.
+SHARD_POINTS = 1 << 22
+#: The window of an index that stores only its signals.
+ANY = "any"
 
 
 @dataclass(frozen=True)
@@ -49,13 +59,44 @@ class Recipe:
         if self.shard_size is not None:
             whole_number("shard_size", self.shard_size, 1, MAX_SHARD_SIZE)
         if self.window is not None:
-            whole_number("window", self.window, 1, MAX_LENGTH)
+            _in_points(self.window)
         whole_number("stride", self.stride, 1, MAX_SHARD_SIZE)
         if self.window is None and self.stride != 1:
             raise InputError("stride applies only to windows; give window as well")
 
 
-def _default_shard_size(layout: Layout, length: int, stride: int | None) -> int:
+def _in_points(window: Any) -> int | None:
+    """A window that is a number of points, perhaps as text. None if it is a span or `ANY`."""
+    if isinstance(window, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", window):
+        window = int(window)
+    if isinstance(window, str | timedelta | np.timedelta64):
+        return None
+    return whole_number("window", window, 1, MAX_LENGTH)
+
+
+def _is_any(window: Any) -> bool:
+    return isinstance(window, str) and window.strip().lower() == ANY
+
+
+def _window(window: Any, dataset: Dataset, layout: Layout) -> tuple[int, int | float | None]:
+    """Its points, and the step that the source's times must keep if that rests on one."""
+    if _is_any(window):
+        return 1, None
+    if (points := _in_points(window)) is not None:
+        return points, None
+    if not can_join(layout):
+        raise InputError(
+            f"window must be a number of points or {ANY!r}, not {window!r:.40}: a span of time needs a table "
+            "with a time column, which is not resampled to a length"
+        )
+    step = layout.step or usual_step(dataset, layout)
+    points = whole_number(f"window={window!r} in points", points_in(window, step, layout), 1, MAX_LENGTH)
+    return points, None if layout.step else step
+
+
+def _default_shard_size(layout: Layout, length: int, stride: int | None, trees: bool) -> int:
+    if not trees:
+        return max(1, SHARD_POINTS // (stride or 1))
     points = SHARD_READINGS if layout.runs_down else SHARD_VALUES
     return max(1, min(SHARD_SERIES, points // (stride or length)))
 
@@ -85,9 +126,11 @@ def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
     if recipe.window is None:
         length = whole_number("the series' length", layout.length, 1, MAX_LENGTH)
         stride = None
+        spacing = None
     else:
-        length = int(recipe.window)
+        length, spacing = _window(recipe.window, dataset, layout)
         stride = int(recipe.stride)
+    trees = not _is_any(recipe.window)
     return Settings(
         layout=layout,
         length=length,
@@ -96,8 +139,11 @@ def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
         on_bad=recipe.on_bad,
         transform=recipe.transform,
         leaf_size=int(recipe.leaf_size or LEAF_SIZE),
-        shard_size=int(recipe.shard_size or _default_shard_size(layout, length, stride)),
+        shard_size=int(recipe.shard_size or _default_shard_size(layout, length, stride, trees)),
         row_points=_row_points(dataset, layout),
+        across=checked_across(recipe.across, dataset, layout),
+        trees=trees,
+        spacing=spacing,
     )
 
 

@@ -7,7 +7,8 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest, Settings
-from distindex.index.ingest.recipe import Recipe
+from distindex.index.ingest.lanes import can_join
+from distindex.index.ingest.recipe import ANY, Recipe
 from distindex.tables import Layout
 from distindex.tables.names import listed
 
@@ -32,6 +33,22 @@ def _time(layout: Layout) -> Any:
     return layout.time or ("" if layout.runs_down else None)
 
 
+def _window(settings: Settings) -> int | str | None:
+    if not settings.windowed:
+        return None
+    if not settings.trees:
+        return ANY
+    # As a span, so that later readings are still held to the step. A number of the column's units cannot be.
+    span = _span(settings.spacing and settings.spacing * settings.length, settings.layout)
+    return span if isinstance(span, str) else settings.length
+
+
+def _across(settings: Settings) -> str | list[str]:
+    if settings.across is None:  # as release 0.1 built it, or there is nothing to run across
+        return [] if can_join(settings.layout) else "auto"
+    return settings.across if isinstance(settings.across, str) else list(settings.across)
+
+
 def stored_recipe(manifest: Manifest) -> Recipe:
     settings = manifest.settings
     layout = settings.layout
@@ -41,9 +58,9 @@ def stored_recipe(manifest: Manifest) -> Recipe:
         id=list(layout.id) or None,
         time=_time(layout),
         columns=list(layout.kept),
-        window=settings.length if settings.windowed else None,
+        window=_window(settings),
         stride=settings.stride or 1,
-        across=[],
+        across=_across(settings),
         normalize=settings.normalize,
         on_bad=settings.on_bad,
         duplicates=layout.duplicates,
@@ -69,6 +86,8 @@ def changed_recipe(manifest: Manifest, changes: dict[str, Any]) -> Recipe:
         outdated["layout"] = None
     if "window" in changes and (changes["window"] is None) != (stored.window is None):
         outdated |= {"stride": 1, "across": "auto", "shard_size": None}
+    if "window" in changes and (changes["window"] == ANY) != (stored.window == ANY):
+        outdated["shard_size"] = None
     return replace(stored, **outdated | changes)
 
 

@@ -14,13 +14,17 @@ def details(manifest: Manifest) -> dict[str, Any]:
     settings = manifest.settings
     bundles = manifest.bundles
     shards = [bundle.shards[part] for bundle, part in manifest.shards]
-    windows = {"windows": manifest.count, "stride": settings.stride} if settings.windowed else {}
+    joined = manifest.joined
+    windows: dict[str, Any] = {}
+    if settings.windowed:
+        windows = {"windows" if settings.trees else "points": manifest.count, "stride": settings.stride}
+        windows["across"] = [] if joined is None else list(joined.across)
     return {
         "version": manifest.version,
         "format": format_of(manifest),
-        "series": sum(bundle.series for bundle in bundles),
+        "series": sum(bundle.series for bundle in bundles) if joined is None else joined.signals,
         **windows,
-        "length": settings.length,
+        "length": settings.length if settings.trees else "any",
         "normalize": settings.normalize,
         "layout": settings.layout.kind,
         "columns": {field.name: str(field.type) for field in settings.layout.schema},

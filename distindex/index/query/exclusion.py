@@ -14,13 +14,23 @@ def most_hidden(settings: Settings, exclusion: int) -> int:
     return 2 * (exclusion // (settings.stride or 1))
 
 
+def _signals_and_points(snapshot: Snapshot, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each hit's signal, and one that counts along that signal."""
+    shards, addresses = hits.matches["shard"], hits.matches["address"]
+    if snapshot.chaining.is_needed:
+        chained = snapshot.chaining.around(shards, snapshot.links)
+        parts, positions = chained.locate(shards, addresses)
+        return chained.chains.signals[parts], positions
+    starts = numbers(hits.table()[START].combine_chunks())
+    # A signal is known by its bundle's first shard, and the address at which it begins.
+    first_shards = np.array([place.number - place.part for place in snapshot.places])
+    return (first_shards[shards] << 32) + addresses - starts, starts
+
+
 def standing_apart(snapshot: Snapshot, hits: Hits, exclusion: int) -> np.ndarray:
     """For hits in order, a mask of those that no better hit of the same query and signal excludes."""
     if not hits:
         return np.zeros(0, np.bool_)
-    starts = numbers(hits.table()[START].combine_chunks())
-    # A signal is known by its bundle's first shard, and the address at which it begins.
-    first_shards = np.array([place.number - place.part for place in snapshot.places])
-    signals = (first_shards[hits.matches["shard"]] << 32) + hits.matches["address"] - starts
+    signals, starts = _signals_and_points(snapshot, hits)
     distinct, numbered = np.unique(signals, return_inverse=True)
     return apart(hits.matches["query"] * len(distinct) + numbered, starts, exclusion)

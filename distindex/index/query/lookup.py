@@ -13,6 +13,7 @@ from distindex.engine import Call
 from distindex.errors import AmbiguousIdError, InputError, UnknownIdError
 from distindex.index.format.manifest import Settings
 from distindex.index.format.rows import ORIGIN
+from distindex.index.query.chaining import Chained
 from distindex.index.query.cost import Cost
 from distindex.index.query.scope import Scope
 from distindex.index.query.snapshot import Snapshot
@@ -31,26 +32,104 @@ class _Found(NamedTuple):
     row: pa.Table
 
 
-def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any) -> Any:
+class _Window(NamedTuple):
+    point: int | None  # None for the first that passed the filters
+    length: int | None  # None for all that is left
+
+
+def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: Any = None) -> Any:
     """What `Index.get` gives."""
     settings = snapshot.settings
     point, time = _point_or_time(start, settings)
+    length = _window_length(length, start, settings)
     many = np.iterable(ids) and not isinstance(ids, str | bytes)
     given = list(ids) if many else [ids]
     scopes = [snapshot.scopes.of(where)]
     if time is not None:
         scopes.append(snapshot.scopes.of([(START_TIME, "=", time)]))
     fits = _find(snapshot, given, scopes)
-    found = [_the_one(name, some, where, time) for name, some in zip(given, fits, strict=True)]
-    series = _fetch(snapshot, found)
-    if start is not None:
-        points = [one.row[START][0].as_py() if point is None else point for one in found]
-        series = [_window(*each, settings) for each in zip(given, series, points, strict=True)]
+    for name, some in zip(given, fits, strict=True):
+        if not some:
+            raise _unknown(name, where, time)
+    asked = None if start is None else _Window(point, length)
+    series = (_from_parts if snapshot.chaining.is_needed else _from_rows)(snapshot, given, fits, asked)
     if not many:
         return series[0]
-    if settings.windowed and start is None:  # signals differ in length
+    if settings.windowed and length is None:  # signals differ in length
         return series
-    return np.stack(series) if series else np.empty((0, settings.length))
+    return np.stack(series) if series else np.empty((0, length or settings.length))
+
+
+def _window_length(length: Any, start: Any, settings: Settings) -> int | None:
+    if length is None:
+        return settings.length if start is not None and settings.trees else None
+    if start is None:
+        raise InputError("length applies only to a window; give start as well")
+    return whole_number("length", length, 1)
+
+
+def _from_rows(
+    snapshot: Snapshot, ids: list[Any], fits: list[list[_Found]], window: _Window | None
+) -> list[np.ndarray]:
+    """Where each series is stored in one piece."""
+    for name, some in zip(ids, fits, strict=True):
+        if len(some) > 1:
+            raise _ambiguous(name, some)
+    series = _fetch(snapshot, [one for (one,) in fits])
+    if window is None:
+        return series
+    return [
+        signal[slice(*_extent(name, window, one, len(signal), snapshot.settings))].copy()
+        for name, (one,), signal in zip(ids, fits, series, strict=True)
+    ]
+
+
+def _from_parts(
+    snapshot: Snapshot, ids: list[Any], fits: list[list[_Found]], window: _Window | None
+) -> list[np.ndarray]:
+    """Where signals are stored in parts."""
+    if not ids:
+        return []
+    chained = snapshot.chaining.whole(snapshot.links)
+    spans = [_span(chained, *each, window, snapshot.settings) for each in zip(ids, fits, strict=True)]
+    starts, stops = np.array(spans).T
+    segments = chained.chains.segments(starts, stops)
+    stored = zip(chained.shards[segments.bundles], segments.addresses, segments.counts, strict=True)
+    calls = [
+        Call(int(snapshot.owners[shard]), "raw", (snapshot.places[shard], int(address), int(count)))
+        for shard, address, count in stored
+    ]
+    pieces: list[list[np.ndarray]] = [[] for _ in ids]
+    for owner, (values,) in zip(segments.owners, snapshot.ask(calls, Cost()), strict=True):
+        pieces[owner].append(values)
+    return [np.concatenate(some) for some in pieces]
+
+
+def _span(
+    chained: Chained, name: Any, fits: list[_Found], window: _Window | None, settings: Settings
+) -> tuple[int, int]:
+    """The positions of the one stretch of a signal that some parts are in, or of a window there."""
+    chains = chained.chains
+    parts = chained.parts_in(np.array([one.shard for one in fits]), np.array([one.number for one in fits]))
+    if not (parts >= 0).any():
+        raise InputError(f"all the readings of {name!r:.80} there are merged into the partition before")
+    fits = [one for one, part in zip(fits, parts, strict=True) if part >= 0]
+    parts = parts[parts >= 0]
+    first, last = parts.min(), parts.max()
+    origins = chains.positions[:-1] - chains.bases  # where `start` counts from
+    homes = np.unique(origins[parts])
+    is_one_stretch = (
+        chains.signals[first] == chains.signals[last] and np.isin(origins[first:last], homes).all()
+    )
+    if not is_one_stretch:
+        raise _ambiguous(name, fits)
+    if window is None:
+        return homes[0], chains.positions[np.flatnonzero(origins == homes[-1])[-1] + 1]
+    if len(homes) > 1:
+        raise _ambiguous(name, fits, "partitions, and start counts from one; give start as a time, or")
+    origin = homes[0] if window.point is not None else chains.positions[parts[0]]
+    start, stop = _extent(name, window, fits[0], chains.ends[first] - origin, settings)
+    return origin + start, origin + stop
 
 
 def _point_or_time(start: Any, settings: Settings) -> tuple[int | None, Any]:
@@ -102,19 +181,16 @@ def _may_hold(snapshot: Snapshot, number: int, keys: list[Any]) -> bool:
     return bisect_left(keys, least) < bisect_right(keys, most)
 
 
-def _the_one(given: Any, fits: list[_Found], where: Any, time: Any) -> _Found:
-    if len(fits) == 1:
-        return fits[0]
-    if fits:
-        raise _ambiguous(given, pa.concat_tables(one.row for one in fits).to_pylist())
+def _unknown(given: Any, where: Any, time: Any) -> UnknownIdError:
     message = f"no series has the id {given!r:.80}"
     if time is not None:
         message += f" and a point at exactly {time!s:.60}"
-    raise UnknownIdError(message if where is None else f"{message} and passes the filter")
+    return UnknownIdError(message if where is None else f"{message} and passes the filter")
 
 
-def _ambiguous(given: Any, rows: list[dict[str, Any]]) -> AmbiguousIdError:
-    message = f"the id {given!r} fits {len(rows)} series"
+def _ambiguous(given: Any, fits: list[_Found], what: str = "series;") -> AmbiguousIdError:
+    rows = pa.concat_tables(one.row for one in fits).to_pylist()
+    message = f"the id {given!r} fits {len(rows)} {what}"
     for name in rows[0]:
         values = [row[name] for row in rows if row[name] is not None and row[name] == row[name]]
         tells_apart = values and any(row[name] != values[0] for row in rows)
@@ -124,11 +200,12 @@ def _ambiguous(given: Any, rows: list[dict[str, Any]]) -> AmbiguousIdError:
         column = name if name.isidentifier() else quoted(name)
         text = f"{column} = {quoted(value) if isinstance(value, str) else value}"
         return AmbiguousIdError(
-            f'{message}; narrow it with where=[{(name, "=", value)!r}], or --where "{text}"'
+            f'{message} narrow it with where=[{(name, "=", value)!r}], or --where "{text}"'
         )
     places = " and ".join(f"{row[ORIGIN[1]]} row {row[ORIGIN[2]]}" for row in rows[:2])
     return AmbiguousIdError(
-        f"{message} ({places}), and no kept column tells them apart for where to narrow it"
+        f"the id {given!r} fits {len(rows)} series ({places}), and no kept column tells them apart for "
+        "where to narrow it"
     )
 
 
@@ -149,13 +226,14 @@ def _fetch(snapshot: Snapshot, found: list[_Found]) -> list[np.ndarray]:
     return [np.array(series[one.shard, one.number]) for one in found]
 
 
-def _window(name: Any, signal: np.ndarray, start: int, settings: Settings) -> np.ndarray:
-    stop = start + settings.length
-    if len(signal) >= stop:
-        return signal[start:stop].copy()
-    message = f"the series {name!r} has {len(signal):,} points, so no window starts at {start:,}"
+def _extent(name: Any, window: _Window, found: _Found, points: int, settings: Settings) -> tuple[int, int]:
+    """The start and stop of a window in a series that has so many points."""
+    start = found.row[START][0].as_py() if window.point is None else window.point
+    if start + (window.length or 1) <= points:
+        return start, start + window.length if window.length else points
+    message = f"the series {name!r} has {points:,} points, so no window starts at {start:,}"
     kind = settings.layout.time_type
-    if start >= len(signal) and kind is not None and not pa.types.is_temporal(kind):
+    if start >= points and kind is not None and not pa.types.is_temporal(kind):
         message += f"; if that is a time, give it as '{start}.0'"
     raise InputError(message)
 

@@ -22,6 +22,10 @@ from distindex.tables.series.survey import Request
 log = logging.getLogger(__name__)
 
 
+#: Stands in for the length of an index that has none, where a table's layout is in doubt.
+_USUAL_LENGTH = 256
+
+
 class RawQueries(NamedTuple):
     """Checked queries in their own units, one in each row, with their ids if they have any."""
 
@@ -67,7 +71,8 @@ def query_table(dataset: Dataset, manifest: Manifest, request: Request) -> Query
     if request.layout is not None:
         one_of("layout", request.layout, KINDS)
     settings = manifest.settings
-    return open_queries(dataset, request, Searched(settings.layout, settings.length, manifest.source.schema))
+    length = settings.length if settings.trees else _USUAL_LENGTH
+    return open_queries(dataset, request, Searched(settings.layout, length, manifest.source.schema))
 
 
 def _as_rows(array: np.ndarray, settings: Settings, layout: str | None) -> np.ndarray:

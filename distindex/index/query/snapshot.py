@@ -1,19 +1,22 @@
 """What the coordinator holds of one version: every shard's summary, and the worker that each belongs to."""
 
 from collections.abc import Iterable
-from functools import cached_property
+from copy import copy
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from distindex.engine import Call, Pool
 from distindex.errors import NotFoundError
 from distindex.index.format.manifest import Manifest, Shard
 from distindex.index.format.place import Place
 from distindex.index.protocol.messages import Question
+from distindex.index.query.chaining import Chaining
 from distindex.index.query.cost import Cost
 from distindex.index.query.pool import Workers
 from distindex.index.query.scope import Scope, Scopes
+from distindex.locks import cached_property
 from distindex.search.margins import OUTWARD
 from distindex.search.metric import ShardBounds, Tops
 from distindex.search.tree.eapca import Synopses
@@ -42,6 +45,8 @@ class Snapshot:
         self.leaves = sum(shard.leaves for shard in shards)
         self._tops = _tops(shards)
         self._empty = np.flatnonzero(self.sizes == 0)
+        self.chaining = Chaining(manifest)
+        self._reaching: dict[int, list[Place]] = {}  # the places, by the points that they reach
 
     @cached_property
     def owners(self) -> np.ndarray:
@@ -53,7 +58,29 @@ class Snapshot:
 
     def has_trees_for(self, length: int) -> bool:
         """Whether the trees, and so the shards' sizes and summaries, serve a query of this length."""
-        return length == self.settings.length
+        return self.settings.has_trees_for(length)
+
+    def links(self, shards: list[int]) -> dict[int, pa.Table]:
+        """What `Chaining` needs of the bundles that these shards begin."""
+        spread = self.spread(shards)
+        answers = self.ask([Call(worker, "links", (places,)) for worker, places in spread.items()], Cost())
+        pairs = zip(spread.values(), answers, strict=True)
+        return {p.number: table for places, tables in pairs for p, table in zip(places, tables, strict=True)}
+
+    def reaching(self, length: int) -> "Snapshot":
+        """The same version, with places that know the bundles which windows of this length run into."""
+        if length <= self.settings.length or not self.chaining.is_needed:
+            return self
+        points = 1 << (length - 2).bit_length()  # one set of places serves a range of lengths
+        if points not in self._reaching:
+            followers = self.chaining.whole(self.links).followers(points)
+            later = {shard: tuple(self.places[other] for other in some) for shard, some in followers.items()}
+            self._reaching[points] = [
+                place._replace(later=later.get(place.number - place.part, ())) for place in self.places
+            ]
+        reaching = copy(self)
+        reaching.places = self._reaching[points]
+        return reaching
 
     def bounds(self, question: Question, scope: Scope, wanted: int = 0) -> ShardBounds:
         """Each shard's bounds for each query, and a distance that is sure to hold `wanted` answers."""
@@ -75,6 +102,8 @@ class Snapshot:
             per_point = np.full(lower.shape, 2.0)
         else:
             least, greatest = np.array([bundle.extremes for bundle, _ in self.manifest.shards]).T
+            if self.chaining.is_needed:  # a window may run into any other bundle
+                least, greatest = np.full_like(least, least.min()), np.full_like(greatest, greatest.max())
             above = queries.max(axis=1, keepdims=True) - least
             below = greatest - queries.min(axis=1, keepdims=True)
             per_point = np.maximum(above, below)

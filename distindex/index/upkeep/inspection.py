@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.head import read_head
-from distindex.index.format.manifest import RECEIPT, Bundle, Settings
+from distindex.index.format.manifest import PARTS, RECEIPT, Bundle, Settings
 from distindex.index.format.npy import HEADER
+from distindex.index.format.parts import Parts, Strands, read_parts, start_ranges
 from distindex.index.format.place import Place
 from distindex.index.format.rows import ORIGIN, read_rows
 from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
@@ -21,6 +23,12 @@ from distindex.search.distances import BLOCK_VALUES, prepared
 from distindex.search.sliding.windows import window_starts
 from distindex.store.checksums import check, checksum, damaged, unseal
 from distindex.store.objects import Store
+
+
+class _Signals(NamedTuple):
+    values: np.ndarray
+    strands: Strands
+    gaps: np.ndarray
 
 
 class _Inspection:
@@ -73,25 +81,48 @@ class _Inspection:
             self._within_extremes(rows, name)
             yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
 
-    def _windows(
-        self, part: int, signal: np.ndarray, offsets: np.ndarray, gaps: np.ndarray
-    ) -> Iterator[np.ndarray]:
+    def _windows(self, part: int, signals: _Signals) -> Iterator[np.ndarray]:
         shard, length, stride = self._bundle.shards[part], self._settings.length, self._settings.stride or 1
-        due = window_starts(signal, offsets, gaps, length, stride, (shard.span[0], shard.span[1]))[0]
+        signal, strands, gaps = signals
+        span = (shard.span[0], shard.span[1])
+        due = window_starts(signal, strands.offsets, gaps, length, stride, span, strands.phases)[0]
         name = f"starts-{part}.npy" if shard.count else "signal.npy"
         starts = self._vector(name, np.uint32) if shard.count else due[:0]
         self._expect(np.array_equal(np.sort(starts), due), name, "the shard's windows are not the signal's")
         for at in range(0, len(starts), self._step):
             yield sliding_window_view(signal, length)[starts[at : at + self._step]]
 
-    def _signals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _signals(self) -> _Signals:
         signal = self._vector("signal.npy", self._bundle.dtype)
         offsets, gaps = self._vector("offsets.npy", np.int64), self._vector("gaps.npy", np.int64)
         self._within_extremes(signal, "signal.npy")
         ordered = (offsets[0], offsets[-1]) == (0, len(signal)) and (offsets[:-1] <= offsets[1:]).all()
         self._expect(ordered, "offsets.npy", "it does not divide the signal")
         self._expect((gaps[:-1] <= gaps[1:]).all(), "gaps.npy", "it is out of order")
-        return signal, offsets, gaps
+        parts = self._parts(offsets)
+        self._check_starts(offsets, parts)
+        return _Signals(signal, Strands.whole(offsets) if parts is None else parts.strands, gaps)
+
+    def _parts(self, offsets: np.ndarray) -> Parts | None:
+        if PARTS not in self._bundle.objects:
+            return None
+        parts = read_parts(self.read(PARTS), self._settings, self._store.url(self._bundle.key(PARTS)))
+        self._expect(np.array_equal(parts.offsets, offsets), PARTS, "its parts are not the signal's")
+        return parts
+
+    def _check_starts(self, offsets: np.ndarray, parts: Parts | None) -> None:
+        """Filters skip a shard by the ranges that it states."""
+        kind = self._settings.layout.time_type
+        times = None
+        if kind is not None:
+            times = self._vector("times.npy", np.float64 if pa.types.is_floating(kind) else np.int64)
+            falls = np.flatnonzero(times[1:] < times[:-1]) + 1
+            self._expect(np.isin(falls, offsets).all(), "times.npy", "a signal's times fall")
+        for shard in self._bundle.shards:
+            for name, (least, most) in start_ranges(offsets, parts, times, shard.span).items():
+                low, high = shard.starts.get(name, (least, most))
+                holds = low <= least and most <= high
+                self._expect(holds, "offsets.npy", f"the stated range of a shard's {name} does not hold")
 
     def _audit(self, part: int) -> Audit:
         place, name = Place.of(0, self._bundle, part), f"codes-{part}.npy"
@@ -107,8 +138,10 @@ class _Inspection:
             return
         self._check_rows()
         signals = self._signals() if self._settings.windowed else None
+        if not self._settings.trees:
+            return
         for part, shard in enumerate(self._bundle.shards):
-            blocks = self._series() if signals is None else self._windows(part, *signals)
+            blocks = self._series() if signals is None else self._windows(part, signals)
             if not shard.count:
                 next(blocks, None)  # only for its check that there are none
                 continue

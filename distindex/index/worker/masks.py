@@ -55,9 +55,7 @@ def passing_windows(signals: Signals, where: Filter, addresses: np.ndarray) -> n
 
 
 def passing_runs(signals: Signals, where: Filter, runs: np.ndarray, stride: int) -> np.ndarray:
-    """Narrow sorted runs of the shard, each the windows at ``range(first, stop, stride)`` of one row."""
-    if not is_about_windows(where.root):
-        return runs.compress(passing_windows(signals, where, runs[:, 0]), axis=0)
+    """Narrow sorted runs of the shard, each the windows at ``range(first, stop, stride)``."""
     place = signals.place
     key = ("passing points", place.bundle, place.part)
     edges = signals.opened.memory.remember(key, lambda: _passing_edges(signals, where), under=where.key)
@@ -73,6 +71,9 @@ def passing_runs(signals: Signals, where: Filter, runs: np.ndarray, stride: int)
 
 def _passing_edges(signals: Signals, where: Filter) -> np.ndarray:
     """The addresses at which the shard's points begin to pass, and cease to, by turns."""
+    if not is_about_windows(where.root):
+        kept = passing_rows(signals.opened, signals.place, where, signals.traffic)
+        return signals.offsets[np.flatnonzero(np.diff(kept, prepend=False, append=False))]
     first, stop = signals.place.span
     edges = [np.empty(0, np.int64)]
     for start in range(first, stop, _POINTS_AT_ONCE):
@@ -90,7 +91,7 @@ def first_passing(
     signals = Signals(opened, place, traffic)
     found = np.full(len(rows), -1)
     for at, row in enumerate(rows):
-        kept = passing_windows(signals, where, np.arange(*signals.offsets[row : row + 2]))
+        kept = passing_windows(signals, where, np.arange(*signals.own_points(row)))
         if kept.any():
             found[at] = kept.argmax()
     return found

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.index.format.head import Head, read_head
-from distindex.index.format.manifest import Settings
+from distindex.index.format.manifest import PARTS, Settings
 from distindex.index.format.npy import HEADER
+from distindex.index.format.parts import Parts, read_parts
 from distindex.index.format.place import Place
 from distindex.index.format.rows import read_rows
 from distindex.index.worker.memory import Memory
@@ -56,6 +57,16 @@ class Opened:
             return read_rows(self.cache.whole(place.whole("rows.arrow"), traffic), self.cache.store, place)
 
         return self.memory.remember(("rows", place.bundle), load)
+
+    def parts(self, place: Place, traffic: Traffic) -> Parts | None:
+        """Where the bundle's series stand in their signals, if they are parts of some."""
+
+        def load() -> Parts:
+            data = self.cache.whole(place.whole(PARTS), traffic)
+            points = (place.objects["signal.npy"].size - HEADER) // np.dtype(place.dtype).itemsize
+            return read_parts(data, self.settings, self.cache.store.url(place.key(PARTS)), points)
+
+        return self.memory.remember(("parts", place.bundle), load) if PARTS in place.objects else None
 
     def vector(self, place: Place, name: str, dtype: Any, traffic: Traffic) -> np.ndarray:
         """The elements of one of the bundle's .npy objects."""

@@ -15,6 +15,7 @@ from distindex.index.protocol import messages
 from distindex.index.protocol.hits import Hits, take
 from distindex.index.protocol.messages import Question, Reply, Searched, Tallying, Visit
 from distindex.index.where.filter import START, Filter
+from distindex.index.worker.following import links_of
 from distindex.index.worker.masks import first_passing
 from distindex.index.worker.memory import DEFAULT_BUDGET, Memory
 from distindex.index.worker.opened import Opened
@@ -168,6 +169,11 @@ class Worker:
         """The whole series that `find` found."""
         traffic = Traffic()
         return Reply(self.shards.series(wanted, traffic), traffic, [])
+
+    def links(self, places: list[Place]) -> Reply:
+        """For the bundle of each shard, what the coordinator needs to join its parts to others."""
+        traffic = Traffic()
+        return Reply([links_of(self.opened, place, traffic) for place in places], traffic, [])
 
     def tally(self, question: Question, places: list[Place], how: Tallying) -> Reply:
         """The sum of these shards' tallies for one query."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
+from distindex.index.format.parts import Parts, Strands
 from distindex.index.format.place import Place
 from distindex.index.worker.opened import Opened
 from distindex.store.mirrors import Traffic
@@ -26,8 +27,29 @@ class Signals:
 
     @property
     def offsets(self) -> np.ndarray:
-        """The signal in row i of the bundle is ``values[offsets[i]:offsets[i + 1]]``."""
+        """Row i of the bundle has ``values[offsets[i]:offsets[i + 1]]``, with any tail."""
         return self._vector("offsets", np.int64)
+
+    @property
+    def parts(self) -> Parts | None:
+        return self.opened.parts(self.place, self.traffic)
+
+    @property
+    def strands(self) -> Strands:
+        parts = self.parts
+        return Strands.whole(self.offsets) if parts is None else parts.strands
+
+    @property
+    def times(self) -> np.ndarray:
+        """Each point's, as the layout's type stores it."""
+        floating = pa.types.is_floating(self.opened.settings.layout.time_type)
+        return self._vector("times", np.float64 if floating else np.int64)
+
+    def own_points(self, row: int) -> tuple[int, int]:
+        """The range of addresses of a row, without any tail."""
+        parts = self.parts
+        first, stop = self.offsets[row : row + 2].tolist()
+        return first, stop if parts is None else first + int(parts.own[row])
 
     @property
     def gaps(self) -> np.ndarray:
@@ -45,11 +67,12 @@ class Signals:
         return self.offsets.searchsorted(addresses, "right") - 1
 
     def starts_of(self, addresses: np.ndarray) -> np.ndarray:
-        """How far into its signal each address is."""
-        return addresses - self.offsets[self.rows_of(addresses)]
+        """How far each address is from its signal's first point in the same partition."""
+        parts = self.parts
+        rows = self.rows_of(addresses)
+        starts = addresses - self.offsets[rows]
+        return starts if parts is None else starts + parts.bases[rows]
 
     def times_of(self, addresses: np.ndarray) -> pa.Array:
         """The time of each address, if the layout has times."""
-        layout = self.opened.settings.layout
-        dtype = np.float64 if pa.types.is_floating(layout.time_type) else np.int64
-        return layout.time_array(self._vector("times", dtype)[addresses])
+        return self.opened.settings.layout.time_array(self.times[addresses])

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pyarrow as pa
-from numpy.lib.stride_tricks import sliding_window_view
 
+from distindex.index.format.parts import LANE
 from distindex.index.format.place import Place
 from distindex.index.protocol import messages
 from distindex.index.protocol.hits import START, START_TIME, take
 from distindex.index.protocol.messages import Detail, Question, Tallying, Visit
 from distindex.index.where.filter import Filter
+from distindex.index.worker.following import windows_at
 from distindex.index.worker.masks import Allowed, allowed_positions, passing_windows
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.scanning import scan
@@ -34,7 +35,7 @@ class WindowShards:
         self._opened = opened
 
     def _has_tree_for(self, question: Question) -> bool:
-        return question.queries.length == self._opened.settings.length
+        return self._opened.settings.has_trees_for(question.queries.length)
 
     def allowed(self, place: Place, where: Filter | None, traffic: Traffic) -> Allowed:
         def passes(where: Filter) -> np.ndarray:
@@ -46,7 +47,7 @@ class WindowShards:
     def candidates(
         self, question: Question, visit: Visit, thresholds: Thresholds, traffic: Traffic
     ) -> np.ndarray | None:
-        """They are measured here, because the few stages that a window keeps bound it loosely."""
+        """Those from a tree are measured here, as the few stages that a window keeps bound it loosely."""
         signals = Signals(self._opened, visit.place, traffic)
         found = []
         sliding = visit.queries
@@ -63,7 +64,12 @@ class WindowShards:
             if number and sum(map(len, found)) > messages.FLOOD:
                 return None
             found.append(sliding_candidates(signals, question, query, thresholds))
-        return self._settle(question, visit.place, joined(found), thresholds, traffic)
+        pending = joined(found)
+        if self._has_tree_for(question):
+            return self._settle(question, visit.place, pending, thresholds, traffic)
+        # Sliding bounds are sharp, so only what survives every shard needs measuring.
+        offer_all(thresholds, np.array(pending["query"]), np.array(pending["upper"]))
+        return pending
 
     def _settle(
         self, question: Question, place: Place, pending: np.ndarray, thresholds: Thresholds, traffic: Traffic
@@ -98,14 +104,17 @@ class WindowShards:
     ) -> np.ndarray:
         traffic.series += len(addresses)
         parts = [
-            sliding_window_view(Signals(self._opened, place, traffic).values, length)[addresses[run]]
+            windows_at(Signals(self._opened, place, traffic), addresses[run], length)
             for place, run in runs(places, shards)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def describe(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> tuple[pa.Table, np.ndarray]:
         signals = Signals(self._opened, place, traffic)
-        rows = take(self._opened.rows(place, traffic), signals.rows_of(addresses))
+        numbers = signals.rows_of(addresses)
+        rows = take(self._opened.rows(place, traffic), numbers)
+        if (parts := signals.parts) is not None:
+            rows = rows.append_column(LANE, parts.table[LANE].take(to_arrow(numbers)))
         rows = rows.append_column(START, to_arrow(signals.starts_of(addresses)))
         if self._opened.settings.layout.time_type is not None:
             rows = rows.append_column(START_TIME, signals.times_of(addresses))
@@ -115,8 +124,7 @@ class WindowShards:
         found = []
         for place, rows in wanted:
             signals = Signals(self._opened, place, traffic)
-            values, offsets = signals.values, signals.offsets
-            found.append([values[offsets[row] : offsets[row + 1]].copy() for row in rows])
+            found.append([signals.values[slice(*signals.own_points(row))].copy() for row in rows])
         return found
 
 

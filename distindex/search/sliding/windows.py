@@ -4,14 +4,22 @@ import numpy as np
 
 
 def window_starts(
-    values: np.ndarray, offsets: np.ndarray, gaps: np.ndarray, length: int, stride: int, span: tuple[int, int]
+    values: np.ndarray,
+    offsets: np.ndarray,
+    gaps: np.ndarray,
+    length: int,
+    stride: int,
+    span: tuple[int, int],
+    phases: np.ndarray | int = 0,
 ) -> tuple[np.ndarray, int, int]:
     """The windows that start in `span`, and how many are left out for a NaN and for a gap.
 
     Series i is ``values[offsets[i]:offsets[i + 1]]``, and a gap lies just before each position in `gaps`.
+    A series' first window starts `phases` points into it.
     """
-    skipped_strides = -(-np.maximum(span[0] - offsets[:-1], 0) // stride)
-    first = offsets[:-1] + skipped_strides * stride
+    origins = offsets[:-1] + phases
+    skipped_strides = -(-np.maximum(span[0] - origins, 0) // stride)
+    first = origins + skipped_strides * stride
     last = np.minimum(offsets[1:] - length, span[1] - 1)
     counts = np.maximum((last - first) // stride + 1, 0)
     earlier = np.cumsum(counts) - counts

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -92,12 +92,20 @@ def read_series(
         raise InputError(f"the bucket {bucket} does not divide a {layout.kind} table")
     problems = Problems(on_bad)
     expected = 0 if layout.runs_down else sum(piece.rows for piece in pieces) * (layout.length or 0)
-    values = _Vector(_least_dtype(pieces, layout), expected)
+    chunks = checked_chunks(pieces, layout, problems, bucket)
+    return collect_series(chunks, layout, problems, least_dtype(pieces, layout), expected)
+
+
+def collect_series(
+    chunks: Iterable[Chunk], layout: Layout, problems: Problems, dtype: np.dtype, expected: int = 0
+) -> SeriesBlock:
+    """Lay checked chunks end to end, in at least this dtype. `expected` is their values, if that is known."""
+    values = _Vector(dtype, expected)
     timed = layout.windowed and layout.time_type is not None
     times = _Vector(np.dtype(np.float64 if timed and pa.types.is_floating(layout.time_type) else np.int64), 0)
     none = np.empty(0, np.int64)
     lengths, gaps, rows, origin = [none], [none], [], _Origin()
-    for chunk in checked_chunks(pieces, layout, problems, bucket):
+    for chunk in chunks:
         signals = chunk.signals
         if timed and signals.times is not None:
             gaps.append(values.size + (none if layout.points else signals.gaps(layout.max_gap)))
@@ -146,7 +154,7 @@ def raw_chunks(
         yield from row_series(piece, layout) if view is None else [view]
 
 
-def _least_dtype(pieces: Sequence[Piece], layout: Layout) -> np.dtype:
+def least_dtype(pieces: Sequence[Piece], layout: Layout) -> np.dtype:
     """Return the dtype that the dataset's schema gives the values. Those read may widen it."""
     if not pieces or layout.points or layout.step:
         return np.dtype(np.float64)

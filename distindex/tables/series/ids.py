@@ -41,10 +41,14 @@ def joined_ids(parts: list[pa.Array], path: str) -> pa.Array:
 
 
 def in_bucket(ids: pa.Array, bucket: tuple[int, int]) -> np.ndarray:
-    """Mark the ids of one bucket of n. Stored indexes rely on this hash. Null ids are in bucket 0."""
-    index, count = bucket
+    """Mark the ids of one bucket of n."""
+    return np.asarray(bucket_numbers(ids, bucket[1]) == bucket[0])
+
+
+def bucket_numbers(ids: pa.Array, count: int) -> np.ndarray:
+    """Return each id's bucket of `count`. Stored indexes rely on this hash. Null ids are in bucket 0."""
     if count == 1:
-        return np.full(len(ids), True)
+        return np.zeros(len(ids), np.int64)
     if pa.types.is_integer(ids.type):
         hashes = storage(ids, numpy_type(ids.type)).astype(np.uint64)
         for shift, factor in (
@@ -59,7 +63,7 @@ def in_bucket(ids: pa.Array, bucket: tuple[int, int]) -> np.ndarray:
         is_bytes = pa.types.is_binary(ids.type) or pa.types.is_fixed_size_binary(ids.type)
         texts = (ids if is_bytes else ids.cast(pa.string())).to_pylist()
         hashes = np.array([xxh3_64_intdigest(_bytes(text)) for text in texts], np.uint64)
-    return np.where(null_ids(ids), 0, hashes % np.uint64(count)) == index
+    return np.where(null_ids(ids), 0, hashes % np.uint64(count)).astype(np.int64)
 
 
 def _bytes(text: str | bytes | None) -> bytes:

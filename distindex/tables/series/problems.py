@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -160,3 +160,14 @@ def _fault(chunk: Chunk, layout: Layout, position: int, offset: int, is_value: b
     if math.isfinite(value):
         return f"has {value:g} {where}, beyond the largest magnitude, {LARGEST:g}"
     return f"has {'NaN' if math.isnan(value) else 'infinity'} {where}"
+
+
+def merged_problems(parts: Sequence[Problems]) -> Problems:
+    """What some readings of a source found between them."""
+    whole = Problems(parts[0].on_bad)
+    for part in parts:
+        whole.count += part.count
+        whole.reported += part.reported[: MOST_REPORTED - len(whole.reported)]
+        for file, (count, rows) in part.lost.items():
+            whole._lose(file, count, rows)
+    return whole

@@ -20,18 +20,22 @@ def run_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
         return np.asarray(sums / np.add.reduceat(present, starts, dtype=np.int64))
 
 
+def grid_cells(times: np.ndarray, step: float) -> np.ndarray:
+    """Number the cell of the grid that each time is in."""
+    if times.dtype.kind != "f":
+        return times // step
+    # 0.3 / 0.1 falls just short of 3, yet belongs in that cell.
+    ratio = times / step
+    return np.floor(ratio + 4 * np.spacing(np.abs(ratio)))
+
+
 def to_grid(signals: Signals, step: float) -> Signals:
     """Average each series' readings in the cells ``[k * step, (k + 1) * step)``. Empty cells are NaN."""
     signals = signals.with_nan()
     assert signals.times is not None
-    if signals.times.dtype.kind == "f":
-        # 0.3 / 0.1 falls just short of 3, yet belongs in that cell.
-        ratio = signals.times / step
-        cells = np.floor(ratio + 4 * np.spacing(np.abs(ratio)))
-    else:
-        cells = signals.times // step
+    cells = grid_cells(signals.times, step)
     first, last = cells[signals.offsets[:-1]], cells[signals.offsets[1:] - 1]
-    _check_size(float(np.sum(last.astype(float) - first + 1)))
+    check_resampled(float(np.sum(last.astype(float) - first + 1)))
     lengths = (last - first + 1).astype(np.int64)
     offsets = offsets_of(lengths)
     slots = (cells - np.repeat(first, signals.lengths)).astype(np.int64) + np.repeat(
@@ -79,7 +83,7 @@ def to_length(signals: Signals, points: int, max_gap: float | None) -> Signals:
     A point next to a missing value, or inside a gap beyond `max_gap`, is NaN.
     """
     lengths = np.where(signals.lengths > 0, points, 0)
-    _check_size(int(lengths.sum()))
+    check_resampled(int(lengths.sum()))
     offsets = offsets_of(lengths)
     values = np.empty(offsets[-1])
     times = None if signals.times is None else np.empty(offsets[-1], signals.times.dtype)
@@ -100,7 +104,7 @@ def to_length(signals: Signals, points: int, max_gap: float | None) -> Signals:
     return Signals(values, offsets, times=times)
 
 
-def _check_size(points: float) -> None:
+def check_resampled(points: float) -> None:
     if not points <= MAX_RESAMPLED:
         raise LimitError(
             f"resampling would make {points:,.0f} points at once, beyond the limit of {MAX_RESAMPLED:,}; "

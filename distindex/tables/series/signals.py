@@ -74,6 +74,12 @@ def offsets_of(lengths: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Lay ``arange(start, start + count)`` for each pair end to end."""
+    offsets = offsets_of(counts)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], counts)
+
+
 def exceeds(earlier: np.ndarray, later: np.ndarray, span: float) -> np.ndarray:
     """Compare differences of times, allowing for the rounding of float ones such as 0.3 - 0.2."""
     if later.dtype.kind == "f":

@@ -1,0 +1,231 @@
+"""Planning a source of timed readings, whose signals run on from file to file and across partitions.
+
+An input is a slab with all that its bundle depends on: where its parts stand in their signals, and the slabs
+that its last windows and its filled holes reach into. So a change rebuilds its neighbours in time and no
+more, unless it moves the stride or the `start` of what follows.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.index.format import parts as stored
+from distindex.index.format.chains import signal_numbers
+from distindex.index.format.manifest import Bundle, Joined
+from distindex.index.format.parts import Parts, stored_schema, vector
+from distindex.index.format.rows import ORIGIN
+from distindex.index.ingest.lanes import Period, cutting_time, lane_of
+from distindex.index.ingest.linking import Extents, link, needed_parts
+from distindex.index.ingest.plan import SMALL_PARTITION
+from distindex.index.ingest.slabs import Slab
+from distindex.index.ingest.stitching import Load, Stitching
+from distindex.index.ingest.survey import Survey, home_of
+from distindex.index.ingest.workshop import Fetch, Workshop
+from distindex.store.checksums import hex_checksum
+from distindex.tables.buffers import strings, to_arrow
+from distindex.tables.series.long import check_constant
+from distindex.tables.series.problems import merged_problems, plain
+from distindex.tables.series.readings import distinct
+from distindex.tables.series.signals import offsets_of, ranges
+
+
+@dataclass(frozen=True)
+class SlabInput:
+    """The fields are those of `Plannable`, and the slab's number in the survey."""
+
+    slab: int
+    digest: str
+    weight: float
+    partition: str
+    rank: int  # by lane and time
+    stands_alone: bool = False
+
+    @property
+    def order(self) -> tuple[str, str]:
+        return self.partition, f"{self.rank:012d}"
+
+
+def _period(slab: Slab) -> tuple[Any, Any]:
+    return vector(slab.parts, stored.FIRST).min().item(), vector(slab.parts, stored.LAST).max().item()
+
+
+class Joiner:
+    """A `Cutter`. Its arrays have an entry for each part of the source, in order of signal and time."""
+
+    def __init__(self, shop: Workshop, existing: list[Bundle], before: Joined | None):
+        self._shop = shop
+        self._survey = Survey(shop, existing)
+        self._slabs = self._survey.slabs
+        self.existing = self._survey.sound
+        self._periods = {slab: _period(slab) for slab in self._slabs if len(slab.parts)}
+        across = self._across(before)
+        self._lanes = [self._lane(slab, across) for slab in self._slabs]
+        self._arrange()
+        self.joined = Joined(across, int(self._extents.signals.max(initial=-1)) + 1)
+        self.pools = self._pools()
+
+    def _across(self, before: Joined | None) -> tuple[str, ...]:
+        settings = self._shop.settings
+        if isinstance(settings.across, tuple):
+            return settings.across
+        homes = defaultdict(list)
+        for slab, period in self._periods.items():
+            homes[home_of(slab.group.file, settings.layout), slab.group.file.partition].append(period)
+        periods = [
+            Period(min(first for first, _ in some), max(last for _, last in some), partition)
+            for (_, partition), some in homes.items()
+        ]
+        return cutting_time(periods, self._shop.dataset, settings.layout, before.across if before else ())
+
+    def _lane(self, slab: Slab, across: tuple[str, ...]) -> str:
+        file = slab.group.file
+        if not across:
+            return home_of(file, self._shop.settings.layout)
+        return lane_of(file.partition, across, self._shop.dataset.partition_columns)
+
+    def _arrange(self) -> None:
+        settings = self._shop.settings
+        counts = np.array([len(slab.parts) for slab in self._slabs], np.int64)
+        slabs = np.repeat(np.arange(len(counts)), counts)
+        table = pa.concat_tables(slab.parts for slab in self._slabs)
+        table = table.append_column(stored.LANE, strings(self._lanes).take(to_arrow(slabs)))
+        signals = signal_numbers(table, settings.layout)
+        order = np.lexsort((vector(table, stored.LAST), vector(table, stored.FIRST), signals))
+        self._table = table.take(to_arrow(order)).combine_chunks()
+        self._slab_of = slabs[order]
+        self._numbers = ranges(np.zeros_like(counts), counts)[order]
+        #: For each slab, where its parts are.
+        self._members = np.split(np.argsort(order), offsets_of(counts)[1:-1])
+        columns = (stored.FIRST, stored.LAST, stored.CELLS, stored.KNOWN)
+        self._extents = Extents(signals[order], *(vector(self._table, name) for name in columns))
+        self._refuse_overlaps()
+        self._links = link(self._extents, settings)
+
+        homes = [home_of(slab.group.file, settings.layout) for slab in self._slabs]
+        home_numbers, _ = distinct([strings(homes)])
+        series, firsts = distinct([to_arrow(self._extents.signals), to_arrow(home_numbers[self._slab_of])])
+        heads = self._table.select(settings.layout.schema.names).to_batches()
+        if heads:
+            check_constant(heads[0], firsts[series], self._origin)
+        before, after, own = self._links.before, self._links.after, self._links.own
+        self._bases = before - before[firsts[series]]
+        self._phases = -before % (settings.stride or 1)
+        self._tails = np.minimum(after, settings.length - 1)
+        self._short = (np.diff(self._extents.signals, prepend=-1) > 0) & (own + after < settings.length)
+
+    def _origin(self, part: int) -> tuple[str, int]:
+        return self._table[ORIGIN[1]][part].as_py(), self._table[ORIGIN[2]][part].as_py()
+
+    def _refuse_overlaps(self) -> None:
+        signals, first, last, _, _ = self._extents
+        overlapping = np.flatnonzero((np.diff(signals) == 0) & (first[1:] < last[:-1]))
+        if not len(overlapping):
+            return
+        at = int(overlapping[0])
+        layout = self._shop.settings.layout
+        times = layout.time_array(np.array([last[at], first[at + 1]]))
+        whose = f" of the id {plain(self._table['id'].chunk(0), at)!r:.80}" if layout.has_ids else ""
+        raise InputError(
+            f"a signal cannot run across partitions whose times overlap: the readings{whose} go on until "
+            f"{plain(times, 0)} in {self._origin(at)[0]}, and begin at {plain(times, 1)} in "
+            f"{self._origin(at + 1)[0]}; move them to the partitions of their times, or build with fewer "
+            "columns in across"
+        )
+
+    def _pools(self) -> list[list[SlabInput]]:
+        """The inputs that later readings will leave alone, and those that they will change.
+
+        They are packed apart, so that a new day rebuilds the days that reach into it and no others.
+        """
+        settings = self._shop.settings
+        links = self._links
+        looks_ahead = max(settings.length - 1, 1)
+        signals = self._extents.signals
+        following = np.arange(len(signals)) + (np.diff(signals, append=-1) == 0)
+        by_time = sorted(
+            range(len(self._slabs)), key=lambda at: (self._lanes[at], self._periods.get(self._slabs[at], ()))
+        )
+        pools: list[list[SlabInput]] = [[], []]
+        leader = 0
+        previous_home = None
+        for rank, number in enumerate(by_time):
+            own = self._members[number]
+            # The next part counts even if no point of it is needed, as a bundle may say that it follows.
+            others = np.unique(
+                self._slab_of[np.append(needed_parts(links.needs[own]), following[own])]
+            ).tolist()
+            is_open = bool(2 * np.count_nonzero(links.after[own] < looks_ahead) > len(own))
+            context = sorted(self._slabs[other].name for other in others)
+            standing = [links.own, links.shared, self._bases, self._phases, self._tails, self._short]
+            numbers = np.stack([column[own] for column in standing]).astype("<i8")
+            described = [self._slabs[number].name, self._lanes[number], context, is_open]
+            digest = hex_checksum(json.dumps(described).encode() + numbers.tobytes())
+            weight = float(links.own[own].sum()) / (settings.stride or 1)
+            # A large slab is packed apart, so that it changes alone. A small one keeps to its partition.
+            home = home_of(self._slabs[number].group.file, settings.layout)
+            if home != previous_home or weight >= settings.shard_size * SMALL_PARTITION:
+                leader = rank
+            previous_home = home
+            pools[is_open].append(SlabInput(number, digest, weight, f"{leader:012d}", rank))
+        return pools
+
+    def fetches(self, tasks: list[list[SlabInput]]) -> Iterator[Fetch]:
+        numbers = [[one.slab for one in task] for task in tasks]
+        wanted = {slab for some in numbers for slab in some}
+        for some in numbers:
+            wanted.update(np.unique(self._slab_of[self._own_and_needed(some)[1]]).tolist())
+        self._survey.stage(self._slabs[number].group for number in sorted(wanted))
+        return map(self._stitching, numbers)
+
+    def _own_and_needed(self, slabs: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        own = np.sort(np.concatenate([self._members[slab] for slab in slabs]))
+        return own, needed_parts(self._links.needs[own])
+
+    def _parts(self, slabs: list[int], own: np.ndarray) -> Parts:
+        runs_on = np.zeros(len(own), bool)
+        runs_on[:-1] = (np.diff(own) == 1) & (np.diff(self._extents.signals[own]) == 0)
+        slabs = sorted(slabs)
+        placed = {
+            stored.SLAB: np.searchsorted(slabs, self._slab_of[own]),
+            stored.NUMBER: self._numbers[own],
+            stored.OWN: self._links.own[own],
+            stored.TAIL: np.where(runs_on, 0, self._tails[own]),
+            stored.BASE: self._bases[own],
+            stored.PHASE: self._phases[own],
+            stored.RUNS_ON: runs_on,
+        }
+        columns = [to_arrow(column.astype(np.int64)) for column in placed.values()]
+        schema = stored_schema(self._shop.settings)
+        table = pa.Table.from_arrays([*self._table.take(to_arrow(own)).columns, *columns], schema=schema)
+        return Parts.of(table, [self._slabs[slab].to_json() for slab in slabs])
+
+    def _stitching(self, slabs: list[int]) -> Fetch:
+        staged = self._survey.staged
+        own, needed = self._own_and_needed(slabs)
+        by_slab = np.argsort(self._slab_of[needed], kind="stable")
+        sources, starts = np.unique(self._slab_of[needed[by_slab]], return_index=True)
+        loads = []
+        for source, places in zip(sources.tolist(), np.split(by_slab, starts)[1:], strict=True):
+            parcel = staged[self._slabs[source].name].parcel
+            assert parcel is not None  # it has a part
+            loads.append(Load(parcel, self._numbers[needed[places]], places))
+        _, firsts, signals = np.unique(self._extents.signals[needed], return_index=True, return_inverse=True)
+        return Stitching(
+            spool=self._shop.spool(0),
+            settings=self._shop.settings,
+            loads=loads,
+            signals=signals,
+            ids=self._table["id"].take(to_arrow(needed[firsts])).combine_chunks(),
+            places=self._survey.places(self._slabs[source].group for source in sources.tolist()),
+            parts=self._parts(slabs, own),
+            own_signals=signals[needed.searchsorted(own)],
+            shared=self._links.shared[own],
+            short=int(self._short[own].sum()),
+            problems=merged_problems([staged[self._slabs[slab].name].problems for slab in sorted(slabs)]),
+        )

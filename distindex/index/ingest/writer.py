@@ -1,0 +1,106 @@
+"""Writing the objects of one bundle, and a tree with its codes."""
+
+import contextvars
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.index.format.head import head_bytes
+from distindex.index.format.manifest import Settings, Shard, Stored, TopNode
+from distindex.index.format.npy import HEADER, npy_header
+from distindex.index.format.rows import ORIGIN, rows_bytes
+from distindex.search.encoding import Encoded, encode_series
+from distindex.search.tree.nodes import height, top_nodes
+from distindex.stopping import checkpoint
+from distindex.store.checksums import hex_checksum
+from distindex.store.objects import Store
+from distindex.tables import SeriesBlock
+from distindex.tables.buffers import to_arrow
+
+
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    """The least and greatest value that is not missing, or zeros if there is none."""
+    least = float(np.fmin.reduce(values)) if values.size else np.nan
+    return (0.0, 0.0) if np.isnan(least) else (least, float(np.fmax.reduce(values)))
+
+
+class Writer:
+    """Each object is written by another thread while the next is computed."""
+
+    def __init__(self, store: Store, name: str, settings: Settings, block: SeriesBlock, thread: Executor):
+        self.store = store
+        self.name = name
+        self.settings = settings
+        self.block = block
+        self.format = 1  # until something is written that it cannot describe
+        self.objects: dict[str, Stored] = {}
+        self.shards: list[Shard] = []
+        self.left_out = {"bad rows": block.skipped}
+        self.extremes = _extremes(block.values)
+        self._thread = thread
+        self._writing: Future[None] | None = None
+
+    def put(self, name: str, data: Any) -> None:
+        self.objects[name] = Stored(len(data), hex_checksum(data))
+        self.wait()
+        context = contextvars.copy_context()  # which says whether the run has been given up
+        self._writing = self._thread.submit(context.run, self.store.write, f"shards/{self.name}/{name}", data)
+
+    def wait(self) -> None:
+        if self._writing is not None:
+            self._writing.result()
+
+    def put_rows(self, order: np.ndarray | None) -> None:
+        rows, origin = self.block.rows, self.block.origin
+        table = pa.table([*rows.columns, *origin.columns], names=[*rows.column_names, *ORIGIN])
+        self.put("rows.arrow", rows_bytes(table if order is None else table.take(to_arrow(order))))
+
+    def put_shard(
+        self,
+        take: Callable[[np.ndarray], np.ndarray],
+        count: int,
+        span: list[int],
+        placed: Callable[[np.ndarray], None] | None = None,
+    ) -> np.ndarray:
+        """Write a tree and its codes, and give the series' numbers in the order of their positions."""
+        checkpoint()
+        settings, part = self.settings, len(self.shards)
+        encoded = encode_series(
+            take,
+            count,
+            settings.length,
+            extremes=None if settings.normalize else self.extremes,
+            leaf_size=settings.leaf_size,
+            transform=settings.transform,
+            whole=not settings.windowed,
+            header=HEADER,
+            placed=placed,
+        )
+        data = encoded.codes.data
+        data[:HEADER] = npy_header(data.dtype, len(data) - HEADER)
+        self.put(f"codes-{part}.npy", data)
+        self.put(f"head-{part}.npz", head_bytes(encoded))
+        self.format = max(self.format, encoded.format)
+        self.shards.append(_summary(encoded, span))
+        return encoded.order
+
+
+def _summary(encoded: Encoded, span: list[int]) -> Shard:
+    tree = encoded.tree
+    first, segment, ranges = tree.synopses
+    top = []
+    for node in top_nodes(tree):
+        rows = slice(first[node], first[node + 1])
+        size = int(tree.stop[node] - tree.start[node])
+        top.append(TopNode(size, segment[rows].tolist(), ranges[rows].ravel().tolist()))
+    return Shard(
+        count=len(encoded.order),
+        transform=encoded.transform,
+        leaves=int((tree.left < 0).sum()),
+        height=height(tree),
+        top=top,
+        span=span,
+    )

@@ -1,0 +1,54 @@
+"""Points of signals that run on from one bundle into others."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distindex.index.format.chains import Chains, links
+from distindex.index.format.place import Place
+from distindex.index.worker.opened import Opened
+from distindex.index.worker.signals import Signals
+from distindex.store.mirrors import Traffic
+
+
+def links_of(opened: Opened, place: Place, traffic: Traffic) -> pa.Table:
+    parts = opened.parts(place, traffic)
+    assert parts is not None  # every bundle of a version has them, or none does
+    return links(parts)
+
+
+class Following:
+    """A shard's bundle, which is number 0 of `chains`, with those that its place names as later."""
+
+    def __init__(self, signals: Signals):
+        opened, traffic = signals.opened, signals.traffic
+        places = [signals.place, *(signals.place.later or ())]
+        self._bundles = [Signals(opened, place, traffic) for place in places]
+        #: What is made from them is remembered under this.
+        self.key = tuple(place.bundle for place in places)
+        self.chains = opened.memory.remember(
+            ("chains", self.key),
+            lambda: Chains([links_of(opened, place, traffic) for place in places], opened.settings.layout),
+        )
+
+    def gather(
+        self, starts: np.ndarray, stops: np.ndarray, vector: Callable[[Signals], np.ndarray]
+    ) -> np.ndarray:
+        """Some ranges of positions, end to end, from the same vector of each bundle."""
+        _, bundles, addresses, counts = (column.tolist() for column in self.chains.segments(starts, stops))
+        vectors = {number: vector(self._bundles[number]) for number in set(bundles)}
+        segments = zip(bundles, addresses, counts, strict=True)
+        return np.concatenate([vectors[number][at : at + count] for number, at, count in segments])
+
+
+def windows_at(signals: Signals, addresses: np.ndarray, length: int) -> np.ndarray:
+    """The raw windows at some addresses, wherever they end."""
+    if signals.place.later is not None:
+        ends = signals.strands.offsets
+        if (addresses + length > ends[ends.searchsorted(addresses, "right")]).any():
+            following = Following(signals)
+            _, starts = following.chains.locate(0, addresses)
+            return following.gather(starts, starts + length, lambda bundle: bundle.values).reshape(-1, length)
+    return np.asarray(sliding_window_view(signals.values, length)[addresses])
