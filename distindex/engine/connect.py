@@ -52,8 +52,10 @@ def start_private(**options: Any) -> None:
     with private_environment():
         import ray
 
-        # Having been imported earlier, Ray has already read the switch; its children have not.
+        # Having been imported earlier, Ray has already read the switches; its children have not.
         ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+        ray._raylet.Config.initialize("")
+        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
         quiet = {"include_dashboard": False, "logging_level": logging.ERROR, "log_to_driver": False}
         ray.init("local", runtime_env=workers, **(quiet | options))
 
