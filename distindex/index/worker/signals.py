@@ -16,9 +16,12 @@ class Signals:
         self.opened = opened
         self.place = place
         self.traffic = traffic
+        self._vectors: dict[str, np.ndarray] = {}
 
     def _vector(self, name: str, dtype: type | str) -> np.ndarray:
-        return self.opened.vector(self.place, name, dtype, self.traffic)
+        if name not in self._vectors:
+            self._vectors[name] = self.opened.vector(self.place, name, dtype, self.traffic)
+        return self._vectors[name]
 
     @property
     def values(self) -> np.ndarray:

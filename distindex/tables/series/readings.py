@@ -80,7 +80,10 @@ def concatenated(parts: list[Readings]) -> Readings:
 def read_readings(
     piece: Piece, layout: Layout, base: int, bucket: tuple[int, int] = (0, 1)
 ) -> Iterator[Readings]:
-    """Yield a piece's readings batch by batch. Of the columns layout, only the bucket's are read."""
+    """Yield a piece's readings batch by batch. Of the columns layout, only the bucket's are read.
+
+    A long layout that names no column of values gives zeros, which is enough to count them.
+    """
     long = as_long(layout)
     path = piece.file.path
     position_type = np.int32 if base + piece.stop < 2**31 else np.int64
@@ -89,7 +92,9 @@ def read_readings(
             continue
         head, first = distinct([batch.column(name) for name in (*long.id, *long.kept)], batch.num_rows)
         heads = describe_rows(batch.take(to_arrow(first)), long, path, np.zeros(len(first), np.int64))
-        values, null = values_and_nulls(batch.column(long.values[0]))
+        values, null = np.zeros(batch.num_rows, np.int8), None
+        if long.values:
+            values, null = values_and_nulls(batch.column(long.values[0]))
         columns = {
             "head": head,
             "position": (rows + base).astype(position_type),
