@@ -4,15 +4,16 @@ VENV ?= .venv
 # A command to put before whatever starts Ray or an S3 client, such as a network sandbox.
 RUN ?=
 BIN := $(VENV)/bin
-BENCHMARKS := knn bounds windows storage scale limits refresh paper transforms sources patterns ecg_on_ray
+BENCHMARKS := knn bounds windows signals filters service storage scale limits refresh paper transforms sources patterns ecg_on_ray
 # Test files run side by side, each in one process, since a file's tests may share a cluster and an order.
 SIDE_BY_SIDE ?= -n auto --maxprocesses 4 --dist loadfile
 TEST_EXTRAS := dev seaweedfs azure fake-gcs
 AZURITE := azurite@3.35.0
 # What runs on other versions of Python and of the libraries: each place where we lean on one of them.
-SHORT_SUITE := tests/store tests/engine tests/tables/test_datasets.py tests/tables/test_series.py \
-	tests/index/test_format_1.py tests/index/test_results.py tests/cli/test_commands.py
-SHORT_SUITE_NEEDS := '.[plot,pandas,polars]' duckdb flask flask-cors hypothesis 'moto[s3]' psutil pytest pytest-timeout
+SHORT_SUITE := tests/store tests/engine tests/tables/test_datasets.py tests/tables/test_containers.py \
+	tests/where/test_rows.py tests/where/test_sizes.py \
+	tests/index/test_results.py tests/cli/test_commands.py -k "not demo and not window"
+SHORT_SUITE_NEEDS := '.[plot,pandas,polars]' duckdb flask flask-cors hypothesis 'moto[s3]' psutil pytest pytest-timeout xarray
 
 .PHONY: demo test test-slow test-seaweedfs test-azurite test-fake-gcs test-versions test-oldest test-newest
 .PHONY: test-install lint bench environment clean
@@ -38,8 +39,9 @@ test-fake-gcs: $(VENV)/.dev $(VENV)/.fake-gcs
 # The lowest versions that pyproject.toml allows, and the newest Python that is installed.
 test-versions: test-oldest test-newest
 
+# These are installed without bytecode, which is quicker, so Python must be allowed to write what it needs.
 test-oldest test-newest: test-%: $(VENV)/%/.installed
-	NUMBA_CACHE_DIR=$(abspath $(VENV))/$*/kernels $(RUN) $(VENV)/$*/bin/python -m pytest $(SHORT_SUITE)
+	PYTHONDONTWRITEBYTECODE= NUMBA_CACHE_DIR=$(abspath $(<D))/kernels $(RUN) $(<D)/bin/python -m pytest $(SHORT_SUITE)
 
 # Installs the package in two ways into clean environments, so it needs a package registry.
 test-install: $(VENV)/.dev

@@ -39,6 +39,8 @@ spec:
                 - s3://lake/ecg.index
                 - --report=s3://lake/reports/ecg.json
                 - --retain=7d
+                - --on-bad=skip
+                - --max-skipped=5%
               env:
                 - {name: RAY_AUTH_MODE, value: token}
                 - name: RAY_AUTH_TOKEN

@@ -89,6 +89,21 @@ def test_a_server_without_conditional_writes_is_found_out(log, proxy):
     assert "run again" not in str(caught.value)
 
 
+def test_a_build_and_a_refresh_find_out_before_they_write_a_shard(proxy, s3):
+    series = naive.walks(20, 16)
+    put_series(f"{s3}/ecg/0.parquet", series[:10])
+    given = {"storage_options": proxy.options(), "engine": "local"}
+    distindex.build(f"{s3}/ecg", f"{s3}/index", **given)
+    index = distindex.open(f"{s3}/index", **given)
+    put_series(f"{s3}/ecg/1.parquet", series[10:], 10)
+    before = Store(s3).list()
+    proxy.spoil("if-absent", "NotImplemented", inf)
+    for work in (index.refresh, lambda: distindex.build(f"{s3}/ecg", f"{s3}/other", **given)):
+        with pytest.raises(UnsupportedError, match="cannot create an object only if it is absent"):
+            work()
+    assert Store(s3).list() == before
+
+
 def test_a_role_that_may_not_write_is_found_out(log, proxy):
     proxy.spoil("PUT ", "AccessDenied", inf)
     with pytest.raises(DeniedError, match="cannot write"):
