@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.parts import BASE, FIRST, LANE, LAST, Parts, vector
+from distindex.index.format.lanes import LANE
+from distindex.index.format.parts import BASE, FIRST, LAST, Parts, vector
 from distindex.tables import Layout
 from distindex.tables.buffers import to_arrow
 from distindex.tables.series.readings import distinct
@@ -24,9 +25,9 @@ def signal_numbers(table: pa.Table, layout: Layout) -> np.ndarray:
     return distinct([table[name].combine_chunks() for name in names])[0].astype(np.int64)
 
 
-def links(parts: Parts) -> pa.Table:
+def links(parts: Parts, lanes: pa.Array) -> pa.Table:
     """What `Chains` needs of a bundle."""
-    table = parts.table.select(["id", LANE, FIRST, LAST, BASE])
+    table = parts.table.select(["id", FIRST, LAST, BASE]).append_column(LANE, lanes)
     table = table.append_column(_ADDRESS, to_arrow(parts.offsets[:-1]))
     return table.append_column(_POINTS, to_arrow(parts.own))
 

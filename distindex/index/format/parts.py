@@ -29,7 +29,6 @@ KNOWN = "distindex:known"  # those of them that have a value
 SLAB = "distindex:slab"  # which of the bundle's it is from
 NUMBER = "distindex:number"  # its place among that slab's parts
 #: Where it stands in its signal.
-LANE = "distindex:lane"  # with the id, this names the signal
 OWN = "distindex:own"  # its points
 TAIL = "distindex:tail"
 BASE = "distindex:base"  # the `start` of its first point
@@ -50,7 +49,7 @@ def surveyed_schema(settings: Settings) -> pa.Schema:
 
 def stored_schema(settings: Settings) -> pa.Schema:
     placed = [(name, pa.int64()) for name in (SLAB, NUMBER, OWN, TAIL, BASE, PHASE, RUNS_ON)]
-    return pa.schema([*surveyed_schema(settings), (LANE, pa.string()), *placed])
+    return pa.schema([*surveyed_schema(settings), *placed])
 
 
 def vector(table: pa.Table, name: str) -> np.ndarray:
@@ -117,7 +116,7 @@ def read_parts(data: Any, settings: Settings, url: str, points: int | None = Non
 
 def _check(table: pa.Table, settings: Settings, slabs: int) -> None:
     expect(table.schema == stored_schema(settings), "it has other columns than the manifest says")
-    expect(not any(table[name].null_count for name in (*_COUNTS, FIRST, LAST, LANE)), "it has nulls")
+    expect(not any(table[name].null_count for name in (*_COUNTS, FIRST, LAST)), "it has nulls")
     if not len(table):
         return
     expect(all(vector(table, name).min() >= 0 for name in _COUNTS), "a count is negative")

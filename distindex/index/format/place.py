@@ -18,11 +18,12 @@ class Place(NamedTuple):
     dtype: str
     span: tuple[int, ...]
     objects: dict[str, Stored]
+    across: tuple[str, ...] = ()  # the partition columns that the version's signals run across
     #: For a query longer than the window: the other bundles that windows which start here run into.
     later: tuple["Place", ...] | None = None
 
     @classmethod
-    def of(cls, number: int, bundle: Bundle, part: int) -> "Place":
+    def of(cls, number: int, bundle: Bundle, part: int, across: tuple[str, ...] = ()) -> "Place":
         shard = bundle.shards[part]
         objects = {name: entry for name, entry in bundle.objects.items() if not name.startswith("series-")}
         return cls(
@@ -35,6 +36,7 @@ class Place(NamedTuple):
             dtype=bundle.dtype,
             span=tuple(shard.span),
             objects=objects,
+            across=across,
         )
 
     def key(self, name: str) -> str:

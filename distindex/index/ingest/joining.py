@@ -17,10 +17,11 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.index.format import parts as stored
 from distindex.index.format.chains import signal_numbers
+from distindex.index.format.lanes import LANE, lane_of, lanes_of
 from distindex.index.format.manifest import Bundle, Joined
 from distindex.index.format.parts import Parts, stored_schema, vector
 from distindex.index.format.rows import ORIGIN
-from distindex.index.ingest.lanes import Period, cutting_time, lane_of
+from distindex.index.ingest.across import Period, cutting_time
 from distindex.index.ingest.linking import Extents, link, needed_parts
 from distindex.index.ingest.plan import SMALL_PARTITION
 from distindex.index.ingest.slabs import Slab
@@ -65,8 +66,8 @@ class Joiner:
         self.existing = self._survey.sound
         self._periods = {slab: _period(slab) for slab in self._slabs if len(slab.parts)}
         across = self._across(before)
-        self._lanes = [self._lane(slab, across) for slab in self._slabs]
-        self._arrange()
+        self._lanes = [lane_of(slab.group.file.partition, across) for slab in self._slabs]
+        self._arrange(across)
         self.joined = Joined(across, int(self._extents.signals.max(initial=-1)) + 1)
         self.pools = self._pools()
 
@@ -83,19 +84,13 @@ class Joiner:
         ]
         return cutting_time(periods, self._shop.dataset, settings.layout, before.across if before else ())
 
-    def _lane(self, slab: Slab, across: tuple[str, ...]) -> str:
-        file = slab.group.file
-        if not across:
-            return home_of(file, self._shop.settings.layout)
-        return lane_of(file.partition, across, self._shop.dataset.partition_columns)
-
-    def _arrange(self) -> None:
+    def _arrange(self, across: tuple[str, ...]) -> None:
         settings = self._shop.settings
         counts = np.array([len(slab.parts) for slab in self._slabs], np.int64)
         slabs = np.repeat(np.arange(len(counts)), counts)
         table = pa.concat_tables(slab.parts for slab in self._slabs)
-        table = table.append_column(stored.LANE, strings(self._lanes).take(to_arrow(slabs)))
-        signals = signal_numbers(table, settings.layout)
+        lanes = lanes_of(table, across, settings.layout)
+        signals = signal_numbers(table.append_column(LANE, lanes), settings.layout)
         order = np.lexsort((vector(table, stored.LAST), vector(table, stored.FIRST), signals))
         self._table = table.take(to_arrow(order)).combine_chunks()
         self._slab_of = slabs[order]
@@ -164,7 +159,7 @@ class Joiner:
             context = sorted(self._slabs[other].name for other in others)
             standing = [links.own, links.shared, self._bases, self._phases, self._tails, self._short]
             numbers = np.stack([column[own] for column in standing]).astype("<i8")
-            described = [self._slabs[number].name, self._lanes[number], context, is_open]
+            described = [self._slabs[number].name, context, is_open]
             digest = hex_checksum(json.dumps(described).encode() + numbers.tobytes())
             weight = float(links.own[own].sum()) / (settings.stride or 1)
             # A large slab is packed apart, so that it changes alone. A small one keeps to its partition.

@@ -6,7 +6,7 @@ from typing import Any
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest, Settings
-from distindex.index.ingest.lanes import Period, can_join, cutting_time
+from distindex.index.ingest.across import Period, can_join, cutting_time
 from distindex.index.ingest.row_groups import row_groups
 from distindex.tables import Dataset, Layout
 

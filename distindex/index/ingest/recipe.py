@@ -10,7 +10,7 @@ import numpy as np
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Settings, Source
-from distindex.index.ingest.lanes import can_join, checked_across
+from distindex.index.ingest.across import can_join, checked_across
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
 from distindex.store.objects import Store

@@ -38,11 +38,11 @@ def _hands(batches: Iterable[Readings]) -> Iterator[Readings]:
         held.append(batch)
         count += len(batch)
         if count >= HAND:
-            yield concatenated(held)
+            yield concatenated(held).compacted()
             held = []
             count = 0
     if count:
-        yield concatenated(held)
+        yield concatenated(held).compacted()
 
 
 def deal(

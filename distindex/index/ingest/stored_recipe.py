@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest, Settings
-from distindex.index.ingest.lanes import can_join
+from distindex.index.ingest.across import can_join
 from distindex.index.ingest.recipe import ANY, Recipe
 from distindex.tables import Layout
 from distindex.tables.names import listed

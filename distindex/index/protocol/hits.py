@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.parts import LANE
+from distindex.index.format.lanes import LANE
 from distindex.index.format.rows import ORIGIN
 from distindex.search.candidates import joined, ranks
 from distindex.search.matches import ALL, MATCH, NO_MATCHES, nearest

@@ -40,7 +40,8 @@ class Snapshot:
         self.settings = manifest.settings
         self.workers = workers
         self.scopes = Scopes(manifest)
-        self.places = [Place.of(number, *shard) for number, shard in enumerate(manifest.shards)]
+        across = () if manifest.joined is None else manifest.joined.across
+        self.places = [Place.of(number, *shard, across) for number, shard in enumerate(manifest.shards)]
         self.sizes = np.array([shard.count for shard in shards], np.int64)
         self.leaves = sum(shard.leaves for shard in shards)
         self._tops = _tops(shards)

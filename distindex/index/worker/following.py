@@ -7,16 +7,13 @@ import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.index.format.chains import Chains, links
-from distindex.index.format.place import Place
-from distindex.index.worker.opened import Opened
 from distindex.index.worker.signals import Signals
-from distindex.store.mirrors import Traffic
 
 
-def links_of(opened: Opened, place: Place, traffic: Traffic) -> pa.Table:
-    parts = opened.parts(place, traffic)
+def links_of(signals: Signals) -> pa.Table:
+    parts = signals.parts
     assert parts is not None  # every bundle of a version has them, or none does
-    return links(parts)
+    return links(parts, signals.lanes)
 
 
 class Following:
@@ -27,10 +24,10 @@ class Following:
         places = [signals.place, *(signals.place.later or ())]
         self._bundles = [Signals(opened, place, traffic) for place in places]
         #: What is made from them is remembered under this.
-        self.key = tuple(place.bundle for place in places)
+        self.key = (signals.place.across, *(place.bundle for place in places))
         self.chains = opened.memory.remember(
             ("chains", self.key),
-            lambda: Chains([links_of(opened, place, traffic) for place in places], opened.settings.layout),
+            lambda: Chains(list(map(links_of, self._bundles)), opened.settings.layout),
         )
 
     def gather(

@@ -21,6 +21,7 @@ from distindex.index.worker.memory import DEFAULT_BUDGET, Memory
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.series import SeriesShards
 from distindex.index.worker.shards import Places, Shards, distances, runs
+from distindex.index.worker.signals import Signals
 from distindex.index.worker.windows import WindowShards
 from distindex.search.candidates import compact, joined
 from distindex.search.matches import Pairs, make_matches, nearest, pairs_of
@@ -173,7 +174,7 @@ class Worker:
     def links(self, places: list[Place]) -> Reply:
         """For the bundle of each shard, what the coordinator needs to join its parts to others."""
         traffic = Traffic()
-        return Reply([links_of(self.opened, place, traffic) for place in places], traffic, [])
+        return Reply([links_of(Signals(self.opened, place, traffic)) for place in places], traffic, [])
 
     def tally(self, question: Question, places: list[Place], how: Tallying) -> Reply:
         """The sum of these shards' tallies for one query."""

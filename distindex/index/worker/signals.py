@@ -1,8 +1,11 @@
 """The signals of a bundle of windows. A window's *address* is the point of them at which it starts."""
 
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
 
+from distindex.index.format.lanes import lanes_of
 from distindex.index.format.parts import Parts, Strands
 from distindex.index.format.place import Place
 from distindex.index.worker.opened import Opened
@@ -36,6 +39,15 @@ class Signals:
     @property
     def parts(self) -> Parts | None:
         return self.opened.parts(self.place, self.traffic)
+
+    @property
+    def lanes(self) -> pa.Array:
+        """Of the bundle's parts."""
+        parts = self.parts
+        assert parts is not None
+        place = self.place
+        load = partial(lanes_of, parts.table, place.across, self.opened.settings.layout)
+        return self.opened.memory.remember(("lanes", place.bundle, place.across), load)
 
     @property
     def strands(self) -> Strands:

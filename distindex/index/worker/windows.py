@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.parts import LANE
+from distindex.index.format.lanes import LANE
 from distindex.index.format.place import Place
 from distindex.index.protocol import messages
 from distindex.index.protocol.hits import START, START_TIME, take
@@ -113,8 +113,8 @@ class WindowShards:
         signals = Signals(self._opened, place, traffic)
         numbers = signals.rows_of(addresses)
         rows = take(self._opened.rows(place, traffic), numbers)
-        if (parts := signals.parts) is not None:
-            rows = rows.append_column(LANE, parts.table[LANE].take(to_arrow(numbers)))
+        if signals.parts is not None:
+            rows = rows.append_column(LANE, signals.lanes.take(to_arrow(numbers)))
         rows = rows.append_column(START, to_arrow(signals.starts_of(addresses)))
         if self._opened.settings.layout.time_type is not None:
             rows = rows.append_column(START_TIME, signals.times_of(addresses))

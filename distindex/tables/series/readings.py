@@ -60,6 +60,13 @@ class Readings:
         columns["head"], first = distinct([to_arrow(used)])
         return Readings(self.heads.take(to_arrow(used[first])), columns)
 
+    def compacted(self) -> Readings:
+        """The same readings, with no two heads alike."""
+        codes, first = distinct(self.heads.columns)
+        return Readings(
+            self.heads.take(to_arrow(first)), self.columns | {"head": codes[self.columns["head"]]}
+        )
+
     def with_ids(self, kept: np.ndarray) -> Readings:
         """The readings of the heads that a mask selects."""
         return self if kept.all() else self.take(kept[self.columns["head"]])

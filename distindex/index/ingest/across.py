@@ -1,15 +1,15 @@
-"""Which partition columns signals run across. The values of the others make a *lane*."""
+"""Which partition columns signals run across."""
 
 import logging
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError
+from distindex.index.format.lanes import lane_of
 from distindex.tables import Dataset, Layout
 from distindex.tables.names import align, listed
-from distindex.tables.partitions import partition_values
 
 log = logging.getLogger(__name__)
 
@@ -53,20 +53,11 @@ def checked_across(given: Any, dataset: Dataset, layout: Layout) -> tuple[str, .
     return found
 
 
-def lane_of(partition: str, across: Collection[str], columns: Sequence[str]) -> str:
-    """A partition's folders, less those of the columns that signals run across."""
-    folders = [folder for folder in partition.split("/") if folder]
-    names = (align(list(partition_values(folder)), columns)[0] for folder in folders)
-    return "/".join(folder for folder, name in zip(folders, names, strict=True) if name not in across)
-
-
-def _overlaps(
-    periods: list[Period], across: list[str], columns: Sequence[str]
-) -> list[tuple[Period, Period]]:
+def _overlaps(periods: list[Period], across: list[str]) -> list[tuple[Period, Period]]:
     """Neighbours in time that are in one lane, and have some time in common."""
     lanes = defaultdict(list)
     for period in sorted(periods):
-        lanes[lane_of(period.partition, across, columns)].append(period)
+        lanes[lane_of(period.partition, tuple(across))].append(period)
     return [(a, b) for lane in lanes.values() for a, b in pairwise(lane) if b.first <= a.last]
 
 
@@ -82,7 +73,7 @@ def cutting_time(
     for name in reversed(columns):
         if name in layout.id:
             continue
-        overlaps = _overlaps(periods, [name, *across], columns)
+        overlaps = _overlaps(periods, [name, *across])
         if not overlaps:
             across.insert(0, name)
         elif before is not None:
