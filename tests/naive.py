@@ -76,7 +76,7 @@ def random_collection(rng, count, length):
 
 
 def extreme_collection(rng, count, length):
-    """Walks that reach the limits of magnitude: huge or tiny, spiked, stuck at one value, or at far levels."""
+    """Walks at the limits of magnitude: huge or tiny, spiked, stuck at one value, or at far levels."""
     series = rng.standard_normal((count, length)).cumsum(axis=1) * 10.0 ** rng.choice([-160, -30, 0, 0, 140])
     huge = rng.choice([-1, 1]) * 10.0 ** rng.choice([4, 9, 20, 37, 60, 150])
     some = rng.integers(count, size=rng.choice([1, count // 2 + 1]))

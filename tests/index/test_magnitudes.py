@@ -1,4 +1,4 @@
-"""Series that are not normalised, up to the limits of magnitude: exact, and not at the cost of reading all."""
+"""Series that are not normalised, up to the limits of magnitude: exact, and without reading them all."""
 
 import shutil
 
