@@ -2,11 +2,11 @@
 
 from distindex.tables.dataset import Dataset, open_dataset, read_table
 from distindex.tables.files import SourceFile
+from distindex.tables.inferring.inference import infer_layout
 from distindex.tables.pieces import Piece
+from distindex.tables.queries.reading import read_queries
 from distindex.tables.series.blocks import SeriesBlock, read_series
-from distindex.tables.series.inference import infer_layout
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.queries import read_queries
 
 __all__ = [
     "Dataset",

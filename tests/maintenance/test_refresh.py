@@ -12,7 +12,7 @@ import pytest
 
 import distindex
 from distindex.errors import AlreadyExistsError, InputError, NotFoundError, SourceChangedError, StoreError
-from distindex.index.ingest import bundles
+from distindex.index.ingest.writing import bundles
 from tests import naive
 from tests.maintenance.faults import stalled
 from tests.maintenance.lake import LAYOUTS, LENGTH, Lake, assert_holds

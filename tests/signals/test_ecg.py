@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import distindex
-from distindex.index.ingest import spool
+from distindex.index.ingest.staging import spool
 from distindex.store.objects import Store
 from tests import naive
 from tests.signals.lakes import assert_matches

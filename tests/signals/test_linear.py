@@ -9,8 +9,10 @@ import pytest
 
 import distindex
 from distindex.index.format.catalog import Catalog
-from distindex.index.ingest import assembling, buckets, shuffle, spool, survey
+from distindex.index.ingest import assembling, buckets
 from distindex.index.ingest.inputs import source_inputs
+from distindex.index.ingest.signals import survey
+from distindex.index.ingest.staging import shuffle, spool
 from distindex.store.objects import Store
 from distindex.tables import SourceFile
 from tests import naive

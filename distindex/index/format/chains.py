@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.lanes import LANE
 from distindex.index.format.parts import BASE, FIRST, LAST, Parts, vector
+from distindex.index.format.tracks import TRACK
 from distindex.tables import Layout
 from distindex.tables.buffers import to_arrow
 from distindex.tables.series.readings import distinct
@@ -20,14 +20,14 @@ _SHIFT = 32
 
 
 def signal_numbers(table: pa.Table, layout: Layout) -> np.ndarray:
-    """Number the parts' signals. Where files stand in for ids, the lane alone names one."""
-    names = ["id", LANE] if layout.has_ids else [LANE]
+    """Number the parts' signals. Where files stand in for ids, the track alone names one."""
+    names = ["id", TRACK] if layout.has_ids else [TRACK]
     return distinct([table[name].combine_chunks() for name in names])[0].astype(np.int64)
 
 
-def links(parts: Parts, lanes: pa.Array) -> pa.Table:
+def links(parts: Parts, tracks: pa.Array) -> pa.Table:
     """What `Chains` needs of a bundle."""
-    table = parts.table.select(["id", FIRST, LAST, BASE]).append_column(LANE, lanes)
+    table = parts.table.select(["id", FIRST, LAST, BASE]).append_column(TRACK, tracks)
     table = table.append_column(_ADDRESS, to_arrow(parts.offsets[:-1]))
     return table.append_column(_POINTS, to_arrow(parts.own))
 

@@ -138,7 +138,9 @@ def start_ranges(
     met = first <= last
     if not met.any():
         return {}
-    first, last, shift = first[met], last[met], (bases - begins)[met]
+    first = first[met]
+    last = last[met]
+    shift = (bases - begins)[met]
     found = {"start": [int((first + shift).min()), int((last + shift).max())]}
     if times is not None:  # they rise within a row
         found["start_time"] = [times[first].min().item(), times[last].max().item()]

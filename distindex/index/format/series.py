@@ -29,6 +29,7 @@ def record_seed(bundle: str) -> int:
 def series_bytes(rows: np.ndarray, seed: int) -> np.ndarray:
     data, records = new_npy(record_type(rows.dtype, rows.shape[1]), len(rows))
     records["values"] = rows
-    raw, width = rows.reshape(-1).view(np.uint8).data, rows[0].nbytes
+    raw = rows.reshape(-1).view(np.uint8).data
+    width = rows[0].nbytes
     records["checksum"] = [checksum(raw[i * width : (i + 1) * width], seed + i) for i in range(len(rows))]
     return data

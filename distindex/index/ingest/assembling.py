@@ -13,12 +13,12 @@ from distindex.index.format.catalog import Catalog, Folders, usable
 from distindex.index.format.documents import read_receipt, settings_record
 from distindex.index.format.manifest import RECEIPT, Bundle, Joined, Manifest, Settings
 from distindex.index.ingest.buckets import Buckets
-from distindex.index.ingest.bundles import build_bundle
-from distindex.index.ingest.joining import Joiner
 from distindex.index.ingest.notices import warn_of_size
 from distindex.index.ingest.plan import P, plan
-from distindex.index.ingest.spool import SpillLostError
-from distindex.index.ingest.workshop import Fetch, Workshop
+from distindex.index.ingest.signals.joining import Joiner
+from distindex.index.ingest.staging.spool import SpillLostError
+from distindex.index.ingest.staging.workshop import Fetch, Workshop
+from distindex.index.ingest.writing.bundles import build_bundle
 from distindex.store.checksums import hex_checksum, unseal
 from distindex.tables import Dataset
 
@@ -61,7 +61,8 @@ class Assembler:
 
     def _finished(self, folders: Folders, prefix: str, settings: Settings) -> list[Bundle]:
         """The bundles that an earlier run finished, and did not commit."""
-        store, found = self._catalog.store, []
+        store = self._catalog.store
+        found = []
         for name, objects in folders.items():
             if name.startswith(prefix) and RECEIPT in objects:
                 url = store.url(objects[RECEIPT].key)
@@ -80,7 +81,9 @@ class Assembler:
         return self._attempt(dataset, draft)
 
     def _attempt(self, dataset: Dataset, draft: Manifest) -> Manifest:
-        store, settings, source = self._catalog.store, draft.settings, draft.source
+        store = self._catalog.store
+        settings = draft.settings
+        source = draft.source
         recipe = [_NAMING, settings_record(settings), source.location, source.read_options]
         identity = json.dumps(recipe, default=str)
         built = self._built.setdefault(identity, [])

@@ -17,10 +17,10 @@ import pyarrow as pa
 
 from distindex.index.format.manifest import Bundle, Settings
 from distindex.index.ingest.inputs import Input, source_inputs
-from distindex.index.ingest.row_groups import RowGroup, chunks_of, portions, row_groups
-from distindex.index.ingest.shuffle import HAND, Routing, deal
-from distindex.index.ingest.spool import Parcel, Spool, batched
-from distindex.index.ingest.workshop import Content, Fetch, Workshop
+from distindex.index.ingest.staging.row_groups import RowGroup, chunks_of, portions, row_groups
+from distindex.index.ingest.staging.shuffle import HAND, Routing, deal
+from distindex.index.ingest.staging.spool import Parcel, Spool, batched
+from distindex.index.ingest.staging.workshop import Content, Fetch, Workshop
 from distindex.tables import Layout, Piece, read_series
 from distindex.tables.series.blocks import checked, collect_series, least_dtype
 from distindex.tables.series.long import series_of
@@ -178,7 +178,8 @@ class Buckets:
         assert ranges is not None  # the same files gave ranges before
         low, high, rows = ranges[one.bucket[0]]
         group = self._group(self._pieces(one))
-        paths, bases = group.places.paths, group.places.bases.tolist()
+        paths = group.places.paths
+        bases = group.places.bases.tolist()
         pieces = [(self._shop.dataset.piece(paths[n], start, stop), bases[n]) for n, start, stop in rows]
         return partial(_read_range, pieces, low, high, group, self._shop.settings)
 

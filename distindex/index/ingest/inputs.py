@@ -45,7 +45,8 @@ def _parts(weight: float, settings: Settings) -> int:
 
 def source_inputs(files: Iterable[SourceFile], settings: Settings) -> list[Input]:
     """Cut a source so that no input is above `shard_size`. A file's inputs depend on no other partition."""
-    layout, files = settings.layout, [file for file in files if file.rows]
+    layout = settings.layout
+    files = [file for file in files if file.rows]
     per_series = settings.stride or settings.length
     inputs = []
     if not layout.runs_down:
@@ -54,7 +55,8 @@ def source_inputs(files: Iterable[SourceFile], settings: Settings) -> list[Input
             points = max(file.rows * settings.row_points, file.size // 8 if layout.windowed else 0)
             count = min(file.rows, _parts(points / per_series, settings))
             for i in range(count):
-                start, stop = file.rows * i // count, file.rows * (i + 1) // count
+                start = file.rows * i // count
+                stop = file.rows * (i + 1) // count
                 inputs.append(
                     Input(((file, start, stop),), (0, 1), points * (stop - start) / file.rows / per_series)
                 )

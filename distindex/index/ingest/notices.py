@@ -6,8 +6,8 @@ from typing import Any
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest, Settings
-from distindex.index.ingest.across import Period, can_join, cutting_time
-from distindex.index.ingest.row_groups import row_groups
+from distindex.index.ingest.signals.across import Period, can_join, cutting_time
+from distindex.index.ingest.staging.row_groups import row_groups
 from distindex.tables import Dataset, Layout
 
 log = logging.getLogger(__name__)
@@ -16,7 +16,8 @@ log = logging.getLogger(__name__)
 SURPRISING_BYTES = 500e6
 _SURPRISING_RATIO = 2
 #: A window keeps up to this many coefficients, a byte each, and takes this many bytes beside them.
-_COEFFICIENTS, _BESIDE = 64, 33
+_COEFFICIENTS = 64
+_BESIDE = 33
 _STRIDES = (2, 4, 8, 16)
 
 

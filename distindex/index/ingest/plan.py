@@ -87,7 +87,8 @@ def _merged_count(added: float, weights: list[float], most: int) -> int:
         return 0
     taken = len(weights) - most + 1
     while taken < len(weights):
-        level, merged = most + 1 - (len(weights) - taken), added + sum(weights[:taken])
+        level = most + 1 - (len(weights) - taken)
+        merged = added + sum(weights[:taken])
         if age(merged, level - 1) < age(weights[taken], level):
             break
         taken += 1
@@ -114,7 +115,8 @@ def plan(inputs: list[P], existing: list[Bundle], settings: Settings) -> tuple[l
     all_are_undersized = len(new) + len(old) == len(tasks) + len(kept)
     most = MOST_UNDERSIZED - 1 if all_are_undersized else MOST_UNDERSIZED
     if new and len(new) + len(old) > most:
-        added, weights = sum(map(_weight, new)), [_weight(task) for _, task in old]
+        added = sum(map(_weight, new))
+        weights = [_weight(task) for _, task in old]
         taken = old[: _merged_count(added, weights, most)]
         mingled = chain(*new, *(task for _, task in taken))
         in_order = sorted(mingled, key=lambda one: one.order)

@@ -10,7 +10,7 @@ import numpy as np
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Settings, Source
-from distindex.index.ingest.across import can_join, checked_across
+from distindex.index.ingest.signals.across import can_join, checked_across
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
 from distindex.store.objects import Store
@@ -19,7 +19,8 @@ from distindex.tables.series.spacing import points_in, usual_step
 
 LEAF_SIZE = 1024
 #: By default a shard holds at most this many values (256 MB as float32), and this many series or windows.
-SHARD_VALUES, SHARD_SERIES = 1 << 26, 1 << 20
+SHARD_VALUES = 1 << 26
+SHARD_SERIES = 1 << 20
 #: A reading of a long table takes several times the memory of its value.
 SHARD_READINGS = 1 << 24
 #: The points in a shard that has no tree.

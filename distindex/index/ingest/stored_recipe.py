@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest, Settings
-from distindex.index.ingest.across import can_join
 from distindex.index.ingest.recipe import ANY, Recipe
+from distindex.index.ingest.signals.across import can_join
 from distindex.tables import Layout
 from distindex.tables.names import listed
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.lanes import LANE
 from distindex.index.format.rows import ORIGIN
+from distindex.index.format.tracks import TRACK
 from distindex.search.candidates import joined, ranks
 from distindex.search.matches import ALL, MATCH, NO_MATCHES, nearest
 from distindex.tables.buffers import numbers, to_arrow
@@ -125,7 +125,7 @@ def _order_with_ties(hits: Hits) -> np.ndarray:
         "row": row,
         "address": to_arrow(hits.matches["address"]),
     }
-    if LANE in rows.column_names:  # a signal's windows go by time, whatever its partitions are called
-        keys |= {"partition": rows[LANE], "file": rows[START_TIME]}
+    if TRACK in rows.column_names:  # a signal's windows go by time, whatever its partitions are called
+        keys |= {"partition": rows[TRACK], "file": rows[START_TIME]}
     table = pa.Table.from_arrays(list(keys.values()), list(keys))
     return numbers(pc.sort_indices(table, [(name, "ascending") for name in keys])).astype(np.int64)

@@ -74,7 +74,8 @@ class Chaining:
         if (chained := self._chained) is not None:
             if chained.first <= first and last <= chained.last:
                 return chained
-            first, last = min(first, chained.first), max(last, chained.last)
+            first = min(first, chained.first)
+            last = max(last, chained.last)
         shards = [shard for shard, (low, high) in self._periods.items() if low <= last and first <= high]
         self._links.update(fetch([shard for shard in shards if shard not in self._links]))
         chains = Chains([self._links[shard] for shard in shards], self._manifest.settings.layout)

@@ -93,7 +93,8 @@ class Histogram(Tabular):
             raise InputError("no series passes the filter, so there are no quantiles")
         wanted = max(1, math.ceil(non_negative("share", share, 1) * self.total - 1e-9))
         starts, ends, estimate = (np.cumsum(self._tally[row]) for row in (STARTS, ENDS, ESTIMATE))
-        lower, upper = self._cells[starts.searchsorted(wanted)], self._cells[ends.searchsorted(wanted) + 1]
+        lower = self._cells[starts.searchsorted(wanted)]
+        upper = self._cells[ends.searchsorted(wanted) + 1]
         middle = np.interp(wanted - 0.5, np.append(0, estimate), self._cells)
         return Quantile(float(lower), float(np.clip(middle, lower, upper)), float(upper))
 
@@ -131,7 +132,8 @@ def _by_bin(tally: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.n
     binned = tally[:, 1:-1].reshape(4, -1, 1 << grid.shift).sum(axis=2)
     started = tally[STARTS, 0] + np.cumsum(binned[STARTS])
     ended_before = tally[ENDS, 0] + np.cumsum(binned[ENDS]) - binned[ENDS]
-    lower, upper = binned[INSIDE].astype(np.int64), (started - ended_before).astype(np.int64)
+    lower = binned[INSIDE].astype(np.int64)
+    upper = (started - ended_before).astype(np.int64)
     return np.clip(binned[ESTIMATE], lower, upper), lower, upper
 
 

@@ -16,7 +16,8 @@ def most_hidden(settings: Settings, exclusion: int) -> int:
 
 def _signals_and_points(snapshot: Snapshot, hits: Hits) -> tuple[np.ndarray, np.ndarray]:
     """A number for each hit's signal, and one that counts along that signal."""
-    shards, addresses = hits.matches["shard"], hits.matches["address"]
+    shards = hits.matches["shard"]
+    addresses = hits.matches["address"]
     if snapshot.chaining.is_needed:
         chained = snapshot.chaining.around(shards, snapshot.links)
         parts, positions = chained.locate(shards, addresses)

@@ -81,7 +81,8 @@ class Neighbors(Tabular):
         self._asked = asked
         self._settings = settings
         self._fetch: Callable[[np.ndarray, int], np.ndarray] | None = fetch
-        self.stats, self.exact = stats, exact
+        self.stats = stats
+        self.exact = exact
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fetch": None}  # the index, and so its credentials, stay behind
@@ -119,7 +120,8 @@ class Neighbors(Tabular):
         if self._fetch is None:
             raise InputError("a result that was pickled has no index to fetch its series from")
         chosen = np.flatnonzero(self._hits.matches["query"] == query)[: whole_number("most", most, 1)]
-        asked, normalize = self._asked.values[query : query + 1], self._settings.normalize
+        asked = self._asked.values[query : query + 1]
+        normalize = self._settings.normalize
         series = self._fetch(self._hits.matches[chosen], asked.shape[1])
         rows = self._table.take(to_arrow(chosen)).to_pylist()
         names = [

@@ -12,12 +12,12 @@ from distindex.index.format.manifest import Manifest, Settings
 from distindex.limits import MAX_LENGTH, one_of, whole_number
 from distindex.search.margins import MAX_MAGNITUDE
 from distindex.tables import Dataset, open_dataset
-from distindex.tables.series.doubts import is_narrow
+from distindex.tables.inferring.doubts import is_narrow
+from distindex.tables.inferring.survey import Request
+from distindex.tables.queries.containers import array_or_source
+from distindex.tables.queries.layout import Searched
+from distindex.tables.queries.reading import QueryTable, open_queries
 from distindex.tables.series.layout import KINDS
-from distindex.tables.series.queries import QueryTable, open_queries
-from distindex.tables.series.query_containers import array_or_source
-from distindex.tables.series.query_layout import Searched
-from distindex.tables.series.survey import Request
 
 log = logging.getLogger(__name__)
 

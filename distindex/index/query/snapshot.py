@@ -104,7 +104,8 @@ class Snapshot:
         else:
             least, greatest = np.array([bundle.extremes for bundle, _ in self.manifest.shards]).T
             if self.chaining.is_needed:  # a window may run into any other bundle
-                least, greatest = np.full_like(least, least.min()), np.full_like(greatest, greatest.max())
+                least = np.full_like(least, least.min())
+                greatest = np.full_like(greatest, greatest.max())
             above = queries.max(axis=1, keepdims=True) - least
             below = greatest - queries.min(axis=1, keepdims=True)
             per_point = np.maximum(above, below)

@@ -3,7 +3,6 @@
 import json
 import logging
 import os
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,29 +13,28 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.engine.progress import track
-from distindex.errors import AlreadyExistsError, CorruptError, InputError, NotFoundError, StoreError
+from distindex.errors import InputError
 from distindex.index import opening
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Manifest
+from distindex.index.query.neighbors import Neighbors
 from distindex.index.query.reading import checked_queries
 from distindex.index.query.scope import Scopes
 from distindex.index.routines.batch_filter import filter_name
+from distindex.index.routines.batch_folder import FORMAT, claim, earlier_search, mark_whole, part_name
 from distindex.index.routines.batch_queries import BatchQueries
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
-from distindex.store.checksums import hex_checksum, seal, unseal
+from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.tables import Dataset, open_dataset
 from distindex.tables.buffers import numbers, to_arrow
-from distindex.tables.series.survey import Request
+from distindex.tables.inferring.survey import Request
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
-#: Parquet readers pass over names that begin with an underscore.
-RECORD, FINISHED = "_batch.json", "_SUCCESS"
 #: By default a part has at most this many values of queries, and this many rows of results.
-PART_VALUES, PART_ROWS = 1 << 22, 1 << 20
-_PART = re.compile(r"part-\d{8,}-[0-9a-f]{16}\.parquet")
+PART_VALUES = 1 << 22
+PART_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -75,62 +73,21 @@ def _queries(
 ) -> BatchQueries:
     """A folder in which the queries were so far named by position, for want of `id`, goes on that way."""
     asked = BatchQueries(dataset, manifest, request)
-    if request.id is None and asked.reading["id"] and output.info(RECORD) is not None:
-        with suppress(InputError, CorruptError, KeyError):
-            earlier = unseal(output.read(RECORD), output.url(RECORD))["search"]["layout"]
-            if earlier != _reading(asked, read_options):
-                unnamed = BatchQueries(dataset, manifest, replace(request, id=[]))
-                return unnamed if earlier == _reading(unnamed, read_options) else asked
+    if request.id is not None or not asked.reading["id"]:
+        return asked
+    earlier = earlier_search(output, "layout")
+    if earlier not in (None, _reading(asked, read_options)):
+        with suppress(InputError):
+            unnamed = BatchQueries(dataset, manifest, replace(request, id=[]))
+            if earlier == _reading(unnamed, read_options):
+                return unnamed
     return asked
-
-
-def _refusal(output: Store, earlier: dict[str, Any], record: dict[str, Any]) -> str | None:
-    """Why the folder's earlier run is not this one, if it is not."""
-    if earlier.get("format") != FORMAT:
-        return f"{output.uri} holds a batch in format {earlier.get('format')}"
-    before, now = earlier["search"], record["search"]
-    reasons = {
-        "index": f"version {earlier['version']} of {earlier['index']} (give that version to finish it)",
-        "where": "another filter",
-        "layout": "other columns of the queries",
-    }
-    changed = [reasons.get(name, f"{name} = {before[name]}") for name in now if before[name] != now[name]]
-    if earlier["queries"] != record["queries"]:
-        changed.append("other files of queries")
-    return f"{output.uri} holds results for {', '.join(changed)}" if changed else None
-
-
-def _earlier_filter(output: Store) -> str | None:
-    try:
-        return str(unseal(output.read(RECORD), output.url(RECORD))["search"]["where"])
-    except (NotFoundError, StoreError, KeyError):  # which `_claim` reports, where it matters
-        return None
-
-
-def _claim(output: Store, record: dict[str, Any], names: list[str], overwrite: bool) -> set[str]:
-    """Make the folder this run's, and return the parts that are already there."""
-    keys = {info.key for info in output.list()}
-    if foreign := sorted(key for key in keys if not _PART.fullmatch(key) and not key.startswith(("_", "."))):
-        raise AlreadyExistsError(
-            f"{output.url(foreign[0])} is no part of a batch; give a new or empty folder"
-        )
-    stale = sorted(set(filter(_PART.fullmatch, keys)) - set(names))
-    if not overwrite:
-        refusal = f"{output.url(stale[0])} belongs to another batch" if stale else None
-        if RECORD in keys and any(map(_PART.fullmatch, keys)):
-            refusal = _refusal(output, unseal(output.read(RECORD), output.url(RECORD)), record) or refusal
-        if refusal:
-            raise AlreadyExistsError(f"{refusal}; use another folder, or mode 'overwrite' to replace them")
-    if FINISHED in keys and (stale or not keys >= set(names)):
-        output.delete([FINISHED])
-    output.delete(stale)
-    output.write(RECORD, seal(record))
-    return keys & set(names)
 
 
 def _part_bytes(hits: pa.Table, first: int, ids: pa.Array) -> pa.Buffer:
     """The result of `knn`, with its queries numbered through the whole batch and named."""
-    names, spare = hits.column_names, "query_id"
+    names = hits.column_names
+    spare = "query_id"
     while spare in names:
         spare += "_data"
     hits = hits.rename_columns([spare if name == "query_id" else name for name in names])
@@ -139,6 +96,21 @@ def _part_bytes(hits: pa.Table, first: int, ids: pa.Array) -> pa.Buffer:
     sink = pa.BufferOutputStream()
     pq.write_table(table.add_column(1, "query_id", ids.take(own)), sink, write_page_checksum=True)
     return sink.getvalue()
+
+
+def _part_names(asked: BatchQueries, size: int, search: dict[str, Any], dataset: Dataset) -> list[str]:
+    """A part is named for all that decides its content, so one that is there is right."""
+    names = []
+    for number, start in enumerate(range(0, asked.count, size)):
+        rows = [[*one.file.to_json(), one.start, one.stop] for one in asked.pieces(start, start + size)]
+        names.append(part_name(number, _digest([FORMAT, search, dataset.location, rows])))
+    return names
+
+
+def _part_size(given: int | None, length: int, k: int) -> int:
+    if given is None:
+        return max(1, min(PART_VALUES // length, PART_ROWS // k))
+    return whole_number("part_size", given, 1, MAX_RESULT_ROWS // k)
 
 
 def batch_knn(
@@ -196,57 +168,62 @@ def batch_knn(
     Batched(version=7, queries=2000000, written=123, reused=0)
     """
     one_of("mode", mode, ("resume", "overwrite"))
-    k, store = whole_number("k", k, 1, MAX_K), Store(output, storage_options)
+    k = whole_number("k", k, 1, MAX_K)
+    folder = Store(output, storage_options)
+    store = Store(uri, storage_options)
     with opening.open(
-        uri, version=version, storage_options=storage_options, engine=engine, cache_dir=cache_dir,
-        cache_size=cache_size, memory=memory, progress=False,
-    ) as index:  # fmt: skip
-        manifest = Catalog(Store(uri, storage_options)).read(index.version)
+        uri,
+        version=version,
+        storage_options=storage_options,
+        engine=engine,
+        cache_dir=cache_dir,
+        cache_size=cache_size,
+        memory=memory,
+        progress=False,
+    ) as index:
+        manifest = Catalog(store).read(index.version)
         dataset = open_dataset(
-            queries, storage_options=storage_options, read_options=read_options, exclude=store.uri,
+            queries,
+            storage_options=storage_options,
+            read_options=read_options,
+            exclude=folder.uri,
             text=[id] if isinstance(id, str) else list(manifest.settings.layout.id if id is None else id),
-        )  # fmt: skip
-        asked = _queries(dataset, manifest, Request(layout, values, id), read_options, store)
+        )
+        asked = _queries(dataset, manifest, Request(layout, values, id), read_options, folder)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
         checked = Scopes(manifest).of(where).where
-        # With no queries this only checks the arguments, before anything in the folder is touched.
-        index.knn(
-            checked_queries(np.empty((0, asked.length)), manifest.settings), k, where=checked, **options
-        )
-        size = max(1, min(PART_VALUES // asked.length, PART_ROWS // k))
-        if part_size is not None:
-            size = whole_number("part_size", part_size, 1, MAX_RESULT_ROWS // k)
+
+        def answer(matrix: np.ndarray) -> Neighbors:
+            return index.knn(checked_queries(matrix, manifest.settings), k, where=checked, **options)
+
+        answer(np.empty((0, asked.length)))  # checks the arguments before anything in the folder is touched
+        size = _part_size(part_size, asked.length, k)
         search = {
             # By its shards, whose names are never reused: a vacuum changes the version and no answer.
             "index": _digest(sorted(bundle.name for bundle in manifest.bundles)),
             "k": k,
-            "where": filter_name(
-                where, checked, _earlier_filter(store), Store(uri, storage_options), manifest
-            ),
+            "where": filter_name(where, checked, earlier_search(folder, "where"), store, manifest),
             **{name: None if value is None else np.asarray(value).item() for name, value in options.items()},
             "layout": _reading(asked, read_options),
             "part_size": size,
         }
-        # A part is named for all that decides its content, so one that is there is right.
-        names = []
-        for number, start in enumerate(range(0, asked.count, size)):
-            rows = [[*one.file.to_json(), one.start, one.stop] for one in asked.pieces(start, start + size)]
-            names.append(f"part-{number:08d}-{_digest([FORMAT, search, dataset.location, rows])}.parquet")
-        files = _digest([dataset.location, [file.to_json() for file in dataset.files]])
-        record = {"kind": "batch", "format": FORMAT, "index": index.uri, "version": index.version}
-        done = _claim(store, record | {"search": search, "queries": files}, names, mode == "overwrite")
+        record = {
+            "kind": "batch",
+            "format": FORMAT,
+            "index": index.uri,
+            "version": index.version,
+            "search": search,
+            "queries": _digest([dataset.location, [file.to_json() for file in dataset.files]]),
+        }
+        names = _part_names(asked, size, search, dataset)
+        done = claim(folder, record, names, mode == "overwrite")
+
         wanted = [number for number, name in enumerate(names) if name not in done]
         parts = track(
             asked.parts(wanted, size), total=len(wanted), label="searching", unit="part", progress=progress
         )
         for number, matrix, ids in parts:
-            hits = index.knn(
-                checked_queries(matrix, manifest.settings), k, where=checked, **options
-            ).to_arrow()
-            store.write(names[number], _part_bytes(hits, number * size, ids))
+            folder.write(names[number], _part_bytes(answer(matrix).to_arrow(), number * size, ids))
             log.info("wrote part %d of %d", number + 1, len(names))
-        if {info.key for info in store.list() if _PART.fullmatch(info.key)} != set(names):
-            store.delete([FINISHED])  # the rival's, which this run's parts have made untrue
-            raise StoreError(f"another batch wrote to {store.uri} during this one; give each its own folder")
-        store.write(FINISHED, b"")
+        mark_whole(folder, names)
         return Batched(index.version, asked.count, len(wanted), len(done))

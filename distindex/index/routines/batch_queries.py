@@ -13,7 +13,7 @@ from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest
 from distindex.index.query.reading import query_table
 from distindex.tables import Dataset, Piece
-from distindex.tables.series.survey import Request
+from distindex.tables.inferring.survey import Request
 
 
 class BatchQueries:
@@ -67,12 +67,14 @@ class BatchQueries:
                     taken = min(lacking, len(matrix))
                     matrices.append(matrix[:taken])
                     ids.append(names[:taken])
-                    matrix, names = matrix[taken:], names[taken:]
+                    matrix = matrix[taken:]
+                    names = names[taken:]
                     lacking -= taken
                     if not lacking:
                         yield number, np.concatenate(matrices), pa.concat_arrays(ids)
                         number += 1
-                        matrices, ids = [], []
+                        matrices = []
+                        ids = []
                         lacking = min(size, self.count - number * size)
 
     def _chunks(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, pa.Array]]:

@@ -35,7 +35,9 @@ class _Inspection:
     """One bundle's. It reads each object once, from the store and never from a cache."""
 
     def __init__(self, store: Store, settings: Settings, bundle: Bundle):
-        self._store, self._settings, self._bundle = store, settings, bundle
+        self._store = store
+        self._settings = settings
+        self._bundle = bundle
         self.unread = dict.fromkeys(bundle.objects)
         self._step = max(1, 4 * BLOCK_VALUES // settings.length)
 
@@ -45,7 +47,8 @@ class _Inspection:
 
     def read(self, name: str) -> np.ndarray:
         self.unread.pop(name, None)
-        (size, digest), data = self._bundle.objects[name], self._store.read(self._bundle.key(name))
+        (size, digest) = self._bundle.objects[name]
+        data = self._store.read(self._bundle.key(name))
         self._expect(len(data) == size, name, f"it has {len(data)} bytes, not {size}")
         check(data, digest, self._store.url(self._bundle.key(name)))
         return np.frombuffer(data, np.uint8)
@@ -71,7 +74,8 @@ class _Inspection:
 
     def _series(self) -> Iterator[np.ndarray]:
         record = record_type(self._bundle.dtype, self._settings.length)
-        each, seed = records_per_object(record), record_seed(self._bundle.name)
+        each = records_per_object(record)
+        seed = record_seed(self._bundle.name)
         for number, first in enumerate(range(0, self._bundle.count, each)):
             name = f"series-{number}.npy"
             data = self.read(name)
@@ -82,7 +86,9 @@ class _Inspection:
             yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
 
     def _windows(self, part: int, signals: _Signals) -> Iterator[np.ndarray]:
-        shard, length, stride = self._bundle.shards[part], self._settings.length, self._settings.stride or 1
+        shard = self._bundle.shards[part]
+        length = self._settings.length
+        stride = self._settings.stride or 1
         signal, strands, gaps = signals
         span = (shard.span[0], shard.span[1])
         due = window_starts(signal, strands.offsets, gaps, length, stride, span, strands.phases)[0]
@@ -94,7 +100,8 @@ class _Inspection:
 
     def _signals(self) -> _Signals:
         signal = self._vector("signal.npy", self._bundle.dtype)
-        offsets, gaps = self._vector("offsets.npy", np.int64), self._vector("gaps.npy", np.int64)
+        offsets = self._vector("offsets.npy", np.int64)
+        gaps = self._vector("gaps.npy", np.int64)
         self._within_extremes(signal, "signal.npy")
         ordered = (offsets[0], offsets[-1]) == (0, len(signal)) and (offsets[:-1] <= offsets[1:]).all()
         self._expect(ordered, "offsets.npy", "it does not divide the signal")
@@ -125,7 +132,8 @@ class _Inspection:
                 self._expect(holds, "offsets.npy", f"the stated range of a shard's {name} does not hold")
 
     def _audit(self, part: int) -> Audit:
-        place, name = Place.of(0, self._bundle, part), f"codes-{part}.npy"
+        place = Place.of(0, self._bundle, part)
+        name = f"codes-{part}.npy"
         head = read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.length)
         codes = self.read(name)
         pages = [checksum(codes[start:stop]) for start, stop in pairwise(head.codes.edges)]
@@ -145,7 +153,8 @@ class _Inspection:
             if not shard.count:
                 next(blocks, None)  # only for its check that there are none
                 continue
-            audit, url = self._audit(part), self._store.url(self._bundle.key(f"head-{part}.npz"))
+            audit = self._audit(part)
+            url = self._store.url(self._bundle.key(f"head-{part}.npz"))
             for block in blocks:
                 audit.add(prepared(block, self._settings.normalize))
             yield from (f"the bounds of the {what} of {url} do not hold" for what in audit.broken())

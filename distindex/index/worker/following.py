@@ -13,14 +13,15 @@ from distindex.index.worker.signals import Signals
 def links_of(signals: Signals) -> pa.Table:
     parts = signals.parts
     assert parts is not None  # every bundle of a version has them, or none does
-    return links(parts, signals.lanes)
+    return links(parts, signals.tracks)
 
 
 class Following:
     """A shard's bundle, which is number 0 of `chains`, with those that its place names as later."""
 
     def __init__(self, signals: Signals):
-        opened, traffic = signals.opened, signals.traffic
+        opened = signals.opened
+        traffic = signals.traffic
         places = [signals.place, *(signals.place.later or ())]
         self._bundles = [Signals(opened, place, traffic) for place in places]
         #: What is made from them is remembered under this.

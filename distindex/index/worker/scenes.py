@@ -83,7 +83,8 @@ def _seams(signals: Signals, following: Following, length: int) -> _Seams:
     firsts = np.maximum(np.maximum(begins, ends - length + 1), signals.place.span[0])
     firsts += (begins + strands.phases - firsts) % _stride(signals)
     counts = np.minimum(strands.stops, signals.place.span[1]) - firsts
-    firsts, counts = firsts[counts > 0], counts[counts > 0]
+    firsts = firsts[counts > 0]
+    counts = counts[counts > 0]
     parts, starts = following.chains.locate(0, firsts)
     stops = np.minimum(starts + counts + length - 1, following.chains.ends[parts])
     fits = stops - starts >= length

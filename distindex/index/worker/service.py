@@ -160,7 +160,8 @@ class Worker:
             starts = np.zeros_like(numbers)
             for where in filters:
                 starts = first_passing(self.opened, place, where, numbers, traffic)
-                numbers, starts = numbers[starts >= 0], starts[starts >= 0]
+                numbers = numbers[starts >= 0]
+                starts = starts[starts >= 0]
             if len(numbers):
                 own = take(rows, numbers).append_column(START, buffers.to_arrow(starts))
                 found.append((place.number, numbers, own))

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.lanes import lanes_of
 from distindex.index.format.parts import Parts, Strands
 from distindex.index.format.place import Place
+from distindex.index.format.tracks import tracks_of
 from distindex.index.worker.opened import Opened
 from distindex.store.mirrors import Traffic
 
@@ -41,13 +41,13 @@ class Signals:
         return self.opened.parts(self.place, self.traffic)
 
     @property
-    def lanes(self) -> pa.Array:
+    def tracks(self) -> pa.Array:
         """Of the bundle's parts."""
         parts = self.parts
         assert parts is not None
         place = self.place
-        load = partial(lanes_of, parts.table, place.across, self.opened.settings.layout)
-        return self.opened.memory.remember(("lanes", place.bundle, place.across), load)
+        load = partial(tracks_of, parts.table, place.across, self.opened.settings.layout)
+        return self.opened.memory.remember(("tracks", place.bundle, place.across), load)
 
     @property
     def strands(self) -> Strands:

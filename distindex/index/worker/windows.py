@@ -3,8 +3,8 @@
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.lanes import LANE
 from distindex.index.format.place import Place
+from distindex.index.format.tracks import TRACK
 from distindex.index.protocol import messages
 from distindex.index.protocol.hits import START, START_TIME, take
 from distindex.index.protocol.messages import Detail, Question, Tallying, Visit
@@ -114,7 +114,7 @@ class WindowShards:
         numbers = signals.rows_of(addresses)
         rows = take(self._opened.rows(place, traffic), numbers)
         if signals.parts is not None:
-            rows = rows.append_column(LANE, signals.lanes.take(to_arrow(numbers)))
+            rows = rows.append_column(TRACK, signals.tracks.take(to_arrow(numbers)))
         rows = rows.append_column(START, to_arrow(signals.starts_of(addresses)))
         if self._opened.settings.layout.time_type is not None:
             rows = rows.append_column(START_TIME, signals.times_of(addresses))

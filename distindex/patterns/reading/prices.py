@@ -18,10 +18,11 @@ from distindex.patterns.reading.columns import USUAL_NAMES, price_columns
 from distindex.patterns.reading.splits import Split, declared, schedule
 from distindex.patterns.settings import MAX_PRICE
 from distindex.tables import Dataset, Piece, open_dataset
+from distindex.tables.inferring.ordering import date_and_clock
+from distindex.tables.inferring.survey import Request, Survey
 from distindex.tables.names import fold, listed, place
 from distindex.tables.partitions import partition_scalar, partition_values
-from distindex.tables.series.ordering import date_and_clock
-from distindex.tables.series.survey import Order, Request, Survey
+from distindex.tables.series.layout import Order
 from distindex.tables.series.times import join_halves
 
 log = logging.getLogger(__name__)

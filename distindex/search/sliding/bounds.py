@@ -16,7 +16,7 @@ from distindex.search.sliding.margins import (
     SCATTER_ERROR,
     SQUARE_ERROR,
 )
-from distindex.search.sliding.slabs import Slab, column_height
+from distindex.search.sliding.panels import Panel, column_height
 
 #: Stands in for a scatter that came out as zero or less, and leaves any correlation in doubt.
 _LEAST_SCATTER = np.float32(1e-30)
@@ -70,15 +70,15 @@ def _pattern_of(data: bytes, normalize: bool) -> Pattern:
 
 
 @kernel(allocates=False, forceinline=True)
-def _blur(slab: Slab, piece: np.void, pattern: Pattern) -> float:
+def _blur(panel: Panel, piece: np.void, pattern: Pattern) -> float:
     """Over the root of a window's scatter, this is how far its correlation can be off."""
-    largest = abs(piece["origin"]) / piece["unit"] + 2 * np.sqrt(len(slab.rows))
+    largest = abs(piece["origin"]) / piece["unit"] + 2 * np.sqrt(len(panel.rows))
     definition = 2 * MEAN_ERROR * largest * np.sqrt(pattern.length)
     return pattern.product_error + np.sqrt(pattern.scatter_error) + definition
 
 
 @kernel(allocates=False, forceinline=True, fastmath={"contract"})
-def out_of_reach(slab: Slab, piece: np.void, pattern: Pattern, reach: float) -> bool:
+def out_of_reach(panel: Panel, piece: np.void, pattern: Pattern, reach: float) -> bool:
     """Whether every z-normalised window of the piece is sure to have a square above `reach`.
 
     This is `normalised_squares` solved for the correlation and squared, which needs no root or division.
@@ -87,9 +87,9 @@ def out_of_reach(slab: Slab, piece: np.void, pattern: Pattern, reach: float) -> 
     needed = ((pattern.energy + pattern.length) * (1 - SQUARE_ERROR) - reach) / slope - FINISHING_ERROR
     if not 0 < needed < 1:
         return False
-    products = slab.columns[piece["column"], piece["top"] :]
-    scatters = slab.scatters[piece["column"], piece["top"] :]
-    margin = np.float32(_blur(slab, piece, pattern) / MOST_DOUBT)
+    products = panel.columns[piece["column"], piece["top"] :]
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    margin = np.float32(_blur(panel, piece, pattern) / MOST_DOUBT)
     share = np.float32(needed * needed)
     beyond = True
     for i in range(piece["starts"]):
@@ -100,7 +100,7 @@ def out_of_reach(slab: Slab, piece: np.void, pattern: Pattern, reach: float) -> 
 
 @kernel(allocates=False, forceinline=True, fastmath={"contract"})
 def normalised_squares(
-    slab: Slab, piece: np.void, pattern: Pattern, lower: np.ndarray, upper: np.ndarray
+    panel: Panel, piece: np.void, pattern: Pattern, lower: np.ndarray, upper: np.ndarray
 ) -> None:
     """Fill `lower` and `upper` for the piece's windows, z-normalised."""
     if piece["flat"]:
@@ -108,9 +108,9 @@ def normalised_squares(
             lower[i] = pattern.energy * (1 - SQUARE_ERROR)
             upper[i] = pattern.energy * (1 + SQUARE_ERROR)
         return
-    products = slab.columns[piece["column"], piece["top"] :]
-    scatters = slab.scatters[piece["column"], piece["top"] :]
-    blur = np.float32(_blur(slab, piece, pattern))
+    products = panel.columns[piece["column"], piece["top"] :]
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    blur = np.float32(_blur(panel, piece, pattern))
     middle = pattern.energy + pattern.length
     slope = 2 * np.sqrt(pattern.length * pattern.energy)
     # Under 1 only if rounding left the query with a mean.
@@ -125,12 +125,12 @@ def normalised_squares(
 
 
 @kernel(allocates=False, forceinline=True, fastmath={"contract"})
-def raw_squares(slab: Slab, piece: np.void, pattern: Pattern, lower: np.ndarray, upper: np.ndarray) -> None:
+def raw_squares(panel: Panel, piece: np.void, pattern: Pattern, lower: np.ndarray, upper: np.ndarray) -> None:
     """Fill `lower` and `upper` for the piece's windows, taken as they are."""
-    products = slab.columns[piece["column"], piece["top"] :]
-    scatters = slab.scatters[piece["column"], piece["top"] :]
-    means = slab.means[piece["column"], piece["top"] :]
-    height = len(slab.rows)
+    products = panel.columns[piece["column"], piece["top"] :]
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    means = panel.means[piece["column"], piece["top"] :]
+    height = len(panel.rows)
     unit = piece["unit"]
     spread = pattern.spread
     level = (piece["origin"] - pattern.origin) + (piece["shift"] - pattern.shift)

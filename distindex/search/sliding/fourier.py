@@ -1,4 +1,4 @@
-"""Sliding dot products of a query with all the columns of a slab at once, by a float32 FFT of radix 4.
+"""Sliding dot products of a query with all the columns of a panel at once, by a float32 FFT of radix 4.
 
 The query is real, so two columns go through as the real and the imaginary part of one. The forward passes
 leave the frequencies in digit-reversed order and the backward ones take them so, and nothing is reordered.

@@ -1,7 +1,7 @@
-"""A *row* for kernels: one number from each of the 32 columns of a slab, as a vector.
+"""A *row* for kernels: one number from each of the 32 columns of a panel, as a vector.
 
 Rows take ``+``, ``-`` and ``*``. To the FFT a row is 16 complex numbers, with the real parts first. LLVM
-splits it into whatever registers the CPU has. It is half as wide as `lanes`, so that a slab stays in cache.
+splits it into whatever registers the CPU has. It is half as wide as `lanes`, so that a panel stays in cache.
 """
 
 import operator

@@ -13,9 +13,9 @@ from distindex.search.sliding.bounds import (
     raw_squares,
 )
 from distindex.search.sliding.margins import SQUARE_ERROR
+from distindex.search.sliding.panels import Panel, empty_panel, fill, summarise
 from distindex.search.sliding.rows import COLUMNS
 from distindex.search.sliding.runs import count_windows
-from distindex.search.sliding.slabs import Slab, empty_slab, fill, summarise
 from distindex.search.thresholds import offer
 
 #: Bounds are *vague* if the lower square is under this share of the upper. That happens where a window is
@@ -86,28 +86,28 @@ def _collect(piece: np.void, length: int, goal: _Goal, found: _Findings) -> None
 
 
 @kernel(allocates=False)
-def _search_slab(slab: Slab, pieces: int, pattern: Pattern, goal: _Goal, found: _Findings) -> None:
+def _search_panel(panel: Panel, pieces: int, pattern: Pattern, goal: _Goal, found: _Findings) -> None:
     for number in range(pieces):
-        piece = slab.pieces[number]
+        piece = panel.pieces[number]
         if not pattern.normalize:
-            raw_squares(slab, piece, pattern, found.squares[0], found.squares[1])
-        elif out_of_reach(slab, piece, pattern, _squared_reach(goal)):
+            raw_squares(panel, piece, pattern, found.squares[0], found.squares[1])
+        elif out_of_reach(panel, piece, pattern, _squared_reach(goal)):
             continue
         else:
-            normalised_squares(slab, piece, pattern, found.squares[0], found.squares[1])
+            normalised_squares(panel, piece, pattern, found.squares[0], found.squares[1])
         _collect(piece, pattern.length, goal, found)
 
 
 @kernel(allocates=False)
 def _search_runs(
-    values: np.ndarray, runs: np.ndarray, slab: Slab, pattern: Pattern, goal: _Goal, found: _Findings
+    values: np.ndarray, runs: np.ndarray, panel: Panel, pattern: Pattern, goal: _Goal, found: _Findings
 ) -> int:
     """Use up runs from the front until there is a handful of findings, and give how many are spent."""
     done = 0
     while done < len(runs) and found.counts[0] + found.counts[1] < _HANDFUL:
-        pieces, spent = fill(slab, values, runs[done:], pattern.length, goal.stride)
-        summarise(slab, pattern.length, pattern.table, pattern.factors, not pattern.normalize)
-        _search_slab(slab, pieces, pattern, goal, found)
+        pieces, spent = fill(panel, values, runs[done:], pattern.length, goal.stride)
+        summarise(panel, pattern.length, pattern.table, pattern.factors, not pattern.normalize)
+        _search_panel(panel, pieces, pattern, goal, found)
         done += spent
     return done
 
@@ -132,7 +132,7 @@ def sweep(
         return
     values = _as_compiled(values)
     height = len(pattern.factors)
-    slab = empty_slab(height, pattern.length)
+    panel = empty_panel(height, pattern.length)
     room = min(_HANDFUL + COLUMNS * height, count_windows(runs, stride))
     found = _Findings(
         near=Bounded(np.empty(room, np.int64), np.empty(room), np.empty(room)),
@@ -145,7 +145,7 @@ def sweep(
         runs, retries = waiting.pop()
         goal = _Goal(int(stride), float(limit), heap, VAGUE if retries else -np.inf)
         found.counts[:] = 0
-        done = _search_runs(values, runs, slab, pattern, goal, found)
+        done = _search_runs(values, runs, panel, pattern, goal, found)
         near, vague = found.counts.tolist()
         if done < len(runs):
             waiting.append((runs[done:], retries))

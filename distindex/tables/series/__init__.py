@@ -1,1 +1,1 @@
-"""From a dataset's rows to series: the list, wide and long layouts."""
+"""From a dataset's rows to series, under a layout that has been settled."""

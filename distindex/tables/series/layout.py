@@ -125,3 +125,16 @@ def _encode(schema: pa.Schema) -> str:
 
 def _decode(text: str) -> pa.Schema:
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
+
+
+@dataclass(frozen=True)
+class Order:
+    """The column that orders a series' rows, and the time of day that goes with it. See `Layout`."""
+
+    time: str
+    clock: str | None = None
+    clock_digits: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.time] if self.clock is None else [self.time, self.clock]

@@ -8,8 +8,7 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.tables.buffers import nulls, with_nulls
 from distindex.tables.schemas import cast
-from distindex.tables.series.layout import Layout
-from distindex.tables.series.survey import Order
+from distindex.tables.series.layout import Layout, Order
 
 
 def from_text(column: pa.Array) -> pa.Array | None:

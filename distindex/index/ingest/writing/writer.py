@@ -54,7 +54,8 @@ class Writer:
             self._writing.result()
 
     def put_rows(self, order: np.ndarray | None) -> None:
-        rows, origin = self.block.rows, self.block.origin
+        rows = self.block.rows
+        origin = self.block.origin
         table = pa.table([*rows.columns, *origin.columns], names=[*rows.column_names, *ORIGIN])
         self.put("rows.arrow", rows_bytes(table if order is None else table.take(to_arrow(order))))
 
@@ -67,7 +68,8 @@ class Writer:
     ) -> np.ndarray:
         """Write a tree and its codes, and give the series' numbers in the order of their positions."""
         checkpoint()
-        settings, part = self.settings, len(self.shards)
+        settings = self.settings
+        part = len(self.shards)
         encoded = encode_series(
             take,
             count,

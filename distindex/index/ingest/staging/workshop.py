@@ -9,7 +9,7 @@ from distindex.engine.progress import track
 from distindex.errors import StoreError
 from distindex.index.format.manifest import Settings
 from distindex.index.format.parts import Parts
-from distindex.index.ingest.spool import Spool
+from distindex.index.ingest.staging.spool import Spool
 from distindex.store.objects import Store
 from distindex.tables import Dataset, SeriesBlock
 

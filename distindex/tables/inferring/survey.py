@@ -9,10 +9,10 @@ from typing import Any
 import pyarrow as pa
 
 from distindex.tables.dataset import Dataset
+from distindex.tables.inferring.probe import Probe
 from distindex.tables.names import PANDAS_INDEX, is_row_counter
 from distindex.tables.schemas import is_list, is_number
-from distindex.tables.series.layout import Kind
-from distindex.tables.series.probe import Probe
+from distindex.tables.series.layout import Kind, Order
 
 
 @dataclass(frozen=True)
@@ -30,19 +30,6 @@ class Request:
     merges: bool = False
     queries: bool = False
     length: int | None = None
-
-
-@dataclass(frozen=True)
-class Order:
-    """The column that orders a series' rows, and the time of day that goes with it. See `Layout`."""
-
-    time: str
-    clock: str | None = None
-    clock_digits: str | None = None
-
-    @property
-    def columns(self) -> list[str]:
-        return [self.time] if self.clock is None else [self.time, self.clock]
 
 
 @dataclass(frozen=True)

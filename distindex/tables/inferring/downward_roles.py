@@ -8,6 +8,10 @@ from dataclasses import replace
 import pyarrow as pa
 
 from distindex.errors import InputError
+from distindex.tables.inferring import doubts
+from distindex.tables.inferring.choices import measurements, unclear
+from distindex.tables.inferring.ordering import evident_order, given_order, holds_times, time_candidates
+from distindex.tables.inferring.survey import Roles, Survey
 from distindex.tables.names import (
     PANDAS_INDEX,
     fold,
@@ -16,10 +20,7 @@ from distindex.tables.names import (
     numbered_run,
 )
 from distindex.tables.schemas import is_number
-from distindex.tables.series import doubts
-from distindex.tables.series.choices import measurements, unclear
-from distindex.tables.series.ordering import evident_order, given_order, holds_times, time_candidates
-from distindex.tables.series.survey import Order, Roles, Survey
+from distindex.tables.series.layout import Order
 
 log = logging.getLogger(__name__)
 

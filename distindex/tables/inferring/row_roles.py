@@ -7,6 +7,11 @@ import logging
 import pyarrow as pa
 
 from distindex.errors import InputError
+from distindex.tables.inferring import doubts
+from distindex.tables.inferring.choices import measurements, unclear
+from distindex.tables.inferring.ordering import given_order, time_candidates
+from distindex.tables.inferring.selection import in_time_order
+from distindex.tables.inferring.survey import Roles, Survey, holds_numbers
 from distindex.tables.names import (
     PANDAS_INDEX,
     fold,
@@ -15,11 +20,6 @@ from distindex.tables.names import (
     numbered_run,
     positional,
 )
-from distindex.tables.series import doubts
-from distindex.tables.series.choices import measurements, unclear
-from distindex.tables.series.ordering import given_order, time_candidates
-from distindex.tables.series.selection import in_time_order
-from distindex.tables.series.survey import Roles, Survey, holds_numbers
 
 log = logging.getLogger(__name__)
 

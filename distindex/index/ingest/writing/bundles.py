@@ -10,9 +10,9 @@ from distindex.index.format.documents import write_receipt
 from distindex.index.format.manifest import PARTS, RECEIPT, Bundle, Settings
 from distindex.index.format.parts import parts_bytes
 from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
-from distindex.index.ingest.windows import write_windows
-from distindex.index.ingest.workshop import Fetch
-from distindex.index.ingest.writer import Writer
+from distindex.index.ingest.staging.workshop import Fetch
+from distindex.index.ingest.writing.windows import write_windows
+from distindex.index.ingest.writing.writer import Writer
 from distindex.index.where.statistics import column_statistics
 from distindex.store.checksums import seal
 from distindex.store.objects import Store

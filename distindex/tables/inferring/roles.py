@@ -6,6 +6,13 @@ from collections import Counter
 
 from distindex.errors import InputError
 from distindex.tables.dataset import Dataset
+from distindex.tables.inferring import doubts
+from distindex.tables.inferring.choices import unclear, why_not_values
+from distindex.tables.inferring.downward_roles import downward_roles
+from distindex.tables.inferring.ordering import holds_times, time_candidates
+from distindex.tables.inferring.row_roles import list_roles, wide_roles
+from distindex.tables.inferring.selection import select, select_points
+from distindex.tables.inferring.survey import Request, Roles, Survey, holds_numbers, holds_series
 from distindex.tables.names import (
     find_columns,
     fold,
@@ -13,13 +20,6 @@ from distindex.tables.names import (
     numbered_run,
 )
 from distindex.tables.schemas import is_number
-from distindex.tables.series import doubts
-from distindex.tables.series.choices import unclear, why_not_values
-from distindex.tables.series.downward_roles import downward_roles
-from distindex.tables.series.ordering import holds_times, time_candidates
-from distindex.tables.series.row_roles import list_roles, wide_roles
-from distindex.tables.series.selection import select, select_points
-from distindex.tables.series.survey import Request, Roles, Survey, holds_numbers, holds_series
 
 
 def assign_roles(dataset: Dataset, request: Request) -> Roles:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError
-from distindex.index.format.lanes import lane_of
+from distindex.index.format.tracks import track_of
 from distindex.tables import Dataset, Layout
 from distindex.tables.names import align, listed
 
@@ -54,11 +54,11 @@ def checked_across(given: Any, dataset: Dataset, layout: Layout) -> tuple[str, .
 
 
 def _overlaps(periods: list[Period], across: list[str]) -> list[tuple[Period, Period]]:
-    """Neighbours in time that are in one lane, and have some time in common."""
-    lanes = defaultdict(list)
+    """Neighbours in time that are in one track, and have some time in common."""
+    tracks = defaultdict(list)
     for period in sorted(periods):
-        lanes[lane_of(period.partition, tuple(across))].append(period)
-    return [(a, b) for lane in lanes.values() for a, b in pairwise(lane) if b.first <= a.last]
+        tracks[track_of(period.partition, tuple(across))].append(period)
+    return [(a, b) for track in tracks.values() for a, b in pairwise(track) if b.first <= a.last]
 
 
 def cutting_time(

@@ -17,17 +17,17 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.index.format import parts as stored
 from distindex.index.format.chains import signal_numbers
-from distindex.index.format.lanes import LANE, lane_of, lanes_of
 from distindex.index.format.manifest import Bundle, Joined
 from distindex.index.format.parts import Parts, stored_schema, vector
 from distindex.index.format.rows import ORIGIN
-from distindex.index.ingest.across import Period, cutting_time
-from distindex.index.ingest.linking import Extents, link, needed_parts
+from distindex.index.format.tracks import TRACK, track_of, tracks_of
 from distindex.index.ingest.plan import SMALL_PARTITION
-from distindex.index.ingest.slabs import Slab
-from distindex.index.ingest.stitching import Load, Stitching
-from distindex.index.ingest.survey import Survey, home_of
-from distindex.index.ingest.workshop import Fetch, Workshop
+from distindex.index.ingest.signals.across import Period, cutting_time
+from distindex.index.ingest.signals.linking import Extents, link, needed_parts
+from distindex.index.ingest.signals.slabs import Slab
+from distindex.index.ingest.signals.stitching import Load, Stitching
+from distindex.index.ingest.signals.survey import Survey, home_of
+from distindex.index.ingest.staging.workshop import Fetch, Workshop
 from distindex.store.checksums import hex_checksum
 from distindex.tables.buffers import strings, to_arrow
 from distindex.tables.series.long import check_constant
@@ -44,7 +44,7 @@ class SlabInput:
     digest: str
     weight: float
     partition: str
-    rank: int  # by lane and time
+    rank: int  # by track and time
     stands_alone: bool = False
 
     @property
@@ -66,7 +66,7 @@ class Joiner:
         self.existing = self._survey.sound
         self._periods = {slab: _period(slab) for slab in self._slabs if len(slab.parts)}
         across = self._across(before)
-        self._lanes = [lane_of(slab.group.file.partition, across) for slab in self._slabs]
+        self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
         self._arrange(across)
         self.joined = Joined(across, int(self._extents.signals.max(initial=-1)) + 1)
         self.pools = self._pools()
@@ -89,8 +89,8 @@ class Joiner:
         counts = np.array([len(slab.parts) for slab in self._slabs], np.int64)
         slabs = np.repeat(np.arange(len(counts)), counts)
         table = pa.concat_tables(slab.parts for slab in self._slabs)
-        lanes = lanes_of(table, across, settings.layout)
-        signals = signal_numbers(table.append_column(LANE, lanes), settings.layout)
+        tracks = tracks_of(table, across, settings.layout)
+        signals = signal_numbers(table.append_column(TRACK, tracks), settings.layout)
         order = np.lexsort((vector(table, stored.LAST), vector(table, stored.FIRST), signals))
         self._table = table.take(to_arrow(order)).combine_chunks()
         self._slab_of = slabs[order]
@@ -108,7 +108,9 @@ class Joiner:
         heads = self._table.select(settings.layout.schema.names).to_batches()
         if heads:
             check_constant(heads[0], firsts[series], self._origin)
-        before, after, own = self._links.before, self._links.after, self._links.own
+        before = self._links.before
+        after = self._links.after
+        own = self._links.own
         self._bases = before - before[firsts[series]]
         self._phases = -before % (settings.stride or 1)
         self._tails = np.minimum(after, settings.length - 1)
@@ -144,7 +146,7 @@ class Joiner:
         signals = self._extents.signals
         following = np.arange(len(signals)) + (np.diff(signals, append=-1) == 0)
         by_time = sorted(
-            range(len(self._slabs)), key=lambda at: (self._lanes[at], self._periods.get(self._slabs[at], ()))
+            range(len(self._slabs)), key=lambda at: (self._tracks[at], self._periods.get(self._slabs[at], ()))
         )
         pools: list[list[SlabInput]] = [[], []]
         leader = 0

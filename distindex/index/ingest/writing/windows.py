@@ -11,8 +11,8 @@ from distindex.errors import LimitError
 from distindex.index.format.manifest import Shard
 from distindex.index.format.npy import to_npy
 from distindex.index.format.parts import Strands, start_ranges
-from distindex.index.ingest.workshop import Content
-from distindex.index.ingest.writer import Writer
+from distindex.index.ingest.staging.workshop import Content
+from distindex.index.ingest.writing.writer import Writer
 from distindex.limits import MAX_SHARD_SIZE
 from distindex.search.sliding.windows import window_starts
 

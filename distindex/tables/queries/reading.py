@@ -14,21 +14,21 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.tables.buffers import to_arrow
 from distindex.tables.dataset import Dataset, open_dataset
+from distindex.tables.inferring.doubts import FEW_POINTS, IF_DECIMALS, is_narrow, may_be_decimals
+from distindex.tables.inferring.inference import plain_layout
+from distindex.tables.inferring.probe import Probe
+from distindex.tables.inferring.survey import Request, Roles, Survey
 from distindex.tables.names import among
 from distindex.tables.options import settle
 from distindex.tables.pieces import Piece
+from distindex.tables.queries.layout import Searched, query_layout
 from distindex.tables.series.blocks import checked, raw_chunks
-from distindex.tables.series.doubts import FEW_POINTS, IF_DECIMALS, is_narrow, may_be_decimals
 from distindex.tables.series.ids import joined_ids
-from distindex.tables.series.inference import plain_layout
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.long import long_series
 from distindex.tables.series.padding import unpadded_lengths
-from distindex.tables.series.probe import Probe
 from distindex.tables.series.problems import Problems
-from distindex.tables.series.query_layout import Searched, query_layout
 from distindex.tables.series.signals import Chunk
-from distindex.tables.series.survey import Request, Roles, Survey
 
 log = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-"""A *slab*: 32 columns of points, for whose windows the sums and products are computed side by side.
+"""A *panel*: 32 columns of points, for whose windows the sums and products are computed side by side.
 
 Runs of windows are cut into *pieces*, which fill the columns end to end. Each piece is centred and scaled by
 itself before it becomes float32, so neither its offset and magnitude nor its neighbours' cost it precision.
@@ -29,7 +29,7 @@ PIECE = np.dtype(
 )
 
 
-class Slab(NamedTuple):
+class Panel(NamedTuple):
     """Room for the work. What belongs to a window is at the place of its first point."""
 
     pieces: np.ndarray  # PIECE
@@ -48,14 +48,14 @@ def column_height(length: int) -> int:
     return height
 
 
-def empty_slab(height: int, length: int) -> Slab:
+def empty_panel(height: int, length: int) -> Panel:
     """With columns of `height` points, for windows of `length`."""
     pitch = height + 3 * SIDE  # at a power of two, all the columns would compete for the same cache sets
     room = np.empty(4 * COLUMNS * pitch + SIDE, np.float32)
     skip = -room.ctypes.data // room.itemsize % SIDE  # to the start of a cache line
     matrices = room[skip : skip - SIDE].reshape(4, COLUMNS, pitch)
     rows = matrices[3].reshape(pitch, COLUMNS)
-    return Slab(
+    return Panel(
         pieces=np.empty(COLUMNS * (height // length), PIECE),
         columns=matrices[0],
         scatters=matrices[1],
@@ -96,9 +96,9 @@ def _standardise(points: np.ndarray, piece: np.void, scaled: np.ndarray) -> None
 
 
 @kernel(allocates=False)
-def fill(slab: Slab, values: np.ndarray, runs: np.ndarray, length: int, stride: int) -> tuple[int, int]:
-    """Move windows from the front of `runs` into the slab. Gives the numbers of pieces and of spent runs."""
-    height = len(slab.rows)
+def fill(panel: Panel, values: np.ndarray, runs: np.ndarray, length: int, stride: int) -> tuple[int, int]:
+    """Move windows from the front of `runs` into the panel. Gives the numbers of pieces and of spent runs."""
+    height = len(panel.rows)
     count = 0
     spent = 0
     for column in range(COLUMNS):
@@ -106,26 +106,26 @@ def fill(slab: Slab, values: np.ndarray, runs: np.ndarray, length: int, stride: 
         while spent < len(runs) and top + length <= height:
             first = runs[spent, 0]
             last = min(runs[spent, 1] - 1 - first, height - top - length) // stride * stride
-            piece = slab.pieces[count]
+            piece = panel.pieces[count]
             piece["address"] = first
             piece["starts"] = last + 1
             piece["column"] = column
             piece["top"] = top
-            _standardise(values[first : first + last + length], piece, slab.columns[column, top:])
+            _standardise(values[first : first + last + length], piece, panel.columns[column, top:])
             count += 1
             top += last + length
             runs[spent, 0] = first + last + stride
             if runs[spent, 0] >= runs[spent, 1]:
                 spent += 1
-        rest = slab.columns[column, top:height]
+        rest = panel.columns[column, top:height]
         for i in range(len(rest)):
             rest[i] = 0
     return count, spent
 
 
 @kernel(allocates=False)
-def _running_sums(slab: Slab, length: int, with_means: bool) -> None:
-    rows = slab.rows
+def _running_sums(panel: Panel, length: int, with_means: bool) -> None:
+    rows = panel.rows
     share = 1 / length
     total = squares = widened(get_row(rows, 0)) * 0.0
     for place in range(length - 1):
@@ -139,26 +139,26 @@ def _running_sums(slab: Slab, length: int, with_means: bool) -> None:
             total = total + entering
             squares = squares + entering * entering
             mean = total * share
-            set_row(slab.recent, line, squares - total * mean)
+            set_row(panel.recent, line, squares - total * mean)
             if with_means:
-                set_row(slab.recent, SIDE + line, mean)
+                set_row(panel.recent, SIDE + line, mean)
             leaving = widened(get_row(rows, top + line))
             total = total - leaving
             squares = squares - leaving * leaving
         for column in range(0, COLUMNS, SIDE):
-            transpose(slab.recent, 0, column, slab.scatters, column, top)
+            transpose(panel.recent, 0, column, panel.scatters, column, top)
             if with_means:
-                transpose(slab.recent, SIDE, column, slab.means, column, top)
+                transpose(panel.recent, SIDE, column, panel.means, column, top)
 
 
 @kernel(allocates=False)
-def summarise(slab: Slab, length: int, table: np.ndarray, factors: np.ndarray, with_means: bool) -> None:
-    """Compute the product, the scatter and perhaps the mean of every window of a filled slab."""
-    for top in range(0, len(slab.rows), SIDE):
+def summarise(panel: Panel, length: int, table: np.ndarray, factors: np.ndarray, with_means: bool) -> None:
+    """Compute the product, the scatter and perhaps the mean of every window of a filled panel."""
+    for top in range(0, len(panel.rows), SIDE):
         for column in range(0, COLUMNS, SIDE):
-            transpose(slab.columns, column, top, slab.rows, top, column)
-    _running_sums(slab, length, with_means)
-    correlate(slab.rows, table, factors)
-    for top in range(0, len(slab.rows) - length + 1, SIDE):
+            transpose(panel.columns, column, top, panel.rows, top, column)
+    _running_sums(panel, length, with_means)
+    correlate(panel.rows, table, factors)
+    for top in range(0, len(panel.rows) - length + 1, SIDE):
         for column in range(0, COLUMNS, SIDE):
-            transpose(slab.rows, top, column, slab.columns, column, top)
+            transpose(panel.rows, top, column, panel.columns, column, top)

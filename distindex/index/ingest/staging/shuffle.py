@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distindex.index.ingest.spool import Parcel, Spool
+from distindex.index.ingest.staging.spool import Parcel, Spool
 from distindex.tables.series.ids import bucket_numbers
 from distindex.tables.series.readings import Readings, concatenated
 from distindex.tables.series.signals import offsets_of

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from distindex.index.format.manifest import Settings
 from distindex.index.format.parts import CELLS, FIRST, LAST, vector
-from distindex.index.ingest.shuffle import Routing
-from distindex.index.ingest.slabs import Group, Outline, slab_readings
+from distindex.index.ingest.signals.slabs import Group, Outline, slab_readings
+from distindex.index.ingest.staging.shuffle import Routing
 from distindex.tables.series.readings import distinct
 
 #: Crumbs are gathered until their ids have this many readings each.
@@ -28,7 +28,8 @@ class Unit(NamedTuple):
 def outline_of(parts: pa.Table) -> Outline:
     """A guess, for readings that are known only by their parts."""
     cells = vector(parts, CELLS)
-    first, last = vector(parts, FIRST).min(), vector(parts, LAST).max()
+    first = vector(parts, FIRST).min()
+    last = vector(parts, LAST).max()
     between = np.linspace(first, last, 32)[1:-1].astype(first.dtype).clip(first, last)
     return Outline(int(cells.sum()), len(parts), int(cells.max()), np.concatenate([[first], between, [last]]))
 

@@ -16,18 +16,18 @@ from distindex.errors import InputError, LimitError
 from distindex.limits import one_of
 from distindex.tables.buffers import list_parts, nulls
 from distindex.tables.dataset import Dataset
+from distindex.tables.inferring.probe import Probe
+from distindex.tables.inferring.roles import assign_roles
+from distindex.tables.inferring.selection import select
+from distindex.tables.inferring.survey import Request, Roles
 from distindex.tables.names import is_row_counter
 from distindex.tables.pieces import Piece
 from distindex.tables.schemas import is_number
-from distindex.tables.series.layout import DUPLICATES, KINDS, Layout
+from distindex.tables.series.layout import DUPLICATES, KINDS, Layout, Order
 from distindex.tables.series.long import long_series, series_groups
-from distindex.tables.series.probe import Probe
 from distindex.tables.series.problems import Problems
 from distindex.tables.series.resampling import MAX_RESAMPLED
-from distindex.tables.series.roles import assign_roles
-from distindex.tables.series.selection import select
 from distindex.tables.series.spans import parse_span
-from distindex.tables.series.survey import Order, Request, Roles
 from distindex.tables.series.times import from_text
 
 T = TypeVar("T")

@@ -8,14 +8,14 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.tables.dataset import Dataset
+from distindex.tables.inferring.choices import measurements
+from distindex.tables.inferring.inference import plain_layout
+from distindex.tables.inferring.roles import assign_roles
+from distindex.tables.inferring.selection import as_ranges, in_time_order
+from distindex.tables.inferring.survey import Request, Survey, holds_numbers, holds_series
 from distindex.tables.names import fold, listed, name_shape, numbered_run, positional
 from distindex.tables.schemas import is_instant, is_number
-from distindex.tables.series.choices import measurements
-from distindex.tables.series.inference import plain_layout
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.roles import assign_roles
-from distindex.tables.series.selection import as_ranges, in_time_order
-from distindex.tables.series.survey import Request, Survey, holds_numbers, holds_series
 
 _TICKS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "day": 86_400 * 10**9}
 

@@ -16,8 +16,8 @@ import pyarrow as pa
 
 from distindex.index.format.manifest import Settings
 from distindex.index.format.parts import surveyed_schema
-from distindex.index.ingest.shuffle import Routing, deal
-from distindex.index.ingest.spool import Parcel, Spool
+from distindex.index.ingest.staging.shuffle import Routing, deal
+from distindex.index.ingest.staging.spool import Parcel, Spool
 from distindex.locks import cached_property
 from distindex.stopping import checkpoint
 from distindex.store.checksums import hex_checksum
@@ -30,9 +30,11 @@ from distindex.tables.series.readings import Places, Readings, concatenated, rea
 #: A slab has about a shard's readings, but no more than this.
 MOST_READINGS = 1 << 20
 #: However small the shards, nothing is cut into more than this many slabs of under this many readings.
-_FEW, _SMALL = 8, 1 << 16
+_FEW = 8
+_SMALL = 1 << 16
 #: A chunk is *crumbs* if it has many ids, with fewer readings each than this.
-_CRUMB, _MANY_IDS = 16, 64
+_CRUMB = 16
+_MANY_IDS = 64
 _SAMPLES = 64
 
 

@@ -59,7 +59,8 @@ def link(parts: Extents, settings: Settings) -> Links:
     end = signals.searchsorted(signals, "right") - 1
     first, last = parts.first, parts.last
     if layout.step is not None:
-        first, last = grid_cells(first, layout.step), grid_cells(last, layout.step)
+        first = grid_cells(first, layout.step)
+        last = grid_cells(last, layout.step)
     shared = (index > head) & (first == np.roll(last, 1))
     if layout.step is None:
         own = read = parts.cells - shared
@@ -85,9 +86,11 @@ def link(parts: Extents, settings: Settings) -> Links:
         touches = (index > head) & (parts.first == np.roll(parts.last, 1))
         maybe = parts.known > 0
         sure = parts.known > touches.astype(np.int64) + np.roll(touches, -1)
-        near, far = _previous_of(maybe), np.maximum(_previous_of(sure), head)
+        near = _previous_of(maybe)
+        far = np.maximum(_previous_of(sure), head)
         needs.append((earliest[far], np.where(near >= head, latest[near] + 1, 0)))
-        near, far = _next_of(maybe)[reached], np.minimum(_next_of(sure)[reached], end)
+        near = _next_of(maybe)[reached]
+        far = np.minimum(_next_of(sure)[reached], end)
         needs.append((earliest[np.minimum(near, end)], np.where(near <= end, latest[far] + 1, 0)))
     spans = np.stack([np.column_stack(pair) for pair in needs], axis=1)
     return Links(own, positions[:-1] - positions[head], after, shared, spans)

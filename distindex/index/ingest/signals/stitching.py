@@ -9,8 +9,8 @@ import pyarrow as pa
 from distindex.index.format.manifest import Settings
 from distindex.index.format.parts import FIRST, RUNS_ON, Parts, vector
 from distindex.index.format.rows import ORIGIN
-from distindex.index.ingest.spool import Parcel, Spool
-from distindex.index.ingest.workshop import Content
+from distindex.index.ingest.staging.spool import Parcel, Spool
+from distindex.index.ingest.staging.workshop import Content
 from distindex.tables import SeriesBlock
 from distindex.tables.series.long import merge_repeats
 from distindex.tables.series.problems import Problems
@@ -65,7 +65,9 @@ class Stitching:
         if np.any((times[1:] == times[:-1]) & (positions[1:] < positions[:-1])):
             # Readings of one time from two parts go by their order in the source.
             order = np.lexsort((positions, times, np.repeat(self.signals, counts)))
-            values, null, positions = values[order], null[order], positions[order]
+            values = values[order]
+            null = null[order]
+            positions = positions[order]
         return Signals(values, offsets, null if null.any() else None, times), positions
 
     def _points(self) -> Signals:

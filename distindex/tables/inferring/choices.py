@@ -5,11 +5,11 @@ from __future__ import annotations
 import pyarrow as pa
 
 from distindex.errors import InputError
+from distindex.tables.inferring.doubts import id_look_alikes, names_points
+from distindex.tables.inferring.selection import as_ranges
+from distindex.tables.inferring.survey import Survey, holds_series
 from distindex.tables.names import listed, names_id, names_label, names_order, numbered_run, positional
 from distindex.tables.schemas import is_list
-from distindex.tables.series.doubts import id_look_alikes, names_points
-from distindex.tables.series.selection import as_ranges
-from distindex.tables.series.survey import Survey, holds_series
 
 _UNCLEAR = "cannot tell which columns hold the series"
 _MOST_CLASSES = 10

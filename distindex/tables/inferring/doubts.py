@@ -12,10 +12,10 @@ from distindex.errors import InputError
 from distindex.tables.buffers import list_parts, numbers, to_arrow
 from distindex.tables.formats.memory import ArrayReader
 from distindex.tables.formats.npy import NpyReader
+from distindex.tables.inferring.selection import as_ranges
+from distindex.tables.inferring.survey import Roles, Survey
 from distindex.tables.names import fold, listed, name_shape, names_id, names_label, positional
 from distindex.tables.options import settle
-from distindex.tables.series.selection import as_ranges
-from distindex.tables.series.survey import Roles, Survey
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,10 @@ import logging
 import pyarrow as pa
 
 from distindex.errors import InputError
+from distindex.tables.inferring.survey import Survey
 from distindex.tables.names import PANDAS_INDEX, TIME_NAMES, fold, listed, names_id, names_order
 from distindex.tables.schemas import is_instant, is_number
-from distindex.tables.series.survey import Order, Survey
+from distindex.tables.series.layout import Order
 from distindex.tables.series.times import from_text
 
 log = logging.getLogger(__name__)

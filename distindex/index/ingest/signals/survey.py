@@ -14,10 +14,8 @@ from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.damage import decoding
 from distindex.index.format.manifest import PARTS, Bundle
 from distindex.index.format.parts import NUMBER, SLAB, Parts, read_parts, surveyed_schema, vector
-from distindex.index.ingest.grouping import Unit, outline_of, routing_for, tangles
-from distindex.index.ingest.row_groups import portions
-from distindex.index.ingest.shuffle import HAND, Routing
-from distindex.index.ingest.slabs import (
+from distindex.index.ingest.signals.grouping import Unit, outline_of, routing_for, tangles
+from distindex.index.ingest.signals.slabs import (
     MOST_READINGS,
     Group,
     Portion,
@@ -31,8 +29,10 @@ from distindex.index.ingest.slabs import (
     slab_readings,
     survey_chunks,
 )
-from distindex.index.ingest.spool import Parcel, batched
-from distindex.index.ingest.workshop import Workshop
+from distindex.index.ingest.staging.row_groups import portions
+from distindex.index.ingest.staging.shuffle import HAND, Routing
+from distindex.index.ingest.staging.spool import Parcel, batched
+from distindex.index.ingest.staging.workshop import Workshop
 from distindex.store.checksums import check
 from distindex.tables import Layout, SourceFile
 from distindex.tables.buffers import to_arrow
@@ -131,7 +131,8 @@ class Survey:
         new = [chunk for chunk in self._chunks.values() if chunk not in covered]
         self._survey(new, are_new=True)
         for chunk in new:
-            group, seen = Group((chunk,)), self._read[chunk]
+            group = Group((chunk,))
+            seen = self._read[chunk]
             groups[group] = [] if seen.parts is None else [Slab(group, 0, seen.parts)]
             if seen.outline.readings:
                 units.append(Unit(group, seen.outline, seen.parts, seen.crumbs))

@@ -1,0 +1,1 @@
+"""The build task, which writes one bundle."""

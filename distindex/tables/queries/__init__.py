@@ -1,0 +1,1 @@
+"""Queries, read as an index reads its series."""
