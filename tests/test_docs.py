@@ -51,3 +51,15 @@ def test_the_docstrings_examples_run(tmp_path, monkeypatch):
         sum, zip(*(doctest.testmod(importlib.import_module(name))[:2] for name in names), strict=True)
     )
     assert attempted > 0 == failed
+
+
+def test_the_map_of_the_code_matches_the_tree():
+    package = REPO / "distindex"
+    text = (REPO / "CONTRIBUTING.md").read_text().partition("## The code")[2].partition("## Rules")[0]
+    named = set(re.findall(r"`([\w/]+(?:/|\.py))`", text))
+    paths = {f"{path.parent.relative_to(REPO)}/" for path in package.rglob("__init__.py")}
+    folders = {path.split("/")[-2] + "/" for path in paths}
+    modules = {path.name for path in [*package.glob("[a-z]*.py"), *package.glob("index/[a-z]*.py")]}
+    assert folders | modules <= named
+    paths |= {str(path.relative_to(REPO)) for path in package.rglob("*.py")}
+    assert [name for name in named if not any(f"/{path}".endswith(f"/{name}") for path in paths)] == []
