@@ -1,6 +1,7 @@
 import datetime
 import decimal
 import itertools
+import os
 import shutil
 from dataclasses import astuple
 
@@ -103,7 +104,7 @@ def test_a_refresh_opens_no_unchanged_file(s3, proxy):
     assert {request.split("/")[3] for request in proxy.requests if ".parquet" in request} == {"day%3D3"}
 
 
-@pytest.mark.parametrize("how", ["no files", "no folder", "no rows", "only bad rows"])
+@pytest.mark.parametrize("how", ["no files", "no folder", "no rows", "only bad rows", "only a stray file"])
 def test_a_source_that_is_suddenly_empty_is_refused(lake, how):
     index, series = lake.build(on_bad="skip"), lake.series
     for day in range(3):
@@ -112,7 +113,9 @@ def test_a_source_that_is_suddenly_empty_is_refused(lake, how):
     if how == "no folder":
         shutil.rmtree(lake.store.root)
     elif how != "no files":
-        pq.write_table(table[:0] if how == "no rows" else table, lake.store.path("x.parquet"))
+        path = lake.store.path("day=0/x.parquet" if how == "only bad rows" else "x.parquet")
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        pq.write_table(table[:0] if how == "no rows" else table, path)
     with pytest.raises((InputError, NotFoundError), match="empty"):
         index.refresh()
     assert len(index.history()) == 1

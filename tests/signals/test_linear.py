@@ -53,17 +53,31 @@ def times_read(build, path, **options):
     return index, meter.bytes / path.stat().st_size
 
 
+@pytest.fixture
+def cheap_footers(monkeypatch):
+    """So that even a tiny sorted file is read by ranges of ids."""
+    monkeypatch.setattr(buckets, "_MOST_READ", 100)
+
+
 @pytest.mark.parametrize("text", [False, True])
 @pytest.mark.parametrize("order", ORDERS)
 def test_whole_series(build, tmp_path, monkeypatch, order, text):
+    series = naive.walks(2400, 400)
     ids = np.char.add("é", np.char.zfill(np.arange(2400).astype(str), 4)) if text else np.arange(2400) - 1200
     if order == "by id":
         monkeypatch.setattr(buckets, "deal", None)  # the row groups' statistics are enough
-    write(tmp_path / "long.parquet", long_table(SERIES, order, ids), row_group_size=1980)
+    write(tmp_path / "long.parquet", long_table(series, order, ids), row_group_size=15_840)
     index, passes = times_read(build, tmp_path / "long.parquet", shard_size=300)
     assert (index.info()["shards"], len(index)) == (8, 2400)
     assert 1 <= passes <= 2.5
-    naive.assert_knn(index.knn(SERIES[:2], 2400), SERIES, SERIES[:2], 2400, ids=ids)
+    naive.assert_knn(index.knn(series[:2], 2400), series, series[:2], 2400, ids=ids)
+
+
+def test_the_footers_that_each_shard_opens_count_as_reading(build, tmp_path):
+    write(tmp_path / "long.parquet", long_table(SERIES, "by id"), row_group_size=1980)
+    index, passes = times_read(build, tmp_path / "long.parquet", shard_size=300)
+    assert (index.info()["shards"], len(index)) == (8, 2400)
+    assert 1 <= passes <= 2.5
 
 
 @pytest.mark.parametrize("count", [1, 40, 2400])
@@ -88,7 +102,7 @@ def test_many_small_files_of_one_reading_an_id_are_gathered(build, tmp_path):
 
 @pytest.mark.parametrize("options", [{"shard_size": 20}, {"window": "any", "shard_size": 1000}])
 @pytest.mark.parametrize("order", ORDERS)
-def test_messages_name_the_file_and_row_of_the_source(build, tmp_path, order, options):
+def test_messages_name_the_file_and_row_of_the_source(build, tmp_path, cheap_footers, order, options):
     table = long_table(SERIES[:160], order)
     write(tmp_path / "long" / "a.parquet", table[:4000], row_group_size=100)
     write(tmp_path / "long" / "b.parquet", pa.concat_tables([table[4000:], table[7:8]]), row_group_size=100)
@@ -135,7 +149,7 @@ def test_a_build_begins_again_if_a_vacuum_takes_its_readings(build, tmp_path, mo
 
 
 @pytest.mark.parametrize("order", ["by id", "shuffled"])
-def test_one_bucket_is_repaired_as_it_was_built(build, tmp_path, order):
+def test_one_bucket_is_repaired_as_it_was_built(build, tmp_path, cheap_footers, order):
     write(tmp_path / "long.parquet", long_table(SERIES[:160], order), row_group_size=100)
     index = build(tmp_path / "long.parquet", shard_size=40)
     Store(index.uri).delete([Catalog(Store(index.uri)).latest().bundles[1].key("rows.arrow")])
@@ -144,7 +158,7 @@ def test_one_bucket_is_repaired_as_it_was_built(build, tmp_path, order):
     naive.assert_knn(index.knn(SERIES[0], 160), SERIES[:160], SERIES[0], 160)
 
 
-def test_buckets_by_hash_stay_as_the_release_named_them(build, tmp_path, monkeypatch):
+def test_buckets_by_hash_stay_as_the_release_named_them(build, tmp_path, monkeypatch, cheap_footers):
     write(tmp_path / "long" / "day=0" / "a.parquet", long_table(SERIES[:160], "by id"), row_group_size=100)
     with monkeypatch.context() as released:
         released.setattr(buckets, "_id_ranges", lambda *_: None)

@@ -84,7 +84,8 @@ def test_other_types_of_id_and_time(build, tmp_path, ids, kind, step):
     expected = naive.excluding(true_matches(SIGNALS, query), 7, 9)
     found = index.knn(query, 9)
     np.testing.assert_allclose(found.distances, [distance for distance, *_ in expected])
-    assert found.ids == [ids[name].as_py() for _, name, *_ in expected]
+    names = [str(name) if ids.type == pa.uuid() else name for name in ids.to_pylist()]
+    assert found.ids == [names[number] for _, number, *_ in expected]
     assert index.verify().ok
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from distindex.index.format.damage import expect
 from distindex.index.format.head_checks import check_head
-from distindex.index.format.npy import HEADER
+from distindex.index.format.npy import HEADER, from_npy
 from distindex.index.format.place import Place
 from distindex.search.codes.bases import Basis, flat_spectrum
 from distindex.search.codes.layout import page_edges, stage_offsets
@@ -76,7 +76,7 @@ def _arrays(data: np.ndarray) -> dict[str, np.ndarray]:
         plain = all(member.compress_type == zipfile.ZIP_STORED for member in members)
         expect(plain and sum(m.file_size for m in members) < len(data), "it unpacks to more than its size")
         return {
-            member.filename.removesuffix(".npy"): _aligned(np.lib.format.read_array(archive.open(member)))
+            member.filename.removesuffix(".npy"): _aligned(from_npy(archive.read(member)))
             for member in members
         }
 

@@ -27,7 +27,7 @@ from distindex.tables.series.long import series_of
 from distindex.tables.series.problems import Problems
 from distindex.tables.series.readings import Places, Readings, read_readings
 
-#: Ranges of ids are used if between them they read at most this many times the partition's rows.
+#: Ranges of ids are used if between them they read at most this many times the partition, footers included.
 _MOST_READ = 1.25
 
 
@@ -105,16 +105,21 @@ def _id_ranges(pieces: list[Piece], layout: Layout, count: int) -> list[_Range] 
     total = before.pop()
     firsts = [min(bisect_left(before, total * i // count), len(before) - 1) for i in range(1, count)]
     found = []
+    footer_bytes = 0
     for low, high in pairwise([None, *(by_least[first][0] for first in firsts), None]):
         rows: list[tuple[int, int, int]] = []
         for number, group, (least, most) in groups:
             meets = (low is None or low <= most) and (high is None or least < high)
             if meets or (low is None and group.has_nulls):
-                follows = rows and rows[-1][0] == number and rows[-1][2] == group.start
-                rows.append((number, rows.pop()[1] if follows else group.start, group.stop))
+                if rows and rows[-1][0] == number and rows[-1][2] == group.start:
+                    rows[-1] = (number, rows[-1][1], group.stop)
+                else:
+                    rows.append((number, group.start, group.stop))
+                    footer_bytes += group.opening
         found.append(_Range(low, high, rows))
     read = [sum(stop - start for _, start, stop in one.rows) for one in found]
-    return found if sum(read) <= _MOST_READ * total and max(read) <= 2 * total / count else None
+    passes = sum(read) / total + footer_bytes / sum(piece.file.size for piece in pieces)
+    return found if passes <= _MOST_READ and max(read) <= 2 * total / count else None
 
 
 class Buckets:

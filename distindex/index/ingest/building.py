@@ -13,7 +13,7 @@ from distindex.index.ingest.losses import SkipLimit, left_out
 from distindex.index.ingest.moving import as_listed, moved
 from distindex.index.ingest.notices import tell_of_missing_windows
 from distindex.index.ingest.recipe import Recipe
-from distindex.index.ingest.reports import Refreshed, Repaired
+from distindex.index.ingest.reports import Refreshed, Repaired, with_losses
 from distindex.index.ingest.sourcing import require_location
 from distindex.index.ingest.stored_recipe import (
     INDEXING_OPTIONS,
@@ -38,15 +38,14 @@ def _refreshed(outcome: Outcome) -> Refreshed:
     kept = {bundle.name for bundle in manifest.bundles}
     before = outcome.base.bundles if outcome.base else []
     built = _shard_count([bundle for bundle in outcome.new if bundle.name in outcome.built])
-    return Refreshed(
+    report = Refreshed(
         version=manifest.version,
         built=built,
         reused=len(manifest.shards) - built,
         dropped=_shard_count([bundle for bundle in before if bundle.name not in kept]),
         skipped=left_out(outcome.new).get("bad rows", 0),
-        skipped_share=outcome.losses.share,
-        set_aside=tuple(file.path for file in manifest.source.set_aside),
     )
+    return with_losses(report, outcome.losses.share, tuple(file.path for file in manifest.source.set_aside))
 
 
 def _after(base: Manifest, **changes: Any) -> Manifest:

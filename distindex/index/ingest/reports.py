@@ -1,7 +1,7 @@
 """What a refresh, a rebuild or a repair did."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, cast
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,19 +27,24 @@ class Refreshed:
     reused: int
     dropped: int
     skipped: int
-    skipped_share: float = 0.0
-    set_aside: tuple[str, ...] = ()
-
-    def counts(self) -> dict[str, int]:
-        """The fields up to `skipped`."""
-        return {name: getattr(self, name) for name in ("version", "built", "reused", "dropped", "skipped")}
+    # These are not fields, because programs unpack a report and compare it as its five counts.
+    skipped_share = 0.0
+    set_aside = cast(tuple[str, ...], ())
 
     def to_dict(self) -> dict[str, Any]:
-        """The counts, and the other fields if anything was left out."""
-        return asdict(self) if self.skipped_share or self.set_aside else self.counts()
+        """The counts, and the losses if there are any."""
+        if not (self.skipped_share or self.set_aside):
+            return asdict(self)
+        return asdict(self) | {"skipped_share": self.skipped_share, "set_aside": self.set_aside}
 
     def __repr__(self) -> str:
         return f"Refreshed({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
+
+
+def with_losses(report: Refreshed, skipped_share: float, set_aside: tuple[str, ...]) -> Refreshed:
+    copy = replace(report)
+    vars(copy).update(skipped_share=skipped_share, set_aside=set_aside)
+    return copy
 
 
 @dataclass(frozen=True)

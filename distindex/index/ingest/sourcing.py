@@ -42,7 +42,10 @@ class SourceOpener:
         )
         set_aside = [SetAside(path, reasons[path]) for path in sorted(reasons)]
         if set_aside and not dataset.rows:
-            raise InputError(f"no file of the source can be read; of the first: {set_aside[0].reason}")
+            raise InputError(
+                "no file of the source can be read, which would leave the index empty; of the first: "
+                f"{set_aside[0].reason}"
+            )
         return dataset, set_aside
 
     def first(self, data: Any, recipe: Recipe) -> tuple[Dataset, Settings, Source]:

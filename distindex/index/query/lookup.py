@@ -36,6 +36,10 @@ class _Window(NamedTuple):
     point: int | None  # None for the first that passed the filters
     length: int | None  # None for all that is left
 
+    def start_in(self, found: _Found, base: int = 0) -> int:
+        """`base` is the start of the first point of what was found, if that is only part of a signal."""
+        return int(base + found.row[START][0].as_py()) if self.point is None else self.point
+
 
 def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: Any = None) -> Any:
     """What `Index.get` gives."""
@@ -78,8 +82,9 @@ def _from_rows(
     series = _fetch(snapshot, [one for (one,) in fits])
     if window is None:
         return series
+    settings = snapshot.settings
     return [
-        signal[slice(*_extent(name, window, one, len(signal), snapshot.settings))].copy()
+        signal[slice(*_extent(name, window.start_in(one), window.length, len(signal), settings))].copy()
         for name, (one,), signal in zip(ids, fits, series, strict=True)
     ]
 
@@ -127,8 +132,9 @@ def _span(
         return homes[0], chains.positions[np.flatnonzero(origins == homes[-1])[-1] + 1]
     if len(homes) > 1:
         raise _ambiguous(name, fits, "partitions, and start counts from one; give start as a time, or")
-    origin = homes[0] if window.point is not None else chains.positions[parts[0]]
-    start, stop = _extent(name, window, fits[0], chains.ends[first] - origin, settings)
+    origin = homes[0]
+    point = window.start_in(fits[0], base=chains.bases[parts[0]])
+    start, stop = _extent(name, point, window.length, chains.ends[first] - origin, settings)
     return origin + start, origin + stop
 
 
@@ -226,11 +232,10 @@ def _fetch(snapshot: Snapshot, found: list[_Found]) -> list[np.ndarray]:
     return [np.array(series[one.shard, one.number]) for one in found]
 
 
-def _extent(name: Any, window: _Window, found: _Found, points: int, settings: Settings) -> tuple[int, int]:
+def _extent(name: Any, start: int, length: int | None, points: int, settings: Settings) -> tuple[int, int]:
     """The start and stop of a window in a series that has so many points."""
-    start = found.row[START][0].as_py() if window.point is None else window.point
-    if start + (window.length or 1) <= points:
-        return start, start + window.length if window.length else points
+    if start + (length or 1) <= points:
+        return start, start + length if length else points
     message = f"the series {name!r} has {points:,} points, so no window starts at {start:,}"
     kind = settings.layout.time_type
     if start >= points and kind is not None and not pa.types.is_temporal(kind):

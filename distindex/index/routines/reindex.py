@@ -79,7 +79,7 @@ def reindex(
             since = min(report["verified_through"] or index.version, index.version)
             save(step="refresh", verified_through=since)
             refreshed = index.refresh(source, on_bad=on_bad, max_skipped=max_skipped)
-            save(step="verify", refresh=refreshed.counts(), **_left_out(refreshed))
+            save(step="verify", refresh=asdict(refreshed), **_left_out(refreshed))
             try:
                 verified = index.verify(since=None if verify_all else since)
             except CorruptError as damage:

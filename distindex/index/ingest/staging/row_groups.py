@@ -13,6 +13,8 @@ from distindex.tables.formats.parquet import ParquetReader
 
 #: A task that begins inside a row group reads that from its top. This much of its share may be read twice.
 _WASTE = 1 / 8
+#: Arrow looks for a footer in this many of a file's last bytes.
+TAIL_BYTES = 1 << 16
 
 
 class RowGroup(NamedTuple):
@@ -20,6 +22,7 @@ class RowGroup(NamedTuple):
     stop: int
     ends: tuple[Any, Any] | None  # the column's least and greatest value, if the footer has them
     has_nulls: bool
+    opening: int = 0  # the bytes that are read to open its file
 
 
 def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None:
@@ -31,16 +34,17 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
         file = pq.ParquetFile(handle)
         footer = file.metadata
         leaf = _leaf(file, piece.schema, column)
+    opening = TAIL_BYTES + footer.serialized_size
     groups = []
     start = 0
     for number in range(footer.num_row_groups):
         group = footer.row_group(number)
         known = None if leaf is None else group.column(leaf).statistics
         if known is None or not known.has_min_max:
-            groups.append(RowGroup(start, start + group.num_rows, None, has_nulls=True))
+            groups.append(RowGroup(start, start + group.num_rows, None, True, opening))
         else:
             has_nulls = not known.has_null_count or known.null_count > 0
-            groups.append(RowGroup(start, start + group.num_rows, _ends(known), has_nulls))
+            groups.append(RowGroup(start, start + group.num_rows, _ends(known), has_nulls, opening))
         start += group.num_rows
     return [group for group in groups if group.start < group.stop]
 
