@@ -105,7 +105,7 @@ def test_the_fft_stays_within_its_margin_of_direct_products(length):
     rows[:, 2] = 1
     rows = (rows / np.sqrt(np.square(rows).mean(axis=0))).astype(np.float32)
     true = [np.correlate(column, query / np.sqrt(length)) for column in rows.T.astype(np.float64)]
-    correlate(rows, pattern.table, pattern.factors)
+    correlate(rows, pattern.table, pattern.factors, np.zeros(3000, np.uint8))
     assert np.abs(rows[: height - length + 1].T - true).max() < pattern.product_error
 
 

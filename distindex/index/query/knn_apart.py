@@ -57,6 +57,8 @@ def nearest_apart(chunk: Chunk, wanted: Wanted, exclusion: int) -> Hits:
         for rows in np.array_split(waiting, parts):
             hits, unfinished = _attempt(chunk.only(rows), wanted, exclusion, taken)
             finished = hits.select(np.flatnonzero(~unfinished[hits.matches["query"]]))
+            if chunk.size == 1 and not unfinished[0]:  # there is nothing to join it to
+                return finished
             found.append(finished.renumbered(rows).trimmed())
             again.append(rows[unfinished])
         waiting = np.concatenate(again)

@@ -38,13 +38,16 @@ def waves(coordinator: Coordinator) -> Iterator[Wave]:
     """Each worker's next best shards for each query, among those that the thresholds still leave."""
     lower = coordinator.bounds.lower
     thresholds = coordinator.thresholds
-    if coordinator.chunk.alone:
+    chunk = coordinator.chunk
+    if chunk.alone:
         owners = coordinator.owners
         ends = wave_ends(workers_served=1)
     else:
         # Other chunks keep the workers busy, so turns run over all shards, and the first is the best one.
         owners = np.zeros_like(coordinator.owners)
         ends = wave_ends(workers_served=coordinator.workers)
+    if not chunk.snapshot.has_trees_for(chunk.question.queries.length):
+        next(ends)  # sliding costs the same under any threshold, so no worker waits for the others' first
     turns = turns_of(lower, thresholds.limit, owners, coordinator.workers, coordinator.rotation)
     taken = 0
     for end in ends:

@@ -10,7 +10,11 @@ from typing import Any
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.sliding.rows import get_row, set_row, times_i
+from distindex.search.lanes import prefetch
+from distindex.search.sliding.rows import COLUMNS, get_row, set_row, times_i
+
+#: The most that the points of a row take in a signal. One prefetch fetches those of four rows.
+_ROW_BYTES = 8 * COLUMNS
 
 
 def passes(height: int) -> int:
@@ -104,10 +108,11 @@ def _multiply(rows: np.ndarray, at: int, factors: np.ndarray) -> None:
 
 
 @kernel(allocates=False)
-def correlate(rows: np.ndarray, table: np.ndarray, factors: np.ndarray) -> None:
+def correlate(rows: np.ndarray, table: np.ndarray, factors: np.ndarray, ahead: np.ndarray) -> None:
     """Replace ``rows[i]`` by ``Σ query[j] · rows[i + j]``, wrapping round. There are at least 16 rows.
 
-    The passes go depth first, so all but the widest work in the nearest cache.
+    The passes go depth first, so all but the widest work in the nearest cache. That leaves memory idle, so
+    the bytes `ahead` are prefetched meanwhile.
     """
     for first in range(0, len(rows), 16):
         span = len(rows)
@@ -117,6 +122,8 @@ def correlate(rows: np.ndarray, table: np.ndarray, factors: np.ndarray) -> None:
             span >>= 2
         for at in range(first, first + 16, 4):
             _multiply(rows, at, factors)
+            if at * _ROW_BYTES < len(ahead):
+                prefetch(ahead, at * _ROW_BYTES)
         span = 16
         while span <= len(rows) and (first + 16) & (span - 1) == 0:
             _backward(rows, first + 16 - span, span, table)

@@ -152,13 +152,18 @@ def _running_sums(panel: Panel, length: int, with_means: bool) -> None:
 
 
 @kernel(allocates=False)
-def summarise(panel: Panel, length: int, table: np.ndarray, factors: np.ndarray, with_means: bool) -> None:
-    """Compute the product, the scatter and perhaps the mean of every window of a filled panel."""
+def summarise(
+    panel: Panel, length: int, table: np.ndarray, factors: np.ndarray, with_means: bool, ahead: np.ndarray
+) -> None:
+    """Compute the product, the scatter and perhaps the mean of every window of a filled panel.
+
+    `ahead` are the bytes that the next panel is likely to be filled from.
+    """
     for top in range(0, len(panel.rows), SIDE):
         for column in range(0, COLUMNS, SIDE):
             transpose(panel.columns, column, top, panel.rows, top, column)
     _running_sums(panel, length, with_means)
-    correlate(panel.rows, table, factors)
+    correlate(panel.rows, table, factors, ahead)
     for top in range(0, len(panel.rows) - length + 1, SIDE):
         for column in range(0, COLUMNS, SIDE):
             transpose(panel.rows, top, column, panel.columns, column, top)

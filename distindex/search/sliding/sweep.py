@@ -106,9 +106,11 @@ def _search_runs(
     done = 0
     while done < len(runs) and found.counts[0] + found.counts[1] < _HANDFUL:
         pieces, spent = fill(panel, values, runs[done:], pattern.length, goal.stride)
-        summarise(panel, pattern.length, pattern.table, pattern.factors, not pattern.normalize)
-        _search_panel(panel, pieces, pattern, goal, found)
         done += spent
+        upcoming = runs[done, 0] if done < len(runs) else len(values)
+        ahead = values[upcoming : upcoming + panel.rows.size].view(np.uint8)
+        summarise(panel, pattern.length, pattern.table, pattern.factors, not pattern.normalize, ahead)
+        _search_panel(panel, pieces, pattern, goal, found)
     return done
 
 
