@@ -1,4 +1,4 @@
-"""Long signals as they lie in a lake: ``python -m benchmarks.signals PART``.
+"""Long signals as they lie in a lake: ``python -m benchmarks.signals [PART]``.
 
 nightly [sensors]   adding a day to a hundred, in partitions and in a plain folder
 linear [readings]   how often a build reads its source, and its memory
@@ -9,7 +9,6 @@ ecg                 the ECG records, added five minutes at a time on Ray and S3,
 import io
 import multiprocessing
 import os
-import resource
 import shutil
 import sys
 import time
@@ -113,7 +112,8 @@ def _build_alone(source: Path, uri: Path, options: dict[str, Any]) -> tuple[int,
     """In a process of its own: the shards, the bytes read, seconds, CPU seconds and the peak of memory."""
     with metered_source() as meter:
         index, wall, cpu = _timed(partial(distindex.build, source, uri, engine="local", **options))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # Unlike getrusage's, this peak is not inherited from the parent.
+    peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
     return index.info()["shards"], meter.bytes, wall, cpu, peak
 
 
@@ -172,7 +172,9 @@ def _stumpy_matches(records: dict[int, np.ndarray], query: np.ndarray) -> list[t
     found = [
         (float(distance), number, int(start))
         for number, record in records.items()
-        for distance, start in stumpy.match(query, record.astype(np.float64), np.inf, K)
+        for distance, start in stumpy.match(
+            query, record.astype(np.float64), max_distance=np.inf, max_matches=K
+        )
     ]
     return sorted(found)[:K]
 
@@ -222,9 +224,13 @@ def ecg(folder: Path) -> None:
 
 PARTS: dict[str, Any] = {"nightly": nightly, "linear": linear, "any": any_window, "ecg": ecg}
 
+#: What runs when no part is named.
+EVERY = [["nightly"], ["linear"], ["linear", "200e6"], ["any"], ["ecg"]]
+
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1] not in PARTS:
-        raise SystemExit(__doc__)
-    sizes = [int(float(given)) for given in sys.argv[2:]]
-    with scratch(6 + (sizes[0] * 1e-7 if sizes else 0)) as room:
-        PARTS[sys.argv[1]](room, *sizes)
+    for part, *given in [sys.argv[1:]] if len(sys.argv) > 1 else EVERY:
+        if part not in PARTS:
+            raise SystemExit(__doc__)
+        sizes = [int(float(size)) for size in given]
+        with scratch(6 + (sizes[0] * 1.2e-7 if sizes else 0)) as room:
+            PARTS[part](room, *sizes)

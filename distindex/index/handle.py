@@ -315,7 +315,7 @@ class Index:
         >>> index.refresh(on_bad="skip", max_skipped=0.01)  # doctest: +SKIP
         Refreshed(version=8, built=1, reused=99, dropped=0, skipped=0)
         """
-        manifest, report = self._holding.builder().refresh(source, on_bad, max_skipped)
+        manifest, report = self._holding.builder.refresh(source, on_bad, max_skipped)
         self._holding.move_to(manifest)
         return report
 
@@ -329,7 +329,7 @@ class Index:
         >>> index.rebuild(shard_size=100_000)  # doctest: +SKIP
         Refreshed(version=9, built=12, reused=0, dropped=100, skipped=0)
         """
-        manifest, report = self._holding.builder().rebuild(changed_options)
+        manifest, report = self._holding.builder.rebuild(changed_options)
         self._holding.move_to(manifest)
         return report
 
@@ -347,7 +347,7 @@ class Index:
         since = None if since is None else whole_number("since", since, 1)
         latest = holding.catalog.latest()
         damage = find_damage(holding.catalog, latest, holding.engine, since, holding.progress)
-        manifest, report = holding.builder().repair(latest, set(damage))
+        manifest, report = holding.builder.repair(latest, set(damage))
         holding.move_to(manifest)
         return report
 

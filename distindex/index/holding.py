@@ -31,6 +31,7 @@ class Holding:
         self.catalog = catalog
         self.engine = engine
         self.progress = progress
+        self.builder = Builder(catalog, engine, progress)
         self.workers = Workers(catalog, engine, room)
         self.snapshot = Snapshot(manifest, self.workers)
         self._process = os.getpid()
@@ -46,9 +47,6 @@ class Holding:
         engine = "local" if self.engine.name == "local" else "auto"
         version = self.snapshot.manifest.version
         return Reference(self.catalog.store, version, engine, self.workers.room, self.progress)
-
-    def builder(self) -> Builder:
-        return Builder(self.catalog, self.engine, self.progress)
 
     def move_to(self, manifest: Manifest) -> None:
         """Calls that have begun keep the snapshot that they took."""

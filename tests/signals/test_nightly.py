@@ -155,9 +155,13 @@ def test_an_index_from_the_release_goes_on_as_built_and_says_so_once(build, lake
     for day in range(3):
         write_day(lake, day)
     index = as_the_release_built(build, lake, monkeypatch)
-    for day in (3, 4):
-        write_day(lake, day)
-        assert refreshed(index)[0] == 1
+    assert refreshed(index)[0] == refreshed(index)[0] == 0
+    write_day(lake, 3)
+    assert refreshed(index)[0] == 1
+    write_day(lake, 4)
+    with distindex.open(index.uri, engine="local") as next_night:
+        assert refreshed(next_night)[0] == 1
+    index.reload()
     assert len(index) == 5 * 3 * 15
     assert caplog.text.count("rebuild(across='auto')") == 1
     index.rebuild(across="auto")

@@ -1,7 +1,7 @@
 """Build, refresh, rebuild and repair: what each of them wants the next version to be."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distindex.engine import Engine
@@ -52,11 +52,12 @@ def _after(base: Manifest, **changes: Any) -> Manifest:
     return succeeding(replace(base, **changes), base.version, base)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Builder:
     catalog: Catalog
     engine: Engine
     progress: bool | None
+    _has_told_of_missing_windows: bool = field(default=False, init=False)
 
     def _committer(self) -> Committer:
         return Committer(self.catalog, self.engine, self.progress)
@@ -116,10 +117,8 @@ class Builder:
             one_of("on_bad", on_bad, ("error", "skip"))
         limit = SkipLimit.of(max_skipped)
         committer = self._committer()
-        has_told = False
 
         def draft() -> Draft:
-            nonlocal has_told
             base = self.catalog.latest()
             require_location(base.source, "refresh")
             source = (
@@ -127,8 +126,8 @@ class Builder:
             )
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
             dataset, source = committer.opener.again(source, reading)
-            if not has_told:
-                has_told = tell_of_missing_windows(dataset, base)
+            if not self._has_told_of_missing_windows:
+                self._has_told_of_missing_windows = tell_of_missing_windows(dataset, base)
             if _is_unchanged(base.source, source):
                 return Draft(base, base)
             return Draft(base, _after(base, operation="refresh", source=source), dataset)
