@@ -34,7 +34,6 @@ from distindex.index.upkeep.history import History, history, restore
 from distindex.index.upkeep.vacuum import Vacuumed, vacuum
 from distindex.index.upkeep.verification import Verified, find_damage, verify
 from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
-from distindex.search.metric import Euclidean
 from distindex.store.objects import Store
 
 
@@ -152,10 +151,8 @@ class Index:
         snapshot = self._snapshot  # read once, since another thread may move the index to a new version
         asked = raw_queries(queries, snapshot.manifest, storage_options=self._catalog.store.options)
         snapshot = snapshot.reaching(asked.values.shape[1])
-        metric = Euclidean(snapshot.settings.normalize)
-        return Request(
-            snapshot, snapshot.scopes.of(where), metric, asked.values, Cost(), self._holding.progress
-        ), asked
+        scope = snapshot.scopes.of(where)
+        return Request(snapshot, scope, snapshot.metric, asked.values, Cost(), self._holding.progress), asked
 
     def _one_query(self, query: Any, where: Any) -> Chunk:
         request, _ = self._request(query, where)

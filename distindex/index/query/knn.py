@@ -1,6 +1,6 @@
 """The k nearest series to each query of a chunk."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,7 @@ from distindex.search.candidates import most_promising, ranks
 from distindex.search.thresholds import Thresholds
 
 
-@dataclass(frozen=True)
-class Wanted:
+class Wanted(NamedTuple):
     """How many neighbours, and how much accuracy may be given up for speed."""
 
     k: int

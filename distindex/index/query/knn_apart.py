@@ -1,7 +1,5 @@
 """The k nearest windows that stand apart: search for a few more than k, and widen until k of them do."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from distindex.errors import LimitError
@@ -30,7 +28,7 @@ def _first_guess(chunk: Chunk, k: int, hidden: int) -> int:
 
 def _attempt(chunk: Chunk, wanted: Wanted, exclusion: int, taken: int) -> tuple[Hits, np.ndarray]:
     """Up to k that stand apart among each query's `taken` nearest, and for whom more might give more."""
-    hits = nearest(chunk, replace(wanted, k=taken))
+    hits = nearest(chunk, wanted._replace(k=taken))
     ran_out = np.bincount(hits.matches["query"], minlength=chunk.size) < taken
     hits = hits.select(np.flatnonzero(standing_apart(chunk.snapshot, hits, exclusion)))
     hits = hits.select(np.flatnonzero(ranks(hits.matches["query"]) < wanted.k))

@@ -22,11 +22,15 @@ class Workers:
         self.room = room
         self._pool: Pool | None = None
         self._settings: Settings | None = None  # that the pool was made for
+        self._served: tuple[Manifest, Pool] | None = None  # the last answer, since each query asks often
         self._owners: dict[tuple[str, int], int] = {}  # by bundle and part
         self._lock = Lock()
         self._closed = False
 
     def pool(self, manifest: Manifest) -> Pool:
+        served = self._served
+        if served is not None and served[0] is manifest:
+            return served[1]
         size = min(self.engine.width, len(manifest.shards))
         settings = manifest.settings
         with self._lock:
@@ -38,6 +42,7 @@ class Workers:
                 self._pool = self.engine.pool(partial(Worker, self.catalog.store, settings, self.room), size)
                 self._owners = {}
             self._settings = settings
+            self._served = (manifest, self._pool)
             return self._pool
 
     def assign(self, manifest: Manifest) -> np.ndarray:
@@ -60,6 +65,7 @@ class Workers:
         with self._lock:
             pool = self._pool
             self._pool = None
+            self._served = None
             self._closed = True
         if pool is not None:
             pool.close()

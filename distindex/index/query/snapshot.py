@@ -18,7 +18,7 @@ from distindex.index.query.pool import Workers
 from distindex.index.query.scope import Scope, Scopes
 from distindex.locks import cached_property
 from distindex.search.margins import OUTWARD
-from distindex.search.metric import ShardBounds, Tops
+from distindex.search.metric import Euclidean, ShardBounds, Tops
 from distindex.search.tree.eapca import Synopses
 
 
@@ -38,6 +38,7 @@ class Snapshot:
         shards = [bundle.shards[part] for bundle, part in manifest.shards]
         self.manifest = manifest
         self.settings = manifest.settings
+        self.metric = Euclidean(manifest.settings.normalize)
         self.workers = workers
         self.scopes = Scopes(manifest)
         across = () if manifest.joined is None else manifest.joined.across

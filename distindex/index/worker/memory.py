@@ -40,11 +40,11 @@ class Memory:
         """What `load` gives, or gave before. `under` is the key of a filter on which it depends."""
         name = (key, under)
         with self._lock:
-            if name in self._entries:
+            if entry := self._entries.get(name):
                 self._entries.move_to_end(name)
                 if under is not None:
                     self._filters.move_to_end(under)
-                return self._entries[name].value
+                return entry.value
             loading = self._loading.setdefault(name, Lock())
         with loading:
             if entry := self._entries.get(name):

@@ -55,10 +55,10 @@ class Records:
         records = data.view(record)
         flat = data.data
         seeds = {number: record_seed(place.bundle) for number, place in places.items()}
+        width = size - _CHECKSUM_BYTES
         each_record = zip(range(0, len(flat), size), shards.tolist(), positions.tolist(), strict=True)
         found = [
-            checksum(flat[at : at + size - _CHECKSUM_BYTES], seeds[shard] + position)
-            for at, shard, position in each_record
+            checksum(flat[at : at + width], seeds[shard] + position) for at, shard, position in each_record
         ]
         expected = records["checksum"].tolist()
         if found != expected:

@@ -31,7 +31,7 @@ def dft(rows: np.ndarray) -> np.ndarray:
     """
     length = rows.shape[1]
     parts = np.ascontiguousarray(np.fft.rfft(rows, axis=1, norm="ortho")).view(np.float64)
-    out: np.ndarray = parts[:, 1 : length + 1] * np.sqrt(2)
+    out: np.ndarray = parts[:, 1 : length + 1] * 2**0.5
     out[:, 0] = parts[:, 0]
     if length % 2 == 0:
         out[:, -1] = parts[:, length]
