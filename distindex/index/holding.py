@@ -2,15 +2,19 @@
 
 import os
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from distindex.engine import Engine, get_engine
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.building import Builder
 from distindex.index.query.pool import Workers
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.worker.service import Room
+from distindex.locks import cached_property
 from distindex.store.objects import Store
+
+if TYPE_CHECKING:
+    from distindex.index.ingest.building import Builder
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,6 @@ class Holding:
         self.catalog = catalog
         self.engine = engine
         self.progress = progress
-        self.builder = Builder(catalog, engine, progress)
         self.workers = Workers(catalog, engine, room)
         self.snapshot = Snapshot(manifest, self.workers)
         self._process = os.getpid()
@@ -47,6 +50,12 @@ class Holding:
         engine = "local" if self.engine.name == "local" else "auto"
         version = self.snapshot.manifest.version
         return Reference(self.catalog.store, version, engine, self.workers.room, self.progress)
+
+    @cached_property
+    def builder(self) -> "Builder":
+        from distindex.index.ingest.building import Builder  # which a search should not wait for
+
+        return Builder(self.catalog, self.engine, self.progress)
 
     def move_to(self, manifest: Manifest) -> None:
         """Calls that have begun keep the snapshot that they took."""

@@ -9,8 +9,6 @@ from distindex.engine import get_engine
 from distindex.index.format.catalog import Catalog
 from distindex.index.handle import Index
 from distindex.index.holding import Holding
-from distindex.index.ingest.building import MODES, Builder
-from distindex.index.ingest.recipe import Recipe
 from distindex.index.upkeep import vacuum as vacuuming
 from distindex.index.upkeep.vacuum import Vacuumed
 from distindex.index.worker.service import Room
@@ -112,6 +110,10 @@ def build(
     >>> index.knn(walks[7], k=1).ids
     [7]
     """
+    # Here, so that a program that only searches starts sooner.
+    from distindex.index.ingest.building import MODES, Builder
+    from distindex.index.ingest.recipe import Recipe
+
     one_of("mode", mode, MODES)
     recipe = Recipe(
         layout=layout,
