@@ -54,10 +54,6 @@ class _Seams(NamedTuple):
         return 3 * self.firsts.nbytes
 
 
-def _stride(signals: Signals) -> int:
-    return signals.opened.settings.stride or 1
-
-
 def _stored(signals: Signals, length: int) -> Scene:
     strands = signals.strands
 
@@ -68,7 +64,7 @@ def _stored(signals: Signals, length: int) -> Scene:
 
     stretches = signals.opened.memory.remember(("stretches", signals.place.bundle), load)
     first, stop = signals.place.span
-    runs = window_runs(stretches, length, _stride(signals), (first, stop))
+    runs = window_runs(stretches, length, signals.stride, (first, stop))
     if length < signals.opened.settings.length:  # a window that starts in a tail is another bundle's
         own_stops = strands.stops[strands.offsets.searchsorted(runs[:, 0], "right") - 1]
         runs[:, 1] = np.minimum(runs[:, 1], own_stops)
@@ -81,7 +77,7 @@ def _seams(signals: Signals, following: Following, length: int) -> _Seams:
     strands = signals.strands
     begins, ends = strands.offsets[:-1], strands.offsets[1:]
     firsts = np.maximum(np.maximum(begins, ends - length + 1), signals.place.span[0])
-    firsts += (begins + strands.phases - firsts) % _stride(signals)
+    firsts += (begins + strands.phases - firsts) % signals.stride
     counts = np.minimum(strands.stops, signals.place.span[1]) - firsts
     firsts = firsts[counts > 0]
     counts = counts[counts > 0]
@@ -97,7 +93,7 @@ def _copied(signals: Signals, following: Following, seams: _Seams, length: int) 
     max_gap = signals.opened.settings.layout.max_gap
     times = None if max_gap is None else following.gather(seams.starts, seams.stops, lambda one: one.times)
     gaps = series.Signals(values, offsets, times=times).gaps(max_gap)
-    runs = window_runs(whole_stretches(values, offsets, gaps), length, _stride(signals), (0, len(values)))
+    runs = window_runs(whole_stretches(values, offsets, gaps), length, signals.stride, (0, len(values)))
     scene = Scene(values, runs, seams.firsts, offsets[:-1])
     return scene._replace(runs=runs + (scene.addresses(runs[:, 0]) - runs[:, 0])[:, None])
 

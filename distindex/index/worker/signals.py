@@ -27,6 +27,10 @@ class Signals:
         return self._vectors[name]
 
     @property
+    def stride(self) -> int:
+        return self.opened.settings.stride or 1
+
+    @property
     def values(self) -> np.ndarray:
         """All the signals end to end, with NaN where a value is missing."""
         return self._vector("signal", self.place.dtype)

@@ -16,15 +16,11 @@ from distindex.search.tally import Grid, add_intervals
 from distindex.search.thresholds import Thresholds
 
 
-def _stride(signals: Signals) -> int:
-    return signals.opened.settings.stride or 1
-
-
 def _allowed(signals: Signals, question: Question) -> Iterator[Scene]:
     """The windows of the queries' length that start in the shard and pass the filter."""
     for scene in scenes(signals, question.queries.length):
         if question.where is not None:
-            scene = scene._replace(runs=passing_runs(signals, question.where, scene.runs, _stride(signals)))
+            scene = scene._replace(runs=passing_runs(signals, question.where, scene.runs, signals.stride))
         if len(scene.runs):
             yield scene
 
@@ -49,7 +45,7 @@ def sliding_candidates(
         [
             make_candidates(query, *part)
             for scene in _allowed(signals, question)
-            for part in _sweep(scene, _stride(signals), pattern, limit, heap)
+            for part in _sweep(scene, signals.stride, pattern, limit, heap)
         ]
     )
     return found.compress(found["lower"] <= heap[0]) if len(heap) else found
@@ -62,8 +58,8 @@ def sliding_tally(signals: Signals, question: Question, grid: Grid, tally: np.nd
     beyond = 0
     undecided = [np.empty(0, np.int64)]
     for scene in _allowed(signals, question):
-        beyond += count_windows(scene.runs, _stride(signals))
-        for addresses, lower, upper in _sweep(scene, _stride(signals), pattern, edges[-1], np.empty(0)):
+        beyond += count_windows(scene.runs, signals.stride)
+        for addresses, lower, upper in _sweep(scene, signals.stride, pattern, edges[-1], np.empty(0)):
             decided = edges.searchsorted(lower, "right") == edges.searchsorted(upper, "right")
             add_intervals(tally, grid, lower[decided], upper[decided], np.ones(decided.sum()))
             undecided.append(addresses[~decided])

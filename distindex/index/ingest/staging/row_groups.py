@@ -14,7 +14,7 @@ from distindex.tables.formats.parquet import ParquetReader
 #: A task that begins inside a row group reads that from its top. This much of its share may be read twice.
 _WASTE = 1 / 8
 #: Arrow looks for a footer in this many of a file's last bytes.
-TAIL_BYTES = 1 << 16
+_TAIL_BYTES = 1 << 16
 
 
 class RowGroup(NamedTuple):
@@ -34,14 +34,14 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
         file = pq.ParquetFile(handle)
         footer = file.metadata
         leaf = _leaf(file, piece.schema, column)
-    opening = TAIL_BYTES + footer.serialized_size
+    opening = _TAIL_BYTES + footer.serialized_size
     groups = []
     start = 0
     for number in range(footer.num_row_groups):
         group = footer.row_group(number)
         known = None if leaf is None else group.column(leaf).statistics
         if known is None or not known.has_min_max:
-            groups.append(RowGroup(start, start + group.num_rows, None, True, opening))
+            groups.append(RowGroup(start, start + group.num_rows, None, has_nulls=True, opening=opening))
         else:
             has_nulls = not known.has_null_count or known.null_count > 0
             groups.append(RowGroup(start, start + group.num_rows, _ends(known), has_nulls, opening))
