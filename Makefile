@@ -11,7 +11,7 @@ TEST_EXTRAS := dev seaweedfs azure fake-gcs
 AZURITE := azurite@3.35.0
 # What runs on other versions of Python and of the libraries: each place where we lean on one of them.
 SHORT_SUITE := tests/store tests/engine tests/tables/test_datasets.py tests/tables/test_containers.py \
-	tests/where/test_rows.py tests/where/test_sizes.py \
+	tests/tables/test_bad_files.py tests/tables/test_raw_files.py tests/where/test_rows.py tests/where/test_sizes.py \
 	tests/index/test_results.py tests/cli/test_commands.py -k "not demo and not window"
 SHORT_SUITE_NEEDS := '.[plot,pandas,polars]' duckdb flask flask-cors hypothesis 'moto[s3]' psutil pytest pytest-timeout xarray
 

@@ -1,6 +1,4 @@
-import io
 import json
-import pickle
 import uuid
 from datetime import date, datetime
 
@@ -13,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 import xarray as xr
 
-from distindex.errors import BadFileError, InputError
+from distindex.errors import InputError
 from distindex.tables import infer_layout, open_dataset, read_series, read_table
 from tests.tables.writing import block_of, put, series_of
 
@@ -310,96 +308,9 @@ def test_padding_is_cut_only_from_the_end_and_only_to_resample(tmp_path):
             block_of(np.array([bad]), resample=3)
 
 
-@pytest.mark.parametrize(("name", "dtype"), [("fvecs", "<f4"), ("ivecs", "<i4"), ("bvecs", "u1")])
-def test_vector_files(tmp_path, name, dtype):
-    matrix = (abs(X) * 50).astype(dtype)
-    content = b"".join(np.int32(6).tobytes() + row.tobytes() for row in matrix)
-    dataset = open_dataset(put(tmp_path, f"a.{name}", content))
-    assert (
-        read_series(dataset.pieces(2)[1:], infer_layout(dataset)).values.tolist()
-        == matrix[2:].ravel().tolist()
-    )
-    with pytest.raises(InputError, match="cut short"):
-        open_dataset(put(tmp_path, f"a.{name}", content[:-1]))
-    middle = len(content) // 2
-    with pytest.raises(InputError, match=r"row 2 of .* length as 5"):
-        block_of(put(tmp_path, f"a.{name}", content[:middle] + b"\5" + content[middle + 1 :]))
-
-
-def test_bare_numbers_and_the_advice_on_them(tmp_path):
-    matrix = X.astype("<f4")
-    path = put(tmp_path, "a.bin", matrix.tobytes())
-    for options, message in [
-        ({}, "format=float32"),
-        ({"length": 6}, "format=float32"),
-        ({"format": "float32"}, "read option length"),
-        ({"format": "float32", "length": 5}, "no whole number"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            block_of(path, read_options=options)
-    six = {"format": "float32", "length": "6"}
-    assert [values for _, values in series_of(block_of(path, read_options=six))] == matrix.tolist()
-    one = block_of(path, read_options=six | {"length": 1}, windowed=True)
-    assert series_of(one) == [("a.bin", matrix.ravel().tolist())]
-    npy = io.BytesIO()
-    np.save(npy, matrix)
-    for content, message in [
-        (b"".join(np.int32(6).tobytes() + row.tobytes() for row in matrix), "format=fvecs"),
-        (np.array([4, 6], "<i4").tobytes() + matrix.tobytes(), "begins with its shape"),
-        (npy.getvalue(), "not bare numbers"),
-    ]:
-        with pytest.raises(InputError, match=message):
-            block_of(put(tmp_path, "b.bin", content), read_options=six | {"length": 1})
-
-
 def test_each_array_of_one_column_is_a_signal(tmp_path, caplog):
     for name, row in zip("ab", X, strict=False):
         put(tmp_path, f"{name}.npy", row[:, None])
     assert series_of(block_of(tmp_path, windowed=True)) == [("a.npy", ROWS[0]), ("b.npy", ROWS[1])]
     assert series_of(block_of(tmp_path, layout="columns")) == [(0, ROWS[0] + ROWS[1])]
     assert "from one file to the next" in caplog.text
-
-
-def test_bad_files_are_set_aside_with_the_reason(tmp_path):
-    good = {"id": [1], "v": [[1.0, 2.0]]}
-    put(tmp_path, "day=1/b.parquet", good)
-    put(tmp_path, "day=1/c.parquet", good)
-    like = open_dataset(tmp_path).schema
-    put(tmp_path, "day=1/a.parquet", good | {"v": ["x"]})
-    put(tmp_path, "day=1/cut.parquet", (tmp_path / "day=1/b.parquet").read_bytes()[:-9])
-    put(tmp_path, "day=1/empty.csv", "")
-    put(tmp_path, "day=1/renamed.parquet", {"id": [1], "w": [[1.0, 2.0]]})
-    for earlier in (None, like):
-        aside = {}
-        dataset = open_dataset(
-            tmp_path, like=earlier, set_aside=aside.__setitem__, required=["id", "day", "v"]
-        )
-        assert [file.path for file in dataset.files] == ["day=1/b.parquet", "day=1/c.parquet"]
-        assert dataset.schema == like
-        reasons = {
-            "a.parquet": "is string",
-            "cut.parquet": "truncated",
-            "empty.csv": "empty",
-            "renamed.parquet": "lacks",
-        }
-        assert len(aside) == 4
-        assert all(reason in aside[f"day=1/{name}"] for name, reason in reasons.items())
-    put(tmp_path, "day=x/a.parquet", good)
-    left = open_dataset(
-        tmp_path,
-        like=like,
-        set_aside=aside.__setitem__,
-        required=["v"],
-        leave_out=[f.path for f in dataset.files],
-    )
-    assert (left.files, left.rows) == ((), 0)
-    assert "day='x'" in aside["day=x/a.parquet"]
-
-
-def test_a_file_that_fails_as_it_is_read_is_named(tmp_path):
-    put(tmp_path, "day=1/a.parquet", {"id": [1.5]})
-    dataset = open_dataset(tmp_path, like=pa.schema([("id", pa.int64())]))
-    with pytest.raises(BadFileError, match="without loss") as raised:
-        dataset.pieces()[0].read()
-    copy = pickle.loads(pickle.dumps(raised.value))
-    assert (copy.path, str(copy)) == ("day=1/a.parquet", str(raised.value))
