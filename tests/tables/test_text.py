@@ -104,7 +104,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, messa
         ("a,b\n1,2\n3,4\n5,6,7\n", r"line 4 of a\.csv has 3 field"),
         ('a,b\n1,x\n2,"y\n3,z\n', "line 3 .* quote"),
         ("a\né\n".encode() + b"\xe9\n", "line 3 .* not utf-8"),
-        (gzip.compress(CLEAN.encode())[:-20], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "truncated"),
         (bytes(range(256)), "not text"),
         ("\n \n", "is empty"),
     ],
