@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
 import pyarrow as pa
 
 from distindex.errors import BadFileError, InputError, LimitError
@@ -15,6 +16,9 @@ from distindex.tables.names import align, find_columns
 from distindex.tables.partitions import partition_scalar, partition_values
 from distindex.tables.schemas import cast, is_list, is_number, plain_type
 from distindex.tables.stored_schemas import range_index
+
+#: Says which series are passed over, given their ids and, where each row is a series, their rows' numbers.
+Omission = Callable[[pa.Array, np.ndarray | None], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Piece:
     reader: Reader = field(repr=False)
     stored: StoredFile | None = field(repr=False, default=None)
     format_title: str = field(repr=False, default="")
+    omits: Omission | None = field(repr=False, default=None)  # only for those who read it as series
 
     @property
     def rows(self) -> int:
