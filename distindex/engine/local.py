@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from distindex.engine.cpus import cores, machine_cores
-from distindex.engine.protocol import INTERRUPT_SECONDS, Call
+from distindex.engine.protocol import INTERRUPT_SECONDS, Call, Node
 from distindex.locks import Lock
 from distindex.stopping import StopSignal
 
@@ -161,13 +161,16 @@ os.register_at_fork(after_in_child=_BLAS.forget_users)
 
 
 class LocalPool:
-    """Workers that share one thread-safe object."""
+    """One worker, in this process. It is its own crew."""
 
     in_process = True
 
-    def __init__(self, factory: Callable[[], Any], size: int):
-        self.size = size
-        self._worker = factory()
+    def __init__(self, factory: Callable[[int], Any], width: int):
+        self.nodes: tuple[Node, ...] = (Node(0, width),)
+        self._worker = factory(width)
+
+    def crew(self, most: int) -> "LocalPool":
+        return self
 
     def share(self, value: Any) -> Any:
         return value
@@ -198,5 +201,5 @@ class LocalEngine:
         with _BLAS.held() if len(first) > 1 else nullcontext():
             yield from stream((partial(function, *given) for given in chain(first, remaining)), self.width)
 
-    def pool(self, factory: Callable[[], Any], size: int) -> LocalPool:
-        return LocalPool(factory, size)
+    def pool(self, factory: Callable[[int], Any]) -> LocalPool:
+        return LocalPool(factory, self.width)

@@ -10,17 +10,24 @@ INTERRUPT_SECONDS = 1.0
 
 
 class Call(NamedTuple):
-    """One method call on one worker of a pool."""
+    """One method call on one worker of a crew."""
 
     worker: int
     method: str
     arguments: tuple[Any, ...]
 
 
-class Pool(Protocol):
-    """Long-lived workers. One may be restarted at any time, so its state can only be a cache."""
+class Node(NamedTuple):
+    """A machine. Its name is the same in every process."""
 
-    size: int
+    name: int
+    cores: int
+
+
+class Crew(Protocol):
+    """The workers of a pool at one moment, one on each node."""
+
+    nodes: tuple[Node, ...]
     in_process: bool
 
     def share(self, value: Any) -> Any:
@@ -28,6 +35,13 @@ class Pool(Protocol):
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
         """Make the calls side by side, and return their results in order."""
+
+
+class Pool(Protocol):
+    """Long-lived workers. One may be restarted at any time, so its state can only be a cache."""
+
+    def crew(self, most: int) -> Crew:
+        """Workers on the nodes that there are now. No more are started than `most`."""
 
     def close(self) -> None:
         """Free the workers."""
@@ -53,5 +67,5 @@ class Engine(Protocol):
         Ctrl-C alone may leave a computation to run out on a thread, unable to write.
         """
 
-    def pool(self, factory: Callable[[], Any], size: int) -> Pool:
-        """`size` workers, each made by `factory`."""
+    def pool(self, factory: Callable[[int], Any]) -> Pool:
+        """Workers that `factory` makes, given the cores of their node. Threads call them at once."""

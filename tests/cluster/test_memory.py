@@ -1,7 +1,6 @@
 """A Ray whose memory monitor kills all work, because any use of memory is above its threshold."""
 
 import time
-from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -34,10 +33,11 @@ def run_a_task():
 
 
 def call_an_actor():
-    from distindex.engine import ray
+    from distindex.engine import actors
 
-    ray.PATIENCE_SECONDS = 0.0
-    ray.RayPool(partial(SimpleNamespace, sleep=time.sleep), 1).run([Call(0, "sleep", (60,))])
+    actors.PATIENCE_SECONDS = 0.0
+    pool = actors.RayPool(lambda cores: SimpleNamespace(sleep=time.sleep), wait_for_cpus=int)
+    pool.crew(1).run([Call(0, "sleep", (60,))])
 
 
 @pytest.mark.parametrize("work", [run_a_task, call_an_actor])

@@ -6,6 +6,7 @@ import pytest
 
 from distindex import errors
 from distindex.engine import Call, get_engine
+from distindex.engine.cpus import machine_cores
 from distindex.engine.local import side_by_side
 from distindex.engine.progress import track
 
@@ -23,9 +24,11 @@ def test_an_error_arrives_as_itself(engine):
 
 
 def test_workers_keep_their_state_between_calls(engine):
-    pool = get_engine(engine).pool(list, 2)
-    pool.run([Call(1, "append", (7,))])
-    assert pool.run([Call(1, "copy", ())]) == [[7]]
+    pool = get_engine(engine).pool(lambda cores: [cores])
+    crew = pool.crew(most=5)
+    crew.run([Call(0, "append", (7,))])
+    assert pool.crew(most=5).run([Call(0, "copy", ())]) == [[min(crew.nodes[0].cores, machine_cores()), 7]]
+    assert len(crew.nodes) == 1
     pool.close()
 
 

@@ -33,7 +33,7 @@ class Coordinator:
         self.chunk = chunk
         self.bounds = bounds
         self.thresholds = thresholds
-        self.workers = pool.size
+        self.workers = len(pool.nodes)
         self.in_process = pool.in_process
         self._question = pool.share(chunk.question) if chunk.size >= _SHARED_FROM else chunk.question
         #: The worker for each shard, and the shard at which ties between equal bounds begin.

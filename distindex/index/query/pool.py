@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from distindex.engine import Engine, Pool
+from distindex.engine import Crew, Engine, Pool
 from distindex.errors import InputError
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Manifest, Settings
@@ -22,32 +22,32 @@ class Workers:
         self.room = room
         self._pool: Pool | None = None
         self._settings: Settings | None = None  # that the pool was made for
-        self._served: tuple[Manifest, Pool] | None = None  # the last answer, since each query asks often
+        self._served: tuple[Manifest, Crew] | None = None  # the last answer, since each query asks often
         self._owners: dict[tuple[str, int], int] = {}  # by bundle and part
         self._lock = Lock()
         self._closed = False
 
-    def pool(self, manifest: Manifest) -> Pool:
+    def pool(self, manifest: Manifest) -> Crew:
         served = self._served
         if served is not None and served[0] is manifest:
             return served[1]
-        size = min(self.engine.width, len(manifest.shards))
+        size = len(manifest.shards)
         settings = manifest.settings
         with self._lock:
             if self._closed:
                 raise InputError("this index is closed; open it again")
             same_settings = self._settings is settings or self._settings == settings
-            if self._pool is None or self._pool.size < size or not same_settings:
+            if self._pool is None or not same_settings:
                 # The old pool is not closed: it ends by itself once other threads' calls are done with it.
-                self._pool = self.engine.pool(partial(Worker, self.catalog.store, settings, self.room), size)
+                self._pool = self.engine.pool(partial(Worker, self.catalog.store, settings, self.room))
                 self._owners = {}
             self._settings = settings
-            self._served = (manifest, self._pool)
-            return self._pool
+            self._served = (manifest, self._pool.crew(size))
+            return self._served[1]
 
     def assign(self, manifest: Manifest) -> np.ndarray:
         """Each shard's worker. A shard stays where it is warm; new ones go to the least loaded."""
-        loads = [0] * self.pool(manifest).size
+        loads = [0] * len(self.pool(manifest).nodes)
         sizes = {(bundle.name, part): bundle.shards[part].count + 1 for bundle, part in manifest.shards}
         owners = {shard: owner for shard, owner in self._owners.items() if shard in sizes}
         for shard, owner in owners.items():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine import Call, Pool
+from distindex.engine import Call, Crew
 from distindex.errors import NotFoundError
 from distindex.index.format.manifest import Manifest, Shard
 from distindex.index.format.place import Place
@@ -55,7 +55,7 @@ class Snapshot:
         return self.workers.assign(self.manifest)
 
     @property
-    def pool(self) -> Pool:
+    def pool(self) -> Crew:
         return self.workers.pool(self.manifest)
 
     def has_trees_for(self, length: int) -> bool:

@@ -57,7 +57,8 @@ class Room:
 class Worker:
     """Each public method answers one message with a `Reply`."""
 
-    def __init__(self, store: Store, settings: Settings, room: Room):
+    def __init__(self, store: Store, settings: Settings, room: Room, cores: int):
+        self.cores = cores
         self.opened = room.opened(store, settings)
         self.shards: Shards = WindowShards(self.opened) if settings.windowed else SeriesShards(self.opened)
         self._residents: Residents | None = None
