@@ -89,6 +89,7 @@ def read_readings(
 ) -> Iterator[Readings]:
     """Yield a piece's readings batch by batch. Of the columns layout, only the bucket's are read.
 
+    Those of the series that the piece omits are left out, and no batch is empty.
     A long layout that names no column of values gives zeros, which is enough to count them.
     """
     long = as_long(layout)
@@ -110,7 +111,12 @@ def read_readings(
         }
         if long.time is not None:
             columns["time"], columns["timeless"] = _times(read_times(batch, long, path))
-        yield Readings(heads, columns)
+        readings = Readings(heads, columns)
+        if piece.omits is not None:
+            series, first = distinct([heads.column(0)])
+            readings = readings.with_ids(~piece.omits(heads.column(0).take(to_arrow(first)), None)[series])
+        if len(readings):
+            yield readings
 
 
 def screened(readings: Readings, places: Places, problems: Problems) -> Readings:

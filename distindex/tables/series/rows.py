@@ -20,14 +20,21 @@ def row_series(piece: Piece, layout: Layout) -> Iterator[Chunk]:
     """Yield a piece's series batch by batch, filled if asked, but not yet screened."""
     at = piece.start
     for batch in piece.batches(layout.columns, as_stored=layout.values):
+        numbers = np.arange(at, at + batch.num_rows)
+        at += batch.num_rows
+        rows = describe_rows(batch, layout, piece.file.path, numbers)
+        values = batch.select(layout.values)
+        if (omitted := _omitted(piece, rows, numbers)).any():
+            numbers, rows, values = (numbers[~omitted], rows.filter(~omitted), values.filter(~omitted))
+            if not len(numbers):
+                continue
         absent = None
         if layout.kind == "wide":
-            signals = _from_columns(batch.select(layout.values).columns)
+            signals = _from_columns(values.columns)
         else:
-            column = batch.column(layout.values[0])
+            column = values.column(0)
             signals, absent = _from_lists(column), nulls(column) if column.null_count else None
-        yield _chunk(piece, layout, batch, at, filled(signals, layout.fill, None), absent)
-        at += batch.num_rows
+        yield _chunk(piece, filled(signals, layout.fill, None), rows, numbers, absent)
 
 
 def array_view(piece: Piece, layout: Layout) -> Chunk | None:
@@ -41,22 +48,21 @@ def array_view(piece: Piece, layout: Layout) -> Chunk | None:
         return None
     if not all_usable(array):
         return None
+    numbers = np.arange(piece.start, piece.stop)
+    rows = describe_rows(pa.record_batch([], []), layout, piece.file.path, numbers)
+    if _omitted(piece, rows, numbers).any():
+        return None
     signals = Signals(array.reshape(-1), np.arange(len(array) + 1) * array.shape[1])
-    return _chunk(piece, layout, None, piece.start, signals, None)
+    return _chunk(piece, signals, rows, numbers, None)
+
+
+def _omitted(piece: Piece, rows: pa.RecordBatch, numbers: np.ndarray) -> np.ndarray:
+    return np.zeros(len(numbers), bool) if piece.omits is None else piece.omits(rows.column(0), numbers)
 
 
 def _chunk(
-    piece: Piece,
-    layout: Layout,
-    batch: pa.RecordBatch | None,
-    at: int,
-    signals: Signals,
-    absent: np.ndarray | None,
+    piece: Piece, signals: Signals, rows: pa.RecordBatch, numbers: np.ndarray, absent: np.ndarray | None
 ) -> Chunk:
-    numbers = np.arange(at, at + len(signals.offsets) - 1)
-    rows = describe_rows(
-        pa.record_batch([], []) if batch is None else batch, layout, piece.file.path, numbers
-    )
     file = np.zeros(len(numbers), np.int32)
     return Chunk(signals, rows, piece.file.partition, [piece.file.path], file, numbers, absent)
 

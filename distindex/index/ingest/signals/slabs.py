@@ -119,7 +119,8 @@ class Portion(NamedTuple):
     has_company: bool  # other chunks of its partition are new too, so that crumbs can be gathered
 
 
-def _chunked(portion: Portion, layout: Layout) -> Iterator[Readings]:
+def _chunked(portion: Portion, layout: Layout) -> Iterator[Readings | None]:
+    """The readings of each chunk. One whose series are all omitted may have none."""
     pending = deque(portion.chunks)
     held = []
     for batch in read_readings(portion.piece, layout, portion.base):
@@ -134,6 +135,9 @@ def _chunked(portion: Portion, layout: Layout) -> Iterator[Readings]:
             yield concatenated(held)
             held = []
             pending.popleft()
+    for _ in pending:
+        yield concatenated(held) if held else None
+        held = []
 
 
 def _outline(readings: Readings) -> Outline:
@@ -181,12 +185,11 @@ def _nothing(settings: Settings, problems: Problems) -> tuple[None, Sighting]:
     return None, Sighting(None, parts, Outline(0, 0, 0, np.empty(0)), problems)
 
 
-def _sight(raw: Readings, portion: Portion, settings: Settings) -> tuple[Readings | None, Sighting]:
+def _sight(raw: Readings | None, portion: Portion, settings: Settings) -> tuple[Readings | None, Sighting]:
     file = portion.piece.file
     places = Places([file.path], np.array([portion.base]))
     problems = Problems(settings.on_bad)
-    readings = screened(raw, places, problems)
-    if not len(readings):
+    if raw is None or not len(readings := screened(raw, places, problems)):
         return _nothing(settings, problems)
     readings, firsts = by_series(readings, places)
     outline = _outline(readings)
