@@ -10,12 +10,23 @@ from distindex.cli.groups import Reading, Run
 from distindex.cli.options import Format, IndexArgument, ProgressOption, VersionOption, names, number_or_text
 
 
+def _channels(given: list[str] | None) -> Any:
+    found = names(given)
+    return (
+        {"true": True, "false": None, "": None}.get(found.lower(), found) if isinstance(found, str) else found
+    )
+
+
 @dataclass(frozen=True)
 class Shaping:
     """What an index makes of its series."""
 
     layout: Annotated[str | None, typer.Option(help="list, wide, long or columns; inferred if clear.")] = None
     columns: Annotated[list[str] | None, typer.Option(help="Columns to keep for filters and results.")] = None
+    channels: Annotated[
+        list[str] | None,
+        typer.Option(help="Columns that together make one series; 'true' for an array or all of them."),
+    ] = None
     window: Annotated[
         str | None, typer.Option(help="Index sliding windows: a length, a span such as 1d, or any.")
     ] = None
@@ -30,6 +41,7 @@ class Shaping:
     def arguments(self) -> dict[str, Any]:
         return vars(self) | {
             "columns": names(self.columns),
+            "channels": _channels(self.channels),
             "window": number_or_text(self.window),
             "across": [] if self.across == [""] else names(self.across) or "auto",
         }

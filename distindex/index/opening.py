@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
+
 from distindex.engine import get_engine
 from distindex.index.format.catalog import Catalog
 from distindex.index.handle import Index
@@ -25,6 +27,7 @@ def build(
     id: str | Sequence[str] | None = None,
     time: str | Sequence[str] | None = None,
     columns: Sequence[str] | None = None,
+    channels: str | Sequence[str] | bool | None = None,
     window: int | str | timedelta | None = None,
     stride: int = 1,
     across: str | Sequence[str] = "auto",
@@ -64,6 +67,9 @@ def build(
         In a long table, what orders the rows of one id: a column, or a date and a time of day.
     columns : list of str, optional
         Kept for `where` and for results. By default the partition columns and other scalar ones.
+    channels : list of str or True, optional
+        Several columns, of lists or of readings, that make one series. True for an array or a column of
+        the shape (series, channels, points), whose channels a list names instead.
     window : int, str or timedelta, optional
         Index the sliding windows of signals of any lengths: a number of points, or a span such as ``"1d"``
         where the times have one step. ``"any"`` stores only the signals, which every query then scans.
@@ -113,6 +119,7 @@ def build(
     # Here, so that a program that only searches starts sooner.
     from distindex.index.ingest.building import MODES, Builder
     from distindex.index.ingest.recipe import Recipe
+    from distindex.tables.inferring.channel_roles import is_set
 
     one_of("mode", mode, MODES)
     recipe = Recipe(
@@ -121,6 +128,7 @@ def build(
         id=id,
         time=time,
         columns=columns,
+        channels=channels,
         window=window,
         stride=stride,
         across=across,
@@ -135,6 +143,8 @@ def build(
         transform=transform,
         read_options=read_options,
     )
+    if isinstance(data, np.ndarray) and data.ndim == 2 and layout is None and is_set(channels):
+        data = data[None]  # one series, as a vector is without channels
     room = _room(cache_dir, cache_size, memory)
     catalog = Catalog(Store(uri, storage_options))
     runner = get_engine(engine)

@@ -63,6 +63,19 @@ def list_parts(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
     return column.values.slice(offsets[0], offsets[-1] - offsets[0]), offsets - offsets[0]
 
 
+def from_rows(values: np.ndarray) -> pa.Array:
+    """Wrap a vector as numbers, or a matrix as a list for each row."""
+    items = to_arrow(values.reshape(-1))
+    return items if values.ndim == 1 else pa.FixedSizeListArray.from_arrays(items, values.shape[1])
+
+
+def to_rows(column: pa.Array) -> np.ndarray:
+    """Undo `from_rows`."""
+    if not pa.types.is_fixed_size_list(column.type):
+        return numbers(column)
+    return numbers(list_parts(column)[0]).reshape(len(column), column.type.list_size)
+
+
 def text(word: str) -> pa.Scalar:
     """Make a scalar to give to a compute function."""
     return strings([word])[0]

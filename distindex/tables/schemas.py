@@ -22,6 +22,11 @@ def is_list(kind: pa.DataType) -> bool:
     return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
 
 
+def item_type(kind: pa.DataType) -> pa.DataType:
+    """Return what lists hold, however deeply they are nested. Any other type is its own."""
+    return item_type(kind.value_type) if is_list(kind) else kind
+
+
 def is_instant(kind: pa.DataType) -> bool:
     return bool(types.is_timestamp(kind) or types.is_date(kind))
 

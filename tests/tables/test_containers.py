@@ -98,7 +98,7 @@ def test_no_shape_is_flattened(tmp_path, name):
 
 
 def test_other_shapes_are_refused_and_one_real_axis_is_a_series():
-    for data in (list(CUBE), [CUBE[0], CUBE[1, :3]], {"v": CUBE}, pd.DataFrame({"v": list(CUBE)})):
+    for data in (CUBE, list(CUBE), [CUBE[0], CUBE[1, :3]], {"v": CUBE}, pd.DataFrame({"v": list(CUBE)})):
         with pytest.raises(InputError, match="shape"):
             block_of(data)
     with pytest.raises(InputError, match="shape that cannot be read"):

@@ -246,7 +246,7 @@ def test_frames():
     ("data", "message"),
     [
         (None, "cannot be read as a table"),
-        (np.ones((2, 3, 4)), "shape"),
+        (np.ones((2, 3, 4, 5)), "shape"),
         (np.ones(3, complex), "real numbers"),
         (pd.DataFrame({"a": [1, "x"]}), "cannot be read as a table"),
         (pa.table([[1], [2]], ["a", "a"]), "more than one column called 'a'"),

@@ -193,13 +193,13 @@ class Buckets:
         layout = shop.settings.layout
         whole = self._pieces(inputs[0])
         group = self._group(whole)
-        hand = max(1, HAND // layout.row_readings)
+        hand = max(1, HAND // (layout.row_readings * layout.point_values))
         pieces = [
             (shop.dataset.piece(piece.file.path, run[0][0], run[-1][1]), base)
             for piece, base in zip(whole, group.places.bases.tolist(), strict=True)
             for run in portions(piece, chunks_of(piece.stop, hand))
         ]
-        spool = shop.spool(sum(piece.rows for piece in whole) * layout.row_readings)
+        spool = shop.spool(sum(piece.rows for piece in whole) * layout.row_readings * layout.point_values)
         routing = Routing(inputs[0].bucket[1])
         wanted = [one.bucket[0] for one in inputs]
         shares = batched(pieces, (piece.rows for piece, _ in pieces), hand)

@@ -52,7 +52,8 @@ def source_inputs(files: Iterable[SourceFile], settings: Settings) -> list[Input
     if not layout.runs_down:
         for file in files:
             # A file of signals may be unlike the one that row_points came from; its size is a second guide.
-            points = max(file.rows * settings.row_points, file.size // 8 if layout.windowed else 0)
+            by_size = file.size // (8 * layout.point_values) if layout.windowed else 0
+            points = max(file.rows * settings.row_points, by_size)
             count = min(file.rows, _parts(points / per_series, settings))
             for i in range(count):
                 start = file.rows * i // count

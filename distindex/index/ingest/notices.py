@@ -29,8 +29,9 @@ def warn_of_size(windows: float, settings: Settings) -> None:
     """Warn if about this many windows will take far more room than their signals do."""
     if settings.stride is None or not settings.trees:
         return
-    signals = windows * settings.stride * (8 if settings.layout.time_type is None else 16)
-    trees = windows * (min(max(settings.length, 16), _COEFFICIENTS) + _BESIDE)
+    layout = settings.layout
+    signals = windows * settings.stride * 8 * (layout.point_values + (layout.time_type is not None))
+    trees = windows * (min(max(settings.length * layout.point_values, 16), _COEFFICIENTS) + _BESIDE)
     if trees < max(SURPRISING_BYTES, _SURPRISING_RATIO * signals):
         return
     factor = next((factor for factor in _STRIDES if trees / factor <= signals), _STRIDES[-1])

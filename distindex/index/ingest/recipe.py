@@ -15,6 +15,7 @@ from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Layout, infer_layout, open_dataset, read_series
+from distindex.tables.inferring.channel_roles import declares_channels
 from distindex.tables.series.spacing import points_in, usual_step
 
 LEAF_SIZE = 1024
@@ -23,7 +24,7 @@ SHARD_VALUES = 1 << 26
 SHARD_SERIES = 1 << 20
 #: A reading of a long table takes several times the memory of its value.
 SHARD_READINGS = 1 << 24
-#: The points in a shard that has no tree.
+#: The values in a shard that has no tree.
 SHARD_POINTS = 1 << 22
 #: The window of an index that stores only its signals.
 ANY = "any"
@@ -38,6 +39,7 @@ class Recipe:
     id: Any
     time: Any
     columns: Any
+    channels: Any
     window: Any
     stride: int
     across: Any
@@ -97,13 +99,13 @@ def _window(window: Any, dataset: Dataset, layout: Layout) -> tuple[int, int | f
 
 def _default_shard_size(layout: Layout, length: int, stride: int | None, trees: bool) -> int:
     if not trees:
-        return max(1, SHARD_POINTS // (stride or 1))
-    points = SHARD_READINGS if layout.runs_down else SHARD_VALUES
+        return max(1, SHARD_POINTS // layout.point_values // (stride or 1))
+    points = (SHARD_READINGS if layout.runs_down else SHARD_VALUES) // layout.point_values
     return max(1, min(SHARD_SERIES, points // (stride or length)))
 
 
 def _row_points(dataset: Dataset, layout: Layout) -> int:
-    """How many values a row of the source holds; for signals of any lengths, a guess from the first."""
+    """How many points a row of the source holds; for signals of any lengths, a guess from the first."""
     if not layout.windowed or layout.runs_down:
         return layout.length or 1
     first = next(file for file in dataset.files if file.rows)
@@ -111,6 +113,7 @@ def _row_points(dataset: Dataset, layout: Layout) -> int:
 
 
 def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
+    is_open = recipe.channels is None and recipe.values is None
     layout = infer_layout(
         dataset,
         layout=recipe.layout,
@@ -118,6 +121,7 @@ def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
         id=recipe.id,
         time=recipe.time,
         columns=recipe.columns,
+        channels=True if is_open and declares_channels(dataset) else recipe.channels,
         windowed=recipe.window is not None,
         duplicates=recipe.duplicates,
         resample=recipe.resample,
@@ -131,6 +135,9 @@ def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
     else:
         length, spacing = _window(recipe.window, dataset, layout)
         stride = int(recipe.stride)
+    if layout.channels:
+        what = f"the size of {layout.point_values} channels of {length:,} points"
+        whole_number(what, layout.point_values * length, 1, MAX_LENGTH)
     trees = not _is_any(recipe.window)
     return Settings(
         layout=layout,

@@ -10,6 +10,7 @@ from distindex.index.format.manifest import Manifest, Settings
 from distindex.index.ingest.recipe import ANY, Recipe
 from distindex.index.ingest.signals.across import can_join
 from distindex.tables import Layout
+from distindex.tables.inferring.channel_roles import is_set
 from distindex.tables.names import listed
 
 #: These do not touch how the source is read, and have the same names in `Settings`.
@@ -58,6 +59,7 @@ def stored_recipe(manifest: Manifest) -> Recipe:
         id=list(layout.id) or None,
         time=_time(layout),
         columns=list(layout.kept),
+        channels=list(layout.channels) or None,
         window=_window(settings),
         stride=settings.stride or 1,
         across=_across(settings),
@@ -81,9 +83,13 @@ def changed_recipe(manifest: Manifest, changes: dict[str, Any]) -> Recipe:
         raise InputError(f"rebuild has no option {unknown[0]!r}; it takes {listed(list(vars(stored)))}")
     outdated: dict[str, Any] = {}
     if "layout" in changes and changes["layout"] != stored.layout:
-        outdated |= {"values": None, "id": None, "time": None, "columns": None}
+        outdated |= {"values": None, "id": None, "time": None, "columns": None, "channels": None}
     if "values" in changes:
-        outdated["layout"] = None
+        outdated |= {"layout": None, "channels": None}
+    layout = manifest.settings.layout
+    are_in_one_column = len(layout.values) < len(layout.channels)
+    if "channels" in changes and (layout.channels or is_set(changes["channels"])) and not are_in_one_column:
+        outdated |= {"values": None, "layout": None}
     if "window" in changes and (changes["window"] is None) != (stored.window is None):
         outdated |= {"stride": 1, "across": "auto", "shard_size": None}
     if "window" in changes and (changes["window"] == ANY) != (stored.window == ANY):

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from distindex.search.margins import MAX_MAGNITUDE
 from distindex.tables import Dataset, open_dataset
 from distindex.tables.inferring.doubts import is_narrow
 from distindex.tables.inferring.survey import Request
+from distindex.tables.queries.channels import as_cube, bare_matrix
 from distindex.tables.queries.containers import array_or_source
 from distindex.tables.queries.layout import Searched
 from distindex.tables.queries.reading import QueryTable, open_queries
@@ -27,7 +29,10 @@ _USUAL_LENGTH = 256
 
 
 class RawQueries(NamedTuple):
-    """Checked queries in their own units, one in each row, with their ids if they have any."""
+    """Checked queries in their own units, one in each row, with their ids if they have any.
+
+    With channels, `values` has the shape (queries, channels, points), in the index's order of channels.
+    """
 
     values: np.ndarray
     ids: pa.Array | None = None
@@ -49,21 +54,31 @@ def raw_queries(
     if type(queries) is not np.ndarray or queries.dtype.kind not in "iuf":
         queries = array_or_source(queries, settings.layout)
     if isinstance(queries, np.ndarray):
-        queries = _as_rows(queries, settings, layout)
-        if not _needs_reshaping(queries, settings):
-            return checked_queries(queries, settings)
-        layout = "list"
+        return _from_array(queries, manifest, Request(layout=layout, values=values))
     dataset = open_dataset(
         queries, storage_options=storage_options, read_options=read_options, text=settings.layout.id
     )
     if not dataset.rows:
         if dataset.location is not None:
             log.warning("there are no queries in %s", dataset.location)
-        return RawQueries(np.empty((0, settings.length)))
-    table = query_table(dataset, manifest, Request(layout=layout, values=values))
+        return RawQueries(np.empty((0, *settings.layout.point_shape, settings.length)))
+    if settings.layout.channels and values is None and (matrix := bare_matrix(dataset)) is not None:
+        return _from_array(matrix, manifest, Request(layout=layout))
+    return _from_table(dataset, manifest, Request(layout=layout, values=values))
+
+
+def _from_array(array: np.ndarray, manifest: Manifest, request: Request) -> RawQueries:
+    rows = _as_rows(array, manifest.settings, request.layout)
+    if _needs_reshaping(rows, manifest.settings):
+        return _from_table(open_dataset(rows), manifest, replace(request, layout="list"))
+    return checked_queries(rows, manifest.settings)
+
+
+def _from_table(dataset: Dataset, manifest: Manifest, request: Request) -> RawQueries:
+    table = query_table(dataset, manifest, request)
     matrices, ids = zip(*table.chunks(), strict=True)
     matrix = np.concatenate(matrices, dtype=np.float64)
-    return checked_queries(matrix, settings, pa.concat_arrays(ids) if table.has_ids else None)
+    return checked_queries(matrix, manifest.settings, pa.concat_arrays(ids) if table.has_ids else None)
 
 
 def query_table(dataset: Dataset, manifest: Manifest, request: Request) -> QueryTable:
@@ -79,17 +94,23 @@ def _as_rows(array: np.ndarray, settings: Settings, layout: str | None) -> np.nd
     """Give an array one query in each row."""
     if array.dtype.kind not in "iufb":
         raise InputError(f"queries must be real numbers, not {array.dtype}")
+    by_column = layout is not None and one_of("layout", layout, KINDS) in ("columns", "long")
+    if channels := settings.layout.channels:
+        if array.shape == (0,):
+            return array.reshape(0, len(channels), settings.length)
+        return as_cube(array, channels, by_column)
     if array.ndim == 3 and 1 in array.shape[1:]:
         return array.reshape(len(array), array.shape[1] * array.shape[2])
     if array.ndim == 1:
         return array[None] if len(array) else array.reshape(0, settings.length)
     if array.ndim != 2:
         raise InputError(
-            f"queries must be one series or a matrix with one in each row, not of shape {array.shape}"
+            f"queries must be one series or a matrix with one in each row, not of shape {array.shape}; "
+            "this index has one channel"
         )
     count, length = array.shape
     if layout is not None:
-        return array.T if one_of("layout", layout, KINDS) in ("columns", "long") else array
+        return array.T if by_column else array
     if length == settings.length or not count:
         return array
     by_column = settings.layout.kind == "columns" and settings.layout.width is not None
@@ -113,24 +134,26 @@ def _needs_reshaping(matrix: np.ndarray, settings: Settings) -> bool:
     resampled = layout.points is not None and not layout.windowed
     if not matrix.size or (layout.fill is None and not resampled):
         return False
-    return (resampled and matrix.shape[1] != layout.points) or bool(np.isnan(matrix).any())
+    return (resampled and matrix.shape[-1] != layout.points) or bool(np.isnan(matrix).any())
 
 
 def checked_queries(matrix: np.ndarray, settings: Settings, ids: pa.Array | None = None) -> RawQueries:
     """Refuse queries of a length or size that the index cannot take."""
-    count, length = matrix.shape
+    count, length = len(matrix), matrix.shape[-1]
+    channels = settings.layout.channels
     if length != settings.length:
         if not settings.windowed:
-            turned = count == settings.length and count > 1
+            turned = count == settings.length and count > 1 and not channels
             raise InputError(
                 f"the query has length {length}, but the series have length {settings.length}"
                 + ('; if each column is a query, transpose them or set layout="columns"' if turned else "")
             )
-        whole_number("the query's length", length, 1, MAX_LENGTH)
+        whole_number("the query's length", length, 1, MAX_LENGTH // settings.layout.point_values)
     if matrix.size and not -MAX_MAGNITUDE <= float(matrix.min()) <= float(matrix.max()) <= MAX_MAGNITUDE:
-        row, at = np.argwhere(~(np.abs(matrix, dtype=np.float64) <= MAX_MAGNITUDE))[0]
+        at = tuple(np.argwhere(~(np.abs(matrix, dtype=np.float64) <= MAX_MAGNITUDE))[0])
+        channel = f" in the channel {channels[at[1]]!r}" if channels else ""
         raise InputError(
-            f"query {row} has {matrix[row, at]} at position {at}; values must be finite, not NaN or null, "
-            f"and at most {MAX_MAGNITUDE:g} in size"
+            f"query {at[0]} has {matrix[at]}{channel} at position {at[-1]}; values must be finite, not "
+            f"NaN or null, and at most {MAX_MAGNITUDE:g} in size"
         )
     return RawQueries(matrix, ids)

@@ -107,14 +107,25 @@ def nested_lists(array: np.ndarray) -> pa.Array:
 
 
 def _as_lists(rows: list[Any]) -> pa.Array:
-    for number, row in enumerate(rows):
-        if row is not None:
-            check_real(row.dtype, f"row {number}")
-            if sum(size != 1 for size in row.shape) > 1:
-                raise InputError(f"row {number} has the shape {row.shape}; a series has one axis")
-    flat = [np.empty(0) if row is None else row.reshape(-1) for row in rows]
-    offsets = to_arrow(np.cumsum([0, *map(len, flat)], dtype=np.int64))
-    lists = pa.LargeListArray.from_arrays(offsets, to_arrow(np.concatenate(flat, dtype=np.float64)))
+    """Make lists of arrays of unequal shapes; lists of lists if all are matrices, which may be channels."""
+    given = {number: row for number, row in enumerate(rows) if row is not None}
+    shaped = [number for number, row in given.items() if sum(size != 1 for size in row.shape) > 1]
+    for number, row in given.items():
+        check_real(row.dtype, f"row {number}")
+        if shaped and row.ndim != 2:
+            raise InputError(
+                f"row {shaped[0]} has the shape {given[shaped[0]].shape}"
+                + ("" if number == shaped[0] else f", and row {number} {row.shape}")
+                + "; a series has one axis, or with channels two"
+            )
+    if shaped:
+        items = _as_lists([channel for row in given.values() for channel in row])
+        counts = [0 if row is None else len(row) for row in rows]
+    else:
+        flat = [np.empty(0) if row is None else row.reshape(-1) for row in rows]
+        items = to_arrow(np.concatenate(flat, dtype=np.float64))
+        counts = list(map(len, flat))
+    lists = pa.LargeListArray.from_arrays(to_arrow(np.cumsum([0, *counts], dtype=np.int64)), items)
     absent = np.array([row is None for row in rows])
     return lists.take(with_nulls(np.arange(len(rows)), absent)) if absent.any() else lists
 

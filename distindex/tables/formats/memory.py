@@ -31,13 +31,13 @@ from distindex.tables.stored_schemas import range_index
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ArrayReader:
-    """A matrix with one series a row, whose first row is row `first` of the whole."""
+    """An array of the shape that `series_shape` gives, whose first row is row `first` of the whole."""
 
     array: np.ndarray
     first: int = 0
 
     def describe(self) -> Description:
-        return Description(matrix_schema(self.array.shape[1], self.array.dtype), len(self.array))
+        return Description(matrix_schema(self.array.shape[1:], self.array.dtype), len(self.array))
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         rows = self.part(start, stop).array
@@ -78,18 +78,24 @@ def _unpickle_table(stream: pa.Buffer, first: int) -> TableReader:
     return TableReader(pa.ipc.open_stream(stream).read_all(), first)
 
 
-def matrix_shape(shape: tuple[int, ...], dtype: np.dtype, where: str) -> tuple[int, int]:
-    """Return an array's (series, length), or say why it holds no series."""
+def series_shape(shape: tuple[int, ...], dtype: np.dtype, where: str) -> tuple[int, ...]:
+    """Return an array's (series, points) or (series, channels, points), or say why it holds no series."""
     check_real(dtype, where)
     if len(shape) == 3 and 1 in shape[1:]:
         shape = (shape[0], shape[1] * shape[2])
-    if len(shape) not in (1, 2) or shape[-1] == 0:
-        raise InputError(f"{where} has the shape {shape}; expected (series, length) or one series")
-    return (1, shape[0]) if len(shape) == 1 else (shape[0], shape[1])
+    if len(shape) not in (1, 2, 3) or 0 in (shape[1:] or shape):
+        raise InputError(
+            f"{where} has the shape {shape}; expected one series, (series, length) or, with channels, "
+            "(series, channels, length)"
+        )
+    return (1, shape[0]) if len(shape) == 1 else shape
 
 
-def matrix_schema(length: int, dtype: np.dtype) -> pa.Schema:
-    return pa.schema([("values", pa.list_(pa.from_numpy_dtype(arrow_dtype(dtype)), length))])
+def matrix_schema(row_shape: tuple[int, ...], dtype: np.dtype) -> pa.Schema:
+    kind = pa.from_numpy_dtype(arrow_dtype(dtype))
+    for size in reversed(row_shape):
+        kind = pa.list_(kind, size)
+    return pa.schema([("values", kind)])
 
 
 def matrix_batch(rows: np.ndarray) -> pa.RecordBatch:
@@ -144,7 +150,7 @@ def _array_or_table(data: Any) -> np.ndarray | pa.Table:
 
 
 def array_reader(array: np.ndarray) -> ArrayReader:
-    return ArrayReader(array.reshape(matrix_shape(array.shape, array.dtype, "the array")))
+    return ArrayReader(array.reshape(series_shape(array.shape, array.dtype, "the array")))
 
 
 def table_reader(table: pa.Table, schema: pa.Schema) -> TableReader:

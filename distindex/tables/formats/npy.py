@@ -14,17 +14,22 @@ from numpy.lib import format as npy
 
 from distindex.errors import InputError
 from distindex.tables.files import StoredFile
-from distindex.tables.formats.memory import matrix_batch, matrix_schema, matrix_shape, records_table
+from distindex.tables.formats.memory import matrix_batch, matrix_schema, records_table, series_shape
 from distindex.tables.formats.reader import Description, batch_rows
 
 
 @dataclass(frozen=True)
 class _Header:
     rows: int
-    length: int
+    row_shape: tuple[int, ...]
     dtype: np.dtype
     by_column: bool
     offset: int
+
+    @property
+    def length(self) -> int:
+        """The items in a row."""
+        return math.prod(self.row_shape)
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class NpyReader:
             header = self._header(handle)
         if header.dtype.names:
             return Description(records_table(np.empty(0, header.dtype)).schema, header.rows)
-        return Description(matrix_schema(header.length, header.dtype), header.rows)
+        return Description(matrix_schema(header.row_shape, header.dtype), header.rows)
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.stored.open() as handle:
@@ -56,11 +61,13 @@ class NpyReader:
             handle.seek(header.offset + first * header.dtype.itemsize)
             return np.frombuffer(handle.read(items * header.dtype.itemsize), header.dtype, items)
 
+        shape = (count, *header.row_shape)
         if not header.by_column:
-            return read(start * header.length, count * header.length).reshape(count, -1)
+            return read(start * header.length, count * header.length).reshape(shape)
         if count == header.rows:
-            return read(0, count * header.length).reshape(-1, count).T
-        return np.stack([read(at * header.rows + start, count) for at in range(header.length)], axis=1)
+            return read(0, count * header.length).reshape(shape, order="F")
+        columns = [read(at * header.rows + start, count) for at in range(header.length)]
+        return np.concatenate(columns).reshape(shape, order="F")
 
     def _header(self, handle: IO[bytes]) -> _Header:
         path = self.stored.path
@@ -76,5 +83,6 @@ class NpyReader:
         if min(shape, default=0) < 0 or offset + math.prod(shape) * dtype.itemsize > self.stored.size:
             raise InputError(f"{path} is truncated: it is too short for an array of the shape {shape}")
         if dtype.names and len(shape) == 1:
-            return _Header(shape[0], 1, dtype, False, offset)
-        return _Header(*matrix_shape(shape, dtype, path), dtype, by_column, offset)
+            return _Header(shape[0], (1,), dtype, False, offset)
+        shape = series_shape(shape, dtype, path)
+        return _Header(shape[0], shape[1:], dtype, by_column, offset)

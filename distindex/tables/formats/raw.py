@@ -32,7 +32,7 @@ class RawReader:
         with self.stored.open() as handle:
             row = self._row_type(handle)
         values = row["values"]
-        return Description(matrix_schema(values.shape[0], values.base), self.stored.size // row.itemsize)
+        return Description(matrix_schema(values.shape, values.base), self.stored.size // row.itemsize)
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.stored.open() as handle:

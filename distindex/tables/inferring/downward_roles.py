@@ -28,9 +28,13 @@ log = logging.getLogger(__name__)
 def downward_roles(survey: Survey, values: list[str], ids: list[str], times: list[str]) -> Roles:
     """Settle the ids, then the order, and then what is left as values."""
     request = survey.request
-    if request.layout == "long" and len(values) > 1:
-        raise InputError('a long table has one column of values; for a series in each, set layout="columns"')
-    by_column = request.layout == "columns" or len(values) > 1
+    several = len(values) > 1 and not request.channels
+    if request.layout == "long" and several:
+        raise InputError(
+            'a long table has one column of values; for a series in each, set layout="columns", and for '
+            "the channels of one series, set channels"
+        )
+    by_column = request.layout == "columns" or several
     if by_column and request.id is not None and ids:
         raise InputError("in the columns layout a series is named by its header, so there can be no id")
     if by_column:
@@ -95,7 +99,7 @@ def _infer_readings(survey: Survey, roles: Roles) -> Roles:
     rest = [name for name in survey.free if name not in survey.levels]
     if any(name in survey.dataset.notes for name in rest):
         raise unclear(survey, roles.id, times)
-    if roles.kind == "columns" and (chosen := plain or numeric):
+    if (roles.kind == "columns" or request.channels) and (chosen := plain or numeric):
         doubts.warn_of_left_out(survey, chosen)
         return replace(roles, values=chosen)
     if "y" in numeric and times == ["ds"]:

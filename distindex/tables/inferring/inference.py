@@ -19,7 +19,7 @@ from distindex.tables.dataset import Dataset
 from distindex.tables.inferring.probe import Probe
 from distindex.tables.inferring.roles import assign_roles
 from distindex.tables.inferring.selection import select
-from distindex.tables.inferring.survey import Request, Roles
+from distindex.tables.inferring.survey import Request, Roles, holds_channels
 from distindex.tables.names import is_row_counter
 from distindex.tables.pieces import Piece
 from distindex.tables.schemas import is_number
@@ -45,6 +45,7 @@ def infer_layout(
     id: Any = None,
     time: Any = None,
     columns: Any = None,
+    channels: Any = None,
     windowed: bool = False,
     duplicates: str = "error",
     resample: Any = None,
@@ -67,6 +68,9 @@ def infer_layout(
         else an evident order such as ``step``; ``""`` keeps the rows' order.
     columns : sequence of str, optional
         Columns to keep. By default the partition columns and, unless long, the other scalar ones.
+    channels : str, sequence of str or True, optional
+        The columns that together make one series, as lists or as readings. True takes them from `values`
+        or from the table, and is how an array (series, channels, points) is read; names then name its own.
     windowed : bool
         Series may have any lengths, and missing values.
     duplicates : {"error", "first", "last", "mean"}
@@ -92,7 +96,8 @@ def infer_layout(
         raise InputError(f"the source {dataset.location or 'in memory'} is empty: it has no rows")
     if layout is not None:
         one_of("layout", layout, KINDS)
-    request = Request(layout, values, id, time, windowed=bool(windowed), merges=duplicates != "error")
+    merges = duplicates != "error"
+    request = Request(layout, values, id, time, windowed=bool(windowed), merges=merges, channels=channels)
     found = plain_layout(dataset, assign_roles(dataset, request), columns)
     found = replace(found, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
     found = _with_spans(found, resample, max_gap)
@@ -137,6 +142,7 @@ def plain_layout(dataset: Dataset, roles: Roles, columns: Any) -> Layout:
         clock=None if order is None else order.clock,
         clock_digits=None if order is None else order.clock_digits,
         width=roles.width,
+        channels=roles.channels,
     )
 
 
@@ -211,10 +217,10 @@ def usual_length(dataset: Dataset, layout: Layout, preferred: int | None = None)
         return layout.points
     if layout.kind == "wide":
         return len(layout.values)
-    if layout.kind == "list" and (
-        size := getattr(dataset.schema.field(layout.values[0]).type, "list_size", 0)
-    ):
-        return int(size)
+    if layout.kind == "list":
+        kind = dataset.schema.field(layout.values[0]).type
+        if size := getattr(kind.value_type if holds_channels(kind) else kind, "list_size", 0):
+            return int(size)
     lengths = _list_lengths(dataset, layout) if layout.kind == "list" else _long_lengths(dataset, layout)
     if not lengths:
         raise InputError(f"the column {layout.values[0]!r} holds no series: every row is null or empty")
@@ -237,8 +243,11 @@ def _list_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
     for whole_source in (False, True):
         for piece in pieces if whole_source else _spread(pieces, _PROBED_FILES):
             head = piece if whole_source else _head(dataset, piece)
-            for batch in head.batches(layout.values, as_stored=layout.values):
-                found = np.diff(list_parts(batch.column(0))[1])[~nulls(batch.column(0))]
+            for batch in head.batches(layout.values[:1], as_stored=layout.values):
+                lists = batch.column(0)
+                if holds_channels(lists.type):
+                    lists = list_parts(lists)[0]
+                found = np.diff(list_parts(lists)[1])[~nulls(lists)]
                 lengths.update(found[found > 0].tolist())
                 if lengths:
                     break
@@ -255,15 +264,15 @@ def _long_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
     groups = series_groups(dataset.pieces(), layout)
     probed = 0
     for group in _spread(groups, _PROBED_FILES):
-        rows = sum(piece.rows for piece in group)
-        buckets = math.ceil(rows * layout.row_readings / _PROBED_READINGS) if layout.has_ids else 1
+        values = sum(piece.rows for piece in group) * layout.row_readings * layout.point_values
+        buckets = math.ceil(values / _PROBED_READINGS) if layout.has_ids else 1
         for bucket in range(buckets):
             chunks = list(long_series(group, layout, Problems("skip"), (bucket, buckets)))
             for chunk in chunks:
                 lengths.update(chunk.signals.lengths.tolist())
             if chunks:
                 break
-        probed += rows * layout.row_readings
+        probed += values
         if probed > 2 * _PROBED_READINGS and lengths:
             break
     return lengths

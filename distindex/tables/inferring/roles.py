@@ -7,6 +7,7 @@ from collections import Counter
 from distindex.errors import InputError
 from distindex.tables.dataset import Dataset
 from distindex.tables.inferring import doubts
+from distindex.tables.inferring.channel_roles import channel_roles, settled_channels
 from distindex.tables.inferring.choices import unclear, why_not_values
 from distindex.tables.inferring.downward_roles import downward_roles
 from distindex.tables.inferring.ordering import holds_times, time_candidates
@@ -25,7 +26,8 @@ from distindex.tables.schemas import is_number
 def assign_roles(dataset: Dataset, request: Request) -> Roles:
     """Settle the roles, and log any doubt that is left."""
     names = dataset.schema.names
-    choose = select if request.layout == "columns" else select_points
+    request = settled_channels(dataset, request)
+    choose = select if request.layout == "columns" or request.channels else select_points
     values = [] if request.values is None else choose(request.values, names)
     if request.values is not None and not values:
         raise InputError("values names no column")
@@ -39,6 +41,8 @@ def assign_roles(dataset: Dataset, request: Request) -> Roles:
     if repeated := [name for name, count in taken.items() if count > 1]:
         raise InputError(f"the column {repeated[0]!r} is given twice among values, id and time")
     survey = Survey(dataset, request, set(taken))
+    if request.channels:
+        return channel_roles(survey, values, ids, times)
     if not values and doubts.may_be_decimals(survey) and len(survey.numeric) == 1:
         raise InputError(f"the lines of {dataset.location} are two whole numbers; {doubts.IF_DECIMALS}")
     may_be_list = request.layout != "wide" or len(survey.free) == 1

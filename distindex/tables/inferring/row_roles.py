@@ -47,18 +47,24 @@ def list_roles(survey: Survey, values: list[str], ids: list[str], times: list[st
         raise InputError(
             f"layout is {request.layout!r}, but {values[0]!r} holds a list in each row; leave layout out"
         )
-    _refuse_time(times, "list")
     if request.layout is None and not request.queries:
         if is_column:
             log.warning(
                 'each value is read as a series by itself; if together they are one, set layout="long"'
             )
         doubts.check_array_edges(survey)
-    if not ids and request.queries:
-        ids = _implied_ids(survey)
-    elif not ids:
-        doubts.warn_of_unused_index(survey)
-    return Roles("list", values, ids)
+    return Roles("list", values, row_ids(survey, ids, times))
+
+
+def row_ids(survey: Survey, ids: list[str], times: list[str]) -> list[str]:
+    """Settle what names the series of the list layout, which has no times."""
+    _refuse_time(times, "list")
+    if ids:
+        return ids
+    if survey.request.queries:
+        return _implied_ids(survey)
+    doubts.warn_of_unused_index(survey)
+    return []
 
 
 def _implied_ids(survey: Survey) -> list[str]:

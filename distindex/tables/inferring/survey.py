@@ -20,6 +20,7 @@ class Request:
     """The options of `infer_layout` that bear on the columns' roles, and what the table is read for.
 
     `merges` is set if repeated times will be merged. `length` is what an index expects of a query.
+    `channels` is as the user gave it, until `assign_roles` settles it.
     """
 
     layout: str | None = None
@@ -30,17 +31,19 @@ class Request:
     merges: bool = False
     queries: bool = False
     length: int | None = None
+    channels: Any = None
 
 
 @dataclass(frozen=True)
 class Roles:
-    """`width` is the number of columns of an array that has a series in each."""
+    """`width` is the number of columns of an array that has a series, or a channel, in each."""
 
     kind: Kind
     values: list[str]
     id: list[str]
     order: Order | None = None
     width: int | None = None
+    channels: tuple[str, ...] = ()
 
 
 def holds_numbers(kind: pa.DataType) -> bool:
@@ -49,6 +52,10 @@ def holds_numbers(kind: pa.DataType) -> bool:
 
 def holds_series(kind: pa.DataType) -> bool:
     return is_list(kind) and holds_numbers(kind.value_type)
+
+
+def holds_channels(kind: pa.DataType) -> bool:
+    return is_list(kind) and holds_series(kind.value_type)
 
 
 @dataclass

@@ -49,7 +49,11 @@ def _is_record(row: Mapping[Any, Any], like: Layout) -> bool:
     cell = next((cells[name] for name in map(fold, like.values) if name in cells), ())
     if like.kind == "wide":
         return not hasattr(cell, "__len__")
-    return hasattr(cell, "__len__") and len(cell) > 0 and not hasattr(next(iter(cell)), "__len__")
+    for _ in range(2 if len(like.values) < len(like.channels) else 1):
+        if not hasattr(cell, "__len__") or not len(cell):
+            return False
+        cell = next(iter(cell))
+    return not hasattr(cell, "__len__")
 
 
 def _from_series(series: Any, like: Layout) -> Any:

@@ -14,7 +14,8 @@ from distindex.tables.inferring.roles import assign_roles
 from distindex.tables.inferring.selection import as_ranges, in_time_order
 from distindex.tables.inferring.survey import Request, Survey, holds_numbers, holds_series
 from distindex.tables.names import fold, listed, name_shape, numbered_run, positional
-from distindex.tables.schemas import is_instant, is_number
+from distindex.tables.queries.channels import with_channels
+from distindex.tables.schemas import is_instant, is_list, is_number
 from distindex.tables.series.layout import Layout
 
 _TICKS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "day": 86_400 * 10**9}
@@ -39,8 +40,12 @@ def query_layout(dataset: Dataset, request: Request, searched: Searched | None) 
     like = searched.layout
     request = replace(request, windowed=like.windowed, merges=like.duplicates != "error")
     own = _Shared(dataset, searched)
-    in_source_layout = request.layout in (None, like.kind) and own.has_values
-    roles = assign_roles(dataset, own.completed(request) if in_source_layout else own.named(request))
+    if like.channels:
+        roles = replace(assign_roles(dataset, own.with_channels(request)), channels=like.channels)
+        in_source_layout = roles.kind == like.kind
+    else:
+        in_source_layout = request.layout in (None, like.kind) and own.has_values
+        roles = assign_roles(dataset, own.completed(request) if in_source_layout else own.named(request))
     layout = replace(plain_layout(dataset, roles, ()), duplicates=like.duplicates, fill=like.fill)
     # A window's query has a length of its own, unless it is one of the signals that were resampled.
     if like.points is not None and (not like.windowed or (in_source_layout and own.has_ids)):
@@ -106,6 +111,12 @@ class _Shared:
         if request.values is not None:
             return request
         return replace(request, layout=like.kind, values=self._values(request))
+
+    def with_channels(self, request: Request) -> Request:
+        """Do the same for an index with channels, whose queries may be in any layout that has those."""
+        request = with_channels(self._dataset, request, self._like, self._foreign)
+        has_rows = request.layout != "long" and is_list(self._kinds[request.values[0]])
+        return self.completed(replace(request, time="") if has_rows else request)
 
     def _values(self, request: Request) -> list[str]:
         """Return the index's columns of values, with any that the table has beyond them: none is cut off."""

@@ -66,13 +66,17 @@ class QueryTable:
         return bool(self.named_by) or (self.layout.kind == "columns" and not self.layout.width)
 
     def chunks(self, pieces: Sequence[Piece] | None = None) -> Iterator[tuple[np.ndarray, pa.Array]]:
-        """Yield queries, one in each row, and their ids: all of them, or those in some pieces."""
+        """Yield queries, one in each row, and their ids: all of them, or those in some pieces.
+
+        With channels, a query has the shape (channels, points).
+        """
         length, problems = self.layout.length, Problems("error", self.advice)
         assert length is not None
-        step = max(1, _CHUNK_VALUES // length)
+        step = max(1, _CHUNK_VALUES // (length * self.layout.point_values))
         for chunk in self.raw(pieces):
             chunk = checked(chunk, self.layout, problems)
-            queries, ids = chunk.signals.values.reshape(-1, length), self._ids(chunk.rows)
+            queries = chunk.signals.values.reshape(-1, length, *self.layout.point_shape).swapaxes(1, -1)
+            ids = self._ids(chunk.rows)
             for at in range(0, len(queries), step):
                 yield queries[at : at + step], ids.slice(at, step)
 
@@ -106,7 +110,7 @@ def open_queries(dataset: Dataset, request: Request, searched: Searched | None =
             f"the column {layout.values[0]!r} holds no queries: its first rows are null or empty"
         )
     length = max(lengths, key=lambda each: (each == request.length, lengths[each], each))
-    told = request.values is not None or request.layout is not None
+    told = request.values is not None or request.layout is not None or bool(layout.channels)
     many = max(lengths.total(), 0 if layout.runs_down else dataset.rows) > max(lengths)
     if max(lengths) <= FEW_POINTS and many and length != request.length and not told:
         return open_queries(_as_one_query(table, length), Request(), searched)

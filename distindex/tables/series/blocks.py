@@ -12,7 +12,7 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.tables.buffers import strings, to_arrow
 from distindex.tables.pieces import Piece
-from distindex.tables.schemas import is_list, numpy_type
+from distindex.tables.schemas import item_type, numpy_type
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.long import long_series, series_groups
 from distindex.tables.series.padding import without_padding
@@ -29,7 +29,8 @@ class SeriesBlock:
     Attributes
     ----------
     values : ndarray
-        Contiguous, in the source's dtype. It may be a read-only view of the source.
+        Contiguous, in the source's dtype. It may be a read-only view of the source. With channels its
+        shape is (points, channels), and offsets, times and gaps count points.
     offsets : ndarray of int64
     rows : pyarrow.Table
         Each series' id and kept columns, in the layout's schema.
@@ -99,8 +100,8 @@ def read_series(
 def collect_series(
     chunks: Iterable[Chunk], layout: Layout, problems: Problems, dtype: np.dtype, expected: int = 0
 ) -> SeriesBlock:
-    """Lay checked chunks end to end, in at least this dtype. `expected` is their values, if that is known."""
-    values = _Vector(dtype, expected)
+    """Lay checked chunks end to end, in at least this dtype. `expected` is their points, if that is known."""
+    values = _Vector(dtype, expected, layout.point_shape)
     timed = layout.windowed and layout.time_type is not None
     times = _Vector(np.dtype(np.float64 if timed and pa.types.is_floating(layout.time_type) else np.int64), 0)
     none = np.empty(0, np.int64)
@@ -159,7 +160,7 @@ def least_dtype(pieces: Sequence[Piece], layout: Layout) -> np.dtype:
     if not pieces or layout.points or layout.step:
         return np.dtype(np.float64)
     kinds = {pieces[0].schema.field(name).type for name in layout.values}
-    return np.result_type(*(numpy_type(kind.value_type if is_list(kind) else kind) for kind in kinds))
+    return np.result_type(*(numpy_type(item_type(kind)) for kind in kinds))
 
 
 class _Vector:
@@ -168,11 +169,12 @@ class _Vector:
     With a known capacity each part is copied into place at once, so that its batch can be freed.
     """
 
-    def __init__(self, dtype: np.dtype, capacity: int) -> None:
+    def __init__(self, dtype: np.dtype, capacity: int, shape: tuple[int, ...] = ()) -> None:
         self.size = 0
         self._dtype, self._capacity = dtype, capacity
+        self._shape = shape  # of one entry
         self._parts: list[np.ndarray] = []
-        self._whole = np.empty(0, dtype)
+        self._whole = np.empty((0, *shape), dtype)
 
     def append(self, part: np.ndarray) -> None:
         if not len(part):
@@ -182,7 +184,7 @@ class _Vector:
             self._parts.append(part)
         else:
             if len(self._whole) == 0 or self._whole.dtype != self._dtype:
-                wider = np.empty(self._capacity, self._dtype)
+                wider = np.empty((self._capacity, *self._shape), self._dtype)
                 wider[: self.size] = self._whole[: self.size]
                 self._whole = wider
             self._whole[self.size : self.size + len(part)] = part
@@ -193,7 +195,7 @@ class _Vector:
             return np.require(self._parts[0], self._dtype, ["C", "A"])
         if not self._parts:
             return self._whole[: self.size]
-        whole, stop = np.empty(self.size, self._dtype), self.size
+        whole, stop = np.empty((self.size, *self._shape), self._dtype), self.size
         while self._parts:
             part = self._parts.pop()
             whole[stop - len(part) : stop] = part

@@ -16,7 +16,8 @@ Kind = Literal["list", "wide", "long", "columns"]
 KINDS = ("list", "wide", "long", "columns")
 DUPLICATES = ("error", "first", "last", "mean")
 #: Fields that format 1 does not have. They are stored only where they differ from their defaults.
-LATER_FIELDS = ("clock", "clock_digits", "padded", "width")
+LATER_FIELDS = ("clock", "clock_digits", "padded", "width", "channels")
+_NAMES = ("values", "id", "kept", "channels")
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,10 @@ class Layout:
     padded : bool
         Missing values that are left at a series' end after filling are not part of it.
     width : int or None
-        Of an array whose series run down its columns, which are named by position. In the long layout, 1.
+        Of an array whose series run down its columns, which are named by position. In the long layout, 1, or
+        the number of channels if each row has them in one list.
+    channels : tuple of str
+        The names of a series' channels, if it has several. `values` has a column for each, or one for all.
     """
 
     kind: Kind
@@ -66,6 +70,17 @@ class Layout:
     clock_digits: str | None = None
     padded: bool = False
     width: int | None = None
+    channels: tuple[str, ...] = ()
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        """The shape of one point's values: ``()`` or ``(channels,)``."""
+        return (len(self.channels),) if self.channels else ()
+
+    @property
+    def point_values(self) -> int:
+        """How many values a point has."""
+        return len(self.channels) or 1
 
     @property
     def runs_down(self) -> bool:
@@ -79,8 +94,8 @@ class Layout:
 
     @property
     def row_readings(self) -> int:
-        """Where series run down the rows, how many readings a row holds."""
-        return self.width or len(self.values)
+        """Where series run down the rows, how many readings a row holds. One has every channel."""
+        return 1 if self.channels else self.width or len(self.values)
 
     @property
     def columns(self) -> list[str]:
@@ -101,7 +116,7 @@ class Layout:
             for member in fields(self)
             if member.name not in LATER_FIELDS or getattr(self, member.name) != member.default
         }
-        record |= {name: list(record[name]) for name in ("values", "id", "kept")}
+        record |= {name: list(record[name]) for name in _NAMES if name in record}
         record["schema"] = _encode(self.schema)
         if self.time_type is not None:
             record["time_type"] = _encode(pa.schema([("time", self.time_type)]))
@@ -110,7 +125,7 @@ class Layout:
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Layout:
         try:
-            given: dict[str, Any] = record | {name: tuple(record[name]) for name in ("values", "id", "kept")}
+            given: dict[str, Any] = record | {name: tuple(record[name]) for name in _NAMES if name in record}
             given["schema"] = _decode(record["schema"])
             if record["time_type"] is not None:
                 given["time_type"] = _decode(record["time_type"]).field(0).type

@@ -13,7 +13,7 @@ from distindex.tables.buffers import list_parts, strings, to_arrow, with_nulls
 from distindex.tables.pieces import Piece
 from distindex.tables.series.ids import in_bucket
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.signals import values_and_nulls
+from distindex.tables.series.signals import side_by_side, values_and_nulls
 
 # No file's column is called so: text with a NUL is refused.
 _HEADER, _VALUE = "\0header", "\0value"
@@ -45,9 +45,6 @@ def long_batches(
         rows = np.arange(row, row + batch.num_rows)
         row += batch.num_rows
         if layout.kind != "columns":
-            if layout.width:  # An array of one column.
-                values = _of_array(batch, layout, np.zeros(1, np.int64), piece)
-                batch = batch.set_column(batch.schema.names.index(layout.values[0]), layout.values[0], values)
             yield batch, rows
             continue
         values = _of_array(batch, layout, chosen, piece) if layout.width else _of_columns(batch, layout)
@@ -61,6 +58,15 @@ def long_batches(
         )
 
 
+def reading_values(batch: pa.RecordBatch, long: Layout, piece: Piece) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the values in a batch of `long_batches`, with a mask if any is null."""
+    if long.width:
+        columns = [_of_array(batch, long, np.array([at]), piece) for at in range(long.width)]
+    else:
+        columns = batch.select(long.values).columns
+    return side_by_side(columns) if long.channels else values_and_nulls(columns[0])
+
+
 def _of_columns(batch: pa.RecordBatch, layout: Layout) -> pa.Array:
     parts = [values_and_nulls(column) for column in batch.select(layout.values).columns]
     null = np.concatenate([np.zeros(len(part), bool) if mask is None else mask for part, mask in parts])
@@ -71,7 +77,8 @@ def _of_array(batch: pa.RecordBatch, layout: Layout, chosen: np.ndarray, piece: 
     column = batch.column(layout.values[0])
     items, offsets = list_parts(column)
     if column.null_count or np.any(np.diff(offsets) != layout.width):
+        each = "channel" if layout.channels else "series"
         raise InputError(
-            f"each row of {piece.file.path} must have {layout.width} values, one for each series"
+            f"each row of {piece.file.path} must have {layout.width} values, one for each {each}"
         )
     return items.take(to_arrow((chosen[:, None] + offsets[:-1]).reshape(-1)))

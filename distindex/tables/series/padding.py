@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from distindex.tables.series.signals import Chunk, Signals, offsets_of
+from distindex.tables.series.signals import Chunk, Signals, in_any_channel, offsets_of
 
 
 def unpadded_lengths(signals: Signals) -> np.ndarray:
-    """Return each series' length up to its last value that is not missing."""
+    """Return each series' length up to its last value that is not missing, in any channel."""
     missing = np.isnan(signals.values)
     if signals.null is not None:
         missing |= signals.null
     if not missing.any():
         return signals.lengths
-    ends = np.concatenate([[0], np.flatnonzero(~missing) + 1])
+    ends = np.concatenate([[0], np.flatnonzero(in_any_channel(~missing)) + 1])
     last = ends[np.searchsorted(ends, signals.offsets[1:], side="right") - 1]
     return np.asarray(np.maximum(last - signals.offsets[:-1], 0))
 

@@ -16,7 +16,7 @@ from distindex.tables.buffers import nulls, numbers
 from distindex.tables.names import place
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.padding import unpadded_lengths
-from distindex.tables.series.signals import LARGEST, Chunk, Signals, all_usable, unusable
+from distindex.tables.series.signals import LARGEST, Chunk, Signals, all_usable, in_any_channel, unusable
 
 MOST_REPORTED = 100
 _SKIP = "; to leave such rows out, set on_bad to 'skip'"
@@ -85,6 +85,7 @@ def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
     clean = all_usable(signals.values)
     nameless = null_ids(ids)
     bad = nameless.copy()
+    bad[list(chunk.faults)] = True
     holes = gaps = np.empty(0, np.int64)
     if layout.windowed:
         if not clean:
@@ -94,9 +95,7 @@ def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
         if chunk.absent is not None:
             bad |= chunk.absent
         if not clean or signals.null is not None:
-            holes = np.flatnonzero(
-                unusable(signals.values) | (False if signals.null is None else signals.null)
-            )
+            holes = np.flatnonzero(in_any_channel(_missing(signals, slice(None))))
         gaps = signals.gaps(layout.max_gap)
         bad[signals.series_at(np.concatenate([holes, gaps]))] = True
 
@@ -110,6 +109,8 @@ def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
             reason = "has a null id"
         elif chunk.absent is not None and chunk.absent[at]:
             reason = "has a null in place of its series"
+        elif at in chunk.faults:
+            reason = chunk.faults[at]
         elif len(hole) or len(gap):
             position = int(hole[0] if len(hole) else gap[0])
             reason = _fault(chunk, layout, position, position - start, bool(len(hole)))
@@ -127,6 +128,10 @@ def screen(chunk: Chunk, layout: Layout, problems: Problems) -> Chunk:
     return Chunk(
         kept, chunk.rows.filter(keep), chunk.partition, chunk.paths, chunk.file[keep], chunk.row[keep]
     )
+
+
+def _missing(signals: Signals, points: slice) -> np.ndarray:
+    return unusable(signals.values[points]) | (False if signals.null is None else signals.null[points])
 
 
 def _advice_on_lengths(signals: Signals, bad: np.ndarray, layout: Layout) -> str:
@@ -150,10 +155,15 @@ def _fault(chunk: Chunk, layout: Layout, position: int, offset: int, is_value: b
         where = f"in the column {layout.values[offset]!r}"
     else:
         where = f"at position {offset}"
-    value = float(signals.values[position])
     if not is_value:
         return f"has a gap longer than max_gap that ends {where}"
-    if signals.null is not None and signals.null[position]:
+    at: tuple[int, ...] = (position,)
+    if layout.channels:
+        channel = int(_missing(signals, slice(position, position + 1)).argmax())
+        at = (position, channel)
+        where = f"in the channel {layout.channels[channel]!r} {where}"
+    value = float(signals.values[at])
+    if signals.null is not None and signals.null[at]:
         return f"has a null {where}"
     if math.isnan(value) and layout.step is not None:
         return f"begins a series with no reading {where} of the grid, which fill can bridge"

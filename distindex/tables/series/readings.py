@@ -12,9 +12,9 @@ from distindex.tables.buffers import nulls, numbers, storage, to_arrow
 from distindex.tables.pieces import Piece
 from distindex.tables.series.ids import describe_rows
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.melting import as_long, long_batches
+from distindex.tables.series.melting import as_long, long_batches, reading_values
 from distindex.tables.series.problems import Problem, Problems, null_ids, plain
-from distindex.tables.series.signals import offsets_of, values_and_nulls
+from distindex.tables.series.signals import offsets_of
 from distindex.tables.series.times import read_times
 
 
@@ -45,6 +45,7 @@ class Readings:
 
     `columns` has each reading's ``head``, ``position``, ``value`` and ``null``; where there are times, its
     ``time``; and until they are screened, ``timeless``. Heads are numbered as they first appear.
+    With channels, ``value`` and ``null`` have the shape (readings, channels).
     """
 
     heads: pa.RecordBatch
@@ -90,7 +91,6 @@ def read_readings(
     """Yield a piece's readings batch by batch. Of the columns layout, only the bucket's are read.
 
     Those of the series that the piece omits are left out, and no batch is empty.
-    A long layout that names no column of values gives zeros, which is enough to count them.
     """
     long = as_long(layout)
     path = piece.file.path
@@ -100,14 +100,12 @@ def read_readings(
             continue
         head, first = distinct([batch.column(name) for name in (*long.id, *long.kept)], batch.num_rows)
         heads = describe_rows(batch.take(to_arrow(first)), long, path, np.zeros(len(first), np.int64))
-        values, null = np.zeros(batch.num_rows, np.int8), None
-        if long.values:
-            values, null = values_and_nulls(batch.column(long.values[0]))
+        values, null = reading_values(batch, long, piece)
         columns = {
             "head": head,
             "position": (rows + base).astype(position_type),
             "value": values,
-            "null": np.zeros(len(values), bool) if null is None else null,
+            "null": np.zeros(values.shape, bool) if null is None else null,
         }
         if long.time is not None:
             columns["time"], columns["timeless"] = _times(read_times(batch, long, path))

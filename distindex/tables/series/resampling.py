@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -35,14 +36,14 @@ def to_grid(signals: Signals, step: float) -> Signals:
     assert signals.times is not None
     cells = grid_cells(signals.times, step)
     first, last = cells[signals.offsets[:-1]], cells[signals.offsets[1:] - 1]
-    check_resampled(float(np.sum(last.astype(float) - first + 1)))
+    check_resampled(float(np.sum(last.astype(float) - first + 1)) * math.prod(signals.values.shape[1:]))
     lengths = (last - first + 1).astype(np.int64)
     offsets = offsets_of(lengths)
     slots = (cells - np.repeat(first, signals.lengths)).astype(np.int64) + np.repeat(
         offsets[:-1], signals.lengths
     )
     starts = np.flatnonzero(np.diff(slots, prepend=-1))
-    values = np.full(offsets[-1], np.nan)
+    values = np.full((offsets[-1], *signals.values.shape[1:]), np.nan)
     values[slots[starts]] = run_means(signals.values, starts)
     times = (np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], lengths)) * step
     return Signals(values, offsets, times=times)
@@ -51,7 +52,7 @@ def to_grid(signals: Signals, step: float) -> Signals:
 def filled(signals: Signals, fill: str | float | None, max_gap: float | None) -> Signals:
     """Replace nulls and NaN, but not across more than `max_gap` between the values on either side.
 
-    "linear" needs a value on both sides, and "previous" one before.
+    "linear" needs a value on both sides, and "previous" one before. Each channel is filled by itself.
     """
     if fill is None:
         return signals
@@ -59,6 +60,8 @@ def filled(signals: Signals, fill: str | float | None, max_gap: float | None) ->
     missing = np.isnan(signals.values)
     if not missing.any():
         return signals
+    if missing.ndim > 1:
+        return signals.by_channel(lambda channel: filled(channel, fill, max_gap))
     holes, known = np.flatnonzero(missing), np.concatenate([[-1], np.flatnonzero(~missing), [len(missing)]])
     following = np.searchsorted(known, holes)
     before, after, series = known[following - 1], known[following], signals.series_at(holes)
@@ -83,7 +86,9 @@ def to_length(signals: Signals, points: int, max_gap: float | None) -> Signals:
     A point next to a missing value, or inside a gap beyond `max_gap`, is NaN.
     """
     lengths = np.where(signals.lengths > 0, points, 0)
-    check_resampled(int(lengths.sum()))
+    check_resampled(int(lengths.sum()) * math.prod(signals.values.shape[1:]))
+    if signals.values.ndim > 1:
+        return signals.by_channel(lambda channel: to_length(channel, points, max_gap))
     offsets = offsets_of(lengths)
     values = np.empty(offsets[-1])
     times = None if signals.times is None else np.empty(offsets[-1], signals.times.dtype)

@@ -1,19 +1,21 @@
-"""The layouts in which a row is a series: one list column, or a column for each instant."""
+"""The layouts in which a row is a series: lists, or a column for each instant."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.tables.buffers import list_parts, nulls
+from distindex.tables.buffers import nulls
 from distindex.tables.formats.memory import ArrayReader
 from distindex.tables.pieces import Piece
 from distindex.tables.series.ids import describe_rows
 from distindex.tables.series.layout import Layout
+from distindex.tables.series.lists import from_channels, from_lists
 from distindex.tables.series.resampling import filled
-from distindex.tables.series.signals import Chunk, Signals, all_usable, values_and_nulls
+from distindex.tables.series.signals import Chunk, Signals, all_usable, side_by_side
 
 
 def row_series(piece: Piece, layout: Layout) -> Iterator[Chunk]:
@@ -29,17 +31,23 @@ def row_series(piece: Piece, layout: Layout) -> Iterator[Chunk]:
             if not len(numbers):
                 continue
         absent = None
+        faults: dict[int, str] = {}
         if layout.kind == "wide":
             signals = _from_columns(values.columns)
         else:
-            column = values.column(0)
-            signals, absent = _from_lists(column), nulls(column) if column.null_count else None
-        yield _chunk(piece, filled(signals, layout.fill, None), rows, numbers, absent)
+            if all(column.null_count for column in values.columns):
+                absent = np.logical_and.reduce([nulls(column) for column in values.columns])
+            if layout.channels:
+                signals, faults = from_channels(values.columns, layout)
+            else:
+                signals = from_lists(values.column(0))
+        chunk = _chunk(piece, filled(signals, layout.fill, None), rows, numbers)
+        yield replace(chunk, absent=absent, faults=faults)
 
 
 def array_view(piece: Piece, layout: Layout) -> Chunk | None:
     """Return a NumPy piece's series where they lie, if they can be used as they are."""
-    if not isinstance(piece.reader, ArrayReader) or layout.kept or layout.points:
+    if not isinstance(piece.reader, ArrayReader) or layout.kept or layout.points or layout.channels:
         return None
     array = piece.reader.array
     if not (
@@ -53,36 +61,19 @@ def array_view(piece: Piece, layout: Layout) -> Chunk | None:
     if _omitted(piece, rows, numbers).any():
         return None
     signals = Signals(array.reshape(-1), np.arange(len(array) + 1) * array.shape[1])
-    return _chunk(piece, signals, rows, numbers, None)
+    return _chunk(piece, signals, rows, numbers)
 
 
 def _omitted(piece: Piece, rows: pa.RecordBatch, numbers: np.ndarray) -> np.ndarray:
     return np.zeros(len(numbers), bool) if piece.omits is None else piece.omits(rows.column(0), numbers)
 
 
-def _chunk(
-    piece: Piece, signals: Signals, rows: pa.RecordBatch, numbers: np.ndarray, absent: np.ndarray | None
-) -> Chunk:
+def _chunk(piece: Piece, signals: Signals, rows: pa.RecordBatch, numbers: np.ndarray) -> Chunk:
     file = np.zeros(len(numbers), np.int32)
-    return Chunk(signals, rows, piece.file.partition, [piece.file.path], file, numbers, absent)
-
-
-def _from_lists(column: pa.Array) -> Signals:
-    items, offsets = list_parts(column)
-    values, null = values_and_nulls(items)
-    signals = Signals(values, offsets, null)
-    if not column.null_count:
-        return signals
-    # A null row may still span items, which are not data.
-    present = ~nulls(column)
-    kept = signals.only(present)
-    return Signals(kept.values, kept.offsets[np.concatenate([[0], np.cumsum(present)])], kept.null)
+    return Chunk(signals, rows, piece.file.partition, [piece.file.path], file, numbers)
 
 
 def _from_columns(columns: list[pa.Array]) -> Signals:
-    parts = [values_and_nulls(column) for column in columns]
-    values = np.ascontiguousarray(np.stack([part for part, _ in parts]).T)
-    null = None
-    if any(mask is not None for _, mask in parts):
-        null = np.stack([nulls(column) for column in columns], axis=1).reshape(-1)
-    return Signals(values.reshape(-1), np.arange(len(values) + 1) * len(columns), null)
+    values, null = side_by_side(columns)
+    offsets = np.arange(len(values) + 1) * len(columns)
+    return Signals(values.reshape(-1), offsets, None if null is None else null.reshape(-1))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +18,7 @@ LARGEST = 1e150  # Its square, summed over any series, is finite in float64.
 class Signals:
     """Series i is ``values[offsets[i]:offsets[i + 1]]``.
 
+    With channels, `values` and `null` have the shape (points, channels); all else counts points.
     `null` marks values that were null, so that integers stay integers if those series are skipped.
     """
 
@@ -32,6 +33,12 @@ class Signals:
 
     def series_at(self, positions: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.offsets, positions, side="right") - 1
+
+    def by_channel(self, change: Callable[[Signals], Signals]) -> Signals:
+        """Apply to each channel a change that treats their offsets and times alike, and leaves no nulls."""
+        values = self.with_nan().values
+        changed = [change(Signals(channel, self.offsets, times=self.times)) for channel in values.T]
+        return replace(changed[0], values=np.stack([one.values for one in changed], axis=1))
 
     def with_nan(self) -> Signals:
         if self.null is None or not self.null.any():
@@ -57,7 +64,8 @@ class Chunk:
     """Some series with, for each, its row of the layout's schema and its first file and row.
 
     `row_of` traces a position in the values to the file and row that it was read from, if that
-    is not the series' first. `absent` marks series that were null as a whole.
+    is not the series' first. `absent` marks series that were null as a whole. `faults` says, by their
+    numbers here, what is wrong with those whose channels do not fit together.
     """
 
     signals: Signals
@@ -68,6 +76,7 @@ class Chunk:
     row: np.ndarray
     absent: np.ndarray | None = None
     row_of: Callable[[int], tuple[str, int]] | None = None
+    faults: Mapping[int, str] = field(default_factory=dict)
 
 
 def offsets_of(lengths: np.ndarray) -> np.ndarray:
@@ -92,6 +101,19 @@ def values_and_nulls(column: pa.Array) -> tuple[np.ndarray, np.ndarray | None]:
     plain = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
     values = storage(column, numpy_type(column.type)) if plain else numbers(column)
     return values, nulls(column) if column.null_count else None
+
+
+def side_by_side(columns: Sequence[pa.Array]) -> tuple[np.ndarray, np.ndarray | None]:
+    """`values_and_nulls` of several columns, each with the shape (rows, columns)."""
+    values = np.ascontiguousarray(np.stack([values_and_nulls(column)[0] for column in columns]).T)
+    if not any(column.null_count for column in columns):
+        return values, None
+    return values, np.stack([nulls(column) for column in columns], axis=1)
+
+
+def in_any_channel(marks: np.ndarray) -> np.ndarray:
+    """Turn a mask of values into one of points."""
+    return marks if marks.ndim == 1 else np.asarray(marks.any(axis=1))
 
 
 def all_usable(values: np.ndarray) -> bool:

@@ -20,7 +20,7 @@ class Extents(NamedTuple):
     first: np.ndarray
     last: np.ndarray
     cells: np.ndarray  # before any grid
-    known: np.ndarray
+    known: np.ndarray  # the cells that have a value; with channels, (parts, channels)
 
 
 class Links(NamedTuple):
@@ -84,14 +84,15 @@ def link(parts: Extents, settings: Settings) -> Links:
         # A hole is filled from the nearest values on either side, however far they are. A value at a time
         # that two parts have may give way to a missing one, so the search goes on to one that is sure.
         touches = (index > head) & (parts.first == np.roll(parts.last, 1))
-        maybe = parts.known > 0
-        sure = parts.known > touches.astype(np.int64) + np.roll(touches, -1)
-        near = _previous_of(maybe)
-        far = np.maximum(_previous_of(sure), head)
-        needs.append((earliest[far], np.where(near >= head, latest[near] + 1, 0)))
-        near = _next_of(maybe)[reached]
-        far = np.minimum(_next_of(sure)[reached], end)
-        needs.append((earliest[np.minimum(near, end)], np.where(near <= end, latest[far] + 1, 0)))
+        for known in np.atleast_2d(parts.known.T):  # each channel has holes of its own
+            maybe = known > 0
+            sure = known > touches.astype(np.int64) + np.roll(touches, -1)
+            near = _previous_of(maybe)
+            far = np.maximum(_previous_of(sure), head)
+            needs.append((earliest[far], np.where(near >= head, latest[near] + 1, 0)))
+            near = _next_of(maybe)[reached]
+            far = np.minimum(_next_of(sure)[reached], end)
+            needs.append((earliest[np.minimum(near, end)], np.where(near <= end, latest[far] + 1, 0)))
     spans = np.stack([np.column_stack(pair) for pair in needs], axis=1)
     return Links(own, positions[:-1] - positions[head], after, shared, spans)
 

@@ -22,12 +22,12 @@ from distindex.locks import cached_property
 from distindex.stopping import checkpoint
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Layout, Piece, SourceFile
-from distindex.tables.buffers import strings, to_arrow
+from distindex.tables.buffers import from_rows, strings, to_arrow
 from distindex.tables.series.long import by_series, grouping, in_order, merge_repeats
 from distindex.tables.series.problems import Problems
 from distindex.tables.series.readings import Places, Readings, concatenated, read_readings, screened
 
-#: A slab has about a shard's readings, but no more than this.
+#: A slab has about a shard's readings, but no more values than this.
 MOST_READINGS = 1 << 20
 #: However small the shards, nothing is cut into more than this many slabs of under this many readings.
 _FEW = 8
@@ -41,7 +41,8 @@ _SAMPLES = 64
 def slab_readings(settings: Settings, readings: int) -> int:
     """The size of the slabs that so many readings are cut into."""
     least = min(_SMALL, -(-readings // _FEW))
-    return min(max(settings.shard_size * (settings.stride or 1), least), MOST_READINGS)
+    most = max(1, MOST_READINGS // settings.layout.point_values)
+    return min(max(settings.shard_size * (settings.stride or 1), least), most)
 
 
 class Rows(NamedTuple):
@@ -173,10 +174,10 @@ def _sorted(
         "head": np.repeat(np.arange(heads.num_rows, dtype=np.int32), signals.lengths),
         "position": positions,
         "value": signals.values,
-        "null": np.zeros(len(positions), bool) if signals.null is None else signals.null,
+        "null": np.zeros(signals.values.shape, bool) if signals.null is None else signals.null,
         "time": signals.times,
     }
-    arrays = [*heads.columns, *origin, *map(to_arrow, extent)]
+    arrays = [*heads.columns, *origin, *map(from_rows, extent)]
     return Readings(heads, columns), pa.Table.from_arrays(arrays, schema=surveyed_schema(settings))
 
 
@@ -222,7 +223,7 @@ def _set_down(spool: Spool, found: Iterator[tuple[Readings | None, Sighting]]) -
         if readings is not None:
             held[len(sightings)] = readings
         sightings.append(sighting)
-        if sum(map(len, held.values())) >= MOST_READINGS // 2:
+        if sum(one.columns["value"].size for one in held.values()) >= MOST_READINGS // 2:
             flush()
     flush()
     return sightings

@@ -86,7 +86,9 @@ class Stitching:
         """The task's own points, with their tails."""
         offsets = self.parts.strands.offsets
         if not self.loads:
-            return Signals(np.empty(0), offsets, times=np.empty(0, np.int64))
+            return Signals(
+                np.empty((0, *self.settings.layout.point_shape)), offsets, times=np.empty(0, np.int64)
+            )
         points = self._points()
         assert points.times is not None
         step = self.settings.layout.step

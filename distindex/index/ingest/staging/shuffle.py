@@ -10,7 +10,7 @@ from distindex.tables.series.ids import bucket_numbers
 from distindex.tables.series.readings import Readings, concatenated
 from distindex.tables.series.signals import offsets_of
 
-#: A task deals this many readings at a time. The more, the fewer ranges the receivers read.
+#: A task deals this many values at a time. The more, the fewer ranges the receivers read.
 HAND = 1 << 22
 
 
@@ -36,7 +36,7 @@ def _hands(batches: Iterable[Readings]) -> Iterator[Readings]:
     count = 0
     for batch in batches:
         held.append(batch)
-        count += len(batch)
+        count += batch.columns["value"].size
         if count >= HAND:
             yield concatenated(held).compacted()
             held = []

@@ -11,7 +11,7 @@ import pyarrow as pa
 from distindex.errors import NotFoundError, StoreError
 from distindex.store.checksums import check, hex_checksum
 from distindex.store.objects import Ranges, Store
-from distindex.tables.buffers import numbers, to_arrow
+from distindex.tables.buffers import from_rows, to_rows
 from distindex.tables.series.readings import Readings
 
 T = TypeVar("T")
@@ -57,7 +57,7 @@ def batched(items: Sequence[T], sizes: Iterable[int], most: int) -> Iterator[lis
 def _packed(readings: Readings) -> bytes:
     """Two Arrow streams: the heads, and the columns."""
     columns = {
-        name: to_arrow(column.view(np.uint8) if name in _FLAGS else column)
+        name: from_rows(column.view(np.uint8) if name in _FLAGS else column)
         for name, column in readings.columns.items()
     }
     sink = pa.BufferOutputStream()
@@ -71,7 +71,7 @@ def _unpacked(data: bytes) -> Readings:
     source = pa.BufferReader(data)
     (heads,) = pa.ipc.open_stream(source)
     (batch,) = pa.ipc.open_stream(source)
-    columns = dict(zip(batch.schema.names, map(numbers, batch.columns), strict=True))
+    columns = dict(zip(batch.schema.names, map(to_rows, batch.columns), strict=True))
     return Readings(heads, columns | {name: columns[name].view(bool) for name in _FLAGS if name in columns})
 
 
