@@ -18,14 +18,14 @@ from distindex.index.format.damage import expect
 from distindex.index.format.manifest import Settings
 from distindex.index.format.rows import ORIGIN, rows_bytes
 from distindex.store.checksums import damaged
-from distindex.tables.buffers import numbers
+from distindex.tables.buffers import to_rows
 from distindex.tables.series.signals import offsets_of
 
 #: What the source says of a part, by which a refresh plans without reading that again.
 FIRST = "distindex:first"  # the time of its first reading
 LAST = "distindex:last"
 CELLS = "distindex:cells"  # its distinct times
-KNOWN = "distindex:known"  # those of them that have a value
+KNOWN = "distindex:known"  # those of them that have a value; with channels, a count for each
 SLAB = "distindex:slab"  # which of the bundle's it is from
 NUMBER = "distindex:number"  # its place among that slab's parts
 #: Where it stands in its signal.
@@ -43,7 +43,8 @@ def surveyed_schema(settings: Settings) -> pa.Schema:
     """The columns of a part that follow from its own readings."""
     clock = pa.float64() if pa.types.is_floating(settings.layout.time_type) else pa.int64()
     origin = zip(ORIGIN, (pa.string(), pa.string(), pa.int64()), strict=True)
-    extent = [(FIRST, clock), (LAST, clock), (CELLS, pa.int64()), (KNOWN, pa.int64())]
+    known = pa.list_(pa.int64(), settings.layout.point_values) if settings.layout.channels else pa.int64()
+    extent = [(FIRST, clock), (LAST, clock), (CELLS, pa.int64()), (KNOWN, known)]
     return pa.schema([*settings.layout.schema, *origin, *extent])
 
 
@@ -53,7 +54,7 @@ def stored_schema(settings: Settings) -> pa.Schema:
 
 
 def vector(table: pa.Table, name: str) -> np.ndarray:
-    return numbers(table[name].combine_chunks())
+    return to_rows(table[name].combine_chunks())
 
 
 class Strands(NamedTuple):
