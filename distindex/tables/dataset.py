@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
+from distindex.store.objects import Store
 from distindex.tables.describing import Described, SetAside, describe_files, fitting_files
 from distindex.tables.files import SourceFile
 from distindex.tables.formats.memory import (
@@ -21,7 +22,10 @@ from distindex.tables.formats.memory import (
     array_reader,
     table_reader,
 )
-from distindex.tables.listing import is_location, list_files
+from distindex.tables.lakes.describing import whole_files
+from distindex.tables.lakes.finding import in_folder, resolved
+from distindex.tables.lakes.snapshot import Snapshot
+from distindex.tables.listing import TableFolderError, is_location, list_files
 from distindex.tables.names import INDEX, MEMORY, align, among, find_columns
 from distindex.tables.options import ReadOptions, parse_options
 from distindex.tables.partitions import check_partitions, partition_types
@@ -45,11 +49,13 @@ class Dataset:
     location : str, list of str or None
         What opens this source again from any folder; None for data in memory.
     partition_columns : tuple of str
-        The columns named by hive folders.
+        The columns named by hive folders, or that a table is partitioned by.
     notes : mapping of str to str
         For a text file's column that is mostly numbers but was read as text, the cell to blame.
     index_columns : tuple of str
         The columns that were a pandas index, from the outermost.
+    snapshot : dict or None
+        For a Delta or Iceberg table or an Arrow dataset, which state of it this is, as plain JSON.
     """
 
     schema: pa.Schema
@@ -59,6 +65,7 @@ class Dataset:
     partition_columns: tuple[str, ...] = ()
     notes: Mapping[str, str] = field(default_factory=dict)
     index_columns: tuple[str, ...] = ()
+    snapshot: dict[str, Any] | None = None
 
     def __repr__(self) -> str:
         return f"Dataset({self.location or MEMORY!r}, files={len(self.files)}, rows={self.rows})"
@@ -113,6 +120,7 @@ def open_dataset(
     Parameters
     ----------
     data : path, pattern, URI, list of those, Arrow table, frame or NumPy array
+        Or a Delta table, an Iceberg table or an Arrow dataset.
     storage_options : mapping, optional
         Passed to fsspec.
     read_options : mapping, optional
@@ -145,9 +153,17 @@ def open_dataset(
     options = parse_options(read_options, text)
     if isinstance(data, Dataset):
         return data
+    data = resolved(data, storage_options)
+    if is_location(data):
+        try:
+            location, listing = list_files(data, storage_options, options, exclude)
+        except TableFolderError as found:
+            data = in_folder(Store(data, storage_options), found.format_name)
+    if isinstance(data, Snapshot):
+        schema = _table_schema(data, like)
+        return _from_table(data, schema, whole_files(data, schema, known, leave_out, set_aside))
     if not is_location(data):
         return _in_memory(array_or_table(data), options, like)
-    location, listing = list_files(data, storage_options, options, exclude)
     if like is not None:
         options = replace(options, earlier=tuple(like.names))
     listing = [stored for stored in listing if stored.path not in leave_out]
@@ -170,6 +186,21 @@ def _in_memory(data: np.ndarray | pa.Table, options: ReadOptions, like: pa.Schem
     schema = pa.schema(unify([(MEMORY, own)], like).items())
     whole = {MEMORY: Piece(file, 0, file.rows, schema, reader)}
     return Dataset(schema, (file,), None, whole, index_columns=_present(levels, schema))
+
+
+def _table_schema(table: Snapshot, like: pa.Schema | None) -> pa.Schema:
+    fields = sorted(table.schema, key=lambda field: field.name in table.partition_columns)
+    own = plain_schema(pa.schema(fields), 0, table.store.uri, like)
+    return pa.schema(unify([(table.store.uri, own)], like).items())
+
+
+def _from_table(table: Snapshot, schema: pa.Schema, pieces: list[Piece]) -> Dataset:
+    whole = {piece.file.path: piece for piece in pieces}
+    if len(whole) < len(pieces):
+        raise InputError(f"the table {table.store.uri} lists one of its files twice")
+    files = tuple(piece.file for piece in pieces)
+    partition_columns = tuple(align(table.partition_columns, schema.names))
+    return Dataset(schema, files, table.store.uri, whole, partition_columns, snapshot=table.record)
 
 
 def _present(levels: list[str], schema: pa.Schema) -> tuple[str, ...]:
@@ -215,6 +246,9 @@ def read_table(
     ['ID']
     """
     dataset = open_dataset(data, storage_options=storage_options, read_options=read_options, text=text)
+    if not dataset.files:
+        names = dataset.schema.names
+        return dataset.schema.empty_table().select(find_columns(names if columns is None else columns, names))
     pieces = dataset.pieces() or [dataset.piece(dataset.files[0].path, 0, 0)]
     if len(pieces) == 1:
         table = pieces[0].read(columns)

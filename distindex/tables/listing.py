@@ -25,6 +25,14 @@ _MANIFEST = re.compile(r"(.+/)versions/\d{6,}\.json")
 _MOST_PROBES = 16
 
 
+class TableFolderError(InputError):
+    """The place is the folder of a table, whose files only its own library can list."""
+
+    def __init__(self, message: str, format_name: str = "") -> None:
+        super().__init__(message)
+        self.format_name = format_name
+
+
 def is_location(data: Any) -> bool:
     if isinstance(data, list | tuple):
         return bool(data) and all(isinstance(item, str | os.PathLike) for item in data)
@@ -40,7 +48,10 @@ def list_files(
     places = [Store(item, storage_options) for item in (data if several else [data])]
     files: dict[str, StoredFile] = {}
     for place in places:
-        store, found = _find(place, options, ignored)
+        try:
+            store, found = _find(place, options, ignored)
+        except TableFolderError as error:
+            raise InputError(str(error)) if several else error from None
         for info in found:
             path = store.url(info.key) if several else info.key or store.uri.rpartition("/")[2]
             above = _partition_above(store.uri if info.key else _parent(store.uri)) if several else ""
@@ -151,10 +162,15 @@ def _partition_above(folder: str) -> str:
 def _table_format(key: str) -> str | None:
     *folders, name = key.split("/")
     if "_delta_log" in folders:
-        return "a Delta"
+        return "Delta"
     if ".hoodie" in folders:
-        return "a Hudi"
-    return "an Iceberg" if folders[-1:] == ["metadata"] and ".metadata.json" in name else None
+        return "Hudi"
+    return "Iceberg" if folders[-1:] == ["metadata"] and ".metadata.json" in name else None
+
+
+def refuse_tables_around(store: Store, files: Sequence[ObjectInfo]) -> None:
+    """Refuse files that were picked from a table's folder with no regard to its log."""
+    _refuse_table_formats(store, [], files, complete=False)
 
 
 def _refuse_table_formats(
@@ -162,7 +178,9 @@ def _refuse_table_formats(
 ) -> None:
     """Refuse a table whose log decides which files count, also when only part of it was named."""
     keys = [info.key for info in found]
-    unseen = {_table_folder(store.url(folder)) for folder in {_parent(info.key) for info in chosen}}
+    if complete and (own := _own_format(keys)):
+        raise TableFolderError(f"{store.uri} is a table in {own} format, which must be a source alone", own)
+    unseen = {table_folder(store.url(folder)) for folder in {_parent(info.key) for info in chosen}}
     # Iceberg keeps its files in data/, beside metadata/.
     unseen |= {
         _parent(folder) for folder in unseen if folder.endswith("/data") and not folder.endswith("//data")
@@ -175,13 +193,24 @@ def _refuse_table_formats(
             except (DeniedError, NotFoundError):  # Permission may end at the source's own folder.
                 break
     if kind := next(filter(None, map(_table_format, keys)), None):
-        raise InputError(
-            f"{store.uri} belongs to {kind} table, whose folder also holds deleted and replaced rows; "
+        remedy = (
             "export its current rows to plain Parquet, or load them with its own library and pass the table"
+            if kind == "Hudi"
+            else "give that table alone and whole: its own folder, or the table as its library loads it"
+        )
+        raise InputError(
+            f"{store.uri} holds or belongs to {'an' if kind == 'Iceberg' else 'a'} {kind} table, "
+            f"whose folder also holds deleted and replaced rows; {remedy}"
         )
 
 
-def _table_folder(folder: str) -> str:
+def _own_format(keys: Sequence[str]) -> str | None:
+    """The format of the table whose log is right in this folder. Delta may keep Iceberg's beside its own."""
+    found = {_table_format(key) for key in keys if key.count("/") == 1}
+    return None if "Hudi" in found else next((name for name in ("Delta", "Iceberg") if name in found), None)
+
+
+def table_folder(folder: str) -> str:
     """Return where the log would be if the files in this folder belonged to a table."""
     while is_partition_folder(folder.rpartition("/")[2]):
         folder = _parent(folder)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from urllib.parse import unquote
+from collections.abc import Iterable, Mapping, Sequence
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 
@@ -33,6 +33,18 @@ def is_partition_folder(name: str) -> bool:
 def partition_of(path: str) -> str:
     """Return the hive folders on a file's path."""
     return "/".join(filter(is_partition_folder, path.split("/")[:-1]))
+
+
+def partition_text(values: Mapping[str, pa.Scalar]) -> str:
+    """Return the hive folders that would stand for these values."""
+
+    def spelled(value: pa.Scalar) -> str:
+        if not value.is_valid:
+            return _HIVE_NULL
+        text = quote(value.cast(pa.string()).as_py(), safe=" :")
+        return text.replace("_", "%5F") if text == _HIVE_NULL else text
+
+    return "/".join(f"{quote(name, safe=' ')}={spelled(value)}" for name, value in values.items())
 
 
 def partition_values(partition: str) -> dict[str, str | None]:

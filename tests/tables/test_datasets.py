@@ -91,12 +91,17 @@ def test_secrets_stay_out_of_reprs_and_locations(s3):
 
 @pytest.mark.parametrize(
     ("kind", "log", "folder"),
-    [("Delta", "_delta_log/00000.json", ""), ("Iceberg", "metadata/v1.metadata.json", "/data")],
+    [
+        ("Delta", "_delta_log/00000.json", ""),
+        ("Iceberg", "metadata/v1.metadata.json", "/data"),
+        ("Hudi", ".hoodie/hoodie.properties", ""),
+    ],
 )
-def test_table_formats_are_refused_whole_or_in_part(root, kind, log, folder):
+def test_tables_are_not_read_as_plain_files(root, kind, log, folder):
     put(root, f"table/{log}", "{}")
     put(root, f"table{folder}/day=1/a.parquet", {"x": [1]})
-    for source in ("", "/table", f"/table{folder}/day=1", f"/table{folder}/*/*.parquet"):
+    whole = ["/table"] if kind == "Hudi" else []
+    for source in ("", *whole, f"/table{folder}/day=1", f"/table{folder}/*/*.parquet"):
         with pytest.raises(InputError, match=f"{kind} table.*deleted"):
             open_dataset(root + source)
 

@@ -2,14 +2,17 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.tables import Piece
 from distindex.tables.formats import TITLES
 from distindex.tables.formats.parquet import ParquetReader
+from distindex.tables.lakes.live import LiveReader
 
 #: A task that begins inside a row group reads that from its top. This much of its share may be read twice.
 _WASTE = 1 / 8
@@ -26,14 +29,22 @@ class RowGroup(NamedTuple):
 
 
 def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None:
-    """Those of the piece's file that have rows; None unless it is Parquet."""
-    if not isinstance(piece.reader, ParquetReader):
+    """Those of the piece's file that have rows; None unless it is Parquet.
+
+    In a table's file only live rows count, and the ends may be those of dead ones.
+    """
+    reader = piece.reader
+    if not isinstance(reader, ParquetReader | LiveReader):
         return None
-    stored = piece.reader.stored
+    stored = reader.stored
     with stored.explaining(piece.format_title), stored.open_arrow() as handle:
         file = pq.ParquetFile(handle)
         footer = file.metadata
-        leaf = _leaf(file, piece.schema, column)
+        leaf = (
+            None
+            if column is None
+            else _leaf(file, _stored_name(reader, file, column), piece.schema.field(column).type)
+        )
     opening = _TAIL_BYTES + footer.serialized_size
     groups = []
     start = 0
@@ -46,10 +57,24 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
             has_nulls = not known.has_null_count or known.null_count > 0
             groups.append(RowGroup(start, start + group.num_rows, _ends(known), has_nulls, opening))
         start += group.num_rows
+    if isinstance(reader, LiveReader):
+        dead = reader.dead.positions()
+        edges = np.array([0, *(group.stop for group in groups)])
+        live = pairwise((edges - np.searchsorted(dead, edges)).tolist())
+        groups = [
+            group._replace(start=start, stop=stop) for group, (start, stop) in zip(groups, live, strict=True)
+        ]
     return [group for group in groups if group.start < group.stop]
 
 
-def _leaf(file: pq.ParquetFile, schema: pa.Schema, column: str | None) -> int | None:
+def _stored_name(reader: ParquetReader | LiveReader, file: pq.ParquetFile, column: str) -> str | None:
+    if isinstance(reader, ParquetReader):
+        return column
+    field = reader.stored_fields(file.schema_arrow).get(column)
+    return None if field is None else field.name
+
+
+def _leaf(file: pq.ParquetFile, column: str | None, wanted: pa.DataType) -> int | None:
     """The column's number in the file, if its values there sort as they do in the dataset."""
     paths = [file.schema.column(number).path for number in range(len(file.schema))]
     if column is None or paths.count(column) != 1 or file.schema_arrow.names.count(column) != 1:
@@ -57,7 +82,6 @@ def _leaf(file: pq.ParquetFile, schema: pa.Schema, column: str | None) -> int | 
     own = file.schema_arrow.field(column).type
     if pa.types.is_dictionary(own):
         own = own.value_type
-    wanted = schema.field(column).type
     both_integers = pa.types.is_integer(own) and pa.types.is_integer(wanted)
     both_text = own in (pa.string(), pa.large_string()) and wanted == pa.string()
     return paths.index(column) if both_integers or both_text or own == wanted else None
