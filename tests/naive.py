@@ -11,18 +11,37 @@ def znormalise(rows):
     return np.where(constant, 0, (rows - rows.mean(axis=1, keepdims=True)) / deviation)
 
 
-def distances(series, query, normalize=True):
-    """From one query to every series, in float64 by direct differences."""
-    prepare = znormalise if normalize else lambda rows: np.array(rows, np.float64, order="C", ndmin=2)
-    return np.sqrt(((prepare(series) - prepare(query)) ** 2).sum(axis=1))
+def by_channel(rows, normalize):
+    """Series of one channel or several as float64 ``[series, channel, point]``, each normalised by itself."""
+    rows = np.array(rows, np.float64, order="C", ndmin=2)
+    shape = (len(rows), 1 if rows.ndim == 2 else rows.shape[1], rows.shape[-1])
+    return (znormalise(rows.reshape(-1, shape[2])) if normalize else rows).reshape(shape)
 
 
-def assert_knn(result, series, queries, k, normalize=True, ids=None):
+def distances(series, query, normalize=True, warp=0):
+    """From one query to every series, in float64 by direct differences. `warp` is a radius in points."""
+    series = by_channel(series, normalize)
+    query = by_channel(np.reshape(query, (1, *series.shape[1:])), normalize)[0]
+    if not warp:
+        return np.sqrt(((series - query) ** 2).reshape(len(series), query.size).sum(axis=1))
+    length = query.shape[1]
+    before = {-1: np.zeros(len(series))}
+    for i in range(length):
+        row = {}
+        for j in range(max(i - warp, 0), min(i + warp + 1, length)):
+            cost = sum((series[:, c, j] - query[c, i]) ** 2 for c in range(len(query)))
+            least = np.minimum(before.get(j - 1, np.inf), before.get(j, np.inf))
+            row[j] = cost + np.minimum(least, row.get(j - 1, np.inf))
+        before = row
+    return np.sqrt(before[length - 1])
+
+
+def assert_knn(result, series, queries, k, normalize=True, ids=None, warp=0):
     """`result` is, for every query, the first k series by distance and then id."""
     ids = np.arange(len(series)) if ids is None else np.asarray(ids)
     expected = {"query": [], "rank": [], "id": [], "distance": []}
-    for number, query in enumerate(np.atleast_2d(queries)):
-        true = distances(series, query, normalize)
+    for number, query in enumerate(np.array(queries, ndmin=np.ndim(series))):
+        true = distances(series, query, normalize, warp)
         best = np.lexsort((ids, true))[:k]
         expected["query"] += [number] * len(best)
         expected["rank"] += range(1, len(best) + 1)
@@ -33,14 +52,18 @@ def assert_knn(result, series, queries, k, normalize=True, ids=None):
     assert found == expected
 
 
-def window_matches(signals, query, normalize=True, stride=1):
-    """(distance, series, start) for every window that has no NaN, best first."""
+def window_matches(signals, query, normalize=True, stride=1, warp=0):
+    """(distance, series, start) for every window that has no NaN, best first.
+
+    With channels, a signal is ``[point, channel]`` and the query ``[channel, point]``.
+    """
     matches = []
+    length = np.shape(query)[-1]
     for number, signal in enumerate(signals):
-        if len(signal) >= len(query):
-            windows = sliding_window_view(np.asarray(signal, np.float64), len(query))[::stride]
-            whole = np.flatnonzero(~np.isnan(windows).any(axis=1))
-            true = distances(windows[whole], query, normalize)
+        if len(signal) >= length:
+            windows = sliding_window_view(np.asarray(signal, np.float64), length, axis=0)[::stride]
+            whole = np.flatnonzero(~np.isnan(windows).reshape(len(windows), -1).any(axis=1))
+            true = distances(windows[whole], query, normalize, warp)
             matches += [
                 (d, number, start * stride) for d, start in zip(true.tolist(), whole.tolist(), strict=True)
             ]

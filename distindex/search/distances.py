@@ -2,6 +2,9 @@
 
 Sums are taken pairwise, in a fixed order and with no fused operations. The bits therefore depend on neither
 the machine nor the batch. The order is NumPy's, so they also equal those of a brute force written with it.
+
+Raw series are ``[series, point]``, or ``[series, channel, point]``. Each channel is normalised by itself.
+A *prepared* series is one row, with its channels end to end.
 """
 
 from functools import cache
@@ -20,12 +23,12 @@ _MAGNIFY = 2.0**600
 
 
 @cache
-def _summing_order(length: int) -> np.ndarray:
+def summing_order(length: int) -> np.ndarray:
     """Runs of at most 128 values, each with how many additions of two partial sums follow it."""
     if length <= 128:
         return np.array([[length, 0]])
     half = length // 16 * 8
-    order = np.concatenate([_summing_order(half), _summing_order(length - half)])
+    order = np.concatenate([summing_order(half), summing_order(length - half)])
     order[-1, 1] += 1
     return order
 
@@ -59,34 +62,35 @@ def _deviation(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: n
     return np.sqrt(_sum(squares, order, partial) / len(x))
 
 
+@kernel(allocates=False, fastmath=False)
+def normalise(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np.ndarray) -> None:
+    """Z-normalise one channel in place. `squares` is room of the same size, and `partial` for 64 sums."""
+    mean = _sum(x, order, partial) / len(x)
+    for j in range(len(x)):
+        x[j] -= mean
+    deviation = _deviation(x, order, squares, partial)
+    if deviation <= abs(mean) * _MAYBE_CONSTANT + UNDERFLOW:
+        scale = 0.0
+        for j in range(len(x)):
+            if x[j] != x[0]:
+                scale = _MAGNIFY if deviation <= UNDERFLOW else 1.0
+        for j in range(len(x)):
+            x[j] *= scale
+        deviation = _deviation(x, order, squares, partial) if scale else 1.0
+    for j in range(len(x)):
+        x[j] /= deviation
+
+
 @kernel(fastmath=False)
-def _normalise(rows: np.ndarray, order: np.ndarray) -> None:
+def _normalise_rows(rows: np.ndarray, order: np.ndarray) -> None:
     squares = np.empty(rows.shape[1])
     partial = np.empty(64)
     for row in range(len(rows)):
-        x = rows[row]
-        mean = _sum(x, order, partial) / len(x)
-        for j in range(len(x)):
-            x[j] -= mean
-        deviation = _deviation(x, order, squares, partial)
-        if deviation <= abs(mean) * _MAYBE_CONSTANT + UNDERFLOW:
-            scale = 0.0
-            for j in range(len(x)):
-                if x[j] != x[0]:
-                    scale = _MAGNIFY if deviation <= UNDERFLOW else 1.0
-            for j in range(len(x)):
-                x[j] *= scale
-            deviation = _deviation(x, order, squares, partial) if scale else 1.0
-        for j in range(len(x)):
-            x[j] /= deviation
+        normalise(rows[row], order, squares, partial)
 
 
 @kernel(fastmath=False)
-def _measure(
-    rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np.ndarray, normalize: bool
-) -> np.ndarray:
-    if normalize:
-        _normalise(rows, order)
+def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np.ndarray) -> np.ndarray:
     distances = np.empty(len(rows))
     partial = np.empty(64)
     for row in range(len(rows)):
@@ -99,25 +103,19 @@ def _measure(
 
 
 def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
-    """A float64 copy of 2-D `rows`, each z-normalised if asked. A constant row then becomes zeros."""
+    """A float64 copy of raw `rows`, z-normalised if asked. A constant channel then becomes zeros."""
     x = rows.astype(np.float64, order="C")
     if normalize:
-        _normalise(x, _summing_order(x.shape[1]))
-    return x
+        _normalise_rows(x.reshape(-1, x.shape[-1]), summing_order(x.shape[-1]))
+    return x if x.ndim == 2 else x.reshape(len(x), x.shape[1] * x.shape[2])
 
 
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool) -> np.ndarray:
     """The distance from each raw row to the prepared query ``queries[which[row]]``."""
-    order = _summing_order(rows.shape[1])
-    step = max(1, 4 * BLOCK_VALUES // rows.shape[1])
+    order = summing_order(queries.shape[1])
+    step = max(1, 4 * BLOCK_VALUES // queries.shape[1])
     blocks = [
-        _measure(
-            rows[at : at + step].astype(np.float64, order="C"),
-            queries,
-            which[at : at + step],
-            order,
-            normalize,
-        )
+        _measure(prepared(rows[at : at + step], normalize), queries, which[at : at + step], order)
         for at in range(0, max(1, len(rows)), step)
     ]
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)

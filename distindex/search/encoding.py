@@ -20,7 +20,7 @@ SAMPLE_VALUES = 1 << 19
 #: A leaf of identical series can be any size, so it is encoded in runs of at most this many values.
 RUN_VALUES = 1 << 20
 
-#: Gives the raw series that have some numbers, one in each row.
+#: Gives the raw series that have some numbers: ``[series, point]`` or ``[series, channel, point]``.
 Take = Callable[[np.ndarray], np.ndarray]
 
 
@@ -52,8 +52,12 @@ def _sketches(take: Take, count: int, length: int, normalize: bool, level: float
     step = max(1, 2 * BLOCK_VALUES // length)
     sketches = np.empty((count, len(widths) // 2, 2), np.float32)
     for start in range(0, count, step):
-        block = prepared(take(np.arange(start, min(start + step, count))), False)
-        splitting.sketch(block, widths, normalize, level, unit, sketches[start : start + step])
+        raw = take(np.arange(start, min(start + step, count)))
+        by_channel = normalize and raw.ndim == 3  # which a sketch, whose segments span channels, cannot do
+        block = prepared(raw, by_channel)
+        splitting.sketch(
+            block, widths, normalize and not by_channel, level, unit, sketches[start : start + step]
+        )
     return sketches
 
 
@@ -97,7 +101,7 @@ def encode_series(
     header: int = 0,
     placed: Callable[[np.ndarray], None] | None = None,
 ) -> Encoded:
-    """Build the tree and the codes for `count` series.
+    """Build the tree and the codes for `count` series of `length` values, over all their channels.
 
     `extremes` is the least and the greatest raw value, or None to z-normalise. Without `whole`, only the
     first stages are kept. The codes start after `header` spare bytes. `placed` is handed the raw rows in

@@ -84,6 +84,17 @@ _define(operator.mul, "fmul")
 
 #: ``larger(a, b)`` is the maximum in each lane.
 larger = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+#: ``smaller(a, b)`` is the minimum in each lane.
+smaller = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _emit_cheaper(builder: Any, first: Any, second: Any) -> Any:
+    bits = [builder.bitcast(vector, ir.VectorType(I32, LANES)) for vector in (first, second)]
+    return builder.bitcast(builder.select(builder.icmp_signed("<", *bits), *bits), VECTOR)
+
+
+#: `smaller` for costs, which are never negative. Those order as their bits do, and integers compare sooner.
+cheaper = _lanewise(_emit_cheaper)
 #: ``at_most(a, b)`` is the mask of the lanes where a is not above b. A NaN passes, so it prunes nothing.
 at_most = _lanewise(
     lambda builder, a, b: builder.bitcast(builder.fcmp_unordered("<=", a, b), ir.IntType(LANES)), types.int64
@@ -100,6 +111,24 @@ def zeros(typing: Any) -> Any:
 def root(typing: Any, value: Any) -> Any:
     """The square root in each lane."""
     return lanes_type(value), lambda _, builder, __, given: call(builder, "llvm.sqrt.v64f32", VECTOR, *given)
+
+
+@intrinsic
+def magnitude(typing: Any, value: Any) -> Any:
+    """The absolute value in each lane."""
+    return lanes_type(value), lambda _, builder, __, given: call(builder, "llvm.fabs.v64f32", VECTOR, *given)
+
+
+@intrinsic
+def load_bytes(typing: Any, array: Any, index: Any) -> Any:
+    """The 64 numbers that start at a flat index of a uint8 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        octets = ir.VectorType(ir.IntType(8), LANES)
+        pointer = address(context, builder, array, arguments[0], arguments[1], octets)
+        return builder.uitofp(builder.load(pointer, align=1), VECTOR)
+
+    return lanes_type(array, types.int64), generate
 
 
 @intrinsic
@@ -138,6 +167,16 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         emit_prefetch(builder, address(context, builder, array, arguments[0], arguments[1], I32), 16)
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
+def prefetch_line(typing: Any, array: Any, index: Any) -> Any:
+    """Start loading the cache line at a flat index of an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        emit_prefetch(builder, address(context, builder, array, arguments[0], arguments[1], I32), 1)
 
     return types.void(array, types.int64), generate
 

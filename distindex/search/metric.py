@@ -15,24 +15,45 @@ from distindex.search.scan import scan_shard
 from distindex.search.thresholds import Thresholds
 from distindex.search.tree.eapca import Synopses, group_bounds, pyramids, segment_widths
 from distindex.search.tree.nodes import Tree
+from distindex.search.warping import alignment
+from distindex.search.warping.envelopes import Target, make_target, warped_group_bounds
 
 
 class Prepared:
     """Queries as they are compared, one in each row. What follows from them is computed once in a process."""
 
-    def __init__(self, values: np.ndarray):
+    def __init__(self, values: np.ndarray, channels: int = 1):
         # Ray hands over read-only arrays, for which every kernel would be compiled again.
         self.values = values if values.flags.writeable else values.copy()
-        self.length: int = values.shape[1]
-        self.widths = segment_widths(self.length)
+        self.channels = channels  # which lie end to end in a row
+        self.length: int = values.shape[1] // channels
+        self.widths = segment_widths(values.shape[1])
         self._pyramids: np.ndarray | None = None
         self._spectra: dict[str, np.ndarray] = {}
+        self._targets: dict[tuple[int, int], Target] = {}
+
+    @classmethod
+    def of(cls, raw: np.ndarray, normalize: bool) -> "Prepared":
+        return cls(prepared(raw, normalize), raw.shape[1] if raw.ndim == 3 else 1)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Prepared, (self.values,)
+        return Prepared, (self.values, self.channels)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def only(self, rows: np.ndarray) -> "Prepared":
+        return Prepared(self.values[rows], self.channels)
+
+    @property
+    def by_channel(self) -> np.ndarray:
+        """The values as ``[query, channel, point]``."""
+        return self.values.reshape(len(self), self.channels, self.length)
+
+    def target(self, row: int, radius: int) -> Target:
+        if (row, radius) not in self._targets:
+            self._targets[row, radius] = make_target(self.by_channel[row], radius)
+        return self._targets[row, radius]
 
     @property
     def pyramids(self) -> np.ndarray:
@@ -107,7 +128,7 @@ class Euclidean:
     normalize: bool
 
     def prepare(self, raw: np.ndarray) -> Prepared:
-        return Prepared(prepared(raw, self.normalize))
+        return Prepared.of(raw, self.normalize)
 
     def bound_shards(self, queries: Prepared, tops: Tops, wanted: int) -> ShardBounds:
         return ShardBounds(*group_bounds(*tops, queries.pyramids, queries.widths, wanted))
@@ -129,3 +150,20 @@ class Euclidean:
 
     def measure(self, queries: Prepared, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
         return measure(series, queries.values, rows, self.normalize)
+
+
+@dataclass(frozen=True)
+class Warped:
+    """Dynamic time warping, on paths that stay within `radius` points of the diagonal."""
+
+    normalize: bool
+    radius: int
+
+    def prepare(self, raw: np.ndarray) -> Prepared:
+        return Prepared.of(raw, self.normalize)
+
+    def bound_shards(self, queries: Prepared, tops: Tops, wanted: int) -> ShardBounds:
+        return ShardBounds(*warped_group_bounds(*tops, queries.by_channel, self.radius, wanted))
+
+    def measure(self, queries: Prepared, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
+        return alignment.measure(series, queries.by_channel, rows, self.normalize, self.radius)

@@ -114,7 +114,7 @@ def _search_runs(
     return done
 
 
-def _as_compiled(values: np.ndarray) -> np.ndarray:
+def as_compiled(values: np.ndarray) -> np.ndarray:
     """Read-only, so that one compiled kernel serves a type, and of a type that kernels know."""
     kind = np.float32 if values.dtype == np.float16 else values.dtype.newbyteorder("=")
     view = np.ascontiguousarray(values, kind).view()
@@ -132,7 +132,7 @@ def sweep(
     """
     if not len(runs):
         return
-    values = _as_compiled(values)
+    values = as_compiled(values)
     height = len(pattern.factors)
     panel = empty_panel(height, pattern.length)
     room = min(_HANDFUL + COLUMNS * height, count_windows(runs, stride))

@@ -1,0 +1,125 @@
+"""The whole series of a shard that are within reach of a query under warping. No raw series is touched.
+
+Tiles are taken by how near they look. Their boxes are tried first, then their series' means. The series
+that are left are decoded into the funnel.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.lanes import LANES, at_most, first_lane, larger, load, load_bytes, prefetch_line, zeros
+from distindex.search.sliding.sweep import Bounded
+from distindex.search.warping.envelopes import Target
+from distindex.search.warping.funnel import ROUGH, Funnel, Goal, admit, drain, has_room, pour, reach_of
+from distindex.search.warping.margins import CODE_ERROR, FARTHEST
+from distindex.search.warping.outlines import Outline, envelope_on_grid, tile_gaps
+from distindex.search.warping.points import TOP_CODE, Points, first_code
+
+#: Of the next tile's means, and of a series' record, this many bytes are asked for ahead of their use.
+_BYTES_AHEAD = 2048
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def _decode(points: Points, position: int, target: Target, row: np.ndarray) -> float:
+    """Write a series in the target's units, and give its error."""
+    channels, length = target.values.shape
+    step = points.scales[position, 0] * target.unit
+    for channel in range(channels):
+        codes = points.octets[position, first_code(channel, (channels, length)) :]
+        low = (points.scales[position, 1 + channel] - target.centres[channel]) * target.unit
+        out = row[channel * length :]
+        if abs(low) + TOP_CODE * step < FARTHEST:
+            for j in range(length):
+                out[j] = np.float32(low) + np.float32(step) * np.float32(codes[j])
+        else:
+            for j in range(length):
+                out[j] = min(max(low + step * codes[j], -FARTHEST), FARTHEST)
+    return CODE_ERROR * step
+
+
+@kernel(allocates=False, forceinline=True)
+def _near_by_means(outline: Outline, edges: np.ndarray, tile: int, limit: float) -> int:
+    blurs = load(outline.blurs, tile * LANES)
+    total = zeros()
+    for number in range(len(edges)):
+        means = load_bytes(outline.means, (tile * len(edges) + number) * LANES)
+        gap = larger(larger(edges[number, 0] - means, means - edges[number, 1]) - blurs, 0.0)
+        total = total + gap * gap
+    return at_most(total, limit)
+
+
+@kernel(allocates=False, forceinline=True)
+def _fetch_ahead(array: np.ndarray, row: int) -> None:
+    size = array.strides[0]
+    for at in range(0, min(size + 63, _BYTES_AHEAD), 64):
+        prefetch_line(array, row * size + at)
+
+
+@kernel(allocates=False, forceinline=True)
+def _limit_on_grid(outline: Outline, target: Target, goal: Goal) -> float:
+    return (reach_of(goal, target) / target.unit / outline.grid) ** 2 / target.segment
+
+
+@kernel(allocates=False)
+def _feed(
+    funnel: Funnel,
+    target: Target,
+    goal: Goal,
+    points: Points,
+    outline: Outline,
+    edges: np.ndarray,
+    gaps: np.ndarray,
+    tiles: np.ndarray,
+    allowed: np.ndarray,
+) -> int:
+    """Take `tiles` from the front while the funnel has room, and count them."""
+    done = 0
+    # A tile's series are decoded only after the next tile's means, by when their records have arrived.
+    waiting = 0
+    waiting_in = 0
+    while True:
+        alive = 0
+        tile = 0
+        limit = _limit_on_grid(outline, target, goal)
+        while not alive and done < len(tiles) and has_room(funnel):
+            tile = tiles[done]
+            done += 1
+            if done < len(tiles) and gaps[tiles[done]] <= limit:
+                _fetch_ahead(outline.means, tiles[done])
+            if gaps[tile] <= limit and allowed[tile]:
+                alive = allowed[tile] & _near_by_means(outline, edges, tile, limit)
+        if not (alive or waiting):
+            break
+        ahead = alive
+        while ahead or waiting:
+            if ahead:
+                _fetch_ahead(points.octets, tile * LANES + first_lane(ahead))
+                ahead &= ahead - 1
+            if waiting:
+                position = waiting_in * LANES + first_lane(waiting)
+                waiting &= waiting - 1
+                error = _decode(points, position, target, funnel.rows[ROUGH, funnel.counts[ROUGH]])
+                admit(funnel, target, goal, position, error)
+        waiting = alive
+        waiting_in = tile
+    if done == len(tiles):
+        drain(funnel, target, goal)
+    return done
+
+
+def sift(
+    funnel: Funnel, target: Target, goal: Goal, points: Points, outline: Outline, allowed: np.ndarray
+) -> Iterator[Bounded]:
+    """Every series that may be in reach, once, by its position. `allowed` has a mask for each tile."""
+    edges = envelope_on_grid(outline, target)
+    gaps, guesses = tile_gaps(outline, edges)
+    tiles = guesses.argsort()
+
+    def feed() -> bool:
+        nonlocal tiles
+        tiles = tiles[_feed(funnel, target, goal, points, outline, edges, gaps, tiles, allowed) :]
+        return not len(tiles)
+
+    return pour(funnel, feed)
