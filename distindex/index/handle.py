@@ -14,6 +14,7 @@ import pyarrow as pa
 from distindex.display import html_table
 from distindex.errors import InputError
 from distindex.index.format.catalog import Catalog
+from distindex.index.format.manifest import Manifest
 from distindex.index.holding import Holding, Reference
 from distindex.index.ingest.losses import left_out
 from distindex.index.ingest.reports import Refreshed, Repaired
@@ -72,7 +73,11 @@ class Index:
 
     @property
     def _snapshot(self) -> Snapshot:
-        return self._holding.snapshot
+        return self._holding.snapshot()
+
+    @property
+    def _manifest(self) -> Manifest:
+        return self._holding.overview.manifest
 
     @property
     def _catalog(self) -> Catalog:
@@ -81,7 +86,7 @@ class Index:
     def close(self) -> None:
         """Free the workers. Results that were already returned stay valid."""
         if isinstance(self._held, Holding):
-            self._holding.workers.close()
+            self._holding.close()
 
     def __enter__(self) -> Index:
         return self
@@ -90,7 +95,7 @@ class Index:
         self.close()
 
     def __len__(self) -> int:
-        return self._snapshot.manifest.count
+        return self._manifest.count
 
     @property
     def uri(self) -> str:
@@ -98,27 +103,27 @@ class Index:
 
     @property
     def version(self) -> int:
-        return self._snapshot.manifest.version
+        return self._manifest.version
 
     @property
     def length(self) -> int:
         """Of a series, or of a window; 1 with ``window="any"``, whose ``len`` counts its points."""
-        return self._snapshot.settings.length
+        return self._manifest.settings.length
 
     @property
     def skipped(self) -> int:
         """How many bad rows ``on_bad="skip"`` left out of this version."""
-        return left_out(self._snapshot.manifest.bundles).get("bad rows", 0)
+        return left_out(self._manifest.bundles).get("bad rows", 0)
 
     def info(self) -> dict[str, Any]:
         """The settings and sizes of this version, and what was left out of it."""
-        return {"uri": self.uri, **details(self._snapshot.manifest)}
+        return {"uri": self.uri, **details(self._manifest)}
 
     def __repr__(self) -> str:
-        settings = self._snapshot.settings
+        settings = self._manifest.settings
         what = "windows" if settings.windowed else "series"
         what = f"{what} of length {self.length}" if settings.trees else "points of signals"
-        size = f"{len(self):,} {what} in {len(self._snapshot.places):,} shards"
+        size = f"{len(self):,} {what} in {len(self._manifest.shards):,} shards"
         return f"<Index {self.uri!r}, version {self.version}: {size}>"
 
     def _repr_html_(self) -> str:
@@ -139,7 +144,7 @@ class Index:
         """
         asked = raw_queries(
             queries,
-            self._snapshot.manifest,
+            self._manifest,
             values,
             layout=layout,
             storage_options=self._catalog.store.options,
@@ -231,7 +236,7 @@ class Index:
     ) -> int:
         """Write the tables of `within_batches` to one Parquet file at a path or URI, and count its rows."""
         asked = self.read_queries(queries, with_ids=True)
-        schema = unranked_table(Hits(), asked, self._snapshot.settings).schema
+        schema = unranked_table(Hits(), asked, self._manifest.settings).schema
         tables = self.within_batches(asked, radius, where=where)
         return write_parquet(tables, schema, Store(output, self._catalog.store.options))
 
@@ -359,7 +364,7 @@ class Index:
         if isinstance(self._held, Reference):  # whose own version may have been vacuumed by now
             self._held = replace(self._held, version=Catalog(self._held.store).versions()[-1])
         elif self._catalog.log.latest() != self.version:
-            self._holding.move_to(self._catalog.latest())
+            self._holding.move_to(self._catalog.latest(like=self._manifest))
         return self.version
 
     def history(self) -> History:
@@ -378,9 +383,7 @@ class Index:
         With `since`, the shards that this earlier version already had are passed over.
         """
         since = None if since is None else whole_number("since", since, 1)
-        return verify(
-            self._catalog, self._snapshot.manifest, self._holding.engine, since, self._holding.progress
-        )
+        return verify(self._catalog, self._manifest, self._holding.engine, since, self._holding.progress)
 
     def vacuum(
         self,

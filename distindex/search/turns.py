@@ -18,11 +18,11 @@ from distindex.search.codes.layout import Codes
 from distindex.search.codes.sieve import DONE
 from distindex.search.lanes import address
 from distindex.search.scan import scan_shard
-from distindex.search.thresholds import Thresholds, reach
+from distindex.search.thresholds import Thresholds, offer, reach
 from distindex.search.tree.nodes import Tree
 
-#: The entries of what the threads share: the next turn, whether they gave up, then a flag for each shard.
-TURN, GAVE_UP, SEARCHED = range(3)
+#: The entries of what the threads share: the next turn, the lock of the heap, then a flag for each shard.
+TURN, LOCK, SEARCHED = range(3)
 
 
 class Loaded(NamedTuple):
@@ -33,6 +33,7 @@ class Loaded(NamedTuple):
     basis: Basis
     allowed: np.ndarray
     spectrum: int  # which of the query's spectra its basis takes
+    number: int
 
 
 @kernel
@@ -48,22 +49,51 @@ def append(shards: Any, shard: Loaded) -> None:
     shards.append(shard)
 
 
-@intrinsic
-def _next_turn(typing: Any, shared: Any) -> Any:
-    """Add one to ``shared[TURN]`` atomically, and give what it was."""
+@kernel
+def put(shards: Any, slot: int, shard: Loaded) -> None:
+    shards[slot] = shard
 
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        integer = ir.IntType(64)
-        pointer = address(context, builder, shared, given[0], integer(TURN), integer)
-        return builder.atomic_rmw("add", pointer, integer(1), "monotonic")
 
-    return types.int64(shared), generate
+@kernel
+def copied(shards: Any) -> Any:
+    return shards.copy()
+
+
+def _atomic(operation: str) -> Any:
+    """``change(shared, entry, value)``, which is atomic, and gives what the entry was."""
+
+    @intrinsic
+    def change(typing: Any, shared: Any, entry: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+            pointer = address(context, builder, shared, given[0], given[1], ir.IntType(64))
+            return builder.atomic_rmw(operation, pointer, given[2], "acq_rel")
+
+        return types.int64(shared, types.int64, types.int64), generate
+
+    return change
+
+
+_add = _atomic("add")
+_exchange = _atomic("xchg")
+
+
+@kernel(allocates=False)
+def _pool(heap: np.ndarray, found: np.ndarray, own: np.ndarray, shared: np.ndarray) -> None:
+    """Offer candidates to the heap that the threads share, and take a copy of it."""
+    while _exchange(shared, LOCK, 1):
+        pass
+    for i in range(len(found)):
+        offer(heap, found[i]["upper"])
+    for j in range(len(heap)):
+        own[j] = heap[j]
+    _exchange(shared, LOCK, 0)
 
 
 @kernel
 def take_turns(
     shards: Any,
     slots: np.ndarray,
+    order: np.ndarray,
     lower: np.ndarray,
     widths: np.ndarray,
     spectra: np.ndarray,
@@ -71,37 +101,34 @@ def take_turns(
     thresholds: Thresholds,
     shared: np.ndarray,
 ) -> np.ndarray:
-    """Scan the best shard that no thread has taken, until none is within reach. Gives the candidates.
+    """Scan the next shard in `order` that no thread has taken, while any is in reach. Gives candidates.
 
-    Shard s has the lower bound ``lower[s]``, and is ``shards[slots[s]]`` unless its slot is -1. The threads
-    give up if they need such a shard or a missing page, or meet a flood. Each has a heap of its own, and
-    they share the limit without a lock: whichever write wins, it is a true bound.
+    Shard s has the lower bound ``lower[s]``, and is ``shards[slots[s]]`` unless its slot is -1. Such a shard
+    is not flagged as searched, nor is one that lacks a page or has a flood.
     """
     own = Thresholds(thresholds.best.copy(), thresholds.limit, thresholds.shrink)
     room = 2048 + 8 * own.best.shape[1]
     found = np.empty(2 * room, CANDIDATE)
     size = 0
-    order = np.argsort(lower, kind="mergesort")
     query = np.zeros(1, np.int64)
     no_spans = np.empty((0, 3), np.int64)
-    while not shared[GAVE_UP]:
-        turn = _next_turn(shared)
+    _pool(thresholds.best[0], found[:0], own.best[0], shared)
+    while size <= room:
+        turn = _add(shared, TURN, 1)
         if turn >= len(order) or not lower[order[turn]] <= reach(own, 0):
             break
-        number = order[turn]
-        if slots[number] < 0 or size > room:
-            shared[GAVE_UP] = 1
-            break
-        shard = shards[slots[number]]
+        if slots[order[turn]] < 0:
+            continue
+        shard = shards[slots[order[turn]]]
         asked = (widths, spectra[shard.spectrum], pyramids, query, no_spans)
         outcome, some, _ = scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, own, room)
         if outcome != DONE:
-            shared[GAVE_UP] = 1
+            continue
         for i in range(len(some)):
             found[size + i] = some[i]
-            found[size + i]["shard"] = number
-        size = compact(found[: size + len(some)], own)
-        shared[SEARCHED + number] = 1
-        if own.best.shape[1]:
-            own.limit[0] = min(own.limit[0], own.best[0, 0])
+            found[size + i]["shard"] = shard.number
+        _pool(thresholds.best[0], some, own.best[0], shared)
+        if len(some):
+            size = compact(found[: size + len(some)], own)
+        shared[SEARCHED + order[turn]] = 1
     return found[:size]

@@ -10,7 +10,7 @@ from collections import OrderedDict
 import numpy as np
 
 from distindex.locks import Lock
-from distindex.store.checksums import hex_checksum
+from distindex.store.checksums import checksum, damaged, hex_checksum
 from distindex.store.mirrors import Mirror, Paged, Traffic
 from distindex.store.objects import Store
 
@@ -79,6 +79,19 @@ class Cache:
         if not mirror.present.all():
             mirror.load(np.ones_like(mirror.present), traffic)
         return mirror.data
+
+    def read(self, paged: Paged, traffic: Traffic) -> np.ndarray:
+        """Like `whole`, for an object of one page that is decoded at once. A local one is not mapped."""
+        if not self.store.is_local:
+            return self.whole(paged, traffic)
+        data = self.store.read(paged.key)
+        if len(data) != paged.edges[-1]:
+            raise damaged(self.store.url(paged.key), f"it has {len(data)} bytes, not {paged.edges[-1]}")
+        if checksum(data) != paged.checksums[0]:
+            raise damaged(self.store.url(paged.key))
+        traffic.bytes += len(data)
+        traffic.requests += 1
+        return np.frombuffer(data, np.uint8)
 
     def _reserve(self, paged: Paged) -> str | None:
         """A file of the object's size, for which the least recently used ones may have to go."""

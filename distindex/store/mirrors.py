@@ -1,7 +1,7 @@
 """A stored object as an array in memory, filled and checked a page at a time."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -215,3 +215,7 @@ class Mirror:
         if untouched:  # our own write must not hide another's
             self._stamp = status.st_ino, status.st_size, status.st_mtime_ns
         return written == len(data)
+
+
+def all_fresh(mirrors: Iterable[Mirror]) -> bool:
+    return all(map(Mirror.is_fresh, mirrors))

@@ -242,14 +242,17 @@ class Store:
         if bucket_is_missing(self.filesystem, self.protocol, self.path()):
             raise NotFoundError(f"the bucket of {self.uri} does not exist")
 
-    def list(self, prefix: str = "") -> builtins.list[ObjectInfo]:
-        """Every object in a folder and below, in order of key.
+    def list(self, prefix: str = "", stem: str = "") -> builtins.list[ObjectInfo]:
+        """Every object in a folder and below, in order of key; with a `stem`, under the names that begin so.
 
         A missing folder is an empty one. A missing bucket is an error, as is any part that cannot be listed.
         """
         folder = prefix.rstrip("/")
         with self.translating("list", prefix):
-            found = walk_disk(self.path(folder), folder) if self.is_local else self._list_remote(folder)
+            if not self.is_local:
+                return sorted(self._list_remote(folder, stem), key=attrgetter("key"))
+            begins = f"{folder}/{stem}" if folder else stem
+            found = walk_disk(self.path(folder), folder, lambda key: key.startswith(begins))
             return sorted(found, key=attrgetter("key"))
 
     def glob(self, pattern: str) -> builtins.list[ObjectInfo]:

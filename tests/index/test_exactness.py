@@ -123,7 +123,7 @@ def test_a_flood_of_ties_is_refined_in_parts(build, monkeypatch):
 def test_shards_that_cannot_matter_are_never_opened(build, tmp_path):
     series = WALKS + np.repeat(np.arange(9) * 1000.0, 100)[:, None]
     index = build(series, normalize=False, shard_size=100)
-    for bundle in index._snapshot.manifest.bundles[1:]:
+    for bundle in index._manifest.bundles[1:]:
         for name in bundle.objects:
             (tmp_path / "index-0" / bundle.key(name)).unlink()
     found = index.knn(series[:3])

@@ -1,49 +1,53 @@
-"""Every exact strategy equals the brute force, the shortcut is really taken, and the metric is a seam."""
+"""Every way through the shards equals the brute force, the shortcut is really taken, and the metric is a seam."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
 import distindex
-from distindex.engine.local import LocalPool
-from distindex.index.query import strategies
+from distindex.engine import Node
+from distindex.engine.local import LocalEngine
+from distindex.index.protocol.shares import owners, roster
+from distindex.index.query import chunks
 from distindex.index.query.chunks import Request, in_chunks
 from distindex.index.query.cost import Cost
 from distindex.index.query.knn import Wanted, nearest
-from distindex.index.query.snapshot import Snapshot
+from distindex.index.worker import resident, searching
+from distindex.index.worker.series import SeriesShards
+from distindex.index.worker.service import Worker
 from distindex.search.candidates import make_candidates
 from distindex.search.codes.sieve import DONE
 from distindex.search.metric import Prepared, Scan, ShardBounds
-from distindex.search.waves import WIDEST_WAVE
 from tests import naive
+from tests.index.nodes import Nodes
 from tests.index.test_exactness import HARD, random_index
 
 
 @pytest.fixture
-def calls(monkeypatch):
-    """The methods that workers were asked for, a list for each round; a declined shortcut is left out."""
-    rounds, run = [], LocalPool.run
+def visits(monkeypatch):
+    """The shards that were visited one at a time, and not by the shortcut."""
+    visited, candidates = [], SeriesShards.candidates
 
-    def recording(pool, asked):
-        replies = run(pool, asked)
-        if replies and replies[0].value is not None:
-            rounds.append(asked[0].method)
-        return replies
+    def recording(shards, question, visit, *rest):
+        visited.append(visit.place.number)
+        return candidates(shards, question, visit, *rest)
 
-    monkeypatch.setattr(LocalPool, "run", recording)
-    return rounds
+    monkeypatch.setattr(SeriesShards, "candidates", recording)
+    return visited
 
 
-@pytest.fixture(params=["in_waves", "at_once"])
-def strategy(request, monkeypatch, calls):
-    """Makes lone queries take one strategy, and afterwards checks that the other did not stand in."""
-    chosen = getattr(strategies, request.param)
-    monkeypatch.setattr(
-        strategies, "exact_strategy", lambda chunk: chosen if chunk.size == 1 else strategies.in_waves
-    )
+@pytest.fixture(params=["visits", "shortcut", "three nodes"])
+def strategy(request, monkeypatch):
+    """Makes lone queries go one way, and afterwards checks that they did."""
+    turns, take_turns = [], resident.take_turns
+    monkeypatch.setattr(resident, "take_turns", lambda *given: turns.append(1) or take_turns(*given))
+    if request.param == "visits":
+        monkeypatch.setattr(Worker, "_shortcut", lambda *_: None)
+    if request.param == "three nodes":
+        monkeypatch.setattr(LocalEngine, "pool", lambda _, factory: Nodes(factory, 3))
     yield request.param
-    assert ("search_at_once" in calls) == (request.param == "at_once")
+    assert bool(turns) == (request.param != "visits")
 
 
 def assert_lone_queries(index, series, queries, k, normalize):
@@ -70,45 +74,52 @@ def test_hard_cases(build, strategy, name):
     assert_lone_queries(index, series, queries, 12, normalize)
 
 
+NOISE = np.random.default_rng(0).standard_normal((1200, 16))
+
+
 @pytest.fixture(scope="module")
-def growing(tmp_path_factory):
-    """``growing(n)`` is an index of noise in n shards, none of which a query can skip."""
-    folder, series = tmp_path_factory.mktemp("growing"), np.random.default_rng(0).standard_normal((1200, 16))
-    distindex.build(series, folder, shard_size=4, engine="local")
-
-    def first(shards):
-        index = distindex.open(folder, engine="local")
-        manifest = index._snapshot.manifest
-        fewer = replace(manifest, bundles=manifest.bundles[:shards])
-        index._holding.snapshot = Snapshot(fewer, index._snapshot.workers)
-        return index, series[: 4 * shards]
-
-    return first
+def noise(tmp_path_factory):
+    """An index of 300 shards, none of which a query can skip."""
+    return distindex.build(NOISE, tmp_path_factory.mktemp("noise"), shard_size=4, engine="local").uri
 
 
-@pytest.mark.parametrize("shards", [strategies.MOST_SHARDS_AT_ONCE, strategies.MOST_SHARDS_AT_ONCE + 1])
-def test_the_shortcut_is_taken_up_to_its_limit_of_shards(growing, calls, shards):
-    index, series = growing(shards)
-    index.knn(series[:64])
-    for query in series[:3] + 0.3:
-        calls.clear()
-        naive.assert_knn(index.knn(query), series, query, 10)
-        if shards <= strategies.MOST_SHARDS_AT_ONCE:
-            assert calls == ["search_at_once", "refine"]
-        else:
-            assert set(calls) == {"search", "refine"}
+def test_the_shortcut_takes_the_shards_that_are_open_and_leaves_the_others(noise, visits):
+    index = distindex.open(noise, engine="local")
+    index.knn(NOISE[0], where="id < 400")
+    for query, expected in zip(NOISE[:3] + 0.3, [300, 0, 0], strict=True):
+        visits.clear()
+        naive.assert_knn(index.knn(query, len(NOISE)), NOISE, query, len(NOISE))
+        assert len(visits) == expected
 
 
-@pytest.mark.parametrize(("beyond_first", "waves"), [(WIDEST_WAVE, 2), (WIDEST_WAVE + 1, 3)])
-def test_a_worker_takes_a_limited_number_of_shards_in_a_wave(
-    growing, calls, monkeypatch, beyond_first, waves
-):
-    monkeypatch.setattr(strategies, "MOST_SHARDS_AT_ONCE", 0)
-    index, series = growing(1 + beyond_first)
-    index._holding.engine.width = 1
-    naive.assert_knn(index.knn(series[0] + 0.3, len(series)), series, series[0] + 0.3, len(series))
-    assert calls.count("search") == waves
-    naive.assert_knn(index.knn(series[:20] + 0.3, 3), series, series[:20] + 0.3, 3)
+@pytest.mark.parametrize("nodes", [1, 4, 16])
+@pytest.mark.parametrize("queries", [1, 40])
+def test_calls_follow_the_nodes_and_not_the_shards(noise, monkeypatch, nodes, queries):
+    monkeypatch.setattr(searching, "REPORT_SECONDS", np.inf)
+    monkeypatch.setattr(chunks, "cores", lambda: 1)
+    monkeypatch.setattr(LocalEngine, "pool", lambda _, factory: Nodes(factory, nodes))
+    index, asked = distindex.open(noise, engine="local"), NOISE[:queries] + 0.3
+    naive.assert_knn(index.knn(asked, 3), NOISE, asked, 3)
+    calls = index._snapshot.crew.calls
+    assert calls.count("search") == nodes * (2 if nodes > 1 else 1)
+    assert len(calls) <= 4 * nodes
+
+
+def test_a_worker_that_reports_after_every_shard_loses_nothing(noise, monkeypatch):
+    monkeypatch.setattr(searching, "REPORT_SECONDS", 0.0)
+    monkeypatch.setattr(LocalEngine, "pool", lambda _, factory: Nodes(factory, 2))
+    index = distindex.open(noise, engine="local")
+    naive.assert_knn(index.knn(NOISE[:3] + 0.3, 5), NOISE, NOISE[:3] + 0.3, 5)
+    assert index._snapshot.crew.calls.count("search") > 50
+    assert len(index.knn(NOISE[:3] + 0.3, 5, max_leaves=20)) == 15
+
+
+def test_shards_are_dealt_by_cores_and_few_move_when_a_node_comes_or_goes(noise):
+    shards = distindex.open(noise, engine="local")._manifest.shards
+    nodes = [Node(name, cores) for name, cores in enumerate([2, 2, 2, 2, 8, 4])]
+    before, after = (owners(shards, roster(some)) for some in (nodes[:-1], nodes))
+    assert (np.bincount(after) <= 1.05 * 300 * np.array([2, 2, 2, 2, 8, 4]) / 20 + 1).all()
+    assert (before != after).mean() < 1.5 * 4 / 20
 
 
 @dataclass(frozen=True)

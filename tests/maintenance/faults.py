@@ -2,14 +2,20 @@
 
 import io
 import itertools
+import json
 import re
+import shutil
 import threading
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 
+from distindex.index.format.catalog import Catalog
+from distindex.index.format.format2 import read_bundle, write_bundle
+from distindex.index.format.list_kinds import BundleList
 from distindex.store.checksums import hex_checksum, seal, unseal
 from distindex.store.objects import Store
 
@@ -24,10 +30,16 @@ def intercepted(uri, hook):
 
     Each object's deletion is one. The hook must allow for several threads.
     """
-    originals = {name: getattr(Store, name) for name in ("read", "list", "write", "create", "delete")}
+    originals = {
+        name: getattr(Store, name) for name in ("read", "read_ranges", "list", "write", "create", "delete")
+    }
 
     def wrapped(name):
         def once(store, key, *rest):
+            if name == "read_ranges":
+                for one in key:
+                    hook("before", "read", one.key)
+                return originals[name](store, key)
             hook("before", name, key)
             result = originals[name](store, [key] if name == "delete" else key, *rest)
             hook("after", name, key)
@@ -79,18 +91,56 @@ def stalled(uri, at, meanwhile):
     assert first.locked(), f"nothing matched {at}"
 
 
+def as_format_1(uri):
+    """Rewrite the latest version as the first release would have stored it."""
+    catalog = Catalog(Store(uri))
+    manifest = catalog.latest()
+    bundles = [replace(bundle, format=1, id_filter=b"") for bundle in manifest.bundles]
+    shutil.rmtree(Path(uri, "versions"))
+    catalog.store.delete([pointer.key for pointer in manifest.pointers])
+    catalog.commit(replace(manifest, version=1, generation=1, bundles=bundles, format=1, contents=None))
+
+
+def _rewritten(uri, pointer, name, change):
+    """Replace the object of a stored pointer by ``change(its bytes)``, and mend the pointer."""
+    path = Path(uri, "shards", pointer[0], name)
+    data = bytes(change(path.read_bytes()))
+    path.write_bytes(data)
+    pointer[1:3] = len(data), hex_checksum(data)
+
+
+def _forge_format_2(uri, root, change):
+    """`change` sees it in the shape of format 1. It has one list of bundles, which is written unchecked."""
+
+    def forged_contents(data):
+        contents = json.loads(data)
+        [listed] = contents["bundles"]
+        whole = root | contents | {"bundles": list(map(write_bundle, Catalog(Store(uri)).latest().bundles))}
+        change(whole)
+        root.update({name: whole[name] for name in root})
+        bundles = list(map(read_bundle, whole["bundles"]))
+        _rewritten(uri, listed, BundleList.OBJECT, lambda _: BundleList.encoded(bundles))
+        listed[3] = len(bundles)
+        return json.dumps({name: whole[name] for name in contents} | {"bundles": [listed]}).encode()
+
+    _rewritten(uri, root["contents"], "contents.json", forged_contents)
+
+
 def forge_manifest(uri, change):
     """Edit the latest manifest in place, and seal it again."""
     path = max(Path(uri, "versions").iterdir())
-    manifest = unseal(path.read_bytes(), str(path))
-    change(manifest)
-    path.write_bytes(seal(manifest))
+    root = unseal(path.read_bytes(), str(path))
+    if root["format"] == 1:
+        change(root)
+    else:
+        _forge_format_2(uri, root, change)
+    path.write_bytes(seal(root))
 
 
 def forge_object(uri, name, change):
     """Replace an object of the first bundle by ``change(its bytes)``, in the manifest too."""
 
-    def replace(manifest):
+    def swap(manifest):
         bundle = manifest["bundles"][0]
         path = Path(uri, "shards", bundle["name"], name)
         data = bytes(change(path.read_bytes()))
@@ -98,7 +148,7 @@ def forge_object(uri, name, change):
         path.write_bytes(data)
         bundle["objects"][name] = [len(data), hex_checksum(data)]
 
-    forge_manifest(uri, replace)
+    forge_manifest(uri, swap)
 
 
 def forge_head(uri, change, save=np.savez):

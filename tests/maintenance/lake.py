@@ -91,7 +91,9 @@ def assert_holds(index, series, k=None):
 
 def assert_tidy(lake):
     """Nothing is left under shards/ but what the latest version needs."""
-    receipts = [key for key in lake.objects("shards") if key.endswith("receipt.json")]
-    assert len(lake.objects("shards")) == lake.open().verify().objects + len(receipts)
-    assert {key.split("/")[1] for key in receipts} == {key.split("/")[1] for key in lake.objects("shards")}
-    assert len(receipts) == lake.open().info()["shards"]
+    manifest = lake.open()._manifest
+    lake.open().verify()
+    needed = {
+        f"shards/{one.name}/{name}" for one in [*manifest.bundles, *manifest.pointers] for name in one.objects
+    }
+    assert set(lake.objects("shards")) == needed | {bundle.key("receipt.json") for bundle in manifest.bundles}

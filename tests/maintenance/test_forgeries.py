@@ -10,8 +10,8 @@ import pytest
 
 import distindex
 from distindex.errors import CorruptError, InputError
-from distindex.index.format.documents import NEWEST_FORMAT
 from distindex.index.format.npy import HEADER
+from distindex.index.format.roots import NEWEST_FORMAT
 from distindex.index.format.rows import rows_bytes
 from distindex.search.codes import layout as codes
 from distindex.search.codes.bases import Basis
@@ -19,7 +19,7 @@ from distindex.search.tree.eapca import Synopses
 from distindex.search.tree.nodes import Tree
 from distindex.store.checksums import checksum
 from tests import naive
-from tests.maintenance.faults import forge_head, forge_manifest, forge_object
+from tests.maintenance.faults import as_format_1, forge_head, forge_manifest, forge_object
 
 SERIES = naive.walks(300, 80)
 BUNDLE, SHARD = ("bundles", 0), ("bundles", 0, "shards", 0)
@@ -59,43 +59,53 @@ def setting(*path_and_value):
     return change
 
 
-@pytest.mark.parametrize(
-    "edit",
-    [
-        (*BUNDLE, "name", "../../elsewhere"),
-        (*BUNDLE, "name", "/etc"),
-        (*BUNDLE, "name", lambda name: f"{name}/../{name}"),
-        (*BUNDLE, "objects", "../../secret.npy", [1, "0" * 16]),
-        ("condemned", ["../../lake"]),
-        *((*BUNDLE, "objects", name, 0, 10**11) for name in ("codes-0.npy", "head-0.npz", "series-0.npy")),
-        *((*BUNDLE, "objects", "rows.arrow", 0, size) for size in (10**18, -1, 1.5)),
-        (*BUNDLE, "objects", lambda objects: dict(list(objects.items())[1:])),
-        *((*BUNDLE, "dtype", dtype) for dtype in ("O", "<f4", "(1000000,)f8")),
-        (*BUNDLE, "series", 10**15),
-        (*BUNDLE, "inputs", []),
-        (*BUNDLE, "extremes", []),
-        (*BUNDLE, "statistics", {"no such column": [0, 1]}),
-        (*SHARD, "count", 10**15),
-        (*SHARD, "transform", "wavelet"),
-        (*SHARD, "span", [0, 5]),
-        (*SHARD, "top", 0, 1, 0, 200),
-        (*SHARD, "top", 0, 2, lambda ranges: ranges[:-1]),
-        (*SHARD, "top", 0, 2, 0, None),
-        *(("settings", "length", length) for length in (10**12, 81, 0)),
-        ("settings", "stride", 1),
-        ("settings", "layout", "schema", "AAAA"),
-        ("bundles", lambda bundles: bundles * 2),
-        ("bundles", []),
-        ("expired_below", 10**12),
-        ("created", "yesterday"),
-        ("source", "location", 7),
-    ],
-    ids=lambda edit: " ".join("..." if callable(part) else str(part) for part in edit),
-)
-def test_an_absurd_manifest_is_refused(uri, edit):
+ABSURD = [
+    (*BUNDLE, "name", "../../elsewhere"),
+    (*BUNDLE, "name", "/etc"),
+    (*BUNDLE, "name", lambda name: f"{name}/../{name}"),
+    (*BUNDLE, "objects", "../../secret.npy", [1, "0" * 16]),
+    ("condemned", ["../../lake"]),
+    *((*BUNDLE, "objects", name, 0, 10**11) for name in ("codes-0.npy", "head-0.npz", "series-0.npy")),
+    *((*BUNDLE, "objects", "rows.arrow", 0, size) for size in (10**18, -1, 1.5)),
+    (*BUNDLE, "objects", lambda objects: dict(list(objects.items())[1:])),
+    *((*BUNDLE, "dtype", dtype) for dtype in ("O", "<f4", "(1000000,)f8")),
+    (*BUNDLE, "series", 10**15),
+    (*BUNDLE, "inputs", []),
+    (*BUNDLE, "extremes", []),
+    (*BUNDLE, "statistics", {"no such column": [0, 1]}),
+    (*SHARD, "count", 10**15),
+    (*SHARD, "transform", "wavelet"),
+    (*SHARD, "span", [0, 5]),
+    (*SHARD, "top", 0, 1, 0, 200),
+    (*SHARD, "top", 0, 2, 0, None),
+    *(("settings", "length", length) for length in (10**12, 81, 0)),
+    ("settings", "stride", 1),
+    ("settings", "layout", "schema", "AAAA"),
+    ("bundles", lambda bundles: bundles * 2),
+    ("bundles", []),
+    ("expired_below", 10**12),
+    ("created", "yesterday"),
+    ("source", "location", 7),
+]
+
+
+def spelled(edit):
+    return " ".join("..." if callable(part) else str(part) for part in edit)
+
+
+@pytest.mark.parametrize("edit", [*ABSURD, (*SHARD, "top", 0, 2, lambda ranges: ranges[:-1])], ids=spelled)
+def test_an_absurd_manifest_of_format_1_is_refused(uri, edit):
+    as_format_1(uri)
     forge_manifest(uri, setting(*edit))
     with pytest.raises(CorruptError, match=r"0000000001\.json is damaged"):
         opened(uri)
+
+
+@pytest.mark.parametrize("edit", ABSURD, ids=spelled)
+def test_an_absurd_version_of_format_2_is_refused_before_it_is_used(uri, edit):
+    forge_manifest(uri, setting(*edit))
+    with pytest.raises(CorruptError, match=r"(0000000001\.json|contents\.json|bundles\.arrow) is damaged"):
+        opened(uri).knn(SERIES[0])
 
 
 def test_no_writer_commits_over_a_newer_format(uri):
@@ -146,7 +156,7 @@ def test_no_writer_commits_over_a_newer_format(uri):
             )
         ),
     ],
-    ids=lambda edit: " ".join("..." if callable(part) else str(part) for part in edit),
+    ids=spelled,
 )
 def test_an_inconsistent_head_is_refused_before_a_kernel_sees_it(uri, edit):
     forge_head(uri, setting(*edit))

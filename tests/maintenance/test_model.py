@@ -68,10 +68,10 @@ class History(RuleBasedStateMachine):
         if not self.lake.days:
             return
         self.refresh()
-        bundles = self.index._snapshot.manifest.bundles
+        bundles = self.index._manifest.bundles
         harmed = bundles[which % len(bundles)]
         for version in range(self.oldest, len(self.versions) + 1):
-            if harmed in self.lake.open(version=version)._snapshot.manifest.bundles:
+            if harmed in self.lake.open(version=version)._manifest.bundles:
                 self.spoiled.add(version)
         Store(self.lake.uri).write(harmed.key("rows.arrow"), b"harm")
         crashes(self.lake.uri, point, self.lake.open().repair)

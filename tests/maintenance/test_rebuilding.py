@@ -17,11 +17,11 @@ from tests.maintenance.test_bad_nights import add_bad_rows
 
 
 def settings(index):
-    return index._snapshot.settings
+    return index._manifest.settings
 
 
 def bundles(index):
-    return {bundle.name for bundle in index._snapshot.manifest.bundles}
+    return {bundle.name for bundle in index._manifest.bundles}
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

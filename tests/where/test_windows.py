@@ -208,10 +208,10 @@ def test_runs_are_narrowed_to_the_starts_that_pass(index, monkeypatch, stride):
     monkeypatch.setattr(masks, "_POINTS_AT_ONCE", 7)
     rng = np.random.default_rng(stride)
     snapshot = index._snapshot
-    opened = Worker(Store(index.uri), snapshot.settings, Room()).opened
+    opened = Worker(Store(index.uri), snapshot.settings, Room(), cores=1).opened
     for text in ("start in (0, 1, 40, 77) or start_time > 2026-01-01T04:00", "sensor != 1", "start < 0"):
         where = snapshot.scopes.of(text).where
-        for place in snapshot.places:
+        for place in map(snapshot.overview.place, range(len(snapshot.manifest.shards))):
             signals = Signals(opened, place, Traffic())
             cuts = np.union1d(rng.integers(*place.span, 6), np.clip(signals.offsets, *place.span))
             runs = np.column_stack([cuts[:-1], cuts[1:]])[rng.random(len(cuts) - 1) < 0.7]

@@ -9,10 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
+from typing import TypeVar
 
 from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
-from distindex.index.format.documents import NEWEST_FORMAT, read_manifest, write_manifest
-from distindex.index.format.manifest import BUNDLE_NAME, OBJECT_NAME, RECEIPT, Bundle, Manifest
+from distindex.index.format.contents import read_contents, write_contents
+from distindex.index.format.entries import BUNDLE_NAME, LIST_NAME, OBJECT_NAME, RECEIPT, Bundle, Deletion
+from distindex.index.format.lists import Pointer
+from distindex.index.format.manifest import Manifest
+from distindex.index.format.roots import NEWEST_FORMAT, Root, read_root, write_root
 from distindex.store.objects import ObjectInfo, Store
 from distindex.store.versions import VersionLog
 
@@ -24,40 +28,45 @@ COMMIT_ATTEMPTS = 100
 DRAFT_NAME = r"\.[0-9a-f]{32}\.tmp"
 #: Room that is kept on a disk, because a vacuum has to commit before it may delete.
 RESERVE = ".reserve"
-_OWN_KEY = re.compile(rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{re.escape(RECEIPT)}|{DRAFT_NAME})")
+_OWN_KEY = re.compile(
+    rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{LIST_NAME}|{re.escape(RECEIPT)}|{DRAFT_NAME})"
+)
 _DISK_BLOCK = 4096
 _READ_AHEAD = 16
-_FEW_BUNDLES = 4
+_FEW_RUNS = 8
+#: A vacuum's root takes this much for each folder that it condemns.
+_NAME_BYTES = 36
 
+Folder = TypeVar("Folder", bound=Bundle | Deletion | Pointer)
 Folders = dict[str, dict[str, ObjectInfo]]
 
 
-def succeeding(content: Manifest, latest: int, newest: Manifest | None) -> Manifest:
+def succeeding(content: Manifest, latest: int, newest: Manifest | Root | None) -> Manifest:
     """`content` as the version after `latest`, carrying forward what vacuum has decided."""
+    content = replace(content, version=latest + 1, format=NEWEST_FORMAT)
     if newest is None:
-        return replace(content, version=latest + 1, generation=latest + 1)
+        return replace(content, generation=latest + 1)
     return replace(
         content,
-        version=latest + 1,
         generation=newest.generation + 1 + latest - newest.version,
         expired_below=newest.expired_below,
         condemned=newest.condemned,
     )
 
 
-def usable(bundles: list[Bundle], condemned: list[str], folders: Folders) -> list[Bundle]:
-    """Those that may be committed on top of the manifest that `condemned` came from.
+def usable(wanted: Iterable[Folder], condemned: list[str], folders: Folders) -> list[Folder]:
+    """Those that may be committed on top of the version that `condemned` came from.
 
-    `folders` must have been listed after that manifest was read. A vacuum up to it has either left a bundle
+    `folders` must have been listed after that version was read. A vacuum up to it has either left a folder
     on the list or finished deleting it, which the listing shows; a later vacuum makes the commit lose.
     """
 
-    def is_whole(bundle: Bundle) -> bool:
-        there = folders.get(bundle.name, {})
-        return all(name in there and there[name].size == one.size for name, one in bundle.objects.items())
+    def is_whole(folder: Folder) -> bool:
+        there = folders.get(folder.name, {})
+        return all(name in there and there[name].size == one.size for name, one in folder.objects.items())
 
     banned = set(condemned)
-    return [bundle for bundle in bundles if bundle.name not in banned and is_whole(bundle)]
+    return [folder for folder in wanted if folder.name not in banned and is_whole(folder)]
 
 
 def is_draft(name: str) -> bool:
@@ -78,50 +87,70 @@ class Catalog:
         self.store = store
         self.log = VersionLog(store, kind="index", format_version=NEWEST_FORMAT)
 
-    def read(self, version: int) -> Manifest:
-        return read_manifest(self.log.read(version), self.store.url(self.log.key(version)))
+    def root(self, version: int) -> Root:
+        return read_root(self.log.read(version), self.store.url(self.log.key(version)))
 
-    def readable(self, version: int) -> Manifest | None:
-        """A version that was listed, or None with a warning if its manifest is damaged."""
+    def readable(self, version: int) -> Root | None:
+        """The root of a version that was listed, or None with a warning if it is damaged."""
         try:
-            return self.read(version)
+            return self.root(version)
         except CorruptError as error:
             log.warning("%s", error)
             return None
 
-    def read_each(self, versions: Sequence[int]) -> Iterator[Manifest | None]:
+    def roots(self, versions: Sequence[int]) -> Iterator[Root | None]:
         """`readable` of each, several at a time."""
         with ThreadPoolExecutor(1 if self.store.is_local else _READ_AHEAD) as threads:
             for at in range(0, len(versions), _READ_AHEAD):
                 yield from threads.map(self.readable, versions[at : at + _READ_AHEAD])
+
+    def manifest(self, root: Root, like: Manifest | None = None) -> Manifest:
+        """A root's version. The lists that it shares with the version `like` are not read again."""
+        if isinstance(root.contents, Manifest):
+            return root.contents
+        try:
+            if root.contents is None:
+                raise NotFoundError("its contents were erased")
+            return read_contents(self.store, root, root.contents, like)
+        except NotFoundError as error:
+            raise self.explain_missing(root.version, error) from None
+
+    def read(self, version: int, like: Manifest | None = None) -> Manifest:
+        return self.manifest(self.root(version), like)
 
     def versions(self) -> list[int]:
         if not (versions := self.log.versions()):
             raise NotFoundError(f"there is no index at {self.store.uri}")
         return versions
 
-    def latest(self) -> Manifest:
-        try:
-            return self.read(self.versions()[-1])
-        except CorruptError as error:
-            raise CorruptError(f"{error}; restore an earlier version, and then refresh") from None
+    def latest(self, like: Manifest | None = None) -> Manifest:
+        for _ in range(COMMIT_ATTEMPTS):
+            try:
+                return self.read(self.versions()[-1], like)
+            except ExpiredError:  # it was replaced and vacuumed while it was being read
+                continue
+            except CorruptError as error:
+                raise CorruptError(f"{error}; restore an earlier version, and then refresh") from None
+        raise self.contended()
 
-    def newest_readable(self) -> tuple[int, Manifest | None]:
-        """The latest version's number, and the newest whole manifest, so that damage can be mended."""
+    def newest_readable(self) -> tuple[int, Root | None]:
+        """The latest version's number, and the newest whole root, so that damage can be mended."""
         versions = self.versions()
         return versions[-1], next(filter(None, map(self.readable, reversed(versions))), None)
 
-    def refuse_expired(self, version: int, newest: Manifest | None) -> None:
+    def refuse_expired(self, version: int, newest: Root | None) -> None:
         if newest is not None and version < newest.expired_below:
             raise ExpiredError(
                 f"version {version} of {self.store.uri} was vacuumed, and the oldest that is left is "
                 f"{newest.expired_below}; reopen the index to get its latest version"
             ) from None
 
-    def retained(self, version: int, newest: Manifest | None) -> Manifest:
+    def retained(self, version: int, newest: Root | None) -> Manifest:
         """A version that has not been vacuumed."""
         self.refuse_expired(version, newest)
-        return newest if newest is not None and newest.version == version else self.read(version)
+        return self.manifest(
+            newest if newest is not None and newest.version == version else self.root(version)
+        )
 
     def explain_missing(self, version: int, error: NotFoundError) -> DistindexError:
         """Why an object of an open version is gone."""
@@ -136,26 +165,42 @@ class Catalog:
             f"other writers committed to {self.store.uri} first, {COMMIT_ATTEMPTS} times; run again"
         )
 
-    def folders(self, needed: list[Bundle] | None = None) -> Folders:
-        """What `by_bundle` gives now. If only some bundles are `needed`, the others may be missing."""
-        few = needed is not None and len(needed) <= _FEW_BUNDLES
-        prefixes = [f"shards/{bundle.name}" for bundle in needed or ()] if few else ["shards"]
-        return by_bundle(chain.from_iterable(map(self.store.list, prefixes)))
+    def folders(self, needed: Iterable[str] | None = None) -> Folders:
+        """What `by_bundle` gives now. If only some folders are `needed`, the others may be missing.
 
-    def commit(self, manifest: Manifest) -> bool:
-        """False if another writer took that version."""
-        won = self.log.commit(manifest.version, write_manifest(manifest))
-        if won:
-            self.keep_reserve(manifest.version)
-        return won
+        The names that one run gives share their first half, and that half alone stands for them all.
+        """
+        runs = {name.partition("-")[0] for name in needed or ()}
+        if needed is None or len(runs) > _FEW_RUNS:
+            return by_bundle(self.store.list("shards"))
+        return by_bundle(chain.from_iterable(self.store.list("shards", f"{run}-") for run in sorted(runs)))
 
-    def keep_reserve(self, version: int) -> None:
+    def commit(self, manifest: Manifest) -> Manifest | None:
+        """The version as it was stored, or None if another writer took its number.
+
+        Its lists are written only now, after its predecessor was read. So a vacuum that has seen them can
+        only condemn them in a later version, which makes this commit lose.
+        """
+        new: list[Pointer] = []
+        if manifest.format > 1:
+            manifest, new = write_contents(self.store, manifest)
+        if not self.log.commit(manifest.version, write_root(manifest)):
+            with suppress(StoreError):  # what stays is a vacuum's
+                self.store.delete([pointer.key for pointer in new])
+            return None
+        self.keep_reserve(manifest)
+        return manifest
+
+    def keep_reserve(self, manifest: Manifest) -> None:
         """See that there would be room on a full disk for a vacuum's successor to this version."""
         if not self.store.is_local:
             return
         with suppress(StoreError):  # the commit stands, and the next one tries again
-            manifest = self.store.info(self.log.key(version))
+            root = self.store.info(self.log.key(manifest.version))
             reserve = self.store.info(RESERVE)
-            if manifest is not None and (reserve is None or reserve.size < 2 * manifest.size):
+            # A few times its own folders, and those that each version since the last vacuum may have left.
+            folders = 4 * (len(manifest.bundles) + 4 * (manifest.version - manifest.expired_below + 1))
+            needed = (root.size if root else 0) + _NAME_BYTES * folders
+            if reserve is None or reserve.size < 2 * needed:
                 # Random, so that a filesystem which compresses keeps the room too.
-                self.store.write(RESERVE, secrets.token_bytes(3 * manifest.size + 2 * _DISK_BLOCK))
+                self.store.write(RESERVE, secrets.token_bytes(3 * needed + 2 * _DISK_BLOCK))

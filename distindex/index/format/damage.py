@@ -19,5 +19,5 @@ def decoding(url: str) -> Iterator[None]:
         yield
     except ValueError as error:
         raise damaged(url, f"{error!s:.300}") from None
-    except (LookupError, TypeError, AttributeError, OverflowError, OSError) as error:
+    except (LookupError, TypeError, AttributeError, OverflowError, OSError, NotImplementedError) as error:
         raise damaged(url, f"{error!r:.200}") from None

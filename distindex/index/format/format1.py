@@ -7,15 +7,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.manifest import Bundle, Manifest, Settings, Shard, Source, Stored, TopNode
+from distindex.index.format.entries import Bundle, Settings, Shard, Source, Stored
+from distindex.index.format.tops import packed, unpacked
 from distindex.tables import Layout, SourceFile
 
 Record = dict[str, Any]
-
-LAYOUT_KINDS = ("list", "wide", "long")
-LAYOUT_MEMBERS = frozenset(
-    "kind values id kept schema length windowed time time_type duplicates points step fill max_gap".split()  # noqa: SIM905
-)
 
 
 def read_settings(record: Record) -> Settings:
@@ -74,7 +70,7 @@ def _read_shard(record: Record) -> Shard:
         transform=record["transform"],
         leaves=record["leaves"],
         height=record["height"],
-        top=[TopNode(size, segments, ranges) for size, segments, ranges in record["top"]],
+        top=packed(record["top"]) if record["top"] else b"",
         span=record["span"],
     )
 
@@ -85,7 +81,7 @@ def _write_shard(shard: Shard) -> Record:
         "transform": shard.transform,
         "leaves": shard.leaves,
         "height": shard.height,
-        "top": [[node.size, node.segments, node.ranges] for node in shard.top],
+        "top": list(map(list, unpacked(shard.top))) if shard.top else [],
         "span": shard.span,
     }
 
@@ -118,44 +114,4 @@ def write_bundle(bundle: Bundle) -> Record:
         "statistics": bundle.statistics,
         "left_out": bundle.left_out,
         "skipped_rows": bundle.skipped_rows,
-    }
-
-
-def read_version(record: Record, settings: Settings, source: Source, bundles: list[Bundle]) -> Manifest:
-    """A manifest whose parts have been read."""
-    return Manifest(
-        version=record["version"],
-        operation=record["operation"],
-        generation=record["generation"],
-        settings=settings,
-        source=source,
-        bundles=bundles,
-        expired_below=record["expired_below"],
-        condemned=record["condemned"],
-        created=record["created"],
-    )
-
-
-def write_version(manifest: Manifest) -> Record:
-    """The members of a manifest other than its parts, and than those that the log of versions adds."""
-    return {
-        "operation": manifest.operation,
-        "generation": manifest.generation,
-        "expired_below": manifest.expired_below,
-        "condemned": manifest.condemned,
-    }
-
-
-def read_manifest(record: Record) -> Manifest:
-    bundles = [read_bundle(bundle) for bundle in record["bundles"]]
-    return read_version(record, read_settings(record["settings"]), read_source(record["source"]), bundles)
-
-
-def write_manifest(manifest: Manifest) -> Record:
-    return {
-        "format": 1,
-        **write_version(manifest),
-        "settings": write_settings(manifest.settings),
-        "source": write_source(manifest.source),
-        "bundles": [write_bundle(bundle) for bundle in manifest.bundles],
     }

@@ -1,132 +1,74 @@
-"""What a version of an index consists of. The modules for each format say how that is stored."""
+"""A version of an index: its settings, source and bundles, and where it stands among the others."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
-import pyarrow as pa
+import numpy as np
 
+from distindex.index.format.damage import decoding, expect
+from distindex.index.format.entries import Bundle, Deletion, Joined, Settings, Source
+from distindex.index.format.list_kinds import BundleList, Unlisted
+from distindex.index.format.lists import Listed, Pointer
+from distindex.index.format.tops import joined_tops
 from distindex.locks import cached_property
-from distindex.tables import Layout, SourceFile
-
-BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
-OBJECT_NAME = (
-    r"(?:rows|parts|spill-\d+)\.arrow|head-\d+\.npz"
-    r"|(?:codes|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps)\.npy"
-)
-PARTS = "parts.arrow"
-RECEIPT = "receipt.json"
+from distindex.search.metric import Tops
+from distindex.store.checksums import hex_checksum
+from distindex.tables import SourceFile
 
 
-@dataclass(frozen=True)
-class Settings:
-    """How series are read and indexed. Every bundle of a version shares them."""
+class ShardTable:
+    """What is known of all the shards of a version without decoding any bundle's entry.
 
-    layout: Layout
-    length: int
-    stride: int | None  # None unless the index holds windows
-    normalize: bool
-    on_bad: str
-    transform: str
-    leaf_size: int
-    shard_size: int
-    row_points: int  # the values that a source row is expected to hold, for planning
-    #: The partition columns that signals run across, or "auto". None: each partition is read by itself.
-    across: tuple[str, ...] | str | None = None
-    trees: bool = True  # False if only the signals are stored; `length` is then 1
-    spacing: int | float | None = None  # the step of the times, if the window was given as a span
+    A shard's *number* is its row here, and its *part* its place among the shards of its bundle.
+    """
 
-    @property
-    def windowed(self) -> bool:
-        """Whether the index holds the windows of signals, and not whole series."""
-        return self.stride is not None
+    def __init__(self, lists: Sequence[BundleList | Unlisted], length: int):
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([np.empty(0, np.int64), *(getattr(one.sizes, name) for one in lists)])
 
-    def has_trees_for(self, length: int) -> bool:
-        """Whether the trees, and so the shards' sizes and summaries, serve a query of this length."""
-        return self.trees and length == self.length
+        self._lists = lists
+        self._length = length
+        #: Of every bundle, even one with no shard.
+        self.names = [name for one in lists for name in one.sizes.names]
+        self.bundles = np.repeat(np.arange(len(self.names)), joined("shards"))
+        self.parts = np.arange(len(self.bundles)) - self.bundles.searchsorted(self.bundles)
+        self.counts = joined("counts")
+        self.points = joined("points")
+        self.leaves = int(joined("leaves").sum())
 
+    def __len__(self) -> int:
+        return len(self.bundles)
 
-class TopNode(NamedTuple):
-    """A copy of a node near the root of a shard's tree."""
+    def tops(self, numbers: np.ndarray) -> Tops:
+        """Of some shards, whose numbers rise."""
+        wanted: list[bytes] = []
+        first = 0
+        for one in self._lists:
+            stop = first + len(one.sizes.counts)
+            if own := numbers[slice(*numbers.searchsorted([first, stop]))].tolist():
+                tops = one.tops()
+                wanted += [tops[number - first] for number in own]
+            first = stop
+        with decoding(self._lists[0].url if len(self._lists) == 1 else "a list of the index's bundles"):
+            return joined_tops(wanted, self.counts[numbers], self._length)
 
-    size: int  # its series
-    segments: list[int]
-    ranges: list[float]  # four for each segment, as in the tree's synopses
-
-
-@dataclass(frozen=True)
-class Shard:
-    """The summary of one tree."""
-
-    count: int
-    transform: str
-    leaves: int
-    height: int
-    top: list[TopNode]  # these hold every series once between them
-    span: list[int]  # for windows: the points of the bundle's signal at which this shard's windows start
-    #: For windows, from format 2: the least and greatest "start" and "start_time" of the points in `span`.
-    starts: dict[str, list[Any]] = field(default_factory=dict)
+    def ranges(self) -> list[list[dict[str, list[Any]]]]:
+        """`BundleList.ranges` of them all."""
+        return [pair for one in self._lists for pair in one.ranges()]
 
 
-class Stored(NamedTuple):
-    """One object of a bundle."""
+class Contents(NamedTuple):
+    """The objects in which format 2 keeps a version."""
 
-    size: int
-    checksum: str
-
-
-@dataclass(frozen=True)
-class Bundle:
-    """What one build task wrote, in one folder: a shard, or for windows several that share their signals."""
-
-    name: str
-    format: int  # the oldest that can describe its objects
-    inputs: list[str]  # digests of the parts of the source that it was built from
-    objects: dict[str, Stored]
-    shards: list[Shard]
-    series: int
-    dtype: str
-    extremes: list[float]  # the least and greatest value
-    statistics: dict[str, list[Any]]  # column: least and greatest value, where no value is null
-    left_out: dict[str, int]  # by reason
-    skipped_rows: list[dict[str, Any]]
-    #: From format 2, by source file: its bad rows, and how many of its rows were lost with them.
-    skipped_in: dict[str, list[int]] = field(default_factory=dict)
+    pointer: Pointer
+    bundles: Listed[Bundle]
+    files: Listed[SourceFile]
+    deletions: Listed[Deletion]
 
     @property
-    def count(self) -> int:
-        return sum(shard.count for shard in self.shards)
-
-    def key(self, name: str) -> str:
-        return f"shards/{self.name}/{name}"
-
-
-class SetAside(NamedTuple):
-    """A file of the source that could not be read, and is tried again by every refresh."""
-
-    path: str
-    reason: str
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where the series came from. `location` is None if they were in memory."""
-
-    location: str | list[str] | None
-    read_options: dict[str, Any]
-    schema: pa.Schema
-    files: list[SourceFile]
-    set_aside: list[SetAside] = field(default_factory=list)  # from format 2
-    #: From format 2: the tag that a file has now, if it is a copy of the one that `files` records.
-    copies: dict[str, str] = field(default_factory=dict)
-
-
-class Joined(NamedTuple):
-    """What came of joining the parts of a version's signals."""
-
-    across: tuple[str, ...]  # the partition columns that they run across
-    signals: int
+    def pointers(self) -> list[Pointer]:
+        return [self.pointer, *(one.pointer for listed in self[1:] for one in listed.lists)]
 
 
 @dataclass(frozen=True)
@@ -138,20 +80,68 @@ class Manifest:
     generation: int
     settings: Settings
     source: Source
-    bundles: list[Bundle]
+    bundles: Sequence[Bundle]
     expired_below: int = 1
     condemned: list[str] = field(default_factory=list)
     created: str = ""
     joined: Joined | None = None  # unless the settings' `across` is None
+    deletions: Sequence[Deletion] = ()
+    format: int = 2
+    #: Its own, once it is committed. Until then those that it may share with the version it comes from.
+    contents: Contents | None = None
 
     @cached_property
-    def shards(self) -> list[tuple[Bundle, int]]:
-        """Every shard as its bundle and its part number there."""
-        return [(bundle, part) for bundle in self.bundles for part in range(len(bundle.shards))]
+    def shards(self) -> ShardTable:
+        if isinstance(self.bundles, Listed):
+            return ShardTable(cast(list[BundleList], self.bundles.lists), self.settings.length)
+        return ShardTable([Unlisted(self.bundles)], self.settings.length)
+
+    def shard(self, number: int) -> tuple[Bundle, int]:
+        """A shard as its bundle and its part there."""
+        return self.bundles[int(self.shards.bundles[number])], int(self.shards.parts[number])
+
+    @cached_property
+    def deleted(self) -> dict[str, Deletion]:
+        """The deletions of its own bundles, by those."""
+        names = set(self.shards.names) if self.deletions else ()
+        return {one.bundle: one for one in self.deletions if one.bundle in names}
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        """Each shard's series or windows that are not deleted; where there are no trees, its points."""
+        shards = self.shards
+        live = (shards.counts if self.settings.trees else shards.points).copy()
+        for number, name in enumerate(shards.names if self.deleted else ()):
+            if name in self.deleted:
+                own = live[slice(*shards.bundles.searchsorted([number, number + 1]))]
+                counts = self.deleted[name].counts
+                expect(
+                    len(counts) == len(own) and (counts <= own).all(), "a deletion does not fit its bundle"
+                )
+                own -= counts
+        return live
 
     @cached_property
     def count(self) -> int:
-        """The series or windows; where there are no trees, the points."""
-        if not self.settings.trees:
-            return sum(bundle.shards[-1].span[1] for bundle in self.bundles if bundle.shards)
-        return sum(bundle.count for bundle in self.bundles)
+        return int(self.live.sum())
+
+    @property
+    def is_chained(self) -> bool:
+        """Whether any signal is in more than one part."""
+        return self.joined is not None and self.joined.signals < self.joined.parts
+
+    @cached_property
+    def digest(self) -> str:
+        """The same for two versions only if they have the same series in the same numbered shards."""
+        deleted = [one.name for one in self.deleted.values()]
+        return hex_checksum(repr((self.shards.names, deleted, self.joined)).encode())
+
+    @property
+    def pointers(self) -> list[Pointer | Deletion]:
+        """What it needs besides its bundles."""
+        return [*(self.contents.pointers if self.contents else ()), *self.deletions]
+
+    @property
+    def folders(self) -> set[str]:
+        """All that it needs under shards/."""
+        return {*self.shards.names, *(pointer.name for pointer in self.pointers)}

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.index.format.damage import expect
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.format.rows import ORIGIN, rows_bytes
 from distindex.store.checksums import damaged
 from distindex.tables.buffers import to_rows

@@ -10,8 +10,10 @@ from typing import Any, Protocol
 from distindex.engine import Engine
 from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.catalog import Catalog, Folders, usable
-from distindex.index.format.documents import read_receipt, settings_record
-from distindex.index.format.manifest import RECEIPT, Bundle, Joined, Manifest, Settings
+from distindex.index.format.entries import RECEIPT, Bundle, Joined, Settings
+from distindex.index.format.format2 import write_settings
+from distindex.index.format.manifest import Manifest
+from distindex.index.format.receipts import read_receipt
 from distindex.index.ingest.buckets import Buckets
 from distindex.index.ingest.notices import warn_of_size
 from distindex.index.ingest.plan import P, plan
@@ -19,7 +21,7 @@ from distindex.index.ingest.signals.joining import Joiner
 from distindex.index.ingest.staging.spool import SpillLostError
 from distindex.index.ingest.staging.workshop import Fetch, Workshop
 from distindex.index.ingest.writing.bundles import build_bundle
-from distindex.store.checksums import hex_checksum, unseal
+from distindex.store.checksums import hex_checksum
 from distindex.tables import Dataset
 
 #: Part of every bundle's name. Raising it keeps a run from reusing what an older release left unfinished.
@@ -65,10 +67,8 @@ class Assembler:
         found = []
         for name, objects in folders.items():
             if name.startswith(prefix) and RECEIPT in objects:
-                url = store.url(objects[RECEIPT].key)
                 with suppress(CorruptError, NotFoundError):
-                    record = unseal(store.read(objects[RECEIPT].key), url)
-                    bundle = read_receipt(record, settings, url)
+                    bundle = read_receipt(store, objects[RECEIPT].key, settings)
                     if bundle.name == name:
                         found.append(bundle)
         return found
@@ -84,7 +84,7 @@ class Assembler:
         store = self._catalog.store
         settings = draft.settings
         source = draft.source
-        recipe = [_NAMING, settings_record(settings), source.location, source.read_options]
+        recipe = [_NAMING, write_settings(settings), source.location, source.read_options]
         identity = json.dumps(recipe, default=str)
         built = self._built.setdefault(identity, [])
         # The generation is in the name, so a bundle that was once committed, and may since have been
@@ -94,10 +94,10 @@ class Assembler:
             if source.location
             else secrets.token_hex(8)
         )
-        folders = self._catalog.folders()
+        folders = self._catalog.folders([prefix, *(bundle.name for bundle in built)])
         spare = usable(built + self._finished(folders, prefix, settings), draft.condemned, folders)
         with closing(Workshop(store, self._engine, self._progress, dataset, settings)) as shop:
-            existing = draft.bundles + spare
+            existing = [*draft.bundles, *spare]
             cutter: Cutter[Any] = (
                 Buckets(shop, existing) if settings.across is None else Joiner(shop, existing, draft.joined)
             )

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.manifest import Bundle, Settings
+from distindex.index.format.entries import Bundle, Settings
 from distindex.index.ingest.inputs import Input, source_inputs
 from distindex.index.ingest.staging.row_groups import RowGroup, chunks_of, portions, row_groups
 from distindex.index.ingest.staging.shuffle import HAND, Routing, deal

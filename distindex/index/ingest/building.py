@@ -1,13 +1,16 @@
 """Build, refresh, rebuild and repair: what each of them wants the next version to be."""
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distindex.engine import Engine
-from distindex.errors import AlreadyExistsError
+from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError
 from distindex.index.format.catalog import Catalog, is_draft, succeeding, usable
-from distindex.index.format.manifest import Bundle, Manifest, Source
+from distindex.index.format.entries import Source
+from distindex.index.format.manifest import Manifest
+from distindex.index.format.roots import Root
 from distindex.index.ingest.committing import Committer, Draft, Outcome
 from distindex.index.ingest.losses import SkipLimit, left_out
 from distindex.index.ingest.moving import as_listed, moved
@@ -29,20 +32,21 @@ MODES = ("create", "overwrite", "resume")
 _NO_LIMIT = SkipLimit()
 
 
-def _shard_count(bundles: list[Bundle]) -> int:
-    return sum(len(bundle.shards) for bundle in bundles)
+def _shards_in(manifest: Manifest, bundles: set[str]) -> int:
+    shards = manifest.shards
+    return sum(shards.names[bundle] in bundles for bundle in shards.bundles.tolist())
 
 
 def _refreshed(outcome: Outcome) -> Refreshed:
     manifest = outcome.manifest
-    kept = {bundle.name for bundle in manifest.bundles}
-    before = outcome.base.bundles if outcome.base else []
-    built = _shard_count([bundle for bundle in outcome.new if bundle.name in outcome.built])
+    built = _shards_in(manifest, outcome.built)
     report = Refreshed(
         version=manifest.version,
         built=built,
         reused=len(manifest.shards) - built,
-        dropped=_shard_count([bundle for bundle in before if bundle.name not in kept]),
+        dropped=_shards_in(outcome.base, set(outcome.base.shards.names) - manifest.folders)
+        if outcome.base
+        else 0,
         skipped=left_out(outcome.new).get("bad rows", 0),
     )
     return with_losses(report, outcome.losses.share, tuple(file.path for file in manifest.source.set_aside))
@@ -77,8 +81,8 @@ class Builder:
             fresh = succeeding(Manifest(0, "build", 0, settings, source, []), latest, newest)
             if exists and mode == "resume":
                 return self._finished_earlier(fresh)
-            if newest is not None and (changes := differences(newest, fresh)):
-                log.warning("overwriting changes %s; rebuild keeps an index's settings", ", ".join(changes))
+            if newest is not None:
+                self._tell_of_changes(newest, fresh)
             return Draft(None, fresh, dataset)
 
         outcome = committer.run(draft, recipe.on_bad, _NO_LIMIT)
@@ -86,6 +90,11 @@ class Builder:
         if is_first and self._was_vacuumed(outcome.manifest):
             return self.build(data, recipe, "overwrite")
         return outcome.manifest
+
+    def _tell_of_changes(self, newest: Root, fresh: Manifest) -> None:
+        with suppress(CorruptError, ExpiredError):  # overwriting is the way out of any damage
+            if changes := differences(self.catalog.manifest(newest), fresh):
+                log.warning("overwriting changes %s; rebuild keeps an index's settings", ", ".join(changes))
 
     def _already_there(self, how: str) -> AlreadyExistsError:
         return AlreadyExistsError(
@@ -100,16 +109,17 @@ class Builder:
             raise self._already_there(", built from other data")
         if changes := differences(latest, wanted):
             raise self._already_there(f", and this build would change {', '.join(changes)}")
-        if wanted.source.files != as_listed(latest.source):
+        if set(wanted.source.files) != set(as_listed(latest.source)):
             log.warning("the index was built earlier, and its source has changed since; refresh it")
         return Draft(latest, latest)
 
     def _was_vacuumed(self, first: Manifest) -> bool:
         """Whether a vacuum, which saw no version yet, took the first one's bundles or is about to."""
-        folders = self.catalog.folders(first.bundles)
-        fenced = any(is_draft(name) for bundle in first.bundles for name in folders.get(bundle.name, ()))
+        folders = self.catalog.folders(first.folders)
+        fenced = any(is_draft(name) for folder in first.folders for name in folders.get(folder, ()))
         # Listed again, because a fence is removed last, and a listing is not made in one instant.
-        return fenced or usable(first.bundles, [], self.catalog.folders(first.bundles)) != first.bundles
+        needed: list[Any] = [*first.bundles, *first.pointers]
+        return fenced or usable(needed, [], self.catalog.folders(first.folders)) != needed
 
     def refresh(self, place: Any, on_bad: str | None, max_skipped: Any) -> tuple[Manifest, Refreshed]:
         """Bring the latest version up to date with its source, which may have moved to another `place`."""
@@ -171,18 +181,20 @@ class Builder:
             dataset, source = committer.opener.again(base.source, reading)
             if set(source.files) >= set(base.source.files):  # files that are new are left to a refresh
                 source = base.source
-                dataset = replace(dataset, files=tuple(source.files))
+                known = set(source.files)
+                dataset = replace(dataset, files=tuple(file for file in dataset.files if file in known))
             else:
                 log.warning("files of the source have changed, so the repair also refreshes the index")
             return Draft(base, _after(base, operation="repair", source=source, bundles=whole), dataset)
 
         outcome = committer.run(draft, on_bad, _NO_LIMIT)
-        before = outcome.base.bundles if outcome.base else []
-        repaired = _shard_count([bundle for bundle in before if bundle.name in damaged])
+        repaired = _shards_in(outcome.base, damaged) if outcome.base else 0
         return outcome.manifest, Repaired(outcome.manifest.version, repaired)
 
 
 def _is_unchanged(before: Source, now: Source) -> bool:
     same_set_aside = [file.path for file in before.set_aside] == [file.path for file in now.set_aside]
-    same_files = before.files == now.files and before.copies == now.copies
-    return same_files and same_set_aside and before.location == now.location
+    same_files = set(before.files) == set(now.files) and before.copies == now.copies
+    return (
+        same_files and same_set_aside and (before.location, before.snapshot) == (now.location, now.snapshot)
+    )

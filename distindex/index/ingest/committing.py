@@ -7,7 +7,8 @@ from typing import NamedTuple
 from distindex.engine import Engine
 from distindex.errors import BadFileError, InputError, StoreError
 from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, usable
-from distindex.index.format.manifest import Bundle, Manifest
+from distindex.index.format.entries import Bundle
+from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.assembling import Assembler
 from distindex.index.ingest.losses import Losses, SkipLimit, left_out, losses, report
 from distindex.index.ingest.sourcing import SourceOpener
@@ -45,13 +46,13 @@ class Committer:
         """
         for _ in range(COMMIT_ATTEMPTS):
             base, manifest = self._assembled(make_draft, on_bad)
-            old = {bundle.name for bundle in base.bundles} if base else set()
-            new = [bundle for bundle in manifest.bundles if bundle.name not in old]
+            old = set(base.shards.names) if base else set()
+            new = [] if manifest is base else [one for one in manifest.bundles if one.name not in old]
             lost = losses(base.source if base else None, manifest.source, new)
             limit.check(lost, manifest.source, new)
-            if manifest is base or self._commit(manifest, new):
+            if stored := manifest if manifest is base else self._commit(manifest, new):
                 report(lost, manifest.source, new)
-                return Outcome(base, manifest, new, self._assembler.built_names(), lost)
+                return Outcome(base, stored, new, self._assembler.built_names(), lost)
         raise self._catalog.contended()
 
     def _assembled(
@@ -74,14 +75,14 @@ class Committer:
                     raise
                 self.opener.unreadable[error.path] = str(error)
 
-    def _commit(self, manifest: Manifest, new: list[Bundle]) -> bool:
+    def _commit(self, manifest: Manifest, new: list[Bundle]) -> Manifest | None:
         if not manifest.count:
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
             but = f" but {reasons}" if reasons else ""
             raise InputError(f"the source is empty: nothing is left to index{but}")
-        if usable(new, manifest.condemned, self._catalog.folders(new)) != new:
+        if usable(new, manifest.condemned, self._catalog.folders(one.name for one in new)) != new:
             if self._catalog.log.latest() >= manifest.version:  # a vacuum took them
-                return False
+                return None
             raise StoreError(
                 f"shards that were just written to {self._catalog.store.uri} are not there; on a cluster, "
                 "the index must be in storage that every machine shares"

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.locks import cached_property
 from distindex.store.checksums import hex_checksum
 from distindex.tables import SourceFile

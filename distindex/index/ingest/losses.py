@@ -11,7 +11,7 @@ from statistics import median_low
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError, LimitError
-from distindex.index.format.manifest import Bundle, Source
+from distindex.index.format.entries import Bundle, Source
 
 log = logging.getLogger(__name__)
 

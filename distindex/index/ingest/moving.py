@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from distindex.engine import Engine
 from distindex.errors import DistindexError
-from distindex.index.format.manifest import Source
+from distindex.index.format.entries import Source
 from distindex.store.objects import Store
 from distindex.tables import SourceFile
 from distindex.tables.files import StoredFile

@@ -5,7 +5,8 @@ from contextlib import suppress
 from typing import Any
 
 from distindex.errors import InputError
-from distindex.index.format.manifest import Manifest, Settings
+from distindex.index.format.entries import Settings
+from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.signals.across import Period, can_join, cutting_time
 from distindex.index.ingest.staging.row_groups import row_groups
 from distindex.tables import Dataset, Layout

@@ -5,7 +5,7 @@ from itertools import chain, groupby
 from math import factorial
 from typing import Protocol, TypeVar
 
-from distindex.index.format.manifest import Bundle, Settings
+from distindex.index.format.entries import Bundle, Settings
 
 #: Under this share of `shard_size`, a partition is packed with others.
 SMALL_PARTITION = 1 / 4

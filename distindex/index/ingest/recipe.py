@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from distindex.errors import InputError
-from distindex.index.format.manifest import Settings, Source
+from distindex.index.format.entries import Settings, Source
 from distindex.index.ingest.signals.across import can_join, checked_across
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from distindex.errors import InputError
-from distindex.index.format.manifest import SetAside, Settings, Source
+from distindex.index.format.entries import SetAside, Settings, Source
 from distindex.index.ingest.moving import as_built, as_listed
 from distindex.index.ingest.recipe import Recipe, settle
 from distindex.store.objects import Store

@@ -6,7 +6,8 @@ from typing import Any
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.index.format.manifest import Manifest, Settings
+from distindex.index.format.entries import Settings
+from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.recipe import ANY, Recipe
 from distindex.index.ingest.signals.across import can_join
 from distindex.tables import Layout

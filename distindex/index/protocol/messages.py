@@ -1,5 +1,6 @@
 """What a coordinator asks of its workers, and how they answer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -28,24 +29,31 @@ class Visit(NamedTuple):
     """A shard to search for some of a question's queries."""
 
     place: Place
-    queries: np.ndarray  # int64: their rows
-    lower: np.ndarray  # the shard's lower bound for each
+    queries: np.ndarray  # int64: their rows, rising
     spans: np.ndarray | None = None  # int64[span, (index in queries, start, stop)], to search only these
 
-    def only(self, which: np.ndarray) -> "Visit":
-        """The visit for the queries that a mask keeps."""
-        spans = self.spans
-        if spans is not None:
-            spans = spans[which[spans[:, 0]]]
-            spans[:, 0] = (np.cumsum(which) - 1)[spans[:, 0]]
-        return Visit(self.place, self.queries[which], self.lower[which], spans)
+
+class Errand(NamedTuple):
+    """What a worker is to search of its shards. By default, all that is within reach."""
+
+    leading: bool = False  # only each query's best few
+    left: np.ndarray | None = None  # only the `Left.pairs` of an earlier answer
+    spans: np.ndarray | None = None  # only these LEAF records
+
+
+class Left(NamedTuple):
+    """What a worker has still to search."""
+
+    pairs: np.ndarray  # a bit for each query and each of its shards
+    lower: np.ndarray  # float64[query]: no series there is nearer
 
 
 class Searched(NamedTuple):
-    """A worker's answer to some visits."""
+    """A worker's answer to an errand."""
 
     candidates: np.ndarray
-    undone: list[Visit]  # because of a flood
+    limit: np.ndarray  # float64[query]: as the thresholds have it, after what the shards' bounds guarantee
+    left: Left | None
 
 
 class Detail(Enum):
@@ -71,4 +79,12 @@ class Reply(NamedTuple):
 
     value: Any
     traffic: Traffic
-    searched: list[int]
+    searched: int = 0  # a `shard_set`
+
+
+def shard_set(numbers: Sequence[int] | np.ndarray) -> int:
+    """Shards as the bits of a number, which costs little to send and to join however many they are."""
+    if not len(numbers):
+        return 0
+    flags = np.bincount(numbers).astype(np.bool_)
+    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")

@@ -14,7 +14,7 @@ def checked_wanted(request: Request, k: Any, epsilon: Any, max_leaves: Any) -> W
     k = whole_number("k", k, 1, MAX_K)
     epsilon = non_negative("epsilon", epsilon, 1e6)
     if snapshot.has_trees_for(length):
-        k = min(k, snapshot.manifest.count)
+        k = min(k, max(1, snapshot.manifest.count))
     else:  # sliding over the signals has no leaves, and nothing to gain by being rough
         epsilon = 0.0
         max_leaves = None
@@ -23,7 +23,7 @@ def checked_wanted(request: Request, k: Any, epsilon: Any, max_leaves: Any) -> W
             f"{count:,} queries with k = {k:,} exceed the limit of {MAX_RESULT_ROWS:,} rows in one "
             "result; ask in parts, or use the batch job"
         )
-    if max_leaves is None or whole_number("max_leaves", max_leaves, 1) >= snapshot.leaves:
+    if max_leaves is None or whole_number("max_leaves", max_leaves, 1) >= snapshot.manifest.shards.leaves:
         return Wanted(k, epsilon)
     return Wanted(k, epsilon, int(max_leaves))
 

@@ -48,17 +48,17 @@ class Chaining:
         self._manifest = manifest
         self._links: dict[int, pa.Table] = {}
         self._chained: Chained | None = None
-        parts = sum(bundle.series for bundle in manifest.bundles)
-        #: Whether any signal is in more than one part.
-        self.is_needed = manifest.joined is not None and manifest.joined.signals < parts
 
     @cached_property
     def _periods(self) -> dict[int, tuple[Any, Any]]:
         """The first and last time of each bundle that has points, by its first shard."""
-        found = {}
-        for number, (bundle, part) in enumerate(self._manifest.shards):
-            if not part and (ends := [t for one in bundle.shards for t in one.starts.get("start_time", ())]):
-                found[number] = min(ends), max(ends)
+        shards = self._manifest.shards
+        found: dict[int, tuple[Any, Any]] = {}
+        for number, (_, starts) in enumerate(shards.ranges()):
+            if own := starts.get("start_time"):
+                first = number - int(shards.parts[number])
+                ends = [*own, *found.get(first, ())]
+                found[first] = min(ends), max(ends)
         return found
 
     def whole(self, fetch: FetchLinks) -> Chained:
@@ -66,7 +66,7 @@ class Chaining:
 
     def around(self, shards: np.ndarray, fetch: FetchLinks) -> Chained:
         """Chains in which the windows of these shards are rightly far apart."""
-        firsts = {shard - self._manifest.shards[shard][1] for shard in np.unique(shards).tolist()}
+        firsts = np.unique(shards - self._manifest.shards.parts[shards]).tolist()
         ends = [time for shard in firsts for time in self._periods[shard]]
         return self._between(min(ends), max(ends), fetch)
 

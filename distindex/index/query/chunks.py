@@ -11,9 +11,10 @@ from distindex.engine.local import stream
 from distindex.engine.progress import track
 from distindex.index.protocol.hits import Hits
 from distindex.index.protocol.messages import Question
+from distindex.index.protocol.scope import Scope
 from distindex.index.query.cost import Cost
-from distindex.index.query.scope import Scope
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.worker.searching import WORTH_A_THREAD
 from distindex.search.metric import Metric, Prepared
 
 #: The most queries in a chunk.
@@ -24,8 +25,6 @@ REMOTE_CHUNK = 1024
 REMOTE_CHUNKS_AT_ONCE = 3
 #: The most entries in any of a chunk's arrays: queries times shards, neighbours or points.
 CHUNK_CELLS = 1 << 21
-#: With fewer queries than this for each, chunks are better run one at a time on all the workers.
-_WORTH_A_THREAD = 8
 
 
 class Chunk(NamedTuple):
@@ -68,8 +67,8 @@ def cut(request: Request, neighbours: int, at_once: int) -> list[slice]:
     """The rows of each chunk. There are as many as keep `at_once` threads equally busy."""
     snapshot = request.snapshot
     count, length = request.queries.shape
-    cells_per_query = max(len(snapshot.places), 4 * neighbours, length)
-    most = min(CHUNK if snapshot.pool.in_process else REMOTE_CHUNK, max(1, CHUNK_CELLS // cells_per_query))
+    cells_per_query = max(len(snapshot.manifest.shards) // len(snapshot.crew.nodes), 4 * neighbours, length)
+    most = min(CHUNK if snapshot.crew.in_process else REMOTE_CHUNK, max(1, CHUNK_CELLS // cells_per_query))
     rounds = -(-count // (most * at_once))
     chunks = min(rounds * at_once, count)
     return [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
@@ -79,8 +78,8 @@ def in_chunks(request: Request, search: Callable[[Chunk], Hits], neighbours: int
     """Run `search` over all the queries. It keeps about `neighbours` candidates for each, if known."""
     if len(request.queries) == 1:
         return search(request.whole())
-    at_once = cores() if request.snapshot.pool.in_process else REMOTE_CHUNKS_AT_ONCE
-    if len(request.queries) < _WORTH_A_THREAD * at_once:
+    at_once = cores() if request.snapshot.crew.in_process else REMOTE_CHUNKS_AT_ONCE
+    if len(request.queries) < WORTH_A_THREAD * at_once:
         at_once = 1
 
     def run(rows: slice) -> tuple[Hits, Cost]:

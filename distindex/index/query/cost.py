@@ -26,7 +26,7 @@ class Stats:
 
     @classmethod
     def of(cls, cost: "Cost") -> "Stats":
-        return cls(cost.traffic.series, cost.traffic.bytes, cost.traffic.requests, len(cost.searched))
+        return cls(cost.traffic.series, cost.traffic.bytes, cost.traffic.requests, cost.searched.bit_count())
 
 
 @dataclass
@@ -34,7 +34,7 @@ class Cost:
     """What a call has cost so far."""
 
     traffic: Traffic = field(default_factory=Traffic)
-    searched: set[int] = field(default_factory=set)
+    searched: int = 0  # a bit for each shard
 
     def add(self, other: "Cost") -> None:
         self.traffic.add(other.traffic)

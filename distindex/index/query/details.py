@@ -3,7 +3,6 @@
 from collections import Counter
 from typing import Any
 
-from distindex.index.format.documents import format_of
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.losses import left_out
 
@@ -13,7 +12,7 @@ _MOST_SKIPPED_ROWS = 100
 def details(manifest: Manifest) -> dict[str, Any]:
     settings = manifest.settings
     bundles = manifest.bundles
-    shards = [bundle.shards[part] for bundle, part in manifest.shards]
+    shards = [shard for bundle in bundles for shard in bundle.shards]
     joined = manifest.joined
     windows: dict[str, Any] = {}
     if settings.windowed:
@@ -21,19 +20,21 @@ def details(manifest: Manifest) -> dict[str, Any]:
         windows["across"] = [] if joined is None else list(joined.across)
     return {
         "version": manifest.version,
-        "format": format_of(manifest),
+        "format": manifest.format,
         "series": sum(bundle.series for bundle in bundles) if joined is None else joined.signals,
         **windows,
         "length": settings.length if settings.trees else "any",
         "normalize": settings.normalize,
+        **({"warp": True} if settings.warp else {}),
         "layout": settings.layout.kind,
         "columns": {field.name: str(field.type) for field in settings.layout.schema},
         "source": manifest.source.location,
+        **({"snapshot": manifest.source.snapshot} if manifest.source.snapshot else {}),
         "files": len(manifest.source.files),
         "shards": len(shards),
         "transforms": dict(Counter(shard.transform for shard in shards if shard.count)),
         "leaves": sum(shard.leaves for shard in shards),
-        "height": max(shard.height for shard in shards),
+        "height": max((shard.height for shard in shards), default=0),
         "bytes": sum(stored.size for bundle in bundles for stored in bundle.objects.values()),
         "set_aside": dict(manifest.source.set_aside),
         "left_out": left_out(bundles),

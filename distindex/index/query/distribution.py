@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.display import Tabular
-from distindex.engine import Call
 from distindex.errors import InputError
 from distindex.index.protocol.messages import Detail, Tallying
 from distindex.index.query.chunks import Chunk
@@ -118,12 +117,12 @@ class Histogram(Tabular):
 def _merged(chunk: Chunk, shards: np.ndarray, how: Tallying) -> np.ndarray:
     """The sum of the tallies of the shards in a mask."""
     spread = chunk.snapshot.spread(np.flatnonzero(shards))
-    calls = [Call(worker, "tally", (chunk.question, places, how)) for worker, places in spread.items()]
-    return sum(chunk.snapshot.ask(calls, chunk.cost), how.grid.empty())
+    calls = [(worker, (chunk.question, own, how)) for worker, own in spread.items()]
+    return sum(chunk.snapshot.ask("tally", calls, chunk.cost), how.grid.empty())
 
 
 def _shard_bounds(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    bounds = chunk.snapshot.bounds(chunk.question, chunk.scope)
+    bounds = chunk.snapshot.overview.everything.bounds(chunk.question)
     return bounds.lower[0], bounds.upper[0]
 
 
@@ -149,7 +148,7 @@ def count(chunk: Chunk, radius: float, exact: bool) -> Count:
         whole = near & (upper <= reach) & chunk.scope.certain
     how = Tallying(grid, Detail.EXACT if exact else Detail.CODES, counts_within=True)
     tally = _merged(chunk, near & ~whole, how)
-    add_intervals(tally, grid, lower[whole], upper[whole], snapshot.sizes[whole].astype(np.float64))
+    add_intervals(tally, grid, lower[whole], upper[whole], snapshot.manifest.live[whole].astype(np.float64))
     (estimate,), (least,), (most,) = _by_bin(tally, grid)
     return Count(int(least), round(estimate), int(most), Stats.of(chunk.cost))
 

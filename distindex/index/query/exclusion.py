@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.protocol.hits import START, Hits
 from distindex.index.query.snapshot import Snapshot
 from distindex.search.sliding.spacing import apart
@@ -18,14 +18,14 @@ def _signals_and_points(snapshot: Snapshot, hits: Hits) -> tuple[np.ndarray, np.
     """A number for each hit's signal, and one that counts along that signal."""
     shards = hits.matches["shard"]
     addresses = hits.matches["address"]
-    if snapshot.chaining.is_needed:
+    if snapshot.manifest.is_chained:
         chained = snapshot.chaining.around(shards, snapshot.links)
         parts, positions = chained.locate(shards, addresses)
         return chained.chains.signals[parts], positions
     starts = numbers(hits.table()[START].combine_chunks())
     # A signal is known by its bundle's first shard, and the address at which it begins.
-    first_shards = np.array([place.number - place.part for place in snapshot.places])
-    return (first_shards[shards] << 32) + addresses - starts, starts
+    first_shards = shards - snapshot.manifest.shards.parts[shards]
+    return (first_shards << 32) + addresses - starts, starts
 
 
 def standing_apart(snapshot: Snapshot, hits: Hits, exclusion: int) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.index.protocol.hits import Hits
-from distindex.index.query import strategies
 from distindex.index.query.chunks import Chunk
 from distindex.index.query.coordinator import Coordinator, is_flood
+from distindex.index.query.leaves import by_leaves
 from distindex.search.candidates import most_promising, ranks
 from distindex.search.thresholds import Thresholds
 
@@ -24,21 +24,11 @@ class Wanted(NamedTuple):
         return not self.epsilon and self.max_leaves is None
 
 
-def coordinator_for(chunk: Chunk, wanted: Wanted) -> Coordinator:
-    bounds = chunk.snapshot.bounds(chunk.question, chunk.scope, wanted.k)
-    # A search of a few leaves may not meet the series that the guarantee rests on, and must still answer.
-    limit = bounds.guaranteed.copy() if wanted.max_leaves is None else np.full(chunk.size, np.inf)
-    return Coordinator(chunk, bounds, Thresholds.nearest(wanted.k, limit, wanted.epsilon))
-
-
 def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
     """The k nearest of each query, in order."""
     k = wanted.k
-    coordinator = coordinator_for(chunk, wanted)
-    if wanted.max_leaves is None:
-        found = strategies.exact_strategy(chunk)(coordinator)
-    else:
-        found = strategies.by_leaves(coordinator, wanted.max_leaves)
+    coordinator = Coordinator(chunk, Thresholds.nearest(k, np.full(chunk.size, np.inf), wanted.epsilon))
+    found = coordinator.exact() if wanted.max_leaves is None else by_leaves(coordinator, wanted.max_leaves)
 
     hits = Hits()
     # The k-th distance measured so far. Unlike the thresholds, it rests neither on the shards' guarantee,
@@ -46,7 +36,9 @@ def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
     kth = np.full(chunk.size, np.inf)
     for pending in found:
         more_may_come = is_flood(pending)
-        each = 3 * k + 64
+        # The first few give a true distance, which the others' bounds must beat. A lone query would rather
+        # read a few more than wait for another round.
+        each = 3 * k + 64 if chunk.size == 1 else k + k // 2 + 4
         while len(pending):
             now, pending = most_promising(pending, each)
             hits = Hits.join([hits.trimmed(), coordinator.refine(now, kth, k)]).ordered(kth, k)

@@ -1,7 +1,6 @@
 """Fetching stored series: by id, or those behind some hits."""
 
 import re
-from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -9,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine import Call
 from distindex.errors import AmbiguousIdError, InputError, UnknownIdError
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.format.rows import ORIGIN
+from distindex.index.protocol.scope import Scope
 from distindex.index.query.chaining import Chained
 from distindex.index.query.cost import Cost
-from distindex.index.query.scope import Scope
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.where.domains import domain_of
 from distindex.index.where.filter import START, START_TIME
@@ -56,7 +54,7 @@ def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: 
         if not some:
             raise _unknown(name, where, time)
     asked = None if start is None else _Window(point, length)
-    series = (_from_parts if snapshot.chaining.is_needed else _from_rows)(snapshot, given, fits, asked)
+    series = (_from_parts if snapshot.manifest.is_chained else _from_rows)(snapshot, given, fits, asked)
     if not many:
         return series[0]
     if settings.windowed and length is None:  # signals differ in length
@@ -101,11 +99,11 @@ def _from_parts(
     segments = chained.chains.segments(starts, stops)
     stored = zip(chained.shards[segments.bundles], segments.addresses, segments.counts, strict=True)
     calls = [
-        Call(int(snapshot.owners[shard]), "raw", (snapshot.places[shard], int(address), int(count)))
+        (int(snapshot.owners[shard]), (int(shard), int(address), int(count)))
         for shard, address, count in stored
     ]
     pieces: list[list[np.ndarray]] = [[] for _ in ids]
-    for owner, (values,) in zip(segments.owners, snapshot.ask(calls, Cost()), strict=True):
+    for owner, (values,) in zip(segments.owners, snapshot.ask("raw", calls, Cost()), strict=True):
         pieces[owner].append(values)
     return [np.concatenate(some) for some in pieces]
 
@@ -158,33 +156,14 @@ def _find(snapshot: Snapshot, ids: list[Any], scopes: list[Scope]) -> list[list[
     domain = domain_of(snapshot.settings.layout.schema.field("id"))
     spellings = [set(domain.equals(from_arrow(given))) for given in ids]
     wanted = sorted(set().union(*spellings))
-    possible = np.logical_and.reduce([scope.possible for scope in scopes])
-    shards = [number for number in _first_shards(snapshot, possible) if _may_hold(snapshot, number, wanted)]
     filters = [scope.where for scope in scopes if scope.where is not None]
-    calls = [
-        Call(worker, "find", (places, domain.array(wanted), filters))
-        for worker, places in snapshot.spread(shards).items()
-    ]
+    calls = snapshot.everyone(domain.array(wanted), wanted, filters).items()
     by_key: dict[Any, list[_Found]] = defaultdict(list)
-    for answer in snapshot.ask(calls, Cost()):
+    for answer in snapshot.ask("find", calls, Cost()):
         for shard, numbers, rows in answer:
             for at, key in enumerate(domain.keys(rows["id"].combine_chunks()).tolist()):
                 by_key[key].append(_Found(shard, int(numbers[at]), rows.slice(at, 1)))
     return [[one for key in sorted(keys) for one in by_key[key]] for keys in spellings]
-
-
-def _first_shards(snapshot: Snapshot, possible: np.ndarray) -> list[int]:
-    """A bundle's rows are searched through its first shard, if any of its shards is possible."""
-    shards = snapshot.manifest.shards
-    return sorted({number - shards[number][1] for number in np.flatnonzero(possible).tolist()})
-
-
-def _may_hold(snapshot: Snapshot, number: int, keys: list[Any]) -> bool:
-    bundle, _ = snapshot.manifest.shards[number]
-    if "id" not in bundle.statistics:
-        return True
-    least, most = bundle.statistics["id"]
-    return bisect_left(keys, least) < bisect_right(keys, most)
 
 
 def _unknown(given: Any, where: Any, time: Any) -> UnknownIdError:
@@ -220,15 +199,12 @@ def _fetch(snapshot: Snapshot, found: list[_Found]) -> list[np.ndarray]:
     for shard, number in sorted({(one.shard, one.number) for one in found}):
         numbers[shard].append(number)
     spread = snapshot.spread(numbers)
-    calls = [
-        Call(worker, "series", ([(place, np.array(numbers[place.number])) for place in places],))
-        for worker, places in spread.items()
-    ]
+    calls = [(worker, ({n: np.array(numbers[n]) for n in own.tolist()},)) for worker, own in spread.items()]
     series = {}
-    for places, answer in zip(spread.values(), snapshot.ask(calls, Cost()), strict=True):
-        for place, some in zip(places, answer, strict=True):
-            for number, values in zip(numbers[place.number], some, strict=True):
-                series[place.number, number] = values
+    for own, answer in zip(spread.values(), snapshot.ask("series", calls, Cost()), strict=True):
+        for shard, some in zip(own.tolist(), answer, strict=True):
+            for number, values in zip(numbers[shard], some, strict=True):
+                series[shard, number] = values
     return [np.array(series[one.shard, one.number]) for one in found]
 
 
@@ -246,7 +222,7 @@ def _extent(name: Any, start: int, length: int | None, points: int, settings: Se
 def series_of_hits(snapshot: Snapshot, matches: np.ndarray, length: int) -> np.ndarray:
     """The raw series or windows of a few matches."""
     calls = [
-        Call(int(snapshot.owners[shard]), "raw", (snapshot.places[shard], address, length))
+        (int(snapshot.owners[shard]), (shard, address, length))
         for shard, address in zip(matches["shard"].tolist(), matches["address"].tolist(), strict=True)
     ]
-    return np.concatenate([np.empty((0, length)), *snapshot.ask(calls, Cost())])
+    return np.concatenate([np.empty((0, length)), *snapshot.ask("raw", calls, Cost())])

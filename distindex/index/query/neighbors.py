@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from distindex.display import Tabular
 from distindex.errors import InputError
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.protocol.hits import START, START_TIME, Hits
 from distindex.index.query.cost import Stats
 from distindex.index.query.reading import RawQueries

@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.index.format.manifest import Manifest, Settings
+from distindex.index.format.entries import Settings
+from distindex.index.format.manifest import Manifest
 from distindex.limits import MAX_LENGTH, one_of, whole_number
 from distindex.search.margins import MAX_MAGNITUDE
 from distindex.tables import Dataset, open_dataset

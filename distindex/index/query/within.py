@@ -6,9 +6,8 @@ import numpy as np
 
 from distindex.errors import LimitError
 from distindex.index.protocol.hits import Hits
-from distindex.index.query import strategies
 from distindex.index.query.chunks import Chunk, Request, cut, in_chunks
-from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.coordinator import Coordinator, is_flood
 from distindex.index.query.cost import Cost
 from distindex.index.query.exclusion import most_hidden, standing_apart
 from distindex.limits import MAX_RESULT_ROWS
@@ -28,19 +27,18 @@ class _RangeSearch:
         self._chunk = chunk
         self._radius = radius
         self.radii = np.full(chunk.size, radius * INCLUSIVE)
-        bounds = chunk.snapshot.bounds(chunk.question, chunk.scope)
-        self._coordinator = Coordinator(chunk, bounds, Thresholds.within(self.radii))
+        self._coordinator = Coordinator(chunk, Thresholds.within(self.radii))
 
     def certain(self) -> int:
         """How many matches the shards' bounds alone show."""
         snapshot = self._chunk.snapshot
         if not snapshot.has_trees_for(self._chunk.question.queries.length):
             return 0
-        inside = self._coordinator.bounds.upper <= self._radius
-        return int((inside @ (snapshot.sizes * self._chunk.scope.certain)).sum())
+        inside = snapshot.overview.everything.bounds(self._chunk.question).upper <= self._radius
+        return int((inside @ (snapshot.manifest.live * self._chunk.scope.certain)).sum())
 
     def candidates(self) -> Iterator[np.ndarray]:
-        return strategies.exact_strategy(self._chunk)(self._coordinator)
+        return self._coordinator.exact()
 
     def refine(self, candidates: np.ndarray) -> Hits:
         return self._coordinator.refine(candidates, self.radii, ALL)
@@ -83,10 +81,11 @@ def within(request: Request, radius: float, exclusion: int, most: int) -> Hits:
 
     def search(chunk: Chunk) -> Hits:
         ranged = _RangeSearch(chunk, radius)
-        allowance.expect(ranged.certain())
-        found = []
+        found: list[Hits] = []
         held = 0
         for candidates in ranged.candidates():
+            if not found and is_flood(candidates):
+                allowance.expect(ranged.certain())
             allowance.expect(held + int((candidates["upper"] <= radius).sum()))
             found.append(ranged.refine(candidates))
             held += len(found[-1])

@@ -4,30 +4,26 @@ import json
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from distindex.engine.progress import track
 from distindex.errors import InputError
-from distindex.index import opening
-from distindex.index.format.catalog import Catalog
 from distindex.index.format.manifest import Manifest
-from distindex.index.query.neighbors import Neighbors
-from distindex.index.query.reading import checked_queries
-from distindex.index.query.scope import Scopes
+from distindex.index.handle import Index
+from distindex.index.holding import Holding
 from distindex.index.routines.batch_filter import filter_name
 from distindex.index.routines.batch_folder import FORMAT, claim, earlier_search, mark_whole, part_name
+from distindex.index.routines.batch_parts import Batch, written_parts
 from distindex.index.routines.batch_queries import BatchQueries
+from distindex.index.worker.service import Room
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.tables import Dataset, open_dataset
-from distindex.tables.buffers import numbers, to_arrow
 from distindex.tables.inferring.survey import Request
 
 log = logging.getLogger(__name__)
@@ -82,20 +78,6 @@ def _queries(
             if earlier == _reading(unnamed, read_options):
                 return unnamed
     return asked
-
-
-def _part_bytes(hits: pa.Table, first: int, ids: pa.Array) -> pa.Buffer:
-    """The result of `knn`, with its queries numbered through the whole batch and named."""
-    names = hits.column_names
-    spare = "query_id"
-    while spare in names:
-        spare += "_data"
-    hits = hits.rename_columns([spare if name == "query_id" else name for name in names])
-    own = hits["query"].combine_chunks()
-    table = hits.set_column(0, "query", to_arrow(numbers(own) + first))
-    sink = pa.BufferOutputStream()
-    pq.write_table(table.add_column(1, "query_id", ids.take(own)), sink, write_page_checksum=True)
-    return sink.getvalue()
 
 
 def _part_names(asked: BatchQueries, size: int, search: dict[str, Any], dataset: Dataset) -> list[str]:
@@ -171,17 +153,10 @@ def batch_knn(
     k = whole_number("k", k, 1, MAX_K)
     folder = Store(output, storage_options)
     store = Store(uri, storage_options)
-    with opening.open(
-        uri,
-        version=version,
-        storage_options=storage_options,
-        engine=engine,
-        cache_dir=cache_dir,
-        cache_size=cache_size,
-        memory=memory,
-        progress=False,
-    ) as index:
-        manifest = Catalog(store).read(index.version)
+    room = Room.of(cache_dir, cache_size, memory)
+    with closing(Holding.opening(store, version, engine, room, progress=False)) as holding:
+        index = Index(holding)
+        manifest = holding.overview.manifest
         dataset = open_dataset(
             queries,
             storage_options=storage_options,
@@ -191,16 +166,15 @@ def batch_knn(
         )
         asked = _queries(dataset, manifest, Request(layout, values, id), read_options, folder)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
-        checked = Scopes(manifest).of(where).where
-
-        def answer(matrix: np.ndarray) -> Neighbors:
-            return index.knn(checked_queries(matrix, manifest.settings), k, where=checked, **options)
-
-        answer(np.empty((0, asked.length)))  # checks the arguments before anything in the folder is touched
+        checked = holding.overview.scopes.of(where).where
+        # This checks the arguments before anything in the folder is touched.
+        index.knn(np.empty((0, asked.length)), k, where=checked, **options)
         size = _part_size(part_size, asked.length, k)
         search = {
             # By its shards, whose names are never reused: a vacuum changes the version and no answer.
-            "index": _digest(sorted(bundle.name for bundle in manifest.bundles)),
+            "index": _digest(
+                sorted([*manifest.shards.names, *(one.name for one in manifest.deleted.values())])
+            ),
             "k": k,
             "where": filter_name(where, checked, earlier_search(folder, "where"), store, manifest),
             **{name: None if value is None else np.asarray(value).item() for name, value in options.items()},
@@ -218,12 +192,11 @@ def batch_knn(
         names = _part_names(asked, size, search, dataset)
         done = claim(folder, record, names, mode == "overwrite")
 
-        wanted = [number for number, name in enumerate(names) if name not in done]
-        parts = track(
-            asked.parts(wanted, size), total=len(wanted), label="searching", unit="part", progress=progress
+        wanted = {number: name for number, name in enumerate(names) if name not in done}
+        parts = written_parts(
+            Batch(asked, size, {"k": k, "where": checked, **options}, folder), holding, wanted
         )
-        for number, matrix, ids in parts:
-            folder.write(names[number], _part_bytes(answer(matrix).to_arrow(), number * size, ids))
+        for number in track(parts, total=len(wanted), label="searching", unit="part", progress=progress):
             log.info("wrote part %d of %d", number + 1, len(names))
         mark_whole(folder, names)
         return Batched(index.version, asked.count, len(wanted), len(done))

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from distindex.index.format.entries import Shard
 from distindex.index.format.head import Head
-from distindex.index.format.manifest import Shard, TopNode
+from distindex.index.format.tops import TopNode, unpacked
 from distindex.search.codes.bases import spectrum, split_levels
 from distindex.search.codes.layout import CODES, LEAD
 from distindex.search.lanes import LANES
@@ -136,7 +137,7 @@ class Audit:
         """Whether the manifest's top nodes are nodes of the tree that hold every series once."""
         tree = self._head.tree
         first, segment, ranges = self._head.tree.synopses
-        left = list(self._shard.top)
+        left = unpacked(self._shard.top)
         pending = [0]
         while pending:
             node = pending.pop()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -50,13 +50,13 @@ def history(catalog: Catalog) -> History:
     numbers = catalog.versions()
     versions = []
     expired_below = 1
-    for number, one in zip(numbers, catalog.read_each(numbers), strict=True):
+    for number, one in zip(numbers, catalog.roots(numbers), strict=True):
         if one is None:
             versions.append(Version(number, None, "damaged", None, None, False))
         else:
             created = datetime.fromisoformat(one.created)
             expired_below = one.expired_below
-            versions.append(Version(number, created, one.operation, one.count, len(one.shards), False))
+            versions.append(Version(number, created, one.operation, one.count, one.shards, False))
     return History([one._replace(expired=one.version < expired_below) for one in versions])
 
 
@@ -65,9 +65,12 @@ def restore(catalog: Catalog, version: int) -> Manifest:
     for _ in range(COMMIT_ATTEMPTS):
         latest, newest = catalog.newest_readable()
         manifest = succeeding(replace(catalog.retained(version, newest), operation="restore"), latest, newest)
-        if usable(manifest.bundles, manifest.condemned, catalog.folders()) == manifest.bundles:
-            if catalog.commit(manifest):
-                return manifest
+        if newest is not None and newest.format == 1:  # and so is all before it
+            manifest = replace(manifest, format=1)
+        needed: list[Any] = [*manifest.bundles, *manifest.pointers]
+        if usable(needed, manifest.condemned, catalog.folders()) == needed:
+            if stored := catalog.commit(manifest):
+                return stored
         elif catalog.log.latest() == latest:
             raise CorruptError(
                 f"version {version} of {catalog.store.uri} has lost objects, and cannot be restored"

@@ -10,8 +10,9 @@ import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.errors import CorruptError, NotFoundError
+from distindex.index.format import id_filters
+from distindex.index.format.entries import PARTS, RECEIPT, Bundle, Settings
 from distindex.index.format.head import read_head
-from distindex.index.format.manifest import PARTS, RECEIPT, Bundle, Settings
 from distindex.index.format.npy import HEADER
 from distindex.index.format.parts import Parts, Strands, read_parts, start_ranges
 from distindex.index.format.place import Place
@@ -67,10 +68,19 @@ class _Inspection:
         names = [*self._settings.layout.schema.names, *ORIGIN]
         fits = (len(rows), rows.column_names) == (self._bundle.series, names)
         self._expect(fits, "rows.arrow", "it has other rows or columns than the manifest says")
+        self._check_id_filter(rows)
         found = column_statistics(rows)
         for name, (least, most) in self._bundle.statistics.items():
             held = name in found and least <= found[name][0] and found[name][1] <= most
             self._expect(held, "rows.arrow", f"the stated bounds of the column {name!r} do not hold")
+
+    def _check_id_filter(self, rows: pa.Table) -> None:
+        pages = id_filters.id_filter(rows["id"].combine_chunks())
+        complaint = "the filter of its ids is not theirs"
+        self._expect(self._bundle.id_filter in (b"", pages.tobytes()), "rows.arrow", complaint)
+        if id_filters.OBJECT in self._bundle.objects:
+            due = id_filters.filter_bytes(pages, record_seed(self._bundle.name))
+            self._expect(np.array_equal(self.read(id_filters.OBJECT), due), "rows.arrow", complaint)
 
     def _series(self) -> Iterator[np.ndarray]:
         record = record_type(self._bundle.dtype, self._settings.length)

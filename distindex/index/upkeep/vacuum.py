@@ -1,18 +1,25 @@
 """Deleting what no retained version needs."""
 
+import logging
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from distindex.errors import InputError, NotFoundError
+from distindex.errors import CorruptError, ExpiredError, InputError, NotFoundError
 from distindex.index.format.catalog import COMMIT_ATTEMPTS, RESERVE, Catalog, Folders, by_bundle, is_draft
-from distindex.index.format.manifest import RECEIPT, Manifest
+from distindex.index.format.entries import RECEIPT
+from distindex.index.format.manifest import Manifest
+from distindex.index.format.roots import Root
 from distindex.index.upkeep.leftovers import fence, stale_drafts
 from distindex.store.failures import DiskFullError
 from distindex.store.objects import ObjectInfo
 
+log = logging.getLogger(__name__)
+
 _DELETING_THREADS = 16
+#: Every later root repeats what is condemned, so a longer list is withdrawn once its folders are gone.
+MOST_REPEATED = 256
 
 
 @dataclass(frozen=True)
@@ -38,8 +45,17 @@ class Vacuumed:
 
 class _Retention(NamedTuple):
     expired: list[int]  # the versions that expire now
-    needed: set[str]  # the bundles of those that are kept
-    settled: set[str]  # bundles that no running writer can want, and so get no grace
+    needed: set[str]  # the folders of those that are kept
+    settled: set[str]  # folders that no running writer can want, and so get no grace
+
+
+def _whole(catalog: Catalog, root: Root, like: Manifest) -> Manifest | None:
+    """A version that cannot be read needs nothing."""
+    try:
+        return catalog.manifest(root, like)
+    except (CorruptError, ExpiredError) as error:
+        log.warning("%s", error)
+        return None
 
 
 def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retention:
@@ -49,14 +65,18 @@ def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retentio
     """
     older = [number for number in catalog.versions() if latest.expired_below <= number < latest.version]
     expired = older.copy()
-    needed = {bundle.name for bundle in latest.bundles}
+    needed = latest.folders
     settled = set(latest.condemned)
-    successor = latest
-    for manifest in catalog.read_each(older[::-1]):
-        names = {bundle.name for bundle in manifest.bundles} if manifest else set()
+    successor: Manifest | Root = latest
+    like = latest
+    for root in catalog.roots(older[::-1]):
+        names: set[str] = set()
+        if root is not None and (manifest := _whole(catalog, root, like)):
+            like = manifest
+            names = manifest.folders
         if successor.operation == "vacuum" or datetime.fromisoformat(successor.created) > since:
             expired.pop()
-            successor = manifest or successor
+            successor = root or successor
             needed |= names
         else:
             settled |= names
@@ -95,14 +115,17 @@ class _Sweep:
         self._catalog.store.delete([info.key for info in self.drafts])
         if self.latest is None:
             return self._clear_first_build()
-        version = self.latest.version
+        latest: Manifest | None = self.latest
         if self.expired or not self.doomed.keys() <= set(self.latest.condemned):
-            if not self._condemn(self.latest):
-                return None
-            version += 1
+            latest = self._condemn(self.latest)
+        if latest is None:
+            return None
         self._delete(self.doomed)
-        self._catalog.keep_reserve(version)  # which may have been given up
-        return version
+        if len(latest.condemned) > MOST_REPEATED:
+            withdrawn = replace(latest, version=latest.version + 1, operation="vacuum", condemned=[])
+            latest = self._catalog.commit(withdrawn) or latest
+        self._catalog.keep_reserve(latest)  # which may have been given up
+        return latest.version
 
     def _clear_first_build(self) -> int | None:
         fences = fence(self._catalog, self.doomed)
@@ -112,7 +135,7 @@ class _Sweep:
         self._catalog.store.delete(fences)
         return 0
 
-    def _condemn(self, latest: Manifest) -> bool:
+    def _condemn(self, latest: Manifest) -> Manifest | None:
         marked = replace(
             latest,
             version=latest.version + 1,

@@ -1,12 +1,16 @@
 """Checking a version: its manifest, and each of its bundles."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+
+import numpy as np
 
 from distindex.engine import Engine
 from distindex.engine.progress import track
-from distindex.errors import CorruptError
+from distindex.errors import CorruptError, ExpiredError
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.manifest import Bundle, Manifest
+from distindex.index.format.entries import Bundle
+from distindex.index.format.manifest import Manifest
 from distindex.index.upkeep.inspection import inspect_bundle
 
 _MOST_NAMED = 20
@@ -24,8 +28,11 @@ class Verified:
 
 
 def _unknown_to(catalog: Catalog, manifest: Manifest, since: int | None) -> list[Bundle]:
-    known = set() if since is None else {bundle.name for bundle in catalog.read(since).bundles}
-    return [bundle for bundle in manifest.bundles if bundle.name not in known]
+    known: set[str] = set()
+    if since is not None:
+        with suppress(ExpiredError):  # nothing then says what that version had
+            known = catalog.read(since, like=manifest).folders
+    return [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in known]
 
 
 def find_damage(
@@ -45,7 +52,9 @@ def verify(
     catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
 ) -> Verified:
     """Check a version's manifest too, and raise what `find_damage` finds."""
-    catalog.read(manifest.version)
+    stored = catalog.read(manifest.version)
+    stored.shards.tops(np.arange(len(stored.shards)))
+    list(stored.source.files)  # decoding is what checks a list
     damage = find_damage(catalog, manifest, engine, since, progress)
     if problems := [problem for found in damage.values() for problem in found]:
         more = f"; and {len(problems) - _MOST_NAMED} more" if len(problems) > _MOST_NAMED else ""
@@ -53,5 +62,5 @@ def verify(
         named = "; ".join(problems[:_MOST_NAMED])
         raise CorruptError(f"version {manifest.version} failed verification: {named}{more}{advice}")
     bundles = _unknown_to(catalog, manifest, since)
-    sizes = [stored.size for bundle in bundles for stored in bundle.objects.values()]
+    sizes = [one.size for bundle in bundles for one in bundle.objects.values()]
     return Verified(manifest.version, sum(len(bundle.shards) for bundle in bundles), len(sizes), sum(sizes))

@@ -1,7 +1,7 @@
-"""Which series, or windows, of a shard a filter keeps."""
+"""Which series, or windows, of a shard a filter keeps. Deleted ones are never kept."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pyarrow as pa
@@ -33,32 +33,45 @@ def filter_key(where: Filter | None) -> bytes | None:
     return None if where is None else where.key
 
 
-def passing_rows(opened: Opened, place: Place, where: Filter, traffic: Traffic) -> np.ndarray:
+def _is_about_windows(where: Filter | None) -> TypeGuard[Filter]:
+    return where is not None and is_about_windows(where.root)
+
+
+def keeps_all(place: Place, where: Filter | None) -> bool:
+    return where is None and place.deletion is None
+
+
+def passing_rows(opened: Opened, place: Place, where: Filter | None, traffic: Traffic) -> np.ndarray:
     """For each of the bundle's series, whether it passes."""
 
     def load() -> np.ndarray:
-        return filtering.passing(opened.rows(place, traffic), where)
+        kept = np.ones(place.rows, np.bool_)
+        kept[opened.dead(place, traffic)] = False
+        return kept if where is None else kept & filtering.passing(opened.rows(place, traffic), where)
 
-    return opened.memory.remember(("passing", place.bundle), load, under=where.key)
+    return opened.memory.remember(("passing", place.state), load, under=filter_key(where))
 
 
-def passing_windows(signals: Signals, where: Filter, addresses: np.ndarray) -> np.ndarray:
+def passing_windows(signals: Signals, where: Filter | None, addresses: np.ndarray) -> np.ndarray:
     """For the window at each address, whether it passes."""
     owners = signals.rows_of(addresses)
-    if not is_about_windows(where.root):
+    if not _is_about_windows(where):
         return passing_rows(signals.opened, signals.place, where, signals.traffic)[owners]
     windows = {START: to_arrow(signals.starts_of(addresses))}
     if START_TIME in where.root.columns:
         windows[START_TIME] = signals.times_of(addresses)
     rows = signals.opened.rows(signals.place, signals.traffic)
-    return filtering.passing_windows(rows, owners, pa.table(windows), where)
+    live = passing_rows(signals.opened, signals.place, None, signals.traffic)[owners]
+    return np.asarray(live & filtering.passing_windows(rows, owners, pa.table(windows), where))
 
 
-def passing_runs(signals: Signals, where: Filter, runs: np.ndarray, stride: int) -> np.ndarray:
+def passing_runs(signals: Signals, where: Filter | None, runs: np.ndarray, stride: int) -> np.ndarray:
     """Narrow sorted runs of the shard, each the windows at ``range(first, stop, stride)``."""
     place = signals.place
-    key = ("passing points", place.bundle, place.part)
-    edges = signals.opened.memory.remember(key, lambda: _passing_edges(signals, where), under=where.key)
+    key = ("passing points", place.state, place.part)
+    edges = signals.opened.memory.remember(
+        key, lambda: _passing_edges(signals, where), under=filter_key(where)
+    )
     cuts = np.union1d(runs, edges)
     first = cuts[:-1]
     stop = cuts[1:]
@@ -69,9 +82,9 @@ def passing_runs(signals: Signals, where: Filter, runs: np.ndarray, stride: int)
     return pieces.compress(pieces[:, 0] < pieces[:, 1], axis=0)
 
 
-def _passing_edges(signals: Signals, where: Filter) -> np.ndarray:
+def _passing_edges(signals: Signals, where: Filter | None) -> np.ndarray:
     """The addresses at which the shard's points begin to pass, and cease to, by turns."""
-    if not is_about_windows(where.root):
+    if not _is_about_windows(where):
         kept = passing_rows(signals.opened, signals.place, where, signals.traffic)
         return signals.offsets[np.flatnonzero(np.diff(kept, prepend=False, append=False))]
     first, stop = signals.place.span
@@ -83,10 +96,10 @@ def _passing_edges(signals: Signals, where: Filter) -> np.ndarray:
 
 
 def first_passing(
-    opened: Opened, place: Place, where: Filter, rows: np.ndarray, traffic: Traffic
+    opened: Opened, place: Place, where: Filter | None, rows: np.ndarray, traffic: Traffic
 ) -> np.ndarray:
     """For each of these series, the first point that would pass as a window's start, or -1 if none would."""
-    if not is_about_windows(where.root):
+    if not _is_about_windows(where):
         return np.where(passing_rows(opened, place, where, traffic)[rows], 0, -1)
     signals = Signals(opened, place, traffic)
     found = np.full(len(rows), -1)
@@ -98,25 +111,25 @@ def first_passing(
 
 
 def has_allowed(opened: Opened, place: Place, where: Filter | None) -> bool:
-    return opened.memory.holds(("allowed", place.bundle, place.part), under=filter_key(where))
+    return opened.memory.holds(("allowed", place.state, place.part), under=filter_key(where))
 
 
 def allowed_positions(
     opened: Opened,
     place: Place,
     where: Filter | None,
-    passes: Callable[[Filter], np.ndarray],
+    passes: Callable[[Filter | None], np.ndarray],
     traffic: Traffic,
 ) -> Allowed:
     """`passes` says for each position whether a filter keeps it. It is called once for each filter."""
 
     def load() -> Allowed:
         tree = opened.head(place, traffic).tree
-        if where is None:
+        if keeps_all(place, where):
             return Allowed(lane_masks(np.ones(place.size, np.bool_)), tree.stop - tree.start)
         kept = passes(where)
         positions = np.flatnonzero(kept)
         counts = positions.searchsorted(tree.stop) - positions.searchsorted(tree.start)
         return Allowed(lane_masks(kept), counts)
 
-    return opened.memory.remember(("allowed", place.bundle, place.part), load, under=filter_key(where))
+    return opened.memory.remember(("allowed", place.state, place.part), load, under=filter_key(where))

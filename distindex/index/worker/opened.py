@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from distindex.index.format.deletions import read_dead
+from distindex.index.format.entries import PARTS, Settings
 from distindex.index.format.head import Head, read_head
-from distindex.index.format.manifest import PARTS, Settings
 from distindex.index.format.npy import HEADER
 from distindex.index.format.parts import Parts, read_parts
 from distindex.index.format.place import Place
@@ -15,12 +16,14 @@ from distindex.index.format.rows import read_rows
 from distindex.index.worker.memory import Memory
 from distindex.search.codes.layout import Codes
 from distindex.store.cache import Cache
-from distindex.store.mirrors import Mirror, Traffic
+from distindex.store.mirrors import Mirror, Paged, Traffic
 
 T = TypeVar("T")
 
 #: This many queries together need nearly every page of codes, so finding out which would be waste.
 MANY_QUERIES = 32
+#: Codes of up to this many bytes cost no more to fetch whole than a page of them does.
+_SMALL_CODES = 64 << 10
 
 
 def current_codes(head: Head, mirror: Mirror) -> Codes:
@@ -45,16 +48,31 @@ class Opened:
 
     def head(self, place: Place, traffic: Traffic) -> Head:
         def load() -> Head:
-            data = self.cache.whole(place.whole(f"head-{place.part}.npz"), traffic)
+            data = self.cache.read(place.whole(f"head-{place.part}.npz"), traffic)
             return read_head(data, self.cache.store, place, self.settings.length)
 
         return self.memory.remember(("head", place.bundle, place.part), load)
+
+    def has_rows(self, place: Place) -> bool:
+        return self.memory.holds(("rows", place.bundle))
+
+    def dead(self, place: Place, traffic: Traffic) -> np.ndarray:
+        """The rows of the bundle that are deleted."""
+        deletion = place.deletion
+        if deletion is None:
+            return np.empty(0, np.int64)
+
+        def load() -> np.ndarray:
+            data = self.cache.read(Paged.whole(deletion.key, *deletion.stored), traffic)
+            return read_dead(data, self.cache.store.url(deletion.key), place.rows).rows
+
+        return self.memory.remember(("dead", deletion.name), load)
 
     def rows(self, place: Place, traffic: Traffic) -> pa.Table:
         """The id, kept columns and origin of the bundle's series."""
 
         def load() -> pa.Table:
-            return read_rows(self.cache.whole(place.whole("rows.arrow"), traffic), self.cache.store, place)
+            return read_rows(self.cache.read(place.whole("rows.arrow"), traffic), self.cache.store, place)
 
         return self.memory.remember(("rows", place.bundle), load)
 
@@ -62,7 +80,7 @@ class Opened:
         """Where the bundle's series stand in their signals, if they are parts of some."""
 
         def load() -> Parts:
-            data = self.cache.whole(place.whole(PARTS), traffic)
+            data = self.cache.read(place.whole(PARTS), traffic)
             points = (place.objects["signal.npy"].size - HEADER) // np.dtype(place.dtype).itemsize
             return read_parts(data, self.settings, self.cache.store.url(place.key(PARTS)), points)
 
@@ -82,7 +100,7 @@ class Opened:
         """
         mirror = self.cache.mirror(head.codes)
         in_use = mirror.loads > 0
-        if queries >= MANY_QUERIES:
+        if queries >= MANY_QUERIES or head.codes.edges[-1] <= _SMALL_CODES:
             mirror.load(np.ones_like(mirror.present), traffic)
         while True:
             value, missing = run(current_codes(head, mirror))

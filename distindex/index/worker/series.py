@@ -24,7 +24,7 @@ class SeriesShards:
         self._records = Records(opened.cache.store, opened.settings.length)
 
     def allowed(self, place: Place, where: Filter | None, traffic: Traffic) -> Allowed:
-        def passes(where: Filter) -> np.ndarray:
+        def passes(where: Filter | None) -> np.ndarray:
             return passing_rows(self._opened, place, where, traffic)
 
         return allowed_positions(self._opened, place, where, passes, traffic)

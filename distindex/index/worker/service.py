@@ -1,37 +1,42 @@
-"""The shard worker: one object that threads share, or one in each Ray actor."""
+"""The shard worker: one object on each node, which threads share."""
 
 from __future__ import annotations
 
-from collections import deque
+import os
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.manifest import Settings
+from distindex.engine.local import side_by_side
+from distindex.index.format.entries import Settings
 from distindex.index.format.place import Place
-from distindex.index.protocol import messages
-from distindex.index.protocol.hits import Hits, take
-from distindex.index.protocol.messages import Question, Reply, Searched, Tallying, Visit
-from distindex.index.where.filter import START, Filter
+from distindex.index.protocol.hits import Hits
+from distindex.index.protocol.messages import Errand, Question, Reply, Tallying, shard_set
+from distindex.index.protocol.overview import Ticket
+from distindex.index.where.filter import Filter
+from distindex.index.worker.finding import find
 from distindex.index.worker.following import links_of
-from distindex.index.worker.masks import first_passing
 from distindex.index.worker.memory import DEFAULT_BUDGET, Memory
 from distindex.index.worker.opened import Opened
+from distindex.index.worker.searching import Search
 from distindex.index.worker.series import SeriesShards
-from distindex.index.worker.shards import Places, Shards, distances, runs
+from distindex.index.worker.served import Tickets
+from distindex.index.worker.shards import Shards, distances, runs
 from distindex.index.worker.signals import Signals
 from distindex.index.worker.windows import WindowShards
-from distindex.search.candidates import compact, joined
+from distindex.limits import byte_size
+from distindex.search.candidates import joined
 from distindex.search.matches import Pairs, make_matches, nearest, pairs_of
+from distindex.search.metric import Euclidean
 from distindex.search.tally import add_intervals
 from distindex.search.thresholds import Thresholds
 from distindex.search.tree.nodes import LEAF, best_leaves
 from distindex.store.cache import Cache
 from distindex.store.mirrors import Traffic
 from distindex.store.objects import Store
-from distindex.tables import buffers
 
 if TYPE_CHECKING:
     from distindex.index.worker.resident import Residents
@@ -45,6 +50,17 @@ class Room:
     cache_size: int | None = None
     memory: int | None = None
 
+    @classmethod
+    def of(
+        cls, cache_dir: str | os.PathLike[str] | None, cache_size: int | str | None, memory: int | str | None
+    ) -> Room:
+        """From the options as users give them."""
+        return cls(
+            cache_dir=None if cache_dir is None else os.path.abspath(os.path.expanduser(cache_dir)),
+            cache_size=None if cache_size is None else byte_size("cache_size", cache_size),
+            memory=None if memory is None else byte_size("memory", memory),
+        )
+
     def opened(self, store: Store, settings: Settings) -> Opened:
         if self.memory is None:
             return Opened(settings, Cache(store, self.cache_dir, self.cache_size), Memory(DEFAULT_BUDGET))
@@ -55,76 +71,67 @@ class Room:
 
 
 class Worker:
-    """Each public method answers one message with a `Reply`."""
+    """Each public method answers one message with a `Reply`. Shards are named by their numbers."""
 
     def __init__(self, store: Store, settings: Settings, room: Room, cores: int):
-        self.cores = cores
         self.opened = room.opened(store, settings)
         self.shards: Shards = WindowShards(self.opened) if settings.windowed else SeriesShards(self.opened)
+        self._cores = cores
+        self._tickets = Tickets(store)
         self._residents: Residents | None = None
+        self._has_searched = False
 
-    def search(self, question: Question, visits: list[Visit], thresholds: Thresholds) -> Reply:
-        """`Searched`, for these shards taken in order."""
-        thresholds = thresholds.copy()
-        traffic = Traffic()
-        pending = deque(visits)
-        found = []
-        searched = []
-        held = 0
-        while pending and held < messages.FLOOD:
-            visit = pending.popleft()
-            needed = visit.lower <= thresholds.reaches()[visit.queries]
-            if not needed.any():
-                continue
-            if not needed.all():
-                visit = visit.only(needed)
-            candidates = self.shards.candidates(question, visit, thresholds, traffic)
-            if candidates is None:
-                half = np.arange(len(visit.queries)) < len(visit.queries) // 2
-                pending.extendleft([visit.only(half), visit.only(~half)])
-                continue
-            candidates["shard"] = visit.place.number
-            held += len(candidates)
-            found.append(candidates)
-            searched.append(visit.place.number)
-        candidates = joined(found)
-        kept = compact(candidates, thresholds)
-        return Reply(Searched(candidates[:kept], list(pending)), traffic, searched)
-
-    def search_at_once(
-        self, question: Question, places: list[Place], lower: np.ndarray, thresholds: Thresholds
+    def search(
+        self, ticket: Ticket, question: Question, errand: Errand, thresholds: Thresholds, threaded: bool
     ) -> Reply:
-        """A lone query's candidates from all shards in one kernel call; None if `search` has to load some."""
+        """`Searched`. If `threaded`, it uses any of the node's cores that are idle."""
+        served = self._tickets.served(ticket)
+        search = Search(served, question, errand, thresholds)
+        threads = self._cores if threaded else 1
+        if residents := self._shortcut(question, errand):
+            residents.search(served, question, search, threads)
+        else:
+            search.visit_all(self.shards, threads)
+        self._has_searched = True
+        return search.reply()
+
+    def _shortcut(self, question: Question, errand: Errand) -> Residents | None:
+        is_plain = isinstance(question.metric, Euclidean) and not self.opened.settings.windowed
+        # Not before something is open: a process that asks one query should not wait for the import.
+        if not (is_plain and len(question.queries) == 1 and errand.spans is None and self._has_searched):
+            return None
         if self._residents is None:
-            # Not before something is open: a process that asks one query should not wait for this import.
-            if not any(map(self.opened.has_head, places)):
-                return Reply(None, Traffic(), [])
             from distindex.index.worker.resident import Residents
 
             self._residents = Residents(self.opened, self.shards)
-        return self._residents.search(question, places, lower, thresholds)
+        return self._residents
 
-    def leaves(self, question: Question, visits: list[Visit], most: int) -> Reply:
-        """The `best_leaves` of each shard."""
+    def leaves(self, ticket: Ticket, question: Question, most: int, wanted: int) -> Reply:
+        """The `best_leaves` of each shard that may hold one of a query's `wanted` nearest."""
+        served = self._tickets.served(ticket)
         traffic = Traffic()
         queries = question.queries
+        bounds = served.share.bounds(question, wanted)
+        near = bounds.lower <= bounds.guaranteed[:, None]
         found = []
-        for visit in visits:
-            tree = self.opened.head(visit.place, traffic).tree
-            counts = self.shards.allowed(visit.place, question.where, traffic).counts
+        for column in np.flatnonzero(near.any(axis=0)).tolist():
+            place = served.place(int(served.numbers[column]))
+            tree = self.opened.head(place, traffic).tree
+            counts = self.shards.allowed(place, question.where, traffic).counts
             leaves = best_leaves(
-                tree, queries.pyramids, np.array(visit.queries), queries.widths, counts, most
+                tree, queries.pyramids, near[:, column].nonzero()[0], queries.widths, counts, most
             )
-            leaves["shard"] = visit.place.number
+            leaves["shard"] = place.number
             found.append(leaves)
-        return Reply(joined(found, LEAF), traffic, [])
+        return Reply(joined(found, LEAF), traffic)
 
     def refine(
-        self, question: Question, places: Places, candidates: np.ndarray, most: int, limit: np.ndarray
+        self, ticket: Ticket, question: Question, candidates: np.ndarray, most: int, limit: np.ndarray
     ) -> Reply:
         """`Hits` for the candidates that prove to be within their limit and among the `most` nearest here."""
         traffic = Traffic()
         pairs = pairs_of(candidates)
+        places = self._tickets.served(ticket).places(pairs.shards)
         matches = make_matches(pairs, distances(self.shards, question, places, pairs, traffic))
         kept, _ = nearest(matches, most, np.array(limit))
         kept.sort()  # back in the order of their shards
@@ -137,58 +144,54 @@ class Worker:
             row[run] = rows + before
             tables.append(table)
             before += len(table)
-        return Reply(Hits(matches.take(kept), row, tables), traffic, [])
+        return Reply(Hits(matches.take(kept), row, tables), traffic)
 
-    def raw(self, place: Place, address: int, length: int) -> Reply:
+    def raw(self, ticket: Ticket, shard: int, address: int, length: int) -> Reply:
         """The series or window of one hit."""
         traffic = Traffic()
-        found = self.shards.raw({0: place}, np.array([0]), np.array([address]), length, traffic)
-        return Reply(found, traffic, [])
+        places = {0: self._tickets.served(ticket).place(shard)}
+        return Reply(self.shards.raw(places, np.array([0]), np.array([address]), length, traffic), traffic)
 
-    def find(self, places: list[Place], ids: pa.Array, filters: list[Filter]) -> Reply:
-        """For each shard with one of these ids that passes: its number, their rows' numbers, their rows.
-
-        The rows have a further column, `START`: the first point that passes the last filter.
-        """
-        import pyarrow.compute as pc
-
+    def find(self, ticket: Ticket, ids: pa.Array, keys: list[Any], filters: list[Filter]) -> Reply:
+        """What `finding.find` gives for the bundles that begin with the worker's shards."""
         traffic = Traffic()
-        found = []
-        for place in places:
-            rows = self.opened.rows(place, traffic)
-            named = pc.is_in(rows["id"], ids).combine_chunks()
-            numbers = buffers.numbers(pc.indices_nonzero(named)).astype(np.int64)
-            starts = np.zeros_like(numbers)
-            for where in filters:
-                starts = first_passing(self.opened, place, where, numbers, traffic)
-                numbers = numbers[starts >= 0]
-                starts = starts[starts >= 0]
-            if len(numbers):
-                own = take(rows, numbers).append_column(START, buffers.to_arrow(starts))
-                found.append((place.number, numbers, own))
-        return Reply(found, traffic, [])
+        return Reply(find(self.opened, self._tickets.served(ticket), ids, keys, filters, traffic), traffic)
 
-    def series(self, wanted: list[tuple[Place, np.ndarray]]) -> Reply:
-        """The whole series that `find` found."""
+    def series(self, ticket: Ticket, rows: dict[int, np.ndarray]) -> Reply:
+        """For each shard, the whole series that `find` found."""
+        served = self._tickets.served(ticket)
         traffic = Traffic()
-        return Reply(self.shards.series(wanted, traffic), traffic, [])
+        return Reply(
+            self.shards.series([(served.place(n), own) for n, own in rows.items()], traffic), traffic
+        )
 
-    def links(self, places: list[Place]) -> Reply:
+    def links(self, ticket: Ticket, shards: np.ndarray) -> Reply:
         """For the bundle of each shard, what the coordinator needs to join its parts to others."""
         traffic = Traffic()
-        return Reply([links_of(Signals(self.opened, place, traffic)) for place in places], traffic, [])
+        places = map(self._tickets.served(ticket).place, shards.tolist())
+        return Reply([links_of(Signals(self.opened, place, traffic)) for place in places], traffic)
 
-    def tally(self, question: Question, places: list[Place], how: Tallying) -> Reply:
+    def tally(self, ticket: Ticket, question: Question, shards: np.ndarray, how: Tallying) -> Reply:
         """The sum of these shards' tallies for one query."""
-        traffic = Traffic()
         grid = how.grid._replace(edges=np.array(how.grid.edges))  # writable, as the kernels were compiled for
-        how = replace(how, grid=grid)
-        tally = grid.empty()
+        places = list(map(self._tickets.served(ticket).place, shards.tolist()))
+        threads = min(self._cores, len(places))
+        own = partial(self._tally, question, replace(how, grid=grid))
+        tallies, traffics = zip(
+            *side_by_side([partial(own, places[at::threads]) for at in range(threads)]), strict=True
+        )
+        for traffic in traffics[1:]:
+            traffics[0].add(traffic)
+        return Reply(sum(tallies), traffics[0], shard_set(shards))
+
+    def _tally(self, question: Question, how: Tallying, places: list[Place]) -> tuple[np.ndarray, Traffic]:
+        traffic = Traffic()
+        tally = how.grid.empty()
         for place in places:
             undecided = self.shards.tally(question, place, how, tally, traffic)
             if len(undecided):
                 first = np.zeros(len(undecided), np.int64)
                 pairs = Pairs(queries=first, shards=first, addresses=undecided)
                 measured = distances(self.shards, question, {0: place}, pairs, traffic)
-                add_intervals(tally, grid, measured, measured, np.ones(len(measured)))
-        return Reply(tally, traffic, [place.number for place in places])
+                add_intervals(tally, how.grid, measured, measured, np.ones(len(measured)))
+        return tally, traffic

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from distindex.index.protocol.messages import Question
-from distindex.index.worker.masks import passing_runs
+from distindex.index.worker.masks import keeps_all, passing_runs
 from distindex.index.worker.scenes import Scene, scenes
 from distindex.index.worker.signals import Signals
 from distindex.search.candidates import joined, make_candidates
@@ -19,7 +19,7 @@ from distindex.search.thresholds import Thresholds
 def _allowed(signals: Signals, question: Question) -> Iterator[Scene]:
     """The windows of the queries' length that start in the shard and pass the filter."""
     for scene in scenes(signals, question.queries.length):
-        if question.where is not None:
+        if not keeps_all(signals.place, question.where):
             scene = scene._replace(runs=passing_runs(signals, question.where, scene.runs, signals.stride))
         if len(scene.runs):
             yield scene

@@ -38,7 +38,7 @@ class WindowShards:
         return self._opened.settings.has_trees_for(question.queries.length)
 
     def allowed(self, place: Place, where: Filter | None, traffic: Traffic) -> Allowed:
-        def passes(where: Filter) -> np.ndarray:
+        def passes(where: Filter | None) -> np.ndarray:
             signals = Signals(self._opened, place, traffic)
             return passing_windows(signals, where, signals.addresses(np.arange(place.size)))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.format.parts import CELLS, FIRST, LAST, vector
 from distindex.index.ingest.signals.slabs import Group, Outline, slab_readings
 from distindex.index.ingest.staging.shuffle import Routing

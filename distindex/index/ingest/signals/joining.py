@@ -17,7 +17,7 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.index.format import parts as stored
 from distindex.index.format.chains import signal_numbers
-from distindex.index.format.manifest import Bundle, Joined
+from distindex.index.format.entries import Bundle, Joined
 from distindex.index.format.parts import Parts, stored_schema, vector
 from distindex.index.format.rows import ORIGIN
 from distindex.index.format.tracks import TRACK, track_of, tracks_of
@@ -68,7 +68,7 @@ class Joiner:
         across = self._across(before)
         self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
         self._arrange(across)
-        self.joined = Joined(across, int(self._extents.signals.max(initial=-1)) + 1)
+        self.joined = Joined(across, int(self._extents.signals.max(initial=-1)) + 1, len(self._table))
         self.pools = self._pools()
 
     def _across(self, before: Joined | None) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.tables.series.resampling import check_resampled, grid_cells
 from distindex.tables.series.signals import offsets_of, ranges
 

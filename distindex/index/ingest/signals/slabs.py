@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.format.parts import surveyed_schema
 from distindex.index.ingest.staging.shuffle import Routing, deal
 from distindex.index.ingest.staging.spool import Parcel, Spool

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.format.parts import FIRST, RUNS_ON, Parts, vector
 from distindex.index.format.rows import ORIGIN
 from distindex.index.ingest.staging.spool import Parcel, Spool

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.damage import decoding
-from distindex.index.format.manifest import PARTS, Bundle
+from distindex.index.format.entries import PARTS, Bundle
 from distindex.index.format.parts import NUMBER, SLAB, Parts, read_parts, surveyed_schema, vector
 from distindex.index.ingest.signals.grouping import Unit, outline_of, routing_for, tangles
 from distindex.index.ingest.signals.slabs import (

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import StoreError
-from distindex.index.format.manifest import Settings
+from distindex.index.format.entries import Settings
 from distindex.index.format.parts import Parts
 from distindex.index.ingest.staging.spool import Spool
 from distindex.store.objects import Store

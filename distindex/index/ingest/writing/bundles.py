@@ -6,15 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from distindex.index.format.documents import write_receipt
-from distindex.index.format.manifest import PARTS, RECEIPT, Bundle, Settings
+from distindex.index.format.entries import PARTS, Bundle, Settings
 from distindex.index.format.parts import parts_bytes
+from distindex.index.format.receipts import write_receipt
+from distindex.index.format.roots import NEWEST_FORMAT
 from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
 from distindex.index.ingest.staging.workshop import Fetch
 from distindex.index.ingest.writing.windows import write_windows
 from distindex.index.ingest.writing.writer import Writer
 from distindex.index.where.statistics import column_statistics
-from distindex.store.checksums import seal
 from distindex.store.objects import Store
 
 
@@ -56,7 +56,7 @@ def build_bundle(store: Store, prefix: str, settings: Settings, fetch: Fetch, in
         writer.wait()
     bundle = Bundle(
         name=writer.name,
-        format=2 if content.parts is not None or block.skipped_in else writer.format,
+        format=NEWEST_FORMAT,
         inputs=inputs,
         objects=writer.objects,
         shards=writer.shards,
@@ -67,6 +67,7 @@ def build_bundle(store: Store, prefix: str, settings: Settings, fetch: Fetch, in
         left_out={reason: count for reason, count in writer.left_out.items() if count},
         skipped_rows=block.skipped_rows,
         skipped_in=block.skipped_in,
+        id_filter=writer.id_filter,
     )
-    store.write(bundle.key(RECEIPT), seal(write_receipt(bundle)))
+    write_receipt(store, bundle)
     return bundle

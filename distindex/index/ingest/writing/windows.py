@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.errors import LimitError
-from distindex.index.format.manifest import Shard
+from distindex.index.format.entries import Shard
 from distindex.index.format.npy import to_npy
 from distindex.index.format.parts import Strands, start_ranges
 from distindex.index.ingest.staging.workshop import Content
@@ -18,7 +18,7 @@ from distindex.search.sliding.windows import window_starts
 
 
 def _treeless(first: int, stop: int) -> Shard:
-    return Shard(count=0, transform="haar", leaves=0, height=0, top=[], span=[first, stop])
+    return Shard(count=0, transform="haar", leaves=0, height=0, top=b"", span=[first, stop])
 
 
 def _cut(windows: np.ndarray, starts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
@@ -79,4 +79,3 @@ def write_windows(writer: Writer, content: Content) -> None:
         replace(shard, starts=start_ranges(block.offsets, content.parts, block.times, shard.span))
         for shard in writer.shards
     ]
-    writer.format = 2

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.index.format import id_filters
+from distindex.index.format.entries import Settings, Shard, Stored
 from distindex.index.format.head import head_bytes
-from distindex.index.format.manifest import Settings, Shard, Stored, TopNode
 from distindex.index.format.npy import HEADER, npy_header
 from distindex.index.format.rows import ORIGIN, rows_bytes
+from distindex.index.format.series import record_seed
+from distindex.index.format.tops import TopNode, packed
 from distindex.search.encoding import Encoded, encode_series
 from distindex.search.tree.nodes import height, top_nodes
 from distindex.stopping import checkpoint
@@ -35,7 +38,7 @@ class Writer:
         self.name = name
         self.settings = settings
         self.block = block
-        self.format = 1  # until something is written that it cannot describe
+        self.id_filter = b""  # unless it is an object
         self.objects: dict[str, Stored] = {}
         self.shards: list[Shard] = []
         self.left_out = {"bad rows": block.skipped}
@@ -58,6 +61,11 @@ class Writer:
         origin = self.block.origin
         table = pa.table([*rows.columns, *origin.columns], names=[*rows.column_names, *ORIGIN])
         self.put("rows.arrow", rows_bytes(table if order is None else table.take(to_arrow(order))))
+        pages = id_filters.id_filter(rows["id"].combine_chunks())
+        if len(pages) <= id_filters.MOST_PAGES_IN_ENTRY:
+            self.id_filter = pages.tobytes()
+        else:
+            self.put(id_filters.OBJECT, id_filters.filter_bytes(pages, record_seed(self.name)))
 
     def put_shard(
         self,
@@ -85,7 +93,6 @@ class Writer:
         data[:HEADER] = npy_header(data.dtype, len(data) - HEADER)
         self.put(f"codes-{part}.npy", data)
         self.put(f"head-{part}.npz", head_bytes(encoded))
-        self.format = max(self.format, encoded.format)
         self.shards.append(_summary(encoded, span))
         return encoded.order
 
@@ -103,6 +110,6 @@ def _summary(encoded: Encoded, span: list[int]) -> Shard:
         transform=encoded.transform,
         leaves=int((tree.left < 0).sum()),
         height=height(tree),
-        top=top,
+        top=packed(top),
         span=span,
     )

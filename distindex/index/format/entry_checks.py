@@ -1,4 +1,4 @@
-"""What must hold within a manifest, whatever its format. Readers size and name things by it unchecked.
+"""What must hold within each entry of a manifest. Readers size and name things by it unchecked.
 
 Each check raises ValueError, or whatever a value of the wrong type causes, for `decoding` to restate.
 """
@@ -6,18 +6,18 @@ Each check raises ValueError, or whatever a value of the wrong type causes, for 
 import math
 import re
 from collections.abc import Iterable, Iterator
-from datetime import datetime
 from typing import Any, get_args
 
 import numpy as np
 
+from distindex.index.format import id_filters
 from distindex.index.format.damage import expect
-from distindex.index.format.manifest import (
+from distindex.index.format.entries import (
     BUNDLE_NAME,
     OBJECT_NAME,
     PARTS,
     Bundle,
-    Manifest,
+    Deletion,
     Settings,
     Shard,
     Source,
@@ -28,7 +28,6 @@ from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
 from distindex.search.codes.layout import padded
 from distindex.search.lanes import LANES
-from distindex.search.tree.eapca import segment_widths
 from distindex.tables.series.layout import Kind
 
 _MAX_OBJECT_BYTES = 1 << 40
@@ -49,7 +48,7 @@ def check_settings(settings: Settings) -> None:
     one_of("the layout", settings.layout.kind, get_args(Kind))
     one_of("on_bad", settings.on_bad, ("error", "skip"))
     one_of("the transform", settings.transform, ("auto", *TRANSFORMS))
-    expect(isinstance(settings.normalize, bool), "its settings conflict")
+    expect(_are(bool, [settings.normalize, settings.warp]), "its settings conflict")
     if settings.layout.windowed:
         whole_number("stride", settings.stride, 1, MAX_SHARD_SIZE)
     else:
@@ -69,25 +68,23 @@ def _check_signal_settings(settings: Settings) -> None:
         expect(type(settings.spacing) in (int, float) and settings.spacing > 0, conflict)
 
 
-def _check_shard(shard: Shard, length: int) -> None:
+def _check_shard(shard: Shard) -> None:
     one_of("a transform", shard.transform, TRANSFORMS)
     for number in (shard.count, shard.leaves, shard.height, *shard.span):
         whole_number("a shard's size", number, 0, MAX_SHARD_SIZE)
-    expect(shard.count == sum(node.size for node in shard.top), "a shard's counts do not add up")
-    most = len(segment_widths(length))
-    malformed = "a shard's summary is malformed"
-    for size, segments, ranges in shard.top:
-        expect(_are(int, [size, *segments]) and size > 0, malformed)
-        expect(0 < min(segments) <= max(segments) < most, malformed)
-        expect(_are_finite(ranges) and len(ranges) == 4 * len(segments), malformed)
     for least, greatest in shard.starts.values():
-        expect({type(least), type(greatest)} <= {int, float} and least <= greatest, malformed)
+        expect(
+            {type(least), type(greatest)} <= {int, float} and least <= greatest,
+            "a shard's starts are malformed",
+        )
 
 
 def check_bundle(bundle: Bundle, settings: Settings) -> None:
     for shard in bundle.shards:
-        _check_shard(shard, settings.length)
+        _check_shard(shard)
     expect(re.fullmatch(BUNDLE_NAME, bundle.name), f"the folder {bundle.name!r:.80} is not the index's own")
+    pages = id_filters.page_count(bundle.series)
+    expect(len(bundle.id_filter) in (0, pages * id_filters.PAGE_BYTES), "its filter of ids is malformed")
     expect(re.fullmatch(r"[<|][iuf][1248]", bundle.dtype), "the values are not numbers")
     expect(bundle.inputs and _are(str, bundle.inputs), "a bundle has no inputs")
     expect(len(bundle.extremes) == 2 and _are_finite(bundle.extremes), "a bundle's extremes are malformed")
@@ -120,6 +117,8 @@ def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
     if not bundle.shards:
         return
     yield "rows.arrow", 1, _MAX_OBJECT_BYTES
+    if id_filters.OBJECT in bundle.objects:
+        yield _vector(id_filters.OBJECT, id_filters.page_count(bundle.series) * id_filters.PAGE.itemsize)
     for part, shard in enumerate(bundle.shards):
         if shard.count:
             most_codes = HEADER + 2 * padded(settings.length) * (shard.count + LANES)
@@ -153,31 +152,23 @@ def _window_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
         yield _vector("times.npy", 8 * points)
 
 
-def _check_source(source: Source) -> None:
+def check_source(source: Source) -> None:
     places = source.location if isinstance(source.location, list) else [source.location or ""]
     expect(_are(str, places) and _are(dict, [source.read_options]), "its source is malformed")
     expect(all(_are(str, file) for file in source.set_aside), "its source is malformed")
-    copied = source.copies.keys() <= {file.path for file in source.files} if source.copies else True
-    expect(copied and _are(str, source.copies.values()), "its source is malformed")
-
-
-def check_manifest(manifest: Manifest) -> None:
-    check_settings(manifest.settings)
-    _check_source(manifest.source)
     expect(
-        all(re.fullmatch(BUNDLE_NAME, name) for name in manifest.condemned), "it condemns a strange folder"
+        _are(str, source.copies.values()) and _are(dict, [source.snapshot or {}]), "its source is malformed"
     )
-    whole_number("expired_below", manifest.expired_below, 1, manifest.version)
-    whole_number("generation", manifest.generation, 1, manifest.version)
-    expect(isinstance(manifest.operation, str), "its operation is malformed")
-    expect(datetime.fromisoformat(manifest.created).tzinfo, "its time has no zone")
-    for bundle in manifest.bundles:
-        check_bundle(bundle, manifest.settings)
-    expect((manifest.joined is None) == (manifest.settings.across is None), "its settings conflict")
-    if manifest.joined is not None:
-        expect(_are(str, manifest.joined.across), "what its signals run across is malformed")
-        whole_number("its signals", manifest.joined.signals, 1, sum(one.series for one in manifest.bundles))
-    names = {bundle.name for bundle in manifest.bundles}
-    expect(len(names) == len(manifest.bundles), "it lists a bundle twice")
-    expect(names.isdisjoint(manifest.condemned), "it condemns a bundle of its own")
-    expect(manifest.count, "it holds no series")
+
+
+def check_deletion(deletion: Deletion) -> None:
+    check_pointer(deletion.name, *deletion.stored)
+    for number in (deletion.series, *deletion.counts):
+        whole_number("what is deleted", number, 0, MAX_SHARD_SIZE)
+    expect(all(_are(str, group) for group in deletion.groups), "a deletion's files are malformed")
+
+
+def check_pointer(name: str, size: int, checksum: str) -> None:
+    expect(re.fullmatch(BUNDLE_NAME, name), f"the folder {name!r:.80} is not the index's own")
+    expect(re.fullmatch("[0-9a-f]{16}", checksum), "a checksum is malformed")
+    whole_number("an object's size", size, 1, _MAX_OBJECT_BYTES)

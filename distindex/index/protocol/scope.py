@@ -1,17 +1,17 @@
 """Which shards a filter can skip, and which it takes whole."""
 
 import pickle
-from collections.abc import Hashable, Iterator
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache, cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from distindex.index.format.manifest import Bundle, Manifest
+from distindex.index.format.manifest import Manifest
 from distindex.index.where.checking import checked_filter, is_no_filter
 from distindex.index.where.columns import Columns, stored_schema
 from distindex.index.where.filter import WINDOW_COLUMNS, Filter
-from distindex.index.where.statistics import Statistics
+from distindex.index.where.statistics import Statistics, Verdict
 from distindex.index.where.steps import Serialized, is_expression, serialized
 
 _REMEMBERED_FILTERS = 64
@@ -19,12 +19,20 @@ _REMEMBERED_FILTERS = 64
 _REMEMBERED_BYTES = 1 << 20
 
 
-class Scope(NamedTuple):
+class Scope:
     """A filter, and for each shard whether any of its series may pass it, and whether all are known to."""
 
-    where: Filter | None
-    possible: np.ndarray
-    certain: np.ndarray
+    def __init__(self, where: Filter | None, verdict: Callable[[], Verdict]):
+        self.where = where
+        self._verdict = cache(verdict)  # a coordinator seldom needs it
+
+    @property
+    def possible(self) -> np.ndarray:
+        return self._verdict().possible
+
+    @property
+    def certain(self) -> np.ndarray:
+        return self._verdict().certain
 
 
 class Scopes:
@@ -33,13 +41,17 @@ class Scopes:
     def __init__(self, manifest: Manifest):
         self._manifest = manifest
         every_shard = np.ones(len(manifest.shards), np.bool_)
-        self._everything = Scope(None, every_shard, every_shard)
+        self._everything = Scope(None, partial(Verdict, every_shard, every_shard))
         self._recent: dict[Hashable, Scope] = {}
 
     @cached_property
+    def stated(self) -> list[dict[str, list[Any]]]:
+        """Each shard's least and greatest values, by stored column."""
+        return [_stated(*pair) for pair in self._manifest.shards.ranges()]
+
+    @cached_property
     def _statistics(self) -> Statistics:
-        stated = [_stated(bundle, part) for bundle, part in self._manifest.shards]
-        return Statistics(stated, stored_schema(self._manifest.settings.layout))
+        return Statistics(self.stated, stored_schema(self._manifest.settings.layout))
 
     @cached_property
     def _columns(self) -> Columns:
@@ -52,7 +64,7 @@ class Scopes:
 
     def of(self, where: Any) -> Scope:
         """Check a filter, unless it is a `Filter` already, and hold it against the shards' statistics."""
-        if is_no_filter(where):
+        if where is None or is_no_filter(where):
             return self._everything
         if is_expression(where):
             where = serialized(where)
@@ -60,16 +72,15 @@ class Scopes:
         scope = self._recent.get(name)
         if scope is None:
             checked = where if isinstance(where, Filter) else checked_filter(where, self._columns)
-            scope = Scope(checked, *self._statistics.verdict(checked))
+            scope = Scope(checked, partial(self._statistics.verdict, checked))
             if name is not None:  # the dictionary is replaced, not changed, because threads share it
                 self._recent = dict([*self._recent.items(), (name, scope)][-_REMEMBERED_FILTERS:])
         return scope
 
 
-def _stated(bundle: Bundle, part: int) -> dict[str, list[Any]]:
-    starts = bundle.shards[part].starts
+def _stated(statistics: dict[str, list[Any]], starts: dict[str, list[Any]]) -> dict[str, list[Any]]:
     of_windows = {stored: starts[name] for name, stored in WINDOW_COLUMNS.items() if name in starts}
-    return bundle.statistics | of_windows
+    return statistics | of_windows
 
 
 def _name(where: Any) -> Hashable:
