@@ -1,4 +1,4 @@
-"""Every way through the shards equals the brute force, the shortcut is really taken, and the metric is a seam."""
+"""Every way through the shards is exact, the shortcut is really taken, and the metric is a seam."""
 
 from dataclasses import dataclass
 

@@ -204,7 +204,7 @@ def test_verify_finds_a_head_whose_bounds_do_not_hold(uri, edit, what):
 @pytest.mark.parametrize("kind", ["uri", "windows"])
 def test_verify_finds_one_series_whose_code_is_wrong(request, kind, field, stage):
     uri = request.getfixturevalue(kind)
-    (folder,) = (uri / "shards").iterdir()
+    (folder,) = (head.parent for head in uri.glob("shards/*/head-0.npz"))
     ends, count = np.load(folder / "head-0.npz")["ends"], len(opened(uri))
     data = np.fromfile(folder / "codes-0.npy", np.uint8)
     at = codes.stage_offsets(ends, count, HEADER)[stage] + getattr(codes, field) + 4 * 37
