@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -227,18 +228,70 @@ def memory(folder):
     table("From Parquet, in a new process", ["claims", "seconds", "peak MB"], rows)
 
 
+DRIVER = """
+import sys, time
+from distindex.engine.connect import start_private
+from distindex.sources import rank
+
+def peak():
+    line = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+    return int(line.split()[1]) * 1024 / 1e6
+
+def cost(work):
+    wall, cpu = time.perf_counter(), time.process_time()
+    result = work()
+    print(time.perf_counter() - wall, time.process_time() - cpu, peak())
+    return result
+
+start_private()
+rank(sys.argv[2], engine="ray").consensus()  # starts the workers and loads the kernels
+print(peak())
+ranking = cost(lambda: rank(sys.argv[1], engine="ray"))
+cost(lambda: (ranking.wild, ranking.consensus(), ranking.communities(), ranking.intervals(resamples=2)))
+"""
+
+
+def driver(checkout):
+    """The cost to Ray's driver, of this distindex or of the one in the folder `checkout`."""
+    rows, random = [], np.random.default_rng(0)
+    environment = os.environ | ({"PYTHONPATH": str(checkout.resolve())} if checkout else {})
+    for millions, files in ((2, "key"), (20, "key"), (20, "source"), (100, "key")):
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "claims").mkdir()
+            values = simulate(random, np.linspace(0.5, 1.5, 200), 5000 * millions)
+            pq.write_table(claims_of(values[:, :5000]), f"{scratch}/warm.parquet")
+            axis = int(files == "key")
+            for number, part in enumerate(np.split(values, millions if axis else 200, axis)):
+                claims = claims_of(part)
+                labels = claims[files].to_numpy() + number * part.shape[axis]
+                pq.write_table(claims.set_column(axis, files, [labels]), f"{scratch}/claims/{number}.parquet")
+            command = [sys.executable, "-c", DRIVER, "claims", "warm.parquet"]
+            done = subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=scratch, env=environment)
+            rows.append([f"{millions} million, in files by {files}", *map(float, done.stdout.split())])
+    costs = ["seconds", "CPU seconds", "peak MB"]
+    header = ["claims", "MB before", *(f"{work}: {cost}" for work in ("rank", "findings") for cost in costs)]
+    table("The driver on Ray, for 200 sources", header, rows)
+
+
 def main():
-    sections = {section.__name__: section for section in (paper, real, alerts, intervals, speed, memory)}
+    sections = {
+        section.__name__: section for section in (paper, real, alerts, intervals, speed, memory, driver)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument(
         "--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data" / "sources"
+    )
+    parser.add_argument(
+        "--checkout", type=Path, help="for driver: the folder of another version of distindex"
     )
     arguments = parser.parse_args()
     logging.getLogger("distindex").setLevel(logging.ERROR)
     for name in arguments.sections or sections:
         if name in ("real", "memory") and not arguments.data.is_dir():
             print(f"\n{name} needs the real claims; name their folder with --data")
+        elif name == "driver":
+            driver(arguments.checkout)
         else:
             sections[name](arguments.data)
 

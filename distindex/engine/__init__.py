@@ -3,11 +3,12 @@
 import sys
 
 from distindex.engine.cpus import in_ray_worker
+from distindex.engine.depot import Depot, Kept, LostError
 from distindex.engine.local import LocalEngine
 from distindex.engine.protocol import Call, Crew, Engine, Node, Pool
 from distindex.errors import InputError
 
-__all__ = ["Call", "Crew", "Engine", "Node", "Pool", "get_engine"]
+__all__ = ["Call", "Crew", "Depot", "Engine", "Kept", "LostError", "Node", "Pool", "get_engine"]
 
 
 def get_engine(name: str = "auto") -> Engine:

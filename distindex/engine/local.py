@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from distindex.engine.cpus import cores, machine_cores
 from distindex.engine.protocol import INTERRUPT_SECONDS, Call, Node
+from distindex.engine.spool import Spool
 from distindex.locks import Lock
 from distindex.stopping import StopSignal
 
@@ -194,6 +195,9 @@ class LocalEngine:
 
     def share(self, value: Any) -> Any:
         return value
+
+    def depot(self, budget: float) -> Spool:
+        return Spool(budget)
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         remaining = iter(calls)

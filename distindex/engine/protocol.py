@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from distindex.engine.depot import Depot
+
 T = TypeVar("T")
 
 #: How long calls that are running get to end by themselves after Ctrl-C.
@@ -58,6 +60,9 @@ class Engine(Protocol):
 
     def share(self, value: Any) -> Any:
         """A stand-in for a large argument of many calls. It must be passed as a whole argument."""
+
+    def depot(self, budget: float) -> Depot:
+        """A place where tasks leave values for later ones, in at most `budget` bytes of our memory."""
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         """``function(*arguments)`` for each tuple, in order, with only a few in flight.

@@ -9,6 +9,7 @@ import ray
 
 from distindex.engine.actors import RECOUNT_SECONDS, RayPool
 from distindex.engine.failures import translating
+from distindex.engine.object_store import ObjectStore
 from distindex.engine.protocol import INTERRUPT_SECONDS
 from distindex.engine.tasks import Tasks, run_task
 from distindex.errors import EngineError
@@ -75,6 +76,9 @@ class RayEngine:
     def share(self, value: Any) -> Any:
         with translating():
             return ray.put(value)
+
+    def depot(self, budget: float) -> ObjectStore:
+        return ObjectStore()
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
         tasks = Tasks(run_task, num_cpus=1, name=getattr(function, "__name__", "distindex"))

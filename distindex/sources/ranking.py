@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.display import Tabular
-from distindex.engine import get_engine
+from distindex.engine import Engine, get_engine
 from distindex.errors import InputError
 from distindex.sources.claims.table import Claims
 from distindex.sources.findings.alerts import find_alerts
@@ -22,12 +23,15 @@ from distindex.sources.findings.wild import wild_claims
 from distindex.sources.scoring.records import COUNTS, Records, measure
 from distindex.sources.settings import Settings, check_count
 
+T = TypeVar("T")
+
 
 class Ranking(Tabular):
     """Sources from best to worst, as `distindex.sources.rank` returns them.
 
     The scores, `timeline` and `alerts` cover the periods of a stored state too. Whatever needs the
-    claims themselves covers those given to this run, which the ranking keeps.
+    claims themselves covers those given to this run, which the ranking keeps. On Ray, claims from files
+    stay in the cluster; if it loses them or is shut down, they are read again from the same files.
 
     Attributes
     ----------
@@ -59,6 +63,9 @@ class Ranking(Tabular):
 
     def __len__(self) -> int:
         return len(self._order)
+
+    def _with_claims(self, work: Callable[[Engine], T]) -> T:
+        return self._claims.stock.use(get_engine(self._engine), work)
 
     def _title(self) -> str:
         parts = [f"Ranking of {len(self._records.entries['source'].unique()):,} sources"]
@@ -141,7 +148,9 @@ class Ranking(Tabular):
             last = self._claims.groups[-1]
             if self._matrix is None:
                 claims = replace(self._claims, groups=[last])
-                _, self._matrix = measure(claims, self._settings, get_engine(self._engine), False)
+                _, self._matrix = self._with_claims(
+                    lambda engine: measure(claims, self._settings, engine, False)
+                )
             places = np.argsort(self._order)[self._records.entries_of(last)]
             matrix[np.ix_(places, places)] = self._matrix
             self._matrix = None
@@ -156,7 +165,8 @@ class Ranking(Tabular):
     @cached_property
     def wild(self) -> pa.Table:
         """The wild claims: their key, ``source`` and ``value``, and the ``median`` of the key's claims."""
-        return wild_claims(self._claims)
+        stock = self._claims.stock
+        return stock.use(stock.nearest_engine(), lambda engine: wild_claims(self._claims, engine))
 
     def alerts(self, *, threshold: float = 6.0) -> pa.Table:
         """A row for each time that a source fell well below its own usual standing.
@@ -175,9 +185,10 @@ class Ranking(Tabular):
 
         The keys of each period are drawn again with replacement, so this costs `resamples` rankings.
         """
-        engine = get_engine(self._engine)
-        bounds = rank_intervals(
-            self._records, self._claims, self._settings, engine, resamples, level, seed, progress
+        bounds = self._with_claims(
+            lambda engine: rank_intervals(
+                self._records, self._claims, self._settings, engine, resamples, level, seed, progress
+            )
         )
         table, ranks = self._table, self._ranks[self._order]
         at = table.column_names.index("rank") + 1
@@ -193,8 +204,9 @@ class Ranking(Tabular):
         typical source is from its nearest neighbour. ``copy_of`` is null unless two sources are far
         closer to each other than to the consensus; agreement cannot tell which of them copies.
         """
-        engine = get_engine(self._engine)
-        return find_communities(self._records, self._claims, engine, self._order, separation)
+        return self._with_claims(
+            lambda engine: find_communities(self._records, self._claims, engine, self._order, separation)
+        )
 
     def consensus(self, *, method: str = "weighted") -> pa.Table:
         """A ``value`` for each key, and the number of ``sources`` that claim it.
@@ -202,7 +214,7 @@ class Ranking(Tabular):
         ``"weighted"`` is the mean of the middle half of the claims, where a source weighs more the
         closer it usually is to the median. ``"median"`` and ``"mean"`` are the plain ones.
         """
-        return consensus_values(self._claims, get_engine(self._engine), method)
+        return self._with_claims(lambda engine: consensus_values(self._claims, engine, method))
 
     def plot(self, kind: str = "auto") -> Any:
         """A Matplotlib figure of the ``"scores"``, the ``"agreement"`` as a heat map, or the ``"timeline"``.

@@ -13,8 +13,9 @@ from distindex.display import cell
 from distindex.engine import get_engine
 from distindex.errors import InputError
 from distindex.sources.claims.periods import parse_period
+from distindex.sources.claims.reading import read_claims
 from distindex.sources.claims.scan import find_columns
-from distindex.sources.claims.table import Claims, read_claims
+from distindex.sources.claims.table import Claims
 from distindex.sources.ranking import Ranking
 from distindex.sources.scoring.records import Records, measure
 from distindex.sources.scoring.state import State
@@ -115,7 +116,7 @@ def rank(
     columns = find_columns(dataset, source, keys, value, time, topic)
     workers = get_engine(engine)
     staged = read_claims(dataset, columns, length, settings, workers, progress)
-    fresh, matrix = measure(staged, settings, workers, progress)
+    fresh, matrix = staged.stock.use(workers, lambda on: measure(staged, settings, on, progress))
     _require_comparisons(staged, fresh)
 
     records = stored.extend(fresh, revise) if stored else Records(fresh, np.arange(len(fresh)))

@@ -2,6 +2,7 @@ import operator
 import pickle
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from distindex import errors
@@ -15,6 +16,32 @@ def test_map_keeps_order_and_resolves_shared_values(engine):
     runner = get_engine(engine)
     shared = runner.share(np.arange(20) * 3)
     assert list(runner.map(operator.getitem, ((shared, i) for i in range(20)))) == list(range(0, 60, 3))
+
+
+@pytest.mark.parametrize("budget", [0, 1000, np.inf])
+def test_a_task_finds_what_another_left_in_a_depot(engine, budget):
+    runner = get_engine(engine)
+    depot = runner.depot(budget)
+    values = [
+        (pa.table({"name": ["a" * size]}), np.arange(size)[1:], np.ones((2, size)).T) for size in (0, 9, 500)
+    ]
+    handles = list(runner.map(type(depot).put, ((depot, value) for value in values)))
+    carried = pickle.loads(pickle.dumps([handle.brought_here() for handle in handles]))
+    get = operator.methodcaller("get")
+    for found in (runner.map(get, zip(handles)), depot.get_all(handles), map(get, carried)):
+        for (table, *arrays), expected in zip(found, values, strict=True):
+            assert table == expected[0]
+            np.testing.assert_equal(arrays, list(expected[1:]))
+
+
+def test_the_local_depot_spills_beyond_its_budget_and_reuses_what_is_freed():
+    depot = get_engine("local").depot(1000)
+    first, second = np.zeros(100), np.ones(100)
+    handle = depot.put(first)
+    assert handle.get() is first
+    assert depot.put(second).get() is not second
+    del handle
+    assert depot.put(second).get() is second
 
 
 def test_an_error_arrives_as_itself(engine):

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from distindex.engine.depot import Held
 from distindex.sources.agreement import matrices, tiles
-from distindex.sources.claims import shuffle
-from distindex.sources.claims import table as claims
+from distindex.sources.claims import keys, reading, shuffle
 from distindex.sources.scoring import cohesion
 from distindex.sources.settings import AGREEMENTS, NORMALIZATIONS
 from distindex.store.objects import Store
@@ -61,7 +61,7 @@ def test_every_method_equals_its_twin(seed, method, coverage, band, block, dense
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(matrices, "BAND", band)
         patch.setattr(shuffle, "BLOCK_CLAIMS", block)
-        patch.setattr(claims, "PIECE_ROWS", 40)
+        patch.setattr(reading, "PIECE_ROWS", 40)
         patch.setattr(tiles, "DENSE", dense)
         ranking = rank(
             rows.take(random.permutation(len(rows))), solver=solver, damping=damping, **method, **PLAIN
@@ -134,12 +134,14 @@ def test_partitioned_parquet_through_the_spool_equals_memory(root, engine, monke
         rows, sink = table(days[day]), pa.BufferOutputStream()
         pq.write_table(rows.filter(rows["source"].to_numpy() % 2 == half), sink)
         Store(root).write(f"claims/time={day}/part-{half}.parquet", sink.getvalue().to_pybytes())
-    monkeypatch.setattr(claims, "BUDGET", 1000)
+    monkeypatch.setattr(reading, "BUDGET", 1000)
+    monkeypatch.setattr(keys, "FAN_IN", 2)
+    monkeypatch.setattr(shuffle, "HAND_CLAIMS", 500)
     monkeypatch.setattr(shuffle, "BLOCK_CLAIMS", 500)
     monkeypatch.setattr(matrices, "BAND", 16)
     monkeypatch.setattr(matrices, "TASK_SIZE", 2000)
     parts = rank(f"{root}/claims", time="time", engine=engine)
-    assert parts._claims.spool._file is not None
+    assert not isinstance(parts._claims.stock.pack(0), Held)
     assert parts.top(30) == whole.top(30)
     assert_allclose(by_source(parts), by_source(whole), rtol=1e-13)
     assert_allclose(parts.agreement, whole.agreement, atol=1e-13)

@@ -12,8 +12,8 @@ from distindex.engine import Engine
 from distindex.errors import InputError
 from distindex.sources.agreement import kernels
 from distindex.sources.agreement.tiles import TileSums, planes, sum_tile
-from distindex.sources.claims.blocks import Block
 from distindex.sources.claims.scales import Scales
+from distindex.sources.claims.stock import Parcel, unpack
 from distindex.sources.settings import AGREEMENTS, Settings
 
 #: Sources along one side of a tile. The tiles do not depend on the engine, so neither do the sums.
@@ -23,7 +23,7 @@ TASK_SIZE = 200_000
 
 Bands = tuple[range, range]
 #: The sources of one matrix, ascending, and the blocks that hold their claims.
-Problem = tuple[np.ndarray, Iterable[tuple[Block, Scales]]]
+Problem = tuple[np.ndarray, Iterable[tuple[Parcel, Scales]]]
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,8 @@ class _Totals:
 
 
 def _sum_tiles(calls: list[tuple[Any, ...]]) -> list[TileSums]:
-    return [sum_tile(*arguments) for arguments in calls]
+    blocks = unpack(parcel for parcel, *_ in calls)
+    return [sum_tile(block, *rest) for block, (_, *rest) in zip(blocks, calls, strict=True)]
 
 
 def compare(problems: Iterable[Problem], settings: Settings, engine: Engine) -> Iterator[Comparison]:
@@ -92,11 +93,11 @@ def compare(problems: Iterable[Problem], settings: Settings, engine: Engine) -> 
         calls, size = [], 0
         for number, (members, blocks) in enumerate(problems):
             strips = [range(i, min(i + BAND, len(members))) for i in range(0, len(members), BAND)]
-            for block, scales in blocks:
+            for parcel, scales in blocks:
                 for bands in combinations_with_replacement(strips, 2):
                     sent.append((number, len(members), bands))
-                    calls.append((block, scales, members, bands, kind, tolerance))
-                    size += len(block.values) + len(bands[0]) * len(bands[1]) + TASK_SIZE // 100
+                    calls.append((parcel, scales, members, bands, kind, tolerance))
+                    size += parcel.claims + len(bands[0]) * len(bands[1]) + TASK_SIZE // 100
                     if size >= TASK_SIZE:
                         yield (calls,)
                         calls, size = [], 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from distindex.sources.agreement import kernels
 from distindex.sources.agreement.kernels import COSINE, OVERLAP
-from distindex.sources.claims.blocks import Block
+from distindex.sources.claims.blocks import Block, frozen
 from distindex.sources.claims.scales import Scales
 
 #: A key goes through matrix products once it fills this share of the tile's pairs: a product
@@ -63,14 +63,6 @@ def _products(
     return shared, products[None]
 
 
-def _frozen(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Read-only views, as Ray delivers them, so that one compiled kernel serves both engines."""
-    views = [array.view() for array in arrays]
-    for view in views:
-        view.flags.writeable = False
-    return views
-
-
 def _standardized(
     block: Block, scales: Scales, members: np.ndarray, bands: tuple[range, range], kind: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -78,7 +70,7 @@ def _standardized(
     places[members] = np.arange(len(members))
     tally = np.zeros((4, len(members)))
     ends = np.array([bands[0].start, bands[0].stop, bands[1].start, bands[1].stop])
-    offsets, sources, values = _frozen(block.offsets, block.sources, block.values)
+    offsets, sources, values = frozen(block.offsets, block.sources, block.values)
     return *kernels.standardize(offsets, sources, values, np.array(scales), places, ends, kind, tally), tally
 
 

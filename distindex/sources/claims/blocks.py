@@ -45,6 +45,14 @@ class Block:
                 yield keys, part.sources.reshape(len(keys), -1), part.values.reshape(len(keys), -1)
 
 
+def frozen(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Read-only views, as Ray delivers them, so that one compiled kernel serves both engines."""
+    views = [array.view() for array in arrays]
+    for view in views:
+        view.flags.writeable = False
+    return views
+
+
 def arrange(keys: np.ndarray, sources: np.ndarray, values: np.ndarray, shape: tuple[int, int]) -> Block:
     """Sort finite claims by key and source, and average those that a source repeats."""
     summed = sparse.csr_array((values, (keys, sources)), shape=shape)

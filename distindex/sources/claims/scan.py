@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distindex.engine import Depot, Kept
 from distindex.errors import InputError
 from distindex.sources.claims.numbering import number
 from distindex.sources.claims.periods import Period, period_starts
@@ -62,20 +64,37 @@ def find_columns(
     return columns
 
 
+class KeyList(NamedTuple):
+    """Distinct keys, each with its topic and period, and the number of claims for each."""
+
+    rows: pa.Table
+    counts: np.ndarray
+
+
+class Loose(NamedTuple):
+    """Claims in no order, with numbers for their keys and sources."""
+
+    keys: np.ndarray
+    sources: np.ndarray
+    values: np.ndarray
+
+    @staticmethod
+    def joined(parts: "list[Loose]") -> "Loose":
+        return parts[0] if len(parts) == 1 else Loose(*map(np.concatenate, zip(*parts, strict=True)))
+
+
 @dataclass(frozen=True)
 class Part:
-    """Claims whose `sources` and `keys` are rows of `source_rows` and `key_rows`.
+    """`size` claims, whose numbers are rows of `source_rows` and of `keys`.
 
-    A key's row has its topic and period too. `unnamed` counts the rows that had no source, key, time
-    or topic; those that only lack a value are kept, as NaN.
+    `unnamed` counts the rows that had no source, key, time or topic; those that only lack a value are
+    kept, as NaN.
     """
 
     source_rows: pa.Table
-    key_rows: pa.Table
-    key_counts: np.ndarray
-    sources: np.ndarray
-    keys: np.ndarray
-    values: np.ndarray
+    keys: Kept[KeyList]
+    claims: Kept[Loose]
+    size: int
     unnamed: int
 
 
@@ -99,7 +118,7 @@ def _numbers(column: pa.ChunkedArray, name: str, piece: Piece) -> np.ndarray:
     )
 
 
-def scan(piece: Piece, columns: Columns, period: Period | None) -> Part | int:
+def scan(piece: Piece, columns: Columns, period: Period | None, depot: Depot) -> Part | int:
     """The claims of a piece, or if it has none, the number of its rows."""
     table = piece.read(columns.names)
     values = _numbers(table[columns.value], columns.value, piece)
@@ -124,5 +143,6 @@ def scan(piece: Piece, columns: Columns, period: Period | None) -> Part | int:
     )
     sources, source_rows = number(pa.table({"source": table[columns.source]}))
     # Copies, so that Arrow's buffers can go. Sources beyond 16 bits are refused before they are used.
-    claims = sources.astype(np.uint16), keys.copy(), values.copy()
-    return Part(source_rows, key_rows, np.bincount(keys), *claims, len(named) - len(values))
+    claims = depot.put(Loose(keys.copy(), sources.astype(np.uint16), values.copy()))
+    key_list = depot.put(KeyList(key_rows, np.bincount(keys)))
+    return Part(source_rows, key_list, claims, len(values), len(named) - len(values))

@@ -1,59 +1,74 @@
 """Bringing together the claims for each key, however the files divide them.
 
-The driver holds the distinct keys and sources. The claims only pass through it, on their way to and
-from a spool, so no storage has to be shared with the workers.
+The claims go from task to task through the engine's depot. The driver holds their handles, and the
+distinct keys and sources.
 """
 
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.engine import Depot, Engine, Kept
+from distindex.engine.progress import track
 from distindex.errors import InputError, LimitError
 from distindex.jit import kernel
+from distindex.sources.claims.blocks import frozen
+from distindex.sources.claims.keys import place_keys
 from distindex.sources.claims.numbering import Register, sort_rows
-from distindex.sources.claims.scan import Columns, Part
-from distindex.sources.claims.spool import Spool
+from distindex.sources.claims.scan import Columns, KeyList, Loose, Part
 from distindex.sources.settings import MAX_SOURCES
 
 #: The most claims in one block, which bounds the memory of a task.
 BLOCK_CLAIMS = 4_000_000
+#: Small parts are dealt together until they hold this many claims, so that fragments are few.
+HAND_CLAIMS = 500_000
 
 
 @dataclass(frozen=True)
 class Shuffled:
-    """Sorted `sources` and `keys`. Block b has the keys from ``bounds[b]`` to ``bounds[b + 1]``."""
+    """Sorted `sources` and `keys`. Block b has the keys from ``bounds[b]`` to ``bounds[b + 1]``.
+
+    Its claims are in ``fragments[b]``, with the keys counted from the block's first.
+    """
 
     sources: pa.Array
     keys: pa.Table
     bounds: np.ndarray
     unnamed: int
-    spool: Spool
-    fragments: list[list[int]]
+    fragments: deque[list[Kept[Loose]]]
 
-    def blocks(self) -> Iterator[list[list[np.ndarray]]]:
-        """Each block, once, as fragments of (key within the block, source, value)."""
-        for numbers in self.fragments:
-            yield [self.spool.pop(number) for number in numbers]
+
+class _Placed(NamedTuple):
+    """A part's claims, and the places of its keys and sources among all."""
+
+    claims: Kept[Loose]
+    size: int
+    keys: Kept[np.ndarray]
+    sources: np.ndarray
 
 
 @kernel
-def _deal(
+def _order_by_block(
     keys: np.ndarray,
     sources: np.ndarray,
     values: np.ndarray,
     key_blocks: np.ndarray,
     key_places: np.ndarray,
     source_places: np.ndarray,
-    cursors: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Renumber a part's claims and order them by block; `cursors` says where each block starts."""
-    new_keys, new_sources, new_values = (
-        np.empty_like(keys),
-        np.empty(len(keys), np.uint16),
-        np.empty_like(values),
-    )
+    blocks: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """A part's claims renumbered and in order of block, and where each block ends."""
+    cursors = np.zeros(blocks + 1, np.int64)
+    for key in keys:
+        cursors[key_blocks[key] + 1] += 1
+    cursors = np.cumsum(cursors)
+    new_keys = np.empty(len(keys), np.int32)
+    new_sources = np.empty(len(keys), np.uint16)
+    new_values = np.empty(len(keys))
     for claim in range(len(keys)):
         block = key_blocks[keys[claim]]
         at = cursors[block]
@@ -61,87 +76,81 @@ def _deal(
         new_keys[at] = key_places[keys[claim]]
         new_sources[at] = source_places[sources[claim]]
         new_values[at] = values[claim]
-    return new_keys, new_sources, new_values
+    return new_keys, new_sources, new_values, cursors[:-1]
 
 
-class _Intake:
-    """Parts as they arrive, with their own numbers mapped to lasting ones."""
+def _deal(hand: list[_Placed], starts: np.ndarray, depot: Depot) -> dict[int, Kept[Loose]]:
+    """One task: a fragment for each block in which these parts have claims."""
+    shares: dict[int, list[Loose]] = defaultdict(list)
+    for part in hand:
+        places = part.keys.get()
+        blocks = np.searchsorted(starts, places, side="right") - 1
+        keys, sources, values, source_places = frozen(*part.claims.get(), part.sources)
+        within = places - starts[blocks]
+        *dealt, ends = _order_by_block(keys, sources, values, blocks, within, source_places, len(starts))
+        sizes = np.diff(ends, prepend=0)
+        for block in np.flatnonzero(sizes).tolist():
+            shares[block].append(Loose(*(array[ends[block] - sizes[block] : ends[block]] for array in dealt)))
+    return {block: depot.put(Loose.joined(share)) for block, share in shares.items()}
 
-    def __init__(self, columns: Columns, spool: Spool):
-        self.columns, self.spool = columns, spool
-        self.sources, self.keys = Register(), Register()
-        self.counts = np.zeros(0, np.int64)
-        self.stored: list[tuple[int, int]] = []
-        self._waiting: list[tuple[int, np.ndarray, pa.Table, np.ndarray]] = []
-        self._waiting_keys = 0
 
-    def add(self, part: Part) -> None:
-        (sources,) = self.sources.add([part.source_rows])
-        if len(self.sources) > MAX_SOURCES:
+def _hands(parts: Iterable[_Placed]) -> Iterator[list[_Placed]]:
+    hand, size = [], 0
+    for part in parts:
+        hand.append(part)
+        size += part.size
+        if size >= HAND_CLAIMS:
+            yield hand
+            hand, size = [], 0
+    if hand:
+        yield hand
+
+
+def _place(
+    parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: Depot
+) -> tuple[deque[list[_Placed]], pa.Array, KeyList, int]:
+    """The parts in hands, all sources and keys in order, and the number of unnamed rows."""
+    register, unnamed = Register(), 0
+    key_lists, taken = [], []
+    for part in parts:
+        if isinstance(part, int):
+            unnamed += part
+            continue
+        unnamed += part.unnamed
+        (numbers,) = register.add([part.source_rows])
+        if len(register) > MAX_SOURCES:
             raise LimitError(
-                f"the column {self.columns.source!r} names at least {len(self.sources):,} sources, and the "
+                f"the column {columns.source!r} names at least {len(register):,} sources, and the "
                 f"limit is {MAX_SOURCES:,}; rank them in smaller sets"
             )
-        claims = self.spool.put(part.keys, part.sources, part.values)
-        self._waiting.append((claims, sources, part.key_rows, part.key_counts))
-        self._waiting_keys += len(part.key_rows)
-        if self._waiting_keys >= len(self.keys):  # often enough for memory, seldom enough for time
-            self.settle()
-
-    def settle(self) -> None:
-        if not self._waiting:
-            return
-        try:
-            numbers = self.keys.add([rows for _, _, rows, _ in self._waiting])
-        except pa.ArrowInvalid:
-            raise InputError(f"the time column {self.columns.time!r} mixes different kinds of time") from None
-        self.counts = np.pad(self.counts, (0, len(self.keys) - len(self.counts)))
-        for (claims, sources, _, counts), keys in zip(self._waiting, numbers, strict=True):
-            self.counts[keys] += counts
-            self.stored.append((claims, self.spool.put(keys, sources, counts)))
-        self._waiting, self._waiting_keys = [], 0
-
-
-def shuffle(parts: Iterable[Part | int], columns: Columns, budget: float) -> Shuffled:
-    """Divide the claims into blocks of consecutive keys, keeping about `budget` bytes in memory."""
-    spool, unnamed = Spool(budget), 0
-    intake = _Intake(columns, spool)
-    for part in parts:
-        if isinstance(part, Part):
-            intake.add(part)
-        unnamed += part.unnamed if isinstance(part, Part) else part
-    intake.settle()
-    if intake.sources.rows is None or intake.keys.rows is None:
+        key_lists.append(part.keys)
+        taken.append((part.claims, part.size, numbers))
+    if register.rows is None:
         labels = ", ".join(repr(name) for name in columns.names if name != columns.value)
         reason = f"each of the {unnamed:,} rows is empty in one of {labels}" if unnamed else "no rows"
         raise InputError(f"there are no claims: {reason}")
 
-    source_places, sources = sort_rows(intake.sources.rows)
-    key_places, keys = sort_rows(intake.keys.rows)
-    counts = np.empty_like(intake.counts)
-    counts[key_places] = intake.counts
-    # Small blocks spare memory, but each costs a pass over the matrix and a fragment of every part.
+    source_places, sources = sort_rows(register.rows)
+    keys, key_places = place_keys(key_lists, columns, engine, depot)
+    placed = (
+        _Placed(claims, size, places, source_places[numbers])
+        for (claims, size, numbers), places in zip(taken, key_places, strict=True)
+    )
+    return deque(_hands(placed)), sources.column(0).combine_chunks(), keys, unnamed
+
+
+def shuffle(
+    parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: Depot, progress: bool | None
+) -> Shuffled:
+    """Divide the claims into blocks of consecutive keys."""
+    hands, sources, (keys, counts), unnamed = _place(parts, columns, engine, depot)
+    # Small blocks spare memory, but each costs a pass over the matrix and a fragment of every hand.
     size = min(BLOCK_CLAIMS, max(500_000, 2000 * len(sources), counts.sum() // 256))
     _, starts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)
 
-    fragments: list[list[int]] = [[] for _ in starts]
-    for claims, numbers in intake.stored:
-        key_numbers, source_numbers, counts = spool.pop(numbers)
-        places = key_places[key_numbers]
-        blocks = np.searchsorted(starts, places, side="right") - 1
-        sizes = np.bincount(blocks, counts, len(starts)).astype(np.int64)
-        ends = np.cumsum(sizes)
-        part_keys, part_sources, values = spool.pop(claims)
-        dealt = _deal(
-            part_keys,
-            part_sources,
-            values,
-            blocks,
-            places - starts[blocks],
-            source_places[source_numbers],
-            ends - sizes,
-        )
-        for block in np.flatnonzero(sizes):
-            fragments[block].append(spool.put(*(a[ends[block] - sizes[block] : ends[block]] for a in dealt)))
-    bounds = np.append(starts, len(keys))
-    return Shuffled(sources.column(0).combine_chunks(), keys, bounds, unnamed, spool, fragments)
+    fragments: list[list[Kept[Loose]]] = [[] for _ in starts]
+    calls = ((hands.popleft(), starts, depot) for _ in range(len(hands)))  # what is dealt can be freed
+    for dealt in track(engine.map(_deal, calls), total=len(hands), label="shuffle", progress=progress):
+        for block, fragment in dealt.items():
+            fragments[block].append(fragment)
+    return Shuffled(sources, keys, np.append(starts, len(keys)), unnamed, deque(fragments))

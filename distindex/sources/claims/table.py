@@ -1,30 +1,29 @@
 """A table of claims, read once and laid out for comparing."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import chain, groupby, pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.engine import Engine
-from distindex.engine.progress import track
-from distindex.errors import InputError, LimitError
-from distindex.sources.claims.blocks import Block, arrange, describe
 from distindex.sources.claims.numbering import runs
-from distindex.sources.claims.periods import Period
-from distindex.sources.claims.scales import Scales, choose
-from distindex.sources.claims.scan import Columns, scan
-from distindex.sources.claims.shuffle import shuffle
-from distindex.sources.claims.spool import Spool
-from distindex.sources.settings import MAX_GROUPS, Settings
-from distindex.tables import Dataset
+from distindex.sources.claims.scales import Scales
+from distindex.sources.claims.scan import Columns
+from distindex.sources.claims.stock import Parcel, Stock, unpack
 
-PIECE_ROWS = 1 << 20
-#: Bytes of claims from files that each of the two spools keeps in memory.
-BUDGET = 64 << 20
+T = TypeVar("T")
+
+
+class Address(NamedTuple):
+    """Where a block lies in the stock, and how many keys and claims it has."""
+
+    pack: int
+    place: int
+    keys: int
+    claims: int
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Group:
     missing: np.ndarray
     first_row: int
     scales: Scales
-    blocks: list[int]
+    blocks: list[Address]
 
 
 @dataclass(frozen=True)
@@ -51,19 +50,24 @@ class Claims:
     sources: pa.Array
     keys: pa.Table
     groups: list[Group]
-    spool: Spool
+    stock: Stock
     unnamed: int
     repeats: int
     unshared: int
 
-    def blocks(self, group: Group) -> Iterator[tuple[Block, Scales]]:
-        """A group's claims, in order of key."""
+    def parcels(self, group: Group) -> Iterator[tuple[Parcel, Scales]]:
+        """A group's claims, in order of key. Ask for them within `Stock.use`."""
         start = 0
-        for number in group.blocks:
-            block = Block(*self.spool.get(number))
-            stop = start + len(block.offsets) - 1
-            yield block, group.scales.take(slice(start, stop))
-            start = stop
+        for pack, place, keys, claims in group.blocks:
+            yield Parcel(self.stock.pack(pack), place, claims), group.scales.take(slice(start, start + keys))
+            start += keys
+
+    def map(self, function: Callable[..., T], groups: list[Group], engine: Engine, *more: Any) -> Iterator[T]:
+        """``function(block, scales, *more)`` for each block of the groups, with a task for each pack."""
+        blocks = chain.from_iterable(self.parcels(group) for group in groups)
+        calls = ((function, list(same), more) for _, same in groupby(blocks, lambda block: block[0].pack))
+        for results in engine.map(_for_each_block, calls):
+            yield from results
 
     def topics(self) -> list[list[Group]]:
         """The groups of each topic."""
@@ -81,87 +85,8 @@ class Claims:
         return pa.table([*self.keys.take(rows).columns, *beside.values()], names=[*names, *beside])
 
 
-class _Segment(NamedTuple):
-    """What one block holds of one group."""
-
-    block: Block
-    described: np.ndarray
-    members: np.ndarray
-    missing: np.ndarray
-
-
-def _tidy(fragments: list[list[np.ndarray]], cuts: np.ndarray, width: int) -> tuple[list[_Segment], int]:
-    """One task: a block's claims as segments between the keys `cuts`, and how many were repeats."""
-    keys, sources, values = map(np.concatenate, zip(*fragments, strict=True))
-    finite = np.isfinite(values)
-    lacking = np.zeros(0, np.int64)
-    if not finite.all():
-        lacking = np.sort(keys[~finite].astype(np.int64) * width + sources[~finite])
-        keys, sources, values = keys[finite], sources[finite], values[finite]
-    block = arrange(keys, sources, values, (int(cuts[-1]), width))
-    described = describe(block)
-    segments = []
-    for (start, stop), absent in zip(
-        pairwise(cuts), np.split(lacking % width, np.searchsorted(lacking, cuts[1:-1] * width)), strict=True
-    ):
-        part, missing = block.slice(start, stop), np.bincount(absent, minlength=width)
-        present = missing > 0
-        present[part.sources] = True
-        segments.append(_Segment(part, described[:, start:stop], np.flatnonzero(present), missing[present]))
-    return segments, len(values) - len(block.values)
-
-
-def read_claims(
-    dataset: Dataset,
-    columns: Columns,
-    period: Period | None,
-    settings: Settings,
-    engine: Engine,
-    progress: bool | None,
-) -> Claims:
-    """Read a dataset on an engine. Claims from files go to a temporary file once they are many."""
-    pieces = dataset.pieces(PIECE_ROWS)
-    budget = math.inf if dataset.location is None else BUDGET
-    parts = engine.map(scan, ((piece, columns, period) for piece in pieces))
-    shuffled = shuffle(track(parts, total=len(pieces), label="read", progress=progress), columns, budget)
-    width = len(shuffled.sources)
-    if width < 2:
-        raise InputError(
-            f"all claims come from a single source, {shuffled.sources[0].as_py()!r}; "
-            "ranking by agreement needs at least two sources"
-        )
-    edges = runs(shuffled.keys, columns.grouping)
-    if len(edges) - 1 > MAX_GROUPS:
-        raise LimitError(
-            f"the claims fall into {len(edges) - 1:,} periods and topics, and the limit is {MAX_GROUPS:,}; "
-            "group the times with a longer period"
-        )
-
-    cuts = np.union1d(edges, shuffled.bounds)
-    calls = (
-        (fragments, cuts[(start <= cuts) & (cuts <= stop)] - start, width)
-        for fragments, (start, stop) in zip(shuffled.blocks(), pairwise(shuffled.bounds), strict=True)
-    )
-    tidied = track(engine.map(_tidy, calls), total=len(shuffled.fragments), label="sort", progress=progress)
-    spool, repeats, unshared, key, row = Spool(budget), 0, 0, 0, 0
-    groups: list[Group] = []
-    described, numbers, present, missing = [], [], np.zeros(width, bool), np.zeros(width, np.int64)
-    for segments, repeated in tidied:
-        repeats += repeated
-        for segment in segments:
-            numbers.append(spool.put(segment.block.offsets, segment.block.sources, segment.block.values))
-            described.append(segment.described.copy())
-            unshared += int((segment.block.counts == 1).sum())
-            present[segment.members] = True
-            missing[segment.members] += segment.missing
-            key += segment.described.shape[1]
-            if key == edges[len(groups) + 1]:
-                members, scales = np.flatnonzero(present), choose(np.hstack(described), settings)
-                groups.append(
-                    Group(range(edges[len(groups)], key), members, missing[members], row, scales, numbers)
-                )
-                row += len(members)
-                described, numbers, present[:], missing[:] = [], [], False, 0
-    return Claims(
-        columns, shuffled.sources, shuffled.keys, groups, spool, shuffled.unnamed, repeats, unshared
-    )
+def _for_each_block(
+    function: Callable[..., T], blocks: list[tuple[Parcel, Scales]], more: tuple[Any, ...]
+) -> list[T]:
+    parcels, scales = zip(*blocks, strict=True)
+    return [function(*block, *more) for block in zip(unpack(parcels), scales, strict=True)]

@@ -8,8 +8,8 @@ from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import LimitError
 from distindex.sources.agreement.matrices import compare
-from distindex.sources.claims.blocks import Block
 from distindex.sources.claims.scales import Scales
+from distindex.sources.claims.stock import Parcel
 from distindex.sources.claims.table import Claims, Group
 from distindex.sources.scoring.cohesion import score
 from distindex.sources.scoring.records import Records
@@ -19,11 +19,11 @@ from distindex.sources.settings import MAX_RESAMPLES, Settings, check_count, che
 MAX_RANKS = 200_000_000
 
 
-def _resampled(claims: Claims, group: Group, random: np.random.Generator) -> Iterator[tuple[Block, Scales]]:
+def _resampled(claims: Claims, group: Group, random: np.random.Generator) -> Iterator[tuple[Parcel, Scales]]:
     drawn = np.sort(random.integers(len(group.keys), size=len(group.keys)))
-    for block, scales in claims.blocks(group):
+    for parcel, scales in claims.parcels(group):
         here = np.searchsorted(drawn, len(scales.center))
-        yield block.take(drawn[:here]), scales.take(drawn[:here])
+        yield parcel._replace(drawn=drawn[:here]), scales.take(drawn[:here])
         drawn = drawn[here:] - len(scales.center)
 
 

@@ -59,14 +59,14 @@ def _distances(claims: Claims, groups: list[Group], sources: np.ndarray, engine:
     A stray wild value is left out. A source that is often wild may belong to a small camp with
     another belief, so its distances are measured with every value in.
     """
-    blocks = (block for group in groups for block in claims.blocks(group))
+    blocks = (block for group in groups for block in claims.parcels(group))
     (usual,) = compare([(sources, blocks)], Settings(), engine)
     apart = usual.tally[WILD] > usual.tally[COMPARED] / 10
     if apart.any():
         blocks = (
-            (block, scales._replace(limit=scales.limit + np.inf, reach=scales.reach * 1e6))
+            (parcel, scales._replace(limit=scales.limit + np.inf, reach=scales.reach * 1e6))
             for group in groups
-            for block, scales in claims.blocks(group)
+            for parcel, scales in claims.parcels(group)
         )
         (whole,) = compare([(sources, blocks)], Settings(), engine)
         for ours, theirs in ((usual.measure, whole.measure), (usual.shared, whole.shared)):

@@ -52,13 +52,9 @@ def consensus_values(claims: Claims, engine: Engine, method: str) -> pa.Table:
     for groups in claims.topics():
         weights = np.ones(width)
         if method == "weighted":
-            tallies = engine.map(
-                tally_block, ((*part, width) for group in groups for part in claims.blocks(group))
-            )
+            tallies = claims.map(tally_block, groups, engine, width)
             weights = precisions(sum(tallies, np.zeros((4, width))))
-        found += engine.map(
-            combine, ((*part, weights, method) for group in groups for part in claims.blocks(group))
-        )
+        found += claims.map(combine, groups, engine, weights, method)
         rows += [np.arange(group.keys.start, group.keys.stop) for group in groups]
     values, counts = map(np.concatenate, zip(*found, strict=True))
     return claims.key_table(

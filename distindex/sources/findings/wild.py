@@ -1,24 +1,35 @@
 """Listing the claims that were too far from the others to be believed."""
 
+from itertools import accumulate
+
 import numpy as np
 import pyarrow as pa
 
+from distindex.engine import Engine
+from distindex.sources.claims.blocks import Block
+from distindex.sources.claims.scales import Scales
 from distindex.sources.claims.table import Claims
 
 
 @np.errstate(over="ignore")
-def wild_claims(claims: Claims) -> pa.Table:
+def _wild_in(block: Block, scales: Scales) -> tuple[np.ndarray, ...]:
+    """The keys, sources and values of a block's wild claims, and the keys' medians."""
+    keys = np.repeat(np.arange(len(block.counts)), block.counts)
+    wild = np.abs(block.values - scales.center[keys]) > scales.limit[keys]
+    return keys[wild], block.sources[wild], block.values[wild], scales.center[keys[wild]]
+
+
+def wild_claims(claims: Claims, engine: Engine) -> pa.Table:
     """The table of `Ranking.wild`."""
-    found = [(np.zeros(0, np.int64), np.zeros(0, np.uint16), np.zeros(0), np.zeros(0))]
+    starts: list[int] = []
     for group in claims.groups:
-        start = group.keys.start
-        for block, scales in claims.blocks(group):
-            keys = np.repeat(np.arange(len(block.counts)), block.counts)
-            wild = np.abs(block.values - scales.center[keys]) > scales.limit[keys]
-            found.append(
-                (start + keys[wild], block.sources[wild], block.values[wild], scales.center[keys[wild]])
-            )
-            start += len(block.counts)
+        sizes = [block.keys for block in group.blocks]
+        starts += accumulate(sizes[:-1], initial=group.keys.start)
+    found: list[tuple[np.ndarray, ...]] = [
+        (np.zeros(0, np.int64), np.zeros(0, np.uint16), np.zeros(0), np.zeros(0))
+    ]
+    for (keys, *rest), start in zip(claims.map(_wild_in, claims.groups, engine), starts, strict=True):
+        found.append((start + keys, *rest))
     keys, sources, values, medians = map(np.concatenate, zip(*found, strict=True))
     return claims.key_table(
         keys, {"source": claims.sources.take(sources), "value": values, "median": medians}

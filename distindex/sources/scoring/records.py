@@ -25,7 +25,7 @@ def measure(
 ) -> tuple[pa.Table, np.ndarray]:
     """The records of all groups, and the last group's agreement matrix."""
     groups = claims.groups
-    comparisons = compare(((group.members, claims.blocks(group)) for group in groups), settings, engine)
+    comparisons = compare(((group.members, claims.parcels(group)) for group in groups), settings, engine)
     latest = np.ones(len(claims.sources))
     cohesions, tallies = [], []
     for comparison, group in zip(

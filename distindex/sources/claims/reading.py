@@ -1,0 +1,148 @@
+"""The steps from a user's table to `Claims`."""
+
+import math
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.engine import Engine, Kept
+from distindex.engine.progress import track
+from distindex.errors import InputError, LimitError
+from distindex.sources.claims.blocks import Block
+from distindex.sources.claims.numbering import runs
+from distindex.sources.claims.periods import Period
+from distindex.sources.claims.scales import choose
+from distindex.sources.claims.scan import Columns, scan
+from distindex.sources.claims.shuffle import shuffle
+from distindex.sources.claims.stock import Stock, despite_losses
+from distindex.sources.claims.table import Address, Claims, Group
+from distindex.sources.claims.tidy import Tidied, tidy
+from distindex.sources.settings import MAX_GROUPS, Settings
+from distindex.tables import Dataset, Piece
+
+PIECE_ROWS = 1 << 20
+#: Bytes of claims from files that each of the local engine's two depots keeps in memory.
+BUDGET = 64 << 20
+
+
+class _Grouping:
+    """Tidied blocks as they arrive, gathered into the groups between the keys `edges`."""
+
+    def __init__(self, edges: np.ndarray, width: int, settings: Settings):
+        self._edges = edges
+        self._settings = settings
+        self.groups: list[Group] = []
+        self.packs: list[Kept[list[Block]]] = []
+        self.checksums: list[int] = []
+        self.repeats = self.unshared = 0
+        self._key = self._row = 0
+        self._described: list[np.ndarray] = []
+        self._addresses: list[Address] = []
+        self._present = np.zeros(width, bool)
+        self._missing = np.zeros(width, np.int64)
+
+    def add(self, tidied: Tidied) -> None:
+        for segment in tidied.segments:
+            keys = segment.described.shape[1]
+            self._addresses.append(
+                Address(len(self.packs) + segment.pack, segment.place, keys, segment.claims)
+            )
+            self._described.append(segment.described.copy())
+            self._present[segment.members] = True
+            self._missing[segment.members] += segment.missing
+            self._key += keys
+            if self._key == self._edges[len(self.groups) + 1]:
+                self._close_group()
+        self.packs += tidied.packs
+        self.checksums.append(tidied.checksum)
+        self.repeats += tidied.repeats
+
+    def _close_group(self) -> None:
+        described = np.hstack(self._described)
+        members = np.flatnonzero(self._present)
+        keys = range(self._edges[len(self.groups)], self._key)
+        scales = choose(described, self._settings)
+        self.groups.append(Group(keys, members, self._missing[members], self._row, scales, self._addresses))
+        self.unshared += int((described[2] == 1).sum())
+        self._row += len(members)
+        self._described, self._addresses = [], []
+        self._present[:] = False
+        self._missing[:] = 0
+
+
+def _read(
+    pieces: list[Piece],
+    engine: Engine,
+    *,
+    columns: Columns,
+    period: Period | None,
+    settings: Settings,
+    budget: float,
+    progress: bool | None,
+) -> Claims:
+    scratch, depot = engine.depot(budget), engine.depot(budget)
+    scans = engine.map(scan, ((piece, columns, period, scratch) for piece in pieces))
+    parts = track(scans, total=len(pieces), label="read", progress=progress)
+    shuffled = shuffle(parts, columns, engine, scratch, progress)
+    width = len(shuffled.sources)
+    if width < 2:
+        raise InputError(
+            f"all claims come from a single source, {shuffled.sources[0].as_py()!r}; "
+            "ranking by agreement needs at least two sources"
+        )
+    edges = runs(shuffled.keys, columns.grouping)
+    if len(edges) - 1 > MAX_GROUPS:
+        raise LimitError(
+            f"the claims fall into {len(edges) - 1:,} periods and topics, and the limit is {MAX_GROUPS:,}; "
+            "group the times with a longer period"
+        )
+
+    cuts = np.union1d(edges, shuffled.bounds)
+    calls = (
+        (shuffled.fragments.popleft(), cuts[(start <= cuts) & (cuts <= stop)] - start, width, scratch, depot)
+        for start, stop in pairwise(shuffled.bounds)
+    )
+    found = _Grouping(edges, width, settings)
+    for tidied in track(
+        engine.map(tidy, calls), total=len(shuffled.fragments), label="sort", progress=progress
+    ):
+        found.add(tidied)
+    stock = Stock(depot, found.packs, found.checksums)
+    counts = shuffled.unnamed, found.repeats, found.unshared
+    return Claims(columns, shuffled.sources, shuffled.keys, found.groups, stock, *counts)
+
+
+def _contents(claims: Claims) -> tuple[pa.Array, pa.Table, list[int]]:
+    return claims.sources, claims.keys, claims.stock.checksums
+
+
+def _read_again(read: Callable[[Engine], Claims], contents: object, engine: Engine) -> Stock:
+    claims = read(engine)
+    if _contents(claims) != contents:
+        raise InputError("the files now hold other claims")
+    return claims.stock
+
+
+def read_claims(
+    dataset: Dataset,
+    columns: Columns,
+    period: Period | None,
+    settings: Settings,
+    engine: Engine,
+    progress: bool | None,
+) -> Claims:
+    """Read a dataset on an engine. Claims from files stay in its depot."""
+    pieces = dataset.pieces(PIECE_ROWS)
+    budget = math.inf if dataset.location is None else BUDGET
+    read = partial(_read, columns=columns, period=period, settings=settings, budget=budget, progress=progress)
+    claims = despite_losses(partial(read, pieces, engine))
+    if dataset.location is None:  # the caller may change a frame, so it could not be read again
+        claims.stock.bring_here()
+    elif claims.stock.is_in_cluster:
+        bare = deepcopy(pieces)  # without the tables that were parsed to describe text files
+        claims.stock.read_again = partial(_read_again, partial(read, bare), _contents(claims))
+    return claims

@@ -1,0 +1,65 @@
+"""One task: a block's fragments in order, cut where a topic or a period ends."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+
+from distindex.engine import Depot, Kept
+from distindex.sources.claims.blocks import Block, arrange, describe
+from distindex.sources.claims.scan import Loose
+
+#: Segments that start within one stretch of this many claims are kept as one pack, under one handle.
+PACK_CLAIMS = 50_000
+
+
+class Segment(NamedTuple):
+    """What the driver learns of one group's claims in one block. They are at `place` in their `pack`."""
+
+    pack: int
+    place: int
+    claims: int
+    described: np.ndarray
+    members: np.ndarray
+    missing: np.ndarray
+
+
+class Tidied(NamedTuple):
+    """A block's segments and packs, how many of its claims were `repeats`, and a checksum of the rest."""
+
+    segments: list[Segment]
+    packs: list[Kept[list[Block]]]
+    repeats: int
+    checksum: int
+
+
+def tidy(fragments: list[Kept[Loose]], cuts: np.ndarray, width: int, scratch: Depot, depot: Depot) -> Tidied:
+    """Move a block from `scratch` to `depot`, as segments between the keys `cuts`."""
+    keys, sources, values = Loose.joined(scratch.get_all(fragments))
+    finite = np.isfinite(values)
+    lacking = np.zeros(0, np.int64)
+    if not finite.all():
+        lacking = np.sort(keys[~finite].astype(np.int64) * width + sources[~finite])
+        keys, sources, values = keys[finite], sources[finite], values[finite]
+    block = arrange(keys, sources, values, (int(cuts[-1]), width))
+    described = describe(block)
+
+    absentees = np.split(lacking % width, np.searchsorted(lacking, cuts[1:-1] * width))
+    stretches, homes = np.unique(block.offsets[cuts[:-1]] // PACK_CLAIMS, return_inverse=True)
+    packs: list[list[Block]] = [[] for _ in stretches]
+    segments = []
+    for (start, stop), absent, home in zip(pairwise(cuts), absentees, homes.tolist(), strict=True):
+        part = block.slice(start, stop)
+        missing = np.bincount(absent, minlength=width)
+        present = missing > 0
+        present[part.sources] = True
+        summary = described[:, start:stop], np.flatnonzero(present), missing[present]
+        segments.append(Segment(home, len(packs[home]), len(part.values), *summary))
+        packs[home].append(part)
+
+    checksum = xxhash.xxh3_64()
+    for array in (block.offsets, block.sources, block.values):
+        checksum.update(array.data)
+    repeats = len(values) - len(block.values)
+    return Tidied(segments, [depot.put(pack) for pack in packs], repeats, checksum.intdigest())
