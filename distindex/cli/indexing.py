@@ -34,6 +34,7 @@ class Shaping:
         list[str] | None,
         typer.Option(help="Partition columns that a signal runs across; '' for none.", show_default="auto"),
     ] = None
+    warp: Annotated[bool, typer.Option(help="Also store what speeds up searches under time warping.")] = False
     shard_size: Annotated[int | None, typer.Option(help="Series in a shard.")] = None
     leaf_size: Annotated[int | None, typer.Option(help="Series in a leaf.")] = None
     transform: Annotated[str, typer.Option(help="auto, pca, dft or haar.")] = "auto"

@@ -26,7 +26,7 @@ from distindex.index.query.details import details
 from distindex.index.query.distribution import METHODS, Count, Histogram, count, histogram
 from distindex.index.query.export import write_parquet
 from distindex.index.query.knn_apart import nearest_apart
-from distindex.index.query.lookup import series_of_hits, stored_series
+from distindex.index.query.lookup import stored_series
 from distindex.index.query.neighbors import Neighbors, unranked_table
 from distindex.index.query.reading import RawQueries, raw_queries
 from distindex.index.query.snapshot import Snapshot
@@ -38,10 +38,10 @@ from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
 from distindex.store.objects import Store
 
 
-def _neighbors(request: Request, asked: RawQueries, hits: Hits, exact: bool) -> Neighbors:
-    snapshot = request.snapshot
-    fetch = partial(series_of_hits, snapshot)
-    return Neighbors(hits, asked, snapshot.settings, Stats.of(request.cost), exact, fetch)
+def _neighbors(
+    request: Request, asked: RawQueries, hits: Hits, exact: bool, k: int | None = None
+) -> Neighbors:
+    return Neighbors(hits, asked, request.snapshot, Stats.of(request.cost), exact, k)
 
 
 class Index:
@@ -200,7 +200,7 @@ class Index:
         wanted = checked_wanted(request, k, epsilon, max_leaves)
         apart = checked_exclusion(request, exclusion, default=request.queries.shape[1] // 4)
         hits = in_chunks(request, partial(nearest_apart, wanted=wanted, exclusion=apart), wanted.k)
-        return _neighbors(request, asked, hits, wanted.is_exact)
+        return _neighbors(request, asked, hits, wanted.is_exact, int(k))
 
     def within(
         self,

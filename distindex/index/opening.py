@@ -14,7 +14,7 @@ from distindex.index.holding import Holding
 from distindex.index.upkeep import vacuum as vacuuming
 from distindex.index.upkeep.vacuum import Vacuumed
 from distindex.index.worker.service import Room
-from distindex.limits import byte_size, one_of, whole_number
+from distindex.limits import one_of
 from distindex.store.objects import Store
 
 
@@ -32,6 +32,7 @@ def build(
     stride: int = 1,
     across: str | Sequence[str] = "auto",
     normalize: bool = True,
+    warp: bool = False,
     on_bad: str = "error",
     duplicates: str = "error",
     resample: Any = None,
@@ -80,6 +81,9 @@ def build(
         for none.
     normalize : bool
         Z-normalise series and queries, to compare shapes whatever their level and scale.
+    warp : bool
+        Also store what lets a search under time warping read only a few raw series. Any index can be
+        searched with `warp`.
     on_bad : {"error", "skip"}
         For rows with a null, NaN, infinity or another length. "skip" also sets aside files that cannot be
         read. Both are logged, and in `Index.info`.
@@ -133,6 +137,7 @@ def build(
         stride=stride,
         across=across,
         normalize=normalize,
+        warp=warp,
         on_bad=on_bad,
         duplicates=duplicates,
         resample=resample,
@@ -145,21 +150,11 @@ def build(
     )
     if isinstance(data, np.ndarray) and data.ndim == 2 and layout is None and is_set(channels):
         data = data[None]  # one series, as a vector is without channels
-    room = _room(cache_dir, cache_size, memory)
+    room = Room.of(cache_dir, cache_size, memory)
     catalog = Catalog(Store(uri, storage_options))
     runner = get_engine(engine)
     manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
     return Index(Holding(catalog, manifest, runner, room, progress))
-
-
-def _room(
-    cache_dir: str | os.PathLike[str] | None, cache_size: int | str | None, memory: int | str | None
-) -> Room:
-    return Room(
-        cache_dir=None if cache_dir is None else os.path.abspath(os.path.expanduser(cache_dir)),
-        cache_size=None if cache_size is None else byte_size("cache_size", cache_size),
-        memory=None if memory is None else byte_size("memory", memory),
-    )
 
 
 def open(
@@ -198,13 +193,8 @@ def open(
     >>> with open("s3://lake/ecg.index") as index:  # doctest: +SKIP
     ...     index.knn(query, k=10).to_pandas()
     """
-    room = _room(cache_dir, cache_size, memory)
-    catalog = Catalog(Store(uri, storage_options))
-    if version is None:
-        manifest = catalog.latest()
-    else:
-        manifest = catalog.retained(whole_number("version", version, 1), catalog.newest_readable()[1])
-    return Index(Holding(catalog, manifest, get_engine(engine), room, progress))
+    room = Room.of(cache_dir, cache_size, memory)
+    return Index(Holding.opening(Store(uri, storage_options), version, engine, room, progress))
 
 
 def vacuum(

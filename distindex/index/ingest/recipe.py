@@ -44,6 +44,7 @@ class Recipe:
     stride: int
     across: Any
     normalize: bool
+    warp: bool
     on_bad: str
     duplicates: str
     resample: Any
@@ -57,6 +58,10 @@ class Recipe:
     def __post_init__(self) -> None:
         one_of("on_bad", self.on_bad, ("error", "skip"))
         one_of("transform", self.transform, ("auto", *TRANSFORMS))
+        if not isinstance(self.warp, bool | np.bool_):
+            raise InputError(
+                f"warp must be True or False, not {self.warp!r:.40}; each search chooses its radius"
+            )
         if self.leaf_size is not None:
             whole_number("leaf_size", self.leaf_size, 1, MAX_SHARD_SIZE)
         if self.shard_size is not None:
@@ -152,6 +157,7 @@ def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
         across=checked_across(recipe.across, dataset, layout),
         trees=trees,
         spacing=spacing,
+        warp=bool(recipe.warp),
     )
 
 

@@ -15,7 +15,7 @@ from distindex.tables.inferring.channel_roles import is_set
 from distindex.tables.names import listed
 
 #: These do not touch how the source is read, and have the same names in `Settings`.
-INDEXING_OPTIONS = frozenset({"normalize", "on_bad", "transform", "leaf_size", "shard_size"})
+INDEXING_OPTIONS = frozenset({"normalize", "warp", "on_bad", "transform", "leaf_size", "shard_size"})
 
 
 def _span(size: int | float | None, layout: Layout) -> str | float | None:
@@ -65,6 +65,7 @@ def stored_recipe(manifest: Manifest) -> Recipe:
         stride=settings.stride or 1,
         across=_across(settings),
         normalize=settings.normalize,
+        warp=settings.warp,
         on_bad=settings.on_bad,
         duplicates=layout.duplicates,
         resample=layout.points or _span(layout.step, layout),
@@ -103,6 +104,7 @@ def with_indexing_options(settings: Settings, recipe: Recipe) -> Settings:
     return replace(
         settings,
         normalize=bool(recipe.normalize),
+        warp=bool(recipe.warp),
         on_bad=recipe.on_bad,
         transform=recipe.transform,
         leaf_size=int(recipe.leaf_size or settings.leaf_size),

@@ -24,6 +24,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
         "series": sum(bundle.series for bundle in bundles) if joined is None else joined.signals,
         **windows,
         "length": settings.length if settings.trees else "any",
+        **({"channels": list(settings.layout.channels)} if settings.layout.channels else {}),
         "normalize": settings.normalize,
         **({"warp": True} if settings.warp else {}),
         "layout": settings.layout.kind,

@@ -1,4 +1,4 @@
-"""Fetching stored series: by id, or those behind some hits."""
+"""Fetching stored series by id."""
 
 import re
 from collections import defaultdict
@@ -22,7 +22,7 @@ from distindex.index.where.values import from_arrow
 from distindex.limits import whole_number
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     """A series that has a wanted id: where it is stored, and its table of one row, which has `START`."""
 
     shard: int
@@ -34,7 +34,7 @@ class _Window(NamedTuple):
     point: int | None  # None for the first that passed the filters
     length: int | None  # None for all that is left
 
-    def start_in(self, found: _Found, base: int = 0) -> int:
+    def start_in(self, found: Found, base: int = 0) -> int:
         """`base` is the start of the first point of what was found, if that is only part of a signal."""
         return int(base + found.row[START][0].as_py()) if self.point is None else self.point
 
@@ -49,17 +49,20 @@ def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: 
     scopes = [snapshot.scopes.of(where)]
     if time is not None:
         scopes.append(snapshot.scopes.of([(START_TIME, "=", time)]))
-    fits = _find(snapshot, given, scopes)
+    fits = find_rows(snapshot, given, scopes)
     for name, some in zip(given, fits, strict=True):
         if not some:
             raise _unknown(name, where, time)
     asked = None if start is None else _Window(point, length)
     series = (_from_parts if snapshot.manifest.is_chained else _from_rows)(snapshot, given, fits, asked)
+    series = [np.ascontiguousarray(values.T) for values in series]
     if not many:
         return series[0]
     if settings.windowed and length is None:  # signals differ in length
         return series
-    return np.stack(series) if series else np.empty((0, length or settings.length))
+    return (
+        np.stack(series) if series else np.empty((0, *settings.layout.point_shape, length or settings.length))
+    )
 
 
 def _window_length(length: Any, start: Any, settings: Settings) -> int | None:
@@ -71,13 +74,13 @@ def _window_length(length: Any, start: Any, settings: Settings) -> int | None:
 
 
 def _from_rows(
-    snapshot: Snapshot, ids: list[Any], fits: list[list[_Found]], window: _Window | None
+    snapshot: Snapshot, ids: list[Any], fits: list[list[Found]], window: _Window | None
 ) -> list[np.ndarray]:
     """Where each series is stored in one piece."""
     for name, some in zip(ids, fits, strict=True):
         if len(some) > 1:
             raise _ambiguous(name, some)
-    series = _fetch(snapshot, [one for (one,) in fits])
+    series = fetch_rows(snapshot, [one for (one,) in fits])
     if window is None:
         return series
     settings = snapshot.settings
@@ -88,28 +91,33 @@ def _from_rows(
 
 
 def _from_parts(
-    snapshot: Snapshot, ids: list[Any], fits: list[list[_Found]], window: _Window | None
+    snapshot: Snapshot, ids: list[Any], fits: list[list[Found]], window: _Window | None
 ) -> list[np.ndarray]:
     """Where signals are stored in parts."""
     if not ids:
         return []
     chained = snapshot.chaining.whole(snapshot.links)
     spans = [_span(chained, *each, window, snapshot.settings) for each in zip(ids, fits, strict=True)]
+    return fetch_spans(snapshot, chained, spans)
+
+
+def fetch_spans(snapshot: Snapshot, chained: Chained, spans: list[tuple[int, int]]) -> list[np.ndarray]:
+    """The points in some ranges of positions, as (points,) or (points, channels)."""
     starts, stops = np.array(spans).T
     segments = chained.chains.segments(starts, stops)
     stored = zip(chained.shards[segments.bundles], segments.addresses, segments.counts, strict=True)
     calls = [
-        (int(snapshot.owners[shard]), (int(shard), int(address), int(count)))
+        (int(snapshot.owners[shard]), (np.array([shard]), np.array([address]), int(count)))
         for shard, address, count in stored
     ]
-    pieces: list[list[np.ndarray]] = [[] for _ in ids]
+    pieces: list[list[np.ndarray]] = [[] for _ in spans]
     for owner, (values,) in zip(segments.owners, snapshot.ask("raw", calls, Cost()), strict=True):
-        pieces[owner].append(values)
+        pieces[owner].append(values.T)
     return [np.concatenate(some) for some in pieces]
 
 
 def _span(
-    chained: Chained, name: Any, fits: list[_Found], window: _Window | None, settings: Settings
+    chained: Chained, name: Any, fits: list[Found], window: _Window | None, settings: Settings
 ) -> tuple[int, int]:
     """The positions of the one stretch of a signal that some parts are in, or of a window there."""
     chains = chained.chains
@@ -151,18 +159,18 @@ def _point_or_time(start: Any, settings: Settings) -> tuple[int | None, Any]:
     return None, start
 
 
-def _find(snapshot: Snapshot, ids: list[Any], scopes: list[Scope]) -> list[list[_Found]]:
+def find_rows(snapshot: Snapshot, ids: list[Any], scopes: list[Scope]) -> list[list[Found]]:
     """For each id, which may be spelled as text, the series that have it and pass every filter."""
     domain = domain_of(snapshot.settings.layout.schema.field("id"))
     spellings = [set(domain.equals(from_arrow(given))) for given in ids]
     wanted = sorted(set().union(*spellings))
     filters = [scope.where for scope in scopes if scope.where is not None]
     calls = snapshot.everyone(domain.array(wanted), wanted, filters).items()
-    by_key: dict[Any, list[_Found]] = defaultdict(list)
+    by_key: dict[Any, list[Found]] = defaultdict(list)
     for answer in snapshot.ask("find", calls, Cost()):
         for shard, numbers, rows in answer:
             for at, key in enumerate(domain.keys(rows["id"].combine_chunks()).tolist()):
-                by_key[key].append(_Found(shard, int(numbers[at]), rows.slice(at, 1)))
+                by_key[key].append(Found(shard, int(numbers[at]), rows.slice(at, 1)))
     return [[one for key in sorted(keys) for one in by_key[key]] for keys in spellings]
 
 
@@ -173,7 +181,7 @@ def _unknown(given: Any, where: Any, time: Any) -> UnknownIdError:
     return UnknownIdError(message if where is None else f"{message} and passes the filter")
 
 
-def _ambiguous(given: Any, fits: list[_Found], what: str = "series;") -> AmbiguousIdError:
+def _ambiguous(given: Any, fits: list[Found], what: str = "series;") -> AmbiguousIdError:
     rows = pa.concat_tables(one.row for one in fits).to_pylist()
     message = f"the id {given!r} fits {len(rows)} {what}"
     for name in rows[0]:
@@ -194,7 +202,8 @@ def _ambiguous(given: Any, fits: list[_Found], what: str = "series;") -> Ambiguo
     )
 
 
-def _fetch(snapshot: Snapshot, found: list[_Found]) -> list[np.ndarray]:
+def fetch_rows(snapshot: Snapshot, found: list[Found]) -> list[np.ndarray]:
+    """The whole of each, as (points,) or (points, channels)."""
     numbers: dict[int, list[int]] = defaultdict(list)
     for shard, number in sorted({(one.shard, one.number) for one in found}):
         numbers[shard].append(number)
@@ -204,7 +213,7 @@ def _fetch(snapshot: Snapshot, found: list[_Found]) -> list[np.ndarray]:
     for own, answer in zip(spread.values(), snapshot.ask("series", calls, Cost()), strict=True):
         for shard, some in zip(own.tolist(), answer, strict=True):
             for number, values in zip(numbers[shard], some, strict=True):
-                series[shard, number] = values
+                series[shard, number] = values if snapshot.settings.windowed else values.T
     return [np.array(series[one.shard, one.number]) for one in found]
 
 
@@ -217,12 +226,3 @@ def _extent(name: Any, start: int, length: int | None, points: int, settings: Se
     if start >= points and kind is not None and not pa.types.is_temporal(kind):
         message += f"; if that is a time, give it as '{start}.0'"
     raise InputError(message)
-
-
-def series_of_hits(snapshot: Snapshot, matches: np.ndarray, length: int) -> np.ndarray:
-    """The raw series or windows of a few matches."""
-    calls = [
-        (int(snapshot.owners[shard]), (shard, address, length))
-        for shard, address in zip(matches["shard"].tolist(), matches["address"].tolist(), strict=True)
-    ]
-    return np.concatenate([np.empty((0, length)), *snapshot.ask("raw", calls, Cost())])

@@ -12,11 +12,15 @@ from distindex.errors import InputError
 from distindex.index.format.entries import Settings
 from distindex.index.protocol.hits import START, START_TIME, Hits
 from distindex.index.query.cost import Stats
+from distindex.index.query.matched import matched_series, matched_signals
 from distindex.index.query.reading import RawQueries
-from distindex.limits import whole_number
+from distindex.index.query.snapshot import Snapshot
+from distindex.limits import one_of, whole_number
 from distindex.search.candidates import ranks
 from distindex.search.distances import prepared
-from distindex.tables.buffers import to_arrow
+from distindex.tables.buffers import numbers, to_arrow
+
+_VIEWS = ("overlay", "timeline", "alignment")
 
 
 def hits_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
@@ -72,20 +76,23 @@ class Neighbors(Tabular):
         self,
         hits: Hits,
         asked: RawQueries,
-        settings: Settings,
+        snapshot: Snapshot,
         stats: Stats,
         exact: bool,
-        fetch: Callable[[np.ndarray, int], np.ndarray],
+        k: int | None = None,
+        radius: int = 0,
     ):
         self._hits = hits
         self._asked = asked
-        self._settings = settings
-        self._fetch: Callable[[np.ndarray, int], np.ndarray] | None = fetch
+        self._settings = snapshot.settings
+        self._snapshot: Snapshot | None = snapshot
+        self._k = k
+        self._radius = radius  # of the warping, in points
         self.stats = stats
         self.exact = exact
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fetch": None}  # the index, and so its credentials, stay behind
+        return vars(self) | {"_snapshot": None}  # the index, and so its credentials, stay behind
 
     def __len__(self) -> int:
         return len(self._hits)
@@ -111,29 +118,106 @@ class Neighbors(Tabular):
         """The ``distance`` column."""
         return self._hits.matches["distance"].copy()
 
-    def plot(self, query: int = 0, *, most: int = 10) -> Any:
-        """Draw one query with its `most` nearest matches, as they were compared, and return the figure."""
-        from distindex.plots.matches import draw_matches
+    def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distances and the ids, each with a row for each query and k columns.
 
+        For `Index.within`, k is the most matches that any query has. A query that has fewer is padded with
+        inf and None, and the ids are then objects.
+        """
+        queries = self._hits.matches["query"]
+        places = queries, ranks(queries)
+        shape = (len(self._asked.values), self._k or int(places[1].max(initial=-1)) + 1)
+        distances = np.full(shape, np.inf)
+        distances[places] = self._hits.matches["distance"]
+        column = self._table["id"].combine_chunks()
+        if len(self) == distances.size and (
+            pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
+        ):
+            return distances, numbers(column).reshape(shape).copy()
+        ids = np.full(shape, None, object)
+        ids[places] = np.fromiter(self.ids, object, len(self))
+        return distances, ids
+
+    @property
+    def _source(self) -> Snapshot:
+        if self._snapshot is None:
+            raise InputError("a result that was pickled has no index to fetch its series from")
+        return self._snapshot
+
+    def series(self) -> np.ndarray:
+        """The matched series or windows in their own units, one for each row of the result.
+
+        The shape is (rows, points), or with channels (rows, channels, points). They are read from the index,
+        which must still be open.
+        """
+        return matched_series(self._source, self._hits.matches, self._asked.values.shape[-1])
+
+    def plot(
+        self, query: int = 0, *, most: int = 10, ax: Any = None, view: str = "overlay", rank: int = 1
+    ) -> Any:
+        """Draw one query's nearest matches, with a panel for each channel, and return the figure.
+
+        Parameters
+        ----------
+        query : int
+        most : int
+            How many matches.
+        ax : Matplotlib axes, optional
+            Draw there, and not in a new figure. With channels, one for each.
+        view : {"overlay", "timeline", "alignment"}
+            The matches over the query, as they were compared; windows marked on their whole signals; or one
+            match, with lines to the points of the query that its own were paired with by `warp`.
+        rank : int
+            Which match "alignment" shows.
+        """
+        from distindex.plots.matches import Panels
+
+        one_of("view", view, _VIEWS)
         if whole_number("query", query, 0) >= len(self._asked.values):
             raise InputError(f"there is no query {query}: this result has {len(self._asked.values)}")
-        if self._fetch is None:
-            raise InputError("a result that was pickled has no index to fetch its series from")
-        chosen = np.flatnonzero(self._hits.matches["query"] == query)[: whole_number("most", most, 1)]
-        asked = self._asked.values[query : query + 1]
-        normalize = self._settings.normalize
-        series = self._fetch(self._hits.matches[chosen], asked.shape[1])
+        if view == "timeline" and not self._settings.windowed:
+            raise InputError("a timeline marks windows on their signals, but this index has whole series")
+        own = np.flatnonzero(self._hits.matches["query"] == query)
+        if view != "alignment":
+            chosen = own[: whole_number("most", most, 1)]
+        elif not len(chosen := own[whole_number("rank", rank, 1) - 1 : rank]):
+            raise InputError(f"there is no match of rank {rank}: query {query} has {len(own)}")
+        draw = self._timeline(chosen) if view == "timeline" else self._comparison(query, chosen, view)
+        return draw(Panels.of(self._settings.layout.channels, ax))
+
+    def _labels(self, chosen: np.ndarray) -> list[str]:
+        from distindex.plots.matches import match_label
+
         rows = self._table.take(to_arrow(chosen)).to_pylist()
-        names = [
-            f"{row['id']} at {row['start']}" if self._settings.windowed else str(row["id"]) for row in rows
+        return [
+            match_label(row["id"], row["start"] if self._settings.windowed else None, row["distance"])
+            for row in rows
         ]
-        return draw_matches(
-            prepared(asked, normalize)[0],
-            prepared(series, normalize),
-            names,
-            self.distances[chosen],
-            normalize,
-        )
+
+    def _comparison(self, query: int, chosen: np.ndarray, view: str) -> Callable[[Any], Any]:
+        from distindex.plots.matches import draw_alignment, draw_overlay
+        from distindex.search.warping.alignment import path
+
+        normalize = self._settings.normalize
+        shape = (-1, self._settings.layout.point_values, self._asked.values.shape[-1])
+        (asked,) = prepared(self._asked.values[query : query + 1], normalize).reshape(shape)
+        raw = matched_series(self._source, self._hits.matches[chosen], shape[-1])
+        series = prepared(raw, normalize).reshape(shape)
+        labels = self._labels(chosen)
+        if view == "overlay":
+            return lambda panels: draw_overlay(panels, asked, series, labels, normalize)
+        pairs = path(asked, series[0], self._radius)
+        return lambda panels: draw_alignment(panels, asked, series[0], pairs, labels[0], normalize)
+
+    def _timeline(self, chosen: np.ndarray) -> Callable[[Any], Any]:
+        from distindex.plots.matches import Mark, draw_timeline
+
+        found = matched_signals(self._source, self._hits.select(chosen))
+        signals = [np.atleast_2d(signal.T) for signal in found.signals]
+        names = dict(zip(found.owners, self._table["id"].take(to_arrow(chosen)).to_pylist(), strict=True))
+        marks = list(map(Mark, found.owners, found.starts, self._labels(chosen)))
+        length = self._asked.values.shape[-1]
+        return lambda panels: draw_timeline(panels, signals, list(names.values()), marks, length)
 
     def _title(self) -> str:
         kind = "exact" if self.exact else "approximate"

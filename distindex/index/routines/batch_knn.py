@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
@@ -168,8 +169,8 @@ def batch_knn(
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
         checked = holding.overview.scopes.of(where).where
         # This checks the arguments before anything in the folder is touched.
-        index.knn(np.empty((0, asked.length)), k, where=checked, **options)
-        size = _part_size(part_size, asked.length, k)
+        index.knn(np.empty((0, *asked.shape)), k, where=checked, **options)
+        size = _part_size(part_size, math.prod(asked.shape), k)
         search = {
             # By its shards, whose names are never reused: a vacuum changes the version and no answer.
             "index": _digest(

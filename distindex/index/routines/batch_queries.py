@@ -31,7 +31,8 @@ class BatchQueries:
         self._table = query_table(dataset, manifest, request)
         self._starts = [0, *accumulate(file.rows for file in dataset.files)]
         self._whole = list(self._table.chunks()) if self._table.layout.runs_down else None
-        self.length = self._table.layout.length or 0
+        #: Of one query.
+        self.shape = (*self._table.layout.point_shape, self._table.layout.length or 0)
         self.count = self._starts[-1] if self._whole is None else sum(len(ids) for _, ids in self._whole)
 
     @property

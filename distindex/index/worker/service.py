@@ -146,11 +146,13 @@ class Worker:
             before += len(table)
         return Reply(Hits(matches.take(kept), row, tables), traffic)
 
-    def raw(self, ticket: Ticket, shard: int, address: int, length: int) -> Reply:
-        """The series or window of one hit."""
+    def raw(self, ticket: Ticket, shards: np.ndarray, addresses: np.ndarray, length: int) -> Reply:
+        """The series or windows of some hits, which are sorted by shard and address."""
         traffic = Traffic()
-        places = {0: self._tickets.served(ticket).place(shard)}
-        return Reply(self.shards.raw(places, np.array([0]), np.array([address]), length, traffic), traffic)
+        served = self._tickets.served(ticket)
+        places = {shard: served.place(shard) for shard in np.unique(shards).tolist()}
+        # Copies are writable, as the kernels were compiled for.
+        return Reply(self.shards.raw(places, np.array(shards), np.array(addresses), length, traffic), traffic)
 
     def find(self, ticket: Ticket, ids: pa.Array, keys: list[Any], filters: list[Filter]) -> Reply:
         """What `finding.find` gives for the bundles that begin with the worker's shards."""

@@ -1,0 +1,104 @@
+"""Exact kNN on three channels, against FAISS on the joined channels: ``python -m benchmarks.channels``."""
+
+import shutil
+import sys
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+import distindex
+from benchmarks import datasets
+from benchmarks.knn import Timing, time_index, time_peer
+from benchmarks.peers import flat, panorama
+from benchmarks.report import seconds, table
+from benchmarks.workspace import scratch
+from tests.naive import distances
+
+COUNT, CHANNELS, LENGTH, K = 300_000, 3, 256, 10
+#: The factor by which one query at a time, and a batch, should beat the fastest peer.
+TARGET = 5
+PEERS = {"Flat": flat, "Panorama": panorama}
+
+
+def load(name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A collection and queries that are not in it, with each channel z-normalised.
+
+    The channels of "walks" are independent. Those of "ecg" are three records' windows at one time.
+    """
+    if name == "walks":
+        series, queries = datasets.load(name, LENGTH, count * CHANNELS, datasets.QUERIES * CHANNELS)
+        return series.reshape(-1, CHANNELS, LENGTH), queries.reshape(-1, CHANNELS, LENGTH)
+    records = np.array(list(datasets.ecg_records().values()))
+    signals = records[: len(records) // CHANNELS * CHANNELS].reshape(-1, CHANNELS, records.shape[1])
+    windows = np.lib.stride_tricks.sliding_window_view(signals, LENGTH, axis=2).swapaxes(1, 2)
+
+    def spread(first: int, stop: int, count: int) -> np.ndarray:
+        places = np.linspace(0, len(signals) * (stop - first), count, endpoint=False).astype(np.int64)
+        signal, start = np.divmod(places, stop - first)
+        chosen = windows[signal, first + start]
+        return datasets.normalised(chosen.reshape(-1, LENGTH)).reshape(chosen.shape)
+
+    return spread(0, 600_000 - LENGTH, count), spread(600_000, windows.shape[1], datasets.QUERIES)
+
+
+def joined(series: np.ndarray) -> np.ndarray:
+    return series.reshape(len(series), -1)
+
+
+def check(found: distindex.Neighbors, series: np.ndarray, queries: np.ndarray) -> None:
+    """Raise unless these are the exact neighbours. A float32 product picks the rows that float64 measures."""
+    measured, ids = found.to_numpy()
+    squares = np.einsum("ij,ij->i", joined(series), joined(series))
+    for start in range(0, len(queries), 100):
+        rough = squares - 2 * joined(queries[start : start + 100]) @ joined(series).T
+        for number, row in enumerate(rough, start):
+            near = np.flatnonzero(row <= row[ids[number]].max() + 0.3)
+            true = distances(series[near], queries[number])
+            best = np.lexsort((near, true))[:K]
+            if near[best].tolist() != ids[number].tolist() or not np.allclose(
+                true[best], measured[number], 1e-9, 0
+            ):
+                raise SystemExit(f"query {number} was answered wrongly")
+
+
+def compare(folder: Path, name: str, count: int) -> list[Any]:
+    series, queries = load(name, count)
+    shutil.rmtree(folder / "index", ignore_errors=True)
+    built = seconds(lambda: distindex.build(series, folder / "index", channels=True, engine="local"))
+    ours, theirs = [], []
+    with distindex.open(folder / "index", engine="local") as index:
+        answer = index.knn(queries, K)
+        check(answer, series, queries)
+        if [hit for query in queries for hit in index.knn(query, K).ids] != answer.ids:
+            raise SystemExit("a query alone was answered wrongly")
+        for peer_name, make in PEERS.items():
+            peer = make(joined(series))
+            theirs.append(time_peer(peer_name, lambda q, peer=peer: peer.search(q, K), joined(queries)))
+            ours.append(time_index(index, queries, K))  # beside each peer, since the machine's speed drifts
+            del peer
+    own = Timing(*map(median, zip(*ours, strict=True)))
+    times = ["{:.3g} / {:.3g}".format(*timing) for timing in (own, *theirs)]
+    verdicts = [f"{min(timing[i] for timing in theirs) / own[i]:.1f}x ({TARGET}x)" for i in range(2)]
+    return [name, count, *times, *verdicts, answer.stats.series_read / len(queries), built]
+
+
+if __name__ == "__main__":
+    with scratch(3) as room:
+        warm, _ = load("walks", 10_000)
+        with distindex.build(warm, room / "warm-up", channels=True, engine="local") as small:
+            for asked in (warm[:64], warm[0]):
+                small.knn(asked).to_arrow()
+        rows = [compare(room, name, COUNT) for name in sys.argv[1:] or ["walks", "ecg"]]
+    header = [
+        "data",
+        "series",
+        "distindex",
+        *PEERS,
+        "alone (target)",
+        "batch (target)",
+        "raw reads",
+        "build s",
+    ]
+    table(f"k = {K}, {CHANNELS} x {LENGTH}: ms per query, alone / in a batch of 1,000", header, rows)
