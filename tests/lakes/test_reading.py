@@ -1,5 +1,6 @@
 """A table's rows are those that its own library reads."""
 
+import json
 import os
 import pickle
 import subprocess
@@ -14,6 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, WriterProperties
 from pyiceberg.manifest import DataFileContent, FileFormat
+from pyiceberg.transforms import DayTransform
 from pyiceberg.types import LongType
 
 from distindex.errors import InputError, MissingExtraError, SourceChangedError
@@ -140,6 +142,46 @@ def test_a_partition_that_only_some_files_have_keeps_no_rows_apart(iceberg):
     dataset = open_dataset(iceberg.source)
     assert (dataset.partition_columns, {file.partition for file in dataset.files}) == ((), {""})
     assert_same_rows(iceberg)
+
+
+def test_a_hidden_partition_is_no_column(iceberg, tmp_path):
+    rows = pa.table({"id": [1, 2], "at": [datetime(2024, 1, 2, 3), datetime(2024, 1, 3, 4)]})
+    with iceberg.catalog.create_table("db.table", rows.schema).update_spec() as spec:
+        spec.add_field("at", DayTransform())
+    for number in range(2):
+        (tmp_path / f"at_day={number}").mkdir()
+        pq.write_table(rows.slice(number, 1), path := f"{tmp_path}/at_day={number}/a.parquet")
+        iceberg.load().add_files([path])
+    assert {file.partition for file in open_dataset(iceberg.source).files} == {""}
+    assert read_table(iceberg.source) == rows
+
+
+def test_older_files_have_a_new_columns_default(iceberg):
+    iceberg.create(series([0]))
+    file = Store(iceberg.load().metadata_location)
+    metadata = json.loads(file.read())
+    added = {"id": 99, "name": "since", "type": "date", "required": False, "initial-default": "2024-01-02"}
+    metadata["schemas"][-1]["fields"].append(added)
+    file.write("", json.dumps(metadata).encode())
+    assert read_table(file.uri)["since"].to_pylist() == [date(2024, 1, 2)]
+    assert_same_rows(iceberg)
+
+
+def test_deletion_vectors_are_found_under_odd_names(root):
+    delta = Delta(root)
+    delta.create(series(range(3), "a b/%41:é"), ["site"])
+    delta.mark_deleted([1])
+    assert read_table(delta.uri)["id"].to_pylist() == [0, 2]
+
+
+def test_a_delta_table_behind_a_link_and_with_a_file_outside_it(delta, tmp_path):
+    delta.create(series(range(3)))
+    delta.mark_deleted([1])
+    pq.write_table(series([9]), outside := tmp_path / "a b.parquet")
+    add = {"path": f"file:{tmp_path}/a%20b.parquet", "size": outside.stat().st_size, "partitionValues": {}}
+    delta.commit({"add": add | {"modificationTime": 0, "dataChange": True}})
+    (tmp_path / "link").symlink_to(delta.uri)
+    assert read_table(tmp_path / "link")["id"].to_pylist() == [9, 0, 2]
 
 
 def test_files_come_in_the_order_of_their_commits(lake):

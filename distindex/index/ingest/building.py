@@ -13,7 +13,7 @@ from distindex.index.format.manifest import Manifest
 from distindex.index.format.roots import Root
 from distindex.index.ingest.committing import Committer, Draft, Outcome
 from distindex.index.ingest.losses import SkipLimit, left_out
-from distindex.index.ingest.moving import as_listed, moved
+from distindex.index.ingest.moving import as_listed
 from distindex.index.ingest.notices import tell_of_missing_windows
 from distindex.index.ingest.recipe import Recipe
 from distindex.index.ingest.reports import Refreshed, Repaired, with_losses
@@ -131,11 +131,8 @@ class Builder:
         def draft() -> Draft:
             base = self.catalog.latest()
             require_location(base.source, "refresh")
-            source = (
-                base.source if place is None else moved(base.source, place, self.catalog.store, self.engine)
-            )
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
-            dataset, source = committer.opener.again(source, reading)
+            dataset, source = committer.opener.latest(base.source, reading, place, self.engine)
             if not self._has_told_of_missing_windows:
                 self._has_told_of_missing_windows = tell_of_missing_windows(dataset, base)
             if _is_unchanged(base.source, source):
@@ -157,7 +154,7 @@ class Builder:
                 settings = with_indexing_options(base.settings, recipe)
                 dataset, source = committer.opener.again(base.source, settings)
             else:
-                dataset, settings, source = committer.opener.first(base.source.location, recipe)
+                dataset, settings, source = committer.opener.anew(base.source, recipe)
             fresh = succeeding(Manifest(0, "rebuild", 0, settings, source, []), base.version, base)
             return Draft(base, fresh, dataset)
 

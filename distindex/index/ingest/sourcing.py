@@ -4,12 +4,15 @@ import logging
 from dataclasses import replace
 from typing import Any
 
+from distindex.engine import Engine
 from distindex.errors import InputError
 from distindex.index.format.entries import SetAside, Settings, Source
-from distindex.index.ingest.moving import as_built, as_listed
+from distindex.index.ingest.moving import as_built, as_listed, check_columns, relocated
 from distindex.index.ingest.recipe import Recipe, settle
 from distindex.store.objects import Store
 from distindex.tables import Dataset, open_dataset
+from distindex.tables.lakes import finding
+from distindex.tables.lakes.snapshot import UnknownSnapshotError
 
 log = logging.getLogger(__name__)
 
@@ -53,12 +56,43 @@ class SourceOpener:
         ids = [recipe.id] if isinstance(recipe.id, str) else list(recipe.id or ())
         dataset, set_aside = self._open(data, recipe.on_bad, read_options=recipe.read_options, text=ids)
         dataset, settings, source = settle(recipe, dataset, self._index)
-        return dataset, settings, replace(source, set_aside=set_aside)
+        return dataset, settings, replace(source, set_aside=set_aside, snapshot=dataset.snapshot)
+
+    def anew(self, source: Source, recipe: Recipe) -> tuple[Dataset, Settings, Source]:
+        """Open an index's source as if it had not been seen before."""
+        return self.first(self._latest_or_recorded(source), recipe)
+
+    def latest(
+        self, source: Source, settings: Settings, place: Any, engine: Engine
+    ) -> tuple[Dataset, Source]:
+        """Open a source for a refresh: as it is now, or as `place` has it."""
+        if place is None:
+            return self._reopen(self._latest(source), source, settings)
+        return self._reopen(*relocated(source, place, self._index, engine), settings)
 
     def again(self, source: Source, settings: Settings) -> tuple[Dataset, Source]:
-        """Open a source as it is now, to be read as it was before."""
+        """Open a source to be read as it was before: as it is now, if that can be known."""
+        return self._reopen(self._latest_or_recorded(source), source, settings)
+
+    def _latest(self, source: Source) -> Any:
+        if source.snapshot is None:
+            return source.location
+        return finding.latest(str(source.location), source.snapshot, self._index.options)
+
+    def _latest_or_recorded(self, source: Source) -> Any:
+        try:
+            return self._latest(source)
+        except UnknownSnapshotError as error:
+            log.warning("reading the snapshot that was last indexed; for a refresh, %s", error)
+        record = source.snapshot or {}
+        return finding.recorded(
+            str(source.location), record, source.schema, source.files, self._index.options
+        )
+
+    def _reopen(self, data: Any, source: Source, settings: Settings) -> tuple[Dataset, Source]:
+        check_columns(data, source, settings.layout.columns)
         dataset, set_aside = self._open(
-            source.location,
+            data,
             settings.on_bad,
             read_options=source.read_options,
             text=settings.layout.id,
@@ -67,11 +101,12 @@ class SourceOpener:
             required=settings.layout.columns,
         )
         if not dataset.rows:
-            raise InputError(f"the source {source.location} is now empty; the index is left as it was")
+            raise InputError(f"the source {dataset.location} is now empty; the index is left as it was")
         if added := [name for name in dataset.schema.names if name not in source.schema.names]:
             log.warning(
                 "the source has new columns (%s); to keep them, rebuild with columns", ", ".join(added)
             )
         files, copies = as_built(source, list(dataset.files))
         now = replace(source, schema=dataset.schema, files=files, set_aside=set_aside, copies=copies)
+        now = replace(now, location=dataset.location, snapshot=dataset.snapshot)
         return replace(dataset, files=tuple(files)), now

@@ -14,6 +14,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
     bundles = manifest.bundles
     shards = [shard for bundle in bundles for shard in bundle.shards]
     joined = manifest.joined
+    snapshot = {key: value for key, value in (manifest.source.snapshot or {}).items() if key != "column_ids"}
     windows: dict[str, Any] = {}
     if settings.windowed:
         windows = {"windows" if settings.trees else "points": manifest.count, "stride": settings.stride}
@@ -30,7 +31,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
         "layout": settings.layout.kind,
         "columns": {field.name: str(field.type) for field in settings.layout.schema},
         "source": manifest.source.location,
-        **({"snapshot": manifest.source.snapshot} if manifest.source.snapshot else {}),
+        **({"snapshot": snapshot} if snapshot else {}),
         "files": len(manifest.source.files),
         "shards": len(shards),
         "transforms": dict(Counter(shard.transform for shard in shards if shard.count)),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,7 @@ def delta_snapshot(table: Any, options: Mapping[str, Any] | None) -> Snapshot:
 
 
 def _plain(uri: str) -> str:
-    return Store(unquote(uri).removeprefix("file://")).uri
+    return Store(re.sub("^file:/+", "/", unquote(uri))).uri
 
 
 def _column(field: pa.Field, mode: str) -> Column:
@@ -94,10 +95,14 @@ def _snapshot(table: Any, store: Store) -> Snapshot:
         name: actions["partition"].combine_chunks().field(name).cast(snapshot.schema.field(name).type)
         for name in metadata.partition_columns
     }
+    root = _plain(table.table_uri)  # with links followed, which the store's is not
     for at, action in enumerate(details):
         path = action["path"]
-        uri = _plain(path) if "://" in path or path.startswith("/") else store.url(unquote(path))
-        dead = vectors.get(uri, DeadRows())
+        if "://" in path or path.startswith(("/", "file:/")):
+            uri = known_as = _plain(path)
+        else:
+            uri, known_as = store.url(unquote(path)), f"{root}/{unquote(path)}"
+        dead = vectors.get(known_as, DeadRows())
         if dead.count != (action.get("deletion_vector") or {}).get("cardinality", 0):
             raise InputError(f"the deletion vector of {uri} does not hold the rows that the table's log says")
         constants = {name: column[at] for name, column in values.items()}

@@ -72,4 +72,4 @@ def recorded(
         return _catalogs().from_file(record["metadata"], options, record.get("catalog"))
     from distindex.tables.lakes.fragments import as_recorded
 
-    return as_recorded(Store(location, options), schema, files)
+    return as_recorded(Store(location, options), record, schema, files)

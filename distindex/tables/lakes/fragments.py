@@ -76,14 +76,19 @@ def from_dataset(dataset: Any, options: Mapping[str, Any] | None) -> Snapshot | 
     return _snapshot(store, schema, files)
 
 
-def as_recorded(store: Store, schema: pa.Schema, files: Iterable[SourceFile]) -> Snapshot:
+def as_recorded(
+    store: Store, record: Mapping[str, Any], schema: pa.Schema, files: Iterable[SourceFile]
+) -> Snapshot:
     """The files that a dataset had, as they are now."""
+    by_name = sorted(files, key=lambda file: file.path)
+    if len(order := record.get("order", ())) == len(by_name):
+        by_name = [by_name[rank] for rank in order]
     partitions = {
         file.path: {
             name: partition_scalar(text, schema.field(name))
             for name, text in partition_values(file.partition).items()
         }
-        for file in files
+        for file in by_name
     }
     return _snapshot(store, schema, partitions)
 
@@ -98,7 +103,11 @@ def _snapshot(store: Store, schema: pa.Schema, files: Mapping[str, dict[str, pa.
         raise InputError("the Arrow dataset has two columns of one name")
     refuse_tables_around(store, [found[key] for key in files])
     shared = [name for name in schema.names if all(name in values for values in files.values())]
-    snapshot = Snapshot(store, schema, tuple(map(_column, schema)), shared, {"format": "arrow"})
+    record: dict[str, Any] = {"format": "arrow"}
+    if list(files) != sorted(files):  # an index keeps its files in no order
+        ranks = {key: rank for rank, key in enumerate(sorted(files))}
+        record["order"] = [ranks[key] for key in files]
+    snapshot = Snapshot(store, schema, tuple(map(_column, schema)), shared, record)
     for key, constants in files.items():
         snapshot.add(store.url(key), found[key].size, [found[key].tag], constants, DeadRows(), None)
     return snapshot
