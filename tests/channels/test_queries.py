@@ -77,6 +77,12 @@ def test_files(tmp_path):
         np.testing.assert_array_equal(read(path).values, CUBE)
 
 
+def test_an_index_of_lists_of_readings_takes_those_and_arrays(tmp_path):
+    read = reader(CUBE[0].T, layout="long", windowed=True)
+    np.testing.assert_array_equal(read({"values": CUBE[1].T.tolist(), "step": range(12)}).values, CUBE[1:2])
+    np.testing.assert_array_equal(read(put(tmp_path, "a.npy", CUBE)).values, CUBE)
+
+
 def test_values_says_which_columns_stand_for_the_channels():
     read = reader(lists())
     np.testing.assert_array_equal(read(lists(names="abc"), values="c,b,a").values, CUBE[:, ::-1])

@@ -101,6 +101,7 @@ def test_one_channel_is_read_as_ever(data, options):
         (readings(), {}, "set channels"),
         (CUBE.swapaxes(1, 2), {"channels": True}, "12 channels of 3 points.* swap"),
         (CUBE.swapaxes(1, 2), {"channels": NAMES}, r"must be 3 channels.*\(12, 3\); swap"),
+        (CUBE[0], {"channels": NAMES}, "no axis for channels"),
         (CUBE, {"channels": ["x", "y"]}, "must be 2 channels"),
         (lists(), {"channels": ["x", "w"]}, "'w'"),
         (lists(), {"channels": ["x", "x"]}, "twice"),
@@ -111,7 +112,7 @@ def test_one_channel_is_read_as_ever(data, options):
         (readings().assign(note="a"), {"channels": ["x", "note"]}, "'note' cannot be a channel"),
         ({"a": CUBE, "b": CUBE}, {"channels": True}, "set values to one of 'a', 'b'"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_what_is_unclear_or_wrong_is_refused(data, options, message):
     with pytest.raises(InputError, match=message):
@@ -195,3 +196,23 @@ def test_each_channel_is_read_as_it_would_be_alone(rows, **options):
         np.testing.assert_array_equal(together.values[:, at], alone.values)
         for part in ("offsets", "times", "gaps"):
             np.testing.assert_array_equal(getattr(together, part), getattr(alone, part))
+
+
+@pytest.mark.parametrize("channels", [["x"], ["x", "y"], ["x", "y", 3]], ids=["one", "too few", "no name"])
+def test_a_record_whose_channels_do_not_fit_is_refused(channels):
+    record = infer_layout(open_dataset(lists()), channels=NAMES).to_json()
+    with pytest.raises(InputError, match="do not fit"):
+        Layout.from_json(record | {"channels": channels})
+
+
+def test_files_that_lack_a_channel_have_bad_rows(tmp_path):
+    put(tmp_path / "lists", "a.parquet", lists())
+    put(tmp_path / "lists", "b.parquet", lists(names="xy"))
+    put(tmp_path / "arrays", "a.npy", CUBE)
+    put(tmp_path / "arrays", "b.npy", CUBE[:, :2])
+    put(tmp_path / "nested", "a.parquet", {"v": CUBE.tolist()})
+    put(tmp_path / "nested", "b.parquet", {"label": [1] * 5})
+    for folder in tmp_path.iterdir():
+        block = block_of(folder, channels=NAMES, on_bad="skip")
+        np.testing.assert_array_equal(cube_of(block), CUBE)
+        assert list(block.skipped_in.values()) == [[5, 5]]

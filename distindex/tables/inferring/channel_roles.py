@@ -67,6 +67,11 @@ def settled_channels(dataset: Dataset, request: Request) -> Request:
     holders = [name for name in values or columns if _holds_all(dataset.schema.field(name).type, request)]
     if holders and (values or not set(map(fold, names)) & set(map(fold, columns))):
         return replace(request, channels=tuple(names))
+    if len(names) > len(columns) == 1 and holds_series(dataset.schema.types[0]):
+        raise InputError(
+            'the data is a matrix, with no axis for channels; if each row is one reading, set layout="long"; '
+            "if each is a channel, save it with the shape (1, channels, points)"
+        )
     chosen = select(given if isinstance(given, str) else names, columns)
     if values not in (None, chosen):
         raise InputError("channels names the columns of values, so leave values out")

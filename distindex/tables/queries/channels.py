@@ -63,7 +63,8 @@ def with_channels(dataset: Dataset, request: Request, like: Layout, foreign: lis
             _refuse_more(dataset, request, like, values, foreign)
         if request.values is None or len(values) == len(offered):
             return replace(request, values=values, channels=True)
-    if like.width and request.layout is None and among(offered, like.values):
+    as_readings = like.width and any(holds_series(kinds[name]) for name in among(offered, like.values))
+    if as_readings and request.layout is None:
         request = replace(request, layout="long")
     holds_all = holds_series if request.layout == "long" else holds_channels
     holders = [name for name in offered if holds_all(kinds[name])]

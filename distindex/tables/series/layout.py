@@ -129,9 +129,20 @@ class Layout:
             given["schema"] = _decode(record["schema"])
             if record["time_type"] is not None:
                 given["time_type"] = _decode(record["time_type"]).field(0).type
-            return cls(**given)
+            layout = cls(**given)
+            if layout.channels and not _channels_fit(layout):
+                raise ValueError("its channels do not fit its columns")
+            return layout
         except (LookupError, TypeError, ValueError, OSError) as error:
             raise InputError(f"this is not the record of a layout: {error!r:.200}") from None
+
+
+def _channels_fit(layout: Layout) -> bool:
+    count = len(layout.channels)
+    are_names = count > 1 and all(isinstance(name, str) for name in layout.channels)
+    if layout.kind == "long":
+        return are_names and (layout.width or len(layout.values)) == count
+    return are_names and layout.kind == "list" and len(layout.values) in (1, count)
 
 
 def _encode(schema: pa.Schema) -> str:
