@@ -55,7 +55,7 @@ def sifter(series, metric):
     encode_points(series, metric.normalize, records)
     points = Points.of(records)
     outline = make_outline(points, channels, length)
-    funnel = make_funnel(channels, length, sharpens=True)
+    funnel = make_funnel(channels, length, coarse=True)
     return lambda target, allowed, goal: sift(funnel, target, goal, points, outline, lane_masks(allowed))
 
 

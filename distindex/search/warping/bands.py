@@ -1,4 +1,4 @@
-"""The recurrence of the warped distance in float32, for 64 series at once."""
+"""The recurrence of the warped distance, and Lemire's bound on it, in float32 for 64 series at once."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ _CHECK_EVERY = 8
 
 
 class Band(NamedTuple):
-    """Each array is float32, and ends in an axis of lanes."""
+    """Each array is float32, with 64 lanes for each entry."""
 
     series: np.ndarray  # [channel * point]
     margins: np.ndarray  # added to the size of every difference, if the margins are asked for
@@ -23,11 +23,79 @@ class Band(NamedTuple):
         np.ndarray
     )  # [point of the query]: the least cost of a path to there and the series' point at hand
     tails: np.ndarray  # [check]: the least that the series' points after it will add
+    extremes: np.ndarray  # [point, (least, most)]: room for `lemire_lanes`
 
 
 @kernel(allocates=False, forceinline=True)
 def _sized(difference: Any, margins: Any, with_margins: bool) -> Any:
     return larger(magnitude(difference) + margins, 0.0) if with_margins else difference
+
+
+@kernel(allocates=False, forceinline=True)
+def _project(band: Band, target: Target, channel: int) -> Any:
+    """Move a channel's points into the envelope, and give the cost of that, which is Keogh's bound."""
+    points = target.values.shape[1]
+    margins = load(band.margins, 0)
+    total = zeros()
+    for j in range(points):
+        x = load(band.series, (channel * points + j) * LANES)
+        nearest = smaller(larger(x, target.floor[channel, j]), target.ceiling[channel, j])
+        store(band.series, (channel * points + j) * LANES, nearest)
+        gap = _sized(x - nearest, margins, True)
+        total = total + gap * gap
+    return total
+
+
+@kernel(allocates=False, forceinline=True)
+def _query_gaps(band: Band, target: Target, channel: int, start: int) -> Any:
+    """The squared gaps to the series' own envelope, for up to 2 * radius + 1 query points from `start` on.
+
+    The points within the radius of any of those include one, the pivot. So their extremes are those of a run
+    that ends at the pivot and of one that starts there (van Herk).
+    """
+    last = target.values.shape[1] - 1
+    radius = target.radius
+    first_row = channel * (last + 1)
+    pivot = min(start + radius, last)
+    earliest = max(start - radius, 0)
+    least = most = load(band.series, (first_row + pivot) * LANES)
+    for j in range(pivot, earliest - 1, -1):
+        x = load(band.series, (first_row + j) * LANES)
+        least = smaller(least, x)
+        most = larger(most, x)
+        store(band.extremes, 2 * (j - earliest) * LANES, least)
+        store(band.extremes, (2 * (j - earliest) + 1) * LANES, most)
+    margins = load(band.margins, 0)
+    total = zeros()
+    least = most = load(band.series, (first_row + pivot) * LANES)
+    for i in range(start, min(start + 2 * radius, last) + 1):
+        x = load(band.series, (first_row + min(i + radius, last)) * LANES)
+        least = smaller(least, x)
+        most = larger(most, x)
+        at = 2 * max(i - radius - earliest, 0) * LANES
+        value = target.values[channel, np.uint64(i)]
+        below = smaller(least, load(band.extremes, at)) - value
+        above = value - larger(most, load(band.extremes, at + LANES))
+        gap = larger(larger(below, above) + margins, 0.0)
+        total = total + gap * gap
+    return total
+
+
+@kernel(allocates=False)
+def lemire_lanes(band: Band, target: Target, alive: int) -> int:
+    """Which of the lanes `alive` have Lemire's bound within their limit. It overwrites the series.
+
+    A pair's difference is the series' gap to the envelope, plus the way from there to the query's point. So
+    the query's gaps to the envelope of the projected series add to Keogh's bound.
+    """
+    channels, points = target.values.shape
+    total = zeros()
+    for channel in range(channels):
+        total = total + _project(band, target, channel)
+    for channel in range(channels):
+        for start in range(0, points, 2 * target.radius + 1):
+            total = total + _query_gaps(band, target, channel, start)
+    return alive & at_most(total, load(band.limits, 0))
 
 
 @kernel(allocates=False, forceinline=True)
@@ -98,13 +166,14 @@ def warp_lanes(band: Band, target: Target, alive: int, with_margins: bool) -> in
     return alive & at_most(costs, load(band.limits, 0))
 
 
+def aligned_floats(count: int) -> np.ndarray:
+    """Zeros that start on a cache line, since a vector that straddles two costs double."""
+    spare = np.zeros(count + 16, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][:count]
+
+
 def make_band(points: int, height: int) -> Band:
     """`height` is the rows of `series`, which may be more than it needs."""
-    sizes = [height, 1, 1, 1, points, points // _CHECK_EVERY]
-    spare = np.empty((sum(sizes) + 1) * LANES, np.float32)
-    start = -spare.ctypes.data % 64 // 4  # a vector that straddles two cache lines costs double
-    rows = spare[start : start + sum(sizes) * LANES].reshape(-1, LANES)
-    series, margins, limits, costs, column, tails = np.split(rows, np.cumsum(sizes[:-1]))
-    margins[:] = 0
-    limits[:] = 0
-    return Band(series, margins[0], limits[0], costs[0], column, tails)
+    series = aligned_floats(height * LANES).reshape(height, LANES)
+    others = (1, 1, 1, points, points // _CHECK_EVERY, 2 * points)
+    return Band(series, *(aligned_floats(entries * LANES) for entries in others))

@@ -1,8 +1,8 @@
 """From series, each known to within an error at every point, to bounds on their warped distances.
 
-A series is written into the *rough* queue, and stays if Keogh's bound lets it. When 64 are there, the
-recurrence runs on the points as they are, and the error is allowed for afterwards. If errors are large, those
-that are left go on to the *sharp* queue, whose recurrences allow for the error in every cell, once each way.
+A series that Keogh's bound lets in goes through up to three queues, each of which is dealt with 64 at a time.
+The first is for Lemire's bound, and the second for the recurrence. Small errors are allowed for afterwards.
+Large ones are taken off in every cell, and a third queue is for the recurrence that adds them.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,17 +16,19 @@ from distindex.search.margins import TINY, UNDERFLOW
 from distindex.search.sliding.rows import SIDE, transpose
 from distindex.search.sliding.sweep import Bounded
 from distindex.search.thresholds import offer
-from distindex.search.warping.bands import Band, make_band, warp_lanes
+from distindex.search.warping.bands import Band, aligned_floats, lemire_lanes, make_band, warp_lanes
 from distindex.search.warping.envelopes import Target
 from distindex.search.warping.margins import FARTHEST, UNKNOWN
 from distindex.stopping import checkpoint
 
 #: The entries of `Funnel.counts`: the series in each queue, those that were found, and the work done.
-ROUGH, SHARP, FOUND, WORK = range(4)
+ENTRY, LOWER, UPPER, FOUND, WORK = range(5)
 #: A kernel returns to Python, which may then be interrupted, after about this many cells of one lane.
 _WORK_IN_A_CALL = 1 << 29
 #: Or once it has found this many series. It may admit two tiles more after its last look at `has_room`.
 _HANDFUL = 1 << 12
+#: The last queue does not wait to be full, since its upper bounds are what tightens the threshold.
+_WORTH_BOUNDING = 24
 
 
 class Goal(NamedTuple):
@@ -41,30 +43,29 @@ class Funnel(NamedTuple):
     rows: np.ndarray  # float32[queue, lane, channel * point], in the target's units
     addresses: np.ndarray  # int64[queue, lane]
     errors: np.ndarray  # float64[queue, lane]: the most by which a point of the row is off
-    bounds: np.ndarray  # float64[(lower, upper), lane] of the sharp queue, in the target's units
+    lower: np.ndarray  # float64[lane] of the last queue, in the target's units
     band: Band
     found: Bounded
     counts: np.ndarray
-    sharpens: bool
+    coarse: bool  # whether errors are large
 
 
-def make_funnel(channels: int, points: int, sharpens: bool) -> Funnel:
+def make_funnel(channels: int, points: int, coarse: bool) -> Funnel:
     """It serves one query after another."""
     height = -(-channels * points // SIDE) * SIDE
-    room = _HANDFUL + 4 * LANES
+    room = _HANDFUL + 5 * LANES
+    queues = 2 + coarse
     # The spare columns keep rows whose size is a power of two from sharing a few lines of the cache.
-    shape = (1 + sharpens, LANES, height + SIDE)
-    spare = np.zeros(shape[0] * shape[1] * shape[2] + SIDE, np.float32)
-    start = -spare.ctypes.data % 64 // 4
+    rows = aligned_floats(queues * LANES * (height + SIDE)).reshape(queues, LANES, -1)
     return Funnel(
-        rows=spare[start : start + len(spare) - SIDE].reshape(shape),
-        addresses=np.empty((2, LANES), np.int64),
-        errors=np.empty((2, LANES)),
-        bounds=np.empty((2, LANES)),
+        rows=rows,
+        addresses=np.empty((queues, LANES), np.int64),
+        errors=np.empty((queues, LANES)),
+        lower=np.empty(LANES),
         band=make_band(points, height),
         found=Bounded(np.empty(room, np.int64), np.empty(room), np.empty(room)),
-        counts=np.zeros(4, np.int64),
-        sharpens=sharpens,
+        counts=np.zeros(5, np.int64),
+        coarse=coarse,
     )
 
 
@@ -93,74 +94,80 @@ def _record(funnel: Funnel, target: Target, goal: Goal, address: int, lower: flo
 
 
 @kernel(allocates=False)
-def _take_queue(funnel: Funnel, target: Target, queue: int) -> int:
-    """Empty a queue into the band, and give the mask of its lanes."""
+def _take_queue(funnel: Funnel, target: Target, queue: int, sign: float, reach: float, slack: float) -> int:
+    """Empty a queue into the band, and give the mask of its lanes.
+
+    A lane's margin is `sign` times its error, and its limit is `slack` times its error beyond `reach`.
+    """
     count = funnel.counts[queue]
     funnel.counts[queue] = 0
-    funnel.counts[WORK] += LANES * target.values.size * (2 * target.radius + 1)
+    funnel.counts[WORK] += LANES * target.values.size * (2 * target.radius + 1 if queue != ENTRY else 8)
+    band = funnel.band
     rows = funnel.rows[queue]
-    for left in range(0, len(funnel.band.series), SIDE):
+    for left in range(0, len(band.series), SIDE):
         for top in range(0, LANES, SIDE):
-            transpose(rows, top, left, funnel.band.series, left, top)
+            transpose(rows, top, left, band.series, left, top)
+    for lane in range(count):
+        band.margins[lane] = sign * funnel.errors[queue, lane]
+        band.limits[lane] = (reach + slack * funnel.errors[queue, lane]) ** 2
     return ~(-2 << (count - 1))
 
 
 @kernel(allocates=False)
-def _run_sharp(funnel: Funnel, target: Target, goal: Goal) -> None:
-    band = funnel.band
-    lower = funnel.bounds[0]
-    upper = funnel.bounds[1]
-    count = funnel.counts[SHARP]
-    alive = _take_queue(funnel, target, SHARP)
-    reach = reach_of(goal, target)
-    for lane in range(count):
-        band.margins[lane] = -funnel.errors[SHARP, lane]
-        band.limits[lane] = reach * reach
-    alive = warp_lanes(band, target, alive, True)
-    for lane in range(count):
-        lower[lane] = max(lower[lane], np.sqrt(band.costs[lane]))
-        band.margins[lane] = funnel.errors[SHARP, lane]
-    nearer = warp_lanes(band, target, alive, True)
-    while alive:
-        lane = first_lane(alive)
-        alive &= alive - 1
-        if nearer >> lane & 1:
-            upper[lane] = min(upper[lane], np.sqrt(band.costs[lane]))
-        _record(funnel, target, goal, funnel.addresses[SHARP, lane], lower[lane], upper[lane])
+def _move_on(funnel: Funnel, queue: int, lane: int) -> int:
+    """Copy a series to the next queue, and give its lane there."""
+    at = funnel.counts[queue + 1]
+    funnel.counts[queue + 1] += 1
+    row = funnel.rows[queue, lane]
+    copy = funnel.rows[queue + 1, at]
+    for i in range(len(row)):
+        copy[i] = row[i]
+    funnel.addresses[queue + 1, at] = funnel.addresses[queue, lane]
+    funnel.errors[queue + 1, at] = funnel.errors[queue, lane]
+    return at
 
 
 @kernel(allocates=False)
-def _run_rough(funnel: Funnel, target: Target, goal: Goal) -> None:
-    """A path has under two pairs a point, so the distance is off by at most `spread` times the error."""
-    band = funnel.band
-    spread = np.sqrt(2 * target.values.size) * target.outward
-    reach = reach_of(goal, target)
-    for lane in range(funnel.counts[ROUGH]):
-        band.limits[lane] = (reach + spread * funnel.errors[ROUGH, lane]) ** 2
-    alive = warp_lanes(band, target, _take_queue(funnel, target, ROUGH), False)
-    for lane in range(LANES):  # the sharp queue may need the band before these are all dealt with
-        funnel.rows[ROUGH, lane, -1] = band.costs[lane]
+def _run_upper(funnel: Funnel, target: Target, goal: Goal) -> None:
+    count = funnel.counts[UPPER]
+    warp_lanes(funnel.band, target, _take_queue(funnel, target, UPPER, 1.0, np.inf, 0.0), True)
+    for lane in range(count):
+        upper = np.sqrt(np.float64(funnel.band.costs[lane]))
+        _record(funnel, target, goal, funnel.addresses[UPPER, lane], funnel.lower[lane], upper)
+
+
+@kernel(allocates=False)
+def _run_lower(funnel: Funnel, target: Target, goal: Goal) -> None:
+    # A path has under two pairs a point, so the distance is off by at most this many times the error.
+    slack = 0.0 if funnel.coarse else np.sqrt(2 * target.values.size) * target.outward
+    alive = _take_queue(funnel, target, LOWER, -1.0, reach_of(goal, target), slack)
+    alive = warp_lanes(funnel.band, target, alive, funnel.coarse)
+    for lane in range(LANES):  # the next queue may need the band before these are all dealt with
+        funnel.rows[LOWER, lane, -1] = funnel.band.costs[lane]
     while alive:
         lane = first_lane(alive)
         alive &= alive - 1
-        row = funnel.rows[ROUGH, lane]
-        distance = np.sqrt(np.float64(row[-1]))
-        error = funnel.errors[ROUGH, lane]
-        address = funnel.addresses[ROUGH, lane]
-        if not funnel.sharpens:
-            _record(funnel, target, goal, address, distance - spread * error, distance + spread * error)
-            continue
-        at = funnel.counts[SHARP]
-        funnel.counts[SHARP] += 1
-        copy = funnel.rows[SHARP, at]
-        for i in range(len(row)):
-            copy[i] = row[i]
-        funnel.addresses[SHARP, at] = address
-        funnel.errors[SHARP, at] = error
-        funnel.bounds[0, at] = distance - spread * error
-        funnel.bounds[1, at] = distance + spread * error
-        if at + 1 == LANES:
-            _run_sharp(funnel, target, goal)
+        distance = np.sqrt(np.float64(funnel.rows[LOWER, lane, -1]))
+        if funnel.coarse:
+            funnel.lower[_move_on(funnel, LOWER, lane)] = distance
+            if funnel.counts[UPPER] == LANES:
+                _run_upper(funnel, target, goal)
+        else:
+            doubt = slack * funnel.errors[LOWER, lane]
+            _record(funnel, target, goal, funnel.addresses[LOWER, lane], distance - doubt, distance + doubt)
+    if len(goal.heap) and funnel.counts[UPPER] >= _WORTH_BOUNDING:
+        _run_upper(funnel, target, goal)
+
+
+@kernel(allocates=False)
+def _run_entry(funnel: Funnel, target: Target, goal: Goal) -> None:
+    alive = _take_queue(funnel, target, ENTRY, -1.0, reach_of(goal, target), 0.0)
+    alive = lemire_lanes(funnel.band, target, alive)
+    while alive:
+        _move_on(funnel, ENTRY, first_lane(alive))
+        alive &= alive - 1
+        if funnel.counts[LOWER] == LANES:
+            _run_lower(funnel, target, goal)
 
 
 @kernel(allocates=False, forceinline=True, fastmath={"reassoc", "contract", "nnan", "nsz"})
@@ -179,26 +186,28 @@ def _keogh(row: np.ndarray, target: Target, error: np.float32) -> float:
 
 @kernel(allocates=False, forceinline=True)
 def admit(funnel: Funnel, target: Target, goal: Goal, address: int, error: float) -> None:
-    """Take the series in the rough queue's next row. Rounding aside, no point is off by more than `error`."""
-    at = funnel.counts[ROUGH]
+    """Take the series in the first queue's next row. Rounding aside, no point is off by more than `error`."""
+    at = funnel.counts[ENTRY]
     error = min(error + target.error, UNKNOWN)
     funnel.counts[WORK] += 8 * target.values.size
-    if _keogh(funnel.rows[ROUGH, at], target, np.float32(error)) > reach_of(goal, target) ** 2:
+    if _keogh(funnel.rows[ENTRY, at], target, np.float32(error)) > reach_of(goal, target) ** 2:
         return
-    funnel.counts[ROUGH] += 1
-    funnel.addresses[ROUGH, at] = address
-    funnel.errors[ROUGH, at] = error
+    funnel.counts[ENTRY] += 1
+    funnel.addresses[ENTRY, at] = address
+    funnel.errors[ENTRY, at] = error
     if at + 1 == LANES:
-        _run_rough(funnel, target, goal)
+        _run_entry(funnel, target, goal)
 
 
 @kernel(allocates=False)
 def drain(funnel: Funnel, target: Target, goal: Goal) -> None:
     """Deal with the series that are still in the queues."""
-    if funnel.counts[ROUGH]:
-        _run_rough(funnel, target, goal)
-    if funnel.counts[SHARP]:
-        _run_sharp(funnel, target, goal)
+    if funnel.counts[ENTRY]:
+        _run_entry(funnel, target, goal)
+    if funnel.counts[LOWER]:
+        _run_lower(funnel, target, goal)
+    if funnel.counts[UPPER]:
+        _run_upper(funnel, target, goal)
 
 
 def pour(funnel: Funnel, feed: Callable[[], bool]) -> Iterator[Bounded]:

@@ -20,6 +20,8 @@ _SAMPLE = 1024
 #: The grid spans the means between the outer quantiles, but at most so many times that of the inner.
 _QUANTILES = (0.001, 0.1, 0.9, 0.999)
 _WIDEST = 8
+#: In guessing how near a tile is, the weight of its distance from the middle of the envelope.
+_OFF_MIDDLE = np.float32(0.25)
 
 
 class Outline(NamedTuple):
@@ -127,11 +129,14 @@ def tile_gaps(outline: Outline, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
     for number in range(len(edges)):
         floor = edges[number, 0]
         ceiling = edges[number, 1]
+        middle = (floor + ceiling) * np.float32(0.5)
         least = outline.boxes[number, 0]
         most = outline.boxes[number, 1]
         for tile in range(tiles):
             gap = max(max(floor - most[tile], least[tile] - ceiling), np.float32(0))
             gaps[tile] += gap * gap
-            off_centre = (least[tile] + most[tile]) - (floor + ceiling)
-            guesses[tile] += off_centre * off_centre
+            centre = (least[tile] + most[tile]) * np.float32(0.5)
+            outside = max(max(floor - centre, centre - ceiling), np.float32(0))
+            off_middle = (centre - middle) * _OFF_MIDDLE
+            guesses[tile] += outside * outside + off_middle * off_middle
     return gaps, guesses

@@ -12,7 +12,7 @@ from distindex.jit import kernel
 from distindex.search.lanes import LANES, at_most, first_lane, larger, load, load_bytes, prefetch_line, zeros
 from distindex.search.sliding.sweep import Bounded
 from distindex.search.warping.envelopes import Target
-from distindex.search.warping.funnel import ROUGH, Funnel, Goal, admit, drain, has_room, pour, reach_of
+from distindex.search.warping.funnel import ENTRY, Funnel, Goal, admit, drain, has_room, pour, reach_of
 from distindex.search.warping.margins import CODE_ERROR, FARTHEST
 from distindex.search.warping.outlines import Outline, envelope_on_grid, tile_gaps
 from distindex.search.warping.points import TOP_CODE, Points, first_code
@@ -100,7 +100,7 @@ def _feed(
             if waiting:
                 position = waiting_in * LANES + first_lane(waiting)
                 waiting &= waiting - 1
-                error = _decode(points, position, target, funnel.rows[ROUGH, funnel.counts[ROUGH]])
+                error = _decode(points, position, target, funnel.rows[ENTRY, funnel.counts[ENTRY]])
                 admit(funnel, target, goal, position, error)
         waiting = alive
         waiting_in = tile

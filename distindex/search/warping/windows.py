@@ -18,7 +18,7 @@ from distindex.search.sliding.margins import MEAN_ERROR
 from distindex.search.sliding.sweep import Bounded, as_compiled
 from distindex.search.warping.envelopes import Target
 from distindex.search.warping.funnel import (
-    ROUGH,
+    ENTRY,
     WORK,
     Funnel,
     Goal,
@@ -252,7 +252,7 @@ def _feed(
             while alive:
                 at = group + first_lane(alive)
                 alive &= alive - 1
-                row = funnel.rows[ROUGH, funnel.counts[ROUGH]]
+                row = funnel.rows[ENTRY, funnel.counts[ENTRY]]
                 admit(
                     funnel, target, goal, first + at, _write_window(piece, target, points, at, normalize, row)
                 )
@@ -273,7 +273,7 @@ def sweep(
     channels, length = target.values.shape
     values = as_compiled(values).reshape(len(values), channels)
     runs = np.array(runs, np.int64, order="C")
-    funnel = make_funnel(channels, length, sharpens=False)
+    funnel = make_funnel(channels, length, coarse=False)
     piece = _empty_piece(channels, length)
 
     def feed() -> bool:
