@@ -24,7 +24,7 @@ app = typer.Typer(
 app.command()(demo)
 for _command in (
     *(indexing.build, indexing.refresh, indexing.rebuild),
-    *(searching.knn, searching.within, searching.count, searching.histogram),
+    *(searching.knn, searching.similar, searching.within, searching.count, searching.histogram),
     indexing.info,
     *(versions.history, versions.restore, versions.verify, versions.repair, versions.vacuum),
     *(nightly.reindex, searching.batch_knn),

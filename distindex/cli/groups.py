@@ -79,6 +79,10 @@ class Nearest:
     ] = 0.0
     max_leaves: Annotated[int | None, typer.Option(help="Search only this many leaves.")] = None
     exclusion: options.ExclusionOption = None
+    warp: options.WarpOption = None
+
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {"warp": number_or_text(self.warp)}
 
 
 def _reading(help: str) -> Any:

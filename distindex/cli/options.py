@@ -56,6 +56,10 @@ ProgressOption = Annotated[
     bool | None, typer.Option("--progress/--no-progress", help="By default a bar shows only in a terminal.")
 ]
 WhereOption = Annotated[str | None, typer.Option(help='A filter, such as "site = oslo and day >= 3".')]
+WarpOption = Annotated[
+    str | None,
+    typer.Option(help="Allow time warping by this many points, or by a share of the length such as 0.05."),
+]
 ExclusionOption = Annotated[int | None, typer.Option(help="Leave out windows this close to a better match.")]
 
 

@@ -15,8 +15,10 @@ from distindex.cli.options import (
     IndexArgument,
     ProgressOption,
     ReadOption,
+    WarpOption,
     WhereOption,
     names,
+    number_or_text,
     pairs,
     say,
 )
@@ -100,10 +102,35 @@ def knn(
 ) -> None:
     """Find the k nearest series to each query."""
     with asking.opened(opening, nearest.where, run, progress) as (index, queries):
-        found = index.knn(queries, **vars(nearest))
+        found = index.knn(queries, **nearest.arguments())
         _deliver(found, out, run)
         if not found.exact:
             say("this result is approximate")
+
+
+def similar(
+    index: IndexArgument,
+    id: Annotated[str, typer.Argument(metavar="ID", help="A stored series.")],
+    *,
+    k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours.")] = 10,
+    start: Annotated[str | None, _naming("The point or time at which its window starts.")] = None,
+    length: Annotated[int | None, _naming("The points in its window, if not the index's.")] = None,
+    id_where: Annotated[
+        str | None, _naming("Narrow ID by this filter, without filtering the search.")
+    ] = None,
+    where: WhereOption = None,
+    exclusion: ExclusionOption = None,
+    warp: WarpOption = None,
+    out: Output,
+    progress: ProgressOption = None,
+    opening: Opening,
+    run: Run,
+) -> None:
+    """Find the k nearest to a stored series or window, without itself."""
+    naming: dict[str, Any] = {"start": start, "length": length, "id_where": id_where}
+    with run.open(index, **vars(opening), progress=progress) as opened:
+        found = opened.similar(id, k, where=where, exclusion=exclusion, warp=number_or_text(warp), **naming)
+        _deliver(found, out, run)
 
 
 def within(
@@ -112,6 +139,7 @@ def within(
     radius: Radius,
     where: WhereOption = None,
     exclusion: ExclusionOption = None,
+    warp: WarpOption = None,
     stream: Annotated[
         bool, typer.Option("--stream", help="Write a .parquet --output as found: any size, but unranked.")
     ] = False,
@@ -121,13 +149,12 @@ def within(
     run: Run,
 ) -> None:
     """Find every series within a radius of each query."""
+    options = {"where": where, "warp": number_or_text(warp)}
     with asking.opened(opening, where, run, progress) as (index, queries):
         if not stream:
-            _deliver(index.within(queries, radius, where=where, exclusion=exclusion or 0), out, run)
+            _deliver(index.within(queries, radius, exclusion=exclusion or 0, **options), out, run)
         elif out.output and out.output.lower().endswith(".parquet") and not out.plot and not exclusion:
-            say(
-                f"wrote {index.write_within(queries, radius, out.output, where=where):,} rows to {out.output}"
-            )
+            say(f"wrote {index.write_within(queries, radius, out.output, **options):,} rows to {out.output}")
         else:
             raise InputError(
                 "--stream needs a .parquet --output, and goes with neither --plot nor --exclusion"
@@ -222,7 +249,7 @@ def batch_knn(
         index,
         queries,
         output,
-        **vars(nearest),
+        **nearest.arguments(),
         layout=layout,
         values=names(values),
         id=names(id),

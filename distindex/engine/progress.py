@@ -1,12 +1,17 @@
 """Progress bars that show in a terminal or a notebook and stay out of logs."""
 
 import sys
+import time
 import warnings
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, nullcontext
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+#: Work that takes less than this is quick.
+QUICK_SECONDS = 1.0
 
 
 def track(
@@ -35,3 +40,25 @@ def _counted(
         for item in items:
             bar.update()
             yield item
+
+
+class Countdown:
+    """A bar for work that reports now and then how much is left. Quick work never has one."""
+
+    def __init__(self, label: str, unit: str, progress: bool | None):
+        self._track = partial(track, label=label, unit=unit, progress=progress)
+        self._started = time.monotonic()
+        self._steps: Any = None
+        self._left = 0
+
+    def show(self, left: int) -> None:
+        if self._steps is None and time.monotonic() - self._started >= QUICK_SECONDS:
+            self._steps = self._track(range(left + 1), total=left + 1)
+            self._left = left + 1
+        for _ in range(left, self._left):
+            next(self._steps)
+        self._left = min(self._left, left)
+
+    def close(self) -> None:
+        if self._steps is not None:
+            self._steps.close()

@@ -19,16 +19,17 @@ from distindex.index.holding import Holding, Reference
 from distindex.index.ingest.losses import left_out
 from distindex.index.ingest.reports import Refreshed, Repaired
 from distindex.index.protocol.hits import Hits
-from distindex.index.query.arguments import checked_exclusion, checked_wanted
+from distindex.index.query.arguments import checked_exclusion, checked_metric, checked_wanted
 from distindex.index.query.chunks import Chunk, Request, in_chunks
 from distindex.index.query.cost import Cost, Stats
 from distindex.index.query.details import details
 from distindex.index.query.distribution import METHODS, Count, Histogram, count, histogram
 from distindex.index.query.export import write_parquet
 from distindex.index.query.knn_apart import nearest_apart
-from distindex.index.query.lookup import stored_series
+from distindex.index.query.lookup import stored_series, stored_subject
 from distindex.index.query.neighbors import Neighbors, unranked_table
-from distindex.index.query.reading import RawQueries, raw_queries
+from distindex.index.query.reading import RawQueries, checked_queries, raw_queries
+from distindex.index.query.similar import itself
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.query.within import within, within_batches
 from distindex.index.upkeep.history import History, history, restore
@@ -41,7 +42,7 @@ from distindex.store.objects import Store
 def _neighbors(
     request: Request, asked: RawQueries, hits: Hits, exact: bool, k: int | None = None
 ) -> Neighbors:
-    return Neighbors(hits, asked, request.snapshot, Stats.of(request.cost), exact, k)
+    return Neighbors(hits, asked, request.snapshot, Stats.of(request.cost), exact, k, request.metric.radius)
 
 
 class Index:
@@ -111,6 +112,11 @@ class Index:
         return self._manifest.settings.length
 
     @property
+    def channels(self) -> tuple[str, ...]:
+        """Their names, in the order that queries have them; none for series of one plain channel."""
+        return tuple(self._manifest.settings.layout.channels)
+
+    @property
     def skipped(self) -> int:
         """How many bad rows ``on_bad="skip"`` left out of this version."""
         return left_out(self._manifest.bundles).get("bad rows", 0)
@@ -152,12 +158,16 @@ class Index:
         )
         return asked if with_ids else asked.values
 
-    def _request(self, queries: Any, where: Any) -> tuple[Request, RawQueries]:
-        snapshot = self._snapshot  # read once, since another thread may move the index to a new version
+    def _request(
+        self, queries: Any, where: Any, warp: Any = None, snapshot: Snapshot | None = None
+    ) -> tuple[Request, RawQueries]:
+        snapshot = snapshot or self._snapshot  # read once, since another thread may move to a new version
         asked = raw_queries(queries, snapshot.manifest, storage_options=self._catalog.store.options)
-        snapshot = snapshot.reaching(asked.values.shape[1])
+        length = asked.values.shape[-1]
+        metric = checked_metric(snapshot.settings, warp, length)
+        snapshot = snapshot.reaching(length)
         scope = snapshot.scopes.of(where)
-        return Request(snapshot, scope, snapshot.metric, asked.values, Cost(), self._holding.progress), asked
+        return Request(snapshot, scope, metric, asked.values, Cost(), self._holding.progress), asked
 
     def _one_query(self, query: Any, where: Any) -> Chunk:
         request, _ = self._request(query, where)
@@ -174,6 +184,7 @@ class Index:
         epsilon: float = 0.0,
         max_leaves: int | None = None,
         exclusion: int | None = None,
+        warp: int | float | None = None,
     ) -> Neighbors:
         """The k nearest series to each query; fewer if there are not k.
 
@@ -191,16 +202,49 @@ class Index:
         exclusion : int, optional
             For windows: leave out a match that starts within this many points of a better one of the same
             series. By default a quarter of the query's length; 0 for none.
+        warp : int or float, optional
+            Compare under dynamic time warping, with this Sakoe-Chiba radius: an int is points, and a float
+            up to 1 a share of the length, rounded up. 0 is Euclidean.
 
         Examples
         --------
         >>> index.knn(query, k=5, where=[("site", "=", "oslo")]).to_pandas()  # doctest: +SKIP
         """
-        request, asked = self._request(queries, where)
+        request, asked = self._request(queries, where, warp)
         wanted = checked_wanted(request, k, epsilon, max_leaves)
-        apart = checked_exclusion(request, exclusion, default=request.queries.shape[1] // 4)
+        apart = checked_exclusion(request, exclusion, default=request.length // 4)
         hits = in_chunks(request, partial(nearest_apart, wanted=wanted, exclusion=apart), wanted.k)
         return _neighbors(request, asked, hits, wanted.is_exact, int(k))
+
+    def similar(
+        self,
+        id: Any,
+        k: int = 10,
+        *,
+        start: Any = None,
+        length: int | None = None,
+        where: Any = None,
+        id_where: Any = None,
+        exclusion: int | None = None,
+        warp: int | float | None = None,
+    ) -> Neighbors:
+        """The k nearest to a stored series or window, without itself.
+
+        `id`, `start`, `length` and `id_where` name it as for `get`, and the others are options of `knn`.
+        Windows of its own signal that start within `exclusion` of it are left out too.
+
+        Examples
+        --------
+        >>> index.similar("pump-7", k=5, warp=0.05)  # doctest: +SKIP
+        """
+        snapshot = self._snapshot
+        subject = stored_subject(snapshot, id, id_where, start, length)
+        queries = checked_queries(subject.values[None], snapshot.settings)
+        request, asked = self._request(queries, where, warp, snapshot)
+        wanted = checked_wanted(request, k, epsilon=0.0, max_leaves=None)
+        apart = checked_exclusion(request, exclusion, default=request.length // 4)
+        hits = nearest_apart(request.whole(), wanted, apart, itself(snapshot, subject, apart))
+        return _neighbors(request, asked, hits, True, int(k))
 
     def within(
         self,
@@ -210,6 +254,7 @@ class Index:
         where: Any = None,
         exclusion: int = 0,
         limit: int = MAX_RESULT_ROWS,
+        warp: int | float | None = None,
     ) -> Neighbors:
         """Every series at most `radius` from each query, exactly.
 
@@ -220,24 +265,32 @@ class Index:
         --------
         >>> index.within(query, index.histogram(query).quantile(0.001).estimate)  # doctest: +SKIP
         """
-        request, asked = self._request(queries, where)
+        request, asked = self._request(queries, where, warp)
         apart = checked_exclusion(request, exclusion, default=0)
         hits = within(request, non_negative("radius", radius), apart, whole_number("limit", limit, 1))
         return _neighbors(request, asked, hits, exact=True)
 
-    def within_batches(self, queries: Any, radius: float, *, where: Any = None) -> Iterator[pa.Table]:
+    def within_batches(
+        self, queries: Any, radius: float, *, where: Any = None, warp: int | float | None = None
+    ) -> Iterator[pa.Table]:
         """The matches of `within` as tables of bounded size. They come in no order, and so have no rank."""
-        request, asked = self._request(queries, where)
+        request, asked = self._request(queries, where, warp)
         batches = within_batches(request, non_negative("radius", radius))
         return (unranked_table(hits, asked, request.snapshot.settings) for hits in batches)
 
     def write_within(
-        self, queries: Any, radius: float, output: str | os.PathLike[str], *, where: Any = None
+        self,
+        queries: Any,
+        radius: float,
+        output: str | os.PathLike[str],
+        *,
+        where: Any = None,
+        warp: int | float | None = None,
     ) -> int:
         """Write the tables of `within_batches` to one Parquet file at a path or URI, and count its rows."""
         asked = self.read_queries(queries, with_ids=True)
         schema = unranked_table(Hits(), asked, self._manifest.settings).schema
-        tables = self.within_batches(asked, radius, where=where)
+        tables = self.within_batches(asked, radius, where=where, warp=warp)
         return write_parquet(tables, schema, Store(output, self._catalog.store.options))
 
     def count(self, query: Any, radius: float, *, where: Any = None, exact: bool = False) -> Count:

@@ -33,7 +33,6 @@ class Encoded:
     transform: str
     basis: Basis
     codes: Codes
-    format: int = 1  # the oldest stored format whose readers can use these codes
 
 
 def _runs(tree: Tree, most: int) -> Iterator[tuple[int, int, int]]:
@@ -133,4 +132,4 @@ def encode_series(
         if placed is not None:
             placed(raw.take(within, axis=0))
     basis = basis._replace(rotation=basis.rotation[: codes.ends[-1]])
-    return Encoded(order, tree, transform, basis, codes, format=2 if frame.levelled or frame.clamped else 1)
+    return Encoded(order, tree, transform, basis, codes)

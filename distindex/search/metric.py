@@ -1,10 +1,10 @@
-"""A distance, as the four things that a search asks of it: prepare, bound, find candidates, measure.
+"""A distance, as what a search asks of it: to prepare queries, to bound shards, and to measure.
 
-The coordinator's waves, thresholds and refinement know a distance only through `Metric`.
+Thresholds and refinement know a distance only through `Metric`. Its radius tells a worker what to scan.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -97,25 +97,31 @@ class Scan(NamedTuple):
     missing: np.ndarray  # bool[stage, page]
 
 
+def scan_codes(
+    queries: Prepared,
+    rows: np.ndarray,
+    shard: Scannable,
+    spans: np.ndarray,
+    thresholds: Thresholds,
+    room: int,
+) -> Scan:
+    """One shard's Euclidean candidates for some `rows` of the queries, as `scan_shard` describes."""
+    asked = (queries.widths, queries.spectra(shard.transform), queries.pyramids, rows, spans)
+    return Scan(*scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, thresholds, room))
+
+
 class Metric(Protocol):
     """It travels to the workers with the queries, so it must pickle."""
+
+    @property
+    def radius(self) -> int:
+        """How many points apart the points that are compared may be."""
 
     def prepare(self, raw: np.ndarray) -> Prepared:
         """Raw queries, one in each row, as they are compared."""
 
     def bound_shards(self, queries: Prepared, tops: Tops, wanted: int) -> ShardBounds:
         """Bounds on the distance to any series of each shard, and on that to the `wanted` nearest."""
-
-    def scan(
-        self,
-        queries: Prepared,
-        rows: np.ndarray,
-        shard: Scannable,
-        spans: np.ndarray,
-        thresholds: Thresholds,
-        room: int,
-    ) -> Scan:
-        """One shard's candidates for some `rows` of the queries, as `scan_shard` describes."""
 
     def measure(self, queries: Prepared, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
         """The distance from each raw series to the query in the matching one of `rows`."""
@@ -126,27 +132,13 @@ class Euclidean:
     """Between the series as they are, or z-normalised."""
 
     normalize: bool
+    radius: ClassVar[int] = 0
 
     def prepare(self, raw: np.ndarray) -> Prepared:
         return Prepared.of(raw, self.normalize)
 
     def bound_shards(self, queries: Prepared, tops: Tops, wanted: int) -> ShardBounds:
         return ShardBounds(*group_bounds(*tops, queries.pyramids, queries.widths, wanted))
-
-    def scan(
-        self,
-        queries: Prepared,
-        rows: np.ndarray,
-        shard: Scannable,
-        spans: np.ndarray,
-        thresholds: Thresholds,
-        room: int,
-    ) -> Scan:
-        spectra = queries.spectra(shard.transform)
-        asked = (queries.widths, spectra, queries.pyramids, rows, spans)
-        return Scan(
-            *scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, thresholds, room)
-        )
 
     def measure(self, queries: Prepared, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
         return measure(series, queries.values, rows, self.normalize)

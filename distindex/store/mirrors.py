@@ -26,11 +26,13 @@ class Traffic:
     bytes: int = 0
     requests: int = 0
     series: int = 0
+    coded: int = 0  # of those, the ones read only to make codes that the index does not store
 
     def add(self, other: "Traffic") -> None:
         self.bytes += other.bytes
         self.requests += other.requests
         self.series += other.series
+        self.coded += other.coded
 
 
 class Paged(NamedTuple):

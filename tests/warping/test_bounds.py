@@ -9,13 +9,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distindex.search.codes.layout import lane_masks
 from distindex.search.encoding import encode_series
 from distindex.search.metric import Tops, Warped
-from distindex.search.warping import windows
 from distindex.search.warping.alignment import path
 from distindex.search.warping.envelopes import envelope
 from distindex.search.warping.funnel import Goal, make_funnel
 from distindex.search.warping.outlines import make_outline
 from distindex.search.warping.points import Points, encode_points, point_record
 from distindex.search.warping.series import sift
+from distindex.search.warping.windows import sweep_envelope
 from tests import naive
 from tests.warping import cases
 
@@ -145,7 +145,7 @@ def test_a_sweep_bounds_every_window(seed):
     for row in range(len(queries)):
         true = metric.measure(prepared, np.full(len(starts), row), every[starts])
         given = (values, runs, stride, prepared.target(row, metric.radius), metric.normalize)
-        assert_bounds_hold(lambda goal, given=given: windows.sweep(*given, goal), starts, true)
+        assert_bounds_hold(lambda goal, given=given: sweep_envelope(*given, goal), starts, true)
 
 
 @pytest.mark.parametrize("normalize", [True, False])
@@ -161,7 +161,7 @@ def test_on_walks_the_bounds_leave_few_and_are_close(normalize, channels):
 
     heap = np.full(5, np.inf)
     values = naive.walks(channels, 9000, seed=1).T + 1e6
-    parts = windows.sweep(values, np.array([[0, 8000]]), 1, target, normalize, Goal(np.inf, heap))
+    parts = sweep_envelope(values, np.array([[0, 8000]]), 1, target, normalize, Goal(np.inf, heap))
     _, lower, upper = gathered(parts)
     assert 5 <= (lower <= heap[0]).sum() < 8
     assert len(lower) < 2000

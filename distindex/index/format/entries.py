@@ -13,7 +13,7 @@ from distindex.tables import Layout, SourceFile
 BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
 OBJECT_NAME = (
     r"(?:rows|parts|spill-\d+)\.arrow|head-\d+\.npz"
-    r"|(?:codes|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
+    r"|(?:codes|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
 )
 #: What a version keeps besides its bundles, each in a folder that is named like one.
 LIST_NAME = r"contents\.json|(?:bundles|files|deletions|deleted)\.arrow"
@@ -45,6 +45,11 @@ class Settings:
     def windowed(self) -> bool:
         """Whether the index holds the windows of signals, and not whole series."""
         return self.stride is not None
+
+    @property
+    def width(self) -> int:
+        """The values in a series or window, over all its channels."""
+        return self.layout.point_values * self.length
 
     def has_trees_for(self, length: int) -> bool:
         """Whether the trees, and so the shards' sizes and summaries, serve a query of this length."""

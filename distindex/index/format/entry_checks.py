@@ -23,7 +23,7 @@ from distindex.index.format.entries import (
     Source,
 )
 from distindex.index.format.npy import HEADER
-from distindex.index.format.series import record_type, records_per_object
+from distindex.index.format.series import POINTS, point_type, record_type, records_per_object
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
 from distindex.search.codes.layout import padded
@@ -42,7 +42,7 @@ def _are_finite(values: list[Any]) -> bool:
 
 
 def check_settings(settings: Settings) -> None:
-    whole_number("the length", settings.length, 1, MAX_LENGTH)
+    whole_number("the length", settings.length, 1, MAX_LENGTH // settings.layout.point_values)
     for name in ("leaf_size", "shard_size", "row_points"):
         whole_number(name, getattr(settings, name), 1, MAX_SHARD_SIZE)
     one_of("the layout", settings.layout.kind, get_args(Kind))
@@ -121,7 +121,7 @@ def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
         yield _vector(id_filters.OBJECT, id_filters.page_count(bundle.series) * id_filters.PAGE.itemsize)
     for part, shard in enumerate(bundle.shards):
         if shard.count:
-            most_codes = HEADER + 2 * padded(settings.length) * (shard.count + LANES)
+            most_codes = HEADER + 2 * padded(settings.width) * (shard.count + LANES)
             yield f"codes-{part}.npy", 32 * shard.count, most_codes
             yield f"head-{part}.npz", 1, 2400 * shard.count + (2 << 20)
     yield from _window_sizes(bundle, settings) if settings.windowed else _series_sizes(bundle, settings)
@@ -130,10 +130,12 @@ def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
 def _series_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
     expect([(s.count, s.span) for s in bundle.shards] == [(bundle.series, [])], "a bundle's counts conflict")
     expect(bundle.series, "a shard is empty")
-    record = record_type(bundle.dtype, settings.length)
+    record = record_type(bundle.dtype, settings.width)
     each = records_per_object(record)
     for number, first in enumerate(range(0, bundle.series, each)):
         yield _vector(f"series-{number}.npy", min(each, bundle.series - first) * record.itemsize)
+    if settings.warp or POINTS in bundle.objects:
+        yield _vector(POINTS, bundle.series * point_type(settings).itemsize)
 
 
 def _window_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
@@ -145,7 +147,7 @@ def _window_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
         points = stop
         if shard.count:
             yield _vector(f"starts-{part}.npy", 4 * shard.count)
-    yield _vector("signal.npy", points * np.dtype(bundle.dtype).itemsize)
+    yield _vector("signal.npy", points * settings.layout.point_values * np.dtype(bundle.dtype).itemsize)
     yield _vector("offsets.npy", 8 * (whole_number("a bundle's series", bundle.series, 1) + 1))
     yield "gaps.npy", HEADER, HEADER + 8 * points
     if settings.layout.time_type is not None:

@@ -93,8 +93,8 @@ class Manifest:
     @cached_property
     def shards(self) -> ShardTable:
         if isinstance(self.bundles, Listed):
-            return ShardTable(cast(list[BundleList], self.bundles.lists), self.settings.length)
-        return ShardTable([Unlisted(self.bundles)], self.settings.length)
+            return ShardTable(cast(list[BundleList], self.bundles.lists), self.settings.width)
+        return ShardTable([Unlisted(self.bundles)], self.settings.width)
 
     def shard(self, number: int) -> tuple[Bundle, int]:
         """A shard as its bundle and its part there."""

@@ -15,7 +15,7 @@ def read_receipt(store: Store, key: str, settings: Settings) -> Bundle:
     with decoding(url):
         bundle = format2.read_bundle(record)
         check_bundle(bundle, settings)
-        joined_tops([one.top for one in bundle.shards], [one.count for one in bundle.shards], settings.length)
+        joined_tops([one.top for one in bundle.shards], [one.count for one in bundle.shards], settings.width)
     return bundle
 
 

@@ -59,7 +59,7 @@ def _format_1(record: Record) -> Manifest:
     standing = {name: record[name] for name in Root._fields[:7]}
     manifest = Manifest(settings=settings, source=source, bundles=bundles, **standing)
     check_manifest(manifest)
-    joined_tops(Unlisted(bundles).tops(), manifest.shards.counts, settings.length)
+    joined_tops(Unlisted(bundles).tops(), manifest.shards.counts, settings.width)
     expect(manifest.count, "it holds no series")
     return manifest
 

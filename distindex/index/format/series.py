@@ -1,20 +1,33 @@
-"""Raw whole series, as records that can be fetched and checked one at a time."""
+"""Whole series as records: raw, to be fetched and checked one at a time, and as codes of their points."""
 
 from functools import cache
 
 import numpy as np
 
+from distindex.index.format.entries import Settings
 from distindex.index.format.npy import new_npy
+from distindex.search.warping.points import point_record
 from distindex.store.checksums import checksum
 
 #: Raw series are cut into objects of about this size, each written by one request.
 SERIES_OBJECT_BYTES = 16 << 20
+#: The codes of a bundle's points, by position. Only a build with `warp` stores them.
+POINTS = "points-0.npy"
 
 
 @cache
-def record_type(dtype: np.dtype | str, length: int) -> np.dtype:
-    """A raw series with its own checksum, so that it can be fetched and checked alone."""
-    return np.dtype([("values", dtype, (length,)), ("checksum", "<u8")])
+def record_type(dtype: np.dtype | str, width: int) -> np.dtype:
+    """A raw series, its channels end to end, with a checksum so that it can be fetched and checked alone."""
+    return np.dtype([("values", dtype, (width,)), ("checksum", "<u8")])
+
+
+def point_type(settings: Settings) -> np.dtype:
+    return point_record(settings.layout.point_values, settings.length)
+
+
+def with_channels(rows: np.ndarray, settings: Settings) -> np.ndarray:
+    """The values of records as raw series: ``[series, point]``, or ``[series, channel, point]``."""
+    return rows.reshape(len(rows), *settings.layout.point_shape, settings.length)
 
 
 def records_per_object(record: np.dtype) -> int:

@@ -15,12 +15,14 @@ from distindex.index.protocol.scope import Scope
 from distindex.index.query.cost import Cost
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.worker.searching import WORTH_A_THREAD
-from distindex.search.metric import Metric, Prepared
+from distindex.search.metric import Metric
 
 #: The most queries in a chunk.
 CHUNK = 512
 #: On Ray each call also has a fixed cost, which a larger chunk spreads.
 REMOTE_CHUNK = 1024
+#: Warped queries share little work and take far longer, so their progress is shown in smaller steps.
+WARPED_CHUNK = 32
 #: On Ray, further chunks keep the actors busy while the coordinator merges the first.
 REMOTE_CHUNKS_AT_ONCE = 3
 #: The most entries in any of a chunk's arrays: queries times shards, neighbours or points.
@@ -33,6 +35,7 @@ class Chunk(NamedTuple):
     question: Question
     cost: Cost
     alone: bool  # False if other chunks run beside it
+    progress: bool | None = False  # as for `track`, if it is the whole call
 
     @property
     def size(self) -> int:
@@ -40,8 +43,7 @@ class Chunk(NamedTuple):
 
     def only(self, rows: np.ndarray) -> "Chunk":
         """The chunk for some of its queries."""
-        queries = Prepared(self.question.queries.values[rows])
-        return self._replace(question=self.question._replace(queries=queries))
+        return self._replace(question=self.question._replace(queries=self.question.queries.only(rows)))
 
 
 class Request(NamedTuple):
@@ -60,15 +62,22 @@ class Request(NamedTuple):
 
     def whole(self) -> Chunk:
         """All the queries as one chunk."""
-        return self.chunk(slice(None), self.cost, alone=True)
+        return self.chunk(slice(None), self.cost, alone=True)._replace(progress=self.progress)
+
+    @property
+    def length(self) -> int:
+        return int(self.queries.shape[-1])
 
 
 def cut(request: Request, neighbours: int, at_once: int) -> list[slice]:
     """The rows of each chunk. There are as many as keep `at_once` threads equally busy."""
     snapshot = request.snapshot
-    count, length = request.queries.shape
-    cells_per_query = max(len(snapshot.manifest.shards) // len(snapshot.crew.nodes), 4 * neighbours, length)
+    count = len(request.queries)
+    width = request.queries[:1].size
+    cells_per_query = max(len(snapshot.manifest.shards) // len(snapshot.crew.nodes), 4 * neighbours, width)
     most = min(CHUNK if snapshot.crew.in_process else REMOTE_CHUNK, max(1, CHUNK_CELLS // cells_per_query))
+    if request.metric.radius:
+        most = min(most, WARPED_CHUNK)
     rounds = -(-count // (most * at_once))
     chunks = min(rounds * at_once, count)
     return [slice(count * i // chunks, count * (i + 1) // chunks) for i in range(chunks)]
@@ -87,6 +96,8 @@ def in_chunks(request: Request, search: Callable[[Chunk], Hits], neighbours: int
         return search(chunk).trimmed().renumbered(np.arange(rows.start, rows.stop)), chunk.cost
 
     chunks = cut(request, neighbours, at_once)
+    if len(chunks) == 1 and request.metric.radius:  # whose own bar says more than one of a single step
+        return search(request.whole())
     results = stream([partial(run, rows) for rows in chunks], at_once)
     found = []
     for hits, cost in track(

@@ -7,13 +7,16 @@ Each worker bounds and orders its own shards, so the work here follows the nodes
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
+from distindex.engine.progress import Countdown
 from distindex.index.protocol import messages
 from distindex.index.protocol.hits import Hits
 from distindex.index.protocol.messages import Errand, Searched
+from distindex.index.query.advice import advise_on_warping
 from distindex.index.query.chunks import Chunk
 from distindex.search.candidates import NO_CANDIDATES, absorb, joined
 from distindex.search.thresholds import Thresholds
@@ -44,6 +47,11 @@ class Coordinator:
 
     def collect(self, errands: dict[int, Errand]) -> Iterator[np.ndarray]:
         """The candidates that survive these errands: at the end, unless a flood of them has to go first."""
+        with closing(Countdown("searching", "visit", self.chunk.progress)) as countdown:
+            yield from self._collect(errands, countdown)
+        advise_on_warping(self.chunk)
+
+    def _collect(self, errands: dict[int, Errand], countdown: Countdown) -> Iterator[np.ndarray]:
         thresholds = self.thresholds
         # Threads that are all busy with chunks gain nothing by dividing one.
         threaded = self.chunk.alone or not self.chunk.snapshot.crew.in_process
@@ -63,6 +71,12 @@ class Coordinator:
                 for (worker, errand), answer in zip(errands.items(), answers, strict=True)
                 if answer.left is not None and (answer.left.lower <= thresholds.reaches()).any()
             }
+            if errands:
+                countdown.show(
+                    sum(
+                        int(np.unpackbits(one.left).sum()) for one in errands.values() if one.left is not None
+                    )
+                )
         if len(held):
             yield held
 

@@ -39,6 +39,8 @@ def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
         # The first few give a true distance, which the others' bounds must beat. A lone query would rather
         # read a few more than wait for another round.
         each = 3 * k + 64 if chunk.size == 1 else k + k // 2 + 4
+        if chunk.question.metric.radius:  # where measuring costs more, and the bounds are looser
+            each = min(each, 2 * k + 12)
         while len(pending):
             now, pending = most_promising(pending, each)
             hits = Hits.join([hits.trimmed(), coordinator.refine(now, kth, k)]).ordered(kth, k)

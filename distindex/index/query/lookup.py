@@ -30,6 +30,14 @@ class Found(NamedTuple):
     row: pa.Table
 
 
+class Subject(NamedTuple):
+    """A stored series or window that is searched for."""
+
+    values: np.ndarray  # (points,) or (channels, points)
+    found: Found
+    start: int  # of a window: in its signal, or as a position of the chains if the version has any
+
+
 class _Window(NamedTuple):
     point: int | None  # None for the first that passed the filters
     length: int | None  # None for all that is left
@@ -42,18 +50,10 @@ class _Window(NamedTuple):
 def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: Any = None) -> Any:
     """What `Index.get` gives."""
     settings = snapshot.settings
-    point, time = _point_or_time(start, settings)
-    length = _window_length(length, start, settings)
     many = np.iterable(ids) and not isinstance(ids, str | bytes)
     given = list(ids) if many else [ids]
-    scopes = [snapshot.scopes.of(where)]
-    if time is not None:
-        scopes.append(snapshot.scopes.of([(START_TIME, "=", time)]))
-    fits = find_rows(snapshot, given, scopes)
-    for name, some in zip(given, fits, strict=True):
-        if not some:
-            raise _unknown(name, where, time)
-    asked = None if start is None else _Window(point, length)
+    fits, asked = _look_up(snapshot, given, where, start, length)
+    length = None if asked is None else asked.length
     series = (_from_parts if snapshot.manifest.is_chained else _from_rows)(snapshot, given, fits, asked)
     series = [np.ascontiguousarray(values.T) for values in series]
     if not many:
@@ -63,6 +63,36 @@ def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: 
     return (
         np.stack(series) if series else np.empty((0, *settings.layout.point_shape, length or settings.length))
     )
+
+
+def stored_subject(snapshot: Snapshot, name: Any, where: Any, start: Any, length: Any) -> Subject:
+    """What `Index.similar` searches for."""
+    if np.iterable(name) and not isinstance(name, str | bytes):
+        raise InputError("similar takes one id; for several, search for get(ids)")
+    if snapshot.settings.windowed and start is None:
+        raise InputError("this is an index of windows, so the id needs a start")
+    (fits,), window = _look_up(snapshot, [name], where, start, length)
+    if snapshot.manifest.is_chained:
+        chained = snapshot.chaining.whole(snapshot.links)
+        span = _span(chained, name, fits, window, snapshot.settings)
+        return Subject(fetch_spans(snapshot, chained, [span])[0].T, fits[0], int(span[0]))
+    (values,) = _from_rows(snapshot, [name], [fits], window)
+    return Subject(values.T, fits[0], 0 if window is None else window.start_in(fits[0]))
+
+
+def _look_up(
+    snapshot: Snapshot, ids: list[Any], where: Any, start: Any, length: Any
+) -> tuple[list[list[Found]], _Window | None]:
+    point, time = _point_or_time(start, snapshot.settings)
+    length = _window_length(length, start, snapshot.settings)
+    scopes = [snapshot.scopes.of(where)]
+    if time is not None:
+        scopes.append(snapshot.scopes.of([(START_TIME, "=", time)]))
+    fits = find_rows(snapshot, ids, scopes)
+    for name, some in zip(ids, fits, strict=True):
+        if not some:
+            raise _unknown(name, where, time)
+    return fits, None if start is None else _Window(point, length)
 
 
 def _window_length(length: Any, start: Any, settings: Settings) -> int | None:

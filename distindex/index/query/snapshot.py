@@ -14,7 +14,6 @@ from distindex.index.protocol.overview import Overview, Ticket
 from distindex.index.protocol.shares import roster
 from distindex.index.query.chaining import Chaining
 from distindex.index.query.cost import Cost
-from distindex.search.metric import Euclidean
 
 
 class Snapshot:
@@ -27,7 +26,6 @@ class Snapshot:
         self.manifest = overview.manifest
         self.settings = overview.settings
         self.scopes = overview.scopes
-        self.metric = Euclidean(self.settings.normalize)
         self.chaining = Chaining(self.manifest)
         self._roster = roster(crew.nodes)
         self._tickets = self._tickets_with(None)

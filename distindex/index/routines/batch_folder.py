@@ -41,7 +41,8 @@ def _refusal(output: Store, earlier: dict[str, Any], record: dict[str, Any]) -> 
         "where": "another filter",
         "layout": "other columns of the queries",
     }
-    changed = [reasons.get(name, f"{name} = {before[name]}") for name in now if before[name] != now[name]]
+    differing = [name for name in now | before if before.get(name) != now.get(name)]
+    changed = [reasons.get(name, f"{name} = {before.get(name)}") for name in differing]
     if earlier["queries"] != record["queries"]:
         changed.append("other files of queries")
     return f"{output.uri} holds results for {', '.join(changed)}" if changed else None

@@ -16,6 +16,7 @@ from distindex.errors import InputError
 from distindex.index.format.manifest import Manifest
 from distindex.index.handle import Index
 from distindex.index.holding import Holding
+from distindex.index.query.arguments import checked_radius
 from distindex.index.routines.batch_filter import filter_name
 from distindex.index.routines.batch_folder import FORMAT, claim, earlier_search, mark_whole, part_name
 from distindex.index.routines.batch_parts import Batch, written_parts
@@ -106,6 +107,7 @@ def batch_knn(
     epsilon: float = 0.0,
     max_leaves: int | None = None,
     exclusion: int | None = None,
+    warp: int | float | None = None,
     layout: str | None = None,
     values: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
@@ -133,7 +135,7 @@ def batch_knn(
         Read as `Index.knn` reads them. Unless each row is a query, they are all held in memory.
     output : path or URI
         A folder for the results alone.
-    k, where, epsilon, max_leaves, exclusion
+    k, where, epsilon, max_leaves, exclusion, warp
         As for `Index.knn`.
     layout, values, id, read_options
         How to read the queries, as for `build`.
@@ -167,6 +169,10 @@ def batch_knn(
         )
         asked = _queries(dataset, manifest, Request(layout, values, id), read_options, folder)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
+        if radius := checked_radius(
+            warp, asked.shape[-1]
+        ):  # only then, so that earlier folders keep their names
+            options["warp"] = radius
         checked = holding.overview.scopes.of(where).where
         # This checks the arguments before anything in the folder is touched.
         index.knn(np.empty((0, *asked.shape)), k, where=checked, **options)

@@ -25,6 +25,7 @@ from distindex.search.margins import (
 )
 from distindex.search.tree.eapca import pyramids, segment_widths
 from distindex.search.tree.nodes import ordered_leaves
+from distindex.search.warping.points import codes_hold
 
 #: Twice the rounding of a number that is stored as float32.
 _FLOAT32 = 2 * FLOAT32_ROUNDING
@@ -37,10 +38,11 @@ def _squares(rows: np.ndarray) -> np.ndarray:
 class Audit:
     """Give `add` all of a shard's prepared series, in order; `broken` then names what does not hold."""
 
-    def __init__(self, shard: Shard, head: Head, codes: np.ndarray):
+    def __init__(self, shard: Shard, head: Head, codes: np.ndarray, points: np.ndarray | None = None):
         self._shard = shard
         self._head = head
         self._codes = codes
+        self._points = points
         self._widths = segment_widths(len(head.basis.order))
         self._rotation = head.basis.rotation.astype(np.float64)
         self._leaves = ordered_leaves(head.tree)
@@ -56,6 +58,8 @@ class Audit:
         self._widen(series, positions)
         with np.errstate(all="ignore"):  # a NaN fails every comparison, and so is reported
             self._broken.update(self._broken_codes(series, positions))
+            if self._points is not None and not codes_hold(self._points[positions], series):
+                self._broken.add("points")
 
     def _widen(self, series: np.ndarray, positions: np.ndarray) -> None:
         described = pyramids(series, self._widths)

@@ -17,7 +17,15 @@ from distindex.index.format.npy import HEADER
 from distindex.index.format.parts import Parts, Strands, read_parts, start_ranges
 from distindex.index.format.place import Place
 from distindex.index.format.rows import ORIGIN, read_rows
-from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
+from distindex.index.format.series import (
+    POINTS,
+    point_type,
+    record_seed,
+    record_type,
+    records_per_object,
+    series_bytes,
+    with_channels,
+)
 from distindex.index.upkeep.audit import Audit
 from distindex.index.where.statistics import column_statistics
 from distindex.search.distances import BLOCK_VALUES, prepared
@@ -40,7 +48,7 @@ class _Inspection:
         self._settings = settings
         self._bundle = bundle
         self.unread = dict.fromkeys(bundle.objects)
-        self._step = max(1, 4 * BLOCK_VALUES // settings.length)
+        self._step = max(1, 4 * BLOCK_VALUES // settings.width)
 
     def _expect(self, condition: object, name: str, how: str) -> None:
         if not condition:
@@ -83,7 +91,7 @@ class _Inspection:
             self._expect(np.array_equal(self.read(id_filters.OBJECT), due), "rows.arrow", complaint)
 
     def _series(self) -> Iterator[np.ndarray]:
-        record = record_type(self._bundle.dtype, self._settings.length)
+        record = record_type(self._bundle.dtype, self._settings.width)
         each = records_per_object(record)
         seed = record_seed(self._bundle.name)
         for number, first in enumerate(range(0, self._bundle.count, each)):
@@ -93,6 +101,7 @@ class _Inspection:
             sound = np.array_equal(series_bytes(rows, seed + first), data)
             self._expect(sound, name, "a series fails its checksum")
             self._within_extremes(rows, name)
+            rows = with_channels(rows, self._settings)
             yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
 
     def _windows(self, part: int, signals: _Signals) -> Iterator[np.ndarray]:
@@ -106,10 +115,12 @@ class _Inspection:
         starts = self._vector(name, np.uint32) if shard.count else due[:0]
         self._expect(np.array_equal(np.sort(starts), due), name, "the shard's windows are not the signal's")
         for at in range(0, len(starts), self._step):
-            yield sliding_window_view(signal, length)[starts[at : at + self._step]]
+            yield sliding_window_view(signal, length, axis=0)[starts[at : at + self._step]]
 
     def _signals(self) -> _Signals:
-        signal = self._vector("signal.npy", self._bundle.dtype)
+        signal = self._vector("signal.npy", self._bundle.dtype).reshape(
+            -1, *self._settings.layout.point_shape
+        )
         offsets = self._vector("offsets.npy", np.int64)
         gaps = self._vector("gaps.npy", np.int64)
         self._within_extremes(signal, "signal.npy")
@@ -144,11 +155,12 @@ class _Inspection:
     def _audit(self, part: int) -> Audit:
         place = Place.of(0, self._bundle, part)
         name = f"codes-{part}.npy"
-        head = read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.length)
+        head = read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.width)
         codes = self.read(name)
         pages = [checksum(codes[start:stop]) for start, stop in pairwise(head.codes.edges)]
         self._expect(pages == head.codes.checksums.tolist(), name, "a page fails its checksum")
-        return Audit(self._bundle.shards[part], head, codes)
+        points = self._vector(POINTS, point_type(self._settings)) if POINTS in self._bundle.objects else None
+        return Audit(self._bundle.shards[part], head, codes, points)
 
     def broken_bounds(self) -> Iterator[str]:
         """What does not hold. Damage is raised."""

@@ -48,5 +48,6 @@ def windows_at(signals: Signals, addresses: np.ndarray, length: int) -> np.ndarr
         if (addresses + length > ends[ends.searchsorted(addresses, "right")]).any():
             following = Following(signals)
             _, starts = following.chains.locate(0, addresses)
-            return following.gather(starts, starts + length, lambda bundle: bundle.values).reshape(-1, length)
-    return np.asarray(sliding_window_view(signals.values, length)[addresses])
+            points = following.gather(starts, starts + length, lambda bundle: bundle.values)
+            return points.reshape(len(starts), length, *points.shape[1:]).swapaxes(1, -1)
+    return np.asarray(sliding_window_view(signals.values, length, axis=0)[addresses])

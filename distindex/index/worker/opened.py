@@ -49,7 +49,7 @@ class Opened:
     def head(self, place: Place, traffic: Traffic) -> Head:
         def load() -> Head:
             data = self.cache.read(place.whole(f"head-{place.part}.npz"), traffic)
-            return read_head(data, self.cache.store, place, self.settings.length)
+            return read_head(data, self.cache.store, place, self.settings.width)
 
         return self.memory.remember(("head", place.bundle, place.part), load)
 
@@ -81,7 +81,8 @@ class Opened:
 
         def load() -> Parts:
             data = self.cache.read(place.whole(PARTS), traffic)
-            points = (place.objects["signal.npy"].size - HEADER) // np.dtype(place.dtype).itemsize
+            point_bytes = self.settings.layout.point_values * np.dtype(place.dtype).itemsize
+            points = (place.objects["signal.npy"].size - HEADER) // point_bytes
             return read_parts(data, self.settings, self.cache.store.url(place.key(PARTS)), points)
 
         return self.memory.remember(("parts", place.bundle), load) if PARTS in place.objects else None

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from distindex.index.format.entries import Settings
 from distindex.index.format.npy import HEADER
 from distindex.index.format.place import Place
-from distindex.index.format.series import record_seed, record_type, records_per_object
+from distindex.index.format.series import record_seed, record_type, records_per_object, with_channels
 from distindex.search.matches import locate
 from distindex.store.checksums import checksum, damaged
 from distindex.store.gather import Gatherer
@@ -19,10 +20,10 @@ _CHECKSUM_BYTES = 8
 class Records:
     """The raw series of an index of whole series."""
 
-    def __init__(self, store: Store, length: int):
+    def __init__(self, store: Store, settings: Settings):
         self._store = store
         self.gatherer = Gatherer(store)
-        self._length = length
+        self._settings = settings
 
     def read(
         self, places: Mapping[int, Place], shards: np.ndarray, positions: np.ndarray, traffic: Traffic
@@ -31,7 +32,8 @@ class Records:
         dtypes = {place.dtype for place in places.values()}
         if len(dtypes) == 1:
             return self._read(places, dtypes.pop(), shards, positions, traffic)
-        rows = np.empty((len(shards), self._length), np.result_type(*dtypes))
+        settings = self._settings
+        rows = np.empty((len(shards), *settings.layout.point_shape, settings.length), np.result_type(*dtypes))
         for dtype in dtypes:
             some = np.isin(shards, [number for number, place in places.items() if place.dtype == dtype])
             if some.any():
@@ -46,7 +48,7 @@ class Records:
         positions: np.ndarray,
         traffic: Traffic,
     ) -> np.ndarray:
-        record = record_type(dtype, self._length)
+        record = record_type(dtype, self._settings.width)
         each = records_per_object(record)
         size = record.itemsize
         objects, edges, offsets, distinct = locate(shards, positions, each, size, HEADER)
@@ -67,4 +69,4 @@ class Records:
             url = self._store.url(keys[edges.searchsorted(bad, "right") - 1])
             raise damaged(url, f"the series at position {positions[bad]} fails its checksum")
         traffic.series += distinct
-        return records["values"]
+        return with_channels(records["values"], self._settings)

@@ -8,7 +8,7 @@ from distindex.index.worker.masks import Allowed
 from distindex.index.worker.opened import Opened
 from distindex.search.codes.layout import Codes
 from distindex.search.codes.sieve import FULL, PAGES_MISSING
-from distindex.search.metric import Scannable
+from distindex.search.metric import Scannable, scan_codes
 from distindex.search.thresholds import Thresholds
 from distindex.store.mirrors import Traffic
 
@@ -34,7 +34,7 @@ def scan(
         nonlocal room
         shard = Scannable(head.tree, codes, head.basis, visit.place.transform, allowed.masks)
         while True:
-            found = question.metric.scan(question.queries, rows, shard, spans, thresholds, room)
+            found = scan_codes(question.queries, rows, shard, spans, thresholds, room)
             if found.outcome == PAGES_MISSING:
                 return None, found.missing
             if found.outcome != FULL:

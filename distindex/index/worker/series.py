@@ -12,6 +12,7 @@ from distindex.index.worker.records import Records
 from distindex.index.worker.scanning import scan
 from distindex.index.worker.shards import Places, runs
 from distindex.index.worker.tallying import tally_shard
+from distindex.index.worker.warping import scan_points
 from distindex.search.thresholds import Thresholds
 from distindex.store.mirrors import Traffic
 
@@ -21,7 +22,7 @@ class SeriesShards:
 
     def __init__(self, opened: Opened):
         self._opened = opened
-        self._records = Records(opened.cache.store, opened.settings.length)
+        self._records = Records(opened.cache.store, opened.settings)
 
     def allowed(self, place: Place, where: Filter | None, traffic: Traffic) -> Allowed:
         def passes(where: Filter | None) -> np.ndarray:
@@ -33,6 +34,8 @@ class SeriesShards:
         self, question: Question, visit: Visit, thresholds: Thresholds, traffic: Traffic
     ) -> np.ndarray | None:
         allowed = self.allowed(visit.place, question.where, traffic)
+        if question.metric.radius:
+            return scan_points(self._opened, self._records, question, visit, allowed, thresholds, traffic)
         return scan(self._opened, question, visit, allowed, thresholds, traffic)
 
     def tally(

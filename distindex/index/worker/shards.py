@@ -64,7 +64,7 @@ def distances(
 ) -> np.ndarray:
     """The exact distance of each pair."""
     length = question.queries.length
-    step = max(1, READ_VALUES // length)
+    step = max(1, READ_VALUES // (question.queries.channels * length))
     found = np.empty(len(pairs.queries))
     for start in range(0, len(found), step):
         part = slice(start, start + step)

@@ -32,8 +32,8 @@ class Signals:
 
     @property
     def values(self) -> np.ndarray:
-        """All the signals end to end, with NaN where a value is missing."""
-        return self._vector("signal", self.place.dtype)
+        """All the signals end to end, with NaN where a value is missing. Any channels are the columns."""
+        return self._vector("signal", self.place.dtype).reshape(-1, *self.opened.settings.layout.point_shape)
 
     @property
     def offsets(self) -> np.ndarray:

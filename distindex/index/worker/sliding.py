@@ -9,11 +9,13 @@ from distindex.index.worker.masks import keeps_all, passing_runs
 from distindex.index.worker.scenes import Scene, scenes
 from distindex.index.worker.signals import Signals
 from distindex.search.candidates import joined, make_candidates
-from distindex.search.sliding.bounds import Pattern, make_pattern
+from distindex.search.sliding.bounds import make_pattern
 from distindex.search.sliding.runs import count_windows
 from distindex.search.sliding.sweep import Bounded, sweep
 from distindex.search.tally import Grid, add_intervals
 from distindex.search.thresholds import Thresholds
+from distindex.search.warping.funnel import Goal
+from distindex.search.warping.windows import sweep_envelope
 
 
 def _allowed(signals: Signals, question: Question) -> Iterator[Scene]:
@@ -25,12 +27,17 @@ def _allowed(signals: Signals, question: Question) -> Iterator[Scene]:
             yield scene
 
 
-def _pattern(signals: Signals, question: Question, query: int) -> Pattern:
-    return make_pattern(question.queries.values[query], signals.opened.settings.normalize)
-
-
-def _sweep(scene: Scene, stride: int, pattern: Pattern, limit: float, heap: np.ndarray) -> Iterator[Bounded]:
-    for found in sweep(scene.values, scene.own_runs(), stride, pattern, limit, heap):
+def _sweep(signals: Signals, scene: Scene, question: Question, query: int, goal: Goal) -> Iterator[Bounded]:
+    """The FFT serves one channel as it is. Several, or any warping, go by the query's envelope."""
+    queries = question.queries
+    radius = question.metric.radius
+    normalize = signals.opened.settings.normalize
+    windows = (scene.values, scene.own_runs(), signals.stride)
+    if radius or queries.channels > 1:
+        parts = sweep_envelope(*windows, queries.target(query, radius), normalize, goal)
+    else:
+        parts = sweep(*windows, make_pattern(queries.values[query], normalize), goal.limit, goal.heap)
+    for found in parts:
         yield found._replace(addresses=scene.addresses(found.addresses))
 
 
@@ -38,14 +45,13 @@ def sliding_candidates(
     signals: Signals, question: Question, query: int, thresholds: Thresholds
 ) -> np.ndarray:
     """One query's candidates. The thresholds stay as they are."""
-    pattern = _pattern(signals, question, query)
-    limit = thresholds.limit[query]
     heap = thresholds.best[query].copy()
+    goal = Goal(float(thresholds.limit[query]), heap)
     found = joined(
         [
             make_candidates(query, *part)
             for scene in _allowed(signals, question)
-            for part in _sweep(scene, signals.stride, pattern, limit, heap)
+            for part in _sweep(signals, scene, question, query, goal)
         ]
     )
     return found.compress(found["lower"] <= heap[0]) if len(heap) else found
@@ -53,13 +59,14 @@ def sliding_candidates(
 
 def sliding_tally(signals: Signals, question: Question, grid: Grid, tally: np.ndarray) -> np.ndarray:
     """Add the windows whose bounds lie in one bin or beyond all, and give the others' sorted addresses."""
-    pattern = _pattern(signals, question, 0)
     edges = grid.bin_edges()
     beyond = 0
     undecided = [np.empty(0, np.int64)]
     for scene in _allowed(signals, question):
         beyond += count_windows(scene.runs, signals.stride)
-        for addresses, lower, upper in _sweep(scene, signals.stride, pattern, edges[-1], np.empty(0)):
+        for addresses, lower, upper in _sweep(
+            signals, scene, question, 0, Goal(float(edges[-1]), np.empty(0))
+        ):
             decided = edges.searchsorted(lower, "right") == edges.searchsorted(upper, "right")
             add_intervals(tally, grid, lower[decided], upper[decided], np.ones(decided.sum()))
             undecided.append(addresses[~decided])

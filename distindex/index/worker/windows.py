@@ -17,6 +17,7 @@ from distindex.index.worker.shards import Places, distances, runs
 from distindex.index.worker.signals import Signals
 from distindex.index.worker.sliding import sliding_candidates, sliding_tally
 from distindex.index.worker.tallying import tally_shard
+from distindex.index.worker.warping import is_too_long
 from distindex.search.candidates import joined, make_candidates, most_promising
 from distindex.search.matches import pairs_of
 from distindex.search.thresholds import Thresholds, offer_all
@@ -35,7 +36,7 @@ class WindowShards:
         self._opened = opened
 
     def _has_tree_for(self, question: Question) -> bool:
-        return self._opened.settings.has_trees_for(question.queries.length)
+        return not question.metric.radius and self._opened.settings.has_trees_for(question.queries.length)
 
     def allowed(self, place: Place, where: Filter | None, traffic: Traffic) -> Allowed:
         def passes(where: Filter | None) -> np.ndarray:
@@ -48,6 +49,9 @@ class WindowShards:
         self, question: Question, visit: Visit, thresholds: Thresholds, traffic: Traffic
     ) -> np.ndarray | None:
         """Those from a tree are measured here, as the few stages that a window keeps bound it loosely."""
+        first, stop = visit.place.span
+        if question.metric.radius and is_too_long(question, len(visit.queries), stop - first):
+            return None
         signals = Signals(self._opened, visit.place, traffic)
         found = []
         sliding = visit.queries

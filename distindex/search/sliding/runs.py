@@ -17,11 +17,17 @@ STRETCH = np.dtype(
 _BLOCK = 1 << 20
 
 
+def are_missing(values: np.ndarray) -> np.ndarray:
+    """For ``values[point]`` or ``values[point, channel]``, whether each point has a NaN."""
+    missing = np.isnan(values)
+    return np.asarray(missing if values.ndim == 1 else missing.any(axis=1))
+
+
 def _hole_edges(values: np.ndarray) -> list[np.ndarray]:
     """The points that are NaN when the one before is not, or the other way round."""
     edges = []
     for start in range(0, len(values) if values.dtype.kind == "f" else 0, _BLOCK):
-        missing = np.isnan(values[start : start + _BLOCK + 1])
+        missing = are_missing(values[start : start + _BLOCK + 1])
         edges.append(start + 1 + np.flatnonzero(missing[1:] != missing[:-1]))
     return edges
 
@@ -33,7 +39,7 @@ def whole_stretches(values: np.ndarray, offsets: np.ndarray, gaps: np.ndarray) -
     """
     cuts = np.sort(np.concatenate([offsets, gaps, *_hole_edges(values)]))
     kept = np.flatnonzero(cuts[:-1] < cuts[1:])
-    kept = kept[~np.isnan(values[cuts[kept]])]
+    kept = kept[~are_missing(values[cuts[kept]])]
     stretches = np.empty(len(kept), STRETCH)
     stretches["begin"] = cuts[kept]
     stretches["end"] = cuts[kept + 1]

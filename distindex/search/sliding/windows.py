@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from distindex.search.sliding.runs import are_missing
+
 
 def window_starts(
     values: np.ndarray,
@@ -26,7 +28,7 @@ def window_starts(
     every = np.repeat(first - earlier * stride, counts)
     every += np.arange(0, len(every) * stride, stride)
 
-    holes = span[0] + np.flatnonzero(np.isnan(values[span[0] : span[1] + length]))
+    holes = span[0] + np.flatnonzero(are_missing(values[span[0] : span[1] + length]))
     whole = _clear_of(holes, every, 0, length)
     unbroken = _clear_of(gaps, whole, 1, length)
     return unbroken, len(every) - len(whole), len(whole) - len(unbroken)

@@ -10,6 +10,8 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.distances import BLOCK_VALUES, prepared
+from distindex.search.margins import MAX_MAGNITUDE
+from distindex.search.warping.margins import CODE_ERROR
 
 TOP_CODE = 255
 #: The step of a constant series. No bound claims to see a difference this small.
@@ -70,3 +72,12 @@ def encode_points(raw: np.ndarray, normalize: bool, records: np.ndarray) -> None
         some["step"] = steps
         some["lows"] = lows
         some["codes"] = codes
+
+
+def codes_hold(records: np.ndarray, series: np.ndarray) -> bool:
+    """Whether every point of these prepared series is as near its code as the search assumes."""
+    shape = (*records["lows"].shape, -1)
+    steps = records["step"][:, None, None]
+    codes = records["codes"][:, : series.shape[1]].reshape(shape)
+    errors = np.abs(series.reshape(shape) - records["lows"][:, :, None] - steps * codes)
+    return bool(((errors <= (0.5 + CODE_ERROR) / 2 * steps) & (steps <= MAX_MAGNITUDE)).all())

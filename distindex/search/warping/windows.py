@@ -263,7 +263,7 @@ def _feed(
     return done
 
 
-def sweep(
+def sweep_envelope(
     values: np.ndarray, runs: np.ndarray, stride: int, target: Target, normalize: bool, goal: Goal
 ) -> Iterator[Bounded]:
     """Every window of `runs` that may be in reach, once, in parts of a bounded size.

@@ -7,37 +7,57 @@ from functools import partial
 import numpy as np
 
 from distindex.index.format.entries import PARTS, Bundle, Settings
+from distindex.index.format.npy import new_npy
 from distindex.index.format.parts import parts_bytes
 from distindex.index.format.receipts import write_receipt
 from distindex.index.format.roots import NEWEST_FORMAT
-from distindex.index.format.series import record_seed, record_type, records_per_object, series_bytes
+from distindex.index.format.series import (
+    POINTS,
+    point_type,
+    record_seed,
+    record_type,
+    records_per_object,
+    series_bytes,
+)
 from distindex.index.ingest.staging.workshop import Fetch
 from distindex.index.ingest.writing.windows import write_windows
 from distindex.index.ingest.writing.writer import Writer
 from distindex.index.where.statistics import column_statistics
+from distindex.search.warping.points import encode_points
 from distindex.store.objects import Store
 
 
 def _write_series(writer: Writer) -> None:
-    matrix = writer.block.values.reshape(len(writer.block), writer.settings.length)
-    each = records_per_object(record_type(matrix.dtype, matrix.shape[1]))
-    pending = np.empty((min(each, len(matrix)), matrix.shape[1]), matrix.dtype)
+    settings = writer.settings
+    count = len(writer.block)
+    values = writer.block.values
+    series = values.reshape(count, settings.length, *settings.layout.point_shape).swapaxes(1, -1)
+    each = records_per_object(record_type(values.dtype, settings.width))
+    pending = np.empty((min(each, count), settings.width), values.dtype)
+    point_bytes, points = new_npy(point_type(settings), count if settings.warp else 0)
     done = 0
 
-    def placed(rows: np.ndarray) -> None:
+    def placed(raw: np.ndarray) -> None:
         """Take the next series by position, and write each object as it fills."""
         nonlocal done
+        if settings.warp:
+            encode_points(raw, settings.normalize, points[done : done + len(raw)])
+        rows = raw.reshape(len(raw), settings.width)
         while len(rows):
             number, held = divmod(done, each)
             taken = min(len(rows), each - held)
             pending[held : held + taken] = rows[:taken]
             rows = rows[taken:]
             done += taken
-            if held + taken == each or done == len(matrix):
+            if held + taken == each or done == count:
                 seed = record_seed(writer.name) + number * each
                 writer.put(f"series-{number}.npy", series_bytes(pending[: held + taken], seed))
 
-    order = writer.put_shard(partial(matrix.take, axis=0), len(matrix), [], placed)
+    # `take` is the faster, but would first copy all of an array whose axes are swapped.
+    take = series.__getitem__ if settings.layout.channels else partial(series.take, axis=0)
+    order = writer.put_shard(take, count, [], placed)
+    if settings.warp:
+        writer.put(POINTS, point_bytes)
     writer.put_rows(order)
 
 

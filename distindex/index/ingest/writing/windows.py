@@ -48,7 +48,7 @@ def _write_trees(writer: Writer, content: Content) -> None:
     if not len(starts):  # a shorter query may still find something here
         writer.shards.append(_treeless(0, points))
         return
-    windows = sliding_window_view(block.values, settings.length)
+    windows = sliding_window_view(block.values, settings.length, axis=0)
     shares = np.array_split(starts.astype(np.uint32), -(-len(starts) // settings.shard_size))
     spans = pairwise([0, *(int(share[0]) for share in shares[1:]), points])
     for number, (share, span) in enumerate(zip(shares, spans, strict=True)):
@@ -64,7 +64,7 @@ def write_windows(writer: Writer, content: Content) -> None:
         raise LimitError(
             f"one task was given {points:,} points of signals, and the limit is {MAX_SHARD_SIZE:,}"
         )
-    writer.put("signal.npy", to_npy(block.values))
+    writer.put("signal.npy", to_npy(block.values.ravel()))
     writer.put("offsets.npy", to_npy(block.offsets))
     writer.put("gaps.npy", to_npy(block.gaps))
     if block.times is not None:

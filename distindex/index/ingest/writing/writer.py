@@ -26,8 +26,8 @@ from distindex.tables.buffers import to_arrow
 
 def _extremes(values: np.ndarray) -> tuple[float, float]:
     """The least and greatest value that is not missing, or zeros if there is none."""
-    least = float(np.fmin.reduce(values)) if values.size else np.nan
-    return (0.0, 0.0) if np.isnan(least) else (least, float(np.fmax.reduce(values)))
+    least = float(np.fmin.reduce(values, axis=None)) if values.size else np.nan
+    return (0.0, 0.0) if np.isnan(least) else (least, float(np.fmax.reduce(values, axis=None)))
 
 
 class Writer:
@@ -81,7 +81,7 @@ class Writer:
         encoded = encode_series(
             take,
             count,
-            settings.length,
+            settings.width,
             extremes=None if settings.normalize else self.extremes,
             leaf_size=settings.leaf_size,
             transform=settings.transform,

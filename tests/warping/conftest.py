@@ -1,0 +1,3 @@
+from tests.index.conftest import build
+
+__all__ = ["build"]
