@@ -1,6 +1,6 @@
 """Reading queries for an index with channels."""
 
-from types import SimpleNamespace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,19 @@ import pyarrow as pa
 import pytest
 
 from distindex.errors import InputError
-from distindex.index.query.reading import raw_queries
-from distindex.tables import infer_layout, open_dataset
 from tests.channels.samples import CUBE, IDS, NAMES, lists, readings, ts_text
 from tests.tables.writing import put
 
 
-def reader(data, channels=NAMES, length=12, **options):
-    """What `Index.read_queries` does, with no index to build."""
-    dataset = open_dataset(data)
-    layout = infer_layout(dataset, channels=channels, **options)
-    settings = SimpleNamespace(layout=layout, length=length, windowed=layout.windowed, trees=True)
-    manifest = SimpleNamespace(settings=settings, source=dataset)
-    return lambda queries, **given: raw_queries(queries, manifest, **given)
+@pytest.fixture
+def reader(build):
+    """Build an index, and give its way of reading queries."""
+
+    def read_for(data, channels=NAMES, windowed=False, **options):
+        index = build(data, channels=channels, window=12 if windowed else None, **options)
+        return partial(index.read_queries, with_ids=True)
+
+    return read_for
 
 
 SOURCES = {"lists": lists(id=IDS), "long": readings(), "array": CUBE}
@@ -45,7 +45,7 @@ MANY = {
 
 @pytest.mark.parametrize("windowed", [False, True])
 @pytest.mark.parametrize("source", SOURCES)
-def test_any_container_suits_any_source(source, windowed):
+def test_any_container_suits_any_source(reader, source, windowed):
     read = reader(SOURCES[source], windowed=windowed)
     for name, query in ONE.items():
         np.testing.assert_array_equal(read(query).values, CUBE[:1], name)
@@ -56,7 +56,7 @@ def test_any_container_suits_any_source(source, windowed):
     assert read([]).values.shape == read(lists().slice(0, 0)).values.shape == (0, 3, 12)
 
 
-def test_one_row_of_the_source_is_a_query():
+def test_one_row_of_the_source_is_a_query(reader):
     for table in (lists(id=IDS), pa.table({"id": IDS, "v": CUBE.tolist()})):
         for row in (table.to_pylist()[1], table.to_pandas().iloc[1]):
             asked = reader(table)(row)
@@ -64,7 +64,7 @@ def test_one_row_of_the_source_is_a_query():
             assert asked.ids.to_pylist() == ["b"]
 
 
-def test_files(tmp_path):
+def test_files(reader, tmp_path):
     read = reader(CUBE, True)
     np.savetxt(tmp_path / "rows.csv", CUBE[0], delimiter=",")
     np.savetxt(tmp_path / "columns.csv", CUBE[0].T, delimiter=",")
@@ -77,13 +77,13 @@ def test_files(tmp_path):
         np.testing.assert_array_equal(read(path).values, CUBE)
 
 
-def test_an_index_of_lists_of_readings_takes_those_and_arrays(tmp_path):
+def test_an_index_of_lists_of_readings_takes_those_and_arrays(reader, tmp_path):
     read = reader(CUBE[0].T, layout="long", windowed=True)
     np.testing.assert_array_equal(read({"values": CUBE[1].T.tolist(), "step": range(12)}).values, CUBE[1:2])
     np.testing.assert_array_equal(read(put(tmp_path, "a.npy", CUBE)).values, CUBE)
 
 
-def test_values_says_which_columns_stand_for_the_channels():
+def test_values_says_which_columns_stand_for_the_channels(reader):
     read = reader(lists())
     np.testing.assert_array_equal(read(lists(names="abc"), values="c,b,a").values, CUBE[:, ::-1])
     np.testing.assert_array_equal(read(lists(w=CUBE[:, 0].tolist()), values="z,y,x").values, CUBE)
@@ -113,22 +113,22 @@ HOLED[1, 4] = np.nan
     ],
     ids=range(14),
 )
-def test_wrong_channels_are_refused(queries, message):
+def test_wrong_channels_are_refused(reader, queries, message):
     with pytest.raises(InputError, match=message):
         reader(lists())(queries)
 
 
-def test_an_index_of_one_channel_refuses_several(tmp_path):
+def test_an_index_of_one_channel_refuses_several(reader, tmp_path):
     read = reader(CUBE[:, 0], None)
     for queries in (CUBE, put(tmp_path, "a.npy", CUBE), pa.table({"v": CUBE.tolist()})):
         with pytest.raises(InputError, match="shape"):
             read(queries)
 
 
-def test_queries_are_filled_and_resampled_as_the_series_were():
+def test_queries_are_filled_and_resampled_as_the_series_were(reader):
     filled = reader(CUBE, fill="previous")(HOLED).values[0]
     np.testing.assert_array_equal(filled, np.where(np.isnan(HOLED), HOLED[1, 3], HOLED))
-    resampled = reader(CUBE, length=6, resample=6)(CUBE[:2, :, :11]).values
+    resampled = reader(CUBE, resample=6)(CUBE[:2, :, :11]).values
     np.testing.assert_allclose(resampled, CUBE[:2, :, ::2])
-    gridded = reader(readings(), length=6, resample=2.0)(MANY["long"]).values
+    gridded = reader(readings(), resample=2.0)(MANY["long"]).values
     np.testing.assert_allclose(gridded, CUBE.reshape(5, 3, 6, 2).mean(axis=3))
