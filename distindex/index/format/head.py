@@ -1,8 +1,8 @@
 """A shard's head: its tree, its basis, and what locates and checks its codes."""
 
 import io
-import zipfile
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from distindex.index.format.damage import expect
 from distindex.index.format.head_checks import check_head
-from distindex.index.format.npy import HEADER, from_npy
+from distindex.index.format.npy import HEADER, from_npz
 from distindex.index.format.place import Place
 from distindex.search.codes.bases import Basis, flat_spectrum
 from distindex.search.codes.layout import page_edges, stage_offsets
@@ -24,6 +24,7 @@ from distindex.store.objects import Store
 
 #: In this unit every series is at the centre, give or take the least error that a bound allows.
 _VANISHING_UNIT = 2.0**-600
+_VECTORISED = ("boxes", "rotation")
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,14 @@ def head_bytes(encoded: Encoded) -> bytes:
 
 
 def _arrays(data: np.ndarray) -> dict[str, np.ndarray]:
-    with zipfile.ZipFile(io.BytesIO(data.tobytes())) as archive:
-        members = archive.infolist()
-        plain = all(member.compress_type == zipfile.ZIP_STORED for member in members)
-        expect(plain and sum(m.file_size for m in members) < len(data), "it unpacks to more than its size")
-        return {
-            member.filename.removesuffix(".npy"): _aligned(from_npy(archive.read(member)))
-            for member in members
-        }
+    found = from_npz(data.tobytes())
+    return {name: _aligned(array) if name in _VECTORISED else array.copy() for name, array in found.items()}
+
+
+@lru_cache(256)
+def _geometry(ends: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where the stages and the pages start. Shards that are alike share these."""
+    return stage_offsets(np.array(ends), count, HEADER), page_edges(np.array(ends), count, HEADER)
 
 
 def read_head(data: np.ndarray, store: Store, place: Place, length: int) -> Head:
@@ -88,9 +89,9 @@ def read_head(data: np.ndarray, store: Store, place: Place, length: int) -> Head
         arrays = _arrays(data)
         check_head(arrays, place.size, length)
         expect(place.format > 1 or "levels" not in arrays, "it has levels, which its format does not")
-        edges = page_edges(arrays["ends"], place.size, HEADER)
+        offsets, edges = _geometry(tuple(arrays["ends"].tolist()), place.size)
         expect(edges[-1] == place.objects[codes].size, "its stages do not fit the codes")
-    except (ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+    except (ValueError, KeyError) as error:
         reason = f"it lacks the array {error}" if isinstance(error, KeyError) else f"{error!s:.200}"
         raise damaged(store.url(place.key(f"head-{place.part}.npz")), reason) from None
     synopses = Synopses(arrays["first"], arrays["segment"], arrays["ranges"])
@@ -102,7 +103,7 @@ def read_head(data: np.ndarray, store: Store, place: Place, length: int) -> Head
         ),
         basis=Basis(arrays["order"], arrays["center"], arrays["rotation"], float(arrays["unit"]), flat),
         ends=arrays["ends"],
-        offsets=stage_offsets(arrays["ends"], place.size, HEADER),
+        offsets=offsets,
         boxes=arrays["boxes"],
         levels=levels,
         codes=Paged(place.key(codes), edges, arrays["checksums"]),

@@ -1,16 +1,25 @@
 """What must hold between the arrays of a shard's head. The kernels index with them unchecked."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
 from distindex.index.format.damage import expect
+from distindex.jit import kernel
 from distindex.search.codes.layout import LEAD, MAX_WIDTH, PAGE_TILES, padded, tile_count
 from distindex.search.lanes import LANES
 from distindex.search.margins import PCA_WIDTH
 from distindex.search.tree.eapca import segment_widths
 
 Arrays = Mapping[str, np.ndarray]
+_TREE_FAULTS = (
+    "its nodes do not form a tree",
+    "its nodes do not divide the shard's series",
+    "a split is on no segment",
+    "its synopses are out of order",
+    "a synopsis is of no segment",
+)
 
 
 def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
@@ -35,52 +44,60 @@ def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
     if "levels" in arrays:
         wanted["levels"] = ("<f8", (count,))
     for name, kind in wanted.items():
-        expect((arrays[name].dtype.str, arrays[name].shape) == kind, f"{name} has the wrong type or shape")
+        if (arrays[name].dtype.str, arrays[name].shape) != kind:
+            raise ValueError(f"{name} has the wrong type or shape")
     expect(nodes and stages > 0, "it has no nodes or no stages")
 
 
-def _check_tree(arrays: Arrays, count: int, segments: int) -> None:
-    left = arrays["left"]
-    start = arrays["start"]
-    stop = arrays["stop"]
-    inner = np.flatnonzero(left >= 0)
-    child = left[inner]
-    expect(
-        (child > inner).all()
-        and np.array_equal(np.sort(child), np.arange(1, len(left), 2))
-        and len(left) % 2,
-        "its nodes do not form a tree",
-    )
-    expect(
-        (start[0], stop[0]) == (0, count)
-        and (start < stop).all()
-        and (start[child] == start[inner]).all()
-        and (stop[child] == start[child + 1]).all()
-        and (stop[child + 1] == stop[inner]).all(),
-        f"its nodes do not divide the shard's {count} series",
-    )
-    feature = arrays["feature"][inner]
-    expect(((feature >= 2) & (feature < 2 * segments)).all(), "a split is on no segment")
-    first = arrays["first"]
-    segment = arrays["segment"]
-    expect(
-        (first[0], first[-1]) == (0, len(segment)) and (first[:-1] < first[1:]).all(),
-        "its synopses are out of order",
-    )
-    expect(segment.min() > 0 and segment.max() < segments, "a synopsis is of no segment")
+@kernel(allocates=False)
+def _tree_fault(
+    left: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    feature: np.ndarray,
+    first: np.ndarray,
+    segment: np.ndarray,
+    count: int,
+    segments: int,
+    has_parent: np.ndarray,
+) -> int:
+    """Which of `_TREE_FAULTS` it has, or -1."""
+    if start[0] != 0 or stop[0] != count:
+        return 1
+    if first[0] != 0 or first[-1] != len(segment):
+        return 3
+    for node in range(len(left)):
+        child = left[node]
+        if node and not has_parent[node]:
+            return 0
+        if start[node] >= stop[node]:
+            return 1
+        if first[node] >= first[node + 1]:
+            return 3
+        if child < 0:
+            continue
+        if not node < child < len(left) - 1 or child % 2 == 0 or has_parent[child]:
+            return 0
+        has_parent[child] = has_parent[child + 1] = True
+        if start[child] != start[node] or stop[child] != start[child + 1] or stop[child + 1] != stop[node]:
+            return 1
+        if not 2 <= feature[node] < 2 * segments:
+            return 2
+    for row in range(len(segment)):
+        if not 0 < segment[row] < segments:
+            return 4
+    return -1
 
 
 def _check_basis(arrays: Arrays, length: int) -> None:
     ends = arrays["ends"].tolist()
-    widths = np.diff(ends)
     expect(
         ends[:2] == [0, LEAD]
-        and min(ends) == 0
-        and max(ends) <= padded(length)
-        and ((widths > 0) & (widths <= MAX_WIDTH) & (widths % LEAD == 0)).all(),
+        and ends[-1] <= padded(length)
+        and all(0 < b - a <= MAX_WIDTH and b % LEAD == 0 for a, b in pairwise(ends)),
         "its stages do not fit the series",
     )
-    expect(np.array_equal(np.sort(arrays["order"]), np.arange(length)), "order is not a permutation")
+    expect(np.sort(arrays["order"]).tobytes() == np.arange(length).tobytes(), "order is not a permutation")
     rotated = min(length, PCA_WIDTH)
     expect(arrays["rotation"].shape in ((0, 0), (min(rotated, ends[-1]), rotated)), "rotation does not fit")
     expect(arrays["unit"] > 0, "unit is not positive")
@@ -89,8 +106,12 @@ def _check_basis(arrays: Arrays, length: int) -> None:
 def check_head(arrays: Arrays, count: int, length: int) -> None:
     """Raise ValueError or KeyError unless these arrays describe `count` series of this `length`."""
     _check_shapes(arrays, count, length)
-    _check_tree(arrays, count, len(segment_widths(length)))
+    tree = [arrays[name] for name in ("left", "start", "stop", "feature", "first", "segment")]
+    fault = _tree_fault(*tree, count, len(segment_widths(length)), np.zeros(len(tree[0]), np.bool_))  # type: ignore[call-arg]
+    expect(fault < 0, _TREE_FAULTS[fault])
     _check_basis(arrays, length)
-    for name in sorted(arrays.keys() & {"ranges", "center", "rotation", "unit", "levels"}):
-        expect(np.isfinite(arrays[name]).all(), f"{name} is not finite")
+    numbers = [
+        arrays[name].ravel() for name in ("ranges", "center", "rotation", "unit", "levels") if name in arrays
+    ]
+    expect(np.isfinite(np.concatenate(numbers)).all(), "its tree or its basis is not finite")
     expect(not np.isnan(arrays["boxes"]).any(), "a box is not a number")
