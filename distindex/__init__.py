@@ -23,6 +23,7 @@ from distindex.errors import (
 
 if TYPE_CHECKING:
     from distindex import patterns, sources
+    from distindex.index.changes.reports import Appended, Compacted, Deleted, Erased
     from distindex.index.handle import Index
     from distindex.index.ingest.reports import Refreshed, Repaired
     from distindex.index.opening import build, open, vacuum
@@ -42,12 +43,16 @@ escape_logs()
 __all__ = [
     "AlreadyExistsError",
     "AmbiguousIdError",
+    "Appended",
     "BadFileError",
     "Batched",
+    "Compacted",
     "CorruptError",
     "Count",
+    "Deleted",
     "DistindexError",
     "EngineError",
+    "Erased",
     "ExpiredError",
     "Histogram",
     "History",
@@ -92,6 +97,10 @@ _HOMES = {
     "Quantile": "index.query.distribution",
     "Refreshed": "index.ingest.reports",
     "Repaired": "index.ingest.reports",
+    "Appended": "index.changes.reports",
+    "Compacted": "index.changes.reports",
+    "Deleted": "index.changes.reports",
+    "Erased": "index.changes.reports",
     "History": "index.upkeep.history",
     "Vacuumed": "index.upkeep.vacuum",
     "Verified": "index.upkeep.verification",

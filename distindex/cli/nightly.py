@@ -22,7 +22,7 @@ def reindex(
     progress: ProgressOption = None,
     run: Run,
 ) -> None:
-    """Refresh, verify what is new, repair what is damaged, and vacuum. A failure stops the steps after it."""
+    """Refresh, compact, verify what is new, repair, and vacuum. A failure stops the steps after it."""
     from distindex.index.routines.reindex import reindex as run_reindex
 
     done = run_reindex(

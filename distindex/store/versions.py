@@ -14,6 +14,16 @@ from distindex.store.failures import RefusedError
 from distindex.store.objects import Store
 
 _KEY = re.compile(r"versions/([0-9]{10})\.json")
+_SAFE = "; nothing was deleted, and it is safe to run again"
+
+
+class UnknownOutcomeError(StoreError):
+    """A commit may or may not have happened."""
+
+    @property
+    def what(self) -> str:
+        """Its message without the advice, which does not hold for every writer."""
+        return str(self).removesuffix(_SAFE)
 
 
 class VersionLog:
@@ -99,15 +109,22 @@ class VersionLog:
                 return
         self._is_checked = exclusive.check_empty(self.store, scratch)
 
-    def commit(self, version: int, document: dict[str, Any]) -> bool:
-        """Try to commit `document` as `version`. False means that another writer did."""
-        header = {
+    def _header(self, version: int, document: dict[str, Any]) -> dict[str, Any]:
+        return {
             "kind": self.kind,
             "format": document.get("format", self.format_version),
             "version": version,
             "commit": uuid.uuid4().hex,
             "created": datetime.now(UTC).isoformat(timespec="microseconds"),
         }
+
+    def overwrite(self, version: int, document: dict[str, Any]) -> None:
+        """Replace the manifest of a version that has expired. Its number is never free, even for a moment."""
+        self.store.write(self.key(version), seal(self._header(version, document) | document))
+
+    def commit(self, version: int, document: dict[str, Any]) -> bool:
+        """Try to commit `document` as `version`. False means that another writer did."""
+        header = self._header(version, document)
         data = seal(header | {name: value for name, value in document.items() if name not in header})
         failure = StoreError("the store refused it, yet holds no such version")
         try:
@@ -126,7 +143,5 @@ class VersionLog:
             is_final = self.store.is_local or isinstance(failure, RefusedError)
             if is_final and isinstance(error, NotFoundError):
                 raise type(failure)(f"version {version} was not committed: {failure}") from None
-            raise StoreError(
-                f"the commit of version {version} of {self.store.uri} may or may not have happened "
-                f"({failure}); nothing was deleted, and it is safe to run again"
-            ) from None
+            what = f"the commit of version {version} of {self.store.uri} may or may not have happened ({failure})"
+            raise UnknownOutcomeError(what + _SAFE) from None

@@ -88,6 +88,14 @@ class Dataset:
             reader = reader.part(start, stop)
         return replace(whole, start=int(start), stop=int(stop), reader=reader)
 
+    def whole_files(self) -> list[Piece]:
+        return [replace(self._whole[file.path], file=file) for file in self.files]
+
+    def of_pieces(self, pieces: Sequence[Piece]) -> Dataset:
+        """Return a dataset like this one, whose files are these pieces, each a whole one."""
+        whole = {piece.file.path: piece for piece in pieces}
+        return replace(self, files=tuple(piece.file for piece in pieces), _whole=whole)
+
     def pieces(self, max_rows: int | None = None) -> list[Piece]:
         """Cut every file that has rows into near-equal pieces of at most `max_rows`."""
         if max_rows is not None and max_rows < 1:

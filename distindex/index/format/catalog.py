@@ -13,7 +13,15 @@ from typing import TypeVar
 
 from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
 from distindex.index.format.contents import read_contents, write_contents
-from distindex.index.format.entries import BUNDLE_NAME, LIST_NAME, OBJECT_NAME, RECEIPT, Bundle, Deletion
+from distindex.index.format.entries import (
+    BUNDLE_NAME,
+    LIST_NAME,
+    OBJECT_NAME,
+    RECEIPT,
+    Bundle,
+    Deletion,
+    OwnFile,
+)
 from distindex.index.format.lists import Pointer
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.roots import NEWEST_FORMAT, Root, read_root, write_root
@@ -37,7 +45,7 @@ _FEW_RUNS = 8
 #: A vacuum's root takes this much for each folder that it condemns.
 _NAME_BYTES = 36
 
-Folder = TypeVar("Folder", bound=Bundle | Deletion | Pointer)
+Folder = TypeVar("Folder", bound=Bundle | Deletion | OwnFile | Pointer)
 Folders = dict[str, dict[str, ObjectInfo]]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 from distindex.index.format import format2
 from distindex.index.format.damage import decoding, expect
 from distindex.index.format.entries import Joined
-from distindex.index.format.entry_checks import check_pointer, check_settings, check_source
+from distindex.index.format.entry_checks import check_own, check_pointer, check_settings, check_source
 from distindex.index.format.list_kinds import BundleList, DeletionList, FileList
 from distindex.index.format.lists import Listed, Pointer, StoredList, relisted
 from distindex.index.format.manifest import Contents, Manifest
@@ -66,10 +66,12 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
             bundles=contents.bundles,
             joined=joined and Joined(tuple(joined["across"]), joined["signals"], joined["parts"]),
             deletions=contents.deletions,
+            own=format2.read_own(record["own"]),
             contents=contents,
             **{name: getattr(root, name) for name in Root._fields[:7]},
         )
         check_source(manifest.source)
+        check_own(manifest.own)
         check_manifest(manifest)
         expect((manifest.count, len(manifest.shards)) == (root.count, root.shards), "its root counts others")
     return manifest
@@ -84,6 +86,7 @@ def _record(manifest: Manifest, listed: list[Listed[Any]]) -> dict[str, Any]:
     record: dict[str, Any] = {
         "settings": format2.write_settings(manifest.settings),
         "source": format2.write_source(manifest.source),
+        "own": format2.write_own(manifest.own),
         "joined": joined and joined._asdict(),
     }
     for member, some in zip(_KINDS, listed, strict=True):

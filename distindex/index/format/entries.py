@@ -16,8 +16,10 @@ OBJECT_NAME = (
     r"|(?:codes|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
 )
 #: What a version keeps besides its bundles, each in a folder that is named like one.
-LIST_NAME = r"contents\.json|(?:bundles|files|deletions|deleted)\.arrow"
+LIST_NAME = r"contents\.json|(?:bundles|files|deletions|deleted|readings-\d+)\.arrow"
 DELETED = "deleted.arrow"
+#: The inputs of a bundle that was appended, and so has none in the source.
+OWN = ["own"]
 PARTS = "parts.arrow"
 RECEIPT = "receipt.json"
 
@@ -111,9 +113,10 @@ class Deletion:
     name: str  # of the folder of its object
     stored: Stored
     bundle: str
-    series: int  # where signals are stored in parts, those whose first part is here
+    series: int  # the bundle's rows
     counts: list[int]  # for each shard, in the unit of the version's count
-    groups: list[list[str]]  # the digests of the source's files that held the series
+    labels: list[str]  # for each group of files that held the series, the digest of its partition or path
+    groups: list[list[str]]  # and the digests of its files
 
     @property
     def key(self) -> str:
@@ -122,6 +125,24 @@ class Deletion:
     @property
     def objects(self) -> dict[str, Stored]:
         return {DELETED: self.stored}
+
+
+@dataclass(frozen=True)
+class OwnFile:
+    """The index's copy of some readings that have no source, in one folder."""
+
+    name: str
+    objects: dict[str, Stored]
+    file: SourceFile  # what its bundles know it as
+
+
+@dataclass(frozen=True)
+class Own:
+    """What a version knows of the series that have no source, besides their bundles."""
+
+    files: tuple[OwnFile, ...] = ()  # only where signals are stored in parts
+    numbered: int | None = None  # the ids by position that have been given out, if any was to an append
+    keys: tuple[str, ...] = ()  # the digests of the last appends' keys
 
 
 class SetAside(NamedTuple):

@@ -167,7 +167,18 @@ def check_deletion(deletion: Deletion) -> None:
     check_pointer(deletion.name, *deletion.stored)
     for number in (deletion.series, *deletion.counts):
         whole_number("what is deleted", number, 0, MAX_SHARD_SIZE)
-    expect(all(_are(str, group) for group in deletion.groups), "a deletion's files are malformed")
+    is_sound = all(_are(str, some) for some in (deletion.labels, *deletion.groups))
+    expect(is_sound and len(deletion.labels) == len(deletion.groups), "a deletion's files are malformed")
+
+
+def check_own(own: Own) -> None:
+    for one in own.files:
+        expect(
+            list(one.objects) == [f"readings-{n}.arrow" for n in range(len(one.objects))], "a copy is amiss"
+        )
+        for stored in one.objects.values():
+            check_pointer(one.name, *stored)
+    whole_number("the ids given out", own.numbered or 0, 0)
 
 
 def check_pointer(name: str, size: int, checksum: str) -> None:

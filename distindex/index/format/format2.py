@@ -8,8 +8,9 @@ from dataclasses import replace
 
 from distindex.index.format import format1
 from distindex.index.format.damage import expect
-from distindex.index.format.entries import Bundle, SetAside, Settings, Source
+from distindex.index.format.entries import Bundle, Own, OwnFile, SetAside, Settings, Source, Stored
 from distindex.index.format.format1 import Record
+from distindex.tables import SourceFile
 
 
 def read_settings(record: Record) -> Settings:
@@ -51,6 +52,19 @@ def write_source(source: Source) -> Record:
     del record["files"]
     added = {"set_aside": source.set_aside, "copies": source.copies, "snapshot": source.snapshot}
     return record | {name: value for name, value in added.items() if value}
+
+
+def read_own(record: Record) -> Own:
+    files = [
+        OwnFile(name, {key: Stored(*one) for key, one in objects.items()}, SourceFile.from_json(file))
+        for name, objects, file in record["files"]
+    ]
+    return Own(tuple(files), record["numbered"], tuple(record["keys"]))
+
+
+def write_own(own: Own) -> Record:
+    files = [[one.name, one.objects, one.file.to_json()] for one in own.files]
+    return {"files": files, "numbered": own.numbered, "keys": own.keys}
 
 
 def read_bundle(record: Record) -> Bundle:

@@ -62,6 +62,7 @@ class DeletionList(StoredList[Deletion]):
             "bundle": pa.string(),
             "series": pa.int64(),
             "counts": pa.list_(pa.int64()),
+            "labels": pa.list_(pa.string()),
             "groups": pa.list_(pa.list_(pa.string())),
         }
     )
@@ -72,7 +73,7 @@ class DeletionList(StoredList[Deletion]):
 
     @staticmethod
     def row(item: Deletion) -> tuple[Any, ...]:
-        return item.name, *item.stored, item.bundle, item.series, item.counts, item.groups
+        return item.name, *item.stored, item.bundle, item.series, item.counts, item.labels, item.groups
 
     def item(self, row: tuple[Any, ...]) -> Deletion:
         name, size, checksum, *rest = row

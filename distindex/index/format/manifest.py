@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from distindex.index.format.damage import decoding, expect
-from distindex.index.format.entries import Bundle, Deletion, Joined, Settings, Source
+from distindex.index.format.entries import OWN, Bundle, Deletion, Joined, Own, OwnFile, Settings, Source
 from distindex.index.format.list_kinds import BundleList, Unlisted
 from distindex.index.format.lists import Listed, Pointer
 from distindex.index.format.tops import joined_tops
@@ -86,6 +86,7 @@ class Manifest:
     created: str = ""
     joined: Joined | None = None  # unless the settings' `across` is None
     deletions: Sequence[Deletion] = ()
+    own: Own = field(default_factory=Own)
     format: int = 2
     #: Its own, once it is committed. Until then those that it may share with the version it comes from.
     contents: Contents | None = None
@@ -99,6 +100,16 @@ class Manifest:
     def shard(self, number: int) -> tuple[Bundle, int]:
         """A shard as its bundle and its part there."""
         return self.bundles[int(self.shards.bundles[number])], int(self.shards.parts[number])
+
+    def is_own(self, bundle: Bundle) -> bool:
+        """Whether the bundle holds the only copy of its series that the index knows of."""
+        return self.joined is None and (self.source.location is None or bundle.inputs == OWN)
+
+    @property
+    def files(self) -> list[SourceFile]:
+        """All that bundles can be built from again."""
+        listed = () if self.source.location is None else self.source.files
+        return [*listed, *(one.file for one in self.own.files)]
 
     @cached_property
     def deleted(self) -> dict[str, Deletion]:
@@ -137,9 +148,9 @@ class Manifest:
         return hex_checksum(repr((self.shards.names, deleted, self.joined)).encode())
 
     @property
-    def pointers(self) -> list[Pointer | Deletion]:
+    def pointers(self) -> list[Pointer | Deletion | OwnFile]:
         """What it needs besides its bundles."""
-        return [*(self.contents.pointers if self.contents else ()), *self.deletions]
+        return [*(self.contents.pointers if self.contents else ()), *self.deletions, *self.own.files]
 
     @property
     def folders(self) -> set[str]:

@@ -63,7 +63,7 @@ def from_npy(data: bytes, at: int = 0) -> tuple[np.ndarray, int]:
 
 
 def from_npz(data: bytes) -> dict[str, np.ndarray]:
-    """Views of the arrays that ``np.savez`` stored. ``zipfile`` would take most of the time to open a shard."""
+    """Views of the arrays that ``np.savez`` stored. ``zipfile`` is several times slower."""
     arrays = {}
     at = 0
     while data.startswith(b"PK\x03\x04", at) and at + _MEMBER.size <= len(data):

@@ -111,3 +111,17 @@ def write_root(manifest: Manifest) -> Record:
         "shards": len(manifest.shards),
         "contents": [name, size, checksum],
     }
+
+
+def emptied(root: Root | None) -> Record:
+    """A root that says what an expired version was, and no more. None is one that is damaged."""
+    if root is None:
+        standing = {"operation": "damaged", "generation": 1, "expired_below": 1, "condemned": []}
+        return {**standing, "count": 0, "shards": 0, "contents": None}
+    return {
+        **_standing(root),
+        "created": root.created,
+        "count": root.count,
+        "shards": root.shards,
+        "contents": None,
+    }

@@ -10,12 +10,14 @@ from typing import Any, Protocol
 from distindex.engine import Engine
 from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.catalog import Catalog, Folders, usable
-from distindex.index.format.entries import RECEIPT, Bundle, Joined, Settings
+from distindex.index.format.entries import OWN, RECEIPT, Bundle, Joined, Own, Settings
 from distindex.index.format.format2 import write_settings
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.receipts import read_receipt
 from distindex.index.ingest.buckets import Buckets
 from distindex.index.ingest.notices import warn_of_size
+from distindex.index.ingest.omitting import omitting
+from distindex.index.ingest.own_files import tables_of, with_own_files, write_own
 from distindex.index.ingest.plan import P, plan
 from distindex.index.ingest.signals.joining import Joiner
 from distindex.index.ingest.staging.spool import SpillLostError
@@ -75,6 +77,24 @@ class Assembler:
 
     def assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
         """`draft` with the bundles for `dataset`: those of its own that still fit, and new ones."""
+        store = self._catalog.store
+        if draft.settings.across is not None and dataset.location is None and dataset.files:
+            return self._with_a_copy(dataset, self._attempts(dataset, draft))
+        return self._attempts(
+            omitting(store, draft.deletions, with_own_files(store, draft.own.files, dataset)), draft
+        )
+
+    def _with_a_copy(self, dataset: Dataset, built: Manifest) -> Manifest:
+        """Signals from memory are built again when an append continues them, so their readings are kept."""
+        layout = built.settings.layout
+        [piece] = dataset.whole_files()
+        tables = tables_of(piece, layout.columns, layout.values)
+        copy = write_own(self._catalog.store, secrets.token_hex(8), tables, piece.file)
+        return replace(built, own=Own(files=(copy,)))
+
+    def _attempts(self, dataset: Dataset, draft: Manifest) -> Manifest:
+        if draft.joined is not None and not dataset.rows:  # all of them were deleted
+            return replace(draft, bundles=[], joined=draft.joined._replace(signals=0, parts=0))
         for _ in range(_SPILL_ATTEMPTS - 1):
             with suppress(SpillLostError):
                 return self._attempt(dataset, draft)
@@ -84,7 +104,8 @@ class Assembler:
         store = self._catalog.store
         settings = draft.settings
         source = draft.source
-        recipe = [_NAMING, write_settings(settings), source.location, source.read_options]
+        recipe: list[Any] = [_NAMING, write_settings(settings), source.location, source.read_options]
+        recipe += [one.name for one in draft.deletions]
         identity = json.dumps(recipe, default=str)
         built = self._built.setdefault(identity, [])
         # The generation is in the name, so a bundle that was once committed, and may since have been
@@ -96,8 +117,9 @@ class Assembler:
         )
         folders = self._catalog.folders([prefix, *(bundle.name for bundle in built)])
         spare = usable(built + self._finished(folders, prefix, settings), draft.condemned, folders)
-        with closing(Workshop(store, self._engine, self._progress, dataset, settings)) as shop:
-            existing = [*draft.bundles, *spare]
+        with closing(Workshop(store, self._engine, self._progress, dataset, settings, draft.deleted)) as shop:
+            own = [bundle for bundle in draft.bundles if bundle.inputs == OWN]
+            existing = [bundle for bundle in [*draft.bundles, *spare] if bundle.inputs != OWN]
             cutter: Cutter[Any] = (
                 Buckets(shop, existing) if settings.across is None else Joiner(shop, existing, draft.joined)
             )
@@ -111,7 +133,7 @@ class Assembler:
             )
             new = shop.run(build_bundle, calls, len(tasks), "building", "shard")
         built += new
-        return replace(draft, bundles=kept + new, joined=cutter.joined)
+        return replace(draft, bundles=own + kept + new, joined=cutter.joined)
 
 
 def _planned(cutter: Cutter[P], spare: set[str], settings: Settings) -> tuple[list[Bundle], list[list[P]]]:

@@ -6,54 +6,44 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distindex.engine import Engine
-from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError
+from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError, NotFoundError
 from distindex.index.format.catalog import Catalog, is_draft, succeeding, usable
 from distindex.index.format.entries import Source
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.roots import Root
-from distindex.index.ingest.committing import Committer, Draft, Outcome
-from distindex.index.ingest.losses import SkipLimit, left_out
+from distindex.index.ingest.committing import Committer, Draft, Outcome, after, shards_in
+from distindex.index.ingest.losses import SkipLimit, left_out, tell_of_set_aside
 from distindex.index.ingest.moving import as_listed
 from distindex.index.ingest.notices import tell_of_missing_windows
 from distindex.index.ingest.recipe import Recipe
 from distindex.index.ingest.reports import Refreshed, Repaired, with_losses
+from distindex.index.ingest.rewriting import regrouped, stock_of
 from distindex.index.ingest.sourcing import require_location
 from distindex.index.ingest.stored_recipe import (
     INDEXING_OPTIONS,
     changed_recipe,
+    check_carried_over,
     differences,
-    with_indexing_options,
+    with_stored_layout,
 )
 from distindex.limits import one_of
 
 log = logging.getLogger(__name__)
 
 MODES = ("create", "overwrite", "resume")
-_NO_LIMIT = SkipLimit()
-
-
-def _shards_in(manifest: Manifest, bundles: set[str]) -> int:
-    shards = manifest.shards
-    return sum(shards.names[bundle] in bundles for bundle in shards.bundles.tolist())
 
 
 def _refreshed(outcome: Outcome) -> Refreshed:
     manifest = outcome.manifest
-    built = _shards_in(manifest, outcome.built)
+    built = shards_in(manifest, outcome.built)
     report = Refreshed(
         version=manifest.version,
         built=built,
         reused=len(manifest.shards) - built,
-        dropped=_shards_in(outcome.base, set(outcome.base.shards.names) - manifest.folders)
-        if outcome.base
-        else 0,
+        dropped=outcome.dropped,
         skipped=left_out(outcome.new).get("bad rows", 0),
     )
     return with_losses(report, outcome.losses.share, tuple(file.path for file in manifest.source.set_aside))
-
-
-def _after(base: Manifest, **changes: Any) -> Manifest:
-    return succeeding(replace(base, **changes), base.version, base)
 
 
 @dataclass
@@ -63,12 +53,12 @@ class Builder:
     progress: bool | None
     _has_told_of_missing_windows: bool = field(default=False, init=False)
 
-    def _committer(self) -> Committer:
+    def committer(self) -> Committer:
         return Committer(self.catalog, self.engine, self.progress)
 
     def build(self, data: Any, recipe: Recipe, mode: str) -> Manifest:
         """Index `data` as version 1, or as `mode` says if there is one already."""
-        committer = self._committer()
+        committer = self.committer()
 
         def draft() -> Draft:
             exists = self.catalog.log.latest() > 0
@@ -85,7 +75,7 @@ class Builder:
                 self._tell_of_changes(newest, fresh)
             return Draft(None, fresh, dataset)
 
-        outcome = committer.run(draft, recipe.on_bad, _NO_LIMIT)
+        outcome = committer.run(draft, recipe.on_bad)
         is_first = outcome.base is None and outcome.manifest.version == 1
         if is_first and self._was_vacuumed(outcome.manifest):
             return self.build(data, recipe, "overwrite")
@@ -126,67 +116,81 @@ class Builder:
         if on_bad is not None:
             one_of("on_bad", on_bad, ("error", "skip"))
         limit = SkipLimit.of(max_skipped)
-        committer = self._committer()
+        committer = self.committer()
 
         def draft() -> Draft:
             base = self.catalog.latest()
-            require_location(base.source, "refresh")
+            require_location(base.source)
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
             dataset, source = committer.opener.latest(base.source, reading, place, self.engine)
             if not self._has_told_of_missing_windows:
                 self._has_told_of_missing_windows = tell_of_missing_windows(dataset, base)
             if _is_unchanged(base.source, source):
+                tell_of_set_aside(source)
                 return Draft(base, base)
-            return Draft(base, _after(base, operation="refresh", source=source), dataset)
+            return Draft(base, after(base, operation="refresh", source=source), dataset)
 
         outcome = committer.run(draft, on_bad, limit)
         return outcome.manifest, _refreshed(outcome)
 
     def rebuild(self, changes: dict[str, Any]) -> tuple[Manifest, Refreshed]:
         """Build every shard again from the source as it is now. Settings stay, but for `changes`."""
-        committer = self._committer()
+        committer = self.committer()
+        rewritten: set[str] = set()  # the bundles of series that have no source
 
         def draft() -> Draft:
             base = self.catalog.latest()
             recipe = changed_recipe(base, changes)
-            require_location(base.source, "rebuild")
-            if changes.keys() <= INDEXING_OPTIONS:  # nothing is inferred again
-                settings = with_indexing_options(base.settings, recipe)
+            if (
+                changes.keys() <= INDEXING_OPTIONS or base.source.location is None
+            ):  # nothing is inferred again
+                settings = with_stored_layout(base.settings, recipe, changes)
                 dataset, source = committer.opener.again(base.source, settings)
             else:
                 dataset, settings, source = committer.opener.anew(base.source, recipe)
-            fresh = succeeding(Manifest(0, "rebuild", 0, settings, source, []), base.version, base)
-            return Draft(base, fresh, dataset)
+            check_carried_over(base, settings)
+            own = [stock_of(base, bundle, settings) for bundle in base.bundles if base.is_own(bundle)]
+            bundles = committer.rewriter.rewritten(base, regrouped(own, settings), settings) if own else []
+            rewritten.update(bundle.name for bundle in bundles)
+            fresh = Manifest(
+                0, "rebuild", 0, settings, source, bundles, deletions=base.deletions, own=base.own
+            )
+            return Draft(base, succeeding(fresh, base.version, base), dataset)
 
-        outcome = committer.run(draft, changes.get("on_bad"), _NO_LIMIT)
-        return outcome.manifest, _refreshed(outcome)
+        outcome = committer.run(draft, changes.get("on_bad"))
+        return outcome.manifest, _refreshed(outcome._replace(built=outcome.built | rewritten))
 
-    def repair(self, checked: Manifest, damaged: set[str]) -> tuple[Manifest, Repaired]:
-        """Build again those bundles of the latest version that were found `damaged` in `checked`."""
-        committer = self._committer()
-        # What a refresh was told to skip must not stop its shards from being built again.
-        skipped_before = checked.source.set_aside or "bad rows" in left_out(checked.bundles)
-        on_bad = "skip" if skipped_before else None
+    def repair(self, damaged: set[str]) -> tuple[Manifest, Repaired]:
+        """Build again those bundles of the latest version that were found `damaged`."""
+        committer = self.committer()
 
         def draft() -> Draft:
             base = self.catalog.latest()
-            whole = [bundle for bundle in base.bundles if bundle.name not in damaged]
-            if len(whole) == len(base.bundles):
+            if lost := [one.name for one in base.pointers if one.name in damaged]:
+                raise _no_other_copy(f"{self.catalog.store.url(f'shards/{lost[0]}')} is damaged")
+            harmed = [bundle for bundle in base.bundles if bundle.name in damaged]
+            if not harmed:
                 return Draft(base, base)
-            require_location(base.source, "repair it")
-            reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
-            dataset, source = committer.opener.again(base.source, reading)
-            if set(source.files) >= set(base.source.files):  # files that are new are left to a refresh
-                source = base.source
-                known = set(source.files)
-                dataset = replace(dataset, files=tuple(file for file in dataset.files if file in known))
-            else:
-                log.warning("files of the source have changed, so the repair also refreshes the index")
-            return Draft(base, _after(base, operation="repair", source=source, bundles=whole), dataset)
+            whole = [bundle for bundle in base.bundles if bundle.name not in damaged]
+            own = [[stock_of(base, bundle)] for bundle in harmed if base.is_own(bundle)]
+            try:
+                mended = after(
+                    base, operation="repair", bundles=committer.rewriter.replaced(base, whole, own)
+                )
+            except (CorruptError, NotFoundError) as error:
+                raise _no_other_copy(str(error)) from None
+            return Draft(base, mended) if len(own) == len(harmed) else committer.reassembling(base, mended)
 
-        outcome = committer.run(draft, on_bad, _NO_LIMIT)
-        repaired = _shards_in(outcome.base, damaged) if outcome.base else 0
+        outcome = committer.run(draft)
+        repaired = shards_in(outcome.base, damaged) if outcome.base else 0
         return outcome.manifest, Repaired(outcome.manifest.version, repaired)
+
+
+def _no_other_copy(damage: str) -> CorruptError:
+    return CorruptError(
+        f"{damage}, and the index has no source for what that held; restore a version from before it was "
+        "written, or build again with mode 'overwrite'"
+    )
 
 
 def _is_unchanged(before: Source, now: Source) -> bool:

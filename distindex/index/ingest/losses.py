@@ -99,12 +99,20 @@ def _first_bad_row(bundles: list[Bundle]) -> list[str]:
     return ["the first is {file} row {row} (id {id!r}), which {reason}".format(**row) for row in rows[:1]]
 
 
-def report(found: Losses, source: Source, new: list[Bundle]) -> None:
-    """Log what a version leaves out."""
+def tell_of_left_out(new: list[Bundle]) -> None:
     if counts := left_out(new):
         reasons = ", ".join(f"{count:,} {why}" for why, count in counts.items())
         log.warning("left out %s", "; ".join([reasons, *_first_bad_row(new)]))
+
+
+def report(found: Losses, source: Source, new: list[Bundle]) -> None:
+    """Log what a version leaves out."""
+    tell_of_left_out(new)
     for path in found.barren:
         log.warning("%s gave no row", path)
+    tell_of_set_aside(source)
+
+
+def tell_of_set_aside(source: Source) -> None:
     for file in source.set_aside:
         log.warning("set aside %s: %s", file.path, file.reason)

@@ -16,16 +16,18 @@ UNDERSIZED = 1 / 2
 MOST_UNDERSIZED = 3
 
 
-class Plannable(Protocol):
+class Weighed(Protocol):
+    @property
+    def weight(self) -> float:
+        """The series or windows expected."""
+
+
+class Plannable(Weighed, Protocol):
     """The smallest share of a build."""
 
     @property
     def digest(self) -> str:
         """It changes with anything that would change what is built."""
-
-    @property
-    def weight(self) -> float:
-        """The series or windows expected."""
 
     @property
     def partition(self) -> str:
@@ -41,14 +43,16 @@ class Plannable(Protocol):
 
 
 P = TypeVar("P", bound=Plannable)
+W = TypeVar("W", bound=Weighed)
 
 
-def _weight(inputs: Iterable[Plannable]) -> float:
+def _weight(inputs: Iterable[Weighed]) -> float:
     return sum(one.weight for one in inputs)
 
 
-def _fill(groups: Iterable[list[P]], most: int) -> list[list[P]]:
-    tasks: list[list[P]] = []
+def filled(groups: Iterable[list[W]], most: int) -> list[list[W]]:
+    """Join groups in order, into tasks that weigh at most `most` where they can."""
+    tasks: list[list[W]] = []
     room = 0.0
     for group in groups:
         if not tasks or _weight(group) > room + 1e-6:
@@ -67,13 +71,13 @@ def _pack(inputs: list[P], settings: Settings) -> tuple[list[list[P]], list[list
     for _, members in groupby(others, key=lambda one: one.partition):
         partition = list(members)
         if _weight(partition) >= settings.shard_size * SMALL_PARTITION:
-            apart += _fill(([one] for one in partition), settings.shard_size)
+            apart += filled(([one] for one in partition), settings.shard_size)
         else:
             small.append(partition)
-    return apart, _fill(small, settings.shard_size)
+    return apart, filled(small, settings.shard_size)
 
 
-def _merged_count(added: float, weights: list[float], most: int) -> int:
+def merged_count(added: float, weights: list[float], most: int) -> int:
     """How many of the undersized shards with these rising weights to rebuild together with what is `added`.
 
     The sizes follow a binomial counter. In t rounds of equal additions, the j-th smallest shard would
@@ -117,11 +121,11 @@ def plan(inputs: list[P], existing: list[Bundle], settings: Settings) -> tuple[l
     if new and len(new) + len(old) > most:
         added = sum(map(_weight, new))
         weights = [_weight(task) for _, task in old]
-        taken = old[: _merged_count(added, weights, most)]
+        taken = old[: merged_count(added, weights, most)]
         mingled = chain(*new, *(task for _, task in taken))
         in_order = sorted(mingled, key=lambda one: one.order)
         alone = [[one] for one in in_order if one.stands_alone]
-        merged = alone + _fill(([one] for one in in_order if not one.stands_alone), settings.shard_size)
+        merged = alone + filled(([one] for one in in_order if not one.stands_alone), settings.shard_size)
         tasks = [task for task in tasks if not is_undersized(task)] + merged
         gone = {bundle.name for bundle, _ in taken}
         kept = [pair for pair in kept if pair[0].name not in gone]

@@ -109,6 +109,16 @@ def _default_shard_size(layout: Layout, length: int, stride: int | None, trees: 
     return max(1, min(SHARD_SERIES, points // (stride or length)))
 
 
+def with_window(settings: Settings, recipe: Recipe) -> Settings:
+    """Settings of windows under the recipe's window, where there is no source to find a span's points in."""
+    trees = not _is_any(recipe.window)
+    length = _in_points(recipe.window) if trees else 1
+    if length is None:
+        raise InputError(f"without a source, window must be a number of points or {ANY!r}, not a span")
+    size = recipe.shard_size or _default_shard_size(settings.layout, length, settings.stride, trees)
+    return replace(settings, length=length, trees=trees, spacing=None, shard_size=int(size))
+
+
 def _row_points(dataset: Dataset, layout: Layout) -> int:
     """How many points a row of the source holds; for signals of any lengths, a guess from the first."""
     if not layout.windowed or layout.runs_down:

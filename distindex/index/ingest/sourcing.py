@@ -17,11 +17,11 @@ from distindex.tables.lakes.snapshot import UnknownSnapshotError
 log = logging.getLogger(__name__)
 
 
-def require_location(source: Source, purpose: str) -> None:
+def require_location(source: Source) -> None:
     if source.location is None:
         raise InputError(
-            f"this index was built from data in memory, so there is no source to {purpose} from; "
-            "build it again with mode 'overwrite' and the same options"
+            "this index was built from data in memory, so there is no source to refresh from; append to it, "
+            "or build it again with mode 'overwrite' and the same options"
         )
 
 
@@ -60,7 +60,9 @@ class SourceOpener:
 
     def anew(self, source: Source, recipe: Recipe) -> tuple[Dataset, Settings, Source]:
         """Open an index's source as if it had not been seen before."""
-        return self.first(self._latest_or_recorded(source), recipe)
+        dataset, settings, found = self.first(self._latest_or_recorded(source), recipe)
+        files, copies = as_built(source, list(dataset.files))  # as deletions know them
+        return replace(dataset, files=tuple(files)), settings, replace(found, files=files, copies=copies)
 
     def latest(
         self, source: Source, settings: Settings, place: Any, engine: Engine
@@ -72,7 +74,18 @@ class SourceOpener:
 
     def again(self, source: Source, settings: Settings) -> tuple[Dataset, Source]:
         """Open a source to be read as it was before: as it is now, if that can be known."""
+        if source.location is None:
+            return Dataset(source.schema, (), None, {}), source
         return self._reopen(self._latest_or_recorded(source), source, settings)
+
+    def as_indexed(self, source: Source, settings: Settings, purpose: str) -> tuple[Dataset, Source]:
+        """`again`, but files that are new are left to a refresh, unless others have changed."""
+        dataset, now = self.again(source, settings)
+        known = set(source.files)
+        if not known <= set(now.files):
+            log.warning("files of the source have changed, so the %s also refreshes the index", purpose)
+            return dataset, now
+        return replace(dataset, files=tuple(file for file in dataset.files if file in known)), source
 
     def _latest(self, source: Source) -> Any:
         if source.snapshot is None:

@@ -8,7 +8,7 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.index.format.entries import Settings
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.recipe import ANY, Recipe
+from distindex.index.ingest.recipe import ANY, Recipe, with_window
 from distindex.index.ingest.signals.across import can_join
 from distindex.tables import Layout
 from distindex.tables.inferring.channel_roles import is_set
@@ -99,7 +99,7 @@ def changed_recipe(manifest: Manifest, changes: dict[str, Any]) -> Recipe:
     return replace(stored, **outdated | changes)
 
 
-def with_indexing_options(settings: Settings, recipe: Recipe) -> Settings:
+def _with_indexing_options(settings: Settings, recipe: Recipe) -> Settings:
     """Settings that read the source as before, under a recipe's `INDEXING_OPTIONS`."""
     return replace(
         settings,
@@ -110,6 +110,39 @@ def with_indexing_options(settings: Settings, recipe: Recipe) -> Settings:
         leaf_size=int(recipe.leaf_size or settings.leaf_size),
         shard_size=int(recipe.shard_size or settings.shard_size),
     )
+
+
+def with_stored_layout(settings: Settings, recipe: Recipe, changes: dict[str, Any]) -> Settings:
+    """Settings for series as the index has read them already, so that only their windows can change besides."""
+    allowed = INDEXING_OPTIONS | (
+        {"window", "stride"} if settings.windowed and recipe.window is not None else set()
+    )
+    if refused := sorted(changes.keys() - allowed):
+        raise InputError(
+            f"this index was built from data in memory, which cannot be read again with another {refused[0]}; "
+            "build it again with mode 'overwrite'"
+        )
+    settings = replace(_with_indexing_options(settings, recipe), stride=settings.stride and recipe.stride)
+    return with_window(settings, recipe) if "window" in changes else settings
+
+
+def check_carried_over(base: Manifest, settings: Settings) -> None:
+    """Refuse new settings under which appended series could not be kept, or deleted ones be recognised."""
+    old, new = base.settings.layout, settings.layout
+    is_stored_alike = old == new and (base.settings.across is None) == (settings.across is None)
+    if not is_stored_alike and (base.own.files or any(map(base.is_own, base.bundles))):
+        raise InputError(
+            "this index has appended series, which cannot be read again with other columns or options of "
+            "reading; to do without them, build it again with mode 'overwrite'"
+        )
+    is_named_alike = old.runs_down == new.runs_down and (
+        not old.runs_down or old.schema[0] == new.schema[0] and old.id == new.id
+    )
+    if base.deletions and not is_named_alike:
+        raise InputError(
+            "series were deleted from this index, and would come back under another layout or id; to have "
+            "them back, build it again with mode 'overwrite'"
+        )
 
 
 def differences(before: Manifest, after: Manifest) -> list[str]:

@@ -15,6 +15,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
     shards = [shard for bundle in bundles for shard in bundle.shards]
     joined = manifest.joined
     snapshot = {key: value for key, value in (manifest.source.snapshot or {}).items() if key != "column_ids"}
+    dead = sum(one.series for one in manifest.deleted.values())
     windows: dict[str, Any] = {}
     if settings.windowed:
         windows = {"windows" if settings.trees else "points": manifest.count, "stride": settings.stride}
@@ -22,7 +23,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
     return {
         "version": manifest.version,
         "format": manifest.format,
-        "series": sum(bundle.series for bundle in bundles) if joined is None else joined.signals,
+        "series": sum(bundle.series for bundle in bundles) - dead if joined is None else joined.signals,
         **windows,
         "length": settings.length if settings.trees else "any",
         **({"channels": list(settings.layout.channels)} if settings.layout.channels else {}),
@@ -38,6 +39,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
         "leaves": sum(shard.leaves for shard in shards),
         "height": max((shard.height for shard in shards), default=0),
         "bytes": sum(stored.size for bundle in bundles for stored in bundle.objects.values()),
+        **({"deleted": sum(sum(one.counts) for one in manifest.deleted.values())} if dead else {}),
         "set_aside": dict(manifest.source.set_aside),
         "left_out": left_out(bundles),
         "skipped_rows": [row for bundle in bundles for row in bundle.skipped_rows][:_MOST_SKIPPED_ROWS],

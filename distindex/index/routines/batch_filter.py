@@ -3,15 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from distindex.index.format.manifest import Manifest
-from distindex.index.format.place import Place
-from distindex.index.format.rows import read_rows
+from distindex.index.format.reading import bundle_rows
 from distindex.index.where.filter import Filter
 from distindex.index.where.released import continues_released
-from distindex.store.checksums import check
 from distindex.store.objects import Store
 
 
@@ -29,9 +26,4 @@ def filter_name(
 
 
 def _rows(index: Store, manifest: Manifest) -> Iterator[pa.Table]:
-    for bundle in manifest.bundles:
-        if bundle.shards:
-            key = bundle.key("rows.arrow")
-            data = index.read(key)
-            check(data, bundle.objects["rows.arrow"].checksum, index.url(key))
-            yield read_rows(np.frombuffer(data, np.uint8), index, Place.of(0, bundle, 0))
+    return (bundle_rows(index, bundle) for bundle in manifest.bundles if bundle.shards)

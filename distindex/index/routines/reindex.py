@@ -1,4 +1,4 @@
-"""The nightly routine: refresh, verify what is new, repair what is damaged, vacuum, and leave a report."""
+"""The nightly routine: refresh, compact, verify what is new, repair what is damaged, vacuum, and report."""
 
 import json
 import logging
@@ -78,8 +78,13 @@ def reindex(
         with opening.open(uri, storage_options=storage_options, engine=engine, progress=progress) as index:
             since = min(report["verified_through"] or index.version, index.version)
             save(step="refresh", verified_through=since)
-            refreshed = index.refresh(source, on_bad=on_bad, max_skipped=max_skipped)
-            save(step="verify", refresh=asdict(refreshed), **_left_out(refreshed))
+            if source is not None or index.source is not None:
+                refreshed = index.refresh(source, on_bad=on_bad, max_skipped=max_skipped)
+                report.update(refresh=asdict(refreshed), **_left_out(refreshed))
+            save(step="compact")
+            with suppress(CorruptError):  # verifying names the damage, and the next night compacts
+                report["compact"] = asdict(index.compact())
+            save(step="verify")
             try:
                 verified = index.verify(since=None if verify_all else since)
             except CorruptError as damage:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -40,7 +41,12 @@ class History(Tabular):
         return self._versions[position]
 
     def to_arrow(self) -> pa.Table:
-        return pa.Table.from_pylist([version._asdict() for version in self])
+        """The fields of `Version`, and ``change``: how many more series it has than the one before."""
+        counts = [0, *(version.series for version in self)]
+        changes = [None if None in pair else pair[1] - pair[0] for pair in pairwise(counts)]  # type: ignore[operator]
+        return pa.Table.from_pylist(
+            [one._asdict() | {"change": by} for one, by in zip(self, changes, strict=True)]
+        )
 
     def _title(self) -> str:
         return f"History: {len(self)} versions"

@@ -158,7 +158,8 @@ class Joiner:
                 self._slab_of[np.append(needed_parts(links.needs[own]), following[own])]
             ).tolist()
             is_open = bool(2 * np.count_nonzero(links.after[own] < looks_ahead) > len(own))
-            context = sorted(self._slabs[other].name for other in others)
+            # With their counts of parts, which fall when series are deleted.
+            context = sorted((self._slabs[other].name, len(self._slabs[other].parts)) for other in others)
             standing = [links.own, links.shared, self._bases, self._phases, self._tails, self._short]
             numbers = np.stack([column[own] for column in standing]).astype("<i8")
             described = [self._slabs[number].name, context, is_open]

@@ -14,6 +14,7 @@ from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.damage import decoding
 from distindex.index.format.entries import PARTS, Bundle
 from distindex.index.format.parts import NUMBER, SLAB, Parts, read_parts, surveyed_schema, vector
+from distindex.index.format.reading import live_rows, read_object
 from distindex.index.ingest.signals.grouping import Unit, outline_of, routing_for, tangles
 from distindex.index.ingest.signals.slabs import (
     MOST_READINGS,
@@ -33,7 +34,6 @@ from distindex.index.ingest.staging.row_groups import portions
 from distindex.index.ingest.staging.shuffle import HAND, Routing
 from distindex.index.ingest.staging.spool import Parcel, batched
 from distindex.index.ingest.staging.workshop import Workshop
-from distindex.store.checksums import check
 from distindex.tables import Layout, SourceFile
 from distindex.tables.buffers import to_arrow
 from distindex.tables.series.problems import merged_problems
@@ -78,14 +78,15 @@ class Survey:
         return Places(paths, np.array([self._bases[path] for path in paths]))
 
     def _told_by(self, bundle: Bundle) -> list[Slab] | None:
-        """The bundle's slabs whose files are as they were; None if it cannot say."""
+        """The bundle's slabs whose files are as they were, less what is deleted; None if it cannot say."""
         store = self._shop.store
         url = store.url(bundle.key(PARTS))
         try:
-            data = store.read(bundle.key(PARTS))
-            check(data, bundle.objects[PARTS].checksum, url)
+            data = read_object(store, bundle, PARTS)
             with decoding(url):
-                return self._unchanged(read_parts(data, self._shop.settings, url))
+                parts = read_parts(data, self._shop.settings, url)
+                live = np.flatnonzero(live_rows(store, bundle, self._shop.deleted.get(bundle.name)))
+                return self._unchanged(replace(parts, table=parts.table.take(to_arrow(live))))
         except (CorruptError, NotFoundError):
             return None
 

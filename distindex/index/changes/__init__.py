@@ -1,0 +1,1 @@
+"""Changing an index without its source: append, delete, compact and erase."""
