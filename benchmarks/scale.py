@@ -1,11 +1,10 @@
-"""Many series, many shards, Ray, and start-up: ``python -m benchmarks.scale [parts]``."""
+"""Many series, Ray, and start-up: ``python -m benchmarks.scale [parts]``."""
 
 import json
 import shutil
 import subprocess
 import sys
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +12,13 @@ import numpy as np
 
 import distindex
 from benchmarks import datasets
-from benchmarks.knn import one_at_a_time, time_index
+from benchmarks.knn import time_index
 from benchmarks.report import seconds, table
-from benchmarks.workspace import check, compile_kernels, scratch, write_series
+from benchmarks.workspace import compile_kernels, private_megabytes, scratch, write_series
 from distindex.engine.connect import connected
-from distindex.index.query.chunks import Request
-from distindex.index.query.cost import Cost
-from distindex.index.query.knn import Wanted, coordinator_for
-from distindex.index.query.snapshot import Snapshot
-from distindex.index.query.strategies import waves
-from distindex.search.metric import Euclidean
 from tests.naive import distances
 
 FILE_SERIES = 250_000
-
-
-def private_megabytes(pid: int | str = "self") -> float:
-    """The memory that the system cannot reclaim from a process."""
-    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
-    return sum(int(status.get(name, "0").split()[0]) for name in ("RssAnon", "RssShmem")) / 1000
 
 
 def watched(*arguments: Any) -> tuple[Any, float]:
@@ -83,44 +70,15 @@ def growth(folder: Path) -> None:
     )
 
 
-def shards(folder: Path) -> None:
-    (series, queries), rows = datasets.load("walks"), []
-    few = distindex.build(series, folder / "few", engine="local")
-    many = distindex.build(series, folder / "many", shard_size=10_000, engine="local")
-    check(many.knn(queries), series, queries[:100], 10)
-    few.knn(queries)
-    times = [[seconds(lambda index=index: index.knn(queries)) for index in (few, many)] for _ in range(5)]
-    usual, cut = np.median(times, axis=0).tolist()
-    rows.append(["100 shards against 4, ms per query in a batch", cut, usual, f"{cut / usual:.2f}x"])
-    usual, cut = (one_at_a_time(index.knn, queries) for index in (few, many))
-    rows.append(["the same, one query at a time", cut, usual, f"{cut / usual:.2f}x"])
-
+def engines(folder: Path) -> None:
+    few = distindex.build(datasets.load("walks")[0], folder / "few", engine="local")
     more = datasets.synthetic("walks", 10_000, seed=2)
     with connected("local"), distindex.open(folder / "few", engine="ray") as remote:
         if remote.knn(more).to_arrow() != few.knn(more).to_arrow():
             raise SystemExit("the engines disagree")
         times = [[seconds(lambda index=index: index.knn(more)) for index in (few, remote)] for _ in range(3)]
     usual, on_ray = np.median(times, axis=0).tolist()
-    rows.append(["Ray against threads, s for 10,000 queries", on_ray, usual, f"{on_ray / usual:.2f}x"])
-    table("1M walks", ["", "this", "against", "ratio"], rows)
-
-    manifest = many._snapshot.manifest
-    copies = [
-        replace(bundle, name=f"{copy:016x}{bundle.name[16:]}")
-        for copy in range(100)
-        for bundle in manifest.bundles
-    ]
-    snapshot = Snapshot(replace(manifest, bundles=copies), many._snapshot.workers)
-
-    def plan(query: np.ndarray) -> None:
-        request = Request(snapshot, snapshot.scopes.of(None), Euclidean(True), query, Cost(), False)
-        next(waves(coordinator_for(request.whole(), Wanted(k=10))))
-
-    table(
-        "The coordinator",
-        ["shard summaries", "ms to plan a query"],
-        [[len(copies), one_at_a_time(plan, queries[:50])]],
-    )
+    table("10,000 queries on 1M walks, s", ["Ray", "threads", "ratio"], [[on_ray, usual, on_ray / usual]])
 
 
 def start_up(folder: Path) -> None:
@@ -155,7 +113,7 @@ def first_compilation(folder: Path) -> None:
 
 
 PARTS = {
-    "shards": (shards, 4),
+    "engines": (engines, 2),
     "start-up": (start_up, 1),
     "compilation": (first_compilation, 1),
     "growth": (growth, 26),

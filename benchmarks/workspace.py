@@ -24,6 +24,12 @@ def scratch(gigabytes: float) -> Iterator[Path]:
         yield Path(folder)
 
 
+def private_megabytes(pid: int | str = "self") -> float:
+    """The memory that the system cannot reclaim from a process."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+    return sum(int(status.get(name, "0").split()[0]) for name in ("RssAnon", "RssShmem")) / 1000
+
+
 def compile_kernels(folder: Path) -> None:
     """Build and search a small index, so that no timing includes compiling or loading a kernel."""
     series = synthetic("walks", 10_000)

@@ -57,7 +57,7 @@ def verify(
 
 
 def repair(index: IndexArgument, *, since: Since = None, progress: ProgressOption = None, run: Run) -> None:
-    """Verify the latest version, and build its damaged shards again from the source."""
+    """Verify the latest version, and build its damaged shards again."""
     run.show_record(asdict(run.open(index, progress=progress).repair(since=since)))
 
 

@@ -1,11 +1,9 @@
-"""An open index: the public face of everything in this package."""
+"""An open index, and the searches that it answers."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -13,11 +11,7 @@ import pyarrow as pa
 
 from distindex.display import html_table
 from distindex.errors import InputError
-from distindex.index.format.catalog import Catalog
-from distindex.index.format.manifest import Manifest
-from distindex.index.holding import Holding, Reference
 from distindex.index.ingest.losses import left_out
-from distindex.index.ingest.reports import Refreshed, Repaired
 from distindex.index.protocol.hits import Hits
 from distindex.index.query.arguments import checked_exclusion, checked_metric, checked_wanted
 from distindex.index.query.chunks import Chunk, Request, in_chunks
@@ -32,9 +26,7 @@ from distindex.index.query.reading import RawQueries, checked_queries, raw_queri
 from distindex.index.query.similar import itself
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.query.within import within, within_batches
-from distindex.index.upkeep.history import History, history, restore
-from distindex.index.upkeep.vacuum import Vacuumed, vacuum
-from distindex.index.upkeep.verification import Verified, find_damage, verify
+from distindex.index.versioned import Versioned
 from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
 from distindex.store.objects import Store
 
@@ -45,7 +37,7 @@ def _neighbors(
     return Neighbors(hits, asked, request.snapshot, Stats.of(request.cost), exact, k, request.metric.radius)
 
 
-class Index:
+class Index(Versioned):
     """A snapshot of one version of an index. Get one from `distindex.build` or `distindex.open`.
 
     Threads may share it. Closing it, or leaving its ``with`` block, frees its workers.
@@ -56,55 +48,12 @@ class Index:
     ``[("site", "=", "oslo")]``, or text such as ``"site = oslo and day >= 3"``.
     """
 
-    def __init__(self, held: Holding | Reference):
-        self._held = held
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        held = self._held
-        return Index, (held if isinstance(held, Reference) else held.reference(),)
-
-    @property
-    def _holding(self) -> Holding:
-        # Not while unpickling: an error there would kill a pool's process, and not reach the caller.
-        if isinstance(self._held, Reference):
-            self._held = Holding.of(self._held)
-        elif self._held.is_inherited:
-            self._held = self._held.for_a_child()
-        return self._held
-
     @property
     def _snapshot(self) -> Snapshot:
         return self._holding.snapshot()
 
-    @property
-    def _manifest(self) -> Manifest:
-        return self._holding.overview.manifest
-
-    @property
-    def _catalog(self) -> Catalog:
-        return self._holding.catalog
-
-    def close(self) -> None:
-        """Free the workers. Results that were already returned stay valid."""
-        if isinstance(self._held, Holding):
-            self._holding.close()
-
-    def __enter__(self) -> Index:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def __len__(self) -> int:
         return self._manifest.count
-
-    @property
-    def uri(self) -> str:
-        return self._catalog.store.uri
-
-    @property
-    def version(self) -> int:
-        return self._manifest.version
 
     @property
     def length(self) -> int:
@@ -346,113 +295,3 @@ class Index:
         >>> index.knn(index.get("pump-7", where="day = 2026-03-01"))  # doctest: +SKIP
         """
         return stored_series(self._snapshot, ids, where, start, length)
-
-    def refresh(
-        self, source: Any = None, *, on_bad: str | None = None, max_skipped: int | float | str | None = None
-    ) -> Refreshed:
-        """Rebuild the shards whose source files were added, changed or removed, and move to the new version.
-
-        With no change, nothing is built or committed. Several refreshes may run at once.
-
-        Parameters
-        ----------
-        source : path, glob, URI or list of those, optional
-            Where the source is from now on. The shards of files that are the same there are reused.
-        on_bad : {"error", "skip"}, optional
-            For this refresh alone; by default as the index was built. "skip" leaves out bad rows, and sets
-            aside files that cannot be read, which the next refresh tries again.
-        max_skipped : int, float or str, optional
-            Commit nothing if more would be skipped of the new and changed files: a number of rows, or a
-            share such as ``0.01`` or ``"1%"``.
-
-        Examples
-        --------
-        >>> index.refresh(on_bad="skip", max_skipped=0.01)  # doctest: +SKIP
-        Refreshed(version=8, built=1, reused=99, dropped=0, skipped=0)
-        """
-        manifest, report = self._holding.builder.refresh(source, on_bad, max_skipped)
-        self._holding.move_to(manifest)
-        return report
-
-    def rebuild(self, **changed_options: Any) -> Refreshed:
-        """Build every shard again under the stored settings, and move to the new version.
-
-        It takes the options of `build` that say how to read and index the source, to change just those.
-
-        Examples
-        --------
-        >>> index.rebuild(shard_size=100_000)  # doctest: +SKIP
-        Refreshed(version=9, built=12, reused=0, dropped=100, skipped=0)
-        """
-        manifest, report = self._holding.builder.rebuild(changed_options)
-        self._holding.move_to(manifest)
-        return report
-
-    def repair(self, *, since: int | None = None) -> Repaired:
-        """Verify the latest version, build its damaged shards again from the source, and move to the result.
-
-        With nothing damaged, nothing is committed. `since` is as for `verify`.
-
-        Examples
-        --------
-        >>> index.repair()  # doctest: +SKIP
-        Repaired(version=10, repaired=1)
-        """
-        holding = self._holding
-        since = None if since is None else whole_number("since", since, 1)
-        latest = holding.catalog.latest()
-        damage = find_damage(holding.catalog, latest, holding.engine, since, holding.progress)
-        manifest, report = holding.builder.repair(latest, set(damage))
-        holding.move_to(manifest)
-        return report
-
-    def reload(self) -> int:
-        """Move to the latest version, and return its number. Nothing is written, and warm shards stay warm.
-
-        Examples
-        --------
-        >>> index.reload()  # doctest: +SKIP
-        9
-        """
-        if isinstance(self._held, Reference):  # whose own version may have been vacuumed by now
-            self._held = replace(self._held, version=Catalog(self._held.store).versions()[-1])
-        elif self._catalog.log.latest() != self.version:
-            self._holding.move_to(self._catalog.latest(like=self._manifest))
-        return self.version
-
-    def history(self) -> History:
-        """Every version of the index, oldest first."""
-        return history(self._catalog)
-
-    def restore(self, version: int) -> int:
-        """Commit an earlier version's content as a new version, move to it, and return its number."""
-        manifest = restore(self._catalog, whole_number("version", version, 1))
-        self._holding.move_to(manifest)
-        return manifest.version
-
-    def verify(self, *, since: int | None = None) -> Verified:
-        """Read every object and test every shard's bounds; raise CorruptError, naming what is damaged.
-
-        With `since`, the shards that this earlier version already had are passed over.
-        """
-        since = None if since is None else whole_number("since", since, 1)
-        return verify(self._catalog, self._manifest, self._holding.engine, since, self._holding.progress)
-
-    def vacuum(
-        self,
-        *,
-        retain: timedelta = timedelta(days=7),
-        grace: timedelta = timedelta(days=1),
-        dry_run: bool = True,
-    ) -> Vacuumed:
-        """Delete what no retained version needs. By default, only say what would go.
-
-        Parameters
-        ----------
-        retain : timedelta
-            Keep every version that was the latest at some time this recent. The latest always stays.
-        grace : timedelta
-            Keep uncommitted shards this recent, which a running writer may still want.
-        dry_run : bool
-        """
-        return vacuum(self._catalog, retain, grace, bool(dry_run))

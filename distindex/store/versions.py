@@ -143,5 +143,5 @@ class VersionLog:
             is_final = self.store.is_local or isinstance(failure, RefusedError)
             if is_final and isinstance(error, NotFoundError):
                 raise type(failure)(f"version {version} was not committed: {failure}") from None
-            what = f"the commit of version {version} of {self.store.uri} may or may not have happened ({failure})"
-            raise UnknownOutcomeError(what + _SAFE) from None
+            what = f"the commit of version {version} of {self.store.uri} may or may not have happened"
+            raise UnknownOutcomeError(f"{what} ({failure}){_SAFE}") from None

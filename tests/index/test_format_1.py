@@ -1,7 +1,9 @@
 """Indexes that format 1's first release wrote still open, whole. Never regenerate these fixtures."""
 
+import os
 import shutil
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +12,9 @@ import pytest
 import distindex
 from tests import naive
 from tests.conftest import REPO
-from tests.index.conftest import list_column
+from tests.index.conftest import list_column, write_parquet
 from tests.index.test_windows import matches
+from tests.maintenance.lake import NOW
 
 FIXTURES = REPO / "tests" / "fixtures" / "format1"
 #: Integer arithmetic, so that no change in a random generator can alter them.
@@ -48,7 +51,7 @@ def test_whole_series(opened, name, series):
     index, queries = opened(name), naive.walks(5, 40)
     naive.assert_knn(index.knn(queries), series, queries, 10, name != "wide", IDS)
     np.testing.assert_array_equal(index.get(IDS), series)
-    assert index.restore(1) == 2
+    assert (index.restore(1), index.info()["format"]) == (2, 1)
 
 
 def test_kept_columns(opened):
@@ -63,3 +66,43 @@ def test_windows(opened, length):
     expected = naive.window_matches(SERIES[:10], query)[:8]
     assert matches(found) == [(distance, IDS[number], start) for distance, number, start in expected]
     assert found.to_arrow()["start_time"].to_pylist() == [TIMES[start] for _, _, start in expected]
+
+
+def shards(index):
+    return {path: path.read_bytes() for path in Path(index.uri).glob("shards/*/codes-*.npy")}
+
+
+def test_a_vacuum_keeps_the_format(opened):
+    index = opened("list")
+    index.restore(1)
+    assert index.vacuum(**NOW).expired == [1]
+    assert (index.reload(), index.info()["format"], index.verify().shards) == (3, 1, 2)
+
+
+@pytest.mark.parametrize("name", ["list", "long", "windows"])
+def test_it_takes_an_append_and_a_deletion_with_no_shard_rewritten(opened, name):
+    index, (table, _) = opened(name), RECIPES[name]
+    before, each = shards(index), len(table) // (10 if name == "windows" else 90)
+    added = index.append(table[:each].set_column(0, "id", pa.array(["new"] * each))).added
+    assert index.delete("id = '000'").deleted == added
+    index.vacuum(**NOW)
+    assert before.items() < shards(index).items()
+    assert (index.knn(SERIES[0, : index.length], 1).ids, index.info()["format"]) == (["new"], 2)
+    assert index.verify().ok
+
+
+def test_it_refreshes_and_its_shards_mix_with_new_ones(opened, tmp_path):
+    """`index-lake` was built from `lake`, with shard_size=30. A checkout does not keep the files' times."""
+    index, lake = opened("lake"), shutil.copytree(FIXTURES / "lake", tmp_path / "source")
+    for file in index._manifest.source.files:
+        os.utime(lake / file.path, ns=(0, int(file.tag)))
+    before = shards(index)
+    (lake / "day=0/part.parquet").unlink()
+    write_parquet(lake / "day=2/part.parquet", LIST[60:])
+    assert index.refresh(lake) == distindex.Refreshed(version=2, built=1, reused=1, dropped=1, skipped=0)
+    assert index.vacuum(**NOW).expired == [1]
+    assert len(before.items() & shards(index).items()) == 1
+    assert [bundle.format for bundle in index._manifest.bundles] == [1, 2]
+    reopened, queries = distindex.open(index.uri, engine="local"), naive.walks(5, 40)
+    naive.assert_knn(reopened.knn(queries), SERIES[30:], queries, 10, ids=IDS[30:])
+    assert reopened.verify().shards == 2

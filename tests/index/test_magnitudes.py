@@ -1,6 +1,7 @@
 """Series that are not normalised, up to the limits of magnitude: exact, and without reading them all."""
 
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,7 +56,7 @@ def test_a_shard_of_one_huge_value(build, value):
     dead = np.full((300, 100), value)
     index = build(dead, normalize=False)
     assert_every_answer(index, dead, np.vstack([dead[:1], np.ones(100)]))
-    assert (index.verify().ok, index.info()["format"]) == (True, 1)
+    assert index.verify().ok
 
 
 def test_such_a_shard_from_the_release_answers_rightly_and_fails_verification(tmp_path):
@@ -97,6 +98,9 @@ def test_spikes_and_levels_cost_few_reads(build, name):
         assert found.stats.series_read <= 100
 
 
-def test_ordinary_series_stay_in_format_1(build):
-    assert build(WALKS, normalize=False).info()["format"] == 1
-    assert build(at_levels([0, 1e4]), normalize=False).info()["format"] == 2
+def test_only_series_far_apart_have_their_levels_stored(build):
+    def has_levels(series):
+        return "levels" in np.load(next(Path(build(series, normalize=False).uri).glob("shards/*/head-0.npz")))
+
+    assert not has_levels(WALKS)
+    assert has_levels(at_levels([0, 1e4]))

@@ -41,7 +41,7 @@ def test_a_night_verifies_only_what_is_new_and_then_vacuums(night, tmp_path):
     assert (done.exit_code, json.loads(done.stdout), report["status"]) == (0, report, "ok")
     assert report["refresh"] == {"version": 2, "built": 1, "reused": 1, "dropped": 1, "skipped": 0}
     assert (report["verify"]["shards"], report["vacuum"]["expired"]) == (1, [1])
-    assert len(list((tmp_path / "index/shards").iterdir())) == 2
+    assert len(list(tmp_path.glob("index/shards/*/rows.arrow"))) == 2
     found = distindex.open(tmp_path / "index", engine="local").knn(SERIES[::100], 3)
     naive.assert_knn(found, SERIES[[*range(200), *range(400, 600)]], SERIES[::100], 3)
     _, quiet = night()

@@ -4,7 +4,6 @@ import io
 import itertools
 import json
 import re
-import shutil
 import threading
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -96,7 +95,7 @@ def as_format_1(uri):
     catalog = Catalog(Store(uri))
     manifest = catalog.latest()
     bundles = [replace(bundle, format=1, id_filter=b"") for bundle in manifest.bundles]
-    shutil.rmtree(Path(uri, "versions"))
+    catalog.store.delete([info.key for info in catalog.store.list("versions")])
     catalog.store.delete([pointer.key for pointer in manifest.pointers])
     catalog.commit(replace(manifest, version=1, generation=1, bundles=bundles, format=1, contents=None))
 

@@ -14,6 +14,8 @@ from tests import naive
 
 LENGTH = 16
 LAYOUTS = ("list", "wide", "long", "windows", "long windows")
+#: The objects in which a small version keeps its contents, its bundles and its files.
+LISTS = 3
 NOW = {"retain": timedelta(0), "grace": timedelta(0), "dry_run": False}
 
 
@@ -42,17 +44,28 @@ class Lake:
     def series(self):
         return {name: values for day in self.days.values() for name, values in day.items()}
 
-    def write(self, day, rows=None):
+    def fresh(self, rows=None):
+        """A table of new series, and those by id."""
         ids = range(self._next, self._next + (rows or self._rows))
         lengths = LENGTH + self._rng.integers(8 if "windows" in self.layout else 1, size=len(ids))
         series = [self._rng.standard_normal(length).cumsum() for length in lengths]
         table = _table(self.layout, list(ids), series, self._rng)
+        self._next = ids.stop
+        return table, dict(zip(ids, series, strict=True))
+
+    def write(self, day, rows=None):
+        table, series = self.fresh(rows)
         # A long table's series are spread over two files.
         parts = [table[: len(table) // 2], table[len(table) // 2 :]] if "long" in self.layout else [table]
         for number, part in enumerate(parts):
             pq.write_table(part, sink := io.BytesIO())
             self.store.write(f"day={day}/{number}.parquet", sink.getvalue())
-        self.days[day], self._next = dict(zip(ids, series, strict=True)), ids.stop
+        self.days[day] = series
+
+    def loose(self, rows=None):
+        """Like `fresh`, with the partition column, to be appended."""
+        table, series = self.fresh(rows)
+        return table.append_column("day", pa.array([99] * len(table))), series
 
     def remove(self, day):
         self.store.delete([info.key for info in self.store.list(f"day={day}")])
@@ -90,10 +103,11 @@ def assert_holds(index, series, k=None):
 
 
 def assert_tidy(lake):
-    """Nothing is left under shards/ but what the latest version needs."""
-    manifest = lake.open()._manifest
-    lake.open().verify()
-    needed = {
-        f"shards/{one.name}/{name}" for one in [*manifest.bundles, *manifest.pointers] for name in one.objects
-    }
-    assert set(lake.objects("shards")) == needed | {bundle.key("receipt.json") for bundle in manifest.bundles}
+    """Nothing is left under shards/ but the latest version's shards, and the retained versions' lists."""
+    index = lake.open()
+    index.verify()
+    bundles = index._manifest.bundles
+    retained = [lake.open(version=one.version)._manifest for one in index.history() if not one.expired]
+    folders = [*bundles, *(pointer for manifest in retained for pointer in manifest.pointers)]
+    needed = {f"shards/{one.name}/{name}" for one in folders for name in one.objects}
+    assert set(lake.objects("shards")) == needed | {bundle.key("receipt.json") for bundle in bundles}

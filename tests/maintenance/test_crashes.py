@@ -9,7 +9,7 @@ import pytest
 
 from distindex.errors import ExpiredError, NotFoundError
 from distindex.store.objects import Store
-from tests.maintenance.faults import crashes
+from tests.maintenance.faults import as_format_1, crashes
 from tests.maintenance.lake import NOW, Lake, assert_holds, assert_tidy
 from tests.maintenance.test_bad_nights import damaged_page
 
@@ -38,8 +38,9 @@ def after_each_crash(lake, work):
         yield
         now = set(lake.objects())
         store.delete(sorted(now - start.keys()))
-        for key in start.keys() - now:
-            store.write(key, start[key])
+        for key in start:
+            if key not in now or key.startswith("versions/"):  # which an erasure overwrites
+                store.write(key, start[key])
 
 
 def receipts(lake):
@@ -54,6 +55,29 @@ def test_a_build_survives_a_crash_at_every_operation(lake):
             index = lake.build()
         assert receipts(lake) == 2  # none was built twice
         assert_holds(index, lake.series)
+
+
+def test_an_append_survives_a_crash_at_every_operation(lake):
+    lake.build()
+    table, series = lake.loose()
+    for _ in after_each_crash(lake, lambda: lake.open().append(table, key="once")):
+        index = lake.open()
+        assert_holds(index, lake.series | (series if index.version > 1 else {}), k=3)
+        assert index.append(table, key="once").version == 2
+        assert_holds(index, lake.series | series, k=3)
+
+
+def test_an_erasure_survives_a_crash_at_every_operation(tmp_path):
+    lake = Lake(tmp_path, days=1)
+    lake.build()
+    as_format_1(lake.uri)
+    left = {name: values for name, values in lake.series.items() if name != 3}
+    for _ in after_each_crash(lake, lambda: lake.open().erase("id = 3")):
+        index = lake.open()
+        assert_holds(index, left if index.version > 1 else lake.series, k=3)
+        index.erase("id = 3")
+        assert_holds(index, left, k=3)
+        assert not any(lake.series[3].tobytes() in Store(lake.uri).read(key) for key in lake.objects())
 
 
 def test_a_refresh_survives_a_crash_at_every_operation(lake):

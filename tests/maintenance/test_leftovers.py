@@ -11,7 +11,7 @@ import distindex
 from distindex.store import disk
 from distindex.store.objects import Store
 from tests.maintenance.faults import Crash, intercepted, stalled
-from tests.maintenance.lake import NOW, Lake, assert_holds, assert_tidy
+from tests.maintenance.lake import LISTS, NOW, Lake, assert_holds, assert_tidy
 
 DRAFT = f".{'0' * 32}.tmp"
 
@@ -91,11 +91,11 @@ def test_a_first_build_that_commits_while_a_vacuum_deletes_builds_again(lake):
     assert_holds(lake.open(), lake.series)
 
 
-def test_a_vacuum_that_a_first_build_overtakes_takes_nothing(lake):
+def test_a_vacuum_that_a_first_build_overtakes_takes_no_shard(lake):
     die_before(lake.uri, "1.json", lake.build)
     with stalled(lake.uri, "before write shards/.*tmp", lake.build):
-        assert distindex.vacuum(lake.uri, **NOW).objects == 0
-    assert lake.open().verify().version == 1
+        assert distindex.vacuum(lake.uri, **NOW).objects == LISTS  # those of the build that died
+    assert lake.open(version=1).verify().shards == 3
 
 
 def test_stale_drafts_go_and_recent_ones_stay(lake):

@@ -2,6 +2,7 @@
 
 import tempfile
 from datetime import timedelta
+from typing import NamedTuple
 
 import pytest
 from hypothesis import settings
@@ -14,6 +15,11 @@ from tests.maintenance.faults import crashes
 from tests.maintenance.lake import LAYOUTS, NOW, Lake, assert_holds, assert_tidy
 
 
+class Changes(NamedTuple):
+    appended: dict
+    deleted: frozenset  # every write makes new ids, so a deleted one never comes back
+
+
 class History(RuleBasedStateMachine):
     @initialize(layout=st.sampled_from(LAYOUTS), shard_size=st.sampled_from([8, 60, 5000]))
     def build(self, layout, shard_size):
@@ -21,6 +27,7 @@ class History(RuleBasedStateMachine):
         self.index = self.lake.build(shard_size=shard_size * (10 if "windows" in layout else 1))
         self.versions = [("build", self.lake.series)]
         self.oldest = 1
+        self.changes = [Changes({}, frozenset())]  # by version
         self.reader = self.lake.open()
         self.broken = set()  # files in the source that cannot be read
         self.set_aside = [set()]  # by version
@@ -51,7 +58,68 @@ class History(RuleBasedStateMachine):
     def _is_behind(self):
         return self.lake.series.keys() != self.versions[-1][1].keys() or self.broken != self.set_aside[-1]
 
-    def _committed(self, operation, series, set_aside):
+    def _shown(self, version=0):
+        """The series of a version, by default the latest."""
+        appended, deleted = self.changes[version - 1]
+        held = self.versions[version - 1][1] | appended
+        return {name: values for name, values in held.items() if name not in deleted}
+
+    def _changed(self, operation, changes=None):
+        self._committed(operation, self.versions[-1][1], self.set_aside[-1], changes)
+
+    def _can_change(self):
+        """Signals in parts are built again from the source, which must then be as the index knows it."""
+        if self.lake.layout == "long windows" and self.lake.days:
+            self.refresh()
+        return bool(self.lake.days)
+
+    @rule(rows=st.integers(1, 6), point=st.integers(0, 30))
+    def append(self, rows, point):
+        if self._can_change():
+            table, series = self.lake.loose(rows)
+            key = str(min(series))
+            crashes(self.lake.uri, point, lambda: self.lake.open().append(table, key=key))
+            self._changed("append", self.changes[-1]._replace(appended=self.changes[-1].appended | series))
+            assert self.index.append(table, key=key).version == len(self.versions)
+
+    def _delete(self, first, step):
+        names = sorted(self._shown())[first::step]
+        if names:
+            self._changed("delete", self.changes[-1]._replace(deleted=self.changes[-1].deleted | set(names)))
+        return [("id", "in", [-1, *names])]
+
+    @rule(first=st.integers(0, 6), step=st.integers(1, 5), point=st.integers(0, 20))
+    def delete(self, first, step, point):
+        if self._can_change():
+            where = self._delete(first, step)
+            crashes(self.lake.uri, point, lambda: self.lake.open().delete(where))
+            assert self.index.delete(where).version == len(self.versions)
+
+    @rule(share=st.sampled_from([0, 0.5]))
+    def compact(self, share):
+        if self._can_change() and self.index.compact(share=share).version > len(self.versions):
+            self._changed("compact")
+        assert share or "deleted" not in self.index.info() or not self.lake.days
+
+    @rule()
+    def rebuild(self):
+        if self.lake.days and not self.broken:
+            self._committed("rebuild", self.lake.series, set())
+            assert self.index.rebuild().version == len(self.versions)
+
+    @rule(first=st.integers(0, 6))
+    def erase(self, first):
+        if self._can_change():
+            self.index.erase(self._delete(first, 7))
+            history = list(self.index.history())
+            for version in history[len(self.versions) :]:
+                assert version.operation in ("erase", "vacuum")
+                self._changed(version.operation)
+            self.oldest = max(version.version for version in history if version.operation != "vacuum")
+            assert "deleted" not in self.index.info()
+
+    def _committed(self, operation, series, set_aside, changes=None):
+        self.changes.append(changes or self.changes[-1])
         self.versions.append((operation, series))
         self.set_aside.append(set(set_aside))
 
@@ -68,7 +136,9 @@ class History(RuleBasedStateMachine):
         if not self.lake.days:
             return
         self.refresh()
-        bundles = self.index._manifest.bundles
+        manifest = self.index._manifest
+        if not (bundles := [one for one in manifest.bundles if one.shards and not manifest.is_own(one)]):
+            return
         harmed = bundles[which % len(bundles)]
         for version in range(self.oldest, len(self.versions) + 1):
             if harmed in self.lake.open(version=version)._manifest.bundles:
@@ -81,7 +151,7 @@ class History(RuleBasedStateMachine):
     @rule()
     def reload(self):
         assert self.reader.reload() == len(self.versions)
-        assert_holds(self.reader, self.versions[-1][1])
+        assert_holds(self.reader, self._shown())
 
     @rule()
     def refresh(self):
@@ -111,7 +181,9 @@ class History(RuleBasedStateMachine):
             with pytest.raises(CorruptError):
                 self.index.restore(version)
             return
-        self._committed("restore", self.versions[version - 1][1], self.set_aside[version - 1])
+        self._committed(
+            "restore", self.versions[version - 1][1], self.set_aside[version - 1], self.changes[version - 1]
+        )
         assert self.index.restore(version) == len(self.versions)
 
     @rule(retain=st.booleans(), dry_run=st.booleans())
@@ -131,14 +203,14 @@ class History(RuleBasedStateMachine):
         history = [(version.operation, version.expired) for version in self.index.history()]
         assert history == [(operation, n < self.oldest) for n, (operation, _) in enumerate(self.versions, 1)]
         for version in set(range(self.oldest, len(self.versions) + 1)) - self.spoiled:
-            assert_holds(self.lake.open(version=version), self.versions[version - 1][1], k=5)
+            assert_holds(self.lake.open(version=version), self._shown(version), k=5)
 
     @invariant()
     def the_latest_version_is_the_models(self):
         latest = self.lake.open()
         assert latest.version == len(self.versions)
         assert set(latest.info()["set_aside"]) == self.set_aside[-1]
-        assert_holds(latest, self.versions[-1][1])
+        assert_holds(latest, self._shown())
 
 
 @pytest.mark.parametrize("examples", [4, pytest.param(30, marks=pytest.mark.slow)])

@@ -8,7 +8,7 @@ import pytest
 from distindex.errors import CorruptError, ExpiredError, InputError, NotFoundError
 from distindex.store.objects import Store
 from tests.maintenance.faults import crashes, forge_manifest, stalled
-from tests.maintenance.lake import NOW, Lake, assert_holds, assert_tidy
+from tests.maintenance.lake import LISTS, NOW, Lake, assert_holds, assert_tidy
 
 
 def rewritten(lake, index):
@@ -38,7 +38,11 @@ def test_history_restore_and_vacuum_work_together(root):
     assert lake.objects() == list(before)
     done = index.vacuum(retain=timedelta(0), dry_run=False)
     gone = before.keys() - set(lake.objects())
-    assert (done.objects, done.bytes) == (planned.objects, planned.bytes) == (10, sum(map(before.get, gone)))
+    assert (
+        (done.objects, done.bytes)
+        == (planned.objects, planned.bytes)
+        == (10 + LISTS, sum(map(before.get, gone)))
+    )
     assert_tidy(lake)
     assert [(v.version, v.operation, v.series, v.shards, v.expired) for v in index.history()] == [
         (1, "build", 30, 3, True),
@@ -108,7 +112,7 @@ def test_the_grace_period_spares_recent_uncommitted_work(lake):
     index = lake.build()
     lake.write(3)
     committed = lake.objects()
-    assert crashes(lake.uri, 6, index.refresh)
+    assert crashes(lake.uri, 9, index.refresh)
     left = set(lake.objects()) - set(committed)
     assert left
     assert index.vacuum(retain=timedelta(0), dry_run=False).objects == 0
@@ -135,7 +139,7 @@ def test_vacuum_touches_only_the_indexs_own_objects(root):
     neighbour.uri += "2"
     neighbour.build()
     lake.build(mode="overwrite")
-    assert index.vacuum(**NOW).objects == 15
+    assert index.vacuum(**NOW).objects == 15 + LISTS
     assert set(theirs) <= set(lake.objects())
     neighbour.open().verify()
 

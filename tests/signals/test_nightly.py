@@ -1,7 +1,6 @@
 """What a night's changes to a lake cost, and what the user is told."""
 
 import shutil
-from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -9,9 +8,10 @@ import pyarrow as pa
 import pytest
 
 import distindex
-from distindex.index.format.catalog import Catalog, succeeding
+from distindex.index.format.catalog import Catalog
 from distindex.index.ingest import notices, recipe
 from distindex.store.objects import Store
+from tests.maintenance.faults import as_format_1
 from tests.signals.lakes import assert_matches, day_of, signals_of, true_matches, write, write_day
 from tests.signals.metering import metered_source
 
@@ -142,11 +142,8 @@ def as_the_release_built(build, lake, monkeypatch):
     with monkeypatch.context() as patched:
         patched.setattr(recipe, "checked_across", lambda *_: None)
         index = build(lake, window=10, shard_size=72)
-    catalog = Catalog(Store(index.uri))
-    base = catalog.latest()
-    bundles = [replace(bundle, format=1) for bundle in base.bundles]
-    assert catalog.commit(succeeding(replace(base, bundles=bundles), base.version, base))
-    index.reload()
+    as_format_1(index.uri)
+    index = distindex.open(index.uri, engine="local")
     assert index.info()["format"] == 1
     return index
 

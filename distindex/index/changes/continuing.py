@@ -76,7 +76,7 @@ def copies_of(committer: Committer, base: Manifest, dataset: Dataset) -> list[Ow
 
 
 def with_copies(store: Store, base: Manifest, new: list[OwnFile]) -> tuple[OwnFile, ...]:
-    """The version's own files afterwards. Without ids a file is a signal, so data from memory has just one."""
+    """The version's own files afterwards. Without ids a file is a signal, so data from memory has one."""
     layout = base.settings.layout
     files = (*base.own.files, *new)
     if layout.has_ids or base.source.location is not None:

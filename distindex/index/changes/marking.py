@@ -1,4 +1,4 @@
-"""The tasks of a deletion: mark the series of one bundle that pass a filter, and find signals that it cuts."""
+"""The tasks of a deletion: mark a bundle's series that pass a filter, and find signals that it cuts."""
 
 import secrets
 from typing import NamedTuple

@@ -18,6 +18,7 @@ from distindex.index.format.entries import (
     PARTS,
     Bundle,
     Deletion,
+    Own,
     Settings,
     Shard,
     Source,

@@ -50,18 +50,9 @@ def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
 
 
 @kernel(allocates=False)
-def _tree_fault(
-    left: np.ndarray,
-    start: np.ndarray,
-    stop: np.ndarray,
-    feature: np.ndarray,
-    first: np.ndarray,
-    segment: np.ndarray,
-    count: int,
-    segments: int,
-    has_parent: np.ndarray,
-) -> int:
+def _tree_fault(tree: tuple[np.ndarray, ...], count: int, segments: int, has_parent: np.ndarray) -> int:
     """Which of `_TREE_FAULTS` it has, or -1."""
+    left, start, stop, feature, first, segment = tree
     if start[0] != 0 or stop[0] != count:
         return 1
     if first[0] != 0 or first[-1] != len(segment):
@@ -106,8 +97,8 @@ def _check_basis(arrays: Arrays, length: int) -> None:
 def check_head(arrays: Arrays, count: int, length: int) -> None:
     """Raise ValueError or KeyError unless these arrays describe `count` series of this `length`."""
     _check_shapes(arrays, count, length)
-    tree = [arrays[name] for name in ("left", "start", "stop", "feature", "first", "segment")]
-    fault = _tree_fault(*tree, count, len(segment_widths(length)), np.zeros(len(tree[0]), np.bool_))  # type: ignore[call-arg]
+    tree = tuple(arrays[name] for name in ("left", "start", "stop", "feature", "first", "segment"))
+    fault = _tree_fault(tree, count, len(segment_widths(length)), np.zeros(len(tree[0]), np.bool_))
     expect(fault < 0, _TREE_FAULTS[fault])
     _check_basis(arrays, length)
     numbers = [

@@ -67,7 +67,7 @@ def _stored_block(store: Store, settings: Settings, stock: Stock) -> SeriesBlock
             )
             times = times[points]
     else:
-        record = record_type(bundle.dtype, settings.length * layout.point_values)
+        record = record_type(bundle.dtype, settings.width)
         names = [name for name in bundle.objects if name.startswith("series-")]
         records = [read_vector(store, bundle, f"series-{number}", record) for number in range(len(names))]
         series = np.concatenate([some["values"] for some in records])[kept]
@@ -142,7 +142,7 @@ class Rewriter:
         self._progress = progress
 
     def rewritten(self, manifest: Manifest, tasks: Sequence[list[Stock]], settings: Settings) -> list[Bundle]:
-        """A bundle for each task, under `settings`. One from the source keeps its inputs, and so its place."""
+        """A bundle for each task, under `settings`. One from the source keeps its inputs."""
         prefix = secrets.token_hex(8)
 
         def arguments(task: list[Stock]) -> tuple[Any, ...]:

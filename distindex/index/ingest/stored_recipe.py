@@ -113,14 +113,14 @@ def _with_indexing_options(settings: Settings, recipe: Recipe) -> Settings:
 
 
 def with_stored_layout(settings: Settings, recipe: Recipe, changes: dict[str, Any]) -> Settings:
-    """Settings for series as the index has read them already, so that only their windows can change besides."""
+    """Settings for series as the index has read them already, whose windows can still change."""
     allowed = INDEXING_OPTIONS | (
         {"window", "stride"} if settings.windowed and recipe.window is not None else set()
     )
     if refused := sorted(changes.keys() - allowed):
         raise InputError(
-            f"this index was built from data in memory, which cannot be read again with another {refused[0]}; "
-            "build it again with mode 'overwrite'"
+            "this index was built from data in memory, which cannot be read again with another "
+            f"{refused[0]}; build it again with mode 'overwrite'"
         )
     settings = replace(_with_indexing_options(settings, recipe), stride=settings.stride and recipe.stride)
     return with_window(settings, recipe) if "window" in changes else settings
@@ -135,9 +135,8 @@ def check_carried_over(base: Manifest, settings: Settings) -> None:
             "this index has appended series, which cannot be read again with other columns or options of "
             "reading; to do without them, build it again with mode 'overwrite'"
         )
-    is_named_alike = old.runs_down == new.runs_down and (
-        not old.runs_down or old.schema[0] == new.schema[0] and old.id == new.id
-    )
+    has_same_ids = (old.id, old.schema[0]) == (new.id, new.schema[0])
+    is_named_alike = old.runs_down == new.runs_down and (has_same_ids or not old.runs_down)
     if base.deletions and not is_named_alike:
         raise InputError(
             "series were deleted from this index, and would come back under another layout or id; to have "

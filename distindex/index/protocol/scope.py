@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Hashable, Iterator
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from distindex.index.where.columns import Columns, stored_schema
 from distindex.index.where.filter import WINDOW_COLUMNS, Filter
 from distindex.index.where.statistics import Statistics, Verdict
 from distindex.index.where.steps import Serialized, is_expression, serialized
+from distindex.locks import cached_property
 
 _REMEMBERED_FILTERS = 64
 #: A longer filter is checked anew each time, so that what is remembered stays small.

@@ -1,7 +1,6 @@
 """The result of a search."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from distindex.index.query.matched import matched_series, matched_signals
 from distindex.index.query.reading import RawQueries
 from distindex.index.query.snapshot import Snapshot
 from distindex.limits import one_of, whole_number
+from distindex.locks import cached_property
 from distindex.search.candidates import ranks
 from distindex.search.distances import prepared
 from distindex.tables.buffers import numbers, to_arrow

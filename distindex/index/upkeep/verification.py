@@ -39,7 +39,8 @@ def _known(catalog: Catalog, manifest: Manifest, since: int | None) -> set[str]:
 
 def _unknown_to(manifest: Manifest, known: set[str]) -> list[Bundle | Deletion | OwnFile]:
     bundles = [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in known]
-    return [*bundles, *(one for one in (*manifest.deletions, *manifest.own.files) if one.name not in known)]
+    others: list[Deletion | OwnFile] = [*manifest.deletions, *manifest.own.files]
+    return [*bundles, *(one for one in others if one.name not in known)]
 
 
 def _inspect(

@@ -1,7 +1,6 @@
 """The columns that a filter on one index can name."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -11,6 +10,7 @@ from distindex.index.where.domains import Domain, Texts, domain_of
 from distindex.index.where.filter import START, START_TIME, WINDOW_COLUMNS
 from distindex.index.where.folders import FolderValues, Warn
 from distindex.index.where.statistics import Statistics
+from distindex.locks import cached_property
 from distindex.tables import Layout
 from distindex.tables.names import find_columns, fold, listed
 from distindex.tables.partitions import partition_texts

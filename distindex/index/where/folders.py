@@ -8,7 +8,6 @@ import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from distindex.index.where.domains import Texts
 from distindex.index.where.intervals import Intervals, flipped, from_edge, points
 from distindex.index.where.times import Instant, as_instant
 from distindex.index.where.values import as_truth, as_written
+from distindex.locks import cached_property
 from distindex.tables.names import listed
 from distindex.tables.partitions import NULL_WORDS, NULLS_AMONG_VALUES
 

@@ -1,7 +1,6 @@
 """Which series, or windows, a filter keeps."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.index.where.domains import Domain, Floats, Texts, domain_of
 from distindex.index.where.filter import ArrowTest, Filter, Junction, Part, Test, is_about_windows
+from distindex.locks import cached_property
 from distindex.tables.buffers import nulls, numbers, storage, to_arrow
 
 #: Up to this many edges cost less to compare one by one than to search.

@@ -1,5 +1,6 @@
 """One errand on a worker's shards: best first, on the node's cores, under one set of thresholds."""
 
+import threading
 import time
 from collections import deque
 from functools import partial
@@ -11,7 +12,6 @@ from distindex.index.protocol import messages
 from distindex.index.protocol.messages import Errand, Left, Question, Reply, Searched, Visit, shard_set
 from distindex.index.worker.served import Served
 from distindex.index.worker.shards import Shards
-from distindex.locks import Lock
 from distindex.search.candidates import absorb, compact, joined
 from distindex.search.thresholds import Thresholds
 from distindex.store.mirrors import Traffic
@@ -42,7 +42,7 @@ class Search:
         self._question = question
         self._spans = errand.spans
         self._started = time.monotonic()
-        self._lock = Lock()
+        self._lock = threading.Lock()
         self._held = 0
         self._is_given_up = False
         self.thresholds = thresholds.copy()

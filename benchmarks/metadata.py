@@ -1,0 +1,156 @@
+"""The metadata of 40,000 shards and 400,000 source files: ``python -m benchmarks.metadata``.
+
+The entries are those of real shards of the default size, under new names and with their numbers disturbed, so
+that they compress no better than real ones. The shards behind them are absent. The source's files are links
+to a few small ones, and the day that a refresh adds is really built.
+"""
+
+import json
+import os
+import secrets
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import s3fs
+
+import distindex
+from benchmarks import datasets
+from benchmarks.report import seconds, table
+from benchmarks.workspace import private_megabytes, scratch, write_series
+from distindex.index.format.catalog import Catalog
+from distindex.index.format.entries import Bundle, Stored
+from distindex.index.format.manifest import Manifest
+from distindex.index.format.tops import ROW
+from distindex.index.ingest.inputs import source_inputs
+from distindex.index.ingest.plan import plan
+from distindex.index.protocol.messages import Question
+from distindex.search.metric import Euclidean
+from distindex.store.objects import Store
+from distindex.tables import SourceFile
+from tests.store.seaweed import seaweedfs
+
+DAYS = 1000
+FILES_A_DAY = 400
+FILE_ROWS = 100
+VERSIONS = 1000
+
+
+def add_day(folder: Path, day: int) -> list[SourceFile]:
+    original = folder / f"original-{day // 100}.parquet"  # a file has at most 65,000 links
+    if not original.exists():
+        write_series(original, datasets.synthetic("walks", FILE_ROWS, seed=day))
+    status = original.stat()
+    (folder / "lake" / f"day={day}").mkdir(parents=True)
+    files = []
+    for number in range(FILES_A_DAY):
+        path = f"day={day}/part-{number:05}-{secrets.token_hex(16)}.snappy.parquet"
+        os.link(original, folder / "lake" / path)
+        files.append(SourceFile(path, status.st_size, str(status.st_mtime_ns), f"day={day}", FILE_ROWS))
+    return files
+
+
+def like(real: Bundle, inputs: list[str], day: int, rng: np.random.Generator) -> Bundle:
+    rows = np.frombuffer(real.shards[0].top, ROW).copy()
+    rows["ranges"] *= 1 + 1e-3 * rng.standard_normal(rows["ranges"].shape)
+    return replace(
+        real,
+        name=f"{real.name[:16]}-{secrets.token_hex(8)}",
+        inputs=inputs,
+        objects={name: Stored(one.size, secrets.token_hex(8)) for name, one in real.objects.items()},
+        shards=[replace(real.shards[0], top=rows.tobytes())],
+        extremes=(np.array(real.extremes) * rng.uniform(0.9, 1.1)).tolist(),
+        statistics={"id": np.sort(rng.integers(10**10, size=2)).tolist(), "day": [day, day]},
+    )
+
+
+def large_version(folder: Path) -> Manifest:
+    real = distindex.build(
+        datasets.synthetic("walks", 1 << 19), folder / "real", engine="local"
+    )._manifest.bundles
+    files = add_day(folder, 0)
+    first = distindex.build(
+        folder / "lake", folder / "first", shard_size=10 * FILE_ROWS, engine="local"
+    )._manifest
+    files += [file for day in range(1, DAYS) for file in add_day(folder, day)]
+    _, tasks = plan(source_inputs(files, first.settings), [], first.settings)
+    rng = np.random.default_rng(0)
+    bundles = [
+        like(real[at % len(real)], [one.digest for one in task], int(task[0].partition[4:]), rng)
+        for at, task in enumerate(tasks)
+    ]
+    return replace(first, bundles=bundles, source=replace(first.source, files=files), contents=None)
+
+
+def report_opening(uri: str, options: dict[str, str]) -> None:
+    """In a process of its own: seconds and megabytes to open, and then to bound every shard for a query."""
+    question = Question(Euclidean(True).prepare(datasets.synthetic("walks", 1)), Euclidean(True), None)
+    small = distindex.open(f"{uri.rpartition('/')[0]}/first", storage_options=options, engine="local")
+    small._holding.overview.everything.bounds(question, 10)  # so that nothing is left to import
+    before = private_megabytes()
+    start = time.perf_counter()
+    index = distindex.open(uri, storage_options=options, engine="local")
+    found = [time.perf_counter() - start, private_megabytes() - before]
+    index._holding.overview.everything.bounds(question, 10)
+    print(json.dumps([*found, time.perf_counter() - start, private_megabytes() - before]))
+
+
+def opening(uri: object, options: dict[str, str] | None = None) -> list[float]:
+    command = [sys.executable, "-m", "benchmarks.metadata", str(uri), json.dumps(options or {})]
+    return list(json.loads(subprocess.check_output(command)))
+
+
+def metadata_bytes(uri: Path) -> int:
+    lists = ("bundles.arrow", "files.arrow", ".json")
+    return sum(
+        info.size for info in Store(uri).list() if info.key.endswith(lists) and "receipt" not in info.key
+    )
+
+
+def main(folder: Path) -> None:
+    large = large_version(folder)
+    rows = []
+    for format in (1, 2):
+        uri = folder / f"format-{format}"
+        bundles = [replace(bundle, format=format) for bundle in large.bundles]
+        Catalog(Store(uri)).commit(replace(large, bundles=bundles, format=format))
+        rows.append([f"format {format}, on disk", metadata_bytes(uri) / 1e6, *opening(uri)])
+    stored = metadata_bytes(uri)
+
+    add_day(folder, DAYS)
+    index = distindex.open(uri, engine="local")
+    took = seconds(index.refresh)
+    night = [[len(index._manifest.shards) - len(large.bundles), (metadata_bytes(uri) - stored) / 1e6, took]]
+
+    catalog = Catalog(Store(uri))
+    root = catalog.log.read(2)
+    for version in range(3, VERSIONS + 1):
+        catalog.log.commit(version, {name: value for name, value in root.items() if name != "version"})
+    histories = [["on disk", seconds(index.history, 3)]]
+    with seaweedfs(volume_megabytes=256) as options:
+        s3 = s3fs.S3FileSystem(**options)
+        for name in ("first", "format-2"):
+            s3.pipe(
+                {
+                    f"data/{name}/{info.key}": Store(folder / name).read(info.key)
+                    for info in Store(folder / name).list()
+                }
+            )
+        rows.append(["format 2, on S3", stored / 1e6, *opening("s3://data/format-2", options)])
+        remote = distindex.open("s3://data/format-2", storage_options=options, engine="local")
+        histories.append(["on S3", seconds(remote.history, 3)])
+    header = ["", "metadata, MB", "to open, s", "MB", "and to bound every shard, s", "MB"]
+    table(f"{len(large.bundles):,} shards and {len(large.source.files):,} files", header, rows)
+    table("A refresh that adds a day", ["shards added", "metadata written, MB", "s"], night)
+    table(f"The history of {VERSIONS:,} versions", ["", "s"], histories)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        report_opening(sys.argv[1], json.loads(sys.argv[2]))
+    else:
+        with scratch(3) as room:
+            main(room)

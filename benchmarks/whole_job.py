@@ -1,0 +1,169 @@
+"""A build, a night, a batch and a vacuum on Ray from S3: ``python -m benchmarks.whole_job [series]``.
+
+It runs at a tenth of the size and then at the whole, each step in a new driver. It needs 58 GB of disk.
+"""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import time
+from collections import Counter
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+import s3fs
+
+import distindex
+from benchmarks.report import table
+from benchmarks.workspace import compile_kernels, private_megabytes, scratch
+from distindex.engine.connect import connected, start_private
+from distindex.index.routines.reindex import reindex
+from distindex.store.objects import Store
+from tests import naive
+from tests.store.seaweed import seaweedfs
+
+DAY = 250_000
+CHECKED = 10
+STEPS = ("build", "night", "batch", "vacuum")
+
+
+def walks(count: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal((count, 256), np.float32).cumsum(axis=1)
+
+
+def put(store: Store, key: str, series: np.ndarray, first: int) -> None:
+    values = pa.FixedSizeListArray.from_arrays(series.ravel(), series.shape[1])
+    data = pa.table({"id": np.arange(len(series)) + first, "values": values})
+    pq.write_table(
+        data, sink := io.BytesIO(), use_dictionary=False, compression="none", row_group_size=12_500
+    )
+    store.write(key, sink.getbuffer())
+
+
+class Lake:
+    """The source, and for a few queries the distances of each day's nearest series, in float64."""
+
+    def __init__(self, root: str, options: dict[str, str]):
+        self.store = Store(root, options)
+        self.queries = walks(CHECKED, 0)
+        self.days = 0
+        self._nearest: list[list[tuple[float, int]]] = [[] for _ in self.queries]
+
+    def add_day(self) -> None:
+        series = walks(DAY, 1 + self.days)
+        put(self.store, f"lake/day={self.days:03}/part.parquet", series, self.days * DAY)
+        centred = self.queries - self.queries.mean(axis=1, keepdims=True)
+        deviations = np.sqrt(np.einsum("ij,ij->i", series, series) / 256 - series.mean(axis=1) ** 2)
+        for query, likeness, nearest in zip(
+            self.queries, centred @ series.T / deviations, self._nearest, strict=True
+        ):
+            near = np.argpartition(-likeness, 100)[:100]
+            nearest += zip(
+                naive.distances(series[near], query), (near + self.days * DAY).tolist(), strict=True
+            )
+        self.days += 1
+
+    def check(self, results: str) -> None:
+        first = min(info.key for info in self.store.list(results) if "part-" in info.key)
+        found = pq.read_table(io.BytesIO(self.store.read(first)))[: 10 * CHECKED]
+        distances, ids = zip(*(hit for nearest in self._nearest for hit in sorted(nearest)[:10]), strict=True)
+        if found["id"].to_pylist() != list(ids) or not np.allclose(found["distance"], distances, 1e-9, 0):
+            raise SystemExit("a query was answered wrongly")
+
+
+def step(name: str, root: str, options: dict[str, str], cache: str) -> None:
+    """In a driver of its own. Prints its CPU seconds."""
+    uri = f"{root}/index"
+    with connected(os.environ["RAY_ADDRESS"]):
+        start = time.process_time()
+        if name == "build":
+            distindex.build(f"{root}/lake", uri, storage_options=options)
+        elif name == "night":
+            keeping = {"retain": timedelta(days=7), "grace": timedelta(days=1), "verify_all": False}
+            reindex(uri, None, **keeping, storage_options=options, engine="ray", progress=False)
+        elif name == "batch":
+            given = {"part_size": 2000, "storage_options": options, "cache_dir": cache}
+            distindex.batch_knn(uri, f"{root}/queries", f"{root}/hits", **given)
+        else:
+            distindex.vacuum(uri, retain=timedelta(0), dry_run=False, storage_options=options)
+        print(time.process_time() - start)
+
+
+def machine_seconds() -> float:
+    times = psutil.cpu_times()
+    return times.user + times.system + times.nice
+
+
+def watched(*arguments: object) -> list[float]:
+    """A step's seconds, the CPU seconds of the machine and of its driver, and that one's peak memory."""
+    start, before = time.perf_counter(), machine_seconds()
+    command = [sys.executable, "-m", "benchmarks.whole_job", *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        peak = 0.0
+        while process.poll() is None:
+            peak = max(peak, private_megabytes(process.pid))
+            time.sleep(0.05)
+        return [time.perf_counter() - start, machine_seconds() - before, float(process.stdout.read()), peak]
+
+
+def requests_of_a_night(lake: Lake, options: dict[str, str]) -> Counter[str]:
+    """On threads, where one process makes them all."""
+    lake.add_day()
+    counts: Counter[str] = Counter()
+    call = s3fs.S3FileSystem._call_s3
+
+    async def counted(filesystem: object, method: str, *given: object, **more: object) -> object:
+        counts[method] += 1
+        return await call(filesystem, method, *given, **more)
+
+    s3fs.S3FileSystem._call_s3 = counted
+    s3fs.S3FileSystem.call_s3 = s3fs.core.sync_wrapper(counted)
+    keeping = {"retain": timedelta(0), "grace": timedelta(0), "verify_all": False}
+    reindex(lake.store.url("index"), None, **keeping, storage_options=options, engine="local", progress=False)
+    return counts
+
+
+def job(series: int, folder: Path, count_requests: bool) -> list[list[object]]:
+    rows = []
+    with seaweedfs(volume_megabytes=1024) as options:
+        lake = Lake("s3://data/job", options)
+        while lake.days * DAY < series:
+            lake.add_day()
+        queries = np.vstack([lake.queries, walks(max(4000, series // 1000) - CHECKED, 10**6)])
+        put(lake.store, "queries/part.parquet", queries, 0)
+        for name in STEPS:
+            if name == "night":
+                lake.add_day()
+            figures = watched("step", name, lake.store.uri, json.dumps(options), folder / f"cache-{series}")
+            rows.append([series, f"batch of {len(queries):,}" if name == "batch" else name, *figures])
+            print(rows[-1], file=sys.stderr)
+        lake.check("hits")
+        if count_requests:
+            counts = requests_of_a_night(lake, options)
+            table("A night that adds one shard", ["request", "count"], sorted(counts.items()))
+    return rows
+
+
+def main(series: int) -> None:
+    import ray
+
+    with scratch(series * 2.9e-6) as folder:
+        compile_kernels(folder)
+        start_private(object_store_memory=1 << 30)
+        os.environ["RAY_ADDRESS"] = ray.get_runtime_context().gcs_address
+        rows = job(series // 10, folder, count_requests=False) + job(series, folder, count_requests=True)
+    header = ["series", "step", "s", "the machine's CPU, s", "the driver's", "the driver's peak, MB"]
+    table("Walks on Ray from S3", header, rows)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["step"]:
+        step(sys.argv[2], sys.argv[3], json.loads(sys.argv[4]), sys.argv[5])
+    else:
+        main(int(sys.argv[1]) if sys.argv[1:] else 20_000_000)

@@ -1,0 +1,9 @@
+import pytest
+
+from tests.index.conftest import build  # noqa: F401
+from tests.maintenance.lake import LAYOUTS, Lake
+
+
+@pytest.fixture(params=LAYOUTS)
+def lake(request, tmp_path):
+    return Lake(tmp_path, request.param)
