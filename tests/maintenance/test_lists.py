@@ -25,7 +25,7 @@ def lake(tmp_path, monkeypatch):
 
 
 def lists_of(index):
-    return {pointer.key for pointer in index._manifest.pointers if pointer.object == "bundles.arrow"}
+    return {pointer.key for pointer in index._manifest.pointers if "bundles.arrow" in pointer.objects}
 
 
 def test_a_change_writes_only_the_lists_that_it_touches(lake):
