@@ -53,7 +53,7 @@ def raw_queries(
         return queries
     settings = manifest.settings
     if type(queries) is not np.ndarray or queries.dtype.kind not in "iuf":
-        queries = array_or_source(queries, settings.layout)
+        queries = array_or_source(queries, settings.layout, storage_options)
     if isinstance(queries, np.ndarray):
         return _from_array(queries, manifest, Request(layout=layout, values=values))
     dataset = open_dataset(

@@ -11,15 +11,18 @@ import pyarrow as pa
 from distindex.tables.dataset import Dataset
 from distindex.tables.formats.arrays import as_numbers, library
 from distindex.tables.formats.memory import array_or_table
+from distindex.tables.lakes.finding import resolved
+from distindex.tables.lakes.snapshot import Snapshot
 from distindex.tables.listing import is_location
 from distindex.tables.names import fold, numbered_run
 from distindex.tables.schemas import is_list, is_number
 from distindex.tables.series.layout import Layout
 
 
-def array_or_source(queries: Any, like: Layout) -> Any:
+def array_or_source(queries: Any, like: Layout, storage_options: Mapping[str, Any] | None) -> Any:
     """Return an array, or else something for `open_dataset`. `like` is the layout of the index's source."""
-    if isinstance(queries, Dataset) or is_location(queries):
+    queries = resolved(queries, storage_options)
+    if isinstance(queries, Dataset | Snapshot) or is_location(queries):
         return queries
     if isinstance(queries, Mapping) and like.kind in ("list", "wide") and _is_record(queries, like):
         return array_or_table([queries])
