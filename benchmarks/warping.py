@@ -1,0 +1,143 @@
+"""Exact kNN under time warping, and on channels: ``python -m benchmarks.warping [data sets] [signal] [channels]``."""
+
+import sys
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+import distindex
+from benchmarks import datasets, knn, peers, ucr_suite
+from benchmarks.report import seconds, table
+from benchmarks.workspace import check, scratch
+
+K = 10
+LENGTH = 256
+#: As shares of the length, and in points.
+RADII = {0.05: 13, 0.1: 26}
+#: How many queries each collection gets. On the last two a peer takes seconds for each.
+QUERIES = {"walks": 30, "ecg": 30, "speech": 8, "mix": 8}
+
+Search = Callable[[np.ndarray], np.ndarray]
+
+
+def _timed(search: Search, queries: np.ndarray, patience: float = np.inf) -> tuple[float, list[np.ndarray]]:
+    """Mean milliseconds, and the distances found. Once the mean is sure to be above `patience`, it stops."""
+    time.sleep(0.3)  # the threads of another search spin for a while after its last call
+    found = []
+    spent = 0.0
+    for query in queries:
+        start = time.perf_counter()
+        found.append(search(query))
+        spent += (time.perf_counter() - start) * 1000 / len(queries)
+        if spent > patience:
+            break
+    return spent, found
+
+
+def _agree(name: str, theirs: list[np.ndarray], ours: list[np.ndarray]) -> None:
+    """The peers work in float32."""
+    if not np.allclose(theirs, ours[: len(theirs)], rtol=2e-3, atol=0):
+        raise SystemExit(f"{name} and the index found different distances")
+
+
+def _messi(series: np.ndarray, radius: int) -> Search:
+    import daisy
+
+    index = daisy.Messi(daisy.DistanceType.DTW)
+    index.setNumThreads(peers.CORES)
+    index.setIndexWorkers(peers.CORES)
+    index.setSearchWorkers(peers.CORES)
+    index.setWarpingWindow(radius)
+    index.buildIndex(series)
+    return lambda query: np.sqrt(np.sort(index.searchIndex(query[None], K)[1].ravel()))
+
+
+def _ours(index: distindex.Index, queries: np.ndarray, **options: Any) -> tuple[float, list[np.ndarray], list[int]]:
+    reads = []
+
+    def search(query: np.ndarray) -> np.ndarray:
+        found = index.knn(query, K, **options)
+        found.to_arrow()
+        reads.append(found.stats.series_read)
+        return found.distances
+
+    index.knn(queries[0], K, **options)
+    return *_timed(search, queries), reads
+
+
+def whole_series(folder: Path, names: Sequence[str]) -> None:
+    rows = []
+    for name in names:
+        series, queries = datasets.load(name, LENGTH, queries=QUERIES[name])
+        stretches = ucr_suite.stretches_of(series, LENGTH)
+        ucr_suite.search(stretches[:1], False, queries[0], 1, K)
+        with distindex.build(series, folder / name, warp=True, engine="local") as index:
+            for share, radius in RADII.items():
+                ours, found, reads = _ours(index, queries, warp=share)
+                scan, scanned = _timed(partial(ucr_suite.search, stretches, False, radius=radius, k=K), queries)
+                messi, answered = _timed(_messi(series, radius), queries, patience=scan)
+                _agree("the scan", scanned, found)
+                _agree("MESSI", answered, found)
+                its = messi if len(answered) == len(queries) else "slower"
+                ratio = f"{min(scan, messi) / ours:.1f}x"
+                rows.append([name, len(series), radius, ours, scan, its, ratio, float(np.mean(reads)), max(reads)])
+    header = ["data", "series", "radius", "distindex", "scan", "MESSI", "ratio", "raw reads", "at most"]
+    table("Time warping, k = 10, length 256: ms per query", header, rows)
+
+
+def signal(folder: Path) -> None:
+    """The scan knows no exclusion, so the ratio is for a search without it."""
+    records = list(datasets.ecg_records().values())
+    _, queries = datasets.load("ecg", LENGTH, queries=20)
+    queries = queries[:, ::1] + datasets.normalised(datasets.synthetic("noise", 20)) * np.float32(0.02)
+    queries = datasets.normalised(queries)
+    stretches = ucr_suite.stretches_of(records, LENGTH)
+    ucr_suite.search(stretches[:1], True, queries[0], 1, K)
+    source = pa.table({"id": range(len(records)), "values": pa.array(records)})
+    rows = []
+    with distindex.build(source, folder / "signal", window="any", engine="local") as index:
+        for share, radius in RADII.items():
+            ours, found, _ = _ours(index, queries, warp=share, exclusion=0)
+            apart, _, _ = _ours(index, queries, warp=share)
+            scan, scanned = _timed(partial(ucr_suite.search, stretches, True, radius=radius, k=K), queries)
+            _agree("the scan", scanned, found)
+            rows.append([len(index), radius, ours, apart, scan, f"{scan / ours:.1f}x"])
+    header = ["points", "radius", "distindex", "with exclusion", "scan", "ratio"]
+    table("Time warping among the windows of the ECG, k = 10, length 256: ms per query", header, rows)
+
+
+def channels(folder: Path) -> None:
+    series, queries = (
+        datasets.synthetic("walks", 3 * count, LENGTH, seed).reshape(count, 3, LENGTH)
+        for seed, count in enumerate((300_000, datasets.QUERIES))
+    )
+    joined, asked = series.reshape(len(series), -1), queries.reshape(len(queries), -1)
+    rows = []
+    with distindex.build(series, folder / "channels", channels=True, engine="local") as index:
+        found = index.knn(queries, K)
+        check(found, joined, asked, K)
+        index.knn(queries[0], K)
+        for name in ("Flat", "Panorama"):
+            peer = peers.PEERS[name](joined)
+            theirs = knn.time_peer(name, lambda some, peer=peer: peer.search(some, K), asked)
+            ours = knn.time_index(index, queries, K)
+            ratios = (f"{slow / fast:.1f}x" for slow, fast in zip(theirs, ours, strict=True))
+            rows.append([name, "{:.3g} / {:.3g}".format(*theirs), "{:.3g} / {:.3g}".format(*ours), *ratios])
+    header = ["FAISS", "its time", "distindex", "alone", "batched"]
+    table("300,000 walks of 3 x 256, k = 10: ms per query, alone / in a batch of 1,000", header, rows)
+
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or [*QUERIES, "signal", "channels"]
+    with scratch(8) as room:
+        if collections := [name for name in chosen if name in QUERIES]:
+            whole_series(room, collections)
+        if "signal" in chosen:
+            signal(room)
+        if "channels" in chosen:
+            channels(room)
