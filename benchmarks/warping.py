@@ -1,4 +1,4 @@
-"""Exact kNN under time warping, and on channels: ``python -m benchmarks.warping [data sets] [signal] [channels]``."""
+"""Exact kNN under time warping: ``python -m benchmarks.warping [data sets] [signal]``."""
 
 import sys
 import time
@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 import distindex
-from benchmarks import datasets, knn, peers, ucr_suite
-from benchmarks.report import seconds, table
-from benchmarks.workspace import check, scratch
+from benchmarks import datasets, peers, ucr_suite
+from benchmarks.report import table
+from benchmarks.workspace import scratch
 
 K = 10
 LENGTH = 256
@@ -41,7 +41,7 @@ def _timed(search: Search, queries: np.ndarray, patience: float = np.inf) -> tup
 
 def _agree(name: str, theirs: list[np.ndarray], ours: list[np.ndarray]) -> None:
     """The peers work in float32."""
-    if not np.allclose(theirs, ours[: len(theirs)], rtol=2e-3, atol=0):
+    if not np.allclose(theirs, ours[: len(theirs)], rtol=1e-3, atol=1e-3):
         raise SystemExit(f"{name} and the index found different distances")
 
 
@@ -57,7 +57,9 @@ def _messi(series: np.ndarray, radius: int) -> Search:
     return lambda query: np.sqrt(np.sort(index.searchIndex(query[None], K)[1].ravel()))
 
 
-def _ours(index: distindex.Index, queries: np.ndarray, **options: Any) -> tuple[float, list[np.ndarray], list[int]]:
+def _ours(
+    index: distindex.Index, queries: np.ndarray, **options: Any
+) -> tuple[float, list[np.ndarray], list[int]]:
     reads = []
 
     def search(query: np.ndarray) -> np.ndarray:
@@ -79,65 +81,50 @@ def whole_series(folder: Path, names: Sequence[str]) -> None:
         with distindex.build(series, folder / name, warp=True, engine="local") as index:
             for share, radius in RADII.items():
                 ours, found, reads = _ours(index, queries, warp=share)
-                scan, scanned = _timed(partial(ucr_suite.search, stretches, False, radius=radius, k=K), queries)
+                scan, scanned = _timed(
+                    partial(ucr_suite.search, stretches, False, radius=radius, k=K), queries
+                )
                 messi, answered = _timed(_messi(series, radius), queries, patience=scan)
                 _agree("the scan", scanned, found)
                 _agree("MESSI", answered, found)
                 its = messi if len(answered) == len(queries) else "slower"
                 ratio = f"{min(scan, messi) / ours:.1f}x"
-                rows.append([name, len(series), radius, ours, scan, its, ratio, float(np.mean(reads)), max(reads)])
+                rows.append(
+                    [name, len(series), radius, ours, scan, its, ratio, float(np.mean(reads)), max(reads)]
+                )
     header = ["data", "series", "radius", "distindex", "scan", "MESSI", "ratio", "raw reads", "at most"]
     table("Time warping, k = 10, length 256: ms per query", header, rows)
 
 
 def signal(folder: Path) -> None:
-    """The scan knows no exclusion, so the ratio is for a search without it."""
-    records = list(datasets.ecg_records().values())
+    """The queries are from the ends of the records, which are searched too, or not.
+
+    The scan knows no exclusion, so the ratio is for a search without it.
+    """
     _, queries = datasets.load("ecg", LENGTH, queries=20)
-    queries = queries[:, ::1] + datasets.normalised(datasets.synthetic("noise", 20)) * np.float32(0.02)
-    queries = datasets.normalised(queries)
-    stretches = ucr_suite.stretches_of(records, LENGTH)
-    ucr_suite.search(stretches[:1], True, queries[0], 1, K)
-    source = pa.table({"id": range(len(records)), "values": pa.array(records)})
     rows = []
-    with distindex.build(source, folder / "signal", window="any", engine="local") as index:
-        for share, radius in RADII.items():
-            ours, found, _ = _ours(index, queries, warp=share, exclusion=0)
-            apart, _, _ = _ours(index, queries, warp=share)
-            scan, scanned = _timed(partial(ucr_suite.search, stretches, True, radius=radius, k=K), queries)
-            _agree("the scan", scanned, found)
-            rows.append([len(index), radius, ours, apart, scan, f"{scan / ours:.1f}x"])
-    header = ["points", "radius", "distindex", "with exclusion", "scan", "ratio"]
+    for points, title in ((None, "among them"), (600_000, "new")):
+        records = [record[:points] for record in datasets.ecg_records().values()]
+        stretches = ucr_suite.stretches_of(records, LENGTH)
+        ucr_suite.search(stretches[:1], True, queries[0], 1, K)
+        source = pa.table({"id": range(len(records)), "values": pa.array(records)})
+        with distindex.build(source, folder / f"signal-{points}", window="any", engine="local") as index:
+            for share, radius in RADII.items():
+                ours, found, _ = _ours(index, queries, warp=share, exclusion=0)
+                apart, _, _ = _ours(index, queries, warp=share)
+                scan, scanned = _timed(
+                    partial(ucr_suite.search, stretches, True, radius=radius, k=K), queries
+                )
+                _agree("the scan", scanned, found)
+                rows.append([len(index), title, radius, ours, apart, scan, f"{scan / ours:.1f}x"])
+    header = ["points", "queries", "radius", "distindex", "with exclusion", "scan", "ratio"]
     table("Time warping among the windows of the ECG, k = 10, length 256: ms per query", header, rows)
 
 
-def channels(folder: Path) -> None:
-    series, queries = (
-        datasets.synthetic("walks", 3 * count, LENGTH, seed).reshape(count, 3, LENGTH)
-        for seed, count in enumerate((300_000, datasets.QUERIES))
-    )
-    joined, asked = series.reshape(len(series), -1), queries.reshape(len(queries), -1)
-    rows = []
-    with distindex.build(series, folder / "channels", channels=True, engine="local") as index:
-        found = index.knn(queries, K)
-        check(found, joined, asked, K)
-        index.knn(queries[0], K)
-        for name in ("Flat", "Panorama"):
-            peer = peers.PEERS[name](joined)
-            theirs = knn.time_peer(name, lambda some, peer=peer: peer.search(some, K), asked)
-            ours = knn.time_index(index, queries, K)
-            ratios = (f"{slow / fast:.1f}x" for slow, fast in zip(theirs, ours, strict=True))
-            rows.append([name, "{:.3g} / {:.3g}".format(*theirs), "{:.3g} / {:.3g}".format(*ours), *ratios])
-    header = ["FAISS", "its time", "distindex", "alone", "batched"]
-    table("300,000 walks of 3 x 256, k = 10: ms per query, alone / in a batch of 1,000", header, rows)
-
-
 if __name__ == "__main__":
-    chosen = sys.argv[1:] or [*QUERIES, "signal", "channels"]
+    chosen = sys.argv[1:] or [*QUERIES, "signal"]
     with scratch(8) as room:
         if collections := [name for name in chosen if name in QUERIES]:
             whole_series(room, collections)
         if "signal" in chosen:
             signal(room)
-        if "channels" in chosen:
-            channels(room)

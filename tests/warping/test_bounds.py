@@ -11,7 +11,7 @@ from distindex.search.encoding import encode_series
 from distindex.search.metric import Tops, Warped
 from distindex.search.warping.alignment import path
 from distindex.search.warping.envelopes import envelope
-from distindex.search.warping.funnel import Goal, make_funnel
+from distindex.search.warping.funnel import Goal
 from distindex.search.warping.outlines import make_outline
 from distindex.search.warping.points import Points, encode_points, point_record
 from distindex.search.warping.series import sift
@@ -40,7 +40,7 @@ def assert_bounds_hold(search, addresses, true):
     kth = np.sort(true)[k - 1]
     goals = [(np.inf, NO_HEAP, np.inf), (kth, NO_HEAP, kth), (np.inf, np.full(k, np.inf), kth)]
     for limit, heap, reach in goals:
-        found, lower, upper = gathered(search(Goal(limit, heap)))
+        found, lower, upper = gathered(search(Goal(np.array([limit]), heap)))
         assert len(set(found)) == len(found)
         assert set(addresses[true <= reach]) <= set(found) <= set(addresses)
         theirs = true[addresses.searchsorted(found)]
@@ -55,8 +55,7 @@ def sifter(series, metric):
     encode_points(series, metric.normalize, records)
     points = Points.of(records)
     outline = make_outline(points, channels, length)
-    funnel = make_funnel(channels, length, coarse=True)
-    return lambda target, allowed, goal: sift(funnel, target, goal, points, outline, lane_masks(allowed))
+    return lambda target, allowed, goal: sift(target, goal, points, outline, lane_masks(allowed))
 
 
 def test_the_twin_takes_the_cheapest_of_all_paths():
@@ -155,13 +154,17 @@ def test_on_walks_the_bounds_leave_few_and_are_close(normalize, channels):
     series = naive.walks(6001 * channels, 64).reshape(-1, channels, 64) + 1e6
     target = metric.prepare(series[:1]).target(0, metric.radius)
     heap = np.full(5, np.inf)
-    _, lower, upper = gathered(sifter(series[1:], metric)(target, np.ones(6000, bool), Goal(np.inf, heap)))
+    _, lower, upper = gathered(
+        sifter(series[1:], metric)(target, np.ones(6000, bool), Goal(np.array([np.inf]), heap))
+    )
     assert 5 <= (lower <= heap[0]).sum() < 40
     assert (upper - lower)[lower <= heap[0]].max() < 0.25 * heap[0]
 
     heap = np.full(5, np.inf)
     values = naive.walks(channels, 9000, seed=1).T + 1e6
-    parts = sweep_envelope(values, np.array([[0, 8000]]), 1, target, normalize, Goal(np.inf, heap))
+    parts = sweep_envelope(
+        values, np.array([[0, 8000]]), 1, target, normalize, Goal(np.array([np.inf]), heap)
+    )
     _, lower, upper = gathered(parts)
     assert 5 <= (lower <= heap[0]).sum() < 8
     assert len(lower) < 2000

@@ -30,6 +30,7 @@ def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
     coordinator = Coordinator(chunk, Thresholds.nearest(k, np.full(chunk.size, np.inf), wanted.epsilon))
     found = coordinator.exact() if wanted.max_leaves is None else by_leaves(coordinator, wanted.max_leaves)
 
+    is_warped = chunk.question.metric.radius > 0
     hits = Hits()
     # The k-th distance measured so far. Unlike the thresholds, it rests neither on the shards' guarantee,
     # whose series epsilon may pass over, nor on epsilon: what was pruned relied on these being kept.
@@ -39,7 +40,7 @@ def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
         # The first few give a true distance, which the others' bounds must beat. A lone query would rather
         # read a few more than wait for another round.
         each = 3 * k + 64 if chunk.size == 1 else k + k // 2 + 4
-        if chunk.question.metric.radius:  # where measuring costs more, and the bounds are looser
+        if is_warped:  # where measuring costs more, and the bounds are looser
             each = min(each, 2 * k + 12)
         while len(pending):
             now, pending = most_promising(pending, each)
@@ -50,5 +51,5 @@ def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
             kth[last["query"]] = last["distance"]
             np.minimum(coordinator.thresholds.limit, kth, out=coordinator.thresholds.limit)
             pending = pending.compress(pending["lower"] <= kth[pending["query"]])
-            each *= 8
+            each = each + each // 4 if is_warped else 8 * each
     return hits

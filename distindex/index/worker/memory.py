@@ -36,6 +36,11 @@ class Memory:
     def holds(self, key: Hashable, under: bytes | None = None) -> bool:
         return (key, under) in self._entries
 
+    def held(self, key: Hashable) -> Any:
+        """What is remembered under no filter, or None."""
+        entry = self._entries.get((key, None))
+        return None if entry is None else entry.value
+
     def remember(self, key: Hashable, load: Callable[[], T], under: bytes | None = None) -> T:
         """What `load` gives, or gave before. `under` is the key of a filter on which it depends."""
         name = (key, under)

@@ -61,6 +61,8 @@ class Search:
             named = np.zeros(self.lower.shape, np.bool_)
             named[errand.spans["query"], served.numbers.searchsorted(errand.spans["shard"])] = True
             self.lower[~named] = np.nan
+        #: Like `lower`, if something tells better which shards to take first.
+        self.guesses: np.ndarray | None = None
         self._later = None
         if errand.leading:
             leading = _best(self.lower, max(1, len(served.numbers) // _LEADING))
@@ -73,10 +75,11 @@ class Search:
     def _turns(self, chosen: np.ndarray) -> deque[_Turn]:
         """For a mask like `lower`: each query's best shard, which gives it a threshold, and then the rest."""
         turns: deque[_Turn] = deque()
-        best = _best(self.lower, 1) if len(chosen) > 1 and self.thresholds.heap_size else chosen
+        nearness = self.lower if self.guesses is None else self.lower + self.guesses
+        best = _best(nearness, 1) if len(chosen) > 1 and self.thresholds.heap_size else chosen
         for some in (chosen & best, chosen & ~best):
             columns = np.flatnonzero(some.any(axis=0))
-            promise = np.nansum(self.lower[:, columns], axis=0)
+            promise = np.nansum(nearness[:, columns], axis=0)
             turns += [
                 (at, some[:, at].nonzero()[0]) for at in columns[np.argsort(promise, kind="stable")].tolist()
             ]
@@ -109,7 +112,8 @@ class Search:
                 if not turns:
                     break
                 column, queries = turns.popleft()
-                thresholds = self.thresholds.copy()
+                # The limit is shared, so that a long visit gains by what the others find meanwhile.
+                thresholds = self.thresholds._replace(best=self.thresholds.best.copy())
             queries = queries[self.lower[queries, column] <= thresholds.reaches()[queries]]
             if not len(queries):
                 continue

@@ -26,6 +26,7 @@ from distindex.index.worker.series import SeriesShards
 from distindex.index.worker.served import Tickets
 from distindex.index.worker.shards import Shards, distances, runs
 from distindex.index.worker.signals import Signals
+from distindex.index.worker.warping import guesses
 from distindex.index.worker.windows import WindowShards
 from distindex.limits import byte_size
 from distindex.search.candidates import joined
@@ -40,6 +41,9 @@ from distindex.store.objects import Store
 
 if TYPE_CHECKING:
     from distindex.index.worker.resident import Residents
+
+#: Among more shards than this, a warped search soon has a good threshold in any order.
+_MOST_GUESSED = 32
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,8 @@ class Worker:
         served = self._tickets.served(ticket)
         search = Search(served, question, errand, thresholds)
         threads = self._cores if threaded else 1
+        if question.metric.radius and thresholds.heap_size and 1 < len(served.numbers) <= _MOST_GUESSED:
+            search.guesses = guesses(self.opened, question, list(map(served.place, served.numbers.tolist())))
         if residents := self._shortcut(question, errand):
             residents.search(served, question, search, threads)
         else:

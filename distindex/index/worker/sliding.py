@@ -36,7 +36,7 @@ def _sweep(signals: Signals, scene: Scene, question: Question, query: int, goal:
     if radius or queries.channels > 1:
         parts = sweep_envelope(*windows, queries.target(query, radius), normalize, goal)
     else:
-        parts = sweep(*windows, make_pattern(queries.values[query], normalize), goal.limit, goal.heap)
+        parts = sweep(*windows, make_pattern(queries.values[query], normalize), goal.limit[0], goal.heap)
     for found in parts:
         yield found._replace(addresses=scene.addresses(found.addresses))
 
@@ -44,9 +44,9 @@ def _sweep(signals: Signals, scene: Scene, question: Question, query: int, goal:
 def sliding_candidates(
     signals: Signals, question: Question, query: int, thresholds: Thresholds
 ) -> np.ndarray:
-    """One query's candidates. The thresholds stay as they are."""
-    heap = thresholds.best[query].copy()
-    goal = Goal(float(thresholds.limit[query]), heap)
+    """One query's candidates. The thresholds' heaps stay as they are."""
+    goal = Goal.of(thresholds, query)._replace(shrink=1.0)
+    heap = goal.heap
     found = joined(
         [
             make_candidates(query, *part)
@@ -65,7 +65,7 @@ def sliding_tally(signals: Signals, question: Question, grid: Grid, tally: np.nd
     for scene in _allowed(signals, question):
         beyond += count_windows(scene.runs, signals.stride)
         for addresses, lower, upper in _sweep(
-            signals, scene, question, 0, Goal(float(edges[-1]), np.empty(0))
+            signals, scene, question, 0, Goal(np.array(edges[-1:]), np.empty(0))
         ):
             decided = edges.searchsorted(lower, "right") == edges.searchsorted(upper, "right")
             add_intervals(tally, grid, lower[decided], upper[decided], np.ones(decided.sum()))

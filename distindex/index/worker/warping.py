@@ -14,10 +14,10 @@ from distindex.index.worker.shards import READ_VALUES
 from distindex.search.candidates import joined, make_candidates
 from distindex.search.codes.layout import lane_masks
 from distindex.search.thresholds import Thresholds
-from distindex.search.warping.funnel import Goal, make_funnel
+from distindex.search.warping.funnel import Goal
 from distindex.search.warping.outlines import make_outline
 from distindex.search.warping.points import Points, encode_points
-from distindex.search.warping.series import sift
+from distindex.search.warping.series import best_guess, sift
 from distindex.stopping import checkpoint
 from distindex.store.mirrors import Traffic
 
@@ -51,6 +51,15 @@ def _points(opened: Opened, records: Records, place: Place, traffic: Traffic) ->
     return Points.of(opened.memory.remember(("points", place.bundle), load))
 
 
+def guesses(opened: Opened, question: Question, places: list[Place]) -> np.ndarray | None:
+    """``[query, shard]``: how near each looks, if all have been searched before. Their bounds seldom differ."""
+    outlines = [opened.memory.held(("outline", place.bundle)) for place in places]
+    if any(outline is None for outline in outlines):
+        return None
+    targets = [question.queries.target(row, question.metric.radius) for row in range(len(question.queries))]
+    return np.array([[best_guess(outline, target) for outline in outlines] for target in targets])
+
+
 def _in_spans(visit: Visit, number: int) -> np.ndarray:
     """Masks of the positions that one of the visit's queries is confined to."""
     assert visit.spans is not None
@@ -79,17 +88,14 @@ def scan_points(
     points = _points(opened, records, place, traffic)
     shape = (queries.channels, queries.length)
     outline = opened.memory.remember(("outline", place.bundle), lambda: make_outline(points, *shape))
-    funnel = make_funnel(*shape, coarse=True)
-    best = thresholds.best.copy()
     found: list[np.ndarray] = []
     held = 0
     for number, query in enumerate(visit.queries.tolist()):
         if held > messages.FLOOD:
             return None
         masks = allowed.masks if visit.spans is None else allowed.masks & _in_spans(visit, number)
-        goal = Goal(float(thresholds.limit[query]), best[query], thresholds.shrink)
-        for part in sift(funnel, queries.target(query, question.metric.radius), goal, points, outline, masks):
+        goal = Goal.of(thresholds, query)
+        for part in sift(queries.target(query, question.metric.radius), goal, points, outline, masks):
             found.append(make_candidates(query, *part))
             held += len(found[-1])
-    thresholds.best[:] = best
     return joined(found)

@@ -15,6 +15,7 @@ STRETCH = np.dtype(
 )
 #: Points that are checked for NaN at a time.
 _BLOCK = 1 << 20
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def are_missing(values: np.ndarray) -> np.ndarray:
@@ -57,3 +58,13 @@ def window_runs(stretches: np.ndarray, length: int, stride: int, span: tuple[int
 
 def count_windows(runs: np.ndarray, stride: int) -> int:
     return int(((runs[:, 1] - runs[:, 0] + stride - 1) // stride).sum())
+
+
+def scattered(runs: np.ndarray, stride: int, points: int) -> np.ndarray:
+    """The same windows, in runs of about so many points, of which any first few lie spread over them all."""
+    size = -(-points // stride) * stride
+    counts = -(-(runs[:, 1] - runs[:, 0]) // size)
+    numbers = np.arange(counts.sum())
+    first = np.repeat(runs[:, 0] - (np.cumsum(counts) - counts) * size, counts) + numbers * size
+    stop = np.minimum(first + size, np.repeat(runs[:, 1], counts))
+    return np.column_stack([first, stop])[np.argsort(numbers * _GOLDEN % 1)]

@@ -5,8 +5,9 @@ The first is for Lemire's bound, and the second for the recurrence. Small errors
 Large ones are taken off in every cell, and a third queue is for the recurrence that adds them.
 """
 
+import threading
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from distindex.search.lanes import LANES, first_lane
 from distindex.search.margins import TINY, UNDERFLOW
 from distindex.search.sliding.rows import SIDE, transpose
 from distindex.search.sliding.sweep import Bounded
-from distindex.search.thresholds import offer
+from distindex.search.thresholds import Thresholds, offer
 from distindex.search.warping.bands import Band, aligned_floats, lemire_lanes, make_band, warp_lanes
 from distindex.search.warping.envelopes import Target
 from distindex.search.warping.margins import FARTHEST, UNKNOWN
@@ -29,14 +30,26 @@ _WORK_IN_A_CALL = 1 << 29
 _HANDFUL = 1 << 12
 #: The last queue does not wait to be full, since its upper bounds are what tightens the threshold.
 _WORTH_BOUNDING = 24
+#: A thread keeps its funnel if that is for series of at most this many values.
+_MOST_KEPT = 2048
+_kept = threading.local()
 
 
 class Goal(NamedTuple):
-    """One query's part of `Thresholds`. The heap is offered the upper bound of every series that is found."""
+    """One query's part of `Thresholds`. The heap is offered the upper bound of every series that is found.
 
-    limit: float
+    The limit is lowered to the heap's top. Threads may share it without a lock: whichever write wins, it is a
+    true bound.
+    """
+
+    limit: np.ndarray  # float64[1]
     heap: np.ndarray
     shrink: float = 1.0
+
+    @classmethod
+    def of(cls, thresholds: Thresholds, query: int) -> "Goal":
+        """With the thresholds' own limit, and a copy of their heap."""
+        return cls(thresholds.limit[query : query + 1], thresholds.best[query].copy(), thresholds.shrink)
 
 
 class Funnel(NamedTuple):
@@ -50,8 +63,18 @@ class Funnel(NamedTuple):
     coarse: bool  # whether errors are large
 
 
-def make_funnel(channels: int, points: int, coarse: bool) -> Funnel:
-    """It serves one query after another."""
+def funnel_for(channels: int, points: int, coarse: bool) -> Funnel:
+    """This thread's, which serves one query after another. A new one would cost as much as a quick visit."""
+    kind = (channels, points, coarse)
+    if channels * points > _MOST_KEPT:
+        return _make_funnel(*kind)
+    if getattr(_kept, "kind", None) != kind:
+        _kept.funnel = _make_funnel(*kind)
+        _kept.kind = kind
+    return cast(Funnel, _kept.funnel)
+
+
+def _make_funnel(channels: int, points: int, coarse: bool) -> Funnel:
     height = -(-channels * points // SIDE) * SIDE
     room = _HANDFUL + 5 * LANES
     queues = 2 + coarse
@@ -72,7 +95,7 @@ def make_funnel(channels: int, points: int, coarse: bool) -> Funnel:
 @kernel(allocates=False, forceinline=True)
 def reach_of(goal: Goal, target: Target) -> float:
     """In the target's units, with room for rounding: a series whose bound is above this is not needed."""
-    reach = min(goal.limit, goal.heap[0] * goal.shrink) if len(goal.heap) else goal.limit
+    reach = min(goal.limit[0], goal.heap[0] * goal.shrink) if len(goal.heap) else goal.limit[0]
     return ((reach + UNDERFLOW) * target.unit + TINY) * target.outward
 
 
@@ -91,6 +114,8 @@ def _record(funnel: Funnel, target: Target, goal: Goal, address: int, lower: flo
     drawn_in = upper >= FARTHEST / 2
     funnel.found.upper[at] = np.inf if drawn_in else upper * target.outward / target.unit + UNDERFLOW
     offer(goal.heap, funnel.found.upper[at])
+    if len(goal.heap) and goal.heap[0] < goal.limit[0]:
+        goal.limit[0] = goal.heap[0]
 
 
 @kernel(allocates=False)
@@ -212,6 +237,7 @@ def drain(funnel: Funnel, target: Target, goal: Goal) -> None:
 
 def pour(funnel: Funnel, feed: Callable[[], bool]) -> Iterator[Bounded]:
     """What is found by calling `feed` until it says that it has finished, and has drained the funnel."""
+    funnel.counts[:] = 0
     finished = False
     while not finished:
         checkpoint()

@@ -12,13 +12,25 @@ from distindex.jit import kernel
 from distindex.search.lanes import LANES, at_most, first_lane, larger, load, load_bytes, prefetch_line, zeros
 from distindex.search.sliding.sweep import Bounded
 from distindex.search.warping.envelopes import Target
-from distindex.search.warping.funnel import ENTRY, Funnel, Goal, admit, drain, has_room, pour, reach_of
+from distindex.search.warping.funnel import (
+    ENTRY,
+    Funnel,
+    Goal,
+    admit,
+    drain,
+    funnel_for,
+    has_room,
+    pour,
+    reach_of,
+)
 from distindex.search.warping.margins import CODE_ERROR, FARTHEST
 from distindex.search.warping.outlines import Outline, envelope_on_grid, tile_gaps
 from distindex.search.warping.points import TOP_CODE, Points, first_code
 
 #: Of the next tile's means, and of a series' record, this many bytes are asked for ahead of their use.
 _BYTES_AHEAD = 2048
+#: The bits of a float32 guess that have no say in the order of tiles.
+_SPARE_BITS = 19
 
 
 @kernel(allocates=False, forceinline=True, fastmath={"contract"})
@@ -109,13 +121,42 @@ def _feed(
     return done
 
 
-def sift(
-    funnel: Funnel, target: Target, goal: Goal, points: Points, outline: Outline, allowed: np.ndarray
-) -> Iterator[Bounded]:
-    """Every series that may be in reach, once, by its position. `allowed` has a mask for each tile."""
+@kernel
+def _plan(outline: Outline, target: Target, goal: Goal) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The envelope on the grid, each tile's gap to it, and the tiles in reach by rising guess."""
     edges = envelope_on_grid(outline, target)
     gaps, guesses = tile_gaps(outline, edges)
-    tiles = guesses.argsort()
+    limit = _limit_on_grid(outline, target, goal)
+    # A counting sort by the leading bits, which order as the guesses do, is near enough and far quicker.
+    keys = guesses.view(np.int32)
+    slots = np.zeros((1 << (31 - _SPARE_BITS)) + 1, np.int32)
+    for tile in range(len(keys)):
+        slots[(keys[tile] >> _SPARE_BITS) + 1] += gaps[tile] <= limit
+    for key in range(1, len(slots)):
+        slots[key] += slots[key - 1]
+    tiles = np.empty(slots[-1], np.int64)
+    for tile in range(len(keys)):
+        if gaps[tile] <= limit:
+            tiles[slots[keys[tile] >> _SPARE_BITS]] = tile
+            slots[keys[tile] >> _SPARE_BITS] += 1
+    return edges, gaps, tiles
+
+
+@kernel
+def best_guess(outline: Outline, target: Target) -> float:
+    """A rough distance to the tile that looks nearest, by which to choose among shards. It bounds nothing."""
+    least = np.inf
+    for guess in tile_gaps(outline, envelope_on_grid(outline, target))[1]:
+        least = min(least, guess)
+    return float(np.sqrt(least) * outline.grid)
+
+
+def sift(
+    target: Target, goal: Goal, points: Points, outline: Outline, allowed: np.ndarray
+) -> Iterator[Bounded]:
+    """Every series that may be in reach, once, by its position. `allowed` has a mask for each tile."""
+    funnel = funnel_for(target.values.shape[0], target.values.shape[1], coarse=True)
+    edges, gaps, tiles = _plan(outline, target, goal)
 
     def feed() -> bool:
         nonlocal tiles

@@ -15,6 +15,7 @@ from distindex.search.distances import normalise, summing_order
 from distindex.search.lanes import LANES, at_most, first_lane, larger, load, smaller, zeros
 from distindex.search.margins import EPSILON, UNDERFLOW
 from distindex.search.sliding.margins import MEAN_ERROR
+from distindex.search.sliding.runs import scattered
 from distindex.search.sliding.sweep import Bounded, as_compiled
 from distindex.search.warping.envelopes import Target
 from distindex.search.warping.funnel import (
@@ -24,8 +25,8 @@ from distindex.search.warping.funnel import (
     Goal,
     admit,
     drain,
+    funnel_for,
     has_room,
-    make_funnel,
     pour,
     reach_of,
 )
@@ -40,6 +41,8 @@ from distindex.search.warping.margins import (
 
 #: The most points at which the windows of one piece start.
 _STARTS = 2048
+#: Stretches of this many points are taken in a scattered order, so that some good matches come early.
+_SCATTERED = 4 * _STARTS
 #: After every so many segments, 64 windows that are all out of reach are left.
 _CHECK_EVERY = 8
 
@@ -272,8 +275,8 @@ def sweep_envelope(
     """
     channels, length = target.values.shape
     values = as_compiled(values).reshape(len(values), channels)
-    runs = np.array(runs, np.int64, order="C")
-    funnel = make_funnel(channels, length, coarse=False)
+    runs = scattered(runs, stride, _SCATTERED)
+    funnel = funnel_for(channels, length, coarse=False)
     piece = _empty_piece(channels, length)
 
     def feed() -> bool:
