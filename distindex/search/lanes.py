@@ -88,13 +88,19 @@ larger = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">"
 smaller = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 
-def _emit_cheaper(builder: Any, first: Any, second: Any) -> Any:
-    bits = [builder.bitcast(vector, ir.VectorType(I32, LANES)) for vector in (first, second)]
-    return builder.bitcast(builder.select(builder.icmp_signed("<", *bits), *bits), VECTOR)
+def _by_bits(comparison: str) -> Any:
+    """Floats that are not negative order as their bits do, and integers compare sooner, and on more ports."""
+
+    def emit(builder: Any, first: Any, second: Any) -> Any:
+        bits = [builder.bitcast(vector, ir.VectorType(I32, LANES)) for vector in (first, second)]
+        return builder.bitcast(builder.select(builder.icmp_signed(comparison, *bits), *bits), VECTOR)
+
+    return _lanewise(emit)
 
 
-#: `smaller` for costs, which are never negative. Those order as their bits do, and integers compare sooner.
-cheaper = _lanewise(_emit_cheaper)
+#: `smaller` and `larger`, if at most one of the two is negative and neither is NaN.
+cheaper = _by_bits("<")
+dearer = _by_bits(">")
 #: ``at_most(a, b)`` is the mask of the lanes where a is not above b. A NaN passes, so it prunes nothing.
 at_most = _lanewise(
     lambda builder, a, b: builder.bitcast(builder.fcmp_unordered("<=", a, b), ir.IntType(LANES)), types.int64

@@ -13,7 +13,7 @@ from distindex.search.warping.alignment import path
 from distindex.search.warping.envelopes import envelope
 from distindex.search.warping.funnel import Goal
 from distindex.search.warping.outlines import make_outline
-from distindex.search.warping.points import Points, encode_points, point_record
+from distindex.search.warping.points import Points, codes_hold, encode_points, point_record
 from distindex.search.warping.series import sift
 from distindex.search.warping.windows import sweep_envelope
 from tests import naive
@@ -24,9 +24,14 @@ NO_HEAP = np.empty(0)
 
 def case(seed):
     rng = np.random.default_rng(seed)
-    length = int(rng.choice([1, 2, 7, 16, 37, 70]))
+    length = int(rng.choice([1, 2, 7, 16, 37, 70])) if seed < 60 else int(rng.choice([135, 230]))
     series = cases.collection(rng, int(rng.choice([1, 65, 400])), int(rng.choice([1, 1, 3])), length)
-    return rng, series, cases.queries_for(rng, series), Warped(bool(seed % 2), cases.radius_for(rng, length))
+    return (
+        rng,
+        series,
+        cases.queries_for(rng, series),
+        Warped(bool(seed % 2), min(cases.radius_for(rng, length), 70)),
+    )
 
 
 def gathered(parts):
@@ -53,8 +58,9 @@ def sifter(series, metric):
     count, channels, length = series.shape
     records = np.empty(count, point_record(channels, length))
     encode_points(series, metric.normalize, records)
-    points = Points.of(records)
-    outline = make_outline(points, channels, length)
+    assert codes_hold(records, metric.prepare(series).values)
+    points = Points.of(records, length)
+    outline = make_outline(points)
     return lambda target, allowed, goal: sift(target, goal, points, outline, lane_masks(allowed))
 
 

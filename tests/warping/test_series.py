@@ -125,7 +125,7 @@ def test_stored_codes_are_small_and_spare_raw_reads_and_their_lack_is_told_once(
 def test_damaged_codes_are_noticed(build, tmp_path):
     index = build(WALKS, warp=True)
     (path,) = tmp_path.glob("index-0/shards/*/points-0.npy")
-    assert np.load(path)["codes"].shape == WALKS.shape
+    assert np.load(path)["lows"].shape == (len(WALKS), 1)
     data = bytearray(path.read_bytes())
     data[1000] ^= 1
     path.write_bytes(data)

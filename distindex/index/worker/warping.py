@@ -35,7 +35,10 @@ def _points(opened: Opened, records: Records, place: Place, traffic: Traffic) ->
     """The stored codes, or else the same made from the raw series."""
     settings = opened.settings
     if POINTS in place.objects:
-        return Points.of(opened.cache.whole(place.whole(POINTS), traffic)[HEADER:].view(point_type(settings)))
+        return Points.of(
+            opened.cache.whole(place.whole(POINTS), traffic)[HEADER:].view(point_type(settings)),
+            settings.length,
+        )
 
     def load() -> np.ndarray:
         coded = np.empty(place.size, point_type(settings))
@@ -48,11 +51,11 @@ def _points(opened: Opened, records: Records, place: Place, traffic: Traffic) ->
         traffic.coded += place.size
         return coded
 
-    return Points.of(opened.memory.remember(("points", place.bundle), load))
+    return Points.of(opened.memory.remember(("points", place.bundle), load), settings.length)
 
 
 def guesses(opened: Opened, question: Question, places: list[Place]) -> np.ndarray | None:
-    """``[query, shard]``: how near each looks, if all have been searched before. Their bounds seldom differ."""
+    """``[query, shard]``: how near each looks, which its bound seldom tells; None until all are loaded."""
     outlines = [opened.memory.held(("outline", place.bundle)) for place in places]
     if any(outline is None for outline in outlines):
         return None
@@ -86,8 +89,7 @@ def scan_points(
     if not allowed.masks.any():
         return joined([])
     points = _points(opened, records, place, traffic)
-    shape = (queries.channels, queries.length)
-    outline = opened.memory.remember(("outline", place.bundle), lambda: make_outline(points, *shape))
+    outline = opened.memory.remember(("outline", place.bundle), lambda: make_outline(points))
     found: list[np.ndarray] = []
     held = 0
     for number, query in enumerate(visit.queries.tolist()):

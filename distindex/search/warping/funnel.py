@@ -17,9 +17,18 @@ from distindex.search.margins import TINY, UNDERFLOW
 from distindex.search.sliding.rows import SIDE, transpose
 from distindex.search.sliding.sweep import Bounded
 from distindex.search.thresholds import Thresholds, offer
-from distindex.search.warping.bands import Band, aligned_floats, lemire_lanes, make_band, warp_lanes
+from distindex.search.warping.bands import (
+    LESS,
+    MORE,
+    PLAIN,
+    Band,
+    aligned_floats,
+    lemire_lanes,
+    make_band,
+    warp_lanes,
+)
 from distindex.search.warping.envelopes import Target
-from distindex.search.warping.margins import FARTHEST, UNKNOWN
+from distindex.search.warping.margins import FARTHEST
 from distindex.stopping import checkpoint
 
 #: The entries of `Funnel.counts`: the series in each queue, those that were found, and the work done.
@@ -53,9 +62,9 @@ class Goal(NamedTuple):
 
 
 class Funnel(NamedTuple):
-    rows: np.ndarray  # float32[queue, lane, channel * point], in the target's units
+    rows: np.ndarray  # float32[queue, lane, row of `Band.series`], in the target's units
     addresses: np.ndarray  # int64[queue, lane]
-    errors: np.ndarray  # float64[queue, lane]: the most by which a point of the row is off
+    errors: np.ndarray  # float64[queue, lane]: the largest of the row's errors
     lower: np.ndarray  # float64[lane] of the last queue, in the target's units
     band: Band
     found: Bounded
@@ -63,9 +72,12 @@ class Funnel(NamedTuple):
     coarse: bool  # whether errors are large
 
 
-def funnel_for(channels: int, points: int, coarse: bool) -> Funnel:
-    """This thread's, which serves one query after another. A new one would cost as much as a quick visit."""
-    kind = (channels, points, coarse)
+def funnel_for(channels: int, points: int, block: int, coarse: bool) -> Funnel:
+    """This thread's, which serves one query after another. A new one would cost as much as a quick visit.
+
+    The points in a `block`, which is a power of two, share an error.
+    """
+    kind = (channels, points, block, coarse)
     if channels * points > _MOST_KEPT:
         return _make_funnel(*kind)
     if getattr(_kept, "kind", None) != kind:
@@ -74,18 +86,18 @@ def funnel_for(channels: int, points: int, coarse: bool) -> Funnel:
     return cast(Funnel, _kept.funnel)
 
 
-def _make_funnel(channels: int, points: int, coarse: bool) -> Funnel:
-    height = -(-channels * points // SIDE) * SIDE
+def _make_funnel(channels: int, points: int, block: int, coarse: bool) -> Funnel:
+    band = make_band(channels, points, block)
     room = _HANDFUL + 5 * LANES
     queues = 2 + coarse
     # The spare columns keep rows whose size is a power of two from sharing a few lines of the cache.
-    rows = aligned_floats(queues * LANES * (height + SIDE)).reshape(queues, LANES, -1)
+    rows = aligned_floats(queues * LANES * (len(band.series) + SIDE)).reshape(queues, LANES, -1)
     return Funnel(
         rows=rows,
         addresses=np.empty((queues, LANES), np.int64),
         errors=np.empty((queues, LANES)),
         lower=np.empty(LANES),
-        band=make_band(points, height),
+        band=band,
         found=Bounded(np.empty(room, np.int64), np.empty(room), np.empty(room)),
         counts=np.zeros(5, np.int64),
         coarse=coarse,
@@ -119,10 +131,10 @@ def _record(funnel: Funnel, target: Target, goal: Goal, address: int, lower: flo
 
 
 @kernel(allocates=False)
-def _take_queue(funnel: Funnel, target: Target, queue: int, sign: float, reach: float, slack: float) -> int:
+def _take_queue(funnel: Funnel, target: Target, queue: int, reach: float, slack: float) -> int:
     """Empty a queue into the band, and give the mask of its lanes.
 
-    A lane's margin is `sign` times its error, and its limit is `slack` times its error beyond `reach`.
+    A lane's limit is `slack` times its error beyond `reach`.
     """
     count = funnel.counts[queue]
     funnel.counts[queue] = 0
@@ -133,7 +145,7 @@ def _take_queue(funnel: Funnel, target: Target, queue: int, sign: float, reach: 
         for top in range(0, LANES, SIDE):
             transpose(rows, top, left, band.series, left, top)
     for lane in range(count):
-        band.margins[lane] = sign * funnel.errors[queue, lane]
+        band.largest[lane] = funnel.errors[queue, lane]
         band.limits[lane] = (reach + slack * funnel.errors[queue, lane]) ** 2
     return ~(-2 << (count - 1))
 
@@ -155,7 +167,7 @@ def _move_on(funnel: Funnel, queue: int, lane: int) -> int:
 @kernel(allocates=False)
 def _run_upper(funnel: Funnel, target: Target, goal: Goal) -> None:
     count = funnel.counts[UPPER]
-    warp_lanes(funnel.band, target, _take_queue(funnel, target, UPPER, 1.0, np.inf, 0.0), True)
+    warp_lanes(funnel.band, target, _take_queue(funnel, target, UPPER, np.inf, 0.0), MORE)
     for lane in range(count):
         upper = np.sqrt(np.float64(funnel.band.costs[lane]))
         _record(funnel, target, goal, funnel.addresses[UPPER, lane], funnel.lower[lane], upper)
@@ -165,8 +177,8 @@ def _run_upper(funnel: Funnel, target: Target, goal: Goal) -> None:
 def _run_lower(funnel: Funnel, target: Target, goal: Goal) -> None:
     # A path has under two pairs a point, so the distance is off by at most this many times the error.
     slack = 0.0 if funnel.coarse else np.sqrt(2 * target.values.size) * target.outward
-    alive = _take_queue(funnel, target, LOWER, -1.0, reach_of(goal, target), slack)
-    alive = warp_lanes(funnel.band, target, alive, funnel.coarse)
+    alive = _take_queue(funnel, target, LOWER, reach_of(goal, target), slack)
+    alive = warp_lanes(funnel.band, target, alive, LESS if funnel.coarse else PLAIN)
     for lane in range(LANES):  # the next queue may need the band before these are all dealt with
         funnel.rows[LOWER, lane, -1] = funnel.band.costs[lane]
     while alive:
@@ -186,7 +198,7 @@ def _run_lower(funnel: Funnel, target: Target, goal: Goal) -> None:
 
 @kernel(allocates=False)
 def _run_entry(funnel: Funnel, target: Target, goal: Goal) -> None:
-    alive = _take_queue(funnel, target, ENTRY, -1.0, reach_of(goal, target), 0.0)
+    alive = _take_queue(funnel, target, ENTRY, reach_of(goal, target), 0.0)
     alive = lemire_lanes(funnel.band, target, alive)
     while alive:
         _move_on(funnel, ENTRY, first_lane(alive))
@@ -211,9 +223,8 @@ def _keogh(row: np.ndarray, target: Target, error: np.float32) -> float:
 
 @kernel(allocates=False, forceinline=True)
 def admit(funnel: Funnel, target: Target, goal: Goal, address: int, error: float) -> None:
-    """Take the series in the first queue's next row. Rounding aside, no point is off by more than `error`."""
+    """Take the series in the first queue's next row. `error` is the largest of its errors."""
     at = funnel.counts[ENTRY]
-    error = min(error + target.error, UNKNOWN)
     funnel.counts[WORK] += 8 * target.values.size
     if _keogh(funnel.rows[ENTRY, at], target, np.float32(error)) > reach_of(goal, target) ** 2:
         return

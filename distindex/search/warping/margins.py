@@ -4,9 +4,9 @@ from distindex.search.margins import EPSILON, FLOAT32_ROUNDING
 
 #: In float32, a difference of points is off by at most this share of itself and of the query's largest point.
 POINT_ERROR = 16 * FLOAT32_ROUNDING
-#: A decoded point is off by at most this many steps: half, and the rounding of coding and decoding.
-CODE_ERROR = 0.5 + 2.0**-10
-#: The same for a mean of decoded points, in steps of the grid that it is rounded to.
+#: Besides half a code, a decoded point is off by this many steps, for the rounding of coding and decoding.
+STEP_ERROR = 2.0**-12
+#: Rounding a mean to an outline's grid moves it by at most this many steps of that.
 GRID_ERROR = 0.5 + 2.0**-10
 #: A point farther than this from the query's centre, in the query's units, is drawn in to this distance.
 FARTHEST = 2.0**40

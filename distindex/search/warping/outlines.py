@@ -13,8 +13,8 @@ from distindex.search.codes.layout import tile_count
 from distindex.search.lanes import LANES
 from distindex.search.margins import UNDERFLOW
 from distindex.search.warping.envelopes import Target, segment_size
-from distindex.search.warping.margins import CODE_ERROR, GRID_ERROR
-from distindex.search.warping.points import TOP_CODE, Points, first_code
+from distindex.search.warping.margins import GRID_ERROR, STEP_ERROR
+from distindex.search.warping.points import TOP_CODE, Points, low_of, range_of, step_of
 
 _SAMPLE = 1024
 #: The grid spans the means between the outer quantiles, but at most so many times that of the inner.
@@ -27,7 +27,7 @@ _OFF_MIDDLE = np.float32(0.25)
 class Outline(NamedTuple):
     means: np.ndarray  # uint8[tile, channel * segment, lane]: a mean is origins[channel] + grid * this
     blurs: np.ndarray  # float32[position]: the most by which its means are off, in steps of the grid
-    boxes: np.ndarray  # float32[channel * segment, (least, most), tile], with the blurs
+    boxes: np.ndarray  # uint8[channel * segment, (least, most), tile], with the blurs
     origins: np.ndarray  # float64[channel]
     grid: float
 
@@ -36,40 +36,50 @@ class Outline(NamedTuple):
         return self.means.nbytes + self.blurs.nbytes + self.boxes.nbytes
 
 
-@kernel(allocates=False)
-def _fill_means(
-    points: Points, position: int, shape: tuple[int, int], segment: int, origins: np.ndarray, out: np.ndarray
-) -> None:
-    """``out[channel, segment]`` for one series, less the origins."""
-    step = points.scales[position, 0] / segment
-    for channel in range(shape[0]):
-        codes = points.octets[position, first_code(channel, shape) :]
-        low = points.scales[position, 1 + channel] - origins[channel]
+@kernel(allocates=False, fastmath={"reassoc", "contract"})
+def _fill_means(points: Points, position: int, segment: int, origins: np.ndarray, out: np.ndarray) -> float:
+    """Fill ``out[channel, segment]`` for one series, less the origins. Gives the most that one is off by."""
+    blocks = -(-points.length // points.block)
+    step = step_of(points, position)
+    widest = 0.0
+    for channel in range(points.channels):
+        codes = points.octets[position, channel * points.length :]
+        low = low_of(points, position, channel) - origins[channel]
+        start = block = 0
         for number in range(out.shape[1]):
-            total = 0
-            for j in range(np.uint64(number * segment), np.uint64((number + 1) * segment)):
-                total += codes[j]
-            out[channel, number] = low + step * total
+            total = 0.0
+            while start < (number + 1) * segment:
+                block += start == (block + 1) * points.block
+                stop = min((number + 1) * segment, (block + 1) * points.block)
+                base, unit = range_of(points, position, channel * blocks + block)
+                codes_total = 0
+                for j in range(np.uint64(start), np.uint64(stop)):
+                    codes_total += codes[j]
+                total += base * (stop - start) + unit * codes_total
+                widest = max(widest, unit)
+                start = stop
+            out[channel, number] = low + step / segment * total
+    return step * (widest / 2 + STEP_ERROR)
 
 
 @kernel
-def _sample_means(points: Points, positions: np.ndarray, shape: tuple[int, int], segment: int) -> np.ndarray:
-    means = np.empty((len(positions), shape[0], shape[1] // segment))
-    origins = np.zeros(shape[0])
+def _sample_means(points: Points, positions: np.ndarray, segment: int) -> np.ndarray:
+    means = np.empty((len(positions), points.channels, points.length // segment))
+    origins = np.zeros(points.channels)
     for row in range(len(positions)):
-        _fill_means(points, positions[row], shape, segment, origins, means[row])
+        _fill_means(points, positions[row], segment, origins, means[row])
     return means
 
 
 @kernel
-def _fill(outline: Outline, points: Points, shape: tuple[int, int], segment: int) -> None:
-    by_channel = np.empty((shape[0], shape[1] // segment))
+def _fill(outline: Outline, points: Points, segment: int) -> None:
+    by_channel = np.empty((points.channels, points.length // segment))
     means = by_channel.reshape(-1)
     scale = 1 / outline.grid
     for position in range(len(points.scales)):
         tile, lane = divmod(position, LANES)
-        _fill_means(points, position, shape, segment, outline.origins, by_channel)
-        blur = min(GRID_ERROR + CODE_ERROR * points.scales[position, 0] * scale, TOP_CODE)
+        error = _fill_means(points, position, segment, outline.origins, by_channel)
+        blur = min(GRID_ERROR + error * scale, TOP_CODE)
         outline.blurs[position] = blur
         for number in range(len(means)):
             outline.means[tile, number, lane] = np.int32(min(max(means[number] * scale, 0.0), TOP_CODE) + 0.5)
@@ -81,14 +91,14 @@ def _fill(outline: Outline, points: Points, shape: tuple[int, int], segment: int
             for other in range(lane + 1):
                 least = min(least, outline.means[tile, number, other] - outline.blurs[tile * LANES + other])
                 most = max(most, outline.means[tile, number, other] + outline.blurs[tile * LANES + other])
-            outline.boxes[number, 0, tile] = least
-            outline.boxes[number, 1, tile] = most
+            outline.boxes[number, 0, tile] = np.int32(max(np.floor(least), 0.0))
+            outline.boxes[number, 1, tile] = np.int32(min(np.ceil(most), TOP_CODE))
 
 
-def make_outline(points: Points, channels: int, length: int) -> Outline:
+def make_outline(points: Points) -> Outline:
     count = len(points.scales)
-    segment = segment_size(length)
-    sample = _sample_means(points, np.arange(0, count, -(-count // _SAMPLE)), (channels, length), segment)
+    segment = segment_size(points.length)
+    sample = _sample_means(points, np.arange(0, count, -(-count // _SAMPLE)), segment)
     least, low, high, most = np.quantile(sample, _QUANTILES, axis=(0, 2))
     widest = np.where(high > low, _WIDEST * (high - low), np.inf)
     origins = np.maximum(least, low - widest / 2)
@@ -97,11 +107,11 @@ def make_outline(points: Points, channels: int, length: int) -> Outline:
     outline = Outline(
         means=np.zeros((tiles, sample[0].size, LANES), np.uint8),
         blurs=np.zeros(tiles * LANES, np.float32),
-        boxes=np.empty((sample[0].size, 2, tiles), np.float32),
+        boxes=np.empty((sample[0].size, 2, tiles), np.uint8),
         origins=origins,
         grid=max(span / TOP_CODE, UNDERFLOW),
     )
-    _fill(outline, points, (channels, length), segment)
+    _fill(outline, points, segment)
     return outline
 
 
@@ -133,9 +143,11 @@ def tile_gaps(outline: Outline, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
         least = outline.boxes[number, 0]
         most = outline.boxes[number, 1]
         for tile in range(tiles):
-            gap = max(max(floor - most[tile], least[tile] - ceiling), np.float32(0))
+            low = np.float32(least[tile])
+            high = np.float32(most[tile])
+            gap = max(max(floor - high, low - ceiling), np.float32(0))
             gaps[tile] += gap * gap
-            centre = (least[tile] + most[tile]) * np.float32(0.5)
+            centre = (low + high) * np.float32(0.5)
             outside = max(max(floor - centre, centre - ceiling), np.float32(0))
             off_middle = (centre - middle) * _OFF_MIDDLE
             guesses[tile] += outside * outside + off_middle * off_middle

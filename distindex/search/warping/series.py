@@ -9,7 +9,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.lanes import LANES, at_most, first_lane, larger, load, load_bytes, prefetch_line, zeros
+from distindex.search.lanes import (
+    LANES,
+    at_most,
+    dearer,
+    first_lane,
+    larger,
+    load,
+    load_bytes,
+    prefetch_line,
+    zeros,
+)
 from distindex.search.sliding.sweep import Bounded
 from distindex.search.warping.envelopes import Target
 from distindex.search.warping.funnel import (
@@ -23,9 +33,9 @@ from distindex.search.warping.funnel import (
     pour,
     reach_of,
 )
-from distindex.search.warping.margins import CODE_ERROR, FARTHEST
+from distindex.search.warping.margins import FARTHEST, STEP_ERROR, UNKNOWN
 from distindex.search.warping.outlines import Outline, envelope_on_grid, tile_gaps
-from distindex.search.warping.points import TOP_CODE, Points, first_code
+from distindex.search.warping.points import RUN, TOP_CODE, Points, decode_run, low_of, range_of, step_of
 
 #: Of the next tile's means, and of a series' record, this many bytes are asked for ahead of their use.
 _BYTES_AHEAD = 2048
@@ -34,21 +44,32 @@ _SPARE_BITS = 19
 
 
 @kernel(allocates=False, forceinline=True, fastmath={"contract"})
-def _decode(points: Points, position: int, target: Target, row: np.ndarray) -> float:
-    """Write a series in the target's units, and give its error."""
-    channels, length = target.values.shape
-    step = points.scales[position, 0] * target.unit
-    for channel in range(channels):
-        codes = points.octets[position, first_code(channel, (channels, length)) :]
-        low = (points.scales[position, 1 + channel] - target.centres[channel]) * target.unit
-        out = row[channel * length :]
-        if abs(low) + TOP_CODE * step < FARTHEST:
-            for j in range(length):
-                out[j] = np.float32(low) + np.float32(step) * np.float32(codes[j])
-        else:
-            for j in range(length):
-                out[j] = min(max(low + step * codes[j], -FARTHEST), FARTHEST)
-    return CODE_ERROR * step
+def _decode(points: Points, position: int, target: Target, row: np.ndarray, errors: np.ndarray) -> float:
+    """Write a series and the error of each of its blocks, in the target's units, and give the largest."""
+    codes = points.octets[position]
+    step = step_of(points, position) * target.unit
+    largest = 0.0
+    number = 0
+    for channel in range(points.channels):
+        low = (low_of(points, position, channel) - target.centres[channel]) * target.unit
+        is_near = abs(low) + TOP_CODE * step < FARTHEST
+        start = channel * points.length
+        end = start + points.length
+        while start < end:
+            stop = min(start + points.block, end)
+            base, unit = range_of(points, position, number)
+            if is_near:  # the last run may go past the channel, into what is written later or never read
+                for at in range(start, stop, RUN):
+                    decode_run(codes, at, low + step * base, step * unit, row)
+            else:
+                for at in range(start, stop):
+                    row[at] = min(max(low + step * (base + unit * codes[at]), -FARTHEST), FARTHEST)
+            error = min(step * (unit / 2 + STEP_ERROR) + target.error, UNKNOWN)
+            errors[np.uint64(number)] = error
+            largest = max(largest, error)
+            number += 1
+            start = stop
+    return largest
 
 
 @kernel(allocates=False, forceinline=True)
@@ -57,7 +78,7 @@ def _near_by_means(outline: Outline, edges: np.ndarray, tile: int, limit: float)
     total = zeros()
     for number in range(len(edges)):
         means = load_bytes(outline.means, (tile * len(edges) + number) * LANES)
-        gap = larger(larger(edges[number, 0] - means, means - edges[number, 1]) - blurs, 0.0)
+        gap = dearer(larger(edges[number, 0] - means, means - edges[number, 1]) - blurs, 0.0)
         total = total + gap * gap
     return at_most(total, limit)
 
@@ -112,7 +133,8 @@ def _feed(
             if waiting:
                 position = waiting_in * LANES + first_lane(waiting)
                 waiting &= waiting - 1
-                error = _decode(points, position, target, funnel.rows[ENTRY, funnel.counts[ENTRY]])
+                row = funnel.rows[ENTRY, funnel.counts[ENTRY]]
+                error = _decode(points, position, target, row, row[funnel.band.first_error :])
                 admit(funnel, target, goal, position, error)
         waiting = alive
         waiting_in = tile
@@ -155,7 +177,7 @@ def sift(
     target: Target, goal: Goal, points: Points, outline: Outline, allowed: np.ndarray
 ) -> Iterator[Bounded]:
     """Every series that may be in reach, once, by its position. `allowed` has a mask for each tile."""
-    funnel = funnel_for(target.values.shape[0], target.values.shape[1], coarse=True)
+    funnel = funnel_for(points.channels, points.length, points.block, coarse=True)
     edges, gaps, tiles = _plan(outline, target, goal)
 
     def feed() -> bool:
