@@ -1,6 +1,6 @@
 """The recurrence of the warped distance, and Lemire's bound on it, in float32 for 64 series at once."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from distindex.search.warping.envelopes import Target
 
 #: After every so many points of the series, the lanes that can no longer end within their limits are dropped.
 _CHECK_EVERY = 8
-#: What a point's error does to the size of a difference: nothing, lessen it, or add to it.
-PLAIN, LESS, MORE = np.arange(3)
+#: What a point's error does to the size of a difference: nothing, lessen it, or add to it. As Python's own
+#: ints, each would have the kernels that it is passed to compiled again.
+PLAIN, LESS, MORE = cast(list[int], np.arange(3))
+_ONE = cast(int, np.int64(1))
 
 
 class Band(NamedTuple):
@@ -174,9 +176,9 @@ def warp_lanes(band: Band, target: Target, alive: int, mode: int) -> int:
             store(band.column, (j + radius) * LANES, zeros() + np.inf)
         # The usual cases are spelled out, so that each is compiled with no loop over channels and no branch.
         if channels == 1 and mode == LESS:
-            _advance(band, target, j, np.int64(1), LESS)
+            _advance(band, target, j, _ONE, LESS)
         elif channels == 1 and mode == PLAIN:
-            _advance(band, target, j, np.int64(1), PLAIN)
+            _advance(band, target, j, _ONE, PLAIN)
         else:
             _advance(band, target, j, channels, mode)
         if j % _CHECK_EVERY == _CHECK_EVERY - 1:

@@ -32,7 +32,7 @@ from distindex.search.warping.margins import FARTHEST
 from distindex.stopping import checkpoint
 
 #: The entries of `Funnel.counts`: the series in each queue, those that were found, and the work done.
-ENTRY, LOWER, UPPER, FOUND, WORK = range(5)
+ENTRY, LOWER, UPPER, FOUND, WORK = cast(list[int], np.arange(5))
 #: A kernel returns to Python, which may then be interrupted, after about this many cells of one lane.
 _WORK_IN_A_CALL = 1 << 29
 #: Or once it has found this many series. It may admit two tiles more after its last look at `has_room`.

@@ -13,7 +13,14 @@ from distindex.search.distances import summing_order
 from distindex.search.margins import EPSILON, UNDERFLOW
 from distindex.search.sliding.margins import MEAN_ERROR
 from distindex.search.warping.envelopes import Target
-from distindex.search.warping.margins import FARTHEST, LEAST_ENERGY, MOST_BLUR, POINT_ERROR, RUNNING_ERROR, UNKNOWN
+from distindex.search.warping.margins import (
+    FARTHEST,
+    LEAST_ENERGY,
+    MOST_BLUR,
+    POINT_ERROR,
+    RUNNING_ERROR,
+    UNKNOWN,
+)
 
 #: The most points at which the windows of one piece start.
 STARTS = 2048

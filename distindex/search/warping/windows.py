@@ -4,15 +4,12 @@ The windows whose means over segments are near the envelope's are normalised int
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.distances import normalise, summing_order
+from distindex.search.distances import normalise
 from distindex.search.lanes import LANES, at_most, first_lane, larger, load, smaller, zeros
-from distindex.search.margins import EPSILON, UNDERFLOW
-from distindex.search.sliding.margins import MEAN_ERROR
 from distindex.search.sliding.runs import scattered
 from distindex.search.sliding.sweep import Bounded, as_compiled
 from distindex.search.warping.envelopes import Target
@@ -30,10 +27,6 @@ from distindex.search.warping.funnel import (
 )
 from distindex.search.warping.margins import (
     FARTHEST,
-    LEAST_ENERGY,
-    MOST_BLUR,
-    POINT_ERROR,
-    RUNNING_ERROR,
     UNKNOWN,
 )
 from distindex.search.warping.pieces import STARTS, Piece, empty_piece, summarise
