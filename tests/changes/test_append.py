@@ -214,12 +214,14 @@ def test_an_index_from_memory_is_repaired_from_its_own_copy_while_that_is_whole(
         index.repair()
 
 
-def test_a_rebuild_that_would_lose_appended_series_is_refused(tmp_path, build):
+def test_a_rebuild_that_would_lose_appended_series_is_refused(tmp_path, build, caplog):
     lake = Lake(tmp_path)
     index = lake.build()
     index.append(lake.loose()[0])
     with pytest.raises(InputError, match="has appended series"):
         index.rebuild(columns=[])
+    assert len(lake.build(mode="overwrite")) == 30
+    assert "overwriting forgets what was appended" in caplog.text
     with pytest.raises(InputError, match="in memory, which cannot be read again with another window"):
         build(WALKS).rebuild(window=8)
 

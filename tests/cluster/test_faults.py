@@ -6,6 +6,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor, wait
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 
@@ -13,6 +14,7 @@ import distindex
 from cluster.local import free_port
 from distindex.engine import get_engine
 from distindex.engine.connect import private_environment
+from distindex.tables import read_table
 from tests import naive
 from tests.cluster.processes import eventually, separate_process, title, titled
 from tests.jobs.lake import put_series
@@ -137,7 +139,11 @@ def search_and_kill(lake, whole_node):
             here.cluster.remove_node(node, allow_graceful=False)
         if title(actor):
             actor.kill()
-        return searching.result(), before, actors_by_node()
+        found = searching.result()
+        eventually(
+            lambda: index.knn(QUERIES[0]) and actors_by_node() == [0] + [1] * len(here.cluster.worker_nodes)
+        )
+        return found, before, actors_by_node()
 
 
 @pytest.mark.parametrize("whole_node", [False, True], ids=["actor", "node"])
@@ -145,10 +151,38 @@ def test_an_actor_or_its_node_killed_during_a_query(driver, lake, whole_node):
     local = distindex.build(f"{lake}/source", f"{lake}/index", shard_size=10_000, engine="local")
     found, before, after = driver(search_and_kill, lake, whole_node)
     assert before == [0, 1, 1]
-    assert (after[0], sum(after)) == (0, 2)
+    assert after == ([0, 1] if whole_node else [0, 1, 1])
     assert found.to_arrow() == local.knn(QUERIES, 5).to_arrow()
     first = SimpleNamespace(to_arrow=lambda: found.to_arrow()[:100])
     naive.assert_knn(first, SERIES, QUERIES[:20], 5)
+
+
+def search_while_a_node_joins(lake):
+    with distindex.open(f"{lake}/index") as index:
+        alone = index.knn(QUERIES, 5).to_arrow()
+        nodes = len(index._snapshot.crew.nodes)
+        joined = add_node(2)
+        eventually(lambda: len(index._snapshot.crew.nodes) > nodes)
+        together = index.knn(QUERIES, 5).to_arrow()
+        batched = distindex.batch_knn(index.uri, f"{lake}/queries", f"{lake}/hits", k=5, part_size=50)
+        return (
+            alone,
+            together,
+            batched,
+            np.bincount(index._snapshot.owners),
+            len(titled("ray::ShardWorker", raylet(joined))),
+        )
+
+
+def test_a_node_that_joins_takes_shards_without_reopening(driver, lake):
+    distindex.build(f"{lake}/source", f"{lake}/index", shard_size=3400, engine="local")
+    put_series(f"{lake}/queries/0.parquet", QUERIES)
+    alone, together, batched, shares, actors = driver(search_while_a_node_joins, lake)
+    assert alone == together
+    assert (shares > 0).all()
+    assert actors >= 1
+    assert batched.written == 6
+    assert read_table(f"{lake}/hits").select(["query", "rank", "id", "distance"]) == alone.select(range(4))
 
 
 def die_every_time():

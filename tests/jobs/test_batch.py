@@ -9,6 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import distindex
+from distindex.engine.actors import RayCrew
+from distindex.index.routines.batch_queries import BatchQueries
 from distindex.store.objects import Store
 from tests import naive
 from tests.jobs.lake import is_finished, parts, put_series, results
@@ -42,6 +44,21 @@ def test_results_are_exact_and_name_their_queries(root):
     assert found.to_arrow().column_names == ["query", "query_id", "rank", "id", "distance", "odd"]
     assert found.to_arrow()["query_id"].to_pylist() == np.repeat(1000 + np.arange(70), 3).tolist()
     assert is_finished(f"{root}/hits")
+
+
+def test_on_ray_tasks_read_search_and_write_and_go_on_from_finished_parts(root, ray_cluster, monkeypatch):
+    batch = prepare(root)
+    batch()
+    Store(f"{root}/hits").delete(sorted(parts(f"{root}/hits"))[1:])
+    written, write = [], Store.write
+    monkeypatch.setattr(
+        Store, "write", lambda store, key, data: written.append(key) or write(store, key, data)
+    )
+    monkeypatch.setattr(BatchQueries, "parts", None)  # in this process alone, as is the next
+    monkeypatch.setattr(RayCrew, "run", None)
+    assert batch(engine="ray") == distindex.Batched(version=1, queries=70, written=3, reused=1)
+    assert written == ["_batch.json", "_SUCCESS"]
+    naive.assert_knn(results(f"{root}/hits"), SERIES, QUERIES, 3)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -83,7 +83,12 @@ class Builder:
 
     def _tell_of_changes(self, newest: Root, fresh: Manifest) -> None:
         with suppress(CorruptError, ExpiredError):  # overwriting is the way out of any damage
-            if changes := differences(self.catalog.manifest(newest), fresh):
+            old = self.catalog.manifest(newest)
+            if old.source.location is not None and (
+                old.deletions or old.own.files or any(map(old.is_own, old.bundles))
+            ):
+                log.warning("overwriting forgets what was appended and deleted; rebuild keeps that")
+            if changes := differences(old, fresh):
                 log.warning("overwriting changes %s; rebuild keeps an index's settings", ", ".join(changes))
 
     def _already_there(self, how: str) -> AlreadyExistsError:
