@@ -63,3 +63,17 @@ def test_one_nearest_neighbour_on_basic_motions(build, shared_data, normalize, w
     train, test = (shared_data / "ucr" / f"BasicMotions_{part}.ts" for part in ("TRAIN", "TEST"))
     predicted = build(train, normalize=normalize).knn(test, 1, warp=warp).to_arrow()["label"].to_numpy()
     assert np.mean(predicted == read_table(test)["label"].to_numpy()) == pytest.approx(right)
+
+
+@pytest.mark.parametrize("options", [{"warp": True}, {}, {"window": 16}], ids=str)
+def test_searches_follow_appends_and_deletions(build, options):
+    series = naive.walks(3 * 200, 16).reshape(200, 3, 16)
+    index = build(samples.lists(series[:120], id=range(120)), channels=samples.NAMES, **options)
+    index.knn(series[0], warp=2)
+    index.append(samples.lists(series[120:], id=range(120, 200)))
+    index.delete("id >= 100 and id < 150")
+    assert index.verify().shards
+    kept = np.r_[:100, 150:200]
+    for warp in (0, 2):
+        found = index.knn(series[95:155:5], 60, warp=warp)
+        naive.assert_knn(found, series[kept], series[95:155:5], 60, ids=kept, warp=warp)
