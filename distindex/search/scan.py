@@ -27,6 +27,9 @@ from distindex.search.thresholds import Thresholds, reach
 from distindex.search.tree.eapca import lower_bound
 from distindex.search.tree.nodes import Tree, home_leaf
 
+#: Once there is a threshold, the home leaf of a smaller shard than this seldom tightens it.
+_SEEDED_FROM = 1 << 16
+
 
 @kernel(allocates=False, forceinline=True)
 def span_mask(start: int, stop: int, word: int) -> int:
@@ -102,7 +105,11 @@ def _sweep(
         needed = 0
         for q in range(len(wanted)):
             tiles = wanted[q, group]
-            if tiles and seeds[q, 0] // LANES <= group <= (seeds[q, 1] - 1) // LANES:
+            if (
+                tiles
+                and seeds[q, 0] < seeds[q, 1]
+                and seeds[q, 0] // LANES <= group <= (seeds[q, 1] - 1) // LANES
+            ):
                 tiles &= ~span_mask(seeds[q, 0], seeds[q, 1], group)
             if tiles:
                 gaps = box_gaps(sieve.codes, sieve.probes, q, group)
@@ -164,8 +171,11 @@ def scan_shard(
             query = queries[q]
             pyramid = pyramids[queries[q]]
             leaf = home_leaf(tree, pyramid)
-            if k and lower_bound(tree.synopses, leaf, pyramid, widths) <= reach(thresholds, query):
-                seeds[q, 0] = tree.start[leaf] // LANES
+            seeds[q] = tree.start[leaf] // LANES
+            is_worth_seeding = k and (thresholds.best[query, 0] == np.inf or tree.stop[0] >= _SEEDED_FROM)
+            if is_worth_seeding and lower_bound(tree.synopses, leaf, pyramid, widths) <= reach(
+                thresholds, query
+            ):
                 seeds[q, 1] = (tree.stop[leaf] - 1) // LANES + 1
                 # Without a threshold the sweep would ask for every page, so the seed's have to come first.
                 if thresholds.best[query, 0] == np.inf and _lacks_pages(sieve, seeds[q, 0], seeds[q, 1]):

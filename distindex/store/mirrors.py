@@ -1,7 +1,7 @@
 """A stored object as an array in memory, filled and checked a page at a time."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -95,6 +95,12 @@ class Mirror:
     @property
     def private_bytes(self) -> int:
         return 0 if self._private is None else len(self._private)
+
+    @property
+    def mapped_file(self) -> tuple[str, tuple[int, int, int]] | None:
+        """Its path, with the inode, size and time that it must still have; None if there is none."""
+        path = self._path
+        return None if path is None else (path, self._stamp or (0, 0, 0))
 
     def is_fresh(self) -> bool:
         """False once the mapped file was changed or removed, after which no page can be trusted."""
@@ -217,7 +223,3 @@ class Mirror:
         if untouched:  # our own write must not hide another's
             self._stamp = status.st_ino, status.st_size, status.st_mtime_ns
         return written == len(data)
-
-
-def all_fresh(mirrors: Iterable[Mirror]) -> bool:
-    return all(map(Mirror.is_fresh, mirrors))

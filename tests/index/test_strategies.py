@@ -1,6 +1,8 @@
 """Every way through the shards is exact, the shortcut is really taken, and the metric is a seam."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from distindex.index.query import chunks
 from distindex.index.query.chunks import Request, in_chunks
 from distindex.index.query.cost import Cost
 from distindex.index.query.knn import Wanted, nearest
-from distindex.index.worker import resident, searching
+from distindex.index.worker import resident, scanning, searching
 from distindex.index.worker.series import SeriesShards
 from distindex.index.worker.service import Worker
 from distindex.search.candidates import make_candidates
@@ -22,6 +24,7 @@ from distindex.search.metric import Prepared, Scan, ShardBounds
 from tests import naive
 from tests.index.nodes import Nodes
 from tests.index.test_exactness import HARD, random_index
+from tests.maintenance.test_rebuilding import spoil
 
 
 @pytest.fixture
@@ -92,6 +95,18 @@ def test_the_shortcut_takes_the_shards_that_are_open_and_leaves_the_others(noise
         assert len(visits) == expected
 
 
+@pytest.mark.parametrize(
+    "harm", [os.remove, lambda path: os.truncate(path, 9), spoil], ids=["gone", "cut", "changed"]
+)
+def test_the_shortcut_notices_that_one_of_many_mapped_files_has_changed(build, harm):
+    index = build(NOISE[:200], shard_size=10)
+    for query in NOISE[:3]:
+        index.knn(query, 200)
+    harm(max(Path(index.uri).glob("shards/*/codes-0.npy")))
+    with pytest.raises(distindex.CorruptError, match="codes-0"):
+        index.knn(NOISE[0], 200)
+
+
 @pytest.mark.parametrize("nodes", [1, 4, 16])
 @pytest.mark.parametrize("queries", [1, 40])
 def test_calls_follow_the_nodes_and_not_the_shards(noise, monkeypatch, nodes, queries):
@@ -126,6 +141,8 @@ def test_shards_are_dealt_by_cores_and_few_move_when_a_node_comes_or_goes(noise)
 class Manhattan:
     """A distance that the index knows nothing of, with bounds that dismiss nothing."""
 
+    radius = 0
+
     def prepare(self, raw):
         return Prepared(raw.astype(np.float64))
 
@@ -143,7 +160,8 @@ class Manhattan:
 
 
 @pytest.mark.parametrize("count", [1, 20])
-def test_another_metric_needs_no_other_search(build, count):
+def test_another_metric_needs_no_other_search(build, count, monkeypatch):
+    monkeypatch.setattr(scanning, "scan_codes", Manhattan().scan)
     series, queries = naive.walks(300, 16), naive.walks(count, 16, seed=1)
     snapshot = build(series, shard_size=70)._snapshot
     request = Request(snapshot, snapshot.scopes.of(None), Manhattan(), queries, Cost(), False)

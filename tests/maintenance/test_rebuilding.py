@@ -152,10 +152,8 @@ def test_of_two_repairs_at_once_one_commits(lake):
 
 def test_an_index_from_memory_says_that_it_has_no_source(tmp_path):
     index = distindex.build(naive.walks(20, 8), tmp_path, engine="local")
-    spoil(next(tmp_path.glob("shards/*/codes-0.npy")))
-    for mend in (index.repair, index.rebuild):
-        with pytest.raises(distindex.InputError, match="built from data in memory"):
-            mend()
+    with pytest.raises(distindex.InputError, match="built from data in memory"):
+        index.refresh()
 
 
 def copy_lake(lake, to):

@@ -15,7 +15,8 @@ from distindex.index.worker.served import Served
 from distindex.index.worker.shards import Shards
 from distindex.locks import Lock
 from distindex.search.turns import SEARCHED, Loaded, append, copied, listed, put, take_turns
-from distindex.store.mirrors import Mirror, Traffic, all_fresh
+from distindex.store.mirrors import Mirror, Traffic
+from distindex.store.watch import Watch
 
 _REMEMBERED_FILTERS = 8
 
@@ -27,6 +28,7 @@ class _Ready(NamedTuple):
     slots: np.ndarray  # each shard's index in `loaded` and `mirrors`, or -1
     mirrors: list[Mirror]
     transforms: list[str]
+    watch: Watch
 
 
 class _Resident:
@@ -35,7 +37,7 @@ class _Resident:
     def __init__(self, opened: Opened, served: Served):
         self.served = served
         self.evictions = opened.memory.evictions
-        self.ready = _Ready(None, np.full(len(served.numbers), -1), [], [])
+        self.ready = _Ready(None, np.full(len(served.numbers), -1), [], [], Watch([]))
         #: The shards that may have been opened, or have gained pages, since `ready` was made.
         self.changed = set(np.intersect1d(served.overview.known_places(), served.numbers).tolist())
 
@@ -56,11 +58,7 @@ class Residents:
     def _resident(self, served: Served, where: Filter | None) -> _Resident:
         key = filter_key(where)
         resident = self._by_filter.get(key)
-        if (
-            resident is None
-            or not self._is_current(resident, served)
-            or not all_fresh(resident.ready.mirrors)
-        ):
+        if resident is None or not self._is_current(resident, served) or not resident.ready.watch.are_fresh():
             resident = _Resident(self._opened, served)
             others = [item for item in list(self._by_filter.items()) if self._is_current(item[1], served)]
             self._by_filter = dict([*others[-_REMEMBERED_FILTERS:], (key, resident)])
@@ -98,12 +96,12 @@ class Residents:
                 loaded = listed(shard)
             slots[column] = len(mirrors)
             mirrors.append(mirror)
-        return _Ready(loaded, slots, mirrors, transforms)
+        return _Ready(loaded, slots, mirrors, transforms, Watch(mirrors))
 
     def search(self, served: Served, question: Question, search: Search, threads: int) -> None:
         """Search the shards that are ready, and then visit any others that are needed."""
         resident = self._resident(served, question.where)
-        loaded, slots, mirrors, transforms = resident.ready
+        loaded, slots, mirrors, transforms, _ = resident.ready
         if mirrors:
             query = question.queries
             spectra = np.array([query.spectra(transform) for transform in transforms])
