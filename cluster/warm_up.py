@@ -29,6 +29,7 @@ def _search(series: np.ndarray, engine: str, **options: Any) -> None:
         for query in queries[:3]:  # a lone query takes another path once the shards are open
             index.knn(query, 5)
         index.knn(queries[0], 5, max_leaves=1)
+        index.knn(queries[:2], 5, warp=3)
         index.within(queries, radius)
         index.count(queries[0], radius, exact=True)
         for method in ("tree", "codes", "exact"):
@@ -36,6 +37,17 @@ def _search(series: np.ndarray, engine: str, **options: Any) -> None:
         if "window" in options:
             index.knn(series[0, : index.length + 9], 5)
         index.verify()
+
+
+def _search_named(series: np.ndarray, engine: str) -> None:
+    """Ids of text, in many shards, with stored codes for warping."""
+    table = pa.table({"id": [f"s{number}" for number in range(len(series))], "values": list(series)})
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        distindex.build(table, folder, shard_size=250, warp=True, engine=engine) as index,
+    ):
+        for warp in (None, None, None, 3):
+            index.similar("s0", len(series) // 2, warp=warp)
 
 
 def exercise(engine: str) -> None:
@@ -46,6 +58,7 @@ def exercise(engine: str) -> None:
         for normalize in (True, False):
             _search(walks.astype(kind), engine, normalize=normalize)
             _search(walks[:80].astype(kind), engine, normalize=normalize, window=32)
+    _search_named(walks, engine)
     source, key = np.indices((6, 50)).reshape(2, -1)
     claims = pa.table({"source": source, "key": key, "value": key + random.standard_normal(len(key))})
     distindex.sources.rank(claims, engine=engine).consensus()

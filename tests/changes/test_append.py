@@ -98,6 +98,16 @@ def test_what_does_not_fit_is_refused_and_nothing_is_committed(build, data, comp
     assert index.reload() == 1
 
 
+def test_where_columns_are_series_others_are_appended(build):
+    index = build(pd.DataFrame(WALKS[:3].T, columns=list("abc")), layout="columns")
+    index.append(pd.DataFrame(WALKS[3:5].T, columns=list("de")))
+    np.testing.assert_array_equal(index.get(list("abcde")), WALKS[:5])
+    index = build(WALKS[:3].T, layout="columns")
+    for first in (3, 5):
+        index.append(WALKS[first : first + 2].T)
+    np.testing.assert_array_equal(index.get(range(7)), WALKS[:7])
+
+
 def test_bad_rows_follow_the_indexs_policy(build, caplog):
     index = build(WALKS[:5], on_bad="skip")
     assert index.append(np.vstack([WALKS[5] * np.nan, WALKS[6]])) == distindex.Appended(2, 1, 1)

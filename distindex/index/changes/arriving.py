@@ -15,6 +15,7 @@ from distindex.tables import Dataset, Layout, SourceFile, open_dataset
 from distindex.tables.buffers import numbers, strings, to_arrow
 from distindex.tables.formats.memory import ArrayReader
 from distindex.tables.names import MEMORY, align, listed
+from distindex.tables.schemas import is_number
 from distindex.tables.series.signals import offsets_of
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,18 @@ log = logging.getLogger(__name__)
 
 class Arrival(NamedTuple):
     dataset: Dataset
-    layout: Layout  # the index's, or what reads a bare array into the same rows
+    layout: Layout  # the index's, or one that reads this data into the same kind of rows
+
+
+def _with_its_columns(layout: Layout, data: Dataset, source: pa.Schema) -> Layout:
+    """Where each column is a series, new series come in other columns than the source's."""
+    if layout.width is not None:
+        kind = data.schema.field(0).type
+        return replace(layout, width=kind.list_size) if pa.types.is_fixed_size_list(kind) else layout
+    others = {*source.names, *data.index_columns, *data.partition_columns} - set(layout.values)
+    named = zip(align(data.schema.names, source.names), data.schema.types, strict=True)
+    values = tuple(name for name, kind in named if is_number(kind) and name not in others)
+    return replace(layout, values=values or layout.values)
 
 
 def arrival(data: Any, manifest: Manifest, index: Store, read_options: Any, needed: list[str]) -> Arrival:
@@ -39,12 +51,16 @@ def arrival(data: Any, manifest: Manifest, index: Store, read_options: Any, need
     is_array = plain.location is None and isinstance(plain.whole_files()[0].reader, ArrayReader)
     if is_array and not (layout.runs_down or layout.id or layout.kept):
         return Arrival(plain, replace(layout, kind="list", values=("values",)))
+    if layout.kind == "columns" and manifest.joined is None:
+        layout = _with_its_columns(layout, plain, source.schema)
     wanted = list(dict.fromkeys([*layout.columns, *needed]))
     present = align(plain.schema.names, source.schema.names)
     if plain.rows and (lacking := [name for name in wanted if name not in present]):
         has = "an array has only values" if is_array else f"it has {listed(plain.schema.names)}"
         raise InputError(f"the data lacks the column(s) {listed(lacking)}, which the index reads; {has}")
-    if added := [name for name in present if name not in source.schema.names]:
+    if added := [
+        name for name in present if name not in (*source.schema.names, *wanted, *plain.index_columns)
+    ]:
         log.warning("the index does not keep the column(s) %s of the appended data", listed(added))
     if is_array:
         return Arrival(plain, layout)

@@ -16,6 +16,7 @@ from distindex.index.format.head import read_head
 from distindex.index.format.npy import HEADER
 from distindex.index.format.parts import Parts, Strands, read_parts, start_ranges
 from distindex.index.format.place import Place
+from distindex.index.format.reading import read_object
 from distindex.index.format.rows import ORIGIN, read_rows
 from distindex.index.format.series import (
     POINTS,
@@ -30,7 +31,7 @@ from distindex.index.upkeep.audit import Audit
 from distindex.index.where.statistics import column_statistics
 from distindex.search.distances import BLOCK_VALUES, prepared
 from distindex.search.sliding.windows import window_starts
-from distindex.store.checksums import check, checksum, damaged, unseal
+from distindex.store.checksums import checksum, damaged, unseal
 from distindex.store.objects import Store
 
 
@@ -56,11 +57,7 @@ class _Inspection:
 
     def read(self, name: str) -> np.ndarray:
         self.unread.pop(name, None)
-        (size, digest) = self._bundle.objects[name]
-        data = self._store.read(self._bundle.key(name))
-        self._expect(len(data) == size, name, f"it has {len(data)} bytes, not {size}")
-        check(data, digest, self._store.url(self._bundle.key(name)))
-        return np.frombuffer(data, np.uint8)
+        return read_object(self._store, self._bundle, name)
 
     def _vector(self, name: str, dtype: Any) -> np.ndarray:
         return self.read(name)[HEADER:].view(dtype)
