@@ -6,6 +6,7 @@ It runs at a tenth of the size and then at the whole, each step in a new driver.
 import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -29,7 +30,9 @@ from tests import naive
 from tests.store.seaweed import seaweedfs
 
 DAY = 250_000
+BATCH = 2000
 CHECKED = 10
+FIGURES = ("s", "the machine's CPU, s", "the driver's", "the driver's peak, MB")
 STEPS = ("build", "night", "batch", "vacuum")
 
 
@@ -87,8 +90,10 @@ def step(name: str, root: str, options: dict[str, str], cache: str) -> None:
         elif name == "night":
             keeping = {"retain": timedelta(days=7), "grace": timedelta(days=1), "verify_all": False}
             reindex(uri, None, **keeping, storage_options=options, engine="ray", progress=False)
+        elif name == "long batch":
+            distindex.batch_knn(uri, f"{root}/queries", f"{root}/hits")
         elif name == "batch":
-            given = {"part_size": 2000, "storage_options": options, "cache_dir": cache}
+            given = {"part_size": 500, "storage_options": options, "cache_dir": cache}
             distindex.batch_knn(uri, f"{root}/queries", f"{root}/hits", **given)
         else:
             distindex.vacuum(uri, retain=timedelta(0), dry_run=False, storage_options=options)
@@ -135,7 +140,7 @@ def job(series: int, folder: Path, count_requests: bool) -> list[list[object]]:
         lake = Lake("s3://data/job", options)
         while lake.days * DAY < series:
             lake.add_day()
-        queries = np.vstack([lake.queries, walks(max(4000, series // 1000) - CHECKED, 10**6)])
+        queries = np.vstack([lake.queries, walks(BATCH - CHECKED, 10**6)])
         put(lake.store, "queries/part.parquet", queries, 0)
         for name in STEPS:
             if name == "night":
@@ -150,6 +155,18 @@ def job(series: int, folder: Path, count_requests: bool) -> list[list[object]]:
     return rows
 
 
+def long_batches(folder: Path) -> None:
+    """On a small index on disk, so that the queries are all that differs."""
+    distindex.build(walks(20_000, 1), folder / "index", engine="local")
+    rows = []
+    for files in (1, 10):
+        for number in range(files):
+            put(Store(folder), f"queries/{number}.parquet", walks(20_000, 2 + number), 0)
+        rows.append([20_000 * files, *watched("step", "long batch", folder, "{}", folder)])
+        shutil.rmtree(folder / "hits")
+    table("Longer batches", ["queries", *FIGURES], rows)
+
+
 def main(series: int) -> None:
     import ray
 
@@ -158,8 +175,8 @@ def main(series: int) -> None:
         start_private(object_store_memory=1 << 30)
         os.environ["RAY_ADDRESS"] = ray.get_runtime_context().gcs_address
         rows = job(series // 10, folder, count_requests=False) + job(series, folder, count_requests=True)
-    header = ["series", "step", "s", "the machine's CPU, s", "the driver's", "the driver's peak, MB"]
-    table("Walks on Ray from S3", header, rows)
+        table("Walks on Ray from S3", ["series", "step", *FIGURES], rows)
+        long_batches(folder)
 
 
 if __name__ == "__main__":

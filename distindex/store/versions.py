@@ -11,7 +11,7 @@ from distindex.errors import CorruptError, DistindexError, InputError, NotFoundE
 from distindex.store import exclusive
 from distindex.store.checksums import damaged, is_sealed, seal, unseal
 from distindex.store.failures import RefusedError
-from distindex.store.objects import Store
+from distindex.store.objects import Ranges, Store
 
 _KEY = re.compile(r"versions/([0-9]{10})\.json")
 _SAFE = "; nothing was deleted, and it is safe to run again"
@@ -38,6 +38,7 @@ class VersionLog:
         self.kind = kind
         self.format_version = format_version
         self._is_checked = store.is_local
+        self._sizes: dict[int, int] = {}  # as last listed
 
     @staticmethod
     def key(version: int) -> str:
@@ -46,16 +47,26 @@ class VersionLog:
 
     def versions(self) -> list[int]:
         """The committed versions, in order."""
-        matches = (_KEY.fullmatch(info.key) for info in self.store.list("versions"))
-        return [int(match[1]) for match in matches if match]
+        listed = self.store.list("versions")
+        sizes = self._sizes = {
+            int(match[1]): info.size for info in listed if (match := _KEY.fullmatch(info.key))
+        }
+        return list(sizes)
 
     def latest(self) -> int:
         """The newest version, or 0 if nothing is committed."""
         return max(self.versions(), default=0)
 
+    def _first_read(self, version: int) -> bytes:
+        """Where the size is known, one request does, and not two."""
+        if not self.store.is_local and (size := self._sizes.get(version)):
+            with suppress(CorruptError):
+                return self.store.read_ranges([Ranges(self.key(version), [0], [size])])[0]
+        return self.store.read(self.key(version))
+
     def _document(self, version: int, url: str) -> dict[str, Any]:
         try:
-            data = self.store.read(self.key(version))
+            data = self._first_read(version)
             if not is_sealed(data):  # writers pass over a damaged manifest, so one bad reply must not decide
                 data = self.store.read(self.key(version))
         except NotFoundError:
