@@ -198,6 +198,21 @@ def test_rivals_lose_no_deletion(lake):
     assert lake.open().verify().ok
 
 
+@pytest.mark.parametrize("change", ["delete", "compact", "append"])
+def test_a_change_starts_again_if_the_shards_that_it_reads_are_vacuumed(build, change):
+    walks = naive.walks(16, 16)
+    index = build(walks[:4], shard_size=20)
+    for first in (4, 8):
+        index.append(walks[first : first + 4])
+    index.delete("id = 0")
+    rival = distindex.open(index.uri, engine="local")
+    argument = {"delete": {"where": "id = 1"}, "compact": {"share": 0}, "append": {"data": walks[12:]}}
+    with stalled(index.uri, "before read .*rows.arrow", lambda: (rival.rebuild(), rival.vacuum(**NOW))):
+        getattr(index, change)(**argument[change])
+    ids = np.arange(2 if change == "delete" else 1, 16 if change == "append" else 12)
+    naive.assert_knn(index.knn(walks[0], 16), walks[ids], walks[0], 16, ids=ids)
+
+
 def test_a_damaged_deletion_is_an_error_and_never_a_series_come_back(build):
     index = build(naive.walks(20, 16))
     index.delete("id = 3")

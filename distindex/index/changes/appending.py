@@ -1,6 +1,7 @@
 """Adding series that are not in the source. The index's copy of them is then the only one that it knows."""
 
 import secrets
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -49,14 +50,14 @@ class _Append:
         return usable(written, base.condemned, self._catalog.folders(one.name for one in written)) == written
 
     def draft(self) -> Draft:
-        base = self._catalog.latest()
+        base = self._committer.latest()
         if self._key in base.own.keys:
             self.bundles = []
             return Draft(base, base)
-        if self._arrival is None:
+        if self._arrival is None or self._settings is None:
             self._arrival = self._open(manifest=base, needed=list(folders_of(base)) if base.joined else [])
             self._settings = base.settings
-        elif base.settings.layout != self._settings.layout:  # type: ignore[union-attr]
+        elif base.settings.layout != self._settings.layout:
             raise InputError("the index was built anew with other columns during this append; run it again")
         if not self._arrival.dataset.rows:
             return Draft(base, base)
@@ -101,6 +102,10 @@ class _Append:
             return shop.run(build_bundle, calls, len(tasks), "building", "shard")
 
 
+def _bad_rows(bundles: Iterable[Bundle]) -> int:
+    return left_out(bundles).get("bad rows", 0)
+
+
 def append(committer: Committer, data: Any, key: str | None, read_options: Any) -> tuple[Manifest, Appended]:
     if key is not None and not isinstance(key, str):
         raise InputError(f"key must be text, not {key!r:.40}")
@@ -117,6 +122,5 @@ def append(committer: Committer, data: Any, key: str | None, read_options: Any) 
     tell_of_left_out(run.bundles)
     base, manifest = outcome.base, outcome.manifest
     assert base is not None
-    bad = [left_out(one.bundles).get("bad rows", 0) for one in (base, manifest)] if base.joined else None
-    skipped = bad[1] - bad[0] if bad else left_out(run.bundles).get("bad rows", 0)
+    skipped = _bad_rows(manifest.bundles) - _bad_rows(base.bundles) if base.joined else _bad_rows(run.bundles)
     return manifest, Appended(manifest.version, manifest.count - base.count, skipped)

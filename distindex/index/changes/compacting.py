@@ -73,7 +73,7 @@ def compacted(committer: Committer, base: Manifest, draft: Manifest, share: floa
 
 def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
     def draft() -> Draft:
-        base = committer.catalog.latest()
+        base = committer.latest()
         return compacted(committer, base, after(base, operation="compact"), share) or Draft(base, base)
 
     outcome = committer.run(draft)

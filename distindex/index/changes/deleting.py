@@ -65,7 +65,7 @@ def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
     catalog = committer.catalog
 
     def draft() -> Draft:
-        base = catalog.latest()
+        base = committer.latest()
         catalog.log.check_can_commit()
         joined = base.joined
         marking = Marking(

@@ -29,11 +29,11 @@ def _rewritten(committer: Committer) -> Manifest:
     """Commit a version that stores no deleted series, and whose root holds nothing of the user's."""
 
     def without_deleted() -> Draft:
-        base = committer.catalog.latest()
+        base = committer.latest()
         return compacted(committer, base, after(base, operation="erase"), share=0) or Draft(base, base)
 
     def without_names() -> Draft:
-        base = committer.catalog.latest()
+        base = committer.latest()
         if base.format > 1 and not any(map(_names_bad_rows, base.bundles)):
             return Draft(base, base)
         return Draft(base, after(base, operation="erase", bundles=list(map(_anonymous, base.bundles))))

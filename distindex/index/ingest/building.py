@@ -124,7 +124,7 @@ class Builder:
         committer = self.committer()
 
         def draft() -> Draft:
-            base = self.catalog.latest()
+            base = committer.latest()
             require_location(base.source)
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
             dataset, source = committer.opener.latest(base.source, reading, place, self.engine)
@@ -144,7 +144,7 @@ class Builder:
         rewritten: set[str] = set()  # the bundles of series that have no source
 
         def draft() -> Draft:
-            base = self.catalog.latest()
+            base = committer.latest()
             recipe = changed_recipe(base, changes)
             if (
                 changes.keys() <= INDEXING_OPTIONS or base.source.location is None
@@ -170,7 +170,7 @@ class Builder:
         committer = self.committer()
 
         def draft() -> Draft:
-            base = self.catalog.latest()
+            base = committer.latest()
             if lost := [one.name for one in base.pointers if one.name in damaged]:
                 raise _no_other_copy(f"{self.catalog.store.url(f'shards/{lost[0]}')} is damaged")
             harmed = [bundle for bundle in base.bundles if bundle.name in damaged]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from distindex.engine import Engine
-from distindex.errors import BadFileError, InputError, StoreError
+from distindex.errors import BadFileError, InputError, NotFoundError, StoreError
 from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, succeeding, usable
 from distindex.index.format.entries import Bundle
 from distindex.index.format.manifest import Manifest
@@ -64,6 +64,13 @@ class Committer:
         self.opener = SourceOpener(catalog.store)
         self.rewriter = Rewriter(catalog.store, engine, progress)
         self._assembler = Assembler(catalog, engine, progress)
+        self._based_on: int | None = None
+
+    def latest(self) -> Manifest:
+        """The version that a draft starts from."""
+        base = self.catalog.latest()
+        self._based_on = base.version
+        return base
 
     def tasks(self, function: Callable[..., T], calls: list[tuple[Any, ...]], label: str) -> list[T]:
         return run_tasks(self.engine, self.progress, function, calls, len(calls), label, "shard")
@@ -85,7 +92,12 @@ class Committer:
         An old listing then never replaces a newer one. `on_bad` stands in for the index's, in this run alone.
         """
         for _ in range(COMMIT_ATTEMPTS):
-            draft, manifest = self._assembled(make_draft, on_bad)
+            try:
+                draft, manifest = self._assembled(make_draft, on_bad)
+            except NotFoundError:
+                if self._based_on in (None, self.catalog.log.latest()):
+                    raise
+                continue  # the race is lost anyway, and the winner may be a vacuum that took what was read
             base = draft.base
             if base is not None and manifest is base:
                 return Outcome(base, base, [], set(), _NO_LOSSES)
@@ -123,11 +135,8 @@ class Committer:
                 self.opener.unreadable[error.path] = str(error)
 
     def _commit(self, base: Manifest | None, manifest: Manifest) -> Manifest | None:
-        if (
-            not manifest.count
-            and manifest.operation in ("build", "refresh", "rebuild")
-            and not manifest.deletions
-        ):
+        reads_the_source = manifest.operation in ("build", "refresh", "rebuild")
+        if reads_the_source and not (manifest.count or manifest.deletions):
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
             but = f" but {reasons}" if reasons else ""
             raise InputError(f"the source is empty: nothing is left to index{but}")
