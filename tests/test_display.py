@@ -32,7 +32,7 @@ def test_errors_logs_and_reprs(tmp_path, caplog):
         distindex.build(tmp_path / "data", tmp_path / "index", engine="local")
     assert f"row 1 of {SHOWN}.parquet" in str(raised.value)
     index = distindex.build(tmp_path / "data", tmp_path / "index", on_bad="skip", engine="local")
-    assert_harmless(caplog.text)
+    assert_harmless(" ".join(caplog.messages))  # not its text, whose format an earlier Ray may have set
     hits = index.knn(values[0], 1)
     assert hits.ids == [NASTY]
     dataset = open_dataset(tmp_path / "data")
