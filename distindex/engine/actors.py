@@ -3,6 +3,7 @@
 import secrets
 import threading
 import time
+import weakref
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -46,7 +47,7 @@ class RayCrew:
 
     def __init__(self, nodes: tuple[Node, ...], actors: list[Any]):
         self.nodes = nodes
-        self._actors = actors
+        self.actors = actors
 
     def share(self, value: Any) -> Any:
         with translating():
@@ -57,7 +58,7 @@ class RayCrew:
         with translating():
             while True:
                 try:
-                    sent = [self._actors[c.worker].call.remote(c.method, *c.arguments) for c in calls]
+                    sent = [self.actors[c.worker].call.remote(c.method, *c.arguments) for c in calls]
                     return list(ray.get(sent))
                 except ActorUnavailableError as error:
                     # Ray spends its own retries well before it declares a node dead and moves the actor.
@@ -78,7 +79,7 @@ class RayPool:
     """Actors that reserve no CPU, so that open indexes cannot starve a build. They end with the pool.
 
     Ray moves a lost node's actor elsewhere, where it answers the calls that are under way. The next crew is
-    without it, and it ends when the last of those calls has.
+    without it, and it ends once no call or result uses the earlier crew.
     """
 
     def __init__(self, factory: Callable[[int], Any], wait_for_cpus: Callable[[], None]):
@@ -86,6 +87,7 @@ class RayPool:
         self._wait_for_cpus = wait_for_cpus
         self._actors: dict[str, Any] = {}  # by node
         self._crew: RayCrew | None = None
+        self._crews: weakref.WeakSet[RayCrew] = weakref.WeakSet()  # with earlier ones that are still in use
         self._most = 0
         self._counted = 0.0
         self._is_closed = False
@@ -99,6 +101,7 @@ class RayPool:
                 self._most = max(most, self._most)
                 with translating():
                     self._crew = self._recounted()
+                self._crews.add(self._crew)
                 self._counted = time.monotonic()
             return self._crew
 
@@ -132,7 +135,9 @@ class RayPool:
 
     def close(self) -> None:
         self._is_closed = True
-        actors, self._actors, self._crew = self._actors, {}, None
+        actors = {id(actor): actor for crew in list(self._crews) for actor in crew.actors}
+        self._actors = {}
+        self._crew = None
         if ray.is_initialized():
             for actor in actors.values():
                 with suppress(RayError, ValueError, ConnectionError):  # it went with an earlier cluster

@@ -140,10 +140,12 @@ def search_and_kill(lake, whole_node):
         if title(actor):
             actor.kill()
         found = searching.result()
-        eventually(
-            lambda: index.knn(QUERIES[0]) and actors_by_node() == [0] + [1] * len(here.cluster.worker_nodes)
-        )
-        return found, before, actors_by_node()
+        eventually(lambda: len(index._snapshot.crew.nodes) == len(here.cluster.worker_nodes))
+        assert index.knn(QUERIES, 5).to_arrow() == found.to_arrow()
+        after = actors_by_node()
+    # Closing also ends the one that was moved, which `found` could otherwise still use.
+    eventually(lambda: not any(actors_by_node()))
+    return found, before, after
 
 
 @pytest.mark.parametrize("whole_node", [False, True], ids=["actor", "node"])
@@ -151,7 +153,7 @@ def test_an_actor_or_its_node_killed_during_a_query(driver, lake, whole_node):
     local = distindex.build(f"{lake}/source", f"{lake}/index", shard_size=10_000, engine="local")
     found, before, after = driver(search_and_kill, lake, whole_node)
     assert before == [0, 1, 1]
-    assert after == ([0, 1] if whole_node else [0, 1, 1])
+    assert (after[0], sum(after)) == (0, 2)
     assert found.to_arrow() == local.knn(QUERIES, 5).to_arrow()
     first = SimpleNamespace(to_arrow=lambda: found.to_arrow()[:100])
     naive.assert_knn(first, SERIES, QUERIES[:20], 5)
