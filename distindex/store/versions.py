@@ -3,6 +3,7 @@
 import json
 import re
 import uuid
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
@@ -14,6 +15,8 @@ from distindex.store.failures import RefusedError
 from distindex.store.objects import Ranges, Store
 
 _KEY = re.compile(r"versions/([0-9]{10})\.json")
+_ROUND_REQUESTS = 512
+_ROUND_BYTES = 64 << 20
 _SAFE = "; nothing was deleted, and it is safe to run again"
 
 
@@ -57,16 +60,22 @@ class VersionLog:
         """The newest version, or 0 if nothing is committed."""
         return max(self.versions(), default=0)
 
-    def _first_read(self, version: int) -> bytes:
-        """Where the size is known, one request does, and not two."""
-        if not self.store.is_local and (size := self._sizes.get(version)):
-            with suppress(CorruptError):
-                return self.store.read_ranges([Ranges(self.key(version), [0], [size])])[0]
-        return self.store.read(self.key(version))
+    def in_rounds(self, versions: Sequence[int]) -> Iterator[Sequence[int]]:
+        """Runs of versions that are worth fetching together, and fit in memory."""
+        each = max(1, min(_ROUND_REQUESTS, _ROUND_BYTES // max([1, *self._sizes.values()])))
+        return (versions[at : at + each] for at in range(0, len(versions), each))
 
-    def _document(self, version: int, url: str) -> dict[str, Any]:
+    def fetch(self, versions: Sequence[int]) -> list[bytes | None]:
+        """The bytes of some versions that were listed, for `read`, with one request each and all at once."""
+        wanted = [Ranges(self.key(version), [0], [self._sizes.get(version, 0)]) for version in versions]
+        if not self.store.is_local and all(one.stops[0] for one in wanted):
+            with suppress(CorruptError, NotFoundError):  # `read` then finds out which, and why
+                return [*self.store.read_ranges(wanted)]
+        return [None] * len(versions)
+
+    def _document(self, version: int, url: str, data: bytes | None) -> dict[str, Any]:
         try:
-            data = self._first_read(version)
+            data = data or self.store.read(self.key(version))
             if not is_sealed(data):  # writers pass over a damaged manifest, so one bad reply must not decide
                 data = self.store.read(self.key(version))
         except NotFoundError:
@@ -81,10 +90,10 @@ class VersionLog:
             self._refuse_newer(found, url)
             raise
 
-    def read(self, version: int) -> dict[str, Any]:
+    def read(self, version: int, fetched: bytes | None = None) -> dict[str, Any]:
         """A manifest, checked."""
         url = self.store.url(self.key(version))
-        document = self._document(version, url)
+        document = self._document(version, url, fetched)
         self._refuse_newer(document.get("format"), url)
         if type(document.get("format")) is not int or document["format"] < 1:
             raise damaged(url, "it does not say which format it is in")

@@ -15,7 +15,7 @@ from distindex.index.query import chunks
 from distindex.index.query.chunks import Request, in_chunks
 from distindex.index.query.cost import Cost
 from distindex.index.query.knn import Wanted, nearest
-from distindex.index.worker import resident, scanning, searching
+from distindex.index.worker import resident, scanning, searching, service
 from distindex.index.worker.series import SeriesShards
 from distindex.index.worker.service import Worker
 from distindex.search.candidates import make_candidates
@@ -45,6 +45,7 @@ def strategy(request, monkeypatch):
     """Makes lone queries go one way, and afterwards checks that they did."""
     turns, take_turns = [], resident.take_turns
     monkeypatch.setattr(resident, "take_turns", lambda *given: turns.append(1) or take_turns(*given))
+    monkeypatch.setattr(service, "_BRIEF", 0)  # so that threads share even these small shards
     if request.param == "visits":
         monkeypatch.setattr(Worker, "_shortcut", lambda *_: None)
     if request.param == "three nodes":

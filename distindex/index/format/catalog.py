@@ -5,7 +5,6 @@ import re
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -40,7 +39,6 @@ _OWN_KEY = re.compile(
     rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{LIST_NAME}|{re.escape(RECEIPT)}|{DRAFT_NAME})"
 )
 _DISK_BLOCK = 4096
-_READ_AHEAD = 16
 _FEW_RUNS = 8
 #: A vacuum's root takes this much for each folder that it condemns.
 _NAME_BYTES = 36
@@ -95,22 +93,21 @@ class Catalog:
         self.store = store
         self.log = VersionLog(store, kind="index", format_version=NEWEST_FORMAT)
 
-    def root(self, version: int) -> Root:
-        return read_root(self.log.read(version), self.store.url(self.log.key(version)))
+    def root(self, version: int, fetched: bytes | None = None) -> Root:
+        return read_root(self.log.read(version, fetched), self.store.url(self.log.key(version)))
 
-    def readable(self, version: int) -> Root | None:
+    def readable(self, version: int, fetched: bytes | None = None) -> Root | None:
         """The root of a version that was listed, or None with a warning if it is damaged."""
         try:
-            return self.root(version)
+            return self.root(version, fetched)
         except CorruptError as error:
             log.warning("%s", error)
             return None
 
     def roots(self, versions: Sequence[int]) -> Iterator[Root | None]:
         """`readable` of each, several at a time."""
-        with ThreadPoolExecutor(1 if self.store.is_local else _READ_AHEAD) as threads:
-            for at in range(0, len(versions), _READ_AHEAD):
-                yield from threads.map(self.readable, versions[at : at + _READ_AHEAD])
+        for some in self.log.in_rounds(versions):
+            yield from map(self.readable, some, self.log.fetch(some))
 
     def manifest(self, root: Root, like: Manifest | None = None) -> Manifest:
         """A root's version. The lists that it shares with the version `like` are not read again."""

@@ -39,7 +39,7 @@ class _Resident:
         self.evictions = opened.memory.evictions
         self.ready = _Ready(None, np.full(len(served.numbers), -1), [], [], Watch([]))
         #: The shards that may have been opened, or have gained pages, since `ready` was made.
-        self.changed = set(np.intersect1d(served.overview.known_places(), served.numbers).tolist())
+        self.changed = set(served.overview.known_places())
 
 
 class Residents:
@@ -64,8 +64,9 @@ class Residents:
             self._by_filter = dict([*others[-_REMEMBERED_FILTERS:], (key, resident)])
         if resident.changed:
             with self._lock:
-                changed, resident.changed = resident.changed, set()
-                resident.ready = self._with(resident.ready, served, where, sorted(changed))
+                changed = np.intersect1d(list(resident.changed), served.numbers).astype(np.int64).tolist()
+                resident.changed = set()
+                resident.ready = self._with(resident.ready, served, where, changed)
         return resident
 
     def _with(self, ready: _Ready, served: Served, where: Filter | None, numbers: list[int]) -> _Ready:
@@ -99,7 +100,7 @@ class Residents:
         return _Ready(loaded, slots, mirrors, transforms, Watch(mirrors))
 
     def search(self, served: Served, question: Question, search: Search, threads: int) -> None:
-        """Search the shards that are ready, and then visit any others that are needed."""
+        """Search the shards that are ready. Any others are left for `search` to visit."""
         resident = self._resident(served, question.where)
         loaded, slots, mirrors, transforms, _ = resident.ready
         if mirrors:
@@ -113,8 +114,9 @@ class Residents:
             done = shared[SEARCHED:].nonzero()[0]
             lower[done] = np.nan
             search.searched += served.numbers[done].tolist()
-        before = len(search.searched)
-        search.visit_all(self._shards, threads)
-        if visited := search.searched[before:]:
+
+    def note(self, where: Filter | None, visited: list[int]) -> None:
+        """These shards were visited, and so may be ready for the next query."""
+        if visited and (resident := self._by_filter.get(filter_key(where))):
             with self._lock:
                 resident.changed.update(visited)

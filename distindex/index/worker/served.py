@@ -14,6 +14,11 @@ class Served:
     def __init__(self, overview: Overview, ticket: Ticket):
         self.overview = overview
         self.numbers = np.flatnonzero(overview.owners(ticket.roster) == ticket.node)
+        shards = overview.manifest.shards
+        #: The series, windows or points in one of its shards.
+        self.usual_size = int(np.maximum(shards.counts, shards.points)[self.numbers].sum()) // max(
+            1, len(self.numbers)
+        )
         self._later = ticket.later
         self._reaching: dict[int, Place] = {}
 

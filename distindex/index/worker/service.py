@@ -23,7 +23,7 @@ from distindex.index.worker.memory import DEFAULT_BUDGET, Memory
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.searching import Search
 from distindex.index.worker.series import SeriesShards
-from distindex.index.worker.served import Tickets
+from distindex.index.worker.served import Served, Tickets
 from distindex.index.worker.shards import Shards, distances, runs
 from distindex.index.worker.signals import Signals
 from distindex.index.worker.warping import guesses
@@ -44,6 +44,9 @@ if TYPE_CHECKING:
 
 #: Among more shards than this, a warped search soon has a good threshold in any order.
 _MOST_GUESSED = 32
+
+#: Scanning this many series takes about as long as the Python of one visit.
+_BRIEF = 4096
 
 
 @dataclass(frozen=True)
@@ -96,10 +99,17 @@ class Worker:
             search.guesses = guesses(self.opened, question, list(map(served.place, served.numbers.tolist())))
         if residents := self._shortcut(question, errand):
             residents.search(served, question, search, threads)
-        else:
-            search.visit_all(self.shards, threads)
+        before = len(search.searched)
+        search.visit_all(self.shards, 1 if self._visits_are_brief(served, question) else threads)
+        if residents:
+            residents.note(question.where, search.searched[before:])
         self._has_searched = True
         return search.reply()
+
+    def _visits_are_brief(self, served: Served, question: Question) -> bool:
+        """Threads that are nearly always in Python only hold each other up, unless they wait for a store."""
+        is_plain = self.opened.cache.store.is_local and not question.metric.radius
+        return is_plain and served.usual_size * len(question.queries) < _BRIEF
 
     def _shortcut(self, question: Question, errand: Errand) -> Residents | None:
         is_plain = isinstance(question.metric, Euclidean) and not self.opened.settings.windowed
