@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from pathlib import Path
 
@@ -58,19 +59,21 @@ class Lake:
         self.days = 0
         self._nearest: list[list[tuple[float, int]]] = [[] for _ in self.queries]
 
-    def add_day(self) -> None:
-        series = walks(DAY, 1 + self.days)
-        put(self.store, f"lake/day={self.days:03}/part.parquet", series, self.days * DAY)
+    def add_days(self, count: int) -> None:
+        with ThreadPoolExecutor(3) as threads:
+            list(threads.map(self._add_day, range(self.days, self.days + count)))
+        self.days += count
+
+    def _add_day(self, day: int) -> None:
+        series = walks(DAY, 1 + day)
+        put(self.store, f"lake/day={day:03}/part.parquet", series, day * DAY)
         centred = self.queries - self.queries.mean(axis=1, keepdims=True)
         deviations = np.sqrt(np.einsum("ij,ij->i", series, series) / 256 - series.mean(axis=1) ** 2)
         for query, likeness, nearest in zip(
             self.queries, centred @ series.T / deviations, self._nearest, strict=True
         ):
             near = np.argpartition(-likeness, 100)[:100]
-            nearest += zip(
-                naive.distances(series[near], query), (near + self.days * DAY).tolist(), strict=True
-            )
-        self.days += 1
+            nearest += zip(naive.distances(series[near], query), (near + day * DAY).tolist(), strict=True)
 
     def check(self, results: str) -> None:
         first = min(info.key for info in self.store.list(results) if "part-" in info.key)
@@ -119,7 +122,7 @@ def watched(*arguments: object) -> list[float]:
 
 def requests_of_a_night(lake: Lake, options: dict[str, str]) -> Counter[str]:
     """On threads, where one process makes them all."""
-    lake.add_day()
+    lake.add_days(1)
     counts: Counter[str] = Counter()
     call = s3fs.S3FileSystem._call_s3
 
@@ -138,13 +141,12 @@ def job(series: int, folder: Path, count_requests: bool) -> list[list[object]]:
     rows = []
     with seaweedfs(volume_megabytes=1024) as options:
         lake = Lake("s3://data/job", options)
-        while lake.days * DAY < series:
-            lake.add_day()
+        lake.add_days(-(-series // DAY))
         queries = np.vstack([lake.queries, walks(BATCH - CHECKED, 10**6)])
         put(lake.store, "queries/part.parquet", queries, 0)
         for name in STEPS:
             if name == "night":
-                lake.add_day()
+                lake.add_days(1)
             figures = watched("step", name, lake.store.uri, json.dumps(options), folder / f"cache-{series}")
             rows.append([series, f"batch of {len(queries):,}" if name == "batch" else name, *figures])
             print(rows[-1], file=sys.stderr)
