@@ -84,7 +84,13 @@ def _after_fork_in_child() -> None:
     _after_fork()
 
 
-os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)
+def at_fork(**callbacks: Callable[[], object]) -> None:
+    """``os.register_at_fork``, which Windows lacks because it cannot fork."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(**callbacks)
+
+
+at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)
 
 
 class cached_property(Generic[T]):

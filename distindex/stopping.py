@@ -63,7 +63,8 @@ class StopSignal:
 
 
 _signals: ContextVar[tuple[StopSignal, ...]] = ContextVar("distindex_stop_signals", default=())
-os.register_at_fork(after_in_child=lambda: _signals.set(()))  # a child is no part of its parent's runs
+if hasattr(os, "register_at_fork"):  # a child is no part of its parent's runs
+    os.register_at_fork(after_in_child=lambda: _signals.set(()))
 
 
 def checkpoint() -> None:

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from distindex.engine.cpus import cores, machine_cores
 from distindex.engine.protocol import INTERRUPT_SECONDS, Call, Node
 from distindex.engine.spool import Spool
-from distindex.locks import Lock
+from distindex.locks import Lock, at_fork
 from distindex.stopping import StopSignal
 
 T = TypeVar("T")
@@ -158,7 +158,7 @@ class _SingleThreadedBlas:
 
 
 _BLAS = _SingleThreadedBlas()
-os.register_at_fork(after_in_child=_BLAS.forget_users)
+at_fork(after_in_child=_BLAS.forget_users)
 
 
 class LocalPool:
