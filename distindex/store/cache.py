@@ -1,11 +1,12 @@
 """The local cache: sparse copies of remote objects, shared by the processes of a machine."""
 
-import fcntl
 import logging
 import os
 import re
 import time
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -26,6 +27,23 @@ _OWN_NAME = re.compile(r"[0-9a-f]{32}\.pages")
 def default_folder() -> str:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.environ.get("DISTINDEX_CACHE_DIR") or os.path.join(home, "distindex")
+
+
+@contextmanager
+def _locked(folder: str) -> Iterator[None]:
+    """Keep other processes out. Windows has no such lock, so two that race there can overfill the cache."""
+    try:
+        import fcntl
+    except ImportError:
+        yield
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        fcntl.flock(descriptor, fcntl.LOCK_UN)  # closing would not do while a forked child has a copy
+        os.close(descriptor)
 
 
 class Cache:
@@ -100,9 +118,7 @@ class Cache:
         path = os.path.join(self._folder, f"{name}.pages")
         try:
             os.makedirs(self._folder, mode=0o700, exist_ok=True)
-            folder = os.open(self._folder, os.O_RDONLY)
-            try:
-                fcntl.flock(folder, fcntl.LOCK_EX)
+            with _locked(self._folder):
                 if size > self._size:
                     self._evict(self._size, "")
                     return None
@@ -111,9 +127,6 @@ class Cache:
                     if os.fstat(file.fileno()).st_size != size:
                         file.truncate(size)
                 os.utime(path, ns=(time.time_ns(), os.stat(path).st_mtime_ns))
-            finally:
-                fcntl.flock(folder, fcntl.LOCK_UN)  # closing would not do while a forked child has a copy
-                os.close(folder)
         except OSError as error:
             if not self._warned:
                 log.warning("cannot use the cache in %s (%s); using memory", self._folder, error.strerror)

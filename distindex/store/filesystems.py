@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError
-from distindex.locks import Lock
+from distindex.locks import Lock, at_fork
 from distindex.store.failures import scrub
 
 CONNECTIONS = 64
@@ -22,7 +22,7 @@ def _forget_event_loop() -> None:
         reset()
 
 
-os.register_at_fork(after_in_child=_forget_event_loop)
+at_fork(after_in_child=_forget_event_loop)
 
 
 class Located(NamedTuple):

@@ -1,7 +1,6 @@
 """Many small reads of one size, from any objects of a store, into one array."""
 
 import os
-import resource
 import time
 import weakref
 from itertools import pairwise
@@ -22,6 +21,7 @@ _FILES_AT_ONCE = 32
 #: An open file keeps its disk space even after a vacuum, so none is used for longer than this.
 _KEEP_SECONDS = 60
 
+_HAS_PREAD = hasattr(os, "pread")  # Windows has none
 _pread = types.ExternalFunction("pread", types.intp(types.int32, types.uintp, types.intp, types.int64))
 
 
@@ -46,6 +46,8 @@ class _OpenFile:
 
 def _open_files_allowed() -> int:
     """How many files all the gatherers of a process may keep open."""
+    import resource  # wherever there is pread
+
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return min(1024, limit // 4) if limit > 0 else 1024
 
@@ -67,7 +69,7 @@ class Gatherer:
         The pieces ``edges[i]:edges[i + 1]`` are of ``keys[i]``, at `offsets` that never fall.
         """
         out = np.empty((len(offsets), size), np.uint8)
-        if self._store.is_local and self._from_disk(keys, edges, offsets, out):
+        if self._store.is_local and _HAS_PREAD and self._from_disk(keys, edges, offsets, out):
             traffic.bytes, traffic.requests = traffic.bytes + out.size, traffic.requests + len(out)
         else:  # for a local file that failed, this names the fault
             self._by_requests(keys, edges, offsets, out, traffic)

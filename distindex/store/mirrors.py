@@ -216,7 +216,8 @@ class Mirror:
                 status = os.fstat(file.fileno())
                 if not self._is_mapped((status.st_ino, status.st_size)):
                     return False
-                written = os.pwrite(file.fileno(), data, at)
+                file.seek(at)
+                written = file.write(data)
                 status = os.fstat(file.fileno())
         except OSError:
             return False

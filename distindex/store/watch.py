@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from distindex.jit import kernel
 from distindex.store.mirrors import Mirror
 
 #: Linux's ``statx`` fills the same 32 words on every CPU, which ``stat`` does not.
-_HAS_STATX = hasattr(ctypes.CDLL(None), "statx")
+_HAS_STATX = sys.platform == "linux" and hasattr(ctypes.CDLL(None), "statx")
 _statx = types.ExternalFunction(
     "statx", types.int32(types.int32, types.uintp, types.int32, types.int32, types.uintp)
 )

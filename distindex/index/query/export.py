@@ -1,5 +1,6 @@
 """Writing a result that is too large to hold."""
 
+import os
 import tempfile
 from collections.abc import Iterable
 
@@ -13,10 +14,11 @@ def write_parquet(tables: Iterable[pa.Table], schema: pa.Schema, output: Store) 
     import pyarrow.parquet as pq
 
     rows = 0
-    with tempfile.NamedTemporaryFile(suffix=".parquet") as draft:
-        with pq.ParquetWriter(draft.name, schema) as writer:
+    with tempfile.TemporaryDirectory() as folder:  # Windows cannot open a named temporary file twice
+        draft = os.path.join(folder, "draft.parquet")
+        with pq.ParquetWriter(draft, schema) as writer:
             for table in tables:
                 writer.write_table(table)
                 rows += table.num_rows
-        output.upload("", draft.name)
+        output.upload("", draft)
     return rows
