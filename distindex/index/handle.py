@@ -110,13 +110,14 @@ class Index(Versioned):
     def _request(
         self, queries: Any, where: Any, warp: Any = None, snapshot: Snapshot | None = None
     ) -> tuple[Request, RawQueries]:
-        snapshot = snapshot or self._snapshot  # read once, since another thread may move to a new version
-        asked = raw_queries(queries, snapshot.manifest, storage_options=self._catalog.store.options)
+        holding = self._holding
+        snapshot = snapshot or holding.snapshot()  # read once, since another thread may move to a new version
+        asked = raw_queries(queries, snapshot.manifest, storage_options=holding.catalog.store.options)
         length = asked.values.shape[-1]
         metric = checked_metric(snapshot.settings, warp, length)
         snapshot = snapshot.reaching(length)
         scope = snapshot.scopes.of(where)
-        return Request(snapshot, scope, metric, asked.values, Cost(), self._holding.progress), asked
+        return Request(snapshot, scope, metric, asked.values, Cost(), holding.progress), asked
 
     def _one_query(self, query: Any, where: Any) -> Chunk:
         request, _ = self._request(query, where)

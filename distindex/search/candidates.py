@@ -59,7 +59,7 @@ def absorb(candidates: np.ndarray, first_new: int, thresholds: Thresholds) -> in
 
 def ranks(queries: np.ndarray) -> np.ndarray:
     """Each element's place, from 0, among the equal elements of a sorted array."""
-    return np.arange(len(queries)) - np.searchsorted(queries, queries)
+    return np.arange(len(queries)) - queries.searchsorted(queries)
 
 
 def most_promising(candidates: np.ndarray, each: int) -> tuple[np.ndarray, np.ndarray]:

@@ -112,10 +112,8 @@ def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
 
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool) -> np.ndarray:
     """The distance from each raw row to the prepared query ``queries[which[row]]``."""
-    order = summing_order(queries.shape[1])
     step = max(1, 4 * BLOCK_VALUES // queries.shape[1])
-    blocks = [
-        _measure(prepared(rows[at : at + step], normalize), queries, which[at : at + step], order)
-        for at in range(0, max(1, len(rows)), step)
-    ]
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    if len(rows) <= step:
+        return _measure(prepared(rows, normalize), queries, which, summing_order(queries.shape[1]))
+    blocks = (slice(at, at + step) for at in range(0, len(rows), step))
+    return np.concatenate([measure(rows[block], queries, which[block], normalize) for block in blocks])

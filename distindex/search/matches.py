@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.jit.sorting import argsort
 
 MATCH = np.dtype(
     [
@@ -33,7 +34,7 @@ def _by_address(candidates: np.ndarray) -> np.ndarray:
     for i in range(len(keys)):
         keys[i] = (candidates[i]["shard"] << 32) + candidates[i]["address"]
     columns = np.empty((3, len(keys)), np.int64)
-    for i, source in enumerate(np.argsort(keys, kind="mergesort")):
+    for i, source in enumerate(argsort(keys)):
         columns[0, i] = candidates[source]["query"]
         columns[1, i] = candidates[source]["shard"]
         columns[2, i] = candidates[source]["address"]
@@ -73,55 +74,56 @@ def locate(
     return objects[:runs], edges[: runs + 1], offsets, distinct
 
 
-def make_matches(pairs: Pairs, distances: np.ndarray) -> np.ndarray:
-    matches = np.empty(len(distances), MATCH)
-    matches["query"] = pairs.queries
-    matches["shard"] = pairs.shards
-    matches["address"] = pairs.addresses
-    matches["distance"] = distances
-    return matches
-
-
 @kernel
-def _by_query_and_distance(matches: np.ndarray, queries: int) -> np.ndarray:
-    distances = np.empty(len(matches))
-    next_slot = np.zeros(queries + 1, np.int64)
-    for i in range(len(matches)):
-        distances[i] = matches[i]["distance"]
-        next_slot[matches[i]["query"] + 1] += 1
-    for query in range(queries):
+def _by_query_and_distance(queries: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray:
+    next_slot = np.zeros(count + 1, np.int64)
+    for i in range(len(queries)):
+        next_slot[queries[i] + 1] += 1
+    for query in range(count):
         next_slot[query + 1] += next_slot[query]
-    order = np.empty(len(matches), np.int64)
-    for source in np.argsort(distances, kind="mergesort"):
-        query = matches[source]["query"]
-        order[next_slot[query]] = source
-        next_slot[query] += 1
+    order = np.empty(len(queries), np.int64)
+    for source in argsort(distances):
+        order[next_slot[queries[source]]] = source
+        next_slot[queries[source]] += 1
     return order
 
 
 @kernel
-def nearest(matches: np.ndarray, most: int, limit: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The indices of matches by query and distance, and whether any two of a query tie.
+def nearest(
+    queries: np.ndarray,
+    shards: np.ndarray,
+    addresses: np.ndarray,
+    distances: np.ndarray,
+    most: int,
+    limit: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Matches by query and distance, which of the pairs each is, and whether any two of a query tie.
 
     A query keeps those within its `limit`: the `most` nearest, and any that tie with the last of them.
     """
-    order = _by_query_and_distance(matches, len(limit))
+    order = _by_query_and_distance(queries, distances, len(limit))
+    matches = np.empty(len(order), MATCH)
     kept = 0
     any_tie = False
     query = -1
     taken = 0
     last = -1.0
     for place in range(len(order)):
-        match = matches[order[place]]
-        if match["query"] != query:
-            query = match["query"]
+        source = order[place]
+        if queries[source] != query:
+            query = queries[source]
             taken = 0
             last = -1.0
-        tie = match["distance"] == last
-        if match["distance"] <= limit[query] and (taken < most or tie):
-            order[kept] = order[place]
+        tie = distances[source] == last
+        if distances[source] <= limit[query] and (taken < most or tie):
+            last = distances[source]
+            match = matches[kept]
+            match["query"] = query
+            match["shard"] = shards[source]
+            match["address"] = addresses[source]
+            match["distance"] = last
+            order[kept] = source
             kept += 1
             taken += 1
             any_tie |= tie
-            last = match["distance"]
-    return order[:kept], any_tie
+    return matches[:kept], order[:kept], any_tie

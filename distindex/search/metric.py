@@ -26,6 +26,7 @@ class Prepared:
         # Ray hands over read-only arrays, for which every kernel would be compiled again.
         self.values = values if values.flags.writeable else values.copy()
         self.channels = channels  # which lie end to end in a row
+        self.count = len(values)
         self.length: int = values.shape[1] // channels
         self.widths = segment_widths(values.shape[1])
         self._pyramids: np.ndarray | None = None
@@ -40,7 +41,7 @@ class Prepared:
         return Prepared, (self.values, self.channels)
 
     def __len__(self) -> int:
-        return len(self.values)
+        return self.count
 
     def only(self, rows: np.ndarray) -> "Prepared":
         return Prepared(self.values[rows], self.channels)

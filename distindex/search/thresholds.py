@@ -7,6 +7,13 @@ import numpy as np
 from distindex.jit import kernel
 
 
+def unlimited(shape: int | tuple[int, int]) -> np.ndarray:
+    """Infinities, for a third of what ``np.full`` costs a lone query."""
+    array = np.empty(shape)
+    array.fill(np.inf)
+    return array
+
+
 class Thresholds(NamedTuple):
     """For queries that are searched together. A range search has heaps of no entries, and only the limit."""
 
@@ -17,7 +24,7 @@ class Thresholds(NamedTuple):
     @classmethod
     def nearest(cls, k: int, limit: np.ndarray, epsilon: float = 0.0) -> "Thresholds":
         """Thresholds that fall as the k nearest are found."""
-        return cls(np.full((len(limit), k), np.inf), limit, 1 / (1 + epsilon))
+        return cls(unlimited((len(limit), k)), limit, 1 / (1 + epsilon))
 
     @classmethod
     def within(cls, radii: np.ndarray) -> "Thresholds":

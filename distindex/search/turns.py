@@ -21,8 +21,9 @@ from distindex.search.scan import scan_shard
 from distindex.search.thresholds import Thresholds, offer, reach
 from distindex.search.tree.nodes import Tree
 
-#: The entries of what the threads share: the next turn, the lock of the heap, then a flag for each shard.
-TURN, LOCK, SEARCHED = range(3)
+#: The entries of what the threads share: the next turn, the lock of the heap, whether a shard that may be in
+#: reach was passed over, how many were searched, and from there on the numbers of those.
+TURN, LOCK, PASSED_OVER, COUNT, SEARCHED = range(5)
 
 
 class Loaded(NamedTuple):
@@ -104,7 +105,7 @@ def take_turns(
     """Scan the next shard in `order` that no thread has taken, while any is in reach. Gives candidates.
 
     Shard s has the lower bound ``lower[s]``, and is ``shards[slots[s]]`` unless its slot is -1. Such a shard
-    is not flagged as searched, nor is one that lacks a page or has a flood.
+    is passed over, as is one that lacks a page or has a flood. The bound of one that was searched becomes NaN.
     """
     own = Thresholds(thresholds.best.copy(), thresholds.limit, thresholds.shrink)
     room = 2048 + 8 * own.best.shape[1]
@@ -113,16 +114,18 @@ def take_turns(
     query = np.zeros(1, np.int64)
     no_spans = np.empty((0, 3), np.int64)
     _pool(thresholds.best[0], found[:0], own.best[0], shared)
-    while size <= room:
+    while True:
         turn = _add(shared, TURN, 1)
         if turn >= len(order) or not lower[order[turn]] <= reach(own, 0):
             break
-        if slots[order[turn]] < 0:
+        if slots[order[turn]] < 0 or size > room:
+            shared[PASSED_OVER] = 1
             continue
         shard = shards[slots[order[turn]]]
         asked = (widths, spectra[shard.spectrum], pyramids, query, no_spans)
         outcome, some, _ = scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, own, room)
         if outcome != DONE:
+            shared[PASSED_OVER] = 1
             continue
         for i in range(len(some)):
             found[size + i] = some[i]
@@ -130,5 +133,6 @@ def take_turns(
         _pool(thresholds.best[0], some, own.best[0], shared)
         if len(some):
             size = compact(found[: size + len(some)], own)
-        shared[SEARCHED + order[turn]] = 1
+        lower[order[turn]] = np.nan
+        shared[SEARCHED + _add(shared, COUNT, 1)] = shard.number
     return found[:size]

@@ -6,6 +6,7 @@ pyarrow's own conversions import pandas when it is installed, which takes longer
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
@@ -13,10 +14,17 @@ import pyarrow as pa
 from distindex.tables.schemas import numpy_type
 
 
+@cache
+def _native_types(dtype: np.dtype) -> tuple[np.dtype, pa.DataType]:
+    native = dtype.newbyteorder("=")
+    return native, pa.from_numpy_dtype(native)
+
+
 def to_arrow(values: np.ndarray) -> pa.Array:
     """Wrap a numeric vector, copying only if it is strided or of foreign byte order."""
-    values = np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("="))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, pa.py_buffer(values)])
+    native, kind = _native_types(values.dtype)
+    values = np.ascontiguousarray(values, native)
+    return pa.Array.from_buffers(kind, len(values), [None, pa.py_buffer(values)])
 
 
 def storage(column: pa.Array, dtype: np.dtype) -> np.ndarray:

@@ -1,8 +1,7 @@
 """Matches with their series' rows, and their one order: distance, then id, partition and position."""
 
-from bisect import bisect_right
-from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,95 +19,128 @@ START_TIME = "distindex:time"
 #: Up to this many rows cost less to slice one by one than to gather.
 _FEW = 32
 _NO_ROWS = np.empty(0, np.int64)
+_NO_TABLES: Mapping[int, pa.Table] = {}
 
 
 def take(table: pa.Table, indices: np.ndarray) -> pa.Table:
     return table.take(to_arrow(indices))
 
 
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
 class Hits:
-    """``matches[i]`` is of the series in row ``row[i]`` of `tables`, laid end to end.
+    """``matches[i]`` is of the series in the row ``rows[i]`` of ``tables[sources[i]]``.
 
     Sorting and cutting touch only the arrays, and the rows that are left are gathered once, at the end.
     """
 
-    __slots__ = ("matches", "row", "tables")
+    __slots__ = ("matches", "rows", "sources", "tables")
 
     def __init__(
-        self, matches: np.ndarray = NO_MATCHES, row: np.ndarray = _NO_ROWS, tables: Sequence[pa.Table] = ()
+        self,
+        matches: np.ndarray = NO_MATCHES,
+        sources: np.ndarray = _NO_ROWS,
+        rows: np.ndarray = _NO_ROWS,
+        tables: Mapping[int, pa.Table] = _NO_TABLES,
     ):
         self.matches = matches
-        self.row = row
+        self.sources = sources
+        self.rows = rows
         self.tables = tables
 
     def __reduce__(self) -> tuple[Any, ...]:
         own = self.trimmed()
-        return Hits, (own.matches, own.row, own.tables)
+        return Hits, (own.matches, own.sources, own.rows, own.tables)
 
     def __len__(self) -> int:
-        return len(self.row)
+        return len(self.rows)
 
     @classmethod
     def join(cls, parts: list["Hits"]) -> "Hits":
         parts = [part for part in parts if part]
         if len(parts) < 2:
             return parts[0] if parts else cls()
-        rows = []
-        tables: list[pa.Table] = []
+        sources = []
+        tables: dict[int, pa.Table] = {}
         before = 0
         for part in parts:
-            rows.append(part.row + before)
-            tables += part.tables
-            before += sum(map(len, part.tables))
-        return cls(joined([part.matches for part in parts], MATCH), np.concatenate(rows), tables)
+            sources.append(part.sources + before)
+            tables |= {source + before: table for source, table in part.tables.items()}
+            before += max(part.tables) + 1
+        matches = joined([part.matches for part in parts], MATCH)
+        return cls(matches, np.concatenate(sources), np.concatenate([part.rows for part in parts]), tables)
+
+    @classmethod
+    def merged(cls, parts: list["Hits"], limit: np.ndarray, most: int = ALL) -> "Hits":
+        """What `ordered` gives for several parts together, each of which is so already."""
+        return parts[0] if len(parts) == 1 else cls.join(parts).ordered(limit, most)
 
     def select(self, indices: np.ndarray) -> "Hits":
-        return Hits(self.matches.take(indices), self.row[indices], self.tables)
+        return Hits(self.matches.take(indices), self.sources[indices], self.rows[indices], self.tables)
 
     def renumbered(self, queries: np.ndarray) -> "Hits":
         """The same hits, with query i called ``queries[i]``."""
         matches = self.matches.copy()
         matches["query"] = queries[matches["query"]]
-        return Hits(matches, self.row, self.tables)
-
-    def _table_starts(self) -> list[int]:
-        return list(accumulate(map(len, self.tables), initial=0))
+        return Hits(matches, self.sources, self.rows, self.tables)
 
     def trimmed(self) -> "Hits":
         """The same hits with one table of just their own rows."""
         if not self:
             return Hits()
-        order = np.argsort(self.row)
-        wanted = self.row[order]
-        starts = self._table_starts()
-        runs = pairwise(wanted.searchsorted(starts).tolist())
+        order = np.argsort(self.sources, kind="stable")
+        sources = sorted(self.tables)
+        runs = pairwise([*self.sources[order].searchsorted(sources).tolist(), len(order)])
         own = [
-            take(table, wanted[first:stop] - start)
-            for table, start, (first, stop) in zip(self.tables, starts[:-1], runs, strict=True)
+            take(self.tables[source], self.rows[order[first:stop]])
+            for source, (first, stop) in zip(sources, runs, strict=True)
             if first < stop
         ]
-        return Hits(self.matches, np.argsort(order), [pa.concat_tables(own)])
+        rows = np.empty_like(order)
+        rows[order] = np.arange(len(order))
+        return Hits(self.matches, np.zeros_like(order), rows, {0: pa.concat_tables(own)})
+
+    def _places(self) -> list[tuple[int, int]]:
+        return list(zip(self.sources.tolist(), self.rows.tolist(), strict=True))
 
     def table(self) -> pa.Table:
         """The rows of at least one hit, in the hits' order."""
-        if len(self) > _FEW:
+        if len(self.rows) > _FEW:
             own = self.trimmed()
-            return take(own.tables[0], own.row)
-        starts = self._table_starts()
-        slices = []
-        for row in self.row.tolist():
-            number = bisect_right(starts, row) - 1
-            slices.append(self.tables[number].slice(row - starts[number], 1))
-        return pa.concat_tables(slices)
+            return take(own.tables[0], own.rows)
+        return pa.concat_tables([self.tables[source].slice(row, 1) for source, row in self._places()])
+
+    def columns(self, names: Sequence[str]) -> list[pa.Array]:
+        """Some columns of `table`, for less than all of it costs."""
+        if len(self.rows) > _FEW:
+            tables = {source: table.select(names) for source, table in self.tables.items()}
+            return list(map(_whole, Hits(self.matches, self.sources, self.rows, tables).table().columns))
+        places = self._places()
+        columns = []
+        for name in names:
+            stored = {source: _whole(table.column(name)) for source, table in self.tables.items()}
+            columns.append(pa.concat_arrays([stored[source].slice(row, 1) for source, row in places]))
+        return columns
+
+    def ids(self) -> list[Any]:
+        """The first column of `table`, as Python's values."""
+        if len(self.rows) > _FEW:
+            return list(self.columns(["id"])[0].to_pylist())
+        stored = {source: table.column(0) for source, table in self.tables.items()}
+        return [stored[source][row].as_py() for source, row in self._places()]
 
     def ordered(self, limit: np.ndarray, most: int = ALL) -> "Hits":
         """By query and then from the nearest: for each, at most `most` of those within its limit."""
-        order, any_tie = nearest(np.array(self.matches), most, limit)
-        hits = self.select(order)
-        if not any_tie:
-            return hits
-        order = _order_with_ties(hits)
-        return hits.select(order[ranks(hits.matches["query"]) < most])
+        fields = (self.matches[name].copy() for name in ("query", "shard", "address", "distance"))
+        matches, order, any_tie = nearest(*fields, most, limit)
+        hits = Hits(matches, self.sources[order], self.rows[order], self.tables)
+        return hits.untied(most) if any_tie else hits
+
+    def untied(self, most: int) -> "Hits":
+        """Finish ordering hits that are by query and distance, and keep `most` for each query."""
+        return self.select(_order_with_ties(self)[ranks(self.matches["query"]) < most])
 
 
 def _order_with_ties(hits: Hits) -> np.ndarray:

@@ -1,6 +1,5 @@
 """What a coordinator asks of its workers, and how they answer."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -82,9 +81,9 @@ class Reply(NamedTuple):
     searched: int = 0  # a `shard_set`
 
 
-def shard_set(numbers: Sequence[int] | np.ndarray) -> int:
+def shard_set(numbers: list[int]) -> int:
     """Shards as the bits of a number, which costs little to send and to join however many they are."""
-    if not len(numbers):
-        return 0
-    flags = np.bincount(numbers).astype(np.bool_)
-    return int.from_bytes(np.packbits(flags, bitorder="little").tobytes(), "little")
+    bits = bytearray(max(numbers, default=0) // 8 + 1)
+    for number in numbers:
+        bits[number >> 3] |= 1 << (number & 7)
+    return int.from_bytes(bits, "little")

@@ -39,7 +39,7 @@ class Chunk(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.question.queries)
+        return self.question.queries.count
 
     def only(self, rows: np.ndarray) -> "Chunk":
         """The chunk for some of its queries."""
@@ -57,12 +57,14 @@ class Request(NamedTuple):
     progress: bool | None
 
     def chunk(self, rows: slice, cost: Cost, alone: bool) -> Chunk:
-        question = Question(self.metric.prepare(self.queries[rows]), self.metric, self.scope.where)
-        return Chunk(self.snapshot, self.scope, question, cost, alone)
+        return Chunk(self.snapshot, self.scope, self._question(self.queries[rows]), cost, alone)
 
     def whole(self) -> Chunk:
         """All the queries as one chunk."""
-        return self.chunk(slice(None), self.cost, alone=True)._replace(progress=self.progress)
+        return Chunk(self.snapshot, self.scope, self._question(self.queries), self.cost, True, self.progress)
+
+    def _question(self, queries: np.ndarray) -> Question:
+        return Question(self.metric.prepare(queries), self.metric, self.scope.where)
 
     @property
     def length(self) -> int:

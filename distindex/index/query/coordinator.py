@@ -7,7 +7,6 @@ Each worker bounds and orders its own shards, so the work here follows the nodes
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -35,8 +34,7 @@ class Coordinator:
 
     def ask(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
         """Call a method of several workers side by side, each with the question and its own arguments."""
-        calls = [(worker, (self._question, *own)) for worker, own in arguments.items()]
-        return self.chunk.snapshot.ask(method, calls, self.chunk.cost)
+        return self.chunk.snapshot.ask(method, arguments.items(), self.chunk.cost, (self._question,))
 
     def exact(self) -> Iterator[np.ndarray]:
         """`collect` from all the shards. Several workers first compare what their best few hold."""
@@ -47,48 +45,58 @@ class Coordinator:
 
     def collect(self, errands: dict[int, Errand]) -> Iterator[np.ndarray]:
         """The candidates that survive these errands: at the end, unless a flood of them has to go first."""
-        with closing(Countdown("searching", "visit", self.chunk.progress)) as countdown:
-            yield from self._collect(errands, countdown)
-        advise_on_warping(self.chunk)
-
-    def _collect(self, errands: dict[int, Errand], countdown: Countdown) -> Iterator[np.ndarray]:
+        chunk = self.chunk
         thresholds = self.thresholds
         # Threads that are all busy with chunks gain nothing by dividing one.
-        threaded = self.chunk.alone or not self.chunk.snapshot.crew.in_process
+        threaded = chunk.alone or not chunk.snapshot.crew.in_process
+        countdown = Countdown("searching", "visit", chunk.progress)
         held = NO_CANDIDATES
-        while errands:
-            arguments = {worker: (errand, thresholds, threaded) for worker, errand in errands.items()}
-            answers: list[Searched] = self.ask("search", arguments)
-            for answer in answers:
-                np.minimum(thresholds.limit, answer.limit, out=thresholds.limit)
-            candidates = joined([held, *(answer.candidates for answer in answers)])
-            held = candidates[: absorb(candidates, len(held), thresholds)]
-            if is_flood(held):
-                yield held
-                held = NO_CANDIDATES
-            errands = {
-                worker: errand._replace(leading=False, left=answer.left.pairs)
-                for (worker, errand), answer in zip(errands.items(), answers, strict=True)
-                if answer.left is not None and (answer.left.lower <= thresholds.reaches()).any()
-            }
-            if errands:
-                countdown.show(
-                    sum(
-                        int(np.unpackbits(one.left).sum()) for one in errands.values() if one.left is not None
-                    )
-                )
+        try:
+            while errands:
+                arguments = {worker: (errand, thresholds, threaded) for worker, errand in errands.items()}
+                answers: list[Searched] = self.ask("search", arguments)
+                if len(answers) == 1 and answers[0].left is None and not len(held):
+                    held = answers[0].candidates  # the last word, with nothing to compare it to
+                    break
+                held = self._absorbed(held, answers)
+                if is_flood(held):
+                    yield held
+                    held = NO_CANDIDATES
+                if errands := self._unfinished(errands, answers):
+                    countdown.show(_visits_left(errands))
+        finally:
+            countdown.close()
         if len(held):
             yield held
+        advise_on_warping(chunk)
+
+    def _absorbed(self, held: np.ndarray, answers: list[Searched]) -> np.ndarray:
+        """Tighten the thresholds by some answers, and give the candidates that still matter."""
+        for answer in answers:
+            np.minimum(self.thresholds.limit, answer.limit, out=self.thresholds.limit)
+        candidates = joined([held, *(answer.candidates for answer in answers)])
+        return candidates[: absorb(candidates, len(held), self.thresholds)]
+
+    def _unfinished(self, errands: dict[int, Errand], answers: list[Searched]) -> dict[int, Errand]:
+        return {
+            worker: errand._replace(leading=False, left=answer.left.pairs)
+            for (worker, errand), answer in zip(errands.items(), answers, strict=True)
+            if answer.left is not None and (answer.left.lower <= self.thresholds.reaches()).any()
+        }
 
     def refine(self, candidates: np.ndarray, limit: np.ndarray, most: int) -> Hits:
-        """Measure candidates in one round. Each worker keeps, within the limit, a query's `most` nearest."""
-        shares = {0: candidates}
-        if self.workers > 1:
+        """Measure candidates in one round, and give their `Hits.ordered`."""
+        if self.workers == 1:
+            arguments = {0: (candidates, most, limit)}
+        else:
             owners = self.chunk.snapshot.owners[candidates["shard"]]
-            shares = {worker: candidates.compress(owners == worker) for worker in np.unique(owners).tolist()}
-        return Hits.join(
-            self.ask("refine", {worker: (share, most, limit) for worker, share in shares.items()})
-        )
+            workers = np.unique(owners).tolist()
+            arguments = {worker: (candidates.compress(owners == worker), most, limit) for worker in workers}
+        return Hits.merged(self.ask("refine", arguments), limit, most)
+
+
+def _visits_left(errands: dict[int, Errand]) -> int:
+    return sum(int(np.unpackbits(one.left).sum()) for one in errands.values() if one.left is not None)
 
 
 def is_flood(candidates: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ def _signals_and_points(snapshot: Snapshot, hits: Hits) -> tuple[np.ndarray, np.
         chained = snapshot.chaining.around(shards, snapshot.links)
         parts, positions = chained.locate(shards, addresses)
         return chained.chains.signals[parts], positions
-    starts = numbers(hits.table()[START].combine_chunks())
+    starts = numbers(*hits.columns([START]))
     # A signal is known by its bundle's first shard, and the address at which it begins.
     first_shards = shards - snapshot.manifest.shards.parts[shards]
     return (first_shards << 32) + addresses - starts, starts

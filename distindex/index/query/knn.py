@@ -9,7 +9,7 @@ from distindex.index.query.chunks import Chunk
 from distindex.index.query.coordinator import Coordinator, is_flood
 from distindex.index.query.leaves import by_leaves
 from distindex.search.candidates import most_promising, ranks
-from distindex.search.thresholds import Thresholds
+from distindex.search.thresholds import Thresholds, unlimited
 
 
 class Wanted(NamedTuple):
@@ -27,24 +27,26 @@ class Wanted(NamedTuple):
 def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
     """The k nearest of each query, in order."""
     k = wanted.k
-    coordinator = Coordinator(chunk, Thresholds.nearest(k, np.full(chunk.size, np.inf), wanted.epsilon))
+    size = chunk.size
+    coordinator = Coordinator(chunk, Thresholds.nearest(k, unlimited(size), wanted.epsilon))
     found = coordinator.exact() if wanted.max_leaves is None else by_leaves(coordinator, wanted.max_leaves)
 
     is_warped = chunk.question.metric.radius > 0
     hits = Hits()
     # The k-th distance measured so far. Unlike the thresholds, it rests neither on the shards' guarantee,
     # whose series epsilon may pass over, nor on epsilon: what was pruned relied on these being kept.
-    kth = np.full(chunk.size, np.inf)
+    kth = unlimited(size)
     for pending in found:
         more_may_come = is_flood(pending)
         # The first few give a true distance, which the others' bounds must beat. A lone query would rather
         # read a few more than wait for another round.
-        each = 3 * k + 64 if chunk.size == 1 else k + k // 2 + 4
+        each = 3 * k + 64 if size == 1 else k + k // 2 + 4
         if is_warped:  # where measuring costs more, and the bounds are looser
             each = min(each, 2 * k + 12)
         while len(pending):
             now, pending = most_promising(pending, each)
-            hits = Hits.join([hits.trimmed(), coordinator.refine(now, kth, k)]).ordered(kth, k)
+            measured = coordinator.refine(now, kth, k)
+            hits = Hits.merged([hits.trimmed(), measured], kth, k) if hits else measured
             if not (len(pending) or more_may_come):  # as usual, one round was all
                 break
             last = hits.matches.compress(ranks(hits.matches["query"]) == k - 1)

@@ -18,35 +18,48 @@ from distindex.limits import one_of, whole_number
 from distindex.locks import cached_property
 from distindex.search.candidates import ranks
 from distindex.search.distances import prepared
-from distindex.tables.buffers import numbers, to_arrow
+from distindex.tables.buffers import to_arrow
+from distindex.tables.schemas import numpy_type
 
 _VIEWS = ("overlay", "timeline", "alignment")
 
 
+def _stored_columns(hits: Hits, settings: Settings) -> dict[str, pa.Array]:
+    """The id, a window's start, and the kept columns, by the names under which they are stored."""
+    layout = settings.layout
+    names = layout.schema.names
+    if settings.windowed:
+        names[1:1] = [START] if layout.time_type is None else [START, START_TIME]
+    if hits:
+        return dict(zip(names, hits.columns(names), strict=True))
+    kinds = {START: pa.int64(), START_TIME: layout.time_type}
+    kinds |= {field.name: field.type for field in layout.schema}
+    return {name: pa.nulls(0, kinds[name]) for name in names}
+
+
 def hits_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
     """Ordered hits in the columns that users see."""
-    layout = settings.layout
-    queries = hits.matches["query"]
-    rows = hits.table() if len(queries) else None
-
-    def stored(name: str, kind: pa.DataType) -> Any:
-        return pa.nulls(0, kind) if rows is None else rows[name].combine_chunks()
-
-    columns = {"query": to_arrow(queries), "rank": to_arrow(ranks(queries) + 1)}
-    columns |= {
-        "id": stored("id", layout.schema.field(0).type),
+    queries = hits.matches["query"].copy()
+    stored = _stored_columns(hits, settings)
+    columns = {
+        "query": to_arrow(queries),
+        "rank": to_arrow(ranks(queries) + 1),
+        "id": stored.pop("id"),
         "distance": to_arrow(hits.matches["distance"]),
     }
-    if settings.windowed:
-        columns["start"] = stored(START, pa.int64())
-        if layout.time_type is not None:
-            columns["start_time"] = stored(START_TIME, layout.time_type)
-    reserved = {*columns, *([] if asked.ids is None else ["query_id"])}
-    for field in list(layout.schema)[1:]:
-        name = field.name
-        while name in reserved or (name != field.name and (name in layout.schema.names or name in columns)):
+    if START in stored:
+        columns["start"] = stored.pop(START)
+    if START_TIME in stored:
+        columns["start_time"] = stored.pop(START_TIME)
+    for own_name, column in stored.items():
+        name = own_name
+        while (
+            name in columns
+            or (name == "query_id" and asked.ids is not None)
+            or (name != own_name and name in stored)
+        ):
             name += "_data"
-        columns[name] = stored(field.name, field.type)
+        columns[name] = column
     if asked.ids is not None:
         columns["query_id"] = asked.ids.take(columns["query"])
     return pa.Table.from_arrays(list(columns.values()), list(columns))
@@ -111,7 +124,7 @@ class Neighbors(Tabular):
     @property
     def ids(self) -> list[Any]:
         """The ``id`` column."""
-        return list(self._table["id"].to_pylist())
+        return self._hits.ids()
 
     @property
     def distances(self) -> np.ndarray:
@@ -125,18 +138,20 @@ class Neighbors(Tabular):
         inf and None, and the ids are then objects.
         """
         queries = self._hits.matches["query"]
+        shape = (len(self._asked.values), self._k or int(ranks(queries).max(initial=-1)) + 1)
+        if len(queries) == shape[0] * shape[1]:
+            return self.distances.reshape(shape), self._id_vector().reshape(shape)
         places = queries, ranks(queries)
-        shape = (len(self._asked.values), self._k or int(places[1].max(initial=-1)) + 1)
         distances = np.full(shape, np.inf)
         distances[places] = self._hits.matches["distance"]
-        column = self._table["id"].combine_chunks()
-        if len(self) == distances.size and (
-            pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
-        ):
-            return distances, numbers(column).reshape(shape).copy()
         ids = np.full(shape, None, object)
-        ids[places] = np.fromiter(self.ids, object, len(self))
+        ids[places] = np.fromiter(self.ids, object, len(queries))
         return distances, ids
+
+    def _id_vector(self) -> np.ndarray:
+        kind = self._settings.layout.schema.field(0).type
+        is_number = pa.types.is_integer(kind) or pa.types.is_floating(kind)
+        return np.fromiter(self.ids, numpy_type(kind) if is_number else object, len(self))
 
     @property
     def _source(self) -> Snapshot:

@@ -40,8 +40,10 @@ class Workers:
 
     def snapshot(self, overview: Overview) -> Snapshot:
         """A version on the nodes that there are now."""
-        crew = self.borrowed or self._crew(overview)
         snapshot = self._snapshot
+        if snapshot and snapshot.overview is overview and snapshot.crew.in_process and not self._closed:
+            return snapshot  # this process gains and loses no nodes
+        crew = self.borrowed or self._crew(overview)
         if snapshot is None or snapshot.overview is not overview or snapshot.crew is not crew:
             self._snapshot = snapshot = Snapshot(self.catalog, overview, crew)
         return snapshot

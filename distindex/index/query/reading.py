@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +54,7 @@ def raw_queries(
     if type(queries) is not np.ndarray or queries.dtype.kind not in "iuf":
         queries = array_or_source(queries, settings.layout, storage_options)
     if isinstance(queries, np.ndarray):
-        return _from_array(queries, manifest, Request(layout=layout, values=values))
+        return _from_array(queries, manifest, layout, values)
     dataset = open_dataset(
         queries, storage_options=storage_options, read_options=read_options, text=settings.layout.id
     )
@@ -64,14 +63,14 @@ def raw_queries(
             log.warning("there are no queries in %s", dataset.location)
         return RawQueries(np.empty((0, *settings.layout.point_shape, settings.length)))
     if settings.layout.channels and values is None and (matrix := bare_matrix(dataset)) is not None:
-        return _from_array(matrix, manifest, Request(layout=layout))
+        return _from_array(matrix, manifest, layout, None)
     return _from_table(dataset, manifest, Request(layout=layout, values=values))
 
 
-def _from_array(array: np.ndarray, manifest: Manifest, request: Request) -> RawQueries:
-    rows = _as_rows(array, manifest.settings, request.layout)
+def _from_array(array: np.ndarray, manifest: Manifest, layout: str | None, values: Any) -> RawQueries:
+    rows = _as_rows(array, manifest.settings, layout)
     if _needs_reshaping(rows, manifest.settings):
-        return _from_table(open_dataset(rows), manifest, replace(request, layout="list"))
+        return _from_table(open_dataset(rows), manifest, Request(layout="list", values=values))
     return checked_queries(rows, manifest.settings)
 
 
@@ -150,8 +149,10 @@ def checked_queries(matrix: np.ndarray, settings: Settings, ids: pa.Array | None
                 + ('; if each column is a query, transpose them or set layout="columns"' if turned else "")
             )
         whole_number("the query's length", length, 1, MAX_LENGTH // settings.layout.point_values)
-    if matrix.size and not -MAX_MAGNITUDE <= float(matrix.min()) <= float(matrix.max()) <= MAX_MAGNITUDE:
-        at = tuple(np.argwhere(~(np.abs(matrix, dtype=np.float64) <= MAX_MAGNITUDE))[0])
+    # No finite value of a narrower type is too large.
+    sound = np.abs(matrix) <= MAX_MAGNITUDE if matrix.itemsize >= 8 else np.isfinite(matrix)
+    if np.count_nonzero(sound) < matrix.size:
+        at = tuple(np.argwhere(~sound)[0])
         channel = f" in the channel {channels[at[1]]!r}" if channels else ""
         raise InputError(
             f"query {at[0]} has {matrix[at]}{channel} at position {at[-1]}; values must be finite, not "

@@ -77,15 +77,23 @@ class Snapshot:
         """The same arguments for every worker."""
         return dict.fromkeys(range(len(self.crew.nodes)), arguments)
 
-    def ask(self, method: str, calls: Iterable[tuple[int, tuple[Any, ...]]], cost: Cost) -> list[Any]:
-        """Call some workers side by side, each with its arguments. Add up the cost, and give the answers."""
+    def ask(
+        self,
+        method: str,
+        calls: Iterable[tuple[int, tuple[Any, ...]]],
+        cost: Cost,
+        first: tuple[Any, ...] = (),
+    ) -> list[Any]:
+        """Call some workers side by side, each with `first` and its own arguments. Adds up the cost."""
         try:
             replies = self.crew.run(
-                [Call(worker, method, (self._tickets[worker], *own)) for worker, own in calls]
+                [Call(worker, method, (self._tickets[worker], *first, *own)) for worker, own in calls]
             )
         except NotFoundError as error:
             raise self.catalog.explain_missing(self.manifest.version, error) from None
-        for reply in replies:
-            cost.traffic.add(reply.traffic)
-            cost.searched |= reply.searched
-        return [reply.value for reply in replies]
+        answers = []
+        for answer, traffic, searched in replies:
+            answers.append(answer)
+            cost.traffic.add(traffic)
+            cost.searched |= searched
+        return answers

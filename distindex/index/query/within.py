@@ -90,7 +90,7 @@ def within(request: Request, radius: float, exclusion: int, most: int) -> Hits:
             found.append(ranged.refine(candidates))
             held += len(found[-1])
             allowance.expect(held)
-        hits = Hits.join(found).ordered(ranged.radii)
+        hits = Hits.merged(found, ranged.radii)
         if exclusion:
             hits = hits.select(np.flatnonzero(standing_apart(chunk.snapshot, hits, exclusion)))
         allowance.spend(len(hits))
@@ -105,6 +105,6 @@ def within_batches(request: Request, radius: float) -> Iterator[Hits]:
         ranged = _RangeSearch(request.chunk(rows, Cost(), alone=True), radius)
         for candidates in ranged.candidates():
             for start in range(0, len(candidates), _BATCH_ROWS):
-                hits = ranged.refine(candidates[start : start + _BATCH_ROWS]).ordered(ranged.radii)
+                hits = ranged.refine(candidates[start : start + _BATCH_ROWS])
                 if hits:
                     yield hits.renumbered(np.arange(rows.start, rows.stop))

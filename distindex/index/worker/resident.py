@@ -14,7 +14,17 @@ from distindex.index.worker.searching import Search
 from distindex.index.worker.served import Served
 from distindex.index.worker.shards import Shards
 from distindex.locks import Lock
-from distindex.search.turns import SEARCHED, Loaded, append, copied, listed, put, take_turns
+from distindex.search.turns import (
+    COUNT,
+    PASSED_OVER,
+    SEARCHED,
+    Loaded,
+    append,
+    copied,
+    listed,
+    put,
+    take_turns,
+)
 from distindex.store.mirrors import Mirror, Traffic
 from distindex.store.watch import Watch
 
@@ -108,12 +118,12 @@ class Residents:
             spectra = np.array([query.spectra(transform) for transform in transforms])
             lower = search.lower[0]
             shared = np.zeros(SEARCHED + len(lower), np.int64)
-            asked = (np.argsort(lower, kind="stable"), lower, query.widths, spectra, query.pyramids)
+            asked = (lower.argsort(kind="stable"), lower, query.widths, spectra, query.pyramids)
             turns = partial(take_turns, loaded, slots, *asked, search.thresholds, shared)
             search.found += side_by_side([turns] * min(threads, len(mirrors)))
-            done = shared[SEARCHED:].nonzero()[0]
-            lower[done] = np.nan
-            search.searched += served.numbers[done].tolist()
+            outcome = shared.tolist()
+            search.searched += outcome[SEARCHED : SEARCHED + outcome[COUNT]]
+            search.is_done = not outcome[PASSED_OVER]
 
     def note(self, where: Filter | None, visited: list[int]) -> None:
         """These shards were visited, and so may be ready for the next query."""

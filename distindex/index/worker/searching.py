@@ -45,14 +45,16 @@ class Search:
         self._lock = threading.Lock()
         self._held = 0
         self._is_given_up = False
-        self.thresholds = thresholds.copy()
+        #: Set by whoever knows that nothing in `lower` is within reach any more.
+        self.is_done = False
         self.traffic = Traffic()
         self.found: list[np.ndarray] = []
         self.searched: list[int] = []
         # A search of a few leaves may not meet the series that a guarantee rests on, and must still answer.
         wanted = thresholds.heap_size if errand.spans is None and errand.left is None else 0
         bounds = served.share.bounds(question, wanted)
-        np.minimum(self.thresholds.limit, bounds.guaranteed, out=self.thresholds.limit)
+        limit = np.minimum(thresholds.limit, bounds.guaranteed)
+        self.thresholds = Thresholds(thresholds.best.copy(), limit, thresholds.shrink)
         self.lower = bounds.lower
         if errand.left is not None:
             left = np.unpackbits(errand.left, count=self.lower.size).reshape(self.lower.shape)
@@ -142,12 +144,19 @@ class Search:
             place, queries, np.column_stack([queries.searchsorted(own["query"]), own["start"], own["stop"]])
         )
 
-    def reply(self) -> Reply:
-        candidates = joined(self.found)
-        kept = compact(candidates, self.thresholds)
+    def _left(self) -> Left | None:
         if self._later is not None:
             self.lower = np.fmin(self.lower, self._later)
+        elif self.is_done:
+            return None
         needed = self._needed()
-        left = Left(np.packbits(needed), np.fmin.reduce(self.lower, axis=1)) if needed.any() else None
-        searched = Searched(candidates[:kept], self.thresholds.limit, left)
+        return Left(np.packbits(needed), np.fmin.reduce(self.lower, axis=1)) if needed.any() else None
+
+    def reply(self) -> Reply:
+        if len(self.found) == 1:  # which was cut by the thresholds that it gave
+            (candidates,) = self.found
+        else:
+            candidates = joined(self.found)
+            candidates = candidates[: compact(candidates, self.thresholds)]
+        searched = Searched(candidates, self.thresholds.limit, self._left())
         return Reply(searched, self.traffic, shard_set(self.searched))

@@ -1,9 +1,9 @@
 """Shards of whole series, where a series' address is its position in the tree."""
 
 import numpy as np
-import pyarrow as pa
 
 from distindex.index.format.place import Place
+from distindex.index.protocol.hits import Hits
 from distindex.index.protocol.messages import Question, Tallying, Visit
 from distindex.index.where.filter import Filter
 from distindex.index.worker.masks import Allowed, allowed_positions, passing_rows
@@ -49,8 +49,10 @@ class SeriesShards:
     ) -> np.ndarray:
         return self._records.read(places, shards, addresses, traffic)
 
-    def describe(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> tuple[pa.Table, np.ndarray]:
-        return self._opened.rows(place, traffic), addresses
+    def describe(self, places: Places, matches: np.ndarray, traffic: Traffic) -> Hits:
+        shards = matches["shard"]
+        tables = {shard: self._opened.rows(places[shard], traffic) for shard in set(shards.tolist())}
+        return Hits(matches, shards, matches["address"], tables)
 
     def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[list[np.ndarray]]:
         self._records.gatherer.forget()  # nothing else on this path would notice a vacuum

@@ -13,7 +13,6 @@ import pyarrow as pa
 from distindex.engine.local import side_by_side
 from distindex.index.format.entries import Settings
 from distindex.index.format.place import Place
-from distindex.index.protocol.hits import Hits
 from distindex.index.protocol.messages import Errand, Question, Reply, Tallying, shard_set
 from distindex.index.protocol.overview import Ticket
 from distindex.index.where.filter import Filter
@@ -24,13 +23,13 @@ from distindex.index.worker.opened import Opened
 from distindex.index.worker.searching import Search
 from distindex.index.worker.series import SeriesShards
 from distindex.index.worker.served import Served, Tickets
-from distindex.index.worker.shards import Shards, distances, runs
+from distindex.index.worker.shards import Shards, distances
 from distindex.index.worker.signals import Signals
 from distindex.index.worker.warping import guesses
 from distindex.index.worker.windows import WindowShards
 from distindex.limits import byte_size
 from distindex.search.candidates import joined
-from distindex.search.matches import Pairs, make_matches, nearest, pairs_of
+from distindex.search.matches import Pairs, nearest, pairs_of
 from distindex.search.metric import Euclidean
 from distindex.search.tally import add_intervals
 from distindex.search.thresholds import Thresholds
@@ -99,10 +98,11 @@ class Worker:
             search.guesses = guesses(self.opened, question, list(map(served.place, served.numbers.tolist())))
         if residents := self._shortcut(question, errand):
             residents.search(served, question, search, threads)
-        before = len(search.searched)
-        search.visit_all(self.shards, 1 if self._visits_are_brief(served, question) else threads)
-        if residents:
-            residents.note(question.where, search.searched[before:])
+        if not search.is_done:
+            before = len(search.searched)
+            search.visit_all(self.shards, 1 if self._visits_are_brief(served, question) else threads)
+            if residents:
+                residents.note(question.where, search.searched[before:])
         self._has_searched = True
         return search.reply()
 
@@ -112,9 +112,9 @@ class Worker:
         return is_plain and served.usual_size * len(question.queries) < _BRIEF
 
     def _shortcut(self, question: Question, errand: Errand) -> Residents | None:
-        is_plain = isinstance(question.metric, Euclidean) and not self.opened.settings.windowed
+        is_plain = isinstance(question.metric, Euclidean) and isinstance(self.shards, SeriesShards)
         # Not before something is open: a process that asks one query should not wait for the import.
-        if not (is_plain and len(question.queries) == 1 and errand.spans is None and self._has_searched):
+        if not (is_plain and question.queries.count == 1 and errand.spans is None and self._has_searched):
             return None
         if self._residents is None:
             from distindex.index.worker.resident import Residents
@@ -144,23 +144,16 @@ class Worker:
     def refine(
         self, ticket: Ticket, question: Question, candidates: np.ndarray, most: int, limit: np.ndarray
     ) -> Reply:
-        """`Hits` for the candidates that prove to be within their limit and among the `most` nearest here."""
+        """The `Hits.ordered` of some candidates, once they are measured."""
         traffic = Traffic()
         pairs = pairs_of(candidates)
         places = self._tickets.served(ticket).places(pairs.shards)
-        matches = make_matches(pairs, distances(self.shards, question, places, pairs, traffic))
-        kept, _ = nearest(matches, most, np.array(limit))
-        kept.sort()  # back in the order of their shards
-        addresses = pairs.addresses[kept]
-        row = np.empty(len(kept), np.int64)
-        tables = []
-        before = 0
-        for place, run in runs(places, pairs.shards[kept]):
-            table, rows = self.shards.describe(place, addresses[run], traffic)
-            row[run] = rows + before
-            tables.append(table)
-            before += len(table)
-        return Reply(Hits(matches.take(kept), row, tables), traffic)
+        measured = distances(self.shards, question, places, pairs, traffic)
+        matches, _, any_tie = nearest(
+            *pairs, measured, most, limit.copy()
+        )  # writable, as it was compiled for
+        hits = self.shards.describe(places, matches, traffic)
+        return Reply(hits.untied(most) if any_tie else hits, traffic)
 
     def raw(self, ticket: Ticket, shards: np.ndarray, addresses: np.ndarray, length: int) -> Reply:
         """The series or windows of some hits, which are sorted by shard and address."""
@@ -200,7 +193,7 @@ class Worker:
         )
         for traffic in traffics[1:]:
             traffics[0].add(traffic)
-        return Reply(sum(tallies), traffics[0], shard_set(shards))
+        return Reply(sum(tallies), traffics[0], shard_set(shards.tolist()))
 
     def _tally(self, question: Question, how: Tallying, places: list[Place]) -> tuple[np.ndarray, Traffic]:
         traffic = Traffic()

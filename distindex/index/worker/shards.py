@@ -5,9 +5,9 @@ from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
-import pyarrow as pa
 
 from distindex.index.format.place import Place
+from distindex.index.protocol.hits import Hits
 from distindex.index.protocol.messages import Question, Tallying, Visit
 from distindex.index.where.filter import Filter
 from distindex.index.worker.masks import Allowed
@@ -43,8 +43,8 @@ class Shards(Protocol):
     ) -> np.ndarray:
         """The raw values at some addresses, which are sorted by shard and address."""
 
-    def describe(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> tuple[pa.Table, np.ndarray]:
-        """A table that has the row of each address, and which rows those are."""
+    def describe(self, places: Places, matches: np.ndarray, traffic: Traffic) -> Hits:
+        """Matches, in any order, with their rows."""
 
     def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[list[np.ndarray]]:
         """For each shard, the whole series that have these sorted rows."""
@@ -65,9 +65,10 @@ def distances(
     """The exact distance of each pair."""
     length = question.queries.length
     step = max(1, READ_VALUES // (question.queries.channels * length))
-    found = np.empty(len(pairs.queries))
-    for start in range(0, len(found), step):
-        part = slice(start, start + step)
-        series = shards.raw(places, pairs.shards[part], pairs.addresses[part], length, traffic)
-        found[part] = question.metric.measure(question.queries, pairs.queries[part], series)
-    return found
+    if len(pairs.queries) <= step:
+        series = shards.raw(places, pairs.shards, pairs.addresses, length, traffic)
+        return question.metric.measure(question.queries, pairs.queries, series)
+    parts = (
+        Pairs(*(column[at : at + step] for column in pairs)) for at in range(0, len(pairs.queries), step)
+    )
+    return np.concatenate([distances(shards, question, places, part, traffic) for part in parts])

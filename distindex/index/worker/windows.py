@@ -6,7 +6,7 @@ import pyarrow as pa
 from distindex.index.format.place import Place
 from distindex.index.format.tracks import TRACK
 from distindex.index.protocol import messages
-from distindex.index.protocol.hits import START, START_TIME, take
+from distindex.index.protocol.hits import START, START_TIME, Hits, take
 from distindex.index.protocol.messages import Detail, Question, Tallying, Visit
 from distindex.index.where.filter import Filter
 from distindex.index.worker.following import windows_at
@@ -113,7 +113,17 @@ class WindowShards:
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def describe(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> tuple[pa.Table, np.ndarray]:
+    def describe(self, places: Places, matches: np.ndarray, traffic: Traffic) -> Hits:
+        order = np.lexsort((matches["address"], matches["shard"]))
+        addresses = matches["address"][order]
+        rows = np.empty(len(order), np.int64)
+        tables = {}
+        for place, run in runs(places, matches["shard"][order]):
+            tables[place.number] = self._rows(place, addresses[run], traffic)
+            rows[order[run]] = np.arange(run.stop - run.start)
+        return Hits(matches, matches["shard"], rows, tables)
+
+    def _rows(self, place: Place, addresses: np.ndarray, traffic: Traffic) -> pa.Table:
         signals = Signals(self._opened, place, traffic)
         numbers = signals.rows_of(addresses)
         rows = take(self._opened.rows(place, traffic), numbers)
@@ -122,7 +132,7 @@ class WindowShards:
         rows = rows.append_column(START, to_arrow(signals.starts_of(addresses)))
         if self._opened.settings.layout.time_type is not None:
             rows = rows.append_column(START_TIME, signals.times_of(addresses))
-        return rows, np.arange(len(addresses))
+        return rows
 
     def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[list[np.ndarray]]:
         found = []
