@@ -1,4 +1,4 @@
-"""Speed, memory and accuracy of `distindex.patterns`: python -m benchmarks.patterns [speed] [accuracy]"""
+"""`distindex.patterns` measured: python -m benchmarks.patterns [speed] [accuracy] [coverage]"""
 
 import argparse
 import logging
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.lib.stride_tricks import sliding_window_view
 
+from benchmarks.pattern_coverage import coverage
 from benchmarks.pattern_rivals import fixed_intervals, similarities
 from benchmarks.report import seconds, table
 from distindex import patterns
@@ -21,6 +22,7 @@ from tests.patterns import naive, streams
 
 SCORES = ["predictions", "paper's", "paper's, shuffled", "tradable", "tradable, shuffled"]
 END_POINTS = 100_000
+PARTS = ["speed", "accuracy", "coverage"]
 
 
 def segmentation() -> None:
@@ -169,7 +171,7 @@ def accuracy(folder: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["speed", "accuracy"], metavar="speed|accuracy")
+    parser.add_argument("parts", nargs="*", default=PARTS, metavar="|".join(PARTS))
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared/data")
     arguments = parser.parse_args()
     logging.getLogger("distindex").setLevel(logging.ERROR)
@@ -177,6 +179,8 @@ def main() -> None:
         segmentation()
         matching()
         memory()
+    if "coverage" in arguments.parts:
+        coverage()
     if "accuracy" in arguments.parts:
         if not (arguments.data / "prices").is_dir():
             parser.error(f"the minute bars are not in {arguments.data / 'prices'}; give --data")

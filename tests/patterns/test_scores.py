@@ -3,6 +3,7 @@ import pyarrow as pa
 import pytest
 from scipy.stats import binomtest
 
+from benchmarks.pattern_coverage import covered, pooled_rate, scores_of_walks, spread, width
 from distindex import patterns
 from distindex.patterns.backtesting.replay import shuffled
 from distindex.patterns.backtesting.scores import OUTCOME, independent_outcomes, score
@@ -81,6 +82,14 @@ def test_the_interval_covers_the_truth_when_outcomes_overlap_heavily():
         naively += abs(got.hit_rate - 0.5) < 1.96 * 0.5 / np.sqrt(2000)
     assert 0.92 < covered / 300 < 0.99
     assert naively / 300 < 0.5
+
+
+@pytest.mark.parametrize("bars", [1000, 2000, 4000])
+def test_both_intervals_cover_the_truth_on_short_walks_and_are_about_as_wide_as_scores_vary(bars):
+    paper, tradable = scores_of_walks(bars, 300)
+    for scores, truth in ((paper, pooled_rate(paper)), (tradable, 0.5)):
+        assert covered(scores, truth) >= 0.93
+        assert width(scores) < 1.2 * spread(scores)
 
 
 def test_outcomes_that_all_overlap_count_as_one():

@@ -13,6 +13,9 @@ from distindex.display import Tabular
 from distindex.patterns.matching.trends import DOWN, UP
 
 _Z = 1.959964  # 95% of a normal distribution
+_MISSED = 0.05
+# The cautious view, that overlapping outcomes count as one, weighs as much as so many groups of them.
+_CAUTION = 4
 
 # What followed an event: from the price `base` at the tick `start`, a `move` by the tick `end`.
 # The move is NaN if the data ends first.
@@ -52,24 +55,41 @@ def independent_outcomes(hits: np.ndarray, starts: np.ndarray, ends: np.ndarray)
     """The number of independent outcomes whose mean would vary as much as that of these.
 
     Any two whose spans of time overlap may be correlated, whatever their symbols, so the variance
-    sums the products of residuals over all such pairs.
+    sums the products of residuals over all such pairs. From a few groups of overlapping outcomes that
+    sum often comes out far too small, so it is drawn towards what it would be if each group were one outcome.
     """
     order, n = np.argsort(starts, kind="stable"), len(hits)
     residuals, following = hits[order] - hits.mean(), np.arange(1, n + 1)
     reach = np.searchsorted(starts[order], ends[order], side="right")
     pairs = n + 2 * int((reach - following).sum())
+    groups = n * n / pairs
     alone = float(residuals @ residuals)
     if alone == 0 or pairs == n * n:
-        return n * n / pairs  # with nothing to estimate from, overlapping outcomes count as one
+        return groups  # there is nothing to estimate from
     sums = np.concatenate(([0.0], residuals.cumsum()))
     together = alone + 2 * float(residuals @ (sums[reach] - sums[following]))
     # Residuals sum to zero, which hides the share of the variance that the overlapping pairs make up.
     together *= (n * n - n) / (n * n - pairs)
-    return max(1.0, n * alone / max(together, alone))
+    measured = min(n, max(1.0, together / alone))
+    inflation = (groups * measured + _CAUTION * n / groups) / (groups + _CAUTION)
+    return n / inflation
+
+
+def interval(rate: float, n: float) -> tuple[float, float]:
+    """Wilson's 95% interval for a share of `n` independent outcomes.
+
+    For a handful that all went one way it is too short, so it reaches at least as far as the exact one does.
+    """
+    centre = (rate * n + _Z**2 / 2) / (n + _Z**2)
+    half = _Z * math.sqrt(n * rate * (1 - rate) + _Z**2 / 4) / (n + _Z**2)
+    if_all_right = _MISSED ** (1 / n)
+    low = min(rate, centre - half, if_all_right)
+    high = max(rate, centre + half, 1 - if_all_right)
+    return max(0.0, low), min(1.0, high)
 
 
 def score(predictions: np.ndarray, outcomes: np.ndarray) -> Score:
-    """Score predictions against their outcomes, with Wilson's interval."""
+    """Score predictions against their outcomes."""
     made = ((predictions == UP) | (predictions == DOWN)) & ~np.isnan(outcomes["move"])
     outcomes = outcomes[made]
     gains = np.where(predictions[made] == UP, 1, -1) * outcomes["move"]
@@ -78,12 +98,8 @@ def score(predictions: np.ndarray, outcomes: np.ndarray) -> Score:
         return Score(None, None, None, 0, 0.0, None)
     hits = (gains[moved] > 0).astype(float)
     rate, n = float(hits.mean()), independent_outcomes(hits, outcomes["start"][moved], outcomes["end"][moved])
-    centre = (rate * n + _Z**2 / 2) / (n + _Z**2)
-    half = _Z * math.sqrt(n * rate * (1 - rate) + _Z**2 / 4) / (n + _Z**2)
     mean = 1e4 * float((gains / outcomes["base"]).mean()) if (outcomes["base"] > 0).all() else None
-    return Score(
-        rate, max(0.0, min(rate, centre - half)), min(1.0, max(rate, centre + half)), len(hits), n, mean
-    )
+    return Score(rate, *interval(rate, n), len(hits), n, mean)
 
 
 @dataclass(frozen=True, repr=False)
