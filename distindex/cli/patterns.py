@@ -37,7 +37,7 @@ def patterns(
     ] = None,
     *,
     symbol: Annotated[str | None, typer.Option(help="The column of symbols.", show_default="symbol")] = None,
-    time: Annotated[str, typer.Option(help="The column of times.")] = "time",
+    time: Annotated[str, typer.Option(help="The column of times, or two: DATE,TIME.")] = "time",
     price: Annotated[str, typer.Option(help="The column of prices.")] = "close",
     what: Annotated[
         Show | None,
@@ -169,6 +169,7 @@ def _follow(
     from distindex.patterns import Event, Monitor
     from distindex.patterns.monitoring.following import follow
     from distindex.patterns.reading.feed import Feed
+    from distindex.patterns.reading.prices import needs_dates
 
     monitor, resumed = Monitor(**method), False
     try:
@@ -188,7 +189,8 @@ def _follow(
         monitor.searching = False
         monitor.extend(history, on_bad=on_bad.value, storage_options=storage, **columns)
     monitor.searching = True
-    feed = Feed(**columns, following=monitor.symbol)
+    dated = needs_dates(monitor.settings.bar, monitor.settings.time_unit)
+    feed = Feed(**columns, following=monitor.symbol, digits_are_dates=dated)
 
     def emit(event: Event) -> None:
         sys.stdout.write(to_json({"symbol": feed.following, **event.to_dict()}) + "\n")

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from functools import cache
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError, LimitError
+from distindex.tables.text.dates import plain_dates
 
 TIME_UNITS = ("auto", "s", "ms", "us", "ns", "count")
 HOUR = 3600 * 10**9
@@ -24,12 +26,16 @@ _BAR_UNITS = {"w": 7 * DAY, "d": DAY, "h": HOUR, "min": HOUR // 60, "s": 10**9, 
 _MAX_TICK = 9_150_000_000 * 10**9  # leaves room for a bar and a zone's offset
 _MAX_BAR = 366 * DAY
 _OUT_OF_RANGE = "times must lie in the years 1681 to 2258; for numbers, check time_unit"
+_EPOCH_SECONDS = (315_532_800, 4_102_444_800)  # 1980 and 2100
+_YEAR_FIRST = re.compile(r"^(\d{4})[./](\d\d)[./](\d\d)")
+_COMPACT = r"^(\d{4})(\d\d)(\d\d)[ T](\d\d):?(\d\d):?(\d\d)$"
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 
 
-def _bar_ticks(bar: str) -> int:
+def bar_ticks(bar: str) -> int:
+    """The length of a bar that is a duration."""
     found = re.fullmatch(r"(\d{0,18}) ?([a-z]+)", bar.strip().lower())
     if not found or found[2] not in _BAR_UNITS:
         raise InputError(f"bar must be a length such as 30s, 5min, 1h, 1d or 1w, not {bar!r}")
@@ -42,7 +48,7 @@ def bar_name(bar: Any) -> str | int:
         ticks, counted = int(bar), True
     else:
         ticks, counted = (
-            bar // _MICROSECOND * 1000 if isinstance(bar, timedelta) else _bar_ticks(str(bar)),
+            bar // _MICROSECOND * 1000 if isinstance(bar, timedelta) else bar_ticks(str(bar)),
             False,
         )
     if not 0 < ticks <= _MAX_BAR:
@@ -52,6 +58,15 @@ def bar_name(bar: Any) -> str | int:
     return next(f"{ticks // size}{unit}" for unit, size in _BAR_UNITS.items() if ticks % size == 0)
 
 
+def _spelled_time(text: str) -> date:
+    """Any other spelling that a file's dates may have, if it can be read in only one way."""
+    found = plain_dates(pa.chunked_array([[text]])) if text.isascii() else None
+    if found is None:
+        raise ValueError(text)
+    moment: date = found[0].as_py()
+    return moment
+
+
 def plain_time(value: Any) -> int | float | date:
     """One time, however it was given, as a number, a date or a datetime."""
     if isinstance(value, pa.Scalar):
@@ -59,8 +74,8 @@ def plain_time(value: Any) -> int | float | date:
     if isinstance(value, np.datetime64):
         value = value.item() if value.dtype == "M8[D]" else value.astype("M8[us]").item()
     if isinstance(value, str):
-        text = value.strip()
-        for parse in (int, float, date.fromisoformat, datetime.fromisoformat):
+        text = _YEAR_FIRST.sub(r"\1-\2-\3", value.strip())
+        for parse in (int, float, date.fromisoformat, datetime.fromisoformat, _spelled_time):
             try:
                 value = parse(text)
                 break
@@ -95,9 +110,38 @@ def as_times(column: pa.ChunkedArray) -> pa.ChunkedArray:
             return text.cast(target)
         except pa.ArrowInvalid:
             continue
+    spelled = pc.replace_substring_regex(text, _COMPACT, r"\1-\2-\3 \4:\5:\6").cast(pa.string())
+    if (dates := plain_dates(spelled)) is not None:
+        return dates
     for value in text.drop_null():
         plain_time(value)
     raise InputError("its times are not all written alike; write ISO 8601, all with a zone or all without")
+
+
+def _epoch_unit(number: float) -> str:
+    """The unit that puts a number between 1980 and 2100, or else "count"."""
+    first, last = _EPOCH_SECONDS
+    return next((unit for unit in TIME_UNITS[1:-1] if first <= number * _SCALES[unit] / 1e9 < last), "count")
+
+
+def in_one_unit(times: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Epoch numbers in the finer of their units, if they have two. Binance went from ms to µs in 2025."""
+    if not pa.types.is_int64(times.type) or not len(times):
+        return times
+    coarse, fine = (_epoch_unit(end.as_py()) for end in pc.min_max(times).values())
+    if coarse == fine or "count" in (coarse, fine):
+        return times
+    values = times.to_numpy()
+    early = values < _EPOCH_SECONDS[1] * 10**9 // _SCALES[coarse]
+    if _epoch_unit(float(values[~early].min())) != fine:
+        return times
+    return pa.chunked_array([values * np.where(early, _SCALES[coarse] // _SCALES[fine], 1)])
+
+
+@cache
+def _tzinfo(zone: str) -> tzinfo:
+    found: tzinfo = pa.scalar(0, pa.timestamp("s", zone)).as_py().tzinfo
+    return found
 
 
 @dataclass(frozen=True)
@@ -116,8 +160,7 @@ class Clock:
     def of_number(cls, first: float, time_unit: str) -> Clock:
         """The clock of a stream of numbers that begins with `first`."""
         if time_unit == "auto":
-            fitting = (u for u in TIME_UNITS[1:-1] if 315_532_800 <= first * _SCALES[u] / 1e9 < 4_102_444_800)
-            time_unit = next(fitting, "count")
+            time_unit = _epoch_unit(first)
         return cls(time_unit, None if time_unit == "count" else "UTC", time_unit)
 
     @classmethod
@@ -213,6 +256,19 @@ class Clock:
             return date(1970, 1, 1) + timedelta(days=int(tick) // DAY)
         return pa.scalar(int(tick) // 1000, pa.timestamp("us", self.zone)).as_py()
 
+    def offsets(self, ticks: np.ndarray) -> np.ndarray:
+        """How far the local time is ahead of UTC at each tick."""
+        if self.zone in (None, "UTC"):
+            return np.zeros_like(ticks)
+        wall = pc.local_timestamp(pa.array(ticks, pa.timestamp("ns", self.zone)))
+        return np.asarray(wall.cast(pa.int64())) - ticks
+
+    def shows(self, value: int | float | date) -> bool:
+        """Whether a `plain_time` is written with the offset that this clock has then, if it has one."""
+        if self.zone is None or not isinstance(value, datetime):
+            return True
+        return value.astimezone(_tzinfo(self.zone)).utcoffset() == value.utcoffset()
+
     def _from_wall(self, wall: np.ndarray) -> np.ndarray:
         zoned = pc.assume_timezone(
             pa.array(wall, pa.timestamp("ns")), self.zone, ambiguous="earliest", nonexistent="latest"
@@ -224,11 +280,11 @@ class Clock:
         if isinstance(bar, int) != (self.unit == "count"):
             wanted = "a whole number" if self.unit == "count" else "a length with a unit, such as '5min'"
             raise InputError(f"these times are {self.kind}, so bar must be {wanted}, not {bar!r}")
-        step = bar if isinstance(bar, int) else _bar_ticks(bar)
+        step = bar if isinstance(bar, int) else bar_ticks(bar)
         monday = 4 * DAY if step % (7 * DAY) == 0 else 0
         if self.zone in (None, "UTC"):
             return ticks - (ticks - monday) % step
-        wall = np.asarray(pc.local_timestamp(pa.array(ticks, pa.timestamp("ns", self.zone))).cast(pa.int64()))
+        wall = ticks + self.offsets(ticks)
         into = (wall - monday) % step
         # Short bars keep apart the two passes of the hour that repeats in autumn.
         starts = ticks - into if HOUR % step == 0 else self._from_wall(wall - into)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -15,12 +16,14 @@ from distindex.engine.progress import track
 from distindex.errors import InputError
 from distindex.patterns.clock import Clock, as_times, bar_name
 from distindex.patterns.reading.aggregation import closed_bars
-from distindex.patterns.reading.prices import Part, Prices, open_prices, shared_clock, symbol_column, warn
+from distindex.patterns.reading.cells import stored_offsets
+from distindex.patterns.reading.prices import Part, Prices, open_prices, symbol_column, warn
+from distindex.patterns.reading.zones import settled_zone, time_column
 from distindex.patterns.settings import Settings, amount
 from distindex.patterns.stream import Stream
 from distindex.patterns.turning.pruning import thin
 from distindex.patterns.turning.segmentation import PEAK, POINT, TROUGH
-from distindex.tables import read_table
+from distindex.tables import open_dataset, read_table
 
 _MOST_JUMPS = 5
 
@@ -30,16 +33,16 @@ def kind_column(points: np.ndarray) -> pa.Array:
     return pa.array(["trough", "peak"]).take((points["kind"] == PEAK).astype(np.int8))
 
 
-def points_table(symbols: Sequence[Any], points: Sequence[np.ndarray], clock: Clock) -> pa.Table:
+def points_table(symbols: Sequence[Any], points: Sequence[np.ndarray], clocks: Sequence[Clock]) -> pa.Table:
     """The points of each symbol as the table that users see."""
     every = np.concatenate(points)
     return pa.table(
         {
             "symbol": symbol_column(symbols, [len(own) for own in points]),
-            "time": clock.column(every["time"]),
+            "time": time_column(clocks, [own["time"] for own in points]),
             "price": pa.array(every["price"]),
             "kind": kind_column(every),
-            "confirmed_at": clock.column(every["known_time"]),
+            "confirmed_at": time_column(clocks, [own["known_time"] for own in points]),
         }
     )
 
@@ -90,8 +93,9 @@ def turning_points(
     prices : path, glob, URI, list of those, Arrow table or frame
         A row for each bar or tick, in any order.
     symbol, time, price : str
-        The columns. Left at their defaults, they also find ``symbol`` or ``ticker``; ``timestamp``,
-        ``datetime`` or ``date``; and ``price``.
+        The columns. Left at their defaults, they also find the usual names, such as ``ticker``, ``date``
+        and ``Close/Last``. `time` may be a date and a time of day, as ``"Date,Time"``. Without a column of
+        symbols, files that are named for theirs stay apart, unless `symbol` is ``""``.
     min_move : float, optional
         The smallest change of price between turning points; by default from the first bars.
     splits : mapping, optional
@@ -130,13 +134,14 @@ def turning_points(
         storage_options=storage_options,
         read_options=read_options,
         splits=splits,
+        bar=settings.bar,
     )
     done = runner.map(_segment, ((part, settings) for part in parts))
     points, clocks, notes = zip(
         *track(done, total=len(parts), label="turning points", unit="symbol", progress=progress), strict=True
     )
     warn(note for own in notes for note in own)
-    return points_table([part.symbol for part in parts], points, shared_clock(clocks))
+    return points_table([part.symbol for part in parts], points, clocks)
 
 
 def _stored(table: pa.Table) -> tuple[np.ndarray, Clock]:
@@ -205,12 +210,14 @@ def coarsen(
     least = np.finfo(float).tiny if min_move is None else amount("min_move", min_move)
     length = None if bar is None else bar_name(bar)
     names = ["symbol", "time", "price", "kind", "confirmed_at"]
-    table = read_table(points, columns=names, storage_options=storage_options, text=["symbol"])
-    table = table.rename_columns(names)
+    dataset = open_dataset(points, storage_options=storage_options, text=["symbol"])
+    table = read_table(dataset, columns=names).rename_columns(names)
     every, clock = _stored(table)
+    offsets = stored_offsets(dataset.pieces(), dataset.column("time"), table["time"])
+    if offsets is not None and len(every):
+        clock = replace(clock, zone=settled_zone(every["time"], offsets.to_numpy())[0])
     rows: dict[Any, list[int]] = {} if len(every) else {None: []}
     for row, symbol in enumerate(table["symbol"].to_pylist()):
         rows.setdefault(symbol, []).append(row)
-    return points_table(
-        list(rows), [_coarser(every[own], clock, least, length) for own in rows.values()], clock
-    )
+    views = [_coarser(every[own], clock, least, length) for own in rows.values()]
+    return points_table(list(rows), views, [clock] * len(views))

@@ -17,7 +17,8 @@ from distindex.patterns.events import Event
 from distindex.patterns.matching.trends import TRENDS, predict
 from distindex.patterns.points import kind_column
 from distindex.patterns.reading.aggregation import closed_bars
-from distindex.patterns.reading.prices import Part, Prices, shared_clock, symbol_column
+from distindex.patterns.reading.prices import Part, Prices, symbol_column
+from distindex.patterns.reading.zones import require_alike, time_column
 from distindex.patterns.settings import Settings, whole
 from distindex.patterns.stream import Batch, Stream
 from distindex.patterns.turning.segmentation import bands, moving_average
@@ -57,7 +58,7 @@ class Backtest(Tabular):
         cross_symbol: bool,
     ):
         self._parts, self._actual, self._shuffled = parts, actual, shuffled
-        self._clock = shared_clock([replay.clock for replay in actual])
+        require_alike([replay.clock for replay in actual])
         self.settings, self.hold, self.cross_symbol = settings, hold, cross_symbol
         self.warnings = [note for replay in actual for note in replay.notes]
 
@@ -108,10 +109,10 @@ class Backtest(Tabular):
         return pa.table(
             {
                 "symbol": symbol_column(self.symbols, [len(replay.points) for replay in self._actual]),
-                "time": self._clock.column(points["known_time"]),
+                "time": self._times("known_time"),
                 "price": pa.array(tradable["base"]),
                 "kind": kind_column(points),
-                "point_time": self._clock.column(points["time"]),
+                "point_time": self._times("time"),
                 "point_price": pa.array(points["price"]),
                 "matches": counts.sum(axis=1),
                 **{trend: pa.array(counts[:, i]) for i, trend in enumerate(TRENDS[:3])},
@@ -120,6 +121,10 @@ class Backtest(Tabular):
                 "price_move": pa.array(tradable["move"], from_pandas=True),
             }
         )
+
+    def _times(self, name: str) -> pa.Array:
+        clocks = [replay.clock for replay in self._actual]
+        return time_column(clocks, [replay.points[name] for replay in self._actual])
 
     def _run_again(self, position: int) -> tuple[Prices, Stream, list[Batch]]:
         prices = closed_bars(self._parts[position].load(), self.settings.bar)

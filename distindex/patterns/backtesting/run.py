@@ -139,6 +139,7 @@ def backtest(
         storage_options=storage_options,
         read_options=read_options,
         splits=splits,
+        bar=settings.bar,
     )
     done = runner.map(_actual_and_shuffled, ((part, plan) for part in parts))
     actual, control = zip(

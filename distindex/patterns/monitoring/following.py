@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import logging
 import signal
 import threading
@@ -18,6 +20,32 @@ from distindex.patterns.reading.feed import MAX_LINE, Feed
 log = logging.getLogger(__name__)
 
 SAVE_EVERY = 60.0  # seconds
+
+
+class _Text:
+    """A stream's lines, in UTF-16 if its first bytes say so, as MetaTrader's and PowerShell's do."""
+
+    def __init__(self, lines: TextIO):
+        self._lines = lines
+        self._begun = False
+
+    def readline(self, limit: int) -> str:
+        if not self._begun and isinstance(self._lines, io.TextIOWrapper):
+            self._begun = True
+            if _first_bytes(self._lines.buffer) in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+                self._lines.reconfigure(encoding="utf-16")
+        return self._lines.readline(limit)
+
+
+def _first_bytes(buffer: Any) -> bytes:
+    """Two bytes, which are left to be read."""
+    if hasattr(buffer, "peek"):
+        return bytes(buffer.peek(2)[:2])
+    if not buffer.seekable():
+        return b""
+    first: bytes = buffer.read(2)
+    buffer.seek(-len(first), io.SEEK_CUR)
+    return first
 
 
 class _Stop:
@@ -44,7 +72,7 @@ class _Stop:
             for number, handler in before.items():
                 signal.signal(number, handler)
 
-    def line(self, lines: TextIO) -> str:
+    def line(self, lines: _Text) -> str:
         """The next line, cut short if it is too long; empty at the end, or once asked to stop."""
         try:
             self._waiting = True
@@ -55,7 +83,7 @@ class _Stop:
         except KeyboardInterrupt:
             return ""
         except UnicodeDecodeError:
-            raise InputError("the feed is not UTF-8 text") from None
+            raise InputError("the feed is not UTF-8 or UTF-16 text") from None
         return line
 
 
@@ -73,11 +101,12 @@ def follow(
     `save` is called at the start, about once a minute, and at the end, however that comes.
     """
     stop, number = _Stop(), 0
+    text = _Text(lines)
     with stop.installed():
         save()  # a place that cannot be written is found now, not after a day of ticks
         saved = time.monotonic()
         try:
-            while line := stop.line(lines):
+            while line := stop.line(text):
                 number += 1
                 try:
                     tick = feed.parse(line)

@@ -14,14 +14,16 @@ from distindex.display import Tabular
 from distindex.errors import InputError
 from distindex.patterns.clock import Clock, plain_time
 from distindex.patterns.events import Event
-from distindex.patterns.monitoring import state
+from distindex.patterns.monitoring import seasons, state
 from distindex.patterns.points import points_table
-from distindex.patterns.reading.aggregation import last_rows
+from distindex.patterns.reading.aggregation import finer_than_data, last_rows
 from distindex.patterns.reading.prices import open_prices, warn
 from distindex.patterns.reading.splits import Split, schedule, split_ratio
 from distindex.patterns.settings import MAX_PRICE, Settings
 from distindex.patterns.stream import Stream
 from distindex.store.objects import Store
+
+_TELLING_TIMES = 9  # so many of a feed's first times show how far apart its rows are
 
 
 def _checked_price(price: Any, time: Any) -> float:
@@ -79,6 +81,7 @@ class Monitor(Tabular):
         )
         self._state = state.State(Stream(settings))
         self.symbol, self.searching = symbol, searching
+        self._first_times: list[int] = []
 
     @property
     def settings(self) -> Settings:
@@ -118,7 +121,7 @@ class Monitor(Tabular):
     @property
     def points(self) -> pa.Table:
         """The fixed points, as from `turning_points`."""
-        return points_table([self.symbol], [self._state.stream.points], self._state.clock or Clock("count"))
+        return points_table([self.symbol], [self._state.stream.points], [self._state.clock or Clock("count")])
 
     def to_arrow(self) -> pa.Table:
         """The fixed `points`."""
@@ -132,7 +135,14 @@ class Monitor(Tabular):
         """
         moment = plain_time(time)
         clock = self._state.clock or Clock.of_value(moment, self.settings.time_unit)
-        events = self._advance(clock, np.array([clock.tick(moment)]), np.array([_checked_price(price, time)]))
+        tick, close = clock.tick(moment), _checked_price(price, time)
+        usual = clock.shows(moment) and not self._state.zone_unknown
+        written = None if usual else Clock.of_value(moment, self.settings.time_unit)
+        events = self._advance(clock, np.array([tick]), np.array([close]), written)
+        if self.settings.bar is not None and len(self._first_times) < _TELLING_TIMES:
+            self._first_times += [] if tick in self._first_times else [tick]
+            if len(self._first_times) == _TELLING_TIMES:
+                warn(finer_than_data(np.array(self._first_times), self.settings.bar, self.symbol))
         return events[0] if events else None
 
     def extend(
@@ -157,6 +167,7 @@ class Monitor(Tabular):
             on_bad=on_bad,
             storage_options=storage_options,
             read_options=read_options,
+            bar=self.settings.bar,
             allow_empty=True,
         )
         if len(parts) > 1:
@@ -169,25 +180,39 @@ class Monitor(Tabular):
         warn(rows.notes)
         if clock:
             clock.require(rows.clock)
-        events = self._advance(clock or rows.clock, rows.times, rows.closes) if len(rows.times) else []
+        events = (
+            self._advance(clock or rows.clock, rows.times, rows.closes, rows.clock) if len(rows.times) else []
+        )
         self.symbol = self.symbol or rows.symbol
+        if self.settings.bar is not None:
+            warn(finer_than_data(rows.times, self.settings.bar, self.symbol))
         return events
 
-    def _advance(self, clock: Clock, times: np.ndarray, closes: np.ndarray) -> list[Event]:
+    def _advance(
+        self, clock: Clock, times: np.ndarray, closes: np.ndarray, written: Clock | None
+    ) -> list[Event]:
+        """`written` is the clock that the times came in, if that may differ from the monitor's."""
         now, bar = self._state, self.settings.bar
         if now.latest is not None and times[0] < now.latest:
             raise InputError(
                 f"the tick at {clock.value(times[0])} is late: the monitor is already at {self.time}"
             )
+        if written and clock.zone:
+            clock = seasons.followed_clock(now, clock, written, times)
         starts = times if bar is None else clock.floor(times, bar)
         if now.clock is None:
             now.stream.splits = schedule(now.declared, clock)
         # Nothing below refuses its input, so a refused tick has changed nothing.
+        unfinished = [now.open_bar] if now.open_bar else []
+        if now.clock and now.clock != clock:
+            unfinished = seasons.move(now, now.clock, clock, int(times[0]))
         now.clock, now.latest = clock, int(times[-1])
+        now.zone_unknown = False
         if bar is not None:
-            if now.open_bar:
-                starts = np.maximum(np.append(now.open_bar[0], starts), now.open_bar[0])
-                closes = np.append(now.open_bar[1], closes)
+            if unfinished:
+                begun, so_far = zip(*unfinished, strict=True)
+                starts = np.append(begun, np.maximum(starts, begun[-1]))
+                closes = np.append(so_far, closes)
             now.open_bar = int(starts[-1]), float(closes[-1])
             closed = last_rows(starts)
             starts, closes = starts[closed], closes[closed]

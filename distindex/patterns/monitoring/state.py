@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from distindex.store.objects import Store
 KIND, FORMAT = "monitor", 1
 MAX_BYTES = 1 << 30
 _FIELDS = POINT.names or ()
+# Version 0.1 saved "UTC" also for times of several offsets, so a known UTC is spelled another way.
+_KNOWN_UTC = "+00:00"
 _INT64 = (-(2**63), 2**63 - 1)
 
 
@@ -31,6 +33,8 @@ class State:
 
     `clock` and `latest`, the latest tick, are None before the first. `open_bar` is the start and the
     close so far of the bar being aggregated. `declared` is every split that was given a time.
+    `zone_unknown` is set if the clock's UTC may only stand in for offsets that changed. `foreign_offsets`
+    are the clock's and a tick's when no zone could explain their difference; they are not saved.
     """
 
     stream: Stream
@@ -40,6 +44,8 @@ class State:
     latest: int | None = None
     open_bar: tuple[int, float] | None = None
     declared: list[Split] = field(default_factory=list)
+    zone_unknown: bool = False
+    foreign_offsets: tuple[int, int] | None = None
 
 
 def _columns(points: np.ndarray) -> dict[str, list[Any]]:
@@ -49,6 +55,9 @@ def _columns(points: np.ndarray) -> dict[str, list[Any]]:
 def save(state: State, store: Store) -> None:
     """Write a state, whole or not at all."""
     stream, segmenter = state.stream, state.stream.segmenter
+    clock = state.clock
+    if clock and clock.zone == "UTC" and not (clock.numbers or state.zone_unknown):
+        clock = replace(clock, zone=_KNOWN_UTC)
     data = seal(
         {
             "kind": KIND,
@@ -56,7 +65,7 @@ def save(state: State, store: Store) -> None:
             "settings": asdict(stream.settings),
             "symbol": state.symbol,
             "searching": bool(state.searching),
-            "clock": state.clock and asdict(state.clock),
+            "clock": clock and asdict(clock),
             "latest": state.latest,
             "open_bar": state.open_bar,
             "declared_splits": [(str(split.time), split.ratio) for split in state.declared],
@@ -150,6 +159,9 @@ def _decode(document: dict[str, Any]) -> State:
         raise ValueError("its parts do not fit together")
     if clock:
         clock.column(segmenter.times).to_pylist()  # raises on an unknown unit or zone
+    zone_unknown = bool(clock and clock.zone == "UTC" and not clock.numbers)
+    if clock and clock.zone == _KNOWN_UTC:
+        clock = replace(clock, zone="UTC")
     return State(
         stream,
         document["symbol"],
@@ -158,4 +170,5 @@ def _decode(document: dict[str, Any]) -> State:
         None if clock is None else whole("latest", document["latest"], *_INT64),
         document["open_bar"] and _timed(document["open_bar"]),
         [Split(None, plain_time(time), split_ratio(ratio)) for time, ratio in document["declared_splits"]],
+        zone_unknown,
     )

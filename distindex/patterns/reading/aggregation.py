@@ -10,8 +10,30 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.patterns.reading.prices import Prices, open_prices, shared_clock, symbol_column, warn
+from distindex.errors import InputError
+from distindex.patterns.clock import DAY, HOUR, bar_ticks
+from distindex.patterns.reading.prices import Prices, open_prices, symbol_column, warn
+from distindex.patterns.reading.zones import time_column
 from distindex.patterns.settings import Settings
+
+_CLOSEST = 0.1  # the share of gaps that may be odd, such as that before a download's last, live row
+
+
+def finer_than_data(times: np.ndarray, bar: Any, symbol: Any) -> list[str]:
+    """A note if the sorted times are too far apart to fill bars of this length."""
+    step = bar if isinstance(bar, int) else bar_ticks(bar)
+    gaps = np.diff(times)
+    gaps = gaps[gaps > 0]
+    days = not isinstance(bar, int) and step >= DAY
+    # One gap may be a weekend, and one day of a year has 25 hours.
+    if len(gaps) < (2 if days else 1) or np.mean(gaps <= step + (HOUR if days else 0)) > _CLOSEST:
+        return []
+    usual = int(np.quantile(gaps, _CLOSEST, method="lower"))
+    apart = f"{usual:,}" if isinstance(bar, int) else str(timedelta(microseconds=usual // 1000))
+    return [
+        f"bars of {bar} are finer than the data: the rows{'' if symbol is None else f' of {symbol}'} are "
+        f"{apart.removesuffix(', 0:00:00')} or more apart, so each is a bar, and no gap is filled"
+    ]
 
 
 def last_rows(starts: np.ndarray) -> np.ndarray:
@@ -24,7 +46,8 @@ def closed_bars(prices: Prices, bar: Any) -> Prices:
     if bar is not None:
         starts = prices.clock.floor(prices.times, bar)
         rows = last_rows(starts)
-        return replace(prices, times=starts[rows], closes=prices.closes[rows])
+        notes = (*prices.notes, *finer_than_data(prices.times, bar, prices.symbol))
+        return replace(prices, times=starts[rows], closes=prices.closes[rows], notes=notes)
     if repeats := int((prices.times[1:] == prices.times[:-1]).sum()):
         whose = "" if prices.symbol is None else f" of {prices.symbol}"
         note = (
@@ -53,7 +76,7 @@ def bars(
     Parameters
     ----------
     prices, symbol, time, price, time_unit, on_bad, storage_options, read_options
-        As for `turning_points`. Columns called open, high and low are used if the table has them.
+        As for `turning_points`. The open, high and low that go with `price` are used if the table has them.
     bar : str or timedelta
         The length of a bar, such as ``"5min"``.
     volume : str, optional
@@ -81,18 +104,22 @@ def bars(
         on_bad=on_bad,
         storage_options=storage_options,
         read_options=read_options,
-        optional=("open", "high", "low", "volume"),
-        required={"volume": volume} if volume else {},
+        bar=settings.bar,
+        whole_bars=True,
+        volume=volume,
     )
     clocks, made = [], []
     for part in parts:
         rows = part.load()
-        warn(rows.notes)
         clocks.append(rows.clock)
         made.append(_aggregate(rows, settings.bar))
+        warn([*rows.notes, *finer_than_data(rows.times, settings.bar, rows.symbol)])
+    if len({tuple(own) for own in made}) > 1:
+        raise InputError("some of the symbols have a volume and some have none; read them apart")
     columns = {name: np.concatenate([own[name] for own in made]) for name in made[0]}
     symbols = symbol_column([part.symbol for part in parts], [len(own["time"]) for own in made])
-    return pa.table({"symbol": symbols, **columns, "time": shared_clock(clocks).column(columns["time"])})
+    times = time_column(clocks, [own["time"] for own in made])
+    return pa.table({"symbol": symbols, **columns, "time": times})
 
 
 def _aggregate(rows: Prices, bar: Any) -> dict[str, np.ndarray]:

@@ -4,19 +4,30 @@ from __future__ import annotations
 
 import csv
 import json
-import re
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from dataclasses import dataclass
 from typing import Any
 
 from distindex.errors import InputError, LimitError
-from distindex.patterns.clock import plain_time
-from distindex.patterns.reading.columns import price_columns, unnamed
-from distindex.tables.names import listed
+from distindex.patterns.reading import columns
+from distindex.patterns.reading.fields import FieldReader
+from distindex.tables.names import listed, positional
 from distindex.tables.options import parse_options
+from distindex.tables.text.headers import PRICE_LEVELS
 
 MAX_LINE = 65_536
 _READ_OPTIONS = ("delimiter", "decimal", "date_format", "names")
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """Where a feed's fields are. With a `clock`, which is the time of day, `time` is the date."""
+
+    names: list[str]
+    symbol: str | None
+    time: str
+    clock: str | None
+    price: str
 
 
 class Feed:
@@ -30,6 +41,7 @@ class Feed:
         price: str = "close",
         read_options: Mapping[str, Any] | None = None,
         following: str | None = None,
+        digits_are_dates: bool = False,
     ):
         self._options = parse_options(read_options)
         if other := [name for name in read_options or () if name.replace("-", "_") not in _READ_OPTIONS]:
@@ -37,7 +49,9 @@ class Feed:
         self._wanted = symbol, time, price
         self._names: Sequence[str] | None = self._options.names
         self._delimiter = self._options.delimiter
-        self._columns: tuple[Sequence[str], tuple[str | None, str, str]] | None = None
+        self._columns: _Columns | None = None
+        self._levels: dict[str, list[str]] = {}
+        self._read = FieldReader(self._options, digits_are_dates)
         self.following = following
 
     def parse(self, line: str) -> tuple[Any, Any] | None:
@@ -54,14 +68,31 @@ class Feed:
                 raise InputError("it is not a JSON object") from None
             return self._tick(record)
         fields = self._fields(line)
+        if self._names is None and self._is_level(fields):
+            return None
         if self._names is None:
-            self._names = unnamed(len(fields)) if any(map(self._is_time, fields)) else fields
+            self._names = positional(len(fields)) if any(map(self._read.is_time, fields)) else fields
         if len(fields) != len(self._names):
             raise InputError(f"it has {len(fields)} fields where {len(self._names)} were expected")
         if fields == list(self._names):
-            self._find(fields)
+            self._named(fields)
             return None
         return self._tick(dict(zip(self._names, fields, strict=True)))
+
+    def _is_level(self, fields: list[str]) -> bool:
+        """Take a line of yfinance's header: the prices' names, the ticker, and then the name of the time."""
+        if self._levels.keys() == PRICE_LEVELS:
+            self._names = ["time" if self._read.is_time(fields[0]) else fields[0], *self._levels["Price"]]
+            return not any(fields[1:])
+        has_time = any(columns.bare(field) in columns.USUAL_NAMES["time"] for field in fields)
+        if fields[0] not in PRICE_LEVELS or (not self._levels and (has_time or self._wanted[1] != "time")):
+            return False
+        if fields[0] == "Ticker" and len(set(fields[1:])) > 1:
+            raise InputError(f"a feed is of one symbol, and this has {listed(sorted(set(fields[1:])))}")
+        if fields[0] == "Ticker":
+            self._follow(fields[1])
+        self._levels[fields[0]] = fields[1:]
+        return True
 
     def _fields(self, line: str) -> list[str]:
         mark = self._delimiter or next((mark for mark in "\t;,|" if mark in line), " ")
@@ -76,44 +107,62 @@ class Feed:
         self._delimiter = mark
         return fields
 
-    def _is_time(self, field: str) -> bool:
-        try:
-            self._when(field)
-        except InputError:
-            return False
-        return True
+    def _named(self, names: list[str]) -> _Columns:
+        """The columns as far as their names tell them."""
+        symbol, time, price = self._wanted
+        halves = columns.named_halves(names, time)
+        return _Columns(
+            names,
+            columns.symbol_name(names, symbol),
+            halves[0] if halves else columns.required_name(names, time, "time"),
+            halves[1] if halves else None,
+            columns.required_name(names, price, "price"),
+        )
 
-    def _when(self, time: Any) -> Any:
-        if self._options.date_format is None:
-            return plain_time(time)
-        try:
-            return datetime.strptime(str(time), self._options.date_format)
-        except ValueError:
-            raise InputError(f"{time!r:.60} does not fit the format {self._options.date_format}") from None
+    def _find(self, record: dict[str, Any]) -> _Columns:
+        """The columns, from their names and the first tick."""
+        names = list(record)
+        if columns.is_unnamed(names) and len(names) > 1:
+            return self._unnamed(record)
+        found = self._named(names)
+        day, clock = columns.called(names, ["date"]), columns.called(names, ["time"])
+        if day and clock and found.time in (day, clock) and self._read.are_halves(record[day], record[clock]):
+            return _Columns(names, found.symbol, day, clock, found.price)
+        return found
 
-    def _values(self, time: Any, price: Any) -> tuple[Any, Any]:
-        if isinstance(price, str) and self._options.decimal == ",":
-            if "." in price and not re.fullmatch(r"[+-]?\d{1,3}(\.\d{3})+(,\d*)?", price):
-                raise InputError(f"the price {price!r:.60} has a point, but the decimal mark is a comma")
-            price = price.replace(".", "").replace(",", ".")
-        elif isinstance(price, str) and "," in price:
-            raise InputError(
-                f"the price {price!r:.60} has a comma; if it is the decimal mark, --read decimal=,"
-            )
-        return self._when(time), price
+    def _unnamed(self, record: dict[str, Any]) -> _Columns:
+        symbol, time, price = self._wanted
+        names, cells = list(record), list(record.values())
+        halves = ":" in str(cells[1]) and self._read.are_halves(*cells[:2])
+        roles = columns.unnamed_roles(len(names), 2 if halves else 1)
+        if "open" in roles and not self._read.is_bar(
+            cells[0], [record[roles[r]] for r in (*columns.RANGE, "close")]
+        ):
+            roles = {}
+        if halves and time in ("time", *names[:2]):
+            when = names[:2]
+        elif roles and time == "time":
+            when = names[:1]
+        else:
+            when = columns.named_halves(names, time) or [columns.required_name(names, time, "time")]
+        price = roles["close"] if roles and price == "close" else columns.required_name(names, price, "price")
+        clock = when[1] if len(when) > 1 else None
+        return _Columns(names, columns.symbol_name(names, symbol), when[0], clock, price)
 
-    def _find(self, names: list[str]) -> tuple[str | None, str, str]:
-        if self._columns is None or self._columns[0] != names:
-            self._columns = names, price_columns(names, *self._wanted)
-        return self._columns[1]
+    def _follow(self, symbol: Any) -> None:
+        if self.following not in (None, str(symbol)):
+            raise InputError(f"it is a tick of {symbol!r:.60}, and {self.following!r} is followed")
+        self.following = str(symbol)
 
     def _tick(self, record: dict[str, Any]) -> tuple[Any, Any]:
-        symbol, time, price = self._find(list(record))
-        values = self._values(record[time], record[price])
-        if symbol:
-            if self.following not in (None, str(record[symbol])):
-                raise InputError(
-                    f"it is a tick of {record[symbol]!r:.60}, and {self.following!r} is followed"
-                )
-            self.following = str(record[symbol])
-        return values
+        at = self._columns if self._columns and self._columns.names == list(record) else self._find(record)
+        price = self._read.price(record[at.price])
+        time = (
+            self._read.joined(record[at.time], record[at.clock])
+            if at.clock
+            else self._read.when(record[at.time])
+        )
+        if at.symbol:
+            self._follow(record[at.symbol])
+        self._columns = at
+        return time, price

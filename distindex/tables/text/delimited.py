@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import json
 import logging
 import re
 from dataclasses import replace
@@ -26,6 +27,8 @@ from distindex.tables.text.ucr import is_ucr, label_and_values
 
 log = logging.getLogger(__name__)
 
+#: The key in a table's metadata for the levels of each column, if its header has several rows.
+LEVELS = b"levels"
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -42,7 +45,10 @@ def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Tab
     if dialect.header is not None:
         _refuse_second_header(named, dialect, path, options)
     columns, notes = type_columns(named, path, options)
-    return pa.table(columns), notes
+    if dialect.levels is None or options.names is not None:
+        return pa.table(columns), notes
+    levels = dict(zip(list(columns)[1:], zip(*dialect.levels, strict=True), strict=True))
+    return pa.table(columns, metadata={LEVELS: json.dumps(levels)}), notes
 
 
 def read_ucr(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:

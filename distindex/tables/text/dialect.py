@@ -12,7 +12,7 @@ from itertools import groupby, islice
 from distindex.errors import InputError, LimitError
 from distindex.limits import MAX_LENGTH
 from distindex.tables.options import ReadOptions, settle
-from distindex.tables.text.headers import cell_kind, is_header, stacked_names
+from distindex.tables.text.headers import cell_kind, is_header, stacked_header, stacked_names
 from distindex.tables.text.numerals import looks_like_number
 
 #: The longest series, and room for an id and labels.
@@ -24,12 +24,16 @@ _DELIMITERS = "\t;|,"  # In order of preference: a comma may be a decimal mark.
 
 @dataclass(frozen=True)
 class Dialect:
-    """`skip` lines precede the data. `header` is None if the columns have no names."""
+    """`skip` lines precede the data. `header` is None if the columns have no names.
+
+    `levels` are the rows of a header that has several, without its first column.
+    """
 
     delimiter: str
     skip: int
     width: int
     header: list[str] | None
+    levels: list[list[str]] | None = None
 
 
 @dataclass(frozen=True)
@@ -77,8 +81,11 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
         raise InputError(f"{path} is empty")
     width = _usual_width(rows)
     may_stack = options.skip is None and options.header is not False
-    if may_stack and (stacked := stacked_names([row.cells for row in rows[:5]])) is not None:
-        return Dialect(delimiter, rows[stacked[0] - 1].end, len(stacked[1]), stacked[1])
+    if may_stack and (stacked := stacked_header([row.cells for row in rows[:5]])) is not None:
+        count, index, levels = stacked
+        return Dialect(
+            delimiter, rows[count - 1].end, 1 + len(levels[0]), [index, *stacked_names(levels)], levels
+        )
     first = 0 if options.skip is not None or options.ragged else _first_table_row(rows, width)
     above_zero = first + 1 < len(rows) and rows[first + 1].cells == ["0"]
     if above_zero and _is_comment(rows[first]) and options.header is None and not options.earlier:

@@ -8,11 +8,15 @@ import re
 from itertools import pairwise
 
 from distindex.errors import InputError
+from distindex.tables.names import INDEX
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text.dates import looks_like_date
 from distindex.tables.text.numerals import MISSING, looks_like_number
 
 log = logging.getLogger(__name__)
+
+#: What yfinance calls the two levels of its columns.
+PRICE_LEVELS = frozenset({"Price", "Ticker"})
 
 
 def cell_kind(cell: str) -> str:
@@ -81,24 +85,34 @@ def _zero_is_a_name(below: list[str], where: str) -> bool:
     return named
 
 
-def stacked_names(rows: list[list[str]]) -> tuple[int, list[str]] | None:
+def stacked_header(rows: list[list[str]]) -> tuple[int, str, list[list[str]]] | None:
     """Read the header that pandas writes for columns with several levels: a row each, then the index's name.
 
-    Return how many rows it takes, and names made of the levels that differ between columns.
+    Return how many rows it takes, the index's name, and the levels.
     """
     if len(set(map(len, rows))) > 1:
         return None
     for count, row in enumerate(rows[:4]):
-        if count > 1 and len(row) > 1 and cell_kind(row[0]) == "text" and not any(row[1:]):
+        if count < 2 or len(row) < 2:
+            continue
+        names_index = cell_kind(row[0]) == "text" and not any(row[1:])
+        # An index without a name has no row, so only yfinance's names for its levels give the header away.
+        if names_index or (count == 2 and {rows[0][0], rows[1][0]} == PRICE_LEVELS):
             levels = [level[1:] for level in rows[:count]]
-            below = rows[count + 1 : count + 2]
+            below = rows[count + names_index :][:1]
             if not (all(map(all, levels)) and below and "number" in map(cell_kind, below[0][1:])):
                 return None
-            if any("number" in map(cell_kind, level) for level in levels):
+            labelled = {level[0] for level in rows[:count]} == PRICE_LEVELS
+            if not labelled and any("number" in map(cell_kind, level) for level in levels):
                 return None
-            telling = [level for level in levels if len(set(level)) > 1] or levels[:1]
-            return count + 1, [row[0], *map("_".join, zip(*telling, strict=True))]
+            return count + names_index, row[0] if names_index else INDEX, levels
     return None
+
+
+def stacked_names(levels: list[list[str]]) -> list[str]:
+    """Name columns by those of their levels that differ between them."""
+    telling = [level for level in levels if len(set(level)) > 1] or levels[:1]
+    return list(map("_".join, zip(*telling, strict=True)))
 
 
 def _names_by_counting(top: list[str], body: list[list[str]], after_id: bool, where: str) -> bool:

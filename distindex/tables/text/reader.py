@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,7 +15,7 @@ from distindex.tables.names import among
 from distindex.tables.options import ReadOptions
 from distindex.tables.text.attributes import read_arff, read_tsf
 from distindex.tables.text.decoding import read_head, read_utf8
-from distindex.tables.text.delimited import read_delimited, read_ucr
+from distindex.tables.text.delimited import LEVELS, read_delimited, read_ucr
 from distindex.tables.text.dialect import check_first_lines
 from distindex.tables.text.ucr import read_ts
 
@@ -26,12 +27,16 @@ _PARSERS = {"csv": read_delimited, "ucr": read_ucr, "ts": read_ts, "arff": read_
 
 @dataclass(eq=False)
 class TextReader:
-    """If `keep` is set, the table parsed to describe the file serves later reads in this process."""
+    """If `keep` is set, the table parsed to describe the file serves later reads in this process.
+
+    Once the file is described, `levels` has each column's cells in a header of several rows.
+    """
 
     stored: StoredFile
     format: str
     options: ReadOptions
     keep: bool
+    levels: dict[str, tuple[str, ...]] = field(default_factory=dict, repr=False)
     _table: pa.Table | None = field(default=None, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -41,6 +46,8 @@ class TextReader:
         if self.format in ("csv", "ucr") and self.stored.size > _PEEK_ABOVE:
             check_first_lines(read_head(self.stored), self.stored.path, self.options)
         table, notes = self._parse(self.options)
+        levels = json.loads((table.schema.metadata or {}).get(LEVELS, b"{}"))
+        self.levels = {name: tuple(own) for name, own in levels.items()}
         if self.keep and table.nbytes <= min(_KEPT_BYTES, 8 * self.stored.size + 4096):
             self._table = table
         return Description(table.schema, table.num_rows, notes)
