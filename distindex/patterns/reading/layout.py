@@ -132,15 +132,15 @@ def _rest_of_bar(survey: Survey, fields: Mapping[str, str], price: str, wanted: 
 
     own = field_of(price)
     family = own.family if own else frozenset({columns.bare(price)})
-    roles = {role: name for role in RANGE if (name := find(role, family))}
+    roles = {role: found for role in RANGE if (found := find(role, family))}
     if not roles:
-        roles = {role: name for role in RANGE if (name := find(role, _PLAIN))}
+        roles = {role: found for role in RANGE if (found := find(role, _PLAIN))}
         if roles and family == ADJUSTED and (close := find("close", _PLAIN)):
             roles["unadjusted"] = close
         elif family == ADJUSTED:
             roles = {}
     if not wanted.volume:
-        volumes = [name for each in (family, *_VOLUME_FAMILIES) if (name := find("volume", each))]
+        volumes = [found for each in (family, *_VOLUME_FAMILIES) if (found := find("volume", each))]
         # MetaTrader gives currencies a volume of zero, beside their count of ticks.
         filled = (name for name in volumes if np.any(_sample(survey, fields[name])))
         if volumes:
