@@ -34,7 +34,8 @@ def summing_order(length: int) -> np.ndarray:
 
 
 @kernel(allocates=False, fastmath=False)
-def _sum(values: np.ndarray, order: np.ndarray, partial: np.ndarray) -> float:
+def ordered_sum(values: np.ndarray, order: np.ndarray, partial: np.ndarray) -> float:
+    """The sum of `values` in a `summing_order`."""
     at = depth = 0
     for run in range(len(order)):
         x = values[at : at + order[run, 0]]
@@ -59,13 +60,13 @@ def _sum(values: np.ndarray, order: np.ndarray, partial: np.ndarray) -> float:
 def _deviation(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np.ndarray) -> float:
     for j in range(len(x)):
         squares[j] = x[j] * x[j]
-    return np.sqrt(_sum(squares, order, partial) / len(x))
+    return np.sqrt(ordered_sum(squares, order, partial) / len(x))
 
 
 @kernel(allocates=False, fastmath=False)
 def normalise(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np.ndarray) -> None:
     """Z-normalise one channel in place. `squares` is room of the same size, and `partial` for 64 sums."""
-    mean = _sum(x, order, partial) / len(x)
+    mean = ordered_sum(x, order, partial) / len(x)
     for j in range(len(x)):
         x[j] -= mean
     deviation = _deviation(x, order, squares, partial)
@@ -98,7 +99,7 @@ def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np
         query = queries[which[row]]
         for j in range(len(x)):
             x[j] = (x[j] - query[j]) * (x[j] - query[j])
-        distances[row] = np.sqrt(_sum(x, order, partial))
+        distances[row] = np.sqrt(ordered_sum(x, order, partial))
     return distances
 
 

@@ -105,7 +105,7 @@ def take_turns(
     """Scan the next shard in `order` that no thread has taken, while any is in reach. Gives candidates.
 
     Shard s has the lower bound ``lower[s]``, and is ``shards[slots[s]]`` unless its slot is -1. Such a shard
-    is passed over, as is one that lacks a page or has a flood. The bound of one that was searched becomes NaN.
+    is passed over, as is one that lacks a page or has a flood. One that is searched gets the bound NaN.
     """
     own = Thresholds(thresholds.best.copy(), thresholds.limit, thresholds.shrink)
     room = 2048 + 8 * own.best.shape[1]

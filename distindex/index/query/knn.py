@@ -24,18 +24,18 @@ class Wanted(NamedTuple):
         return not self.epsilon and self.max_leaves is None
 
 
-def nearest(chunk: Chunk, wanted: Wanted) -> Hits:
-    """The k nearest of each query, in order."""
+def nearest(chunk: Chunk, wanted: Wanted, limit: np.ndarray | None = None) -> Hits:
+    """The k nearest of each query, in order; with a `limit` for each, only of those that are no farther."""
     k = wanted.k
     size = chunk.size
-    coordinator = Coordinator(chunk, Thresholds.nearest(k, unlimited(size), wanted.epsilon))
+    # The k-th distance measured so far. Unlike the thresholds, it rests neither on the shards' guarantee,
+    # whose series epsilon may pass over, nor on epsilon: what was pruned relied on these being kept.
+    kth = unlimited(size) if limit is None else np.array(limit, np.float64)
+    coordinator = Coordinator(chunk, Thresholds.nearest(k, kth.copy(), wanted.epsilon))
     found = coordinator.exact() if wanted.max_leaves is None else by_leaves(coordinator, wanted.max_leaves)
 
     is_warped = chunk.question.metric.radius > 0
     hits = Hits()
-    # The k-th distance measured so far. Unlike the thresholds, it rests neither on the shards' guarantee,
-    # whose series epsilon may pass over, nor on epsilon: what was pruned relied on these being kept.
-    kth = unlimited(size)
     for pending in found:
         more_may_come = is_flood(pending)
         # The first few give a true distance, which the others' bounds must beat. A lone query would rather
