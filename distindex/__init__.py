@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from distindex.index.upkeep.vacuum import Vacuumed
     from distindex.index.upkeep.verification import Verified
     from distindex.transforms.comparison import compare_transforms
+    from distindex.warming.run import warm_up
 
 __version__ = "0.1.0"
 
@@ -78,6 +79,7 @@ __all__ = [
     "patterns",
     "sources",
     "vacuum",
+    "warm_up",
 ]
 
 # These load on first use, so that importing the package costs neither Numba nor Ray.
@@ -89,6 +91,7 @@ _HOMES = {
     "batch_knn": "index.routines.batch_knn",
     "Batched": "index.routines.batch_knn",
     "compare_transforms": "transforms.comparison",
+    "warm_up": "warming.run",
     "Index": "index.handle",
     "Neighbors": "index.query.neighbors",
     "Stats": "index.query.cost",

@@ -23,6 +23,8 @@ S3_PORT = free_port()
 # Set on import, before Ray or botocore can read them, and inherited by every process that a test starts.
 os.environ.update(LOOPBACK_SWITCHES | s3_environment(S3_PORT))
 os.environ.update(AWS_CONFIG_FILE=os.devnull, AWS_SHARED_CREDENTIALS_FILE=os.devnull, MPLBACKEND="agg")
+# Or the first test to need a kernel would see a warning and a process that the others do not.
+os.environ.update(DISTINDEX_COMPILE_NOTICE="0", DISTINDEX_COMPILE_AHEAD="0")
 for name in ("AWS_PROFILE", "AWS_SESSION_TOKEN", "AWS_ENDPOINT_URL_S3", "RAY_ADDRESS"):
     os.environ.pop(name, None)
 

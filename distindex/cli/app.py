@@ -13,6 +13,7 @@ from distindex.cli.groups import command
 from distindex.cli.patterns import patterns
 from distindex.cli.sources import sources
 from distindex.cli.transforms import transforms
+from distindex.cli.warming import warm_up
 
 app = typer.Typer(
     help="Exact similarity search over time series in Parquet.",
@@ -22,6 +23,7 @@ app = typer.Typer(
 )
 
 app.command()(demo)
+app.command()(warm_up)
 for _command in (
     *(indexing.build, indexing.refresh, indexing.rebuild),
     *(changes.append, changes.delete, changes.compact, changes.erase),

@@ -76,7 +76,7 @@ def demo(
         source, rng = Path(scratch, "sensors"), np.random.default_rng(0)
         say(f"1. Writing {series:,} days of sensor readings as partitioned Parquet")
         _write_source(source, rng, series)
-        say("2. Building the index (the first run also compiles the kernels, which takes most of a minute)")
+        say("2. Building the index")
         with distindex.build(source, Path(scratch, "index"), engine=engine) as index:
             queries = _readings(rng, QUERIES)
             say(f"3. Finding the {K} nearest to each of {QUERIES} new days")

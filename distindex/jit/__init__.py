@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast, overload
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from distindex.jit.cache import KernelCache
+from distindex.jit.dispatching import Kernel
 from distindex.locks import hold_across_forks
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -25,8 +25,9 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     ``allocates=False`` turns reference counting off, which a function that creates no array does
     not need and which would cost more than the work of a small one.
 
-    The kernels of a query spell out reductions such as ``max`` and ``all`` as loops: loading a kernel that
-    uses Numba's own imports SciPy, which takes longer than the rest of a short command.
+    Kernels spell out reductions such as ``max`` and ``all``, array expressions and copies of slices as loops,
+    and sort with `sorting.argsort`. Numba's own take up to seconds each to compile, and loading a kernel
+    that uses them imports SciPy, which takes longer than the rest of a short command.
     """
     if not options.pop("allocates", True):
         options["_nrt"] = False
@@ -34,8 +35,7 @@ def kernel(function: Any = None, /, **options: Any) -> Any:
     def compile_lazily(function: F) -> F:
         if numba.config.DISABLE_JIT:
             return function
-        compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-        compiled._cache = KernelCache(function)
-        return cast(F, compiled)
+        settings = {"nopython": True, "nogil": True, "error_model": "numpy", "boundscheck": None}
+        return cast(F, Kernel(function, targetoptions=settings | options))
 
     return compile_lazily(function) if function else compile_lazily

@@ -2,10 +2,12 @@
 
 import secrets
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
 
+from distindex.engine.cpus import machine_cores
 from distindex.index.format.entries import PARTS, Bundle, Settings
 from distindex.index.format.npy import new_npy
 from distindex.index.format.parts import parts_bytes
@@ -23,6 +25,7 @@ from distindex.index.ingest.staging.workshop import Fetch
 from distindex.index.ingest.writing.windows import write_windows
 from distindex.index.ingest.writing.writer import Writer
 from distindex.index.where.statistics import column_statistics
+from distindex.jit.foresight import expecting
 from distindex.search.warping.points import encode_points
 from distindex.store.objects import Store
 
@@ -61,11 +64,22 @@ def _write_series(writer: Writer) -> None:
     writer.put_rows(order)
 
 
+def _compiling_ahead(settings: Settings, kind: np.dtype) -> AbstractContextManager[None]:
+    """If a build has to compile its kernels, another core compiles those of the query that will follow."""
+    if machine_cores() == 1:
+        return nullcontext()
+    options = (settings.windowed, settings.trees, settings.normalize, settings.warp)
+    return expecting("distindex.warming.rehearsal:first_query", kind.str, *options)
+
+
 def build_bundle(store: Store, prefix: str, settings: Settings, fetch: Fetch, inputs: list[str]) -> Bundle:
     """Build a bundle. Its receipt is written last, so that a later run can tell that it was finished."""
     content = fetch()
     block = content.block
-    with ThreadPoolExecutor(1, thread_name_prefix="distindex-write") as thread:
+    with (
+        _compiling_ahead(settings, block.values.dtype),
+        ThreadPoolExecutor(1, thread_name_prefix="distindex-write") as thread,
+    ):
         writer = Writer(store, f"{prefix}-{secrets.token_hex(8)}", settings, block, thread)
         if content.parts is not None:
             writer.put(PARTS, parts_bytes(content.parts))

@@ -69,7 +69,7 @@ def test_editing_an_inlined_kernel_or_constant_recompiles_its_callers(sample):
     assert sample.run() == (9, "compiled")
     sample.write("c/steps.py", "STEP = 4\n")
     assert sample.run() == (6, "compiled")
-    assert len(sample.cached()) == 4  # one for each kernel: the outdated ones are gone
+    assert len(sample.cached()) == 5  # a body for each kernel, and one entry: the outdated ones are gone
 
 
 def test_a_damaged_cache_is_compiled_again(sample):
@@ -85,16 +85,41 @@ def test_an_unwritable_cache_costs_one_warning(sample):
     assert sample.said.count("cannot write compiled kernels") == 1
 
 
-def test_a_read_only_installation_serves_its_kernels_and_keeps_new_ones_elsewhere(sample):
-    unprivileged = [] if os.geteuid() else ["unshare", "--user"]  # where permissions bind root too
-    if unprivileged and (not shutil.which("unshare") or subprocess.run([*unprivileged, "true"]).returncode):
+@pytest.fixture
+def unprivileged():
+    command = [] if os.geteuid() else ["unshare", "--user"]  # where permissions bind root too
+    if command and (not shutil.which("unshare") or subprocess.run([*command, "true"]).returncode):
         pytest.skip("root cannot give up its privileges here")
+    return command
+
+
+def test_compiling_is_announced_once_and_only_when_it_happens(sample):
+    sample.run(meanwhile="top(1.5)", DISTINDEX_COMPILE_NOTICE="")
+    assert len(sample.said.splitlines()) == 1
+    assert sample.said.startswith("compiling kernels, ")
+    sample.run(meanwhile="top(1.5)", DISTINDEX_COMPILE_NOTICE="")
+    assert not sample.said
+
+
+def test_a_read_only_cache_that_is_named_serves_its_kernels(sample, unprivileged):
+    named = sample.folder / "named"
+    sample.run(NUMBA_CACHE_DIR=str(named))
+    (named / "distindex").chmod(0o555)
+    assert sample.run(unprivileged, NUMBA_CACHE_DIR=str(named)) == (11, "cached")
+    assert not sample.said
+    sample.write("c/steps.py", "STEP = 4\n")
+    assert sample.run(unprivileged, NUMBA_CACHE_DIR=str(named)) == (14, "compiled")
+    assert "cannot write compiled kernels" in sample.said
+
+
+def test_a_read_only_installation_serves_its_kernels_and_keeps_new_ones_elsewhere(sample, unprivileged):
     users = sample.folder / "users"
     sample.run()
     installed = sample.cached()
     for folder in {path.parent for path in installed}:
         folder.chmod(0o555)
     assert sample.run(unprivileged, XDG_CACHE_HOME=str(users)) == (11, "cached")
+    assert sample.run(unprivileged, NUMBA_CACHE_DIR=str(users)) == (11, "cached")
     assert not users.exists()
     sample.write("c/steps.py", "STEP = 4\n")
     assert sample.run(unprivileged, XDG_CACHE_HOME=str(users)) == (14, "compiled")
