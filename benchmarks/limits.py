@@ -5,23 +5,24 @@ import numpy as np
 
 import distindex
 from benchmarks import datasets
-from benchmarks.knn import time_index
 from benchmarks.report import seconds, table
+from benchmarks.timing import time_index
 from benchmarks.workspace import compile_kernels, scratch
 from distindex.engine.local import cores, side_by_side
-from distindex.search.codes.products import dots
+from distindex.search.codes.products import BLOCK, dots
 from distindex.search.lanes import store
 
-COUNT, LENGTH, ROUNDS = 1_000_000, 256, 1_000_000
+COUNT, LENGTH, ROUNDS = 1_000_000, 256, 500_000
 
 
 @numba.njit(nogil=True)
 def _multiply(tile: np.ndarray, queries: np.ndarray, out: np.ndarray) -> None:
     """Nothing but the int8 products, on a tile that stays in the first-level cache."""
     for i in range(ROUNDS):
-        starts = (i % 16 * LENGTH, (i % 16 + 1) * LENGTH)
-        first, second = dots(tile, 0, None, LENGTH, queries, starts, (np.int32(0), np.int32(0)))
-        store(out, i % 16 * 64, first + second)
+        at = i % 16 * LENGTH
+        starts = (at, at + LENGTH, at + 2 * LENGTH, at + 3 * LENGTH)
+        a, b, c, d = dots(tile, 0, None, LENGTH, queries, starts, (0, 0, 0, 0))
+        store(out, i % 16 * 64, a + b + c + d)
 
 
 if __name__ == "__main__":
@@ -33,10 +34,10 @@ if __name__ == "__main__":
             alone, batched = time_index(index, queries, 10)
         code_bytes = sum(path.stat().st_size for path in (room / "index").rglob("codes-*"))
     spare = np.zeros(64 * LENGTH + 64, np.uint8)
-    given = spare[-spare.ctypes.data % 64 :], np.ones(17 * LENGTH, np.int8)
+    given = spare[-spare.ctypes.data % 64 :], np.ones((16 + BLOCK) * LENGTH, np.int8)
     jobs = [lambda: _multiply(*given, np.empty(1024, np.float32))] * cores()
     products = (
-        cores() * ROUNDS * 2 * 64 * LENGTH / min(seconds(lambda: side_by_side(jobs)) for _ in range(20))
+        cores() * ROUNDS * BLOCK * 64 * LENGTH / min(seconds(lambda: side_by_side(jobs)) for _ in range(20))
     )
     parts = np.array_split(series.view(np.int64), cores())
     streamed = series.nbytes / min(

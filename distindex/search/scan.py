@@ -18,17 +18,22 @@ from distindex.search.codes.sieve import (
     OUTCOME,
     PAGES_MISSING,
     Sieve,
-    drain,
     enqueue,
     make_sieve,
+    sift,
 )
 from distindex.search.lanes import LANES, at_most, first_lane
 from distindex.search.thresholds import Thresholds, reach
 from distindex.search.tree.eapca import lower_bound
 from distindex.search.tree.nodes import Tree, home_leaf
 
-#: Once there is a threshold, the home leaf of a smaller shard than this seldom tightens it.
+#: Once there is a threshold, the home leaf of a smaller shard than this seldom tightens it. Nor is it worth
+#: a batch's while, since seeds share no tile.
 _SEEDED_FROM = 1 << 16
+#: In a node of this many series, trying the boxes costs less than going further down the tree.
+_BOXED = 8192
+#: A smaller shard is still divided into this many nodes.
+_LEAST_NODES = 16
 
 
 @kernel(allocates=False, forceinline=True)
@@ -40,12 +45,13 @@ def span_mask(start: int, stop: int, word: int) -> int:
 
 
 @kernel(allocates=False)
-def _scan_span(sieve: Sieve, q: int, start: int, stop: int, allowed: np.ndarray) -> None:
+def _scan_span(sieve: Sieve, probe: np.ndarray, start: int, stop: int, allowed: np.ndarray) -> None:
+    queued = 0
     for tile in range(start // LANES, (stop - 1) // LANES + 1):
         alive = allowed[tile] & span_mask(start, stop, tile)
         if alive:
-            enqueue(sieve, tile, q, alive)
-    drain(sieve)
+            queued = enqueue(sieve, queued, tile, probe, alive)
+    sift(sieve, queued, True)
 
 
 @kernel(allocates=False)
@@ -62,9 +68,15 @@ def _lacks_pages(sieve: Sieve, first: int, stop: int) -> bool:
 
 @kernel(allocates=False)
 def _mark_tiles(
-    tree: Tree, pyramid: np.ndarray, widths: np.ndarray, limit: float, stack: np.ndarray, wanted: np.ndarray
+    tree: Tree,
+    pyramid: np.ndarray,
+    widths: np.ndarray,
+    limit: float,
+    boxed: int,
+    stack: np.ndarray,
+    wanted: np.ndarray,
 ) -> None:
-    """Set the bits of the tiles that share a position with a leaf within `limit`."""
+    """Set the bits of the tiles that share a position with a leaf, or `boxed` node, within `limit`."""
     stack[0] = 0
     depth = 1
     while depth:
@@ -72,7 +84,7 @@ def _mark_tiles(
         node = stack[depth]
         if lower_bound(tree.synopses, node, pyramid, widths) > limit:
             continue
-        if tree.left[node] >= 0:
+        if tree.left[node] >= 0 and tree.stop[node] - tree.start[node] > boxed:
             stack[depth] = tree.left[node]
             stack[depth + 1] = tree.left[node] + 1
             depth += 2
@@ -80,6 +92,16 @@ def _mark_tiles(
         first, stop = tree.start[node] // LANES, (tree.stop[node] - 1) // LANES + 1
         for group in range(first // LANES, (stop - 1) // LANES + 1):
             wanted[group] |= span_mask(first, stop, group)
+
+
+@kernel(allocates=False)
+def _sign_up(takers: np.ndarray, sizes: np.ndarray, q: int, tiles: int) -> None:
+    while tiles:
+        i = np.uint64(first_lane(tiles))
+        tiles &= tiles - 1
+        size = sizes[i]
+        takers[i, np.uint64(size)] = q
+        sizes[i] = size + 1
 
 
 @kernel(allocates=False)
@@ -98,6 +120,7 @@ def _sweep(
     """
     groups = wanted.shape[1]
     home = seeds[0, 0] // LANES
+    queued = 0
     for turn in range(groups):
         # A lone query goes outward from its home leaf, whose neighbours tighten the threshold soonest.
         outward = -(turn + 1) // 2 if turn & 1 else turn // 2
@@ -115,22 +138,18 @@ def _sweep(
                 gaps = box_gaps(sieve.codes, sieve.probes, q, group)
                 tiles &= at_most(gaps, box_reach(sieve.probes, q, sieve.reaches[q]))
             needed |= tiles
-            while tiles:
-                i = first_lane(tiles)
-                tiles &= tiles - 1
-                takers[i, sizes[i]] = q
-                sizes[i] += 1
+            _sign_up(takers, sizes, q, tiles)
         while needed:
             i = first_lane(needed)
             needed &= needed - 1
             tile = group * LANES + i
-            if allowed[tile]:
-                for j in range(sizes[i]):
-                    enqueue(sieve, tile, takers[i, j], allowed[tile])
+            alive = allowed[tile]
+            if alive:
+                queued = enqueue(sieve, queued, tile, takers[i, : sizes[i]], alive)
             sizes[i] = 0
         if sieve.state[OUTCOME] == FULL:
             break
-    drain(sieve)
+    sift(sieve, queued, True)
 
 
 @kernel
@@ -162,17 +181,20 @@ def scan_shard(
         for j in range(k):
             before[q, j] = thresholds.best[queries[q], j]
     for i in range(len(spans)):
-        _scan_span(sieve, spans[i, 0], spans[i, 1], spans[i, 2], allowed)
+        _scan_span(sieve, spans[i, :1], spans[i, 1], spans[i, 2], allowed)
     if not len(spans):
         wanted = np.zeros((count, len(codes.boxes)), np.int64)
         seeds = np.zeros((count, 2), np.int64)
+        probe = np.empty(1, np.int64)
+        boxed = 0 if len(codes.levels) else min(_BOXED, tree.stop[0] // _LEAST_NODES)  # boxes know no levels
+        is_lone_and_large = count == 1 and tree.stop[0] >= _SEEDED_FROM
         stack = np.empty(len(tree.left) + 1, np.int64)
         for q in range(count):
             query = queries[q]
             pyramid = pyramids[queries[q]]
             leaf = home_leaf(tree, pyramid)
             seeds[q] = tree.start[leaf] // LANES
-            is_worth_seeding = k and (thresholds.best[query, 0] == np.inf or tree.stop[0] >= _SEEDED_FROM)
+            is_worth_seeding = k and (thresholds.best[query, 0] == np.inf or is_lone_and_large)
             if is_worth_seeding and lower_bound(tree.synopses, leaf, pyramid, widths) <= reach(
                 thresholds, query
             ):
@@ -180,9 +202,11 @@ def scan_shard(
                 # Without a threshold the sweep would ask for every page, so the seed's have to come first.
                 if thresholds.best[query, 0] == np.inf and _lacks_pages(sieve, seeds[q, 0], seeds[q, 1]):
                     continue
-                _scan_span(sieve, q, seeds[q, 0] * LANES, seeds[q, 1] * LANES, allowed)
-            _mark_tiles(tree, pyramid, widths, reach(thresholds, query), stack, wanted[q])
-        _sweep(sieve, wanted, seeds, allowed, np.empty((LANES, count), np.int64), np.zeros(LANES, np.int64))
+                probe[0] = q
+                _scan_span(sieve, probe, seeds[q, 0] * LANES, seeds[q, 1] * LANES, allowed)
+            _mark_tiles(tree, pyramid, widths, reach(thresholds, query), boxed, stack, wanted[q])
+        takers = np.empty((LANES, count | 8), np.int64)  # rows a power of two apart would evict each other
+        _sweep(sieve, wanted, seeds, allowed, takers, np.zeros(LANES, np.int64))
     if sieve.state[OUTCOME] != DONE:
         for q in range(count):
             for j in range(k):

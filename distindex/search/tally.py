@@ -12,7 +12,7 @@ from distindex.jit import kernel
 from distindex.search.codes.bases import Basis
 from distindex.search.codes.layout import PAGE_TILES, REST, Codes, record_at
 from distindex.search.codes.probes import (
-    TWICE_REST,
+    FINE,
     Probes,
     add_stage,
     intervals,
@@ -200,9 +200,12 @@ def code_tally(
                 break
             if stage == probes.ready[0]:
                 add_stage(probes, basis, codes.ends, 0)
-            products = products + sharp_dot(codes, probes, 0, stage, tile, tile + 2)
+            products = products + sharp_dot(codes, probes, stage, tile, tile + 2)
             lower, square, upper = intervals(codes, probes, 0, stage, tile, products)
-            blur = load(codes.data, record_at(codes, stage, tile) + REST) * probes.terms[0, stage, TWICE_REST]
+            blur = (
+                load(codes.data, record_at(codes, stage, tile) + REST)
+                * probes.terms[stage, FINE, 0]["twice_rest"]
+            )
             vague = alive & ~at_most(blur * blur, square * (tolerance * basis.unit) ** 2)
             vague &= at_most(focus[0] * basis.unit, upper) & at_most(lower, focus[1] * basis.unit)
             if not vague or stage == len(codes.ends) - 2:

@@ -12,7 +12,7 @@ import typer.main
 import yaml
 
 import distindex
-from cluster.cpu_levels import runnable
+from cluster.cpu_levels import by_kernel
 from distindex.cli.app import app
 from tests.conftest import REPO
 
@@ -165,14 +165,18 @@ def test_the_submissions_in_the_manual_parse(page):
     ("flags", "levels"),
     [
         ("sse2 avx", []),
-        ("avx avx2 bmi1 bmi2 f16c fma abm movbe", ["x86-64-v3"]),
-        ("avx avx2 bmi1 bmi2 f16c fma abm movbe avx512f avx512bw avx512cd avx512dq avx512vl", ["x86-64-v3"]),
+        ("avx avx2 bmi1 bmi2 f16c fma abm movbe", ["avx2"]),
+        ("avx avx2 bmi1 bmi2 f16c fma abm movbe avx_vnni", ["avx-vnni", "avx2"]),
+        (
+            "avx avx2 bmi1 bmi2 f16c fma abm movbe avx512f avx512bw avx512cd avx512dq avx512vl",
+            ["avx512bw", "avx2"],
+        ),
         (
             "avx avx2 bmi1 bmi2 f16c fma abm movbe avx512f avx512bw avx512cd avx512dq avx512vl avx512_vnni",
-            ["x86-64-v4", "x86-64-v3"],
+            ["avx512-vnni", "avx512bw", "avx2"],
         ),
     ],
 )
 def test_the_image_compiles_for_no_level_that_the_cpu_lacks(flags, levels, tmp_path):
     (tmp_path / "cpuinfo").write_text(f"processor\t: 0\nflags\t\t: {flags}\n")
-    assert [level["NUMBA_CPU_NAME"] for level in runnable(tmp_path / "cpuinfo")] == levels
+    assert list(by_kernel(tmp_path / "cpuinfo")) == levels

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.jit.sorting import argsort
 from distindex.search.lanes import LANES
 from distindex.search.margins import OUTWARD, ROTATION_ERROR, TINY
 
@@ -106,12 +107,19 @@ def tile_order(coefficients: np.ndarray, position: int) -> np.ndarray:
 
     Runs are halved, at a tile's edge, along the leading coefficient that varies most.
     """
-    order = np.arange(len(coefficients))
-    runs = [(0, len(order))]
-    while runs:
-        low, high = runs.pop()
+    order = np.empty(len(coefficients), np.int64)
+    for i in range(len(order)):
+        order[i] = i
+    stops = np.empty(64, np.int64)  # of the runs that are still to do, the first last
+    stops[0] = len(order)
+    depth = 1
+    low = 0
+    while depth:
+        high = stops[depth - 1]
         first, last = (position + low) // LANES, (position + high - 1) // LANES
-        if first == last:
+        if first >= last:
+            low = high
+            depth -= 1
             continue
         sums = np.zeros(LEAD)
         squares = np.zeros(LEAD)
@@ -120,16 +128,20 @@ def tile_order(coefficients: np.ndarray, position: int) -> np.ndarray:
                 value = np.float64(coefficients[order[i], j])
                 sums[j] += value
                 squares[j] += value * value
-        along = np.argmax(squares - sums * sums / (high - low))
-        run = order[low:high].copy()
+        along = 0
+        for j in range(LEAD):
+            squares[j] -= sums[j] * sums[j] / (high - low)
+            if squares[j] > squares[along]:
+                along = j
+        run = np.empty(high - low, np.int64)
         keys = np.empty(high - low)
         for i in range(len(run)):
+            run[i] = order[low + i]
             keys[i] = coefficients[run[i], along]
-        for i, source in enumerate(np.argsort(keys)):
+        for i, source in enumerate(argsort(keys)):
             order[low + i] = run[source]
-        middle = (first + last + 1) // 2 * LANES - position
-        runs.append((low, middle))
-        runs.append((middle, high))
+        stops[depth] = (first + last + 1) // 2 * LANES - position
+        depth += 1
     return order
 
 

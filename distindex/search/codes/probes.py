@@ -14,9 +14,10 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.codes.bases import Basis
+from distindex.search.codes.instructions import OFFSET
 from distindex.search.codes.layout import CODES, ERROR, LEAD, REST, SCALE, SQUARE, Codes, record_at
-from distindex.search.codes.products import dots
-from distindex.search.lanes import LANES, larger, load, prefetch, root, zeros
+from distindex.search.codes.products import dots, query_limit
+from distindex.search.lanes import LANES, larger, load, prefetch, root, smaller, zeros
 from distindex.search.margins import (
     CANCELLATION,
     CLAMP,
@@ -33,12 +34,17 @@ from distindex.search.margins import (
 
 _FINITE = {"reassoc", "contract", "nnan", "nsz"}
 
-# The entries of `Probes.terms`, for one stage.
-STEP = 0  # twice what one unit of the coarse code stands for
-QUERY_SQUARE = 1  # the squared norm of the decoded coefficients so far, plus rest²
-QUERY_ERROR = 2  # at least the norm of all rounding so far
-FINE = 3  # added to any of those three: the same with the fine code too
-TWICE_REST = 6
+#: A query's terms for one stage, by its coarse code or by both.
+TERMS = np.dtype(
+    [
+        ("step", np.float32),  # twice what one unit of the code stands for
+        ("correction", np.int32),  # as `dots` takes it
+        ("square", np.float32),  # the squared norm of the decoded coefficients so far, plus rest²
+        ("error", np.float32),  # at least the norm of all rounding so far
+        ("twice_rest", np.float32),
+    ]
+)
+COARSE, FINE = range(2)
 # The entries of `Probes.sums`, which run on from stage to stage. Up to _WHOLE they are squared norms.
 _KEPT = 0  # of what the coarse code decodes to; the next entry is with the fine code too
 _LOST = 2  # of what it leaves over; likewise
@@ -58,12 +64,17 @@ class Probes(NamedTuple):
 
     centered: np.ndarray  # float64[query, length]
     lead: np.ndarray  # float32[query, LEAD + 2]: leading coefficients, the others' norm, the allowance
-    rounded: np.ndarray  # int8[(coarse, fine), query, coefficient]
-    totals: np.ndarray  # int32[query, stage, (coarse, fine)]: the sum of the stage's codes
-    terms: np.ndarray  # float32[query, stage, 8]
+    rounded: np.ndarray  # int8: stage after stage, each [(coarse, fine), query, coefficient]
+    terms: np.ndarray  # TERMS[stage, (coarse, fine), query]
     sums: np.ndarray  # float64[query, 9]
     ready: np.ndarray  # int64[query]
     scratch: np.ndarray  # float64[2, coefficient]
+
+
+@kernel(allocates=False, forceinline=True)
+def rounded_at(count: int, low: int, high: int, code: int, q: int) -> int:
+    """Where `Probes.rounded`, for `count` queries, has one's COARSE or FINE code of a stage."""
+    return 2 * count * low + (code * count + q) * (high - low)
 
 
 @kernel(allocates=False, fastmath=_FINITE)
@@ -87,7 +98,7 @@ def _round(values: np.ndarray, left: np.ndarray, step: float, out: np.ndarray) -
     """
     total = kept = lost = 0.0
     for j in range(len(values)):
-        code = min(max(np.rint(left[j] / step), -127.0), 127.0)
+        code = min(max(np.rint(left[j] / step), -query_limit()), query_limit())
         out[j] = np.int32(code)
         left[j] -= code * step
         total += code
@@ -105,7 +116,6 @@ def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
     low, high = ends[stage], ends[stage + 1]
     values = probes.scratch[0, : high - low]
     left = probes.scratch[1]
-    terms = probes.terms[q, stage]
     given = vector[low:high]
     for j in range(len(values)):
         values[j] = given[j] if j < len(given) else 0.0
@@ -127,19 +137,22 @@ def add_stage(probes: Probes, basis: Basis, ends: np.ndarray, q: int) -> None:
             probes.lead[q, j] = values[j]
         probes.lead[q, LEAD] = rest
         probes.lead[q, LEAD + 1] = (sums[_SLACK] + rest_error) * OUTWARD
+    step = np.float64(np.float32(max(peak / query_limit(), 1e-30)))
     for code in range(2):
-        step = np.float64(np.float32(max(peak / 127, 1e-30))) / (256 if code else 1)
-        total, kept, lost = _round(values, left, step, probes.rounded[code, q, low:high])
-        probes.totals[q, stage, code] = total
+        at = rounded_at(len(probes.ready), low, high, code, q)
+        total, kept, lost = _round(values, left, step, probes.rounded[at:])
         sums[_KEPT + code] += kept
         sums[_LOST + code] += lost
-        terms[code * FINE + STEP] = 2 * step
-        terms[code * FINE + QUERY_SQUARE] = sums[_KEPT + code] + rest * rest
-        terms[code * FINE + QUERY_ERROR] = (np.sqrt(sums[_LOST + code]) + rest_error + sums[_SLACK]) * OUTWARD
-    # The filter charges all cancellation to the query: a series' square is at most twice the query's plus
-    # twice their squared distance, and OUTWARD covers the second part.
-    terms[QUERY_SQUARE] *= 1 - 3 * CANCELLATION
-    terms[TWICE_REST] = 2 * rest
+        # The filter charges all cancellation to the query: a series' square is at most twice the query's
+        # plus twice their squared distance, and OUTWARD covers the second part.
+        charge = 3 * CANCELLATION if code == COARSE else 0.0
+        terms = probes.terms[stage, code, q]
+        terms["step"] = 2 * step
+        terms["correction"] = -OFFSET * total
+        terms["square"] = (sums[_KEPT + code] + rest * rest) * (1 - charge)
+        terms["error"] = (np.sqrt(sums[_LOST + code]) + rest_error + sums[_SLACK]) * OUTWARD
+        terms["twice_rest"] = 2 * rest
+        step /= 2 * (query_limit() + 1)  # a power of two, under which the fine code spans one coarse step
     probes.ready[q] = stage + 1
 
 
@@ -161,9 +174,8 @@ def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np
     probes = Probes(
         np.empty((count, spectra.shape[1])),
         np.empty((count, LEAD + 2), np.float32),
-        np.empty((2, count, ends[-1]), np.int8),
-        np.empty((count, stages, 2), np.int32),
-        np.empty((count, stages, 8), np.float32),
+        np.empty(2 * count * ends[-1], np.int8),
+        np.empty((stages, 2, count), TERMS),
         np.zeros((count, 9)),
         np.zeros(count, np.int64),
         np.empty((2, ends[-1])),
@@ -197,33 +209,43 @@ def make_probes(spectra: np.ndarray, queries: np.ndarray, basis: Basis, ends: np
 
 
 @kernel(allocates=False, forceinline=True)
-def sharp_dot(codes: Codes, probes: Probes, q: int, stage: int, tile: int, ahead: int) -> Any:
-    """Twice a stage's dot products, by both of the query's codes. Tile `ahead` is prefetched meanwhile."""
+def sharp_dot(codes: Codes, probes: Probes, stage: int, tile: int, ahead: int) -> Any:
+    """Twice a stage's dot products, by both codes of a lone query. Tile `ahead` is prefetched meanwhile."""
     at = record_at(codes, stage, tile)
     later = record_at(codes, stage, ahead)
-    low = codes.ends[stage]
-    rounded = probes.rounded
-    terms = probes.terms[q, stage]
-    starts = (q * rounded.shape[2] + low, (rounded.shape[1] + q) * rounded.shape[2] + low)
-    totals = (probes.totals[q, stage, 0], probes.totals[q, stage, 1])
+    low, high = codes.ends[stage], codes.ends[stage + 1]
+    coarse, fine = probes.terms[stage, COARSE, 0], probes.terms[stage, FINE, 0]
+    starts = (rounded_at(1, low, high, COARSE, 0), rounded_at(1, low, high, FINE, 0))
+    corrections = (coarse["correction"], fine["correction"])
     prefetch(codes.data, later)
-    coarse, fine = dots(
-        codes.data, at + CODES, later + CODES, codes.ends[stage + 1] - low, rounded, starts, totals
+    products = dots(codes.data, at + CODES, later + CODES, high - low, probes.rounded, starts, corrections)
+    return (products[COARSE] * coarse["step"] + products[FINE] * fine["step"]) * load(codes.data, at + SCALE)
+
+
+@kernel(allocates=False, forceinline=True)
+def fine_dot(codes: Codes, probes: Probes, q: int, stage: int, tile: int) -> Any:
+    """What a query's fine code adds to twice a stage's dot products."""
+    at = record_at(codes, stage, tile)
+    low, high = codes.ends[stage], codes.ends[stage + 1]
+    terms = probes.terms[stage, FINE, q]
+    start = rounded_at(len(probes.ready), low, high, FINE, q)
+    (products,) = dots(
+        codes.data, at + CODES, None, high - low, probes.rounded, (start,), (terms["correction"],)
     )
-    return (coarse * terms[STEP] + fine * terms[FINE + STEP]) * load(codes.data, at + SCALE)
+    return products * (load(codes.data, at + SCALE) * terms["step"])
 
 
 @kernel(allocates=False, forceinline=True)
 def intervals(
     codes: Codes, probes: Probes, q: int, stage: int, tile: int, products: Any
 ) -> tuple[Any, Any, Any]:
-    """Lower bounds, squared estimates and upper bounds in the shard's units, from the `sharp_dot`s so far."""
+    """Lower bounds, squared estimates and upper bounds in the shard's units, from both codes' `products`."""
     at = record_at(codes, stage, tile)
-    terms = probes.terms[q, stage]
-    squares = load(codes.data, at + SQUARE) + terms[FINE + QUERY_SQUARE]
+    terms = probes.terms[stage, FINE, q]
+    squares = load(codes.data, at + SQUARE) + terms["square"]
     middle = squares - products
-    spread = load(codes.data, at + REST) * terms[TWICE_REST] + squares * (2 * CANCELLATION)
-    error = load(codes.data, at + ERROR) + terms[FINE + QUERY_ERROR]
+    spread = load(codes.data, at + REST) * terms["twice_rest"] + squares * (2 * CANCELLATION)
+    error = load(codes.data, at + ERROR) + terms["error"]
     lower = root(larger(middle - spread, 0.0)) * (1 / OUTWARD) - error
     infinite_if_clamped = larger(load(codes.data, at + SQUARE) - _CLAMPED_SQUARE, 0.0) * _OVERFLOWING
     upper = root(middle + spread) * OUTWARD + error + infinite_if_clamped
@@ -254,7 +276,7 @@ def box_gaps(codes: Codes, probes: Probes, q: int, group: int) -> Any:
     total = zeros()
     for j in range(LEAD + 1):
         least, most = load(codes.boxes, at + 2 * j * LANES), load(codes.boxes, at + (2 * j + 1) * LANES)
-        gap = larger(larger(least - probes.lead[q, j], probes.lead[q, j] - most), 0.0)
+        gap = smaller(larger(least, probes.lead[q, j]), most) - probes.lead[q, j]
         total = total + gap * gap
     return total
 

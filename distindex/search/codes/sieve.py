@@ -1,42 +1,44 @@
-"""Taking (tile, query) pairs through the stages, and collecting the series that pass them all.
+"""Taking (tile, query) pairs through the stages, and collecting the series that pass them all."""
 
-Pairs queue up and go through one stage together. The loop then has no branch to mispredict, a batch
-finds its tile in cache, and a lone query can fetch the next tiles while it works on this one.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.candidates import CANDIDATE, compact
 from distindex.search.codes.bases import Basis
-from distindex.search.codes.layout import CODES, ERROR, PAGE_TILES, REST, SCALE, SQUARE, Codes
+from distindex.search.codes.layout import PAGE_TILES, Codes
 from distindex.search.codes.probes import (
-    QUERY_ERROR,
-    QUERY_SQUARE,
-    STEP,
-    TWICE_REST,
+    COARSE,
     Probes,
     add_stage,
+    fine_dot,
     intervals,
-    sharp_dot,
+    rounded_at,
     with_level,
 )
-from distindex.search.codes.products import dots
-from distindex.search.lanes import LANES, at_most, first_lane, load, prefetch, store, zeros
+from distindex.search.codes.queue import (
+    ALIVE,
+    PROBE,
+    QUEUE,
+    TILE,
+    Queue,
+    Stage,
+    entry,
+    make_queue,
+    pass_stage,
+    put,
+)
+from distindex.search.lanes import LANES, at_most, first_lane, load, store, zeros
 from distindex.search.margins import OUTWARD
 from distindex.search.thresholds import Thresholds, offer, reach
 
-QUEUE = 48
 #: Outcomes, by rising precedence.
 DONE, PAGES_MISSING, FULL = range(3)
-#: The entries of `Sieve.state`.
-QUEUED, FOUND, OUTCOME = range(3)
-#: The columns of `Sieve.queue`; the last is a mask of the lanes that may still be within reach.
-_TILE, _PROBE, _ALIVE = range(3)
-#: How many pairs ahead a tile is prefetched.
-_AHEAD = 2
+#: The entries of `Sieve.state`. The first `_WAITING` pairs of the queue have passed the first stage.
+_WAITING, FOUND, OUTCOME = range(3)
+#: Fewer survivors of the first stage than this wait for more, so that a pass has tiles to prefetch.
+_WORTH_A_PASS = 16
 
 
 class Sieve(NamedTuple):
@@ -46,11 +48,11 @@ class Sieve(NamedTuple):
     thresholds: Thresholds
     queries: np.ndarray  # int64[probe]: its row of the thresholds
     reaches: np.ndarray  # float32[probe]: its reach in the shard's units
-    queue: np.ndarray  # int64[pair, (tile, probe, alive)]
-    dots: np.ndarray  # float32[pair, lane]: twice the dot products so far
+    queue: Queue
     found: np.ndarray  # candidates
     missing: np.ndarray  # bool[stage, page]
     state: np.ndarray  # int64[3]
+    has_every_page: bool
 
 
 @kernel
@@ -61,103 +63,73 @@ def make_sieve(
     reaches = np.empty(len(queries), np.float32)
     for q in range(len(queries)):
         reaches[q] = reach(thresholds, queries[q]) * basis.unit * OUTWARD
-    spare = np.empty((QUEUE + 1) * LANES, np.float32)
-    aligned = spare[-np.int64(spare.ctypes.data) % 64 // 4 :]  # on a cache line
-    queue = np.zeros((QUEUE, 3), np.int64)
     missing = np.zeros(codes.present.shape, np.bool_)
     found = np.empty(room, CANDIDATE)
     state = np.zeros(3, np.int64)
-    return Sieve(codes, basis, probes, thresholds, queries, reaches, queue, aligned, found, missing, state)
-
-
-@kernel(allocates=False)
-def _prepare(sieve: Sieve, stage: int, count: int) -> int:
-    """Ready the queued queries for a stage. If it lacks pages, note them and give up on the whole queue."""
-    present = sieve.codes.present[stage]
-    missing = sieve.missing[stage]
-    left = count
-    for i in range(count):
-        page = np.uint64(sieve.queue[i, _TILE]) // np.uint64(PAGE_TILES)
-        q = np.uint64(sieve.queue[i, _PROBE])
-        if not present[page]:
-            missing[page] = True
-            left = 0
-            sieve.state[OUTCOME] = max(sieve.state[OUTCOME], PAGES_MISSING)
-        if sieve.probes.ready[q] == stage:
-            add_stage(sieve.probes, sieve.basis, sieve.codes.ends, sieve.queue[i, _PROBE])
-    return left
+    pages = 0
+    for is_present in codes.present.flat:
+        pages += is_present
+    return Sieve(
+        codes,
+        basis,
+        probes,
+        thresholds,
+        queries,
+        reaches,
+        make_queue(),
+        found,
+        missing,
+        state,
+        pages == missing.size,
+    )
 
 
 @kernel(allocates=False, forceinline=True)
-def _judge(sieve: Sieve, stage: int, at: int, i: int, products: Any, kept: int) -> int:
-    """Add a stage's products to pair i, which moves up to row `kept` if a lane may still be within reach."""
-    data = sieve.codes.data
-    queue = sieve.queue
-    source = np.uint64(i)
-    target = np.uint64(kept)
-    q = np.uint64(queue[source, _PROBE])
-    terms = sieve.probes.terms[q, np.uint64(stage)]
-    before = load(sieve.dots, i * LANES) if stage else zeros()
-    total = before + products * (load(data, at + SCALE) * terms[STEP])
-    squares = load(data, at + SQUARE) - total - load(data, at + REST) * terms[TWICE_REST]
-    limit = load(data, at + ERROR) + (sieve.reaches[q] + terms[QUERY_ERROR])
-    alive = queue[source, _ALIVE] & at_most(squares - limit * limit, -terms[QUERY_SQUARE])
-    store(sieve.dots, kept * LANES, total)
-    queue[target, _TILE] = queue[source, _TILE]
-    queue[target, _PROBE] = queue[source, _PROBE]
-    queue[target, _ALIVE] = alive
-    return kept + (alive != 0)
+def _prepare(sieve: Sieve, stage: int, first: int, stop: int) -> bool:
+    """Ready the queries of some pairs for a stage, and say whether it has their pages. Others are noted."""
+    has_pages = True
+    if not sieve.has_every_page:
+        for i in range(first, stop):
+            page = entry(sieve.queue, TILE, i) // PAGE_TILES
+            if not sieve.codes.present[stage, page]:
+                sieve.missing[stage, page] = True
+                sieve.state[OUTCOME] = max(sieve.state[OUTCOME], PAGES_MISSING)
+                has_pages = False
+    if stage:
+        for i in range(first, stop):
+            q = entry(sieve.queue, PROBE, i)
+            if sieve.probes.ready[np.uint64(q)] == stage:
+                add_stage(sieve.probes, sieve.basis, sieve.codes.ends, q)
+    return has_pages
 
 
-@kernel(allocates=False)
-def _pass_stage(sieve: Sieve, stage: int, count: int) -> int:
-    """Take the queued pairs through one stage, and count those that are left."""
-    data = sieve.codes.data
-    queue = sieve.queue
-    rounded = sieve.probes.rounded
-    totals = sieve.probes.totals[:, stage, 0]
-    low = sieve.codes.ends[stage]
-    width = sieve.codes.ends[stage + 1] - low
-    first_record = sieve.codes.offsets[stage]
-    record_bytes = CODES + LANES * width
-    last = count - 1
-    i = 0
-    kept = 0
-    while i < count:
-        this = queue[np.uint64(i)]
-        following = queue[np.uint64(min(i + 1, last))]
-        at = first_record + this[_TILE] * record_bytes
-        start = this[_PROBE] * rounded.shape[2] + low
-        total = totals[np.uint64(this[_PROBE])]
-        if i < last and following[_TILE] == this[_TILE]:  # two queries share the loads of one tile
-            starts = (start, following[_PROBE] * rounded.shape[2] + low)
-            both_totals = (total, totals[np.uint64(following[_PROBE])])
-            one, two = dots(data, at + CODES, None, width, rounded, starts, both_totals)
-            kept = _judge(sieve, stage, at, i, one, kept)
-            kept = _judge(sieve, stage, at, i + 1, two, kept)
-            i += 2
-        else:
-            ahead = first_record + queue[np.uint64(min(i + _AHEAD, last)), _TILE] * record_bytes
-            prefetch(data, ahead)
-            (one,) = dots(data, at + CODES, ahead + CODES, width, rounded, (start,), (total,))
-            kept = _judge(sieve, stage, at, i, one, kept)
-            i += 1
-    return kept
+@kernel(allocates=False, forceinline=True)
+def _stage(sieve: Sieve, stage: int) -> Stage:
+    codes = sieve.codes
+    probes = sieve.probes
+    low, high = codes.ends[stage], codes.ends[stage + 1]
+    rounded = probes.rounded[rounded_at(len(probes.ready), low, high, COARSE, 0) :]
+    records = codes.data[codes.offsets[stage] :]
+    return Stage(stage == 0, high - low, records, rounded, probes.terms[stage, COARSE], sieve.reaches)
 
 
-@kernel(allocates=False)
-def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
-    """Bound the lanes that passed every stage again, sharply, and keep those still within reach."""
-    products = zeros()
-    stages = len(sieve.codes.ends) - 1
+@kernel(allocates=False, forceinline=True)
+def _collect(sieve: Sieve, i: int) -> None:
+    """Bound the lanes of a pair that passed every stage again, sharply, and keep those still within reach."""
+    tile = entry(sieve.queue, TILE, i)
+    q = entry(sieve.queue, PROBE, i)
     query = sieve.queries[q]
     state = sieve.state
+    room = sieve.queue.dots[QUEUE * LANES :]
+    stages = len(sieve.codes.ends) - 1
+    products = zeros()
     for stage in range(stages):
-        products = products + sharp_dot(sieve.codes, sieve.probes, q, stage, tile, tile)
+        products = products + fine_dot(sieve.codes, sieve.probes, q, stage, tile)
+    products = products + load(sieve.queue.dots, i * LANES)
     lower, _, upper = intervals(sieve.codes, sieve.probes, q, stages - 1, tile, products)
-    alive &= at_most(lower, sieve.reaches[q])
-    store(sieve.dots, 0, lower)
-    store(sieve.dots, LANES, upper)
+    alive = entry(sieve.queue, ALIVE, i) & at_most(lower, sieve.reaches[q])
+    store(room, 0, lower)
+    store(room, LANES, upper)
     if state[FOUND] + LANES > len(sieve.found):
         state[FOUND] = compact(sieve.found[: state[FOUND]], sieve.thresholds)
         if 2 * (state[FOUND] + LANES) > len(sieve.found):
@@ -170,8 +142,8 @@ def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
         candidate["query"] = query
         candidate["shard"] = 0
         candidate["address"] = tile * LANES + lane
-        candidate["lower"] = sieve.dots[lane] / sieve.basis.unit
-        candidate["upper"] = sieve.dots[LANES + lane] / sieve.basis.unit
+        candidate["lower"] = room[lane] / sieve.basis.unit
+        candidate["upper"] = room[LANES + lane] / sieve.basis.unit
         if len(sieve.codes.levels):
             candidate["lower"], candidate["upper"] = with_level(
                 sieve.codes, sieve.probes, q, candidate["address"], candidate["lower"], candidate["upper"]
@@ -183,24 +155,34 @@ def _collect(sieve: Sieve, tile: int, q: int, alive: int) -> None:
 
 
 @kernel(allocates=False)
-def drain(sieve: Sieve) -> None:
-    """Take the queued pairs through all stages."""
-    count = sieve.state[QUEUED]
-    sieve.state[QUEUED] = 0
+def sift(sieve: Sieve, queued: int, to_the_end: bool) -> int:
+    """Take the `queued` pairs through the stages. Unless `to_the_end`, a few may stay; gives how many."""
+    first = sieve.state[_WAITING]
     for stage in range(len(sieve.codes.ends) - 1):
-        if count:
-            count = _pass_stage(sieve, stage, _prepare(sieve, stage, count))
-    for i in range(count):
-        _collect(sieve, sieve.queue[i, _TILE], sieve.queue[i, _PROBE], sieve.queue[i, _ALIVE])
+        if _prepare(sieve, stage, first, queued):
+            queued = pass_stage(sieve.queue, first, queued, _stage(sieve, stage))
+        else:
+            queued = first
+        if not queued or (stage == 0 and queued < _WORTH_A_PASS and not to_the_end):
+            sieve.state[_WAITING] = queued
+            return queued
+        first = 0
+    for i in range(queued):
+        _collect(sieve, i)
+    sieve.state[_WAITING] = 0
+    return 0
 
 
 @kernel(allocates=False, forceinline=True)
-def enqueue(sieve: Sieve, tile: int, q: int, alive: int) -> None:
-    """Queue some lanes of a tile for a probe."""
-    row = np.uint64(sieve.state[QUEUED])
-    sieve.queue[row, _TILE] = tile
-    sieve.queue[row, _PROBE] = q
-    sieve.queue[row, _ALIVE] = alive
-    sieve.state[QUEUED] += 1
-    if sieve.state[QUEUED] == QUEUE:
-        drain(sieve)
+def enqueue(sieve: Sieve, queued: int, tile: int, probes: np.ndarray, alive: int) -> int:
+    """Add some lanes of a tile, for each of these probes, to the `queued` pairs. Gives how many are now."""
+    done = 0
+    while done < len(probes):
+        taken = min(len(probes) - done, QUEUE - queued)
+        for i in range(taken):
+            put(sieve.queue, queued + i, tile, probes[np.uint64(done + i)], alive)
+        done += taken
+        queued += taken
+        if queued == QUEUE:
+            queued = sift(sieve, queued, False)
+    return queued

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.jit.sorting import argsort
 from distindex.search.margins import SUMMARY_ERROR, SUMMARY_ERROR_PER_POINT, UNDERFLOW
 
 MAX_SEGMENTS = 32
@@ -131,7 +132,7 @@ def _guaranteed(reach: np.ndarray, counts: np.ndarray, wanted: int) -> float:
             their_reach[size] = reach[node]
             size += 1
     held = 0
-    for i in np.argsort(their_reach[:size], kind="mergesort"):
+    for i in argsort(their_reach[:size]):
         held += counts[nearer[i]]
         if held >= wanted:
             return their_reach[i]

@@ -125,7 +125,10 @@ def choose_split(sample: np.ndarray, segments: int, widths: np.ndarray) -> tuple
             halved = (segments & ~(1 << i)) | (1 << (2 * i)) | (1 << (2 * i + 1))
             children = segments if on == i else halved
             for feature in (2 * on, 2 * on + 1):
-                low, high = sample[feature].min(), sample[feature].max()
+                low = high = sample[feature, 0]
+                for j in range(len(goes_left)):
+                    low = min(low, sample[feature, j])
+                    high = max(high, sample[feature, j])
                 if high - low <= 1e-12 * max(abs(low), abs(high)):
                     continue
                 cut = (low + high) / 2
@@ -197,14 +200,19 @@ def _set_leaf(nodes: np.ndarray, number: int, start: int, stop: int, segments: i
 
 @kernel
 def _grow(sketches: np.ndarray, widths: np.ndarray, leaf_size: int) -> tuple[np.ndarray, np.ndarray]:
-    order = np.arange(len(sketches))
+    order = np.empty(len(sketches), np.int64)
+    for i in range(len(order)):
+        order[i] = i
     spare = np.empty(len(sketches), np.int64)
     nodes = np.empty(2 * len(sketches), _NODE)
     _set_leaf(nodes, 0, 0, len(sketches), 1 << 1, -1)  # the root has one segment, the whole series
     count = 1
-    pending = [0]
-    while pending:
-        number = pending.pop()
+    pending = np.empty(len(sketches) + 1, np.int64)  # a stack of the leaves that may still be split
+    pending[0] = 0
+    depth = 1
+    while depth:
+        depth -= 1
+        number = pending[depth]
         node = nodes[number]
         rows = order[node["start"] : node["stop"]]
         if len(rows) <= leaf_size:
@@ -219,9 +227,10 @@ def _grow(sketches: np.ndarray, widths: np.ndarray, leaf_size: int) -> tuple[np.
             node["cut"] = cut
             for start, stop in ((node["start"], middle), (middle, node["stop"])):
                 _set_leaf(nodes, count, start, stop, segments, number)
-                pending.append(count)
+                pending[depth] = count
+                depth += 1
                 count += 1
-    return order, nodes[:count].copy()
+    return order, nodes[:count]
 
 
 def grow(
