@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ import pyarrow as pa
 
 import distindex
 from benchmarks import datasets
-from benchmarks.knn import one_at_a_time, time_index
+from benchmarks.peers import CORES
 from benchmarks.report import seconds, table
+from benchmarks.timing import one_at_a_time, time_index
 from benchmarks.workspace import compile_kernels, scratch
 from tests.naive import distances
 
@@ -43,6 +45,19 @@ def histograms(index: distindex.Index, series: np.ndarray, queries: np.ndarray) 
     return [ours, theirs / len(queries) * 1000, float(error)]
 
 
+def flat_ranges(series: np.ndarray, pairs: list[tuple[np.ndarray, float]]) -> float:
+    """Seconds for a lone range. FAISS gives it one thread, so each core takes a part of the series."""
+    parts = [faiss.IndexFlatL2(series.shape[1]) for _ in range(CORES)]
+    for part, rows in zip(parts, np.array_split(series, CORES), strict=True):
+        part.add(rows)
+    with ThreadPoolExecutor(CORES, initializer=faiss.omp_set_num_threads, initargs=(1,)) as threads:
+
+        def search(query: np.ndarray, radius: float) -> list[Any]:
+            return list(threads.map(lambda part: part.range_search(query[None], radius**2), parts))
+
+        return seconds(lambda: [search(*pair) for pair in pairs], 3) / len(pairs)
+
+
 def ranges(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> list[Any]:
     flat = faiss.IndexFlatL2(series.shape[1])
     flat.add(series)
@@ -53,10 +68,8 @@ def ranges(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> l
         != np.argsort(exact_distances(series, queries[0]), kind="stable")[:100].tolist()
     ):
         raise SystemExit("a range was answered wrongly")
-    ours = seconds(lambda: [index.within(query, radius) for query, radius in pairs], 3) / len(pairs)
-    theirs = seconds(lambda: [flat.range_search(query[None], radius**2) for query, radius in pairs]) / len(
-        pairs
-    )
+    ours = seconds(lambda: [index.within(query, radius).ids for query, radius in pairs], 3) / len(pairs)
+    theirs = flat_ranges(series, pairs)
     # A batch has one radius: the one at which its queries match a hundred series on average.
     low, high = 0.0, float(np.median(hundredth))
     for _ in range(8):
@@ -79,21 +92,21 @@ def ranges(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> l
 def filters(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> list[Any]:
     where, kept = [("lot", "=", 7)], np.arange(7, len(series), 1000)
     index.knn(queries[0], where=[("lot", "=", 8)])
-    first = seconds(lambda: index.knn(queries[0], where=where)) * 1000
+    first = seconds(lambda: index.knn(queries[0], where=where).ids) * 1000
     if (
         index.knn(queries[0], where=where).ids
         != kept[np.argsort(distances(series[kept], queries[0]))[:10]].tolist()
     ):
         raise SystemExit("a filtered query was answered wrongly")
-    alone = one_at_a_time(lambda query: index.knn(query, where=where), queries)
+    alone = one_at_a_time(lambda query: index.knn(query, where=where).ids, queries)
     batch = seconds(lambda: index.knn(queries, where=where).to_arrow(), 3)
-    return ["{:.3g} / {:.3g}".format(*time_index(index, queries, 10)), f"{alone:.3g} / {batch:.3g}", first]
+    return [time_index(index, queries, 10), f"{alone:.3g} / {batch:.3g}", first]
 
 
 def recalls(index: distindex.Index, queries: np.ndarray) -> list[str]:
     true, cells = np.reshape(index.knn(queries).ids, (-1, 10)), []
     for options in SETTINGS:
-        took = seconds(lambda options=options: index.knn(queries, **options), 3)
+        took = seconds(lambda options=options: index.knn(queries, **options).to_arrow(), 3)
         found = index.knn(queries, **options).to_arrow()
         right = (true[found["query"].to_numpy()] == found["id"].to_numpy()[:, None]).sum()
         cells.append(f"{right / true.size:.3f} at {took / len(queries) * 1000:.3f}")

@@ -10,9 +10,9 @@ import numpy as np
 
 import distindex
 from benchmarks import datasets
-from benchmarks.knn import Timing, time_index, time_peer
 from benchmarks.peers import flat, panorama
 from benchmarks.report import seconds, table
+from benchmarks.timing import Timing, time_index, time_peer
 from benchmarks.workspace import scratch
 from tests.naive import distances
 
@@ -79,7 +79,7 @@ def compare(folder: Path, name: str, count: int) -> list[Any]:
             ours.append(time_index(index, queries, K))  # beside each peer, since the machine's speed drifts
             del peer
     own = Timing(*map(median, zip(*ours, strict=True)))
-    times = ["{:.3g} / {:.3g}".format(*timing) for timing in (own, *theirs)]
+    times = [own, *theirs]
     verdicts = [f"{min(timing[i] for timing in theirs) / own[i]:.1f}x ({TARGET}x)" for i in range(2)]
     return [name, count, *times, *verdicts, answer.stats.series_read / len(queries), built]
 

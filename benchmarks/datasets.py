@@ -1,4 +1,4 @@
-"""The benchmarks' collections, each with queries that are not in it. Rows are z-normalised float32."""
+"""The benchmarks' collections of float32 rows, each with queries that are not in it."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -62,10 +62,11 @@ def _mix(rng: np.random.Generator, count: int, length: int) -> np.ndarray:
 GENERATORS: dict[str, Callable[..., np.ndarray]] = {"walks": _walks, "mix": _mix, "noise": _noise}
 
 
-def synthetic(name: str, count: int, length: int = 256, seed: int = 0) -> np.ndarray:
+def synthetic(name: str, count: int, length: int = 256, seed: int = 0, normalize: bool = True) -> np.ndarray:
     rng, out = np.random.default_rng(seed), np.empty((count, length), np.float32)
     for start in range(0, count, _BLOCK):
-        out[start : start + _BLOCK] = normalised(GENERATORS[name](rng, min(_BLOCK, count - start), length))
+        rows = GENERATORS[name](rng, min(_BLOCK, count - start), length)
+        out[start : start + _BLOCK] = normalised(rows) if normalize else rows
     return out
 
 
@@ -82,11 +83,11 @@ def _windows(signals: list[np.ndarray], length: int, stride: int) -> np.ndarray:
 
 
 def load(
-    name: str, length: int = 256, count: int = 1_000_000, queries: int = QUERIES
+    name: str, length: int = 256, count: int = 1_000_000, queries: int = QUERIES, normalize: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """A collection and its queries. The real ones, "ecg" and "speech", have their own sizes."""
     if name in GENERATORS:
-        return synthetic(name, count, length), synthetic(name, queries, length, seed=1)
+        return synthetic(name, count, length, 0, normalize), synthetic(name, queries, length, 1, normalize)
     if name == "ecg":
         records = list(ecg_records().values())
         known, fresh, stride = [r[:600_000] for r in records], [r[600_000:] for r in records], 8
@@ -95,4 +96,7 @@ def load(
         signals = [clip.values.to_numpy() for clip in clips]
         known, fresh, stride = signals[:570], signals[570:], 4
     asked = np.random.default_rng(1).permutation(_windows(fresh, length, stride))[:queries]
-    return normalised(_windows(known, length, stride)), normalised(asked)
+    series = _windows(known, length, stride)
+    if normalize:
+        return normalised(series), normalised(asked)
+    return series.astype(np.float32), asked.astype(np.float32)

@@ -1,122 +1,136 @@
-"""Exact kNN against FAISS and DaiSy: ``python -m benchmarks.knn [main | variants] [data sets]``."""
+"""Exact kNN against FAISS and DaiSy: ``python -m benchmarks.knn [main | variants] [data sets]``.
+
+A data set whose name begins with "raw-" is searched without normalising.
+"""
 
 import shutil
 import sys
-import time
-from collections.abc import Callable
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any, NamedTuple
 
 import numpy as np
 
 import distindex
-from benchmarks import datasets
-from benchmarks.peers import PEERS
-from benchmarks.report import seconds, table
+from benchmarks import datasets, levels
+from benchmarks.peers import CORES, PEERS, Peer
+from benchmarks.report import table
+from benchmarks.timing import Timing, best_build, time_peer
 from benchmarks.workspace import check, compile_kernels, scratch
 
+MAIN = ("walks", "ecg", "speech", "mix", "noise", "raw-walks", "raw-ecg")
 #: The factors by which one query at a time, and a batch, should beat the fastest peer.
-TARGETS = {"walks": (10, 20), "ecg": (10, 20), "speech": (3, 4), "mix": (3, 4), "noise": (5, 4)}
-#: A peer gets this long for each figure, and its mean is over the queries that it finished.
-PATIENCE = 3.0
+TARGETS_WITH_VNNI = {"walks": (10, 30), "ecg": (15, 40), "speech": (4, 8), "noise": (5, 6)}
+TARGETS_WITHOUT = {"walks": (8, 22), "ecg": (12, 30), "speech": (4, 5), "noise": (5, 2.5)}
+#: A peer measures in float32, so it may swap a few neighbours that all but tie.
+LEAST_AGREEMENT = 0.95
 
 
-class Timing(NamedTuple):
-    alone: float
-    batched: float
+@dataclass
+class Race:
+    """One data set at one k."""
+
+    ids: list[int]
+    raw_reads: float
+    peers: dict[str, Timing] = field(default_factory=dict)
+    samples: dict[str, list[Timing]] = field(default_factory=dict)  # by kernel
+
+    def ours(self, kernel: str) -> Timing:
+        return Timing(*map(median, zip(*self.samples[kernel], strict=True)))
+
+    def ratios(self, kernel: str) -> list[float]:
+        fastest = map(min, zip(*self.peers.values(), strict=True))
+        return [theirs / own for theirs, own in zip(fastest, self.ours(kernel), strict=True)]
 
 
-def one_at_a_time(search: Callable[[np.ndarray], Any], queries: np.ndarray) -> float:
-    """Mean milliseconds for a query."""
-    search(queries[-1:])
-    start, done = time.perf_counter(), 0
-    while done < len(queries) and time.perf_counter() - start < PATIENCE:
-        search(queries[done : done + 1])
-        done += 1
-    return (time.perf_counter() - start) / done * 1000
-
-
-def time_peer(name: str, search: Callable[[np.ndarray], Any], queries: np.ndarray) -> Timing:
-    alone = one_at_a_time(search, queries)
-    # Only Flat changes its method, to BLAS, at a batch this large. The others gain all they can from 100.
-    batch = queries if name == "Flat" else queries[:100]
-    return Timing(alone, seconds(lambda: search(batch)) / len(batch) * 1000)
-
-
-def time_index(index: distindex.Index, queries: np.ndarray, k: int) -> Timing:
-    time.sleep(0.3)  # the threads of a peer, or of BLAS, spin for a while after their last call
-    alone = one_at_a_time(lambda query: index.knn(query, k), queries)
-    return Timing(alone, seconds(lambda: index.knn(queries, k).to_arrow()) / len(queries) * 1000)
+def _check_peer(name: str, peer: Peer, queries: np.ndarray, expected: np.ndarray) -> None:
+    k = expected.shape[1]
+    found = [*(peer.search(query[None], k)[0] for query in queries[:2]), *peer.search(queries[2:6], k)]
+    agreement = np.mean([np.isin(hits, true) for hits, true in zip(found, expected, strict=False)])
+    if agreement < LEAST_AGREEMENT:
+        print(f"{name} found only {agreement:.0%} of the true neighbours", flush=True)
 
 
 def compare(
-    folder: Path, name: str, length: int, ks: tuple[int, ...], count: int = 1_000_000
-) -> dict[Any, Any]:
-    """Build times by name, timings by (name, k), and the raw series read for each query by k."""
-    series, queries = datasets.load(name, length, count)
-    found: dict[Any, Any] = {"count": len(series)}
-    builds = []
-    for _ in range(2):  # the first also pays for the machine's first touch of that much memory
-        shutil.rmtree(folder / "index", ignore_errors=True)
-        builds.append(seconds(lambda: distindex.build(series, folder / "index", engine="local")))
-    found["distindex"] = builds[-1]
-    with distindex.open(folder / "index", engine="local") as index:
+    folder: Path, kernels: Mapping[str, Executor], name: str, length: int, ks: tuple[int, ...], count: int
+) -> tuple[int, dict[str, float], dict[int, Race]]:
+    """How many series there are, the seconds that each index took to build, and a race for each k."""
+    normalize = not name.startswith("raw-")
+    series, queries = datasets.load(name.removeprefix("raw-"), length, count, normalize=normalize)
+    uri = folder / "index"
+    took, index = best_build(
+        lambda: distindex.build(series, uri, normalize=normalize, engine="local"),
+        clear=lambda: shutil.rmtree(uri, ignore_errors=True),
+    )
+    builds = {"distindex": took}
+    races = {}
+    with index:
         for k in ks:
             answer = index.knn(queries, k)
-            check(answer, series, queries, k)
-            if [hit for query in queries for hit in index.knn(query, k).ids] != answer.ids:
-                raise SystemExit("a query alone was answered wrongly")
-            found[k] = answer.stats.series_read / len(queries)
-        ours: dict[int, list[Timing]] = {k: [] for k in ks}
-        for peer_name, make in PEERS.items():
-            peer = make(series)
-            found[peer_name] = peer.build_seconds
-            for k in ks:  # the index is timed again beside each peer, since the machine's speed drifts
-                found[peer_name, k] = time_peer(
-                    peer_name, lambda q, k=k, peer=peer: peer.search(q, k), queries
-                )
-                ours[k].append(time_index(index, queries, k))
-            del peer
-    return found | {("distindex", k): Timing(*map(median, zip(*ours[k], strict=True))) for k in ks}
+            check(answer, series, queries, k, normalize)
+            races[k] = Race(answer.ids, answer.stats.series_read / len(queries))
+    for peer_name, make in PEERS.items():
+        peer = make(series)
+        builds[peer_name] = peer.build_seconds
+        for k, race in races.items():
+            _check_peer(peer_name, peer, queries, np.reshape(race.ids, (-1, k)))
+            race.peers[peer_name] = time_peer(peer_name, partial(peer.search, k=k), queries)
+            for kernel, process in kernels.items():  # beside each peer, since the machine's speed drifts
+                timing = process.submit(levels.timed, uri, queries, k, race.ids).result()
+                race.samples.setdefault(kernel, []).append(timing)
+        del peer
+    return len(series), builds, races
 
 
-def _cells(found: dict[Any, Any], k: int) -> tuple[list[str], list[float]]:
-    times = ["{:.3g} / {:.3g}".format(*found[name, k]) for name in ("distindex", *PEERS)]
-    return times, [min(found[name, k][i] for name in PEERS) / found["distindex", k][i] for i in range(2)]
+def _verdict(race: Race, name: str, kernel: str) -> str:
+    targets = (TARGETS_WITH_VNNI if "vnni" in kernel else TARGETS_WITHOUT).get(name)
+    reached = "{:.1f}x / {:.1f}x".format(*race.ratios(kernel))
+    return reached + (" ({}x / {}x)".format(*targets) if targets else "")
 
 
 def main_table(folder: Path, names: list[str]) -> None:
-    searches, builds = [], []
-    for name in names:
-        found = compare(folder, name, 256, (10,))
-        times, ratios = _cells(found, 10)
-        verdicts = [f"{ratio:.1f}x ({target}x)" for ratio, target in zip(ratios, TARGETS[name], strict=True)]
-        searches.append([name, found["count"], *times, *verdicts, found[10]])
-        spent = [found[who] for who in ("distindex", "Panorama", "Hercules")]
-        builds.append([name, *spent, f"{spent[0] / min(spent[1:]):.2f}"])
-    header = ["data", "series", "distindex", *PEERS, "alone (target)", "batch (target)", "raw reads"]
-    table("k = 10, length 256: ms per query, alone / in a batch of 1,000", header, searches)
+    times, ratios, builds = [], [], []
+    with levels.processes(folder, ("avx512bw", "avx2")) as kernels:
+        for name in names:
+            count, built, races = compare(folder, kernels, name, 256, (10,), 1_000_000)
+            race = races[10]
+            times.append([name, count, *map(race.ours, kernels), *race.peers.values(), race.raw_reads])
+            ratios.append([name, *(_verdict(race, name, kernel) for kernel in kernels)])
+            spent = [built[who] for who in ("distindex", "Panorama", "Hercules")]
+            builds.append([name, *spent, f"{spent[0] / min(spent[1:]):.2f}"])
+            print(*ratios[-1], sep="; ", file=sys.stderr, flush=True)
+    header = ["data", "series", *kernels, *PEERS, "raw reads"]
+    table("k = 10, length 256: ms per query, alone / in a batch of 1,000", header, times)
+    table("Times faster than the fastest peer, alone / batched (target)", ["data", *kernels], ratios)
     table("Seconds to build", ["data", "distindex", "Panorama", "Hercules", "over the faster"], builds)
 
 
 def variants(folder: Path, names: list[str]) -> None:
     rows = []
-    for name in names:
-        for length, ks, count in ((256, (1, 100), 1_000_000), (64, (10,), 1_000_000), (1024, (10,), 250_000)):
-            found = compare(folder, name, length, ks, count)
-            for k in ks:
-                times, ratios = _cells(found, k)
-                rows.append([name, found["count"], length, k, *times, *(f"{ratio:.1f}x" for ratio in ratios)])
-    header = ["data", "series", "length", "k", "distindex", *PEERS, "alone", "batch"]
+    shapes = ((256, (1, 100), 1_000_000), (64, (10,), 1_000_000), (1024, (10,), 250_000))
+    with levels.processes(folder, ()) as kernels:
+        (best,) = kernels
+        for name in names:
+            for length, ks, most in shapes:
+                count, _, races = compare(folder, kernels, name, length, ks, most)
+                for k, race in races.items():
+                    ratios = [f"{ratio:.1f}x" for ratio in race.ratios(best)]
+                    rows.append([name, count, length, k, race.ours(best), *race.peers.values(), *ratios])
+    header = ["data", "series", "length", "k", best, *PEERS, "alone", "batch"]
     table("Other k and lengths: ms per query, alone / in a batch of 1,000", header, rows)
 
 
 if __name__ == "__main__":
     which, *chosen = sys.argv[1:] or ["all"]
+    if which not in ("all", "main", "variants"):
+        raise SystemExit(__doc__)
+    print(f"{CORES} cores of {levels.cpu_name()}", flush=True)
     with scratch(6) as room:
         compile_kernels(room)
         if which != "variants":
-            main_table(room, chosen or list(TARGETS))
+            main_table(room, chosen or list(MAIN))
         if which != "main":
             variants(room, chosen or ["walks", "noise"])

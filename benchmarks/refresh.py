@@ -61,8 +61,10 @@ def one_day(folder: Path, rows: int) -> list[Any]:
 def slowdown(nightly: distindex.Index, fresh: distindex.Index, queries: np.ndarray) -> tuple[float, ...]:
     """The fresh index's milliseconds a lone query, and the other's time over its: alone, and in a batch."""
     assert nightly.knn(queries).to_arrow().equals(fresh.knn(queries).to_arrow())
-    alone = [[seconds(lambda i=i, q=q: i.knn(q)) for i in (nightly, fresh)] for q in np.tile(queries, (2, 1))]
-    batch = [[seconds(lambda i=i: i.knn(queries)) for i in (nightly, fresh)] for _ in range(5)]
+    alone = [
+        [seconds(lambda i=i, q=q: i.knn(q).ids) for i in (nightly, fresh)] for q in np.tile(queries, (2, 1))
+    ]
+    batch = [[seconds(lambda i=i: i.knn(queries).to_arrow()) for i in (nightly, fresh)] for _ in range(5)]
     (slow, quick), (slow_batch, quick_batch) = np.median(alone, axis=0), np.median(batch, axis=0)
     return 1e3 * quick, slow / quick, slow_batch / quick_batch
 

@@ -12,8 +12,8 @@ import numpy as np
 
 import distindex
 from benchmarks import datasets
-from benchmarks.knn import time_index
 from benchmarks.report import seconds, table
+from benchmarks.timing import time_index
 from benchmarks.workspace import compile_kernels, private_megabytes, scratch, write_series
 from distindex.engine.connect import connected
 from tests.naive import distances
@@ -76,7 +76,10 @@ def engines(folder: Path) -> None:
     with connected("local"), distindex.open(folder / "few", engine="ray") as remote:
         if remote.knn(more).to_arrow() != few.knn(more).to_arrow():
             raise SystemExit("the engines disagree")
-        times = [[seconds(lambda index=index: index.knn(more)) for index in (few, remote)] for _ in range(3)]
+        times = [
+            [seconds(lambda index=index: index.knn(more).to_arrow()) for index in (few, remote)]
+            for _ in range(3)
+        ]
     usual, on_ray = np.median(times, axis=0).tolist()
     table("10,000 queries on 1M walks, s", ["Ray", "threads", "ratio"], [[on_ray, usual, on_ray / usual]])
 

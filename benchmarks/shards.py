@@ -11,8 +11,8 @@ import pyarrow as pa
 
 import distindex
 from benchmarks import datasets
-from benchmarks.knn import one_at_a_time
 from benchmarks.report import seconds, table
+from benchmarks.timing import one_at_a_time
 from benchmarks.workspace import check, compile_kernels, scratch
 from cluster.local import free_port
 from distindex.engine.actors import RayCrew

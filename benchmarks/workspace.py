@@ -14,6 +14,9 @@ import distindex
 from benchmarks.datasets import synthetic
 from tests.naive import distances
 
+#: A squared distance in float32 is off by less than this share of the two squared norms.
+_ROUGH = 1e-4
+
 
 @contextmanager
 def scratch(gigabytes: float) -> Iterator[Path]:
@@ -33,6 +36,7 @@ def private_megabytes(pid: int | str = "self") -> float:
 def compile_kernels(folder: Path) -> None:
     """Build and search a small index, so that no timing includes compiling or loading a kernel."""
     series = synthetic("walks", 10_000)
+    distindex.build(series, folder / "warm-up", normalize=False, engine="local", mode="overwrite").close()
     with distindex.build(series, folder / "warm-up", engine="local", mode="overwrite") as index:
         for queries in (series[:64], series[0], series[1]):
             index.knn(queries).to_arrow()
@@ -46,19 +50,25 @@ def write_series(path: Path, series: np.ndarray, first_id: int = 0) -> None:
     pq.write_table(table, path, use_dictionary=False, compression="none", row_group_size=50_000)
 
 
-def check(found: distindex.Neighbors, series: np.ndarray, queries: np.ndarray, k: int) -> None:
-    """Raise unless these are the exact neighbours. Rows must be z-normalised, and ids their numbers.
+def check(
+    found: distindex.Neighbors, series: np.ndarray, queries: np.ndarray, k: int, normalize: bool = True
+) -> None:
+    """Raise unless these are the exact neighbours. Ids are row numbers; if `normalize`, rows already are.
 
     A float32 product, which is off by far less than the margin, picks the rows that float64 then measures.
     """
     ids, measured = np.reshape(found.ids, (-1, k)), found.distances.reshape(-1, k)
-    squares = np.einsum("ij,ij->i", series, series)
+    centre = 0 if normalize else queries.mean()
+    centred = series if normalize else series - centre
+    squares = np.einsum("ij,ij->i", centred, centred)
+    least = squares * (1 - _ROUGH)
     for start in range(0, len(queries), 100):
-        rough = (-2 * queries[start : start + 100]) @ series.T
-        for number, row in enumerate(rough, start):
-            row += squares
-            near = np.flatnonzero(row <= row[ids[number]].max() + 0.1)
-            true = distances(series[near], queries[number])
+        asked = queries[start : start + 100] - centre
+        for number, (query, row) in enumerate(zip(asked, (-2 * asked) @ centred.T, strict=True), start):
+            row += least
+            farthest = (row[ids[number]] + 2 * _ROUGH * squares[ids[number]]).max()
+            near = np.flatnonzero(row <= farthest + 2 * _ROUGH * (query @ query))
+            true = distances(series[near], queries[number], normalize)
             best = np.lexsort((near, true))[:k]
             if near[best].tolist() != ids[number].tolist() or not np.allclose(
                 true[best], measured[number], 1e-9, 0
