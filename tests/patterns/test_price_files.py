@@ -67,6 +67,7 @@ HOURLY = {
     ),
     "tradingview": ("time,open,high,low,close,Volume", "{s}," + OHLCV),
     "twelve hours": ("Date,Time,Open,High,Low,Last,Volume", "{t:%Y-%m-%d,%I:%M %p}," + OHLCV),
+    "digits": ("", "{t:%Y%m%d,%H%M%S}," + OHLCV),
     "ninjatrader": ("", "{t:%Y%m%d %H%M%S};{o};{h};{l};{c};{v}"),
     "alpha vantage": ("date,1. open,2. high,3. low,4. close,5. volume", "{t}," + OHLCV),
     "words": ("Date,Open Price,HighPrice,low_price,Close Price,Volume", "{t:%d %b %Y %H:%M}," + OHLCV),
@@ -118,8 +119,9 @@ def test_dollars_with_thousands_and_american_dates(tmp_path):
         ("51,42000.5,0.1,4200.05,1704153600000,True,True\n", "name the time column.*names"),
         ("<DATE>\t<TIME>\t<BID>\t<ASK>\n2024.01.02\t00:00:00.351\t1.1\t1.2\n", "name the price column"),
         ("time,a,b,c\n1,2.5,3.5,4.5\n", "name the price column"),
+        ("t,o,h,l,c\n1,n.v.,3,1,2\n2,2,3,1,2\n3,2,3,1,2\n", "column 'o' cannot be read"),
     ],
-    ids=["currencies", "mark", "another order", "trades", "quotes", "letters"],
+    ids=["currencies", "mark", "another order", "trades", "quotes", "letters", "spoiled"],
 )
 def test_what_cannot_be_told_is_refused(tmp_path, text, message):
     (tmp_path / "x.csv").write_text(text)
@@ -196,6 +198,21 @@ def test_a_range_that_is_not_used_is_named(caplog, names):
     assert ", ".join(map(repr, names)) + " may hold opens, highs or lows" in caplog.text
 
 
+def test_hours_and_minutes_are_not_highs_and_lows_nor_are_words_volumes(caplog):
+    frame = made_bars()[["close"]].assign(h=9, min=30, **{"Vol.": "1.2M"})
+    got = patterns.bars(frame, "1d")
+    assert got["high"].equals(got["close"]) and got["low"].equals(got["close"])
+    assert "'h', 'min' may hold" in caplog.text and "'Vol.' does not hold plain numbers" in caplog.text
+
+
+def test_yfinances_header_after_a_spreadsheet_has_saved_it(tmp_path):
+    header, line = DAILY["yfinance"]
+    text = text_of(header.upper(), line, made_bars()).replace("\r", "").replace("\n", ",\n") + ",,,,,,\n"
+    (tmp_path / "x.csv").write_text("Prices of X\n\n" + text)
+    assert_bars(patterns.bars(tmp_path / "x.csv", "1d"), made_bars())
+    assert [price for _, price in followed(b"sep=,\n" + text.encode())] == made_bars().close.tolist()
+
+
 TOGETHER, IN_TURN = ["2024-01-01"] * 4, ["2021-01-01", "2022-01-01", "2023-01-01", "2024-01-01"]
 
 
@@ -206,7 +223,7 @@ TOGETHER, IN_TURN = ["2024-01-01"] * 4, ["2021-01-01", "2022-01-01", "2023-01-01
         ("AAPL MSFT", IN_TURN, "AAPL MSFT"),
         ("aapl.us msft.us", TOGETHER, "aapl.us msft.us"),
         ("2002 2023 2330", TOGETHER, "2002 2023 2330"),
-        ("0005.HK 0700.HK", TOGETHER, "0005.HK 0700.HK"),
+        ("0700.HK 2020.HK", IN_TURN, "0700.HK 2020.HK"),
         ("A_2021 A_2022 B_2023 B_2024", IN_TURN, "A A B B"),
         ("A/2021 A/2022 B/2023 B/2024", IN_TURN, "A A B B"),
         ("A/daily B/daily", TOGETHER, "A B"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ from distindex.tables.options import parse_options
 from distindex.tables.text.headers import PRICE_LEVELS
 
 MAX_LINE = 65_536
+_DELIMITERS = "\t;,|"
 _READ_OPTIONS = ("delimiter", "decimal", "date_format", "names")
 
 
@@ -59,7 +61,7 @@ class Feed:
         if len(line) > MAX_LINE:
             raise LimitError(f"it is longer than {MAX_LINE:,} characters")
         line = line.removeprefix("\ufeff").strip(" \r\n")
-        if not line.strip():
+        if not line.strip().strip(_DELIMITERS) or (self._names is None and re.fullmatch("sep=.", line)):
             return None
         if line.startswith("{"):
             try:
@@ -85,17 +87,19 @@ class Feed:
             self._names = ["time" if self._read.is_time(fields[0]) else fields[0], *self._levels["Price"]]
             return not any(fields[1:])
         has_time = any(columns.bare(field) in columns.USUAL_NAMES["time"] for field in fields)
-        if fields[0] not in PRICE_LEVELS or (not self._levels and (has_time or self._wanted[1] != "time")):
+        level, cells = fields[0].title(), fields[1:]
+        if level not in PRICE_LEVELS or (not self._levels and (has_time or self._wanted[1] != "time")):
             return False
-        if fields[0] == "Ticker" and len(set(fields[1:])) > 1:
-            raise InputError(f"a feed is of one symbol, and this has {listed(sorted(set(fields[1:])))}")
-        if fields[0] == "Ticker":
-            self._follow(fields[1])
-        self._levels[fields[0]] = fields[1:]
+        if level == "Ticker":
+            tickers = sorted(set(cells) - {""})
+            if len(tickers) != 1:
+                raise InputError(f"a feed is of one symbol, and this has {listed(tickers)}")
+            self._follow(tickers[0])
+        self._levels[level] = cells
         return True
 
     def _fields(self, line: str) -> list[str]:
-        mark = self._delimiter or next((mark for mark in "\t;,|" if mark in line), " ")
+        mark = self._delimiter or next((mark for mark in _DELIMITERS if mark in line), " ")
         try:
             fields = [
                 field.strip() for field in next(csv.reader([line], delimiter=mark, skipinitialspace=True))
@@ -133,7 +137,7 @@ class Feed:
     def _unnamed(self, record: dict[str, Any]) -> _Columns:
         symbol, time, price = self._wanted
         names, cells = list(record), list(record.values())
-        halves = ":" in str(cells[1]) and self._read.are_halves(*cells[:2])
+        halves = re.search(r":|^0\d{3,5}$", str(cells[1])) and self._read.are_halves(*cells[:2])
         roles = columns.unnamed_roles(len(names), 2 if halves else 1)
         if "open" in roles and not self._read.is_bar(
             cells[0], [record[roles[r]] for r in (*columns.RANGE, "close")]

@@ -96,7 +96,8 @@ class FieldReader:
         try:
             self.joined(day, clock)
         except InputError:
-            return looks_like_date(str(day)) and ":" in str(clock) and _elapsed(clock) is not None
+            marked = (":" in str(clock) and looks_like_date(str(day))) or re.fullmatch(r"0\d{5}", str(clock))
+            return bool(marked) and _elapsed(clock) is not None
         return True
 
     def is_bar(self, time: Any, prices: list[Any]) -> bool:

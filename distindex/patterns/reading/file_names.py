@@ -23,6 +23,7 @@ _MONTH = (
 _PERIOD = rf"(?i)(?<![a-z0-9])((19|20)\d\d([-_.T ]?\d\d){{0,5}}|q[1-4]|{_MONTH})(?![a-z0-9])"
 # What Spark, Dask, DuckDB, Arrow and Hive call the parts of a table.
 _PART = r"(?i)(part|data|chunk)[-_.]?\d.*|.*[0-9a-f]{8}-?[0-9a-f]{4}-?[0-9a-f]{4}.*|\d{6}_\d+"
+_NUMBERED_TICKER = r"\d{4,6}\.[A-Z]{1,2}"  # 0700.HK
 _SEPARATORS = "-_./ "
 
 
@@ -43,7 +44,7 @@ def _telling_names(paths: Sequence[str]) -> list[str]:
 
 def _undated(name: str) -> str:
     """A name without the period that it covers. MAR alone is a ticker, and Mar a month."""
-    if name.isalpha() and name.isupper():
+    if (name.isalpha() and name.isupper()) or re.fullmatch(_NUMBERED_TICKER, name):
         return name
     return re.sub(r"([-_./ ])[-_./ ]+", r"\1", re.sub(_PERIOD, "", name)).strip(_SEPARATORS)
 
@@ -60,7 +61,7 @@ def _label(names: Sequence[str]) -> str:
 
 
 def _differ_in_tickers(labels: Sequence[str]) -> bool:
-    words = [set(re.findall(r"[^\W\d_]+", label)) for label in labels]
+    words = [set(re.findall(rf"{_NUMBERED_TICKER}|[^\W\d_]+", label)) for label in labels]
     if all(re.fullmatch(_MONTH, label, re.IGNORECASE) for label in labels):
         return False
     return any(word.isupper() for word in set.union(*words) - set.intersection(*words))
@@ -92,7 +93,8 @@ def by_file_name(files: Mapping[str, pa.Table]) -> dict[str | None, list[pa.Tabl
     whole = {name: pa.concat_tables(tables) for name, tables in named.items()}
     by_words: dict[str, list[str]] = {}
     for name in named:
-        by_words.setdefault(re.sub(r"[\W\d_]", "", _undated(name)), []).append(name)
+        words = name if re.fullmatch(_NUMBERED_TICKER, name) else re.sub(r"[\W\d_]", "", _undated(name))
+        by_words.setdefault(words, []).append(name)
     symbols: dict[str, list[pa.Table]] = {}
     any_clash = False
     for names in by_words.values():

@@ -47,7 +47,7 @@ def time_columns(survey: Survey, symbol: str | None, wanted: Wanted) -> Order:
         return pair or Order(halves[0])
     time = str(wanted.time)
     if time == "time" and columns.is_unnamed(names) and len(names) > 1:
-        if pair := date_and_clock(survey, names[:2]):
+        if pair := date_and_clock(survey, names[:2], named=survey.kinds[names[1]] == pa.string()):
             return pair
         if len(names) <= 3 or _holds_instants(survey, names[0]):
             return Order(names[0])
@@ -83,6 +83,11 @@ def _sample(survey: Survey, name: str) -> np.ndarray | None:
     except (InputError, pa.ArrowException):
         return None
     return None if numbers.null_count == len(numbers) else numbers.to_numpy()
+
+
+def _is_near(prices: np.ndarray, closes: np.ndarray) -> bool:
+    """Whether a column is within a half of the closes, in most of the rows that have both."""
+    return bool(np.sum(abs(prices - closes) > abs(closes) / 2) <= (1 - _MOST_ROWS) * len(closes))
 
 
 def number_columns(survey: Survey, fields: Mapping[str, str], order: Order, wanted: Wanted) -> dict[str, str]:
@@ -124,11 +129,18 @@ def _rest_of_bar(survey: Survey, fields: Mapping[str, str], price: str, wanted: 
         if field := field_of(name):
             by_field.setdefault(field, []).append(name)
 
+    def fits(name: str, role: str) -> bool:
+        """``h`` and ``min`` may tell the time. A spoiled column fits, so that it is refused by name."""
+        if fields[name] in survey.dataset.notes:
+            return True
+        own, closes = _sample(survey, fields[name]), _sample(survey, fields[price])
+        return own is not None and (role not in RANGE or closes is None or _is_near(own, closes))
+
     def find(role: str, family: frozenset[str]) -> str | None:
         found = by_field.get(Field(role, family), [])
-        return called(found, [role]) or next(
-            (n for n in found if _sample(survey, fields[n]) is not None), None
-        )
+        if all(Field(part, family) in by_field for part in RANGE) and len(found) == 1 and role in RANGE:
+            return found[0]
+        return called(found, [role]) or next((name for name in found if fits(name, role)), None)
 
     own = field_of(price)
     family = own.family if own else frozenset({columns.bare(price)})
@@ -154,6 +166,9 @@ def _warn_of_unused(survey: Survey, fields: Mapping[str, str], roles: Mapping[st
     complete = all(role in roles for role in RANGE)
     others = {field.family for field in unused.values() if field and field.role == "close" and complete}
     suspects = [name for name, f in unused.items() if f and f.role in RANGE and f.family not in others]
+    volumes = [name for name, field in unused.items() if field == Field("volume", _PLAIN)]
+    if volumes and "volume" not in roles:
+        log.warning("%r does not hold plain numbers, so the bars have no volume", volumes[0])
     if not complete:
         suspects += _enclosing(
             survey, fields, [name for name in unused if name not in suspects], roles["close"]
@@ -175,7 +190,7 @@ def _enclosing(survey: Survey, fields: Mapping[str, str], names: list[str], pric
     closes = _sample(survey, fields[price]) if len(names) > 1 and survey.dataset.rows else None
     if closes is None:
         return []
-    gaps = {name: own - closes for name in names if (own := _sample(survey, fields[name])) is not None}
-    near = {name: gap for name, gap in gaps.items() if np.mean(abs(gap) < abs(closes) / 2) >= _MOST_ROWS}
+    samples = {name: own for name in names if (own := _sample(survey, fields[name])) is not None}
+    near = {name: own - closes for name, own in samples.items() if _is_near(own, closes)}
     sides = {sign for gap in near.values() for sign in (1, -1) if np.mean(sign * gap >= 0) >= _MOST_ROWS}
     return list(near) if len(near) > 1 and len(sides) == 2 else []

@@ -23,12 +23,12 @@ _MARKETS = (
     *("America/Mexico_City", "America/Santiago", "Asia/Jerusalem", "Europe/Moscow", "Europe/Istanbul"),
 )
 _AREAS = ("Africa/", "America/", "Asia/", "Atlantic/", "Australia/", "Europe/", "Indian/", "Pacific/")
-_OFFSET = r"\d:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?i:[ap]m)? ?(?:GMT|UTC)?(?P<offset>[-+]\d\d(?::?\d\d)?)\s*$"
+_OFFSET = r"(?P<offset>[-+]\d\d(?::?\d\d)?)\s*$"
 _SAMPLE = 32
 
 
 def written_offsets(text: pa.ChunkedArray) -> pa.Array:
-    """The offset from UTC that each time is written with, in ticks; 0 for Z."""
+    """The offset from UTC that each zoned time is written with, in ticks; 0 for Z."""
     found = pc.struct_field(pc.extract_regex(text, _OFFSET), "offset").fill_null("+00")
     spellings = pc.unique(found)
     offsets = []

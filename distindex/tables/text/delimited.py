@@ -47,7 +47,7 @@ def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Tab
     columns, notes = type_columns(named, path, options)
     if dialect.levels is None or options.names is not None:
         return pa.table(columns), notes
-    levels = dict(zip(list(columns)[1:], zip(*dialect.levels, strict=True), strict=True))
+    levels = dict(zip(list(columns)[1:], zip(*dialect.levels, strict=True), strict=False))
     return pa.table(columns, metadata={LEVELS: json.dumps(levels)}), notes
 
 

@@ -19,6 +19,7 @@ from distindex.tables.text.numerals import looks_like_number
 MAX_COLUMNS = MAX_LENGTH + 64
 _SAMPLE_LINES = 200
 _CHECKED_LINES = 8
+_STACKED_ROWS = 16
 _DELIMITERS = "\t;|,"  # In order of preference: a comma may be a decimal mark.
 
 
@@ -81,11 +82,12 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
         raise InputError(f"{path} is empty")
     width = _usual_width(rows)
     may_stack = options.skip is None and options.header is not False
-    if may_stack and (stacked := stacked_header([row.cells for row in rows[:5]])) is not None:
+    if may_stack and (stacked := stacked_header([row.cells for row in rows[:_STACKED_ROWS]])) is not None:
         count, index, levels = stacked
-        return Dialect(
-            delimiter, rows[count - 1].end, 1 + len(levels[0]), [index, *stacked_names(levels)], levels
-        )
+        last = rows[count - 1]
+        names = [index, *stacked_names(levels)]
+        names += [""] * (len(last.cells) - len(names))
+        return Dialect(delimiter, last.end, len(names), names, levels)
     first = 0 if options.skip is not None or options.ragged else _first_table_row(rows, width)
     above_zero = first + 1 < len(rows) and rows[first + 1].cells == ["0"]
     if above_zero and _is_comment(rows[first]) and options.header is None and not options.earlier:

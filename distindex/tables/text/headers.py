@@ -88,24 +88,28 @@ def _zero_is_a_name(below: list[str], where: str) -> bool:
 def stacked_header(rows: list[list[str]]) -> tuple[int, str, list[list[str]]] | None:
     """Read the header that pandas writes for columns with several levels: a row each, then the index's name.
 
-    Return how many rows it takes, the index's name, and the levels.
+    Return how many rows there are to its end, the index's name, and the levels.
     """
+    labels = [row[0].title() for row in rows]
+    # Titles are passed over only above yfinance's header, which its names for the levels give away.
+    top = next((at for at in range(len(rows)) if set(labels[at : at + 2]) == PRICE_LEVELS), None)
+    rows = rows[top or 0 :][:5]
     if len(set(map(len, rows))) > 1:
         return None
+    while len(rows[0]) > 1 and not any(row[-1] for row in rows):
+        rows = [row[:-1] for row in rows]
     for count, row in enumerate(rows[:4]):
         if count < 2 or len(row) < 2:
             continue
         names_index = cell_kind(row[0]) == "text" and not any(row[1:])
-        # An index without a name has no row, so only yfinance's names for its levels give the header away.
-        if names_index or (count == 2 and {rows[0][0], rows[1][0]} == PRICE_LEVELS):
+        if names_index or top is not None:  # an index without a name has no row
             levels = [level[1:] for level in rows[:count]]
             below = rows[count + names_index :][:1]
             if not (all(map(all, levels)) and below and "number" in map(cell_kind, below[0][1:])):
                 return None
-            labelled = {level[0] for level in rows[:count]} == PRICE_LEVELS
-            if not labelled and any("number" in map(cell_kind, level) for level in levels):
+            if top is None and any("number" in map(cell_kind, level) for level in levels):
                 return None
-            return count + names_index, row[0] if names_index else INDEX, levels
+            return (top or 0) + count + names_index, row[0] if names_index else INDEX, levels
     return None
 
 
