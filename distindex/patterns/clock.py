@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from functools import cache
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError, LimitError
-from distindex.tables.text.dates import plain_dates
 
 TIME_UNITS = ("auto", "s", "ms", "us", "ns", "count")
 HOUR = 3600 * 10**9
@@ -27,8 +25,6 @@ _MAX_TICK = 9_150_000_000 * 10**9  # leaves room for a bar and a zone's offset
 _MAX_BAR = 366 * DAY
 _OUT_OF_RANGE = "times must lie in the years 1681 to 2258; for numbers, check time_unit"
 _EPOCH_SECONDS = (315_532_800, 4_102_444_800)  # 1980 and 2100
-_YEAR_FIRST = re.compile(r"^(\d{4})[./](\d\d)[./](\d\d)")
-_COMPACT = r"^(\d{4})(\d\d)(\d\d)[ T](\d\d):?(\d\d):?(\d\d)$"
 _EPOCH = datetime(1970, 1, 1)
 _EPOCH_UTC = _EPOCH.replace(tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -56,66 +52,6 @@ def bar_name(bar: Any) -> str | int:
     if counted:
         return ticks
     return next(f"{ticks // size}{unit}" for unit, size in _BAR_UNITS.items() if ticks % size == 0)
-
-
-def _spelled_time(text: str) -> date:
-    """Any other spelling that a file's dates may have, if it can be read in only one way."""
-    found = plain_dates(pa.chunked_array([[text]])) if text.isascii() else None
-    if found is None:
-        raise ValueError(text)
-    moment: date = found[0].as_py()
-    return moment
-
-
-def plain_time(value: Any) -> int | float | date:
-    """One time, however it was given, as a number, a date or a datetime."""
-    if isinstance(value, pa.Scalar):
-        value = value.as_py()
-    if isinstance(value, np.datetime64):
-        value = value.item() if value.dtype == "M8[D]" else value.astype("M8[us]").item()
-    if isinstance(value, str):
-        text = _YEAR_FIRST.sub(r"\1-\2-\3", value.strip())
-        for parse in (int, float, date.fromisoformat, datetime.fromisoformat, _spelled_time):
-            try:
-                value = parse(text)
-                break
-            except ValueError:
-                continue
-    if isinstance(value, date) and value == value:  # pandas' NaT is a datetime that differs from itself
-        return value
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        return int(value)
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
-        return float(value)
-    raise InputError(f"{value!r:.60} is not a time; give a datetime, a date, ISO 8601 text or a number")
-
-
-def as_times(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """A column as timestamps, dates or numbers."""
-    kind = column.type
-    if pa.types.is_dictionary(kind):
-        return as_times(column.cast(kind.value_type))
-    if pa.types.is_timestamp(kind) or pa.types.is_integer(kind):
-        return column
-    if pa.types.is_date(kind):
-        return column.cast(pa.date32())
-    if pa.types.is_floating(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-        numbers = column.cast(pa.float64())
-        return pc.if_else(pc.is_finite(numbers), numbers, None)
-    if kind not in (pa.string(), pa.large_string(), pa.string_view()):
-        raise InputError(f"it holds {kind}, not timestamps, dates or numbers")
-    text = pc.utf8_trim_whitespace(column.cast(pa.large_string()))
-    for target in (pa.int64(), pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")):
-        try:
-            return text.cast(target)
-        except pa.ArrowInvalid:
-            continue
-    spelled = pc.replace_substring_regex(text, _COMPACT, r"\1-\2-\3 \4:\5:\6").cast(pa.string())
-    if (dates := plain_dates(spelled)) is not None:
-        return dates
-    for value in text.drop_null():
-        plain_time(value)
-    raise InputError("its times are not all written alike; write ISO 8601, all with a zone or all without")
 
 
 def _epoch_unit(number: float) -> str:

@@ -14,10 +14,11 @@ import pyarrow.compute as pc
 from distindex.engine import get_engine
 from distindex.engine.progress import track
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock, as_times, bar_name
+from distindex.patterns.clock import Clock, bar_name
 from distindex.patterns.reading.aggregation import closed_bars
 from distindex.patterns.reading.cells import stored_offsets
 from distindex.patterns.reading.prices import Part, Prices, open_prices, symbol_column, warn
+from distindex.patterns.reading.times import as_times
 from distindex.patterns.reading.zones import settled_zone, time_column
 from distindex.patterns.settings import Settings, amount
 from distindex.patterns.stream import Stream

@@ -12,13 +12,14 @@ import pyarrow as pa
 
 from distindex.display import Tabular
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock, plain_time
+from distindex.patterns.clock import Clock
 from distindex.patterns.events import Event
 from distindex.patterns.monitoring import seasons, state
 from distindex.patterns.points import points_table
 from distindex.patterns.reading.aggregation import finer_than_data, last_rows
 from distindex.patterns.reading.prices import open_prices, warn
 from distindex.patterns.reading.splits import Split, schedule, split_ratio
+from distindex.patterns.reading.times import plain_time
 from distindex.patterns.settings import MAX_PRICE, Settings
 from distindex.patterns.stream import Stream
 from distindex.store.objects import Store

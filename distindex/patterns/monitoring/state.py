@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError, LimitError, NotFoundError
-from distindex.patterns.clock import Clock, plain_time
+from distindex.patterns.clock import Clock
 from distindex.patterns.matching.history import History
 from distindex.patterns.reading.splits import Split, split_ratio
+from distindex.patterns.reading.times import plain_time
 from distindex.patterns.settings import Settings, amount, whole
 from distindex.patterns.stream import Stream
 from distindex.patterns.turning.segmentation import POINT, Segmenter

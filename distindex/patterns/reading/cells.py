@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError
-from distindex.patterns.clock import as_times
+from distindex.patterns.reading.times import as_times
 from distindex.patterns.reading.zones import written_offsets
 from distindex.patterns.settings import MAX_PRICE
 from distindex.tables import Piece

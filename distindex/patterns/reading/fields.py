@@ -10,9 +10,10 @@ from typing import Any
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock, plain_time
+from distindex.patterns.clock import Clock
 from distindex.patterns.reading import columns
 from distindex.patterns.reading.cells import without_currency
+from distindex.patterns.reading.times import plain_time
 from distindex.tables.options import ReadOptions, settle
 from distindex.tables.text.clocks import time_of_day
 from distindex.tables.text.dates import looks_like_date

@@ -10,10 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock, as_times
+from distindex.patterns.clock import Clock
 from distindex.patterns.reading import columns
 from distindex.patterns.reading.cells import as_numbers
 from distindex.patterns.reading.columns import ADJUSTED, RANGE, Field, called, field_of
+from distindex.patterns.reading.times import as_times
 from distindex.tables.inferring.ordering import date_and_clock
 from distindex.tables.inferring.survey import Survey
 from distindex.tables.names import listed

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError
-from distindex.patterns.clock import as_times
 from distindex.patterns.reading.cells import as_numbers, as_symbols, stored_offsets
+from distindex.patterns.reading.times import as_times
 from distindex.tables import Piece
 from distindex.tables.names import place
 from distindex.tables.series.layout import Order

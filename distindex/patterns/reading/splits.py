@@ -10,7 +10,8 @@ import numpy as np
 
 from distindex.errors import InputError, LimitError
 from distindex.jit import kernel
-from distindex.patterns.clock import Clock, plain_time
+from distindex.patterns.clock import Clock
+from distindex.patterns.reading.times import plain_time
 from distindex.patterns.settings import amount
 
 MAX_RATIO = 1e6
