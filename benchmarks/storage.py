@@ -1,17 +1,22 @@
-"""Queries through an S3 server with 30 ms added to each request: ``python -m benchmarks.storage``."""
+"""Queries through an S3 server with 30 ms added to each request: ``python -m benchmarks.storage [DATA ...]``.
 
+With ``--against CHECKOUT``, such as a release's, that code builds an index too, and the two take turns.
+"""
+
+import argparse
 import asyncio
 import multiprocessing
+import shutil
 import socket
-import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from statistics import median
+from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 import pyarrow as pa
 import pyarrow.dataset as ds
 import s3fs
@@ -19,11 +24,13 @@ from pyarrow.fs import S3FileSystem
 
 import distindex
 from benchmarks import datasets
+from benchmarks.checkouts import HERE, in_new_process
 from benchmarks.report import table
 from benchmarks.workspace import check, compile_kernels, scratch, write_series
 from tests.store.seaweed import HOST, seaweedfs
 
 DELAY = 0.030
+TURNS = 3
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -63,13 +70,37 @@ def slowed(options: dict[str, str]) -> Iterator[tuple[dict[str, str], Any]]:
             relay.kill()
 
 
+class Spent(NamedTuple):
+    seconds: float
+    server_seconds: float  # of CPU
+    requests: float
+    bytes: float
+
+
+def spent_on(work: Callable[[], float | None], totals: Any, repeats: int = 1) -> Spent:
+    """For each of the repeats in `work`, which gives its own time unless all of it counts."""
+    (server,) = (child for child in psutil.Process().children() if child.name() == "weed")
+
+    def so_far() -> np.ndarray:
+        return np.array([time.perf_counter(), sum(server.cpu_times()[:2]), *totals[:]])
+
+    before = so_far()
+    took = work()
+    whole, *others = (so_far() - before).tolist()
+    return Spent(*(amount / repeats for amount in (took or whole, *others)))
+
+
+def build(source: str, uri: str, options: dict[str, str]) -> None:
+    distindex.build(source, uri, storage_options=options, engine="local").close()
+
+
 def first_query(
     uri: str, options: dict[str, str], folder: Path, query: np.ndarray
 ) -> tuple[float, list[int]]:
     compile_kernels(folder)
     start = time.perf_counter()
-    found = distindex.open(uri, storage_options=options, cache_dir=folder / "cache").knn(query)
-    return time.perf_counter() - start, found.ids
+    ids = distindex.open(uri, storage_options=options, cache_dir=folder / "cache").knn(query).ids
+    return time.perf_counter() - start, ids
 
 
 def parquet_scan(name: str, options: dict[str, str], query: np.ndarray) -> list[int]:
@@ -90,54 +121,71 @@ def lance_options(options: dict[str, str]) -> dict[str, str]:
     return keys | {"aws_endpoint": options["endpoint_url"], "aws_region": "us-east-1", "allow_http": "true"}
 
 
-def measure(name: str, folder: Path) -> list[list[Any]]:
+def measure(name: str, folder: Path, checkouts: list[Path]) -> list[list[Any]]:
     import lance
 
-    (series, queries), uri, rows = datasets.load(name), f"s3://data/{name}/index", []
+    series, queries = datasets.load(name)
+    source = f"s3://data/{name}/source"
+    uris = [f"s3://data/{name}/index-{side}" for side in range(len(checkouts))]
+    rows = []
+    answers = []
+
+    def row(label: str, spent: Spent, note: str = "") -> None:
+        share = f"{spent.bytes / (series.size * 4):.3%}"
+        rows.append(
+            [name, label, spent.seconds * 1000, note, spent.server_seconds * 1000, spent.requests, share]
+        )
+
+    def first(side: int) -> float:
+        own = (uris[side], options, folder / str(side), queries[0])
+        took, ids = in_new_process(checkouts[side], first_query, *own)
+        answers.append(ids)
+        return took
+
+    def from_empty(side: int) -> Spent:
+        shutil.rmtree(folder / str(side), ignore_errors=True)
+        return spent_on(lambda: first(side), totals)
+
     with seaweedfs(volume_megabytes=1024) as direct, slowed(direct) as (options, totals):
         for number, part in enumerate(np.array_split(np.arange(len(series)), -(-len(series) // 250_000))):
             write_series(folder / "part.parquet", series[part], part[0])
-            s3fs.S3FileSystem(**direct).put_file(
-                folder / "part.parquet", f"data/{name}/source/{number}.parquet"
-            )
-        distindex.build(f"s3://data/{name}/source", uri, storage_options=direct, engine="local")
+            s3fs.S3FileSystem(**direct).put_file(folder / "part.parquet", f"{source}/{number}.parquet")
+        for checkout, uri in zip(checkouts, uris, strict=True):
+            in_new_process(checkout, build, source, uri, direct)
 
-        def row(label: str, work: Callable[[], float | None], repeats: int = 1) -> None:
-            before, start = totals[:], time.perf_counter()
-            took = work() or time.perf_counter() - start
-            requests, read = ((now - then) / repeats for now, then in zip(totals[:], before, strict=True))
-            rows.append([name, label, took / repeats * 1000, requests, f"{read / (series.size * 4):.3%}"])
+        turns = [[from_empty(side) for side in range(len(checkouts))] for _ in range(TURNS)]
+        ours, *others = (Spent(*map(median, zip(*runs, strict=True))) for runs in zip(*turns, strict=True))
+        ratio = "".join(f"{ours.seconds / other.seconds:.2f} of the other's" for other in others)
+        row("open and first query, empty cache", ours, ratio)
+        for other in others:
+            row("the same by the other checkout", other)
+        row("a second process, on that cache", spent_on(lambda: first(0), totals))
 
-        answers = []
-
-        def in_new_process() -> float:
-            with ProcessPoolExecutor(1, SPAWN) as process:
-                took, ids = process.submit(first_query, uri, options, folder, queries[0]).result()
-            answers.append(ids)
-            return took
-
-        row("open and first query, empty cache", in_new_process)
-        row("the same in a second process", in_new_process)
-        with distindex.open(
-            uri, storage_options=options, cache_dir=folder / "cache", engine="local"
-        ) as index:
+        cache = folder / "0" / "cache"
+        with distindex.open(uris[0], storage_options=options, cache_dir=cache, engine="local") as index:
             check(found := index.knn(queries[:32]), series, queries[:32], 10)
-            if answers != [found.ids[:10]] * 2:
+            if any(ids != found.ids[:10] for ids in answers):
                 raise SystemExit("a first query was answered wrongly")
-            row("a warm query", lambda: [index.knn(query) for query in queries[100:150]] and None, 50)
+            warm = spent_on(lambda: [index.knn(query).ids for query in queries[100:150]] and None, totals, 50)
+            row("a warm query", warm, f"{warm.seconds / DELAY:.2f} times the delay")
         if name == "walks":  # a scan costs the same whatever the data
-            row("Parquet scan", lambda: parquet_scan(name, options, queries[0]) and None)
+            row("Parquet scan", spent_on(lambda: parquet_scan(name, options, queries[0]) and None, totals))
             vectors = pa.table({"values": pa.FixedSizeListArray.from_arrays(series.ravel(), 256)})
             lance.write_dataset(vectors, "s3://data/lance", storage_options=lance_options(direct))
             stored = lance.dataset("s3://data/lance", storage_options=lance_options(options))
             nearest = {"column": "values", "q": queries[0], "k": 10}
-            row("Lance, flat", lambda: stored.to_table(nearest=nearest) and None)
+            row("Lance, flat", spent_on(lambda: stored.to_table(nearest=nearest) and None, totals))
     return rows
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("data", nargs="*", default=["walks", "ecg", "speech", "noise"])
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    asked = parser.parse_args()
     found = []
-    for chosen in sys.argv[1:] or ["walks", "ecg", "speech", "noise"]:
-        with scratch(8) as room:
-            found += measure(chosen, room)
-    table("Through S3 with 30 ms added", ["data", "", "ms", "requests", "share of the raw bytes"], found)
+    for chosen in asked.data:
+        with scratch(10) as room:
+            found += measure(chosen, room, [HERE, asked.against] if asked.against else [HERE])
+    header = ["data", "", "ms", "", "the server's CPU, ms", "requests", "share of the raw bytes"]
+    table("Through S3 with 30 ms added", header, found)

@@ -1,9 +1,9 @@
-"""What a lone query costs when there is next to nothing to search: ``python -m benchmarks.tiny [CHECKOUT]``.
+"""What a lone query costs when there is next to nothing to search: ``python -m benchmarks.tiny``.
 
-With the path of another checkout, such as a release's, the two take turns.
+With ``--against CHECKOUT``, such as a release's, the two take turns.
 """
 
-import sys
+import argparse
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -52,7 +52,9 @@ def microseconds() -> dict[tuple[str, str], float]:
 
 
 if __name__ == "__main__":
-    checkouts = [HERE, *map(Path, sys.argv[1:2])]
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    checkouts = [HERE, *filter(None, [parser.parse_args().against])]
     turns = [[in_new_process(checkout, microseconds) for checkout in checkouts] for _ in range(TURNS)]
     ours, *others = (
         {case: median(run[case] for run in runs) for case in runs[0]} for runs in zip(*turns, strict=True)

@@ -129,6 +129,11 @@ def stream(
             signal.wait_for_writes()
 
 
+def waiting_together(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """Run jobs that mostly wait for a remote store, on a thread each however few the cores are."""
+    return list(stream(jobs, len(jobs))) if len(jobs) > 1 else [job() for job in jobs]
+
+
 class _SingleThreadedBlas:
     """Holds BLAS to one thread while any tasks run, because the tasks already fill the cores."""
 

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError
@@ -10,9 +11,10 @@ from distindex.locks import Lock, at_fork
 from distindex.store.failures import scrub
 
 CONNECTIONS = 64
+_RANGES_AT_ONCE = 4 * CONNECTIONS
 
 #: A parent's filesystems stay here in a forked child, unused: closing one would close the parent's sessions.
-_filesystems: dict[str, Any] = {}
+_filesystems: dict[str, "Located"] = {}
 _opening = Lock()
 
 
@@ -30,6 +32,17 @@ class Located(NamedTuple):
 
     filesystem: Any
     path: str
+    #: Given paths, starts and stops, the bytes of each range or an exception in their place.
+    read_ranges: Callable[[list[str], list[int], list[int]], list[Any]]
+
+
+def _range_reader(filesystem: Any) -> Callable[..., list[Any]]:
+    if type(filesystem).__module__ == "s3fs.core":  # and no class of the user's own, which may read otherwise
+        from distindex.store.s3_ranges import S3Ranges
+
+        return S3Ranges(filesystem, _RANGES_AT_ONCE)
+    concurrency = {"batch_size": _RANGES_AT_ONCE} if filesystem.async_impl else {}
+    return partial(filesystem.cat_ranges, on_error="return", **concurrency)
 
 
 def _open(protocol: str, uri: str, options: Mapping[str, Any]) -> Located:
@@ -45,8 +58,9 @@ def _open(protocol: str, uri: str, options: Mapping[str, Any]) -> Located:
         given |= {"use_listings_cache": False, "skip_instance_cache": True}
         if protocol == "s3":
             given["config_kwargs"] = {"max_pool_connections": CONNECTIONS, **given.get("config_kwargs", {})}
-        _filesystems[key] = fsspec.filesystem(protocol, **given)
-    return Located(_filesystems[key], path)
+        filesystem = fsspec.filesystem(protocol, **given)
+        _filesystems[key] = Located(filesystem, path, _range_reader(filesystem))
+    return _filesystems[key]._replace(path=path)
 
 
 def locate(protocol: str, uri: str, options: Mapping[str, Any]) -> Located:

@@ -14,8 +14,7 @@ from distindex.jit import kernel
 from distindex.store.mirrors import Traffic
 from distindex.store.objects import Ranges, Store
 
-#: When more pieces than this are wanted from remote storage, one request spans small gaps between them.
-MANY = 256
+#: From a remote store, fetching this much between two pieces costs less than a second request does.
 GAP_BYTES = 1 << 16
 _FILES_AT_ONCE = 32
 #: An open file keeps its disk space even after a vacuum, so none is used for longer than this.
@@ -103,7 +102,7 @@ class Gatherer:
         self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray, traffic: Traffic
     ) -> None:
         size = out.shape[1]
-        begins = np.diff(offsets, prepend=0) > size + (len(out) > MANY) * GAP_BYTES
+        begins = np.diff(offsets, prepend=0) > size + GAP_BYTES
         begins[edges[:-1]] = True
         runs = np.append(np.flatnonzero(begins), len(out))
         starts, stops = offsets[runs[:-1]].tolist(), (offsets[runs[1:] - 1] + size).tolist()

@@ -17,7 +17,7 @@ from distindex.errors import CorruptError, NotFoundError
 from distindex.store import disk, s3, web
 from distindex.store.checksums import damaged
 from distindex.store.failures import UnsupportedError, error_code, http_status, translate
-from distindex.store.filesystems import CONNECTIONS, Located, locate
+from distindex.store.filesystems import Located, locate
 from distindex.store.listing import (
     ObjectInfo,
     bucket_is_missing,
@@ -139,16 +139,13 @@ class Store:
     def _request_ranges(self, spans: Sequence[tuple[str, int, int]]) -> builtins.list[bytes]:
         found: dict[int, bytes] = {}
         pending = list(range(len(spans)))
-        concurrency = {"batch_size": 4 * CONNECTIONS} if self.filesystem.async_impl else {}
         for _ in range(ATTEMPTS):
             if not pending:
                 break
             keys, starts, stops = zip(*(spans[i] for i in pending), strict=True)
             with self.translating("read", keys[0]):
                 paths = [self.path(key) for key in keys]
-                replies = self.filesystem.cat_ranges(
-                    paths, [*starts], [*stops], on_error="return", **concurrency
-                )
+                replies = self._located().read_ranges(paths, [*starts], [*stops])
             for i, key, start, stop, reply in zip(pending, keys, starts, stops, replies, strict=True):
                 if not isinstance(reply, Exception):
                     if len(reply) == stop - start:

@@ -75,7 +75,7 @@ class VersionLog:
 
     def _document(self, version: int, url: str, data: bytes | None) -> dict[str, Any]:
         try:
-            data = data or self.store.read(self.key(version))
+            data = data or self.fetch([version])[0] or self.store.read(self.key(version))
             if not is_sealed(data):  # writers pass over a damaged manifest, so one bad reply must not decide
                 data = self.store.read(self.key(version))
         except NotFoundError:

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow.compute as pc
 import pytest
 
+from distindex.store.gather import GAP_BYTES
 from tests import naive
 
 QUERIES = naive.walks(60, 64, seed=1)
@@ -27,7 +28,8 @@ def test_a_result_has_the_kept_columns_and_its_cost(sites):
     assert found.exact
     assert 10 <= found.stats.series_read <= 30
     assert 0 < found.stats.requests <= found.stats.series_read
-    assert found.stats.bytes_read == found.stats.series_read * (64 * 4 + 8)
+    gaps = found.stats.series_read - found.stats.requests  # none on a disk
+    assert 0 <= found.stats.bytes_read - found.stats.series_read * (64 * 4 + 8) <= gaps * GAP_BYTES
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,13 @@
 """The objects that a worker has open: heads and rows in memory, codes and signals mirrored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.engine.local import waiting_together
 from distindex.index.format.deletions import read_dead
 from distindex.index.format.entries import PARTS, Settings
 from distindex.index.format.head import Head, read_head
@@ -24,6 +26,10 @@ T = TypeVar("T")
 MANY_QUERIES = 32
 #: Codes of up to this many bytes cost no more to fetch whole than a page of them does.
 _SMALL_CODES = 64 << 10
+#: To save rounds of requests, a query fetches up to this share of a shard's codes that it may not need.
+_AHEAD_SHARE = 1 / 12
+#: The most tables of rows that are fetched before it is known which have matches.
+_ROWS_AHEAD = 16
 
 
 def current_codes(head: Head, mirror: Mirror) -> Codes:
@@ -33,6 +39,14 @@ def current_codes(head: Head, mirror: Mirror) -> Codes:
         present = np.ones_like(present)
     by_stage = present.reshape(len(head.ends) - 1, -1)
     return Codes(data, by_stage, head.ends, head.offsets, head.boxes, head.levels)
+
+
+def _with_later_stages(missing: np.ndarray, codes: Paged) -> np.ndarray:
+    """Pages that the first stage has not dismissed, with all their later stages if those are few bytes."""
+    ahead = missing.copy()
+    ahead[1:] = np.logical_or.accumulate(missing[1:])
+    is_cheap = np.diff(codes.edges)[(ahead & ~missing).ravel()].sum() <= _AHEAD_SHARE * codes.edges[-1]
+    return ahead if is_cheap else missing
 
 
 class Opened:
@@ -76,6 +90,18 @@ class Opened:
 
         return self.memory.remember(("rows", place.bundle), load)
 
+    def beside_rows(self, work: Callable[[], T], places: Iterable[Place], traffic: Traffic) -> T:
+        """Do `work`, and meanwhile fetch from a remote store the `rows` that will be needed after it."""
+        if self.cache.store.is_local:
+            return work()
+        lacking = list({one.bundle: one for one in places if not self.has_rows(one)}.values())[:_ROWS_AHEAD]
+        traffics = [Traffic() for _ in lacking]
+        fetches = [partial(self.rows, *own) for own in zip(lacking, traffics, strict=True)]
+        done: list[Any] = waiting_together([work, *fetches])
+        for own in traffics:
+            traffic.add(own)
+        return done[0]
+
     def parts(self, place: Place, traffic: Traffic) -> Parts | None:
         """Where the bundle's series stand in their signals, if they are parts of some."""
 
@@ -108,4 +134,6 @@ class Opened:
             if missing is None:
                 return value
             mirror.loads += 1
+            if not self.cache.store.is_local:
+                missing = _with_later_stages(missing, head.codes)
             mirror.load(missing.ravel() | in_use, traffic)

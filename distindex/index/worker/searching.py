@@ -3,11 +3,14 @@
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from distindex.engine.local import side_by_side
+from distindex.engine.local import side_by_side, waiting_together
+from distindex.index.format.place import Place
 from distindex.index.protocol import messages
 from distindex.index.protocol.messages import Errand, Left, Question, Reply, Searched, Visit, shard_set
 from distindex.index.worker.served import Served
@@ -22,6 +25,8 @@ _LEADING = 16
 REPORT_SECONDS = 3.0
 #: With this many queries for each, threads divide the queries and not the shards.
 WORTH_A_THREAD = 8
+#: How many remote shards a few queries open at once, since each takes several rounds of requests.
+_OPENED_AT_ONCE = 8
 
 #: A column of the worker's shards, and the queries to search it for.
 _Turn = tuple[int, np.ndarray]
@@ -87,19 +92,27 @@ class Search:
             ]
         return turns
 
-    def visit_all(self, shards: Shards, threads: int) -> None:
-        """Visit whatever is still needed, until that is done, a flood has come, or it is time to report."""
+    def visit_all(self, shards: Shards, threads: int, is_far: Callable[[Place], bool]) -> None:
+        """Visit whatever is still needed, until that is done, a flood has come, or it is time to report.
+
+        `is_far` tells a shard that has yet to come from a remote store.
+        """
         needed = self._needed()
         if not needed.any():
             return
+        run = side_by_side
         if len(needed) < WORTH_A_THREAD * threads:
             turns = self._turns(needed)
+            far = sum(is_far(self._place(column)) for column, _ in islice(turns, _OPENED_AT_ONCE))
+            if far > threads:
+                run = waiting_together
+                threads = far
             queues = [turns] * min(threads, len(turns))
         else:
             thread_of = np.arange(len(needed))[:, None] * threads // len(needed)
             queues = [self._turns(needed & (thread_of == thread)) for thread in range(threads)]
         try:
-            side_by_side([partial(self._take, shards, queue) for queue in queues])
+            run([partial(self._take, shards, queue) for queue in queues])
         finally:
             self._is_given_up = True  # the other threads, if this one was interrupted or failed
 
@@ -133,8 +146,11 @@ class Search:
         with self._lock:
             self.traffic.add(traffic)
 
+    def _place(self, column: int) -> Place:
+        return self._served.place(int(self._served.numbers[column]))
+
     def _visit(self, column: int, queries: np.ndarray) -> Visit:
-        place = self._served.place(int(self._served.numbers[column]))
+        place = self._place(column)
         if self._spans is None:
             return Visit(place, queries)
         own = self._spans.compress(

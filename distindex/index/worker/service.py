@@ -100,7 +100,8 @@ class Worker:
             residents.search(served, question, search, threads)
         if not search.is_done:
             before = len(search.searched)
-            search.visit_all(self.shards, 1 if self._visits_are_brief(served, question) else threads)
+            threads = 1 if self._visits_are_brief(served, question) else threads
+            search.visit_all(self.shards, threads, partial(self._is_far, question))
             if residents:
                 residents.note(question.where, search.searched[before:])
         self._has_searched = True
@@ -110,6 +111,12 @@ class Worker:
         """Threads that are nearly always in Python only hold each other up, unless they wait for a store."""
         is_plain = self.opened.cache.store.is_local and not question.metric.radius
         return is_plain and served.usual_size * len(question.queries) < _BRIEF
+
+    def _is_far(self, question: Question, place: Place) -> bool:
+        """Whether a scan of the shard's tree and codes would begin by waiting for a remote store."""
+        opened = self.opened
+        uses_tree = not question.metric.radius and opened.settings.has_trees_for(question.queries.length)
+        return uses_tree and not opened.cache.store.is_local and not opened.has_head(place)
 
     def _shortcut(self, question: Question, errand: Errand) -> Residents | None:
         is_plain = isinstance(question.metric, Euclidean) and isinstance(self.shards, SeriesShards)
@@ -148,7 +155,8 @@ class Worker:
         traffic = Traffic()
         pairs = pairs_of(candidates)
         places = self._tickets.served(ticket).places(pairs.shards)
-        measured = distances(self.shards, question, places, pairs, traffic)
+        measure = partial(distances, self.shards, question, places, pairs, traffic)
+        measured = self.opened.beside_rows(measure, places.values(), traffic)
         matches, _, any_tie = nearest(
             *pairs, measured, most, limit.copy()
         )  # writable, as it was compiled for
