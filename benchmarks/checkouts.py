@@ -1,11 +1,11 @@
-"""Running a benchmark's function in a new process, on this distindex or on that of another checkout."""
+"""Running a benchmark's functions in another process, on this distindex or on that of another checkout."""
 
 import inspect
-import pickle
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from multiprocessing import Pipe
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,26 +15,36 @@ HERE = Path(__file__).resolve().parent.parent
 
 # Only distindex comes from the checkout, so that both sides are timed by the same code.
 _PROGRAM = """
-import importlib, pathlib, pickle, sys
-checkout, module, function, exchange = sys.argv[1:]
+import importlib, multiprocessing.connection, pathlib, sys
+checkout, descriptor = sys.argv[1:]
 sys.path.insert(0, checkout)
 import distindex
 del sys.path[0]
 if pathlib.Path(distindex.__file__).parent.parent != pathlib.Path(checkout):
     raise SystemExit(f"{checkout} is no checkout of distindex")
-exchange = pathlib.Path(exchange)
-result = getattr(importlib.import_module(module), function)(*pickle.loads(exchange.read_bytes()))
-exchange.write_bytes(pickle.dumps(result))
+parent = multiprocessing.connection.Connection(int(descriptor))
+for module, function, arguments in iter(parent.recv, None):
+    parent.send(getattr(importlib.import_module(module), function)(*arguments))
 """
 
 
+@contextmanager
+def process_on(checkout: Path) -> Iterator[Callable[..., Any]]:
+    """Gives ``call(function, *arguments)``, for the functions of the modules in this folder."""
+    ours, theirs = Pipe()
+
+    def call(function: Callable[..., Any], *arguments: Any) -> Any:
+        ours.send((f"benchmarks.{Path(inspect.getfile(function)).stem}", function.__name__, arguments))
+        return ours.recv()
+
+    command = [sys.executable, "-c", _PROGRAM, str(checkout.resolve()), str(theirs.fileno())]
+    with subprocess.Popen(command, cwd=HERE, pass_fds=[theirs.fileno()]), ours:
+        theirs.close()
+        yield call
+        ours.send(None)
+
+
 def in_new_process(checkout: Path, function: Callable[..., T], *arguments: Any) -> T:
-    """Call a function of a module in this folder."""
-    module = f"benchmarks.{Path(inspect.getfile(function)).stem}"
-    with tempfile.TemporaryDirectory() as folder:
-        exchange = Path(folder, "exchange")
-        exchange.write_bytes(pickle.dumps(arguments))
-        named = [str(checkout.resolve()), module, function.__name__, str(exchange)]
-        subprocess.run([sys.executable, "-c", _PROGRAM, *named], cwd=HERE, check=True)
-        result: T = pickle.loads(exchange.read_bytes())
+    with process_on(checkout) as call:
+        result: T = call(function, *arguments)
         return result

@@ -5,7 +5,9 @@ With ``--against CHECKOUT``, such as a release's, the two take turns.
 
 import argparse
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -15,54 +17,69 @@ import pyarrow as pa
 
 import distindex
 from benchmarks import datasets
-from benchmarks.checkouts import HERE, in_new_process
+from benchmarks.checkouts import HERE, process_on
 from benchmarks.report import seconds, table
 from benchmarks.workspace import check, scratch
 
 SERIES = 64
-TURNS = 3
+#: Short turns, because a machine's speed changes from one second to the next.
+TURNS = 30
+QUERIES_A_TURN = 100
 WAYS: dict[str, Callable[[Any], Any]] = {
     "ids": lambda found: found.ids,
     "to_numpy()": lambda found: found.to_numpy(),
     "to_arrow()": lambda found: found.to_arrow(),
 }
 
+#: In each side's process, by the kind of their ids.
+_indexes: dict[str, distindex.Index] = {}
 
-def microseconds() -> dict[tuple[str, str], float]:
-    """The median query's, for each kind of id and each way to fetch them that this version has."""
-    series, queries = datasets.load("walks", count=SERIES, queries=500)
-    names = [f"sensor-{number:02d}" for number in range(SERIES)]
+
+def build(folder: Path, series: np.ndarray, queries: np.ndarray) -> None:
+    names = [f"sensor-{number:02d}" for number in range(len(series))]
     values = pa.FixedSizeListArray.from_arrays(series.ravel(), series.shape[1])
-    sources = {"numbers": series, "text": pa.table({"id": names, "values": values})}
-    times = {}
-    for kind, source in sources.items():
-        with scratch(0.1) as folder, distindex.build(source, folder / "index", engine="local") as index:
-            for query in queries[:20]:
-                found = index.knn(query)
-                if kind == "numbers":
-                    check(found, series, query[None], 10)
+    _indexes["numbers"] = distindex.build(series, folder / "numbers", engine="local")
+    _indexes["text"] = distindex.build(
+        pa.table({"id": names, "values": values}), folder / "text", engine="local"
+    )
+    for query in queries[:QUERIES_A_TURN]:
+        check(found := _indexes["numbers"].knn(query), series, query[None], 10)
+        if _indexes["text"].knn(query).ids != [names[number] for number in found.ids]:
+            raise SystemExit("a query was answered with the wrong names")
 
-            def ask(query: np.ndarray, fetch: Callable[[Any], Any], index: Any = index) -> None:
-                fetch(index.knn(query))
 
-            for way, fetch in WAYS.items():
-                if hasattr(found, way.removesuffix("()")):
-                    times[kind, way] = 1e6 * median(seconds(partial(ask, one, fetch)) for one in queries)
-    return times
+def microseconds(kind: str, way: str, queries: np.ndarray) -> float:
+    """For the median query. A version that lacks the way is timed with ``ids``."""
+    index = _indexes[kind]
+    fetch = WAYS[way if hasattr(distindex.Neighbors, way.removesuffix("()")) else "ids"]
+
+    def ask(query: np.ndarray) -> None:
+        fetch(index.knn(query))
+
+    return 1e6 * median(seconds(partial(ask, query)) for query in queries)
+
+
+def measure(checkouts: list[Path], folder: Path) -> list[list[Any]]:
+    series, queries = datasets.load("walks", count=SERIES, queries=TURNS * QUERIES_A_TURN)
+    rows = []
+    with ExitStack() as stack:
+        sides = [stack.enter_context(process_on(checkout)) for checkout in checkouts]
+        for number, call in enumerate(sides):
+            call(build, folder / str(number), series, queries)
+        for kind, way in product(("numbers", "text"), WAYS):
+            turns = [
+                [call(microseconds, kind, way, some) for call in sides] for some in np.split(queries, TURNS)
+            ]
+            shares = [median(ours / other for ours, other in turns)] if len(sides) > 1 else []
+            rows.append([kind, way, *map(median, zip(*turns, strict=True)), *shares])
+    return rows
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
-    checkouts = [HERE, *filter(None, [parser.parse_args().against])]
-    turns = [[in_new_process(checkout, microseconds) for checkout in checkouts] for _ in range(TURNS)]
-    ours, *others = (
-        {case: median(run[case] for run in runs) for case in runs[0]} for runs in zip(*turns, strict=True)
-    )
-    rows: list[list[Any]] = [[*case, took] for case, took in ours.items()]
-    header = ["ids", "fetched by", "µs"]
-    for other in others:
-        header += ["the other checkout", "share"]
-        for row, (case, took) in zip(rows, ours.items(), strict=True):
-            row += [other[case], took / other[case]] if case in other else ["", ""]
-    table(f"A lone query among {SERIES} series", header, rows)
+    against = parser.parse_args().against
+    with scratch(0.1) as room:
+        found = measure([HERE, against] if against else [HERE], room)
+    header = ["ids", "fetched by", "µs", *(["the other checkout", "share"] if against else [])]
+    table(f"A lone query among {SERIES} series", header, found)

@@ -15,7 +15,7 @@ from distindex.index.ingest.losses import left_out
 from distindex.index.protocol.hits import Hits
 from distindex.index.query.arguments import checked_exclusion, checked_metric, checked_wanted
 from distindex.index.query.chunks import Chunk, Request, in_chunks
-from distindex.index.query.cost import Cost, Stats
+from distindex.index.query.cost import Cost
 from distindex.index.query.details import details
 from distindex.index.query.distribution import METHODS, Count, Histogram, count, histogram
 from distindex.index.query.export import write_parquet
@@ -34,7 +34,7 @@ from distindex.store.objects import Store
 def _neighbors(
     request: Request, asked: RawQueries, hits: Hits, exact: bool, k: int | None = None
 ) -> Neighbors:
-    return Neighbors(hits, asked, request.snapshot, Stats.of(request.cost), exact, k, request.metric.radius)
+    return Neighbors(hits, asked, request.snapshot, request.cost, exact, k, request.metric.radius)
 
 
 class Index(Versioned):

@@ -86,6 +86,14 @@ def read_ranges(path: str, starts: Sequence[int], stops: Sequence[int]) -> list[
         os.close(descriptor)
 
 
+def write_at(descriptor: int, data: bytes, at: int) -> int:
+    """Write into an open file that no other thread has, and say how many bytes it took."""
+    if hasattr(os, "pwrite"):
+        return os.pwrite(descriptor, data, at)
+    os.lseek(descriptor, at, os.SEEK_SET)  # Windows
+    return os.write(descriptor, data)
+
+
 def remove(path: str, root: str) -> None:
     """Delete a file, and its folder if that is now empty and is not `root`."""
     with suppress(FileNotFoundError):

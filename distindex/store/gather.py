@@ -69,7 +69,8 @@ class Gatherer:
         """
         out = np.empty((len(offsets), size), np.uint8)
         if self._store.is_local and _HAS_PREAD and self._from_disk(keys, edges, offsets, out):
-            traffic.bytes, traffic.requests = traffic.bytes + out.size, traffic.requests + len(out)
+            traffic.bytes += out.size
+            traffic.requests += len(out)
         else:  # for a local file that failed, this names the fault
             self._by_requests(keys, edges, offsets, out, traffic)
         return out
@@ -91,7 +92,9 @@ class Gatherer:
             self.forget()
         for first in range(0, len(keys), _FILES_AT_ONCE):
             try:
-                files = [self._kept.get(key) or self._open(key) for key in keys[first:][:_FILES_AT_ONCE]]
+                files = [
+                    self._kept.get(key) or self._open(key) for key in keys[first : first + _FILES_AT_ONCE]
+                ]
             except OSError:
                 return False
             if not _read_rows(np.array([file.descriptor for file in files]), edges[first:], offsets, out):

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from distindex.errors import StoreError
 from distindex.locks import Lock
+from distindex.store import disk
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges, Store
 
@@ -216,8 +217,7 @@ class Mirror:
                 status = os.fstat(file.fileno())
                 if not self._is_mapped((status.st_ino, status.st_size)):
                     return False
-                file.seek(at)
-                written = file.write(data)
+                written = disk.write_at(file.fileno(), data, at)
                 status = os.fstat(file.fileno())
         except OSError:
             return False

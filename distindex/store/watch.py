@@ -19,8 +19,6 @@ _statx = types.ExternalFunction(
 _INODE, _SIZE, _SECONDS, _NANOSECONDS = 4, 5, 14, 15
 _HERE = -100  # AT_FDCWD
 _BASIC_FIELDS = 0x7FF
-#: So few are not worth loading a kernel for.
-_FEW = 8
 
 
 @kernel(allocates=False)
@@ -44,7 +42,7 @@ class Watch:
     def _as_they_are(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The mapped files' paths as rows of bytes, each ending in a zero, and their stamps."""
         files = [file for mirror in self._mirrors if (file := mirror.mapped_file)]
-        if len(files) <= _FEW or not _HAS_STATX:
+        if not files or not _HAS_STATX:
             return None
         paths = np.array([os.fsencode(path) + b"\0" for path, _ in files])
         stamps = np.array([[number % 2**64 for number in stamp] for _, stamp in files], np.uint64)

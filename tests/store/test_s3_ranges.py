@@ -3,7 +3,6 @@
 from math import inf
 
 import pytest
-from botocore.compat import ensure_unicode
 from fsspec.asyn import sync
 
 from distindex.errors import NotFoundError
@@ -54,7 +53,10 @@ def test_only_the_first_reads_go_through_s3fs(remote):
 @pytest.mark.parametrize("taught", [{}, {"token": "t"}, {"requester_pays": True}], indirect=True)
 def test_a_request_is_the_one_that_s3fs_makes(taught):
     def essentials(request):
-        headers = {name.lower(): ensure_unicode(value) for name, value in request.headers.items()}
+        headers = {
+            name.lower(): value if isinstance(value, str) else value.decode()
+            for name, value in request.headers.items()
+        }
         signature = headers.pop("authorization").partition("Signature=")[0]
         for name in ("amz-sdk-invocation-id", "amz-sdk-request", "x-amz-date"):
             headers.pop(name, None)

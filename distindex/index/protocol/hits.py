@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from distindex.index.format.rows import ORIGIN
 from distindex.index.format.tracks import TRACK
+from distindex.index.protocol.cells import Cells, whole
 from distindex.search.candidates import joined, ranks
 from distindex.search.matches import ALL, MATCH, NO_MATCHES, nearest
 from distindex.tables.buffers import numbers, to_arrow
@@ -19,15 +20,11 @@ START_TIME = "distindex:time"
 #: Up to this many rows cost less to slice one by one than to gather.
 _FEW = 32
 _NO_ROWS = np.empty(0, np.int64)
-_NO_TABLES: Mapping[int, pa.Table] = {}
+_NO_TABLES: Mapping[int, Cells] = {}
 
 
 def take(table: pa.Table, indices: np.ndarray) -> pa.Table:
     return table.take(to_arrow(indices))
-
-
-def _whole(column: pa.ChunkedArray) -> pa.Array:
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 class Hits:
@@ -43,7 +40,7 @@ class Hits:
         matches: np.ndarray = NO_MATCHES,
         sources: np.ndarray = _NO_ROWS,
         rows: np.ndarray = _NO_ROWS,
-        tables: Mapping[int, pa.Table] = _NO_TABLES,
+        tables: Mapping[int, Cells] = _NO_TABLES,
     ):
         self.matches = matches
         self.sources = sources
@@ -63,7 +60,7 @@ class Hits:
         if len(parts) < 2:
             return parts[0] if parts else cls()
         sources = []
-        tables: dict[int, pa.Table] = {}
+        tables: dict[int, Cells] = {}
         before = 0
         for part in parts:
             sources.append(part.sources + before)
@@ -94,42 +91,40 @@ class Hits:
         sources = sorted(self.tables)
         runs = pairwise([*self.sources[order].searchsorted(sources).tolist(), len(order)])
         own = [
-            take(self.tables[source], self.rows[order[first:stop]])
+            take(self.tables[source].table, self.rows[order[first:stop]])
             for source, (first, stop) in zip(sources, runs, strict=True)
             if first < stop
         ]
         rows = np.empty_like(order)
         rows[order] = np.arange(len(order))
-        return Hits(self.matches, np.zeros_like(order), rows, {0: pa.concat_tables(own)})
+        return Hits(self.matches, np.zeros_like(order), rows, {0: Cells(pa.concat_tables(own))})
 
-    def _places(self) -> list[tuple[int, int]]:
-        return list(zip(self.sources.tolist(), self.rows.tolist(), strict=True))
+    def _picks(self) -> list[tuple[Cells, int]]:
+        sources = map(self.tables.__getitem__, self.sources.tolist())
+        return list(zip(sources, self.rows.tolist(), strict=True))
 
     def table(self) -> pa.Table:
         """The rows of at least one hit, in the hits' order."""
         if len(self.rows) > _FEW:
             own = self.trimmed()
-            return take(own.tables[0], own.rows)
-        return pa.concat_tables([self.tables[source].slice(row, 1) for source, row in self._places()])
+            return take(own.tables[0].table, own.rows)
+        return pa.concat_tables([cells.table.slice(row, 1) for cells, row in self._picks()])
 
     def columns(self, names: Sequence[str]) -> list[pa.Array]:
         """Some columns of `table`, for less than all of it costs."""
         if len(self.rows) > _FEW:
-            tables = {source: table.select(names) for source, table in self.tables.items()}
-            return list(map(_whole, Hits(self.matches, self.sources, self.rows, tables).table().columns))
-        places = self._places()
-        columns = []
-        for name in names:
-            stored = {source: _whole(table.column(name)) for source, table in self.tables.items()}
-            columns.append(pa.concat_arrays([stored[source].slice(row, 1) for source, row in places]))
-        return columns
+            tables = {source: Cells(cells.table.select(names)) for source, cells in self.tables.items()}
+            return list(map(whole, Hits(self.matches, self.sources, self.rows, tables).table().columns))
+        picks = self._picks()
+        return [
+            pa.concat_arrays([cells.column(name).slice(row, 1) for cells, row in picks]) for name in names
+        ]
 
     def ids(self) -> list[Any]:
         """The first column of `table`, as Python's values."""
         if len(self.rows) > _FEW:
             return list(self.columns(["id"])[0].to_pylist())
-        stored = {source: table.column(0) for source, table in self.tables.items()}
-        return [stored[source][row].as_py() for source, row in self._places()]
+        return [cells.id_at(row) for cells, row in self._picks()]
 
     def ordered(self, limit: np.ndarray, most: int = ALL) -> "Hits":
         """By query and then from the nearest: for each, at most `most` of those within its limit."""

@@ -83,7 +83,7 @@ class Reply(NamedTuple):
 
 def shard_set(numbers: list[int]) -> int:
     """Shards as the bits of a number, which costs little to send and to join however many they are."""
-    bits = bytearray(max(numbers, default=0) // 8 + 1)
+    bits = 0
     for number in numbers:
-        bits[number >> 3] |= 1 << (number & 7)
-    return int.from_bytes(bits, "little")
+        bits |= 1 << number
+    return bits

@@ -13,6 +13,8 @@ from distindex.index.query.knn import Wanted
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, whole_number
 from distindex.search.metric import Euclidean, Metric, Warped
 
+_EUCLIDEAN = {normalize: Euclidean(normalize) for normalize in (False, True)}
+
 
 def checked_radius(warp: Any, length: int) -> int:
     """The radius of the band in points: an int as it is, and a float as a share of the length, rounded up."""
@@ -33,7 +35,7 @@ def checked_radius(warp: Any, length: int) -> int:
 
 def checked_metric(settings: Settings, warp: Any, length: int) -> Metric:
     radius = checked_radius(warp, length)
-    return Warped(settings.normalize, radius) if radius else Euclidean(settings.normalize)
+    return Warped(settings.normalize, radius) if radius else _EUCLIDEAN[bool(settings.normalize)]
 
 
 def checked_wanted(request: Request, k: Any, epsilon: Any, max_leaves: Any) -> Wanted:

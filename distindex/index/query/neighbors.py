@@ -1,6 +1,7 @@
 """The result of a search."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from distindex.display import Tabular
 from distindex.errors import InputError
 from distindex.index.format.entries import Settings
 from distindex.index.protocol.hits import START, START_TIME, Hits
-from distindex.index.query.cost import Stats
+from distindex.index.query.cost import Cost, Stats
 from distindex.index.query.matched import matched_series, matched_signals
 from distindex.index.query.reading import RawQueries
 from distindex.index.query.snapshot import Snapshot
@@ -22,6 +23,7 @@ from distindex.tables.buffers import to_arrow
 from distindex.tables.schemas import numpy_type
 
 _VIEWS = ("overlay", "timeline", "alignment")
+_SHORT = 100
 
 
 def _stored_columns(hits: Hits, settings: Settings) -> dict[str, pa.Array]:
@@ -37,13 +39,25 @@ def _stored_columns(hits: Hits, settings: Settings) -> dict[str, pa.Array]:
     return {name: pa.nulls(0, kinds[name]) for name in names}
 
 
+def _numbering(queries: np.ndarray) -> tuple[pa.Array, pa.Array]:
+    """The columns ``query`` and ``rank``."""
+    return to_arrow(queries), to_arrow(ranks(queries) + 1)
+
+
+@cache
+def _short_numbering(count: int) -> tuple[pa.Array, pa.Array]:
+    """For one query. Results can share them, as Arrow's arrays never change."""
+    return _numbering(np.zeros(count, np.int64))
+
+
 def hits_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
     """Ordered hits in the columns that users see."""
-    queries = hits.matches["query"].copy()
+    is_short = len(asked.values) == 1 and len(hits) <= _SHORT
+    query, rank = _short_numbering(len(hits)) if is_short else _numbering(hits.matches["query"].copy())
     stored = _stored_columns(hits, settings)
     columns = {
-        "query": to_arrow(queries),
-        "rank": to_arrow(ranks(queries) + 1),
+        "query": query,
+        "rank": rank,
         "id": stored.pop("id"),
         "distance": to_arrow(hits.matches["distance"]),
     }
@@ -77,7 +91,6 @@ class Neighbors(Tabular):
     ----------
     exact : bool
         False if `epsilon` or `max_leaves` may have cost a true neighbour. Distances are always true.
-    stats : Stats
 
     Examples
     --------
@@ -90,7 +103,7 @@ class Neighbors(Tabular):
         hits: Hits,
         asked: RawQueries,
         snapshot: Snapshot,
-        stats: Stats,
+        cost: Cost,
         exact: bool,
         k: int | None = None,
         radius: int = 0,
@@ -101,7 +114,7 @@ class Neighbors(Tabular):
         self._snapshot: Snapshot | None = snapshot
         self._k = k
         self._radius = radius  # of the warping, in points
-        self.stats = stats
+        self._cost = cost
         self.exact = exact
 
     def __getstate__(self) -> dict[str, Any]:
@@ -109,6 +122,11 @@ class Neighbors(Tabular):
 
     def __len__(self) -> int:
         return len(self._hits)
+
+    @cached_property
+    def stats(self) -> Stats:
+        """What the call cost."""
+        return Stats.of(self._cost)
 
     @cached_property
     def _table(self) -> pa.Table:

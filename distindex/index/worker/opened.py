@@ -15,6 +15,7 @@ from distindex.index.format.npy import HEADER
 from distindex.index.format.parts import Parts, read_parts
 from distindex.index.format.place import Place
 from distindex.index.format.rows import read_rows
+from distindex.index.protocol.cells import Cells
 from distindex.index.worker.memory import Memory
 from distindex.search.codes.layout import Codes
 from distindex.store.cache import Cache
@@ -84,9 +85,12 @@ class Opened:
 
     def rows(self, place: Place, traffic: Traffic) -> pa.Table:
         """The id, kept columns and origin of the bundle's series."""
+        return self.cells(place, traffic).table
 
-        def load() -> pa.Table:
-            return read_rows(self.cache.read(place.whole("rows.arrow"), traffic), self.cache.store, place)
+    def cells(self, place: Place, traffic: Traffic) -> Cells:
+        def load() -> Cells:
+            data = self.cache.read(place.whole("rows.arrow"), traffic)
+            return Cells(read_rows(data, self.cache.store, place))
 
         return self.memory.remember(("rows", place.bundle), load)
 

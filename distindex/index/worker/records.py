@@ -7,14 +7,13 @@ import numpy as np
 from distindex.index.format.entries import Settings
 from distindex.index.format.npy import HEADER
 from distindex.index.format.place import Place
-from distindex.index.format.series import record_seed, record_type, records_per_object, with_channels
+from distindex.index.format.series import record_seed, record_type, records_per_object
 from distindex.search.matches import locate
-from distindex.store.checksums import checksum, damaged
+from distindex.store.checksums import damaged
 from distindex.store.gather import Gatherer
 from distindex.store.mirrors import Traffic
 from distindex.store.objects import Store
-
-_CHECKSUM_BYTES = 8
+from distindex.store.pieces import first_damaged
 
 
 class Records:
@@ -24,6 +23,7 @@ class Records:
         self._store = store
         self.gatherer = Gatherer(store)
         self._settings = settings
+        self._layouts: dict[str, tuple[np.dtype, int]] = {}
 
     def read(
         self, places: Mapping[int, Place], shards: np.ndarray, positions: np.ndarray, traffic: Traffic
@@ -40,6 +40,14 @@ class Records:
                 rows[some] = self._read(places, dtype, shards[some], positions[some], traffic)
         return rows
 
+    def _layout(self, dtype: str) -> tuple[np.dtype, int]:
+        """A record, whose values have a raw series' shape, and how many there are in an object."""
+        shape = (*self._settings.layout.point_shape, self._settings.length)
+        stored = record_type(dtype, self._settings.width)
+        record = np.dtype({"names": ["values"], "formats": [(dtype, shape)], "itemsize": stored.itemsize})
+        self._layouts[dtype] = record, records_per_object(stored)
+        return self._layouts[dtype]
+
     def _read(
         self,
         places: Mapping[int, Place],
@@ -48,25 +56,16 @@ class Records:
         positions: np.ndarray,
         traffic: Traffic,
     ) -> np.ndarray:
-        record = record_type(dtype, self._settings.width)
-        each = records_per_object(record)
+        record, each = self._layouts.get(dtype) or self._layout(dtype)
         size = record.itemsize
         objects, edges, offsets, distinct = locate(shards, positions, each, size, HEADER)
-        keys = [f"shards/{places[shard].bundle}/series-{number}.npy" for shard, number in objects.tolist()]
-        data = self.gatherer.gather(keys, edges, offsets, size, traffic).ravel()
-        records = data.view(record)
-        flat = data.data
-        seeds = {number: record_seed(place.bundle) for number, place in places.items()}
-        width = size - _CHECKSUM_BYTES
-        each_record = zip(range(0, len(flat), size), shards.tolist(), positions.tolist(), strict=True)
-        found = [
-            checksum(flat[at : at + width], seeds[shard] + position) for at, shard, position in each_record
-        ]
-        expected = records["checksum"].tolist()
-        if found != expected:
-            bad = next(i for i, value in enumerate(found) if value != expected[i])
+        runs = objects.tolist()
+        keys = [f"shards/{places[shard].bundle}/series-{number}.npy" for shard, number in runs]
+        data = self.gatherer.gather(keys, edges, offsets, size, traffic)
+        seeds = np.array([record_seed(places[shard].bundle) for shard, _ in runs])
+        if (bad := first_damaged(data, edges, seeds, positions)) >= 0:
             self.gatherer.forget()
             url = self._store.url(keys[edges.searchsorted(bad, "right") - 1])
             raise damaged(url, f"the series at position {positions[bad]} fails its checksum")
         traffic.series += distinct
-        return with_channels(records["values"], self._settings)
+        return np.frombuffer(data, record)["values"]

@@ -51,7 +51,7 @@ class SeriesShards:
 
     def describe(self, places: Places, matches: np.ndarray, traffic: Traffic) -> Hits:
         shards = matches["shard"]
-        tables = {shard: self._opened.rows(places[shard], traffic) for shard in set(shards.tolist())}
+        tables = {shard: self._opened.cells(places[shard], traffic) for shard in set(shards.tolist())}
         return Hits(matches, shards, matches["address"], tables)
 
     def series(self, wanted: list[tuple[Place, np.ndarray]], traffic: Traffic) -> list[list[np.ndarray]]:

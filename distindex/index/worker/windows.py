@@ -6,6 +6,7 @@ import pyarrow as pa
 from distindex.index.format.place import Place
 from distindex.index.format.tracks import TRACK
 from distindex.index.protocol import messages
+from distindex.index.protocol.cells import Cells
 from distindex.index.protocol.hits import START, START_TIME, Hits, take
 from distindex.index.protocol.messages import Detail, Question, Tallying, Visit
 from distindex.index.where.filter import Filter
@@ -119,7 +120,7 @@ class WindowShards:
         rows = np.empty(len(order), np.int64)
         tables = {}
         for place, run in runs(places, matches["shard"][order]):
-            tables[place.number] = self._rows(place, addresses[run], traffic)
+            tables[place.number] = Cells(self._rows(place, addresses[run], traffic))
             rows[order[run]] = np.arange(run.stop - run.start)
         return Hits(matches, matches["shard"], rows, tables)
 

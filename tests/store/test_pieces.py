@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from distindex.store import pieces
+from distindex.store.checksums import checksum
+
+
+@pytest.mark.parametrize("first_damaged", [pieces.first_damaged, pieces._by_python], ids=["chosen", "python"])
+@pytest.mark.parametrize("width", [1, 4, 16, 100, 240, 1024, 5000])
+def test_any_changed_bit_or_place_is_found(first_damaged, width):
+    rng = np.random.default_rng(width)
+    edges, seeds = np.array([0, 2, 2, 7]), rng.integers(0, 16**15, 3)
+    numbers = rng.integers(0, 2**31, 7)
+    rows = rng.integers(0, 256, (7, width + 8), np.uint8)
+    for row, seed in zip(rows, (np.repeat(seeds, np.diff(edges)) + numbers).tolist(), strict=True):
+        row[width:] = np.array([checksum(row[:width].tobytes(), seed)], "<u8").view(np.uint8)
+    assert first_damaged(rows, edges, seeds, numbers) == -1
+    for row in range(7):
+        for byte in (0, width - 1, width, width + 7):
+            changed = rows.copy()
+            changed[row, byte] ^= 1 << row
+            assert first_damaged(changed, edges, seeds, numbers) == row
+        assert first_damaged(rows, edges, seeds, numbers + (np.arange(7) >= row)) == row
