@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from distindex.index.changes.reports import Appended, Compacted, Deleted, Erased
     from distindex.index.handle import Index
     from distindex.index.ingest.reports import Refreshed, Repaired
+    from distindex.index.mining.joining import SelfJoined
+    from distindex.index.mining.results import Discords, Motifs, SelfJoin
     from distindex.index.opening import build, open, vacuum
     from distindex.index.query.cost import Stats
     from distindex.index.query.distribution import Count, Histogram, Quantile
@@ -51,6 +53,7 @@ __all__ = [
     "CorruptError",
     "Count",
     "Deleted",
+    "Discords",
     "DistindexError",
     "EngineError",
     "Erased",
@@ -61,11 +64,14 @@ __all__ = [
     "InputError",
     "LimitError",
     "MissingExtraError",
+    "Motifs",
     "Neighbors",
     "NotFoundError",
     "Quantile",
     "Refreshed",
     "Repaired",
+    "SelfJoin",
+    "SelfJoined",
     "SourceChangedError",
     "Stats",
     "StoreError",
@@ -94,6 +100,10 @@ _HOMES = {
     "warm_up": "warming.run",
     "Index": "index.handle",
     "Neighbors": "index.query.neighbors",
+    "Discords": "index.mining.results",
+    "Motifs": "index.mining.results",
+    "SelfJoin": "index.mining.results",
+    "SelfJoined": "index.mining.joining",
     "Stats": "index.query.cost",
     "Count": "index.query.distribution",
     "Histogram": "index.query.distribution",

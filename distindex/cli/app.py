@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from distindex.cli import changes, indexing, nightly, searching, versions
+from distindex.cli import changes, indexing, mining, nightly, searching, versions
 from distindex.cli.demo import demo
 from distindex.cli.groups import command
 from distindex.cli.patterns import patterns
@@ -28,6 +28,7 @@ for _command in (
     *(indexing.build, indexing.refresh, indexing.rebuild),
     *(changes.append, changes.delete, changes.compact, changes.erase),
     *(searching.knn, searching.similar, searching.within, searching.count, searching.histogram),
+    *(mining.discords, mining.motifs, mining.self_join),
     indexing.info,
     *(versions.history, versions.restore, versions.verify, versions.repair, versions.vacuum),
     *(nightly.reindex, searching.batch_knn),

@@ -12,6 +12,7 @@ import pyarrow as pa
 from distindex.display import html_table
 from distindex.errors import InputError
 from distindex.index.ingest.losses import left_out
+from distindex.index.mined import Mined
 from distindex.index.protocol.hits import Hits
 from distindex.index.query.arguments import checked_exclusion, checked_metric, checked_wanted
 from distindex.index.query.chunks import Chunk, Request, in_chunks
@@ -26,7 +27,6 @@ from distindex.index.query.reading import RawQueries, checked_queries, raw_queri
 from distindex.index.query.similar import itself
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.query.within import within, within_batches
-from distindex.index.versioned import Versioned
 from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
 from distindex.store.objects import Store
 
@@ -37,7 +37,7 @@ def _neighbors(
     return Neighbors(hits, asked, request.snapshot, request.cost, exact, k, request.metric.radius)
 
 
-class Index(Versioned):
+class Index(Mined):
     """A snapshot of one version of an index. Get one from `distindex.build` or `distindex.open`.
 
     Threads may share it. Closing it, or leaving its ``with`` block, frees its workers.
@@ -162,7 +162,7 @@ class Index(Versioned):
         """
         request, asked = self._request(queries, where, warp)
         wanted = checked_wanted(request, k, epsilon, max_leaves)
-        apart = checked_exclusion(request, exclusion, default=request.length // 4)
+        apart = checked_exclusion(request.snapshot.settings, exclusion, default=request.length // 4)
         hits = in_chunks(request, partial(nearest_apart, wanted=wanted, exclusion=apart), wanted.k)
         return _neighbors(request, asked, hits, wanted.is_exact, int(k))
 
@@ -192,7 +192,7 @@ class Index(Versioned):
         queries = checked_queries(subject.values[None], snapshot.settings)
         request, asked = self._request(queries, where, warp, snapshot)
         wanted = checked_wanted(request, k, epsilon=0.0, max_leaves=None)
-        apart = checked_exclusion(request, exclusion, default=request.length // 4)
+        apart = checked_exclusion(request.snapshot.settings, exclusion, default=request.length // 4)
         hits = nearest_apart(request.whole(), wanted, apart, itself(snapshot, subject, apart))
         return _neighbors(request, asked, hits, True, int(k))
 
@@ -216,7 +216,7 @@ class Index(Versioned):
         >>> index.within(query, index.histogram(query).quantile(0.001).estimate)  # doctest: +SKIP
         """
         request, asked = self._request(queries, where, warp)
-        apart = checked_exclusion(request, exclusion, default=0)
+        apart = checked_exclusion(request.snapshot.settings, exclusion, default=0)
         hits = within(request, non_negative("radius", radius), apart, whole_number("limit", limit, 1))
         return _neighbors(request, asked, hits, exact=True)
 

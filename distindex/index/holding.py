@@ -38,6 +38,10 @@ class Loan(NamedTuple):
     digest: str
     crew: Crew
 
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> "Loan":
+        return cls(snapshot.catalog.store, snapshot.manifest.version, snapshot.manifest.digest, snapshot.crew)
+
 
 class Holding:
     def __init__(
@@ -73,10 +77,6 @@ class Holding:
         holding.overview = overview
         holding.workers.borrowed = loan.crew
         return holding
-
-    def loan(self) -> Loan:
-        snapshot = self.snapshot()
-        return Loan(self.catalog.store, snapshot.manifest.version, snapshot.manifest.digest, snapshot.crew)
 
     def close(self) -> None:
         self.workers.close()

@@ -69,7 +69,7 @@ def match_label(name: Any, start: int | None, distance: float) -> str:
     return f"{plain(name, 30)}{where} ({distance:.3g})"
 
 
-def _unit(normalized: bool) -> str:
+def value_unit(normalized: bool) -> str:
     return "z-normalised value" if normalized else "value"
 
 
@@ -80,7 +80,7 @@ def draw_overlay(
         axes.plot(query[channel], color="black", linewidth=2, label="query", zorder=3)
         for number, (series, label) in enumerate(zip(matches, labels, strict=True)):
             axes.plot(series[channel], color=f"C{number}", linewidth=1, alpha=0.75, label=label)
-    return panels.finish(_unit(normalized), "id (distance)")
+    return panels.finish(value_unit(normalized), "id (distance)")
 
 
 def draw_alignment(
@@ -97,7 +97,7 @@ def draw_alignment(
         axes.add_collection(LineCollection(list(ends), colors="0.7", linewidths=0.6))
         axes.plot(raised, color="black", linewidth=1.5, label="query, raised")
         axes.plot(found, color="C0", linewidth=1.5, label=label)
-    return panels.finish(_unit(normalized), "id (distance)")
+    return panels.finish(value_unit(normalized), "id (distance)")
 
 
 def draw_timeline(
@@ -105,12 +105,7 @@ def draw_timeline(
 ) -> Any:
     """Whole signals with their matches, the nearest first. Several signals each get a lane of one height."""
     for channel, axes in enumerate(panels.axes):
-        lanes = [signal[channel].astype(np.float64) for signal in signals]
-        if len(lanes) > 1:
-            lanes = [_in_lane(values) - lane for lane, values in enumerate(lanes)]
-            axes.set_yticks(-np.arange(len(lanes)), [plain(name, 20) for name in names])
-        for values in lanes:
-            _draw_signal(axes, values)
+        lanes = draw_lanes(axes, [signal[channel] for signal in signals], names)
         for number, mark in enumerate(marks):
             points = np.arange(mark.start, mark.start + length)
             values = lanes[mark.signal][points]
@@ -120,6 +115,17 @@ def draw_timeline(
             axes.annotate(number + 1, top, (0, 2), textcoords="offset points", ha="center", color=color)
         axes.margins(y=0.1)
     return panels.finish("value" if len(signals) == 1 else "signal", "rank: id (distance)")
+
+
+def draw_lanes(axes: Any, signals: Sequence[np.ndarray], names: Sequence[Any]) -> list[np.ndarray]:
+    """Draw signals in grey, and give their values as they were drawn."""
+    lanes = [signal.astype(np.float64) for signal in signals]
+    if len(lanes) > 1:
+        lanes = [_in_lane(values) - lane for lane, values in enumerate(lanes)]
+        axes.set_yticks(-np.arange(len(lanes)), [plain(name, 20) for name in names])
+    for values in lanes:
+        _draw_signal(axes, values)
+    return lanes
 
 
 def _in_lane(values: np.ndarray) -> np.ndarray:

@@ -77,6 +77,13 @@ def warping() -> None:
                 _search(index, walks[:2], warp=3)
 
 
+def mining() -> None:
+    signals = _walks(2, 200)
+    signals[0, :40] = 0
+    with _indexed(signals, window="any") as index:
+        index.self_join(length=16)
+
+
 def sources() -> None:
     source, key = np.indices((6, 50)).reshape(2, -1)
     values = key + np.random.default_rng(0).standard_normal(len(key))
@@ -89,4 +96,4 @@ def patterns() -> None:
 
 
 #: They are begun in this order, in which neighbours share few kernels and so seldom wait for each other.
-EXERCISES: tuple[Callable[[], None], ...] = (series, patterns, sources, warping, windows)
+EXERCISES: tuple[Callable[[], None], ...] = (series, patterns, sources, warping, mining, windows)

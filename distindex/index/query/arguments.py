@@ -58,8 +58,8 @@ def checked_wanted(request: Request, k: Any, epsilon: Any, max_leaves: Any) -> W
     return Wanted(k, epsilon, int(max_leaves))
 
 
-def checked_exclusion(request: Request, given: Any, default: int) -> int:
-    if request.snapshot.settings.windowed:
+def checked_exclusion(settings: Settings, given: Any, default: int) -> int:
+    if settings.windowed:
         return whole_number("exclusion", default if given is None else given, 0)
     if given:
         raise InputError("exclusion applies only to an index of windows")

@@ -64,6 +64,10 @@ class Chaining:
     def whole(self, fetch: FetchLinks) -> Chained:
         return self._between(-inf, inf, fetch)
 
+    def links_of(self, chained: Chained) -> list[pa.Table]:
+        """Those that it was made from."""
+        return [self._links[shard] for shard in chained.shards.tolist()]
+
     def around(self, shards: np.ndarray, fetch: FetchLinks) -> Chained:
         """Chains in which the windows of these shards are rightly far apart."""
         firsts = np.unique(shards - self._manifest.shards.parts[shards]).tolist()

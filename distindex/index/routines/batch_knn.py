@@ -13,12 +13,12 @@ import numpy as np
 
 from distindex.engine.progress import track
 from distindex.errors import InputError
+from distindex.index.format.batch_folder import FORMAT, claim, earlier_search, mark_whole, part_name
 from distindex.index.format.manifest import Manifest
 from distindex.index.handle import Index
 from distindex.index.holding import Holding
 from distindex.index.query.arguments import checked_radius
 from distindex.index.routines.batch_filter import filter_name
-from distindex.index.routines.batch_folder import FORMAT, claim, earlier_search, mark_whole, part_name
 from distindex.index.routines.batch_parts import Batch, written_parts
 from distindex.index.routines.batch_queries import BatchQueries
 from distindex.index.worker.service import Room

@@ -70,7 +70,10 @@ def written_parts(batch: Batch, holding: Holding, names: dict[int, str]) -> Iter
     shared = engine.share(batch)
     wanted = list(names.items())
     each = max(1, min(_MOST_PARTS, len(wanted) // (_TASKS_EACH * engine.width)))
-    calls = ((shared, holding.loan(), dict(wanted[at : at + each])) for at in range(0, len(wanted), each))
+    calls = (
+        (shared, Loan.of(holding.snapshot()), dict(wanted[at : at + each]))
+        for at in range(0, len(wanted), each)
+    )
     results: Any = engine.map(write_parts, calls)
     with closing(results):
         for done in results:

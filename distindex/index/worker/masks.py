@@ -12,6 +12,7 @@ from distindex.index.where.filter import START, START_TIME, Filter, is_about_win
 from distindex.index.worker.opened import Opened
 from distindex.index.worker.signals import Signals
 from distindex.search.codes.layout import lane_masks
+from distindex.search.sliding.runs import narrowed
 from distindex.store.mirrors import Traffic
 from distindex.tables.buffers import to_arrow
 
@@ -72,14 +73,7 @@ def passing_runs(signals: Signals, where: Filter | None, runs: np.ndarray, strid
     edges = signals.opened.memory.remember(
         key, lambda: _passing_edges(signals, where), under=filter_key(where)
     )
-    cuts = np.union1d(runs, edges)
-    first = cuts[:-1]
-    stop = cuts[1:]
-    in_runs = runs.ravel().searchsorted(first, "right")
-    kept = (in_runs % 2 == 1) & (edges.searchsorted(first, "right") % 2 == 1)
-    origins = runs[in_runs[kept] // 2, 0]
-    pieces = np.column_stack([first[kept] + (origins - first[kept]) % stride, stop[kept]])
-    return pieces.compress(pieces[:, 0] < pieces[:, 1], axis=0)
+    return narrowed(runs, edges, stride)
 
 
 def _passing_edges(signals: Signals, where: Filter | None) -> np.ndarray:

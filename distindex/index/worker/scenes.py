@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distindex.index.where.filter import Filter
 from distindex.index.worker.following import Following
+from distindex.index.worker.masks import keeps_all, passing_runs
 from distindex.index.worker.signals import Signals
-from distindex.search.sliding.runs import whole_stretches, window_runs
+from distindex.search.sliding.runs import narrowed, whole_stretches, window_runs
 from distindex.tables.series import signals as series
 
 #: Seams are copied about this many points at a time.
@@ -98,7 +100,7 @@ def _copied(signals: Signals, following: Following, seams: _Seams, length: int) 
     return scene._replace(runs=runs + (scene.addresses(runs[:, 0]) - runs[:, 0])[:, None])
 
 
-def scenes(signals: Signals, length: int) -> Iterator[Scene]:
+def _scenes(signals: Signals, length: int) -> Iterator[Scene]:
     """Between them they have each of the shard's windows of this length once."""
     yield _stored(signals, length)
     if signals.place.later is None:
@@ -111,3 +113,15 @@ def scenes(signals: Signals, length: int) -> Iterator[Scene]:
     for batch in np.unique(batches).tolist():
         some = _Seams(*(column[batches == batch] for column in seams))
         yield remember(("scene", key, batch), partial(_copied, signals, following, some, length))
+
+
+def allowed_scenes(
+    signals: Signals, where: Filter | None, length: int, edges: np.ndarray | None = None
+) -> Iterator[Scene]:
+    """The shard's windows of this length that pass the filter, `narrowed` to any edges."""
+    for scene in _scenes(signals, length):
+        runs = scene.runs if edges is None else narrowed(scene.runs, edges, signals.stride)
+        if not keeps_all(signals.place, where):
+            runs = passing_runs(signals, where, runs, signals.stride)
+        if len(runs):
+            yield scene._replace(runs=runs)

@@ -15,7 +15,9 @@ from distindex.index.format.entries import Settings
 from distindex.index.format.place import Place
 from distindex.index.protocol.messages import Errand, Question, Reply, Tallying, shard_set
 from distindex.index.protocol.overview import Ticket
+from distindex.index.protocol.spans import SPAN, Excerpt
 from distindex.index.where.filter import Filter
+from distindex.index.worker.excerpts import census, excerpts, signal_rows
 from distindex.index.worker.finding import find
 from distindex.index.worker.following import links_of
 from distindex.index.worker.memory import DEFAULT_BUDGET, Memory
@@ -23,7 +25,7 @@ from distindex.index.worker.opened import Opened
 from distindex.index.worker.searching import Search
 from distindex.index.worker.series import SeriesShards
 from distindex.index.worker.served import Served, Tickets
-from distindex.index.worker.shards import Shards, distances
+from distindex.index.worker.shards import Shards, distances, runs
 from distindex.index.worker.signals import Signals
 from distindex.index.worker.warping import guesses
 from distindex.index.worker.windows import WindowShards
@@ -189,6 +191,35 @@ class Worker:
         traffic = Traffic()
         places = map(self._tickets.served(ticket).place, shards.tolist())
         return Reply([links_of(Signals(self.opened, place, traffic)) for place in places], traffic)
+
+    def signal_rows(self, ticket: Ticket, shards: np.ndarray) -> Reply:
+        """The `signal_rows` of each shard's bundle."""
+        traffic = Traffic()
+        places = map(self._tickets.served(ticket).place, shards.tolist())
+        return Reply([signal_rows(Signals(self.opened, place, traffic)) for place in places], traffic)
+
+    def census(
+        self, ticket: Ticket, shards: np.ndarray, where: Filter | None, length: int, cell: int
+    ) -> Reply:
+        """The `census` of these shards, end to end."""
+        traffic = Traffic()
+        places = map(self._tickets.served(ticket).place, shards.tolist())
+        spans = [census(self.opened, place, where, length, cell, traffic) for place in places]
+        return Reply(joined(spans, SPAN), traffic)
+
+    def excerpt(self, ticket: Ticket, spans: np.ndarray, where: Filter | None, length: int) -> Reply:
+        """An `Excerpt` of what passes a filter in some sorted spans."""
+        traffic = Traffic()
+        parts: list[Excerpt] = []
+        for place, run in runs(self._tickets.served(ticket).places(spans["shard"]), spans["shard"]):
+            parts += excerpts(self.opened, self.shards, place, spans[run], where, length, traffic)
+        return Reply(Excerpt.join(parts, self.opened.settings.windowed), traffic)
+
+    def describe(self, ticket: Ticket, matches: np.ndarray) -> Reply:
+        """`Hits` for matches that are known already."""
+        traffic = Traffic()
+        places = self._tickets.served(ticket).places(np.unique(matches["shard"]))
+        return Reply(self.shards.describe(places, matches, traffic), traffic)
 
     def tally(self, ticket: Ticket, question: Question, shards: np.ndarray, how: Tallying) -> Reply:
         """The sum of these shards' tallies for one query."""

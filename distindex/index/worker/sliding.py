@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from distindex.index.protocol.messages import Question
-from distindex.index.worker.masks import keeps_all, passing_runs
-from distindex.index.worker.scenes import Scene, scenes
+from distindex.index.worker.scenes import Scene, allowed_scenes
 from distindex.index.worker.signals import Signals
 from distindex.search.candidates import joined, make_candidates
 from distindex.search.sliding.bounds import make_pattern
@@ -16,15 +15,6 @@ from distindex.search.tally import Grid, add_intervals
 from distindex.search.thresholds import Thresholds
 from distindex.search.warping.funnel import Goal
 from distindex.search.warping.windows import sweep_envelope
-
-
-def _allowed(signals: Signals, question: Question) -> Iterator[Scene]:
-    """The windows of the queries' length that start in the shard and pass the filter."""
-    for scene in scenes(signals, question.queries.length):
-        if not keeps_all(signals.place, question.where):
-            scene = scene._replace(runs=passing_runs(signals, question.where, scene.runs, signals.stride))
-        if len(scene.runs):
-            yield scene
 
 
 def _sweep(signals: Signals, scene: Scene, question: Question, query: int, goal: Goal) -> Iterator[Bounded]:
@@ -50,7 +40,7 @@ def sliding_candidates(
     found = joined(
         [
             make_candidates(query, *part)
-            for scene in _allowed(signals, question)
+            for scene in allowed_scenes(signals, question.where, question.queries.length)
             for part in _sweep(signals, scene, question, query, goal)
         ]
     )
@@ -62,7 +52,7 @@ def sliding_tally(signals: Signals, question: Question, grid: Grid, tally: np.nd
     edges = grid.bin_edges()
     beyond = 0
     undecided = [np.empty(0, np.int64)]
-    for scene in _allowed(signals, question):
+    for scene in allowed_scenes(signals, question.where, question.queries.length):
         beyond += count_windows(scene.runs, signals.stride)
         for addresses, lower, upper in _sweep(
             signals, scene, question, 0, Goal(np.array(edges[-1:]), np.empty(0))

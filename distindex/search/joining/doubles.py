@@ -32,7 +32,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The 16 numbers that start at a flat index of a float64 array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(address(context, builder, array, *arguments, _VECTOR), align=8)
+        return builder.load(address(context, builder, array, arguments[0], arguments[1], _VECTOR), align=8)
 
     return _doubles(array, types.int64), generate
 

@@ -27,7 +27,9 @@ class Join:
     A subject that has k neighbours nearer than `floor` is given up, and keeps only upper bounds.
     """
 
-    def __init__(self, subjects: Windows, k: int, exclusion: int, normalize: bool, limit: float, floor: float):
+    def __init__(
+        self, subjects: Windows, k: int, exclusion: int, normalize: bool, limit: float, floor: float
+    ):
         self.heaps = vacancies((subjects.size, k), limit)
         self._subjects = subjects
         self._exclusion = exclusion
@@ -105,7 +107,9 @@ class Join:
     def _own_column(self, how: Coarsening, channel: int) -> Columns:
         if (how.pace, channel) not in self._columns:
             steps = (len(self._ribbon.places) - how.length) // how.pace
-            self._columns[how.pace, channel] = how.columns(self._ribbon, channel, np.zeros(1, np.int64), steps)
+            self._columns[how.pace, channel] = how.columns(
+                self._ribbon, channel, np.zeros(1, np.int64), steps
+            )
         return self._columns[how.pace, channel]
 
 

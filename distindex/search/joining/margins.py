@@ -13,7 +13,7 @@ LEAST_NORM = 1e-100
 
 
 def loudest(length: int) -> float:
-    """How many times the range of its quietest window a piece may span, so that `window_error` stays small."""
+    """How many times the range of its quietest window a piece may span, which keeps errors small."""
     return min(256.0, 2.0**20 / length)
 
 

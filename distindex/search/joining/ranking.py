@@ -32,6 +32,15 @@ def vacancies(shape: int | tuple[int, ...], limit: float) -> np.ndarray:
     return np.full(shape, np.array((limit, limit, _LAST_KEY, NOBODY, MEASURED, False), ENTRY))
 
 
+def in_order(heaps: np.ndarray) -> np.ndarray:
+    """Each subject's entries from the nearest. None is farther than the top of its heap."""
+    entries = heaps.copy()
+    entries["upper"] = np.minimum(heaps["upper"], heaps["upper"][:, :1])
+    if heaps.shape[1] == 1:
+        return entries
+    return np.take_along_axis(entries, np.lexsort((entries["key"], entries["upper"])), axis=1)
+
+
 class Scales(NamedTuple):
     """What it takes to measure a subject and a candidate just as `distances.measure` does."""
 

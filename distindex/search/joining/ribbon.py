@@ -20,7 +20,9 @@ MARGIN = 512
 # their squared distance is  ENERGY + ENERGY' - 2 * cov * WEIGHT * WEIGHT' + (LEVEL - LEVEL')**2.
 MEAN = 0  # in the ribbon
 ENERGY = 1  # infinite where no window starts
-WEIGHT = 2  # one over its deviation in the ribbon, and 0 if it is flat; without normalising, its piece's scale
+WEIGHT = (
+    2  # one over its deviation in the ribbon, and 0 if it is flat; without normalising, its piece's scale
+)
 LEVEL = 3  # the mean in its own units times the root of the length; 0 if windows are normalised
 _FACTS = 4
 

@@ -60,6 +60,11 @@ def count_windows(runs: np.ndarray, stride: int) -> int:
     return int(((runs[:, 1] - runs[:, 0] + stride - 1) // stride).sum())
 
 
+def scattered_order(count: int) -> np.ndarray:
+    """The numbers below `count` from 0, in an order in which any first few lie spread over them all."""
+    return np.argsort(np.arange(count) * _GOLDEN % 1)
+
+
 def scattered(runs: np.ndarray, stride: int, points: int) -> np.ndarray:
     """The same windows, in runs of about so many points, of which any first few lie spread over them all."""
     size = -(-points // stride) * stride
@@ -67,4 +72,16 @@ def scattered(runs: np.ndarray, stride: int, points: int) -> np.ndarray:
     numbers = np.arange(counts.sum())
     first = np.repeat(runs[:, 0] - (np.cumsum(counts) - counts) * size, counts) + numbers * size
     stop = np.minimum(first + size, np.repeat(runs[:, 1], counts))
-    return np.column_stack([first, stop])[np.argsort(numbers * _GOLDEN % 1)]
+    return np.column_stack([first, stop])[scattered_order(len(numbers))]
+
+
+def narrowed(runs: np.ndarray, edges: np.ndarray, stride: int) -> np.ndarray:
+    """The windows of sorted runs that start where sorted `edges`, by turns, begin and end a range."""
+    cuts = np.union1d(runs, edges)
+    first = cuts[:-1]
+    stop = cuts[1:]
+    in_runs = runs.ravel().searchsorted(first, "right")
+    kept = (in_runs % 2 == 1) & (edges.searchsorted(first, "right") % 2 == 1)
+    origins = runs[in_runs[kept] // 2, 0]
+    pieces = np.column_stack([first[kept] + (origins - first[kept]) % stride, stop[kept]])
+    return pieces.compress(pieces[:, 0] < pieces[:, 1], axis=0)

@@ -1,4 +1,4 @@
-"""The folder of a batch's results: whose it is, which parts it has, and whether it is whole."""
+"""The folder that a batch or a self-join writes: whose it is, which parts it has, and whether it is whole."""
 
 import re
 from typing import Any
@@ -34,16 +34,19 @@ def _refusal(output: Store, earlier: dict[str, Any], record: dict[str, Any]) -> 
     """Why the folder's earlier run is not this one, if it is not."""
     if earlier.get("format") != FORMAT:
         return f"{output.uri} holds a batch in format {earlier.get('format')}"
+    if earlier["kind"] != record["kind"]:
+        return f"{output.uri} holds the results of a {earlier['kind']}"
     before = earlier["search"]
     now = record["search"]
     reasons = {
         "index": f"version {earlier['version']} of {earlier['index']} (give that version to finish it)",
         "where": "another filter",
+        "among": "another filter of neighbours",
         "layout": "other columns of the queries",
     }
     differing = [name for name in now | before if before.get(name) != now.get(name)]
     changed = [reasons.get(name, f"{name} = {before.get(name)}") for name in differing]
-    if earlier["queries"] != record["queries"]:
+    if earlier.get("queries") != record.get("queries"):
         changed.append("other files of queries")
     return f"{output.uri} holds results for {', '.join(changed)}" if changed else None
 

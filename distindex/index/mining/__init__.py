@@ -1,0 +1,1 @@
+"""Mining a whole collection: its self-join, its motifs and its discords."""
