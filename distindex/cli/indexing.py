@@ -80,8 +80,11 @@ def _show_info(details: dict[str, Any], run: Run) -> None:
 
 def build(
     source: Annotated[str, typer.Argument(metavar="SOURCE", help="A file, folder, glob or URI.")],
-    index: IndexArgument,
+    index: Annotated[str | None, typer.Argument(metavar="INDEX", help="The index's folder or URI.")] = None,
     *,
+    temporary: Annotated[
+        bool, typer.Option("--temporary", help="In place of INDEX: try the build, describe it, keep nothing.")
+    ] = False,
     reading: Reading,
     shaping: Shaping,
     mode: Annotated[
@@ -91,7 +94,9 @@ def build(
     run: Run,
 ) -> None:
     """Index the series in SOURCE."""
-    built = distindex.build(
+    if temporary == (index is not None):
+        raise typer.BadParameter("give either INDEX or --temporary")
+    with distindex.build(
         source,
         index,
         **reading.arguments(),
@@ -100,8 +105,8 @@ def build(
         storage_options=run.storage,
         engine=run.engine,
         progress=progress,
-    )
-    _show_info(built.info(), run)
+    ) as built:
+        _show_info(built.info() | ({"uri": None} if temporary else {}), run)
 
 
 def refresh(

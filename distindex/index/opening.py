@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from distindex.engine import get_engine
+from distindex.engine import Engine, get_engine
 from distindex.index.format.catalog import Catalog
 from distindex.index.handle import Index
 from distindex.index.holding import Holding
@@ -20,7 +20,7 @@ from distindex.store.objects import Store
 
 def build(
     data: Any,
-    uri: str | os.PathLike[str],
+    uri: str | os.PathLike[str] | None = None,
     *,
     layout: str | None = None,
     values: str | Sequence[str] | None = None,
@@ -55,8 +55,9 @@ def build(
     Parameters
     ----------
     data : path, glob, URI, list of those, Arrow table, frame or NumPy array
-    uri : path or URI
-        Where the index goes.
+    uri : path or URI, optional
+        Where the index goes. Without one it is temporary: it lies in this machine's temporary folder until
+        it is closed, nothing refers to it or its results any more, or the program ends.
     layout : {"list", "wide", "long", "columns"}, optional
         How the table holds its series: one in each row, as a list or as a run of columns; one reading in
         each row; or one series in each numeric column, named by its header. Inferred if clear.
@@ -106,7 +107,8 @@ def build(
     read_options : mapping, optional
         Settles an ambiguous text file.
     engine : {"auto", "local", "ray"}
-        "auto" is Ray if the program has initialised it, and otherwise threads.
+        "auto" is Ray if the program has initialised it, and otherwise threads. A temporary index takes
+        threads unless this is "ray", and then every node must see its folder.
     progress : bool, optional
         By default a bar shows in a terminal or a notebook.
     cache_dir, cache_size, memory
@@ -114,15 +116,16 @@ def build(
 
     Examples
     --------
-    >>> import numpy as np, tempfile
+    >>> import numpy as np
     >>> walks = np.random.default_rng(0).standard_normal((1000, 64)).cumsum(axis=1)
-    >>> index = build(walks, tempfile.mkdtemp(), engine="local")
+    >>> index = build(walks)
     >>> index.knn(walks[7], k=1).ids
     [7]
     """
     # Here, so that a program that only searches starts sooner.
     from distindex.index.ingest.building import MODES, Builder
     from distindex.index.ingest.recipe import Recipe
+    from distindex.index.temporary import engine_that_sees, temporary_catalog
     from distindex.tables.inferring.channel_roles import is_set
 
     one_of("mode", mode, MODES)
@@ -151,10 +154,19 @@ def build(
     if isinstance(data, np.ndarray) and data.ndim == 2 and layout is None and is_set(channels):
         data = data[None]  # one series, as a vector is without channels
     room = Room.of(cache_dir, cache_size, memory)
-    catalog = Catalog(Store(uri, storage_options))
-    runner = get_engine(engine)
-    manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
-    return Index(Holding(catalog, manifest, runner, room, progress))
+
+    def built(catalog: Catalog, runner: Engine) -> Holding:
+        manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
+        return Holding(catalog, manifest, runner, room, progress)
+
+    if uri is not None:
+        return Index(built(Catalog(Store(uri, storage_options)), get_engine(engine)))
+    catalog, remove = temporary_catalog(storage_options)
+    try:
+        return Index(built(catalog, engine_that_sees(catalog.store.root, engine)), remove)
+    except BaseException:
+        remove()  # at once, since a notebook keeps the last traceback, and with it the catalog
+        raise
 
 
 def open(

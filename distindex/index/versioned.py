@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, Self, TypeVar
@@ -23,8 +23,9 @@ T = TypeVar("T")
 class Versioned:
     """The base of `Index`. What changes an index is imported late, so that searches start sooner."""
 
-    def __init__(self, held: Holding | Reference):
+    def __init__(self, held: Holding | Reference, remove: Callable[[], object] | None = None):
         self._held = held
+        self._remove = remove  # a temporary index's folder; a copy does not get this
 
     def __reduce__(self) -> tuple[Any, ...]:
         held = self._held
@@ -48,9 +49,11 @@ class Versioned:
         return self._holding.catalog
 
     def close(self) -> None:
-        """Free the workers. Results that were already returned stay valid."""
+        """Free the workers, and remove the index if it is temporary. Results keep their tables."""
         if isinstance(self._held, Holding):
             self._holding.close()
+        if self._remove is not None:
+            self._remove()
 
     def __enter__(self) -> Self:
         return self
