@@ -16,6 +16,7 @@ class View(StrEnum):
     alerts = "alerts"
     communities = "communities"
     consensus = "consensus"
+    confusion = "confusion"
     wild = "wild"
 
 
@@ -38,7 +39,14 @@ def sources(
     *,
     source: Annotated[str, _column("Who claims.")] = "source",
     key: Annotated[list[str] | None, _column("What about; 'key' by default. Repeatable.")] = None,
-    value: Annotated[str, _column("The number claimed.")] = "value",
+    value: Annotated[str, _column("The number or label claimed.")] = "value",
+    labels: Annotated[
+        bool | None, typer.Option(help="Whether the values are labels; words are.", rich_help_panel="Columns")
+    ] = None,
+    truth: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="The key columns and the true value, for some keys. Repeatable."),
+    ] = None,
     time: Annotated[str | None, _column("When; gives each source a history.")] = None,
     topic: Annotated[str | None, _column("Rank each of its values apart.")] = None,
     agreement: Annotated[str, _method("euclidean, cosine or overlap.")] = "euclidean",
@@ -57,9 +65,15 @@ def sources(
     state: Annotated[str | None, _history("A folder or URI to continue from and add to.")] = None,
     revise: Annotated[bool, _history("Replace stored periods whose claims have changed.")] = False,
     view: Annotated[View, typer.Option("--show", help="Which table to give.")] = View.ranking,
+    method: Annotated[
+        str | None, typer.Option(help="For the consensus: weighted, median, mean, or for labels, majority.")
+    ] = None,
     top: Annotated[int | None, typer.Option(metavar="K", min=1, help="Only the K best sources.")] = None,
     resamples: Annotated[
         int | None, typer.Option(metavar="N", help="Add a 90% interval for each rank, from N resamples.")
+    ] = None,
+    block: Annotated[
+        int | None, typer.Option(metavar="N", help="Resample runs of N neighbouring keys.")
     ] = None,
     seed: Annotated[int, typer.Option(help="The seed of the resamples.")] = 0,
     out: Output,
@@ -73,11 +87,17 @@ def sources(
 
     if view != View.ranking and (top is not None or resamples is not None):
         raise InputError(f"--top and --resamples apply to the ranking, not to --show {view}")
+    if block is not None and resamples is None:
+        raise InputError("--block applies to the resamples; ask for them with --resamples")
+    if method is not None and view != View.consensus:
+        raise InputError("--method applies to --show consensus")
     ranking = rank(
         claims,
         source=source,
         key=key or "key",
         value=value,
+        labels=labels,
+        truth=truth[0] if truth and len(truth) == 1 else truth or None,
         time=time,
         topic=topic,
         period=period,
@@ -103,12 +123,15 @@ def sources(
         say(f"warning: sources well below their usual standing: {active:,}; see --show alerts")
     table = {
         View.ranking: lambda: (
-            ranking.to_arrow() if resamples is None else ranking.intervals(resamples=resamples, seed=seed)
+            ranking.to_arrow()
+            if resamples is None
+            else ranking.intervals(resamples=resamples, block=block, seed=seed)
         ),
         View.timeline: lambda: ranking.timeline,
         View.alerts: ranking.alerts,
         View.communities: ranking.communities,
-        View.consensus: ranking.consensus,
+        View.consensus: lambda: ranking.consensus(method=method or "weighted"),
+        View.confusion: ranking.confusion,
         View.wild: lambda: ranking.wild,
     }[view]()
     if top is not None:

@@ -16,12 +16,15 @@ from distindex.engine import Engine, get_engine
 from distindex.errors import InputError
 from distindex.sources.claims.table import Claims
 from distindex.sources.findings.alerts import find_alerts
-from distindex.sources.findings.bootstrap import rank_intervals
+from distindex.sources.findings.bootstrap import Resampling, rank_intervals, with_intervals
 from distindex.sources.findings.communities import find_communities
 from distindex.sources.findings.consensus import consensus_values
+from distindex.sources.findings.labels import confusions, consensus_labels, topic_models
 from distindex.sources.findings.wild import wild_claims
-from distindex.sources.scoring.records import COUNTS, Records, measure
-from distindex.sources.settings import Settings, check_count
+from distindex.sources.scoring.confusion import Model
+from distindex.sources.scoring.measuring import ByProducts, by_agreement
+from distindex.sources.scoring.records import COUNTS, Records
+from distindex.sources.settings import Settings, check_choice, check_count
 
 T = TypeVar("T")
 
@@ -31,7 +34,8 @@ class Ranking(Tabular):
 
     The scores, `timeline` and `alerts` cover the periods of a stored state too. Whatever needs the
     claims themselves covers those given to this run, which the ranking keeps. On Ray, claims from files
-    stay in the cluster; if it loses them or is shut down, they are read again from the same files.
+    stay in the cluster; if it loses them or is shut down, they are read again from the same files
+    or, failing that, from a temporary copy.
 
     Attributes
     ----------
@@ -53,11 +57,13 @@ class Ranking(Tabular):
         settings: Settings,
         engine: str,
         *,
-        matrix: np.ndarray | None = None,
+        by_products: ByProducts | None = None,
         version: int | None = None,
     ):
         self._records, self._claims, self._settings, self._engine = records, claims, settings, engine
-        self._matrix, self.version = matrix, version
+        self._matrix, model = by_products or ByProducts()
+        self._known_models = None if model is None else [model]
+        self.version = version
         self._scores, self._ranks = records.final(records.cohesion, settings)
         self._order = records.best_first(self._scores)
 
@@ -67,27 +73,28 @@ class Ranking(Tabular):
     def _with_claims(self, work: Callable[[Engine], T]) -> T:
         return self._claims.stock.use(get_engine(self._engine), work)
 
+    def _models(self, engine: Engine) -> list[Model]:
+        return self._known_models or topic_models(self._claims, self._settings, engine)
+
     def _title(self) -> str:
         parts = [f"Ranking of {len(self._records.entries['source'].unique()):,} sources"]
         for name, word in (("topic", "in"), ("period", "over")):
             if name in self._records.grouping:
                 count = len(self._records.table[name].unique())
                 parts.append(f"{word} {count:,} {name}{'s' * (count != 1)}")
-        return " ".join([*parts, f"by {self._settings.agreement} agreement"])
+        if self._settings.labels:
+            parts.append("by their estimated share of right labels")
+        elif self._settings.truth:
+            parts.append("by distance from a consensus")
+        else:
+            parts.append(f"by {self._settings.agreement} agreement")
+        if self._claims.known is not None:
+            parts.append(f"with {self._claims.known:,} known value{'s' * (self._claims.known != 1)}")
+        return " ".join(parts)
 
     @cached_property
     def _table(self) -> pa.Table:
-        records = self._records
-        columns = {name: records.entries[name] for name in records.entries.column_names}
-        columns["rank"] = pa.array(self._ranks, mask=self._ranks == 0)
-        columns["score"] = pa.array(self._scores, from_pandas=True)
-        for name in COUNTS:
-            columns[name] = np.bincount(records.entry, records.table[name].to_numpy()).astype(np.int64)
-        if "period" in records.grouping:
-            last = np.zeros(len(self), np.int64)
-            np.maximum.at(last, records.entry, np.arange(len(records.entry)))
-            columns["last_seen"] = records.table["period"].take(last)
-        return pa.table(columns).take(self._order)
+        return self._records.summary(self._scores, self._ranks).take(self._order)
 
     def to_arrow(self) -> pa.Table:
         """A row for each source, best first: ``source``, ``rank``, ``score`` and ``claims``.
@@ -104,9 +111,11 @@ class Ranking(Tabular):
 
         Three more describe the whole of this run's input: ``repeats`` of a claim, ``unshared`` claims
         for a key that no other source has, and ``unnamed`` rows with no source, key, time or topic.
+        With ``truth=``, ``known`` counts the keys that got a known value.
         """
         totals = {name: int(pc.sum(self._table[name]).as_py()) for name in COUNTS}
-        return totals | {name: getattr(self._claims, name) for name in ("repeats", "unshared", "unnamed")}
+        totals |= {name: getattr(self._claims, name) for name in ("repeats", "unshared", "unnamed")}
+        return totals if self._claims.known is None else totals | {"known": self._claims.known}
 
     @property
     def topics(self) -> list[Any]:
@@ -147,9 +156,8 @@ class Ranking(Tabular):
         if self._claims.groups:
             last = self._claims.groups[-1]
             if self._matrix is None:
-                claims = replace(self._claims, groups=[last])
                 _, self._matrix = self._with_claims(
-                    lambda engine: measure(claims, self._settings, engine, False)
+                    lambda engine: by_agreement(self._claims, [last], self._settings, engine, False)
                 )
             places = np.argsort(self._order)[self._records.entries_of(last)]
             matrix[np.ix_(places, places)] = self._matrix
@@ -179,23 +187,28 @@ class Ranking(Tabular):
         return find_alerts(self._records, self._settings, threshold)
 
     def intervals(
-        self, *, resamples: int = 200, level: float = 0.9, seed: int = 0, progress: bool | None = None
+        self,
+        *,
+        resamples: int = 200,
+        level: float = 0.9,
+        block: int | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
     ) -> pa.Table:
         """The table of `to_arrow` with ``rank_low`` and ``rank_high``, a bootstrap interval for each rank.
 
-        The keys of each period are drawn again with replacement, so this costs `resamples` rankings.
+        It says how far a rank could move with other keys like these. It does not cover errors that the
+        sources share, so it often misses the rank by true error; the log and the table's metadata say so.
+
+        The keys are drawn again, in runs of `block` neighbours in their sorted order, so this costs
+        `resamples` rankings. By default a run has the root of the number of keys, or as many as share a
+        value of the first key column, and at most a tenth of all.
         """
+        plan = Resampling(resamples, level, block, seed)
         bounds = self._with_claims(
-            lambda engine: rank_intervals(
-                self._records, self._claims, self._settings, engine, resamples, level, seed, progress
-            )
+            lambda engine: rank_intervals(self._records, self._claims, self._settings, engine, plan, progress)
         )
-        table, ranks = self._table, self._ranks[self._order]
-        at = table.column_names.index("rank") + 1
-        low, high = np.fmin(bounds[0, self._order], ranks), np.fmax(bounds[1, self._order], ranks)
-        for name, bound in (("rank_high", high), ("rank_low", low)):
-            table = table.add_column(at, name, pa.array(bound.astype(np.int64), mask=ranks == 0))
-        return table
+        return with_intervals(self._table, bounds[:, self._order])
 
     def communities(self, *, separation: float = 2.0) -> pa.Table:
         """Each source's ``community``, numbered by size, and any better source that it is a ``copy_of``.
@@ -213,8 +226,28 @@ class Ranking(Tabular):
 
         ``"weighted"`` is the mean of the middle half of the claims, where a source weighs more the
         closer it usually is to the median. ``"median"`` and ``"mean"`` are the plain ones.
+
+        A label comes with its ``probability``. ``"weighted"`` then allows for how each source confuses
+        labels, and ``"majority"`` is the plain vote, with its share. Of labels that tie, the first is given.
+        Only ``"weighted"`` uses known values.
         """
-        return self._with_claims(lambda engine: consensus_values(self._claims, engine, method))
+        if not self._settings.labels:
+            return self._with_claims(lambda engine: consensus_values(self._claims, engine, method))
+        check_choice("with labels, method", method, ("weighted", "majority"))
+        return self._with_claims(
+            lambda on: consensus_labels(self._claims, self._models(on) if method == "weighted" else None, on)
+        )
+
+    def confusion(self) -> pa.Table:
+        """For labels: a ``source``'s number of ``claims`` of a label ``claimed`` for a consensus ``value``.
+
+        ``share`` is their part of its claims for that value. Keys that one source claims count only if known.
+        """
+        if not self._settings.labels:
+            raise InputError(
+                "only labels can be confused; if these numbers are, rank with labels=True (--labels)"
+            )
+        return self._with_claims(lambda engine: confusions(self._claims, self._models(engine), engine))
 
     def plot(self, kind: str = "auto") -> Any:
         """A Matplotlib figure of the ``"scores"``, the ``"agreement"`` as a heat map, or the ``"timeline"``.

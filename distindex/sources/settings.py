@@ -52,6 +52,8 @@ class Settings:
     history: float = 0.5
     window: int = 1
     decay: float = 0.5
+    labels: bool = False
+    truth: bool = False
 
     def __post_init__(self) -> None:
         check_choice("agreement", self.agreement, AGREEMENTS)
@@ -75,9 +77,16 @@ class Settings:
         elif self.tolerance is not None:
             raise InputError(f"tolerance applies to overlap agreement only, not to {self.agreement}")
 
+    @property
+    def evens_coverage(self) -> bool:
+        """Whether distances allow for the size of the keys that each pair shares."""
+        return self.agreement == "euclidean" and self.scale == "auto"
+
     def of_cohesion(self) -> dict[str, Any]:
         """The choices that one period's result depends on, as JSON values."""
         return {
+            "labels": self.labels,
+            "truth": self.truth,
             "agreement": self.agreement,
             "normalization": self.normalization,
             "tolerance": None if self.tolerance is None else float(self.tolerance),
@@ -85,3 +94,15 @@ class Settings:
             "scale": self.scale,
             "robust": bool(self.robust),
         }
+
+
+def for_labels(agreement: str, tolerance: float | None, scale: str) -> tuple[str, float, str]:
+    """The three choices as labels need them. Their defaults, which are for numbers, give way."""
+    for name, given, allowed in (
+        ("agreement", agreement, ("euclidean", "overlap")),
+        ("tolerance", tolerance, (None, 0)),
+        ("scale", scale, ("auto", "none")),
+    ):
+        if given not in allowed:
+            raise InputError(f"labels agree only when they are equal, so {name}={given!r} does not apply")
+    return "overlap", 0.0, "none"

@@ -88,6 +88,9 @@ def sources() -> None:
     source, key = np.indices((6, 50)).reshape(2, -1)
     values = key + np.random.default_rng(0).standard_normal(len(key))
     rank(pa.table({"source": source, "key": key, "value": values}), engine="local").consensus()
+    for kinds in (3, len(key)):  # few labels and many have a kernel each
+        labels = np.where(source > 1, key, np.arange(len(key))) % kinds
+        rank(pa.table({"source": source, "key": key, "value": labels}), labels=True, engine="local")
 
 
 def patterns() -> None:

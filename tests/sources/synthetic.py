@@ -16,6 +16,20 @@ def noisy(errors, keys, seed=0):
     return random.uniform(0, 10, keys) + random.normal(size=(len(errors), keys)) * np.asarray(errors)[:, None]
 
 
+def labelled(accuracies, keys, kinds=3, seed=0):
+    """The true labels, from 0 up, and a row for each source with one of the others where it is wrong."""
+    random = np.random.default_rng(seed)
+    truth, shape = random.integers(kinds, size=keys), (len(accuracies), keys)
+    is_right = random.random(shape) < np.asarray(accuracies)[:, None]
+    return truth, np.where(is_right, truth, (truth + random.integers(1, kinds, shape)) % kinds).astype(float)
+
+
+def in_words(claims):
+    """Claims of `labelled`, with words that sort as its numbers do."""
+    words = [f"kind {int(value):04}" for value in claims["value"].to_pylist()]
+    return claims.set_column(claims.column_names.index("value"), "value", [words])
+
+
 def table(matrix, **constants):
     """The claims of a matrix with a row for each source and NaN for no claim."""
     source, key = np.nonzero(~np.isnan(matrix))

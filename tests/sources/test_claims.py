@@ -111,6 +111,14 @@ def test_rows_without_a_claim_are_counted_and_lone_sources_are_unranked(caplog):
         assert message in caplog.text
 
 
+def test_sources_that_look_alike_are_reported(tmp_path, caplog):
+    names = ["Acme feed", "Best data", "City", "Acme\N{NO-BREAK SPACE}feed"]
+    rows = "".join(f"{name},1,{value}\n" for value, name in enumerate(names))
+    (tmp_path / "claims.csv").write_text("source,key,value\n" + rows, encoding="utf-8")
+    assert len(rank(tmp_path / "claims.csv")) == 4
+    assert r"'Acme feed' and 'Acme\xa0feed' look alike, but are taken as different sources" in caplog.text
+
+
 def test_row_sum_says_that_it_cannot_rank(caplog):
     assert np.ptp(by_source(rank(table(noisy(ERRORS, 10)), normalization="row-sum"))) < 1e-12
     assert "cannot rank" in caplog.text

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from distindex.store.objects import Store
-from tests.sources.synthetic import by_source, noisy, periods, rank
+from tests.sources.synthetic import by_source, labelled, noisy, periods, rank, table
 
 CLAIMS = periods([noisy([0.1, 0.5, 1, 2, 4], 20, day) for day in range(4)])
 
@@ -48,6 +48,26 @@ def test_each_table_can_be_written(cli, path, arguments, column, rows):
         cli("sources", path, "--time", "time", *arguments.split(), "-o", path.with_stem("out")).exit_code == 0
     )
     assert len(pq.read_table(path.with_stem("out"))[column]) == rows
+
+
+def test_labels_and_known_values_reach_the_library(cli, tmp_path):
+    truth, matrix = labelled([0.9, 0.8, 0.6, 0.5], 40)
+    claims = table(matrix).cast(pa.schema(dict.fromkeys(["source", "key", "value"], pa.int64())))
+    known = pa.table({"key": range(10), "value": truth[:10]})
+    for name, content in (("claims", claims), ("known", known)):
+        content.to_pandas().to_csv(tmp_path / f"{name}.csv", index=False)
+    ranking = rank(claims, labels=True, truth=known)
+    for arguments, expected in (
+        ("--show confusion", ranking.confusion()),
+        ("--show consensus --method majority", ranking.consensus(method="majority")),
+        ("--resamples 9 --block 13", ranking.intervals(resamples=9, block=13)),
+    ):
+        options = ["--labels", "--truth", tmp_path / "known.csv", "--format", "json", *arguments.split()]
+        done = cli("sources", tmp_path / "claims.csv", *options)
+        assert json.loads(done.stdout) == expected.to_pylist()
+    assert "do not cover errors that sources share" in done.stderr
+    for stray in ("--block=3", "--method=mean"):
+        assert "applies to" in cli("sources", tmp_path / "claims.csv", stray).stderr
 
 
 def test_a_spreadsheets_file_keeps_its_names_as_text(cli, tmp_path):

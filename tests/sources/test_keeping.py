@@ -3,6 +3,7 @@
 import os
 import pickle
 import tempfile
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
@@ -14,6 +15,7 @@ from distindex import EngineError
 from distindex.engine import LostError
 from distindex.engine.connect import start_private
 from distindex.sources.claims import keys, reading, shuffle, tidy
+from distindex.sources.claims.spare import SpareFile
 from distindex.sources.claims.stock import ATTEMPTS
 from tests.cluster import test_faults as faults
 from tests.cluster.processes import separate_process, titled
@@ -145,8 +147,13 @@ def test_a_reading_that_loses_claims_begins_again_a_few_times(losses, tmp_path, 
             rank(tmp_path)
 
 
+@pytest.mark.parametrize("spare", ["filed", "fetched", "none"])
 @pytest.mark.parametrize("change", ["deleted", "rewritten", "disguised"])
-def test_lost_claims_are_never_replaced_by_others(change, ray_cluster, tmp_path, monkeypatch):
+def test_lost_claims_are_never_replaced_by_others(change, spare, ray_cluster, tmp_path, monkeypatch):
+    if spare != "filed":  # as when the tasks run on other machines
+        monkeypatch.setattr(SpareFile, "writing", lambda _: nullcontext(str(tmp_path / "elsewhere")))
+    if spare != "fetched":
+        monkeypatch.setattr(reading, "FETCHED_CLAIMS", 2)
     path = tmp_path / "claims.csv"
     path.write_text("source,key,value\na,1,2.5\nb,1,2.7\nc,1,2.9\n")
     ranking, before = rank(path, engine="ray"), path.stat()
@@ -155,8 +162,12 @@ def test_lost_claims_are_never_replaced_by_others(change, ray_cluster, tmp_path,
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     if change == "deleted":
         path.unlink()
-    with pytest.raises(EngineError, match="cannot be read again"):
-        ranking.consensus()
+    if spare == "none":
+        with pytest.raises(EngineError, match="cannot be read again"):
+            ranking.consensus()
+    else:
+        for kept in (ranking, pickle.loads(pickle.dumps(ranking))):
+            assert kept.consensus(method="mean")["value"].to_pylist() == [pytest.approx(2.7)]
     assert len(ranking.top(3)) == 3
 
 
@@ -165,7 +176,7 @@ def outlive_ray(folder, claims):
 
     start_private(num_cpus=1)
     os.chdir(folder)
-    rankings = [rank(".", engine="auto") for _ in range(3)]
+    rankings = [rank(".", engine="auto") for _ in range(4)]
     carried = pickle.dumps(rankings[0])
     from_memory = rank(claims, engine="auto")
     ray.shutdown()
@@ -177,14 +188,14 @@ def outlive_ray(folder, claims):
     ray.shutdown()
     for name in os.listdir(folder):
         os.remove(f"{folder}/{name}")
-    return [*found, findings(pickle.loads(carried)), findings(from_memory)]
+    return [*found, findings(pickle.loads(carried)), findings(from_memory), findings(rankings[3])]
 
 
 @pytest.mark.slow
 def test_a_ranking_outlives_ray(tmp_path):
     claims = write_by_source(tmp_path)
     with separate_process() as call:
-        assert call(outlive_ray, str(tmp_path), claims) == [findings(rank(claims))] * 5
+        assert call(outlive_ray, str(tmp_path), claims) == [findings(rank(claims))] * 6
 
 
 def lose_a_worker_and_then_a_node(folder):

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from distindex.engine.depot import Held
-from distindex.sources.agreement import matrices, tiles
-from distindex.sources.claims import keys, reading, shuffle
+from distindex.sources.agreement import coverage, matrices, tiles
+from distindex.sources.claims import keys, reading, scales, shuffle
 from distindex.sources.scoring import cohesion
 from distindex.sources.settings import AGREEMENTS, NORMALIZATIONS
 from distindex.store.objects import Store
@@ -41,20 +41,20 @@ def assert_equals_twin(ranking, matrix, **method):
 @given(
     seed=st.integers(0, 2**32),
     method=st.sampled_from(METHODS),
-    coverage=st.sampled_from([0.1, 0.3, 0.9, 1]),
+    covered=st.sampled_from([0.1, 0.3, 0.9, 1]),
     band=st.sampled_from([3, 8, 2048]),
     block=st.sampled_from([10, 100, 10**6]),
     dense=st.sampled_from([0.01, 0.3, 2]),
     solver=st.sampled_from(["direct", "iterative"]),
     damping=st.sampled_from([0.001, 0.2, 0.5, 0.9]),
 )
-def test_every_method_equals_its_twin(seed, method, coverage, band, block, dense, solver, damping):
+def test_every_method_equals_its_twin(seed, method, covered, band, block, dense, solver, damping):
     random = np.random.default_rng(seed)
     size = random.integers(2, 13)
     matrix = (noisy(random.uniform(0, 2, size), random.integers(1, 25), seed) - 3).round(
         random.choice([0, 9])
     )
-    hidden = random.random(matrix.shape) > coverage
+    hidden = random.random(matrix.shape) > covered
     hidden[:2, 0] = False
     matrix[hidden] = np.nan
     rows = table(matrix)
@@ -115,15 +115,39 @@ def test_a_warm_start_needs_fewer_rounds():
 
 
 @pytest.mark.parametrize(("weight", "window", "decay"), [(0.5, 1, 0.5), (0, 1, 1), (0.8, 3, 0.6), (1, 20, 1)])
-def test_history_follows_the_formula_and_waits_for_absent_sources(weight, window, decay):
+def test_history_follows_the_papers_formula_while_all_sources_speak(weight, window, decay):
     days = np.array([noisy(np.linspace(0.2, 2, 6), 15, seed) for seed in range(8)])
-    days[:2, 0] = days[3:5, 1] = days[-1, 2] = np.nan
     ranking = rank(periods(days), time="time", history=weight, window=window, decay=decay, solver="iterative")
     cohesions = np.array([naive.cohesion(day)[0] for day in days]).T
-    expected = [naive.history(own[~np.isnan(own)], weight, window, decay) for own in cohesions]
+    expected = [naive.history(own, weight, window, decay) for own in cohesions]
     assert_allclose(by_source(ranking.timeline), np.concatenate(expected))
     assert_allclose(by_source(ranking), [scores[-1] for scores in expected])
-    assert list(by_source(ranking, "last_seen")) == [7, 7, 6, 7, 7, 7]
+
+
+@pytest.mark.parametrize(("weight", "window", "decay"), [(0.5, 1, 0.5), (0, 1, 1), (0.8, 3, 0.6)])
+def test_history_equals_its_twin_when_sources_come_and_go(weight, window, decay):
+    days = np.array([noisy(np.linspace(0.2, 2, 9), 15, seed) for seed in range(8)])
+    days[:2, 0] = days[3:5, 1] = days[-1, 2] = days[2:, 7] = days[:6, 8] = np.nan
+    days[4, 3] += 20 * np.sin(np.arange(15))
+    ranking = rank(periods(days), time="time", history=weight, window=window, decay=decay, **PLAIN)
+    cohesions = np.array([naive.cohesion(day)[0] for day in days])
+    assert_allclose(by_source(ranking), naive.changing_history(cohesions, weight, window, decay))
+    assert list(by_source(ranking, "last_seen")) == [7, 7, 6, 7, 7, 7, 7, 1, 7]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_allowing_for_coverage_equals_its_twin(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    matrix = noisy(random.uniform(0.2, 2, 20), 60, seed) * random.uniform(1, 4, 60)
+    matrix[random.random(matrix.shape) > random.uniform(0.03, [0.2, 0.9][seed % 2], (20, 1))] = np.nan
+    matrix[:3, 0] = 1, 2, 4
+    monkeypatch.setattr(matrices, "BAND", [7, 2048][seed % 4 // 2])
+    monkeypatch.setattr(coverage, "STRIP", 6)
+    monkeypatch.setattr(coverage, "DIRECT_SOURCES", [5, 200][seed % 3 == 0])
+    monkeypatch.setattr(tiles, "DENSE", random.choice([0.01, 0.3, 2]))
+    monkeypatch.setattr(scales, "MIXED_UNITS", (1e9, 1e10))
+    monkeypatch.setattr(scales, "ODD_KEY", (1e9, 1e10))
+    assert_equals_twin(rank(table(matrix), robust=False), matrix, even=True)
 
 
 def test_partitioned_parquet_through_the_spool_equals_memory(root, engine, monkeypatch):

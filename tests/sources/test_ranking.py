@@ -1,5 +1,7 @@
 """Topics, intervals, alerts, communities, consensus, views and plots."""
 
+import math
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -31,14 +33,15 @@ def test_each_topic_is_ranked_as_if_alone():
         ranking.for_topic("snow")
 
 
-def test_intervals_equal_a_plain_bootstrap_over_keys():
+@pytest.mark.parametrize(("block", "length"), [(1, 1), (7, 7), (None, 2)])
+def test_intervals_equal_a_plain_bootstrap_over_blocks_of_keys(block, length):
     matrix = noisy(ERRORS, 25)
-    found = rank(table(matrix)).intervals(resamples=41, seed=5)
-    random = np.random.default_rng(5)
-    ranks = [
-        (-naive.paper(matrix[:, random.integers(25, size=25)], "column-max")).argsort().argsort()
-        for _ in range(41)
-    ]
+    found = rank(table(matrix)).intervals(resamples=61, block=block, seed=5)
+    random, ranks = np.random.default_rng(5), []
+    for _ in range(61):
+        starts = random.integers(25, size=math.ceil(25 / length))
+        keys = [(start + step) % 25 for start in starts for step in range(length)][:25]
+        ranks.append((-naive.paper(matrix[:, keys], "column-max")).argsort().argsort())
     ranks, own = np.array(ranks) + 1, by_source(found, "rank")
     low, high = np.quantile(ranks, 0.05, 0, method="lower"), np.quantile(ranks, 0.95, 0, method="higher")
     assert np.abs(by_source(found, "rank_low") - np.minimum(low, own)).max() == 0
@@ -55,6 +58,24 @@ def test_intervals_are_seeded_and_narrow_with_more_keys():
     assert widths[3] < 1 < 2 < widths[0]
     with pytest.raises(LimitError):
         few.intervals(resamples=10**7)
+
+
+@pytest.mark.parametrize("time", [None, "hour"])
+def test_intervals_hold_the_rank_when_a_citys_errors_persist(time, caplog):
+    held = {1: [], None: []}
+    for seed in range(3):
+        matrix = np.repeat(noisy(ERRORS, 12, seed), 20, axis=1) + noisy(ERRORS / 10, 240, seed)
+        city, hour = np.divmod(table(matrix)["key"].to_numpy(), 20)
+        claims = table(matrix).append_column("city", [city]).append_column("hour", [hour])
+        ranking = rank(claims, key=["city", "hour"], time=time, period=time and 10)
+        for block, own in held.items():
+            found = ranking.intervals(resamples=40, block=block)
+            low, high = by_source(found, "rank_low"), by_source(found, "rank_high")
+            own += [low[source] <= source + 1 <= high[source] for source in range(12)]
+    assert np.mean(held[1]) < 0.6
+    assert np.mean(held[None]) > 0.8
+    assert found.schema.metadata[b"note"].decode() in caplog.text
+    assert "do not cover errors that sources share" in caplog.text
 
 
 def failing(start, stop, days=40):

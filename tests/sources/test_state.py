@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from distindex import CorruptError, InputError, StoreError
+from distindex.sources.settings import Settings
 from distindex.store.objects import Store
 from distindex.store.versions import VersionLog
 from tests.sources import naive
@@ -130,3 +131,33 @@ def test_a_format_1_state_can_be_continued(tmp_path):
     assert ranking.version == 3
     assert_allclose(by_source(ranking), [naive.history(own, 0.5, 1, 1)[-1] for own in cohesions.T])
     assert list(by_source(ranking, "claims")) == [48] * 5
+
+
+def test_a_period_stored_without_allowing_for_coverage_may_come_again(tmp_path, monkeypatch):
+    days = DAYS.copy()
+    days[:, 1, 15:] = np.nan
+    with monkeypatch.context() as patch:
+        patch.setattr(Settings, "evens_coverage", False)  # as in version 0.1
+        before = night(tmp_path, 0, 4, days)
+    changed = days.copy()
+    changed[3, 2, 0] += 0.01
+    with pytest.raises(InputError, match="already has period 3"):
+        night(tmp_path, 2, 6, changed)
+    assert night(tmp_path, 4, 6, days).timeline["cohesion"][:20] == before.timeline["cohesion"][:20]
+    assert night(tmp_path, 0, 6, days).timeline == night(None, 0, 6, days).timeline
+    assert night(tmp_path, 0, 6, days).version == 3
+    assert VersionLog(Store(tmp_path), kind="sources", format_version=1).read(3)["format"] == 1
+
+
+def fixture_labels():
+    day, source, key = np.ogrid[:3, :5, :30]
+    return (key + ((7 * key + 3 * day + 5 * source) % 11 <= source)) % 3.0
+
+
+def test_a_format_2_state_can_be_continued(tmp_path):
+    """The fixture was written by one run, over the first two of `fixture_labels`, with key 0 known."""
+    shutil.copytree(FIXTURE.parent.parent / "format2" / "sources", tmp_path / "state")
+    options = {"labels": True, "truth": pa.table({"key": [0], "value": [0]})}
+    ranking = night(tmp_path / "state", 1, 3, fixture_labels(), **options)
+    assert ranking.version == 2
+    assert_allclose(by_source(ranking), by_source(night(None, 0, 3, fixture_labels(), **options)))

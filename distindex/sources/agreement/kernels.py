@@ -11,7 +11,8 @@ from distindex.jit import kernel
 
 EUCLIDEAN, COSINE, OVERLAP = range(3)
 #: The rows of a tally, which has a column for each source.
-CLAIMS, COMPARED, WILD, STRAY = range(4)
+TALLIES = 5
+CLAIMS, COMPARED, WILD, STRAY, PAIRED = range(TALLIES)
 
 
 @kernel
@@ -28,7 +29,7 @@ def standardize(
     """Give a block's claims their unit, keep those of the two bands, and tally them by source.
 
     `scales` has the fields of `Scales` as rows, and `bands` the two starts and stops. STRAY sums the
-    squared distances from the keys' medians.
+    squared distances from the keys' medians, and PAIRED counts the keys that have just two claims.
     """
     cuts = np.empty((len(offsets) - 1, 4), np.int64)
     columns = np.empty(len(values), np.uint16)
@@ -37,14 +38,15 @@ def standardize(
     kept = 0
     for key in range(len(cuts)):
         center, unit, reach, limit = scales[:, key]
-        shared = offsets[key + 1] - offsets[key] > 1
+        count = offsets[key + 1] - offsets[key]
         start = middle = kept
         for claim in range(offsets[key], offsets[key + 1]):
             place = places[sources[claim]]
             tally[CLAIMS, place] += 1
-            if not shared:
+            if count == 1:
                 continue
             tally[COMPARED, place] += 1
+            tally[PAIRED, place] += count == 2
             point = values[claim] - center
             if abs(point) > limit:
                 tally[WILD, place] += 1
@@ -93,6 +95,7 @@ def add_pairs(
                     sums[0, i, j] += abs(x - y) <= tolerance
                 else:
                     sums[0, i, j] += x * y
+                if len(sums) > 1:
                     sums[1, i, j] += x * x
                     sums[2, i, j] += y * y
 

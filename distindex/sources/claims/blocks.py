@@ -14,6 +14,7 @@ class Block:
     """The claims for a run of keys.
 
     Key k has ``sources[offsets[k]:offsets[k + 1]]``, ascending and distinct, and their finite `values`.
+    A label's value is its position among all labels.
     """
 
     offsets: np.ndarray
@@ -23,6 +24,11 @@ class Block:
     @property
     def counts(self) -> np.ndarray:
         return np.diff(self.offsets)
+
+    @property
+    def keys(self) -> np.ndarray:
+        """Each claim's key."""
+        return np.repeat(np.arange(len(self.offsets) - 1), self.counts)
 
     def slice(self, start: int, stop: int) -> Block:
         claims = slice(self.offsets[start], self.offsets[stop])
@@ -61,6 +67,37 @@ def arrange(keys: np.ndarray, sources: np.ndarray, values: np.ndarray, shape: tu
         repeats = sparse.csr_array((np.ones(len(values)), (keys, sources)), shape=shape).data
         means = np.nan_to_num(means / repeats)  # a sum of huge sentinels can overflow
     return Block(summed.indptr.astype(np.int64), summed.indices.astype(np.uint16), means)
+
+
+def commonest(groups: np.ndarray, labels: np.ndarray, size: int) -> np.ndarray:
+    """For each of `size` groups, its commonest label, the first of any that tie; NaN if it has none."""
+    width = int(labels.max(initial=0)) + 1
+    pairs, counts = np.unique(groups * width + labels.astype(np.int64), return_counts=True)
+    groups, labels = np.divmod(pairs, width)
+    most = np.zeros(size, np.int64)
+    np.maximum.at(most, groups, counts)
+    wins = counts == most[groups]
+    first = np.full(size, width)
+    np.minimum.at(first, groups[wins], labels[wins])
+    return np.where(most > 0, first, np.nan)
+
+
+def arrange_labels(
+    keys: np.ndarray, sources: np.ndarray, labels: np.ndarray, shape: tuple[int, int]
+) -> Block:
+    """As `arrange`, but a source that repeats a claim keeps its commonest label."""
+    block = arrange(keys, sources, labels, shape)
+    if len(block.values) == len(labels):
+        return block
+    _, cells = np.unique(keys.astype(np.int64) * shape[1] + sources, return_inverse=True)
+    return Block(block.offsets, block.sources, commonest(cells, labels, len(block.values)))
+
+
+def describe_labels(block: Block) -> np.ndarray:
+    """As `describe`, but labels have no median and no spread."""
+    described = np.zeros((3, len(block.counts)))
+    described[2] = block.counts
+    return described
 
 
 def row_medians(values: np.ndarray) -> np.ndarray:

@@ -16,15 +16,25 @@ ODD_KEY = (3.0, 10.0)
 
 
 class Scales(NamedTuple):
-    """For each key: a claim counts as ``clip(value - center, ±reach) / unit``, or is wild beyond `limit`."""
+    """For each key: a claim counts as ``clip(value - center, ±reach) / unit``, or is wild beyond `limit`.
+
+    Where some values are `known`, that has NaN for the other keys.
+    """
 
     center: np.ndarray
     unit: np.ndarray
     reach: np.ndarray
     limit: np.ndarray
+    known: np.ndarray | None = None
+
+    @staticmethod
+    def neutral(keys: int) -> "Scales":
+        """Scales that change no claim."""
+        return Scales(np.zeros(keys), np.ones(keys), np.full(keys, np.inf), np.full(keys, np.inf))
 
     def take(self, keys: np.ndarray | slice) -> "Scales":
-        return Scales(*(array[keys] for array in self))
+        known = None if self.known is None else self.known[keys]
+        return Scales(self.center[keys], self.unit[keys], self.reach[keys], self.limit[keys], known)
 
 
 def _ramp(ratio: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
@@ -48,6 +58,8 @@ def choose(described: np.ndarray, settings: Settings) -> Scales:
     an error of 1. So keys share one unit unless their spreads say that they cannot.
     """
     center, spread, count = described
+    if settings.labels:
+        return Scales.neutral(len(center))
     # A spread that is only the rounding of averaged repeats is a tie.
     spread = np.where(spread > 4 * np.finfo(float).eps * np.abs(center), spread, 0)
     seen = np.sort(spread[spread > 0])

@@ -12,19 +12,21 @@ from distindex.engine import Depot, Kept
 from distindex.errors import InputError
 from distindex.sources.claims.numbering import number
 from distindex.sources.claims.periods import Period, period_starts
+from distindex.sources.claims.values import ADVICE, as_labels, as_numbers
 from distindex.tables import Dataset, Piece
-from distindex.tables.names import place
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Which column plays which part."""
+    """Which column plays which part. The values may be `labels`, of which the words `missing` are none."""
 
     source: str
     key: tuple[str, ...]
     value: str
     time: str | None
     topic: str | None
+    labels: bool = False
+    missing: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -34,7 +36,7 @@ class Columns:
 
     @property
     def grouping(self) -> list[str]:
-        """The labels, of ``topic`` and ``period``, that tell one matrix from another."""
+        """The columns, of ``topic`` and ``period``, that tell one matrix from another."""
         return ["topic"] * (self.topic is not None) + ["period"] * (self.time is not None)
 
 
@@ -53,15 +55,25 @@ def find_columns(
             raise InputError(f"the column {name!r} is the {part}, so it cannot play another part too")
     for name in columns.names:
         kind = dataset.schema.field(name).type
-        if pa.types.is_nested(kind) or (name == columns.value and pa.types.is_temporal(kind)):
+        if pa.types.is_nested(kind):
             raise InputError(
-                f"the column {name!r} is {kind}; a claim is one row with a source, a key and one number"
+                f"the column {name!r} is {kind}; a claim has a source, a key, and one number or label"
             )
         if name != columns.value and pa.types.is_float16(kind):
             raise InputError(f"the column {name!r} is float16, which cannot label claims; use a wider type")
-    if note := dataset.notes.get(columns.value):
-        raise InputError(f"the value column {columns.value!r} holds text, not numbers: {note}")
     return columns
+
+
+def check_values(dataset: Dataset, columns: Columns) -> None:
+    """Refuse a value column that can be seen not to hold what `columns` says."""
+    name, kind = columns.value, dataset.schema.field(columns.value).type
+    if columns.labels:
+        if pa.types.is_float16(kind):
+            raise InputError(f"the column {name!r} is float16, which cannot hold labels; use a wider type")
+    elif pa.types.is_temporal(kind):
+        raise InputError(f"the value column {name!r} is {kind}, where a claim has one number; {ADVICE}")
+    elif note := dataset.notes.get(name):
+        raise InputError(f"the value column {name!r} holds text, not numbers: {note}; {ADVICE}")
 
 
 class KeyList(NamedTuple):
@@ -85,7 +97,7 @@ class Loose(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """`size` claims, whose numbers are rows of `source_rows` and of `keys`.
+    """`size` claims, whose numbers are rows of `source_rows` and of `keys`, and positions in any `labels`.
 
     `unnamed` counts the rows that had no source, key, time or topic; those that only lack a value are
     kept, as NaN.
@@ -96,53 +108,37 @@ class Part:
     claims: Kept[Loose]
     size: int
     unnamed: int
-
-
-def _numbers(column: pa.ChunkedArray, name: str, piece: Piece) -> np.ndarray:
-    if pa.types.is_decimal(column.type):
-        column = column.cast(pa.string())  # Arrow's direct cast is not correctly rounded
-    try:
-        return np.asarray(column.cast(pa.float64(), safe=False).to_numpy())
-    except pa.ArrowException:
-        good, bad = 0, len(column)
-    while bad - good > 1:
-        middle = (good + bad) // 2
-        try:
-            column.slice(good, middle - good).cast(pa.float64(), safe=False)
-            good = middle
-        except pa.ArrowException:
-            bad = middle
-    raise InputError(
-        f"the value column {name!r} holds text, not numbers: {str(column[good].as_py())[:60]!r} "
-        f"in {place(piece.file.path, piece.start + good)}"
-    )
+    labels: pa.Array | None
 
 
 def scan(piece: Piece, columns: Columns, period: Period | None, depot: Depot) -> Part | int:
     """The claims of a piece, or if it has none, the number of its rows."""
     table = piece.read(columns.names)
-    values = _numbers(table[columns.value], columns.value, piece)
-    named = np.ones(len(values), bool)
+    named = np.ones(len(table), bool)
     for name in columns.names:
         column = table[name]
         if name != columns.value and (column.null_count or pa.types.is_floating(column.type)):
             named &= ~pc.is_null(column, nan_is_null=True).to_numpy()
     if not named.any():
         return len(named)
+    if columns.labels:
+        values, labels = as_labels(table[columns.value], columns.missing)
+    else:
+        values, labels = as_numbers(table[columns.value], columns.value, piece), None
     if not named.all():
         table, values = table.filter(named), values[named]
 
-    labels = {}
+    grouping = {}
     if columns.topic is not None:
-        labels["topic"] = table[columns.topic]
+        grouping["topic"] = table[columns.topic]
     if columns.time is not None:
         codes, times = number(table.select([columns.time]))
-        labels["period"] = period_starts(times.column(0).combine_chunks(), period, columns.time).take(codes)
+        grouping["period"] = period_starts(times.column(0).combine_chunks(), period, columns.time).take(codes)
     keys, key_rows = number(
-        pa.table(labels | {f"key {i}": table[name] for i, name in enumerate(columns.key)})
+        pa.table(grouping | {f"key {i}": table[name] for i, name in enumerate(columns.key)})
     )
     sources, source_rows = number(pa.table({"source": table[columns.source]}))
     # Copies, so that Arrow's buffers can go. Sources beyond 16 bits are refused before they are used.
     claims = depot.put(Loose(keys.copy(), sources.astype(np.uint16), values.copy()))
     key_list = depot.put(KeyList(key_rows, np.bincount(keys)))
-    return Part(source_rows, key_list, claims, len(values), len(named) - len(values))
+    return Part(source_rows, key_list, claims, len(values), len(named) - len(values), labels)

@@ -30,25 +30,28 @@ HAND_CLAIMS = 500_000
 
 @dataclass(frozen=True)
 class Shuffled:
-    """Sorted `sources` and `keys`. Block b has the keys from ``bounds[b]`` to ``bounds[b + 1]``.
+    """Sorted `sources`, `keys` and any `labels`.
 
-    Its claims are in ``fragments[b]``, with the keys counted from the block's first.
+    Block b has the keys from ``bounds[b]`` to ``bounds[b + 1]``. Its claims are in ``fragments[b]``, with
+    the keys counted from the block's first.
     """
 
     sources: pa.Array
     keys: pa.Table
+    labels: pa.Array | None
     bounds: np.ndarray
     unnamed: int
     fragments: deque[list[Kept[Loose]]]
 
 
 class _Placed(NamedTuple):
-    """A part's claims, and the places of its keys and sources among all."""
+    """A part's claims, and the places of its keys, sources and any labels among all."""
 
     claims: Kept[Loose]
     size: int
     keys: Kept[np.ndarray]
     sources: np.ndarray
+    labels: np.ndarray | None
 
 
 @kernel
@@ -85,7 +88,11 @@ def _deal(hand: list[_Placed], starts: np.ndarray, depot: Depot) -> dict[int, Ke
     for part in hand:
         places = part.keys.get()
         blocks = np.searchsorted(starts, places, side="right") - 1
-        keys, sources, values, source_places = frozen(*part.claims.get(), part.sources)
+        claims = part.claims.get()
+        if part.labels is not None:
+            own = np.nan_to_num(claims.values, nan=-1).astype(np.int64)
+            claims = claims._replace(values=np.append(part.labels, np.nan)[own])
+        keys, sources, values, source_places = frozen(*claims, part.sources)
         within = places - starts[blocks]
         *dealt, ends = _order_by_block(keys, sources, values, blocks, within, source_places, len(starts))
         sizes = np.diff(ends, prepend=0)
@@ -106,12 +113,20 @@ def _hands(parts: Iterable[_Placed]) -> Iterator[list[_Placed]]:
         yield hand
 
 
+def _place_labels(lists: list[pa.Array]) -> tuple[pa.Array, list[np.ndarray]]:
+    """All distinct labels, sorted, and for each list, the places of its labels among them."""
+    register = Register()
+    numbers = register.add([pa.table({"label": labels}) for labels in lists])
+    places, rows = sort_rows(register.rows)
+    return rows.column(0).combine_chunks(), [places[own] for own in numbers]
+
+
 def _place(
     parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: Depot
-) -> tuple[deque[list[_Placed]], pa.Array, KeyList, int]:
-    """The parts in hands, all sources and keys in order, and the number of unnamed rows."""
+) -> tuple[deque[list[_Placed]], pa.Array, KeyList, pa.Array | None, int]:
+    """The parts in hands, all sources, keys and labels in order, and the number of unnamed rows."""
     register, unnamed = Register(), 0
-    key_lists, taken = [], []
+    key_lists, label_lists, taken = [], [], []
     for part in parts:
         if isinstance(part, int):
             unnamed += part
@@ -124,28 +139,32 @@ def _place(
                 f"limit is {MAX_SOURCES:,}; rank them in smaller sets"
             )
         key_lists.append(part.keys)
+        label_lists.append(part.labels)
         taken.append((part.claims, part.size, numbers))
     if register.rows is None:
-        labels = ", ".join(repr(name) for name in columns.names if name != columns.value)
-        reason = f"each of the {unnamed:,} rows is empty in one of {labels}" if unnamed else "no rows"
+        names = ", ".join(repr(name) for name in columns.names if name != columns.value)
+        reason = f"each of the {unnamed:,} rows is empty in one of {names}" if unnamed else "no rows"
         raise InputError(f"there are no claims: {reason}")
 
     source_places, sources = sort_rows(register.rows)
     keys, key_places = place_keys(key_lists, columns, engine, depot)
+    labels, label_places = _place_labels(label_lists) if columns.labels else (None, label_lists)
     placed = (
-        _Placed(claims, size, places, source_places[numbers])
-        for (claims, size, numbers), places in zip(taken, key_places, strict=True)
+        _Placed(claims, size, places, source_places[numbers], own)
+        for (claims, size, numbers), places, own in zip(taken, key_places, label_places, strict=True)
     )
-    return deque(_hands(placed)), sources.column(0).combine_chunks(), keys, unnamed
+    return deque(_hands(placed)), sources.column(0).combine_chunks(), keys, labels, unnamed
 
 
 def shuffle(
     parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: Depot, progress: bool | None
 ) -> Shuffled:
     """Divide the claims into blocks of consecutive keys."""
-    hands, sources, (keys, counts), unnamed = _place(parts, columns, engine, depot)
+    hands, sources, (keys, counts), labels, unnamed = _place(parts, columns, engine, depot)
     # Small blocks spare memory, but each costs a pass over the matrix and a fragment of every hand.
-    size = min(BLOCK_CLAIMS, max(500_000, 2000 * len(sources), counts.sum() // 256))
+    # Labels are passed over many times, so for them it matters more that all cores have a block.
+    for_matrix = len(sources) ** 2 // 2 if columns.labels else 2000 * len(sources)
+    size = min(BLOCK_CLAIMS, max(500_000, for_matrix, counts.sum() // 256))
     _, starts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)
 
     fragments: list[list[Kept[Loose]]] = [[] for _ in starts]
@@ -153,4 +172,4 @@ def shuffle(
     for dealt in track(engine.map(_deal, calls), total=len(hands), label="shuffle", progress=progress):
         for block, fragment in dealt.items():
             fragments[block].append(fragment)
-    return Shuffled(sources, keys, np.append(starts, len(keys)), unnamed, deque(fragments))
+    return Shuffled(sources, keys, labels, np.append(starts, len(keys)), unnamed, deque(fragments))

@@ -55,12 +55,20 @@ def despite_losses(work: Callable[[], T]) -> T:
 class Stock:
     """The packs of one reading. A pickle has the claims themselves.
 
-    `checksums` tell whether another reading found the same claims, and `read_again` makes one.
+    `checksums` tell whether another reading found the same claims, and `read_again` makes one. If that
+    fails, any `spares` stand in for the packs.
     """
 
-    def __init__(self, depot: Depot, packs: list[Kept[list[Block]]], checksums: list[int]):
+    def __init__(
+        self,
+        depot: Depot,
+        packs: list[Kept[list[Block]]],
+        checksums: list[int],
+        spares: list[Kept[list[Block]]],
+    ):
         self._depot = depot
         self._packs = packs
+        self._spares = spares
         self.checksums = checksums
         self.read_again: Callable[[Engine], Stock] | None = None
 
@@ -111,6 +119,9 @@ class Stock:
         except EngineError:
             raise
         except (DistindexError, OSError) as error:
+            if self._spares:
+                self._depot, self._packs = _here(), self._spares
+                return
             raise EngineError(
                 "the ranking's claims were kept in Ray, which lost them or was shut down, and they cannot "
                 f"be read again ({error}); rank them anew"
@@ -123,4 +134,4 @@ def _here() -> Depot:
 
 
 def _unpickle(packs: list[Kept[list[Block]]]) -> Stock:
-    return Stock(_here(), packs, [])
+    return Stock(_here(), packs, [], [])

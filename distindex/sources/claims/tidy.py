@@ -7,7 +7,8 @@ import numpy as np
 import xxhash
 
 from distindex.engine import Depot, Kept
-from distindex.sources.claims.blocks import Block, arrange, describe
+from distindex.sources.claims import spare
+from distindex.sources.claims.blocks import Block, arrange, arrange_labels, describe, describe_labels
 from distindex.sources.claims.scan import Loose
 
 #: Segments that start within one stretch of this many claims are kept as one pack, under one handle.
@@ -23,27 +24,40 @@ class Segment(NamedTuple):
     described: np.ndarray
     members: np.ndarray
     missing: np.ndarray
+    labels: np.ndarray
 
 
 class Tidied(NamedTuple):
-    """A block's segments and packs, how many of its claims were `repeats`, and a checksum of the rest."""
+    """A block's segments and packs, how many of its claims were `repeats`, and a checksum of the rest.
+
+    `spares` says where each pack was copied to, if anywhere.
+    """
 
     segments: list[Segment]
     packs: list[Kept[list[Block]]]
+    spares: list[spare.Extent | None]
     repeats: int
     checksum: int
 
 
-def tidy(fragments: list[Kept[Loose]], cuts: np.ndarray, width: int, scratch: Depot, depot: Depot) -> Tidied:
-    """Move a block from `scratch` to `depot`, as segments between the keys `cuts`."""
-    keys, sources, values = Loose.joined(scratch.get_all(fragments))
+class Route(NamedTuple):
+    """Claims go from `scratch` to `depot`, and a copy to the file at `spare`."""
+
+    scratch: Depot
+    depot: Depot
+    spare: str | None
+
+
+def tidy(fragments: list[Kept[Loose]], cuts: np.ndarray, width: int, labels: bool, route: Route) -> Tidied:
+    """Move a block along its `route`, as segments between the keys `cuts`."""
+    keys, sources, values = Loose.joined(route.scratch.get_all(fragments))
     finite = np.isfinite(values)
     lacking = np.zeros(0, np.int64)
     if not finite.all():
         lacking = np.sort(keys[~finite].astype(np.int64) * width + sources[~finite])
         keys, sources, values = keys[finite], sources[finite], values[finite]
-    block = arrange(keys, sources, values, (int(cuts[-1]), width))
-    described = describe(block)
+    block = (arrange_labels if labels else arrange)(keys, sources, values, (int(cuts[-1]), width))
+    described = describe_labels(block) if labels else describe(block)
 
     absentees = np.split(lacking % width, np.searchsorted(lacking, cuts[1:-1] * width))
     stretches, homes = np.unique(block.offsets[cuts[:-1]] // PACK_CLAIMS, return_inverse=True)
@@ -55,11 +69,13 @@ def tidy(fragments: list[Kept[Loose]], cuts: np.ndarray, width: int, scratch: De
         present = missing > 0
         present[part.sources] = True
         summary = described[:, start:stop], np.flatnonzero(present), missing[present]
-        segments.append(Segment(home, len(packs[home]), len(part.values), *summary))
+        in_use = np.unique(part.values.astype(np.int32)) if labels else np.zeros(0)
+        segments.append(Segment(home, len(packs[home]), len(part.values), *summary, in_use))
         packs[home].append(part)
 
     checksum = xxhash.xxh3_64()
     for array in (block.offsets, block.sources, block.values):
         checksum.update(array.data)
     repeats = len(values) - len(block.values)
-    return Tidied(segments, [depot.put(pack) for pack in packs], repeats, checksum.intdigest())
+    spares = [spare.append(route.spare, pack) for pack in packs]
+    return Tidied(segments, [route.depot.put(pack) for pack in packs], spares, repeats, checksum.intdigest())

@@ -8,6 +8,7 @@ relative to the period's median, and a cumulative sum (Page's test) gathers its 
 import numpy as np
 import pyarrow as pa
 
+from distindex.sources.scoring.history import disagreement
 from distindex.sources.scoring.records import Records
 from distindex.sources.settings import Settings, check_number
 
@@ -69,7 +70,7 @@ def find_alerts(records: Records, settings: Settings, threshold: float) -> pa.Ta
         who = entry - entries.start
         calm = watch.evidence[who] == 0
         since[entry[calm]], before[entry[calm]] = rows[calm], previous[entry[calm]]
-        level = np.log(np.maximum(1 - records.cohesion[rows], 1e-12))
+        level = disagreement(records.cohesion[rows], settings.labels)
         watch.update(who, level - np.median(level))
         raised = watch.failing[who] & (active[entry] < 0)
         found.append((rows[raised], since[entry[raised]], before[entry[raised]], scores[who[raised]]))

@@ -8,7 +8,9 @@ from scipy.spatial.distance import squareform
 
 from distindex.engine import Engine
 from distindex.sources.agreement.kernels import COMPARED, STRAY, WILD
-from distindex.sources.agreement.matrices import Comparison, compare
+from distindex.sources.agreement.matrices import Comparison, Problem, compare
+from distindex.sources.claims.blocks import Block, commonest
+from distindex.sources.claims.scales import Scales
 from distindex.sources.claims.table import Claims, Group
 from distindex.sources.scoring.records import Records
 from distindex.sources.settings import Settings, check_number
@@ -24,7 +26,7 @@ def _neighbours(comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
     return met, nearest[np.isfinite(nearest)] if met.any() else np.zeros(1)
 
 
-def near_copies(comparison: Comparison) -> np.ndarray:
+def near_copies(comparison: Comparison, labels: bool) -> np.ndarray:
     """Which pairs share their errors.
 
     Two independent sources are about 1.4 times their error apart, and copies under a fifth of it. The
@@ -34,6 +36,8 @@ def near_copies(comparison: Comparison) -> np.ndarray:
     stray = np.sqrt(tally[STRAY] / np.maximum(tally[COMPARED] - tally[WILD], 1))
     usual = np.quantile(_neighbours(comparison)[1], 0.75)
     close = comparison.measure <= np.minimum(stray / 5, usual / 2)
+    if labels:  # sources that are hardly ever wrong are alike without copying
+        close &= comparison.shared * stray**2 >= ENOUGH_KEYS
     return np.asarray(close & close.T & (comparison.shared >= 2 * ENOUGH_KEYS))
 
 
@@ -53,14 +57,26 @@ def cluster(comparison: Comparison, copies: np.ndarray, separation: float) -> np
     return np.asarray(labels)
 
 
+def _from_majority(block: Block, scales: Scales) -> tuple[Block, Scales]:
+    """Scales under which any label but a key's commonest strays by 1."""
+    center = commonest(block.keys, block.values, len(block.counts))
+    return block, scales._replace(center=center, reach=np.ones(len(center)))
+
+
 def _distances(claims: Claims, groups: list[Group], sources: np.ndarray, engine: Engine) -> Comparison:
     """Euclidean distances over all of a topic's periods.
 
     A stray wild value is left out. A source that is often wild may belong to a small camp with
-    another belief, so its distances are measured with every value in.
+    another belief, so its distances are measured with every value in. Two different labels are one apart.
     """
     blocks = (block for group in groups for block in claims.parcels(group))
-    (usual,) = compare([(sources, blocks)], Settings(), engine)
+    if claims.labels is not None:
+        (overlap,) = compare(
+            [Problem(sources, blocks, False, _from_majority)], Settings("overlap", tolerance=0), engine
+        )
+        np.sqrt(1 - overlap.measure, out=overlap.measure, where=overlap.shared > 0)
+        return overlap
+    (usual,) = compare([Problem(sources, blocks)], Settings(), engine)
     apart = usual.tally[WILD] > usual.tally[COMPARED] / 10
     if apart.any():
         blocks = (
@@ -68,7 +84,7 @@ def _distances(claims: Claims, groups: list[Group], sources: np.ndarray, engine:
             for group in groups
             for parcel, scales in claims.parcels(group)
         )
-        (whole,) = compare([(sources, blocks)], Settings(), engine)
+        (whole,) = compare([Problem(sources, blocks)], Settings(), engine)
         for ours, theirs in ((usual.measure, whole.measure), (usual.shared, whole.shared)):
             ours[apart], ours[:, apart] = theirs[apart], theirs[:, apart]
         usual.tally[:, apart] = whole.tally[:, apart]
@@ -89,7 +105,7 @@ def find_communities(
         entries = np.empty(len(sources), np.int64)
         for group in groups:
             entries[np.searchsorted(sources, group.members)] = records.entries_of(group)
-        copies = near_copies(comparison)
+        copies = near_copies(comparison, claims.labels is not None)
         _, labels, sizes = np.unique(
             cluster(comparison, copies, separation), return_inverse=True, return_counts=True
         )

@@ -1,62 +1,40 @@
-"""One value for each key."""
+"""One number for each key."""
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.engine import Engine
-from distindex.sources.agreement.kernels import COMPARED, STRAY, WILD
+from distindex.sources.agreement.kernels import TALLIES
 from distindex.sources.agreement.tiles import tally_block
-from distindex.sources.claims.blocks import Block, row_medians
-from distindex.sources.claims.scales import WILD as WILD_SPREADS
+from distindex.sources.claims.blocks import Block
 from distindex.sources.claims.scales import Scales
 from distindex.sources.claims.table import Claims
+from distindex.sources.scoring.calibration import Calibration, calibrate
+from distindex.sources.scoring.combining import combine, precisions
 from distindex.sources.settings import check_choice
 
-#: Each source starts with this many claims of the average error, so that a few lucky ones weigh little.
-PRIOR_CLAIMS = 3
+
+def _plain(block: Block, scales: Scales, weights: np.ndarray, method: str) -> tuple[np.ndarray, np.ndarray]:
+    return combine(block, scales, weights, method), block.counts
 
 
-def precisions(tally: np.ndarray) -> np.ndarray:
-    """A weight for each source: one over its mean squared distance from the medians."""
-    squares = tally[STRAY] + WILD_SPREADS**2 * tally[WILD]
-    if not 0 < squares.sum() < np.inf:
-        return np.ones(len(squares))
-    relative = squares * (tally[COMPARED].sum() / squares.sum())
-    return np.asarray((tally[COMPARED] + PRIOR_CLAIMS) / (relative + PRIOR_CLAIMS))
-
-
-@np.errstate(over="ignore")
-def combine(block: Block, scales: Scales, weights: np.ndarray, method: str) -> tuple[np.ndarray, np.ndarray]:
-    """One task: each key's value, or NaN if it has no claims, and the number of its claims."""
-    combined = np.full(len(block.counts), np.nan)
-    for keys, sources, values in block.rectangles():
-        if method == "mean":
-            combined[keys] = (values / values.shape[1]).sum(axis=1)
-        elif method == "median":
-            combined[keys] = row_medians(values.copy())
-        else:
-            order = np.argsort(values, axis=1, kind="stable")
-            offsets = np.take_along_axis(values, order, axis=1) - scales.center[keys, None]
-            believed = np.abs(offsets) <= scales.limit[keys, None]
-            mass = np.cumsum(weights[np.take_along_axis(sources, order, axis=1)] * believed, axis=1)
-            shares = 2 * np.diff(np.clip(mass / mass[:, -1:], 0.25, 0.75), axis=1, prepend=0.25)
-            combined[keys] = scales.center[keys] + (shares * np.where(shares > 0, offsets, 0)).sum(axis=1)
-    return combined, block.counts
+def _calibrated(block: Block, scales: Scales, calibration: Calibration) -> tuple[np.ndarray, np.ndarray]:
+    return calibration.values(block, scales), block.counts
 
 
 def consensus_values(claims: Claims, engine: Engine, method: str) -> pa.Table:
-    """The table of `Ranking.consensus`."""
+    """The table of `Ranking.consensus` for numbers."""
     check_choice("method", method, ("weighted", "median", "mean"))
     width = len(claims.sources)
-    rows, found = [np.zeros(0, np.int64)], [(np.zeros(0), np.zeros(0, np.int64))]
+    found = [(np.zeros(0), np.zeros(0, np.int64))]
     for groups in claims.topics():
         weights = np.ones(width)
         if method == "weighted":
             tallies = claims.map(tally_block, groups, engine, width)
-            weights = precisions(sum(tallies, np.zeros((4, width))))
-        found += claims.map(combine, groups, engine, weights, method)
-        rows += [np.arange(group.keys.start, group.keys.stop) for group in groups]
+            weights = precisions(sum(tallies, np.zeros((TALLIES, width))))
+        if method == "weighted" and claims.known is not None:
+            found += claims.map(_calibrated, groups, engine, calibrate(claims, groups, weights, engine))
+        else:
+            found += claims.map(_plain, groups, engine, weights, method)
     values, counts = map(np.concatenate, zip(*found, strict=True))
-    return claims.key_table(
-        np.concatenate(rows), {"value": pa.array(values, from_pandas=True), "sources": counts}
-    )
+    return claims.key_table(claims.rows(), {"value": pa.array(values, from_pandas=True), "sources": counts})

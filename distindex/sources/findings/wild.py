@@ -14,7 +14,7 @@ from distindex.sources.claims.table import Claims
 @np.errstate(over="ignore")
 def _wild_in(block: Block, scales: Scales) -> tuple[np.ndarray, ...]:
     """The keys, sources and values of a block's wild claims, and the keys' medians."""
-    keys = np.repeat(np.arange(len(block.counts)), block.counts)
+    keys = block.keys
     wild = np.abs(block.values - scales.center[keys]) > scales.limit[keys]
     return keys[wild], block.sources[wild], block.values[wild], scales.center[keys[wild]]
 
@@ -32,5 +32,10 @@ def wild_claims(claims: Claims, engine: Engine) -> pa.Table:
         found.append((start + keys, *rest))
     keys, sources, values, medians = map(np.concatenate, zip(*found, strict=True))
     return claims.key_table(
-        keys, {"source": claims.sources.take(sources), "value": values, "median": medians}
+        keys,
+        {
+            "source": claims.sources.take(sources),
+            "value": claims.spell(values),
+            "median": claims.spell(medians),
+        },
     )

@@ -7,46 +7,12 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine import Engine
-from distindex.engine.progress import track
-from distindex.sources.agreement.kernels import CLAIMS, WILD
-from distindex.sources.agreement.matrices import compare
 from distindex.sources.claims.numbering import number, runs, sort_rows
-from distindex.sources.claims.table import Claims, Group
+from distindex.sources.claims.table import Group
 from distindex.sources.scoring import history
-from distindex.sources.scoring.cohesion import score
 from distindex.sources.settings import Settings
 
 COUNTS = ("claims", "wild", "missing")
-
-
-def measure(
-    claims: Claims, settings: Settings, engine: Engine, progress: bool | None
-) -> tuple[pa.Table, np.ndarray]:
-    """The records of all groups, and the last group's agreement matrix."""
-    groups = claims.groups
-    comparisons = compare(((group.members, claims.parcels(group)) for group in groups), settings, engine)
-    latest = np.ones(len(claims.sources))
-    cohesions, tallies = [], []
-    for comparison, group in zip(
-        track(comparisons, total=len(groups), label="compare", unit="matrix", progress=progress),
-        groups,
-        strict=True,
-    ):
-        cohesion, agreement = score(comparison, settings, latest[group.members])
-        latest[group.members] = np.nan_to_num(cohesion, nan=1)
-        cohesions.append(cohesion)
-        tallies.append(comparison.tally)
-    tally = np.hstack(tallies).astype(np.int64)
-    rows = np.repeat([group.keys.start for group in groups], [len(group.members) for group in groups])
-    table = {name: claims.keys[name].take(rows) for name in claims.columns.grouping} | {
-        "source": claims.sources.take(np.concatenate([group.members for group in groups])),
-        "cohesion": pa.array(np.concatenate(cohesions), from_pandas=True),
-        "claims": tally[CLAIMS],
-        "wild": tally[WILD],
-        "missing": np.concatenate([group.missing for group in groups]),
-    }
-    return pa.table(table), agreement
 
 
 class Records:
@@ -111,6 +77,19 @@ class Records:
         return np.concatenate(
             [start + history.order(scores[start:stop]) for start, stop in pairwise(self._topics[1])]
         )
+
+    def summary(self, scores: np.ndarray, ranks: np.ndarray) -> pa.Table:
+        """The entries with their `final` results, their counts over all periods, and their last period."""
+        columns = {name: self.entries[name] for name in self.entries.column_names}
+        columns["rank"] = pa.array(ranks, mask=ranks == 0)
+        columns["score"] = pa.array(scores, from_pandas=True)
+        for name in COUNTS:
+            columns[name] = np.bincount(self.entry, self.table[name].to_numpy()).astype(np.int64)
+        if "period" in self.grouping:
+            last = np.zeros(len(self.entries), np.int64)
+            np.maximum.at(last, self.entry, np.arange(len(self.entry)))
+            columns["last_seen"] = self.table["period"].take(last)
+        return pa.table(columns)
 
     def timeline(self, settings: Settings) -> pa.Table:
         """The records with the rank and the score that each source had after each period."""

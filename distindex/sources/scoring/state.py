@@ -5,8 +5,10 @@ why periods may arrive in any order and still give the result of one run over al
 """
 
 import io
+import logging
 import re
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,9 +24,16 @@ from distindex.store.objects import Store
 from distindex.store.versions import VersionLog
 from distindex.tables.schemas import common_type
 
-FORMAT = 1
+log = logging.getLogger(__name__)
+
+FORMAT = 2
+#: The settings that format 1 lacks. A state that uses neither is still written in it.
+LATER_SETTINGS = ("labels", "truth")
 ATTEMPTS = 20
 _SEGMENT = re.compile(r"records/[0-9a-f]{32}\.parquet")
+
+#: Gives the fresh records as they are without allowing for coverage; None if that changes nothing.
+Uneven = Callable[[], pa.Table] | None
 
 
 class State:
@@ -50,6 +59,7 @@ class State:
             for segment in segments
         ):
             raise damaged(url, "it does not list its settings and its own record files")
+        stored = dict.fromkeys(LATER_SETTINGS, False) | stored
         for name, value in self._settings.items():
             if stored.get(name) != value:
                 raise InputError(
@@ -84,7 +94,7 @@ class State:
                 schema = schema.set(at, ours.with_type(kind))
         return pa.concat_tables([table.cast(schema) for table in tables])
 
-    def _merge(self, fresh: pa.Table, revise: bool) -> tuple[Records, pa.Table]:
+    def _merge(self, fresh: pa.Table, revise: bool, uneven: Uneven) -> tuple[Records, pa.Table]:
         """All records, and those of `fresh` that the state lacks."""
         tables = [*map(self._read, self._segments), fresh]
         table = self._joined(tables)
@@ -97,13 +107,19 @@ class State:
         standing = age == newest[group]
         is_fresh = np.arange(len(table)) >= stored
 
-        changed = _changed(table, group, (standing | is_fresh) & (given & (newest >= 0))[group])
-        if len(changed) and not revise:
-            first = labels.slice(changed[0], 1)
+        twice = (standing | is_fresh) & (given & (newest >= 0))[group]
+        changed = other = _changed(table, group, twice)
+        if len(changed) and not revise and uneven is not None:
+            other = np.intersect1d(changed, _changed(self._joined([*tables[:-1], uneven()]), group, twice))
+            if not len(other):
+                log.info("stored periods that now allow for which keys a source covers: %s", len(changed))
+        if len(other) and not revise:
+            first = labels.slice(other[0], 1)
+            given_again = "claims or known values" if self._settings["truth"] else "claims"
             where = ", ".join(f"{name} {first[name].cast(pa.string())[0]}" for name in self._grouping)
             raise InputError(
-                f"the state at {self._store.uri} already has {where}, from other claims than these; leave "
-                "that period out, or give all of its claims with revise=True (--revise) to replace it"
+                f"the state at {self._store.uri} already has {where}, from other {given_again} than these; "
+                "leave that period out, or give all of its claims with revise=True (--revise) to replace it"
             )
         unstored = newest < 0
         unstored[changed] = True
@@ -115,10 +131,21 @@ class State:
             unstored[group[stored:]]
         )
 
-    def extend(self, fresh: pa.Table, revise: bool) -> Records:
-        """Commit the records that are new, and give those of all periods."""
+    def _manifest(self, segment: dict[str, str]) -> dict[str, Any]:
+        segments = [*self._segments, segment]
+        if any(self._settings[name] for name in LATER_SETTINGS):
+            return {"settings": self._settings, "segments": segments}
+        settings = {name: value for name, value in self._settings.items() if name not in LATER_SETTINGS}
+        return {"format": 1, "settings": settings, "segments": segments}
+
+    def extend(self, fresh: pa.Table, revise: bool, uneven: Uneven) -> Records:
+        """Commit the records that are new, and give those of all periods.
+
+        Version 0.1 did not allow for coverage. A stored period that equals `uneven` came from the same
+        claims, so it is replaced without `revise`.
+        """
         for _ in range(ATTEMPTS):
-            records, new = self._merge(fresh, revise)
+            records, new = self._merge(fresh, revise, uneven)
             if not len(new):
                 return records
             sink = io.BytesIO()
@@ -128,9 +155,7 @@ class State:
                 "checksum": hex_checksum(sink.getvalue()),
             }
             self._store.write(segment["key"], sink.getvalue())
-            if self._log.commit(
-                self.version + 1, {"settings": self._settings, "segments": [*self._segments, segment]}
-            ):
+            if self._log.commit(self.version + 1, self._manifest(segment)):
                 self.version += 1
                 self._segments.append(segment)
                 return records
