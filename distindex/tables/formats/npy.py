@@ -5,16 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from tokenize import TokenError
 from typing import IO
 
 import numpy as np
 import pyarrow as pa
-from numpy.lib import format as npy
 
 from distindex.errors import InputError
 from distindex.tables.files import StoredFile
 from distindex.tables.formats.memory import matrix_batch, matrix_schema, records_table, series_shape
+from distindex.tables.formats.npy_header import read_header
 from distindex.tables.formats.reader import Description, batch_rows
 
 
@@ -71,12 +70,7 @@ class NpyReader:
 
     def _header(self, handle: IO[bytes]) -> _Header:
         path = self.stored.path
-        first_version = npy.read_magic(handle) == (1, 0)
-        try:
-            read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-            shape, by_column, dtype = read(handle)
-        except (SyntaxError, TokenError, TypeError) as error:
-            raise ValueError("its header is damaged") from error
+        shape, by_column, dtype = read_header(handle)
         if dtype.hasobject:
             raise InputError(f"{path} holds pickled Python objects, which are never loaded; save numbers")
         offset = handle.tell()
