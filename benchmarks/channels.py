@@ -13,8 +13,7 @@ from benchmarks import datasets
 from benchmarks.peers import flat, panorama
 from benchmarks.report import seconds, table
 from benchmarks.timing import Timing, time_index, time_peer
-from benchmarks.workspace import scratch
-from tests.naive import distances
+from benchmarks.workspace import check, scratch
 
 COUNT, CHANNELS, LENGTH, K = 300_000, 3, 256, 10
 #: The factor by which one query at a time, and a batch, should beat the fastest peer.
@@ -47,22 +46,6 @@ def joined(series: np.ndarray) -> np.ndarray:
     return series.reshape(len(series), -1)
 
 
-def check(found: distindex.Neighbors, series: np.ndarray, queries: np.ndarray) -> None:
-    """Raise unless these are the exact neighbours. A float32 product picks the rows that float64 measures."""
-    measured, ids = found.to_numpy()
-    squares = np.einsum("ij,ij->i", joined(series), joined(series))
-    for start in range(0, len(queries), 100):
-        rough = squares - 2 * joined(queries[start : start + 100]) @ joined(series).T
-        for number, row in enumerate(rough, start):
-            near = np.flatnonzero(row <= row[ids[number]].max() + 0.3)
-            true = distances(series[near], queries[number])
-            best = np.lexsort((near, true))[:K]
-            if near[best].tolist() != ids[number].tolist() or not np.allclose(
-                true[best], measured[number], 1e-9, 0
-            ):
-                raise SystemExit(f"query {number} was answered wrongly")
-
-
 def compare(folder: Path, name: str, count: int) -> list[Any]:
     series, queries = load(name, count)
     shutil.rmtree(folder / "index", ignore_errors=True)
@@ -70,7 +53,7 @@ def compare(folder: Path, name: str, count: int) -> list[Any]:
     ours, theirs = [], []
     with distindex.open(folder / "index", engine="local") as index:
         answer = index.knn(queries, K)
-        check(answer, series, queries)
+        check(answer, series, queries, K)
         if [hit for query in queries for hit in index.knn(query, K).ids] != answer.ids:
             raise SystemExit("a query alone was answered wrongly")
         for peer_name, make in PEERS.items():

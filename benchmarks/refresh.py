@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 import distindex
 from benchmarks.datasets import synthetic
 from benchmarks.report import seconds, table
+from benchmarks.workspace import write_series
 
 LENGTH = 256
 QUERIES = 100
@@ -26,12 +26,8 @@ SAMPLED_NIGHTS = range(114, 365, 50)
 
 
 def add_day(lake: Path, day: int, rows: int) -> None:
-    values = pa.FixedSizeListArray.from_arrays(
-        synthetic("walks", rows, LENGTH, seed=10 + day).ravel(), LENGTH
-    )
-    (folder := lake / f"day={day:03d}").mkdir(parents=True)
-    days = pa.table({"id": np.arange(rows) + day * rows, "values": values})
-    pq.write_table(days, folder / "part.parquet", compression="none", use_dictionary=False)
+    walks = synthetic("walks", rows, LENGTH, seed=10 + day)
+    write_series(lake / f"day={day:03d}" / "part.parquet", walks, day * rows)
 
 
 def stored_bytes(folder: Path) -> int:

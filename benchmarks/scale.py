@@ -4,9 +4,7 @@ import json
 import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,22 +12,11 @@ import distindex
 from benchmarks import datasets
 from benchmarks.report import seconds, table
 from benchmarks.timing import time_index
-from benchmarks.workspace import compile_kernels, private_megabytes, scratch, write_series
+from benchmarks.workspace import compile_kernels, private_megabytes, scratch, watched, write_series
 from distindex.engine.connect import connected
 from tests.naive import distances
 
 FILE_SERIES = 250_000
-
-
-def watched(*arguments: Any) -> tuple[Any, float]:
-    """Run a part of this file in a new process. Gives what it printed, and its peak private memory."""
-    command = [sys.executable, "-m", "benchmarks.scale", *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        peak = 0.0
-        while process.poll() is None:
-            peak = max(peak, private_megabytes(process.pid))
-            time.sleep(0.02)
-        return json.loads(process.stdout.read()), peak
 
 
 def job(source: str, folder: str) -> None:
@@ -52,7 +39,7 @@ def growth(folder: Path) -> None:
         near = np.argpartition(series @ -query, 50)[:50]
         nearest += zip(distances(series[near], query), (near + number * FILE_SERIES).tolist(), strict=True)
         if number + 1 in (4, 40):
-            (*times, ids), peak = watched("job", folder / "data", folder)
+            (*times, ids), peak = watched("benchmarks.scale", "job", folder / "data", folder)
             if ids != [hit for _, hit in sorted(nearest)[:10]]:
                 raise SystemExit("a query was answered wrongly")
             rows.append([(number + 1) * FILE_SERIES, *times, peak])
@@ -63,7 +50,7 @@ def growth(folder: Path) -> None:
         ["series", "build, s", "alone, ms", "batched, ms", "peak private memory, MB"],
         rows,
     )
-    before, peak = watched("job", folder / "data" / "day=00" / "part.parquet", folder)
+    before, peak = watched("benchmarks.scale", "job", folder / "data" / "day=00" / "part.parquet", folder)
     raw = FILE_SERIES * 256 * 4 / 1e6
     table(
         "One build task", ["raw, MB", "peak rise, MB", "ratio"], [[raw, peak - before, (peak - before) / raw]]

@@ -77,7 +77,7 @@ def nightly(folder: Path, sensors: int = 1000) -> None:
             if drops:
                 shutil.rmtree(lake / "day=0")
             report, own_wall, own_cpu = _timed(index.refresh)
-            what = f"day {day + 1}" + ", and the first removed" * drops
+            what = f"day {day + 1}" + (", and the first removed" if drops else "")
             rows.append(
                 [name, what, own_wall, f"{own_wall / wall:.1%}", f"{own_cpu / cpu:.1%}", report.built]
             )

@@ -7,7 +7,6 @@ import io
 import json
 import os
 import shutil
-import subprocess
 import sys
 import time
 from collections import Counter
@@ -23,7 +22,7 @@ import s3fs
 
 import distindex
 from benchmarks.report import table
-from benchmarks.workspace import compile_kernels, private_megabytes, scratch
+from benchmarks.workspace import compile_kernels, scratch, watched
 from distindex.engine.connect import connected, start_private
 from distindex.index.routines.reindex import reindex
 from distindex.store.objects import Store
@@ -108,16 +107,11 @@ def machine_seconds() -> float:
     return times.user + times.system + times.nice
 
 
-def watched(*arguments: object) -> list[float]:
+def step_figures(*arguments: object) -> list[float]:
     """A step's seconds, the CPU seconds of the machine and of its driver, and that one's peak memory."""
     start, before = time.perf_counter(), machine_seconds()
-    command = [sys.executable, "-m", "benchmarks.whole_job", *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-        peak = 0.0
-        while process.poll() is None:
-            peak = max(peak, private_megabytes(process.pid))
-            time.sleep(0.05)
-        return [time.perf_counter() - start, machine_seconds() - before, float(process.stdout.read()), peak]
+    driver_seconds, peak = watched("benchmarks.whole_job", "step", *arguments)
+    return [time.perf_counter() - start, machine_seconds() - before, driver_seconds, peak]
 
 
 def requests_of_a_night(lake: Lake, options: dict[str, str]) -> Counter[str]:
@@ -147,7 +141,7 @@ def job(series: int, folder: Path, count_requests: bool) -> list[list[object]]:
         for name in STEPS:
             if name == "night":
                 lake.add_days(1)
-            figures = watched("step", name, lake.store.uri, json.dumps(options), folder / f"cache-{series}")
+            figures = step_figures(name, lake.store.uri, json.dumps(options), folder / f"cache-{series}")
             rows.append([series, f"batch of {len(queries):,}" if name == "batch" else name, *figures])
             print(rows[-1], file=sys.stderr)
         lake.check("hits")
@@ -164,7 +158,7 @@ def long_batches(folder: Path) -> None:
     for files in (1, 10):
         for number in range(files):
             put(Store(folder), f"queries/{number}.parquet", walks(20_000, 2 + number), 0)
-        rows.append([20_000 * files, *watched("step", "long batch", folder, "{}", folder)])
+        rows.append([20_000 * files, *step_figures("long batch", folder, "{}", folder)])
         shutil.rmtree(folder / "hits")
     table("Longer batches", ["queries", *FIGURES], rows)
 

@@ -1,10 +1,15 @@
-"""Room on disk for a benchmark, and checks of its answers."""
+"""Room on disk for a benchmark, its memory, and checks of its answers."""
 
+import json
 import shutil
+import subprocess
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -33,6 +38,18 @@ def private_megabytes(pid: int | str = "self") -> float:
     return sum(int(status.get(name, "0").split()[0]) for name in ("RssAnon", "RssShmem")) / 1000
 
 
+def watched(module: str, *arguments: object) -> tuple[Any, float]:
+    """Run a module in a new process. Gives the JSON that it printed, and its peak private megabytes."""
+    with subprocess.Popen(
+        [sys.executable, "-m", module, *map(str, arguments)], stdout=subprocess.PIPE
+    ) as process:
+        peak = 0.0
+        while process.poll() is None:
+            peak = max(peak, private_megabytes(process.pid))
+            time.sleep(0.02)
+        return json.loads(process.stdout.read()), peak
+
+
 def compile_kernels(folder: Path) -> None:
     """Build and search a small index, so that no timing includes compiling or loading a kernel."""
     series = synthetic("walks", 10_000)
@@ -59,11 +76,11 @@ def check(
     """
     ids, measured = np.reshape(found.ids, (-1, k)), found.distances.reshape(-1, k)
     centre = 0 if normalize else queries.mean()
-    centred = series if normalize else series - centre
+    centred = (series if normalize else series - centre).reshape(len(series), -1)
     squares = np.einsum("ij,ij->i", centred, centred)
     least = squares * (1 - _ROUGH)
     for start in range(0, len(queries), 100):
-        asked = queries[start : start + 100] - centre
+        asked = (queries[start : start + 100] - centre).reshape(-1, centred.shape[1])
         for number, (query, row) in enumerate(zip(asked, (-2 * asked) @ centred.T, strict=True), start):
             row += least
             farthest = (row[ids[number]] + 2 * _ROUGH * squares[ids[number]]).max()
