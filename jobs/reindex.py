@@ -1,4 +1,4 @@
-"""Refresh, verify and vacuum an index on the Ray cluster that runs this job.
+"""Refresh, compact, verify, repair and vacuum an index on the Ray cluster that runs this job.
 
     ray job submit -- python jobs/reindex.py s3://lake/ecg.index --report s3://lake/reports/ecg.json
 

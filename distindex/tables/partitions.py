@@ -15,7 +15,7 @@ from distindex.tables.names import align
 
 log = logging.getLogger(__name__)
 
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 #: What DuckDB, pandas, Python and MySQL put in a folder's name for a missing value.
 NULL_WORDS = frozenset({"", "NULL", "null", "None", "nan", "NaN", "NaT", "<NA>", "\\N", "__NULL__"})
 #: Among numbers or dates these mean null too. Among words they do not: NA is also Namibia.
@@ -40,16 +40,16 @@ def partition_text(values: Mapping[str, pa.Scalar]) -> str:
 
     def spelled(value: pa.Scalar) -> str:
         if not value.is_valid:
-            return _HIVE_NULL
+            return HIVE_NULL
         text = quote(value.cast(pa.string()).as_py(), safe=" :")
-        return text.replace("_", "%5F") if text == _HIVE_NULL else text
+        return text.replace("_", "%5F") if text == HIVE_NULL else text
 
     return "/".join(f"{quote(name, safe=' ')}={spelled(value)}" for name, value in values.items())
 
 
 def partition_values(partition: str) -> dict[str, str | None]:
     pairs = (folder.split("=", 1) for folder in partition.split("/") if folder)
-    return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
+    return {unquote(key): None if value == HIVE_NULL else unquote(value) for key, value in pairs}
 
 
 def partition_texts(partitions: Iterable[str], known: Sequence[str]) -> dict[str, set[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.index.changes.reports import Compacted
-from distindex.index.format.entries import Bundle, OwnFile
+from distindex.index.format.entries import OwnFile
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.committing import Committer, Draft, after
 from distindex.index.ingest.omitting import Omitted, omissions
@@ -19,16 +19,16 @@ from distindex.tables import Layout
 from distindex.tables.series.ids import describe_rows
 
 
-def _wasteful(manifest: Manifest, share: float) -> list[Bundle]:
+def _wasteful(manifest: Manifest, share: float) -> set[str]:
     """The bundles that have lost more than this share of what they hold. With 0, all that have lost any."""
     shards = manifest.shards
     stored = np.bincount(shards.bundles, shards.counts if manifest.settings.trees else shards.points)
-    return [
-        manifest.bundles[number]
+    return {
+        name
         for number, name in enumerate(shards.names)
         if name in manifest.deleted
         and (not share or sum(manifest.deleted[name].counts) > share * stored[number])
-    ]
+    }
 
 
 def _purged(
@@ -61,9 +61,7 @@ def compacted(committer: Committer, base: Manifest, draft: Manifest, share: floa
     """`draft` without the waste of the bundles that have lost more than `share`; None if there is none."""
     wasteful = _wasteful(base, share)
     if base.joined is None:
-        tasks = [
-            [stock_of(draft, one)] for one in draft.bundles if one.name in {old.name for old in wasteful}
-        ]
+        tasks = [[stock_of(draft, one)] for one in draft.bundles if one.name in wasteful]
         if not tasks:
             return None
         return Draft(base, replace(draft, bundles=committer.rewriter.replaced(base, draft.bundles, tasks)))

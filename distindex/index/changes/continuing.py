@@ -18,7 +18,7 @@ from distindex.store.objects import Store
 from distindex.tables import Dataset, Layout, Piece, SourceFile
 from distindex.tables.buffers import to_arrow
 from distindex.tables.names import align
-from distindex.tables.partitions import partition_scalar, partition_values
+from distindex.tables.partitions import HIVE_NULL, partition_scalar, partition_values
 from distindex.tables.series.readings import distinct
 
 #: A task holds about this many rows of a table with ids.
@@ -39,7 +39,7 @@ def folders_of(manifest: Manifest) -> Folders:
 
 
 def _folder(name: str, value: Any, known: dict[Any, str]) -> str:
-    text = "__HIVE_DEFAULT_PARTITION__" if value is None else quote(str(value), safe="")
+    text = HIVE_NULL if value is None else quote(str(value), safe="")
     return known.get(value, f"{quote(name, safe='')}={text}")
 
 

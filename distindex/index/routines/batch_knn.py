@@ -169,9 +169,8 @@ def batch_knn(
         )
         asked = _queries(dataset, manifest, Request(layout, values, id), read_options, folder)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
-        if radius := checked_radius(
-            warp, asked.shape[-1]
-        ):  # only then, so that earlier folders keep their names
+        # Only a radius above 0 is recorded, so that the release's folders keep their names.
+        if radius := checked_radius(warp, asked.shape[-1]):
             options["warp"] = radius
         checked = holding.overview.scopes.of(where).where
         # This checks the arguments before anything in the folder is touched.

@@ -134,7 +134,8 @@ def _counting_order(survey: Survey, ids: list[str]) -> Order | None:
         if times is None or times.null_count == len(times) or not (certain or probe.sizes(ids).max() > 1):
             continue
         if probe.repeats(ids, [name]) and not (certain and survey.request.merges):
-            passed_over += [name] * certain
+            if certain:
+                passed_over.append(name)
             continue
         if not probe.is_ordered(ids, times):
             keep = "" if survey.request.queries else '; to keep their own order, set time=""'

@@ -11,6 +11,9 @@ from distindex.tables.schemas import cast, numpy_type
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.problems import null_ids
 
+#: The shifts and factors with which that generator mixes its bits.
+_SPLITMIX64 = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+
 
 def describe_rows(batch: pa.RecordBatch, layout: Layout, path: str, rows: np.ndarray) -> pa.RecordBatch:
     """Return the id and kept columns of a batch whose row numbers in the file are `rows`."""
@@ -51,11 +54,7 @@ def bucket_numbers(ids: pa.Array, count: int) -> np.ndarray:
         return np.zeros(len(ids), np.int64)
     if pa.types.is_integer(ids.type):
         hashes = storage(ids, numpy_type(ids.type)).astype(np.uint64)
-        for shift, factor in (
-            (30, 0xBF58476D1CE4E5B9),
-            (27, 0x94D049BB133111EB),
-            (31, 1),
-        ):  # SplitMix64's mix
+        for shift, factor in _SPLITMIX64:
             hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(factor)
     else:
         from xxhash import xxh3_64_intdigest

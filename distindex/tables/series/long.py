@@ -153,9 +153,8 @@ def merge_repeats(
     starts = np.flatnonzero(is_new)
     offsets = np.searchsorted(starts, signals.offsets)
     if layout.duplicates == "mean":
-        return Signals(run_means(signals.with_nan().values, starts), offsets, None, times[starts]), positions[
-            starts
-        ]
+        means = run_means(signals.with_nan().values, starts)
+        return Signals(means, offsets, None, times[starts]), positions[starts]
     chosen = starts if layout.duplicates == "first" else np.append(starts[1:], len(times)) - 1
     null = None if signals.null is None else signals.null[chosen]
     return Signals(signals.values[chosen], offsets, null, times[chosen]), positions[chosen]

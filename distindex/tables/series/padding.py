@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distindex.tables.series.signals import Chunk, Signals, in_any_channel, offsets_of
+from distindex.tables.series.signals import Chunk, Signals, in_any_channel, offsets_of, ranges
 
 
 def unpadded_lengths(signals: Signals) -> np.ndarray:
@@ -28,11 +28,10 @@ def without_padding(chunk: Chunk) -> Chunk:
     lengths = np.where(lengths > 0, lengths, signals.lengths)
     if np.array_equal(lengths, signals.lengths):
         return chunk
-    offsets = offsets_of(lengths)
-    kept = np.arange(offsets[-1]) + np.repeat(signals.offsets[:-1] - offsets[:-1], lengths)
+    kept = ranges(signals.offsets[:-1], lengths)
     null = None if signals.null is None else signals.null[kept]
     times = None if signals.times is None else signals.times[kept]
-    chunk = replace(chunk, signals=Signals(signals.values[kept], offsets, null, times))
+    chunk = replace(chunk, signals=Signals(signals.values[kept], offsets_of(lengths), null, times))
     if (row_of := chunk.row_of) is None:
         return chunk
     return replace(chunk, row_of=lambda position: row_of(int(kept[position])))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from distindex.errors import LimitError
-from distindex.tables.series.signals import Signals, exceeds, offsets_of
+from distindex.tables.series.signals import Signals, exceeds, offsets_of, ranges
 
 MAX_RESAMPLED = 1 << 28
 
@@ -45,8 +45,7 @@ def to_grid(signals: Signals, step: float) -> Signals:
     starts = np.flatnonzero(np.diff(slots, prepend=-1))
     values = np.full((offsets[-1], *signals.values.shape[1:]), np.nan)
     values[slots[starts]] = run_means(signals.values, starts)
-    times = (np.arange(offsets[-1]) + np.repeat(first - offsets[:-1], lengths)) * step
-    return Signals(values, offsets, times=times)
+    return Signals(values, offsets, times=ranges(first, lengths) * step)
 
 
 def filled(signals: Signals, fill: str | float | None, max_gap: float | None) -> Signals:

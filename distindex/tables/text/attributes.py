@@ -16,7 +16,7 @@ from distindex.tables.text.columns import identifiers
 from distindex.tables.text.dates import plain_dates
 from distindex.tables.text.dialect import check_width
 from distindex.tables.text.numerals import try_cast
-from distindex.tables.text.ucr import parse_values, without_padding
+from distindex.tables.text.ucr import head_and_lines, parse_values, without_padding
 
 _ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute[ \t]+(?:'(.*?)'|"(.*?)"|([^\s{]+))[ \t]*(\{|\w*)""")
 _NUMERIC = ("numeric", "real", "integer")
@@ -24,16 +24,13 @@ _NUMERIC = ("numeric", "real", "integer")
 
 def _parts(data: bytes, path: str, title: str) -> tuple[dict[str, str], list[str]]:
     """Return the attributes' types by name, and the lines of data."""
-    marker = re.search(rb"(?im)^[ \t]*@data[ \t]*$", data)
-    if marker is None:
-        raise InputError(f"{path} is not {title}: it has no @data line")
-    declared = _ATTRIBUTE.findall(data[: marker.start()].decode())
+    head, lines = head_and_lines(data, path, title)
+    declared = _ATTRIBUTE.findall(head)
     check_width(len(declared), path)
     kinds = {"".join(names): kind.lower() for *names, kind in declared}
     if len(kinds) < len(declared):
         raise InputError(f"{path} declares an attribute twice")
-    lines = (line.strip() for line in data[marker.end() :].decode().split("\n"))
-    return kinds, [line for line in lines if line and not line.startswith(("#", "%"))]
+    return kinds, lines
 
 
 def _cells(rows: list[list[str]], width: int, path: str) -> list[pa.ChunkedArray]:

@@ -106,10 +106,8 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
         )
     if not named:
         return Dialect(delimiter, top.line, len(top.cells), None)
-    names = [
-        re.sub(r"^#+\s+", "", top.cells[0]) or top.cells[0],
-        *top.cells[1:],
-    ]  # As numpy.savetxt writes it.
+    first_name = re.sub(r"^#+\s+", "", top.cells[0])  # As numpy.savetxt writes it.
+    names = [first_name or top.cells[0], *top.cells[1:]]
     if len(names) == width - 1 and not any(cells[-1] for cells in body):
         names.append("")
     return Dialect(delimiter, top.end, len(names), names)

@@ -76,17 +76,23 @@ def label_and_values(cells: list[pa.ChunkedArray], path: str) -> tuple[pa.Table,
     return pa.table({"label": identifiers(cells[0]) if whole is None else whole, "values": values}), {}
 
 
-def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
-    """Read a ``.ts`` file. Several channels become the columns values_0, values_1 and so on."""
+def head_and_lines(data: bytes, path: str, title: str) -> tuple[str, list[str]]:
+    """Return what stands above ``@data``, and the lines below it that are neither empty nor comments."""
     marker = re.search(rb"(?im)^[ \t]*@data[ \t]*$", data)
     if marker is None:
-        raise InputError(f"{path} is not a .ts file of time series: it has no @data line")
-    flags = dict(re.findall(r"(?m)^\s*@(\w+)[ \t]+(\w+)", data[: marker.start()].decode().lower()))
+        raise InputError(f"{path} is not {title}: it has no @data line")
+    lines = (line.strip() for line in data[marker.end() :].decode().split("\n"))
+    return data[: marker.start()].decode(), [line for line in lines if line and line[0] not in "#%"]
+
+
+def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    """Read a ``.ts`` file. Several channels become the columns values_0, values_1 and so on."""
+    head, lines = head_and_lines(data, path, "a .ts file of time series")
+    flags = dict(re.findall(r"(?m)^\s*@(\w+)[ \t]+(\w+)", head.lower()))
     if flags.get("timestamps") == "true":
         raise InputError(f"{path} has @timeStamps true, which cannot be read; save it as a long table")
     labelled = "true" in (flags.get("classlabel"), flags.get("targetlabel"))
-    lines = (line.strip() for line in data[marker.end() :].decode().split("\n"))
-    rows = [line.split(":") for line in lines if line and not line.startswith(("#", "%"))]
+    rows = [line.split(":") for line in lines]
     width = max(len(rows[0]) if rows else 0, 1 + labelled)
     for number, row in enumerate(rows):
         if len(row) != width:
