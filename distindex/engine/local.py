@@ -78,7 +78,7 @@ def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
     The caller takes back whatever no thread has started, so calls can nest without deadlock.
     """
     if len(jobs) < 2:
-        return [job() for job in jobs]
+        return [jobs[0]()] if jobs else []
     offers, queue = [_Offer(job) for job in jobs[1:]], _spare_threads(os.getpid())
     for offer in offers:
         queue.put(offer)
@@ -183,7 +183,8 @@ class LocalPool:
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
         if len(calls) == 1:
-            return [getattr(self._worker, calls[0].method)(*calls[0].arguments)]
+            _, method, arguments = calls[0]
+            return [getattr(self._worker, method)(*arguments)]
         return side_by_side([partial(getattr(self._worker, call.method), *call.arguments) for call in calls])
 
     def close(self) -> None:

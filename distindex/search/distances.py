@@ -106,9 +106,14 @@ def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np
 def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
     """A float64 copy of raw `rows`, z-normalised if asked. A constant channel then becomes zeros."""
     x = rows.astype(np.float64, order="C")
+    if x.ndim == 3:
+        count, channels, length = x.shape
+        if normalize:
+            _normalise_rows(x.reshape(count * channels, length), summing_order(length))
+        return x.reshape(count, channels * length)
     if normalize:
-        _normalise_rows(x.reshape(-1, x.shape[-1]), summing_order(x.shape[-1]))
-    return x if x.ndim == 2 else x.reshape(len(x), x.shape[1] * x.shape[2])
+        _normalise_rows(x, summing_order(x.shape[1]))
+    return x
 
 
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool) -> np.ndarray:

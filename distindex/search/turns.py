@@ -99,21 +99,24 @@ def take_turns(
     widths: np.ndarray,
     spectra: np.ndarray,
     pyramids: np.ndarray,
-    thresholds: Thresholds,
+    best: np.ndarray,
+    limit: np.ndarray,
+    shrink: float,
     shared: np.ndarray,
 ) -> np.ndarray:
     """Scan the next shard in `order` that no thread has taken, while any is in reach. Gives candidates.
 
     Shard s has the lower bound ``lower[s]``, and is ``shards[slots[s]]`` unless its slot is -1. Such a shard
     is passed over, as is one that lacks a page or has a flood. One that is searched gets the bound NaN.
+    The `Thresholds` come as their fields, since Numba is slow to tell the type of a named tuple.
     """
-    own = Thresholds(thresholds.best.copy(), thresholds.limit, thresholds.shrink)
+    own = Thresholds(best.copy(), limit, shrink)
     room = 2048 + 8 * own.best.shape[1]
     found = np.empty(2 * room, CANDIDATE)
     size = 0
     query = np.zeros(1, np.int64)
     no_spans = np.empty((0, 3), np.int64)
-    _pool(thresholds.best[0], found[:0], own.best[0], shared)
+    _pool(best[0], found[:0], own.best[0], shared)
     while True:
         turn = _add(shared, TURN, 1)
         if turn >= len(order) or not lower[order[turn]] <= reach(own, 0):
@@ -130,7 +133,7 @@ def take_turns(
         for i in range(len(some)):
             found[size + i] = some[i]
             found[size + i]["shard"] = shard.number
-        _pool(thresholds.best[0], some, own.best[0], shared)
+        _pool(best[0], some, own.best[0], shared)
         if len(some):
             size = compact(found[: size + len(some)], own)
         lower[order[turn]] = np.nan

@@ -29,9 +29,14 @@ def _read_rows(descriptors: np.ndarray, edges: np.ndarray, offsets: np.ndarray, 
     """Python would give up and retake the GIL around each read, which stalls the other threads."""
     size = out.shape[1]
     for run in range(len(descriptors)):
-        for i in range(edges[run], edges[run + 1]):
-            if _pread(np.int32(descriptors[run]), out[i].ctypes.data, size, offsets[i]) != size:
+        first = edges[run]
+        for stop in range(first + 1, edges[run + 1] + 1):
+            if stop < edges[run + 1] and offsets[stop] == offsets[stop - 1] + size:
+                continue  # pieces that lie end to end are read together
+            wanted = (stop - first) * size
+            if _pread(np.int32(descriptors[run]), out[first].ctypes.data, wanted, offsets[first]) != wanted:
                 return False
+            first = stop
     return True
 
 

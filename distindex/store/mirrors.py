@@ -20,7 +20,7 @@ ROUND_REQUESTS = 256
 ROUND_BYTES = 64 << 20
 
 
-@dataclass
+@dataclass(slots=True)
 class Traffic:
     """What was read from the store. Reads of the local cache are not counted."""
 

@@ -1,6 +1,6 @@
 """Matches with their series' rows, and their one order: distance, then id, partition and position."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -99,9 +99,8 @@ class Hits:
         rows[order] = np.arange(len(order))
         return Hits(self.matches, np.zeros_like(order), rows, {0: Cells(pa.concat_tables(own))})
 
-    def _picks(self) -> list[tuple[Cells, int]]:
-        sources = map(self.tables.__getitem__, self.sources.tolist())
-        return list(zip(sources, self.rows.tolist(), strict=True))
+    def _picks(self) -> Iterator[tuple[Cells, int]]:
+        return zip(map(self.tables.__getitem__, self.sources.tolist()), self.rows.tolist(), strict=True)
 
     def table(self) -> pa.Table:
         """The rows of at least one hit, in the hits' order."""
@@ -115,10 +114,14 @@ class Hits:
         if len(self.rows) > _FEW:
             tables = {source: Cells(cells.table.select(names)) for source, cells in self.tables.items()}
             return list(map(whole, Hits(self.matches, self.sources, self.rows, tables).table().columns))
-        picks = self._picks()
-        return [
-            pa.concat_arrays([cells.column(name).slice(row, 1) for cells, row in picks]) for name in names
-        ]
+        picks = list(self._picks())
+        columns = []
+        for name in names:
+            if name == "id" and (kind := picks[0][0].integer_ids) is not None:
+                columns.append(to_arrow(np.array(self.ids(), kind)))
+            else:
+                columns.append(pa.concat_arrays([cells[name].slice(row, 1) for cells, row in picks]))
+        return columns
 
     def ids(self) -> list[Any]:
         """The first column of `table`, as Python's values."""

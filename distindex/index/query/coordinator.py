@@ -22,6 +22,7 @@ from distindex.search.thresholds import Thresholds
 
 #: Ray would copy a question with this many queries for each call that carries it, so it is shared instead.
 _SHARED_FROM = 32
+_EVERYTHING = Errand()
 
 
 class Coordinator:
@@ -38,9 +39,10 @@ class Coordinator:
 
     def exact(self) -> Iterator[np.ndarray]:
         """`collect` from all the shards. Several workers first compare what their best few hold."""
-        chunk = self.chunk
+        if self.workers == 1:
+            return self.collect({0: _EVERYTHING})
         # Sliding costs the same under any threshold, so there no worker waits for the others.
-        pauses = self.workers > 1 and chunk.snapshot.has_trees_for(chunk.question.queries.length)
+        pauses = self.chunk.snapshot.has_trees_for(self.chunk.question.queries.length)
         return self.collect(dict.fromkeys(range(self.workers), Errand(leading=pauses)))
 
     def collect(self, errands: dict[int, Errand]) -> Iterator[np.ndarray]:

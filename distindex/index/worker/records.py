@@ -59,11 +59,14 @@ class Records:
         record, each = self._layouts.get(dtype) or self._layout(dtype)
         size = record.itemsize
         objects, edges, offsets, distinct = locate(shards, positions, each, size, HEADER)
-        runs = objects.tolist()
-        keys = [f"shards/{places[shard].bundle}/series-{number}.npy" for shard, number in runs]
+        keys = []
+        seeds = []
+        for shard, number in objects.tolist():
+            bundle = places[shard].bundle
+            keys.append(f"shards/{bundle}/series-{number}.npy")
+            seeds.append(record_seed(bundle))
         data = self.gatherer.gather(keys, edges, offsets, size, traffic)
-        seeds = np.array([record_seed(places[shard].bundle) for shard, _ in runs])
-        if (bad := first_damaged(data, edges, seeds, positions)) >= 0:
+        if (bad := first_damaged(data, edges, np.array(seeds), positions)) >= 0:
             self.gatherer.forget()
             url = self._store.url(keys[edges.searchsorted(bad, "right") - 1])
             raise damaged(url, f"the series at position {positions[bad]} fails its checksum")

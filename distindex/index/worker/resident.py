@@ -111,15 +111,14 @@ class Residents:
 
     def search(self, served: Served, question: Question, search: Search, threads: int) -> None:
         """Search the shards that are ready. Any others are left for `search` to visit."""
-        resident = self._resident(served, question.where)
-        loaded, slots, mirrors, transforms, _ = resident.ready
+        loaded, slots, mirrors, transforms, _ = self._resident(served, question.where).ready
         if mirrors:
             query = question.queries
-            spectra = np.array([query.spectra(transform) for transform in transforms])
+            spectra = np.array(list(map(query.spectra, transforms)))
             lower = search.lower[0]
             shared = np.zeros(SEARCHED + len(lower), np.int64)
             asked = (lower.argsort(kind="stable"), lower, query.widths, spectra, query.pyramids)
-            turns = partial(take_turns, loaded, slots, *asked, search.thresholds, shared)
+            turns = partial(take_turns, loaded, slots, *asked, *search.thresholds, shared)
             search.found += side_by_side([turns] * min(threads, len(mirrors)))
             outcome = shared.tolist()
             search.searched += outcome[SEARCHED : SEARCHED + outcome[COUNT]]

@@ -51,7 +51,8 @@ class Tickets:
         self._recent: dict[tuple[object, ...], Served] = {}
 
     def served(self, ticket: Ticket) -> Served:
-        key = (*ticket[1:4], None if ticket.later is None else ticket.later.tobytes())
+        _, digest, roster, node, later, _ = ticket
+        key = (digest, roster, node, None if later is None else later.tobytes())
         served = self._recent.get(key)
         if served is None:
             served = Served(
