@@ -86,6 +86,14 @@ def read_ranges(path: str, starts: Sequence[int], stops: Sequence[int]) -> list[
         os.close(descriptor)
 
 
+def has_hole(descriptor: int, start: int, stop: int) -> bool:
+    """Whether the system knows that part of a range of a sparse file was never written."""
+    try:
+        return hasattr(os, "SEEK_HOLE") and os.lseek(descriptor, start, os.SEEK_HOLE) < stop
+    except OSError:
+        return False
+
+
 def write_at(descriptor: int, data: bytes, at: int) -> int:
     """Write into an open file that no other thread has, and say how many bytes it took."""
     if hasattr(os, "pwrite"):

@@ -15,7 +15,10 @@ from distindex.store.mirrors import Traffic
 from distindex.store.objects import Ranges, Store
 
 #: From a remote store, fetching this much between two pieces costs less than a second request does.
-GAP_BYTES = 1 << 16
+GAP_BYTES = 1 << 18
+#: Among many pieces only smaller gaps are spanned, or most of an object would be read.
+_CROWD = 64
+_CROWDED_GAP_BYTES = 1 << 16
 _FILES_AT_ONCE = 32
 #: An open file keeps its disk space even after a vacuum, so none is used for longer than this.
 _KEEP_SECONDS = 60
@@ -110,7 +113,8 @@ class Gatherer:
         self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray, traffic: Traffic
     ) -> None:
         size = out.shape[1]
-        begins = np.diff(offsets, prepend=0) > size + GAP_BYTES
+        gap = GAP_BYTES if len(out) <= _CROWD else _CROWDED_GAP_BYTES
+        begins = np.diff(offsets, prepend=0) > size + gap
         begins[edges[:-1]] = True
         runs = np.append(np.flatnonzero(begins), len(out))
         starts, stops = offsets[runs[:-1]].tolist(), (offsets[runs[1:] - 1] + size).tolist()

@@ -157,12 +157,14 @@ class Mirror:
                     self._fetch(runs, traffic)
 
     def _whole_in_copy(self, pages: list[int]) -> Iterator[tuple[int, bytes]]:
-        """Those of `pages` that the copy holds. A hole or damage fails its checksum."""
+        """Those of `pages` that the copy holds. Damage, or a hole that went unnoticed, fails its checksum."""
         if self._path is None or not pages:
             return
-        with open(self._path, "rb") as file:
+        with open(self._path, "rb", buffering=0) as file:
             for page in pages:
                 span = self._span(page)
+                if disk.has_hole(file.fileno(), span.start, span.stop):
+                    continue
                 file.seek(span.start)
                 if self._is_whole(page, data := file.read(span.stop - span.start)):
                     yield page, data

@@ -4,13 +4,13 @@ A kernel calls the C function inside the xxhash package. Where a build hides tha
 """
 
 import ctypes
+from importlib import import_module
 from itertools import pairwise
 
 import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
-from xxhash import _xxhash
 
 from distindex.jit import kernel
 from distindex.store.checksums import checksum
@@ -23,8 +23,8 @@ _xxh3 = types.ExternalFunction(_SYMBOL, types.uint64(types.uintp, types.intp, ty
 def _is_linked() -> bool:
     """Let kernels find the function, if it can be had."""
     try:
-        function = ctypes.CDLL(_xxhash.__file__).XXH3_64bits_withSeed
-    except (OSError, AttributeError):
+        function = ctypes.CDLL(import_module("xxhash._xxhash").__file__).XXH3_64bits_withSeed
+    except (ImportError, OSError, AttributeError):
         return False
     binding.add_symbol(_SYMBOL, ctypes.cast(function, ctypes.c_void_p).value)
     return not numba.config.DISABLE_JIT

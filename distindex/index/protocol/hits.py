@@ -131,8 +131,8 @@ class Hits:
 
     def ordered(self, limit: np.ndarray, most: int = ALL) -> "Hits":
         """By query and then from the nearest: for each, at most `most` of those within its limit."""
-        fields = (self.matches[name].copy() for name in ("query", "shard", "address", "distance"))
-        matches, order, any_tie = nearest(*fields, most, limit)
+        queries, shards, addresses, distances = (self.matches[name].copy() for name in MATCH.names or ())
+        matches, order, any_tie = nearest(queries, shards, addresses, distances, most, limit)
         hits = Hits(matches, self.sources[order], self.rows[order], self.tables)
         return hits.untied(most) if any_tie else hits
 
