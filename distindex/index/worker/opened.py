@@ -28,7 +28,7 @@ MANY_QUERIES = 32
 #: Codes of up to this many bytes cost no more to fetch whole than a page of them does.
 _SMALL_CODES = 64 << 10
 #: To save rounds of requests, a query fetches up to this share of a shard's codes that it may not need.
-_AHEAD_SHARE = 1 / 12
+_AHEAD_SHARE = 1 / 6
 #: The most tables of rows that are fetched before it is known which have matches.
 _ROWS_AHEAD = 16
 

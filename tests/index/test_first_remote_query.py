@@ -1,0 +1,49 @@
+"""A first query on a remote index does not wait for one thing after another."""
+
+import threading
+
+import numpy as np
+import pytest
+
+import distindex
+from distindex.index.worker.opened import _with_later_stages
+from distindex.store.mirrors import Paged
+from distindex.store.objects import Store
+from tests import naive
+
+NOISE = np.random.default_rng(0).standard_normal((600, 16))
+SHARDS = 6
+
+
+@pytest.mark.parametrize(
+    ("names", "together"), [(["head-"], SHARDS), (["rows.", "series-"], SHARDS + 1)], ids=["heads", "rows"]
+)
+def test_requests_are_in_flight_together(s3, tmp_path, monkeypatch, names, together):
+    uri = distindex.build(NOISE, f"{s3}/index", shard_size=len(NOISE) // SHARDS, engine="local").uri
+    meeting, met, read_ranges = threading.Barrier(together, timeout=60), [], Store.read_ranges
+
+    def waiting(store, wanted):
+        if any(name in one.key for one in wanted for name in names):
+            met.append(meeting.wait())
+        return read_ranges(store, wanted)
+
+    monkeypatch.setattr(Store, "read_ranges", waiting)
+    found = distindex.open(uri, engine="local", cache_dir=tmp_path).knn(NOISE[0] + 0.3, 60)
+    naive.assert_knn(found, NOISE, NOISE[0] + 0.3, 60)
+    assert sorted(met) == list(range(together))
+
+
+def test_later_stages_come_along_unless_they_are_a_large_share_or_only_the_first_was_reached():
+    codes = Paged("codes", np.arange(3 * 12 + 1) * 1000, np.zeros(3 * 12, np.uint64))
+
+    def fetched(stage, pages):
+        missing = np.zeros((3, 12), np.bool_)
+        missing[stage, :pages] = True
+        return _with_later_stages(missing, codes).sum(axis=1).tolist()
+
+    assert [fetched(0, 1), fetched(1, 6), fetched(1, 7), fetched(2, 3)] == [
+        [1, 0, 0],
+        [0, 6, 6],
+        [0, 7, 0],
+        [0, 0, 3],
+    ]
