@@ -81,9 +81,9 @@ class S3Ranges:
         return replies
 
     async def _read(self, path: str, start: int, stop: int) -> bytes:
-        bucket, _, key = path.partition("/")
+        bucket, key, _ = self._s3.split_path(path)
         if bucket not in self._models:
-            return await self._read_and_learn(bucket, key, start, stop)
+            return await self._read_and_learn(path, start, stop)
         status = None
         if model := self._models[bucket]:
             try:
@@ -98,14 +98,15 @@ class S3Ranges:
             self._models[bucket] = None
         return data
 
-    async def _read_and_learn(self, bucket: str, key: str, start: int, stop: int) -> bytes:
+    async def _read_and_learn(self, path: str, start: int, stop: int) -> bytes:
+        bucket, key, _ = self._s3.split_path(path)
         await self._s3.set_session()
         client = await self._s3.get_s3(bucket)
         client.meta.events.register_first("before-sign.s3.GetObject", _note, unique_id=__name__)
         seen: list[_Unsigned] = []
         watching = _watched.set(seen)
         try:
-            data: bytes = await self._s3._cat_file(f"{bucket}/{key}", start=start, end=stop)
+            data: bytes = await self._s3._cat_file(path, start=start, end=stop)
         finally:
             _watched.reset(watching)
         connections = getattr(getattr(client, "_endpoint", None), "http_session", None)
