@@ -4,7 +4,7 @@ VENV ?= .venv
 # A command to put before whatever starts Ray or an S3 client, such as a network sandbox.
 RUN ?=
 BIN := $(VENV)/bin
-BENCHMARKS := knn bounds windows signals filters service storage scale metadata shards whole_job \
+BENCHMARKS := knn tiny bounds windows signals filters service storage scale metadata shards whole_job \
 	warping channels limits refresh paper transforms sources patterns ecg_on_ray
 # Test files run side by side, each in one process, since a file's tests may share a cluster and an order.
 SIDE_BY_SIDE ?= -n auto --maxprocesses 4 --dist loadfile
