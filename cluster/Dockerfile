@@ -21,7 +21,7 @@ RUN cp cluster/cpu_levels.py "$(python -c 'import site; print(site.getsitepackag
 
 # The kernels are stored beside the installed source, where any user can read them, on a read-only disk too.
 ENV RAY_USAGE_STATS_ENABLED=0
-RUN python -m cluster.warm_up && rm -rf /tmp/ray
+RUN python -m cluster.warm_up
 
 USER 1000:1000
 ENV DISTINDEX_CACHE_DIR=/home/ray/cache

@@ -9,11 +9,12 @@ from contextlib import suppress
 from typing import Any
 
 import ray
-from ray.exceptions import ActorUnavailableError, RayError
+from ray.exceptions import ActorUnavailableError, GetTimeoutError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distindex.engine.cpus import machine_cores
 from distindex.engine.failures import translating
+from distindex.engine.notices import ASK_SECONDS, collect_notice, post_notices
 from distindex.engine.protocol import Call, Node
 from distindex.errors import EngineError
 from distindex.locks import Lock
@@ -36,8 +37,19 @@ class ShardWorker:
     def call(self, method: str, *arguments: Any) -> Any:
         with self._making:
             if self._worker is None:
+                post_notices()
                 self._worker = self._factory(min(self._cores, machine_cores()))
         return getattr(self._worker, method)(*arguments)
+
+
+def _results(references: list[Any]) -> list[Any]:
+    while True:
+        try:
+            return list(ray.get(references, timeout=ASK_SECONDS))
+        except GetTimeoutError as error:
+            if isinstance(error, RayTaskError):  # a worker's own
+                raise
+            collect_notice()
 
 
 class RayCrew:
@@ -59,7 +71,7 @@ class RayCrew:
             while True:
                 try:
                     sent = [self.actors[c.worker].call.remote(c.method, *c.arguments) for c in calls]
-                    return list(ray.get(sent))
+                    return _results(sent)
                 except ActorUnavailableError as error:
                     # Ray spends its own retries well before it declares a node dead and moves the actor.
                     deadline = deadline or time.monotonic() + PATIENCE_SECONDS

@@ -9,6 +9,7 @@ import ray
 
 from distindex.engine.actors import RECOUNT_SECONDS, RayPool
 from distindex.engine.failures import translating
+from distindex.engine.notices import collect_notice
 from distindex.engine.object_store import ObjectStore
 from distindex.engine.protocol import INTERRUPT_SECONDS
 from distindex.engine.tasks import Tasks, run_task
@@ -101,6 +102,7 @@ class RayEngine:
                     if not tasks:
                         return
                     if not tasks.oldest_has_ended(RECOUNT_SECONDS):
+                        collect_notice()
                         continue
                     result = tasks.take_oldest()
                 yield result

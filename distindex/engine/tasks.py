@@ -13,6 +13,7 @@ import ray
 from ray import exceptions
 
 from distindex.engine.local import stream
+from distindex.engine.notices import post_notices
 from distindex.errors import EngineError
 
 log = logging.getLogger(__name__)
@@ -38,6 +39,7 @@ def run_task(function: Callable[..., T], *arguments: Any) -> T:
     Ray cancels a task by interrupting the main thread, wherever that is. A request to a store would go on
     behind its back, so the main thread only waits, and passes the interruption on as a signal to stop.
     """
+    post_notices()
     [result] = stream([partial(function, *arguments)], 1, patience=None)
     return result
 
