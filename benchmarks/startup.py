@@ -86,7 +86,10 @@ def measure(checkout: Path, case: Callable[[str], None]) -> tuple[float, float]:
             in_new_process(checkout, case, folder)
             elapsed = time.perf_counter() - started
             after = os.times()
-    return elapsed, after.children_user + after.children_system - before.children_user - before.children_system
+    return (
+        elapsed,
+        after.children_user + after.children_system - before.children_user - before.children_system,
+    )
 
 
 def main() -> None:

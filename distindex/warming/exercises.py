@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import pyarrow as pa
 
 from distindex.index.handle import Index
 from distindex.index.opening import build
-from distindex.patterns import backtest
+from distindex.patterns import backtest, coarsen, turning_points
+from distindex.search.warping.alignment import path
 from distindex.sources import rank
 
-_KINDS = (np.float32, np.float64, np.int16)
+_SIGNAL_TYPES = ("f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
 
 
 def _walks(count: int, length: int) -> np.ndarray:
@@ -46,57 +48,64 @@ def _summarise(index: Index, query: np.ndarray, radius: float) -> None:
     index.verify()
 
 
-def series() -> None:
+def _series() -> None:
     walks = _walks(3000, 64)
     for normalize in (True, False):
         with _indexed(walks, normalize=normalize, shard_size=1500, leaf_size=128) as index:
             _summarise(index, walks[0], _search(index, walks[:40]))
     named = pa.table({"id": [f"s{number}" for number in range(len(walks))], "values": list(walks)})
     with _indexed(named, shard_size=250) as index:
-        for _ in range(3):
-            index.similar("s0", len(walks) // 2)
+        for k in (1, 1, 1500, 1500, 1500):  # shards are opened, and read further, as queries need them
+            index.similar("s0", k)
 
 
-def windows() -> None:
-    for kind in _KINDS:
-        signals = _walks(4, 600).astype(kind)
-        for normalize in (True, False):
-            with _indexed(signals, normalize=normalize, window="any") as index:
-                _search(index, signals[:, :41])
-            with _indexed(signals, normalize=normalize, window=32, shard_size=1500) as index:
-                _summarise(index, signals[0, :32], _search(index, signals[:, :32]))
+def _warping() -> None:
+    walks = _walks(600, 64)
+    for stored in (False, True):
+        with _indexed(walks, warp=stored, shard_size=300) as index:
+            _search(index, walks[:2], warp=3)
+    path(walks[0], walks[1], 3)
 
 
-def warping() -> None:
-    for kind in _KINDS:
-        walks = _walks(600, 64).astype(kind)
-        with _indexed(walks[:4], window="any") as index:
-            _search(index, walks[:2, :32], warp=3)
-        for stored in (False, True):
-            with _indexed(walks, warp=stored) as index:
-                _search(index, walks[:2], warp=3)
-
-
-def mining() -> None:
-    signals = _walks(2, 200)
-    signals[0, :40] = 0
+def _signals(kind: str) -> None:
+    """Kernels read signals as they are stored, so each type has its own."""
+    signals = (_walks(4, 600) % 100).astype(kind)
     with _indexed(signals, window="any") as index:
-        index.self_join(length=16)
+        for warp in (None, 3):
+            _search(index, signals[:2, :41], warp=warp)
 
 
-def sources() -> None:
-    source, key = np.indices((6, 50)).reshape(2, -1)
+def _windows() -> None:
+    signals = _walks(4, 600)
+    for normalize in (True, False):
+        with _indexed(signals, normalize=normalize, window=32, shard_size=1500) as index:
+            _summarise(index, signals[0, :32], _search(index, signals[:, :32]))
+            _search(index, signals[:2, :32], warp=3)
+
+
+def _sources() -> None:
+    # Keys that all sources claim are summed in one way, and those that few claim in another.
+    source, key = np.indices((60, 20)).reshape(2, -1)
+    source = np.append(source, np.arange(60))
+    key = np.append(key, 20 + np.arange(60) // 2)
     values = key + np.random.default_rng(0).standard_normal(len(key))
-    rank(pa.table({"source": source, "key": key, "value": values}), engine="local").consensus()
-    for kinds in (3, len(key)):  # few labels and many have a kernel each
-        labels = np.where(source > 1, key, np.arange(len(key))) % kinds
-        rank(pa.table({"source": source, "key": key, "value": labels}), labels=True, engine="local")
+    claims = pa.table({"source": source, "key": key, "value": values})
+    rank(claims, engine="local").consensus()
+    rank(claims, agreement="overlap", tolerance=1.0, engine="local")
 
 
-def patterns() -> None:
+def _patterns() -> None:
     prices = pa.table({"time": np.arange(3000), "close": 100 * np.exp(_walks(1, 3000)[0] / 2000)})
-    backtest(prices, min_move=0.01, engine="local")
+    backtest(prices, min_move=0.01, engine="local", progress=False)
+    coarsen(turning_points(prices, min_move=0.01, engine="local", progress=False), min_move=1.0)
 
 
 #: They are begun in this order, in which neighbours share few kernels and so seldom wait for each other.
-EXERCISES: tuple[Callable[[], None], ...] = (series, patterns, sources, warping, mining, windows)
+EXERCISES: tuple[Callable[[], None], ...] = (
+    _series,
+    _patterns,
+    _sources,
+    *(partial(_signals, kind) for kind in _SIGNAL_TYPES),
+    _warping,
+    _windows,
+)

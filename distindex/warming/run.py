@@ -1,11 +1,8 @@
 """`warm_up`: every exercise, on all cores of this machine or of each node."""
 
-import subprocess
 import tempfile
-import time
-from collections import deque
 from contextlib import ExitStack, closing
-from typing import IO
+from pathlib import Path
 
 from distindex.engine import Call, get_engine
 from distindex.engine.cpus import cores
@@ -14,31 +11,33 @@ from distindex.jit import processes
 from distindex.jit.cache import writable_folder
 from distindex.warming.exercises import EXERCISES
 
-_POLL_SECONDS = 0.05
 _ALL_NODES = 1 << 30
 
 
-def _in_processes(width: int) -> None:
-    waiting = deque(f"{exercise.__module__}:{exercise.__name__}" for exercise in EXERCISES)
-    running: dict[subprocess.Popen[bytes], IO[bytes]] = {}
-    with ExitStack() as stack:
-        while waiting or running:
-            while waiting and len(running) < width:
-                errors = stack.enter_context(tempfile.TemporaryFile())
-                process = processes.start(waiting.popleft(), [], errors)
-                stack.callback(processes.stop, process)
-                running[process] = errors
-            time.sleep(_POLL_SECONDS)
-            for process in [one for one in running if one.poll() is not None]:
-                _check(process.returncode, running.pop(process))
+def take_exercises(folder: str) -> None:
+    """Do each exercise that no other process has taken, by making a file of its number in `folder`."""
+    for number, exercise in enumerate(EXERCISES):
+        try:
+            Path(folder, str(number)).touch(exist_ok=False)
+        except FileExistsError:
+            continue
+        exercise()
 
 
-def _check(status: int, errors: IO[bytes]) -> None:
-    if status:
-        errors.seek(0)
-        lines = errors.read().decode(errors="replace").strip().splitlines()
-        cause = lines[-1] if status > 0 and lines else "perhaps it ran out of memory"
-        raise EngineError(f"a process that was compiling kernels ended with status {status}: {cause}")
+def _in_processes(count: int) -> None:
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        started = []
+        for _ in range(count):
+            errors = stack.enter_context(tempfile.TemporaryFile())
+            process = processes.start(f"{__name__}:take_exercises", [folder], errors)
+            stack.callback(processes.stop, process)
+            started.append((process, errors))
+        for process, errors in started:
+            if status := process.wait():
+                errors.seek(0)
+                lines = errors.read().decode(errors="replace").strip().splitlines()
+                cause = lines[-1] if status > 0 and lines else "perhaps it ran out of memory"
+                raise EngineError(f"a process that was compiling kernels ended with status {status}: {cause}")
 
 
 class Machine:
@@ -50,7 +49,7 @@ class Machine:
     def warm_up(self) -> None:
         # Other processes can hand their work over only through the cache.
         if self._width > 1 and processes.can_start() and writable_folder() is not None:
-            _in_processes(self._width)
+            _in_processes(min(self._width, len(EXERCISES)))
             return
         for exercise in EXERCISES:
             exercise()

@@ -1,0 +1,149 @@
+"""The exercises and the rehearsal call kernels as real work does. Each test needs a process of its own."""
+
+import gc
+import importlib
+import pkgutil
+import tempfile
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import distindex
+from distindex.jit import foresight
+from distindex.jit.dispatching import Kernel
+from tests.cluster.processes import separate_process
+
+
+def kernels():
+    return [one for one in gc.get_objects() if type(one) is Kernel]
+
+
+def name(kernel):
+    return f"{kernel.__module__}.{kernel.__name__}"
+
+
+def signatures():
+    """Of what Python has called in this process, whether that was compiled or came from the cache."""
+    return {(name(kernel), str(types)) for kernel in kernels() for types in kernel.signatures}
+
+
+def exercise(number):
+    from distindex.warming.exercises import EXERCISES
+
+    for one in EXERCISES[number : number + 1]:
+        one()
+    return number < len(EXERCISES)
+
+
+def callees(kernel):
+    function = kernel.py_func
+    used = [function.__globals__.get(word) for word in function.__code__.co_names]
+    used += [cell.cell_contents for cell in function.__closure__ or ()]
+    return [one for one in used if type(one) is Kernel]
+
+
+def never_reached():
+    for module in pkgutil.walk_packages(distindex.__path__, "distindex."):
+        if module.name != "distindex.__main__":
+            importlib.import_module(module.name)
+    pending = [kernel for kernel in kernels() if kernel.signatures]
+    reached = set()
+    while pending:
+        kernel = pending.pop()
+        reached.add(kernel)
+        pending += [one for one in callees(kernel) if one not in reached]
+    return sorted(name(kernel) for kernel in kernels() if kernel not in reached)
+
+
+def use_an_index(data, query, engine, **options):
+    """Gives the signatures of the index's worker too, if that is on Ray."""
+    with tempfile.TemporaryDirectory() as at, distindex.build(data, at, engine=engine, **options) as index:
+        for warp in (None, 0.1):
+            for k in (1, 3, 30):
+                radius = index.knn(query, k, warp=warp).distances[-1]
+            index.knn(np.stack([query, query + 1, -query]), 2, warp=warp).to_arrow()
+            index.within(query, radius, warp=warp)
+            index.knn(query, 2, where="id > 0", warp=warp)
+        index.count(query, radius, exact=True)
+        index.histogram(query)
+        actors = getattr(index._holding.snapshot().crew, "actors", [])
+        asked = [actor.__ray_call__.remote(lambda _: signatures()) for actor in actors]
+        return set().union(*(reference.future().result() for reference in asked))
+
+
+def use_everything(engine):
+    from distindex.engine import get_engine
+    from distindex.engine.connect import start_private
+
+    if engine == "ray":
+        start_private(num_cpus=1, object_store_memory=256 << 20)  # so that one worker runs all tasks
+    random = np.random.default_rng(1)
+    walks = (9 * random.standard_normal((900, 100)).cumsum(axis=1)).astype(np.float32)
+    signals = walks.reshape(3, -1)[:, :2000]
+    used = use_an_index(walks, walks[5], engine, warp=True, shard_size=500)
+    used |= use_an_index(walks.reshape(-1, 2, 100), walks[:2], engine, channels=True, normalize=False)
+    used |= use_an_index(signals.astype(np.int32), walks[5], engine, window=100, stride=2)
+    used |= use_an_index(signals.astype(np.float16), walks[5, :77], engine, window="any")
+    key, source = np.nonzero(random.random((300, 40)) < np.linspace(0.02, 1, 300)[:, None])
+    claims = pa.table({"source": source.astype(str), "key": key, "value": key + random.random(len(key))})
+    for agreement in ("euclidean", "cosine"):
+        distindex.sources.rank(claims, agreement=agreement, engine=engine).consensus()
+    prices = pa.table({"time": np.arange(2000), "close": 500 + signals[0] / 9})
+    distindex.patterns.backtest(prices, engine=engine)
+    return used.union(signatures(), *get_engine(engine).map(signatures, [()]))
+
+
+def run_the_demo():
+    from distindex.cli.demo import demo
+
+    demo(series=5000)
+    return signatures()
+
+
+@pytest.fixture(scope="module")
+def exercised():
+    with separate_process() as call:
+        number = 0
+        while call(exercise, number):  # one by one, since a call has a time limit
+            number += 1
+        yield call
+
+
+@pytest.mark.slow
+def test_the_exercises_reach_every_kernel(exercised):
+    assert exercised(never_reached) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["local", "ray"])
+def test_nothing_is_left_to_compile_after_the_exercises(exercised, engine):
+    with separate_process() as call:
+        used = call(use_everything, engine)
+        if engine == "local":
+            used |= call(run_the_demo)
+    assert any("warping" in kernel for kernel, _ in used)
+    assert used - exercised(signatures) == set()
+
+
+def rehearsed_and_needed(window, warp):
+    """Of the kernels that cannot run as Python."""
+    before = signatures()
+    arguments = ("<f4", window is not None, window != "any", True, warp)
+    foresight.rehearse("distindex.warming.rehearsal:first_query", *arguments)
+    rehearsed = signatures() - before
+    foresight._rehearsing.clear()
+    walks = np.random.default_rng(1).standard_normal((3, 1000) if window else (1000, 64)).cumsum(axis=1)
+    with tempfile.TemporaryDirectory() as folder:
+        index = distindex.build(walks.astype(np.float32), folder, window=window, warp=warp, engine="local")
+        index.knn(walks[0, :64], 5, warp=4 if warp else None)
+    hard = {name(kernel) for kernel in kernels() if foresight._needs_compiling(kernel)}
+    return rehearsed, {one for one in signatures() - before if one[0] in hard}
+
+
+@pytest.mark.parametrize(("window", "warp"), [(None, False), (None, True), (64, False), ("any", False)])
+def test_the_rehearsal_compiles_what_the_first_query_needs(window, warp):
+    with separate_process() as call:
+        rehearsed, needed = call(rehearsed_and_needed, window, warp)
+    assert needed
+    assert needed - rehearsed == set()
