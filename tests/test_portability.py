@@ -16,8 +16,8 @@ def take(module, *prefixes):
             delattr(module, name)
 
 take(os, "sched_", "posix_f", "pread", "pwrite", "readv", "writev", "sendfile", "fork", "register_at_fork",
-     "O_DIRECT", "O_CLOEXEC", "O_TMPFILE", "O_NOATIME", "fdatasync", "sysconf", "statvfs", "fstatvfs", "lockf",
-     "getloadavg", "memfd_create", "eventfd", "copy_file_range", "killpg", "setsid", "nice")
+     "O_DIRECT", "O_CLOEXEC", "O_TMPFILE", "O_NOATIME", "fdatasync", "sysconf", "statvfs", "fstatvfs",
+     "lockf", "getloadavg", "memfd_create", "eventfd", "copy_file_range", "killpg", "setsid", "nice")
 take(mmap, "MADV_", "MAP_", "PROT_")
 take(signal, "SIGKILL", "SIGHUP", "SIGUSR", "SIGALRM", "SIGPIPE", "alarm", "setitimer", "pthread_")
 for name in ("fcntl", "resource", "pwd", "grp", "termios"):
@@ -46,8 +46,8 @@ import importlib, pkgutil
 platform, sys.platform = sys.platform, "elsewhere"
 import distindex
 modules = [one.name for one in pkgutil.walk_packages(distindex.__path__, "distindex.")]
-for name in modules:
-    if not name.startswith(("distindex.__main__", "distindex.engine.", "distindex.plots.")):  # Ray, Matplotlib
+for name in modules:  # but for those that import Ray or Matplotlib
+    if not name.startswith(("distindex.__main__", "distindex.engine.", "distindex.plots.")):
         importlib.import_module(name)
 sys.platform = platform
 

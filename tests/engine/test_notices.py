@@ -22,7 +22,7 @@ class Compiler:
         notice._said.clear()
         try:
             if compiles:
-                kernel(eval("lambda: 1"))()
+                kernel(eval("lambda: 1", {"__name__": "__main__"}))()
             time.sleep(1.5)
         finally:
             os.environ["DISTINDEX_COMPILE_NOTICE"] = "0"
