@@ -14,6 +14,7 @@ from distindex.index.opening import build
 from distindex.patterns import backtest, coarsen, turning_points
 from distindex.search.warping.alignment import path
 from distindex.sources import rank
+from distindex.sources.agreement.kernels import finish_distances
 
 _SIGNAL_TYPES = ("f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
 
@@ -33,9 +34,9 @@ def _indexed(data: Any, **options: Any) -> Iterator[Index]:
 
 def _search(index: Index, queries: np.ndarray, **options: Any) -> float:
     """Ask for the nearest and for a range, whose radius is given back."""
+    for k in (1, 3, 30):  # lone queries take other paths as more of the shards is open
+        radius = float(index.knn(queries[0], k, **options).distances[-1])
     index.knn(queries, 5, **options)
-    for _ in range(2):  # a lone query takes another path once the shards are open
-        radius = float(index.knn(queries[0], 20, **options).distances[-1])
     index.within(queries, radius, **options)
     return radius
 
@@ -55,8 +56,9 @@ def _series() -> None:
             _summarise(index, walks[0], _search(index, walks[:40]))
     named = pa.table({"id": [f"s{number}" for number in range(len(walks))], "values": list(walks)})
     with _indexed(named, shard_size=250) as index:
-        for k in (1, 1, 1500, 1500, 1500):  # shards are opened, and read further, as queries need them
+        for k in (1, 1, 1500, 1500):
             index.similar("s0", k)
+        _search(index, walks[:2], where="id != 's1'")
 
 
 def _warping() -> None:
@@ -83,6 +85,15 @@ def _windows() -> None:
             _search(index, signals[:2, :32], warp=3)
 
 
+def _mining() -> None:
+    signals = _walks(2, 200)
+    signals[0, :40] = 0  # flat windows take a path of their own
+    with _indexed(signals, window="any") as index:
+        index.self_join(length=16)
+        index.motifs(2, length=16)
+        index.discords(2, length=16)
+
+
 def _sources() -> None:
     # Keys that all sources claim are summed in one way, and those that few claim in another.
     source, key = np.indices((60, 20)).reshape(2, -1)
@@ -92,6 +103,10 @@ def _sources() -> None:
     claims = pa.table({"source": source, "key": key, "value": values})
     rank(claims, engine="local").consensus()
     rank(claims, agreement="overlap", tolerance=1.0, engine="local")
+    # Gaps in the claims, and more sources than fill a tile, give arrays of other layouts.
+    sums = np.zeros((2, 2))
+    for others in (sums, sums.T):
+        finish_distances(sums, sums, others, sums, sums, False)
 
 
 def _patterns() -> None:
@@ -103,6 +118,7 @@ def _patterns() -> None:
 #: They are begun in this order, in which neighbours share few kernels and so seldom wait for each other.
 EXERCISES: tuple[Callable[[], None], ...] = (
     _series,
+    _mining,
     _patterns,
     _sources,
     *(partial(_signals, kind) for kind in _SIGNAL_TYPES),

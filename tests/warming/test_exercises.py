@@ -67,6 +67,10 @@ def use_an_index(data, query, engine, **options):
             index.knn(query, 2, where="id > 0", warp=warp)
         index.count(query, radius, exact=True)
         index.histogram(query)
+        of_any_length = {"length": 50} if options.get("window") == "any" else {}
+        if "channels" not in options:
+            for mine in (index.self_join, index.motifs, index.discords):
+                mine(2, **of_any_length)
         actors = getattr(index._holding.snapshot().crew, "actors", [])
         asked = [actor.__ray_call__.remote(lambda _: signatures()) for actor in actors]
         return set().union(*(reference.future().result() for reference in asked))
@@ -123,7 +127,7 @@ def test_nothing_is_left_to_compile_after_the_exercises(exercised, engine):
         if engine == "local":
             used |= call(run_the_demo)
     assert any("warping" in kernel for kernel, _ in used)
-    assert used - exercised(signatures) == set()
+    assert sorted(used - exercised(signatures)) == []
 
 
 def rehearsed_and_needed(window, warp):
