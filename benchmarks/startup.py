@@ -4,6 +4,7 @@ python -m benchmarks.startup [--release PATH] [CASE ...]
 """
 
 import argparse
+import compileall
 import contextlib
 import io
 import os
@@ -77,6 +78,7 @@ NOT_RELEASED = (warping, everything)
 
 def measure(checkout: Path, case: Callable[[str], None]) -> tuple[float, float]:
     """The seconds from the start of the process to its end, on the clock and of all its processes' CPU."""
+    compileall.compile_dir(checkout / "distindex", quiet=1)  # to bytecode, as installing it does
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as kernels:
         if case is opening:
             in_new_process(checkout, built, folder)

@@ -5,6 +5,7 @@ those with vector instructions, which are half of the work and are needed last.
 """
 
 import atexit
+import gc
 import os
 import pkgutil
 import subprocess
@@ -58,6 +59,7 @@ def _look_after(process: subprocess.Popen[bytes]) -> None:
 def rehearse(target: str, *arguments: Any) -> None:
     """What the other process runs."""
     _rehearsing.set()
+    gc.disable()  # it ends before its garbage matters
     pkgutil.resolve_name(target)(*arguments)
 
 

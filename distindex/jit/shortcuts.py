@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
-from numba.core import types
+from numba.core import ir, types
 from numba.core.base import BaseContext
 from numba.core.compiler import Flags
 from numba.core.targetconfig import ConfigStack
@@ -14,6 +14,7 @@ from numba.core.typeinfer import TypeInferer
 
 _DEFAULTS = {name: option.default for name, option in Flags.options.items()}
 _ABSENT = object()
+_HOLD_NO_VARIABLES = frozenset({str, int, type(None), ir.Loc, ir.Const, ir.Global})
 
 
 @contextmanager
@@ -46,6 +47,25 @@ def _remembering_calls(resolve: Callable[..., Any]) -> Callable[..., Any]:
     return resolve_call
 
 
+def _variables_in(instruction: Any, fields: Any) -> list[Any]:
+    """Every pass asks this of every instruction, and Numba makes a call and a list for each field."""
+    if isinstance(fields, dict):
+        fields = fields.values()
+    elif not isinstance(fields, (list, tuple)):
+        fields = (fields,)
+    found = []
+    for field in fields:
+        if type(field) in _HOLD_NO_VARIABLES:
+            continue
+        if isinstance(field, ir.Var):
+            found.append(field)
+        elif isinstance(field, ir.Inst):
+            found += field.list_vars()
+        elif isinstance(field, (list, tuple, dict)):
+            found += _variables_in(instruction, field)
+    return found
+
+
 @contextmanager
 def shortcuts(context: Any) -> Iterator[None]:
     """Only under Numba's compiler lock, which keeps other code from seeing these."""
@@ -55,6 +75,7 @@ def shortcuts(context: Any) -> Iterator[None]:
             stack.callback(gc.enable)
             gc.disable()
         stack.enter_context(replaced(BaseContext, "get_abi_sizeof", staticmethod(size_of)))
+        stack.enter_context(replaced(ir.Inst, "_rec_list_vars", _variables_in))
         stack.enter_context(replaced(Flags, "values", lambda flags: _DEFAULTS | flags._values))
         stack.enter_context(
             replaced(TypeInferer, "resolve_call", _remembering_calls(TypeInferer.resolve_call))
