@@ -10,6 +10,7 @@ from numpy.lib import format as npy
 from distindex import InputError
 from distindex.tables import open_dataset, read_table
 from distindex.tables.formats.npy_header import read_header
+from distindex.tables.literals import parse_literal
 from tests.tables.writing import put
 
 DTYPES = [
@@ -35,6 +36,16 @@ def test_it_agrees_with_numpy(version):
             handle = io.BytesIO(saved(array, version))
             assert read_header(handle) == (shape, order == "F", array.dtype)
             assert len(handle.read()) == array.nbytes
+
+
+@pytest.mark.parametrize(
+    "value", [("Close", "BRK'B"), ("a\\", -3, "€\t"), {"a": [None, True, ()]}], ids=ascii
+)
+def test_literals(value):
+    assert parse_literal(repr(value)) == value
+    for spoiled in (repr(value)[:-1], f"{value!r} 1", "(" * 5000, "{[]: 1}", "('a', f(1), 'b')"):
+        with pytest.raises(ValueError, match="literal"):
+            parse_literal(spoiled)
 
 
 def test_a_header_from_python_2():

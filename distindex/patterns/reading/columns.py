@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import ast
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from distindex.errors import InputError
+from distindex.tables.literals import parse_literal
 from distindex.tables.names import find_columns, fold, listed, positional
 
 # The names that are tried, in order, for a column that is left at its default, which is the first.
@@ -45,8 +45,8 @@ def tuple_levels(name: str) -> tuple[str, ...] | None:
     if not re.fullmatch(r"\(['\"].{0,200}['\"]\)", name):
         return None
     try:
-        levels = ast.literal_eval(name)
-    except (ValueError, SyntaxError, TypeError):
+        levels = parse_literal(name)
+    except ValueError:
         return None
     return tuple(map(str, levels)) if isinstance(levels, tuple) else None
 

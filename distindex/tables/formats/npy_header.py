@@ -1,25 +1,17 @@
-"""The header of a ``.npy`` file.
-
-It is a Python literal. NumPy's own reader compiles it, which Python 3.11 cannot safely do while another
-thread compiles anything.
-"""
+"""The header of a ``.npy`` file. NumPy's own reader of it is not safe on threads; `literals` says why."""
 
 from __future__ import annotations
 
-import codecs
-import re
-from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
+from distindex.tables.literals import parse_literal
+
 #: By version: the bytes that give the header's size, and its encoding.
 _VERSIONS = {(1, 0): (2, "latin1"), (2, 0): (4, "latin1"), (3, 0): (4, "utf-8")}
 _MOST_BYTES = 4 << 20
-_TOKEN = re.compile(r"""u?'(?:[^'\\]|\\.)*'|u?"(?:[^"\\]|\\.)*"|[-\w]+|[^\s,:]""")
-_CLOSING = {"(": ")", "[": "]", "{": "}"}
-_TRUTHS = {"True": True, "False": False}
 
 
 def read_header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -33,27 +25,11 @@ def read_header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     if len(text) < size:
         raise ValueError("its header is cut short, or too long")
     try:
-        tokens = iter(_TOKEN.findall(text.decode(encoding)))
-        fields = _literal(next(tokens), tokens)
+        fields = parse_literal(text.decode(encoding))
         shape, by_column = fields["shape"], fields["fortran_order"]
         is_shape = isinstance(shape, tuple) and all(type(axis) is int for axis in shape)
-        if not is_shape or not isinstance(by_column, bool) or next(tokens, None):
+        if not is_shape or not isinstance(by_column, bool):
             raise TypeError(fields)
         return shape, by_column, npy.descr_to_dtype(fields["descr"])
-    except (LookupError, RecursionError, StopIteration, SyntaxError, TypeError, ValueError) as error:
+    except (LookupError, RecursionError, SyntaxError, TypeError, ValueError) as error:
         raise ValueError("its header is damaged") from error
-
-
-def _literal(token: str, rest: Iterator[str]) -> Any:
-    """Read the value that begins with this token."""
-    if token in _CLOSING:
-        items = []
-        while (inner := next(rest)) != _CLOSING[token]:
-            items.append(_literal(inner, rest))
-        if token == "{":
-            return dict(zip(items[::2], items[1::2], strict=True))
-        return tuple(items) if token == "(" else items
-    if token.endswith(("'", '"')):
-        escaped = token.removeprefix("u")[1:-1].encode("latin1", "backslashreplace")
-        return codecs.decode(escaped, "unicode_escape")
-    return _TRUTHS[token] if token in _TRUTHS else int(token.removesuffix("L"))  # as Python 2 wrote some
