@@ -1,33 +1,33 @@
-"""The manual's examples run, its links lead somewhere, and its commands exist."""
+"""The manual's examples run, its links lead somewhere, its commands exist, and its reference is whole."""
 
 import doctest
 import importlib
+import io
 import pkgutil
 import re
-import shlex
 
 import pytest
 import typer
+from docutils import nodes
+from sphinx.application import Sphinx
+from sphinx.util.docutils import docutils_namespace
 
 import distindex
 from distindex.cli.app import app
-from tests.conftest import REPO
+from tests.manual import DOCS, REPO, TUTORIAL, blocks, commands
+from tests.test_interface import interface
 
-PAGES = [REPO / "README.md", REPO / "CONTRIBUTING.md", *sorted((REPO / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+PAGES = [REPO / "README.md", REPO / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page", [page for page in PAGES if blocks(page, "python") and page != TUTORIAL], ids=lambda page: page.name
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), namespace)
+    for block in blocks(page, "python"):
+        exec(compile(block.code, page.name, "exec"), namespace)
     assert len(namespace) > 2
 
 
@@ -35,13 +35,34 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def test_links_and_commands(page):
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
-    commands = typer.main.get_command(app).commands
-    for line in re.findall(
-        r"^distindex (.*)", "\n".join(blocks(page, "(?:sh|bash)")).replace("\\\n", " "), re.MULTILINE
-    ):
-        name, *words = shlex.split(line, comments=True)
-        known = {option for given in commands[name].params for option in (*given.opts, *given.secondary_opts)}
-        assert {word.partition("=")[0] for word in words if word.startswith("--")} <= known, line
+    known = typer.main.get_command(app).commands
+    for name, *words in (one for block in blocks(page, "sh", "bash") for one in commands(block.code)):
+        options = {option for given in known[name].params for option in (*given.opts, *given.secondary_opts)}
+        assert {word.partition("=")[0] for word in words if word.startswith("--")} <= options, (name, words)
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    """Sphinx, once it has read the pages of the reference. `make docs` is what checks the whole site."""
+    folder = tmp_path_factory.mktemp("reference")
+    only = {"include_patterns": ["index.md", "reference/*"]}
+    with docutils_namespace():
+        sphinx = Sphinx(DOCS, DOCS, folder, folder, "dummy", only, status=None, warning=io.StringIO())
+        sphinx.builder.read()
+    return sphinx.env
+
+
+def test_the_reference_has_every_public_name(reference):
+    public = {name for name in interface() if " " not in name}
+    assert public - set(reference.domains.python_domain.objects) == set()
+
+
+def test_the_reference_has_every_command_and_option(reference):
+    sections = reference.get_doctree("reference/commands").findall(nodes.section)
+    words = {section[0].astext(): set(re.findall(r"[\w-]+", section.astext())) for section in sections}
+    for name, command in typer.main.get_command(app).commands.items():
+        options = {word for given in command.params for word in given.opts if word.startswith("-")}
+        assert options <= words[f"distindex {name}"], name
 
 
 def test_the_docstrings_examples_run(tmp_path, monkeypatch):
