@@ -10,7 +10,7 @@ sys.path.insert(0, str(Path(__file__).parent / "_site"))
 project = "distindex"
 release = distindex.__version__
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "command_reference"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "attributes", "command_reference"]
 
 # The pages link to each other's headings as they would on a code host, where they are read too.
 myst_heading_anchors = 3
@@ -21,6 +21,7 @@ autodoc_default_options = {"members": True, "undoc-members": True, "inherited-me
 autodoc_typehints = "none"  # the docstrings give the types in words
 napoleon_google_docstring = False
 napoleon_use_param = False
+napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -9,6 +9,7 @@ import re
 import pytest
 import typer
 from docutils import nodes
+from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.util.docutils import docutils_namespace
 
@@ -53,8 +54,14 @@ def reference(tmp_path_factory):
 
 
 def test_the_reference_has_every_public_name(reference):
+    objects = reference.domains.python_domain.objects
+    fields = set()  # those that a class's docstring describes are in bold there, and have no entry
+    for page in {entry.docname for entry in objects.values()}:
+        for signature in reference.get_doctree(page).findall(addnodes.desc_signature):
+            for bold in signature.parent.findall(nodes.strong):
+                fields |= {f"{signature['ids'][0]}.{name}" for name in bold.astext().split(", ")}
     public = {name for name in interface() if " " not in name}
-    assert public - set(reference.domains.python_domain.objects) == set()
+    assert public - set(objects) - fields == set()
 
 
 def test_the_reference_has_every_command_and_option(reference):
