@@ -8,7 +8,7 @@ BENCHMARKS := knn tiny bounds windows signals filters service storage scale meta
 	warping channels limits refresh paper transforms sources patterns ecg_on_ray startup
 # Test files run side by side, each in one process, since a file's tests may share a cluster and an order.
 SIDE_BY_SIDE ?= -n auto --maxprocesses 4 --dist loadfile
-TEST_EXTRAS := dev seaweedfs azure fake-gcs
+TEST_EXTRAS := dev docs seaweedfs azure fake-gcs
 AZURITE := azurite@3.35.0
 # What runs on other versions of Python and of the libraries: each place where we lean on one of them.
 SHORT_SUITE := tests/store tests/engine tests/tables/test_datasets.py tests/tables/test_containers.py \
@@ -17,7 +17,7 @@ SHORT_SUITE := tests/store tests/engine tests/tables/test_datasets.py tests/tabl
 SHORT_SUITE_NEEDS := '.[plot,pandas,polars]' duckdb flask flask-cors hypothesis 'moto[s3]' psutil pytest pytest-timeout xarray
 
 .PHONY: demo test test-slow test-seaweedfs test-azurite test-fake-gcs test-versions test-oldest test-newest
-.PHONY: test-install lint bench environment clean
+.PHONY: test-install lint docs pictures bench environment clean
 
 demo: $(VENV)/.core
 	$(RUN) $(BIN)/distindex demo
@@ -53,6 +53,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any warning, such as a dead link, fails the build. It starts afresh, since a docstring may have changed.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual is in build/docs/index.html"
+
+pictures: $(VENV)/.dev
+	$(BIN)/python -m tests.test_tutorial
 
 bench: $(VENV)/.bench
 	set -e; for name in $(BENCHMARKS); do $(RUN) $(BIN)/python -m benchmarks.$$name; done

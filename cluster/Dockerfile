@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f cluster/Dockerfile -t distindex:0.1.0 .
+# From the repository's root: docker build -f cluster/Dockerfile -t distindex:0.2.0 .
 # A notebook that uses Ray Client must have the same versions of Python and Ray.
 ARG PYTHON=3.11
 FROM python:${PYTHON}-slim

@@ -14,7 +14,7 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  image: distindex:0.1.0
+  image: distindex:0.2.0
   container_name: distindex
   pull_before_run: true
   run_options: ["--ulimit nofile=65536:65536"]

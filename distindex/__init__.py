@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from distindex.transforms.comparison import compare_transforms
     from distindex.warming.run import warm_up
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 escape_logs()
 

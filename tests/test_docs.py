@@ -22,7 +22,9 @@ PAGES = [REPO / "README.md", REPO / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md")
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python") and page != TUTORIAL], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page != TUTORIAL],
+    ids=lambda page: page.name,
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -83,7 +85,7 @@ def test_the_docstrings_examples_run(tmp_path, monkeypatch):
 
 def test_the_map_of_the_code_matches_the_tree():
     package = REPO / "distindex"
-    text = (REPO / "CONTRIBUTING.md").read_text().partition("## The code")[2].partition("## Rules")[0]
+    text = (REPO / "CONTRIBUTING.md").read_text().partition("## The code")[2].partition("## The manual")[0]
     named = set(re.findall(r"`([\w/]+(?:/|\.py))`", text))
     paths = {f"{path.parent.relative_to(REPO)}/" for path in package.rglob("__init__.py")}
     folders = {path.split("/")[-2] + "/" for path in paths}

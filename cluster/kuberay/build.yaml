@@ -20,7 +20,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: submitter
-          image: distindex:0.1.0
+          image: distindex:0.2.0
           securityContext:
             allowPrivilegeEscalation: false
             capabilities: {drop: [ALL]}
@@ -48,7 +48,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: ray-head
-              image: distindex:0.1.0
+              image: distindex:0.2.0
               envFrom:
                 - secretRef: {name: distindex-storage, optional: true}
               resources:
@@ -74,7 +74,7 @@ spec:
               seccompProfile: {type: RuntimeDefault}
             containers:
               - name: ray-worker
-                image: distindex:0.1.0
+                image: distindex:0.2.0
                 envFrom:
                   - secretRef: {name: distindex-storage, optional: true}
                 resources:

@@ -28,7 +28,7 @@ spec:
           seccompProfile: {type: RuntimeDefault}
         containers:
           - name: ray-head
-            image: distindex:0.1.0
+            image: distindex:0.2.0
             envFrom:
               - secretRef: {name: distindex-storage, optional: true}
             resources:
@@ -55,7 +55,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: ray-worker
-              image: distindex:0.1.0
+              image: distindex:0.2.0
               envFrom:
                 - secretRef: {name: distindex-storage, optional: true}
               resources:

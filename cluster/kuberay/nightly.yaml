@@ -26,7 +26,7 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           containers:
             - name: submitter
-              image: distindex:0.1.0
+              image: distindex:0.2.0
               # It waits for the job, and fails if the job does.
               command: [ray, job, submit, --address, "http://distindex-head-svc:8265", --]
               args:

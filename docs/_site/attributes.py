@@ -11,7 +11,9 @@ from sphinx.application import Sphinx
 def described_fields(owner: type) -> set[str]:
     """The names in the Attributes section of a NumPy-style docstring, where one line may have several."""
     section = (inspect.getdoc(owner) or "").partition("Attributes\n----------\n")[2].partition("\n\n")[0]
-    return {name for names in re.findall(r"^\w+(?:, \w+)*", section, re.MULTILINE) for name in names.split(", ")}
+    return {
+        name for names in re.findall(r"^\w+(?:, \w+)*", section, re.MULTILINE) for name in names.split(", ")
+    }
 
 
 def skip_described(app: Sphinx, what: str, name: str, member: Any, skip: bool, options: Any) -> bool | None:
