@@ -25,7 +25,7 @@ def blocks(page, *languages):
 
 
 def commands(script):
-    """The arguments of each ``distindex`` command in a shell script, with the script's variables filled in."""
+    """The arguments of each ``distindex`` command in a shell script, with its variables filled in."""
     variables = dict(re.findall(r"^(\w+)=(\S+)$", script, re.MULTILINE))
     lines = Template(script.replace("\\\n", " ")).safe_substitute(variables)
     return [shlex.split(line, comments=True) for line in re.findall(r"^distindex (.*)", lines, re.MULTILINE)]
