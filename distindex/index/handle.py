@@ -143,6 +143,7 @@ class Index(Mined):
         queries : array, table, frame, path or URI
             One query (1-D) or many. An index of windows takes any length.
         k : int
+            How many for each query.
         where : optional
             Applies before the nearest are taken.
         epsilon : float
@@ -180,7 +181,7 @@ class Index(Mined):
     ) -> Neighbors:
         """The k nearest to a stored series or window, without itself.
 
-        `id`, `start`, `length` and `id_where` name it as for `get`, and the others are options of `knn`.
+        `id`, `start`, `length` and `id_where` name it as for `get`; `where` and `warp` are as for `knn`.
         Windows of its own signal that start within `exclusion` of it are left out too.
 
         Examples
@@ -209,7 +210,7 @@ class Index(Mined):
         """Every series at most `radius` from each query, exactly.
 
         More than `limit` matches in all, after exclusion, are refused with LimitError; `within_batches` and
-        `write_within` have no limit. The other options are those of `knn`.
+        `write_within` have no limit. `queries`, `where`, `exclusion` and `warp` are as for `knn`.
 
         Examples
         --------
@@ -223,7 +224,10 @@ class Index(Mined):
     def within_batches(
         self, queries: Any, radius: float, *, where: Any = None, warp: int | float | None = None
     ) -> Iterator[pa.Table]:
-        """The matches of `within` as tables of bounded size. They come in no order, and so have no rank."""
+        """The matches of `within` as tables of bounded size. They come in no order, and so have no rank.
+
+        `queries`, `radius`, `where` and `warp` are as for `within`.
+        """
         request, asked = self._request(queries, where, warp)
         batches = within_batches(request, non_negative("radius", radius))
         return (unranked_table(hits, asked, request.snapshot.settings) for hits in batches)
@@ -237,14 +241,17 @@ class Index(Mined):
         where: Any = None,
         warp: int | float | None = None,
     ) -> int:
-        """Write the tables of `within_batches` to one Parquet file at a path or URI, and count its rows."""
+        """Write the tables of `within_batches` to one Parquet file, and count its rows.
+
+        `output` is a path or URI. `queries`, `radius`, `where` and `warp` are as for `within`.
+        """
         asked = self.read_queries(queries, with_ids=True)
         schema = unranked_table(Hits(), asked, self._manifest.settings).schema
         tables = self.within_batches(asked, radius, where=where, warp=warp)
         return write_parquet(tables, schema, Store(output, self._catalog.store.options))
 
     def count(self, query: Any, radius: float, *, where: Any = None, exact: bool = False) -> Count:
-        """Guaranteed bounds on how many series are at most `radius` from a query.
+        """Guaranteed bounds on how many series that pass `where` are at most `radius` from a query.
 
         No raw series is read, unless `exact`, which reads those that the bounds leave undecided.
 
@@ -263,9 +270,11 @@ class Index(Mined):
         Parameters
         ----------
         query : array
+            One query, in any form that `knn` takes.
         bins : int or sequence of float
             How many even bins between the global bounds, or their edges.
         where : optional
+            Only the series that pass are counted.
         method : {"codes", "tree", "exact"}
             "tree" uses only the nodes' bounds, and "codes" each series'; neither reads a raw series.
             "exact" reads those whose interval crosses an edge.

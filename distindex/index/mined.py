@@ -48,6 +48,7 @@ class Mined(Versioned):
         Parameters
         ----------
         k : int
+            How many for each subject.
         where, among : optional
             Filters for the subjects, and for their possible neighbours. Both default to everything.
         exclusion : int, optional
@@ -98,7 +99,8 @@ class Mined(Versioned):
         """The k most alike pairs, exactly; fewer if there are not k.
 
         These are the rows of ``self_join(1)`` by rising distance. A row is passed over if either member is
-        within `exclusion` of a member of an earlier motif. The options are those of `self_join`.
+        within `exclusion` of a member of an earlier motif. `where`, `among`, `length` and `skip_flat` are
+        as for `self_join`.
 
         Examples
         --------
@@ -125,7 +127,8 @@ class Mined(Versioned):
         """The k series or windows that are farthest from their nearest neighbours, exactly.
 
         These are the rows of ``self_join(1)`` by falling distance. A row is passed over if its subject is
-        within `exclusion` of an earlier discord. The options are those of `self_join`.
+        within `exclusion` of an earlier discord. `where`, `among`, `length` and `skip_flat` are as for
+        `self_join`.
 
         Examples
         --------

@@ -55,6 +55,7 @@ def build(
     Parameters
     ----------
     data : path, glob, URI, list of those, Arrow table, frame or NumPy array
+        The series.
     uri : path or URI, optional
         Where the index goes. Without one it is temporary: it lies in this machine's temporary folder until
         it is closed, nothing refers to it or its results any more, or the program ends.
@@ -99,6 +100,7 @@ def build(
     shard_size, leaf_size : int, optional
         In series or windows. By default a shard is about 256 MB of float32.
     transform : {"auto", "pca", "dft", "haar"}
+        The axes on which series are coded. It changes the speed of a search, and never an exact answer.
     mode : {"create", "overwrite", "resume"}
         If there is an index already: refuse; commit a new version under these options alone; or open it,
         provided that it was built from this source with these options.
@@ -185,11 +187,13 @@ def open(
     Parameters
     ----------
     uri : path or URI
+        Where the index lies.
     version : int, optional
         By default the latest.
     storage_options : mapping, optional
         For fsspec.
     engine : {"auto", "local", "ray"}
+        As for `build`.
     cache_dir : path, optional
         Where each machine keeps copies of a remote index's codes. By default ``$DISTINDEX_CACHE_DIR``, or
         ``~/.cache/distindex``.
@@ -199,6 +203,7 @@ def open(
         The most that each worker keeps between queries, such as ``"200MB"``. Codes that are mapped from a
         disk do not count, since the system takes them back when it needs to.
     progress : bool, optional
+        As for `build`.
 
     Examples
     --------
@@ -218,6 +223,8 @@ def vacuum(
     storage_options: Mapping[str, Any] | None = None,
 ) -> Vacuumed:
     """`Index.vacuum` without opening the index, so that it also clears a first build that failed.
+
+    `uri` and `storage_options` are as for `open`, and `retain`, `grace` and `dry_run` as for `Index.vacuum`.
 
     Examples
     --------

@@ -63,10 +63,12 @@ class Versioned:
 
     @property
     def uri(self) -> str:
+        """Where the index lies."""
         return self._catalog.store.uri
 
     @property
     def version(self) -> int:
+        """The version that is open. `reload` moves to the latest."""
         return self._manifest.version
 
     @property
@@ -106,7 +108,7 @@ class Versioned:
     def rebuild(self, **changed_options: Any) -> Refreshed:
         """Build every shard again under the stored settings, and move to the new version.
 
-        It takes the options of `build` that say how to read and index the source, to change just those.
+        `changed_options` are those of `build` that say how to read and index the source; the others stay.
         Series that have no source are built from the index's own copy.
 
         Examples
@@ -160,7 +162,7 @@ class Versioned:
         return self._moved(*append(self._holding.builder.committer(), data, key, read_options))
 
     def delete(self, where: Any) -> Deleted:
-        """Take the series that pass a filter out of every answer, and move to the new version.
+        """Take the series that pass `where` out of every answer, and move to the new version.
 
         Their values stay in the shards until `compact` or `erase`, and older versions still show them. A
         series of the source stays deleted until its file changes.
@@ -181,7 +183,7 @@ class Versioned:
         return self._moved(*compact(self._holding.builder.committer(), non_negative("share", share, 1)))
 
     def erase(self, where: Any = None) -> Erased:
-        """Delete the series that pass a filter, and remove from the store all that the index no longer shows.
+        """Delete the series that pass `where`, and remove from the store all that the index no longer shows.
 
         Every older version expires. Afterwards no object of the index holds the id or the values of a series
         that was deleted, now or before, or that a refresh dropped.
@@ -243,5 +245,6 @@ class Versioned:
         grace : timedelta
             Keep uncommitted shards this recent, which a running writer may still want.
         dry_run : bool
+            False really deletes.
         """
         return vacuum(self._catalog, retain, grace, bool(dry_run))

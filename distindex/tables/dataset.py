@@ -246,7 +246,9 @@ def read_table(
     read_options: Mapping[str, Any] | None = None,
     text: Sequence[str] = (),
 ) -> pa.Table:
-    """Read a whole source, or some of its columns. The options are those of `open_dataset`.
+    """Read a whole source, or some of its `columns`.
+
+    `data`, `storage_options`, `read_options` and `text` are as for `open_dataset`.
 
     Examples
     --------

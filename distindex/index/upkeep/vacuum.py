@@ -28,6 +28,8 @@ class Vacuumed:
 
     Attributes
     ----------
+    dry_run : bool
+        If so, nothing was changed.
     version : int
         The latest version afterwards; 0 where no build has finished.
     expired : list of int

@@ -21,7 +21,17 @@ _MOST_NAMED = 20
 
 @dataclass(frozen=True)
 class Verified:
-    """What was checked and found whole. Damage is raised as CorruptError, so `ok` is always true."""
+    """What was checked and found whole.
+
+    Attributes
+    ----------
+    version : int
+        The version that was checked.
+    shards, objects, bytes : int
+        How much was read.
+    ok : bool
+        Always true, since damage is raised as CorruptError.
+    """
 
     version: int
     shards: int

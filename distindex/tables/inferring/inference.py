@@ -57,6 +57,7 @@ def infer_layout(
     Parameters
     ----------
     dataset : Dataset
+        From `open_dataset`.
     layout : {"list", "wide", "long", "columns"}, optional
         How the table holds its series. Inferred if clear.
     values : str or sequence of str, optional

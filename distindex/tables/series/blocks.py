@@ -75,7 +75,9 @@ def read_series(
     pieces : sequence of Piece
         In the long and columns layouts, all the files of one or more partitions.
     layout : Layout
+        From `infer_layout`.
     on_bad : {"error", "skip"}
+        Whether a bad row is refused, or left out and counted.
     bucket : (int, int)
         In those layouts, ``(i, n)`` keeps the i-th of n disjoint sets of ids.
 
