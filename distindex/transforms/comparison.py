@@ -175,6 +175,7 @@ def compare_transforms(
         id=id,
         time=time,
         columns=[],
+        channels=False,
         windowed=window is not None,
         duplicates=duplicates,
         resample=resample,

@@ -196,3 +196,23 @@ def test_the_papers_energies_reproduce_on_real_prices(shared_data):
     energy = {(m.transform, m.size): m.energy for m in compare(rows, rows[:200], [20, 40], queries=1)}
     found = [energy["plain-dft", 40], energy["mirrored-dft", 40], energy["haar", 20]]
     assert found == pytest.approx([0.56, 0.97, 0.92], abs=0.025)
+
+
+_READINGS = pa.table({"id": [1, 1, 2, 2], "time": [0, 1, 0, 1], "x": [1.5, 2, 3, 4], "y": [4.5, 3, 2, 1]})
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "advice"),
+    [
+        (WALKS.reshape(40, 3, 40), {}, "give one channel at a time"),
+        (pa.table({"x": list(WALKS), "y": list(WALKS)}), {}, "set values to one of"),
+        (_READINGS, {"time": "time"}, "set values to one of"),
+        (_READINGS, {"layout": "long", "values": ["x", "y"]}, 'set layout="columns"'),
+    ],
+)
+def test_channels_are_refused_with_advice_that_can_be_followed(data, options, advice):
+    with pytest.raises(InputError, match=advice) as refusal:
+        compare_transforms(data, **options)
+    assert "set channels" not in str(refusal.value)
+    with pytest.raises(InputError, match="set channels"):
+        infer_layout(open_dataset(data), **options)

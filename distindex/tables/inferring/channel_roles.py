@@ -46,11 +46,11 @@ def numbered(count: int) -> tuple[str, ...]:
 def settled_channels(dataset: Dataset, request: Request) -> Request:
     """Put the columns that `channels` names in `values`.
 
-    `channels` is then None, True, or the names of the channels that one column holds.
+    `channels` is then None, False, True, or the names of the channels that one column holds.
     """
     given = request.channels
     if not is_set(given):
-        return replace(request, channels=None)
+        return request
     if request.layout in ("wide", "columns"):
         raise InputError(f"the {request.layout} layout has one channel; leave out layout, or channels")
     if given is True:

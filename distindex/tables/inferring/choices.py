@@ -43,8 +43,9 @@ def why_not_values(survey: Survey, name: str) -> str:
         while is_list(kind):
             shape.append(str(getattr(kind, "list_size", "any")))
             kind = kind.value_type
-        hint = "; if that is (channels, points), set channels=True" if len(shape) == 2 else ""
-        hint = "" if survey.request.queries else hint
+        advice = "set channels=True" if survey.request.may_set_channels else "give one channel at a time"
+        is_apt = len(shape) == 2 and not survey.request.queries
+        hint = f"; if that is (channels, points), {advice}" if is_apt else ""
         return f"each of its cells has the shape ({', '.join(shape)}), and a series has one axis{hint}"
     if kind == pa.string() and len(cells := survey.probe.column(name).drop_null()):
         return f"it is text, such as {cells[0].as_py()!r:.60}"
@@ -58,7 +59,7 @@ def unclear(survey: Survey, ids: list[str], times: list[str]) -> InputError:
     if blamed := [name for name in free if name in dataset.notes and not lists]:
         return InputError(f"{_UNCLEAR}: {blamed[0]!r} is text, as {dataset.notes[blamed[0]]}")
     choices = [f"set values to one of the list columns {listed(lists)}"] if lists else []
-    if len(lists) > 1 and not survey.request.queries:
+    if len(lists) > 1 and survey.request.may_set_channels:
         choices.append("set channels to those that make one series")
     if numeric := measurements(survey) or survey.numeric:
         choices += _numeric_choices(survey, numeric, ids, times)
@@ -93,6 +94,6 @@ def _numeric_choices(survey: Survey, numeric: list[str], ids: list[str], times: 
     choices.append(
         f"set values to one of {listed(numeric)}, with id and time, for a reading in each row{example}"
     )
-    if len(numeric) > 1 and times and not survey.request.queries:
+    if len(numeric) > 1 and times and survey.request.may_set_channels:
         choices.append("set channels to several of them, if together they make one series")
     return choices

@@ -30,9 +30,9 @@ def downward_roles(survey: Survey, values: list[str], ids: list[str], times: lis
     request = survey.request
     several = len(values) > 1 and not request.channels
     if request.layout == "long" and several:
+        other = ", and for the channels of one series, set channels" if request.may_set_channels else ""
         raise InputError(
-            'a long table has one column of values; for a series in each, set layout="columns", and for '
-            "the channels of one series, set channels"
+            f'a long table has one column of values; for a series in each, set layout="columns"{other}'
         )
     by_column = request.layout == "columns" or several
     if by_column and request.id is not None and ids:

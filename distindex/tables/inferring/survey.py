@@ -33,6 +33,11 @@ class Request:
     length: int | None = None
     channels: Any = None
 
+    @property
+    def may_set_channels(self) -> bool:
+        """Whether an error can advise that option. ``channels=False`` rules it out."""
+        return not self.queries and self.channels is not False
+
 
 @dataclass(frozen=True)
 class Roles:
