@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,25 +25,38 @@ def _faiss(series: np.ndarray, description: str, rotated: bool) -> Peer:
     faiss.omp_set_num_threads(CORES)
     length = series.shape[1]
 
-    def build(parts: int) -> Any:
-        if parts == 1:
-            index = faiss.index_factory(length, description)
-        else:
+    def build(count: int) -> tuple[Any, Any, list[Any]]:
+        """The index, its rotation and its parts."""
+        parts = [faiss.index_factory(length, description) for _ in range(count)]
+        index = parts[0]
+        if count > 1:
             index = faiss.IndexShards(length, True, True)  # threaded, and numbered on from part to part
-            for _ in range(parts):
-                index.add_shard(faiss.index_factory(length, description))
+            for part in parts:
+                index.add_shard(part)
+        rotation = faiss.PCAMatrix(length, length) if rotated else None
         if rotated:
-            index = faiss.IndexPreTransform(faiss.PCAMatrix(length, length), index)
+            index = faiss.IndexPreTransform(rotation, index)
         index.train(series)
         index.add(series)
-        return index
+        return index, rotation, parts
 
-    whole_seconds, whole = best_build(lambda: build(1))
-    split_seconds, split = best_build(lambda: build(CORES))
-    return Peer(
-        min(whole_seconds, split_seconds),
-        lambda queries, k: (split if len(queries) == 1 else whole).search(queries, k)[1],
-    )
+    whole_seconds, (whole, _, _) = best_build(lambda: build(1))
+    split_seconds, (_, rotation, parts) = best_build(lambda: build(CORES))
+    firsts = np.cumsum([0, *(part.ntotal for part in parts[:-1])])
+    threads = ThreadPoolExecutor(CORES, initializer=faiss.omp_set_num_threads, initargs=(1,))
+
+    def search(queries: np.ndarray, k: int) -> np.ndarray:
+        faiss.omp_set_num_threads(
+            1 if len(queries) == 1 else CORES
+        )  # idle threads would spin on a part's core
+        if len(queries) > 1:
+            return whole.search(queries, k)[1]
+        query = rotation.apply(queries) if rotated else queries
+        others = [threads.submit(part.search, query, k) for part in parts[1:]]
+        distances, ids = zip(parts[0].search(query, k), *(other.result() for other in others), strict=True)
+        return (np.vstack(ids) + firsts[:, None]).ravel()[np.hstack(distances).argsort()[:, :k]]
+
+    return Peer(min(whole_seconds, split_seconds), search)
 
 
 def flat(series: np.ndarray) -> Peer:

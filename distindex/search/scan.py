@@ -21,6 +21,7 @@ from distindex.search.codes.sieve import (
     enqueue,
     make_sieve,
     sift,
+    update_reach,
 )
 from distindex.search.lanes import LANES, at_most, first_lane
 from distindex.search.thresholds import Thresholds, reach
@@ -106,35 +107,24 @@ def _sign_up(takers: np.ndarray, sizes: np.ndarray, q: int, tiles: int) -> None:
 
 @kernel(allocates=False)
 def _sweep(
-    sieve: Sieve,
-    wanted: np.ndarray,
-    seeds: np.ndarray,
-    allowed: np.ndarray,
-    takers: np.ndarray,
-    sizes: np.ndarray,
+    sieve: Sieve, wanted: np.ndarray, home: int, allowed: np.ndarray, takers: np.ndarray, sizes: np.ndarray
 ) -> None:
-    """Filter the tiles in ``wanted[probe, group]`` whose boxes are within reach, but not the seeds again.
+    """Filter the tiles in ``wanted[probe, group]`` whose boxes are within reach.
 
-    A group is 64 tiles, and ``seeds[probe]`` the range of those that were scanned first. The first
-    ``sizes[i]`` entries of ``takers[i]`` are room for the probes that need tile i of the current group.
+    A group is 64 tiles. The first ``sizes[i]`` entries of ``takers[i]`` are room for the probes that need
+    tile i of the current group.
     """
     groups = wanted.shape[1]
-    home = seeds[0, 0] // LANES
     queued = 0
     for turn in range(groups):
-        # A lone query goes outward from its home leaf, whose neighbours tighten the threshold soonest.
+        # A lone query goes outward from its `home` group, whose neighbours tighten the threshold soonest.
         outward = -(turn + 1) // 2 if turn & 1 else turn // 2
         group = (home + outward) % groups if len(wanted) == 1 else turn
         needed = 0
         for q in range(len(wanted)):
             tiles = wanted[q, group]
-            if (
-                tiles
-                and seeds[q, 0] < seeds[q, 1]
-                and seeds[q, 0] // LANES <= group <= (seeds[q, 1] - 1) // LANES
-            ):
-                tiles &= ~span_mask(seeds[q, 0], seeds[q, 1], group)
             if tiles:
+                update_reach(sieve, q)
                 gaps = box_gaps(sieve.codes, sieve.probes, q, group)
                 tiles &= at_most(gaps, box_reach(sieve.probes, q, sieve.reaches[q]))
             needed |= tiles
@@ -169,8 +159,8 @@ def scan_shard(
     """The outcome, the candidates and the missing pages, for the rows `queries` of `spectra`.
 
     `allowed` has a mask for each tile. If `spans` has rows (index in `queries`, start, stop), only those
-    positions are scanned. The thresholds tighten only if the outcome is DONE; otherwise, fetch the pages
-    or give more `room`, and call again.
+    positions are scanned. The heaps change only if the outcome is DONE; otherwise, fetch the pages
+    or give more `room`, and call again. A limit may fall either way, to a distance that holds k series.
     """
     count = len(queries)
     k = thresholds.best.shape[1]
@@ -184,29 +174,31 @@ def scan_shard(
         _scan_span(sieve, spans[i, :1], spans[i, 1], spans[i, 2], allowed)
     if not len(spans):
         wanted = np.zeros((count, len(codes.boxes)), np.int64)
-        seeds = np.zeros((count, 2), np.int64)
+        stack = np.empty(len(tree.left) + 1, np.int64)
         probe = np.empty(1, np.int64)
         boxed = 0 if len(codes.levels) else min(_BOXED, tree.stop[0] // _LEAST_NODES)  # boxes know no levels
         is_lone_and_large = count == 1 and tree.stop[0] >= _SEEDED_FROM
-        stack = np.empty(len(tree.left) + 1, np.int64)
+        first = 0
         for q in range(count):
             query = queries[q]
-            pyramid = pyramids[queries[q]]
+            pyramid = pyramids[query]
             leaf = home_leaf(tree, pyramid)
-            seeds[q] = tree.start[leaf] // LANES
-            is_worth_seeding = k and (thresholds.best[query, 0] == np.inf or is_lone_and_large)
+            first = stop = tree.start[leaf] // LANES  # the tiles that are scanned first
+            is_worth_seeding = k > 0 and (thresholds.best[query, 0] == np.inf or is_lone_and_large)
             if is_worth_seeding and lower_bound(tree.synopses, leaf, pyramid, widths) <= reach(
                 thresholds, query
             ):
-                seeds[q, 1] = (tree.stop[leaf] - 1) // LANES + 1
+                stop = (tree.stop[leaf] - 1) // LANES + 1
                 # Without a threshold the sweep would ask for every page, so the seed's have to come first.
-                if thresholds.best[query, 0] == np.inf and _lacks_pages(sieve, seeds[q, 0], seeds[q, 1]):
+                if thresholds.best[query, 0] == np.inf and _lacks_pages(sieve, first, stop):
                     continue
                 probe[0] = q
-                _scan_span(sieve, probe, seeds[q, 0] * LANES, seeds[q, 1] * LANES, allowed)
+                _scan_span(sieve, probe, first * LANES, stop * LANES, allowed)
             _mark_tiles(tree, pyramid, widths, reach(thresholds, query), boxed, stack, wanted[q])
+            for tile in range(first, stop):
+                wanted[q, tile // LANES] &= ~(1 << tile % LANES)
         takers = np.empty((LANES, count | 8), np.int64)  # rows a power of two apart would evict each other
-        _sweep(sieve, wanted, seeds, allowed, takers, np.zeros(LANES, np.int64))
+        _sweep(sieve, wanted, first // LANES, allowed, takers, np.zeros(LANES, np.int64))
     if sieve.state[OUTCOME] != DONE:
         for q in range(count):
             for j in range(k):

@@ -1,4 +1,4 @@
-"""Checking many small pieces, each of which ends in its own checksum, without a step of Python for each.
+"""Sealing and checking many small pieces, each ending in its own checksum, with no step of Python for each.
 
 A kernel calls the C function inside the xxhash package. Where a build hides that, Python does the work.
 """
@@ -53,6 +53,24 @@ def _by_python(pieces: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers
     return -1
 
 
+@kernel(allocates=False)
+def _seal_by_kernel(pieces: np.ndarray, seed: int) -> None:
+    width = pieces.shape[1] - _CHECKSUM_BYTES
+    for i in range(len(pieces)):
+        value = _xxh3(pieces[i].ctypes.data, width, seed + i)
+        for byte in range(_CHECKSUM_BYTES):
+            pieces[i, width + byte] = value >> np.uint64(8 * byte)
+
+
+def _seal_by_python(pieces: np.ndarray, seed: int) -> None:
+    for i, piece in enumerate(pieces):
+        value = checksum(piece[:-_CHECKSUM_BYTES], seed + i)
+        piece.data[-_CHECKSUM_BYTES:] = value.to_bytes(_CHECKSUM_BYTES, "little")
+
+
+_IS_LINKED = _is_linked()
 #: The first row of ``uint8[piece, size]`` that fails its checksum, or -1. The seed of piece i,
 #: in the run ``edges[r]:edges[r + 1]``, is ``seeds[r] + numbers[i]``.
-first_damaged = _by_kernel if _is_linked() else _by_python
+first_damaged = _by_kernel if _IS_LINKED else _by_python
+#: End each row of ``uint8[piece, size]`` in its checksum. The seed of piece i is ``seed + i``.
+seal_pieces = _seal_by_kernel if _IS_LINKED else _seal_by_python

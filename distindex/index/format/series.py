@@ -7,7 +7,7 @@ import numpy as np
 from distindex.index.format.entries import Settings
 from distindex.index.format.npy import new_npy
 from distindex.search.warping.points import point_record
-from distindex.store.checksums import checksum
+from distindex.store.pieces import seal_pieces
 
 #: Raw series are cut into objects of about this size, each written by one request.
 SERIES_OBJECT_BYTES = 16 << 20
@@ -39,10 +39,13 @@ def record_seed(bundle: str) -> int:
     return int(bundle[-15:], 16)
 
 
+def fill_records(records: np.ndarray, rows: np.ndarray, seed: int) -> None:
+    """Put rows into as many records, each with its checksum. `seed` is that of the first."""
+    records["values"] = rows
+    seal_pieces(records.view(np.uint8).reshape(len(records), -1), seed)
+
+
 def series_bytes(rows: np.ndarray, seed: int) -> np.ndarray:
     data, records = new_npy(record_type(rows.dtype, rows.shape[1]), len(rows))
-    records["values"] = rows
-    raw = rows.reshape(-1).view(np.uint8).data
-    width = rows[0].nbytes
-    records["checksum"] = [checksum(raw[i * width : (i + 1) * width], seed + i) for i in range(len(rows))]
+    fill_records(records, rows, seed)
     return data

@@ -75,7 +75,8 @@ def _haar(rows: np.ndarray, halves: np.ndarray, weights: np.ndarray) -> np.ndarr
 
 def haar(rows: np.ndarray) -> np.ndarray:
     """The Haar transform, coarsest first. An odd run is halved unevenly and weighted to stay orthonormal."""
-    return _haar(np.require(rows, np.float64, ["C", "W"]), *_halvings(rows.shape[1]))
+    is_ready = rows.dtype == np.float64 and rows.flags.carray  # which is quicker to ask than NumPy is
+    return _haar(rows if is_ready else np.require(rows, np.float64, ["C", "W"]), *_halvings(rows.shape[1]))
 
 
 def spectrum(rows: np.ndarray, transform: str) -> np.ndarray:

@@ -53,6 +53,9 @@ _WHOLE = 5  # of all the coefficients
 _SLACK = 6  # how far the coefficients may be off before they are rounded
 _LEVEL = 7  # in the series' own units, as is the next
 _LEVEL_SLACK = 8
+#: `_rotate` fetches its rows this far ahead, this many floats at a time.
+_ROWS_AHEAD = 8
+_PREFETCHED = 256
 #: Only a series that was drawn in has a square as large as this.
 _CLAMPED_SQUARE = (CLAMP / 2) ** 2
 #: Times any excess over that, this overflows float32.
@@ -81,6 +84,8 @@ def rounded_at(count: int, low: int, high: int, code: int, q: int) -> int:
 def _rotate(rotation: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     """``out = rotation @ vector`` in float64, four rows at a time so that the sums overlap."""
     for j in range(0, len(rotation), 4):
+        for at in range(0, 4 * rotation.shape[1], _PREFETCHED):  # a lone query finds the matrix cold
+            prefetch(rotation, (j + _ROWS_AHEAD) * rotation.shape[1] + at)
         last = len(rotation) - 1
         second, third, fourth = min(j + 1, last), min(j + 2, last), min(j + 3, last)
         a = b = c = d = 0.0

@@ -85,6 +85,11 @@ def make_sieve(
 
 
 @kernel(allocates=False, forceinline=True)
+def update_reach(sieve: Sieve, q: int) -> None:
+    sieve.reaches[q] = reach(sieve.thresholds, sieve.queries[q]) * sieve.basis.unit * OUTWARD
+
+
+@kernel(allocates=False, forceinline=True)
 def _prepare(sieve: Sieve, stage: int, first: int, stop: int) -> bool:
     """Ready the queries of some pairs for a stage, and say whether it has their pages. Others are noted."""
     has_pages = True
@@ -151,10 +156,13 @@ def _collect(sieve: Sieve, i: int) -> None:
         if candidate["lower"] <= reach(sieve.thresholds, query):
             offer(sieve.thresholds.best[query], candidate["upper"])
             state[FOUND] += 1
-    sieve.reaches[q] = reach(sieve.thresholds, query) * sieve.basis.unit * OUTWARD
+    if sieve.thresholds.best.shape[1]:  # threads on other shards share the limit, and gain by it at once
+        limit = sieve.thresholds.limit
+        limit[query] = min(limit[query], sieve.thresholds.best[query, 0])
+    update_reach(sieve, q)
 
 
-@kernel(allocates=False)
+@kernel(allocates=False, forceinline=False)  # or it would take that over from `enqueue`
 def sift(sieve: Sieve, queued: int, to_the_end: bool) -> int:
     """Take the `queued` pairs through the stages. Unless `to_the_end`, a few may stay; gives how many."""
     first = sieve.state[_WAITING]

@@ -8,10 +8,14 @@ A segmentation is a bit set of segment numbers.
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.search.lanes import prefetch_line
 from distindex.search.tree.eapca import DEVIATION, MEAN, Synopses, fill_coarser, fill_finest
 from distindex.search.tree.nodes import Tree
 
 SAMPLE = 100
+#: Below the root a node's sketches are scattered, so they are fetched this many ahead, a line at a time.
+_AHEAD = 16
+_LINE_FLOATS = 16
 #: Sketches stop here, well within float32 and under the 1e30 that stands for no value.
 _LARGEST = 1e25
 _FINITE = {"reassoc", "contract", "nnan", "nsz"}
@@ -174,7 +178,12 @@ def _divide(
     """Move the `rows` under the cut to the front, and count them. Both sides stay in memory order."""
     left = 0
     right = 0
-    for row in rows:
+    row_floats = sketches.shape[1] * 2
+    for i in range(len(rows)):
+        row = rows[i]
+        later = rows[min(i + _AHEAD, len(rows) - 1)] * row_floats
+        for at in range(0, row_floats, _LINE_FLOATS):
+            prefetch_line(sketches, later + at)
         goes_left = _feature(sketches, row, feature, widths) < cut
         # Written to both sides and counted on one, which costs less than a branch that cannot be predicted.
         rows[left] = row

@@ -15,11 +15,11 @@ from distindex.index.format.receipts import write_receipt
 from distindex.index.format.roots import NEWEST_FORMAT
 from distindex.index.format.series import (
     POINTS,
+    fill_records,
     point_type,
     record_seed,
     record_type,
     records_per_object,
-    series_bytes,
 )
 from distindex.index.ingest.staging.workshop import Fetch
 from distindex.index.ingest.writing.windows import write_windows
@@ -35,26 +35,27 @@ def _write_series(writer: Writer) -> None:
     count = len(writer.block)
     values = writer.block.values
     series = values.reshape(count, settings.length, *settings.layout.point_shape).swapaxes(1, -1)
-    each = records_per_object(record_type(values.dtype, settings.width))
-    pending = np.empty((min(each, count), settings.width), values.dtype)
+    record = record_type(values.dtype, settings.width)
+    each = records_per_object(record)
+    data, records = new_npy(record, min(each, count))
     point_bytes, points = new_npy(point_type(settings), count if settings.warp else 0)
     done = 0
 
     def placed(raw: np.ndarray) -> None:
         """Take the next series by position, and write each object as it fills."""
-        nonlocal done
+        nonlocal data, records, done
         if settings.warp:
             encode_points(raw, settings.normalize, points[done : done + len(raw)])
         rows = raw.reshape(len(raw), settings.width)
         while len(rows):
             number, held = divmod(done, each)
             taken = min(len(rows), each - held)
-            pending[held : held + taken] = rows[:taken]
+            fill_records(records[held : held + taken], rows[:taken], record_seed(writer.name) + done)
             rows = rows[taken:]
             done += taken
-            if held + taken == each or done == count:
-                seed = record_seed(writer.name) + number * each
-                writer.put(f"series-{number}.npy", series_bytes(pending[: held + taken], seed))
+            if held + taken == len(records):
+                writer.put(f"series-{number}.npy", data)
+                data, records = new_npy(record, min(each, count - done))
 
     # `take` is the faster, but would first copy all of an array whose axes are swapped.
     take = series.__getitem__ if settings.layout.channels else partial(series.take, axis=0)

@@ -1,6 +1,7 @@
 """Writing the objects of one bundle, and a tree with its codes."""
 
 import contextvars
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -23,6 +24,9 @@ from distindex.store.objects import Store
 from distindex.tables import SeriesBlock
 from distindex.tables.buffers import to_arrow
 
+#: The objects that may be on their way to the store. A head and rows are then made while the codes go.
+_WRITES_AHEAD = 2
+
 
 def _extremes(values: np.ndarray) -> tuple[float, float]:
     """The least and greatest value that is not missing, or zeros if there is none."""
@@ -44,17 +48,18 @@ class Writer:
         self.left_out = {"bad rows": block.skipped}
         self.extremes = _extremes(block.values)
         self._thread = thread
-        self._writing: Future[None] | None = None
+        self._writing: deque[Future[None]] = deque()
 
     def put(self, name: str, data: Any) -> None:
         self.objects[name] = Stored(len(data), hex_checksum(data))
-        self.wait()
+        self.wait(leaving=_WRITES_AHEAD - 1)
         context = contextvars.copy_context()  # which says whether the run has been given up
-        self._writing = self._thread.submit(context.run, self.store.write, f"shards/{self.name}/{name}", data)
+        key = f"shards/{self.name}/{name}"
+        self._writing.append(self._thread.submit(context.run, self.store.write, key, data))
 
-    def wait(self) -> None:
-        if self._writing is not None:
-            self._writing.result()
+    def wait(self, leaving: int = 0) -> None:
+        while len(self._writing) > leaving:
+            self._writing.popleft().result()
 
     def put_rows(self, order: np.ndarray | None) -> None:
         rows = self.block.rows
