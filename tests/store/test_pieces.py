@@ -21,3 +21,12 @@ def test_any_changed_bit_or_place_is_found(first_damaged, width):
             changed[row, byte] ^= 1 << row
             assert first_damaged(changed, edges, seeds, numbers) == row
         assert first_damaged(rows, edges, seeds, numbers + (np.arange(7) >= row)) == row
+
+
+@pytest.mark.parametrize("seal", [pieces.seal_pieces, pieces._seal_by_python], ids=["chosen", "python"])
+@pytest.mark.parametrize("width", [1, 100, 1024])
+def test_a_sealed_piece_ends_in_its_checksum(seal, width):
+    rows = np.random.default_rng(width).integers(0, 256, (5, width + 8), np.uint8)
+    expected = [checksum(row[:width].tobytes(), 16**15 + i) for i, row in enumerate(rows)]
+    seal(rows, 16**15)
+    assert rows[:, width:].copy().view("<u8").ravel().tolist() == expected
