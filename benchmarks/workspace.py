@@ -53,7 +53,7 @@ def watched(module: str, *arguments: object) -> tuple[Any, float]:
 def compile_kernels(folder: Path) -> None:
     """Build and search a small index, so that no timing includes compiling or loading a kernel."""
     series = synthetic("walks", 10_000)
-    distindex.build(series, folder / "warm-up", normalize=False, engine="local", mode="overwrite").close()
+    distindex.build(series, folder / "warm-raw", normalize=False, engine="local", mode="overwrite").close()
     with distindex.build(series, folder / "warm-up", engine="local", mode="overwrite") as index:
         for queries in (series[:64], series[0], series[1]):
             index.knn(queries).to_arrow()

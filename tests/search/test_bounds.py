@@ -133,3 +133,20 @@ def test_an_unfinished_scan_leaves_the_thresholds_alone():
     outcome, _, missing = case.scan(thresholds)
     assert (outcome, missing[2].any()) == (PAGES_MISSING, True)
     assert np.isinf(thresholds.best).all()
+
+
+def test_a_scan_lowers_the_limit_to_a_distance_that_holds_k_series():
+    case, thresholds = walks_case(), Thresholds.nearest(10, np.full(6, np.inf))
+    case.found(thresholds)
+    tenth = np.sort(case.true)[:, 9]
+    assert ((tenth <= thresholds.limit) & (thresholds.limit < 1.1 * tenth)).all()
+
+
+def test_a_batch_finds_what_its_queries_find_alone():
+    """Six queries on one tile make a block and two single passes."""
+    case = walks_case()
+    radii = np.quantile(case.true, 0.3, axis=1)
+    together = case.found(Thresholds.within(radii))
+    for q in range(6):
+        alone = case.found(Thresholds.within(np.where(np.arange(6) == q, radii, 0)))
+        np.testing.assert_array_equal(alone[q], together[q])

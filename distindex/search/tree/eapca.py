@@ -135,7 +135,7 @@ def _guaranteed(reach: np.ndarray, counts: np.ndarray, wanted: int) -> float:
     for i in argsort(their_reach[:size]):
         held += counts[nearer[i]]
         if held >= wanted:
-            return their_reach[i]
+            return float(their_reach[i])
     return by_one_node
 
 
