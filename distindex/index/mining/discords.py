@@ -19,6 +19,8 @@ from distindex.search.joining.picking import pick, sure_row
 _WIDEST_WAVE = 256
 #: After the peaks, this many suspects are settled, and then ever more at a time.
 FIRST_BATCH = 512
+#: A batch that takes this share of the effort of all the suspects, as on noise, takes the others along.
+_MOST_OF_IT = 0.25
 
 
 def _reaching_floor(snapshot: Snapshot, job: Job, spans: np.ndarray, wish: Wish) -> np.ndarray:
@@ -56,12 +58,15 @@ class _Hunt:
         # The highest bounds lie side by side, but only rows that stand apart raise the floor.
         chosen = pick(suspects["key"][:, None], 2 * self._k, 2 * self._mine.job.exclusion)
         size = FIRST_BATCH
+        effort = self._mine.sizes.effort
         while len(suspects):
             self._settle(suspects["spot"][chosen])
             suspects = np.delete(suspects, chosen)
             suspects = suspects.compress(suspects["distance"] >= self._floor)
             chosen = np.arange(min(size, len(suspects)))
             size *= 8
+            if effort(suspects["spot"][chosen]) > _MOST_OF_IT * effort(suspects["spot"]):
+                chosen = np.arange(len(suspects))
 
     def _settle(self, spots: np.ndarray) -> None:
         mine = self._mine

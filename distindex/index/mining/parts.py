@@ -8,6 +8,7 @@ from distindex.index.query.cost import Cost
 from distindex.index.query.snapshot import Snapshot
 from distindex.index.where.filter import Filter
 from distindex.search.candidates import joined
+from distindex.search.joining.columns import restart_cost
 
 #: A part of subjects has about this many points of signals or of whole series, and this many rows.
 WINDOW_POINTS = 1 << 15
@@ -17,6 +18,7 @@ PART_ROWS = 1 << 20
 BLOCK_POINTS = 1 << 17
 #: The addresses that are counted together, and so stay together, make at most this share of a part.
 _CELLS = 8
+_FAR = 1 << 40
 
 
 class Sizes:
@@ -42,20 +44,24 @@ class Sizes:
     def blocks(self, spans: np.ndarray) -> list[np.ndarray]:
         return _grouped(spans, spans["points"] / max(BLOCK_POINTS, self._points))
 
+    def effort(self, spots: np.ndarray) -> int:
+        """The work of some subjects, counted in those of an unbroken run. A lone window is far more."""
+        if not self._windowed:
+            return len(spots)
+        return int(np.minimum(np.diff(np.sort(spots), prepend=-_FAR), restart_cost(self._length, 1)).sum())
+
     def spans_at(self, spots: np.ndarray) -> np.ndarray:
         """Spans of just these sorted spots."""
         shards, addresses = split_spots(spots)
-        begins_a_run = np.diff(spots, prepend=-1 - self._stride) != self._stride
-        firsts = np.flatnonzero(begins_a_run | (np.diff(addresses // self.cell, prepend=-1) != 0))
+        gaps = np.diff(spots, prepend=-_FAR)
+        firsts = np.flatnonzero((gaps != self._stride) | (np.diff(addresses // self.cell, prepend=-1) != 0))
         spans = np.empty(len(firsts), SPAN)
         spans["shard"] = shards[firsts]
         spans["count"] = np.diff(firsts, append=len(spots))
         spans["first"] = addresses[firsts]
         spans["stop"] = spans["first"] + (spans["count"] - 1) * self._stride + 1
-        if self._windowed:
-            spans["points"] = spans["count"] * self._stride + begins_a_run[firsts] * self._length
-        else:
-            spans["points"] = spans["count"] * self._length
+        points = np.minimum(gaps, self._length) if self._windowed else np.full(len(spots), self._length)
+        spans["points"] = np.add.reduceat(points, firsts)
         return spans
 
 

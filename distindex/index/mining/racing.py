@@ -18,7 +18,7 @@ from distindex.search.joining.windows import Windows
 from distindex.search.metric import Prepared
 
 #: The index is not tried for less work than this, in all or for each subject.
-WORTH_SECONDS = 0.5
+WORTH_SECONDS = 0.1
 WORTH_SECONDS_EACH = 0.0005
 #: It must promise to be this many times quicker, since the diagonals speed up as they go.
 ADVANTAGE = 1.5

@@ -21,7 +21,8 @@ from distindex.stopping import checkpoint
 
 #: Flat subjects share one list of neighbours for each kind, if those have no more entries than this.
 _SHARED_ENTRIES = 1 << 22
-#: A rough pass meets this many candidates. Under a floor it goes on while it has many subjects left.
+#: A rough pass meets this many candidates. Under a floor it goes on to a share of them all, or until it has
+#: few subjects left.
 ROUGH_CANDIDATES = 1 << 13
 _ROUGH_SHARE = 1 / 16
 _FEW_LEFT = 1 / 128
@@ -95,7 +96,6 @@ def _nearest(snapshot: Snapshot, job: Job, subjects: Windows, wish: Wish) -> np.
 
 
 def _is_rough_enough(join: Join, job: Job, wish: Wish, met: int) -> bool:
-    if met < ROUGH_CANDIDATES:
-        return False
-    has_few_left = len(join.open_rows()) <= _FEW_LEFT * len(join.heaps)
-    return not wish.floor or has_few_left or met >= _ROUGH_SHARE * job.candidates
+    if wish.floor and len(join.open_rows()) <= _FEW_LEFT * len(join.heaps):
+        return True
+    return met >= max(ROUGH_CANDIDATES, _ROUGH_SHARE * job.candidates if wish.floor else 0)

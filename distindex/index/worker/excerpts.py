@@ -89,15 +89,19 @@ def excerpts(
 
 
 def _windows(signals: Signals, scene: Scene, length: int) -> Excerpt:
+    """Runs that overlap share their points."""
     stride = signals.stride
     counts = _counts(scene.runs, stride)
-    points = (counts - 1) * stride + length
+    firsts = scene.own_runs()[:, 0]
+    stops = firsts + (counts - 1) * stride + length
+    new_from = np.maximum(firsts, np.append(0, stops[:-1]))
+    copied = offsets_of(stops - new_from)
     steps = ranges(np.zeros_like(counts), counts) * stride
-    values = scene.values[ranges(scene.own_runs()[:, 0], points)]
+    values = scene.values[ranges(new_from, stops - new_from)]
     return Excerpt(
         spots=spots_of(signals.place.number, np.repeat(scene.runs[:, 0], counts) + steps),
         values=np.atleast_2d(values.T).astype(np.float64, order="C"),
-        starts=np.repeat(offsets_of(points)[:-1], counts) + steps,
+        starts=np.repeat(copied[1:] - (stops - firsts), counts) + steps,
     )
 
 

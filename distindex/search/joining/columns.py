@@ -38,6 +38,11 @@ def core_blocks(length: int, pace: int) -> int:
     return (length - pace + 1) // pace
 
 
+def restart_cost(length: int, pace: int) -> int:
+    """To begin a diagonal afresh takes about as long as this many steps along it."""
+    return core_blocks(length, pace) // 3 + 6
+
+
 def _aligned(*shape: int) -> np.ndarray:
     size = 8 * int(np.prod(shape))
     room = np.empty(size + _CACHE_LINE, np.uint8)

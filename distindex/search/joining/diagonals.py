@@ -25,10 +25,10 @@ from distindex.search.joining.columns import (
     Coarsening,
     Columns,
 )
-from distindex.search.joining.doubles import WIDTH, fused, load, negatives
+from distindex.search.joining.doubles import WIDTH, fused, load, negatives, store
 from distindex.search.joining.margins import LEAST_NORM
-from distindex.search.joining.pairs import NO_REACH, Terms, group_squares, make_entry, reach_of
-from distindex.search.joining.ranking import ENTRY, Scales, enter
+from distindex.search.joining.pairs import NO_REACH, Terms, enter_group, group_squares, reach_of
+from distindex.search.joining.ranking import ENTRY, Scales
 from distindex.search.joining.ribbon import WEIGHT, Ribbon
 from distindex.search.lanes import first_lane
 
@@ -108,10 +108,11 @@ def _follow(
     stop: int,
     how: Coarsening,
     passed: np.ndarray,
+    carried: np.ndarray,
 ) -> int:
     """Compare their steps from `first` to `stop` with ours that are `shift` to ``shift + 3`` further on.
 
-    Each step that has a pair to look at gets a row of `passed`: the step, and a bit for each pair.
+    Each step that has a pair to look at is written to `passed`, and its four vectors to `carried`.
     """
     step = first + shift
     a = _first_sum(own, step, theirs, first, how.error)
@@ -140,19 +141,17 @@ def _follow(
             _excess(c, row_c, groups, at, how.normalize),
             _excess(d, row_d, groups, at, how.normalize),
         )
+        if negatives(excesses):
+            passed[count] = other_step
+            store(carried, (_ABREAST * count) * WIDTH, a)
+            store(carried, (_ABREAST * count + 1) * WIDTH, b)
+            store(carried, (_ABREAST * count + 2) * WIDTH, c)
+            store(carried, (_ABREAST * count + 3) * WIDTH, d)
+            count += 1
         a = _stepped(a, row_a, groups, at)
         b = _stepped(b, row_b, groups, at)
         c = _stepped(c, row_c, groups, at)
         d = _stepped(d, row_d, groups, at)
-        if negatives(excesses):
-            passed[count, 0] = other_step
-            passed[count, 1] = (
-                negatives(excesses[:1])
-                | negatives(excesses[1:2]) << WIDTH
-                | negatives(excesses[2:3]) << 2 * WIDTH
-                | negatives(excesses[3:]) << 3 * WIDTH
-            )
-            count += 1
     return count
 
 
@@ -160,6 +159,7 @@ def _follow(
 def sweep(
     own: Ribbon,
     column: Columns,
+    runs: np.ndarray,
     theirs: Ribbon,
     columns: Columns,
     channel: int,
@@ -171,7 +171,8 @@ def sweep(
 ) -> int:
     """Enter every pair in reach in its subject's heap, and count the pairs of groups that were compared.
 
-    It gives up once those are more than `most`.
+    `runs` has the first and the last of each run of steps that have subjects. It gives up once it has
+    compared more than `most`.
     """
     pace = how.pace
     steps = len(columns.means)
@@ -183,43 +184,38 @@ def sweep(
         for field in range(FIELDS):
             rows[step, field] = column.groups[step, field, 0] * (-1 if field <= SWING else 1)
         _set_gate(rows[step], step * pace, own.facts, reaches, channel, how)
-    passed = np.empty((steps, 2), np.int64)
+    passed = np.empty(steps, np.int64)
+    carried = np.empty(steps * _ABREAST * WIDTH)
     squares = np.empty(pace)
-    entries = np.empty(1, ENTRY)
+    entry = np.empty(1, ENTRY)
     compared = 0
-    for piece in range(len(own.pieces)):
-        first_step = own.pieces[piece, 0] // pace
-        last_step = own.pieces[piece, 1] // pace
-        for shift in range(first_step - steps + 1, last_step + 1, _ABREAST):
-            begin = max(0, first_step - shift - _ABREAST + 1)
-            end = min(steps, last_step - shift + 1)
-            for row in range(_follow(column, rows, columns, shift, begin, end, how, passed)):
-                other_step = passed[row, 0]
-                bits = passed[row, 1]
-                while bits:
-                    bit = first_lane(bits)
-                    bits &= bits - 1
-                    step = other_step + shift + bit // WIDTH
-                    first = step * pace
-                    other_first = columns.firsts[bit % WIDTH] + other_step * pace
+    for run in range(len(runs)):
+        for shift in range(runs[run, 0] - steps + 1, runs[run, 1] + 1, _ABREAST):
+            begin = max(0, runs[run, 0] - shift - _ABREAST + 1)
+            end = min(steps, runs[run, 1] - shift + 1)
+            count = _follow(column, rows, columns, shift, begin, end, how, passed, carried)
+            for vector in range(_ABREAST * count):
+                other_step = passed[vector // _ABREAST]
+                step = other_step + shift + vector % _ABREAST
+                covariances = load(carried, vector * WIDTH)
+                at = other_step * FIELDS * WIDTH
+                lanes = -1
+                # The gate is asked anew each time, since every pair that enters may narrow it.
+                while lanes := lanes & negatives(
+                    (_excess(covariances, rows[step], columns.groups, at, how.normalize),)
+                ):
+                    other_first = columns.firsts[first_lane(lanes)] + other_step * pace
+                    lanes &= lanes - 1
                     if other_first > theirs.pieces[-1, 1]:  # an open gate lets even empty places pass
                         continue
-                    group_squares(own, first, theirs, other_first, how.length, squares)
                     compared += 1
-                    has_changed = False
-                    for at in range(pace):
-                        if not squares[at] <= reaches[first + at]:
-                            continue
-                        subject = own.places[first + at]
-                        other = theirs.places[other_first + at]
-                        heap = heaps[subject["window"]]
-                        is_later_copy = heap[0]["upper"] == 0 and other["key"] > heap[0]["key"]
-                        if abs(other["key"] - subject["key"]) > terms.exclusion and not is_later_copy:
-                            make_entry(entries[0], subject, other, squares[at])
-                            enter(heap, entries[0], subject["start"], scales)
-                            reaches[first + at] = reach_of(subject, heap[0], terms)
-                            has_changed = True
-                    if has_changed:
+                    first = step * pace
+                    group_squares(own, first, theirs, other_first, how.length, squares)
+                    subjects = own.places[first:]
+                    others = theirs.places[other_first:]
+                    if enter_group(
+                        subjects, others, squares, reaches[first:], heaps, entry[0], terms, scales
+                    ):
                         _set_gate(rows[step], first, own.facts, reaches, channel, how)
             if compared > most:
                 return compared

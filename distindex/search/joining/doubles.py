@@ -38,6 +38,17 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Write a vector at a flat index of a float64 array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = address(context, builder, array, arguments[0], arguments[1], _VECTOR)
+        builder.store(arguments[2], pointer, align=8)
+
+    return types.void(array, types.int64, vector), generate
+
+
+@intrinsic
 def fused(typing: Any, first: Any, second: Any, added: Any) -> Any:
     """``first * second + added``, where each is a vector or a float64."""
 

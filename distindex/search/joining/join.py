@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from distindex.search.joining.columns import Coarsening, Columns, core_blocks
+from distindex.search.joining.columns import Coarsening, Columns, core_blocks, restart_cost
 from distindex.search.joining.diagonals import sweep
 from distindex.search.joining.doubles import WIDTH
 from distindex.search.joining.margins import column_error
@@ -45,6 +45,8 @@ class Join:
         self._ribbon = make_ribbon(self._subjects.only(rows), self._normalize)
         windows = self._ribbon.places["window"]
         windows[windows >= 0] = rows
+        self._places = np.flatnonzero(windows >= 0)
+        self._runs: dict[int, np.ndarray] = {}  # by pace
         self._columns: dict[tuple[int, int], Columns] = {}  # by pace and channel
 
     def open_rows(self) -> np.ndarray:
@@ -90,19 +92,29 @@ class Join:
         length = self._subjects.length
         how = Coarsening(length, pace, self._normalize, column_error(length, self._steps(pace), pace))
         firsts, steps = _lanes(theirs, pace, self._steps(pace))
-        own_steps = int((np.diff(own.pieces // pace) + 1 + core_blocks(length, pace) // 4).sum())
-        filtered = own_steps * steps * len(firsts)
+        runs = self._own_runs(pace)
+        filtered = int((np.diff(runs) + restart_cost(length, pace)).sum()) * steps * len(firsts)
         budget = self._pacer.budget(filtered)
         compared = 0
         for channel, lanes in product(range(len(own.points)), firsts.reshape(-1, WIDTH)):
             column = self._own_column(how, channel)
             columns = how.columns(theirs, channel, lanes, steps)
             left = budget - compared
-            compared += sweep(own, column, theirs, columns, channel, how, self.heaps, terms, scales, left)
+            compared += sweep(
+                own, column, runs, theirs, columns, channel, how, self.heaps, terms, scales, left
+            )
             if compared > budget:
                 break
         self._pacer.note(filtered, compared)
         return compared <= budget
+
+    def _own_runs(self, pace: int) -> np.ndarray:
+        """The first and last step of runs of groups, which go on through gaps not worth a restart."""
+        if pace not in self._runs:
+            steps = self._places // pace
+            cuts = np.flatnonzero(np.diff(steps) > restart_cost(self._subjects.length, pace))
+            self._runs[pace] = np.column_stack([steps[np.append(0, cuts + 1)], steps[np.append(cuts, -1)]])
+        return self._runs[pace]
 
     def _own_column(self, how: Coarsening, channel: int) -> Columns:
         if (how.pace, channel) not in self._columns:

@@ -6,6 +6,7 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.joining.margins import FARTHEST
+from distindex.search.joining.ranking import Scales, enter
 from distindex.search.joining.ribbon import ENERGY, LEVEL, MEAN, WEIGHT, Ribbon
 
 #: The reach of a subject that needs none of the candidates.
@@ -34,7 +35,7 @@ def reach_of(subject: np.void, farthest: np.void, terms: Terms) -> float:
 
 
 @kernel(allocates=False)
-def make_entry(entry: np.void, subject: np.void, other: np.void, square: float) -> None:
+def _make_entry(entry: np.void, subject: np.void, other: np.void, square: float) -> None:
     """For the windows at two places, whose facts give this squared distance."""
     doubt = subject["doubt"] + other["doubt"]
     blur = subject["blur"] + other["blur"]
@@ -69,3 +70,31 @@ def group_squares(
             gap = ours[at, LEVEL] - others[at, LEVEL]
             squares[at] += ours[at, ENERGY] + others[at, ENERGY] - shared + gap * gap
             product += gained_x[at] * gained_y[at] - x[at] * y[at]
+
+
+@kernel(allocates=False, forceinline=True)
+def enter_group(
+    subjects: np.ndarray,
+    others: np.ndarray,
+    squares: np.ndarray,
+    reaches: np.ndarray,
+    heaps: np.ndarray,
+    entry: np.void,
+    terms: Terms,
+    scales: Scales,
+) -> bool:
+    """Offer a group's pairs that are in reach to their subjects' heaps, and say whether there were any."""
+    has_changed = False
+    for at in range(len(squares)):
+        if not squares[at] <= reaches[at]:
+            continue
+        subject = subjects[at]
+        other = others[at]
+        heap = heaps[subject["window"]]
+        is_later_copy = heap[0]["upper"] == 0 and other["key"] > heap[0]["key"]
+        if abs(other["key"] - subject["key"]) > terms.exclusion and not is_later_copy:
+            _make_entry(entry, subject, other, squares[at])
+            enter(heap, entry, subject["start"], scales)
+            reaches[at] = reach_of(subject, heap[0], terms)
+            has_changed = True
+    return has_changed
