@@ -62,3 +62,13 @@ def test_batch_knn_resumes(jobs_cluster, lake):
     assert '"written": 3, "reused": 2' in printed
     assert is_finished(places[2])
     naive.assert_knn(results(places[2]), SERIES[:1000], QUERIES, 5)
+
+
+def test_mining(jobs_cluster, lake):
+    index = distindex.build(f"{lake}/source", f"{lake}/index", shard_size=500, engine="local")
+    succeeds(jobs_cluster.submit("mine.py", "self-join", index.uri, "-k", 2, "--output", f"{lake}/join"))
+    assert is_finished(f"{lake}/join")
+    assert results(f"{lake}/join").to_arrow() == index.self_join(2).to_arrow()
+    succeeds(jobs_cluster.submit("mine.py", "discords", index.uri, "--output", f"{lake}/discords.json"))
+    found = json.loads(Store(lake).read("discords.json"))
+    assert found == index.discords().to_arrow().to_pylist()

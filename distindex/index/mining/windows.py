@@ -25,7 +25,7 @@ _SHARED_ENTRIES = 1 << 22
 #: few subjects left.
 ROUGH_CANDIDATES = 1 << 13
 _ROUGH_SHARE = 1 / 16
-_FEW_LEFT = 1 / 128
+_FEW_LEFT = 1 / 32
 _NO_EXCLUSION = -1
 
 

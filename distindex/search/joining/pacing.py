@@ -9,7 +9,7 @@ _COST_OF_A_MEMBER = 12.0
 #: The pace halves where comparing takes this share of the filter's time, and doubles below the other.
 _SLOW_DOWN = 1.5
 _SPEED_UP = 0.35
-_GIVE_UP = 4.0
+_GIVE_UP = 2.0
 
 
 class Pacer:

@@ -1,0 +1,141 @@
+"""Discords, motifs and self-joins against STUMPY, ATTIMO and FAISS. Our times include the build.
+
+STUMPY's work is quadratic, so it is timed at 2^16 and 2^17 points and scaled from the quicker per pair. FAISS
+Flat is timed on a sample of the queries. Name parts to run only those: windows, attimo, growth, series.
+"""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+import distindex
+from benchmarks.datasets import ecg_records, synthetic
+from benchmarks.report import seconds, table
+from benchmarks.workspace import scratch
+from tests.naive import distances
+
+LENGTH = 256
+CALLS = ("discords", "motifs", "self_join")
+_SAMPLE = 2000
+
+
+@cache
+def _signal(name: str) -> np.ndarray:
+    if name == "ECG":
+        return np.concatenate(list(ecg_records().values()))[: 1 << 20].astype(np.float64)
+    noise = np.random.default_rng(0).standard_normal(1 << 20)
+    return noise.cumsum() if name == "walk" else noise[: 1 << 17]
+
+
+def _timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
+    started = time.perf_counter()
+    value = work(*arguments, **options)
+    return time.perf_counter() - started, value
+
+
+def _built(data: Any, folder: Any, **options: Any) -> tuple[float, distindex.Index]:
+    return _timed(
+        distindex.build, data, tempfile.mkdtemp(dir=folder), engine="local", progress=False, **options
+    )
+
+
+def _whole_answer(index: distindex.Index, call: str) -> Any:
+    return getattr(index, call)().to_pandas()
+
+
+def _stumpy_seconds_a_pair(folder: Any) -> float:
+    """STUMPY takes as long on any data. Its profiles also check ours."""
+    import stumpy
+
+    stumpy.stump(_signal("walk")[:2000], LENGTH)
+    rows = []
+    for name, power in (("ECG", 16), ("walk", 16), ("noise", 17)):
+        signal = _signal(name)[: 1 << power]
+        took, profile = _timed(stumpy.stump, signal, LENGTH)
+        with _built(signal[None], folder, window=LENGTH)[1] as index:
+            if not np.allclose(index.self_join().distances, profile[:, 0].astype(float), rtol=0, atol=1e-5):
+                raise SystemExit(f"the profile of {name} is not STUMPY's")
+        rows.append([name, f"2^{power}", took, took / 4**power])
+    table("STUMPY's stump", ["data", "points", "s", "s for each point squared"], rows)
+    return min(row[-1] for row in rows)
+
+
+def windows(folder: Any) -> None:
+    each = _stumpy_seconds_a_pair(folder)
+    rows = []
+    for name in ("ECG", "walk", "noise"):
+        signal = _signal(name)
+        peer = each * len(signal) ** 2
+        build, index = _built(signal[None], folder, window=LENGTH)
+        took, found = zip(*(_timed(_whole_answer, index, call) for call in CALLS), strict=True)
+        profile = found[-1]["distance"]
+        if (found[0]["distance"][0], found[1]["distance"][0]) != (profile.max(), profile.min()):
+            raise SystemExit(f"the first discord or motif of {name} is not its profile's")
+        rows.append([name, len(signal), peer, build, *took, *(peer / (build + own) for own in took)])
+        index.close()
+    header = ["data", "points", "STUMPY, scaled, s", "build, s", *(f"{call}, s" for call in CALLS)]
+    table("Windows of 256", [*header, *(f"{call} with the build, times faster" for call in CALLS)], rows)
+
+
+def attimo(folder: Any) -> None:
+    """ATTIMO is probabilistic, and may miss a motif one time in twenty."""
+    import pyattimo
+
+    rows = []
+    for name in ("ECG", "walk"):
+        signal = _signal(name)
+        build, index = _built(signal[None], folder, window=LENGTH)
+        ours, found = _timed(index.motifs)
+        motifs = partial(pyattimo.MotifsIterator, signal, w=LENGTH, top_k=10, exclusion_zone=LENGTH // 4)
+        peer, theirs = _timed(lambda make: [motif.distance for motif in make()], motifs)
+        rows.append([name, peer, build + ours, peer / (build + ours), min(theirs), float(found.distances[0])])
+        index.close()
+    header = ["data", "ATTIMO, s", "distindex, s", "times faster", "its first distance", "ours"]
+    table("Ten motifs in 2^20 points", header, rows)
+
+
+def growth(folder: Any) -> None:
+    records = list(ecg_records().values())
+    rows = []
+    for share in (10, 1):
+        build, index = _built(np.array([one[: len(one) // share] for one in records]), folder, window=LENGTH)
+        rows.append([len(index), build, seconds(index.discords)])
+        index.close()
+    table("Ten discords in the ECG records", ["windows", "build, s", "discords, s"], rows)
+
+
+def series(folder: Any) -> None:
+    import faiss
+
+    walks = synthetic("walks", 1_000_000)
+    flat = faiss.IndexFlatL2(LENGTH)
+    flat.add(walks)
+    peer = seconds(lambda: flat.search(walks[:_SAMPLE], 11), 2) * len(walks) / _SAMPLE
+    build, index = _built(walks, folder)
+    ours, found = _timed(lambda: index.self_join(10).to_arrow())
+    others = found["other_id"].to_numpy().reshape(-1, 10)
+    for subject, near in enumerate(flat.search(walks[:200], 30)[1]):  # float32 picks, and float64 orders
+        if (
+            near[np.argsort(distances(walks[near], walks[subject]))][1:11].tolist()
+            != others[subject].tolist()
+        ):
+            raise SystemExit(f"series {subject} was answered wrongly")
+    header = ["FAISS Flat, scaled, s", "build, s", "self-join, s", "times faster"]
+    table("The ten nearest of each of a million walks", header, [[peer, build, ours, peer / (build + ours)]])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (windows, attimo, growth, series)}
+    distindex.warm_up()
+    for name in sys.argv[1:] or parts:
+        with scratch(4) as folder:
+            parts[name](folder)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,48 @@
+"""Real signals, against STUMPY's matrix profile and against the archive's labels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import stumpy
+
+from tests.mining import naive
+
+
+def real_signal(folder, name):
+    if name == "ecg":
+        firsts = pd.read_parquet(folder / "signals" / "ecg_mitbih.parquet", filters=[("sample", "<", 9000)])
+        return firsts.query("record == record.min()")["value"]
+    if name == "speech":
+        return np.concatenate(
+            pd.read_parquet(folder / "signals" / "audio_spoken_digits.parquet")["samples"][:2]
+        )
+    return pd.read_csv(folder / "signals" / "machine_temperature.csv")["value"][:9000]
+
+
+@pytest.mark.parametrize(("name", "length"), [("ecg", 256), ("speech", 100), ("temperature", 288)])
+def test_the_profile_its_motifs_and_its_discords_are_stumpy_s(build, shared_data, name, length):
+    signal = np.array(real_signal(shared_data, name), np.float64)
+    signal[3000:3005] = np.nan
+    index = build(signal[None], window=length, shard_size=4000)
+    profile = stumpy.stump(signal, length)
+    rows = [
+        (1, distance, naive.Member(0, start), naive.Member(0, other))
+        for start, (distance, other) in enumerate(profile[:, :2])
+        if np.isfinite(distance)
+    ]
+    apart = length // 4
+    for found, expected in [
+        (index.self_join(), rows),
+        (index.motifs(), naive.motifs(rows, 10, apart)),
+        (index.discords(), naive.discords(rows, 10, apart)),
+    ]:
+        np.testing.assert_allclose(found.distances, [row[1] for row in expected], atol=1e-6)
+        assert [set(row[2:]) for row in naive.rows_in(found.to_arrow())] == [set(row[2:]) for row in expected]
+
+
+@pytest.mark.parametrize(("number", "start"), [(135, 4189), (136, 3292)])
+def test_the_top_discord_is_the_labelled_anomaly(build, shared_data, number, start):
+    (path,) = (shared_data / "ucr").glob(f"{number}_*")
+    first, last = map(int, path.stem.split("_")[-2:])
+    assert build(path, window=100).discords(1).to_arrow()["start"].to_pylist() == [start]
+    assert first <= start <= last
