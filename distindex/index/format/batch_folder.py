@@ -1,10 +1,11 @@
 """The folder that a batch or a self-join writes: whose it is, which parts it has, and whether it is whole."""
 
+import json
 import re
 from typing import Any
 
 from distindex.errors import AlreadyExistsError, NotFoundError, StoreError
-from distindex.store.checksums import seal, unseal
+from distindex.store.checksums import hex_checksum, seal, unseal
 from distindex.store.objects import Store
 
 FORMAT = 1
@@ -14,8 +15,13 @@ FINISHED = "_SUCCESS"
 _PART = re.compile(r"part-\d{8,}-[0-9a-f]{16}\.parquet")
 
 
-def part_name(number: int, digest: str) -> str:
-    return f"part-{number:08d}-{digest}.parquet"
+def digest(value: Any) -> str:
+    return hex_checksum(json.dumps(value, sort_keys=True).encode())
+
+
+def part_name(number: int, content: str) -> str:
+    """`content` is the `digest` of all that decides it."""
+    return f"part-{number:08d}-{content}.parquet"
 
 
 def _record(output: Store) -> dict[str, Any]:

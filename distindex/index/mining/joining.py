@@ -1,16 +1,14 @@
 """The self-join: every subject's k nearest, in memory or as Parquet parts."""
 
-import json
 import logging
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.errors import LimitError
-from distindex.index.format.batch_folder import FORMAT, claim, mark_whole, part_name
+from distindex.index.format.batch_folder import FORMAT, claim, digest, mark_whole, part_name
 from distindex.index.mining.job import Job, Wish
 from distindex.index.mining.mine import Mine, neighbours
 from distindex.index.mining.rows import NO_ROWS, by_subject, paired, together
@@ -18,7 +16,6 @@ from distindex.index.mining.table import join_table
 from distindex.index.query.snapshot import Snapshot
 from distindex.limits import MAX_RESULT_ROWS
 from distindex.search.joining.ranking import NOBODY
-from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 
 log = logging.getLogger(__name__)
@@ -75,17 +72,13 @@ def _write(snapshot: Snapshot, job: Job, spans: np.ndarray, k: int, output: Stor
     return alone
 
 
-def _digest(value: Any) -> str:
-    return hex_checksum(json.dumps(value, sort_keys=True).encode())
-
-
 def joined_to_folder(mine: Mine, k: int, output: Store, overwrite: bool) -> tuple[SelfJoined, int]:
     """Write the parts that the folder lacks. Also gives the number of their subjects that have no row."""
     job = mine.job
     manifest = mine.snapshot.manifest
     search = {
         # By its shards, whose names are never reused: a vacuum changes the version and no answer.
-        "index": _digest([manifest.shards.names, sorted(one.name for one in manifest.deleted.values())]),
+        "index": digest([manifest.shards.names, sorted(one.name for one in manifest.deleted.values())]),
         "k": k,
         "where": None if job.where is None else job.where.digest,
         "among": None if job.among is None else job.among.digest,
@@ -94,7 +87,7 @@ def joined_to_folder(mine: Mine, k: int, output: Store, overwrite: bool) -> tupl
         "skip_flat": job.flat_range,
     }
     parts = mine.parts or [NO_ROWS]  # so that a reader finds the columns
-    names = [part_name(at, _digest([FORMAT, search, spans.tolist()])) for at, spans in enumerate(parts)]
+    names = [part_name(at, digest([FORMAT, search, spans.tolist()])) for at, spans in enumerate(parts)]
     about = {"kind": "self-join", "format": FORMAT, "index": mine.snapshot.catalog.store.uri}
     done = claim(output, {**about, "version": manifest.version, "search": search}, names, overwrite)
     calls = [(spans, k, output, name) for spans, name in zip(parts, names, strict=True) if name not in done]

@@ -1,6 +1,5 @@
 """Nearest neighbours for files of queries of any size, written as Parquet a part at a time."""
 
-import json
 import logging
 import math
 import os
@@ -13,7 +12,7 @@ import numpy as np
 
 from distindex.engine.progress import track
 from distindex.errors import InputError
-from distindex.index.format.batch_folder import FORMAT, claim, earlier_search, mark_whole, part_name
+from distindex.index.format.batch_folder import FORMAT, claim, digest, earlier_search, mark_whole, part_name
 from distindex.index.format.manifest import Manifest
 from distindex.index.handle import Index
 from distindex.index.holding import Holding
@@ -23,7 +22,6 @@ from distindex.index.routines.batch_parts import Batch, written_parts
 from distindex.index.routines.batch_queries import BatchQueries
 from distindex.index.worker.service import Room
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
-from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.tables import Dataset, open_dataset
 from distindex.tables.inferring.survey import Request
@@ -54,12 +52,8 @@ class Batched:
     reused: int
 
 
-def _digest(value: Any) -> str:
-    return hex_checksum(json.dumps(value, sort_keys=True).encode())
-
-
 def _reading(asked: BatchQueries, read_options: Mapping[str, Any] | None) -> str:
-    return _digest([asked.reading, repr(sorted((read_options or {}).items()))])
+    return digest([asked.reading, repr(sorted((read_options or {}).items()))])
 
 
 def _queries(
@@ -87,7 +81,7 @@ def _part_names(asked: BatchQueries, size: int, search: dict[str, Any], dataset:
     names = []
     for number, start in enumerate(range(0, asked.count, size)):
         rows = [[*one.file.to_json(), one.start, one.stop] for one in asked.pieces(start, start + size)]
-        names.append(part_name(number, _digest([FORMAT, search, dataset.location, rows])))
+        names.append(part_name(number, digest([FORMAT, search, dataset.location, rows])))
     return names
 
 
@@ -178,7 +172,7 @@ def batch_knn(
         size = _part_size(part_size, math.prod(asked.shape), k)
         search = {
             # By its shards, whose names are never reused: a vacuum changes the version and no answer.
-            "index": _digest(
+            "index": digest(
                 sorted([*manifest.shards.names, *(one.name for one in manifest.deleted.values())])
             ),
             "k": k,
@@ -193,7 +187,7 @@ def batch_knn(
             "index": index.uri,
             "version": index.version,
             "search": search,
-            "queries": _digest([dataset.location, [file.to_json() for file in dataset.files]]),
+            "queries": digest([dataset.location, [file.to_json() for file in dataset.files]]),
         }
         names = _part_names(asked, size, search, dataset)
         done = claim(folder, record, names, mode == "overwrite")

@@ -57,7 +57,7 @@ def shared_out(
 ) -> np.ndarray:
     """From the sorted nearest of each kind, the first k that each of its subjects does not exclude."""
     own = vacancies((len(keys), k), limit)
-    _copy_allowed(entries, kinds, keys, exclusion, own)
+    _copy_allowed(entries, kinds, keys.copy(), exclusion, own)  # Ray's read-only arrays are another type
     return own
 
 
