@@ -5,7 +5,7 @@ VENV ?= .venv
 RUN ?=
 BIN := $(VENV)/bin
 BENCHMARKS := knn tiny bounds windows signals filters service storage scale metadata shards whole_job \
-	warping channels limits refresh paper transforms sources patterns ecg_on_ray startup
+	warping channels mining limits refresh paper transforms sources patterns ecg_on_ray startup
 # Test files run side by side, each in one process, since a file's tests may share a cluster and an order.
 SIDE_BY_SIDE ?= -n auto --maxprocesses 4 --dist loadfile
 TEST_EXTRAS := dev docs seaweedfs azure fake-gcs
