@@ -20,6 +20,9 @@ from tests.test_interface import interface
 
 PAGES = [REPO / "README.md", REPO / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
 
+# One part of Sphinx warns of how another part of it is written.
+pytestmark = pytest.mark.filterwarnings("ignore:The mapping interface for autodoc options")
+
 
 @pytest.mark.parametrize(
     "page",
