@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from distindex.errors import printable, require
@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 PREVIEW_ROWS = 10
+BAR_KEY = "█ certain  ▓ estimated  ░ possible"
+_WIDEST_CELL = 40
+_ROWS_AT_ONCE = 65536
 
 
 class _Escaping(logging.Handler):
@@ -43,6 +46,34 @@ def escape_logs() -> None:
         handlers.insert(0, _Escaping())
 
 
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Such as "1 shard" and "2,000 shards". Give the `plural` if it is not the noun with an s."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def python_values(column: pa.Array) -> list[Any]:
+    """Times in nanoseconds, which Python's datetime cannot hold, come as text unless pandas is there."""
+    try:
+        return list(column.to_pylist())
+    except ValueError:
+        return list(column.cast("string").to_pylist())
+
+
+def python_rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
+    for batch in table.to_batches(_ROWS_AT_ONCE):
+        yield from zip(*map(python_values, batch.columns), strict=True)
+
+
+def bars(lower: Iterable[float], estimate: Iterable[float], upper: Iterable[float]) -> list[str]:
+    """A bar of text for each bin of a histogram, as `BAR_KEY` explains."""
+    bins = list(zip(lower, estimate, upper, strict=True))
+    scale = _WIDEST_CELL / max(1, *(high for _, _, high in bins))
+    return [
+        ("█" * round(low * scale)).ljust(round(middle * scale), "▓").ljust(round(high * scale), "░")
+        for low, middle, high in bins
+    ]
+
+
 def cell(value: Any) -> str:
     """One value as a person reads it."""
     if value is None:
@@ -50,11 +81,23 @@ def cell(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
 
 
+def _shortened(text: str) -> str:
+    half = _WIDEST_CELL // 2
+    return text if len(text) <= _WIDEST_CELL else f"{text[:half]}…{text[1 - half :]}"
+
+
+def _text_columns(rows: Sequence[Sequence[Any]]) -> set[int]:
+    """Those that are set flush left."""
+    return {at for at, value in enumerate(rows[0] if rows else ()) if isinstance(value, str)}
+
+
 def html_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     """An HTML table under a title, with everything escaped."""
+    styles = dict.fromkeys(_text_columns(rows), ' style="text-align: left"')
 
     def line(tag: str, values: Sequence[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell(v))}</{tag}>" for v in values) + "</tr>"
+        cells = (f"<{tag}{styles.get(at, '')}>{html.escape(cell(v))}</{tag}>" for at, v in enumerate(values))
+        return f"<tr>{''.join(cells)}</tr>"
 
     body = (line("th", header) if header else "") + "".join(line("td", row) for row in rows)
     # The classes keep a notebook from typesetting text between dollar signs.
@@ -80,23 +123,32 @@ class Tabular:
         """The table of `to_arrow` as a Polars frame."""
         return require("polars", "polars").from_arrow(self.to_arrow())
 
+    def __iter__(self) -> Iterator[Any]:
+        """Each row of `to_arrow` as a dict."""
+        table = self.to_arrow()
+        names = table.column_names
+        return (dict(zip(names, row, strict=True)) for row in python_rows(table))
+
     def _title(self) -> str:
         return type(self).__name__
 
     def _preview(self) -> tuple[list[str], list[Sequence[Any]]]:
         table = self.to_arrow()
-        rows: list[Sequence[Any]] = list(
-            zip(*(column.to_pylist() for column in table.slice(0, PREVIEW_ROWS).columns), strict=True)
-        )
+        rows: list[Sequence[Any]] = list(python_rows(table.slice(0, PREVIEW_ROWS)))
         if table.num_rows > PREVIEW_ROWS:
             rows.append(["…"] * table.num_columns)
         return table.column_names, rows
 
     def __repr__(self) -> str:
         header, rows = self._preview()
-        lines = [[cell(value)[:40] for value in row] for row in (header, *rows)]
+        lines = [[_shortened(cell(value)) for value in row] for row in (header, *rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        body = ("  ".join(map(str.rjust, line, widths)) for line in lines)
+        flush_left = _text_columns(rows)
+
+        def padded(at: int, text: str) -> str:
+            return text.ljust(widths[at]) if at in flush_left else text.rjust(widths[at])
+
+        body = ("  ".join(padded(*each) for each in enumerate(line)).rstrip() for line in lines)
         return "\n".join([printable(self._title()), *body])
 
     def _repr_html_(self) -> str:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import numpy as np
 
 LENGTH, SITES, QUERIES, K = 256, ("bergen", "lund", "oslo", "turku"), 20, 5
+#: The discord is sought among this many of the last days, so that a scan can check it.
+LATEST = 10
 
 
 def _readings(rng: np.random.Generator, count: int) -> np.ndarray:
@@ -39,28 +41,42 @@ def _write_source(folder: Path, rng: np.random.Generator, count: int) -> None:
 
     for site, ids in zip(SITES, np.array_split(np.arange(count), len(SITES)), strict=True):
         (folder / f"site={site}").mkdir(parents=True)
-        values = pa.FixedSizeListArray.from_arrays(_readings(rng, len(ids)).ravel(), LENGTH)
+        readings = _readings(rng, len(ids))
+        readings[ids == count - LATEST // 2, LENGTH // 2 :: 8] = 0  # a loose wire, for the discord to find
+        values = pa.FixedSizeListArray.from_arrays(readings.ravel(), LENGTH)
         table = pa.table({"id": ids, "values": values})
         pq.write_table(table, folder / f"site={site}" / "part-0.parquet", use_dictionary=False)
 
 
-def _scan(folder: Path, queries: np.ndarray) -> tuple[list[int], float]:
-    """The ids of each query's nearest by brute force in float64, and the seconds that one query took."""
+def _normalised(rows: np.ndarray) -> np.ndarray:
+    import numpy as np
+
+    rows = rows.astype(np.float64)
+    return np.asarray((rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True))
+
+
+def _squares(series: np.ndarray, query: np.ndarray) -> np.ndarray:
+    """The squared distance to each series, in blocks that stay in the cache."""
+    import numpy as np
+
+    blocks = np.array_split(series, -(-len(series) // 256))
+    return np.concatenate([((block - query) ** 2).sum(axis=1) for block in blocks])
+
+
+def _scan(folder: Path, queries: np.ndarray) -> tuple[list[int], int, float]:
+    """By brute force in float64: each query's nearest, the discord, and the seconds that one query took."""
     import numpy as np
     import pyarrow.parquet as pq
 
-    def normalised(rows: np.ndarray) -> np.ndarray:
-        rows = rows.astype(np.float64)
-        return np.asarray((rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True))
-
     table = pq.read_table(folder).sort_by("id")
-    series = normalised(table["values"].combine_chunks().flatten().to_numpy().reshape(-1, LENGTH))
-    blocks, nearest = np.array_split(series, -(-len(series) // 256)), []
+    series = _normalised(table["values"].combine_chunks().flatten().to_numpy().reshape(-1, LENGTH))
+    nearest = []
     started = time.perf_counter()
-    for query in normalised(queries):
-        squares = np.concatenate([((block - query) ** 2).sum(axis=1) for block in blocks])
-        nearest += np.argsort(squares)[:K].tolist()
-    return nearest, (time.perf_counter() - started) / len(queries)
+    for query in _normalised(queries):
+        nearest += np.argsort(_squares(series, query))[:K].tolist()
+    seconds = (time.perf_counter() - started) / len(queries)
+    to_nearest_other = [np.partition(_squares(series, own), 1)[1] for own in series[-LATEST:]]
+    return nearest, len(series) - LATEST + int(np.argmax(to_nearest_other)), seconds
 
 
 def demo(
@@ -69,7 +85,7 @@ def demo(
     format: FormatOption = Format.table,
     verbose: VerboseOption = False,
 ) -> None:
-    """Write Parquet of sensor-like series, index it, query it, and check the answers against a scan."""
+    """Write Parquet of sensor-like series, index it, search it, find a discord, and check all by a scan."""
     import numpy as np
 
     with session(ray, verbose) as engine, tempfile.TemporaryDirectory(prefix="distindex-demo-") as scratch:
@@ -85,17 +101,24 @@ def demo(
             started = time.perf_counter()
             results = [index.knn(query, K) for query in queries]
             searched = (time.perf_counter() - started) / QUERIES
-        say("4. Checking against a scan of every series")
-        expected, scanned = _scan(source, queries)
-        if [found for result in results for found in result.ids] != expected:
+            say(f"4. Finding the discord of the last {LATEST} days: the one least like any other")
+            discords = index.discords(1, where=f"id >= {series - LATEST}")
+            (discord,) = discords
+        say("5. Checking against a scan of every series")
+        expected, odd_one, scanned = _scan(source, queries)
+        if [found for result in results for found in result.ids] != expected or discord["id"] != odd_one:
             raise distindex.DistindexError("the index and the scan disagree; please report this")
         if format == Format.table:
+            typer.echo("\nThe days most like the first new one:")
             show(results[0].to_arrow(), format)
+            typer.echo("\nThe discord, which is far even from its nearest (other_id):")
+            show(discords.to_arrow(), format)
             typer.echo()
         read = sum(result.stats.series_read for result in results) / QUERIES
         summary = {
             "exact": True,
             "series": series,
+            "discord": discord["id"],
             "series_read_per_query": read,
             "percent_never_read": round(100 * (1 - read / series), 3),
             "index_ms_per_query": round(searched * 1000, 2),

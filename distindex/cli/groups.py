@@ -6,7 +6,7 @@ A command names a group as the type of one parameter, and `command` spreads it i
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
-from functools import wraps
+from functools import partial, wraps
 from typing import Annotated, Any
 
 import typer
@@ -56,6 +56,21 @@ class Output:
         show(table, run.format, self.output, run.storage)
         if self.plot:
             save_plot(draw(), self.plot, run.storage)
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The fields are options of a result's `plot`."""
+
+    view: Annotated[
+        str | None, typer.Option(help="What --plot shows: overlay, timeline or, for matches, alignment.")
+    ] = None
+    units: Annotated[str, typer.Option(help="For --plot: compared, or original.")] = "compared"
+
+    def of(self, result: Any) -> Callable[[], Any]:
+        return partial(
+            result.plot, **{name: value for name, value in vars(self).items() if value is not None}
+        )
 
 
 @dataclass(frozen=True)

@@ -7,31 +7,18 @@ import io
 import json
 import math
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import TYPE_CHECKING, Any, TextIO
 
 from distindex.cli.options import Format, say
-from distindex.display import cell
+from distindex.display import cell, counted, python_rows
 from distindex.errors import InputError, printable
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-
-
-def _rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
-    import pyarrow as pa
-
-    def values(column: pa.Array) -> list[Any]:
-        try:
-            return list(column.to_pylist())
-        except ValueError:  # nanoseconds, which Python's datetime cannot hold
-            return list(column.cast(pa.string()).to_pylist())
-
-    for batch in table.to_batches(65536):
-        yield from zip(*map(values, batch.columns), strict=True)
 
 
 def _jsonable(value: Any) -> Any:
@@ -68,10 +55,10 @@ def _write_csv(rows: Iterable[Iterable[Any]], stream: TextIO) -> None:
 def _write(table: pa.Table, style: Format, stream: TextIO) -> None:
     names = table.column_names
     if style == Format.csv:
-        _write_csv(chain([names], _rows(table)), stream)
+        _write_csv(chain([names], python_rows(table)), stream)
     elif style == Format.json:
         stream.write("[")
-        for i, row in enumerate(_rows(table)):
+        for i, row in enumerate(python_rows(table)):
             stream.write((",\n " if i else "") + to_json(dict(zip(names, row, strict=True))))
         stream.write("]\n")
     else:
@@ -84,7 +71,7 @@ def _write(table: pa.Table, style: Format, stream: TextIO) -> None:
         for field in table.schema:
             numeric = str(field.type).startswith(("int", "uint", "float", "double"))
             view.add_column(Text(cell(field.name)), justify="right" if numeric else "left", overflow="fold")
-        for row in _rows(table):
+        for row in python_rows(table):
             view.add_row(*(Text(cell(value)) for value in row))
         Console(file=stream, width=None if stream.isatty() else 10_000).print(view)
 
@@ -115,7 +102,7 @@ def show(
     else:
         raise InputError(f"cannot write {output}; --output takes a .parquet, .csv or .json file")
     Store(output, storage_options).write("", data)
-    say(f"wrote {table.num_rows:,} rows to {output}")
+    say(f"wrote {counted(table.num_rows, 'row')} to {output}")
 
 
 def show_record(record: Mapping[str, Any], style: Format) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import distindex
-from distindex.cli.groups import Nearest, Opening, Output, Run
+from distindex.cli.groups import Drawing, Nearest, Opening, Output, Run
 from distindex.cli.options import (
     ExclusionOption,
     Format,
@@ -22,11 +22,10 @@ from distindex.cli.options import (
     pairs,
     say,
 )
+from distindex.display import BAR_KEY, bars, counted
 from distindex.errors import AmbiguousIdError, InputError
 
 Radius = Annotated[float, typer.Option("--radius", "-r", help="The greatest distance, inclusive.")]
-
-_BAR = 40
 
 
 def _naming(help: str) -> Any:
@@ -85,8 +84,8 @@ class Asking:
             return index.get(self.id, where=where, start=self.start)
 
 
-def _deliver(found: "distindex.Neighbors", output: Output, run: Run) -> None:
-    output.deliver(found.to_arrow(), found.plot, run)
+def _deliver(found: "distindex.Neighbors", output: Output, drawing: Drawing, run: Run) -> None:
+    output.deliver(found.to_arrow(), drawing.of(found), run)
     if run.verbose:
         say(", ".join(f"{name} {value:,}" for name, value in asdict(found.stats).items()))
 
@@ -96,6 +95,7 @@ def knn(
     *,
     nearest: Nearest,
     out: Output,
+    drawing: Drawing,
     progress: ProgressOption = None,
     opening: Opening,
     run: Run,
@@ -103,7 +103,7 @@ def knn(
     """Find the k nearest series to each query."""
     with asking.opened(opening, nearest.where, run, progress) as (index, queries):
         found = index.knn(queries, **nearest.arguments())
-        _deliver(found, out, run)
+        _deliver(found, out, drawing, run)
         if not found.exact:
             say("this result is approximate")
 
@@ -122,6 +122,7 @@ def similar(
     exclusion: ExclusionOption = None,
     warp: WarpOption = None,
     out: Output,
+    drawing: Drawing,
     progress: ProgressOption = None,
     opening: Opening,
     run: Run,
@@ -130,7 +131,7 @@ def similar(
     naming: dict[str, Any] = {"start": start, "length": length, "id_where": id_where}
     with run.open(index, **vars(opening), progress=progress) as opened:
         found = opened.similar(id, k, where=where, exclusion=exclusion, warp=number_or_text(warp), **naming)
-        _deliver(found, out, run)
+        _deliver(found, out, drawing, run)
 
 
 def within(
@@ -144,6 +145,7 @@ def within(
         bool, typer.Option("--stream", help="Write a .parquet --output as found: any size, but unranked.")
     ] = False,
     out: Output,
+    drawing: Drawing,
     progress: ProgressOption = None,
     opening: Opening,
     run: Run,
@@ -152,9 +154,10 @@ def within(
     options = {"where": where, "warp": number_or_text(warp)}
     with asking.opened(opening, where, run, progress) as (index, queries):
         if not stream:
-            _deliver(index.within(queries, radius, exclusion=exclusion or 0, **options), out, run)
+            _deliver(index.within(queries, radius, exclusion=exclusion or 0, **options), out, drawing, run)
         elif out.output and out.output.lower().endswith(".parquet") and not out.plot and not exclusion:
-            say(f"wrote {index.write_within(queries, radius, out.output, **options):,} rows to {out.output}")
+            rows = index.write_within(queries, radius, out.output, **options)
+            say(f"wrote {counted(rows, 'row')} to {out.output}")
         else:
             raise InputError(
                 "--stream needs a .parquet --output, and goes with neither --plot nor --exclusion"
@@ -189,13 +192,8 @@ def _with_bars(found: "distindex.Histogram") -> Any:
     """The table with a bar for each bin: solid as far as is certain, shaded as far as is possible."""
     from distindex.tables.buffers import strings, to_arrow
 
-    scale = _BAR / max(1, found.upper.max())
-    bars = [
-        ("█" * round(low * scale)).ljust(round(middle * scale), "▓").ljust(round(high * scale), "░")
-        for low, middle, high in zip(found.lower, found.estimate, found.upper, strict=True)
-    ]
     table = found.to_arrow().set_column(3, "estimate", to_arrow(found.estimate.round().astype("int64")))
-    return table.append_column("█ certain  ▓ estimated  ░ possible", strings(bars))
+    return table.append_column(BAR_KEY, strings(bars(found.lower, found.estimate, found.upper)))
 
 
 def histogram(

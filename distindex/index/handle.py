@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from distindex.display import html_table
+from distindex.display import counted, html_table
 from distindex.errors import InputError
 from distindex.index.ingest.losses import left_out
 from distindex.index.mined import Mined
@@ -76,9 +76,13 @@ class Index(Mined):
 
     def __repr__(self) -> str:
         settings = self._manifest.settings
-        what = "windows" if settings.windowed else "series"
-        what = f"{what} of length {self.length}" if settings.trees else "points of signals"
-        size = f"{len(self):,} {what} in {len(self._manifest.shards):,} shards"
+        if not settings.trees:
+            what = f"{counted(len(self), 'point')} of signals"
+        elif settings.windowed:
+            what = f"{counted(len(self), 'window')} of length {self.length}"
+        else:
+            what = f"{len(self):,} series of length {self.length}"
+        size = f"{what} in {counted(len(self._manifest.shards), 'shard')}"
         return f"<Index {self.uri!r}, version {self.version}: {size}>"
 
     def _repr_html_(self) -> str:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.display import Tabular
+from distindex.display import Tabular, counted
 from distindex.patterns.clock import Clock
 from distindex.patterns.matching.trends import TRENDS, predict
 from distindex.patterns.points import kind_column
@@ -112,15 +112,22 @@ class Event(Tabular):
             "prediction": self.prediction,
         }
 
-    def plot(self, *, most: int = 30) -> Any:
-        """Draw the pattern over its nearest matches, at `most` so many, and what followed them."""
+    def plot(self, *, most: int = 30, ax: Any = None) -> Any:
+        """Draw the pattern over its nearest matches, at `most` so many, and what followed them.
+
+        It goes in the Matplotlib axes `ax` if given. The figure is returned.
+
+        Examples
+        --------
+        >>> event.plot(most=10)  # doctest: +SKIP
+        """
         from distindex.plots.patterns import plot_event
 
         nearest = self._order[:most]
         span = self._settings.length + self._settings.horizon
         paths = [self._points["price"][run : run + span] for run in self._runs[nearest]]
         trends = [TRENDS[trend] for trend in self._trends[nearest]]
-        return plot_event(self._query["price"], paths, trends, self.counts, self._title())
+        return plot_event(self._query["price"], paths, trends, self.counts, self._title(), ax)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Event):
@@ -134,5 +141,5 @@ class Event(Tabular):
     def _title(self) -> str:
         return (
             f"Event at {self.time}: a {self.point.kind} of {self.point.price:.6g}, "
-            f"{len(self._runs):,} matches, prediction {self.prediction}"
+            f"{counted(len(self._runs), 'match', 'matches')}, prediction {self.prediction}"
         )

@@ -1,22 +1,27 @@
-"""Pairs laid over each other, discords on their signals, and the distances of a self-join."""
+"""Pairs laid over each other or marked on their signals, and the distances of a self-join."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distindex.errors import InputError
-from distindex.plots.figure import new_figure, plain
-from distindex.plots.matches import Panels, draw_lanes, value_unit
+from distindex.plots.axis import draw_run, positions, set_up_times
+from distindex.plots.figure import given_axes, new_figure, one_axes
+from distindex.plots.naming import Members, signal_names
+from distindex.plots.panels import Panels, value_unit
+from distindex.plots.timeline import LANE_INCHES, Mark, Timeline, draw_timeline
 
 _ABREAST = 3
-#: A profile names its signals if it has no more stretches than this.
-_MOST_NAMED = 12
-_PROFILE_BINS = 2000
+_WIDTH = 11
+#: How many characters fit above a pair's panel.
+NAME_WIDTH = 56
+#: A profile has a line for each signal if there are no more than this.
+_MOST_LINES = 10
+_OTHER_COLOR = "0.2"
 
 
-class Drawn(NamedTuple):
-    """Ranked pairs, as they were compared."""
+class Pairs(NamedTuple):
+    """Ranked pairs of a subject and its neighbour."""
 
     subjects: np.ndarray  # [pair, channel, point]
     others: np.ndarray
@@ -26,150 +31,171 @@ class Drawn(NamedTuple):
     channels: Sequence[str]
     normalized: bool
 
+    @property
+    def depth(self) -> int:
+        """How many panels a pair takes."""
+        return len(self.channels) or 1
 
-class Signals(NamedTuple):
+    def heading(self, number: int) -> str:
+        return f"{number + 1}: distance {self.distances[number]:.3g}"
+
+
+class Placed(NamedTuple):
     """Where the subjects lie, and after them their neighbours."""
 
-    values: Sequence[np.ndarray]
-    names: Sequence[Any]
-    owners: Sequence[int]
+    timeline: Timeline
+    signals: Sequence[int]
     starts: Sequence[int]
+    in_lanes: bool
+
+    @property
+    def height(self) -> float:
+        """Of one channel's panel, in inches."""
+        return max(1.8, 1.3 * LANE_INCHES * len(self.timeline.signals) if self.in_lanes else 0)
 
 
-def member_label(name: Any, place: Any) -> str:
-    """From Arrow's scalars for an id and, for a window, its start or time."""
-    if place is None:
-        return plain(name, 30)
-    return f"{plain(name, 20)} at {plain(str(place).removesuffix('+00:00'), 19)}"
+def _draw_pair(panels: Sequence[Any], pairs: Pairs, number: int, offset: int = 0) -> list[Any]:
+    """In a panel for each channel. Gives the two lines of the last."""
+    points = offset + np.arange(pairs.subjects.shape[-1])
+    for axes, subject, other in zip(panels, pairs.subjects[number], pairs.others[number], strict=True):
+        lines = [
+            *axes.plot(points, subject, color=f"C{number}", linewidth=1.8, label=pairs.labels[number]),
+            *axes.plot(points, other, color=_OTHER_COLOR, linewidth=0.8, label=pairs.other_labels[number]),
+        ]
+    return lines
 
 
-def _draw_pair(axes: Any, drawn: Drawn, number: int, raised: float = 0.0) -> None:
-    """Channels lie end to end."""
-    length = drawn.subjects.shape[-1]
-    for channel, (subject, other) in enumerate(
-        zip(drawn.subjects[number], drawn.others[number], strict=True)
-    ):
-        points = np.arange(length) + channel * length
-        label, other_label = (None, None) if channel else (drawn.labels[number], drawn.other_labels[number])
-        axes.plot(points, subject + raised, color=f"C{number}", linewidth=1.6, label=label)
-        axes.plot(points, other + raised, color="0.2", linewidth=0.8, label=other_label)
-        if channel:
-            axes.axvline(points[0] - 0.5, color="0.85", linewidth=0.8)
-    if drawn.channels:
-        axes.set_xticks(
-            (np.arange(len(drawn.channels)) + 0.5) * length, [plain(one, 12) for one in drawn.channels]
+def _draw_apart(figure: Any, stacks: Sequence[Sequence[Any]], pairs: Pairs) -> None:
+    """Each pair in its own stack of panels, under its names."""
+    for number, stack in enumerate(stacks):
+        legend = stack[0].legend(
+            handles=_draw_pair(stack, pairs, number),
+            title=pairs.heading(number),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            alignment="left",
+            fontsize="x-small",
+            frameon=False,
+            borderaxespad=0,
+            handlelength=1,
         )
-    else:
-        axes.set_xlabel("point")
-    axes.margins(x=0)
+        legend.get_title().set_fontsize("small")
+        Panels(figure, list(stack), pairs.channels, is_own=False).label("point", value_unit(pairs.normalized))
 
 
-def _draw_grid(panels: Sequence[Any], drawn: Drawn) -> None:
-    for number, axes in enumerate(panels):
-        if number >= len(drawn.distances):
-            axes.set_axis_off()
-            continue
-        _draw_pair(axes, drawn, number)
-        axes.set_title(f"{number + 1}: distance {drawn.distances[number]:.3g}", fontsize="medium", loc="left")
-        low, high = axes.get_ylim()
-        axes.set_ylim(low, high + (high - low) * 0.3)  # room for the legend
-        axes.legend(fontsize="x-small", frameon=False, loc="upper left")
-        if number % _ABREAST == 0:
-            axes.set_ylabel(value_unit(drawn.normalized))
+def _draw_abreast(panels: Panels, pairs: Pairs) -> None:
+    """All the pairs side by side in the same panels."""
+    length = pairs.subjects.shape[-1]
+    offsets = np.arange(len(pairs.distances)) * (length + max(1, length // 10))
+    for number, offset in enumerate(offsets):
+        _draw_pair(panels.axes, pairs, number, offset)
+    names = [
+        "\n".join([pairs.heading(number), *pairs.labels[number].split(", "), "and", *other.split(", ")])
+        for number, other in enumerate(pairs.other_labels)
+    ]
+    for axes in panels.axes:
+        axes.set_xticks([])
+    panels.axes[-1].set_xticks(offsets + length / 2, names, fontsize="x-small")
+    panels.label("", value_unit(pairs.normalized))
 
 
-def _grid(count: int) -> tuple[int, int]:
-    return max(1, -(-count // _ABREAST)), max(1, min(count, _ABREAST))
+def _own_figure(pairs: Pairs, above: float = 0.0) -> tuple[Any, list[Any], list[list[Any]]]:
+    """With a stack of panels for each pair and, if they are so many inches high, one across the top."""
+    count = len(pairs.distances)
+    columns = min(count, _ABREAST)
+    heights = [pairs.depth * above] if above else []
+    heights += [max(1.8, 1.1 * pairs.depth)] * -(-count // columns)
+    figure, unused = new_figure(size=(_WIDTH, sum(heights) + 1.1 * len(heights)))
+    unused.remove()
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    cells = [grid[0, :]] if above else []
+    cells += [grid[bool(above) + number // columns, number % columns] for number in range(count)]
+    stacks = [
+        list(cell.subgridspec(pairs.depth, 1).subplots(sharex=True, squeeze=False)[:, 0]) for cell in cells
+    ]
+    return (figure, stacks[0], stacks[1:]) if above else (figure, [], stacks)
 
 
-def draw_pairs(drawn: Drawn, given: Any) -> Any:
-    """A panel for each pair, or all of them one below the other in the one axes that is given."""
-    count = len(drawn.distances)
+def draw_pairs(pairs: Pairs, given: Any) -> Any:
+    """`given` has panels for each pair, or just one stack of them that all the pairs share."""
+    count = len(pairs.distances)
+    depth = pairs.depth
     if given is None:
-        rows, columns = _grid(count)
-        figure, panels = new_figure(rows, columns, size=(10, 2.8 * rows), squeeze=False)
-        _draw_grid(panels.ravel(), drawn)
+        figure, _, stacks = _own_figure(pairs)
+        _draw_apart(figure, stacks, pairs)
         return figure
-    panels = list(np.ravel(given))
-    if not all(hasattr(one, "plot") for one in panels) or 1 != len(panels) < count or not panels:
-        raise InputError(
-            f"ax must be one Matplotlib axes, or one for each of {count} pairs, not {given!r:.60}"
-        )
-    if len(panels) >= count:
-        _draw_grid(panels, drawn)
-        return panels[0].figure
-    (axes,) = panels
-    height = 1.1 * np.ptp([drawn.subjects, drawn.others]) or 1.0
-    for number in range(count):
-        _draw_pair(axes, drawn, number, -number * height)
-    names = zip(drawn.labels, drawn.other_labels, drawn.distances, strict=True)
-    levels = drawn.subjects.mean(axis=(1, 2)) - np.arange(count) * height
-    axes.set_yticks(
-        levels, [f"{one}\n{other} ({distance:.3g})" for one, other, distance in names], fontsize="x-small"
-    )
-    return axes.figure
-
-
-def draw_discords(drawn: Drawn, signals: Signals, given: Any) -> Any:
-    """The signals with each discord and its neighbour marked and, in a figure of our own, the pairs below."""
-    count = len(drawn.distances)
-    if given is None:
-        rows, columns = _grid(count)
-        heights = [max(1, 0.3 * len(signals.values)), *[1] * rows]
-        figure, panels = new_figure(
-            rows + 1, columns, size=(10, 2.7 * sum(heights)), squeeze=False, height_ratios=heights
-        )
-        for one in panels[0]:
-            one.remove()
-        axes = figure.add_subplot(panels[1, 0].get_gridspec()[0, :])
-        _draw_grid(panels[1:].ravel(), drawn)
+    each = f"one for each of {depth} channels" if depth > 1 else "one"
+    wanted = f"Matplotlib axes: {each}, or {count * depth} to draw the pairs apart"
+    # More are taken too, since the caller cannot know that there would be fewer pairs than it asked for.
+    enough = range(count * depth, max(count * depth, np.size(given)) + 1)
+    figure, axes = given_axes(given, [depth, *enough], wanted)
+    if len(axes) < count * depth:
+        _draw_abreast(Panels(figure, axes, pairs.channels, is_own=False), pairs)
     else:
-        figure, (axes,), *_ = Panels.of((), given)
-    lanes = draw_lanes(axes, signals.values, signals.names)
-    for at, (owner, start) in reversed(list(enumerate(zip(signals.owners, signals.starts, strict=True)))):
+        _draw_apart(figure, [axes[at : at + depth] for at in range(0, count * depth, depth)], pairs)
+    return figure
+
+
+def _draw_placed(panels: Panels, pairs: Pairs, placed: Placed, title: str) -> None:
+    count = len(pairs.distances)
+    marks = []
+    for at, (signal, start) in enumerate(zip(placed.signals, placed.starts, strict=True)):
         number = at % count
-        is_discord = at < count
-        points = np.arange(start, start + drawn.subjects.shape[-1])
-        axes.plot(points, lanes[owner][points], color=f"C{number}" if is_discord else "0.2", linewidth=1.2)
-        edge = np.nanmax(lanes[owner]) if is_discord else np.nanmin(lanes[owner])
-        style = {"va": "bottom", "weight": "bold"} if is_discord else {"va": "top", "fontsize": "small"}
-        text = str(number + 1) if is_discord else f"({number + 1})"
-        axes.annotate(text, (points.mean(), edge), ha="center", color=f"C{number}", **style)
-    axes.set_title("discords, with their nearest neighbours in brackets", fontsize="medium", loc="left")
-    axes.set_xlabel("point")
-    unit = plain(drawn.channels[0]) if drawn.channels else "value"
-    axes.set_ylabel(unit if len(lanes) == 1 or drawn.channels else "signal")
-    axes.margins(x=0, y=0.15)
+        if at < count:
+            label = f"{number + 1}: {pairs.labels[number]} ({pairs.distances[number]:.3g})"
+            marks.append(Mark(signal, start, f"C{number}", f"{number + 1}", label))
+        else:
+            marks.append(Mark(signal, start, _OTHER_COLOR, f"({number + 1})", is_below=True))
+    # A neighbour may overlap a subject, which must then lie on top.
+    draw_timeline(panels, placed.timeline, marks[count:] + marks[:count], placed.in_lanes)
+    panels.axes[0].set_title(title, fontsize="medium", loc="left")
+
+
+def draw_on_signals(pairs: Pairs, placed: Placed, title: str, given: Any) -> Any:
+    """The signals, with each subject and its neighbour marked."""
+    panels = Panels.of(pairs.channels, given, placed.height)
+    _draw_placed(panels, pairs, placed, title)
+    panels.add_legend("rank: subject (distance)", beside=True)
+    return panels.figure
+
+
+def draw_both(pairs: Pairs, placed: Placed, title: str) -> Any:
+    """What `draw_on_signals` draws, above the pairs."""
+    figure, top, stacks = _own_figure(pairs, placed.height)
+    _draw_placed(Panels(figure, top, pairs.channels, is_own=False), pairs, placed, title)
+    _draw_apart(figure, stacks, pairs)
     return figure
 
 
-def draw_profile(distances: np.ndarray, breaks: np.ndarray, name_at: Callable[[int], Any], given: Any) -> Any:
-    """The windows side by side. Those at `breaks` do not follow on the one before."""
-    figure, (axes,), *_ = Panels.of((), given)
-    if len(distances) <= 4 * _PROFILE_BINS:
-        axes.plot(
-            np.insert(np.arange(len(distances)), breaks, 0),
-            np.insert(distances, breaks, np.nan),
-            linewidth=0.8,
-        )
+def draw_profile(distances: np.ndarray, windows: Members, given: Any) -> Any:
+    """Each window's distance at its start. They come by signal, and in the order of time within one."""
+    panels = Panels.of((), given)
+    if not len(distances):
+        return panels.say_empty("no subject has a neighbour")
+    (axes,) = panels.axes
+    across = set_up_times(axes, None if windows.times is None else windows.times.type)
+    x = positions(windows.starts if windows.times is None else windows.times)
+    begins = np.diff(x) <= 0
+    if windows.ids is not None:
+        begins |= np.diff(windows.ids.dictionary_encode().indices.to_numpy()) != 0
+    runs = np.split(np.arange(len(x)), np.flatnonzero(begins) + 1)
+    if len(runs) > _MOST_LINES:
+        label = f"{len(runs):,} signals"
+        axes.plot(x, distances, ".", markersize=2, alpha=0.4, rasterized=True, label=label)
     else:
-        starts = np.linspace(0, len(distances), _PROFILE_BINS, endpoint=False).astype(np.int64)
-        least, most = np.minimum.reduceat(distances, starts), np.maximum.reduceat(distances, starts)
-        axes.fill_between(starts, least, most, color="C0", linewidth=0.8)
-    for first in [0, *breaks.tolist()] if 0 < len(breaks) < _MOST_NAMED else []:
-        axes.axvline(first, color="0.85", linewidth=0.8)
-        name = plain(name_at(first), 16)
-        axes.annotate(
-            name, (first, 1), (2, 2), xycoords=axes.get_xaxis_transform(), textcoords="offset points"
-        )
-    axes.set(xlabel="window", ylabel="distance to the nearest")
+        names = signal_names(windows.take([run[0] for run in runs])) if len(runs) > 1 else [""]
+        for number, (run, name) in enumerate(zip(runs, names, strict=True)):
+            style = {"color": f"C{number}", "linewidth": 0.8, "alpha": 0.8, "label": name}
+            draw_run(axes, distances[run], x[run].take, **style)
     axes.set_ylim(bottom=0)
-    axes.margins(x=0)
-    return figure
+    panels.label(across, "distance to the nearest")
+    panels.add_legend("")
+    return panels.figure
 
 
 def draw_distances(distances: np.ndarray, given: Any) -> Any:
-    figure, (axes,), *_ = Panels.of((), given)
+    figure, axes = one_axes(given)
     axes.hist(distances, np.linspace(0, distances.max(initial=0) or 1, 61))
+    axes.locator_params(axis="y", integer=True)
     axes.set(xlabel="distance to the nearest", ylabel="series")
     return figure

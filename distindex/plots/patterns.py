@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distindex.plots.figure import new_figure, plain
+from distindex.display import counted
+from distindex.plots.figure import given_axes, new_figure, one_axes, plain
 
 _TREND_COLOURS = {"up": "tab:blue", "down": "tab:orange", "notrend": "0.45", "undefined": "0.75"}
 _SCORE_NAMES = {"paper": "paper's (hindsight)", "tradable": "tradable"}
@@ -24,11 +25,13 @@ class Chart(NamedTuple):
     point_prices: np.ndarray
 
 
-def _time_label(time: Any) -> str:
-    return time.strftime("%Y-%m-%d\n%H:%M") if isinstance(time, datetime) else str(time)
+def _time_labels(times: Sequence[Any]) -> list[str]:
+    has_hours = any(isinstance(time, datetime) and (time.hour or time.minute) for time in times)
+    spelling = "%Y-%m-%d\n%H:%M" if has_hours else "%Y-%m-%d"
+    return [time.strftime(spelling) if isinstance(time, datetime) else str(time) for time in times]
 
 
-def _draw_chart(axes: Any, chart: Chart) -> None:
+def _draw_chart(axes: Any, chart: Chart, is_roomy: bool) -> None:
     # Drawn by bar and not by time, so that nights and weekends leave no gaps.
     bars = np.arange(len(chart.prices))
     low, high = chart.middle - chart.reach, chart.middle + chart.reach
@@ -37,13 +40,16 @@ def _draw_chart(axes: Any, chart: Chart) -> None:
     axes.plot(
         chart.point_bars, chart.point_prices, "o-", color="tab:red", markersize=4, label="turning points"
     )
-    ticks = np.unique(np.linspace(0, len(bars) - 1, min(6, len(bars))).astype(int))
-    axes.set_xticks(ticks, [_time_label(chart.time_of(bar)) for bar in ticks])
+    ticks = np.unique(np.linspace(0, len(bars) - 1, min(6 if is_roomy else 4, len(bars))).astype(int))
+    axes.set_xticks(ticks, _time_labels([chart.time_of(bar) for bar in ticks]))
     axes.ticklabel_format(axis="y", useOffset=False)
     name = "" if chart.symbol is None else f"{plain(chart.symbol)}: "
-    axes.set_title(f"{name}{'the' if name else 'The'} last {len(bars):,} bars", loc="left")
+    axes.set_title(f"{name}{'the' if name else 'The'} last {counted(len(bars), 'bar')}", loc="left")
     axes.set_ylabel("price")
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    if is_roomy:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    else:
+        axes.legend(fontsize="x-small")
 
 
 def _draw_scores(axes: Any, scores: Sequence[Mapping[str, Any]], title: str) -> None:
@@ -63,11 +69,15 @@ def _draw_scores(axes: Any, scores: Sequence[Mapping[str, Any]], title: str) -> 
     axes.set_title(title, loc="left")
 
 
-def plot_backtest(chart: Chart, scores: Sequence[Mapping[str, Any]], scope: str) -> Any:
-    """A symbol's chart above the four scores."""
-    figure, (top, bottom) = new_figure(2, size=(11, 6.5), height_ratios=(3, 1))
-    _draw_chart(top, chart)
-    _draw_scores(bottom, scores, scope)
+def plot_backtest(chart: Chart, scores: Sequence[Mapping[str, Any]], scope: str, given: Any) -> Any:
+    """A symbol's chart above the four scores. One axes gets just the chart."""
+    if given is None:
+        figure, panels = new_figure(2, size=(11, 6.5), height_ratios=(3, 1))
+    else:
+        figure, panels = given_axes(given, [1, 2], "one Matplotlib axes, or a second for the scores")
+    _draw_chart(panels[0], chart, is_roomy=given is None)
+    if len(panels) > 1:
+        _draw_scores(panels[1], scores, scope)
     return figure
 
 
@@ -77,22 +87,27 @@ def plot_event(
     trends: Sequence[str],
     counts: Mapping[str, int],
     title: str,
+    given: Any,
 ) -> Any:
     """A pattern over its matches. Each path is a match's prices and those that followed it."""
-    figure, axes = new_figure()
+    figure, axes = one_axes(given)
     end = len(query) - 1
     for path, trend in zip(paths, trends, strict=True):
         steps, shifted = np.arange(len(path)) - end, path - path[end] + query[end]
         axes.plot(steps[: end + 1], shifted[: end + 1], color="0.75", linewidth=0.8)
         axes.plot(steps[end:], shifted[end:], ".-", color=_TREND_COLOURS[trend], linewidth=1, alpha=0.8)
     axes.plot(np.arange(-end, 1), query, "o-", color="black", linewidth=2, label="this pattern")
-    axes.plot([], [], color="0.75", label=f"nearest {len(paths)} matches")
+    axes.plot([], [], color="0.75", label=counted(len(paths), "nearest match", "nearest matches"))
     for trend in ("up", "down", "notrend"):
         axes.plot([], [], color=_TREND_COLOURS[trend], label=f"then {trend} ({counts[trend]:,} in all)")
     axes.axvline(0, color="0.3", linestyle=":", linewidth=1)
     axes.locator_params(axis="x", integer=True)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel="turning points from the event's", ylabel="price (matches shifted to meet the pattern)")
-    axes.set_title(plain(title, 120), fontsize="medium", loc="left")
-    figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize="small")
+    if given is None:
+        axes.set_title(plain(title, 120), fontsize="medium", loc="left")
+        figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize="small")
+    else:
+        axes.set_title(plain(title, 120).replace(": ", ":\n", 1), fontsize="small", loc="left")
+        axes.legend(fontsize="x-small")
     return figure

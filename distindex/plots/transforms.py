@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.plots.figure import new_figure
+from distindex.plots.figure import given_axes, new_figure
 
 _PANELS = {
     "energy": "Energy kept (higher is better)",
@@ -23,22 +23,29 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_transforms(table: pa.Table, title: str) -> Any:
+def plot_transforms(table: pa.Table, title: str, given: Any = None) -> Any:
     """A panel for each measure, with a line for each transform."""
-    figure, panels = new_figure(2, 2, size=(9, 6.5), sharex=True)
+    if given is None:
+        figure, grid = new_figure(2, 2, size=(9, 6.5), sharex=True)
+        panels = list(grid.flat)
+    else:
+        figure, panels = given_axes(given, range(1, len(_PANELS) + 1), "one to four Matplotlib axes")
     names, sizes = np.array(table["transform"].to_pylist()), table["size"].to_numpy()
     ticks = np.unique(sizes)
     if len(ticks) > 8:
         ticks = 2 ** np.arange(np.ceil(np.log2(ticks[0])), np.log2(ticks[-1]) + 1e-9)
-    for axes, (measure, heading) in zip(panels.flat, _PANELS.items(), strict=True):
+    for axes, (measure, heading) in zip(panels, _PANELS.items(), strict=False):
         for name, style in _LINES.items():
             axes.plot(sizes[names == name], 100 * table[measure].to_numpy()[names == name], **style)
         axes.set_xscale("log", base=2)
         axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])
         axes.set(title=heading, ylabel="%", ylim=(-3, 103))
         axes.grid(alpha=0.3)
-    for axes in panels[-1]:
+    for axes in panels[2:] if given is None else panels:
         axes.set_xlabel("numbers stored per series")
-    figure.suptitle(title)
-    figure.legend(handles=list(panels[0, 0].lines), loc="outside lower center", ncols=5, frameon=False)
+    if given is None:
+        figure.suptitle(title)
+        figure.legend(handles=list(panels[0].lines), loc="outside lower center", ncols=5, frameon=False)
+    else:
+        panels[0].legend(fontsize="x-small")
     return figure

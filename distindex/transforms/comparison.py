@@ -58,11 +58,18 @@ class TransformComparison(Tabular):
         """
         return self._table
 
-    def plot(self) -> Any:
-        """Draw each measure against the size, and return the Matplotlib figure."""
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw each measure against the size, and return the Matplotlib figure.
+
+        `ax` is one to four Matplotlib axes, which get the measures in the order of `to_arrow`.
+
+        Examples
+        --------
+        >>> compare_transforms(series).plot()  # doctest: +SKIP
+        """
         from distindex.plots.transforms import plot_transforms
 
-        return plot_transforms(self._table, self._title())
+        return plot_transforms(self._table, self._title(), ax)
 
     def _title(self) -> str:
         return f"Transforms at equal storage, on {self.judged:,} series of length {self.length:,}"

@@ -86,15 +86,15 @@ def test_a_timeline_marks_the_matches_on_their_signals(build, tmp_path, across):
     whole, mark = found.plot(view="timeline").axes[0].lines
     first = 0 if across else 48
     np.testing.assert_array_equal(whole.get_ydata(), signal[first:])
-    np.testing.assert_array_equal(mark.get_xydata().T, [np.arange(52, 60) - first, signal[52:60]])
+    np.testing.assert_array_equal(mark.get_xydata(), whole.get_xydata()[52 - first : 60 - first])
+    np.testing.assert_array_equal(mark.get_ydata(), signal[52:60])
     found = index.knn(signal[52:60], 6)
     (axes,) = found.plot(view="timeline").axes
     rows = found.to_arrow().to_pylist()
     lanes = dict.fromkeys((row["id"], None if across else row["day"]) for row in rows)
-    assert [label.get_text() for label in axes.get_yticklabels()] == [str(name) for name, _ in lanes]
-    assert [line.get_xdata()[0] for line in axes.lines[-6:]] == [
-        row["start_time" if across else "start"] for row in rows
-    ]
+    names = [label.get_text() for label in axes.get_yticklabels()]
+    assert names == [f"id {name}" if across else f"id {name}, day={day}" for name, day in lanes]
+    assert [line.get_xdata()[0] for line in axes.lines[-6:]] == [row["start_time"] for row in rows]
     for view in ("overlay", "timeline"):
         assert render(index.within(np.arange(8), 0).plot(view=view), "a.png")
 

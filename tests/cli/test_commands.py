@@ -139,6 +139,7 @@ def test_the_demo_checks_itself(ask):
     summary = ask("demo", "--series", 2000)
     assert (summary["exact"], summary["series"]) == (True, 2000)
     assert summary["series_read_per_query"] < 50
+    assert summary["discord"] == 1995  # the day with a loose wire
 
 
 @pytest.mark.parametrize(

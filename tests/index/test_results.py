@@ -3,6 +3,7 @@
 import pickle
 import sys
 
+import numpy as np
 import pyarrow as pa
 import pytest
 
@@ -72,3 +73,37 @@ def test_a_missing_extra_is_named(index, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(distindex.MissingExtraError, match="'plot' extra"):
         index.knn(SERIES[0]).plot()
+
+
+def test_results_give_their_rows_one_by_one(index):
+    for result in (
+        index.knn(SERIES[:5]),
+        index.histogram(SERIES[0]),
+        index.knn(SERIES[0], where="id = none"),
+    ):
+        assert list(result) == result.to_arrow().to_pylist()
+
+
+def test_one_of_a_thing_is_not_plural(build):
+    one = build(SERIES[:1])
+    assert repr(one).endswith(f"1 series of length {SERIES.shape[1]} in 1 shard>")
+    assert repr(one.knn(SERIES[0])).startswith("Neighbors: 1 match for 1 query (exact search, ")
+    assert repr(one.knn(SERIES[:2])).startswith("Neighbors: 2 matches for 2 queries (exact search, ")
+    assert repr(one.histogram(SERIES[0], 1)).startswith("Histogram of 1 distance in 1 bin ")
+
+
+def test_a_histograms_view_shows_all_of_the_distribution(build):
+    series = naive.walks(500, 32)
+    found = build(series).histogram(-series[0], np.linspace(0, 40, 201), method="exact")
+    true = np.linalg.norm(naive.znormalise(series) + naive.znormalise(series[0]), axis=1)
+    _, rows = found._preview()
+    edges = [*(row[0] for row in rows), rows[-1][1]]
+    assert edges[0] <= true.min() < edges[0] + 0.2
+    assert edges[-1] - 0.2 < true.max() <= edges[-1]
+    assert 8 < len(rows) <= 16
+    assert [row[3] for row in rows] == np.histogram(true, edges)[0].tolist()
+    assert "█" * 40 in repr(found)
+    assert "█" * 40 in found._repr_html_()
+    assert "█" not in repr(build(series).histogram(series[0], [50, 60])).splitlines()[-1].replace(
+        "█ certain", ""
+    )

@@ -5,16 +5,17 @@ from typing import Any, ClassVar
 import numpy as np
 import pyarrow as pa
 
-from distindex.display import Tabular
+from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.index.mining.rows import described
-from distindex.index.mining.table import OTHER, join_table, pairs_table
-from distindex.index.protocol.hits import Hits
-from distindex.index.query.matched import matched_series, matched_signals
+from distindex.index.mining.table import join_table, pairs_table
+from distindex.index.protocol.hits import START, START_TIME, Hits
+from distindex.index.query.matched import Naming, matched_series
 from distindex.index.query.snapshot import Snapshot
-from distindex.limits import whole_number
-from distindex.search.distances import prepared
-from distindex.tables.buffers import numbers
+from distindex.limits import one_of, whole_number
+from distindex.tables.buffers import numbers, to_arrow
+
+_VIEWS = ("overlay", "timeline")
 
 
 class _Pairs(Tabular):
@@ -43,31 +44,46 @@ class SelfJoin(_Pairs):
 
     def __init__(self, snapshot: Snapshot, rows: np.ndarray):
         self._table = join_table(snapshot, rows)
-        self._stride = snapshot.settings.stride
-        self._keys = rows["key"][self._firsts()]
+        self._naming = Naming.of(snapshot.manifest)
 
     def _firsts(self) -> np.ndarray:
         return np.flatnonzero(numbers(self._table["rank"].combine_chunks()) == 1)
 
     def plot(self, *, ax: Any = None) -> Any:
-        """Draw each window's distance to its nearest along the signals, or those of series as a histogram."""
+        """Draw each window's distance to its nearest by its time, or those of whole series as a histogram.
+
+        It goes in the Matplotlib axes `ax` if given. The figure is returned.
+
+        Examples
+        --------
+        >>> index.self_join().plot()  # doctest: +SKIP
+        """
+        from distindex.index.query.drawing import members
         from distindex.plots.mining import draw_distances, draw_profile
 
         firsts = self._firsts()
-        if self._stride is None:
+        layout = self._naming.layout
+        if not layout.windowed:
             return draw_distances(self.distances[firsts], ax)
-        ids = self._table["id"].combine_chunks()
-        breaks = np.flatnonzero(np.diff(self._keys) != self._stride) + 1
-        return draw_profile(self.distances[firsts], breaks, lambda at: ids[firsts[at]].as_py(), ax)
+        # The table ends in the subject's kept columns, which may be renamed, and then those of its neighbour.
+        rows = self._table.take(to_arrow(firsts))
+        kept = layout.schema.names[1:]
+        own = rows.columns[rows.num_columns - 2 * len(kept) :]
+        columns = {**dict(zip(kept, own, strict=False)), "id": rows["id"], START: rows["start"]}
+        if layout.time_type is not None:
+            columns[START_TIME] = rows["start_time"]
+        windows = members(self._naming, lambda name: columns[name].combine_chunks())
+        return draw_profile(self.distances[firsts], windows, ax)
 
     def _title(self) -> str:
-        return f"SelfJoin: {len(self):,} neighbours of {len(self._keys):,} subjects"
+        return f"SelfJoin: {counted(len(self), 'neighbour')} of {counted(len(self._firsts()), 'subject')}"
 
 
 class _Picks(_Pairs):
     """A few ranked pairs, whose values can be fetched."""
 
     _NOUN: ClassVar[str]
+    _TIMELINE_TITLE: ClassVar[str]
 
     def __init__(self, snapshot: Snapshot, rows: np.ndarray, length: int):
         self._snapshot: Snapshot | None = snapshot
@@ -88,40 +104,53 @@ class _Picks(_Pairs):
         return self._snapshot
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
-        """The subjects and their neighbours in their own units, one for each row. The index must be open."""
+        """The subjects and their neighbours in their own units, one for each row. The index must be open.
+
+        Examples
+        --------
+        >>> unusual, nearest = index.discords(3).series()  # doctest: +SKIP
+        """
         subjects, others = (matched_series(self._source, one.matches, self._length) for one in self._members)
         return subjects, others
 
-    def _first(self, most: int) -> list[Hits]:
-        chosen = np.arange(min(len(self), whole_number("most", most, 1)))
-        return [one.select(chosen) for one in self._members]
-
-    def _drawn(self, most: int) -> Any:
-        from distindex.plots.mining import Drawn, member_label
+    def _plot(self, most: int, ax: Any, view: str, units: str) -> Any:
+        """The view "both" takes a figure of its own."""
+        from distindex.index.query.drawing import by_channel, is_original, members_of, timeline_of
+        from distindex.plots import mining
+        from distindex.plots.naming import member_names
+        from distindex.plots.panels import Panels
 
         settings = self._settings
-        shape = (-1, settings.layout.point_values, self._length)
-        values = [matched_series(self._source, one.matches, self._length) for one in self._first(most)]
-        subjects, others = (prepared(one, settings.normalize).reshape(shape) for one in values)
-        shown = self._table.slice(0, len(subjects))
-        place = next(
-            (name for name in ("start_time", "start") if settings.windowed and name in shown.schema.names),
-            None,
+        channels = settings.layout.channels
+        original = is_original(units)
+        if view != "overlay" and not settings.windowed:
+            raise InputError("a timeline marks windows on their signals, but this index has whole series")
+        count = min(len(self), whole_number("most", most, 1))
+        if not count:
+            return Panels.of(() if ax is None else [""] * np.size(ax), ax).say_empty(f"no {self._NOUN}s")
+        hits = Hits.join([side.select(np.arange(count)) for side in self._members])
+        normalize = settings.normalize and not original
+        values = by_channel(matched_series(self._source, hits.matches, self._length), settings, normalize)
+        names = member_names(members_of(self._source, hits), width=mining.NAME_WIDTH)
+        pairs = mining.Pairs(
+            values[:count],
+            values[count:],
+            names[:count],
+            names[count:],
+            self.distances[:count],
+            channels,
+            normalize,
         )
-        labels, other_labels = [
-            [
-                member_label(shown[side + "id"][at], place and shown[side + place][at])
-                for at in range(len(shown))
-            ]
-            for side in ("", OTHER)
-        ]
-        distances = self.distances[: len(shown)]
-        return Drawn(
-            subjects, others, labels, other_labels, distances, settings.layout.channels, settings.normalize
-        )
+        if view == "overlay":
+            return mining.draw_pairs(pairs, ax)
+        timeline, found = timeline_of(self._source, hits, self._length)
+        placed = mining.Placed(timeline, found.owners, found.starts, in_lanes=not original)
+        if view == "both":
+            return mining.draw_both(pairs, placed, self._TIMELINE_TITLE)
+        return mining.draw_on_signals(pairs, placed, self._TIMELINE_TITLE, ax)
 
     def _title(self) -> str:
-        return f"{type(self).__name__}: {len(self):,} {self._NOUN}{'' if len(self) == 1 else 's'}"
+        return f"{type(self).__name__}: {counted(len(self), self._NOUN)}"
 
 
 class Motifs(_Picks):
@@ -129,16 +158,32 @@ class Motifs(_Picks):
 
     Examples
     --------
-    >>> index.motifs(3).plot()  # doctest: +SKIP
+    >>> index.motifs(3).to_pandas()  # doctest: +SKIP
     """
 
     _NOUN = "pair"
+    _TIMELINE_TITLE = "Motifs, with each one's partner in brackets"
 
-    def plot(self, *, most: int = 6, ax: Any = None) -> Any:
-        """Draw the first `most` pairs, each laid over each other. `ax` is one axes, or one for each pair."""
-        from distindex.plots.mining import draw_pairs
+    def plot(self, *, most: int = 6, ax: Any = None, view: str = "overlay", units: str = "compared") -> Any:
+        """Draw the first pairs, and return the figure. The index must be open.
 
-        return draw_pairs(self._drawn(most), ax)
+        Parameters
+        ----------
+        most : int
+            How many pairs.
+        ax : Matplotlib axes, optional
+            Draw there, and not in a new figure. With channels, one for each. An overlay puts the pairs side
+            by side in them, unless it gets that many for each pair.
+        view : {"overlay", "timeline"}
+            The two of each pair laid over each other, or windows marked on their whole signals.
+        units : {"compared", "original"}
+            As for `Neighbors.plot`.
+
+        Examples
+        --------
+        >>> index.motifs(3).plot(units="original")  # doctest: +SKIP
+        """
+        return self._plot(most, ax, one_of("view", view, _VIEWS), units)
 
 
 class Discords(_Picks):
@@ -146,23 +191,29 @@ class Discords(_Picks):
 
     Examples
     --------
-    >>> index.discords(3).plot()  # doctest: +SKIP
+    >>> index.discords(3).to_pandas()  # doctest: +SKIP
     """
 
     _NOUN = "discord"
+    _TIMELINE_TITLE = "Discords, with each one's nearest neighbour in brackets"
 
-    def plot(self, *, most: int = 3, ax: Any = None) -> Any:
-        """Draw the first `most` over their nearest neighbours, and mark windows on their signals.
+    def plot(self, *, most: int = 3, ax: Any = None, view: str | None = None, units: str = "compared") -> Any:
+        """Draw the first discords with their nearest neighbours, and return the figure.
 
-        `ax` is one axes, which gets the signals, or for whole series the pairs.
+        Parameters
+        ----------
+        most, ax, units
+            As for `Motifs.plot`.
+        view : {"overlay", "timeline"}, optional
+            By default windows get the timeline and, in a new figure, the overlay below it. Whole series get
+            the overlay.
+
+        Examples
+        --------
+        >>> index.discords(3).plot()  # doctest: +SKIP
         """
-        from distindex.plots.mining import Signals, draw_discords, draw_pairs
-
-        drawn = self._drawn(most)
-        if not self._settings.windowed or not len(self):
-            return draw_pairs(drawn, ax)
-        members = Hits.join(self._first(most))
-        found = matched_signals(self._source, members)
-        names = dict(zip(found.owners, members.ids(), strict=True))
-        signals = [np.atleast_2d(signal.T)[0] for signal in found.signals]
-        return draw_discords(drawn, Signals(signals, list(names.values()), found.owners, found.starts), ax)
+        if view is not None:
+            return self._plot(most, ax, one_of("view", view, _VIEWS), units)
+        if not self._settings.windowed:
+            return self._plot(most, ax, "overlay", units)
+        return self._plot(most, ax, "both" if ax is None else "timeline", units)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.display import Tabular
+from distindex.display import BAR_KEY, Tabular, bars, counted
 from distindex.errors import InputError
 from distindex.index.protocol.messages import Detail, Tallying
 from distindex.index.query.chunks import Chunk
@@ -25,6 +25,8 @@ _FARTHEST = 1e300
 _ROUNDED_UP = 1 + 1e-9
 #: Even bins span at least this ratio, so that their edges differ.
 _NARROWEST = 1 + 1e-6
+#: A histogram's view has at most this many rows.
+_VIEW_ROWS = 16
 
 
 class Quantile(NamedTuple):
@@ -104,14 +106,36 @@ class Histogram(Tabular):
             list(map(to_arrow, columns)), ["left", "right", "lower", "estimate", "upper"]
         )
 
-    def plot(self) -> Any:
-        """Draw the estimate in its guaranteed band, and return the figure."""
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the estimate in its guaranteed band, in the Matplotlib axes `ax` if given; return the figure.
+
+        Examples
+        --------
+        >>> index.histogram(query).plot()  # doctest: +SKIP
+        """
         from distindex.plots.histogram import draw_histogram
 
-        return draw_histogram(self.edges, self.estimate, self.lower, self.upper, self._title())
+        return draw_histogram(self.edges, self.estimate, self.lower, self.upper, self._title(), ax)
 
     def _title(self) -> str:
-        return f"Histogram of {self.total:,} distances in {len(self.estimate):,} bins, by {self.method}"
+        bins = counted(len(self.estimate), "bin")
+        return f"Histogram of {counted(self.total, 'distance')} in {bins} (method: {self.method})"
+
+    def _preview(self) -> tuple[list[str], list[Any]]:
+        """The range that may hold any series, with neighbouring bins added up so that it is short."""
+        header = ["from", "to", "lower", "estimate", "upper", BAR_KEY]
+        held = np.flatnonzero(self.upper)
+        if not len(held):
+            return header, []
+        stop = held[-1] + 1
+        firsts = np.arange(held[0], stop, math.ceil((stop - held[0]) / _VIEW_ROWS))
+        lower, estimate, upper = (
+            np.add.reduceat(counts, firsts).round().astype(np.int64).clip(max=self.total).tolist()
+            for counts in (self.lower, self.estimate, self.upper)
+        )
+        edges = self.edges[np.append(firsts, stop)].tolist()
+        columns = edges[:-1], edges[1:], lower, estimate, upper, bars(lower, estimate, upper)
+        return header, list(zip(*columns, strict=True))
 
 
 def _merged(chunk: Chunk, shards: np.ndarray, how: Tallying) -> np.ndarray:

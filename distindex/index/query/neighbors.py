@@ -1,24 +1,22 @@
 """The result of a search."""
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.display import Tabular
+from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.index.format.entries import Settings
 from distindex.index.protocol.hits import START, START_TIME, Hits
 from distindex.index.query.cost import Cost, Stats
-from distindex.index.query.matched import matched_series, matched_signals
+from distindex.index.query.matched import matched_series
 from distindex.index.query.reading import RawQueries
 from distindex.index.query.snapshot import Snapshot
 from distindex.limits import one_of, whole_number
 from distindex.locks import cached_property
 from distindex.search.candidates import ranks
-from distindex.search.distances import prepared
 from distindex.tables.buffers import to_arrow
 from distindex.tables.schemas import numpy_type
 
@@ -96,6 +94,8 @@ class Neighbors(Tabular):
     --------
     >>> hits = index.knn(query, k=3)  # doctest: +SKIP
     >>> hits.ids, hits.distances, hits.to_pandas()  # doctest: +SKIP
+    >>> for row in hits:  # doctest: +SKIP
+    ...     print(row["id"], row["distance"])
     """
 
     def __init__(
@@ -154,6 +154,10 @@ class Neighbors(Tabular):
 
         For `Index.within`, k is the most matches that any query has. A query that has fewer is padded with
         inf and None, and the ids are then objects.
+
+        Examples
+        --------
+        >>> distances, ids = index.knn(queries, k=5).to_numpy()  # doctest: +SKIP
         """
         queries = self._hits.matches["query"]
         shape = (len(self._asked.values), self._k or int(ranks(queries).max(initial=-1)) + 1)
@@ -182,11 +186,22 @@ class Neighbors(Tabular):
 
         The shape is (rows, points), or with channels (rows, channels, points). They are read from the index,
         which must still be open.
+
+        Examples
+        --------
+        >>> index.knn(query, k=5).series().mean(axis=0)  # doctest: +SKIP
         """
         return matched_series(self._source, self._hits.matches, self._asked.values.shape[-1])
 
     def plot(
-        self, query: int = 0, *, most: int = 10, ax: Any = None, view: str = "overlay", rank: int = 1
+        self,
+        query: int = 0,
+        *,
+        most: int = 10,
+        ax: Any = None,
+        view: str = "overlay",
+        rank: int = 1,
+        units: str = "compared",
     ) -> Any:
         """Draw one query's nearest matches, with a panel for each channel, and return the figure.
 
@@ -198,13 +213,21 @@ class Neighbors(Tabular):
         ax : Matplotlib axes, optional
             Draw there, and not in a new figure. With channels, one for each.
         view : {"overlay", "timeline", "alignment"}
-            The matches over the query, as they were compared; windows marked on their whole signals; or one
-            match, with lines to the points of the query that its own were paired with by `warp`.
+            The matches over the query; windows marked on their whole signals, by time if there are times; or
+            one match, with lines to the points of the query that its own were paired with by `warp`.
         rank : int
             Which match "alignment" shows.
-        """
-        from distindex.plots.matches import Panels
+        units : {"compared", "original"}
+            As they were compared, which is z-normalised unless the index is not; or as they are stored. A
+            timeline of several signals scales each into a lane, unless this is "original".
 
+        Examples
+        --------
+        >>> index.knn(query, k=5).plot(view="timeline")  # doctest: +SKIP
+        """
+        from distindex.index.query import drawing
+
+        original = drawing.is_original(units)
         one_of("view", view, _VIEWS)
         if whole_number("query", query, 0) >= len(self._asked.values):
             raise InputError(f"there is no query {query}: this result has {len(self._asked.values)}")
@@ -215,44 +238,16 @@ class Neighbors(Tabular):
             chosen = own[: whole_number("most", most, 1)]
         elif not len(chosen := own[whole_number("rank", rank, 1) - 1 : rank]):
             raise InputError(f"there is no match of rank {rank}: query {query} has {len(own)}")
-        draw = self._timeline(chosen) if view == "timeline" else self._comparison(query, chosen, view)
-        return draw(Panels.of(self._settings.layout.channels, ax))
-
-    def _labels(self, chosen: np.ndarray) -> list[str]:
-        from distindex.plots.matches import match_label
-
-        rows = self._table.take(to_arrow(chosen)).to_pylist()
-        return [
-            match_label(row["id"], row["start"] if self._settings.windowed else None, row["distance"])
-            for row in rows
-        ]
-
-    def _comparison(self, query: int, chosen: np.ndarray, view: str) -> Callable[[Any], Any]:
-        from distindex.plots.matches import draw_alignment, draw_overlay
-        from distindex.search.warping.alignment import path
-
-        normalize = self._settings.normalize
-        shape = (-1, self._settings.layout.point_values, self._asked.values.shape[-1])
-        (asked,) = prepared(self._asked.values[query : query + 1], normalize).reshape(shape)
-        raw = matched_series(self._source, self._hits.matches[chosen], shape[-1])
-        series = prepared(raw, normalize).reshape(shape)
-        labels = self._labels(chosen)
+        hits = self._hits.select(chosen)
+        asked = self._asked.values[query]
+        if view == "timeline":
+            return drawing.timeline(self._source, hits, asked.shape[-1], ax, original)
         if view == "overlay":
-            return lambda panels: draw_overlay(panels, asked, series, labels, normalize)
-        pairs = path(asked, series[0], self._radius)
-        return lambda panels: draw_alignment(panels, asked, series[0], pairs, labels[0], normalize)
-
-    def _timeline(self, chosen: np.ndarray) -> Callable[[Any], Any]:
-        from distindex.plots.matches import Mark, draw_timeline
-
-        found = matched_signals(self._source, self._hits.select(chosen))
-        signals = [np.atleast_2d(signal.T) for signal in found.signals]
-        names = dict(zip(found.owners, self._table["id"].take(to_arrow(chosen)).to_pylist(), strict=True))
-        marks = list(map(Mark, found.owners, found.starts, self._labels(chosen)))
-        length = self._asked.values.shape[-1]
-        return lambda panels: draw_timeline(panels, signals, list(names.values()), marks, length)
+            return drawing.overlay(self._source, hits, asked, ax, original)
+        return drawing.alignment(self._source, hits, asked, ax, original, rank, self._radius)
 
     def _title(self) -> str:
-        kind = "exact" if self.exact else "approximate"
-        asked = "1 query" if len(self._asked.values) == 1 else f"{len(self._asked.values):,} queries"
-        return f"Neighbors: {len(self):,} {kind} matches for {asked}, {self.stats.series_read:,} series read"
+        matches = counted(len(self), "match", "matches")
+        queries = counted(len(self._asked.values), "query", "queries")
+        search = "exact" if self.exact else "approximate"
+        return f"Neighbors: {matches} for {queries} ({search} search, {self.stats.series_read:,} series read)"

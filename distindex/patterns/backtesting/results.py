@@ -143,8 +143,15 @@ class Backtest(Tabular):
         which, row = _locate([len(batch.fixed) for batch in batches], row)
         return Event(batches[which], row, prices.clock)
 
-    def plot(self, *, symbol: Any = None, last: int = 600) -> Any:
-        """Draw the `last` bars of a symbol, by default the first, with bands and zigzag, above the scores."""
+    def plot(self, *, symbol: Any = None, last: int = 600, ax: Any = None) -> Any:
+        """Draw the `last` bars of a symbol, by default the first, with bands and zigzag, above the scores.
+
+        `ax` is Matplotlib axes for the bars, or two for the bars and the scores. The figure is returned.
+
+        Examples
+        --------
+        >>> result.plot(last=200)  # doctest: +SKIP
+        """
         from distindex.plots.patterns import Chart, plot_backtest
 
         names = [str(name) for name in self.symbols]
@@ -167,7 +174,7 @@ class Backtest(Tabular):
             points["price"],
         )
         scope = "Scores" if len(names) == 1 else f"Scores over all {len(names):,} symbols"
-        return plot_backtest(chart, self.summary.to_arrow().to_pylist(), scope)
+        return plot_backtest(chart, self.summary.to_arrow().to_pylist(), scope, ax)
 
     def _title(self) -> str:
         symbols = f" of {len(self._parts):,} symbols" if len(self._parts) > 1 else ""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.display import Tabular
+from distindex.display import Tabular, counted
 from distindex.patterns.matching.trends import DOWN, UP
 
 _Z = 1.959964  # 95% of a normal distribution
@@ -147,7 +147,8 @@ class Summary(Tabular):
         )
 
     def _title(self) -> str:
-        return f"{self.events:,} searches in {self.bars:,} bars; only the tradable score is a forecast"
+        searches = counted(self.events, "search", "searches")
+        return f"{searches} in {counted(self.bars, 'bar')}; only the tradable score is a forecast"
 
     def _preview(self) -> tuple[list[str], list[Any]]:
         rows = [[name, returns, str(own), f"{own.predictions:,}"] for name, returns, own in self._rows()]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.display import Tabular
+from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.patterns.clock import Clock
 from distindex.patterns.events import Event
@@ -265,4 +265,5 @@ class Monitor(Tabular):
         name = "Monitor" if self.symbol is None else f"Monitor of {self.symbol}"
         scale = "warming up" if self.min_move is None else f"min_move {self.min_move:.4g}"
         paused = "" if self.searching else ", not searching"
-        return f"{name}: {stream.segmenter.bars:,} bars, {len(stream.points):,} fixed points, {scale}{paused}"
+        points = counted(len(stream.points), "fixed point")
+        return f"{name}: {counted(stream.segmenter.bars, 'bar')}, {points}, {scale}{paused}"
