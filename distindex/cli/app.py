@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import sys
+from collections.abc import Callable
 
 import typer
 
@@ -22,19 +23,30 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, credentials among them
 )
 
-app.command()(demo)
-app.command()(warm_up)
-for _command in (
-    *(indexing.build, indexing.refresh, indexing.rebuild),
-    *(changes.append, changes.delete, changes.compact, changes.erase),
-    *(searching.knn, searching.similar, searching.within, searching.count, searching.histogram),
-    *(mining.discords, mining.motifs, mining.self_join),
-    indexing.info,
-    *(versions.history, versions.restore, versions.verify, versions.repair, versions.vacuum),
-    *(nightly.reindex, searching.batch_knn),
-    *(transforms, sources, patterns),
-):
-    app.command()(command(_command))
+#: By the headings of the help.
+_COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Build an index": (indexing.build, indexing.info),
+    "Search": (
+        *(searching.knn, searching.similar, searching.within),
+        *(searching.count, searching.histogram, searching.batch_knn),
+    ),
+    "Find what is unusual or repeats": (mining.discords, mining.motifs, mining.self_join),
+    "Change an index": (
+        *(indexing.refresh, nightly.reindex, indexing.rebuild),
+        *(changes.append, changes.delete, changes.compact, changes.erase),
+    ),
+    "Look after an index": (
+        *(versions.history, versions.restore),
+        *(versions.verify, versions.repair, versions.vacuum),
+    ),
+    "Analyse without an index": (sources, patterns, transforms),
+}
+
+for _command in (demo, warm_up):
+    app.command(rich_help_panel="Get started")(_command)
+for _heading, _commands in _COMMANDS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_heading)(command(_command))
 
 
 def main() -> None:

@@ -11,7 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from typer.testing import CliRunner
 
+from distindex.cli.app import app
 from distindex.cli.options import duration
 from distindex.errors import InputError
 from tests import naive
@@ -133,6 +135,15 @@ def test_users_text_stays_text(ask, cli, tmp_path):
         [sys.executable, "-m", "distindex", *command, "--format", "csv"], env=ascii_only, capture_output=True
     )
     assert "Tromsø" in done.stdout.decode()
+
+
+def test_the_help_puts_every_command_under_a_heading():
+    assert all(isinstance(one.rich_help_panel, str) for one in app.registered_commands)
+    text = CliRunner().invoke(app, ["--help"]).output
+    places = [
+        text.index(word) for word in ("Get started", " demo ", "─ Search", " knn ", "Look after", " vacuum ")
+    ]
+    assert places == sorted(places)
 
 
 def test_the_demo_checks_itself(ask):

@@ -87,6 +87,7 @@ def test_results_give_their_rows_one_by_one(index):
 def test_one_of_a_thing_is_not_plural(build):
     one = build(SERIES[:1])
     assert repr(one).endswith(f"1 series of length {SERIES.shape[1]} in 1 shard>")
+    assert repr(one.history()).startswith("History: 1 version\n")
     assert repr(one.knn(SERIES[0])).startswith("Neighbors: 1 match for 1 query (exact search, ")
     assert repr(one.knn(SERIES[:2])).startswith("Neighbors: 2 matches for 2 queries (exact search, ")
     assert repr(one.histogram(SERIES[0], 1)).startswith("Histogram of 1 distance in 1 bin ")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from distindex.display import Tabular
+from distindex.display import Tabular, counted
 from distindex.errors import CorruptError
 from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, succeeding, usable
 from distindex.index.format.manifest import Manifest
@@ -49,7 +49,7 @@ class History(Tabular):
         )
 
     def _title(self) -> str:
-        return f"History: {len(self)} versions"
+        return f"History: {counted(len(self), 'version')}"
 
 
 def history(catalog: Catalog) -> History:
