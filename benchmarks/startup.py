@@ -58,6 +58,10 @@ def opening(folder: str) -> None:
 
 
 def ray(folder: str) -> None:
+    # Ray's workers look for distindex in the driver's folder and on PYTHONPATH, and must find the same one.
+    checkout = Path(distindex.__file__).parent.parent
+    os.chdir(checkout)
+    os.environ["PYTHONPATH"] = str(checkout)
     series(folder, "ray")
 
 
