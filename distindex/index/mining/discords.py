@@ -73,6 +73,7 @@ class _Hunt:
         shares = np.array_split(np.sort(spots), min(len(spots), mine.engine.width))
         parts = [part for share in shares for part in mine.sizes.parts(mine.sizes.spans_at(share))]
         for found in mine.run(_reaching_floor, ((spans, Wish(floor=self._floor)) for spans in parts)):
+            found = found.compress(np.isin(found["spot"], spots))  # at a wide stride, a span may hold others
             self.alone += len(found) - len(paired(found))
             rows = together([self.rows, paired(found)])
             self.rows = by_distance(mine.snapshot, rows, self._k * mine.job.hidden, falling=True)
