@@ -6,6 +6,7 @@ import pytest
 import stumpy
 
 from tests.mining import naive
+from tests.naive import distances
 
 
 def real_signal(folder, name):
@@ -30,12 +31,15 @@ def test_the_profile_its_motifs_and_its_discords_are_stumpy_s(build, shared_data
         for start, (distance, other) in enumerate(profile[:, :2])
         if np.isfinite(distance)
     ]
-    apart = length // 4
-    for found, expected in [
-        (index.self_join(), rows),
-        (index.motifs(), naive.motifs(rows, 10, apart)),
-        (index.discords(), naive.discords(rows, 10, apart)),
-    ]:
+    joined = naive.rows_in(index.self_join().to_arrow())
+    assert [row[2] for row in joined] == [row[2] for row in rows]
+    np.testing.assert_allclose([row[1] for row in joined], [row[1] for row in rows], atol=1e-6)
+    for ours, theirs in zip(joined, rows, strict=True):
+        if ours[3] != theirs[3]:  # then the two must tie
+            subject, other = (signal[member.start :][:length] for member in theirs[2:])
+            assert distances(other, subject)[0] == pytest.approx(ours[1], rel=1e-12)
+    for found, pick in [(index.motifs(), naive.motifs), (index.discords(), naive.discords)]:
+        expected = pick(rows, 10, length // 4)
         np.testing.assert_allclose(found.distances, [row[1] for row in expected], atol=1e-6)
         assert [set(row[2:]) for row in naive.rows_in(found.to_arrow())] == [set(row[2:]) for row in expected]
 
