@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from distindex.index.protocol.cells import Cells
 from distindex.index.worker.memory import Memory
 from distindex.search.codes.layout import Codes
 from distindex.store.cache import Cache
+from distindex.store.gather import GAP_BYTES
 from distindex.store.mirrors import Mirror, Paged, Traffic
 
 T = TypeVar("T")
@@ -48,6 +50,15 @@ def _with_later_stages(missing: np.ndarray, codes: Paged) -> np.ndarray:
     ahead[1:] = np.logical_or.accumulate(missing[1:])
     is_cheap = np.diff(codes.edges)[(ahead & ~missing).ravel()].sum() <= _AHEAD_SHARE * codes.edges[-1]
     return ahead if is_cheap else missing
+
+
+def _without_small_gaps(pages: np.ndarray, codes: Paged) -> np.ndarray:
+    """A mask of pages, with those in between wherever they cost less than a second request."""
+    bridged = pages.copy()
+    for last, page in pairwise(np.flatnonzero(pages).tolist()):
+        if codes.edges[page] - codes.edges[last + 1] <= GAP_BYTES:
+            bridged[last:page] = True
+    return bridged
 
 
 class Opened:
@@ -139,5 +150,5 @@ class Opened:
                 return value
             mirror.loads += 1
             if not self.cache.store.is_local:
-                missing = _with_later_stages(missing, head.codes)
+                missing = _without_small_gaps(_with_later_stages(missing, head.codes).ravel(), head.codes)
             mirror.load(missing.ravel() | in_use, traffic)
