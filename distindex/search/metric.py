@@ -8,11 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from distindex.search.candidates import absorb
 from distindex.search.codes.bases import Basis, spectrum
 from distindex.search.codes.layout import Codes
+from distindex.search.codes.sieve import PAGES_MISSING
 from distindex.search.distances import measure, prepared
 from distindex.search.scan import scan_shard
-from distindex.search.thresholds import Thresholds
+from distindex.search.thresholds import Thresholds, unlimited
 from distindex.search.tree.eapca import Synopses, group_bounds, pyramids, segment_widths
 from distindex.search.tree.nodes import Tree
 from distindex.search.warping import alignment
@@ -93,7 +95,7 @@ class Scannable(NamedTuple):
 
 
 class Scan(NamedTuple):
-    outcome: int  # DONE; or PAGES_MISSING or FULL, and the thresholds are as they were
+    outcome: int  # DONE; or PAGES_MISSING or FULL, and the heaps are as they were
     candidates: np.ndarray
     missing: np.ndarray  # bool[stage, page]
 
@@ -108,7 +110,20 @@ def scan_codes(
 ) -> Scan:
     """One shard's Euclidean candidates for some `rows` of the queries, as `scan_shard` describes."""
     asked = (queries.widths, queries.spectra(shard.transform), queries.pyramids, rows, spans)
-    return Scan(*scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, thresholds, room))
+    scan = Scan(*scan_shard(shard.tree, shard.codes, shard.basis, *asked, shard.allowed, thresholds, room))
+    if scan.outcome == PAGES_MISSING and thresholds.heap_size:
+        _limit_by(scan.candidates, thresholds)
+    return scan
+
+
+def _limit_by(candidates: np.ndarray, thresholds: Thresholds) -> None:
+    """Candidates that will be found again must not enter the heaps twice, but k of them do give a limit.
+
+    Threads share that, so shards that are opened together fetch pages by the best of their home leaves.
+    """
+    own = thresholds._replace(best=unlimited(thresholds.best.shape))
+    absorb(candidates, 0, own)
+    np.minimum(thresholds.limit, own.best[:, 0], out=thresholds.limit)
 
 
 class Metric(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 from distindex.jit import kernel
 
 
-def unlimited(shape: int | tuple[int, int]) -> np.ndarray:
+def unlimited(shape: int | tuple[int, ...]) -> np.ndarray:
     """Infinities, for a third of what ``np.full`` costs a lone query."""
     array = np.empty(shape)
     array.fill(np.inf)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import distindex
-from distindex.index.worker.opened import _with_later_stages
+from distindex.index.worker.opened import _with_later_stages, _without_small_gaps
+from distindex.store.gather import GAP_BYTES
 from distindex.store.mirrors import Paged
 from distindex.store.objects import Store
 from tests import naive
@@ -47,3 +48,21 @@ def test_later_stages_come_along_unless_they_are_a_large_share_or_only_the_first
         [0, 7, 0],
         [0, 0, 3],
     ]
+
+
+def test_pages_between_wanted_ones_come_along_only_across_a_small_gap():
+    codes = Paged("codes", np.arange(11) * (GAP_BYTES // 2), np.zeros(10, np.uint64))
+    wanted = np.isin(np.arange(10), [1, 4, 8])
+    assert np.flatnonzero(_without_small_gaps(wanted, codes)).tolist() == [1, 2, 3, 4, 8]
+
+
+@pytest.mark.parametrize("options", [{}, {"where": "id >= 9000"}, {"epsilon": 0.5}], ids=str)
+def test_shards_that_lack_pages_share_a_limit_and_lose_no_answer(s3, tmp_path, options):
+    series = naive.walks(12_000, 32)
+    uri = distindex.build(series, f"{s3}/index", shard_size=3000, leaf_size=100, engine="local").uri
+    first = 9000 if "where" in options else 0
+    for number, query in enumerate(naive.walks(3, 32, seed=1)):
+        found = distindex.open(uri, engine="local", cache_dir=tmp_path / str(number)).knn(query, **options)
+        true = np.sort(naive.distances(series[first:], query))[:10]
+        assert len(found) == 10
+        assert (found.distances <= true * (1 + options.get("epsilon", 0)) * (1 + 1e-12)).all()
