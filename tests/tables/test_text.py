@@ -216,6 +216,10 @@ def test_real_files(shared_data):
         assert block.values.tolist() == expected[:, 1:].ravel().tolist()
 
 
+def test_a_no_break_space_in_a_ts_header_does_not_make_the_labels_a_channel(read):
+    assert read("@classLabel\xa0true\xa00\xa01\n@data\n1,2:0\n", "a.ts") == {"label": [0], "values": [[1, 2]]}
+
+
 def test_ts_channels_and_refusals(read):
     assert read("@classLabel false\n@data\n1,2:3,?\n", "a.ts") == {
         "values_0": [[1, 2]],

@@ -88,7 +88,7 @@ def head_and_lines(data: bytes, path: str, title: str) -> tuple[str, list[str]]:
 def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
     """Read a ``.ts`` file. Several channels become the columns values_0, values_1 and so on."""
     head, lines = head_and_lines(data, path, "a .ts file of time series")
-    flags = dict(re.findall(r"(?m)^\s*@(\w+)[ \t]+(\w+)", head.lower()))
+    flags = dict(re.findall(r"(?m)^\s*@(\w+)[^\S\n]+(\w+)", head.lower()))
     if flags.get("timestamps") == "true":
         raise InputError(f"{path} has @timeStamps true, which cannot be read; save it as a long table")
     labelled = "true" in (flags.get("classlabel"), flags.get("targetlabel"))
