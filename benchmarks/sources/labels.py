@@ -1,6 +1,7 @@
 """Accuracy and speed on labels, against crowd-kit's Dawid-Skene."""
 
 import time
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -86,11 +87,17 @@ def label_speed(_):
     _ours(small)  # compiles
     _dawid_skene(small)  # imports
     rows = []
-    for sources, keys, each, kinds in ((1000, 200_000, 5, 4), (200, 100_000, 10, 2)):
+    shapes = ((1000, 200_000, 5, 4), (200, 100_000, 10, 2))
+    for (sources, keys, each, kinds), ids in product(shapes, ("text", "integers")):
         claims, truth = crowd(sources, keys, each, kinds)
+        if ids == "text":  # as in the real sets
+            claims = claims.assign(source="w" + claims.source.astype(str), key="t" + claims.key.astype(str))
+            truth.index = "t" + truth.index.astype(str)
         ours, (found, _) = _timed(_ours, claims)
         theirs, (other, _) = _timed(_dawid_skene, claims)
         shape = f"{sources:,} sources, {keys:,} keys, {kinds} labels"
-        rows.append([shape, ours, theirs, theirs / ours, _accuracy(found, truth), _accuracy(other, truth)])
-    header = ["claims", "seconds", "crowd-kit", "times as fast", "accuracy", "crowd-kit"]
+        rows.append(
+            [shape, ids, ours, theirs, theirs / ours, _accuracy(found, truth), _accuracy(other, truth)]
+        )
+    header = ["claims", "ids", "seconds", "crowd-kit", "times as fast", "accuracy", "crowd-kit"]
     table("Ranking and consensus of a million labels, from a frame", header, rows)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.report import table
-from benchmarks.sources.judging import correlation, number_sets, ranks_of
+from benchmarks.sources.judging import averaged, correlation, number_sets, ranks_of, real_sets
 from benchmarks.sources.rivals import RIVALS
 from distindex.sources import rank
 
@@ -30,6 +30,13 @@ def real(folder):
     _table_with_mean("Spearman correlation of rank with relative error", ["distindex", *RIVALS], orders)
     header = ["distindex", "mean", *list(RIVALS)[1:]]
     _table_with_mean("Error of the consensus, over the median's", header, values)
+
+    *_, (_, claims, truth, key) = real_sets(folder)
+    ranking, row = rank(claims), ["population"]
+    for method in ("weighted", "median", "mean"):
+        both = ranking.consensus(method=method).to_pandas().merge(averaged(truth, key), on=key)
+        row.append(f"{(both.value_x - both.value_y).abs().mean():,.4g}")
+    table("Mean absolute error of the consensus", ["set", "weighted", "median", "mean"], [row])
 
 
 def with_known_values(one, count, seed):
@@ -72,12 +79,13 @@ def history(folder):
         for seed in range(DRAWS):
             claims = coming_and_going(one, seed)
             timed = rank(claims, key=one.key, time="period")
+            patient = rank(claims, key=one.key, time="period", history=0.9)
             cohesions = timed.timeline.to_pandas().groupby("source").cohesion
             plain = cohesions.apply(lambda own: -own.ewm(alpha=0.5, adjust=False).mean().iloc[-1])
-            orders = (ranks_of(rank(claims, key=one.key)), ranks_of(timed), plain)
+            orders = (ranks_of(rank(claims, key=one.key)), ranks_of(timed), ranks_of(patient), plain)
             found.append([correlation(own, errors) for own in orders])
         rows.append([one.name, *np.nanmean(found, axis=0)])
-    header = ["without time", "with time", "the paper's formula alone"]
+    header = ["without time", "with time", "and history=0.9", "the paper's formula alone"]
     _table_with_mean(f"Spearman correlation when sources come and go, {DRAWS} draws", header, rows)
 
 

@@ -142,7 +142,7 @@ def rank(
         fixed = {"period": length and str(length), "topics": topic is not None}
         stored = State(Store(state, storage_options), settings.of_cohesion() | fixed)
     known = None
-    if truth is not None:
+    if truth is not None and dataset.rows:
         with _about_known_values():
             known = read_known(opened(truth, text=[*names, value] if labels else names), columns)
 

@@ -34,8 +34,9 @@ def chosen(ranking, **options):
 @pytest.mark.parametrize("seed", range(6))
 def test_the_fit_equals_its_twin(seed, matrices, monkeypatch):
     random = np.random.default_rng(seed)
-    truth, matrix = labelled(ACCURACIES, 50, 2 + seed, seed)
-    matrix[1:][random.random((7, 50)) < 0.7] = np.nan
+    sources = [8, 8, 40][seed % 3]
+    truth, matrix = labelled(np.linspace(0.7, 0.4, sources), 50, 2 + seed, seed)
+    matrix[1:][random.random((sources - 1, 50)) < np.linspace(1, 0, 50) ** 0.5] = np.nan
     known = np.where(random.random(50) < 0.2 * (seed % 2), truth, np.nan)
     given = pa.table({"key": range(50), "value": known}) if seed % 2 else None
     for module, name, value in (
@@ -51,7 +52,7 @@ def test_the_fit_equals_its_twin(seed, matrices, monkeypatch):
     first, overlap = naive.cohesion(matrix, "overlap", tolerance=0)
     accuracy, beliefs = naive.dawid_skene(matrix, known, first, matrices, 3)
     assert_allclose(by_source(ranking), accuracy)
-    assert_allclose(ranking.agreement, overlap[np.ix_(ranking.top(8), ranking.top(8))])
+    assert_allclose(ranking.agreement, overlap[np.ix_(ranking.top(sources), ranking.top(sources))])
     if not matrices:  # which chooses among the labels that are claimed
         beliefs *= [np.isin(range(2 + seed), [*key, own]) for key, own in zip(matrix.T, known, strict=True)]
     assert chosen(ranking) == list(beliefs.argmax(axis=1))
@@ -63,6 +64,19 @@ def test_a_tie_gives_a_label_that_was_claimed_at_even_odds():
         for method in ("weighted", "majority"):
             (row,) = one_key(values).consensus(method=method).to_pylist()
             assert (row["value"], row["probability"]) == ("cat", pytest.approx(0.5))
+
+
+def test_thousands_of_claims_for_a_key_do_not_underflow():
+    assert chosen(one_key(["cat"] * 700 + ["fox"] * 800)) == ["fox"]
+
+
+def test_a_large_column_is_judged_by_cells_from_all_of_it():
+    source, key = np.indices((5, 5000)).reshape(2, -1)
+    words, numbers = np.array(["cat", "dog"])[key % 2], (key % 2).astype(str)
+    claims = pa.table({"source": source, "key": key})
+    assert chosen(rank(claims.append_column("value", [np.where(source < 2, numbers, words)])))[0] == "cat"
+    with pytest.raises(InputError, match="not numbers: 'cat'"):
+        rank(claims.append_column("value", [np.where(source < 2, words, numbers)]))
 
 
 def test_a_handful_of_claims_still_ranks():

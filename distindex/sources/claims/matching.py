@@ -14,6 +14,8 @@ def _cast(values: pa.Array, kind: pa.DataType) -> pa.Array:
         return pc.assume_timezone(values.cast(pa.timestamp(kind.unit)), kind.tz, nonexistent="latest")
     if pa.types.is_floating(values.type) and pa.types.is_floating(kind):
         values = values.cast(pa.string())  # so that 0.1 is 0.1 at either precision
+    if pa.types.is_decimal(values.type):
+        values = values.cast(pa.string())  # Arrow's own casts mind the precision, not the value
     if not pa.types.is_string(values.type):
         converted = values.cast(kind)
         return pc.if_else(pc.equal(converted.cast(values.type), values), converted, None)

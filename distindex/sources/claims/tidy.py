@@ -48,6 +48,12 @@ class Route(NamedTuple):
     spare: str | None
 
 
+def _labels_in(block: Block) -> np.ndarray:
+    labels = block.values.astype(np.int64)
+    are_few = labels.max(initial=0) < len(labels)
+    return np.flatnonzero(np.bincount(labels)) if are_few else np.unique(labels)
+
+
 def tidy(fragments: list[Kept[Loose]], cuts: np.ndarray, width: int, labels: bool, route: Route) -> Tidied:
     """Move a block along its `route`, as segments between the keys `cuts`."""
     keys, sources, values = Loose.joined(route.scratch.get_all(fragments))
@@ -69,7 +75,7 @@ def tidy(fragments: list[Kept[Loose]], cuts: np.ndarray, width: int, labels: boo
         present = missing > 0
         present[part.sources] = True
         summary = described[:, start:stop], np.flatnonzero(present), missing[present]
-        in_use = np.unique(part.values.astype(np.int32)) if labels else np.zeros(0)
+        in_use = _labels_in(part) if labels else np.zeros(0)
         segments.append(Segment(home, len(packs[home]), len(part.values), *summary, in_use))
         packs[home].append(part)
 

@@ -16,13 +16,15 @@ from distindex.tables.text.numerals import MISSING
 ADVICE = "if the values are labels, say so with labels=True (--labels)"
 #: Numbers that are spelled oddly, such as ``12,5``, ``$5`` or ``3 kg``, must not pass for words.
 _NUMERIC = r"(?i)^[^\pL\pN]*(\d|inf(inity)?\s*$)"
+#: The most cells of a piece that are looked at to tell words from numbers.
+CENSUS_CELLS = 10_000
 
 
 class _Census(NamedTuple):
-    """How many cells of a piece are words and numbers, and how many distinct ones."""
+    """About how many cells of a piece are words and numbers, and how many distinct ones."""
 
-    words: int
-    numbers: int
+    words: float
+    numbers: float
     distinct_words: int
     distinct_numbers: int
 
@@ -34,10 +36,14 @@ def _among(cells: pa.Array | pa.ChunkedArray, words: Collection[str]) -> np.ndar
 
 
 def _take_census(piece: Piece, name: str, missing: Collection[str]) -> _Census:
-    cells, counts = pc.value_counts(piece.read([name])[name].drop_null()).flatten()
+    column = piece.read([name])[name].drop_null()
+    rows = len(column)
+    if len(column) > CENSUS_CELLS:  # at random, since even steps could meet only one source
+        column = column.take(np.random.default_rng(0).integers(len(column), size=CENSUS_CELLS))
+    cells, counts = pc.value_counts(column).flatten()
     is_number = np.asarray(pc.match_substring_regex(cells, _NUMERIC), bool)
     is_word = ~is_number & ~_among(cells, {*MISSING, *missing})
-    counts = counts.to_numpy()
+    counts = counts.to_numpy() * (rows / max(len(column), 1))
     return _Census(counts[is_word].sum(), counts[is_number].sum(), is_word.sum(), is_number.sum())
 
 
@@ -89,6 +95,8 @@ def as_labels(column: pa.ChunkedArray, missing: Collection[str]) -> tuple[np.nda
     is_label = ~np.asarray(pc.is_null(labels, nan_is_null=True), bool)
     if pa.types.is_string(labels.type):
         is_label &= ~_among(labels, {"", *missing})
+    if is_label.all() and not encoded.null_count:
+        return encoded.indices.to_numpy().astype(float), labels
     positions = np.append(np.where(is_label, np.cumsum(is_label) - 1, np.nan), np.nan)
     return positions[encoded.indices.fill_null(len(labels)).to_numpy()], labels.filter(is_label)
 
