@@ -14,7 +14,6 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "attri
 
 # The pages link to each other's headings as they would on a code host, where they are read too.
 myst_heading_anchors = 3
-smartquotes = False  # it would make a dash of the "--" of an option
 
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "undoc-members": True, "inherited-members": "tuple,BaseException"}

@@ -14,8 +14,9 @@ from distindex.cli.app import app as command_line
 
 
 def literally(text: str | None) -> str:
-    """Help is plain text, so nothing in it may be taken for Markdown."""
-    return re.sub(r"([\\`*_<>|\[\]$])", r"\\\1", text or "")
+    """Help is plain text, so nothing in it may be taken for Markdown, nor an option's "--" for a dash."""
+    escaped = re.sub(r"([\\`*_<>|\[\]$])", r"\\\1", text or "")
+    return re.sub(r"--[a-z-]+", r"`\g<0>`", escaped)
 
 
 def is_option(parameter: Any) -> bool:
@@ -28,8 +29,8 @@ def spelling(parameter: Any) -> str:
         name += "..." if parameter.nargs < 0 else ""
         return name if parameter.required else f"[{name}]"
     names = [*parameter.opts, *parameter.secondary_opts]
-    if parameter.metavar:
-        names[-1] += f" {parameter.metavar}"
+    if not parameter.is_flag:
+        names[-1] += f" {parameter.metavar or 'VALUE'}"
     return "`, `".join(names)
 
 
