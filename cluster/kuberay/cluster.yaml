@@ -1,4 +1,4 @@
-# A standing cluster for notebooks, batches and the nightly schedule. docs/operations.md has its Secrets.
+# A standing cluster for notebooks, batches and the nightly schedule. docs/deploying.md has its Secrets.
 apiVersion: ray.io/v1
 kind: RayCluster
 metadata:
