@@ -1,18 +1,19 @@
 """Threads in this process. They run side by side because the kernels release the GIL."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from itertools import chain, islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from distindex.engine.cpus import cores, machine_cores
 from distindex.engine.protocol import INTERRUPT_SECONDS, Call, Node
@@ -134,6 +135,12 @@ def waiting_together(jobs: Sequence[Callable[[], T]]) -> list[T]:
     return list(stream(jobs, len(jobs))) if len(jobs) > 1 else [job() for job in jobs]
 
 
+@lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import, which changes `modules`, brings a new one."""
+    return ThreadpoolController()
+
+
 class _SingleThreadedBlas:
     """Holds BLAS to one thread while any tasks run, because the tasks already fill the cores."""
 
@@ -150,7 +157,7 @@ class _SingleThreadedBlas:
     def held(self) -> Iterator[None]:
         with self._lock:
             if self._limits is None:
-                self._limits = threadpool_limits(1, user_api="blas")
+                self._limits = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
             self._users += 1
         try:
             yield
