@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.display import counted
 from distindex.errors import InputError
 from distindex.patterns.clock import DAY, HOUR, bar_ticks
 from distindex.patterns.reading.prices import Prices, open_prices, symbol_column, warn
@@ -50,8 +51,9 @@ def closed_bars(prices: Prices, bar: Any) -> Prices:
         return replace(prices, times=starts[rows], closes=prices.closes[rows], notes=notes)
     if repeats := int((prices.times[1:] == prices.times[:-1]).sum()):
         whose = "" if prices.symbol is None else f" of {prices.symbol}"
+        rows = counted(repeats, f"row{whose} repeats", f"rows{whose} repeat")
         note = (
-            f"{repeats:,} rows{whose} repeat the time of the row before, and each is taken as a bar; "
+            f"{rows} the time of the row before, and each is taken as a bar; "
             "set bar if they are ticks, or symbol if they are of several symbols"
         )
         return replace(prices, notes=(*prices.notes, note))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distindex.display import counted
 from distindex.errors import InputError
 from distindex.patterns.reading.cells import as_numbers, as_symbols, stored_offsets
 from distindex.patterns.reading.times import as_times
@@ -107,7 +108,8 @@ def checked(stored: Stored, layout: Layout, *, sparse: bool = False) -> tuple[pa
                 raise InputError(
                     f"{problem}; mend such rows, or leave them out with on_bad='skip' (--on-bad skip)"
                 )
-            return good, (f"skipped {pc.sum(own).as_py() - len(good):,} bad rows; for one, {problem}",)
+            skipped = counted(pc.sum(own).as_py() - len(good), "bad row")
+            return good, (f"skipped {skipped}; for one, {problem}",)
     return good, ()
 
 
