@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distindex.plots.figure import new_figure, plain
+from distindex.plots.figure import given_axes, new_figure, one_axes, plain
 
 #: More names than this cannot be read along an axis, nor more cells than this be told apart.
 LABELS, CELLS = 40, 120
@@ -91,12 +91,20 @@ def _draw_timeline(axes: Any, table: pa.Table, timeline: pa.Table, alerts: pa.Ta
 
 
 def plot_ranking(
-    table: pa.Table, *, scores: bool, agreement: np.ndarray | None, timeline: tuple[pa.Table, pa.Table] | None
+    table: pa.Table,
+    *,
+    scores: bool,
+    agreement: np.ndarray | None,
+    timeline: tuple[pa.Table, pa.Table] | None,
+    given: Any,
 ) -> Any:
     """The panels asked for, side by side. `timeline` comes with its alerts."""
     count = scores + (agreement is not None) + (timeline is not None)
-    figure, axes = new_figure(1, count, size=(2 + 6 * count, 6), squeeze=False)
-    panels = iter(axes[0])
+    if given is None:
+        figure, (axes,) = new_figure(1, count, size=(2 + 6 * count, 6), squeeze=False)
+    else:
+        figure, axes = given_axes(given, [count], "one Matplotlib axes, or two if kind is 'auto'")
+    panels = iter(axes)
     if agreement is not None:
         _draw_agreement(next(panels), table, agreement)
     if scores:
@@ -106,7 +114,7 @@ def plot_ranking(
     return figure
 
 
-def plot_topics(table: pa.Table) -> Any:
+def plot_topics(table: pa.Table, given: Any) -> Any:
     """Each source's rank in each topic, for the sources with the best mean rank."""
     topics, sources = table["topic"].unique(), table["source"].unique()
     rows, columns = (
@@ -117,7 +125,8 @@ def plot_topics(table: pa.Table) -> Any:
     ranks[rows[shown], columns[shown]] = table["rank"].to_numpy()[shown]
     best = np.argsort(np.ma.masked_invalid(ranks).mean(axis=1).filled(np.inf), kind="stable")[:LABELS]
     ranks = ranks[best]
-    figure, axes = new_figure(size=(4 + 0.4 * ranks.shape[1], 2.5 + 0.2 * len(best)))
+    size = (4 + 0.4 * ranks.shape[1], 2.5 + 0.2 * len(best))
+    figure, axes = new_figure(size=size) if given is None else one_axes(given)
     axes.set_facecolor("0.9")
     extent = (0.5, ranks.shape[1] + 0.5, len(best) + 0.5, 0.5)
     image = axes.imshow(ranks, extent=extent, cmap="viridis_r", interpolation="nearest", aspect="auto")

@@ -249,18 +249,19 @@ class Ranking(Tabular):
             )
         return self._with_claims(lambda engine: confusions(self._claims, self._models(engine), engine))
 
-    def plot(self, kind: str = "auto") -> Any:
+    def plot(self, kind: str = "auto", *, ax: Any = None) -> Any:
         """A Matplotlib figure of the ``"scores"``, the ``"agreement"`` as a heat map, or the ``"timeline"``.
 
         By default it has the heat map beside the timeline, or with one period, beside the scores. With
-        several topics it compares the ranks in each.
+        several topics it compares the ranks in each. `ax` is Matplotlib axes to draw in: by default two
+        get both panels, and one gets the second.
         """
         from distindex.plots import sources as plots
 
         if kind not in ("auto", "scores", "agreement", "timeline"):
             raise InputError(f"kind must be auto, scores, agreement or timeline, not {kind!r}")
         if len(self.topics) > 1 and kind in ("auto", "scores"):
-            return plots.plot_topics(self._table)
+            return plots.plot_topics(self._table, ax)
         self._require_one_topic(kind)
         timed = "period" in self._records.grouping
         if kind == "timeline" and not timed:
@@ -271,9 +272,12 @@ class Ranking(Tabular):
                 "agreement",
                 "timeline" if timed and len(self.timeline["period"].unique()) > 1 else "scores",
             ]
+        if ax is not None and np.size(ax) == 1:
+            kinds = kinds[-1:]
         return plots.plot_ranking(
             self._table,
             scores="scores" in kinds,
             agreement=self.agreement if "agreement" in kinds else None,
             timeline=(self.timeline, self.alerts()) if "timeline" in kinds else None,
+            given=ax,
         )

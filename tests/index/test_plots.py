@@ -120,6 +120,16 @@ def test_the_other_plots_take_axes(build):
             result.plot(ax=[axes] * 5)
 
 
+@pytest.mark.parametrize(("count", "options"), [(1, {}), (2, {}), (1, {"topic": "kind"})])
+def test_a_ranking_takes_axes(count, options):
+    source, key = np.indices((4, 60)).reshape(2, -1)
+    value = WALK[key] + np.random.default_rng(0).normal(0, 0.1 + source / 5)
+    claims = pa.table({"source": source, "key": key, "value": value, "kind": key % 2})
+    figure, axes = pyplot.subplots(1, count)
+    assert distindex.sources.rank(claims, **options).plot(ax=axes) is figure
+    assert all(one.has_data() for one in np.ravel(axes))
+
+
 def test_missing_glyphs_are_spelled_out_with_one_warning(build, caplog):
     figures._tell_of_missing_glyphs.cache_clear()
     found = build({"id": ["東京", "大阪 Tromsø"], "v": np.stack([WALK, -WALK])}).knn(WALK, 2)
