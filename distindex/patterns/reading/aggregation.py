@@ -51,9 +51,9 @@ def closed_bars(prices: Prices, bar: Any) -> Prices:
         return replace(prices, times=starts[rows], closes=prices.closes[rows], notes=notes)
     if repeats := int((prices.times[1:] == prices.times[:-1]).sum()):
         whose = "" if prices.symbol is None else f" of {prices.symbol}"
-        rows = counted(repeats, f"row{whose} repeats", f"rows{whose} repeat")
+        repeating = counted(repeats, f"row{whose} repeats", f"rows{whose} repeat")
         note = (
-            f"{rows} the time of the row before, and each is taken as a bar; "
+            f"{repeating} the time of the row before, and each is taken as a bar; "
             "set bar if they are ticks, or symbol if they are of several symbols"
         )
         return replace(prices, notes=(*prices.notes, note))
