@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from distindex.display import Tabular
 from distindex.engine import Engine, get_engine
 from distindex.errors import InputError
+from distindex.limits import whole_number
 from distindex.sources.claims.table import Claims
 from distindex.sources.findings.alerts import find_alerts
 from distindex.sources.findings.bootstrap import Resampling, rank_intervals, with_intervals
@@ -24,7 +25,7 @@ from distindex.sources.findings.wild import wild_claims
 from distindex.sources.scoring.confusion import Model
 from distindex.sources.scoring.measuring import ByProducts, by_agreement
 from distindex.sources.scoring.records import COUNTS, Records
-from distindex.sources.settings import Settings, check_choice, check_count
+from distindex.sources.settings import Settings, check_choice
 
 T = TypeVar("T")
 
@@ -140,7 +141,7 @@ class Ranking(Tabular):
 
     def top(self, k: int = 10) -> list[Any]:
         """The `k` best sources, best first; fewer if fewer are ranked."""
-        check_count("k", k, 0)
+        whole_number("k", k, 0)
         self._require_one_topic("best sources")
         ranked = len(self) - self._table["rank"].null_count
         return list(self._table["source"].slice(0, min(k, ranked)).to_pylist())

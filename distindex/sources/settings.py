@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
-from distindex.errors import InputError, LimitError
+from distindex.errors import InputError
+from distindex.limits import whole_number
 
 #: The driver holds a few square matrices with a row for each source: 800 MB each at this size.
 MAX_SOURCES = 10_000
@@ -29,13 +30,6 @@ def check_number(name: str, value: Any, low: float, high: float, *, above: bool 
     if not (is_number and low <= value <= high) or (above and value == low):
         wanted = f"{'above' if above else 'at least'} {low}" + (f" and at most {high}" * (high < math.inf))
         raise InputError(f"{name} must be a number {wanted}, not {value!r}")
-
-
-def check_count(name: str, value: Any, low: int, limit: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
-        raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}")
-    if int(value) > limit:
-        raise LimitError(f"{name} is {value:,}, and the limit is {limit:,}")
 
 
 @dataclass(frozen=True)
@@ -63,7 +57,7 @@ class Settings:
         check_number("damping", self.damping, 0, 1, above=True)
         check_number("history", self.history, 0, 1)
         check_number("decay", self.decay, 0, 1, above=True)
-        check_count("window", self.window, 1, MAX_WINDOW)
+        whole_number("window", self.window, 1, MAX_WINDOW)
         if self.agreement == "euclidean" and self.normalization == "none":
             raise InputError(
                 "Euclidean agreement needs a normalization, because distances are unbounded; use column-max"

@@ -5,8 +5,7 @@ from typing import Any
 
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.losses import left_out
-
-_MOST_SKIPPED_ROWS = 100
+from distindex.tables.series.problems import MOST_REPORTED
 
 
 def details(manifest: Manifest) -> dict[str, Any]:
@@ -42,5 +41,5 @@ def details(manifest: Manifest) -> dict[str, Any]:
         **({"deleted": sum(sum(one.counts) for one in manifest.deleted.values())} if dead else {}),
         "set_aside": dict(manifest.source.set_aside),
         "left_out": left_out(bundles),
-        "skipped_rows": [row for bundle in bundles for row in bundle.skipped_rows][:_MOST_SKIPPED_ROWS],
+        "skipped_rows": [row for bundle in bundles for row in bundle.skipped_rows][:MOST_REPORTED],
     }

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from distindex.tables.series.signals import offsets_of, ranges
+
 
 @dataclass(frozen=True)
 class Block:
@@ -37,9 +39,8 @@ class Block:
     def take(self, keys: np.ndarray) -> Block:
         """The given keys, in that order; one may come several times."""
         counts = self.counts[keys]
-        offsets = np.concatenate([[0], np.cumsum(counts)])
-        claims = np.arange(offsets[-1]) + np.repeat(self.offsets[keys] - offsets[:-1], counts)
-        return Block(offsets, self.sources[claims], self.values[claims])
+        claims = ranges(self.offsets[keys], counts)
+        return Block(offsets_of(counts), self.sources[claims], self.values[claims])
 
     def rectangles(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Keys with equally many claims, with their sources and values as matrices of a row a key."""

@@ -16,11 +16,12 @@ import pyarrow as pa
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import LimitError
+from distindex.limits import whole_number
 from distindex.sources.claims.numbering import number, sort_rows
 from distindex.sources.claims.table import Claims, Group
 from distindex.sources.scoring.measuring import score_topics
 from distindex.sources.scoring.records import Records
-from distindex.sources.settings import MAX_RESAMPLES, Settings, check_count, check_number
+from distindex.sources.settings import MAX_RESAMPLES, Settings, check_number
 
 log = logging.getLogger(__name__)
 
@@ -47,11 +48,11 @@ class Resampling:
     seed: int
 
     def __post_init__(self) -> None:
-        check_count("resamples", self.resamples, 2, MAX_RESAMPLES)
+        whole_number("resamples", self.resamples, 2, MAX_RESAMPLES)
         check_number("level", self.level, 0, 1, above=True)
-        check_count("seed", self.seed, 0)
+        whole_number("seed", self.seed, 0)
         if self.block is not None:
-            check_count("block", self.block, 1)
+            whole_number("block", self.block, 1)
 
 
 class _Resampler:
