@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.cli.groups import Opening, Output, Run
+from distindex.cli.groups import Drawing, Opening, Output, Run
 from distindex.cli.options import IndexArgument, ProgressOption
 from distindex.errors import InputError
 
@@ -42,6 +42,7 @@ def discords(
     k: Annotated[int, typer.Option("-k", "--k", help="How many discords.")] = 10,
     mining: Mining,
     out: Output,
+    drawing: Drawing,
     progress: ProgressOption = None,
     opening: Opening,
     run: Run,
@@ -49,7 +50,7 @@ def discords(
     """Find the series or windows that are least like any other."""
     with run.open(index, **vars(opening), progress=progress) as opened:
         found = opened.discords(k, **mining.arguments())
-        out.deliver(found.to_arrow(), found.plot, run)
+        out.deliver(found.to_arrow(), drawing.of(found), run)
 
 
 def motifs(
@@ -58,6 +59,7 @@ def motifs(
     k: Annotated[int, typer.Option("-k", "--k", help="How many pairs.")] = 10,
     mining: Mining,
     out: Output,
+    drawing: Drawing,
     progress: ProgressOption = None,
     opening: Opening,
     run: Run,
@@ -65,7 +67,7 @@ def motifs(
     """Find the most alike pairs of series or windows."""
     with run.open(index, **vars(opening), progress=progress) as opened:
         found = opened.motifs(k, **mining.arguments())
-        out.deliver(found.to_arrow(), found.plot, run)
+        out.deliver(found.to_arrow(), drawing.of(found), run)
 
 
 def self_join(

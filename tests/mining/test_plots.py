@@ -7,9 +7,11 @@ import pyarrow as pa
 import pytest
 from matplotlib import pyplot
 from matplotlib.dates import date2num
+from typer.testing import CliRunner
 
 import distindex
 from distindex import InputError
+from distindex.cli.app import app
 from tests import naive
 from tests.index.test_plots import close_figures, legend  # noqa: F401
 
@@ -107,3 +109,18 @@ def test_whole_series_with_channels(build):
     assert sum(bar.get_height() for bar in index.self_join().plot().axes[0].patches) == 20
     with pytest.raises(InputError, match="whole series"):
         found.plot(view="timeline")
+
+
+@pytest.mark.parametrize(
+    "words", [["discords"], ["motifs"], ["similar", "a", "--start", "3"]], ids=lambda words: words[0]
+)
+def test_commands_take_the_view_and_the_units(index, tmp_path, words):
+    def drawn(*options):
+        path = tmp_path / "plot.svg"
+        arguments = [words[0], index.uri, *words[1:], "-k", "1", "--plot", str(path), *options]
+        assert CliRunner().invoke(app, arguments).exit_code == 0
+        return path.read_text()
+
+    assert "2026-Mar" in drawn("--view", "timeline")
+    assert "z-normalised" in drawn("--view", "overlay")
+    assert "z-normalised" not in drawn("--view", "overlay", "--units", "original")
