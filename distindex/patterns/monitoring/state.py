@@ -1,4 +1,4 @@
-"""A monitor's state, and the JSON document that it is saved as. docs/patterns.md specifies the format."""
+"""A monitor's state, and the JSON document that it is saved as. docs/patterns-method.md specifies it."""
 
 from __future__ import annotations
 
