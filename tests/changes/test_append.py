@@ -112,7 +112,7 @@ def test_bad_rows_follow_the_indexs_policy(build, caplog):
     index = build(WALKS[:5], on_bad="skip")
     assert index.append(np.vstack([WALKS[5] * np.nan, WALKS[6]])) == distindex.Appended(2, 1, 1)
     assert (index.knn(WALKS[6], 1).ids, index.skipped) == ([6], 1)
-    assert "left out 1 bad rows" in caplog.text
+    assert "left out 1 bad row;" in caplog.text
 
 
 def test_channels_are_appended_merged_and_rebuilt(build):

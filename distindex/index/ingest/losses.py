@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from statistics import median_low
 from typing import Any, NamedTuple
 
+from distindex.display import counted
 from distindex.errors import InputError, LimitError
 from distindex.index.format.entries import Bundle, Source
 
@@ -89,8 +90,8 @@ class SkipLimit:
             causes += [f"{path} gave no row" for path in found.barren[:1]]
             causes += _first_bad_row(new)
             raise LimitError(
-                f"{found.rows:,} rows ({found.share:.1%} of what is new) would be skipped, and max_skipped "
-                f"is {limit:g}, so nothing was committed; {'; '.join(causes)}"
+                f"{counted(found.rows, 'row')} ({found.share:.1%} of what is new) would be skipped, and "
+                f"max_skipped is {limit:g}, so nothing was committed; {'; '.join(causes)}"
             )
 
 
@@ -100,8 +101,11 @@ def _first_bad_row(bundles: list[Bundle]) -> list[str]:
 
 
 def tell_of_left_out(new: list[Bundle]) -> None:
+    """In each reason, such as "bad rows", the first word that ends in an s is the plural."""
     if counts := left_out(new):
-        reasons = ", ".join(f"{count:,} {why}" for why, count in counts.items())
+        reasons = ", ".join(
+            counted(count, re.sub(r"s\b", "", why, count=1), why) for why, count in counts.items()
+        )
         log.warning("left out %s", "; ".join([reasons, *_first_bad_row(new)]))
 
 

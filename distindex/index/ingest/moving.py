@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from distindex.display import counted
 from distindex.engine import Engine
 from distindex.errors import DistindexError, InputError
 from distindex.index.format.entries import Source
@@ -79,8 +80,8 @@ def moved(source: Source, place: object, index: Store, engine: Engine) -> Source
     ]
     if len(pairs) < len(doubtful):
         log.warning(
-            "%s files have a new time or ETag and no original to compare with, so they are indexed again",
-            f"{len(doubtful) - len(pairs):,}",
+            "%s with a new time or ETag and no original to compare with must be indexed again",
+            counted(len(doubtful) - len(pairs), "file"),
         )
     verdicts = list(engine.map(_same_bytes, pairs))
     copies = {new.path: new.tag for (_, new), same in zip(pairs, verdicts, strict=True) if same}
