@@ -17,7 +17,14 @@ from distindex.patterns.turning.segmentation import PEAK
 
 
 class TurningPoint(NamedTuple):
-    """A peak or a trough."""
+    """A peak or a trough.
+
+    Attributes
+    ----------
+    time, price
+        Of the bar at which the price turned.
+    kind : {"peak", "trough"}
+    """
 
     time: Any
     price: float

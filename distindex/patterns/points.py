@@ -193,6 +193,7 @@ def coarsen(
     bar : str or timedelta, optional
         Keep at most one point in each bar of this length, and give it the time of that bar.
     storage_options : mapping, optional
+        For fsspec.
 
     Returns
     -------

@@ -203,7 +203,8 @@ class Ranking(Tabular):
 
         The keys are drawn again, in runs of `block` neighbours in their sorted order, so this costs
         `resamples` rankings. By default a run has the root of the number of keys, or as many as share a
-        value of the first key column, and at most a tenth of all.
+        value of the first key column, and at most a tenth of all. An interval holds the share `level` of
+        the resampled ranks, and `seed` fixes the draws.
         """
         plan = Resampling(resamples, level, block, seed)
         bounds = self._with_claims(

@@ -26,6 +26,7 @@ class Stats:
 
     @classmethod
     def of(cls, cost: "Cost") -> "Stats":
+        """The totals of a call's running cost. Searches call this themselves."""
         return cls(cost.traffic.series, cost.traffic.bytes, cost.traffic.requests, cost.searched.bit_count())
 
 

@@ -30,7 +30,13 @@ _VIEW_ROWS = 16
 
 
 class Quantile(NamedTuple):
-    """A distance, which is certain to lie from `lower` to `upper`."""
+    """A distance, which is certain to lie from `lower` to `upper`.
+
+    Attributes
+    ----------
+    lower, estimate, upper : float
+        The least that it can be, the best guess, and the most.
+    """
 
     lower: float
     estimate: float
@@ -39,7 +45,15 @@ class Quantile(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Count(Tabular):
-    """How many series lie within a radius: certainly from `lower` to `upper`."""
+    """How many series lie within a radius: certainly from `lower` to `upper`.
+
+    Attributes
+    ----------
+    lower, estimate, upper : int
+        The fewest that there can be, the best guess, and the most.
+    stats : Stats
+        What the call cost.
+    """
 
     lower: int
     estimate: int
@@ -48,6 +62,7 @@ class Count(Tabular):
 
     @property
     def exact(self) -> bool:
+        """Whether the bounds meet."""
         return self.lower == self.upper
 
     def to_arrow(self) -> pa.Table:
@@ -65,10 +80,15 @@ class Histogram(Tabular):
     Attributes
     ----------
     edges : ndarray
+        One more than there are bins.
     estimate, lower, upper : ndarray
         For each bin. The true count is certain to lie from `lower` to `upper`.
     total : int
         The series that pass the filter, in the bins or not.
+    method : str
+        As it was given to `Index.histogram`.
+    stats : Stats
+        What the call cost.
     """
 
     edges: np.ndarray
@@ -83,6 +103,7 @@ class Histogram(Tabular):
 
     @property
     def exact(self) -> bool:
+        """Whether the bounds meet in every bin."""
         return bool((self.lower == self.upper).all())
 
     def quantile(self, share: float) -> Quantile:

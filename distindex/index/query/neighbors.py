@@ -208,6 +208,7 @@ class Neighbors(Tabular):
         Parameters
         ----------
         query : int
+            Which query, from 0.
         most : int
             How many matches.
         ax : Matplotlib axes, optional
