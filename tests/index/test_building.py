@@ -70,7 +70,7 @@ def test_a_bad_row_is_named_or_skipped(engine, tmp_path, caplog, bad):
         distindex.open(tmp_path / "index")
     index = distindex.build(tmp_path / "data", tmp_path / "index", on_bad="skip", engine=engine)
     assert (len(index), index.skipped, index.info()["skipped_rows"][0]["id"]) == (59, 1, 141)
-    assert "1 bad rows" in caplog.text
+    assert "1 bad row;" in caplog.text
 
 
 def test_each_mistake_about_places_gets_one_clear_message(root):
