@@ -96,7 +96,7 @@ def demo(
         with distindex.build(source, Path(scratch, "index"), engine=engine) as index:
             queries = _readings(rng, QUERIES)
             say(f"3. Finding the {K} nearest to each of {QUERIES} new days")
-            for warm_up in (queries, queries[0], queries[1]):  # so that no timing includes compiling
+            for warm_up in (queries, *queries, queries[0]):  # so that no timing includes compiling
                 index.knn(warm_up, K)
             started = time.perf_counter()
             results = [index.knn(query, K) for query in queries]
