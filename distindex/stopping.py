@@ -23,6 +23,7 @@ class StopSignal:
 
     def __init__(self) -> None:
         self.given = False
+        self._jobs = 0
         self._writes = 0
         self._process = os.getpid()
         self._changed = threading.Condition()
@@ -30,10 +31,15 @@ class StopSignal:
     def run(self, job: Callable[[], T]) -> T:
         """Run a job under this signal, as well as under those of the runs that enclose it."""
         token = _signals.set((*_signals.get(), self))
+        with self._changed:
+            self._jobs += 1
         try:
             checkpoint()
             return job()
         finally:
+            with self._changed:
+                self._jobs -= 1
+                self._changed.notify_all()
             _signals.reset(token)
 
     def give(self) -> None:
@@ -43,6 +49,11 @@ class StopSignal:
     def tasks_can_be_awaited(self) -> bool:
         """Not by one of themselves nor by a forked child, where the garbage collector may end a run."""
         return self._process == os.getpid() and self not in _signals.get()
+
+    def wait_for_jobs(self, seconds: float | None) -> None:
+        """They are counted here, since Ctrl-C can come between starting one and noting that it runs."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._jobs, seconds)
 
     def wait_for_writes(self) -> None:
         with self._changed:

@@ -124,9 +124,8 @@ def stream(
     finally:
         signal.give()
         if signal.tasks_can_be_awaited():
-            started = [future for future in running if not future.cancel()]
-            threads.shutdown(wait=False)
-            wait(started, patience if interrupted else None)
+            threads.shutdown(wait=False, cancel_futures=True)
+            signal.wait_for_jobs(patience if interrupted else None)
             signal.wait_for_writes()
 
 

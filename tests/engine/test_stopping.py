@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -73,6 +74,21 @@ def test_nothing_runs_after_the_calls_themselves_fail(runner, tmp_path):
 
     with pytest.raises(ValueError, match="no more calls"):
         list(runner.map(task, calls()))
+    assert_all_stopped(tmp_path)
+
+
+def test_a_task_is_awaited_though_ctrl_c_comes_as_it_is_handed_over(tmp_path, monkeypatch):
+    submit = ThreadPoolExecutor.submit
+
+    def interrupted(*arguments):
+        submit(*arguments)
+        eventually((tmp_path / "a.began").exists)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        list(stream([lambda: task(tmp_path, "a")], 1, patience=None))
+    monkeypatch.undo()
     assert_all_stopped(tmp_path)
 
 
