@@ -1,9 +1,11 @@
 """The ``distindex`` command."""
 
+import _thread
 import atexit
 import gc
 import io
 import sys
+import threading
 from collections.abc import Callable
 
 import typer
@@ -49,6 +51,14 @@ for _heading, _commands in _COMMANDS.items():
         app.command(rich_help_panel=_heading)(command(_command))
 
 
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops a Ctrl-C that comes while an object is being freed, as the compiler's often are."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.01, _thread.interrupt_main).start()  # later, or it would be lost here as well
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
     """Run the command line."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' text must print whatever the locale
@@ -56,4 +66,5 @@ def main() -> None:
     # Importing makes many objects and no garbage; looking for some, then and at exit, is a fifth of a query.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    sys.unraisablehook = _interrupt_again
     app(prog_name="distindex")

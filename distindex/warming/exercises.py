@@ -104,7 +104,7 @@ def _sources() -> None:
     rank(claims, engine="local").consensus()
     rank(claims, agreement="overlap", tolerance=1.0, engine="local")
     for kinds in (3, len(key)):  # few labels and many have a kernel each
-        labels = np.where(source > 1, key, np.arange(len(key))) % kinds
+        labels = np.where(source > 9, key, np.arange(len(key))) % kinds
         rank(pa.table({"source": source, "key": key, "value": labels}), labels=True, engine="local")
     # Gaps in the claims, and more sources than fill a tile, give arrays of other layouts.
     sums = np.zeros((2, 2))

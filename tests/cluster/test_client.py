@@ -54,8 +54,8 @@ def build_and_search_while_counting(lake):
         received["store"] += reply["ContentLength"] if method == "get_object" else 0
         return reply
 
-    def counted_get(references):
-        values = get(references)
+    def counted_get(references, **options):
+        values = get(references, **options)
         received["ray"] += len(pickle.dumps(values))
         return values
 
