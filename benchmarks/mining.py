@@ -91,7 +91,14 @@ def attimo(folder: Any) -> None:
         signal = _signal(name)
         build, index = _built(signal[None], folder, window=LENGTH)
         ours, found = _timed(index.motifs)
-        motifs = partial(pyattimo.MotifsIterator, signal, w=LENGTH, top_k=10, exclusion_zone=LENGTH // 4)
+        motifs = partial(
+            pyattimo.MotifsIterator,
+            signal,
+            w=LENGTH,
+            top_k=10,
+            exclusion_zone=LENGTH // 4,
+            observability_file=str(folder / "log.csv"),
+        )
         peer, theirs = _timed(lambda make: [motif.distance for motif in make()], motifs)
         rows.append([name, peer, build + ours, peer / (build + ours), min(theirs), float(found.distances[0])])
         index.close()
