@@ -12,6 +12,7 @@ from distindex.index.format.damage import expect
 from distindex.index.format.head_checks import check_head
 from distindex.index.format.npy import HEADER, from_npz
 from distindex.index.format.place import Place
+from distindex.search.cache_lines import aligned_empty
 from distindex.search.codes.bases import Basis, flat_spectrum
 from distindex.search.codes.layout import page_edges, stage_offsets
 from distindex.search.encoding import Encoded
@@ -125,8 +126,6 @@ def _blanked(head: Head) -> Head:
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:
-    """A copy that starts on a cache line; a vector load that straddles two costs double."""
-    spare = np.empty(array.nbytes + 64, np.uint8)
-    copy = spare[-spare.ctypes.data % 64 :][: array.nbytes].view(array.dtype).reshape(array.shape)
+    copy = aligned_empty(array.shape, array.dtype)
     copy[...] = array
     return copy

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.search.cache_lines import aligned_empty
 from distindex.search.joining.margins import LEAST_NORM
 from distindex.search.joining.ribbon import ENERGY, LEVEL, MEAN, WEIGHT, Ribbon
 
@@ -22,7 +23,6 @@ BULK = 2
 SCALE = 3  # of its piece; this and the next serve only without normalising
 CORE_LEVEL = 4  # scaled so that the square of a difference is half of what it adds to a squared distance
 FIELDS = 5
-_CACHE_LINE = 64
 
 
 class Columns(NamedTuple):
@@ -43,13 +43,6 @@ def restart_cost(length: int, pace: int) -> int:
     return core_blocks(length, pace) // 3 + 6
 
 
-def _aligned(*shape: int) -> np.ndarray:
-    size = 8 * int(np.prod(shape))
-    room = np.empty(size + _CACHE_LINE, np.uint8)
-    skipped = -room.ctypes.data % _CACHE_LINE
-    return room[skipped : skipped + size].view(np.float64).reshape(shape)
-
-
 class Coarsening(NamedTuple):
     """How columns are made."""
 
@@ -60,8 +53,10 @@ class Coarsening(NamedTuple):
 
     def columns(self, ribbon: Ribbon, channel: int, firsts: np.ndarray, steps: int) -> Columns:
         lanes = len(firsts)
-        blocks = _aligned(steps + core_blocks(self.length, self.pace), lanes)
-        columns = Columns(firsts, blocks, _aligned(steps, lanes), _aligned(steps, FIELDS, lanes))
+        blocks = aligned_empty((steps + core_blocks(self.length, self.pace), lanes))
+        columns = Columns(
+            firsts, blocks, aligned_empty((steps, lanes)), aligned_empty((steps, FIELDS, lanes))
+        )
         _sum_blocks(columns, ribbon.points[channel], self.pace)
         _describe(columns, ribbon.facts[channel], np.empty((2, lanes)), self)
         return columns
