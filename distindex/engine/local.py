@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import copy_context
@@ -172,6 +172,16 @@ _BLAS = _SingleThreadedBlas()
 at_fork(after_in_child=_BLAS.forget_users)
 
 
+def on_threads(
+    function: Callable[..., T], calls: Iterable[tuple[Any, ...]], width: int
+) -> Generator[T, None, None]:
+    """`stream` some calls that compute. A lone one may spread its products over the cores through BLAS."""
+    remaining = iter(calls)
+    first = list(islice(remaining, 2))
+    with _BLAS.held() if len(first) > 1 else nullcontext():
+        yield from stream((partial(function, *given) for given in chain(first, remaining)), width)
+
+
 class LocalPool:
     """One worker, in this process. It is its own crew."""
 
@@ -212,10 +222,7 @@ class LocalEngine:
         return Spool(budget)
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        remaining = iter(calls)
-        first = list(islice(remaining, 2))
-        with _BLAS.held() if len(first) > 1 else nullcontext():
-            yield from stream((partial(function, *given) for given in chain(first, remaining)), self.width)
+        return on_threads(function, calls, self.width)
 
     def pool(self, factory: Callable[[int], Any]) -> LocalPool:
         return LocalPool(factory, self.width)

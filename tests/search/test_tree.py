@@ -1,8 +1,12 @@
 """That the tree is the paper's: its synopses, its bounds, and its choice of splits."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
+from distindex.engine.local import on_threads
+from distindex.index.format.head import head_bytes
 from distindex.search.distances import prepared
 from distindex.search.encoding import encode_series
 from distindex.search.tree.eapca import pyramids, segment_widths
@@ -100,6 +104,17 @@ def test_the_chosen_split_has_the_largest_benefit(seed, segmentation):
     sample = np.ascontiguousarray(pyramids(series, WIDTHS).reshape(30, -1).T)
     feature, _, _ = choose_split(sample, sum(1 << segment for segment in segmentation), WIDTHS)
     assert benefits[feature] == pytest.approx(max(benefits.values()))
+
+
+@pytest.mark.parametrize("extremes", [None, (-200.0, 200.0)])
+def test_threads_build_the_very_same_shard(extremes):
+    series = naive.walks(12_000, LENGTH)
+    options = {"extremes": extremes, "leaf_size": 100, "transform": "pca"}
+    encode = partial(encode_series, series.__getitem__, len(series), LENGTH, **options)
+    alone, shared = encode(), encode(run=partial(on_threads, width=3))
+    assert head_bytes(shared) == head_bytes(alone)
+    assert np.array_equal(shared.order, alone.order)
+    assert np.array_equal(shared.codes.data, alone.codes.data)
 
 
 def test_the_split_rules_lead_a_series_to_its_own_leaf(built):

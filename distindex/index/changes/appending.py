@@ -98,7 +98,7 @@ class _Append:
             fetches = cutter.fetches(tasks)
             if self._numbering is not None:
                 fetches = (partial(self._numbering.content, fetch) for fetch in fetches)
-            calls = ((store, prefix, settings, fetch, OWN) for fetch in fetches)
+            calls = ((store, prefix, settings, fetch, OWN, len(tasks)) for fetch in fetches)
             return shop.run(build_bundle, calls, len(tasks), "building", "shard")
 
 

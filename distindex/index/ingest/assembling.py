@@ -128,7 +128,7 @@ class Assembler:
                 warn_of_size(sum(one.weight for task in tasks for one in task), settings)
             self._has_warned = True
             calls = (
-                (store, prefix, settings, fetch, [one.digest for one in task])
+                (store, prefix, settings, fetch, [one.digest for one in task], len(tasks))
                 for task, fetch in zip(tasks, cutter.fetches(tasks), strict=True)
             )
             new = shop.run(build_bundle, calls, len(tasks), "building", "shard")

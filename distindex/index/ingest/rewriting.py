@@ -153,6 +153,7 @@ class Rewriter:
                 settings,
                 partial(_stored_content, self._store, manifest.settings, task),
                 inputs,
+                len(tasks),
             )
 
         calls = map(arguments, tasks)

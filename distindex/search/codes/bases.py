@@ -9,6 +9,7 @@ from distindex.jit import kernel
 from distindex.search.margins import CLAMP, PCA_WIDTH
 
 TRANSFORMS = ("pca", "dft", "haar")
+_ROOT_HALF = np.sqrt(0.5)
 
 
 class Basis(NamedTuple):
@@ -40,36 +41,51 @@ def dft(rows: np.ndarray) -> np.ndarray:
 
 @cache
 def _halvings(length: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each run that is halved, coarsest first: where its halves' sums are kept, and their weights."""
-    runs = [(0, length)] if length > 1 else []
-    halves = []
-    weights = []
-    for low, high in runs:
-        middle = (low + high) // 2
-        for start, stop in ((low, middle), (middle, high)):
-            if stop - start == 1:
-                halves.append(start)
-            else:
-                halves.append(length + len(runs))
-                runs.append((start, stop))
-        a, b = middle - low, high - middle
-        weights += [np.sqrt(b / (a * (a + b))), np.sqrt(a / (b * (a + b)))]
-    return np.array(halves, np.uint32).reshape(-1, 2), np.array(weights, np.float64).reshape(-1, 2)
+    """The edges of the runs once none has over two points, and the weights of the halves of each run.
+
+    Runs are numbered like a heap: 1 is the whole series, and 2i and 2i + 1 are the halves of i.
+    """
+    edges = np.array([0, length])
+    weights = [np.zeros((2, 1))]
+    while 2 * (len(edges) - 1) <= length:
+        edges = np.insert(edges, range(1, len(edges)), (edges[:-1] + edges[1:]) // 2)
+        a, b = np.diff(edges).reshape(-1, 2).T
+        weights.append(np.sqrt([b / (a * (a + b)), a / (b * (a + b))]))
+    return edges.astype(np.uint32), np.ascontiguousarray(np.hstack(weights))
+
+
+@kernel(allocates=False)
+def _halve(
+    halves: np.ndarray, left: np.ndarray, right: np.ndarray, sums: np.ndarray, out: np.ndarray
+) -> None:
+    """One level: the sum and the weighted difference of each two `halves`."""
+    for i in range(len(out)):
+        sums[i] = halves[2 * i] + halves[2 * i + 1]
+        out[i] = halves[2 * i] * left[i] - halves[2 * i + 1] * right[i]
 
 
 @kernel
-def _haar(rows: np.ndarray, halves: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    length = rows.shape[1]
+def _haar(rows: np.ndarray, edges: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    runs = len(edges) - 1
     out = np.empty(rows.shape)
-    sums = np.empty(2 * length)
+    sums = np.empty(2 * runs)
     for row in range(len(rows)):
-        for j in range(length):
-            sums[j] = rows[row, j]
-        for i in range(length - 2, -1, -1):
-            left, right = sums[halves[i, 0]], sums[halves[i, 1]]
-            sums[length + i] = left + right
-            out[row, i + 1] = left * weights[i, 0] - right * weights[i, 1]
-        out[row, 0] = sums[length if length > 1 else 0] / np.sqrt(length)
+        x, terms = rows[row], out[row]
+        finest = sums[runs:]
+        at = runs
+        for run in range(runs):
+            first = edges[run]
+            finest[run] = x[first]
+            if edges[run + 1] - first == 2:
+                finest[run] += x[first + 1]
+                terms[at] = x[first] * _ROOT_HALF - x[first + 1] * _ROOT_HALF
+                at += 1
+        level = runs // 2
+        while level:
+            left, right = weights[0, level:], weights[1, level:]
+            _halve(sums[2 * level :], left, right, sums[level:], terms[level : 2 * level])
+            level //= 2
+        terms[0] = sums[1] / np.sqrt(len(x))
     return out
 
 

@@ -44,17 +44,22 @@ def segment_widths(length: int) -> np.ndarray:
 
 @kernel(allocates=False, fastmath=_REORDER)
 def fill_finest(series: np.ndarray, widths: np.ndarray, pyramid: np.ndarray) -> None:
-    """Fill the finest level of a pyramid."""
+    """Fill the finest level of a pyramid. All the means come first, so that no sum waits for one."""
     at = np.uint64(0)
     for i in range(len(widths) // 2, len(widths)):
         stop = at + np.uint64(widths[i])
-        total = squares = 0.0
+        total = 0.0
         for j in range(at, stop):
             total += series[j]
-        mean = total / widths[i]
+        pyramid[i, MEAN] = total / widths[i]
+        at = stop
+    at = np.uint64(0)
+    for i in range(len(widths) // 2, len(widths)):
+        stop = at + np.uint64(widths[i])
+        mean = pyramid[i, MEAN]
+        squares = 0.0
         for j in range(at, stop):
             squares += (series[j] - mean) ** 2
-        pyramid[i, MEAN] = mean
         pyramid[i, DEVIATION] = np.sqrt(squares / widths[i])
         at = stop
 

@@ -72,12 +72,19 @@ def whole_features(sketches: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray
     return means, deviations
 
 
+@kernel(allocates=False, forceinline=True)
+def _finest_within(segment: int, finest: int) -> tuple[int, int]:
+    """The range of the finest segments that make up a segment."""
+    low, high = segment, segment + 1
+    while low < finest:
+        low, high = 2 * low, 2 * high
+    return low, high
+
+
 @kernel(allocates=False, forceinline=True, fastmath=_FINITE)
 def _feature(sketches: np.ndarray, row: int, feature: int, widths: np.ndarray) -> float:
     finest = len(widths) // 2
-    low, high = feature >> 1, (feature >> 1) + 1
-    while low < finest:
-        low, high = 2 * low, 2 * high
+    low, high = _finest_within(feature >> 1, finest)
     parts = sketches[row, low - finest : high - finest]
     weights = widths[low:high]
     total = squares = 0.0
@@ -178,11 +185,12 @@ def _divide(
     """Move the `rows` under the cut to the front, and count them. Both sides stay in memory order."""
     left = 0
     right = 0
-    row_floats = sketches.shape[1] * 2
+    finest = sketches.shape[1]
+    low, high = _finest_within(feature >> 1, finest)
     for i in range(len(rows)):
         row = rows[i]
-        later = rows[min(i + _AHEAD, len(rows) - 1)] * row_floats
-        for at in range(0, row_floats, _LINE_FLOATS):
+        later = (rows[min(i + _AHEAD, len(rows) - 1)] - 1) * 2 * finest  # where segment 0 would be
+        for at in range(2 * low, 2 * high, _LINE_FLOATS):
             prefetch_line(sketches, later + at)
         goes_left = _feature(sketches, row, feature, widths) < cut
         # Written to both sides and counted on one, which costs less than a branch that cannot be predicted.
@@ -266,8 +274,8 @@ def grow(
 
 
 @kernel
-def widen(synopses: Synopses, parent: np.ndarray, leaf: int, series: np.ndarray, widths: np.ndarray) -> None:
-    """Widen the synopses of a leaf and of its ancestors to hold these prepared series."""
+def feature_ranges(series: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most of each feature among some prepared series."""
     pyramid = np.zeros((len(widths), 2))
     flat = pyramid.reshape(-1)
     least, most = np.full(len(flat), np.inf), np.full(len(flat), -np.inf)
@@ -277,6 +285,12 @@ def widen(synopses: Synopses, parent: np.ndarray, leaf: int, series: np.ndarray,
         for i in range(len(flat)):
             least[i] = min(least[i], flat[i])
             most[i] = max(most[i], flat[i])
+    return least, most
+
+
+@kernel(allocates=False)
+def widen(synopses: Synopses, parent: np.ndarray, leaf: int, least: np.ndarray, most: np.ndarray) -> None:
+    """Widen the synopses of a leaf and of its ancestors to hold some `feature_ranges`."""
     node = leaf
     while node >= 0:
         for row in range(synopses.first[node], synopses.first[node + 1]):

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from distindex.engine.cpus import machine_cores
+from distindex.engine.cpus import cores, machine_cores
 from distindex.index.format.entries import PARTS, Bundle, Settings
 from distindex.index.format.npy import new_npy
 from distindex.index.format.parts import parts_bytes
@@ -73,15 +73,20 @@ def _compiling_ahead(settings: Settings, kind: np.dtype) -> AbstractContextManag
     return expecting("distindex.warming.rehearsal:first_query", kind.str, *options)
 
 
-def build_bundle(store: Store, prefix: str, settings: Settings, fetch: Fetch, inputs: list[str]) -> Bundle:
-    """Build a bundle. Its receipt is written last, so that a later run can tell that it was finished."""
+def build_bundle(
+    store: Store, prefix: str, settings: Settings, fetch: Fetch, inputs: list[str], tasks: int
+) -> Bundle:
+    """Build a bundle, as one of so many `tasks`, which share the cores.
+
+    Its receipt is written last, so that a later run can tell that it was finished.
+    """
     content = fetch()
     block = content.block
     with (
         _compiling_ahead(settings, block.values.dtype),
         ThreadPoolExecutor(1, thread_name_prefix="distindex-write") as thread,
     ):
-        writer = Writer(store, f"{prefix}-{secrets.token_hex(8)}", settings, block, thread)
+        writer = Writer(store, f"{prefix}-{secrets.token_hex(8)}", settings, block, thread, cores() // tasks)
         if content.parts is not None:
             writer.put(PARTS, parts_bytes(content.parts))
         if len(block) and settings.windowed:

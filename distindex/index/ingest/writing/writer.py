@@ -2,13 +2,16 @@
 
 import contextvars
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
+from contextlib import ExitStack, closing, contextmanager
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.engine.local import on_threads
 from distindex.index.format import id_filters
 from distindex.index.format.entries import Settings, Shard, Stored
 from distindex.index.format.head import head_bytes
@@ -16,7 +19,7 @@ from distindex.index.format.npy import HEADER, npy_header
 from distindex.index.format.rows import ORIGIN, rows_bytes
 from distindex.index.format.series import record_seed
 from distindex.index.format.tops import TopNode, packed
-from distindex.search.encoding import Encoded, encode_series
+from distindex.search.encoding import Encoded, Run, encode_series
 from distindex.search.tree.nodes import height, top_nodes
 from distindex.stopping import checkpoint
 from distindex.store.checksums import hex_checksum
@@ -26,6 +29,8 @@ from distindex.tables.buffers import to_arrow
 
 #: The objects that may be on their way to the store. A head and rows are then made while the codes go.
 _WRITES_AHEAD = 2
+#: A shard with fewer values than this is encoded on one thread.
+_WORTH_THREADS = 1 << 21
 
 
 def _extremes(values: np.ndarray) -> tuple[float, float]:
@@ -35,9 +40,11 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
 
 
 class Writer:
-    """Each object is written by another thread while the next is computed."""
+    """Each object is written by another thread while the next is computed, on so many `cores`."""
 
-    def __init__(self, store: Store, name: str, settings: Settings, block: SeriesBlock, thread: Executor):
+    def __init__(
+        self, store: Store, name: str, settings: Settings, block: SeriesBlock, thread: Executor, cores: int
+    ):
         self.store = store
         self.name = name
         self.settings = settings
@@ -48,6 +55,7 @@ class Writer:
         self.left_out = {"bad rows": block.skipped}
         self.extremes = _extremes(block.values)
         self._thread = thread
+        self._cores = cores
         self._writing: deque[Future[None]] = deque()
 
     def put(self, name: str, data: Any) -> None:
@@ -72,6 +80,15 @@ class Writer:
         else:
             self.put(id_filters.OBJECT, id_filters.filter_bytes(pages, record_seed(self.name)))
 
+    @contextmanager
+    def _runner(self, values: int) -> Iterator[Run]:
+        """For a shard of so many values. Its threads end with it, even if a write fails."""
+        if self._cores < 2 or values < _WORTH_THREADS:
+            yield starmap
+            return
+        with ExitStack() as runs:
+            yield lambda work, calls: runs.enter_context(closing(on_threads(work, calls, self._cores)))
+
     def put_shard(
         self,
         take: Callable[[np.ndarray], np.ndarray],
@@ -83,17 +100,19 @@ class Writer:
         checkpoint()
         settings = self.settings
         part = len(self.shards)
-        encoded = encode_series(
-            take,
-            count,
-            settings.width,
-            extremes=None if settings.normalize else self.extremes,
-            leaf_size=settings.leaf_size,
-            transform=settings.transform,
-            whole=not settings.windowed,
-            header=HEADER,
-            placed=placed,
-        )
+        with self._runner(count * settings.width) as run:
+            encoded = encode_series(
+                take,
+                count,
+                settings.width,
+                extremes=None if settings.normalize else self.extremes,
+                leaf_size=settings.leaf_size,
+                transform=settings.transform,
+                whole=not settings.windowed,
+                header=HEADER,
+                placed=placed,
+                run=run,
+            )
         data = encoded.codes.data
         data[:HEADER] = npy_header(data.dtype, len(data) - HEADER)
         self.put(f"codes-{part}.npy", data)
