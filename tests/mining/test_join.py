@@ -14,8 +14,8 @@ from tests.mining.naive import random_signal
 
 def steady(pace):
     class Steady(Pacer):
-        def __init__(self, length):
-            super().__init__(length)
+        def __init__(self, *given):
+            super().__init__(*given)
             self.pace = pace
 
         def budget(self, filtered):

@@ -33,6 +33,8 @@ from distindex.search.joining.ribbon import WEIGHT, Ribbon
 from distindex.search.lanes import first_lane
 
 _ABREAST = 4
+#: Pairs in reach come in clusters, so a sweep may be ahead of its budget by this share of it.
+_HEAD_START = 0.15
 #: A group of subjects as the kernel reads it has the fields of a column, the first two negated, and a *gate*.
 _GATE = FIELDS
 _ROW = FIELDS + 1
@@ -171,8 +173,8 @@ def sweep(
 ) -> int:
     """Enter every pair in reach in its subject's heap, and count the pairs of groups that were compared.
 
-    `runs` has the first and the last of each run of steps that have subjects. It gives up once it has
-    compared more than `most`.
+    `runs` has the first and the last of each run of steps that have subjects. It gives up, with a count
+    above `most`, once it is set to compare more than that.
     """
     pace = how.pace
     steps = len(columns.means)
@@ -189,6 +191,9 @@ def sweep(
     squares = np.empty(pace)
     entry = np.empty(1, ENTRY)
     compared = 0
+    shifts = shifted = 0
+    for run in range(len(runs)):
+        shifts += runs[run, 1] - runs[run, 0] + steps
     for run in range(len(runs)):
         for shift in range(runs[run, 0] - steps + 1, runs[run, 1] + 1, _ABREAST):
             begin = max(0, runs[run, 0] - shift - _ABREAST + 1)
@@ -217,6 +222,7 @@ def sweep(
                         subjects, others, squares, reaches[first:], heaps, entry[0], terms, scales
                     ):
                         _set_gate(rows[step], first, own.facts, reaches, channel, how)
-            if compared > most:
-                return compared
+            shifted += _ABREAST
+            if compared > most * min(1.0, _HEAD_START + shifted / shifts):
+                return max(compared, most + 1)
     return compared

@@ -35,7 +35,7 @@ class Join:
         self._exclusion = exclusion
         self._floor = floor
         self._normalize = normalize
-        self._pacer = Pacer(subjects.length)
+        self._pacer = Pacer(subjects.length, limit < np.inf)
         self._slice = _FIRST_SLICE
         self._take(np.arange(subjects.size))
 
