@@ -6,6 +6,7 @@ import pytest
 
 import distindex
 from distindex.engine.local import LocalEngine
+from distindex.index.mining import motifs
 from distindex.index.mining.racing import Race
 from tests.index.nodes import Nodes
 from tests.mining import naive
@@ -66,6 +67,26 @@ def check_random_windows(build, seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_windows(build, seed):
     check_random_windows(build, seed)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_motifs_are_found_from_one_side_of_each_pair(build, monkeypatch, seed):
+    """Noisy copies of one shape, so that a window's nearest often has a nearer one of its own."""
+    tasks = []
+    scouted = motifs._scouted
+    monkeypatch.setattr(motifs, "_scouted", lambda *given: tasks.append(scouted(*given)) or tasks[-1])
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(motifs, "KEPT_ROWS", int(rng.choice([8, 100, 5000])))
+    signal = rng.standard_normal(900)
+    for start in range(0, 880, 45):
+        signal[start : start + 12] = np.sin(np.arange(12)) + rng.choice([0.01, 0.1]) * rng.standard_normal(12)
+    signal = signal.round(int(rng.choice([1, 9])))[:, None]  # which may make ties
+    index = build(signal.T, window=12)
+    k = int(rng.integers(1, 9))
+    members, values = naive.windows_of({0: signal}, 12, 1)
+    rows = naive.self_join(members, values, 1, 3)
+    assert naive.rows_in(index.motifs(k).to_arrow()) == naive.motifs(rows, k, 3)
+    assert len(tasks) == 1
 
 
 @pytest.mark.parametrize("seed", range(20, 24))

@@ -31,6 +31,10 @@ class Job(NamedTuple):
         """Which subjects take part, from the range of each in each channel."""
         return np.asarray((ranges > (-1 if self.flat_range is None else self.flat_range)).any(axis=1))
 
+    def within(self, blocks: list[np.ndarray]) -> "Job":
+        """With only these of its windows as possible neighbours. A search of the index still finds any."""
+        return self._replace(blocks=blocks, candidates=sum(int(block["count"].sum()) for block in blocks))
+
     def chunk(self, snapshot: Snapshot, queries: Prepared) -> Chunk:
         """A search of the index for these subjects' neighbours."""
         question = Question(queries, Euclidean(snapshot.settings.normalize), self.among)

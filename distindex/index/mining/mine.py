@@ -75,6 +75,8 @@ class Mine:
         spans = census(snapshot, subjects, length, self.sizes.cell)
         other_spans = spans if others is subjects else census(snapshot, others, length, self.sizes.cell)
         self.subjects = int(spans["count"].sum())
+        #: Whether the subjects and their possible neighbours are the same.
+        self.is_mutual = others is subjects and flat_range is None
         self.parts = self.sizes.parts(spans) if len(other_spans) else []
         atlas = make_atlas(snapshot, exclusion) if settings.windowed and self.parts else None
         exclusion = exclusion if atlas is None else atlas.exclusion
