@@ -16,8 +16,6 @@ from distindex.search.lanes import I32, LANES, VECTOR, address, broadcast, emit_
 
 #: The most queries in a pass.
 BLOCK = 4
-#: Groups in one turn of the loop. Stage widths are multiples of 16 coefficients.
-_UNROLL = 4
 
 
 def best_version(context: Any) -> str:
@@ -57,10 +55,9 @@ def emit_dots(
             start = broadcast(builder, correction if version.keeps_offset else I32(0), version.lanes)
             for slot in slots:
                 builder.store(start, slot)
-        with cgutils.for_range(builder, builder.ashr(width, integer(4))) as turns:
-            for unrolled in range(_UNROLL):
-                group = builder.add(builder.mul(turns.index, integer(_UNROLL)), integer(unrolled))
-                add_group(builder.gep(tile, [first]), group)
+        # Unrolled, this would be slower: LLVM then regroups the sums, and runs out of AVX2's registers.
+        with cgutils.for_range(builder, builder.ashr(width, integer(2))) as groups:
+            add_group(builder.gep(tile, [first]), groups.index)
         for slots, result in zip(sums, results, strict=True):
             for i, slot in enumerate(slots):
                 target = builder.gep(
