@@ -15,7 +15,7 @@ from distindex.index.format.entry_checks import check_own, check_pointer, check_
 from distindex.index.format.list_kinds import BundleList, DeletionList, FileList
 from distindex.index.format.lists import Listed, Pointer, StoredList, relisted
 from distindex.index.format.manifest import Contents, Manifest
-from distindex.index.format.roots import CONTENTS, Root, check_manifest
+from distindex.index.format.roots import CONTENTS, STANDING, Root, check_manifest
 from distindex.limits import whole_number
 from distindex.store.checksums import check, hex_checksum
 from distindex.store.objects import Ranges, Store
@@ -68,7 +68,7 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
             deletions=contents.deletions,
             own=format2.read_own(record["own"]),
             contents=contents,
-            **{name: getattr(root, name) for name in Root._fields[:7]},
+            **{name: getattr(root, name) for name in STANDING},
         )
         check_source(manifest.source)
         check_own(manifest.own)

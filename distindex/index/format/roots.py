@@ -35,6 +35,10 @@ class Root(NamedTuple):
     contents: Pointer | Manifest | None  # None if an erasure took them out of a root of format 1
 
 
+#: The first fields of a root, which its `Manifest` has too.
+STANDING = Root._fields[: Root._fields.index("count")]
+
+
 def check_manifest(manifest: Manifest) -> None:
     """What must hold between a version's parts, which have each been checked."""
     shards = manifest.shards
@@ -56,7 +60,7 @@ def _format_1(record: Record) -> Manifest:
     check_source(source)
     for bundle in bundles:
         check_bundle(bundle, settings)
-    standing = {name: record[name] for name in Root._fields[:7]}
+    standing = {name: record[name] for name in STANDING}
     manifest = Manifest(settings=settings, source=source, bundles=bundles, **standing)
     check_manifest(manifest)
     joined_tops(Unlisted(bundles).tops(), manifest.shards.counts, settings.width)
@@ -67,7 +71,7 @@ def _format_1(record: Record) -> Manifest:
 def read_root(record: Record, url: str) -> Root:
     """A root, refused as damaged unless it agrees with itself."""
     with decoding(url):
-        standing = [record[name] for name in Root._fields[:7]]
+        standing = [record[name] for name in STANDING]
         if record["format"] == 1:
             manifest = _format_1(record)
             root = Root._make([*standing, manifest.count, len(manifest.shards), manifest])

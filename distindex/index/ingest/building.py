@@ -146,9 +146,8 @@ class Builder:
         def draft() -> Draft:
             base = committer.latest()
             recipe = changed_recipe(base, changes)
-            if (
-                changes.keys() <= INDEXING_OPTIONS or base.source.location is None
-            ):  # nothing is inferred again
+            infers_nothing = changes.keys() <= INDEXING_OPTIONS or base.source.location is None
+            if infers_nothing:
                 settings = with_stored_layout(base.settings, recipe, changes)
                 dataset, source = committer.opener.again(base.source, settings)
             else:

@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 
 from distindex.errors import InputError
-from distindex.index.format.entries import Settings, Source
+from distindex.index.format.entries import Settings
 from distindex.index.ingest.signals.across import can_join, checked_across
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
-from distindex.store.objects import Store
-from distindex.tables import Dataset, Layout, infer_layout, open_dataset, read_series
+from distindex.tables import Dataset, Layout, infer_layout, read_series
 from distindex.tables.inferring.channel_roles import declares_channels
 from distindex.tables.series.spacing import points_in, usual_step
 
@@ -127,7 +126,8 @@ def _row_points(dataset: Dataset, layout: Layout) -> int:
     return max(1, len(read_series([dataset.piece(first.path, 0, 1)], layout, on_bad="skip").values))
 
 
-def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
+def settle(recipe: Recipe, dataset: Dataset) -> Settings:
+    """Work out how to index a dataset."""
     is_open = recipe.channels is None and recipe.values is None
     layout = infer_layout(
         dataset,
@@ -169,16 +169,3 @@ def _settings(recipe: Recipe, dataset: Dataset) -> Settings:
         spacing=spacing,
         warp=bool(recipe.warp),
     )
-
-
-def settle(recipe: Recipe, data: Any, index: Store) -> tuple[Dataset, Settings, Source]:
-    """Open the data as it is now, and work out how to index it."""
-    dataset = open_dataset(
-        data,
-        storage_options=index.options,
-        read_options=recipe.read_options,
-        text=[recipe.id] if isinstance(recipe.id, str) else list(recipe.id or ()),
-        exclude=index.uri,
-    )
-    source = Source(dataset.location, dict(recipe.read_options or {}), dataset.schema, list(dataset.files))
-    return dataset, _settings(recipe, dataset), source

@@ -23,9 +23,8 @@ from distindex.index.ingest.writing.bundles import build_bundle
 from distindex.store.objects import Store
 from distindex.tables import SeriesBlock
 from distindex.tables.buffers import to_arrow
+from distindex.tables.series.problems import MOST_REPORTED
 from distindex.tables.series.signals import offsets_of, ranges
-
-_MOST_SKIPPED_ROWS = 100
 
 
 class Stock(NamedTuple):
@@ -105,7 +104,7 @@ def _stored_content(store: Store, settings: Settings, stocks: list[Stock]) -> Co
         times=np.concatenate(times) if times else None,
         gaps=np.concatenate([block.gaps + first for block, first in zip(blocks, firsts, strict=False)]),
         skipped=sum(block.skipped for block in blocks),
-        skipped_rows=[row for block in blocks for row in block.skipped_rows][:_MOST_SKIPPED_ROWS],
+        skipped_rows=[row for block in blocks for row in block.skipped_rows][:MOST_REPORTED],
         skipped_in={},
     )
     return Content(joined)

@@ -55,8 +55,15 @@ class SourceOpener:
         """Open data that has not been seen before, and work out how to index it."""
         ids = [recipe.id] if isinstance(recipe.id, str) else list(recipe.id or ())
         dataset, set_aside = self._open(data, recipe.on_bad, read_options=recipe.read_options, text=ids)
-        dataset, settings, source = settle(recipe, dataset, self._index)
-        return dataset, settings, replace(source, set_aside=set_aside, snapshot=dataset.snapshot)
+        source = Source(
+            location=dataset.location,
+            read_options=dict(recipe.read_options or {}),
+            schema=dataset.schema,
+            files=list(dataset.files),
+            set_aside=set_aside,
+            snapshot=dataset.snapshot,
+        )
+        return dataset, settle(recipe, dataset), source
 
     def anew(self, source: Source, recipe: Recipe) -> tuple[Dataset, Settings, Source]:
         """Open an index's source as if it had not been seen before."""

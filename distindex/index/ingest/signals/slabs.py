@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from distindex.index.format.entries import Settings
 from distindex.index.format.parts import surveyed_schema
+from distindex.index.ingest.staging.row_groups import chunks_of
 from distindex.index.ingest.staging.shuffle import Routing, deal
 from distindex.index.ingest.staging.spool import Parcel, Spool
 from distindex.locks import cached_property
@@ -205,7 +206,7 @@ def _sight(raw: Readings | None, portion: Portion, settings: Settings) -> tuple[
 def chunks_in(file: SourceFile, settings: Settings) -> list[Rows]:
     each = settings.layout.row_readings
     size = max(1, slab_readings(settings, file.rows * each) // each)
-    return [Rows(file, start, min(start + size, file.rows)) for start in range(0, file.rows, size)]
+    return [Rows(file, *chunk) for chunk in chunks_of(file.rows, size)]
 
 
 def _set_down(spool: Spool, found: Iterator[tuple[Readings | None, Sighting]]) -> list[Sighting]:
