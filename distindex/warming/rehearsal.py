@@ -22,3 +22,4 @@ def first_query(kind: str, windowed: bool, trees: bool, normalize: bool, warp: b
         index.knn(series[0, :_LENGTH], 2)
         if warp:
             index.knn(series[0, :_LENGTH], 2, warp=2)
+        index.knn(series[0, :_LENGTH], 2)  # once its shards are open, a lone query takes another kernel

@@ -30,7 +30,7 @@ class Workers:
         settings = overview.settings
         with self._lock:
             if self._closed:
-                raise InputError("this index is closed; open it again")
+                raise InputError("this index is closed; open it again, or build it again if it had no path")
             if self._pool is None or not (self._settings is settings or self._settings == settings):
                 # The old pool is not closed: it ends by itself once other threads' calls are done with it.
                 self._pool = self.engine.pool(partial(Worker, self.catalog.store, settings, self.room))
