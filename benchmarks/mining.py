@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def _built(data: Any, folder: Any, **options: Any) -> tuple[float, distindex.Ind
 
 
 def _whole_answer(index: distindex.Index, call: str) -> Any:
-    return getattr(index, call)().to_pandas()
+    return getattr(index, call)(length=LENGTH).to_pandas()
 
 
 def _stumpy_seconds_a_pair(folder: Any) -> float:
@@ -68,17 +69,17 @@ def _stumpy_seconds_a_pair(folder: Any) -> float:
 def windows(folder: Any) -> None:
     each = _stumpy_seconds_a_pair(folder)
     rows = []
-    for name in ("ECG", "walk", "noise"):
+    for name, window in product(("ECG", "walk", "noise"), (LENGTH, "any")):
         signal = _signal(name)
         peer = each * len(signal) ** 2
-        build, index = _built(signal[None], folder, window=LENGTH)
+        build, index = _built(signal[None], folder, window=window)
         took, found = zip(*(_timed(_whole_answer, index, call) for call in CALLS), strict=True)
         profile = found[-1]["distance"]
         if (found[0]["distance"][0], found[1]["distance"][0]) != (profile.max(), profile.min()):
             raise SystemExit(f"the first discord or motif of {name} is not its profile's")
-        rows.append([name, len(signal), peer, build, *took, *(peer / (build + own) for own in took)])
+        rows.append([name, len(signal), window, peer, build, *took, *(peer / (build + own) for own in took)])
         index.close()
-    header = ["data", "points", "STUMPY, scaled, s", "build, s", *(f"{call}, s" for call in CALLS)]
+    header = ["data", "points", "window", "STUMPY, scaled, s", "build, s", *(f"{call}, s" for call in CALLS)]
     table("Windows of 256", [*header, *(f"{call} with the build, times faster" for call in CALLS)], rows)
 
 
