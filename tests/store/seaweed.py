@@ -1,7 +1,6 @@
 """A SeaweedFS server on loopback: a real S3 implementation, for tests and benchmarks."""
 
 import os
-import shutil
 import socket
 import subprocess
 import sys
@@ -44,24 +43,17 @@ def seaweedfs(bucket: str = "data", volume_megabytes: int = 64) -> Iterator[dict
 
     It holds at most 100 volumes of the given size, in a temporary folder.
     """
-    program = shutil.which("weed", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    if program is None:
-        raise RuntimeError("SeaweedFS is not installed; install distindex with its 'seaweedfs' extra")
+    program = Path(sys.prefix, "seaweedfs", "bin", "weed")
+    if not program.exists():
+        raise RuntimeError("SeaweedFS is not installed; run make test-seaweedfs")
     ports = _free_ports(2 * len(_SERVICES))
     port = ports[_SERVICES.index("s3")]
     options = {"endpoint_url": f"http://{HOST}:{port}", "key": KEY, "secret": KEY}
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w") as log:
         command = [
-            *(
-                program,
-                "server",
-                f"-dir={folder}",
-                f"-ip={HOST}",
-                f"-ip.bind={HOST}",
-                "-master.telemetry=false",
-            ),
-            *(f"-master.volumeSizeLimitMB={volume_megabytes}", "-volume.max=100"),
-            *("-s3", "-s3.port.iceberg=0", "-s3.port.lance=0"),
+            *(program, "server", f"-dir={folder}", f"-ip={HOST}", f"-ip.bind={HOST}"),
+            *("-master.telemetry=false", f"-master.volumeSizeLimitMB={volume_megabytes}", "-volume.max=100"),
+            *("-s3", "-s3.port.iceberg=0"),
             *(f"-{name}.port={port}" for name, port in zip(_SERVICES, ports[:4], strict=True)),
             *(f"-{name}.port.grpc={port}" for name, port in zip(_SERVICES, ports[4:], strict=True)),
         ]

@@ -172,9 +172,9 @@ def test_a_filesystem_that_lists_folder_by_folder_omits_none(tmp_path, monkeypat
 
 @pytest.mark.parametrize("source", ["", "/*", "/day=?"])
 def test_empty_objects_named_like_folders_are_no_files(remote, source):
-    put_days(remote, "ecg.parquet")
     for key in ("ecg.parquet", "ecg.parquet/day=1"):
         remote.write(key, b"")
+    put_days(remote, "ecg.parquet")
     assert open_dataset(remote.url(f"ecg.parquet{source}"), storage_options=remote.options).rows == 30
     assert len(remote.list()) == 3
 
