@@ -121,7 +121,8 @@ def encode_series(
 
     `extremes` is the least and the greatest raw value, or None to z-normalise. Without `whole`, only the
     first stages are kept. The codes start after `header` spare bytes. `placed` is handed the raw rows in
-    the order of their positions, a block at a time. The result is the same however `run` spreads the work.
+    the order of their positions, a block at a time. How `run` spreads the work changes nothing but
+    BLAS's rounding, which the bounds allow for.
     """
     normalize = extremes is None
     widths = segment_widths(length)

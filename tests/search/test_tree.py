@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from distindex.engine.local import on_threads
 from distindex.index.format.head import head_bytes
@@ -111,8 +112,9 @@ def test_threads_build_the_very_same_shard(extremes):
     series = naive.walks(12_000, LENGTH)
     options = {"extremes": extremes, "leaf_size": 100, "transform": "pca"}
     encode = partial(encode_series, series.__getitem__, len(series), LENGTH, **options)
-    alone, shared = encode(), encode(run=partial(on_threads, width=3))
-    assert head_bytes(shared) == head_bytes(alone)
+    with threadpool_limits(1):  # on some CPUs, BLAS rounds a product by how many threads it has
+        alone, shared = encode(), encode(run=partial(on_threads, width=3))
+    assert np.array_equal(bytearray(head_bytes(shared)), bytearray(head_bytes(alone)))
     assert np.array_equal(shared.order, alone.order)
     assert np.array_equal(shared.codes.data, alone.codes.data)
 
