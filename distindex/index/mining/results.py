@@ -9,9 +9,10 @@ from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.index.mining.rows import described
 from distindex.index.mining.table import join_table, pairs_table
-from distindex.index.protocol.hits import START, START_TIME, Hits
+from distindex.index.protocol.hits import Hits
 from distindex.index.query.matched import Naming, matched_series
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
 from distindex.tables.buffers import numbers, to_arrow
 

@@ -5,8 +5,9 @@ import pyarrow as pa
 
 from distindex.index.format.entries import Settings
 from distindex.index.mining.rows import described
-from distindex.index.protocol.hits import START, START_TIME, Hits
+from distindex.index.protocol.hits import Hits
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.where.filter import START, START_TIME
 from distindex.tables.buffers import to_arrow
 
 OTHER = "other_"

@@ -10,13 +10,11 @@ import pyarrow as pa
 from distindex.index.format.rows import ORIGIN
 from distindex.index.format.tracks import TRACK
 from distindex.index.protocol.cells import Cells, whole
+from distindex.index.where.filter import START_TIME
 from distindex.search.candidates import joined, ranks
 from distindex.search.matches import ALL, MATCH, NO_MATCHES, nearest
 from distindex.tables.buffers import numbers, to_arrow
 
-#: The columns that a window's row has after its series' own.
-START = "distindex:start"
-START_TIME = "distindex:time"
 #: Up to this many rows cost less to slice one by one than to gather.
 _FEW = 32
 _NO_ROWS = np.empty(0, np.int64)

@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.index.format.entries import Settings
-from distindex.index.protocol.hits import START, START_TIME, Hits
+from distindex.index.protocol.hits import Hits
 from distindex.index.query.matched import Located, Naming, matched_series, matched_signals, times_in
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of
 from distindex.plots.matches import LEGEND, draw_alignment, draw_overlay
 from distindex.plots.naming import Members, member_names, signal_names

@@ -3,8 +3,9 @@
 import numpy as np
 
 from distindex.index.format.entries import Settings
-from distindex.index.protocol.hits import START, Hits
+from distindex.index.protocol.hits import Hits
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.where.filter import START
 from distindex.search.sliding.spacing import apart
 from distindex.tables.buffers import numbers
 

@@ -8,10 +8,11 @@ import pyarrow as pa
 
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.rows import ORIGIN
-from distindex.index.protocol.hits import START, START_TIME, Hits
+from distindex.index.protocol.hits import Hits
 from distindex.index.query.cost import Cost
 from distindex.index.query.lookup import fetch_rows, fetch_spans, find_rows
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.where.filter import START, START_TIME
 from distindex.search.matches import MATCH
 from distindex.tables import Layout
 

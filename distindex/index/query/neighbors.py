@@ -9,11 +9,12 @@ import pyarrow as pa
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.index.format.entries import Settings
-from distindex.index.protocol.hits import START, START_TIME, Hits
+from distindex.index.protocol.hits import Hits
 from distindex.index.query.cost import Cost, Stats
 from distindex.index.query.matched import matched_series
 from distindex.index.query.reading import RawQueries
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
 from distindex.locks import cached_property
 from distindex.search.candidates import ranks

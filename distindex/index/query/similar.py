@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 
 from distindex.index.format.rows import ORIGIN
-from distindex.index.protocol.hits import START, Hits
+from distindex.index.protocol.hits import Hits
 from distindex.index.query.exclusion import most_hidden
 from distindex.index.query.knn_apart import Forbidden
 from distindex.index.query.lookup import Subject
 from distindex.index.query.snapshot import Snapshot
+from distindex.index.where.filter import START
 from distindex.tables.buffers import numbers
 
 

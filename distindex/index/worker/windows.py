@@ -7,9 +7,9 @@ from distindex.index.format.place import Place
 from distindex.index.format.tracks import TRACK
 from distindex.index.protocol import messages
 from distindex.index.protocol.cells import Cells
-from distindex.index.protocol.hits import START, START_TIME, Hits, take
+from distindex.index.protocol.hits import Hits, take
 from distindex.index.protocol.messages import Detail, Question, Tallying, Visit
-from distindex.index.where.filter import Filter
+from distindex.index.where.filter import START, START_TIME, Filter
 from distindex.index.worker.following import windows_at
 from distindex.index.worker.masks import Allowed, allowed_positions, passing_windows
 from distindex.index.worker.opened import Opened
