@@ -93,7 +93,7 @@ def _verdict(race: Race, name: str, kernel: str) -> str:
 
 def main_table(folder: Path, names: list[str]) -> None:
     times, ratios, builds = [], [], []
-    with levels.processes(folder, ("avx512bw", "avx2")) as kernels:
+    with levels.processes(folder, ("avx512bw", "avx-vnni", "avx2")) as kernels:
         for name in names:
             count, built, races = compare(folder, kernels, name, 256, (10,), 1_000_000)
             race = races[10]
