@@ -248,14 +248,17 @@ class Monitor(Tabular):
         now.declared.append(split)
 
     def save(self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write the whole state to one JSON file, local or remote, which is replaced atomically."""
+        """Write the whole state to one JSON file, which is replaced atomically.
+
+        `path` may be a URI, with `storage_options` for fsspec.
+        """
         state.save(self._state, Store(path, storage_options))
 
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
     ) -> Monitor:
-        """The monitor that `save` wrote. It goes on exactly as the original would have."""
+        """The monitor that `save` wrote at `path`. It goes on exactly as the original would have."""
         monitor = cls()
         monitor._state = state.load(Store(path, storage_options))
         return monitor
