@@ -29,11 +29,16 @@ def _listens(port: int) -> bool:
 
 
 def _make_bucket(options: dict[str, str], bucket: str) -> None:
-    """Make the bucket, and a first object, for which the server has to set up its volumes."""
-    s3 = s3fs.S3FileSystem(**options, skip_instance_cache=True)
+    """Make the bucket, and wait until it takes writes.
+
+    A new server holds its second write for about as long as s3fs waits. s3fs would send it again, and the
+    first request could then land on top of a later write.
+    """
+    s3 = s3fs.S3FileSystem(**options, config_kwargs={"read_timeout": 120}, skip_instance_cache=True)
     with suppress(FileExistsError):
         s3.call_s3("create_bucket", Bucket=bucket)
-    s3.pipe_file(f"{bucket}/first", bytes(4096))
+    for _ in range(3):
+        s3.pipe_file(f"{bucket}/first", os.urandom(4096))
     s3.rm_file(f"{bucket}/first")
 
 
