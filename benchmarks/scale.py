@@ -95,17 +95,9 @@ def start_up(folder: Path) -> None:
     )
 
 
-def first_compilation(folder: Path) -> None:
-    script = "import sys, pathlib, benchmarks.workspace as w; w.compile_kernels(pathlib.Path(sys.argv[1]))"
-    command = ["env", f"NUMBA_CACHE_DIR={folder / 'kernels'}", sys.executable, "-c", script, str(folder)]
-    cold, warm = (seconds(lambda: subprocess.run(command, check=True)) for _ in range(2))
-    table("A small build, kNN and histogram", ["with no kernel cache, s", "with it, s"], [[cold, warm]])
-
-
 PARTS = {
     "engines": (engines, 2),
     "start-up": (start_up, 1),
-    "compilation": (first_compilation, 1),
     "growth": (growth, 26),
 }
 
