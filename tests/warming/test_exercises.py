@@ -86,6 +86,8 @@ def use_everything(engine):
     walks = (9 * random.standard_normal((900, 100)).cumsum(axis=1)).astype(np.float32)
     signals = walks.reshape(3, -1)[:, :2000]
     used = use_an_index(walks, walks[5], engine, warp=True, shard_size=500)
+    many_and_short = walks.reshape(-1, 10)  # enough for PCA to be tried
+    used |= use_an_index(many_and_short, many_and_short[5], engine)
     used |= use_an_index(walks.reshape(-1, 2, 100), walks[:2], engine, channels=True, normalize=False)
     used |= use_an_index(signals.astype(np.int32), walks[5], engine, window=100, stride=2)
     used |= use_an_index(signals.astype(np.float16), walks[5, :77], engine, window="any")

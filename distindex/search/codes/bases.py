@@ -25,6 +25,12 @@ class Basis(NamedTuple):
     flat: np.ndarray  # float64[length]: the spectrum of a constant series of norm 1; or empty
 
 
+def _as_compiled(rows: np.ndarray) -> np.ndarray:
+    """`rows` in the one type and layout that the kernels here are compiled for."""
+    is_ready = rows.dtype == np.float64 and rows.flags.carray  # which is quicker to ask than NumPy is
+    return rows if is_ready else np.require(rows, np.float64, ["C", "W"])
+
+
 def dft(rows: np.ndarray) -> np.ndarray:
     """The mirrored DFT as real numbers: the mean term, then a cosine and a sine for each frequency.
 
@@ -91,8 +97,7 @@ def _haar(rows: np.ndarray, edges: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 def haar(rows: np.ndarray) -> np.ndarray:
     """The Haar transform, coarsest first. An odd run is halved unevenly and weighted to stay orthonormal."""
-    is_ready = rows.dtype == np.float64 and rows.flags.carray  # which is quicker to ask than NumPy is
-    return _haar(rows if is_ready else np.require(rows, np.float64, ["C", "W"]), *_halvings(rows.shape[1]))
+    return _haar(_as_compiled(rows), *_halvings(rows.shape[1]))
 
 
 def spectrum(rows: np.ndarray, transform: str) -> np.ndarray:
@@ -157,7 +162,7 @@ def coefficients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The float32 coefficients of prepared series, padded with zeros to `width`, and their levels."""
     levels, values = split_levels(spectrum(rows, transform), basis.flat)
-    out = _centered(values, basis, width)
+    out = _centered(_as_compiled(values), basis, width)
     if clamped:
         _clamp(values, basis, out)
     rotated = len(basis.rotation)
