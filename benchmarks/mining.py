@@ -4,11 +4,12 @@ STUMPY's work is quadratic, so it is timed at 2^16 and 2^17 points and scaled fr
 Flat is timed on a sample of the queries. Name parts to run only those: windows, attimo, growth, series.
 """
 
+import multiprocessing
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -23,6 +24,8 @@ from tests.naive import distances
 LENGTH = 256
 CALLS = ("discords", "motifs", "self_join")
 _SAMPLE = 2000
+#: ATTIMO is stopped after this many times our seconds.
+_PATIENCE = 6
 
 
 @cache
@@ -83,27 +86,43 @@ def windows(folder: Any) -> None:
     table("Windows of 256", [*header, *(f"{call} with the build, times faster" for call in CALLS)], rows)
 
 
-def attimo(folder: Any) -> None:
-    """ATTIMO is probabilistic, and may miss a motif one time in twenty."""
+def _attimo_motifs(signal: np.ndarray, log: str) -> tuple[float, float]:
+    """Its seconds, and the distance of its best motif."""
     import pyattimo
 
+    started = time.perf_counter()
+    motifs = pyattimo.MotifsIterator(
+        signal, w=LENGTH, top_k=10, exclusion_zone=LENGTH // 4, observability_file=log
+    )
+    best = min(motif.distance for motif in motifs)
+    return time.perf_counter() - started, best
+
+
+def attimo(folder: Any) -> None:
+    """ATTIMO is probabilistic, and may miss a motif one time in twenty."""
     rows = []
     for name in ("ECG", "walk"):
         signal = _signal(name)
         build, index = _built(signal[None], folder, window=LENGTH)
-        ours, found = _timed(index.motifs)
-        motifs = partial(
-            pyattimo.MotifsIterator,
-            signal,
-            w=LENGTH,
-            top_k=10,
-            exclusion_zone=LENGTH // 4,
-            observability_file=str(folder / "log.csv"),
-        )
-        peer, theirs = _timed(lambda make: [motif.distance for motif in make()], motifs)
-        rows.append([name, peer, build + ours, peer / (build + ours), min(theirs), float(found.distances[0])])
-        index.close()
-    header = ["data", "ATTIMO, s", "distindex, s", "times faster", "its first distance", "ours"]
+        with index:
+            search, found = _timed(index.motifs)
+        ours = build + search
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            running = pool.apply_async(_attimo_motifs, (signal, str(folder / "log.csv")))
+            try:
+                peer, best = running.get(_PATIENCE * ours)
+                theirs = [peer, peer / ours, best]
+            except multiprocessing.TimeoutError:
+                theirs = ["stopped", f"about {_PATIENCE} or more", ""]
+        rows.append([name, ours, float(found.distances[0]), *theirs])
+    header = [
+        "data",
+        "distindex, s",
+        "first distance",
+        "ATTIMO, s",
+        "times faster",
+        "ATTIMO's first distance",
+    ]
     table("Ten motifs in 2^20 points", header, rows)
 
 
