@@ -72,10 +72,10 @@ def one_year(folder: Path, rows: int) -> list[Any]:
     index, built, samples, most = distindex.build(lake, folder / "nightly", engine="local"), [], [], 0
     for day in range(1, 365):
         add_day(lake, day, rows)
-        before = set((folder / "nightly" / "shards").iterdir())
+        before = set((folder / "nightly").glob("shards/*/rows.arrow"))
         index.refresh()
-        new = set((folder / "nightly" / "shards").iterdir()) - before
-        built.append(sum(pa.ipc.open_file(path / "rows.arrow").read_all().num_rows for path in new) / rows)
+        new = set((folder / "nightly").glob("shards/*/rows.arrow")) - before
+        built.append(sum(pa.ipc.open_file(path).read_all().num_rows for path in new) / rows)
         most = max(most, index.info()["shards"])
         if day in SAMPLED_NIGHTS:
             with distindex.build(lake, folder / "fresh", mode="overwrite", engine="local") as fresh:
