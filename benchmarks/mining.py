@@ -5,6 +5,7 @@ Flat is timed on a sample of the queries. Name parts to run only those: windows,
 """
 
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
@@ -86,14 +87,13 @@ def windows(folder: Any) -> None:
     table("Windows of 256", [*header, *(f"{call} with the build, times faster" for call in CALLS)], rows)
 
 
-def _attimo_motifs(signal: np.ndarray, log: str) -> tuple[float, float]:
+def _attimo_motifs(signal: np.ndarray, folder: str) -> tuple[float, float]:
     """Its seconds, and the distance of its best motif."""
     import pyattimo
 
+    os.chdir(folder)  # it writes a log wherever it runs
     started = time.perf_counter()
-    motifs = pyattimo.MotifsIterator(
-        signal, w=LENGTH, top_k=10, exclusion_zone=LENGTH // 4, observability_file=log
-    )
+    motifs = pyattimo.MotifsIterator(signal, w=LENGTH, top_k=10, exclusion_zone=LENGTH // 4)
     best = min(motif.distance for motif in motifs)
     return time.perf_counter() - started, best
 
@@ -108,7 +108,7 @@ def attimo(folder: Any) -> None:
             search, found = _timed(index.motifs)
         ours = build + search
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            running = pool.apply_async(_attimo_motifs, (signal, str(folder / "log.csv")))
+            running = pool.apply_async(_attimo_motifs, (signal, str(folder)))
             try:
                 peer, best = running.get(_PATIENCE * ours)
                 theirs = [peer, peer / ours, best]
