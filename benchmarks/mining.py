@@ -92,10 +92,8 @@ def _attimo_motifs(signal: np.ndarray, folder: str) -> tuple[float, float]:
     import pyattimo
 
     os.chdir(folder)  # it writes a log wherever it runs
-    started = time.perf_counter()
-    motifs = pyattimo.MotifsIterator(signal, w=LENGTH, top_k=10, exclusion_zone=LENGTH // 4)
-    best = min(motif.distance for motif in motifs)
-    return time.perf_counter() - started, best
+    options = {"w": LENGTH, "top_k": 10, "exclusion_zone": LENGTH // 4}
+    return _timed(lambda: min(motif.distance for motif in pyattimo.MotifsIterator(signal, **options)))
 
 
 def attimo(folder: Any) -> None:
