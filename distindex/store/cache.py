@@ -1,19 +1,296 @@
-"""The local cache: sparse copies of remote objects, shared by the processes of a machine."""
+"""MERGED: rewrite as one docstring.
 
+A stored object as an array in memory, filled and checked a page at a time.
+
+Seeing that many mapped files are all unchanged, without a step of Python for each.
+
+The local cache: sparse copies of remote objects, shared by the processes of a machine.
+"""
+
+import ctypes
 import logging
 import os
 import re
+import sys
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from numba import types
 
+from distindex.errors import StoreError
+from distindex.jit import kernel
 from distindex.locks import Lock
+from distindex.store import disk
 from distindex.store.checksums import checksum, damaged, hex_checksum
-from distindex.store.mirrors import Mirror, Paged, Traffic
-from distindex.store.objects import Store
+from distindex.store.objects import Ranges, Store
+
+REQUEST_BYTES = 8 << 20
+ROUND_REQUESTS = 256
+ROUND_BYTES = 64 << 20
+
+
+@dataclass(slots=True)
+class Traffic:
+    """What was read from the store. Reads of the local cache are not counted."""
+
+    bytes: int = 0
+    requests: int = 0
+    series: int = 0
+    coded: int = 0  # of those, the ones read only to make codes that the index does not store
+
+    def add(self, other: "Traffic") -> None:
+        self.bytes += other.bytes
+        self.requests += other.requests
+        self.series += other.series
+        self.coded += other.coded
+
+
+class PagedObject(NamedTuple):
+    """An immutable object. Page i is the bytes ``edges[i]:edges[i + 1]``, and the last edge is its size."""
+
+    key: str
+    edges: np.ndarray  # int64
+    checksums: np.ndarray  # uint64
+
+    @classmethod
+    def whole(cls, key: str, size: int, digest: str) -> "PagedObject":
+        return cls(key, np.array([0, size]), np.array([int(digest, 16)], np.uint64))
+
+
+def _stamp(path: str) -> tuple[int, int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _mapped(path: str, mode: str) -> np.ndarray:
+    with pa.memory_map(path, mode) as file:  # unlike Python's maps, Arrow's keep no descriptor open
+        data = np.frombuffer(file.read_buffer(), np.uint8)
+    data.flags.writeable = False
+    return data
+
+
+class Mirror:
+    """`data` is the object, read-only, and can be trusted only in the pages marked `present`.
+
+    A local object is mapped where it lies. A remote one is fetched into the sparse file `copy`, or into
+    private memory if there is none or its disk is full. Mapped pages are memory that the system can reclaim.
+    """
+
+    def __init__(self, store: Store, paged: PagedObject, copy: str | None):
+        self._store = store
+        self._paged = paged
+        self._lock = Lock()
+        self._path = store.path(paged.key) if store.is_local else copy
+        self._private: np.ndarray | None = None
+        self.present = np.zeros(len(paged.checksums), np.bool_)
+        self.loads = 0
+        self._stamp = _stamp(self._path) if self._path else None
+        if store.is_local:
+            with store.translating("read", paged.key):
+                size = os.stat(store.path(paged.key)).st_size
+                if size != paged.edges[-1]:
+                    raise damaged(store.url(paged.key), f"it has {size} bytes, not {paged.edges[-1]}")
+                self.data = _mapped(store.path(paged.key), "r")
+            return
+        try:
+            self.data = _mapped(copy or "", "r+")
+        except OSError:
+            self.data = np.empty(0, np.uint8)
+        if len(self.data) != paged.edges[-1]:
+            self._go_private()
+
+    @property
+    def private_bytes(self) -> int:
+        return 0 if self._private is None else len(self._private)
+
+    @property
+    def mapped_file(self) -> tuple[str, tuple[int, int, int]] | None:
+        """Its path, with the inode, size and time that it must still have; None if there is none."""
+        path = self._path
+        return None if path is None else (path, self._stamp or (0, 0, 0))
+
+    def is_fresh(self) -> bool:
+        """False once the mapped file was changed or removed, after which no page can be trusted."""
+        return self._path is None or _stamp(self._path) == self._stamp
+
+    def _go_private(self) -> None:
+        """Move to memory, with the pages of the copy that are still whole.
+
+        They are read from the file, because touching the map of a truncated file kills the process.
+        """
+        size = int(self._paged.edges[-1])
+        try:
+            private = np.empty(size, np.uint8)
+        except MemoryError:
+            url = self._store.url(self._paged.key)
+            raise StoreError(f"{url} is said to have {size:,} bytes, too many for cache or memory") from None
+        present = np.zeros_like(self.present)
+        with suppress(OSError):
+            for page, data in self._whole_in_copy(np.flatnonzero(self.present).tolist()):
+                private[self._span(page)], present[page] = np.frombuffer(data, np.uint8), True
+        view = private.view()
+        view.flags.writeable = False
+        self.present[:] = False
+        self._private, self._path, self.data = private, None, view
+        self.present[:] = present
+
+    def _span(self, first: int, last: int | None = None) -> slice:
+        return slice(int(self._paged.edges[first]), int(self._paged.edges[(last or first) + 1]))
+
+    def _is_whole(self, page: int, data: Any) -> bool:
+        return checksum(data) == int(self._paged.checksums[page])
+
+    def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
+        """`data` and a copy of `present` that stay true to each other whatever other threads load."""
+        with self._lock:
+            return self.data, self.present.copy()
+
+    def load(self, wanted: np.ndarray, traffic: Traffic) -> None:
+        """Make present the pages that `wanted` marks."""
+        with self._lock:
+            pages = np.flatnonzero(wanted & ~self.present).tolist()
+            if self._store.is_local:
+                for page in pages:
+                    if not self._is_whole(page, self.data[self._span(page)]):
+                        raise damaged(self._store.url(self._paged.key))
+                    self.present[page] = True
+                    traffic.bytes += len(self.data[self._span(page)])
+                traffic.requests += sum(map(len, self._rounds(pages)))
+                return
+            self._adopt(pages)
+            while pages := np.flatnonzero(wanted & ~self.present).tolist():  # again, if the copy was lost
+                for runs in self._rounds(pages):
+                    self._fetch(runs, traffic)
+
+    def _whole_in_copy(self, pages: list[int]) -> Iterator[tuple[int, bytes]]:
+        """Those of `pages` that the copy holds. Damage, or a hole that went unnoticed, fails its checksum."""
+        if self._path is None or not pages:
+            return
+        with open(self._path, "rb", buffering=0) as file:
+            for page in pages:
+                span = self._span(page)
+                if disk.has_hole(file.fileno(), span.start, span.stop):
+                    continue
+                file.seek(span.start)
+                if self._is_whole(page, data := file.read(span.stop - span.start)):
+                    yield page, data
+
+    def _adopt(self, pages: list[int]) -> None:
+        """Take up the pages that another process fetched."""
+        if pages and self._path is not None and self._is_mapped(_stamp(self._path)):
+            with suppress(OSError):
+                for page, _ in self._whole_in_copy(pages):
+                    self.present[page] = True
+
+    def _is_mapped(self, stamp: tuple[int, ...] | None) -> bool:
+        """False after an eviction, when the name may belong to a new file, and after a truncation."""
+        return stamp is not None and self._stamp is not None and stamp[:2] == self._stamp[:2]
+
+    def _rounds(self, pages: list[int]) -> Iterator[list[list[int]]]:
+        """Runs of adjacent pages, each one request, in rounds of bounded size."""
+        edges, runs, size = self._paged.edges, [[-2]], 0
+        for page in pages:
+            if page == runs[-1][-1] + 1 and edges[page + 1] - edges[runs[-1][0]] <= REQUEST_BYTES:
+                runs[-1].append(page)
+            else:
+                if size >= ROUND_BYTES or len(runs) > ROUND_REQUESTS:
+                    yield runs[1:]
+                    runs, size = [[-2]], 0
+                runs.append([page])
+            size += edges[page + 1] - edges[page]
+        if pages:
+            yield runs[1:]
+
+    def _fetch(self, runs: list[list[int]], traffic: Traffic) -> None:
+        spans = [self._span(run[0], run[-1]) for run in runs]
+        wanted = Ranges(self._paged.key, [span.start for span in spans], [span.stop for span in spans])
+        for run, span, data in zip(runs, spans, self._store.read_ranges([wanted]), strict=True):
+            traffic.bytes, traffic.requests = traffic.bytes + len(data), traffic.requests + 1
+            for page in run:
+                part = self._span(page)
+                if not self._is_whole(
+                    page, memoryview(data)[part.start - span.start : part.stop - span.start]
+                ):
+                    raise damaged(self._store.url(self._paged.key))
+            if self._path is not None and not self._write(self._path, span.start, data):
+                self._go_private()
+            if self._private is not None:
+                self._private[span] = np.frombuffer(data, np.uint8)
+            self.present[run] = True
+
+    def _write(self, path: str, at: int, data: bytes) -> bool:
+        untouched = self.is_fresh()
+        try:
+            with open(path, "r+b", buffering=0) as file:
+                status = os.fstat(file.fileno())
+                if not self._is_mapped((status.st_ino, status.st_size)):
+                    return False
+                written = disk.write_at(file.fileno(), data, at)
+                status = os.fstat(file.fileno())
+        except OSError:
+            return False
+        if untouched:  # our own write must not hide another's
+            self._stamp = status.st_ino, status.st_size, status.st_mtime_ns
+        return written == len(data)
+
+
+#: Linux's ``statx`` fills the same 32 words on every CPU, which ``stat`` does not.
+_HAS_STATX = sys.platform == "linux" and hasattr(ctypes.CDLL(None), "statx")
+_statx = types.ExternalFunction(
+    "statx", types.int32(types.int32, types.uintp, types.int32, types.int32, types.uintp)
+)
+_INODE, _SIZE, _SECONDS, _NANOSECONDS = 4, 5, 14, 15
+_HERE = -100  # AT_FDCWD
+_BASIC_FIELDS = 0x7FF
+
+
+@kernel(allocates=False)
+def _have_stamps(paths: np.ndarray, stamps: np.ndarray, status: np.ndarray) -> bool:
+    for i in range(len(paths)):
+        if _statx(
+            np.int32(_HERE), paths[i].ctypes.data, np.int32(0), np.int32(_BASIC_FIELDS), status.ctypes.data
+        ):
+            return False
+        modified = status[_SECONDS] * 1_000_000_000 + (status[_NANOSECONDS] & 0xFFFFFFFF)
+        if status[_INODE] != stamps[i, 0] or status[_SIZE] != stamps[i, 1] or modified != stamps[i, 2]:
+            return False
+    return True
+
+
+class MirrorWatch:
+    def __init__(self, mirrors: Sequence[Mirror]):
+        self._mirrors = mirrors
+        self._files = self._as_they_are()
+
+    def _as_they_are(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The mapped files' paths as rows of bytes, each ending in a zero, and their stamps."""
+        files = [file for mirror in self._mirrors if (file := mirror.mapped_file)]
+        if not files or not _HAS_STATX:
+            return None
+        paths = np.array([os.fsencode(path) + b"\0" for path, _ in files])
+        stamps = np.array([[number % 2**64 for number in stamp] for _, stamp in files], np.uint64)
+        return paths.view(np.uint8).reshape(len(files), -1), stamps.view(np.int64)
+
+    def are_fresh(self) -> bool:
+        """Whether `Mirror.is_fresh` holds of all."""
+        files = self._files
+        if files is not None and _have_stamps(*files, np.empty(32, np.int64)):
+            return True
+        if not all(map(Mirror.is_fresh, self._mirrors)):
+            return False
+        if files is not None:  # a mirror has written pages of its own to its file
+            self._files = self._as_they_are()
+        return True
+
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +323,7 @@ def _locked(folder: str) -> Iterator[None]:
         os.close(descriptor)
 
 
-class Cache:
+class PageCache:
     """The mirrors of one store's objects. Copies on disk never total more than `size` bytes.
 
     With a size of 0 the folder, which others may be using, is not touched at all.
@@ -69,7 +346,7 @@ class Cache:
         self._lock = Lock()
         self._warned = False
 
-    def mirror(self, paged: Paged) -> Mirror:
+    def mirror(self, paged: PagedObject) -> Mirror:
         """The mirror of an object, with the pages that were loaded before if they can still be trusted."""
         with self._lock:
             mirror, _ = self._mirrors.get(paged.key, (None, None))
@@ -86,19 +363,19 @@ class Cache:
             self._mirrors.move_to_end(paged.key)
             return mirror
 
-    def held(self, paged: Paged) -> Mirror | None:
+    def held(self, paged: PagedObject) -> Mirror | None:
         """The mirror that `mirror` gave last, if it is still held and fresh. This makes no room for one."""
         mirror, _ = self._mirrors.get(paged.key, (None, None))
         return mirror if mirror is not None and mirror.is_fresh() else None
 
-    def whole(self, paged: Paged, traffic: Traffic) -> np.ndarray:
+    def whole(self, paged: PagedObject, traffic: Traffic) -> np.ndarray:
         """All of an object, checked."""
         mirror = self.mirror(paged)
         if not mirror.present.all():
             mirror.load(np.ones_like(mirror.present), traffic)
         return mirror.data
 
-    def read(self, paged: Paged, traffic: Traffic) -> np.ndarray:
+    def read(self, paged: PagedObject, traffic: Traffic) -> np.ndarray:
         """Like `whole`, for an object of one page that is decoded at once. A local one is not mapped."""
         if not self.store.is_local:
             return self.whole(paged, traffic)
@@ -111,7 +388,7 @@ class Cache:
         traffic.requests += 1
         return np.frombuffer(data, np.uint8)
 
-    def _reserve(self, paged: Paged) -> str | None:
+    def _reserve(self, paged: PagedObject) -> str | None:
         """A file of the object's size, for which the least recently used ones may have to go."""
         size = int(paged.edges[-1])
         name = hex_checksum(self.store.url(paged.key).encode()) + hex_checksum(paged.checksums.tobytes())
@@ -148,3 +425,6 @@ class Cache:
                 used -= status.st_size
                 if path in recent:
                     del self._mirrors[recent[path][1]]  # unmapping it is what frees the disk
+
+
+Cache = PageCache  # forwarded shared

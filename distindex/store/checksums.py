@@ -1,7 +1,13 @@
-"""XXH3-64 checksums, for bytes and for JSON documents that carry their own."""
+"""MERGED: rewrite as one docstring.
+
+XXH3-64 checksums, for bytes and for JSON documents that carry their own.
+
+Telling a stored object that contradicts itself from a fault of our own.
+"""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import xxhash
@@ -52,3 +58,20 @@ def unseal(data: bytes, url: str) -> dict[str, Any]:
         raise damaged(url, "it is not JSON") from None
     del document["checksum"]
     return document
+
+
+def expect(condition: object, what: str) -> None:
+    """Raise ValueError, for the caller to restate as damage to the object that it is reading."""
+    if not condition:
+        raise ValueError(what)
+
+
+@contextmanager
+def decoding(url: str) -> Iterator[None]:
+    """Restate a failure to make records of a JSON document as damage to it."""
+    try:
+        yield
+    except ValueError as error:
+        raise damaged(url, f"{error!s:.300}") from None
+    except (LookupError, TypeError, AttributeError, OverflowError, OSError, NotImplementedError) as error:
+        raise damaged(url, f"{error!r:.200}") from None

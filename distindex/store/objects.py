@@ -14,11 +14,12 @@ import numpy as np
 
 from distindex import stopping
 from distindex.errors import CorruptError, NotFoundError
-from distindex.store import disk, s3, web
+from distindex.store import disk, filesystems, s3
 from distindex.store.checksums import damaged
 from distindex.store.failures import UnsupportedError, error_code, http_status, translate
-from distindex.store.filesystems import Located, locate
+from distindex.store.filesystems import Mount, locate, split_uri
 from distindex.store.listing import (
+    Glob,
     ObjectInfo,
     bucket_is_missing,
     described,
@@ -26,8 +27,6 @@ from distindex.store.listing import (
     walk_disk,
     walk_remote,
 )
-from distindex.store.patterns import Pattern
-from distindex.store.uris import split_uri
 
 __all__ = ["ObjectInfo", "Ranges", "Store"]
 
@@ -51,10 +50,10 @@ class Store:
     def __init__(self, uri: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None):
         self.protocol, self.root = split_uri(uri)
         self.is_local = self.protocol == "file"
-        self.is_web = self.protocol in web.PROTOCOLS
+        self.is_web = self.protocol in filesystems.WEB_PROTOCOLS
         self.uri = self.root if self.is_local else f"{self.protocol}://{self.root}"
         self.options = dict(storage_options or {})
-        self._opened: dict[int, Located] = {}
+        self._opened: dict[int, Mount] = {}
 
     def __repr__(self) -> str:
         return f"Store({self.uri!r})"
@@ -62,7 +61,7 @@ class Store:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.uri, self.options)
 
-    def _located(self) -> Located:
+    def _located(self) -> Mount:
         process = os.getpid()  # a filesystem does not survive a fork
         if process not in self._opened:
             self._opened[process] = locate(self.protocol, self.uri, self.options)
@@ -94,7 +93,7 @@ class Store:
     @contextmanager
     def _changing(self, action: str, key: str) -> Iterator[None]:
         if self.is_web:
-            raise web.only_files(self.uri)
+            raise filesystems.not_a_file_error(self.uri)
         with stopping.writing(), self.translating(action, key):
             yield
 
@@ -165,7 +164,7 @@ class Store:
             if self.is_local:
                 return open(self.path(key), "rb")
             if self.is_web:
-                return web.reader(self.filesystem, self.path(key), size)
+                return filesystems.web_reader(self.filesystem, self.path(key), size)
             known = {"size": size} if size and self.protocol == "s3" else {}
             reader: IO[bytes] = self.filesystem.open(self.path(key), "rb", cache_type="none", **known)
             return reader
@@ -218,14 +217,16 @@ class Store:
                 if self.is_local:
                     return local_info(self.path(key), key)
                 path = self.path(key)
-                details = web.details(self.filesystem, path) if self.is_web else self.filesystem.info(path)
+                details = (
+                    filesystems.details(self.filesystem, path) if self.is_web else self.filesystem.info(path)
+                )
         except NotFoundError:
             return None
         return described(key, details) if details["type"] == "file" else None
 
     def _list_remote(self, folder: str, stem: str = "") -> builtins.list[ObjectInfo]:
         if self.is_web:
-            raise web.only_files(self.uri)
+            raise filesystems.not_a_file_error(self.uri)
         try:
             found = walk_remote(self.filesystem, self.protocol, self.path(folder), folder, stem)
         except FileNotFoundError:
@@ -254,7 +255,7 @@ class Store:
 
     def glob(self, pattern: str) -> builtins.list[ObjectInfo]:
         """The objects whose keys match a pattern, in order of key. It fails where `list` would."""
-        wanted = Pattern(pattern)
+        wanted = Glob(pattern)
         with self.translating("list", pattern):
             if self.is_local:
                 found = list(walk_disk(self.root, "", wanted.may_lead_to_a_match))

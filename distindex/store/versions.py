@@ -1,6 +1,15 @@
-"""A log of numbered JSON manifests, each committed by creating it if it is absent."""
+"""MERGED: rewrite as one docstring.
 
+A log of numbered JSON manifests, each committed by creating it if it is absent.
+
+Finding out, before any work is done, whether a store can create an object only if it is absent.
+"""
+
+import base64
+import hashlib
 import json
+import logging
+import os
 import re
 import uuid
 from collections.abc import Iterator, Sequence
@@ -9,9 +18,9 @@ from datetime import UTC, datetime
 from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, InputError, NotFoundError, StoreError
-from distindex.store import exclusive
+from distindex.store import s3
 from distindex.store.checksums import damaged, is_sealed, seal, unseal
-from distindex.store.failures import RefusedError
+from distindex.store.failures import DeniedError, RefusedError, error_code
 from distindex.store.objects import Ranges, Store
 
 _KEY = re.compile(r"versions/([0-9]{10})\.json")
@@ -117,17 +126,17 @@ class VersionLog:
         may delete in the folder `scratch`, a draft lies there for a moment.
         """
         if self.store.is_local:
-            exclusive.check_disk(self.store, "versions")
+            check_disk(self.store, "versions")
             return
         if self._is_checked:
             return
         for version in self.versions():
             data = self.store.read(self.key(version))
             if is_sealed(data):  # or else a bad reply could replace a good manifest
-                exclusive.check_existing(self.store, self.key(version), data)
+                check_existing(self.store, self.key(version), data)
                 self._is_checked = True
                 return
-        self._is_checked = exclusive.check_empty(self.store, scratch)
+        self._is_checked = check_empty(self.store, scratch)
 
     def _header(self, version: int, document: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -151,7 +160,7 @@ class VersionLog:
             if self.store.create(self.key(version), data):
                 if version == 1 and not self._is_checked:
                     with suppress(StoreError):
-                        exclusive.check_existing(self.store, self.key(version), data)
+                        check_existing(self.store, self.key(version), data)
                 return True
         except StoreError as error:
             failure = error
@@ -165,3 +174,70 @@ class VersionLog:
                 raise type(failure)(f"version {version} was not committed: {failure}") from None
             what = f"the commit of version {version} of {self.store.uri} may or may not have happened"
             raise UnknownOutcomeError(f"{what} ({failure}){_SAFE}") from None
+
+
+log = logging.getLogger(__name__)
+
+_PROBE = b"a test of exclusive creation; it can be deleted\n"
+
+
+def check_existing(store: Store, key: str, data: bytes) -> None:
+    """Create an object again, with the bytes that it has. That must lose, and changes nothing if it wins."""
+    if store.create(key, data):
+        log.warning(
+            "%s ignores conditional writes (If-None-Match), so never let two writers run at once", store.uri
+        )
+
+
+def _may_delete(store: Store, key: str) -> bool:
+    try:
+        store.delete([key])
+    except DeniedError:
+        return False
+    return True
+
+
+def _send_spoiled_create(store: Store, key: str) -> None:
+    """S3 judges the permission and the condition, and then stores nothing, because the digest is wrong."""
+    digest = base64.b64encode(hashlib.md5(b"", usedforsecurity=False).digest()).decode()
+    with store.creating(key):
+        try:
+            s3.create(store.filesystem, store.path(key), _PROBE, ContentMD5=digest)
+        except OSError as error:
+            if error_code(error) not in ("BadDigest", "InvalidDigest"):
+                raise
+
+
+def check_empty(store: Store, folder: str) -> bool:
+    """Try a draft in `folder`, and leave nothing. False if it is still open whether the condition is kept.
+
+    That is so for a role that may not delete: it cannot make an object to collide with.
+    """
+    key = f"{folder}/.{uuid.uuid4().hex}.tmp"
+    if not _may_delete(store, key):
+        if store.protocol == "s3":
+            _send_spoiled_create(store, key)
+        return False
+    try:
+        store.create(key, _PROBE)
+        check_existing(store, key, _PROBE)
+    finally:
+        with suppress(StoreError, NotFoundError):  # the first failure says more
+            store.delete([key])
+    return True
+
+
+def check_disk(store: Store, folder: str) -> None:
+    """Link a draft in `folder`, or in the nearest one above it that exists, so that none is made."""
+    nearest = store.path(folder)
+    while not os.path.lexists(nearest):
+        nearest = os.path.dirname(nearest)
+    there = Store(nearest)
+    key = f".{uuid.uuid4().hex}.tmp"
+    try:
+        there.create(key, _PROBE)
+    except StoreError as error:
+        raise type(error)(str(error).replace(there.url(key), store.uri)) from None
+    finally:
+        with suppress(StoreError):
+            there.delete([key])

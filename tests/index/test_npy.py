@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 
-from distindex.index.format.npy import from_npy, from_npz, to_npy
+from distindex.index.format.arrays import from_npy, from_npz, to_npy
 
 
 def saved(array):

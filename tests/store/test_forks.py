@@ -23,9 +23,8 @@ from distindex import locks
 from distindex.engine import get_engine
 from distindex.engine.local import side_by_side
 from distindex.jit import kernel
-from distindex.store.cache import Cache
+from distindex.store.cache import PageCache, PagedObject, Traffic
 from distindex.store.checksums import hex_checksum
-from distindex.store.mirrors import Paged, Traffic
 from distindex.store.objects import Store
 from tests.cluster.processes import eventually, separate_process
 
@@ -69,11 +68,11 @@ def paused(work):
 def while_caching(bucket, folder, owner, name):
     store = Store(bucket)
     store.write("x", DATA)
-    cache = Cache(store, folder)
+    cache = PageCache(store, folder)
     original = getattr(owner, name)
 
     def read():
-        assert cache.whole(Paged.whole("x", len(DATA), hex_checksum(DATA)), Traffic()).tobytes() == DATA
+        assert cache.whole(PagedObject.whole("x", len(DATA), hex_checksum(DATA)), Traffic()).tobytes() == DATA
 
     def read_with(pause):
         def held_up(*arguments):

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from distindex.store import pieces
+from distindex.store import records
 from distindex.store.checksums import checksum
 
 
-@pytest.mark.parametrize("first_damaged", [pieces.first_damaged, pieces._by_python], ids=["chosen", "python"])
+@pytest.mark.parametrize(
+    "first_damaged", [records.first_damaged, records._by_python], ids=["chosen", "python"]
+)
 @pytest.mark.parametrize("width", [1, 4, 16, 100, 240, 1024, 5000])
 def test_any_changed_bit_or_place_is_found(first_damaged, width):
     rng = np.random.default_rng(width)
@@ -23,7 +25,7 @@ def test_any_changed_bit_or_place_is_found(first_damaged, width):
         assert first_damaged(rows, edges, seeds, numbers + (np.arange(7) >= row)) == row
 
 
-@pytest.mark.parametrize("seal", [pieces.seal_pieces, pieces._seal_by_python], ids=["chosen", "python"])
+@pytest.mark.parametrize("seal", [records.seal_records, records._seal_by_python], ids=["chosen", "python"])
 @pytest.mark.parametrize("width", [1, 100, 1024])
 def test_a_sealed_piece_ends_in_its_checksum(seal, width):
     rows = np.random.default_rng(width).integers(0, 256, (5, width + 8), np.uint8)

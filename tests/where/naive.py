@@ -10,11 +10,10 @@ from zoneinfo import ZoneInfo
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distindex.index.where.checking import checked_filter
-from distindex.index.where.columns import Columns
-from distindex.index.where.conditions import Combination, Comparison
-from distindex.index.where.rows import passing
-from distindex.index.where.statistics import Statistics, column_statistics
+from distindex.index.where.binder import bind_filter
+from distindex.index.where.columns import FilterColumns
+from distindex.index.where.evaluation import ShardStatistics, column_statistics, passing
+from distindex.index.where.parser import Combination, Comparison
 from distindex.tables import Layout
 
 COMPARE = {
@@ -33,7 +32,7 @@ class Shards:
     def __init__(self, table, size=1_000_000, folders=()):
         self.table = table
         self.parts = [table.slice(start, size) for start in range(0, len(table), size)]
-        self.statistics = Statistics([column_statistics(part) for part in self.parts], table.schema)
+        self.statistics = ShardStatistics([column_statistics(part) for part in self.parts], table.schema)
         layout = Layout("list", ("values",), ("id",), tuple(table.column_names[1:]), table.schema)
         names = [
             "/".join(
@@ -42,10 +41,10 @@ class Shards:
             )
             for row in table.select(folders).to_pylist()
         ]
-        self.columns = Columns(layout, lambda: names, self.statistics)
+        self.columns = FilterColumns(layout, lambda: names, self.statistics)
 
     def checked(self, where):
-        return checked_filter(where, self.columns)
+        return bind_filter(where, self.columns)
 
     def kept(self, where):
         """The numbers of the rows that pass. It also holds each shard's verdict against the shard's rows."""

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pytest
 
 import distindex
-from distindex.index.where.filter import Test as ColumnTest
+from distindex.index.where.filter import ColumnTest
 from tests.where.naive import Shards
 
 SHARDS = Shards(pa.table({"id": range(100), "site": list("abcd") * 25}), 50)

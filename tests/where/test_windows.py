@@ -16,7 +16,7 @@ from distindex.cli.app import app
 from distindex.index.worker import masks
 from distindex.index.worker.service import Room, Worker
 from distindex.index.worker.signals import Signals
-from distindex.store.mirrors import Traffic
+from distindex.store.cache import Traffic
 from distindex.store.objects import Store
 from tests import naive
 from tests.index import test_format_1 as released

@@ -11,7 +11,7 @@ from itertools import chain
 from typing import TypeVar
 
 from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
-from distindex.index.format.contents import read_contents, write_contents
+from distindex.index.format import format2
 from distindex.index.format.entries import (
     BUNDLE_NAME,
     LIST_NAME,
@@ -19,11 +19,22 @@ from distindex.index.format.entries import (
     RECEIPT,
     Bundle,
     Deletion,
+    IndexSettings,
     OwnFile,
+    read_synopses,
 )
+from distindex.index.format.entry_checks import check_bundle
 from distindex.index.format.lists import Pointer
-from distindex.index.format.manifest import Manifest
-from distindex.index.format.roots import NEWEST_FORMAT, Root, read_root, write_root
+from distindex.index.format.manifest import (
+    NEWEST_FORMAT,
+    Manifest,
+    Root,
+    read_contents,
+    read_root,
+    write_contents,
+    write_root,
+)
+from distindex.store.checksums import decoding, seal, unseal
 from distindex.store.objects import ObjectInfo, Store
 from distindex.store.versions import VersionLog
 
@@ -47,7 +58,7 @@ Folder = TypeVar("Folder", bound=Bundle | Deletion | OwnFile | Pointer)
 Folders = dict[str, dict[str, ObjectInfo]]
 
 
-def succeeding(content: Manifest, latest: int, newest: Manifest | Root | None) -> Manifest:
+def next_version(content: Manifest, latest: int, newest: Manifest | Root | None) -> Manifest:
     """`content` as the version after `latest`, carrying forward what vacuum has decided."""
     content = replace(content, version=latest + 1, format=NEWEST_FORMAT)
     if newest is None:
@@ -60,7 +71,7 @@ def succeeding(content: Manifest, latest: int, newest: Manifest | Root | None) -
     )
 
 
-def usable(wanted: Iterable[Folder], condemned: list[str], folders: Folders) -> list[Folder]:
+def committable(wanted: Iterable[Folder], condemned: list[str], folders: Folders) -> list[Folder]:
     """Those that may be committed on top of the version that `condemned` came from.
 
     `folders` must have been listed after that version was read. A vacuum up to it has either left a folder
@@ -209,3 +220,23 @@ class Catalog:
             if reserve is None or reserve.size < 2 * needed:
                 # Random, so that a filesystem which compresses keeps the room too.
                 self.store.write(RESERVE, secrets.token_bytes(3 * needed + 2 * _DISK_BLOCK))
+
+
+def read_receipt(store: Store, key: str, settings: IndexSettings) -> Bundle:
+    url = store.url(key)
+    record = unseal(store.read(key), url)
+    with decoding(url):
+        bundle = format2.read_bundle(record)
+        check_bundle(bundle, settings)
+        read_synopses(
+            [one.top for one in bundle.shards], [one.count for one in bundle.shards], settings.width
+        )
+    return bundle
+
+
+def write_receipt(store: Store, bundle: Bundle) -> None:
+    store.write(bundle.key(RECEIPT), seal(format2.write_bundle(bundle)))
+
+
+succeeding = next_version  # forwarded shared
+usable = committable  # forwarded shared

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
+from distindex.search.metric import Tops
+from distindex.search.tree.eapca import Synopses, segment_widths
+from distindex.store.checksums import expect
 from distindex.tables import Layout, SourceFile
 
 BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
@@ -25,7 +30,7 @@ RECEIPT = "receipt.json"
 
 
 @dataclass(frozen=True)
-class Settings:
+class IndexSettings:
     """How series are read and indexed. Every bundle of a version shares them."""
 
     layout: Layout
@@ -59,7 +64,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Shard:
+class ShardEntry:
     """The summary of one tree."""
 
     count: int
@@ -72,7 +77,7 @@ class Shard:
     starts: dict[str, list[Any]] = field(default_factory=dict)
 
 
-class Stored(NamedTuple):
+class StoredObject(NamedTuple):
     """One object of a bundle."""
 
     size: int
@@ -86,8 +91,8 @@ class Bundle:
     name: str
     format: int  # the oldest that can describe its objects
     inputs: list[str]  # digests of the parts of the source that it was built from
-    objects: dict[str, Stored]
-    shards: list[Shard]
+    objects: dict[str, StoredObject]
+    shards: list[ShardEntry]
     series: int
     dtype: str
     extremes: list[float]  # the least and greatest value
@@ -111,7 +116,7 @@ class Deletion:
     """All that was deleted from one bundle. It outlives the bundle while the source still has those rows."""
 
     name: str  # of the folder of its object
-    stored: Stored
+    stored: StoredObject
     bundle: str
     series: int  # the bundle's rows
     counts: list[int]  # for each shard, in the unit of the version's count
@@ -123,7 +128,7 @@ class Deletion:
         return f"shards/{self.name}/{DELETED}"
 
     @property
-    def objects(self) -> dict[str, Stored]:
+    def objects(self) -> dict[str, StoredObject]:
         return {DELETED: self.stored}
 
 
@@ -132,12 +137,12 @@ class OwnFile:
     """The index's copy of some readings that have no source, in one folder."""
 
     name: str
-    objects: dict[str, Stored]
+    objects: dict[str, StoredObject]
     file: SourceFile  # what its bundles know it as
 
 
 @dataclass(frozen=True)
-class Own:
+class OwnSeries:
     """What a version knows of the series that have no source, besides their bundles."""
 
     files: tuple[OwnFile, ...] = ()  # only where signals are stored in parts
@@ -153,7 +158,7 @@ class SetAside(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
+class IndexSource:
     """Where the series came from. `location` is None if they were in memory."""
 
     location: str | list[str] | None
@@ -172,3 +177,63 @@ class Joined(NamedTuple):
     across: tuple[str, ...]  # the partition columns that they run across
     signals: int
     parts: int
+
+
+# MERGED A shard's *top*: a copy of a few nodes of its tree, which hold every series once between them.
+# MERGED
+# MERGED It is kept as bytes, so that those of many shards are joined and checked without a step for each.
+
+
+#: A row for each segment of each node. A node's first row has its count of series, and the others 0.
+SYNOPSIS_ROW = np.dtype([("count", "<i8"), ("segment", "u1"), ("ranges", "<f8", (4,))])
+_MALFORMED = "a shard's summary is malformed"
+
+
+class SynopsisNode(NamedTuple):
+    size: int  # its series
+    segments: list[int]
+    ranges: list[float]  # four for each segment, as in the tree's synopses
+
+
+def pack_synopsis(nodes: Iterable[SynopsisNode]) -> bytes:
+    rows = []
+    for size, segments, ranges in nodes:
+        expect(type(size) is int and size > 0 and 0 < 4 * len(segments) == len(ranges), _MALFORMED)
+        for at, segment in enumerate(segments):
+            rows.append((0 if at else size, segment, ranges[4 * at : 4 * at + 4]))
+    return np.array(rows, SYNOPSIS_ROW).tobytes()
+
+
+def unpack_synopsis(top: bytes) -> list[SynopsisNode]:
+    rows = np.frombuffer(top, SYNOPSIS_ROW)
+    edges = pairwise([*np.flatnonzero(rows["count"]).tolist(), len(rows)])
+    return [
+        SynopsisNode(
+            int(rows["count"][a]), rows["segment"][a:b].tolist(), rows["ranges"][a:b].ravel().tolist()
+        )
+        for a, b in edges
+    ]
+
+
+def read_synopses(tops: Sequence[bytes], counts: Sequence[int] | np.ndarray, length: int) -> Tops:
+    """Those of some shards, which have these counts. ValueError unless kernels can index with them."""
+    sizes = np.fromiter(map(len, tops), np.int64, len(tops))
+    expect(not (sizes % SYNOPSIS_ROW.itemsize).any(), _MALFORMED)
+    edges = np.append(0, np.cumsum(sizes // SYNOPSIS_ROW.itemsize))
+    rows = np.frombuffer(b"".join(tops), SYNOPSIS_ROW)
+    held, segment, ranges = (rows[name].copy() for name in ("count", "segment", "ranges"))
+    expect(((segment > 0) & (segment < len(segment_widths(length)))).all(), _MALFORMED)
+    expect(np.isfinite(ranges).all() and (held >= 0).all() and held[edges[:-1][sizes > 0]].all(), _MALFORMED)
+    before = np.append(0, np.cumsum(held))
+    expect(np.array_equal(np.diff(before[edges]), counts), "a shard's counts do not add up")
+    nodes = np.flatnonzero(held)
+    return Tops(
+        Synopses(np.append(nodes, len(rows)), segment, ranges), nodes.searchsorted(edges), held[nodes]
+    )
+
+
+Settings = IndexSettings  # forwarded shared
+Shard = ShardEntry  # forwarded shared
+Stored = StoredObject  # forwarded shared
+Source = IndexSource  # forwarded shared
+Own = OwnSeries  # forwarded shared

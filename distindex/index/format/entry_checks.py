@@ -11,24 +11,24 @@ from typing import Any, get_args
 import numpy as np
 
 from distindex.index.format import id_filters
-from distindex.index.format.damage import expect
+from distindex.index.format.arrays import HEADER
+from distindex.index.format.bundles import POINTS, point_type, record_type, records_per_object
 from distindex.index.format.entries import (
     BUNDLE_NAME,
     OBJECT_NAME,
     PARTS,
     Bundle,
     Deletion,
-    Own,
-    Settings,
-    Shard,
-    Source,
+    IndexSettings,
+    IndexSource,
+    OwnSeries,
+    ShardEntry,
 )
-from distindex.index.format.npy import HEADER
-from distindex.index.format.series import POINTS, point_type, record_type, records_per_object
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.codes.bases import TRANSFORMS
 from distindex.search.codes.layout import padded
 from distindex.search.lanes import LANES
+from distindex.store.checksums import expect
 from distindex.tables.series.layout import Kind
 
 _MAX_OBJECT_BYTES = 1 << 40
@@ -42,7 +42,7 @@ def _are_finite(values: list[Any]) -> bool:
     return _are(float, values) and all(map(math.isfinite, values))
 
 
-def check_settings(settings: Settings) -> None:
+def check_settings(settings: IndexSettings) -> None:
     whole_number("the length", settings.length, 1, MAX_LENGTH // settings.layout.point_values)
     for name in ("leaf_size", "shard_size", "row_points"):
         whole_number(name, getattr(settings, name), 1, MAX_SHARD_SIZE)
@@ -57,7 +57,7 @@ def check_settings(settings: Settings) -> None:
     _check_signal_settings(settings)
 
 
-def _check_signal_settings(settings: Settings) -> None:
+def _check_signal_settings(settings: IndexSettings) -> None:
     conflict = "its settings conflict"
     across = settings.across
     expect(settings.trees is True or (settings.trees is False and settings.windowed), conflict)
@@ -69,7 +69,7 @@ def _check_signal_settings(settings: Settings) -> None:
         expect(type(settings.spacing) in (int, float) and settings.spacing > 0, conflict)
 
 
-def _check_shard(shard: Shard) -> None:
+def _check_shard(shard: ShardEntry) -> None:
     one_of("a transform", shard.transform, TRANSFORMS)
     for number in (shard.count, shard.leaves, shard.height, *shard.span):
         whole_number("a shard's size", number, 0, MAX_SHARD_SIZE)
@@ -80,7 +80,7 @@ def _check_shard(shard: Shard) -> None:
         )
 
 
-def check_bundle(bundle: Bundle, settings: Settings) -> None:
+def check_bundle(bundle: Bundle, settings: IndexSettings) -> None:
     for shard in bundle.shards:
         _check_shard(shard)
     expect(re.fullmatch(BUNDLE_NAME, bundle.name), f"the folder {bundle.name!r:.80} is not the index's own")
@@ -111,7 +111,7 @@ def _vector(name: str, size: int) -> tuple[str, int, int]:
     return name, HEADER + size, HEADER + size
 
 
-def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
+def _object_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str, int, int]]:
     """The objects that a bundle's counts call for, and the least and most bytes that each can have."""
     if settings.across is not None:
         yield PARTS, 1, _MAX_OBJECT_BYTES
@@ -128,7 +128,7 @@ def _object_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
     yield from _window_sizes(bundle, settings) if settings.windowed else _series_sizes(bundle, settings)
 
 
-def _series_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
+def _series_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str, int, int]]:
     expect([(s.count, s.span) for s in bundle.shards] == [(bundle.series, [])], "a bundle's counts conflict")
     expect(bundle.series, "a shard is empty")
     record = record_type(bundle.dtype, settings.width)
@@ -139,7 +139,7 @@ def _series_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
         yield _vector(POINTS, bundle.series * point_type(settings).itemsize)
 
 
-def _window_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int, int]]:
+def _window_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str, int, int]]:
     points = 0
     for part, shard in enumerate(bundle.shards):
         start, stop = shard.span
@@ -155,7 +155,7 @@ def _window_sizes(bundle: Bundle, settings: Settings) -> Iterator[tuple[str, int
         yield _vector("times.npy", 8 * points)
 
 
-def check_source(source: Source) -> None:
+def check_source(source: IndexSource) -> None:
     places = source.location if isinstance(source.location, list) else [source.location or ""]
     expect(_are(str, places) and _are(dict, [source.read_options]), "its source is malformed")
     expect(all(_are(str, file) for file in source.set_aside), "its source is malformed")
@@ -172,7 +172,7 @@ def check_deletion(deletion: Deletion) -> None:
     expect(is_sound and len(deletion.labels) == len(deletion.groups), "a deletion's files are malformed")
 
 
-def check_own(own: Own) -> None:
+def check_own(own: OwnSeries) -> None:
     for one in own.files:
         expect(
             list(one.objects) == [f"readings-{n}.arrow" for n in range(len(one.objects))], "a copy is amiss"

@@ -7,15 +7,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.entries import Bundle, Settings, Shard, Source, Stored
-from distindex.index.format.tops import packed, unpacked
+from distindex.index.format.entries import (
+    Bundle,
+    IndexSettings,
+    IndexSource,
+    ShardEntry,
+    StoredObject,
+    pack_synopsis,
+    unpack_synopsis,
+)
 from distindex.tables import Layout, SourceFile
 
 Record = dict[str, Any]
 
 
-def read_settings(record: Record) -> Settings:
-    return Settings(
+def read_settings(record: Record) -> IndexSettings:
+    return IndexSettings(
         layout=Layout.from_json(record["layout"]),
         length=record["length"],
         stride=record["stride"],
@@ -28,7 +35,7 @@ def read_settings(record: Record) -> Settings:
     )
 
 
-def write_settings(settings: Settings) -> Record:
+def write_settings(settings: IndexSettings) -> Record:
     return {
         "layout": settings.layout.to_json(),
         "length": settings.length,
@@ -42,8 +49,8 @@ def write_settings(settings: Settings) -> Record:
     }
 
 
-def read_source(record: Record) -> Source:
-    return Source(
+def read_source(record: Record) -> IndexSource:
+    return IndexSource(
         location=record["location"],
         read_options=record["read_options"],
         schema=pa.ipc.read_schema(pa.py_buffer(base64.b64decode(record["schema"]))),
@@ -51,7 +58,7 @@ def read_source(record: Record) -> Source:
     )
 
 
-def write_source(source: Source) -> Record:
+def write_source(source: IndexSource) -> Record:
     def plain(value: Any) -> Any:
         """The options were checked, but may come as sets, arrays or NumPy scalars."""
         return list(value) if np.iterable(value) else str(value)
@@ -64,24 +71,24 @@ def write_source(source: Source) -> Record:
     }
 
 
-def _read_shard(record: Record) -> Shard:
-    return Shard(
+def _read_shard(record: Record) -> ShardEntry:
+    return ShardEntry(
         count=record["count"],
         transform=record["transform"],
         leaves=record["leaves"],
         height=record["height"],
-        top=packed(record["top"]) if record["top"] else b"",
+        top=pack_synopsis(record["top"]) if record["top"] else b"",
         span=record["span"],
     )
 
 
-def _write_shard(shard: Shard) -> Record:
+def _write_shard(shard: ShardEntry) -> Record:
     return {
         "count": shard.count,
         "transform": shard.transform,
         "leaves": shard.leaves,
         "height": shard.height,
-        "top": list(map(list, unpacked(shard.top))) if shard.top else [],
+        "top": list(map(list, unpack_synopsis(shard.top))) if shard.top else [],
         "span": shard.span,
     }
 
@@ -91,7 +98,7 @@ def read_bundle(record: Record) -> Bundle:
         name=record["name"],
         format=1,
         inputs=record["inputs"],
-        objects={name: Stored(size, checksum) for name, (size, checksum) in record["objects"].items()},
+        objects={name: StoredObject(size, checksum) for name, (size, checksum) in record["objects"].items()},
         shards=[_read_shard(shard) for shard in record["shards"]],
         series=record["series"],
         dtype=record["dtype"],

@@ -7,13 +7,21 @@ import base64
 from dataclasses import replace
 
 from distindex.index.format import format1
-from distindex.index.format.damage import expect
-from distindex.index.format.entries import Bundle, Own, OwnFile, SetAside, Settings, Source, Stored
+from distindex.index.format.entries import (
+    Bundle,
+    IndexSettings,
+    IndexSource,
+    OwnFile,
+    OwnSeries,
+    SetAside,
+    StoredObject,
+)
 from distindex.index.format.format1 import Record
+from distindex.store.checksums import expect
 from distindex.tables import SourceFile
 
 
-def read_settings(record: Record) -> Settings:
+def read_settings(record: Record) -> IndexSettings:
     across = record.get("across")
     return replace(
         format1.read_settings(record),
@@ -24,7 +32,7 @@ def read_settings(record: Record) -> Settings:
     )
 
 
-def write_settings(settings: Settings) -> Record:
+def write_settings(settings: IndexSettings) -> Record:
     record = format1.write_settings(settings)
     if settings.across is not None:
         record["across"] = settings.across if isinstance(settings.across, str) else list(settings.across)
@@ -37,7 +45,7 @@ def write_settings(settings: Settings) -> Record:
     return record
 
 
-def read_source(record: Record) -> Source:
+def read_source(record: Record) -> IndexSource:
     """Without its files, which lie in lists."""
     return replace(
         format1.read_source(record | {"files": []}),
@@ -47,22 +55,22 @@ def read_source(record: Record) -> Source:
     )
 
 
-def write_source(source: Source) -> Record:
+def write_source(source: IndexSource) -> Record:
     record = format1.write_source(replace(source, files=[]))
     del record["files"]
     added = {"set_aside": source.set_aside, "copies": source.copies, "snapshot": source.snapshot}
     return record | {name: value for name, value in added.items() if value}
 
 
-def read_own(record: Record) -> Own:
+def read_own(record: Record) -> OwnSeries:
     files = [
-        OwnFile(name, {key: Stored(*one) for key, one in objects.items()}, SourceFile.from_json(file))
+        OwnFile(name, {key: StoredObject(*one) for key, one in objects.items()}, SourceFile.from_json(file))
         for name, objects, file in record["files"]
     ]
-    return Own(tuple(files), record["numbered"], tuple(record["keys"]))
+    return OwnSeries(tuple(files), record["numbered"], tuple(record["keys"]))
 
 
-def write_own(own: Own) -> Record:
+def write_own(own: OwnSeries) -> Record:
     files = [[one.name, one.objects, one.file.to_json()] for one in own.files]
     return {"files": files, "numbered": own.numbered, "keys": own.keys}
 

@@ -7,7 +7,7 @@ large one is an object, of which a lookup reads that page alone.
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.npy import new_npy
+from distindex.index.format.arrays import new_npy
 from distindex.jit import kernel
 from distindex.store.checksums import checksum
 from distindex.tables.buffers import storage
@@ -21,7 +21,7 @@ MOST_PAGES_IN_ENTRY = 8
 PAGE = np.dtype([("bits", "u1", (PAGE_BYTES,)), ("checksum", "<u8")])
 
 
-def mixed(values: np.ndarray) -> np.ndarray:
+def splitmix64(values: np.ndarray) -> np.ndarray:
     """One step of SplitMix64."""
     values = values + np.uint64(0x9E3779B97F4A7C15)
     values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -45,15 +45,17 @@ def id_hashes(ids: pa.Array) -> np.ndarray:
     kind = ids.type
     if pa.types.is_integer(kind) or pa.types.is_temporal(kind):
         sign = "u" if pa.types.is_unsigned_integer(kind) else "i"
-        return mixed(storage(ids, np.dtype(f"{sign}{kind.byte_width}")).astype(np.uint64))
+        return splitmix64(storage(ids, np.dtype(f"{sign}{kind.byte_width}")).astype(np.uint64))
     if pa.types.is_floating(kind):  # adding 0 makes -0.0 the same as 0.0
-        return mixed((storage(ids, np.dtype(f"f{kind.byte_width}")).astype(np.float64) + 0.0).view(np.uint64))
+        return splitmix64(
+            (storage(ids, np.dtype(f"f{kind.byte_width}")).astype(np.float64) + 0.0).view(np.uint64)
+        )
     if pa.types.is_boolean(kind) or pa.types.is_decimal(kind):
         ids = ids.cast(pa.string())
     texts = ids.cast(pa.large_binary())
     _, offsets, data = texts.buffers()
     edges = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1].copy()
-    return mixed(_fnv1a(np.frombuffer(data or b"", np.uint8).copy(), edges))
+    return splitmix64(_fnv1a(np.frombuffer(data or b"", np.uint8).copy(), edges))
 
 
 def page_count(rows: int) -> int:
@@ -66,9 +68,9 @@ def pages_of(hashes: np.ndarray, pages: int) -> np.ndarray:
 
 def bits_of(hashes: np.ndarray) -> np.ndarray:
     """``int64[id, bit]``: the bits of its page that each id sets."""
-    first = mixed(hashes)
+    first = splitmix64(hashes)
     shifts = np.arange(_BITS_SET // 2, dtype=np.uint64) * np.uint64(11)
-    fields = np.hstack([word[:, None] >> shifts for word in (first, mixed(first))])
+    fields = np.hstack([word[:, None] >> shifts for word in (first, splitmix64(first))])
     return (fields & np.uint64(8 * PAGE_BYTES - 1)).astype(np.int64)
 
 
@@ -91,3 +93,6 @@ def filter_bytes(pages: np.ndarray, seed: int) -> np.ndarray:
 def passes(pages: np.ndarray, bits: np.ndarray) -> np.ndarray:
     """For each id, given its page and its bits, whether it may be there."""
     return np.asarray((np.take_along_axis(pages, bits >> 3, axis=1) >> (bits & 7) & 1).all(axis=1))
+
+
+mixed = splitmix64  # forwarded shared

@@ -1,20 +1,30 @@
-"""Stored lists, which never change and which versions share. Each is an Arrow file in a folder of its own."""
+"""MERGED: rewrite as one docstring.
 
+Stored lists, which never change and which versions share. Each is an Arrow file in a folder of its own.
+
+The lists of a version's bundles, of its source's files and of its deletions.
+"""
+
+import json
 import secrets
 from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from itertools import accumulate, chain, pairwise
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.damage import decoding, expect
-from distindex.index.format.entries import Settings, Stored
-from distindex.index.format.rows import rows_bytes
-from distindex.store.checksums import hex_checksum
-from distindex.tables.buffers import to_arrow
+from distindex.index.format import format2
+from distindex.index.format.bundles import rows_bytes
+from distindex.index.format.entries import Bundle, Deletion, IndexSettings, StoredObject
+from distindex.index.format.entry_checks import check_bundle, check_deletion
+from distindex.locks import cached_property
+from distindex.store.checksums import decoding, expect, hex_checksum
+from distindex.tables import SourceFile
+from distindex.tables.buffers import list_parts, numbers, to_arrow
 
 T = TypeVar("T")
 
@@ -56,8 +66,8 @@ class Pointer(NamedTuple):
         return f"shards/{self.name}/{self.object}"
 
     @property
-    def objects(self) -> dict[str, Stored]:
-        return {self.object: Stored(self.size, self.checksum)}
+    def objects(self) -> dict[str, StoredObject]:
+        return {self.object: StoredObject(self.size, self.checksum)}
 
 
 class StoredList(ABC, Generic[T]):
@@ -66,7 +76,7 @@ class StoredList(ABC, Generic[T]):
     OBJECT: ClassVar[str]
     SCHEMA: ClassVar[pa.Schema]
 
-    def __init__(self, pointer: Pointer, rows: int, data: Any, url: str, settings: Settings):
+    def __init__(self, pointer: Pointer, rows: int, data: Any, url: str, settings: IndexSettings):
         self.pointer = pointer
         self.rows = rows
         self.data = data
@@ -96,7 +106,7 @@ class StoredList(ABC, Generic[T]):
         return rows_bytes(pa.Table.from_arrays(arrays, schema=cls.SCHEMA))
 
     @classmethod
-    def holding(cls, items: Sequence[T], data: Any, prefix: str, settings: Settings) -> Self:
+    def holding(cls, items: Sequence[T], data: Any, prefix: str, settings: IndexSettings) -> Self:
         """A new list, whose bytes `encoded` gave."""
         pointer = Pointer.new(prefix, cls.OBJECT, data)
         made = cls(pointer, len(items), data, pointer.key, settings)
@@ -134,7 +144,7 @@ class StoredList(ABC, Generic[T]):
         return [self._items[number] for number in range(self.rows)]
 
 
-class Listed(Sequence[T]):
+class ListChain(Sequence[T]):
     """The items of some lists, end to end."""
 
     def __init__(self, lists: Sequence[StoredList[T]]):
@@ -155,9 +165,9 @@ class Listed(Sequence[T]):
         return chain.from_iterable(one.items() for one in self.lists)
 
 
-def relisted(
-    kind: type[StoredList[T]], items: Sequence[T], before: Listed[T], prefix: str, settings: Settings
-) -> Listed[T]:
+def updated_lists(
+    kind: type[StoredList[T]], items: Sequence[T], before: ListChain[T], prefix: str, settings: IndexSettings
+) -> ListChain[T]:
     """`items` in lists: those of `before` whose every item is among them, and new ones for the rest."""
     if items is before:
         return before
@@ -168,11 +178,11 @@ def relisted(
     for one in kept:
         for item in one.items():
             del loose[kind.key(item)]
-    return Listed([*kept, *_new_lists(kind, list(loose.values()), prefix, settings)])
+    return ListChain([*kept, *_new_lists(kind, list(loose.values()), prefix, settings)])
 
 
 def _new_lists(
-    kind: type[StoredList[T]], items: list[T], prefix: str, settings: Settings
+    kind: type[StoredList[T]], items: list[T], prefix: str, settings: IndexSettings
 ) -> Iterator[StoredList[T]]:
     if not items:
         return
@@ -183,3 +193,177 @@ def _new_lists(
     parts = min(len(items), -(-len(data) * 9 // (8 * LIST_BYTES)))  # with room for rows that pack less well
     for first, stop in pairwise(len(items) * part // parts for part in range(parts + 1)):
         yield from _new_lists(kind, items[first:stop], prefix, settings)
+
+
+#: A name on a disk need not be UTF-8.
+_ANY = "surrogateescape"
+
+
+class FileList(StoredList[SourceFile]):
+    OBJECT = "files.arrow"
+    SCHEMA = pa.schema(
+        {
+            "path": pa.binary(),
+            "size": pa.int64(),
+            "tag": pa.string(),
+            "partition": pa.binary(),
+            "rows": pa.int64(),
+        }
+    )
+
+    @staticmethod
+    def key(item: SourceFile) -> str:
+        return item.path
+
+    @staticmethod
+    def row(item: SourceFile) -> tuple[Any, ...]:
+        return (
+            item.path.encode(errors=_ANY),
+            item.size,
+            item.tag,
+            item.partition.encode(errors=_ANY),
+            item.rows,
+        )
+
+    def item(self, row: tuple[Any, ...]) -> SourceFile:
+        path, size, tag, partition, rows = row
+        return SourceFile(path.decode(errors=_ANY), size, tag, partition.decode(errors=_ANY), rows)
+
+
+class DeletionList(StoredList[Deletion]):
+    OBJECT = "deletions.arrow"
+    SCHEMA = pa.schema(
+        {
+            "name": pa.string(),
+            "size": pa.int64(),
+            "checksum": pa.string(),
+            "bundle": pa.string(),
+            "series": pa.int64(),
+            "counts": pa.list_(pa.int64()),
+            "labels": pa.list_(pa.string()),
+            "groups": pa.list_(pa.list_(pa.string())),
+        }
+    )
+
+    @staticmethod
+    def key(item: Deletion) -> str:
+        return item.name
+
+    @staticmethod
+    def row(item: Deletion) -> tuple[Any, ...]:
+        return item.name, *item.stored, item.bundle, item.series, item.counts, item.labels, item.groups
+
+    def item(self, row: tuple[Any, ...]) -> Deletion:
+        name, size, checksum, *rest = row
+        deletion = Deletion(name, StoredObject(size, checksum), *rest)
+        check_deletion(deletion)
+        return deletion
+
+
+class ShardSizes(NamedTuple):
+    """Of the bundles of a list: their names and how many shards each has, and then of those shards."""
+
+    names: list[str]
+    shards: np.ndarray
+    counts: np.ndarray
+    points: np.ndarray
+    leaves: np.ndarray
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+
+
+def _copies(bundle: Bundle) -> tuple[Any, ...]:
+    """What is needed of every shard at once is copied from its entry into columns."""
+    shards = bundle.shards
+    return (
+        bundle.name,
+        [shard.count for shard in shards],
+        [shard.span[1] - shard.span[0] if shard.span else 0 for shard in shards],
+        [shard.leaves for shard in shards],
+        [[bundle.statistics, shard.starts] for shard in shards],
+    )
+
+
+class BundleList(StoredList[Bundle]):
+    OBJECT = "bundles.arrow"
+    SCHEMA = pa.schema(
+        {
+            "name": pa.string(),
+            "counts": pa.list_(pa.int64()),
+            "points": pa.list_(pa.int64()),
+            "leaves": pa.list_(pa.int64()),
+            "ranges": pa.string(),
+            "tops": pa.list_(pa.binary()),
+            "ids": pa.binary(),
+            "entry": pa.string(),
+        }
+    )
+
+    @staticmethod
+    def key(item: Bundle) -> str:
+        return item.name
+
+    @staticmethod
+    def row(item: Bundle) -> tuple[Any, ...]:
+        *copies, ranges = _copies(item)
+        bare = replace(item, shards=[replace(shard, top=b"") for shard in item.shards], id_filter=b"")
+        tops = [shard.top for shard in item.shards]
+        return (*copies, _json(ranges), tops, item.id_filter, _json(format2.write_bundle(bare)))
+
+    def item(self, row: tuple[Any, ...]) -> Bundle:
+        *copies, ranges, tops, id_filter, entry = row
+        bare = format2.read_bundle(json.loads(entry))
+        shards = [replace(shard, top=top) for shard, top in zip(bare.shards, tops, strict=True)]
+        bundle = replace(bare, shards=shards, id_filter=id_filter)
+        check_bundle(bundle, self.settings)
+        expect(_copies(bundle) == (*copies, json.loads(ranges)), "a bundle's row contradicts its entry")
+        return bundle
+
+    @cached_property
+    def sizes(self) -> ShardSizes:
+        table = self.columns("name", "counts", "points", "leaves")
+        with decoding(self.url):
+            parts = [list_parts(column.combine_chunks()) for column in table.columns[1:]]
+            offsets = parts[0][1]
+            sound = all(np.array_equal(own, offsets) and not items.null_count for items, own in parts)
+            expect(sound, "its shards' sizes are malformed")
+            sizes = [numbers(items) for items, _ in parts]
+            expect(all((some >= 0).all() for some in sizes), "a shard's size is negative")
+        return ShardSizes(table["name"].to_pylist(), np.diff(offsets), *sizes)
+
+    def tops(self) -> list[bytes]:
+        """Of each shard."""
+        tops: list[bytes] = list_parts(self.columns("tops")[0].combine_chunks())[0].to_pylist()
+        with decoding(self.url):
+            expect(len(tops) == len(self.sizes.counts), "a shard has no summary")
+        return tops
+
+    def ranges(self) -> list[list[dict[str, list[Any]]]]:
+        """For each shard, its bundle's `statistics` and its own `starts`."""
+        with decoding(self.url):
+            texts = self.columns("ranges")[0].to_pylist()
+            found = [pair for pairs in json.loads(f"[{','.join(texts)}]") for pair in pairs]
+            expect(len(found) == len(self.sizes.counts), "a shard has no ranges")
+            expect(all(list(map(type, pair)) == [dict, dict] for pair in found), "its ranges are malformed")
+        return found
+
+
+class InlineBundles:
+    """Bundles that are in no list, as in format 1, with what a `BundleList` gives of all its shards."""
+
+    url = "a bundle"
+
+    def __init__(self, bundles: Sequence[Bundle]):
+        self._bundles = bundles
+        self._copies = list(map(_copies, bundles))
+        sizes = (np.array([n for row in self._copies for n in row[at]], np.int64) for at in (1, 2, 3))
+        shards = np.array([len(bundle.shards) for bundle in bundles], np.int64)
+        self.sizes = ShardSizes([bundle.name for bundle in bundles], shards, *sizes)
+
+    def tops(self) -> list[bytes]:
+        return [shard.top for bundle in self._bundles for shard in bundle.shards]
+
+    def ranges(self) -> list[list[dict[str, list[Any]]]]:
+        return [pair for row in self._copies for pair in row[-1]]

@@ -1,19 +1,62 @@
-"""A version of an index: its settings, source and bundles, and where it stands among the others."""
+"""MERGED: rewrite as one docstring.
 
+A version of an index: its settings, source and bundles, and where it stands among the others.
+
+A version's *root*: the object under versions/, which is never deleted.
+
+In format 1 it is the whole manifest. In format 2 it points to the rest, and holds nothing of the user's.
+
+Reading and writing what a root of format 2 points to: one JSON object, and the lists that it names.
+"""
+
+import json
+import re
+import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from distindex.index.format.damage import decoding, expect
-from distindex.index.format.entries import OWN, Bundle, Deletion, Joined, Own, OwnFile, Settings, Source
-from distindex.index.format.list_kinds import BundleList, Unlisted
-from distindex.index.format.lists import Listed, Pointer
-from distindex.index.format.tops import joined_tops
+from distindex.index.format import format1, format2
+from distindex.index.format.entries import (
+    BUNDLE_NAME,
+    OWN,
+    Bundle,
+    Deletion,
+    IndexSettings,
+    IndexSource,
+    Joined,
+    OwnFile,
+    OwnSeries,
+    read_synopses,
+)
+from distindex.index.format.entry_checks import (
+    check_bundle,
+    check_own,
+    check_pointer,
+    check_settings,
+    check_source,
+)
+from distindex.index.format.format1 import Record
+from distindex.index.format.lists import (
+    BundleList,
+    DeletionList,
+    FileList,
+    InlineBundles,
+    ListChain,
+    Pointer,
+    StoredList,
+    updated_lists,
+)
+from distindex.limits import whole_number
 from distindex.locks import cached_property
 from distindex.search.metric import Tops
-from distindex.store.checksums import hex_checksum
+from distindex.store.checksums import check, decoding, expect, hex_checksum
+from distindex.store.objects import Ranges, Store
 from distindex.tables import SourceFile
 
 
@@ -23,7 +66,7 @@ class ShardTable:
     A shard's *number* is its row here, and its *part* its place among the shards of its bundle.
     """
 
-    def __init__(self, lists: Sequence[BundleList | Unlisted], length: int):
+    def __init__(self, lists: Sequence[BundleList | InlineBundles], length: int):
         def joined(name: str) -> np.ndarray:
             return np.concatenate([np.empty(0, np.int64), *(getattr(one.sizes, name) for one in lists)])
 
@@ -51,7 +94,7 @@ class ShardTable:
                 wanted += [tops[number - first] for number in own]
             first = stop
         with decoding(self._lists[0].url if len(self._lists) == 1 else "a list of the index's bundles"):
-            return joined_tops(wanted, self.counts[numbers], self._length)
+            return read_synopses(wanted, self.counts[numbers], self._length)
 
     def ranges(self) -> list[list[dict[str, list[Any]]]]:
         """`BundleList.ranges` of them all."""
@@ -62,9 +105,9 @@ class Contents(NamedTuple):
     """The objects in which format 2 keeps a version."""
 
     pointer: Pointer
-    bundles: Listed[Bundle]
-    files: Listed[SourceFile]
-    deletions: Listed[Deletion]
+    bundles: ListChain[Bundle]
+    files: ListChain[SourceFile]
+    deletions: ListChain[Deletion]
 
     @property
     def pointers(self) -> list[Pointer]:
@@ -78,24 +121,24 @@ class Manifest:
     version: int
     operation: str
     generation: int
-    settings: Settings
-    source: Source
+    settings: IndexSettings
+    source: IndexSource
     bundles: Sequence[Bundle]
     expired_below: int = 1
     condemned: list[str] = field(default_factory=list)
     created: str = ""
     joined: Joined | None = None  # unless the settings' `across` is None
     deletions: Sequence[Deletion] = ()
-    own: Own = field(default_factory=Own)
+    own: OwnSeries = field(default_factory=OwnSeries)
     format: int = 2
     #: Its own, once it is committed. Until then those that it may share with the version it comes from.
     contents: Contents | None = None
 
     @cached_property
     def shards(self) -> ShardTable:
-        if isinstance(self.bundles, Listed):
+        if isinstance(self.bundles, ListChain):
             return ShardTable(cast(list[BundleList], self.bundles.lists), self.settings.width)
-        return ShardTable([Unlisted(self.bundles)], self.settings.width)
+        return ShardTable([InlineBundles(self.bundles)], self.settings.width)
 
     def shard(self, number: int) -> tuple[Bundle, int]:
         """A shard as its bundle and its part there."""
@@ -156,3 +199,223 @@ class Manifest:
     def folders(self) -> set[str]:
         """All that it needs under shards/."""
         return {*self.shards.names, *(pointer.name for pointer in self.pointers)}
+
+
+NEWEST_FORMAT = 2
+CONTENTS = "contents.json"
+
+
+class Root(NamedTuple):
+    version: int
+    format: int
+    operation: str
+    generation: int
+    expired_below: int
+    condemned: list[str]
+    created: str
+    count: int  # type: ignore[assignment]
+    shards: int
+    contents: Pointer | Manifest | None  # None if an erasure took them out of a root of format 1
+
+
+#: The first fields of a root, which its `Manifest` has too.
+STANDING = Root._fields[: Root._fields.index("count")]
+
+
+def check_manifest(manifest: Manifest) -> None:
+    """What must hold between a version's parts, which have each been checked."""
+    shards = manifest.shards
+    expect((manifest.joined is None) == (manifest.settings.across is None), "its settings conflict")
+    if manifest.joined is not None:
+        expect(set(map(type, manifest.joined.across)) <= {str}, "what its signals run across is malformed")
+        whole_number(
+            "its signals", manifest.joined.signals, 0, whole_number("its parts", manifest.joined.parts, 0)
+        )
+    expect(len(set(shards.names)) == len(shards.names), "it lists a bundle twice")
+    expect(manifest.folders.isdisjoint(manifest.condemned), "it condemns a folder of its own")
+
+
+def _format_1(record: Record) -> Manifest:
+    settings = format1.read_settings(record["settings"])
+    source = format1.read_source(record["source"])
+    bundles = [format1.read_bundle(bundle) for bundle in record["bundles"]]
+    check_settings(settings)
+    check_source(source)
+    for bundle in bundles:
+        check_bundle(bundle, settings)
+    standing = {name: record[name] for name in STANDING}
+    manifest = Manifest(settings=settings, source=source, bundles=bundles, **standing)
+    check_manifest(manifest)
+    read_synopses(InlineBundles(bundles).tops(), manifest.shards.counts, settings.width)
+    expect(manifest.count, "it holds no series")
+    return manifest
+
+
+def read_root(record: Record, url: str) -> Root:
+    """A root, refused as damaged unless it agrees with itself."""
+    with decoding(url):
+        standing = [record[name] for name in STANDING]
+        if record["format"] == 1:
+            manifest = _format_1(record)
+            root = Root._make([*standing, manifest.count, len(manifest.shards), manifest])
+        else:
+            pointer = None
+            if record["contents"] is not None:
+                pointer = Pointer(record["contents"][0], CONTENTS, *record["contents"][1:])
+                check_pointer(pointer.name, pointer.size, pointer.checksum)
+            root = Root._make([*standing, record["count"], record["shards"], pointer])
+        expect(
+            all(re.fullmatch(BUNDLE_NAME, name) for name in root.condemned), "it condemns a strange folder"
+        )
+        whole_number("expired_below", root.expired_below, 1, root.version)
+        whole_number("generation", root.generation, 1, root.version)
+        whole_number("its count", root.count, 0)
+        whole_number("its shards", root.shards, 0)
+        expect(isinstance(root.operation, str), "its operation is malformed")
+        expect(datetime.fromisoformat(root.created).tzinfo, "its time has no zone")
+    return root
+
+
+def _standing(version: Manifest | Root) -> Record:
+    return {
+        name: getattr(version, name) for name in ("operation", "generation", "expired_below", "condemned")
+    }
+
+
+def write_root(manifest: Manifest) -> Record:
+    """All but the members that the log of versions adds. In format 2, its contents must have been stored."""
+    record = {"format": manifest.format, **_standing(manifest)}
+    if manifest.format == 1:
+        return record | {
+            "settings": format1.write_settings(manifest.settings),
+            "source": format1.write_source(manifest.source),
+            "bundles": [format1.write_bundle(bundle) for bundle in manifest.bundles],
+        }
+    assert manifest.contents is not None
+    name, _, size, checksum = manifest.contents.pointer
+    return record | {
+        "count": manifest.count,
+        "shards": len(manifest.shards),
+        "contents": [name, size, checksum],
+    }
+
+
+def erased_root(root: Root | None) -> Record:
+    """A root that says what an expired version was, and no more. None is one that is damaged."""
+    if root is None:
+        standing = {"operation": "damaged", "generation": 1, "expired_below": 1, "condemned": []}
+        return {**standing, "count": 0, "shards": 0, "contents": None}
+    return {
+        **_standing(root),
+        "created": root.created,
+        "count": root.count,
+        "shards": root.shards,
+        "contents": None,
+    }
+
+
+_KINDS: dict[str, type[StoredList[Any]]] = {
+    "bundles": BundleList,
+    "files": FileList,
+    "deletions": DeletionList,
+}
+_WRITING_THREADS = 16
+
+
+def fetched(store: Store, pointers: Sequence[Pointer]) -> list[bytes]:
+    """Some objects, checked, in one round of requests."""
+    found = store.read_ranges([Ranges(one.key, [0], [one.size]) for one in pointers])
+    for at, one in enumerate(pointers):
+        if hex_checksum(found[at]) != one.checksum:  # writers pass over damage, so one reply must not decide
+            found[at] = store.read(one.key)
+            check(found[at], one.checksum, store.url(one.key))
+    return found
+
+
+def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | None) -> Manifest:
+    """The version of a root. The lists that it shares with the version `like` are not read again."""
+    url = store.url(pointer.key)
+    [data] = fetched(store, [pointer])
+    with decoding(url):
+        record = json.loads(data)
+        settings = format2.read_settings(record["settings"])
+        check_settings(settings)
+        named = {}
+        for member, kind in _KINDS.items():
+            for name, size, checksum, rows in record[member]:
+                check_pointer(name, size, checksum)
+                named[Pointer(name, kind.OBJECT, size, checksum)] = (kind, whole_number("rows", rows, 1))
+    known = {} if like is None or like.contents is None else _lists(like.contents)
+    wanted = [one for one in named if one not in known]
+    for one, stored in zip(wanted, fetched(store, wanted), strict=True):
+        kind, rows = named[one]
+        known[one] = kind(one, rows, stored, store.url(one.key), settings)
+    listed = [ListChain([known[one] for one in named if named[one][0] is kind]) for kind in _KINDS.values()]
+    contents = Contents(pointer, *listed)
+    with decoding(url):
+        joined = record["joined"]
+        manifest = Manifest(
+            settings=settings,
+            source=replace(format2.read_source(record["source"]), files=contents.files),
+            bundles=contents.bundles,
+            joined=joined and Joined(tuple(joined["across"]), joined["signals"], joined["parts"]),
+            deletions=contents.deletions,
+            own=format2.read_own(record["own"]),
+            contents=contents,
+            **{name: getattr(root, name) for name in STANDING},
+        )
+        check_source(manifest.source)
+        check_own(manifest.own)
+        check_manifest(manifest)
+        expect((manifest.count, len(manifest.shards)) == (root.count, root.shards), "its root counts others")
+    return manifest
+
+
+def _lists(contents: Contents) -> dict[Pointer, StoredList[Any]]:
+    return {one.pointer: one for listed in contents[1:] for one in listed.lists}
+
+
+def _record(manifest: Manifest, listed: list[ListChain[Any]]) -> dict[str, Any]:
+    joined = manifest.joined
+    record: dict[str, Any] = {
+        "settings": format2.write_settings(manifest.settings),
+        "source": format2.write_source(manifest.source),
+        "own": format2.write_own(manifest.own),
+        "joined": joined and joined._asdict(),
+    }
+    for member, some in zip(_KINDS, listed, strict=True):
+        record[member] = [
+            [one.pointer.name, one.pointer.size, one.pointer.checksum, one.rows] for one in some.lists
+        ]
+    return record
+
+
+def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Pointer]]:
+    """Store what a version does not share with the one that it was made from.
+
+    Gives the version as a reader will see it, and the new objects.
+    """
+    prefix = secrets.token_hex(8)
+    before = manifest.contents
+    items = (manifest.bundles, manifest.source.files, manifest.deletions)
+    earlier = before[1:] if before else [ListChain([])] * len(items)
+    listed = [
+        updated_lists(kind, some, old, prefix, manifest.settings)
+        for kind, some, old in zip(_KINDS.values(), items, earlier, strict=True)
+    ]
+    data = json.dumps(_record(manifest, listed), separators=(",", ":"), allow_nan=False).encode()
+    is_same = before is not None and before.pointer.checksum == hex_checksum(data)
+    contents = Contents(
+        before.pointer if before and is_same else Pointer.new(prefix, CONTENTS, data), *listed
+    )
+    objects = {contents.pointer: data} | {pointer: one.data for pointer, one in _lists(contents).items()}
+    old = set(before.pointers if before else ())
+    new = [pointer for pointer in objects if pointer not in old]
+    with ThreadPoolExecutor(1 if store.is_local else _WRITING_THREADS) as threads:
+        writes = [threads.submit(copy_context().run, store.write, one.key, objects[one]) for one in new]
+    for write in writes:
+        write.result()
+    source = replace(manifest.source, files=contents.files)
+    return replace(
+        manifest, bundles=contents.bundles, source=source, deletions=contents.deletions, contents=contents
+    ), new

@@ -1,25 +1,37 @@
-"""A bundle's table of the parts of signals that it holds.
+"""MERGED: rewrite as one docstring.
+
+A bundle's table of the parts of signals that it holds.
 
 A *part* is what one slab of the source has of one signal, and has a row in rows.arrow and here. In the
 bundle's signal its own points are followed either by the signal's next part or by a *tail*: a copy of as
 many of the next points as its last window needs. Parts that follow each other, with their tail, are a
 *strand*.
+
+A *track* is a partition less the columns that signals run across. With an id, it names a signal.
+
+It is never stored, so that bundles stay valid when a version takes other columns.
+
+The parts of some bundles, put in the order of their signals.
 """
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.damage import expect
-from distindex.index.format.entries import Settings
-from distindex.index.format.rows import ORIGIN, rows_bytes
-from distindex.store.checksums import damaged
-from distindex.tables.buffers import to_rows
-from distindex.tables.series.signals import offsets_of
+from distindex.index.format.bundles import ORIGIN, rows_bytes
+from distindex.index.format.entries import IndexSettings
+from distindex.store.checksums import damaged, expect
+from distindex.tables import Layout
+from distindex.tables.buffers import strings, to_arrow, to_rows
+from distindex.tables.names import align
+from distindex.tables.partitions import partition_values
+from distindex.tables.series.readings import distinct
+from distindex.tables.series.signals import offsets_of, ranges
 
 #: What the source says of a part, by which a refresh plans without reading that again.
 FIRST = "distindex:first"  # the time of its first reading
@@ -39,7 +51,7 @@ _COUNTS = (CELLS, KNOWN, SLAB, NUMBER, OWN, TAIL, BASE, PHASE, RUNS_ON)
 _SLABS = b"distindex:slabs"
 
 
-def surveyed_schema(settings: Settings) -> pa.Schema:
+def surveyed_schema(settings: IndexSettings) -> pa.Schema:
     """The columns of a part that follow from its own readings."""
     clock = pa.float64() if pa.types.is_floating(settings.layout.time_type) else pa.int64()
     origin = zip(ORIGIN, (pa.string(), pa.string(), pa.int64()), strict=True)
@@ -48,7 +60,7 @@ def surveyed_schema(settings: Settings) -> pa.Schema:
     return pa.schema([*settings.layout.schema, *origin, *extent])
 
 
-def stored_schema(settings: Settings) -> pa.Schema:
+def stored_schema(settings: IndexSettings) -> pa.Schema:
     placed = [(name, pa.int64()) for name in (SLAB, NUMBER, OWN, TAIL, BASE, PHASE, RUNS_ON)]
     return pa.schema([*surveyed_schema(settings), *placed])
 
@@ -99,7 +111,7 @@ def parts_bytes(parts: Parts) -> pa.Buffer:
     return rows_bytes(parts.table.replace_schema_metadata({_SLABS: json.dumps(parts.slabs)}))
 
 
-def read_parts(data: Any, settings: Settings, url: str, points: int | None = None) -> Parts:
+def read_parts(data: Any, settings: IndexSettings, url: str, points: int | None = None) -> Parts:
     """The table, refused unless it agrees with itself and, if given, with the bundle's count of points."""
     options = pa.ipc.IpcReadOptions(use_threads=False)
     try:
@@ -115,7 +127,7 @@ def read_parts(data: Any, settings: Settings, url: str, points: int | None = Non
     return parts
 
 
-def _check(table: pa.Table, settings: Settings, slabs: int) -> None:
+def _check(table: pa.Table, settings: IndexSettings, slabs: int) -> None:
     expect(table.schema == stored_schema(settings), "it has other columns than the manifest says")
     expect(not any(table[name].null_count for name in (*_COUNTS, FIRST, LAST)), "it has nulls")
     if not len(table):
@@ -146,3 +158,127 @@ def start_ranges(
     if times is not None:  # they rise within a row
         found["start_time"] = [times[first].min().item(), times[last].max().item()]
     return found
+
+
+#: The column of tracks, in tables of parts and of hits.
+TRACK = "distindex:track"
+
+
+@lru_cache(1 << 16)
+def track_of(partition: str, across: tuple[str, ...]) -> str:
+    folders = [folder for folder in partition.split("/") if folder]
+    names = (align(list(partition_values(folder)), across)[0] for folder in folders)
+    return "/".join(folder for folder, name in zip(folders, names, strict=True) if name not in across)
+
+
+def tracks_of(parts: pa.Table, across: tuple[str, ...], layout: Layout) -> pa.Array:
+    """Each part's track. Where there are no ids and nothing is run across, each file is one."""
+    if not across:
+        return parts[ORIGIN[0 if layout.has_ids else 1]].combine_chunks()
+    partitions = parts[ORIGIN[0]].combine_chunks().dictionary_encode()
+    tracks = strings([track_of(partition, across) for partition in partitions.dictionary.to_pylist()])
+    return tracks.take(partitions.indices)
+
+
+_ADDRESS = "distindex:address"
+_POINTS = "distindex:points"
+#: An address takes this many bits.
+_SHIFT = 32
+
+
+def signal_numbers(table: pa.Table, layout: Layout) -> np.ndarray:
+    """Number the parts' signals. Where files stand in for ids, the track alone names one."""
+    names = ["id", TRACK] if layout.has_ids else [TRACK]
+    return distinct([table[name].combine_chunks() for name in names])[0].astype(np.int64)
+
+
+def links(parts: Parts, tracks: pa.Array) -> pa.Table:
+    """What `Chains` needs of a bundle."""
+    table = parts.table.select(["id", FIRST, LAST, BASE]).append_column(TRACK, tracks)
+    table = table.append_column(_ADDRESS, to_arrow(parts.offsets[:-1]))
+    return table.append_column(_POINTS, to_arrow(parts.own))
+
+
+class Segments(NamedTuple):
+    """Runs of stored points, which laid end to end make up some ranges of positions."""
+
+    owners: np.ndarray  # the range that each belongs to
+    bundles: np.ndarray
+    addresses: np.ndarray
+    counts: np.ndarray
+
+
+class Chains:
+    """A *position* counts points through all the signals. Bundles are numbered as their links are given.
+
+    With only some of a version's bundles, positions still differ by the right amounts wherever no part
+    between them is left out. Parts with no points of their own are passed over.
+    """
+
+    def __init__(self, tables: Sequence[pa.Table], layout: Layout):
+        table = pa.concat_tables(tables)
+        counts = np.array([len(one) for one in tables])
+        signals = signal_numbers(table, layout)
+        points = vector(table, _POINTS)
+        order = np.lexsort((vector(table, LAST), vector(table, FIRST), signals))
+        order = order[points[order] > 0]
+        self.signals = signals[order]
+        self.bundles = np.repeat(np.arange(len(tables)), counts)[order]
+        self._rows = ranges(np.zeros_like(counts), counts)[order]
+        self.bases = vector(table, BASE)[order]
+        self.addresses = vector(table, _ADDRESS)[order]
+        #: Part i has the positions from entry i up to the next.
+        self.positions = offsets_of(points[order])
+        #: The position at which each part's signal ends.
+        self.ends = self.positions[self.signals.searchsorted(self.signals, "right")]
+        keys = (self.bundles << _SHIFT) + self.addresses
+        self._by_address = np.argsort(keys)
+        self._keys = keys[self._by_address]
+
+    @property
+    def nbytes(self) -> int:
+        return 9 * self.positions.nbytes
+
+    def locate(self, bundles: np.ndarray | int, addresses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part and the position of some stored points, none of which is in a tail."""
+        keys = (np.asarray(bundles, np.int64) << _SHIFT) + addresses
+        parts = self._by_address[self._keys.searchsorted(keys, "right") - 1]
+        return parts, self.positions[parts] + addresses - self.addresses[parts]
+
+    def parts_in(self, bundles: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The part in each of some rows, or -1 for one that has no points."""
+        keys = ((self.bundles << _SHIFT) + self._rows)[self._by_address]  # rows rise with addresses
+        wanted = (bundles << _SHIFT) + rows
+        at = keys.searchsorted(wanted).clip(max=len(keys) - 1)
+        return np.where(keys[at] == wanted, self._by_address[at], -1)
+
+    def parts_at(self, positions: np.ndarray) -> np.ndarray:
+        return self.positions.searchsorted(positions, "right") - 1
+
+    def segments(self, starts: np.ndarray, stops: np.ndarray) -> Segments:
+        """Where the points of some ranges are stored. No range may be empty."""
+        first = self.parts_at(starts)
+        spanned = self.parts_at(stops - 1) - first + 1
+        parts = ranges(first, spanned)
+        owners = np.repeat(np.arange(len(starts)), spanned)
+        low = np.maximum(self.positions[parts], starts[owners])
+        counts = np.minimum(self.positions[parts + 1], stops[owners]) - low
+        bundles = self.bundles[parts]
+        addresses = self.addresses[parts] + low - self.positions[parts]
+        follows = (np.diff(owners) == 0) & (np.diff(bundles) == 0) & (np.diff(addresses) == counts[:-1])
+        heads = np.flatnonzero(np.append(True, ~follows))
+        return Segments(owners[heads], bundles[heads], addresses[heads], np.add.reduceat(counts, heads))
+
+    def followers(self, points: int) -> dict[int, list[int]]:
+        """For each bundle, the others that hold any of the next `points` after one of its parts."""
+        # The parts of a strand reach no further than its last does.
+        leaves = np.append((np.diff(self.bundles) != 0) & (np.diff(self.signals) == 0), False)
+        last = np.flatnonzero(leaves)
+        reached = self.parts_at(np.minimum(self.positions[last + 1] + points, self.ends[last]) - 1)
+        found = {}
+        order = np.argsort(self.bundles[last], kind="stable")
+        numbers, firsts = np.unique(self.bundles[last[order]], return_index=True)
+        for bundle, own in zip(numbers.tolist(), np.split(order, firsts)[1:], strict=True):
+            others = np.unique(self.bundles[ranges(last[own] + 1, reached[own] - last[own])])
+            found[bundle] = others[others != bundle].tolist()
+        return found

@@ -1,9 +1,55 @@
-"""The text form of a filter, such as ``site = oslo and day >= 3``. It is parsed, never evaluated."""
+"""A filter as it was written, in any of its forms, before it meets the index's columns."""
 
 import re
+from collections.abc import Iterable, Iterator
+from itertools import count
+from typing import Any, NamedTuple
 
-from distindex.errors import InputError
-from distindex.index.where.conditions import Combination, Comparison, Word, check_count, check_depth
+from distindex.errors import InputError, LimitError
+from distindex.index.where.domains import plain_list
+
+#: Levels of ``and``, ``or`` and ``not`` inside one another.
+MAX_DEPTH = 100
+#: Comparisons as written. A list after ``in`` is one, however long it is.
+MAX_COMPARISONS = 10_000
+
+
+class Word(str):
+    """A value that a text filter has without quotes, so that it may be meant as a number."""
+
+    __slots__ = ()
+
+
+class Comparison(NamedTuple):
+    """`operator` is one of ``= != < <= > >=``, ``in``, ``not in``, ``is null`` and ``is not null``."""
+
+    column: str
+    operator: str
+    value: Any
+
+
+class Combination(NamedTuple):
+    """`operator` is ``and``, ``or`` or ``not``."""
+
+    operator: str
+    parts: list[Any]
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise LimitError(f"the filter is nested more than {MAX_DEPTH} deep")
+
+
+def check_count(comparisons: int) -> None:
+    if comparisons > MAX_COMPARISONS:
+        raise LimitError(
+            f"the filter has more than {MAX_COMPARISONS:,} comparisons; give a column's values as one "
+            "list, as in 'id in (1, 2, 3)', which may be of any length"
+        )
+
+
+# MERGED The text form of a filter, such as ``site = oslo and day >= 3``. It is parsed, never evaluated.
+
 
 _TOKEN = re.compile(
     r"""\s*(?:(?P<symbol><=|>=|<>|!=|==|[=<>(),\[\]])|(?P<quoted>'(?:[^']|'')*'|"(?:[^"]|"")*")"""
@@ -120,3 +166,44 @@ class _Parser:
         return InputError(
             f"cannot read the filter: expected {wanted} at character {self._at + 1}, found {found}"
         )
+
+
+# MERGED The list form of a filter, as pyarrow and pandas take it.
+
+
+_FORMS = "a pyarrow.compute expression, a list such as [('site', '=', 'oslo')], or text such as 'site = oslo'"
+_LIST_OPERATORS = ("=", "!=", "<", "<=", ">", ">=", "in", "not in", "is null", "is not null")
+
+
+def from_lists(where: Any) -> Comparison | Combination:
+    """Read comparisons that must all hold, or a list of such lists of which one must."""
+    return _condition(where, 0, count(1))
+
+
+def _condition(where: Any, depth: int, counter: Iterator[int]) -> Comparison | Combination:
+    check_depth(depth)
+    if _is_comparison(where):
+        check_count(next(counter))
+        return _comparison(*where)
+    if not isinstance(where, list | tuple) or not where:
+        raise InputError(f"where must be {_FORMS}; {where!r:.80} is none of these")
+    parts = [_condition(item, depth + 1, counter) for item in where]
+    return Combination("and" if all(map(_is_comparison, where)) else "or", parts)
+
+
+def _is_comparison(item: Any) -> bool:
+    if not isinstance(item, list | tuple) or len(item) != 3:
+        return False
+    return isinstance(item[0], str) and isinstance(item[1], str)
+
+
+def _comparison(column: str, operator: str, value: Any) -> Comparison:
+    if operator == "==":
+        operator = "="
+    if operator not in _LIST_OPERATORS:
+        raise InputError(f"a filter cannot use {operator!r:.20}; it has {', '.join(_LIST_OPERATORS)}")
+    if operator not in ("in", "not in"):
+        return Comparison(column, operator, value)
+    if isinstance(value, str | bytes) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) != 1:
+        raise InputError(f"{column!r} {operator} needs a list of values, not {value!r:.60}")
+    return Comparison(column, operator, plain_list(value))

@@ -14,12 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.index.where.conditions import Combination, Comparison
+from distindex.index.where.evaluation import passing, passing_in_arrow
+from distindex.index.where.expressions import is_expression
 from distindex.index.where.filter import Filter
-from distindex.index.where.lists import from_lists
-from distindex.index.where.parser import parse
-from distindex.index.where.rows import passing, passing_in_arrow
-from distindex.index.where.steps import is_expression
+from distindex.index.where.parser import Combination, Comparison, from_lists, parse
 from distindex.store.checksums import hex_checksum
 from distindex.tables.names import find_columns
 from distindex.tables.schemas import is_instant

@@ -1,0 +1,198 @@
+"""MERGED: rewrite as one docstring.
+
+Many small reads of one size, from any objects of a store, into one array.
+
+Sealing and checking many small pieces, each ending in its own checksum, with no step of Python for each.
+
+A kernel calls the C function inside the xxhash package. Where a build hides that, Python does the work.
+"""
+
+import ctypes
+import os
+import time
+import weakref
+from importlib import import_module
+from itertools import pairwise
+from typing import ClassVar
+
+import numba
+import numpy as np
+from llvmlite import binding
+from numba import types
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distindex.jit import kernel
+from distindex.store.cache import Traffic
+from distindex.store.checksums import checksum
+from distindex.store.objects import Ranges, Store
+
+#: From a remote store, fetching this much between two pieces costs less than a second request does.
+GAP_BYTES = 1 << 18
+#: Among many pieces only smaller gaps are spanned, or most of an object would be read.
+_CROWD = 64
+_CROWDED_GAP_BYTES = 1 << 16
+_FILES_AT_ONCE = 32
+#: An open file keeps its disk space even after a vacuum, so none is used for longer than this.
+_KEEP_SECONDS = 60
+
+_HAS_PREAD = hasattr(os, "pread")  # Windows has none
+_pread = types.ExternalFunction("pread", types.intp(types.int32, types.uintp, types.intp, types.int64))
+
+
+@kernel(allocates=False)
+def _read_rows(descriptors: np.ndarray, edges: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> bool:
+    """Python would give up and retake the GIL around each read, which stalls the other threads."""
+    size = out.shape[1]
+    for run in range(len(descriptors)):
+        first = edges[run]
+        for stop in range(first + 1, edges[run + 1] + 1):
+            if stop < edges[run + 1] and offsets[stop] == offsets[stop - 1] + size:
+                continue  # pieces that lie end to end are read together
+            wanted = (stop - first) * size
+            if _pread(np.int32(descriptors[run]), out[first].ctypes.data, wanted, offsets[first]) != wanted:
+                return False
+            first = stop
+    return True
+
+
+class _OpenFile:
+    """Closed when the last thread lets go of it."""
+
+    def __init__(self, path: str):
+        self.descriptor = os.open(path, os.O_RDONLY)
+        weakref.finalize(self, os.close, self.descriptor)
+
+
+def _open_files_allowed() -> int:
+    """How many files all the gatherers of a process may keep open."""
+    import resource  # wherever there is pread
+
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return min(1024, limit // 4) if limit > 0 else 1024
+
+
+class RecordReader:
+    """Keeps local files open while the process has descriptors to spare; they never change."""
+
+    _all_kept: ClassVar[weakref.WeakSet[_OpenFile]] = weakref.WeakSet()
+
+    def __init__(self, store: Store):
+        self._store = store
+        self.forget()
+
+    def gather(
+        self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, size: int, traffic: Traffic
+    ) -> np.ndarray:
+        """``uint8[piece, size]`` in one round of requests.
+
+        The pieces ``edges[i]:edges[i + 1]`` are of ``keys[i]``, at `offsets` that never fall.
+        """
+        out = np.empty((len(offsets), size), np.uint8)
+        if self._store.is_local and _HAS_PREAD and self._from_disk(keys, edges, offsets, out):
+            traffic.bytes += out.size
+            traffic.requests += len(out)
+        else:  # for a local file that failed, this names the fault
+            self._by_requests(keys, edges, offsets, out, traffic)
+        return out
+
+    def forget(self) -> None:
+        """Let go of the open files, so that one which was replaced or deleted is noticed."""
+        self._kept: dict[str, _OpenFile] = {}
+        self._expiry = time.monotonic() + _KEEP_SECONDS
+
+    def _open(self, key: str) -> _OpenFile:
+        file = _OpenFile(self._store.path(key))
+        if len(self._all_kept) < _open_files_allowed():
+            self._all_kept.add(file)
+            self._kept[key] = file
+        return file
+
+    def _from_disk(self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> bool:
+        if time.monotonic() > self._expiry:
+            self.forget()
+        for first in range(0, len(keys), _FILES_AT_ONCE):
+            try:
+                files = [
+                    self._kept.get(key) or self._open(key) for key in keys[first : first + _FILES_AT_ONCE]
+                ]
+            except OSError:
+                return False
+            if not _read_rows(np.array([file.descriptor for file in files]), edges[first:], offsets, out):
+                return False
+        return True
+
+    def _by_requests(
+        self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray, traffic: Traffic
+    ) -> None:
+        size = out.shape[1]
+        gap = GAP_BYTES if len(out) <= _CROWD else _CROWDED_GAP_BYTES
+        begins = np.diff(offsets, prepend=0) > size + gap
+        begins[edges[:-1]] = True
+        runs = np.append(np.flatnonzero(begins), len(out))
+        starts, stops = offsets[runs[:-1]].tolist(), (offsets[runs[1:] - 1] + size).tolist()
+        groups = pairwise(runs.searchsorted(edges).tolist())
+        wanted = [Ranges(key, starts[a:b], stops[a:b]) for key, (a, b) in zip(keys, groups, strict=True)]
+        for (a, b), data in zip(pairwise(runs.tolist()), self._store.read_ranges(wanted), strict=True):
+            out[a:b] = sliding_window_view(np.frombuffer(data, np.uint8), size)[offsets[a:b] - offsets[a]]
+            traffic.bytes, traffic.requests = traffic.bytes + len(data), traffic.requests + 1
+
+
+_CHECKSUM_BYTES = 8
+_SYMBOL = "distindex_xxh3"
+_xxh3 = types.ExternalFunction(_SYMBOL, types.uint64(types.uintp, types.intp, types.int64))
+
+
+def _is_linked() -> bool:
+    """Let kernels find the function, if it can be had."""
+    try:
+        function = ctypes.CDLL(import_module("xxhash._xxhash").__file__).XXH3_64bits_withSeed
+    except (ImportError, OSError, AttributeError):
+        return False
+    binding.add_symbol(_SYMBOL, ctypes.cast(function, ctypes.c_void_p).value)
+    return not numba.config.DISABLE_JIT
+
+
+@kernel(allocates=False)
+def _by_kernel(pieces: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers: np.ndarray) -> int:
+    width = pieces.shape[1] - _CHECKSUM_BYTES
+    for run in range(len(seeds)):
+        for i in range(edges[run], edges[run + 1]):
+            stored = np.uint64(0)
+            for byte in range(_CHECKSUM_BYTES):
+                stored |= np.uint64(pieces[i, width + byte]) << np.uint64(8 * byte)
+            if _xxh3(pieces[i].ctypes.data, width, seeds[run] + numbers[i]) != stored:
+                return i
+    return -1
+
+
+def _by_python(pieces: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers: np.ndarray) -> int:
+    for seed, (first, stop) in zip(seeds.tolist(), pairwise(edges.tolist()), strict=True):
+        for i, number in enumerate(numbers[first:stop].tolist(), first):
+            piece = pieces[i].data
+            stored = int.from_bytes(piece[-_CHECKSUM_BYTES:], "little")
+            if checksum(piece[:-_CHECKSUM_BYTES], seed + number) != stored:
+                return i
+    return -1
+
+
+@kernel(allocates=False)
+def _seal_by_kernel(pieces: np.ndarray, seed: int) -> None:
+    width = pieces.shape[1] - _CHECKSUM_BYTES
+    for i in range(len(pieces)):
+        value = _xxh3(pieces[i].ctypes.data, width, seed + i)
+        for byte in range(_CHECKSUM_BYTES):
+            pieces[i, width + byte] = value >> np.uint64(8 * byte)
+
+
+def _seal_by_python(pieces: np.ndarray, seed: int) -> None:
+    for i, piece in enumerate(pieces):
+        value = checksum(piece[:-_CHECKSUM_BYTES], seed + i)
+        piece.data[-_CHECKSUM_BYTES:] = value.to_bytes(_CHECKSUM_BYTES, "little")
+
+
+_IS_LINKED = _is_linked()
+#: The first row of ``uint8[piece, size]`` that fails its checksum, or -1. The seed of piece i,
+#: in the run ``edges[r]:edges[r + 1]``, is ``seeds[r] + numbers[i]``.
+first_damaged = _by_kernel if _IS_LINKED else _by_python
+#: End each row of ``uint8[piece, size]`` in its checksum. The seed of piece i is ``seed + i``.
+seal_records = _seal_by_kernel if _IS_LINKED else _seal_by_python
