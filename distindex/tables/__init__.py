@@ -1,10 +1,9 @@
 """Users' files and frames as Arrow batches and as series."""
 
-from distindex.tables.dataset import Dataset, open_dataset, read_table
+from distindex.tables.dataset import Dataset, Piece, open_dataset, read_table
 from distindex.tables.files import SourceFile
-from distindex.tables.inferring.inference import infer_layout
-from distindex.tables.pieces import Piece
-from distindex.tables.queries.reading import read_queries
+from distindex.tables.inference import infer_layout
+from distindex.tables.queries import read_queries
 from distindex.tables.series.blocks import SeriesBlock, read_series
 from distindex.tables.series.layout import Layout
 

@@ -14,8 +14,8 @@ from distindex.store.failures import DeniedError
 from distindex.store.objects import ObjectInfo, Store
 from distindex.tables.files import StoredFile
 from distindex.tables.formats import UNSUPPORTED, named_format, suffix
+from distindex.tables.formats.options import ReadOptions
 from distindex.tables.names import listed
-from distindex.tables.options import ReadOptions
 from distindex.tables.partitions import is_partition_folder, partition_of
 
 log = logging.getLogger(__name__)

@@ -194,7 +194,7 @@ def test_a_file_that_changes_is_noticed(root, name):
 
 
 def test_any_row_range_of_any_format(root, monkeypatch):
-    monkeypatch.setattr("distindex.tables.formats.reader.BATCH_BYTES", 200)
+    monkeypatch.setattr("distindex.tables.formats.BATCH_BYTES", 200)
     monkeypatch.setattr("distindex.tables.formats.parquet._PREFETCH_BYTES", 3000)
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(100, 3))

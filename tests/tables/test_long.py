@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from distindex.errors import InputError, LimitError
 from distindex.tables import infer_layout, open_dataset, read_series
-from distindex.tables.series.ids import in_bucket
+from distindex.tables.series.readings import in_bucket
 from distindex.tables.series.spans import parse_span
 from tests.tables.writing import block_of, put, series_of
 

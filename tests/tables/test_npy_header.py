@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 
 from distindex import InputError
 from distindex.tables import open_dataset, read_table
-from distindex.tables.formats.npy_header import read_header
+from distindex.tables.formats.binary import read_header
 from distindex.tables.literals import parse_literal
 from tests.tables.writing import put
 

@@ -127,7 +127,7 @@ def test_wrong_options_are_refused(read):
 
 
 def test_text_beyond_the_limit_is_refused_while_it_is_unpacked(read, monkeypatch):
-    monkeypatch.setattr("distindex.tables.text.decoding.MAX_TEXT_BYTES", 1000)
+    monkeypatch.setattr("distindex.tables.formats.text.MAX_TEXT_BYTES", 1000)
     with pytest.raises(LimitError, match="Parquet"):
         read(gzip.compress(b"1\n" * 1000), "a.csv.gz")
 

@@ -90,8 +90,8 @@ def test_too_many_columns_are_refused_from_the_first_line(tmp_path, monkeypatch,
     line = mark.join(["1.5"] * 70_000).encode() + b"\n"
     with pytest.raises(LimitError, match="70,000 columns"):
         read_table(put(tmp_path, "a.csv", line))
-    monkeypatch.setattr("distindex.tables.text.reader._PEEK_ABOVE", 0)
-    monkeypatch.delattr("distindex.tables.text.reader.read_utf8")
+    monkeypatch.setattr("distindex.tables.formats.text._PEEK_ABOVE", 0)
+    monkeypatch.delattr("distindex.tables.formats.text.read_utf8")
     with pytest.raises(LimitError, match="70,000 columns"):
         read_table(put(tmp_path, "a.csv.gz", gzip.compress(line * 2 + bytes(range(256)) * 1000)[:-100]))
 

@@ -1,11 +1,54 @@
-"""One reader for each file format, chosen by the file's name or else its first bytes."""
+"""What every format provides."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import pyarrow as pa
+
 from distindex.errors import InputError
 from distindex.tables.files import StoredFile
-from distindex.tables.formats.reader import Reader
-from distindex.tables.options import ReadOptions, settle
+from distindex.tables.formats.options import ReadOptions, option_hint
+
+BATCH_BYTES = 4 << 20
+
+
+@dataclass(frozen=True)
+class FileSummary:
+    """A file's schema and size. `notes` says why a column that is mostly numbers is text."""
+
+    schema: pa.Schema
+    rows: int
+    notes: Mapping[str, str] = field(default_factory=dict)
+
+
+class Reader(Protocol):
+    """Reads one file. Picklable, and holds nothing open between calls."""
+
+    def describe(self) -> FileSummary: ...
+
+    def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
+        """Yield a row range with at least those wanted columns that the file has, as stored."""
+        ...
+
+
+def batch_rows(nbytes: int, rows: int) -> int:
+    """Choose how many rows make a batch, given that `rows` of them take `nbytes`."""
+    return max(1, min(1 << 18, BATCH_BYTES * rows // max(nbytes, 1)))
+
+
+def rebatch(table: pa.Table) -> Iterator[pa.RecordBatch]:
+    """Cut a table into batches without copying it."""
+    yield from table.to_batches(max_chunksize=batch_rows(table.nbytes, table.num_rows))
+
+
+Description = FileSummary  # forwarded shared
+
+
+# MERGED One reader for each file format, chosen by the file's name or else its first bytes.
+
 
 TITLES = {
     "parquet": "Parquet",
@@ -71,24 +114,24 @@ def file_reader(stored: StoredFile, name: str, options: ReadOptions, keep_text: 
     if options.length is not None and name in ("parquet", "npy", "arrow", *TEXT_FORMATS):
         raise InputError(
             f"the read option length is for bare numbers, but {stored.path} is read as {TITLES[name]}; "
-            f"leave it out, or also {settle('format=float32 or format=float64')}"
+            f"leave it out, or also {option_hint('format=float32 or format=float64')}"
         )
     if name == "parquet":
         from distindex.tables.formats.parquet import ParquetReader
 
         return ParquetReader(stored)
     if name == "npy":
-        from distindex.tables.formats.npy import NpyReader
+        from distindex.tables.formats.binary import NpyReader
 
         return NpyReader(stored)
     if name == "arrow":
-        from distindex.tables.formats.ipc import IpcReader
+        from distindex.tables.formats.binary import IpcReader
 
         return IpcReader(stored)
     if name not in TEXT_FORMATS:
-        from distindex.tables.formats.raw import RawReader
+        from distindex.tables.formats.binary import RawReader
 
         return RawReader(stored, name, options.length)
-    from distindex.tables.text.reader import TextReader
+    from distindex.tables.formats.text import TextReader
 
     return TextReader(stored, name, options, keep_text)

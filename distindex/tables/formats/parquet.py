@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from distindex.errors import InputError
 from distindex.tables.buffers import nulls, storage
 from distindex.tables.files import StoredFile
-from distindex.tables.formats.reader import Description, batch_rows
+from distindex.tables.formats import FileSummary, batch_rows
 from distindex.tables.names import among
 
 _PREFETCH_BYTES = 16 << 20
@@ -25,7 +25,7 @@ _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8}
 class ParquetReader:
     stored: StoredFile
 
-    def describe(self) -> Description:
+    def describe(self) -> FileSummary:
         with self.stored.open_arrow() as handle:
             file = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
             schema = file.schema_arrow
@@ -33,7 +33,7 @@ class ParquetReader:
                 head = next(self._read(handle, file.metadata, [0], old, _PROBED_ROWS), None)
                 for field in () if head is None else head.schema:
                     schema = schema.set(schema.get_field_index(field.name), field)
-            return Description(schema, file.metadata.num_rows)
+            return FileSummary(schema, file.metadata.num_rows)
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.stored.open_arrow() as handle:

@@ -13,10 +13,14 @@ import pyarrow as pa
 
 from distindex.errors import InputError, NotFoundError, require
 from distindex.store.objects import Store
-from distindex.tables.lakes.columns import Column, parts_of
 from distindex.tables.lakes.credentials import delta_options, store_of
-from distindex.tables.lakes.live import DeadRows
-from distindex.tables.lakes.snapshot import Snapshot, asking
+from distindex.tables.lakes.snapshot import (
+    DeletionVector,
+    LakeColumn,
+    LakeSnapshot,
+    child_fields,
+    library_errors,
+)
 from distindex.tables.names import listed
 
 #: The reader features that are honoured here, or that concern only the log.
@@ -26,14 +30,14 @@ _FEATURES = frozenset(
 )
 
 
-def latest_delta(store: Store) -> Snapshot:
+def latest_delta(store: Store) -> LakeSnapshot:
     deltalake = require("deltalake", "delta")
     protocol = "gs" if store.protocol == "gcs" else store.protocol
     uri = Path(store.root).as_uri() if store.is_local else f"{protocol}://{quote(store.root, '/@:=')}"
     what = f"the Delta table {store.uri}"
-    with asking(what, store.options):
+    with library_errors(what, store.options):
         options = delta_options(store)
-    with asking(what, options):
+    with library_errors(what, options):
         try:
             table = deltalake.DeltaTable(uri, storage_options=options or None)
         except deltalake.exceptions.TableNotFoundError:
@@ -41,35 +45,37 @@ def latest_delta(store: Store) -> Snapshot:
         return _snapshot(table, store)
 
 
-def delta_snapshot(table: Any, options: Mapping[str, Any] | None) -> Snapshot:
+def delta_snapshot(table: Any, options: Mapping[str, Any] | None) -> LakeSnapshot:
     """The version that a DeltaTable has loaded."""
     own = getattr(table, "_storage_options", None) or {}
-    store = store_of(_plain(table.table_uri), options, own)
-    with asking(f"the Delta table {store.uri}", own):
+    store = store_of(_store_uri(table.table_uri), options, own)
+    with library_errors(f"the Delta table {store.uri}", own):
         return _snapshot(table, store)
 
 
-def _plain(uri: str) -> str:
+def _store_uri(uri: str) -> str:
     return Store(re.sub("^file:/+", "/", unquote(uri))).uri
 
 
-def _column(field: pa.Field, mode: str) -> Column:
+def _column(field: pa.Field, mode: str) -> LakeColumn:
     notes = (field.metadata or {}) if mode != "none" else {}
     stored_as = notes.get(b"delta.columnMapping.physicalName", field.name.encode()).decode()
     number = notes.get(b"delta.columnMapping.id") if mode == "id" else None
-    parts = tuple(_column(part, mode) for part in parts_of(field.type))
-    return Column(field.name, (stored_as,), None if number is None else int(number), parts)
+    parts = tuple(_column(part, mode) for part in child_fields(field.type))
+    return LakeColumn(field.name, (stored_as,), None if number is None else int(number), parts)
 
 
-def _dead_rows(table: Any) -> dict[str, DeadRows]:
+def _deletion_vectors(table: Any) -> dict[str, DeletionVector]:
     found = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            found[_plain(uri)] = DeadRows.at(np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False)))
+            found[_store_uri(uri)] = DeletionVector.at(
+                np.flatnonzero(~kept.values.to_numpy(zero_copy_only=False))
+            )
     return found
 
 
-def _snapshot(table: Any, store: Store) -> Snapshot:
+def _snapshot(table: Any, store: Store) -> LakeSnapshot:
     features = {str(name) for name in table.protocol().reader_features or ()}
     if unknown := sorted(features - _FEATURES):
         raise InputError(
@@ -81,7 +87,7 @@ def _snapshot(table: Any, store: Store) -> Snapshot:
     schema = pa.schema(table.schema().to_arrow())
     columns = tuple(_column(field, mode) for field in schema)
     record = {"format": "delta", "version": table.version()}
-    snapshot = Snapshot(store, schema, columns, metadata.partition_columns, record)
+    snapshot = LakeSnapshot(store, schema, columns, metadata.partition_columns, record)
     actions = pa.table(table.get_add_actions())
     if not len(actions):
         return snapshot
@@ -90,19 +96,19 @@ def _snapshot(table: Any, store: Store) -> Snapshot:
     )
     actions = actions.sort_by([("modification_time", "ascending"), ("path", "ascending")])
     details = actions.select([name for name in actions.schema.names if name != "partition"]).to_pylist()
-    vectors = _dead_rows(table) if any(action.get("deletion_vector") for action in details) else {}
+    vectors = _deletion_vectors(table) if any(action.get("deletion_vector") for action in details) else {}
     values = {
         name: actions["partition"].combine_chunks().field(name).cast(snapshot.schema.field(name).type)
         for name in metadata.partition_columns
     }
-    root = _plain(table.table_uri)  # with links followed, which the store's is not
+    root = _store_uri(table.table_uri)  # with links followed, which the store's is not
     for at, action in enumerate(details):
         path = action["path"]
         if "://" in path or path.startswith(("/", "file:/")):
-            uri = known_as = _plain(path)
+            uri = known_as = _store_uri(path)
         else:
             uri, known_as = store.url(unquote(path)), f"{root}/{unquote(path)}"
-        dead = vectors.get(known_as, DeadRows())
+        dead = vectors.get(known_as, DeletionVector())
         if dead.count != (action.get("deletion_vector") or {}).get("cardinality", 0):
             raise InputError(f"the deletion vector of {uri} does not hold the rows that the table's log says")
         constants = {name: column[at] for name, column in values.items()}

@@ -1,37 +1,213 @@
-"""Iceberg tables, as PyIceberg plans a scan of them."""
+"""PyIceberg's reads, made through our store, so that one set of storage options serves for both."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import io
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyiceberg.catalog import load_catalog
+from pyiceberg.io import FileIO, InputFile
 from pyiceberg.io.pyarrow import schema_to_pyarrow
 from pyiceberg.manifest import DataFileContent, FileFormat
-from pyiceberg.table import ManifestGroupPlanner
+from pyiceberg.serializers import FromInputFile
+from pyiceberg.table import ManifestGroupPlanner, StaticTable
 from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
 from pyiceberg.table.puffin import PuffinFile
 from pyiceberg.transforms import IdentityTransform
+from pyiceberg.utils.config import Config
 
-from distindex.errors import InputError
-from distindex.tables.lakes.columns import Column, bare, field_id, parts_of
-from distindex.tables.lakes.iceberg_io import StoreIO, plain
-from distindex.tables.lakes.live import DeadRows
-from distindex.tables.lakes.snapshot import Snapshot, asking
+from distindex.errors import DistindexError, InputError, NotFoundError
+from distindex.store.objects import Store
+from distindex.tables.lakes.credentials import store_of
+from distindex.tables.lakes.snapshot import (
+    DeletionVector,
+    LakeColumn,
+    LakeSnapshot,
+    UnknownSnapshotError,
+    child_fields,
+    field_id,
+    library_errors,
+    normalized_type,
+)
+
+#: The property that carries fsspec's options through a catalog, which makes its own FileIO.
+_STORAGE_OPTIONS = "distindex.storage-options"
 
 
-def iceberg_snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | None) -> Snapshot:
+def _store_uri(location: str) -> str:
+    """Iceberg's locations are not percent-encoded, and Hadoop writes ``file:/path``."""
+    if location.startswith("file:"):
+        return "/" + location.removeprefix("file:").lstrip("/")
+    return Store(location.replace("s3n://", "s3://", 1)).uri
+
+
+class _StoreInputFile(InputFile):
+    def __init__(self, location: str, store: Store):
+        super().__init__(location)
+        self._store = store
+
+    def __len__(self) -> int:
+        return len(self._store.read())
+
+    def exists(self) -> bool:
+        return self._store.info() is not None
+
+    def open(self, seekable: bool = True) -> Any:
+        return io.BytesIO(self._store.read())
+
+
+class StoreIO(FileIO):
+    """Only for what is read whole: metadata, manifests and delete files."""
+
+    def store(self, location: str) -> Store:
+        return store_of(_store_uri(location), self.properties.get(_STORAGE_OPTIONS), self.properties)
+
+    def new_input(self, location: str) -> InputFile:
+        return _StoreInputFile(location, self.store(location))
+
+    def new_output(self, location: str) -> NoReturn:
+        raise InputError(f"a source is only read, so {location} cannot be written")
+
+    def delete(self, location: Any) -> NoReturn:
+        raise InputError(f"a source is only read, so {location} cannot be deleted")
+
+
+plain = _store_uri  # forwarded shared
+
+
+# MERGED An Iceberg table's current metadata file: its catalog names it, or else its folder must prove which.
+
+
+_NUMBERED = re.compile(r"v?([0-9]+)(-.*|\.gz)?\.metadata\.json")
+#: The only properties of a catalog that are recorded.
+_ADDRESS = ("type", "uri", "warehouse")
+_SQLITE = "sqlite:///"
+_REMEDY = "pass the PyIceberg table, or its current metadata file"
+
+_Options = Mapping[str, Any] | None
+
+
+def _io(options: _Options, own: Mapping[str, Any]) -> StoreIO:
+    return StoreIO({**own, _STORAGE_OPTIONS: dict(options or {})})
+
+
+def _address(properties: Mapping[str, Any]) -> dict[str, str]:
+    """What reaches a catalog again, unless that might hold a secret."""
+    found = {name: str(properties[name]) for name in _ADDRESS if name in properties}
+    uri = found.get("uri", "")
+    if not uri or ":memory:" in uri or re.search("[@?;]", "".join(found.values())):
+        return {}
+    if uri.startswith(_SQLITE):
+        found["uri"] = _SQLITE + os.path.abspath(uri.removeprefix(_SQLITE))
+    return found
+
+
+def from_table(table: Any, options: _Options) -> LakeSnapshot:
+    """The snapshot that a PyIceberg table has loaded."""
+    catalog = None
+    if not isinstance(table, StaticTable):
+        catalog = {"name": table.catalog.name, "table": list(table.name())}
+        catalog |= _address(table.catalog.properties)
+    return _snapshot(table.metadata, table.metadata_location, _io(options, table.io.properties), catalog)
+
+
+def from_file(file: str, options: _Options, catalog: dict[str, Any] | None = None) -> LakeSnapshot:
+    io = _io(options, {})
+    with library_errors(f"the Iceberg metadata file {file}", options or {}):
+        metadata = FromInputFile.table_metadata(io.new_input(file))
+    return _snapshot(metadata, file, io, catalog)
+
+
+def _version_number(name: str) -> int:
+    return int(match[1]) if (match := _NUMBERED.fullmatch(name)) else -1
+
+
+def from_folder(folder: Store, known: str | None = None) -> LakeSnapshot:
+    """The latest snapshot in a folder of metadata, in which the file `known` was once the current one.
+
+    Without a catalog, the newest file may be a failed commit's, so something must vouch for it.
+    """
+    keys = [info.key for info in folder.list()]
+    names = sorted((key for key in keys if key.endswith(".metadata.json")), key=_version_number)
+    if not names:
+        raise NotFoundError(f"there is no Iceberg metadata file in {folder.uri}")
+    newest = [name for name in names if _version_number(name) == _version_number(names[-1])]
+    vouched = {known}
+    if "version-hint.text" in keys:
+        hint = folder.read("version-hint.text").decode(errors="replace").strip()
+        vouched |= {hint, f"{hint}.metadata.json"}
+        if hint.isdigit():  # such a table commits by creating the next vN, and the hint may lag
+            vouched |= {
+                name for name in newest if name.startswith("v") and _version_number(name) >= int(hint)
+            }
+    if len(newest) > 1 or newest[0] not in vouched:
+        raise UnknownSnapshotError(
+            f"only its catalog knows the current snapshot of the Iceberg table in {folder.uri}; "
+            f"{_REMEDY} (the newest is {newest[-1]})"
+        )
+    return from_file(folder.url(newest[0]), folder.options)
+
+
+def _load_from_catalog(catalog: Mapping[str, Any], options: _Options) -> Any:
+    """A catalog that is configured under its name is reached that way alone."""
+    configured = Config().get_catalog_config(catalog["name"])
+    properties: dict[str, Any] = dict(
+        configured or {name: catalog[name] for name in _ADDRESS if name in catalog}
+    )
+    if not properties:
+        raise UnknownSnapshotError("it is not configured")
+    uri = str(properties.get("uri"))
+    if not configured and uri.startswith(_SQLITE) and not os.path.exists(uri.removeprefix(_SQLITE)):
+        raise UnknownSnapshotError(f"{uri} is not there")
+    reading = {
+        "py-io-impl": f"{StoreIO.__module__}.{StoreIO.__name__}",
+        _STORAGE_OPTIONS: dict(options or {}),
+    }
+    with library_errors("it", {"catalog": properties, **(options or {})}):
+        opened = load_catalog(catalog["name"], **properties | reading | {"init_catalog_tables": "false"})
+        with opened:
+            return opened.load_table(tuple(catalog["table"]))
+
+
+def latest_iceberg(location: str, record: Mapping[str, Any], options: _Options) -> LakeSnapshot:
+    """The latest snapshot of the table that `record` was made of."""
+    if (catalog := record.get("catalog")) is None:
+        folder, _, name = record["metadata"].rpartition("/")
+        return from_folder(Store(folder, options), name)
+    try:
+        table = _load_from_catalog(catalog, options)
+        if (
+            str(table.metadata.table_uuid) != record["table_uuid"]
+            and _store_uri(table.location()) != location
+        ):
+            raise UnknownSnapshotError("that name is now another table's")
+    except DistindexError as error:
+        raise UnknownSnapshotError(
+            f"the catalog {catalog['name']!r} cannot say what {'.'.join(catalog['table'])} holds ({error}); "
+            f"configure it under that name in .pyiceberg.yaml, or {_REMEDY}"
+        ) from None
+    return _snapshot(table.metadata, table.metadata_location, _io(options, table.io.properties), catalog)
+
+
+# MERGED Iceberg tables, as PyIceberg plans a scan of them.
+
+
+def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | None) -> LakeSnapshot:
     """The current snapshot of the table metadata that was read from `file`."""
     store = io.store(metadata.location)
-    with asking(f"the Iceberg table {store.uri}", store.options):
+    with library_errors(f"the Iceberg table {store.uri}", store.options):
         schema = schema_to_pyarrow(metadata.schema())
         names = _mapped_names(metadata.name_mapping() or ())
         columns = tuple(_column(field, metadata.schema(), names) for field in schema)
-        planned = _planned(metadata, io)
-        specs = {number: _identities(spec, columns) for number, spec in metadata.specs().items()}
+        planned = _plan_scan(metadata, io)
+        specs = {number: _identity_partitions(spec, columns) for number, spec in metadata.specs().items()}
         used = [specs[task.file.spec_id] for task, _ in planned] or [specs[metadata.default_spec_id]]
         # A partition keeps series apart, so it must not depend on the spec that a row was written under.
         shared = [name for name in used[0] if all(name in spec for spec in used)]
@@ -39,20 +215,25 @@ def iceberg_snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, A
             "format": "iceberg",
             "snapshot_id": metadata.current_snapshot_id,
             "table_uuid": str(metadata.table_uuid),
-            "metadata": plain(file),
+            "metadata": _store_uri(file),
         } | ({"catalog": catalog} if catalog else {})
-        snapshot = Snapshot(store, schema, columns, shared, record)
-        deleted = _deleted({one for task, _ in planned for one in task.delete_files}, io)
+        snapshot = LakeSnapshot(store, schema, columns, shared, record)
+        deleted = _read_delete_files({one for task, _ in planned for one in task.delete_files}, io)
         for task, entry in planned:
             data = task.file
             constants = {
                 name: _scalar(data.partition[at], snapshot.schema.field(name).type)
                 for name, at in specs[data.spec_id].items()
             }
-            dead = _dead_rows(data, [deleted[one.file_path] for one in task.delete_files])
+            dead = _deletion_vector(data, [deleted[one.file_path] for one in task.delete_files])
             origin = record["table_uuid"], entry.snapshot_id
             snapshot.add(
-                plain(data.file_path), data.file_size_in_bytes, origin, constants, dead, data.record_count
+                _store_uri(data.file_path),
+                data.file_size_in_bytes,
+                origin,
+                constants,
+                dead,
+                data.record_count,
             )
         return snapshot
 
@@ -72,17 +253,17 @@ def _scalar(value: Any, kind: pa.DataType) -> pa.Scalar:
     return pa.scalar(value, kind)
 
 
-def _column(field: pa.Field, schema: Any, names: dict[int, tuple[str, ...]], depth: int = 0) -> Column:
+def _column(field: pa.Field, schema: Any, names: dict[int, tuple[str, ...]], depth: int = 0) -> LakeColumn:
     number = field_id(field)
     default = schema.find_field(number).initial_default
     if default is not None and depth:
         raise InputError(f"the nested field {field.name!r} has a default value, which is not supported")
-    parts = tuple(_column(part, schema, names, depth + 1) for part in parts_of(field.type))
-    value = None if default is None else _scalar(default, bare(field.type))
-    return Column(field.name, names.get(number or 0, ()), number, parts, value)
+    parts = tuple(_column(part, schema, names, depth + 1) for part in child_fields(field.type))
+    value = None if default is None else _scalar(default, normalized_type(field.type))
+    return LakeColumn(field.name, names.get(number or 0, ()), number, parts, value)
 
 
-def _identities(spec: Any, columns: Sequence[Column]) -> dict[str, int]:
+def _identity_partitions(spec: Any, columns: Sequence[LakeColumn]) -> dict[str, int]:
     """The columns whose very values a spec partitions by, with their places in it."""
     names = {column.id: column.name for column in columns}
     return {
@@ -92,7 +273,7 @@ def _identities(spec: Any, columns: Sequence[Column]) -> dict[str, int]:
     }
 
 
-def _planned(metadata: Any, io: StoreIO) -> list[tuple[Any, Any]]:
+def _plan_scan(metadata: Any, io: StoreIO) -> list[tuple[Any, Any]]:
     """Each data file's task and manifest entry, from the oldest."""
     entries = {}
 
@@ -122,7 +303,7 @@ def _planned(metadata: Any, io: StoreIO) -> list[tuple[Any, Any]]:
     return [(task, entries[task.file.file_path]) for task in sorted(tasks, key=age)]
 
 
-def _positions(file: Any, io: StoreIO) -> dict[str, np.ndarray]:
+def _read_delete_file(file: Any, io: StoreIO) -> dict[str, np.ndarray]:
     """The rows that one delete file removes from each data file."""
     content = io.store(file.file_path).read()
     if file.file_format == FileFormat.PUFFIN:
@@ -134,17 +315,17 @@ def _positions(file: Any, io: StoreIO) -> dict[str, np.ndarray]:
     return {path: positions.values.to_numpy() for path, positions in pairs}
 
 
-def _deleted(files: Iterable[Any], io: StoreIO) -> dict[str, dict[str, np.ndarray]]:
+def _read_delete_files(files: Iterable[Any], io: StoreIO) -> dict[str, dict[str, np.ndarray]]:
     distinct = {file.file_path: file for file in files}
     with ThreadPoolExecutor(8) as pool:
         return dict(
-            zip(distinct, pool.map(lambda file: _positions(file, io), distinct.values()), strict=True)
+            zip(distinct, pool.map(lambda file: _read_delete_file(file, io), distinct.values()), strict=True)
         )
 
 
-def _dead_rows(data: Any, deletes: Sequence[dict[str, np.ndarray]]) -> DeadRows:
+def _deletion_vector(data: Any, deletes: Sequence[dict[str, np.ndarray]]) -> DeletionVector:
     parts = [one[data.file_path] for one in deletes if data.file_path in one]
     positions = np.concatenate([np.empty(0, np.int64), *parts])
     if len(positions) and not 0 <= positions.min() <= positions.max() < data.record_count:
         raise InputError(f"a delete file names a row that {data.file_path} does not have")
-    return DeadRows.at(positions)
+    return DeletionVector.at(positions)

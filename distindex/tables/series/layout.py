@@ -154,7 +154,7 @@ def _decode(text: str) -> pa.Schema:
 
 
 @dataclass(frozen=True)
-class Order:
+class TimeColumns:
     """The column that orders a series' rows, and the time of day that goes with it. See `Layout`."""
 
     time: str
@@ -164,3 +164,6 @@ class Order:
     @property
     def columns(self) -> list[str]:
         return [self.time] if self.clock is None else [self.time, self.clock]
+
+
+Order = TimeColumns  # forwarded shared

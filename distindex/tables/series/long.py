@@ -4,27 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.tables.buffers import to_arrow
-from distindex.tables.pieces import Piece
-from distindex.tables.series.ids import in_bucket
+from distindex.tables.dataset import Dataset, Piece
+from distindex.tables.names import row_location
+from distindex.tables.series.bad_rows import BadRows, json_value
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.problems import Problems, place, plain
-from distindex.tables.series.readings import (
-    Places,
-    Readings,
-    concatenated,
-    distinct,
-    first_rows,
-    read_readings,
-    screened,
+from distindex.tables.series.ragged import (
+    RaggedSeries,
+    SeriesBatch,
+    fill_missing,
+    offsets_of,
+    run_means,
+    to_grid,
 )
-from distindex.tables.series.resampling import filled, run_means, to_grid
-from distindex.tables.series.signals import Chunk, Signals, offsets_of
+from distindex.tables.series.readings import (
+    Readings,
+    RowLocator,
+    concat_readings,
+    drop_bad_readings,
+    factorize,
+    first_rows,
+    in_bucket,
+    read_readings,
+)
+from distindex.tables.series.spans import parse_span
 
 
 def series_groups(pieces: Sequence[Piece], layout: Layout) -> list[list[Piece]]:
@@ -36,42 +45,44 @@ def series_groups(pieces: Sequence[Piece], layout: Layout) -> list[list[Piece]]:
 
 
 def long_series(
-    group: Sequence[Piece], layout: Layout, problems: Problems, bucket: tuple[int, int]
-) -> Iterator[Chunk]:
+    group: Sequence[Piece], layout: Layout, problems: BadRows, bucket: tuple[int, int]
+) -> Iterator[SeriesBatch]:
     """Yield one group's series in order of first appearance, if it has any. They are not yet screened."""
-    places = Places.through(group)
+    places = RowLocator.through(group)
     batches = (
         batch.with_ids(in_bucket(batch.heads.column(0), bucket))
         for piece, base in zip(group, places.bases.tolist(), strict=True)
         for batch in read_readings(piece, layout, base, bucket)
     )
-    return series_of(batches, places, group[0].file.partition, layout, problems)
+    return assemble_series(batches, places, group[0].file.partition, layout, problems)
 
 
-def series_of(
-    batches: Iterable[Readings], places: Places, partition: str, layout: Layout, problems: Problems
-) -> Iterator[Chunk]:
+def assemble_series(
+    batches: Iterable[Readings], places: RowLocator, partition: str, layout: Layout, problems: BadRows
+) -> Iterator[SeriesBatch]:
     """`long_series` of readings that come in the order of their rows."""
-    parts = [screened(batch, places, problems) for batch in batches]
+    parts = [drop_bad_readings(batch, places, problems) for batch in batches]
     if not sum(map(len, parts)):
         return
-    readings, firsts = by_series(concatenated(parts), places)
+    readings, firsts = merge_heads(concat_readings(parts), places)
     rows = readings.heads
-    signals, positions = in_order(readings)
+    signals, positions = sort_readings(readings)
     signals, positions = merge_repeats(signals, positions, layout, rows.column(0), places)
     if layout.step is not None:
         signals = to_grid(signals, layout.step)
     file, row = places.of(firsts)
-    chunk = Chunk(filled(signals, layout.fill, layout.max_gap), rows, partition, places.paths, file, row)
+    chunk = SeriesBatch(
+        fill_missing(signals, layout.fill, layout.max_gap), rows, partition, places.paths, file, row
+    )
     yield chunk if layout.step is not None else replace(chunk, row_of=lambda at: places.one(positions[at]))
 
 
-def by_series(readings: Readings, places: Places) -> tuple[Readings, np.ndarray]:
+def merge_heads(readings: Readings, places: RowLocator) -> tuple[Readings, np.ndarray]:
     """Give each id one head, using up `readings`. Also return the position at which each first appears."""
     heads = readings.heads
     head = readings.columns.pop("head")
     positions = readings.columns["position"][first_rows(head)].astype(np.int64)
-    series, first = distinct([heads.column(0)])
+    series, first = factorize([heads.column(0)])
     check_constant(heads, first[series], lambda at: places.one(positions[at]))
     readings.columns["head"] = series[head]
     return Readings(heads.take(to_arrow(first)), readings.columns), positions[first]
@@ -82,19 +93,19 @@ def check_constant(
 ) -> None:
     """Refuse a head whose kept values are not those of its series' first, which `firsts` points to."""
     for name, column in zip(heads.schema.names[1:], heads.columns[1:], strict=True):
-        codes, _ = distinct([column])
+        codes, _ = factorize([column])
         if len(differing := np.flatnonzero(codes != codes[firsts])):
             at = int(differing[0])
             earlier = int(firsts[at])
             raise InputError(
                 f"the kept column {name!r} must be constant within a series, but for id "
-                f"{plain(heads.column(0), at)!r} it is {plain(column, earlier)!r:.60} in "
-                f"{place(*origin(earlier))} and {plain(column, at)!r:.60} in "
-                f"{place(*origin(at))}; leave it out of columns, or make it part of id"
+                f"{json_value(heads.column(0), at)!r} it is {json_value(column, earlier)!r:.60} in "
+                f"{row_location(*origin(earlier))} and {json_value(column, at)!r:.60} in "
+                f"{row_location(*origin(at))}; leave it out of columns, or make it part of id"
             )
 
 
-def grouping(readings: Readings) -> np.ndarray | slice | None:
+def grouping_order(readings: Readings) -> np.ndarray | slice | None:
     """The order that puts each head's readings together, or None if their times would then not rise."""
     series = readings.columns["head"]
     order: np.ndarray | slice = slice(None)
@@ -112,27 +123,29 @@ def _stable_order(series: np.ndarray) -> np.ndarray:
     return np.argsort(series.astype(np.min_scalar_type(series.max())), kind="stable")
 
 
-def in_order(readings: Readings, order: np.ndarray | slice | None = None) -> tuple[Signals, np.ndarray]:
+def sort_readings(
+    readings: Readings, order: np.ndarray | slice | None = None
+) -> tuple[RaggedSeries, np.ndarray]:
     """Use up readings to make a series of each head's, sorted stably by time. Also give their positions.
 
     `order` is their `grouping`, if that is known.
     """
     columns = readings.columns
     if order is None:
-        order = grouping(readings)
+        order = grouping_order(readings)
     if order is None:
         order = np.argsort(columns["time"], kind="stable")
         order = order[_stable_order(columns["head"][order])]
     offsets = offsets_of(np.bincount(columns.pop("head")))
     null = columns.pop("null")[order]
     times = columns.pop("time")[order] if "time" in columns else None
-    signals = Signals(columns.pop("value")[order], offsets, null if null.any() else None, times)
+    signals = RaggedSeries(columns.pop("value")[order], offsets, null if null.any() else None, times)
     return signals, columns.pop("position")[order]
 
 
 def merge_repeats(
-    signals: Signals, positions: np.ndarray, layout: Layout, ids: pa.Array, places: Places
-) -> tuple[Signals, np.ndarray]:
+    signals: RaggedSeries, positions: np.ndarray, layout: Layout, ids: pa.Array, places: RowLocator
+) -> tuple[RaggedSeries, np.ndarray]:
     """Make one point of the readings that a series has at one time, as the layout says."""
     times = signals.times
     if times is None:
@@ -143,10 +156,12 @@ def merge_repeats(
         return signals, positions
     if layout.duplicates == "error":
         at = int(np.argmin(is_new))
-        whose = f" for id {plain(ids, int(signals.series_at(np.array(at))))!r:.80}" if layout.has_ids else ""
+        whose = (
+            f" for id {json_value(ids, int(signals.series_at(np.array(at))))!r:.80}" if layout.has_ids else ""
+        )
         raise InputError(
-            f"the time {plain(layout.time_array(times[at : at + 1]), 0)} is repeated{whose}, in "
-            f"{place(*places.one(positions[at - 1]))} and {place(*places.one(positions[at]))}; "
+            f"the time {json_value(layout.time_array(times[at : at + 1]), 0)} is repeated{whose}, in "
+            f"{row_location(*places.one(positions[at - 1]))} and {row_location(*places.one(positions[at]))}; "
             "set duplicates to 'first', 'last' or 'mean' only if one reading was taken twice; if these are "
             "different series, set id to the columns that tell them apart"
         )
@@ -154,7 +169,113 @@ def merge_repeats(
     offsets = np.searchsorted(starts, signals.offsets)
     if layout.duplicates == "mean":
         means = run_means(signals.with_nan().values, starts)
-        return Signals(means, offsets, None, times[starts]), positions[starts]
+        return RaggedSeries(means, offsets, None, times[starts]), positions[starts]
     chosen = starts if layout.duplicates == "first" else np.append(starts[1:], len(times)) - 1
     null = None if signals.null is None else signals.null[chosen]
-    return Signals(signals.values[chosen], offsets, null, times[chosen]), positions[chosen]
+    return RaggedSeries(signals.values[chosen], offsets, null, times[chosen]), positions[chosen]
+
+
+series_of = assemble_series  # forwarded shared
+by_series = merge_heads  # forwarded shared
+grouping = grouping_order  # forwarded shared
+in_order = sort_readings  # forwarded shared
+
+
+# MERGED The one step between the times of a table's readings, by which a span of time is a number of points.
+
+
+_PROBED_READINGS = 1 << 16
+_PROBED_FILES = 64
+#: Float times may miss the step by this share of it, beside their own rounding.
+_TOLERANCE = 1e-3
+#: A signal with this many steps, all of them longer than the usual one, has a step of its own.
+_OWN_STEP_COUNT = 16
+_STEP_ADVICE = "give window as a number of points, or put the readings on a grid with resample"
+
+
+def _steps(signals: RaggedSeries) -> tuple[np.ndarray, np.ndarray]:
+    """The points that follow an earlier time of their series, and by how much."""
+    assert signals.times is not None
+    steps = np.diff(signals.times, prepend=signals.times[:1])
+    steps[signals.offsets[:-1]] = 0
+    later = np.flatnonzero(steps)
+    return later, steps[later]
+
+
+def _is_off_step(steps: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
+    """Which differences of these times are no whole number of steps."""
+    if steps.dtype.kind != "f":
+        return np.asarray(steps % step != 0)
+    allowed = _TOLERANCE * step + 4 * np.spacing(np.abs(times))
+    return np.asarray(np.abs(steps - np.rint(steps / step) * step) > allowed)
+
+
+def _format_step(step: float, layout: Layout) -> str:
+    """A difference of times, with its unit."""
+    unit = getattr(layout.time_type, "unit", "")
+    for name, size in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
+        if unit == name:
+            return f"{step / size:.10g} s"
+    return {"date32[day]": f"{step} d", "date64[ms]": f"{step} ms"}.get(str(layout.time_type), f"{step:g}")
+
+
+def usual_step(dataset: Dataset, layout: Layout) -> int | float:
+    """The shortest step among the source's first readings. `check_step` holds all the others to it."""
+    pieces = []
+    room = max(2, _PROBED_READINGS // layout.row_readings)
+    for file in [file for file in dataset.files if file.rows][:_PROBED_FILES]:
+        if room > 0:
+            pieces.append(dataset.piece(file.path, 0, min(file.rows, room)))
+            room -= file.rows
+    places = RowLocator.through(pieces)
+    parts = [
+        drop_bad_readings(batch, places, BadRows("skip"))
+        for piece, base in zip(pieces, places.bases.tolist(), strict=True)
+        for batch in read_readings(piece, layout, base)
+    ]
+    if not sum(map(len, parts)):
+        raise InputError(f"the source's first rows have no times to take a step from; {_STEP_ADVICE}")
+    readings = concat_readings(parts)
+    ids_alone = Readings(readings.heads.select([0]), readings.columns)
+    signals, _ = sort_readings(merge_heads(ids_alone, places)[0])
+    assert signals.times is not None
+    _, steps = _steps(signals)
+    if not len(steps):  # no id comes twice so early
+        steps = np.diff(np.unique(signals.times))
+    if not len(steps):
+        raise InputError(f"the source's first rows all have one time, and so no step; {_STEP_ADVICE}")
+    if steps.dtype.kind != "f":
+        return int(steps.min())
+    return float(f"{steps[steps < 1.5 * steps.min()].mean():.9g}")
+
+
+def points_in(span: Any, step: int | float, layout: Layout) -> int:
+    """How many steps make a window that is given as a span of time."""
+    assert layout.time_type is not None
+    size = parse_span(span, layout.time_type, "window", whole=True)
+    if size < step / 2 or _is_off_step(np.array([size]), np.array([size]), step)[0]:
+        raise InputError(
+            f"window={span!r} is not a whole number of the times' step, {_format_step(step, layout)}; {_STEP_ADVICE}"
+        )
+    return round(size / step)
+
+
+def check_step(
+    signals: RaggedSeries, positions: np.ndarray, places: RowLocator, layout: Layout, step: int | float
+) -> None:
+    """Refuse signals whose times do not go by `step`. Readings may be missing."""
+    assert signals.times is not None
+    later, steps = _steps(signals)
+    bad = _is_off_step(steps, signals.times[later], step)
+    series = signals.series_at(later)
+    count = len(signals.lengths)
+    has_step = np.bincount(series[steps < 1.5 * step], minlength=count) > 0
+    bad |= ((np.bincount(series, minlength=count) >= _OWN_STEP_COUNT) & ~has_step)[series]
+    if bad.any():
+        at = int(later[bad.argmax()])
+        time = json_value(layout.time_array(signals.times[at : at + 1]), 0)
+        raise InputError(
+            f"a window that is a span of time needs times with one step, and the first rows have "
+            f"{_format_step(step, layout)}, but the time {time} in {row_location(*places.one(positions[at]))} comes "
+            f"{_format_step(steps[bad.argmax()], layout)} after the one before; {_STEP_ADVICE}"
+        )

@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.tables.buffers import nulls, numbers, storage, to_arrow
-from distindex.tables.pieces import Piece
-from distindex.tables.series.ids import describe_rows
+from distindex.errors import InputError
+from distindex.tables.buffers import list_parts, nulls, numbers, storage, strings, to_arrow, with_nulls
+from distindex.tables.dataset import Piece
+from distindex.tables.schemas import cast, numpy_type
+from distindex.tables.series.bad_rows import BadRow, BadRows, json_value, null_ids
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.melting import as_long, long_batches, reading_values
-from distindex.tables.series.problems import Problem, Problems, null_ids, plain
-from distindex.tables.series.signals import offsets_of
+from distindex.tables.series.ragged import offsets_of, side_by_side, values_and_nulls
 from distindex.tables.series.times import read_times
 
 
 @dataclass(frozen=True)
-class Places:
+class RowLocator:
     """Finds the file and row of a *position*, which is the row plus the base of its file. Bases rise."""
 
     paths: list[str]
     bases: np.ndarray
 
     @classmethod
-    def through(cls, pieces: Sequence[Piece]) -> Places:
+    def through(cls, pieces: Sequence[Piece]) -> RowLocator:
         bases = offsets_of(np.array([piece.stop for piece in pieces], np.int64))[:-1]
         return cls([piece.file.path for piece in pieces], bases)
 
@@ -58,12 +58,12 @@ class Readings:
         """The readings that a mask or some indices select."""
         columns = {name: column[chosen] for name, column in self.columns.items()}
         used = columns["head"]
-        columns["head"], first = distinct([to_arrow(used)])
+        columns["head"], first = factorize([to_arrow(used)])
         return Readings(self.heads.take(to_arrow(used[first])), columns)
 
     def compacted(self) -> Readings:
         """The same readings, with no two heads alike."""
-        codes, first = distinct(self.heads.columns)
+        codes, first = factorize(self.heads.columns)
         return Readings(
             self.heads.take(to_arrow(first)), self.columns | {"head": codes[self.columns["head"]]}
         )
@@ -73,7 +73,7 @@ class Readings:
         return self if kept.all() else self.take(kept[self.columns["head"]])
 
 
-def concatenated(parts: list[Readings]) -> Readings:
+def concat_readings(parts: list[Readings]) -> Readings:
     """Join some readings, emptying their columns one by one to spare memory."""
     if len(parts) == 1:
         return parts[0]
@@ -92,15 +92,15 @@ def read_readings(
 
     Those of the series that the piece omits are left out, and no batch is empty.
     """
-    long = as_long(layout)
+    long = _as_long(layout)
     path = piece.file.path
     position_type = np.int32 if base + piece.stop < 2**31 else np.int64
-    for batch, rows in long_batches(piece, layout, bucket):
+    for batch, rows in _long_batches(piece, layout, bucket):
         if not batch.num_rows:
             continue
-        head, first = distinct([batch.column(name) for name in (*long.id, *long.kept)], batch.num_rows)
-        heads = describe_rows(batch.take(to_arrow(first)), long, path, np.zeros(len(first), np.int64))
-        values, null = reading_values(batch, long, piece)
+        head, first = factorize([batch.column(name) for name in (*long.id, *long.kept)], batch.num_rows)
+        heads = id_and_kept_columns(batch.take(to_arrow(first)), long, path, np.zeros(len(first), np.int64))
+        values, null = _reading_values(batch, long, piece)
         columns = {
             "head": head,
             "position": (rows + base).astype(position_type),
@@ -108,16 +108,16 @@ def read_readings(
             "null": np.zeros(values.shape, bool) if null is None else null,
         }
         if long.time is not None:
-            columns["time"], columns["timeless"] = _times(read_times(batch, long, path))
+            columns["time"], columns["timeless"] = _time_values(read_times(batch, long, path))
         readings = Readings(heads, columns)
         if piece.omits is not None:
-            series, first = distinct([heads.column(0)])
+            series, first = factorize([heads.column(0)])
             readings = readings.with_ids(~piece.omits(heads.column(0).take(to_arrow(first)), None)[series])
         if len(readings):
             yield readings
 
 
-def screened(readings: Readings, places: Places, problems: Problems) -> Readings:
+def drop_bad_readings(readings: Readings, places: RowLocator, problems: BadRows) -> Readings:
     """Apply the policy for bad rows to those with no id or no time."""
     columns = dict(readings.columns)
     head = columns["head"]
@@ -125,9 +125,9 @@ def screened(readings: Readings, places: Places, problems: Problems) -> Readings
     nameless = null_ids(ids)[head]
     bad = nameless | columns.pop("timeless", False)
 
-    def describe(at: int) -> Problem:
+    def describe(at: int) -> BadRow:
         reason = "has a null id" if nameless[at] else "has no time"
-        return *places.one(columns["position"][at]), plain(ids, head[at]), reason
+        return *places.one(columns["position"][at]), json_value(ids, head[at]), reason
 
     rows = np.flatnonzero(bad)
     files, _ = places.of(columns["position"][rows])
@@ -137,7 +137,7 @@ def screened(readings: Readings, places: Places, problems: Problems) -> Readings
     return rest.take(~bad) if bad.any() else rest
 
 
-def _times(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def _time_values(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the times as int64 or float64, and a mask of the missing ones."""
     if pa.types.is_floating(column.type):
         times = numbers(column)
@@ -145,7 +145,7 @@ def _times(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return storage(column, np.dtype(f"i{column.type.byte_width}")).astype(np.int64, copy=False), nulls(column)
 
 
-def distinct(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.ndarray]:
+def factorize(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows as they appear. Return each row's number and each number's first row."""
     codes = np.zeros(count, np.int32)
     for at, column in enumerate(columns):
@@ -164,3 +164,147 @@ def distinct(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.nd
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Where each number first stands, among numbers that are given out in order."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+Places = RowLocator  # forwarded shared
+concatenated = concat_readings  # forwarded shared
+screened = drop_bad_readings  # forwarded shared
+distinct = factorize  # forwarded shared
+
+
+# MERGED The columns layout, in which each column is a series, read as the long table that it stands for.
+
+
+# No file's column is called so: text with a NUL is refused.
+_HEADER, _VALUE = "\0header", "\0value"
+
+
+def _as_long(layout: Layout) -> Layout:
+    """Return the layout of the batches that `_long_batches` yields."""
+    if layout.kind != "columns":
+        return layout
+    return replace(layout, kind="long", id=(_HEADER,), values=(_VALUE,), width=None)
+
+
+def _long_batches(
+    piece: Piece, layout: Layout, bucket: tuple[int, int] = (0, 1)
+) -> Iterator[tuple[pa.RecordBatch, np.ndarray]]:
+    """Yield batches with one reading in each row, and the row of the file that each came from.
+
+    In the columns layout only the bucket's own columns are read. A long table comes whole.
+    """
+    if layout.kind == "columns":
+        headers = to_arrow(np.arange(layout.width)) if layout.width else strings(layout.values)
+        chosen = np.flatnonzero(in_bucket(headers, bucket))
+        if not len(chosen):
+            return
+        if not layout.width:
+            layout = replace(layout, values=tuple(layout.values[at] for at in chosen))
+    row = piece.start
+    for batch in piece.batches(layout.columns, as_stored=layout.values):
+        rows = np.arange(row, row + batch.num_rows)
+        row += batch.num_rows
+        if layout.kind != "columns":
+            yield batch, rows
+            continue
+        values = _melt_array(batch, layout, chosen, piece) if layout.width else _melt_columns(batch, layout)
+        names = headers.take(to_arrow(np.repeat(chosen, len(rows))))
+        source = np.tile(np.arange(len(rows)), len(chosen))
+        shared = batch.select(replace(layout, values=()).columns)
+        columns = [column.take(to_arrow(source)) for column in shared.columns]
+        yield (
+            pa.record_batch([names, values, *columns], [_HEADER, _VALUE, *shared.schema.names]),
+            rows[source],
+        )
+
+
+def _reading_values(
+    batch: pa.RecordBatch, long: Layout, piece: Piece
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the values in a batch of `_long_batches`, with a mask if any is null."""
+    if long.width:
+        columns = [_melt_array(batch, long, np.array([at]), piece) for at in range(long.width)]
+    else:
+        columns = batch.select(long.values).columns
+    return side_by_side(columns) if long.channels else values_and_nulls(columns[0])
+
+
+def _melt_columns(batch: pa.RecordBatch, layout: Layout) -> pa.Array:
+    parts = [values_and_nulls(column) for column in batch.select(layout.values).columns]
+    null = np.concatenate([np.zeros(len(part), bool) if mask is None else mask for part, mask in parts])
+    return with_nulls(np.concatenate([part for part, _ in parts]), null)
+
+
+def _melt_array(batch: pa.RecordBatch, layout: Layout, chosen: np.ndarray, piece: Piece) -> pa.Array:
+    column = batch.column(layout.values[0])
+    items, offsets = list_parts(column)
+    if column.null_count or np.any(np.diff(offsets) != layout.width):
+        each = "channel" if layout.channels else "series"
+        raise InputError(
+            f"each row of {piece.file.path} must have {layout.width} values, one for each {each}"
+        )
+    return items.take(to_arrow((chosen[:, None] + offsets[:-1]).reshape(-1)))
+
+
+# MERGED The id of each series, and the buckets that divide a partition by id.
+
+
+#: The shifts and factors with which that generator mixes its bits.
+_SPLITMIX64 = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+
+
+def id_and_kept_columns(batch: pa.RecordBatch, layout: Layout, path: str, rows: np.ndarray) -> pa.RecordBatch:
+    """Return the id and kept columns of a batch whose row numbers in the file are `rows`."""
+    if len(layout.id) > 1:
+        ids = joined_ids([batch.column(name) for name in layout.id], path)
+    elif layout.id:
+        ids = batch.column(layout.id[0])
+    elif pa.types.is_integer(layout.schema.field(0).type):
+        ids = to_arrow(rows)
+    else:
+        ids = strings([path if layout.kind == "long" else f"{path}:{row}" for row in rows.tolist()])
+    columns = zip([ids, *map(batch.column, layout.kept)], layout.schema, strict=True)
+    return pa.RecordBatch.from_arrays(
+        [cast(column, field, path) for column, field in columns], schema=layout.schema
+    )
+
+
+def joined_ids(parts: list[pa.Array], path: str) -> pa.Array:
+    """Join the parts with slashes, escaping their own, so that different parts never give one id."""
+    import pyarrow.compute as pc
+
+    try:
+        texts = [pc.if_else(null_ids(part), None, part.cast(pa.string())) for part in parts]
+    except pa.ArrowException as error:
+        raise InputError(f"a part of the id in {path} cannot be written as text: {error}") from None
+    escaped = (pc.replace_substring(pc.replace_substring(text, "\\", "\\\\"), "/", "\\/") for text in texts)
+    return pc.binary_join_element_wise(*escaped, "/")
+
+
+def in_bucket(ids: pa.Array, bucket: tuple[int, int]) -> np.ndarray:
+    """Mark the ids of one bucket of n."""
+    return np.asarray(bucket_numbers(ids, bucket[1]) == bucket[0])
+
+
+def bucket_numbers(ids: pa.Array, count: int) -> np.ndarray:
+    """Return each id's bucket of `count`. Stored indexes rely on this hash. Null ids are in bucket 0."""
+    if count == 1:
+        return np.zeros(len(ids), np.int64)
+    if pa.types.is_integer(ids.type):
+        hashes = storage(ids, numpy_type(ids.type)).astype(np.uint64)
+        for shift, factor in _SPLITMIX64:
+            hashes = (hashes ^ (hashes >> np.uint64(shift))) * np.uint64(factor)
+    else:
+        from xxhash import xxh3_64_intdigest
+
+        is_bytes = pa.types.is_binary(ids.type) or pa.types.is_fixed_size_binary(ids.type)
+        texts = (ids if is_bytes else ids.cast(pa.string())).to_pylist()
+        hashes = np.array([xxh3_64_intdigest(_bytes(text)) for text in texts], np.uint64)
+    return np.where(null_ids(ids), 0, hashes % np.uint64(count)).astype(np.int64)
+
+
+def _bytes(text: str | bytes | None) -> bytes:
+    return text.encode() if isinstance(text, str) else text or b""
+
+
+describe_rows = id_and_kept_columns  # forwarded shared

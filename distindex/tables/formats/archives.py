@@ -1,0 +1,186 @@
+"""The UCR archive's formats: ``.tsv`` (a label, then the values) and ``.ts``."""
+
+from __future__ import annotations
+
+import csv
+import logging
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distindex.errors import InputError
+from distindex.tables.buffers import nulls, numbers, strings, text, to_arrow
+from distindex.tables.formats.cells import identifiers, number_lists
+from distindex.tables.formats.dialect import check_width
+from distindex.tables.formats.numerals import all_match, exact_integers, try_cast
+from distindex.tables.formats.options import ReadOptions, option_hint
+from distindex.tables.names import is_label_name, numbered_run, row_location
+from distindex.tables.text.dates import plain_dates
+
+log = logging.getLogger(__name__)
+
+
+def is_ucr(cells: list[pa.ChunkedArray], path: str, options: ReadOptions) -> bool:
+    """Tell a header-less UCR file by its name, or by a few whole labels before fractional values."""
+    if len(cells) > 2 and re.search(r"_(train|test)\.(tsv|txt)(\.\w+)?$", path, re.IGNORECASE):
+        if options.earlier:
+            return "label" in options.earlier
+        return _begins_with_labels(cells, path)
+    if len(cells) < 9 or ".tsv" not in path.lower() or exact_integers(cells[0]) is None:
+        return False
+    fractional = not any(all_match(column, r"^-?\d*$") for column in cells[1:9])
+    return fractional and 1 < len(pc.unique(cells[0])) < len(cells[0])
+
+
+def _begins_with_labels(cells: list[pa.ChunkedArray], path: str) -> bool:
+    """Other archives name their files as UCR does, but begin each line with a value."""
+    floats = try_cast(cells[0], pa.float64())
+    if floats is None:
+        return True
+    first = numbers(floats.combine_chunks())
+    if np.any(first != np.floor(first)):
+        return False
+    classes = len(np.unique(first))
+    if len(first) > 2 and classes > len(first) / 2 and all(_is_whole(column) for column in cells[1:9]):
+        log.warning(
+            "%s is read as a UCR file for its name, so each line's first number is a label; "
+            "if it is a value, %s",
+            path,
+            option_hint("format=csv"),
+        )
+    return True
+
+
+def _is_whole(cells: pa.ChunkedArray) -> bool:
+    floats = try_cast(cells, pa.float64())
+    return floats is not None and try_cast(floats, pa.int64()) is not None
+
+
+def without_padding(lists: pa.ChunkedArray) -> pa.Array:
+    """Cut the missing values from the ends of equally long lists, as the archive pads shorter series so."""
+    whole = lists.combine_chunks()
+    if not len(whole):
+        return whole
+    present = ~nulls(whole.values).reshape(len(whole), -1)
+    inside = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    offsets = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
+    return pa.ListArray.from_arrays(to_arrow(offsets), whole.values.take(to_arrow(np.flatnonzero(inside))))
+
+
+def label_and_values(cells: list[pa.ChunkedArray], path: str) -> tuple[pa.Table, dict[str, str]]:
+    if len(cells) < 2:
+        raise InputError(f"{path} is not a UCR file: each line must have a label and then values")
+    values = without_padding(parse_values(pc.binary_join_element_wise(*cells[1:], text("\t")), "\t", path))
+    # Its older files write the labels as 1.0000000e+00.
+    floats = try_cast(cells[0], pa.float64()) if all_match(cells[0], r"e[-+]\d+$") else None
+    whole = None if floats is None else try_cast(floats, pa.int64())
+    return pa.table({"label": identifiers(cells[0]) if whole is None else whole, "values": values}), {}
+
+
+def head_and_lines(data: bytes, path: str, title: str) -> tuple[str, list[str]]:
+    """Return what stands above ``@data``, and the lines below it that are neither empty nor comments."""
+    marker = re.search(rb"(?im)^[ \t]*@data[ \t]*$", data)
+    if marker is None:
+        raise InputError(f"{path} is not {title}: it has no @data line")
+    lines = (line.strip() for line in data[marker.end() :].decode().split("\n"))
+    return data[: marker.start()].decode(), [line for line in lines if line and line[0] not in "#%"]
+
+
+def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    """Read a ``.ts`` file. Several channels become the columns values_0, values_1 and so on."""
+    head, lines = head_and_lines(data, path, "a .ts file of time series")
+    flags = dict(re.findall(r"(?m)^\s*@(\w+)[^\S\n]+(\w+)", head.lower()))
+    if flags.get("timestamps") == "true":
+        raise InputError(f"{path} has @timeStamps true, which cannot be read; save it as a long table")
+    labelled = "true" in (flags.get("classlabel"), flags.get("targetlabel"))
+    rows = [line.split(":") for line in lines]
+    width = max(len(rows[0]) if rows else 0, 1 + labelled)
+    for number, row in enumerate(rows):
+        if len(row) != width:
+            raise InputError(
+                f"{row_location(path, number)} has {len(row)} part(s) between colons, not {width}"
+            )
+    parts = [pa.chunked_array([[row[at].strip() for row in rows]], pa.string()) for at in range(width)]
+    columns = {}
+    if labelled:
+        labels = parts.pop()
+        targets = try_cast(labels, pa.float64()) if flags.get("targetlabel") == "true" else None
+        columns["label"] = identifiers(labels) if targets is None else targets
+    for channel, part in enumerate(parts):
+        columns["values" if len(parts) == 1 else f"values_{channel}"] = parse_values(part, ",", path)
+    return pa.table(columns), {}
+
+
+def parse_values(lines: pa.ChunkedArray, separator: str, path: str) -> pa.ChunkedArray:
+    items = pc.split_pattern(lines, separator)
+    if (values := number_lists(items)) is not None:
+        return values
+    row = next(at for at in range(len(items)) if number_lists(items.slice(at, 1)) is None)
+    cell = next(c for c in items[row].as_py() if number_lists(pa.chunked_array([[[c]]])) is None)
+    raise InputError(f"{row_location(path, row)} has {cell!r:.60}, which is not a number")
+
+
+# MERGED Formats that declare their attributes above ``@data``: Weka's ARFF, and the Monash archive's ``.tsf``.
+
+
+_ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute[ \t]+(?:'(.*?)'|"(.*?)"|([^\s{]+))[ \t]*(\{|\w*)""")
+_NUMERIC = ("numeric", "real", "integer")
+
+
+def _parts(data: bytes, path: str, title: str) -> tuple[dict[str, str], list[str]]:
+    """Return the attributes' types by name, and the lines of data."""
+    head, lines = head_and_lines(data, path, title)
+    declared = _ATTRIBUTE.findall(head)
+    check_width(len(declared), path)
+    kinds = {"".join(names): kind.lower() for *names, kind in declared}
+    if len(kinds) < len(declared):
+        raise InputError(f"{path} declares an attribute twice")
+    return kinds, lines
+
+
+def _cells(rows: list[list[str]], width: int, path: str) -> list[pa.ChunkedArray]:
+    for number, row in enumerate(rows):
+        if len(row) != width:
+            raise InputError(f"{row_location(path, number)} has {len(row)} field(s), not {width}")
+    return [pa.chunked_array([strings([row[at].strip() for row in rows])]) for at in range(width)]
+
+
+def _typed(cells: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
+    found = identifiers(pc.replace_substring_regex(cells, r"^\?$", ""))
+    if kind == "date" and pa.types.is_string(found.type):
+        dates = plain_dates(pc.replace_substring_regex(found, r" (\d\d)-(\d\d)-(\d\d)$", r" \1:\2:\3"))
+        return found if dates is None else dates
+    floats = try_cast(found, pa.float64()) if kind in _NUMERIC and pa.types.is_string(found.type) else None
+    return found if floats is None else floats
+
+
+def read_arff(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    """Read an ARFF file. Numbered numeric attributes become the list column ``values``."""
+    kinds, lines = _parts(data, path, "an ARFF file")
+    if not kinds or "relational" in kinds.values() or any(line.startswith("{") for line in lines):
+        raise InputError(
+            f"{path} is a sparse, relational or empty ARFF file, which cannot be read; save it as .ts"
+        )
+    quote = "'" if any("'" in line for line in lines) else '"'
+    rows = list(csv.reader(lines, quotechar=quote, skipinitialspace=True))
+    cells = dict(zip(kinds, _cells(rows, len(kinds), path), strict=True))
+    run = numbered_run([name for name, kind in kinds.items() if kind in _NUMERIC and not is_label_name(name)])
+    points = [cells.pop(name) for name in run if "values" not in kinds]
+    columns = {name: _typed(column, kinds[name]) for name, column in cells.items()}
+    if points:
+        columns["values"] = without_padding(
+            parse_values(pc.binary_join_element_wise(*points, ","), ",", path)
+        )
+    return pa.table(columns), {}
+
+
+def read_tsf(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    """Read a ``.tsf`` file: its attributes, of which ``series_name`` is the id, and ``values``."""
+    kinds, lines = _parts(data, path, "a .tsf file")
+    *cells, values = _cells([line.split(":") for line in lines], len(kinds) + 1, path)
+    columns = {}
+    for (name, kind), column in zip(kinds.items(), cells, strict=True):
+        columns["id" if name == "series_name" and "id" not in kinds else name] = _typed(column, kind)
+    return pa.table(columns | {"values": parse_values(values, ",", path)}), {}

@@ -1,0 +1,281 @@
+"""Settling a dataset's layout from its schema, the user's options and a small probe."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError, LimitError
+from distindex.limits import one_of
+from distindex.tables.buffers import list_parts, nulls
+from distindex.tables.dataset import Dataset, Piece
+from distindex.tables.inference.profile import ColumnRoles, LayoutOptions, Probe, holds_channels
+from distindex.tables.inference.roles import assign_roles
+from distindex.tables.names import is_row_counter, select
+from distindex.tables.schemas import is_number
+from distindex.tables.series.bad_rows import BadRows
+from distindex.tables.series.layout import DUPLICATES, KINDS, Layout, TimeColumns
+from distindex.tables.series.long import long_series, series_groups
+from distindex.tables.series.ragged import MAX_RESAMPLED
+from distindex.tables.series.spans import parse_span
+from distindex.tables.series.times import from_text
+
+T = TypeVar("T")
+
+_PROBED_FILES = 8
+_PROBED_ROWS = 512
+_PROBED_READINGS = 2_000_000
+
+
+def infer_layout(
+    dataset: Dataset,
+    *,
+    layout: str | None = None,
+    values: Any = None,
+    id: Any = None,
+    time: Any = None,
+    columns: Any = None,
+    channels: Any = None,
+    windowed: bool = False,
+    duplicates: str = "error",
+    resample: Any = None,
+    fill: str | float | None = None,
+    max_gap: Any = None,
+) -> Layout:
+    """Work out how a dataset holds its series.
+
+    Parameters
+    ----------
+    dataset : Dataset
+        From `open_dataset`.
+    layout : {"list", "wide", "long", "columns"}, optional
+        How the table holds its series. Inferred if clear.
+    values : str or sequence of str, optional
+        A list column, one scalar column (long layout) or several (wide), also as ``t*`` or ``t0:t99``.
+    id : str or sequence of str, optional
+        By default a column called ``id``, else the position. Several are joined with ``/``.
+    time : str or pair of str, optional
+        Orders the rows of a series: a column, or a date and a time of day. By default the one time column,
+        else an evident order such as ``step``; ``""`` keeps the rows' order.
+    columns : sequence of str, optional
+        Columns to keep. By default the partition columns and, unless long, the other scalar ones.
+    channels : str, sequence of str or True, optional
+        The columns that together make one series, as lists or as readings. True takes them from `values`
+        or from the table, and is how an array (series, channels, points) is read; names then name its own.
+    windowed : bool
+        Series may have any lengths, and missing values.
+    duplicates : {"error", "first", "last", "mean"}
+        What to make of several readings at one time.
+    resample : int, float, str or timedelta, optional
+        An integer interpolates each series to that length. Anything else, such as ``"5min"`` or
+        ``10.0``, is the step of a time grid whose cells hold the mean of their readings.
+    fill : {"linear", "previous"} or float, optional
+        Replaces missing values and empty cells. By default they stay missing.
+    max_gap : float, str or timedelta, optional
+        The longest time between readings that a series, a window or `fill` may span.
+
+    Examples
+    --------
+    >>> from distindex.tables import open_dataset
+    >>> layout = infer_layout(open_dataset(np.zeros((3, 8))))
+    >>> layout.kind, layout.length
+    ('list', 8)
+    """
+    if duplicates not in DUPLICATES:
+        raise InputError(f"duplicates must be one of {', '.join(DUPLICATES)}, not {duplicates!r}")
+    if not dataset.rows:
+        raise InputError(f"the source {dataset.location or 'in memory'} is empty: it has no rows")
+    if layout is not None:
+        one_of("layout", layout, KINDS)
+    merges = duplicates != "error"
+    request = LayoutOptions(
+        layout, values, id, time, windowed=bool(windowed), merges=merges, channels=channels
+    )
+    found = layout_from_roles(dataset, assign_roles(dataset, request), columns)
+    found = replace(found, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
+    found = _with_spans(found, resample, max_gap)
+    return found if windowed else replace(found, length=_usual_length(dataset, found))
+
+
+def layout_from_roles(dataset: Dataset, roles: ColumnRoles, columns: Any) -> Layout:
+    """Make the layout that reads these columns as they are. Its length is still open."""
+    kinds = dict(zip(dataset.schema.names, dataset.schema.types, strict=True))
+    order, runs_down = roles.order, roles.kind in ("long", "columns")
+    if columns is None:
+        used = {*roles.values, *roles.id, *(order.columns if order else ())}
+        others = dataset.partition_columns if runs_down else kinds
+        kept = [n for n in others if n not in used and _is_scalar(kinds[n]) and not is_row_counter(n)]
+    else:
+        kept = select(columns, dataset.schema.names)
+    parts = roles.id if len(roles.id) > 1 else []
+    kept = [name for name in dict.fromkeys([*parts, *kept]) if [name] != roles.id or name != "id"]
+    for name in (*roles.id, *(kept if runs_down else ())):
+        if pa.types.is_nested(kinds[name]):
+            raise InputError(f"the column {name!r} is {kinds[name]}; it must hold one value for a series")
+    if len(roles.id) == 1:
+        id_type = kinds[roles.id[0]]
+    elif roles.kind == "columns":
+        id_type = pa.int64() if roles.width else pa.string()
+    else:
+        id_type = pa.int64() if not roles.id and dataset.location is None else pa.string()
+    renamed = "id_data"
+    while renamed in kept:
+        renamed += "_data"
+    schema = pa.schema(
+        [("id", id_type), *((renamed if name == "id" else name, kinds[name]) for name in kept)]
+    )
+    return Layout(
+        roles.kind,
+        tuple(roles.values),
+        tuple(roles.id),
+        tuple(kept),
+        schema,
+        time=None if order is None else order.time,
+        time_type=None if order is None else _time_type(dataset, order),
+        clock=None if order is None else order.clock,
+        clock_digits=None if order is None else order.clock_digits,
+        width=roles.width,
+        channels=roles.channels,
+    )
+
+
+def _is_scalar(kind: pa.DataType) -> bool:
+    return not (pa.types.is_nested(kind) or pa.types.is_null(kind))
+
+
+def _time_type(dataset: Dataset, order: TimeColumns) -> pa.DataType:
+    name = order.time
+    kind = dataset.schema.field(name).type
+    if order.clock is not None:
+        from distindex.tables.text.clocks import joined
+
+        dates, clocks = Probe(dataset).columns(order.columns)
+        both = joined(dates, clocks, order.clock_digits)
+        return pa.timestamp("us") if both is None else both.type
+    if is_number(kind):
+        return pa.int64() if pa.types.is_integer(kind) else pa.float64()
+    if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):
+        return kind
+    why = dataset.notes.get(name, f"it is {kind}")
+    if pa.types.is_string(kind) and name not in dataset.notes:
+        cells = Probe(dataset).column(name).drop_null()
+        if (times := from_text(cells)) is not None:
+            return times.type
+        why = f"it is text, such as {cells[0].as_py()!r:.40}" if len(cells) else "it is empty"
+    raise InputError(
+        f"the column {name!r} must hold times or numbers to order the rows, but {why}; convert it (in a "
+        "text file, with the read option date_format), or set time to '' to keep the rows' order"
+    )
+
+
+def _parse_fill(fill: Any) -> str | float | None:
+    if fill is None or fill in ("linear", "previous"):
+        return fill
+    try:
+        if not isinstance(fill, bool) and abs(float(fill)) <= 1e150:
+            return float(fill)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"fill must be 'linear', 'previous' or a number, not {fill!r}")
+
+
+def _with_spans(layout: Layout, resample: Any, max_gap: Any) -> Layout:
+    def span(given: Any, option: str) -> int | float:
+        if layout.time_type is None:
+            raise InputError(
+                f"{option}={given!r} is a span of time, which needs a long table with a time column"
+            )
+        return parse_span(given, layout.time_type, option, whole=option == "resample")
+
+    if max_gap is not None:
+        layout = replace(layout, max_gap=span(max_gap, "max_gap"))
+    if resample is None:
+        return layout
+    is_count = isinstance(resample, Integral) and not isinstance(resample, np.timedelta64)
+    if not (is_count or (isinstance(resample, str) and resample.strip().isdecimal())):
+        step = span(resample, "resample")
+        if layout.max_gap is not None and layout.max_gap < step:
+            raise InputError(f"max_gap={max_gap!r} is shorter than the grid's step, resample={resample!r}")
+        return replace(layout, step=step)
+    if int(resample) < 2:
+        raise InputError(f"resample must be a length of at least 2 or a span of time, not {resample!r}")
+    if int(resample) > MAX_RESAMPLED:
+        raise LimitError(f"resample={resample} is beyond the limit of {MAX_RESAMPLED:,} points")
+    return replace(layout, points=int(resample), padded=True)
+
+
+def _usual_length(dataset: Dataset, layout: Layout, preferred: int | None = None) -> int:
+    """Return the length that the options or the schema fix, else the commonest in a probe."""
+    if layout.points is not None:
+        return layout.points
+    if layout.kind == "wide":
+        return len(layout.values)
+    if layout.kind == "list":
+        kind = dataset.schema.field(layout.values[0]).type
+        if size := getattr(kind.value_type if holds_channels(kind) else kind, "list_size", 0):
+            return int(size)
+    lengths = _list_lengths(dataset, layout) if layout.kind == "list" else _long_lengths(dataset, layout)
+    if not lengths:
+        raise InputError(f"the column {layout.values[0]!r} holds no series: every row is null or empty")
+    return max(lengths, key=lambda length: (length == preferred, lengths[length], length))
+
+
+def _spread(items: Sequence[T], count: int) -> list[T]:
+    """Pick items evenly, away from the ends, where a source's partial days are."""
+    count = min(count, len(items))
+    return [items[(2 * at + 1) * len(items) // (2 * count)] for at in range(count)]
+
+
+def _head(dataset: Dataset, piece: Piece) -> Piece:
+    return dataset.piece(piece.file.path, 0, min(piece.stop, _PROBED_ROWS))
+
+
+def _list_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
+    lengths: Counter[int] = Counter()
+    pieces = dataset.pieces()
+    for whole_source in (False, True):
+        for piece in pieces if whole_source else _spread(pieces, _PROBED_FILES):
+            head = piece if whole_source else _head(dataset, piece)
+            for batch in head.batches(layout.values[:1], as_stored=layout.values):
+                lists = batch.column(0)
+                if holds_channels(lists.type):
+                    lists = list_parts(lists)[0]
+                found = np.diff(list_parts(lists)[1])[~nulls(lists)]
+                lengths.update(found[found > 0].tolist())
+                if lengths:
+                    break
+            if lengths and whole_source:
+                break
+        if lengths:
+            break
+    return lengths
+
+
+def _long_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
+    """Count whole series, since rows come in any order. Of a large partition, one bucket of ids is held."""
+    lengths: Counter[int] = Counter()
+    groups = series_groups(dataset.pieces(), layout)
+    probed = 0
+    for group in _spread(groups, _PROBED_FILES):
+        values = sum(piece.rows for piece in group) * layout.row_readings * layout.point_values
+        buckets = math.ceil(values / _PROBED_READINGS) if layout.has_ids else 1
+        for bucket in range(buckets):
+            chunks = list(long_series(group, layout, BadRows("skip"), (bucket, buckets)))
+            for chunk in chunks:
+                lengths.update(chunk.signals.lengths.tolist())
+            if chunks:
+                break
+        probed += values
+        if probed > 2 * _PROBED_READINGS and lengths:
+            break
+    return lengths
+
+
+# MERGED MERGED: say what this folder holds.

@@ -1,0 +1,175 @@
+"""What is known of a table while its layout is being settled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.tables.buffers import nulls, numbers, storage
+from distindex.tables.dataset import Dataset
+from distindex.tables.names import PANDAS_INDEX, is_row_counter
+from distindex.tables.schemas import is_list, is_number
+from distindex.tables.series.layout import Kind, TimeColumns
+
+
+@dataclass(frozen=True)
+class LayoutOptions:
+    """The options of `infer_layout` that bear on the columns' roles, and what the table is read for.
+
+    `merges` is set if repeated times will be merged. `length` is what an index expects of a query.
+    `channels` is as the user gave it, until `assign_roles` settles it.
+    """
+
+    layout: str | None = None
+    values: Any = None
+    id: Any = None
+    time: Any = None
+    windowed: bool = False
+    merges: bool = False
+    queries: bool = False
+    length: int | None = None
+    channels: Any = None
+
+    @property
+    def may_set_channels(self) -> bool:
+        """Whether an error can advise that option. ``channels=False`` rules it out."""
+        return not self.queries and self.channels is not False
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """`width` is the number of columns of an array that has a series, or a channel, in each."""
+
+    kind: Kind
+    values: list[str]
+    id: list[str]
+    order: TimeColumns | None = None
+    width: int | None = None
+    channels: tuple[str, ...] = ()
+
+
+def holds_numbers(kind: pa.DataType) -> bool:
+    return is_number(kind) or bool(pa.types.is_null(kind))
+
+
+def holds_series(kind: pa.DataType) -> bool:
+    return is_list(kind) and holds_numbers(kind.value_type)
+
+
+def holds_channels(kind: pa.DataType) -> bool:
+    return is_list(kind) and holds_series(kind.value_type)
+
+
+@dataclass
+class TableProfile:
+    """A dataset, what the user said of it, and the columns that have been given a role so far."""
+
+    dataset: Dataset
+    request: LayoutOptions
+    taken: set[str] = field(default_factory=set)
+
+    @cached_property
+    def kinds(self) -> dict[str, pa.DataType]:
+        return dict(zip(self.dataset.schema.names, self.dataset.schema.types, strict=True))
+
+    @cached_property
+    def probe(self) -> Probe:
+        return Probe(self.dataset)
+
+    @property
+    def free(self) -> list[str]:
+        """The columns with no role yet, other than those of folders and those that count rows."""
+        apart = {*self.taken, *self.dataset.partition_columns}
+        return [name for name in self.kinds if name not in apart and not is_row_counter(name)]
+
+    @property
+    def levels(self) -> list[str]:
+        """The levels of a pandas index that have no role yet."""
+        return [name for name in self.dataset.index_columns if name not in self.taken]
+
+    @property
+    def numeric(self) -> list[str]:
+        """The free columns that could hold values. An index never does."""
+        levels = self.levels
+        return [name for name in self.free if holds_numbers(self.kinds[name]) and name not in levels]
+
+    def how_to(self, option: str, *names: str) -> str:
+        """Say how to give columns the role of id or time. A search has no such options, only names."""
+        shown = ["index" if name == PANDAS_INDEX else name for name in names]
+        if self.request.queries:
+            return f"rename {shown[0]!r} to {option!r}" if len(shown) == 1 else f"join {shown} as {option!r}"
+        return f'set {option}="{",".join(shown)}"'
+
+
+Request = LayoutOptions  # forwarded shared
+Survey = TableProfile  # forwarded shared
+
+
+# MERGED A table's first rows, read only when its names and types leave a doubt.
+
+
+_PROBED_FILES = 4
+_PROBED_ROWS = 1 << 15
+# Text is parsed whole for every read, so the columns of a narrow table are all fetched at once.
+_NARROW = 32
+
+
+class Probe:
+    """The heads of a few files of one partition: rows that may belong to one series."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+        files = [file for file in dataset.files if file.rows]
+        files = [file for file in files if file.partition == files[0].partition][:_PROBED_FILES]
+        self._pieces = [dataset.piece(file.path, 0, min(file.rows, _PROBED_ROWS)) for file in files]
+        self._columns: dict[str, pa.Array] = {}
+        self.rows = sum(piece.rows for piece in self._pieces)
+
+    def columns(self, names: Sequence[str]) -> list[pa.Array]:
+        if absent := [name for name in names if name not in self._columns]:
+            schema = self._dataset.schema
+            if len(schema) <= _NARROW:
+                absent += [field.name for field in schema if not pa.types.is_nested(field.type)]
+            table = pa.concat_tables([piece.read(absent) for piece in self._pieces])
+            for name, column in zip(table.column_names, table.columns, strict=True):
+                self._columns[name] = column.combine_chunks()
+        return [self._columns[name] for name in names]
+
+    def column(self, name: str) -> pa.Array:
+        return self.columns([name])[0]
+
+    def groups(self, names: Sequence[str], *, by_file: bool) -> np.ndarray:
+        """Number the rows so that those which agree in these columns, and perhaps their file, agree."""
+        sizes = [piece.rows for piece in self._pieces]
+        codes = np.repeat(np.arange(len(sizes)) if by_file else np.zeros(len(sizes), np.int64), sizes)
+        for column in self.columns(names):
+            if not pa.types.is_null(column.type):
+                plain = column.cast(pa.float32()) if pa.types.is_float16(column.type) else column
+                own = numbers(plain.dictionary_encode(null_encoding="encode").indices)
+                codes = np.unique(codes * self.rows + own, return_inverse=True)[1]
+        return codes
+
+    def sizes(self, ids: Sequence[str]) -> np.ndarray:
+        """Count the rows of each series. With no ids, a file is one."""
+        return np.bincount(self.groups(ids, by_file=not ids))
+
+    def repeats(self, ids: Sequence[str], times: Sequence[str]) -> bool:
+        """Tell whether two rows of one series have the same time. Rows with no time or id do not count."""
+        known = ~np.logical_or.reduce([nulls(column) for column in self.columns([*ids, *times])])
+        codes = self.groups([*ids, *times], by_file=not ids)[known]
+        return len(np.unique(codes)) < len(codes)
+
+    def is_ordered(self, ids: Sequence[str], times: pa.Array) -> bool:
+        """Tell whether each series' rows already follow these numbers or times."""
+        kind = times.type
+        values = numbers(times) if is_number(kind) else storage(times, np.dtype(f"i{kind.byte_width}"))
+        known = ~nulls(times)
+        series = self.groups(ids, by_file=not ids)[known]
+        order = np.argsort(series, kind="stable")
+        series, values = series[order], values[known][order]
+        return not np.any((values[1:] < values[:-1]) & (series[1:] == series[:-1]))
