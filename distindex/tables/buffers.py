@@ -11,7 +11,12 @@ from functools import cache
 import numpy as np
 import pyarrow as pa
 
-from distindex.tables.schemas import numpy_type
+
+def numpy_type(kind: pa.DataType) -> np.dtype:
+    """Return the dtype that holds a numeric Arrow type: float64 for decimals."""
+    if pa.types.is_integer(kind):
+        return np.dtype(f"{'i' if pa.types.is_signed_integer(kind) else 'u'}{kind.byte_width}")
+    return np.dtype(f"f{kind.byte_width}" if pa.types.is_floating(kind) else "f8")
 
 
 @cache

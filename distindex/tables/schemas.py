@@ -16,7 +16,16 @@ import pyarrow as pa
 from pyarrow import types
 
 from distindex.errors import InputError, LimitError
-from distindex.tables.buffers import list_parts, nulls, numbers, storage, strings, to_arrow, with_nulls
+from distindex.tables.buffers import (
+    list_parts,
+    nulls,
+    numbers,
+    numpy_type,
+    storage,
+    strings,
+    to_arrow,
+    with_nulls,
+)
 from distindex.tables.names import INDEX, PANDAS_INDEX, align, fold
 
 _UNITS = ("s", "ms", "us", "ns")
@@ -37,13 +46,6 @@ def item_type(kind: pa.DataType) -> pa.DataType:
 
 def is_instant(kind: pa.DataType) -> bool:
     return bool(types.is_timestamp(kind) or types.is_date(kind))
-
-
-def numpy_type(kind: pa.DataType) -> np.dtype:
-    """Return the dtype that holds a numeric Arrow type: float64 for decimals."""
-    if types.is_integer(kind):
-        return np.dtype(f"{'i' if types.is_signed_integer(kind) else 'u'}{kind.byte_width}")
-    return np.dtype(f"f{kind.byte_width}" if types.is_floating(kind) else "f8")
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:
