@@ -10,7 +10,7 @@ import pytest
 
 import distindex
 from distindex.engine.actors import RayCrew
-from distindex.index.routines.batch_queries import BatchQueries
+from distindex.index.routines.batch_knn import BatchQueries
 from distindex.store.objects import Store
 from tests import naive
 from tests.jobs.lake import is_finished, parts, put_series, results

@@ -14,7 +14,7 @@ import numpy as np
 
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.format2 import read_bundle, write_bundle
-from distindex.index.format.list_kinds import BundleList
+from distindex.index.format.lists import BundleList
 from distindex.store.checksums import hex_checksum, seal, unseal
 from distindex.store.objects import Store
 

@@ -10,9 +10,9 @@ import pytest
 
 import distindex
 from distindex.errors import CorruptError, InputError
-from distindex.index.format.npy import HEADER
-from distindex.index.format.roots import NEWEST_FORMAT
-from distindex.index.format.rows import rows_bytes
+from distindex.index.format.arrays import HEADER
+from distindex.index.format.bundles import rows_bytes
+from distindex.index.format.manifest import NEWEST_FORMAT
 from distindex.search.codes import layout as codes
 from distindex.search.codes.bases import Basis
 from distindex.search.tree.eapca import Synopses

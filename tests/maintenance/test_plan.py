@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distindex.index.ingest.inputs import source_inputs
-from distindex.index.ingest.plan import MOST_UNDERSIZED, UNDERSIZED, plan
+from distindex.index.ingest.partitions import source_inputs
+from distindex.index.ingest.planning import MOST_UNDERSIZED, UNDERSIZED, plan
 from distindex.tables import SourceFile
 
 SHARD = 1000

@@ -13,7 +13,7 @@ import pytest
 
 import distindex
 from distindex.errors import AlreadyExistsError, InputError, NotFoundError, SourceChangedError, StoreError
-from distindex.index.ingest.writing import bundles
+from distindex.index.ingest import bundles
 from tests import naive
 from tests.maintenance.faults import stalled
 from tests.maintenance.lake import LAYOUTS, LENGTH, Lake, assert_holds
@@ -200,7 +200,7 @@ def test_shards_that_the_driver_cannot_see_are_not_built_again_and_again(lake, t
     def elsewhere(store, *arguments):
         return bundles.build_bundle(type(store)(tmp_path / "another machine"), *arguments)
 
-    monkeypatch.setattr("distindex.index.ingest.assembling.build_bundle", elsewhere)
+    monkeypatch.setattr("distindex.index.ingest.committing.build_bundle", elsewhere)
     with pytest.raises(StoreError, match="storage that every machine shares"):
         lake.build()
     assert len(list((tmp_path / "another machine" / "shards").iterdir())) == 3

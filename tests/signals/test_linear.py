@@ -9,9 +9,8 @@ import pytest
 
 import distindex
 from distindex.index.format.catalog import Catalog
-from distindex.index.ingest import assembling, buckets
-from distindex.index.ingest.inputs import source_inputs
-from distindex.index.ingest.signals import survey
+from distindex.index.ingest import committing, partitions, slabs
+from distindex.index.ingest.partitions import source_inputs
 from distindex.index.ingest.staging import shuffle, spool
 from distindex.store.objects import Store
 from distindex.tables import SourceFile
@@ -38,7 +37,7 @@ def long_table(series, order, ids=None):
 @pytest.fixture(autouse=True)
 def through_the_store(monkeypatch):
     monkeypatch.setattr(spool, "INLINE_READINGS", 0)
-    for module in (shuffle, buckets, survey):
+    for module in (shuffle, partitions, slabs):
         monkeypatch.setattr(module, "HAND", 30_000)
 
 
@@ -56,7 +55,7 @@ def times_read(build, path, **options):
 @pytest.fixture
 def cheap_footers(monkeypatch):
     """So that even a tiny sorted file is read by ranges of ids."""
-    monkeypatch.setattr(buckets, "_MOST_READ", 100)
+    monkeypatch.setattr(partitions, "_MOST_READ", 100)
 
 
 @pytest.mark.parametrize("text", [False, True])
@@ -65,7 +64,7 @@ def test_whole_series(build, tmp_path, monkeypatch, order, text):
     series = naive.walks(2400, 400)
     ids = np.char.add("é", np.char.zfill(np.arange(2400).astype(str), 4)) if text else np.arange(2400) - 1200
     if order == "by id":
-        monkeypatch.setattr(buckets, "deal", None)  # the row groups' statistics are enough
+        monkeypatch.setattr(partitions, "deal", None)  # the row groups' statistics are enough
     write(tmp_path / "long.parquet", long_table(series, order, ids), row_group_size=15_840)
     index, passes = times_read(build, tmp_path / "long.parquet", shard_size=300)
     assert (index.info()["shards"], len(index)) == (8, 2400)
@@ -125,7 +124,7 @@ def test_a_vacuum_clears_what_a_killed_build_left(build, tmp_path, monkeypatch):
     write(tmp_path / "long" / "b.parquet", long_table(SERIES[20:40], "shuffled", np.arange(20, 40)))
     with monkeypatch.context() as killed:
         killed.setattr(spool.Spool, "clear", lambda _: None)
-        killed.setattr(assembling, "build_bundle", lambda *_: 1 / 0)
+        killed.setattr(committing, "build_bundle", lambda *_: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             index.refresh()
     assert spills(index.uri)
@@ -161,7 +160,7 @@ def test_one_bucket_is_repaired_as_it_was_built(build, tmp_path, cheap_footers, 
 def test_buckets_by_hash_stay_as_the_release_named_them(build, tmp_path, monkeypatch, cheap_footers):
     write(tmp_path / "long" / "day=0" / "a.parquet", long_table(SERIES[:160], "by id"), row_group_size=100)
     with monkeypatch.context() as released:
-        released.setattr(buckets, "_id_ranges", lambda *_: None)
+        released.setattr(partitions, "_id_ranges", lambda *_: None)
         index = build(tmp_path / "long", shard_size=40)
     write(tmp_path / "long" / "day=1" / "a.parquet", long_table(SERIES[:160], "by id"), row_group_size=100)
     assert index.refresh().reused == 4

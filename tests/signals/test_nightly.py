@@ -9,7 +9,7 @@ import pytest
 
 import distindex
 from distindex.index.format.catalog import Catalog
-from distindex.index.ingest import notices, recipe
+from distindex.index.ingest import options, planning
 from distindex.store.objects import Store
 from tests.maintenance.faults import as_format_1
 from tests.signals.lakes import assert_matches, day_of, signals_of, true_matches, write, write_day
@@ -140,7 +140,7 @@ def test_a_damaged_bundle_is_repaired_alone(build, lake, tmp_path, name):
 def as_the_release_built(build, lake, monkeypatch):
     """Each partition by itself, in format 1."""
     with monkeypatch.context() as patched:
-        patched.setattr(recipe, "checked_across", lambda *_: None)
+        patched.setattr(options, "_resolve_across", lambda *_: None)
         index = build(lake, window=10, shard_size=72)
     as_format_1(index.uri)
     index = distindex.open(index.uri, engine="local")
@@ -173,7 +173,7 @@ def test_it_says_nothing_where_partitions_do_not_cut_time(build, lake, monkeypat
 
 
 def test_a_size_that_would_surprise_is_told_with_a_stride_that_helps(build, monkeypatch, caplog):
-    monkeypatch.setattr(notices, "SURPRISING_BYTES", 1e6)
+    monkeypatch.setattr(planning, "SURPRISING_BYTES", 1e6)
     table = day_of(0, points=7000)
     size = build(table, window=100).info()["bytes"]
     assert "in about 2 MB; stride=8 would take about 1 MB" in caplog.text

@@ -135,7 +135,7 @@ def test_damaged_codes_are_noticed(build, tmp_path):
 
 
 def test_verify_holds_codes_against_their_series(build, monkeypatch):
-    from distindex.index.ingest.writing import bundles
+    from distindex.index.ingest import bundles
 
     encode = bundles.encode_points
     monkeypatch.setattr(bundles, "encode_points", lambda raw, *others: encode(raw[::-1], *others))

@@ -3,23 +3,57 @@
 import secrets
 from collections.abc import Iterator
 from dataclasses import replace
+from datetime import timedelta
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.changes.reports import Compacted
-from distindex.index.format.entries import OwnFile
-from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.committing import Committer, Draft, after
-from distindex.index.ingest.omitting import Omitted, omissions
-from distindex.index.ingest.own_files import own_piece, tables_of, write_own
-from distindex.index.ingest.rewriting import stock_of
+from distindex.errors import InputError
+from distindex.index.changes.deleting import delete
+from distindex.index.format.catalog import Catalog
+from distindex.index.format.entries import RECEIPT, Bundle, OwnFile
+from distindex.index.format.manifest import Manifest, erased_root
+from distindex.index.ingest.committing import Committer, Draft, successor
+from distindex.index.ingest.overlay import (
+    DeletionFilter,
+    deletion_filters,
+    own_piece,
+    read_tables,
+    write_own_file,
+)
+from distindex.index.ingest.rewriting import live_series
+from distindex.index.reports import Compacted, Erased
+from distindex.index.upkeep.vacuum import vacuum
 from distindex.store.objects import Store
 from distindex.tables import Layout
-from distindex.tables.series.ids import describe_rows
+from distindex.tables.series.readings import id_and_kept_columns
 
 
-def _wasteful(manifest: Manifest, share: float) -> set[str]:
+def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
+    def draft() -> Draft:
+        base = committer.latest()
+        return _compaction_draft(committer, base, successor(base, operation="compact"), share) or Draft(
+            base, base
+        )
+
+    outcome = committer.run(draft)
+    return outcome.manifest, Compacted(outcome.manifest.version, outcome.dropped)
+
+
+def _compaction_draft(committer: Committer, base: Manifest, draft: Manifest, share: float) -> Draft | None:
+    """`draft` without the waste of the bundles that have lost more than `share`; None if there is none."""
+    wasteful = _bundles_to_compact(base, share)
+    if base.joined is None:
+        tasks = [[live_series(draft, one)] for one in draft.bundles if one.name in wasteful]
+        if not tasks:
+            return None
+        return Draft(base, replace(draft, bundles=committer.rewriter.replaced(base, draft.bundles, tasks)))
+    purged = _without_deleted_readings(committer, draft) if wasteful or not share else draft
+    return committer.reassembling(base, purged) if wasteful or purged is not draft else None
+
+
+def _bundles_to_compact(manifest: Manifest, share: float) -> set[str]:
     """The bundles that have lost more than this share of what they hold. With 0, all that have lost any."""
     shards = manifest.shards
     stored = np.bincount(shards.bundles, shards.counts if manifest.settings.trees else shards.points)
@@ -31,48 +65,93 @@ def _wasteful(manifest: Manifest, share: float) -> set[str]:
     }
 
 
-def _purged(
-    store: Store, prefix: str, layout: Layout, schema: pa.Schema, own: OwnFile, omitted: Omitted
-) -> OwnFile:
-    """An own file without the readings of deleted series."""
-
-    def tables() -> Iterator[pa.Table]:
-        for table in tables_of(own_piece(store, own, schema), layout.columns, layout.values):
-            ids = describe_rows(table.to_batches()[0], layout, own.file.path, np.zeros(len(table), np.int64))
-            yield table.filter(~omitted(ids.column(0), None))
-
-    return write_own(store, prefix, tables(), replace(own.file, tag=secrets.token_hex(8)))
-
-
 def _without_deleted_readings(committer: Committer, draft: Manifest) -> Manifest:
     store = committer.catalog.store
     layout = draft.settings.layout
-    found = omissions(store, draft.deletions, [one.file for one in draft.own.files])
+    found = deletion_filters(store, draft.deletions, [one.file for one in draft.own.files])
     if not found or layout.kind == "columns":  # there a series is a column, which the layout names
         return draft
     given = (store, secrets.token_hex(8), layout, draft.source.schema)
     calls = [(*given, one, found[one.file.path]) for one in draft.own.files if one.file.path in found]
-    new = {one.file.path: one for one in committer.tasks(_purged, calls, "rewriting")}
+    new = {one.file.path: one for one in committer.tasks(_rewrite_own_file, calls, "rewriting")}
     files = (new.get(one.file.path, one) for one in draft.own.files)
     return replace(draft, own=replace(draft.own, files=tuple(one for one in files if one.file.rows)))
 
 
-def compacted(committer: Committer, base: Manifest, draft: Manifest, share: float) -> Draft | None:
-    """`draft` without the waste of the bundles that have lost more than `share`; None if there is none."""
-    wasteful = _wasteful(base, share)
-    if base.joined is None:
-        tasks = [[stock_of(draft, one)] for one in draft.bundles if one.name in wasteful]
-        if not tasks:
-            return None
-        return Draft(base, replace(draft, bundles=committer.rewriter.replaced(base, draft.bundles, tasks)))
-    purged = _without_deleted_readings(committer, draft) if wasteful or not share else draft
-    return committer.reassembling(base, purged) if wasteful or purged is not draft else None
+def _rewrite_own_file(
+    store: Store, prefix: str, layout: Layout, schema: pa.Schema, own: OwnFile, omitted: DeletionFilter
+) -> OwnFile:
+    """An own file without the readings of deleted series."""
+
+    def tables() -> Iterator[pa.Table]:
+        for table in read_tables(own_piece(store, own, schema), layout.columns, layout.values):
+            ids = id_and_kept_columns(
+                table.to_batches()[0], layout, own.file.path, np.zeros(len(table), np.int64)
+            )
+            yield table.filter(~omitted(ids.column(0), None))
+
+    return write_own_file(store, prefix, tables(), replace(own.file, tag=secrets.token_hex(8)))
 
 
-def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
-    def draft() -> Draft:
+def erase(committer: Committer, where: Any) -> tuple[Manifest, Erased]:
+    """Each step can be stopped, and is finished by running the whole again."""
+    catalog = committer.catalog
+    deleted = 0
+    if where is not None:
+        layout = catalog.latest().settings.layout
+        if layout.kind == "columns" and layout.width is None:
+            raise InputError(
+                "the ids of this index are the headers of its source's columns, which its settings list; "
+                "build it again from a source without that column, with mode 'overwrite', and then erase "
+                "with no filter"
+            )
+        deleted = delete(committer, where)[1].deleted
+    manifest = _commit_erased(committer)
+    receipts = [bundle.key(RECEIPT) for bundle in manifest.bundles if bundle.skipped_rows]
+    catalog.store.delete(receipts)
+    vacuumed = vacuum(catalog, retain=timedelta(0), grace=timedelta(0), dry_run=False)
+    objects = len(receipts) + vacuumed.objects + _empty_old_roots(catalog)
+    latest = catalog.latest(like=manifest)
+    return latest, Erased(latest.version, deleted, objects)
+
+
+def _commit_erased(committer: Committer) -> Manifest:
+    """Commit a version that stores no deleted series, and whose root holds nothing of the user's."""
+
+    def without_deleted() -> Draft:
         base = committer.latest()
-        return compacted(committer, base, after(base, operation="compact"), share) or Draft(base, base)
+        return _compaction_draft(committer, base, successor(base, operation="erase"), share=0) or Draft(
+            base, base
+        )
 
-    outcome = committer.run(draft)
-    return outcome.manifest, Compacted(outcome.manifest.version, outcome.dropped)
+    def without_names() -> Draft:
+        base = committer.latest()
+        if base.format > 1 and not any(map(_names_bad_rows, base.bundles)):
+            return Draft(base, base)
+        return Draft(
+            base, successor(base, operation="erase", bundles=list(map(_without_bad_ids, base.bundles)))
+        )
+
+    committer.run(without_deleted)
+    return committer.run(without_names).manifest
+
+
+def _names_bad_rows(bundle: Bundle) -> bool:
+    return any(row["id"] is not None for row in bundle.skipped_rows)
+
+
+def _without_bad_ids(bundle: Bundle) -> Bundle:
+    """The id of a row that was skipped may be one that is to go, and no filter can be held against it."""
+    return replace(bundle, skipped_rows=[row | {"id": None} for row in bundle.skipped_rows])
+
+
+def _empty_old_roots(catalog: Catalog) -> int:
+    """Overwrite the expired roots that are whole manifests, or may be. They keep their numbers taken."""
+    newest = catalog.newest_readable()[1]
+    expired = [number for number in catalog.versions() if newest and number < newest.expired_below]
+    count = 0
+    for number, root in zip(expired, catalog.roots(expired), strict=True):
+        if root is None or root.format == 1:
+            catalog.log.overwrite(number, erased_root(root))
+            count += 1
+    return count

@@ -3,24 +3,84 @@
 import secrets
 from collections import defaultdict
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.index.changes.marking import Marked, Marking, groups_by_partition, has_live_part, mark
-from distindex.index.changes.reports import Deleted
-from distindex.index.format.chains import signal_numbers
-from distindex.index.format.entries import Deletion
+from distindex.index.format.bundles import (
+    ORIGIN,
+    Tombstones,
+    bundle_rows,
+    deleted_counts,
+    live_rows,
+    load_tombstones,
+    tombstone_bytes,
+)
+from distindex.index.format.entries import DELETED, Bundle, Deletion, IndexSettings, StoredObject
+from distindex.index.format.id_filters import id_hashes
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.committing import Committer, Draft, after
-from distindex.index.ingest.omitting import file_digest
+from distindex.index.format.parts import TRACK, signal_numbers, tracks_of
+from distindex.index.ingest.committing import Committer, Draft, successor
+from distindex.index.ingest.overlay import file_digest
 from distindex.index.protocol.scope import Scopes
+from distindex.index.reports import Deleted
+from distindex.index.where.evaluation import passing
 from distindex.index.where.filter import Filter, is_about_windows
+from distindex.store.checksums import hex_checksum
+from distindex.store.objects import Store
+from distindex.tables import Layout
+from distindex.tables.buffers import numbers, to_arrow
 
 
-def _marks(committer: Committer, marking: Marking, base: Manifest, where: Any) -> tuple[Filter, list[Marked]]:
+class _DeleteContext(NamedTuple):
+    """What all the tasks share."""
+
+    store: Store
+    settings: IndexSettings
+    across: tuple[str, ...] | None  # if signals are stored in parts
+    prefix: str  # of the folders that they write
+
+
+class _Marked(NamedTuple):
+    deletion: Deletion  # without the files of its new groups
+    places: list[str]  # what names each new group: a partition where ids run through one, and else a file
+    signals: pa.Table | None  # the id and track of each part that was marked
+
+
+def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
+    catalog = committer.catalog
+
+    def draft() -> Draft:
+        base = committer.latest()
+        catalog.log.check_can_commit()
+        joined = base.joined
+        context = _DeleteContext(
+            catalog.store, base.settings, joined.across if joined else None, secrets.token_hex(8)
+        )
+        checked, marks = _mark_bundles(committer, context, base, where)
+        if not marks:
+            return Draft(base, base)
+        marked = successor(base, operation="delete", deletions=_deletions_after(base, marks))
+        if joined is None:
+            return Draft(base, marked)
+        signals = pa.concat_tables(one.signals for one in marks)
+        if _cuts_a_signal(committer, context, marked, checked, signals):
+            # The parts beside those that go hold copies of their points, and must be built again.
+            return committer.reassembling(base, marked)
+        count = int(signal_numbers(signals, base.settings.layout).max()) + 1
+        left = joined._replace(signals=joined.signals - count, parts=joined.parts - len(signals))
+        return Draft(base, replace(marked, joined=left))
+
+    outcome = committer.run(draft)
+    assert outcome.base is not None
+    return outcome.manifest, Deleted(outcome.manifest.version, outcome.base.count - outcome.manifest.count)
+
+
+def _mark_bundles(
+    committer: Committer, context: _DeleteContext, base: Manifest, where: Any
+) -> tuple[Filter, list[_Marked]]:
     scope = Scopes(base).of(where)
     if scope.where is None:
         raise InputError("delete takes a filter, and this one is empty; nothing was deleted")
@@ -30,13 +90,13 @@ def _marks(committer: Committer, marking: Marking, base: Manifest, where: Any) -
             "start_time; filter on the id or on kept columns"
         )
     bundles = [base.bundles[number] for number in np.unique(base.shards.bundles[scope.possible]).tolist()]
-    calls = [(marking, scope.where, one, base.deleted.get(one.name), base.is_own(one)) for one in bundles]
-    return scope.where, list(filter(None, committer.tasks(mark, calls, "deleting")))
+    calls = [(context, scope.where, one, base.deleted.get(one.name), base.is_own(one)) for one in bundles]
+    return scope.where, list(filter(None, committer.tasks(_mark_bundle, calls, "deleting")))
 
 
-def _with_files(base: Manifest, marks: list[Marked]) -> list[Deletion]:
+def _deletions_after(base: Manifest, marks: list[_Marked]) -> list[Deletion]:
     """The version's deletions afterwards. The new ones name the files that hold their series now."""
-    by_partition = groups_by_partition(base.settings.layout)
+    by_partition = _groups_by_partition(base.settings.layout)
     wanted = {place for marked in marks for place in marked.places}
     digests = defaultdict(list)
     for file in base.files if wanted else ():
@@ -52,39 +112,79 @@ def _with_files(base: Manifest, marks: list[Marked]) -> list[Deletion]:
 
 
 def _cuts_a_signal(
-    committer: Committer, marking: Marking, draft: Manifest, where: Filter, signals: pa.Table
+    committer: Committer, context: _DeleteContext, draft: Manifest, where: Filter, signals: pa.Table
 ) -> bool:
     if not draft.is_chained or (draft.settings.layout.has_ids and where.root.columns == {"id"}):
         return False
     shared = committer.engine.share(signals)
-    calls = [(marking, shared, one, draft.deleted.get(one.name)) for one in draft.bundles if one.shards]
-    return any(committer.tasks(has_live_part, calls, "checking"))
+    calls = [(context, shared, one, draft.deleted.get(one.name)) for one in draft.bundles if one.shards]
+    return any(committer.tasks(_has_live_part, calls, "checking"))
 
 
-def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
-    catalog = committer.catalog
-
-    def draft() -> Draft:
-        base = committer.latest()
-        catalog.log.check_can_commit()
-        joined = base.joined
-        marking = Marking(
-            catalog.store, base.settings, joined.across if joined else None, secrets.token_hex(8)
+def _mark_bundle(
+    context: _DeleteContext, where: Filter, bundle: Bundle, before: Deletion | None, is_own: bool
+) -> _Marked | None:
+    """Write what is deleted from a bundle once `where` is too; None if that is nothing more."""
+    store = context.store
+    layout = context.settings.layout
+    rows = bundle_rows(store, bundle)
+    chosen = passing(rows, where).copy()
+    old = (
+        Tombstones(*(np.empty(0, kind) for kind in ("i8", "i8", "u8")))
+        if before is None
+        else load_tombstones(store, before)
+    )
+    chosen[old.rows] = False
+    if not chosen.any():
+        return None
+    rows = rows.take(to_arrow(np.flatnonzero(chosen))).combine_chunks()
+    labels = list(before.labels) if before else []
+    places: list[str] = []
+    groups = np.full(len(rows), -1)
+    keys = np.zeros(len(rows), np.uint64)
+    if not is_own:
+        named = (
+            rows[ORIGIN[0 if _groups_by_partition(layout) else 1]]
+            .cast(pa.string())
+            .chunk(0)
+            .dictionary_encode()
         )
-        checked, marks = _marks(committer, marking, base, where)
-        if not marks:
-            return Draft(base, base)
-        marked = after(base, operation="delete", deletions=_with_files(base, marks))
-        if joined is None:
-            return Draft(base, marked)
-        signals = pa.concat_tables(one.signals for one in marks)
-        if _cuts_a_signal(committer, marking, marked, checked, signals):
-            # The parts beside those that go hold copies of their points, and must be built again.
-            return committer.reassembling(base, marked)
-        count = int(signal_numbers(signals, base.settings.layout).max()) + 1
-        left = joined._replace(signals=joined.signals - count, parts=joined.parts - len(signals))
-        return Draft(base, replace(marked, joined=left))
+        names = {hex_checksum(name.encode()): name for name in named.dictionary.to_pylist()}
+        places = [name for label, name in names.items() if label not in labels]
+        labels = list(dict.fromkeys([*labels, *names]))
+        groups = np.array([labels.index(label) for label in names])[numbers(named.indices)]
+        keys = id_hashes(rows["id"].chunk(0)) if layout.runs_down else numbers(rows[ORIGIN[2]].chunk(0))
+    new = (np.flatnonzero(chosen), groups, keys.astype(np.uint64))
+    order = np.argsort(np.concatenate([old.rows, new[0]]))
+    dead = Tombstones(*(np.concatenate(pair)[order] for pair in zip(old, new, strict=True)))
+    data = tombstone_bytes(dead)
+    deletion = Deletion(
+        name=f"{context.prefix}-{secrets.token_hex(8)}",
+        stored=StoredObject(len(data), hex_checksum(data)),
+        bundle=bundle.name,
+        series=len(dead.rows),
+        counts=deleted_counts(store, context.settings, bundle, dead.rows),
+        labels=labels,
+        groups=list(before.groups) if before else [],
+    )
+    store.write(f"shards/{deletion.name}/{DELETED}", data)
+    return _Marked(deletion, places, None if context.across is None else _signal_keys(context, rows))
 
-    outcome = committer.run(draft)
-    assert outcome.base is not None
-    return outcome.manifest, Deleted(outcome.manifest.version, outcome.base.count - outcome.manifest.count)
+
+def _has_live_part(
+    context: _DeleteContext, signals: pa.Table, bundle: Bundle, deletion: Deletion | None
+) -> bool:
+    """Whether a part that is not deleted belongs to one of these signals."""
+    live = np.flatnonzero(live_rows(context.store, bundle, deletion))
+    own = _signal_keys(context, bundle_rows(context.store, bundle).take(to_arrow(live)))
+    numbered = signal_numbers(pa.concat_tables([signals, own]), context.settings.layout)
+    return bool(np.isin(numbered[len(signals) :], numbered[: len(signals)]).any())
+
+
+def _groups_by_partition(layout: Layout) -> bool:
+    return layout.runs_down and layout.has_ids
+
+
+def _signal_keys(context: _DeleteContext, rows: pa.Table) -> pa.Table:
+    tracks = tracks_of(rows, context.across or (), context.settings.layout).cast(pa.string())
+    return pa.table({"id": rows["id"], TRACK: tracks})

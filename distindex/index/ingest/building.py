@@ -6,44 +6,32 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from distindex.engine import Engine
-from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError, NotFoundError
-from distindex.index.format.catalog import Catalog, is_draft, succeeding, usable
-from distindex.index.format.entries import Source
-from distindex.index.format.manifest import Manifest
-from distindex.index.format.roots import Root
-from distindex.index.ingest.committing import Committer, Draft, Outcome, after, shards_in
-from distindex.index.ingest.losses import SkipLimit, left_out, tell_of_set_aside
-from distindex.index.ingest.moving import as_listed
-from distindex.index.ingest.notices import tell_of_missing_windows
-from distindex.index.ingest.recipe import Recipe
-from distindex.index.ingest.reports import Refreshed, Repaired, with_losses
-from distindex.index.ingest.rewriting import regrouped, stock_of
-from distindex.index.ingest.sourcing import require_location
-from distindex.index.ingest.stored_recipe import (
+from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError, InputError, NotFoundError
+from distindex.index.format.catalog import Catalog, committable, is_draft, next_version
+from distindex.index.format.entries import IndexSource
+from distindex.index.format.manifest import Manifest, Root
+from distindex.index.ingest.committing import Committer, Draft, Outcome, count_shards, successor
+from distindex.index.ingest.options import (
     INDEXING_OPTIONS,
-    changed_recipe,
-    check_carried_over,
-    differences,
+    BuildOptions,
+    can_cross_partitions,
+    check_changes_survive,
+    option_changes,
+    rebuild_options,
     with_stored_layout,
 )
+from distindex.index.ingest.rewriting import live_series, plan_resharding
+from distindex.index.ingest.signals import PartitionTimes, time_partition_columns
+from distindex.index.ingest.skipping import SkipLimit, log_set_aside
+from distindex.index.ingest.source import require_location, with_current_tags
+from distindex.index.ingest.staging.row_groups import row_groups
+from distindex.index.reports import Refreshed, Repaired, left_out, with_skipped
 from distindex.limits import one_of
+from distindex.tables import Dataset, Layout
 
 log = logging.getLogger(__name__)
 
 MODES = ("create", "overwrite", "resume")
-
-
-def _refreshed(outcome: Outcome) -> Refreshed:
-    manifest = outcome.manifest
-    built = shards_in(manifest, outcome.built)
-    report = Refreshed(
-        version=manifest.version,
-        built=built,
-        reused=len(manifest.shards) - built,
-        dropped=outcome.dropped,
-        skipped=left_out(outcome.new).get("bad rows", 0),
-    )
-    return with_losses(report, outcome.losses.share, tuple(file.path for file in manifest.source.set_aside))
 
 
 @dataclass
@@ -56,7 +44,7 @@ class Builder:
     def committer(self) -> Committer:
         return Committer(self.catalog, self.engine, self.progress)
 
-    def build(self, data: Any, recipe: Recipe, mode: str) -> Manifest:
+    def build(self, data: Any, options: BuildOptions, mode: str) -> Manifest:
         """Index `data` as version 1, or as `mode` says if there is one already."""
         committer = self.committer()
 
@@ -67,18 +55,18 @@ class Builder:
             latest, newest = self.catalog.newest_readable() if exists else (0, None)
             if not exists:  # before the source is even listed, which may itself take long
                 self.catalog.log.check_can_commit()
-            dataset, settings, source = committer.opener.first(data, recipe)
-            fresh = succeeding(Manifest(0, "build", 0, settings, source, []), latest, newest)
+            dataset, settings, source = committer.opener.first(data, options)
+            fresh = next_version(Manifest(0, "build", 0, settings, source, []), latest, newest)
             if exists and mode == "resume":
                 return self._finished_earlier(fresh)
             if newest is not None:
                 self._tell_of_changes(newest, fresh)
             return Draft(None, fresh, dataset)
 
-        outcome = committer.run(draft, recipe.on_bad)
+        outcome = committer.run(draft, options.on_bad)
         is_first = outcome.base is None and outcome.manifest.version == 1
         if is_first and self._was_vacuumed(outcome.manifest):
-            return self.build(data, recipe, "overwrite")
+            return self.build(data, options, "overwrite")
         return outcome.manifest
 
     def _tell_of_changes(self, newest: Root, fresh: Manifest) -> None:
@@ -88,7 +76,7 @@ class Builder:
                 old.deletions or old.own.files or any(map(old.is_own, old.bundles))
             ):
                 log.warning("overwriting forgets what was appended and deleted; rebuild keeps that")
-            if changes := differences(old, fresh):
+            if changes := option_changes(old, fresh):
                 log.warning("overwriting changes %s; rebuild keeps an index's settings", ", ".join(changes))
 
     def _already_there(self, how: str) -> AlreadyExistsError:
@@ -102,9 +90,9 @@ class Builder:
         latest = self.catalog.latest()
         if wanted.source.location is None or wanted.source.location != latest.source.location:
             raise self._already_there(", built from other data")
-        if changes := differences(latest, wanted):
+        if changes := option_changes(latest, wanted):
             raise self._already_there(f", and this build would change {', '.join(changes)}")
-        if set(wanted.source.files) != set(as_listed(latest.source)):
+        if set(wanted.source.files) != set(with_current_tags(latest.source)):
             log.warning("the index was built earlier, and its source has changed since; refresh it")
         return Draft(latest, latest)
 
@@ -114,7 +102,7 @@ class Builder:
         fenced = any(is_draft(name) for folder in first.folders for name in folders.get(folder, ()))
         # Listed again, because a fence is removed last, and a listing is not made in one instant.
         needed: list[Any] = [*first.bundles, *first.pointers]
-        return fenced or usable(needed, [], self.catalog.folders(first.folders)) != needed
+        return fenced or committable(needed, [], self.catalog.folders(first.folders)) != needed
 
     def refresh(self, place: Any, on_bad: str | None, max_skipped: Any) -> tuple[Manifest, Refreshed]:
         """Bring the latest version up to date with its source, which may have moved to another `place`."""
@@ -129,11 +117,11 @@ class Builder:
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
             dataset, source = committer.opener.latest(base.source, reading, place, self.engine)
             if not self._has_told_of_missing_windows:
-                self._has_told_of_missing_windows = tell_of_missing_windows(dataset, base)
+                self._has_told_of_missing_windows = _warn_of_missing_windows(dataset, base)
             if _is_unchanged(base.source, source):
-                tell_of_set_aside(source)
+                log_set_aside(source)
                 return Draft(base, base)
-            return Draft(base, after(base, operation="refresh", source=source), dataset)
+            return Draft(base, successor(base, operation="refresh", source=source), dataset)
 
         outcome = committer.run(draft, on_bad, limit)
         return outcome.manifest, _refreshed(outcome)
@@ -145,21 +133,23 @@ class Builder:
 
         def draft() -> Draft:
             base = committer.latest()
-            recipe = changed_recipe(base, changes)
+            options = rebuild_options(base, changes)
             infers_nothing = changes.keys() <= INDEXING_OPTIONS or base.source.location is None
             if infers_nothing:
-                settings = with_stored_layout(base.settings, recipe, changes)
+                settings = with_stored_layout(base.settings, options, changes)
                 dataset, source = committer.opener.again(base.source, settings)
             else:
-                dataset, settings, source = committer.opener.anew(base.source, recipe)
-            check_carried_over(base, settings)
-            own = [stock_of(base, bundle, settings) for bundle in base.bundles if base.is_own(bundle)]
-            bundles = committer.rewriter.rewritten(base, regrouped(own, settings), settings) if own else []
+                dataset, settings, source = committer.opener.anew(base.source, options)
+            check_changes_survive(base, settings)
+            own = [live_series(base, bundle, settings) for bundle in base.bundles if base.is_own(bundle)]
+            bundles = (
+                committer.rewriter.rewritten(base, plan_resharding(own, settings), settings) if own else []
+            )
             rewritten.update(bundle.name for bundle in bundles)
             fresh = Manifest(
                 0, "rebuild", 0, settings, source, bundles, deletions=base.deletions, own=base.own
             )
-            return Draft(base, succeeding(fresh, base.version, base), dataset)
+            return Draft(base, next_version(fresh, base.version, base), dataset)
 
         outcome = committer.run(draft, changes.get("on_bad"))
         return outcome.manifest, _refreshed(outcome._replace(built=outcome.built | rewritten))
@@ -176,9 +166,9 @@ class Builder:
             if not harmed:
                 return Draft(base, base)
             whole = [bundle for bundle in base.bundles if bundle.name not in damaged]
-            own = [[stock_of(base, bundle)] for bundle in harmed if base.is_own(bundle)]
+            own = [[live_series(base, bundle)] for bundle in harmed if base.is_own(bundle)]
             try:
-                mended = after(
+                mended = successor(
                     base, operation="repair", bundles=committer.rewriter.replaced(base, whole, own)
                 )
             except (CorruptError, NotFoundError) as error:
@@ -186,8 +176,21 @@ class Builder:
             return Draft(base, mended) if len(own) == len(harmed) else committer.reassembling(base, mended)
 
         outcome = committer.run(draft)
-        repaired = shards_in(outcome.base, damaged) if outcome.base else 0
+        repaired = count_shards(outcome.base, damaged) if outcome.base else 0
         return outcome.manifest, Repaired(outcome.manifest.version, repaired)
+
+
+def _refreshed(outcome: Outcome) -> Refreshed:
+    manifest = outcome.manifest
+    built = count_shards(manifest, outcome.built)
+    report = Refreshed(
+        version=manifest.version,
+        built=built,
+        reused=len(manifest.shards) - built,
+        dropped=outcome.dropped,
+        skipped=left_out(outcome.new).get("bad rows", 0),
+    )
+    return with_skipped(report, outcome.losses.share, tuple(file.path for file in manifest.source.set_aside))
 
 
 def _no_other_copy(damage: str) -> CorruptError:
@@ -197,9 +200,46 @@ def _no_other_copy(damage: str) -> CorruptError:
     )
 
 
-def _is_unchanged(before: Source, now: Source) -> bool:
+def _is_unchanged(before: IndexSource, now: IndexSource) -> bool:
     same_set_aside = [file.path for file in before.set_aside] == [file.path for file in now.set_aside]
     same_files = set(before.files) == set(now.files) and before.copies == now.copies
     return (
         same_files and same_set_aside and (before.location, before.snapshot) == (now.location, now.snapshot)
     )
+
+
+def _warn_of_missing_windows(dataset: Dataset, manifest: Manifest) -> bool:
+    """Say that an index from release 0.1 lacks the windows that cross partitions, if it does; return whether.
+
+    Once a refresh has added a bundle, which is in format 2, that has been said.
+    """
+    layout = manifest.settings.layout
+    is_as_released = manifest.settings.across is None and all(one.format == 1 for one in manifest.bundles)
+    partitions = {file.partition for file in dataset.files if file.rows}
+    if not (manifest.bundles and is_as_released and can_cross_partitions(layout) and len(partitions) > 1):
+        return False
+    periods = None
+    with suppress(InputError):  # a file that cannot be read is the refresh's own affair
+        periods = _partition_times(dataset, layout)
+    columns = (
+        dataset.partition_columns if periods is None else time_partition_columns(periods, dataset, layout)
+    )
+    if all(name in layout.id for name in columns):
+        return False
+    log.warning(
+        "this index was built by release 0.1, and goes on without the windows that run across "
+        "partitions; to get them, call rebuild(across='auto'), or build again with mode 'overwrite'"
+    )
+    return True
+
+
+def _partition_times(dataset: Dataset, layout: Layout) -> list[PartitionTimes] | None:
+    """Each partition's times, if the footers have them."""
+    times: dict[str, list[Any]] = {}
+    for piece in dataset.pieces():
+        groups = row_groups(piece, layout.time) if layout.clock is None else None
+        if groups is None or not all(group.ends for group in groups):
+            return None
+        ends = [end for group in groups for end in group.ends or ()]
+        times.setdefault(piece.file.partition, []).extend(ends)
+    return [PartitionTimes(min(some), max(some), partition) for partition, some in times.items()]

@@ -11,7 +11,7 @@ from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, NotFoundError, StoreError
 from distindex.index import opening
-from distindex.index.ingest.reports import Refreshed
+from distindex.index.reports import Refreshed
 from distindex.store.objects import Store
 
 log = logging.getLogger(__name__)

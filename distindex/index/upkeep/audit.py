@@ -8,9 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from distindex.index.format.entries import Shard
-from distindex.index.format.head import Head
-from distindex.index.format.tops import TopNode, unpacked
+from distindex.index.format.entries import ShardEntry, SynopsisNode, unpack_synopsis
+from distindex.index.format.head import ShardHead
 from distindex.search.codes.bases import spectrum, split_levels
 from distindex.search.codes.layout import CODES, LEAD
 from distindex.search.lanes import LANES
@@ -38,7 +37,9 @@ def _squares(rows: np.ndarray) -> np.ndarray:
 class Audit:
     """Give `add` all of a shard's prepared series, in order; `broken` then names what does not hold."""
 
-    def __init__(self, shard: Shard, head: Head, codes: np.ndarray, points: np.ndarray | None = None):
+    def __init__(
+        self, shard: ShardEntry, head: ShardHead, codes: np.ndarray, points: np.ndarray | None = None
+    ):
         self._shard = shard
         self._head = head
         self._codes = codes
@@ -141,13 +142,13 @@ class Audit:
         """Whether the manifest's top nodes are nodes of the tree that hold every series once."""
         tree = self._head.tree
         first, segment, ranges = self._head.tree.synopses
-        left = unpacked(self._shard.top)
+        left = unpack_synopsis(self._shard.top)
         pending = [0]
         while pending:
             node = pending.pop()
             rows = slice(first[node], first[node + 1])
             size = tree.stop[node] - tree.start[node]
-            entry = TopNode(size, segment[rows].tolist(), ranges[rows].ravel().tolist())
+            entry = SynopsisNode(size, segment[rows].tolist(), ranges[rows].ravel().tolist())
             if entry in left:
                 left.remove(entry)
             elif tree.left[node] < 0:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from distindex.display import Tabular, counted
 from distindex.errors import CorruptError
-from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, succeeding, usable
+from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, committable, next_version
 from distindex.index.format.manifest import Manifest
 
 
@@ -70,11 +70,13 @@ def restore(catalog: Catalog, version: int) -> Manifest:
     """Commit an earlier version's content as the next version."""
     for _ in range(COMMIT_ATTEMPTS):
         latest, newest = catalog.newest_readable()
-        manifest = succeeding(replace(catalog.retained(version, newest), operation="restore"), latest, newest)
+        manifest = next_version(
+            replace(catalog.retained(version, newest), operation="restore"), latest, newest
+        )
         if newest is not None and newest.format == 1:  # and so is all before it
             manifest = replace(manifest, format=1)
         needed: list[Any] = [*manifest.bundles, *manifest.pointers]
-        if usable(needed, manifest.condemned, catalog.folders()) == needed:
+        if committable(needed, manifest.condemned, catalog.folders()) == needed:
             if stored := catalog.commit(manifest):
                 return stored
         elif catalog.log.latest() == latest:

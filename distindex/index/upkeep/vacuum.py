@@ -1,17 +1,25 @@
 """Deleting what no retained version needs."""
 
 import logging
+import re
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from distindex.errors import CorruptError, ExpiredError, InputError, NotFoundError
-from distindex.index.format.catalog import COMMIT_ATTEMPTS, RESERVE, Catalog, Folders, by_bundle, is_draft
+from distindex.index.format.catalog import (
+    COMMIT_ATTEMPTS,
+    DRAFT_NAME,
+    RESERVE,
+    Catalog,
+    Folders,
+    by_bundle,
+    is_draft,
+)
 from distindex.index.format.entries import RECEIPT
-from distindex.index.format.manifest import Manifest
-from distindex.index.format.roots import Root
-from distindex.index.upkeep.leftovers import fence, stale_drafts
+from distindex.index.format.manifest import Manifest, Root
 from distindex.store.failures import DiskFullError
 from distindex.store.objects import ObjectInfo
 
@@ -20,6 +28,7 @@ log = logging.getLogger(__name__)
 _DELETING_THREADS = 16
 #: Every later root repeats what is condemned, so a longer list is withdrawn once its folders are gone.
 MOST_REPEATED = 256
+_DRAFT = re.compile(rf"(?:versions/|shards/(?:[^/]+/)?)?{DRAFT_NAME}")
 
 
 @dataclass(frozen=True)
@@ -45,19 +54,28 @@ class Vacuumed:
     bytes: int
 
 
+def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool) -> Vacuumed:
+    """Condemn the bundles that no retained version needs, by a commit, and only then delete them."""
+    for name, span in (("retain", retain), ("grace", grace)):
+        if not isinstance(span, timedelta) or not timedelta(0) <= span <= timedelta(days=365_000):
+            raise InputError(f"{name} must be a timedelta from 0 to a thousand years, not {span!r:.40}")
+    for _ in range(COMMIT_ATTEMPTS):
+        now = datetime.now(UTC)
+        # A span of 0 means none at all, even if another machine's clock is ahead of this one.
+        since = now - retain if retain else datetime.max.replace(tzinfo=UTC)
+        stale = (now - grace).timestamp() if grace else float("inf")
+        sweep = _Sweep(catalog, since, stale)
+        version = (sweep.latest.version if sweep.latest else 0) if dry_run else sweep.run()
+        if version is not None:
+            sizes = [info.size for info in sweep.objects()]
+            return Vacuumed(dry_run, version, sweep.expired, len(sizes), sum(sizes))
+    raise catalog.contended()
+
+
 class _Retention(NamedTuple):
     expired: list[int]  # the versions that expire now
     needed: set[str]  # the folders of those that are kept
     settled: set[str]  # folders that no running writer can want, and so get no grace
-
-
-def _whole(catalog: Catalog, root: Root, like: Manifest) -> Manifest | None:
-    """A version that cannot be read needs nothing."""
-    try:
-        return catalog.manifest(root, like)
-    except (CorruptError, ExpiredError) as error:
-        log.warning("%s", error)
-        return None
 
 
 def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retention:
@@ -73,7 +91,7 @@ def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retentio
     like = latest
     for root in catalog.roots(older[::-1]):
         names: set[str] = set()
-        if root is not None and (manifest := _whole(catalog, root, like)):
+        if root is not None and (manifest := _readable_manifest(catalog, root, like)):
             like = manifest
             names = manifest.folders
         if successor.operation == "vacuum" or datetime.fromisoformat(successor.created) > since:
@@ -83,6 +101,15 @@ def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retentio
         else:
             settled |= names
     return _Retention(expired, needed, settled)
+
+
+def _readable_manifest(catalog: Catalog, root: Root, like: Manifest) -> Manifest | None:
+    """A version that cannot be read needs nothing."""
+    try:
+        return catalog.manifest(root, like)
+    except (CorruptError, ExpiredError) as error:
+        log.warning("%s", error)
+        return None
 
 
 class _Sweep:
@@ -104,7 +131,7 @@ class _Sweep:
             and (name in retention.settled or all(info.modified <= stale for info in objects.values()))
         }
         in_doomed = {info.key for objects in self.doomed.values() for info in objects.values()}
-        drafts = stale_drafts(shards + catalog.store.list("versions"), stale)
+        drafts = _stale_drafts(shards + catalog.store.list("versions"), stale)
         self.drafts = [info for info in drafts if info.key not in in_doomed]
         if self.latest is None and not self._folders and not self.drafts:
             raise NotFoundError(f"there is no index at {catalog.store.uri}")
@@ -130,7 +157,7 @@ class _Sweep:
         return latest.version
 
     def _clear_first_build(self) -> int | None:
-        fences = fence(self._catalog, self.doomed)
+        fences = _fence(self._catalog, self.doomed)
         if fences is None:
             return None
         self._delete(self.doomed)
@@ -168,19 +195,21 @@ class _Sweep:
             list(threads.map(store.delete, map(in_order, doomed.values())))
 
 
-def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool) -> Vacuumed:
-    """Condemn the bundles that no retained version needs, by a commit, and only then delete them."""
-    for name, span in (("retain", retain), ("grace", grace)):
-        if not isinstance(span, timedelta) or not timedelta(0) <= span <= timedelta(days=365_000):
-            raise InputError(f"{name} must be a timedelta from 0 to a thousand years, not {span!r:.40}")
-    for _ in range(COMMIT_ATTEMPTS):
-        now = datetime.now(UTC)
-        # A span of 0 means none at all, even if another machine's clock is ahead of this one.
-        since = now - retain if retain else datetime.max.replace(tzinfo=UTC)
-        stale = (now - grace).timestamp() if grace else float("inf")
-        sweep = _Sweep(catalog, since, stale)
-        version = (sweep.latest.version if sweep.latest else 0) if dry_run else sweep.run()
-        if version is not None:
-            sizes = [info.size for info in sweep.objects()]
-            return Vacuumed(dry_run, version, sweep.expired, len(sizes), sum(sizes))
-    raise catalog.contended()
+def _stale_drafts(listed: list[ObjectInfo], stale: float) -> list[ObjectInfo]:
+    """Deleting one needs no commit: a writer that still wants its draft writes it again."""
+    return [info for info in listed if _DRAFT.fullmatch(info.key) and info.modified <= stale]
+
+
+def _fence(catalog: Catalog, doomed: Folders) -> list[str] | None:
+    """Stand in for condemning bundles while there is no version to do it in. None if one has appeared.
+
+    A draft goes into each bundle, to be deleted after the rest of it. The writer of version 1 looks for
+    such drafts after its commit, so either it sees one, or this sees its version.
+    """
+    fences = [f"shards/{name}/.{uuid.uuid4().hex}.tmp" for name in doomed]
+    for key in fences:
+        catalog.store.write(key, b"")
+    if catalog.log.latest():
+        catalog.store.delete(fences)
+        return None
+    return fences

@@ -1,19 +1,45 @@
 """Checking a version: its manifest, and each of its bundles."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import CorruptError, ExpiredError, NotFoundError
+from distindex.index.format import id_filters
+from distindex.index.format.arrays import HEADER
+from distindex.index.format.bundles import (
+    ORIGIN,
+    POINTS,
+    ShardLocation,
+    deleted_counts,
+    load_tombstones,
+    point_type,
+    read_object,
+    read_rows,
+    record_seed,
+    record_type,
+    records_per_object,
+    series_bytes,
+    with_channels,
+)
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.entries import Bundle, Deletion, OwnFile, Settings
+from distindex.index.format.entries import PARTS, RECEIPT, Bundle, Deletion, IndexSettings, OwnFile
+from distindex.index.format.head import read_head
 from distindex.index.format.manifest import Manifest
-from distindex.index.format.reading import dead_counts, dead_of, read_object
-from distindex.index.upkeep.inspection import inspect_bundle
+from distindex.index.format.parts import Parts, Strands, read_parts, start_ranges
+from distindex.index.upkeep.audit import Audit
+from distindex.index.where.evaluation import column_statistics
+from distindex.search.distances import BLOCK_VALUES, prepared
+from distindex.search.sliding.windows import window_starts
+from distindex.store.checksums import checksum, damaged, unseal
 from distindex.store.objects import Store
 
 _MOST_NAMED = 20
@@ -40,58 +66,6 @@ class Verified:
     ok: bool = True
 
 
-def _known(catalog: Catalog, manifest: Manifest, since: int | None) -> set[str]:
-    if since is not None:
-        with suppress(ExpiredError):  # nothing then says what that version had
-            return catalog.read(since, like=manifest).folders
-    return set()
-
-
-def _unknown_to(manifest: Manifest, known: set[str]) -> list[Bundle | Deletion | OwnFile]:
-    bundles = [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in known]
-    others: list[Deletion | OwnFile] = [*manifest.deletions, *manifest.own.files]
-    return [*bundles, *(one for one in others if one.name not in known)]
-
-
-def _inspect(
-    store: Store, settings: Settings, folder: Bundle | Deletion | OwnFile, of: Bundle | None
-) -> list[str]:
-    """All that is wrong with a folder. `of` is the bundle of a deletion, if the version still has it."""
-    if isinstance(folder, Bundle):
-        return inspect_bundle(store, settings, folder)
-    try:
-        if isinstance(folder, OwnFile):
-            for name in folder.objects:
-                read_object(store, folder, name)
-            return []
-        rows = dead_of(store, folder, of.series if of else None).rows
-    except (CorruptError, NotFoundError) as error:
-        return [str(error)]
-    with suppress(CorruptError, NotFoundError):  # the bundle's damage, which is reported as that
-        if of and (len(rows), dead_counts(store, settings, of, rows)) != (folder.series, folder.counts):
-            return [f"the stated counts of {store.url(folder.key)} do not hold"]
-    return []
-
-
-def find_damage(
-    catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
-) -> tuple[list[Bundle | Deletion | OwnFile], dict[str, list[str]]]:
-    """The folders of a version that version `since` did not have, and what is wrong with each damaged one."""
-    catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
-    folders = _unknown_to(manifest, _known(catalog, manifest, since))
-    numbers = {name: at for at, name in enumerate(manifest.shards.names) if name in manifest.deleted}
-
-    def arguments(folder: Bundle | Deletion | OwnFile) -> tuple[Any, ...]:
-        number = numbers.get(folder.bundle) if isinstance(folder, Deletion) else None
-        return catalog.store, manifest.settings, folder, None if number is None else manifest.bundles[number]
-
-    results = engine.map(_inspect, map(arguments, folders))
-    found = list(track(results, total=len(folders), label="verifying", unit="shard", progress=progress))
-    if any(found):  # a vacuum may be the cause
-        catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
-    return folders, {one.name: problems for one, problems in zip(folders, found, strict=True) if problems}
-
-
 def verify(
     catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
 ) -> Verified:
@@ -108,3 +82,220 @@ def verify(
     sizes = [one.size for folder in folders for one in folder.objects.values()]
     shards = sum(len(folder.shards) for folder in folders if isinstance(folder, Bundle))
     return Verified(manifest.version, shards, len(sizes), sum(sizes))
+
+
+def find_damage(
+    catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
+) -> tuple[list[Bundle | Deletion | OwnFile], dict[str, list[str]]]:
+    """The folders of a version that version `since` did not have, and what is wrong with each damaged one."""
+    catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
+    folders = _new_folders(manifest, _folders_of_version(catalog, manifest, since))
+    numbers = {name: at for at, name in enumerate(manifest.shards.names) if name in manifest.deleted}
+
+    def arguments(folder: Bundle | Deletion | OwnFile) -> tuple[Any, ...]:
+        number = numbers.get(folder.bundle) if isinstance(folder, Deletion) else None
+        return catalog.store, manifest.settings, folder, None if number is None else manifest.bundles[number]
+
+    results = engine.map(_check_folder, map(arguments, folders))
+    found = list(track(results, total=len(folders), label="verifying", unit="shard", progress=progress))
+    if any(found):  # a vacuum may be the cause
+        catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
+    return folders, {one.name: problems for one, problems in zip(folders, found, strict=True) if problems}
+
+
+def _folders_of_version(catalog: Catalog, manifest: Manifest, since: int | None) -> set[str]:
+    if since is not None:
+        with suppress(ExpiredError):  # nothing then says what that version had
+            return catalog.read(since, like=manifest).folders
+    return set()
+
+
+def _new_folders(manifest: Manifest, known: set[str]) -> list[Bundle | Deletion | OwnFile]:
+    bundles = [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in known]
+    others: list[Deletion | OwnFile] = [*manifest.deletions, *manifest.own.files]
+    return [*bundles, *(one for one in others if one.name not in known)]
+
+
+def _check_folder(
+    store: Store, settings: IndexSettings, folder: Bundle | Deletion | OwnFile, of: Bundle | None
+) -> list[str]:
+    """All that is wrong with a folder. `of` is the bundle of a deletion, if the version still has it."""
+    if isinstance(folder, Bundle):
+        return _check_bundle(store, settings, folder)
+    try:
+        if isinstance(folder, OwnFile):
+            for name in folder.objects:
+                read_object(store, folder, name)
+            return []
+        rows = load_tombstones(store, folder, of.series if of else None).rows
+    except (CorruptError, NotFoundError) as error:
+        return [str(error)]
+    with suppress(CorruptError, NotFoundError):  # the bundle's damage, which is reported as that
+        if of and (len(rows), deleted_counts(store, settings, of, rows)) != (folder.series, folder.counts):
+            return [f"the stated counts of {store.url(folder.key)} do not hold"]
+    return []
+
+
+def _check_bundle(store: Store, settings: IndexSettings, bundle: Bundle) -> list[str]:
+    """All that is wrong with a bundle, a sentence each."""
+    inspection = _BundleCheck(store, settings, bundle)
+    problems: list[str] = []
+    try:
+        problems += inspection.broken_bounds()
+    except (CorruptError, NotFoundError) as error:
+        problems.append(str(error))
+    for name in list(inspection.unread):
+        try:
+            inspection.read(name)
+        except (CorruptError, NotFoundError) as error:
+            problems.append(str(error))
+    try:
+        with suppress(NotFoundError):
+            unseal(store.read(bundle.key(RECEIPT)), store.url(bundle.key(RECEIPT)))
+    except CorruptError as error:
+        problems.append(f"{error} (no query reads it, and it may be deleted)")
+    return problems
+
+
+class _StoredSignals(NamedTuple):
+    values: np.ndarray
+    strands: Strands
+    gaps: np.ndarray
+
+
+class _BundleCheck:
+    """One bundle's. It reads each object once, from the store and never from a cache."""
+
+    def __init__(self, store: Store, settings: IndexSettings, bundle: Bundle):
+        self._store = store
+        self._settings = settings
+        self._bundle = bundle
+        self.unread = dict.fromkeys(bundle.objects)
+        self._step = max(1, 4 * BLOCK_VALUES // settings.width)
+
+    def _expect(self, condition: object, name: str, how: str) -> None:
+        if not condition:
+            raise damaged(self._store.url(self._bundle.key(name)), how)
+
+    def read(self, name: str) -> np.ndarray:
+        self.unread.pop(name, None)
+        return read_object(self._store, self._bundle, name)
+
+    def _vector(self, name: str, dtype: Any) -> np.ndarray:
+        return self.read(name)[HEADER:].view(dtype)
+
+    def _within_extremes(self, values: np.ndarray, name: str) -> None:
+        low, high = np.array(self._bundle.extremes, np.float64)
+        self._expect(
+            not ((values < low) | (values > high)).any(), name, "a value is beyond the stated extremes"
+        )
+
+    def _check_rows(self) -> None:
+        rows = read_rows(self.read("rows.arrow"), self._store, ShardLocation.of(0, self._bundle, 0))
+        names = [*self._settings.layout.schema.names, *ORIGIN]
+        fits = (len(rows), rows.column_names) == (self._bundle.series, names)
+        self._expect(fits, "rows.arrow", "it has other rows or columns than the manifest says")
+        self._check_id_filter(rows)
+        found = column_statistics(rows)
+        for name, (least, most) in self._bundle.statistics.items():
+            held = name in found and least <= found[name][0] and found[name][1] <= most
+            self._expect(held, "rows.arrow", f"the stated bounds of the column {name!r} do not hold")
+
+    def _check_id_filter(self, rows: pa.Table) -> None:
+        pages = id_filters.id_filter(rows["id"].combine_chunks())
+        complaint = "the filter of its ids is not theirs"
+        self._expect(self._bundle.id_filter in (b"", pages.tobytes()), "rows.arrow", complaint)
+        if id_filters.OBJECT in self._bundle.objects:
+            due = id_filters.filter_bytes(pages, record_seed(self._bundle.name))
+            self._expect(np.array_equal(self.read(id_filters.OBJECT), due), "rows.arrow", complaint)
+
+    def _series(self) -> Iterator[np.ndarray]:
+        record = record_type(self._bundle.dtype, self._settings.width)
+        each = records_per_object(record)
+        seed = record_seed(self._bundle.name)
+        for number, first in enumerate(range(0, self._bundle.count, each)):
+            name = f"series-{number}.npy"
+            data = self.read(name)
+            rows = np.ascontiguousarray(data[HEADER:].view(record)["values"])
+            sound = np.array_equal(series_bytes(rows, seed + first), data)
+            self._expect(sound, name, "a series fails its checksum")
+            self._within_extremes(rows, name)
+            rows = with_channels(rows, self._settings)
+            yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
+
+    def _windows(self, part: int, signals: _StoredSignals) -> Iterator[np.ndarray]:
+        shard = self._bundle.shards[part]
+        length = self._settings.length
+        stride = self._settings.stride or 1
+        signal, strands, gaps = signals
+        span = (shard.span[0], shard.span[1])
+        due = window_starts(signal, strands.offsets, gaps, length, stride, span, strands.phases)[0]
+        name = f"starts-{part}.npy" if shard.count else "signal.npy"
+        starts = self._vector(name, np.uint32) if shard.count else due[:0]
+        self._expect(np.array_equal(np.sort(starts), due), name, "the shard's windows are not the signal's")
+        for at in range(0, len(starts), self._step):
+            yield sliding_window_view(signal, length, axis=0)[starts[at : at + self._step]]
+
+    def _signals(self) -> _StoredSignals:
+        signal = self._vector("signal.npy", self._bundle.dtype).reshape(
+            -1, *self._settings.layout.point_shape
+        )
+        offsets = self._vector("offsets.npy", np.int64)
+        gaps = self._vector("gaps.npy", np.int64)
+        self._within_extremes(signal, "signal.npy")
+        ordered = (offsets[0], offsets[-1]) == (0, len(signal)) and (offsets[:-1] <= offsets[1:]).all()
+        self._expect(ordered, "offsets.npy", "it does not divide the signal")
+        self._expect((gaps[:-1] <= gaps[1:]).all(), "gaps.npy", "it is out of order")
+        parts = self._parts(offsets)
+        self._check_starts(offsets, parts)
+        return _StoredSignals(signal, Strands.whole(offsets) if parts is None else parts.strands, gaps)
+
+    def _parts(self, offsets: np.ndarray) -> Parts | None:
+        if PARTS not in self._bundle.objects:
+            return None
+        parts = read_parts(self.read(PARTS), self._settings, self._store.url(self._bundle.key(PARTS)))
+        self._expect(np.array_equal(parts.offsets, offsets), PARTS, "its parts are not the signal's")
+        return parts
+
+    def _check_starts(self, offsets: np.ndarray, parts: Parts | None) -> None:
+        """Filters skip a shard by the ranges that it states."""
+        kind = self._settings.layout.time_type
+        times = None
+        if kind is not None:
+            times = self._vector("times.npy", np.float64 if pa.types.is_floating(kind) else np.int64)
+            falls = np.flatnonzero(times[1:] < times[:-1]) + 1
+            self._expect(np.isin(falls, offsets).all(), "times.npy", "a signal's times fall")
+        for shard in self._bundle.shards:
+            for name, (least, most) in start_ranges(offsets, parts, times, shard.span).items():
+                low, high = shard.starts.get(name, (least, most))
+                holds = low <= least and most <= high
+                self._expect(holds, "offsets.npy", f"the stated range of a shard's {name} does not hold")
+
+    def _audit(self, part: int) -> Audit:
+        place = ShardLocation.of(0, self._bundle, part)
+        name = f"codes-{part}.npy"
+        head = read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.width)
+        codes = self.read(name)
+        pages = [checksum(codes[start:stop]) for start, stop in pairwise(head.codes.edges)]
+        self._expect(pages == head.codes.checksums.tolist(), name, "a page fails its checksum")
+        points = self._vector(POINTS, point_type(self._settings)) if POINTS in self._bundle.objects else None
+        return Audit(self._bundle.shards[part], head, codes, points)
+
+    def broken_bounds(self) -> Iterator[str]:
+        """What does not hold. Damage is raised."""
+        if not self._bundle.shards:
+            return
+        self._check_rows()
+        signals = self._signals() if self._settings.windowed else None
+        if not self._settings.trees:
+            return
+        for part, shard in enumerate(self._bundle.shards):
+            blocks = self._series() if signals is None else self._windows(part, signals)
+            if not shard.count:
+                next(blocks, None)  # only for its check that there are none
+                continue
+            audit = self._audit(part)
+            url = self._store.url(self._bundle.key(f"head-{part}.npz"))
+            for block in blocks:
+                audit.add(prepared(block, self._settings.normalize))
+            yield from (f"the bounds of the {what} of {url} do not hold" for what in audit.broken())

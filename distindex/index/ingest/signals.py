@@ -1,39 +1,52 @@
-"""Planning a source of timed readings, whose signals run on from file to file and across partitions.
-
-An input is a slab with all that its bundle depends on: where its parts stand in their signals, and the slabs
-that its last windows and its filled holes reach into. So a change rebuilds its neighbours in time and no
-more, unless it moves the stride or the `start` of what follows.
-"""
+"""Which partition columns signals run across."""
 
 import json
+import logging
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format import parts as stored
-from distindex.index.format.chains import signal_numbers
+from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.entries import Bundle, Joined
-from distindex.index.format.parts import Parts, stored_schema, vector
-from distindex.index.format.rows import ORIGIN
-from distindex.index.format.tracks import TRACK, track_of, tracks_of
-from distindex.index.ingest.plan import SMALL_PARTITION
-from distindex.index.ingest.signals.across import Period, cutting_time
-from distindex.index.ingest.signals.linking import Extents, link, needed_parts
-from distindex.index.ingest.signals.slabs import Slab
-from distindex.index.ingest.signals.stitching import Load, Stitching
-from distindex.index.ingest.signals.survey import Survey, home_of
-from distindex.index.ingest.staging.workshop import Fetch, Workshop
+from distindex.index.format.parts import (
+    TRACK,
+    Parts,
+    signal_numbers,
+    stored_schema,
+    track_of,
+    tracks_of,
+    vector,
+)
+from distindex.index.ingest.planning import SMALL_PARTITION, BuildContext, ReadContent
+from distindex.index.ingest.slabs import Slab, SlabSurvey, start_scope
+from distindex.index.ingest.stitching import PartExtents, SlabRead, Stitcher, link_parts, needed_parts
 from distindex.store.checksums import hex_checksum
+from distindex.tables import Dataset, Layout
 from distindex.tables.buffers import strings, to_arrow
+from distindex.tables.series.bad_rows import json_value, merge_bad_rows
 from distindex.tables.series.long import check_constant
-from distindex.tables.series.problems import merged_problems, plain
-from distindex.tables.series.readings import distinct
-from distindex.tables.series.signals import offsets_of, ranges
+from distindex.tables.series.ragged import offsets_of, ranges
+from distindex.tables.series.readings import factorize
+
+log = logging.getLogger(__name__)
+
+#: Partitions that share less of their times than this were meant to cut time.
+_SLIGHT_OVERLAP = 1 / 4
+
+
+class PartitionTimes(NamedTuple):
+    """The times of a partition or, where there are no ids, of a file."""
+
+    first: Any
+    last: Any
+    partition: str
 
 
 @dataclass(frozen=True)
@@ -52,19 +65,15 @@ class SlabInput:
         return self.partition, f"{self.rank:012d}"
 
 
-def _period(slab: Slab) -> tuple[Any, Any]:
-    return vector(slab.parts, stored.FIRST).min().item(), vector(slab.parts, stored.LAST).max().item()
-
-
-class Joiner:
+class SignalPlanner:
     """A `Cutter`. Its arrays have an entry for each part of the source, in order of signal and time."""
 
-    def __init__(self, shop: Workshop, existing: list[Bundle], before: Joined | None):
-        self._shop = shop
-        self._survey = Survey(shop, existing)
+    def __init__(self, context: BuildContext, existing: list[Bundle], before: Joined | None):
+        self._context = context
+        self._survey = SlabSurvey(context, existing)
         self._slabs = self._survey.slabs
         self.existing = self._survey.sound
-        self._periods = {slab: _period(slab) for slab in self._slabs if len(slab.parts)}
+        self._periods = {slab: _time_range(slab) for slab in self._slabs if len(slab.parts)}
         across = self._across(before)
         self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
         self._arrange(across)
@@ -72,20 +81,22 @@ class Joiner:
         self.pools = self._pools()
 
     def _across(self, before: Joined | None) -> tuple[str, ...]:
-        settings = self._shop.settings
+        settings = self._context.settings
         if isinstance(settings.across, tuple):
             return settings.across
         homes = defaultdict(list)
         for slab, period in self._periods.items():
-            homes[home_of(slab.group.file, settings.layout), slab.group.file.partition].append(period)
+            homes[start_scope(slab.group.file, settings.layout), slab.group.file.partition].append(period)
         periods = [
-            Period(min(first for first, _ in some), max(last for _, last in some), partition)
+            PartitionTimes(min(first for first, _ in some), max(last for _, last in some), partition)
             for (_, partition), some in homes.items()
         ]
-        return cutting_time(periods, self._shop.dataset, settings.layout, before.across if before else ())
+        return time_partition_columns(
+            periods, self._context.dataset, settings.layout, before.across if before else ()
+        )
 
     def _arrange(self, across: tuple[str, ...]) -> None:
-        settings = self._shop.settings
+        settings = self._context.settings
         counts = np.array([len(slab.parts) for slab in self._slabs], np.int64)
         slabs = np.repeat(np.arange(len(counts)), counts)
         table = pa.concat_tables(slab.parts for slab in self._slabs)
@@ -98,13 +109,13 @@ class Joiner:
         #: For each slab, where its parts are.
         self._members = np.split(np.argsort(order), offsets_of(counts)[1:-1])
         columns = (stored.FIRST, stored.LAST, stored.CELLS, stored.KNOWN)
-        self._extents = Extents(signals[order], *(vector(self._table, name) for name in columns))
+        self._extents = PartExtents(signals[order], *(vector(self._table, name) for name in columns))
         self._refuse_overlaps()
-        self._links = link(self._extents, settings)
+        self._links = link_parts(self._extents, settings)
 
-        homes = [home_of(slab.group.file, settings.layout) for slab in self._slabs]
-        home_numbers, _ = distinct([strings(homes)])
-        series, firsts = distinct([to_arrow(self._extents.signals), to_arrow(home_numbers[self._slab_of])])
+        homes = [start_scope(slab.group.file, settings.layout) for slab in self._slabs]
+        home_numbers, _ = factorize([strings(homes)])
+        series, firsts = factorize([to_arrow(self._extents.signals), to_arrow(home_numbers[self._slab_of])])
         heads = self._table.select(settings.layout.schema.names).to_batches()
         if heads:
             check_constant(heads[0], firsts[series], self._origin)
@@ -125,12 +136,12 @@ class Joiner:
         if not len(overlapping):
             return
         at = int(overlapping[0])
-        layout = self._shop.settings.layout
+        layout = self._context.settings.layout
         times = layout.time_array(np.array([last[at], first[at + 1]]))
-        whose = f" of the id {plain(self._table['id'].chunk(0), at)!r:.80}" if layout.has_ids else ""
+        whose = f" of the id {json_value(self._table['id'].chunk(0), at)!r:.80}" if layout.has_ids else ""
         raise InputError(
             f"a signal cannot run across partitions whose times overlap: the readings{whose} go on until "
-            f"{plain(times, 0)} in {self._origin(at)[0]}, and begin at {plain(times, 1)} in "
+            f"{json_value(times, 0)} in {self._origin(at)[0]}, and begin at {json_value(times, 1)} in "
             f"{self._origin(at + 1)[0]}; move them to the partitions of their times, or build with fewer "
             "columns in across"
         )
@@ -140,7 +151,7 @@ class Joiner:
 
         They are packed apart, so that a new day rebuilds the days that reach into it and no others.
         """
-        settings = self._shop.settings
+        settings = self._context.settings
         links = self._links
         looks_ahead = max(settings.length - 1, 1)
         signals = self._extents.signals
@@ -166,14 +177,14 @@ class Joiner:
             digest = hex_checksum(json.dumps(described).encode() + numbers.tobytes())
             weight = float(links.own[own].sum()) / (settings.stride or 1)
             # A large slab is packed apart, so that it changes alone. A small one keeps to its partition.
-            home = home_of(self._slabs[number].group.file, settings.layout)
+            home = start_scope(self._slabs[number].group.file, settings.layout)
             if home != previous_home or weight >= settings.shard_size * SMALL_PARTITION:
                 leader = rank
             previous_home = home
             pools[is_open].append(SlabInput(number, digest, weight, f"{leader:012d}", rank))
         return pools
 
-    def fetches(self, tasks: list[list[SlabInput]]) -> Iterator[Fetch]:
+    def readers(self, tasks: list[list[SlabInput]]) -> Iterator[ReadContent]:
         numbers = [[one.slab for one in task] for task in tasks]
         wanted = {slab for some in numbers for slab in some}
         for some in numbers:
@@ -199,11 +210,11 @@ class Joiner:
             stored.RUNS_ON: runs_on,
         }
         columns = [to_arrow(column.astype(np.int64)) for column in placed.values()]
-        schema = stored_schema(self._shop.settings)
+        schema = stored_schema(self._context.settings)
         table = pa.Table.from_arrays([*self._table.take(to_arrow(own)).columns, *columns], schema=schema)
         return Parts.of(table, [self._slabs[slab].to_json() for slab in slabs])
 
-    def _stitching(self, slabs: list[int]) -> Fetch:
+    def _stitching(self, slabs: list[int]) -> ReadContent:
         staged = self._survey.staged
         own, needed = self._own_and_needed(slabs)
         by_slab = np.argsort(self._slab_of[needed], kind="stable")
@@ -212,11 +223,11 @@ class Joiner:
         for source, places in zip(sources.tolist(), np.split(by_slab, starts)[1:], strict=True):
             parcel = staged[self._slabs[source].name].parcel
             assert parcel is not None  # it has a part
-            loads.append(Load(parcel, self._numbers[needed[places]], places))
+            loads.append(SlabRead(parcel, self._numbers[needed[places]], places))
         _, firsts, signals = np.unique(self._extents.signals[needed], return_index=True, return_inverse=True)
-        return Stitching(
-            spool=self._shop.spool(0),
-            settings=self._shop.settings,
+        return Stitcher(
+            spool=self._context.spool(0),
+            settings=self._context.settings,
             loads=loads,
             signals=signals,
             ids=self._table["id"].take(to_arrow(needed[firsts])).combine_chunks(),
@@ -225,5 +236,50 @@ class Joiner:
             own_signals=signals[needed.searchsorted(own)],
             shared=self._links.shared[own],
             short=int(self._short[own].sum()),
-            problems=merged_problems([staged[self._slabs[slab].name].problems for slab in sorted(slabs)]),
+            problems=merge_bad_rows([staged[self._slabs[slab].name].problems for slab in sorted(slabs)]),
         )
+
+
+def _time_range(slab: Slab) -> tuple[Any, Any]:
+    return vector(slab.parts, stored.FIRST).min().item(), vector(slab.parts, stored.LAST).max().item()
+
+
+def time_partition_columns(
+    periods: list[PartitionTimes], dataset: Dataset, layout: Layout, before: Collection[str] | None = None
+) -> tuple[str, ...]:
+    """The partition columns between whose values the times do not overlap, from the innermost folder out.
+
+    Given those that were taken `before`, it warns of a column that is left out and seems to be a time.
+    """
+    columns = dataset.partition_columns
+    across: list[str] = []
+    for name in reversed(columns):
+        if name in layout.id:
+            continue
+        overlaps = _overlaps(periods, [name, *across])
+        if not overlaps:
+            across.insert(0, name)
+        elif before is not None:
+            whole = sum(period.last - period.first for period in periods)
+            shared = sum(min(a.last, b.last) - b.first for a, b in overlaps)
+            # A column that had one value, such as the first site, was taken only for want of another.
+            if shared < _SLIGHT_OVERLAP * whole or (name in before and len(overlaps) < len(periods) / 2 - 1):
+                log.warning(
+                    "signals do not run across %r, because the times of %s and %s overlap, so windows that "
+                    "cross its partitions are missing; if no one id's times overlap, build with across=%r",
+                    name,
+                    overlaps[0][0].partition,
+                    overlaps[0][1].partition,
+                    [name, *across],
+                )
+    return tuple(across)
+
+
+def _overlaps(
+    periods: list[PartitionTimes], across: list[str]
+) -> list[tuple[PartitionTimes, PartitionTimes]]:
+    """Neighbours in time that are in one track, and have some time in common."""
+    tracks = defaultdict(list)
+    for period in sorted(periods):
+        tracks[track_of(period.partition, tuple(across))].append(period)
+    return [(a, b) for track in tracks.values() for a, b in pairwise(track) if b.first <= a.last]

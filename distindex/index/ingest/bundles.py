@@ -1,0 +1,324 @@
+"""Writing a bundle of signals, with trees of their windows unless the settings want none."""
+
+import contextvars
+import secrets
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise, starmap
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distindex.engine.cpus import cores, machine_cores
+from distindex.engine.local import on_threads
+from distindex.errors import LimitError
+from distindex.index.format import id_filters
+from distindex.index.format.arrays import HEADER, new_npy, npy_header, to_npy
+from distindex.index.format.bundles import (
+    ORIGIN,
+    POINTS,
+    fill_records,
+    point_type,
+    record_seed,
+    record_type,
+    records_per_object,
+    rows_bytes,
+)
+from distindex.index.format.catalog import write_receipt
+from distindex.index.format.entries import (
+    PARTS,
+    Bundle,
+    IndexSettings,
+    ShardEntry,
+    StoredObject,
+    SynopsisNode,
+    pack_synopsis,
+)
+from distindex.index.format.head import head_bytes
+from distindex.index.format.manifest import NEWEST_FORMAT
+from distindex.index.format.parts import Strands, parts_bytes, start_ranges
+from distindex.index.ingest.planning import BundleContent, ReadContent
+from distindex.index.where.evaluation import column_statistics
+from distindex.jit.foresight import expecting
+from distindex.limits import MAX_SHARD_SIZE
+from distindex.search.encoding import Encoded, Run, encode_series
+from distindex.search.sliding.windows import window_starts
+from distindex.search.tree.nodes import height, top_nodes
+from distindex.search.warping.points import encode_points
+from distindex.stopping import checkpoint
+from distindex.store.checksums import hex_checksum
+from distindex.store.objects import Store
+from distindex.tables import SeriesBlock
+from distindex.tables.buffers import to_arrow
+
+#: The objects that may be on their way to the store. A head and rows are then made while the codes go.
+_WRITES_AHEAD = 2
+#: A shard with fewer values than this is encoded on one thread.
+_WORTH_THREADS = 1 << 21
+
+
+def build_bundle(
+    store: Store, prefix: str, settings: IndexSettings, read: ReadContent, inputs: list[str], tasks: int
+) -> Bundle:
+    """Build a bundle, as one of so many `tasks`, which share the cores.
+
+    Its receipt is written last, so that a later run can tell that it was finished.
+    """
+    content = read()
+    block = content.block
+    with (
+        _compiling_ahead(settings, block.values.dtype),
+        ThreadPoolExecutor(1, thread_name_prefix="distindex-write") as thread,
+    ):
+        writer = _BundleWriter(
+            store, f"{prefix}-{secrets.token_hex(8)}", settings, block, thread, cores() // tasks
+        )
+        if content.parts is not None:
+            writer.put(PARTS, parts_bytes(content.parts))
+        if len(block) and settings.windowed:
+            _write_signals(writer, content)
+        elif len(block):
+            _write_series(writer)
+        writer.wait()
+    bundle = Bundle(
+        name=writer.name,
+        format=NEWEST_FORMAT,
+        inputs=inputs,
+        objects=writer.objects,
+        shards=writer.shards,
+        series=len(block),
+        dtype=block.values.dtype.str,
+        extremes=list(writer.extremes),
+        statistics=column_statistics(block.rows),
+        left_out={reason: count for reason, count in writer.left_out.items() if count},
+        skipped_rows=block.skipped_rows,
+        skipped_in=block.skipped_in,
+        id_filter=writer.id_filter,
+    )
+    write_receipt(store, bundle)
+    return bundle
+
+
+def _compiling_ahead(settings: IndexSettings, kind: np.dtype) -> AbstractContextManager[None]:
+    """If a build has to compile its kernels, another core compiles those of the query that will follow."""
+    if machine_cores() == 1:
+        return nullcontext()
+    options = (settings.windowed, settings.trees, settings.normalize, settings.warp)
+    return expecting("distindex.warming.rehearsal:first_query", kind.str, *options)
+
+
+class _BundleWriter:
+    """Each object is written by another thread while the next is computed, on so many `cores`."""
+
+    def __init__(
+        self,
+        store: Store,
+        name: str,
+        settings: IndexSettings,
+        block: SeriesBlock,
+        thread: Executor,
+        cores: int,
+    ):
+        self.store = store
+        self.name = name
+        self.settings = settings
+        self.block = block
+        self.id_filter = b""  # unless it is an object
+        self.objects: dict[str, StoredObject] = {}
+        self.shards: list[ShardEntry] = []
+        self.left_out = {"bad rows": block.skipped}
+        self.extremes = _extremes(block.values)
+        self._thread = thread
+        self._cores = cores
+        self._writing: deque[Future[None]] = deque()
+
+    def put(self, name: str, data: Any) -> None:
+        self.objects[name] = StoredObject(len(data), hex_checksum(data))
+        self.wait(leaving=_WRITES_AHEAD - 1)
+        context = contextvars.copy_context()  # which says whether the run has been given up
+        key = f"shards/{self.name}/{name}"
+        self._writing.append(self._thread.submit(context.run, self.store.write, key, data))
+
+    def wait(self, leaving: int = 0) -> None:
+        while len(self._writing) > leaving:
+            self._writing.popleft().result()
+
+    def put_rows(self, order: np.ndarray | None) -> None:
+        rows = self.block.rows
+        origin = self.block.origin
+        table = pa.table([*rows.columns, *origin.columns], names=[*rows.column_names, *ORIGIN])
+        self.put("rows.arrow", rows_bytes(table if order is None else table.take(to_arrow(order))))
+        pages = id_filters.id_filter(rows["id"].combine_chunks())
+        if len(pages) <= id_filters.MOST_PAGES_IN_ENTRY:
+            self.id_filter = pages.tobytes()
+        else:
+            self.put(id_filters.OBJECT, id_filters.filter_bytes(pages, record_seed(self.name)))
+
+    @contextmanager
+    def _runner(self, values: int) -> Iterator[Run]:
+        """For a shard of so many values. Its threads end with it, even if a write fails."""
+        if self._cores < 2 or values < _WORTH_THREADS:
+            yield starmap
+            return
+        with ExitStack() as runs:
+            yield lambda work, calls: runs.enter_context(closing(on_threads(work, calls, self._cores)))
+
+    def put_shard(
+        self,
+        take: Callable[[np.ndarray], np.ndarray],
+        count: int,
+        span: list[int],
+        placed: Callable[[np.ndarray], None] | None = None,
+    ) -> np.ndarray:
+        """Write a tree and its codes, and give the series' numbers in the order of their positions."""
+        checkpoint()
+        settings = self.settings
+        part = len(self.shards)
+        with self._runner(count * settings.width) as run:
+            encoded = encode_series(
+                take,
+                count,
+                settings.width,
+                extremes=None if settings.normalize else self.extremes,
+                leaf_size=settings.leaf_size,
+                transform=settings.transform,
+                whole=not settings.windowed,
+                header=HEADER,
+                placed=placed,
+                run=run,
+            )
+        data = encoded.codes.data
+        data[:HEADER] = npy_header(data.dtype, len(data) - HEADER)
+        self.put(f"codes-{part}.npy", data)
+        self.put(f"head-{part}.npz", head_bytes(encoded))
+        self.shards.append(_shard_entry(encoded, span))
+        return encoded.order
+
+
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    """The least and greatest value that is not missing, or zeros if there is none."""
+    least = float(np.fmin.reduce(values, axis=None)) if values.size else np.nan
+    return (0.0, 0.0) if np.isnan(least) else (least, float(np.fmax.reduce(values, axis=None)))
+
+
+def _shard_entry(encoded: Encoded, span: list[int]) -> ShardEntry:
+    tree = encoded.tree
+    first, segment, ranges = tree.synopses
+    top = []
+    for node in top_nodes(tree):
+        rows = slice(first[node], first[node + 1])
+        size = int(tree.stop[node] - tree.start[node])
+        top.append(SynopsisNode(size, segment[rows].tolist(), ranges[rows].ravel().tolist()))
+    return ShardEntry(
+        count=len(encoded.order),
+        transform=encoded.transform,
+        leaves=int((tree.left < 0).sum()),
+        height=height(tree),
+        top=pack_synopsis(top),
+        span=span,
+    )
+
+
+def _write_series(writer: _BundleWriter) -> None:
+    settings = writer.settings
+    count = len(writer.block)
+    values = writer.block.values
+    series = values.reshape(count, settings.length, *settings.layout.point_shape).swapaxes(1, -1)
+    record = record_type(values.dtype, settings.width)
+    each = records_per_object(record)
+    data, records = new_npy(record, min(each, count))
+    point_bytes, points = new_npy(point_type(settings), count if settings.warp else 0)
+    done = 0
+
+    def placed(raw: np.ndarray) -> None:
+        """Take the next series by position, and write each object as it fills."""
+        nonlocal data, records, done
+        if settings.warp:
+            encode_points(raw, settings.normalize, points[done : done + len(raw)])
+        rows = raw.reshape(len(raw), settings.width)
+        while len(rows):
+            number, held = divmod(done, each)
+            taken = min(len(rows), each - held)
+            fill_records(records[held : held + taken], rows[:taken], record_seed(writer.name) + done)
+            rows = rows[taken:]
+            done += taken
+            if held + taken == len(records):
+                writer.put(f"series-{number}.npy", data)
+                data, records = new_npy(record, min(each, count - done))
+
+    # `take` is the faster, but would first copy all of an array whose axes are swapped.
+    take = series.__getitem__ if settings.layout.channels else partial(series.take, axis=0)
+    order = writer.put_shard(take, count, [], placed)
+    if settings.warp:
+        writer.put(POINTS, point_bytes)
+    writer.put_rows(order)
+
+
+def _write_signals(writer: _BundleWriter, content: BundleContent) -> None:
+    block = content.block
+    settings = writer.settings
+    points = len(block.values)
+    if points > MAX_SHARD_SIZE:
+        raise LimitError(
+            f"one task was given {points:,} points of signals, and the limit is {MAX_SHARD_SIZE:,}"
+        )
+    writer.put("signal.npy", to_npy(block.values.ravel()))
+    writer.put("offsets.npy", to_npy(block.offsets))
+    writer.put("gaps.npy", to_npy(block.gaps))
+    if block.times is not None:
+        writer.put("times.npy", to_npy(block.times))
+    writer.put_rows(None)
+    if settings.trees:
+        _write_trees(writer, content)
+    else:
+        count = max(1, -(-points // (settings.shard_size * (settings.stride or 1))))
+        writer.shards += [_treeless(points * i // count, points * (i + 1) // count) for i in range(count)]
+    writer.shards = [
+        replace(shard, starts=start_ranges(block.offsets, content.parts, block.times, shard.span))
+        for shard in writer.shards
+    ]
+
+
+def _write_trees(writer: _BundleWriter, content: BundleContent) -> None:
+    block = content.block
+    settings = writer.settings
+    points = len(block.values)
+    strands = Strands.whole(block.offsets) if content.parts is None else content.parts.strands
+    starts, holed, gapped = window_starts(
+        block.values,
+        strands.offsets,
+        block.gaps,
+        settings.length,
+        settings.stride or 1,
+        (0, points),
+        strands.phases,
+    )
+    short = int((np.diff(block.offsets) < settings.length).sum()) if content.parts is None else content.short
+    writer.left_out |= {
+        "windows with a missing value": holed,
+        "windows across a gap": gapped,
+        "series shorter than the window": short,
+    }
+    if not len(starts):  # a shorter query may still find something here
+        writer.shards.append(_treeless(0, points))
+        return
+    windows = sliding_window_view(block.values, settings.length, axis=0)
+    shares = np.array_split(starts.astype(np.uint32), -(-len(starts) // settings.shard_size))
+    spans = pairwise([0, *(int(share[0]) for share in shares[1:]), points])
+    for number, (share, span) in enumerate(zip(shares, spans, strict=True)):
+        order = writer.put_shard(partial(_take_windows, windows, share), len(share), list(span))
+        writer.put(f"starts-{number}.npy", to_npy(share[order]))
+
+
+def _treeless(first: int, stop: int) -> ShardEntry:
+    return ShardEntry(count=0, transform="haar", leaves=0, height=0, top=b"", span=[first, stop])
+
+
+def _take_windows(windows: np.ndarray, starts: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    return windows[starts[numbers]]

@@ -1,0 +1,342 @@
+"""The options that would build an index again, worked out from what it stores."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.index.format.entries import IndexSettings
+from distindex.index.format.manifest import Manifest
+from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
+from distindex.search.codes.bases import TRANSFORMS
+from distindex.tables import Dataset, Layout, infer_layout, read_series
+from distindex.tables.inference.roles import declares_channels, wants_channels
+from distindex.tables.names import align, listed
+from distindex.tables.series.long import points_in, usual_step
+
+LEAF_SIZE = 1024
+#: By default a shard holds at most this many values (256 MB as float32), and this many series or windows.
+SHARD_VALUES = 1 << 26
+SHARD_SERIES = 1 << 20
+#: A reading of a long table takes several times the memory of its value.
+SHARD_READINGS = 1 << 24
+#: The values in a shard that has no tree.
+SHARD_POINTS = 1 << 22
+#: The window of an index that stores only its signals.
+ANY = "any"
+#: These do not touch how the source is read, and have the same names in `IndexSettings`.
+INDEXING_OPTIONS = frozenset({"normalize", "warp", "on_bad", "transform", "leaf_size", "shard_size"})
+
+
+@dataclass(frozen=True)
+class BuildOptions:
+    """The fields are the options of `distindex.build`. Those that need no data are checked at once."""
+
+    layout: str | None
+    values: Any
+    id: Any
+    time: Any
+    columns: Any
+    channels: Any
+    window: Any
+    stride: int
+    across: Any
+    normalize: bool
+    warp: bool
+    on_bad: str
+    duplicates: str
+    resample: Any
+    fill: str | float | None
+    max_gap: Any
+    shard_size: int | None
+    leaf_size: int | None
+    transform: str
+    read_options: Mapping[str, Any] | None
+
+    def __post_init__(self) -> None:
+        one_of("on_bad", self.on_bad, ("error", "skip"))
+        one_of("transform", self.transform, ("auto", *TRANSFORMS))
+        if not isinstance(self.warp, bool | np.bool_):
+            raise InputError(
+                f"warp must be True or False, not {self.warp!r:.40}; each search chooses its radius"
+            )
+        if self.leaf_size is not None:
+            whole_number("leaf_size", self.leaf_size, 1, MAX_SHARD_SIZE)
+        if self.shard_size is not None:
+            whole_number("shard_size", self.shard_size, 1, MAX_SHARD_SIZE)
+        if self.window is not None:
+            _window_points(self.window)
+        whole_number("stride", self.stride, 1, MAX_SHARD_SIZE)
+        if self.window is None and self.stride != 1:
+            raise InputError("stride applies only to windows; give window as well")
+
+
+def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
+    """Work out how to index a dataset."""
+    is_open = options.channels is None and options.values is None
+    layout = infer_layout(
+        dataset,
+        layout=options.layout,
+        values=options.values,
+        id=options.id,
+        time=options.time,
+        columns=options.columns,
+        channels=True if is_open and declares_channels(dataset) else options.channels,
+        windowed=options.window is not None,
+        duplicates=options.duplicates,
+        resample=options.resample,
+        fill=options.fill,
+        max_gap=options.max_gap,
+    )
+    if options.window is None:
+        length = whole_number("the series' length", layout.length, 1, MAX_LENGTH)
+        stride = None
+        spacing = None
+    else:
+        length, spacing = _resolve_window(options.window, dataset, layout)
+        stride = int(options.stride)
+    if layout.channels:
+        what = f"the size of {layout.point_values} channels of {length:,} points"
+        whole_number(what, layout.point_values * length, 1, MAX_LENGTH)
+    trees = not _is_any(options.window)
+    return IndexSettings(
+        layout=layout,
+        length=length,
+        stride=stride,
+        normalize=bool(options.normalize),
+        on_bad=options.on_bad,
+        transform=options.transform,
+        leaf_size=int(options.leaf_size or LEAF_SIZE),
+        shard_size=int(options.shard_size or _default_shard_size(layout, length, stride, trees)),
+        row_points=_row_points(dataset, layout),
+        across=_resolve_across(options.across, dataset, layout),
+        trees=trees,
+        spacing=spacing,
+        warp=bool(options.warp),
+    )
+
+
+def _window_points(window: Any) -> int | None:
+    """A window that is a number of points, perhaps as text. None if it is a span or `ANY`."""
+    if isinstance(window, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", window):
+        window = int(window)
+    if isinstance(window, str | timedelta | np.timedelta64):
+        return None
+    return whole_number("window", window, 1, MAX_LENGTH)
+
+
+def _is_any(window: Any) -> bool:
+    return isinstance(window, str) and window.strip().lower() == ANY
+
+
+def _resolve_window(window: Any, dataset: Dataset, layout: Layout) -> tuple[int, int | float | None]:
+    """Its points, and the step that the source's times must keep if that rests on one."""
+    if _is_any(window):
+        return 1, None
+    if (points := _window_points(window)) is not None:
+        return points, None
+    if not can_cross_partitions(layout):
+        raise InputError(
+            f"window must be a number of points or {ANY!r}, not {window!r:.40}: a span of time needs a table "
+            "with a time column, which is not resampled to a length"
+        )
+    step = layout.step or usual_step(dataset, layout)
+    points = whole_number(f"window={window!r} in points", points_in(window, step, layout), 1, MAX_LENGTH)
+    return points, None if layout.step else step
+
+
+def _default_shard_size(layout: Layout, length: int, stride: int | None, trees: bool) -> int:
+    if not trees:
+        return max(1, SHARD_POINTS // layout.point_values // (stride or 1))
+    points = (SHARD_READINGS if layout.runs_down else SHARD_VALUES) // layout.point_values
+    return max(1, min(SHARD_SERIES, points // (stride or length)))
+
+
+def _row_points(dataset: Dataset, layout: Layout) -> int:
+    """How many points a row of the source holds; for signals of any lengths, a guess from the first."""
+    if not layout.windowed or layout.runs_down:
+        return layout.length or 1
+    first = next(file for file in dataset.files if file.rows)
+    return max(1, len(read_series([dataset.piece(first.path, 0, 1)], layout, on_bad="skip").values))
+
+
+def can_cross_partitions(layout: Layout) -> bool:
+    """Whether signals are ordered by time, and no point depends on the whole of its signal."""
+    timed = layout.runs_down and layout.time_type is not None
+    return layout.windowed and timed and layout.points is None and not layout.padded
+
+
+def _resolve_across(given: Any, dataset: Dataset, layout: Layout) -> tuple[str, ...] | str | None:
+    """The option as the settings hold it."""
+    if isinstance(given, str) and given == "auto":
+        return "auto" if can_cross_partitions(layout) else None
+    names = [given] if isinstance(given, str) else given
+    if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"across must be 'auto' or a list of partition columns, not {given!r:.60}")
+    if not can_cross_partitions(layout):
+        if len(names):
+            raise InputError(
+                "across applies only to the windows of a table with a time column, which is not resampled "
+                "to a length"
+            )
+        return None
+    columns = dataset.partition_columns
+    found = tuple(dict.fromkeys(align([name], columns)[0] for name in names))
+    if strangers := [name for name in found if name not in columns]:
+        have = f"those are {listed(list(columns))}" if columns else "the source has none"
+        raise InputError(f"across names {strangers[0]!r}, which is not a partition column; {have}")
+    return found
+
+
+def _stored_options(manifest: Manifest) -> BuildOptions:
+    settings = manifest.settings
+    layout = settings.layout
+    return BuildOptions(
+        layout=layout.kind,
+        values=list(layout.values) or None,
+        id=list(layout.id) or None,
+        time=_time_option(layout),
+        columns=list(layout.kept),
+        channels=list(layout.channels) or None,
+        window=_window_option(settings),
+        stride=settings.stride or 1,
+        across=_across_option(settings),
+        normalize=settings.normalize,
+        warp=settings.warp,
+        on_bad=settings.on_bad,
+        duplicates=layout.duplicates,
+        resample=layout.points or _span_option(layout.step, layout),
+        fill=layout.fill,
+        max_gap=_span_option(layout.max_gap, layout),
+        shard_size=settings.shard_size,
+        leaf_size=settings.leaf_size,
+        transform=settings.transform,
+        read_options=manifest.source.read_options,
+    )
+
+
+def _span_option(size: int | float | None, layout: Layout) -> str | float | None:
+    """A span in the time column's stored units, as users give it."""
+    kind = layout.time_type
+    if size is None or kind is None:
+        return None
+    if not pa.types.is_temporal(kind):
+        return float(size)  # an int would be a number of points
+    unit = getattr(kind, "unit", "d" if pa.types.is_date32(kind) else "ms")
+    return f"{size}{unit}"
+
+
+def _time_option(layout: Layout) -> Any:
+    if layout.clock is not None:
+        return layout.time, layout.clock
+    return layout.time or ("" if layout.runs_down else None)
+
+
+def _window_option(settings: IndexSettings) -> int | str | None:
+    if not settings.windowed:
+        return None
+    if not settings.trees:
+        return ANY
+    # As a span, so that later readings are still held to the step. A number of the column's units cannot be.
+    span = _span_option(settings.spacing and settings.spacing * settings.length, settings.layout)
+    return span if isinstance(span, str) else settings.length
+
+
+def _across_option(settings: IndexSettings) -> str | list[str]:
+    if settings.across is None:  # as release 0.1 built it, or there is nothing to run across
+        return [] if can_cross_partitions(settings.layout) else "auto"
+    return settings.across if isinstance(settings.across, str) else list(settings.across)
+
+
+def option_changes(before: Manifest, after: Manifest) -> list[str]:
+    """Each option in which two versions differ, in words."""
+    old = vars(_stored_options(before))
+    new = vars(_stored_options(after))
+    return [f"{name} from {old[name]!r:.60} to {new[name]!r:.60}" for name in old if old[name] != new[name]]
+
+
+def rebuild_options(manifest: Manifest, changes: dict[str, Any]) -> BuildOptions:
+    """The stored recipe with some options changed, and with those that they outdate inferred again."""
+    stored = _stored_options(manifest)
+    if unknown := sorted(changes.keys() - vars(stored).keys()):
+        raise InputError(f"rebuild has no option {unknown[0]!r}; it takes {listed(list(vars(stored)))}")
+    outdated: dict[str, Any] = {}
+    if "layout" in changes and changes["layout"] != stored.layout:
+        outdated |= {"values": None, "id": None, "time": None, "columns": None, "channels": None}
+    if "values" in changes:
+        outdated |= {"layout": None, "channels": None}
+    layout = manifest.settings.layout
+    are_in_one_column = len(layout.values) < len(layout.channels)
+    if (
+        "channels" in changes
+        and (layout.channels or wants_channels(changes["channels"]))
+        and not are_in_one_column
+    ):
+        outdated |= {"values": None, "layout": None}
+    if "window" in changes and (changes["window"] is None) != (stored.window is None):
+        outdated |= {"stride": 1, "across": "auto", "shard_size": None}
+    if "window" in changes and (changes["window"] == ANY) != (stored.window == ANY):
+        outdated["shard_size"] = None
+    return replace(stored, **outdated | changes)
+
+
+def with_stored_layout(
+    settings: IndexSettings, options: BuildOptions, changes: dict[str, Any]
+) -> IndexSettings:
+    """Settings for series as the index has read them already, whose windows can still change."""
+    allowed = INDEXING_OPTIONS | (
+        {"window", "stride"} if settings.windowed and options.window is not None else set()
+    )
+    if refused := sorted(changes.keys() - allowed):
+        raise InputError(
+            "this index was built from data in memory, which cannot be read again with another "
+            f"{refused[0]}; build it again with mode 'overwrite'"
+        )
+    settings = replace(_with_indexing_options(settings, options), stride=settings.stride and options.stride)
+    return _with_window(settings, options) if "window" in changes else settings
+
+
+def _with_indexing_options(settings: IndexSettings, options: BuildOptions) -> IndexSettings:
+    """Settings that read the source as before, under a recipe's `INDEXING_OPTIONS`."""
+    return replace(
+        settings,
+        normalize=bool(options.normalize),
+        warp=bool(options.warp),
+        on_bad=options.on_bad,
+        transform=options.transform,
+        leaf_size=int(options.leaf_size or settings.leaf_size),
+        shard_size=int(options.shard_size or settings.shard_size),
+    )
+
+
+def _with_window(settings: IndexSettings, options: BuildOptions) -> IndexSettings:
+    """Settings of windows under the recipe's window, where there is no source to find a span's points in."""
+    trees = not _is_any(options.window)
+    length = _window_points(options.window) if trees else 1
+    if length is None:
+        raise InputError(f"without a source, window must be a number of points or {ANY!r}, not a span")
+    size = options.shard_size or _default_shard_size(settings.layout, length, settings.stride, trees)
+    return replace(settings, length=length, trees=trees, spacing=None, shard_size=int(size))
+
+
+def check_changes_survive(base: Manifest, settings: IndexSettings) -> None:
+    """Refuse new settings under which appended series could not be kept, or deleted ones be recognised."""
+    old, new = base.settings.layout, settings.layout
+    is_stored_alike = old == new and (base.settings.across is None) == (settings.across is None)
+    if not is_stored_alike and (base.own.files or any(map(base.is_own, base.bundles))):
+        raise InputError(
+            "this index has appended series, which cannot be read again with other columns or options of "
+            "reading; to do without them, build it again with mode 'overwrite'"
+        )
+    has_same_ids = (old.id, old.schema[0]) == (new.id, new.schema[0])
+    is_named_alike = old.runs_down == new.runs_down and (has_same_ids or not old.runs_down)
+    if base.deletions and not is_named_alike:
+        raise InputError(
+            "series were deleted from this index, and would come back under another layout or id; to have "
+            "them back, build it again with mode 'overwrite'"
+        )

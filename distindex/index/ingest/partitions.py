@@ -1,0 +1,288 @@
+"""Reading each partition by itself. A large one of a long table is divided into buckets of ids.
+
+If the row groups' statistics show that the table is sorted by id, a bucket is a range of ids and reads only
+the row groups that hold it. Otherwise one pass deals the readings out to the buckets.
+"""
+
+import json
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, chain, groupby, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.index.format.entries import Bundle, IndexSettings
+from distindex.index.ingest.planning import BuildContext, BundleContent, ReadContent
+from distindex.index.ingest.staging.row_groups import RowGroup, chunks_of, portions, row_groups
+from distindex.index.ingest.staging.shuffle import HAND, Routing, deal
+from distindex.index.ingest.staging.spool import Parcel, Spool, batched
+from distindex.locks import cached_property
+from distindex.store.checksums import hex_checksum
+from distindex.tables import Layout, Piece, SourceFile, read_series
+from distindex.tables.series.bad_rows import BadRows
+from distindex.tables.series.blocks import clean_batch, collect_series, least_dtype
+from distindex.tables.series.long import assemble_series
+from distindex.tables.series.readings import Readings, RowLocator, read_readings
+
+#: Ranges of ids are used if between them they read at most this many times the partition, footers included.
+_MOST_READ = 1.25
+
+
+@dataclass(frozen=True)
+class FileInput:
+    """The smallest part of a source that a task can read on its own. Its digest changes with its files."""
+
+    rows: tuple[tuple[SourceFile, int, int], ...]
+    bucket: tuple[int, int]
+    weight: float  # the series or windows expected
+    by_range: bool = False  # the bucket is a range of ids, and not those with one hash
+
+    @property
+    def partition(self) -> str:
+        return self.rows[0][0].partition
+
+    @property
+    def order(self) -> tuple[str, str]:
+        return self.partition, self.rows[0][0].path
+
+    @property
+    def stands_alone(self) -> bool:
+        return self.bucket[1] > 1
+
+    @cached_property
+    def digest(self) -> str:
+        described = [[file.to_json(), start, stop] for file, start, stop in self.rows]
+        recipe = [described, self.bucket, "range"] if self.by_range else [described, self.bucket]
+        return hex_checksum(json.dumps(recipe).encode())
+
+
+def source_inputs(files: Iterable[SourceFile], settings: IndexSettings) -> list[FileInput]:
+    """Cut a source so that no input is above `shard_size`. A file's inputs depend on no other partition."""
+    layout = settings.layout
+    files = [file for file in files if file.rows]
+    per_series = settings.stride or settings.length
+    inputs = []
+    if not layout.runs_down:
+        for file in files:
+            # A file of signals may be unlike the one that row_points came from; its size is a second guide.
+            by_size = file.size // (8 * layout.point_values) if layout.windowed else 0
+            points = max(file.rows * settings.row_points, by_size)
+            count = min(file.rows, _shard_count(points / per_series, settings))
+            for i in range(count):
+                start = file.rows * i // count
+                stop = file.rows * (i + 1) // count
+                inputs.append(
+                    FileInput(
+                        ((file, start, stop),), (0, 1), points * (stop - start) / file.rows / per_series
+                    )
+                )
+        return inputs
+    together: dict[str, list[SourceFile]] = defaultdict(list)
+    for file in files:
+        together[file.partition if layout.has_ids else file.path].append(file)
+    for group in together.values():
+        weight = sum(file.rows for file in group) * layout.row_readings / per_series
+        # Stored digests rest on this count.
+        count = (
+            min(_shard_count(weight, settings), max(8, int(weight * per_series) >> 16))
+            if layout.has_ids
+            else 1
+        )
+        rows = tuple((file, 0, file.rows) for file in group)
+        inputs += [FileInput(rows, (i, count), weight / count) for i in range(count)]
+    return inputs
+
+
+def _shard_count(weight: float, settings: IndexSettings) -> int:
+    return max(1, -int(-weight // settings.shard_size))
+
+
+class _PartitionInfo(NamedTuple):
+    """What a task needs to know of a partition to make series of some of its readings."""
+
+    places: RowLocator
+    partition: str
+    dtype: np.dtype
+
+
+class _IdRange(NamedTuple):
+    """The ids from `low` and below `high`, where None is no limit, and the rows that may hold them."""
+
+    low: Any
+    high: Any
+    rows: list[tuple[int, int, int]]  # the file's number in the group, start and stop
+
+
+class PartitionPlanner:
+    """The `Cutter` of a source whose series stay within their partitions."""
+
+    def __init__(self, context: BuildContext, existing: list[Bundle]):
+        self._context = context
+        self._ranges: dict[str, list[_IdRange] | None] = {}  # by partition
+        self.existing = existing
+        self.joined = None
+        inputs = source_inputs(context.dataset.files, context.settings)
+        ages = {digest: age for age, bundle in enumerate(existing) for digest in bundle.inputs}
+        groups = groupby(inputs, key=lambda one: one.rows)
+        self.pools = [[one for _, group in groups for one in self._divided(list(group), ages)]]
+
+    def _pieces(self, one: FileInput) -> list[Piece]:
+        return [self._context.dataset.piece(file.path, start, stop) for file, start, stop in one.rows]
+
+    def _ranges_of(self, one: FileInput) -> list[_IdRange] | None:
+        if one.partition not in self._ranges:
+            layout = self._context.settings.layout
+            self._ranges[one.partition] = _id_ranges(self._pieces(one), layout, one.bucket[1])
+        return self._ranges[one.partition]
+
+    def _divided(self, hashed: list[FileInput], ages: dict[str, int]) -> list[FileInput]:
+        """A partition's buckets: of the kind that the index has of it already, or else the cheaper."""
+        if len(hashed) == 1:
+            return hashed
+        ranged = [replace(one, by_range=True) for one in hashed]
+        if built := [one for one in hashed + ranged if one.digest in ages]:
+            return ranged if min(built, key=lambda one: ages[one.digest]).by_range else hashed
+        return hashed if self._ranges_of(hashed[0]) is None else ranged
+
+    def readers(self, tasks: list[list[FileInput]]) -> Iterator[ReadContent]:
+        settings = self._context.settings
+        divided = defaultdict(list)
+        for one, *_ in tasks:
+            if one.stands_alone:
+                divided[one.partition].append(one)
+        prepared: dict[str, ReadContent] = {}
+        for some in divided.values():
+            if some[0].by_range:
+                prepared |= {one.digest: self._by_range(one) for one in some}
+            elif len(some) > 1:
+                prepared |= self._dealt(some)
+
+        def read(task: list[FileInput]) -> ReadContent:
+            if ready := prepared.get(task[0].digest):
+                return ready
+            pieces = [piece for one in task for piece in self._pieces(one)]
+            return partial(_read_whole, pieces, settings, task[0].bucket)
+
+        return map(read, tasks)
+
+    def _group(self, pieces: list[Piece]) -> _PartitionInfo:
+        dtype = least_dtype(pieces, self._context.settings.layout)
+        return _PartitionInfo(RowLocator.through(pieces), pieces[0].file.partition, dtype)
+
+    def _by_range(self, one: FileInput) -> ReadContent:
+        ranges = self._ranges_of(one)
+        assert ranges is not None  # the same files gave ranges before
+        low, high, rows = ranges[one.bucket[0]]
+        group = self._group(self._pieces(one))
+        paths = group.places.paths
+        bases = group.places.bases.tolist()
+        pieces = [(self._context.dataset.piece(paths[n], start, stop), bases[n]) for n, start, stop in rows]
+        return partial(_read_range, pieces, low, high, group, self._context.settings)
+
+    def _dealt(self, inputs: list[FileInput]) -> dict[str, ReadContent]:
+        context = self._context
+        layout = context.settings.layout
+        whole = self._pieces(inputs[0])
+        group = self._group(whole)
+        hand = max(1, HAND // (layout.row_readings * layout.point_values))
+        pieces = [
+            (context.dataset.piece(piece.file.path, run[0][0], run[-1][1]), base)
+            for piece, base in zip(whole, group.places.bases.tolist(), strict=True)
+            for run in portions(piece, chunks_of(piece.stop, hand))
+        ]
+        spool = context.spool(sum(piece.rows for piece in whole) * layout.row_readings * layout.point_values)
+        routing = Routing(inputs[0].bucket[1])
+        wanted = [one.bucket[0] for one in inputs]
+        shares = batched(pieces, (piece.rows for piece, _ in pieces), hand)
+        calls = [(spool, share, layout, routing, wanted) for share in shares]
+        parcels = defaultdict(list)
+        for target, parcel in chain.from_iterable(
+            context.run(_shuffle_pieces, calls, len(calls), "shuffling")
+        ):
+            parcels[target].append(parcel)
+        return {
+            one.digest: partial(_read_shuffled, spool, parcels[one.bucket[0]], group, context.settings)
+            for one in inputs
+        }
+
+
+def _id_ranges(pieces: list[Piece], layout: Layout, count: int) -> list[_IdRange] | None:
+    """`count` ranges with about as many rows each, if the footers show that those are cheap to read."""
+    kind = layout.schema.field(0).type
+    if len(layout.id) != 1 or not (pa.types.is_integer(kind) or kind == pa.string()):
+        return None
+    groups: list[tuple[int, RowGroup, tuple[Any, Any]]] = []
+    for number, piece in enumerate(pieces):
+        for group in row_groups(piece, layout.id[0]) or [RowGroup(0, piece.stop, None, True)]:
+            if group.ends is None:
+                return None
+            groups.append((number, group, group.ends))
+    by_least = sorted((ends[0], group.stop - group.start) for _, group, ends in groups)
+    before = list(accumulate((rows for _, rows in by_least), initial=0))
+    total = before.pop()
+    firsts = [min(bisect_left(before, total * i // count), len(before) - 1) for i in range(1, count)]
+    found = []
+    footer_bytes = 0
+    for low, high in pairwise([None, *(by_least[first][0] for first in firsts), None]):
+        rows: list[tuple[int, int, int]] = []
+        for number, group, (least, most) in groups:
+            meets = (low is None or low <= most) and (high is None or least < high)
+            if meets or (low is None and group.has_nulls):
+                if rows and rows[-1][0] == number and rows[-1][2] == group.start:
+                    rows[-1] = (number, rows[-1][1], group.stop)
+                else:
+                    rows.append((number, group.start, group.stop))
+                    footer_bytes += group.opening
+        found.append(_IdRange(low, high, rows))
+    read = [sum(stop - start for _, start, stop in one.rows) for one in found]
+    passes = sum(read) / total + footer_bytes / sum(piece.file.size for piece in pieces)
+    return found if passes <= _MOST_READ and max(read) <= 2 * total / count else None
+
+
+def _read_whole(pieces: list[Piece], settings: IndexSettings, bucket: tuple[int, int]) -> BundleContent:
+    return BundleContent(read_series(pieces, settings.layout, on_bad=settings.on_bad, bucket=bucket))
+
+
+def _read_range(
+    pieces: list[tuple[Piece, int]], low: Any, high: Any, group: _PartitionInfo, settings: IndexSettings
+) -> BundleContent:
+    def is_inside(name: Any) -> bool:
+        if name is None:
+            return low is None
+        key = name.encode() if isinstance(name, str) else name
+        return (low is None or low <= key) and (high is None or key < high)
+
+    batches = (
+        batch.with_ids(np.array(list(map(is_inside, batch.heads.column(0).to_pylist()))))
+        for batch in _readings(pieces, settings.layout)
+    )
+    return _content(batches, group, settings)
+
+
+def _shuffle_pieces(
+    spool: Spool, pieces: list[tuple[Piece, int]], layout: Layout, routing: Routing, wanted: list[int]
+) -> list[tuple[int, Parcel]]:
+    return deal(spool, _readings(pieces, layout), routing, wanted)
+
+
+def _read_shuffled(
+    spool: Spool, parcels: list[Parcel], group: _PartitionInfo, settings: IndexSettings
+) -> BundleContent:
+    return _content(spool.each(parcels), group, settings)
+
+
+def _readings(pieces: list[tuple[Piece, int]], layout: Layout) -> Iterator[Readings]:
+    return chain.from_iterable(read_readings(piece, layout, base) for piece, base in pieces)
+
+
+def _content(batches: Iterable[Readings], group: _PartitionInfo, settings: IndexSettings) -> BundleContent:
+    layout = settings.layout
+    problems = BadRows(settings.on_bad)
+    found = assemble_series(batches, group.places, group.partition, layout, problems)
+    chunks = (clean_batch(chunk, layout, problems) for chunk in found)
+    return BundleContent(collect_series(chunks, layout, problems, group.dtype))

@@ -1,0 +1,117 @@
+"""How much of what is new in a source was skipped, and the limit beyond which nothing is committed."""
+
+import logging
+import numbers
+import posixpath
+import re
+from collections import Counter
+from dataclasses import dataclass
+from statistics import median_low
+from typing import Any, NamedTuple
+
+from distindex.display import counted
+from distindex.errors import InputError, LimitError
+from distindex.index.format.entries import Bundle, IndexSource
+from distindex.index.reports import left_out
+
+log = logging.getLogger(__name__)
+
+
+class SkippedRows(NamedTuple):
+    """Of the files that are new or changed. What was skipped before, and accepted, does not count again."""
+
+    rows: int  # bad ones, and those that the files which were set aside may hold
+    share: float  # of those files' rows
+    all_skipped: list[str]  # files that gave no row
+
+
+def count_skipped(before: IndexSource | None, after: IndexSource, new: list[Bundle]) -> SkippedRows:
+    old_files = set(before.files if before else ())
+    old_aside = {file.path for file in (before.set_aside if before else ())}
+    changed = {file.path: file.rows for file in after.files if file not in old_files}
+    bad_rows: Counter[str] = Counter()
+    lost_rows: Counter[str] = Counter()
+    for bundle in new:
+        for path in bundle.skipped_in.keys() & changed.keys():
+            bad, lost = bundle.skipped_in[path]
+            bad_rows[path] += bad
+            lost_rows[path] += lost
+    aside = sum(
+        _estimated_rows(file.path, before, after) for file in after.set_aside if file.path not in old_aside
+    )
+    return SkippedRows(
+        rows=bad_rows.total() + aside,
+        share=min(1.0, (lost_rows.total() + aside) / max(1, sum(changed.values()) + aside)),
+        all_skipped=[path for path, rows in changed.items() if lost_rows[path] >= rows],
+    )
+
+
+def _estimated_rows(path: str, before: IndexSource | None, after: IndexSource) -> int:
+    """An unreadable file counts for what it held, or what its like hold, and a stray one for a row."""
+    earlier = [file.rows for file in (before.files if before else ()) if file.path == path]
+    suffix = posixpath.splitext(path)[1]
+    alike = [file.rows for file in after.files if posixpath.splitext(file.path)[1] == suffix]
+    return max(1, median_low(earlier or alike or [1]))
+
+
+@dataclass(frozen=True)
+class SkipLimit:
+    """`max_skipped`, checked."""
+
+    count: int | None = None
+    share: float | None = None
+
+    @classmethod
+    def of(cls, given: Any) -> "SkipLimit":
+        if given is None:
+            return cls()
+        if isinstance(given, str) and re.fullmatch(r"\d{1,3}(\.\d+)? ?%", given):
+            given = float(given.rstrip("% ")) / 100
+        if isinstance(given, numbers.Real) and not isinstance(given, bool):
+            if isinstance(given, numbers.Integral) and int(given) >= 0:
+                return cls(count=int(given))
+            if 0 <= float(given) <= 1:
+                return cls(share=float(given))
+        raise InputError(
+            f"max_skipped must be a whole number of rows, or a share such as 0.01 or '1%', not {given!r:.40}"
+        )
+
+    def check(self, found: SkippedRows, source: IndexSource, new: list[Bundle]) -> None:
+        too_many = self.count is not None and found.rows > self.count
+        too_much = self.share is not None and found.share > self.share
+        if too_many or too_much:
+            limit = self.count if too_many else self.share
+            causes = [f"{file.path} was set aside: {file.reason}" for file in source.set_aside[:1]]
+            causes += [f"{path} gave no row" for path in found.all_skipped[:1]]
+            causes += _first_bad_row(new)
+            raise LimitError(
+                f"{counted(found.rows, 'row')} ({found.share:.1%} of what is new) would be skipped, and "
+                f"max_skipped is {limit:g}, so nothing was committed; {'; '.join(causes)}"
+            )
+
+
+def _first_bad_row(bundles: list[Bundle]) -> list[str]:
+    rows = [row for bundle in bundles for row in bundle.skipped_rows[:1]]
+    return ["the first is {file} row {row} (id {id!r}), which {reason}".format(**row) for row in rows[:1]]
+
+
+def log_skipped(found: SkippedRows, source: IndexSource, new: list[Bundle]) -> None:
+    """Log what a version leaves out."""
+    log_left_out(new)
+    for path in found.all_skipped:
+        log.warning("%s gave no row", path)
+    log_set_aside(source)
+
+
+def log_left_out(new: list[Bundle]) -> None:
+    """In each reason, such as "bad rows", the first word that ends in an s is the plural."""
+    if counts := left_out(new):
+        reasons = ", ".join(
+            counted(count, re.sub(r"s\b", "", why, count=1), why) for why, count in counts.items()
+        )
+        log.warning("left out %s", "; ".join([reasons, *_first_bad_row(new)]))
+
+
+def log_set_aside(source: IndexSource) -> None:
+    for file in source.set_aside:
+        log.warning("set aside %s: %s", file.path, file.reason)

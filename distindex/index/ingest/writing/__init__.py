@@ -1,1 +1,0 @@
-"""The build task, which writes one bundle."""

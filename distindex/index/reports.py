@@ -1,0 +1,142 @@
+"""How much of what is new in a source was skipped, and the limit beyond which nothing is committed."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from typing import Any, cast
+
+from distindex.index.format.entries import Bundle
+
+
+@dataclass(frozen=True, repr=False)
+class Refreshed:
+    """What a refresh or a rebuild did.
+
+    Attributes
+    ----------
+    version : int
+        The index's version afterwards; the same as before if nothing had changed.
+    built, reused, dropped : int
+        Shards. Those that an interrupted run had finished count as reused.
+    skipped : int
+        Bad rows left out of the shards that are new in this version.
+    skipped_share : float
+        The share of the new and changed files' rows that was skipped or set aside.
+    set_aside : tuple of str
+        The files that cannot be read, and so are not in this version.
+    """
+
+    version: int
+    built: int
+    reused: int
+    dropped: int
+    skipped: int
+    # These are not fields, because programs unpack a report and compare it as its five counts.
+    skipped_share = 0.0
+    set_aside = cast(tuple[str, ...], ())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The counts, and the losses if there are any."""
+        if not (self.skipped_share or self.set_aside):
+            return asdict(self)
+        return asdict(self) | {"skipped_share": self.skipped_share, "set_aside": self.set_aside}
+
+    def __repr__(self) -> str:
+        return f"Refreshed({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
+
+
+def with_skipped(report: Refreshed, skipped_share: float, set_aside: tuple[str, ...]) -> Refreshed:
+    copy = replace(report)
+    vars(copy).update(skipped_share=skipped_share, set_aside=set_aside)
+    return copy
+
+
+@dataclass(frozen=True)
+class Repaired:
+    """What a repair did.
+
+    Attributes
+    ----------
+    version : int
+        The index's version afterwards; the same as before if nothing was damaged.
+    repaired : int
+        The damaged shards that were built again.
+    """
+
+    version: int
+    repaired: int
+
+
+@dataclass(frozen=True)
+class Appended:
+    """What an append did.
+
+    Attributes
+    ----------
+    version : int
+        The index's version afterwards.
+    added : int
+        Series or windows, as ``len`` counts them. 0 if an append with the same `key` had landed before.
+    skipped : int
+        Bad rows left out, where the index was built with ``on_bad="skip"``.
+    """
+
+    version: int
+    added: int
+    skipped: int
+
+
+@dataclass(frozen=True)
+class Deleted:
+    """What a deletion did.
+
+    Attributes
+    ----------
+    version : int
+        The index's version afterwards; the same as before if no series passed the filter.
+    deleted : int
+        Series or windows, as ``len`` counts them.
+    """
+
+    version: int
+    deleted: int
+
+
+@dataclass(frozen=True)
+class Compacted:
+    """What a compaction did.
+
+    Attributes
+    ----------
+    version : int
+        The index's version afterwards; the same as before if no shard had lost enough.
+    rewritten : int
+        The shards that were replaced.
+    """
+
+    version: int
+    rewritten: int
+
+
+@dataclass(frozen=True)
+class Erased:
+    """What an erasure did.
+
+    Attributes
+    ----------
+    version : int
+        The index's version afterwards, which is the only content that is left.
+    deleted : int
+        As for `Deleted`.
+    objects : int
+        Those that were deleted or overwritten.
+    """
+
+    version: int
+    deleted: int
+    objects: int
+
+
+def left_out(bundles: Iterable[Bundle]) -> dict[str, int]:
+    """How much was left out of these bundles, by reason."""
+    return dict(sum((Counter(bundle.left_out) for bundle in bundles), Counter()))
