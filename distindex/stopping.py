@@ -1,4 +1,4 @@
-"""How the tasks of a run that was given up are stopped: at their next use of a store.
+"""Cooperative cancellation: the tasks of an abandoned run stop at their next `checkpoint` or use of a store.
 
 An engine runs each task under a `StopSignal`, which the store finds in the context. A thread that a task
 starts is covered if its work runs in ``contextvars.copy_context()``.
@@ -19,10 +19,10 @@ class Stopped(BaseException):
 
 
 class StopSignal:
-    """Shared by the tasks of one run."""
+    """The flag that stops the tasks of one run, with counts of their jobs and writes in progress."""
 
     def __init__(self) -> None:
-        self.given = False
+        self.is_set = False
         self._jobs = 0
         self._writes = 0
         self._process = os.getpid()
@@ -42,16 +42,19 @@ class StopSignal:
                 self._changed.notify_all()
             _signals.reset(token)
 
-    def give(self) -> None:
-        """Let no write begin from now on."""
-        self.given = True
+    def set(self) -> None:
+        """Stop the jobs at their next checkpoint, and let no more writes begin."""
+        self.is_set = True
 
-    def tasks_can_be_awaited(self) -> bool:
-        """Not by one of themselves nor by a forked child, where the garbage collector may end a run."""
+    def can_wait(self) -> bool:
+        """Whether this thread may wait for the jobs.
+
+        The garbage collector can end a run inside one of its own jobs or in a forked child. Neither may wait.
+        """
         return self._process == os.getpid() and self not in _signals.get()
 
     def wait_for_jobs(self, seconds: float | None) -> None:
-        """They are counted here, since Ctrl-C can come between starting one and noting that it runs."""
+        """Wait until no job runs. Futures would not do: Ctrl-C can come before a new one is recorded."""
         with self._changed:
             self._changed.wait_for(lambda: not self._jobs, seconds)
 
@@ -62,7 +65,7 @@ class StopSignal:
     @contextmanager
     def _counting_write(self) -> Iterator[None]:
         with self._changed:
-            if self.given:
+            if self.is_set:
                 raise Stopped
             self._writes += 1
         try:
@@ -79,15 +82,15 @@ if hasattr(os, "register_at_fork"):  # a child is no part of its parent's runs
 
 
 def checkpoint() -> None:
-    """End the current task here if its run was given up. Outside a task this does nothing."""
+    """End the current task here if its run was abandoned. Outside a task this does nothing."""
     for signal in _signals.get():
-        if signal.given:
+        if signal.is_set:
             raise Stopped
 
 
 @contextmanager
 def writing() -> Iterator[None]:
-    """Enclose a change to a store: it is refused once the run is given up, or else waited for."""
+    """Enclose a change to a store: it is refused once the run is abandoned, or else waited for."""
     with ExitStack() as counted:
         for signal in _signals.get():
             counted.enter_context(signal._counting_write())

@@ -1,18 +1,17 @@
-"""Where work runs: threads in this process, or Ray."""
+"""Engines, which run tasks and host workers: threads in this process, or Ray."""
 
 import sys
 
-from distindex.engine.cpus import in_ray_worker
-from distindex.engine.depot import Depot, Kept, LostError
-from distindex.engine.local import LocalEngine
-from distindex.engine.protocol import Call, Crew, Engine, Node, Pool
+from distindex.engine.local import LocalEngine, in_ray_worker
+from distindex.engine.protocol import Call, Engine, Node, WorkerGroup, WorkerPool
+from distindex.engine.spill import SpillRef, SpillStore
 from distindex.errors import InputError
 
-__all__ = ["Call", "Crew", "Depot", "Engine", "Kept", "LostError", "Node", "Pool", "get_engine"]
+__all__ = ["Call", "Engine", "Node", "SpillRef", "SpillStore", "WorkerGroup", "WorkerPool", "get_engine"]
 
 
 def get_engine(name: str = "auto") -> Engine:
-    """The engine of that name.
+    """Return the engine of that name.
 
     ``"auto"`` is Ray once the program has initialised it, but not inside a task or an actor: there Ray has
     already spread the work, and each caller would start actors of its own on every node.
@@ -31,3 +30,7 @@ def get_engine(name: str = "auto") -> Engine:
 
         return RayEngine()
     raise InputError(f"engine must be 'auto', 'local' or 'ray', not {name!r}")
+
+
+Crew = WorkerGroup  # forwarded shared
+Pool = WorkerPool  # forwarded shared

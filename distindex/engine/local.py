@@ -1,23 +1,28 @@
-"""Threads in this process. They run side by side because the kernels release the GIL."""
+"""The local engine: threads in this process, which run in parallel because the kernels release the GIL.
 
+`cores` says how many threads to use. `run_parallel` runs the short jobs of a query with little overhead,
+and `stream_jobs` runs long ones that can be stopped.
+"""
+
+import math
 import os
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import copy_context
 from functools import cache, lru_cache, partial
 from itertools import chain, islice
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from distindex.engine.cpus import cores, machine_cores
 from distindex.engine.protocol import INTERRUPT_SECONDS, Call, Node
-from distindex.engine.spool import Spool
+from distindex.engine.spill import LocalSpillStore
 from distindex.locks import Lock, at_fork
 from distindex.stopping import StopSignal
 
@@ -27,8 +32,57 @@ T = TypeVar("T")
 _WAKE_SECONDS = 0.05
 
 
-class _Offer:
-    """A job for whichever thread claims it first. Every query makes one, and a future would be too slow."""
+def _cgroup_folders(membership: Path, mount: Path) -> Iterator[Path]:
+    """Yield the folders of this process's CPU control group and its ancestors, whose limits bind it too."""
+    for line in membership.read_text().splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers or "cpu" in controllers.split(","):
+            group = Path(name.lstrip("/"))
+            yield from (mount / controllers / level for level in (group, *group.parents))
+
+
+def _cgroup_quota(group: Path) -> float:
+    """Return one group's quota in CPUs. Version 2 of cgroups spells no limit ``max``, and version 1 -1."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            allowed, period = (int(word) for name in names for word in (group / name).read_text().split())
+            if allowed > 0:
+                return allowed / period
+    return math.inf
+
+
+@cache
+def cpu_quota(membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")) -> float:
+    """Return the CPUs' worth of time that this process's container allows, or infinity."""
+    try:
+        return min(map(_cgroup_quota, _cgroup_folders(membership, mount)), default=math.inf)
+    except (OSError, ValueError):
+        return math.inf
+
+
+def machine_cores() -> int:
+    """Return the number of cores that the operating system lets this process use."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(visible, cpu_quota()))
+
+
+def in_ray_worker() -> bool:
+    """Whether this process runs Ray's tasks or an actor, as opposed to a driver."""
+    ray = sys.modules.get("ray")
+    mode = getattr(ray, "WORKER_MODE", None)  # absent too while another thread is still importing Ray
+    return ray is not None and mode is not None and ray._private.worker.global_worker.mode == mode
+
+
+def cores() -> int:
+    """Return how many threads to keep busy. In a Ray task or actor, that is its allotted CPUs, or one."""
+    if not in_ray_worker():
+        return machine_cores()
+    given = sys.modules["ray"].get_runtime_context().get_assigned_resources().get("CPU", 0)
+    return max(1, min(int(given), machine_cores()))
+
+
+class _SharedJob:
+    """A job that the first thread to claim it runs. Every query makes some, and futures would be too slow."""
 
     def __init__(self, job: Callable[[], Any]):
         self._job: Callable[[], Any] | None = job
@@ -37,15 +91,15 @@ class _Offer:
         self._value: Any = None
         self._error: BaseException | None = None
 
-    def withdraw(self) -> Callable[[], Any] | None:
-        """The job, unless another thread has it."""
+    def claim(self) -> Callable[[], Any] | None:
+        """Return the job, or None if it has been claimed before."""
         if not self._claim.acquire(blocking=False):
             return None
         job, self._job = self._job, None
         return job
 
     def run(self) -> None:
-        if job := self.withdraw():
+        if job := self.claim():
             try:
                 self._value = job()
             except BaseException as error:
@@ -60,41 +114,41 @@ class _Offer:
 
 
 @cache
-def _spare_threads(pid: int) -> SimpleQueue[_Offer]:
-    """The queue that a thread for each other core serves. Threads do not survive a fork, hence `pid`."""
-    offers: SimpleQueue[_Offer] = SimpleQueue()
+def _helper_queue(pid: int) -> SimpleQueue[_SharedJob]:
+    """Start a thread for each other core, and return their queue. Threads die in a fork, hence `pid`."""
+    queue: SimpleQueue[_SharedJob] = SimpleQueue()
 
     def serve() -> None:
         while True:
-            offers.get().run()
+            queue.get().run()
 
     for _ in range(max(1, machine_cores() - 1)):
         threading.Thread(target=serve, name="distindex", daemon=True).start()
-    return offers
+    return queue
 
 
-def side_by_side(jobs: Sequence[Callable[[], T]]) -> list[T]:
-    """Run short jobs on this thread and on any spare ones.
+def run_parallel(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """Run short jobs on this thread and on any idle helper threads, and return their results in order.
 
-    The caller takes back whatever no thread has started, so calls can nest without deadlock.
+    The caller runs whatever no helper has started, so calls can nest without deadlock.
     """
     if len(jobs) < 2:
         return [jobs[0]()] if jobs else []
-    offers, queue = [_Offer(job) for job in jobs[1:]], _spare_threads(os.getpid())
-    for offer in offers:
-        queue.put(offer)
+    shared, queue = [_SharedJob(job) for job in jobs[1:]], _helper_queue(os.getpid())
+    for one in shared:
+        queue.put(one)
     try:
         first = jobs[0]()
-        mine = {offer: job() for offer in reversed(offers) if (job := offer.withdraw())}
-        return [first, *(mine[offer] if offer in mine else offer.result() for offer in offers)]
+        mine = {one: job() for one in reversed(shared) if (job := one.claim())}
+        return [first, *(mine[one] if one in mine else one.result() for one in shared)]
     finally:
-        for offer in offers:
-            offer.withdraw()
+        for one in shared:
+            one.claim()
 
 
-def stream(
+def stream_jobs(
     jobs: Iterable[Callable[[], T]], width: int, patience: float | None = INTERRUPT_SECONDS
-) -> Iterator[T]:
+) -> Generator[T, None, None]:
     """Run long jobs on `width` threads and yield their results in order.
 
     If it ends early, jobs that have not started never do. The others end at their next use of a store,
@@ -122,21 +176,21 @@ def stream(
         interrupted = True
         raise
     finally:
-        signal.give()
-        if signal.tasks_can_be_awaited():
+        signal.set()
+        if signal.can_wait():
             threads.shutdown(wait=False, cancel_futures=True)
             signal.wait_for_jobs(patience if interrupted else None)
             signal.wait_for_writes()
 
 
-def waiting_together(jobs: Sequence[Callable[[], T]]) -> list[T]:
-    """Run jobs that mostly wait for a remote store, on a thread each however few the cores are."""
-    return list(stream(jobs, len(jobs))) if len(jobs) > 1 else [job() for job in jobs]
+def run_parallel_io(jobs: Sequence[Callable[[], T]]) -> list[T]:
+    """Run jobs that mostly wait for a remote store, on a thread each, and return their results in order."""
+    return list(stream_jobs(jobs, len(jobs))) if len(jobs) > 1 else [job() for job in jobs]
 
 
 @lru_cache(1)
 def _thread_pools(modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, and only an import, which changes `modules`, brings a new one."""
+    """Find the BLAS libraries. That takes milliseconds, so it is repeated only when `modules` has grown."""
     return ThreadpoolController()
 
 
@@ -149,7 +203,7 @@ class _SingleThreadedBlas:
         self._limits: Any = None
 
     def forget_users(self) -> None:
-        """For a forked child, to which the tasks do not come along."""
+        """Reset the count in a forked child, where the parent's tasks do not run."""
         self._users = 0
 
     @contextmanager
@@ -172,18 +226,18 @@ _BLAS = _SingleThreadedBlas()
 at_fork(after_in_child=_BLAS.forget_users)
 
 
-def on_threads(
+def thread_map(
     function: Callable[..., T], calls: Iterable[tuple[Any, ...]], width: int
 ) -> Generator[T, None, None]:
-    """`stream` some calls that compute. A lone one may spread its products over the cores through BLAS."""
+    """Yield ``function(*call)`` as `stream_jobs` does. BLAS may use several cores only for a lone call."""
     remaining = iter(calls)
     first = list(islice(remaining, 2))
     with _BLAS.held() if len(first) > 1 else nullcontext():
-        yield from stream((partial(function, *given) for given in chain(first, remaining)), width)
+        yield from stream_jobs((partial(function, *given) for given in chain(first, remaining)), width)
 
 
-class LocalPool:
-    """One worker, in this process. It is its own crew."""
+class LocalWorkerPool:
+    """One worker in this process, which serves as both the `WorkerPool` and its `WorkerGroup`."""
 
     in_process = True
 
@@ -191,7 +245,7 @@ class LocalPool:
         self.nodes: tuple[Node, ...] = (Node(0, width),)
         self._worker = factory(width)
 
-    def crew(self, most: int) -> "LocalPool":
+    def group(self, most: int) -> "LocalWorkerPool":
         return self
 
     def share(self, value: Any) -> Any:
@@ -201,14 +255,16 @@ class LocalPool:
         if len(calls) == 1:
             _, method, arguments = calls[0]
             return [getattr(self._worker, method)(*arguments)]
-        return side_by_side([partial(getattr(self._worker, call.method), *call.arguments) for call in calls])
+        return run_parallel([partial(getattr(self._worker, call.method), *call.arguments) for call in calls])
 
     def close(self) -> None:
         self._worker = None
 
+    crew = group  # forwarded
+
 
 class LocalEngine:
-    """One thread for each core."""
+    """The `Engine` that runs tasks in this process, on one thread for each core."""
 
     name = "local"
 
@@ -218,11 +274,17 @@ class LocalEngine:
     def share(self, value: Any) -> Any:
         return value
 
-    def depot(self, budget: float) -> Spool:
-        return Spool(budget)
+    def spill_store(self, budget: float) -> LocalSpillStore:
+        return LocalSpillStore(budget)
 
-    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        return on_threads(function, calls, self.width)
+    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Generator[T, None, None]:
+        return thread_map(function, calls, self.width)
 
-    def pool(self, factory: Callable[[int], Any]) -> LocalPool:
-        return LocalPool(factory, self.width)
+    def pool(self, factory: Callable[[int], Any]) -> LocalWorkerPool:
+        return LocalWorkerPool(factory, self.width)
+
+
+side_by_side = run_parallel  # forwarded shared
+waiting_together = run_parallel_io  # forwarded shared
+on_threads = thread_map  # forwarded shared
+stream = stream_jobs  # forwarded shared

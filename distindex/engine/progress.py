@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-#: Work that takes less than this is quick.
+#: A `Countdown` shows no bar for work that takes less than this.
 QUICK_SECONDS = 1.0
 
 
@@ -43,7 +43,7 @@ def _counted(
 
 
 class Countdown:
-    """A bar for work that reports now and then how much is left. Quick work never has one."""
+    """A bar for work that reports now and then how much is left. It appears after `QUICK_SECONDS`."""
 
     def __init__(self, label: str, unit: str, progress: bool | None):
         self._track = partial(track, label=label, unit=unit, progress=progress)

@@ -1,18 +1,18 @@
-"""What an algorithm may ask of an engine."""
+"""The interface of an engine: tasks for work that ends, and a pool of workers that keep caches warm."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-from distindex.engine.depot import Depot
+from distindex.engine.spill import SpillStore
 
 T = TypeVar("T")
 
-#: How long calls that are running get to end by themselves after Ctrl-C.
+#: How long running tasks get to end by themselves after Ctrl-C.
 INTERRUPT_SECONDS = 1.0
 
 
 class Call(NamedTuple):
-    """One method call on one worker of a crew."""
+    """One method call on one worker of a `WorkerGroup`."""
 
     worker: int
     method: str
@@ -26,27 +26,29 @@ class Node(NamedTuple):
     cores: int
 
 
-class Crew(Protocol):
+class WorkerGroup(Protocol):
     """The workers of a pool at one moment, one on each node."""
 
     nodes: tuple[Node, ...]
     in_process: bool
 
     def share(self, value: Any) -> Any:
-        """A stand-in for a large argument of several calls. It must be passed as a whole argument."""
+        """Return a stand-in for a large argument of several calls. It must be passed as a whole argument."""
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
-        """Make the calls side by side, and return their results in order."""
+        """Make the calls in parallel, and return their results in order."""
 
 
-class Pool(Protocol):
+class WorkerPool(Protocol):
     """Long-lived workers. One may be restarted at any time, so its state can only be a cache."""
 
-    def crew(self, most: int) -> Crew:
-        """Workers on the nodes that there are now. No more are started than `most`."""
+    def group(self, most: int) -> WorkerGroup:
+        """Return a worker for each node that is alive now, starting no more than `most`."""
 
     def close(self) -> None:
         """Free the workers."""
+
+    crew = group  # forwarded
 
 
 class Engine(Protocol):
@@ -56,21 +58,21 @@ class Engine(Protocol):
 
     @property
     def width(self) -> int:
-        """How many functions can run at once."""
+        """How many tasks can run at once."""
 
     def share(self, value: Any) -> Any:
-        """A stand-in for a large argument of many calls. It must be passed as a whole argument."""
+        """Return a stand-in for a large argument of many tasks. It must be passed as a whole argument."""
 
-    def depot(self, budget: float) -> Depot:
-        """A place where tasks leave values for later ones, in at most `budget` bytes of our memory."""
+    def spill_store(self, budget: float) -> SpillStore:
+        """Return a new store for tasks' intermediate values. It uses at most `budget` bytes of our memory."""
 
-    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Iterator[T]:
-        """``function(*arguments)`` for each tuple, in order, with only a few in flight.
+    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]]) -> Generator[T, None, None]:
+        """Yield ``function(*arguments)`` for each tuple, in order, with only a few tasks in flight.
 
-        A call whose process dies is run again, a few times. An exception is raised here as itself.
-        Once the iterator has raised or been closed, no call is running, and none writes to a store any more.
+        A task whose process dies is run again, a few times. An exception is raised here as itself.
+        Once the generator has raised or been closed, no task is running, and none writes to a store any more.
         Ctrl-C alone may leave a computation to run out on a thread, unable to write.
         """
 
-    def pool(self, factory: Callable[[int], Any]) -> Pool:
-        """Workers that `factory` makes, given the cores of their node. Threads call them at once."""
+    def pool(self, factory: Callable[[int], Any]) -> WorkerPool:
+        """Return a pool of the thread-safe workers that `factory` makes, given their node's cores."""

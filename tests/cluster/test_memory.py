@@ -33,11 +33,11 @@ def run_a_task():
 
 
 def call_an_actor():
-    from distindex.engine import actors
+    from distindex.engine import ray as engine
 
-    actors.PATIENCE_SECONDS = 0.0
-    pool = actors.RayPool(lambda cores: SimpleNamespace(sleep=time.sleep), wait_for_cpus=int)
-    pool.crew(1).run([Call(0, "sleep", (60,))])
+    engine.PATIENCE_SECONDS = 0.0
+    pool = engine.RayWorkerPool(lambda cores: SimpleNamespace(sleep=time.sleep))
+    pool.group(1).run([Call(0, "sleep", (60,))])
 
 
 @pytest.mark.parametrize("work", [run_a_task, call_an_actor])

@@ -3,7 +3,7 @@ from math import inf
 
 import pytest
 
-from distindex.engine import cpus, get_engine
+from distindex.engine import get_engine, local
 
 
 @pytest.mark.parametrize(
@@ -26,13 +26,13 @@ def test_a_containers_quota_is_found(tmp_path, membership, files, quota):
     for name, text in {"membership": membership, **files}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    assert cpus.cpu_quota(tmp_path / "membership", tmp_path) == quota
+    assert local.cpu_quota(tmp_path / "membership", tmp_path) == quota
 
 
 @pytest.mark.parametrize(("quota", "width"), [(8, 8), (0.5, 1), (2.5, 3), (200, 96), (inf, 96)])
 def test_the_local_engine_keeps_to_the_quota(monkeypatch, quota, width):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(96), raising=False)
-    monkeypatch.setattr(cpus, "cpu_quota", lambda: quota)
+    monkeypatch.setattr(local, "cpu_quota", lambda: quota)
     assert get_engine("local").width == width
 
 
@@ -48,7 +48,7 @@ class Actor:
 
 def test_auto_inside_a_ray_worker_is_local_on_the_cpus_that_it_was_given(ray_cluster):
     ray = ray_cluster
-    two = min(2, cpus.machine_cores())
+    two = min(2, local.machine_cores())
     for given, width in ((1, 1), (2, two), (0.5, 1), (0, 1)):
         assert ray.get(ray.remote(num_cpus=given)(automatic_engine).remote()) == ("local", width)
     actor = ray.remote(num_cpus=2)(Actor).remote()

@@ -7,8 +7,7 @@ import pytest
 
 from distindex import errors
 from distindex.engine import Call, get_engine
-from distindex.engine.cpus import machine_cores
-from distindex.engine.local import side_by_side
+from distindex.engine.local import machine_cores, run_parallel
 from distindex.engine.progress import track
 
 
@@ -19,29 +18,29 @@ def test_map_keeps_order_and_resolves_shared_values(engine):
 
 
 @pytest.mark.parametrize("budget", [0, 1000, np.inf])
-def test_a_task_finds_what_another_left_in_a_depot(engine, budget):
+def test_a_task_finds_what_another_left_in_a_spill_store(engine, budget):
     runner = get_engine(engine)
-    depot = runner.depot(budget)
+    store = runner.spill_store(budget)
     values = [
         (pa.table({"name": ["a" * size]}), np.arange(size)[1:], np.ones((2, size)).T) for size in (0, 9, 500)
     ]
-    handles = list(runner.map(type(depot).put, ((depot, value) for value in values)))
-    carried = pickle.loads(pickle.dumps([handle.brought_here() for handle in handles]))
+    refs = list(runner.map(type(store).put, ((store, value) for value in values)))
+    carried = pickle.loads(pickle.dumps([ref.localized() for ref in refs]))
     get = operator.methodcaller("get")
-    for found in (runner.map(get, zip(handles)), depot.get_all(handles), map(get, carried)):
+    for found in (runner.map(get, zip(refs)), store.get_all(refs), map(get, carried)):
         for (table, *arrays), expected in zip(found, values, strict=True):
             assert table == expected[0]
             np.testing.assert_equal(arrays, list(expected[1:]))
 
 
-def test_the_local_depot_spills_beyond_its_budget_and_reuses_what_is_freed():
-    depot = get_engine("local").depot(1000)
+def test_the_local_spill_store_spills_beyond_its_budget_and_reuses_what_is_freed():
+    store = get_engine("local").spill_store(1000)
     first, second = np.zeros(100), np.ones(100)
-    handle = depot.put(first)
-    assert handle.get() is first
-    assert depot.put(second).get() is not second
-    del handle
-    assert depot.put(second).get() is second
+    ref = store.put(first)
+    assert ref.get() is first
+    assert store.put(second).get() is not second
+    del ref
+    assert store.put(second).get() is second
 
 
 def test_an_error_arrives_as_itself(engine):
@@ -52,10 +51,10 @@ def test_an_error_arrives_as_itself(engine):
 
 def test_workers_keep_their_state_between_calls(engine):
     pool = get_engine(engine).pool(lambda cores: [cores])
-    crew = pool.crew(most=5)
-    crew.run([Call(0, "append", (7,))])
-    assert pool.crew(most=5).run([Call(0, "copy", ())]) == [[min(crew.nodes[0].cores, machine_cores()), 7]]
-    assert len(crew.nodes) == 1
+    group = pool.group(most=5)
+    group.run([Call(0, "append", (7,))])
+    assert pool.group(most=5).run([Call(0, "copy", ())]) == [[min(group.nodes[0].cores, machine_cores()), 7]]
+    assert len(group.nodes) == 1
     pool.close()
 
 
@@ -64,7 +63,7 @@ def test_auto_is_ray_once_it_is_initialised(ray_cluster):
 
 
 def test_nested_jobs_do_not_deadlock():
-    assert side_by_side([lambda: sum(side_by_side([lambda: 1] * 5))] * 7) == [5] * 7
+    assert run_parallel([lambda: sum(run_parallel([lambda: 1] * 5))] * 7) == [5] * 7
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ def in_a_task(compiles):
 
 def in_an_actor(compiles):
     pool = get_engine("ray").pool(Compiler)
-    pool.crew(1).run([Call(0, "work", (compiles,))])
+    pool.group(1).run([Call(0, "work", (compiles,))])
     pool.close()
 
 

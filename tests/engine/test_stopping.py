@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from distindex.engine import get_engine
-from distindex.engine.local import stream
+from distindex.engine.local import stream_jobs
 from distindex.engine.progress import track
 from distindex.store import disk
 from distindex.store.objects import Store
@@ -87,7 +87,7 @@ def test_a_task_is_awaited_though_ctrl_c_comes_as_it_is_handed_over(tmp_path, mo
 
     monkeypatch.setattr(ThreadPoolExecutor, "submit", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        list(stream([lambda: task(tmp_path, "a")], 1, patience=None))
+        list(stream_jobs([lambda: task(tmp_path, "a")], 1, patience=None))
     monkeypatch.undo()
     assert_all_stopped(tmp_path)
 
@@ -137,7 +137,7 @@ def test_ctrl_c_waits_for_a_write_that_has_begun(tmp_path, monkeypatch):
 
     monkeypatch.setattr(disk, "publish", slowly)
     with ctrl_c(began.is_set):
-        list(stream([lambda: Store(tmp_path).write("x", b"x")], 1, patience=0))
+        list(stream_jobs([lambda: Store(tmp_path).write("x", b"x")], 1, patience=0))
     assert (tmp_path / "x").exists()
 
 
@@ -146,5 +146,5 @@ def test_a_map_within_a_task_stops_with_it(tmp_path):
         list(get_engine("local").map(task, [(tmp_path, role)]))
 
     with pytest.raises(ValueError, match="the first task failed"):
-        list(stream([lambda: outer("fail"), lambda: outer("a")], 2))
+        list(stream_jobs([lambda: outer("fail"), lambda: outer("a")], 2))
     assert_all_stopped(tmp_path)

@@ -12,8 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from distindex import EngineError
-from distindex.engine import LostError
 from distindex.engine.connect import start_private
+from distindex.engine.spill import SpillLostError
 from distindex.sources.claims import keys, reading, shuffle, tidy
 from distindex.sources.claims.spare import SpareFile
 from distindex.sources.claims.stock import ATTEMPTS
@@ -44,9 +44,9 @@ def rank_while_counting(folder):
     """The findings, and the bytes of all that this process gave to Ray or took from it."""
     import ray
 
-    from distindex.engine.tasks import Tasks
+    from distindex.engine.ray import TaskQueue
 
-    moved, get, put, submit = [], ray.get, ray.put, Tasks.submit
+    moved, get, put, submit = [], ray.get, ray.put, TaskQueue.submit
 
     class Counter(pickle.Pickler):
         def persistent_id(self, value):
@@ -61,7 +61,7 @@ def rank_while_counting(folder):
     with (
         patch.object(ray, "get", lambda *given, **options: counted(get(*given, **options))),
         patch.object(ray, "put", lambda value: put(counted(value))),
-        patch.object(Tasks, "submit", lambda tasks, *given: submit(tasks, *counted(given))),
+        patch.object(TaskQueue, "submit", lambda tasks, *given: submit(tasks, *counted(given))),
     ):
         ranking = rank(folder, engine="ray")
         found, before = findings(ranking), sum(moved)
@@ -132,7 +132,7 @@ def test_files_blocks_and_packs_of_any_size_give_the_same_findings(seed, tmp_pat
 
 
 def lose(*_):
-    raise LostError("Ray lost data")
+    raise SpillLostError("Ray lost data")
 
 
 @pytest.mark.parametrize("losses", [ATTEMPTS - 1, ATTEMPTS])
@@ -157,7 +157,7 @@ def test_lost_claims_are_never_replaced_by_others(change, spare, ray_cluster, tm
     path = tmp_path / "claims.csv"
     path.write_text("source,key,value\na,1,2.5\nb,1,2.7\nc,1,2.9\n")
     ranking, before = rank(path, engine="ray"), path.stat()
-    monkeypatch.setattr("distindex.engine.object_store.ObjectStore.is_open", False)
+    monkeypatch.setattr("distindex.engine.ray.RaySpillStore.is_open", False)
     path.write_text(path.read_text().replace("2.9", "2.1" if change == "disguised" else "2.125"))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     if change == "deleted":

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from distindex.engine.depot import Held
+from distindex.engine.spill import MemoryRef
 from distindex.sources.agreement import coverage, matrices, tiles
 from distindex.sources.claims import keys, reading, scales, shuffle
 from distindex.sources.scoring import cohesion
@@ -165,7 +165,7 @@ def test_partitioned_parquet_through_the_spool_equals_memory(root, engine, monke
     monkeypatch.setattr(matrices, "BAND", 16)
     monkeypatch.setattr(matrices, "TASK_SIZE", 2000)
     parts = rank(f"{root}/claims", time="time", engine=engine)
-    assert not isinstance(parts._claims.stock.pack(0), Held)
+    assert not isinstance(parts._claims.stock.pack(0), MemoryRef)
     assert parts.top(30) == whole.top(30)
     assert_allclose(by_source(parts), by_source(whole), rtol=1e-13)
     assert_allclose(parts.agreement, whole.agreement, atol=1e-13)

@@ -51,8 +51,8 @@ module.EXERCISES = [getattr(sample, name) for name in {!r}]
 WARMING = """
 import os, psutil, distindex, sample
 os.sched_getaffinity = lambda _: {0, 1}
-import distindex.engine.cpus
-distindex.engine.cpus.cpu_quota = lambda: 2
+import distindex.engine.local
+distindex.engine.local.cpu_quota = lambda: 2
 print("begun")
 distindex.warm_up()
 print(len(sample.plain.signatures), psutil.Process().children())

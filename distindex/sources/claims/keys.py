@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine import Depot, Engine, Kept
+from distindex.engine import Engine, SpillRef, SpillStore
 from distindex.errors import InputError
 from distindex.sources.claims.numbering import Register, sort_rows
 from distindex.sources.claims.scan import Columns, KeyList
@@ -20,12 +20,12 @@ FAN_IN = 32
 
 
 def _merge(
-    lists: Sequence[Kept[KeyList]], columns: Columns, depot: Depot
-) -> tuple[Kept[KeyList], list[Kept[np.ndarray]]]:
+    lists: Sequence[SpillRef[KeyList]], columns: Columns, depot: SpillStore
+) -> tuple[SpillRef[KeyList], list[SpillRef[np.ndarray]]]:
     """One task: the lists as one, and for each of them, the rows that its keys have there."""
     register = Register()
     counts = np.zeros(0, np.int64)
-    rows: list[Kept[np.ndarray]] = []
+    rows: list[SpillRef[np.ndarray]] = []
     waiting: list[KeyList] = []
     for handle in lists:
         waiting.append(handle.get())
@@ -45,16 +45,16 @@ def _merge(
 
 
 def _hand_down(
-    places: Kept[np.ndarray], rows: list[Kept[np.ndarray]], depot: Depot
-) -> list[Kept[np.ndarray]]:
+    places: SpillRef[np.ndarray], rows: list[SpillRef[np.ndarray]], depot: SpillStore
+) -> list[SpillRef[np.ndarray]]:
     """One task: from the places of a merged list's keys, those of the lists that went into it."""
     merged = places.get()
     return [depot.put(merged[own.get()]) for own in rows]
 
 
 def place_keys(
-    lists: Sequence[Kept[KeyList]], columns: Columns, engine: Engine, depot: Depot
-) -> tuple[KeyList, list[Kept[np.ndarray]]]:
+    lists: Sequence[SpillRef[KeyList]], columns: Columns, engine: Engine, depot: SpillStore
+) -> tuple[KeyList, list[SpillRef[np.ndarray]]]:
     """All distinct keys, sorted, and for each list, the places of its keys among them."""
     if len(lists) == 1:
         keys = lists[0].get()

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine import Engine, Kept
+from distindex.engine import Engine, SpillRef
 from distindex.engine.progress import track
 from distindex.errors import InputError, LimitError
 from distindex.sources.claims.blocks import Block
@@ -41,7 +41,7 @@ class _Grouping:
         self._edges = edges
         self._settings = settings
         self.groups: list[Group] = []
-        self.packs: list[Kept[list[Block]]] = []
+        self.packs: list[SpillRef[list[Block]]] = []
         self.spares: list[Extent | None] = []
         self.checksums: list[int] = []
         self.repeats = self.unshared = 0
@@ -88,13 +88,13 @@ class _Grouping:
         self._present[:] = False
         self._missing[:] = 0
 
-    def spare_packs(self, file: SpareFile) -> list[Kept[list[Block]]]:
+    def spare_packs(self, file: SpareFile) -> list[SpillRef[list[Block]]]:
         """Handles that need no cluster, or none if too many claims would have to be fetched for them."""
         blocks = (block for group in self.groups for block in group.blocks)
         if sum(block.claims for block in blocks if self.spares[block.pack] is None) > FETCHED_CLAIMS:
             return []
         return [
-            pack.brought_here() if extent is None else Filed(file, extent)
+            pack.localized() if extent is None else Filed(file, extent)
             for pack, extent in zip(self.packs, self.spares, strict=True)
         ]
 
@@ -110,7 +110,7 @@ def _read(
     progress: bool | None,
     spare: bool = False,
 ) -> Claims:
-    scratch, depot = engine.depot(budget), engine.depot(budget)
+    scratch, depot = engine.spill_store(budget), engine.spill_store(budget)
     scans = engine.map(scan, ((piece, columns, period, scratch) for piece in pieces))
     parts = track(scans, total=len(pieces), label="read", progress=progress)
     shuffled = shuffle(parts, columns, engine, scratch, progress)

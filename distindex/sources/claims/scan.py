@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distindex.engine import Depot, Kept
+from distindex.engine import SpillRef, SpillStore
 from distindex.errors import InputError
 from distindex.sources.claims.numbering import number
 from distindex.sources.claims.periods import Period, period_starts
@@ -104,14 +104,14 @@ class Part:
     """
 
     source_rows: pa.Table
-    keys: Kept[KeyList]
-    claims: Kept[Loose]
+    keys: SpillRef[KeyList]
+    claims: SpillRef[Loose]
     size: int
     unnamed: int
     labels: pa.Array | None
 
 
-def scan(piece: Piece, columns: Columns, period: Period | None, depot: Depot) -> Part | int:
+def scan(piece: Piece, columns: Columns, period: Period | None, depot: SpillStore) -> Part | int:
     """The claims of a piece, or if it has none, the number of its rows."""
     table = piece.read(columns.names)
     named = np.ones(len(table), bool)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine import Depot, Engine, Kept
+from distindex.engine import Engine, SpillRef, SpillStore
 from distindex.engine.progress import track
 from distindex.errors import InputError, LimitError
 from distindex.jit import kernel
@@ -41,15 +41,15 @@ class Shuffled:
     labels: pa.Array | None
     bounds: np.ndarray
     unnamed: int
-    fragments: deque[list[Kept[Loose]]]
+    fragments: deque[list[SpillRef[Loose]]]
 
 
 class _Placed(NamedTuple):
     """A part's claims, and the places of its keys, sources and any labels among all."""
 
-    claims: Kept[Loose]
+    claims: SpillRef[Loose]
     size: int
-    keys: Kept[np.ndarray]
+    keys: SpillRef[np.ndarray]
     sources: np.ndarray
     labels: np.ndarray | None
 
@@ -82,7 +82,7 @@ def _order_by_block(
     return new_keys, new_sources, new_values, cursors[:-1]
 
 
-def _deal(hand: list[_Placed], starts: np.ndarray, depot: Depot) -> dict[int, Kept[Loose]]:
+def _deal(hand: list[_Placed], starts: np.ndarray, depot: SpillStore) -> dict[int, SpillRef[Loose]]:
     """One task: a fragment for each block in which these parts have claims."""
     shares: dict[int, list[Loose]] = defaultdict(list)
     for part in hand:
@@ -122,7 +122,7 @@ def _place_labels(lists: list[pa.Array]) -> tuple[pa.Array, list[np.ndarray]]:
 
 
 def _place(
-    parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: Depot
+    parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: SpillStore
 ) -> tuple[deque[list[_Placed]], pa.Array, KeyList, pa.Array | None, int]:
     """The parts in hands, all sources, keys and labels in order, and the number of unnamed rows."""
     register, unnamed = Register(), 0
@@ -157,7 +157,7 @@ def _place(
 
 
 def shuffle(
-    parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: Depot, progress: bool | None
+    parts: Iterable[Part | int], columns: Columns, engine: Engine, depot: SpillStore, progress: bool | None
 ) -> Shuffled:
     """Divide the claims into blocks of consecutive keys."""
     hands, sources, (keys, counts), labels, unnamed = _place(parts, columns, engine, depot)
@@ -167,7 +167,7 @@ def shuffle(
     size = min(BLOCK_CLAIMS, max(500_000, for_matrix, counts.sum() // 256))
     _, starts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)
 
-    fragments: list[list[Kept[Loose]]] = [[] for _ in starts]
+    fragments: list[list[SpillRef[Loose]]] = [[] for _ in starts]
     calls = ((hands.popleft(), starts, depot) for _ in range(len(hands)))  # what is dealt can be freed
     for dealt in track(engine.map(_deal, calls), total=len(hands), label="shuffle", progress=progress):
         for block, fragment in dealt.items():

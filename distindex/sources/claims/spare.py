@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import xxhash
 
-from distindex.engine.depot import Held
+from distindex.engine.spill import MemoryRef
 from distindex.errors import EngineError
 from distindex.sources.claims.blocks import Block
 
@@ -75,10 +75,10 @@ class Filed:
         self._extent = extent
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Held, (self.get(),)
+        return MemoryRef, (self.get(),)
 
     def get(self) -> list[Block]:
         return self._file.read(self._extent)
 
-    def brought_here(self) -> "Filed":
+    def localized(self) -> "Filed":
         return self

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from distindex.engine import Depot, Engine, Kept, LostError, get_engine
+from distindex.engine import Engine, SpillRef, SpillStore, get_engine
+from distindex.engine.spill import SpillLostError
 from distindex.errors import DistindexError, EngineError
 from distindex.sources.claims.blocks import Block
 
@@ -24,7 +25,7 @@ ATTEMPTS = 3
 class Parcel(NamedTuple):
     """Stands for the block at `place` in a pack, or for its keys `drawn`, with about `claims` claims."""
 
-    pack: Kept[list[Block]]
+    pack: SpillRef[list[Block]]
     place: int
     claims: int
     drawn: np.ndarray | None = None
@@ -47,7 +48,7 @@ def despite_losses(work: Callable[[], T]) -> T:
     for _ in range(ATTEMPTS - 1):
         try:
             return work()
-        except LostError as error:
+        except SpillLostError as error:
             log.warning("%s; reading the claims again", str(error))
     return work()
 
@@ -61,10 +62,10 @@ class Stock:
 
     def __init__(
         self,
-        depot: Depot,
-        packs: list[Kept[list[Block]]],
+        depot: SpillStore,
+        packs: list[SpillRef[list[Block]]],
         checksums: list[int],
-        spares: list[Kept[list[Block]]],
+        spares: list[SpillRef[list[Block]]],
     ):
         self._depot = depot
         self._packs = packs
@@ -73,20 +74,20 @@ class Stock:
         self.read_again: Callable[[Engine], Stock] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        packs = self.use(self.nearest_engine(), lambda _: [pack.brought_here() for pack in self._all()])
+        packs = self.use(self.nearest_engine(), lambda _: [pack.localized() for pack in self._all()])
         return _unpickle, (packs,)
 
-    def _all(self) -> list[Kept[list[Block]]]:
+    def _all(self) -> list[SpillRef[list[Block]]]:
         if packs := self._packs:
             return packs
-        raise LostError("the claims were lost while another thread used them")
+        raise SpillLostError("the claims were lost while another thread used them")
 
-    def pack(self, number: int) -> Kept[list[Block]]:
+    def pack(self, number: int) -> SpillRef[list[Block]]:
         return self._all()[number]
 
     def bring_here(self) -> None:
         """Depend on no cluster from now on."""
-        self._packs = [pack.brought_here() for pack in self._packs]
+        self._packs = [pack.localized() for pack in self._packs]
         self._depot = _here()
 
     @property
@@ -105,7 +106,7 @@ class Stock:
                 self._renew(engine)
             try:
                 return work(engine)
-            except LostError:
+            except SpillLostError:
                 self._packs = []
                 raise
 
@@ -129,9 +130,9 @@ class Stock:
         self._depot, self._packs = fresh._depot, fresh._packs
 
 
-def _here() -> Depot:
-    return get_engine("local").depot(math.inf)
+def _here() -> SpillStore:
+    return get_engine("local").spill_store(math.inf)
 
 
-def _unpickle(packs: list[Kept[list[Block]]]) -> Stock:
+def _unpickle(packs: list[SpillRef[list[Block]]]) -> Stock:
     return Stock(_here(), packs, [], [])

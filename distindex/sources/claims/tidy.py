@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xxhash
 
-from distindex.engine import Depot, Kept
+from distindex.engine import SpillRef, SpillStore
 from distindex.sources.claims import spare
 from distindex.sources.claims.blocks import Block, arrange, arrange_labels, describe, describe_labels
 from distindex.sources.claims.scan import Loose
@@ -34,7 +34,7 @@ class Tidied(NamedTuple):
     """
 
     segments: list[Segment]
-    packs: list[Kept[list[Block]]]
+    packs: list[SpillRef[list[Block]]]
     spares: list[spare.Extent | None]
     repeats: int
     checksum: int
@@ -43,8 +43,8 @@ class Tidied(NamedTuple):
 class Route(NamedTuple):
     """Claims go from `scratch` to `depot`, and a copy to the file at `spare`."""
 
-    scratch: Depot
-    depot: Depot
+    scratch: SpillStore
+    depot: SpillStore
     spare: str | None
 
 
@@ -54,7 +54,9 @@ def _labels_in(block: Block) -> np.ndarray:
     return np.flatnonzero(np.bincount(labels)) if are_few else np.unique(labels)
 
 
-def tidy(fragments: list[Kept[Loose]], cuts: np.ndarray, width: int, labels: bool, route: Route) -> Tidied:
+def tidy(
+    fragments: list[SpillRef[Loose]], cuts: np.ndarray, width: int, labels: bool, route: Route
+) -> Tidied:
     """Move a block along its `route`, as segments between the keys `cuts`."""
     keys, sources, values = Loose.joined(route.scratch.get_all(fragments))
     finite = np.isfinite(values)
