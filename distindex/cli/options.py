@@ -97,13 +97,11 @@ def names(given: list[str] | None) -> Any:
 
 def duration(text: str) -> timedelta:
     """A time span such as ``7d``, ``12h``, ``30m``, ``45s`` or ``0``."""
-    match = re.fullmatch(
-        r"(\d{1,6}(?:\.\d+)?) *(s|sec|second|m|min|minute|h|hour|d|day|w|week)s?|0", text.lower()
-    )
-    if match is None or text.lower().endswith("ms"):
-        raise InputError(f"cannot read {text!r:.40} as a time span; write 7d, 12h, 30m, 45s or 0")
-    unit = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}[(match[2] or "s")[0]]
-    return timedelta(**{unit: float(match[1] or 0)})
+    from distindex.times.spans import as_timedelta
+
+    # These options were released with M for minutes, which the others refuse as ambiguous.
+    spelled = re.sub(r"^([\d.]+ *)M$", r"\1m", text)
+    return as_timedelta(spelled, f"cannot read {text!r:.40} as a time span; write 7d, 12h, 30m, 45s or 0")
 
 
 def say(message: str) -> None:

@@ -217,8 +217,8 @@ def open(
 def vacuum(
     uri: str | os.PathLike[str],
     *,
-    retain: timedelta = timedelta(days=7),
-    grace: timedelta = timedelta(days=1),
+    retain: str | timedelta = timedelta(days=7),
+    grace: str | timedelta = timedelta(days=1),
     dry_run: bool = True,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Vacuumed:

@@ -232,17 +232,17 @@ class Versioned:
     def vacuum(
         self,
         *,
-        retain: timedelta = timedelta(days=7),
-        grace: timedelta = timedelta(days=1),
+        retain: str | timedelta = timedelta(days=7),
+        grace: str | timedelta = timedelta(days=1),
         dry_run: bool = True,
     ) -> Vacuumed:
         """Delete what no retained version needs. By default, only say what would go.
 
         Parameters
         ----------
-        retain : timedelta
+        retain : str or timedelta
             Keep every version that was the latest at some time this recent. The latest always stays.
-        grace : timedelta
+        grace : str or timedelta
             Keep uncommitted shards this recent, which a running writer may still want.
         dry_run : bool
             False really deletes.

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.display import Tabular, counted
-from distindex.patterns.clock import Clock
 from distindex.patterns.matching.trends import TRENDS, predict
 from distindex.patterns.points import kind_column
 from distindex.patterns.stream import Batch
 from distindex.patterns.turning.segmentation import PEAK
+from distindex.times.calendars import Clock
 
 
 class TurningPoint(NamedTuple):

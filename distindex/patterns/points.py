@@ -14,17 +14,17 @@ import pyarrow.compute as pc
 from distindex.engine import get_engine
 from distindex.engine.progress import track
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock, bar_name
 from distindex.patterns.reading.aggregation import closed_bars
 from distindex.patterns.reading.cells import stored_offsets
 from distindex.patterns.reading.prices import Part, Prices, open_prices, symbol_column, warn
-from distindex.patterns.reading.times import as_times
-from distindex.patterns.reading.zones import settled_zone, time_column
 from distindex.patterns.settings import Settings, amount
 from distindex.patterns.stream import Stream
 from distindex.patterns.turning.pruning import thin
 from distindex.patterns.turning.segmentation import PEAK, POINT, TROUGH
 from distindex.tables import open_dataset, read_table
+from distindex.times.calendars import Clock, parse_bar, shared_column
+from distindex.times.parsing import as_times
+from distindex.times.zones import infer_zone
 
 _MOST_JUMPS = 5
 
@@ -40,10 +40,10 @@ def points_table(symbols: Sequence[Any], points: Sequence[np.ndarray], clocks: S
     return pa.table(
         {
             "symbol": symbol_column(symbols, [len(own) for own in points]),
-            "time": time_column(clocks, [own["time"] for own in points]),
+            "time": shared_column(clocks, [own["time"] for own in points]),
             "price": pa.array(every["price"]),
             "kind": kind_column(every),
-            "confirmed_at": time_column(clocks, [own["known_time"] for own in points]),
+            "confirmed_at": shared_column(clocks, [own["known_time"] for own in points]),
         }
     )
 
@@ -210,14 +210,14 @@ def coarsen(
     if min_move is None and bar is None:
         raise InputError("coarsen needs a min_move, a bar or both")
     least = np.finfo(float).tiny if min_move is None else amount("min_move", min_move)
-    length = None if bar is None else bar_name(bar)
+    length = None if bar is None else parse_bar(bar)
     names = ["symbol", "time", "price", "kind", "confirmed_at"]
     dataset = open_dataset(points, storage_options=storage_options, text=["symbol"])
     table = read_table(dataset, columns=names).rename_columns(names)
     every, clock = _stored(table)
     offsets = stored_offsets(dataset.pieces(), dataset.column("time"), table["time"])
     if offsets is not None and len(every):
-        clock = replace(clock, zone=settled_zone(every["time"], offsets.to_numpy())[0])
+        clock = replace(clock, zone=infer_zone(every["time"], offsets.to_numpy())[0])
     rows: dict[Any, list[int]] = {} if len(every) else {None: []}
     for row, symbol in enumerate(table["symbol"].to_pylist()):
         rows.setdefault(symbol, []).append(row)

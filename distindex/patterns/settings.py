@@ -10,7 +10,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError, LimitError
-from distindex.patterns.clock import TIME_UNITS, bar_name
+from distindex.times.calendars import TIME_UNITS, parse_bar
 
 MAX_PRICE = 1e100  # squares of prices must not overflow
 MAX_HOLD = 10_000_000
@@ -125,7 +125,7 @@ class Settings:
             if getattr(self, name) is not None or name not in _DERIVED:
                 checked[name] = amount(name, getattr(self, name), zero=name in _NOT_NEGATIVE)
         if self.bar is not None:
-            checked["bar"] = bar_name(self.bar)
+            checked["bar"] = parse_bar(self.bar)
         if self.time_unit not in TIME_UNITS:
             raise InputError(f"time_unit must be one of {', '.join(TIME_UNITS)}, not {self.time_unit!r}")
         for name, value in checked.items():

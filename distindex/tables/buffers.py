@@ -5,6 +5,7 @@ from distindex.arrays import (
     from_rows,
     list_parts,
     nulls,
+    numpy_type,
     numbers,
     storage,
     strings,

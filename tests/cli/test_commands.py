@@ -168,6 +168,6 @@ def test_time_spans():
         5400,
         604800,
     ]
-    for text in ("7", "-1d", "5ms", "1 month"):
+    for text in ("7", "-1d", "5MS", "1 month"):
         with pytest.raises(InputError, match="time span"):
             duration(text)

@@ -144,7 +144,7 @@ def test_vacuum_touches_only_the_indexs_own_objects(root):
     neighbour.open().verify()
 
 
-@pytest.mark.parametrize("span", [7, "7d", timedelta(days=-1), timedelta.max])
+@pytest.mark.parametrize("span", [7, "7", "1 month", timedelta(days=-1), timedelta.max])
 @pytest.mark.parametrize("option", ["retain", "grace"])
 def test_a_span_must_be_a_sensible_timedelta(lake, option, span):
     with pytest.raises(InputError, match=option):

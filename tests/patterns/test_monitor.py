@@ -206,7 +206,7 @@ def test_a_format_1_state_resumes_with_the_answers_recorded_beside_it():
         ({"min_move": float("nan")}, InputError, "finite"),
         ({"time_weight": -1}, InputError, "zero or more"),
         ({"margin": None}, InputError, "finite"),
-        ({"bar": "5m"}, InputError, "such as 30s, 5min"),
+        ({"bar": "5M"}, InputError, "such as 30s, 5min"),
         ({"bar": timedelta(0)}, InputError, "longer than zero"),
         ({"time_unit": "days"}, InputError, "time_unit"),
         ({"minmove": 1}, InputError, "no option 'minmove'"),

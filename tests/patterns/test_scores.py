@@ -7,9 +7,9 @@ from benchmarks.pattern_coverage import covered, pooled_rate, scores_of_walks, s
 from distindex import patterns
 from distindex.patterns.backtesting.replay import shuffled
 from distindex.patterns.backtesting.scores import OUTCOME, independent_outcomes, score
-from distindex.patterns.clock import Clock
 from distindex.patterns.matching.trends import DOWN, NOTREND, UP
 from distindex.patterns.reading.prices import Prices
+from distindex.times.calendars import Clock
 from tests.patterns import naive
 from tests.patterns.streams import table, walk
 

@@ -22,6 +22,7 @@ from distindex.index.format.entries import RECEIPT
 from distindex.index.format.manifest import Manifest, Root
 from distindex.store.failures import DiskFullError
 from distindex.store.objects import ObjectInfo
+from distindex.times.spans import as_timedelta
 
 log = logging.getLogger(__name__)
 
@@ -54,11 +55,19 @@ class Vacuumed:
     bytes: int
 
 
-def vacuum(catalog: Catalog, retain: timedelta, grace: timedelta, dry_run: bool) -> Vacuumed:
+def _age(option: str, given: str | timedelta) -> timedelta:
+    refusal = (
+        f"{option} must be a timedelta from 0 to a thousand years, or a span such as '7d', not {given!r:.40}"
+    )
+    age = as_timedelta(given, refusal)
+    if not timedelta(0) <= age <= timedelta(days=365_000):
+        raise InputError(refusal)
+    return age
+
+
+def vacuum(catalog: Catalog, retain: str | timedelta, grace: str | timedelta, dry_run: bool) -> Vacuumed:
     """Condemn the bundles that no retained version needs, by a commit, and only then delete them."""
-    for name, span in (("retain", retain), ("grace", grace)):
-        if not isinstance(span, timedelta) or not timedelta(0) <= span <= timedelta(days=365_000):
-            raise InputError(f"{name} must be a timedelta from 0 to a thousand years, not {span!r:.40}")
+    retain, grace = _age("retain", retain), _age("grace", grace)
     for _ in range(COMMIT_ATTEMPTS):
         now = datetime.now(UTC)
         # A span of 0 means none at all, even if another machine's clock is ahead of this one.

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distindex.patterns.backtesting.scores import OUTCOME
-from distindex.patterns.clock import Clock
 from distindex.patterns.points import notes_on
 from distindex.patterns.reading.prices import Prices
 from distindex.patterns.settings import Settings
 from distindex.patterns.stream import Batch, Stream
 from distindex.patterns.turning.segmentation import NO_POINTS
+from distindex.times.calendars import Clock
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,11 @@ from distindex.patterns.matching.trends import TRENDS, predict
 from distindex.patterns.points import kind_column
 from distindex.patterns.reading.aggregation import closed_bars
 from distindex.patterns.reading.prices import Part, Prices, symbol_column
-from distindex.patterns.reading.zones import require_alike, time_column
 from distindex.patterns.settings import Settings, whole
 from distindex.patterns.stream import Batch, Stream
 from distindex.patterns.turning.segmentation import bands, moving_average
 from distindex.tables.names import listed
+from distindex.times.calendars import require_comparable, shared_column
 
 
 def _gathered(replays: Sequence[Replay], name: str) -> np.ndarray:
@@ -58,7 +58,7 @@ class Backtest(Tabular):
         cross_symbol: bool,
     ):
         self._parts, self._actual, self._shuffled = parts, actual, shuffled
-        require_alike([replay.clock for replay in actual])
+        require_comparable([replay.clock for replay in actual])
         self.settings, self.hold, self.cross_symbol = settings, hold, cross_symbol
         self.warnings = [note for replay in actual for note in replay.notes]
 
@@ -124,7 +124,7 @@ class Backtest(Tabular):
 
     def _times(self, name: str) -> pa.Array:
         clocks = [replay.clock for replay in self._actual]
-        return time_column(clocks, [replay.points[name] for replay in self._actual])
+        return shared_column(clocks, [replay.points[name] for replay in self._actual])
 
     def _run_again(self, position: int) -> tuple[Prices, Stream, list[Batch]]:
         prices = closed_bars(self._parts[position].load(), self.settings.bar)

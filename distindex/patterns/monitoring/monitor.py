@@ -12,17 +12,17 @@ import pyarrow as pa
 
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock
 from distindex.patterns.events import Event
 from distindex.patterns.monitoring import seasons, state
 from distindex.patterns.points import points_table
 from distindex.patterns.reading.aggregation import finer_than_data, last_rows
 from distindex.patterns.reading.prices import open_prices, warn
 from distindex.patterns.reading.splits import Split, schedule, split_ratio
-from distindex.patterns.reading.times import plain_time
 from distindex.patterns.settings import MAX_PRICE, Settings
 from distindex.patterns.stream import Stream
 from distindex.store.objects import Store
+from distindex.times.calendars import Clock
+from distindex.times.parsing import parse_time
 
 _TELLING_TIMES = 9  # so many of a feed's first times show how far apart its rows are
 
@@ -134,10 +134,10 @@ class Monitor(Tabular):
         `time` is a datetime, a date, ISO 8601 text or a number, and not before the latest. A tick
         that is refused, with an `InputError`, leaves the monitor as it was.
         """
-        moment = plain_time(time)
+        moment = parse_time(time)
         clock = self._state.clock or Clock.of_value(moment, self.settings.time_unit)
         tick, close = clock.tick(moment), _checked_price(price, time)
-        usual = clock.shows(moment) and not self._state.zone_unknown
+        usual = clock.has_offset_of(moment) and not self._state.zone_unknown
         written = None if usual else Clock.of_value(moment, self.settings.time_unit)
         events = self._advance(clock, np.array([tick]), np.array([close]), written)
         if self.settings.bar is not None and len(self._first_times) < _TELLING_TIMES:
@@ -236,7 +236,7 @@ class Monitor(Tabular):
             else:
                 now.stream.split(ratio)
             return
-        split = Split(None, plain_time(at), ratio)
+        split = Split(None, parse_time(at), ratio)
         if split in now.declared:
             return
         if now.clock:

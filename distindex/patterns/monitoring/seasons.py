@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from distindex.patterns.clock import DAY, HOUR, Clock, bar_ticks
 from distindex.patterns.monitoring.state import State
 from distindex.patterns.reading.splits import schedule
-from distindex.patterns.reading.zones import MAX_SHIFT, fitting_zone, is_fixed
+from distindex.times.calendars import Clock, bar_length
+from distindex.times.spans import DAY, HOUR
+from distindex.times.zones import MAX_SHIFT, is_fixed, matching_zone
 
 
 def followed_clock(now: State, clock: Clock, written: Clock, times: np.ndarray) -> Clock:
@@ -31,7 +32,7 @@ def followed_clock(now: State, clock: Clock, written: Clock, times: np.ndarray) 
         return clock
     past = np.concatenate((now.stream.points["time"], now.stream.segmenter.times, [now.latest]))
     for known in (past, past[-1:]):
-        if zone := fitting_zone(np.append(known, times), np.append(clock.offsets(known), offsets)):
+        if zone := matching_zone(np.append(known, times), np.append(clock.offsets(known), offsets)):
             return replace(clock, zone=zone)
     if is_fixed(clock.zone) and all(difference) and abs(difference[0] - difference[1]) <= HOUR:
         return replace(clock, zone=written.zone)
@@ -43,7 +44,7 @@ def _zone_after_unknown(latest: int, written: Clock, times: np.ndarray, offsets:
     """The ticks' own zone, or one in which the latest tick is a midnight too, if clocks changed since."""
     for before in (offsets[0] - HOUR, offsets[0] + HOUR):
         if is_fixed(written.zone) and (latest + before) % DAY == (times[0] + offsets[0]) % DAY == 0:
-            return fitting_zone(np.append(latest, times), np.append(before, offsets)) or written.zone
+            return matching_zone(np.append(latest, times), np.append(before, offsets)) or written.zone
     return written.zone
 
 
@@ -65,7 +66,7 @@ def move(now: State, old: Clock, new: Clock, coming: int) -> list[tuple[int, flo
 
 
 def _starts(start: int, latest: int, coming: int, old: Clock, new: Clock, bar: object) -> list[int]:
-    step = bar_ticks(str(bar))
+    step = bar_length(str(bar))
     own = int(new.floor(np.array([latest]), bar)[0])
     gap = coming - latest + HOUR
     rows_are_bars = gap >= step and gap % step <= 2 * HOUR

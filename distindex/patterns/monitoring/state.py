@@ -10,15 +10,15 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError, LimitError, NotFoundError
-from distindex.patterns.clock import Clock
 from distindex.patterns.matching.history import History
 from distindex.patterns.reading.splits import Split, split_ratio
-from distindex.patterns.reading.times import plain_time
 from distindex.patterns.settings import Settings, amount, whole
 from distindex.patterns.stream import Stream
 from distindex.patterns.turning.segmentation import POINT, Segmenter
 from distindex.store.checksums import damaged, seal, unseal
 from distindex.store.objects import Store
+from distindex.times.calendars import Clock
+from distindex.times.parsing import parse_time
 
 KIND, FORMAT = "monitor", 1
 MAX_BYTES = 1 << 30
@@ -170,6 +170,6 @@ def _decode(document: dict[str, Any]) -> State:
         clock,
         None if clock is None else whole("latest", document["latest"], *_INT64),
         document["open_bar"] and _timed(document["open_bar"]),
-        [Split(None, plain_time(time), split_ratio(ratio)) for time, ratio in document["declared_splits"]],
+        [Split(None, parse_time(time), split_ratio(ratio)) for time, ratio in document["declared_splits"]],
         zone_unknown,
     )

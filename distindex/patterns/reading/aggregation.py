@@ -12,17 +12,17 @@ import pyarrow as pa
 
 from distindex.display import counted
 from distindex.errors import InputError
-from distindex.patterns.clock import DAY, HOUR, bar_ticks
 from distindex.patterns.reading.prices import Prices, open_prices, symbol_column, warn
-from distindex.patterns.reading.zones import time_column
 from distindex.patterns.settings import Settings
+from distindex.times.calendars import bar_length, shared_column
+from distindex.times.spans import DAY, HOUR
 
 _CLOSEST = 0.1  # the share of gaps that may be odd, such as that before a download's last, live row
 
 
 def finer_than_data(times: np.ndarray, bar: Any, symbol: Any) -> list[str]:
     """A note if the sorted times are too far apart to fill bars of this length."""
-    step = bar if isinstance(bar, int) else bar_ticks(bar)
+    step = bar if isinstance(bar, int) else bar_length(bar)
     gaps = np.diff(times)
     gaps = gaps[gaps > 0]
     days = not isinstance(bar, int) and step >= DAY
@@ -120,7 +120,7 @@ def bars(
         raise InputError("some of the symbols have a volume and some have none; read them apart")
     columns = {name: np.concatenate([own[name] for own in made]) for name in made[0]}
     symbols = symbol_column([part.symbol for part in parts], [len(own["time"]) for own in made])
-    times = time_column(clocks, [own["time"] for own in made])
+    times = shared_column(clocks, [own["time"] for own in made])
     return pa.table({"symbol": symbols, **columns, "time": times})
 
 

@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.errors import InputError
-from distindex.patterns.reading.times import as_times
-from distindex.patterns.reading.zones import written_offsets
 from distindex.patterns.settings import MAX_PRICE
 from distindex.tables import Piece
 from distindex.tables.formats import TITLES
-from distindex.tables.options import settle
-from distindex.tables.text.numerals import MISSING, try_cast, written_numbers
+from distindex.tables.formats.numerals import MISSING, try_cast, written_numbers
+from distindex.tables.formats.options import option_hint
+from distindex.times.parsing import as_times
+from distindex.times.zones import written_offsets
 
 #: A currency's sign, with any space beside it.
 CURRENCY = "[ \u00a0]?(?P<sign>[$€£¥₹₩])[ \u00a0]?"
@@ -46,7 +46,7 @@ def _amounts(column: pa.ChunkedArray, decimal: str | None) -> pa.ChunkedArray:
         example = column.filter(pc.match_substring_regex(cells, "[.,]"))[0].as_py()
         raise InputError(
             f"in {example!r} the mark could be decimal or separate thousands; "
-            + settle("decimal=. or decimal=,")
+            + option_hint("decimal=. or decimal=,")
         )
     if not readings and decimal == ",":
         raise InputError("not all of its cells are numbers with a decimal comma")

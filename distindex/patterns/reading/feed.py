@@ -12,9 +12,9 @@ from typing import Any
 from distindex.errors import InputError, LimitError
 from distindex.patterns.reading import columns
 from distindex.patterns.reading.fields import FieldReader
+from distindex.tables.formats.dialect import PRICE_LEVELS
+from distindex.tables.formats.options import parse_options
 from distindex.tables.names import listed, positional
-from distindex.tables.options import parse_options
-from distindex.tables.text.headers import PRICE_LEVELS
 
 MAX_LINE = 65_536
 _DELIMITERS = "\t;,|"

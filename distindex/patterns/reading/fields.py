@@ -10,13 +10,11 @@ from typing import Any
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock
 from distindex.patterns.reading import columns
 from distindex.patterns.reading.cells import without_currency
-from distindex.patterns.reading.times import plain_time
-from distindex.tables.options import ReadOptions, settle
-from distindex.tables.text.clocks import time_of_day
-from distindex.tables.text.dates import looks_like_date
+from distindex.tables.formats.options import ReadOptions, option_hint
+from distindex.times.calendars import Clock
+from distindex.times.parsing import looks_like_date, parse_time, time_of_day
 
 _DIGITS_OF_DAY = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _USUAL_CLOCK = re.compile(r"([01]?\d|2[0-3])(:?)([0-5]\d)(?:\2([0-5]\d(?:\.\d+)?))?")
@@ -52,11 +50,13 @@ class FieldReader:
             if self.digits_are_dates and _DIGITS_OF_DAY.fullmatch(str(time)):
                 return self.day(time)
             try:
-                return plain_time(time)
+                return parse_time(time)
             except InputError:
                 if not looks_like_date(str(time)):
                     raise
-            raise InputError(f"the date {time!r:.60} is impossible or ambiguous; {settle('date_format')}")
+            raise InputError(
+                f"the date {time!r:.60} is impossible or ambiguous; {option_hint('date_format')}"
+            )
         try:
             return datetime.strptime(str(time), self.options.date_format)
         except ValueError:
@@ -65,7 +65,7 @@ class FieldReader:
     def day(self, cell: Any) -> date:
         """A field as a date."""
         digits = self.options.date_format is None and _DIGITS_OF_DAY.fullmatch(text := str(cell))
-        day = plain_time(f"{text[:4]}-{text[4:6]}-{text[6:]}") if digits else self.when(cell)
+        day = parse_time(f"{text[:4]}-{text[4:6]}-{text[6:]}") if digits else self.when(cell)
         if not isinstance(day, date) or (isinstance(day, datetime) and day != datetime(*day.timetuple()[:3])):
             raise InputError(f"{cell!r:.60} is not a date")
         return day

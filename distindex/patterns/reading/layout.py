@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.patterns.clock import Clock
 from distindex.patterns.reading import columns
 from distindex.patterns.reading.cells import as_numbers
 from distindex.patterns.reading.columns import ADJUSTED, RANGE, Field, called, field_of
-from distindex.patterns.reading.times import as_times
-from distindex.tables.inferring.ordering import date_and_clock
-from distindex.tables.inferring.survey import Survey
+from distindex.tables.inference.ordering import date_and_clock
+from distindex.tables.inference.profile import TableProfile
 from distindex.tables.names import listed
 from distindex.tables.schemas import is_number
-from distindex.tables.series.layout import Order
+from distindex.tables.series.layout import TimeColumns
+from distindex.times.calendars import Clock
+from distindex.times.parsing import as_times
 
 log = logging.getLogger(__name__)
 
@@ -38,35 +38,35 @@ class Wanted:
     volume: str | None
 
 
-def time_columns(survey: Survey, symbol: str | None, wanted: Wanted) -> Order:
+def time_columns(survey: TableProfile, symbol: str | None, wanted: Wanted) -> TimeColumns:
     """The column of times, or those of a date and a time of day."""
     names = list(survey.kinds)
     if halves := columns.named_halves(names, wanted.time):
         pair = date_and_clock(survey, halves, named=True)
         if pair is None and survey.dataset.rows:
             raise InputError(f"{listed(halves)} are not a date and a time of day")
-        return pair or Order(halves[0])
+        return pair or TimeColumns(halves[0])
     time = str(wanted.time)
     if time == "time" and columns.is_unnamed(names) and len(names) > 1:
         if pair := date_and_clock(survey, names[:2], named=survey.kinds[names[1]] == pa.string()):
             return pair
         if len(names) <= 3 or _holds_instants(survey, names[0]):
-            return Order(names[0])
+            return TimeColumns(names[0])
     time = columns.required_name(names, time, "time")
     if not survey.dataset.rows:
-        return Order(time)
+        return TimeColumns(time)
     usual = [name for name in names if columns.bare(name) in ("date", "time")]
     pair = date_and_clock(survey, usual, named=any(map(columns.tuple_levels, usual)))
     pair = pair or date_and_clock(
         survey, [name for name in survey.free if name not in (symbol, wanted.price)]
     )
     if pair is None or time not in pair.columns:
-        return Order(time)
+        return TimeColumns(time)
     alone = time == pair.time and not survey.probe.repeats([symbol] if symbol else [], [time])
-    return Order(time) if alone else pair
+    return TimeColumns(time) if alone else pair
 
 
-def _holds_instants(survey: Survey, name: str) -> bool:
+def _holds_instants(survey: TableProfile, name: str) -> bool:
     try:
         return (
             Clock.of_column(as_times(pa.chunked_array([survey.probe.column(name)])), "auto").unit != "count"
@@ -75,7 +75,7 @@ def _holds_instants(survey: Survey, name: str) -> bool:
         return False
 
 
-def _sample(survey: Survey, name: str) -> np.ndarray | None:
+def _sample(survey: TableProfile, name: str) -> np.ndarray | None:
     """The first numbers of a column; None if it does not hold any."""
     if not survey.dataset.rows:
         return np.empty(0)
@@ -91,7 +91,9 @@ def _is_near(prices: np.ndarray, closes: np.ndarray) -> bool:
     return bool(np.sum(abs(prices - closes) > abs(closes) / 2) <= (1 - _MOST_ROWS) * len(closes))
 
 
-def number_columns(survey: Survey, fields: Mapping[str, str], order: Order, wanted: Wanted) -> dict[str, str]:
+def number_columns(
+    survey: TableProfile, fields: Mapping[str, str], order: TimeColumns, wanted: Wanted
+) -> dict[str, str]:
     """The column for each role, among them ``close``. `fields` are the columns by the names they go by."""
     names = list(fields)
     usual = _unnamed_roles(survey, order) if columns.is_unnamed(names) else {}
@@ -109,7 +111,7 @@ def number_columns(survey: Survey, fields: Mapping[str, str], order: Order, want
     return {role: fields[name] for role, name in roles.items()}
 
 
-def _unnamed_roles(survey: Survey, order: Order) -> dict[str, str]:
+def _unnamed_roles(survey: TableProfile, order: TimeColumns) -> dict[str, str]:
     names = list(survey.kinds)
     if sorted(order.columns) != names[: len(order.columns)]:
         return {"close": names[1]} if len(names) in (2, 3) else {}
@@ -123,7 +125,9 @@ def _unnamed_roles(survey: Survey, order: Order) -> dict[str, str]:
     return roles if sum(fits) >= _MOST_ROWS * len(fits) else {}
 
 
-def _rest_of_bar(survey: Survey, fields: Mapping[str, str], price: str, wanted: Wanted) -> dict[str, str]:
+def _rest_of_bar(
+    survey: TableProfile, fields: Mapping[str, str], price: str, wanted: Wanted
+) -> dict[str, str]:
     """The rest of the bar that goes with a price: ``Bid High`` with ``Bid Close``, or else ``High``."""
     by_field: dict[Field, list[str]] = {}
     for name in fields:
@@ -161,7 +165,7 @@ def _rest_of_bar(survey: Survey, fields: Mapping[str, str], price: str, wanted: 
     return roles
 
 
-def _warn_of_unused(survey: Survey, fields: Mapping[str, str], roles: Mapping[str, str]) -> None:
+def _warn_of_unused(survey: TableProfile, fields: Mapping[str, str], roles: Mapping[str, str]) -> None:
     """Name the columns that look like an open, a high or a low, unless they go with another close."""
     unused = {name: field_of(name) for name in fields if name not in roles.values()}
     complete = all(role in roles for role in RANGE)
@@ -185,7 +189,7 @@ def _warn_of_unused(survey: Survey, fields: Mapping[str, str], roles: Mapping[st
         )
 
 
-def _enclosing(survey: Survey, fields: Mapping[str, str], names: list[str], price: str) -> list[str]:
+def _enclosing(survey: TableProfile, fields: Mapping[str, str], names: list[str], price: str) -> list[str]:
     """Columns of prices near the closes, under any name, if one keeps above those and one below."""
     names = [name for name in names if is_number(survey.kinds[fields[name]])]
     closes = _sample(survey, fields[price]) if len(names) > 1 and survey.dataset.rows else None

@@ -12,17 +12,17 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError, LimitError
-from distindex.patterns.clock import Clock, in_one_unit
 from distindex.patterns.reading.cells import keeping_offsets
 from distindex.patterns.reading.columns import RANGE, USUAL_NAMES
 from distindex.patterns.reading.layout import Wanted
 from distindex.patterns.reading.rows import Layout, read
 from distindex.patterns.reading.splits import Split, declared, schedule
 from distindex.patterns.reading.symbols import Source
-from distindex.patterns.reading.zones import settled_zone
 from distindex.tables import Piece, open_dataset
+from distindex.tables.formats.options import parse_options
 from distindex.tables.names import fold, listed
-from distindex.tables.options import parse_options
+from distindex.times.calendars import Clock, in_one_unit
+from distindex.times.zones import infer_zone
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ class Part:
         order = _order(times)
         times = _own(times[order])
         if "offset" in table.column_names and len(times):
-            zone, remark = settled_zone(times, table["offset"].to_numpy()[order])
+            zone, remark = infer_zone(times, table["offset"].to_numpy()[order])
             clock = replace(clock, zone=zone)
             if remark:
                 notes += (f"the times{'' if self.symbol is None else f' of {self.symbol}'} {remark}",)

@@ -11,12 +11,11 @@ import pyarrow.compute as pc
 from distindex.display import counted
 from distindex.errors import InputError
 from distindex.patterns.reading.cells import as_numbers, as_symbols, stored_offsets
-from distindex.patterns.reading.times import as_times
 from distindex.tables import Piece
-from distindex.tables.names import place
-from distindex.tables.series.layout import Order
+from distindex.tables.names import row_location
+from distindex.tables.series.layout import TimeColumns
 from distindex.tables.series.times import join_halves
-from distindex.tables.text.clocks import as_dates
+from distindex.times.parsing import as_dates, as_times
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,7 @@ class Layout:
     """
 
     symbol: str | None
-    order: Order
+    order: TimeColumns
     numbers: Mapping[str, str]
     time_unit: str
     skip_bad: bool
@@ -59,7 +58,7 @@ class Stored:
             if row < piece.rows:
                 break
             row -= piece.rows
-        return place(piece.file.path, piece.start + row)
+        return row_location(piece.file.path, piece.start + row)
 
 
 def fetch(pieces: Sequence[Piece], layout: Layout, numbers: Iterable[str]) -> Stored:

@@ -10,9 +10,9 @@ import numpy as np
 
 from distindex.errors import InputError, LimitError
 from distindex.jit import kernel
-from distindex.patterns.clock import Clock
-from distindex.patterns.reading.times import plain_time
 from distindex.patterns.settings import amount
+from distindex.times.calendars import Clock
+from distindex.times.parsing import parse_time
 
 MAX_RATIO = 1e6
 JUMP = 1.4  # a little under the smallest common split, three for two
@@ -65,7 +65,7 @@ def declared(splits: Any) -> list[Split]:
     return [
         Split(
             None if len(row) == 2 or row[0] is None else str(row[0]),
-            plain_time(row[-2]),
+            parse_time(row[-2]),
             split_ratio(row[-1]),
         )
         for row in rows

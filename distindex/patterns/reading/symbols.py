@@ -19,7 +19,7 @@ from distindex.patterns.reading.layout import Wanted, number_columns, time_colum
 from distindex.patterns.reading.rows import Layout, checked, fetch, read, together
 from distindex.patterns.reading.tickers import ticker_columns
 from distindex.tables import Dataset, Piece
-from distindex.tables.inferring.survey import Request, Survey
+from distindex.tables.inference.profile import LayoutOptions, TableProfile
 from distindex.tables.names import fold
 from distindex.tables.partitions import partition_scalar, partition_values
 
@@ -43,7 +43,7 @@ class Source:
         names = dataset.schema.names
         symbol = symbol_name(names, symbol)
         self._in_header = any(self._tickers) and symbol is None
-        survey = Survey(dataset, Request())
+        survey = TableProfile(dataset, LayoutOptions())
         self.layout = Layout(symbol, time_columns(survey, symbol, wanted), {}, **reading)
         self._require_readable(self.layout.order.columns)
         if not self._in_header:
@@ -55,7 +55,7 @@ class Source:
             if name in self._dataset.notes:
                 raise InputError(f"column {name!r} cannot be read: {self._dataset.notes[name]}")
 
-    def _with_numbers(self, survey: Survey, fields: Mapping[str, str]) -> Layout:
+    def _with_numbers(self, survey: TableProfile, fields: Mapping[str, str]) -> Layout:
         numbers = number_columns(survey, fields, self.layout.order, self._wanted)
         self._require_readable(list(numbers.values()))
         return replace(self.layout, numbers=numbers)
@@ -106,7 +106,7 @@ class Source:
     def _by_ticker(self) -> Iterator[tuple[Any, pa.Table]]:
         groups: dict[str, list[pa.Table]] = {}
         for piece, tickers in zip(self._pieces, self._tickers, strict=True):
-            survey = Survey(self._dataset.of_pieces([piece]), Request())
+            survey = TableProfile(self._dataset.of_pieces([piece]), LayoutOptions())
             tickers = tickers or {stem(piece.file.path): {name: name for name in survey.kinds}}
             layouts = {ticker: self._with_numbers(survey, fields) for ticker, fields in tickers.items()}
             stored = fetch(

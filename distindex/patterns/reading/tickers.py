@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 from distindex.patterns.reading.columns import USUAL_NAMES, bare, tuple_levels
 from distindex.tables import Dataset, Piece
+from distindex.tables.formats.text import TextReader
 from distindex.tables.names import align
-from distindex.tables.text.reader import TextReader
 
 
 def _levels(dataset: Dataset, piece: Piece) -> Mapping[str, tuple[str, ...]]:
