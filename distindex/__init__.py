@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from distindex.index.upkeep.vacuum import Vacuumed
     from distindex.index.upkeep.verification import Verified
     from distindex.transforms.comparison import compare_transforms
-    from distindex.warming.run import warm_up
+    from distindex.warming import warm_up
 
 __version__ = "0.2.0"
 
@@ -97,7 +97,7 @@ _HOMES = {
     "batch_knn": "index.routines.batch_knn",
     "Batched": "index.routines.batch_knn",
     "compare_transforms": "transforms.comparison",
-    "warm_up": "warming.run",
+    "warm_up": "warming",
     "Index": "index.handle",
     "Neighbors": "index.query.neighbors",
     "Discords": "index.mining.results",

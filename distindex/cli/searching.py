@@ -190,7 +190,7 @@ def _bins(text: str) -> Any:
 
 def _with_bars(found: "distindex.Histogram") -> Any:
     """The table with a bar for each bin: solid as far as is certain, shaded as far as is possible."""
-    from distindex.tables.buffers import strings, to_arrow
+    from distindex.arrays import strings, to_arrow
 
     table = found.to_arrow().set_column(3, "estimate", to_arrow(found.estimate.round().astype("int64")))
     return table.append_column(BAR_KEY, strings(bars(found.lower, found.estimate, found.upper)))

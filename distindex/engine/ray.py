@@ -491,6 +491,6 @@ def _collect_notice() -> None:
     """In a driver that is kept waiting, tell the user if a worker has begun to compile kernels."""
     with suppress(RayError, ConnectionError):
         if internal_kv._internal_kv_del(ray.get_runtime_context().get_job_id(), namespace=_NOTICE_NAMESPACE):
-            from distindex.jit.notice import announce  # here, because it loads Numba
+            from distindex.jit import announce_compiling  # here, because it loads Numba
 
-            announce("on a Ray worker")
+            announce_compiling("on a Ray worker")

@@ -7,7 +7,7 @@ from distindex.jit import kernel
 
 @kernel
 def argsort(keys: np.ndarray) -> np.ndarray:
-    """``np.argsort(keys, kind="stable")`` of a vector with no NaN, by merging ever longer runs."""
+    """Return ``np.argsort(keys, kind="stable")`` of a vector with no NaN, by bottom-up merge sort."""
     count = len(keys)
     order = np.empty(count, np.int64)
     merged = np.empty(count, np.int64)

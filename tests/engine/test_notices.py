@@ -6,8 +6,9 @@ import time
 
 import pytest
 
+from distindex import jit
 from distindex.engine import Call, get_engine
-from distindex.jit import kernel, notice
+from distindex.jit import kernel
 
 SAID = "compiling kernels on a Ray worker"
 
@@ -19,7 +20,7 @@ class Compiler:
     def work(self, compiles):
         """Take long enough for the driver to wonder, with a kernel that has no file and so no cache."""
         os.environ["DISTINDEX_COMPILE_NOTICE"] = ""
-        notice._said.clear()
+        jit._announced.clear()
         try:
             if compiles:
                 kernel(eval("lambda: 1", {"__name__": "__main__"}))()
@@ -41,7 +42,7 @@ def in_an_actor(compiles):
 @pytest.mark.parametrize("run", [in_a_task, in_an_actor])
 def test_the_driver_says_that_a_worker_compiles(run, ray_cluster, monkeypatch, caplog):
     monkeypatch.delenv("DISTINDEX_COMPILE_NOTICE")
-    monkeypatch.setattr(notice, "_said", set())
+    monkeypatch.setattr(jit, "_announced", set())
     with caplog.at_level(logging.WARNING):
         run(compiles=False)
         assert SAID not in caplog.text

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import distindex
-from distindex.jit.dependencies import dependencies
+from distindex.jit import dependencies
 
 REPO = Path(distindex.__file__).parent.parent
 KERNEL = "from distindex.jit import kernel\n{}\n\n@kernel(forceinline=True)\ndef {}(x):\n    return {}\n"

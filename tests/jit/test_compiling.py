@@ -15,7 +15,7 @@ from numba.core.typeinfer import TypeInferer
 from numba.extending import intrinsic
 
 from distindex.jit import kernel
-from distindex.jit.claims import claim
+from distindex.jit.processes import file_lock
 from tests.conftest import REPO
 
 
@@ -37,7 +37,7 @@ def test_a_callee_is_compiled_once_for_all_constants_unless_it_needs_them():
 def unstored(*kernels):
     """The last of some kernels, none of which will meet the cache."""
     for one in kernels:
-        one._stored._prefix = None
+        one._disk._prefix = None
     return kernels[-1]
 
 
@@ -107,18 +107,44 @@ def test_bodies_from_several_processes_link_into_one_kernel(tmp_path):
     assert printed("*both(0), first(0)") == "[1] [2] [1]\n"
 
 
-def test_a_claim_is_waited_for_but_not_for_ever(tmp_path):
+def test_a_file_lock_is_waited_for_but_not_for_ever(tmp_path):
     path = tmp_path / "lock"
     granted = []
 
     def wait():
-        with claim(path, patience=60) as lock:
-            granted.append(lock is not None)
+        with file_lock(path, timeout=60) as lock:
+            granted.append(lock)
 
     waiting = threading.Thread(target=wait)
-    with claim(path, patience=0) as first:
+    with file_lock(path, timeout=0) as first:
         waiting.start()
-        with claim(path, patience=0.2) as second:
-            assert (first is not None, second, granted) == (True, None, [])
+        with file_lock(path, timeout=0.2) as second:
+            assert (first, second, granted) == (True, False, [])
     waiting.join()
     assert granted == [True]
+
+
+FORKING = """
+import os, threading
+from distindex.jit import kernel
+
+@kernel
+def increment(x):
+    return x + 1
+
+increment(1)  # which imports filelock, whose handlers of forks then run before ours
+compiling = threading.Thread(target=lambda: [increment(x) for x in (1.5, 1j, True)])
+compiling.start()
+while compiling.is_alive():
+    if not os.fork():
+        os._exit(0)
+    os.wait()
+print(len(increment.signatures))
+"""
+
+
+def test_a_fork_does_not_deadlock_with_a_thread_that_compiles(tmp_path):
+    (tmp_path / "forking.py").write_text(FORKING)
+    environment = os.environ | {"PYTHONPATH": str(REPO), "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, tmp_path / "forking.py"]
+    assert subprocess.check_output(command, env=environment, timeout=300) == b"4\n"

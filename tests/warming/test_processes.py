@@ -34,25 +34,21 @@ def fail():
     raise RuntimeError("no such thing")
 """
 #: Like every script here, it has no guard for ``__main__``.
-REHEARSING = """
+PRECOMPILING = """
 import os, sys, time, sample
-from distindex.jit.foresight import expecting
+from distindex.jit.processes import precompiling
 print("begun", flush=True)
-with expecting("sample:{}"):
+with precompiling("sample:{}"):
     sample.plain(1.5)
 """
-#: The other processes import `sitecustomize` too, and so get the same exercises.
-EXERCISES = """
-import sys, types
-import sample
-module = sys.modules["distindex.warming.exercises"] = types.ModuleType("exercises")
-module.EXERCISES = [getattr(sample, name) for name in {!r}]
+#: The other processes import `sitecustomize` too, and so get the same workloads.
+WORKLOADS = """
+import distindex.warming, sample
+distindex.warming.WORKLOADS = [getattr(sample, name) for name in {!r}]
 """
 WARMING = """
-import os, psutil, distindex, sample
-os.sched_getaffinity = lambda _: {0, 1}
-import distindex.engine.local
-distindex.engine.local.cpu_quota = lambda: 2
+import psutil, distindex.warming, sample
+distindex.warming.cores = lambda: 2
 print("begun")
 distindex.warm_up()
 print(len(sample.plain.signatures), psutil.Process().children())
@@ -95,7 +91,7 @@ def has_ended(pid):
         return True
 
 
-def test_a_rehearsal_compiles_only_what_python_cannot_run(start):
+def test_the_background_process_compiles_only_what_python_cannot_run(start):
     afterwards = """
 import psutil
 while psutil.Process().children():
@@ -103,12 +99,12 @@ while psutil.Process().children():
 sample.both()
 print(list(map(str, sample.plain.stats.cache_hits)), len(sample.vectorised.stats.cache_hits))
 """
-    assert start(REHEARSING.format("both") + afterwards).communicate() == ("begun\n[] 1\n", "")
+    assert start(PRECOMPILING.format("both") + afterwards).communicate() == ("begun\n[] 1\n", "")
 
 
 @pytest.mark.parametrize("ending", ["exit", "kill"])
-def test_a_rehearsal_ends_with_its_parent_and_leaves_no_files(start, tmp_path, ending):
-    parent = start(REHEARSING.format("stay") + "sys.stdin.read()")
+def test_the_background_process_ends_with_its_parent_and_leaves_no_files(start, tmp_path, ending):
+    parent = start(PRECOMPILING.format("stay") + "sys.stdin.read()")
     eventually((tmp_path / "pid").exists)
     pid = int((tmp_path / "pid").read_text())
     assert list((tmp_path / "scratch").iterdir())
@@ -122,11 +118,11 @@ def test_a_rehearsal_ends_with_its_parent_and_leaves_no_files(start, tmp_path, e
 
 
 def test_warm_up_compiles_in_other_processes(start, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(EXERCISES.format(["both"]))
+    (tmp_path / "sitecustomize.py").write_text(WORKLOADS.format(["both"]))
     assert start(WARMING).communicate() == ("begun\n0 []\n1 1\n", "")
 
 
 def test_warm_up_names_the_cause_of_a_failure(start, tmp_path):
-    (tmp_path / "sitecustomize.py").write_text(EXERCISES.format(["fail"]))
+    (tmp_path / "sitecustomize.py").write_text(WORKLOADS.format(["fail"]))
     _, said = start(WARMING).communicate()
     assert "EngineError: a process that was compiling kernels ended with status 1: RuntimeError: no" in said

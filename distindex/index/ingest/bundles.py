@@ -45,7 +45,7 @@ from distindex.index.format.manifest import NEWEST_FORMAT
 from distindex.index.format.parts import Strands, parts_bytes, start_ranges
 from distindex.index.ingest.planning import BundleContent, ReadContent
 from distindex.index.where.evaluation import column_statistics
-from distindex.jit.foresight import expecting
+from distindex.jit.processes import precompiling
 from distindex.limits import MAX_SHARD_SIZE
 from distindex.search.encoding import Encoded, Run, encode_series
 from distindex.search.sliding.windows import window_starts
@@ -110,7 +110,7 @@ def _compiling_ahead(settings: IndexSettings, kind: np.dtype) -> AbstractContext
     if machine_cores() == 1:
         return nullcontext()
     options = (settings.windowed, settings.trees, settings.normalize, settings.warp)
-    return expecting("distindex.warming.rehearsal:first_query", kind.str, *options)
+    return precompiling("distindex.warming:first_query", kind.str, *options)
 
 
 class _BundleWriter:

@@ -1,4 +1,4 @@
-"""The exercises and the rehearsal call kernels as real work does. Each test needs a process of its own."""
+"""The warm-up and a build's precompiling call kernels as real work does, each in a new process."""
 
 import gc
 import importlib
@@ -10,8 +10,7 @@ import pyarrow as pa
 import pytest
 
 import distindex
-from distindex.jit import foresight
-from distindex.jit.dispatching import Kernel
+from distindex.jit import Kernel, processes
 from tests.cluster.processes import separate_process
 
 
@@ -28,12 +27,12 @@ def signatures():
     return {(name(kernel), str(types)) for kernel in kernels() for types in kernel.signatures}
 
 
-def exercise(number):
-    from distindex.warming.exercises import EXERCISES
+def run_workload(number):
+    from distindex.warming import WORKLOADS
 
-    for one in EXERCISES[number : number + 1]:
+    for one in WORKLOADS[number : number + 1]:
         one()
-    return number < len(EXERCISES)
+    return number < len(WORKLOADS)
 
 
 def callees(kernel):
@@ -108,48 +107,48 @@ def run_the_demo():
 
 
 @pytest.fixture(scope="module")
-def exercised():
+def warmed():
     with separate_process() as call:
         number = 0
-        while call(exercise, number):  # one by one, since a call has a time limit
+        while call(run_workload, number):  # one by one, since a call has a time limit
             number += 1
         yield call
 
 
 @pytest.mark.slow
-def test_the_exercises_reach_every_kernel(exercised):
-    assert exercised(never_reached) == []
+def test_the_workloads_reach_every_kernel(warmed):
+    assert warmed(never_reached) == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["local", "ray"])
-def test_nothing_is_left_to_compile_after_the_exercises(exercised, engine):
+def test_nothing_is_left_to_compile_after_the_workloads(warmed, engine):
     with separate_process() as call:
         used = call(use_everything, engine)
         if engine == "local":
             used |= call(run_the_demo)
     assert any("warping" in kernel for kernel, _ in used)
-    assert sorted(used - exercised(signatures)) == []
+    assert sorted(used - warmed(signatures)) == []
 
 
-def rehearsed_and_needed(window, warp):
+def precompiled_and_needed(window, warp):
     """Of the kernels that cannot run as Python."""
     before = signatures()
     arguments = ("<f4", window is not None, window != "any", True, warp)
-    foresight.rehearse("distindex.warming.rehearsal:first_query", *arguments)
-    rehearsed = signatures() - before
-    foresight._rehearsing.clear()
+    processes.precompile("distindex.warming:first_query", *arguments)
+    precompiled = signatures() - before
+    processes._in_background.clear()
     walks = np.random.default_rng(1).standard_normal((3, 1000) if window else (1000, 64)).cumsum(axis=1)
     with tempfile.TemporaryDirectory() as folder:
         index = distindex.build(walks.astype(np.float32), folder, window=window, warp=warp, engine="local")
         index.knn(walks[0, :64], 5, warp=4 if warp else None)
-    hard = {name(kernel) for kernel in kernels() if foresight._needs_compiling(kernel)}
-    return rehearsed, {one for one in signatures() - before if one[0] in hard}
+    hard = {name(kernel) for kernel in kernels() if processes._uses_intrinsics(kernel)}
+    return precompiled, {one for one in signatures() - before if one[0] in hard}
 
 
 @pytest.mark.parametrize(("window", "warp"), [(None, False), (None, True), (64, False), ("any", False)])
-def test_the_rehearsal_compiles_what_the_first_query_needs(window, warp):
+def test_precompiling_covers_what_the_first_query_needs(window, warp):
     with separate_process() as call:
-        rehearsed, needed = call(rehearsed_and_needed, window, warp)
+        precompiled, needed = call(precompiled_and_needed, window, warp)
     assert needed
-    assert needed - rehearsed == set()
+    assert needed - precompiled == set()

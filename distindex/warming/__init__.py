@@ -1,1 +1,0 @@
-"""Compiling kernels before they are needed, by using every product on a little made-up data."""
