@@ -1,21 +1,17 @@
-"""Locks that a forked child does not inherit in a held state, since their holders do not come along."""
+"""Locks that are safe across ``os.fork``.
 
-import _imp
+Only the forking thread exists in a child, so a lock that another thread held would never be released there.
+"""
+
 import importlib
 import logging  # noqa: F401  # first, so that a fork takes its lock, which imports need, after ours
 import os
 import threading
-import time
 import weakref
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
-
-#: Weak references to the lock of each module that is being imported. Python offers no public way to them.
-_MODULE_LOCKS: dict[str, Any] = getattr(importlib.import_module("importlib._bootstrap"), "_module_locks", {})
-#: How long a fork waits for other threads' imports, which could be waiting for the thread that forks.
-_IMPORT_SECONDS = 10.0
 
 
 class Lock:
@@ -43,54 +39,48 @@ class Lock:
 
 
 _locks: weakref.WeakSet[Lock] = weakref.WeakSet()
-_held_across_forks: list[Any] = []
+_importing = threading.RLock()
+#: In the order in which a fork takes them. An import may need the later ones, so its lock comes first.
+_held_across_forks: list[Any] = [_importing]
 
 
 def hold_across_forks(lock: Any) -> None:
-    """Make every fork wait for a reentrant lock, under which work is done that a child could not take up."""
+    """Make every fork wait for a reentrant lock that guards work which a child could not finish."""
     _held_across_forks.append(lock)
 
 
-def _imports_elsewhere() -> list[str]:
-    """The modules that other threads are in the middle of importing."""
-    owners = {name: getattr(lock(), "owner", None) for name, lock in _MODULE_LOCKS.copy().items()}
-    return [name for name, owner in owners.items() if owner not in (None, threading.get_ident())]
+def lazy_import(name: str) -> Any:
+    """Import a module and return it, making forks wait until that is done.
+
+    Use this where a query's thread imports something: a child that inherits a half-done import hangs on it.
+    """
+    with _importing:
+        return importlib.import_module(name)
 
 
-def _before_fork() -> None:
-    """Wait for a moment when no import is half done, and keep new ones from beginning."""
-    deadline = time.monotonic() + _IMPORT_SECONDS
-    while True:
-        for lock in _held_across_forks:
-            lock.acquire()
-        _imp.acquire_lock()
-        if not _imports_elsewhere() or time.monotonic() > deadline:
-            return
-        _after_fork()  # the import may need these locks
-        time.sleep(0.005)
+def _acquire_held() -> None:
+    for lock in _held_across_forks:
+        lock.acquire()
 
 
-def _after_fork() -> None:
-    _imp.release_lock()
+def _release_held() -> None:
     for lock in reversed(_held_across_forks):
         lock.release()
 
 
-def _after_fork_in_child() -> None:
+def _reset_in_child() -> None:
     for lock in _locks:
         lock._lock = threading.Lock()
-    for name in _imports_elsewhere():  # about to begin, or not waited for
-        del _MODULE_LOCKS[name]
-    _after_fork()
+    _release_held()
 
 
 def at_fork(**callbacks: Callable[[], object]) -> None:
-    """``os.register_at_fork``, which Windows lacks because it cannot fork."""
+    """Call ``os.register_at_fork``, except on Windows, which cannot fork."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(**callbacks)
 
 
-at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)
+at_fork(before=_acquire_held, after_in_parent=_release_held, after_in_child=_reset_in_child)
 
 
 class cached_property(Generic[T]):

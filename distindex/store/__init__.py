@@ -1,1 +1,1 @@
-"""Objects through fsspec: atomic creates, ranged reads, checksums, the version log, the cache."""
+"""Storage on a disk or through fsspec: objects, listings, checksums, the version log and the page cache."""

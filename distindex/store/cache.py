@@ -1,10 +1,9 @@
-"""MERGED: rewrite as one docstring.
+"""The page cache: stored objects as arrays in memory, fetched and checked a page at a time.
 
-A stored object as an array in memory, filled and checked a page at a time.
-
-Seeing that many mapped files are all unchanged, without a step of Python for each.
-
-The local cache: sparse copies of remote objects, shared by the processes of a machine.
+A `Mirror` is one object's array. For a local store it maps the object itself. For a remote store it maps a
+sparse copy in the cache's folder, which the processes of a machine share and `PageCache` keeps within its
+size. A mapped file can be changed or evicted at any time, so a mirror is trusted only while the file has
+the same *stamp*: its inode, size and modification time.
 """
 
 import ctypes
@@ -25,11 +24,19 @@ from numba import types
 
 from distindex.errors import StoreError
 from distindex.jit import kernel
-from distindex.locks import Lock
+from distindex.locks import Lock, lazy_import
 from distindex.store import disk
 from distindex.store.checksums import checksum, damaged, hex_checksum
 from distindex.store.objects import Ranges, Store
 
+log = logging.getLogger(__name__)
+
+DEFAULT_SIZE = 10 << 30
+#: The memory that one process keeps for objects for which the disk has no room.
+PRIVATE_BYTES = 1 << 30
+MAX_MIRRORS = 8192
+_COPY_NAME = re.compile(r"[0-9a-f]{32}\.pages")
+#: The most in one request, and in one round of concurrent requests.
 REQUEST_BYTES = 8 << 20
 ROUND_REQUESTS = 256
 ROUND_BYTES = 64 << 20
@@ -71,7 +78,7 @@ def _stamp(path: str) -> tuple[int, int, int] | None:
     return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def _mapped(path: str, mode: str) -> np.ndarray:
+def _map_file(path: str, mode: str) -> np.ndarray:
     with pa.memory_map(path, mode) as file:  # unlike Python's maps, Arrow's keep no descriptor open
         data = np.frombuffer(file.read_buffer(), np.uint8)
     data.flags.writeable = False
@@ -79,7 +86,7 @@ def _mapped(path: str, mode: str) -> np.ndarray:
 
 
 class Mirror:
-    """`data` is the object, read-only, and can be trusted only in the pages marked `present`.
+    """A stored object as the read-only array `data`, which is valid only in the pages marked `present`.
 
     A local object is mapped where it lies. A remote one is fetched into the sparse file `copy`, or into
     private memory if there is none or its disk is full. Mapped pages are memory that the system can reclaim.
@@ -99,14 +106,14 @@ class Mirror:
                 size = os.stat(store.path(paged.key)).st_size
                 if size != paged.edges[-1]:
                     raise damaged(store.url(paged.key), f"it has {size} bytes, not {paged.edges[-1]}")
-                self.data = _mapped(store.path(paged.key), "r")
+                self.data = _map_file(store.path(paged.key), "r")
             return
         try:
-            self.data = _mapped(copy or "", "r+")
+            self.data = _map_file(copy or "", "r+")
         except OSError:
             self.data = np.empty(0, np.uint8)
         if len(self.data) != paged.edges[-1]:
-            self._go_private()
+            self._move_to_memory()
 
     @property
     def private_bytes(self) -> int:
@@ -114,16 +121,16 @@ class Mirror:
 
     @property
     def mapped_file(self) -> tuple[str, tuple[int, int, int]] | None:
-        """Its path, with the inode, size and time that it must still have; None if there is none."""
+        """The mapped file's path and the stamp that it must still have, or None if there is none."""
         path = self._path
         return None if path is None else (path, self._stamp or (0, 0, 0))
 
     def is_fresh(self) -> bool:
-        """False once the mapped file was changed or removed, after which no page can be trusted."""
+        """Return False once the mapped file was changed or removed, and no page can be trusted."""
         return self._path is None or _stamp(self._path) == self._stamp
 
-    def _go_private(self) -> None:
-        """Move to memory, with the pages of the copy that are still whole.
+    def _move_to_memory(self) -> None:
+        """Stop using the copy, and take its intact pages into private memory.
 
         They are read from the file, because touching the map of a truncated file kills the process.
         """
@@ -135,7 +142,7 @@ class Mirror:
             raise StoreError(f"{url} is said to have {size:,} bytes, too many for cache or memory") from None
         present = np.zeros_like(self.present)
         with suppress(OSError):
-            for page, data in self._whole_in_copy(np.flatnonzero(self.present).tolist()):
+            for page, data in self._intact_in_copy(np.flatnonzero(self.present).tolist()):
                 private[self._span(page)], present[page] = np.frombuffer(data, np.uint8), True
         view = private.view()
         view.flags.writeable = False
@@ -146,21 +153,21 @@ class Mirror:
     def _span(self, first: int, last: int | None = None) -> slice:
         return slice(int(self._paged.edges[first]), int(self._paged.edges[(last or first) + 1]))
 
-    def _is_whole(self, page: int, data: Any) -> bool:
+    def _is_intact(self, page: int, data: Any) -> bool:
         return checksum(data) == int(self._paged.checksums[page])
 
     def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
-        """`data` and a copy of `present` that stay true to each other whatever other threads load."""
+        """Return `data` and a copy of `present`, which stay consistent whatever other threads load."""
         with self._lock:
             return self.data, self.present.copy()
 
     def load(self, wanted: np.ndarray, traffic: Traffic) -> None:
-        """Make present the pages that `wanted` marks."""
+        """Fetch and check the pages that the mask `wanted` marks, unless they are present."""
         with self._lock:
             pages = np.flatnonzero(wanted & ~self.present).tolist()
             if self._store.is_local:
                 for page in pages:
-                    if not self._is_whole(page, self.data[self._span(page)]):
+                    if not self._is_intact(page, self.data[self._span(page)]):
                         raise damaged(self._store.url(self._paged.key))
                     self.present[page] = True
                     traffic.bytes += len(self.data[self._span(page)])
@@ -171,8 +178,8 @@ class Mirror:
                 for runs in self._rounds(pages):
                     self._fetch(runs, traffic)
 
-    def _whole_in_copy(self, pages: list[int]) -> Iterator[tuple[int, bytes]]:
-        """Those of `pages` that the copy holds. Damage, or a hole that went unnoticed, fails its checksum."""
+    def _intact_in_copy(self, pages: list[int]) -> Iterator[tuple[int, bytes]]:
+        """Yield those of `pages` that the copy holds with the right checksum, and their bytes."""
         if self._path is None or not pages:
             return
         with open(self._path, "rb", buffering=0) as file:
@@ -181,22 +188,22 @@ class Mirror:
                 if disk.has_hole(file.fileno(), span.start, span.stop):
                     continue
                 file.seek(span.start)
-                if self._is_whole(page, data := file.read(span.stop - span.start)):
+                if self._is_intact(page, data := file.read(span.stop - span.start)):
                     yield page, data
 
     def _adopt(self, pages: list[int]) -> None:
-        """Take up the pages that another process fetched."""
-        if pages and self._path is not None and self._is_mapped(_stamp(self._path)):
+        """Mark as present the pages that another process fetched into the shared copy."""
+        if pages and self._path is not None and self._is_mapped_file(_stamp(self._path)):
             with suppress(OSError):
-                for page, _ in self._whole_in_copy(pages):
+                for page, _ in self._intact_in_copy(pages):
                     self.present[page] = True
 
-    def _is_mapped(self, stamp: tuple[int, ...] | None) -> bool:
-        """False after an eviction, when the name may belong to a new file, and after a truncation."""
+    def _is_mapped_file(self, stamp: tuple[int, ...] | None) -> bool:
+        """Whether a stamp is of the file that is mapped, and not of a new or truncated one."""
         return stamp is not None and self._stamp is not None and stamp[:2] == self._stamp[:2]
 
     def _rounds(self, pages: list[int]) -> Iterator[list[list[int]]]:
-        """Runs of adjacent pages, each one request, in rounds of bounded size."""
+        """Group pages into runs of adjacent ones, a request each, and runs into bounded rounds."""
         edges, runs, size = self._paged.edges, [[-2]], 0
         for page in pages:
             if page == runs[-1][-1] + 1 and edges[page + 1] - edges[runs[-1][0]] <= REQUEST_BYTES:
@@ -215,24 +222,24 @@ class Mirror:
         wanted = Ranges(self._paged.key, [span.start for span in spans], [span.stop for span in spans])
         for run, span, data in zip(runs, spans, self._store.read_ranges([wanted]), strict=True):
             traffic.bytes, traffic.requests = traffic.bytes + len(data), traffic.requests + 1
+            view = memoryview(data)
             for page in run:
                 part = self._span(page)
-                if not self._is_whole(
-                    page, memoryview(data)[part.start - span.start : part.stop - span.start]
-                ):
+                if not self._is_intact(page, view[part.start - span.start : part.stop - span.start]):
                     raise damaged(self._store.url(self._paged.key))
             if self._path is not None and not self._write(self._path, span.start, data):
-                self._go_private()
+                self._move_to_memory()
             if self._private is not None:
                 self._private[span] = np.frombuffer(data, np.uint8)
             self.present[run] = True
 
     def _write(self, path: str, at: int, data: bytes) -> bool:
+        """Write fetched pages into the copy, and return False if it is gone or has no room."""
         untouched = self.is_fresh()
         try:
             with open(path, "r+b", buffering=0) as file:
                 status = os.fstat(file.fileno())
-                if not self._is_mapped((status.st_ino, status.st_size)):
+                if not self._is_mapped_file((status.st_ino, status.st_size)):
                     return False
                 written = disk.write_at(file.fileno(), data, at)
                 status = os.fstat(file.fileno())
@@ -243,64 +250,6 @@ class Mirror:
         return written == len(data)
 
 
-#: Linux's ``statx`` fills the same 32 words on every CPU, which ``stat`` does not.
-_HAS_STATX = sys.platform == "linux" and hasattr(ctypes.CDLL(None), "statx")
-_statx = types.ExternalFunction(
-    "statx", types.int32(types.int32, types.uintp, types.int32, types.int32, types.uintp)
-)
-_INODE, _SIZE, _SECONDS, _NANOSECONDS = 4, 5, 14, 15
-_HERE = -100  # AT_FDCWD
-_BASIC_FIELDS = 0x7FF
-
-
-@kernel(allocates=False)
-def _have_stamps(paths: np.ndarray, stamps: np.ndarray, status: np.ndarray) -> bool:
-    for i in range(len(paths)):
-        if _statx(
-            np.int32(_HERE), paths[i].ctypes.data, np.int32(0), np.int32(_BASIC_FIELDS), status.ctypes.data
-        ):
-            return False
-        modified = status[_SECONDS] * 1_000_000_000 + (status[_NANOSECONDS] & 0xFFFFFFFF)
-        if status[_INODE] != stamps[i, 0] or status[_SIZE] != stamps[i, 1] or modified != stamps[i, 2]:
-            return False
-    return True
-
-
-class MirrorWatch:
-    def __init__(self, mirrors: Sequence[Mirror]):
-        self._mirrors = mirrors
-        self._files = self._as_they_are()
-
-    def _as_they_are(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The mapped files' paths as rows of bytes, each ending in a zero, and their stamps."""
-        files = [file for mirror in self._mirrors if (file := mirror.mapped_file)]
-        if not files or not _HAS_STATX:
-            return None
-        paths = np.array([os.fsencode(path) + b"\0" for path, _ in files])
-        stamps = np.array([[number % 2**64 for number in stamp] for _, stamp in files], np.uint64)
-        return paths.view(np.uint8).reshape(len(files), -1), stamps.view(np.int64)
-
-    def are_fresh(self) -> bool:
-        """Whether `Mirror.is_fresh` holds of all."""
-        files = self._files
-        if files is not None and _have_stamps(*files, np.empty(32, np.int64)):
-            return True
-        if not all(map(Mirror.is_fresh, self._mirrors)):
-            return False
-        if files is not None:  # a mirror has written pages of its own to its file
-            self._files = self._as_they_are()
-        return True
-
-
-log = logging.getLogger(__name__)
-
-DEFAULT_SIZE = 10 << 30
-#: What one process keeps of the objects for which the disk has no room.
-PRIVATE_BYTES = 1 << 30
-MAX_MIRRORS = 8192
-_OWN_NAME = re.compile(r"[0-9a-f]{32}\.pages")
-
-
 def default_folder() -> str:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return os.environ.get("DISTINDEX_CACHE_DIR") or os.path.join(home, "distindex")
@@ -308,9 +257,12 @@ def default_folder() -> str:
 
 @contextmanager
 def _locked(folder: str) -> Iterator[None]:
-    """Keep other processes out. Windows has no such lock, so two that race there can overfill the cache."""
+    """Lock the cache's folder against other processes. On Windows, two that race can overfill it.
+
+    The folder itself is locked, so that it holds nothing but copies.
+    """
     try:
-        import fcntl
+        fcntl = lazy_import("fcntl")
     except ImportError:
         yield
         return
@@ -326,9 +278,9 @@ def _locked(folder: str) -> Iterator[None]:
 class PageCache:
     """The mirrors of one store's objects. Copies on disk never total more than `size` bytes.
 
-    With a size of 0 the folder, which others may be using, is not touched at all.
-    The cache is only ever an aid: a copy that is damaged is fetched again, and a full disk costs memory,
-    of which `private_bytes` are kept besides the object in use.
+    With a size of 0 the folder, which others may be using, is not touched at all. No answer depends on
+    the cache: a damaged copy is fetched again, and a full disk costs memory, of which `private_bytes` are
+    kept besides the object in use.
     """
 
     def __init__(
@@ -347,7 +299,7 @@ class PageCache:
         self._warned = False
 
     def mirror(self, paged: PagedObject) -> Mirror:
-        """The mirror of an object, with the pages that were loaded before if they can still be trusted."""
+        """Return an object's mirror, with the pages loaded before if they can still be trusted."""
         with self._lock:
             mirror, _ = self._mirrors.get(paged.key, (None, None))
             if mirror is None or not mirror.is_fresh():
@@ -364,12 +316,12 @@ class PageCache:
             return mirror
 
     def held(self, paged: PagedObject) -> Mirror | None:
-        """The mirror that `mirror` gave last, if it is still held and fresh. This makes no room for one."""
+        """Return an object's mirror if there is a fresh one, without making one or evicting any."""
         mirror, _ = self._mirrors.get(paged.key, (None, None))
         return mirror if mirror is not None and mirror.is_fresh() else None
 
     def whole(self, paged: PagedObject, traffic: Traffic) -> np.ndarray:
-        """All of an object, checked."""
+        """Return all the bytes of an object, checked."""
         mirror = self.mirror(paged)
         if not mirror.present.all():
             mirror.load(np.ones_like(mirror.present), traffic)
@@ -389,7 +341,7 @@ class PageCache:
         return np.frombuffer(data, np.uint8)
 
     def _reserve(self, paged: PagedObject) -> str | None:
-        """A file of the object's size, for which the least recently used ones may have to go."""
+        """Make a sparse file for an object's copy and return its path, or None if there is no room."""
         size = int(paged.edges[-1])
         name = hex_checksum(self.store.url(paged.key).encode()) + hex_checksum(paged.checksums.tobytes())
         path = os.path.join(self._folder, f"{name}.pages")
@@ -412,8 +364,11 @@ class PageCache:
         return path
 
     def _evict(self, room: int, spared: str) -> None:
+        """Delete the least recently used copies, except `spared`, until the rest fit in `room` bytes."""
         with os.scandir(self._folder) as entries:
-            copies = [(e.stat(), e.path) for e in entries if _OWN_NAME.fullmatch(e.name) and e.path != spared]
+            copies = [
+                (e.stat(), e.path) for e in entries if _COPY_NAME.fullmatch(e.name) and e.path != spared
+            ]
         used = sum(status.st_size for status, _ in copies)
         if used <= room:
             return
@@ -425,6 +380,61 @@ class PageCache:
                 used -= status.st_size
                 if path in recent:
                     del self._mirrors[recent[path][1]]  # unmapping it is what frees the disk
+
+
+#: Linux's ``statx`` fills the same 32 words on every CPU, which ``stat`` does not.
+_HAS_STATX = sys.platform == "linux" and hasattr(ctypes.CDLL(None), "statx")
+_statx = types.ExternalFunction(
+    "statx", types.int32(types.int32, types.uintp, types.int32, types.int32, types.uintp)
+)
+_INODE, _SIZE, _SECONDS, _NANOSECONDS = 4, 5, 14, 15
+_AT_FDCWD = -100
+_BASIC_FIELDS = 0x7FF
+
+
+@kernel(allocates=False)
+def _stamps_match(paths: np.ndarray, stamps: np.ndarray, status: np.ndarray) -> bool:
+    for i in range(len(paths)):
+        if _statx(
+            np.int32(_AT_FDCWD),
+            paths[i].ctypes.data,
+            np.int32(0),
+            np.int32(_BASIC_FIELDS),
+            status.ctypes.data,
+        ):
+            return False
+        modified = status[_SECONDS] * 1_000_000_000 + (status[_NANOSECONDS] & 0xFFFFFFFF)
+        if status[_INODE] != stamps[i, 0] or status[_SIZE] != stamps[i, 1] or modified != stamps[i, 2]:
+            return False
+    return True
+
+
+class MirrorWatch:
+    """Checks that many mirrors are all fresh; on Linux in one kernel, with no Python for each file."""
+
+    def __init__(self, mirrors: Sequence[Mirror]):
+        self._mirrors = mirrors
+        self._files = self._current_stamps()
+
+    def _current_stamps(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the mapped files' paths, as zero-ended rows of bytes, and their stamps."""
+        files = [file for mirror in self._mirrors if (file := mirror.mapped_file)]
+        if not files or not _HAS_STATX:
+            return None
+        paths = np.array([os.fsencode(path) + b"\0" for path, _ in files])
+        stamps = np.array([[number % 2**64 for number in stamp] for _, stamp in files], np.uint64)
+        return paths.view(np.uint8).reshape(len(files), -1), stamps.view(np.int64)
+
+    def are_fresh(self) -> bool:
+        """Whether `Mirror.is_fresh` holds for every mirror."""
+        files = self._files
+        if files is not None and _stamps_match(*files, np.empty(32, np.int64)):
+            return True
+        if not all(map(Mirror.is_fresh, self._mirrors)):
+            return False
+        if files is not None:  # a mirror has written pages of its own to its file
+            self._files = self._current_stamps()
+        return True
 
 
 Cache = PageCache  # forwarded shared

@@ -1,9 +1,4 @@
-"""MERGED: rewrite as one docstring.
-
-XXH3-64 checksums, for bytes and for JSON documents that carry their own.
-
-Telling a stored object that contradicts itself from a fault of our own.
-"""
+"""Detect damage to stored objects: XXH3-64 checksums, JSON that carries its own, and checks of content."""
 
 import json
 from collections.abc import Callable, Iterator
@@ -21,12 +16,12 @@ _BODY = len(_PREFIX) + 16
 
 
 def hex_checksum(data: Any) -> str:
-    """The checksum of a buffer as 16 hexadecimal digits."""
+    """Return the checksum of a buffer as 16 hexadecimal digits."""
     return xxhash.xxh3_64_hexdigest(data)
 
 
 def damaged(url: str, how: str = "its checksum does not match") -> CorruptError:
-    """The error for a damaged object."""
+    """Return the error for a damaged object."""
     return CorruptError(f"{url} is damaged: {how}")
 
 
@@ -61,14 +56,14 @@ def unseal(data: bytes, url: str) -> dict[str, Any]:
 
 
 def expect(condition: object, what: str) -> None:
-    """Raise ValueError, for the caller to restate as damage to the object that it is reading."""
+    """Raise ValueError unless `condition` holds. Inside `decoding`, that is reported as damage."""
     if not condition:
         raise ValueError(what)
 
 
 @contextmanager
 def decoding(url: str) -> Iterator[None]:
-    """Restate a failure to make records of a JSON document as damage to it."""
+    """Report any failure to decode the object at `url` as damage to it."""
     try:
         yield
     except ValueError as error:

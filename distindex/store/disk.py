@@ -1,4 +1,7 @@
-"""Durable writes and quick ranged reads on a local disk, which fsspec does not give."""
+"""Atomic, durable writes and quick ranged reads on a local disk, which fsspec does not give.
+
+A file is written and synced as a hidden *draft*, which is then renamed or hard-linked into place.
+"""
 
 import errno
 import os
@@ -95,7 +98,7 @@ def has_hole(descriptor: int, start: int, stop: int) -> bool:
 
 
 def write_at(descriptor: int, data: bytes, at: int) -> int:
-    """Write into an open file that no other thread has, and say how many bytes it took."""
+    """Write at an offset of a file that no other thread has open, and return how many bytes went in."""
     if hasattr(os, "pwrite"):
         return os.pwrite(descriptor, data, at)
     os.lseek(descriptor, at, os.SEEK_SET)  # Windows

@@ -1,4 +1,4 @@
-"""What filesystems raise, as errors of ours with no secret in them."""
+"""Translate the exceptions of filesystems into distindex's errors, with secrets removed from their text."""
 
 import errno
 import os
@@ -41,7 +41,7 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 
 
 def scrub(text: str, options: Mapping[str, Any]) -> str:
-    """`text` without the secrets of the options and of the environment."""
+    """Return `text` with the secrets of the options, of the environment and of URLs replaced by stars."""
     environment = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
     for secret in sorted(_secrets({**environment, **options}), key=len, reverse=True):
         text = text.replace(secret, "***")
@@ -49,7 +49,7 @@ def scrub(text: str, options: Mapping[str, Any]) -> str:
 
 
 def error_code(error: BaseException) -> str:
-    """The code that an S3 or Azure server gave for a failure, or an empty string."""
+    """Return the code that an S3 or Azure server gave for a failure, or an empty string."""
     for candidate in (error, error.__cause__):
         if isinstance(response := getattr(candidate, "response", None), dict):
             return str(response.get("Error", {}).get("Code", ""))
@@ -59,7 +59,7 @@ def error_code(error: BaseException) -> str:
 
 
 def http_status(error: BaseException) -> int | None:
-    """The status of the reply behind a failure, wherever botocore, Azure, aiohttp or gcsfs put it."""
+    """Return the HTTP status behind a failure, wherever botocore, Azure, aiohttp or gcsfs put it."""
     for candidate in (error, error.__cause__):
         if isinstance(response := getattr(candidate, "response", None), dict):
             return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
@@ -70,7 +70,7 @@ def http_status(error: BaseException) -> int | None:
 
 
 def translate(error: Exception, action: str, url: str, options: Mapping[str, Any]) -> DistindexError:
-    """Restate a filesystem's failure. Raise the result ``from None``: the original may quote a secret."""
+    """Return our error for a filesystem's. Raise it ``from None``: the original may quote a secret."""
     if isinstance(error, DistindexError):
         return error
     code = error_code(error)

@@ -1,10 +1,6 @@
-"""MERGED: rewrite as one docstring.
+"""Parse URIs, open one fsspec filesystem for each set of options, and work around what backends lack.
 
-From what a user calls a place to a protocol and a path.
-
-This process's fsspec filesystems.
-
-Single files on a web server, which cannot list folders and need not serve ranges.
+S3 needs its own create-if-absent. A web server cannot list folders, and need not serve ranges.
 """
 
 import io
@@ -23,6 +19,9 @@ from distindex.store.failures import http_status, scrub
 
 log = logging.getLogger(__name__)
 
+_CONNECTIONS = 64
+_RANGES_AT_ONCE = 4 * _CONNECTIONS
+WEB_PROTOCOLS = ("http", "https")
 #: A password may hold a slash, as AWS secret keys do; a port and a path are not one.
 _PASSWORD = re.compile(r"[^/@]*:(?!\d*/).*@", re.DOTALL)
 _SIGNED = re.compile(r"\?(?:.*&)?[\w-]*(?:sig|signature|token|secret|password|credential|key)=", re.I)
@@ -33,12 +32,12 @@ def _absolute(path: str) -> str:
 
 
 def _missing_levels(path: str) -> int:
-    """How many names at the end of an absolute path do not exist."""
+    """Count the names at the end of an absolute path that do not exist."""
     return 0 if os.path.lexists(path) or path == "/" else 1 + _missing_levels(os.path.dirname(path))
 
 
 def _file_uri_path(text: str) -> str:
-    """The path in a ``file://`` URI, decoded.
+    """Return the decoded path of a ``file://`` URI.
 
     Programs also put ``file://`` before a plain path, in which Spark may have named a folder ``t=10%3A30``.
     So the text is taken as it stands if more of it exists that way.
@@ -54,7 +53,7 @@ def _file_uri_path(text: str) -> str:
 
 
 def split_uri(uri: str | os.PathLike[str]) -> tuple[str, str]:
-    """The protocol and path of a URI. A local path becomes absolute, to mean the same to every worker."""
+    """Return a URI's protocol and path. A local path becomes absolute, to mean the same to every worker."""
     if not isinstance(uri, str | os.PathLike) or not os.fspath(uri):
         given = "an empty string" if uri == "" else type(uri).__name__  # unquoted: it may be the options
         raise InputError(f"expected a path or a URI, not {given}")
@@ -70,16 +69,22 @@ def split_uri(uri: str | os.PathLike[str]) -> tuple[str, str]:
     return ("s3" if protocol == "s3a" else protocol), path.rstrip("/")
 
 
-CONNECTIONS = 64
-_RANGES_AT_ONCE = 4 * CONNECTIONS
+class Mount(NamedTuple):
+    """A filesystem and a URI's path in it, which is not always the text after ``://``."""
+
+    filesystem: Any
+    path: str
+    #: Takes paths, starts and stops, and returns the bytes of each range or the exception that it raised.
+    read_ranges: Callable[[list[str], list[int], list[int]], list[Any]]
+
 
 #: A parent's filesystems stay here in a forked child, unused: closing one would close the parent's sessions.
-_filesystems: dict[str, "Mount"] = {}
+_mounts: dict[str, Mount] = {}
 _opening = Lock()
 
 
 def _forget_event_loop() -> None:
-    """The loop's thread does not survive a fork, and fsspec leaves the loop's lock as it was."""
+    """Reset fsspec's lock in a forked child, where the thread of its event loop does not exist."""
     if reset := getattr(sys.modules.get("fsspec.asyn"), "reset_lock", None):
         reset()
 
@@ -87,25 +92,24 @@ def _forget_event_loop() -> None:
 at_fork(after_in_child=_forget_event_loop)
 
 
-class Mount(NamedTuple):
-    """A filesystem, and what it calls a URI. That is not always the text after ``://``."""
+def _new_mount(kind: Any, protocol: str, options: dict[str, Any]) -> Mount:
+    import fsspec
 
-    filesystem: Any
-    path: str
-    #: Given paths, starts and stops, the bytes of each range or an exception in their place.
-    read_ranges: Callable[[list[str], list[int], list[int]], list[Any]]
+    options = options | {"use_listings_cache": False, "skip_instance_cache": True}
+    if protocol == "s3":
+        options["config_kwargs"] = {"max_pool_connections": _CONNECTIONS, **options.get("config_kwargs", {})}
+    if kind.__module__ == "s3fs.core":  # and not a class of the user's own, which may read otherwise
+        from distindex.store.s3_ranges import RecordingSession, S3RangeReader
 
-
-def _range_reader(filesystem: Any) -> Callable[..., list[Any]]:
-    if type(filesystem).__module__ == "s3fs.core":  # and no class of the user's own, which may read otherwise
-        from distindex.store.s3_ranges import S3Ranges
-
-        return S3Ranges(filesystem, _RANGES_AT_ONCE)
+        options["config_kwargs"] = {"http_session_cls": RecordingSession, **options.get("config_kwargs", {})}
+        s3 = fsspec.filesystem(protocol, **options)
+        return Mount(s3, "", S3RangeReader(s3, _RANGES_AT_ONCE))
+    filesystem = fsspec.filesystem(protocol, **options)
     concurrency = {"batch_size": _RANGES_AT_ONCE} if filesystem.async_impl else {}
-    return partial(filesystem.cat_ranges, on_error="return", **concurrency)
+    return Mount(filesystem, "", partial(filesystem.cat_ranges, on_error="return", **concurrency))
 
 
-def _open(protocol: str, uri: str, options: Mapping[str, Any]) -> Mount:
+def _shared_mount(protocol: str, uri: str, options: Mapping[str, Any]) -> Mount:
     import fsspec
 
     kind = fsspec.get_filesystem_class(protocol)
@@ -114,37 +118,36 @@ def _open(protocol: str, uri: str, options: Mapping[str, Any]) -> Mount:
     given = {**kind._get_kwargs_from_urls(uri), **options}
     settings = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
     key = repr((os.getpid(), protocol, sorted(given.items()), settings))
-    if key not in _filesystems:
-        given |= {"use_listings_cache": False, "skip_instance_cache": True}
-        if protocol == "s3":
-            given["config_kwargs"] = {"max_pool_connections": CONNECTIONS, **given.get("config_kwargs", {})}
-        filesystem = fsspec.filesystem(protocol, **given)
-        _filesystems[key] = Mount(filesystem, path, _range_reader(filesystem))
-    return _filesystems[key]._replace(path=path)
+    if key not in _mounts:
+        _mounts[key] = _new_mount(kind, protocol, given)
+    return _mounts[key]._replace(path=path)
 
 
-def locate(protocol: str, uri: str, options: Mapping[str, Any]) -> Mount:
-    """The filesystem for a URI. It never caches listings, which would hide commits."""
+def mount(protocol: str, uri: str, options: Mapping[str, Any]) -> Mount:
+    """Return this process's filesystem for a URI. It never caches listings, which would hide commits."""
     with _opening:
         try:
-            return _open(protocol, uri, options)
+            return _shared_mount(protocol, uri, options)
         except (ValueError, ImportError, TypeError) as error:
             raise InputError(f"cannot use {protocol}:// storage: {scrub(str(error), options)}") from None
 
 
-WEB_PROTOCOLS = ("http", "https")
+def create_on_s3(s3: Any, path: str, data: bytes, **headers: str) -> None:
+    """Put an object unless it exists. An old botocore fails here, where s3fs would drop the condition."""
+    bucket, key, _ = s3.split_path(path)
+    s3.call_s3("put_object", Bucket=bucket, Key=key, Body=data, IfNoneMatch="*", **headers, **s3.req_kw)
 
 
 def not_a_file_error(url: str) -> InputError:
-    """The error for treating a URL as anything but one file."""
+    """Return the error for treating a web URL as anything but one file."""
     return InputError(
         f"{url} is not a data file, and a web server cannot be listed or written to; "
         "give the URL of each file of a source, and keep an index on a disk or in an object store"
     )
 
 
-def details(http: Any, url: str) -> dict[str, Any]:
-    """A file's details. fsspec calls every failure a missing file, and every page a file."""
+def web_details(http: Any, url: str) -> dict[str, Any]:
+    """Return a web file's details. fsspec calls every failure a missing file, and every page a file."""
     try:
         found: dict[str, Any] = http.info(url)
     except FileNotFoundError as error:
@@ -159,7 +162,7 @@ def details(http: Any, url: str) -> dict[str, Any]:
 
 
 def web_reader(http: Any, url: str, size: int | None) -> IO[bytes]:
-    """A seekable reader. If the server answers a range with the whole file, that is kept in memory."""
+    """Open a web file for seeking. If the server answers a range with all of it, keep that in memory."""
     start = http.cat_file(url, start=0, end=1) if size != 0 else b""
     if len(start) != 1:
         return io.BytesIO(start)

@@ -1,8 +1,7 @@
-"""MERGED: rewrite as one docstring.
+"""List the objects under a folder, and match keys against shell patterns.
 
-Walking folders. Each walk gives all that is there or fails: a folder left out would be data lost.
-
-Shell patterns over keys. fsspec's own matching leaves out any folder that it cannot list.
+A listing is complete or it fails, because a folder left out would be data lost. fsspec's own ``walk``
+and ``glob`` omit the folders that they cannot list, so neither is used.
 """
 
 import os
@@ -15,7 +14,6 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from distindex.errors import InputError, StoreError
-from distindex.store import s3
 from distindex.store.failures import translate
 
 #: Their filesystems list a whole prefix in one series of requests, and pass on its failures.
@@ -23,7 +21,7 @@ _FLAT = ("gs", "gcs", "abfs", "abfss", "az")
 _TIMES = ("LastModified", "last_modified", "mtime", "created")
 _TAGS = ("ETag", "etag", "Content-MD5", "Last-Modified")
 
-Entry = tuple[str, Mapping[str, Any]]
+_Entry = tuple[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -39,8 +37,8 @@ class ObjectInfo:
     modified: float
 
 
-def described(key: str, details: Mapping[str, Any]) -> ObjectInfo:
-    """From the details that fsspec gives, whose names differ between filesystems."""
+def object_info(key: str, details: Mapping[str, Any]) -> ObjectInfo:
+    """Convert the details that fsspec gives, whose names differ between filesystems."""
     moment = next((details[name] for name in _TIMES if details.get(name)), None)
     seconds = moment.timestamp() if isinstance(moment, datetime) else float(moment or 0)
     tag = next((details[name] for name in _TAGS if details.get(name)), seconds)
@@ -48,7 +46,7 @@ def described(key: str, details: Mapping[str, Any]) -> ObjectInfo:
 
 
 def local_info(path: str, key: str) -> ObjectInfo | None:
-    """A file's details; None for a folder."""
+    """Return a local file's details, or None for a folder."""
     status = os.stat(path)
     if stat.S_ISDIR(status.st_mode):
         return None
@@ -56,7 +54,7 @@ def local_info(path: str, key: str) -> ObjectInfo | None:
 
 
 def walk_disk(path: str, key: str, wanted: Callable[[str], bool] = bool) -> Iterator[ObjectInfo]:
-    """The files at and below `path`, following links. It looks only at the keys that are `wanted`."""
+    """Yield the files at and below `path`, following links. Only `wanted` keys are visited."""
     try:
         if info := local_info(path, key):
             yield info
@@ -77,8 +75,39 @@ def walk_disk(path: str, key: str, wanted: Callable[[str], bool] = bool) -> Iter
             yield from walk_disk(os.path.join(path, name), below, wanted)
 
 
-def _walk_folders(filesystem: Any, folder: str) -> Iterator[Entry]:
-    """One listing for each folder. fsspec's own walk omits those that fail."""
+def walk_remote(filesystem: Any, protocol: str, folder: str, key: str, stem: str = "") -> list[ObjectInfo]:
+    """List the objects below the path `folder`, whose key is `key`, under names that begin with `stem`.
+
+    Empty objects that only stand for folders are left out.
+    """
+    inside = f"{folder.strip('/')}/".lstrip("/")
+    found = {}
+    for path, details in _entries(filesystem, protocol, folder.rstrip("/"), stem):
+        if path.lstrip("/").startswith(inside + stem) and not path.endswith("/"):
+            name = path.lstrip("/").removeprefix(inside)
+            found[name] = object_info(f"{key}/{name}" if key else name, details)
+    folders: set[str] = set()
+    for name in found:
+        while (name := name.rpartition("/")[0]) and name not in folders:
+            folders.add(name)
+    return [info for name, info in found.items() if info.size or name not in folders]
+
+
+def _entries(filesystem: Any, protocol: str, folder: str, stem: str) -> Iterator[_Entry]:
+    if protocol == "s3":
+        return _walk_s3(filesystem, f"{folder}/{stem}")
+    if protocol not in _FLAT:
+        return _walk_folders(filesystem, folder)
+    found = filesystem.find(folder, detail=True, prefix=stem)
+    if isinstance(found, dict):
+        return iter(found.items())
+    # A blob has the folder's name, and adlfs shows what lies behind it only in a listing from above.
+    above, _, name = folder.rpartition("/")
+    return _entries(filesystem, protocol, above, f"{name}/{stem}")
+
+
+def _walk_folders(filesystem: Any, folder: str) -> Iterator[_Entry]:
+    """Yield the files below a folder, with one request for each subfolder."""
     try:
         entries = filesystem.ls(folder, detail=True)
     except (FileNotFoundError, NotADirectoryError):
@@ -90,21 +119,29 @@ def _walk_folders(filesystem: Any, folder: str) -> Iterator[Entry]:
             yield from _walk_folders(filesystem, entry["name"])
 
 
-def _entries(filesystem: Any, protocol: str, folder: str, stem: str) -> Iterator[Entry]:
-    if protocol == "s3":
-        return s3.objects_under(filesystem, f"{folder}/{stem}")
-    if protocol not in _FLAT:
-        return _walk_folders(filesystem, folder)
-    found = filesystem.find(folder, detail=True, prefix=stem)
-    if isinstance(found, dict):
-        return iter(found.items())
-    # A blob has the folder's name, and adlfs shows what lies behind it only in a listing from above.
-    above, _, name = folder.rpartition("/")
-    return _entries(filesystem, protocol, above, f"{name}/{stem}")
+def _walk_s3(s3: Any, prefix: str) -> Iterator[_Entry]:
+    """Yield the objects whose paths begin with `prefix`, which includes the bucket.
+
+    After an empty listing s3fs asks for the folder's bare name, which a role for ``folder/*`` may not do.
+    """
+    bucket, key, _ = s3.split_path(prefix)
+    if key and prefix.endswith("/"):
+        key = f"{key.rstrip('/')}/"
+    request = {"Bucket": bucket, "Prefix": key, **s3.req_kw}
+    while True:
+        page = s3.call_s3("list_objects_v2", **request)
+        token = page.get("NextContinuationToken")
+        if "IsTruncated" not in page or (page["IsTruncated"] and not token):
+            raise OSError("the server's answer is not a whole listing")
+        for entry in page.get("Contents", ()):
+            yield f"{bucket}/{entry['Key']}", {**entry, "size": entry["Size"], "type": "file"}
+        if not page["IsTruncated"]:
+            return
+        request["ContinuationToken"] = token
 
 
 def bucket_is_missing(filesystem: Any, protocol: str, path: str) -> bool:
-    """True only if the server says so. A role that is confined to a prefix may not ask about its bucket."""
+    """Return True only if the server says so. A role confined to a prefix may not be told."""
     try:
         if protocol == "s3":
             filesystem.call_s3("head_bucket", Bucket=filesystem.split_path(path)[0])
@@ -115,26 +152,11 @@ def bucket_is_missing(filesystem: Any, protocol: str, path: str) -> bool:
     return False
 
 
-def walk_remote(filesystem: Any, protocol: str, folder: str, key: str, stem: str = "") -> list[ObjectInfo]:
-    """The objects below the path `folder`, whose key is `key`, in those of its names that begin with `stem`.
-
-    Empty objects that only stand for folders are left out.
-    """
-    inside = f"{folder.strip('/')}/".lstrip("/")
-    found = {}
-    for path, details in _entries(filesystem, protocol, folder.rstrip("/"), stem):
-        if path.lstrip("/").startswith(inside + stem) and not path.endswith("/"):
-            name = path.lstrip("/").removeprefix(inside)
-            found[name] = described(f"{key}/{name}" if key else name, details)
-    folders: set[str] = set()
-    for name in found:
-        while (name := name.rpartition("/")[0]) and name not in folders:
-            folders.add(name)
-    return [info for name, info in found.items() if info.size or name not in folders]
-
-
 class Glob:
-    """``*``, ``?`` and ``[...]`` match within a name, and ``**`` stands for any number of names."""
+    """A shell pattern over keys.
+
+    ``*``, ``?`` and ``[...]`` match within a name, and ``**`` stands for any number of names.
+    """
 
     def __init__(self, text: str):
         self._parts = [part for part in text.split("/") if part]
@@ -143,25 +165,25 @@ class Glob:
         #: What the first name of every match begins with.
         self.stem = re.split(r"[*?\[]", self._parts[0])[0]
 
-    def _past_stars(self, places: set[int]) -> set[int]:
-        for place, part in enumerate(self._parts):
-            if part == "**" and place in places:
-                places.add(place + 1)
-        return places
+    def _skip_stars(self, states: set[int]) -> set[int]:
+        for state, part in enumerate(self._parts):
+            if part == "**" and state in states:
+                states.add(state + 1)
+        return states
 
-    def _places(self, key: str) -> set[int]:
-        """Each number of the pattern's parts that `key` can have used up."""
-        places = self._past_stars({0})
+    def _states(self, key: str) -> set[int]:
+        """Run the pattern as an automaton, and return each count of its parts that can match `key`."""
+        states = self._skip_stars({0})
         for name in key.split("/"):
-            parts = [(place, self._parts[place]) for place in places if place < len(self._parts)]
-            stayed = {place for place, part in parts if part == "**"}
-            moved = {place + 1 for place, part in parts if fnmatchcase(name, part)}
-            places = self._past_stars(stayed | moved)
-        return places
+            parts = [(state, self._parts[state]) for state in states if state < len(self._parts)]
+            stayed = {state for state, part in parts if part == "**"}
+            moved = {state + 1 for state, part in parts if fnmatchcase(name, part)}
+            states = self._skip_stars(stayed | moved)
+        return states
 
     def matches(self, key: str) -> bool:
-        return len(self._parts) in self._places(key)
+        return len(self._parts) in self._states(key)
 
     def may_lead_to_a_match(self, key: str) -> bool:
         """Whether `key`, or anything in a folder of that name, could match."""
-        return bool(self._places(key))
+        return bool(self._states(key))

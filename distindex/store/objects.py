@@ -1,4 +1,4 @@
-"""The objects under one local folder or URI."""
+"""`Store`: read, write, list and delete the objects under one local folder or URI."""
 
 from __future__ import annotations
 
@@ -14,16 +14,16 @@ import numpy as np
 
 from distindex import stopping
 from distindex.errors import CorruptError, NotFoundError
-from distindex.store import disk, filesystems, s3
+from distindex.store import disk, filesystems
 from distindex.store.checksums import damaged
 from distindex.store.failures import UnsupportedError, error_code, http_status, translate
-from distindex.store.filesystems import Mount, locate, split_uri
+from distindex.store.filesystems import Mount, mount, split_uri
 from distindex.store.listing import (
     Glob,
     ObjectInfo,
     bucket_is_missing,
-    described,
     local_info,
+    object_info,
     walk_disk,
     walk_remote,
 )
@@ -53,7 +53,7 @@ class Store:
         self.is_web = self.protocol in filesystems.WEB_PROTOCOLS
         self.uri = self.root if self.is_local else f"{self.protocol}://{self.root}"
         self.options = dict(storage_options or {})
-        self._opened: dict[int, Mount] = {}
+        self._mounts: dict[int, Mount] = {}
 
     def __repr__(self) -> str:
         return f"Store({self.uri!r})"
@@ -61,24 +61,24 @@ class Store:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.uri, self.options)
 
-    def _located(self) -> Mount:
+    def _mount(self) -> Mount:
         process = os.getpid()  # a filesystem does not survive a fork
-        if process not in self._opened:
-            self._opened[process] = locate(self.protocol, self.uri, self.options)
-        return self._opened[process]
+        if process not in self._mounts:
+            self._mounts[process] = mount(self.protocol, self.uri, self.options)
+        return self._mounts[process]
 
     @property
     def filesystem(self) -> Any:
         """The fsspec filesystem of a store that is not local."""
-        return self._located().filesystem
+        return self._mount().filesystem
 
     def path(self, key: str = "") -> str:
-        """An object's name within its filesystem."""
-        root = self.root if self.is_local else self._located().path
+        """Return an object's path within its filesystem."""
+        root = self.root if self.is_local else self._mount().path
         return f"{root.rstrip('/')}/{key}" if key else root
 
     def url(self, key: str = "") -> str:
-        """An object's full name, for messages."""
+        """Return an object's full name, for messages."""
         return f"{self.uri.rstrip('/')}/{key}" if key else self.uri
 
     @contextmanager
@@ -99,7 +99,7 @@ class Store:
 
     @contextmanager
     def creating(self, key: str) -> Iterator[None]:
-        """Enclose a conditional write, and say what it means if the store has none."""
+        """Enclose a conditional write, and explain the failure if the store does not support one."""
         try:
             with self._changing("write", key):
                 yield
@@ -110,7 +110,7 @@ class Store:
             ) from None
 
     def read(self, key: str = "") -> bytes:
-        """A whole object."""
+        """Return all the bytes of an object."""
         with self.translating("read", key):
             if self.is_local:
                 with open(self.path(key), "rb") as file:
@@ -118,7 +118,7 @@ class Store:
             return bytes(self.filesystem.cat_file(self.path(key)))
 
     def read_ranges(self, wanted: Sequence[Ranges]) -> builtins.list[bytes]:
-        """Every range, in order, in one round of concurrent requests. A short one is an error."""
+        """Return every range, in order, requesting them concurrently. A short range is an error."""
         if not self.is_local:
             return self._request_ranges([(r.key, *span) for r in wanted for span in zip(*r[1:], strict=True)])
         found: builtins.list[bytes] = []
@@ -136,6 +136,7 @@ class Store:
         return damaged(self.url(key), "it is shorter than it should be")
 
     def _request_ranges(self, spans: Sequence[tuple[str, int, int]]) -> builtins.list[bytes]:
+        """Read remote ranges, asking again for those whose reply was cut short."""
         found: dict[int, bytes] = {}
         pending = list(range(len(spans)))
         for _ in range(ATTEMPTS):
@@ -144,7 +145,7 @@ class Store:
             keys, starts, stops = zip(*(spans[i] for i in pending), strict=True)
             with self.translating("read", keys[0]):
                 paths = [self.path(key) for key in keys]
-                replies = self._located().read_ranges(paths, [*starts], [*stops])
+                replies = self._mount().read_ranges(paths, [*starts], [*stops])
             for i, key, start, stop, reply in zip(pending, keys, starts, stops, replies, strict=True):
                 if not isinstance(reply, Exception):
                     if len(reply) == stop - start:
@@ -159,7 +160,7 @@ class Store:
         return [found[i] for i in range(len(spans))]
 
     def open(self, key: str = "", size: int | None = None) -> IO[bytes]:
-        """A seekable reader with no read-ahead. Giving the `size` saves a request."""
+        """Open an object for seeking, with no read-ahead. Giving the `size` saves a request."""
         with self.translating("read", key):
             if self.is_local:
                 return open(self.path(key), "rb")
@@ -186,7 +187,7 @@ class Store:
                 self.filesystem.put_file(filename, self.path(key))
 
     def create(self, key: str, data: bytes) -> bool:
-        """Store an object unless it exists, atomically.
+        """Atomically store an object unless it exists, and return whether it was stored.
 
         False does not prove that another writer won: a retried request can lose to itself.
         """
@@ -197,7 +198,7 @@ class Store:
                     if self.is_local:
                         disk.publish(self.path(key), data, replace=False)
                     elif self.protocol == "s3":
-                        s3.create(self.filesystem, self.path(key), data)
+                        filesystems.create_on_s3(self.filesystem, self.path(key), data)
                     else:
                         self.filesystem.pipe_file(self.path(key), data, mode="create")
                     return True
@@ -211,18 +212,19 @@ class Store:
                     time.sleep(0.05 * 2**attempt)
 
     def info(self, key: str = "") -> ObjectInfo | None:
-        """An object's details; None if there is none, or only a folder."""
+        """Return an object's details, or None if there is no object, or only a folder."""
         try:
             with self.translating("read", key):
                 if self.is_local:
                     return local_info(self.path(key), key)
                 path = self.path(key)
-                details = (
-                    filesystems.details(self.filesystem, path) if self.is_web else self.filesystem.info(path)
-                )
+                if self.is_web:
+                    details = filesystems.web_details(self.filesystem, path)
+                else:
+                    details = self.filesystem.info(path)
         except NotFoundError:
             return None
-        return described(key, details) if details["type"] == "file" else None
+        return object_info(key, details) if details["type"] == "file" else None
 
     def _list_remote(self, folder: str, stem: str = "") -> builtins.list[ObjectInfo]:
         if self.is_web:
@@ -241,7 +243,7 @@ class Store:
             raise NotFoundError(f"the bucket of {self.uri} does not exist")
 
     def list(self, prefix: str = "", stem: str = "") -> builtins.list[ObjectInfo]:
-        """Every object in a folder and below, in order of key; with a `stem`, under the names that begin so.
+        """List every object in and below a folder, by key. A `stem` keeps the names that begin with it.
 
         A missing folder is an empty one. A missing bucket is an error, as is any part that cannot be listed.
         """
@@ -254,7 +256,7 @@ class Store:
             return sorted(found, key=attrgetter("key"))
 
     def glob(self, pattern: str) -> builtins.list[ObjectInfo]:
-        """The objects whose keys match a pattern, in order of key. It fails where `list` would."""
+        """List the objects whose keys match a shell pattern, by key. It fails where `list` would."""
         wanted = Glob(pattern)
         with self.translating("list", pattern):
             if self.is_local:

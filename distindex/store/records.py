@@ -1,10 +1,8 @@
-"""MERGED: rewrite as one docstring.
+"""Read, checksum and verify many small records of one size, such as raw series.
 
-Many small reads of one size, from any objects of a store, into one array.
-
-Sealing and checking many small pieces, each ending in its own checksum, with no step of Python for each.
-
-A kernel calls the C function inside the xxhash package. Where a build hides that, Python does the work.
+Each record ends in its own checksum, so that it can be fetched and checked alone. Kernels call ``pread`` and
+the xxhash package's C function, to avoid a step of Python for each record. Where a platform or a build
+lacks those, Python does the same work.
 """
 
 import ctypes
@@ -22,15 +20,16 @@ from numba import types
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.jit import kernel
+from distindex.locks import lazy_import
 from distindex.store.cache import Traffic
 from distindex.store.checksums import checksum
 from distindex.store.objects import Ranges, Store
 
-#: From a remote store, fetching this much between two pieces costs less than a second request does.
+#: From a remote store, fetching this much between two records costs less than a second request does.
 GAP_BYTES = 1 << 18
-#: Among many pieces only smaller gaps are spanned, or most of an object would be read.
-_CROWD = 64
-_CROWDED_GAP_BYTES = 1 << 16
+#: Among many records only smaller gaps are spanned, or most of an object would be read.
+_MANY_RECORDS = 64
+_SMALL_GAP_BYTES = 1 << 16
 _FILES_AT_ONCE = 32
 #: An open file keeps its disk space even after a vacuum, so none is used for longer than this.
 _KEEP_SECONDS = 60
@@ -41,13 +40,16 @@ _pread = types.ExternalFunction("pread", types.intp(types.int32, types.uintp, ty
 
 @kernel(allocates=False)
 def _read_rows(descriptors: np.ndarray, edges: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> bool:
-    """Python would give up and retake the GIL around each read, which stalls the other threads."""
+    """Read the rows of `out` from open files, and return False if any read falls short.
+
+    Python would give up and retake the GIL around each read, which stalls the other threads.
+    """
     size = out.shape[1]
     for run in range(len(descriptors)):
         first = edges[run]
         for stop in range(first + 1, edges[run + 1] + 1):
             if stop < edges[run + 1] and offsets[stop] == offsets[stop - 1] + size:
-                continue  # pieces that lie end to end are read together
+                continue  # records that lie end to end are read together
             wanted = (stop - first) * size
             if _pread(np.int32(descriptors[run]), out[first].ctypes.data, wanted, offsets[first]) != wanted:
                 return False
@@ -56,7 +58,7 @@ def _read_rows(descriptors: np.ndarray, edges: np.ndarray, offsets: np.ndarray, 
 
 
 class _OpenFile:
-    """Closed when the last thread lets go of it."""
+    """A descriptor that is closed when the last thread lets go of it."""
 
     def __init__(self, path: str):
         self.descriptor = os.open(path, os.O_RDONLY)
@@ -64,15 +66,14 @@ class _OpenFile:
 
 
 def _open_files_allowed() -> int:
-    """How many files all the gatherers of a process may keep open."""
-    import resource  # wherever there is pread
-
+    """Return how many files all the readers of a process may keep open."""
+    resource = lazy_import("resource")  # it exists wherever pread does
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     return min(1024, limit // 4) if limit > 0 else 1024
 
 
 class RecordReader:
-    """Keeps local files open while the process has descriptors to spare; they never change."""
+    """Reads records from a store's objects, keeping local files open while descriptors are to spare."""
 
     _all_kept: ClassVar[weakref.WeakSet[_OpenFile]] = weakref.WeakSet()
 
@@ -83,9 +84,9 @@ class RecordReader:
     def gather(
         self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, size: int, traffic: Traffic
     ) -> np.ndarray:
-        """``uint8[piece, size]`` in one round of requests.
+        """Return ``uint8[record, size]``, read in one round of requests.
 
-        The pieces ``edges[i]:edges[i + 1]`` are of ``keys[i]``, at `offsets` that never fall.
+        The records ``edges[i]:edges[i + 1]`` lie in the object ``keys[i]``, at `offsets` that never fall.
         """
         out = np.empty((len(offsets), size), np.uint8)
         if self._store.is_local and _HAS_PREAD and self._from_disk(keys, edges, offsets, out):
@@ -96,7 +97,7 @@ class RecordReader:
         return out
 
     def forget(self) -> None:
-        """Let go of the open files, so that one which was replaced or deleted is noticed."""
+        """Close the open files, so that one which was replaced or deleted is noticed."""
         self._kept: dict[str, _OpenFile] = {}
         self._expiry = time.monotonic() + _KEEP_SECONDS
 
@@ -124,8 +125,9 @@ class RecordReader:
     def _by_requests(
         self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, out: np.ndarray, traffic: Traffic
     ) -> None:
+        """Read through the store, coalescing records that lie close together into one range."""
         size = out.shape[1]
-        gap = GAP_BYTES if len(out) <= _CROWD else _CROWDED_GAP_BYTES
+        gap = GAP_BYTES if len(out) <= _MANY_RECORDS else _SMALL_GAP_BYTES
         begins = np.diff(offsets, prepend=0) > size + gap
         begins[edges[:-1]] = True
         runs = np.append(np.flatnonzero(begins), len(out))
@@ -142,8 +144,8 @@ _SYMBOL = "distindex_xxh3"
 _xxh3 = types.ExternalFunction(_SYMBOL, types.uint64(types.uintp, types.intp, types.int64))
 
 
-def _is_linked() -> bool:
-    """Let kernels find the function, if it can be had."""
+def _link_xxh3() -> bool:
+    """Make xxhash's C function callable from kernels, and return whether that is possible."""
     try:
         function = ctypes.CDLL(import_module("xxhash._xxhash").__file__).XXH3_64bits_withSeed
     except (ImportError, OSError, AttributeError):
@@ -153,46 +155,46 @@ def _is_linked() -> bool:
 
 
 @kernel(allocates=False)
-def _by_kernel(pieces: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers: np.ndarray) -> int:
-    width = pieces.shape[1] - _CHECKSUM_BYTES
+def _check_by_kernel(records: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers: np.ndarray) -> int:
+    width = records.shape[1] - _CHECKSUM_BYTES
     for run in range(len(seeds)):
         for i in range(edges[run], edges[run + 1]):
             stored = np.uint64(0)
             for byte in range(_CHECKSUM_BYTES):
-                stored |= np.uint64(pieces[i, width + byte]) << np.uint64(8 * byte)
-            if _xxh3(pieces[i].ctypes.data, width, seeds[run] + numbers[i]) != stored:
+                stored |= np.uint64(records[i, width + byte]) << np.uint64(8 * byte)
+            if _xxh3(records[i].ctypes.data, width, seeds[run] + numbers[i]) != stored:
                 return i
     return -1
 
 
-def _by_python(pieces: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers: np.ndarray) -> int:
+def _check_by_python(records: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers: np.ndarray) -> int:
     for seed, (first, stop) in zip(seeds.tolist(), pairwise(edges.tolist()), strict=True):
         for i, number in enumerate(numbers[first:stop].tolist(), first):
-            piece = pieces[i].data
-            stored = int.from_bytes(piece[-_CHECKSUM_BYTES:], "little")
-            if checksum(piece[:-_CHECKSUM_BYTES], seed + number) != stored:
+            record = records[i].data
+            stored = int.from_bytes(record[-_CHECKSUM_BYTES:], "little")
+            if checksum(record[:-_CHECKSUM_BYTES], seed + number) != stored:
                 return i
     return -1
 
 
 @kernel(allocates=False)
-def _seal_by_kernel(pieces: np.ndarray, seed: int) -> None:
-    width = pieces.shape[1] - _CHECKSUM_BYTES
-    for i in range(len(pieces)):
-        value = _xxh3(pieces[i].ctypes.data, width, seed + i)
+def _seal_by_kernel(records: np.ndarray, seed: int) -> None:
+    width = records.shape[1] - _CHECKSUM_BYTES
+    for i in range(len(records)):
+        value = _xxh3(records[i].ctypes.data, width, seed + i)
         for byte in range(_CHECKSUM_BYTES):
-            pieces[i, width + byte] = value >> np.uint64(8 * byte)
+            records[i, width + byte] = value >> np.uint64(8 * byte)
 
 
-def _seal_by_python(pieces: np.ndarray, seed: int) -> None:
-    for i, piece in enumerate(pieces):
-        value = checksum(piece[:-_CHECKSUM_BYTES], seed + i)
-        piece.data[-_CHECKSUM_BYTES:] = value.to_bytes(_CHECKSUM_BYTES, "little")
+def _seal_by_python(records: np.ndarray, seed: int) -> None:
+    for i, record in enumerate(records):
+        value = checksum(record[:-_CHECKSUM_BYTES], seed + i)
+        record.data[-_CHECKSUM_BYTES:] = value.to_bytes(_CHECKSUM_BYTES, "little")
 
 
-_IS_LINKED = _is_linked()
-#: The first row of ``uint8[piece, size]`` that fails its checksum, or -1. The seed of piece i,
+_IS_LINKED = _link_xxh3()
+#: Return the first row of ``uint8[record, size]`` that fails its checksum, or -1. The seed of record i,
 #: in the run ``edges[r]:edges[r + 1]``, is ``seeds[r] + numbers[i]``.
-first_damaged = _by_kernel if _IS_LINKED else _by_python
-#: End each row of ``uint8[piece, size]`` in its checksum. The seed of piece i is ``seed + i``.
+first_damaged = _check_by_kernel if _IS_LINKED else _check_by_python
+#: Write each row's checksum into its last bytes. The seed of record i is ``seed + i``.
 seal_records = _seal_by_kernel if _IS_LINKED else _seal_by_python

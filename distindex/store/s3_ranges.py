@@ -1,68 +1,97 @@
-"""Ranged reads from S3 for a fifth of the CPU, which for small ranges is most of what they cost.
+"""Ranged reads from S3 that skip most of botocore's work, which is most of what a small read costs.
 
-For every request botocore resolves the endpoint, validates, serialises and parses. Within a bucket, reads
-differ only in their key and range, so one that succeeded serves as a *model* for the next ones. Those
-are still signed by the client's signer and sent through its connections, with its credentials, proxy,
-certificates and timeouts. Whatever fails is asked again through s3fs, with its retries and its errors.
+For every request botocore resolves the endpoint, validates, serialises and parses. Reads from one bucket
+differ only in their key and range, so the first goes through s3fs and is recorded as a template for the
+rest. Those are signed by the client's own signer and sent through its own HTTP session, and so have its
+credentials, proxy, certificates and timeouts. A read that fails is repeated through s3fs, which retries
+it and raises the usual errors.
+
+The template comes from two public hooks: botocore's ``before-sign`` event and aiobotocore's
+``http_session_cls`` option.
 """
 
 import asyncio
 import logging
 from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 from urllib.parse import quote
 
+from aiobotocore.httpsession import AIOHTTPSession
 from botocore.awsrequest import AWSRequest
 from fsspec.asyn import sync
 
 log = logging.getLogger(__name__)
 
 _PARTIAL_CONTENT = 206
-#: Statuses that a request can earn by being wrong. After others, a model is still good.
+#: Statuses that a wrong template can cause. After any other, the template is still good.
 _REDIRECTED_OR_REFUSED = (301, 302, 307, 400, 401, 403, 404)
 #: These describe one attempt, and not the bucket.
-_OWN_HEADERS = ("range", "amz-sdk-invocation-id", "amz-sdk-request")
+_PER_REQUEST_HEADERS = ("range", "amz-sdk-invocation-id", "amz-sdk-request")
 
 
-class _Unsigned(NamedTuple):
-    """A request as botocore was about to sign it."""
+@dataclass
+class _RequestTemplate:
+    """A GET as botocore was about to sign it, and what signed and sent it."""
 
-    url: str
-    headers: dict[str, str]
-    context: dict[str, Any]
-    signer: Any
+    url: str = ""  # without the key, once it is recorded
+    headers: dict[str, str] = field(default_factory=dict)
+    context: dict[str, Any] = field(default_factory=dict)
+    signer: Any = None
+    session: Any = None
+
+    async def read(self, key: str, start: int, stop: int) -> tuple[int, bytes]:
+        """Request a range of another object, and return the reply's status and body."""
+        headers = self.headers | {"Range": f"bytes={start}-{stop - 1}"}
+        request = AWSRequest("GET", self.url + _quoted(key), headers)
+        request.context = dict(self.context)
+        await self.signer.sign("GetObject", request)
+        reply = await self.session.send(request.prepare())
+        return reply.status_code, await reply.content
 
 
-class _Model(NamedTuple):
-    request: _Unsigned  # whose URL lacks only a key
-    connections: Any
+#: The template that the current task's requests fill in. After a redirect, the last request counts.
+_recording: ContextVar[_RequestTemplate] = ContextVar("distindex_s3_template")
 
 
-#: Set by a task that wants to see the requests that s3fs makes for it.
-_watched: ContextVar[list[_Unsigned]] = ContextVar("distindex_s3_requests")
+def _record_request(request: Any, request_signer: Any, **_: Any) -> None:
+    if template := _recording.get(None):
+        template.url = request.url
+        template.headers = {
+            name: value for name, value in request.headers.items() if name.lower() not in _PER_REQUEST_HEADERS
+        }
+        template.context = dict(request.context)
+        template.signer = request_signer
 
 
-def _note(request: Any, request_signer: Any, **_: Any) -> None:
-    if (seen := _watched.get(None)) is not None:
-        headers = {name: value for name, value in request.headers.items() if name.lower() not in _OWN_HEADERS}
-        seen.append(_Unsigned(request.url, headers, dict(request.context), request_signer))
+class RecordingSession(AIOHTTPSession):  # type: ignore[misc]
+    """aiobotocore's usual HTTP session, which also enters itself in a template that is being recorded."""
+
+    async def send(self, request: Any) -> Any:
+        if template := _recording.get(None):
+            template.session = self
+        return await super().send(request)
 
 
 def _quoted(key: str) -> str:
     return quote(key, safe="/~")
 
 
-class S3Ranges:
-    """Reads for one s3fs filesystem. Its state is touched only on that filesystem's event loop."""
+class S3RangeReader:
+    """Reads ranges for an s3fs filesystem whose ``http_session_cls`` is `RecordingSession`.
 
-    def __init__(self, s3: Any, at_once: int):
+    With another session class, every read goes through s3fs. The reader's state is touched only on the
+    filesystem's event loop.
+    """
+
+    def __init__(self, s3: Any, concurrency: int):
         self._s3 = s3
-        self._at_once = at_once
-        self._models: dict[str, _Model | None] = {}  # by bucket; None if a model has proved wrong there
+        self._concurrency = concurrency
+        self._templates: dict[str, _RequestTemplate | None] = {}  # by bucket; None if one proved wrong there
 
     def __call__(self, paths: Sequence[str], starts: Sequence[int], stops: Sequence[int]) -> list[Any]:
-        """The bytes of each range, or the exception that stands in their place."""
+        """Return the bytes of each range, or the exception that reading it raised."""
         replies: list[Any] = sync(self._s3.loop, self._read_all, list(zip(paths, starts, stops, strict=True)))
         return replies
 
@@ -70,57 +99,45 @@ class S3Ranges:
         replies: list[Any] = [None] * len(spans)
         waiting = enumerate(spans)
 
-        async def take_turns() -> None:
+        async def read_waiting() -> None:
             for at, span in waiting:
                 try:
                     replies[at] = await self._read(*span)
                 except Exception as error:
                     replies[at] = error
 
-        await asyncio.gather(*(take_turns() for _ in range(min(len(spans), self._at_once))))
+        await asyncio.gather(*(read_waiting() for _ in range(min(len(spans), self._concurrency))))
         return replies
 
     async def _read(self, path: str, start: int, stop: int) -> bytes:
         bucket, key, _ = self._s3.split_path(path)
-        if bucket not in self._models:
-            return await self._read_and_learn(path, start, stop)
+        if bucket not in self._templates:
+            return await self._read_and_record(path, start, stop)
         status = None
-        if model := self._models[bucket]:
+        if template := self._templates[bucket]:
             try:
-                status, body = await _read_like(model, key, start, stop)
+                status, body = await template.read(key, start, stop)
             except Exception as error:
                 log.debug("reading %s again through s3fs, after %s", path, type(error).__name__)
-                self._models.pop(bucket, None)  # its client may have been closed
+                self._templates.pop(bucket, None)  # its client may have been closed
             if status == _PARTIAL_CONTENT:
                 return body
-        data: bytes = await self._s3._cat_file(path, start=start, end=stop)
-        if status in _REDIRECTED_OR_REFUSED:  # where s3fs was not
-            self._models[bucket] = None
+        data: bytes = await self._s3._cat_file(path, start=start, end=stop)  # fsspec's name for the coroutine
+        if status in _REDIRECTED_OR_REFUSED:  # yet s3fs succeeded, so the template is at fault
+            self._templates[bucket] = None
         return data
 
-    async def _read_and_learn(self, path: str, start: int, stop: int) -> bytes:
+    async def _read_and_record(self, path: str, start: int, stop: int) -> bytes:
         bucket, key, _ = self._s3.split_path(path)
         await self._s3.set_session()
         client = await self._s3.get_s3(bucket)
-        client.meta.events.register_first("before-sign.s3.GetObject", _note, unique_id=__name__)
-        seen: list[_Unsigned] = []
-        watching = _watched.set(seen)
+        client.meta.events.register_first("before-sign.s3.GetObject", _record_request, unique_id=__name__)
+        template = _RequestTemplate()
+        token = _recording.set(template)
         try:
             data: bytes = await self._s3._cat_file(path, start=start, end=stop)
         finally:
-            _watched.reset(watching)
-        connections = getattr(getattr(client, "_endpoint", None), "http_session", None)
-        if seen and connections and seen[-1].url.endswith(f"/{_quoted(key)}"):  # the last, after any redirect
-            request = seen[-1]._replace(url=seen[-1].url.removesuffix(_quoted(key)))
-            self._models.setdefault(bucket, _Model(request, connections))
+            _recording.reset(token)
+        if template.session is not None and template.url.endswith(f"/{_quoted(key)}"):
+            self._templates.setdefault(bucket, replace(template, url=template.url.removesuffix(_quoted(key))))
         return data
-
-
-async def _read_like(model: _Model, key: str, start: int, stop: int) -> tuple[int, bytes]:
-    """The status and the body of the reply."""
-    url, headers, context, signer = model.request
-    request = AWSRequest("GET", url + _quoted(key), headers | {"Range": f"bytes={start}-{stop - 1}"})
-    request.context = dict(context)
-    await signer.sign("GetObject", request)
-    reply = await model.connections.send(request.prepare())
-    return reply.status_code, await reply.content

@@ -1,8 +1,6 @@
-"""MERGED: rewrite as one docstring.
+"""The version log: numbered JSON manifests, each committed by creating it only if it is absent.
 
-A log of numbered JSON manifests, each committed by creating it if it is absent.
-
-Finding out, before any work is done, whether a store can create an object only if it is absent.
+That conditional write is all that orders concurrent writers, so the store is probed for it before long work.
 """
 
 import base64
@@ -18,15 +16,18 @@ from datetime import UTC, datetime
 from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, InputError, NotFoundError, StoreError
-from distindex.store import s3
 from distindex.store.checksums import damaged, is_sealed, seal, unseal
 from distindex.store.failures import DeniedError, RefusedError, error_code
+from distindex.store.filesystems import create_on_s3
 from distindex.store.objects import Ranges, Store
+
+log = logging.getLogger(__name__)
 
 _KEY = re.compile(r"versions/([0-9]{10})\.json")
 _ROUND_REQUESTS = 512
 _ROUND_BYTES = 64 << 20
-_SAFE = "; nothing was deleted, and it is safe to run again"
+_ADVICE = "; nothing was deleted, and it is safe to run again"
+_PROBE = b"a test of exclusive creation; it can be deleted\n"
 
 
 class UnknownOutcomeError(StoreError):
@@ -34,8 +35,8 @@ class UnknownOutcomeError(StoreError):
 
     @property
     def what(self) -> str:
-        """Its message without the advice, which does not hold for every writer."""
-        return str(self).removesuffix(_SAFE)
+        """The message without the advice to run again, which does not hold for every writer."""
+        return str(self).removesuffix(_ADVICE)
 
 
 class VersionLog:
@@ -54,11 +55,11 @@ class VersionLog:
 
     @staticmethod
     def key(version: int) -> str:
-        """Where a version's manifest lies."""
+        """Return the key of a version's manifest."""
         return f"versions/{version:010d}.json"
 
     def versions(self) -> list[int]:
-        """The committed versions, in order."""
+        """List the committed versions, in order."""
         listed = self.store.list("versions")
         sizes = self._sizes = {
             int(match[1]): info.size for info in listed if (match := _KEY.fullmatch(info.key))
@@ -66,16 +67,16 @@ class VersionLog:
         return list(sizes)
 
     def latest(self) -> int:
-        """The newest version, or 0 if nothing is committed."""
+        """Return the newest version, or 0 if nothing is committed."""
         return max(self.versions(), default=0)
 
     def in_rounds(self, versions: Sequence[int]) -> Iterator[Sequence[int]]:
-        """Runs of versions that are worth fetching together, and fit in memory."""
+        """Split versions into batches for `fetch`, bounded in requests and in bytes."""
         each = max(1, min(_ROUND_REQUESTS, _ROUND_BYTES // max([1, *self._sizes.values()])))
         return (versions[at : at + each] for at in range(0, len(versions), each))
 
     def fetch(self, versions: Sequence[int]) -> list[bytes | None]:
-        """The bytes of some versions that were listed, for `read`, with one request each and all at once."""
+        """Prefetch listed versions concurrently for `read`. None means that `read` must fetch it."""
         wanted = [Ranges(self.key(version), [0], [self._sizes.get(version, 0)]) for version in versions]
         if not self.store.is_local and all(one.stops[0] for one in wanted):
             with suppress(CorruptError, NotFoundError):  # `read` then finds out which, and why
@@ -100,7 +101,7 @@ class VersionLog:
             raise
 
     def read(self, version: int, fetched: bytes | None = None) -> dict[str, Any]:
-        """A manifest, checked."""
+        """Return a manifest, after checking its checksum, format, kind and number."""
         url = self.store.url(self.key(version))
         document = self._document(version, url, fetched)
         self._refuse_newer(document.get("format"), url)
@@ -120,23 +121,23 @@ class VersionLog:
             ) from None
 
     def check_can_commit(self, scratch: str = "shards") -> None:
-        """Before long work: fail if the store will refuse a commit, and warn if it ignores the condition.
+        """Fail if the store will refuse a commit, and warn if it ignores the condition.
 
-        This leaves nothing behind, and needs no permission beyond a commit's own. Where the writer
-        may delete in the folder `scratch`, a draft lies there for a moment.
+        This leaves nothing behind, and needs no permission beyond a commit's own. Where the writer may
+        delete in the folder `scratch`, a temporary object lies there for a moment.
         """
         if self.store.is_local:
-            check_disk(self.store, "versions")
+            _probe_disk(self.store, "versions")
             return
         if self._is_checked:
             return
         for version in self.versions():
             data = self.store.read(self.key(version))
             if is_sealed(data):  # or else a bad reply could replace a good manifest
-                check_existing(self.store, self.key(version), data)
+                _probe_existing(self.store, self.key(version), data)
                 self._is_checked = True
                 return
-        self._is_checked = check_empty(self.store, scratch)
+        self._is_checked = _probe_empty(self.store, scratch)
 
     def _header(self, version: int, document: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -160,7 +161,7 @@ class VersionLog:
             if self.store.create(self.key(version), data):
                 if version == 1 and not self._is_checked:
                     with suppress(StoreError):
-                        check_existing(self.store, self.key(version), data)
+                        _probe_existing(self.store, self.key(version), data)
                 return True
         except StoreError as error:
             failure = error
@@ -173,16 +174,11 @@ class VersionLog:
             if is_final and isinstance(error, NotFoundError):
                 raise type(failure)(f"version {version} was not committed: {failure}") from None
             what = f"the commit of version {version} of {self.store.uri} may or may not have happened"
-            raise UnknownOutcomeError(f"{what} ({failure}){_SAFE}") from None
+            raise UnknownOutcomeError(f"{what} ({failure}){_ADVICE}") from None
 
 
-log = logging.getLogger(__name__)
-
-_PROBE = b"a test of exclusive creation; it can be deleted\n"
-
-
-def check_existing(store: Store, key: str, data: bytes) -> None:
-    """Create an object again, with the bytes that it has. That must lose, and changes nothing if it wins."""
+def _probe_existing(store: Store, key: str, data: bytes) -> None:
+    """Create an object again with the same bytes, and warn if the store lets that succeed."""
     if store.create(key, data):
         log.warning(
             "%s ignores conditional writes (If-None-Match), so never let two writers run at once", store.uri
@@ -197,38 +193,38 @@ def _may_delete(store: Store, key: str) -> bool:
     return True
 
 
-def _send_spoiled_create(store: Store, key: str) -> None:
-    """S3 judges the permission and the condition, and then stores nothing, because the digest is wrong."""
+def _probe_with_wrong_digest(store: Store, key: str) -> None:
+    """Send a create whose MD5 is wrong. S3 checks the permission, and then stores nothing."""
     digest = base64.b64encode(hashlib.md5(b"", usedforsecurity=False).digest()).decode()
     with store.creating(key):
         try:
-            s3.create(store.filesystem, store.path(key), _PROBE, ContentMD5=digest)
+            create_on_s3(store.filesystem, store.path(key), _PROBE, ContentMD5=digest)
         except OSError as error:
             if error_code(error) not in ("BadDigest", "InvalidDigest"):
                 raise
 
 
-def check_empty(store: Store, folder: str) -> bool:
-    """Try a draft in `folder`, and leave nothing. False if it is still open whether the condition is kept.
+def _probe_empty(store: Store, folder: str) -> bool:
+    """Create a temporary object twice in `folder`, and delete it. Return whether that could be tried.
 
-    That is so for a role that may not delete: it cannot make an object to collide with.
+    A role that may not delete cannot try, because it would leave the object behind.
     """
     key = f"{folder}/.{uuid.uuid4().hex}.tmp"
     if not _may_delete(store, key):
         if store.protocol == "s3":
-            _send_spoiled_create(store, key)
+            _probe_with_wrong_digest(store, key)
         return False
     try:
         store.create(key, _PROBE)
-        check_existing(store, key, _PROBE)
+        _probe_existing(store, key, _PROBE)
     finally:
         with suppress(StoreError, NotFoundError):  # the first failure says more
             store.delete([key])
     return True
 
 
-def check_disk(store: Store, folder: str) -> None:
-    """Link a draft in `folder`, or in the nearest one above it that exists, so that none is made."""
+def _probe_disk(store: Store, folder: str) -> None:
+    """Try a hard link in `folder`, or in the nearest one above it that exists, so that none is made."""
     nearest = store.path(folder)
     while not os.path.lexists(nearest):
         nearest = os.path.dirname(nearest)

@@ -61,9 +61,9 @@ def test_a_second_process_reuses_the_pages(remote, folder):
     paged, data = put(remote, "x")
     PageCache(remote, str(folder)).mirror(paged).load(pages(1, 2, 7), Traffic())
     script = (
-        "import pickle, sys; from distindex.store.cache import Cache, Traffic\n"
+        "import pickle, sys; from distindex.store.cache import PageCache, Traffic\n"
         "store, folder, paged = pickle.load(sys.stdin.buffer); traffic = Traffic()\n"
-        "data = Cache(store, folder).whole(paged, traffic).tobytes()\n"
+        "data = PageCache(store, folder).whole(paged, traffic).tobytes()\n"
         "pickle.dump((data, traffic.bytes), sys.stdout.buffer)"
     )
     told = subprocess.check_output(

@@ -142,7 +142,7 @@ def while_compiling(*_):
 def while_importing(_, folder):
     Path(folder, "slow_module.py").write_text("import time\ntime.sleep(0.3)\nimport wave\nVALUE = 7\n")
     sys.path.append(folder)
-    threading.Thread(target=import_module, args=("slow_module",)).start()
+    threading.Thread(target=locks.lazy_import, args=("slow_module",)).start()
     eventually(lambda: "slow_module" in sys.modules)
     assert_succeeds(fork(lambda: import_module("slow_module").VALUE))
 

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import distindex
 from distindex.errors import InputError, StoreError
-from distindex.store.listing import described
+from distindex.store.listing import object_info
 from distindex.store.objects import Store
 from distindex.tables import open_dataset
 from tests import naive
@@ -180,4 +180,4 @@ def test_empty_objects_named_like_folders_are_no_files(remote, source):
 
 
 def test_an_object_of_unknown_age_is_never_old():
-    assert described("x", {"size": 1}).modified == inf
+    assert object_info("x", {"size": 1}).modified == inf

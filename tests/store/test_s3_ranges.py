@@ -1,4 +1,4 @@
-"""Ranged reads that follow a model are the requests that s3fs would have made, and give way to it."""
+"""Ranged reads that follow a template are the requests that s3fs would have made, and give way to it."""
 
 from math import inf
 
@@ -29,7 +29,7 @@ def watched(store):
 
 @pytest.fixture
 def taught(proxy, s3, request):
-    """A store with a filesystem of its own, which has its model."""
+    """A store with a filesystem of its own, which has its template."""
     options = {"key": request.node.name.partition("[")[0], "secret": s3, **getattr(request, "param", {})}
     store = Store(s3, proxy.options(**options))
     store.write("plain", DATA)
@@ -39,7 +39,7 @@ def taught(proxy, s3, request):
 
 def test_only_the_first_reads_go_through_s3fs(remote):
     if remote.protocol != "s3":
-        pytest.skip("other stores have no models")
+        pytest.skip("other stores have no templates")
     remote.options["default_block_size"] = 6 << 20  # for a filesystem that no other test shares
     keys = ODD_KEYS[:3]
     for key in keys:
@@ -86,14 +86,14 @@ def test_new_credentials_are_used_at_once(taught):
 
 
 @pytest.mark.parametrize("what", ["InternalError", "SlowDown", "lost reply", "cut body", "short body"])
-def test_a_bad_reply_is_ridden_out_and_the_model_serves_again(proxy, taught, what):
+def test_a_bad_reply_is_ridden_out_and_the_template_serves_again(proxy, taught, what):
     proxy.spoil("GET .*/plain", what, 3)
     assert read(taught) and read(taught)
     through_s3fs, _ = watched(taught)
     assert read(taught) and not through_s3fs
 
 
-def test_a_model_that_is_refused_where_s3fs_is_not_is_given_up(proxy, taught):
+def test_a_template_that_is_refused_where_s3fs_is_not_is_given_up(proxy, taught):
     proxy.spoil("GET .*/plain", "AccessDenied")
     assert taught.read_ranges([Ranges("plain", [0], [5])]) == [DATA[:5]]
     through_s3fs, sent = watched(taught)
@@ -101,7 +101,7 @@ def test_a_model_that_is_refused_where_s3fs_is_not_is_given_up(proxy, taught):
     assert len(through_s3fs) == len(sent) == 4
 
 
-def test_a_refusal_of_both_is_the_usual_error_and_spares_the_model(proxy, taught):
+def test_a_refusal_of_both_is_the_usual_error_and_spares_the_template(proxy, taught):
     with pytest.raises(NotFoundError, match="absent does not exist"):
         read(taught, "absent")
     proxy.spoil("GET .*/denied", "AccessDenied", inf)
