@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_info
 
 from distindex import locks
 from distindex.engine import get_engine
-from distindex.engine.local import side_by_side
+from distindex.engine.local import run_parallel
 from distindex.jit import kernel
 from distindex.store.cache import PageCache, PagedObject, Traffic
 from distindex.store.checksums import hex_checksum
@@ -116,9 +116,9 @@ def while_running_tasks(*_):
         assert list(get_engine("local").map(abs, [(-1,), (-2,)])) == [1, 2]
         assert blas_threads() == before
         both = threading.Barrier(2, timeout=20)  # only a spare thread can meet the caller here
-        assert sorted(side_by_side([both.wait, both.wait])) == [0, 1]
+        assert sorted(run_parallel([both.wait, both.wait])) == [0, 1]
 
-    with paused(lambda pause: list(get_engine("local").map(side_by_side, [([pause, int],), ([],)]))):
+    with paused(lambda pause: list(get_engine("local").map(run_parallel, [([pause, int],), ([],)]))):
         assert_succeeds(fork(use_the_engine))
 
 

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import numbers, to_arrow
 from distindex.index.format.arrays import HEADER, new_npy
 from distindex.index.format.entries import DELETED, Bundle, Deletion, IndexSettings, OwnFile, StoredObject
 from distindex.search.warping.points import point_record
@@ -24,7 +25,6 @@ from distindex.store.cache import PagedObject
 from distindex.store.checksums import check, damaged, decoding, expect
 from distindex.store.objects import Store
 from distindex.store.records import seal_records
-from distindex.tables.buffers import numbers, to_arrow
 
 
 class ShardLocation(NamedTuple):

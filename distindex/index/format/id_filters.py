@@ -7,10 +7,10 @@ large one is an object, of which a lookup reads that page alone.
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import storage
 from distindex.index.format.arrays import new_npy
 from distindex.jit import kernel
 from distindex.store.checksums import checksum
-from distindex.tables.buffers import storage
 
 OBJECT = "ids.npy"
 PAGE_BYTES = 256

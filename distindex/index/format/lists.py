@@ -17,6 +17,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import list_parts, numbers, to_arrow
 from distindex.index.format import format2
 from distindex.index.format.bundles import rows_bytes
 from distindex.index.format.entries import Bundle, Deletion, IndexSettings, StoredObject
@@ -24,7 +25,6 @@ from distindex.index.format.entry_checks import check_bundle, check_deletion
 from distindex.locks import cached_property
 from distindex.store.checksums import decoding, expect, hex_checksum
 from distindex.tables import SourceFile
-from distindex.tables.buffers import list_parts, numbers, to_arrow
 
 T = TypeVar("T")
 

@@ -23,15 +23,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import strings, to_arrow, to_rows
 from distindex.index.format.bundles import ORIGIN, rows_bytes
 from distindex.index.format.entries import IndexSettings
 from distindex.store.checksums import damaged, expect
 from distindex.tables import Layout
-from distindex.tables.buffers import strings, to_arrow, to_rows
 from distindex.tables.names import align
 from distindex.tables.partitions import partition_values
-from distindex.tables.series.readings import distinct
-from distindex.tables.series.signals import offsets_of, ranges
+from distindex.tables.series.ragged import offsets_of, ranges
+from distindex.tables.series.readings import factorize
 
 #: What the source says of a part, by which a refresh plans without reading that again.
 FIRST = "distindex:first"  # the time of its first reading
@@ -189,7 +189,7 @@ _SHIFT = 32
 def signal_numbers(table: pa.Table, layout: Layout) -> np.ndarray:
     """Number the parts' signals. Where files stand in for ids, the track alone names one."""
     names = ["id", TRACK] if layout.has_ids else [TRACK]
-    return distinct([table[name].combine_chunks() for name in names])[0].astype(np.int64)
+    return factorize([table[name].combine_chunks() for name in names])[0].astype(np.int64)
 
 
 def links(parts: Parts, tracks: pa.Array) -> pa.Table:

@@ -32,11 +32,11 @@ from distindex.index.where.filter import (
     points,
 )
 from distindex.index.where.parser import Word
-from distindex.index.where.times import Instant, as_instant
 from distindex.locks import cached_property
 from distindex.tables import Layout
 from distindex.tables.names import find_columns, fold, listed
 from distindex.tables.partitions import NULL_WORDS, NULLS_AMONG_VALUES, partition_texts
+from distindex.times.instants import Instant, as_instant
 
 
 class FilterColumn(NamedTuple):

@@ -20,12 +20,12 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import storage, strings, to_arrow
 from distindex.errors import InputError
 from distindex.index.where import times
-from distindex.index.where.times import Instant, tick
-from distindex.tables.buffers import storage, strings, to_arrow
 from distindex.tables.schemas import is_instant, numpy_type
-from distindex.tables.series.spans import parse_span
+from distindex.times.instants import Instant
+from distindex.times.spans import span_to_ticks, tick
 
 Number = int | float | Decimal | Fraction
 
@@ -261,7 +261,9 @@ class Times(Integers):
             return times.as_duration(value)
         if re.fullmatch(r"0+(?:\.0*)? ?[a-z]*", value):
             return 0
-        size = int(parse_span(value.removeprefix("-"), pa.duration("ns"), repr(self.field.name), whole=True))
+        size = int(
+            span_to_ticks(value.removeprefix("-"), pa.duration("ns"), repr(self.field.name), whole=True)
+        )
         return -size if value.startswith("-") else size
 
 

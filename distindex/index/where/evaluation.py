@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import nulls, numbers, storage, to_arrow
 from distindex.errors import CorruptError, InputError
 from distindex.index.where.domains import Domain, Floats, Texts, domain_of
 from distindex.index.where.filter import ArrowTest, ColumnTest, Filter, Junction, Predicate, is_about_windows
 from distindex.locks import cached_property
-from distindex.tables.buffers import nulls, numbers, storage, to_arrow
 
 #: Up to this many edges cost less to compare one by one than to search.
 _FEW_EDGES = 8
