@@ -28,14 +28,16 @@ T = TypeVar("T")
 _FETCH_BYTES = 64 << 20
 
 
-def batched(items: Iterable[T], sizes: Iterable[int] | Callable[[T], int], most: int) -> Iterator[list[T]]:
+def batched(
+    items: Iterable[T], sizes: Iterable[float] | Callable[[T], float], most: float
+) -> Iterator[list[T]]:
     """Yield runs of consecutive items whose sizes add up to at most `most`. A larger item comes alone.
 
     `sizes` has the size of each item, or is a function that gives it.
     """
     sized = ((item, sizes(item)) for item in items) if callable(sizes) else zip(items, sizes, strict=True)
     run: list[T] = []
-    total = 0
+    total = 0.0
     for item, size in sized:
         if run and total + size > most:
             yield run

@@ -1,4 +1,4 @@
-"""How much of what is new in a source was skipped, and the limit beyond which nothing is committed."""
+"""The reports that the calls which change an index return."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -36,7 +36,7 @@ class Refreshed:
     set_aside = cast(tuple[str, ...], ())
 
     def to_dict(self) -> dict[str, Any]:
-        """The counts, and the losses if there are any."""
+        """Return the counts, with `skipped_share` and `set_aside` if anything was skipped."""
         if not (self.skipped_share or self.set_aside):
             return asdict(self)
         return asdict(self) | {"skipped_share": self.skipped_share, "set_aside": self.set_aside}
@@ -46,6 +46,7 @@ class Refreshed:
 
 
 def with_skipped(report: Refreshed, skipped_share: float, set_aside: tuple[str, ...]) -> Refreshed:
+    """Return a copy of `report` with the two attributes that are not fields."""
     copy = replace(report)
     vars(copy).update(skipped_share=skipped_share, set_aside=set_aside)
     return copy
@@ -138,5 +139,5 @@ class Erased:
 
 
 def left_out(bundles: Iterable[Bundle]) -> dict[str, int]:
-    """How much was left out of these bundles, by reason."""
+    """Count what was left out of these bundles, by reason, such as "bad rows"."""
     return dict(sum((Counter(bundle.left_out) for bundle in bundles), Counter()))

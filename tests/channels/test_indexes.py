@@ -9,7 +9,7 @@ import pytest
 
 import distindex
 from distindex import InputError, LimitError
-from distindex.index.ingest.staging import spool
+from distindex.index.ingest import shuffling
 from distindex.tables import read_table
 from tests import naive
 from tests.channels.samples import CUBE, IDS, NAMES, lists, readings, ts_text
@@ -48,7 +48,7 @@ def test_answers_stay_exact_through_a_refresh(build, tmp_path, normalize):
 
 
 def test_a_shuffled_long_table_is_dealt_out_whole(build, tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "INLINE_READINGS", 0)
+    monkeypatch.setattr(shuffling, "INLINE_READINGS", 0)
     series = walks(90)
     frame = readings(series, range(90))
     frame.loc[(frame.id == 89) & (frame.step == 3), "y"] = None
@@ -95,7 +95,7 @@ def check_signals(index, table, options, rng):
     "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.slow) for n in range(3, 16))]
 )
 def test_signals_in_any_cutting_and_after_a_refresh(build, tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(spool, "INLINE_READINGS", seed % 2 << 20)
+    monkeypatch.setattr(shuffling, "INLINE_READINGS", seed % 2 << 20)
     rng = np.random.default_rng(seed)
     options = random_options(rng) | ({"fill": "linear", "shard_size": 30} if seed % 3 == 0 else {})
     table = with_a_second_channel(

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import distindex
-from distindex.engine.actors import RayCrew
+from distindex.engine.ray import RayWorkerGroup
 from distindex.index.routines.batch_knn import BatchQueries
 from distindex.store.objects import Store
 from tests import naive
@@ -55,7 +55,7 @@ def test_on_ray_tasks_read_search_and_write_and_go_on_from_finished_parts(root, 
         Store, "write", lambda store, key, data: written.append(key) or write(store, key, data)
     )
     monkeypatch.setattr(BatchQueries, "parts", None)  # in this process alone, as is the next
-    monkeypatch.setattr(RayCrew, "run", None)
+    monkeypatch.setattr(RayWorkerGroup, "run", None)
     assert batch(engine="ray") == distindex.Batched(version=1, queries=70, written=3, reused=1)
     assert written == ["_batch.json", "_SUCCESS"]
     naive.assert_knn(results(f"{root}/hits"), SERIES, QUERIES, 3)

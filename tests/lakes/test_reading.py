@@ -19,7 +19,7 @@ from pyiceberg.transforms import DayTransform
 from pyiceberg.types import LongType
 
 from distindex.errors import InputError, MissingExtraError, SourceChangedError
-from distindex.index.ingest.staging.row_groups import row_groups
+from distindex.index.ingest.row_groups import row_groups
 from distindex.store.objects import Store
 from distindex.tables import open_dataset, read_table
 from distindex.tables.partitions import partition_scalar, partition_values

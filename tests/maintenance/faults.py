@@ -25,7 +25,7 @@ class Crash(BaseException):
 
 @contextmanager
 def intercepted(uri, hook):
-    """Call ``hook(moment, operation, key)`` around the operations on the store at `uri`.
+    """Call ``hook(moment, operation, key)`` around the operations on the store at `uri`, or on all if None.
 
     Each object's deletion is one. The hook must allow for several threads.
     """
@@ -45,7 +45,7 @@ def intercepted(uri, hook):
             return result
 
         def operation(store, key="", *rest):
-            if store.uri != uri:
+            if uri not in (None, store.uri):
                 return originals[name](store, key, *rest)
             return [once(store, one) for one in key] if name == "delete" else once(store, key, *rest)
 

@@ -4,6 +4,7 @@ import itertools
 import os
 import shutil
 from dataclasses import astuple
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +14,9 @@ import pytest
 
 import distindex
 from distindex.errors import AlreadyExistsError, InputError, NotFoundError, SourceChangedError, StoreError
-from distindex.index.ingest import bundles
+from distindex.index.format.entries import RECEIPT
 from tests import naive
-from tests.maintenance.faults import stalled
+from tests.maintenance.faults import intercepted, stalled
 from tests.maintenance.lake import LAYOUTS, LENGTH, Lake, assert_holds
 
 QUICK = {("s3", "local", "list"), ("s3", "ray", "long windows")}
@@ -196,12 +197,15 @@ def test_building_again_needs_overwrite_and_reuses_no_committed_shard(lake):
     assert len(lake.objects("shards")) == 2 * len(before)
 
 
-def test_shards_that_the_driver_cannot_see_are_not_built_again_and_again(lake, tmp_path, monkeypatch):
-    def elsewhere(store, *arguments):
-        return bundles.build_bundle(type(store)(tmp_path / "another machine"), *arguments)
+def test_shards_that_the_driver_cannot_see_are_not_built_again_and_again(lake, tmp_path):
+    def elsewhere(moment, operation, key):
+        if (moment, operation) == ("after", "write") and key.endswith(RECEIPT):
+            shutil.move(Path(lake.uri, key).parent, (tmp_path / "another machine" / key).parent)
 
-    monkeypatch.setattr("distindex.index.ingest.committing.build_bundle", elsewhere)
-    with pytest.raises(StoreError, match="storage that every machine shares"):
+    with (
+        intercepted(lake.uri, elsewhere),
+        pytest.raises(StoreError, match="storage that every machine shares"),
+    ):
         lake.build()
     assert len(list((tmp_path / "another machine" / "shards").iterdir())) == 3
 

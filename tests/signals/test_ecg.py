@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import distindex
-from distindex.index.ingest.staging import spool
+from distindex.index.ingest import shuffling
 from distindex.store.objects import Store
 from tests import naive
 from tests.signals.lakes import assert_matches
@@ -17,7 +17,9 @@ PERIOD, PERIODS = 1800, 4
 
 @pytest.mark.slow
 def test_the_matches_are_those_of_the_whole_records(shared_data, s3, ray_cluster, monkeypatch):
-    monkeypatch.setattr(spool, "INLINE_READINGS", 30_000)  # the first goes through Ray, the others through S3
+    monkeypatch.setattr(
+        shuffling, "INLINE_READINGS", 30_000
+    )  # the first goes through Ray, the others through S3
     path = shared_data / "signals" / "ecg_mitbih.parquet"
     table = pq.read_table(path, filters=[("sample", "<", PERIOD * PERIODS)]).sort_by("sample")
     for period in range(PERIODS):

@@ -9,12 +9,12 @@ import pytest
 
 import distindex
 from distindex.index.format.catalog import Catalog
-from distindex.index.ingest import committing, partitions, slabs
+from distindex.index.ingest import partitions, shuffling
 from distindex.index.ingest.partitions import source_inputs
-from distindex.index.ingest.staging import shuffle, spool
 from distindex.store.objects import Store
 from distindex.tables import SourceFile
 from tests import naive
+from tests.maintenance.faults import Crash, intercepted, stalled
 from tests.signals.lakes import write
 from tests.signals.metering import metered_source
 
@@ -36,9 +36,8 @@ def long_table(series, order, ids=None):
 
 @pytest.fixture(autouse=True)
 def through_the_store(monkeypatch):
-    monkeypatch.setattr(spool, "INLINE_READINGS", 0)
-    for module in (shuffle, partitions, slabs):
-        monkeypatch.setattr(module, "HAND", 30_000)
+    monkeypatch.setattr(shuffling, "INLINE_READINGS", 0)
+    monkeypatch.setattr(shuffling, "SHUFFLE_VALUES", 30_000)
 
 
 def spills(uri):
@@ -60,13 +59,15 @@ def cheap_footers(monkeypatch):
 
 @pytest.mark.parametrize("text", [False, True])
 @pytest.mark.parametrize("order", ORDERS)
-def test_whole_series(build, tmp_path, monkeypatch, order, text):
+def test_whole_series(build, tmp_path, order, text):
     series = naive.walks(2400, 400)
     ids = np.char.add("é", np.char.zfill(np.arange(2400).astype(str), 4)) if text else np.arange(2400) - 1200
-    if order == "by id":
-        monkeypatch.setattr(partitions, "deal", None)  # the row groups' statistics are enough
+
     write(tmp_path / "long.parquet", long_table(series, order, ids), row_group_size=15_840)
-    index, passes = times_read(build, tmp_path / "long.parquet", shard_size=300)
+    keys = []
+    with intercepted(None, lambda moment, operation, key: keys.append(key)):
+        index, passes = times_read(build, tmp_path / "long.parquet", shard_size=300)
+    assert any("spill" in key for key in keys) == (order != "by id")  # else the statistics are enough
     assert (index.info()["shards"], len(index)) == (8, 2400)
     assert 1 <= passes <= 2.5
     naive.assert_knn(index.knn(series[:2], 2400), series, series[:2], 2400, ids=ids)
@@ -118,32 +119,30 @@ def test_messages_name_the_file_and_row_of_the_source(build, tmp_path, cheap_foo
     assert not spills(tmp_path)
 
 
-def test_a_vacuum_clears_what_a_killed_build_left(build, tmp_path, monkeypatch):
+def test_a_vacuum_clears_what_a_killed_build_left(build, tmp_path):
     write(tmp_path / "long" / "a.parquet", long_table(SERIES[:20], "by id"))
     index = build(tmp_path / "long", window="any")
     write(tmp_path / "long" / "b.parquet", long_table(SERIES[20:40], "shuffled", np.arange(20, 40)))
-    with monkeypatch.context() as killed:
-        killed.setattr(spool.Spool, "clear", lambda _: None)
-        killed.setattr(committing, "build_bundle", lambda *_: 1 / 0)
-        with pytest.raises(ZeroDivisionError):
-            index.refresh()
+
+    def killed(moment, operation, key):
+        if operation == "delete" or key.endswith("signal.npy"):
+            raise Crash
+
+    with intercepted(index.uri, killed), pytest.raises(Crash):
+        index.refresh()
     assert spills(index.uri)
     index.vacuum(grace=timedelta(0), dry_run=False)
     assert not spills(index.uri)
 
 
-def test_a_build_begins_again_if_a_vacuum_takes_its_readings(build, tmp_path, monkeypatch):
-    put, taken = spool.Spool.put, []
+def test_a_build_begins_again_if_a_vacuum_takes_its_readings(tmp_path):
+    uri = str(tmp_path / "index")
 
-    def put_and_lose(self, some):
-        parcels = put(self, some)
-        if not taken:
-            taken.append(self.clear())
-        return parcels
+    def vacuum():
+        assert distindex.vacuum(uri, grace=timedelta(0), dry_run=False).objects
 
-    monkeypatch.setattr(spool.Spool, "put", put_and_lose)
-    index = build(long_table(SERIES[:20], "shuffled"), window="any")
-    assert taken
+    with stalled(uri, "after write .*spill", vacuum):
+        index = distindex.build(long_table(SERIES[:20], "shuffled"), uri, window="any", engine="local")
     np.testing.assert_array_equal(index.get(7), SERIES[7])
 
 

@@ -1,1 +1,1 @@
-"""Changing an index without its source: append, delete, compact and erase."""
+"""The operations that change an index without changing its source: append, delete, compact and erase."""

@@ -1,4 +1,9 @@
-"""Adding series that are not in the source. The index's copy of them is then the only one that it knows."""
+"""Append series that are not in the source. The index then holds the only copy of them.
+
+Whole series, and signals that do not cross partitions, are built into new bundles. Where signals are stored
+in parts, new readings may continue one. They are then copied into own files of the index, in the partitions
+of those signals, and built as if the source had gained those files.
+"""
 
 import logging
 import secrets
@@ -13,23 +18,23 @@ from urllib.parse import quote
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import numbers, strings, to_arrow
 from distindex.errors import InputError, StoreError
 from distindex.index.format.catalog import committable
 from distindex.index.format.entries import OWN, Bundle, IndexSettings, OwnFile
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.bundles import build_bundle
+from distindex.index.ingest.bundles import build_bundles
 from distindex.index.ingest.committing import Committer, Draft, successor
 from distindex.index.ingest.overlay import own_piece, read_tables, write_own_file
 from distindex.index.ingest.partitions import PartitionPlanner
-from distindex.index.ingest.planning import BuildContext, BundleContent, ReadContent, plan
-from distindex.index.ingest.rewriting import live_series, plan_merges
+from distindex.index.ingest.planning import BuildContext, BundleContent, ReadContent, TaskRunner, plan
+from distindex.index.ingest.rewriting import live_series, plan_merges, replace_bundles
 from distindex.index.ingest.skipping import log_left_out
 from distindex.index.reports import Appended, left_out
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.store.versions import UnknownOutcomeError
 from distindex.tables import Dataset, Layout, Piece, SourceFile, open_dataset
-from distindex.tables.buffers import numbers, strings, to_arrow
 from distindex.tables.formats.memory import ArrayReader
 from distindex.tables.names import MEMORY, align, listed
 from distindex.tables.partitions import HIVE_NULL, partition_scalar, partition_values
@@ -43,13 +48,14 @@ T = TypeVar("T", Bundle, OwnFile)
 
 #: A version remembers the keys of this many appends.
 REMEMBERED_KEYS = 1000
-#: A task holds about this many rows of a table with ids.
+#: A task copies about this many rows of a table with ids.
 _PIECE_ROWS = 1 << 22
-#: For each partition column, the folder that each value is known to have.
+#: For each partition column, the folder name of each value that the index has.
 _PartitionFolders = dict[str, dict[Any, str]]
 
 
 def append(committer: Committer, data: Any, key: str | None, read_options: Any) -> tuple[Manifest, Appended]:
+    """Append `data` in one commit, unless an earlier append had the same `key`."""
     if key is not None and not isinstance(key, str):
         raise InputError(f"key must be text, not {key!r:.40}")
     run = _Append(committer, data, key, read_options)
@@ -74,12 +80,14 @@ def _bad_rows(bundles: Iterable[Bundle]) -> int:
 
 
 class _NewData(NamedTuple):
+    """The data to append, opened so that it reads as the index's source did."""
+
     dataset: Dataset
     layout: Layout  # the index's, or one that reads this data into the same kind of rows
 
 
 class _Append:
-    """One append, over all its attempts. What it has written is used again after a race is lost."""
+    """One append through all its attempts. What it has written is reused after a conflict."""
 
     def __init__(self, committer: Committer, data: Any, key: str | None, read_options: Any):
         self._committer = committer
@@ -92,7 +100,7 @@ class _Append:
         self._files: list[OwnFile] = []
         self.bundles: list[Bundle] = []
 
-    def _are_usable(self, written: list[T], base: Manifest) -> bool:
+    def _can_reuse(self, written: list[T], base: Manifest) -> bool:
         if not written:
             return False
         return (
@@ -119,48 +127,44 @@ class _Append:
         draft = successor(base, operation="append", own=replace(base.own, keys=keys))
         if base.joined is None:
             return Draft(base, self._with_bundles(draft, self._new))
-        if not self._are_usable(self._files, base):
-            self._files = _copy_readings(self._committer, base, self._new.dataset)
+        if not self._can_reuse(self._files, base):
+            self._files = _copy_readings(self._committer.runner, base, self._new.dataset)
         files = _own_files_after(self._catalog.store, base, self._files)
-        return self._committer.reassembling(base, replace(draft, own=replace(draft.own, files=files)))
+        return self._committer.draft_from_source(base, replace(draft, own=replace(draft.own, files=files)))
 
     def _with_bundles(self, draft: Manifest, new: _NewData) -> Manifest:
+        """Return the draft with bundles of the new data, and with undersized appended bundles merged."""
         numbering = _Numbering.of(draft, new)
-        is_as_before = (numbering, draft.settings) == (self._numbering, self._settings)
-        if not (is_as_before and self._are_usable(self.bundles, draft)):
+        is_unchanged = (numbering, draft.settings) == (self._numbering, self._settings)
+        if not (is_unchanged and self._can_reuse(self.bundles, draft)):
             self._numbering = numbering
             self._settings = draft.settings
-            self.bundles = self._built(draft.settings, new)
+            self.bundles = self._build(draft.settings, new)
         if not any(bundle.shards for bundle in self.bundles):
             log_left_out(self.bundles)
             raise InputError("nothing is left to append: every row of the data is bad")
         own = [live_series(draft, bundle) for bundle in draft.bundles if draft.is_own(bundle)]
         tasks = plan_merges(own, [live_series(draft, bundle) for bundle in self.bundles], draft.settings)
-        bundles = self._committer.rewriter.replaced(draft, [*draft.bundles, *self.bundles], tasks)
+        bundles = replace_bundles(self._committer.runner, draft, [*draft.bundles, *self.bundles], tasks)
         numbered = draft.own.numbered if numbering is None else numbering.stop
         return replace(draft, bundles=bundles, own=replace(draft.own, numbered=numbered))
 
-    def _built(self, settings: IndexSettings, new: _NewData) -> list[Bundle]:
-        committer = self._committer
-        store = self._catalog.store
+    def _build(self, settings: IndexSettings, new: _NewData) -> list[Bundle]:
+        runner = self._committer.runner
         reading = replace(settings, layout=new.layout)
-        prefix = secrets.token_hex(8)
-        with closing(
-            BuildContext(store, committer.engine, committer.progress, new.dataset, reading)
-        ) as context:
+        with closing(BuildContext(runner, new.dataset, reading)) as context:
             planner = PartitionPlanner(context, [])
             _, tasks = plan(planner.pools[0], [], reading)
             readers = planner.readers(tasks)
             if self._numbering is not None:
-                readers = (partial(self._numbering.content, read) for read in readers)
-            calls = ((store, prefix, settings, read, OWN, len(tasks)) for read in readers)
-            return context.run(build_bundle, calls, len(tasks), "building", "shard")
+                readers = (partial(self._numbering.renumber, read) for read in readers)
+            return build_bundles(runner, secrets.token_hex(8), settings, readers, [OWN] * len(tasks))
 
 
 def _open_new_data(
     data: Any, manifest: Manifest, index: Store, read_options: Any, needed: list[str]
 ) -> _NewData:
-    """`needed` are the columns that it must have besides the layout's."""
+    """Open the data, and check that it has the columns of the index's layout and those in `needed`."""
     layout = manifest.settings.layout
     source = manifest.source
     options = {
@@ -192,7 +196,7 @@ def _open_new_data(
 
 
 def _with_new_columns(layout: Layout, data: Dataset, source: pa.Schema) -> Layout:
-    """Where each column is a series, new series come in other columns than the source's."""
+    """Adapt a layout in which each column is a series to the columns of the new data."""
     if layout.width is not None:
         kind = data.schema.field(0).type
         return replace(layout, width=kind.list_size) if pa.types.is_fixed_size_list(kind) else layout
@@ -203,60 +207,61 @@ def _with_new_columns(layout: Layout, data: Dataset, source: pa.Schema) -> Layou
 
 
 class _Numbering(NamedTuple):
-    """Where series are named by position, those that are appended go on counting from the index's."""
+    """Ids for appended series, where series are named by position: they continue the index's count."""
 
     firsts: dict[str, int]  # the number of each file's first series
     stop: int
 
     @classmethod
     def of(cls, manifest: Manifest, new: _NewData) -> "_Numbering | None":
-        """None if the new series have names of their own."""
+        """Return the numbering of the new series, or None if they have ids of their own."""
         layout = manifest.settings.layout
-        is_counted = pa.types.is_integer(layout.schema.field(0).type)
-        if layout.id or not (is_counted or (new.dataset.location is None and not layout.has_ids)):
+        has_integer_ids = pa.types.is_integer(layout.schema.field(0).type)
+        if layout.id or not (has_integer_ids or (new.dataset.location is None and not layout.has_ids)):
             return None
         first = manifest.own.numbered
         if first is None:
-            first = sum(_id_count(file, layout) for file in manifest.source.files) if is_counted else 0
+            first = sum(_id_count(file, layout) for file in manifest.source.files) if has_integer_ids else 0
         files = new.dataset.files
         edges = (first + offsets_of(np.array([_id_count(file, new.layout) for file in files]))).tolist()
         return cls({file.path: at for file, at in zip(files, edges, strict=False)}, edges[-1])
 
-    def content(self, read: ReadContent) -> BundleContent:
-        """What `fetch` reads, under these numbers."""
+    def renumber(self, read: ReadContent) -> BundleContent:
+        """Call `read`, and replace the ids of its series by their numbers."""
         block = read().block
         if not len(block):
             return BundleContent(block)
         files = block.origin["file"].combine_chunks()
         firsts = np.array([self.firsts.get(path, 0) for path in files.dictionary.to_pylist()], np.int64)
         field = block.rows.schema.field(0)
-        is_counted = pa.types.is_integer(field.type)
-        own = block.rows[field.name] if is_counted else block.origin["row"]
+        has_integer_ids = pa.types.is_integer(field.type)
+        own = block.rows[field.name] if has_integer_ids else block.origin["row"]
         counted = firsts[numbers(files.indices)] + numbers(own.combine_chunks())
         ids = (
             to_arrow(counted)
-            if is_counted
+            if has_integer_ids
             else strings([f"{MEMORY}:{number}" for number in counted.tolist()])
         )
         return BundleContent(replace(block, rows=block.rows.set_column(0, field, ids)))
 
 
 def _id_count(file: SourceFile, layout: Layout) -> int:
-    """How many ids by position a file has."""
+    """Return how many positional ids a file takes."""
     return (layout.width or 1) if layout.runs_down else file.rows
 
 
-def _copy_readings(committer: Committer, base: Manifest, dataset: Dataset) -> list[OwnFile]:
+def _copy_readings(runner: TaskRunner, base: Manifest, dataset: Dataset) -> list[OwnFile]:
+    """Copy the dataset into the index's store, as own files."""
     layout = base.settings.layout
-    given = (committer.catalog.store, secrets.token_hex(8), layout, _partition_folders(base))
+    given = (runner.store, secrets.token_hex(8), layout, _partition_folders(base))
     calls = [(*given, [piece]) for piece in dataset.pieces(_PIECE_ROWS if layout.has_ids else None)]
-    return list(chain.from_iterable(committer.tasks(_copy_pieces, calls, "copying")))
+    return list(chain.from_iterable(runner.run(_copy_pieces, calls, "copying")))
 
 
 def _copy_pieces(
     store: Store, prefix: str, layout: Layout, folders: _PartitionFolders, pieces: list[Piece]
 ) -> list[OwnFile]:
-    """One task: some pieces as one own file for each partition."""
+    """A task: write some pieces as one own file for each partition."""
     columns = list(dict.fromkeys([*layout.columns, *folders]))
     tables = chain.from_iterable(read_tables(piece, columns, layout.values) for piece in pieces)
     found = []
@@ -267,7 +272,11 @@ def _copy_pieces(
 
 
 def _own_files_after(store: Store, base: Manifest, new: list[OwnFile]) -> tuple[OwnFile, ...]:
-    """The version's own files afterwards. Without ids a file is a signal, so data from memory has one."""
+    """Return the own files of the new version.
+
+    Without ids, each file is a signal. So the files of an index from memory are joined, to continue its one
+    signal.
+    """
     layout = base.settings.layout
     files = (*base.own.files, *new)
     if layout.has_ids or base.source.location is not None:
@@ -278,6 +287,7 @@ def _own_files_after(store: Store, base: Manifest, new: list[OwnFile]) -> tuple[
 
 
 def _partition_folders(manifest: Manifest) -> _PartitionFolders:
+    """Return the folder names that the index's files use, so that new readings are given the same ones."""
     schema = manifest.source.schema
     found: _PartitionFolders = {}
     for partition in {file.partition for file in manifest.files}:
@@ -289,6 +299,7 @@ def _partition_folders(manifest: Manifest) -> _PartitionFolders:
 
 
 def _by_partition(table: pa.Table, folders: _PartitionFolders) -> Iterator[tuple[str, pa.Table]]:
+    """Split a table by its partition columns, and yield each partition's path and rows."""
     if not folders:
         yield "", table
         return

@@ -1,4 +1,8 @@
-"""Writing shards again without their deleted series."""
+"""Compaction and erasure: remove deleted series from storage.
+
+`compact` rewrites the bundles that have lost enough series. `erase` rewrites all that have lost any, and then
+removes every older object that could hold a deleted id or value.
+"""
 
 import secrets
 from collections.abc import Iterator
@@ -22,7 +26,7 @@ from distindex.index.ingest.overlay import (
     read_tables,
     write_own_file,
 )
-from distindex.index.ingest.rewriting import live_series
+from distindex.index.ingest.rewriting import live_series, replace_bundles
 from distindex.index.reports import Compacted, Erased
 from distindex.index.upkeep.vacuum import vacuum
 from distindex.store.objects import Store
@@ -31,6 +35,8 @@ from distindex.tables.series.readings import id_and_kept_columns
 
 
 def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
+    """Rewrite the bundles of which more than `share` is deleted, in one commit."""
+
     def draft() -> Draft:
         base = committer.latest()
         return _compaction_draft(committer, base, successor(base, operation="compact"), share) or Draft(
@@ -42,19 +48,21 @@ def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
 
 
 def _compaction_draft(committer: Committer, base: Manifest, draft: Manifest, share: float) -> Draft | None:
-    """`draft` without the waste of the bundles that have lost more than `share`; None if there is none."""
-    wasteful = _bundles_to_compact(base, share)
+    """Return `draft` with the bundles that have lost more than `share` rewritten; None if there are none."""
+    chosen = _bundles_to_compact(base, share)
     if base.joined is None:
-        tasks = [[live_series(draft, one)] for one in draft.bundles if one.name in wasteful]
+        tasks = [[live_series(draft, one)] for one in draft.bundles if one.name in chosen]
         if not tasks:
             return None
-        return Draft(base, replace(draft, bundles=committer.rewriter.replaced(base, draft.bundles, tasks)))
-    purged = _without_deleted_readings(committer, draft) if wasteful or not share else draft
-    return committer.reassembling(base, purged) if wasteful or purged is not draft else None
+        return Draft(
+            base, replace(draft, bundles=replace_bundles(committer.runner, base, draft.bundles, tasks))
+        )
+    purged = _without_deleted_readings(committer, draft) if chosen or not share else draft
+    return committer.draft_from_source(base, purged) if chosen or purged is not draft else None
 
 
 def _bundles_to_compact(manifest: Manifest, share: float) -> set[str]:
-    """The bundles that have lost more than this share of what they hold. With 0, all that have lost any."""
+    """Name the bundles that have lost more than `share` of their content. With 0, all that have lost any."""
     shards = manifest.shards
     stored = np.bincount(shards.bundles, shards.counts if manifest.settings.trees else shards.points)
     return {
@@ -66,6 +74,7 @@ def _bundles_to_compact(manifest: Manifest, share: float) -> set[str]:
 
 
 def _without_deleted_readings(committer: Committer, draft: Manifest) -> Manifest:
+    """Return the draft with its own files rewritten without deleted series, or itself if none has any."""
     store = committer.catalog.store
     layout = draft.settings.layout
     found = deletion_filters(store, draft.deletions, [one.file for one in draft.own.files])
@@ -73,28 +82,31 @@ def _without_deleted_readings(committer: Committer, draft: Manifest) -> Manifest
         return draft
     given = (store, secrets.token_hex(8), layout, draft.source.schema)
     calls = [(*given, one, found[one.file.path]) for one in draft.own.files if one.file.path in found]
-    new = {one.file.path: one for one in committer.tasks(_rewrite_own_file, calls, "rewriting")}
+    new = {one.file.path: one for one in committer.runner.run(_rewrite_own_file, calls, "rewriting")}
     files = (new.get(one.file.path, one) for one in draft.own.files)
     return replace(draft, own=replace(draft.own, files=tuple(one for one in files if one.file.rows)))
 
 
 def _rewrite_own_file(
-    store: Store, prefix: str, layout: Layout, schema: pa.Schema, own: OwnFile, omitted: DeletionFilter
+    store: Store, prefix: str, layout: Layout, schema: pa.Schema, own: OwnFile, is_deleted: DeletionFilter
 ) -> OwnFile:
-    """An own file without the readings of deleted series."""
+    """A task: write an own file again, without the readings of deleted series."""
 
     def tables() -> Iterator[pa.Table]:
         for table in read_tables(own_piece(store, own, schema), layout.columns, layout.values):
             ids = id_and_kept_columns(
                 table.to_batches()[0], layout, own.file.path, np.zeros(len(table), np.int64)
             )
-            yield table.filter(~omitted(ids.column(0), None))
+            yield table.filter(~is_deleted(ids.column(0), None))
 
     return write_own_file(store, prefix, tables(), replace(own.file, tag=secrets.token_hex(8)))
 
 
 def erase(committer: Committer, where: Any) -> tuple[Manifest, Erased]:
-    """Each step can be stopped, and is finished by running the whole again."""
+    """Delete, compact and vacuum, until no object holds a series that the latest version lacks.
+
+    It can be interrupted at any step, and running it again finishes the work.
+    """
     catalog = committer.catalog
     deleted = 0
     if where is not None:
@@ -116,7 +128,7 @@ def erase(committer: Committer, where: Any) -> tuple[Manifest, Erased]:
 
 
 def _commit_erased(committer: Committer) -> Manifest:
-    """Commit a version that stores no deleted series, and whose root holds nothing of the user's."""
+    """Commit a version that stores no deleted series, and whose root holds none of the user's data."""
 
     def without_deleted() -> Draft:
         base = committer.latest()
@@ -141,12 +153,15 @@ def _names_bad_rows(bundle: Bundle) -> bool:
 
 
 def _without_bad_ids(bundle: Bundle) -> Bundle:
-    """The id of a row that was skipped may be one that is to go, and no filter can be held against it."""
+    """Drop the ids of a bundle's skipped rows. One may be an id to erase, and no filter can test them."""
     return replace(bundle, skipped_rows=[row | {"id": None} for row in bundle.skipped_rows])
 
 
 def _empty_old_roots(catalog: Catalog) -> int:
-    """Overwrite the expired roots that are whole manifests, or may be. They keep their numbers taken."""
+    """Blank the expired roots that are in format 1, and so are whole manifests, or unreadable; count them.
+
+    They are overwritten and not deleted, so that their version numbers stay taken.
+    """
     newest = catalog.newest_readable()[1]
     expired = [number for number in catalog.versions() if newest and number < newest.expired_below]
     count = 0

@@ -1,4 +1,8 @@
-"""Deleting series: a version says which rows of its bundles are gone, and no shard is written again."""
+"""Delete series with tombstones: a version lists its bundles' dead rows, and no shard is rewritten.
+
+A tombstone also records the files that held the series, so that they stay deleted when a bundle is built
+again from those files.
+"""
 
 import secrets
 from collections import defaultdict
@@ -8,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import numbers, to_arrow
 from distindex.errors import InputError
 from distindex.index.format.bundles import (
     ORIGIN,
@@ -31,25 +36,27 @@ from distindex.index.where.filter import Filter, is_about_windows
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.tables import Layout
-from distindex.tables.buffers import numbers, to_arrow
 
 
 class _DeleteContext(NamedTuple):
-    """What all the tasks share."""
+    """What all the tasks of one deletion share."""
 
     store: Store
     settings: IndexSettings
-    across: tuple[str, ...] | None  # if signals are stored in parts
+    across: tuple[str, ...] | None  # None unless signals are stored in parts
     prefix: str  # of the folders that they write
 
 
 class _Marked(NamedTuple):
-    deletion: Deletion  # without the files of its new groups
-    places: list[str]  # what names each new group: a partition where ids run through one, and else a file
+    """The result of marking one bundle. A *group* is the dead series that came from one file or partition."""
+
+    deletion: Deletion  # its new groups do not have their files yet
+    places: list[str]  # the file or partition of each new group
     signals: pa.Table | None  # the id and track of each part that was marked
 
 
 def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
+    """Delete the series that pass `where`, in one commit."""
     catalog = committer.catalog
 
     def draft() -> Draft:
@@ -67,8 +74,8 @@ def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
             return Draft(base, marked)
         signals = pa.concat_tables(one.signals for one in marks)
         if _cuts_a_signal(committer, context, marked, checked, signals):
-            # The parts beside those that go hold copies of their points, and must be built again.
-            return committer.reassembling(base, marked)
+            # The remaining neighbours of a deleted part hold copies of its points, so build them again.
+            return committer.draft_from_source(base, marked)
         count = int(signal_numbers(signals, base.settings.layout).max()) + 1
         left = joined._replace(signals=joined.signals - count, parts=joined.parts - len(signals))
         return Draft(base, replace(marked, joined=left))
@@ -81,6 +88,7 @@ def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
 def _mark_bundles(
     committer: Committer, context: _DeleteContext, base: Manifest, where: Any
 ) -> tuple[Filter, list[_Marked]]:
+    """Check the filter, and run `_mark_bundle` on each bundle that it may match."""
     scope = Scopes(base).of(where)
     if scope.where is None:
         raise InputError("delete takes a filter, and this one is empty; nothing was deleted")
@@ -91,16 +99,16 @@ def _mark_bundles(
         )
     bundles = [base.bundles[number] for number in np.unique(base.shards.bundles[scope.possible]).tolist()]
     calls = [(context, scope.where, one, base.deleted.get(one.name), base.is_own(one)) for one in bundles]
-    return scope.where, list(filter(None, committer.tasks(_mark_bundle, calls, "deleting")))
+    return scope.where, list(filter(None, committer.runner.run(_mark_bundle, calls, "deleting")))
 
 
 def _deletions_after(base: Manifest, marks: list[_Marked]) -> list[Deletion]:
-    """The version's deletions afterwards. The new ones name the files that hold their series now."""
+    """Return the deletions of the new version, with the digests of the files in each new group."""
     by_partition = _groups_by_partition(base.settings.layout)
     wanted = {place for marked in marks for place in marked.places}
     digests = defaultdict(list)
     for file in base.files if wanted else ():
-        # As a bundle's rows spell a name that is not UTF-8.
+        # Escape a name that is not UTF-8, as a bundle's rows do.
         place = (file.partition if by_partition else file.path).encode(errors="backslashreplace").decode()
         if place in wanted:
             digests[place].append(file_digest(file))
@@ -114,17 +122,18 @@ def _deletions_after(base: Manifest, marks: list[_Marked]) -> list[Deletion]:
 def _cuts_a_signal(
     committer: Committer, context: _DeleteContext, draft: Manifest, where: Filter, signals: pa.Table
 ) -> bool:
+    """Return whether any of these signals keeps some parts while it loses others."""
     if not draft.is_chained or (draft.settings.layout.has_ids and where.root.columns == {"id"}):
         return False
-    shared = committer.engine.share(signals)
+    shared = committer.runner.engine.share(signals)
     calls = [(context, shared, one, draft.deleted.get(one.name)) for one in draft.bundles if one.shards]
-    return any(committer.tasks(_has_live_part, calls, "checking"))
+    return any(committer.runner.run(_has_live_part, calls, "checking"))
 
 
 def _mark_bundle(
     context: _DeleteContext, where: Filter, bundle: Bundle, before: Deletion | None, is_own: bool
 ) -> _Marked | None:
-    """Write what is deleted from a bundle once `where` is too; None if that is nothing more."""
+    """A task: write a bundle's tombstones, the old and those for `where`. Return None if none is new."""
     store = context.store
     layout = context.settings.layout
     rows = bundle_rows(store, bundle)
@@ -174,7 +183,7 @@ def _mark_bundle(
 def _has_live_part(
     context: _DeleteContext, signals: pa.Table, bundle: Bundle, deletion: Deletion | None
 ) -> bool:
-    """Whether a part that is not deleted belongs to one of these signals."""
+    """A task: return whether the bundle has a part of one of these signals that is not deleted."""
     live = np.flatnonzero(live_rows(context.store, bundle, deletion))
     own = _signal_keys(context, bundle_rows(context.store, bundle).take(to_arrow(live)))
     numbered = signal_numbers(pa.concat_tables([signals, own]), context.settings.layout)
@@ -182,9 +191,11 @@ def _has_live_part(
 
 
 def _groups_by_partition(layout: Layout) -> bool:
+    """Return whether one series can have rows in several files of a partition."""
     return layout.runs_down and layout.has_ids
 
 
 def _signal_keys(context: _DeleteContext, rows: pa.Table) -> pa.Table:
+    """Return the id and track of each row, which together identify its signal."""
     tracks = tracks_of(rows, context.across or (), context.settings.layout).cast(pa.string())
     return pa.table({"id": rows["id"], TRACK: tracks})

@@ -1,4 +1,8 @@
-"""Build, refresh, rebuild and repair: what each of them wants the next version to be."""
+"""Build, refresh, rebuild and repair: the operations that make shards from an index's source.
+
+Each one only drafts the next version: its settings, its listing of the source, and the bundles that may be
+kept. `Committer` builds the missing bundles and commits.
+"""
 
 import logging
 from contextlib import suppress
@@ -20,11 +24,11 @@ from distindex.index.ingest.options import (
     rebuild_options,
     with_stored_layout,
 )
-from distindex.index.ingest.rewriting import live_series, plan_resharding
+from distindex.index.ingest.rewriting import live_series, plan_resharding, replace_bundles, rewrite_bundles
+from distindex.index.ingest.row_groups import row_groups
 from distindex.index.ingest.signals import PartitionTimes, time_partition_columns
 from distindex.index.ingest.skipping import SkipLimit, log_set_aside
-from distindex.index.ingest.source import require_location, with_current_tags
-from distindex.index.ingest.staging.row_groups import row_groups
+from distindex.index.ingest.source import with_current_tags
 from distindex.index.reports import Refreshed, Repaired, left_out, with_skipped
 from distindex.limits import one_of
 from distindex.tables import Dataset, Layout
@@ -36,31 +40,33 @@ MODES = ("create", "overwrite", "resume")
 
 @dataclass
 class Builder:
+    """Changes one index. It lasts as long as that is open, and makes a `Committer` for each operation."""
+
     catalog: Catalog
     engine: Engine
     progress: bool | None
-    _has_told_of_missing_windows: bool = field(default=False, init=False)
+    _has_warned_of_windows: bool = field(default=False, init=False)
 
     def committer(self) -> Committer:
         return Committer(self.catalog, self.engine, self.progress)
 
     def build(self, data: Any, options: BuildOptions, mode: str) -> Manifest:
-        """Index `data` as version 1, or as `mode` says if there is one already."""
+        """Index `data` and return the committed version. `mode` says what to do if an index exists."""
         committer = self.committer()
 
         def draft() -> Draft:
             exists = self.catalog.log.latest() > 0
             if exists and mode == "create":
-                raise self._already_there("")
+                raise self._exists_error("")
             latest, newest = self.catalog.newest_readable() if exists else (0, None)
             if not exists:  # before the source is even listed, which may itself take long
                 self.catalog.log.check_can_commit()
-            dataset, settings, source = committer.opener.first(data, options)
+            dataset, settings, source = committer.opener.open_new(data, options)
             fresh = next_version(Manifest(0, "build", 0, settings, source, []), latest, newest)
             if exists and mode == "resume":
-                return self._finished_earlier(fresh)
+                return self._resume(fresh)
             if newest is not None:
-                self._tell_of_changes(newest, fresh)
+                self._warn_of_overwriting(newest, fresh)
             return Draft(None, fresh, dataset)
 
         outcome = committer.run(draft, options.on_bad)
@@ -69,8 +75,8 @@ class Builder:
             return self.build(data, options, "overwrite")
         return outcome.manifest
 
-    def _tell_of_changes(self, newest: Root, fresh: Manifest) -> None:
-        with suppress(CorruptError, ExpiredError):  # overwriting is the way out of any damage
+    def _warn_of_overwriting(self, newest: Root, fresh: Manifest) -> None:
+        with suppress(CorruptError, ExpiredError):  # overwriting must work whatever is damaged
             old = self.catalog.manifest(newest)
             if old.source.location is not None and (
                 old.deletions or old.own.files or any(map(old.is_own, old.bundles))
@@ -79,33 +85,33 @@ class Builder:
             if changes := option_changes(old, fresh):
                 log.warning("overwriting changes %s; rebuild keeps an index's settings", ", ".join(changes))
 
-    def _already_there(self, how: str) -> AlreadyExistsError:
+    def _exists_error(self, how: str) -> AlreadyExistsError:
         return AlreadyExistsError(
             f"an index already exists at {self.catalog.store.uri}{how}; refresh or rebuild it, or build with "
             "mode 'overwrite' to commit a new version"
         )
 
-    def _finished_earlier(self, wanted: Manifest) -> Draft:
-        """The index that is there, if it is what this build would have made of its source."""
+    def _resume(self, wanted: Manifest) -> Draft:
+        """Accept the existing index, if it has the source and settings of this build."""
         latest = self.catalog.latest()
         if wanted.source.location is None or wanted.source.location != latest.source.location:
-            raise self._already_there(", built from other data")
+            raise self._exists_error(", built from other data")
         if changes := option_changes(latest, wanted):
-            raise self._already_there(f", and this build would change {', '.join(changes)}")
+            raise self._exists_error(f", and this build would change {', '.join(changes)}")
         if set(wanted.source.files) != set(with_current_tags(latest.source)):
             log.warning("the index was built earlier, and its source has changed since; refresh it")
         return Draft(latest, latest)
 
     def _was_vacuumed(self, first: Manifest) -> bool:
-        """Whether a vacuum, which saw no version yet, took the first one's bundles or is about to."""
+        """Return whether a vacuum that saw no version has deleted or fenced the first one's bundles."""
         folders = self.catalog.folders(first.folders)
         fenced = any(is_draft(name) for folder in first.folders for name in folders.get(folder, ()))
-        # Listed again, because a fence is removed last, and a listing is not made in one instant.
+        # List again: a vacuum removes its fence last, and a listing is not a snapshot.
         needed: list[Any] = [*first.bundles, *first.pointers]
         return fenced or committable(needed, [], self.catalog.folders(first.folders)) != needed
 
     def refresh(self, place: Any, on_bad: str | None, max_skipped: Any) -> tuple[Manifest, Refreshed]:
-        """Bring the latest version up to date with its source, which may have moved to another `place`."""
+        """Bring the latest version up to date with its source, which is at `place` if that is given."""
         if on_bad is not None:
             one_of("on_bad", on_bad, ("error", "skip"))
         limit = SkipLimit.of(max_skipped)
@@ -113,11 +119,15 @@ class Builder:
 
         def draft() -> Draft:
             base = committer.latest()
-            require_location(base.source)
+            if base.source.location is None:
+                raise InputError(
+                    "this index was built from data in memory, so there is no source to refresh from; append "
+                    "to it, or build it again with mode 'overwrite' and the same options"
+                )
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
-            dataset, source = committer.opener.latest(base.source, reading, place, self.engine)
-            if not self._has_told_of_missing_windows:
-                self._has_told_of_missing_windows = _warn_of_missing_windows(dataset, base)
+            dataset, source = committer.opener.open_latest(base.source, reading, place, self.engine)
+            if not self._has_warned_of_windows:
+                self._has_warned_of_windows = _warn_of_missing_windows(dataset, base)
             if _is_unchanged(base.source, source):
                 log_set_aside(source)
                 return Draft(base, base)
@@ -127,23 +137,25 @@ class Builder:
         return outcome.manifest, _refreshed(outcome)
 
     def rebuild(self, changes: dict[str, Any]) -> tuple[Manifest, Refreshed]:
-        """Build every shard again from the source as it is now. Settings stay, but for `changes`."""
+        """Build every shard again from the source as it is now, under the stored options with `changes`."""
         committer = self.committer()
-        rewritten: set[str] = set()  # the bundles of series that have no source
+        rewritten: set[str] = set()  # the bundles of appended series, which have no source
 
         def draft() -> Draft:
             base = committer.latest()
             options = rebuild_options(base, changes)
-            infers_nothing = changes.keys() <= INDEXING_OPTIONS or base.source.location is None
-            if infers_nothing:
+            keeps_layout = changes.keys() <= INDEXING_OPTIONS or base.source.location is None
+            if keeps_layout:
                 settings = with_stored_layout(base.settings, options, changes)
-                dataset, source = committer.opener.again(base.source, settings)
+                dataset, source = committer.opener.open_unchanged(base.source, settings)
             else:
-                dataset, settings, source = committer.opener.anew(base.source, options)
+                dataset, settings, source = committer.opener.open_with_options(base.source, options)
             check_changes_survive(base, settings)
             own = [live_series(base, bundle, settings) for bundle in base.bundles if base.is_own(bundle)]
             bundles = (
-                committer.rewriter.rewritten(base, plan_resharding(own, settings), settings) if own else []
+                rewrite_bundles(committer.runner, base, plan_resharding(own, settings), settings)
+                if own
+                else []
             )
             rewritten.update(bundle.name for bundle in bundles)
             fresh = Manifest(
@@ -155,25 +167,29 @@ class Builder:
         return outcome.manifest, _refreshed(outcome._replace(built=outcome.built | rewritten))
 
     def repair(self, damaged: set[str]) -> tuple[Manifest, Repaired]:
-        """Build again those bundles of the latest version that were found `damaged`."""
+        """Build the latest version's `damaged` bundles again, from the source or their own series."""
         committer = self.committer()
 
         def draft() -> Draft:
             base = committer.latest()
             if lost := [one.name for one in base.pointers if one.name in damaged]:
-                raise _no_other_copy(f"{self.catalog.store.url(f'shards/{lost[0]}')} is damaged")
-            harmed = [bundle for bundle in base.bundles if bundle.name in damaged]
-            if not harmed:
+                raise _unrepairable_error(f"{self.catalog.store.url(f'shards/{lost[0]}')} is damaged")
+            broken = [bundle for bundle in base.bundles if bundle.name in damaged]
+            if not broken:
                 return Draft(base, base)
-            whole = [bundle for bundle in base.bundles if bundle.name not in damaged]
-            own = [[live_series(base, bundle)] for bundle in harmed if base.is_own(bundle)]
+            intact = [bundle for bundle in base.bundles if bundle.name not in damaged]
+            own = [[live_series(base, bundle)] for bundle in broken if base.is_own(bundle)]
             try:
-                mended = successor(
-                    base, operation="repair", bundles=committer.rewriter.replaced(base, whole, own)
+                repaired_draft = successor(
+                    base, operation="repair", bundles=replace_bundles(committer.runner, base, intact, own)
                 )
             except (CorruptError, NotFoundError) as error:
-                raise _no_other_copy(str(error)) from None
-            return Draft(base, mended) if len(own) == len(harmed) else committer.reassembling(base, mended)
+                raise _unrepairable_error(str(error)) from None
+            return (
+                Draft(base, repaired_draft)
+                if len(own) == len(broken)
+                else committer.draft_from_source(base, repaired_draft)
+            )
 
         outcome = committer.run(draft)
         repaired = count_shards(outcome.base, damaged) if outcome.base else 0
@@ -190,10 +206,10 @@ def _refreshed(outcome: Outcome) -> Refreshed:
         dropped=outcome.dropped,
         skipped=left_out(outcome.new).get("bad rows", 0),
     )
-    return with_skipped(report, outcome.losses.share, tuple(file.path for file in manifest.source.set_aside))
+    return with_skipped(report, outcome.skipped.share, tuple(file.path for file in manifest.source.set_aside))
 
 
-def _no_other_copy(damage: str) -> CorruptError:
+def _unrepairable_error(damage: str) -> CorruptError:
     return CorruptError(
         f"{damage}, and the index has no source for what that held; restore a version from before it was "
         "written, or build again with mode 'overwrite'"
@@ -209,17 +225,17 @@ def _is_unchanged(before: IndexSource, now: IndexSource) -> bool:
 
 
 def _warn_of_missing_windows(dataset: Dataset, manifest: Manifest) -> bool:
-    """Say that an index from release 0.1 lacks the windows that cross partitions, if it does; return whether.
+    """Warn if an index from release 0.1 lacks windows that cross partitions. Return whether it warned.
 
-    Once a refresh has added a bundle, which is in format 2, that has been said.
+    A bundle in a later format shows that an earlier refresh has given the warning.
     """
     layout = manifest.settings.layout
-    is_as_released = manifest.settings.across is None and all(one.format == 1 for one in manifest.bundles)
+    is_from_0_1 = manifest.settings.across is None and all(one.format == 1 for one in manifest.bundles)
     partitions = {file.partition for file in dataset.files if file.rows}
-    if not (manifest.bundles and is_as_released and can_cross_partitions(layout) and len(partitions) > 1):
+    if not (manifest.bundles and is_from_0_1 and can_cross_partitions(layout) and len(partitions) > 1):
         return False
     periods = None
-    with suppress(InputError):  # a file that cannot be read is the refresh's own affair
+    with suppress(InputError):  # the refresh itself reports a file that cannot be read
         periods = _partition_times(dataset, layout)
     columns = (
         dataset.partition_columns if periods is None else time_partition_columns(periods, dataset, layout)
@@ -234,7 +250,7 @@ def _warn_of_missing_windows(dataset: Dataset, manifest: Manifest) -> bool:
 
 
 def _partition_times(dataset: Dataset, layout: Layout) -> list[PartitionTimes] | None:
-    """Each partition's times, if the footers have them."""
+    """Return each partition's first and last time from the Parquet footers, or None if they lack them."""
     times: dict[str, list[Any]] = {}
     for piece in dataset.pieces():
         groups = row_groups(piece, layout.time) if layout.clock is None else None

@@ -1,9 +1,14 @@
-"""Writing a bundle of signals, with trees of their windows unless the settings want none."""
+"""The build task: read some series, encode them, and write them as one bundle of shards.
+
+For whole series, a bundle is one shard with its raw values. For windows, it holds the signals once, and one
+or more shards that refer to them by position. Its folder has a random name and its objects never change, so a
+task can be retried or abandoned safely. ``docs/format.md`` specifies the objects.
+"""
 
 import contextvars
 import secrets
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
@@ -15,8 +20,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
-from distindex.engine.cpus import cores, machine_cores
-from distindex.engine.local import on_threads
+from distindex.arrays import to_arrow
+from distindex.engine.local import cores, machine_cores, thread_map
 from distindex.errors import LimitError
 from distindex.index.format import id_filters
 from distindex.index.format.arrays import HEADER, new_npy, npy_header, to_npy
@@ -43,7 +48,7 @@ from distindex.index.format.entries import (
 from distindex.index.format.head import head_bytes
 from distindex.index.format.manifest import NEWEST_FORMAT
 from distindex.index.format.parts import Strands, parts_bytes, start_ranges
-from distindex.index.ingest.planning import BundleContent, ReadContent
+from distindex.index.ingest.planning import BundleContent, ReadContent, TaskRunner
 from distindex.index.where.evaluation import column_statistics
 from distindex.jit.processes import precompiling
 from distindex.limits import MAX_SHARD_SIZE
@@ -55,20 +60,35 @@ from distindex.stopping import checkpoint
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.tables import SeriesBlock
-from distindex.tables.buffers import to_arrow
 
-#: The objects that may be on their way to the store. A head and rows are then made while the codes go.
+#: How many objects may be in flight to the store. The head and rows are then made while the codes upload.
 _WRITES_AHEAD = 2
 #: A shard with fewer values than this is encoded on one thread.
 _WORTH_THREADS = 1 << 21
 
 
-def build_bundle(
+def build_bundles(
+    runner: TaskRunner,
+    prefix: str,
+    settings: IndexSettings,
+    readers: Iterable[ReadContent],
+    inputs: Sequence[list[str]],
+    label: str = "building",
+) -> list[Bundle]:
+    """Run a build task for each reader. `inputs` has the digests that each bundle is to record."""
+    calls = (
+        (runner.store, prefix, settings, read, digests, len(inputs))
+        for read, digests in zip(readers, inputs, strict=True)
+    )
+    return runner.run(_build_bundle, calls, label, count=len(inputs))
+
+
+def _build_bundle(
     store: Store, prefix: str, settings: IndexSettings, read: ReadContent, inputs: list[str], tasks: int
 ) -> Bundle:
-    """Build a bundle, as one of so many `tasks`, which share the cores.
+    """Write one bundle, and return its entry for the manifest. The run's `tasks` share the cores.
 
-    Its receipt is written last, so that a later run can tell that it was finished.
+    The receipt is written last, so that a later run can tell a finished bundle from a partial one.
     """
     content = read()
     block = content.block
@@ -114,7 +134,7 @@ def _compiling_ahead(settings: IndexSettings, kind: np.dtype) -> AbstractContext
 
 
 class _BundleWriter:
-    """Each object is written by another thread while the next is computed, on so many `cores`."""
+    """Writes the objects of one bundle on a background thread, and collects their checksums."""
 
     def __init__(
         self,
@@ -129,7 +149,7 @@ class _BundleWriter:
         self.name = name
         self.settings = settings
         self.block = block
-        self.id_filter = b""  # unless it is an object
+        self.id_filter = b""  # stays empty if the filter is large enough to be an object of its own
         self.objects: dict[str, StoredObject] = {}
         self.shards: list[ShardEntry] = []
         self.left_out = {"bad rows": block.skipped}
@@ -139,17 +159,20 @@ class _BundleWriter:
         self._writing: deque[Future[None]] = deque()
 
     def put(self, name: str, data: Any) -> None:
+        """Start writing an object, once few enough others are in flight."""
         self.objects[name] = StoredObject(len(data), hex_checksum(data))
         self.wait(leaving=_WRITES_AHEAD - 1)
-        context = contextvars.copy_context()  # which says whether the run has been given up
+        context = contextvars.copy_context()  # so that the write stops if the run is cancelled
         key = f"shards/{self.name}/{name}"
         self._writing.append(self._thread.submit(context.run, self.store.write, key, data))
 
     def wait(self, leaving: int = 0) -> None:
+        """Wait until at most `leaving` writes are in flight, and raise the error of any that failed."""
         while len(self._writing) > leaving:
             self._writing.popleft().result()
 
     def put_rows(self, order: np.ndarray | None) -> None:
+        """Write the series' ids, kept columns and origins in `order`, and a Bloom filter of the ids."""
         rows = self.block.rows
         origin = self.block.origin
         table = pa.table([*rows.columns, *origin.columns], names=[*rows.column_names, *ORIGIN])
@@ -161,13 +184,13 @@ class _BundleWriter:
             self.put(id_filters.OBJECT, id_filters.filter_bytes(pages, record_seed(self.name)))
 
     @contextmanager
-    def _runner(self, values: int) -> Iterator[Run]:
-        """For a shard of so many values. Its threads end with it, even if a write fails."""
+    def _encoding_threads(self, values: int) -> Iterator[Run]:
+        """Yield a map for encoding a shard of this many values. Its threads end with the block."""
         if self._cores < 2 or values < _WORTH_THREADS:
             yield starmap
             return
         with ExitStack() as runs:
-            yield lambda work, calls: runs.enter_context(closing(on_threads(work, calls, self._cores)))
+            yield lambda work, calls: runs.enter_context(closing(thread_map(work, calls, self._cores)))
 
     def put_shard(
         self,
@@ -176,11 +199,15 @@ class _BundleWriter:
         span: list[int],
         placed: Callable[[np.ndarray], None] | None = None,
     ) -> np.ndarray:
-        """Write a tree and its codes, and give the series' numbers in the order of their positions."""
+        """Encode `count` series, write their codes and head, and return their numbers in stored order.
+
+        `take` returns the raw series that have the given numbers. `placed` is called with each block of raw
+        series, in stored order.
+        """
         checkpoint()
         settings = self.settings
         part = len(self.shards)
-        with self._runner(count * settings.width) as run:
+        with self._encoding_threads(count * settings.width) as run:
             encoded = encode_series(
                 take,
                 count,
@@ -202,12 +229,13 @@ class _BundleWriter:
 
 
 def _extremes(values: np.ndarray) -> tuple[float, float]:
-    """The least and greatest value that is not missing, or zeros if there is none."""
+    """Return the least and greatest value that is not NaN, or zeros if there is none."""
     least = float(np.fmin.reduce(values, axis=None)) if values.size else np.nan
     return (0.0, 0.0) if np.isnan(least) else (least, float(np.fmax.reduce(values, axis=None)))
 
 
 def _shard_entry(encoded: Encoded, span: list[int]) -> ShardEntry:
+    """Return a shard's entry for the manifest, with the top nodes of its tree as its synopsis."""
     tree = encoded.tree
     first, segment, ranges = tree.synopses
     top = []
@@ -226,6 +254,7 @@ def _shard_entry(encoded: Encoded, span: list[int]) -> ShardEntry:
 
 
 def _write_series(writer: _BundleWriter) -> None:
+    """Write whole series: one shard, and the raw values in the order of its tree's leaves."""
     settings = writer.settings
     count = len(writer.block)
     values = writer.block.values
@@ -237,7 +266,7 @@ def _write_series(writer: _BundleWriter) -> None:
     done = 0
 
     def placed(raw: np.ndarray) -> None:
-        """Take the next series by position, and write each object as it fills."""
+        """Add the next series to the records, and write each object when it is full."""
         nonlocal data, records, done
         if settings.warp:
             encode_points(raw, settings.normalize, points[done : done + len(raw)])
@@ -261,6 +290,7 @@ def _write_series(writer: _BundleWriter) -> None:
 
 
 def _write_signals(writer: _BundleWriter, content: BundleContent) -> None:
+    """Write signals, and the shards that cover them: trees of their windows, or plain ranges of points."""
     block = content.block
     settings = writer.settings
     points = len(block.values)
@@ -286,6 +316,7 @@ def _write_signals(writer: _BundleWriter, content: BundleContent) -> None:
 
 
 def _write_trees(writer: _BundleWriter, content: BundleContent) -> None:
+    """Find the windows that have no missing value or gap, and write a shard for each `shard_size` of them."""
     block = content.block
     settings = writer.settings
     points = len(block.values)
@@ -309,11 +340,11 @@ def _write_trees(writer: _BundleWriter, content: BundleContent) -> None:
         writer.shards.append(_treeless(0, points))
         return
     windows = sliding_window_view(block.values, settings.length, axis=0)
-    shares = np.array_split(starts.astype(np.uint32), -(-len(starts) // settings.shard_size))
-    spans = pairwise([0, *(int(share[0]) for share in shares[1:]), points])
-    for number, (share, span) in enumerate(zip(shares, spans, strict=True)):
-        order = writer.put_shard(partial(_take_windows, windows, share), len(share), list(span))
-        writer.put(f"starts-{number}.npy", to_npy(share[order]))
+    shard_starts = np.array_split(starts.astype(np.uint32), -(-len(starts) // settings.shard_size))
+    spans = pairwise([0, *(int(own_starts[0]) for own_starts in shard_starts[1:]), points])
+    for number, (own_starts, span) in enumerate(zip(shard_starts, spans, strict=True)):
+        order = writer.put_shard(partial(_take_windows, windows, own_starts), len(own_starts), list(span))
+        writer.put(f"starts-{number}.npy", to_npy(own_starts[order]))
 
 
 def _treeless(first: int, stop: int) -> ShardEntry:

@@ -1,13 +1,26 @@
-"""The one way in which new shards reach a version: draft, run the tasks, commit; again if a race is lost."""
+"""Commit a new version, with optimistic concurrency: draft it, build its bundles, and retry after a conflict.
+
+Every operation that writes shards or deletions goes through `Committer.run`. An operation is a function that
+returns a `Draft` of the next version, and that is called again whenever another writer commits first::
+
+    def draft() -> Draft:
+        base = committer.latest()
+        return Draft(base, successor(base, operation="tidy", bundles=...))
+
+    outcome = committer.run(draft)
+
+A draft with a dataset has bundles built for whatever rows its own bundles do not cover.
+"""
 
 import json
 import secrets
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from distindex.engine import Engine
+from distindex.engine.spill import retry_if_lost
 from distindex.errors import BadFileError, CorruptError, InputError, NotFoundError, StoreError
 from distindex.index.format.catalog import (
     COMMIT_ATTEMPTS,
@@ -20,7 +33,7 @@ from distindex.index.format.catalog import (
 from distindex.index.format.entries import OWN, RECEIPT, Bundle, IndexSettings, OwnSeries
 from distindex.index.format.format2 import write_settings
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.bundles import build_bundle
+from distindex.index.ingest.bundles import build_bundles
 from distindex.index.ingest.overlay import (
     prune_deletions,
     read_tables,
@@ -30,125 +43,128 @@ from distindex.index.ingest.overlay import (
     write_own_file,
 )
 from distindex.index.ingest.partitions import PartitionPlanner
-from distindex.index.ingest.planning import BuildContext, Planner, plan_pools, run_tasks, warn_of_size
-from distindex.index.ingest.rewriting import Rewriter
+from distindex.index.ingest.planning import (
+    BuildContext,
+    Planner,
+    TaskRunner,
+    plan_pools,
+    warn_of_size,
+)
 from distindex.index.ingest.signals import SignalPlanner
 from distindex.index.ingest.skipping import SkipLimit, SkippedRows, count_skipped, log_skipped
 from distindex.index.ingest.source import SourceOpener
-from distindex.index.ingest.staging.spool import SpillLostError
 from distindex.index.reports import left_out
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Dataset
-
-T = TypeVar("T")
 
 _NO_LIMIT = SkipLimit()
 _NONE_SKIPPED = SkippedRows(0, 0.0, [])
 #: Part of every bundle's name. Raising it keeps a run from reusing what an older release left unfinished.
 _NAMING = 1
-#: How often a run begins, if vacuums keep taking the readings that it has set down.
-_SPILL_ATTEMPTS = 3
 
 
 class Draft(NamedTuple):
-    """A version to be."""
+    """A proposal for the next version."""
 
-    base: Manifest | None  # what it follows on from, if it is not a fresh start
-    manifest: Manifest  # with the bundles that may be kept; `base` itself if there is nothing to do
-    dataset: Dataset | None = None  # if bundles are to be built for whatever of it they do not cover
-    on_bad: str | None = None  # stands in for the index's while they are
+    base: Manifest | None  # the version that it changes; None for a build from scratch
+    manifest: Manifest  # with the bundles that may be kept; `base` itself if there is nothing to commit
+    dataset: Dataset | None = None  # if given, bundles are built for the rows that those do not cover
+    on_bad: str | None = None  # overrides the index's setting while they are built
 
 
 class Outcome(NamedTuple):
+    """The result of `Committer.run`. If nothing was committed, `manifest` is `base`."""
+
     base: Manifest | None
     manifest: Manifest
-    new: list[Bundle]  # built from the source, that `base` does not have
+    new: list[Bundle]  # the bundles from the source that `base` does not have
     built: set[str]  # the names of the bundles that this run built itself
-    losses: SkippedRows
+    skipped: SkippedRows
 
     @property
     def dropped(self) -> int:
-        """The shards of `base` that the new version lacks."""
+        """The number of shards of `base` that the new version lacks."""
         return (
             count_shards(self.base, set(self.base.shards.names) - self.manifest.folders) if self.base else 0
         )
 
 
 def successor(base: Manifest, **changes: Any) -> Manifest:
+    """Return the manifest that follows `base`, with these fields changed."""
     return next_version(replace(base, **changes), base.version, base)
 
 
 def count_shards(manifest: Manifest, bundles: set[str]) -> int:
+    """Count the manifest's shards that are in the named bundles."""
     shards = manifest.shards
     return sum(shards.names[bundle] in bundles for bundle in shards.bundles.tolist())
 
 
 class Committer:
-    """One run, over all its attempts."""
+    """Carries one operation through all its attempts to commit."""
 
     def __init__(self, catalog: Catalog, engine: Engine, progress: bool | None):
         self.catalog = catalog
-        self.engine = engine
-        self.progress = progress
+        self.runner = TaskRunner(catalog.store, engine, progress)
         self.opener = SourceOpener(catalog.store)
-        self.rewriter = Rewriter(catalog.store, engine, progress)
-        self._assembler = _Assembler(catalog, engine, progress)
+        self._assembler = _Assembler(catalog, self.runner)
         self._based_on: int | None = None
 
     def latest(self) -> Manifest:
-        """The version that a draft starts from."""
+        """Read the latest version, as the base of a draft."""
         base = self.catalog.latest()
         self._based_on = base.version
         return base
 
-    def tasks(self, function: Callable[..., T], calls: list[tuple[Any, ...]], label: str) -> list[T]:
-        return run_tasks(self.engine, self.progress, function, calls, len(calls), label, "shard")
-
-    def reassembling(self, base: Manifest, draft: Manifest) -> Draft:
-        """A draft that builds again, from the source as it was indexed, whatever its bundles do not cover."""
-        # What a refresh was told to skip must not stop its shards from being built again.
+    def draft_from_source(self, base: Manifest, draft: Manifest) -> Draft:
+        """Return a draft that builds what the bundles of `draft` lack, from the source as indexed."""
+        # Rows that an earlier refresh skipped must not stop their shards from being built again.
         skipped_before = base.source.set_aside or "bad rows" in left_out(base.bundles)
         on_bad = "skip" if skipped_before and draft.operation != "append" else None
         reading = replace(base.settings, on_bad="skip" if skipped_before else base.settings.on_bad)
-        dataset, source = self.opener.as_indexed(base.source, reading, draft.operation)
+        dataset, source = self.opener.open_as_indexed(base.source, reading, draft.operation)
         return Draft(base, replace(draft, source=source), dataset, on_bad)
 
     def run(
         self, make_draft: Callable[[], Draft], on_bad: str | None = None, limit: SkipLimit = _NO_LIMIT
     ) -> Outcome:
-        """Commit what `make_draft` gives. That must read the latest version before it lists the source.
+        """Commit the draft that `make_draft` returns, calling it again after each conflict.
 
-        An old listing then never replaces a newer one. `on_bad` stands in for the index's, in this run alone.
+        `make_draft` must read the latest version before it lists the source, so that an old listing never
+        replaces a newer one. `on_bad` overrides the index's setting for this run alone. Nothing is committed
+        if more rows are skipped than `limit` allows.
         """
         for _ in range(COMMIT_ATTEMPTS):
             try:
-                draft, manifest = self._assembled(make_draft, on_bad)
+                draft, manifest = self._prepare(make_draft, on_bad)
             except NotFoundError:
                 if self._based_on in (None, self.catalog.log.latest()):
                     raise
-                continue  # the race is lost anyway, and the winner may be a vacuum that took what was read
+                continue  # another writer has won, and may be a vacuum that deleted what was being read
             base = draft.base
             if base is not None and manifest is base:
                 return Outcome(base, base, [], set(), _NONE_SKIPPED)
             given = {*draft.manifest.shards.names, *(base.shards.names if base else ())}
             new = [one for one in manifest.bundles if one.name not in given] if draft.dataset else []
-            is_as_before = base is not None and manifest.source is base.source
-            lost = (
-                _NONE_SKIPPED
-                if is_as_before
-                else count_skipped(base.source if base else None, manifest.source, new)
+            before = base.source if base else None
+            skipped = (
+                _NONE_SKIPPED if manifest.source is before else count_skipped(before, manifest.source, new)
             )
-            limit.check(lost, manifest.source, new)
+            limit.check(skipped, manifest.source, new)
             if stored := self._commit(base, prune_deletions(manifest)):
                 if draft.dataset:
-                    log_skipped(lost, manifest.source, new)
+                    log_skipped(skipped, manifest.source, new)
                 if base is not None:
                     warn_of_lapsed_deletions(base, manifest)
-                return Outcome(base, stored, new, self._assembler.built_names(), lost)
+                return Outcome(base, stored, new, self._assembler.built_names(), skipped)
         raise self.catalog.contended()
 
-    def _assembled(self, make_draft: Callable[[], Draft], on_bad: str | None) -> tuple[Draft, Manifest]:
-        """A file that proves bad when it is read is set aside. Shards that were finished are reused."""
+    def _prepare(self, make_draft: Callable[[], Draft], on_bad: str | None) -> tuple[Draft, Manifest]:
+        """Return a draft, and its manifest with all bundles built.
+
+        Under ``on_bad="skip"``, a file that fails while it is read is set aside and the draft is made again.
+        Bundles that were finished by then are reused.
+        """
         while True:
             skipping = on_bad == "skip"
             try:
@@ -159,15 +175,15 @@ class Committer:
                 now = on_bad or draft.on_bad or stored
                 skipping = now == "skip"
                 self.catalog.log.check_can_commit()
-                return draft, _with_on_bad(
-                    self._assembler.assemble(draft.dataset, _with_on_bad(draft.manifest, now)), stored
-                )
+                built = self._assembler.assemble(draft.dataset, _with_on_bad(draft.manifest, now))
+                return draft, _with_on_bad(built, stored)
             except BadFileError as error:
                 if not skipping or error.path in self.opener.unreadable:
                     raise
                 self.opener.unreadable[error.path] = str(error)
 
     def _commit(self, base: Manifest | None, manifest: Manifest) -> Manifest | None:
+        """Check that the new objects are all there, and commit. Return None if another writer came first."""
         reads_the_source = manifest.operation in ("build", "refresh", "rebuild")
         if reads_the_source and not (manifest.count or manifest.deletions):
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
@@ -177,7 +193,7 @@ class Committer:
         bundles = [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in old]
         new: list[Any] = [*bundles, *(one for one in manifest.pointers if one.name not in old)]
         if committable(new, manifest.condemned, self.catalog.folders(one.name for one in new)) != new:
-            if self.catalog.log.latest() >= manifest.version:  # a vacuum took them
+            if self.catalog.log.latest() >= manifest.version:  # a vacuum deleted them
                 return None
             raise StoreError(
                 f"shards that were just written to {self.catalog.store.uri} are not there; on a cluster, "
@@ -191,20 +207,19 @@ def _with_on_bad(manifest: Manifest, on_bad: str) -> Manifest:
 
 
 class _Assembler:
-    """It remembers what it has built, so that a writer who loses a race does not build it again."""
+    """Plans and builds the bundles of a draft, and remembers them so that a retry can reuse them."""
 
-    def __init__(self, catalog: Catalog, engine: Engine, progress: bool | None):
+    def __init__(self, catalog: Catalog, runner: TaskRunner):
         self._catalog = catalog
-        self._engine = engine
-        self._progress = progress
-        self._built: dict[str, list[Bundle]] = {}  # by the digest of their settings
+        self._runner = runner
+        self._built: dict[str, list[Bundle]] = {}  # by the settings and source that they were built under
         self._has_warned = False
 
     def built_names(self) -> set[str]:
         return {bundle.name for bundles in self._built.values() for bundle in bundles}
 
-    def _finished(self, folders: Folders, prefix: str, settings: IndexSettings) -> list[Bundle]:
-        """The bundles that an earlier run finished, and did not commit."""
+    def _uncommitted(self, folders: Folders, prefix: str, settings: IndexSettings) -> list[Bundle]:
+        """Return the bundles that an interrupted run finished, found by their receipts."""
         store = self._catalog.store
         found = []
         for name, objects in folders.items():
@@ -216,37 +231,33 @@ class _Assembler:
         return found
 
     def assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
-        """`draft` with the bundles for `dataset`: those of its own that still fit, and new ones."""
+        """Return `draft` with bundles for all of `dataset`: those of its own that still fit, and new ones."""
         store = self._catalog.store
         if draft.settings.across is not None and dataset.location is None and dataset.files:
-            return self._with_a_copy(dataset, self._attempts(dataset, draft))
-        return self._attempts(
+            return self._with_own_copy(dataset, self._build_with_retries(dataset, draft))
+        return self._build_with_retries(
             without_deleted(store, draft.deletions, with_own_files(store, draft.own.files, dataset)), draft
         )
 
-    def _with_a_copy(self, dataset: Dataset, built: Manifest) -> Manifest:
-        """Signals from memory are built again when an append continues them, so their readings are kept."""
+    def _with_own_copy(self, dataset: Dataset, built: Manifest) -> Manifest:
+        """Store a copy of readings from memory: an append that continues a signal must read them again."""
         layout = built.settings.layout
         [piece] = dataset.whole_files()
         tables = read_tables(piece, layout.columns, layout.values)
         copy = write_own_file(self._catalog.store, secrets.token_hex(8), tables, piece.file)
         return replace(built, own=OwnSeries(files=(copy,)))
 
-    def _attempts(self, dataset: Dataset, draft: Manifest) -> Manifest:
-        if draft.joined is not None and not dataset.rows:  # all of them were deleted
+    def _build_with_retries(self, dataset: Dataset, draft: Manifest) -> Manifest:
+        if draft.joined is not None and not dataset.rows:  # every signal was deleted
             return replace(draft, bundles=[], joined=draft.joined._replace(signals=0, parts=0))
-        for _ in range(_SPILL_ATTEMPTS - 1):
-            with suppress(SpillLostError):
-                return self._attempt(dataset, draft)
-        return self._attempt(dataset, draft)
+        return retry_if_lost(lambda: self._build(dataset, draft))  # a vacuum may delete spilled readings
 
-    def _attempt(self, dataset: Dataset, draft: Manifest) -> Manifest:
-        store = self._catalog.store
+    def _build(self, dataset: Dataset, draft: Manifest) -> Manifest:
         settings = draft.settings
         source = draft.source
-        recipe: list[Any] = [_NAMING, write_settings(settings), source.location, source.read_options]
-        recipe += [one.name for one in draft.deletions]
-        identity = json.dumps(recipe, default=str)
+        described: list[Any] = [_NAMING, write_settings(settings), source.location, source.read_options]
+        described += [one.name for one in draft.deletions]
+        identity = json.dumps(described, default=str)
         built = self._built.setdefault(identity, [])
         # The generation is in the name, so a bundle that was once committed, and may since have been
         # found damaged, is never mistaken for unfinished work. Data in memory cannot be recognised at all.
@@ -256,25 +267,22 @@ class _Assembler:
             else secrets.token_hex(8)
         )
         folders = self._catalog.folders([prefix, *(bundle.name for bundle in built)])
-        spare = committable(built + self._finished(folders, prefix, settings), draft.condemned, folders)
-        with closing(
-            BuildContext(store, self._engine, self._progress, dataset, settings, draft.deleted)
-        ) as context:
+        uncommitted = committable(
+            built + self._uncommitted(folders, prefix, settings), draft.condemned, folders
+        )
+        with closing(BuildContext(self._runner, dataset, settings, draft.deleted)) as context:
             own = [bundle for bundle in draft.bundles if bundle.inputs == OWN]
-            existing = [bundle for bundle in [*draft.bundles, *spare] if bundle.inputs != OWN]
+            existing = [bundle for bundle in [*draft.bundles, *uncommitted] if bundle.inputs != OWN]
             planner: Planner[Any] = (
                 PartitionPlanner(context, existing)
                 if settings.across is None
                 else SignalPlanner(context, existing, draft.joined)
             )
-            kept, tasks = plan_pools(planner, {bundle.name for bundle in spare}, settings)
+            kept, tasks = plan_pools(planner, {bundle.name for bundle in uncommitted}, settings)
             if not self._has_warned:
                 warn_of_size(sum(one.weight for task in tasks for one in task), settings)
             self._has_warned = True
-            calls = (
-                (store, prefix, settings, read, [one.digest for one in task], len(tasks))
-                for task, read in zip(tasks, planner.readers(tasks), strict=True)
-            )
-            new = context.run(build_bundle, calls, len(tasks), "building", "shard")
+            digests = [[one.digest for one in task] for task in tasks]
+            new = build_bundles(self._runner, prefix, settings, planner.readers(tasks), digests)
         built += new
         return replace(draft, bundles=own + kept + new, joined=planner.joined)

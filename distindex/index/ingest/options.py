@@ -1,4 +1,8 @@
-"""The options that would build an index again, worked out from what it stores."""
+"""Convert between the options that users give to `build` and the settings that an index stores.
+
+`resolve_settings` infers whatever the options leave open from the data. A rebuild goes the other way:
+`rebuild_options` recovers options from the stored settings, and applies the user's changes to them.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -7,7 +11,6 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
@@ -18,24 +21,25 @@ from distindex.tables import Dataset, Layout, infer_layout, read_series
 from distindex.tables.inference.roles import declares_channels, wants_channels
 from distindex.tables.names import align, listed
 from distindex.tables.series.long import points_in, usual_step
+from distindex.times.spans import ticks_to_span
 
 LEAF_SIZE = 1024
 #: By default a shard holds at most this many values (256 MB as float32), and this many series or windows.
 SHARD_VALUES = 1 << 26
 SHARD_SERIES = 1 << 20
-#: A reading of a long table takes several times the memory of its value.
+#: The same limit for a long table, where a reading takes several times the memory of its value.
 SHARD_READINGS = 1 << 24
-#: The values in a shard that has no tree.
+#: The same limit for a shard that has no tree.
 SHARD_POINTS = 1 << 22
 #: The window of an index that stores only its signals.
 ANY = "any"
-#: These do not touch how the source is read, and have the same names in `IndexSettings`.
+#: The options that do not affect how the source is read. They have the same names in the settings.
 INDEXING_OPTIONS = frozenset({"normalize", "warp", "on_bad", "transform", "leaf_size", "shard_size"})
 
 
 @dataclass(frozen=True)
 class BuildOptions:
-    """The fields are the options of `distindex.build`. Those that need no data are checked at once."""
+    """The options of `distindex.build`. Those that can be checked without the data are checked here."""
 
     layout: str | None
     values: Any
@@ -77,8 +81,8 @@ class BuildOptions:
 
 
 def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
-    """Work out how to index a dataset."""
-    is_open = options.channels is None and options.values is None
+    """Infer the layout and the other settings under which `options` index a dataset."""
+    names_no_columns = options.channels is None and options.values is None
     layout = infer_layout(
         dataset,
         layout=options.layout,
@@ -86,7 +90,7 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
         id=options.id,
         time=options.time,
         columns=options.columns,
-        channels=True if is_open and declares_channels(dataset) else options.channels,
+        channels=True if names_no_columns and declares_channels(dataset) else options.channels,
         windowed=options.window is not None,
         duplicates=options.duplicates,
         resample=options.resample,
@@ -122,7 +126,7 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
 
 
 def _window_points(window: Any) -> int | None:
-    """A window that is a number of points, perhaps as text. None if it is a span or `ANY`."""
+    """Return a window that is given as a number of points, perhaps in text; None for a span or `ANY`."""
     if isinstance(window, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", window):
         window = int(window)
     if isinstance(window, str | timedelta | np.timedelta64):
@@ -135,7 +139,7 @@ def _is_any(window: Any) -> bool:
 
 
 def _resolve_window(window: Any, dataset: Dataset, layout: Layout) -> tuple[int, int | float | None]:
-    """Its points, and the step that the source's times must keep if that rests on one."""
+    """Return the window's length in points and, if that assumes evenly spaced times, their step."""
     if _is_any(window):
         return 1, None
     if (points := _window_points(window)) is not None:
@@ -158,7 +162,7 @@ def _default_shard_size(layout: Layout, length: int, stride: int | None, trees: 
 
 
 def _row_points(dataset: Dataset, layout: Layout) -> int:
-    """How many points a row of the source holds; for signals of any lengths, a guess from the first."""
+    """Return the points in one row of the source. For signals of any length, estimate that from the first."""
     if not layout.windowed or layout.runs_down:
         return layout.length or 1
     first = next(file for file in dataset.files if file.rows)
@@ -166,13 +170,13 @@ def _row_points(dataset: Dataset, layout: Layout) -> int:
 
 
 def can_cross_partitions(layout: Layout) -> bool:
-    """Whether signals are ordered by time, and no point depends on the whole of its signal."""
+    """Return whether signals are ordered by time, and no point depends on the whole of its signal."""
     timed = layout.runs_down and layout.time_type is not None
     return layout.windowed and timed and layout.points is None and not layout.padded
 
 
 def _resolve_across(given: Any, dataset: Dataset, layout: Layout) -> tuple[str, ...] | str | None:
-    """The option as the settings hold it."""
+    """Check the option `across`, and return "auto", the columns, or None if it does not apply."""
     if isinstance(given, str) and given == "auto":
         return "auto" if can_cross_partitions(layout) else None
     names = [given] if isinstance(given, str) else given
@@ -187,13 +191,14 @@ def _resolve_across(given: Any, dataset: Dataset, layout: Layout) -> tuple[str, 
         return None
     columns = dataset.partition_columns
     found = tuple(dict.fromkeys(align([name], columns)[0] for name in names))
-    if strangers := [name for name in found if name not in columns]:
+    if unknown := [name for name in found if name not in columns]:
         have = f"those are {listed(list(columns))}" if columns else "the source has none"
-        raise InputError(f"across names {strangers[0]!r}, which is not a partition column; {have}")
+        raise InputError(f"across names {unknown[0]!r}, which is not a partition column; {have}")
     return found
 
 
 def _stored_options(manifest: Manifest) -> BuildOptions:
+    """Return the options that would build this version again."""
     settings = manifest.settings
     layout = settings.layout
     return BuildOptions(
@@ -220,15 +225,8 @@ def _stored_options(manifest: Manifest) -> BuildOptions:
     )
 
 
-def _span_option(size: int | float | None, layout: Layout) -> str | float | None:
-    """A span in the time column's stored units, as users give it."""
-    kind = layout.time_type
-    if size is None or kind is None:
-        return None
-    if not pa.types.is_temporal(kind):
-        return float(size)  # an int would be a number of points
-    unit = getattr(kind, "unit", "d" if pa.types.is_date32(kind) else "ms")
-    return f"{size}{unit}"
+def _span_option(ticks: int | float | None, layout: Layout) -> str | float | None:
+    return None if ticks is None or layout.time_type is None else ticks_to_span(ticks, layout.time_type)
 
 
 def _time_option(layout: Layout) -> Any:
@@ -242,34 +240,34 @@ def _window_option(settings: IndexSettings) -> int | str | None:
         return None
     if not settings.trees:
         return ANY
-    # As a span, so that later readings are still held to the step. A number of the column's units cannot be.
+    # Prefer a span, so that later readings must keep the step. Only a time type has spans in text.
     span = _span_option(settings.spacing and settings.spacing * settings.length, settings.layout)
     return span if isinstance(span, str) else settings.length
 
 
 def _across_option(settings: IndexSettings) -> str | list[str]:
-    if settings.across is None:  # as release 0.1 built it, or there is nothing to run across
+    if settings.across is None:  # built by release 0.1, or the option does not apply
         return [] if can_cross_partitions(settings.layout) else "auto"
     return settings.across if isinstance(settings.across, str) else list(settings.across)
 
 
 def option_changes(before: Manifest, after: Manifest) -> list[str]:
-    """Each option in which two versions differ, in words."""
+    """Describe each option in which two versions differ, as "stride from 1 to 4"."""
     old = vars(_stored_options(before))
     new = vars(_stored_options(after))
     return [f"{name} from {old[name]!r:.60} to {new[name]!r:.60}" for name in old if old[name] != new[name]]
 
 
 def rebuild_options(manifest: Manifest, changes: dict[str, Any]) -> BuildOptions:
-    """The stored recipe with some options changed, and with those that they outdate inferred again."""
+    """Return the stored options with `changes`, and with those that depend on a changed one reset."""
     stored = _stored_options(manifest)
     if unknown := sorted(changes.keys() - vars(stored).keys()):
         raise InputError(f"rebuild has no option {unknown[0]!r}; it takes {listed(list(vars(stored)))}")
-    outdated: dict[str, Any] = {}
+    reset: dict[str, Any] = {}
     if "layout" in changes and changes["layout"] != stored.layout:
-        outdated |= {"values": None, "id": None, "time": None, "columns": None, "channels": None}
+        reset |= {"values": None, "id": None, "time": None, "columns": None, "channels": None}
     if "values" in changes:
-        outdated |= {"layout": None, "channels": None}
+        reset |= {"layout": None, "channels": None}
     layout = manifest.settings.layout
     are_in_one_column = len(layout.values) < len(layout.channels)
     if (
@@ -277,18 +275,18 @@ def rebuild_options(manifest: Manifest, changes: dict[str, Any]) -> BuildOptions
         and (layout.channels or wants_channels(changes["channels"]))
         and not are_in_one_column
     ):
-        outdated |= {"values": None, "layout": None}
+        reset |= {"values": None, "layout": None}
     if "window" in changes and (changes["window"] is None) != (stored.window is None):
-        outdated |= {"stride": 1, "across": "auto", "shard_size": None}
+        reset |= {"stride": 1, "across": "auto", "shard_size": None}
     if "window" in changes and (changes["window"] == ANY) != (stored.window == ANY):
-        outdated["shard_size"] = None
-    return replace(stored, **outdated | changes)
+        reset["shard_size"] = None
+    return replace(stored, **reset | changes)
 
 
 def with_stored_layout(
     settings: IndexSettings, options: BuildOptions, changes: dict[str, Any]
 ) -> IndexSettings:
-    """Settings for series as the index has read them already, whose windows can still change."""
+    """Apply changes that keep the layout: those of `INDEXING_OPTIONS`, the window and the stride."""
     allowed = INDEXING_OPTIONS | (
         {"window", "stride"} if settings.windowed and options.window is not None else set()
     )
@@ -302,7 +300,7 @@ def with_stored_layout(
 
 
 def _with_indexing_options(settings: IndexSettings, options: BuildOptions) -> IndexSettings:
-    """Settings that read the source as before, under a recipe's `INDEXING_OPTIONS`."""
+    """Return the settings with the `INDEXING_OPTIONS` of `options`."""
     return replace(
         settings,
         normalize=bool(options.normalize),
@@ -315,7 +313,7 @@ def _with_indexing_options(settings: IndexSettings, options: BuildOptions) -> In
 
 
 def _with_window(settings: IndexSettings, options: BuildOptions) -> IndexSettings:
-    """Settings of windows under the recipe's window, where there is no source to find a span's points in."""
+    """Return the settings with the window of `options`, which without a source cannot be a span."""
     trees = not _is_any(options.window)
     length = _window_points(options.window) if trees else 1
     if length is None:
@@ -325,7 +323,7 @@ def _with_window(settings: IndexSettings, options: BuildOptions) -> IndexSetting
 
 
 def check_changes_survive(base: Manifest, settings: IndexSettings) -> None:
-    """Refuse new settings under which appended series could not be kept, or deleted ones be recognised."""
+    """Refuse new settings under which appended series would be lost, or deleted ones would come back."""
     old, new = base.settings.layout, settings.layout
     is_stored_alike = old == new and (base.settings.across is None) == (settings.across is None)
     if not is_stored_alike and (base.own.files or any(map(base.is_own, base.bundles))):

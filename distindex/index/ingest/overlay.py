@@ -1,4 +1,11 @@
-"""Keeping deleted series out of whatever is built from the source again."""
+"""Apply an index's appends and deletions to its source, so that whatever is built again still has them.
+
+Appended readings that continue signals are kept as *own files*: Arrow objects in the index's store, which the
+planner treats as more files of the source. A part's bundle depends on its neighbours in time, so those
+readings must be read again whenever a neighbour changes.
+
+A deletion records which files held its series. Reading such a file skips them, until the file changes.
+"""
 
 import json
 import logging
@@ -22,21 +29,25 @@ from distindex.tables.formats import FileSummary, rebatch
 
 log = logging.getLogger(__name__)
 
-#: The rows in each of a copy's objects but the last.
+#: The rows in each object of an own file, except the last.
 OBJECT_ROWS = 1 << 20
 
 
 def with_own_files(store: Store, own: Iterable[OwnFile], dataset: Dataset) -> Dataset:
+    """Return the dataset with the index's own files added."""
     pieces = [own_piece(store, one, dataset.schema) for one in own]
     return dataset.of_pieces([*dataset.whole_files(), *pieces]) if pieces else dataset
 
 
 def own_piece(store: Store, own: OwnFile, schema: pa.Schema) -> Piece:
+    """Return an own file as a piece of a dataset with this schema."""
     return Piece(own.file, 0, own.file.rows, schema, _OwnReader(store, own))
 
 
 @dataclass(frozen=True)
 class _OwnReader:
+    """Reads an own file, with the interface of the readers of users' files."""
+
     store: Store
     own: OwnFile
 
@@ -58,7 +69,7 @@ class _OwnReader:
 
 
 def write_own_file(store: Store, prefix: str, tables: Iterable[pa.Table], file: SourceFile) -> OwnFile:
-    """Store some rows, to be known as `file` with their count."""
+    """Store these tables as an own file, which takes its path, tag and partition from `file`."""
     name = f"{prefix}-{secrets.token_hex(8)}"
     objects: dict[str, StoredObject] = {}
     rows = 0
@@ -81,11 +92,12 @@ def write_own_file(store: Store, prefix: str, tables: Iterable[pa.Table], file: 
 
 
 def read_tables(piece: Piece, columns: list[str], as_stored: Iterable[str]) -> Iterator[pa.Table]:
+    """Yield some columns of a piece, a table for each batch. Those in `as_stored` are not converted."""
     return (pa.Table.from_batches([batch]) for batch in piece.batches(columns, as_stored=set(as_stored)))
 
 
 def without_deleted(store: Store, deletions: Iterable[Deletion], dataset: Dataset) -> Dataset:
-    """The dataset, whose pieces pass over the series that are deleted."""
+    """Return the dataset with its deleted series filtered out as they are read."""
     found = deletion_filters(store, deletions, dataset.files)
     if not found:
         return dataset
@@ -94,7 +106,7 @@ def without_deleted(store: Store, deletions: Iterable[Deletion], dataset: Datase
 
 @dataclass(frozen=True)
 class DeletionFilter:
-    """One file's `Omission`. The keys are read by the task that reads the file."""
+    """Tells which rows of one file are deleted. Their keys are loaded by the task that reads the file."""
 
     store: Store
     groups: list[tuple[Deletion, int]]
@@ -108,6 +120,7 @@ class DeletionFilter:
         return np.unique(np.concatenate(found))
 
     def __call__(self, ids: pa.Array, rows: np.ndarray | None) -> np.ndarray:
+        """Return a mask of the deleted series, by their row numbers if given and otherwise by their ids."""
         keys = id_hashes(ids) if rows is None else rows.astype(np.uint64)
         named = self._keys[self._keys.searchsorted(keys).clip(max=len(self._keys) - 1)] == keys
         return np.asarray(named)
@@ -116,10 +129,10 @@ class DeletionFilter:
 def deletion_filters(
     store: Store, deletions: Iterable[Deletion], files: Iterable[SourceFile]
 ) -> dict[str, DeletionFilter]:
-    """By path, for those of the files that held a deleted series."""
+    """Return a filter for each file that held a deleted series, by path."""
     groups = defaultdict(list)
     for deletion in deletions:
-        bare = replace(deletion, labels=[], groups=[])  # each piece is sent to a task with this
+        bare = replace(deletion, labels=[], groups=[])  # small, since every task is sent a copy
         for number, digests in enumerate(deletion.groups):
             for digest in digests:
                 groups[digest].append((bare, number))
@@ -132,12 +145,12 @@ def deletion_filters(
 
 
 def file_digest(file: SourceFile) -> str:
-    """What a deletion knows a file by. It changes when the file does."""
+    """Return the hash by which a deletion names a file. It changes when the file does."""
     return hex_checksum(json.dumps([file.path, file.size, file.tag]).encode())
 
 
 def prune_deletions(manifest: Manifest) -> Manifest:
-    """Without the deletions that concern neither a bundle nor a file that it has."""
+    """Drop the deletions that apply to none of the manifest's bundles and files."""
     if not manifest.deletions:
         return manifest
     digests = set(map(file_digest, manifest.files))
@@ -150,7 +163,7 @@ def prune_deletions(manifest: Manifest) -> Manifest:
 
 
 def warn_of_lapsed_deletions(before: Manifest, after: Manifest) -> None:
-    """Warn if series that were deleted may have come back with a changed file."""
+    """Warn if a file that held deleted series has changed, since they may be in the index again."""
     if not before.deletions or set(after.source.files) <= set(before.source.files):
         return
     held = {digest for one in before.deletions for group in one.groups for digest in group}

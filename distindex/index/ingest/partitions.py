@@ -1,7 +1,10 @@
-"""Reading each partition by itself. A large one of a long table is divided into buckets of ids.
+"""Plan a source whose series do not cross partitions, from its listing and Parquet footers alone.
 
-If the row groups' statistics show that the table is sorted by id, a bucket is a range of ids and reads only
-the row groups that hold it. Otherwise one pass deals the readings out to the buckets.
+Where each row is a series, an input is a range of a file's rows. In a long table, one id's readings may be
+anywhere in a partition, so an input is the whole partition or, if that is large, one *bucket* of its ids.
+
+If the row groups' statistics show that the table is sorted by id, a bucket is a range of ids, and reads only
+the row groups that hold it. Otherwise ids are hashed to buckets, and one shuffle distributes the readings.
 """
 
 import json
@@ -16,11 +19,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore, batched, gather
 from distindex.index.format.entries import Bundle, IndexSettings
 from distindex.index.ingest.planning import BuildContext, BundleContent, ReadContent
-from distindex.index.ingest.staging.row_groups import RowGroup, chunks_of, portions, row_groups
-from distindex.index.ingest.staging.shuffle import HAND, Routing, deal
-from distindex.index.ingest.staging.spool import Parcel, Spool, batched
+from distindex.index.ingest.row_groups import RowGroup, readable_runs, row_chunks, row_groups
+from distindex.index.ingest.shuffling import (
+    Routing,
+    load_readings,
+    shuffle_readings,
+    shuffle_rows,
+)
 from distindex.locks import cached_property
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Layout, Piece, SourceFile, read_series
@@ -29,18 +37,18 @@ from distindex.tables.series.blocks import clean_batch, collect_series, least_dt
 from distindex.tables.series.long import assemble_series
 from distindex.tables.series.readings import Readings, RowLocator, read_readings
 
-#: Ranges of ids are used if between them they read at most this many times the partition, footers included.
+#: Buckets are ranges of ids only if together they read at most this many times the partition's bytes.
 _MOST_READ = 1.25
 
 
 @dataclass(frozen=True)
 class FileInput:
-    """The smallest part of a source that a task can read on its own. Its digest changes with its files."""
+    """A `PlanInput`: ranges of rows in some files, or one bucket of the ids in them."""
 
     rows: tuple[tuple[SourceFile, int, int], ...]
-    bucket: tuple[int, int]
-    weight: float  # the series or windows expected
-    by_range: bool = False  # the bucket is a range of ids, and not those with one hash
+    bucket: tuple[int, int]  # which bucket, and of how many
+    weight: float  # the expected number of series or windows
+    by_range: bool = False  # the bucket is a range of ids, not a hash bucket
 
     @property
     def partition(self) -> str:
@@ -62,14 +70,14 @@ class FileInput:
 
 
 def source_inputs(files: Iterable[SourceFile], settings: IndexSettings) -> list[FileInput]:
-    """Cut a source so that no input is above `shard_size`. A file's inputs depend on no other partition."""
+    """Cut a source into inputs of at most `shard_size`. Those of one partition depend on no other."""
     layout = settings.layout
     files = [file for file in files if file.rows]
     per_series = settings.stride or settings.length
     inputs = []
     if not layout.runs_down:
         for file in files:
-            # A file of signals may be unlike the one that row_points came from; its size is a second guide.
+            # row_points is estimated from another file, so a file's size serves as a second estimate.
             by_size = file.size // (8 * layout.point_values) if layout.windowed else 0
             points = max(file.rows * settings.row_points, by_size)
             count = min(file.rows, _shard_count(points / per_series, settings))
@@ -87,7 +95,7 @@ def source_inputs(files: Iterable[SourceFile], settings: IndexSettings) -> list[
         together[file.partition if layout.has_ids else file.path].append(file)
     for group in together.values():
         weight = sum(file.rows for file in group) * layout.row_readings / per_series
-        # Stored digests rest on this count.
+        # Stored digests include this count, so changing the formula would rebuild every bucket.
         count = (
             min(_shard_count(weight, settings), max(8, int(weight * per_series) >> 16))
             if layout.has_ids
@@ -103,7 +111,7 @@ def _shard_count(weight: float, settings: IndexSettings) -> int:
 
 
 class _PartitionInfo(NamedTuple):
-    """What a task needs to know of a partition to make series of some of its readings."""
+    """What a task needs to know about a partition to turn some of its readings into series."""
 
     places: RowLocator
     partition: str
@@ -111,15 +119,15 @@ class _PartitionInfo(NamedTuple):
 
 
 class _IdRange(NamedTuple):
-    """The ids from `low` and below `high`, where None is no limit, and the rows that may hold them."""
+    """The ids in ``[low, high)``, where None is no limit, and the rows that may hold them."""
 
     low: Any
     high: Any
-    rows: list[tuple[int, int, int]]  # the file's number in the group, start and stop
+    rows: list[tuple[int, int, int]]  # the file's number in the partition, start and stop
 
 
 class PartitionPlanner:
-    """The `Cutter` of a source whose series stay within their partitions."""
+    """The `Planner` for series that do not cross partitions."""
 
     def __init__(self, context: BuildContext, existing: list[Bundle]):
         self._context = context
@@ -129,7 +137,7 @@ class PartitionPlanner:
         inputs = source_inputs(context.dataset.files, context.settings)
         ages = {digest: age for age, bundle in enumerate(existing) for digest in bundle.inputs}
         groups = groupby(inputs, key=lambda one: one.rows)
-        self.pools = [[one for _, group in groups for one in self._divided(list(group), ages)]]
+        self.pools = [[one for _, group in groups for one in self._choose_buckets(list(group), ages)]]
 
     def _pieces(self, one: FileInput) -> list[Piece]:
         return [self._context.dataset.piece(file.path, start, stop) for file, start, stop in one.rows]
@@ -140,8 +148,8 @@ class PartitionPlanner:
             self._ranges[one.partition] = _id_ranges(self._pieces(one), layout, one.bucket[1])
         return self._ranges[one.partition]
 
-    def _divided(self, hashed: list[FileInput], ages: dict[str, int]) -> list[FileInput]:
-        """A partition's buckets: of the kind that the index has of it already, or else the cheaper."""
+    def _choose_buckets(self, hashed: list[FileInput], ages: dict[str, int]) -> list[FileInput]:
+        """Return a partition's buckets by hash or by range: as already indexed, or else the cheaper."""
         if len(hashed) == 1:
             return hashed
         ranged = [replace(one, by_range=True) for one in hashed]
@@ -151,68 +159,67 @@ class PartitionPlanner:
 
     def readers(self, tasks: list[list[FileInput]]) -> Iterator[ReadContent]:
         settings = self._context.settings
-        divided = defaultdict(list)
+        bucketed = defaultdict(list)
         for one, *_ in tasks:
             if one.stands_alone:
-                divided[one.partition].append(one)
+                bucketed[one.partition].append(one)
         prepared: dict[str, ReadContent] = {}
-        for some in divided.values():
+        for some in bucketed.values():
             if some[0].by_range:
-                prepared |= {one.digest: self._by_range(one) for one in some}
+                prepared |= {one.digest: self._range_reader(one) for one in some}
             elif len(some) > 1:
-                prepared |= self._dealt(some)
+                prepared |= self._shuffle(some)
 
-        def read(task: list[FileInput]) -> ReadContent:
+        def reader(task: list[FileInput]) -> ReadContent:
             if ready := prepared.get(task[0].digest):
                 return ready
             pieces = [piece for one in task for piece in self._pieces(one)]
             return partial(_read_whole, pieces, settings, task[0].bucket)
 
-        return map(read, tasks)
+        return map(reader, tasks)
 
-    def _group(self, pieces: list[Piece]) -> _PartitionInfo:
+    def _partition_info(self, pieces: list[Piece]) -> _PartitionInfo:
         dtype = least_dtype(pieces, self._context.settings.layout)
         return _PartitionInfo(RowLocator.through(pieces), pieces[0].file.partition, dtype)
 
-    def _by_range(self, one: FileInput) -> ReadContent:
+    def _range_reader(self, one: FileInput) -> ReadContent:
         ranges = self._ranges_of(one)
         assert ranges is not None  # the same files gave ranges before
         low, high, rows = ranges[one.bucket[0]]
-        group = self._group(self._pieces(one))
-        paths = group.places.paths
-        bases = group.places.bases.tolist()
+        info = self._partition_info(self._pieces(one))
+        paths = info.places.paths
+        bases = info.places.bases.tolist()
         pieces = [(self._context.dataset.piece(paths[n], start, stop), bases[n]) for n, start, stop in rows]
-        return partial(_read_range, pieces, low, high, group, self._context.settings)
+        return partial(_read_range, pieces, low, high, info, self._context.settings)
 
-    def _dealt(self, inputs: list[FileInput]) -> dict[str, ReadContent]:
+    def _shuffle(self, inputs: list[FileInput]) -> dict[str, ReadContent]:
+        """Shuffle one partition's readings to these buckets, and return a reader for each, by digest."""
         context = self._context
         layout = context.settings.layout
         whole = self._pieces(inputs[0])
-        group = self._group(whole)
-        hand = max(1, HAND // (layout.row_readings * layout.point_values))
+        info = self._partition_info(whole)
+        task_rows = shuffle_rows(layout.row_readings * layout.point_values)
         pieces = [
             (context.dataset.piece(piece.file.path, run[0][0], run[-1][1]), base)
-            for piece, base in zip(whole, group.places.bases.tolist(), strict=True)
-            for run in portions(piece, chunks_of(piece.stop, hand))
+            for piece, base in zip(whole, info.places.bases.tolist(), strict=True)
+            for run in readable_runs(piece, row_chunks(piece.stop, task_rows))
         ]
-        spool = context.spool(sum(piece.rows for piece in whole) * layout.row_readings * layout.point_values)
+        spills = context.spill_store(
+            sum(piece.rows for piece in whole) * layout.row_readings * layout.point_values
+        )
         routing = Routing(inputs[0].bucket[1])
         wanted = [one.bucket[0] for one in inputs]
-        shares = batched(pieces, (piece.rows for piece, _ in pieces), hand)
-        calls = [(spool, share, layout, routing, wanted) for share in shares]
-        parcels = defaultdict(list)
-        for target, parcel in chain.from_iterable(
-            context.run(_shuffle_pieces, calls, len(calls), "shuffling")
-        ):
-            parcels[target].append(parcel)
+        shares = batched(pieces, (piece.rows for piece, _ in pieces), task_rows)
+        calls = [(spills, share, layout, routing, wanted) for share in shares]
+        refs = gather(context.runner.run(_shuffle_pieces, calls, "shuffling", "task"))
         return {
-            one.digest: partial(_read_shuffled, spool, parcels[one.bucket[0]], group, context.settings)
+            one.digest: partial(_read_shuffled, spills, refs[one.bucket[0]], info, context.settings)
             for one in inputs
         }
 
 
 def _id_ranges(pieces: list[Piece], layout: Layout, count: int) -> list[_IdRange] | None:
-    """`count` ranges with about as many rows each, if the footers show that those are cheap to read."""
+    """Return `count` ranges of ids with about equally many rows, or None if they would be costly to read."""
     kind = layout.schema.field(0).type
     if len(layout.id) != 1 or not (pa.types.is_integer(kind) or kind == pa.string()):
         return None
@@ -231,13 +238,13 @@ def _id_ranges(pieces: list[Piece], layout: Layout, count: int) -> list[_IdRange
     for low, high in pairwise([None, *(by_least[first][0] for first in firsts), None]):
         rows: list[tuple[int, int, int]] = []
         for number, group, (least, most) in groups:
-            meets = (low is None or low <= most) and (high is None or least < high)
-            if meets or (low is None and group.has_nulls):
+            overlaps = (low is None or low <= most) and (high is None or least < high)
+            if overlaps or (low is None and group.has_nulls):
                 if rows and rows[-1][0] == number and rows[-1][2] == group.start:
                     rows[-1] = (number, rows[-1][1], group.stop)
                 else:
                     rows.append((number, group.start, group.stop))
-                    footer_bytes += group.opening
+                    footer_bytes += group.footer_bytes
         found.append(_IdRange(low, high, rows))
     read = [sum(stop - start for _, start, stop in one.rows) for one in found]
     passes = sum(read) / total + footer_bytes / sum(piece.file.size for piece in pieces)
@@ -249,7 +256,7 @@ def _read_whole(pieces: list[Piece], settings: IndexSettings, bucket: tuple[int,
 
 
 def _read_range(
-    pieces: list[tuple[Piece, int]], low: Any, high: Any, group: _PartitionInfo, settings: IndexSettings
+    pieces: list[tuple[Piece, int]], low: Any, high: Any, info: _PartitionInfo, settings: IndexSettings
 ) -> BundleContent:
     def is_inside(name: Any) -> bool:
         if name is None:
@@ -261,28 +268,33 @@ def _read_range(
         batch.with_ids(np.array(list(map(is_inside, batch.heads.column(0).to_pylist()))))
         for batch in _readings(pieces, settings.layout)
     )
-    return _content(batches, group, settings)
+    return _to_series(batches, info, settings)
 
 
 def _shuffle_pieces(
-    spool: Spool, pieces: list[tuple[Piece, int]], layout: Layout, routing: Routing, wanted: list[int]
-) -> list[tuple[int, Parcel]]:
-    return deal(spool, _readings(pieces, layout), routing, wanted)
+    spills: ObjectSpillStore,
+    pieces: list[tuple[Piece, int]],
+    layout: Layout,
+    routing: Routing,
+    wanted: list[int],
+) -> list[tuple[int, ObjectSpillRef]]:
+    return shuffle_readings(spills, _readings(pieces, layout), routing, wanted)
 
 
 def _read_shuffled(
-    spool: Spool, parcels: list[Parcel], group: _PartitionInfo, settings: IndexSettings
+    spills: ObjectSpillStore, refs: list[ObjectSpillRef], info: _PartitionInfo, settings: IndexSettings
 ) -> BundleContent:
-    return _content(spool.each(parcels), group, settings)
+    return _to_series(load_readings(spills, refs), info, settings)
 
 
 def _readings(pieces: list[tuple[Piece, int]], layout: Layout) -> Iterator[Readings]:
     return chain.from_iterable(read_readings(piece, layout, base) for piece, base in pieces)
 
 
-def _content(batches: Iterable[Readings], group: _PartitionInfo, settings: IndexSettings) -> BundleContent:
+def _to_series(batches: Iterable[Readings], info: _PartitionInfo, settings: IndexSettings) -> BundleContent:
+    """Group readings into checked series."""
     layout = settings.layout
     problems = BadRows(settings.on_bad)
-    found = assemble_series(batches, group.places, group.partition, layout, problems)
+    found = assemble_series(batches, info.places, info.partition, layout, problems)
     chunks = (clean_batch(chunk, layout, problems) for chunk in found)
-    return BundleContent(collect_series(chunks, layout, problems, group.dtype))
+    return BundleContent(collect_series(chunks, layout, problems, info.dtype))

@@ -1,18 +1,27 @@
-"""What a user should hear before a build or a refresh of windows."""
+"""Plan a build: choose the existing bundles to keep, and pack the other inputs into tasks.
+
+A `Planner` cuts the source into inputs. A bundle is kept if the source still has all of its inputs. The
+remaining inputs are packed into tasks of about `shard_size`, with each large partition apart from the others,
+so that a change to one partition rebuilds only its own shards. Small additions would leave many small shards,
+so those are merged on a binomial schedule, as in a log-structured merge tree.
+"""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
 from itertools import chain, groupby
 from math import factorial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from distindex.engine import Engine
 from distindex.engine.progress import track
-from distindex.errors import StoreError
+from distindex.engine.shuffle import ObjectSpillStore, batched
 from distindex.index.format.entries import Bundle, Deletion, IndexSettings, Joined
 from distindex.index.format.parts import Parts
-from distindex.index.ingest.staging.spool import Spool
+from distindex.index.ingest.shuffling import (
+    new_spill_store,
+)
 from distindex.store.objects import Store
 from distindex.tables import Dataset, SeriesBlock
 
@@ -27,35 +36,33 @@ UNDERSIZED = 1 / 2
 #: A refresh merges undersized shards only when there would be more than this many. An index that has no
 #: other shard keeps one fewer: each extra one slows its queries most, and it is cheap to rewrite.
 MOST_UNDERSIZED = 3
-#: A build is worth a warning if its trees take this many bytes, and this many times its signals.
+#: Warn of a build whose trees take at least this many bytes, and this many times as many as its signals.
 SURPRISING_BYTES = 500e6
 _SURPRISING_RATIO = 2
-#: A window keeps up to this many coefficients, a byte each, and takes this many bytes beside them.
+#: A window is stored as up to this many one-byte coefficients, and this many other bytes.
 _COEFFICIENTS = 64
 _WINDOW_OVERHEAD = 33
 _STRIDES = (2, 4, 8, 16)
 
 
-class Weighed(Protocol):
+class PlanInput(Protocol):
+    """An input as the plan sees it: the smallest piece of a source that a task can read."""
+
     @property
     def weight(self) -> float:
-        """The series or windows expected."""
-
-
-class PlanInput(Weighed, Protocol):
-    """The smallest share of a build."""
+        """The expected number of series or windows."""
 
     @property
     def digest(self) -> str:
-        """It changes with anything that would change what is built."""
+        """A hash of everything that determines what is built from this input."""
 
     @property
     def partition(self) -> str:
-        """Inputs that agree in this are kept together, and apart from others if they are large enough."""
+        """Inputs of one partition are packed together, and apart from others if they are large enough."""
 
     @property
     def order(self) -> tuple[str, str]:
-        """Neighbours in this order are best in one bundle."""
+        """The sort key for merging: neighbours in this order go into one bundle."""
 
     @property
     def stands_alone(self) -> bool:
@@ -63,99 +70,95 @@ class PlanInput(Weighed, Protocol):
 
 
 P = TypeVar("P", bound=PlanInput)
-W = TypeVar("W", bound=Weighed)
 
 
 class BundleContent(NamedTuple):
-    """What goes into one bundle."""
+    """The series that go into one bundle."""
 
     block: SeriesBlock
     parts: Parts | None = None  # if the block's series are parts of signals
-    short: int = 0  # of those signals, the ones that begin here and are shorter than the window
+    short: int = 0  # how many signals begin in this bundle and are shorter than the window
 
 
-#: It is sent to a task, and reads the content there.
+#: A picklable function that a build task calls to read its series.
 ReadContent = Callable[[], BundleContent]
 
 
 class Planner(Protocol[P]):
-    """A way of cutting a source into inputs."""
+    """Cuts a source into inputs, and tells each task how to read its share of them."""
 
     @property
     def pools(self) -> list[list[P]]:
-        """The inputs, in sets that no bundle mixes."""
+        """The inputs, in lists that are packed separately: no bundle mixes two pools."""
 
     @property
     def existing(self) -> list[Bundle]:
-        """The bundles that may stay if their inputs are all there."""
+        """The bundles that may be kept, if all their inputs are still there."""
 
     @property
-    def joined(self) -> Joined | None: ...
+    def joined(self) -> Joined | None:
+        """What the manifest records about signals that are stored in parts; None if they are not."""
 
     def readers(self, tasks: list[list[P]]) -> Iterator[ReadContent]:
-        """Do what must precede these tasks, and give what reads the content of each."""
+        """Run any shuffle that these tasks need, and return the function that reads each one's series."""
 
 
-def run_tasks(
-    engine: Engine,
-    progress: bool | None,
-    function: Callable[..., T],
-    calls: Iterable[tuple[Any, ...]],
-    count: int,
-    label: str,
-    unit: str,
-) -> list[T]:
-    """All the results. If this ends early, no task is still writing."""
-    results: Any = engine.map(function, calls)
-    with closing(results):
-        return list(track(results, total=count, label=label, unit=unit, progress=progress))
+@dataclass(frozen=True)
+class TaskRunner:
+    """Runs the tasks that write to one index's store, under a progress bar."""
 
-
-class BuildContext:
-    def __init__(
-        self,
-        store: Store,
-        engine: Engine,
-        progress: bool | None,
-        dataset: Dataset,
-        settings: IndexSettings,
-        deleted: Mapping[str, Deletion] | None = None,
-    ):
-        self.store = store
-        self.dataset = dataset
-        self.settings = settings
-        self.deleted = deleted or {}  # by bundle
-        self._engine = engine
-        self._progress = progress
-        self._spools: list[Spool] = []
-
-    def spool(self, readings: int) -> Spool:
-        """A place for this many readings, until `close`."""
-        self._spools.append(Spool.for_readings(self.store, readings))
-        return self._spools[-1]
+    store: Store
+    engine: Engine
+    progress: bool | None
 
     def run(
         self,
         function: Callable[..., T],
         calls: Iterable[tuple[Any, ...]],
-        count: int,
         label: str,
-        unit: str = "task",
+        unit: str = "shard",
+        count: int | None = None,
     ) -> list[T]:
-        return run_tasks(self._engine, self._progress, function, calls, count, label, unit)
+        """Return ``function(*call)`` for each call. If this raises, no task is still writing.
+
+        With their `count`, the calls are made only as the engine asks for them.
+        """
+        if count is None:
+            calls = list(calls)
+            count = len(calls)
+        with closing(self.engine.map(function, calls)) as results:
+            return list(track(results, total=count, label=label, unit=unit, progress=self.progress))
+
+
+@dataclass
+class BuildContext:
+    """What a planner works with during one attempt at a build. Closing it deletes the spilled readings."""
+
+    runner: TaskRunner
+    dataset: Dataset
+    settings: IndexSettings
+    deleted: Mapping[str, Deletion] = field(default_factory=dict)  # by the name of the bundle
+    _spills: list[ObjectSpillStore] = field(default_factory=list)
+
+    def spill_store(self, readings: int) -> ObjectSpillStore:
+        """Return a new place to spill this many readings."""
+        self._spills.append(new_spill_store(self.runner.store, readings))
+        return self._spills[-1]
 
     def close(self) -> None:
-        for spool in self._spools:
-            with suppress(StoreError):  # what stays is a vacuum's, and must not hide an earlier error
-                spool.clear()
+        for spills in self._spills:
+            spills.clear()
 
 
 def plan_pools(
-    planner: Planner[P], spare: set[str], settings: IndexSettings
+    planner: Planner[P], uncommitted: set[str], settings: IndexSettings
 ) -> tuple[list[Bundle], list[list[P]]]:
-    """The bundles to keep, and the tasks for the rest."""
-    # A merge leaves its old bundles fit for use, so a finished one is found only by its inputs.
-    ready = {frozenset(bundle.inputs): bundle for bundle in planner.existing if bundle.name in spare}
+    """Plan each pool, and return the bundles to keep and the inputs of each build task.
+
+    `uncommitted` names the bundles that an earlier attempt finished. A task that made one is not run again.
+    """
+    # `plan` prefers the committed bundles to a finished merge of them, so look for that by its inputs.
+    ready = {frozenset(bundle.inputs): bundle for bundle in planner.existing if bundle.name in uncommitted}
     kept = []
     tasks = []
     for inputs in planner.pools:
@@ -172,19 +175,22 @@ def plan_pools(
 def plan(
     inputs: list[P], existing: list[Bundle], settings: IndexSettings
 ) -> tuple[list[Bundle], list[list[P]]]:
-    """The existing bundles to keep, earlier ones first where they overlap, and the tasks for the rest."""
-    left = {one.digest: one for one in inputs}
+    """Return the existing bundles to keep, and the tasks that build all other inputs.
+
+    Where two bundles share an input, the earlier is kept. If the tasks would leave too many undersized
+    shards, the smallest existing ones are dropped and built again together with the new data.
+    """
+    unbuilt = {one.digest: one for one in inputs}
     kept: list[tuple[Bundle, list[P]]] = []
     for bundle in existing:
-        if all(digest in left for digest in bundle.inputs):
-            kept.append((bundle, [left.pop(digest) for digest in bundle.inputs]))
-    apart, mixed = _pack(list(left.values()), settings)
-    tasks = apart + mixed
-    settled = {frozenset(one.digest for one in task) for task in _pack(inputs, settings)[0]}
+        if all(digest in unbuilt for digest in bundle.inputs):
+            kept.append((bundle, [unbuilt.pop(digest) for digest in bundle.inputs]))
+    tasks = list(chain(*_pack(list(unbuilt.values()), settings)))
+    as_fresh = {frozenset(one.digest for one in task) for task in _pack(inputs, settings)[0]}
 
     def is_undersized(task: list[P]) -> bool:
         small = _weight(task) < settings.shard_size * UNDERSIZED
-        return small and frozenset(one.digest for one in task) not in settled
+        return small and frozenset(one.digest for one in task) not in as_fresh
 
     new = [task for task in tasks if is_undersized(task)]
     old = sorted((pair for pair in kept if is_undersized(pair[1])), key=lambda pair: _weight(pair[1]))
@@ -194,54 +200,46 @@ def plan(
         added = sum(map(_weight, new))
         weights = [_weight(task) for _, task in old]
         taken = old[: merge_count(added, weights, most)]
-        mingled = chain(*new, *(task for _, task in taken))
-        in_order = sorted(mingled, key=lambda one: one.order)
+        merging = chain(*new, *(task for _, task in taken))
+        in_order = sorted(merging, key=lambda one: one.order)
         alone = [[one] for one in in_order if one.stands_alone]
-        merged = alone + pack_in_order(
-            ([one] for one in in_order if not one.stands_alone), settings.shard_size
-        )
+        others = [one for one in in_order if not one.stands_alone]
+        merged = alone + pack_in_order(others, (one.weight for one in others), settings)
         tasks = [task for task in tasks if not is_undersized(task)] + merged
         gone = {bundle.name for bundle, _ in taken}
         kept = [pair for pair in kept if pair[0].name not in gone]
     return [bundle for bundle, _ in kept], tasks
 
 
-def _weight(inputs: Iterable[Weighed]) -> float:
+def _weight(inputs: Iterable[PlanInput]) -> float:
     return sum(one.weight for one in inputs)
 
 
 def _pack(inputs: list[P], settings: IndexSettings) -> tuple[list[list[P]], list[list[P]]]:
-    """Group inputs into tasks: for partitions big enough to keep apart, and for the small ones, mixed."""
+    """Pack inputs into tasks. Return those of the large partitions, and those that mix small ones."""
     apart = [[one] for one in inputs if one.stands_alone]
     others = sorted((one for one in inputs if not one.stands_alone), key=lambda one: one.partition)
     small = []
     for _, members in groupby(others, key=lambda one: one.partition):
         partition = list(members)
         if _weight(partition) >= settings.shard_size * SMALL_PARTITION:
-            apart += pack_in_order(([one] for one in partition), settings.shard_size)
+            apart += pack_in_order(partition, (one.weight for one in partition), settings)
         else:
             small.append(partition)
-    return apart, pack_in_order(small, settings.shard_size)
+    return apart, [list(chain(*some)) for some in pack_in_order(small, map(_weight, small), settings)]
 
 
-def pack_in_order(groups: Iterable[list[W]], most: int) -> list[list[W]]:
-    """Join groups in order, into tasks that weigh at most `most` where they can."""
-    tasks: list[list[W]] = []
-    room = 0.0
-    for group in groups:
-        if not tasks or _weight(group) > room + 1e-6:
-            tasks.append([])
-            room = most
-        tasks[-1] += group
-        room -= _weight(group)
-    return tasks
+def pack_in_order(items: Sequence[T], weights: Iterable[float], settings: IndexSettings) -> list[list[T]]:
+    """Cut `items` into runs that weigh at most `shard_size`, or that are one heavier item."""
+    return list(batched(items, weights, settings.shard_size + 1e-6))  # weights are rounded quotients
 
 
 def merge_count(added: float, weights: list[float], most: int) -> int:
-    """How many of the undersized shards with these rising weights to rebuild together with what is `added`.
+    """Return how many of the smallest undersized shards to merge with new data of weight `added`.
 
-    The sizes follow a binomial counter. In t rounds of equal additions, the j-th smallest shard would
-    grow to about t^j / j! of them; it joins the merge once the merge is as old by that measure as it is.
+    `weights` are those shards', in rising order, and at most `most` shards may be left. The sizes follow a
+    binomial counter: after t equal additions, the j-th smallest shard holds about t^j / j! of them. Solving
+    for t gives a shard's age, and a shard joins the merge once the merge is as old as it is.
     """
 
     def age(weight: float, level: int) -> float:
@@ -260,7 +258,7 @@ def merge_count(added: float, weights: list[float], most: int) -> int:
 
 
 def warn_of_size(windows: float, settings: IndexSettings) -> None:
-    """Warn if about this many windows will take far more room than their signals do."""
+    """Warn if indexing about this many windows will take far more space than the signals themselves."""
     if settings.stride is None or not settings.trees:
         return
     layout = settings.layout

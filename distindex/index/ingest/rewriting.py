@@ -1,120 +1,111 @@
-"""Building bundles from the series that other bundles store, less those that are deleted.
+"""Build bundles from the series that other bundles store, leaving out the deleted ones.
 
-Signals that are stored in parts are not built so, but from their source or their own files.
+This serves compaction, and appended series, which have no source to be read from. Signals that are stored in
+parts are never rewritten this way, because a part depends on its neighbours in time.
 """
 
 import secrets
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine import Engine
+from distindex.arrays import to_arrow
 from distindex.index.format.bundles import ORIGIN, bundle_rows, live_rows, read_vector, record_type
 from distindex.index.format.entries import OWN, Bundle, Deletion, IndexSettings
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.bundles import build_bundle
+from distindex.index.ingest.bundles import build_bundles
 from distindex.index.ingest.planning import (
     MOST_UNDERSIZED,
     UNDERSIZED,
     BundleContent,
+    TaskRunner,
     merge_count,
     pack_in_order,
-    run_tasks,
 )
 from distindex.store.objects import Store
 from distindex.tables import SeriesBlock
-from distindex.tables.buffers import to_arrow
 from distindex.tables.series.bad_rows import MOST_REPORTED
 from distindex.tables.series.ragged import offsets_of, ranges
 
 
 class LiveSeries(NamedTuple):
-    """The live series of a bundle, or one of some equal shares of them."""
+    """The series of a bundle that are not deleted, or one of several equal shares of them."""
 
     bundle: Bundle
     deletion: Deletion | None
     weight: float  # in the unit of `shard_size`
-    share: tuple[int, int] = (0, 1)
+    share: tuple[int, int] = (0, 1)  # which share, and of how many
 
 
 def live_series(manifest: Manifest, bundle: Bundle, settings: IndexSettings | None = None) -> LiveSeries:
-    """`settings` are those that it will be built under, if they are not the version's."""
+    """Return a bundle's live series, weighed under `settings`, which by default are the manifest's."""
     settings = settings or manifest.settings
     deletion = manifest.deleted.get(bundle.name)
-    live = 1 - deletion.series / bundle.series if deletion else 1
+    fraction = 1 - deletion.series / bundle.series if deletion else 1
     size = bundle.shards[-1].span[1] / settings.stride if settings.stride and bundle.shards else bundle.series
-    return LiveSeries(bundle, deletion, live * size)
+    return LiveSeries(bundle, deletion, fraction * size)
 
 
-class Rewriter:
-    def __init__(self, store: Store, engine: Engine, progress: bool | None):
-        self._store = store
-        self._engine = engine
-        self._progress = progress
+def rewrite_bundles(
+    runner: TaskRunner, manifest: Manifest, tasks: Sequence[list[LiveSeries]], settings: IndexSettings
+) -> list[Bundle]:
+    """Write one bundle for each task, under `settings`. A bundle from the source keeps its inputs."""
+    readers = (partial(_stored_content, runner.store, manifest.settings, task) for task in tasks)
+    inputs = [OWN if manifest.is_own(task[0].bundle) else task[0].bundle.inputs for task in tasks]
+    return build_bundles(runner, secrets.token_hex(8), settings, readers, inputs, "rewriting")
 
-    def rewritten(
-        self, manifest: Manifest, tasks: Sequence[list[LiveSeries]], settings: IndexSettings
-    ) -> list[Bundle]:
-        """A bundle for each task, under `settings`. One from the source keeps its inputs."""
-        prefix = secrets.token_hex(8)
 
-        def arguments(task: list[LiveSeries]) -> tuple[Any, ...]:
-            inputs = OWN if manifest.is_own(task[0].bundle) else task[0].bundle.inputs
-            return (
-                self._store,
-                prefix,
-                settings,
-                partial(_stored_content, self._store, manifest.settings, task),
-                inputs,
-                len(tasks),
-            )
+def replace_bundles(
+    runner: TaskRunner, manifest: Manifest, bundles: Iterable[Bundle], tasks: Sequence[list[LiveSeries]]
+) -> list[Bundle]:
+    """Return `bundles` with those in `tasks` rewritten.
 
-        calls = map(arguments, tasks)
-        return run_tasks(self._engine, self._progress, build_bundle, calls, len(tasks), "rewriting", "shard")
-
-    def replaced(
-        self, manifest: Manifest, bundles: Iterable[Bundle], tasks: Sequence[list[LiveSeries]]
-    ) -> list[Bundle]:
-        """`bundles`, with those of the tasks rewritten. An own bundle of which nothing is left just goes."""
-        gone = {stock.bundle.name for task in tasks for stock in task}
-        needed = [
-            task for task in tasks if not manifest.is_own(task[0].bundle) or any(one.weight for one in task)
-        ]
-        kept = [bundle for bundle in bundles if bundle.name not in gone]
-        return kept + (self.rewritten(manifest, needed, manifest.settings) if needed else [])
+    An appended bundle with no live series is dropped. One from the source is written even if it is empty,
+    since it records that its inputs are indexed.
+    """
+    gone = {live.bundle.name for task in tasks for live in task}
+    needed = [
+        task for task in tasks if not manifest.is_own(task[0].bundle) or any(one.weight for one in task)
+    ]
+    kept = [bundle for bundle in bundles if bundle.name not in gone]
+    return kept + (rewrite_bundles(runner, manifest, needed, manifest.settings) if needed else [])
 
 
 def plan_merges(
     old: Iterable[LiveSeries], new: Iterable[LiveSeries], settings: IndexSettings
 ) -> list[list[LiveSeries]]:
-    """The undersized own bundles to join, by the rule of a refresh, now that the `new` ones are added."""
+    """Return the sets of undersized bundles to merge after appending `new`, by the same rule as a refresh."""
 
-    def undersized(stocks: Iterable[LiveSeries]) -> list[LiveSeries]:
-        small = (one for one in stocks if one.bundle.shards and one.weight < settings.shard_size * UNDERSIZED)
+    def undersized(bundles: Iterable[LiveSeries]) -> list[LiveSeries]:
+        small = (
+            one for one in bundles if one.bundle.shards and one.weight < settings.shard_size * UNDERSIZED
+        )
         return sorted(small, key=lambda one: one.weight)
 
     before, added = undersized(old), undersized(new)
     if not added or len(before) + len(added) <= MOST_UNDERSIZED:
         return []
     count = merge_count(sum(one.weight for one in added), [one.weight for one in before], MOST_UNDERSIZED)
-    tasks = pack_in_order(([one] for one in [*before[:count], *added]), settings.shard_size)
+    merging = [*before[:count], *added]
+    tasks = pack_in_order(merging, (one.weight for one in merging), settings)
     return [task for task in tasks if len(task) > 1]
 
 
-def plan_resharding(stocks: Iterable[LiveSeries], settings: IndexSettings) -> list[list[LiveSeries]]:
-    """Cut and join bundles, so that each task has about a shard."""
+def plan_resharding(bundles: Iterable[LiveSeries], settings: IndexSettings) -> list[list[LiveSeries]]:
+    """Split and join bundles into tasks of about `shard_size` each."""
     shares = []
-    for stock in stocks:
-        count = min(stock.bundle.series, -int(-stock.weight // settings.shard_size))
-        shares += [[stock._replace(weight=stock.weight / count, share=(at, count))] for at in range(count)]
-    return pack_in_order(shares, settings.shard_size)
+    for live in bundles:
+        count = min(live.bundle.series, -int(-live.weight // settings.shard_size))
+        shares += [live._replace(weight=live.weight / count, share=(at, count)) for at in range(count)]
+    return pack_in_order(shares, (one.weight for one in shares), settings)
 
 
-def _stored_content(store: Store, settings: IndexSettings, stocks: list[LiveSeries]) -> BundleContent:
-    blocks = [_stored_block(store, settings, stock) for stock in stocks]
+def _stored_content(store: Store, settings: IndexSettings, task: list[LiveSeries]) -> BundleContent:
+    """Read the series of one task back from their bundles, as one block."""
+    blocks = [_stored_block(store, settings, live) for live in task]
     if len(blocks) == 1:
         return BundleContent(blocks[0])
     firsts = offsets_of(np.array([len(block.values) for block in blocks]))
@@ -133,12 +124,13 @@ def _stored_content(store: Store, settings: IndexSettings, stocks: list[LiveSeri
     return BundleContent(joined)
 
 
-def _stored_block(store: Store, settings: IndexSettings, stock: LiveSeries) -> SeriesBlock:
-    bundle = stock.bundle
+def _stored_block(store: Store, settings: IndexSettings, live: LiveSeries) -> SeriesBlock:
+    """Read live series back from their bundle. The first share carries the bundle's record of bad rows."""
+    bundle = live.bundle
     layout = settings.layout
     rows = bundle_rows(store, bundle)
-    kept = np.array_split(np.flatnonzero(live_rows(store, bundle, stock.deletion)), stock.share[1])[
-        stock.share[0]
+    kept = np.array_split(np.flatnonzero(live_rows(store, bundle, live.deletion)), live.share[1])[
+        live.share[0]
     ]
     times = None
     gaps = np.empty(0, np.int64)
@@ -164,7 +156,7 @@ def _stored_block(store: Store, settings: IndexSettings, stock: LiveSeries) -> S
     rows = rows.take(to_arrow(kept))
     # Encoded afresh, so that no dictionary keeps the name of a file or a partition that has no series left.
     origin = [rows[name].cast(pa.string()).dictionary_encode() for name in ORIGIN[:2]]
-    is_first = stock.share[0] == 0
+    is_first = live.share[0] == 0
     return SeriesBlock(
         values=values,
         offsets=offsets_of(lengths),

@@ -1,4 +1,12 @@
-"""Which partition columns signals run across."""
+"""Plan a source of timed readings whose signals continue from file to file and across partitions.
+
+The source is cut into slabs, and a *part* is what one slab holds of one signal. Sorting all parts by signal
+and time tells where each stands in its signal. An input is one slab. Its digest covers all that its bundle
+depends on: the positions of its parts, and the slabs that its last windows and filled holes reach into. So a
+change rebuilds only its neighbours in time, unless it shifts the stride or the `start` of what follows.
+
+A *track* is the partitions that a signal may run through: those that differ only in the columns of `across`.
+"""
 
 import json
 import logging
@@ -11,6 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import strings, to_arrow
 from distindex.errors import InputError
 from distindex.index.format import parts as stored
 from distindex.index.format.bundles import ORIGIN
@@ -29,7 +38,6 @@ from distindex.index.ingest.slabs import Slab, SlabSurvey, start_scope
 from distindex.index.ingest.stitching import PartExtents, SlabRead, Stitcher, link_parts, needed_parts
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Dataset, Layout
-from distindex.tables.buffers import strings, to_arrow
 from distindex.tables.series.bad_rows import json_value, merge_bad_rows
 from distindex.tables.series.long import check_constant
 from distindex.tables.series.ragged import offsets_of, ranges
@@ -37,12 +45,12 @@ from distindex.tables.series.readings import factorize
 
 log = logging.getLogger(__name__)
 
-#: Partitions that share less of their times than this were meant to cut time.
+#: If partitions overlap in less than this share of their times, they were probably meant to divide time.
 _SLIGHT_OVERLAP = 1 / 4
 
 
 class PartitionTimes(NamedTuple):
-    """The times of a partition or, where there are no ids, of a file."""
+    """The first and last time of a partition or, where there are no ids, of a file."""
 
     first: Any
     last: Any
@@ -51,13 +59,13 @@ class PartitionTimes(NamedTuple):
 
 @dataclass(frozen=True)
 class SlabInput:
-    """The fields are those of `Plannable`, and the slab's number in the survey."""
+    """A `PlanInput` for one slab."""
 
-    slab: int
+    slab: int  # its number in the survey
     digest: str
     weight: float
     partition: str
-    rank: int  # by track and time
+    rank: int  # its place among the slabs, by track and time
     stands_alone: bool = False
 
     @property
@@ -66,36 +74,37 @@ class SlabInput:
 
 
 class SignalPlanner:
-    """A `Cutter`. Its arrays have an entry for each part of the source, in order of signal and time."""
+    """The `Planner` for signals. Its arrays have an entry for each part, in order of signal and time."""
 
     def __init__(self, context: BuildContext, existing: list[Bundle], before: Joined | None):
         self._context = context
         self._survey = SlabSurvey(context, existing)
         self._slabs = self._survey.slabs
-        self.existing = self._survey.sound
-        self._periods = {slab: _time_range(slab) for slab in self._slabs if len(slab.parts)}
-        across = self._across(before)
+        self.existing = self._survey.readable
+        self._time_ranges = {slab: _time_range(slab) for slab in self._slabs if len(slab.parts)}
+        across = self._across_columns(before)
         self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
-        self._arrange(across)
+        self._place_parts(across)
         self.joined = Joined(across, int(self._extents.signals.max(initial=-1)) + 1, len(self._table))
         self.pools = self._pools()
 
-    def _across(self, before: Joined | None) -> tuple[str, ...]:
+    def _across_columns(self, before: Joined | None) -> tuple[str, ...]:
         settings = self._context.settings
         if isinstance(settings.across, tuple):
             return settings.across
-        homes = defaultdict(list)
-        for slab, period in self._periods.items():
-            homes[start_scope(slab.group.file, settings.layout), slab.group.file.partition].append(period)
+        scopes = defaultdict(list)
+        for slab, period in self._time_ranges.items():
+            scopes[start_scope(slab.group.file, settings.layout), slab.group.file.partition].append(period)
         periods = [
             PartitionTimes(min(first for first, _ in some), max(last for _, last in some), partition)
-            for (_, partition), some in homes.items()
+            for (_, partition), some in scopes.items()
         ]
         return time_partition_columns(
             periods, self._context.dataset, settings.layout, before.across if before else ()
         )
 
-    def _arrange(self, across: tuple[str, ...]) -> None:
+    def _place_parts(self, across: tuple[str, ...]) -> None:
+        """Sort all parts by signal and time, check them, and compute where each stands in its signal."""
         settings = self._context.settings
         counts = np.array([len(slab.parts) for slab in self._slabs], np.int64)
         slabs = np.repeat(np.arange(len(counts)), counts)
@@ -106,16 +115,16 @@ class SignalPlanner:
         self._table = table.take(to_arrow(order)).combine_chunks()
         self._slab_of = slabs[order]
         self._numbers = ranges(np.zeros_like(counts), counts)[order]
-        #: For each slab, where its parts are.
+        #: For each slab, the indices of its parts in the sorted arrays.
         self._members = np.split(np.argsort(order), offsets_of(counts)[1:-1])
         columns = (stored.FIRST, stored.LAST, stored.CELLS, stored.KNOWN)
         self._extents = PartExtents(signals[order], *(vector(self._table, name) for name in columns))
         self._refuse_overlaps()
         self._links = link_parts(self._extents, settings)
 
-        homes = [start_scope(slab.group.file, settings.layout) for slab in self._slabs]
-        home_numbers, _ = factorize([strings(homes)])
-        series, firsts = factorize([to_arrow(self._extents.signals), to_arrow(home_numbers[self._slab_of])])
+        scopes = [start_scope(slab.group.file, settings.layout) for slab in self._slabs]
+        scope_numbers, _ = factorize([strings(scopes)])
+        series, firsts = factorize([to_arrow(self._extents.signals), to_arrow(scope_numbers[self._slab_of])])
         heads = self._table.select(settings.layout.schema.names).to_batches()
         if heads:
             check_constant(heads[0], firsts[series], self._origin)
@@ -147,9 +156,9 @@ class SignalPlanner:
         )
 
     def _pools(self) -> list[list[SlabInput]]:
-        """The inputs that later readings will leave alone, and those that they will change.
+        """Return the inputs that later readings cannot change, and the *open* ones that they can.
 
-        They are packed apart, so that a new day rebuilds the days that reach into it and no others.
+        The two are packed separately, so that a new day rebuilds only the days whose windows reach into it.
         """
         settings = self._context.settings
         links = self._links
@@ -157,30 +166,31 @@ class SignalPlanner:
         signals = self._extents.signals
         following = np.arange(len(signals)) + (np.diff(signals, append=-1) == 0)
         by_time = sorted(
-            range(len(self._slabs)), key=lambda at: (self._tracks[at], self._periods.get(self._slabs[at], ()))
+            range(len(self._slabs)),
+            key=lambda at: (self._tracks[at], self._time_ranges.get(self._slabs[at], ())),
         )
         pools: list[list[SlabInput]] = [[], []]
         leader = 0
-        previous_home = None
+        previous_scope = None
         for rank, number in enumerate(by_time):
             own = self._members[number]
-            # The next part counts even if no point of it is needed, as a bundle may say that it follows.
+            # Include the next part even if no point of it is needed: the bundle may record that it follows.
             others = np.unique(
                 self._slab_of[np.append(needed_parts(links.needs[own]), following[own])]
             ).tolist()
             is_open = bool(2 * np.count_nonzero(links.after[own] < looks_ahead) > len(own))
-            # With their counts of parts, which fall when series are deleted.
-            context = sorted((self._slabs[other].name, len(self._slabs[other].parts)) for other in others)
-            standing = [links.own, links.shared, self._bases, self._phases, self._tails, self._short]
-            numbers = np.stack([column[own] for column in standing]).astype("<i8")
-            described = [self._slabs[number].name, context, is_open]
+            # A slab's number of parts is included because it falls when series are deleted.
+            neighbours = sorted((self._slabs[other].name, len(self._slabs[other].parts)) for other in others)
+            placement = [links.own, links.shared, self._bases, self._phases, self._tails, self._short]
+            numbers = np.stack([column[own] for column in placement]).astype("<i8")
+            described = [self._slabs[number].name, neighbours, is_open]
             digest = hex_checksum(json.dumps(described).encode() + numbers.tobytes())
             weight = float(links.own[own].sum()) / (settings.stride or 1)
-            # A large slab is packed apart, so that it changes alone. A small one keeps to its partition.
-            home = start_scope(self._slabs[number].group.file, settings.layout)
-            if home != previous_home or weight >= settings.shard_size * SMALL_PARTITION:
+            # A large slab is packed alone, so that it is rebuilt alone. Small ones are packed by partition.
+            scope = start_scope(self._slabs[number].group.file, settings.layout)
+            if scope != previous_scope or weight >= settings.shard_size * SMALL_PARTITION:
                 leader = rank
-            previous_home = home
+            previous_scope = scope
             pools[is_open].append(SlabInput(number, digest, weight, f"{leader:012d}", rank))
         return pools
 
@@ -189,14 +199,16 @@ class SignalPlanner:
         wanted = {slab for some in numbers for slab in some}
         for some in numbers:
             wanted.update(np.unique(self._slab_of[self._own_and_needed(some)[1]]).tolist())
-        self._survey.stage(self._slabs[number].group for number in sorted(wanted))
-        return map(self._stitching, numbers)
+        self._survey.spill(self._slabs[number].group for number in sorted(wanted))
+        return map(self._stitcher, numbers)
 
     def _own_and_needed(self, slabs: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the parts of these slabs, and all the parts that must be read to build them."""
         own = np.sort(np.concatenate([self._members[slab] for slab in slabs]))
         return own, needed_parts(self._links.needs[own])
 
     def _parts(self, slabs: list[int], own: np.ndarray) -> Parts:
+        """Return the table of parts that the bundle of these slabs stores."""
         runs_on = np.zeros(len(own), bool)
         runs_on[:-1] = (np.diff(own) == 1) & (np.diff(self._extents.signals[own]) == 0)
         slabs = sorted(slabs)
@@ -214,29 +226,30 @@ class SignalPlanner:
         table = pa.Table.from_arrays([*self._table.take(to_arrow(own)).columns, *columns], schema=schema)
         return Parts.of(table, [self._slabs[slab].to_json() for slab in slabs])
 
-    def _stitching(self, slabs: list[int]) -> ReadContent:
-        staged = self._survey.staged
+    def _stitcher(self, slabs: list[int]) -> ReadContent:
+        """Return the reader for a task that builds these slabs."""
+        spilled = self._survey.spilled
         own, needed = self._own_and_needed(slabs)
         by_slab = np.argsort(self._slab_of[needed], kind="stable")
         sources, starts = np.unique(self._slab_of[needed[by_slab]], return_index=True)
         loads = []
-        for source, places in zip(sources.tolist(), np.split(by_slab, starts)[1:], strict=True):
-            parcel = staged[self._slabs[source].name].parcel
-            assert parcel is not None  # it has a part
-            loads.append(SlabRead(parcel, self._numbers[needed[places]], places))
+        for source, indices in zip(sources.tolist(), np.split(by_slab, starts)[1:], strict=True):
+            ref = spilled[self._slabs[source].name].ref
+            assert ref is not None  # it has a part
+            loads.append(SlabRead(ref, self._numbers[needed[indices]], indices))
         _, firsts, signals = np.unique(self._extents.signals[needed], return_index=True, return_inverse=True)
         return Stitcher(
-            spool=self._context.spool(0),
+            spills=self._context.spill_store(0),
             settings=self._context.settings,
             loads=loads,
             signals=signals,
             ids=self._table["id"].take(to_arrow(needed[firsts])).combine_chunks(),
-            places=self._survey.places(self._slabs[source].group for source in sources.tolist()),
+            locator=self._survey.locator(self._slabs[source].group for source in sources.tolist()),
             parts=self._parts(slabs, own),
             own_signals=signals[needed.searchsorted(own)],
             shared=self._links.shared[own],
             short=int(self._short[own].sum()),
-            problems=merge_bad_rows([staged[self._slabs[slab].name].problems for slab in sorted(slabs)]),
+            problems=merge_bad_rows([spilled[self._slabs[slab].name].problems for slab in sorted(slabs)]),
         )
 
 
@@ -247,9 +260,10 @@ def _time_range(slab: Slab) -> tuple[Any, Any]:
 def time_partition_columns(
     periods: list[PartitionTimes], dataset: Dataset, layout: Layout, before: Collection[str] | None = None
 ) -> tuple[str, ...]:
-    """The partition columns between whose values the times do not overlap, from the innermost folder out.
+    """Return the partition columns that only divide time: the times under their values do not overlap.
 
-    Given those that were taken `before`, it warns of a column that is left out and seems to be a time.
+    Columns are tried from the innermost folder outward. If the columns chosen `before` are given, warn of any
+    that is rejected although it seems to be a time.
     """
     columns = dataset.partition_columns
     across: list[str] = []
@@ -262,7 +276,7 @@ def time_partition_columns(
         elif before is not None:
             whole = sum(period.last - period.first for period in periods)
             shared = sum(min(a.last, b.last) - b.first for a, b in overlaps)
-            # A column that had one value, such as the first site, was taken only for want of another.
+            # A column that had one value, such as the first site, was chosen before only by default.
             if shared < _SLIGHT_OVERLAP * whole or (name in before and len(overlaps) < len(periods) / 2 - 1):
                 log.warning(
                     "signals do not run across %r, because the times of %s and %s overlap, so windows that "
@@ -278,7 +292,7 @@ def time_partition_columns(
 def _overlaps(
     periods: list[PartitionTimes], across: list[str]
 ) -> list[tuple[PartitionTimes, PartitionTimes]]:
-    """Neighbours in time that are in one track, and have some time in common."""
+    """Return the pairs of consecutive partitions in one track whose times overlap."""
     tracks = defaultdict(list)
     for period in sorted(periods):
         tracks[track_of(period.partition, tuple(across))].append(period)

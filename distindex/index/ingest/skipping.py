@@ -1,4 +1,4 @@
-"""How much of what is new in a source was skipped, and the limit beyond which nothing is committed."""
+"""Count and log the rows that ``on_bad="skip"`` leaves out, and enforce `max_skipped`."""
 
 import logging
 import numbers
@@ -18,14 +18,15 @@ log = logging.getLogger(__name__)
 
 
 class SkippedRows(NamedTuple):
-    """Of the files that are new or changed. What was skipped before, and accepted, does not count again."""
+    """What was skipped of the new and changed files. What an earlier version accepted is not counted."""
 
-    rows: int  # bad ones, and those that the files which were set aside may hold
-    share: float  # of those files' rows
-    all_skipped: list[str]  # files that gave no row
+    rows: int  # bad rows, and the estimated rows of the files that were set aside
+    share: float  # of all the rows in the new and changed files
+    all_skipped: list[str]  # the files that gave no row
 
 
 def count_skipped(before: IndexSource | None, after: IndexSource, new: list[Bundle]) -> SkippedRows:
+    """Count what the `new` bundles skipped of the files that changed from `before` to `after`."""
     old_files = set(before.files if before else ())
     old_aside = {file.path for file in (before.set_aside if before else ())}
     changed = {file.path: file.rows for file in after.files if file not in old_files}
@@ -47,7 +48,7 @@ def count_skipped(before: IndexSource | None, after: IndexSource, new: list[Bund
 
 
 def _estimated_rows(path: str, before: IndexSource | None, after: IndexSource) -> int:
-    """An unreadable file counts for what it held, or what its like hold, and a stray one for a row."""
+    """Estimate an unreadable file's rows: as many as before, else the median for its suffix, else one."""
     earlier = [file.rows for file in (before.files if before else ()) if file.path == path]
     suffix = posixpath.splitext(path)[1]
     alike = [file.rows for file in after.files if posixpath.splitext(file.path)[1] == suffix]
@@ -56,7 +57,7 @@ def _estimated_rows(path: str, before: IndexSource | None, after: IndexSource) -
 
 @dataclass(frozen=True)
 class SkipLimit:
-    """`max_skipped`, checked."""
+    """The option `max_skipped`, as a number of rows or a share. With neither, there is no limit."""
 
     count: int | None = None
     share: float | None = None
@@ -77,6 +78,7 @@ class SkipLimit:
         )
 
     def check(self, found: SkippedRows, source: IndexSource, new: list[Bundle]) -> None:
+        """Raise LimitError, naming the first causes, if more was skipped than the limit allows."""
         too_many = self.count is not None and found.rows > self.count
         too_much = self.share is not None and found.share > self.share
         if too_many or too_much:
@@ -96,7 +98,7 @@ def _first_bad_row(bundles: list[Bundle]) -> list[str]:
 
 
 def log_skipped(found: SkippedRows, source: IndexSource, new: list[Bundle]) -> None:
-    """Log what a version leaves out."""
+    """Log the rows and files that a new version leaves out."""
     log_left_out(new)
     for path in found.all_skipped:
         log.warning("%s gave no row", path)
@@ -104,8 +106,9 @@ def log_skipped(found: SkippedRows, source: IndexSource, new: list[Bundle]) -> N
 
 
 def log_left_out(new: list[Bundle]) -> None:
-    """In each reason, such as "bad rows", the first word that ends in an s is the plural."""
+    """Log how much the `new` bundles left out, by reason."""
     if counts := left_out(new):
+        # A reason is plural, such as "bad rows". Its singular drops the first s that ends a word.
         reasons = ", ".join(
             counted(count, re.sub(r"s\b", "", why, count=1), why) for why, count in counts.items()
         )

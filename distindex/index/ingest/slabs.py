@@ -1,8 +1,11 @@
-"""Slabs: shares of a table of timed readings, each of a bounded size and sorted by id and time.
+"""Cut a table of timed readings into *slabs*: pieces of bounded size, each sorted by id and time.
 
-A file is cut into *chunks* of rows. A chunk in which each signal goes on from where the others leave it is
-a slab as it stands. Chunks whose readings are mingled make a *group*, which is dealt out into slabs.
-This module holds the tasks that read them.
+Each file is cut into *chunks* of rows. A chunk is a slab as it stands if no signal's readings in it
+interleave in time with those in another chunk. Chunks that do interleave form a *group*, which is shuffled
+into slabs by id and time. So do *sparse* chunks, which have a few readings for each of many ids.
+
+A bundle records the slabs that it was built from, so a refresh reads only the chunks that are new, and those
+that the tasks need. The source is read once: later steps read the spilled readings.
 """
 
 import json
@@ -16,6 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import from_rows, strings, to_arrow
+from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore, batched
 from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.bundles import live_rows, read_object
 from distindex.index.format.entries import PARTS, Bundle, IndexSettings
@@ -31,14 +36,18 @@ from distindex.index.format.parts import (
     vector,
 )
 from distindex.index.ingest.planning import BuildContext
-from distindex.index.ingest.staging.row_groups import chunks_of, portions
-from distindex.index.ingest.staging.shuffle import HAND, Routing, deal
-from distindex.index.ingest.staging.spool import Parcel, Spool, batched
+from distindex.index.ingest.row_groups import readable_runs, row_chunks
+from distindex.index.ingest.shuffling import (
+    Routing,
+    load_readings,
+    shuffle_readings,
+    shuffle_rows,
+    spill_readings,
+)
 from distindex.locks import cached_property
 from distindex.stopping import checkpoint
 from distindex.store.checksums import decoding, hex_checksum
 from distindex.tables import Layout, Piece, SourceFile
-from distindex.tables.buffers import from_rows, strings, to_arrow
 from distindex.tables.series.bad_rows import BadRows, merge_bad_rows
 from distindex.tables.series.long import grouping_order, merge_heads, merge_repeats, sort_readings
 from distindex.tables.series.ragged import offsets_of
@@ -51,15 +60,15 @@ from distindex.tables.series.readings import (
     read_readings,
 )
 
-#: A slab has about a shard's readings, but no more values than this.
+#: A slab has about one shard's readings, but at most this many values.
 MOST_READINGS = 1 << 20
-#: However small the shards, nothing is cut into more than this many slabs of under this many readings.
+#: However small the shards, slabs under `_SMALL_SLAB` readings are made only up to this many at a time.
 _FEW_SLABS = 8
 _SMALL_SLAB = 1 << 16
-#: A chunk is *crumbs* if it has many ids, with fewer readings each than this.
+#: A chunk is sparse if it has at least `_SPARSE_IDS` ids, with fewer than this many readings each.
 _SPARSE_READINGS = 16
 _SPARSE_IDS = 64
-#: Crumbs are gathered until their ids have this many readings each.
+#: Sparse chunks are merged until their ids have this many readings each.
 _MERGED_READINGS = 64
 _TIME_SAMPLES = 64
 _READING_THREADS = 16
@@ -68,7 +77,7 @@ _FILE_READINGS = 1 << 14
 
 
 class ChunkRange(NamedTuple):
-    """A chunk."""
+    """A chunk: the rows ``start:stop`` of a file."""
 
     file: SourceFile
     start: int
@@ -77,7 +86,7 @@ class ChunkRange(NamedTuple):
 
 @dataclass(frozen=True)
 class ChunkGroup:
-    """Chunks of one partition, in the source's order. With no routing, it is one chunk and one slab."""
+    """Chunks of one partition, in the source's order. Without a routing, it is one chunk and one slab."""
 
     chunks: tuple[ChunkRange, ...]
     routing: Routing | None = None
@@ -89,7 +98,7 @@ class ChunkGroup:
 
     @property
     def size(self) -> int:
-        """Its slabs."""
+        """The number of its slabs."""
         return self.routing.targets if self.routing else 1
 
     @property
@@ -99,6 +108,8 @@ class ChunkGroup:
 
 @dataclass(frozen=True, eq=False)
 class Slab:
+    """One slab of a group, described by its parts: a row for each id that it has readings of."""
+
     group: ChunkGroup
     number: int
     parts: pa.Table  # in the surveyed schema
@@ -114,7 +125,7 @@ class Slab:
 
 
 class _ReadingStats(NamedTuple):
-    """Enough about some readings to deal them out evenly."""
+    """Statistics of some readings, from which a routing that divides them evenly is chosen."""
 
     readings: int
     ids: int
@@ -124,9 +135,9 @@ class _ReadingStats(NamedTuple):
 
 @dataclass(frozen=True)
 class _Surveyed:
-    """What a task found of a chunk or a slab. With no `parts`, it cannot be a slab as it stands."""
+    """What a task found in a chunk or a slab. Without `parts`, the chunk must be merged into a group."""
 
-    parcel: Parcel | None  # None if there are no readings
+    ref: ObjectSpillRef | None  # None if there are no readings
     parts: pa.Table | None
     stats: _ReadingStats
     problems: BadRows
@@ -134,24 +145,24 @@ class _Surveyed:
 
 
 class _ChunkRun(NamedTuple):
-    """Chunks that are read in one go."""
+    """Consecutive chunks of a file, which one task reads in one pass."""
 
     piece: Piece
-    base: int  # of its file's positions
+    base: int  # the position of the file's first row in the whole source
     chunks: list[tuple[int, int]]
-    has_siblings: bool  # other chunks of its partition are new too, so that crumbs can be gathered
+    has_siblings: bool  # its partition has other new chunks, with which a sparse one can be merged
 
 
 class _SlabShare(NamedTuple):
-    """What was dealt to one slab, in the source's order."""
+    """The readings that were shuffled to one slab, in the source's order."""
 
-    parcels: list[Parcel]
-    places: RowLocator
+    refs: list[ObjectSpillRef]
+    locator: RowLocator
     partition: str
 
 
 class _MergeCandidate(NamedTuple):
-    """A group that the index has, or a new chunk. It has readings."""
+    """An indexed group or a new chunk, not empty, that may have to be merged with others."""
 
     group: ChunkGroup
     stats: _ReadingStats
@@ -160,6 +171,8 @@ class _MergeCandidate(NamedTuple):
 
 
 class SlabSurvey:
+    """Finds all the slabs of a source: from the existing bundles where it can, and else by reading."""
+
     def __init__(self, context: BuildContext, existing: list[Bundle]):
         self._context = context
         self._size = _slab_readings(context.settings, MOST_READINGS)
@@ -168,38 +181,39 @@ class SlabSurvey:
         self._bases = {file.path: base for file, base in zip(files, bases, strict=True)}
         chunks = (_file_chunks(file, context.settings) for file in files)
         self._chunks = {(one.file.path, one.start, one.stop): one for one in chain.from_iterable(chunks)}
-        self._read: dict[ChunkRange, _Surveyed] = {}
-        #: The slabs whose readings have been set down, by name.
-        self.staged: dict[str, _Surveyed] = {}
+        self._surveyed: dict[ChunkRange, _Surveyed] = {}
+        #: The slabs whose readings have been spilled, by name.
+        self.spilled: dict[str, _Surveyed] = {}
         #: The bundles whose parts could be read.
-        self.sound: list[Bundle] = []
+        self.readable: list[Bundle] = []
         self.slabs = sorted(
-            self._all_slabs(existing), key=lambda slab: (self._place(slab.group.chunks[0]), slab.number)
+            self._all_slabs(existing), key=lambda slab: (self._position(slab.group.chunks[0]), slab.number)
         )
 
-    def _place(self, chunk: ChunkRange) -> int:
+    def _position(self, chunk: ChunkRange) -> int:
         return self._bases[chunk.file.path] + chunk.start
 
-    def places(self, groups: Iterable[ChunkGroup]) -> RowLocator:
+    def locator(self, groups: Iterable[ChunkGroup]) -> RowLocator:
+        """Return what maps the positions of these groups' readings to files and rows, for messages."""
         paths = sorted(
             {chunk.file.path for group in groups for chunk in group.chunks}, key=self._bases.__getitem__
         )
         return RowLocator(paths, np.array([self._bases[path] for path in paths]))
 
-    def _told_by(self, bundle: Bundle) -> list[Slab] | None:
-        """The bundle's slabs whose files are as they were, less what is deleted; None if it cannot say."""
-        store = self._context.store
+    def _recorded_slabs(self, bundle: Bundle) -> list[Slab] | None:
+        """Return the bundle's slabs of unchanged files, without deleted parts; None if it is damaged."""
+        store = self._context.runner.store
         url = store.url(bundle.key(PARTS))
         try:
             data = read_object(store, bundle, PARTS)
             with decoding(url):
                 parts = read_parts(data, self._context.settings, url)
                 live = np.flatnonzero(live_rows(store, bundle, self._context.deleted.get(bundle.name)))
-                return self._unchanged(replace(parts, table=parts.table.take(to_arrow(live))))
+                return self._unchanged_slabs(replace(parts, table=parts.table.take(to_arrow(live))))
         except (CorruptError, NotFoundError):
             return None
 
-    def _unchanged(self, parts: Parts) -> list[Slab]:
+    def _unchanged_slabs(self, parts: Parts) -> list[Slab]:
         slabs = vector(parts.table, SLAB)
         order = np.lexsort((vector(parts.table, NUMBER), slabs))
         table = parts.table.select(surveyed_schema(self._context.settings).names).take(to_arrow(order))
@@ -214,13 +228,15 @@ class SlabSurvey:
                     found.append(Slab(group, record["number"], table[edges[at] : edges[at + 1]]))
         return found
 
-    def _known(self, existing: list[Bundle]) -> dict[ChunkGroup, list[Slab]]:
-        """The groups whose every slab is in some bundle. Of two that share a chunk, the earlier counts."""
-        with ThreadPoolExecutor(1 if self._context.store.is_local else _READING_THREADS) as threads:
-            told = list(threads.map(self._told_by, existing))
-        self.sound = [bundle for bundle, slabs in zip(existing, told, strict=True) if slabs is not None]
+    def _indexed_groups(self, existing: list[Bundle]) -> dict[ChunkGroup, list[Slab]]:
+        """Return the groups whose slabs are all in bundles. Of two that share a chunk, the earlier wins."""
+        with ThreadPoolExecutor(1 if self._context.runner.store.is_local else _READING_THREADS) as threads:
+            recorded = list(threads.map(self._recorded_slabs, existing))
+        self.readable = [
+            bundle for bundle, slabs in zip(existing, recorded, strict=True) if slabs is not None
+        ]
         groups: dict[ChunkGroup, dict[int, Slab]] = defaultdict(dict)
-        for slab in chain.from_iterable(filter(None, told)):
+        for slab in chain.from_iterable(filter(None, recorded)):
             groups[slab.group][slab.number] = slab
         known = {}
         taken: set[ChunkRange] = set()
@@ -231,115 +247,118 @@ class SlabSurvey:
         return known
 
     def _all_slabs(self, existing: list[Bundle]) -> Iterable[Slab]:
-        groups = self._known(existing)
-        units = []
+        """Read the chunks that no indexed group covers, merge those that must be, and return every slab."""
+        groups = self._indexed_groups(existing)
+        candidates = []
         for group, slabs in groups.items():
             parts = pa.concat_tables(slab.parts for slab in slabs)
             if len(parts):
-                units.append(_MergeCandidate(group, _estimated_stats(parts), parts))
+                candidates.append(_MergeCandidate(group, _estimated_stats(parts), parts))
         covered = {chunk for group in groups for chunk in group.chunks}
         new = [chunk for chunk in self._chunks.values() if chunk not in covered]
-        self._survey(new, are_new=True)
+        self._read_new(new, are_new=True)
         for chunk in new:
             group = ChunkGroup((chunk,))
-            seen = self._read[chunk]
+            seen = self._surveyed[chunk]
             groups[group] = [] if seen.parts is None else [Slab(group, 0, seen.parts)]
             if seen.stats.readings:
-                units.append(_MergeCandidate(group, seen.stats, seen.parts, seen.sparse))
+                candidates.append(_MergeCandidate(group, seen.stats, seen.parts, seen.sparse))
 
-        by_home = defaultdict(list)
-        for unit in units:
-            by_home[start_scope(unit.group.file, self._context.settings.layout)].append(unit)
+        by_scope = defaultdict(list)
+        for one in candidates:
+            by_scope[start_scope(one.group.file, self._context.settings.layout)].append(one)
         merged = []
-        for merge_set in chain.from_iterable(_merge_sets(some, self._size) for some in by_home.values()):
-            chunks = sorted((chunk for unit in merge_set for chunk in unit.group.chunks), key=self._place)
+        for merge_set in chain.from_iterable(_merge_sets(some, self._size) for some in by_scope.values()):
+            chunks = sorted((chunk for one in merge_set for chunk in one.group.chunks), key=self._position)
             merged.append(
                 ChunkGroup(
-                    tuple(chunks), _routing_for([unit.stats for unit in merge_set], self._context.settings)
+                    tuple(chunks), _routing_for([one.stats for one in merge_set], self._context.settings)
                 )
             )
-            for unit in merge_set:
-                del groups[unit.group]
-        return chain(*groups.values(), self.stage(merged))
+            for one in merge_set:
+                del groups[one.group]
+        return chain(*groups.values(), self.spill(merged))
 
-    def stage(self, groups: Iterable[ChunkGroup]) -> list[Slab]:
-        """Set down the readings of the groups that have not been, and give the slabs of those."""
-        wanted = [group for group in dict.fromkeys(groups) if f"{group.digest}-0" not in self.staged]
-        self._survey([chunk for group in wanted for chunk in group.chunks], are_new=False)
-        sightings = {(group, 0): self._read[group.chunks[0]] for group in wanted if group.routing is None}
-        sightings |= self._merge([group for group in wanted if group.routing is not None])
-        slabs = [Slab(group, number, seen.parts) for (group, number), seen in sightings.items()]
-        self.staged |= {slab.name: seen for slab, seen in zip(slabs, sightings.values(), strict=True)}
+    def spill(self, groups: Iterable[ChunkGroup]) -> list[Slab]:
+        """Spill the readings of those groups that are not spilled yet, and return their slabs."""
+        wanted = [group for group in dict.fromkeys(groups) if f"{group.digest}-0" not in self.spilled]
+        self._read_new([chunk for group in wanted for chunk in group.chunks], are_new=False)
+        surveyed = {(group, 0): self._surveyed[group.chunks[0]] for group in wanted if group.routing is None}
+        surveyed |= self._shuffle_and_sort([group for group in wanted if group.routing is not None])
+        slabs = [Slab(group, number, seen.parts) for (group, number), seen in surveyed.items()]
+        self.spilled |= {slab.name: seen for slab, seen in zip(slabs, surveyed.values(), strict=True)}
         return slabs
 
-    def _survey(self, chunks: list[ChunkRange], are_new: bool) -> None:
+    def _read_new(self, chunks: list[ChunkRange], are_new: bool) -> None:
+        """Run tasks that read and spill those of these chunks that have not been read yet."""
         context = self._context
         layout = context.settings.layout
-        chunks = sorted(set(chunks) - self._read.keys(), key=self._place)
+        chunks = sorted(set(chunks) - self._surveyed.keys(), key=self._position)
         if not chunks:
             return
-        homes = Counter(start_scope(chunk.file, layout) for chunk in chunks)
+        scopes = Counter(start_scope(chunk.file, layout) for chunk in chunks)
         found = []
         for file, own in groupby(chunks, key=lambda chunk: chunk.file):
-            has_siblings = are_new and homes[start_scope(file, layout)] > 1
+            has_siblings = are_new and scopes[start_scope(file, layout)] > 1
             whole = context.dataset.piece(file.path, 0, file.rows)
-            for run in portions(whole, [(chunk.start, chunk.stop) for chunk in own]):
+            for run in readable_runs(whole, [(chunk.start, chunk.stop) for chunk in own]):
                 piece = context.dataset.piece(file.path, run[0][0], run[-1][1])
                 found.append(_ChunkRun(piece, self._bases[file.path], run, has_siblings))
-        sizes = [portion.piece.rows * layout.row_readings for portion in found]
-        spool = context.spool(sum(sizes))
+        sizes = [run.piece.rows * layout.row_readings for run in found]
+        spills = context.spill_store(sum(sizes))
         shares = batched(found, (size + _FILE_READINGS for size in sizes), self._size)
-        # Bad rows among those that the index has were let pass once, perhaps by that refresh alone.
+        # Bad rows in indexed chunks were accepted before, perhaps under one refresh's own `on_bad`.
         settings = context.settings if are_new else replace(context.settings, on_bad="skip")
-        calls = [(spool, share, settings) for share in shares]
-        sightings = chain.from_iterable(context.run(_survey_chunks, calls, len(calls), "reading"))
-        self._read |= zip(chunks, sightings, strict=True)
+        calls = [(spills, share, settings) for share in shares]
+        surveyed = chain.from_iterable(context.runner.run(_survey_chunks, calls, "reading", "task"))
+        self._surveyed |= zip(chunks, surveyed, strict=True)
 
-    def _merge(self, groups: list[ChunkGroup]) -> dict[tuple[ChunkGroup, int], _Surveyed]:
+    def _shuffle_and_sort(self, groups: list[ChunkGroup]) -> dict[tuple[ChunkGroup, int], _Surveyed]:
+        """Shuffle each group's chunks into slabs and sort those. Return them by group and slab number."""
         if not groups:
             return {}
         context = self._context
-        seen = {group: [self._read[chunk] for chunk in group.chunks] for group in groups}
+        seen = {group: [self._surveyed[chunk] for chunk in group.chunks] for group in groups}
         counts = {group: sum(one.stats.readings for one in seen[group]) for group in groups}
-        spool = context.spool(sum(counts.values()))
-        dealt: dict[tuple[ChunkGroup, int], list[Parcel]] = {}
-        hands = []
+        spills = context.spill_store(sum(counts.values()))
+        received: dict[tuple[ChunkGroup, int], list[ObjectSpillRef]] = {}
+        senders = []
         for group in groups:
-            filled = [(one.parcel, one.stats.readings) for one in seen[group] if one.parcel is not None]
-            parcels = [parcel for parcel, _ in filled]
-            dealt |= {(group, number): [] for number in range(group.size)}
+            nonempty = [(one.ref, one.stats.readings) for one in seen[group] if one.ref is not None]
+            refs = [ref for ref, _ in nonempty]
+            received |= {(group, number): [] for number in range(group.size)}
             if group.size == 1:
-                dealt[group, 0] = parcels
+                received[group, 0] = refs
             else:
-                hands += [(group, some) for some in batched(parcels, (count for _, count in filled), HAND)]
-        deals = [(spool, some, group.routing) for group, some in hands]
-        for (group, _), found in zip(
-            hands, context.run(_shuffle_chunks, deals, len(deals), "shuffling"), strict=True
-        ):
-            for number, parcel in found:
-                dealt[group, number].append(parcel)
+                runs = batched(refs, (count for _, count in nonempty), shuffle_rows(1))
+                senders += [(group, run) for run in runs]
+        sends = [(spills, some, group.routing) for group, some in senders]
+        sent = context.runner.run(_shuffle_chunks, sends, "shuffling", "task")
+        for (group, _), found in zip(senders, sent, strict=True):
+            for number, ref in found:
+                received[group, number].append(ref)
 
-        places = {group: self.places([group]) for group in groups}
+        locators = {group: self.locator([group]) for group in groups}
         shares = [
-            _SlabShare(parcels, places[group], group.file.partition) for (group, _), parcels in dealt.items()
+            _SlabShare(refs, locators[group], group.file.partition) for (group, _), refs in received.items()
         ]
-        sizes = (counts[group] // group.size for group, _ in dealt)
-        calls = [(spool, some, context.settings) for some in batched(shares, sizes, self._size)]
-        results = chain.from_iterable(context.run(_sort_shares, calls, len(calls), "sorting"))
-        merged = dict(zip(dealt, results, strict=True))
-        for group in groups:  # its first slab answers for its bad rows
+        sizes = (counts[group] // group.size for group, _ in received)
+        calls = [(spills, some, context.settings) for some in batched(shares, sizes, self._size)]
+        results = chain.from_iterable(context.runner.run(_sort_shares, calls, "sorting", "task"))
+        merged = dict(zip(received, results, strict=True))
+        for group in groups:  # a group's bad rows are reported with its first slab
             problems = merge_bad_rows([one.problems for one in seen[group]])
             merged[group, 0] = replace(merged[group, 0], problems=problems)
         return merged
 
 
 def start_scope(file: SourceFile, layout: Layout) -> str:
-    """What a window's `start` counts from: its partition, or where there are no ids its file."""
+    """Return what a window's `start` counts from: the file's partition or, without ids, the file."""
     return file.partition if layout.has_ids else file.path
 
 
 def _slab_readings(settings: IndexSettings, readings: int) -> int:
-    """The size of the slabs that so many readings are cut into."""
+    """Return the size of the slabs into which this many readings are cut."""
     least = min(_SMALL_SLAB, -(-readings // _FEW_SLABS))
     most = max(1, MOST_READINGS // settings.layout.point_values)
     return min(max(settings.shard_size * (settings.stride or 1), least), most)
@@ -348,58 +367,60 @@ def _slab_readings(settings: IndexSettings, readings: int) -> int:
 def _file_chunks(file: SourceFile, settings: IndexSettings) -> list[ChunkRange]:
     each = settings.layout.row_readings
     size = max(1, _slab_readings(settings, file.rows * each) // each)
-    return [ChunkRange(file, *chunk) for chunk in chunks_of(file.rows, size)]
+    return [ChunkRange(file, *chunk) for chunk in row_chunks(file.rows, size)]
 
 
-def _merge_sets(units: list[_MergeCandidate], size: int) -> list[list[_MergeCandidate]]:
-    """The sets of one partition's units that are each to become one group, for slabs of `size` readings."""
+def _merge_sets(candidates: list[_MergeCandidate], size: int) -> list[list[_MergeCandidate]]:
+    """Return the sets of a partition's candidates that each become a group. Slabs have `size` readings."""
     found: list[list[_MergeCandidate]] = []
-    gathering = False
-    for cluster in _overlapping_runs(units):
-        sparse = all(unit.sparse for unit in cluster)
-        if sparse and gathering and _has_room(found[-1], size):
+    after_sparse = False
+    for cluster in _overlapping_runs(candidates):
+        sparse = all(one.sparse for one in cluster)
+        if sparse and after_sparse and _has_room(found[-1], size):
             found[-1] += cluster
         elif _must_merge(cluster):
             found.append(cluster)
-        gathering = sparse
+        after_sparse = sparse
     return found
 
 
-def _overlapping_runs(units: list[_MergeCandidate]) -> Iterator[list[_MergeCandidate]]:
-    """Runs of units whose times overlap. To end when the next begins is no overlap."""
+def _overlapping_runs(candidates: list[_MergeCandidate]) -> Iterator[list[_MergeCandidate]]:
+    """Yield runs of candidates whose times overlap. Ending exactly when the next begins is no overlap."""
     cluster: list[_MergeCandidate] = []
     last: Any = None
-    for unit in sorted(units, key=lambda unit: (unit.stats.times[0], unit.stats.times[-1])):
-        if cluster and unit.stats.times[0] >= last:
+    for one in sorted(candidates, key=lambda one: (one.stats.times[0], one.stats.times[-1])):
+        if cluster and one.stats.times[0] >= last:
             yield cluster
             cluster = []
-        last = max(last, unit.stats.times[-1]) if cluster else unit.stats.times[-1]
-        cluster.append(unit)
+        last = max(last, one.stats.times[-1]) if cluster else one.stats.times[-1]
+        cluster.append(one)
     if cluster:
         yield cluster
 
 
 def _must_merge(cluster: list[_MergeCandidate]) -> bool:
-    if any(unit.parts is None for unit in cluster):
+    """Return whether any candidate cannot be a slab, or two have overlapping parts of one id."""
+    if any(one.parts is None for one in cluster):
         return True
     if len(cluster) == 1:
         return False
-    parts = pa.concat_tables(unit.parts.select(["id", FIRST, LAST]) for unit in cluster if unit.parts)
+    parts = pa.concat_tables(one.parts.select(["id", FIRST, LAST]) for one in cluster if one.parts)
     ids, _ = factorize([parts["id"].combine_chunks()])
     first, last = vector(parts, FIRST), vector(parts, LAST)
     order = np.lexsort((last, first, ids))
     return bool(np.any((np.diff(ids[order]) == 0) & (first[order][1:] < last[order][:-1])))
 
 
-def _has_room(units: list[_MergeCandidate], size: int) -> bool:
-    count = sum(unit.stats.readings for unit in units)
-    return count < max(size, _MERGED_READINGS * max(unit.stats.ids for unit in units))
+def _has_room(candidates: list[_MergeCandidate], size: int) -> bool:
+    count = sum(one.stats.readings for one in candidates)
+    return count < max(size, _MERGED_READINGS * max(one.stats.ids for one in candidates))
 
 
 def _routing_for(stats: list[_ReadingStats], settings: IndexSettings) -> Routing:
-    """Slices of time short enough for the longest signal, and buckets of ids for the rest.
+    """Choose slices of time short enough for the longest signal, and enough buckets of ids for the rest.
 
-    The buckets are a power of two, so that a bucket's signals go on in one or two of the next group's.
+    The number of buckets is a power of two, so that one bucket's signals continue in only one or two buckets
+    of the next group.
     """
     count = sum(one.readings for one in stats)
     size = _slab_readings(settings, count)
@@ -414,7 +435,7 @@ def _routing_for(stats: list[_ReadingStats], settings: IndexSettings) -> Routing
 
 
 def _estimated_stats(parts: pa.Table) -> _ReadingStats:
-    """A guess, for readings that are known only by their parts."""
+    """Estimate the statistics of readings that are known only by their parts."""
     cells = vector(parts, CELLS)
     first = vector(parts, FIRST).min()
     last = vector(parts, LAST).max()
@@ -424,36 +445,42 @@ def _estimated_stats(parts: pa.Table) -> _ReadingStats:
     )
 
 
-def _survey_chunks(spool: Spool, portions: list[_ChunkRun], settings: IndexSettings) -> list[_Surveyed]:
-    """A task: read chunks from the source, which no later step does."""
-    found = (
-        _survey_chunk(raw, run, settings) for run in portions for raw in _read_chunks(run, settings.layout)
-    )
-    return _spill_results(spool, found)
+def _survey_chunks(
+    spills: ObjectSpillStore, runs: list[_ChunkRun], settings: IndexSettings
+) -> list[_Surveyed]:
+    """A task: read chunks from the source, describe them, and spill their readings."""
+    found = (_survey_chunk(raw, run, settings) for run in runs for raw in _read_chunks(run, settings.layout))
+    return _spill_results(spills, found)
 
 
-def _shuffle_chunks(spool: Spool, parcels: list[Parcel], routing: Routing) -> list[tuple[int, Parcel]]:
-    """A task: deal surveyed chunks out to their group's slabs."""
-    return deal(spool, spool.each(parcels), routing, range(routing.targets))
+def _shuffle_chunks(
+    spills: ObjectSpillStore, refs: list[ObjectSpillRef], routing: Routing
+) -> list[tuple[int, ObjectSpillRef]]:
+    """A task: route spilled chunks to the slabs of their group."""
+    return shuffle_readings(spills, load_readings(spills, refs), routing, range(routing.targets))
 
 
-def _sort_shares(spool: Spool, shares: list[_SlabShare], settings: IndexSettings) -> list[_Surveyed]:
-    """A task: make a slab of each share."""
+def _sort_shares(
+    spills: ObjectSpillStore, shares: list[_SlabShare], settings: IndexSettings
+) -> list[_Surveyed]:
+    """A task: sort the readings that each slab received, describe it, and spill it again."""
 
     def merged(share: _SlabShare) -> tuple[Readings | None, _Surveyed]:
         problems = BadRows(settings.on_bad)
-        if not share.parcels:
+        if not share.refs:
             return _no_readings(settings, problems)
-        readings, firsts = merge_heads(concat_readings(list(spool.each(share.parcels))), share.places)
+        readings, firsts = merge_heads(
+            concat_readings(list(load_readings(spills, share.refs))), share.locator
+        )
         stats = _reading_stats(readings)
-        readings, parts = _sort_into_parts(readings, None, firsts, share.places, share.partition, settings)
+        readings, parts = _sort_into_parts(readings, None, firsts, share.locator, share.partition, settings)
         return readings, _Surveyed(None, parts, stats, problems)
 
-    return _spill_results(spool, map(merged, shares))
+    return _spill_results(spills, map(merged, shares))
 
 
 def _read_chunks(run: _ChunkRun, layout: Layout) -> Iterator[Readings | None]:
-    """The readings of each chunk. One whose series are all omitted may have none."""
+    """Yield the readings of each chunk, or None for one whose series are all deleted."""
     pending = deque(run.chunks)
     held = []
     for batch in read_readings(run.piece, layout, run.base):
@@ -477,16 +504,16 @@ def _survey_chunk(
     raw: Readings | None, run: _ChunkRun, settings: IndexSettings
 ) -> tuple[Readings | None, _Surveyed]:
     file = run.piece.file
-    places = RowLocator([file.path], np.array([run.base]))
+    locator = RowLocator([file.path], np.array([run.base]))
     problems = BadRows(settings.on_bad)
-    if raw is None or not len(readings := drop_bad_readings(raw, places, problems)):
+    if raw is None or not len(readings := drop_bad_readings(raw, locator, problems)):
         return _no_readings(settings, problems)
-    readings, firsts = merge_heads(readings, places)
+    readings, firsts = merge_heads(readings, locator)
     stats = _reading_stats(readings)
     order = grouping_order(readings)
     if order is None and len(_file_chunks(file, settings)) > 1:
-        return readings, _Surveyed(None, None, stats, problems)  # sorting it would be wasted
-    readings, parts = _sort_into_parts(readings, order, firsts, places, file.partition, settings)
+        return readings, _Surveyed(None, None, stats, problems)  # it will be shuffled, so do not sort it
+    readings, parts = _sort_into_parts(readings, order, firsts, locator, file.partition, settings)
     sparse = run.has_siblings and stats.ids >= _SPARSE_IDS and stats.readings < _SPARSE_READINGS * stats.ids
     return readings, _Surveyed(None, None if sparse else parts, stats, problems, sparse)
 
@@ -503,20 +530,20 @@ def _sort_into_parts(
     readings: Readings,
     order: Any,
     firsts: np.ndarray,
-    places: RowLocator,
+    locator: RowLocator,
     partition: str,
     settings: IndexSettings,
 ) -> tuple[Readings, pa.Table]:
-    """Readings that have one head for each id, as a slab and its parts. Repeated times stay in the slab."""
+    """Sort readings by id and time, and return them with their table of parts. Duplicate times are kept."""
     heads = readings.heads
     signals, positions = sort_readings(readings, order)
-    points, _ = merge_repeats(signals, positions, settings.layout, heads.column(0), places)
+    points, _ = merge_repeats(signals, positions, settings.layout, heads.column(0), locator)
     assert signals.times is not None
     known = np.add.reduceat(~np.isnan(points.with_nan().values), points.offsets[:-1], dtype=np.int64)
-    file, row = places.of(firsts)
+    file, row = locator.of(firsts)
     origin = [
         strings([partition]).take(to_arrow(np.zeros_like(file))),
-        strings(places.paths).take(to_arrow(file)),
+        strings(locator.paths).take(to_arrow(file)),
         to_arrow(row),
     ]
     extent = [
@@ -541,14 +568,16 @@ def _no_readings(settings: IndexSettings, problems: BadRows) -> tuple[None, _Sur
     return None, _Surveyed(None, parts, _ReadingStats(0, 0, 0, np.empty(0)), problems)
 
 
-def _spill_results(spool: Spool, found: Iterator[tuple[Readings | None, _Surveyed]]) -> list[_Surveyed]:
-    """Give each sighting its parcel. Small ones share an object."""
+def _spill_results(
+    spills: ObjectSpillStore, found: Iterator[tuple[Readings | None, _Surveyed]]
+) -> list[_Surveyed]:
+    """Spill the results' readings, several to an object, and return the results with their references."""
     results: list[_Surveyed] = []
     held: dict[int, Readings] = {}
 
     def flush() -> None:
-        for at, parcel in zip(held, spool.put(list(held.values())), strict=True):
-            results[at] = replace(results[at], parcel=parcel)
+        for at, ref in zip(held, spill_readings(spills, held.values()), strict=True):
+            results[at] = replace(results[at], ref=ref)
         held.clear()
 
     for readings, result in found:

@@ -1,4 +1,9 @@
-"""Recognising a source that has moved on: files that were copied, and a table's columns later on."""
+"""Open an index's source: list its files, set aside unreadable ones, and follow it when it moves.
+
+A file is recognised by its path, size and *tag*, which is its ETag or modification time. Copying a file
+changes its tag. So when a source moves, its files are compared with the originals, and the manifest records
+the new tags of those that are equal. Bundles and deletions keep using the old tags, and so stay valid.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -26,11 +31,11 @@ _COMPARED_BYTES = 8 << 20
 
 
 class SourceOpener:
-    """For one run, which may open its source several times."""
+    """Opens the source for one operation, which may need to do so several times."""
 
     def __init__(self, index: Store):
         self._index = index
-        #: Files that opened well and failed when their rows were read, with the reasons.
+        #: The files that failed only when their rows were read, with the reasons. Later calls leave them out.
         self.unreadable: dict[str, str] = {}
 
     def _open(self, data: Any, on_bad: str, **options: Any) -> tuple[Dataset, list[SetAside]]:
@@ -51,8 +56,8 @@ class SourceOpener:
             )
         return dataset, set_aside
 
-    def first(self, data: Any, options: BuildOptions) -> tuple[Dataset, IndexSettings, IndexSource]:
-        """Open data that has not been seen before, and work out how to index it."""
+    def open_new(self, data: Any, options: BuildOptions) -> tuple[Dataset, IndexSettings, IndexSource]:
+        """Open data for a first build, and infer the settings to index it with."""
         ids = [options.id] if isinstance(options.id, str) else list(options.id or ())
         dataset, set_aside = self._open(data, options.on_bad, read_options=options.read_options, text=ids)
         source = IndexSource(
@@ -65,51 +70,55 @@ class SourceOpener:
         )
         return dataset, resolve_settings(options, dataset), source
 
-    def anew(self, source: IndexSource, options: BuildOptions) -> tuple[Dataset, IndexSettings, IndexSource]:
-        """Open an index's source as if it had not been seen before."""
-        dataset, settings, found = self.first(self._latest_or_recorded(source), options)
-        files, copies = _with_indexed_tags(source, list(dataset.files))  # as deletions know them
+    def open_with_options(
+        self, source: IndexSource, options: BuildOptions
+    ) -> tuple[Dataset, IndexSettings, IndexSource]:
+        """Open an index's source for a rebuild that infers its settings again."""
+        dataset, settings, found = self.open_new(self._latest_or_indexed_state(source), options)
+        files, copies = _with_indexed_tags(source, list(dataset.files))  # deletions name files by these tags
         return replace(dataset, files=tuple(files)), settings, replace(found, files=files, copies=copies)
 
-    def latest(
+    def open_latest(
         self, source: IndexSource, settings: IndexSettings, place: Any, engine: Engine
     ) -> tuple[Dataset, IndexSource]:
-        """Open a source for a refresh: as it is now, or as `place` has it."""
+        """Open the source for a refresh, at `place` if it has moved there."""
         if place is None:
-            return self._reopen(self._latest(source), source, settings)
+            return self._reopen(self._latest_state(source), source, settings)
         return self._reopen(*_relocate(source, place, self._index, engine), settings)
 
-    def again(self, source: IndexSource, settings: IndexSettings) -> tuple[Dataset, IndexSource]:
-        """Open a source to be read as it was before: as it is now, if that can be known."""
+    def open_unchanged(self, source: IndexSource, settings: IndexSettings) -> tuple[Dataset, IndexSource]:
+        """Open the source under unchanged settings. An index that was built from memory has an empty one."""
         if source.location is None:
             return Dataset(source.schema, (), None, {}), source
-        return self._reopen(self._latest_or_recorded(source), source, settings)
+        return self._reopen(self._latest_or_indexed_state(source), source, settings)
 
-    def as_indexed(
+    def open_as_indexed(
         self, source: IndexSource, settings: IndexSettings, purpose: str
     ) -> tuple[Dataset, IndexSource]:
-        """`again`, but files that are new are left to a refresh, unless others have changed."""
-        dataset, now = self.again(source, settings)
+        """Open only the files that are indexed. If any of them has changed, warn and open all files."""
+        dataset, now = self.open_unchanged(source, settings)
         known = set(source.files)
         if not known <= set(now.files):
             log.warning("files of the source have changed, so the %s also refreshes the index", purpose)
             return dataset, now
         return replace(dataset, files=tuple(file for file in dataset.files if file in known)), source
 
-    def _latest(self, source: IndexSource) -> Any:
+    def _latest_state(self, source: IndexSource) -> Any:
+        """Return the source's location or, for a Delta or Iceberg table, its latest snapshot."""
         if source.snapshot is None:
             return source.location
         return lakes.latest(str(source.location), source.snapshot, self._index.options)
 
-    def _latest_or_recorded(self, source: IndexSource) -> Any:
+    def _latest_or_indexed_state(self, source: IndexSource) -> Any:
         try:
-            return self._latest(source)
+            return self._latest_state(source)
         except UnknownSnapshotError as error:
             log.warning("reading the snapshot that was last indexed; for a refresh, %s", error)
         record = source.snapshot or {}
         return lakes.recorded(str(source.location), record, source.schema, source.files, self._index.options)
 
     def _reopen(self, data: Any, source: IndexSource, settings: IndexSettings) -> tuple[Dataset, IndexSource]:
+        """Open `data` with the indexed schema, and return it with the updated record of the source."""
         _check_columns(data, source, settings.layout.columns)
         dataset, set_aside = self._open(
             data,
@@ -132,23 +141,15 @@ class SourceOpener:
         return replace(dataset, files=tuple(files)), now
 
 
-def require_location(source: IndexSource) -> None:
-    if source.location is None:
-        raise InputError(
-            "this index was built from data in memory, so there is no source to refresh from; append to it, "
-            "or build it again with mode 'overwrite' and the same options"
-        )
-
-
 def with_current_tags(source: IndexSource) -> list[SourceFile]:
-    """The source's files under the tags that they have now."""
+    """Return the source's files with the tags that a listing shows, which differ for copies."""
     return [replace(file, tag=source.copies.get(file.path, file.tag)) for file in source.files]
 
 
 def _with_indexed_tags(
     source: IndexSource, found: list[SourceFile]
 ) -> tuple[list[SourceFile], dict[str, str]]:
-    """Listed files under the tags that their shards know them by, and the copies that are still there."""
+    """Return the listed files with the tags that they were indexed under, and the copies among them."""
     recorded = {file.path: file for file in source.files}
     files = []
     copies = {}
@@ -161,7 +162,10 @@ def _with_indexed_tags(
 
 
 def _relocate(source: IndexSource, place: Any, index: Store, engine: Engine) -> tuple[Any, IndexSource]:
-    """What to open for a source that is at `place` from now on. A table's tags do not change with a copy."""
+    """Return what to open for a source that has moved to `place`, and its updated record.
+
+    The files of a Delta or Iceberg table keep their tags when they are copied, so they need no comparing.
+    """
     data = as_snapshot(place, index.options)
     if is_location(data):
         try:
@@ -181,16 +185,18 @@ def _relocate(source: IndexSource, place: Any, index: Store, engine: Engine) -> 
 
 
 def _move_files(source: IndexSource, place: object, index: Store, engine: Engine) -> IndexSource:
-    """The source at another place. A file with a new tag is a copy if the old one is there to compare."""
+    """Return the source at `place`, recording as copies the files whose bytes equal their originals'."""
     options = parse_options(source.read_options, ())
     location, new_files = list_files(place, index.options, options, index.uri)
     if location == source.location:
         return source
     expected = {file.path: file for file in with_current_tags(source)}
-    alike = [file for file in new_files if file.path in expected and expected[file.path].size == file.size]
-    doubtful = [file for file in alike if file.tag != expected[file.path].tag]
+    same_size = [
+        file for file in new_files if file.path in expected and expected[file.path].size == file.size
+    ]
+    retagged = [file for file in same_size if file.tag != expected[file.path].tag]
     old_files: dict[str, StoredFile] = {}
-    if doubtful:
+    if retagged:
         try:
             _, found = list_files(source.location, index.options, options, index.uri)
             old_files = {file.path: file for file in found if file.path in expected}
@@ -198,16 +204,16 @@ def _move_files(source: IndexSource, place: object, index: Store, engine: Engine
             log.info("the old source cannot be listed: %s", error)
     pairs = [
         (old_files[file.path], file)
-        for file in doubtful
+        for file in retagged
         if file.path in old_files and old_files[file.path].tag == expected[file.path].tag
     ]
-    if len(pairs) < len(doubtful):
+    if len(pairs) < len(retagged):
         log.warning(
             "%s with a new time or ETag and no original to compare with must be indexed again",
-            counted(len(doubtful) - len(pairs), "file"),
+            counted(len(retagged) - len(pairs), "file"),
         )
-    verdicts = list(engine.map(_same_bytes, pairs))
-    copies = {new.path: new.tag for (_, new), same in zip(pairs, verdicts, strict=True) if same}
+    are_equal = list(engine.map(_same_bytes, pairs))
+    copies = {new.path: new.tag for (_, new), same in zip(pairs, are_equal, strict=True) if same}
     return replace(source, location=location, copies=source.copies | copies)
 
 
@@ -227,7 +233,7 @@ def _same_bytes(old: StoredFile, new: StoredFile) -> bool:
 
 
 def _check_columns(data: Any, source: IndexSource, used: Sequence[str]) -> None:
-    """Refuse a table in which a column of the index no longer means what it does in the stored shards."""
+    """Refuse a Delta or Iceberg table in which an indexed column was renamed, dropped or replaced."""
     if not isinstance(data, LakeSnapshot):
         return
     names = dict(zip(align(data.schema.names, source.schema.names), data.schema.names, strict=True))

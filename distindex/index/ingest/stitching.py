@@ -1,4 +1,12 @@
-"""A build task's reading of some parts of signals, as they are when each signal is read whole."""
+"""Stitch the parts of signals together, so that a task gets the points that reading each signal whole would.
+
+`link_parts` runs in the planner. From each part's first and last time and its counts, it finds the part's
+position in its signal, and the other parts that its windows and filled holes depend on. `Stitcher` runs in
+the build task, and reads those parts.
+
+A *cell* is a distinct time or, when resampling, a step of the grid. A cell that two neighbouring parts share
+belongs to the earlier, as do the empty cells between them.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore
 from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.parts import FIRST, RUNS_ON, Parts, vector
 from distindex.index.ingest.planning import BundleContent
-from distindex.index.ingest.staging.spool import Parcel, Spool
+from distindex.index.ingest.shuffling import load_readings
 from distindex.tables import SeriesBlock
 from distindex.tables.series.bad_rows import BadRows
 from distindex.tables.series.long import check_step, merge_repeats
@@ -29,26 +38,27 @@ from distindex.tables.series.readings import RowLocator
 
 
 class PartExtents(NamedTuple):
-    """Parts in order of signal and time, none of which begins before the one before it ends."""
+    """An entry for each part, in order of signal and time. No part begins before the previous one ends."""
 
     signals: np.ndarray
     first: np.ndarray
     last: np.ndarray
-    cells: np.ndarray  # before any grid
+    cells: np.ndarray  # distinct times, before any resampling
     known: np.ndarray  # the cells that have a value; with channels, (parts, channels)
 
 
 class PartLinks(NamedTuple):
-    """For each part."""
+    """An entry for each part: where it stands in its signal, and which parts it depends on."""
 
-    own: np.ndarray  # its points
-    before: np.ndarray  # its signal's points before it
+    own: np.ndarray  # the number of its points
+    before: np.ndarray  # the number of its signal's points before it
     after: np.ndarray
     shared: np.ndarray  # whether its first cell is an earlier part's
     needs: np.ndarray  # int64[part, range, (first, stop)]: the parts that must be read to build it
 
 
 def link_parts(parts: PartExtents, settings: IndexSettings) -> PartLinks:
+    """Compute the position and the dependencies of each part."""
     layout = settings.layout
     signals = parts.signals
     index = np.arange(len(signals))
@@ -70,7 +80,7 @@ def link_parts(parts: PartExtents, settings: IndexSettings) -> PartLinks:
     positions = offsets_of(own)
     after = positions[end + 1] - positions[1:]
 
-    # The last point of its last window is in this part. An empty cell is made only if a later one is read.
+    # `reached` holds the end of the part's last window. An empty cell exists only if a later one is read.
     point = positions[1:] - 1 + np.minimum(after, settings.length - 1)
     reached = np.clip(positions.searchsorted(point, "right") - 1, index, end)
     is_empty = point - positions[reached] >= read[reached]
@@ -78,8 +88,8 @@ def link_parts(parts: PartExtents, settings: IndexSettings) -> PartLinks:
     stop = np.maximum(latest[reached], reached + is_empty) + 1
     needs = [(index if layout.fill is None else earliest, stop)]
     if layout.fill is not None:
-        # A hole is filled from the nearest values on either side, however far they are. A value at a time
-        # that two parts have may give way to a missing one, so the search goes on to one that is sure.
+        # A hole is filled from the nearest value on each side, however far away. Where two parts share a
+        # time, a missing duplicate may replace the value there, so search on to a part with a `sure` one.
         touches = (index > head) & (parts.first == np.roll(parts.last, 1))
         for known in np.atleast_2d(parts.known.T):  # each channel has holes of its own
             maybe = known > 0
@@ -95,7 +105,7 @@ def link_parts(parts: PartExtents, settings: IndexSettings) -> PartLinks:
 
 
 def needed_parts(needs: np.ndarray) -> np.ndarray:
-    """Every part that is in any of these ranges, in order."""
+    """Return the union of these ranges of parts, in rising order."""
     spans = needs.reshape(-1, 2)
     spans = spans[np.argsort(spans[:, 0], kind="stable")]
     covered = np.maximum.accumulate(np.append(0, spans[:, 1]))[:-1]
@@ -104,60 +114,61 @@ def needed_parts(needs: np.ndarray) -> np.ndarray:
 
 
 def _next_flagged(flags: np.ndarray) -> np.ndarray:
-    """For each place, the first later one that is flagged, or the length."""
-    places = np.append(np.flatnonzero(flags), len(flags))
-    return places[places.searchsorted(np.arange(len(flags)), "right")]
+    """Return, for each index, the next flagged index after it, or the length if there is none."""
+    locator = np.append(np.flatnonzero(flags), len(flags))
+    return locator[locator.searchsorted(np.arange(len(flags)), "right")]
 
 
 def _previous_flagged(flags: np.ndarray) -> np.ndarray:
-    """For each place, the last earlier one that is flagged, or -1."""
+    """Return, for each index, the last flagged index before it, or -1 if there is none."""
     return np.asarray(len(flags) - 1 - _next_flagged(flags[::-1])[::-1])
 
 
 def _parts_sharing_cells(
     first: np.ndarray, last: np.ndarray, shared: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The earliest part that has readings in each part's first cell, and the latest in its last."""
+    """Return the earliest part with readings in each part's first cell, and the latest in its last."""
     numbers = np.cumsum(np.column_stack([~shared, first != last]).ravel())
     firsts, lasts = numbers[0::2], numbers[1::2]
     return lasts.searchsorted(firsts), firsts.searchsorted(lasts, "right") - 1
 
 
 class SlabRead(NamedTuple):
-    """Some parts of one slab."""
+    """The parts that a task reads from one slab."""
 
-    parcel: Parcel
+    ref: ObjectSpillRef
     numbers: np.ndarray  # in the slab
-    places: np.ndarray  # among all the parts that the task reads, in order of signal and time
+    indices: np.ndarray  # among all the parts that the task reads, in order of signal and time
 
 
 @dataclass(frozen=True)
 class Stitcher:
-    """It reads its own parts with the others that they rest on, treats all as one table, and cuts."""
+    """A build task's reader. It cleans and resamples its parts with their neighbours, and cuts them out."""
 
-    spool: Spool
+    spills: ObjectSpillStore
     settings: IndexSettings
     loads: list[SlabRead]
     signals: np.ndarray  # the signal of each part that is read, numbered from 0
     ids: pa.Array  # of each signal
-    places: RowLocator
-    parts: Parts  # its own
+    locator: RowLocator
+    parts: Parts  # those that the bundle stores
     own_signals: np.ndarray  # the signal of each of those
     shared: np.ndarray  # whether the first cell of each is an earlier part's
-    short: int
+    short: int  # as in `BundleContent`
     problems: BadRows
 
     def _readings(self) -> tuple[RaggedSeries, np.ndarray]:
-        """Each signal's readings in order, and their positions."""
+        """Return each signal's readings in order of time, and their row positions in the source."""
         counts = np.empty(len(self.signals), np.int64)
         starts = np.empty_like(counts)
         held: dict[str, list[np.ndarray]] = {"value": [], "null": [], "time": [], "position": []}
         total = 0
-        for load, slab in zip(self.loads, self.spool.each([load.parcel for load in self.loads]), strict=True):
+        slabs = load_readings(self.spills, [load.ref for load in self.loads])
+        for load, slab in zip(self.loads, slabs, strict=True):
             offsets = offsets_of(np.bincount(slab.columns["head"]))
             own = np.diff(offsets)[load.numbers]
-            counts[load.places] = own
-            starts[load.places] = total + offsets_of(own)[:-1]
+            counts[load.indices] = own
+            starts[load.indices] = total + offsets_of(own)[:-1]
             chosen = ranges(offsets[load.numbers], own)
             total += len(chosen)
             for name, some in held.items():
@@ -166,7 +177,7 @@ class Stitcher:
         values, null, times, positions = (np.concatenate(held.pop(name))[order] for name in list(held))
         offsets = offsets_of(counts)[self.signals.searchsorted(np.arange(len(self.ids) + 1))]
         if np.any((times[1:] == times[:-1]) & (positions[1:] < positions[:-1])):
-            # Readings of one time from two parts go by their order in the source.
+            # Readings of the same time in two parts keep their order in the source.
             order = np.lexsort((positions, times, np.repeat(self.signals, counts)))
             values = values[order]
             null = null[order]
@@ -174,10 +185,11 @@ class Stitcher:
         return RaggedSeries(values, offsets, null if null.any() else None, times), positions
 
     def _points(self) -> RaggedSeries:
+        """Return the signals with duplicates merged, resampled and filled. Unusable values become NaN."""
         layout = self.settings.layout
-        signals, positions = merge_repeats(*self._readings(), layout, self.ids, self.places)
+        signals, positions = merge_repeats(*self._readings(), layout, self.ids, self.locator)
         if self.settings.spacing is not None:
-            check_step(signals, positions, self.places, layout, self.settings.spacing)
+            check_step(signals, positions, self.locator, layout, self.settings.spacing)
         if layout.step is not None:
             signals = to_grid(signals, layout.step)
         signals = fill_missing(signals, layout.fill, layout.max_gap).with_nan()
@@ -186,7 +198,7 @@ class Stitcher:
         return replace(signals, values=np.where(unusable(signals.values), np.nan, signals.values))
 
     def _strands(self) -> RaggedSeries:
-        """The task's own points, with their tails."""
+        """Return the points of the task's own parts, each run with the tail that its last window needs."""
         offsets = self.parts.strands.offsets
         if not self.loads:
             return RaggedSeries(

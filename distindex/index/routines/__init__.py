@@ -1,1 +1,1 @@
-"""Long runs that can be stopped and run again: a batch of queries, and the nightly reindex."""
+"""Long jobs that can be interrupted and run again: batch kNN, and the nightly reindex."""

@@ -1,4 +1,9 @@
-"""Nearest neighbours for files of queries of any size, written as Parquet a part at a time."""
+"""Batch kNN: search for files of queries of any size, and write the results as Parquet, one part at a time.
+
+A part's file name is a hash of everything that determines its content: the index's shards, the search's
+options and the rows of its queries. So a part that exists is correct, and an interrupted batch resumes by
+writing only the missing ones.
+"""
 
 import logging
 import math
@@ -14,6 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distindex.arrays import numbers, to_arrow
 from distindex.engine.progress import track
 from distindex.errors import InputError
 from distindex.index.format.batch_folder import FORMAT, claim, digest, earlier_search, mark_whole, part_name
@@ -29,7 +35,6 @@ from distindex.index.worker.service import Room
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Piece, open_dataset
-from distindex.tables.buffers import numbers, to_arrow
 from distindex.tables.inference.profile import LayoutOptions
 
 log = logging.getLogger(__name__)
@@ -39,7 +44,7 @@ PART_VALUES = 1 << 22
 PART_ROWS = 1 << 20
 #: A task takes up to this many parts, so that a row group is not decoded from its start for each.
 _MOST_PARTS = 16
-#: Before it takes more than one, each CPU has this many tasks, so that all end at about the same time.
+#: A task takes several parts only if each CPU still gets this many tasks, so that all finish together.
 _TASKS_EACH = 4
 
 
@@ -132,24 +137,24 @@ def batch_knn(
             exclude=folder.uri,
             text=[id] if isinstance(id, str) else list(manifest.settings.layout.id if id is None else id),
         )
-        asked = _open_queries(dataset, manifest, LayoutOptions(layout, values, id), read_options, folder)
+        reader = _open_queries(dataset, manifest, LayoutOptions(layout, values, id), read_options, folder)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
-        # Only a radius above 0 is recorded, so that the release's folders keep their names.
-        if radius := checked_radius(warp, asked.shape[-1]):
+        # Record only a radius above 0, so that the parts written by release 0.1 keep their names.
+        if radius := checked_radius(warp, reader.shape[-1]):
             options["warp"] = radius
         checked = holding.overview.scopes.of(where).where
         # This checks the arguments before anything in the folder is touched.
-        index.knn(np.empty((0, *asked.shape)), k, where=checked, **options)
-        size = _part_size(part_size, math.prod(asked.shape), k)
+        index.knn(np.empty((0, *reader.shape)), k, where=checked, **options)
+        size = _part_size(part_size, math.prod(reader.shape), k)
         search = {
-            # By its shards, whose names are never reused: a vacuum changes the version and no answer.
+            # Identify the index by its folders, whose names are never reused and which a vacuum keeps.
             "index": digest(
                 sorted([*manifest.shards.names, *(one.name for one in manifest.deleted.values())])
             ),
             "k": k,
             "where": filter_name(where, checked, earlier_search(folder, "where"), store, manifest),
             **{name: None if value is None else np.asarray(value).item() for name, value in options.items()},
-            "layout": _reading_digest(asked, read_options),
+            "layout": _reading_digest(reader, read_options),
             "part_size": size,
         }
         record = {
@@ -160,23 +165,23 @@ def batch_knn(
             "search": search,
             "queries": digest([dataset.location, [file.to_json() for file in dataset.files]]),
         }
-        names = _part_names(asked, size, search, dataset)
+        names = _part_names(reader, size, search, dataset)
         done = claim(folder, record, names, mode == "overwrite")
 
         wanted = {number: name for number, name in enumerate(names) if name not in done}
         parts = _run_parts(
-            _BatchJob(asked, size, {"k": k, "where": checked, **options}, folder), holding, wanted
+            _BatchJob(reader, size, {"k": k, "where": checked, **options}, folder), holding, wanted
         )
         for number in track(parts, total=len(wanted), label="searching", unit="part", progress=progress):
             log.info("wrote part %d of %d", number + 1, len(names))
         mark_whole(folder, names)
-        return Batched(index.version, asked.count, len(wanted), len(done))
+        return Batched(index.version, reader.count, len(wanted), len(done))
 
 
 class BatchQueries:
-    """Queries numbered through their files in order.
+    """The queries of a batch, numbered through their files in order.
 
-    Where each row is a query, only the wanted rows are read. Queries that run down the rows are read whole.
+    Where each row is a query, only the wanted rows are read. Queries in a long table are all read at once.
     """
 
     def __init__(self, dataset: Dataset, manifest: Manifest, request: LayoutOptions):
@@ -188,17 +193,17 @@ class BatchQueries:
         self._table = query_table(dataset, manifest, request)
         self._starts = [0, *accumulate(file.rows for file in dataset.files)]
         self._whole = list(self._table.chunks()) if self._table.layout.runs_down else None
-        #: Of one query.
+        #: The shape of one query.
         self.shape = (*self._table.layout.point_shape, self._table.layout.length or 0)
         self.count = self._starts[-1] if self._whole is None else sum(len(ids) for _, ids in self._whole)
 
     @property
     def reading(self) -> dict[str, Any]:
-        """How the queries are read, apart from what the index itself settles."""
+        """The layout that the queries are read with, without the fields that the index determines."""
         return replace(self._table.layout, fill=None, duplicates="error", points=None, padded=False).to_json()
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:
-        """The rows that the queries ``start:stop`` are read from."""
+        """Yield the rows from which the queries ``start:stop`` are read."""
         if self._whole is not None:
             yield from self._dataset.pieces()
             return
@@ -210,30 +215,30 @@ class BatchQueries:
             start = first + file.rows
 
     def parts(self, wanted: Sequence[int], size: int) -> Iterator[tuple[int, np.ndarray, pa.Array]]:
-        """Each wanted part's number, queries and ids.
+        """Yield the number, queries and ids of each wanted part.
 
-        Neighbouring parts are read in one pass, because a row group can only be decoded from its start.
+        Consecutive parts are read in one pass, because a row group can only be decoded from its start.
         """
         for _, pairs in groupby(enumerate(wanted), key=lambda pair: pair[1] - pair[0]):
             run = [number for _, number in pairs]
             number = run[0]
             matrices: list[np.ndarray] = []
             ids: list[pa.Array] = []
-            lacking = min(size, self.count - number * size)
+            missing = min(size, self.count - number * size)
             for matrix, names in self._chunks(run[0] * size, (run[-1] + 1) * size):
                 while len(matrix):
-                    taken = min(lacking, len(matrix))
+                    taken = min(missing, len(matrix))
                     matrices.append(matrix[:taken])
                     ids.append(names[:taken])
                     matrix = matrix[taken:]
                     names = names[taken:]
-                    lacking -= taken
-                    if not lacking:
+                    missing -= taken
+                    if not missing:
                         yield number, np.concatenate(matrices), pa.concat_arrays(ids)
                         number += 1
                         matrices = []
                         ids = []
-                        lacking = min(size, self.count - number * size)
+                        missing = min(size, self.count - number * size)
 
     def _chunks(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, pa.Array]]:
         if self._whole is None:
@@ -253,21 +258,21 @@ def _open_queries(
     read_options: Mapping[str, Any] | None,
     output: Store,
 ) -> BatchQueries:
-    """A folder in which the queries were so far named by position, for want of `id`, goes on that way."""
-    asked = BatchQueries(dataset, manifest, request)
-    if request.id is not None or not asked.reading["id"]:
-        return asked
+    """Open the queries. If the output was begun with queries named by position, keep naming them so."""
+    reader = BatchQueries(dataset, manifest, request)
+    if request.id is not None or not reader.reading["id"]:
+        return reader
     earlier = earlier_search(output, "layout")
-    if earlier not in (None, _reading_digest(asked, read_options)):
+    if earlier not in (None, _reading_digest(reader, read_options)):
         with suppress(InputError):
-            unnamed = BatchQueries(dataset, manifest, replace(request, id=[]))
-            if earlier == _reading_digest(unnamed, read_options):
-                return unnamed
-    return asked
+            by_position = BatchQueries(dataset, manifest, replace(request, id=[]))
+            if earlier == _reading_digest(by_position, read_options):
+                return by_position
+    return reader
 
 
-def _reading_digest(asked: BatchQueries, read_options: Mapping[str, Any] | None) -> str:
-    return digest([asked.reading, repr(sorted((read_options or {}).items()))])
+def _reading_digest(reader: BatchQueries, read_options: Mapping[str, Any] | None) -> str:
+    return digest([reader.reading, repr(sorted((read_options or {}).items()))])
 
 
 def _part_size(given: int | None, length: int, k: int) -> int:
@@ -276,11 +281,11 @@ def _part_size(given: int | None, length: int, k: int) -> int:
     return whole_number("part_size", given, 1, MAX_RESULT_ROWS // k)
 
 
-def _part_names(asked: BatchQueries, size: int, search: dict[str, Any], dataset: Dataset) -> list[str]:
-    """A part is named for all that decides its content, so one that is there is right."""
+def _part_names(reader: BatchQueries, size: int, search: dict[str, Any], dataset: Dataset) -> list[str]:
+    """Return the file name of each part."""
     names = []
-    for number, start in enumerate(range(0, asked.count, size)):
-        rows = [[*one.file.to_json(), one.start, one.stop] for one in asked.pieces(start, start + size)]
+    for number, start in enumerate(range(0, reader.count, size)):
+        rows = [[*one.file.to_json(), one.start, one.stop] for one in reader.pieces(start, start + size)]
         names.append(part_name(number, digest([FORMAT, search, dataset.location, rows])))
     return names
 
@@ -288,7 +293,7 @@ def _part_names(asked: BatchQueries, size: int, search: dict[str, Any], dataset:
 def filter_name(
     where: Any, checked: Filter | None, earlier: str | None, index: Store, manifest: Manifest
 ) -> str | None:
-    """The filter's digest, or the `earlier` name if release 0.1 gave it that one and kept the same series."""
+    """Return the filter's digest, or the `earlier` one if release 0.1 gave it to an equivalent filter."""
     if checked is None:
         return None
     if earlier in (None, checked.digest):
@@ -303,7 +308,7 @@ def _rows(index: Store, manifest: Manifest) -> Iterator[pa.Table]:
 
 
 class _BatchJob(NamedTuple):
-    """What all the parts share."""
+    """What all the parts of a batch share."""
 
     queries: BatchQueries
     size: int  # of a part
@@ -312,10 +317,10 @@ class _BatchJob(NamedTuple):
 
 
 def _run_parts(batch: _BatchJob, holding: Holding, names: dict[int, str]) -> Iterator[int]:
-    """Write the parts that have these numbers and names, and give each number when that is done.
+    """Write the parts that have these numbers and names, and yield each number when it is written.
 
-    On a cluster, tasks do that, and they all call the workers of `holding`. One machine is kept busy by a
-    part at a time.
+    On a cluster, tasks write the parts, and all call the same workers. On one machine, a single part already
+    keeps the cores busy.
     """
     if not names:
         return
@@ -330,8 +335,7 @@ def _run_parts(batch: _BatchJob, holding: Holding, names: dict[int, str]) -> Ite
         (shared, Loan.of(holding.snapshot()), dict(wanted[at : at + each]))
         for at in range(0, len(wanted), each)
     )
-    results: Any = engine.map(_parts_task, calls)
-    with closing(results):
+    with closing(engine.map(_parts_task, calls)) as results:
         for done in results:
             yield from done
 
@@ -349,7 +353,7 @@ def _search_and_write(batch: _BatchJob, holding: Holding, names: dict[int, str])
 
 
 def _part_bytes(hits: pa.Table, first: int, ids: pa.Array) -> pa.Buffer:
-    """The result of `knn`, with its queries numbered through the whole batch and named."""
+    """Encode a part's results as Parquet, with the queries' ids and their numbers in the whole batch."""
     names = hits.column_names
     spare = "query_id"
     while spare in names:

@@ -20,7 +20,7 @@ FORMAT = 1
 
 
 def _verified_earlier(report: Store, uri: str) -> int | None:
-    """The version up to which the last report says that this index needs no more checking."""
+    """Return the version through which the previous report says that this index was verified."""
     with suppress(NotFoundError, ValueError, LookupError, TypeError):
         earlier = json.loads(report.read())
         version = earlier["verified_through"]
@@ -30,7 +30,7 @@ def _verified_earlier(report: Store, uri: str) -> int | None:
 
 
 def _left_out(refreshed: Refreshed) -> dict[str, Any]:
-    """The report's fields to alert on."""
+    """Return the report's fields about skipped data, on which an operator can alert."""
     return {
         "complete": not (refreshed.skipped_share or refreshed.set_aside),
         "skipped_share": refreshed.skipped_share,
@@ -82,7 +82,7 @@ def reindex(
                 refreshed = index.refresh(source, on_bad=on_bad, max_skipped=max_skipped)
                 report.update(refresh=asdict(refreshed), **_left_out(refreshed))
             save(step="compact")
-            with suppress(CorruptError):  # verifying names the damage, and the next night compacts
+            with suppress(CorruptError):  # the next step reports the damage, and the next run compacts
                 report["compact"] = asdict(index.compact())
             save(step="verify")
             try:

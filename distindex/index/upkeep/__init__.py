@@ -1,1 +1,1 @@
-"""Looking after a stored index: history, restore, verify and vacuum."""
+"""Maintenance of a stored index: history, restore, verify and vacuum."""

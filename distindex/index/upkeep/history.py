@@ -1,4 +1,4 @@
-"""An index's versions: listing them, and going back to one."""
+"""List an index's versions, and restore an earlier one."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -53,6 +53,7 @@ class History(Tabular):
 
 
 def history(catalog: Catalog) -> History:
+    """Read the root of every version."""
     numbers = catalog.versions()
     versions = []
     expired_below = 1
@@ -73,7 +74,9 @@ def restore(catalog: Catalog, version: int) -> Manifest:
         manifest = next_version(
             replace(catalog.retained(version, newest), operation="restore"), latest, newest
         )
-        if newest is not None and newest.format == 1:  # and so is all before it
+        if (
+            newest is not None and newest.format == 1
+        ):  # then every version is, and release 0.1 can still read the index
             manifest = replace(manifest, format=1)
         needed: list[Any] = [*manifest.bundles, *manifest.pointers]
         if committable(needed, manifest.condemned, catalog.folders()) == needed:

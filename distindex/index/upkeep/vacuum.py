@@ -1,4 +1,9 @@
-"""Deleting what no retained version needs."""
+"""Garbage collection: expire old versions, and delete the objects that no retained version needs.
+
+A vacuum first commits a version that *condemns* the folders to delete, and only then deletes them. No writer
+commits a condemned or missing folder, so safety does not depend on any clock. `grace` only saves running
+writers from losing their work.
+"""
 
 import logging
 import re
@@ -27,7 +32,7 @@ from distindex.times.spans import as_timedelta
 log = logging.getLogger(__name__)
 
 _DELETING_THREADS = 16
-#: Every later root repeats what is condemned, so a longer list is withdrawn once its folders are gone.
+#: Every later root repeats the condemned list, so a longer one is cleared once its folders are gone.
 MOST_REPEATED = 256
 _DRAFT = re.compile(rf"(?:versions/|shards/(?:[^/]+/)?)?{DRAFT_NAME}")
 
@@ -82,30 +87,32 @@ def vacuum(catalog: Catalog, retain: str | timedelta, grace: str | timedelta, dr
 
 
 class _Retention(NamedTuple):
+    """What the retained versions need, and which versions expire."""
+
     expired: list[int]  # the versions that expire now
-    needed: set[str]  # the folders of those that are kept
+    needed: set[str]  # the folders of the retained versions
     settled: set[str]  # folders that no running writer can want, and so get no grace
 
 
 def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retention:
-    """Kept are the versions that were the latest at some time after `since`.
+    """Retain the versions that were the latest at some time after `since`, and expire the others.
 
-    A vacuum's version has the content of the one before it, so it does not count as having replaced that.
+    A vacuum's version has the same content as the one before it, so it does not count as replacing that.
     """
     older = [number for number in catalog.versions() if latest.expired_below <= number < latest.version]
     expired = older.copy()
     needed = latest.folders
     settled = set(latest.condemned)
-    successor: Manifest | Root = latest
+    following: Manifest | Root = latest
     like = latest
     for root in catalog.roots(older[::-1]):
         names: set[str] = set()
         if root is not None and (manifest := _readable_manifest(catalog, root, like)):
             like = manifest
             names = manifest.folders
-        if successor.operation == "vacuum" or datetime.fromisoformat(successor.created) > since:
+        if following.operation == "vacuum" or datetime.fromisoformat(following.created) > since:
             expired.pop()
-            successor = root or successor
+            following = root or following
             needed |= names
         else:
             settled |= names
@@ -113,7 +120,7 @@ def _retention(catalog: Catalog, latest: Manifest, since: datetime) -> _Retentio
 
 
 def _readable_manifest(catalog: Catalog, root: Root, like: Manifest) -> Manifest | None:
-    """A version that cannot be read needs nothing."""
+    """Return a version's manifest, or None with a warning: a version that cannot be read retains nothing."""
     try:
         return catalog.manifest(root, like)
     except (CorruptError, ExpiredError) as error:
@@ -122,7 +129,7 @@ def _readable_manifest(catalog: Catalog, root: Root, like: Manifest) -> Manifest
 
 
 class _Sweep:
-    """One attempt: what can go as the store is now, and the steps that remove it."""
+    """One attempt at a vacuum: the garbage in the store as it is now, and the steps that remove it."""
 
     def __init__(self, catalog: Catalog, since: datetime, stale: float):
         self._catalog = catalog
@@ -133,43 +140,43 @@ class _Sweep:
         shards = catalog.store.list("shards")
         self._folders = by_bundle(shards)
         self.expired = retention.expired
-        self.doomed = {
+        self.garbage = {
             name: objects
             for name, objects in self._folders.items()
             if name not in retention.needed
             and (name in retention.settled or all(info.modified <= stale for info in objects.values()))
         }
-        in_doomed = {info.key for objects in self.doomed.values() for info in objects.values()}
+        in_garbage = {info.key for objects in self.garbage.values() for info in objects.values()}
         drafts = _stale_drafts(shards + catalog.store.list("versions"), stale)
-        self.drafts = [info for info in drafts if info.key not in in_doomed]
+        self.drafts = [info for info in drafts if info.key not in in_garbage]
         if self.latest is None and not self._folders and not self.drafts:
             raise NotFoundError(f"there is no index at {catalog.store.uri}")
 
     def objects(self) -> list[ObjectInfo]:
-        return [info for objects in self.doomed.values() for info in objects.values()] + self.drafts
+        return [info for objects in self.garbage.values() for info in objects.values()] + self.drafts
 
     def run(self) -> int | None:
-        """Delete, and give the latest version; None if another writer came first."""
+        """Delete the garbage and return the latest version, or None if another writer committed first."""
         self._catalog.store.delete([info.key for info in self.drafts])
         if self.latest is None:
             return self._clear_first_build()
         latest: Manifest | None = self.latest
-        if self.expired or not self.doomed.keys() <= set(self.latest.condemned):
+        if self.expired or not self.garbage.keys() <= set(self.latest.condemned):
             latest = self._condemn(self.latest)
         if latest is None:
             return None
-        self._delete(self.doomed)
+        self._delete(self.garbage)
         if len(latest.condemned) > MOST_REPEATED:
             withdrawn = replace(latest, version=latest.version + 1, operation="vacuum", condemned=[])
             latest = self._catalog.commit(withdrawn) or latest
-        self._catalog.keep_reserve(latest)  # which may have been given up
+        self._catalog.keep_reserve(latest)  # `_make_room` may have deleted it
         return latest.version
 
     def _clear_first_build(self) -> int | None:
-        fences = _fence(self._catalog, self.doomed)
+        fences = _fence(self._catalog, self.garbage)
         if fences is None:
             return None
-        self._delete(self.doomed)
+        self._delete(self.garbage)
         self._catalog.store.delete(fences)
         return 0
 
@@ -178,7 +185,7 @@ class _Sweep:
             latest,
             version=latest.version + 1,
             operation="vacuum",
-            condemned=sorted(self.doomed),
+            condemned=sorted(self.garbage),
             expired_below=self.expired[-1] + 1 if self.expired else latest.expired_below,
         )
         try:
@@ -188,34 +195,34 @@ class _Sweep:
             return self._catalog.commit(marked)
 
     def _make_room(self, latest: Manifest) -> None:
-        """Delete what may go without a commit. No version needs a receipt: it only saves a writer work."""
-        self._delete({name: self.doomed[name] for name in self.doomed.keys() & set(latest.condemned)})
-        receipts = [objects[RECEIPT].key for objects in self.doomed.values() if RECEIPT in objects]
+        """Free space on a full disk without a commit. No version needs a receipt, which only saves work."""
+        self._delete({name: self.garbage[name] for name in self.garbage.keys() & set(latest.condemned)})
+        receipts = [objects[RECEIPT].key for objects in self.garbage.values() if RECEIPT in objects]
         self._catalog.store.delete([RESERVE, *receipts])
 
-    def _delete(self, doomed: Folders) -> None:
+    def _delete(self, garbage: Folders) -> None:
         def in_order(objects: dict[str, ObjectInfo]) -> list[str]:
-            """The receipt first, so that what a crash leaves does not look finished; any fence last."""
+            """Put the receipt first, so a half-deleted bundle never looks finished, and any fence last."""
             names = sorted(objects, key=lambda name: (name != RECEIPT, is_draft(name)))
             return [objects[name].key for name in names]
 
         store = self._catalog.store
         with ThreadPoolExecutor(1 if store.is_local else _DELETING_THREADS) as threads:
-            list(threads.map(store.delete, map(in_order, doomed.values())))
+            list(threads.map(store.delete, map(in_order, garbage.values())))
 
 
 def _stale_drafts(listed: list[ObjectInfo], stale: float) -> list[ObjectInfo]:
-    """Deleting one needs no commit: a writer that still wants its draft writes it again."""
+    """Return the old temporary files. Deleting one needs no commit: its writer would write it again."""
     return [info for info in listed if _DRAFT.fullmatch(info.key) and info.modified <= stale]
 
 
-def _fence(catalog: Catalog, doomed: Folders) -> list[str] | None:
-    """Stand in for condemning bundles while there is no version to do it in. None if one has appeared.
+def _fence(catalog: Catalog, garbage: Folders) -> list[str] | None:
+    """Mark the garbage while there is no version in which to condemn it. Return None if one has appeared.
 
-    A draft goes into each bundle, to be deleted after the rest of it. The writer of version 1 looks for
-    such drafts after its commit, so either it sees one, or this sees its version.
+    A *fence* is an empty temporary file in each bundle, which is deleted after the rest of the bundle. The
+    writer of version 1 looks for fences after its commit, so either it sees one, or this sees its version.
     """
-    fences = [f"shards/{name}/.{uuid.uuid4().hex}.tmp" for name in doomed]
+    fences = [f"shards/{name}/.{uuid.uuid4().hex}.tmp" for name in garbage]
     for key in fences:
         catalog.store.write(key, b"")
     if catalog.log.latest():

@@ -1,4 +1,8 @@
-"""Checking a version: its manifest, and each of its bundles."""
+"""Verify a version: check every object against its checksum, and every stored bound against the data.
+
+A checksum shows that an object is as it was written. Recomputing the bounds also shows that a search which
+prunes by them is exact.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -69,7 +73,7 @@ class Verified:
 def verify(
     catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
 ) -> Verified:
-    """Check a version's manifest too, and raise what `find_damage` finds."""
+    """Check a version's manifest and folders, and raise CorruptError with what is damaged."""
     stored = catalog.read(manifest.version)
     stored.shards.tops(np.arange(len(stored.shards)))
     list(stored.source.files)  # decoding is what checks a list
@@ -87,7 +91,7 @@ def verify(
 def find_damage(
     catalog: Catalog, manifest: Manifest, engine: Engine, since: int | None, progress: bool | None
 ) -> tuple[list[Bundle | Deletion | OwnFile], dict[str, list[str]]]:
-    """The folders of a version that version `since` did not have, and what is wrong with each damaged one."""
+    """Check the folders that version `since` did not have. Return them, and the problems by folder name."""
     catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
     folders = _new_folders(manifest, _folders_of_version(catalog, manifest, since))
     numbers = {name: at for at, name in enumerate(manifest.shards.names) if name in manifest.deleted}
@@ -105,7 +109,7 @@ def find_damage(
 
 def _folders_of_version(catalog: Catalog, manifest: Manifest, since: int | None) -> set[str]:
     if since is not None:
-        with suppress(ExpiredError):  # nothing then says what that version had
+        with suppress(ExpiredError):  # an expired version's folders are unknown, so check them all
             return catalog.read(since, like=manifest).folders
     return set()
 
@@ -119,7 +123,7 @@ def _new_folders(manifest: Manifest, known: set[str]) -> list[Bundle | Deletion 
 def _check_folder(
     store: Store, settings: IndexSettings, folder: Bundle | Deletion | OwnFile, of: Bundle | None
 ) -> list[str]:
-    """All that is wrong with a folder. `of` is the bundle of a deletion, if the version still has it."""
+    """A task: return the problems of one folder. `of` is a deletion's bundle, if the version still has it."""
     if isinstance(folder, Bundle):
         return _check_bundle(store, settings, folder)
     try:
@@ -130,23 +134,23 @@ def _check_folder(
         rows = load_tombstones(store, folder, of.series if of else None).rows
     except (CorruptError, NotFoundError) as error:
         return [str(error)]
-    with suppress(CorruptError, NotFoundError):  # the bundle's damage, which is reported as that
+    with suppress(CorruptError, NotFoundError):  # damage to the bundle is reported by the bundle's own task
         if of and (len(rows), deleted_counts(store, settings, of, rows)) != (folder.series, folder.counts):
             return [f"the stated counts of {store.url(folder.key)} do not hold"]
     return []
 
 
 def _check_bundle(store: Store, settings: IndexSettings, bundle: Bundle) -> list[str]:
-    """All that is wrong with a bundle, a sentence each."""
-    inspection = _BundleCheck(store, settings, bundle)
+    """Return the problems of a bundle, as one sentence each."""
+    check = _BundleCheck(store, settings, bundle)
     problems: list[str] = []
     try:
-        problems += inspection.broken_bounds()
+        problems += check.broken_bounds()
     except (CorruptError, NotFoundError) as error:
         problems.append(str(error))
-    for name in list(inspection.unread):
+    for name in list(check.unread):
         try:
-            inspection.read(name)
+            check.read(name)
         except (CorruptError, NotFoundError) as error:
             problems.append(str(error))
     try:
@@ -164,7 +168,7 @@ class _StoredSignals(NamedTuple):
 
 
 class _BundleCheck:
-    """One bundle's. It reads each object once, from the store and never from a cache."""
+    """Checks one bundle. It reads each object once, from the store and never from a cache."""
 
     def __init__(self, store: Store, settings: IndexSettings, bundle: Bundle):
         self._store = store
@@ -206,10 +210,11 @@ class _BundleCheck:
         complaint = "the filter of its ids is not theirs"
         self._expect(self._bundle.id_filter in (b"", pages.tobytes()), "rows.arrow", complaint)
         if id_filters.OBJECT in self._bundle.objects:
-            due = id_filters.filter_bytes(pages, record_seed(self._bundle.name))
-            self._expect(np.array_equal(self.read(id_filters.OBJECT), due), "rows.arrow", complaint)
+            expected = id_filters.filter_bytes(pages, record_seed(self._bundle.name))
+            self._expect(np.array_equal(self.read(id_filters.OBJECT), expected), "rows.arrow", complaint)
 
     def _series(self) -> Iterator[np.ndarray]:
+        """Check the raw series, and yield them in blocks, in stored order."""
         record = record_type(self._bundle.dtype, self._settings.width)
         each = records_per_object(record)
         seed = record_seed(self._bundle.name)
@@ -217,22 +222,25 @@ class _BundleCheck:
             name = f"series-{number}.npy"
             data = self.read(name)
             rows = np.ascontiguousarray(data[HEADER:].view(record)["values"])
-            sound = np.array_equal(series_bytes(rows, seed + first), data)
-            self._expect(sound, name, "a series fails its checksum")
+            is_intact = np.array_equal(series_bytes(rows, seed + first), data)
+            self._expect(is_intact, name, "a series fails its checksum")
             self._within_extremes(rows, name)
             rows = with_channels(rows, self._settings)
             yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
 
     def _windows(self, part: int, signals: _StoredSignals) -> Iterator[np.ndarray]:
+        """Check that a shard has exactly the windows of its span, and yield them in stored order."""
         shard = self._bundle.shards[part]
         length = self._settings.length
         stride = self._settings.stride or 1
         signal, strands, gaps = signals
         span = (shard.span[0], shard.span[1])
-        due = window_starts(signal, strands.offsets, gaps, length, stride, span, strands.phases)[0]
+        expected = window_starts(signal, strands.offsets, gaps, length, stride, span, strands.phases)[0]
         name = f"starts-{part}.npy" if shard.count else "signal.npy"
-        starts = self._vector(name, np.uint32) if shard.count else due[:0]
-        self._expect(np.array_equal(np.sort(starts), due), name, "the shard's windows are not the signal's")
+        starts = self._vector(name, np.uint32) if shard.count else expected[:0]
+        self._expect(
+            np.array_equal(np.sort(starts), expected), name, "the shard's windows are not the signal's"
+        )
         for at in range(0, len(starts), self._step):
             yield sliding_window_view(signal, length, axis=0)[starts[at : at + self._step]]
 
@@ -258,7 +266,7 @@ class _BundleCheck:
         return parts
 
     def _check_starts(self, offsets: np.ndarray, parts: Parts | None) -> None:
-        """Filters skip a shard by the ranges that it states."""
+        """Check each shard's stated ranges of `start` and `start_time`, by which filters skip it."""
         kind = self._settings.layout.time_type
         times = None
         if kind is not None:
@@ -282,7 +290,7 @@ class _BundleCheck:
         return Audit(self._bundle.shards[part], head, codes, points)
 
     def broken_bounds(self) -> Iterator[str]:
-        """What does not hold. Damage is raised."""
+        """Yield a sentence for each bound that does not hold. Raise CorruptError for any other damage."""
         if not self._bundle.shards:
             return
         self._check_rows()

@@ -1,4 +1,4 @@
-"""What Parquet footers tell a plan: where a file can be cut cheaply, and the range of a column there."""
+"""Read from Parquet footers where a file can be cut cheaply, and the range of a column in each piece."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 from distindex.tables import Piece
 from distindex.tables.formats import TITLES
 from distindex.tables.formats.parquet import ParquetReader
-from distindex.tables.lakes.live import LiveReader
+from distindex.tables.lakes.snapshot import LakeFileReader
 
-#: A task that begins inside a row group reads that from its top. This much of its share may be read twice.
+#: A task that begins inside a row group decodes it from its start. This share of a task may be read twice.
 _WASTE = 1 / 8
 #: Arrow looks for a footer in this many of a file's last bytes.
 _TAIL_BYTES = 1 << 16
@@ -25,16 +25,16 @@ class RowGroup(NamedTuple):
     stop: int
     ends: tuple[Any, Any] | None  # the column's least and greatest value, if the footer has them
     has_nulls: bool
-    opening: int = 0  # the bytes that are read to open its file
+    footer_bytes: int = 0  # the bytes that are read to open its file
 
 
 def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None:
-    """Those of the piece's file that have rows; None unless it is Parquet.
+    """Return the row groups of the piece's file that are not empty, or None if it is not Parquet.
 
-    In a table's file only live rows count, and the ends may be those of dead ones.
+    In a Delta or Iceberg table only live rows are counted, but the statistics may include deleted ones.
     """
     reader = piece.reader
-    if not isinstance(reader, ParquetReader | LiveReader):
+    if not isinstance(reader, ParquetReader | LakeFileReader):
         return None
     stored = reader.stored
     with stored.explaining(piece.format_title), stored.open_arrow() as handle:
@@ -43,21 +43,25 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
         leaf = (
             None
             if column is None
-            else _leaf(file, _stored_name(reader, file, column), piece.schema.field(column).type)
+            else _leaf_column(file, _stored_name(reader, file, column), piece.schema.field(column).type)
         )
-    opening = _TAIL_BYTES + footer.serialized_size
+    footer_bytes = _TAIL_BYTES + footer.serialized_size
     groups = []
     start = 0
     for number in range(footer.num_row_groups):
         group = footer.row_group(number)
-        known = None if leaf is None else group.column(leaf).statistics
-        if known is None or not known.has_min_max:
-            groups.append(RowGroup(start, start + group.num_rows, None, has_nulls=True, opening=opening))
+        statistics = None if leaf is None else group.column(leaf).statistics
+        if statistics is None or not statistics.has_min_max:
+            groups.append(
+                RowGroup(start, start + group.num_rows, None, has_nulls=True, footer_bytes=footer_bytes)
+            )
         else:
-            has_nulls = not known.has_null_count or known.null_count > 0
-            groups.append(RowGroup(start, start + group.num_rows, _ends(known), has_nulls, opening))
+            has_nulls = not statistics.has_null_count or statistics.null_count > 0
+            groups.append(
+                RowGroup(start, start + group.num_rows, _min_max(statistics), has_nulls, footer_bytes)
+            )
         start += group.num_rows
-    if isinstance(reader, LiveReader):
+    if isinstance(reader, LakeFileReader):
         dead = reader.dead.positions()
         edges = np.array([0, *(group.stop for group in groups)])
         live = pairwise((edges - np.searchsorted(dead, edges)).tolist())
@@ -67,15 +71,15 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
     return [group for group in groups if group.start < group.stop]
 
 
-def _stored_name(reader: ParquetReader | LiveReader, file: pq.ParquetFile, column: str) -> str | None:
+def _stored_name(reader: ParquetReader | LakeFileReader, file: pq.ParquetFile, column: str) -> str | None:
     if isinstance(reader, ParquetReader):
         return column
     field = reader.stored_fields(file.schema_arrow).get(column)
     return None if field is None else field.name
 
 
-def _leaf(file: pq.ParquetFile, column: str | None, wanted: pa.DataType) -> int | None:
-    """The column's number in the file, if its values there sort as they do in the dataset."""
+def _leaf_column(file: pq.ParquetFile, column: str | None, wanted: pa.DataType) -> int | None:
+    """Return the column's number in the file, or None if its values sort differently there."""
     paths = [file.schema.column(number).path for number in range(len(file.schema))]
     if column is None or paths.count(column) != 1 or file.schema_arrow.names.count(column) != 1:
         return None
@@ -87,29 +91,30 @@ def _leaf(file: pq.ParquetFile, column: str | None, wanted: pa.DataType) -> int 
     return paths.index(column) if both_integers or both_text or own == wanted else None
 
 
-def _ends(statistics: Any) -> tuple[Any, Any]:
-    """Text comes as its bytes, which a writer may have cut short, and times as their integers."""
+def _min_max(statistics: Any) -> tuple[Any, Any]:
+    """Return a column's bounds: text as bytes, which a writer may have truncated, and times as integers."""
     if statistics.logical_type.type == "INT":
         return statistics.min, statistics.max
     return statistics.min_raw, statistics.max_raw
 
 
-def portions(piece: Piece, chunks: Sequence[tuple[int, int]]) -> list[list[tuple[int, int]]]:
-    """Some rising ranges of a file's rows, in runs that tasks can read side by side with little waste."""
+def readable_runs(piece: Piece, chunks: Sequence[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+    """Group rising ranges of a file's rows into runs that separate tasks can read with little overlap."""
     if piece.stored is None or piece.format_title == TITLES["npy"]:
         return [[chunk] for chunk in chunks]
     groups = row_groups(piece) if len(chunks) > 1 else None
-    if groups is None:  # the other formats can be read only from their top
+    if groups is None:  # other formats can be read only from their start
         return [list(chunks)]
-    tops = [group.start for group in groups]
+    group_starts = [group.start for group in groups]
     runs = [[chunks[0]]]
     for start, stop in chunks[1:]:
-        read_twice = runs[-1][-1][1] - tops[bisect_right(tops, start) - 1]
+        read_twice = runs[-1][-1][1] - group_starts[bisect_right(group_starts, start) - 1]
         if read_twice <= _WASTE * (start - runs[-1][0][0]):
             runs.append([])
         runs[-1].append((start, stop))
     return runs
 
 
-def chunks_of(rows: int, size: int) -> list[tuple[int, int]]:
+def row_chunks(rows: int, size: int) -> list[tuple[int, int]]:
+    """Cut `rows` rows into ranges of at most `size`."""
     return [(start, min(start + size, rows)) for start in range(0, rows, size)]
