@@ -184,7 +184,7 @@ def _mining() -> None:
 
 def _sources() -> None:
     from distindex.sources import rank
-    from distindex.sources.agreement.kernels import finish_distances
+    from distindex.sources.agreement import finish_distances
 
     # Keys that all sources claim are summed in one way, and those that few claim in another.
     source, key = np.indices((60, 20)).reshape(2, -1)

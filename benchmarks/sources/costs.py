@@ -17,8 +17,8 @@ from benchmarks.report import seconds, table
 from benchmarks.sources.simulated import claims_of, simulate
 from distindex.engine import get_engine
 from distindex.sources import rank
-from distindex.sources.scoring.measuring import measure
-from distindex.sources.settings import Settings
+from distindex.sources.cohesion import score_claims
+from distindex.sources.settings import RankSettings
 
 
 def speed(_):
@@ -33,9 +33,11 @@ def speed(_):
             list(threads.map(lambda pair: cdist(*pair), combinations(bands, 2)))
             list(threads.map(pdist, bands))
 
-    staged = rank(claims)._claims
+    loaded = rank(claims)._claims
     ours = {
-        "agreement matrix and scores": seconds(lambda: measure(staged, Settings(), engine, False), 3),
+        "agreement matrix and scores": seconds(
+            lambda: score_claims(loaded, RankSettings(), engine, False), 3
+        ),
         "all of rank(), from a table of 40 million claims": seconds(lambda: rank(claims), 3),
     }
     single, threaded = seconds(lambda: pdist(values)), seconds(pdist_on_all_cores)

@@ -1,4 +1,4 @@
-"""The result of ranking, and the questions that can be put to it."""
+"""`Ranking`: the result of `rank`, and the tables and figures that it gives."""
 
 from __future__ import annotations
 
@@ -15,17 +15,15 @@ from distindex.display import Tabular
 from distindex.engine import Engine, get_engine
 from distindex.errors import InputError
 from distindex.limits import whole_number
-from distindex.sources.claims.table import Claims
-from distindex.sources.findings.alerts import find_alerts
-from distindex.sources.findings.bootstrap import Resampling, rank_intervals, with_intervals
-from distindex.sources.findings.communities import find_communities
-from distindex.sources.findings.consensus import consensus_values
-from distindex.sources.findings.labels import confusions, consensus_labels, topic_models
-from distindex.sources.findings.wild import wild_claims
-from distindex.sources.scoring.confusion import Model
-from distindex.sources.scoring.measuring import ByProducts, by_agreement
-from distindex.sources.scoring.records import COUNTS, Records
-from distindex.sources.settings import Settings, check_choice
+from distindex.sources.alerts import find_alerts
+from distindex.sources.bootstrap import BootstrapOptions, rank_intervals, with_intervals
+from distindex.sources.claims import Claims
+from distindex.sources.cohesion import ByProducts, score_by_agreement, topic_models
+from distindex.sources.communities import find_communities
+from distindex.sources.consensus import confusions, consensus_labels, consensus_values, wild_claims
+from distindex.sources.dawid_skene import DawidSkene
+from distindex.sources.history import COUNTS, CohesionRecords
+from distindex.sources.settings import RankSettings, check_choice
 
 T = TypeVar("T")
 
@@ -53,9 +51,9 @@ class Ranking(Tabular):
 
     def __init__(
         self,
-        records: Records,
+        records: CohesionRecords,
         claims: Claims,
-        settings: Settings,
+        settings: RankSettings,
         engine: str,
         *,
         by_products: ByProducts | None = None,
@@ -72,9 +70,9 @@ class Ranking(Tabular):
         return len(self._order)
 
     def _with_claims(self, work: Callable[[Engine], T]) -> T:
-        return self._claims.stock.use(get_engine(self._engine), work)
+        return self._claims.packs.run(get_engine(self._engine), work)
 
-    def _models(self, engine: Engine) -> list[Model]:
+    def _models(self, engine: Engine) -> list[DawidSkene]:
         return self._known_models or topic_models(self._claims, self._settings, engine)
 
     def _title(self) -> str:
@@ -132,7 +130,7 @@ class Ranking(Tabular):
         rows = pc.equal(records.table["topic"], wanted).to_numpy()
         own = set(records.origin[rows])
         claims = replace(claims, groups=[group for group in claims.groups if group.first_row in own])
-        records = Records(records.table.filter(rows), records.origin[rows])
+        records = CohesionRecords(records.table.filter(rows), records.origin[rows])
         return Ranking(records, claims, self._settings, self._engine, version=self.version)
 
     def _require_one_topic(self, what: str) -> None:
@@ -158,7 +156,7 @@ class Ranking(Tabular):
             last = self._claims.groups[-1]
             if self._matrix is None:
                 _, self._matrix = self._with_claims(
-                    lambda engine: by_agreement(self._claims, [last], self._settings, engine, False)
+                    lambda engine: score_by_agreement(self._claims, [last], self._settings, engine, False)
                 )
             places = np.argsort(self._order)[self._records.entries_of(last)]
             matrix[np.ix_(places, places)] = self._matrix
@@ -174,8 +172,8 @@ class Ranking(Tabular):
     @cached_property
     def wild(self) -> pa.Table:
         """The wild claims: their key, ``source`` and ``value``, and the ``median`` of the key's claims."""
-        stock = self._claims.stock
-        return stock.use(stock.nearest_engine(), lambda engine: wild_claims(self._claims, engine))
+        packs = self._claims.packs
+        return packs.run(packs.nearest_engine(), lambda engine: wild_claims(self._claims, engine))
 
     def alerts(self, *, threshold: float = 6.0) -> pa.Table:
         """A row for each time that a source fell well below its own usual standing.
@@ -206,7 +204,7 @@ class Ranking(Tabular):
         value of the first key column, and at most a tenth of all. An interval holds the share `level` of
         the resampled ranks, and `seed` fixes the draws.
         """
-        plan = Resampling(resamples, level, block, seed)
+        plan = BootstrapOptions(resamples, level, block, seed)
         bounds = self._with_claims(
             lambda engine: rank_intervals(self._records, self._claims, self._settings, engine, plan, progress)
         )

@@ -1,4 +1,4 @@
-"""The steps from a table of claims to a ranking."""
+"""`rank`: read the claims, score each period, extend any state, and log what looks like a mistake."""
 
 import logging
 import os
@@ -12,25 +12,28 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.display import cell
 from distindex.engine import Engine, get_engine
 from distindex.errors import InputError
-from distindex.sources.claims.known import attach, read_known
-from distindex.sources.claims.periods import parse_period
-from distindex.sources.claims.reading import piece_rows, read_claims
-from distindex.sources.claims.scan import check_values, find_columns
-from distindex.sources.claims.table import Claims
-from distindex.sources.claims.values import holds_words
+from distindex.sources.claims import Claims
+from distindex.sources.cohesion import score_claims
+from distindex.sources.columns import check_values, doubtful_labels, find_columns, holds_words
+from distindex.sources.history import CohesionRecords
+from distindex.sources.known_values import attach_known, read_known
 from distindex.sources.ranking import Ranking
-from distindex.sources.report import report
-from distindex.sources.scoring.measuring import measure
-from distindex.sources.scoring.records import Records
-from distindex.sources.scoring.state import State, Uneven
-from distindex.sources.settings import Settings, for_labels
+from distindex.sources.reading import piece_rows, read_claims
+from distindex.sources.settings import RankSettings, for_labels
+from distindex.sources.state import RankingState, Unadjusted
 from distindex.store.objects import Store
 from distindex.tables import open_dataset
-from distindex.tables.options import parse_options
+from distindex.tables.formats.options import parse_options
+from distindex.tables.names import fold
+from distindex.times.calendars import parse_period
 
 log = logging.getLogger(__name__)
+
+#: How many names one message lists, and how many pairs of look-alikes are logged.
+EXAMPLES = 5
 
 
 def rank(
@@ -126,47 +129,47 @@ def rank(
     opened = partial(open_dataset, storage_options=storage_options, read_options=read_options)
     dataset = opened(claims, text=[*names, value] if labels else names, exclude=state)
     columns = find_columns(dataset, source, keys, value, time, topic)
-    workers = get_engine(engine)
+    runner = get_engine(engine)
     missing = tuple(parse_options(read_options, ()).missing)
     if labels is None:
-        labels = holds_words(dataset, columns.value, missing, piece_rows(dataset), workers)
+        labels = holds_words(dataset, columns.value, missing, piece_rows(dataset), runner)
     columns = replace(columns, labels=bool(labels), missing=missing)
     check_values(dataset, columns)
 
     if labels:
         agreement, tolerance, scale = for_labels(agreement, tolerance, scale)
     method = agreement, normalization, tolerance, damping, scale, robust, solver, history, window, decay
-    settings = Settings(*method, labels=columns.labels, truth=truth is not None)
+    settings = RankSettings(*method, labels=columns.labels, truth=truth is not None)
     stored = None
     if state is not None:
         fixed = {"period": length and str(length), "topics": topic is not None}
-        stored = State(Store(state, storage_options), settings.of_cohesion() | fixed)
+        stored = RankingState(Store(state, storage_options), settings.cohesion_choices() | fixed)
     known = None
     if truth is not None and dataset.rows:
         with _about_known_values():
             known = read_known(opened(truth, text=[*names, value] if labels else names), columns)
 
-    staged = read_claims(dataset, columns, length, settings, workers, progress)
+    loaded = read_claims(dataset, columns, length, settings, runner, progress)
     if known is not None:
         # A nightly run must not fail because the reference was off that night.
-        staged = attach(known, staged, length, required=stored is None)
-    fresh, by_products = staged.stock.use(workers, lambda on: measure(staged, settings, on, progress))
-    _require_comparisons(staged, fresh)
+        loaded = attach_known(known, loaded, length, required=stored is None)
+    fresh, by_products = loaded.packs.run(runner, lambda on: score_claims(loaded, settings, on, progress))
+    _require_comparisons(loaded, fresh)
 
     if stored is None:
-        records = Records(fresh, np.arange(len(fresh)))
+        records = CohesionRecords(fresh, np.arange(len(fresh)))
     else:
-        records = stored.extend(fresh, revise, _uneven(staged, settings, workers))
+        records = stored.extend(fresh, revise, _unadjusted(loaded, settings, runner))
     ranking = Ranking(
-        records, staged, settings, engine, by_products=by_products, version=stored.version if stored else None
+        records, loaded, settings, engine, by_products=by_products, version=stored.version if stored else None
     )
-    report(ranking, staged, fresh, settings)
+    _report(ranking, loaded, fresh, settings)
     return ranking
 
 
 @contextmanager
 def _about_known_values() -> Iterator[None]:
-    """Both tables have the same columns, so an error must say which one it means."""
+    """Say in an error that it is about the known values, whose table has the same columns as the claims."""
     try:
         yield
     except InputError as error:
@@ -174,11 +177,14 @@ def _about_known_values() -> Iterator[None]:
         raise
 
 
-def _uneven(claims: Claims, settings: Settings, engine: Engine) -> Uneven:
-    if settings.truth or not (settings.evens_coverage and any(group.has_gaps for group in claims.groups)):
+def _unadjusted(claims: Claims, settings: RankSettings, engine: Engine) -> Unadjusted:
+    """Return a function that scores the claims as version 0.1 did, or None if that would change nothing."""
+    if settings.truth or not (
+        settings.adjusts_for_coverage and any(group.has_gaps for group in claims.groups)
+    ):
         return None
     plain = replace(claims, groups=[replace(group, has_gaps=False) for group in claims.groups])
-    return lambda: plain.stock.use(engine, lambda on: measure(plain, settings, on, False))[0]
+    return lambda: plain.packs.run(engine, lambda on: score_claims(plain, settings, on, False))[0]
 
 
 def _require_comparisons(claims: Claims, fresh: pa.Table) -> None:
@@ -190,3 +196,70 @@ def _require_comparisons(claims: Claims, fresh: pa.Table) -> None:
     if fresh["cohesion"].null_count == len(fresh):
         hint = " in the same period; group the times with period= (--period)" if claims.columns.time else ""
         log.warning("no source is ranked, because no two claim the same key%s", hint)
+
+
+def _report(ranking: Ranking, claims: Claims, fresh: pa.Table, settings: RankSettings) -> None:
+    """Log whatever did not count as an ordinary claim, or looks wrong. `fresh` has this run's records."""
+    _report_names(ranking, claims)
+    _report_counts(ranking, fresh, settings.labels)
+    table = ranking.to_arrow()
+    scores = table["score"].drop_null().to_numpy()
+    if 0 < len(scores) < len(table):
+        unranked = table["source"].filter(table["rank"].is_null())
+        log.warning("unranked, because they share no key with another source: %s", _examples(unranked))
+    if settings.normalization == "row-sum" and not (settings.labels or settings.truth):
+        log.warning("row-sum normalization makes all scores equal, so it cannot rank; use column-max")
+    elif len(scores) and np.ptp(scores) < 1e-12:
+        log.warning("all scores are equal, so the order of the sources means nothing")
+
+
+def _report_names(ranking: Ranking, claims: Claims) -> None:
+    _warn_of_look_alikes(ranking.to_arrow()["source"].unique().sort().to_pylist(), "sources")
+    _warn_of_look_alikes(ranking.topics, "topics")
+    if claims.labels is None:
+        return
+    _warn_of_look_alikes(claims.labels.to_pylist(), "labels")
+    if doubtful := doubtful_labels(claims.labels):
+        log.warning(
+            "taken as labels: %s; the read option missing names words that stand for no value",
+            ", ".join(map(repr, doubtful[:EXAMPLES])),
+        )
+
+
+def _report_counts(ranking: Ranking, fresh: pa.Table, labels: bool) -> None:
+    lacking = "no label" if labels else "a null, NaN or infinite value"
+    for name, what in (
+        ("missing", f"claims with {lacking}, left out"),
+        ("wild", "wild values, counted against their sources"),
+    ):
+        counts = fresh[name].to_numpy()
+        if counts.any():
+            log.warning(
+                "%s: %s (from %s)", what, f"{counts.sum():,}", _examples(fresh["source"].filter(counts > 0))
+            )
+    merged = "reduced to the source's commonest label" if labels else "averaged"
+    for name, level, what in (
+        ("unnamed", logging.WARNING, "rows with no source, key, time or topic, left out"),
+        ("unshared", logging.WARNING, "claims for a key that no other source has, not compared"),
+        ("repeats", logging.WARNING if labels else logging.INFO, f"repeated claims, {merged}"),
+    ):
+        if count := ranking.counts[name]:
+            log.log(level, "%s: %s", what, f"{count:,}")
+
+
+def _examples(sources: pa.ChunkedArray) -> str:
+    names = sources.unique()
+    listed = ", ".join(cell(name)[:40] for name in names[:EXAMPLES].to_pylist())
+    return listed if len(names) <= EXAMPLES else f"{listed} and {len(names) - EXAMPLES:,} more"
+
+
+def _warn_of_look_alikes(names: list[Any], what: str) -> None:
+    first: dict[str, str] = {}
+    texts = (name for name in names if isinstance(name, str))
+    pairs = [
+        (other, name) for name in texts if (other := first.setdefault(fold(name).rstrip("."), name)) != name
+    ]
+    for other, name in pairs[:EXAMPLES]:
+        log.warning("%.60r and %.60r look alike, but are taken as different %s", other, name, what)
+    if len(pairs) > EXAMPLES:
+        log.warning("%s more %s look like another", f"{len(pairs) - EXAMPLES:,}", what)

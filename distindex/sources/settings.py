@@ -1,4 +1,4 @@
-"""The choices that define a ranking, checked once, and the limits on its size."""
+"""The options that define a ranking, their checks, and the limits on its size."""
 
 import math
 from dataclasses import dataclass
@@ -33,7 +33,7 @@ def check_number(name: str, value: Any, low: float, high: float, *, above: bool 
 
 
 @dataclass(frozen=True)
-class Settings:
+class RankSettings:
     """How claims become scores; `distindex.sources.rank` describes each field."""
 
     agreement: str = "euclidean"
@@ -72,12 +72,12 @@ class Settings:
             raise InputError(f"tolerance applies to overlap agreement only, not to {self.agreement}")
 
     @property
-    def evens_coverage(self) -> bool:
-        """Whether distances allow for the size of the keys that each pair shares."""
+    def adjusts_for_coverage(self) -> bool:
+        """Whether distances are corrected for the size of the keys that each pair of sources shares."""
         return self.agreement == "euclidean" and self.scale == "auto"
 
-    def of_cohesion(self) -> dict[str, Any]:
-        """The choices that one period's result depends on, as JSON values."""
+    def cohesion_choices(self) -> dict[str, Any]:
+        """Return the choices that one period's cohesion depends on, as JSON values for a state."""
         return {
             "labels": self.labels,
             "truth": self.truth,
@@ -91,7 +91,7 @@ class Settings:
 
 
 def for_labels(agreement: str, tolerance: float | None, scale: str) -> tuple[str, float, str]:
-    """The three choices as labels need them. Their defaults, which are for numbers, give way."""
+    """Return the agreement, tolerance and scale for labels. The defaults, which are for numbers, give way."""
     for name, given, allowed in (
         ("agreement", agreement, ("euclidean", "overlap")),
         ("tolerance", tolerance, (None, 0)),

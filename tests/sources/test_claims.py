@@ -15,7 +15,7 @@ from scipy.stats import spearmanr
 
 from benchmarks.sources import real_sets, true_errors
 from distindex import InputError, LimitError
-from distindex.sources.claims.periods import parse_period, period_starts
+from distindex.times.calendars import parse_period, period_starts
 from tests.sources.synthetic import by_source, noisy, periods, rank, table
 
 ERRORS = np.linspace(0.2, 2, 20)

@@ -13,10 +13,8 @@ import pytest
 
 from distindex import EngineError
 from distindex.engine.connect import start_private
-from distindex.engine.spill import SpillLostError
-from distindex.sources.claims import keys, reading, shuffle, tidy
-from distindex.sources.claims.spare import SpareFile
-from distindex.sources.claims.stock import ATTEMPTS
+from distindex.engine.spill import ATTEMPTS, LocalSpillStore, SpillLostError
+from distindex.sources import reading
 from tests.cluster import test_faults as faults
 from tests.cluster.processes import separate_process, titled
 from tests.sources.synthetic import noisy, periods, rank, table
@@ -120,9 +118,9 @@ def test_files_blocks_and_packs_of_any_size_give_the_same_findings(seed, tmp_pat
     whole = rank(claims, time="time")
     for part, rows in enumerate(np.array_split(random.permutation(len(claims)), 11)):
         pq.write_table(claims.take(rows), tmp_path / f"{part}.parquet")
-    monkeypatch.setattr(keys, "FAN_IN", 2 + seed)
-    for module, name in ((shuffle, "HAND_CLAIMS"), (shuffle, "BLOCK_CLAIMS"), (tidy, "PACK_CLAIMS")):
-        monkeypatch.setattr(module, name, int(random.integers(50, 700)))
+    monkeypatch.setattr(reading, "FAN_IN", 2 + seed)
+    for name in ("PARTITION_CLAIMS", "BLOCK_CLAIMS", "PACK_CLAIMS"):
+        monkeypatch.setattr(reading, name, int(random.integers(50, 700)))
     monkeypatch.setattr(reading, "BUDGET", 3000 * seed)
     parts = pickle.loads(pickle.dumps(rank(tmp_path, time="time")))
     assert parts.counts == whole.counts
@@ -138,8 +136,8 @@ def lose(*_):
 @pytest.mark.parametrize("losses", [ATTEMPTS - 1, ATTEMPTS])
 def test_a_reading_that_loses_claims_begins_again_a_few_times(losses, tmp_path, monkeypatch):
     expected = rank(write_by_source(tmp_path)).to_arrow()
-    steps = iter([lose] * losses + [tidy.tidy])
-    monkeypatch.setattr(reading, "tidy", lambda *given: next(steps)(*given))
+    steps = iter([lose] * losses + [LocalSpillStore.get_all])
+    monkeypatch.setattr(LocalSpillStore, "get_all", lambda *given: next(steps)(*given))
     if losses < ATTEMPTS:
         assert rank(tmp_path).to_arrow() == expected
     else:
@@ -147,12 +145,14 @@ def test_a_reading_that_loses_claims_begins_again_a_few_times(losses, tmp_path, 
             rank(tmp_path)
 
 
-@pytest.mark.parametrize("spare", ["filed", "fetched", "none"])
+@pytest.mark.parametrize("backup", ["filed", "fetched", "none"])
 @pytest.mark.parametrize("change", ["deleted", "rewritten", "disguised"])
-def test_lost_claims_are_never_replaced_by_others(change, spare, ray_cluster, tmp_path, monkeypatch):
-    if spare != "filed":  # as when the tasks run on other machines
-        monkeypatch.setattr(SpareFile, "writing", lambda _: nullcontext(str(tmp_path / "elsewhere")))
-    if spare != "fetched":
+def test_lost_claims_are_never_replaced_by_others(change, backup, ray_cluster, tmp_path, monkeypatch):
+    if backup != "filed":  # as when the tasks run on other machines
+        monkeypatch.setattr(
+            reading, "shared_spill_file", lambda _: nullcontext((None, str(tmp_path / "elsewhere")))
+        )
+    if backup != "fetched":
         monkeypatch.setattr(reading, "FETCHED_CLAIMS", 2)
     path = tmp_path / "claims.csv"
     path.write_text("source,key,value\na,1,2.5\nb,1,2.7\nc,1,2.9\n")
@@ -162,7 +162,7 @@ def test_lost_claims_are_never_replaced_by_others(change, spare, ray_cluster, tm
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     if change == "deleted":
         path.unlink()
-    if spare == "none":
+    if backup == "none":
         with pytest.raises(EngineError, match="cannot be read again"):
             ranking.consensus()
     else:
@@ -202,8 +202,8 @@ def lose_a_worker_and_then_a_node(folder):
     faults.start_head()
     node = faults.add_node(1)
     ranking = rank(folder, engine="ray")
-    readings, read_again = [], ranking._claims.stock.read_again
-    ranking._claims.stock.read_again = lambda engine: readings.append(engine.name) or read_again(engine)
+    readings, read_again = [], ranking._claims.packs.read_again
+    ranking._claims.packs.read_again = lambda engine: readings.append(engine.name) or read_again(engine)
     for worker in titled("ray::IDLE", faults.raylet(node)):
         worker.kill()
     found = [findings(ranking)]

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from distindex import InputError
-from distindex.sources.claims import shuffle
+from distindex.sources import reading
 from tests.sources import naive
 from tests.sources.synthetic import by_source, in_words, labelled, noisy, periods, rank, table
 
@@ -43,7 +43,7 @@ def test_scores_and_consensus_equal_their_twins(seed, engine, tmp_path, monkeypa
     matrix[2:][random.random((5, 300)) < 0.3 * seed] = np.nan
     keys = random.choice(300, 40, replace=False)
     pq.write_table(table(matrix), tmp_path / "claims.parquet")
-    monkeypatch.setattr(shuffle, "BLOCK_CLAIMS", 700)
+    monkeypatch.setattr(reading, "BLOCK_CLAIMS", 700)
     options = {"scale": "none", "robust": False}
     ranking = rank(tmp_path / "claims.parquet", engine, truth=known(keys), **options)
     given = np.where(np.isin(range(300), keys), TRUTH, np.nan)

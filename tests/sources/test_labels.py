@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 
 from distindex import InputError
 from distindex.plots.figure import render
-from distindex.sources.claims import reading, shuffle
-from distindex.sources.scoring import confusion, fitting
+from distindex.sources import dawid_skene, reading
 from tests.sources import naive
 from tests.sources.synthetic import by_source, in_words, labelled, periods, rank, table
 
@@ -40,11 +39,11 @@ def test_the_fit_equals_its_twin(seed, matrices, monkeypatch):
     known = np.where(random.random(50) < 0.2 * (seed % 2), truth, np.nan)
     given = pa.table({"key": range(50), "value": known}) if seed % 2 else None
     for module, name, value in (
-        (confusion, "MAX_ROUNDS", 3),
-        (confusion, "MATRIX_LABELS", 100 * matrices),
-        (shuffle, "BLOCK_CLAIMS", 40),
+        (dawid_skene, "MAX_ROUNDS", 3),
+        (dawid_skene, "MATRIX_LABELS", 100 * matrices),
+        (reading, "BLOCK_CLAIMS", 40),
         (reading, "PIECE_ROWS", 30),
-        (fitting, "TASK_CLAIMS", [50, 1000][seed // 3]),
+        (dawid_skene, "TASK_CLAIMS", [50, 1000][seed // 3]),
     ):
         monkeypatch.setattr(module, name, value)
     claims = table(matrix)
@@ -284,8 +283,8 @@ def test_files_on_either_engine_equal_memory(engine, tmp_path, monkeypatch):
     for part in range(3):
         pq.write_table(claims.slice(160 * part, 160), tmp_path / f"{part}.parquet")
     whole = rank(claims, truth=known)
-    monkeypatch.setattr(shuffle, "BLOCK_CLAIMS", 250)
-    monkeypatch.setattr(fitting, "TASK_CLAIMS", 250)
+    monkeypatch.setattr(reading, "BLOCK_CLAIMS", 250)
+    monkeypatch.setattr(dawid_skene, "TASK_CLAIMS", 250)
     parts = rank(tmp_path, truth=known, engine=engine)
     assert_allclose(by_source(parts), by_source(whole))
     assert chosen(parts) == chosen(whole) == chosen(pickle.loads(pickle.dumps(parts)))

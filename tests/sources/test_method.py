@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from distindex.engine.spill import MemoryRef
-from distindex.sources.agreement import coverage, matrices, tiles
-from distindex.sources.claims import keys, reading, scales, shuffle
-from distindex.sources.scoring import cohesion
+from distindex.sources import agreement, blocks, cohesion, coverage, reading
 from distindex.sources.settings import AGREEMENTS, NORMALIZATIONS
 from distindex.store.objects import Store
 from tests.sources import naive
@@ -19,22 +17,22 @@ from tests.sources.synthetic import by_source, noisy, periods, rank, table
 
 METHODS = [
     {
-        "agreement": agreement,
+        "agreement": kind,
         "normalization": normalization,
-        "tolerance": 0.5 if agreement == "overlap" else None,
+        "tolerance": 0.5 if kind == "overlap" else None,
     }
-    for agreement in AGREEMENTS
+    for kind in AGREEMENTS
     for normalization in NORMALIZATIONS
-    if (agreement, normalization) != ("euclidean", "none")
+    if (kind, normalization) != ("euclidean", "none")
 ]
 PLAIN = {"scale": "none", "robust": False}
 
 
 def assert_equals_twin(ranking, matrix, **method):
-    scores, agreement = naive.cohesion(matrix, **method)
+    scores, expected = naive.cohesion(matrix, **method)
     order = ranking.to_arrow()["source"].to_numpy()
     assert_allclose(ranking.to_arrow()["score"].to_numpy(), scores[order], rtol=0, atol=1e-10)
-    assert_allclose(ranking.agreement, agreement[np.ix_(order, order)], rtol=0, atol=1e-10)
+    assert_allclose(ranking.agreement, expected[np.ix_(order, order)], rtol=0, atol=1e-10)
 
 
 @settings(max_examples=150)
@@ -59,10 +57,10 @@ def test_every_method_equals_its_twin(seed, method, covered, band, block, dense,
     matrix[hidden] = np.nan
     rows = table(matrix)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(matrices, "BAND", band)
-        patch.setattr(shuffle, "BLOCK_CLAIMS", block)
+        patch.setattr(agreement, "BAND", band)
+        patch.setattr(reading, "BLOCK_CLAIMS", block)
         patch.setattr(reading, "PIECE_ROWS", 40)
-        patch.setattr(tiles, "DENSE", dense)
+        patch.setattr(agreement, "DENSE", dense)
         ranking = rank(
             rows.take(random.permutation(len(rows))), solver=solver, damping=damping, **method, **PLAIN
         )
@@ -141,16 +139,16 @@ def test_allowing_for_coverage_equals_its_twin(seed, monkeypatch):
     matrix = noisy(random.uniform(0.2, 2, 20), 60, seed) * random.uniform(1, 4, 60)
     matrix[random.random(matrix.shape) > random.uniform(0.03, [0.2, 0.9][seed % 2], (20, 1))] = np.nan
     matrix[:3, 0] = 1, 2, 4
-    monkeypatch.setattr(matrices, "BAND", [7, 2048][seed % 4 // 2])
+    monkeypatch.setattr(agreement, "BAND", [7, 2048][seed % 4 // 2])
     monkeypatch.setattr(coverage, "STRIP", 6)
     monkeypatch.setattr(coverage, "DIRECT_SOURCES", [5, 200][seed % 3 == 0])
-    monkeypatch.setattr(tiles, "DENSE", random.choice([0.01, 0.3, 2]))
-    monkeypatch.setattr(scales, "MIXED_UNITS", (1e9, 1e10))
-    monkeypatch.setattr(scales, "ODD_KEY", (1e9, 1e10))
+    monkeypatch.setattr(agreement, "DENSE", random.choice([0.01, 0.3, 2]))
+    monkeypatch.setattr(blocks, "MIXED_UNITS", (1e9, 1e10))
+    monkeypatch.setattr(blocks, "ODD_KEY", (1e9, 1e10))
     assert_equals_twin(rank(table(matrix), robust=False), matrix, even=True)
 
 
-def test_partitioned_parquet_through_the_spool_equals_memory(root, engine, monkeypatch):
+def test_partitioned_parquet_through_a_spill_file_equals_memory(root, engine, monkeypatch):
     days = np.array([noisy(np.linspace(0.2, 2, 30), 40, seed) for seed in range(3)])
     days[np.random.default_rng(0).random(days.shape) < 0.4] = np.nan
     whole = rank(periods(days), time="time")
@@ -159,13 +157,13 @@ def test_partitioned_parquet_through_the_spool_equals_memory(root, engine, monke
         pq.write_table(rows.filter(rows["source"].to_numpy() % 2 == half), sink)
         Store(root).write(f"claims/time={day}/part-{half}.parquet", sink.getvalue().to_pybytes())
     monkeypatch.setattr(reading, "BUDGET", 1000)
-    monkeypatch.setattr(keys, "FAN_IN", 2)
-    monkeypatch.setattr(shuffle, "HAND_CLAIMS", 500)
-    monkeypatch.setattr(shuffle, "BLOCK_CLAIMS", 500)
-    monkeypatch.setattr(matrices, "BAND", 16)
-    monkeypatch.setattr(matrices, "TASK_SIZE", 2000)
+    monkeypatch.setattr(reading, "FAN_IN", 2)
+    monkeypatch.setattr(reading, "PARTITION_CLAIMS", 500)
+    monkeypatch.setattr(reading, "BLOCK_CLAIMS", 500)
+    monkeypatch.setattr(agreement, "BAND", 16)
+    monkeypatch.setattr(agreement, "TASK_SIZE", 2000)
     parts = rank(f"{root}/claims", time="time", engine=engine)
-    assert not isinstance(parts._claims.stock.pack(0), MemoryRef)
+    assert not isinstance(parts._claims.packs.ref(0), MemoryRef)
     assert parts.top(30) == whole.top(30)
     assert_allclose(by_source(parts), by_source(whole), rtol=1e-13)
     assert_allclose(parts.agreement, whole.agreement, atol=1e-13)

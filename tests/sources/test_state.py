@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from distindex import CorruptError, InputError, StoreError
-from distindex.sources.settings import Settings
+from distindex.sources.settings import RankSettings
 from distindex.store.objects import Store
 from distindex.store.versions import VersionLog
 from tests.sources import naive
@@ -137,7 +137,7 @@ def test_a_period_stored_without_allowing_for_coverage_may_come_again(tmp_path, 
     days = DAYS.copy()
     days[:, 1, 15:] = np.nan
     with monkeypatch.context() as patch:
-        patch.setattr(Settings, "evens_coverage", False)  # as in version 0.1
+        patch.setattr(RankSettings, "adjusts_for_coverage", False)  # as in version 0.1
         before = night(tmp_path, 0, 4, days)
     changed = days.copy()
     changed[3, 2, 0] += 0.01

@@ -1,7 +1,8 @@
-"""The records of earlier runs, stored so that a later run can continue from them.
+"""The stored state: the records of earlier runs, so that a later run can continue from them.
 
 A state holds each period's cohesion and not the running score. Scores are replayed from it, which is
 why periods may arrive in any order and still give the result of one run over all of them.
+``docs/sources-method.md`` specifies the format.
 """
 
 import io
@@ -17,8 +18,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from distindex.errors import InputError, NotFoundError, StoreError
-from distindex.sources.claims.numbering import number
-from distindex.sources.scoring.records import COUNTS, Records
+from distindex.sources.columns import factorize_rows
+from distindex.sources.history import COUNTS, CohesionRecords
 from distindex.store.checksums import check, damaged, hex_checksum
 from distindex.store.objects import Store
 from distindex.store.versions import VersionLog
@@ -29,15 +30,16 @@ log = logging.getLogger(__name__)
 FORMAT = 2
 #: The settings that format 1 lacks. A state that uses neither is still written in it.
 LATER_SETTINGS = ("labels", "truth")
+#: How many times a run tries to commit while other runs get there first.
 ATTEMPTS = 20
 _SEGMENT = re.compile(r"records/[0-9a-f]{32}\.parquet")
 
-#: Gives the fresh records as they are without allowing for coverage; None if that changes nothing.
-Uneven = Callable[[], pa.Table] | None
+#: Computes the fresh records without the adjustment for coverage. None if that would change nothing.
+Unadjusted = Callable[[], pa.Table] | None
 
 
-class State:
-    """The state at one place, as made with one set of `settings`."""
+class RankingState:
+    """The state in one folder, which must have been made with the same `settings`."""
 
     def __init__(self, store: Store, settings: dict[str, Any]):
         self._store, self._settings = store, settings
@@ -82,6 +84,7 @@ class State:
             raise damaged(url, "it is not a table of records") from None
 
     def _joined(self, tables: list[pa.Table]) -> pa.Table:
+        """Concatenate tables of records, cast to the types that hold all of them."""
         schema = tables[-1].schema
         for table in tables:
             for at, (ours, theirs) in enumerate(zip(schema, table.schema, strict=True)):
@@ -94,13 +97,15 @@ class State:
                 schema = schema.set(at, ours.with_type(kind))
         return pa.concat_tables([table.cast(schema) for table in tables])
 
-    def _merge(self, fresh: pa.Table, revise: bool, uneven: Uneven) -> tuple[Records, pa.Table]:
-        """All records, and those of `fresh` that the state lacks."""
+    def _merge(
+        self, fresh: pa.Table, revise: bool, unadjusted: Unadjusted
+    ) -> tuple[CohesionRecords, pa.Table]:
+        """Return the records of all periods, and the rows of `fresh` that the state lacks."""
         tables = [*map(self._read, self._segments), fresh]
         table = self._joined(tables)
         stored = len(table) - len(fresh)
         age = np.repeat(np.arange(len(tables)), [len(part) for part in tables])
-        group, labels = number(table.select(self._grouping))
+        group, labels = factorize_rows(table.select(self._grouping))
         newest = np.full(len(labels), -1)
         np.maximum.at(newest, group[:stored], age[:stored])
         given = np.bincount(group[stored:], minlength=len(labels)) > 0
@@ -109,8 +114,10 @@ class State:
 
         twice = (standing | is_fresh) & (given & (newest >= 0))[group]
         changed = other = _changed(table, group, twice)
-        if len(changed) and not revise and uneven is not None:
-            other = np.intersect1d(changed, _changed(self._joined([*tables[:-1], uneven()]), group, twice))
+        if len(changed) and not revise and unadjusted is not None:
+            other = np.intersect1d(
+                changed, _changed(self._joined([*tables[:-1], unadjusted()]), group, twice)
+            )
             if not len(other):
                 log.info("stored periods that now allow for which keys a source covers: %s", len(changed))
         if len(other) and not revise:
@@ -127,7 +134,7 @@ class State:
         rows = rows[
             pc.sort_indices(table.take(rows), [(name, "ascending") for name in (*self._grouping, "source")])
         ]
-        return Records(table.take(rows), np.maximum(rows - stored, -1)), fresh.filter(
+        return CohesionRecords(table.take(rows), np.maximum(rows - stored, -1)), fresh.filter(
             unstored[group[stored:]]
         )
 
@@ -138,14 +145,14 @@ class State:
         settings = {name: value for name, value in self._settings.items() if name not in LATER_SETTINGS}
         return {"format": 1, "settings": settings, "segments": segments}
 
-    def extend(self, fresh: pa.Table, revise: bool, uneven: Uneven) -> Records:
-        """Commit the records that are new, and give those of all periods.
+    def extend(self, fresh: pa.Table, revise: bool, unadjusted: Unadjusted) -> CohesionRecords:
+        """Commit the records that are new, and return those of all periods.
 
-        Version 0.1 did not allow for coverage. A stored period that equals `uneven` came from the same
+        Version 0.1 did not adjust for coverage. A stored period that equals `unadjusted` came from the same
         claims, so it is replaced without `revise`.
         """
         for _ in range(ATTEMPTS):
-            records, new = self._merge(fresh, revise, uneven)
+            records, new = self._merge(fresh, revise, unadjusted)
             if not len(new):
                 return records
             sink = io.BytesIO()
@@ -165,11 +172,11 @@ class State:
 
 
 def _changed(table: pa.Table, group: np.ndarray, twice: np.ndarray) -> np.ndarray:
-    """The groups whose stored and fresh records, the rows `twice`, do not pair off."""
+    """Return the groups whose stored and fresh records, which are the rows `twice`, differ."""
     if not twice.any():
         return np.zeros(0, np.int64)
     table, group = table.filter(twice), group[twice]
-    pair, _ = number(table.select(["source", *COUNTS]).append_column("group", pa.array(group)))
+    pair, _ = factorize_rows(table.select(["source", *COUNTS]).append_column("group", pa.array(group)))
     cohesion = np.nan_to_num(table["cohesion"].to_numpy(), nan=-1)
     same = np.bincount(pair)[pair] == 2
     same &= np.abs(np.bincount(pair, cohesion)[pair] - 2 * cohesion) <= 1e-10

@@ -1,4 +1,4 @@
-"""How far each rank moves when the keys are drawn again.
+"""Intervals for the ranks, by a circular block bootstrap over the keys.
 
 Neighbouring keys, such as the hours of one city, share their errors. Drawn one by one they would pass for
 independent evidence, so they are drawn in blocks, and the same ones in every period.
@@ -17,11 +17,11 @@ from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import LimitError
 from distindex.limits import whole_number
-from distindex.sources.claims.numbering import number, sort_rows
-from distindex.sources.claims.table import Claims, Group
-from distindex.sources.scoring.measuring import score_topics
-from distindex.sources.scoring.records import Records
-from distindex.sources.settings import MAX_RESAMPLES, Settings, check_number
+from distindex.sources.claims import ClaimGroup, Claims
+from distindex.sources.cohesion import score_topics
+from distindex.sources.columns import factorize_rows, sort_rows
+from distindex.sources.history import CohesionRecords
+from distindex.sources.settings import MAX_RESAMPLES, RankSettings, check_number
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ FEWEST_BLOCKS = 10
 
 
 @dataclass(frozen=True)
-class Resampling:
+class BootstrapOptions:
     """The options of `Ranking.intervals`."""
 
     resamples: int
@@ -55,14 +55,14 @@ class Resampling:
             whole_number("block", self.block, 1)
 
 
-class _Resampler:
-    """Draws from the distinct keys of one topic, in their sorted order and going round at the end."""
+class _BlockBootstrap:
+    """Resamples the distinct keys of one topic, in runs of their sorted order that wrap round at the end."""
 
-    def __init__(self, claims: Claims, groups: list[Group], block: int | None):
+    def __init__(self, claims: Claims, groups: list[ClaimGroup], block: int | None):
         self._groups = groups
         self._first = groups[0].keys.start
         keys = claims.keys.slice(self._first, groups[-1].keys.stop - self._first)
-        codes, distinct = number(keys.drop_columns(claims.columns.grouping))
+        codes, distinct = factorize_rows(keys.drop_columns(claims.columns.grouping))
         self._places = sort_rows(distinct)[0][codes]
         self._size = len(distinct)
         if block is None:
@@ -70,11 +70,12 @@ class _Resampler:
         self._block = max(1, min(block, self._size // 2))  # one block of all would be no resample
 
     def _default_block(self, leading: int) -> int:
-        """The root of the number of keys, or as many as share a value of the first key column if more."""
+        """Return the root of the number of keys or, if more, as many as share a value of the first column."""
         wanted = max(math.isqrt(self._size), self._size // leading)
         return max(1, min(wanted, self._size // FEWEST_BLOCKS))
 
-    def draw(self, random: np.random.Generator) -> list[Group]:
+    def draw(self, random: np.random.Generator) -> list[ClaimGroup]:
+        """Return the topic's groups with the keys of one resample."""
         starts = random.integers(self._size, size=-(-self._size // self._block))
         drawn = (starts[:, None] + np.arange(self._block)).ravel()[: self._size] % self._size
         times = np.bincount(drawn, minlength=self._size)[self._places]
@@ -86,9 +87,13 @@ class _Resampler:
 
 
 def _resampled_cohesions(
-    records: Records, claims: Claims, settings: Settings, engine: Engine, draws: list[list[list[Group]]]
+    records: CohesionRecords,
+    claims: Claims,
+    settings: RankSettings,
+    engine: Engine,
+    draws: list[list[list[ClaimGroup]]],
 ) -> Iterator[np.ndarray]:
-    """The cohesion of all records for each of `draws`, which has the groups of each topic."""
+    """Yield the cohesion of all records for each of `draws`, which has the groups of each topic."""
     topics = list(chain.from_iterable(draws))
     scored = iter(score_topics(claims, topics, settings, engine, False)[0] if topics else ())
     for _ in draws:
@@ -99,21 +104,21 @@ def _resampled_cohesions(
 
 
 def rank_intervals(
-    records: Records,
+    records: CohesionRecords,
     claims: Claims,
-    settings: Settings,
+    settings: RankSettings,
     engine: Engine,
-    plan: Resampling,
+    plan: BootstrapOptions,
     progress: bool | None,
 ) -> np.ndarray:
-    """Two rows with a column for each entry: the lowest and highest rank of its interval."""
+    """Return two rows with a column for each entry: the lowest and the highest rank of its interval."""
     resamples = plan.resamples
     if resamples * len(records.entries) > MAX_RANKS:
         raise LimitError(
             f"resamples times the rows of the ranking is over {MAX_RANKS:,}; take one topic at a time"
         )
     random = np.random.default_rng(plan.seed)
-    resamplers = [_Resampler(claims, groups, plan.block) for groups in claims.topics()]
+    resamplers = [_BlockBootstrap(claims, groups, plan.block) for groups in claims.topics()]
     batch = max(1, min(BATCH_SIZE // (len(claims.keys) + len(records.entry)), BATCH_RESAMPLES))
 
     def cohesions() -> Iterator[np.ndarray]:
@@ -140,7 +145,7 @@ def rank_intervals(
 
 
 def with_intervals(table: pa.Table, bounds: np.ndarray) -> pa.Table:
-    """A ranking's table with its rows' `bounds`, widened to hold the rank, and what they do not cover."""
+    """Return a ranking's table with its rows' `bounds`, widened to hold the rank, and the `CAVEAT`."""
     ranks = table["rank"].fill_null(0).to_numpy()
     at = table.column_names.index("rank") + 1
     for name, bound in (("rank_high", np.fmax(bounds[1], ranks)), ("rank_low", np.fmin(bounds[0], ranks))):

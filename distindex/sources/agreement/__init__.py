@@ -1,1 +1,0 @@
-"""Comparing every pair of sources, a tile of the matrix at a time."""

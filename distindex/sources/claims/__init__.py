@@ -1,1 +1,0 @@
-"""Users' tables as numbered claims, arranged by key."""

@@ -1,4 +1,0 @@
-# forwarder
-# shared
-# ruff: noqa
-from distindex.times.calendars import Period, parse_period, period_starts

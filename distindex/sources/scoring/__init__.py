@@ -1,1 +1,0 @@
-"""From the pairs' agreement to each source's score, period after period."""
