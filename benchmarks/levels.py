@@ -31,9 +31,9 @@ def cpu_name() -> str:
 def _kernel() -> str:
     from numba.core.registry import cpu_target
 
-    from distindex.search.codes.products import best_version
+    from distindex.search.codes.products import best_instruction_set
 
-    return best_version(cpu_target.target_context)
+    return best_instruction_set(cpu_target.target_context)
 
 
 def timed(folder: Path, queries: np.ndarray, k: int, expected: list[int]) -> Timing:

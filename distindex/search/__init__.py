@@ -1,1 +1,1 @@
-"""The mathematics on arrays: normalising, the DSTree, transforms, codes, bounds and kernels. No I/O."""
+"""The mathematics of search, on arrays and with no I/O: distances, bounds on them, and their kernels."""

@@ -1,4 +1,4 @@
-"""The definition of distance. Every answer is measured here, in float64, by direct differences.
+"""The definition of Euclidean distance. Every answer is measured here, in float64, by direct differences.
 
 Sums are taken pairwise, in a fixed order and with no fused operations. The bits therefore depend on neither
 the machine nor the batch. The order is NumPy's, so they also equal those of a brute force written with it.
@@ -24,7 +24,10 @@ _MAGNIFY = 2.0**600
 
 @cache
 def summing_order(length: int) -> np.ndarray:
-    """Runs of at most 128 values, each with how many additions of two partial sums follow it."""
+    """Return NumPy's order of pairwise summation, as ``[run, (values, additions)]``.
+
+    A run has at most 128 values, and is followed by that many additions of two partial sums.
+    """
     if length <= 128:
         return np.array([[length, 0]])
     half = length // 16 * 8
@@ -35,7 +38,7 @@ def summing_order(length: int) -> np.ndarray:
 
 @kernel(allocates=False, fastmath=False)
 def ordered_sum(values: np.ndarray, order: np.ndarray, partial: np.ndarray) -> float:
-    """The sum of `values` in a `summing_order`."""
+    """Return the sum of `values` in a `summing_order`. `partial` is scratch for 64 sums."""
     at = depth = 0
     for run in range(len(order)):
         x = values[at : at + order[run, 0]]
@@ -65,7 +68,7 @@ def _deviation(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: n
 
 @kernel(allocates=False, fastmath=False)
 def normalise(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np.ndarray) -> None:
-    """Z-normalise one channel in place. `squares` is room of the same size, and `partial` for 64 sums."""
+    """Z-normalise one channel in place. `squares` is scratch of its size, and `partial` for 64 sums."""
     mean = ordered_sum(x, order, partial) / len(x)
     for j in range(len(x)):
         x[j] -= mean
@@ -104,7 +107,7 @@ def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np
 
 
 def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
-    """A float64 copy of raw `rows`, z-normalised if asked. A constant channel then becomes zeros."""
+    """Return a float64 copy of raw `rows`, z-normalised if asked. A constant channel then becomes zeros."""
     x = rows.astype(np.float64, order="C")
     if x.ndim == 3:
         count, channels, length = x.shape
@@ -117,7 +120,7 @@ def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
 
 
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool) -> np.ndarray:
-    """The distance from each raw row to the prepared query ``queries[which[row]]``."""
+    """Return the Euclidean distance from each raw row to the prepared query ``queries[which[row]]``."""
     step = max(1, 4 * BLOCK_VALUES // queries.shape[1])
     if len(rows) <= step:
         return _measure(prepared(rows, normalize), queries, which, summing_order(queries.shape[1]))

@@ -1,7 +1,7 @@
 import pytest
 
 from distindex.index.mining import discords, motifs, parts, racing, windows
-from distindex.search.joining import join
+from distindex.search.matrix_profile import join
 from tests.index.conftest import build  # noqa: F401
 
 

@@ -1,22 +1,21 @@
-"""The diagonal kernel by itself, at every pace, against all pairs."""
+"""The diagonal kernel by itself, at every factor, against all pairs."""
 
 import numpy as np
 import pytest
 
 from distindex.search.distances import prepared
-from distindex.search.joining import join as joining
-from distindex.search.joining.pacing import Pacer
-from distindex.search.joining.picking import pick, sure_row
-from distindex.search.joining.ranking import in_order
-from distindex.search.joining.windows import Windows
+from distindex.search.matrix_profile import join as join_module
+from distindex.search.matrix_profile.join import DiagonalJoin, FactorTuner
+from distindex.search.matrix_profile.neighbours import pick_apart, sorted_neighbours, sufficient_row
+from distindex.search.matrix_profile.packing import JoinWindows
 from tests.mining.naive import random_signal
 
 
-def steady(pace):
-    class Steady(Pacer):
+def steady(factor):
+    class Steady(FactorTuner):
         def __init__(self, *given):
             super().__init__(*given)
-            self.pace = pace
+            self.factor = factor
 
         def budget(self, filtered):
             return 2**62
@@ -28,29 +27,29 @@ def steady(pace):
 
 
 def windows(values, length, starts):
-    return Windows.of(values, length, starts, starts, starts)
+    return JoinWindows.of(values, length, starts, starts, starts)
 
 
 @pytest.mark.parametrize("seed", range(48))
-def test_every_pace_gives_the_nearest_of_all_pairs(monkeypatch, seed):
+def test_every_factor_gives_the_nearest_of_all_pairs(monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    pace = 2 ** (seed % 6)
-    monkeypatch.setattr(joining, "Pacer", steady(pace))
-    monkeypatch.setattr(joining, "_STEPS", int(rng.choice([5, 1024])))
-    length = int(rng.integers(max(2, 4 * pace), 8 * pace + 30))
+    factor = 2 ** (seed % 6)
+    monkeypatch.setattr(join_module, "FactorTuner", steady(factor))
+    monkeypatch.setattr(join_module, "_STEPS", int(rng.choice([5, 1024])))
+    length = int(rng.integers(max(2, 4 * factor), 8 * factor + 30))
     values = np.array([random_signal(rng, length + 500) for _ in range(rng.choice([1, 1, 3]))])
     values *= rng.choice([1, 1, 1, 1e-210])
     own, theirs = (np.flatnonzero(rng.random(501) < rng.choice([0.1, 1, 1])) for _ in range(2))
     normalize, k, exclusion = bool(rng.random() < 0.7), int(rng.choice([1, 4])), int(rng.integers(length))
 
     subjects = windows(values, length, own)
-    join = joining.Join(subjects, k, exclusion, normalize, np.inf, 0.0)
+    join = DiagonalJoin(subjects, k, exclusion, normalize, np.inf, 0.0)
     for block in np.array_split(theirs, 2)[::-1]:
         assert sum(join.meet(windows(values, length, block))) == len(block)
 
     others = prepared(windows(values, length, theirs).raw(), normalize)
     for start, subject, found in zip(
-        own, prepared(subjects.raw(), normalize), in_order(join.heaps), strict=True
+        own, prepared(subjects.raw(), normalize), sorted_neighbours(join.heaps), strict=True
     ):
         distances = np.sqrt(((others - subject) ** 2).sum(axis=1))
         best = [at for at in np.argsort(distances, kind="stable") if abs(theirs[at] - start) > exclusion][:k]
@@ -68,17 +67,17 @@ def test_a_window_s_range_is_its_greatest_value_less_its_least():
         assert (some.ranges == np.ptp(some.raw(), axis=2)).all()
 
 
-def test_the_pace_rises_on_a_smooth_signal_and_not_on_noise(monkeypatch):
-    monkeypatch.setattr(joining, "_STEPS", 64)
+def test_the_factor_rises_on_a_smooth_signal_and_not_on_noise(monkeypatch):
+    monkeypatch.setattr(join_module, "_STEPS", 64)
     noise = np.random.default_rng(0).standard_normal((1, 20_000))
-    paces = []
+    factors = []
     for values in (noise, noise.cumsum(axis=1)):
-        join = joining.Join(
+        join = DiagonalJoin(
             windows(values, 128, np.arange(2000)), 1, 32, True, 14.0 if values is noise else 1.0, 0.0
         )
-        paces.append([join._pacer.pace for _ in join.meet(windows(values, 128, np.arange(19_000)))])
-    assert np.median(paces[0]) == 1
-    assert np.median(paces[1]) >= 8
+        factors.append([join._tuner.factor for _ in join.meet(windows(values, 128, np.arange(19_000)))])
+    assert np.median(factors[0]) == 1
+    assert np.median(factors[1]) >= 8
 
 
 @pytest.mark.parametrize("members", [1, 2])
@@ -86,7 +85,7 @@ def test_no_rows_put_in_between_can_leave_a_sure_row_short_of_picks(members):
     rng = np.random.default_rng(members)
     for _ in range(300):
         known = rng.integers(300, size=(60, members))
-        last = sure_row(known, 3, 4)
+        last = sufficient_row(known, 3, 4)
         assert last is not None
         rows = np.concatenate([rng.integers(300, size=(rng.integers(4), members)), known[: last + 1]])
-        assert len(pick(rows, 3, 4)) == 3
+        assert len(pick_apart(rows, 3, 4)) == 3

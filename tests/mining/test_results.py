@@ -9,7 +9,7 @@ import pytest
 
 import distindex
 from distindex.index.mining import joining
-from distindex.search.joining import join
+from distindex.search.matrix_profile import join
 from tests.mining import naive
 from tests.naive import walks
 
@@ -75,9 +75,9 @@ def test_skip_flat_leaves_out_subjects_that_span_no_more(build, window):
 def work(monkeypatch):
     """The pairs of groups that the kernel filters, and those that it compares."""
     counts = np.zeros(2, np.int64)
-    note = join.Pacer.note
+    note = join.FactorTuner.note
     monkeypatch.setattr(
-        join.Pacer, "note", lambda self, *own: np.add(counts, own, out=counts) is note(self, *own)
+        join.FactorTuner, "note", lambda self, *own: np.add(counts, own, out=counts) is note(self, *own)
     )
     return counts
 

@@ -3,15 +3,11 @@
 import numpy as np
 import pytest
 
-from distindex.search.codes import bases
-from distindex.search.codes.layout import lane_masks
-from distindex.search.codes.sieve import DONE, FULL, PAGES_MISSING
+from distindex.search import bases
+from distindex.search.candidates import Thresholds
+from distindex.search.codec import DONE, FULL, PAGES_MISSING, encode_series, lane_masks, scan_shard
 from distindex.search.distances import prepared
-from distindex.search.encoding import encode_series
-from distindex.search.scan import scan_shard
-from distindex.search.thresholds import Thresholds
-from distindex.search.tree.eapca import group_bounds, pyramids, segment_widths
-from distindex.search.tree.nodes import node_bounds
+from distindex.search.dstree import group_bounds, node_bounds, pyramids, segment_widths
 from tests import naive
 
 

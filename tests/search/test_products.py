@@ -13,8 +13,8 @@ from llvmlite import binding, ir
 from numba.core.registry import cpu_target
 
 from distindex.search.codes import products
-from distindex.search.codes.instructions import OFFSET, VERSIONS, runnable
-from distindex.search.lanes import I32, LANES, VECTOR, store
+from distindex.search.codes.products import INSTRUCTION_SETS, OFFSET, runnable
+from distindex.search.simd import I32, LANES, TILE_VECTOR, store
 from tests.conftest import REPO
 
 RUNNABLE = runnable(*cpu_target.target_context.codegen().magic_tuple())
@@ -28,7 +28,7 @@ QUERIES = 7
 
 def problem(version, width):
     """A tile, queries and their corrections, and the products that they should give."""
-    rng, limit = np.random.default_rng(width), VERSIONS[version].query_limit
+    rng, limit = np.random.default_rng(width), INSTRUCTION_SETS[version].query_limit
     codes, queries = (
         rng.integers(-127, 128, (LANES, width)),
         rng.integers(-limit, limit + 1, (QUERIES, width)),
@@ -40,11 +40,11 @@ def problem(version, width):
     return (tile, queries.astype(np.int8), corrections), (queries @ codes.T).astype(np.float32)
 
 
-@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("version", INSTRUCTION_SETS)
 def test_dot_products_are_exact(version):
     if version not in RUNNABLE:
         pytest.skip(f"this CPU cannot run {version}")
-    dots = products.dots_version(version)
+    dots = products.dots_for(version)
 
     @numba.njit
     def run(tile, queries, c, out):
@@ -73,7 +73,7 @@ def program(version, width, given):
         variable.initializer = kind(bytearray(array.tobytes()))
         return variable.bitcast(I32.as_pointer())
 
-    out = ir.GlobalVariable(module, ir.ArrayType(VECTOR, QUERIES), "out")
+    out = ir.GlobalVariable(module, ir.ArrayType(TILE_VECTOR.llvm, QUERIES), "out")
     out.initializer = out.value_type(None)
     builder = ir.IRBuilder(
         ir.Function(module, ir.FunctionType(ir.VoidType(), []), "main").append_basic_block()
@@ -81,7 +81,9 @@ def program(version, width, given):
     codes, values = constant("tile", tile), constant("queries", queries)
     for rows in PASSES:
         asked = [(builder.gep(values, [I32(row * width // 4)]), I32(int(corrections[row]))) for row in rows]
-        vectors = products.emit_dots(builder, VERSIONS[version], codes, codes, ir.IntType(64)(width), asked)
+        vectors = products.emit_dots(
+            builder, INSTRUCTION_SETS[version], codes, codes, ir.IntType(64)(width), asked
+        )
         for row, vector in zip(rows, vectors, strict=True):
             builder.store(vector, builder.gep(out, [I32(0), I32(row)]))
     builder.ret_void()
@@ -175,7 +177,7 @@ def test_the_bounds_hold_when_compiled_for_an_older_cpu(version, features):
     script = (
         "import sys, pytest; from numba.core.registry import cpu_target;"
         "from distindex.search.codes import products;"
-        f"assert products.best_version(cpu_target.target_context) == {version!r};"
+        f"assert products.best_instruction_set(cpu_target.target_context) == {version!r};"
         "sys.exit(pytest.main(['-q', 'tests/search/test_bounds.py']))"
     )
     done = subprocess.run(

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from distindex.search.sliding.spacing import apart
-from distindex.search.sliding.windows import window_starts
+from distindex.search.windows import apart, window_starts
 from tests import naive
 
 

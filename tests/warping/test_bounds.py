@@ -6,16 +6,19 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from distindex.search.codes.layout import lane_masks
-from distindex.search.encoding import encode_series
+from distindex.search.codec import encode_series, lane_masks
+from distindex.search.dtw.cascade import QueryThreshold
+from distindex.search.dtw.distance import envelope, path
+from distindex.search.dtw.series import (
+    PointCodes,
+    codes_hold,
+    encode_points,
+    make_paa,
+    point_record,
+    scan_series,
+)
+from distindex.search.dtw.subsequences import scan_subsequences
 from distindex.search.metric import Tops, Warped
-from distindex.search.warping.alignment import path
-from distindex.search.warping.envelopes import envelope
-from distindex.search.warping.funnel import Goal
-from distindex.search.warping.outlines import make_outline
-from distindex.search.warping.points import Points, codes_hold, encode_points, point_record
-from distindex.search.warping.series import sift
-from distindex.search.warping.windows import sweep_envelope
 from tests import naive
 from tests.warping import cases
 
@@ -40,28 +43,28 @@ def gathered(parts):
 
 
 def assert_bounds_hold(search, addresses, true):
-    """With no limit, with one that a distance lies on, and with a heap, nothing in reach is lost."""
+    """With no limit, with one that a distance lies on, and with a heap, no answer is pruned."""
     k = min(3, len(true))
     kth = np.sort(true)[k - 1]
-    goals = [(np.inf, NO_HEAP, np.inf), (kth, NO_HEAP, kth), (np.inf, np.full(k, np.inf), kth)]
-    for limit, heap, reach in goals:
-        found, lower, upper = gathered(search(Goal(np.array([limit]), heap)))
+    thresholds = [(np.inf, NO_HEAP, np.inf), (kth, NO_HEAP, kth), (np.inf, np.full(k, np.inf), kth)]
+    for limit, heap, bsf in thresholds:
+        found, lower, upper = gathered(search(QueryThreshold(np.array([limit]), heap)))
         assert len(set(found)) == len(found)
-        assert set(addresses[true <= reach]) <= set(found) <= set(addresses)
+        assert set(addresses[true <= bsf]) <= set(found) <= set(addresses)
         theirs = true[addresses.searchsorted(found)]
         assert (lower <= theirs).all()
         assert (theirs <= upper).all()
         np.testing.assert_array_equal(np.sort(heap), np.sort(upper)[: len(heap)])
 
 
-def sifter(series, metric):
+def series_scanner(series, metric):
     count, channels, length = series.shape
     records = np.empty(count, point_record(channels, length))
     encode_points(series, metric.normalize, records)
     assert codes_hold(records, metric.prepare(series).values)
-    points = Points.of(records, length)
-    outline = make_outline(points)
-    return lambda target, allowed, goal: sift(target, goal, points, outline, lane_masks(allowed))
+    points = PointCodes.of(records, length)
+    paa = make_paa(points)
+    return lambda target, allowed, threshold: scan_series(target, threshold, points, paa, lane_masks(allowed))
 
 
 def test_the_twin_takes_the_cheapest_of_all_paths():
@@ -123,7 +126,7 @@ def test_every_node_of_a_tree_bounds_its_series(seed):
 @pytest.mark.parametrize("seed", range(80))
 def test_the_codes_of_points_bound_every_series(seed):
     rng, series, queries, metric = case(seed)
-    search = sifter(series, metric)
+    search = series_scanner(series, metric)
     prepared = metric.prepare(queries)
     allowed = rng.random(len(series)) < rng.choice([0.3, 1])
     allowed[-1] = True
@@ -131,11 +134,13 @@ def test_the_codes_of_points_bound_every_series(seed):
     for row in range(len(queries)):
         true = metric.measure(prepared, np.full(len(positions), row), series[positions])
         target = prepared.target(row, metric.radius)
-        assert_bounds_hold(lambda goal, target=target: search(target, allowed, goal), positions, true)
+        assert_bounds_hold(
+            lambda threshold, target=target: search(target, allowed, threshold), positions, true
+        )
 
 
 @pytest.mark.parametrize("seed", range(80))
-def test_a_sweep_bounds_every_window(seed):
+def test_a_scan_bounds_every_window(seed):
     rng = np.random.default_rng(seed)
     length = int(rng.choice([1, 2, 7, 16, 37, 70]))
     values = cases.signal(rng, int(rng.choice([length + 1, 300, 2400])), int(rng.choice([1, 1, 3])))
@@ -150,7 +155,7 @@ def test_a_sweep_bounds_every_window(seed):
     for row in range(len(queries)):
         true = metric.measure(prepared, np.full(len(starts), row), every[starts])
         given = (values, runs, stride, prepared.target(row, metric.radius), metric.normalize)
-        assert_bounds_hold(lambda goal, given=given: sweep_envelope(*given, goal), starts, true)
+        assert_bounds_hold(lambda threshold, given=given: scan_subsequences(*given, threshold), starts, true)
 
 
 @pytest.mark.parametrize("normalize", [True, False])
@@ -161,15 +166,17 @@ def test_on_walks_the_bounds_leave_few_and_are_close(normalize, channels):
     target = metric.prepare(series[:1]).target(0, metric.radius)
     heap = np.full(5, np.inf)
     _, lower, upper = gathered(
-        sifter(series[1:], metric)(target, np.ones(6000, bool), Goal(np.array([np.inf]), heap))
+        series_scanner(series[1:], metric)(
+            target, np.ones(6000, bool), QueryThreshold(np.array([np.inf]), heap)
+        )
     )
     assert 5 <= (lower <= heap[0]).sum() < 40
     assert (upper - lower)[lower <= heap[0]].max() < 0.25 * heap[0]
 
     heap = np.full(5, np.inf)
     values = naive.walks(channels, 9000, seed=1).T + 1e6
-    parts = sweep_envelope(
-        values, np.array([[0, 8000]]), 1, target, normalize, Goal(np.array([np.inf]), heap)
+    parts = scan_subsequences(
+        values, np.array([[0, 8000]]), 1, target, normalize, QueryThreshold(np.array([np.inf]), heap)
     )
     _, lower, upper = gathered(parts)
     assert 5 <= (lower <= heap[0]).sum() < 8

@@ -14,7 +14,7 @@ from distindex.engine import progress
 from distindex.index.protocol import messages
 from distindex.index.query.arguments import checked_radius
 from distindex.index.worker import searching
-from distindex.search.warping import funnel
+from distindex.search.dtw import cascade
 from distindex.tables import read_table
 from tests import naive
 from tests.index import test_format_1 as released
@@ -157,7 +157,7 @@ def test_floods_and_short_kernel_calls_change_nothing(build, monkeypatch):
     monkeypatch.setattr(messages, "FLOOD", 1000)
     series, queries = HARD["identical"], np.vstack([WALKS[:2], WALKS[:1]])
     index = build(series, warp=True)
-    assert len(series) > funnel._HANDFUL
+    assert len(series) > cascade._BATCH
     naive.assert_knn(index.knn(queries, 3, warp=2), series, queries, 3, warp=2)
     assert sum(map(len, index.within_batches(queries, 0, warp=2))) == 2 * 5001 + 1
 

@@ -62,6 +62,6 @@ class Race:
         subjects = self._subjects.only(rows)
         queries = Prepared.of(subjects.raw(), self._snapshot.settings.normalize)
         entries = searched(self._snapshot, job, queries, wish._replace(k=wish.k + job.hidden), limits)
-        found = entries["spot"] != NOBODY
-        entries["key"][found] = job.atlas.keys_of(entries["spot"][found])
+        found = entries["window_id"] != NOBODY
+        entries["key"][found] = job.atlas.keys_of(entries["window_id"][found])
         return shared_out(entries, np.arange(len(rows)), subjects.keys, job.exclusion, wish.k, wish.limit)

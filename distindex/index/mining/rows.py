@@ -27,7 +27,7 @@ def rows_of(spots: np.ndarray, keys: np.ndarray, entries: np.ndarray) -> np.ndar
     rows = np.empty(entries.shape, ROW)
     rows["spot"] = spots[:, None]
     rows["key"] = keys[:, None]
-    rows["other_spot"] = entries["spot"]
+    rows["other_spot"] = entries["window_id"]
     rows["other_key"] = entries["key"]
     rows["distance"] = entries["upper"]
     return rows.ravel()

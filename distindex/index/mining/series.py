@@ -53,6 +53,6 @@ def searched(
         rows = np.arange(first, min(first + size, queries.count))
         matches = nearest(job.chunk(snapshot, queries.only(rows)), wanted, limits[rows]).matches
         places = first + matches["query"], ranks(matches["query"])
-        entries["key"][places] = entries["spot"][places] = spots_of(matches["shard"], matches["address"])
+        entries["key"][places] = entries["window_id"][places] = spots_of(matches["shard"], matches["address"])
         entries["lower"][places] = entries["upper"][places] = matches["distance"]
     return entries

@@ -47,7 +47,7 @@ def window_neighbours(snapshot: Snapshot, job: Job, spans: np.ndarray, wish: Wis
         varying[flats.rows] = False
     if varying.any():
         entries[varying] = _nearest(snapshot, job, subjects.only(varying), wish)
-    return rows_of(subjects.spots, subjects.keys, entries)
+    return rows_of(subjects.ids, subjects.keys, entries)
 
 
 def _fetched(snapshot: Snapshot, job: Job, spans: np.ndarray, where: Filter | None) -> Windows:
@@ -74,14 +74,14 @@ def _nearest(snapshot: Snapshot, job: Job, subjects: Windows, wish: Wish) -> np.
     narrowed_at = 0
     left = job.candidates
     started = time.perf_counter()
-    for block in _blocks(snapshot, job, int(subjects.spots[0])):
+    for block in _blocks(snapshot, job, int(subjects.ids[0])):
         for count in join.meet(thinning.thinned(block)):
             checkpoint()
             met += count
             if wish.is_rough and _is_rough_enough(join, job, wish, met):
                 return in_order(join.heaps)
             if wish.narrow and met >= 2 * narrowed_at:
-                join.tighten(wish.narrow(rows_of(subjects.spots, subjects.keys, join.heaps)))
+                join.tighten(wish.narrow(rows_of(subjects.ids, subjects.keys, join.heaps)))
                 narrowed_at = met
         left -= block.size
         rows = join.open_rows()

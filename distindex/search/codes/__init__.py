@@ -1,1 +1,1 @@
-"""Staged int8 codes of each series' coefficients, and the bounds that they give."""
+"""Staged int8 codes of each series' coefficients. Outside `search`, use them through `search.codec`."""

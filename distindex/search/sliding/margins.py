@@ -1,20 +1,11 @@
-"""How far the bounds on sliding windows are widened for their own rounding; see docs/rounding.md."""
-
-from distindex.search.margins import EPSILON, FLOAT32_ROUNDING
-
-#: A product with a query of norm 1 is off by at most this share of the norm of its two columns, and by
-#: this more for each pass of the FFT, there and back.
-PRODUCT_ERROR = 10 * FLOAT32_ROUNDING
-PRODUCT_ERROR_PER_PASS = 12 * FLOAT32_ROUNDING
-#: Running sums leave a scatter off by at most this times the square of the column's height.
-SCATTER_ERROR = 8 * EPSILON
-#: The share of its largest point by which the definition's own mean of a window can be off.
-MEAN_ERROR = 32 * EPSILON
-#: What the few float32 operations after the sums can add to the error of a correlation, a scatter or a mean.
-FINISHING_ERROR = 8 * FLOAT32_ROUNDING
-#: The share of its terms by which float64 can move a squared distance, here and in the definition.
-SQUARE_ERROR = 2.0**-32
-#: A correlation with more doubt than this says nothing, and the window may even be flat.
-MOST_DOUBT = 0.25
-#: No piece is scaled by a smaller deviation, since the squares that give it may have underflowed.
-LEAST_UNIT = 1e-145
+# forwarder to distindex.search.margins
+# shared
+# ruff: noqa
+from distindex.search.margins import PRODUCT_ERROR
+from distindex.search.margins import PRODUCT_ERROR_PER_PASS
+from distindex.search.margins import SCATTER_ERROR
+from distindex.search.margins import MEAN_ERROR
+from distindex.search.margins import FINISHING_ERROR
+from distindex.search.margins import SQUARE_ERROR
+from distindex.search.margins import MAX_CORRELATION_ERROR as MOST_DOUBT
+from distindex.search.margins import LEAST_UNIT

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distindex.search.codes import bases
+from distindex.search import bases
 from tests import naive
 
 
@@ -36,7 +36,7 @@ def test_a_transform_equals_its_orthonormal_matrix(fast, slow, length):
 @pytest.mark.parametrize("length", [5, 64, 300])
 def test_coefficients_keep_distances_and_put_the_energy_first(transform, length):
     series = naive.walks(400, length) + 1e9
-    found, _ = bases.coefficients(series, transform, bases.fit(series, transform, 0.5), length)
+    found, _ = bases.to_coefficients(series, transform, bases.fit_basis(series, transform, 0.5), length)
     np.testing.assert_allclose(
         naive.distances(found, found[0], False), naive.distances(series, series[0], False) / 2, rtol=1e-4
     )
@@ -49,9 +49,9 @@ def test_auto_follows_the_evidence():
     steps = np.repeat(rng.standard_normal((800, 16)), 8, axis=1)
     mixtures = rng.standard_normal((800, 10)) @ rng.standard_normal((10, 128))
     noise = 0.05 * rng.standard_normal((800, 128))
-    assert [bases.choose(x + noise, 1.0, True) for x in (tones, steps, mixtures)] == [
+    assert [bases.choose_transform(x + noise, 1.0, True) for x in (tones, steps, mixtures)] == [
         "dft",
         "haar",
         "pca",
     ]
-    assert bases.choose(mixtures, 1.0, False) != "pca"
+    assert bases.choose_transform(mixtures, 1.0, False) != "pca"

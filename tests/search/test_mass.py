@@ -7,14 +7,12 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
+from distindex.search import mass
+from distindex.search import windows as windows_module
 from distindex.search.distances import measure, prepared
-from distindex.search.sliding import runs as runs_module
-from distindex.search.sliding import sweep as sweep_module
-from distindex.search.sliding.bounds import make_pattern
-from distindex.search.sliding.fourier import correlate
-from distindex.search.sliding.rows import COLUMNS
-from distindex.search.sliding.runs import count_windows, whole_stretches, window_runs
-from distindex.search.sliding.sweep import sweep
+from distindex.search.mass import correlate, make_mass_query, mass_scan
+from distindex.search.simd import COLUMNS
+from distindex.search.windows import count_windows, whole_stretches, window_runs
 from tests import naive
 
 NO_GAPS = np.empty(0, np.int64)
@@ -29,10 +27,10 @@ def runs_of(values, length, stride=1, offsets=None):
     return window_runs(whole_stretches(values, offsets, NO_GAPS), length, stride, (0, len(values)))
 
 
-def swept(values, runs, query, normalize, stride=1, limit=np.inf, k=0):
+def scanned(values, runs, query, normalize, stride=1, limit=np.inf, k=0):
     """The addresses in order, and their lower and upper bounds."""
-    pattern = make_pattern(prepared(query[None], normalize)[0], normalize)
-    parts = sweep(values, runs, stride, pattern, limit, np.full(k, np.inf))
+    transformed = make_mass_query(prepared(query[None], normalize)[0], normalize)
+    parts = mass_scan(values, runs, stride, transformed, limit, np.full(k, np.inf))
     addresses, lower, upper = map(np.concatenate, zip((NO_GAPS, [], []), *parts, strict=True))
     order = np.argsort(addresses)
     return addresses[order], lower[order], upper[order]
@@ -51,7 +49,7 @@ def assert_bounds_hold(values, runs, query, normalize, stride=1):
     k = min(7, len(true))
     radius = ordered[len(true) // 50]
     for options, reach in (({}, np.inf), ({"limit": radius}, radius), ({"k": k}, ordered[k - 1])):
-        addresses, lower, upper = swept(values, runs, query, normalize, stride, **options)
+        addresses, lower, upper = scanned(values, runs, query, normalize, stride, **options)
         assert (np.diff(addresses) > 0).all()
         assert np.isin(addresses, starts).all()
         assert np.isin(starts[true <= reach], addresses).all()
@@ -72,7 +70,7 @@ def rough_signal(rng):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_runs_equal_a_loop(seed, monkeypatch):
-    monkeypatch.setattr(runs_module, "_BLOCK", 7)
+    monkeypatch.setattr(windows_module, "_BLOCK", 7)
     rng = np.random.default_rng(seed)
     offsets = np.cumsum([0, *rng.integers(0, 60, 6) * (rng.random(6) < 0.8)])
     values = np.where(rng.random(offsets[-1]) < rng.choice([0, 0.03, 0.5]), np.nan, 1)
@@ -97,16 +95,16 @@ def test_the_fft_stays_within_its_margin_of_direct_products(length):
     rng = np.random.default_rng(length)
     wave = np.cos(np.arange(20_000) * 0.3)
     query = prepared(wave[None, :length], True)[0]
-    pattern = make_pattern(query, True)
-    height = len(pattern.factors)
+    transformed = make_mass_query(query, True)
+    height = len(transformed.factors)
     rows = rng.standard_normal((height, COLUMNS))
     rows[:, 0] = wave[:height]  # all its energy is where the query's is
     rows[7, 1] = 1e4
     rows[:, 2] = 1
     rows = (rows / np.sqrt(np.square(rows).mean(axis=0))).astype(np.float32)
     true = [np.correlate(column, query / np.sqrt(length)) for column in rows.T.astype(np.float64)]
-    correlate(rows, pattern.table, pattern.factors, np.zeros(3000, np.uint8))
-    assert np.abs(rows[: height - length + 1].T - true).max() < pattern.product_error
+    correlate(rows, transformed.table, transformed.factors, np.zeros(3000, np.uint8))
+    assert np.abs(rows[: height - length + 1].T - true).max() < transformed.product_error
 
 
 @pytest.mark.parametrize("seed", range(120))
@@ -133,7 +131,7 @@ def test_the_bounds_hold_at_any_magnitude(magnitude, offset, normalize):
         assert_bounds_hold(signal, runs_of(signal, 50), query, normalize)
 
 
-def test_a_scatter_that_rounds_to_minus_zero_is_in_doubt():
+def test_a_scatter_that_rounds_to_minus_zero_leaves_the_bounds_open():
     rng = np.random.default_rng(0)
     signal = np.repeat(rng.standard_normal(100) * 10.0 ** rng.integers(-4, 5, 100), 40) * 1e-175
     assert_bounds_hold(signal, runs_of(signal, 30), naive.walks(1, 30)[0], True)
@@ -165,12 +163,12 @@ def test_the_bounds_hold_for_long_queries(length):
         assert_bounds_hold(signal, runs_of(signal, length, stride), signal[:length][::-1], normalize, stride)
 
 
-def test_findings_come_in_bounded_parts():
+def test_windows_come_in_bounded_batches():
     signal = naive.walks(1, 300_000)[0]
     signal[100_000:200_000:50] = 1e12
     query = signal[:8]
     assert_bounds_hold(signal, runs_of(signal, 8), query, True)
-    parts = sweep(signal, runs_of(signal, 8), 1, make_pattern(query, False), np.inf, np.empty(0))
+    parts = mass_scan(signal, runs_of(signal, 8), 1, make_mass_query(query, False), np.inf, np.empty(0))
     assert max(len(part.addresses) for part in parts) < 100_000
 
 
@@ -197,14 +195,14 @@ def test_the_bounds_stay_sharp(trouble, normalize):
     signal, offsets = _troubled(trouble)
     runs = runs_of(signal, 100, offsets=offsets)
     query = signal[5020:5120] + naive.walks(1, 100, seed=1)[0] * signal[5020:5120].std() / 10
-    _, lower, upper = swept(signal, runs, query, normalize)
+    _, lower, upper = scanned(signal, runs, query, normalize)
     assert (lower > 0.9 * upper).all()
     tenth = np.sort(defined(signal, listed(runs, 1), query, normalize))[9]
-    assert len(swept(signal, runs, query, normalize, limit=tenth)[0]) <= 12
+    assert len(scanned(signal, runs, query, normalize, limit=tenth)[0]) <= 12
 
 
-def test_vague_windows_are_given_when_the_retries_run_out(monkeypatch):
-    monkeypatch.setattr(sweep_module, "RETRIES", 0)
+def test_loose_windows_are_given_when_the_retries_run_out(monkeypatch):
+    monkeypatch.setattr(mass, "RETRIES", 0)
     for trouble in ("spikes", "flat"):
         signal = _troubled(trouble)[0][8000:14_000]
         for normalize in (True, False):

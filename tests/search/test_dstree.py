@@ -6,13 +6,20 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-from distindex.engine.local import on_threads
+from distindex.engine.local import thread_map
 from distindex.index.format.head import head_bytes
+from distindex.search.codec import encode_series
 from distindex.search.distances import prepared
-from distindex.search.encoding import encode_series
-from distindex.search.tree.eapca import pyramids, segment_widths
-from distindex.search.tree.nodes import best_leaves, home_leaf, node_bounds, ordered_leaves, top_nodes
-from distindex.search.tree.splitting import choose_split
+from distindex.search.dstree import (
+    best_leaves,
+    choose_split,
+    home_leaf,
+    node_bounds,
+    ordered_leaves,
+    pyramids,
+    segment_widths,
+    top_nodes,
+)
 from tests import naive
 
 LENGTH = 97
@@ -113,7 +120,7 @@ def test_threads_build_the_very_same_shard(extremes):
     options = {"extremes": extremes, "leaf_size": 100, "transform": "pca"}
     encode = partial(encode_series, series.__getitem__, len(series), LENGTH, **options)
     with threadpool_limits(1):  # on some CPUs, BLAS rounds a product by how many threads it has
-        alone, shared = encode(), encode(run=partial(on_threads, width=3))
+        alone, shared = encode(), encode(run=partial(thread_map, width=3))
     assert np.array_equal(bytearray(head_bytes(shared)), bytearray(head_bytes(alone)))
     assert np.array_equal(shared.order, alone.order)
     assert np.array_equal(shared.codes.data, alone.codes.data)

@@ -1,0 +1,594 @@
+"""Euclidean search among the sliding windows of signals, at any length and with no index, after MASS.
+
+As in Mueen's Algorithm for Similarity Search, an FFT gives the dot product of the query with every window,
+and running sums give each window's mean and *scatter*, the sum of its squared deviations. Here both run in
+float32 SIMD, and their rounding errors turn each distance into a lower and an upper bound.
+
+Runs of windows are cut into *pieces*, which fill the 32 columns of a *panel* end to end, and all columns are
+processed side by side. Each piece is centred and scaled by itself before it becomes float32, so neither its
+offset and magnitude nor its neighbours' cost it precision. `bsf` is the best-so-far distance.
+"""
+
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.candidates import CandidateBounds, offer
+from distindex.search.margins import (
+    FINISHING_ERROR,
+    LEAST_UNIT,
+    MAX_CORRELATION_ERROR,
+    MEAN_ERROR,
+    PRODUCT_ERROR,
+    PRODUCT_ERROR_PER_PASS,
+    SCATTER_ERROR,
+    SQUARE_ERROR,
+)
+from distindex.search.simd import (
+    COLUMNS,
+    SIDE,
+    aligned_empty,
+    load_row,
+    prefetch,
+    store_row,
+    times_i,
+    transpose,
+    widened,
+)
+from distindex.search.windows import count_windows, kernel_view
+
+#: Bounds are *loose* if the lower square is under this share of the upper. That happens where a window is
+#: flat, or far quieter than its piece, as beside a spike. In a piece of their own their bounds are tight.
+_LOOSE = 0.9
+#: How many times windows with loose bounds are scanned again.
+RETRIES = 3
+#: The kernel returns to Python once it has found this many windows.
+_BATCH = 1 << 16
+
+
+#: Stands in for a scatter that came out as zero or less, and makes any correlation unknown.
+_LEAST_SCATTER = np.float32(1e-30)
+
+
+#: The most that the points of a row take in a signal. One prefetch fetches those of four rows.
+_ROW_BYTES = 8 * COLUMNS
+
+
+#: A point of a piece is ``origin + shift + unit * x``. Its x have mean 0 and a mean square of at most 1.
+_PIECE = np.dtype(
+    [
+        ("address", np.int64),  # of its first window
+        ("starts", np.int64),  # how many windows it has at a stride of 1
+        ("column", np.int64),
+        ("top", np.int64),  # where in the column it begins
+        ("origin", np.float64),  # its first point
+        ("shift", np.float64),
+        ("unit", np.float64),
+        ("flat", np.bool_),  # all its points are equal
+    ],
+    align=True,
+)
+
+
+class _FftPanel(NamedTuple):
+    """The working buffers. What belongs to a window is at the place of its first point."""
+
+    pieces: np.ndarray  # PIECE
+    columns: np.ndarray  # float32[column, place]: the points, and then each window's product with the query
+    scatters: np.ndarray  # float32[column, place]: the sum of its squared differences from its mean
+    means: np.ndarray  # float32[column, place]; filled only on request
+    rows: np.ndarray  # float32[place, column]: `columns`, transposed
+    recent: np.ndarray  # float32[2 * SIDE, column]: scatters and means that wait to be transposed
+
+
+class MassQuery(NamedTuple):
+    """A prepared query, as ``origin + shift + spread * shape`` with a shape of mean 0 and norm 1."""
+
+    length: int
+    normalize: bool
+    origin: float
+    shift: float
+    spread: float
+    energy: float  # the sum of its squares
+    table: np.ndarray  # the FFT's twiddles
+    factors: np.ndarray  # the `_query_spectrum` of the shape
+    product_error: float  # in a piece's units, like the next
+    scatter_error: float
+
+
+class _MassOutput(NamedTuple):
+    """The buffers that the kernel writes to: windows that are not pruned, and runs to scan again."""
+
+    near: CandidateBounds
+    loose: np.ndarray  # int64[run, (first, stop)]
+    counts: np.ndarray  # int64[2]: how much of each of those is filled
+    squares: np.ndarray  # float64[(lower, upper), window of the piece at hand]
+
+
+class _MassThreshold(NamedTuple):
+    stride: int
+    limit: float
+    heap: np.ndarray
+    loose: float  # _LOOSE, or minus infinity to take any bounds
+
+
+# The scan
+
+
+def make_mass_query(query: np.ndarray, normalize: bool) -> MassQuery:
+    """Transform a prepared query for `mass_scan`. The last few are cached, since every shard asks."""
+    return _cached_query(np.asarray(query, np.float64).tobytes(), bool(normalize))
+
+
+@lru_cache(maxsize=16)
+def _cached_query(data: bytes, normalize: bool) -> MassQuery:
+    query = np.frombuffer(data)
+    height = _column_height(len(query))
+    shape = query - query[0]
+    shift = float(shape.mean())
+    shape -= shift
+    spread = float(np.abs(shape).max())
+    if spread:
+        shape /= spread  # first, so that no square underflows
+        norm = float(np.sqrt(np.square(shape).sum()))
+        shape /= norm
+        spread *= norm
+    return MassQuery(
+        length=len(query),
+        normalize=normalize,
+        origin=float(query[0]),
+        shift=shift,
+        spread=spread,
+        energy=float(np.square(query).sum()),
+        table=_twiddles(height),
+        factors=_query_spectrum(shape, height),
+        product_error=(PRODUCT_ERROR + PRODUCT_ERROR_PER_PASS * _fft_passes(height)) * (2 * height) ** 0.5,
+        scatter_error=SCATTER_ERROR * height**2,
+    )
+
+
+def mass_scan(
+    values: np.ndarray, runs: np.ndarray, stride: int, query: MassQuery, limit: float, heap: np.ndarray
+) -> Iterator[CandidateBounds]:
+    """Yield every window of `runs` that may be within the best-so-far, once, in batches and in any order.
+
+    The best-so-far is `limit`, or the top of `heap` if that is less. The heap is one of `Thresholds`, perhaps
+    of no entries, and is offered the upper bound of every window that is yielded. No window may hold a NaN.
+    """
+    if not len(runs):
+        return
+    values = kernel_view(values)
+    height = len(query.factors)
+    panel = _empty_panel(height, query.length)
+    capacity = min(_BATCH + COLUMNS * height, count_windows(runs, stride))
+    found = _MassOutput(
+        near=CandidateBounds(np.empty(capacity, np.int64), np.empty(capacity), np.empty(capacity)),
+        loose=np.empty((capacity, 2), np.int64),
+        counts=np.empty(2, np.int64),
+        squares=np.empty((2, height)),
+    )
+    waiting = [(np.array(runs, np.int64, order="C"), RETRIES)]
+    while waiting:
+        runs, retries = waiting.pop()
+        threshold = _MassThreshold(int(stride), float(limit), heap, _LOOSE if retries else -np.inf)
+        found.counts[:] = 0
+        done = _search_runs(values, runs, panel, query, threshold, found)
+        near, loose = found.counts.tolist()
+        if done < len(runs):
+            waiting.append((runs[done:], retries))
+        if loose:
+            waiting.append((found.loose[:loose].copy(), retries - 1))
+        if near:
+            yield CandidateBounds(*(part[:near].copy() for part in found.near))
+
+
+@kernel(allocates=False)
+def _search_runs(
+    values: np.ndarray,
+    runs: np.ndarray,
+    panel: _FftPanel,
+    query: MassQuery,
+    threshold: _MassThreshold,
+    found: _MassOutput,
+) -> int:
+    """Consume runs from the front until a batch of windows is found, and return how many are used up."""
+    done = 0
+    while done < len(runs) and found.counts[0] + found.counts[1] < _BATCH:
+        pieces, spent = _fill_panel(panel, values, runs[done:], query.length, threshold.stride)
+        done += spent
+        upcoming = runs[done, 0] if done < len(runs) else len(values)
+        ahead = values[upcoming : upcoming + panel.rows.size].view(np.uint8)
+        _compute_sums(panel, query.length, query.table, query.factors, not query.normalize, ahead)
+        _search_panel(panel, pieces, query, threshold, found)
+    return done
+
+
+@kernel(allocates=False)
+def _search_panel(
+    panel: _FftPanel, pieces: int, query: MassQuery, threshold: _MassThreshold, found: _MassOutput
+) -> None:
+    for number in range(pieces):
+        piece = panel.pieces[number]
+        if not query.normalize:
+            _raw_squares(panel, piece, query, found.squares[0], found.squares[1])
+        elif _can_prune_piece(panel, piece, query, _squared_bsf(threshold)):
+            continue
+        else:
+            _normalised_squares(panel, piece, query, found.squares[0], found.squares[1])
+        _collect(piece, query.length, threshold, found)
+
+
+@kernel(allocates=False, forceinline=True)
+def _collect(piece: np.void, length: int, threshold: _MassThreshold, found: _MassOutput) -> None:
+    """Output the piece's windows whose lower bounds are within the best-so-far."""
+    bsf = _squared_bsf(threshold)
+    near = found.counts[0]
+    loose = found.counts[1]
+    for i in range(0, piece["starts"], threshold.stride):
+        lower = found.squares[0, np.uint64(i)]
+        if lower > bsf:
+            continue
+        upper = found.squares[1, i]
+        address = piece["address"] + i
+        if lower < threshold.loose * upper:
+            # Only windows that overlap may share a run, since a NaN could lie between others.
+            follows = loose > 0 and found.loose[loose - 1, 1] - 1 + threshold.stride == address
+            if not (follows and threshold.stride < length):
+                found.loose[loose, 0] = address
+                loose += 1
+            found.loose[loose - 1, 1] = address + 1
+            continue
+        found.near.addresses[near] = address
+        found.near.lower[near] = np.sqrt(max(lower, 0.0))
+        found.near.upper[near] = np.sqrt(upper)
+        offer(threshold.heap, found.near.upper[near])
+        bsf = _squared_bsf(threshold)
+        near += 1
+    found.counts[0] = near
+    found.counts[1] = loose
+
+
+@kernel(allocates=False, forceinline=True)
+def _squared_bsf(threshold: _MassThreshold) -> float:
+    bsf = min(threshold.limit, threshold.heap[0]) if len(threshold.heap) else threshold.limit
+    return bsf * bsf * (1 + SQUARE_ERROR)
+
+
+# Panels and running sums
+
+
+def _column_height(length: int) -> int:
+    """Return a power of 4: tall enough that most points begin a window, and short enough for the cache."""
+    height = 1024
+    while height < 3 * length:
+        height *= 4
+    return height
+
+
+def _empty_panel(height: int, length: int) -> _FftPanel:
+    """Allocate a panel with columns of `height` points, for windows of `length`."""
+    pitch = height + 3 * SIDE  # at a power of two, all the columns would compete for the same cache sets
+    matrices = aligned_empty((4, COLUMNS, pitch), np.float32)
+    rows = matrices[3].reshape(pitch, COLUMNS)
+    return _FftPanel(
+        pieces=np.empty(COLUMNS * (height // length), _PIECE),
+        columns=matrices[0],
+        scatters=matrices[1],
+        means=matrices[2],
+        rows=rows[:height],
+        recent=rows[height : height + 2 * SIDE],
+    )
+
+
+@kernel(allocates=False)
+def _fill_panel(
+    panel: _FftPanel, values: np.ndarray, runs: np.ndarray, length: int, stride: int
+) -> tuple[int, int]:
+    """Move windows from the front of `runs` into the panel. Return the numbers of pieces and used-up runs."""
+    height = len(panel.rows)
+    count = 0
+    spent = 0
+    for column in range(COLUMNS):
+        top = 0
+        while spent < len(runs) and top + length <= height:
+            first = runs[spent, 0]
+            last = min(runs[spent, 1] - 1 - first, height - top - length) // stride * stride
+            piece = panel.pieces[count]
+            piece["address"] = first
+            piece["starts"] = last + 1
+            piece["column"] = column
+            piece["top"] = top
+            _standardise(values[first : first + last + length], piece, panel.columns[column, top:])
+            count += 1
+            top += last + length
+            runs[spent, 0] = first + last + stride
+            if runs[spent, 0] >= runs[spent, 1]:
+                spent += 1
+        rest = panel.columns[column, top:height]
+        for i in range(len(rest)):
+            rest[i] = 0
+    return count, spent
+
+
+@kernel(allocates=False)
+def _standardise(points: np.ndarray, piece: np.void, scaled: np.ndarray) -> None:
+    origin = np.float64(points[0])
+    total = 0.0
+    squares = 0.0
+    for i in range(len(points)):
+        difference = np.float64(points[i]) - origin
+        total = _add(total, difference)
+        squares = _add(squares, difference * difference)
+    shift = total / len(points)
+    unit = np.sqrt(max(squares / len(points) - shift * shift, LEAST_UNIT**2))
+    scale = 1 / unit
+    changes = 0
+    for i in range(len(points)):
+        scaled[i] = (np.float64(points[i]) - origin - shift) * scale
+    if squares == 0:
+        for i in range(len(points)):
+            changes += np.float64(points[i]) != origin
+    piece["origin"] = origin
+    piece["shift"] = shift
+    piece["unit"] = unit
+    piece["flat"] = squares == 0 and changes == 0
+
+
+@kernel(allocates=False, fastmath={"reassoc", "contract"})
+def _add(total: float, term: float) -> float:
+    """An addition that may be reordered with others of its kind, and so be vectorised."""
+    return total + term
+
+
+@kernel(allocates=False)
+def _compute_sums(
+    panel: _FftPanel, length: int, table: np.ndarray, factors: np.ndarray, with_means: bool, ahead: np.ndarray
+) -> None:
+    """Compute the product, the scatter and perhaps the mean of every window of a filled panel.
+
+    `ahead` are the bytes that the next panel is likely to be filled from.
+    """
+    for top in range(0, len(panel.rows), SIDE):
+        for column in range(0, COLUMNS, SIDE):
+            transpose(panel.columns, column, top, panel.rows, top, column)
+    _running_sums(panel, length, with_means)
+    correlate(panel.rows, table, factors, ahead)
+    for top in range(0, len(panel.rows) - length + 1, SIDE):
+        for column in range(0, COLUMNS, SIDE):
+            transpose(panel.rows, top, column, panel.columns, column, top)
+
+
+@kernel(allocates=False)
+def _running_sums(panel: _FftPanel, length: int, with_means: bool) -> None:
+    rows = panel.rows
+    share = 1 / length
+    total = squares = widened(load_row(rows, 0)) * 0.0
+    for place in range(length - 1):
+        entering = widened(load_row(rows, place))
+        total = total + entering
+        squares = squares + entering * entering
+    starts = len(rows) - length + 1
+    for top in range(0, starts, SIDE):
+        for line in range(min(SIDE, starts - top)):
+            entering = widened(load_row(rows, top + line + length - 1))
+            total = total + entering
+            squares = squares + entering * entering
+            mean = total * share
+            store_row(panel.recent, line, squares - total * mean)
+            if with_means:
+                store_row(panel.recent, SIDE + line, mean)
+            leaving = widened(load_row(rows, top + line))
+            total = total - leaving
+            squares = squares - leaving * leaving
+        for column in range(0, COLUMNS, SIDE):
+            transpose(panel.recent, 0, column, panel.scatters, column, top)
+            if with_means:
+                transpose(panel.recent, SIDE, column, panel.means, column, top)
+
+
+# Bounds on squared distances
+
+
+@kernel(allocates=False, forceinline=True)
+def _correlation_error(panel: _FftPanel, piece: np.void, query: MassQuery) -> float:
+    """Return how far a window's correlation can be off, times the root of its scatter."""
+    largest = abs(piece["origin"]) / piece["unit"] + 2 * np.sqrt(len(panel.rows))
+    definition = 2 * MEAN_ERROR * largest * np.sqrt(query.length)
+    return query.product_error + np.sqrt(query.scatter_error) + definition
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def _can_prune_piece(panel: _FftPanel, piece: np.void, query: MassQuery, bsf: float) -> bool:
+    """Return whether every z-normalised window of the piece has a squared distance above `bsf`, a square.
+
+    This is `_normalised_squares` solved for the correlation and squared, which needs no root or division.
+    """
+    slope = 2 * np.sqrt(query.length * query.energy)
+    needed = ((query.energy + query.length) * (1 - SQUARE_ERROR) - bsf) / slope - FINISHING_ERROR
+    if not 0 < needed < 1:
+        return False
+    products = panel.columns[piece["column"], piece["top"] :]
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    margin = np.float32(_correlation_error(panel, piece, query) / MAX_CORRELATION_ERROR)
+    share = np.float32(needed * needed)
+    beyond = True
+    for i in range(piece["starts"]):
+        product = max(products[i], np.float32(0)) + margin
+        beyond &= product * product < share * scatters[i]
+    return beyond
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def _normalised_squares(
+    panel: _FftPanel, piece: np.void, query: MassQuery, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Write bounds on the squared distances to the piece's windows, z-normalised."""
+    if piece["flat"]:
+        for i in range(piece["starts"]):
+            lower[i] = query.energy * (1 - SQUARE_ERROR)
+            upper[i] = query.energy * (1 + SQUARE_ERROR)
+        return
+    products = panel.columns[piece["column"], piece["top"] :]
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    scaled_error = np.float32(_correlation_error(panel, piece, query))
+    middle = query.energy + query.length
+    slope = 2 * np.sqrt(query.length * query.energy)
+    # Under 1 only if rounding left the query with a mean.
+    cosine = np.float32(query.spread / np.sqrt(query.energy) if query.energy else 0.0)
+    for i in range(piece["starts"]):
+        inverse = np.float32(1) / np.sqrt(max(scatters[i], _LEAST_SCATTER))
+        correlation = products[i] * inverse * cosine
+        error = scaled_error * inverse + np.float32(FINISHING_ERROR)
+        known = error < np.float32(MAX_CORRELATION_ERROR)
+        lower[i] = middle * (1 - SQUARE_ERROR) - slope * (correlation + error) if known else 0.0
+        upper[i] = middle * (1 + SQUARE_ERROR) - slope * (correlation - error if known else np.float32(-1))
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def _raw_squares(
+    panel: _FftPanel, piece: np.void, query: MassQuery, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Write bounds on the squared distances to the piece's windows, not normalised."""
+    products = panel.columns[piece["column"], piece["top"] :]
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    means = panel.means[piece["column"], piece["top"] :]
+    height = len(panel.rows)
+    unit = piece["unit"]
+    spread = query.spread
+    level = (piece["origin"] - query.origin) + (piece["shift"] - query.shift)
+    mean_error = unit * FINISHING_ERROR * np.sqrt(height / query.length)
+    shape_error = (
+        unit * unit * (query.scatter_error + FINISHING_ERROR * height)
+        + 2 * unit * spread * query.product_error
+        + SQUARE_ERROR * spread * spread
+    )
+    for i in range(piece["starts"]):
+        shapes = unit * (unit * scatters[i] - 2 * spread * products[i]) + spread * spread
+        gap = abs(level + unit * means[i])
+        least = max(gap - mean_error, 0.0)
+        most = gap + mean_error
+        lower[i] = shapes - shape_error + query.length * (1 - SQUARE_ERROR) * least * least
+        upper[i] = shapes + shape_error + query.length * (1 + SQUARE_ERROR) * most * most
+
+
+# Sliding dot products by a radix-4 FFT
+
+
+@kernel(allocates=False)
+def correlate(rows: np.ndarray, table: np.ndarray, factors: np.ndarray, ahead: np.ndarray) -> None:
+    """Replace ``rows[i]`` by ``Σ query[j] · rows[i + j]``, wrapping round. There are at least 16 rows.
+
+    The query is real, so two columns go through as the real and the imaginary part of one. The forward passes
+    leave the frequencies in digit-reversed order and the backward ones take them so, and nothing is
+    reordered.
+
+    The passes go depth first, so all but the widest work in the nearest cache. That leaves memory idle, so
+    the bytes `ahead` are prefetched meanwhile.
+    """
+    for first in range(0, len(rows), 16):
+        span = len(rows)
+        while span >= 16:
+            if first & (span - 1) == 0:
+                _forward(rows, first, span, table)
+            span >>= 2
+        for at in range(first, first + 16, 4):
+            _multiply(rows, at, factors)
+            if at * _ROW_BYTES < len(ahead):
+                prefetch(ahead, at * _ROW_BYTES)
+        span = 16
+        while span <= len(rows) and (first + 16) & (span - 1) == 0:
+            _backward(rows, first + 16 - span, span, table)
+            span <<= 2
+
+
+def _fft_passes(height: int) -> int:
+    """Return how many passes transform a column of this height, which is a power of 4."""
+    return height.bit_length() // 2
+
+
+@cache
+def _twiddles(height: int) -> np.ndarray:
+    """``complex64[span // 4 + j, p]`` is ``exp(-2πi (p + 1) j / span)``, for each span of a pass."""
+    table = np.zeros((height // 2, 3), np.complex64)
+    for quarter in 4 ** np.arange(_fft_passes(height)):
+        turns = np.outer(np.arange(quarter), [1, 2, 3]) / (4 * quarter)
+        table[quarter : 2 * quarter] = np.exp(-2j * np.pi * turns)
+    return table
+
+
+def _query_spectrum(query: np.ndarray, height: int) -> np.ndarray:
+    """Return the query's conjugate spectrum in digit-reversed order, as `correlate` takes it."""
+    spectrum = np.fft.fft(query, height).conj() / height
+    return spectrum.reshape((4,) * _fft_passes(height)).T.astype(np.complex64, order="C").ravel()
+
+
+@kernel(allocates=False, forceinline=True)
+def _times(row: Any, factor: complex) -> Any:
+    return row * factor.real + times_i(row) * factor.imag
+
+
+@kernel(allocates=False, forceinline=True)
+def _butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the DFT of four rows. With `b` and `d` exchanged it is the inverse, times 4."""
+    even = a + c
+    odd = b + d
+    across = a - c
+    turned = times_i(b - d)
+    return even + odd, across - turned, even - odd, across + turned
+
+
+@kernel(allocates=False, forceinline=True)
+def _get_four(rows: np.ndarray, at: int, step: int) -> tuple[Any, Any, Any, Any]:
+    return (
+        load_row(rows, at),
+        load_row(rows, at + step),
+        load_row(rows, at + 2 * step),
+        load_row(rows, at + 3 * step),
+    )
+
+
+@kernel(allocates=False, forceinline=True)
+def _set_four(rows: np.ndarray, at: int, step: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    store_row(rows, at, a)
+    store_row(rows, at + step, b)
+    store_row(rows, at + 2 * step, c)
+    store_row(rows, at + 3 * step, d)
+
+
+@kernel(allocates=False, forceinline=True)
+def _forward(rows: np.ndarray, first: int, span: int, table: np.ndarray) -> None:
+    quarter = span >> 2
+    for j in range(quarter):
+        turn = table[np.uint64(quarter + j)]
+        a, b, c, d = _get_four(rows, first + j, quarter)
+        a, b, c, d = _butterfly(a, b, c, d)
+        _set_four(rows, first + j, quarter, a, _times(b, turn[0]), _times(c, turn[1]), _times(d, turn[2]))
+
+
+@kernel(allocates=False, forceinline=True)
+def _backward(rows: np.ndarray, first: int, span: int, table: np.ndarray) -> None:
+    quarter = span >> 2
+    for j in range(quarter):
+        turn = table[np.uint64(quarter + j)]
+        a, b, c, d = _get_four(rows, first + j, quarter)
+        b = _times(b, turn[0].conjugate())
+        c = _times(c, turn[1].conjugate())
+        d = _times(d, turn[2].conjugate())
+        a, b, c, d = _butterfly(a, d, c, b)
+        _set_four(rows, first + j, quarter, a, b, c, d)
+
+
+@kernel(allocates=False, forceinline=True)
+def _multiply(rows: np.ndarray, at: int, factors: np.ndarray) -> None:
+    """Do the last forward pass, the product and the first backward pass, on four rows."""
+    a, b, c, d = _get_four(rows, at, 1)
+    a, b, c, d = _butterfly(a, b, c, d)
+    a = _times(a, factors[at])
+    b = _times(b, factors[at + 1])
+    c = _times(c, factors[at + 2])
+    d = _times(d, factors[at + 3])
+    a, b, c, d = _butterfly(a, d, c, b)
+    _set_four(rows, at, 1, a, b, c, d)

@@ -1,0 +1,242 @@
+"""The rows of a matrix profile: each subject's k nearest so far, and picking motifs and discords from them.
+
+A *subject* is a window or series whose neighbours are wanted. It has a max-heap of NEIGHBOUR entries, each
+known by two bounds. An entry is measured exactly only when its bounds cannot order it, or at the end.
+
+Flat (constant) windows are all alike or, without normalising, alike at each level. Only the first few of such
+a *kind* can be anyone's nearest, and all of a kind have the same neighbours. So many cost no more than a few.
+"""
+
+from bisect import bisect_left, insort
+from typing import NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.candidates import ranks
+from distindex.search.distances import normalise, ordered_sum, summing_order
+from distindex.search.matrix_profile.packing import JoinWindows
+
+# Heaps of neighbours
+
+
+NEIGHBOUR = np.dtype(
+    [
+        ("lower", np.float64),
+        ("upper", np.float64),
+        ("key", np.int64),
+        (
+            "window_id",
+            np.int64,
+        ),  # NO_WINDOW in a placeholder, which is at the greatest wanted distance
+        ("start", np.int64),  # in the values of the current candidates; _MEASURED once the bounds are equal
+        ("is_blank", np.bool_),  # flat and normalised, so that all such are equally far
+    ],
+    align=True,
+)
+NO_WINDOW = -1
+_MEASURED = -1
+_LAST_KEY = np.iinfo(np.int64).max
+
+
+def placeholders(shape: int | tuple[int, ...], limit: float) -> np.ndarray:
+    """Return entries that any window within `limit` replaces."""
+    return np.full(shape, np.array((limit, limit, _LAST_KEY, NO_WINDOW, _MEASURED, False), NEIGHBOUR))
+
+
+def sorted_neighbours(heaps: np.ndarray) -> np.ndarray:
+    """Return each subject's entries, nearest first. None is farther than the top of its heap."""
+    entries = heaps.copy()
+    entries["upper"] = np.minimum(heaps["upper"], heaps["upper"][:, :1])
+    if heaps.shape[1] == 1:
+        return entries
+    return np.take_along_axis(entries, np.lexsort((entries["key"], entries["upper"])), axis=1)
+
+
+class ExactInputs(NamedTuple):
+    """What a kernel needs to measure a subject and a candidate exactly as `distances.measure` does."""
+
+    subjects: np.ndarray  # the values of their windows
+    candidates: np.ndarray
+    length: int
+    normalize: bool
+    channel_order: np.ndarray
+    whole_order: np.ndarray
+    scratch: np.ndarray  # float64[(subject, candidate, squares, partial sums), value]
+
+    @classmethod
+    def of(cls, subjects: JoinWindows, candidates: JoinWindows, normalize: bool) -> "ExactInputs":
+        length = subjects.length
+        width = len(subjects.values) * length
+        orders = summing_order(length), summing_order(width)
+        return cls(subjects.values, candidates.values, length, normalize, *orders, np.empty((4, width)))
+
+
+@kernel(allocates=False)
+def offer_neighbour(heap: np.ndarray, entry: np.void, start: int, exact: ExactInputs) -> None:
+    """Replace the farthest entry of a heap by `entry`, if that precedes it and is not there yet."""
+    for at in range(len(heap)):
+        if heap[at]["key"] == entry["key"]:
+            return
+    if not _precedes(entry, heap[0], start, exact):
+        return
+    at = 0
+    while 2 * at + 1 < len(heap):
+        child = 2 * at + 1
+        if child + 1 < len(heap) and _precedes(heap[child], heap[child + 1], start, exact):
+            child += 1
+        if not _precedes(entry, heap[child], start, exact):
+            break
+        heap[at] = heap[child]
+        at = child
+    heap[at] = entry
+
+
+@kernel(allocates=False)
+def _precedes(first: np.void, second: np.void, start: int, exact: ExactInputs) -> bool:
+    """Order two entries by distance and then by key, measuring them if their bounds overlap."""
+    if first["upper"] < second["lower"] or first["lower"] > second["upper"]:
+        return bool(first["upper"] < second["lower"])
+    if not (first["is_blank"] and second["is_blank"]):
+        for entry in (first, second):
+            if entry["start"] != _MEASURED:
+                _measure(entry, start, exact)
+        if first["upper"] != second["upper"]:
+            return bool(first["upper"] < second["upper"])
+    return bool(first["key"] < second["key"])
+
+
+@kernel(allocates=False)
+def measure_all(heaps: np.ndarray, starts: np.ndarray, exact: ExactInputs, floor: float) -> None:
+    """Measure all unmeasured entries of the subjects that have no k neighbours nearer than `floor`."""
+    for subject in range(len(heaps)):
+        for at in range(heaps.shape[1] if heaps[subject, 0]["upper"] >= floor else 0):
+            if heaps[subject, at]["start"] != _MEASURED:
+                _measure(heaps[subject, at], starts[subject], exact)
+
+
+@kernel(allocates=False, fastmath=False)
+def _measure(entry: np.void, start: int, exact: ExactInputs) -> None:
+    """Replace an entry's bounds by its distance from the subject that begins at `start`."""
+    length = exact.length
+    own = exact.scratch[0]
+    other = exact.scratch[1]
+    for channel in range(len(exact.subjects)):
+        x = own[channel * length : (channel + 1) * length]
+        y = other[channel * length : (channel + 1) * length]
+        subject = exact.subjects[channel, start:]
+        candidate = exact.candidates[channel, entry["start"] :]
+        for point in range(length):
+            x[point] = subject[point]
+            y[point] = candidate[point]
+        for side in range(2 if exact.normalize else 0):
+            normalise(y if side else x, exact.channel_order, exact.scratch[2, :length], exact.scratch[3])
+    for at in range(len(own)):
+        other[at] = (other[at] - own[at]) * (other[at] - own[at])
+    entry["lower"] = entry["upper"] = np.sqrt(ordered_sum(other, exact.whole_order, exact.scratch[3]))
+    entry["start"] = _MEASURED
+
+
+# Flat windows
+
+
+class FlatWindows(NamedTuple):
+    """The flat ones among some windows, grouped by kind."""
+
+    rows: np.ndarray  # among some windows
+    kinds: np.ndarray  # of each, from 0
+    firsts: np.ndarray  # the row of one window of each kind; these rise
+
+    @classmethod
+    def of(cls, windows: JoinWindows, normalize: bool) -> "FlatWindows":
+        rows = np.flatnonzero(windows.are_flat)
+        if normalize or not len(rows):
+            return cls(rows, np.zeros_like(rows), rows[:1])
+        levels = windows.values[:, windows.starts[rows]].T
+        _, firsts, kinds = np.unique(levels, axis=0, return_index=True, return_inverse=True)
+        return cls(rows, np.argsort(np.argsort(firsts))[kinds.ravel()], rows[np.sort(firsts)])
+
+
+class FlatFilter:
+    """Keeps, of each kind of flat candidate, only the `most` that come first in the order of ties."""
+
+    def __init__(self, most: int, normalize: bool):
+        self._most = most
+        self._normalize = normalize
+        self._earlier = np.empty(0, np.int64)  # keys from other blocks, if there is only one kind
+
+    def thinned(self, windows: JoinWindows) -> JoinWindows:
+        flats = FlatWindows.of(windows, self._normalize)
+        if not len(flats.rows):
+            return windows
+        keys = np.concatenate([windows.keys[flats.rows], self._earlier])
+        kinds = np.concatenate([flats.kinds, np.zeros_like(self._earlier)])
+        order = np.lexsort((keys, kinds))
+        firsts = order[ranks(kinds[order]) < self._most]
+        if self._normalize:
+            self._earlier = keys[firsts]
+        kept = ~windows.are_flat
+        kept[flats.rows[firsts[firsts < len(flats.rows)]]] = True
+        return windows.only(kept)
+
+
+def share_neighbours(
+    entries: np.ndarray, kinds: np.ndarray, keys: np.ndarray, exclusion: int, k: int, limit: float
+) -> np.ndarray:
+    """Give each subject the first k of its kind's sorted `entries` that are outside its exclusion zone."""
+    own = placeholders((len(keys), k), limit)
+    _copy_allowed(entries, kinds, keys.copy(), exclusion, own)  # Ray's read-only arrays are another type
+    return own
+
+
+@kernel(allocates=False)
+def _copy_allowed(
+    entries: np.ndarray, kinds: np.ndarray, keys: np.ndarray, exclusion: int, own: np.ndarray
+) -> None:
+    for subject in range(len(own)):
+        taken = 0
+        for at in range(entries.shape[1]):
+            entry = entries[kinds[subject], at]
+            if abs(entry["key"] - keys[subject]) > exclusion:
+                own[subject, taken] = entry
+                taken += 1
+                if taken == own.shape[1]:
+                    break
+
+
+# Picking motifs and discords
+
+
+def pick_apart(members: np.ndarray, count: int, exclusion: int) -> np.ndarray:
+    """Greedily pick the first `count` rows of keys with none within `exclusion` of an earlier pick's."""
+    taken: list[int] = []
+    picked: list[int] = []
+
+    def is_free(key: int) -> bool:
+        at = bisect_left(taken, key - exclusion)
+        return at == len(taken) or taken[at] > key + exclusion
+
+    for row, keys in enumerate(members.tolist()):
+        if len(picked) == count:
+            break
+        if all(map(is_free, keys)):
+            picked.append(row)
+            for key in keys:
+                insort(taken, key)
+    return np.array(picked, np.int64)
+
+
+def are_near(keys: np.ndarray, taken: np.ndarray, exclusion: int) -> np.ndarray:
+    """Return whether each key is within `exclusion` of one that is taken."""
+    taken = np.sort(taken, axis=None)
+    return np.asarray(taken.searchsorted(keys - exclusion) < taken.searchsorted(keys + exclusion, "right"))
+
+
+def sufficient_row(members: np.ndarray, count: int, exclusion: int) -> int | None:
+    """Return a row by which `pick_apart` is sure to have `count`, whatever rows are inserted; or None.
+
+    Of rows that are twice the exclusion apart, a pick excludes at most one with each of its members.
+    """
+    needed = members.shape[1] * (count - 1) + 1
+    apart = pick_apart(members, needed, 2 * exclusion)
+    return int(apart[-1]) if len(apart) == needed else None

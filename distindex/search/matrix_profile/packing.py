@@ -1,0 +1,366 @@
+"""Windows laid out for the diagonal kernel: packed for precision, and downsampled for speed.
+
+Overlapping windows of similar amplitude make a *piece*. Each piece is shifted and scaled into [-1, 1] by
+itself, and the pieces lie end to end in a *packed series*, whose indices are *places*. Running sums along it
+keep their precision, and a spike or a far level adds error only to its own windows.
+
+At a downsampling *factor* of w, the windows at w consecutive places are a *group*. All of them contain one
+stretch, the group's *core*, of which only the PAA is kept: the sums over blocks of w points. One bound on two
+cores then serves w pairs of windows. A *column* has the groups at every w-th place from some first one, so
+that from one to the next the core drops a block and gains a block. At factor 1 a core is simply a window.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distindex.jit import kernel
+from distindex.search.margins import (
+    LEAST_ERROR,
+    LEAST_NORM,
+    LEVEL_ERROR,
+    UNDERFLOW,
+    max_range_ratio,
+    window_error,
+)
+from distindex.search.simd import aligned_empty
+
+
+class JoinWindows(NamedTuple):
+    """Some windows of one length. Window i is ``values[:, starts[i] : starts[i] + length]``; starts rise."""
+
+    values: np.ndarray  # float64[channel, point]
+    length: int
+    starts: np.ndarray  # int64[window]
+    #: int64[window]: orders ties. Two of one signal differ by as much as their starts in it.
+    keys: np.ndarray
+    ids: np.ndarray  # int64[window]: the caller's id for each
+    ranges: np.ndarray  # float64[window, channel]: the greatest value less the least
+
+    @classmethod
+    def of(
+        cls, values: np.ndarray, length: int, starts: np.ndarray, keys: np.ndarray, ids: np.ndarray
+    ) -> "JoinWindows":
+        values = np.array(values, np.float64, order="C")
+        starts = np.array(starts)
+        return cls(values, length, starts, np.array(keys), np.array(ids), _ranges(values, length, starts))
+
+    @property
+    def size(self) -> int:
+        return len(self.starts)
+
+    @property
+    def are_flat(self) -> np.ndarray:
+        """Whether each is constant in all its channels."""
+        return np.asarray(~self.ranges.any(axis=1))
+
+    def only(self, chosen: np.ndarray | slice) -> "JoinWindows":
+        return self._replace(
+            starts=self.starts[chosen],
+            keys=self.keys[chosen],
+            ids=self.ids[chosen],
+            ranges=self.ranges[chosen],
+        )
+
+    def raw(self) -> np.ndarray:
+        """Return the values as ``[window, channel, point]``."""
+        return self.values[:, self.starts[:, None] + np.arange(self.length)].swapaxes(0, 1)
+
+
+@kernel
+def _ranges(values: np.ndarray, length: int, starts: np.ndarray) -> np.ndarray:
+    """Return each window's maximum less its minimum, by van Herk's prefix and suffix extremes."""
+    ranges = np.empty((len(starts), len(values)))
+    least_before = np.empty(length)
+    most_before = np.empty(length)
+    for channel in range(len(values)):
+        x = values[channel]
+        window = 0
+        while window < len(starts):
+            first = starts[window]
+            shared = first + length - 1
+            least = most = x[shared]
+            for point in range(shared, first - 1, -1):
+                least = least_before[point - first] = min(least, x[point])
+                most = most_before[point - first] = max(most, x[point])
+            least = most = x[shared]
+            reached = shared
+            while window < len(starts) and starts[window] <= shared:
+                offset = starts[window] - first
+                while reached < shared + offset:
+                    reached += 1
+                    least = min(least, x[reached])
+                    most = max(most, x[reached])
+                ranges[window, channel] = max(most, most_before[offset]) - min(least, least_before[offset])
+                window += 1
+    return ranges
+
+
+# Packing
+
+
+#: Empty places at either end of a packed series, which kernels may read.
+_PADDING = 512
+
+# The statistics of the window at a place, in one channel. With `cov` for the covariance of two as packed,
+# their squared distance is  ENERGY + ENERGY' - 2 * cov * WEIGHT * WEIGHT' + (LEVEL - LEVEL')**2.
+MEAN = 0  # as packed
+ENERGY = 1  # infinite where no window starts
+WEIGHT = 2  # one over its deviation as packed, and 0 if it is flat; without normalising, its piece's scale
+LEVEL = 3  # the mean in its own units times the root of the length; 0 if windows are normalised
+_STATS = 4
+
+
+_PLACE = np.dtype(
+    [
+        ("window", np.int64),  # which one starts here, or -1; the other fields are that window's
+        ("key", np.int64),
+        ("window_id", np.int64),
+        ("start", np.int64),
+        ("square_error", np.float64),  # its share of the error in a squared distance from the statistics
+        (
+            "level_error",
+            np.float64,
+        ),  # and of that in the distance itself; 0 only if flat and normalised
+    ]
+)
+
+
+class PackedSeries(NamedTuple):
+    """The pieces of some windows end to end, with each window's statistics at its first place."""
+
+    points: np.ndarray  # float64[channel, place]
+    stats: np.ndarray  # float64[channel, place, statistic]
+    places: np.ndarray  # PLACE[place]
+    pieces: np.ndarray  # int64[piece, (first, last)]: the places of its first and last window
+
+
+def pack_windows(windows: JoinWindows, normalize: bool) -> PackedSeries:
+    """Divide windows into pieces, scale each, and compute the statistics of every window."""
+    length = windows.length
+    channels = len(windows.values)
+    firsts = np.flatnonzero(_begin_pieces(windows, max_range_ratio(length)))
+    lasts = np.append(firsts[1:], windows.size) - 1
+    extents = windows.starts[lasts] - windows.starts[firsts]
+    ends = _PADDING + np.cumsum(extents + length)
+    places = int(ends[-1]) + _PADDING
+    packed = PackedSeries(
+        points=np.zeros((channels, places)),
+        stats=np.zeros((channels, places, _STATS)),
+        places=np.zeros(places, _PLACE),
+        pieces=np.column_stack([ends - length - extents, ends - length]),
+    )
+    packed.places["window"] = -1
+    packed.stats[:, :, ENERGY] = np.inf
+    _fill_packed(packed, windows, firsts, lasts, normalize, window_error(length))
+    return packed
+
+
+@kernel
+def _begin_pieces(windows: JoinWindows, max_ratio: float) -> np.ndarray:
+    """Return whether each window begins a piece: after a gap, or where the amplitude changes too much."""
+    starts = windows.starts
+    channels = len(windows.values)
+    begins = np.zeros(len(starts), np.bool_)
+    least = np.empty(channels)
+    most = np.empty(channels)
+    quietest = np.empty(channels)
+    window = 0
+    is_first = True
+    while window < len(starts):
+        stop = starts[window] + windows.length
+        first_new = starts[window] if is_first else starts[window - 1] + windows.length
+        fits = first_new >= starts[window]
+        for channel in range(channels if fits else 0):
+            x = windows.values[channel]
+            if is_first:
+                least[channel] = most[channel] = x[first_new]
+                quietest[channel] = np.inf
+            for point in range(first_new, stop):
+                least[channel] = min(least[channel], x[point])
+                most[channel] = max(most[channel], x[point])
+            if windows.ranges[window, channel] > 0:
+                quietest[channel] = min(quietest[channel], windows.ranges[window, channel])
+            fits &= most[channel] - least[channel] <= max_ratio * quietest[channel]
+        begins[window] = is_first
+        window += fits
+        is_first = not fits
+    return begins
+
+
+@kernel(allocates=False)
+def _fill_packed(
+    packed: PackedSeries,
+    windows: JoinWindows,
+    firsts: np.ndarray,
+    lasts: np.ndarray,
+    normalize: bool,
+    error: float,
+) -> None:
+    length = windows.length
+    root = np.sqrt(length)
+    channels = len(windows.values)
+    for channel in range(channels):
+        z = packed.points[channel]
+        stats = packed.stats[channel]
+        for piece in range(len(firsts)):
+            start = windows.starts[firsts[piece]]
+            x = windows.values[channel, start : windows.starts[lasts[piece]] + length]
+            shift = packed.pieces[piece, 0] - start
+            span = _scale(x, z[start + shift :])
+            level_error = root * (LEVEL_ERROR * (abs(x[0]) + length * span) + LEAST_ERROR)
+            summed = restarted = -length  # the place that the sums are of, and where they began
+            total = squares = 0.0
+            for window in range(firsts[piece], lasts[piece] + 1):
+                place = windows.starts[window] + shift
+                if place - restarted >= length:  # which keeps the rounding from building up
+                    summed = restarted = place
+                    total = squares = 0.0
+                    for point in range(place, place + length):
+                        total += z[point]
+                        squares += z[point] * z[point]
+                while summed < place:
+                    step = z[summed + length] - z[summed]
+                    total += step
+                    squares += step * (z[summed + length] + z[summed])
+                    summed += 1
+                mean = total / length
+                scatter = squares - total * mean
+                known = packed.places[place]
+                known["window"] = window
+                known["key"] = windows.keys[window]
+                known["window_id"] = windows.ids[window]
+                known["start"] = windows.starts[window]
+                stats[place, MEAN] = mean
+                if not normalize:
+                    stats[place, ENERGY] = scatter * span * span
+                    stats[place, WEIGHT] = span
+                    stats[place, LEVEL] = root * (x[0] + mean * span)
+                    known["square_error"] += 4 * error * span * span
+                    known["level_error"] += level_error + root * UNDERFLOW
+                elif windows.ranges[window, channel] > 0:
+                    weight = root / np.sqrt(scatter)
+                    stats[place, ENERGY] = length
+                    stats[place, WEIGHT] = weight
+                    known["square_error"] += 8 * channels * error * weight * weight
+                    known["level_error"] += level_error / span * weight
+                else:
+                    stats[place, ENERGY] = 0.0
+
+
+@kernel(allocates=False)
+def _scale(x: np.ndarray, scaled: np.ndarray) -> float:
+    """Write `x` less its first value, in units of the largest such difference, and return that unit."""
+    span = 0.0
+    for point in range(len(x)):
+        span = max(span, abs(x[point] - x[0]))
+    for point in range(len(x) if span else 0):
+        scaled[point] = (x[point] - x[0]) / span
+    return span
+
+
+# Downsampling
+
+
+# The fields of a group. As in SCAMP, one step along a diagonal adds  DF * DG' + DG * DF'  to a covariance.
+DF = 0
+DG = 1
+#: At most the norm of the centred core or, without normalising, half its square. Infinite with no window.
+NORM = 2
+SCALE = 3  # of its piece; this and the next serve only without normalising
+CORE_LEVEL = 4  # scaled so that the square of a difference is half of what it adds to a squared distance
+FIELDS = 5
+
+
+class GroupColumns(NamedTuple):
+    """Some columns of one channel, one in each SIMD lane. Lane i begins with the group at ``firsts[i]``."""
+
+    firsts: np.ndarray  # int64[lane]
+    blocks: np.ndarray  # float64[step + blocks in a core, lane]: sums, over the root of the factor
+    means: np.ndarray  # float64[step, lane]: of each core's blocks
+    groups: np.ndarray  # float64[step, field, lane]
+
+
+def core_blocks(length: int, factor: int) -> int:
+    """Return the number of whole blocks that all the windows of a group contain."""
+    return (length - factor + 1) // factor
+
+
+def restart_cost(length: int, factor: int) -> int:
+    """Return about how many steps along a diagonal take as long as beginning it afresh."""
+    return core_blocks(length, factor) // 3 + 6
+
+
+class Downsampling(NamedTuple):
+    """The parameters with which columns are made."""
+
+    length: int
+    factor: int
+    normalize: bool
+    error: float  # the `column_error`
+
+    def columns(self, packed: PackedSeries, channel: int, firsts: np.ndarray, steps: int) -> GroupColumns:
+        """Return the columns of `steps` groups that begin at the places `firsts`."""
+        lanes = len(firsts)
+        blocks = aligned_empty((steps + core_blocks(self.length, self.factor), lanes))
+        columns = GroupColumns(
+            firsts, blocks, aligned_empty((steps, lanes)), aligned_empty((steps, FIELDS, lanes))
+        )
+        _sum_blocks(columns, packed.points[channel], self.factor)
+        _describe_groups(columns, packed.stats[channel], np.empty((2, lanes)), self)
+        return columns
+
+
+@kernel(allocates=False, fastmath={"reassoc"})
+def _sum_blocks(columns: GroupColumns, points: np.ndarray, factor: int) -> None:
+    unit = 1 / np.sqrt(factor)
+    for step in range(len(columns.blocks)):
+        for lane in range(len(columns.firsts)):
+            first = columns.firsts[lane] + step * factor + factor - 1
+            block = points[first : first + factor]
+            total = 0.0
+            for at in range(len(block)):
+                total += block[at]
+            columns.blocks[step, lane] = total * unit
+
+
+@kernel(allocates=False)
+def _describe_groups(
+    columns: GroupColumns, stats: np.ndarray, sums: np.ndarray, sampling: Downsampling
+) -> None:
+    """Fill the means and the fields of every group. `sums` is scratch for two numbers for each lane."""
+    factor = sampling.factor
+    count = len(columns.blocks) - len(columns.means)
+    for step in range(len(columns.means)):
+        group = columns.groups[step]
+        is_restart = step % count == 0  # which keeps the rounding from building up
+        for lane in range(len(columns.firsts)):
+            total = 0.0 if is_restart else sums[0, lane]
+            squares = 0.0 if is_restart else sums[1, lane]
+            for block in range(step, step + count if is_restart else step):
+                total += columns.blocks[block, lane]
+                squares += columns.blocks[block, lane] ** 2
+            mean = columns.means[step, lane] = total / count
+            scatter = max(squares - total * mean - sampling.error, 0.0)
+            dropped = columns.blocks[step, lane]
+            gained = columns.blocks[step + count, lane]
+            sums[0, lane] = total + (gained - dropped)
+            sums[1, lane] = squares + (gained - dropped) * (gained + dropped)
+            group[DF, lane] = (gained - dropped) / 2
+            group[DG, lane] = (gained - sums[0, lane] / count) + (dropped - mean)
+
+            group[NORM, lane] = np.inf
+            group[SCALE, lane] = group[CORE_LEVEL, lane] = 0.0
+            first = columns.firsts[lane] + step * factor
+            for place in range(first, min(first + factor, len(stats))):
+                if stats[place, ENERGY] == np.inf:
+                    continue
+                if sampling.normalize:
+                    group[NORM, lane] = max(np.sqrt(scatter), LEAST_NORM)
+                    break
+                scale = group[SCALE, lane] = stats[place, WEIGHT]
+                group[NORM, lane] = scatter * scale * scale / 2
+                above = (mean / np.sqrt(factor) - stats[place, MEAN]) * scale
+                level = stats[place, LEVEL] / np.sqrt(sampling.length) + above
+                group[CORE_LEVEL, lane] = level * np.sqrt(count * factor / 2)
+                break
