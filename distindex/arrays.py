@@ -34,7 +34,7 @@ def to_arrow(values: np.ndarray) -> pa.Array:
 
 
 def storage(column: pa.Array, dtype: np.dtype) -> np.ndarray:
-    """View a fixed-width column's values; what stands under a null is arbitrary."""
+    """View a fixed-width column's values as NumPy. The value under a null is arbitrary."""
     if not len(column):
         return np.empty(0, dtype)
     return np.frombuffer(column.buffers()[1], dtype, len(column), column.offset * dtype.itemsize)
@@ -59,7 +59,7 @@ def nulls(column: pa.Array) -> np.ndarray:
 
 
 def numbers(column: pa.Array) -> np.ndarray:
-    """Return a numeric column in its own dtype with NaN for null: float64 if that needs it."""
+    """Return a numeric column in its own dtype, or as floats with NaN if it has nulls."""
     if pa.types.is_null(column.type):
         return np.full(len(column), np.nan, np.float32)
     if pa.types.is_decimal(column.type):
@@ -69,12 +69,23 @@ def numbers(column: pa.Array) -> np.ndarray:
 
 
 def list_parts(column: pa.Array) -> tuple[pa.Array, np.ndarray]:
-    """Return a list column's items and offsets, respecting its slice and keeping null rows in place."""
+    """Return a list column's flat items and its offsets from 0, allowing for a slice and for null rows."""
     if pa.types.is_fixed_size_list(column.type):
         offsets = (column.offset + np.arange(len(column) + 1)) * column.type.list_size
     else:
         offsets = numbers(column.offsets).astype(np.int64)
     return column.values.slice(offsets[0], offsets[-1] - offsets[0]), offsets - offsets[0]
+
+
+def offsets_of(lengths: np.ndarray) -> np.ndarray:
+    """Return the offsets of lists with these lengths: 0, then their running sum."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Concatenate ``arange(start, start + count)`` for each pair."""
+    offsets = offsets_of(counts)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], counts)
 
 
 def from_rows(values: np.ndarray) -> pa.Array:
@@ -91,12 +102,12 @@ def to_rows(column: pa.Array) -> np.ndarray:
 
 
 def text(word: str) -> pa.Scalar:
-    """Make a scalar to give to a compute function."""
+    """Make a string scalar to pass to a compute function."""
     return strings([word])[0]
 
 
 def strings(texts: Sequence[str]) -> pa.Array:
-    """Make an array of text. Lone surrogates are written as escapes."""
+    """Make an Arrow array of strings. Lone surrogates are written as escapes."""
     encoded = [each.encode(errors="backslashreplace") for each in texts]
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]

@@ -1,4 +1,8 @@
-"""Users' files and frames as Arrow batches and as series."""
+"""Read users' files and frames as Arrow batches and as series.
+
+`open_dataset` lists a source and unifies its files' schemas, `infer_layout` works out how its columns hold
+series, and `read_series` reads those. `read_table` returns a source as it is.
+"""
 
 from distindex.tables.dataset import Dataset, Piece, open_dataset, read_table
 from distindex.tables.files import SourceFile

@@ -1,4 +1,8 @@
-"""Row ranges of a dataset: the unit that is sent to a task."""
+"""Open any source as a `Dataset`: a list of files with one schema, read by row ranges.
+
+`open_dataset` lists the files, reads each one's schema and row count, and unifies the schemas. A `Piece` is a
+row range of one file, and is what a task is sent. Reading it gives Arrow batches in the unified schema.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -16,13 +20,13 @@ from distindex.errors import BadFileError, InputError, LimitError
 from distindex.store.objects import Store
 from distindex.tables.files import SourceFile, StoredFile
 from distindex.tables.formats import (
-    TEXT_FORMATS,
-    TITLES,
+    FORMATS,
+    UNSUPPORTED,
+    FileFormat,
     FileSummary,
     Reader,
-    detect_format,
-    file_reader,
     named_format,
+    suffix,
 )
 from distindex.tables.formats.memory import (
     ArrayReader,
@@ -31,7 +35,7 @@ from distindex.tables.formats.memory import (
     array_reader,
     table_reader,
 )
-from distindex.tables.formats.options import ReadOptions, parse_options
+from distindex.tables.formats.options import ReadOptions, option_hint, parse_options
 from distindex.tables.lakes import as_snapshot, snapshot_in_folder
 from distindex.tables.lakes.snapshot import LakeFileReader, LakeSnapshot
 from distindex.tables.listing import TableFolderError, is_location, list_files
@@ -50,13 +54,25 @@ from distindex.tables.schemas import (
     unify,
 )
 
-#: Says which series are passed over, given their ids and, where each row is a series, their rows' numbers.
+T = TypeVar("T")
+R = TypeVar("R")
+
+#: Returns a mask of the series to skip, given their ids and, if each row is a series, their row numbers.
 Omission = Callable[[pa.Array, np.ndarray | None], np.ndarray]
+log = logging.getLogger(__name__)
+#: Called with the path of a bad file that is skipped, and the reason.
+SetAside = Callable[[str, str], None]
+_KEPT_TEXT_BYTES = 128 << 20
+_NO_COLUMNS = pa.schema([])
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The rows ``start:stop`` of one file. It pickles small, or with just its own rows if in memory."""
+    """The rows ``start:stop`` of one file. It pickles small, or with only its own rows if they are in memory.
+
+    `schema` is the dataset's. `stored` and `format` are None for data in memory. `omits` names series that
+    `read_series` skips; it does not affect `batches` or `read`.
+    """
 
     file: SourceFile
     start: int
@@ -64,12 +80,16 @@ class Piece:
     schema: pa.Schema = field(repr=False)
     reader: Reader = field(repr=False)
     stored: StoredFile | None = field(repr=False, default=None)
-    format_title: str = field(repr=False, default="")
-    omits: Omission | None = field(repr=False, default=None)  # only for those who read it as series
+    format: FileFormat | None = field(repr=False, default=None)
+    omits: Omission | None = field(repr=False, default=None)
 
     @property
     def rows(self) -> int:
         return self.stop - self.start
+
+    @property
+    def format_title(self) -> str:
+        return self.format.title if self.format else ""
 
     def batches(
         self, columns: Sequence[str] | None = None, *, as_stored: Collection[str] = ()
@@ -82,11 +102,11 @@ class Piece:
         """
         wanted = self._select(columns)
         if self.stored is None:
-            yield from self._conformed(wanted, set(as_stored))
+            yield from self._cast_batches(wanted, set(as_stored))
             return
         try:
             with self.stored.explaining(self.format_title):
-                yield from self._conformed(wanted, set(as_stored))
+                yield from self._cast_batches(wanted, set(as_stored))
         except LimitError:
             raise
         except InputError as error:
@@ -103,29 +123,34 @@ class Piece:
         names = find_columns([columns] if isinstance(columns, str) else list(columns), self.schema.names)
         return pa.schema([self.schema.field(name) for name in dict.fromkeys(names)])
 
-    def _interpreted(self, wanted: pa.Schema) -> Iterator[tuple[dict[str, pa.Array], pa.RecordBatch]]:
-        """Yield each batch with its columns as they are meant, under the dataset's names."""
+    def _logical_columns(self, wanted: pa.Schema) -> Iterator[tuple[dict[str, pa.Array], pa.RecordBatch]]:
+        """Yield each stored batch with its columns by the dataset's names, in their logical types."""
         known, held = self.schema.names, dict(zip(wanted.names, wanted.types, strict=True))
-        meanings: dict[str, LogicalType | None] | None = None
+        logical_types: dict[str, LogicalType | None] | None = None
         row = self.start
         for batch in self.reader.batches(self.start, self.stop, wanted):
             present = dict(zip(align(batch.schema.names, known), batch.columns, strict=True))
-            if meanings is None:
+            if logical_types is None:
                 fields = zip(present, batch.schema, strict=True)
-                meanings = {name: logical_type(field, held[name]) for name, field in fields if name in held}
+                logical_types = {
+                    name: logical_type(field, held[name]) for name, field in fields if name in held
+                }
                 index = range_index(batch.schema, self.file.rows)
-            present |= {name: meaning.read(present[name]) for name, meaning in meanings.items() if meaning}
+            present |= {
+                name: logical.read(present[name]) for name, logical in logical_types.items() if logical
+            }
             if index is not None and (name := align([index.name], known)[0]) in held:
                 present.setdefault(name, index.column(row, batch.num_rows))
             row += batch.num_rows
             yield present, batch
 
-    def _conformed(self, wanted: pa.Schema, as_stored: set[str]) -> Iterator[pa.RecordBatch]:
+    def _cast_batches(self, wanted: pa.Schema, as_stored: set[str]) -> Iterator[pa.RecordBatch]:
+        """Yield batches in the `wanted` schema. A column that the file lacks is its partition's, or null."""
         known, fields, names = self.schema.names, list(wanted), wanted.names
         values = partition_values(self.file.partition)
         folders = dict(zip(align(list(values), known), values.values(), strict=True))
         count = 0
-        for present, batch in self._interpreted(wanted) if self.rows else ():
+        for present, batch in self._logical_columns(wanted) if self.rows else ():
             arrays = []
             for name, target in zip(names, fields, strict=True):
                 if (column := present.get(name)) is not None:
@@ -140,12 +165,6 @@ class Piece:
             yield pa.RecordBatch.from_arrays(arrays, names) if arrays else batch.select([])
         if count != self.rows:
             raise EOFError(f"it has {count} of the {self.rows} rows expected from row {self.start}")
-
-
-# MERGED Opening any source as a list of files with one schema.
-
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,10 +220,11 @@ class Dataset:
         return replace(whole, start=int(start), stop=int(stop), reader=reader)
 
     def whole_files(self) -> list[Piece]:
+        """Return a piece for each whole file, empty files included."""
         return [replace(self._whole[file.path], file=file) for file in self.files]
 
     def of_pieces(self, pieces: Sequence[Piece]) -> Dataset:
-        """Return a dataset like this one, whose files are these pieces, each a whole one."""
+        """Return this dataset with other files, given as pieces that each cover a whole file."""
         whole = {piece.file.path: piece for piece in pieces}
         return replace(self, files=tuple(piece.file for piece in pieces), _whole=whole)
 
@@ -279,75 +299,18 @@ def open_dataset(
             location, listing = list_files(data, storage_options, options, exclude)
         except TableFolderError as found:
             data = snapshot_in_folder(Store(data, storage_options), found.format_name)
+    known_rows = {(file.path, file.size, file.tag): file.rows for file in known}
     if isinstance(data, LakeSnapshot):
-        schema = _table_schema(data, like)
-        return _from_table(data, schema, _lake_pieces(data, schema, known, leave_out, set_aside))
+        return _from_lake(data, known_rows, like, leave_out, set_aside)
     if not is_location(data):
-        return _in_memory(array_or_table(data), options, like)
+        return _from_memory(array_or_table(data), options, like)
     if like is not None:
         options = replace(options, earlier=tuple(like.names))
     listing = [stored for stored in listing if stored.path not in leave_out]
-    described = _open_files(listing, options, () if like is None else known, like, set_aside)
+    opened = _open_files(listing, options, {} if like is None else known_rows, like, set_aside)
     if set_aside is not None:
-        described = _compatible_files(described, like, required, set_aside)
-    return _from_files(location, described, like)
-
-
-def _in_memory(data: np.ndarray | pa.Table, options: ReadOptions, like: pa.Schema | None) -> Dataset:
-    reader: ArrayReader | TableReader
-    if isinstance(data, np.ndarray):
-        reader = array_reader(data)
-        own, levels = reader.describe().schema, []
-    else:
-        own = plain_schema(data.schema, data.num_rows, "the table", like, options.text)
-        levels = index_levels(data.schema)
-        reader = table_reader(data, own)
-    file = SourceFile(MEMORY, data.nbytes, "", "", reader.describe().rows)
-    schema = pa.schema(unify([(MEMORY, own)], like).items())
-    whole = {MEMORY: Piece(file, 0, file.rows, schema, reader)}
-    return Dataset(schema, (file,), None, whole, index_columns=_present(levels, schema))
-
-
-def _table_schema(table: LakeSnapshot, like: pa.Schema | None) -> pa.Schema:
-    fields = sorted(table.schema, key=lambda field: field.name in table.partition_columns)
-    own = plain_schema(pa.schema(fields), 0, table.store.uri, like)
-    return pa.schema(unify([(table.store.uri, own)], like).items())
-
-
-def _from_table(table: LakeSnapshot, schema: pa.Schema, pieces: list[Piece]) -> Dataset:
-    whole = {piece.file.path: piece for piece in pieces}
-    if len(whole) < len(pieces):
-        raise InputError(f"the table {table.store.uri} lists one of its files twice")
-    files = tuple(piece.file for piece in pieces)
-    partition_columns = tuple(align(table.partition_columns, schema.names))
-    return Dataset(schema, files, table.store.uri, whole, partition_columns, snapshot=table.record)
-
-
-def _present(levels: list[str], schema: pa.Schema) -> tuple[str, ...]:
-    """Spell an index's levels as the schema does. Text has no metadata, but an unnamed index shows."""
-    names = schema.names
-    found = [name for name in align(levels, names) if name in names]
-    return tuple(found or among(names, [INDEX])[:1])
-
-
-def _from_files(location: str | list[str], described: list[_OpenedFile], like: pa.Schema | None) -> Dataset:
-    pieces = [one.piece for one in described]
-    files = tuple(piece.file for piece in pieces)
-    # Writers give an empty file's columns whatever type comes to hand.
-    telling = [piece for piece in pieces if piece.rows] or pieces[:1]
-    kinds = unify(((piece.file.path, piece.schema) for piece in telling), like)
-    folders = partition_types((file.partition for file in files), kinds)
-    schema = pa.schema((kinds | folders).items())
-    if like is not None:
-        check_partitions({file.partition for file in files}, schema)
-    notes = {
-        align([name], schema.names)[0]: note
-        for one in reversed(described)
-        for name, note in one.notes.items()
-    }
-    levels = max((one.index_levels for one in described), key=len, default=[])
-    whole = {piece.file.path: replace(piece, schema=schema) for piece in pieces}
-    return Dataset(schema, files, location, whole, tuple(folders), notes, _present(levels, schema))
+        opened = _compatible_files(opened, like, required, set_aside)
+    return _from_files(location, opened, like)
 
 
 def read_table(
@@ -382,19 +345,56 @@ def read_table(
     return table
 
 
-# MERGED Opening each file of a source for its schema and size, and finding those that do not fit the rest.
+def _from_memory(data: np.ndarray | pa.Table, options: ReadOptions, like: pa.Schema | None) -> Dataset:
+    reader: ArrayReader | TableReader
+    if isinstance(data, np.ndarray):
+        reader = array_reader(data)
+        own, levels = reader.describe().schema, []
+    else:
+        own = plain_schema(data.schema, data.num_rows, "the table", like, options.text)
+        levels = index_levels(data.schema)
+        reader = table_reader(data, own)
+    file = SourceFile(MEMORY, data.nbytes, "", "", reader.describe().rows)
+    schema = pa.schema(unify([(MEMORY, own)], like).items())
+    whole = {MEMORY: Piece(file, 0, file.rows, schema, reader)}
+    return Dataset(schema, (file,), None, whole, index_columns=_index_columns(levels, schema))
 
 
-#: Takes the path of a file that is left out, and the reason.
-SetAside = Callable[[str, str], None]
+def _from_lake(
+    table: LakeSnapshot,
+    known_rows: Mapping[tuple[str, int, str], int],
+    like: pa.Schema | None,
+    leave_out: Collection[str],
+    set_aside: SetAside | None,
+) -> Dataset:
+    """Make the dataset of a table's snapshot. A file is opened only if the table lacks its row count."""
+    uri, parquet = table.store.uri, FORMATS["parquet"]
+    fields = sorted(table.schema, key=lambda field: field.name in table.partition_columns)
+    schema = pa.schema(unify([(uri, plain_schema(pa.schema(fields), 0, uri, like))], like).items())
 
-_KEPT_TEXT_BYTES = 128 << 20
-_NO_COLUMNS = pa.schema([])
+    def open_file(reader: LakeFileReader) -> Piece:
+        stored = reader.stored
+        if (rows := known_rows.get((stored.path, stored.size, stored.tag))) is None:
+            with stored.explaining(parquet.title):
+                rows = reader.describe().rows
+        return Piece(stored.record(rows), 0, rows, schema, reader, stored, parquet)
+
+    readers = [reader for reader in table.files if reader.stored.path not in leave_out]
+    threads = (
+        1 if all(reader.written is not None for reader in readers) else 2 if table.store.is_local else 32
+    )
+    pieces = _open_each(open_file, readers, [reader.stored.path for reader in readers], threads, set_aside)
+    whole = {piece.file.path: piece for piece in pieces}
+    if len(whole) < len(pieces):
+        raise InputError(f"the table {uri} lists one of its files twice")
+    files = tuple(piece.file for piece in pieces)
+    partition_columns = tuple(align(table.partition_columns, schema.names))
+    return Dataset(schema, files, uri, whole, partition_columns, snapshot=table.record)
 
 
 @dataclass(frozen=True)
 class _OpenedFile:
-    """A whole file in its own schema, which has no columns if the file was known and so was not opened."""
+    """A whole file in its own schema. That has no columns if the file was known, and so not read."""
 
     piece: Piece
     notes: dict[str, str]
@@ -404,59 +404,99 @@ class _OpenedFile:
 def _open_files(
     listing: Sequence[StoredFile],
     options: ReadOptions,
-    known: Iterable[SourceFile],
+    known_rows: Mapping[tuple[str, int, str], int],
     like: pa.Schema | None,
     set_aside: SetAside | None,
 ) -> list[_OpenedFile]:
-    rows_of = {(file.path, file.size, file.tag): file.rows for file in known}
-    # Text has no footer and is parsed whole to be described, so a little of it is kept for the read.
-    texts = [
-        stored for stored in listing if (options.format or named_format(stored.path) or "csv") in TEXT_FORMATS
-    ]
+    """Read each file's schema and row count, unless `known_rows` has its path, size and tag."""
+    # A text file is parsed whole to get its schema. If there is little text, the tables are kept for reading.
+    forced = FORMATS.get(options.format or "")
+    texts = [stored for stored in listing if (forced or named_format(stored.path) or FORMATS["csv"]).is_text]
     keep_text = sum(stored.size for stored in texts) <= _KEPT_TEXT_BYTES
-    shared: dict[pa.Schema, pa.Schema] = {}
+    interned: dict[pa.Schema, pa.Schema] = {}
 
-    def describe(stored: StoredFile) -> _OpenedFile:
-        name = detect_format(stored, options)
-        reader = file_reader(stored, name, options, keep_text)
-        if (rows := rows_of.get((stored.path, stored.size, stored.tag))) is not None:
-            found, schema = FileSummary(_NO_COLUMNS, rows), _NO_COLUMNS
+    def open_file(stored: StoredFile) -> _OpenedFile:
+        format = forced or _detect_format(stored, options)
+        reader = _make_reader(stored, format, options, keep_text)
+        if (rows := known_rows.get((stored.path, stored.size, stored.tag))) is not None:
+            summary, schema = FileSummary(_NO_COLUMNS, rows), _NO_COLUMNS
         else:
-            with stored.explaining(TITLES[name]):
-                found = reader.describe()
-            schema = plain_schema(found.schema, found.rows, stored.path, like, options.text)
-        file = SourceFile(stored.path, stored.size, stored.tag, stored.partition, found.rows)
-        piece = Piece(file, 0, file.rows, shared.setdefault(schema, schema), reader, stored, TITLES[name])
-        return _OpenedFile(piece, dict(found.notes), index_levels(found.schema))
+            with stored.explaining(format.title):
+                summary = reader.describe()
+            schema = plain_schema(summary.schema, summary.rows, stored.path, like, options.text)
+        schema = interned.setdefault(schema, schema)
+        piece = Piece(stored.record(summary.rows), 0, summary.rows, schema, reader, stored, format)
+        return _OpenedFile(piece, dict(summary.notes), index_levels(summary.schema))
 
-    def attempt(stored: StoredFile) -> _OpenedFile | InputError:
+    threads = 1 if len(listing) < 2 else 32 if keep_text and not listing[0].is_local else 2
+    return _open_each(open_file, listing, [stored.path for stored in listing], threads, set_aside)
+
+
+def _detect_format(stored: StoredFile, options: ReadOptions) -> FileFormat:
+    """Return a file's format by its extension, else by its first bytes, else as delimited text."""
+    if format := named_format(stored.path):
+        return format
+    extension = suffix(stored.path)
+    is_read_as_csv = options.skip is not None or "column_0" in options.earlier
+    if extension in FORMATS and FORMATS[extension].named_only and not is_read_as_csv:
+        return FORMATS[extension]
+    if extension in UNSUPPORTED | {"json"}:
+        raise InputError(
+            f"{stored.path} is a .{extension} file, which cannot be read; "
+            "save it as Parquet, Arrow IPC, CSV or .npy"
+        )
+    with stored.explaining("data"), stored.open() as handle:
+        magic = handle.read(4)
+    return next((format for format in FORMATS.values() if magic in format.magic), FORMATS["csv"])
+
+
+def _make_reader(stored: StoredFile, format: FileFormat, options: ReadOptions, keep_text: bool) -> Reader:
+    if options.length is not None and not format.takes_length:
+        raise InputError(
+            f"the read option length is for bare numbers, but {stored.path} is read as {format.title}; "
+            f"leave it out, or also {option_hint('format=float32 or format=float64')}"
+        )
+    if not format.is_text:
+        return format.load_reader()(stored, format, options)
+    from distindex.tables.formats.text import TextReader  # imports pyarrow.compute, which is slow
+
+    return TextReader(stored, format, options, keep_text)
+
+
+def _open_each(
+    open_file: Callable[[T], R],
+    files: Sequence[T],
+    paths: list[str],
+    threads: int,
+    set_aside: SetAside | None,
+) -> list[R]:
+    """Map `open_file` over files on a thread pool. With `set_aside`, bad files are reported and skipped."""
+
+    def attempt(file: T) -> R | InputError:
         try:
-            return describe(stored)
+            return open_file(file)
         except InputError as error:
             if set_aside is None:
                 raise
             return error
 
-    if len(listing) < 2:
-        results = list(map(attempt, listing))
-    else:
-        with ThreadPoolExecutor(32 if keep_text and not listing[0].is_local else 2) as pool:
-            results = list(pool.map(attempt, listing))
-    for stored, result in zip(listing, results, strict=True):
+    with ThreadPoolExecutor(threads) as pool:
+        results = list(pool.map(attempt, files) if threads > 1 else map(attempt, files))
+    for path, result in zip(paths, results, strict=True):
         if set_aside is not None and isinstance(result, InputError):
-            set_aside(stored.path, str(result))
-    return [result for result in results if isinstance(result, _OpenedFile)]
+            set_aside(path, str(result))
+    return [result for result in results if not isinstance(result, InputError)]
 
 
 def _compatible_files(
-    described: list[_OpenedFile], like: pa.Schema | None, required: Collection[str], set_aside: SetAside
+    opened: list[_OpenedFile], like: pa.Schema | None, required: Collection[str], set_aside: SetAside
 ) -> list[_OpenedFile]:
-    """Leave out the files whose columns do not go with `like`, or else with those of most files."""
-    opened = [one.piece for one in described if one.piece.rows and len(one.piece.schema)]
-    counts = Counter(piece.schema for piece in opened)
+    """Set aside the files whose columns do not fit `like`, or else the schema of most files."""
+    pieces = [one.piece for one in opened if one.piece.rows and len(one.piece.schema)]
+    counts = Counter(piece.schema for piece in pieces)
     accepted: dict[pa.Schema, str] = {}
     faults = {}
-    for piece in sorted(opened, key=lambda piece: -counts[piece.schema]):
+    for piece in sorted(pieces, key=lambda piece: -counts[piece.schema]):
         try:
             _check_required(piece, required)
             if like is not None:
@@ -471,7 +511,7 @@ def _compatible_files(
             faults[piece.file.path] = str(error)
     for path in sorted(faults):
         set_aside(path, faults[path])
-    return [one for one in described if one.piece.file.path not in faults]
+    return [one for one in opened if one.piece.file.path not in faults]
 
 
 def _check_required(piece: Piece, required: Collection[str]) -> None:
@@ -487,33 +527,27 @@ def _check_folders(piece: Piece, like: pa.Schema) -> None:
     check_partitions(partitions, pa.schema((kinds | partition_types(partitions, kinds)).items()))
 
 
-# MERGED A snapshot's files as pieces. Only a file whose rows its table does not count is opened.
+def _from_files(location: str | list[str], opened: list[_OpenedFile], like: pa.Schema | None) -> Dataset:
+    """Make the dataset of some files, unifying their schemas and adding the partition columns."""
+    pieces = [one.piece for one in opened]
+    files = tuple(piece.file for piece in pieces)
+    # Writers give the columns of an empty file arbitrary types, so those do not count.
+    nonempty = [piece for piece in pieces if piece.rows] or pieces[:1]
+    kinds = unify(((piece.file.path, piece.schema) for piece in nonempty), like)
+    folders = partition_types((file.partition for file in files), kinds)
+    schema = pa.schema((kinds | folders).items())
+    if like is not None:
+        check_partitions({file.partition for file in files}, schema)
+    notes = {
+        align([name], schema.names)[0]: note for one in reversed(opened) for name, note in one.notes.items()
+    }
+    levels = max((one.index_levels for one in opened), key=len, default=[])
+    whole = {piece.file.path: replace(piece, schema=schema) for piece in pieces}
+    return Dataset(schema, files, location, whole, tuple(folders), notes, _index_columns(levels, schema))
 
 
-def _lake_pieces(
-    snapshot: LakeSnapshot,
-    schema: pa.Schema,
-    known: Iterable[SourceFile],
-    leave_out: Collection[str],
-    set_aside: SetAside | None,
-) -> list[Piece]:
-    rows_of = {(file.path, file.size, file.tag): file.rows for file in known}
-
-    def whole(reader: LakeFileReader) -> Piece | None:
-        stored = reader.stored
-        try:
-            if (rows := rows_of.get((stored.path, stored.size, stored.tag))) is None:
-                with stored.explaining(TITLES["parquet"]):
-                    rows = reader.describe().rows
-        except InputError as error:
-            if set_aside is None:
-                raise
-            set_aside(stored.path, str(error))
-            return None
-        file = SourceFile(stored.path, stored.size, stored.tag, stored.partition, rows)
-        return Piece(file, 0, rows, schema, reader, stored, TITLES["parquet"])
-
-    readers = [reader for reader in snapshot.files if reader.stored.path not in leave_out]
-    with ThreadPoolExecutor(2 if snapshot.store.is_local else 32) as pool:
-        each = pool.map if any(reader.written is None for reader in readers) else map
-        return [piece for piece in each(whole, readers) if piece is not None]
+def _index_columns(levels: list[str], schema: pa.Schema) -> tuple[str, ...]:
+    """Return a pandas index's levels as the schema spells them, or else a column called ``index``."""
+    names = schema.names
+    found = [name for name in align(levels, names) if name in names]
+    return tuple(found or among(names, [INDEX])[:1])

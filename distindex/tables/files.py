@@ -1,4 +1,4 @@
-"""A source's files: what is recorded of each, and how one is opened and seen to be unchanged."""
+"""One file of a source: the record that an index keeps of it, and the handle through which it is read."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class SourceFile:
 
 @dataclass(frozen=True)
 class StoredFile:
-    """A file as it was listed, with the means to read it."""
+    """The object `key` in `store`, as it was when listed. The other fields are those of `SourceFile`."""
 
     store: Store
     key: str
@@ -62,6 +62,10 @@ class StoredFile:
     def is_local(self) -> bool:
         return self.store.is_local
 
+    def record(self, rows: int) -> SourceFile:
+        """Return what an index stores about this file."""
+        return SourceFile(self.path, self.size, self.tag, self.partition, rows)
+
     def read(self) -> bytes:
         return self.store.read(self.key)
 
@@ -69,13 +73,14 @@ class StoredFile:
         return self.store.open(self.key, self.size)
 
     def open_arrow(self) -> Any:
-        """Open for Arrow, which reads a local file without the GIL."""
+        """Open the file for pyarrow, natively if it is local, so that reads release the GIL."""
         if not self.is_local:
             return self.open()
         with self.store.translating("read", self.key):
             return pa.OSFile(self.store.path(self.key))
 
     def check_unchanged(self) -> None:
+        """Raise SourceChangedError if the file was changed or removed since it was listed."""
         now = self.store.info(self.key)
         if now is None or (now.size, now.tag) != (self.size, self.tag):
             what = "was removed" if now is None else "changed"
@@ -83,7 +88,7 @@ class StoredFile:
 
     @contextmanager
     def explaining(self, format_name: str) -> Iterator[None]:
-        """Name the cause of a failed read: a changed file, a damaged one, or the storage."""
+        """Turn a failed read into an error that names the cause: a changed file, damage or storage."""
         try:
             yield
         except MemoryError:

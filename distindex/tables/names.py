@@ -1,21 +1,30 @@
-"""Finding columns by the names people type."""
+"""Column names: matching what users type, guessing a column's role from its name, and selecting columns.
+
+Names are compared after `fold`, so ``Sensor ID`` matches ``sensor_id``. A *numbered run* is a set of names
+that differ only in their digits, such as t0, t1, t2: the points of a wide table.
+"""
 
 from __future__ import annotations
 
+import ast
 import logging
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 from itertools import groupby
-from typing import Any
+from tokenize import TokenError
+from typing import Any, TypeVar
 
 from distindex.errors import InputError
+from distindex.locks import Lock
+
+T = TypeVar("T")
 
 INDEX = "index"
 PANDAS_INDEX = "__index_level_0__"
-#: Stands for the file of data that is in memory.
+#: The file name of data that is in memory.
 MEMORY = "<memory>"
 
 TIME_NAMES = ("time", "timestamp", "datetime", "date")
@@ -23,7 +32,7 @@ _ORDER_NAMES = frozenset(
     {"ds", "t", "ts", "step", "timestep", "timesteps", "timeidx", "timeindex", "timepoint", "timepoints"}
     | {"tick", "frame", "seq", "elapsed", "times", "dates"}
 )
-# These often order a series' rows, but as often name or group series.
+# These often order the rows of a series, but just as often identify or group series.
 _LOOSE_ORDER_NAMES = frozenset(
     {"sample", "sampleindex", "position", "pos", "sequence", "order", "idx", "offset", "epoch", "cycle"}
     | {"period", "year", "month", "week", "day", "hour", "minute", "second", "seconds"}
@@ -38,20 +47,15 @@ _ID_WORDS = frozenset(
     {"sensor", "device", "symbol", "ticker", "station", "series", "item", "instance", "instances", "entity"}
     | {"meter", "machine", "patient", "subject", "record", "channel", "store", "sku", "user", "site"}
 )
+log = logging.getLogger(__name__)
+_ast_lock = Lock()
 
 
 def fold(name: str) -> str:
-    """Reduce a column name to what is compared: no letter case, spaces or underscores."""
+    """Normalise a column name for comparison: drop letter case, spaces and underscores."""
     if name == PANDAS_INDEX:
         return INDEX
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
-
-
-def listed(names: Sequence[str], most: int = 12) -> str:
-    """Quote names for a message, leaving out the middle of a long list."""
-    if len(names) <= most:
-        return ", ".join(map(repr, names)) or "none"
-    return f"{listed(names[: most - 2])}, ..., {listed(names[-2:])} ({len(names)} in all)"
 
 
 def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
@@ -73,7 +77,7 @@ def find_columns(wanted: Sequence[str], names: Sequence[str]) -> list[str]:
 
 
 def align(stored: Sequence[str], known: Sequence[str]) -> list[str]:
-    """Rename one file's columns to the dataset's spelling, where that is unambiguous."""
+    """Return one file's column names as the dataset (`known`) spells them, where that is unambiguous."""
     taken, exact = set(stored), set(known)
     if taken <= exact:
         return list(stored)
@@ -82,50 +86,21 @@ def align(stored: Sequence[str], known: Sequence[str]) -> list[str]:
 
 
 def among(stored: Sequence[str], wanted: Sequence[str]) -> list[str]:
-    """Return the columns of one file that may be one of the wanted ones."""
+    """Return the `stored` names that equal one of the `wanted` after folding."""
     folded = set(map(fold, wanted))
     return [name for name in stored if fold(name) in folded]
 
 
 def positional(count: int) -> list[str]:
-    """Name the columns of a file that has no header."""
+    """Return the names given to the columns of a file that has no header."""
     return [f"column_{at}" for at in range(count)]
 
 
-def is_row_counter(name: str) -> bool:
-    """Tell the row numbers that pandas leaves behind."""
-    return name in (PANDAS_INDEX, "Unnamed: 0")
-
-
-def is_order_name(name: str, *, loosely: bool) -> bool:
-    """Tell a name such as ``time`` or ``step``, with or without a unit in brackets."""
-    word = fold(re.sub(r"(?<=.)[(\[].*[)\]]$", "", name)).strip("<>")
-    if _ORDER_WITH_UNIT.fullmatch(word):
-        return True
-    return word in TIME_NAMES or word in _ORDER_NAMES or (loosely and word in _LOOSE_ORDER_NAMES)
-
-
-def is_label_name(name: str) -> bool:
-    return _LABEL_NAME.fullmatch(fold(name)) is not None
-
-
-def is_id_name(name: str) -> bool:
-    word = fold(name)
-    return _ID_NAME.search(name) is not None or word.removesuffix("id") in _ID_WORDS
-
-
-def name_shape(name: str) -> str:
-    """Reduce a name to what the names of a numbered run share."""
-    return re.sub(r"\d+", "0", re.sub(r"^-?\d+(\.\d+)?$", "0", fold(name)))
-
-
-def numbered_run(names: Sequence[str]) -> list[str]:
-    """Return the names that differ only in their digits, like t0, t1, t2, if most do."""
-    shapes = list(map(name_shape, names))
-    shape, count = Counter(shapes).most_common(1)[0] if names else ("", 0)
-    if count <= max(1, len(names) / 2):
-        return []
-    return [name for name, own in zip(names, shapes, strict=True) if own == shape]
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """Quote names for a message, leaving out the middle of a long list."""
+    if len(names) <= most:
+        return ", ".join(map(repr, names)) or "none"
+    return f"{listed(names[: most - 2])}, ..., {listed(names[-2:])} ({len(names)} in all)"
 
 
 def row_location(file: str, row: int) -> str:
@@ -133,17 +108,49 @@ def row_location(file: str, row: int) -> str:
     return f"row {row}" if file == MEMORY else f"row {row} of {file}"
 
 
-place = row_location  # forwarded shared
+def is_row_counter(name: str) -> bool:
+    """Return whether this is the name that pandas gives to a saved, unnamed index."""
+    return name in (PANDAS_INDEX, "Unnamed: 0")
 
 
-# MERGED Choosing columns by name, pattern or range, and putting a numbered run of them in order.
+def is_order_name(name: str, *, loosely: bool) -> bool:
+    """Return whether a name, such as ``time`` or ``step (s)``, suggests that the column orders rows.
+
+    With `loosely`, also accept names such as ``sample`` or ``day``, which often mean something else.
+    """
+    word = fold(re.sub(r"(?<=.)[(\[].*[)\]]$", "", name)).strip("<>")
+    if _ORDER_WITH_UNIT.fullmatch(word):
+        return True
+    return word in TIME_NAMES or word in _ORDER_NAMES or (loosely and word in _LOOSE_ORDER_NAMES)
 
 
-log = logging.getLogger(__name__)
+def is_label_name(name: str) -> bool:
+    """Return whether a name, such as ``class`` or ``target``, suggests a class label."""
+    return _LABEL_NAME.fullmatch(fold(name)) is not None
+
+
+def is_id_name(name: str) -> bool:
+    """Return whether a name, such as ``sensor`` or ``meter_id``, suggests an identifier."""
+    word = fold(name)
+    return _ID_NAME.search(name) is not None or word.removesuffix("id") in _ID_WORDS
+
+
+def name_shape(name: str) -> str:
+    """Fold a name and replace each number in it by 0, so that all names of a numbered run are equal."""
+    return re.sub(r"\d+", "0", re.sub(r"^-?\d+(\.\d+)?$", "0", fold(name)))
+
+
+def numbered_run(names: Sequence[str]) -> list[str]:
+    """Return the names that differ only in their digits, if they are the majority; else none."""
+    shapes = list(map(name_shape, names))
+    shape, count = Counter(shapes).most_common(1)[0] if names else ("", 0)
+    if count <= max(1, len(names) / 2):
+        return []
+    return [name for name, own in zip(names, shapes, strict=True) if own == shape]
 
 
 def select(given: Any, names: list[str]) -> list[str]:
-    """Resolve a name or several. Text that is no column's name may be ``a,b``, ``t*`` or ``t0:t99``."""
+    """Return the columns that an option names: one, a list, or text such as ``a,b``, ``t*`` or ``t0:t99``."""
     if not isinstance(given, str):
         wanted = [str(name) for name in given] if hasattr(given, "__iter__") else [str(given)]
         if len(wanted) != 1:
@@ -161,34 +168,41 @@ def select(given: Any, names: list[str]) -> list[str]:
     return find_columns([given], names)
 
 
-def _range_ends(given: str, names: list[str]) -> list[str] | None:
-    """Split a range at its middle colon: names that are times have colons of their own."""
-    parts = given.split(":")
-    half = len(parts) // 2
-    return None if len(parts) % 2 else find_columns([":".join(parts[:half]), ":".join(parts[half:])], names)
-
-
 def select_points(given: Any, names: list[str]) -> list[str]:
-    """Resolve the columns of a wide table. Names that are listed one by one keep the order given."""
+    """Select a wide table's columns in time order. Names listed one by one keep the order given."""
     if isinstance(given, list | tuple) and len(given) == 1:
         given = given[0]
     if not isinstance(given, str) or "," in given or fold(given) in map(fold, names):
         return select(given, names)
     if (ends := _range_ends(given, names)) is not None:
         run = [name for name in names if name_shape(name) == name_shape(ends[0])]
-        ordered = _by_number(run)
-        # From the table's first to its last is the whole run, however the rest is ordered.
+        ordered = _sorted_by_number(run)
+        # A range from the run's first stored column to its last means all of it, in any order.
         if ordered is not None and ends[1] in run and ends != [run[0], run[-1]]:
             chosen = ordered[ordered.index(ends[0]) : ordered.index(ends[1]) + 1]
-            return _announced(run, chosen) if chosen else select(given, names)
+            return _warn_of_reordering(run, chosen) if chosen else select(given, names)
     return in_time_order(select(given, names))
 
 
+def _range_ends(given: str, names: list[str]) -> list[str] | None:
+    """Return the two columns of ``first:last``, split at the middle colon as names may hold colons."""
+    parts = given.split(":")
+    half = len(parts) // 2
+    return None if len(parts) % 2 else find_columns([":".join(parts[:half]), ":".join(parts[half:])], names)
+
+
+def as_ranges(chosen: list[str], names: list[str]) -> str:
+    """Write columns as `select` takes them, with a range for each stretch of adjacent ones."""
+    wanted = set(chosen)
+    stretches = [list(group) for inside, group in groupby(names, wanted.__contains__) if inside]
+    return ",".join(part[0] if len(part) == 1 else f"{part[0]}:{part[-1]}" for part in stretches)
+
+
 def in_time_order(names: list[str]) -> list[str]:
-    """Sort names that a pivot left as 0, 1, 10, 11, 2 by their numbers. Any other order is kept."""
-    if (ordered := _by_number(names)) is not None:
-        return _announced(names, ordered)
-    if _is_sorted_text(names) and (numbers := list(map(_numbers, names))) != sorted(numbers):
+    """Sort by number the names that a pivot left in text order (0, 1, 10, 2). Keep any other order."""
+    if (ordered := _sorted_by_number(names)) is not None:
+        return _warn_of_reordering(names, ordered)
+    if _is_sorted_text(names) and (numbers := list(map(_numbers_in, names))) != sorted(numbers):
         log.warning(
             "the columns %s are in text order, which may not be their order in time; they are read as they "
             "stand, unless values lists them in another order",
@@ -197,7 +211,7 @@ def in_time_order(names: list[str]) -> list[str]:
     return names
 
 
-def _announced(stored: list[str], ordered: list[str]) -> list[str]:
+def _warn_of_reordering(stored: list[str], ordered: list[str]) -> list[str]:
     log.warning(
         "the columns %s are in text order, and are read in the order of their numbers: %s",
         listed(stored, 6),
@@ -210,17 +224,17 @@ def _is_sorted_text(names: list[str]) -> bool:
     return len(names) > 1 and names == sorted(names) and len(set(map(name_shape, names))) == 1
 
 
-def _numbers(name: str) -> list[float]:
+def _numbers_in(name: str) -> list[float]:
     if re.fullmatch(r"-?\d+(\.\d+)?", name):
         return [float(name)]
     return [float(digits) for digits in re.findall(r"\d+", name)]
 
 
-def _by_number(names: list[str]) -> list[str] | None:
-    """Return a run in the order of the one number that varies, if it is in text order and that differs."""
+def _sorted_by_number(names: list[str]) -> list[str] | None:
+    """Sort names that are in text order by the one number that varies; None if nothing changes."""
     if not _is_sorted_text(names):
         return None
-    numbers = list(map(_numbers, names))
+    numbers = list(map(_numbers_in, names))
     if sum(len(set(field)) > 1 for field in zip(*numbers, strict=False)) != 1:
         return None
     if any(re.search(r"\d\.\d", name) for name in names) and len(numbers[0]) > 1:
@@ -229,8 +243,33 @@ def _by_number(names: list[str]) -> list[str] | None:
     return None if ordered == names else ordered
 
 
-def as_ranges(chosen: list[str], names: list[str]) -> str:
-    """Spell some columns as `select` takes them, with a range for each stretch of neighbours."""
-    wanted = set(chosen)
-    stretches = [list(group) for inside, group in groupby(names, wanted.__contains__) if inside]
-    return ",".join(part[0] if len(part) == 1 else f"{part[0]}:{part[-1]}" for part in stretches)
+def parse_literal(text: str) -> Any:
+    """Evaluate a Python literal, such as the name ``('Close', 'AAPL')`` of a column. Or raise ValueError."""
+    return guard_literal_eval(lambda: ast.literal_eval(text))
+
+
+def guard_literal_eval(call: Callable[[], T]) -> T:
+    """Call something that runs ``ast.literal_eval`` on a user's text, raising ValueError if that is bad.
+
+    Early releases of Python 3.11 share the parser's recursion counter between threads, and raise SystemError
+    if two parse at once. The lock keeps our own threads apart. The second try is for those of other code.
+    """
+    try:
+        with _ast_lock:
+            try:
+                return call()
+            except SystemError:
+                return call()
+    except (
+        LookupError,
+        MemoryError,
+        RecursionError,
+        SyntaxError,
+        TokenError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise ValueError("it is no valid literal") from error
+
+
+place = row_location  # forwarded shared

@@ -1,4 +1,4 @@
-"""Hive folder names, such as ``day=1/site=a``, as columns."""
+"""Hive partitioning: folder names such as ``day=1/site=a``, read as typed columns."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def partition_of(path: str) -> str:
 
 
 def partition_text(values: Mapping[str, pa.Scalar]) -> str:
-    """Return the hive folders that would stand for these values."""
+    """Return the hive folders for these values, percent-encoded."""
 
     def spelled(value: pa.Scalar) -> str:
         if not value.is_valid:
@@ -48,6 +48,7 @@ def partition_text(values: Mapping[str, pa.Scalar]) -> str:
 
 
 def partition_values(partition: str) -> dict[str, str | None]:
+    """Return the decoded value of each folder by its column's name; None for Hive's null."""
     pairs = (folder.split("=", 1) for folder in partition.split("/") if folder)
     return {unquote(key): None if value == HIVE_NULL else unquote(value) for key, value in pairs}
 
@@ -65,7 +66,7 @@ def partition_texts(partitions: Iterable[str], known: Sequence[str]) -> dict[str
 
 
 def partition_types(partitions: Iterable[str], stored: dict[str, pa.DataType]) -> dict[str, pa.DataType]:
-    """Type each partition column: as `stored` has it, else integer if nothing is altered, else text."""
+    """Return each partition column's type: that in `stored`, else integer if lossless, else text."""
     kinds = {}
     for name, texts in partition_texts(partitions, list(stored)).items():
         if name in stored and not pa.types.is_null(stored[name]):
@@ -91,7 +92,7 @@ def partition_scalar(text: str | None, field: pa.Field) -> pa.Scalar:
 
 
 def check_partitions(partitions: Iterable[str], schema: pa.Schema) -> None:
-    """Refuse folders whose values do not fit the types that earlier data has settled."""
+    """Refuse folders whose values do not fit the types that their columns already have."""
     for name, texts in partition_texts(partitions, schema.names).items():
         field = schema.field(name)
         scalars = {text: partition_scalar(text, field) for text in sorted(texts)}
@@ -100,7 +101,7 @@ def check_partitions(partitions: Iterable[str], schema: pa.Schema) -> None:
 
 
 def _check_padding(numbers: dict[str, int], field: pa.Field) -> None:
-    """Zeros in front may be padding, as in ``01`` after ``12``, or part of a name, as in ``007``."""
+    """Refuse leading zeros that are part of a code (``007``), and warn of mere padding (``01``)."""
     widths = Counter(map(len, numbers))
     spellings: dict[int, str] = {}
     for text, number in numbers.items():

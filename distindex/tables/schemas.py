@@ -1,4 +1,11 @@
-"""One schema for files whose schemas drifted, and casts into it that lose nothing."""
+"""Turn the schemas of a source's files into one, and cast columns to it without loss.
+
+`plain_schema` gives each column of one file its logical type: without encodings such as dictionaries, with
+extension types (UUIDs, tensors, pandas periods and intervals, Spark vectors) decoded, and with a pandas range
+index as a column. Extension types are recognised by name and metadata, so the library that wrote them need
+not be installed. `unify` then promotes the types of several files to common ones, and `cast` converts to
+those.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +22,25 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
+from distindex.arrays import list_parts, nulls, numbers, numpy_type, storage, strings, to_arrow, with_nulls
 from distindex.errors import InputError, LimitError
-from distindex.tables.buffers import (
-    list_parts,
-    nulls,
-    numbers,
-    numpy_type,
-    storage,
-    strings,
-    to_arrow,
-    with_nulls,
-)
 from distindex.tables.names import INDEX, PANDAS_INDEX, align, fold
 
 _UNITS = ("s", "ms", "us", "ns")
+_TENSORS = ("arrow.fixed_shape_tensor", "ray.data.arrow_tensor", "ray.data.arrow_tensor_v2")
+_VECTOR_PARTS = ["type", "size", "indices", "values"]
+_MAX_DENSE_VALUES = 1 << 28
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+_WEEKDAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
+# A period's unit, in pandas' present and former spellings, as a timestamp's unit and a number of those.
+_CLOCK_PERIODS = {
+    **dict.fromkeys(("h", "H"), ("s", 3600)),
+    **dict.fromkeys(("min", "T"), ("s", 60)),
+    **dict.fromkeys(("s", "S"), ("s", 1)),
+    **dict.fromkeys(("ms", "L"), ("ms", 1)),
+    **dict.fromkeys(("us", "U"), ("us", 1)),
+    **dict.fromkeys(("ns", "N"), ("ns", 1)),
+}
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -39,17 +51,18 @@ def is_list(kind: pa.DataType) -> bool:
     return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
 
 
-def item_type(kind: pa.DataType) -> pa.DataType:
-    """Return what lists hold, however deeply they are nested. Any other type is its own."""
-    return item_type(kind.value_type) if is_list(kind) else kind
-
-
 def is_instant(kind: pa.DataType) -> bool:
+    """Return whether this is a timestamp or a date."""
     return bool(types.is_timestamp(kind) or types.is_date(kind))
 
 
+def item_type(kind: pa.DataType) -> pa.DataType:
+    """Return the type of the items in lists, however deeply nested. Any other type is returned as it is."""
+    return item_type(kind.value_type) if is_list(kind) else kind
+
+
 def plain_type(kind: pa.DataType) -> pa.DataType:
-    """Drop what is only an encoding: dictionaries, views, wide string offsets, extensions."""
+    """Return a type without its encoding: dictionary, run ends, views, large offsets or extension."""
     if types.is_dictionary(kind) or types.is_run_end_encoded(kind):
         return plain_type(kind.value_type)
     if isinstance(kind, pa.BaseExtensionType):
@@ -63,8 +76,34 @@ def plain_type(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
+def plain_schema(
+    schema: pa.Schema, rows: int, path: str, like: pa.Schema | None = None, wanted: Collection[str] = ()
+) -> pa.Schema:
+    """Return a file's schema in logical types, except for columns that `like` has in their stored type.
+
+    A pandas range index becomes a column, unless it only counts the rows and is not `wanted`.
+    """
+    names = schema.names
+    if len(set(names)) < len(names):
+        name = Counter(names).most_common(1)[0][0]
+        raise InputError(f"{path} has more than one column called {name!r}")
+    held = {} if like is None else dict(zip(like.names, like.types, strict=True))
+    kinds = {}
+    for field, known_as in zip(schema, align(names, list(held)), strict=True):
+        logical = logical_type(field, held.get(known_as))
+        kinds[field.name] = plain_type(field.type) if logical is None else logical.type
+    index = range_index(schema, rows)
+    if index is not None and like is None:
+        counts_rows = index.name == PANDAS_INDEX and index.labels == range(rows)
+        if not counts_rows or INDEX in map(fold, wanted):
+            kinds[index.name] = pa.int64()
+    if PANDAS_INDEX in kinds and INDEX not in kinds and not pa.types.is_integer(kinds[PANDAS_INDEX]):
+        kinds = {INDEX if name == PANDAS_INDEX else name: kind for name, kind in kinds.items()}
+    return pa.schema(kinds.items())
+
+
 def common_type(a: pa.DataType, b: pa.DataType) -> pa.DataType | None:
-    """Return a type that holds both, or None if they are different kinds of thing."""
+    """Return a type that holds the values of both, or None if there is none."""
     if a == b or types.is_null(b):
         return a
     if types.is_null(a):
@@ -95,7 +134,7 @@ def common_type(a: pa.DataType, b: pa.DataType) -> pa.DataType | None:
 
 
 def unify(schemas: Iterable[tuple[str, pa.Schema]], like: pa.Schema | None) -> dict[str, pa.DataType]:
-    """Merge the schemas of (path, schema) pairs, keeping the scalar types of `like`."""
+    """Return each column's common type over (path, schema) pairs. The scalar types of `like` are kept."""
     merged = {} if like is None else dict(zip(like.names, like.types, strict=True))
     fixed = {name for name, kind in merged.items() if not (is_list(kind) or types.is_null(kind))}
     seen_in = dict.fromkeys(merged, "the earlier data")
@@ -150,7 +189,7 @@ def cast(column: pa.Array, field: pa.Field, path: str) -> pa.Array:
 
 
 def _may_round(source: pa.DataType, target: pa.DataType) -> bool:
-    """Tell the narrowing casts that Arrow does not check."""
+    """Return whether this is a narrowing cast that Arrow does not check."""
     if types.is_floating(source) and types.is_floating(target):
         return bool(target.bit_width < source.bit_width)
     if types.is_floating(source):
@@ -158,30 +197,9 @@ def _may_round(source: pa.DataType, target: pa.DataType) -> bool:
     return bool(types.is_timestamp(source) and types.is_date(target))
 
 
-# MERGED Columns whose stored form is not what they mean: UUIDs, tensors, periods, intervals and Spark's vectors.
-# MERGED
-# MERGED They are recognised by name and metadata, so the library that wrote them need not be installed.
-
-
-_TENSORS = ("arrow.fixed_shape_tensor", "ray.data.arrow_tensor", "ray.data.arrow_tensor_v2")
-_VECTOR_PARTS = ["type", "size", "indices", "values"]
-_MOST_DENSE_VALUES = 1 << 28
-_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_WEEKDAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
-# A period's unit, in pandas' present and former spellings, as a timestamp's unit and a number of those.
-_CLOCK_PERIODS = {
-    **dict.fromkeys(("h", "H"), ("s", 3600)),
-    **dict.fromkeys(("min", "T"), ("s", 60)),
-    **dict.fromkeys(("s", "S"), ("s", 1)),
-    **dict.fromkeys(("ms", "L"), ("ms", 1)),
-    **dict.fromkeys(("us", "U"), ("us", 1)),
-    **dict.fromkeys(("ns", "N"), ("ns", 1)),
-}
-
-
 @dataclass(frozen=True)
 class LogicalType:
-    """The type that a column stands for, and how its stored form becomes that."""
+    """The type that a column stands for, and the function that converts its stored form to that."""
 
     type: pa.DataType
     from_storage: Callable[[pa.Array], pa.Array]
@@ -191,7 +209,7 @@ class LogicalType:
 
 
 def logical_type(field: pa.Field, held: pa.DataType | None = None) -> LogicalType | None:
-    """Return what a column means; None if it is what it seems, or is already `held` in its stored form."""
+    """Return how to decode a column; None if it needs no decoding, or the dataset `held` it as stored."""
     if not (field.metadata or isinstance(field.type, pa.BaseExtensionType) or pa.types.is_nested(field.type)):
         return None
     stored = plain_type(field.type)
@@ -208,29 +226,12 @@ def logical_type(field: pa.Field, held: pa.DataType | None = None) -> LogicalTyp
     if name in _TENSORS and is_list(stored):
         return _tensor(field.name, stored.value_type, details)
     if pa.types.is_struct(stored) and [part.name for part in stored] == _VECTOR_PARTS:
-        return LogicalType(pa.large_list(pa.float64()), partial(_dense, name=field.name))
-    return _one_axis(stored) if is_list(stored) and is_list(stored.value_type) else None
+        return LogicalType(pa.large_list(pa.float64()), partial(_dense_vectors, name=field.name))
+    return _squeezed(stored) if is_list(stored) and is_list(stored.value_type) else None
 
 
 def _is_flat(kind: pa.DataType) -> bool:
     return is_list(kind) and not is_list(kind.value_type)
-
-
-def _one_axis(kind: pa.DataType) -> LogicalType | None:
-    """Arrays of the shape (m, 1) or (1, m) are series."""
-    outer, inner = (getattr(each, "list_size", None) for each in (kind, kind.value_type))
-    if 1 not in (outer, inner) or not _is_flat(kind.value_type):
-        return None
-
-    def flat(column: pa.Array) -> pa.Array:
-        rows, offsets = list_parts(column)
-        items, starts = list_parts(rows)
-        if rows.null_count:  # What stands under a null is not data.
-            items = items.take(with_nulls(np.arange(len(items)), np.repeat(nulls(rows), np.diff(starts))))
-        lists = pa.LargeListArray.from_arrays(to_arrow(starts[offsets]), items)
-        return lists.take(with_nulls(np.arange(len(column)), nulls(column)))
-
-    return LogicalType(pa.large_list(kind.value_type.value_type), flat)
 
 
 def _extension(field: pa.Field) -> tuple[str, Any]:
@@ -250,24 +251,41 @@ def _extension(field: pa.Field) -> tuple[str, Any]:
         return name, None
 
 
-def _texts(cells: list[str], null: np.ndarray) -> pa.Array:
+def _squeezed(kind: pa.DataType) -> LogicalType | None:
+    """Read lists of the shape (m, 1) or (1, m) as flat lists. Return None for any other shape."""
+    outer, inner = (getattr(each, "list_size", None) for each in (kind, kind.value_type))
+    if 1 not in (outer, inner) or not _is_flat(kind.value_type):
+        return None
+
+    def flat(column: pa.Array) -> pa.Array:
+        rows, offsets = list_parts(column)
+        items, starts = list_parts(rows)
+        if rows.null_count:  # The items under a null row are arbitrary.
+            items = items.take(with_nulls(np.arange(len(items)), np.repeat(nulls(rows), np.diff(starts))))
+        lists = pa.LargeListArray.from_arrays(to_arrow(starts[offsets]), items)
+        return lists.take(with_nulls(np.arange(len(column)), nulls(column)))
+
+    return LogicalType(pa.large_list(kind.value_type.value_type), flat)
+
+
+def _nullable_strings(cells: list[str], null: np.ndarray) -> pa.Array:
     return strings(cells).take(with_nulls(np.arange(len(cells)), null))
 
 
 def _uuids(column: pa.Array) -> pa.Array:
     cells = ["" if cell is None else str(uuid.UUID(bytes=cell)) for cell in column.to_pylist()]
-    return _texts(cells, nulls(column))
+    return _nullable_strings(cells, nulls(column))
 
 
 def _intervals(column: pa.Array, closed: str | None) -> pa.Array:
     opening = "[" if closed in ("left", "both") else "("
     closing = "]" if closed in ("right", "both") else ")"
     ends = zip(*(column.field(side).to_pylist() for side in ("left", "right")), strict=True)
-    return _texts([f"{opening}{left}, {right}{closing}" for left, right in ends], nulls(column))
+    return _nullable_strings([f"{opening}{left}, {right}{closing}" for left, right in ends], nulls(column))
 
 
 def _period_starts(column: pa.Array, frequency: str, name: str) -> pa.Array:
-    """pandas stores a period as a count from the one that holds the start of 1970."""
+    """Return when each pandas period starts. A period is stored as its count from the start of 1970."""
     null = nulls(column)
     counts = np.where(null, 0, storage(column, np.dtype(np.int64)))
     unit, _, end = frequency.lstrip("0123456789").partition("-")
@@ -291,7 +309,7 @@ def _period_starts(column: pa.Array, frequency: str, name: str) -> pa.Array:
 
 
 def _tensor(name: str, item: pa.DataType, details: Any) -> LogicalType | None:
-    """A tensor with two or more real axes becomes nested lists, so that it cannot pass for one series."""
+    """Read tensors with several axes longer than 1 as nested lists, so that they do not pass for series."""
     shape, axes = (
         (details.get("shape"), details.get("permutation")) if isinstance(details, dict) else (details, None)
     )
@@ -319,8 +337,8 @@ def _tensor(name: str, item: pa.DataType, details: Any) -> LogicalType | None:
     return LogicalType(kind, nested)
 
 
-def _dense(column: pa.Array, name: str) -> pa.Array:
-    """Spark's vectors have type 1 if dense. Those of type 0 are sparse, with zeros wherever no value is."""
+def _dense_vectors(column: pa.Array, name: str) -> pa.Array:
+    """Convert Spark's vectors to lists. Type 1 is dense; type 0 is sparse, and is filled with zeros."""
     kinds, sizes, indices, values = column.flatten()
     sparse = numbers(kinds) == 0
     if not sparse.any():
@@ -328,7 +346,7 @@ def _dense(column: pa.Array, name: str) -> pa.Array:
     items, offsets = list_parts(values)
     counts = np.diff(offsets)
     lengths = np.where(sparse, np.nan_to_num(numbers(sizes)), counts).astype(np.int64)
-    if lengths.sum() > _MOST_DENSE_VALUES:
+    if lengths.sum() > _MAX_DENSE_VALUES:
         raise LimitError(f"the sparse vectors in the column {name!r} are too long to be series")
     places = np.arange(len(items)) - np.repeat(offsets[:-1], counts)
     given, given_offsets = list_parts(indices)
@@ -346,12 +364,9 @@ def _dense(column: pa.Array, name: str) -> pa.Array:
     return lists.take(with_nulls(np.arange(len(column)), nulls(values)))
 
 
-# MERGED From the schema that a file stores to the columns that it stands for, a pandas index among them.
-
-
 @dataclass(frozen=True)
-class RangeIndex:
-    """A pandas index of evenly spaced integers, which is stored as metadata and not as a column."""
+class _RangeIndex:
+    """A pandas RangeIndex, which is stored as metadata and not as a column."""
 
     name: str
     labels: range
@@ -361,21 +376,21 @@ class RangeIndex:
         return to_arrow(np.arange(part.start, part.stop, part.step, dtype=np.int64))
 
 
-def _levels(schema: pa.Schema) -> list[Any]:
+def _pandas_index_metadata(schema: pa.Schema) -> list[Any]:
     try:
         return list(json.loads((schema.metadata or {})[b"pandas"])["index_columns"])
     except (LookupError, TypeError, ValueError):
         return []
 
 
-def range_index(schema: pa.Schema, rows: int) -> RangeIndex | None:
-    """Return a table's range index, unless rows were added or removed since pandas described it."""
-    for level in _levels(schema):
+def range_index(schema: pa.Schema, rows: int) -> _RangeIndex | None:
+    """Return a table's range index, unless rows were added or removed after pandas wrote it."""
+    for level in _pandas_index_metadata(schema):
         try:
             labels = range(level["start"], level["stop"], level["step"])
             name = PANDAS_INDEX if level["name"] is None else str(level["name"])
             if len(labels) == rows and fold(name) not in map(fold, schema.names):
-                return RangeIndex(name, labels)
+                return _RangeIndex(name, labels)
         except (LookupError, TypeError, ValueError, OverflowError):
             continue
     return None
@@ -383,31 +398,7 @@ def range_index(schema: pa.Schema, rows: int) -> RangeIndex | None:
 
 def index_levels(schema: pa.Schema) -> list[str]:
     """Return the names of the columns that were a pandas index, from the outermost."""
-    levels = (level.get("name") if isinstance(level, dict) else level for level in _levels(schema))
+    levels = (
+        level.get("name") if isinstance(level, dict) else level for level in _pandas_index_metadata(schema)
+    )
     return [str(level) for level in levels if level is not None]
-
-
-def plain_schema(
-    schema: pa.Schema, rows: int, path: str, like: pa.Schema | None = None, wanted: Collection[str] = ()
-) -> pa.Schema:
-    """Give each column the type that it means, unless `like` holds it as stored.
-
-    A range index becomes a column, unless it only counts the rows and is not `wanted`.
-    """
-    names = schema.names
-    if len(set(names)) < len(names):
-        name = Counter(names).most_common(1)[0][0]
-        raise InputError(f"{path} has more than one column called {name!r}")
-    held = {} if like is None else dict(zip(like.names, like.types, strict=True))
-    kinds = {}
-    for field, known_as in zip(schema, align(names, list(held)), strict=True):
-        meaning = logical_type(field, held.get(known_as))
-        kinds[field.name] = plain_type(field.type) if meaning is None else meaning.type
-    index = range_index(schema, rows)
-    if index is not None and like is None:
-        counts_rows = index.name == PANDAS_INDEX and index.labels == range(rows)
-        if not counts_rows or INDEX in map(fold, wanted):
-            kinds[index.name] = pa.int64()
-    if PANDAS_INDEX in kinds and INDEX not in kinds and not pa.types.is_integer(kinds[PANDAS_INDEX]):
-        kinds = {INDEX if name == PANDAS_INDEX else name: kind for name, kind in kinds.items()}
-    return pa.schema(kinds.items())

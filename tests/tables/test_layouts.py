@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from distindex.errors import InputError
 from distindex.tables import Layout, infer_layout, open_dataset, read_series
 from distindex.tables.series.bad_rows import BadRows
-from distindex.tables.series.blocks import clean_batches
+from distindex.tables.series.blocks import clean_chunks
 from tests.tables.samples import DAYS, NAMED, ROWS, X, advice, long, values_of, wide
 from tests.tables.writing import block_of, put, series_of
 
@@ -320,7 +320,7 @@ def test_lost_rows_are_counted_for_each_file(tmp_path):
     frame[24:].to_parquet(tmp_path / "b.parquet", index=False)
     dataset, problems = open_dataset(tmp_path), BadRows("skip")
     assert (
-        sum(len(chunk.row) for chunk in clean_batches(dataset.pieces(), infer_layout(dataset), problems)) == 2
+        sum(len(chunk.row) for chunk in clean_chunks(dataset.pieces(), infer_layout(dataset), problems)) == 2
     )
     assert problems.lost == {"a.parquet": [1, 12], "b.parquet": [3, 12]}
 

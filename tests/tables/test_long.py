@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from distindex.errors import InputError, LimitError
 from distindex.tables import infer_layout, open_dataset, read_series
 from distindex.tables.series.readings import in_bucket
-from distindex.tables.series.spans import parse_span
+from distindex.times.spans import span_to_ticks
 from tests.tables.writing import block_of, put, series_of
 
 SCHEMA = pa.schema({"id": pa.string(), "time": pa.int32(), "value": pa.int16()})
@@ -198,7 +198,7 @@ def test_spans_add_up(terms):
     short = "".join(f"{count}{unit}" for unit, count in terms.items())
     long = " ".join(f"{count} {words[unit]}" for unit, count in terms.items())
     for spelled in (short, long, span, np.timedelta64(span)):
-        assert parse_span(spelled, pa.timestamp("ms"), "resample", whole=True) == span // timedelta(
+        assert span_to_ticks(spelled, pa.timestamp("ms"), "resample", whole=True) == span // timedelta(
             milliseconds=1
         )
 
@@ -206,7 +206,7 @@ def test_spans_add_up(terms):
 @pytest.mark.parametrize("span", ["1M", "soon", "-5min", "0s", "500ms", 5.0, "1" * 40])
 def test_spans_that_mean_nothing_are_refused(span):
     with pytest.raises(InputError, match="resample"):
-        parse_span(span, pa.timestamp("s"), "resample", whole=True)
+        span_to_ticks(span, pa.timestamp("s"), "resample", whole=True)
 
 
 def test_real_long_tables(shared_data):

@@ -1,7 +1,10 @@
-"""The header of a .npy file is read as NumPy reads it, with nothing compiled."""
+"""The header of a .npy file is read as NumPy reads it, on any number of threads."""
 
 import ast
+import gc
 import io
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,7 +12,7 @@ from numpy.lib import format as npy
 
 from distindex import InputError
 from distindex.tables import open_dataset, read_table
-from distindex.tables.formats.binary import read_header
+from distindex.tables.formats.binary import _read_npy_header as read_header
 from distindex.tables.literals import parse_literal
 from tests.tables.writing import put
 
@@ -51,14 +54,34 @@ def test_literals(value):
 def test_a_header_from_python_2():
     text = b"{'descr': [(u'v', '<f8')], 'fortran_order': False, 'shape': (3L, 2L), }\n"
     handle = io.BytesIO(b"\x93NUMPY\x01\x00" + len(text).to_bytes(2, "little") + text)
-    assert read_header(handle) == ((3, 2), False, np.dtype([("v", "<f8")]))
+    with pytest.warns(UserWarning, match="Python 2"):
+        assert read_header(handle) == ((3, 2), False, np.dtype([("v", "<f8")]))
 
 
-def test_nothing_is_compiled(tmp_path, monkeypatch):
+def test_headers_are_parsed_on_many_threads_at_once():
+    """Python 3.11 fails if the garbage collector lets another thread parse in the middle of a parse."""
+    dtype = np.dtype([(f"field{at}", "<f4") for at in range(300)])
+    content = saved(np.zeros(1, dtype))
+
+    def read(depth):  # The failure needs threads whose stacks differ in depth.
+        return read(depth - 1) if depth else read_header(io.BytesIO(content))[2]
+
+    gc.callbacks.append(switch_threads := lambda *_: time.sleep(1e-4))
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            assert set(pool.map(read, range(40))) == {dtype}
+    finally:
+        gc.callbacks.remove(switch_threads)
+
+
+def test_a_parse_that_another_library_disturbs_is_repeated(tmp_path, monkeypatch):
+    def disturbed(*_, **__):
+        monkeypatch.undo()
+        raise SystemError("AST constructor recursion depth mismatch")
+
     path = put(tmp_path, "a.npy", np.ones((2, 3)))
-    with monkeypatch.context() as patch:
-        patch.delattr(ast, "parse")
-        assert read_table(path).num_rows == 2
+    monkeypatch.setattr(ast, "literal_eval", disturbed)
+    assert read_table(path).num_rows == 2
 
 
 def test_fields_named_in_any_script(tmp_path):

@@ -1,23 +1,123 @@
-"""What every format provides."""
+"""The file formats that can be read, and the interface of their readers.
+
+To add a format, write its reader in this package and give it a line in `FORMATS`. The listing of folders,
+the read option ``format`` and the messages all follow that table.
+
+- A binary format's reader is a subclass of `FileReader` with the two methods of `Reader`. `IpcReader` in
+  ``binary.py`` is the shortest.
+- A text format's reader is a function from the file's UTF-8 bytes to a table, such as `read_tsf` in
+  ``archives.py``. `TextReader` decompresses, decodes and cuts batches for it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
-from distindex.errors import InputError
-from distindex.tables.files import StoredFile
-from distindex.tables.formats.options import ReadOptions, option_hint
+if TYPE_CHECKING:
+    from distindex.tables.files import StoredFile
+    from distindex.tables.formats.options import ReadOptions
 
 BATCH_BYTES = 4 << 20
+#: Extensions of data that cannot be read. They get a clear error, where an unknown one is tried as text.
+UNSUPPORTED = frozenset(
+    {"avro", "h5", "hdf5", "jsonl", "mat", "npz", "ods", "orc", "pkl", "xls", "xlsx", "zip"}
+)
+_COMPRESSION_SUFFIXES = ("gz", "gzip", "bz2", "zst")
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """How files of one format are recognised and read.
+
+    Attributes
+    ----------
+    name : str
+        The value of the read option ``format``.
+    title : str
+        Ends the message "this file is not ...".
+    reader : str
+        ``module.name`` in this package. It is imported on first use, since some take long to import.
+    suffixes : tuple of str
+        The extensions of the files that are taken from a folder.
+    magic : tuple of bytes
+        The first four bytes, which identify a file that has no known extension.
+    named_only : bool
+        A file whose extension is `name` is read if the user names it, but is not taken from a folder.
+        Public archives ship such files beside other copies of the same data.
+    is_text : bool
+        `reader` is a function that parses text.
+    takes_length : bool
+        The read option ``length`` applies.
+    """
+
+    name: str
+    title: str
+    reader: str
+    suffixes: tuple[str, ...] = ()
+    magic: tuple[bytes, ...] = ()
+    named_only: bool = False
+    is_text: bool = False
+    takes_length: bool = False
+
+    def load_reader(self) -> Any:
+        module, name = self.reader.split(".")
+        return getattr(import_module(f"{__name__}.{module}"), name)
+
+
+FORMATS = {
+    entry.name: entry
+    for entry in (
+        FileFormat(
+            "parquet",
+            "Parquet",
+            "parquet.ParquetReader",
+            ("parquet", "parq", "pq", "pqt"),
+            (b"PAR1", b"PARE"),
+        ),
+        FileFormat(
+            "arrow",
+            "Arrow IPC",
+            "binary.IpcReader",
+            ("arrow", "arrows", "feather", "ipc"),
+            (b"ARRO", b"\xff" * 4),
+        ),
+        FileFormat("npy", "a .npy file", "binary.NpyReader", ("npy",), (b"\x93NUM",)),
+        FileFormat("csv", "delimited text", "delimited.read_delimited", ("csv", "tsv", "tab"), is_text=True),
+        FileFormat("ucr", "a UCR file", "delimited.read_ucr", is_text=True),
+        FileFormat("ts", "a .ts file", "archives.read_ts", ("ts",), is_text=True),
+        FileFormat("arff", "an ARFF file", "archives.read_arff", named_only=True, is_text=True),
+        FileFormat("tsf", "a .tsf file", "archives.read_tsf", named_only=True, is_text=True),
+        FileFormat("float32", "bare float32 values", "binary.RawReader", takes_length=True),
+        FileFormat("float64", "bare float64 values", "binary.RawReader", takes_length=True),
+        FileFormat("fvecs", "a .fvecs file", "binary.RawReader", named_only=True, takes_length=True),
+        FileFormat("ivecs", "a .ivecs file", "binary.RawReader", named_only=True, takes_length=True),
+        FileFormat("bvecs", "a .bvecs file", "binary.RawReader", named_only=True, takes_length=True),
+    )
+}
+
+
+def suffix(path: str) -> str:
+    """Return a file's extension in lower case, ignoring that of a compression: ``csv`` for a.CSV.gz."""
+    parts = path.rpartition("/")[2].lower().split(".")[1:]
+    if parts and parts[-1] in _COMPRESSION_SUFFIXES:
+        parts.pop()
+    return parts[-1] if parts else ""
+
+
+def named_format(path: str) -> FileFormat | None:
+    """Return the format that has this file's extension among its `suffixes`."""
+    extension = suffix(path)
+    return next((entry for entry in FORMATS.values() if extension in entry.suffixes), None)
 
 
 @dataclass(frozen=True)
 class FileSummary:
-    """A file's schema and size. `notes` says why a column that is mostly numbers is text."""
+    """A file's schema and row count. `notes` says, by column, why one that is mostly numbers is text."""
 
     schema: pa.Schema
     rows: int
@@ -25,17 +125,28 @@ class FileSummary:
 
 
 class Reader(Protocol):
-    """Reads one file. Picklable, and holds nothing open between calls."""
+    """Reads one file, or one array or table in memory. It is picklable, and keeps no file open."""
 
-    def describe(self) -> FileSummary: ...
+    def describe(self) -> FileSummary:
+        """Return the stored schema and the row count, reading as little as the format allows."""
+        ...
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
-        """Yield a row range with at least those wanted columns that the file has, as stored."""
+        """Yield the rows ``start:stop`` in their stored types, with at least the `wanted` columns here."""
         ...
 
 
+@dataclass(frozen=True, eq=False)
+class FileReader:
+    """What the reader of any format is made with. A subclass adds the methods of `Reader`."""
+
+    stored: StoredFile
+    format: FileFormat
+    options: ReadOptions
+
+
 def batch_rows(nbytes: int, rows: int) -> int:
-    """Choose how many rows make a batch, given that `rows` of them take `nbytes`."""
+    """Return how many rows make a batch of about `BATCH_BYTES`, given that `rows` of them take `nbytes`."""
     return max(1, min(1 << 18, BATCH_BYTES * rows // max(nbytes, 1)))
 
 
@@ -44,94 +155,5 @@ def rebatch(table: pa.Table) -> Iterator[pa.RecordBatch]:
     yield from table.to_batches(max_chunksize=batch_rows(table.nbytes, table.num_rows))
 
 
+TITLES = {name: entry.title for name, entry in FORMATS.items()}
 Description = FileSummary  # forwarded shared
-
-
-# MERGED One reader for each file format, chosen by the file's name or else its first bytes.
-
-
-TITLES = {
-    "parquet": "Parquet",
-    "arrow": "Arrow IPC",
-    "npy": "a .npy file",
-    "csv": "delimited text",
-    "ucr": "a UCR file",
-    "ts": "a .ts file",
-    "arff": "an ARFF file",
-    "tsf": "a .tsf file",
-    **{name: f"bare {name} values" for name in ("float32", "float64")},
-    **{name: f"a .{name} file" for name in ("fvecs", "ivecs", "bvecs")},
-}
-TEXT_FORMATS = ("csv", "ucr", "ts", "arff", "tsf")
-# Archives ship these beside other copies of the same data, so a folder's listing does not take them.
-_WHEN_NAMED = ("arff", "tsf", "fvecs", "ivecs", "bvecs")
-UNSUPPORTED = frozenset(
-    {"avro", "h5", "hdf5", "jsonl", "mat", "npz", "ods", "orc", "pkl", "xls", "xlsx", "zip"}
-)
-_COMPRESSIONS = ("gz", "gzip", "bz2", "zst")
-_SUFFIXES = {
-    **dict.fromkeys(("parquet", "parq", "pq", "pqt"), "parquet"),
-    **dict.fromkeys(("arrow", "arrows", "feather", "ipc"), "arrow"),
-    **dict.fromkeys(("csv", "tsv", "tab"), "csv"),
-    "npy": "npy",
-    "ts": "ts",
-}
-_MAGIC = {b"PAR1": "parquet", b"PARE": "parquet", b"ARRO": "arrow", b"\xff" * 4: "arrow", b"\x93NUM": "npy"}
-
-
-def suffix(path: str) -> str:
-    """Return a name's extension in lower case, looking through a compression's."""
-    parts = path.rpartition("/")[2].lower().split(".")[1:]
-    if parts and parts[-1] in _COMPRESSIONS:
-        parts.pop()
-    return parts[-1] if parts else ""
-
-
-def named_format(path: str) -> str | None:
-    return _SUFFIXES.get(suffix(path))
-
-
-def detect_format(stored: StoredFile, options: ReadOptions) -> str:
-    if found := options.format or named_format(stored.path):
-        return found
-    if suffix(stored.path) in _WHEN_NAMED and options.skip is None and not _was_plain_text(options):
-        return suffix(stored.path)
-    if suffix(stored.path) in UNSUPPORTED | {"json"}:
-        raise InputError(
-            f"{stored.path} is a .{suffix(stored.path)} file, which cannot be read; "
-            "save it as Parquet, Arrow IPC, CSV or .npy"
-        )
-    with stored.explaining("data"), stored.open() as handle:
-        return _MAGIC.get(handle.read(4), "csv")
-
-
-def _was_plain_text(options: ReadOptions) -> bool:
-    return "column_0" in options.earlier
-
-
-def file_reader(stored: StoredFile, name: str, options: ReadOptions, keep_text: bool) -> Reader:
-    """Make the reader of a format, importing only what that format needs."""
-    if options.length is not None and name in ("parquet", "npy", "arrow", *TEXT_FORMATS):
-        raise InputError(
-            f"the read option length is for bare numbers, but {stored.path} is read as {TITLES[name]}; "
-            f"leave it out, or also {option_hint('format=float32 or format=float64')}"
-        )
-    if name == "parquet":
-        from distindex.tables.formats.parquet import ParquetReader
-
-        return ParquetReader(stored)
-    if name == "npy":
-        from distindex.tables.formats.binary import NpyReader
-
-        return NpyReader(stored)
-    if name == "arrow":
-        from distindex.tables.formats.binary import IpcReader
-
-        return IpcReader(stored)
-    if name not in TEXT_FORMATS:
-        from distindex.tables.formats.binary import RawReader
-
-        return RawReader(stored, name, options.length)
-    from distindex.tables.formats.text import TextReader
-
-    return TextReader(stored, name, options, keep_text)

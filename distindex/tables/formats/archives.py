@@ -1,4 +1,8 @@
-"""The UCR archive's formats: ``.tsv`` (a label, then the values) and ``.ts``."""
+"""Read the text formats of public time series archives: UCR's ``.tsv``, ``.ts``, ARFF and Monash's ``.tsf``.
+
+Each gives a table with a series in each row, in the list column ``values``. All but the first declare their
+columns above a line ``@data``.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +14,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distindex.arrays import all_match, nulls, numbers, strings, text, to_arrow, try_cast
 from distindex.errors import InputError
-from distindex.tables.buffers import nulls, numbers, strings, text, to_arrow
 from distindex.tables.formats.cells import identifiers, number_lists
 from distindex.tables.formats.dialect import check_width
-from distindex.tables.formats.numerals import all_match, exact_integers, try_cast
+from distindex.tables.formats.numerals import exact_integers
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import is_label_name, numbered_run, row_location
-from distindex.tables.text.dates import plain_dates
+from distindex.times.parsing import unambiguous_dates
 
 log = logging.getLogger(__name__)
+_ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute[ \t]+(?:'(.*?)'|"(.*?)"|([^\s{]+))[ \t]*(\{|\w*)""")
+_NUMERIC = ("numeric", "real", "integer")
 
 
 def is_ucr(cells: list[pa.ChunkedArray], path: str, options: ReadOptions) -> bool:
-    """Tell a header-less UCR file by its name, or by a few whole labels before fractional values."""
+    """Return whether a file with no header is UCR's, by its name or by integer labels before fractions."""
     if len(cells) > 2 and re.search(r"_(train|test)\.(tsv|txt)(\.\w+)?$", path, re.IGNORECASE):
         if options.earlier:
             return "label" in options.earlier
@@ -35,7 +41,7 @@ def is_ucr(cells: list[pa.ChunkedArray], path: str, options: ReadOptions) -> boo
 
 
 def _begins_with_labels(cells: list[pa.ChunkedArray], path: str) -> bool:
-    """Other archives name their files as UCR does, but begin each line with a value."""
+    """Return whether the first column holds labels. Other archives use UCR's file names without them."""
     floats = try_cast(cells[0], pa.float64())
     if floats is None:
         return True
@@ -58,39 +64,20 @@ def _is_whole(cells: pa.ChunkedArray) -> bool:
     return floats is not None and try_cast(floats, pa.int64()) is not None
 
 
-def without_padding(lists: pa.ChunkedArray) -> pa.Array:
-    """Cut the missing values from the ends of equally long lists, as the archive pads shorter series so."""
-    whole = lists.combine_chunks()
-    if not len(whole):
-        return whole
-    present = ~nulls(whole.values).reshape(len(whole), -1)
-    inside = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
-    offsets = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
-    return pa.ListArray.from_arrays(to_arrow(offsets), whole.values.take(to_arrow(np.flatnonzero(inside))))
-
-
 def label_and_values(cells: list[pa.ChunkedArray], path: str) -> tuple[pa.Table, dict[str, str]]:
+    """Make the table of a UCR file from its columns of cells."""
     if len(cells) < 2:
         raise InputError(f"{path} is not a UCR file: each line must have a label and then values")
-    values = without_padding(parse_values(pc.binary_join_element_wise(*cells[1:], text("\t")), "\t", path))
+    values = _strip_padding(_parse_values(pc.binary_join_element_wise(*cells[1:], text("\t")), "\t", path))
     # Its older files write the labels as 1.0000000e+00.
     floats = try_cast(cells[0], pa.float64()) if all_match(cells[0], r"e[-+]\d+$") else None
     whole = None if floats is None else try_cast(floats, pa.int64())
     return pa.table({"label": identifiers(cells[0]) if whole is None else whole, "values": values}), {}
 
 
-def head_and_lines(data: bytes, path: str, title: str) -> tuple[str, list[str]]:
-    """Return what stands above ``@data``, and the lines below it that are neither empty nor comments."""
-    marker = re.search(rb"(?im)^[ \t]*@data[ \t]*$", data)
-    if marker is None:
-        raise InputError(f"{path} is not {title}: it has no @data line")
-    lines = (line.strip() for line in data[marker.end() :].decode().split("\n"))
-    return data[: marker.start()].decode(), [line for line in lines if line and line[0] not in "#%"]
-
-
 def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
     """Read a ``.ts`` file. Several channels become the columns values_0, values_1 and so on."""
-    head, lines = head_and_lines(data, path, "a .ts file of time series")
+    head, lines = _split_at_data(data, path, "a .ts file of time series")
     flags = dict(re.findall(r"(?m)^\s*@(\w+)[^\S\n]+(\w+)", head.lower()))
     if flags.get("timestamps") == "true":
         raise InputError(f"{path} has @timeStamps true, which cannot be read; save it as a long table")
@@ -109,11 +96,64 @@ def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dic
         targets = try_cast(labels, pa.float64()) if flags.get("targetlabel") == "true" else None
         columns["label"] = identifiers(labels) if targets is None else targets
     for channel, part in enumerate(parts):
-        columns["values" if len(parts) == 1 else f"values_{channel}"] = parse_values(part, ",", path)
+        columns["values" if len(parts) == 1 else f"values_{channel}"] = _parse_values(part, ",", path)
     return pa.table(columns), {}
 
 
-def parse_values(lines: pa.ChunkedArray, separator: str, path: str) -> pa.ChunkedArray:
+def read_arff(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    """Read an ARFF file. Numbered numeric attributes become the list column ``values``."""
+    kinds, lines = _attributes_and_lines(data, path, "an ARFF file")
+    if not kinds or "relational" in kinds.values() or any(line.startswith("{") for line in lines):
+        raise InputError(
+            f"{path} is a sparse, relational or empty ARFF file, which cannot be read; save it as .ts"
+        )
+    quote = "'" if any("'" in line for line in lines) else '"'
+    rows = list(csv.reader(lines, quotechar=quote, skipinitialspace=True))
+    cells = dict(zip(kinds, _to_columns(rows, len(kinds), path), strict=True))
+    run = numbered_run([name for name, kind in kinds.items() if kind in _NUMERIC and not is_label_name(name)])
+    points = [cells.pop(name) for name in run if "values" not in kinds]
+    columns = {name: _parse_attribute(column, kinds[name]) for name, column in cells.items()}
+    if points:
+        columns["values"] = _strip_padding(
+            _parse_values(pc.binary_join_element_wise(*points, ","), ",", path)
+        )
+    return pa.table(columns), {}
+
+
+def read_tsf(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
+    """Read a ``.tsf`` file: its attributes, of which ``series_name`` is the id, and ``values``."""
+    kinds, lines = _attributes_and_lines(data, path, "a .tsf file")
+    *cells, values = _to_columns([line.split(":") for line in lines], len(kinds) + 1, path)
+    columns = {}
+    for (name, kind), column in zip(kinds.items(), cells, strict=True):
+        columns["id" if name == "series_name" and "id" not in kinds else name] = _parse_attribute(
+            column, kind
+        )
+    return pa.table(columns | {"values": _parse_values(values, ",", path)}), {}
+
+
+def _strip_padding(lists: pa.ChunkedArray) -> pa.Array:
+    """Remove the missing values with which the archives pad shorter series to one length."""
+    whole = lists.combine_chunks()
+    if not len(whole):
+        return whole
+    present = ~nulls(whole.values).reshape(len(whole), -1)
+    inside = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+    offsets = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
+    return pa.ListArray.from_arrays(to_arrow(offsets), whole.values.take(to_arrow(np.flatnonzero(inside))))
+
+
+def _split_at_data(data: bytes, path: str, title: str) -> tuple[str, list[str]]:
+    """Return the text above ``@data``, and the lines below it that are neither empty nor comments."""
+    marker = re.search(rb"(?im)^[ \t]*@data[ \t]*$", data)
+    if marker is None:
+        raise InputError(f"{path} is not {title}: it has no @data line")
+    lines = (line.strip() for line in data[marker.end() :].decode().split("\n"))
+    return data[: marker.start()].decode(), [line for line in lines if line and line[0] not in "#%"]
+
+
+def _parse_values(lines: pa.ChunkedArray, separator: str, path: str) -> pa.ChunkedArray:
+    """Parse each line as a list of numbers, or raise an error that names the first bad cell."""
     items = pc.split_pattern(lines, separator)
     if (values := number_lists(items)) is not None:
         return values
@@ -122,16 +162,9 @@ def parse_values(lines: pa.ChunkedArray, separator: str, path: str) -> pa.Chunke
     raise InputError(f"{row_location(path, row)} has {cell!r:.60}, which is not a number")
 
 
-# MERGED Formats that declare their attributes above ``@data``: Weka's ARFF, and the Monash archive's ``.tsf``.
-
-
-_ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute[ \t]+(?:'(.*?)'|"(.*?)"|([^\s{]+))[ \t]*(\{|\w*)""")
-_NUMERIC = ("numeric", "real", "integer")
-
-
-def _parts(data: bytes, path: str, title: str) -> tuple[dict[str, str], list[str]]:
+def _attributes_and_lines(data: bytes, path: str, title: str) -> tuple[dict[str, str], list[str]]:
     """Return the attributes' types by name, and the lines of data."""
-    head, lines = head_and_lines(data, path, title)
+    head, lines = _split_at_data(data, path, title)
     declared = _ATTRIBUTE.findall(head)
     check_width(len(declared), path)
     kinds = {"".join(names): kind.lower() for *names, kind in declared}
@@ -140,47 +173,17 @@ def _parts(data: bytes, path: str, title: str) -> tuple[dict[str, str], list[str
     return kinds, lines
 
 
-def _cells(rows: list[list[str]], width: int, path: str) -> list[pa.ChunkedArray]:
+def _to_columns(rows: list[list[str]], width: int, path: str) -> list[pa.ChunkedArray]:
     for number, row in enumerate(rows):
         if len(row) != width:
             raise InputError(f"{row_location(path, number)} has {len(row)} field(s), not {width}")
     return [pa.chunked_array([strings([row[at].strip() for row in rows])]) for at in range(width)]
 
 
-def _typed(cells: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
+def _parse_attribute(cells: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
     found = identifiers(pc.replace_substring_regex(cells, r"^\?$", ""))
     if kind == "date" and pa.types.is_string(found.type):
-        dates = plain_dates(pc.replace_substring_regex(found, r" (\d\d)-(\d\d)-(\d\d)$", r" \1:\2:\3"))
+        dates = unambiguous_dates(pc.replace_substring_regex(found, r" (\d\d)-(\d\d)-(\d\d)$", r" \1:\2:\3"))
         return found if dates is None else dates
     floats = try_cast(found, pa.float64()) if kind in _NUMERIC and pa.types.is_string(found.type) else None
     return found if floats is None else floats
-
-
-def read_arff(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
-    """Read an ARFF file. Numbered numeric attributes become the list column ``values``."""
-    kinds, lines = _parts(data, path, "an ARFF file")
-    if not kinds or "relational" in kinds.values() or any(line.startswith("{") for line in lines):
-        raise InputError(
-            f"{path} is a sparse, relational or empty ARFF file, which cannot be read; save it as .ts"
-        )
-    quote = "'" if any("'" in line for line in lines) else '"'
-    rows = list(csv.reader(lines, quotechar=quote, skipinitialspace=True))
-    cells = dict(zip(kinds, _cells(rows, len(kinds), path), strict=True))
-    run = numbered_run([name for name, kind in kinds.items() if kind in _NUMERIC and not is_label_name(name)])
-    points = [cells.pop(name) for name in run if "values" not in kinds]
-    columns = {name: _typed(column, kinds[name]) for name, column in cells.items()}
-    if points:
-        columns["values"] = without_padding(
-            parse_values(pc.binary_join_element_wise(*points, ","), ",", path)
-        )
-    return pa.table(columns), {}
-
-
-def read_tsf(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
-    """Read a ``.tsf`` file: its attributes, of which ``series_name`` is the id, and ``values``."""
-    kinds, lines = _parts(data, path, "a .tsf file")
-    *cells, values = _cells([line.split(":") for line in lines], len(kinds) + 1, path)
-    columns = {}
-    for (name, kind), column in zip(kinds.items(), cells, strict=True):
-        columns["id" if name == "series_name" and "id" not in kinds else name] = _typed(column, kind)
-    return pa.table(columns | {"values": parse_values(values, ",", path)}), {}

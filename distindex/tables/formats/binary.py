@@ -1,7 +1,8 @@
-"""Arrow IPC, as a file (Feather 2) or a stream."""
+"""Read the binary formats other than Parquet: Arrow IPC, NumPy's ``.npy``, and raw numbers."""
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,27 +13,28 @@ import pyarrow as pa
 from numpy.lib import format as npy
 
 from distindex.errors import InputError
-from distindex.tables.files import StoredFile
-from distindex.tables.formats import FileSummary, batch_rows, rebatch
+from distindex.tables.formats import FileReader, FileSummary, batch_rows, rebatch
 from distindex.tables.formats.memory import matrix_batch, matrix_schema, records_table, series_shape
 from distindex.tables.formats.options import option_hint
-from distindex.tables.literals import parse_literal
-from distindex.tables.names import row_location
+from distindex.tables.names import guard_literal_eval, row_location
+
+_MAX_HEADER_BYTES = 4 << 20
+_RAW_DTYPES = {"float32": "<f4", "float64": "<f8", "fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1"}
+_SIGNATURES = (b"\x93NUMPY", b"PAR1", b"ARROW1")
 
 
-@dataclass(frozen=True)
-class IpcReader:
-    stored: StoredFile
+class IpcReader(FileReader):
+    """Reads Arrow IPC, in the file format (Feather 2) or the streaming format."""
 
     def describe(self) -> FileSummary:
         with self.stored.open_arrow() as handle:
-            file = _open(handle)
-            return FileSummary(file.schema, sum(batch.num_rows for batch in _batches(file)))
+            file = _open_ipc(handle)
+            return FileSummary(file.schema, sum(batch.num_rows for batch in _ipc_batches(file)))
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.stored.open_arrow() as handle:
             at = 0
-            for batch in _batches(_open(handle)):
+            for batch in _ipc_batches(_open_ipc(handle)):
                 first, last = max(start - at, 0), min(stop - at, batch.num_rows)
                 if first < last:
                     batch.validate(full=True)  # The format has no checksum, and offsets are trusted.
@@ -42,38 +44,36 @@ class IpcReader:
                     return
 
 
-def _open(handle: Any) -> Any:
+def _open_ipc(handle: Any) -> Any:
     is_file = handle.read(6) == b"ARROW1"
     handle.seek(0)
     return pa.ipc.open_file(handle) if is_file else pa.ipc.open_stream(handle)
 
 
-def _batches(file: Any) -> Iterator[pa.RecordBatch]:
+def _ipc_batches(file: Any) -> Iterator[pa.RecordBatch]:
     if isinstance(file, pa.ipc.RecordBatchFileReader):
         return map(file.get_batch, range(file.num_record_batches))
     return iter(file)
 
 
-# MERGED NumPy's ``.npy`` files, read by row range.
-
-
 @dataclass(frozen=True)
 class _NpyHeader:
+    """An array as `rows` series of `row_shape`, whose data begin `offset` bytes into the file."""
+
     rows: int
     row_shape: tuple[int, ...]
     dtype: np.dtype
-    by_column: bool
+    fortran_order: bool
     offset: int
 
     @property
     def length(self) -> int:
-        """The items in a row."""
+        """The number of items in a row."""
         return math.prod(self.row_shape)
 
 
-@dataclass(frozen=True)
-class NpyReader:
-    stored: StoredFile
+class NpyReader(FileReader):
+    """Reads any range of a ``.npy`` file's rows without loading the rest. Pickled objects are refused."""
 
     def describe(self) -> FileSummary:
         with self.stored.open() as handle:
@@ -86,7 +86,7 @@ class NpyReader:
         with self.stored.open() as handle:
             header = self._header(handle)
             step = batch_rows(header.length * header.dtype.itemsize, 1)
-            if header.by_column:
+            if header.fortran_order:
                 step *= 16  # Each column of a batch costs a read.
             for at in range(start, stop, step):
                 rows = self._rows(handle, header, at, min(step, stop - at))
@@ -101,7 +101,7 @@ class NpyReader:
             return np.frombuffer(handle.read(items * header.dtype.itemsize), header.dtype, items)
 
         shape = (count, *header.row_shape)
-        if not header.by_column:
+        if not header.fortran_order:
             return read(start * header.length, count * header.length).reshape(shape)
         if count == header.rows:
             return read(0, count * header.length).reshape(shape, order="F")
@@ -110,7 +110,7 @@ class NpyReader:
 
     def _header(self, handle: IO[bytes]) -> _NpyHeader:
         path = self.stored.path
-        shape, by_column, dtype = read_header(handle)
+        shape, fortran_order, dtype = _read_npy_header(handle)
         if dtype.hasobject:
             raise InputError(f"{path} holds pickled Python objects, which are never loaded; save numbers")
         offset = handle.tell()
@@ -119,52 +119,30 @@ class NpyReader:
         if dtype.names and len(shape) == 1:
             return _NpyHeader(shape[0], (1,), dtype, False, offset)
         shape = series_shape(shape, dtype, path)
-        return _NpyHeader(shape[0], shape[1:], dtype, by_column, offset)
+        return _NpyHeader(shape[0], shape[1:], dtype, fortran_order, offset)
 
 
-# MERGED The header of a ``.npy`` file. NumPy's own reader of it is not safe on threads; `literals` says why.
-
-
-#: By version: the bytes that give the header's size, and its encoding.
-_VERSIONS = {(1, 0): (2, "latin1"), (2, 0): (4, "latin1"), (3, 0): (4, "utf-8")}
-_MOST_BYTES = 4 << 20
-
-
-def read_header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """Return the array's shape, whether it is stored by column, and its dtype. Or raise ValueError."""
+def _read_npy_header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Return the array's shape, whether it is in Fortran order, and its dtype. Or raise ValueError."""
     version = npy.read_magic(handle)
-    if version not in _VERSIONS:
+    if version not in ((1, 0), (2, 0), (3, 0)):
         raise ValueError(f"it has the unknown version {version}")
-    size_bytes, encoding = _VERSIONS[version]
-    size = int.from_bytes(handle.read(size_bytes), "little")
-    text = handle.read(min(size, _MOST_BYTES))
+    # The header is fetched first, so that no thread waits for storage while it holds the parser's lock.
+    size = int.from_bytes(handle.read(2 if version == (1, 0) else 4), "little")
+    text = handle.read(min(size, _MAX_HEADER_BYTES))
     if len(text) < size:
         raise ValueError("its header is cut short, or too long")
     try:
-        fields = parse_literal(text.decode(encoding))
-        shape, by_column = fields["shape"], fields["fortran_order"]
-        is_shape = isinstance(shape, tuple) and all(type(axis) is int for axis in shape)
-        if not is_shape or not isinstance(by_column, bool):
-            raise TypeError(fields)
-        return shape, by_column, npy.descr_to_dtype(fields["descr"])
-    except (LookupError, RecursionError, SyntaxError, TypeError, ValueError) as error:
+        if version == (3, 0):  # It is 2.0 in UTF-8, and NumPy has no public reader for it.
+            text = text.decode().encode("latin1", "backslashreplace")
+        header = len(text).to_bytes(4, "little") + text
+        return guard_literal_eval(lambda: npy.read_array_header_2_0(io.BytesIO(header), len(text)))
+    except ValueError as error:
         raise ValueError("its header is damaged") from error
 
 
-# MERGED Bare little-endian numbers, and the ``.fvecs`` family, in which each row begins with its length.
-
-
-_ITEMS = {"float32": "<f4", "float64": "<f8", "fvecs": "<f4", "ivecs": "<i4", "bvecs": "u1"}
-_SIGNATURES = (b"\x93NUMPY", b"PAR1", b"ARROW1")
-
-
-@dataclass(frozen=True)
-class RawReader:
-    """`length` is the read option of that name."""
-
-    stored: StoredFile
-    format: str
-    length: int | None
+class RawReader(FileReader):
+    """Reads bare little-endian floats, and the ``.fvecs`` family, whose rows begin with their length."""
 
     def describe(self) -> FileSummary:
         with self.stored.open() as handle:
@@ -189,30 +167,31 @@ class RawReader:
 
     @property
     def _has_lengths(self) -> bool:
-        return self.format.endswith("vecs")
+        return self.format.name.endswith("vecs")
 
     def _row_type(self, handle: IO[bytes]) -> np.dtype:
-        path, size, item = self.stored.path, self.stored.size, np.dtype(_ITEMS[self.format])
+        """Return a structured dtype for one row, after checking that the file is a whole number of rows."""
+        path, size, item = self.stored.path, self.stored.size, np.dtype(_RAW_DTYPES[self.format.name])
         head = handle.read(8)
         if self._has_lengths:
             length = int.from_bytes(head[:4], "little", signed=True) if size else 1
-            if self.length not in (None, length):
+            if self.options.length not in (None, length):
                 raise InputError(
-                    f"{path} has rows of length {length}, but the read option length is {self.length}"
+                    f"{path} has rows of length {length}, but the read option length is {self.options.length}"
                 )
         else:
             length = self._given_length(head, item)
         row_bytes = 4 * self._has_lengths + length * item.itemsize
         if length < 1 or size % row_bytes or row_bytes >= 2**31:
             raise InputError(
-                f"{path} has {size:,} bytes, which is no whole number of {self.format} rows of length "
+                f"{path} has {size:,} bytes, which is no whole number of {self.format.name} rows of length "
                 f"{length}; it is cut short, or has another format or length"
             )
         values = [("values", item, (length,))]
         return np.dtype([("length", "<i4"), *values] if self._has_lengths else values)
 
     def _given_length(self, head: bytes, item: np.dtype) -> int:
-        """Return the option's length, unless the file has a header that would be taken for values."""
+        """Return the read option ``length``. Refuse a file whose header would be taken for values."""
         path, size = self.stored.path, self.stored.size
         first, second = (int.from_bytes(head[at : at + 4], "little") for at in (0, 4))
         if head.startswith(_SIGNATURES):
@@ -229,9 +208,9 @@ class RawReader:
                 f"{path} begins with its shape, ({first}, {second}), which is not data; "
                 "remove those 8 bytes, or save it as .npy"
             )
-        if self.length is None:
+        if self.options.length is None:
             raise InputError(
                 f"{path} does not say how long its series are; {option_hint('length')}, "
                 "to 1 if it is one long signal to search by window"
             )
-        return self.length
+        return self.options.length

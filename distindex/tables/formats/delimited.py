@@ -1,4 +1,8 @@
-"""CSV and TSV files to tables. Arrow splits the fields; every cell arrives as text."""
+"""Read CSV, TSV and other delimited text as a table.
+
+``dialect.py`` finds the delimiter and the header, pyarrow splits the lines into text cells, and ``cells.py``
+gives each column its type.
+"""
 
 from __future__ import annotations
 
@@ -15,15 +19,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from distindex.arrays import text, to_arrow
 from distindex.errors import InputError
-from distindex.tables.buffers import text, to_arrow
 from distindex.tables.formats.archives import is_ucr, label_and_values
 from distindex.tables.formats.cells import identifying_names, type_columns
 from distindex.tables.formats.dialect import Dialect, check_width, detect_dialect, uneven_advice
 from distindex.tables.formats.numerals import MISSING, exact_integers, looks_like_number
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import INDEX, PANDAS_INDEX, fold, positional
-from distindex.tables.text.dates import looks_like_date, period_start
+from distindex.times.parsing import looks_like_date, period_start
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +37,8 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
 
 def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
-    dialect, cells = split_cells(data, path, options)
+    """Return the table, and for each column that is mostly numbers but stays text, the reason."""
+    dialect, cells = _split_cells(data, path, options)
     if (
         dialect.header is None
         and options.names is None
@@ -52,10 +57,11 @@ def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Tab
 
 
 def read_ucr(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
-    return label_and_values(split_cells(data, path, options)[1], path)
+    """Read a file of the UCR archive, in which each line is a label and then a series."""
+    return label_and_values(_split_cells(data, path, options)[1], path)
 
 
-def split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, list[pa.ChunkedArray]]:
+def _split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, list[pa.ChunkedArray]]:
     """Return the trimmed cells of each column, without empty rows or the footer."""
     dialect = detect_dialect(data, path, options)
     start = 0
@@ -67,20 +73,20 @@ def split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, 
     if options.footer:
         body = b"\n".join(body.rstrip().rsplit(b"\n", options.footer)[: -options.footer])
     if options.ragged:
-        body, dialect = _evened(body, dialect, path)
+        body, dialect = _pad_ragged_lines(body, dialect, path)
     table = _parse(body, dialect, path)
     cells = [pc.utf8_trim_whitespace(column) for column in table.columns]
     if dialect.width > 1:
         cells = _without_empty_rows(cells)
-        if dialect.header is not None and len(cells[0]) and _is_rule(cells):
+        if dialect.header is not None and len(cells[0]) and _is_underline(cells):
             cells = [column.slice(1) for column in cells]
     if options.footer is None:
         _refuse_totals(cells, path)
     return dialect, cells
 
 
-def _evened(body: bytes, dialect: Dialect, path: str) -> tuple[bytes, Dialect]:
-    """Pad each line with empty fields, to the width of the header or else of the longest."""
+def _pad_ragged_lines(body: bytes, dialect: Dialect, path: str) -> tuple[bytes, Dialect]:
+    """Pad each line with empty fields, to the width of the header or else of the longest line."""
     lines = [(line, re.sub(rb'"[^"]*"', b"", line)) for line in body.split(b"\n")]
     mark = dialect.delimiter.encode()
     if dialect.header is None:
@@ -90,6 +96,7 @@ def _evened(body: bytes, dialect: Dialect, path: str) -> tuple[bytes, Dialect]:
 
 
 def _parse(body: bytes, dialect: Dialect, path: str) -> pa.Table:
+    """Split the lines below the header into columns of text. Refuse a line with another number of fields."""
     names = positional(dialect.width)
     schema = pa.schema([(name, pa.string()) for name in names])
     if not body.strip():
@@ -169,8 +176,8 @@ def _without_empty_rows(cells: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
     return [column.filter(pc.invert(empty)) for column in cells]
 
 
-def _is_rule(cells: list[pa.ChunkedArray]) -> bool:
-    """Tell a row of dashes that underlines the header. One dash in every cell means missing values."""
+def _is_underline(cells: list[pa.ChunkedArray]) -> bool:
+    """Return whether the first row is dashes that underline the header. Single dashes are missing values."""
     top = {column[0].as_py() for column in cells}
     return top != {"-"} and not any(cell.strip("-=") for cell in top)
 
@@ -190,6 +197,7 @@ def _refuse_totals(cells: list[pa.ChunkedArray], path: str) -> None:
 def _name_columns(
     cells: list[pa.ChunkedArray], dialect: Dialect, path: str, options: ReadOptions
 ) -> dict[str, pa.ChunkedArray]:
+    """Name the columns, dropping empty ones at the end and a first one that only counts the rows."""
     header = [
         "" if re.fullmatch(r"Unnamed: \d+", name) else name for name in dialect.header or [""] * len(cells)
     ]
@@ -217,7 +225,7 @@ def _name_columns(
 
 
 def _counts_rows(column: pa.ChunkedArray) -> bool:
-    """Tell the row numbers that pandas (from 0) and R (from 1) write in an unnamed first column."""
+    """Return whether a column is the row numbers that pandas (from 0) and R (from 1) write."""
     first = column[0].as_py() if len(column) else "0"
     if first not in ("0", "1"):
         return False
@@ -247,6 +255,6 @@ def _refuse_second_header(
     if words and len(named) > 1:
         raise InputError(
             f"line {dialect.skip + 1} of {path} has words such as {words[0]!r:.40} above numbers, like a row "
-            f"of units or a second header; remove it, or {option_hint(f'skip={dialect.skip + 1}')} with names; "
-            f"if it is the header, skip={dialect.skip}"
+            f"of units or a second header; remove it, or {option_hint(f'skip={dialect.skip + 1}')} "
+            f"with names; if it is the header, skip={dialect.skip}"
         )

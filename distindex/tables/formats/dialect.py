@@ -1,4 +1,11 @@
-"""Where a delimited file's table begins, what separates its fields and whether it names them."""
+"""Detect the dialect of delimited text from its first lines: the delimiter, titles above the table, the
+header.
+
+The delimiter is the one that gives the longest run of equally wide rows. Rows above the table are skipped if
+they look like titles. The first row is a header if its cells differ in kind (text, number, date) from those
+below, or if they count up as pandas' default names do. Where that is unclear, the error or warning names the
+read option that decides it.
+"""
 
 from __future__ import annotations
 
@@ -16,21 +23,25 @@ from distindex.limits import MAX_LENGTH
 from distindex.tables.formats.numerals import MISSING, looks_like_number
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import INDEX
-from distindex.tables.text.dates import looks_like_date
+from distindex.times.parsing import looks_like_date
 
 #: The longest series, and room for an id and labels.
 MAX_COLUMNS = MAX_LENGTH + 64
 _SAMPLE_LINES = 200
 _CHECKED_LINES = 8
-_STACKED_ROWS = 16
+_MULTI_LEVEL_ROWS = 16
 _DELIMITERS = "\t;|,"  # In order of preference: a comma may be a decimal mark.
+log = logging.getLogger(__name__)
+#: What yfinance calls the two levels of its columns.
+PRICE_LEVELS = frozenset({"Price", "Ticker"})
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`skip` lines precede the data. `header` is None if the columns have no names.
+    """How a delimited file is laid out: `skip` lines, then rows of `width` fields.
 
-    `levels` are the rows of a header that has several, without its first column.
+    `header` is None if the columns have no names. `levels` are the rows of a multi-level header, without
+    their first column.
     """
 
     delimiter: str
@@ -42,6 +53,8 @@ class Dialect:
 
 @dataclass(frozen=True)
 class _SampleRow:
+    """A parsed row, which takes up the lines ``line:end`` of the file."""
+
     line: int
     end: int
     cells: list[str]
@@ -51,26 +64,8 @@ class _SampleRow:
         return [cell for cell in self.cells if cell]
 
 
-def check_width(columns: int, path: str) -> None:
-    if columns > MAX_COLUMNS:
-        raise LimitError(
-            f"{path} has {columns:,} columns or more, and the limit is {MAX_COLUMNS:,}, as a series has "
-            f"at most {MAX_LENGTH:,} points; write a long signal down one column, or as a list in Parquet"
-        )
-
-
-def check_first_lines(data: bytes, path: str, options: ReadOptions) -> None:
-    """Refuse a file that is too wide before any of it is parsed, unless an index has already taken it."""
-    skip = options.skip or 0
-    marks = [mark.encode() for mark in options.delimiter or _DELIMITERS]
-    for line in islice(io.BytesIO(data), skip, skip + (0 if options.earlier else _CHECKED_LINES)):
-        if len(line) > MAX_COLUMNS:
-            bare = re.sub(rb'"[^"]*"?|\[[^\]]*\]?', b"x", line)
-            mark = next((mark for mark in marks if mark in bare and mark != b" "), None)
-            check_width(len(bare.split(mark)), path)
-
-
 def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
+    """Detect whatever the read options leave open, from the first lines of UTF-8 text."""
     check_first_lines(data, path, options)
     lines = [line.decode() for line in islice(io.BytesIO(data), (options.skip or 0) + _SAMPLE_LINES)]
     start, delimiter = options.skip or 0, options.delimiter
@@ -80,15 +75,18 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
                 delimiter = delimiter or lines[start][4]
             start += 1
     delimiter = delimiter or _choose_delimiter(lines, start, options.decimal)
-    rows = _split(lines, start, delimiter)
+    rows = _split_sample(lines, start, delimiter)
     if not rows:
         raise InputError(f"{path} is empty")
     width = _usual_width(rows)
     may_stack = options.skip is None and options.header is not False
-    if may_stack and (stacked := stacked_header([row.cells for row in rows[:_STACKED_ROWS]])) is not None:
-        count, index, levels = stacked
+    if (
+        may_stack
+        and (multi_level := _multi_level_header([row.cells for row in rows[:_MULTI_LEVEL_ROWS]])) is not None
+    ):
+        count, index, levels = multi_level
         last = rows[count - 1]
-        names = [index, *stacked_names(levels)]
+        names = [index, *_multi_level_names(levels)]
         names += [""] * (len(last.cells) - len(names))
         return Dialect(delimiter, last.end, len(names), names, levels)
     first = 0 if options.skip is not None or options.ragged else _first_table_row(rows, width)
@@ -100,7 +98,7 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
     body = [cells + [""] * (len(top.cells) - len(cells)) for cells in body]
     named = options.header
     if named is None:
-        named = is_header(top.cells, body, f"line {top.line + 1} of {path}", options)
+        named = _is_header(top.cells, body, f"line {top.line + 1} of {path}", options)
     if first and not named and not _is_set_apart(rows[first - 1], top):
         above = rows[first - 1]
         raise InputError(
@@ -116,18 +114,57 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
     return Dialect(delimiter, top.end, len(names), names)
 
 
+def check_first_lines(data: bytes, path: str, options: ReadOptions) -> None:
+    """Refuse a file with too many columns before parsing it, unless an index was built from it."""
+    skip = options.skip or 0
+    marks = [mark.encode() for mark in options.delimiter or _DELIMITERS]
+    for line in islice(io.BytesIO(data), skip, skip + (0 if options.earlier else _CHECKED_LINES)):
+        if len(line) > MAX_COLUMNS:
+            bare = re.sub(rb'"[^"]*"?|\[[^\]]*\]?', b"x", line)
+            mark = next((mark for mark in marks if mark in bare and mark != b" "), None)
+            check_width(len(bare.split(mark)), path)
+
+
+def check_width(columns: int, path: str) -> None:
+    if columns > MAX_COLUMNS:
+        raise LimitError(
+            f"{path} has {columns:,} columns or more, and the limit is {MAX_COLUMNS:,}, as a series has "
+            f"at most {MAX_LENGTH:,} points; write a long signal down one column, or as a list in Parquet"
+        )
+
+
 def uneven_advice(cells: list[str], width: int, delimiter: str, otherwise: str) -> str:
-    """Say what would settle a line with another number of fields than the rest."""
+    """Return advice for a line that has another number of fields than the rest."""
     filled = [cell for cell in cells if cell]
     if delimiter == "," and max(len(filled), width) == 2:
         return f"{option_hint('decimal=,')} if the commas are decimal marks; {otherwise}"
-    if min(len(filled), width) > 2 and all(cell_kind(cell) != "text" for cell in filled[1:]):
+    if min(len(filled), width) > 2 and all(_cell_kind(cell) != "text" for cell in filled[1:]):
         return f"mend it, or if the lines are series of unequal lengths, {option_hint('ragged=true')}"
     return f"mend it, or use a read option (--read KEY=VALUE, or read_options= in Python): {otherwise}"
 
 
-def _split(lines: list[str], start: int, delimiter: str) -> list[_SampleRow]:
-    """Parse the sample, leaving out rows with nothing in them."""
+def _choose_delimiter(lines: list[str], start: int, decimal: str | None) -> str:
+    """Prefer the delimiter that leaves the fewest stray quotes, then the longest run of equal widths."""
+    sample = "".join(lines)
+    scores = {}
+    for delimiter in _DELIMITERS:
+        is_decimal_mark = delimiter == decimal and '"' not in sample
+        if delimiter not in sample or is_decimal_mark or not (rows := _split_sample(lines, start, delimiter)):
+            continue
+        if (width := _usual_width(rows)) > 1:
+            stray = sum(cell.count('"') for row in rows for cell in row.cells)
+            runs = groupby(len(row.cells) for row in rows)
+            scores[delimiter] = -stray, max(len(list(run)) for size, run in runs if size == width)
+    if scores:
+        return max(scores, key=scores.__getitem__)
+    words = sample.rstrip().rpartition("\n")[2].split()
+    if decimal == ",":
+        return ";"
+    return " " if len(words) > 1 and all(map(looks_like_number, words)) else ","
+
+
+def _split_sample(lines: list[str], start: int, delimiter: str) -> list[_SampleRow]:
+    """Parse the sampled lines from `start`, leaving out empty rows."""
     sample = [line.strip(" \n") + "\n" for line in lines[start:]] if delimiter == " " else lines[start:]
     reader = csv.reader(sample, delimiter=delimiter, skipinitialspace=True)
     rows, line = [], start
@@ -142,12 +179,8 @@ def _split(lines: list[str], start: int, delimiter: str) -> list[_SampleRow]:
     return rows
 
 
-def _is_comment(row: _SampleRow) -> bool:
-    return row.cells[0].startswith("# ")
-
-
 def _usual_width(rows: list[_SampleRow]) -> int:
-    """Return the commonest number of fields, where a short table can lie under a long title."""
+    """Return the commonest number of fields, allowing for a short table under a long title."""
     rows = [row for row in rows if not _is_comment(row)] or rows
     counts = Counter(len(row.cells) for row in rows)
     tail = [len(row.cells) for row in rows[-2:]]
@@ -156,32 +189,8 @@ def _usual_width(rows: list[_SampleRow]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _choose_delimiter(lines: list[str], start: int, decimal: str | None) -> str:
-    """Prefer the delimiter that accounts for the quotes, then the longest run of equally wide rows."""
-    sample = "".join(lines)
-    scores = {}
-    for delimiter in _DELIMITERS:
-        is_decimal_mark = delimiter == decimal and '"' not in sample
-        if delimiter not in sample or is_decimal_mark or not (rows := _split(lines, start, delimiter)):
-            continue
-        if (width := _usual_width(rows)) > 1:
-            stray = sum(cell.count('"') for row in rows for cell in row.cells)
-            runs = groupby(len(row.cells) for row in rows)
-            scores[delimiter] = -stray, max(len(list(run)) for size, run in runs if size == width)
-    if scores:
-        return max(scores, key=scores.__getitem__)
-    words = sample.rstrip().rpartition("\n")[2].split()
-    if decimal == ",":
-        return ";"
-    return " " if len(words) > 1 and all(map(looks_like_number, words)) else ","
-
-
-def _is_words(row: _SampleRow) -> bool:
-    return all(cell_kind(cell) in ("text", "missing") for cell in row.cells)
-
-
 def _first_table_row(rows: list[_SampleRow], width: int) -> int:
-    """Pass over titles, export details and group names, which spreadsheets pad to the table's width."""
+    """Return the first row after any titles, which spreadsheets pad to the width of the table."""
     for at, row in enumerate(rows[:-1]):
         size = len(row.cells)
         if size != width:
@@ -195,36 +204,38 @@ def _first_table_row(rows: list[_SampleRow], width: int) -> int:
 
 
 def _is_title(row: _SampleRow, later: list[_SampleRow], width: int) -> bool:
+    """Return whether a row of full width is a title: sparser than the header below, or set apart from it."""
     apart = _is_set_apart(row, later[0])
     if width == 1:
         return apart and _is_words(row) and _is_words(later[0])
     distinct = len(set(row.filled))
     fullest = max(later[:12], key=lambda each: min(len(each.filled), width - 1 if width > 2 else width))
     unnamed_index = not row.cells[0] and width > 2
-    if distinct >= min(width - unnamed_index, len(fullest.filled)) or cell_kind(row.filled[0]) != "text":
+    if distinct >= min(width - unnamed_index, len(fullest.filled)) or _cell_kind(row.filled[0]) != "text":
         return False
     return _names_columns(fullest, later) or (len(row.filled) == 1 and apart)
 
 
 def _names_columns(row: _SampleRow, rows: list[_SampleRow]) -> bool:
-    """Tell a row of words that stands above numbers or dates."""
+    """Return whether this is a row of words above numbers or dates."""
     return _is_words(row) and not all(_is_words(later) for later in rows if later.line > row.line)
 
 
+def _is_comment(row: _SampleRow) -> bool:
+    return row.cells[0].startswith("# ")
+
+
+def _is_words(row: _SampleRow) -> bool:
+    return all(_cell_kind(cell) in ("text", "missing") for cell in row.cells)
+
+
 def _is_set_apart(above: _SampleRow, row: _SampleRow) -> bool:
+    """Return whether `above` is a comment, or has an empty line between it and `row`."""
     return above.end < row.line or above.cells[0].startswith("#")
 
 
-# MERGED Whether the first rows of a delimited file name its columns.
-
-
-log = logging.getLogger(__name__)
-
-#: What yfinance calls the two levels of its columns.
-PRICE_LEVELS = frozenset({"Price", "Ticker"})
-
-
-def cell_kind(cell: str) -> str:
+def _cell_kind(cell: str) -> str:
+    """Classify a cell as "missing", "number", "date" or "text"."""
     if cell.casefold() in MISSING:
         return "missing"
     if looks_like_number(cell) or cell.startswith("["):
@@ -232,12 +243,12 @@ def cell_kind(cell: str) -> str:
     return "date" if looks_like_date(cell) else "text"
 
 
-def is_header(top: list[str], body: list[list[str]], where: str, options: ReadOptions) -> bool:
-    """Tell whether the first row of a table, which is `where`, names its columns."""
+def _is_header(top: list[str], body: list[list[str]], where: str, options: ReadOptions) -> bool:
+    """Return whether the row `top` names the columns of `body`. `where` locates it in messages."""
     ends_bare = len(top) > 1 and not top[-1] and not any(cells[-1] for cells in body)
     if ends_bare and top[:-1] != [""] and "column_0" not in options.earlier:
         top, body = top[:-1], [cells[:-1] for cells in body]
-    kinds = [cell_kind(cell) for cell in top]
+    kinds = [_cell_kind(cell) for cell in top]
     if "number" not in kinds and "date" not in kinds:
         return "text" in kinds
     if top[0].casefold() == "id":
@@ -248,10 +259,10 @@ def is_header(top: list[str], body: list[list[str]], where: str, options: ReadOp
     # One word among numbers in no order is more likely a bad cell than a name.
     if len(numbers) <= len(kinds) / 2 or all(step > 0 for step in _steps(numbers) or [0]):
         for column, kind in enumerate(kinds):
-            below = {cell_kind(cells[column]) for cells in body[:50]} - {"missing"}
+            below = {_cell_kind(cells[column]) for cells in body[:50]} - {"missing"}
             if kind in ("text", "date") and below and kind not in below and "text" not in below:
                 return True
-    if _names_by_counting(top, body, after_id=kinds[0] != "number", where=where):
+    if _is_counting_header(top, body, after_id=kinds[0] != "number", where=where):
         return True
     if "column_0" in options.earlier or not _counts_above_fractions(top, kinds, body):
         return False
@@ -259,21 +270,13 @@ def is_header(top: list[str], body: list[list[str]], where: str, options: ReadOp
     return True
 
 
-def _counts_above_fractions(top: list[str], kinds: list[str], body: list[list[str]]) -> bool:
-    """Tell whole numbers that rise, or would if they were not sorted as text, above rows of fractions."""
-    places = [at for at, kind in enumerate(kinds) if kind == "number"]
-    cells = [top[at] for at in places]
-    if len(cells) < 4 or not body or not all(re.fullmatch(r"-?\d{1,18}", cell) for cell in cells):
-        return False
-    numbers = list(map(int, cells))
-    rises = len(set(numbers)) == len(numbers) and (numbers == sorted(numbers) or cells == sorted(cells))
-    return rises and all(any(re.search(r"[.,]\d", row[at]) for at in places) for row in body[:8])
-
-
 def _zero_is_a_name(below: list[str], where: str) -> bool:
-    """pandas writes 0 above a Series that has no name, and never writes a float as 0."""
+    """Decide whether a first line ``0`` is pandas' name for an unnamed Series, and warn of the choice.
+
+    pandas never writes a float as ``0``, so among fractions it is probably the name.
+    """
     try:
-        values = [float(cell.replace(",", ".")) for cell in below if cell_kind(cell) == "number"]
+        values = [float(cell.replace(",", ".")) for cell in below if _cell_kind(cell) == "number"]
     except ValueError:
         values = []
     whole = [cell for cell in below if re.fullmatch(r"-?\d+", cell)]
@@ -290,42 +293,8 @@ def _zero_is_a_name(below: list[str], where: str) -> bool:
     return named
 
 
-def stacked_header(rows: list[list[str]]) -> tuple[int, str, list[list[str]]] | None:
-    """Read the header that pandas writes for columns with several levels: a row each, then the index's name.
-
-    Return how many rows there are to its end, the index's name, and the levels.
-    """
-    labels = [row[0].title() for row in rows]
-    # Titles are passed over only above yfinance's header, which its names for the levels give away.
-    top = next((at for at in range(len(rows)) if set(labels[at : at + 2]) == PRICE_LEVELS), None)
-    rows = rows[top or 0 :][:5]
-    if len(set(map(len, rows))) > 1:
-        return None
-    while len(rows[0]) > 1 and not any(row[-1] for row in rows):
-        rows = [row[:-1] for row in rows]
-    for count, row in enumerate(rows[:4]):
-        if count < 2 or len(row) < 2:
-            continue
-        names_index = cell_kind(row[0]) == "text" and not any(row[1:])
-        if names_index or top is not None:  # an index without a name has no row
-            levels = [level[1:] for level in rows[:count]]
-            below = rows[count + names_index :][:1]
-            if not (all(map(all, levels)) and below and "number" in map(cell_kind, below[0][1:])):
-                return None
-            if top is None and any("number" in map(cell_kind, level) for level in levels):
-                return None
-            return (top or 0) + count + names_index, row[0] if names_index else INDEX, levels
-    return None
-
-
-def stacked_names(levels: list[list[str]]) -> list[str]:
-    """Name columns by those of their levels that differ between them."""
-    telling = [level for level in levels if len(set(level)) > 1] or levels[:1]
-    return list(map("_".join, zip(*telling, strict=True)))
-
-
-def _names_by_counting(top: list[str], body: list[list[str]], after_id: bool, where: str) -> bool:
-    """Tell pandas' column names 0, 1, 2, or years or evenly spaced offsets after an id."""
+def _is_counting_header(top: list[str], body: list[list[str]], after_id: bool, where: str) -> bool:
+    """Return whether a row is pandas' names 0, 1, 2, or years or evenly spaced offsets after an id."""
     counted = top[after_id:]
     steps = _steps(counted)
     from_zero = counted == [str(at) for at in range(len(counted))]
@@ -345,9 +314,55 @@ def _names_by_counting(top: list[str], body: list[list[str]], after_id: bool, wh
     return True
 
 
+def _counts_above_fractions(top: list[str], kinds: list[str], body: list[list[str]]) -> bool:
+    """Return whether a row of rising integers, perhaps sorted as text, is above fractions."""
+    places = [at for at, kind in enumerate(kinds) if kind == "number"]
+    cells = [top[at] for at in places]
+    if len(cells) < 4 or not body or not all(re.fullmatch(r"-?\d{1,18}", cell) for cell in cells):
+        return False
+    numbers = list(map(int, cells))
+    rises = len(set(numbers)) == len(numbers) and (numbers == sorted(numbers) or cells == sorted(cells))
+    return rises and all(any(re.search(r"[.,]\d", row[at]) for at in places) for row in body[:8])
+
+
 def _steps(cells: list[str]) -> list[float]:
     """Return the differences between neighbouring numbers; none if a cell is not a plain number."""
     try:
         return [round(float(b) - float(a), 9) for a, b in pairwise(cells)]
     except ValueError:
         return []
+
+
+def _multi_level_header(rows: list[list[str]]) -> tuple[int, str, list[list[str]]] | None:
+    """Parse the header that pandas writes for MultiIndex columns; None if there is none.
+
+    It has a row for each level, and then one with the index's name. Return the number of rows up to its end,
+    the index's name, and the levels.
+    """
+    labels = [row[0].title() for row in rows]
+    # Titles are passed over only above yfinance's header, which its names for the levels give away.
+    top = next((at for at in range(len(rows)) if set(labels[at : at + 2]) == PRICE_LEVELS), None)
+    rows = rows[top or 0 :][:5]
+    if len(set(map(len, rows))) > 1:
+        return None
+    while len(rows[0]) > 1 and not any(row[-1] for row in rows):
+        rows = [row[:-1] for row in rows]
+    for count, row in enumerate(rows[:4]):
+        if count < 2 or len(row) < 2:
+            continue
+        names_index = _cell_kind(row[0]) == "text" and not any(row[1:])
+        if names_index or top is not None:  # an index without a name has no row
+            levels = [level[1:] for level in rows[:count]]
+            below = rows[count + names_index :][:1]
+            if not (all(map(all, levels)) and below and "number" in map(_cell_kind, below[0][1:])):
+                return None
+            if top is None and any("number" in map(_cell_kind, level) for level in levels):
+                return None
+            return (top or 0) + count + names_index, row[0] if names_index else INDEX, levels
+    return None
+
+
+def _multi_level_names(levels: list[list[str]]) -> list[str]:
+    """Name each column by joining those levels that differ between columns."""
+    telling = [level for level in levels if len(set(level)) > 1] or levels[:1]
+    return list(map("_".join, zip(*telling, strict=True)))

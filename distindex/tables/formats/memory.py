@@ -1,4 +1,9 @@
-"""Data that is already in memory: arrays, Arrow tables and frames."""
+"""Read data that is already in memory: NumPy arrays, Python lists, Arrow tables, pandas, Polars and xarray.
+
+`array_or_table` converts any of these to a NumPy array or an Arrow table, keeping labels and missing values.
+`ArrayReader` and `TableReader` then serve row ranges of those, as a file's reader does. No frame library is
+imported: its objects are recognised by their classes' modules.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +17,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import numbers, to_arrow, with_nulls
 from distindex.errors import InputError
-from distindex.tables.buffers import numbers, to_arrow, with_nulls
 from distindex.tables.formats import FileSummary, batch_rows, rebatch
 from distindex.tables.names import MEMORY, among, is_order_name
 from distindex.tables.schemas import cast, is_list, is_number, logical_type, plain_type, range_index
 
+_PYTHON_NUMBERS = frozenset({int, float})
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ArrayReader:
-    """An array of the shape that `series_shape` gives, whose first row is row `first` of the whole."""
+    """Reads an array shaped by `series_shape`. It may be a slice that begins at row `first` of the source."""
 
     array: np.ndarray
     first: int = 0
@@ -41,7 +48,7 @@ class ArrayReader:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableReader:
-    """A table whose first row is row `first` of the whole."""
+    """Reads an Arrow table. It may be a slice that begins at row `first` of the source."""
 
     table: pa.Table
     first: int = 0
@@ -68,83 +75,12 @@ def _unpickle_table(stream: pa.Buffer, first: int) -> TableReader:
     return TableReader(pa.ipc.open_stream(stream).read_all(), first)
 
 
-def series_shape(shape: tuple[int, ...], dtype: np.dtype, where: str) -> tuple[int, ...]:
-    """Return an array's (series, points) or (series, channels, points), or say why it holds no series."""
-    check_real(dtype, where)
-    if len(shape) == 3 and 1 in shape[1:]:
-        shape = (shape[0], shape[1] * shape[2])
-    if len(shape) not in (1, 2, 3) or 0 in (shape[1:] or shape):
-        raise InputError(
-            f"{where} has the shape {shape}; expected one series, (series, length) or, with channels, "
-            "(series, channels, length)"
-        )
-    return (1, shape[0]) if len(shape) == 1 else shape
-
-
-def matrix_schema(row_shape: tuple[int, ...], dtype: np.dtype) -> pa.Schema:
-    kind = pa.from_numpy_dtype(arrow_dtype(dtype))
-    for size in reversed(row_shape):
-        kind = pa.list_(kind, size)
-    return pa.schema([("values", kind)])
-
-
-def matrix_batch(rows: np.ndarray) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays([nested_lists(rows)], ["values"])
-
-
-def records_table(records: np.ndarray) -> pa.Table:
-    """Convert a structured array, whose fields may be vectors."""
-    return pa.table({name: as_column(records[name]) for name in records.dtype.names or ()})
-
-
-def array_or_table(data: Any) -> np.ndarray | pa.Table:
-    """Take data out of its container, keeping its shape, its labels and what is missing."""
-    try:
-        return _array_or_table(data)
-    except InputError:
-        raise
-    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-        reason = " ".join(str(error).split())
-        raise InputError(f"this {type(data).__name__} cannot be read as a table: {reason:.200}") from None
-
-
-def _array_or_table(data: Any) -> np.ndarray | pa.Table:
-    if library_of(data) == "pandas" and hasattr(data, "index"):
-        return from_pandas(data)
-    if library_of(data) == "xarray":
-        return from_xarray(data)
-    if library_of(data) == "polars":
-        frame = data.collect() if hasattr(data, "collect") else data
-        return (frame.to_frame(frame.name or "value") if hasattr(frame, "to_frame") else frame).to_arrow()
-    if isinstance(data, pa.Table):
-        return data
-    if isinstance(data, pa.Array | pa.ChunkedArray):
-        return pa.table({"values" if is_list(plain_type(data.type)) else "value": data})
-    if isinstance(data, Mapping) and data and all(map(has_time_index, data.values())):
-        return from_pandas(sys.modules["pandas"].DataFrame(data))
-    if isinstance(data, Mapping):
-        return pa.table({str(name): as_column(cells) for name, cells in data.items()})
-    if hasattr(data, "__arrow_c_stream__"):
-        return pa.table(data)
-    if hasattr(data, "to_arrow"):
-        return data.to_arrow()
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return records_table(data)
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
-        names = dict.fromkeys(name for row in data for name in row)
-        return _array_or_table({name: [row.get(name) for row in data] for name in names})
-    if not (is_sequence(data) or hasattr(data, "__array__")):
-        raise TypeError("give a path, an Arrow table, a pandas or Polars frame, or a NumPy array")
-    found = as_numbers(data)
-    return found if isinstance(found, np.ndarray) else pa.table({"values": found})
-
-
 def array_reader(array: np.ndarray) -> ArrayReader:
     return ArrayReader(array.reshape(series_shape(array.shape, array.dtype, "the array")))
 
 
 def table_reader(table: pa.Table, schema: pa.Schema) -> TableReader:
-    """Read a table whose columns mean what `schema`, from `plain_schema`, says."""
+    """Return a reader of the table, converted to the logical types that `plain_schema` gave as `schema`."""
     columns = []
     for stored, column, field in zip(table.schema, table.columns, schema, strict=False):
         meaning = logical_type(stored, field.type)
@@ -156,10 +92,85 @@ def table_reader(table: pa.Table, schema: pa.Schema) -> TableReader:
     return TableReader(pa.Table.from_arrays(columns, schema=schema))
 
 
-# MERGED pandas frames and xarray's labelled arrays as Arrow tables, with their labels as columns.
+def series_shape(shape: tuple[int, ...], dtype: np.dtype, where: str) -> tuple[int, ...]:
+    """Return an array's shape as (series, points) or (series, channels, points), or raise InputError."""
+    _check_real(dtype, where)
+    if len(shape) == 3 and 1 in shape[1:]:
+        shape = (shape[0], shape[1] * shape[2])
+    if len(shape) not in (1, 2, 3) or 0 in (shape[1:] or shape):
+        raise InputError(
+            f"{where} has the shape {shape}; expected one series, (series, length) or, with channels, "
+            "(series, channels, length)"
+        )
+    return (1, shape[0]) if len(shape) == 1 else shape
 
 
-def from_pandas(frame: Any) -> pa.Table:
+def matrix_schema(row_shape: tuple[int, ...], dtype: np.dtype) -> pa.Schema:
+    """Return the schema of an array as a table: one column, ``values``, of fixed-size lists."""
+    kind = pa.from_numpy_dtype(_arrow_dtype(dtype))
+    for size in reversed(row_shape):
+        kind = pa.list_(kind, size)
+    return pa.schema([("values", kind)])
+
+
+def matrix_batch(rows: np.ndarray) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([_nested_lists(rows)], ["values"])
+
+
+def records_table(records: np.ndarray) -> pa.Table:
+    """Convert a structured array, whose fields may be vectors."""
+    return pa.table({name: _as_column(records[name]) for name in records.dtype.names or ()})
+
+
+def array_or_table(data: Any) -> np.ndarray | pa.Table:
+    """Convert any container to an array or a table, keeping its shape, labels and missing values."""
+    try:
+        return _array_or_table(data)
+    except InputError:
+        raise
+    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"this {type(data).__name__} cannot be read as a table: {reason:.200}") from None
+
+
+def _array_or_table(data: Any) -> np.ndarray | pa.Table:
+    if library_of(data) == "pandas" and hasattr(data, "index"):
+        return _from_pandas(data)
+    if library_of(data) == "xarray":
+        return _from_xarray(data)
+    if library_of(data) == "polars":
+        frame = data.collect() if hasattr(data, "collect") else data
+        return (frame.to_frame(frame.name or "value") if hasattr(frame, "to_frame") else frame).to_arrow()
+    if isinstance(data, pa.Table):
+        return data
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return pa.table({"values" if is_list(plain_type(data.type)) else "value": data})
+    if isinstance(data, Mapping) and data and all(map(_has_time_index, data.values())):
+        return _from_pandas(sys.modules["pandas"].DataFrame(data))
+    if isinstance(data, Mapping):
+        return pa.table({str(name): _as_column(cells) for name, cells in data.items()})
+    if hasattr(data, "__arrow_c_stream__"):
+        return pa.table(data)
+    if hasattr(data, "to_arrow"):
+        return data.to_arrow()
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return records_table(data)
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
+        names = dict.fromkeys(name for row in data for name in row)
+        return _array_or_table({name: [row.get(name) for row in data] for name in names})
+    if not (_is_sequence(data) or hasattr(data, "__array__")):
+        raise TypeError("give a path, an Arrow table, a pandas or Polars frame, or a NumPy array")
+    found = as_numbers(data)
+    return found if isinstance(found, np.ndarray) else pa.table({"values": found})
+
+
+def library_of(data: Any) -> str:
+    """Return "pandas", "polars" or "xarray" if the object is from that library, and otherwise ""."""
+    found = {cls.__module__.partition(".")[0] for cls in type(data).__mro__}
+    return next((name for name in ("pandas", "polars", "xarray") if name in found), "")
+
+
+def _from_pandas(frame: Any) -> pa.Table:
     """Convert a frame or a Series. The table's metadata says which columns were the index."""
     if frame.ndim == 1:
         frame = frame.to_frame("value" if frame.name is None else frame.name)
@@ -168,8 +179,8 @@ def from_pandas(frame: Any) -> pa.Table:
     for at, dtype in enumerate(frame.dtypes):
         if type(dtype).__name__ == "SparseDtype":
             frame.isetitem(at, frame.iloc[:, at].sparse.to_dense())
-        elif dtype == np.dtype(object) and holds_arrays(cells := frame.iloc[:, at].to_numpy()):
-            nested[at] = series_column(cells)
+        elif dtype == np.dtype(object) and _holds_arrays(cells := frame.iloc[:, at].to_numpy()):
+            nested[at] = _series_column(cells)
             frame.isetitem(at, 0)
     repeated = all(name in frame.columns for name in frame.index.names)
     table = pa.Table.from_pandas(frame, preserve_index=False if repeated else None)
@@ -178,10 +189,10 @@ def from_pandas(frame: Any) -> pa.Table:
     return table
 
 
-def from_xarray(data: Any) -> np.ndarray | pa.Table:
+def _from_xarray(data: Any) -> np.ndarray | pa.Table:
     """Convert a DataArray or Dataset. The series run along the dimension of time, wherever that stands."""
     if not hasattr(data, "ndim"):
-        return from_pandas(data.to_dataframe())
+        return _from_pandas(data.to_dataframe())
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1][: max(data.ndim - 2, 0)])
     if data.ndim not in (1, 2):
         raise InputError(
@@ -196,7 +207,7 @@ def from_xarray(data: Any) -> np.ndarray | pa.Table:
     labels = _labels(data, data.dims[0]) if data.ndim == 2 else None
     times = _labels(data, along)
     if times is None or not (timed or data[along].dtype.kind in "iuf") or pa.types.is_string(times.type):
-        return values if labels is None else pa.table({"id": labels, "values": nested_lists(values)})
+        return values if labels is None else pa.table({"id": labels, "values": _nested_lists(values)})
     series, point = np.divmod(np.arange(values.size), len(times))
     columns = {"time": times.take(point), "value": pa.array(values.reshape(-1))}
     if data.ndim == 2:
@@ -211,38 +222,42 @@ def _labels(data: Any, dim: Any) -> pa.Array | None:
     return pa.array(["/".join(map(str, parts)) for parts in index] if index.nlevels > 1 else index)
 
 
-# MERGED Numbers in Python's and NumPy's containers, however nested, with NaN for all that is missing or masked.
+def _as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
+    """Convert one column of a mapping or of a structured array."""
+    if isinstance(cells, pa.Array | pa.ChunkedArray):
+        return cells
+    if isinstance(cells, np.ndarray) and cells.ndim > 1:
+        return _series_column(cells) if cells.dtype == object else _nested_lists(as_numbers(cells))
+    if _holds_arrays(cells):
+        return _series_column(cells)
+    if isinstance(cells, np.ndarray):
+        return pa.array(cells.astype(cells.dtype.newbyteorder("=")))
+    if isinstance(cells, list | tuple):
+        cells = [None if _is_missing(cell) and not isinstance(cell, float) else cell for cell in cells]
+    return pa.array(cells)
 
 
-_PLAIN = frozenset({int, float})
-
-
-def library_of(data: Any) -> str:
-    """Name the library whose frame or labelled array this is, without importing any."""
-    found = {cls.__module__.partition(".")[0] for cls in type(data).__mro__}
-    return next((name for name in ("pandas", "polars", "xarray") if name in found), "")
-
-
-def has_time_index(data: Any) -> bool:
-    """Tell a pandas object whose index is times."""
-    index = getattr(data, "index", None)
-    return type(index).__name__ in ("DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
-
-
-def is_missing(item: Any) -> bool:
-    if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
-        return True
-    return isinstance(item, float) and item != item
-
-
-def is_sequence(item: Any) -> bool:
-    if isinstance(item, list | tuple | range | pa.Array | pa.ChunkedArray | pa.ListScalar):
-        return True
-    return hasattr(item, "__array__") and np.ndim(item) > 0
+def _holds_arrays(cells: Any) -> bool:
+    """Return whether the cells are series that pyarrow would refuse, or convert without their masks."""
+    if not isinstance(cells, list | tuple) and getattr(cells, "dtype", None) != np.dtype(object):
+        return False
+    for cell in cells:
+        if type(cell) in (list, tuple):
+            if any(type(item).__name__ in ("NAType", "MaskedConstant") for item in cell):
+                return True
+        elif type(cell) is np.ndarray:
+            if cell.ndim > 1 and cell.dtype.kind in "iuf":
+                return True
+        elif not _is_missing(cell):
+            return _is_sequence(cell)
+    return False
 
 
 def as_numbers(data: Any) -> np.ndarray | pa.Array:
-    """Return an array of the data's own shape, or Arrow lists if its rows have unequal lengths."""
+    """Convert nested numbers to an array, with NaN where one is missing or masked.
+
+    Rows of unequal lengths give an Arrow list array instead.
+    """
     if isinstance(data, pa.Scalar):
         data = data.as_py()
     if isinstance(data, pa.ChunkedArray):
@@ -251,7 +266,7 @@ def as_numbers(data: Any) -> np.ndarray | pa.Array:
         return numbers(data) if is_number(data.type) else as_numbers(data.to_pylist())
     if isinstance(data, list | tuple | range):
         return _from_items(data)
-    if has_time_index(data):
+    if _has_time_index(data):
         data = data.sort_index(kind="stable")
     array = np.asarray(data)
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data) and array.dtype.kind in "iufO":
@@ -259,17 +274,35 @@ def as_numbers(data: Any) -> np.ndarray | pa.Array:
     return _from_items(array.tolist()) if array.dtype == object and array.ndim else array
 
 
+def _has_time_index(data: Any) -> bool:
+    """Return whether this is a pandas object whose index holds times."""
+    index = getattr(data, "index", None)
+    return type(index).__name__ in ("DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
+
+
+def _is_missing(item: Any) -> bool:
+    if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+        return True
+    return isinstance(item, float) and item != item
+
+
+def _is_sequence(item: Any) -> bool:
+    if isinstance(item, list | tuple | range | pa.Array | pa.ChunkedArray | pa.ListScalar):
+        return True
+    return hasattr(item, "__array__") and np.ndim(item) > 0
+
+
 def _from_items(items: Any) -> np.ndarray | pa.Array:
-    if _PLAIN.issuperset(map(type, items)):
+    if _PYTHON_NUMBERS.issuperset(map(type, items)):
         array = np.array(items)
         return array.astype(np.float64) if array.dtype == object else array
     if all(type(item) is np.ndarray and item.dtype.kind in "iuf" for item in items):
         return np.array(items) if len({item.shape for item in items}) == 1 else _as_lists(items)
-    if not any(map(is_sequence, items)):
+    if not any(map(_is_sequence, items)):
         return _from_scalars(items)
-    if odd := [item for item in items if not is_sequence(item) and not is_missing(item)]:
+    if odd := [item for item in items if not _is_sequence(item) and not _is_missing(item)]:
         raise InputError(f"{odd[0]!r:.40} stands where a series should be")
-    rows = [as_numbers(item) if is_sequence(item) else None for item in items]
+    rows = [as_numbers(item) if _is_sequence(item) else None for item in items]
     if any(isinstance(row, pa.Array) for row in rows):
         raise InputError("the data is nested too deeply; give a list of series, each a list of numbers")
     shapes = {None if row is None else row.shape for row in rows}
@@ -281,7 +314,7 @@ def _from_items(items: Any) -> np.ndarray | pa.Array:
 def _from_scalars(items: Any) -> np.ndarray:
     found = [item.as_py() if isinstance(item, pa.Scalar) else item for item in items]
     found = [
-        np.nan if is_missing(item) else float(item) if isinstance(item, Decimal) else item for item in found
+        np.nan if _is_missing(item) else float(item) if isinstance(item, Decimal) else item for item in found
     ]
     if odd := [item for item in found if not isinstance(item, Real | np.bool_ | np.ndarray)]:
         raise InputError(f"series must be real numbers, but this has {odd[0]!r:.40}")
@@ -289,16 +322,16 @@ def _from_scalars(items: Any) -> np.ndarray:
     return array.astype(np.float64) if array.dtype == object else array
 
 
-def series_column(cells: Any) -> pa.Array:
+def _series_column(cells: Any) -> pa.Array:
     """Make a list column of cells that each hold a series, or are missing."""
     found = _from_items(list(cells))
-    return found if isinstance(found, pa.Array) else nested_lists(found)
+    return found if isinstance(found, pa.Array) else _nested_lists(found)
 
 
-def nested_lists(array: np.ndarray) -> pa.Array:
-    """Make a column of an array's first axis, keeping the shape of the others unless they are one series."""
-    check_real(array.dtype, "a column")
-    column = to_arrow(np.ascontiguousarray(array, arrow_dtype(array.dtype)).reshape(-1))
+def _nested_lists(array: np.ndarray) -> pa.Array:
+    """Convert an array to nested fixed-size lists, one for each row, dropping axes of length 1."""
+    _check_real(array.dtype, "a column")
+    column = to_arrow(np.ascontiguousarray(array, _arrow_dtype(array.dtype)).reshape(-1))
     sizes = [size for size in array.shape[1:] if size != 1] or [1]
     if 0 in sizes:
         return pa.LargeListArray.from_arrays(to_arrow(np.zeros(len(array) + 1, np.int64)), column)
@@ -308,11 +341,11 @@ def nested_lists(array: np.ndarray) -> pa.Array:
 
 
 def _as_lists(rows: list[Any]) -> pa.Array:
-    """Make lists of arrays of unequal shapes; lists of lists if all are matrices, which may be channels."""
+    """Convert arrays of unequal shapes to a list column, nested if each is a matrix of channels."""
     given = {number: row for number, row in enumerate(rows) if row is not None}
     shaped = [number for number, row in given.items() if sum(size != 1 for size in row.shape) > 1]
     for number, row in given.items():
-        check_real(row.dtype, f"row {number}")
+        _check_real(row.dtype, f"row {number}")
         if shaped and row.ndim != 2:
             raise InputError(
                 f"row {shaped[0]} has the shape {given[shaped[0]].shape}"
@@ -331,41 +364,10 @@ def _as_lists(rows: list[Any]) -> pa.Array:
     return lists.take(with_nulls(np.arange(len(rows)), absent)) if absent.any() else lists
 
 
-def check_real(dtype: np.dtype, where: str) -> None:
+def _check_real(dtype: np.dtype, where: str) -> None:
     if dtype.kind not in "iuf":
         raise InputError(f"{where} holds {dtype} values; series must be real numbers")
 
 
-def arrow_dtype(dtype: np.dtype) -> np.dtype:
+def _arrow_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")
-
-
-def as_column(cells: Any) -> pa.Array | pa.ChunkedArray:
-    """Convert one column of a mapping or of a structured array."""
-    if isinstance(cells, pa.Array | pa.ChunkedArray):
-        return cells
-    if isinstance(cells, np.ndarray) and cells.ndim > 1:
-        return series_column(cells) if cells.dtype == object else nested_lists(as_numbers(cells))
-    if holds_arrays(cells):
-        return series_column(cells)
-    if isinstance(cells, np.ndarray):
-        return pa.array(cells.astype(cells.dtype.newbyteorder("=")))
-    if isinstance(cells, list | tuple):
-        cells = [None if is_missing(cell) and not isinstance(cell, float) else cell for cell in cells]
-    return pa.array(cells)
-
-
-def holds_arrays(cells: Any) -> bool:
-    """Tell cells of series that Arrow would refuse, or take without their masks."""
-    if not isinstance(cells, list | tuple) and getattr(cells, "dtype", None) != np.dtype(object):
-        return False
-    for cell in cells:
-        if type(cell) in (list, tuple):
-            if any(type(item).__name__ in ("NAType", "MaskedConstant") for item in cell):
-                return True
-        elif type(cell) is np.ndarray:
-            if cell.ndim > 1 and cell.dtype.kind in "iuf":
-                return True
-        elif not is_missing(cell):
-            return is_sequence(cell)
-    return False

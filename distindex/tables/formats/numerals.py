@@ -7,6 +7,8 @@ import re
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distindex.arrays import all_match, try_cast
+
 MISSING = frozenset(
     {"", "-", "--", "?", ".", "–", "—", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat", "null", "none"}
     | {"nil", "missing", "\\n", "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
@@ -27,18 +29,6 @@ _EITHER = re.compile("|".join(PATTERNS.values()))
 
 def looks_like_number(cell: str) -> bool:
     return _EITHER.match(cell) is not None
-
-
-def all_match(cells: pa.ChunkedArray, pattern: str) -> bool:
-    return pc.all(pc.match_substring_regex(cells, pattern)).as_py() is not False
-
-
-def try_cast(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
-    try:
-        cells.slice(0, 16).cast(kind)  # A failing cast still visits every cell, slowly.
-        return cells.cast(kind)
-    except pa.ArrowInvalid:
-        return None
 
 
 def exact_integers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:

@@ -1,4 +1,4 @@
-"""The options that settle how an ambiguous file is read."""
+"""Parse and check `read_options`, with which a user says how an ambiguous file is to be read."""
 
 from __future__ import annotations
 
@@ -8,33 +8,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from distindex.errors import InputError
+from distindex.tables.formats import FORMATS
 from distindex.tables.names import listed
 
-FORMATS = (
-    "parquet",
-    "arrow",
-    "npy",
-    "csv",
-    "ucr",
-    "ts",
-    "arff",
-    "tsf",
-    "float32",
-    "float64",
-    "fvecs",
-    "ivecs",
-    "bvecs",
-)
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "none": False}
+_BOOLEANS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "none": False}
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Checked `read_options`. None means: detect it.
+    """The user's `read_options`, checked. An option that is None is detected from the file.
 
-    `earlier` is no option of the user's: it names the columns that the source had when an index was built
-    from it, so that its later files are read the same way.
+    `earlier` is not set by the user. It lists the columns that the source had when an index was built from
+    it, so that files added later are read the same way.
     """
 
     format: str | None = None
@@ -54,7 +40,7 @@ class ReadOptions:
 
 
 def parse_options(given: Mapping[str, Any] | None, text: Sequence[str] | str = ()) -> ReadOptions:
-    """Check a user's mapping, whose values may be the strings of a command line."""
+    """Check the user's mapping, whose values may be command-line strings. `text` adds to that option."""
     parsed: dict[str, Any] = {}
     for key, value in (given or {}).items():
         name = str(key).replace("-", "_")
@@ -74,61 +60,62 @@ def parse_options(given: Mapping[str, Any] | None, text: Sequence[str] | str = (
 
 
 def option_hint(example: str) -> str:
-    """Say how to give a read option, for the end of a message."""
+    """Return the end of an error message that tells the user to set a read option, such as ``skip=1``."""
     return f"set the read option {example} (--read KEY=VALUE, or read_options= in Python)"
 
 
-def _words(value: Any) -> tuple[str, ...]:
+def _parse_list(value: Any) -> tuple[str, ...]:
     return tuple(str(word).strip() for word in (value.split(",") if isinstance(value, str) else value))
 
 
-def _count(value: Any) -> int:
+def _parse_count(value: Any) -> int:
     if not str(value).isdigit():
         raise ValueError(value)
     return int(value)
 
 
-def _length(value: Any) -> int:
-    if _count(value) < 1:
+def _parse_length(value: Any) -> int:
+    if _parse_count(value) < 1:
         raise ValueError(value)
     return int(value)
 
 
-def _truth(value: Any) -> bool:
-    return _TRUTH[str(value).lower()]
+def _parse_bool(value: Any) -> bool:
+    return _BOOLEANS[str(value).lower()]
 
 
-def _delimiter(value: Any) -> str:
+def _parse_delimiter(value: Any) -> str:
     mark = _DELIMITERS.get(value, value)
     if len(mark) != 1 or not mark.isascii() or mark in '"\r\n\0':
         raise ValueError(value)
     return str(mark)
 
 
-def _encoding(value: Any) -> str:
+def _parse_encoding(value: Any) -> str:
     "".encode(value)  # Refuses codecs that are not text encodings.
     return codecs.lookup(value).name
 
 
-def _date_format(value: Any) -> str:
+def _parse_date_format(value: Any) -> str:
     if "%" not in value:
         raise ValueError(value)
     return str(value)
 
 
+#: For each option, its parser and what the error says that it must be.
 _PARSERS: dict[str, tuple[Any, str]] = {
-    "format": (lambda value: FORMATS[FORMATS.index(value)], f"one of {listed(FORMATS, len(FORMATS))}"),
-    "encoding": (_encoding, "an encoding such as cp1252"),
-    "delimiter": (_delimiter, "one character, 'tab' or 'space'"),
+    "format": (lambda value: FORMATS[value].name, f"one of {listed(list(FORMATS), len(FORMATS))}"),
+    "encoding": (_parse_encoding, "an encoding such as cp1252"),
+    "delimiter": (_parse_delimiter, "one character, 'tab' or 'space'"),
     "decimal": ({".": ".", ",": ",", "point": ".", "comma": ","}.__getitem__, "'.' or ','"),
-    "date_format": (_date_format, "a strptime format such as %d/%m/%Y"),
-    "header": (_truth, "true or false"),
-    "names": (_words, "a list of column names"),
-    "skip": (_count, "a number of lines"),
-    "footer": (_count, "a number of rows"),
-    "missing": (_words, "a list of words"),
-    "text": (_words, "a list of column names"),
-    "length": (_length, "a number of values"),
-    "ragged": (_truth, "true or false"),
+    "date_format": (_parse_date_format, "a strptime format such as %d/%m/%Y"),
+    "header": (_parse_bool, "true or false"),
+    "names": (_parse_list, "a list of column names"),
+    "skip": (_parse_count, "a number of lines"),
+    "footer": (_parse_count, "a number of rows"),
+    "missing": (_parse_list, "a list of words"),
+    "text": (_parse_list, "a list of column names"),
+    "length": (_parse_length, "a number of values"),
+    "ragged": (_parse_bool, "true or false"),
 }
 settle = option_hint  # forwarded shared

@@ -1,19 +1,17 @@
-"""Parquet files, streamed in bounded memory however large their row groups are."""
+"""Read Parquet files in bounded memory, however large their row groups are."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distindex.arrays import nulls, storage
 from distindex.errors import InputError
-from distindex.tables.buffers import nulls, storage
-from distindex.tables.files import StoredFile
-from distindex.tables.formats import FileSummary, batch_rows
+from distindex.tables.formats import FileReader, FileSummary, batch_rows
 from distindex.tables.names import among
 
 _PREFETCH_BYTES = 16 << 20
@@ -21,16 +19,13 @@ _PROBED_ROWS = 4096
 _WIDTHS = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8}
 
 
-@dataclass(frozen=True)
-class ParquetReader:
-    stored: StoredFile
-
+class ParquetReader(FileReader):
     def describe(self) -> FileSummary:
         with self.stored.open_arrow() as handle:
             file = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
             schema = file.schema_arrow
-            if (old := _int96_columns(file)) and file.metadata.num_rows:
-                head = next(self._read(handle, file.metadata, [0], old, _PROBED_ROWS), None)
+            if (int96 := _int96_columns(file)) and file.metadata.num_rows:
+                head = next(self._read(handle, file.metadata, [0], int96, _PROBED_ROWS), None)
                 for field in () if head is None else head.schema:
                     schema = schema.set(schema.get_field_index(field.name), field)
             return FileSummary(schema, file.metadata.num_rows)
@@ -39,7 +34,7 @@ class ParquetReader:
         with self.stored.open_arrow() as handle:
             footer = pq.ParquetFile(handle)
             columns = among(footer.schema_arrow.names, wanted.names)
-            for groups, at, nbytes in _runs(footer.metadata, start, stop):
+            for groups, at, nbytes in _row_group_runs(footer.metadata, start, stop):
                 # Prefetching merges requests, but holds all it is asked for in memory.
                 prefetch = not self.stored.is_local and nbytes <= _PREFETCH_BYTES
                 step = _batch_rows(footer.metadata.row_group(groups[0]))
@@ -60,9 +55,10 @@ class ParquetReader:
         step: int,
         prefetch: bool = False,
     ) -> Iterator[pa.RecordBatch]:
-        """INT96 times reach further than 64 bits of nanoseconds, and are finer than microseconds.
+        """Yield batches of some row groups, with INT96 timestamps in a unit that loses nothing.
 
-        They are read both ways, and come as microseconds unless that would lose digits.
+        INT96 has a wider range than int64 nanoseconds, and is finer than microseconds. Such a column is
+        therefore read in both units, and comes as microseconds unless that would lose digits.
         """
 
         def opened(unit: str) -> pq.ParquetFile:
@@ -77,18 +73,19 @@ class ParquetReader:
 
         file = opened("us")
         batches = file.iter_batches(step, groups, columns, use_threads=False)
-        if not (old := [name for name in _int96_columns(file) if name in columns]):
+        if not (int96 := [name for name in _int96_columns(file) if name in columns]):
             yield from batches
             return
         for batch, fine in zip(
-            batches, opened("ns").iter_batches(step, groups, old, use_threads=False), strict=True
+            batches, opened("ns").iter_batches(step, groups, int96, use_threads=False), strict=True
         ):
-            for name in old:
+            for name in int96:
                 if self._needs_nanoseconds(batch.column(name), fine.column(name), name):
                     batch = batch.set_column(batch.schema.get_field_index(name), name, fine.column(name))
             yield batch
 
     def _needs_nanoseconds(self, coarse: pa.Array, fine: pa.Array, name: str) -> bool:
+        """Return whether microseconds lose digits of this column. Raise if nanoseconds cannot hold it."""
         micros, nanos = (storage(column, np.dtype(np.int64))[~nulls(column)] for column in (coarse, fine))
         if np.array_equal(micros * 1000, nanos):  # Far dates wrap round alike on both sides.
             return False
@@ -108,8 +105,11 @@ def _int96_columns(file: pq.ParquetFile) -> list[str]:
     return [leaf.path for leaf in leaves if leaf.physical_type == "INT96" and leaf.path in schema.names]
 
 
-def _runs(metadata: Any, start: int, stop: int) -> Iterator[tuple[list[int], int, int]]:
-    """Yield the row groups that a range touches in small runs, with each run's first row and bytes."""
+def _row_group_runs(metadata: Any, start: int, stop: int) -> Iterator[tuple[list[int], int, int]]:
+    """Group the row groups that hold rows ``start:stop`` into runs small enough to prefetch.
+
+    Yield each run's row group numbers, its first row and its size in bytes.
+    """
     run: list[int] = []
     at = first = nbytes = 0
     for number in range(metadata.num_row_groups):
@@ -128,7 +128,7 @@ def _runs(metadata: Any, start: int, stop: int) -> Iterator[tuple[list[int], int
 
 
 def _batch_rows(group: Any) -> int:
-    """Size batches by decoded bytes, which the stored size understates for repetitive data."""
+    """Return the rows in a batch, going by decoded bytes: the stored size understates repetitive data."""
     chunks = (group.column(number) for number in range(group.num_columns))
     decoded = sum(chunk.num_values * _WIDTHS.get(chunk.physical_type, 16) for chunk in chunks)
     return batch_rows(max(decoded, group.total_byte_size), group.num_rows)

@@ -16,9 +16,8 @@ import pyarrow as pa
 
 from distindex.errors import InputError, LimitError
 from distindex.tables.files import StoredFile
-from distindex.tables.formats import FileSummary, rebatch
-from distindex.tables.formats.archives import read_arff, read_ts, read_tsf
-from distindex.tables.formats.delimited import LEVELS, read_delimited, read_ucr
+from distindex.tables.formats import FileFormat, FileSummary, rebatch
+from distindex.tables.formats.delimited import LEVELS
 from distindex.tables.formats.dialect import check_first_lines
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import among
@@ -26,7 +25,6 @@ from distindex.tables.names import among
 _KEPT_BYTES = 256 << 20
 # The first lines of a larger file are checked before the rest is fetched.
 _PEEK_ABOVE = 16 << 20
-_TEXT_PARSERS = {"csv": read_delimited, "ucr": read_ucr, "ts": read_ts, "arff": read_arff, "tsf": read_tsf}
 
 
 @dataclass(eq=False)
@@ -37,7 +35,7 @@ class TextReader:
     """
 
     stored: StoredFile
-    format: str
+    format: FileFormat
     options: ReadOptions
     keep: bool
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict, repr=False)
@@ -47,7 +45,7 @@ class TextReader:
         return TextReader, (self.stored, self.format, self.options, False)
 
     def describe(self) -> FileSummary:
-        if self.format in ("csv", "ucr") and self.stored.size > _PEEK_ABOVE:
+        if self.format.name in ("csv", "ucr") and self.stored.size > _PEEK_ABOVE:
             check_first_lines(read_head(self.stored), self.stored.path, self.options)
         table, notes = self._parse(self.options)
         levels = json.loads((table.schema.metadata or {}).get(LEVELS, b"{}"))
@@ -65,10 +63,8 @@ class TextReader:
         return rebatch(table.select(among(table.column_names, wanted.names)).slice(start, stop - start))
 
     def _parse(self, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
-        return _TEXT_PARSERS[self.format](read_utf8(self.stored, options.encoding), self.stored.path, options)
-
-
-# MERGED From a file's bytes to UTF-8 with one kind of line end.
+        parse = self.format.load_reader()
+        return parse(read_utf8(self.stored, options.encoding), self.stored.path, options)
 
 
 log = logging.getLogger(__name__)

@@ -1,4 +1,8 @@
-"""Settling a dataset's layout from its schema, the user's options and a small probe."""
+"""Infer a dataset's `Layout` from its schema, the user's options and a sample of its rows.
+
+``roles.py`` decides which columns are the values, the id and the time, with ``ordering.py`` for the time and
+``diagnostics.py`` for the warnings and errors. This file adds the cleaning options and the series' length.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import list_parts, nulls
 from distindex.errors import InputError, LimitError
 from distindex.limits import one_of
-from distindex.tables.buffers import list_parts, nulls
 from distindex.tables.dataset import Dataset, Piece
 from distindex.tables.inference.profile import ColumnRoles, LayoutOptions, Probe, holds_channels
 from distindex.tables.inference.roles import assign_roles
@@ -23,9 +27,9 @@ from distindex.tables.schemas import is_number
 from distindex.tables.series.bad_rows import BadRows
 from distindex.tables.series.layout import DUPLICATES, KINDS, Layout, TimeColumns
 from distindex.tables.series.long import long_series, series_groups
-from distindex.tables.series.ragged import MAX_RESAMPLED
-from distindex.tables.series.spans import parse_span
+from distindex.tables.series.ragged import LARGEST_VALUE, MAX_RESAMPLED
 from distindex.tables.series.times import from_text
+from distindex.times.spans import span_to_ticks
 
 T = TypeVar("T")
 
@@ -95,17 +99,17 @@ def infer_layout(
     if layout is not None:
         one_of("layout", layout, KINDS)
     merges = duplicates != "error"
-    request = LayoutOptions(
+    options = LayoutOptions(
         layout, values, id, time, windowed=bool(windowed), merges=merges, channels=channels
     )
-    found = layout_from_roles(dataset, assign_roles(dataset, request), columns)
+    found = layout_from_roles(dataset, assign_roles(dataset, options), columns)
     found = replace(found, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
     found = _with_spans(found, resample, max_gap)
     return found if windowed else replace(found, length=_usual_length(dataset, found))
 
 
 def layout_from_roles(dataset: Dataset, roles: ColumnRoles, columns: Any) -> Layout:
-    """Make the layout that reads these columns as they are. Its length is still open."""
+    """Return the layout that reads these columns with no cleaning. Its length is not yet set."""
     kinds = dict(zip(dataset.schema.names, dataset.schema.types, strict=True))
     order, runs_down = roles.order, roles.kind in ("long", "columns")
     if columns is None:
@@ -151,13 +155,14 @@ def _is_scalar(kind: pa.DataType) -> bool:
 
 
 def _time_type(dataset: Dataset, order: TimeColumns) -> pa.DataType:
+    """Return the type that the times are read as, or raise if the column holds no times or numbers."""
     name = order.time
     kind = dataset.schema.field(name).type
     if order.clock is not None:
-        from distindex.tables.text.clocks import joined
+        from distindex.times.parsing import join_date_and_time
 
         dates, clocks = Probe(dataset).columns(order.columns)
-        both = joined(dates, clocks, order.clock_digits)
+        both = join_date_and_time(dates, clocks, order.clock_digits)
         return pa.timestamp("us") if both is None else both.type
     if is_number(kind):
         return pa.int64() if pa.types.is_integer(kind) else pa.float64()
@@ -179,7 +184,7 @@ def _parse_fill(fill: Any) -> str | float | None:
     if fill is None or fill in ("linear", "previous"):
         return fill
     try:
-        if not isinstance(fill, bool) and abs(float(fill)) <= 1e150:
+        if not isinstance(fill, bool) and abs(float(fill)) <= LARGEST_VALUE:
             return float(fill)
     except (TypeError, ValueError):
         pass
@@ -187,12 +192,14 @@ def _parse_fill(fill: Any) -> str | float | None:
 
 
 def _with_spans(layout: Layout, resample: Any, max_gap: Any) -> Layout:
+    """Add `resample` and `max_gap` to a layout, converting spans to the time column's units."""
+
     def span(given: Any, option: str) -> int | float:
         if layout.time_type is None:
             raise InputError(
                 f"{option}={given!r} is a span of time, which needs a long table with a time column"
             )
-        return parse_span(given, layout.time_type, option, whole=option == "resample")
+        return span_to_ticks(given, layout.time_type, option, whole=option == "resample")
 
     if max_gap is not None:
         layout = replace(layout, max_gap=span(max_gap, "max_gap"))
@@ -211,8 +218,8 @@ def _with_spans(layout: Layout, resample: Any, max_gap: Any) -> Layout:
     return replace(layout, points=int(resample), padded=True)
 
 
-def _usual_length(dataset: Dataset, layout: Layout, preferred: int | None = None) -> int:
-    """Return the length that the options or the schema fix, else the commonest in a probe."""
+def _usual_length(dataset: Dataset, layout: Layout) -> int:
+    """Return the length that the options or the schema fix, else the commonest in a sample."""
     if layout.points is not None:
         return layout.points
     if layout.kind == "wide":
@@ -224,11 +231,11 @@ def _usual_length(dataset: Dataset, layout: Layout, preferred: int | None = None
     lengths = _list_lengths(dataset, layout) if layout.kind == "list" else _long_lengths(dataset, layout)
     if not lengths:
         raise InputError(f"the column {layout.values[0]!r} holds no series: every row is null or empty")
-    return max(lengths, key=lambda length: (length == preferred, lengths[length], length))
+    return max(lengths, key=lambda length: (lengths[length], length))
 
 
 def _spread(items: Sequence[T], count: int) -> list[T]:
-    """Pick items evenly, away from the ends, where a source's partial days are."""
+    """Pick items evenly, avoiding the first and last, which are often partial days."""
     count = min(count, len(items))
     return [items[(2 * at + 1) * len(items) // (2 * count)] for at in range(count)]
 
@@ -238,6 +245,7 @@ def _head(dataset: Dataset, piece: Piece) -> Piece:
 
 
 def _list_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
+    """Count the lengths of lists in a sample, or if all those are empty, in the first batch with any."""
     lengths: Counter[int] = Counter()
     pieces = dataset.pieces()
     for whole_source in (False, True):
@@ -259,7 +267,7 @@ def _list_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
 
 
 def _long_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
-    """Count whole series, since rows come in any order. Of a large partition, one bucket of ids is held."""
+    """Count the lengths of whole series in a few partitions; of a large one, in one bucket of ids."""
     lengths: Counter[int] = Counter()
     groups = series_groups(dataset.pieces(), layout)
     probed = 0
@@ -276,6 +284,3 @@ def _long_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
         if probed > 2 * _PROBED_READINGS and lengths:
             break
     return lengths
-
-
-# MERGED MERGED: say what this folder holds.

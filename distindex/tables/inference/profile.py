@@ -1,7 +1,8 @@
-"""What is known of a table while its layout is being settled."""
+"""The input, the working state and the result of inferring the roles of a table's columns."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,19 +11,26 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.tables.buffers import nulls, numbers, storage
+from distindex.arrays import nulls, numbers, storage
 from distindex.tables.dataset import Dataset
 from distindex.tables.names import PANDAS_INDEX, is_row_counter
 from distindex.tables.schemas import is_list, is_number
 from distindex.tables.series.layout import Kind, TimeColumns
 
+log = logging.getLogger(__name__)
+_PROBED_FILES = 4
+_PROBED_ROWS = 1 << 15
+# A text file is parsed whole on every read, so a table with this few columns is fetched in one go.
+_NARROW = 32
+
 
 @dataclass(frozen=True)
 class LayoutOptions:
-    """The options of `infer_layout` that bear on the columns' roles, and what the table is read for.
+    """The options of `infer_layout` that affect the columns' roles, and the purpose of the read.
 
-    `merges` is set if repeated times will be merged. `length` is what an index expects of a query.
-    `channels` is as the user gave it, until `assign_roles` settles it.
+    `merges` says that repeated times will be merged. `queries` says that the table holds queries, and
+    `length` is then the length that the index expects. `channels` is as the user gave it until `assign_roles`
+    resolves it.
     """
 
     layout: str | None = None
@@ -37,13 +45,13 @@ class LayoutOptions:
 
     @property
     def may_set_channels(self) -> bool:
-        """Whether an error can advise that option. ``channels=False`` rules it out."""
+        """Whether an error may advise the option `channels`."""
         return not self.queries and self.channels is not False
 
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """`width` is the number of columns of an array that has a series, or a channel, in each."""
+    """Which columns are the values, the id and the time. The fields are those of `Layout`."""
 
     kind: Kind
     values: list[str]
@@ -53,28 +61,20 @@ class ColumnRoles:
     channels: tuple[str, ...] = ()
 
 
-def holds_numbers(kind: pa.DataType) -> bool:
-    return is_number(kind) or bool(pa.types.is_null(kind))
-
-
-def holds_series(kind: pa.DataType) -> bool:
-    return is_list(kind) and holds_numbers(kind.value_type)
-
-
-def holds_channels(kind: pa.DataType) -> bool:
-    return is_list(kind) and holds_series(kind.value_type)
-
-
 @dataclass
 class TableProfile:
-    """A dataset, what the user said of it, and the columns that have been given a role so far."""
+    """A table whose layout is being inferred: its schema, its first rows and the user's options.
+
+    `taken` are the columns that have a role so far. The rules add to it as they decide.
+    """
 
     dataset: Dataset
-    request: LayoutOptions
+    options: LayoutOptions
     taken: set[str] = field(default_factory=set)
 
     @cached_property
     def kinds(self) -> dict[str, pa.DataType]:
+        """The type of each column, by name."""
         return dict(zip(self.dataset.schema.names, self.dataset.schema.types, strict=True))
 
     @cached_property
@@ -83,7 +83,7 @@ class TableProfile:
 
     @property
     def free(self) -> list[str]:
-        """The columns with no role yet, other than those of folders and those that count rows."""
+        """The columns with no role yet, except partition columns and pandas' row numbers."""
         apart = {*self.taken, *self.dataset.partition_columns}
         return [name for name in self.kinds if name not in apart and not is_row_counter(name)]
 
@@ -94,33 +94,27 @@ class TableProfile:
 
     @property
     def numeric(self) -> list[str]:
-        """The free columns that could hold values. An index never does."""
+        """The free columns that could hold values. An index level never does."""
         levels = self.levels
         return [name for name in self.free if holds_numbers(self.kinds[name]) and name not in levels]
 
+    def warn(self, message: str, *args: Any, level: int = logging.WARNING) -> None:
+        """Log a layout warning: a guess that was made, and the option that overrides it."""
+        log.log(level, message, *args)
+
     def how_to(self, option: str, *names: str) -> str:
-        """Say how to give columns the role of id or time. A search has no such options, only names."""
+        """Return advice on making columns the id or the time. Queries have no such options, only names."""
         shown = ["index" if name == PANDAS_INDEX else name for name in names]
-        if self.request.queries:
+        if self.options.queries:
             return f"rename {shown[0]!r} to {option!r}" if len(shown) == 1 else f"join {shown} as {option!r}"
         return f'set {option}="{",".join(shown)}"'
 
 
-Request = LayoutOptions  # forwarded shared
-Survey = TableProfile  # forwarded shared
-
-
-# MERGED A table's first rows, read only when its names and types leave a doubt.
-
-
-_PROBED_FILES = 4
-_PROBED_ROWS = 1 << 15
-# Text is parsed whole for every read, so the columns of a narrow table are all fetched at once.
-_NARROW = 32
-
-
 class Probe:
-    """The heads of a few files of one partition: rows that may belong to one series."""
+    """A sample of a table: the first rows of a few files. Columns are read when first asked for.
+
+    The files are from one partition, so that their rows may belong to the same series.
+    """
 
     def __init__(self, dataset: Dataset) -> None:
         self._dataset = dataset
@@ -144,7 +138,7 @@ class Probe:
         return self.columns([name])[0]
 
     def groups(self, names: Sequence[str], *, by_file: bool) -> np.ndarray:
-        """Number the rows so that those which agree in these columns, and perhaps their file, agree."""
+        """Return a group number for each row, by these columns and, if `by_file`, by its file."""
         sizes = [piece.rows for piece in self._pieces]
         codes = np.repeat(np.arange(len(sizes)) if by_file else np.zeros(len(sizes), np.int64), sizes)
         for column in self.columns(names):
@@ -155,17 +149,17 @@ class Probe:
         return codes
 
     def sizes(self, ids: Sequence[str]) -> np.ndarray:
-        """Count the rows of each series. With no ids, a file is one."""
+        """Return the number of rows of each series. With no ids, each file is one series."""
         return np.bincount(self.groups(ids, by_file=not ids))
 
     def repeats(self, ids: Sequence[str], times: Sequence[str]) -> bool:
-        """Tell whether two rows of one series have the same time. Rows with no time or id do not count."""
+        """Return whether two rows of one series have the same time, ignoring rows with no time or id."""
         known = ~np.logical_or.reduce([nulls(column) for column in self.columns([*ids, *times])])
         codes = self.groups([*ids, *times], by_file=not ids)[known]
         return len(np.unique(codes)) < len(codes)
 
     def is_ordered(self, ids: Sequence[str], times: pa.Array) -> bool:
-        """Tell whether each series' rows already follow these numbers or times."""
+        """Return whether the rows of each series are already sorted by these numbers or times."""
         kind = times.type
         values = numbers(times) if is_number(kind) else storage(times, np.dtype(f"i{kind.byte_width}"))
         known = ~nulls(times)
@@ -173,3 +167,22 @@ class Probe:
         order = np.argsort(series, kind="stable")
         series, values = series[order], values[known][order]
         return not np.any((values[1:] < values[:-1]) & (series[1:] == series[:-1]))
+
+
+def holds_numbers(kind: pa.DataType) -> bool:
+    """Return whether a column can hold numbers. One that is all null can."""
+    return is_number(kind) or bool(pa.types.is_null(kind))
+
+
+def holds_series(kind: pa.DataType) -> bool:
+    """Return whether each cell is a list of numbers."""
+    return is_list(kind) and holds_numbers(kind.value_type)
+
+
+def holds_channels(kind: pa.DataType) -> bool:
+    """Return whether each cell is a list of lists of numbers."""
+    return is_list(kind) and holds_series(kind.value_type)
+
+
+Request = LayoutOptions  # forwarded shared
+Survey = TableProfile  # forwarded shared

@@ -2,10 +2,6 @@
 # shared
 # ruff: noqa
 from distindex.tables.inference.profile import LayoutOptions
-from distindex.tables.inference.profile import ColumnRoles
-from distindex.tables.inference.profile import holds_numbers
-from distindex.tables.inference.profile import holds_series
-from distindex.tables.inference.profile import holds_channels
 from distindex.tables.inference.profile import TableProfile
 from distindex.tables.inference.profile import LayoutOptions as Request
 from distindex.tables.inference.profile import TableProfile as Survey

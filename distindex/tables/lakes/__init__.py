@@ -1,4 +1,8 @@
-"""Telling a table from other data, and finding one again. No library is imported until it is needed."""
+"""Delta tables, Iceberg tables and Arrow datasets: sources whose own library says which files and rows count.
+
+Each is turned into a `LakeSnapshot`, which the rest of the package reads like any list of Parquet files. A
+library is imported only when one of its tables is met.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +24,7 @@ _Options = Mapping[str, Any] | None
 
 
 def _is_a(data: Any, module: str, name: str) -> bool:
+    """Return whether `data` is of a library's class, without importing the library."""
     return isinstance(data, getattr(sys.modules.get(module), name, ()))
 
 
@@ -29,7 +34,7 @@ def _iceberg() -> ModuleType:
 
 
 def as_snapshot(data: Any, options: _Options) -> Any:
-    """The snapshot of a library's table or of an Iceberg metadata file. Other data is returned as it is."""
+    """Return the snapshot of a library's table or an Iceberg metadata file, and other data unchanged."""
     if _is_a(data, "deltalake", "DeltaTable"):
         return delta_snapshot(data, options)
     if _is_a(data, "pyiceberg.table", "Table"):
@@ -44,14 +49,14 @@ def as_snapshot(data: Any, options: _Options) -> Any:
 
 
 def snapshot_in_folder(folder: Store, format_name: str) -> LakeSnapshot:
-    """The latest snapshot of the table whose own folder this is."""
+    """Return the latest snapshot of the Delta or Iceberg table whose root folder this is."""
     if format_name == "Delta":
         return latest_delta(folder)
     return _iceberg().from_folder(Store(folder.url("metadata"), folder.options))
 
 
 def latest(location: str, record: Mapping[str, Any], options: _Options) -> LakeSnapshot:
-    """What a table holds now, given the record of an earlier snapshot."""
+    """Return a table's latest snapshot, given the record of an earlier one."""
     if record.get("format") == "delta":
         return latest_delta(Store(location, options))
     if record.get("format") == "iceberg":
@@ -71,7 +76,7 @@ def recorded(
     files: Iterable[SourceFile],
     options: _Options,
 ) -> LakeSnapshot:
-    """The earlier snapshot itself, of a table whose latest is unknown."""
+    """Return the recorded snapshot itself, for a table whose latest cannot be found."""
     if record["format"] == "iceberg":
         return _iceberg().from_file(record["metadata"], options, record.get("catalog"))
     from distindex.tables.lakes.arrow import as_recorded
@@ -81,6 +86,3 @@ def recorded(
 
 resolved = as_snapshot  # forwarded shared
 in_folder = snapshot_in_folder  # forwarded shared
-
-
-# MERGED Delta tables, Iceberg tables and Arrow datasets: sources whose own library says which rows count.

@@ -1,4 +1,8 @@
-"""Arrow datasets. One that is just some Parquet files is read by tasks; any other is read whole by Arrow."""
+"""Snapshots of ``pyarrow.dataset`` datasets.
+
+A dataset that is just whole Parquet files, on disk or in S3, is read by our tasks. Any other, such as one
+with a filter, is loaded into memory by pyarrow.
+"""
 
 from __future__ import annotations
 
@@ -27,35 +31,8 @@ from distindex.tables.partitions import partition_scalar, partition_values
 from distindex.tables.schemas import plain_type
 
 
-def _column(field: pa.Field) -> LakeColumn:
-    return LakeColumn(field.name, (field.name,), parts=tuple(map(_column, child_fields(field.type))))
-
-
-def _decoded(kind: pa.DataType) -> pa.DataType:
-    return kind if isinstance(kind, pa.BaseExtensionType) else plain_type(kind)
-
-
-def _is_whole(fragment: Any) -> bool:
-    # Asking for its row groups would read the footer of each file.
-    chosen = fragment.__reduce__()[1][-1]
-    return chosen is None or list(chosen) == list(range(fragment.metadata.num_row_groups))
-
-
-def _plain_fragments(dataset: Any) -> list[Any]:
-    """The dataset's files, if its rows are all of theirs and our store can reach them."""
-    if not isinstance(dataset, ds.FileSystemDataset) or not isinstance(dataset.format, ds.ParquetFileFormat):
-        return []
-    if not isinstance(dataset.filesystem, fs.LocalFileSystem | fs.S3FileSystem):
-        return []
-    try:
-        fragments = list(dataset.get_fragments())
-    except ValueError:  # it has a filter
-        return []
-    distinct = len({fragment.path for fragment in fragments}) == len(fragments)
-    return fragments if distinct and all(map(_is_whole, fragments)) else []
-
-
 def from_dataset(dataset: Any, options: Mapping[str, Any] | None) -> LakeSnapshot | pa.Table:
+    """Return a dataset's snapshot if it is plain Parquet files, and otherwise its rows as a table."""
     with library_errors("the Arrow dataset", options or {}):
         if not (fragments := _plain_fragments(dataset)):
             return dataset.to_table()
@@ -83,7 +60,7 @@ def from_dataset(dataset: Any, options: Mapping[str, Any] | None) -> LakeSnapsho
 def as_recorded(
     store: Store, record: Mapping[str, Any], schema: pa.Schema, files: Iterable[SourceFile]
 ) -> LakeSnapshot:
-    """The files that a dataset had, as they are now."""
+    """Return a snapshot of the files that a dataset had when it was recorded, as they are now."""
     by_name = sorted(files, key=lambda file: file.path)
     if len(order := record.get("order", ())) == len(by_name):
         by_name = [by_name[rank] for rank in order]
@@ -115,3 +92,32 @@ def _snapshot(store: Store, schema: pa.Schema, files: Mapping[str, dict[str, pa.
     for key, constants in files.items():
         snapshot.add(store.url(key), found[key].size, [found[key].tag], constants, DeletionVector(), None)
     return snapshot
+
+
+def _plain_fragments(dataset: Any) -> list[Any]:
+    """Return the dataset's files, if it is all of their rows and `Store` can reach them; else none."""
+    if not isinstance(dataset, ds.FileSystemDataset) or not isinstance(dataset.format, ds.ParquetFileFormat):
+        return []
+    if not isinstance(dataset.filesystem, fs.LocalFileSystem | fs.S3FileSystem):
+        return []
+    try:
+        fragments = list(dataset.get_fragments())
+    except ValueError:  # it has a filter
+        return []
+    distinct = len({fragment.path for fragment in fragments}) == len(fragments)
+    return fragments if distinct and all(map(_is_whole, fragments)) else []
+
+
+def _is_whole(fragment: Any) -> bool:
+    """Return whether a fragment has every row group of its file."""
+    # Asking for its row groups would read the footer of each file.
+    chosen = fragment.__reduce__()[1][-1]
+    return chosen is None or list(chosen) == list(range(fragment.metadata.num_row_groups))
+
+
+def _column(field: pa.Field) -> LakeColumn:
+    return LakeColumn(field.name, (field.name,), parts=tuple(map(_column, child_fields(field.type))))
+
+
+def _decoded(kind: pa.DataType) -> pa.DataType:
+    return kind if isinstance(kind, pa.BaseExtensionType) else plain_type(kind)

@@ -1,4 +1,4 @@
-"""fsspec's storage options as deltalake's, and the S3 settings of a library's object as fsspec's."""
+"""Translate storage settings between fsspec and the table libraries, so that the user gives them once."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ _CONNECTION_PARTS = {"AccountName": "account_name", "AccountKey": "account_key"}
 
 
 def _s3_settings(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the S3 settings in any library's options, under s3fs's names."""
     nested = {**options.get("config_kwargs", {}), **options.get("client_kwargs", {})}
     given = {str(name).lower(): value for name, value in {**options, **nested}.items() if value}
     found = {ours: given[name] for ours, names in _S3_NAMES.items() for name in names if name in given}
@@ -42,7 +43,7 @@ def _s3_settings(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def store_of(uri: str, options: Mapping[str, Any] | None, own: Mapping[str, Any] | None) -> Store:
-    """A table's store. On S3, the settings that its library's object was given come before `options`."""
+    """Return a table's store. On S3, the `own` settings of its library's object override `options`."""
     store = Store(uri, options)
     # Among a catalog's properties, these words are its own login.
     own = {
@@ -60,7 +61,9 @@ def store_of(uri: str, options: Mapping[str, Any] | None, own: Mapping[str, Any]
 
 
 def _for_s3(options: Mapping[str, Any]) -> dict[str, Any]:
-    """What is not given is looked for by botocore, so that the log and the files are read by one identity."""
+    """Return deltalake's options for S3. botocore finds any that are missing, so that log and data use one
+    identity.
+    """
     import botocore.session
 
     found = _s3_settings(options)
@@ -106,7 +109,7 @@ def _for_gcs(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def delta_options(store: Store) -> dict[str, str]:
-    """A store's options as deltalake takes them."""
+    """Return a store's options as deltalake takes them."""
     if store.protocol == "s3":
         found = _for_s3(store.options)
     elif store.protocol in ("az", "abfs", "abfss"):

@@ -1,4 +1,4 @@
-"""Delta tables, as deltalake reads their log."""
+"""Snapshots of Delta tables, whose log is read by deltalake."""
 
 from __future__ import annotations
 
@@ -31,6 +31,7 @@ _FEATURES = frozenset(
 
 
 def latest_delta(store: Store) -> LakeSnapshot:
+    """Return the latest snapshot of the Delta table in this folder."""
     deltalake = require("deltalake", "delta")
     protocol = "gs" if store.protocol == "gcs" else store.protocol
     uri = Path(store.root).as_uri() if store.is_local else f"{protocol}://{quote(store.root, '/@:=')}"
@@ -46,7 +47,7 @@ def latest_delta(store: Store) -> LakeSnapshot:
 
 
 def delta_snapshot(table: Any, options: Mapping[str, Any] | None) -> LakeSnapshot:
-    """The version that a DeltaTable has loaded."""
+    """Return the snapshot of the version that a DeltaTable has loaded."""
     own = getattr(table, "_storage_options", None) or {}
     store = store_of(_store_uri(table.table_uri), options, own)
     with library_errors(f"the Delta table {store.uri}", own):
@@ -58,6 +59,7 @@ def _store_uri(uri: str) -> str:
 
 
 def _column(field: pa.Field, mode: str) -> LakeColumn:
+    """Describe a column under the table's column mapping `mode`: "none", "name" or "id"."""
     notes = (field.metadata or {}) if mode != "none" else {}
     stored_as = notes.get(b"delta.columnMapping.physicalName", field.name.encode()).decode()
     number = notes.get(b"delta.columnMapping.id") if mode == "id" else None
@@ -66,6 +68,7 @@ def _column(field: pa.Field, mode: str) -> LakeColumn:
 
 
 def _deletion_vectors(table: Any) -> dict[str, DeletionVector]:
+    """Return the deletion vector of each file that has one, by the file's URI."""
     found = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
@@ -76,6 +79,7 @@ def _deletion_vectors(table: Any) -> dict[str, DeletionVector]:
 
 
 def _snapshot(table: Any, store: Store) -> LakeSnapshot:
+    """List a table's files from its add actions, oldest first. Refuse unknown reader features."""
     features = {str(name) for name in table.protocol().reader_features or ()}
     if unknown := sorted(features - _FEATURES):
         raise InputError(

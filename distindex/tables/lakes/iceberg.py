@@ -1,4 +1,8 @@
-"""PyIceberg's reads, made through our store, so that one set of storage options serves for both."""
+"""Snapshots of Iceberg tables, whose scans are planned by PyIceberg.
+
+The current metadata file is named by the table's catalog, by the user, or by a version hint in its folder.
+PyIceberg reads through `StoreIO`, so one set of storage options serves for metadata and data.
+"""
 
 from __future__ import annotations
 
@@ -39,68 +43,85 @@ from distindex.tables.lakes.snapshot import (
 
 #: The property that carries fsspec's options through a catalog, which makes its own FileIO.
 _STORAGE_OPTIONS = "distindex.storage-options"
-
-
-def _store_uri(location: str) -> str:
-    """Iceberg's locations are not percent-encoded, and Hadoop writes ``file:/path``."""
-    if location.startswith("file:"):
-        return "/" + location.removeprefix("file:").lstrip("/")
-    return Store(location.replace("s3n://", "s3://", 1)).uri
-
-
-class _StoreInputFile(InputFile):
-    def __init__(self, location: str, store: Store):
-        super().__init__(location)
-        self._store = store
-
-    def __len__(self) -> int:
-        return len(self._store.read())
-
-    def exists(self) -> bool:
-        return self._store.info() is not None
-
-    def open(self, seekable: bool = True) -> Any:
-        return io.BytesIO(self._store.read())
-
-
-class StoreIO(FileIO):
-    """Only for what is read whole: metadata, manifests and delete files."""
-
-    def store(self, location: str) -> Store:
-        return store_of(_store_uri(location), self.properties.get(_STORAGE_OPTIONS), self.properties)
-
-    def new_input(self, location: str) -> InputFile:
-        return _StoreInputFile(location, self.store(location))
-
-    def new_output(self, location: str) -> NoReturn:
-        raise InputError(f"a source is only read, so {location} cannot be written")
-
-    def delete(self, location: Any) -> NoReturn:
-        raise InputError(f"a source is only read, so {location} cannot be deleted")
-
-
-plain = _store_uri  # forwarded shared
-
-
-# MERGED An Iceberg table's current metadata file: its catalog names it, or else its folder must prove which.
-
-
 _NUMBERED = re.compile(r"v?([0-9]+)(-.*|\.gz)?\.metadata\.json")
 #: The only properties of a catalog that are recorded.
-_ADDRESS = ("type", "uri", "warehouse")
+_ADDRESS_PROPERTIES = ("type", "uri", "warehouse")
 _SQLITE = "sqlite:///"
 _REMEDY = "pass the PyIceberg table, or its current metadata file"
-
 _Options = Mapping[str, Any] | None
 
 
-def _io(options: _Options, own: Mapping[str, Any]) -> StoreIO:
-    return StoreIO({**own, _STORAGE_OPTIONS: dict(options or {})})
+def from_table(table: Any, options: _Options) -> LakeSnapshot:
+    """Return the snapshot that a PyIceberg table has loaded."""
+    catalog = None
+    if not isinstance(table, StaticTable):
+        catalog = {"name": table.catalog.name, "table": list(table.name())}
+        catalog |= _catalog_address(table.catalog.properties)
+    return _snapshot(table.metadata, table.metadata_location, _file_io(options, table.io.properties), catalog)
 
 
-def _address(properties: Mapping[str, Any]) -> dict[str, str]:
-    """What reaches a catalog again, unless that might hold a secret."""
-    found = {name: str(properties[name]) for name in _ADDRESS if name in properties}
+def from_file(file: str, options: _Options, catalog: dict[str, Any] | None = None) -> LakeSnapshot:
+    """Return the current snapshot of a metadata file."""
+    io = _file_io(options, {})
+    with library_errors(f"the Iceberg metadata file {file}", options or {}):
+        metadata = FromInputFile.table_metadata(io.new_input(file))
+    return _snapshot(metadata, file, io, catalog)
+
+
+def from_folder(folder: Store, known: str | None = None) -> LakeSnapshot:
+    """Return the latest snapshot in a metadata folder, where the file `known` was once the current one.
+
+    Without a catalog, the newest file may belong to a failed commit. It is taken only if it is `known`, or if
+    the version hint confirms it.
+    """
+    keys = [info.key for info in folder.list()]
+    names = sorted((key for key in keys if key.endswith(".metadata.json")), key=_version_number)
+    if not names:
+        raise NotFoundError(f"there is no Iceberg metadata file in {folder.uri}")
+    newest = [name for name in names if _version_number(name) == _version_number(names[-1])]
+    confirmed = {known}
+    if "version-hint.text" in keys:
+        hint = folder.read("version-hint.text").decode(errors="replace").strip()
+        confirmed |= {hint, f"{hint}.metadata.json"}
+        if hint.isdigit():  # such a table commits by creating the next vN, and the hint may lag
+            confirmed |= {
+                name for name in newest if name.startswith("v") and _version_number(name) >= int(hint)
+            }
+    if len(newest) > 1 or newest[0] not in confirmed:
+        raise UnknownSnapshotError(
+            f"only its catalog knows the current snapshot of the Iceberg table in {folder.uri}; "
+            f"{_REMEDY} (the newest is {newest[-1]})"
+        )
+    return from_file(folder.url(newest[0]), folder.options)
+
+
+def latest_iceberg(location: str, record: Mapping[str, Any], options: _Options) -> LakeSnapshot:
+    """Return the latest snapshot of the table that `record` describes, from its catalog if it has one."""
+    if (catalog := record.get("catalog")) is None:
+        folder, _, name = record["metadata"].rpartition("/")
+        return from_folder(Store(folder, options), name)
+    try:
+        table = _load_from_catalog(catalog, options)
+        if (
+            str(table.metadata.table_uuid) != record["table_uuid"]
+            and _store_uri(table.location()) != location
+        ):
+            raise UnknownSnapshotError("that name is now another table's")
+    except DistindexError as error:
+        raise UnknownSnapshotError(
+            f"the catalog {catalog['name']!r} cannot say what {'.'.join(catalog['table'])} holds ({error}); "
+            f"configure it under that name in .pyiceberg.yaml, or {_REMEDY}"
+        ) from None
+    return _snapshot(table.metadata, table.metadata_location, _file_io(options, table.io.properties), catalog)
+
+
+def _version_number(name: str) -> int:
+    return int(match[1]) if (match := _NUMBERED.fullmatch(name)) else -1
+
+
+def _catalog_address(properties: Mapping[str, Any]) -> dict[str, str]:
+    """Return the properties that reach a catalog again; none if they might hold a secret."""
+    found = {name: str(properties[name]) for name in _ADDRESS_PROPERTIES if name in properties}
     uri = found.get("uri", "")
     if not uri or ":memory:" in uri or re.search("[@?;]", "".join(found.values())):
         return {}
@@ -109,57 +130,11 @@ def _address(properties: Mapping[str, Any]) -> dict[str, str]:
     return found
 
 
-def from_table(table: Any, options: _Options) -> LakeSnapshot:
-    """The snapshot that a PyIceberg table has loaded."""
-    catalog = None
-    if not isinstance(table, StaticTable):
-        catalog = {"name": table.catalog.name, "table": list(table.name())}
-        catalog |= _address(table.catalog.properties)
-    return _snapshot(table.metadata, table.metadata_location, _io(options, table.io.properties), catalog)
-
-
-def from_file(file: str, options: _Options, catalog: dict[str, Any] | None = None) -> LakeSnapshot:
-    io = _io(options, {})
-    with library_errors(f"the Iceberg metadata file {file}", options or {}):
-        metadata = FromInputFile.table_metadata(io.new_input(file))
-    return _snapshot(metadata, file, io, catalog)
-
-
-def _version_number(name: str) -> int:
-    return int(match[1]) if (match := _NUMBERED.fullmatch(name)) else -1
-
-
-def from_folder(folder: Store, known: str | None = None) -> LakeSnapshot:
-    """The latest snapshot in a folder of metadata, in which the file `known` was once the current one.
-
-    Without a catalog, the newest file may be a failed commit's, so something must vouch for it.
-    """
-    keys = [info.key for info in folder.list()]
-    names = sorted((key for key in keys if key.endswith(".metadata.json")), key=_version_number)
-    if not names:
-        raise NotFoundError(f"there is no Iceberg metadata file in {folder.uri}")
-    newest = [name for name in names if _version_number(name) == _version_number(names[-1])]
-    vouched = {known}
-    if "version-hint.text" in keys:
-        hint = folder.read("version-hint.text").decode(errors="replace").strip()
-        vouched |= {hint, f"{hint}.metadata.json"}
-        if hint.isdigit():  # such a table commits by creating the next vN, and the hint may lag
-            vouched |= {
-                name for name in newest if name.startswith("v") and _version_number(name) >= int(hint)
-            }
-    if len(newest) > 1 or newest[0] not in vouched:
-        raise UnknownSnapshotError(
-            f"only its catalog knows the current snapshot of the Iceberg table in {folder.uri}; "
-            f"{_REMEDY} (the newest is {newest[-1]})"
-        )
-    return from_file(folder.url(newest[0]), folder.options)
-
-
 def _load_from_catalog(catalog: Mapping[str, Any], options: _Options) -> Any:
-    """A catalog that is configured under its name is reached that way alone."""
+    """Load a table from its catalog: as configured under its name, or else at the recorded address."""
     configured = Config().get_catalog_config(catalog["name"])
     properties: dict[str, Any] = dict(
-        configured or {name: catalog[name] for name in _ADDRESS if name in catalog}
+        configured or {name: catalog[name] for name in _ADDRESS_PROPERTIES if name in catalog}
     )
     if not properties:
         raise UnknownSnapshotError("it is not configured")
@@ -176,31 +151,8 @@ def _load_from_catalog(catalog: Mapping[str, Any], options: _Options) -> Any:
             return opened.load_table(tuple(catalog["table"]))
 
 
-def latest_iceberg(location: str, record: Mapping[str, Any], options: _Options) -> LakeSnapshot:
-    """The latest snapshot of the table that `record` was made of."""
-    if (catalog := record.get("catalog")) is None:
-        folder, _, name = record["metadata"].rpartition("/")
-        return from_folder(Store(folder, options), name)
-    try:
-        table = _load_from_catalog(catalog, options)
-        if (
-            str(table.metadata.table_uuid) != record["table_uuid"]
-            and _store_uri(table.location()) != location
-        ):
-            raise UnknownSnapshotError("that name is now another table's")
-    except DistindexError as error:
-        raise UnknownSnapshotError(
-            f"the catalog {catalog['name']!r} cannot say what {'.'.join(catalog['table'])} holds ({error}); "
-            f"configure it under that name in .pyiceberg.yaml, or {_REMEDY}"
-        ) from None
-    return _snapshot(table.metadata, table.metadata_location, _io(options, table.io.properties), catalog)
-
-
-# MERGED Iceberg tables, as PyIceberg plans a scan of them.
-
-
 def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | None) -> LakeSnapshot:
-    """The current snapshot of the table metadata that was read from `file`."""
+    """Return the current snapshot of the table metadata that was read from `file`."""
     store = io.store(metadata.location)
     with library_errors(f"the Iceberg table {store.uri}", store.options):
         schema = schema_to_pyarrow(metadata.schema())
@@ -238,43 +190,8 @@ def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | N
         return snapshot
 
 
-def _mapped_names(fields: Iterable[Any]) -> dict[int, tuple[str, ...]]:
-    """The names that columns have in files without field ids."""
-    names: dict[int, tuple[str, ...]] = {}
-    for field in fields:
-        names |= {field.field_id: tuple(field.names)} | _mapped_names(field.fields)
-    return names
-
-
-def _scalar(value: Any, kind: pa.DataType) -> pa.Scalar:
-    if isinstance(kind, pa.BaseExtensionType):
-        stored = pa.array([getattr(value, "bytes", value)], kind.storage_type)
-        return pa.ExtensionArray.from_storage(kind, stored)[0]
-    return pa.scalar(value, kind)
-
-
-def _column(field: pa.Field, schema: Any, names: dict[int, tuple[str, ...]], depth: int = 0) -> LakeColumn:
-    number = field_id(field)
-    default = schema.find_field(number).initial_default
-    if default is not None and depth:
-        raise InputError(f"the nested field {field.name!r} has a default value, which is not supported")
-    parts = tuple(_column(part, schema, names, depth + 1) for part in child_fields(field.type))
-    value = None if default is None else _scalar(default, normalized_type(field.type))
-    return LakeColumn(field.name, names.get(number or 0, ()), number, parts, value)
-
-
-def _identity_partitions(spec: Any, columns: Sequence[LakeColumn]) -> dict[str, int]:
-    """The columns whose very values a spec partitions by, with their places in it."""
-    names = {column.id: column.name for column in columns}
-    return {
-        names[field.source_id]: at
-        for at, field in enumerate(spec.fields)
-        if isinstance(field.transform, IdentityTransform) and field.source_id in names
-    }
-
-
 def _plan_scan(metadata: Any, io: StoreIO) -> list[tuple[Any, Any]]:
-    """Each data file's task and manifest entry, from the oldest."""
+    """Return each data file's scan task and manifest entry, oldest first."""
     entries = {}
 
     def note(entry: Any) -> bool:
@@ -303,16 +220,39 @@ def _plan_scan(metadata: Any, io: StoreIO) -> list[tuple[Any, Any]]:
     return [(task, entries[task.file.file_path]) for task in sorted(tasks, key=age)]
 
 
-def _read_delete_file(file: Any, io: StoreIO) -> dict[str, np.ndarray]:
-    """The rows that one delete file removes from each data file."""
-    content = io.store(file.file_path).read()
-    if file.file_format == FileFormat.PUFFIN:
-        vectors = deletion_vectors_from_puffin_file(PuffinFile(content))
-        return {vector.referenced_data_file: vector.to_vector().to_numpy() for vector in vectors}
-    rows = pq.ParquetFile(pa.BufferReader(content)).read(["file_path", "pos"])
-    groups = rows.group_by("file_path").aggregate([("pos", "list")])
-    pairs = zip(groups["file_path"].to_pylist(), groups["pos_list"], strict=True)
-    return {path: positions.values.to_numpy() for path, positions in pairs}
+def _column(field: pa.Field, schema: Any, names: dict[int, tuple[str, ...]], depth: int = 0) -> LakeColumn:
+    number = field_id(field)
+    default = schema.find_field(number).initial_default
+    if default is not None and depth:
+        raise InputError(f"the nested field {field.name!r} has a default value, which is not supported")
+    parts = tuple(_column(part, schema, names, depth + 1) for part in child_fields(field.type))
+    value = None if default is None else _scalar(default, normalized_type(field.type))
+    return LakeColumn(field.name, names.get(number or 0, ()), number, parts, value)
+
+
+def _mapped_names(fields: Iterable[Any]) -> dict[int, tuple[str, ...]]:
+    """Return, by field id, the names that columns have in files without field ids."""
+    names: dict[int, tuple[str, ...]] = {}
+    for field in fields:
+        names |= {field.field_id: tuple(field.names)} | _mapped_names(field.fields)
+    return names
+
+
+def _scalar(value: Any, kind: pa.DataType) -> pa.Scalar:
+    if isinstance(kind, pa.BaseExtensionType):
+        stored = pa.array([getattr(value, "bytes", value)], kind.storage_type)
+        return pa.ExtensionArray.from_storage(kind, stored)[0]
+    return pa.scalar(value, kind)
+
+
+def _identity_partitions(spec: Any, columns: Sequence[LakeColumn]) -> dict[str, int]:
+    """Return the columns that a spec partitions by identity, with their positions in it."""
+    names = {column.id: column.name for column in columns}
+    return {
+        names[field.source_id]: at
+        for at, field in enumerate(spec.fields)
+        if isinstance(field.transform, IdentityTransform) and field.source_id in names
+    }
 
 
 def _read_delete_files(files: Iterable[Any], io: StoreIO) -> dict[str, dict[str, np.ndarray]]:
@@ -323,9 +263,63 @@ def _read_delete_files(files: Iterable[Any], io: StoreIO) -> dict[str, dict[str,
         )
 
 
+def _read_delete_file(file: Any, io: StoreIO) -> dict[str, np.ndarray]:
+    """Return, for each data file, the rows that this position delete file or Puffin file removes."""
+    content = io.store(file.file_path).read()
+    if file.file_format == FileFormat.PUFFIN:
+        vectors = deletion_vectors_from_puffin_file(PuffinFile(content))
+        return {vector.referenced_data_file: vector.to_vector().to_numpy() for vector in vectors}
+    rows = pq.ParquetFile(pa.BufferReader(content)).read(["file_path", "pos"])
+    groups = rows.group_by("file_path").aggregate([("pos", "list")])
+    pairs = zip(groups["file_path"].to_pylist(), groups["pos_list"], strict=True)
+    return {path: positions.values.to_numpy() for path, positions in pairs}
+
+
 def _deletion_vector(data: Any, deletes: Sequence[dict[str, np.ndarray]]) -> DeletionVector:
     parts = [one[data.file_path] for one in deletes if data.file_path in one]
     positions = np.concatenate([np.empty(0, np.int64), *parts])
     if len(positions) and not 0 <= positions.min() <= positions.max() < data.record_count:
         raise InputError(f"a delete file names a row that {data.file_path} does not have")
     return DeletionVector.at(positions)
+
+
+def _file_io(options: _Options, own: Mapping[str, Any]) -> StoreIO:
+    return StoreIO({**own, _STORAGE_OPTIONS: dict(options or {})})
+
+
+class StoreIO(FileIO):
+    """PyIceberg's FileIO on our `Store`. It reads files whole, which suits metadata and delete files."""
+
+    def store(self, location: str) -> Store:
+        return store_of(_store_uri(location), self.properties.get(_STORAGE_OPTIONS), self.properties)
+
+    def new_input(self, location: str) -> InputFile:
+        return _StoreInputFile(location, self.store(location))
+
+    def new_output(self, location: str) -> NoReturn:
+        raise InputError(f"a source is only read, so {location} cannot be written")
+
+    def delete(self, location: Any) -> NoReturn:
+        raise InputError(f"a source is only read, so {location} cannot be deleted")
+
+
+def _store_uri(location: str) -> str:
+    """Convert an Iceberg location, which is not percent-encoded and may be Hadoop's ``file:/path``."""
+    if location.startswith("file:"):
+        return "/" + location.removeprefix("file:").lstrip("/")
+    return Store(location.replace("s3n://", "s3://", 1)).uri
+
+
+class _StoreInputFile(InputFile):
+    def __init__(self, location: str, store: Store):
+        super().__init__(location)
+        self._store = store
+
+    def __len__(self) -> int:
+        return len(self._store.read())
+
+    def exists(self) -> bool:
+        return self._store.info() is not None
+
+    def open(self, seekable: bool = True) -> Any:
+        return io.BytesIO(self._store.read())

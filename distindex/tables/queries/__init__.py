@@ -1,4 +1,9 @@
-"""Queries from a file or a table, read as an index reads its series, in bounded chunks."""
+"""Read queries from a file, a table or a frame, the way that the index read its own series.
+
+`array_or_source` separates bare numbers from tables. `open_queries` infers a table's layout, taking the
+index's choices for the columns that it shares with the index's source, and the index's resampling and
+filling. `QueryTable.chunks` then yields the queries in bounded memory.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +16,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import numbers, to_arrow, to_rows
 from distindex.errors import InputError
-from distindex.tables.buffers import numbers, to_arrow, to_rows
 from distindex.tables.dataset import Dataset, Piece, open_dataset
 from distindex.tables.formats.memory import array_or_table, as_numbers, library_of
 from distindex.tables.formats.options import option_hint
@@ -51,11 +56,12 @@ from distindex.tables.names import (
 )
 from distindex.tables.schemas import is_instant, is_list, is_number
 from distindex.tables.series.bad_rows import BadRows
-from distindex.tables.series.blocks import clean_batch, raw_batches
+from distindex.tables.series.blocks import clean_chunk, raw_chunks
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.long import long_series
-from distindex.tables.series.ragged import SeriesBatch, unpadded_lengths
+from distindex.tables.series.ragged import SeriesChunk, unpadded_lengths
 from distindex.tables.series.readings import joined_ids
+from distindex.times.spans import tick
 
 log = logging.getLogger(__name__)
 
@@ -63,21 +69,30 @@ _CHUNK_VALUES = 1 << 21
 
 
 @dataclass(frozen=True)
+class QueryTarget:
+    """What queries are read for: an index's layout, its length, and the schema of its source."""
+
+    layout: Layout
+    length: int
+    source: pa.Schema
+
+
+@dataclass(frozen=True)
 class QueryTable:
-    """Queries and how they are read. Make one with `open_queries`.
+    """A table of queries with its layout. Make one with `open_queries`.
 
     Attributes
     ----------
     layout : Layout
-        Its length is that of every query.
+        Its `length` is that of every query.
     named_by : tuple of str
-        The id columns. Any others in `layout.id` only keep series of one id apart.
+        The columns of the ids that are returned. Others in `layout.id` only separate queries with one id.
     joined : bool
-        A query runs on through the table's partitions.
+        A query continues from one partition of the table to the next.
     by_position : bool
         Times only order the rows, since the index has none.
     advice : str
-        Ends the error for a bad query.
+        The end of the error for a bad query.
     """
 
     dataset: Dataset
@@ -97,22 +112,23 @@ class QueryTable:
 
         With channels, a query has the shape (channels, points).
         """
-        length, problems = self.layout.length, BadRows("error", self.advice)
+        length, bad_rows = self.layout.length, BadRows("error", self.advice)
         assert length is not None
         step = max(1, _CHUNK_VALUES // (length * self.layout.point_values))
         for chunk in self.raw(pieces):
-            chunk = clean_batch(chunk, self.layout, problems)
+            chunk = clean_chunk(chunk, self.layout, bad_rows)
             queries = chunk.signals.values.reshape(-1, length, *self.layout.point_shape).swapaxes(1, -1)
             ids = self._ids(chunk.rows)
             for at in range(0, len(queries), step):
                 yield queries[at : at + step], ids.slice(at, step)
 
-    def raw(self, pieces: Sequence[Piece] | None = None) -> Iterator[SeriesBatch]:
-        pieces, problems = self.dataset.pieces() if pieces is None else pieces, BadRows("error", advice="")
+    def raw(self, pieces: Sequence[Piece] | None = None) -> Iterator[SeriesChunk]:
+        """Yield the queries as chunks of series, before they are checked and resampled to a length."""
+        pieces, bad_rows = self.dataset.pieces() if pieces is None else pieces, BadRows("error", advice="")
         if self.joined:
-            chunks = long_series(pieces, self.layout, problems, (0, 1))
+            chunks = long_series(pieces, self.layout, bad_rows, (0, 1))
         else:
-            chunks = raw_batches(pieces, self.layout, problems)
+            chunks = raw_chunks(pieces, self.layout, bad_rows)
         for chunk in chunks:
             yield replace(chunk, signals=replace(chunk.signals, times=None)) if self.by_position else chunk
 
@@ -123,29 +139,53 @@ class QueryTable:
         return parts[0] if len(parts) == 1 else joined_ids(parts, "the queries")
 
 
-def open_queries(dataset: Dataset, request: LayoutOptions, searched: QueryTarget | None = None) -> QueryTable:
-    """Work out how a table that has rows holds its queries. They may differ from an index's length."""
-    request = replace(request, queries=True, length=request.length if searched is None else searched.length)
-    layout = _query_layout(dataset, request, searched)
+def read_queries(
+    data: Any,
+    *,
+    values: Any = None,
+    length: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    read_options: Mapping[str, Any] | None = None,
+) -> Iterator[tuple[np.ndarray, pa.Array]]:
+    """Yield queries, as float64 with one in each row, and their ids.
+
+    The layouts and ids are those of `infer_layout`, so a single column of numbers is one query.
+    `length` only settles which columns are values: queries of another length come back as they are.
+
+    Examples
+    --------
+    >>> [(queries.shape, ids.to_pylist()) for queries, ids in read_queries(np.ones(8))]
+    [((1, 8), [0])]
+    """
+    dataset = open_dataset(data, storage_options=storage_options, read_options=read_options)
+    if dataset.rows:
+        for queries, ids in open_queries(dataset, LayoutOptions(values=values, length=length)).chunks():
+            yield queries.astype(np.float64), ids
+
+
+def open_queries(dataset: Dataset, options: LayoutOptions, target: QueryTarget | None = None) -> QueryTable:
+    """Infer the layout and the length of a non-empty table of queries. That may not be the index's length."""
+    options = replace(options, queries=True, length=options.length if target is None else target.length)
+    layout = _query_layout(dataset, options, target)
     table = QueryTable(dataset, layout, layout.id)
-    if searched is not None and layout.runs_down:
-        table = _grouped(replace(table, by_position=searched.layout.time is None), searched)
-    windowed = searched is not None and searched.layout.windowed
+    if target is not None and layout.runs_down:
+        table = _with_grouping(replace(table, by_position=target.layout.time is None), target)
+    windowed = target is not None and target.layout.windowed
     lengths = _first_lengths(table, windowed)
     if not lengths:
         raise InputError(
             f"the column {layout.values[0]!r} holds no queries: its first rows are null or empty"
         )
-    length = max(lengths, key=lambda each: (each == request.length, lengths[each], each))
-    told = request.values is not None or request.layout is not None or bool(layout.channels)
+    length = max(lengths, key=lambda each: (each == options.length, lengths[each], each))
+    is_explicit = options.values is not None or options.layout is not None or bool(layout.channels)
     many = max(lengths.total(), 0 if layout.runs_down else dataset.rows) > max(lengths)
-    if max(lengths) <= FEW_POINTS and many and length != request.length and not told:
-        return open_queries(_as_one_query(table, length), LayoutOptions(), searched)
-    is_bare = layout.kind == "list" and not table.named_by and not told
+    if max(lengths) <= FEW_POINTS and many and length != options.length and not is_explicit:
+        return open_queries(_as_one_query(table, length), LayoutOptions(), target)
+    is_bare = layout.kind == "list" and not table.named_by and not is_explicit
     if (
         is_bare
         and (windowed or layout.points)
-        and length != request.length
+        and length != options.length
         and is_narrow(dataset.rows, length)
     ):
         log.warning(
@@ -153,17 +193,19 @@ def open_queries(dataset: Dataset, request: LayoutOptions, searched: QueryTarget
         )
     if windowed and layout.points is None:
         table = _of_one_length(table, lengths)
-    elif searched is not None and layout.points is None and len(lengths) > 1:
+    elif target is not None and layout.points is None and len(lengths) > 1:
         table = replace(table, advice="; the queries of one call must have one length")
     return replace(table, layout=replace(table.layout, length=layout.points or length))
 
 
-def _grouped(table: QueryTable, searched: QueryTarget) -> QueryTable:
-    """The source's series are cut by its partitions, which in a table of queries may be plain columns.
+def _with_grouping(table: QueryTable, target: QueryTarget) -> QueryTable:
+    """Decide which rows of a long table make one query.
 
-    A window's query is instead one stretch of time, and is cut only if its times would repeat.
+    The index's series were split by partition, and here the partition columns may be plain columns, so they
+    join the id. A query for windows is instead one stretch of time, and is split only if its times would
+    repeat.
     """
-    dataset, layout, like = table.dataset, table.layout, searched.layout
+    dataset, layout, like = table.dataset, table.layout, target.layout
     times = list(filter(None, [layout.time, layout.clock]))
     kept = [name for name in among(dataset.schema.names, like.kept) if name not in layout.columns]
     if like.windowed and like.points is None and times:
@@ -174,13 +216,13 @@ def _grouped(table: QueryTable, searched: QueryTarget) -> QueryTable:
             joined = layout.has_ids and bool(dataset.partition_columns)
             if not joined:
                 return table
-            return replace(table, layout=_renamed(table, list(layout.id)), joined=True)
+            return replace(table, layout=_with_ids(table, list(layout.id)), joined=True)
     if layout.kind != "long" or not like.runs_down or not kept or not layout.id:
         return table
-    return replace(table, layout=_renamed(table, [*layout.id, *kept]))
+    return replace(table, layout=_with_ids(table, [*layout.id, *kept]))
 
 
-def _renamed(table: QueryTable, ids: list[str]) -> Layout:
+def _with_ids(table: QueryTable, ids: list[str]) -> Layout:
     layout = table.layout
     named = layout_from_roles(
         table.dataset, ColumnRoles(layout.kind, list(layout.values), ids, width=layout.width), ()
@@ -214,7 +256,10 @@ def _of_one_length(table: QueryTable, lengths: Counter[int]) -> QueryTable:
 
 
 def _as_one_query(table: QueryTable, length: int) -> Dataset:
-    """Read very short rows as one query if they are plainly its values, or its times and values."""
+    """Reread very short rows as one query, if they are clearly its values or its times and values.
+
+    Otherwise raise an error that names the likely cause.
+    """
     dataset, layout = table.dataset, table.layout
     commas = may_be_decimals(TableProfile(dataset, LayoutOptions()))
     if not layout.runs_down and not table.named_by and len(dataset.files) == 1:
@@ -244,121 +289,19 @@ def _as_one_query(table: QueryTable, length: int) -> Dataset:
     )
 
 
-def read_queries(
-    data: Any,
-    *,
-    values: Any = None,
-    length: int | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    read_options: Mapping[str, Any] | None = None,
-) -> Iterator[tuple[np.ndarray, pa.Array]]:
-    """Yield queries, as float64 with one in each row, and their ids.
-
-    The layouts and ids are those of `infer_layout`, so a single column of numbers is one query.
-    `length` only settles which columns are values: queries of another length come back as they are.
-
-    Examples
-    --------
-    >>> [(queries.shape, ids.to_pylist()) for queries, ids in read_queries(np.ones(8))]
-    [((1, 8), [0])]
-    """
-    dataset = open_dataset(data, storage_options=storage_options, read_options=read_options)
-    if dataset.rows:
-        for queries, ids in open_queries(dataset, LayoutOptions(values=values, length=length)).chunks():
-            yield queries.astype(np.float64), ids
-
-
-# MERGED Telling queries that are bare numbers from those that come with names, ids or times.
-
-
-def array_or_source(queries: Any, like: Layout, storage_options: Mapping[str, Any] | None) -> Any:
-    """Return an array, or else something for `open_dataset`. `like` is the layout of the index's source."""
-    queries = as_snapshot(queries, storage_options)
-    if isinstance(queries, Dataset | LakeSnapshot) or is_location(queries):
-        return queries
-    if isinstance(queries, Mapping) and like.kind in ("list", "wide") and _is_record(queries, like):
-        return array_or_table([queries])
-    if library_of(queries) == "pandas" and queries.ndim == 1 and hasattr(queries, "index"):
-        return _from_series(queries, like)
-    if library_of(queries) == "polars" and hasattr(queries, "to_frame"):
-        queries = queries.to_arrow()
-    if isinstance(queries, pa.Scalar) or (
-        isinstance(queries, pa.Array | pa.ChunkedArray) and _is_bare(queries.type)
-    ):
-        return _bare(queries)
-    return array_or_table(queries)
-
-
-def _is_bare(kind: pa.DataType) -> bool:
-    return is_number(kind.value_type if is_list(kind) else kind) or pa.types.is_boolean(kind)
-
-
-def _bare(queries: Any) -> np.ndarray | pa.Table:
-    found = as_numbers(queries)
-    return found if isinstance(found, np.ndarray) else pa.table({"values": found})
-
-
-def _is_record(row: Mapping[Any, Any], like: Layout) -> bool:
-    """Tell one row of the source from a mapping of whole columns."""
-    cells = {fold(str(name)): cell for name, cell in row.items()}
-    cell = next((cells[name] for name in map(fold, like.values) if name in cells), ())
-    if like.kind == "wide":
-        return not hasattr(cell, "__len__")
-    for _ in range(2 if len(like.values) < len(like.channels) else 1):
-        if not hasattr(cell, "__len__") or not len(cell):
-            return False
-        cell = next(iter(cell))
-    return not hasattr(cell, "__len__")
-
-
-def _from_series(series: Any, like: Layout) -> Any:
-    """A Series is one row of a frame if its labels are columns' names, and otherwise a column."""
-    labels = series.index
-    if labels.nlevels == 1 and labels.dtype.kind == "O" and labels.is_unique:
-        names = list(map(str, labels))
-        is_source_row = not like.runs_down and not set(names).isdisjoint(like.values)
-        if is_source_row or (series.dtype.kind != "O" and numbered_run(names) == names and names):
-            row = series.to_frame().T.infer_objects()
-            return array_or_table(row if isinstance(series.name, str) else row.reset_index(drop=True))
-    if type(labels).__name__ == "RangeIndex" and labels.name is None and not isinstance(series.name, str):
-        return _bare(series)
-    if series.dtype.kind == "b" or (series.dtype.kind == "O" and labels.dtype.kind in "iu"):
-        return _bare(series)
-    own = like.kind == "columns" and str(series.name) in like.values
-    return array_or_table(series if own else series.rename(like.values[0] if like.kind == "long" else None))
-
-
-# MERGED The layout of a table of queries: that of the index's source wherever the table shares it.
-
-
-_TICKS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "day": 86_400 * 10**9}
-
-
-@dataclass(frozen=True)
-class QueryTarget:
-    """What queries will be compared with: an index's layout and length, and its source's columns."""
-
-    layout: Layout
-    length: int
-    source: pa.Schema
-
-
-def _query_layout(dataset: Dataset, request: LayoutOptions, searched: QueryTarget | None) -> Layout:
-    """Settle how queries are read. Their length is still open.
-
-    If the layout has several id columns, those beyond the index's own only keep series apart.
-    """
-    if searched is None:
-        return layout_from_roles(dataset, assign_roles(dataset, request), ())
-    like = searched.layout
-    request = replace(request, windowed=like.windowed, merges=like.duplicates != "error")
-    own = _SharedColumns(dataset, searched)
+def _query_layout(dataset: Dataset, options: LayoutOptions, target: QueryTarget | None) -> Layout:
+    """Return the layout of a table of queries, without its length."""
+    if target is None:
+        return layout_from_roles(dataset, assign_roles(dataset, options), ())
+    like = target.layout
+    options = replace(options, windowed=like.windowed, merges=like.duplicates != "error")
+    own = _SharedColumns(dataset, target)
     if like.channels:
-        roles = replace(assign_roles(dataset, own.with_channels(request)), channels=like.channels)
+        roles = replace(assign_roles(dataset, own.with_channels(options)), channels=like.channels)
         in_source_layout = roles.kind == like.kind
     else:
-        in_source_layout = request.layout in (None, like.kind) and own.has_values
-        roles = assign_roles(dataset, own.completed(request) if in_source_layout else own.named(request))
+        in_source_layout = options.layout in (None, like.kind) and own.has_values
+        roles = assign_roles(dataset, own.completed(options) if in_source_layout else own.named(options))
     layout = replace(layout_from_roles(dataset, roles, ()), duplicates=like.duplicates, fill=like.fill)
     # A window's query has a length of its own, unless it is one of the signals that were resampled.
     if like.points is not None and (not like.windowed or (in_source_layout and own.has_ids)):
@@ -367,13 +310,13 @@ def _query_layout(dataset: Dataset, request: LayoutOptions, searched: QueryTarge
 
 
 class _SharedColumns:
-    """The columns that a table of queries has in common with the index's source."""
+    """Matches the columns of a table of queries with those of the index's source."""
 
-    def __init__(self, dataset: Dataset, searched: QueryTarget) -> None:
-        self._dataset, self._like = dataset, searched.layout
+    def __init__(self, dataset: Dataset, target: QueryTarget) -> None:
+        self._dataset, self._like = dataset, target.layout
         self._kinds = dict(zip(dataset.schema.names, dataset.schema.types, strict=True))
         self._spelling = {fold(name): name for name in self._kinds}
-        self._source = searched.source.names
+        self._source = target.source.names
         known = set(map(fold, self._source))
         self._foreign = [name for name in self._kinds if fold(name) not in known]
 
@@ -387,6 +330,7 @@ class _SharedColumns:
 
     @property
     def has_values(self) -> bool:
+        """Whether the table has the index's value columns, with types that fit."""
         like, values = self._like, self._present(self._like.values)
         if like.width or not values:
             return False
@@ -400,44 +344,44 @@ class _SharedColumns:
             return False
         return all(holds_numbers(self._kinds[name]) or name in self._dataset.notes for name in values)
 
-    def named(self, request: LayoutOptions) -> LayoutOptions:
-        """Give a table in another layout the index's id and time, if it has those columns."""
+    def named(self, options: LayoutOptions) -> LayoutOptions:
+        """Add the index's id and time to the options of a table in another layout, if it has them."""
         ids = [name for name in self._present(self._like.id) if not name.startswith("column_")]
-        if request.id is None and ids and request.layout != "columns" and request.values is None:
-            request = replace(request, id=ids)
+        if options.id is None and ids and options.layout != "columns" and options.values is None:
+            options = replace(options, id=ids)
         times = [name for name in self._present((self._like.time,)) if name not in ("column_0", "index")]
         is_one_column = len(self._kinds) <= len(ids) + 2 and not any(map(holds_series, self._kinds.values()))
-        if times and is_one_column and request.layout is None and request.values is None:
-            request = replace(request, time=times)
-        return request
+        if times and is_one_column and options.layout is None and options.values is None:
+            options = replace(options, time=times)
+        return options
 
-    def completed(self, request: LayoutOptions) -> LayoutOptions:
-        """Fill in what the user left open with the index's own choices."""
+    def completed(self, options: LayoutOptions) -> LayoutOptions:
+        """Fill in the options that the user left open with the index's own choices."""
         like, ids = self._like, self._present(self._like.id)
-        if request.id is None and ids:
-            request = replace(request, id=ids)
-        if like.runs_down and request.time is None:
+        if options.id is None and ids:
+            options = replace(options, id=ids)
+        if like.runs_down and options.time is None:
             if times := self._present((like.time, like.clock)):
-                request = replace(request, time=times)
+                options = replace(options, time=times)
             elif not self._foreign and like.time is None:
-                request = replace(request, time="")
-        if request.values is not None:
-            return request
-        return replace(request, layout=like.kind, values=self._values(request))
+                options = replace(options, time="")
+        if options.values is not None:
+            return options
+        return replace(options, layout=like.kind, values=self._values(options))
 
-    def with_channels(self, request: LayoutOptions) -> LayoutOptions:
-        """Do the same for an index with channels, whose queries may be in any layout that has those."""
-        request = _select_channels(self._dataset, request, self._like, self._foreign)
-        has_rows = request.layout != "long" and is_list(self._kinds[request.values[0]])
-        return self.completed(replace(request, time="") if has_rows else request)
+    def with_channels(self, options: LayoutOptions) -> LayoutOptions:
+        """Complete the options for an index with channels, whose queries may be in any layout."""
+        options = _select_channels(self._dataset, options, self._like, self._foreign)
+        has_rows = options.layout != "long" and is_list(self._kinds[options.values[0]])
+        return self.completed(replace(options, time="") if has_rows else options)
 
-    def _values(self, request: LayoutOptions) -> list[str]:
-        """Return the index's columns of values, with any that the table has beyond them: none is cut off."""
+    def _values(self, options: LayoutOptions) -> list[str]:
+        """Return the index's value columns and any further ones, so that no query is cut short."""
         like, values = self._like, self._present(self._like.values)
         if like.kind in ("list", "long"):
             return values
-        taken = {*(set(self._kinds) - set(self._foreign)), *_as_list(request.id)}
-        more = measurement_columns(TableProfile(self._dataset, request, taken))
+        taken = {*(set(self._kinds) - set(self._foreign)), *_as_list(options.id)}
+        more = measurement_columns(TableProfile(self._dataset, options, taken))
         if like.kind == "columns":
             return [name for name in self._kinds if name in {*values, *more}]
         if run := numbered_run(like.values):
@@ -469,8 +413,8 @@ def _with_spans(layout: Layout, like: Layout) -> Layout:
             f"queries is {own}; convert it, or give the values alone"
         )
     else:
-        kind = min(theirs, own, key=_tick)
-        scale = _tick(theirs) // _tick(kind)
+        kind = min(theirs, own, key=tick)
+        scale = tick(theirs) // tick(kind)
     return replace(
         layout,
         time_type=kind,
@@ -479,18 +423,62 @@ def _with_spans(layout: Layout, like: Layout) -> Layout:
     )
 
 
-def _tick(kind: pa.DataType) -> int:
-    return _TICKS[getattr(kind, "unit", "day" if pa.types.is_date32(kind) else "ms")]
+def _select_channels(
+    dataset: Dataset, options: LayoutOptions, like: Layout, foreign: list[str]
+) -> LayoutOptions:
+    """Set `values` to the columns of the index's channels, in its order.
+
+    `foreign` are the columns that the index's source did not have.
+    """
+    names = dataset.schema.names
+    kinds = dict(zip(names, dataset.schema.types, strict=True))
+    offered = names if options.values is None else select(options.values, names)
+    missing = [name for name in like.channels if not among(offered, [name])]
+    if not missing:
+        values = find_columns(like.channels, offered)
+        if options.values is None:
+            _refuse_extra_channels(dataset, options, like, values, foreign)
+        if options.values is None or len(values) == len(offered):
+            return replace(options, values=values, channels=True)
+    as_readings = like.width and any(holds_series(kinds[name]) for name in among(offered, like.values))
+    if as_readings and options.layout is None:
+        options = replace(options, layout="long")
+    holds_all = holds_series if options.layout == "long" else holds_channels
+    holders = [name for name in offered if holds_all(kinds[name])]
+    if len(holders := among(holders, like.values) or holders) == 1:
+        return replace(options, values=holders, channels=like.channels)
+    if options.values is None and like.channels == numbered_channels(len(like.channels)):
+        offered = [name for name in names if holds_series(kinds[name])]
+    elif options.values is None:
+        offered = []
+    if len(offered) == len(missing) == len(like.channels):
+        return replace(options, values=offered, channels=True)
+    lack = f"lack {listed(missing)}" if missing else f"are given {len(offered)}"
+    raise InputError(
+        f"the index has {len(like.channels)} channels, {listed(like.channels)}, but the queries {lack}; "
+        f"their columns are {listed(names)}; rename those, or set values to as many others in that order"
+    )
 
 
-Searched = QueryTarget  # forwarded shared
-
-
-# MERGED Queries for an index with channels: which columns, or which axis, hold those.
+def _refuse_extra_channels(
+    dataset: Dataset, options: LayoutOptions, like: Layout, values: list[str], foreign: list[str]
+) -> None:
+    """Raise if other columns could be further channels: a query is never cut down silently."""
+    ids = [] if options.id is None else select(options.id, dataset.schema.names)
+    profile = TableProfile(dataset, options, {*values, *ids, *(set(dataset.schema.names) - set(foreign))})
+    if holds_series(profile.kinds[values[0]]):
+        more = [name for name in profile.free if holds_series(profile.kinds[name])]
+    else:
+        more = [name for name in measurement_columns(profile) if fold(name) != "id"]
+    if more:
+        raise InputError(
+            f"the queries have the index's channels, {listed(like.channels)}, and also {listed(more)}; "
+            f"set values to {','.join(values)!r:.200} if those are no part of them"
+        )
 
 
 def as_cube(array: np.ndarray, channels: tuple[str, ...], by_reading: bool) -> np.ndarray:
-    """Give an array the shape (queries, channels, points). If `by_reading`, its channels come last."""
+    """Reshape an array to (queries, channels, points). If `by_reading`, its channels are its last axis."""
     count = len(channels)
     if array.ndim in (2, 3):
         cube = array if array.ndim == 3 else array[None]
@@ -510,7 +498,7 @@ def as_cube(array: np.ndarray, channels: tuple[str, ...], by_reading: bool) -> n
 
 
 def bare_matrix(dataset: Dataset) -> np.ndarray | None:
-    """Return a single file's numbers if they are only a matrix, whose rows and columns have no names."""
+    """Return a single file's numbers if it is only a matrix, with no names for its rows or columns."""
     names, kinds = dataset.schema.names, dataset.schema.types
     is_array = names == ["values"] and holds_series(kinds[0]) and hasattr(kinds[0], "list_size")
     is_text = names == positional(len(names)) and all(map(holds_numbers, kinds))
@@ -520,58 +508,64 @@ def bare_matrix(dataset: Dataset) -> np.ndarray | None:
     return to_rows(columns[0]) if is_array else np.column_stack([numbers(column) for column in columns])
 
 
-def _select_channels(
-    dataset: Dataset, request: LayoutOptions, like: Layout, foreign: list[str]
-) -> LayoutOptions:
-    """Set `values` to the columns of the index's channels, in its order.
+def array_or_source(queries: Any, like: Layout, storage_options: Mapping[str, Any] | None) -> Any:
+    """Return queries as an array if they are bare numbers, and otherwise as a source for `open_dataset`.
 
-    `foreign` are the columns that the index's source did not have.
+    `like` is the layout of the index's source.
     """
-    names = dataset.schema.names
-    kinds = dict(zip(names, dataset.schema.types, strict=True))
-    offered = names if request.values is None else select(request.values, names)
-    missing = [name for name in like.channels if not among(offered, [name])]
-    if not missing:
-        values = find_columns(like.channels, offered)
-        if request.values is None:
-            _refuse_more(dataset, request, like, values, foreign)
-        if request.values is None or len(values) == len(offered):
-            return replace(request, values=values, channels=True)
-    as_readings = like.width and any(holds_series(kinds[name]) for name in among(offered, like.values))
-    if as_readings and request.layout is None:
-        request = replace(request, layout="long")
-    holds_all = holds_series if request.layout == "long" else holds_channels
-    holders = [name for name in offered if holds_all(kinds[name])]
-    if len(holders := among(holders, like.values) or holders) == 1:
-        return replace(request, values=holders, channels=like.channels)
-    if request.values is None and like.channels == numbered_channels(len(like.channels)):
-        offered = [name for name in names if holds_series(kinds[name])]
-    elif request.values is None:
-        offered = []
-    if len(offered) == len(missing) == len(like.channels):
-        return replace(request, values=offered, channels=True)
-    lack = f"lack {listed(missing)}" if missing else f"are given {len(offered)}"
-    raise InputError(
-        f"the index has {len(like.channels)} channels, {listed(like.channels)}, but the queries {lack}; "
-        f"their columns are {listed(names)}; rename those, or set values to as many others in that order"
-    )
+    queries = as_snapshot(queries, storage_options)
+    if isinstance(queries, Dataset | LakeSnapshot) or is_location(queries):
+        return queries
+    if isinstance(queries, Mapping) and like.kind in ("list", "wide") and _is_record(queries, like):
+        return array_or_table([queries])
+    if library_of(queries) == "pandas" and queries.ndim == 1 and hasattr(queries, "index"):
+        return _from_series(queries, like)
+    if library_of(queries) == "polars" and hasattr(queries, "to_frame"):
+        queries = queries.to_arrow()
+    if isinstance(queries, pa.Scalar) or (
+        isinstance(queries, pa.Array | pa.ChunkedArray) and _is_numeric(queries.type)
+    ):
+        return _as_array(queries)
+    return array_or_table(queries)
 
 
-def _refuse_more(
-    dataset: Dataset, request: LayoutOptions, like: Layout, values: list[str], foreign: list[str]
-) -> None:
-    """A query is never cut to fit, so columns that could be further channels need the user's word."""
-    ids = [] if request.id is None else select(request.id, dataset.schema.names)
-    survey = TableProfile(dataset, request, {*values, *ids, *(set(dataset.schema.names) - set(foreign))})
-    if holds_series(survey.kinds[values[0]]):
-        more = [name for name in survey.free if holds_series(survey.kinds[name])]
-    else:
-        more = [name for name in measurement_columns(survey) if fold(name) != "id"]
-    if more:
-        raise InputError(
-            f"the queries have the index's channels, {listed(like.channels)}, and also {listed(more)}; "
-            f"set values to {','.join(values)!r:.200} if those are no part of them"
-        )
+def _is_numeric(kind: pa.DataType) -> bool:
+    return is_number(kind.value_type if is_list(kind) else kind) or pa.types.is_boolean(kind)
 
 
-# MERGED Queries, read as an index reads its series.
+def _as_array(queries: Any) -> np.ndarray | pa.Table:
+    found = as_numbers(queries)
+    return found if isinstance(found, np.ndarray) else pa.table({"values": found})
+
+
+def _is_record(row: Mapping[Any, Any], like: Layout) -> bool:
+    """Return whether a mapping is one row of the source, and not whole columns."""
+    cells = {fold(str(name)): cell for name, cell in row.items()}
+    cell = next((cells[name] for name in map(fold, like.values) if name in cells), ())
+    if like.kind == "wide":
+        return not hasattr(cell, "__len__")
+    for _ in range(2 if len(like.values) < len(like.channels) else 1):
+        if not hasattr(cell, "__len__") or not len(cell):
+            return False
+        cell = next(iter(cell))
+    return not hasattr(cell, "__len__")
+
+
+def _from_series(series: Any, like: Layout) -> Any:
+    """Read a pandas Series as one row of a frame if its labels are column names, else as a column."""
+    labels = series.index
+    if labels.nlevels == 1 and labels.dtype.kind == "O" and labels.is_unique:
+        names = list(map(str, labels))
+        is_source_row = not like.runs_down and not set(names).isdisjoint(like.values)
+        if is_source_row or (series.dtype.kind != "O" and numbered_run(names) == names and names):
+            row = series.to_frame().T.infer_objects()
+            return array_or_table(row if isinstance(series.name, str) else row.reset_index(drop=True))
+    if type(labels).__name__ == "RangeIndex" and labels.name is None and not isinstance(series.name, str):
+        return _as_array(series)
+    if series.dtype.kind == "b" or (series.dtype.kind == "O" and labels.dtype.kind in "iu"):
+        return _as_array(series)
+    own = like.kind == "columns" and str(series.name) in like.values
+    return array_or_table(series if own else series.rename(like.values[0] if like.kind == "long" else None))
+
+
+Searched = QueryTarget  # forwarded shared

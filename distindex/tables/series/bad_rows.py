@@ -1,4 +1,6 @@
-"""The policy for bad rows: an error that names the place, or a count and a report."""
+"""Apply `on_bad` to rows and series that cannot be indexed: raise an error that names the place, or skip
+them.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +13,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import nulls, numbers
 from distindex.errors import InputError
-from distindex.tables.buffers import nulls, numbers
 from distindex.tables.names import row_location
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.ragged import (
     LARGEST_VALUE,
     RaggedSeries,
-    SeriesBatch,
+    SeriesChunk,
     all_usable,
     in_any_channel,
     unpadded_lengths,
@@ -32,7 +34,12 @@ BadRow = tuple[str, int, Any, str]  # file, row, id, reason
 
 @dataclass
 class BadRows:
-    """`lost` has, for each file, how many of `count` begin in it and how many rows go with those."""
+    """Collects the bad rows met while reading, or raises at the first if `on_bad` is "error".
+
+    `advice` ends that error. `count` is the number of bad rows or series, and `reported` describes the first
+    `MOST_REPORTED`. `lost` gives two numbers for each file: the bad rows or series that begin in it, and the
+    rows that are skipped with them.
+    """
 
     on_bad: str
     advice: str = _SKIP
@@ -41,22 +48,22 @@ class BadRows:
     lost: dict[str, list[int]] = field(default_factory=dict)
 
     def add(self, bad: np.ndarray, describe: Callable[[int], BadRow]) -> None:
-        """Raise for the first of these rows of one file, or record them all."""
+        """Record these bad rows of one file. `describe` is called only for those that are reported."""
         self._record(bad, describe, "")
         if len(bad):
-            self._lose(describe(int(bad[0]))[0], len(bad), len(bad))
+            self._count_loss(describe(int(bad[0]))[0], len(bad), len(bad))
 
     def add_series(
-        self, chunk: SeriesBatch, bad: np.ndarray, describe: Callable[[int], BadRow], layout: Layout
+        self, chunk: SeriesChunk, bad: np.ndarray, describe: Callable[[int], BadRow], layout: Layout
     ) -> None:
-        """Do the same for the series of a chunk that a mask selects."""
+        """Record the series of a chunk that the mask `bad` selects."""
         self._record(np.flatnonzero(bad), describe, _advice_on_lengths(chunk.signals, bad, layout))
         rows = chunk.signals.lengths / layout.row_readings if layout.runs_down else np.ones(len(bad))
         for file in np.unique(chunk.file[bad]):
             own = bad & (chunk.file == file)
-            self._lose(chunk.paths[file], int(own.sum()), math.ceil(rows[own].sum()))
+            self._count_loss(chunk.paths[file], int(own.sum()), math.ceil(rows[own].sum()))
 
-    def _lose(self, file: str, count: int, rows: int) -> None:
+    def _count_loss(self, file: str, count: int, rows: int) -> None:
         before = self.lost.get(file, [0, 0])
         self.lost[file] = [before[0] + count, before[1] + rows]
 
@@ -71,27 +78,28 @@ class BadRows:
         self.count += len(bad)
 
 
-def json_value(ids: pa.Array, at: int) -> Any:
-    """Return one id as JSON can hold it."""
-    if pa.types.is_temporal(ids.type):
-        text = ids.slice(at, 1).cast(pa.string())[0].as_py()
-        return text and re.sub(r"\.0+(?!\d)", "", text)
-    value = ids[at].as_py()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)
+def merge_bad_rows(parts: Sequence[BadRows]) -> BadRows:
+    """Combine the bad rows that several tasks found in one source."""
+    whole = BadRows(parts[0].on_bad)
+    for part in parts:
+        whole.count += part.count
+        whole.reported += part.reported[: MOST_REPORTED - len(whole.reported)]
+        for file, (count, rows) in part.lost.items():
+            whole._count_loss(file, count, rows)
+    return whole
 
 
-def null_ids(ids: pa.Array) -> np.ndarray:
-    return np.isnan(numbers(ids)) if pa.types.is_floating(ids.type) else nulls(ids)
+def drop_bad_series(chunk: SeriesChunk, layout: Layout, bad_rows: BadRows) -> SeriesChunk:
+    """Return the chunk without its bad series, which go to `bad_rows`. Nulls become NaN.
 
-
-def drop_bad_series(chunk: SeriesBatch, layout: Layout, problems: BadRows) -> SeriesBatch:
-    """Apply the policy to whole series. If windowed, unusable values become NaN instead."""
+    A series is bad if its id is null or its channels do not fit together. Unless the layout is windowed, it
+    is also bad if it has the wrong length, an unusable value, or a gap longer than `max_gap`. In a windowed
+    layout unusable values become NaN, which excludes only the windows that hold them.
+    """
     signals, ids = chunk.signals, chunk.rows.column(0)
     clean = all_usable(signals.values)
-    nameless = null_ids(ids)
-    bad = nameless.copy()
+    has_null_id = null_ids(ids)
+    bad = has_null_id.copy()
     bad[list(chunk.faults)] = True
     holes = gaps = np.empty(0, np.int64)
     if layout.windowed:
@@ -112,7 +120,7 @@ def drop_bad_series(chunk: SeriesBatch, layout: Layout, problems: BadRows) -> Se
             each[np.searchsorted(each, start) : np.searchsorted(each, stop)] for each in (holes, gaps)
         )
         file, row = chunk.paths[chunk.file[at]], int(chunk.row[at])
-        if nameless[at]:
+        if has_null_id[at]:
             reason = "has a null id"
         elif chunk.absent is not None and chunk.absent[at]:
             reason = "has a null in place of its series"
@@ -129,10 +137,10 @@ def drop_bad_series(chunk: SeriesBatch, layout: Layout, problems: BadRows) -> Se
 
     if not bad.any():
         return replace(chunk, signals=signals.with_nan())
-    problems.add_series(chunk, bad, describe, layout)
+    bad_rows.add_series(chunk, bad, describe, layout)
     keep = ~bad
     kept = signals.only(keep).with_nan()
-    return SeriesBatch(
+    return SeriesChunk(
         kept, chunk.rows.filter(keep), chunk.partition, chunk.paths, chunk.file[keep], chunk.row[keep]
     )
 
@@ -142,7 +150,7 @@ def _missing(signals: RaggedSeries, points: slice) -> np.ndarray:
 
 
 def _advice_on_lengths(signals: RaggedSeries, bad: np.ndarray, layout: Layout) -> str:
-    """Where the first bad series is only shorter or longer than the rest, skipping it is seldom wanted."""
+    """Return advice to resample if the first bad series differs from the others only in length."""
     if layout.windowed or layout.points:
         return ""
     one = signals.only(np.arange(len(bad)) == np.argmax(bad)).with_nan()
@@ -155,8 +163,9 @@ def _advice_on_lengths(signals: RaggedSeries, bad: np.ndarray, layout: Layout) -
 
 
 def _describe_bad_point(
-    chunk: SeriesBatch, layout: Layout, position: int, offset: int, is_value: bool
+    chunk: SeriesChunk, layout: Layout, position: int, offset: int, is_value: bool
 ) -> str:
+    """Say what is wrong at a position of the chunk: its value if `is_value`, else the gap before it."""
     signals = chunk.signals
     if signals.times is not None:
         where = f"at time {json_value(layout.time_array(signals.times[position : position + 1]), 0)}"
@@ -181,15 +190,20 @@ def _describe_bad_point(
     return f"has {'NaN' if math.isnan(value) else 'infinity'} {where}"
 
 
-def merge_bad_rows(parts: Sequence[BadRows]) -> BadRows:
-    """What some readings of a source found between them."""
-    whole = BadRows(parts[0].on_bad)
-    for part in parts:
-        whole.count += part.count
-        whole.reported += part.reported[: MOST_REPORTED - len(whole.reported)]
-        for file, (count, rows) in part.lost.items():
-            whole._lose(file, count, rows)
-    return whole
+def null_ids(ids: pa.Array) -> np.ndarray:
+    """Return a mask of the ids that are null or NaN."""
+    return np.isnan(numbers(ids)) if pa.types.is_floating(ids.type) else nulls(ids)
+
+
+def json_value(ids: pa.Array, at: int) -> Any:
+    """Return one element of an array as a value that JSON can hold, for a message or a report."""
+    if pa.types.is_temporal(ids.type):
+        text = ids.slice(at, 1).cast(pa.string())[0].as_py()
+        return text and re.sub(r"\.0+(?!\d)", "", text)
+    value = ids[at].as_py()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
 
 
 Problems = BadRows  # forwarded shared

@@ -1,4 +1,8 @@
-"""Reading some pieces as one block of checked series: the first step of a build task."""
+"""Read some pieces of a dataset as one block of checked series: the first step of a build task.
+
+`raw_chunks` reads the series of any layout, `clean_chunk` drops the bad ones and resamples the rest, and
+`collect_series` concatenates the chunks.
+"""
 
 from __future__ import annotations
 
@@ -9,21 +13,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import list_parts, nulls, numpy_type, offsets_of, ranges, strings, to_arrow, with_nulls
 from distindex.errors import InputError
-from distindex.tables.buffers import list_parts, nulls, strings, to_arrow, with_nulls
 from distindex.tables.dataset import Piece
 from distindex.tables.formats.memory import ArrayReader
-from distindex.tables.schemas import item_type, numpy_type
+from distindex.tables.schemas import item_type
 from distindex.tables.series.bad_rows import BadRows, drop_bad_series
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.long import long_series, series_groups
 from distindex.tables.series.ragged import (
     RaggedSeries,
-    SeriesBatch,
+    SeriesChunk,
     all_usable,
     fill_missing,
-    offsets_of,
-    ranges,
     side_by_side,
     to_length,
     values_and_nulls,
@@ -103,16 +105,194 @@ def read_series(
         raise InputError(f"on_bad must be 'error' or 'skip', not {on_bad!r}")
     if not 0 <= bucket[0] < bucket[1] or (bucket[1] > 1 and not layout.runs_down):
         raise InputError(f"the bucket {bucket} does not divide a {layout.kind} table")
-    problems = BadRows(on_bad)
+    bad_rows = BadRows(on_bad)
     expected = 0 if layout.runs_down else sum(piece.rows for piece in pieces) * (layout.length or 0)
-    chunks = clean_batches(pieces, layout, problems, bucket)
-    return collect_series(chunks, layout, problems, least_dtype(pieces, layout), expected)
+    chunks = clean_chunks(pieces, layout, bad_rows, bucket)
+    return collect_series(chunks, layout, bad_rows, least_dtype(pieces, layout), expected)
+
+
+def clean_chunks(
+    pieces: Sequence[Piece], layout: Layout, bad_rows: BadRows, bucket: tuple[int, int] = (0, 1)
+) -> Iterator[SeriesChunk]:
+    for chunk in raw_chunks(pieces, layout, bad_rows, bucket):
+        yield clean_chunk(chunk, layout, bad_rows)
+
+
+def clean_chunk(chunk: SeriesChunk, layout: Layout, bad_rows: BadRows) -> SeriesChunk:
+    """Cut off padding, drop or refuse bad series, and resample the rest to the layout's length."""
+    chunk = drop_bad_series(without_padding(chunk) if layout.padded else chunk, layout, bad_rows)
+    if layout.points is None:
+        return chunk
+    return replace(chunk, signals=to_length(chunk.signals, layout.points, layout.max_gap))
+
+
+def raw_chunks(
+    pieces: Sequence[Piece], layout: Layout, bad_rows: BadRows, bucket: tuple[int, int] = (0, 1)
+) -> Iterator[SeriesChunk]:
+    """Yield the series in some pieces, filled and on their time grid if asked, but not yet checked."""
+    if layout.runs_down:
+        for group in series_groups(pieces, layout):
+            yield from long_series(group, layout, bad_rows, bucket)
+        return
+    for piece in pieces:
+        view = _array_view(piece, layout)
+        yield from _row_series(piece, layout) if view is None else [view]
+
+
+def _row_series(piece: Piece, layout: Layout) -> Iterator[SeriesChunk]:
+    """Yield the series of a piece in the list or wide layout, one chunk for each batch."""
+    at = piece.start
+    for batch in piece.batches(layout.columns, as_stored=layout.values):
+        numbers = np.arange(at, at + batch.num_rows)
+        at += batch.num_rows
+        rows = id_and_kept_columns(batch, layout, piece.file.path, numbers)
+        values = batch.select(layout.values)
+        if (omitted := _omitted(piece, rows, numbers)).any():
+            numbers, rows, values = (numbers[~omitted], rows.filter(~omitted), values.filter(~omitted))
+            if not len(numbers):
+                continue
+        absent = None
+        faults: dict[int, str] = {}
+        if layout.kind == "wide":
+            signals = _from_columns(values.columns)
+        else:
+            if all(column.null_count for column in values.columns):
+                absent = np.logical_and.reduce([nulls(column) for column in values.columns])
+            if layout.channels:
+                signals, faults = _from_channels(values.columns, layout)
+            else:
+                signals = _from_lists(values.column(0))
+        chunk = _chunk_of(piece, fill_missing(signals, layout.fill, None), rows, numbers)
+        yield replace(chunk, absent=absent, faults=faults)
+
+
+def _array_view(piece: Piece, layout: Layout) -> SeriesChunk | None:
+    """Return the series of a NumPy array without copying them; None if they need any conversion."""
+    if not isinstance(piece.reader, ArrayReader) or layout.kept or layout.points or layout.channels:
+        return None
+    array = piece.reader.array
+    if not (
+        array.flags.c_contiguous and array.flags.aligned and array.dtype.isnative and array.itemsize <= 8
+    ):
+        return None
+    if not all_usable(array):
+        return None
+    numbers = np.arange(piece.start, piece.stop)
+    rows = id_and_kept_columns(pa.record_batch([], []), layout, piece.file.path, numbers)
+    if _omitted(piece, rows, numbers).any():
+        return None
+    signals = RaggedSeries(array.reshape(-1), np.arange(len(array) + 1) * array.shape[1])
+    return _chunk_of(piece, signals, rows, numbers)
+
+
+def _omitted(piece: Piece, rows: pa.RecordBatch, numbers: np.ndarray) -> np.ndarray:
+    return np.zeros(len(numbers), bool) if piece.omits is None else piece.omits(rows.column(0), numbers)
+
+
+def _chunk_of(piece: Piece, signals: RaggedSeries, rows: pa.RecordBatch, numbers: np.ndarray) -> SeriesChunk:
+    file = np.zeros(len(numbers), np.int32)
+    return SeriesChunk(signals, rows, piece.file.partition, [piece.file.path], file, numbers)
+
+
+def _from_columns(columns: list[pa.Array]) -> RaggedSeries:
+    """Make a series of each row of a wide table."""
+    values, null = side_by_side(columns)
+    offsets = np.arange(len(values) + 1) * len(columns)
+    return RaggedSeries(values.reshape(-1), offsets, None if null is None else null.reshape(-1))
+
+
+def _from_lists(column: pa.Array) -> RaggedSeries:
+    """Make a series of each list. A null list has no points."""
+    items, offsets = list_parts(column)
+    values, null = values_and_nulls(items)
+    signals = RaggedSeries(values, offsets, null)
+    if not column.null_count:
+        return signals
+    # A null row may still span items, which are not data.
+    present = ~nulls(column)
+    kept = signals.only(present)
+    return RaggedSeries(kept.values, kept.offsets[np.concatenate([[0], np.cumsum(present)])], kept.null)
+
+
+def _from_channels(columns: list[pa.Array], layout: Layout) -> tuple[RaggedSeries, dict[int, str]]:
+    """Make a series of each row, from a list column for each channel or one of lists of channels.
+
+    A series is as long as its longest channel, and the others are padded with nulls. Also return, by row, the
+    reason why its channels do not fit together.
+    """
+    faults: dict[int, str] = {}
+    if len(columns) == 1:
+        if (regular := _regular_channels(columns[0], len(layout.channels))) is not None:
+            return regular, faults
+        columns, faults = _split_channels(columns[0], len(layout.channels))
+    channels = [_from_lists(column) for column in columns]
+    lengths = np.stack([channel.lengths for channel in channels], axis=1)
+    longest = lengths.max(axis=1)
+    absent = np.stack([nulls(column) for column in columns], axis=1)
+    # In a windowed layout, a null channel is only missing values, which exclude the windows that hold them.
+    short = (lengths < longest[:, None]) & ~(absent & layout.windowed)
+    for row in np.flatnonzero(short.any(axis=1)).tolist():
+        at, full = short[row].argmax(), lengths[row].argmax()
+        name, other = layout.channels[at], layout.channels[full]
+        if absent[row, at]:
+            faults[row] = f"has a null in place of its channel {name!r}"
+        else:
+            faults[row] = (
+                f"has {lengths[row, at]} points in the channel {name!r} but {longest[row]} in {other!r}"
+            )
+    return _interleaved(channels, offsets_of(longest)), faults
+
+
+def _regular_channels(column: pa.Array, count: int) -> RaggedSeries | None:
+    """Read lists of channels by one reshape; None unless all have one shape and no nulls."""
+    lists, offsets = list_parts(column)
+    items, starts = list_parts(lists)
+    has_nulls = column.null_count or lists.null_count or items.null_count
+    if has_nulls or np.any(np.diff(offsets) != count) or np.any(np.diff(starts, 2)):
+        return None
+    length = int(starts[1])
+    cube = values_and_nulls(items)[0].reshape(len(column), count, length)
+    values = np.stack([cube[:, channel].reshape(-1) for channel in range(count)], axis=1)
+    return RaggedSeries(values, np.arange(len(column) + 1) * length)
+
+
+def _split_channels(column: pa.Array, count: int) -> tuple[list[pa.Array], dict[int, str]]:
+    """Make a list column of each channel. A row with another number of channels is null in all."""
+    lists, offsets = list_parts(column)
+    counts = np.diff(offsets)
+    null = nulls(column)
+    odd = (counts != count) & ~null
+    faults = {row: f"has {counts[row]} channel(s), not {count}" for row in np.flatnonzero(odd).tolist()}
+    return [lists.take(with_nulls(offsets[:-1] + at, null | odd)) for at in range(count)], faults
+
+
+def _interleaved(channels: list[RaggedSeries], offsets: np.ndarray) -> RaggedSeries:
+    """Stack channels as (points, channels), with nulls where a channel is shorter than its series."""
+    shape = (offsets[-1], len(channels))
+    # A channel with no values here may have no type of its own either.
+    dtypes = [channel.values.dtype for channel in channels if len(channel.values)]
+    values = np.zeros(shape, np.result_type(*dtypes or [np.dtype(np.float32)]))
+    null = np.ones(shape, bool)
+    for at, channel in enumerate(channels):
+        is_whole = len(channel.values) == len(values)
+        points = slice(None) if is_whole else ranges(offsets[:-1], channel.lengths)
+        values[points, at] = channel.values
+        null[points, at] = False if channel.null is None else channel.null
+    return RaggedSeries(values, offsets, null if null.any() else None)
+
+
+def least_dtype(pieces: Sequence[Piece], layout: Layout) -> np.dtype:
+    """Return the dtype that the dataset's schema gives the values. A file's own type may be wider."""
+    if not pieces or layout.points or layout.step:
+        return np.dtype(np.float64)
+    kinds = {pieces[0].schema.field(name).type for name in layout.values}
+    return np.result_type(*(numpy_type(item_type(kind)) for kind in kinds))
 
 
 def collect_series(
-    chunks: Iterable[SeriesBatch], layout: Layout, problems: BadRows, dtype: np.dtype, expected: int = 0
+    chunks: Iterable[SeriesChunk], layout: Layout, bad_rows: BadRows, dtype: np.dtype, expected: int = 0
 ) -> SeriesBlock:
-    """Lay checked chunks end to end, in at least this dtype. `expected` is their points, if that is known."""
+    """Concatenate checked chunks, in `dtype` or a wider one. `expected` is the total points, or 0."""
     values = _ArrayBuilder(dtype, expected, layout.point_shape)
     timed = layout.windowed and layout.time_type is not None
     times = _ArrayBuilder(
@@ -136,51 +316,16 @@ def collect_series(
         origin.finish(),
         times.finish() if timed else None,
         np.concatenate(gaps),
-        problems.count,
-        problems.reported,
-        problems.lost,
+        bad_rows.count,
+        bad_rows.reported,
+        bad_rows.lost,
     )
 
 
-def clean_batches(
-    pieces: Sequence[Piece], layout: Layout, problems: BadRows, bucket: tuple[int, int] = (0, 1)
-) -> Iterator[SeriesBatch]:
-    for chunk in raw_batches(pieces, layout, problems, bucket):
-        yield clean_batch(chunk, layout, problems)
-
-
-def clean_batch(chunk: SeriesBatch, layout: Layout, problems: BadRows) -> SeriesBatch:
-    """Cut off padding, apply the policy for bad series, and bring the rest to the layout's length."""
-    chunk = drop_bad_series(without_padding(chunk) if layout.padded else chunk, layout, problems)
-    if layout.points is None:
-        return chunk
-    return replace(chunk, signals=to_length(chunk.signals, layout.points, layout.max_gap))
-
-
-def raw_batches(
-    pieces: Sequence[Piece], layout: Layout, problems: BadRows, bucket: tuple[int, int] = (0, 1)
-) -> Iterator[SeriesBatch]:
-    if layout.runs_down:
-        for group in series_groups(pieces, layout):
-            yield from long_series(group, layout, problems, bucket)
-        return
-    for piece in pieces:
-        view = _array_view(piece, layout)
-        yield from _row_series(piece, layout) if view is None else [view]
-
-
-def least_dtype(pieces: Sequence[Piece], layout: Layout) -> np.dtype:
-    """Return the dtype that the dataset's schema gives the values. Those read may widen it."""
-    if not pieces or layout.points or layout.step:
-        return np.dtype(np.float64)
-    kinds = {pieces[0].schema.field(name).type for name in layout.values}
-    return np.result_type(*(numpy_type(item_type(kind)) for kind in kinds))
-
-
 class _ArrayBuilder:
-    """Collects parts into one array of a type that holds them all.
+    """Concatenates arrays in a dtype that holds them all.
 
-    With a known capacity each part is copied into place at once, so that its batch can be freed.
+    If the capacity is known, each part is copied into place at once, so that its batch can be freed.
     """
 
     def __init__(self, dtype: np.dtype, capacity: int, shape: tuple[int, ...] = ()) -> None:
@@ -218,7 +363,7 @@ class _ArrayBuilder:
 
 
 class _OriginBuilder:
-    """Collects each series' partition, file and row."""
+    """Builds `SeriesBlock.origin`: each series' partition, file and row."""
 
     def __init__(self) -> None:
         self._names: dict[str, dict[str, int]] = {"partition": {}, "file": {}}
@@ -226,7 +371,7 @@ class _OriginBuilder:
             name: [np.empty(0, np.int32)] for name in (*self._names, "row")
         }
 
-    def append(self, chunk: SeriesBatch) -> None:
+    def append(self, chunk: SeriesChunk) -> None:
         partitions, files = self._names.values()
         if len(chunk.row):
             codes = np.array([files.setdefault(path, len(files)) for path in chunk.paths], np.int32)
@@ -244,149 +389,5 @@ class _OriginBuilder:
         return pa.Table.from_arrays([*columns, rows], list(self._parts))
 
 
-checked = clean_batch  # forwarded shared
-
-
-# MERGED The layouts in which a row is a series: lists, or a column for each instant.
-
-
-def _row_series(piece: Piece, layout: Layout) -> Iterator[SeriesBatch]:
-    """Yield a piece's series batch by batch, filled if asked, but not yet screened."""
-    at = piece.start
-    for batch in piece.batches(layout.columns, as_stored=layout.values):
-        numbers = np.arange(at, at + batch.num_rows)
-        at += batch.num_rows
-        rows = id_and_kept_columns(batch, layout, piece.file.path, numbers)
-        values = batch.select(layout.values)
-        if (omitted := _omitted(piece, rows, numbers)).any():
-            numbers, rows, values = (numbers[~omitted], rows.filter(~omitted), values.filter(~omitted))
-            if not len(numbers):
-                continue
-        absent = None
-        faults: dict[int, str] = {}
-        if layout.kind == "wide":
-            signals = _from_columns(values.columns)
-        else:
-            if all(column.null_count for column in values.columns):
-                absent = np.logical_and.reduce([nulls(column) for column in values.columns])
-            if layout.channels:
-                signals, faults = _from_channels(values.columns, layout)
-            else:
-                signals = _from_lists(values.column(0))
-        chunk = _batch_of(piece, fill_missing(signals, layout.fill, None), rows, numbers)
-        yield replace(chunk, absent=absent, faults=faults)
-
-
-def _array_view(piece: Piece, layout: Layout) -> SeriesBatch | None:
-    """Return a NumPy piece's series where they lie, if they can be used as they are."""
-    if not isinstance(piece.reader, ArrayReader) or layout.kept or layout.points or layout.channels:
-        return None
-    array = piece.reader.array
-    if not (
-        array.flags.c_contiguous and array.flags.aligned and array.dtype.isnative and array.itemsize <= 8
-    ):
-        return None
-    if not all_usable(array):
-        return None
-    numbers = np.arange(piece.start, piece.stop)
-    rows = id_and_kept_columns(pa.record_batch([], []), layout, piece.file.path, numbers)
-    if _omitted(piece, rows, numbers).any():
-        return None
-    signals = RaggedSeries(array.reshape(-1), np.arange(len(array) + 1) * array.shape[1])
-    return _batch_of(piece, signals, rows, numbers)
-
-
-def _omitted(piece: Piece, rows: pa.RecordBatch, numbers: np.ndarray) -> np.ndarray:
-    return np.zeros(len(numbers), bool) if piece.omits is None else piece.omits(rows.column(0), numbers)
-
-
-def _batch_of(piece: Piece, signals: RaggedSeries, rows: pa.RecordBatch, numbers: np.ndarray) -> SeriesBatch:
-    file = np.zeros(len(numbers), np.int32)
-    return SeriesBatch(signals, rows, piece.file.partition, [piece.file.path], file, numbers)
-
-
-def _from_columns(columns: list[pa.Array]) -> RaggedSeries:
-    values, null = side_by_side(columns)
-    offsets = np.arange(len(values) + 1) * len(columns)
-    return RaggedSeries(values.reshape(-1), offsets, None if null is None else null.reshape(-1))
-
-
-# MERGED Series from columns of lists: one column, a column for each channel, or one of lists of channels.
-
-
-def _from_lists(column: pa.Array) -> RaggedSeries:
-    """Make a series of each list. A null has no points."""
-    items, offsets = list_parts(column)
-    values, null = values_and_nulls(items)
-    signals = RaggedSeries(values, offsets, null)
-    if not column.null_count:
-        return signals
-    # A null row may still span items, which are not data.
-    present = ~nulls(column)
-    kept = signals.only(present)
-    return RaggedSeries(kept.values, kept.offsets[np.concatenate([[0], np.cumsum(present)])], kept.null)
-
-
-def _from_channels(columns: list[pa.Array], layout: Layout) -> tuple[RaggedSeries, dict[int, str]]:
-    """Make a series of each row, and say what is wrong with the rows whose channels do not fit together.
-
-    A series is as long as its longest channel. What the others lack is null.
-    """
-    faults: dict[int, str] = {}
-    if len(columns) == 1:
-        if (regular := _regular_channels(columns[0], len(layout.channels))) is not None:
-            return regular, faults
-        columns, faults = _split_channels(columns[0], len(layout.channels))
-    channels = [_from_lists(column) for column in columns]
-    lengths = np.stack([channel.lengths for channel in channels], axis=1)
-    longest = lengths.max(axis=1)
-    absent = np.stack([nulls(column) for column in columns], axis=1)
-    # In a signal, a channel that is null only takes the windows with it, as any missing value does.
-    short = (lengths < longest[:, None]) & ~(absent & layout.windowed)
-    for row in np.flatnonzero(short.any(axis=1)).tolist():
-        at, full = short[row].argmax(), lengths[row].argmax()
-        name, other = layout.channels[at], layout.channels[full]
-        if absent[row, at]:
-            faults[row] = f"has a null in place of its channel {name!r}"
-        else:
-            faults[row] = (
-                f"has {lengths[row, at]} points in the channel {name!r} but {longest[row]} in {other!r}"
-            )
-    return _interleaved(channels, offsets_of(longest)), faults
-
-
-def _regular_channels(column: pa.Array, count: int) -> RaggedSeries | None:
-    """Read lists of channels in one step, if they all have one shape and no nulls."""
-    lists, offsets = list_parts(column)
-    items, starts = list_parts(lists)
-    has_nulls = column.null_count or lists.null_count or items.null_count
-    if has_nulls or np.any(np.diff(offsets) != count) or np.any(np.diff(starts, 2)):
-        return None
-    length = int(starts[1])
-    cube = values_and_nulls(items)[0].reshape(len(column), count, length)
-    values = np.stack([cube[:, channel].reshape(-1) for channel in range(count)], axis=1)
-    return RaggedSeries(values, np.arange(len(column) + 1) * length)
-
-
-def _split_channels(column: pa.Array, count: int) -> tuple[list[pa.Array], dict[int, str]]:
-    """Make a column of each channel. Rows with another number of channels are null in all."""
-    lists, offsets = list_parts(column)
-    counts = np.diff(offsets)
-    null = nulls(column)
-    odd = (counts != count) & ~null
-    faults = {row: f"has {counts[row]} channel(s), not {count}" for row in np.flatnonzero(odd).tolist()}
-    return [lists.take(with_nulls(offsets[:-1] + at, null | odd)) for at in range(count)], faults
-
-
-def _interleaved(channels: list[RaggedSeries], offsets: np.ndarray) -> RaggedSeries:
-    shape = (offsets[-1], len(channels))
-    # A channel with no values here may have no type of its own either.
-    dtypes = [channel.values.dtype for channel in channels if len(channel.values)]
-    values = np.zeros(shape, np.result_type(*dtypes or [np.dtype(np.float32)]))
-    null = np.ones(shape, bool)
-    for at, channel in enumerate(channels):
-        is_whole = len(channel.values) == len(values)
-        points = slice(None) if is_whole else ranges(offsets[:-1], channel.lengths)
-        values[points, at] = channel.values
-        null[points, at] = False if channel.null is None else channel.null
-    return RaggedSeries(values, offsets, null if null.any() else None)
+checked = clean_chunk  # forwarded shared
+clean_batch = clean_chunk  # forwarded shared

@@ -1,10 +1,6 @@
 # forwarder to distindex.tables.series.readings
 # shared
 # ruff: noqa
-from distindex.tables.series.readings import _SPLITMIX64
 from distindex.tables.series.readings import id_and_kept_columns
-from distindex.tables.series.readings import joined_ids
-from distindex.tables.series.readings import in_bucket
 from distindex.tables.series.readings import bucket_numbers
-from distindex.tables.series.readings import _bytes
 from distindex.tables.series.readings import id_and_kept_columns as describe_rows

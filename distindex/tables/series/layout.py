@@ -1,4 +1,12 @@
-"""How a table holds its series. An index stores this, to read later files the same way."""
+"""`Layout`: which columns hold a table's series, and how they are cleaned.
+
+An index stores its layout, and reads later files and queries by it. There are four kinds:
+
+- ``list``: a row is a series, held in one list column (or one for each channel).
+- ``wide``: a row is a series, with a column for each point.
+- ``long``: a row is one reading of a series: an id, a time and a value.
+- ``columns``: a column is a series, and a row is one time.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +17,20 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import to_arrow
 from distindex.errors import InputError
-from distindex.tables.buffers import to_arrow
 
 Kind = Literal["list", "wide", "long", "columns"]
 KINDS = ("list", "wide", "long", "columns")
 DUPLICATES = ("error", "first", "last", "mean")
 #: Fields that format 1 does not have. They are stored only where they differ from their defaults.
 LATER_FIELDS = ("clock", "clock_digits", "padded", "width", "channels")
-_NAMES = ("values", "id", "kept", "channels")
+_TUPLE_FIELDS = ("values", "id", "kept", "channels")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The settled reading of a table. Make one with `infer_layout`.
+    """How a table holds its series. Make one with `infer_layout`.
 
     Attributes
     ----------
@@ -44,10 +52,10 @@ class Layout:
     clock_digits : {"h", "hhmm", "hhmmss"} or None
         What the digits mean, if `clock` has nothing else.
     padded : bool
-        Missing values that are left at a series' end after filling are not part of it.
+        Missing values at the end of a series, after filling, are padding and are cut off.
     width : int or None
-        Of an array whose series run down its columns, which are named by position. In the long layout, 1, or
-        the number of channels if each row has them in one list.
+        The number of values in each row of an array that is read down its columns. In the columns layout
+        each is a series, named by its position. In the long layout it is 1, or the number of channels.
     channels : tuple of str
         The names of a series' channels, if it has several. `values` has a column for each, or one for all.
     """
@@ -84,7 +92,7 @@ class Layout:
 
     @property
     def runs_down(self) -> bool:
-        """Whether a series runs down the rows, so that a file cannot be cut between any two."""
+        """Whether a series spans many rows (long and columns), so that a file cannot be split anywhere."""
         return self.kind in ("long", "columns")
 
     @property
@@ -94,7 +102,7 @@ class Layout:
 
     @property
     def row_readings(self) -> int:
-        """Where series run down the rows, how many readings a row holds. One has every channel."""
+        """In the long and columns layouts, the readings in one row. A reading has all channels."""
         return 1 if self.channels else self.width or len(self.values)
 
     @property
@@ -104,7 +112,7 @@ class Layout:
         return list(dict.fromkeys([*self.id, *self.kept, *times, *self.values]))
 
     def time_array(self, times: np.ndarray) -> pa.Array:
-        """Turn values of `SeriesBlock.times` back into `time_type`."""
+        """Convert values of `SeriesBlock.times` back to `time_type`."""
         kind = self.time_type
         if kind is not None and pa.types.is_temporal(kind):
             return to_arrow(np.asarray(times, f"i{kind.byte_width}")).view(kind)
@@ -116,19 +124,21 @@ class Layout:
             for member in fields(self)
             if member.name not in LATER_FIELDS or getattr(self, member.name) != member.default
         }
-        record |= {name: list(record[name]) for name in _NAMES if name in record}
-        record["schema"] = _encode(self.schema)
+        record |= {name: list(record[name]) for name in _TUPLE_FIELDS if name in record}
+        record["schema"] = _encode_schema(self.schema)
         if self.time_type is not None:
-            record["time_type"] = _encode(pa.schema([("time", self.time_type)]))
+            record["time_type"] = _encode_schema(pa.schema([("time", self.time_type)]))
         return record
 
     @classmethod
     def from_json(cls, record: dict[str, Any]) -> Layout:
         try:
-            given: dict[str, Any] = record | {name: tuple(record[name]) for name in _NAMES if name in record}
-            given["schema"] = _decode(record["schema"])
+            given: dict[str, Any] = record | {
+                name: tuple(record[name]) for name in _TUPLE_FIELDS if name in record
+            }
+            given["schema"] = _decode_schema(record["schema"])
             if record["time_type"] is not None:
-                given["time_type"] = _decode(record["time_type"]).field(0).type
+                given["time_type"] = _decode_schema(record["time_type"]).field(0).type
             layout = cls(**given)
             if layout.channels and not _channels_fit(layout):
                 raise ValueError("its channels do not fit its columns")
@@ -145,17 +155,20 @@ def _channels_fit(layout: Layout) -> bool:
     return are_names and layout.kind == "list" and len(layout.values) in (1, count)
 
 
-def _encode(schema: pa.Schema) -> str:
+def _encode_schema(schema: pa.Schema) -> str:
     return base64.b64encode(schema.serialize().to_pybytes()).decode()
 
 
-def _decode(text: str) -> pa.Schema:
+def _decode_schema(text: str) -> pa.Schema:
     return pa.ipc.read_schema(pa.py_buffer(base64.b64decode(text)))
 
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """The column that orders a series' rows, and the time of day that goes with it. See `Layout`."""
+    """The column that orders the rows of a series and, if it holds dates, one of times of day.
+
+    The fields are those of `Layout`.
+    """
 
     time: str
     clock: str | None = None

@@ -1,4 +1,9 @@
-"""The long layout: a reading in each row, in any order and any file of a partition."""
+"""Assemble the readings of a long table into series, and find the step between their times.
+
+The readings of a series may be in any order and in any file of one partition. `assemble_series` groups them
+by id, sorts them by time, merges repeated times, and resamples and fills as the layout says. The step is what
+turns a window given as a span of time into a number of points.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +14,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import offsets_of, to_arrow
 from distindex.errors import InputError
-from distindex.tables.buffers import to_arrow
 from distindex.tables.dataset import Dataset, Piece
 from distindex.tables.names import row_location
 from distindex.tables.series.bad_rows import BadRows, json_value
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.ragged import (
-    RaggedSeries,
-    SeriesBatch,
-    fill_missing,
-    offsets_of,
-    run_means,
-    to_grid,
-)
+from distindex.tables.series.ragged import RaggedSeries, SeriesChunk, fill_missing, run_means, to_grid
 from distindex.tables.series.readings import (
     Readings,
     RowLocator,
@@ -33,11 +31,19 @@ from distindex.tables.series.readings import (
     in_bucket,
     read_readings,
 )
-from distindex.tables.series.spans import parse_span
+from distindex.times.spans import describe_step, span_to_ticks
+
+_PROBED_READINGS = 1 << 16
+_PROBED_FILES = 64
+#: Float times may be off the step by this fraction of it, in addition to their own rounding.
+_TOLERANCE = 1e-3
+#: A signal with this many steps, all longer than the usual one, is sampled at another rate.
+_OWN_STEP_COUNT = 16
+_STEP_ADVICE = "give window as a number of points, or put the readings on a grid with resample"
 
 
 def series_groups(pieces: Sequence[Piece], layout: Layout) -> list[list[Piece]]:
-    """Group the pieces that one series can be spread over: a partition's, or with no id a file's."""
+    """Group the pieces that one series can span: those of a partition or, with no ids, of a file."""
     groups: dict[str, list[Piece]] = {}
     for piece in pieces:
         groups.setdefault(piece.file.partition if layout.has_ids else piece.file.path, []).append(piece)
@@ -45,45 +51,48 @@ def series_groups(pieces: Sequence[Piece], layout: Layout) -> list[list[Piece]]:
 
 
 def long_series(
-    group: Sequence[Piece], layout: Layout, problems: BadRows, bucket: tuple[int, int]
-) -> Iterator[SeriesBatch]:
-    """Yield one group's series in order of first appearance, if it has any. They are not yet screened."""
-    places = RowLocator.through(group)
+    group: Sequence[Piece], layout: Layout, bad_rows: BadRows, bucket: tuple[int, int]
+) -> Iterator[SeriesChunk]:
+    """Read one of the `series_groups`, and assemble the series whose ids are in `bucket`."""
+    locator = RowLocator.through(group)
     batches = (
         batch.with_ids(in_bucket(batch.heads.column(0), bucket))
-        for piece, base in zip(group, places.bases.tolist(), strict=True)
+        for piece, base in zip(group, locator.bases.tolist(), strict=True)
         for batch in read_readings(piece, layout, base, bucket)
     )
-    return assemble_series(batches, places, group[0].file.partition, layout, problems)
+    return assemble_series(batches, locator, group[0].file.partition, layout, bad_rows)
 
 
 def assemble_series(
-    batches: Iterable[Readings], places: RowLocator, partition: str, layout: Layout, problems: BadRows
-) -> Iterator[SeriesBatch]:
-    """`long_series` of readings that come in the order of their rows."""
-    parts = [drop_bad_readings(batch, places, problems) for batch in batches]
+    batches: Iterable[Readings], locator: RowLocator, partition: str, layout: Layout, bad_rows: BadRows
+) -> Iterator[SeriesChunk]:
+    """Yield one chunk with the series in order of first appearance, or none if there are no readings.
+
+    The batches must be in the order of their rows. The series are not yet checked by `drop_bad_series`.
+    """
+    parts = [drop_bad_readings(batch, locator, bad_rows) for batch in batches]
     if not sum(map(len, parts)):
         return
-    readings, firsts = merge_heads(concat_readings(parts), places)
+    readings, firsts = merge_heads(concat_readings(parts), locator)
     rows = readings.heads
     signals, positions = sort_readings(readings)
-    signals, positions = merge_repeats(signals, positions, layout, rows.column(0), places)
+    signals, positions = merge_repeats(signals, positions, layout, rows.column(0), locator)
     if layout.step is not None:
         signals = to_grid(signals, layout.step)
-    file, row = places.of(firsts)
-    chunk = SeriesBatch(
-        fill_missing(signals, layout.fill, layout.max_gap), rows, partition, places.paths, file, row
+    file, row = locator.of(firsts)
+    chunk = SeriesChunk(
+        fill_missing(signals, layout.fill, layout.max_gap), rows, partition, locator.paths, file, row
     )
-    yield chunk if layout.step is not None else replace(chunk, row_of=lambda at: places.one(positions[at]))
+    yield chunk if layout.step is not None else replace(chunk, row_of=lambda at: locator.one(positions[at]))
 
 
-def merge_heads(readings: Readings, places: RowLocator) -> tuple[Readings, np.ndarray]:
-    """Give each id one head, using up `readings`. Also return the position at which each first appears."""
+def merge_heads(readings: Readings, locator: RowLocator) -> tuple[Readings, np.ndarray]:
+    """Leave one head for each id, consuming `readings`. Also return the position where each id begins."""
     heads = readings.heads
     head = readings.columns.pop("head")
     positions = readings.columns["position"][first_rows(head)].astype(np.int64)
     series, first = factorize([heads.column(0)])
-    check_constant(heads, first[series], lambda at: places.one(positions[at]))
+    check_constant(heads, first[series], lambda at: locator.one(positions[at]))
     readings.columns["head"] = series[head]
     return Readings(heads.take(to_arrow(first)), readings.columns), positions[first]
 
@@ -91,7 +100,7 @@ def merge_heads(readings: Readings, places: RowLocator) -> tuple[Readings, np.nd
 def check_constant(
     heads: pa.RecordBatch, firsts: np.ndarray, origin: Callable[[int], tuple[str, int]]
 ) -> None:
-    """Refuse a head whose kept values are not those of its series' first, which `firsts` points to."""
+    """Refuse a head whose kept values differ from those of ``heads[firsts]``, the first of its id."""
     for name, column in zip(heads.schema.names[1:], heads.columns[1:], strict=True):
         codes, _ = factorize([column])
         if len(differing := np.flatnonzero(codes != codes[firsts])):
@@ -105,8 +114,28 @@ def check_constant(
             )
 
 
+def sort_readings(
+    readings: Readings, order: np.ndarray | slice | None = None
+) -> tuple[RaggedSeries, np.ndarray]:
+    """Make a series of each head's readings, sorted stably by time. This consumes `readings`.
+
+    Also return each point's position. `order` is their `grouping_order`, if that is already known.
+    """
+    columns = readings.columns
+    if order is None:
+        order = grouping_order(readings)
+    if order is None:
+        order = np.argsort(columns["time"], kind="stable")
+        order = order[_stable_order(columns["head"][order])]
+    offsets = offsets_of(np.bincount(columns.pop("head")))
+    null = columns.pop("null")[order]
+    times = columns.pop("time")[order] if "time" in columns else None
+    signals = RaggedSeries(columns.pop("value")[order], offsets, null if null.any() else None, times)
+    return signals, columns.pop("position")[order]
+
+
 def grouping_order(readings: Readings) -> np.ndarray | slice | None:
-    """The order that puts each head's readings together, or None if their times would then not rise."""
+    """Return the stable order that groups readings by head; None if their times would be unsorted."""
     series = readings.columns["head"]
     order: np.ndarray | slice = slice(None)
     if np.any(series[1:] < series[:-1]):
@@ -123,30 +152,10 @@ def _stable_order(series: np.ndarray) -> np.ndarray:
     return np.argsort(series.astype(np.min_scalar_type(series.max())), kind="stable")
 
 
-def sort_readings(
-    readings: Readings, order: np.ndarray | slice | None = None
-) -> tuple[RaggedSeries, np.ndarray]:
-    """Use up readings to make a series of each head's, sorted stably by time. Also give their positions.
-
-    `order` is their `grouping`, if that is known.
-    """
-    columns = readings.columns
-    if order is None:
-        order = grouping_order(readings)
-    if order is None:
-        order = np.argsort(columns["time"], kind="stable")
-        order = order[_stable_order(columns["head"][order])]
-    offsets = offsets_of(np.bincount(columns.pop("head")))
-    null = columns.pop("null")[order]
-    times = columns.pop("time")[order] if "time" in columns else None
-    signals = RaggedSeries(columns.pop("value")[order], offsets, null if null.any() else None, times)
-    return signals, columns.pop("position")[order]
-
-
 def merge_repeats(
-    signals: RaggedSeries, positions: np.ndarray, layout: Layout, ids: pa.Array, places: RowLocator
+    signals: RaggedSeries, positions: np.ndarray, layout: Layout, ids: pa.Array, locator: RowLocator
 ) -> tuple[RaggedSeries, np.ndarray]:
-    """Make one point of the readings that a series has at one time, as the layout says."""
+    """Merge the readings that a series has at one time, or refuse them, as `layout.duplicates` says."""
     times = signals.times
     if times is None:
         return signals, positions
@@ -159,9 +168,10 @@ def merge_repeats(
         whose = (
             f" for id {json_value(ids, int(signals.series_at(np.array(at))))!r:.80}" if layout.has_ids else ""
         )
+        first, second = (row_location(*locator.one(position)) for position in positions[at - 1 : at + 1])
         raise InputError(
             f"the time {json_value(layout.time_array(times[at : at + 1]), 0)} is repeated{whose}, in "
-            f"{row_location(*places.one(positions[at - 1]))} and {row_location(*places.one(positions[at]))}; "
+            f"{first} and {second}; "
             "set duplicates to 'first', 'last' or 'mean' only if one reading was taken twice; if these are "
             "different series, set id to the columns that tell them apart"
         )
@@ -175,72 +185,28 @@ def merge_repeats(
     return RaggedSeries(signals.values[chosen], offsets, null, times[chosen]), positions[chosen]
 
 
-series_of = assemble_series  # forwarded shared
-by_series = merge_heads  # forwarded shared
-grouping = grouping_order  # forwarded shared
-in_order = sort_readings  # forwarded shared
-
-
-# MERGED The one step between the times of a table's readings, by which a span of time is a number of points.
-
-
-_PROBED_READINGS = 1 << 16
-_PROBED_FILES = 64
-#: Float times may miss the step by this share of it, beside their own rounding.
-_TOLERANCE = 1e-3
-#: A signal with this many steps, all of them longer than the usual one, has a step of its own.
-_OWN_STEP_COUNT = 16
-_STEP_ADVICE = "give window as a number of points, or put the readings on a grid with resample"
-
-
-def _steps(signals: RaggedSeries) -> tuple[np.ndarray, np.ndarray]:
-    """The points that follow an earlier time of their series, and by how much."""
-    assert signals.times is not None
-    steps = np.diff(signals.times, prepend=signals.times[:1])
-    steps[signals.offsets[:-1]] = 0
-    later = np.flatnonzero(steps)
-    return later, steps[later]
-
-
-def _is_off_step(steps: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
-    """Which differences of these times are no whole number of steps."""
-    if steps.dtype.kind != "f":
-        return np.asarray(steps % step != 0)
-    allowed = _TOLERANCE * step + 4 * np.spacing(np.abs(times))
-    return np.asarray(np.abs(steps - np.rint(steps / step) * step) > allowed)
-
-
-def _format_step(step: float, layout: Layout) -> str:
-    """A difference of times, with its unit."""
-    unit = getattr(layout.time_type, "unit", "")
-    for name, size in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
-        if unit == name:
-            return f"{step / size:.10g} s"
-    return {"date32[day]": f"{step} d", "date64[ms]": f"{step} ms"}.get(str(layout.time_type), f"{step:g}")
-
-
 def usual_step(dataset: Dataset, layout: Layout) -> int | float:
-    """The shortest step among the source's first readings. `check_step` holds all the others to it."""
+    """Return the shortest step between the source's first readings. `check_step` checks the rest."""
     pieces = []
-    room = max(2, _PROBED_READINGS // layout.row_readings)
+    budget = max(2, _PROBED_READINGS // layout.row_readings)
     for file in [file for file in dataset.files if file.rows][:_PROBED_FILES]:
-        if room > 0:
-            pieces.append(dataset.piece(file.path, 0, min(file.rows, room)))
-            room -= file.rows
-    places = RowLocator.through(pieces)
+        if budget > 0:
+            pieces.append(dataset.piece(file.path, 0, min(file.rows, budget)))
+            budget -= file.rows
+    locator = RowLocator.through(pieces)
     parts = [
-        drop_bad_readings(batch, places, BadRows("skip"))
-        for piece, base in zip(pieces, places.bases.tolist(), strict=True)
+        drop_bad_readings(batch, locator, BadRows("skip"))
+        for piece, base in zip(pieces, locator.bases.tolist(), strict=True)
         for batch in read_readings(piece, layout, base)
     ]
     if not sum(map(len, parts)):
         raise InputError(f"the source's first rows have no times to take a step from; {_STEP_ADVICE}")
     readings = concat_readings(parts)
     ids_alone = Readings(readings.heads.select([0]), readings.columns)
-    signals, _ = sort_readings(merge_heads(ids_alone, places)[0])
+    signals, _ = sort_readings(merge_heads(ids_alone, locator)[0])
     assert signals.times is not None
     _, steps = _steps(signals)
-    if not len(steps):  # no id comes twice so early
+    if not len(steps):  # no id appears twice in the first rows
         steps = np.diff(np.unique(signals.times))
     if not len(steps):
         raise InputError(f"the source's first rows all have one time, and so no step; {_STEP_ADVICE}")
@@ -250,20 +216,21 @@ def usual_step(dataset: Dataset, layout: Layout) -> int | float:
 
 
 def points_in(span: Any, step: int | float, layout: Layout) -> int:
-    """How many steps make a window that is given as a span of time."""
+    """Return the number of points in a window that is given as a span of time."""
     assert layout.time_type is not None
-    size = parse_span(span, layout.time_type, "window", whole=True)
+    size = span_to_ticks(span, layout.time_type, "window", whole=True)
     if size < step / 2 or _is_off_step(np.array([size]), np.array([size]), step)[0]:
+        step_text = describe_step(step, layout.time_type)
         raise InputError(
-            f"window={span!r} is not a whole number of the times' step, {_format_step(step, layout)}; {_STEP_ADVICE}"
+            f"window={span!r} is not a whole number of the times' step, {step_text}; {_STEP_ADVICE}"
         )
     return round(size / step)
 
 
 def check_step(
-    signals: RaggedSeries, positions: np.ndarray, places: RowLocator, layout: Layout, step: int | float
+    signals: RaggedSeries, positions: np.ndarray, locator: RowLocator, layout: Layout, step: int | float
 ) -> None:
-    """Refuse signals whose times do not go by `step`. Readings may be missing."""
+    """Refuse signals whose times are not a whole number of steps apart. Readings may be missing."""
     assert signals.times is not None
     later, steps = _steps(signals)
     bad = _is_off_step(steps, signals.times[later], step)
@@ -274,8 +241,32 @@ def check_step(
     if bad.any():
         at = int(later[bad.argmax()])
         time = json_value(layout.time_array(signals.times[at : at + 1]), 0)
+        usual, found = (describe_step(each, layout.time_type) for each in (step, steps[bad.argmax()]))
         raise InputError(
-            f"a window that is a span of time needs times with one step, and the first rows have "
-            f"{_format_step(step, layout)}, but the time {time} in {row_location(*places.one(positions[at]))} comes "
-            f"{_format_step(steps[bad.argmax()], layout)} after the one before; {_STEP_ADVICE}"
+            f"a window that is a span of time needs times with one step, and the first rows have {usual}, "
+            f"but the time {time} in {row_location(*locator.one(positions[at]))} comes {found} after the "
+            f"one before; {_STEP_ADVICE}"
         )
+
+
+def _steps(signals: RaggedSeries) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points that are later than the one before in their series, and by how much."""
+    assert signals.times is not None
+    steps = np.diff(signals.times, prepend=signals.times[:1])
+    steps[signals.offsets[:-1]] = 0
+    later = np.flatnonzero(steps)
+    return later, steps[later]
+
+
+def _is_off_step(steps: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
+    """Return a mask of the differences of `times` that are not a whole number of steps."""
+    if steps.dtype.kind != "f":
+        return np.asarray(steps % step != 0)
+    allowed = _TOLERANCE * step + 4 * np.spacing(np.abs(times))
+    return np.asarray(np.abs(steps - np.rint(steps / step) * step) > allowed)
+
+
+series_of = assemble_series  # forwarded shared
+by_series = merge_heads  # forwarded shared
+grouping = grouping_order  # forwarded shared
+in_order = sort_readings  # forwarded shared

@@ -2,15 +2,8 @@
 # shared
 # ruff: noqa
 from distindex.tables.series.bad_rows import MOST_REPORTED
-from distindex.tables.series.bad_rows import _SKIP
-from distindex.tables.series.bad_rows import BadRow
 from distindex.tables.series.bad_rows import BadRows
 from distindex.tables.series.bad_rows import json_value
-from distindex.tables.series.bad_rows import null_ids
-from distindex.tables.series.bad_rows import drop_bad_series
-from distindex.tables.series.bad_rows import _missing
-from distindex.tables.series.bad_rows import _advice_on_lengths
-from distindex.tables.series.bad_rows import _describe_bad_point
 from distindex.tables.series.bad_rows import merge_bad_rows
 from distindex.tables.series.bad_rows import BadRows as Problems
 from distindex.tables.series.bad_rows import json_value as plain

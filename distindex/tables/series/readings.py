@@ -1,4 +1,8 @@
-"""The readings of a long table as flat arrays, each with the place that it came from."""
+"""Read the rows of a long table as flat arrays of readings, and give series their ids.
+
+A table in the columns layout is melted into a long one on the way. `Readings` can be filtered, hashed into
+buckets by id, shuffled between tasks and concatenated; ``long.py`` then sorts them into series.
+"""
 
 from __future__ import annotations
 
@@ -8,43 +12,65 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import (
+    list_parts,
+    nulls,
+    numbers,
+    numpy_type,
+    offsets_of,
+    storage,
+    strings,
+    to_arrow,
+    with_nulls,
+)
 from distindex.errors import InputError
-from distindex.tables.buffers import list_parts, nulls, numbers, storage, strings, to_arrow, with_nulls
 from distindex.tables.dataset import Piece
-from distindex.tables.schemas import cast, numpy_type
+from distindex.tables.schemas import cast
 from distindex.tables.series.bad_rows import BadRow, BadRows, json_value, null_ids
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.ragged import offsets_of, side_by_side, values_and_nulls
+from distindex.tables.series.ragged import side_by_side, values_and_nulls
 from distindex.tables.series.times import read_times
+
+# The columns of a melted table. They cannot clash with a file's, since text with a NUL is refused.
+_HEADER, _VALUE = "\0header", "\0value"
+#: The shifts and factors of SplitMix64's finaliser, which hashes integer ids.
+_SPLITMIX64 = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
 
 @dataclass(frozen=True)
 class RowLocator:
-    """Finds the file and row of a *position*, which is the row plus the base of its file. Bases rise."""
+    """Maps a reading's *position*, one integer, back to its file and row for messages.
+
+    The position of row r of ``paths[i]`` is ``bases[i] + r``, and `bases` is increasing.
+    """
 
     paths: list[str]
     bases: np.ndarray
 
     @classmethod
     def through(cls, pieces: Sequence[Piece]) -> RowLocator:
+        """Number the rows of these pieces consecutively."""
         bases = offsets_of(np.array([piece.stop for piece in pieces], np.int64))[:-1]
         return cls([piece.file.path for piece in pieces], bases)
 
     def of(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each position's file, as an index into `paths`, and its row."""
         file = np.searchsorted(self.bases, positions, side="right") - 1
         return file, positions - self.bases[file]
 
     def one(self, position: int) -> tuple[str, int]:
+        """Return the path and the row of one position."""
         file, row = self.of(np.array([position]))
         return self.paths[file[0]], int(row[0])
 
 
 @dataclass(frozen=True)
 class Readings:
-    """Readings, with their ids and kept values in `heads`, so that text is not held once a reading.
+    """Readings as NumPy columns, with their ids and kept values dictionary-encoded.
 
-    `columns` has each reading's ``head``, ``position``, ``value`` and ``null``; where there are times, its
-    ``time``; and until they are screened, ``timeless``. Heads are numbered as they first appear.
+    `heads` is the dictionary: rows of the layout's schema, in order of first appearance. `columns` has each
+    reading's ``head`` (an index into it), ``position`` (see `RowLocator`), ``value`` and ``null``. If there
+    are times it has ``time``, and until `drop_bad_readings` also ``timeless``, which marks the missing ones.
     With channels, ``value`` and ``null`` have the shape (readings, channels).
     """
 
@@ -55,42 +81,31 @@ class Readings:
         return len(self.columns["head"])
 
     def take(self, chosen: np.ndarray) -> Readings:
-        """The readings that a mask or some indices select."""
+        """Return the readings that a mask or some indices select, with only the heads that they use."""
         columns = {name: column[chosen] for name, column in self.columns.items()}
         used = columns["head"]
         columns["head"], first = factorize([to_arrow(used)])
         return Readings(self.heads.take(to_arrow(used[first])), columns)
 
     def compacted(self) -> Readings:
-        """The same readings, with no two heads alike."""
+        """Return the same readings with equal heads merged."""
         codes, first = factorize(self.heads.columns)
         return Readings(
             self.heads.take(to_arrow(first)), self.columns | {"head": codes[self.columns["head"]]}
         )
 
     def with_ids(self, kept: np.ndarray) -> Readings:
-        """The readings of the heads that a mask selects."""
+        """Return the readings of the heads that a mask selects."""
         return self if kept.all() else self.take(kept[self.columns["head"]])
-
-
-def concat_readings(parts: list[Readings]) -> Readings:
-    """Join some readings, emptying their columns one by one to spare memory."""
-    if len(parts) == 1:
-        return parts[0]
-    before = offsets_of(np.array([part.heads.num_rows for part in parts]))[:-1].tolist()
-    heads = [part.columns.pop("head") + count for part, count in zip(parts, before, strict=True)]
-    columns = {"head": np.concatenate(heads)}
-    for name in list(parts[0].columns):
-        columns[name] = np.concatenate([part.columns.pop(name) for part in parts])
-    return Readings(pa.concat_batches([part.heads for part in parts]), columns)
 
 
 def read_readings(
     piece: Piece, layout: Layout, base: int, bucket: tuple[int, int] = (0, 1)
 ) -> Iterator[Readings]:
-    """Yield a piece's readings batch by batch. Of the columns layout, only the bucket's are read.
+    """Yield a piece's readings in non-empty batches, at positions counted from `base`.
 
-    Those of the series that the piece omits are left out, and no batch is empty.
+    Series that the piece omits are left out. In the columns layout only the columns in `bucket` are read; a
+    long table is not filtered by it.
     """
     long = _as_long(layout)
     path = piece.file.path
@@ -117,26 +132,6 @@ def read_readings(
             yield readings
 
 
-def drop_bad_readings(readings: Readings, places: RowLocator, problems: BadRows) -> Readings:
-    """Apply the policy for bad rows to those with no id or no time."""
-    columns = dict(readings.columns)
-    head = columns["head"]
-    ids = readings.heads.column(0)
-    nameless = null_ids(ids)[head]
-    bad = nameless | columns.pop("timeless", False)
-
-    def describe(at: int) -> BadRow:
-        reason = "has a null id" if nameless[at] else "has no time"
-        return *places.one(columns["position"][at]), json_value(ids, head[at]), reason
-
-    rows = np.flatnonzero(bad)
-    files, _ = places.of(columns["position"][rows])
-    for own in np.split(rows, np.flatnonzero(np.diff(files)) + 1):
-        problems.add(own, describe)
-    rest = Readings(readings.heads, columns)
-    return rest.take(~bad) if bad.any() else rest
-
-
 def _time_values(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the times as int64 or float64, and a mask of the missing ones."""
     if pa.types.is_floating(column.type):
@@ -145,38 +140,36 @@ def _time_values(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return storage(column, np.dtype(f"i{column.type.byte_width}")).astype(np.int64, copy=False), nulls(column)
 
 
-def factorize(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows as they appear. Return each row's number and each number's first row."""
-    codes = np.zeros(count, np.int32)
-    for at, column in enumerate(columns):
-        encoded = column.dictionary_encode(null_encoding="encode")
-        indices = encoded.indices
-        found = storage(indices, np.dtype(np.int32))
-        if indices.null_count:  # as for a column of nothing but nulls
-            found = np.where(nulls(indices), 0, found)
-        if at:
-            pairs = to_arrow(codes.astype(np.int64) * len(encoded.dictionary) + found)
-            found = numbers(pairs.dictionary_encode().indices)
-        codes = found
-    return codes, first_rows(codes)
+def drop_bad_readings(readings: Readings, locator: RowLocator, bad_rows: BadRows) -> Readings:
+    """Return the readings that have an id and a time. The others go to `bad_rows`."""
+    columns = dict(readings.columns)
+    head = columns["head"]
+    ids = readings.heads.column(0)
+    has_null_id = null_ids(ids)[head]
+    bad = has_null_id | columns.pop("timeless", False)
+
+    def describe(at: int) -> BadRow:
+        reason = "has a null id" if has_null_id[at] else "has no time"
+        return *locator.one(columns["position"][at]), json_value(ids, head[at]), reason
+
+    rows = np.flatnonzero(bad)
+    files, _ = locator.of(columns["position"][rows])
+    for own in np.split(rows, np.flatnonzero(np.diff(files)) + 1):
+        bad_rows.add(own, describe)
+    rest = Readings(readings.heads, columns)
+    return rest.take(~bad) if bad.any() else rest
 
 
-def first_rows(codes: np.ndarray) -> np.ndarray:
-    """Where each number first stands, among numbers that are given out in order."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-
-
-Places = RowLocator  # forwarded shared
-concatenated = concat_readings  # forwarded shared
-screened = drop_bad_readings  # forwarded shared
-distinct = factorize  # forwarded shared
-
-
-# MERGED The columns layout, in which each column is a series, read as the long table that it stands for.
-
-
-# No file's column is called so: text with a NUL is refused.
-_HEADER, _VALUE = "\0header", "\0value"
+def concat_readings(parts: list[Readings]) -> Readings:
+    """Concatenate readings. To save memory, the parts are emptied one column at a time."""
+    if len(parts) == 1:
+        return parts[0]
+    before = offsets_of(np.array([part.heads.num_rows for part in parts]))[:-1].tolist()
+    heads = [part.columns.pop("head") + count for part, count in zip(parts, before, strict=True)]
+    columns = {"head": np.concatenate(heads)}
+    for name in list(parts[0].columns):
+        columns[name] = np.concatenate([part.columns.pop(name) for part in parts])
+    return Readings(pa.concat_batches([part.heads for part in parts]), columns)
 
 
 def _as_long(layout: Layout) -> Layout:
@@ -189,10 +182,7 @@ def _as_long(layout: Layout) -> Layout:
 def _long_batches(
     piece: Piece, layout: Layout, bucket: tuple[int, int] = (0, 1)
 ) -> Iterator[tuple[pa.RecordBatch, np.ndarray]]:
-    """Yield batches with one reading in each row, and the row of the file that each came from.
-
-    In the columns layout only the bucket's own columns are read. A long table comes whole.
-    """
+    """Yield batches with one reading in each row, and the row of the file that each came from."""
     if layout.kind == "columns":
         headers = to_arrow(np.arange(layout.width)) if layout.width else strings(layout.values)
         chosen = np.flatnonzero(in_bucket(headers, bucket))
@@ -218,6 +208,25 @@ def _long_batches(
         )
 
 
+def _melt_columns(batch: pa.RecordBatch, layout: Layout) -> pa.Array:
+    """Stack the columns of values into one."""
+    parts = [values_and_nulls(column) for column in batch.select(layout.values).columns]
+    null = np.concatenate([np.zeros(len(part), bool) if mask is None else mask for part, mask in parts])
+    return with_nulls(np.concatenate([part for part, _ in parts]), null)
+
+
+def _melt_array(batch: pa.RecordBatch, layout: Layout, chosen: np.ndarray, piece: Piece) -> pa.Array:
+    """Stack the `chosen` positions of a list column into one column."""
+    column = batch.column(layout.values[0])
+    items, offsets = list_parts(column)
+    if column.null_count or np.any(np.diff(offsets) != layout.width):
+        each = "channel" if layout.channels else "series"
+        raise InputError(
+            f"each row of {piece.file.path} must have {layout.width} values, one for each {each}"
+        )
+    return items.take(to_arrow((chosen[:, None] + offsets[:-1]).reshape(-1)))
+
+
 def _reading_values(
     batch: pa.RecordBatch, long: Layout, piece: Piece
 ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -229,32 +238,11 @@ def _reading_values(
     return side_by_side(columns) if long.channels else values_and_nulls(columns[0])
 
 
-def _melt_columns(batch: pa.RecordBatch, layout: Layout) -> pa.Array:
-    parts = [values_and_nulls(column) for column in batch.select(layout.values).columns]
-    null = np.concatenate([np.zeros(len(part), bool) if mask is None else mask for part, mask in parts])
-    return with_nulls(np.concatenate([part for part, _ in parts]), null)
-
-
-def _melt_array(batch: pa.RecordBatch, layout: Layout, chosen: np.ndarray, piece: Piece) -> pa.Array:
-    column = batch.column(layout.values[0])
-    items, offsets = list_parts(column)
-    if column.null_count or np.any(np.diff(offsets) != layout.width):
-        each = "channel" if layout.channels else "series"
-        raise InputError(
-            f"each row of {piece.file.path} must have {layout.width} values, one for each {each}"
-        )
-    return items.take(to_arrow((chosen[:, None] + offsets[:-1]).reshape(-1)))
-
-
-# MERGED The id of each series, and the buckets that divide a partition by id.
-
-
-#: The shifts and factors with which that generator mixes its bits.
-_SPLITMIX64 = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
-
-
 def id_and_kept_columns(batch: pa.RecordBatch, layout: Layout, path: str, rows: np.ndarray) -> pa.RecordBatch:
-    """Return the id and kept columns of a batch whose row numbers in the file are `rows`."""
+    """Return a batch's id and kept columns in the layout's schema.
+
+    Where no column is the id, it is made from the file's `path` and the row numbers `rows`.
+    """
     if len(layout.id) > 1:
         ids = joined_ids([batch.column(name) for name in layout.id], path)
     elif layout.id:
@@ -270,7 +258,7 @@ def id_and_kept_columns(batch: pa.RecordBatch, layout: Layout, path: str, rows: 
 
 
 def joined_ids(parts: list[pa.Array], path: str) -> pa.Array:
-    """Join the parts with slashes, escaping their own, so that different parts never give one id."""
+    """Join the parts of ids with slashes. Slashes inside a part are escaped, so no two ids collide."""
     import pyarrow.compute as pc
 
     try:
@@ -282,12 +270,12 @@ def joined_ids(parts: list[pa.Array], path: str) -> pa.Array:
 
 
 def in_bucket(ids: pa.Array, bucket: tuple[int, int]) -> np.ndarray:
-    """Mark the ids of one bucket of n."""
+    """Return a mask of the ids in bucket i of n, where `bucket` is (i, n)."""
     return np.asarray(bucket_numbers(ids, bucket[1]) == bucket[0])
 
 
 def bucket_numbers(ids: pa.Array, count: int) -> np.ndarray:
-    """Return each id's bucket of `count`. Stored indexes rely on this hash. Null ids are in bucket 0."""
+    """Hash each id to one of `count` buckets, null ids to 0. Stored indexes rely on this hash."""
     if count == 1:
         return np.zeros(len(ids), np.int64)
     if pa.types.is_integer(ids.type):
@@ -307,4 +295,32 @@ def _bytes(text: str | bytes | None) -> bytes:
     return text.encode() if isinstance(text, str) else text or b""
 
 
+def factorize(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct rows of some columns in order of first appearance.
+
+    Return each row's number, and each number's first row. With no columns, all `count` rows are equal.
+    """
+    codes = np.zeros(count, np.int32)
+    for at, column in enumerate(columns):
+        encoded = column.dictionary_encode(null_encoding="encode")
+        indices = encoded.indices
+        found = storage(indices, np.dtype(np.int32))
+        if indices.null_count:  # as for a column of nothing but nulls
+            found = np.where(nulls(indices), 0, found)
+        if at:
+            pairs = to_arrow(codes.astype(np.int64) * len(encoded.dictionary) + found)
+            found = numbers(pairs.dictionary_encode().indices)
+        codes = found
+    return codes, first_rows(codes)
+
+
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """Return where each number first appears, given numbers assigned in order of first appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+Places = RowLocator  # forwarded shared
+concatenated = concat_readings  # forwarded shared
+screened = drop_bad_readings  # forwarded shared
+distinct = factorize  # forwarded shared
 describe_rows = id_and_kept_columns  # forwarded shared

@@ -25,12 +25,12 @@ def from_text(column: pa.Array) -> pa.Array | None:
 
 
 def bare_name(name: str) -> str:
-    """Fold a name, without the brackets of headers such as ``<DATE>``."""
+    """Fold a name, and drop the brackets of headers such as ``<DATE>``."""
     return fold(name).strip("<>[]")
 
 
 def clock_digits(name: str, column: pa.Array) -> str | None:
-    """Say how a column of bare digits tells the time of day, if its name and values show that it does."""
+    """Return "h", "hhmm" or "hhmmss" if a column's name and digits show it to be a time of day."""
     from distindex.times.parsing import time_of_day, whole_numbers
 
     whole = whole_numbers(column.drop_null())
@@ -48,7 +48,7 @@ def clock_digits(name: str, column: pa.Array) -> str | None:
 
 
 def join_halves(dates: pa.Array, clocks: pa.Array, order: TimeColumns, path: str) -> pa.Array:
-    """Add times of day to dates. `order` names their columns."""
+    """Add times of day to dates, or raise an error that names their columns, `order`."""
     from distindex.times.parsing import join_date_and_time
 
     both = join_date_and_time(dates, clocks, order.clock_digits)
