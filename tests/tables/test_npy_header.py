@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 from distindex import InputError
 from distindex.tables import open_dataset, read_table
 from distindex.tables.formats.binary import _read_npy_header as read_header
-from distindex.tables.literals import parse_literal
+from distindex.tables.names import parse_literal
 from tests.tables.writing import put
 
 DTYPES = [
