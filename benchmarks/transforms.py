@@ -13,10 +13,10 @@ import pyarrow.parquet as pq
 from benchmarks.datasets import DATA, load
 from benchmarks.report import table
 from distindex.plots.figure import render
-from distindex.plots.transforms import plot_transforms
+from distindex.plots.transforms import draw_transforms
 from distindex.search.distances import prepared
 from distindex.search.encoding import encode_series
-from distindex.transforms.measures import Measures, compare
+from distindex.transforms.comparison import TransformScores, score_transforms
 
 STOCKS, DAYS, WINDOW = 100, 360, 128
 SIZES, RADII = (4, 8, 16, 32, 64), (100, 200, 300, 400, 500)
@@ -37,7 +37,7 @@ def windows(stocks: np.ndarray) -> np.ndarray:
     return np.random.default_rng(0).permutation(scaled)
 
 
-def percentages(title: str, heading: str, measure: str, rows: dict[int, list[Measures]]) -> None:
+def percentages(title: str, heading: str, measure: str, rows: dict[int, list[TransformScores]]) -> None:
     names = [found.transform for found in next(iter(rows.values()))]
     cells = [[key, *(f"{100 * getattr(found, measure):.1f}" for found in row)] for key, row in rows.items()]
     table(f"{title}, %", [heading, *names], cells)
@@ -48,19 +48,21 @@ def paper(plot: str | None) -> None:
     rows, fitted = windows(stocks[:STOCKS]), windows(stocks[STOCKS : 2 * STOCKS])
     print(f"{len(rows):,} windows of {WINDOW}; PCA is fitted to those of the next {STOCKS} symbols")
 
-    twenty = [m for m in compare(rows, fitted, [20, 40]) if m.size == (40 if "dft" in m.transform else 20)]
+    twenty = [
+        m for m in score_transforms(rows, fitted, [20, 40]) if m.size == (40 if "dft" in m.transform else 20)
+    ]
     percentages("Energy in 20 coefficients (40 numbers for a DFT)", "coefficients", "energy", {20: twenty})
-    found = compare(rows, fitted, SIZES)
+    found = score_transforms(rows, fitted, SIZES)
     by_size = {size: [m for m in found if m.size == size] for size in SIZES}
     percentages("Energy", "numbers", "energy", by_size)
     percentages("Reconstruction error", "numbers", "reconstruction_error", by_size)
     percentages("Matching error", "numbers", "matching_error", by_size)
     percentages("Precision out to the 10th neighbour", "numbers", "precision", by_size)
-    by_radius = {radius: compare(rows, fitted, [8], radius=radius) for radius in RADII}
+    by_radius = {radius: score_transforms(rows, fitted, [8], radius=radius) for radius in RADII}
     percentages("Precision with 8 numbers", "radius", "precision", by_radius)
     if plot:
         title = f"{len(rows):,} windows of {WINDOW} daily closes"
-        figure = plot_transforms(pa.Table.from_pylist([m._asdict() for m in found]), title)
+        figure = draw_transforms(pa.Table.from_pylist([m._asdict() for m in found]), title)
         Path(plot).write_bytes(render(figure, plot))
 
 
@@ -76,7 +78,9 @@ def choices(count: int = 70_000) -> None:
             for size in (count, 20_000)
         ]
         judged, fitted = np.split(prepared(rows[:10_000], True), 2)
-        errors = {m.transform: m.matching_error for m in compare(judged, fitted, [32], strongest=True)}
+        errors = {
+            m.transform: m.matching_error for m in score_transforms(judged, fitted, [32], strongest=True)
+        }
         cells = [f"{100 * errors[transform]:.1f}" for transform in ("mirrored-dft", "haar", "pca")]
         lines.append([name, *cells, *(shard.transform for shard in chosen)])
     header = ["data", "dft", "haar", "pca", f"auto, {count:,} series", "auto, 20,000 series"]

@@ -1,4 +1,4 @@
-"""Text and HTML views of results, in which users' text stays text."""
+"""Text and HTML views of results. Users' text is escaped, so it cannot control a terminal or a notebook."""
 
 from __future__ import annotations
 
@@ -15,22 +15,26 @@ if TYPE_CHECKING:
 PREVIEW_ROWS = 10
 BAR_KEY = "█ certain  ▓ estimated  ░ possible"
 _WIDEST_CELL = 40
-_ROWS_AT_ONCE = 65536
+_BATCH_ROWS = 65536
 
 
-class _Escaping(logging.Handler):
-    """Makes each record printable before other handlers see it. A filter would not see a child's records."""
+class _EscapingHandler(logging.Handler):
+    """Escapes each record before other handlers see it. A filter would miss the records of child loggers."""
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
         if not message.isprintable():
             record.msg = printable(message)
             record.args = ()
-        # Having any handler turns off the one that shows warnings in a program that set up none.
-        if self._is_alone(record) and logging.lastResort and record.levelno >= logging.lastResort.level:
+        # Any handler turns off `lastResort`, which shows warnings in a program that set up no logging.
+        if (
+            self._is_only_handler(record)
+            and logging.lastResort
+            and record.levelno >= logging.lastResort.level
+        ):
             logging.lastResort.handle(record)
 
-    def _is_alone(self, record: logging.LogRecord) -> bool:
+    def _is_only_handler(self, record: logging.LogRecord) -> bool:
         logger: logging.Logger | None = logging.getLogger(record.name)
         while logger is not None:
             if any(handler is not self for handler in logger.handlers):
@@ -42,17 +46,17 @@ class _Escaping(logging.Handler):
 def escape_logs() -> None:
     """Keep control characters in users' text out of all that distindex logs."""
     handlers = logging.getLogger("distindex").handlers
-    if not any(isinstance(handler, _Escaping) for handler in handlers):
-        handlers.insert(0, _Escaping())
+    if not any(isinstance(handler, _EscapingHandler) for handler in handlers):
+        handlers.insert(0, _EscapingHandler())
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
-    """Such as "1 shard" and "2,000 shards". Give the `plural` if it is not the noun with an s."""
+    """Return "1 shard" or "2,000 shards". Give the `plural` if it is not the noun with an s."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
 def python_values(column: pa.Array) -> list[Any]:
-    """Times in nanoseconds, which Python's datetime cannot hold, come as text unless pandas is there."""
+    """Convert a column to Python. Without pandas, nanoseconds that a datetime cannot hold come as text."""
     try:
         return list(column.to_pylist())
     except ValueError:
@@ -60,12 +64,13 @@ def python_values(column: pa.Array) -> list[Any]:
 
 
 def python_rows(table: pa.Table) -> Iterator[tuple[Any, ...]]:
-    for batch in table.to_batches(_ROWS_AT_ONCE):
+    """Yield each row as a tuple of `python_values`."""
+    for batch in table.to_batches(_BATCH_ROWS):
         yield from zip(*map(python_values, batch.columns), strict=True)
 
 
 def bars(lower: Iterable[float], estimate: Iterable[float], upper: Iterable[float]) -> list[str]:
-    """A bar of text for each bin of a histogram, as `BAR_KEY` explains."""
+    """Return a text bar for each bin of a histogram, shaded as `BAR_KEY` says."""
     bins = list(zip(lower, estimate, upper, strict=True))
     scale = _WIDEST_CELL / max(1, *(high for _, _, high in bins))
     return [
@@ -75,7 +80,7 @@ def bars(lower: Iterable[float], estimate: Iterable[float], upper: Iterable[floa
 
 
 def cell(value: Any) -> str:
-    """One value as a person reads it."""
+    """Format one value for a table."""
     if value is None:
         return ""
     return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
@@ -87,12 +92,12 @@ def _shortened(text: str) -> str:
 
 
 def _text_columns(rows: Sequence[Sequence[Any]]) -> set[int]:
-    """Those that are set flush left."""
+    """Return the positions of the columns of text, which are aligned left."""
     return {at for at, value in enumerate(rows[0] if rows else ()) if isinstance(value, str)}
 
 
 def html_table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    """An HTML table under a title, with everything escaped."""
+    """Return an HTML table under a title, with everything escaped."""
     styles = dict.fromkeys(_text_columns(rows), ' style="text-align: left"')
 
     def line(tag: str, values: Sequence[Any]) -> str:

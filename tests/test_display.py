@@ -10,8 +10,7 @@ import pyarrow as pa
 import pytest
 
 import distindex
-from distindex.cli.options import Format
-from distindex.cli.output import show, show_record
+from distindex.cli.output import Format, show, show_record
 from distindex.tables import infer_layout, open_dataset
 from tests.tables.writing import put
 

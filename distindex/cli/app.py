@@ -10,13 +10,12 @@ from collections.abc import Callable
 
 import typer
 
-from distindex.cli import changes, indexing, mining, nightly, searching, versions
-from distindex.cli.demo import demo
-from distindex.cli.groups import command
+from distindex.cli import indexing, searching, upkeep
+from distindex.cli.demo import demo, warm_up
+from distindex.cli.options import expand_groups
 from distindex.cli.patterns import patterns
 from distindex.cli.sources import sources
 from distindex.cli.transforms import transforms
-from distindex.cli.warming import warm_up
 
 app = typer.Typer(
     help="Exact similarity search over time series in Parquet.",
@@ -25,21 +24,21 @@ app = typer.Typer(
     pretty_exceptions_enable=False,  # they would print local variables, credentials among them
 )
 
-#: By the headings of the help.
+#: The commands under each heading of the help.
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Build an index": (indexing.build, indexing.info),
     "Search": (
         *(searching.knn, searching.similar, searching.within),
         *(searching.count, searching.histogram, searching.batch_knn),
     ),
-    "Find what is unusual or repeats": (mining.discords, mining.motifs, mining.self_join),
+    "Find what is unusual or repeats": (searching.discords, searching.motifs, searching.self_join),
     "Change an index": (
-        *(indexing.refresh, nightly.reindex, indexing.rebuild),
-        *(changes.append, changes.delete, changes.compact, changes.erase),
+        *(indexing.refresh, upkeep.reindex, indexing.rebuild),
+        *(indexing.append, indexing.delete, indexing.compact, indexing.erase),
     ),
     "Look after an index": (
-        *(versions.history, versions.restore),
-        *(versions.verify, versions.repair, versions.vacuum),
+        *(upkeep.history, upkeep.restore),
+        *(upkeep.verify, upkeep.repair, upkeep.vacuum),
     ),
     "Analyse without an index": (sources, patterns, transforms),
 }
@@ -48,11 +47,11 @@ for _command in (demo, warm_up):
     app.command(rich_help_panel="Get started")(_command)
 for _heading, _commands in _COMMANDS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_heading)(command(_command))
+        app.command(rich_help_panel=_heading)(expand_groups(_command))
 
 
 def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
-    """Python drops a Ctrl-C that comes while an object is being freed, as the compiler's often are."""
+    """Raise again a Ctrl-C that Python dropped because it came in a finalizer, as it can while compiling."""
     if issubclass(lost.exc_type, KeyboardInterrupt):
         threading.Timer(0.01, _thread.interrupt_main).start()  # later, or it would be lost here as well
     else:
@@ -63,7 +62,7 @@ def main() -> None:
     """Run the command line."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # users' text must print whatever the locale
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-    # Importing makes many objects and no garbage; looking for some, then and at exit, is a fifth of a query.
+    # Imports make many objects and no garbage. Collecting then and at exit would take a fifth of a query.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     sys.unraisablehook = _interrupt_again

@@ -1,25 +1,29 @@
-"""The commands that make an index and describe it."""
+"""The commands that build an index, describe it and change its series."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Annotated, Any
 
 import typer
 
 import distindex
-from distindex.cli.groups import Reading, Run
-from distindex.cli.options import Format, IndexArgument, ProgressOption, VersionOption, names, number_or_text
-
-
-def _channels(given: list[str] | None) -> Any:
-    found = names(given)
-    return (
-        {"true": True, "false": None, "": None}.get(found.lower(), found) if isinstance(found, str) else found
-    )
+from distindex.cli.options import (
+    IndexArgument,
+    ProgressOption,
+    ReadOption,
+    RunFlags,
+    SourceFlags,
+    VersionOption,
+    WhereOption,
+    number_or_text,
+    parse_names,
+    parse_pairs,
+)
+from distindex.cli.output import Format
 
 
 @dataclass(frozen=True)
-class Shaping:
-    """What an index makes of its series."""
+class BuildFlags:
+    """The options of `distindex.build` that decide what is indexed, and how."""
 
     layout: Annotated[str | None, typer.Option(help="list, wide, long or columns; inferred if clear.")] = None
     columns: Annotated[list[str] | None, typer.Option(help="Columns to keep for filters and results.")] = None
@@ -41,16 +45,16 @@ class Shaping:
 
     def arguments(self) -> dict[str, Any]:
         return vars(self) | {
-            "columns": names(self.columns),
-            "channels": _channels(self.channels),
+            "columns": parse_names(self.columns),
+            "channels": _parse_channels(self.channels),
             "window": number_or_text(self.window),
-            "across": [] if self.across == [""] else names(self.across) or "auto",
+            "across": [] if self.across == [""] else parse_names(self.across) or "auto",
         }
 
 
 @dataclass(frozen=True)
-class Refreshing:
-    """The fields are options of `Index.refresh`."""
+class RefreshFlags:
+    """The options of `Index.refresh`."""
 
     source: Annotated[str | None, typer.Option(help="Where the source is from now on, if it has moved.")] = (
         None
@@ -68,7 +72,114 @@ class Refreshing:
         return vars(self) | {"max_skipped": number_or_text(self.max_skipped)}
 
 
-def _show_info(details: dict[str, Any], run: Run) -> None:
+def build(
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A file, folder, glob or URI.")],
+    index: Annotated[str | None, typer.Argument(metavar="INDEX", help="The index's folder or URI.")] = None,
+    *,
+    temporary: Annotated[
+        bool, typer.Option("--temporary", help="In place of INDEX: try the build, describe it, keep nothing.")
+    ] = False,
+    source_flags: SourceFlags,
+    build_flags: BuildFlags,
+    mode: Annotated[
+        str, typer.Option(help="If INDEX exists: create refuses, overwrite replaces it, resume accepts it.")
+    ] = "create",
+    progress: ProgressOption = None,
+    run: RunFlags,
+) -> None:
+    """Index the series in SOURCE."""
+    if temporary == (index is not None):
+        raise typer.BadParameter("give either INDEX or --temporary")
+    with distindex.build(
+        source,
+        index,
+        **source_flags.arguments(),
+        **build_flags.arguments(),
+        mode=mode,
+        storage_options=run.storage,
+        engine=run.engine,
+        progress=progress,
+    ) as built:
+        _show_info(built.info() | ({"uri": None} if temporary else {}), run)
+
+
+def info(index: IndexArgument, *, version: VersionOption = None, run: RunFlags) -> None:
+    """Show an index's settings and sizes, and what was left out of it."""
+    _show_info(run.open(index, version=version).info(), run)
+
+
+def refresh(
+    index: IndexArgument, *, refresh_flags: RefreshFlags, progress: ProgressOption = None, run: RunFlags
+) -> None:
+    """Bring an index up to date with its source."""
+    run.show_record(run.open(index, progress=progress).refresh(**refresh_flags.arguments()).to_dict())
+
+
+def rebuild(
+    context: typer.Context,
+    index: IndexArgument,
+    *,
+    source_flags: SourceFlags,
+    build_flags: BuildFlags,
+    progress: ProgressOption = None,
+    run: RunFlags,
+) -> None:
+    """Build every shard again. Options that are not given stay as the index has them."""
+
+    def is_given(name: str) -> bool:
+        origin = context.get_parameter_source("read" if name == "read_options" else name)
+        return origin is not None and origin.name != "DEFAULT"
+
+    options = source_flags.arguments() | build_flags.arguments()
+    changes = {name: value for name, value in options.items() if is_given(name)}
+    run.show_record(run.open(index, progress=progress).rebuild(**changes).to_dict())
+
+
+def append(
+    index: IndexArgument,
+    data: Annotated[list[str], typer.Argument(metavar="DATA...", help="Files, folders, globs or URIs.")],
+    *,
+    key: Annotated[
+        str | None, typer.Option(help="Names this append, so that a second run adds nothing.")
+    ] = None,
+    read: ReadOption = None,
+    progress: ProgressOption = None,
+    run: RunFlags,
+) -> None:
+    """Add series that are not in the index's source."""
+    opened = run.open(index, progress=progress)
+    run.show_record(
+        asdict(opened.append(data if data[1:] else data[0], key=key, read_options=parse_pairs(read)))
+    )
+
+
+def delete(
+    index: IndexArgument, *, where: WhereOption = None, progress: ProgressOption = None, run: RunFlags
+) -> None:
+    """Take the series that pass a filter out of every answer."""
+    run.show_record(asdict(run.open(index, progress=progress).delete(where)))
+
+
+def compact(
+    index: IndexArgument,
+    *,
+    share: Annotated[float, typer.Option(help="Rewrite a shard if more than this share is deleted.")] = 0.5,
+    progress: ProgressOption = None,
+    run: RunFlags,
+) -> None:
+    """Write shards again without their deleted series."""
+    run.show_record(asdict(run.open(index, progress=progress).compact(share=share)))
+
+
+def erase(
+    index: IndexArgument, *, where: WhereOption = None, progress: ProgressOption = None, run: RunFlags
+) -> None:
+    """Delete series, expire every older version, and remove all trace of what is gone."""
+    run.show_record(asdict(run.open(index, progress=progress).erase(where)))
+
+
+def _show_info(details: dict[str, Any], run: RunFlags) -> None:
+    """Print `Index.info`. A table omits what is empty, and lists only the first skipped rows."""
     if run.format == Format.table:
         details = {name: value for name, value in details.items() if value not in (None, [], {})}
         for name in details.keys() & {"columns", "transforms", "left_out", "set_aside"}:
@@ -78,64 +189,8 @@ def _show_info(details: dict[str, Any], run: Run) -> None:
     run.show_record(details)
 
 
-def build(
-    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A file, folder, glob or URI.")],
-    index: Annotated[str | None, typer.Argument(metavar="INDEX", help="The index's folder or URI.")] = None,
-    *,
-    temporary: Annotated[
-        bool, typer.Option("--temporary", help="In place of INDEX: try the build, describe it, keep nothing.")
-    ] = False,
-    reading: Reading,
-    shaping: Shaping,
-    mode: Annotated[
-        str, typer.Option(help="If INDEX exists: create refuses, overwrite replaces it, resume accepts it.")
-    ] = "create",
-    progress: ProgressOption = None,
-    run: Run,
-) -> None:
-    """Index the series in SOURCE."""
-    if temporary == (index is not None):
-        raise typer.BadParameter("give either INDEX or --temporary")
-    with distindex.build(
-        source,
-        index,
-        **reading.arguments(),
-        **shaping.arguments(),
-        mode=mode,
-        storage_options=run.storage,
-        engine=run.engine,
-        progress=progress,
-    ) as built:
-        _show_info(built.info() | ({"uri": None} if temporary else {}), run)
-
-
-def refresh(
-    index: IndexArgument, *, refreshing: Refreshing, progress: ProgressOption = None, run: Run
-) -> None:
-    """Bring an index up to date with its source."""
-    run.show_record(run.open(index, progress=progress).refresh(**refreshing.arguments()).to_dict())
-
-
-def rebuild(
-    context: typer.Context,
-    index: IndexArgument,
-    *,
-    reading: Reading,
-    shaping: Shaping,
-    progress: ProgressOption = None,
-    run: Run,
-) -> None:
-    """Build every shard again. Options that are not given stay as the index has them."""
-
-    def is_given(name: str) -> bool:
-        origin = context.get_parameter_source("read" if name == "read_options" else name)
-        return origin is not None and origin.name != "DEFAULT"
-
-    options = reading.arguments() | shaping.arguments()
-    changes = {name: value for name, value in options.items() if is_given(name)}
-    run.show_record(run.open(index, progress=progress).rebuild(**changes).to_dict())
-
-
-def info(index: IndexArgument, *, version: VersionOption = None, run: Run) -> None:
-    """Show an index's settings and sizes, and what was left out of it."""
-    _show_info(run.open(index, version=version).info(), run)
+def _parse_channels(given: list[str] | None) -> Any:
+    found = parse_names(given)
+    return (
+        {"true": True, "false": None, "": None}.get(found.lower(), found) if isinstance(found, str) else found
+    )

@@ -1,24 +1,25 @@
-"""Single options that commands share, the reading of their values, and the session that each runs in."""
+"""The options that several commands share, and the parsing of their values.
 
+Options that go together are the fields of a dataclass, such as `RunFlags`. A command takes such a group as
+one parameter, and `expand_groups` shows Typer its fields instead.
+"""
+
+import inspect
 import json
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, is_dataclass
 from datetime import timedelta
-from enum import StrEnum
+from functools import wraps
 from typing import Annotated, Any
 
 import typer
 
-from distindex.errors import DistindexError, InputError, printable
-
-
-class Format(StrEnum):
-    table = "table"
-    json = "json"
-    csv = "csv"
-
+import distindex
+from distindex.cli.output import Format, save_plot, say, show, show_record
+from distindex.errors import DistindexError, InputError
 
 _PANEL = "Shared options"
 RayOption = Annotated[
@@ -56,70 +57,124 @@ ProgressOption = Annotated[
     bool | None, typer.Option("--progress/--no-progress", help="By default a bar shows only in a terminal.")
 ]
 WhereOption = Annotated[str | None, typer.Option(help='A filter, such as "site = oslo and day >= 3".')]
-WarpOption = Annotated[
-    str | None,
-    typer.Option(help="Allow time warping by this many points, or by a share of the length such as 0.05."),
-]
-ExclusionOption = Annotated[int | None, typer.Option(help="Leave out windows this close to a better match.")]
 
 
-def number_or_text(text: str | None) -> Any:
-    """An int or a float if the text spells one."""
-    for kind in (int, float):
-        try:
-            return None if text is None else kind(text)
-        except ValueError:
-            continue
-    return text
+@dataclass(frozen=True)
+class RunFlags:
+    """The engine, the storage and the style of output. Every command with groups takes these, as `run`."""
+
+    ray: RayOption = None
+    format: FormatOption = Format.table
+    storage_option: StorageOption = None
+    verbose: VerboseOption = False
+
+    @property
+    def engine(self) -> str:
+        return "ray" if self.ray else "local"
+
+    @property
+    def storage(self) -> dict[str, Any] | None:
+        return parse_pairs(self.storage_option)
+
+    def open(self, index: str, **others: Any) -> "distindex.Index":
+        return distindex.open(index, storage_options=self.storage, engine=self.engine, **others)
+
+    def show_record(self, record: dict[str, Any]) -> None:
+        show_record(record, self.format)
 
 
-def pairs(given: list[str] | None) -> dict[str, Any] | None:
-    """KEY=VALUE options as a mapping. ``true``, ``false`` and JSON objects are decoded; the rest is text."""
-    options: dict[str, Any] = {}
-    for item in given or ():
-        key, found, value = item.partition("=")
-        if not found:
-            raise InputError("an option lacks its '='; write KEY=VALUE")  # unquoted: it may be a secret
-        try:
-            options[key] = json.loads(value) if value.startswith("{") else value
-        except ValueError:
-            raise InputError(f"the value of {key} is not valid JSON") from None
-        if value.lower() in ("true", "false"):
-            options[key] = value.lower() == "true"
-    return options or None
+@dataclass(frozen=True)
+class OutputFlags:
+    """The files that a result and its plot are written to."""
+
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", help="Write the result to a .parquet, .csv or .json file.")
+    ] = None
+    plot: Annotated[
+        str | None, typer.Option("--plot", help="Draw the result to a .png, .svg or .pdf file.")
+    ] = None
+
+    def deliver(self, table: Any, draw: Callable[[], Any], run: RunFlags) -> None:
+        """Print or write `table`, and save the figure from `draw` if --plot was given."""
+        show(table, run.format, self.output, run.storage)
+        if self.plot:
+            save_plot(draw(), self.plot, run.storage)
 
 
-def names(given: list[str] | None) -> Any:
-    """Column names, repeated or separated by commas (``\\,`` is a comma): None, one name, or a list."""
-    found = [name.replace("\\,", ",") for item in given or () for name in re.split(r"(?<!\\),", item)]
-    return found if len(found) > 1 else next(iter(found), None)
+def _source_option(help: str) -> Any:
+    return typer.Option(help=help, rich_help_panel="Reading the series")
 
 
-def duration(text: str) -> timedelta:
-    """A time span such as ``7d``, ``12h``, ``30m``, ``45s`` or ``0``."""
-    from distindex.times.spans import as_timedelta
+@dataclass(frozen=True)
+class SourceFlags:
+    """How series are read from a source."""
 
-    # These options were released with M for minutes, which the others refuse as ambiguous.
-    spelled = re.sub(r"^([\d.]+ *)M$", r"\1m", text)
-    return as_timedelta(spelled, f"cannot read {text!r:.40} as a time span; write 7d, 12h, 30m, 45s or 0")
+    values: Annotated[
+        list[str] | None, _source_option("The column of values; repeat it, or write t0:t99.")
+    ] = None
+    id: Annotated[list[str] | None, _source_option("The column that names a series. Repeatable.")] = None
+    time: Annotated[str | None, _source_option("In a long table, the column that orders a series.")] = None
+    stride: Annotated[int, _source_option("The step between windows.")] = 1
+    normalize: Annotated[bool, _source_option("Z-normalise series and queries.")] = True
+    on_bad: Annotated[str, _source_option("For a bad row: error, or skip and report.")] = "error"
+    duplicates: Annotated[str, _source_option("For a repeated time: error, first, last or mean.")] = "error"
+    resample: Annotated[str | None, _source_option("A length, or the step of a time grid such as 5min.")] = (
+        None
+    )
+    fill: Annotated[str | None, _source_option("For missing values: linear, previous or a number.")] = None
+    max_gap: Annotated[
+        str | None, _source_option("The longest time between readings that a window spans.")
+    ] = None
+    read: ReadOption = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments for the library."""
+        given = vars(self) | {
+            "values": parse_names(self.values),
+            "id": parse_names(self.id),
+            "resample": number_or_text(self.resample),
+            "fill": number_or_text(self.fill),
+            "max_gap": number_or_text(self.max_gap),
+        }
+        given["read_options"] = parse_pairs(given.pop("read"))
+        return given
 
 
-def say(message: str) -> None:
-    """One line on standard error."""
-    typer.echo(printable(message), err=True)
+def expand_groups(function: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a command so that Typer sees each group's fields, and so that it runs in `command_context`."""
+    groups: dict[str, type] = {}
+    parameters: list[inspect.Parameter] = []
+    for parameter in inspect.signature(function).parameters.values():
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            groups[parameter.name] = parameter.annotation
+            parameters += inspect.signature(parameter.annotation).parameters.values()
+        else:
+            parameters.append(parameter)
 
+    @wraps(function)
+    def expanded(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field: given.pop(field) for field in inspect.get_annotations(group)})
+        run: RunFlags = given["run"]
+        with command_context(run.ray, run.verbose):
+            function(**given)
 
-class _Messages(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        say(f"{record.levelname.lower()}: {record.getMessage()}")
+    expanded.__dict__["__signature__"] = inspect.Signature(
+        [one.replace(kind=one.KEYWORD_ONLY) for one in parameters]
+    )
+    expanded.__annotations__ = {one.name: one.annotation for one in parameters}
+    return expanded
 
 
 @contextmanager
-def session(ray: str | None, verbose: bool) -> Iterator[str]:
-    """Run a command's body: yield the engine's name, show the log, and end a user's mistake in one line."""
+def command_context(ray: str | None, verbose: bool) -> Iterator[str]:
+    """Connect to Ray if asked, log to standard error, and yield the engine's name.
+
+    An error that the user can mend ends the command with one line and status 1, unless `verbose` is set.
+    """
     from distindex.engine.connect import connected
 
-    logger, handler = logging.getLogger("distindex"), _Messages()
+    logger, handler = logging.getLogger("distindex"), _StderrHandler()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO if verbose else logging.WARNING)
     try:
@@ -135,3 +190,56 @@ def session(ray: str | None, verbose: bool) -> Iterator[str]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(logging.NOTSET)
+
+
+class _StderrHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"{record.levelname.lower()}: {record.getMessage()}")
+
+
+def number_or_text(text: str | None) -> Any:
+    """Return the int or float that the text spells, or else the text."""
+    for kind in (int, float):
+        try:
+            return None if text is None else kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def parse_pairs(given: list[str] | None) -> dict[str, Any] | None:
+    """Parse KEY=VALUE options. ``true``, ``false`` and JSON objects are decoded; the rest stays text."""
+    options: dict[str, Any] = {}
+    for item in given or ():
+        key, found, value = item.partition("=")
+        if not found:
+            raise InputError("an option lacks its '='; write KEY=VALUE")  # unquoted: it may be a secret
+        try:
+            options[key] = json.loads(value) if value.startswith("{") else value
+        except ValueError:
+            raise InputError(f"the value of {key} is not valid JSON") from None
+        if value.lower() in ("true", "false"):
+            options[key] = value.lower() == "true"
+    return options or None
+
+
+def parse_names(given: list[str] | None) -> Any:
+    """Parse column names, repeated or separated by commas, into None, one name or a list.
+
+    ``\\,`` is a comma within a name.
+    """
+    found = [name.replace("\\,", ",") for item in given or () for name in re.split(r"(?<!\\),", item)]
+    return found if len(found) > 1 else next(iter(found), None)
+
+
+def parse_duration(text: str) -> timedelta:
+    """Parse a time span such as ``7d``, ``12h``, ``30m``, ``45s`` or ``0``."""
+    from distindex.times.spans import as_timedelta
+
+    # These options were released with M for minutes, which the others refuse as ambiguous.
+    spelled = re.sub(r"^([\d.]+ *)M$", r"\1m", text)
+    return as_timedelta(spelled, f"cannot read {text!r:.40} as a time span; write 7d, 12h, 30m, 45s or 0")
+
+
+pairs = parse_pairs  # forwarded shared
+duration = parse_duration  # forwarded shared

@@ -1,79 +1,133 @@
-"""The commands that query an index."""
+"""The commands that query an index: searches, counts and histograms, batches, and mining."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
 import distindex
-from distindex.cli.groups import Drawing, Nearest, Opening, Output, Run
 from distindex.cli.options import (
-    ExclusionOption,
-    Format,
     IndexArgument,
+    OutputFlags,
     ProgressOption,
     ReadOption,
-    WarpOption,
+    RunFlags,
+    VersionOption,
     WhereOption,
-    names,
     number_or_text,
-    pairs,
-    say,
+    parse_names,
+    parse_pairs,
 )
+from distindex.cli.output import Format, say
 from distindex.display import BAR_KEY, bars, counted
 from distindex.errors import AmbiguousIdError, InputError
 
-Radius = Annotated[float, typer.Option("--radius", "-r", help="The greatest distance, inclusive.")]
+_FILE_ENDINGS = (".parquet", ".csv", ".json")
+
+WarpOption = Annotated[
+    str | None,
+    typer.Option(help="Allow time warping by this many points, or by a share of the length such as 0.05."),
+]
+ExclusionOption = Annotated[int | None, typer.Option(help="Leave out windows this close to a better match.")]
+RadiusOption = Annotated[float, typer.Option("--radius", "-r", help="The greatest distance, inclusive.")]
 
 
-def _naming(help: str) -> Any:
+def _query_option(help: str) -> Any:
     return typer.Option(help=help, rich_help_panel="Naming the query")
 
 
-Values = Annotated[list[str] | None, _naming("The column(s) of values in QUERIES.")]
-Layout = Annotated[str | None, _naming("How QUERIES holds them: list, wide, long or columns.")]
+ValuesOption = Annotated[list[str] | None, _query_option("The column(s) of values in QUERIES.")]
+LayoutOption = Annotated[str | None, _query_option("How QUERIES holds them: list, wide, long or columns.")]
 
 
 @dataclass(frozen=True)
-class Asking:
-    """The index, and the queries: a file of them, or one of its own series."""
+class OpenFlags:
+    """The options of `distindex.open`."""
+
+    version: VersionOption = None
+    cache_dir: Annotated[str | None, typer.Option(help="Where copies of a remote index are kept.")] = None
+    cache_size: Annotated[str | None, typer.Option(help="The most that they may take, such as 2GB.")] = None
+    memory: Annotated[str | None, typer.Option(help="The most that a worker keeps, such as 500MB.")] = None
+
+
+@dataclass(frozen=True)
+class PlotFlags:
+    """The options of a result's `plot`."""
+
+    view: Annotated[
+        str | None, typer.Option(help="What --plot shows: overlay, timeline or, for matches, alignment.")
+    ] = None
+    units: Annotated[str, typer.Option(help="For --plot: compared, or original.")] = "compared"
+
+    def drawer(self, result: Any) -> Callable[[], Any]:
+        """Return a function that draws `result` with these options."""
+        return partial(
+            result.plot, **{name: value for name, value in vars(self).items() if value is not None}
+        )
+
+
+@dataclass(frozen=True)
+class KnnFlags:
+    """The options of `Index.knn`."""
+
+    k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours.")] = 10
+    where: WhereOption = None
+    epsilon: Annotated[
+        float, typer.Option(help="Accept distances up to 1 + epsilon times the true ones.")
+    ] = 0.0
+    max_leaves: Annotated[int | None, typer.Option(help="Search only this many leaves.")] = None
+    exclusion: ExclusionOption = None
+    warp: WarpOption = None
+
+    def arguments(self) -> dict[str, Any]:
+        return vars(self) | {"warp": number_or_text(self.warp)}
+
+
+@dataclass(frozen=True)
+class QueryFlags:
+    """The index and the queries, which are a file or one of the index's own series."""
 
     index: IndexArgument
     queries: Annotated[
         str | None, typer.Argument(metavar="[QUERIES]", help="A file, folder or URI of queries.")
     ] = None
-    id: Annotated[str | None, _naming("Query by a stored series.")] = None
-    start: Annotated[str | None, _naming("With --id, the point or time at which its window starts.")] = None
-    id_where: Annotated[str | None, _naming("Narrow --id by this filter, without filtering the search.")] = (
-        None
-    )
-    layout: Layout = None
-    values: Values = None
+    id: Annotated[str | None, _query_option("Query by a stored series.")] = None
+    start: Annotated[
+        str | None, _query_option("With --id, the point or time at which its window starts.")
+    ] = None
+    id_where: Annotated[
+        str | None, _query_option("Narrow --id by this filter, without filtering the search.")
+    ] = None
+    layout: LayoutOption = None
+    values: ValuesOption = None
     read: ReadOption = None
 
     @contextmanager
-    def opened(
-        self, opening: Opening, where: str | None, run: Run, progress: bool | None = None
+    def open(
+        self, open_flags: OpenFlags, where: str | None, run: RunFlags, progress: bool | None = None
     ) -> Iterator[tuple["distindex.Index", Any]]:
+        """Open the index, and yield it with the queries."""
         if (self.queries is None) == (self.id is None):
             raise InputError("give either a file of QUERIES or --id")
         if self.id is None and (self.start is not None or self.id_where):
             raise InputError("--start and --id-where go with --id")
-        with run.open(self.index, **vars(opening), progress=progress) as index:
+        with run.open(self.index, **vars(open_flags), progress=progress) as index:
             yield index, self._from_file(index) if self.id is None else self._stored(index, where)
 
     def _from_file(self, index: "distindex.Index") -> Any:
         return index.read_queries(
             self.queries,
             layout=self.layout,
-            values=names(self.values),
-            read_options=pairs(self.read),
+            values=parse_names(self.values),
+            read_options=parse_pairs(self.read),
             with_ids=True,
         )
 
     def _stored(self, index: "distindex.Index", where: str | None) -> Any:
+        """Fetch the series of --id. If the id is ambiguous, the search's filter may narrow it."""
         if self.start is None and "windows" in index.info():
             raise InputError("this is an index of windows, so --id needs --start")
         try:
@@ -84,26 +138,28 @@ class Asking:
             return index.get(self.id, where=where, start=self.start)
 
 
-def _deliver(found: "distindex.Neighbors", output: Output, drawing: Drawing, run: Run) -> None:
-    output.deliver(found.to_arrow(), drawing.of(found), run)
+def _deliver_neighbors(
+    found: "distindex.Neighbors", output: OutputFlags, plot_flags: PlotFlags, run: RunFlags
+) -> None:
+    output.deliver(found.to_arrow(), plot_flags.drawer(found), run)
     if run.verbose:
         say(", ".join(f"{name} {value:,}" for name, value in asdict(found.stats).items()))
 
 
 def knn(
-    asking: Asking,
+    query_flags: QueryFlags,
     *,
-    nearest: Nearest,
-    out: Output,
-    drawing: Drawing,
+    knn_flags: KnnFlags,
+    out: OutputFlags,
+    plot_flags: PlotFlags,
     progress: ProgressOption = None,
-    opening: Opening,
-    run: Run,
+    open_flags: OpenFlags,
+    run: RunFlags,
 ) -> None:
     """Find the k nearest series to each query."""
-    with asking.opened(opening, nearest.where, run, progress) as (index, queries):
-        found = index.knn(queries, **nearest.arguments())
-        _deliver(found, out, drawing, run)
+    with query_flags.open(open_flags, knn_flags.where, run, progress) as (index, queries):
+        found = index.knn(queries, **knn_flags.arguments())
+        _deliver_neighbors(found, out, plot_flags, run)
         if not found.exact:
             say("this result is approximate")
 
@@ -113,48 +169,50 @@ def similar(
     id: Annotated[str, typer.Argument(metavar="ID", help="A stored series.")],
     *,
     k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours.")] = 10,
-    start: Annotated[str | None, _naming("The point or time at which its window starts.")] = None,
-    length: Annotated[int | None, _naming("The points in its window, if not the index's.")] = None,
+    start: Annotated[str | None, _query_option("The point or time at which its window starts.")] = None,
+    length: Annotated[int | None, _query_option("The points in its window, if not the index's.")] = None,
     id_where: Annotated[
-        str | None, _naming("Narrow ID by this filter, without filtering the search.")
+        str | None, _query_option("Narrow ID by this filter, without filtering the search.")
     ] = None,
     where: WhereOption = None,
     exclusion: ExclusionOption = None,
     warp: WarpOption = None,
-    out: Output,
-    drawing: Drawing,
+    out: OutputFlags,
+    plot_flags: PlotFlags,
     progress: ProgressOption = None,
-    opening: Opening,
-    run: Run,
+    open_flags: OpenFlags,
+    run: RunFlags,
 ) -> None:
     """Find the k nearest to a stored series or window, without itself."""
-    naming: dict[str, Any] = {"start": start, "length": length, "id_where": id_where}
-    with run.open(index, **vars(opening), progress=progress) as opened:
-        found = opened.similar(id, k, where=where, exclusion=exclusion, warp=number_or_text(warp), **naming)
-        _deliver(found, out, drawing, run)
+    window: dict[str, Any] = {"start": start, "length": length, "id_where": id_where}
+    with run.open(index, **vars(open_flags), progress=progress) as opened:
+        found = opened.similar(id, k, where=where, exclusion=exclusion, warp=number_or_text(warp), **window)
+        _deliver_neighbors(found, out, plot_flags, run)
 
 
 def within(
-    asking: Asking,
+    query_flags: QueryFlags,
     *,
-    radius: Radius,
+    radius: RadiusOption,
     where: WhereOption = None,
     exclusion: ExclusionOption = None,
     warp: WarpOption = None,
     stream: Annotated[
         bool, typer.Option("--stream", help="Write a .parquet --output as found: any size, but unranked.")
     ] = False,
-    out: Output,
-    drawing: Drawing,
+    out: OutputFlags,
+    plot_flags: PlotFlags,
     progress: ProgressOption = None,
-    opening: Opening,
-    run: Run,
+    open_flags: OpenFlags,
+    run: RunFlags,
 ) -> None:
     """Find every series within a radius of each query."""
     options = {"where": where, "warp": number_or_text(warp)}
-    with asking.opened(opening, where, run, progress) as (index, queries):
+    with query_flags.open(open_flags, where, run, progress) as (index, queries):
         if not stream:
-            _deliver(index.within(queries, radius, exclusion=exclusion or 0, **options), out, drawing, run)
+            _deliver_neighbors(
+                index.within(queries, radius, exclusion=exclusion or 0, **options), out, plot_flags, run
+            )
         elif out.output and out.output.lower().endswith(".parquet") and not out.plot and not exclusion:
             rows = index.write_within(queries, radius, out.output, **options)
             say(f"wrote {counted(rows, 'row')} to {out.output}")
@@ -165,23 +223,23 @@ def within(
 
 
 def count(
-    asking: Asking,
+    query_flags: QueryFlags,
     *,
-    radius: Radius,
+    radius: RadiusOption,
     where: WhereOption = None,
     exact: Annotated[
         bool, typer.Option("--exact", help="Read the series that the bounds leave open.")
     ] = False,
-    opening: Opening,
-    run: Run,
+    open_flags: OpenFlags,
+    run: RunFlags,
 ) -> None:
     """Bound how many series lie within a radius of one query."""
-    with asking.opened(opening, where, run) as (index, query):
+    with query_flags.open(open_flags, where, run) as (index, query):
         found = index.count(query, radius, where=where, exact=exact)
         run.show_record({"lower": found.lower, "estimate": found.estimate, "upper": found.upper})
 
 
-def _bins(text: str) -> Any:
+def _parse_bins(text: str) -> Any:
     try:
         return [float(edge) for edge in text.split(",")] if "," in text else int(text)
     except ValueError:
@@ -189,7 +247,7 @@ def _bins(text: str) -> Any:
 
 
 def _with_bars(found: "distindex.Histogram") -> Any:
-    """The table with a bar for each bin: solid as far as is certain, shaded as far as is possible."""
+    """Return the histogram's table with a column of text bars."""
     from distindex.arrays import strings, to_arrow
 
     table = found.to_arrow().set_column(3, "estimate", to_arrow(found.estimate.round().astype("int64")))
@@ -197,7 +255,7 @@ def _with_bars(found: "distindex.Histogram") -> Any:
 
 
 def histogram(
-    asking: Asking,
+    query_flags: QueryFlags,
     *,
     bins: Annotated[str, typer.Option(help="How many, or their edges such as 0,2,5.")] = "50",
     where: WhereOption = None,
@@ -206,15 +264,15 @@ def histogram(
     quantile: Annotated[
         list[float] | None, typer.Option(help="Print instead the radius that holds this share. Repeatable.")
     ] = None,
-    out: Output,
-    opening: Opening,
-    run: Run,
+    out: OutputFlags,
+    open_flags: OpenFlags,
+    run: RunFlags,
 ) -> None:
     """Show how far one query is from everything, with guaranteed bounds."""
     import pyarrow as pa
 
-    with asking.opened(opening, where, run) as (index, query):
-        found = index.histogram(query, _bins(bins), where=where, method=method, level=level)
+    with query_flags.open(open_flags, where, run) as (index, query):
+        found = index.histogram(query, _parse_bins(bins), where=where, method=method, level=level)
     if quantile:
         table = pa.Table.from_pylist(
             [{"share": share, **found.quantile(share)._asdict()} for share in quantile]
@@ -231,32 +289,119 @@ def batch_knn(
     queries: Annotated[str, typer.Argument(metavar="QUERIES", help="A file, folder or URI of queries.")],
     output: Annotated[str, typer.Argument(metavar="OUTPUT", help="A folder or URI for the results.")],
     *,
-    nearest: Nearest,
-    layout: Layout = None,
-    values: Values = None,
-    id: Annotated[list[str] | None, _naming("The column(s) that name a query.")] = None,
+    knn_flags: KnnFlags,
+    layout: LayoutOption = None,
+    values: ValuesOption = None,
+    id: Annotated[list[str] | None, _query_option("The column(s) that name a query.")] = None,
     part_size: Annotated[int | None, typer.Option(help="Queries in each file of results.")] = None,
     mode: Annotated[str, typer.Option(help="resume, or overwrite another batch's results.")] = "resume",
     read: ReadOption = None,
     progress: ProgressOption = None,
-    opening: Opening,
-    run: Run,
+    open_flags: OpenFlags,
+    run: RunFlags,
 ) -> None:
     """Search for any number of queries, and write Parquet. Run it again to resume."""
     done = distindex.batch_knn(
         index,
         queries,
         output,
-        **nearest.arguments(),
+        **knn_flags.arguments(),
         layout=layout,
-        values=names(values),
-        id=names(id),
+        values=parse_names(values),
+        id=parse_names(id),
         part_size=part_size,
         mode=mode,
-        **vars(opening),
+        **vars(open_flags),
         storage_options=run.storage,
-        read_options=pairs(read),
+        read_options=parse_pairs(read),
         engine=run.engine,
         progress=progress,
     )
     run.show_record(asdict(done))
+
+
+@dataclass(frozen=True)
+class MiningFlags:
+    """Which series or windows are mined, and which may be their neighbours."""
+
+    where: Annotated[str | None, typer.Option(help='Only these subjects, such as "day = 2026-03-09".')] = None
+    among: Annotated[str | None, typer.Option(help="Only these possible neighbours.")] = None
+    exclusion: Annotated[
+        int | None,
+        typer.Option(
+            help="Windows of a signal that start this close are no neighbours. By default a quarter."
+        ),
+    ] = None
+    length: Annotated[int | None, typer.Option(help="The points in a window, if not the index's.")] = None
+    skip_flat: Annotated[bool, typer.Option("--skip-flat", help="Leave out constant subjects.")] = False
+    flat_range: Annotated[
+        float | None, typer.Option(help="Leave out subjects whose values span no more than this.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        given = dict(vars(self))
+        flat_range = given.pop("flat_range")
+        return given if flat_range is None else given | {"skip_flat": flat_range}
+
+
+def discords(
+    index: IndexArgument,
+    *,
+    k: Annotated[int, typer.Option("-k", "--k", help="How many discords.")] = 10,
+    mining_flags: MiningFlags,
+    out: OutputFlags,
+    plot_flags: PlotFlags,
+    progress: ProgressOption = None,
+    open_flags: OpenFlags,
+    run: RunFlags,
+) -> None:
+    """Find the series or windows that are least like any other."""
+    with run.open(index, **vars(open_flags), progress=progress) as opened:
+        found = opened.discords(k, **mining_flags.arguments())
+        out.deliver(found.to_arrow(), plot_flags.drawer(found), run)
+
+
+def motifs(
+    index: IndexArgument,
+    *,
+    k: Annotated[int, typer.Option("-k", "--k", help="How many pairs.")] = 10,
+    mining_flags: MiningFlags,
+    out: OutputFlags,
+    plot_flags: PlotFlags,
+    progress: ProgressOption = None,
+    open_flags: OpenFlags,
+    run: RunFlags,
+) -> None:
+    """Find the most alike pairs of series or windows."""
+    with run.open(index, **vars(open_flags), progress=progress) as opened:
+        found = opened.motifs(k, **mining_flags.arguments())
+        out.deliver(found.to_arrow(), plot_flags.drawer(found), run)
+
+
+def self_join(
+    index: IndexArgument,
+    *,
+    k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours for each.")] = 1,
+    mining_flags: MiningFlags,
+    mode: Annotated[str, typer.Option(help="resume, or overwrite another run's parts.")] = "resume",
+    out: OutputFlags,
+    progress: ProgressOption = None,
+    open_flags: OpenFlags,
+    run: RunFlags,
+) -> None:
+    """Find the nearest neighbours of every series or window.
+
+    An --output that is no .parquet, .csv or .json file is a folder for Parquet parts. That takes a result of
+    any size, and resumes when it is run again.
+    """
+    is_folder = out.output is not None and not out.output.lower().endswith(_FILE_ENDINGS)
+    if is_folder and out.plot:
+        raise InputError("--plot needs the whole result, so it does not go with a folder of parts")
+    with run.open(index, **vars(open_flags), progress=progress) as opened:
+        if out.output is None or not is_folder:
+            found = opened.self_join(k, **mining_flags.arguments())
+            out.deliver(found.to_arrow(), found.plot, run)
+        else:
+            run.show_record(
+                asdict(opened.self_join(k, **mining_flags.arguments(), output=out.output, mode=mode))
+            )

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.cli.groups import Output, Reading, Run
-from distindex.cli.options import say
+from distindex.cli.options import OutputFlags, RunFlags, SourceFlags
+from distindex.cli.output import say
 from distindex.errors import InputError
 
 
-def _sizes(text: str) -> list[int]:
+def _parse_sizes(text: str) -> list[int]:
     try:
         return [int(size) for size in text.replace(",", " ").split()]
     except ValueError:
@@ -29,21 +29,21 @@ def transforms(
     seed: Annotated[int, typer.Option(help="Seeds the sample.")] = 0,
     window: Annotated[int | None, typer.Option(help="Compare on sliding windows of this length.")] = None,
     layout: Annotated[str | None, typer.Option(help="list, wide, long or columns.")] = None,
-    reading: Reading,
-    out: Output,
-    run: Run,
+    source_flags: SourceFlags,
+    out: OutputFlags,
+    run: RunFlags,
 ) -> None:
     """Compare DFT, Haar, piecewise means and PCA at equal storage, on a sample of your series."""
     from distindex.transforms.comparison import compare_transforms
 
     # Here a comma is part of a column's name.
-    columns: dict[str, Any] = {"values": reading.values or None, "id": reading.id or None}
+    columns: dict[str, Any] = {"values": source_flags.values or None, "id": source_flags.id or None}
     result = compare_transforms(
         source,
-        **reading.arguments() | columns,
+        **source_flags.arguments() | columns,
         layout=layout,
         window=window,
-        sizes=_sizes(sizes),
+        sizes=_parse_sizes(sizes),
         strongest=strongest,
         k=k,
         radius=radius,

@@ -1,17 +1,23 @@
-"""Pairs laid over each other or marked on their signals, and the distances of a self-join."""
+"""Plots of mining: pairs of motifs or discords, their places in the signals, and the matrix profile."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from distindex.plots.axis import draw_run, positions, set_up_times
-from distindex.plots.figure import given_axes, new_figure, one_axes
-from distindex.plots.naming import Members, signal_names
-from distindex.plots.panels import Panels, value_unit
-from distindex.plots.timeline import LANE_INCHES, Mark, Timeline, draw_timeline
+from distindex.plots.figure import Panels, given_axes, new_figure, one_axes, value_unit
+from distindex.plots.labels import LabelColumns, signal_labels
+from distindex.plots.timeline import (
+    LANE_INCHES,
+    Timeline,
+    WindowMark,
+    draw_decimated,
+    draw_timeline,
+    format_time_axis,
+    time_positions,
+)
 
-_ABREAST = 3
+_PAIRS_PER_ROW = 3
 _WIDTH = 11
 #: How many characters fit above a pair's panel.
 NAME_WIDTH = 56
@@ -20,7 +26,7 @@ _MOST_LINES = 10
 _OTHER_COLOR = "0.2"
 
 
-class Pairs(NamedTuple):
+class RankedPairs(NamedTuple):
     """Ranked pairs of a subject and its neighbour."""
 
     subjects: np.ndarray  # [pair, channel, point]
@@ -40,8 +46,8 @@ class Pairs(NamedTuple):
         return f"{number + 1}: distance {self.distances[number]:.3g}"
 
 
-class Placed(NamedTuple):
-    """Where the subjects lie, and after them their neighbours."""
+class PairPositions(NamedTuple):
+    """The signal and start of every subject, followed by those of their neighbours."""
 
     timeline: Timeline
     signals: Sequence[int]
@@ -50,23 +56,103 @@ class Placed(NamedTuple):
 
     @property
     def height(self) -> float:
-        """Of one channel's panel, in inches."""
+        """The height of one channel's panel, in inches."""
         return max(1.8, 1.3 * LANE_INCHES * len(self.timeline.signals) if self.in_lanes else 0)
 
 
-def _draw_pair(panels: Sequence[Any], pairs: Pairs, number: int, offset: int = 0) -> list[Any]:
-    """In a panel for each channel. Gives the two lines of the last."""
-    points = offset + np.arange(pairs.subjects.shape[-1])
-    for axes, subject, other in zip(panels, pairs.subjects[number], pairs.others[number], strict=True):
-        lines = [
-            *axes.plot(points, subject, color=f"C{number}", linewidth=1.8, label=pairs.labels[number]),
-            *axes.plot(points, other, color=_OTHER_COLOR, linewidth=0.8, label=pairs.other_labels[number]),
-        ]
-    return lines
+def draw_pairs(pairs: RankedPairs, ax: Any) -> Any:
+    """Draw each subject over its neighbour. `ax` has panels for each pair, or one stack that all share."""
+    count = len(pairs.distances)
+    depth = pairs.depth
+    if ax is None:
+        figure, _, stacks = _pairs_figure(pairs)
+        _draw_separately(figure, stacks, pairs)
+        return figure
+    each = f"one for each of {depth} channels" if depth > 1 else "one"
+    wanted = f"Matplotlib axes: {each}, or {count * depth} to draw the pairs apart"
+    # More are taken too, since the caller cannot know that there would be fewer pairs than it asked for.
+    enough = range(count * depth, max(count * depth, np.size(ax)) + 1)
+    figure, axes = given_axes(ax, [depth, *enough], wanted)
+    if len(axes) < count * depth:
+        _draw_side_by_side(Panels(figure, axes, pairs.channels, owns_figure=False), pairs)
+    else:
+        _draw_separately(figure, [axes[at : at + depth] for at in range(0, count * depth, depth)], pairs)
+    return figure
 
 
-def _draw_apart(figure: Any, stacks: Sequence[Sequence[Any]], pairs: Pairs) -> None:
-    """Each pair in its own stack of panels, under its names."""
+def draw_on_signals(pairs: RankedPairs, positions: PairPositions, title: str, ax: Any) -> Any:
+    """Draw the signals, with each subject and its neighbour marked."""
+    panels = Panels.of(pairs.channels, ax, positions.height)
+    _draw_positions(panels, pairs, positions, title)
+    panels.add_legend("rank: subject (distance)", beside=True)
+    return panels.figure
+
+
+def draw_both(pairs: RankedPairs, positions: PairPositions, title: str) -> Any:
+    """Draw the marked signals above the pairs, in a new figure."""
+    figure, top, stacks = _pairs_figure(pairs, positions.height)
+    _draw_positions(Panels(figure, top, pairs.channels, owns_figure=False), pairs, positions, title)
+    _draw_separately(figure, stacks, pairs)
+    return figure
+
+
+def draw_profile(distances: np.ndarray, windows: LabelColumns, ax: Any) -> Any:
+    """Draw the matrix profile: each window's distance at its start. Windows come by signal, then by time."""
+    panels = Panels.of((), ax)
+    if not len(distances):
+        return panels.say_empty("no subject has a neighbour")
+    (axes,) = panels.axes
+    x_label = format_time_axis(axes, None if windows.times is None else windows.times.type)
+    x = time_positions(windows.starts if windows.times is None else windows.times)
+    begins = np.diff(x) <= 0
+    if windows.ids is not None:
+        begins |= np.diff(windows.ids.dictionary_encode().indices.to_numpy()) != 0
+    runs = np.split(np.arange(len(x)), np.flatnonzero(begins) + 1)
+    if len(runs) > _MOST_LINES:
+        label = f"{len(runs):,} signals"
+        axes.plot(x, distances, ".", markersize=2, alpha=0.4, rasterized=True, label=label)
+    else:
+        names = signal_labels(windows.take([run[0] for run in runs])) if len(runs) > 1 else [""]
+        for number, (run, name) in enumerate(zip(runs, names, strict=True)):
+            style = {"color": f"C{number}", "linewidth": 0.8, "alpha": 0.8, "label": name}
+            draw_decimated(axes, distances[run], x[run].take, **style)
+    axes.set_ylim(bottom=0)
+    panels.label(x_label, "distance to the nearest")
+    panels.add_legend("")
+    return panels.figure
+
+
+def draw_distances(distances: np.ndarray, ax: Any) -> Any:
+    """Draw a histogram of each series' distance to its nearest neighbour."""
+    figure, axes = one_axes(ax)
+    axes.hist(distances, np.linspace(0, distances.max(initial=0) or 1, 61))
+    axes.locator_params(axis="y", integer=True)
+    axes.set(xlabel="distance to the nearest", ylabel="series")
+    return figure
+
+
+def _pairs_figure(pairs: RankedPairs, above: float = 0.0) -> tuple[Any, list[Any], list[list[Any]]]:
+    """Return a new figure, a stack of panels across its top, and a stack for each pair.
+
+    The top panels are `above` inches high each, and there are none if that is 0.
+    """
+    count = len(pairs.distances)
+    columns = min(count, _PAIRS_PER_ROW)
+    heights = [pairs.depth * above] if above else []
+    heights += [max(1.8, 1.1 * pairs.depth)] * -(-count // columns)
+    figure, unused = new_figure(size=(_WIDTH, sum(heights) + 1.1 * len(heights)))
+    unused.remove()
+    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+    cells = [grid[0, :]] if above else []
+    cells += [grid[bool(above) + number // columns, number % columns] for number in range(count)]
+    stacks = [
+        list(cell.subgridspec(pairs.depth, 1).subplots(sharex=True, squeeze=False)[:, 0]) for cell in cells
+    ]
+    return (figure, stacks[0], stacks[1:]) if above else (figure, [], stacks)
+
+
+def _draw_separately(figure: Any, stacks: Sequence[Sequence[Any]], pairs: RankedPairs) -> None:
+    """Draw each pair in its own stack of panels, under a legend."""
     for number, stack in enumerate(stacks):
         legend = stack[0].legend(
             handles=_draw_pair(stack, pairs, number),
@@ -80,11 +166,13 @@ def _draw_apart(figure: Any, stacks: Sequence[Sequence[Any]], pairs: Pairs) -> N
             handlelength=1,
         )
         legend.get_title().set_fontsize("small")
-        Panels(figure, list(stack), pairs.channels, is_own=False).label("point", value_unit(pairs.normalized))
+        Panels(figure, list(stack), pairs.channels, owns_figure=False).label(
+            "point", value_unit(pairs.normalized)
+        )
 
 
-def _draw_abreast(panels: Panels, pairs: Pairs) -> None:
-    """All the pairs side by side in the same panels."""
+def _draw_side_by_side(panels: Panels, pairs: RankedPairs) -> None:
+    """Draw all the pairs side by side in the same panels."""
     length = pairs.subjects.shape[-1]
     offsets = np.arange(len(pairs.distances)) * (length + max(1, length // 10))
     for number, offset in enumerate(offsets):
@@ -99,103 +187,31 @@ def _draw_abreast(panels: Panels, pairs: Pairs) -> None:
     panels.label("", value_unit(pairs.normalized))
 
 
-def _own_figure(pairs: Pairs, above: float = 0.0) -> tuple[Any, list[Any], list[list[Any]]]:
-    """With a stack of panels for each pair and, if they are so many inches high, one across the top."""
-    count = len(pairs.distances)
-    columns = min(count, _ABREAST)
-    heights = [pairs.depth * above] if above else []
-    heights += [max(1.8, 1.1 * pairs.depth)] * -(-count // columns)
-    figure, unused = new_figure(size=(_WIDTH, sum(heights) + 1.1 * len(heights)))
-    unused.remove()
-    grid = figure.add_gridspec(len(heights), columns, height_ratios=heights)
-    cells = [grid[0, :]] if above else []
-    cells += [grid[bool(above) + number // columns, number % columns] for number in range(count)]
-    stacks = [
-        list(cell.subgridspec(pairs.depth, 1).subplots(sharex=True, squeeze=False)[:, 0]) for cell in cells
-    ]
-    return (figure, stacks[0], stacks[1:]) if above else (figure, [], stacks)
+def _draw_pair(panels: Sequence[Any], pairs: RankedPairs, number: int, offset: int = 0) -> list[Any]:
+    """Draw one pair with a panel for each channel, and return the last panel's two lines."""
+    points = offset + np.arange(pairs.subjects.shape[-1])
+    for axes, subject, other in zip(panels, pairs.subjects[number], pairs.others[number], strict=True):
+        lines = [
+            *axes.plot(points, subject, color=f"C{number}", linewidth=1.8, label=pairs.labels[number]),
+            *axes.plot(points, other, color=_OTHER_COLOR, linewidth=0.8, label=pairs.other_labels[number]),
+        ]
+    return lines
 
 
-def draw_pairs(pairs: Pairs, given: Any) -> Any:
-    """`given` has panels for each pair, or just one stack of them that all the pairs share."""
-    count = len(pairs.distances)
-    depth = pairs.depth
-    if given is None:
-        figure, _, stacks = _own_figure(pairs)
-        _draw_apart(figure, stacks, pairs)
-        return figure
-    each = f"one for each of {depth} channels" if depth > 1 else "one"
-    wanted = f"Matplotlib axes: {each}, or {count * depth} to draw the pairs apart"
-    # More are taken too, since the caller cannot know that there would be fewer pairs than it asked for.
-    enough = range(count * depth, max(count * depth, np.size(given)) + 1)
-    figure, axes = given_axes(given, [depth, *enough], wanted)
-    if len(axes) < count * depth:
-        _draw_abreast(Panels(figure, axes, pairs.channels, is_own=False), pairs)
-    else:
-        _draw_apart(figure, [axes[at : at + depth] for at in range(0, count * depth, depth)], pairs)
-    return figure
-
-
-def _draw_placed(panels: Panels, pairs: Pairs, placed: Placed, title: str) -> None:
+def _draw_positions(panels: Panels, pairs: RankedPairs, positions: PairPositions, title: str) -> None:
     count = len(pairs.distances)
     marks = []
-    for at, (signal, start) in enumerate(zip(placed.signals, placed.starts, strict=True)):
+    for at, (signal, start) in enumerate(zip(positions.signals, positions.starts, strict=True)):
         number = at % count
         if at < count:
             label = f"{number + 1}: {pairs.labels[number]} ({pairs.distances[number]:.3g})"
-            marks.append(Mark(signal, start, f"C{number}", f"{number + 1}", label))
+            marks.append(WindowMark(signal, start, f"C{number}", f"{number + 1}", label))
         else:
-            marks.append(Mark(signal, start, _OTHER_COLOR, f"({number + 1})", is_below=True))
+            marks.append(WindowMark(signal, start, _OTHER_COLOR, f"({number + 1})", is_below=True))
     # A neighbour may overlap a subject, which must then lie on top.
-    draw_timeline(panels, placed.timeline, marks[count:] + marks[:count], placed.in_lanes)
+    draw_timeline(panels, positions.timeline, marks[count:] + marks[:count], positions.in_lanes)
     panels.axes[0].set_title(title, fontsize="medium", loc="left")
 
 
-def draw_on_signals(pairs: Pairs, placed: Placed, title: str, given: Any) -> Any:
-    """The signals, with each subject and its neighbour marked."""
-    panels = Panels.of(pairs.channels, given, placed.height)
-    _draw_placed(panels, pairs, placed, title)
-    panels.add_legend("rank: subject (distance)", beside=True)
-    return panels.figure
-
-
-def draw_both(pairs: Pairs, placed: Placed, title: str) -> Any:
-    """What `draw_on_signals` draws, above the pairs."""
-    figure, top, stacks = _own_figure(pairs, placed.height)
-    _draw_placed(Panels(figure, top, pairs.channels, is_own=False), pairs, placed, title)
-    _draw_apart(figure, stacks, pairs)
-    return figure
-
-
-def draw_profile(distances: np.ndarray, windows: Members, given: Any) -> Any:
-    """Each window's distance at its start. They come by signal, and in the order of time within one."""
-    panels = Panels.of((), given)
-    if not len(distances):
-        return panels.say_empty("no subject has a neighbour")
-    (axes,) = panels.axes
-    across = set_up_times(axes, None if windows.times is None else windows.times.type)
-    x = positions(windows.starts if windows.times is None else windows.times)
-    begins = np.diff(x) <= 0
-    if windows.ids is not None:
-        begins |= np.diff(windows.ids.dictionary_encode().indices.to_numpy()) != 0
-    runs = np.split(np.arange(len(x)), np.flatnonzero(begins) + 1)
-    if len(runs) > _MOST_LINES:
-        label = f"{len(runs):,} signals"
-        axes.plot(x, distances, ".", markersize=2, alpha=0.4, rasterized=True, label=label)
-    else:
-        names = signal_names(windows.take([run[0] for run in runs])) if len(runs) > 1 else [""]
-        for number, (run, name) in enumerate(zip(runs, names, strict=True)):
-            style = {"color": f"C{number}", "linewidth": 0.8, "alpha": 0.8, "label": name}
-            draw_run(axes, distances[run], x[run].take, **style)
-    axes.set_ylim(bottom=0)
-    panels.label(across, "distance to the nearest")
-    panels.add_legend("")
-    return panels.figure
-
-
-def draw_distances(distances: np.ndarray, given: Any) -> Any:
-    figure, axes = one_axes(given)
-    axes.hist(distances, np.linspace(0, distances.max(initial=0) or 1, 61))
-    axes.locator_params(axis="y", integer=True)
-    axes.set(xlabel="distance to the nearest", ylabel="series")
-    return figure
+Pairs = RankedPairs  # forwarded shared
+Placed = PairPositions  # forwarded shared

@@ -1,4 +1,4 @@
-"""Windows marked on their whole signals."""
+"""Draw whole signals along an axis of points or times, with windows marked on them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,9 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.plots.axis import draw_line, draw_run, positions, set_up_times
-from distindex.plots.panels import Panels
+from distindex.plots.figure import Panels
+from distindex.times.spans import DAY, SECOND, tick
 
+#: A run longer than `_LONGEST_LINE` is drawn as the minimum and maximum of this many buckets.
+_BUCKETS = 2000
+_LONGEST_LINE = 4 * _BUCKETS
+#: A line breaks at a step longer than both this many median steps and this share of the axis.
+_GAP_STEPS = 5
+_GAP_SHARE = 0.005
 #: A lane's height in inches, and the share of it that its signal takes.
 LANE_INCHES = 0.5
 _LANE_SHARE = 0.55
@@ -18,19 +24,19 @@ _CROWDED = 0.025
 _TAG_POINTS = 6  # the width of a tag's character
 
 
-class Mark(NamedTuple):
-    """A window on a timeline."""
+class WindowMark(NamedTuple):
+    """A window to highlight, with a short tag beside it."""
 
     signal: int
     start: int
     color: str
     tag: str
     label: str | None = None  # for the legend
-    is_below: bool = False  # its tag
+    is_below: bool = False  # the tag goes under the signal
 
 
 class Timeline(NamedTuple):
-    """Signals, each (channels, points), and the times of some points of the one with a given number."""
+    """Signals of shape (channels, points). ``times_of(signal, points)`` fetches the times of some points."""
 
     signals: Sequence[np.ndarray]
     names: Sequence[str]
@@ -41,16 +47,44 @@ class Timeline(NamedTuple):
     def x_of(self, signal: int, points: np.ndarray) -> np.ndarray:
         if self.time_type is None:
             return points.astype(np.float64)
-        return positions(self.times_of(signal, points))
+        return time_positions(self.times_of(signal, points))
 
 
-def _in_lane(values: np.ndarray) -> np.ndarray:
+def draw_timeline(panels: Panels, timeline: Timeline, marks: Sequence[WindowMark], in_lanes: bool) -> None:
+    """Draw the signals and marks. Signals share the y axis, or with `in_lanes` get a scaled lane each."""
+    in_lanes = in_lanes and len(timeline.signals) > 1
+    windows = [np.arange(mark.start, mark.start + timeline.length) for mark in marks]
+    spans = [timeline.x_of(mark.signal, points) for mark, points in zip(marks, windows, strict=True)]
+    for channel, axes in enumerate(panels.axes):
+        x_label = format_time_axis(axes, timeline.time_type)
+        lanes = [signal[channel].astype(np.float64) for signal in timeline.signals]
+        if in_lanes:
+            lanes = [_scale_to_lane(values) - lane for lane, values in enumerate(lanes)]
+            axes.set_yticks(-np.arange(len(lanes)), timeline.names, fontsize="small")
+        for number, values in enumerate(lanes):
+            draw_decimated(axes, values, partial(timeline.x_of, number), color="0.75", linewidth=0.7)
+        places = []
+        for mark, points, x in zip(marks, windows, spans, strict=True):
+            values = lanes[mark.signal]
+            _draw_line(axes, x, values[points], color=mark.color, linewidth=1.4, label=mark.label)
+            places.append((x[len(x) // 2], np.nanmin(values) if mark.is_below else np.nanmax(values)))
+        _draw_tags(axes, marks, places)
+        if in_lanes:
+            axes.set_ylim(0.25 - len(lanes), 0.75)
+        else:
+            axes.margins(y=0.15)
+            if len(lanes) > 1:
+                _label_signals(axes, lanes, timeline.names)
+    panels.label(x_label, "" if in_lanes else "value")
+
+
+def _scale_to_lane(values: np.ndarray) -> np.ndarray:
     least, most = np.nanmin(values), np.nanmax(values)
     return np.asarray(_LANE_SHARE * (values - (least + most) / 2) / (most - least or 1.0))
 
 
-def _draw_tags(axes: Any, marks: Sequence[Mark], places: Sequence[tuple[float, float]]) -> None:
-    """A pointer at each place, which shows also a window that is too narrow to see, with its tag."""
+def _draw_tags(axes: Any, marks: Sequence[WindowMark], places: Sequence[tuple[float, float]]) -> None:
+    """Draw a pointer and a tag for each mark, so that even a window too narrow to see can be found."""
     left, right = axes.dataLim.intervalx
     ends: dict[tuple[float, bool], tuple[float, float]] = {}  # where each row's last tag is, and its end
     for (x, y), mark in sorted(zip(places, marks, strict=True), key=lambda pair: pair[0]):
@@ -70,37 +104,80 @@ def _draw_tags(axes: Any, marks: Sequence[Mark], places: Sequence[tuple[float, f
         )
 
 
-def _name_levels(axes: Any, signals: Sequence[np.ndarray], names: Sequence[str]) -> None:
-    """On the left, each signal's name at its usual level."""
+def _label_signals(axes: Any, signals: Sequence[np.ndarray], names: Sequence[str]) -> None:
+    """Write each signal's name on the left, at the height of its median."""
     for values, name in zip(signals, names, strict=True):
         backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
         style = {"va": "center", "fontsize": "small", "bbox": backing}
         axes.text(0.005, np.nanmedian(values), name, transform=axes.get_yaxis_transform(), **style)
 
 
-def draw_timeline(panels: Panels, timeline: Timeline, marks: Sequence[Mark], in_lanes: bool) -> None:
-    """With `in_lanes`, several signals are each scaled into a lane of their own, and else share the axis."""
-    in_lanes = in_lanes and len(timeline.signals) > 1
-    windows = [np.arange(mark.start, mark.start + timeline.length) for mark in marks]
-    spans = [timeline.x_of(mark.signal, points) for mark, points in zip(marks, windows, strict=True)]
-    for channel, axes in enumerate(panels.axes):
-        across = set_up_times(axes, timeline.time_type)
-        lanes = [signal[channel].astype(np.float64) for signal in timeline.signals]
-        if in_lanes:
-            lanes = [_in_lane(values) - lane for lane, values in enumerate(lanes)]
-            axes.set_yticks(-np.arange(len(lanes)), timeline.names, fontsize="small")
-        for number, values in enumerate(lanes):
-            draw_run(axes, values, partial(timeline.x_of, number), color="0.75", linewidth=0.7)
-        places = []
-        for mark, points, x in zip(marks, windows, spans, strict=True):
-            values = lanes[mark.signal]
-            draw_line(axes, x, values[points], color=mark.color, linewidth=1.4, label=mark.label)
-            places.append((x[len(x) // 2], np.nanmin(values) if mark.is_below else np.nanmax(values)))
-        _draw_tags(axes, marks, places)
-        if in_lanes:
-            axes.set_ylim(0.25 - len(lanes), 0.75)
-        else:
-            axes.margins(y=0.15)
-            if len(lanes) > 1:
-                _name_levels(axes, lanes, timeline.names)
-    panels.label(across, "" if in_lanes else "value")
+def draw_decimated(
+    axes: Any, values: np.ndarray, x_of: Callable[[np.ndarray], np.ndarray], **style: Any
+) -> None:
+    """Draw a line, or for many values its min-max envelope.
+
+    `x_of` maps points to x coordinates, and is asked only for those that are drawn.
+    """
+    if len(values) <= _LONGEST_LINE:
+        _draw_line(axes, x_of(np.arange(len(values))), values, **style)
+        return
+    starts = np.linspace(0, len(values), _BUCKETS, endpoint=False).astype(np.int64)
+    x = x_of(starts)
+    gaps = _gaps(x)
+    least, most = (np.insert(end.reduceat(values, starts), gaps, np.nan) for end in (np.fmin, np.fmax))
+    axes.fill_between(np.insert(x, gaps, x[gaps]), least, most, **style)
+
+
+def _draw_line(axes: Any, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
+    """Draw values in order of time, and break the line at gaps."""
+    gaps = _gaps(x)
+    marker = "." if len(values) == 1 else None
+    axes.plot(np.insert(x, gaps, x[gaps]), np.insert(values, gaps, np.nan), marker=marker, **style)
+
+
+def _gaps(x: np.ndarray) -> np.ndarray:
+    """Return the positions of the points that follow a gap in time."""
+    steps = np.diff(x)
+    if not len(steps):
+        return np.empty(0, np.int64)
+    return np.flatnonzero(steps > max(_GAP_STEPS * np.median(steps), _GAP_SHARE * (x[-1] - x[0]))) + 1
+
+
+def time_positions(times: pa.Array) -> np.ndarray:
+    """Return the x coordinates of times on an axis that `format_time_axis` has set up."""
+    kind = times.type
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        from matplotlib.dates import date2num
+
+        return np.asarray(date2num(times.to_numpy(zero_copy_only=False)))
+    if not pa.types.is_temporal(kind):
+        return np.asarray(times.to_numpy(), np.float64)
+    counts = times.view(pa.int32() if kind.bit_width == 32 else pa.int64()).to_numpy()
+    return np.asarray(counts / ((DAY if pa.types.is_time(kind) else SECOND) // tick(kind)))
+
+
+def format_time_axis(axes: Any, kind: pa.DataType | None) -> str:
+    """Set the ticks for times of type `kind`, or for points if it is None, and return the axis's label."""
+    from matplotlib import dates
+
+    if kind is None:
+        return "point"
+    if pa.types.is_duration(kind):
+        return "time (s)"
+    if not pa.types.is_temporal(kind):
+        return "time"
+    name = getattr(kind, "tz", None)
+    zone = pa.scalar(0, pa.timestamp("s", name or "UTC")).as_py().tzinfo
+    axes.xaxis_date(zone)
+    locator = dates.AutoDateLocator(zone, minticks=3, maxticks=9)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(
+        dates.DateFormatter("%H:%M:%S", zone)
+        if pa.types.is_time(kind)
+        else dates.ConciseDateFormatter(locator, zone)
+    )
+    return f"time ({name})" if name else "time"
+
+
+Mark = WindowMark  # forwarded shared

@@ -23,13 +23,13 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_transforms(table: pa.Table, title: str, given: Any = None) -> Any:
-    """A panel for each measure, with a line for each transform."""
-    if given is None:
+def draw_transforms(table: pa.Table, title: str, ax: Any = None) -> Any:
+    """Draw a panel for each measure, with a line for each transform."""
+    if ax is None:
         figure, grid = new_figure(2, 2, size=(9, 6.5), sharex=True)
         panels = list(grid.flat)
     else:
-        figure, panels = given_axes(given, range(1, len(_PANELS) + 1), "one to four Matplotlib axes")
+        figure, panels = given_axes(ax, range(1, len(_PANELS) + 1), "one to four Matplotlib axes")
     names, sizes = np.array(table["transform"].to_pylist()), table["size"].to_numpy()
     ticks = np.unique(sizes)
     if len(ticks) > 8:
@@ -41,9 +41,9 @@ def plot_transforms(table: pa.Table, title: str, given: Any = None) -> Any:
         axes.set_xticks(ticks, [f"{tick:.0f}" for tick in ticks])
         axes.set(title=heading, ylabel="%", ylim=(-3, 103))
         axes.grid(alpha=0.3)
-    for axes in panels[2:] if given is None else panels:
+    for axes in panels[2:] if ax is None else panels:
         axes.set_xlabel("numbers stored per series")
-    if given is None:
+    if ax is None:
         figure.suptitle(title)
         figure.legend(handles=list(panels[0].lines), loc="outside lower center", ncols=5, frameon=False)
     else:

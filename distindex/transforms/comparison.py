@@ -1,31 +1,52 @@
-"""Comparing transforms at equal storage, on a sample of the user's own series."""
+"""Measure how much of a series, and of the distances between series, survives in a few numbers.
+
+Each transform reduces a series to *features* that are coordinates on orthonormal axes. Their norm is
+therefore that of the reconstruction, and their distance is a lower bound on the true one.
+"""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+from scipy.spatial.distance import cdist
 
 from distindex.display import Tabular
 from distindex.engine import get_engine
 from distindex.errors import InputError, LimitError
 from distindex.limits import MAX_LENGTH, non_negative, whole_number
+from distindex.search.codes.bases import dft, haar
 from distindex.search.distances import prepared
 from distindex.tables import infer_layout, open_dataset
-from distindex.transforms.measures import Measures, compare
-from distindex.transforms.sampling import READ_VALUES, draw
+from distindex.transforms.sampling import READ_VALUES, draw_sample
 
 log = logging.getLogger(__name__)
 
 MIN_SAMPLE, MAX_SAMPLE, MAX_SIZES = 4, 200_000, 256
-_USUAL_SAMPLE, _USUAL_VALUES = 10_000, 1 << 22
+_DEFAULT_SAMPLE, _DEFAULT_VALUES = 10_000, 1 << 22
+#: Series nearer than this share of their norm differ by rounding alone, and count as equal.
+_SAME = 1e-12
+
+
+class TransformScores(NamedTuple):
+    """The four measures of one transform at one size. One that the data leaves undefined is None."""
+
+    transform: str
+    size: int
+    energy: float | None
+    reconstruction_error: float | None
+    matching_error: float | None
+    precision: float | None
+
+
 _SCHEMA = pa.schema(
     [
         ("transform", pa.string()),
         ("size", pa.int64()),
-        *((name, pa.float64()) for name in Measures._fields[2:]),
+        *((name, pa.float64()) for name in TransformScores._fields[2:]),
     ]
 )
 
@@ -67,39 +88,15 @@ class TransformComparison(Tabular):
         --------
         >>> compare_transforms(series).plot()  # doctest: +SKIP
         """
-        from distindex.plots.transforms import plot_transforms
+        from distindex.plots.transforms import draw_transforms
 
-        return plot_transforms(self._table, self._title(), ax)
+        return draw_transforms(self._table, self._title(), ax)
 
     def _title(self) -> str:
         return f"Transforms at equal storage, on {self.judged:,} series of length {self.length:,}"
 
     def _preview(self) -> tuple[list[str], list[Any]]:
         return self._table.column_names, [list(row.values()) for row in self._table.to_pylist()]
-
-
-def _usable_sizes(sizes: Any, length: int) -> list[int]:
-    given = list(islice(sizes, MAX_SIZES + 1)) if isinstance(sizes, Iterable) else [sizes]
-    if len(given) > MAX_SIZES:
-        raise LimitError(f"at most {MAX_SIZES} sizes can be compared at once")
-    asked = sorted({whole_number("each size", size, 1) for size in given})
-    usable = [size for size in asked if size <= length]
-    if not usable:
-        raise InputError(f"sizes must include one of at most {length}, the length of the series")
-    if longer := asked[len(usable) :]:
-        log.warning("sizes above the series' length, %d, are left out: %s", length, str(longer)[1:-1])
-    return usable
-
-
-def _sample_size(sample: Any, length: int) -> int:
-    if sample is None:
-        sample = min(_USUAL_SAMPLE, _USUAL_VALUES // length)
-    if whole_number("sample", sample, MIN_SAMPLE) > MAX_SAMPLE or int(sample) * length > READ_VALUES:
-        raise LimitError(
-            f"a sample of {sample:,} series of length {length:,} is beyond the limit of {MAX_SAMPLE:,} "
-            f"series and {READ_VALUES:,} values; lower sample"
-        )
-    return int(sample)
 
 
 def compare_transforms(
@@ -191,7 +188,7 @@ def compare_transforms(
     )
     length = window or whole_number("the length of a series", found_layout.length, 1, MAX_LENGTH)
     size, usable = _sample_size(sample, length), _usable_sizes(sizes, length)
-    drawn = draw(
+    drawn = draw_sample(
         dataset,
         found_layout,
         length=length,
@@ -216,6 +213,111 @@ def compare_transforms(
 
     rows = prepared(drawn.rows, normalize)
     fitted, judged = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-    found = compare(judged, fitted, usable, k=k, radius=radius, strongest=strongest)
+    found = score_transforms(judged, fitted, usable, k=k, radius=radius, strongest=strongest)
     table = pa.Table.from_pylist([row._asdict() for row in found], _SCHEMA)
     return TransformComparison(table, length, len(judged), len(fitted), drawn.skipped)
+
+
+def _usable_sizes(sizes: Any, length: int) -> list[int]:
+    given = list(islice(sizes, MAX_SIZES + 1)) if isinstance(sizes, Iterable) else [sizes]
+    if len(given) > MAX_SIZES:
+        raise LimitError(f"at most {MAX_SIZES} sizes can be compared at once")
+    asked = sorted({whole_number("each size", size, 1) for size in given})
+    usable = [size for size in asked if size <= length]
+    if not usable:
+        raise InputError(f"sizes must include one of at most {length}, the length of the series")
+    if longer := asked[len(usable) :]:
+        log.warning("sizes above the series' length, %d, are left out: %s", length, str(longer)[1:-1])
+    return usable
+
+
+def _sample_size(sample: Any, length: int) -> int:
+    if sample is None:
+        sample = min(_DEFAULT_SAMPLE, _DEFAULT_VALUES // length)
+    if whole_number("sample", sample, MIN_SAMPLE) > MAX_SAMPLE or int(sample) * length > READ_VALUES:
+        raise LimitError(
+            f"a sample of {sample:,} series of length {length:,} is beyond the limit of {MAX_SAMPLE:,} "
+            f"series and {READ_VALUES:,} values; lower sample"
+        )
+    return int(sample)
+
+
+def score_transforms(
+    rows: np.ndarray,
+    fitted: np.ndarray,
+    sizes: Sequence[int],
+    *,
+    queries: int = 100,
+    k: int = 10,
+    radius: float | None = None,
+    strongest: bool = False,
+) -> list[TransformScores]:
+    """Measure every transform at every size on two or more float64 `rows`.
+
+    The first `queries` rows are each matched with all the others. Their range queries have the given
+    `radius`, or else the distance to their `k`-th nearest row.
+    """
+    squares = np.square(rows).sum(axis=1)
+    true = cdist(rows[:queries], rows)
+    apart = true > _SAME * np.sqrt(squares)
+    true[~apart] = 0
+    np.fill_diagonal(true, np.inf)
+    kth = min(k, len(rows) - 1) - 1
+    radii = np.partition(true, kth, axis=1)[:, [kth]] if radius is None else radius
+    answers = (true <= radii).sum(axis=1)
+
+    found = []
+    for name, size, kept in features(rows, fitted, sizes, strongest):
+        energy = np.minimum(np.square(kept).sum(axis=1)[squares > 0] / squares[squares > 0], 1)
+        estimated = np.minimum(cdist(kept[:queries], kept), true)  # rounding must not lift it above
+        candidates = (estimated <= radii).sum(axis=1) - 1  # less the query itself
+        found.append(
+            TransformScores(
+                name,
+                size,
+                _mean(energy),
+                _mean(np.sqrt(1 - energy)),
+                _mean(1 - estimated[apart] / true[apart]),
+                _mean(answers[candidates > 0] / candidates[candidates > 0]),
+            )
+        )
+    return found
+
+
+def features(
+    rows: np.ndarray, fitted: np.ndarray, sizes: Sequence[int], strongest: bool = False
+) -> Iterator[tuple[str, int, np.ndarray]]:
+    """Yield each transform's name, each size, and the features of `rows` that fit in that many numbers.
+
+    PCA's axes come from `fitted`. So does, with `strongest`, the order of DFT and Haar coefficients.
+    """
+    length = rows.shape[1]
+    unmirrored = np.where((np.arange(length) + 1) // 2 * 2 % length, np.sqrt(0.5), 1)  # not 0th or Nyquist
+    for name, transform, weights in (
+        ("plain-dft", dft, unmirrored),
+        ("mirrored-dft", dft, 1),
+        ("haar", haar, 1),
+    ):
+        values = transform(rows) * weights
+        if strongest:
+            values = values[:, np.argsort(-transform(fitted).var(axis=0), kind="stable")]
+        for size in sizes:
+            # A complex coefficient takes two numbers, and so does the 0th, though it is real.
+            in_pairs = transform is dft and not strongest
+            yield name, size, values[:, : max(size // 2 * 2 - 1, 0) if in_pairs else size]
+    for size in sizes:
+        yield "piecewise-means", size, piecewise_means(rows, size)
+    # The axes pass through the origin like the others', so that no mean series is stored for free.
+    values = rows @ np.linalg.svd(fitted, full_matrices=False)[2][: max(sizes)].T
+    for size in sizes:
+        yield "pca", size, values[:, :size]
+
+
+def piecewise_means(rows: np.ndarray, size: int) -> np.ndarray:
+    """Return the means of `size` near-equal segments (PAA), each times the root of its width."""
+    edges = np.arange(size + 1) * rows.shape[1] // size
+    return np.asarray(np.add.reduceat(rows, edges[:-1], axis=1) / np.sqrt(np.diff(edges)))
+
+
+def _mean(values: np.ndarray) -> float | None:
+    return float(values.mean()) if values.size else None

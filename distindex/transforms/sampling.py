@@ -1,4 +1,8 @@
-"""A seeded sample of a dataset's series or windows, at a cost that does not grow with the dataset."""
+"""Draw a seeded sample of a dataset's series or windows, at a cost that does not grow with the dataset.
+
+This is bottom-k sampling. Each series that is read gets a random key, and those with the least keys are kept,
+so the samples of separate parts can be merged.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,12 +20,13 @@ PART_VALUES = 1 << 20
 #: Each part of a long partition is a pass over all its files, so those parts are larger.
 LONG_PART_VALUES = 1 << 23
 
+#: What one task reads: some pieces, and one bucket of their ids as (bucket, buckets).
 Part = tuple[Sequence[Piece], tuple[int, int]]
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Raw series in random order: those with the least `keys`, of the `seen` that were read."""
+class SeriesSample:
+    """The raw series with the least `keys` among the `seen` that were read, in order of key."""
 
     rows: np.ndarray
     keys: np.ndarray
@@ -31,10 +36,11 @@ class Sample:
     broken_windows: int = 0
     short_series: int = 0
 
-    def merged(self, other: "Sample", size: int) -> "Sample":
+    def merged(self, other: "SeriesSample", size: int) -> "SeriesSample":
+        """Return a sample of at most `size` from all that either sample has seen."""
         keys = np.concatenate([self.keys, other.keys])
         least = np.argsort(keys, kind="stable")[:size]
-        return Sample(
+        return SeriesSample(
             np.concatenate([self.rows, other.rows], dtype=np.float64)[least],
             keys[least],
             self.seen + other.seen,
@@ -43,6 +49,35 @@ class Sample:
             self.broken_windows + other.broken_windows,
             self.short_series + other.short_series,
         )
+
+
+def draw_sample(
+    dataset: Dataset,
+    layout: Layout,
+    *,
+    length: int,
+    stride: int,
+    size: int,
+    on_bad: str,
+    seed: int,
+    engine: Engine,
+    progress: bool | None = None,
+) -> SeriesSample:
+    """Draw up to `size` series or windows of `length`, uniformly from parts read in random order."""
+    parts = _parts(dataset, layout)
+    calls = (
+        (parts[at], layout, length, stride, size, on_bad, (seed, at + 1))
+        for at in np.random.default_rng(seed).permutation(len(parts)).tolist()
+    )
+    found = track(
+        engine.map(_sample_part, calls), total=None, label="sampling", unit="part", progress=progress
+    )
+    sample = SeriesSample(np.empty((0, length)), np.empty(0))
+    for read, more in enumerate(found, 1):
+        sample = sample.merged(more, size)
+        if sample.seen and (sample.values_read >= READ_VALUES or read >= READ_PARTS):
+            break
+    return sample
 
 
 def _parts(dataset: Dataset, layout: Layout) -> list[Part]:
@@ -58,7 +93,7 @@ def _parts(dataset: Dataset, layout: Layout) -> list[Part]:
 
 
 def _window_runs(block: SeriesBlock, window: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each stretch with no missing value or gap, the start of its first window and how many it has."""
+    """Return the first window's start and the number of windows, for each run with no NaN or gap."""
     holes = np.flatnonzero(np.isnan(block.values))
     edges = np.unique(np.concatenate([block.offsets, block.gaps, holes, holes + 1]))
     whole = ~np.isnan(block.values[edges[:-1]])
@@ -69,7 +104,7 @@ def _window_runs(block: SeriesBlock, window: int, stride: int) -> tuple[np.ndarr
 
 def _sample_part(
     part: Part, layout: Layout, length: int, stride: int, size: int, on_bad: str, seed: tuple[int, int]
-) -> Sample:
+) -> SeriesSample:
     block = read_series(part[0], layout, on_bad=on_bad, bucket=part[1])
     first, counts = _window_runs(block, length, stride)
     seen, rng = int(counts.sum()), np.random.default_rng(seed)
@@ -83,33 +118,4 @@ def _sample_part(
     rows = block.values[starts[:, None] + np.arange(length)]
     room = np.maximum((np.diff(block.offsets) - length) // stride + 1, 0)
     broken, short = int(room.sum()) - seen, int((room == 0).sum())
-    return Sample(rows, keys, seen, block.skipped, len(block.values), broken, short)
-
-
-def draw(
-    dataset: Dataset,
-    layout: Layout,
-    *,
-    length: int,
-    stride: int,
-    size: int,
-    on_bad: str,
-    seed: int,
-    engine: Engine,
-    progress: bool | None = None,
-) -> Sample:
-    """Up to `size` series or windows of `length`, drawn evenly from parts that are read in random order."""
-    parts = _parts(dataset, layout)
-    calls = (
-        (parts[at], layout, length, stride, size, on_bad, (seed, at + 1))
-        for at in np.random.default_rng(seed).permutation(len(parts)).tolist()
-    )
-    found = track(
-        engine.map(_sample_part, calls), total=None, label="sampling", unit="part", progress=progress
-    )
-    sample = Sample(np.empty((0, length)), np.empty(0))
-    for read, more in enumerate(found, 1):
-        sample = sample.merged(more, size)
-        if sample.seen and (sample.values_read >= READ_VALUES or read >= READ_PARTS):
-            break
-    return sample
+    return SeriesSample(rows, keys, seen, block.skipped, len(block.values), broken, short)

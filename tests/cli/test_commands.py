@@ -14,7 +14,7 @@ import pytest
 from typer.testing import CliRunner
 
 from distindex.cli.app import app
-from distindex.cli.options import duration
+from distindex.cli.options import parse_duration
 from distindex.errors import InputError
 from tests import naive
 from tests.index.conftest import list_column, write_parquet, write_sites
@@ -162,7 +162,7 @@ def test_starting_loads_nothing_heavy(code):
 
 
 def test_time_spans():
-    assert [duration(text).total_seconds() for text in ("0", "90s", "1.5h", "7 days")] == [
+    assert [parse_duration(text).total_seconds() for text in ("0", "90s", "1.5h", "7 days")] == [
         0,
         90,
         5400,
@@ -170,4 +170,4 @@ def test_time_spans():
     ]
     for text in ("7", "-1d", "5MS", "1 month"):
         with pytest.raises(InputError, match="time span"):
-            duration(text)
+            parse_duration(text)

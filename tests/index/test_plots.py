@@ -12,7 +12,7 @@ from matplotlib.dates import date2num
 
 import distindex
 from distindex.plots import figure as figures
-from distindex.plots.figure import plain, render
+from distindex.plots.figure import render, safe_label
 from tests import naive
 from tests.index.conftest import write_parquet
 
@@ -142,6 +142,6 @@ def test_missing_glyphs_are_spelled_out_with_one_warning(build, caplog):
 
 
 def test_a_long_label_keeps_both_ends():
-    assert plain("plant/north/line-7/pump-012", 16) == "plant/no…ump-012"
-    assert plain("exactly sixteen!", 16) == "exactly sixteen!"
-    assert plain("") == ""
+    assert safe_label("plant/north/line-7/pump-012", 16) == "plant/no…ump-012"
+    assert safe_label("exactly sixteen!", 16) == "exactly sixteen!"
+    assert safe_label("") == ""

@@ -13,8 +13,7 @@ from distindex.errors import InputError, LimitError
 from distindex.store.objects import Store
 from distindex.tables import infer_layout, open_dataset
 from distindex.transforms import sampling
-from distindex.transforms.comparison import compare_transforms
-from distindex.transforms.measures import compare
+from distindex.transforms.comparison import compare_transforms, score_transforms
 
 WALKS = np.random.default_rng(0).normal(size=(120, 40)).cumsum(axis=1)
 
@@ -36,7 +35,7 @@ def drawn(data, size, window=None, stride=1, seed=0, **options):
     dataset = open_dataset(data)
     layout = infer_layout(dataset, windowed=bool(window), **options)
     where = {"length": window or layout.length, "stride": stride, "engine": get_engine("local")}
-    return sampling.draw(dataset, layout, size=size, on_bad="error", seed=seed, **where)
+    return sampling.draw_sample(dataset, layout, size=size, on_bad="error", seed=seed, **where)
 
 
 def test_every_layout_gives_the_same_table():
@@ -57,7 +56,7 @@ def test_the_measures_are_those_of_the_held_out_half(normalize):
     result = run(WALKS, sample=50, seed=3, sizes=[6], k=2, normalize=normalize)
     assert (result.judged, result.fitted, result.length) == (25, 25, 40)
     for row, expected in zip(
-        result.to_arrow().to_pylist(), compare(rows[25:], rows[:25], [6], k=2), strict=True
+        result.to_arrow().to_pylist(), score_transforms(rows[25:], rows[:25], [6], k=2), strict=True
     ):
         assert row == pytest.approx(expected._asdict())
 
@@ -193,7 +192,9 @@ def test_the_command_matches_the_function(cli, tmp_path):
 
 def test_the_papers_energies_reproduce_on_real_prices(shared_data):
     rows = benchmark.windows(benchmark.closes()[:100])[:4000]
-    energy = {(m.transform, m.size): m.energy for m in compare(rows, rows[:200], [20, 40], queries=1)}
+    energy = {
+        (m.transform, m.size): m.energy for m in score_transforms(rows, rows[:200], [20, 40], queries=1)
+    }
     found = [energy["plain-dft", 40], energy["mirrored-dft", 40], energy["haar", 20]]
     assert found == pytest.approx([0.56, 0.97, 0.92], abs=0.025)
 

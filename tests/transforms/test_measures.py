@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from distindex.search.distances import prepared
-from distindex.transforms.measures import compare, features
+from distindex.transforms.comparison import features, score_transforms
 
 NAMES = ("plain-dft", "mirrored-dft", "haar", "piecewise-means", "pca")
 
@@ -60,7 +60,7 @@ def test_every_measure_equals_its_slow_twin(length, radius):
     rows, fitted = walks(30, length), walks(60, length, seed=1)
     rows[3], rows[9] = 0, rows[1]
     sizes = sorted({1, 2, (length + 1) // 2, length})
-    found = compare(rows, fitted, sizes, queries=6, k=4, radius=radius)
+    found = score_transforms(rows, fitted, sizes, queries=6, k=4, radius=radius)
     assert [(m.transform, m.size) for m in found] == [(name, size) for name in NAMES for size in sizes]
     for m in found:
         expected = slow_measures(rows, fitted, m.transform, m.size, 6, 4, radius)
@@ -80,7 +80,7 @@ def test_features_never_overstate_a_distance(seed, strongest):
 @pytest.mark.parametrize("length", [12, 13])
 def test_all_the_strongest_numbers_lose_only_the_mirror(length):
     rows = walks(20, length)
-    for m in compare(rows, walks(40, length, seed=1), [length], strongest=True):
+    for m in score_transforms(rows, walks(40, length, seed=1), [length], strongest=True):
         if m.transform == "plain-dft":
             energy = np.sum(np.abs(np.fft.rfft(rows, norm="ortho")) ** 2, axis=1) / np.sum(rows**2, axis=1)
             assert m.energy == pytest.approx(energy.mean())
@@ -90,20 +90,20 @@ def test_all_the_strongest_numbers_lose_only_the_mirror(length):
 
 def test_the_strongest_numbers_find_a_high_tone_that_the_first_miss():
     tones = np.sin(2 * np.pi * 20 * np.arange(64) / 64 + np.random.default_rng(0).uniform(0, 7, (40, 1)))
-    first, strongest = (compare(tones[:20], tones[20:], [4], strongest=s)[1] for s in (False, True))
+    first, strongest = (score_transforms(tones[:20], tones[20:], [4], strongest=s)[1] for s in (False, True))
     assert (first.energy, strongest.energy) == pytest.approx((0, 1))
 
 
 def test_series_that_differ_by_rounding_alone_are_equal():
     rows = prepared(walks(1, 32) * np.arange(1, 9)[:, None] + 0.1, True)
     assert len(np.unique(rows, axis=0)) > 1
-    assert {(m.matching_error, m.precision) for m in compare(rows, rows, [4], k=2)} == {(None, 1.0)}
+    assert {(m.matching_error, m.precision) for m in score_transforms(rows, rows, [4], k=2)} == {(None, 1.0)}
 
 
 @pytest.mark.parametrize("scale", [1e-140, 1e140])
 def test_the_unit_does_not_matter(scale):
     rows, fitted = walks(20, 16), walks(20, 16, seed=1)
     for plain, scaled in zip(
-        compare(rows, fitted, [6]), compare(rows * scale, fitted * scale, [6]), strict=True
+        score_transforms(rows, fitted, [6]), score_transforms(rows * scale, fitted * scale, [6]), strict=True
     ):
         assert scaled[2:] == pytest.approx(plain[2:])
