@@ -2,6 +2,7 @@ import bz2
 import csv
 import gzip
 import io
+import re
 from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
@@ -87,7 +88,6 @@ def test_files_as_people_save_them(read, way):
         ("0,1,2\n5,3,4\n", "names or data.*header=", {"header": "false"}, 0),
         ("t,x\na,1\nb,2\nTotal,3\n", "totals.*footer=1", {"footer": "1"}, "a"),
         ("t,x\ns,kg\n1,2\n3,4\n", "line 2 .*units.*skip=2", {"skip": 2, "names": "t,x"}, 1),
-        ("t,x\nТебо,1\n".encode("cp1251"), "line 2 .*encoding=", {"encoding": "cp1251"}, "Тебо"),
         ("t,t\n1,2\n", "more than one column called 't'", {"names": ["t", "x"]}, 1),
     ],
 )
@@ -137,6 +137,27 @@ def test_another_code_page_is_detected_given_enough_text(read):
     assert (
         read("\n".join(["place,x", *(f"{place},1" for place in places)]).encode("cp1251"))["place"] == places
     )
+
+
+@pytest.mark.parametrize(("encoding", "word"), [("cp1252", "Zoë"), ("cp1251", "Тебо"), ("utf-16", "Zoë")])
+def test_a_guessed_encoding_is_logged_and_can_be_overridden(read, caplog, encoding, word):
+    content = f"t,x\n{word},1\n".encode(encoding)
+    assert read(content, encoding=encoding)["t"] == [word]
+    assert not caplog.text
+    found = read(content)["t"]
+    guess = re.search(r"a\.csv is not UTF-8 and is read as (\S+); the read option encoding", caplog.text)[1]
+    assert found == [content.decode(guess).split()[1].removesuffix(",1")]
+
+
+@pytest.mark.parametrize("name", ["BMI", "ID3", "£5 €6", "😀", "«»¤¦§¶", "+AGE-", "a\x1b[0m"], ids=ascii)
+def test_utf8_is_never_taken_for_something_else(read, caplog, name):
+    assert read(f"{name},x\n1,2\n") == {name: [1], "x": [2]}
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_only_accent_may_come_late(read, encoding):
+    assert read(("place,x\n" + "Bern,1\n" * 200_000 + "Zürich,2\n").encode(encoding))["place"][-1] == "Zürich"
 
 
 def test_identifiers_are_not_altered(read, tmp_path):

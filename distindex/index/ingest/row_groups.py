@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.tables import Piece
-from distindex.tables.formats import TITLES
+from distindex.tables.formats import FORMATS
 from distindex.tables.formats.parquet import ParquetReader
 from distindex.tables.lakes.snapshot import LakeFileReader
 
@@ -37,7 +37,7 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
     if not isinstance(reader, ParquetReader | LakeFileReader):
         return None
     stored = reader.stored
-    with stored.explaining(piece.format_title), stored.open_arrow() as handle:
+    with stored.explaining(FORMATS["parquet"].title), stored.open_arrow() as handle:
         file = pq.ParquetFile(handle)
         footer = file.metadata
         leaf = (
@@ -100,7 +100,7 @@ def _min_max(statistics: Any) -> tuple[Any, Any]:
 
 def readable_runs(piece: Piece, chunks: Sequence[tuple[int, int]]) -> list[list[tuple[int, int]]]:
     """Group rising ranges of a file's rows into runs that separate tasks can read with little overlap."""
-    if piece.stored is None or piece.format_title == TITLES["npy"]:
+    if piece.stored is None or piece.format == FORMATS["npy"]:
         return [[chunk] for chunk in chunks]
     groups = row_groups(piece) if len(chunks) > 1 else None
     if groups is None:  # other formats can be read only from their start
