@@ -1,4 +1,11 @@
-"""An index's versions in the store: reading them, and committing one safely beside a vacuum."""
+"""`Catalog`: read an index's versions, and commit a new one safely while a vacuum may be running.
+
+A vacuum deletes only folders that a committed version *condemns*. So a writer that builds on the latest
+version, and adds only `committable` folders, never commits one that is being deleted.
+
+A bundle's *receipt* is its manifest entry, written last into its folder. By it a later run can tell that
+the bundle was finished, and reuse it.
+"""
 
 import logging
 import re
@@ -44,7 +51,7 @@ log = logging.getLogger(__name__)
 COMMIT_ATTEMPTS = 100
 #: What a store on a disk calls an object while it is being written.
 DRAFT_NAME = r"\.[0-9a-f]{32}\.tmp"
-#: Room that is kept on a disk, because a vacuum has to commit before it may delete.
+#: An object that reserves disk space, because a vacuum has to commit before it may delete.
 RESERVE = ".reserve"
 _OWN_KEY = re.compile(
     rf"shards/({BUNDLE_NAME})/({OBJECT_NAME}|{LIST_NAME}|{re.escape(RECEIPT)}|{DRAFT_NAME})"
@@ -59,7 +66,10 @@ Folders = dict[str, dict[str, ObjectInfo]]
 
 
 def next_version(content: Manifest, latest: int, newest: Manifest | Root | None) -> Manifest:
-    """`content` as the version after `latest`, carrying forward what vacuum has decided."""
+    """Number `content` as the version after `latest`, and carry over what vacuums have decided.
+
+    `newest` is the newest version that can be read, which is older than `latest` if that is damaged.
+    """
     content = replace(content, version=latest + 1, format=NEWEST_FORMAT)
     if newest is None:
         return replace(content, generation=latest + 1)
@@ -72,7 +82,7 @@ def next_version(content: Manifest, latest: int, newest: Manifest | Root | None)
 
 
 def committable(wanted: Iterable[Folder], condemned: list[str], folders: Folders) -> list[Folder]:
-    """Those that may be committed on top of the version that `condemned` came from.
+    """Return those of `wanted` that are whole and that the latest version does not condemn.
 
     `folders` must have been listed after that version was read. A vacuum up to it has either left a folder
     on the list or finished deleting it, which the listing shows; a later vacuum makes the commit lose.
@@ -87,11 +97,12 @@ def committable(wanted: Iterable[Folder], condemned: list[str], folders: Folders
 
 
 def is_draft(name: str) -> bool:
+    """Whether an object's name is that of a write in progress."""
     return re.fullmatch(DRAFT_NAME, name) is not None
 
 
 def by_bundle(listed: Iterable[ObjectInfo]) -> Folders:
-    """The index's own objects, by bundle and name. Anything else under shards/ is not ours."""
+    """Group a listing of shards/ by folder and name, leaving out objects that are not the index's."""
     found: Folders = defaultdict(dict)
     for info in listed:
         if match := _OWN_KEY.fullmatch(info.key):
@@ -100,15 +111,18 @@ def by_bundle(listed: Iterable[ObjectInfo]) -> Folders:
 
 
 class Catalog:
+    """The versions of the index in one store."""
+
     def __init__(self, store: Store):
         self.store = store
         self.log = VersionLog(store, kind="index", format_version=NEWEST_FORMAT)
 
     def root(self, version: int, fetched: bytes | None = None) -> Root:
+        """Read a version's root, from the bytes `fetched` if they are given."""
         return read_root(self.log.read(version, fetched), self.store.url(self.log.key(version)))
 
     def readable(self, version: int, fetched: bytes | None = None) -> Root | None:
-        """The root of a version that was listed, or None with a warning if it is damaged."""
+        """Return the root of a listed version, or None with a warning if it is damaged."""
         try:
             return self.root(version, fetched)
         except CorruptError as error:
@@ -116,12 +130,12 @@ class Catalog:
             return None
 
     def roots(self, versions: Sequence[int]) -> Iterator[Root | None]:
-        """`readable` of each, several at a time."""
+        """Yield `readable` of each version, fetching several at a time."""
         for some in self.log.in_rounds(versions):
             yield from map(self.readable, some, self.log.fetch(some))
 
     def manifest(self, root: Root, like: Manifest | None = None) -> Manifest:
-        """A root's version. The lists that it shares with the version `like` are not read again."""
+        """Read a root's manifest. The lists that it shares with the manifest `like` are reused."""
         if isinstance(root.contents, Manifest):
             return root.contents
         try:
@@ -132,14 +146,17 @@ class Catalog:
             raise self.explain_missing(root.version, error) from None
 
     def read(self, version: int, like: Manifest | None = None) -> Manifest:
+        """Read a version's manifest, reusing the lists that it shares with `like`."""
         return self.manifest(self.root(version), like)
 
     def versions(self) -> list[int]:
+        """List the committed versions, or raise if there is no index."""
         if not (versions := self.log.versions()):
             raise NotFoundError(f"there is no index at {self.store.uri}")
         return versions
 
     def latest(self, like: Manifest | None = None) -> Manifest:
+        """Read the latest version's manifest, reusing the lists that it shares with `like`."""
         for _ in range(COMMIT_ATTEMPTS):
             try:
                 return self.read(self.versions()[-1], like)
@@ -150,11 +167,12 @@ class Catalog:
         raise self.contended()
 
     def newest_readable(self) -> tuple[int, Root | None]:
-        """The latest version's number, and the newest whole root, so that damage can be mended."""
+        """Return the latest version's number and the newest undamaged root, if any."""
         versions = self.versions()
         return versions[-1], next(filter(None, map(self.readable, reversed(versions))), None)
 
     def refuse_expired(self, version: int, newest: Root | None) -> None:
+        """Raise if the root `newest` says that a version was vacuumed."""
         if newest is not None and version < newest.expired_below:
             raise ExpiredError(
                 f"version {version} of {self.store.uri} was vacuumed, and the oldest that is left is "
@@ -162,14 +180,14 @@ class Catalog:
             ) from None
 
     def retained(self, version: int, newest: Root | None) -> Manifest:
-        """A version that has not been vacuumed."""
+        """Read a version's manifest, or raise if it was vacuumed."""
         self.refuse_expired(version, newest)
         return self.manifest(
             newest if newest is not None and newest.version == version else self.root(version)
         )
 
     def explain_missing(self, version: int, error: NotFoundError) -> DistindexError:
-        """Why an object of an open version is gone."""
+        """Return the error for a version's missing object: it was vacuumed, or is damaged."""
         try:
             self.refuse_expired(version, self.newest_readable()[1])
         except DistindexError as reason:
@@ -177,14 +195,15 @@ class Catalog:
         return CorruptError(f"version {version} of the index is damaged: {error}")
 
     def contended(self) -> StoreError:
+        """Return the error for a writer that lost every race."""
         return StoreError(
             f"other writers committed to {self.store.uri} first, {COMMIT_ATTEMPTS} times; run again"
         )
 
     def folders(self, needed: Iterable[str] | None = None) -> Folders:
-        """What `by_bundle` gives now. If only some folders are `needed`, the others may be missing.
+        """List the index's objects by folder. If only some are `needed`, others may be left out.
 
-        The names that one run gives share their first half, and that half alone stands for them all.
+        The folders of one run share the first half of their names, so one listing by that prefix finds them.
         """
         runs = {name.partition("-")[0] for name in needed or ()}
         if needed is None or len(runs) > _FEW_RUNS:
@@ -192,7 +211,7 @@ class Catalog:
         return by_bundle(chain.from_iterable(self.store.list("shards", f"{run}-") for run in sorted(runs)))
 
     def commit(self, manifest: Manifest) -> Manifest | None:
-        """The version as it was stored, or None if another writer took its number.
+        """Commit a version and return it as stored, or None if another writer took its number.
 
         Its lists are written only now, after its predecessor was read. So a vacuum that has seen them can
         only condemn them in a later version, which makes this commit lose.
@@ -201,14 +220,14 @@ class Catalog:
         if manifest.format > 1:
             manifest, new = write_contents(self.store, manifest)
         if not self.log.commit(manifest.version, write_root(manifest)):
-            with suppress(StoreError):  # what stays is a vacuum's
+            with suppress(StoreError):  # a vacuum removes whatever stays
                 self.store.delete([pointer.key for pointer in new])
             return None
         self.keep_reserve(manifest)
         return manifest
 
     def keep_reserve(self, manifest: Manifest) -> None:
-        """See that there would be room on a full disk for a vacuum's successor to this version."""
+        """Reserve enough of a local disk for a vacuum to commit even when the disk is full."""
         if not self.store.is_local:
             return
         with suppress(StoreError):  # the commit stands, and the next one tries again
@@ -223,6 +242,7 @@ class Catalog:
 
 
 def read_receipt(store: Store, key: str, settings: IndexSettings) -> Bundle:
+    """Return the entry in a bundle's receipt, or raise if it is damaged."""
     url = store.url(key)
     record = unseal(store.read(key), url)
     with decoding(url):
@@ -235,6 +255,7 @@ def read_receipt(store: Store, key: str, settings: IndexSettings) -> Bundle:
 
 
 def write_receipt(store: Store, bundle: Bundle) -> None:
+    """Mark a bundle as finished. All its other objects must have been stored."""
     store.write(bundle.key(RECEIPT), seal(format2.write_bundle(bundle)))
 
 

@@ -1,4 +1,11 @@
-"""What a version of an index lists. The modules for each format say how that is stored."""
+"""The records in an index's manifest: settings, source, bundles, shards and deletions.
+
+A *shard* is one tree with its codes. A *bundle* is the folder that one build task wrote, with one or more
+shards. A shard's *synopsis* is a copy of a few nodes of its tree that hold every series once between them,
+from which a query bounds the shard without opening it.
+
+`format1` and `format2` convert these records to and from JSON, and `entry_checks` validates them.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +27,10 @@ OBJECT_NAME = (
     r"(?:rows|parts|spill-\d+)\.arrow|head-\d+\.npz"
     r"|(?:codes|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
 )
-#: What a version keeps besides its bundles, each in a folder that is named like one.
+#: The objects of a version that belong to no bundle. Each lies in a folder that is named like a bundle.
 LIST_NAME = r"contents\.json|(?:bundles|files|deletions|deleted|readings-\d+)\.arrow"
 DELETED = "deleted.arrow"
-#: The inputs of a bundle that was appended, and so has none in the source.
+#: The `inputs` of a bundle that was appended, and so was built from no part of the source.
 OWN = ["own"]
 PARTS = "parts.arrow"
 RECEIPT = "receipt.json"
@@ -59,26 +66,26 @@ class IndexSettings:
         return self.layout.point_values * self.length
 
     def has_trees_for(self, length: int) -> bool:
-        """Whether the trees, and so the shards' sizes and summaries, serve a query of this length."""
+        """Whether the trees, and so the shards' counts and synopses, serve this query length."""
         return self.trees and length == self.length
 
 
 @dataclass(frozen=True)
 class ShardEntry:
-    """The summary of one tree."""
+    """What the manifest says of one shard."""
 
     count: int
     transform: str
     leaves: int
     height: int
-    top: bytes  # as `tops` packs it
+    top: bytes  # the shard's synopsis, as `pack_synopsis` returns it
     span: list[int]  # for windows: the points of the bundle's signal at which this shard's windows start
     #: For windows, from format 2: the least and greatest "start" and "start_time" of the points in `span`.
     starts: dict[str, list[Any]] = field(default_factory=dict)
 
 
 class StoredObject(NamedTuple):
-    """One object of a bundle."""
+    """The size and checksum of one object."""
 
     size: int
     checksum: str
@@ -105,23 +112,27 @@ class Bundle:
 
     @property
     def count(self) -> int:
+        """The series or windows in all its shards, including deleted ones."""
         return sum(shard.count for shard in self.shards)
 
     def key(self, name: str) -> str:
+        """Return the store's key for one of its objects."""
         return f"shards/{self.name}/{name}"
 
 
 @dataclass(frozen=True)
 class Deletion:
-    """All that was deleted from one bundle. It outlives the bundle while the source still has those rows."""
+    """The entry for one bundle's tombstones. It outlives the bundle while the source has those rows."""
 
     name: str  # of the folder of its object
     stored: StoredObject
     bundle: str
-    series: int  # the bundle's rows
-    counts: list[int]  # for each shard, in the unit of the version's count
-    labels: list[str]  # for each group of files that held the series, the digest of its partition or path
-    groups: list[list[str]]  # and the digests of its files
+    series: int  # how many of the bundle's rows are deleted
+    counts: list[int]  # what each shard loses: series, windows or, without trees, points
+    labels: list[
+        str
+    ]  # for each group of files that node_counts the series, the digest of its partition or path
+    groups: list[list[str]]  # for each such group, the digests of its files
 
     @property
     def key(self) -> str:
@@ -134,19 +145,19 @@ class Deletion:
 
 @dataclass(frozen=True)
 class OwnFile:
-    """The index's copy of some readings that have no source, in one folder."""
+    """The index's copy of appended readings, which writers read like a file of the source."""
 
     name: str
     objects: dict[str, StoredObject]
-    file: SourceFile  # what its bundles know it as
+    file: SourceFile  # how bundles refer to it
 
 
 @dataclass(frozen=True)
 class OwnSeries:
-    """What a version knows of the series that have no source, besides their bundles."""
+    """What a version records of appended series, besides their bundles."""
 
     files: tuple[OwnFile, ...] = ()  # only where signals are stored in parts
-    numbered: int | None = None  # the ids by position that have been given out, if any was to an append
+    numbered: int | None = None  # how many positional ids were given out, once an append took any
     keys: tuple[str, ...] = ()  # the digests of the last appends' keys
 
 
@@ -168,34 +179,36 @@ class IndexSource:
     set_aside: list[SetAside] = field(default_factory=list)  # from format 2
     #: From format 2: the tag that a file has now, if it is a copy of the one that `files` records.
     copies: dict[str, str] = field(default_factory=dict)
-    snapshot: dict[str, Any] | None = None  # from format 2: which of a table's was read
+    snapshot: dict[str, Any] | None = None  # from format 2: the Delta or Iceberg snapshot that was read
 
 
 class Joined(NamedTuple):
-    """What came of joining the parts of a version's signals."""
+    """How the parts of a version's signals join up.
+
+    Its repr, with these names, goes into `Manifest.digest`, which result folders store.
+    """
 
     across: tuple[str, ...]  # the partition columns that they run across
     signals: int
     parts: int
 
 
-# MERGED A shard's *top*: a copy of a few nodes of its tree, which hold every series once between them.
-# MERGED
-# MERGED It is kept as bytes, so that those of many shards are joined and checked without a step for each.
-
-
-#: A row for each segment of each node. A node's first row has its count of series, and the others 0.
+#: A packed synopsis has a row for each segment of each node.
+#: A node's first row has its count of series, and the others 0.
 SYNOPSIS_ROW = np.dtype([("count", "<i8"), ("segment", "u1"), ("ranges", "<f8", (4,))])
 _MALFORMED = "a shard's summary is malformed"
 
 
 class SynopsisNode(NamedTuple):
-    size: int  # its series
+    """One tree node of a shard's synopsis."""
+
+    size: int  # how many series it holds
     segments: list[int]
     ranges: list[float]  # four for each segment, as in the tree's synopses
 
 
 def pack_synopsis(nodes: Iterable[SynopsisNode]) -> bytes:
+    """Return a shard's synopsis as bytes, so that many can be joined and checked in one NumPy pass."""
     rows = []
     for size, segments, ranges in nodes:
         expect(type(size) is int and size > 0 and 0 < 4 * len(segments) == len(ranges), _MALFORMED)
@@ -204,8 +217,9 @@ def pack_synopsis(nodes: Iterable[SynopsisNode]) -> bytes:
     return np.array(rows, SYNOPSIS_ROW).tobytes()
 
 
-def unpack_synopsis(top: bytes) -> list[SynopsisNode]:
-    rows = np.frombuffer(top, SYNOPSIS_ROW)
+def unpack_synopsis(packed: bytes) -> list[SynopsisNode]:
+    """Return the nodes of a packed synopsis."""
+    rows = np.frombuffer(packed, SYNOPSIS_ROW)
     edges = pairwise([*np.flatnonzero(rows["count"]).tolist(), len(rows)])
     return [
         SynopsisNode(
@@ -215,20 +229,26 @@ def unpack_synopsis(top: bytes) -> list[SynopsisNode]:
     ]
 
 
-def read_synopses(tops: Sequence[bytes], counts: Sequence[int] | np.ndarray, length: int) -> Tops:
-    """Those of some shards, which have these counts. ValueError unless kernels can index with them."""
-    sizes = np.fromiter(map(len, tops), np.int64, len(tops))
+def read_synopses(packed: Sequence[bytes], counts: Sequence[int] | np.ndarray, length: int) -> Tops:
+    """Join the packed synopses of shards that hold `counts` series of this `length`.
+
+    Raise ValueError unless they are sound, since kernels index with them unchecked.
+    """
+    sizes = np.fromiter(map(len, packed), np.int64, len(packed))
     expect(not (sizes % SYNOPSIS_ROW.itemsize).any(), _MALFORMED)
     edges = np.append(0, np.cumsum(sizes // SYNOPSIS_ROW.itemsize))
-    rows = np.frombuffer(b"".join(tops), SYNOPSIS_ROW)
-    held, segment, ranges = (rows[name].copy() for name in ("count", "segment", "ranges"))
+    rows = np.frombuffer(b"".join(packed), SYNOPSIS_ROW)
+    node_counts, segment, ranges = (rows[name].copy() for name in ("count", "segment", "ranges"))
     expect(((segment > 0) & (segment < len(segment_widths(length)))).all(), _MALFORMED)
-    expect(np.isfinite(ranges).all() and (held >= 0).all() and held[edges[:-1][sizes > 0]].all(), _MALFORMED)
-    before = np.append(0, np.cumsum(held))
+    expect(
+        np.isfinite(ranges).all() and (node_counts >= 0).all() and node_counts[edges[:-1][sizes > 0]].all(),
+        _MALFORMED,
+    )
+    before = np.append(0, np.cumsum(node_counts))
     expect(np.array_equal(np.diff(before[edges]), counts), "a shard's counts do not add up")
-    nodes = np.flatnonzero(held)
+    nodes = np.flatnonzero(node_counts)
     return Tops(
-        Synopses(np.append(nodes, len(rows)), segment, ranges), nodes.searchsorted(edges), held[nodes]
+        Synopses(np.append(nodes, len(rows)), segment, ranges), nodes.searchsorted(edges), node_counts[nodes]
     )
 
 

@@ -1,6 +1,6 @@
-"""What must hold within each entry of a manifest. Readers size and name things by it unchecked.
+"""Validate the entries of a manifest, from which readers take sizes and object names unchecked.
 
-Each check raises ValueError, or whatever a value of the wrong type causes, for `decoding` to restate.
+Each check raises ValueError, or whatever a value of the wrong type causes, for `decoding` to report.
 """
 
 import math
@@ -35,6 +35,7 @@ _MAX_OBJECT_BYTES = 1 << 40
 
 
 def _are(kind: type, values: Iterable[Any]) -> bool:
+    """Whether every value has exactly this type, so that a bool is no int."""
     return set(map(type, values)) <= {kind}
 
 
@@ -81,6 +82,7 @@ def _check_shard(shard: ShardEntry) -> None:
 
 
 def check_bundle(bundle: Bundle, settings: IndexSettings) -> None:
+    """Check a bundle's members, and that its objects have the sizes that its counts imply."""
     for shard in bundle.shards:
         _check_shard(shard)
     expect(re.fullmatch(BUNDLE_NAME, bundle.name), f"the folder {bundle.name!r:.80} is not the index's own")
@@ -108,11 +110,12 @@ def check_bundle(bundle: Bundle, settings: IndexSettings) -> None:
 
 
 def _vector(name: str, size: int) -> tuple[str, int, int]:
+    """Return the name and the exact size, twice, of a .npy vector with `size` bytes of data."""
     return name, HEADER + size, HEADER + size
 
 
 def _object_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str, int, int]]:
-    """The objects that a bundle's counts call for, and the least and most bytes that each can have."""
+    """Yield the name, least size and greatest size of each object that a bundle must have."""
     if settings.across is not None:
         yield PARTS, 1, _MAX_OBJECT_BYTES
     if not bundle.shards:
@@ -156,8 +159,8 @@ def _window_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str
 
 
 def check_source(source: IndexSource) -> None:
-    places = source.location if isinstance(source.location, list) else [source.location or ""]
-    expect(_are(str, places) and _are(dict, [source.read_options]), "its source is malformed")
+    locations = source.location if isinstance(source.location, list) else [source.location or ""]
+    expect(_are(str, locations) and _are(dict, [source.read_options]), "its source is malformed")
     expect(all(_are(str, file) for file in source.set_aside), "its source is malformed")
     expect(
         _are(str, source.copies.values()) and _are(dict, [source.snapshot or {}]), "its source is malformed"
@@ -183,6 +186,7 @@ def check_own(own: OwnSeries) -> None:
 
 
 def check_pointer(name: str, size: int, checksum: str) -> None:
+    """Check the folder name, size and checksum by which a version refers to an object."""
     expect(re.fullmatch(BUNDLE_NAME, name), f"the folder {name!r:.80} is not the index's own")
     expect(re.fullmatch("[0-9a-f]{16}", checksum), "a checksum is malformed")
     whole_number("an object's size", size, 1, _MAX_OBJECT_BYTES)

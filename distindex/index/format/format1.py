@@ -1,4 +1,7 @@
-"""Format 1's JSON, member by member. It is released, so nothing here may change what is read or written."""
+"""Convert manifest entries to and from the JSON of format 1.
+
+It is released, so nothing here may change what is read or written.
+"""
 
 import base64
 import json

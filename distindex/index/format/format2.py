@@ -1,6 +1,7 @@
-"""Format 2's JSON: the members of format 1, and those that it adds.
+"""Convert manifest entries to and from the JSON of format 2, which adds members to format 1.
 
-An added member of the settings or the source is left out while it means what format 1 means without it.
+An added member of the settings or the source is left out while it has its default. The format is
+released, so nothing here may change what is read or written.
 """
 
 import base64
@@ -46,7 +47,7 @@ def write_settings(settings: IndexSettings) -> Record:
 
 
 def read_source(record: Record) -> IndexSource:
-    """Without its files, which lie in lists."""
+    """Read a source without its files, which are stored in lists."""
     return replace(
         format1.read_source(record | {"files": []}),
         set_aside=[SetAside(path, reason) for path, reason in record.get("set_aside", [])],
@@ -76,7 +77,7 @@ def write_own(own: OwnSeries) -> Record:
 
 
 def read_bundle(record: Record) -> Bundle:
-    """A bundle of either format. One that names none is of format 1."""
+    """Read a bundle of either format. One that names no format is of format 1."""
     bundle = format1.read_bundle(record)
     if "format" not in record:
         return bundle

@@ -1,8 +1,6 @@
-"""MERGED: rewrite as one docstring.
+"""A shard's head, head-N.npz: its tree, its basis, and what locates and checks the pages of its codes.
 
-A shard's head: its tree, its basis, and what locates and checks its codes.
-
-What must hold between the arrays of a shard's head. The kernels index with them unchecked.
+Kernels index with these arrays unchecked, so reading a head checks them against each other.
 """
 
 import io
@@ -39,12 +37,20 @@ from distindex.store.objects import Store
 
 #: In this unit every series is at the centre, give or take the least error that a bound allows.
 _VANISHING_UNIT = 2.0**-600
-_VECTORISED = ("boxes", "rotation")
+_SIMD_ALIGNED = ("boxes", "rotation")
+_Arrays = Mapping[str, np.ndarray]
+_TREE_FAULTS = (
+    "its nodes do not form a tree",
+    "its nodes do not divide the shard's series",
+    "a split is on no segment",
+    "its synopses are out of order",
+    "a synopsis is of no segment",
+)
 
 
 @dataclass(frozen=True)
 class ShardHead:
-    """All that a shard needs before any of its codes."""
+    """All that a search needs of a shard before it reads any codes."""
 
     tree: Tree
     basis: Basis
@@ -58,6 +64,7 @@ class ShardHead:
 
 
 def head_bytes(encoded: Encoded) -> bytes:
+    """Return the head of a newly encoded shard as a .npz file."""
     tree = encoded.tree
     basis = encoded.basis
     codes = encoded.codes
@@ -86,32 +93,21 @@ def head_bytes(encoded: Encoded) -> bytes:
     return sink.getvalue()
 
 
-def _arrays(data: np.ndarray) -> dict[str, np.ndarray]:
-    found = from_npz(data.tobytes())
-    return {name: _aligned(array) if name in _VECTORISED else array.copy() for name, array in found.items()}
-
-
-@lru_cache(256)
-def _geometry(ends: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where the stages and the pages start. Shards that are alike share these."""
-    return stage_offsets(np.array(ends), count, HEADER), page_edges(np.array(ends), count, HEADER)
-
-
-def read_head(data: np.ndarray, store: Store, place: ShardLocation, length: int) -> ShardHead:
-    """A shard's head, refused unless its arrays agree with each other and with the manifest."""
-    codes = f"codes-{place.part}.npy"
+def read_head(data: np.ndarray, store: Store, location: ShardLocation, length: int) -> ShardHead:
+    """Decode a head, or raise unless its arrays agree with each other and with the manifest."""
+    codes = f"codes-{location.part}.npy"
     try:
-        arrays = _arrays(data)
-        check_head(arrays, place.size, length)
-        expect(place.format > 1 or "levels" not in arrays, "it has levels, which its format does not")
-        offsets, edges = _geometry(tuple(arrays["ends"].tolist()), place.size)
-        expect(edges[-1] == place.objects[codes].size, "its stages do not fit the codes")
+        arrays = _load_arrays(data)
+        _check_head(arrays, location.size, length)
+        expect(location.format > 1 or "levels" not in arrays, "it has levels, which its format does not")
+        offsets, edges = _geometry(tuple(arrays["ends"].tolist()), location.size)
+        expect(edges[-1] == location.objects[codes].size, "its stages do not fit the codes")
     except (ValueError, KeyError) as error:
         reason = f"it lacks the array {error}" if isinstance(error, KeyError) else f"{error!s:.200}"
-        raise damaged(store.url(place.key(f"head-{place.part}.npz")), reason) from None
+        raise damaged(store.url(location.key(f"head-{location.part}.npz")), reason) from None
     synopses = Synopses(arrays["first"], arrays["segment"], arrays["ranges"])
     levels = arrays.get("levels", np.empty(0))
-    flat = flat_spectrum(place.transform, length, levelled=len(levels) > 0)
+    flat = flat_spectrum(location.transform, length, levelled=len(levels) > 0)
     head = ShardHead(
         tree=Tree(
             arrays["left"], arrays["start"], arrays["stop"], arrays["feature"], arrays["cut"], synopses
@@ -121,22 +117,15 @@ def read_head(data: np.ndarray, store: Store, place: ShardLocation, length: int)
         offsets=offsets,
         boxes=arrays["boxes"],
         levels=levels,
-        codes=PagedObject(place.key(codes), edges, arrays["checksums"]),
+        codes=PagedObject(location.key(codes), edges, arrays["checksums"]),
         nbytes=len(data),
     )
-    return _blanked(head) if place.format == 1 and _overflows(head) else head
+    return _without_codes(head) if location.format == 1 and _overflows(head) else head
 
 
-def _overflows(head: ShardHead) -> bool:
-    """Release 0.1 gave a shard of one huge value a unit under which the rounding of its centre overflows."""
-    least, most = head.boxes[:, :, 0], head.boxes[:, :, 1]
-    return bool((least < -FAR).any() or (most > FAR).any())
-
-
-def _blanked(head: ShardHead) -> ShardHead:
-    """The shard with codes that dismiss no series, so that only its tree does."""
-    basis = head.basis._replace(unit=_VANISHING_UNIT)
-    return replace(head, basis=basis, boxes=np.zeros_like(head.boxes), blank=True)
+def _load_arrays(data: np.ndarray) -> dict[str, np.ndarray]:
+    found = from_npz(data.tobytes())
+    return {name: _aligned(array) if name in _SIMD_ALIGNED else array.copy() for name, array in found.items()}
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:
@@ -145,17 +134,39 @@ def _aligned(array: np.ndarray) -> np.ndarray:
     return copy
 
 
-Arrays = Mapping[str, np.ndarray]
-_TREE_FAULTS = (
-    "its nodes do not form a tree",
-    "its nodes do not divide the shard's series",
-    "a split is on no segment",
-    "its synopses are out of order",
-    "a synopsis is of no segment",
-)
+@lru_cache(256)
+def _geometry(ends: tuple[int, ...], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the byte offsets of the stages and of the pages. Shards of one shape share these arrays."""
+    return stage_offsets(np.array(ends), count, HEADER), page_edges(np.array(ends), count, HEADER)
 
 
-def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
+def _overflows(head: ShardHead) -> bool:
+    """Whether a head's boxes are out of range, as release 0.1 left them for a shard of one huge value."""
+    least, most = head.boxes[:, :, 0], head.boxes[:, :, 1]
+    return bool((least < -FAR).any() or (most > FAR).any())
+
+
+def _without_codes(head: ShardHead) -> ShardHead:
+    """Return the head with codes that prune no series, so that only its tree does."""
+    basis = head.basis._replace(unit=_VANISHING_UNIT)
+    return replace(head, basis=basis, boxes=np.zeros_like(head.boxes), blank=True)
+
+
+def _check_head(arrays: _Arrays, count: int, length: int) -> None:
+    """Raise ValueError or KeyError unless these arrays describe `count` series of this `length`."""
+    _check_shapes(arrays, count, length)
+    tree = tuple(arrays[name] for name in ("left", "start", "stop", "feature", "first", "segment"))
+    fault = _tree_fault(tree, count, len(segment_widths(length)), np.zeros(len(tree[0]), np.bool_))
+    expect(fault < 0, _TREE_FAULTS[fault])
+    _check_basis(arrays, length)
+    numbers = [
+        arrays[name].ravel() for name in ("ranges", "center", "rotation", "unit", "levels") if name in arrays
+    ]
+    expect(np.isfinite(np.concatenate(numbers)).all(), "its tree or its basis is not finite")
+    expect(not np.isnan(arrays["boxes"]).any(), "a box is not a number")
+
+
+def _check_shapes(arrays: _Arrays, count: int, length: int) -> None:
     nodes = arrays["left"].size
     rows = arrays["segment"].size
     stages = arrays["ends"].size - 1
@@ -184,7 +195,7 @@ def _check_shapes(arrays: Arrays, count: int, length: int) -> None:
 
 @kernel(allocates=False)
 def _tree_fault(tree: tuple[np.ndarray, ...], count: int, segments: int, has_parent: np.ndarray) -> int:
-    """Which of `_TREE_FAULTS` it has, or -1."""
+    """Return the index in `_TREE_FAULTS` of what is wrong with a tree, or -1."""
     left, start, stop, feature, first, segment = tree
     if start[0] != 0 or stop[0] != count:
         return 1
@@ -213,7 +224,7 @@ def _tree_fault(tree: tuple[np.ndarray, ...], count: int, segments: int, has_par
     return -1
 
 
-def _check_basis(arrays: Arrays, length: int) -> None:
+def _check_basis(arrays: _Arrays, length: int) -> None:
     ends = arrays["ends"].tolist()
     expect(
         ends[:2] == [0, LEAD]
@@ -225,20 +236,6 @@ def _check_basis(arrays: Arrays, length: int) -> None:
     rotated = min(length, PCA_WIDTH)
     expect(arrays["rotation"].shape in ((0, 0), (min(rotated, ends[-1]), rotated)), "rotation does not fit")
     expect(arrays["unit"] > 0, "unit is not positive")
-
-
-def check_head(arrays: Arrays, count: int, length: int) -> None:
-    """Raise ValueError or KeyError unless these arrays describe `count` series of this `length`."""
-    _check_shapes(arrays, count, length)
-    tree = tuple(arrays[name] for name in ("left", "start", "stop", "feature", "first", "segment"))
-    fault = _tree_fault(tree, count, len(segment_widths(length)), np.zeros(len(tree[0]), np.bool_))
-    expect(fault < 0, _TREE_FAULTS[fault])
-    _check_basis(arrays, length)
-    numbers = [
-        arrays[name].ravel() for name in ("ranges", "center", "rotation", "unit", "levels") if name in arrays
-    ]
-    expect(np.isfinite(np.concatenate(numbers)).all(), "its tree or its basis is not finite")
-    expect(not np.isnan(arrays["boxes"]).any(), "a box is not a number")
 
 
 Head = ShardHead  # forwarded shared

@@ -1,7 +1,7 @@
-"""Bloom filters of a bundle's ids, by which a lookup passes over the bundles that lack an id.
+"""Blocked Bloom filters of a bundle's ids, by which a lookup skips the bundles that lack an id.
 
 A filter is cut into *pages*, and an id has all its bits in one. A small filter lies in the bundle's entry. A
-large one is an object, of which a lookup reads that page alone.
+large one is an object, of which a lookup reads only that page.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ PAGE = np.dtype([("bits", "u1", (PAGE_BYTES,)), ("checksum", "<u8")])
 
 
 def splitmix64(values: np.ndarray) -> np.ndarray:
-    """One step of SplitMix64."""
+    """Scramble 64-bit values with one step of SplitMix64."""
     values = values + np.uint64(0x9E3779B97F4A7C15)
     values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -31,6 +31,7 @@ def splitmix64(values: np.ndarray) -> np.ndarray:
 
 @kernel
 def _fnv1a(data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the 64-bit FNV-1a hash of each string ``data[offsets[i]:offsets[i + 1]]``."""
     hashes = np.empty(len(offsets) - 1, np.uint64)
     for i in range(len(hashes)):
         state = np.uint64(0xCBF29CE484222325)
@@ -41,7 +42,7 @@ def _fnv1a(data: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 
 
 def id_hashes(ids: pa.Array) -> np.ndarray:
-    """64 bits for each id. Whole numbers and times never share them."""
+    """Return a 64-bit hash of each id. Those of integers and times never collide."""
     kind = ids.type
     if pa.types.is_integer(kind) or pa.types.is_temporal(kind):
         sign = "u" if pa.types.is_unsigned_integer(kind) else "i"
@@ -59,15 +60,17 @@ def id_hashes(ids: pa.Array) -> np.ndarray:
 
 
 def page_count(rows: int) -> int:
+    """Return how many pages the filter of a bundle with so many rows has."""
     return -(-rows // _PAGE_IDS)
 
 
 def pages_of(hashes: np.ndarray, pages: int) -> np.ndarray:
+    """Return the page of each id, in a filter of so many pages."""
     return (hashes % np.uint64(pages)).astype(np.int64)
 
 
 def bits_of(hashes: np.ndarray) -> np.ndarray:
-    """``int64[id, bit]``: the bits of its page that each id sets."""
+    """Return ``int64[id, bit]``: the bits that each id sets in its page."""
     first = splitmix64(hashes)
     shifts = np.arange(_BITS_SET // 2, dtype=np.uint64) * np.uint64(11)
     fields = np.hstack([word[:, None] >> shifts for word in (first, splitmix64(first))])
@@ -75,7 +78,7 @@ def bits_of(hashes: np.ndarray) -> np.ndarray:
 
 
 def id_filter(ids: pa.Array) -> np.ndarray:
-    """``uint8[page, byte]``."""
+    """Build the filter of some ids, as ``uint8[page, byte]``."""
     hashes = id_hashes(ids)
     flags = np.zeros((page_count(len(ids)), 8 * PAGE_BYTES), np.bool_)
     flags[pages_of(hashes, len(flags))[:, None], bits_of(hashes)] = True
@@ -83,7 +86,7 @@ def id_filter(ids: pa.Array) -> np.ndarray:
 
 
 def filter_bytes(pages: np.ndarray, seed: int) -> np.ndarray:
-    """The object. A page's checksum is seeded like a series'."""
+    """Encode a filter as a .npy object. Page i has a checksum with the seed ``seed + i``."""
     data, records = new_npy(PAGE, len(pages))
     records["bits"] = pages
     records["checksum"] = [checksum(page, seed + number) for number, page in enumerate(pages)]
@@ -91,7 +94,7 @@ def filter_bytes(pages: np.ndarray, seed: int) -> np.ndarray:
 
 
 def passes(pages: np.ndarray, bits: np.ndarray) -> np.ndarray:
-    """For each id, given its page and its bits, whether it may be there."""
+    """Return whether each id may be in the filter, given a row of `pages` and of `bits` for each."""
     return np.asarray((np.take_along_axis(pages, bits >> 3, axis=1) >> (bits & 7) & 1).all(axis=1))
 
 

@@ -1,8 +1,7 @@
-"""MERGED: rewrite as one docstring.
+"""The lists in which format 2 stores a version's bundles, source files and deletions.
 
-Stored lists, which never change and which versions share. Each is an Arrow file in a folder of its own.
-
-The lists of a version's bundles, of its source's files and of its deletions.
+Each list is an immutable Arrow file in a folder of its own. Versions share the lists whose rows have not
+changed, so a commit writes in proportion to what it changes. A list is decoded lazily, by row or by column.
 """
 
 import json
@@ -19,7 +18,7 @@ import pyarrow as pa
 
 from distindex.arrays import list_parts, numbers, to_arrow
 from distindex.index.format import format2
-from distindex.index.format.bundles import rows_bytes
+from distindex.index.format.bundles import read_table, rows_bytes
 from distindex.index.format.entries import Bundle, Deletion, IndexSettings, StoredObject
 from distindex.index.format.entry_checks import check_bundle, check_deletion
 from distindex.locks import cached_property
@@ -30,12 +29,14 @@ T = TypeVar("T")
 
 #: The most bytes in a list of several rows. A change to one row writes about this much again.
 LIST_BYTES = 256 << 10
-#: A list under this share of that is joined with the next rows that are written.
-_SMALL = 3 / 8
+#: A list under this share of `LIST_BYTES` is merged with the next rows that are written.
+_SMALL_SHARE = 3 / 8
+#: A name on a disk need not be UTF-8.
+_PATH_ERRORS = "surrogateescape"
 
 
 def _array(cells: Sequence[Any], kind: pa.DataType) -> pa.Array:
-    """Without pyarrow's own conversion, which imports pandas."""
+    """Build an Arrow array without pyarrow's own conversion, which imports pandas."""
     if kind == pa.int64():
         return to_arrow(np.array(cells, np.int64))
     if kind == pa.string():
@@ -50,7 +51,7 @@ def _array(cells: Sequence[Any], kind: pa.DataType) -> pa.Array:
 
 
 class Pointer(NamedTuple):
-    """Names the one object of a folder. It has a bundle's `name` and `objects`, and is vacuumed like one."""
+    """Refers to the only object of a folder. Its `name` and `objects` let a vacuum treat it as a bundle."""
 
     name: str
     object: str
@@ -59,6 +60,7 @@ class Pointer(NamedTuple):
 
     @classmethod
     def new(cls, prefix: str, object: str, data: Any) -> "Pointer":
+        """Return a pointer for `data`, in a new folder whose name begins with `prefix`."""
         return cls(f"{prefix}-{secrets.token_hex(8)}", object, len(data), hex_checksum(data))
 
     @property
@@ -71,7 +73,7 @@ class Pointer(NamedTuple):
 
 
 class StoredList(ABC, Generic[T]):
-    """Its bytes are held, and decoded only as far as they are needed. `url` names it in errors."""
+    """One list, held as bytes and decoded only as far as is needed. `url` names it in errors."""
 
     OBJECT: ClassVar[str]
     SCHEMA: ClassVar[pa.Schema]
@@ -88,39 +90,38 @@ class StoredList(ABC, Generic[T]):
     @staticmethod
     @abstractmethod
     def key(item: T) -> Hashable:
-        """What tells an item from the others of a version."""
+        """Return what identifies an item among those of a version."""
 
     @staticmethod
     @abstractmethod
     def row(item: T) -> tuple[Any, ...]:
-        """An item's value in each column."""
+        """Return an item's value in each column."""
 
     @abstractmethod
     def item(self, row: tuple[Any, ...]) -> T:
-        """The inverse of `row`, which raises ValueError if the row is not sound."""
+        """Return the item in a row, or raise ValueError if the row is not sound."""
 
     @classmethod
     def encoded(cls, items: Sequence[T]) -> pa.Buffer:
+        """Return the bytes of a list of these items."""
         columns = list(zip(*map(cls.row, items), strict=True)) or [()] * len(cls.SCHEMA)
         arrays = [_array(column, field.type) for column, field in zip(columns, cls.SCHEMA, strict=True)]
         return rows_bytes(pa.Table.from_arrays(arrays, schema=cls.SCHEMA))
 
     @classmethod
-    def holding(cls, items: Sequence[T], data: Any, prefix: str, settings: IndexSettings) -> Self:
-        """A new list, whose bytes `encoded` gave."""
+    def from_items(cls, items: Sequence[T], data: Any, prefix: str, settings: IndexSettings) -> Self:
+        """Return a new list of `items`, for which `encoded` returned `data`."""
         pointer = Pointer.new(prefix, cls.OBJECT, data)
         made = cls(pointer, len(items), data, pointer.key, settings)
         made._items = dict(enumerate(items))
         return made
 
     def columns(self, *names: str) -> pa.Table:
-        """Some columns, in the schema's order."""
+        """Decode some columns, in the schema's order."""
         schema = pa.schema([field for field in self.SCHEMA if field.name in names])
-        numbers = [self.SCHEMA.get_field_index(name) for name in schema.names]
+        fields = [self.SCHEMA.get_field_index(name) for name in schema.names]
         with decoding(self.url):
-            options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=numbers)
-            table = pa.ipc.open_file(pa.py_buffer(self.data), options=options).read_all()
-            table.validate(full=True)
+            table = read_table(self.data, fields)
             expect((table.schema, len(table)) == (schema, self.rows), "it has other rows or columns")
             expect(not any(column.null_count for column in table.columns), "it has nulls")
         return table
@@ -135,6 +136,7 @@ class StoredList(ABC, Generic[T]):
         return self._items[number]
 
     def items(self) -> list[T]:
+        """Decode all the rows."""
         if len(self._items) < self.rows:
             rows = zip(*self.columns(*self.SCHEMA.names).to_pydict().values(), strict=True)
             with decoding(self.url):
@@ -145,7 +147,7 @@ class StoredList(ABC, Generic[T]):
 
 
 class ListChain(Sequence[T]):
-    """The items of some lists, end to end."""
+    """The items of several lists, as one sequence."""
 
     def __init__(self, lists: Sequence[StoredList[T]]):
         self.lists = list(lists)
@@ -168,38 +170,37 @@ class ListChain(Sequence[T]):
 def updated_lists(
     kind: type[StoredList[T]], items: Sequence[T], before: ListChain[T], prefix: str, settings: IndexSettings
 ) -> ListChain[T]:
-    """`items` in lists: those of `before` whose every item is among them, and new ones for the rest."""
+    """Arrange `items` in lists, keeping each list of `before` whose items are all unchanged."""
     if items is before:
         return before
-    loose = {kind.key(item): item for item in items}
-    kept = [one for one in before.lists if all(loose.get(kind.key(item)) == item for item in one.items())]
-    if sum(one.rows for one in kept) < len(loose):
-        kept = [one for one in kept if one.pointer.size >= _SMALL * LIST_BYTES]
+    unplaced = {kind.key(item): item for item in items}
+    kept = [one for one in before.lists if all(unplaced.get(kind.key(item)) == item for item in one.items())]
+    if sum(one.rows for one in kept) < len(unplaced):
+        kept = [one for one in kept if one.pointer.size >= _SMALL_SHARE * LIST_BYTES]
     for one in kept:
         for item in one.items():
-            del loose[kind.key(item)]
-    return ListChain([*kept, *_new_lists(kind, list(loose.values()), prefix, settings)])
+            del unplaced[kind.key(item)]
+    return ListChain([*kept, *_new_lists(kind, list(unplaced.values()), prefix, settings)])
 
 
 def _new_lists(
     kind: type[StoredList[T]], items: list[T], prefix: str, settings: IndexSettings
 ) -> Iterator[StoredList[T]]:
+    """Yield new lists of `items`, split until each fits in `LIST_BYTES`."""
     if not items:
         return
     data = kind.encoded(items)
     if len(data) <= LIST_BYTES or len(items) == 1:
-        yield kind.holding(items, data, prefix, settings)
+        yield kind.from_items(items, data, prefix, settings)
         return
     parts = min(len(items), -(-len(data) * 9 // (8 * LIST_BYTES)))  # with room for rows that pack less well
     for first, stop in pairwise(len(items) * part // parts for part in range(parts + 1)):
         yield from _new_lists(kind, items[first:stop], prefix, settings)
 
 
-#: A name on a disk need not be UTF-8.
-_ANY = "surrogateescape"
-
-
 class FileList(StoredList[SourceFile]):
+    """A list of the source's files."""
+
     OBJECT = "files.arrow"
     SCHEMA = pa.schema(
         {
@@ -218,19 +219,23 @@ class FileList(StoredList[SourceFile]):
     @staticmethod
     def row(item: SourceFile) -> tuple[Any, ...]:
         return (
-            item.path.encode(errors=_ANY),
+            item.path.encode(errors=_PATH_ERRORS),
             item.size,
             item.tag,
-            item.partition.encode(errors=_ANY),
+            item.partition.encode(errors=_PATH_ERRORS),
             item.rows,
         )
 
     def item(self, row: tuple[Any, ...]) -> SourceFile:
         path, size, tag, partition, rows = row
-        return SourceFile(path.decode(errors=_ANY), size, tag, partition.decode(errors=_ANY), rows)
+        return SourceFile(
+            path.decode(errors=_PATH_ERRORS), size, tag, partition.decode(errors=_PATH_ERRORS), rows
+        )
 
 
 class DeletionList(StoredList[Deletion]):
+    """A list of the entries for bundles' tombstones."""
+
     OBJECT = "deletions.arrow"
     SCHEMA = pa.schema(
         {
@@ -261,7 +266,7 @@ class DeletionList(StoredList[Deletion]):
 
 
 class ShardSizes(NamedTuple):
-    """Of the bundles of a list: their names and how many shards each has, and then of those shards."""
+    """The name and shard count of each bundle in a list, and then the sizes of each shard."""
 
     names: list[str]
     shards: np.ndarray
@@ -274,8 +279,8 @@ def _json(value: Any) -> str:
     return json.dumps(value, separators=(",", ":"), allow_nan=False)
 
 
-def _copies(bundle: Bundle) -> tuple[Any, ...]:
-    """What is needed of every shard at once is copied from its entry into columns."""
+def _shard_columns(bundle: Bundle) -> tuple[Any, ...]:
+    """Return the columns that copy parts of a bundle's entry, so that opening need not decode it."""
     shards = bundle.shards
     return (
         bundle.name,
@@ -287,6 +292,8 @@ def _copies(bundle: Bundle) -> tuple[Any, ...]:
 
 
 class BundleList(StoredList[Bundle]):
+    """A list of bundles: each one's entry as JSON, beside columns of what is needed of all shards."""
+
     OBJECT = "bundles.arrow"
     SCHEMA = pa.schema(
         {
@@ -307,18 +314,20 @@ class BundleList(StoredList[Bundle]):
 
     @staticmethod
     def row(item: Bundle) -> tuple[Any, ...]:
-        *copies, ranges = _copies(item)
+        *copied, ranges = _shard_columns(item)
         bare = replace(item, shards=[replace(shard, top=b"") for shard in item.shards], id_filter=b"")
-        tops = [shard.top for shard in item.shards]
-        return (*copies, _json(ranges), tops, item.id_filter, _json(format2.write_bundle(bare)))
+        synopses = [shard.top for shard in item.shards]
+        return (*copied, _json(ranges), synopses, item.id_filter, _json(format2.write_bundle(bare)))
 
     def item(self, row: tuple[Any, ...]) -> Bundle:
-        *copies, ranges, tops, id_filter, entry = row
+        *copied, ranges, synopses, id_filter, entry = row
         bare = format2.read_bundle(json.loads(entry))
-        shards = [replace(shard, top=top) for shard, top in zip(bare.shards, tops, strict=True)]
+        shards = [replace(shard, top=top) for shard, top in zip(bare.shards, synopses, strict=True)]
         bundle = replace(bare, shards=shards, id_filter=id_filter)
         check_bundle(bundle, self.settings)
-        expect(_copies(bundle) == (*copies, json.loads(ranges)), "a bundle's row contradicts its entry")
+        expect(
+            _shard_columns(bundle) == (*copied, json.loads(ranges)), "a bundle's row contradicts its entry"
+        )
         return bundle
 
     @cached_property
@@ -333,15 +342,15 @@ class BundleList(StoredList[Bundle]):
             expect(all((some >= 0).all() for some in sizes), "a shard's size is negative")
         return ShardSizes(table["name"].to_pylist(), np.diff(offsets), *sizes)
 
-    def tops(self) -> list[bytes]:
-        """Of each shard."""
-        tops: list[bytes] = list_parts(self.columns("tops")[0].combine_chunks())[0].to_pylist()
+    def synopses(self) -> list[bytes]:
+        """Return the packed synopsis of each shard."""
+        synopses: list[bytes] = list_parts(self.columns("tops")[0].combine_chunks())[0].to_pylist()
         with decoding(self.url):
-            expect(len(tops) == len(self.sizes.counts), "a shard has no summary")
-        return tops
+            expect(len(synopses) == len(self.sizes.counts), "a shard has no summary")
+        return synopses
 
     def ranges(self) -> list[list[dict[str, list[Any]]]]:
-        """For each shard, its bundle's `statistics` and its own `starts`."""
+        """Return for each shard its bundle's `statistics` and its own `starts`."""
         with decoding(self.url):
             texts = self.columns("ranges")[0].to_pylist()
             found = [pair for pairs in json.loads(f"[{','.join(texts)}]") for pair in pairs]
@@ -351,19 +360,19 @@ class BundleList(StoredList[Bundle]):
 
 
 class InlineBundles:
-    """Bundles that are in no list, as in format 1, with what a `BundleList` gives of all its shards."""
+    """Offers the columns of a `BundleList` for bundles that are in no list, as in format 1."""
 
     url = "a bundle"
 
     def __init__(self, bundles: Sequence[Bundle]):
         self._bundles = bundles
-        self._copies = list(map(_copies, bundles))
-        sizes = (np.array([n for row in self._copies for n in row[at]], np.int64) for at in (1, 2, 3))
+        self._columns = list(map(_shard_columns, bundles))
+        sizes = (np.array([n for row in self._columns for n in row[at]], np.int64) for at in (1, 2, 3))
         shards = np.array([len(bundle.shards) for bundle in bundles], np.int64)
         self.sizes = ShardSizes([bundle.name for bundle in bundles], shards, *sizes)
 
-    def tops(self) -> list[bytes]:
+    def synopses(self) -> list[bytes]:
         return [shard.top for bundle in self._bundles for shard in bundle.shards]
 
     def ranges(self) -> list[list[dict[str, list[Any]]]]:
-        return [pair for row in self._copies for pair in row[-1]]
+        return [pair for row in self._columns for pair in row[-1]]

@@ -1,13 +1,11 @@
-"""MERGED: rewrite as one docstring.
+"""`Manifest`: one version of an index, and how it is read and written.
 
-A version of an index: its settings, source and bundles, and where it stands among the others.
-
-A version's *root*: the object under versions/, which is never deleted.
-
-In format 1 it is the whole manifest. In format 2 it points to the rest, and holds nothing of the user's.
-
-Reading and writing what a root of format 2 points to: one JSON object, and the lists that it names.
+A version's *root* is its object under versions/, which is never deleted. In format 1 the root is the whole
+manifest. In format 2 it holds nothing of the user's, and points to the *contents*: one JSON object with the
+settings and the source, which in turn points to the lists of bundles, files and deletions.
 """
+
+from __future__ import annotations
 
 import json
 import re
@@ -59,64 +57,19 @@ from distindex.store.checksums import check, decoding, expect, hex_checksum
 from distindex.store.objects import Ranges, Store
 from distindex.tables import SourceFile
 
-
-class ShardTable:
-    """What is known of all the shards of a version without decoding any bundle's entry.
-
-    A shard's *number* is its row here, and its *part* its place among the shards of its bundle.
-    """
-
-    def __init__(self, lists: Sequence[BundleList | InlineBundles], length: int):
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([np.empty(0, np.int64), *(getattr(one.sizes, name) for one in lists)])
-
-        self._lists = lists
-        self._length = length
-        #: Of every bundle, even one with no shard.
-        self.names = [name for one in lists for name in one.sizes.names]
-        self.bundles = np.repeat(np.arange(len(self.names)), joined("shards"))
-        self.parts = np.arange(len(self.bundles)) - self.bundles.searchsorted(self.bundles)
-        self.counts = joined("counts")
-        self.points = joined("points")
-        self.leaves = int(joined("leaves").sum())
-
-    def __len__(self) -> int:
-        return len(self.bundles)
-
-    def tops(self, numbers: np.ndarray) -> Tops:
-        """Of some shards, whose numbers rise."""
-        wanted: list[bytes] = []
-        first = 0
-        for one in self._lists:
-            stop = first + len(one.sizes.counts)
-            if own := numbers[slice(*numbers.searchsorted([first, stop]))].tolist():
-                tops = one.tops()
-                wanted += [tops[number - first] for number in own]
-            first = stop
-        with decoding(self._lists[0].url if len(self._lists) == 1 else "a list of the index's bundles"):
-            return read_synopses(wanted, self.counts[numbers], self._length)
-
-    def ranges(self) -> list[list[dict[str, list[Any]]]]:
-        """`BundleList.ranges` of them all."""
-        return [pair for one in self._lists for pair in one.ranges()]
-
-
-class Contents(NamedTuple):
-    """The objects in which format 2 keeps a version."""
-
-    pointer: Pointer
-    bundles: ListChain[Bundle]
-    files: ListChain[SourceFile]
-    deletions: ListChain[Deletion]
-
-    @property
-    def pointers(self) -> list[Pointer]:
-        return [self.pointer, *(one.pointer for listed in self[1:] for one in listed.lists)]
+NEWEST_FORMAT = 2
+_CONTENTS = "contents.json"
+_LIST_KINDS: dict[str, type[StoredList[Any]]] = {
+    "bundles": BundleList,
+    "files": FileList,
+    "deletions": DeletionList,
+}
+_WRITING_THREADS = 16
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """One version. `generation` counts changes of content, which a vacuum's version does not make."""
+    """One version of an index. `generation` counts the versions so far that a vacuum did not make."""
 
     version: int
     operation: str
@@ -127,11 +80,11 @@ class Manifest:
     expired_below: int = 1
     condemned: list[str] = field(default_factory=list)
     created: str = ""
-    joined: Joined | None = None  # unless the settings' `across` is None
+    joined: Joined | None = None  # None exactly when the settings' `across` is
     deletions: Sequence[Deletion] = ()
     own: OwnSeries = field(default_factory=OwnSeries)
     format: int = 2
-    #: Its own, once it is committed. Until then those that it may share with the version it comes from.
+    #: Where it is stored. Until it is committed, its predecessor's contents, whose lists it may share.
     contents: Contents | None = None
 
     @cached_property
@@ -141,7 +94,7 @@ class Manifest:
         return ShardTable([InlineBundles(self.bundles)], self.settings.width)
 
     def shard(self, number: int) -> tuple[Bundle, int]:
-        """A shard as its bundle and its part there."""
+        """Return a shard's bundle, and its part in that bundle."""
         return self.bundles[int(self.shards.bundles[number])], int(self.shards.parts[number])
 
     def is_own(self, bundle: Bundle) -> bool:
@@ -150,19 +103,19 @@ class Manifest:
 
     @property
     def files(self) -> list[SourceFile]:
-        """All that bundles can be built from again."""
+        """The source's files and the index's own, from which bundles can be built again."""
         listed = () if self.source.location is None else self.source.files
         return [*listed, *(one.file for one in self.own.files)]
 
     @cached_property
     def deleted(self) -> dict[str, Deletion]:
-        """The deletions of its own bundles, by those."""
+        """The deletions of this version's bundles, by bundle name."""
         names = set(self.shards.names) if self.deletions else ()
         return {one.bundle: one for one in self.deletions if one.bundle in names}
 
     @cached_property
     def live(self) -> np.ndarray:
-        """Each shard's series or windows that are not deleted; where there are no trees, its points."""
+        """How many series or windows of each shard are not deleted; without trees, how many points."""
         shards = self.shards
         live = (shards.counts if self.settings.trees else shards.points).copy()
         for number, name in enumerate(shards.names if self.deleted else ()):
@@ -186,26 +139,80 @@ class Manifest:
 
     @cached_property
     def digest(self) -> str:
-        """The same for two versions only if they have the same series in the same numbered shards."""
+        """A checksum that two versions share only if the same series are in the same numbered shards."""
         deleted = [one.name for one in self.deleted.values()]
         return hex_checksum(repr((self.shards.names, deleted, self.joined)).encode())
 
     @property
     def pointers(self) -> list[Pointer | Deletion | OwnFile]:
-        """What it needs besides its bundles."""
+        """The entries of the folders that it needs besides its bundles."""
         return [*(self.contents.pointers if self.contents else ()), *self.deletions, *self.own.files]
 
     @property
     def folders(self) -> set[str]:
-        """All that it needs under shards/."""
+        """The names of all the folders that it needs under shards/."""
         return {*self.shards.names, *(pointer.name for pointer in self.pointers)}
 
 
-NEWEST_FORMAT = 2
-CONTENTS = "contents.json"
+class ShardTable:
+    """Columns about all the shards of a version, read without decoding any bundle's entry.
+
+    A shard's *number* is its row here, and its *part* its place among the shards of its bundle.
+    """
+
+    def __init__(self, lists: Sequence[BundleList | InlineBundles], length: int):
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([np.empty(0, np.int64), *(getattr(one.sizes, name) for one in lists)])
+
+        self._lists = lists
+        self._length = length
+        #: The name of every bundle, even one with no shard.
+        self.names = [name for one in lists for name in one.sizes.names]
+        self.bundles = np.repeat(np.arange(len(self.names)), joined("shards"))
+        self.parts = np.arange(len(self.bundles)) - self.bundles.searchsorted(self.bundles)
+        self.counts = joined("counts")
+        self.points = joined("points")
+        self.leaves = int(joined("leaves").sum())
+
+    def __len__(self) -> int:
+        return len(self.bundles)
+
+    def synopses(self, numbers: np.ndarray) -> Tops:
+        """Return the synopses of the shards with these sorted numbers."""
+        wanted: list[bytes] = []
+        first = 0
+        for one in self._lists:
+            stop = first + len(one.sizes.counts)
+            if own := numbers[slice(*numbers.searchsorted([first, stop]))].tolist():
+                synopses = one.synopses()
+                wanted += [synopses[number - first] for number in own]
+            first = stop
+        with decoding(self._lists[0].url if len(self._lists) == 1 else "a list of the index's bundles"):
+            return read_synopses(wanted, self.counts[numbers], self._length)
+
+    tops = synopses  # until its callers have moved
+
+    def ranges(self) -> list[list[dict[str, list[Any]]]]:
+        """Return `BundleList.ranges` for all shards."""
+        return [pair for one in self._lists for pair in one.ranges()]
+
+
+class Contents(NamedTuple):
+    """The objects in which format 2 stores a version, apart from its root and its bundles."""
+
+    pointer: Pointer
+    bundles: ListChain[Bundle]
+    files: ListChain[SourceFile]
+    deletions: ListChain[Deletion]
+
+    @property
+    def pointers(self) -> list[Pointer]:
+        return [self.pointer, *(one.pointer for listed in self[1:] for one in listed.lists)]
 
 
 class Root(NamedTuple):
+    """What a version's root says, which is enough to list the history and to plan a vacuum."""
+
     version: int
     format: int
     operation: str
@@ -219,51 +226,22 @@ class Root(NamedTuple):
 
 
 #: The first fields of a root, which its `Manifest` has too.
-STANDING = Root._fields[: Root._fields.index("count")]
-
-
-def check_manifest(manifest: Manifest) -> None:
-    """What must hold between a version's parts, which have each been checked."""
-    shards = manifest.shards
-    expect((manifest.joined is None) == (manifest.settings.across is None), "its settings conflict")
-    if manifest.joined is not None:
-        expect(set(map(type, manifest.joined.across)) <= {str}, "what its signals run across is malformed")
-        whole_number(
-            "its signals", manifest.joined.signals, 0, whole_number("its parts", manifest.joined.parts, 0)
-        )
-    expect(len(set(shards.names)) == len(shards.names), "it lists a bundle twice")
-    expect(manifest.folders.isdisjoint(manifest.condemned), "it condemns a folder of its own")
-
-
-def _format_1(record: Record) -> Manifest:
-    settings = format1.read_settings(record["settings"])
-    source = format1.read_source(record["source"])
-    bundles = [format1.read_bundle(bundle) for bundle in record["bundles"]]
-    check_settings(settings)
-    check_source(source)
-    for bundle in bundles:
-        check_bundle(bundle, settings)
-    standing = {name: record[name] for name in STANDING}
-    manifest = Manifest(settings=settings, source=source, bundles=bundles, **standing)
-    check_manifest(manifest)
-    read_synopses(InlineBundles(bundles).tops(), manifest.shards.counts, settings.width)
-    expect(manifest.count, "it holds no series")
-    return manifest
+_SHARED_FIELDS = Root._fields[: Root._fields.index("count")]
 
 
 def read_root(record: Record, url: str) -> Root:
-    """A root, refused as damaged unless it agrees with itself."""
+    """Decode a root, or raise if it contradicts itself."""
     with decoding(url):
-        standing = [record[name] for name in STANDING]
+        shared = [record[name] for name in _SHARED_FIELDS]
         if record["format"] == 1:
-            manifest = _format_1(record)
-            root = Root._make([*standing, manifest.count, len(manifest.shards), manifest])
+            manifest = _read_format_1(record)
+            root = Root._make([*shared, manifest.count, len(manifest.shards), manifest])
         else:
             pointer = None
             if record["contents"] is not None:
-                pointer = Pointer(record["contents"][0], CONTENTS, *record["contents"][1:])
+                pointer = Pointer(record["contents"][0], _CONTENTS, *record["contents"][1:])
                 check_pointer(pointer.name, pointer.size, pointer.checksum)
-            root = Root._make([*standing, record["count"], record["shards"], pointer])
+            root = Root._make([*shared, record["count"], record["shards"], pointer])
         expect(
             all(re.fullmatch(BUNDLE_NAME, name) for name in root.condemned), "it condemns a strange folder"
         )
@@ -276,15 +254,93 @@ def read_root(record: Record, url: str) -> Root:
     return root
 
 
-def _standing(version: Manifest | Root) -> Record:
-    return {
-        name: getattr(version, name) for name in ("operation", "generation", "expired_below", "condemned")
-    }
+def _read_format_1(record: Record) -> Manifest:
+    settings = format1.read_settings(record["settings"])
+    source = format1.read_source(record["source"])
+    bundles = [format1.read_bundle(bundle) for bundle in record["bundles"]]
+    check_settings(settings)
+    check_source(source)
+    for bundle in bundles:
+        check_bundle(bundle, settings)
+    shared = {name: record[name] for name in _SHARED_FIELDS}
+    manifest = Manifest(settings=settings, source=source, bundles=bundles, **shared)
+    _check_manifest(manifest)
+    read_synopses(InlineBundles(bundles).synopses(), manifest.shards.counts, settings.width)
+    expect(manifest.count, "it holds no series")
+    return manifest
+
+
+def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | None) -> Manifest:
+    """Read the manifest that a root points to, reusing the lists that it shares with `like`."""
+    url = store.url(pointer.key)
+    [data] = _fetch(store, [pointer])
+    with decoding(url):
+        record = json.loads(data)
+        settings = format2.read_settings(record["settings"])
+        check_settings(settings)
+        named = {}
+        for member, kind in _LIST_KINDS.items():
+            for name, size, checksum, rows in record[member]:
+                check_pointer(name, size, checksum)
+                named[Pointer(name, kind.OBJECT, size, checksum)] = (kind, whole_number("rows", rows, 1))
+    known = {} if like is None or like.contents is None else _lists(like.contents)
+    wanted = [one for one in named if one not in known]
+    for one, stored in zip(wanted, _fetch(store, wanted), strict=True):
+        kind, rows = named[one]
+        known[one] = kind(one, rows, stored, store.url(one.key), settings)
+    listed = [
+        ListChain([known[one] for one in named if named[one][0] is kind]) for kind in _LIST_KINDS.values()
+    ]
+    contents = Contents(pointer, *listed)
+    with decoding(url):
+        joined = record["joined"]
+        manifest = Manifest(
+            settings=settings,
+            source=replace(format2.read_source(record["source"]), files=contents.files),
+            bundles=contents.bundles,
+            joined=joined and Joined(tuple(joined["across"]), joined["signals"], joined["parts"]),
+            deletions=contents.deletions,
+            own=format2.read_own(record["own"]),
+            contents=contents,
+            **{name: getattr(root, name) for name in _SHARED_FIELDS},
+        )
+        check_source(manifest.source)
+        check_own(manifest.own)
+        _check_manifest(manifest)
+        expect((manifest.count, len(manifest.shards)) == (root.count, root.shards), "its root counts others")
+    return manifest
+
+
+def _fetch(store: Store, pointers: Sequence[Pointer]) -> list[bytes]:
+    """Read and check some objects in one round of requests."""
+    found = store.read_ranges([Ranges(one.key, [0], [one.size]) for one in pointers])
+    for at, one in enumerate(pointers):
+        if hex_checksum(found[at]) != one.checksum:  # writers pass over damage, so one reply must not decide
+            found[at] = store.read(one.key)
+            check(found[at], one.checksum, store.url(one.key))
+    return found
+
+
+def _lists(contents: Contents) -> dict[Pointer, StoredList[Any]]:
+    return {one.pointer: one for listed in contents[1:] for one in listed.lists}
+
+
+def _check_manifest(manifest: Manifest) -> None:
+    """Check that a version's entries, which have each been checked, agree with each other."""
+    shards = manifest.shards
+    expect((manifest.joined is None) == (manifest.settings.across is None), "its settings conflict")
+    if manifest.joined is not None:
+        expect(set(map(type, manifest.joined.across)) <= {str}, "what its signals run across is malformed")
+        whole_number(
+            "its signals", manifest.joined.signals, 0, whole_number("its parts", manifest.joined.parts, 0)
+        )
+    expect(len(set(shards.names)) == len(shards.names), "it lists a bundle twice")
+    expect(manifest.folders.isdisjoint(manifest.condemned), "it condemns a folder of its own")
 
 
 def write_root(manifest: Manifest) -> Record:
-    """All but the members that the log of versions adds. In format 2, its contents must have been stored."""
-    record = {"format": manifest.format, **_standing(manifest)}
+    """Return a root's JSON, less what the version log adds. The contents must have been stored."""
+    record = {"format": manifest.format, **_history_members(manifest)}
     if manifest.format == 1:
         return record | {
             "settings": format1.write_settings(manifest.settings),
@@ -301,12 +357,12 @@ def write_root(manifest: Manifest) -> Record:
 
 
 def erased_root(root: Root | None) -> Record:
-    """A root that says what an expired version was, and no more. None is one that is damaged."""
+    """Return the JSON that replaces an expired root: its history only. None stands for a damaged root."""
     if root is None:
-        standing = {"operation": "damaged", "generation": 1, "expired_below": 1, "condemned": []}
-        return {**standing, "count": 0, "shards": 0, "contents": None}
+        shared = {"operation": "damaged", "generation": 1, "expired_below": 1, "condemned": []}
+        return {**shared, "count": 0, "shards": 0, "contents": None}
     return {
-        **_standing(root),
+        **_history_members(root),
         "created": root.created,
         "count": root.count,
         "shards": root.shards,
@@ -314,86 +370,16 @@ def erased_root(root: Root | None) -> Record:
     }
 
 
-_KINDS: dict[str, type[StoredList[Any]]] = {
-    "bundles": BundleList,
-    "files": FileList,
-    "deletions": DeletionList,
-}
-_WRITING_THREADS = 16
-
-
-def fetched(store: Store, pointers: Sequence[Pointer]) -> list[bytes]:
-    """Some objects, checked, in one round of requests."""
-    found = store.read_ranges([Ranges(one.key, [0], [one.size]) for one in pointers])
-    for at, one in enumerate(pointers):
-        if hex_checksum(found[at]) != one.checksum:  # writers pass over damage, so one reply must not decide
-            found[at] = store.read(one.key)
-            check(found[at], one.checksum, store.url(one.key))
-    return found
-
-
-def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | None) -> Manifest:
-    """The version of a root. The lists that it shares with the version `like` are not read again."""
-    url = store.url(pointer.key)
-    [data] = fetched(store, [pointer])
-    with decoding(url):
-        record = json.loads(data)
-        settings = format2.read_settings(record["settings"])
-        check_settings(settings)
-        named = {}
-        for member, kind in _KINDS.items():
-            for name, size, checksum, rows in record[member]:
-                check_pointer(name, size, checksum)
-                named[Pointer(name, kind.OBJECT, size, checksum)] = (kind, whole_number("rows", rows, 1))
-    known = {} if like is None or like.contents is None else _lists(like.contents)
-    wanted = [one for one in named if one not in known]
-    for one, stored in zip(wanted, fetched(store, wanted), strict=True):
-        kind, rows = named[one]
-        known[one] = kind(one, rows, stored, store.url(one.key), settings)
-    listed = [ListChain([known[one] for one in named if named[one][0] is kind]) for kind in _KINDS.values()]
-    contents = Contents(pointer, *listed)
-    with decoding(url):
-        joined = record["joined"]
-        manifest = Manifest(
-            settings=settings,
-            source=replace(format2.read_source(record["source"]), files=contents.files),
-            bundles=contents.bundles,
-            joined=joined and Joined(tuple(joined["across"]), joined["signals"], joined["parts"]),
-            deletions=contents.deletions,
-            own=format2.read_own(record["own"]),
-            contents=contents,
-            **{name: getattr(root, name) for name in STANDING},
-        )
-        check_source(manifest.source)
-        check_own(manifest.own)
-        check_manifest(manifest)
-        expect((manifest.count, len(manifest.shards)) == (root.count, root.shards), "its root counts others")
-    return manifest
-
-
-def _lists(contents: Contents) -> dict[Pointer, StoredList[Any]]:
-    return {one.pointer: one for listed in contents[1:] for one in listed.lists}
-
-
-def _record(manifest: Manifest, listed: list[ListChain[Any]]) -> dict[str, Any]:
-    joined = manifest.joined
-    record: dict[str, Any] = {
-        "settings": format2.write_settings(manifest.settings),
-        "source": format2.write_source(manifest.source),
-        "own": format2.write_own(manifest.own),
-        "joined": joined and joined._asdict(),
+def _history_members(version: Manifest | Root) -> Record:
+    return {
+        name: getattr(version, name) for name in ("operation", "generation", "expired_below", "condemned")
     }
-    for member, some in zip(_KINDS, listed, strict=True):
-        record[member] = [
-            [one.pointer.name, one.pointer.size, one.pointer.checksum, one.rows] for one in some.lists
-        ]
-    return record
 
 
 def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Pointer]]:
-    """Store what a version does not share with the one that it was made from.
+    """Store the contents and the lists that a version does not share with its predecessor.
 
-    Gives the version as a reader will see it, and the new objects.
+    Return the version as a reader will see it, and the pointers to the new objects.
     """
     prefix = secrets.token_hex(8)
     before = manifest.contents
@@ -401,12 +387,12 @@ def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Poi
     earlier = before[1:] if before else [ListChain([])] * len(items)
     listed = [
         updated_lists(kind, some, old, prefix, manifest.settings)
-        for kind, some, old in zip(_KINDS.values(), items, earlier, strict=True)
+        for kind, some, old in zip(_LIST_KINDS.values(), items, earlier, strict=True)
     ]
-    data = json.dumps(_record(manifest, listed), separators=(",", ":"), allow_nan=False).encode()
+    data = json.dumps(_contents_record(manifest, listed), separators=(",", ":"), allow_nan=False).encode()
     is_same = before is not None and before.pointer.checksum == hex_checksum(data)
     contents = Contents(
-        before.pointer if before and is_same else Pointer.new(prefix, CONTENTS, data), *listed
+        before.pointer if before and is_same else Pointer.new(prefix, _CONTENTS, data), *listed
     )
     objects = {contents.pointer: data} | {pointer: one.data for pointer, one in _lists(contents).items()}
     old = set(before.pointers if before else ())
@@ -416,6 +402,22 @@ def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Poi
     for write in writes:
         write.result()
     source = replace(manifest.source, files=contents.files)
-    return replace(
+    stored = replace(
         manifest, bundles=contents.bundles, source=source, deletions=contents.deletions, contents=contents
-    ), new
+    )
+    return stored, new
+
+
+def _contents_record(manifest: Manifest, listed: list[ListChain[Any]]) -> dict[str, Any]:
+    joined = manifest.joined
+    record: dict[str, Any] = {
+        "settings": format2.write_settings(manifest.settings),
+        "source": format2.write_source(manifest.source),
+        "own": format2.write_own(manifest.own),
+        "joined": joined and joined._asdict(),
+    }
+    for member, some in zip(_LIST_KINDS, listed, strict=True):
+        record[member] = [
+            [one.pointer.name, one.pointer.size, one.pointer.checksum, one.rows] for one in some.lists
+        ]
+    return record

@@ -2,10 +2,7 @@
 # shared
 # ruff: noqa
 from distindex.index.format.arrays import (
-    _DESCRIPTION,
-    _MEMBER,
     HEADER,
-    _described,
     from_npy,
     from_npz,
     new_npy,

@@ -1,17 +1,13 @@
-"""MERGED: rewrite as one docstring.
+"""Signals that run across partitions, and so are stored in parts in several bundles.
 
-A bundle's table of the parts of signals that it holds.
+A *slab* is a share of the source that one task sorted, and a *part* is what one slab has of one signal. A
+part has a row in rows.arrow and in parts.arrow. In the bundle's signal.npy, its own points are followed
+either by the signal's next part or by a *tail*: a copy of as many of the next points as its last window
+needs. Consecutive parts with their tail are a *strand*, which is scanned as one array.
 
-A *part* is what one slab of the source has of one signal, and has a row in rows.arrow and here. In the
-bundle's signal its own points are followed either by the signal's next part or by a *tail*: a copy of as
-many of the next points as its last window needs. Parts that follow each other, with their tail, are a
-*strand*.
-
-A *track* is a partition less the columns that signals run across. With an id, it names a signal.
-
-It is never stored, so that bundles stay valid when a version takes other columns.
-
-The parts of some bundles, put in the order of their signals.
+A *track* is a partition less the columns that signals run across. With an id, it names a signal. It is
+never stored, so that bundles stay valid when a version takes other columns. `Chains` puts the parts of
+several bundles back in the order of their signals.
 """
 
 import json
@@ -24,7 +20,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.arrays import strings, to_arrow, to_rows
-from distindex.index.format.bundles import ORIGIN, rows_bytes
+from distindex.index.format.bundles import ORIGIN, read_table, rows_bytes
 from distindex.index.format.entries import IndexSettings
 from distindex.store.checksums import damaged, expect
 from distindex.tables import Layout
@@ -33,26 +29,33 @@ from distindex.tables.partitions import partition_values
 from distindex.tables.series.ragged import offsets_of, ranges
 from distindex.tables.series.readings import factorize
 
-#: What the source says of a part, by which a refresh plans without reading that again.
+#: The columns of parts.arrow. The first six describe a part's source, so that a refresh need not read it.
 FIRST = "distindex:first"  # the time of its first reading
 LAST = "distindex:last"
 CELLS = "distindex:cells"  # its distinct times
 KNOWN = "distindex:known"  # those of them that have a value; with channels, a count for each
-SLAB = "distindex:slab"  # which of the bundle's it is from
+SLAB = "distindex:slab"  # which of the bundle's slabs it is from
 NUMBER = "distindex:number"  # its place among that slab's parts
-#: Where it stands in its signal.
-OWN = "distindex:own"  # its points
+#: These place the part in its signal.
+OWN = "distindex:own"  # how many points it has, without its tail
 TAIL = "distindex:tail"
 BASE = "distindex:base"  # the `start` of its first point
 PHASE = "distindex:phase"  # its points before the first at which the stride lets a window start
 RUNS_ON = "distindex:runs_on"  # 1 if the next row is the signal's next part
 
+#: The column of tracks, in tables of parts and of hits.
+TRACK = "distindex:track"
+
 _COUNTS = (CELLS, KNOWN, SLAB, NUMBER, OWN, TAIL, BASE, PHASE, RUNS_ON)
 _SLABS = b"distindex:slabs"
+_ADDRESS = "distindex:address"
+_POINTS = "distindex:points"
+#: The bits of an address, in a sort key that has the bundle's number above them.
+_SHIFT = 32
 
 
 def surveyed_schema(settings: IndexSettings) -> pa.Schema:
-    """The columns of a part that follow from its own readings."""
+    """Return the columns of a part that follow from its own readings."""
     clock = pa.float64() if pa.types.is_floating(settings.layout.time_type) else pa.int64()
     origin = zip(ORIGIN, (pa.string(), pa.string(), pa.int64()), strict=True)
     known = pa.list_(pa.int64(), settings.layout.point_values) if settings.layout.channels else pa.int64()
@@ -61,16 +64,18 @@ def surveyed_schema(settings: IndexSettings) -> pa.Schema:
 
 
 def stored_schema(settings: IndexSettings) -> pa.Schema:
+    """Return the columns of parts.arrow."""
     placed = [(name, pa.int64()) for name in (SLAB, NUMBER, OWN, TAIL, BASE, PHASE, RUNS_ON)]
     return pa.schema([*surveyed_schema(settings), *placed])
 
 
 def vector(table: pa.Table, name: str) -> np.ndarray:
+    """Return a column as a NumPy array."""
     return to_rows(table[name].combine_chunks())
 
 
 class Strands(NamedTuple):
-    """Strand i is ``signal[offsets[i]:offsets[i + 1]]``."""
+    """The strands of a bundle. Strand i is ``signal[offsets[i]:offsets[i + 1]]``."""
 
     offsets: np.ndarray
     stops: np.ndarray  # where its own points end, and its tail begins
@@ -78,17 +83,17 @@ class Strands(NamedTuple):
 
     @classmethod
     def whole(cls, offsets: np.ndarray) -> "Strands":
-        """Those of signals that are not cut into parts."""
+        """Return the strands of signals that are not cut into parts: one each, with no tail."""
         return cls(offsets, offsets[1:], np.zeros(len(offsets) - 1, np.int64))
 
 
 @dataclass(frozen=True)
 class Parts:
-    """The table, and its columns that a search needs."""
+    """A bundle's parts.arrow, with the columns that a search needs as arrays."""
 
     table: pa.Table
     slabs: list[Any]  # as ingest describes them
-    offsets: np.ndarray  # those of the bundle
+    offsets: np.ndarray  # as in the bundle's offsets.npy
     own: np.ndarray
     bases: np.ndarray
     strands: Strands
@@ -108,15 +113,14 @@ class Parts:
 
 
 def parts_bytes(parts: Parts) -> pa.Buffer:
+    """Encode parts as parts.arrow."""
     return rows_bytes(parts.table.replace_schema_metadata({_SLABS: json.dumps(parts.slabs)}))
 
 
 def read_parts(data: Any, settings: IndexSettings, url: str, points: int | None = None) -> Parts:
-    """The table, refused unless it agrees with itself and, if given, with the bundle's count of points."""
-    options = pa.ipc.IpcReadOptions(use_threads=False)
+    """Decode parts.arrow, or raise if it contradicts itself or the bundle's count of `points`."""
     try:
-        table = pa.ipc.open_file(pa.py_buffer(bytes(data)), options=options).read_all()
-        table.validate(full=True)
+        table = read_table(data)
         slabs = json.loads(table.schema.metadata[_SLABS])
         table = table.replace_schema_metadata()
         _check(table, settings, len(slabs))
@@ -143,7 +147,7 @@ def _check(table: pa.Table, settings: IndexSettings, slabs: int) -> None:
 def start_ranges(
     offsets: np.ndarray, parts: Parts | None, times: np.ndarray | None, span: Sequence[int]
 ) -> dict[str, list[Any]]:
-    """The range of the start, and of the start time, of any window that starts in a span of a bundle."""
+    """Return the least and greatest start, and start time, of windows that start in a bundle's `span`."""
     begins = offsets[:-1]
     own, bases = (np.diff(offsets), np.zeros_like(begins)) if parts is None else (parts.own, parts.bases)
     first = np.maximum(begins, span[0])
@@ -160,19 +164,16 @@ def start_ranges(
     return found
 
 
-#: The column of tracks, in tables of parts and of hits.
-TRACK = "distindex:track"
-
-
 @lru_cache(1 << 16)
 def track_of(partition: str, across: tuple[str, ...]) -> str:
+    """Return a partition's path without the folders of the columns `across`."""
     folders = [folder for folder in partition.split("/") if folder]
     names = (align(list(partition_values(folder)), across)[0] for folder in folders)
     return "/".join(folder for folder, name in zip(folders, names, strict=True) if name not in across)
 
 
 def tracks_of(parts: pa.Table, across: tuple[str, ...], layout: Layout) -> pa.Array:
-    """Each part's track. Where there are no ids and nothing is run across, each file is one."""
+    """Return each part's track. With no ids and no columns `across`, each file is a track."""
     if not across:
         return parts[ORIGIN[0 if layout.has_ids else 1]].combine_chunks()
     partitions = parts[ORIGIN[0]].combine_chunks().dictionary_encode()
@@ -180,27 +181,21 @@ def tracks_of(parts: pa.Table, across: tuple[str, ...], layout: Layout) -> pa.Ar
     return tracks.take(partitions.indices)
 
 
-_ADDRESS = "distindex:address"
-_POINTS = "distindex:points"
-#: An address takes this many bits.
-_SHIFT = 32
-
-
 def signal_numbers(table: pa.Table, layout: Layout) -> np.ndarray:
-    """Number the parts' signals. Where files stand in for ids, the track alone names one."""
+    """Return a number for each part's signal. Where there are no ids, the track alone names it."""
     names = ["id", TRACK] if layout.has_ids else [TRACK]
     return factorize([table[name].combine_chunks() for name in names])[0].astype(np.int64)
 
 
 def links(parts: Parts, tracks: pa.Array) -> pa.Table:
-    """What `Chains` needs of a bundle."""
+    """Return the table of one bundle's parts that `Chains` takes."""
     table = parts.table.select(["id", FIRST, LAST, BASE]).append_column(TRACK, tracks)
     table = table.append_column(_ADDRESS, to_arrow(parts.offsets[:-1]))
     return table.append_column(_POINTS, to_arrow(parts.own))
 
 
 class Segments(NamedTuple):
-    """Runs of stored points, which laid end to end make up some ranges of positions."""
+    """Runs of stored points that, laid end to end, make up some ranges of positions."""
 
     owners: np.ndarray  # the range that each belongs to
     bundles: np.ndarray
@@ -209,10 +204,11 @@ class Segments(NamedTuple):
 
 
 class Chains:
-    """A *position* counts points through all the signals. Bundles are numbered as their links are given.
+    """Maps between places in signals and places in bundles, given the `links` of each bundle.
 
-    With only some of a version's bundles, positions still differ by the right amounts wherever no part
-    between them is left out. Parts with no points of their own are passed over.
+    A *position* counts points through all the signals, end to end. An *address* is an offset in one bundle's
+    signal.npy. With only some of a version's bundles, positions still differ by the right amounts wherever
+    no part between them is left out. Parts with no points of their own are skipped.
     """
 
     def __init__(self, tables: Sequence[pa.Table], layout: Layout):
@@ -240,23 +236,24 @@ class Chains:
         return 9 * self.positions.nbytes
 
     def locate(self, bundles: np.ndarray | int, addresses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The part and the position of some stored points, none of which is in a tail."""
+        """Return the part and the position of some stored points, none of which is in a tail."""
         keys = (np.asarray(bundles, np.int64) << _SHIFT) + addresses
         parts = self._by_address[self._keys.searchsorted(keys, "right") - 1]
         return parts, self.positions[parts] + addresses - self.addresses[parts]
 
     def parts_in(self, bundles: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The part in each of some rows, or -1 for one that has no points."""
+        """Return the part in each of some bundles' rows, or -1 for one that has no points."""
         keys = ((self.bundles << _SHIFT) + self._rows)[self._by_address]  # rows rise with addresses
         wanted = (bundles << _SHIFT) + rows
         at = keys.searchsorted(wanted).clip(max=len(keys) - 1)
         return np.where(keys[at] == wanted, self._by_address[at], -1)
 
     def parts_at(self, positions: np.ndarray) -> np.ndarray:
+        """Return the part that holds each position."""
         return self.positions.searchsorted(positions, "right") - 1
 
     def segments(self, starts: np.ndarray, stops: np.ndarray) -> Segments:
-        """Where the points of some ranges are stored. No range may be empty."""
+        """Return where some non-empty ranges of positions are stored."""
         first = self.parts_at(starts)
         spanned = self.parts_at(stops - 1) - first + 1
         parts = ranges(first, spanned)
@@ -270,7 +267,7 @@ class Chains:
         return Segments(owners[heads], bundles[heads], addresses[heads], np.add.reduceat(counts, heads))
 
     def followers(self, points: int) -> dict[int, list[int]]:
-        """For each bundle, the others that hold any of the next `points` after one of its parts."""
+        """Return for each bundle the others that hold any of the `points` that follow its parts."""
         # The parts of a strand reach no further than its last does.
         leaves = np.append((np.diff(self.bundles) != 0) & (np.diff(self.signals) == 0), False)
         last = np.flatnonzero(leaves)

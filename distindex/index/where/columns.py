@@ -1,11 +1,8 @@
-"""MERGED: rewrite as one docstring.
+"""Resolve the column names in a filter, and compare partition columns by what their text means.
 
-The columns that a filter on one index can name.
-
-Partition columns that are stored as text, compared by what their values mean.
-
-Folders name every value of such a column, so a comparison is settled here once for each spelling. What is
-left for the shards is a plain test of text, and their stored ranges of text stay valid for it.
+A partition column may be stored as text although its values are numbers or dates, such as ``day=7`` and
+``day=10``. Folders name every value of such a column, so a comparison is decided here once for each
+spelling. What is left for the shards is a plain test of text, for which their statistics stay valid.
 """
 
 from __future__ import annotations
@@ -20,35 +17,40 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.errors import InputError
-from distindex.index.where.domains import Domain, Texts, as_truth, as_written, domain_of
+from distindex.index.where.domains import Domain, TextDomain, as_boolean, as_written, domain_of
 from distindex.index.where.evaluation import ShardStatistics
 from distindex.index.where.filter import (
     START,
     START_TIME,
     WINDOW_COLUMNS,
     Intervals,
-    flipped,
-    from_edge,
+    at_least,
     points,
+    symmetric_difference,
 )
-from distindex.index.where.parser import Word
+from distindex.index.where.parser import BareWord
 from distindex.locks import cached_property
 from distindex.tables import Layout
 from distindex.tables.names import find_columns, fold, listed
 from distindex.tables.partitions import NULL_WORDS, NULLS_AMONG_VALUES, partition_texts
 from distindex.times.instants import Instant, as_instant
 
+Warn = Callable[[str], None]
+
+_MONTH = re.compile(r"([0-9]{4})-(0?[1-9]|1[0-2])")
+_SHORTEST_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]*[1-9])?")
+
 
 class FilterColumn(NamedTuple):
-    """`stored` is its name in the shards. Only a partition column of text has `folders`."""
+    """A column whose name in the shards is `stored`. Only a partition column of text has `partition`."""
 
     stored: str
     domain: Domain
-    folders: PartitionValues | None
+    partition: PartitionValues | None
 
 
 def stored_schema(layout: Layout) -> pa.Schema:
-    """Every column that a filter can test, by its stored name."""
+    """Return every column that a filter can test, under its stored name."""
     schema = layout.schema
     if layout.windowed:
         schema = schema.append(pa.field(START, pa.int64()))
@@ -58,7 +60,10 @@ def stored_schema(layout: Layout) -> pa.Schema:
 
 
 class FilterColumns:
-    """`partitions` gives the folders of the source's files, and is called only if a filter needs them."""
+    """The columns that a filter on one index can name.
+
+    `partitions` returns the folders of the source's files, and is called only if a filter needs them.
+    """
 
     def __init__(self, layout: Layout, partitions: Callable[[], Iterable[str]], statistics: ShardStatistics):
         self.schema = stored_schema(layout)
@@ -72,7 +77,7 @@ class FilterColumns:
         return pa.Table.from_batches([], self.schema)
 
     def find(self, name: str, warn: Warn) -> FilterColumn:
-        """The id and the kept columns come first, so no other name ever hides one of them."""
+        """Resolve a name, ignoring case. An alias never hides the id or a kept column."""
         own = self._layout.schema.names
         aliases = self._aliases
         if name == START_TIME and name in self.schema.names:  # as a lookup by time asks for it
@@ -92,12 +97,12 @@ class FilterColumns:
                 )
         if shown not in self._found:
             domain = domain_of(self.schema.field(stored).with_name(shown))
-            self._found[shown] = FilterColumn(stored, domain, self._folders(stored, domain))
+            self._found[shown] = FilterColumn(stored, domain, self._partition_values(stored, domain))
         return self._found[shown]
 
     @cached_property
     def _aliases(self) -> dict[str, str]:
-        """The stored name for each further name."""
+        """Maps each further name that a filter may use to a stored name."""
         layout = self._layout
         aliases = {layout.id[0]: "id"} if len(layout.id) == 1 and layout.id[0] != "id" else {}
         for usual, stored in WINDOW_COLUMNS.items():
@@ -128,8 +133,8 @@ class FilterColumns:
     def _folder_texts(self) -> dict[str, set[str]]:
         return partition_texts(self._partitions(), [*self._layout.id, *self._layout.kept])
 
-    def _folders(self, stored: str, domain: Domain) -> PartitionValues | None:
-        if not isinstance(domain, Texts):
+    def _partition_values(self, stored: str, domain: Domain) -> PartitionValues | None:
+        if not isinstance(domain, TextDomain):
             return None
         layout = self._layout
         in_source = dict(zip(layout.schema.names[1:], layout.kept, strict=True))
@@ -141,20 +146,14 @@ class FilterColumns:
         return PartitionValues(domain, named, self._statistics.values(stored) - named)
 
 
-Warn = Callable[[str], None]
-
-_MONTH = re.compile(r"([0-9]{4})-(0?[1-9]|1[0-2])")
-_SHORTEST_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]*[1-9])?")
-
-
 class _Parsed(NamedTuple):
-    """Values of one kind can be compared. The kinds are number, month, truth, clock and utc."""
+    """A parsed value. Only values of one kind compare; the kinds are number, month, truth, clock and utc."""
 
     kind: str
     value: Any
 
 
-def _meaning(value: Any) -> _Parsed | None:
+def _parse(value: Any) -> _Parsed | None:
     if (number := as_written(value)) is not None:
         return _Parsed("number", number) if number == number else None
     if (instant := as_instant(value)) is not None:
@@ -163,21 +162,21 @@ def _meaning(value: Any) -> _Parsed | None:
         return _Parsed("utc", instant.clock - instant.offset)
     if isinstance(value, str) and (month := _MONTH.fullmatch(value)):
         return _Parsed("month", int(month[1]) * 12 + int(month[2]))
-    truth = as_truth(value)
+    truth = as_boolean(value)
     return None if truth is None else _Parsed("truth", truth)
 
 
-def _meanings(text: str) -> list[_Parsed]:
-    """A folder's time with an offset is also what its clock shows, for a value that has no zone."""
-    meaning = _meaning(text)
-    if meaning is None:
+def _readings(text: str) -> list[_Parsed]:
+    """Parse a folder's text. A time with an offset also counts as its wall-clock time."""
+    parsed = _parse(text)
+    if parsed is None:
         return []
-    instant = as_instant(text) if meaning.kind == "utc" else None
-    return [meaning] if instant is None else [meaning, _Parsed("clock", instant.clock)]
+    instant = as_instant(text) if parsed.kind == "utc" else None
+    return [parsed] if instant is None else [parsed, _Parsed("clock", instant.clock)]
 
 
 class _Order(NamedTuple):
-    """The spellings of one kind: their distinct values, rising, and each spelling's rank, or -1."""
+    """The sorted distinct values of one kind, and the rank of each spelling among them, or -1."""
 
     values: list[Any]
     ranks: np.ndarray
@@ -185,9 +184,9 @@ class _Order(NamedTuple):
 
 
 class PartitionValues:
-    """The spellings of one partition column. `unnamed` are values of it that only the files have."""
+    """The spellings in one partition column: those that folders name, and those only files have."""
 
-    def __init__(self, domain: Texts, named: set[str], unnamed: set[str]):
+    def __init__(self, domain: TextDomain, named: set[str], unnamed: set[str]):
         self._domain = domain
         self._name = domain.field.name
         self._unnamed = sorted(unnamed)
@@ -196,24 +195,24 @@ class PartitionValues:
         self._orders: dict[str, _Order] = {}
         rest = [text for text in self._texts if text not in NULLS_AMONG_VALUES]
         #: Among words, one that is spelled like null may be a word too.
-        self.are_words = not rest or not all(map(_meaning, rest))
+        self.are_words = not rest or not all(map(_parse, rest))
         self.nulls = self._known & (NULL_WORDS if self.are_words else NULLS_AMONG_VALUES)
 
     @cached_property
     def _spellings(self) -> dict[_Parsed, list[str]]:
         spellings: dict[_Parsed, list[str]] = {}
         for text in self._texts:
-            for meaning in _meanings(text):
-                spellings.setdefault(meaning, []).append(text)
+            for parsed in _readings(text):
+                spellings.setdefault(parsed, []).append(text)
         return spellings
 
     @cached_property
     def _kinds(self) -> set[str]:
-        return {meaning.kind for meaning in self._spellings}
+        return {parsed.kind for parsed in self._spellings}
 
     def _order(self, kind: str) -> _Order:
         if kind not in self._orders:
-            values = sorted(meaning.value for meaning in self._spellings if meaning.kind == kind)
+            values = sorted(parsed.value for parsed in self._spellings if parsed.kind == kind)
             rank_of = {
                 text: rank
                 for rank, value in enumerate(values)
@@ -225,22 +224,22 @@ class PartitionValues:
         return self._orders[kind]
 
     def _comparable(self, value: Any) -> _Parsed | None:
-        """What a value means, if some folder means that kind of thing."""
-        meaning = _meaning(value)
-        if meaning is None:
+        """Parse a literal, or return None unless some folder's value is of the same kind."""
+        parsed = _parse(value)
+        if parsed is None:
             return None
-        if meaning.kind == "utc" and len(self._order("utc").others) > len(self._order("clock").others):
+        if parsed.kind == "utc" and len(self._order("utc").others) > len(self._order("clock").others):
             raise self._domain.mismatch(value, "; its folders' times have no zone, so give one without")
-        return meaning if meaning.kind in self._kinds else None
+        return parsed if parsed.kind in self._kinds else None
 
     def equals(self, value: Any, warn: Warn) -> list[str]:
-        """The spellings that a value stands for."""
-        meaning = self._comparable(value)
-        if meaning is None:
+        """Return the spellings that equal a literal."""
+        parsed = self._comparable(value)
+        if parsed is None:
             return self._domain.equals(value)
-        same = self._spellings.get(meaning, [])
-        if meaning.kind == "number" and len(same) > 1:
-            is_bare = isinstance(value, Word) or not isinstance(value, str)
+        same = self._spellings.get(parsed, [])
+        if parsed.kind == "number" and len(same) > 1:
+            is_bare = isinstance(value, BareWord) or not isinstance(value, str)
             is_spelled_out = not is_bare or not _SHORTEST_NUMBER.fullmatch(str(value))
             taken = [str(value)] if isinstance(value, str) and is_spelled_out and value in same else same
             if is_bare:
@@ -249,42 +248,42 @@ class PartitionValues:
                     f"filter takes {value} for {listed(taken)}; put a spelling in quotes to match it alone"
                 )
             return taken
-        return [*same, self._as_text(value, meaning)]
+        return [*same, self._as_text(value, parsed)]
 
-    def upward(self, value: Any, strictly: bool, warn: Warn) -> tuple[Intervals, list[str]]:
-        """The text that is not under a value, or `strictly` above it, and the spellings that are neither."""
-        meaning = self._comparable(value)
-        is_quoted = isinstance(value, str) and not isinstance(value, Word)
-        if meaning is None or (is_quoted and self._order(meaning.kind).others):
+    def above(self, value: Any, strictly: bool, warn: Warn) -> tuple[Intervals, list[str]]:
+        """Return the texts at or, if `strictly`, above a literal, and those that do not compare."""
+        parsed = self._comparable(value)
+        is_quoted = isinstance(value, str) and not isinstance(value, BareWord)
+        if parsed is None or (is_quoted and self._order(parsed.kind).others):
             text = self._domain.ceiling(value).key
             if text[:1].isdigit():
                 warn(f"the partition column {self._name!r} is compared with {text!r:.60} as text")
-            return from_edge(self._domain.successor(text) if strictly else text), []
+            return at_least(self._domain.successor(text) if strictly else text), []
 
-        values, ranks, others = self._order(meaning.kind)
+        values, ranks, others = self._order(parsed.kind)
         if others:
             warn(
                 f"the partition column {self._name!r} also holds {listed(others, 4)}, which cannot be "
                 f"compared with {value!s:.60} and so do not pass; quote the value to compare all as text"
             )
-        text = self._as_text(value, meaning)
+        text = self._as_text(value, parsed)
         edge = self._domain.successor(text) if strictly else text
         by_text = np.arange(len(ranks)) >= bisect_left(self._texts, edge)
-        by_meaning = ranks >= (bisect_right if strictly else bisect_left)(values, meaning.value)
-        misplaced = [self._texts[at] for at in np.flatnonzero(by_text != by_meaning).tolist()]
+        by_value = ranks >= (bisect_right if strictly else bisect_left)(values, parsed.value)
+        misplaced = [self._texts[at] for at in np.flatnonzero(by_text != by_value).tolist()]
         if misplaced and self._unnamed:
             warn(
                 f"the files give the column {self._name!r} values that no folder names, such as "
                 f"{self._unnamed[0]!r:.60}; those may be compared as text"
             )
-        return flipped(from_edge(edge), points(misplaced, self._domain.successor)), others
+        return symmetric_difference(at_least(edge), points(misplaced, self._domain.successor)), others
 
-    def _as_text(self, value: Any, meaning: _Parsed) -> str:
-        """A value spelled like the folders, so that the order of text needs few corrections."""
-        if same := self._spellings.get(meaning):
+    def _as_text(self, value: Any, parsed: _Parsed) -> str:
+        """Spell a literal like the folders, so that the order of text needs few corrections."""
+        if same := self._spellings.get(parsed):
             return same[0]
-        if meaning.kind == "number":
-            return str(meaning.value).zfill(self._width)
+        if parsed.kind == "number":
+            return str(parsed.value).zfill(self._width)
         instant = as_instant(value)
         return str(value) if isinstance(value, str) or instant is None else _spelled(instant)
 
@@ -292,10 +291,10 @@ class PartitionValues:
     def _width(self) -> int:
         return min((len(text) for text in self._texts if text not in self.nulls), default=0)
 
-    def settled(self, kept: Intervals, texts: Iterable[str], passes: bool) -> Intervals:
-        """`kept`, with these spellings put in or left out."""
-        wrong = [text for text in texts if kept.holds(text) != passes]
-        return flipped(kept, points(wrong, self._domain.successor)) if wrong else kept
+    def with_spellings(self, kept: Intervals, texts: Iterable[str], passes: bool) -> Intervals:
+        """Return `kept` with these spellings added if `passes`, else removed."""
+        wrong = [text for text in texts if kept.contains(text) != passes]
+        return symmetric_difference(kept, points(wrong, self._domain.successor)) if wrong else kept
 
 
 def _spelled(instant: Instant) -> str:

@@ -1,12 +1,11 @@
-"""MERGED: rewrite as one docstring.
+"""`Filter`: a predicate that is bound to an index's columns, and ready to send to workers.
 
-A checked filter: what the coordinator sends to workers, and what both evaluate.
-
-It has no ``not``. That is worked into the tests, so each part only says which rows it keeps, and a null needs
-no third truth value.
-
-Sets of ordered values, as the points at which one goes into or out of the set.
+It is a tree of ``and`` and ``or`` whose leaves each keep a set of intervals of one column. Negations have
+been pushed into the leaves, so each node only says which rows it keeps, and nulls need no third truth
+value. The algebra of `Intervals`, with which the binder builds the leaves, is at the end.
 """
+
+from __future__ import annotations
 
 from bisect import bisect_right
 from collections import Counter
@@ -15,15 +14,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: What a window has beside its series' columns: the point at which it starts, and that point's time.
+#: The columns that a window has besides its series': the point at which it starts, and that point's time.
 START = "distindex:start"
 START_TIME = "distindex:time"
-#: Their stored names, by those that users know.
+#: Maps the names that users write to those.
 WINDOW_COLUMNS = {"start": START, "start_time": START_TIME}
 
 
+class Filter(NamedTuple):
+    """A predicate and its digest, which is the same in every process and for any order of terms."""
+
+    digest: str
+    root: Predicate
+
+    @property
+    def key(self) -> bytes:
+        """The key under which workers cache the rows that pass."""
+        return self.digest.encode()
+
+
 class ColumnTest(NamedTuple):
-    """Keeps the rows whose key in a column is in some `Intervals`, and perhaps its nulls and NaNs."""
+    """Keeps the rows whose key in a column is in ``Intervals(below, edges)``, and perhaps nulls and NaNs."""
 
     column: str
     below: bool
@@ -35,12 +46,13 @@ class ColumnTest(NamedTuple):
     def columns(self) -> frozenset[str]:
         return frozenset([self.column])
 
-    def cells(self, keys: np.ndarray) -> np.ndarray:
-        """How many edges each key has passed. Keys in one cell share their fate."""
+    def edges_passed(self, keys: np.ndarray) -> np.ndarray:
+        """Count the edges at or under each key. Keys with equal counts pass or fail together."""
         return self.edges.searchsorted(keys, "right")
 
-    def keeps_cell(self, cells: np.ndarray) -> np.ndarray:
-        return (cells % 2 == 1) != self.below
+    def keeps_after(self, passed: np.ndarray) -> np.ndarray:
+        """Return whether keys that have passed so many edges are kept."""
+        return (passed % 2 == 1) != self.below
 
 
 class ArrowTest(NamedTuple):
@@ -51,7 +63,7 @@ class ArrowTest(NamedTuple):
 
 
 class Junction(NamedTuple):
-    """Keeps the rows that `every` part keeps, or else those that any does."""
+    """Keeps the rows that all its parts keep if `every`, or else those that any part keeps."""
 
     every: bool
     parts: tuple[Any, ...]
@@ -62,52 +74,42 @@ Predicate = ColumnTest | ArrowTest | Junction
 
 
 def is_about_windows(part: Predicate) -> bool:
-    """Whether windows of one series can differ in it."""
+    """Whether a predicate can differ between the windows of one series."""
     return not part.columns.isdisjoint((START, START_TIME))
 
 
-class Filter(NamedTuple):
-    """`digest` names what the filter asks. It is the same in every process, and for any order of terms."""
-
-    digest: str
-    root: Predicate
-
-    @property
-    def key(self) -> bytes:
-        """What workers remember the rows that pass under."""
-        return self.digest.encode()
-
-
-#: The least value that a column can hold above a given one, or None if there is none.
+#: Returns the least value that a column can hold above a given one, or None if there is none.
 Successor = Callable[[Any], Any]
 
 
 class Intervals(NamedTuple):
-    """Values under the first edge are in the set if `below`. At each edge, and from there on, that flips.
+    """A set of ordered values, as the sorted edges at which membership flips.
 
-    The edges rise strictly, so a set has only one such form.
+    Values under the first edge are members if `below`. An edge belongs to the interval that it begins. The
+    edges rise strictly, so each set has only one such form.
     """
 
     below: bool
     edges: Sequence[Any]
 
-    def holds(self, value: Any) -> bool:
+    def contains(self, value: Any) -> bool:
         flips = bisect_right(self.edges, value)
         return self.below != (flips % 2 == 1)
 
-    def complement(self) -> "Intervals":
+    def complement(self) -> Intervals:
         return Intervals(not self.below, self.edges)
 
 
 NOTHING = Intervals(False, ())
 
 
-def from_edge(edge: Any) -> Intervals:
-    """The values from `edge` upward. None lies above them all."""
+def at_least(edge: Any) -> Intervals:
+    """Return the values from `edge` upward. None lies above them all."""
     return NOTHING if edge is None else Intervals(False, (edge,))
 
 
 def points(values: Iterable[Any], successor: Successor) -> Intervals:
+    """Return the set of exactly these values."""
     edges: list[Any] = []
     for value in sorted(set(values)):
         if edges and edges[-1] == value:  # it continues the run before it
@@ -121,6 +123,7 @@ def points(values: Iterable[Any], successor: Successor) -> Intervals:
 
 
 def union(sets: Sequence[Intervals]) -> Intervals:
+    """Return the values that are in any of the sets, by a sweep over all their edges."""
     changes: Counter[Any] = Counter()
     for one in sets:
         step = -1 if one.below else 1
@@ -139,10 +142,11 @@ def union(sets: Sequence[Intervals]) -> Intervals:
 
 
 def intersection(sets: Sequence[Intervals]) -> Intervals:
+    """Return the values that are in all of the sets."""
     return union([one.complement() for one in sets]).complement()
 
 
-def flipped(original: Intervals, where: Intervals) -> Intervals:
-    """The values that are in just one of the two sets."""
-    edges = set(original.edges).symmetric_difference(where.edges)
-    return Intervals(original.below != where.below, sorted(edges))
+def symmetric_difference(one: Intervals, other: Intervals) -> Intervals:
+    """Return the values that are in just one of the two sets."""
+    edges = set(one.edges) ^ set(other.edges)
+    return Intervals(one.below != other.below, sorted(edges))

@@ -1,4 +1,8 @@
-"""A filter as it was written, in any of its forms, before it meets the index's columns."""
+"""Parse a filter that is given as text, such as ``site = oslo and day >= 3``, or as lists of triples.
+
+Both become a syntax tree of `Comparison` and `Combination`, which knows nothing of the index's columns.
+Text is parsed, never evaluated.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -8,20 +12,33 @@ from typing import Any, NamedTuple
 from distindex.errors import InputError, LimitError
 from distindex.index.where.domains import plain_list
 
-#: Levels of ``and``, ``or`` and ``not`` inside one another.
+#: The most levels of ``and``, ``or`` and ``not`` inside one another.
 MAX_DEPTH = 100
-#: Comparisons as written. A list after ``in`` is one, however long it is.
+#: The most comparisons as written. A list after ``in`` is one, however long it is.
 MAX_COMPARISONS = 10_000
 
 
-class Word(str):
+_TOKEN = re.compile(
+    r"""\s*(?:(?P<symbol><=|>=|<>|!=|==|[=<>(),\[\]])|(?P<quoted>'(?:[^']|'')*'|"(?:[^"]|"")*")"""
+    r"""|(?P<word>[^\s=<>!(),\[\]'"]+))"""
+)
+_OPERATORS = {"=": "=", "==": "=", "!=": "!=", "<>": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
+_CLOSING = {"(": ")", "[": "]"}
+_FORMS = "a pyarrow.compute expression, a list such as [('site', '=', 'oslo')], or text such as 'site = oslo'"
+_LIST_OPERATORS = ("=", "!=", "<", "<=", ">", ">=", "in", "not in", "is null", "is not null")
+
+
+class BareWord(str):
     """A value that a text filter has without quotes, so that it may be meant as a number."""
 
     __slots__ = ()
 
 
 class Comparison(NamedTuple):
-    """`operator` is one of ``= != < <= > >=``, ``in``, ``not in``, ``is null`` and ``is not null``."""
+    """A test of one column.
+
+    `operator` is one of ``= != < <= > >=``, ``in``, ``not in``, ``is null`` and ``is not null``.
+    """
 
     column: str
     operator: str
@@ -29,7 +46,7 @@ class Comparison(NamedTuple):
 
 
 class Combination(NamedTuple):
-    """`operator` is ``and``, ``or`` or ``not``."""
+    """The ``and`` or the ``or`` of some conditions, or the ``not`` of one."""
 
     operator: str
     parts: list[Any]
@@ -48,17 +65,6 @@ def check_count(comparisons: int) -> None:
         )
 
 
-# MERGED The text form of a filter, such as ``site = oslo and day >= 3``. It is parsed, never evaluated.
-
-
-_TOKEN = re.compile(
-    r"""\s*(?:(?P<symbol><=|>=|<>|!=|==|[=<>(),\[\]])|(?P<quoted>'(?:[^']|'')*'|"(?:[^"]|"")*")"""
-    r"""|(?P<word>[^\s=<>!(),\[\]'"]+))"""
-)
-_OPERATORS = {"=": "=", "==": "=", "!=": "!=", "<>": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
-_CLOSING = {"(": ")", "[": "]"}
-
-
 def parse(text: str) -> Comparison | Combination:
     """Parse a filter. Its values stay text, for the columns' types to interpret.
 
@@ -69,12 +75,12 @@ def parse(text: str) -> Comparison | Combination:
 
 
 def quoted(text: str) -> str:
-    """A name or value as a filter's text spells it."""
+    """Quote a name or a value for use in a text filter."""
     return "'" + text.replace("'", "''") + "'"
 
 
 class _Parser:
-    """A recursive descent that looks one token ahead."""
+    """A recursive-descent parser that looks one token ahead."""
 
     def __init__(self, text: str):
         self._text = text.rstrip()
@@ -82,30 +88,30 @@ class _Parser:
         self._move_to(0)
 
     def whole(self) -> Comparison | Combination:
-        condition = self._either(0)
+        condition = self._disjunction(0)
         if self._at < len(self._text):
             raise self._unexpected("'and', 'or' or the end (quote a value that has spaces)")
         return condition
 
-    def _either(self, depth: int) -> Comparison | Combination:
-        parts = [self._both(depth)]
+    def _disjunction(self, depth: int) -> Comparison | Combination:
+        parts = [self._conjunction(depth)]
         while self._accept("or"):
-            parts.append(self._both(depth))
+            parts.append(self._conjunction(depth))
         return parts[0] if len(parts) == 1 else Combination("or", parts)
 
-    def _both(self, depth: int) -> Comparison | Combination:
-        parts = [self._single(depth)]
+    def _conjunction(self, depth: int) -> Comparison | Combination:
+        parts = [self._negation(depth)]
         while self._accept("and"):
-            parts.append(self._single(depth))
+            parts.append(self._negation(depth))
         return parts[0] if len(parts) == 1 else Combination("and", parts)
 
-    def _single(self, depth: int) -> Comparison | Combination:
+    def _negation(self, depth: int) -> Comparison | Combination:
         check_depth(depth)
         if self._accept("not"):
-            return Combination("not", [self._single(depth + 1)])
+            return Combination("not", [self._negation(depth + 1)])
         if self._accept("("):
-            inner = self._either(depth + 1)
-            self._need(")")
+            inner = self._disjunction(depth + 1)
+            self._expect(")")
             return inner
         return self._comparison()
 
@@ -113,22 +119,22 @@ class _Parser:
         self._comparisons += 1
         check_count(self._comparisons)
         column = str(self._term("a column"))
-        operator = self._need(*_OPERATORS, "in", "not", "is")
+        operator = self._expect(*_OPERATORS, "in", "not", "is")
         if operator in _OPERATORS:
             return Comparison(column, _OPERATORS[operator], self._term("a value"))
         if operator == "is":
             operator = "is not null" if self._accept("not") else "is null"
-            self._need("null")
+            self._expect("null")
             return Comparison(column, operator, None)
         if operator == "not":
-            self._need("in")
+            self._expect("in")
             operator = "not in"
         return Comparison(column, operator, self._list())
 
     def _list(self) -> list[str]:
-        closing = _CLOSING[self._need(*_CLOSING)]
+        closing = _CLOSING[self._expect(*_CLOSING)]
         values = [self._term("a value")]
-        while self._need(",", closing) == ",":
+        while self._expect(",", closing) == ",":
             values.append(self._term("a value"))
         return values
 
@@ -138,7 +144,7 @@ class _Parser:
             raise self._unexpected(what)
         self._move_to(token.end())
         if token["word"]:
-            return Word(token["word"])
+            return BareWord(token["word"])
         quote = token["quoted"][0]
         return token["quoted"][1:-1].replace(quote * 2, quote)
 
@@ -148,7 +154,7 @@ class _Parser:
         self._move_to(self._token.end())
         return True
 
-    def _need(self, *spellings: str) -> str:
+    def _expect(self, *spellings: str) -> str:
         spelling = self._spelling
         if spelling not in spellings:
             raise self._unexpected(" or ".join(map(repr, spellings)))
@@ -168,26 +174,19 @@ class _Parser:
         )
 
 
-# MERGED The list form of a filter, as pyarrow and pandas take it.
-
-
-_FORMS = "a pyarrow.compute expression, a list such as [('site', '=', 'oslo')], or text such as 'site = oslo'"
-_LIST_OPERATORS = ("=", "!=", "<", "<=", ">", ">=", "in", "not in", "is null", "is not null")
-
-
 def from_lists(where: Any) -> Comparison | Combination:
-    """Read comparisons that must all hold, or a list of such lists of which one must."""
-    return _condition(where, 0, count(1))
+    """Parse pyarrow's list form: triples that must all hold, or lists of them of which one must."""
+    return _from_item(where, 0, count(1))
 
 
-def _condition(where: Any, depth: int, counter: Iterator[int]) -> Comparison | Combination:
+def _from_item(where: Any, depth: int, counter: Iterator[int]) -> Comparison | Combination:
     check_depth(depth)
     if _is_comparison(where):
         check_count(next(counter))
-        return _comparison(*where)
+        return _from_triple(*where)
     if not isinstance(where, list | tuple) or not where:
         raise InputError(f"where must be {_FORMS}; {where!r:.80} is none of these")
-    parts = [_condition(item, depth + 1, counter) for item in where]
+    parts = [_from_item(item, depth + 1, counter) for item in where]
     return Combination("and" if all(map(_is_comparison, where)) else "or", parts)
 
 
@@ -197,7 +196,7 @@ def _is_comparison(item: Any) -> bool:
     return isinstance(item[0], str) and isinstance(item[1], str)
 
 
-def _comparison(column: str, operator: str, value: Any) -> Comparison:
+def _from_triple(column: str, operator: str, value: Any) -> Comparison:
     if operator == "==":
         operator = "="
     if operator not in _LIST_OPERATORS:

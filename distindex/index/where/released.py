@@ -1,7 +1,7 @@
-"""The Arrow expression that release 0.1 made of a filter.
+"""Recognise the filter of a batch that release 0.1 began, so that the batch can be resumed.
 
-Its batch folders name their filter by the checksum of that expression's pickle. Only to recognise them is the
-expression made again, so nothing here may change what it builds.
+That release turned a filter into an Arrow expression, and recorded the checksum of its pickle. The same
+expression is built here only to compare checksums, so nothing here may change what it builds.
 """
 
 import operator
@@ -18,6 +18,7 @@ from distindex.index.where.evaluation import passing, passing_in_arrow
 from distindex.index.where.expressions import is_expression
 from distindex.index.where.filter import Filter
 from distindex.index.where.parser import Combination, Comparison, from_lists, parse
+from distindex.locks import lazy_import
 from distindex.store.checksums import hex_checksum
 from distindex.tables.names import find_columns
 from distindex.tables.schemas import is_instant
@@ -35,7 +36,7 @@ _COMPARE = {
 def continues_released(
     digest: str, where: Any, checked: Filter, schema: pa.Schema, tables: Iterable[pa.Table]
 ) -> bool:
-    """Whether the release gave `where` this digest, and kept the same rows of `tables` as `checked` does."""
+    """Whether release 0.1 gave `where` this digest, and kept the rows of `tables` that `checked` does."""
     try:
         if is_expression(where):
             expression = where
@@ -56,8 +57,7 @@ def continues_released(
 
 
 def _expression(condition: Comparison | Combination, schema: pa.Schema, from_text: bool) -> Any:
-    import pyarrow.compute as pc
-
+    pc = lazy_import("pyarrow.compute")
     if isinstance(condition, Combination):
         parts = [_expression(part, schema, from_text) for part in condition.parts]
         if condition.operator == "not":
@@ -92,8 +92,7 @@ def _scalar(value: Any, kind: pa.DataType, from_text: bool) -> pa.Scalar:
 
 
 def _from_text(text: str, kind: pa.DataType) -> pa.Scalar:
-    import pyarrow.compute as pc
-
+    pc = lazy_import("pyarrow.compute")
     try:
         return pa.scalar(text).cast(kind)
     except pa.ArrowInvalid:
