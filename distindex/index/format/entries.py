@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.search.dstree import Synopses, segment_widths
 from distindex.search.metric import Tops
-from distindex.search.tree.eapca import Synopses, segment_widths
 from distindex.store.checksums import expect
 from distindex.tables import Layout, SourceFile
 

@@ -25,9 +25,9 @@ from distindex.index.format.entries import (
     ShardEntry,
 )
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
-from distindex.search.codes.bases import TRANSFORMS
-from distindex.search.codes.layout import padded
-from distindex.search.lanes import LANES
+from distindex.search.bases import TRANSFORMS
+from distindex.search.codes.tiles import padded
+from distindex.search.simd import LANES
 from distindex.store.checksums import expect
 from distindex.tables.series.layout import Kind
 

@@ -15,22 +15,12 @@ import numpy as np
 from distindex.index.format.arrays import HEADER, from_npz
 from distindex.index.format.bundles import ShardLocation
 from distindex.jit import kernel
-from distindex.search.cache_lines import aligned_empty
-from distindex.search.codes.bases import Basis, flat_spectrum
-from distindex.search.codes.layout import (
-    LEAD,
-    MAX_WIDTH,
-    PAGE_TILES,
-    padded,
-    page_edges,
-    stage_offsets,
-    tile_count,
-)
-from distindex.search.encoding import Encoded
-from distindex.search.lanes import LANES
+from distindex.search.bases import Basis, flat_spectrum
+from distindex.search.codec import Encoded, page_edges, stage_offsets
+from distindex.search.codes.tiles import LEAD, MAX_WIDTH, PAGE_TILES, padded, tile_count
+from distindex.search.dstree import Synopses, Tree, segment_widths
 from distindex.search.margins import FAR, PCA_WIDTH
-from distindex.search.tree.eapca import Synopses, segment_widths
-from distindex.search.tree.nodes import Tree
+from distindex.search.simd import LANES, aligned_empty
 from distindex.store.cache import PagedObject
 from distindex.store.checksums import checksum, damaged, expect
 from distindex.store.objects import Store
