@@ -12,10 +12,9 @@ import pytest
 
 import distindex
 from distindex.errors import CorruptError, InputError, StoreError
-from distindex.store.objects import Store
 from tests import naive
 from tests.index.conftest import write_parquet
-from tests.maintenance.faults import stalled
+from tests.maintenance.faults import intercepted, stalled
 from tests.maintenance.lake import NOW, Lake, assert_holds, assert_tidy
 from tests.signals.lakes import day_of, write_day
 
@@ -185,30 +184,24 @@ def test_an_append_that_a_vacuum_overtakes_writes_its_shards_again(lake):
 
 
 @pytest.mark.parametrize("reply", ["lost", "unknown"])
-def test_a_commit_whose_reply_is_lost_adds_nothing_twice(build, monkeypatch, reply):
+def test_a_commit_whose_reply_is_lost_adds_nothing_twice(build, reply):
     index = build(WALKS[:10])
-    create, read = Store.create, Store.read
+    committed = []
 
-    def unanswered(store, key, data):
-        created = create(store, key, data)
-        if not key.endswith(".json"):
-            return created
-        if reply == "unknown":
-            monkeypatch.setattr(
-                Store, "read", lambda store, key: unreachable() if "2.json" in key else read(store, key)
-            )
-        unreachable()
+    def unanswered(moment, operation, key):
+        if (moment, operation) == ("after", "create") and key.endswith(".json"):
+            committed.append(key)
+            raise StoreError("no reply")
+        if reply == "unknown" and operation == "read" and key in committed:
+            raise StoreError("no reply")
 
-    def unreachable():
-        raise StoreError("no reply")
-
-    monkeypatch.setattr(Store, "create", unanswered)
-    if reply == "lost":
-        assert index.append(WALKS[10:12]).version == 2
-    else:
-        with pytest.raises(StoreError, match=r"may or may not.*history.*key"):
-            index.append(WALKS[10:12])
-    monkeypatch.undo()
+    with intercepted(index.uri, unanswered):
+        if reply == "lost":
+            assert index.append(WALKS[10:12]).version == 2
+        else:
+            with pytest.raises(StoreError, match=r"may or may not.*history.*key"):
+                index.append(WALKS[10:12])
+    assert committed
     assert [index.append(WALKS[12], key="one").added for _ in range(2)] == [1, 0]
     assert len(index) == 13
 

@@ -14,6 +14,7 @@ from distindex.index.routines.batch_knn import BatchQueries
 from distindex.store.objects import Store
 from tests import naive
 from tests.jobs.lake import is_finished, parts, put_series, results
+from tests.maintenance.faults import intercepted, stalled
 
 SERIES, QUERIES = naive.walks(600, 32), naive.walks(70, 32, seed=1)
 
@@ -50,13 +51,16 @@ def test_on_ray_tasks_read_search_and_write_and_go_on_from_finished_parts(root, 
     batch = prepare(root)
     batch()
     Store(f"{root}/hits").delete(sorted(parts(f"{root}/hits"))[1:])
-    written, write = [], Store.write
-    monkeypatch.setattr(
-        Store, "write", lambda store, key, data: written.append(key) or write(store, key, data)
-    )
+    written = []
+
+    def record(moment, operation, key):
+        if (moment, operation) == ("before", "write"):
+            written.append(key)
+
     monkeypatch.setattr(BatchQueries, "parts", None)  # in this process alone, as is the next
     monkeypatch.setattr(RayWorkerGroup, "run", None)
-    assert batch(engine="ray") == distindex.Batched(version=1, queries=70, written=3, reused=1)
+    with intercepted(None, record):
+        assert batch(engine="ray") == distindex.Batched(version=1, queries=70, written=3, reused=1)
     assert written == ["_batch.json", "_SUCCESS"]
     naive.assert_knn(results(f"{root}/hits"), SERIES, QUERIES, 3)
 
@@ -133,17 +137,11 @@ def test_versions_are_never_mixed(batch, tmp_path):
     assert batch() == distindex.Batched(version=3, queries=70, written=0, reused=4)
 
 
-def test_a_rival_batch_in_the_same_folder_is_noticed(batch, tmp_path, monkeypatch):
-    write = Store.write
-
-    def with_a_rival(store, key, data):
-        if key.startswith("part-00000002"):
-            monkeypatch.undo()
-            batch(k=1, mode="overwrite")
-        write(store, key, data)
-
-    monkeypatch.setattr(Store, "write", with_a_rival)
-    with pytest.raises(distindex.StoreError, match="another batch wrote"):
+def test_a_rival_batch_in_the_same_folder_is_noticed(batch, tmp_path):
+    with (
+        stalled(str(tmp_path / "hits"), "before write part-00000002", lambda: batch(k=1, mode="overwrite")),
+        pytest.raises(distindex.StoreError, match="another batch wrote"),
+    ):
         batch()
     assert not is_finished(tmp_path / "hits")
 
@@ -182,24 +180,24 @@ def test_windows_and_a_kept_column_called_query_id(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_driver_holds_a_small_share_of_the_queries(tmp_path, monkeypatch):
+def test_the_driver_holds_a_small_share_of_the_queries(tmp_path):
     queries = np.tile(naive.walks(100, 1024), (80, 1))
     index = distindex.build(queries[:50], tmp_path / "index", engine="local")
     index.knn(queries[:100], 1)
     for number in range(3):  # each is one row group
         put_series(tmp_path / f"queries/{number}.parquet", queries)
-    write, held, before = Store.write, [], pa.total_allocated_bytes()
+    held, before = [], pa.total_allocated_bytes()
 
-    def measuring(store, key, data):
-        held.append(pa.total_allocated_bytes() - before + tracemalloc.get_traced_memory()[1])
-        write(store, key, data)
+    def measure(moment, operation, key):
+        if operation == "write":
+            held.append(pa.total_allocated_bytes() - before + tracemalloc.get_traced_memory()[1])
 
-    monkeypatch.setattr(Store, "write", measuring)
     tracemalloc.start()
     try:
-        distindex.batch_knn(
-            index.uri, tmp_path / "queries", tmp_path / "hits", k=1, part_size=250, engine="local"
-        )
+        with intercepted(None, measure):
+            distindex.batch_knn(
+                index.uri, tmp_path / "queries", tmp_path / "hits", k=1, part_size=250, engine="local"
+            )
     finally:
         tracemalloc.stop()
     assert pq.read_table(tmp_path / "hits").num_rows == 24_000

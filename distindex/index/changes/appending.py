@@ -101,12 +101,11 @@ class _Append:
         self.bundles: list[Bundle] = []
 
     def _can_reuse(self, written: list[T], base: Manifest) -> bool:
+        """Return whether an earlier attempt wrote these, and no vacuum has condemned or deleted any since."""
         if not written:
             return False
-        return (
-            committable(written, base.condemned, self._catalog.folders(one.name for one in written))
-            == written
-        )
+        folders = self._catalog.folders(one.name for one in written)
+        return committable(written, base.condemned, folders) == written
 
     def draft(self) -> Draft:
         base = self._committer.latest()
@@ -114,9 +113,7 @@ class _Append:
             self.bundles = []
             return Draft(base, base)
         if self._new is None or self._settings is None:
-            self._new = self._open(
-                manifest=base, needed=list(_partition_folders(base)) if base.joined else []
-            )
+            self._new = self._open(manifest=base)
             self._settings = base.settings
         elif base.settings.layout != self._settings.layout:
             raise InputError("the index was built anew with other columns during this append; run it again")
@@ -161,10 +158,8 @@ class _Append:
             return build_bundles(runner, secrets.token_hex(8), settings, readers, [OWN] * len(tasks))
 
 
-def _open_new_data(
-    data: Any, manifest: Manifest, index: Store, read_options: Any, needed: list[str]
-) -> _NewData:
-    """Open the data, and check that it has the columns of the index's layout and those in `needed`."""
+def _open_new_data(data: Any, manifest: Manifest, index: Store, read_options: Any) -> _NewData:
+    """Open the data, and check that it has every column that the index reads."""
     layout = manifest.settings.layout
     source = manifest.source
     options = {
@@ -179,7 +174,8 @@ def _open_new_data(
         return _NewData(plain, replace(layout, kind="list", values=("values",)))
     if layout.kind == "columns" and manifest.joined is None:
         layout = _with_new_columns(layout, plain, source.schema)
-    wanted = list(dict.fromkeys([*layout.columns, *needed]))
+    partition_columns = _partition_folders(manifest) if manifest.joined else {}
+    wanted = list(dict.fromkeys([*layout.columns, *partition_columns]))
     present = align(plain.schema.names, source.schema.names)
     if plain.rows and (lacking := [name for name in wanted if name not in present]):
         has = "an array has only values" if is_array else f"it has {listed(plain.schema.names)}"

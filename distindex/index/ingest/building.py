@@ -152,11 +152,7 @@ class Builder:
                 dataset, settings, source = committer.opener.open_with_options(base.source, options)
             check_changes_survive(base, settings)
             own = [live_series(base, bundle, settings) for bundle in base.bundles if base.is_own(bundle)]
-            bundles = (
-                rewrite_bundles(committer.runner, base, plan_resharding(own, settings), settings)
-                if own
-                else []
-            )
+            bundles = rewrite_bundles(committer.runner, base, plan_resharding(own, settings), settings)
             rewritten.update(bundle.name for bundle in bundles)
             fresh = Manifest(
                 0, "rebuild", 0, settings, source, bundles, deletions=base.deletions, own=base.own
@@ -180,16 +176,11 @@ class Builder:
             intact = [bundle for bundle in base.bundles if bundle.name not in damaged]
             own = [[live_series(base, bundle)] for bundle in broken if base.is_own(bundle)]
             try:
-                repaired_draft = successor(
-                    base, operation="repair", bundles=replace_bundles(committer.runner, base, intact, own)
-                )
+                bundles = replace_bundles(committer.runner, base, intact, own)
             except (CorruptError, NotFoundError) as error:
                 raise _unrepairable_error(str(error)) from None
-            return (
-                Draft(base, repaired_draft)
-                if len(own) == len(broken)
-                else committer.draft_from_source(base, repaired_draft)
-            )
+            fixed = successor(base, operation="repair", bundles=bundles)
+            return Draft(base, fixed) if len(own) == len(broken) else committer.draft_from_source(base, fixed)
 
         outcome = committer.run(draft)
         repaired = count_shards(outcome.base, damaged) if outcome.base else 0

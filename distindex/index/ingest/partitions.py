@@ -23,12 +23,7 @@ from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore, batched, 
 from distindex.index.format.entries import Bundle, IndexSettings
 from distindex.index.ingest.planning import BuildContext, BundleContent, ReadContent
 from distindex.index.ingest.row_groups import RowGroup, readable_runs, row_chunks, row_groups
-from distindex.index.ingest.shuffling import (
-    Routing,
-    load_readings,
-    shuffle_readings,
-    shuffle_rows,
-)
+from distindex.index.ingest.shuffling import Routing, load_readings, shuffle_readings, shuffle_rows
 from distindex.locks import cached_property
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Layout, Piece, SourceFile, read_series
@@ -65,45 +60,43 @@ class FileInput:
     @cached_property
     def digest(self) -> str:
         described = [[file.to_json(), start, stop] for file, start, stop in self.rows]
-        recipe = [described, self.bucket, "range"] if self.by_range else [described, self.bucket]
-        return hex_checksum(json.dumps(recipe).encode())
+        identity = [described, self.bucket, "range"] if self.by_range else [described, self.bucket]
+        return hex_checksum(json.dumps(identity).encode())
 
 
 def source_inputs(files: Iterable[SourceFile], settings: IndexSettings) -> list[FileInput]:
     """Cut a source into inputs of at most `shard_size`. Those of one partition depend on no other."""
     layout = settings.layout
     files = [file for file in files if file.rows]
-    per_series = settings.stride or settings.length
-    inputs = []
     if not layout.runs_down:
-        for file in files:
-            # row_points is estimated from another file, so a file's size serves as a second estimate.
-            by_size = file.size // (8 * layout.point_values) if layout.windowed else 0
-            points = max(file.rows * settings.row_points, by_size)
-            count = min(file.rows, _shard_count(points / per_series, settings))
-            for i in range(count):
-                start = file.rows * i // count
-                stop = file.rows * (i + 1) // count
-                inputs.append(
-                    FileInput(
-                        ((file, start, stop),), (0, 1), points * (stop - start) / file.rows / per_series
-                    )
-                )
-        return inputs
+        return [one for file in files for one in _row_inputs(file, settings)]
     together: dict[str, list[SourceFile]] = defaultdict(list)
     for file in files:
         together[file.partition if layout.has_ids else file.path].append(file)
-    for group in together.values():
-        weight = sum(file.rows for file in group) * layout.row_readings / per_series
-        # Stored digests include this count, so changing the formula would rebuild every bucket.
-        count = (
-            min(_shard_count(weight, settings), max(8, int(weight * per_series) >> 16))
-            if layout.has_ids
-            else 1
-        )
-        rows = tuple((file, 0, file.rows) for file in group)
-        inputs += [FileInput(rows, (i, count), weight / count) for i in range(count)]
-    return inputs
+    return [one for group in together.values() for one in _bucket_inputs(group, settings)]
+
+
+def _row_inputs(file: SourceFile, settings: IndexSettings) -> Iterator[FileInput]:
+    """Cut a file in which each row is a series into equal ranges of rows."""
+    layout = settings.layout
+    per_series = settings.stride or settings.length
+    # row_points is estimated from another file, so a file's size serves as a second estimate.
+    by_size = file.size // (8 * layout.point_values) if layout.windowed else 0
+    points = max(file.rows * settings.row_points, by_size)
+    count = min(file.rows, _shard_count(points / per_series, settings))
+    for start, stop in pairwise(file.rows * i // count for i in range(count + 1)):
+        yield FileInput(((file, start, stop),), (0, 1), points * (stop - start) / file.rows / per_series)
+
+
+def _bucket_inputs(files: list[SourceFile], settings: IndexSettings) -> list[FileInput]:
+    """Cut the files that one series may run through into hash buckets of ids."""
+    per_series = settings.stride or settings.length
+    weight = sum(file.rows for file in files) * settings.layout.row_readings / per_series
+    # Stored digests include this count, so changing the formula would rebuild every bucket.
+    most = max(8, int(weight * per_series) >> 16) if settings.layout.has_ids else 1
+    count = min(_shard_count(weight, settings), most)
+    rows = tuple((file, 0, file.rows) for file in files)
+    return [FileInput(rows, (i, count), weight / count) for i in range(count)]
 
 
 def _shard_count(weight: float, settings: IndexSettings) -> int:
@@ -113,7 +106,7 @@ def _shard_count(weight: float, settings: IndexSettings) -> int:
 class _PartitionInfo(NamedTuple):
     """What a task needs to know about a partition to turn some of its readings into series."""
 
-    places: RowLocator
+    locator: RowLocator
     partition: str
     dtype: np.dtype
 
@@ -187,8 +180,8 @@ class PartitionPlanner:
         assert ranges is not None  # the same files gave ranges before
         low, high, rows = ranges[one.bucket[0]]
         info = self._partition_info(self._pieces(one))
-        paths = info.places.paths
-        bases = info.places.bases.tolist()
+        paths = info.locator.paths
+        bases = info.locator.bases.tolist()
         pieces = [(self._context.dataset.piece(paths[n], start, stop), bases[n]) for n, start, stop in rows]
         return partial(_read_range, pieces, low, high, info, self._context.settings)
 
@@ -198,15 +191,14 @@ class PartitionPlanner:
         layout = context.settings.layout
         whole = self._pieces(inputs[0])
         info = self._partition_info(whole)
-        task_rows = shuffle_rows(layout.row_readings * layout.point_values)
+        row_values = layout.row_readings * layout.point_values
+        task_rows = shuffle_rows(row_values)
         pieces = [
             (context.dataset.piece(piece.file.path, run[0][0], run[-1][1]), base)
-            for piece, base in zip(whole, info.places.bases.tolist(), strict=True)
+            for piece, base in zip(whole, info.locator.bases.tolist(), strict=True)
             for run in readable_runs(piece, row_chunks(piece.stop, task_rows))
         ]
-        spills = context.spill_store(
-            sum(piece.rows for piece in whole) * layout.row_readings * layout.point_values
-        )
+        spills = context.spill_store(sum(piece.rows for piece in whole) * row_values)
         routing = Routing(inputs[0].bucket[1])
         wanted = [one.bucket[0] for one in inputs]
         shares = batched(pieces, (piece.rows for piece, _ in pieces), task_rows)
@@ -295,6 +287,6 @@ def _to_series(batches: Iterable[Readings], info: _PartitionInfo, settings: Inde
     """Group readings into checked series."""
     layout = settings.layout
     problems = BadRows(settings.on_bad)
-    found = assemble_series(batches, info.places, info.partition, layout, problems)
+    found = assemble_series(batches, info.locator, info.partition, layout, problems)
     chunks = (clean_batch(chunk, layout, problems) for chunk in found)
     return BundleContent(collect_series(chunks, layout, problems, info.dtype))

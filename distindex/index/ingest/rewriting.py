@@ -53,6 +53,8 @@ def rewrite_bundles(
     runner: TaskRunner, manifest: Manifest, tasks: Sequence[list[LiveSeries]], settings: IndexSettings
 ) -> list[Bundle]:
     """Write one bundle for each task, under `settings`. A bundle from the source keeps its inputs."""
+    if not tasks:
+        return []
     readers = (partial(_stored_content, runner.store, manifest.settings, task) for task in tasks)
     inputs = [OWN if manifest.is_own(task[0].bundle) else task[0].bundle.inputs for task in tasks]
     return build_bundles(runner, secrets.token_hex(8), settings, readers, inputs, "rewriting")
@@ -71,7 +73,7 @@ def replace_bundles(
         task for task in tasks if not manifest.is_own(task[0].bundle) or any(one.weight for one in task)
     ]
     kept = [bundle for bundle in bundles if bundle.name not in gone]
-    return kept + (rewrite_bundles(runner, manifest, needed, manifest.settings) if needed else [])
+    return kept + rewrite_bundles(runner, manifest, needed, manifest.settings)
 
 
 def plan_merges(

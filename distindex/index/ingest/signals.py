@@ -131,6 +131,7 @@ class SignalPlanner:
         before = self._links.before
         after = self._links.after
         own = self._links.own
+        # These four are explained with the stored columns in `format.parts`, and in `BundleContent`.
         self._bases = before - before[firsts[series]]
         self._phases = -before % (settings.stride or 1)
         self._tails = np.minimum(after, settings.length - 1)
@@ -156,9 +157,10 @@ class SignalPlanner:
         )
 
     def _pools(self) -> list[list[SlabInput]]:
-        """Return the inputs that later readings cannot change, and the *open* ones that they can.
+        """Return the inputs that later readings will leave alone, and the *open* ones that they will change.
 
-        The two are packed separately, so that a new day rebuilds only the days whose windows reach into it.
+        A slab is open if most of its parts are within a window of the end of their signals. The two pools are
+        packed separately, so that a new day rebuilds only the days whose windows reach into it.
         """
         settings = self._context.settings
         links = self._links
