@@ -13,10 +13,9 @@ from distindex.errors import CorruptError, InputError
 from distindex.index.format.arrays import HEADER
 from distindex.index.format.bundles import rows_bytes
 from distindex.index.format.manifest import NEWEST_FORMAT
-from distindex.search.codes import layout as codes
-from distindex.search.codes.bases import Basis
-from distindex.search.tree.eapca import Synopses
-from distindex.search.tree.nodes import Tree
+from distindex.search.bases import Basis
+from distindex.search.codes import tiles as codes
+from distindex.search.dstree import Synopses, Tree
 from distindex.store.checksums import checksum
 from tests import naive
 from tests.maintenance.faults import as_format_1, forge_head, forge_manifest, forge_object

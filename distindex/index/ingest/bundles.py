@@ -52,10 +52,10 @@ from distindex.index.ingest.planning import BundleContent, ReadContent, TaskRunn
 from distindex.index.where.evaluation import column_statistics
 from distindex.jit.processes import precompiling
 from distindex.limits import MAX_SHARD_SIZE
-from distindex.search.encoding import Encoded, Run, encode_series
-from distindex.search.sliding.windows import window_starts
-from distindex.search.tree.nodes import height, top_nodes
-from distindex.search.warping.points import encode_points
+from distindex.search.codec import Encoded, Run, encode_series
+from distindex.search.dstree import height, top_nodes
+from distindex.search.dtw.series import encode_points
+from distindex.search.windows import window_starts
 from distindex.stopping import checkpoint
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store

@@ -16,7 +16,7 @@ from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
-from distindex.search.codes.bases import TRANSFORMS
+from distindex.search.bases import TRANSFORMS
 from distindex.tables import Dataset, Layout, infer_layout, read_series
 from distindex.tables.inference.roles import declares_channels, wants_channels
 from distindex.tables.names import align, listed

@@ -28,7 +28,7 @@ from distindex.locks import cached_property
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Layout, Piece, SourceFile, read_series
 from distindex.tables.series.bad_rows import BadRows
-from distindex.tables.series.blocks import clean_batch, collect_series, least_dtype
+from distindex.tables.series.blocks import clean_chunk, collect_series, least_dtype
 from distindex.tables.series.long import assemble_series
 from distindex.tables.series.readings import Readings, RowLocator, read_readings
 
@@ -288,5 +288,5 @@ def _to_series(batches: Iterable[Readings], info: _PartitionInfo, settings: Inde
     layout = settings.layout
     problems = BadRows(settings.on_bad)
     found = assemble_series(batches, info.locator, info.partition, layout, problems)
-    chunks = (clean_batch(chunk, layout, problems) for chunk in found)
+    chunks = (clean_chunk(chunk, layout, problems) for chunk in found)
     return BundleContent(collect_series(chunks, layout, problems, info.dtype))

@@ -10,21 +10,20 @@ import numpy as np
 
 from distindex.index.format.entries import ShardEntry, SynopsisNode, unpack_synopsis
 from distindex.index.format.head import ShardHead
-from distindex.search.codes.bases import spectrum, split_levels
-from distindex.search.codes.layout import CODES, LEAD
-from distindex.search.lanes import LANES
+from distindex.search.bases import spectrum, split_levels
+from distindex.search.codes.tiles import CODES, LEAD
+from distindex.search.dstree import ordered_leaves, pyramids, segment_widths
+from distindex.search.dtw.series import codes_hold
 from distindex.search.margins import (
     CLAMP,
     FLOAT32_ROUNDING,
-    REST_DOUBT,
+    REST_ERROR,
     ROTATION_ERROR,
     SPECTRUM_ERROR,
     TINY,
     UNDERFLOW,
 )
-from distindex.search.tree.eapca import pyramids, segment_widths
-from distindex.search.tree.nodes import ordered_leaves
-from distindex.search.warping.points import codes_hold
+from distindex.search.simd import LANES
 
 #: Twice the rounding of a number that is stored as float32.
 _FLOAT32 = 2 * FLOAT32_ROUNDING
@@ -107,7 +106,7 @@ class Audit:
             kept += _squares(decoded)
             lost += _squares(true - decoded)
             # The true rest comes from a difference of squares, which the rotation's float32 entries blur.
-            low, high = (np.sqrt(np.maximum(whole * (1 + way * REST_DOUBT) - seen, 0)) for way in (-1, 1))
+            low, high = (np.sqrt(np.maximum(whole * (1 + way * REST_ERROR) - seen, 0)) for way in (-1, 1))
             missed = np.maximum(np.maximum(low - rest, rest - high), 0)
             bounded = (np.sqrt(lost + missed**2) <= error + slack) & np.isfinite(square + error)
             if not (bounded & (np.abs(kept + rest**2 - square) <= _FLOAT32 * square + TINY**2)).all():

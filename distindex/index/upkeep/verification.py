@@ -42,7 +42,7 @@ from distindex.index.format.parts import Parts, Strands, read_parts, start_range
 from distindex.index.upkeep.audit import Audit
 from distindex.index.where.evaluation import column_statistics
 from distindex.search.distances import BLOCK_VALUES, prepared
-from distindex.search.sliding.windows import window_starts
+from distindex.search.windows import window_starts
 from distindex.store.checksums import checksum, damaged, unseal
 from distindex.store.objects import Store
 
