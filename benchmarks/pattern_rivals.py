@@ -7,13 +7,16 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.patterns import Settings, Summary
-from distindex.patterns.backtesting.replay import shuffled, to_later_bar, to_later_point
-from distindex.patterns.backtesting.run import shuffler
-from distindex.patterns.backtesting.scores import score
-from distindex.patterns.matching.runs import describe
-from distindex.patterns.matching.trends import predict
-from distindex.patterns.reading.prices import open_prices
-from distindex.patterns.stream import Batch, Stream
+from distindex.patterns.backtesting import (
+    paper_outcomes,
+    shuffle_generator,
+    shuffle_returns,
+    tradable_outcomes,
+)
+from distindex.patterns.matching import encode_runs, predict
+from distindex.patterns.prices import open_prices
+from distindex.patterns.scores import score
+from distindex.patterns.stream import EventBatch, PriceStream
 
 SETTINGS, HOLD = Settings(), 30
 
@@ -40,8 +43,8 @@ def _tally(batch, permutation, measure):
     The Euclidean distance is the root mean square gap between two runs' prices, less their means.
     """
     history, length = batch.history, SETTINGS.length
-    runs = describe(history.points, SETTINGS)
-    queries = describe(batch.queries, SETTINGS, history.thresholds.tie_tolerance)
+    runs = encode_runs(history.points, SETTINGS)
+    queries = encode_runs(batch.queries, SETTINGS, history.thresholds.tie_tolerance)
     features = [runs.sizes, queries.sizes]
     if measure == "euclidean":
         prices = (sliding_window_view(history.points["price"], length), batch.queries["price"])
@@ -60,14 +63,14 @@ def _tally(batch, permutation, measure):
 
 
 def _at_events(prices, permutation, measure):
-    for batch in Stream(SETTINGS).advance(prices.times, prices.closes):
+    for batch in PriceStream(SETTINGS).advance(prices.times, prices.closes):
         counts, bars = _tally(batch, permutation, measure), batch.queries["known_bar"][:, -1]
-        yield counts, to_later_point(batch, SETTINGS.horizon), to_later_bar(prices, bars, HOLD)
+        yield counts, paper_outcomes(batch, SETTINGS.horizon), tradable_outcomes(prices, bars, HOLD)
 
 
 def _at_intervals(prices, every):
     """Search with the latest points, whether or not the last of them caused a pruning."""
-    stream, length = Stream(SETTINGS), SETTINGS.length
+    stream, length = PriceStream(SETTINGS), SETTINGS.length
     queries, fixed, known, last = [], [], [], []
     for history, steps in stream.steps(prices.times, prices.closes):
         found = steps.points["known_bar"][-len(steps.fixed) :]
@@ -79,18 +82,18 @@ def _at_intervals(prices, every):
     queries, fixed, last = np.array(queries, history.points.dtype), np.array(fixed), np.array(last)
     bars = np.arange(known[0], len(prices.times), every)
     latest = np.searchsorted(known, bars, side="right") - 1
-    # to_later_point takes the query's last point to be the second after the fixed ones.
-    paper = to_later_point(Batch(history, queries, last - 1, None), SETTINGS.horizon)
-    yield history.tally(queries, fixed)[latest], paper[latest], to_later_bar(prices, bars, HOLD)
+    # paper_outcomes takes the query's last point to be the second after the fixed ones.
+    paper = paper_outcomes(EventBatch(history, queries, last - 1, None), SETTINGS.horizon)
+    yield history.count_trends(queries, fixed)[latest], paper[latest], tradable_outcomes(prices, bars, HOLD)
 
 
 def _summary(table, searches) -> Summary:
     parts = open_prices(table)
     actual, control = [part.load() for part in parts], []
     for prices in actual:
-        stream = Stream(SETTINGS)
+        stream = PriceStream(SETTINGS)
         stream.advance(prices.times, prices.closes, events=False)
-        control.append(shuffled(prices, stream.warmed_at, shuffler(0, prices.symbol)))
+        control.append(shuffle_returns(prices, stream.warmup_bars, shuffle_generator(0, prices.symbol)))
     scores, events = [], []
     for group in (actual, control):
         done = [columns for prices in group for columns in searches(prices)]

@@ -16,8 +16,8 @@ from benchmarks.pattern_coverage import coverage
 from benchmarks.pattern_rivals import fixed_intervals, similarities
 from benchmarks.report import seconds, table
 from distindex import patterns
-from distindex.patterns.matching.runs import describe
-from distindex.patterns.stream import Stream
+from distindex.patterns.matching import encode_runs
+from distindex.patterns.stream import PriceStream
 from tests.patterns import naive, streams
 
 SCORES = ["predictions", "paper's", "paper's, shuffled", "tradable", "tradable, shuffled"]
@@ -65,14 +65,14 @@ def _plain_scan(codes, windows, query, max_distance):
 def matching() -> None:
     closes, rows = streams.walk(4_200_000, start=100_000), []
     for length in (3, 5, 7):
-        stream = Stream(patterns.Settings(min_move=5, length=length))
+        stream = PriceStream(patterns.Settings(min_move=5, length=length))
         history, queries, *_ = stream.advance(np.arange(len(closes)), closes)[-2]
         history = type(history)(history.settings, history.thresholds, history.points[:END_POINTS])
         assert len(history.points) == END_POINTS
         queries, limits = queries[:300], history.thresholds
-        codes, _, sizes = describe(history.points, history.settings)
+        codes, _, sizes = encode_runs(history.points, history.settings)
         heights = np.abs(np.diff(history.points["price"]))
-        shapes = [describe(query, history.settings, limits.tie_tolerance) for query in queries]
+        shapes = [encode_runs(query, history.settings, limits.tie_tolerance) for query in queries]
         scans = [
             partial(_plain_scan, codes.astype(np.int16), sliding_window_view(heights, length - 1)),
             partial(_scan, codes.astype(np.int16), sizes.T.copy()),

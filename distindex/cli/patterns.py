@@ -6,9 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.cli.groups import Output, Run
-from distindex.cli.options import Format, ReadOption, pairs, say
-from distindex.cli.output import save_plot, show, to_json
+from distindex.cli.options import OutputFlags, ReadOption, RunFlags, parse_pairs
+from distindex.cli.output import Format, save_plot, say, show, to_json
 from distindex.errors import InputError, NotFoundError
 
 
@@ -26,7 +25,7 @@ class OnBad(StrEnum):
 
 
 def _method(help: str, default: object) -> Any:
-    """An option of `Settings`. It is None unless given, so that a saved monitor's own settings stand."""
+    """Declare an option of `Settings`. It is None unless given, so that a saved monitor keeps its own."""
     return typer.Option(help=help, show_default=str(default), rich_help_panel="Method")
 
 
@@ -75,14 +74,14 @@ def patterns(
     warmup: Annotated[int | None, _method("Bars that give the default min-move.", 200)] = None,
     time_unit: Annotated[str | None, _method("Numeric times are s, ms, us, ns or a count.", "auto")] = None,
     read: ReadOption = None,
-    out: Output,
+    out: OutputFlags,
     plot_symbol: Annotated[
         str | None, typer.Option(help="The symbol to draw.", show_default="the first")
     ] = None,
     plot_event: Annotated[
         int | None, typer.Option(help="Draw this row of the events; -1 is the last.")
     ] = None,
-    run: Run,
+    run: RunFlags,
 ) -> None:
     """Backtest pattern matching on prices, list turning points, or follow a feed."""
     given = dict(locals())
@@ -99,7 +98,7 @@ def patterns(
         "symbol": symbol,
         "time": time,
         "price": price,
-        "read_options": pairs(read),
+        "read_options": parse_pairs(read),
     }
     if follow or prices == "-":
         if what or output or plot or cross_symbol or style == Format.csv:
@@ -130,6 +129,7 @@ def patterns(
 
 
 def _split(text: str) -> tuple[str | None, str, float]:
+    """Parse ``[SYMBOL@]TIME=RATIO``, where the ratio may be written as ``3:2``."""
     where, _, ratio = text.rpartition("=")
     symbol, _, time = where.rpartition("@")
     new, _, old = ratio.partition(":")
@@ -142,7 +142,7 @@ def _split(text: str) -> tuple[str | None, str, float]:
 
 
 def _report(result: Any, what: Show, style: Format, output: str | None, storage: Any) -> None:
-    """Whichever table is asked for, the scores are shown too."""
+    """Show the table that was asked for, and the scores with it."""
     summary = result.summary
     tables = {Show.summary: summary.to_arrow, Show.symbols: result.by_symbol, Show.events: result.to_arrow}
     if output:
@@ -166,10 +166,10 @@ def _follow(
     on_bad: OnBad,
     storage: Any,
 ) -> None:
+    """Resume or start a monitor, give it any history, and run it on standard input."""
     from distindex.patterns import Event, Monitor
-    from distindex.patterns.monitoring.following import follow
-    from distindex.patterns.reading.feed import Feed
-    from distindex.patterns.reading.prices import needs_dates
+    from distindex.patterns.feed import Feed, follow
+    from distindex.patterns.prices import needs_dates
 
     monitor, resumed = Monitor(**method), False
     try:

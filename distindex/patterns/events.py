@@ -9,10 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.display import Tabular, counted
-from distindex.patterns.matching.trends import TRENDS, predict
-from distindex.patterns.points import kind_column
-from distindex.patterns.stream import Batch
-from distindex.patterns.turning.segmentation import PEAK
+from distindex.patterns.matching import TRENDS, predict
+from distindex.patterns.stream import EventBatch
+from distindex.patterns.zigzag import PEAK, kind_column
 from distindex.times.calendars import Clock
 
 
@@ -56,7 +55,7 @@ class Event(Tabular):
     ('peak', 'down')
     """
 
-    def __init__(self, batch: Batch, row: int, clock: Clock):
+    def __init__(self, batch: EventBatch, row: int, clock: Clock):
         history, fixed = batch.history, int(batch.fixed[row])
         self._clock, self._settings = clock, history.settings
         self._query, self._points = batch.queries[row], history.points[:fixed]
@@ -103,11 +102,11 @@ class Event(Tabular):
         )
 
     def to_arrow(self) -> pa.Table:
-        """The `matches`."""
+        """Return the `matches`."""
         return self.matches
 
     def to_dict(self) -> dict[str, Any]:
-        """The event in the terms of a backtest's row."""
+        """Return the event as the columns of a backtest's row."""
         return {
             "time": self.time,
             "price": self.price,

@@ -1,4 +1,4 @@
-"""Tables of turning points: from prices, and coarser ones from those."""
+"""Tables of turning points: `turning_points` from prices, and `coarsen` from other turning points."""
 
 from __future__ import annotations
 
@@ -14,62 +14,18 @@ import pyarrow.compute as pc
 from distindex.engine import get_engine
 from distindex.engine.progress import track
 from distindex.errors import InputError
-from distindex.patterns.reading.aggregation import closed_bars
-from distindex.patterns.reading.cells import stored_offsets
-from distindex.patterns.reading.prices import Part, Prices, open_prices, symbol_column, warn
-from distindex.patterns.settings import Settings, amount
-from distindex.patterns.stream import Stream
-from distindex.patterns.turning.pruning import thin
-from distindex.patterns.turning.segmentation import PEAK, POINT, TROUGH
+from distindex.patterns.aggregation import closed_bars
+from distindex.patterns.prices import Prices, SymbolRows, open_prices, symbol_column, warn
+from distindex.patterns.settings import Settings, check_amount
+from distindex.patterns.stream import PriceStream
+from distindex.patterns.zigzag import PEAK, POINT, TROUGH, kind_column, thin
 from distindex.tables import open_dataset, read_table
+from distindex.tables.coercion import column_offsets
 from distindex.times.calendars import Clock, parse_bar, shared_column
 from distindex.times.parsing import as_times
 from distindex.times.zones import infer_zone
 
-_MOST_JUMPS = 5
-
-
-def kind_column(points: np.ndarray) -> pa.Array:
-    """The kinds of points, in words."""
-    return pa.array(["trough", "peak"]).take((points["kind"] == PEAK).astype(np.int8))
-
-
-def points_table(symbols: Sequence[Any], points: Sequence[np.ndarray], clocks: Sequence[Clock]) -> pa.Table:
-    """The points of each symbol as the table that users see."""
-    every = np.concatenate(points)
-    return pa.table(
-        {
-            "symbol": symbol_column(symbols, [len(own) for own in points]),
-            "time": shared_column(clocks, [own["time"] for own in points]),
-            "price": pa.array(every["price"]),
-            "kind": kind_column(every),
-            "confirmed_at": shared_column(clocks, [own["known_time"] for own in points]),
-        }
-    )
-
-
-def notes_on(prices: Prices, stream: Stream) -> list[str]:
-    """What the user should know once a symbol's bars have been through a stream."""
-    name = "the table" if prices.symbol is None else prices.symbol
-    notes = [
-        *prices.notes,
-        *(jump.message(prices.clock, prices.symbol) for jump in stream.jumps[:_MOST_JUMPS]),
-    ]
-    if len(stream.jumps) > _MOST_JUMPS:
-        notes.append(f"{name} has {len(stream.jumps) - _MOST_JUMPS:,} more such jumps")
-    if stream.history is None:
-        notes.append(
-            f"{name} has no turning points, because the default min_move needs {stream.settings.warmup:,} "
-            "bars in which the price moves; set min_move, or a shorter warmup"
-        )
-    return notes
-
-
-def _segment(part: Part, settings: Settings) -> tuple[np.ndarray, Clock, list[str]]:
-    prices = closed_bars(part.load(), settings.bar)
-    stream = Stream(settings, prices.splits)
-    stream.advance(prices.times, prices.closes, events=False)
-    return stream.points, prices.clock, notes_on(prices, stream)
+_MOST_JUMPS = 5  # that are named in warnings, for each symbol
 
 
 def turning_points(
@@ -145,34 +101,42 @@ def turning_points(
     return points_table([part.symbol for part in parts], points, clocks)
 
 
-def _stored(table: pa.Table) -> tuple[np.ndarray, Clock]:
-    try:
-        times, known = as_times(table["time"]), as_times(table["confirmed_at"])
-        prices = table["price"].cast(pa.float64()).to_numpy()
-        kinds = pc.index_in(table["kind"].cast(pa.string()), pa.array(["peak", "trough"]))
-    except (InputError, pa.ArrowException) as error:
-        raise InputError(f"these are not turning points: {error}") from None
-    if times.null_count or known.null_count or kinds.null_count or not np.isfinite(prices).all():
-        raise InputError(
-            "each turning point needs a time, a price, a confirmed_at and the kind peak or trough"
+def _segment(part: SymbolRows, settings: Settings) -> tuple[np.ndarray, Clock, list[str]]:
+    prices = closed_bars(part.load(), settings.bar)
+    stream = PriceStream(settings, prices.splits)
+    stream.advance(prices.times, prices.closes, events=False)
+    return stream.points, prices.clock, stream_warnings(prices, stream)
+
+
+def stream_warnings(prices: Prices, stream: PriceStream) -> list[str]:
+    """Return the warnings about a symbol whose bars have been through a stream."""
+    name = "the table" if prices.symbol is None else prices.symbol
+    notes = [
+        *prices.notes,
+        *(jump.message(prices.clock, prices.symbol) for jump in stream.jumps[:_MOST_JUMPS]),
+    ]
+    if len(stream.jumps) > _MOST_JUMPS:
+        notes.append(f"{name} has {len(stream.jumps) - _MOST_JUMPS:,} more such jumps")
+    if stream.history is None:
+        notes.append(
+            f"{name} has no turning points, because the default min_move needs {stream.settings.warmup:,} "
+            "bars in which the price moves; set min_move, or a shorter warmup"
         )
-    clock, points = Clock.of_column(times, "count"), np.zeros(table.num_rows, POINT)
-    points["time"], points["known_time"] = clock.ticks(times), Clock.of_column(known, "count").ticks(known)
-    points["price"], points["kind"] = prices, np.where(kinds.to_numpy(), TROUGH, PEAK)
-    return points, clock
+    return notes
 
 
-def _coarser(points: np.ndarray, clock: Clock, min_move: float, bar: Any) -> np.ndarray:
-    if not len(points):
-        return points
-    points = points[np.argsort(points["time"], kind="stable")]
-    slots = np.arange(len(points)) if bar is None else clock.floor(points["time"], bar)
-    kept, settled_by, _ = thin(points["price"].copy(), points["kind"].copy(), slots, min_move)
-    view = points[kept]
-    view["known_time"] = points["known_time"][settled_by]
-    if bar is not None:
-        view["time"] = slots[kept]
-    return view
+def points_table(symbols: Sequence[Any], points: Sequence[np.ndarray], clocks: Sequence[Clock]) -> pa.Table:
+    """Return the points of each symbol as the table that users see."""
+    every = np.concatenate(points)
+    return pa.table(
+        {
+            "symbol": symbol_column(symbols, [len(own) for own in points]),
+            "time": shared_column(clocks, [own["time"] for own in points]),
+            "price": pa.array(every["price"]),
+            "kind": kind_column(every),
+            "confirmed_at": shared_column(clocks, [own["known_time"] for own in points]),
+        }
+    )
 
 
 def coarsen(
@@ -209,13 +173,13 @@ def coarsen(
     """
     if min_move is None and bar is None:
         raise InputError("coarsen needs a min_move, a bar or both")
-    least = np.finfo(float).tiny if min_move is None else amount("min_move", min_move)
+    least = np.finfo(float).tiny if min_move is None else check_amount("min_move", min_move)
     length = None if bar is None else parse_bar(bar)
     names = ["symbol", "time", "price", "kind", "confirmed_at"]
     dataset = open_dataset(points, storage_options=storage_options, text=["symbol"])
     table = read_table(dataset, columns=names).rename_columns(names)
-    every, clock = _stored(table)
-    offsets = stored_offsets(dataset.pieces(), dataset.column("time"), table["time"])
+    every, clock = _from_table(table)
+    offsets = column_offsets(dataset.pieces(), dataset.column("time"), table["time"])
     if offsets is not None and len(every):
         clock = replace(clock, zone=infer_zone(every["time"], offsets.to_numpy())[0])
     rows: dict[Any, list[int]] = {} if len(every) else {None: []}
@@ -223,3 +187,35 @@ def coarsen(
         rows.setdefault(symbol, []).append(row)
     views = [_coarser(every[own], clock, least, length) for own in rows.values()]
     return points_table(list(rows), views, [clock] * len(views))
+
+
+def _from_table(table: pa.Table) -> tuple[np.ndarray, Clock]:
+    """Convert a table from `points_table` back to points, and return them with their clock."""
+    try:
+        times, known = as_times(table["time"]), as_times(table["confirmed_at"])
+        prices = table["price"].cast(pa.float64()).to_numpy()
+        kinds = pc.index_in(table["kind"].cast(pa.string()), pa.array(["peak", "trough"]))
+    except (InputError, pa.ArrowException) as error:
+        raise InputError(f"these are not turning points: {error}") from None
+    if times.null_count or known.null_count or kinds.null_count or not np.isfinite(prices).all():
+        raise InputError(
+            "each turning point needs a time, a price, a confirmed_at and the kind peak or trough"
+        )
+    clock, points = Clock.of_column(times, "count"), np.zeros(table.num_rows, POINT)
+    points["time"], points["known_time"] = clock.ticks(times), Clock.of_column(known, "count").ticks(known)
+    points["price"], points["kind"] = prices, np.where(kinds.to_numpy(), TROUGH, PEAK)
+    return points, clock
+
+
+def _coarser(points: np.ndarray, clock: Clock, min_move: float, bar: Any) -> np.ndarray:
+    """Thin one symbol's points. With `bar`, each gets the time of its bar."""
+    if not len(points):
+        return points
+    points = points[np.argsort(points["time"], kind="stable")]
+    slots = np.arange(len(points)) if bar is None else clock.floor(points["time"], bar)
+    kept, fixed_by, _ = thin(points["price"].copy(), points["kind"].copy(), slots, min_move)
+    view = points[kept]
+    view["known_time"] = points["known_time"][fixed_by]
+    if bar is not None:
+        view["time"] = slots[kept]
+    return view

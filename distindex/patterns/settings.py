@@ -1,19 +1,21 @@
-"""The options of the method, their defaults and their limits."""
+"""The options of the method and the splits that users declare, with their defaults and their limits."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from datetime import timedelta
+from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from distindex.errors import InputError, LimitError
-from distindex.times.calendars import TIME_UNITS, parse_bar
+from distindex.times.calendars import TIME_UNITS, Clock, parse_bar
+from distindex.times.parsing import parse_time
 
 MAX_PRICE = 1e100  # squares of prices must not overflow
 MAX_HOLD = 10_000_000
+MAX_RATIO = 1e6
 
 _WHOLE = {
     "length": (3, 8),
@@ -28,7 +30,7 @@ _NOT_NEGATIVE = ("reversal", "min_band_move", "amplitude_weight", "time_weight",
 _DERIVED = (*_POSITIVE, "tie_tolerance")
 
 
-class Thresholds(NamedTuple):
+class PriceThresholds(NamedTuple):
     """The options that are in units of price, with their defaults filled in."""
 
     min_move: float
@@ -37,8 +39,8 @@ class Thresholds(NamedTuple):
     trend_move: float
 
 
-def whole(name: str, value: Any, low: int, high: int) -> int:
-    """An option that must be a whole number within limits."""
+def check_int(name: str, value: Any, low: int, high: int) -> int:
+    """Check that an option is a whole number within limits, and return it."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     if not low <= int(value) <= high:
@@ -47,8 +49,8 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def amount(name: str, value: Any, *, zero: bool = False) -> float:
-    """An option that must be a finite number above zero or, with `zero`, not below it."""
+def check_amount(name: str, value: Any, *, zero: bool = False) -> float:
+    """Check that an option is a finite number above zero or, with `zero`, not below it, and return it."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}")
     if value < 0 or (value == 0 and not zero):
@@ -120,10 +122,12 @@ class Settings:
     time_unit: str = "auto"
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {name: whole(name, getattr(self, name), *_WHOLE[name]) for name in _WHOLE}
+        checked: dict[str, Any] = {
+            name: check_int(name, getattr(self, name), *_WHOLE[name]) for name in _WHOLE
+        }
         for name in (*_POSITIVE, *_NOT_NEGATIVE):
             if getattr(self, name) is not None or name not in _DERIVED:
-                checked[name] = amount(name, getattr(self, name), zero=name in _NOT_NEGATIVE)
+                checked[name] = check_amount(name, getattr(self, name), zero=name in _NOT_NEGATIVE)
         if self.bar is not None:
             checked["bar"] = parse_bar(self.bar)
         if self.time_unit not in TIME_UNITS:
@@ -133,17 +137,65 @@ class Settings:
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> Settings:
-        """Settings from keywords, naming any that is not one."""
+        """Make settings from keywords. An unknown keyword is an error that lists the known ones."""
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in options if name not in known]:
             raise InputError(f"there is no option {unknown[0]!r}; the method's are {', '.join(known)}")
         return cls(**options)
 
-    def thresholds(self, min_move: float) -> Thresholds:
-        """The thresholds that go with the `min_move` in force."""
-        return Thresholds(
+    def thresholds(self, min_move: float) -> PriceThresholds:
+        """Return the thresholds that go with the `min_move` in force."""
+        return PriceThresholds(
             min_move,
             self.max_distance or min_move / 3,
             min_move / 10 if self.tie_tolerance is None else self.tie_tolerance,
             self.trend_move or min_move,
         )
+
+
+class Split(NamedTuple):
+    """From the first bar at or after `time`, each old share is `ratio` new ones."""
+
+    symbol: str | None
+    time: int | float | date
+    ratio: float
+
+
+def split_ratio(ratio: Any) -> float:
+    """Check a number of new shares for each old one, and return it."""
+    checked = check_amount("a split's ratio", ratio)
+    if not 1 / MAX_RATIO <= checked <= MAX_RATIO:
+        raise LimitError(f"a split's ratio must be from {1 / MAX_RATIO:g} to {MAX_RATIO:g}, not {ratio}")
+    return checked
+
+
+def parse_splits(splits: Any) -> list[Split]:
+    """Read ``{time: ratio}``, ``{symbol: {time: ratio}}`` or a list of ``([symbol,] time, ratio)``."""
+    rows = [] if splits is None else splits
+    if isinstance(splits, Mapping):
+        rows = []
+        for key, value in splits.items():
+            rows += [(key, *item) for item in value.items()] if isinstance(value, Mapping) else [(key, value)]
+    if not isinstance(rows, list | tuple) or not all(
+        isinstance(row, list | tuple) and len(row) in (2, 3) for row in rows
+    ):
+        raise InputError("splits must be {time: ratio}, {symbol: {time: ratio}} or a list of such tuples")
+    return [
+        Split(
+            None if len(row) == 2 or row[0] is None else str(row[0]),
+            parse_time(row[-2]),
+            split_ratio(row[-1]),
+        )
+        for row in rows
+    ]
+
+
+def split_schedule(splits: list[Split], clock: Clock) -> list[tuple[int, float]]:
+    """Return one symbol's splits as ticks and ratios, in order of time."""
+    try:
+        due = sorted((clock.tick(split.time, local=True), split.ratio) for split in splits)
+    except InputError as error:
+        raise InputError(f"the time of a split does not fit the prices': {error}") from None
+    if len({tick for tick, _ in due}) < len(due):
+        raise InputError("two splits are declared at the same time; declare one, with their product")
+    return due

@@ -1,4 +1,4 @@
-"""Prices with their bands and zigzag, the scores of a backtest, and an event with its matches."""
+"""Draw prices with their bands and zigzag, the scores of a backtest, and an event with its matches."""
 
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.display import counted
-from distindex.plots.figure import given_axes, new_figure, one_axes, plain
+from distindex.plots.figure import given_axes, new_figure, one_axes, safe_label
 
 _TREND_COLOURS = {"up": "tab:blue", "down": "tab:orange", "notrend": "0.45", "undefined": "0.75"}
 _SCORE_NAMES = {"paper": "paper's (hindsight)", "tradable": "tradable"}
 
 
 class Chart(NamedTuple):
-    """Bars to draw. The bands lie `reach` either side of `middle`; `time_of` gives a bar's time."""
+    """Bars to draw. The bands lie `half_width` either side of `middle`; `time_of` gives a bar's time."""
 
     symbol: Any
     time_of: Callable[[int], Any]
     prices: np.ndarray
     middle: np.ndarray
-    reach: np.ndarray
+    half_width: np.ndarray
     point_bars: np.ndarray
     point_prices: np.ndarray
 
@@ -31,22 +31,22 @@ def _time_labels(times: Sequence[Any]) -> list[str]:
     return [time.strftime(spelling) if isinstance(time, datetime) else str(time) for time in times]
 
 
-def _draw_chart(axes: Any, chart: Chart, is_roomy: bool) -> None:
+def _draw_chart(axes: Any, chart: Chart, is_own_figure: bool) -> None:
     # Drawn by bar and not by time, so that nights and weekends leave no gaps.
     bars = np.arange(len(chart.prices))
-    low, high = chart.middle - chart.reach, chart.middle + chart.reach
+    low, high = chart.middle - chart.half_width, chart.middle + chart.half_width
     axes.fill_between(bars, low, high, color="tab:blue", alpha=0.15, linewidth=0, label="Bollinger bands")
     axes.plot(bars, chart.prices, color="0.3", linewidth=0.8, label="price")
     axes.plot(
         chart.point_bars, chart.point_prices, "o-", color="tab:red", markersize=4, label="turning points"
     )
-    ticks = np.unique(np.linspace(0, len(bars) - 1, min(6 if is_roomy else 4, len(bars))).astype(int))
+    ticks = np.unique(np.linspace(0, len(bars) - 1, min(6 if is_own_figure else 4, len(bars))).astype(int))
     axes.set_xticks(ticks, _time_labels([chart.time_of(bar) for bar in ticks]))
     axes.ticklabel_format(axis="y", useOffset=False)
-    name = "" if chart.symbol is None else f"{plain(chart.symbol)}: "
+    name = "" if chart.symbol is None else f"{safe_label(chart.symbol)}: "
     axes.set_title(f"{name}{'the' if name else 'The'} last {counted(len(bars), 'bar')}", loc="left")
     axes.set_ylabel("price")
-    if is_roomy:
+    if is_own_figure:
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     else:
         axes.legend(fontsize="x-small")
@@ -70,12 +70,12 @@ def _draw_scores(axes: Any, scores: Sequence[Mapping[str, Any]], title: str) -> 
 
 
 def plot_backtest(chart: Chart, scores: Sequence[Mapping[str, Any]], scope: str, given: Any) -> Any:
-    """A symbol's chart above the four scores. One axes gets just the chart."""
+    """Draw a symbol's chart above the four scores, or the chart alone if one axes is `given`."""
     if given is None:
         figure, panels = new_figure(2, size=(11, 6.5), height_ratios=(3, 1))
     else:
         figure, panels = given_axes(given, [1, 2], "one Matplotlib axes, or a second for the scores")
-    _draw_chart(panels[0], chart, is_roomy=given is None)
+    _draw_chart(panels[0], chart, is_own_figure=given is None)
     if len(panels) > 1:
         _draw_scores(panels[1], scores, scope)
     return figure
@@ -89,7 +89,7 @@ def plot_event(
     title: str,
     given: Any,
 ) -> Any:
-    """A pattern over its matches. Each path is a match's prices and those that followed it."""
+    """Draw a pattern over its matches. Each path is a match's prices and those that followed it."""
     figure, axes = one_axes(given)
     end = len(query) - 1
     for path, trend in zip(paths, trends, strict=True):
@@ -105,9 +105,9 @@ def plot_event(
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel="turning points from the event's", ylabel="price (matches shifted to meet the pattern)")
     if given is None:
-        axes.set_title(plain(title, 120), fontsize="medium", loc="left")
+        axes.set_title(safe_label(title, 120), fontsize="medium", loc="left")
         figure.legend(loc="outside lower center", ncols=5, frameon=False, fontsize="small")
     else:
-        axes.set_title(plain(title, 120).replace(": ", ":\n", 1), fontsize="small", loc="left")
+        axes.set_title(safe_label(title, 120).replace(": ", ":\n", 1), fontsize="small", loc="left")
         axes.legend(fontsize="x-small")
     return figure

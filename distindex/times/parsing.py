@@ -4,6 +4,7 @@ Every spelling of a date is rewritten as ISO 8601, which Arrow then checks and c
 read in two ways, such as 01/02/2024, is never guessed at.
 
 - `parse_time` reads one value, and `as_times` a column that is known to hold times.
+- `parse_field` and `parse_date_and_time` read the fields of one line, under the read options.
 - `parse_dates` tries a whole column of a text file, whose other rows may settle the order of day and month.
 - `unambiguous_dates` and `dates_or_times_of_day` try a part of a column.
 - `as_dates`, `time_of_day` and `join_date_and_time` read a time that is split over two columns.
@@ -13,7 +14,7 @@ from __future__ import annotations
 
 import math
 import re
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from numbers import Integral, Real
 from typing import Any
 
@@ -66,6 +67,8 @@ _TIME_OF_DAY = (
 )
 # 12 and 12.30 are more likely numbers than times.
 _NOT_A_NUMBER = r"(?i)[:hm]|\..*\."
+_USUAL_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3])(:?)([0-5]\d)(?:\2([0-5]\d(?:\.\d+)?))?")
+_DATE_IN_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 #: What bare digits are multiplied by to give hhmmss.
 _DIGIT_SCALES = {"h": 10_000, "hhmm": 100, "hhmmss": 1}
 
@@ -100,6 +103,53 @@ def _one_date(text: str) -> date:
         raise ValueError(text)
     moment: date = found[0].as_py()
     return moment
+
+
+def parse_field(field: Any, date_format: str | None, *, digits_are_dates: bool) -> int | float | date:
+    """Read one time by `date_format`, or else as `parse_time` does.
+
+    With `digits_are_dates`, 20240131 is a date rather than a number.
+    """
+    text = str(field)
+    if date_format is not None:
+        try:
+            return datetime.strptime(text, date_format)
+        except ValueError:
+            raise InputError(f"{field!r:.60} does not fit the format {date_format}") from None
+    if digits_are_dates and is_date_in_digits(text):
+        return parse_time(f"{text[:4]}-{text[4:6]}-{text[6:]}")
+    try:
+        return parse_time(field)
+    except InputError:
+        if not looks_like_date(text):
+            raise
+    raise InputError(f"the date {field!r:.60} is impossible or ambiguous; {_set_option('date_format')}")
+
+
+def is_date_in_digits(field: Any) -> bool:
+    """Tell whether a field is spelled like 20240131."""
+    return _DATE_IN_DIGITS.fullmatch(str(field)) is not None
+
+
+def parse_time_of_day(field: Any) -> timedelta | None:
+    """Return the time since midnight in a field such as ``09:30`` or ``093000``; None if it is not one."""
+    text = str(field)
+    if found := _USUAL_TIME_OF_DAY.fullmatch(text):
+        return timedelta(hours=int(found[1]), minutes=int(found[3]), seconds=float(found[4] or 0))
+    elapsed = time_of_day(strings([text])) if ":" in text and text.isascii() else None
+    return None if elapsed is None else timedelta(microseconds=int(elapsed[0]) // 1000)
+
+
+def parse_date_and_time(day: Any, clock: Any, date_format: str | None) -> datetime:
+    """Read two fields as a date and a time of day."""
+    if (elapsed := parse_time_of_day(clock)) is None:
+        raise InputError(f"{clock!r:.60} is not a time of day, such as 09:30 or 093000")
+    found = parse_field(day, date_format, digits_are_dates=True)
+    if isinstance(found, date):
+        midnight = datetime(found.year, found.month, found.day)
+        if not isinstance(found, datetime) or found == midnight:
+            return midnight + elapsed
+    raise InputError(f"{day!r:.60} is not a date")
 
 
 def as_times(column: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from distindex import InputError, patterns
 from distindex.cli.output import to_json
-from distindex.patterns.reading.feed import Feed
+from distindex.patterns.feed import Feed
 from distindex.store.objects import Store
 from tests.patterns.streams import minutes, table, walk
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distindex import InputError, patterns
-from distindex.patterns.matching.trends import TRENDS, predict
+from distindex.patterns.matching import TRENDS, predict
 from tests.patterns import naive
 from tests.patterns.streams import rough_prices, segmenting, table, walk
 

@@ -9,8 +9,7 @@ import pyarrow as pa
 import pytest
 
 from distindex import InputError, patterns
-from distindex.patterns.monitoring.following import follow
-from distindex.patterns.reading.feed import Feed
+from distindex.patterns.feed import Feed, follow
 from tests.patterns.streams import fed, walk
 
 PRICES = ["open", "high", "low", "close"]

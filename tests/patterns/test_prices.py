@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from distindex import InputError, LimitError, patterns
-from distindex.patterns.reading.prices import open_prices
+from distindex.patterns.prices import open_prices
 from distindex.store.objects import Store
 from tests.patterns.streams import fed, minutes, table, walk, zigzags
 
@@ -167,7 +167,7 @@ def test_a_bad_table_is_explained(columns, options, message):
 
 
 def test_too_many_rows_for_one_process_are_refused_unless_partitioned_by_symbol(tmp_path, monkeypatch):
-    monkeypatch.setattr("distindex.patterns.reading.prices.MAX_ROWS", 2000)
+    monkeypatch.setattr("distindex.patterns.prices.MAX_ROWS", 2000)
     with pytest.raises(LimitError, match="partition the files by symbol"):
         points_of(market())
     pq.write_to_dataset(market(), tmp_path, partition_cols=["symbol"])

@@ -5,10 +5,10 @@ from scipy.stats import binomtest
 
 from benchmarks.pattern_coverage import covered, pooled_rate, scores_of_walks, spread, width
 from distindex import patterns
-from distindex.patterns.backtesting.replay import shuffled
-from distindex.patterns.backtesting.scores import OUTCOME, independent_outcomes, score
-from distindex.patterns.matching.trends import DOWN, NOTREND, UP
-from distindex.patterns.reading.prices import Prices
+from distindex.patterns.backtesting import shuffle_returns
+from distindex.patterns.matching import DOWN, NOTREND, UP
+from distindex.patterns.prices import Prices
+from distindex.patterns.scores import OUTCOME, independent_outcomes, score
 from distindex.times.calendars import Clock
 from tests.patterns import naive
 from tests.patterns.streams import table, walk
@@ -110,7 +110,7 @@ def test_shuffling_keeps_the_warm_up_the_returns_and_the_splits():
     adjusted = walk(1000)
     held = np.where(np.arange(1000) < 600, 1, 2)
     prices = Prices(None, Clock("count"), np.arange(1000), adjusted / held, {}, [(600, 2.0)])
-    mixed = shuffled(prices, 200, np.random.default_rng(0)).closes * held
+    mixed = shuffle_returns(prices, 200, np.random.default_rng(0)).closes * held
     np.testing.assert_array_equal(mixed[:200], adjusted[:200])
     np.testing.assert_allclose(np.sort(mixed[1:] / mixed[:-1]), np.sort(adjusted[1:] / adjusted[:-1]))
     assert not np.allclose(mixed, adjusted)

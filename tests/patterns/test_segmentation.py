@@ -8,8 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distindex import InputError, patterns
-from distindex.patterns.turning.pruning import prune
-from distindex.patterns.turning.segmentation import NO_POINTS, POINT, moving_average, percent_b
+from distindex.patterns.zigzag import NO_POINTS, POINT, moving_average, percent_b, prune
 from tests.patterns import naive
 from tests.patterns.streams import minutes, rough_prices, segmenting, table, walk, zigzags
 

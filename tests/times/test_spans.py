@@ -9,7 +9,7 @@ import pytest
 
 import distindex
 from distindex import InputError, patterns
-from distindex.cli.options import duration
+from distindex.cli.options import parse_duration
 from distindex.tables import infer_layout, open_dataset
 from distindex.times.calendars import parse_period, period_starts
 from distindex.times.spans import span_to_ticks, ticks_to_span
@@ -71,7 +71,7 @@ def where(span, _, lengths):
 
 def retain_and_grace(span, _, lengths):
     assert lengths.vacuum(retain=span, grace=span).dry_run
-    return duration(span) if isinstance(span, str) else pd.Timedelta(span)
+    return parse_duration(span) if isinstance(span, str) else pd.Timedelta(span)
 
 
 OPTIONS = [resample, max_gap, window, bar, period, where, retain_and_grace]
@@ -109,7 +109,7 @@ def test_what_is_no_span_is_refused_everywhere(option, span, cause, lengths):
 
 
 def test_capitals_keep_the_meaning_that_they_were_released_with():
-    assert duration("30M") == timedelta(minutes=30)
+    assert parse_duration("30M") == timedelta(minutes=30)
     assert patterns.Settings(bar="5MS").bar == "5ms"
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.display import Tabular, counted
-from distindex.patterns.matching.trends import DOWN, UP
+from distindex.patterns.matching import DOWN, UP
 
 _Z = 1.959964  # 95% of a normal distribution
-_MISSED = 0.05
-# The cautious view, that overlapping outcomes count as one, weighs as much as so many groups of them.
-_CAUTION = 4
+_ALPHA = 0.05  # the share of intervals that may miss the truth
+# The prior, that each group of overlapping outcomes counts as one, weighs as much as so many groups.
+_PRIOR_GROUPS = 4
 
 # What followed an event: from the price `base` at the tick `start`, a `move` by the tick `end`.
 # The move is NaN if the data ends first.
@@ -52,37 +52,38 @@ class Score:
 
 
 def independent_outcomes(hits: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> float:
-    """The number of independent outcomes whose mean would vary as much as that of these.
+    """Return the effective sample size: how many independent outcomes give a mean that varies as much.
 
     Any two whose spans of time overlap may be correlated, whatever their symbols, so the variance
     sums the products of residuals over all such pairs. From a few groups of overlapping outcomes that
-    sum often comes out far too small, so it is drawn towards what it would be if each group were one outcome.
+    sum often comes out far too small, so it is shrunk towards what it would be if each group were
+    one outcome.
     """
     order, n = np.argsort(starts, kind="stable"), len(hits)
     residuals, following = hits[order] - hits.mean(), np.arange(1, n + 1)
-    reach = np.searchsorted(starts[order], ends[order], side="right")
-    pairs = n + 2 * int((reach - following).sum())
+    overlap_ends = np.searchsorted(starts[order], ends[order], side="right")
+    pairs = n + 2 * int((overlap_ends - following).sum())
     groups = n * n / pairs
     alone = float(residuals @ residuals)
     if alone == 0 or pairs == n * n:
         return groups  # there is nothing to estimate from
     sums = np.concatenate(([0.0], residuals.cumsum()))
-    together = alone + 2 * float(residuals @ (sums[reach] - sums[following]))
+    together = alone + 2 * float(residuals @ (sums[overlap_ends] - sums[following]))
     # Residuals sum to zero, which hides the share of the variance that the overlapping pairs make up.
     together *= (n * n - n) / (n * n - pairs)
     measured = min(n, max(1.0, together / alone))
-    inflation = (groups * measured + _CAUTION * n / groups) / (groups + _CAUTION)
+    inflation = (groups * measured + _PRIOR_GROUPS * n / groups) / (groups + _PRIOR_GROUPS)
     return n / inflation
 
 
 def interval(rate: float, n: float) -> tuple[float, float]:
-    """Wilson's 95% interval for a share of `n` independent outcomes.
+    """Return Wilson's 95% interval for a share of `n` independent outcomes.
 
     For a handful that all went one way it is too short, so it reaches at least as far as the exact one does.
     """
     centre = (rate * n + _Z**2 / 2) / (n + _Z**2)
     half = _Z * math.sqrt(n * rate * (1 - rate) + _Z**2 / 4) / (n + _Z**2)
-    if_all_right = _MISSED ** (1 / n)
+    if_all_right = _ALPHA ** (1 / n)
     low = min(rate, centre - half, if_all_right)
     high = max(rate, centre + half, 1 - if_all_right)
     return max(0.0, low), min(1.0, high)

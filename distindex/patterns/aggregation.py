@@ -1,4 +1,4 @@
-"""Ticks to bars."""
+"""Aggregating ticks, or short bars, into bars of a given length."""
 
 from __future__ import annotations
 
@@ -12,52 +12,13 @@ import pyarrow as pa
 
 from distindex.display import counted
 from distindex.errors import InputError
-from distindex.patterns.reading.prices import Prices, open_prices, symbol_column, warn
+from distindex.patterns.prices import Prices, open_prices, symbol_column, warn
 from distindex.patterns.settings import Settings
 from distindex.times.calendars import bar_length, shared_column
 from distindex.times.spans import DAY, HOUR
 
-_CLOSEST = 0.1  # the share of gaps that may be odd, such as that before a download's last, live row
-
-
-def finer_than_data(times: np.ndarray, bar: Any, symbol: Any) -> list[str]:
-    """A note if the sorted times are too far apart to fill bars of this length."""
-    step = bar if isinstance(bar, int) else bar_length(bar)
-    gaps = np.diff(times)
-    gaps = gaps[gaps > 0]
-    days = not isinstance(bar, int) and step >= DAY
-    # One gap may be a weekend, and one day of a year has 25 hours.
-    if len(gaps) < (2 if days else 1) or np.mean(gaps <= step + (HOUR if days else 0)) > _CLOSEST:
-        return []
-    usual = int(np.quantile(gaps, _CLOSEST, method="lower"))
-    apart = f"{usual:,}" if isinstance(bar, int) else str(timedelta(microseconds=usual // 1000))
-    return [
-        f"bars of {bar} are finer than the data: the rows{'' if symbol is None else f' of {symbol}'} are "
-        f"{apart.removesuffix(', 0:00:00')} or more apart, so each is a bar, and no gap is filled"
-    ]
-
-
-def last_rows(starts: np.ndarray) -> np.ndarray:
-    """Given the start of each row's bar, the last row of every bar but the final one, which is still open."""
-    return np.flatnonzero(starts[1:] != starts[:-1])
-
-
-def closed_bars(prices: Prices, bar: Any) -> Prices:
-    """The bars that the method runs on: the rows themselves, or the closed bars of that length."""
-    if bar is not None:
-        starts = prices.clock.floor(prices.times, bar)
-        rows = last_rows(starts)
-        notes = (*prices.notes, *finer_than_data(prices.times, bar, prices.symbol))
-        return replace(prices, times=starts[rows], closes=prices.closes[rows], notes=notes)
-    if repeats := int((prices.times[1:] == prices.times[:-1]).sum()):
-        whose = "" if prices.symbol is None else f" of {prices.symbol}"
-        repeating = counted(repeats, f"row{whose} repeats", f"rows{whose} repeat")
-        note = (
-            f"{repeating} the time of the row before, and each is taken as a bar; "
-            "set bar if they are ticks, or symbol if they are of several symbols"
-        )
-        return replace(prices, notes=(*prices.notes, note))
-    return prices
+#: The share of gaps that may be unusually short, such as that before a download's last, live row.
+_SHORT_GAPS = 0.1
 
 
 def bars(
@@ -125,6 +86,7 @@ def bars(
 
 
 def _aggregate(rows: Prices, bar: Any) -> dict[str, np.ndarray]:
+    """Return the columns of one symbol's bars, the unfinished last one included."""
     starts = rows.clock.floor(rows.times, bar)
     lasts = np.append(last_rows(starts), len(starts) - 1)[: len(starts)]
     firsts = np.append(0, lasts + 1)[:-1]
@@ -138,3 +100,43 @@ def _aggregate(rows: Prices, bar: Any) -> dict[str, np.ndarray]:
     if "volume" in rows.others:
         made["volume"] = np.add.reduceat(rows.others["volume"], firsts)
     return made
+
+
+def closed_bars(prices: Prices, bar: Any) -> Prices:
+    """Return the bars that the method runs on: the rows themselves, or the closed bars of that length."""
+    if bar is not None:
+        starts = prices.clock.floor(prices.times, bar)
+        rows = last_rows(starts)
+        notes = (*prices.notes, *finer_than_data(prices.times, bar, prices.symbol))
+        return replace(prices, times=starts[rows], closes=prices.closes[rows], notes=notes)
+    if repeats := int((prices.times[1:] == prices.times[:-1]).sum()):
+        whose = "" if prices.symbol is None else f" of {prices.symbol}"
+        repeating = counted(repeats, f"row{whose} repeats", f"rows{whose} repeat")
+        note = (
+            f"{repeating} the time of the row before, and each is taken as a bar; "
+            "set bar if they are ticks, or symbol if they are of several symbols"
+        )
+        return replace(prices, notes=(*prices.notes, note))
+    return prices
+
+
+def last_rows(starts: np.ndarray) -> np.ndarray:
+    """Given the start of each row's bar, return the last row of every bar but the final, open one."""
+    return np.flatnonzero(starts[1:] != starts[:-1])
+
+
+def finer_than_data(times: np.ndarray, bar: Any, symbol: Any) -> list[str]:
+    """Return a warning if the sorted times are too far apart to fill bars of this length."""
+    step = bar_length(bar)
+    gaps = np.diff(times)
+    gaps = gaps[gaps > 0]
+    days = not isinstance(bar, int) and step >= DAY
+    # One gap may be a weekend, and one day of a year has 25 hours.
+    if len(gaps) < (2 if days else 1) or np.mean(gaps <= step + (HOUR if days else 0)) > _SHORT_GAPS:
+        return []
+    usual = int(np.quantile(gaps, _SHORT_GAPS, method="lower"))
+    apart = f"{usual:,}" if isinstance(bar, int) else str(timedelta(microseconds=usual // 1000))
+    return [
+        f"bars of {bar} are finer than the data: the rows{'' if symbol is None else f' of {symbol}'} are "
+        f"{apart.removesuffix(', 0:00:00')} or more apart, so each is a bar, and no gap is filled"
+    ]

@@ -1,1 +1,0 @@
-"""Replaying past prices, and scoring the predictions."""

@@ -1,1 +1,0 @@
-"""Following a live feed, with a state that survives a restart."""

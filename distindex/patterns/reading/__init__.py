@@ -1,1 +1,0 @@
-"""Users' files and feeds as checked prices and bars."""

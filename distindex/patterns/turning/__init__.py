@@ -1,1 +1,0 @@
-"""From bars to turning points."""
