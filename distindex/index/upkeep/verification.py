@@ -35,12 +35,21 @@ from distindex.index.format.bundles import (
     with_channels,
 )
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.entries import PARTS, RECEIPT, Bundle, Deletion, IndexSettings, OwnFile
+from distindex.index.format.entries import (
+    PARTS,
+    RECEIPT,
+    Bundle,
+    Deletion,
+    IndexSettings,
+    OwnFile,
+    unpack_synopsis,
+)
 from distindex.index.format.head import read_head
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import Parts, Strands, read_parts, start_ranges
-from distindex.index.upkeep.audit import Audit
 from distindex.index.where.evaluation import column_statistics
+from distindex.search.audit import ShardAudit
+from distindex.search.codec import Codes
 from distindex.search.distances import BLOCK_VALUES, prepared
 from distindex.search.windows import window_starts
 from distindex.store.checksums import checksum, damaged, unseal
@@ -75,7 +84,7 @@ def verify(
 ) -> Verified:
     """Check a version's manifest and folders, and raise CorruptError with what is damaged."""
     stored = catalog.read(manifest.version)
-    stored.shards.tops(np.arange(len(stored.shards)))
+    stored.shards.synopses(np.arange(len(stored.shards)))
     list(stored.source.files)  # decoding is what checks a list
     folders, damage = find_damage(catalog, manifest, engine, since, progress)
     if problems := [problem for found in damage.values() for problem in found]:
@@ -279,15 +288,22 @@ class _BundleCheck:
                 holds = low <= least and most <= high
                 self._expect(holds, "offsets.npy", f"the stated range of a shard's {name} does not hold")
 
-    def _audit(self, part: int) -> Audit:
+    def _audit(self, part: int, blocks: Iterator[np.ndarray]) -> list[str]:
+        """Compare a shard's tree and codes with its series, and return the names of the checks that fail."""
+        shard = self._bundle.shards[part]
         place = ShardLocation.of(0, self._bundle, part)
         name = f"codes-{part}.npy"
         head = read_head(self.read(f"head-{part}.npz"), self._store, place, self._settings.width)
-        codes = self.read(name)
-        pages = [checksum(codes[start:stop]) for start, stop in pairwise(head.codes.edges)]
+        data = self.read(name)
+        pages = [checksum(data[start:stop]) for start, stop in pairwise(head.codes.edges)]
         self._expect(pages == head.codes.checksums.tolist(), name, "a page fails its checksum")
         points = self._vector(POINTS, point_type(self._settings)) if POINTS in self._bundle.objects else None
-        return Audit(self._bundle.shards[part], head, codes, points)
+        present = np.ones(len(pages), bool).reshape(len(head.ends) - 1, -1)
+        codes = Codes(data, present, head.ends, head.offsets, head.boxes, head.levels)
+        audit = ShardAudit(head.tree, codes, head.basis, shard.transform, points)
+        for block in blocks:
+            audit.add(prepared(block, self._settings.normalize))
+        return sorted(audit.broken(unpack_synopsis(shard.top)) | ({"codes"} if head.blank else set()))
 
     def broken_bounds(self) -> Iterator[str]:
         """Yield a sentence for each bound that does not hold. Raise CorruptError for any other damage."""
@@ -302,8 +318,7 @@ class _BundleCheck:
             if not shard.count:
                 next(blocks, None)  # only for its check that there are none
                 continue
-            audit = self._audit(part)
             url = self._store.url(self._bundle.key(f"head-{part}.npz"))
-            for block in blocks:
-                audit.add(prepared(block, self._settings.normalize))
-            yield from (f"the bounds of the {what} of {url} do not hold" for what in audit.broken())
+            yield from (
+                f"the bounds of the {what} of {url} do not hold" for what in self._audit(part, blocks)
+            )
