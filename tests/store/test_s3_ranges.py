@@ -3,6 +3,7 @@
 from math import inf
 
 import pytest
+from aiobotocore.httpsession import AIOHTTPSession
 from fsspec.asyn import sync
 
 from distindex.errors import NotFoundError
@@ -28,7 +29,7 @@ def watched(store):
 
 
 @pytest.fixture
-def taught(proxy, s3, request):
+def recorded(proxy, s3, request):
     """A store with a filesystem of its own, which has its template."""
     options = {"key": request.node.name.partition("[")[0], "secret": s3, **getattr(request, "param", {})}
     store = Store(s3, proxy.options(**options))
@@ -50,8 +51,8 @@ def test_only_the_first_reads_go_through_s3fs(remote):
     assert (len(through_s3fs), len(sent)) == (0, 2 * len(keys))
 
 
-@pytest.mark.parametrize("taught", [{}, {"token": "t"}, {"requester_pays": True}], indirect=True)
-def test_a_request_is_the_one_that_s3fs_makes(taught):
+@pytest.mark.parametrize("recorded", [{}, {"token": "t"}, {"requester_pays": True}], indirect=True)
+def test_a_request_is_the_one_that_s3fs_makes(recorded):
     def essentials(request):
         headers = {
             name.lower(): value if isinstance(value, str) else value.decode()
@@ -62,11 +63,11 @@ def test_a_request_is_the_one_that_s3fs_makes(taught):
             headers.pop(name, None)
         return request.method, request.url, headers, signature
 
-    _, sent = watched(taught)
+    _, sent = watched(recorded)
     for key in ODD_KEYS:
         for ask in (
-            lambda key=key: taught.read_ranges([Ranges(key, [3], [9])]),
-            lambda key=key: taught.filesystem.cat_file(taught.path(key), start=3, end=9),
+            lambda key=key: recorded.read_ranges([Ranges(key, [3], [9])]),
+            lambda key=key: recorded.filesystem.cat_file(recorded.path(key), start=3, end=9),
         ):
             first = len(sent)
             try:
@@ -77,43 +78,57 @@ def test_a_request_is_the_one_that_s3fs_makes(taught):
         assert essentials(sent[-2]) == essentials(sent[-1])
 
 
-def test_new_credentials_are_used_at_once(taught):
-    through_s3fs, sent = watched(taught)
-    taught.filesystem.s3._request_signer._credentials.access_key = "rotated"
-    assert read(taught)
+def test_new_credentials_are_used_at_once(recorded):
+    through_s3fs, sent = watched(recorded)
+    recorded.filesystem.s3._request_signer._credentials.access_key = "rotated"
+    assert read(recorded)
     assert not through_s3fs
     assert ["Credential=rotated/" in request.headers["Authorization"] for request in sent] == [True, True]
 
 
 @pytest.mark.parametrize("what", ["InternalError", "SlowDown", "lost reply", "cut body", "short body"])
-def test_a_bad_reply_is_ridden_out_and_the_template_serves_again(proxy, taught, what):
+def test_a_bad_reply_is_ridden_out_and_the_template_serves_again(proxy, recorded, what):
     proxy.spoil("GET .*/plain", what, 3)
-    assert read(taught) and read(taught)
-    through_s3fs, _ = watched(taught)
-    assert read(taught) and not through_s3fs
+    assert read(recorded) and read(recorded)
+    through_s3fs, _ = watched(recorded)
+    assert read(recorded) and not through_s3fs
 
 
-def test_a_template_that_is_refused_where_s3fs_is_not_is_given_up(proxy, taught):
+def test_a_template_that_is_refused_where_s3fs_is_not_is_given_up(proxy, recorded):
     proxy.spoil("GET .*/plain", "AccessDenied")
-    assert taught.read_ranges([Ranges("plain", [0], [5])]) == [DATA[:5]]
-    through_s3fs, sent = watched(taught)
-    assert read(taught) and read(taught)
+    assert recorded.read_ranges([Ranges("plain", [0], [5])]) == [DATA[:5]]
+    through_s3fs, sent = watched(recorded)
+    assert read(recorded) and read(recorded)
     assert len(through_s3fs) == len(sent) == 4
 
 
-def test_a_refusal_of_both_is_the_usual_error_and_spares_the_template(proxy, taught):
+def test_a_refusal_of_both_is_the_usual_error_and_spares_the_template(proxy, recorded):
     with pytest.raises(NotFoundError, match="absent does not exist"):
-        read(taught, "absent")
+        read(recorded, "absent")
     proxy.spoil("GET .*/denied", "AccessDenied", inf)
     with pytest.raises(OSError, match=r"cannot read .*denied"):
-        read(taught, "denied")
-    through_s3fs, _ = watched(taught)
-    assert read(taught) and not through_s3fs
+        read(recorded, "denied")
+    through_s3fs, _ = watched(recorded)
+    assert read(recorded) and not through_s3fs
 
 
-def test_a_client_that_was_closed_is_replaced(taught):
-    filesystem = taught.filesystem
+def test_a_client_that_was_closed_is_replaced(recorded):
+    filesystem = recorded.filesystem
     sync(filesystem.loop, filesystem.s3.close)
-    assert read(taught) and read(taught)
-    through_s3fs, _ = watched(taught)
-    assert read(taught) and not through_s3fs
+    assert read(recorded) and read(recorded)
+    through_s3fs, _ = watched(recorded)
+    assert read(recorded) and not through_s3fs
+
+
+def test_a_session_class_of_the_users_own_sends_every_read(s3):
+    methods = []
+
+    class Own(AIOHTTPSession):
+        async def send(self, request):
+            methods.append(request.method)
+            return await super().send(request)
+
+    store = Store(s3, {"config_kwargs": {"http_session_cls": Own}})
+    store.write("plain", DATA)
+    assert read(store) and read(store)
+    assert methods.count("GET") == 4
