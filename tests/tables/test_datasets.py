@@ -1,8 +1,10 @@
+import gzip
 import json
 import pickle
 import subprocess
 import sys
 from datetime import date, datetime
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ import pytest
 from distindex.errors import InputError, NotFoundError, SourceChangedError
 from distindex.store.objects import Store
 from distindex.tables import SourceFile, open_dataset, read_table
+from distindex.tables.formats import FORMATS, FileFormat
 from distindex.tables.formats.parquet import ParquetReader
 from tests.tables.writing import block_of, put
 
@@ -191,6 +194,20 @@ def test_a_file_that_changes_is_noticed(root, name):
     Store(root).delete([name])
     with pytest.raises(SourceChangedError, match="removed"):
         piece.read()
+
+
+def test_a_new_format_is_one_reader_and_one_line(tmp_path, monkeypatch):
+    def read_json_lines(data, path, options):
+        return pa.Table.from_pylist([json.loads(line) for line in data.splitlines()]), {}
+
+    monkeypatch.setitem(sys.modules, "distindex.tables.formats.lines", SimpleNamespace(read=read_json_lines))
+    monkeypatch.setitem(
+        FORMATS, "jsonl", FileFormat("jsonl", "JSON lines", "lines.read", ("jsonl",), is_text=True)
+    )
+    put(tmp_path, "day=1/a.jsonl.gz", gzip.compress(b'{"x": 1}\n{"x": 2}\n'))
+    assert read_table(tmp_path).to_pydict() == {"x": [1, 2], "day": [1, 1]}
+    with pytest.raises(InputError, match=r"b\.dat is truncated, damaged or not JSON lines"):
+        read_table(put(tmp_path, "b.dat", b"x,y\n"), read_options={"format": "jsonl"})
 
 
 def test_any_row_range_of_any_format(root, monkeypatch):

@@ -12,7 +12,7 @@ from numpy.lib import format as npy
 
 from distindex import InputError
 from distindex.tables import open_dataset, read_table
-from distindex.tables.formats.binary import _read_npy_header as read_header
+from distindex.tables.formats.binary import read_npy_header
 from distindex.tables.names import parse_literal
 from tests.tables.writing import put
 
@@ -37,7 +37,7 @@ def test_it_agrees_with_numpy(version):
         for shape, order in (((), "C"), ((4,), "C"), ((2, 3), "F"), ((0, 3, 2), "C")):
             array = np.zeros(shape, dtype, order)
             handle = io.BytesIO(saved(array, version))
-            assert read_header(handle) == (shape, order == "F", array.dtype)
+            assert read_npy_header(handle) == (shape, order == "F", array.dtype)
             assert len(handle.read()) == array.nbytes
 
 
@@ -55,7 +55,7 @@ def test_a_header_from_python_2():
     text = b"{'descr': [(u'v', '<f8')], 'fortran_order': False, 'shape': (3L, 2L), }\n"
     handle = io.BytesIO(b"\x93NUMPY\x01\x00" + len(text).to_bytes(2, "little") + text)
     with pytest.warns(UserWarning, match="Python 2"):
-        assert read_header(handle) == ((3, 2), False, np.dtype([("v", "<f8")]))
+        assert read_npy_header(handle) == ((3, 2), False, np.dtype([("v", "<f8")]))
 
 
 def test_headers_are_parsed_on_many_threads_at_once():
@@ -64,7 +64,7 @@ def test_headers_are_parsed_on_many_threads_at_once():
     content = saved(np.zeros(1, dtype))
 
     def read(depth):  # The failure needs threads whose stacks differ in depth.
-        return read(depth - 1) if depth else read_header(io.BytesIO(content))[2]
+        return read(depth - 1) if depth else read_npy_header(io.BytesIO(content))[2]
 
     gc.callbacks.append(switch_threads := lambda *_: time.sleep(1e-4))
     try:

@@ -16,9 +16,8 @@ import pyarrow.compute as pc
 
 from distindex.arrays import all_match, nulls, numbers, strings, text, to_arrow, try_cast
 from distindex.errors import InputError
-from distindex.tables.formats.cells import identifiers, number_lists
+from distindex.tables.formats.cells import exact_integers, identifiers, number_lists
 from distindex.tables.formats.dialect import check_width
-from distindex.tables.formats.numerals import exact_integers
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import is_label_name, numbered_run, row_location
 from distindex.times.parsing import unambiguous_dates

@@ -110,7 +110,7 @@ class NpyReader(FileReader):
 
     def _header(self, handle: IO[bytes]) -> _NpyHeader:
         path = self.stored.path
-        shape, fortran_order, dtype = _read_npy_header(handle)
+        shape, fortran_order, dtype = read_npy_header(handle)
         if dtype.hasobject:
             raise InputError(f"{path} holds pickled Python objects, which are never loaded; save numbers")
         offset = handle.tell()
@@ -122,7 +122,7 @@ class NpyReader(FileReader):
         return _NpyHeader(shape[0], shape[1:], dtype, fortran_order, offset)
 
 
-def _read_npy_header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def read_npy_header(handle: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """Return the array's shape, whether it is in Fortran order, and its dtype. Or raise ValueError."""
     version = npy.read_magic(handle)
     if version not in ((1, 0), (2, 0), (3, 0)):

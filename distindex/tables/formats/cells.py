@@ -1,18 +1,41 @@
-"""Infer the type of each column of a text file from all of its cells, and parse them."""
+"""Infer the type of each column of a text file from all of its cells, and parse them.
+
+Numbers may be written as people write them: with either decimal mark, with thousands separators, and with a
+minus sign in front, behind or as brackets.
+"""
 
 from __future__ import annotations
+
+import re
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distindex.arrays import all_match, strings, text, try_cast
 from distindex.errors import InputError
-from distindex.tables.formats import numerals
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import fold, row_location
 from distindex.times.parsing import looks_like_date, parse_dates
 
 _NULL_STRING = pa.nulls(1, pa.string())[0]
+#: The cells, in lower case, that stand for a missing number or date.
+MISSING = frozenset(
+    {"", "-", "--", "?", ".", "–", "—", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "nat", "null", "none"}
+    | {"nil", "missing", "\\n", "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+)
+_SPACES = " \u00a0\u202f'’"
+
+
+def _number_pattern(decimal: str) -> str:
+    """Return a regular expression for a number with this decimal mark."""
+    mark, other = re.escape(decimal), "," if decimal == "." else "."
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{other}{_SPACES}][0-9]{{3}})+)"
+    size = rf"(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?"
+    return rf"^(?:[-+−]?(?:{size}|(?i:inf|infinity))|\({size}\)|{size}-)$"
+
+
+PATTERNS = {decimal: _number_pattern(decimal) for decimal in ".,"}
+_EITHER = re.compile("|".join(PATTERNS.values()))
 
 
 def type_columns(
@@ -23,7 +46,7 @@ def type_columns(
     Also return, for each column that is mostly numbers or dates but stays text, the reason.
     """
     identifying = identifying_names(options)
-    missing = strings(sorted(numerals.MISSING | {word.lower() for word in options.missing}))
+    missing = strings(sorted(MISSING | {word.lower() for word in options.missing}))
     typed: dict[str, pa.ChunkedArray] = {}
     numeric: dict[str, pa.ChunkedArray] = {}
     notes = {}
@@ -59,7 +82,7 @@ def _parse_non_numeric(
     if first.startswith("[") and all_match(cells, r"(?s)^\[.*\]$"):
         inside = pc.utf8_trim(cells, "[] \n")
         return number_lists(pc.split_pattern_regex(inside, r"\s*,\s*|\s+"))
-    if options.date_format or not numerals.looks_like_number(first):
+    if options.date_format or not looks_like_number(first):
         return parse_dates(cells, first, options.date_format, where)
     return None
 
@@ -71,10 +94,10 @@ def _parse_numeric(
 
     A column such as ``1,234`` that fits either decimal mark takes the mark that the other columns prove.
     """
-    plain = {name: None if decimal == "," else numerals.plain_numbers(c) for name, c in columns.items()}
+    plain = {name: None if decimal == "," else plain_numbers(c) for name, c in columns.items()}
     marks = decimal or ".,"
     parses = {
-        name: {mark: found for mark in marks if (found := numerals.written_numbers(cells, mark)) is not None}
+        name: {mark: found for mark in marks if (found := written_numbers(cells, mark)) is not None}
         for name, cells in columns.items()
         if plain[name] is None
     }
@@ -82,7 +105,7 @@ def _parse_numeric(
         return plain
     for name, found in plain.items():
         if found is not None:
-            other = None if decimal else numerals.written_numbers(columns[name], ",")
+            other = None if decimal else written_numbers(columns[name], ",")
             parses[name] = {".": found} if other is None else {".": found, ",": other}
     evidence = {mark for found in parses.values() if len(found) == 1 for mark in found}
     parsed = {}
@@ -113,9 +136,9 @@ def _why_text(cells: pa.ChunkedArray, path: str) -> str | None:
             else f"has {odd!r:.60}, which is not a date"
         )
         return f"{path} {cause}"
-    if 2 * sum(map(numerals.looks_like_number, sample)) < len(sample):
+    if 2 * sum(map(looks_like_number, sample)) < len(sample):
         return None
-    fits = [pc.match_substring_regex(cells, pattern) for pattern in numerals.PATTERNS.values()]
+    fits = [pc.match_substring_regex(cells, pattern) for pattern in PATTERNS.values()]
     best = max(fits, key=lambda fit: pc.sum(fit).as_py())
     if pc.sum(best).as_py() == count:
         return None
@@ -134,7 +157,7 @@ def identifying_names(options: ReadOptions) -> set[str]:
 def identifiers(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """Return integers if that alters no cell, else the text. Only an empty cell is missing."""
     cells = _blank_as_null(cells)
-    integers = numerals.exact_integers(cells)
+    integers = exact_integers(cells)
     return cells if integers is None else integers
 
 
@@ -142,7 +165,7 @@ def number_lists(lists: pa.ChunkedArray) -> pa.ChunkedArray | None:
     """Convert lists of text to lists of float64; None if an item is not a number."""
     whole = lists.combine_chunks()
     items = pa.chunked_array([pc.utf8_trim_whitespace(whole.values)])
-    items = pc.if_else(pc.is_in(pc.utf8_lower(items), strings(sorted(numerals.MISSING))), _NULL_STRING, items)
+    items = pc.if_else(pc.is_in(pc.utf8_lower(items), strings(sorted(MISSING))), _NULL_STRING, items)
     values = try_cast(items, pa.float64())
     if values is None:
         return None
@@ -159,3 +182,30 @@ def _first_present(cells: pa.ChunkedArray) -> str | None:
     if cells.null_count == len(cells):
         return None
     return str(cells[0].as_py() or cells.drop_null()[0].as_py())
+
+
+def looks_like_number(cell: str) -> bool:
+    return _EITHER.match(cell) is not None
+
+
+def exact_integers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """Return the cells as integers if writing those out gives the same cells."""
+    integers = try_cast(cells, pa.int64())
+    return integers if integers is not None and integers.cast(pa.string()).equals(cells) else None
+
+
+def plain_numbers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """Parse numbers as programs write them. Zero-padded or huge integers are codes, and give None."""
+    floats = try_cast(cells, pa.float64())
+    if floats is None or not all(all_match(part, r"^[-+]?[0-9]+$") for part in (cells.slice(0, 16), cells)):
+        return floats
+    return exact_integers(pc.replace_substring_regex(cells, r"^\+|^-(0)$", r"\1"))
+
+
+def written_numbers(cells: pa.ChunkedArray, decimal: str) -> pa.ChunkedArray | None:
+    """Parse numbers with this decimal mark, thousands separators and any way to write a minus."""
+    if not (all_match(cells.slice(0, 16), PATTERNS[decimal]) and all_match(cells, PATTERNS[decimal])):
+        return None
+    cells = pc.replace_substring_regex(cells, f"[{',' if decimal == '.' else '.'}{_SPACES}]", "")
+    cells = pc.replace_substring_regex(cells, r"^\((.*)\)$|^(.*)-$|^−(.*)$", r"-\1\2\3")
+    return plain_numbers(pc.replace_substring(cells, ",", "."))

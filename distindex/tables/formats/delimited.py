@@ -22,9 +22,14 @@ import pyarrow.csv
 from distindex.arrays import text, to_arrow
 from distindex.errors import InputError
 from distindex.tables.formats.archives import is_ucr, label_and_values
-from distindex.tables.formats.cells import identifying_names, type_columns
+from distindex.tables.formats.cells import (
+    MISSING,
+    exact_integers,
+    identifying_names,
+    looks_like_number,
+    type_columns,
+)
 from distindex.tables.formats.dialect import Dialect, check_width, detect_dialect, uneven_advice
-from distindex.tables.formats.numerals import MISSING, exact_integers, looks_like_number
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import INDEX, PANDAS_INDEX, fold, positional
 from distindex.times.parsing import looks_like_date, period_start

@@ -20,7 +20,7 @@ from itertools import groupby, islice, pairwise
 
 from distindex.errors import InputError, LimitError
 from distindex.limits import MAX_LENGTH
-from distindex.tables.formats.numerals import MISSING, looks_like_number
+from distindex.tables.formats.cells import MISSING, looks_like_number
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import INDEX
 from distindex.times.parsing import looks_like_date

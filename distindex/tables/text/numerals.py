@@ -1,6 +1,6 @@
 # forwarder to distindex.tables.formats.numerals
 # shared
 # ruff: noqa
-from distindex.tables.formats.numerals import MISSING
+from distindex.tables.formats.cells import MISSING
 from distindex.tables.formats.numerals import try_cast
-from distindex.tables.formats.numerals import written_numbers
+from distindex.tables.formats.cells import written_numbers
