@@ -65,7 +65,7 @@ def _record_request(request: Any, request_signer: Any, **_: Any) -> None:
         template.signer = request_signer
 
 
-class RecordingSession(AIOHTTPSession):  # type: ignore[misc]
+class RecordingSession(AIOHTTPSession):
     """aiobotocore's usual HTTP session, which also enters itself in a template that is being recorded."""
 
     async def send(self, request: Any) -> Any:
