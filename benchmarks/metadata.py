@@ -27,8 +27,9 @@ from distindex.index.format.manifest import Manifest
 from distindex.index.format.tops import ROW
 from distindex.index.ingest.inputs import source_inputs
 from distindex.index.ingest.plan import plan
-from distindex.index.protocol.messages import Question
-from distindex.search.metric import Euclidean
+from distindex.index.scanners.dstree import DSTreeScanner
+from distindex.index.scanners.scanner import QueryBatch
+from distindex.search.measure import Euclidean
 from distindex.store.objects import Store
 from distindex.tables import SourceFile
 from tests.store.seaweed import seaweedfs
@@ -87,14 +88,15 @@ def large_version(folder: Path) -> Manifest:
 
 def report_opening(uri: str, options: dict[str, str]) -> None:
     """In a process of its own: seconds and megabytes to open, and then to bound every shard for a query."""
-    question = Question(Euclidean(True).prepare(datasets.synthetic("walks", 1)), Euclidean(True), None)
+    measure = Euclidean(normalize=True)
+    batch = QueryBatch(measure.prepare(datasets.synthetic("walks", 1)), measure, DSTreeScanner(), None)
     small = distindex.open(f"{uri.rpartition('/')[0]}/first", storage_options=options, engine="local")
-    small._holding.overview.everything.bounds(question, 10)  # so that nothing is left to import
+    batch.bounds(small._session.snapshot.all_shards, 10)  # so that nothing is left to import
     before = private_megabytes()
     start = time.perf_counter()
     index = distindex.open(uri, storage_options=options, engine="local")
     found = [time.perf_counter() - start, private_megabytes() - before]
-    index._holding.overview.everything.bounds(question, 10)
+    batch.bounds(index._session.snapshot.all_shards, 10)
     print(json.dumps([*found, time.perf_counter() - start, private_megabytes() - before]))
 
 

@@ -22,16 +22,15 @@ from distindex.errors import (
 )
 
 if TYPE_CHECKING:
-    from distindex import patterns, sources
-    from distindex.index.changes.reports import Appended, Compacted, Deleted, Erased
+    pass
     from distindex.index.handle import Index
-    from distindex.index.ingest.reports import Refreshed, Repaired
-    from distindex.index.mining.joining import SelfJoined
     from distindex.index.mining.results import Discords, Motifs, SelfJoin
+    from distindex.index.mining.self_join import SelfJoined
     from distindex.index.opening import build, open, vacuum
-    from distindex.index.query.cost import Stats
+    from distindex.index.query.coordinator import Stats
     from distindex.index.query.distribution import Count, Histogram, Quantile
     from distindex.index.query.neighbors import Neighbors
+    from distindex.index.reports import Appended, Compacted, Deleted, Erased, Refreshed, Repaired
     from distindex.index.routines.batch_knn import Batched, batch_knn
     from distindex.index.upkeep.history import History
     from distindex.index.upkeep.vacuum import Vacuumed
@@ -103,8 +102,8 @@ _HOMES = {
     "Discords": "index.mining.results",
     "Motifs": "index.mining.results",
     "SelfJoin": "index.mining.results",
-    "SelfJoined": "index.mining.joining",
-    "Stats": "index.query.cost",
+    "SelfJoined": "index.mining.self_join",
+    "Stats": "index.query.coordinator",
     "Count": "index.query.distribution",
     "Histogram": "index.query.distribution",
     "Quantile": "index.query.distribution",

@@ -1,43 +1,66 @@
-"""An open index, and the searches that it answers."""
+"""`Index`: an open index, with every call that searches, mines, changes or looks after it.
+
+All but searching is imported late, so that a search starts sooner.
+"""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from datetime import timedelta
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 
 import pyarrow as pa
 
 from distindex.display import counted, html_table
 from distindex.errors import InputError
-from distindex.index.ingest.losses import left_out
-from distindex.index.mined import Mined
-from distindex.index.protocol.hits import Hits
-from distindex.index.query.arguments import checked_exclusion, checked_metric, checked_wanted
-from distindex.index.query.chunks import Chunk, Request, in_chunks
-from distindex.index.query.cost import Cost
-from distindex.index.query.details import details
+from distindex.index.format.catalog import Catalog
+from distindex.index.format.entries import IndexSettings
+from distindex.index.format.manifest import Manifest
+from distindex.index.hits import Hits
+from distindex.index.query.coordinator import Coordinator, Request
 from distindex.index.query.distribution import METHODS, Count, Histogram, count, histogram
-from distindex.index.query.export import write_parquet
-from distindex.index.query.knn_apart import nearest_apart
-from distindex.index.query.lookup import stored_series, stored_subject
+from distindex.index.query.exclusion import nearest_apart, trivial_matches
+from distindex.index.query.knn import KnnOptions, in_batches, nearest
+from distindex.index.query.lookup import stored_query, stored_series
 from distindex.index.query.neighbors import Neighbors, unranked_table
-from distindex.index.query.reading import RawQueries, checked_queries, raw_queries
-from distindex.index.query.similar import itself
-from distindex.index.query.snapshot import Snapshot
-from distindex.index.query.within import within, within_batches
-from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, whole_number
+from distindex.index.query.queries import (
+    RawQueries,
+    checked_exclusion,
+    checked_measure,
+    checked_queries,
+    raw_queries,
+)
+from distindex.index.query.ranges import within, within_batches, write_parquet
+from distindex.index.reports import (
+    Appended,
+    Compacted,
+    Deleted,
+    Erased,
+    Refreshed,
+    Repaired,
+    details,
+    left_out,
+)
+from distindex.index.session import Reference, Session
+from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, one_of, whole_number
+from distindex.search.measure import Measure, Queries
 from distindex.store.objects import Store
 
+if TYPE_CHECKING:
+    from distindex.index.mining.plan import MiningPlan
+    from distindex.index.mining.results import Discords, Motifs, SelfJoin
+    from distindex.index.mining.self_join import SelfJoined
+    from distindex.index.upkeep.history import History
+    from distindex.index.upkeep.vacuum import Vacuumed
+    from distindex.index.upkeep.verification import Verified
 
-def _neighbors(
-    request: Request, asked: RawQueries, hits: Hits, exact: bool, k: int | None = None
-) -> Neighbors:
-    return Neighbors(hits, asked, request.snapshot, request.cost, exact, k, request.metric.radius)
+T = TypeVar("T")
 
 
-class Index(Mined):
+class Index:
     """A snapshot of one version of an index. Get one from `distindex.build` or `distindex.open`.
 
     Threads may share it. Closing it, or leaving its ``with`` block, frees its workers.
@@ -48,9 +71,58 @@ class Index(Mined):
     ``[("site", "=", "oslo")]``, or text such as ``"site = oslo and day >= 3"``.
     """
 
+    def __init__(self, held: Session | Reference, remove: Callable[[], object] | None = None):
+        self._held = held
+        self._remove = remove  # a temporary index's folder; a copy does not get this
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        held = self._held
+        return type(self), (held if isinstance(held, Reference) else held.reference(),)
+
     @property
-    def _snapshot(self) -> Snapshot:
-        return self._holding.snapshot()
+    def _session(self) -> Session:
+        # Not while unpickling: an error there would kill a pool's process, and not reach the caller.
+        if isinstance(self._held, Reference):
+            self._held = Session.of(self._held)
+        elif self._held.is_inherited:
+            self._held = self._held.for_child()
+        return self._held
+
+    @property
+    def _manifest(self) -> Manifest:
+        return self._session.snapshot.manifest
+
+    @property
+    def _catalog(self) -> Catalog:
+        return self._session.catalog
+
+    def close(self) -> None:
+        """Free the workers, and remove the index if it is temporary. Results keep their tables."""
+        if isinstance(self._held, Session):
+            self._session.close()
+        if self._remove is not None:
+            self._remove()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def uri(self) -> str:
+        """Where the index lies."""
+        return self._catalog.store.uri
+
+    @property
+    def version(self) -> int:
+        """The version that is open. `reload` moves to the latest."""
+        return self._manifest.version
+
+    @property
+    def source(self) -> str | list[str] | None:
+        """Where a refresh reads from; None if the index was built from data in memory."""
+        return self._manifest.source.location
 
     def __len__(self) -> int:
         return self._manifest.count
@@ -111,23 +183,29 @@ class Index(Mined):
         )
         return asked if with_ids else asked.values
 
-    def _request(
-        self, queries: Any, where: Any, warp: Any = None, snapshot: Snapshot | None = None
-    ) -> tuple[Request, RawQueries]:
-        holding = self._holding
-        snapshot = snapshot or holding.snapshot()  # read once, since another thread may move to a new version
-        asked = raw_queries(queries, snapshot.manifest, storage_options=holding.catalog.store.options)
-        length = asked.values.shape[-1]
-        metric = checked_metric(snapshot.settings, warp, length)
-        snapshot = snapshot.reaching(length)
-        scope = snapshot.scopes.of(where)
-        return Request(snapshot, scope, metric, asked.values, Cost(), holding.progress), asked
+    # Searching
 
-    def _one_query(self, query: Any, where: Any) -> Chunk:
-        request, _ = self._request(query, where)
-        if len(request.queries) != 1:
-            raise InputError(f"this takes one query, not {len(request.queries)}")
-        return request.whole()
+    def _measure(self, settings: IndexSettings, length: int, warp: Any) -> Measure:
+        """Return what "alike" means for a call. Every search, count and mining call asks here."""
+        return checked_measure(settings, warp, length)
+
+    def _request(
+        self, queries: Any, where: Any, warp: Any, coordinator: Coordinator | None = None
+    ) -> tuple[Request, RawQueries]:
+        session = self._session
+        coordinator = (
+            coordinator or session.coordinator()
+        )  # once, as another thread may move to a new version
+        asked = raw_queries(queries, coordinator.manifest, storage_options=session.catalog.store.options)
+        length = asked.values.shape[-1]
+        measure = self._measure(coordinator.settings, length, warp)
+        return Request.of(coordinator, where, measure, length, session.progress), asked
+
+    def _one_query(self, query: Any, where: Any, warp: Any) -> tuple[Request, Queries]:
+        request, (raw, _) = self._request(query, where, warp)
+        if len(raw) != 1:
+            raise InputError(f"this takes one query, not {len(raw)}")
+        return request, request.measure.prepare(raw)
 
     def knn(
         self,
@@ -166,10 +244,14 @@ class Index(Mined):
         >>> index.knn(query, k=5, where=[("site", "=", "oslo")]).to_pandas()  # doctest: +SKIP
         """
         request, asked = self._request(queries, where, warp)
-        wanted = checked_wanted(request, k, epsilon, max_leaves)
-        apart = checked_exclusion(request.snapshot.settings, exclusion, default=request.length // 4)
-        hits = in_chunks(request, partial(nearest_apart, wanted=wanted, exclusion=apart), wanted.k)
-        return _neighbors(request, asked, hits, wanted.is_exact, int(k))
+        raw = asked.values
+        options = KnnOptions.of(request, raw, k, epsilon, max_leaves)
+        apart = checked_exclusion(request.coordinator.settings, exclusion, default=raw.shape[-1] // 4)
+        search = partial(nearest, options=options)
+        if apart:
+            search = partial(nearest_apart, options=options, exclusion=apart)
+        hits = in_batches(request, raw, search, options.k)
+        return Neighbors(hits, asked, request, options.is_exact, int(k))
 
     def similar(
         self,
@@ -192,14 +274,16 @@ class Index(Mined):
         --------
         >>> index.similar("pump-7", k=5, warp=0.05)  # doctest: +SKIP
         """
-        snapshot = self._snapshot
-        subject = stored_subject(snapshot, id, id_where, start, length)
-        queries = checked_queries(subject.values[None], snapshot.settings)
-        request, asked = self._request(queries, where, warp, snapshot)
-        wanted = checked_wanted(request, k, epsilon=0.0, max_leaves=None)
-        apart = checked_exclusion(request.snapshot.settings, exclusion, default=request.length // 4)
-        hits = nearest_apart(request.whole(), wanted, apart, itself(snapshot, subject, apart))
-        return _neighbors(request, asked, hits, True, int(k))
+        coordinator = self._session.coordinator()
+        stored = stored_query(coordinator, id, id_where, start, length)
+        queries = checked_queries(stored.values[None], coordinator.settings)
+        request, asked = self._request(queries, where, warp, coordinator)
+        raw = asked.values
+        options = KnnOptions.of(request, raw, k, epsilon=0.0, max_leaves=None)
+        apart = checked_exclusion(coordinator.settings, exclusion, default=raw.shape[-1] // 4)
+        trivial = trivial_matches(coordinator, stored, apart)
+        hits = nearest_apart(request, request.measure.prepare(raw), options, apart, trivial)
+        return Neighbors(hits, asked, request, True, int(k))
 
     def within(
         self,
@@ -221,9 +305,11 @@ class Index(Mined):
         >>> index.within(query, index.histogram(query).quantile(0.001).estimate)  # doctest: +SKIP
         """
         request, asked = self._request(queries, where, warp)
-        apart = checked_exclusion(request.snapshot.settings, exclusion, default=0)
-        hits = within(request, non_negative("radius", radius), apart, whole_number("limit", limit, 1))
-        return _neighbors(request, asked, hits, exact=True)
+        apart = checked_exclusion(request.coordinator.settings, exclusion, default=0)
+        hits = within(
+            request, asked.values, non_negative("radius", radius), apart, whole_number("limit", limit, 1)
+        )
+        return Neighbors(hits, asked, request, exact=True)
 
     def within_batches(
         self, queries: Any, radius: float, *, where: Any = None, warp: int | float | None = None
@@ -233,8 +319,8 @@ class Index(Mined):
         `queries`, `radius`, `where` and `warp` are as for `within`.
         """
         request, asked = self._request(queries, where, warp)
-        batches = within_batches(request, non_negative("radius", radius))
-        return (unranked_table(hits, asked, request.snapshot.settings) for hits in batches)
+        batches = within_batches(request, asked.values, non_negative("radius", radius))
+        return (unranked_table(hits, asked, request.coordinator.settings) for hits in batches)
 
     def write_within(
         self,
@@ -254,20 +340,36 @@ class Index(Mined):
         tables = self.within_batches(asked, radius, where=where, warp=warp)
         return write_parquet(tables, schema, Store(output, self._catalog.store.options))
 
-    def count(self, query: Any, radius: float, *, where: Any = None, exact: bool = False) -> Count:
+    def count(
+        self,
+        query: Any,
+        radius: float,
+        *,
+        where: Any = None,
+        exact: bool = False,
+        warp: int | float | None = None,
+    ) -> Count:
         """Guaranteed bounds on how many series that pass `where` are at most `radius` from a query.
 
-        No raw series is read, unless `exact`, which reads those that the bounds leave undecided.
+        No raw series is read, unless `exact`, which reads those that the bounds leave undecided. `warp` is as
+        for `knn`.
 
         Examples
         --------
         >>> index.count(query, 4.0)  # doctest: +SKIP
         Count(lower=1180, estimate=1262, upper=1349)
         """
-        return count(self._one_query(query, where), non_negative("radius", radius), bool(exact))
+        return count(*self._one_query(query, where, warp), non_negative("radius", radius), bool(exact))
 
     def histogram(
-        self, query: Any, bins: Any = 50, *, where: Any = None, method: str = "codes", level: float = 1.0
+        self,
+        query: Any,
+        bins: Any = 50,
+        *,
+        where: Any = None,
+        method: str = "codes",
+        level: float = 1.0,
+        warp: int | float | None = None,
     ) -> Histogram:
         """The distribution of distances from a query, with guaranteed bounds for every bin.
 
@@ -284,15 +386,17 @@ class Index(Mined):
             "exact" reads those whose interval crosses an edge.
         level : float
             For "tree": the share of the tree's height at which it is cut.
+        warp : int or float, optional
+            As for `knn`. The tree has no bounds under warping, so "tree" is then the same as "codes".
 
         Examples
         --------
         >>> index.histogram(query).quantile(0.001)  # doctest: +SKIP
         Quantile(lower=5.81, estimate=5.93, upper=6.06)
         """
-        method = one_of("method", method, tuple(METHODS))
+        method = one_of("method", method, METHODS)
         level = non_negative("level", level, 1)
-        return histogram(self._one_query(query, where), bins, method, level)
+        return histogram(*self._one_query(query, where, warp), bins, method, level)
 
     def get(self, ids: Any, *, where: Any = None, start: Any = None, length: int | None = None) -> Any:
         """Series in their original units: a vector for one id, and a matrix for a list of ids.
@@ -308,4 +412,307 @@ class Index(Mined):
         --------
         >>> index.knn(index.get("pump-7", where="day = 2026-03-01"))  # doctest: +SKIP
         """
-        return stored_series(self._snapshot, ids, where, start, length)
+        return stored_series(self._session.coordinator(), ids, where, start, length)
+
+    # Mining
+
+    def _mining_plan(
+        self, k: int, where: Any, among: Any, exclusion: Any, length: Any, skip_flat: Any, warp: Any
+    ) -> MiningPlan:
+        from distindex.index.mining.plan import MiningPlan
+
+        measure = partial(self._measure, warp=warp)
+        return MiningPlan(self._session, k, where, among, exclusion, length, skip_flat, measure)
+
+    @overload
+    def self_join(self, k: int = 1, *, output: None = None, **options: Any) -> SelfJoin: ...
+    @overload
+    def self_join(self, k: int = 1, *, output: str | os.PathLike[str], **options: Any) -> SelfJoined: ...
+    def self_join(  # type: ignore[misc]
+        self,
+        k: int = 1,
+        *,
+        where: Any = None,
+        among: Any = None,
+        exclusion: int | None = None,
+        length: int | None = None,
+        skip_flat: bool | float = False,
+        warp: int | float | None = None,
+        output: str | os.PathLike[str] | None = None,
+        mode: str = "resume",
+    ) -> SelfJoin | SelfJoined:
+        """The k nearest neighbours of every series or window, exactly. With k = 1, the matrix profile.
+
+        A subject is never its own neighbour. One that has no neighbour has no row.
+
+        Parameters
+        ----------
+        k : int
+            How many for each subject.
+        where, among : optional
+            Filters for the subjects, and for their possible neighbours. Both default to everything.
+        exclusion : int, optional
+            For windows: those of a subject's own signal that start within this many points of it are no
+            neighbours. By default a quarter of the length.
+        length : int, optional
+            For windows: their points, if not the index's. An index with ``window="any"`` needs it.
+        skip_flat : bool or float
+            Leave out the subjects that are constant, or whose values span no more than this.
+        warp : int or float, optional
+            As for `knn`. Each window then takes a search of its own, which is far slower than the diagonals.
+        output : path or URI, optional
+            A folder to write Parquet parts to, for a result of any size. ``_SUCCESS`` appears once all are
+            written, and a run that was stopped goes on from its finished parts.
+        mode : {"resume", "overwrite"}
+            What to do with another run's results in `output`: refuse, or replace them.
+
+        Examples
+        --------
+        >>> index.self_join(k=10, output="s3://lake/neighbours/")  # doctest: +SKIP
+        SelfJoined(version=7, subjects=1000000, written=244, reused=0)
+        """
+        from distindex.index.mining.self_join import join_in_memory, join_to_folder
+
+        k = whole_number("k", k, 1, MAX_K)
+        one_of("mode", mode, ("resume", "overwrite"))
+        plan = self._mining_plan(k, where, among, exclusion, length, skip_flat, warp)
+        if output is None:
+            return join_in_memory(plan, k)
+        return join_to_folder(plan, k, Store(output, self._catalog.store.options), mode == "overwrite")
+
+    def motifs(
+        self,
+        k: int = 10,
+        *,
+        where: Any = None,
+        among: Any = None,
+        exclusion: int | None = None,
+        length: int | None = None,
+        skip_flat: bool | float = False,
+        warp: int | float | None = None,
+    ) -> Motifs:
+        """The k most alike pairs, exactly; fewer if there are not k.
+
+        These are the rows of ``self_join(1)`` by rising distance. A row is passed over if either member is
+        within `exclusion` of a member of an earlier motif. `where`, `among`, `length`, `skip_flat` and
+        `warp` are as for `self_join`.
+
+        Examples
+        --------
+        >>> index.motifs(5, skip_flat=True).to_pandas()  # doctest: +SKIP
+        """
+        from distindex.index.mining.motifs import motifs
+
+        k = whole_number("k", k, 1, MAX_K)
+        return motifs(self._mining_plan(1, where, among, exclusion, length, skip_flat, warp), k)
+
+    def discords(
+        self,
+        k: int = 10,
+        *,
+        where: Any = None,
+        among: Any = None,
+        exclusion: int | None = None,
+        length: int | None = None,
+        skip_flat: bool | float = False,
+        warp: int | float | None = None,
+    ) -> Discords:
+        """The k series or windows that are farthest from their nearest neighbours, exactly.
+
+        These are the rows of ``self_join(1)`` by falling distance. A row is passed over if its subject is
+        within `exclusion` of an earlier discord. `where`, `among`, `length`, `skip_flat` and `warp` are
+        as for `self_join`.
+
+        Examples
+        --------
+        >>> index.discords(3, where="day = 2026-03-09", among="day < 2026-03-09")  # doctest: +SKIP
+        """
+        from distindex.index.mining.discords import discords
+
+        k = whole_number("k", k, 1, MAX_K)
+        return discords(self._mining_plan(1, where, among, exclusion, length, skip_flat, warp), k)
+
+    # Changing and upkeep
+
+    def _moved(self, manifest: Manifest, report: T) -> T:
+        self._session.move_to(manifest)
+        return report
+
+    def refresh(
+        self, source: Any = None, *, on_bad: str | None = None, max_skipped: int | float | str | None = None
+    ) -> Refreshed:
+        """Rebuild the shards whose source files were added, changed or removed, and move to the new version.
+
+        With no change, nothing is built or committed. Several refreshes may run at once.
+
+        Parameters
+        ----------
+        source : path, glob, URI, list of those, Delta or Iceberg table or Arrow dataset, optional
+            Where the source is from now on. The shards of files that are the same there are reused.
+        on_bad : {"error", "skip"}, optional
+            For this refresh alone; by default as the index was built. "skip" leaves out bad rows, and sets
+            aside files that cannot be read, which the next refresh tries again.
+        max_skipped : int, float or str, optional
+            Commit nothing if more would be skipped of the new and changed files: a number of rows, or a
+            share such as ``0.01`` or ``"1%"``.
+
+        Examples
+        --------
+        >>> index.refresh(on_bad="skip", max_skipped=0.01)  # doctest: +SKIP
+        Refreshed(version=8, built=1, reused=99, dropped=0, skipped=0)
+        """
+        return self._moved(*self._session.builder.refresh(source, on_bad, max_skipped))
+
+    def rebuild(self, **changed_options: Any) -> Refreshed:
+        """Build every shard again under the stored settings, and move to the new version.
+
+        `changed_options` are those of `build` that say how to read and index the source; the others stay.
+        Series that have no source are built from the index's own copy.
+
+        Examples
+        --------
+        >>> index.rebuild(shard_size=100_000)  # doctest: +SKIP
+        Refreshed(version=9, built=12, reused=0, dropped=100, skipped=0)
+        """
+        return self._moved(*self._session.builder.rebuild(changed_options))
+
+    def repair(self, *, since: int | None = None) -> Repaired:
+        """Verify the latest version, build its damaged shards again, and move to the result.
+
+        With nothing damaged, nothing is committed. `since` is as for `verify`.
+
+        Examples
+        --------
+        >>> index.repair()  # doctest: +SKIP
+        Repaired(version=10, repaired=1)
+        """
+        from distindex.index.upkeep.verification import find_damage
+
+        session = self._session
+        since = None if since is None else whole_number("since", since, 1)
+        _, damage = find_damage(
+            session.catalog, session.catalog.latest(), session.engine, since, session.progress
+        )
+        return self._moved(*session.builder.repair(set(damage)))
+
+    def append(
+        self, data: Any, *, key: str | None = None, read_options: Mapping[str, Any] | None = None
+    ) -> Appended:
+        """Add series that are not in the source, in one commit, and move to the new version.
+
+        They outlive refreshes and rebuilds. If the index names series by position, theirs go on counting.
+
+        Parameters
+        ----------
+        data
+            Anything that `build` takes, with the columns that the index reads.
+        key : str, optional
+            Names this append. If one of the last thousand had the same key, nothing is added, so a job that
+            may be run twice is safe.
+        read_options : mapping, optional
+            For text files; by default those of the build.
+
+        Examples
+        --------
+        >>> index.append(frame, key="2026-03-01")  # doctest: +SKIP
+        Appended(version=9, added=1000, skipped=0)
+        """
+        from distindex.index.changes.appending import append
+
+        return self._moved(*append(self._session.builder.committer(), data, key, read_options))
+
+    def delete(self, where: Any) -> Deleted:
+        """Take the series that pass `where` out of every answer, and move to the new version.
+
+        Their values stay in the shards until `compact` or `erase`, and older versions still show them. A
+        series of the source stays deleted until its file changes.
+
+        Examples
+        --------
+        >>> index.delete("id in (7, 8)")  # doctest: +SKIP
+        Deleted(version=10, deleted=2)
+        """
+        from distindex.index.changes.deleting import delete
+
+        return self._moved(*delete(self._session.builder.committer(), where))
+
+    def compact(self, *, share: float = 0.5) -> Compacted:
+        """Write again the shards of which more than `share` is deleted, and move to the new version."""
+        from distindex.index.changes.compacting import compact
+
+        return self._moved(*compact(self._session.builder.committer(), non_negative("share", share, 1)))
+
+    def erase(self, where: Any = None) -> Erased:
+        """Delete the series that pass `where`, and remove from the store all that the index no longer shows.
+
+        Every older version expires. Afterwards no object of the index holds the id or the values of a series
+        that was deleted, now or before, or that a refresh dropped.
+
+        Examples
+        --------
+        >>> index.erase("id = patient-7")  # doctest: +SKIP
+        Erased(version=13, deleted=1, objects=41)
+        """
+        from distindex.index.changes.compacting import erase
+
+        return self._moved(*erase(self._session.builder.committer(), where))
+
+    def reload(self) -> int:
+        """Move to the latest version, and return its number. Nothing is written, and warm shards stay warm.
+
+        Examples
+        --------
+        >>> index.reload()  # doctest: +SKIP
+        9
+        """
+        if isinstance(self._held, Reference):  # whose own version may have been vacuumed by now
+            self._held = replace(self._held, version=Catalog(self._held.store).versions()[-1])
+        elif self._catalog.log.latest() != self.version:
+            self._session.move_to(self._catalog.latest(like=self._manifest))
+        return self.version
+
+    def history(self) -> History:
+        """Every version of the index, oldest first."""
+        from distindex.index.upkeep.history import history
+
+        return history(self._catalog)
+
+    def restore(self, version: int) -> int:
+        """Commit an earlier version's content as a new version, move to it, and return its number."""
+        from distindex.index.upkeep.history import restore
+
+        manifest = restore(self._catalog, whole_number("version", version, 1))
+        self._session.move_to(manifest)
+        return manifest.version
+
+    def verify(self, *, since: int | None = None) -> Verified:
+        """Read every object and test every shard's bounds; raise CorruptError, naming what is damaged.
+
+        With `since`, the shards that this earlier version already had are passed over.
+        """
+        from distindex.index.upkeep.verification import verify
+
+        since = None if since is None else whole_number("since", since, 1)
+        return verify(self._catalog, self._manifest, self._session.engine, since, self._session.progress)
+
+    def vacuum(
+        self,
+        *,
+        retain: str | timedelta = timedelta(days=7),
+        grace: str | timedelta = timedelta(days=1),
+        dry_run: bool = True,
+    ) -> Vacuumed:
+        """Delete what no retained version needs. By default, only say what would go.
+
+        Parameters
+        ----------
+        retain : str or timedelta
+            Keep every version that was the latest at some time this recent. The latest always stays.
+        grace : str or timedelta
+            Keep uncommitted shards this recent, which a running writer may still want.
+        dry_run : bool
+            False really deletes.
+        """
+        from distindex.index.upkeep.vacuum import vacuum
+
+        return vacuum(self._catalog, retain, grace, bool(dry_run))

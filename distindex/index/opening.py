@@ -1,21 +1,33 @@
-"""`build` and `open`."""
+"""Where an index comes from: `build` and `open`, and the folder of one that is given no URI."""
+
+from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distindex.engine import Engine, get_engine
+from distindex.engine import Call, Engine, get_engine
+from distindex.errors import InputError, StoreError
 from distindex.index.format.catalog import Catalog
 from distindex.index.handle import Index
-from distindex.index.holding import Holding
-from distindex.index.upkeep import vacuum as vacuuming
-from distindex.index.upkeep.vacuum import Vacuumed
-from distindex.index.worker.service import Room
+from distindex.index.session import Session
+from distindex.index.shards.cache import CacheLimits
+from distindex.index.snapshot import Snapshot
 from distindex.limits import one_of
 from distindex.store.objects import Store
+
+if TYPE_CHECKING:
+    from distindex.index.upkeep.vacuum import Vacuumed
+
+#: More than any cluster has, so that a group has a worker on every node.
+_EVERY_NODE = 1 << 20
 
 
 def build(
@@ -126,12 +138,11 @@ def build(
     """
     # Here, so that a program that only searches starts sooner.
     from distindex.index.ingest.building import MODES, Builder
-    from distindex.index.ingest.recipe import Recipe
-    from distindex.index.temporary import engine_that_sees, temporary_catalog
-    from distindex.tables.inferring.channel_roles import is_set
+    from distindex.index.ingest.options import BuildOptions
+    from distindex.tables.inference.roles import wants_channels
 
     one_of("mode", mode, MODES)
-    recipe = Recipe(
+    recipe = BuildOptions(
         layout=layout,
         values=values,
         id=id,
@@ -153,19 +164,19 @@ def build(
         transform=transform,
         read_options=read_options,
     )
-    if isinstance(data, np.ndarray) and data.ndim == 2 and layout is None and is_set(channels):
+    if isinstance(data, np.ndarray) and data.ndim == 2 and layout is None and wants_channels(channels):
         data = data[None]  # one series, as a vector is without channels
-    room = Room.of(cache_dir, cache_size, memory)
+    limits = CacheLimits.of(cache_dir, cache_size, memory)
 
-    def built(catalog: Catalog, runner: Engine) -> Holding:
+    def built(catalog: Catalog, runner: Engine) -> Session:
         manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
-        return Holding(catalog, manifest, runner, room, progress)
+        return Session(catalog, Snapshot(manifest), runner, limits, progress)
 
     if uri is not None:
         return Index(built(Catalog(Store(uri, storage_options)), get_engine(engine)))
-    catalog, remove = temporary_catalog(storage_options)
+    catalog, remove = _temporary_catalog(storage_options)
     try:
-        return Index(built(catalog, engine_that_sees(catalog.store.root, engine)), remove)
+        return Index(built(catalog, _engine_that_sees(catalog.store.root, engine)), remove)
     except BaseException:
         remove()  # at once, since a notebook keeps the last traceback, and with it the catalog
         raise
@@ -210,8 +221,8 @@ def open(
     >>> with open("s3://lake/ecg.index") as index:  # doctest: +SKIP
     ...     index.knn(query, k=10).to_pandas()
     """
-    room = Room.of(cache_dir, cache_size, memory)
-    return Index(Holding.opening(Store(uri, storage_options), version, engine, room, progress))
+    limits = CacheLimits.of(cache_dir, cache_size, memory)
+    return Index(Session.open(Store(uri, storage_options), version, engine, limits, progress))
 
 
 def vacuum(
@@ -231,4 +242,48 @@ def vacuum(
     >>> vacuum("s3://lake/ecg.index", grace=timedelta(0), dry_run=False)  # doctest: +SKIP
     Vacuumed(dry_run=False, version=0, expired=[], objects=57, bytes=1350220133)
     """
-    return vacuuming.vacuum(Catalog(Store(uri, storage_options)), retain, grace, bool(dry_run))
+    from distindex.index.upkeep.vacuum import vacuum
+
+    return vacuum(Catalog(Store(uri, storage_options)), retain, grace, bool(dry_run))
+
+
+def _remove(folder: str, maker: int) -> None:
+    if os.getpid() == maker:  # a forked child inherits the finalizer, but not the folder
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _temporary_catalog(storage_options: Mapping[str, Any] | None) -> tuple[Catalog, Callable[[], object]]:
+    """Return a catalog in a new folder, and a function that removes the folder.
+
+    The folder also goes when the process ends, or with the catalog, which the index and its results all hold.
+    """
+    try:
+        folder = tempfile.mkdtemp(prefix="distindex-index-")
+    except OSError as error:
+        raise StoreError(f"cannot make a temporary index ({error}); give a uri, or set TMPDIR") from None
+    catalog = Catalog(Store(folder, storage_options))
+    return catalog, weakref.finalize(catalog, _remove, folder, os.getpid())
+
+
+class _FolderProbe:
+    def __init__(self, cores: int):
+        pass
+
+    def sees(self, folder: str) -> bool:
+        return os.path.isdir(folder)
+
+
+def _engine_that_sees(folder: str, name: str) -> Engine:
+    """Choose threads unless Ray is named, since a cluster may gain a node that lacks this machine's disk."""
+    engine = get_engine("local" if name == "auto" else name)
+    if engine.name == "local":
+        return engine
+    with closing(engine.pool(_FolderProbe)) as pool:
+        workers = pool.group(_EVERY_NODE)
+        answers = workers.run([Call(worker, "sees", (folder,)) for worker in range(len(workers.nodes))])
+    if not all(answers):
+        raise InputError(
+            "an index with no uri is kept in a temporary folder of this machine, which Ray's nodes cannot "
+            "all see; give a uri that they share, such as s3://bucket/name, or use the local engine"
+        )
+    return engine

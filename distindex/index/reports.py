@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, cast
 
 from distindex.index.format.entries import Bundle
+from distindex.index.format.manifest import Manifest
+from distindex.tables.series.problems import MOST_REPORTED
 
 
 @dataclass(frozen=True, repr=False)
@@ -141,3 +143,41 @@ class Erased:
 def left_out(bundles: Iterable[Bundle]) -> dict[str, int]:
     """Count what was left out of these bundles, by reason, such as "bad rows"."""
     return dict(sum((Counter(bundle.left_out) for bundle in bundles), Counter()))
+
+
+def details(manifest: Manifest) -> dict[str, Any]:
+    """Return a version's settings and sizes, as `Index.info` gives them."""
+    settings = manifest.settings
+    bundles = manifest.bundles
+    shards = [shard for bundle in bundles for shard in bundle.shards]
+    joined = manifest.joined
+    snapshot = {key: value for key, value in (manifest.source.snapshot or {}).items() if key != "column_ids"}
+    dead = sum(one.series for one in manifest.deleted.values())
+    windows: dict[str, Any] = {}
+    if settings.windowed:
+        windows = {"windows" if settings.trees else "points": manifest.count, "stride": settings.stride}
+        windows["across"] = [] if joined is None else list(joined.across)
+    return {
+        "version": manifest.version,
+        "format": manifest.format,
+        "series": sum(bundle.series for bundle in bundles) - dead if joined is None else joined.signals,
+        **windows,
+        "length": settings.length if settings.trees else "any",
+        **({"channels": list(settings.layout.channels)} if settings.layout.channels else {}),
+        "normalize": settings.normalize,
+        **({"warp": True} if settings.warp else {}),
+        "layout": settings.layout.kind,
+        "columns": {field.name: str(field.type) for field in settings.layout.schema},
+        "source": manifest.source.location,
+        **({"snapshot": snapshot} if snapshot else {}),
+        "files": len(manifest.source.files),
+        "shards": len(shards),
+        "transforms": dict(Counter(shard.transform for shard in shards if shard.count)),
+        "leaves": sum(shard.leaves for shard in shards),
+        "height": max((shard.height for shard in shards), default=0),
+        "bytes": sum(stored.size for bundle in bundles for stored in bundle.objects.values()),
+        **({"deleted": sum(sum(one.counts) for one in manifest.deleted.values())} if dead else {}),
+        "set_aside": dict(manifest.source.set_aside),
+        "left_out": left_out(bundles),
+        "skipped_rows": [row for bundle in bundles for row in bundle.skipped_rows][:MOST_REPORTED],
+    }

@@ -140,7 +140,7 @@ def search_and_kill(lake, whole_node):
         if title(actor):
             actor.kill()
         found = searching.result()
-        eventually(lambda: len(index._snapshot.crew.nodes) == len(here.cluster.worker_nodes))
+        eventually(lambda: len(index._session.coordinator().workers.nodes) == len(here.cluster.worker_nodes))
         assert index.knn(QUERIES, 5).to_arrow() == found.to_arrow()
         after = actors_by_node()
     # Closing also ends the one that was moved, which `found` could otherwise still use.
@@ -162,16 +162,16 @@ def test_an_actor_or_its_node_killed_during_a_query(driver, lake, whole_node):
 def search_while_a_node_joins(lake):
     with distindex.open(f"{lake}/index") as index:
         alone = index.knn(QUERIES, 5).to_arrow()
-        nodes = len(index._snapshot.crew.nodes)
+        nodes = len(index._session.coordinator().workers.nodes)
         joined = add_node(2)
-        eventually(lambda: len(index._snapshot.crew.nodes) > nodes)
+        eventually(lambda: len(index._session.coordinator().workers.nodes) > nodes)
         together = index.knn(QUERIES, 5).to_arrow()
         batched = distindex.batch_knn(index.uri, f"{lake}/queries", f"{lake}/hits", k=5, part_size=50)
         return (
             alone,
             together,
             batched,
-            np.bincount(index._snapshot.owners),
+            np.bincount(index._session.coordinator().owners),
             len(titled("ray::ShardWorker", raylet(joined))),
         )
 

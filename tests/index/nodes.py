@@ -4,7 +4,7 @@ from distindex.engine import Node
 
 
 class Nodes:
-    """A pool and its crew. `calls` has the method of each call so far."""
+    """A pool and its group of workers. `calls` has the function of each call so far."""
 
     in_process = True
 
@@ -13,14 +13,14 @@ class Nodes:
         self.calls = []
         self._workers = [factory(node.cores) for node in self.nodes]
 
-    def crew(self, most):
+    def group(self, most):
         return self
 
     def share(self, value):
         return value
 
     def run(self, calls):
-        self.calls += [call.method for call in calls]
+        self.calls += [call.arguments[0].__name__ for call in calls]
         return [getattr(self._workers[call.worker], call.method)(*call.arguments) for call in calls]
 
     def close(self):

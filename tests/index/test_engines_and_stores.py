@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow.compute as pc
 import pytest
 
-from distindex.store.gather import GAP_BYTES
+from distindex.store.records import GAP_BYTES
 from tests import naive
 
 QUERIES = naive.walks(60, 64, seed=1)

@@ -8,7 +8,7 @@ import pyarrow.csv
 import pytest
 
 import distindex
-from distindex.index.protocol import messages
+from distindex.index.scanners import scanner
 from tests import naive
 from tests.index.conftest import list_column, write_parquet
 
@@ -113,7 +113,7 @@ def test_ties_go_by_id_then_partition_then_position(build, tmp_path):
 
 
 def test_a_flood_of_ties_is_refined_in_parts(build, monkeypatch):
-    monkeypatch.setattr(messages, "FLOOD", 1000)
+    monkeypatch.setattr(scanner, "MAX_CANDIDATES", 1000)
     series, queries = HARD["identical"], np.vstack([WALKS[:5], WALKS[:1]] * 3)
     index = build(series, shard_size=1800)
     naive.assert_knn(index.knn(queries, 3), series, queries, 3)

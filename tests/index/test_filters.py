@@ -10,8 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import distindex
-from distindex.index.where.conditions import Combination, Comparison
-from distindex.index.where.parser import parse
+from distindex.index.where.parser import Combination, Comparison, parse
 from tests import naive
 from tests.index.conftest import list_column
 

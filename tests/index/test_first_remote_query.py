@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import distindex
-from distindex.index.worker.opened import _with_later_stages, _without_small_gaps
-from distindex.store.gather import GAP_BYTES
-from distindex.store.mirrors import Paged
+from distindex.index.shards.shard import _with_later_stages, _without_small_gaps
+from distindex.store.cache import PagedObject
 from distindex.store.objects import Store
+from distindex.store.records import GAP_BYTES
 from tests import naive
 
 NOISE = np.random.default_rng(0).standard_normal((600, 16))
@@ -35,7 +35,7 @@ def test_requests_are_in_flight_together(s3, tmp_path, monkeypatch, names, toget
 
 
 def test_later_stages_come_along_unless_they_are_a_large_share_or_only_the_first_was_reached():
-    codes = Paged("codes", np.arange(3 * 12 + 1) * 1000, np.zeros(3 * 12, np.uint64))
+    codes = PagedObject("codes", np.arange(3 * 12 + 1) * 1000, np.zeros(3 * 12, np.uint64))
 
     def fetched(stage, pages):
         missing = np.zeros((3, 12), np.bool_)
@@ -51,7 +51,7 @@ def test_later_stages_come_along_unless_they_are_a_large_share_or_only_the_first
 
 
 def test_pages_between_wanted_ones_come_along_only_across_a_small_gap():
-    codes = Paged("codes", np.arange(11) * (GAP_BYTES // 2), np.zeros(10, np.uint64))
+    codes = PagedObject("codes", np.arange(11) * (GAP_BYTES // 2), np.zeros(10, np.uint64))
     wanted = np.isin(np.arange(10), [1, 4, 8])
     assert np.flatnonzero(_without_small_gaps(wanted, codes)).tolist() == [1, 2, 3, 4, 8]
 

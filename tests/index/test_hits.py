@@ -6,9 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from distindex.index.protocol.cells import Cells
-from distindex.index.protocol.hits import Hits
-from distindex.search.matches import MATCH
+from distindex.index.hits import Hits, RowTable
+from distindex.search.candidates import MATCH
 
 IDS = {
     "small": lambda numbers: pa.array(numbers % 100, pa.int8()),
@@ -28,7 +27,7 @@ def random_hits(rng, kind, count):
         tables[source] = pa.concat_tables([table[1:8], table[8:]]) if source % 2 else table[1:]
     sources, rows = rng.choice(list(tables), count), rng.integers(0, 20, count)
     expected = [tables[source].to_pylist()[row] for source, row in zip(sources, rows, strict=True)]
-    cells = {source: Cells(table) for source, table in tables.items()}
+    cells = {source: RowTable(table) for source, table in tables.items()}
     return Hits(np.zeros(count, MATCH), sources, rows, cells), expected
 
 

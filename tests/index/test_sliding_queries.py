@@ -2,7 +2,7 @@
 
 import pytest
 
-from distindex.index.query import knn_apart
+from distindex.index.query import exclusion
 from tests import naive
 
 
@@ -10,13 +10,13 @@ from tests import naive
 def attempts(monkeypatch):
     """How many windows each pass of a search with exclusion took."""
     taken = []
-    attempt = knn_apart._attempt
+    attempt = exclusion.nearest
 
     def recorded(*arguments):
-        taken.append(arguments[-1])
+        taken.append(arguments[-1].k)
         return attempt(*arguments)
 
-    monkeypatch.setattr(knn_apart, "_attempt", recorded)
+    monkeypatch.setattr(exclusion, "nearest", recorded)
     return taken
 
 

@@ -1,7 +1,6 @@
-"""Every way through the shards is exact, the shortcut is really taken, and the metric is a seam."""
+"""Every way through the shards is exact, and the shortcut for lone queries is really taken."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +9,12 @@ import pytest
 import distindex
 from distindex.engine import Node
 from distindex.engine.local import LocalEngine
-from distindex.index.protocol.shares import owners, roster
-from distindex.index.query import chunks
-from distindex.index.query.chunks import Request, in_chunks
-from distindex.index.query.cost import Cost
-from distindex.index.query.knn import Wanted, nearest
-from distindex.index.worker import resident, scanning, searching, service
-from distindex.index.worker.series import SeriesShards
-from distindex.index.worker.service import Worker
-from distindex.search.candidates import make_candidates
-from distindex.search.codes.sieve import DONE
-from distindex.search.metric import Prepared, Scan, ShardBounds
+from distindex.index import worker
+from distindex.index.query import knn
+from distindex.index.scanners.dstree import DSTreeScanner
+from distindex.index.scanners.scanner import Scanner
+from distindex.index.snapshot import owners, roster
+from distindex.search import multi_shard
 from tests import naive
 from tests.index.nodes import Nodes
 from tests.index.test_exactness import HARD, random_index
@@ -30,24 +24,24 @@ from tests.maintenance.test_rebuilding import spoil
 @pytest.fixture
 def visits(monkeypatch):
     """The shards that were visited one at a time, and not by the shortcut."""
-    visited, candidates = [], SeriesShards.candidates
+    visited, candidates = [], DSTreeScanner.candidates
 
-    def recording(shards, question, visit, *rest):
-        visited.append(visit.place.number)
-        return candidates(shards, question, visit, *rest)
+    def recording(scanner, shard, *rest):
+        visited.append(shard.place.number)
+        return candidates(scanner, shard, *rest)
 
-    monkeypatch.setattr(SeriesShards, "candidates", recording)
+    monkeypatch.setattr(DSTreeScanner, "candidates", recording)
     return visited
 
 
 @pytest.fixture(params=["visits", "shortcut", "three nodes"])
 def strategy(request, monkeypatch):
     """Makes lone queries go one way, and afterwards checks that they did."""
-    turns, take_turns = [], resident.take_turns
-    monkeypatch.setattr(resident, "take_turns", lambda *given: turns.append(1) or take_turns(*given))
-    monkeypatch.setattr(service, "_BRIEF", 0)  # so that threads share even these small shards
+    turns, scan_shards = [], multi_shard.scan_shards
+    monkeypatch.setattr(multi_shard, "scan_shards", lambda *given: turns.append(1) or scan_shards(*given))
+    monkeypatch.setattr(worker, "BRIEF_VISIT", 0)  # so that threads share even these small shards
     if request.param == "visits":
-        monkeypatch.setattr(Worker, "_shortcut", lambda *_: None)
+        monkeypatch.setattr(DSTreeScanner, "scan_loaded", Scanner.scan_loaded)
     if request.param == "three nodes":
         monkeypatch.setattr(LocalEngine, "pool", lambda _, factory: Nodes(factory, 3))
     yield request.param
@@ -111,22 +105,22 @@ def test_the_shortcut_notices_that_one_of_many_mapped_files_has_changed(build, h
 @pytest.mark.parametrize("nodes", [1, 4, 16])
 @pytest.mark.parametrize("queries", [1, 40])
 def test_calls_follow_the_nodes_and_not_the_shards(noise, monkeypatch, nodes, queries):
-    monkeypatch.setattr(searching, "REPORT_SECONDS", np.inf)
-    monkeypatch.setattr(chunks, "cores", lambda: 1)
+    monkeypatch.setattr(worker, "REPORT_SECONDS", np.inf)
+    monkeypatch.setattr(knn, "cores", lambda: 1)
     monkeypatch.setattr(LocalEngine, "pool", lambda _, factory: Nodes(factory, nodes))
     index, asked = distindex.open(noise, engine="local"), NOISE[:queries] + 0.3
     naive.assert_knn(index.knn(asked, 3), NOISE, asked, 3)
-    calls = index._snapshot.crew.calls
+    calls = index._session.coordinator().workers.calls
     assert calls.count("search") == nodes * (2 if nodes > 1 else 1)
     assert len(calls) <= 4 * nodes
 
 
 def test_a_worker_that_reports_after_every_shard_loses_nothing(noise, monkeypatch):
-    monkeypatch.setattr(searching, "REPORT_SECONDS", 0.0)
+    monkeypatch.setattr(worker, "REPORT_SECONDS", 0.0)
     monkeypatch.setattr(LocalEngine, "pool", lambda _, factory: Nodes(factory, 2))
     index = distindex.open(noise, engine="local")
     naive.assert_knn(index.knn(NOISE[:3] + 0.3, 5), NOISE, NOISE[:3] + 0.3, 5)
-    assert index._snapshot.crew.calls.count("search") > 50
+    assert index._session.coordinator().workers.calls.count("search") > 50
     assert len(index.knn(NOISE[:3] + 0.3, 5, max_leaves=20)) == 15
 
 
@@ -136,36 +130,3 @@ def test_shards_are_dealt_by_cores_and_few_move_when_a_node_comes_or_goes(noise)
     before, after = (owners(shards, roster(some)) for some in (nodes[:-1], nodes))
     assert (np.bincount(after) <= 1.05 * 300 * np.array([2, 2, 2, 2, 8, 4]) / 20 + 1).all()
     assert (before != after).mean() < 1.5 * 4 / 20
-
-
-@dataclass(frozen=True)
-class Manhattan:
-    """A distance that the index knows nothing of, with bounds that dismiss nothing."""
-
-    radius = 0
-
-    def prepare(self, raw):
-        return Prepared(raw.astype(np.float64))
-
-    def bound_shards(self, queries, tops, wanted):
-        shape = (len(queries), len(tops.first) - 1)
-        return ShardBounds(np.zeros(shape), np.full(shape, np.inf), np.full(len(queries), np.inf))
-
-    def scan(self, queries, rows, shard, spans, thresholds, room):
-        positions = np.arange(shard.tree.stop[0])
-        every = make_candidates(np.repeat(rows, len(positions)), np.tile(positions, len(rows)), 0, np.inf)
-        return Scan(DONE, every, None)
-
-    def measure(self, queries, rows, series):
-        return np.abs(series - queries.values[rows]).sum(axis=1)
-
-
-@pytest.mark.parametrize("count", [1, 20])
-def test_another_metric_needs_no_other_search(build, count, monkeypatch):
-    monkeypatch.setattr(scanning, "scan_codes", Manhattan().scan)
-    series, queries = naive.walks(300, 16), naive.walks(count, 16, seed=1)
-    snapshot = build(series, shard_size=70)._snapshot
-    request = Request(snapshot, snapshot.scopes.of(None), Manhattan(), queries, Cost(), False)
-    hits = in_chunks(request, lambda chunk: nearest(chunk, Wanted(k=5)))
-    expected = np.argsort(np.abs(series - queries[:, None]).sum(axis=2))[:, :5]
-    assert hits.table()["id"].to_pylist() == expected.ravel().tolist()

@@ -1,6 +1,6 @@
 import pytest
 
-from distindex.index.mining import discords, motifs, parts, racing, windows
+from distindex.index.mining import discords, motifs, neighbours, parts
 from distindex.search.matrix_profile import join
 from tests.index.conftest import build  # noqa: F401
 
@@ -13,7 +13,7 @@ def small_steps(monkeypatch):
     monkeypatch.setattr(parts, "BLOCK_POINTS", 300)
     monkeypatch.setattr(join, "_FIRST_SLICE", 16)
     monkeypatch.setattr(join, "_STEPS", 8)
-    monkeypatch.setattr(windows, "ROUGH_CANDIDATES", 40)
+    monkeypatch.setattr(neighbours, "ROUGH_CANDIDATES", 40)
     monkeypatch.setattr(discords, "FIRST_BATCH", 4)
     monkeypatch.setattr(motifs, "KEPT_ROWS", 30)
 
@@ -22,4 +22,4 @@ def small_steps(monkeypatch):
 def by_the_index(monkeypatch):
     """Whatever is left after the first block goes to the index."""
     for name in ("WORTH_SECONDS", "WORTH_SECONDS_EACH", "ADVANTAGE"):
-        monkeypatch.setattr(racing, name, 0)
+        monkeypatch.setattr(neighbours, name, 0)

@@ -29,19 +29,27 @@ def are_near(first, second, exclusion):
     return first.id == second.id and (first.start is None or abs(first.start - second.start) <= exclusion)
 
 
-def self_join(members, values, k, exclusion=0, normalize=True, where=None, among=None):
-    """Rows of (rank, distance, subject, other). Members are in the order of ties, and filters are masks."""
+def _euclidean(series, one):
+    return np.sqrt(((series - one) ** 2).reshape(len(series), one.size).sum(axis=1))
+
+
+def self_join(members, values, k, exclusion=0, normalize=True, where=None, among=None, measure=None):
+    """Rows of (rank, distance, subject, other). Members are in the order of ties, and filters are masks.
+
+    `measure` gives the distances of some ``[series, channel, point]`` to one, and is by default Euclidean.
+    """
     if normalize:  # a power of two changes no bit of the result, and keeps squares from underflowing
         values = np.asarray(values, np.float64)
         values = np.ldexp(values, -np.frexp(np.abs(values).max(axis=-1, keepdims=True))[1])
-    values = by_channel(values, normalize).reshape(len(members), -1)
+    values = by_channel(values, normalize)
+    measure = measure or _euclidean
     ids = np.array([member.id for member in members])
     starts = np.array([member.start or 0 for member in members])
     rows = []
     for subject in range(len(members)) if where is None else np.flatnonzero(where):
         allowed = (ids != ids[subject]) | (np.abs(starts - starts[subject]) > exclusion)
         others = np.flatnonzero(allowed if among is None else allowed & among)
-        distances = np.sqrt(((values[others] - values[subject]) ** 2).sum(axis=1))
+        distances = measure(values[others], values[subject])
         for rank, at in enumerate(np.argsort(distances, kind="stable")[:k], 1):
             rows.append((rank, distances[at], members[subject], members[others[at]]))
     return rows

@@ -7,7 +7,7 @@ import pytest
 import distindex
 from distindex.engine.local import LocalEngine
 from distindex.index.mining import motifs
-from distindex.index.mining.racing import Race
+from distindex.index.mining.neighbours import RouteChooser
 from tests.index.nodes import Nodes
 from tests.mining import naive
 from tests.naive import extreme_collection, random_collection
@@ -96,8 +96,10 @@ def test_windows_from_the_index(build, by_the_index, seed):
 
 def test_the_index_takes_over_once_it_is_the_quicker(build, by_the_index, monkeypatch):
     asked = []
-    from_index = Race.from_index
-    monkeypatch.setattr(Race, "from_index", lambda *given: asked.append(len(given[1])) or from_index(*given))
+    from_index = RouteChooser.search
+    monkeypatch.setattr(
+        RouteChooser, "search", lambda *given: asked.append(len(given[1])) or from_index(*given)
+    )
     signal = np.random.default_rng(0).standard_normal(700).cumsum()
     found = build(signal[None], window=16).self_join()
     assert naive.rows_in(found.to_arrow()) == naive.self_join(*naive.windows_of({0: signal}, 16), 1, 4)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import distindex
-from distindex.index.mining import joining
+from distindex.index.mining import neighbours, self_join
 from distindex.search.matrix_profile import join
 from tests.mining import naive
 from tests.naive import walks
@@ -94,20 +94,16 @@ def test_flat_windows_add_next_to_no_work(build, work, normalize):
 
 
 def test_copies_of_a_series_are_searched_for_once(build, monkeypatch):
-    from distindex.index.mining import series
-
     asked = []
-    nearest = series.nearest
-    monkeypatch.setattr(
-        series, "nearest", lambda chunk, *own: asked.append(chunk.size) or nearest(chunk, *own)
-    )
+    nearest = neighbours.nearest
+    monkeypatch.setattr(neighbours, "nearest", lambda *given: asked.append(given[1].count) or nearest(*given))
     found = build(np.tile(walks(3, 16), (1000, 1))).self_join().to_pandas()
     assert sum(asked) == 3
     assert found["other_id"].tolist() == [3, 4, 5, *[0, 1, 2] * 999]
 
 
 def test_a_result_too_large_for_memory_is_refused_before_any_work(build, monkeypatch):
-    monkeypatch.setattr(joining, "neighbours", None)
+    monkeypatch.setattr(self_join, "neighbours", None)
     index = build(walks(1, 30_000), window="any")
     with pytest.raises(distindex.LimitError, match=r"29,991 subjects with k = 1,000 .* give output"):
         index.self_join(1000, length=10)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import distindex
-from distindex.index.worker.memory import REMEMBERED_FILTERS, Memory
+from distindex.index.shards.cache import REMEMBERED_FILTERS, Memory
 from tests import naive
 
 WALKS = naive.walks(4000, 32)
@@ -42,7 +42,7 @@ def test_a_small_budget_is_kept_and_costs_no_answer(root, memory):
         for row in range(4):
             ids = np.arange(row, 4000)
             naive.assert_knn(index.knn(WALKS[0], where=f"id >= {row}"), WALKS[ids], WALKS[0], 10, ids=ids)
-        kept = index._snapshot.crew._worker.opened.memory
+        kept = index._session.coordinator().workers._worker.cache.memory
         assert kept.evictions > 0
         assert kept.used <= 150_000
 

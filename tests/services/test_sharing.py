@@ -73,11 +73,11 @@ def test_under_joblib(index):
 
 def test_a_ray_task_searches_in_its_own_process(index, ray_cluster):
     def search(index, query):
-        return index.knn(query, 5).ids, index._snapshot.crew.in_process
+        return index.knn(query, 5).ids, index._session.coordinator().workers.in_process
 
     with distindex.open(index.uri, engine="ray") as on_ray:
         assert ray_cluster.get(ray_cluster.remote(search).remote(on_ray, WALKS[7])) == (nearest(7), True)
-        assert not copy.copy(on_ray)._snapshot.crew.in_process
+        assert not copy.copy(on_ray)._session.coordinator().workers.in_process
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from distindex.index.worker import scenes
+from distindex.index.shards import windows as window_shards
 from tests import naive
 from tests.signals.lakes import (
     assert_matches,
@@ -128,7 +128,7 @@ def run_case(build, lake, seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_any_cutting_and_any_change_of_a_day(build, tmp_path, monkeypatch, seed):
-    monkeypatch.setattr(scenes, "SEAM_POINTS", 100)
+    monkeypatch.setattr(window_shards, "SEAM_POINTS", 100)
     run_case(build, tmp_path / "lake", seed)
 
 

@@ -70,7 +70,7 @@ def use_an_index(data, query, engine, **options):
         if "channels" not in options:
             for mine in (index.self_join, index.motifs, index.discords):
                 mine(2, **of_any_length)
-        actors = getattr(index._holding.snapshot().crew, "actors", [])
+        actors = getattr(index._session.coordinator().workers, "actors", [])
         asked = [actor.__ray_call__.remote(lambda _: signatures()) for actor in actors]
         return set().union(*(reference.future().result() for reference in asked))
 

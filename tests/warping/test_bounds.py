@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
+from distindex.index.scanners.mass import enveloped
+from distindex.index.scanners.scanner import ShardBounds
 from distindex.search.codec import encode_series, lane_masks
 from distindex.search.dtw.cascade import QueryThreshold
-from distindex.search.dtw.distance import envelope, path
+from distindex.search.dtw.distance import dtw_group_bounds, envelope, path
 from distindex.search.dtw.series import (
     PointCodes,
     codes_hold,
@@ -18,7 +20,7 @@ from distindex.search.dtw.series import (
     scan_series,
 )
 from distindex.search.dtw.subsequences import scan_subsequences
-from distindex.search.metric import Tops, Warped
+from distindex.search.measure import DTW
 from tests import naive
 from tests.warping import cases
 
@@ -33,7 +35,7 @@ def case(seed):
         rng,
         series,
         cases.queries_for(rng, series),
-        Warped(bool(seed % 2), min(cases.radius_for(rng, length), 70)),
+        DTW(bool(seed % 2), min(cases.radius_for(rng, length), 70)),
     )
 
 
@@ -57,11 +59,11 @@ def assert_bounds_hold(search, addresses, true):
         np.testing.assert_array_equal(np.sort(heap), np.sort(upper)[: len(heap)])
 
 
-def series_scanner(series, metric):
+def series_scanner(series, measure):
     count, channels, length = series.shape
     records = np.empty(count, point_record(channels, length))
-    encode_points(series, metric.normalize, records)
-    assert codes_hold(records, metric.prepare(series).values)
+    encode_points(series, measure.normalize, records)
+    assert codes_hold(records, measure.prepare(series).values)
     points = PointCodes.of(records, length)
     paa = make_paa(points)
     return lambda target, allowed, threshold: scan_series(target, threshold, points, paa, lane_masks(allowed))
@@ -81,19 +83,19 @@ def test_the_twin_takes_the_cheapest_of_all_paths():
 
 @pytest.mark.parametrize("seed", range(16))
 def test_the_distance_is_the_twins_and_a_path_has_that_cost(seed):
-    _, series, queries, metric = case(seed)
-    prepared = metric.prepare(queries)
-    true = naive.distances(metric.prepare(series).by_channel, prepared.by_channel[2], False, metric.radius)
-    np.testing.assert_array_equal(metric.measure(prepared, np.full(len(series), 2), series), true)
+    _, series, queries, measure = case(seed)
+    prepared = measure.prepare(queries)
+    true = naive.distances(measure.prepare(series).by_channel, prepared.by_channel[2], False, measure.radius)
+    np.testing.assert_array_equal(measure.distances(prepared, np.full(len(series), 2), series), true)
 
-    first = metric.prepare(series[:1]).by_channel[0]
-    pairs = path(prepared.by_channel[2], first, metric.radius)
+    first = measure.prepare(series[:1]).by_channel[0]
+    pairs = path(prepared.by_channel[2], first, measure.radius)
     i, j = pairs.T
     assert pairs[[0, -1]].tolist() == [[0, 0], [series.shape[2] - 1] * 2]
     assert set(map(tuple, np.diff(pairs, axis=0))) <= {(1, 1), (1, 0), (0, 1)}
-    assert abs(i - j).max() <= metric.radius
+    assert abs(i - j).max() <= measure.radius
     cost = ((prepared.by_channel[2][:, i] - first[:, j]) ** 2).sum()
-    assert cost**0.5 == pytest.approx(metric.measure(prepared, np.array([2]), series[:1])[0], rel=1e-12)
+    assert cost**0.5 == pytest.approx(measure.distances(prepared, np.array([2]), series[:1])[0], rel=1e-12)
 
 
 @pytest.mark.parametrize("radius", [0, 1, 5, 40])
@@ -105,18 +107,18 @@ def test_the_envelope_is_the_extremes_within_the_radius(radius):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_every_node_of_a_tree_bounds_its_series(seed):
-    _, series, queries, metric = case(seed)
-    extremes = None if metric.normalize else (float(series.min()), float(series.max()))
+    _, series, queries, measure = case(seed)
+    extremes = None if measure.normalize else (float(series.min()), float(series.max()))
     encoded = encode_series(
         series.__getitem__, len(series), series[0].size, extremes=extremes, leaf_size=8, transform="haar"
     )
     tree = encoded.tree
-    tops = Tops(tree.synopses, np.arange(len(tree.left) + 1), (tree.stop - tree.start) * (tree.left < 0))
-    prepared = metric.prepare(queries)
+    tops = (tree.synopses, np.arange(len(tree.left) + 1), (tree.stop - tree.start) * (tree.left < 0))
+    prepared = measure.prepare(queries)
     wanted = min(5, len(series))
-    bounds = metric.bound_shards(prepared, tops, wanted)
+    bounds = ShardBounds(*dtw_group_bounds(*tops, prepared.by_channel, measure.radius, wanted))
     for row in range(len(queries)):
-        true = metric.measure(prepared, np.full(len(series), row), series[encoded.order])
+        true = measure.distances(prepared, np.full(len(series), row), series[encoded.order])
         nodes = [true[start:stop] for start, stop in zip(tree.start, tree.stop, strict=True)]
         assert (bounds.lower[row] <= [node.min() for node in nodes]).all()
         assert (bounds.upper[row] >= [node.max() for node in nodes]).all()
@@ -125,15 +127,15 @@ def test_every_node_of_a_tree_bounds_its_series(seed):
 
 @pytest.mark.parametrize("seed", range(80))
 def test_the_codes_of_points_bound_every_series(seed):
-    rng, series, queries, metric = case(seed)
-    search = series_scanner(series, metric)
-    prepared = metric.prepare(queries)
+    rng, series, queries, measure = case(seed)
+    search = series_scanner(series, measure)
+    prepared = measure.prepare(queries)
     allowed = rng.random(len(series)) < rng.choice([0.3, 1])
     allowed[-1] = True
     positions = np.flatnonzero(allowed)
     for row in range(len(queries)):
-        true = metric.measure(prepared, np.full(len(positions), row), series[positions])
-        target = prepared.target(row, metric.radius)
+        true = measure.distances(prepared, np.full(len(positions), row), series[positions])
+        target = enveloped(prepared, row, measure.radius)
         assert_bounds_hold(
             lambda threshold, target=target: search(target, allowed, threshold), positions, true
         )
@@ -145,28 +147,28 @@ def test_a_scan_bounds_every_window(seed):
     length = int(rng.choice([1, 2, 7, 16, 37, 70]))
     values = cases.signal(rng, int(rng.choice([length + 1, 300, 2400])), int(rng.choice([1, 1, 3])))
     stride = int(rng.choice([1, 1, 3, 80]))
-    metric = Warped(bool(seed % 2), int(rng.choice([0, 1, 4, min(length, 20)])))
+    measure = DTW(bool(seed % 2), int(rng.choice([0, 1, 4, min(length, 20)])))
     every = sliding_window_view(values, length, axis=0)
     cut = len(every) // 2
     runs = np.array([[0, cut], [cut, len(every)]])
     starts = np.concatenate([np.arange(*run, stride) for run in runs])
     queries = cases.queries_for(rng, every)
-    prepared = metric.prepare(queries)
+    prepared = measure.prepare(queries)
     for row in range(len(queries)):
-        true = metric.measure(prepared, np.full(len(starts), row), every[starts])
-        given = (values, runs, stride, prepared.target(row, metric.radius), metric.normalize)
+        true = measure.distances(prepared, np.full(len(starts), row), every[starts])
+        given = (values, runs, stride, enveloped(prepared, row, measure.radius), measure.normalize)
         assert_bounds_hold(lambda threshold, given=given: scan_subsequences(*given, threshold), starts, true)
 
 
 @pytest.mark.parametrize("normalize", [True, False])
 @pytest.mark.parametrize("channels", [1, 2])
 def test_on_walks_the_bounds_leave_few_and_are_close(normalize, channels):
-    metric = Warped(normalize, 6)
+    measure = DTW(normalize, 6)
     series = naive.walks(6001 * channels, 64).reshape(-1, channels, 64) + 1e6
-    target = metric.prepare(series[:1]).target(0, metric.radius)
+    target = enveloped(measure.prepare(series[:1]), 0, measure.radius)
     heap = np.full(5, np.inf)
     _, lower, upper = gathered(
-        series_scanner(series[1:], metric)(
+        series_scanner(series[1:], measure)(
             target, np.ones(6000, bool), QueryThreshold(np.array([np.inf]), heap)
         )
     )

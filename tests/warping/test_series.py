@@ -11,9 +11,9 @@ import pytest
 
 import distindex
 from distindex.engine import progress
-from distindex.index.protocol import messages
-from distindex.index.query.arguments import checked_radius
-from distindex.index.worker import searching
+from distindex.index import worker
+from distindex.index.query.queries import checked_radius
+from distindex.index.scanners import scanner
 from distindex.search.dtw import cascade
 from distindex.tables import read_table
 from tests import naive
@@ -154,7 +154,7 @@ def test_approximate_searches_keep_their_promises(build):
 
 
 def test_floods_and_short_kernel_calls_change_nothing(build, monkeypatch):
-    monkeypatch.setattr(messages, "FLOOD", 1000)
+    monkeypatch.setattr(scanner, "MAX_CANDIDATES", 1000)
     series, queries = HARD["identical"], np.vstack([WALKS[:2], WALKS[:1]])
     index = build(series, warp=True)
     assert len(series) > cascade._BATCH
@@ -164,7 +164,7 @@ def test_floods_and_short_kernel_calls_change_nothing(build, monkeypatch):
 
 def test_a_long_search_shows_its_progress(build, monkeypatch, capsys):
     index = distindex.open(build(WALKS, shard_size=100).uri, engine="local", progress=True)
-    monkeypatch.setattr(searching, "REPORT_SECONDS", -1)
+    monkeypatch.setattr(worker, "REPORT_SECONDS", -1)
     monkeypatch.setattr(progress, "QUICK_SECONDS", 0)
     naive.assert_knn(index.knn(WALKS[0], warp=5), WALKS, WALKS[0], 10, warp=5)
     assert "searching" in capsys.readouterr().err

@@ -13,9 +13,9 @@ from typer.testing import CliRunner
 
 import distindex
 from distindex.cli.app import app
-from distindex.index.worker import masks
-from distindex.index.worker.service import Room, Worker
-from distindex.index.worker.signals import Signals
+from distindex.index.shards import windows as window_shards
+from distindex.index.shards.cache import CacheLimits, ShardCache
+from distindex.search.windows import narrowed as narrow
 from distindex.store.cache import Traffic
 from distindex.store.objects import Store
 from tests import naive
@@ -205,19 +205,19 @@ def test_a_name_that_an_index_lacks_is_explained(index, tmp_path):
 
 @pytest.mark.parametrize("stride", [1, 3])
 def test_runs_are_narrowed_to_the_starts_that_pass(index, monkeypatch, stride):
-    monkeypatch.setattr(masks, "_POINTS_AT_ONCE", 7)
+    monkeypatch.setattr(window_shards, "FILTER_POINTS", 7)
     rng = np.random.default_rng(stride)
-    snapshot = index._snapshot
-    opened = Worker(Store(index.uri), snapshot.settings, Room(), cores=1).opened
+    snapshot = index._session.snapshot
+    cache = ShardCache(Store(index.uri), snapshot.settings, CacheLimits())
     for text in ("start in (0, 1, 40, 77) or start_time > 2026-01-01T04:00", "sensor != 1", "start < 0"):
-        where = snapshot.scopes.of(text).where
-        for place in map(snapshot.overview.place, range(len(snapshot.manifest.shards))):
-            signals = Signals(opened, place, Traffic())
-            cuts = np.union1d(rng.integers(*place.span, 6), np.clip(signals.offsets, *place.span))
+        where = snapshot.scope(text).where
+        for place in map(snapshot.place, range(len(snapshot.manifest.shards))):
+            shard = window_shards.WindowShard(cache, place, Traffic())
+            cuts = np.union1d(rng.integers(*place.span, 6), np.clip(shard.offsets, *place.span))
             runs = np.column_stack([cuts[:-1], cuts[1:]])[rng.random(len(cuts) - 1) < 0.7]
             starts = np.array([start for run in runs for start in range(*run, stride)], np.int64)
-            narrowed = masks.passing_runs(signals, where, runs, stride)
-            expected = starts[masks.passing_windows(signals, where, starts)].tolist()
+            narrowed = narrow(runs, shard.passing_edges(where), stride)
+            expected = starts[shard.passing_windows(where, starts)].tolist()
             assert [start for run in narrowed for start in range(*run, stride)] == expected
             assert (narrowed[:, 0] < narrowed[:, 1]).all()
 

@@ -29,8 +29,8 @@ from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import TRACK, signal_numbers, tracks_of
 from distindex.index.ingest.committing import Committer, Draft, successor
 from distindex.index.ingest.overlay import file_digest
-from distindex.index.protocol.scope import Scopes
 from distindex.index.reports import Deleted
+from distindex.index.snapshot import Snapshot
 from distindex.index.where.evaluation import passing
 from distindex.index.where.filter import Filter, is_about_windows
 from distindex.store.checksums import hex_checksum
@@ -89,7 +89,7 @@ def _mark_bundles(
     committer: Committer, context: _DeleteContext, base: Manifest, where: Any
 ) -> tuple[Filter, list[_Marked]]:
     """Check the filter, and run `_mark_bundle` on each bundle that it may match."""
-    scope = Scopes(base).of(where)
+    scope = Snapshot(base).scope(where)
     if scope.where is None:
         raise InputError("delete takes a filter, and this one is empty; nothing was deleted")
     if is_about_windows(scope.where.root):

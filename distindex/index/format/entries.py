@@ -18,7 +18,6 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.search.dstree import Synopses, segment_widths
-from distindex.search.metric import Tops
 from distindex.store.checksums import expect
 from distindex.tables import Layout, SourceFile
 
@@ -199,6 +198,14 @@ SYNOPSIS_ROW = np.dtype([("count", "<i8"), ("segment", "u1"), ("ranges", "<f8", 
 _MALFORMED = "a shard's summary is malformed"
 
 
+class ShardSynopses(NamedTuple):
+    """For several shards, a few nodes of each one's tree that hold all its series between them."""
+
+    synopses: Synopses
+    first: np.ndarray  # int64[shards + 1]: shard s has the nodes first[s]:first[s + 1]
+    counts: np.ndarray  # int64[node]: its series that are known to be possible answers
+
+
 class SynopsisNode(NamedTuple):
     """One tree node of a shard's synopsis."""
 
@@ -229,7 +236,7 @@ def unpack_synopsis(packed: bytes) -> list[SynopsisNode]:
     ]
 
 
-def read_synopses(packed: Sequence[bytes], counts: Sequence[int] | np.ndarray, length: int) -> Tops:
+def read_synopses(packed: Sequence[bytes], counts: Sequence[int] | np.ndarray, length: int) -> ShardSynopses:
     """Join the packed synopses of shards that hold `counts` series of this `length`.
 
     Raise ValueError unless they are sound, since kernels index with them unchecked.
@@ -247,7 +254,7 @@ def read_synopses(packed: Sequence[bytes], counts: Sequence[int] | np.ndarray, l
     before = np.append(0, np.cumsum(node_counts))
     expect(np.array_equal(np.diff(before[edges]), counts), "a shard's counts do not add up")
     nodes = np.flatnonzero(node_counts)
-    return Tops(
+    return ShardSynopses(
         Synopses(np.append(nodes, len(rows)), segment, ranges), nodes.searchsorted(edges), node_counts[nodes]
     )
 

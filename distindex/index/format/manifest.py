@@ -30,6 +30,7 @@ from distindex.index.format.entries import (
     Joined,
     OwnFile,
     OwnSeries,
+    ShardSynopses,
     read_synopses,
 )
 from distindex.index.format.entry_checks import (
@@ -52,7 +53,6 @@ from distindex.index.format.lists import (
 )
 from distindex.limits import whole_number
 from distindex.locks import cached_property
-from distindex.search.metric import Tops
 from distindex.store.checksums import check, decoding, expect, hex_checksum
 from distindex.store.objects import Ranges, Store
 from distindex.tables import SourceFile
@@ -177,7 +177,7 @@ class ShardTable:
     def __len__(self) -> int:
         return len(self.bundles)
 
-    def synopses(self, numbers: np.ndarray) -> Tops:
+    def synopses(self, numbers: np.ndarray) -> ShardSynopses:
         """Return the synopses of the shards with these sorted numbers."""
         wanted: list[bytes] = []
         first = 0

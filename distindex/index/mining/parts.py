@@ -1,14 +1,27 @@
-"""Dividing subjects and their possible neighbours into parts of a bounded size, and fetching those."""
+"""Dividing an index's series or windows into parts of a bounded size, and fetching their values in bulk.
+
+A *window id* packs a shard and an address into one int64. A whole series counts as one window.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from distindex.index.protocol.scope import Scope
-from distindex.index.protocol.spans import SPAN, Excerpt, split_spots
-from distindex.index.query.cost import Cost
-from distindex.index.query.snapshot import Snapshot
+from distindex.arrays import numbers, offsets_of, ranges
+from distindex.index.format.bundles import ORIGIN
+from distindex.index.format.entries import IndexSettings
+from distindex.index.format.parts import TRACK, signal_numbers
+from distindex.index.query.coordinator import Coordinator
+from distindex.index.shards.shard import OpenShard, ShardSet
+from distindex.index.shards.windows import WindowRuns, WindowShard, run_sizes, run_starts
+from distindex.index.snapshot import Scope
 from distindex.index.where.filter import Filter
 from distindex.search.candidates import joined
-from distindex.search.joining.columns import restart_cost
+from distindex.search.matrix_profile.packing import restart_cost
+from distindex.search.windows import narrowed
+from distindex.tables.series.readings import first_rows
 
 #: A part of subjects has about this many points of signals or of whole series, and this many rows.
 WINDOW_POINTS = 1 << 15
@@ -19,13 +32,32 @@ BLOCK_POINTS = 1 << 17
 #: The addresses that are counted together, and so stay together, make at most this share of a part.
 _CELLS = 8
 _FAR = 1 << 40
+_ADDRESS_BITS = 32
+
+#: The series or windows of a shard at the addresses from `first` up to `stop`, as far as they pass a filter.
+SPAN = np.dtype(
+    [
+        ("shard", np.int64),
+        ("first", np.int64),
+        ("stop", np.int64),
+        ("count", np.int64),
+        ("points", np.int64),  # about as many as it takes to hold them, in one channel
+    ]
+)
 
 
-class Sizes:
+def window_ids(shards: np.ndarray | int, addresses: np.ndarray) -> np.ndarray:
+    return np.asarray((np.asarray(shards, np.int64) << _ADDRESS_BITS) + addresses)
+
+
+def split_window_ids(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.divmod(ids, 1 << _ADDRESS_BITS)
+
+
+class PartSizes:
     """How much goes into a part. Nothing here depends on the engine, so that any can resume a run."""
 
-    def __init__(self, snapshot: Snapshot, length: int, k: int):
-        settings = snapshot.settings
+    def __init__(self, settings: IndexSettings, length: int, k: int):
         self._subjects = max(1, PART_ROWS // k)
         self._windowed = settings.windowed
         self._stride = settings.stride or 1
@@ -44,29 +76,29 @@ class Sizes:
     def blocks(self, spans: np.ndarray) -> list[np.ndarray]:
         return _grouped(spans, spans["points"] / max(BLOCK_POINTS, self._points))
 
-    def effort(self, spots: np.ndarray) -> int:
-        """The work of some subjects, counted in those of an unbroken run. A lone window is far more."""
+    def effort(self, ids: np.ndarray) -> int:
+        """Estimate the work of some subjects. One in an unbroken run counts 1, and a lone window more."""
         if not self._windowed:
-            return len(spots)
-        return int(np.minimum(np.diff(np.sort(spots), prepend=-_FAR), restart_cost(self._length, 1)).sum())
+            return len(ids)
+        return int(np.minimum(np.diff(np.sort(ids), prepend=-_FAR), restart_cost(self._length, 1)).sum())
 
-    def spans_at(self, spots: np.ndarray) -> np.ndarray:
-        """Spans of just these sorted spots."""
-        shards, addresses = split_spots(spots)
-        gaps = np.diff(spots, prepend=-_FAR)
+    def spans_at(self, ids: np.ndarray) -> np.ndarray:
+        """Return spans of just these sorted window ids."""
+        shards, addresses = split_window_ids(ids)
+        gaps = np.diff(ids, prepend=-_FAR)
         firsts = np.flatnonzero((gaps != self._stride) | (np.diff(addresses // self.cell, prepend=-1) != 0))
         spans = np.empty(len(firsts), SPAN)
         spans["shard"] = shards[firsts]
-        spans["count"] = np.diff(firsts, append=len(spots))
+        spans["count"] = np.diff(firsts, append=len(ids))
         spans["first"] = addresses[firsts]
         spans["stop"] = spans["first"] + (spans["count"] - 1) * self._stride + 1
-        points = np.minimum(gaps, self._length) if self._windowed else np.full(len(spots), self._length)
+        points = np.minimum(gaps, self._length) if self._windowed else np.full(len(ids), self._length)
         spans["points"] = np.add.reduceat(points, firsts)
         return spans
 
 
 def _grouped(spans: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
-    """Runs of spans of about equal weight, in each of which the shares add up to about 1 or less."""
+    """Cut spans into groups of about equal weight, in each of which the shares add up to about 1 or less."""
     if not len(spans):
         return []
     middles = np.cumsum(shares) - shares / 2
@@ -75,18 +107,174 @@ def _grouped(spans: np.ndarray, shares: np.ndarray) -> list[np.ndarray]:
     return np.split(spans, np.flatnonzero(np.diff(numbers)) + 1)
 
 
-def census(snapshot: Snapshot, scope: Scope, length: int, cell: int) -> np.ndarray:
-    """Sorted spans of all that pass a filter."""
-    spread = snapshot.spread(np.flatnonzero(scope.possible))
-    calls = [(worker, (own, scope.where, length, cell)) for worker, own in spread.items()]
-    spans = joined(snapshot.ask("census", calls, Cost()), SPAN)
-    return spans.take(np.argsort(spans["shard"], kind="stable"))
+def passing_spans(coordinator: Coordinator, scope: Scope, length: int, cell: int) -> np.ndarray:
+    """Return a SPAN for each stretch of `cell` addresses in which anything passes a filter, in order."""
+    shards = np.flatnonzero(scope.possible)
+    return joined(coordinator.map_shards(_shard_spans, shards, scope.where, length, cell), SPAN)
 
 
-def excerpt(snapshot: Snapshot, spans: np.ndarray, where: Filter | None, length: int) -> Excerpt:
-    """The values of what passes a filter in some spans, of which there is at least one."""
-    owners = snapshot.owners[spans["shard"]]
-    calls = [
-        (worker, (spans.compress(owners == worker), where, length)) for worker in np.unique(owners).tolist()
-    ]
-    return Excerpt.join(snapshot.ask("excerpt", calls, Cost()), snapshot.settings.windowed)
+def _shard_spans(shard: OpenShard, where: Filter | None, length: int, cell: int) -> np.ndarray:
+    if isinstance(shard, WindowShard):
+        cells, counts, points = _count_windows(shard, where, length, cell)
+    else:
+        cells = np.flatnonzero(shard.passing_rows(where)) // cell
+        counts = np.ones_like(cells)
+        points = counts * length
+    distinct, inverse = np.unique(cells, return_inverse=True)
+    spans = np.empty(len(distinct), SPAN)
+    spans["shard"] = shard.place.number
+    spans["first"] = distinct * cell
+    spans["stop"] = spans["first"] + cell
+    spans["count"] = np.bincount(inverse, counts)
+    spans["points"] = np.bincount(inverse, points)
+    return spans
+
+
+def _count_windows(
+    shard: WindowShard, where: Filter | None, length: int, cell: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the shard's runs where cells end, and return each piece's cell, windows and points."""
+    first, stop = shard.place.span
+    edges = np.arange(first // cell * cell, stop + cell, cell).repeat(2)[1:-1]
+    whole = [np.empty((0, 2), np.int64), *(windows.runs for windows in shard.window_runs(where, length))]
+    runs = np.concatenate([narrowed(one, edges, shard.stride) for one in whole])
+    begins_a_run = np.isin(runs[:, 0], np.concatenate(whole)[:, 0])
+    counts = run_sizes(runs, shard.stride)
+    return runs[:, 0] // cell, counts, counts * shard.stride + begins_a_run * length
+
+
+class Excerpt(NamedTuple):
+    """The values of some series or windows, with their window ids."""
+
+    ids: np.ndarray
+    values: np.ndarray  # raw series, or float64[channel, point]
+    starts: np.ndarray  # for windows: where each begins among those points
+
+    @classmethod
+    def join(cls, parts: list["Excerpt"], windowed: bool) -> "Excerpt":
+        if len(parts) == 1:
+            return parts[0]
+        before = np.cumsum([0, *(part.values.shape[-1] for part in parts[:-1])])
+        return cls(
+            np.concatenate([part.ids for part in parts]),
+            np.concatenate([part.values for part in parts], axis=1 if windowed else 0),
+            np.concatenate([part.starts + shift for part, shift in zip(parts, before, strict=True)]),
+        )
+
+
+def fetch_excerpt(coordinator: Coordinator, spans: np.ndarray, where: Filter | None, length: int) -> Excerpt:
+    """Fetch the values of what passes a filter in at least one span."""
+    owned = coordinator.by_owner(spans["shard"])
+    calls = [(owner, (spans.take(own), where, length)) for owner, own in owned.items()]
+    return Excerpt.join(coordinator.ask(_read_excerpt, calls), coordinator.settings.windowed)
+
+
+def _read_excerpt(shards: ShardSet, spans: np.ndarray, where: Filter | None, length: int) -> Excerpt:
+    runs = shards.runs(spans["shard"])
+    parts = [part for shard, run in runs for part in _shard_excerpts(shard, spans[run], where, length)]
+    return Excerpt.join(parts, shards.cache.settings.windowed)
+
+
+def _shard_excerpts(
+    shard: OpenShard, spans: np.ndarray, where: Filter | None, length: int
+) -> Iterator[Excerpt]:
+    if isinstance(shard, WindowShard):
+        edges, times = np.unique([spans["first"], spans["stop"]], return_counts=True)
+        for windows in shard.window_runs(where, length, edges[times == 1]):  # spans that touch are one
+            yield _window_excerpt(shard, windows, length)
+        return
+    addresses = ranges(spans["first"], np.minimum(spans["stop"], shard.size) - spans["first"])
+    addresses = addresses[shard.passing_rows(where)[addresses]]
+    yield Excerpt(window_ids(shard.place.number, addresses), shard.raw(addresses, length), addresses[:0])
+
+
+def _window_excerpt(shard: WindowShard, windows: WindowRuns, length: int) -> Excerpt:
+    """Copy the points of some runs. Runs that overlap share theirs."""
+    stride = shard.stride
+    counts = run_sizes(windows.runs, stride)
+    firsts = windows.local_runs()[:, 0]
+    stops = firsts + (counts - 1) * stride + length
+    new_from = np.maximum(firsts, np.append(0, stops[:-1]))
+    copied = offsets_of(stops - new_from)
+    values = windows.values[ranges(new_from, stops - new_from)]
+    return Excerpt(
+        ids=window_ids(shard.place.number, run_starts(windows.runs[:, 0], counts, stride)),
+        values=np.atleast_2d(values.T).astype(np.float64, order="C"),
+        starts=run_starts(copied[1:] - (stops - firsts), counts, stride),
+    )
+
+
+class SignalOffsets(NamedTuple):
+    """Gives each window a *key*: its start, with all signals laid end to end in the order of ties.
+
+    A gap wider than the exclusion zone follows each signal, so two windows exclude each other just if their
+    keys are that near. A *stretch* is what one row of a bundle has of a signal.
+    """
+
+    first_shards: np.ndarray  # of each shard's bundle
+    begins: np.ndarray  # the window id of each stretch's first point, in its bundle's first shard; rising
+    keys: np.ndarray  # of those points
+    exclusion: int  # as it was asked for, but no longer than the longest signal
+
+    def keys_of(self, ids: np.ndarray) -> np.ndarray:
+        shards, addresses = split_window_ids(ids)
+        ids = window_ids(self.first_shards[shards], addresses)
+        stretches = self.begins.searchsorted(ids, "right") - 1
+        return np.asarray(ids + (self.keys - self.begins)[stretches])
+
+
+class _Stretches(NamedTuple):
+    begins: np.ndarray
+    signals: np.ndarray  # the row of `names` that each belongs to
+    offsets: np.ndarray  # how far into that signal it begins
+    points: np.ndarray  # of each signal
+    names: pa.Table  # of each signal, in the columns that order ties
+
+
+def signal_offsets(coordinator: Coordinator, exclusion: int) -> SignalOffsets:
+    import pyarrow.compute as pc
+
+    shards = coordinator.manifest.shards
+    stretches = (
+        _chained_stretches(coordinator) if coordinator.manifest.is_chained else _whole_stretches(coordinator)
+    )
+    exclusion = min(exclusion, int(stretches.points.max()))
+    columns = [(name, "ascending") for name in stretches.names.column_names]
+    order = numbers(pc.sort_indices(stretches.names, columns)).astype(np.int64)
+    origins = np.empty_like(order)
+    origins[order] = offsets_of(stretches.points[order] + exclusion)[:-1]
+    keys = origins[stretches.signals] + stretches.offsets
+    rising = np.argsort(stretches.begins, kind="stable")
+    return SignalOffsets(
+        np.arange(len(shards)) - shards.parts, stretches.begins[rising], keys[rising], exclusion
+    )
+
+
+def _signals_of(shard: WindowShard) -> tuple[pa.Table, np.ndarray]:
+    """On a worker: return the id and origin of each of a bundle's signals, and their offsets."""
+    return shard.rows().arrow.select(["id", *ORIGIN]), np.array(shard.offsets)
+
+
+def _whole_stretches(coordinator: Coordinator) -> _Stretches:
+    shards = np.flatnonzero(coordinator.manifest.shards.parts == 0)
+    tables, offsets = zip(*coordinator.map_shards(_signals_of, shards), strict=True)
+    begins = np.concatenate([window_ids(shard, own[:-1]) for shard, own in zip(shards, offsets, strict=True)])
+    points = np.concatenate(list(map(np.diff, offsets)))
+    rows = pa.concat_tables(tables)
+    ident, partition, file, row = rows.columns
+    names = pa.table([ident, partition.cast(pa.string()), file.cast(pa.string()), row], rows.column_names)
+    return _Stretches(begins, np.arange(len(begins)), np.zeros_like(begins), points, names)
+
+
+def _chained_stretches(coordinator: Coordinator) -> _Stretches:
+    chained = coordinator.chains()
+    chains = chained.chains
+    links = pa.concat_tables(chained.links)
+    layout = coordinator.settings.layout
+    names = links.select(["id", TRACK] if layout.has_ids else [TRACK])
+    names = names.take(first_rows(signal_numbers(links, layout)))
+    edges = chains.positions[chains.signals.searchsorted(np.arange(len(names) + 1))]
+    begins = window_ids(chained.shards[chains.bundles], chains.addresses)
+    return _Stretches(
+        begins, chains.signals, chains.positions[:-1] - edges[chains.signals], np.diff(edges), names
+    )

@@ -1,25 +1,24 @@
-"""What mining gives: a self-join, motifs or discords."""
+"""The results of mining: a self-join, motifs or discords."""
 
 from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import numbers, to_arrow
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
-from distindex.index.mining.rows import described
-from distindex.index.mining.table import join_table, pairs_table
-from distindex.index.protocol.hits import Hits
-from distindex.index.query.matched import Naming, matched_series
-from distindex.index.query.snapshot import Snapshot
+from distindex.index.hits import Hits
+from distindex.index.mining.pairs import describe_ids, join_table, pairs_table
+from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.neighbors import Naming, matched_series
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
-from distindex.tables.buffers import numbers, to_arrow
 
 _VIEWS = ("overlay", "timeline")
 
 
-class _Pairs(Tabular):
+class _PairTable(Tabular):
     _table: pa.Table
 
     def __len__(self) -> int:
@@ -35,7 +34,7 @@ class _Pairs(Tabular):
         return numbers(self._table["distance"].combine_chunks()).copy()
 
 
-class SelfJoin(_Pairs):
+class SelfJoin(_PairTable):
     """Each subject's nearest neighbours, by subject and then from the nearest.
 
     Examples
@@ -43,9 +42,9 @@ class SelfJoin(_Pairs):
     >>> index.self_join().distances  # the matrix profile, for one signal  # doctest: +SKIP
     """
 
-    def __init__(self, snapshot: Snapshot, rows: np.ndarray):
-        self._table = join_table(snapshot, rows)
-        self._naming = Naming.of(snapshot.manifest)
+    def __init__(self, coordinator: Coordinator, rows: np.ndarray):
+        self._table = join_table(coordinator, rows)
+        self._naming = Naming.of(coordinator.manifest)
 
     def _firsts(self) -> np.ndarray:
         return np.flatnonzero(numbers(self._table["rank"].combine_chunks()) == 1)
@@ -80,29 +79,32 @@ class SelfJoin(_Pairs):
         return f"SelfJoin: {counted(len(self), 'neighbour')} of {counted(len(self._firsts()), 'subject')}"
 
 
-class _Picks(_Pairs):
+class _RankedPairs(_PairTable):
     """A few ranked pairs, whose values can be fetched."""
 
     _NOUN: ClassVar[str]
     _TIMELINE_TITLE: ClassVar[str]
 
-    def __init__(self, snapshot: Snapshot, rows: np.ndarray, length: int):
-        self._snapshot: Snapshot | None = snapshot
-        self._settings = snapshot.settings
+    def __init__(self, coordinator: Coordinator, rows: np.ndarray, length: int):
+        self._coordinator: Coordinator | None = coordinator
+        self._settings = coordinator.settings
         self._length = length
-        self._members = described(snapshot, rows["spot"]), described(snapshot, rows["other_spot"])
+        self._members = (
+            describe_ids(coordinator, rows["window_id"]),
+            describe_ids(coordinator, rows["other_window_id"]),
+        )
         self._table = pairs_table(
-            snapshot.settings, np.arange(len(rows)) + 1, rows["distance"], *self._members
+            coordinator.settings, np.arange(len(rows)) + 1, rows["distance"], *self._members
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_snapshot": None}  # the index, and so its credentials, stay behind
+        return vars(self) | {"_coordinator": None}  # the index, and so its credentials, stay behind
 
     @property
-    def _source(self) -> Snapshot:
-        if self._snapshot is None:
+    def _source(self) -> Coordinator:
+        if self._coordinator is None:
             raise InputError("a result that was pickled has no index to fetch its series from")
-        return self._snapshot
+        return self._coordinator
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """The subjects and their neighbours in their own units, one for each row. The index must be open.
@@ -115,11 +117,11 @@ class _Picks(_Pairs):
         return subjects, others
 
     def _plot(self, most: int, ax: Any, view: str, units: str) -> Any:
-        """The view "both" takes a figure of its own."""
+        """The view "both" always makes a new figure."""
         from distindex.index.query.drawing import by_channel, is_original, members_of, timeline_of
         from distindex.plots import mining
-        from distindex.plots.naming import member_names
-        from distindex.plots.panels import Panels
+        from distindex.plots.figure import Panels
+        from distindex.plots.labels import series_labels
 
         settings = self._settings
         channels = settings.layout.channels
@@ -132,7 +134,7 @@ class _Picks(_Pairs):
         hits = Hits.join([side.select(np.arange(count)) for side in self._members])
         normalize = settings.normalize and not original
         values = by_channel(matched_series(self._source, hits.matches, self._length), settings, normalize)
-        names = member_names(members_of(self._source, hits), width=mining.NAME_WIDTH)
+        names = series_labels(members_of(self._source, hits), width=mining.NAME_WIDTH)
         pairs = mining.Pairs(
             values[:count],
             values[count:],
@@ -154,7 +156,7 @@ class _Picks(_Pairs):
         return f"{type(self).__name__}: {counted(len(self), self._NOUN)}"
 
 
-class Motifs(_Picks):
+class Motifs(_RankedPairs):
     """The nearest pairs, from the nearest.
 
     Examples
@@ -187,7 +189,7 @@ class Motifs(_Picks):
         return self._plot(most, ax, one_of("view", view, _VIEWS), units)
 
 
-class Discords(_Picks):
+class Discords(_RankedPairs):
     """The subjects that are least like any other, from the most unusual, each with its nearest neighbour.
 
     Examples

@@ -1,1 +1,1 @@
-"""The coordinator's side of a query: which shards to ask, and what to make of their answers."""
+"""The coordinator's side of a search: checking queries, calling the workers, and the results."""

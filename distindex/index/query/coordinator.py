@@ -1,106 +1,290 @@
-"""One chunk's dealings with the workers: collect candidates under shared thresholds, and have them measured.
+"""The coordinator: it calls the workers that serve one version, and runs a search over them in rounds.
 
-The invariant of every search: a series is passed over only if its lower bound is above its query's
-threshold, and a threshold only ever falls to a distance within which enough answers are known to lie.
+The invariant of every search: a series is pruned only if its lower bound is above its query's threshold, and
+a threshold only ever falls to a distance within which enough answers are known to lie.
 
-Each worker bounds and orders its own shards, so the work here follows the nodes and not the shards.
+Each worker bounds and orders its own shards, so the work here grows with the nodes and not with the shards.
 """
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakSet
 
 import numpy as np
 
+from distindex.engine import Call, WorkerGroup
 from distindex.engine.progress import Countdown
-from distindex.index.protocol import messages
-from distindex.index.protocol.hits import Hits
-from distindex.index.protocol.messages import Errand, Searched
-from distindex.index.query.advice import advise_on_warping
-from distindex.index.query.chunks import Chunk
-from distindex.search.candidates import NO_CANDIDATES, absorb, joined
-from distindex.search.thresholds import Thresholds
+from distindex.errors import NotFoundError
+from distindex.index import worker
+from distindex.index.format.catalog import Catalog
+from distindex.index.hits import Hits
+from distindex.index.query.chains import ChainCache, ShardChains
+from distindex.index.scanners import scanner, scanner_for
+from distindex.index.scanners.scanner import QueryBatch, Scanner
+from distindex.index.shards.shard import ShardSet
+from distindex.index.shards.windows import WindowShard
+from distindex.index.snapshot import AssignmentKey, Scope, Snapshot, roster
+from distindex.index.worker import Report, Round
+from distindex.search.candidates import NO_CANDIDATES, Thresholds, absorb, joined
+from distindex.search.measure import Measure, Queries
+from distindex.store.cache import Traffic
 
-#: Ray would copy a question with this many queries for each call that carries it, so it is shared instead.
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+#: Ray would copy a batch of this many queries for each call that carries it, so it is shared instead.
 _SHARED_FROM = 32
-_EVERYTHING = Errand()
+#: A search that reads this many raw series only to encode them is worth a word of advice, once for an index.
+_ADVISED_FROM = 10_000
+_advised: WeakSet[Catalog] = WeakSet()
+
+
+@dataclass
+class Cost:
+    """What a call has cost so far."""
+
+    traffic: Traffic = field(default_factory=Traffic)
+    searched: int = 0  # a bit for each shard
+
+    def add(self, traffic: Traffic, searched: int) -> None:
+        self.traffic.add(traffic)
+        self.searched |= searched
+
+
+@dataclass(frozen=True)
+class Stats:
+    """What a call cost, in total.
+
+    Attributes
+    ----------
+    series_read : int
+        Raw series (or windows) fetched and measured.
+    bytes_read, requests : int
+        Reads of the index's store. What the local cache or memory held is not counted.
+    shards_searched : int
+        Shards that at least one query had to enter.
+    """
+
+    series_read: int
+    bytes_read: int
+    requests: int
+    shards_searched: int
+
+    @classmethod
+    def of(cls, cost: Cost) -> "Stats":
+        """The totals of a call's running cost. Searches call this themselves."""
+        return cls(cost.traffic.series, cost.traffic.bytes, cost.traffic.requests, cost.searched.bit_count())
+
+
+def _each_shard(
+    shards: ShardSet, numbers: np.ndarray, function: Callable[..., T], *arguments: Any
+) -> list[T]:
+    return [function(shards[number], *arguments) for number in numbers.tolist()]
 
 
 class Coordinator:
-    def __init__(self, chunk: Chunk, thresholds: Thresholds):
-        crew = chunk.snapshot.crew
-        self.chunk = chunk
+    """One version, and the workers that serve it. A call keeps the coordinator that it began with."""
+
+    def __init__(self, catalog: Catalog, snapshot: Snapshot, workers: WorkerGroup):
+        self.catalog = catalog
+        self.snapshot = snapshot
+        self.workers = workers
+        self.manifest = snapshot.manifest
+        self.settings = snapshot.settings
+        self._roster = roster(workers.nodes)
+        self._chains = ChainCache(self.manifest)
+        self._assignments = self._assign(None)
+        self._for_longer: dict[int, list[Any]] = {}  # assignments, by how far windows run past a bundle
+
+    def _assign(self, later: bytes | None) -> list[Any]:
+        """Return each worker's assignment: the object itself in this process, and its key for another."""
+        named = (self.manifest.version, self.manifest.digest, self._roster)
+        keys = [AssignmentKey(*named, node, later) for node in range(len(self.workers.nodes))]
+        return list(map(self.snapshot.assignment, keys)) if self.workers.in_process else list(keys)
+
+    def for_length(self, length: int) -> "Coordinator":
+        """Return a coordinator whose workers know the later bundles that windows of this length run into."""
+        if length <= self.settings.length or not self.manifest.is_chained:
+            return self
+        points = 1 << (length - 2).bit_length()  # one answer serves a range of lengths
+        if points not in self._for_longer:
+            self._for_longer[points] = self._assign(self.chains().later_bundles(points).tobytes())
+        longer = copy(self)
+        longer._assignments = self._for_longer[points]
+        return longer
+
+    def chains(self, shards: np.ndarray | None = None) -> ShardChains:
+        """Return how parts join into signals: in the whole version, or at least around these shards."""
+        return self._chains.covering(shards, lambda firsts: self.map_shards(WindowShard.links, firsts))
+
+    @property
+    def owners(self) -> np.ndarray:
+        """Each shard's worker."""
+        return self.snapshot.owners(self._roster)
+
+    def by_owner(self, shards: np.ndarray) -> dict[int, np.ndarray]:
+        """Group the indices of an array of shards' numbers by the worker that owns each shard."""
+        owners = self.owners[shards]
+        return {owner: np.flatnonzero(owners == owner) for owner in np.unique(owners).tolist()}
+
+    def ask(
+        self,
+        function: Callable[..., T],
+        calls: Iterable[tuple[int, tuple[Any, ...]]],
+        cost: Cost | None = None,
+    ) -> list[T]:
+        """Run ``function(shards, *arguments)`` on workers in parallel, for each (worker, arguments)."""
+        try:
+            replies = self.workers.run(
+                [Call(number, "run", (function, self._assignments[number], *own)) for number, own in calls]
+            )
+        except NotFoundError as error:
+            raise self.catalog.explain_missing(self.manifest.version, error) from None
+        if cost is not None:
+            for _, traffic, searched in replies:
+                cost.add(traffic, searched)
+        return [reply[0] for reply in replies]
+
+    def ask_all(self, function: Callable[..., T], *arguments: Any, cost: Cost | None = None) -> list[T]:
+        return self.ask(function, [(number, arguments) for number in range(len(self._assignments))], cost)
+
+    def map_shards(self, function: Callable[..., T], shards: np.ndarray, *arguments: Any) -> list[T]:
+        """Return ``function(shard, *arguments)`` for each of these shards, computed by its owner."""
+        owned = self.by_owner(shards)
+        calls = [(owner, (shards[own], function, *arguments)) for owner, own in owned.items()]
+        results = {}
+        for own, answers in zip(owned.values(), self.ask(_each_shard, calls), strict=True):
+            results.update(zip(own.tolist(), answers, strict=True))
+        return [results[at] for at in range(len(shards))]
+
+
+class Request(NamedTuple):
+    """One call on an index: all that its batches of queries share."""
+
+    coordinator: Coordinator
+    scope: Scope
+    measure: Measure
+    scanner: Scanner
+    cost: Cost
+    progress: bool | None = False
+    has_cores: bool = True  # False if other batches keep this machine's cores busy
+
+    @classmethod
+    def of(
+        cls,
+        coordinator: Coordinator,
+        where: Any,
+        measure: Measure,
+        length: int,
+        progress: bool | None = False,
+    ) -> "Request":
+        """Check the filter, and choose the scanner for queries of this length."""
+        coordinator = coordinator.for_length(length)
+        chosen = scanner_for(coordinator.settings, measure, length)
+        return cls(coordinator, coordinator.snapshot.scope(where), measure, chosen, Cost(), progress)
+
+    def batch(self, queries: Queries) -> QueryBatch:
+        return QueryBatch(queries, self.measure, self.scanner, self.scope.where)
+
+    def advise(self) -> None:
+        """Warn if the call had to make the codes that a build with `warp` stores."""
+        coded = self.cost.traffic.coded
+        if coded >= _ADVISED_FROM and self.coordinator.catalog not in _advised:
+            _advised.add(self.coordinator.catalog)
+            log.warning(
+                "a search under time warping read %s raw series, and does so again in each process or if its "
+                "memory runs short; after build(warp=True) or rebuild(warp=True), or --warp, it reads only a "
+                "few",
+                f"{coded:,}",
+            )
+
+
+def is_full(candidates: np.ndarray) -> bool:
+    """Whether there are so many candidates that they must be measured before the search goes on."""
+    return len(candidates) >= scanner.MAX_CANDIDATES // 2
+
+
+class BatchSearch:
+    """Filter and refine, for one batch: `collect` candidates under shared thresholds, then `refine` them."""
+
+    def __init__(self, request: Request, queries: Queries, thresholds: Thresholds):
         self.thresholds = thresholds
-        self.workers = len(crew.nodes)
-        self._question = crew.share(chunk.question) if chunk.size >= _SHARED_FROM else chunk.question
+        self._request = request
+        self._coordinator = request.coordinator
+        self._length = queries.length
+        workers = request.coordinator.workers
+        self._worker_count = len(workers.nodes)
+        batch = request.batch(queries)
+        self._batch = workers.share(batch) if queries.count >= _SHARED_FROM else batch
 
-    def ask(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        """Call a method of several workers side by side, each with the question and its own arguments."""
-        return self.chunk.snapshot.ask(method, arguments.items(), self.chunk.cost, (self._question,))
+    def collect(self, leaves: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Yield the candidates that survive all the shards, or only these LEAF records.
 
-    def exact(self) -> Iterator[np.ndarray]:
-        """`collect` from all the shards. Several workers first compare what their best few hold."""
-        if self.workers == 1:
-            return self.collect({0: _EVERYTHING})
-        # Sliding costs the same under any threshold, so there no worker waits for the others.
-        pauses = self.chunk.snapshot.has_trees_for(self.chunk.question.queries.length)
-        return self.collect(dict.fromkeys(range(self.workers), Errand(leading=pauses)))
-
-    def collect(self, errands: dict[int, Errand]) -> Iterator[np.ndarray]:
-        """The candidates that survive these errands: at the end, unless a flood of them has to go first."""
-        chunk = self.chunk
-        thresholds = self.thresholds
-        # Threads that are all busy with chunks gain nothing by dividing one.
-        threaded = chunk.alone or not chunk.snapshot.crew.in_process
-        countdown = Countdown("searching", "visit", chunk.progress)
+        They come once, at the end, unless the buffer fills before.
+        """
+        request = self._request
+        threaded = request.has_cores or not self._coordinator.workers.in_process
+        rounds = self._first_rounds(leaves)
+        countdown = Countdown("searching", "visit", request.progress)
         held = NO_CANDIDATES
         try:
-            while errands:
-                arguments = {worker: (errand, thresholds, threaded) for worker, errand in errands.items()}
-                answers: list[Searched] = self.ask("search", arguments)
-                if len(answers) == 1 and answers[0].left is None and not len(held):
-                    held = answers[0].candidates  # the last word, with nothing to compare it to
+            while rounds:
+                calls = [
+                    (to, (self._batch, round, self.thresholds, threaded)) for to, round in rounds.items()
+                ]
+                reports = self._coordinator.ask(worker.search, calls, request.cost)
+                if len(reports) == 1 and reports[0].pending is None and not len(held):
+                    held = reports[0].candidates  # already pruned by all that is known
                     break
-                held = self._absorbed(held, answers)
-                if is_flood(held):
+                held = self._merged(held, reports)
+                if is_full(held):
                     yield held
                     held = NO_CANDIDATES
-                if errands := self._unfinished(errands, answers):
-                    countdown.show(_visits_left(errands))
+                if rounds := self._next_rounds(rounds, reports):
+                    countdown.show(sum(map(_pending_visits, rounds.values())))
         finally:
             countdown.close()
         if len(held):
             yield held
-        advise_on_warping(chunk)
+        request.advise()
 
-    def _absorbed(self, held: np.ndarray, answers: list[Searched]) -> np.ndarray:
-        """Tighten the thresholds by some answers, and give the candidates that still matter."""
-        for answer in answers:
-            np.minimum(self.thresholds.limit, answer.limit, out=self.thresholds.limit)
-        candidates = joined([held, *(answer.candidates for answer in answers)])
-        return candidates[: absorb(candidates, len(held), self.thresholds)]
+    def _first_rounds(self, leaves: np.ndarray | None) -> dict[int, Round]:
+        if leaves is not None:
+            owned = self._coordinator.by_owner(leaves["shard"])
+            return {owner: Round(leaves=leaves.take(own)) for owner, own in owned.items()}
+        # Several workers first compare what their best few shards hold. Without trees a scan costs the same
+        # under any threshold, so none waits for the others.
+        pauses = self._worker_count > 1 and self._coordinator.settings.has_trees_for(self._length)
+        return dict.fromkeys(range(self._worker_count), Round(best_few=pauses))
 
-    def _unfinished(self, errands: dict[int, Errand], answers: list[Searched]) -> dict[int, Errand]:
+    def _next_rounds(self, rounds: dict[int, Round], reports: list[Report]) -> dict[int, Round]:
         return {
-            worker: errand._replace(leading=False, left=answer.left.pairs)
-            for (worker, errand), answer in zip(errands.items(), answers, strict=True)
-            if answer.left is not None and (answer.left.lower <= self.thresholds.reaches()).any()
+            number: Round(pending=report.pending, leaves=round.leaves)
+            for (number, round), report in zip(rounds.items(), reports, strict=True)
+            if report.lower is not None and (report.lower <= self.thresholds.reaches()).any()
         }
 
+    def _merged(self, held: np.ndarray, reports: list[Report]) -> np.ndarray:
+        """Tighten the thresholds by some reports, and return the candidates that still matter."""
+        for report in reports:
+            np.minimum(self.thresholds.limit, report.limit, out=self.thresholds.limit)
+        candidates = joined([held, *(report.candidates for report in reports)])
+        return candidates[: absorb(candidates, len(held), self.thresholds)]
+
     def refine(self, candidates: np.ndarray, limit: np.ndarray, most: int) -> Hits:
-        """Measure candidates in one round, and give their `Hits.ordered`."""
-        if self.workers == 1:
-            arguments = {0: (candidates, most, limit)}
+        """Have candidates measured, and return each query's `most` nearest within its `limit`, in order."""
+        if self._worker_count == 1:
+            shares = {0: candidates}
         else:
-            owners = self.chunk.snapshot.owners[candidates["shard"]]
-            workers = np.unique(owners).tolist()
-            arguments = {worker: (candidates.compress(owners == worker), most, limit) for worker in workers}
-        return Hits.merged(self.ask("refine", arguments), limit, most)
+            owned = self._coordinator.by_owner(candidates["shard"])
+            shares = {owner: candidates.take(own) for owner, own in owned.items()}
+        calls = [(owner, (self._batch, own, most, limit)) for owner, own in shares.items()]
+        return Hits.merged(self._coordinator.ask(worker.refine, calls, self._request.cost), limit, most)
 
 
-def _visits_left(errands: dict[int, Errand]) -> int:
-    return sum(int(np.unpackbits(one.left).sum()) for one in errands.values() if one.left is not None)
-
-
-def is_flood(candidates: np.ndarray) -> bool:
-    """Whether so many are held that they must be measured before the search goes on."""
-    return len(candidates) >= messages.FLOOD // 2
+def _pending_visits(round: Round) -> int:
+    return 0 if round.pending is None else int(np.unpackbits(round.pending).sum())

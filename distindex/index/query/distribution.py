@@ -1,4 +1,7 @@
-"""How far a query is from everything: counts and histograms, each with guaranteed bounds."""
+"""The distribution of distances from a query: counts and histograms, each with guaranteed bounds.
+
+Each shard tallies its series' lower and upper bounds on one grid, and the tallies are merged by addition.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,22 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import to_arrow
 from distindex.display import BAR_KEY, Tabular, bars, counted
 from distindex.errors import InputError
-from distindex.index.protocol.messages import Detail, Tallying
-from distindex.index.query.chunks import Chunk
-from distindex.index.query.cost import Stats
+from distindex.index import worker
+from distindex.index.query.coordinator import Request, Stats
+from distindex.index.scanners.scanner import TallyOptions
 from distindex.limits import MAX_BINS, non_negative, whole_number
 from distindex.search.margins import INCLUSIVE
+from distindex.search.measure import Queries
 from distindex.search.tally import ENDS, ESTIMATE, INSIDE, STARTS, Grid, add_intervals, make_grid
-from distindex.tables.buffers import to_arrow
 
-#: By the names that users know them by.
-METHODS = {"codes": Detail.CODES, "tree": Detail.TREE, "exact": Detail.EXACT}
+METHODS = ("codes", "tree", "exact")
 #: Stands in for an infinite edge. No distance comes near it.
 _FARTHEST = 1e300
-#: Far more than a float64 norm can be off by.
-_ROUNDED_UP = 1 + 1e-9
 #: Even bins span at least this ratio, so that their edges differ.
 _NARROWEST = 1 + 1e-6
 #: A histogram's view has at most this many rows.
@@ -134,7 +135,7 @@ class Histogram(Tabular):
         --------
         >>> index.histogram(query).plot()  # doctest: +SKIP
         """
-        from distindex.plots.histogram import draw_histogram
+        from distindex.plots.search import draw_histogram
 
         return draw_histogram(self.edges, self.estimate, self.lower, self.upper, self._title(), ax)
 
@@ -143,7 +144,7 @@ class Histogram(Tabular):
         return f"Histogram of {counted(self.total, 'distance')} in {bins} (method: {self.method})"
 
     def _preview(self) -> tuple[list[str], list[Any]]:
-        """The range that may hold any series, with neighbouring bins added up so that it is short."""
+        """Show the range that may hold any series, with neighbouring bins added up to keep it short."""
         header = ["from", "to", "lower", "estimate", "upper", BAR_KEY]
         held = np.flatnonzero(self.upper)
         if not len(held):
@@ -159,20 +160,24 @@ class Histogram(Tabular):
         return header, list(zip(*columns, strict=True))
 
 
-def _merged(chunk: Chunk, shards: np.ndarray, how: Tallying) -> np.ndarray:
-    """The sum of the tallies of the shards in a mask."""
-    spread = chunk.snapshot.spread(np.flatnonzero(shards))
-    calls = [(worker, (chunk.question, own, how)) for worker, own in spread.items()]
-    return sum(chunk.snapshot.ask("tally", calls, chunk.cost), how.grid.empty())
+def _tally(request: Request, query: Queries, shards: np.ndarray, options: TallyOptions) -> np.ndarray:
+    """Sum the tallies of the shards in a mask."""
+    numbers = np.flatnonzero(shards)
+    batch = request.batch(query)
+    owned = request.coordinator.by_owner(numbers)
+    calls = [(owner, (numbers[own], batch, options)) for owner, own in owned.items()]
+    tallies = request.coordinator.ask(worker.tally, calls, request.cost)
+    request.advise()
+    return sum(tallies, options.grid.empty())
 
 
-def _shard_bounds(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-    bounds = chunk.snapshot.overview.everything.bounds(chunk.question)
+def _shard_bounds(request: Request, query: Queries) -> tuple[np.ndarray, np.ndarray]:
+    bounds = request.batch(query).bounds(request.coordinator.snapshot.all_shards)
     return bounds.lower[0], bounds.upper[0]
 
 
 def _by_bin(tally: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each bin's estimate, the count of the intervals inside it, and of those that touch it."""
+    """Return each bin's estimate, and how many intervals lie inside it and how many touch it."""
     binned = tally[:, 1:-1].reshape(4, -1, 1 << grid.shift).sum(axis=2)
     started = tally[STARTS, 0] + np.cumsum(binned[STARTS])
     ended_before = tally[ENDS, 0] + np.cumsum(binned[ENDS]) - binned[ENDS]
@@ -181,21 +186,21 @@ def _by_bin(tally: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.n
     return np.clip(binned[ESTIMATE], lower, upper), lower, upper
 
 
-def count(chunk: Chunk, radius: float, exact: bool) -> Count:
-    """For a chunk of one query."""
-    snapshot = chunk.snapshot
-    reach = min(radius * INCLUSIVE, _FARTHEST)
-    grid = make_grid(np.array([0.0, reach]), cells=1)
-    lower, upper = _shard_bounds(chunk)
-    near = lower <= reach
-    whole = np.zeros_like(near)  # counted by their sizes alone
-    if snapshot.has_trees_for(chunk.question.queries.length):
-        whole = near & (upper <= reach) & chunk.scope.certain
-    how = Tallying(grid, Detail.EXACT if exact else Detail.CODES, counts_within=True)
-    tally = _merged(chunk, near & ~whole, how)
-    add_intervals(tally, grid, lower[whole], upper[whole], snapshot.manifest.live[whole].astype(np.float64))
+def count(request: Request, query: Queries, radius: float, exact: bool) -> Count:
+    manifest = request.coordinator.manifest
+    radius = min(radius * INCLUSIVE, _FARTHEST)
+    grid = make_grid(np.array([0.0, radius]), cells=1)
+    lower, upper = _shard_bounds(request, query)
+    near = lower <= radius
+    inside = np.zeros_like(near)  # shards that are counted by their sizes alone
+    if manifest.settings.has_trees_for(query.length):
+        inside = near & (upper <= radius) & request.scope.certain
+    tally = _tally(
+        request, query, near & ~inside, TallyOptions(grid, "exact" if exact else "codes", is_count=True)
+    )
+    add_intervals(tally, grid, lower[inside], upper[inside], manifest.live[inside].astype(np.float64))
     (estimate,), (least,), (most,) = _by_bin(tally, grid)
-    return Count(int(least), round(estimate), int(most), Stats.of(chunk.cost))
+    return Count(int(least), round(estimate), int(most), Stats.of(request.cost))
 
 
 def _given_edges(bins: Any) -> np.ndarray:
@@ -214,21 +219,26 @@ def _given_edges(bins: Any) -> np.ndarray:
     return edges
 
 
-def histogram(chunk: Chunk, bins: Any, method: str, level: float) -> Histogram:
-    """For a chunk of one query."""
-    lower, upper = _shard_bounds(chunk)
+def _tallied_range(request: Request, query: Queries, shards: np.ndarray) -> tuple[float, float]:
+    """Bound the least and the greatest distance to within 5%, by a tally on a geometric grid."""
+    grid = make_grid(np.append(0, np.exp2(np.arange(-500, 996, 1 / 16))), cells=1)
+    tally = _tally(request, query, shards, TallyOptions(grid, "exact"))
+    held = np.flatnonzero(tally[STARTS, :-1] + tally[ENDS, :-1])
+    return (grid.edges[held[0] - 1], grid.edges[held[-1]]) if len(held) else (0.0, 1.0)
+
+
+def histogram(request: Request, query: Queries, bins: Any, method: str, level: float) -> Histogram:
+    is_even = np.isscalar(bins) and not isinstance(bins, str)
+    given = whole_number("bins", bins, 1, MAX_BINS) if is_even else _given_edges(bins)
+    lower, upper = _shard_bounds(request, query)
     shards = ~np.isnan(lower)
     least, most = (lower[shards].min(), upper[shards].max()) if shards.any() else (0.0, 1.0)
-    if chunk.snapshot.settings.normalize:  # no series has a norm above the root of its length
-        query = chunk.question.queries.values[0]
-        most = min(most, (np.linalg.norm(query) + np.sqrt(len(query))) * _ROUNDED_UP)
-    if np.isscalar(bins) and not isinstance(bins, str):
-        right = max(most, least * _NARROWEST)
-        edges = np.linspace(least, right, whole_number("bins", bins, 1, MAX_BINS) + 1)
-    else:
-        edges = _given_edges(bins)
+    most = min(most, request.measure.max_distance(query.values[0]))
+    if most == np.inf:  # the scanner has no bounds for whole shards
+        least, most = _tallied_range(request, query, shards)
+    edges = np.linspace(least, max(most, least * _NARROWEST), given + 1) if isinstance(given, int) else given
     grid = make_grid(np.minimum(edges, _FARTHEST), holds_all=bool(edges[0] <= least and most <= edges[-1]))
-    tally = _merged(chunk, shards, Tallying(grid, METHODS[method], level))
+    tally = _tally(request, query, shards, TallyOptions(grid, method, level))
     estimate, at_least, at_most = _by_bin(tally, grid)
     return Histogram(
         edges=edges,
@@ -237,7 +247,7 @@ def histogram(chunk: Chunk, bins: Any, method: str, level: float) -> Histogram:
         upper=at_most,
         total=int(tally[STARTS].sum()),
         method=method,
-        stats=Stats.of(chunk.cost),
+        stats=Stats.of(request.cost),
         _cells=np.clip(np.concatenate([[least], grid.edges, [most]]), least, most),
         _tally=tally,
     )

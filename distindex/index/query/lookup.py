@@ -1,6 +1,10 @@
-"""Fetching stored series by id."""
+"""Looking up stored series by id, for `Index.get` and `Index.similar`.
+
+Workers skip the bundles whose statistics or Bloom filters rule the ids out, and search the rows of the rest.
+"""
 
 import re
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -8,29 +12,39 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import numbers, to_arrow
 from distindex.errors import AmbiguousIdError, InputError, UnknownIdError
-from distindex.index.format.entries import Settings
-from distindex.index.format.rows import ORIGIN
-from distindex.index.protocol.scope import Scope
-from distindex.index.query.chaining import Chained
-from distindex.index.query.cost import Cost
-from distindex.index.query.snapshot import Snapshot
-from distindex.index.where.domains import domain_of
-from distindex.index.where.filter import START, START_TIME
+from distindex.index.format import id_filters
+from distindex.index.format.arrays import HEADER
+from distindex.index.format.bundles import ORIGIN, record_seed
+from distindex.index.format.entries import IndexSettings
+from distindex.index.format.id_filters import PAGE, PAGE_BYTES
+from distindex.index.hits import take
+from distindex.index.query.chains import ShardChains
+from distindex.index.query.coordinator import Coordinator
+from distindex.index.shards.shard import OpenShard, ShardSet
+from distindex.index.where.domains import domain_of, from_arrow
+from distindex.index.where.filter import START, START_TIME, Filter
 from distindex.index.where.parser import quoted
-from distindex.index.where.values import from_arrow
 from distindex.limits import whole_number
+from distindex.store.checksums import checksum, damaged
+from distindex.store.objects import Ranges
+
+#: For more ids than this, a bundle's rows cost less than a page of its Bloom filter for each.
+_MOST_PAGES = 16
+#: So few bundles have their rows read at once, which later lookups then find in memory.
+_FEW_BUNDLES = 2
 
 
 class Found(NamedTuple):
-    """A series that has a wanted id: where it is stored, and its table of one row, which has `START`."""
+    """A stored series that has a wanted id."""
 
-    shard: int
-    number: int
-    row: pa.Table
+    shard: int  # the first of its bundle
+    number: int  # of its row in the bundle
+    row: pa.Table  # that row, with `START`: the first point at which a window passes the last filter
 
 
-class Subject(NamedTuple):
+class StoredQuery(NamedTuple):
     """A stored series or window that is searched for."""
 
     values: np.ndarray  # (points,) or (channels, points)
@@ -38,7 +52,7 @@ class Subject(NamedTuple):
     start: int  # of a window: in its signal, or as a position of the chains if the version has any
 
 
-class _Window(NamedTuple):
+class _AskedWindow(NamedTuple):
     point: int | None  # None for the first that passed the filters
     length: int | None  # None for all that is left
 
@@ -47,14 +61,14 @@ class _Window(NamedTuple):
         return int(base + found.row[START][0].as_py()) if self.point is None else self.point
 
 
-def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: Any = None) -> Any:
-    """What `Index.get` gives."""
-    settings = snapshot.settings
+def stored_series(coordinator: Coordinator, ids: Any, where: Any, start: Any, length: Any = None) -> Any:
+    """Return what `Index.get` does."""
+    settings = coordinator.settings
     many = np.iterable(ids) and not isinstance(ids, str | bytes)
     given = list(ids) if many else [ids]
-    fits, asked = _look_up(snapshot, given, where, start, length)
+    fits, asked = _look_up(coordinator, given, where, start, length)
     length = None if asked is None else asked.length
-    series = (_from_parts if snapshot.manifest.is_chained else _from_rows)(snapshot, given, fits, asked)
+    series = (_from_parts if coordinator.manifest.is_chained else _from_rows)(coordinator, given, fits, asked)
     series = [np.ascontiguousarray(values.T) for values in series]
     if not many:
         return series[0]
@@ -65,37 +79,37 @@ def stored_series(snapshot: Snapshot, ids: Any, where: Any, start: Any, length: 
     )
 
 
-def stored_subject(snapshot: Snapshot, name: Any, where: Any, start: Any, length: Any) -> Subject:
-    """What `Index.similar` searches for."""
+def stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, length: Any) -> StoredQuery:
+    """Fetch the series or window that `Index.similar` searches for."""
     if np.iterable(name) and not isinstance(name, str | bytes):
         raise InputError("similar takes one id; for several, search for get(ids)")
-    if snapshot.settings.windowed and start is None:
+    if coordinator.settings.windowed and start is None:
         raise InputError("this is an index of windows, so the id needs a start")
-    (fits,), window = _look_up(snapshot, [name], where, start, length)
-    if snapshot.manifest.is_chained:
-        chained = snapshot.chaining.whole(snapshot.links)
-        span = _span(chained, name, fits, window, snapshot.settings)
-        return Subject(fetch_spans(snapshot, chained, [span])[0].T, fits[0], int(span[0]))
-    (values,) = _from_rows(snapshot, [name], [fits], window)
-    return Subject(values.T, fits[0], 0 if window is None else window.start_in(fits[0]))
+    (fits,), window = _look_up(coordinator, [name], where, start, length)
+    if coordinator.manifest.is_chained:
+        joined = coordinator.chains()
+        span = _span(joined, name, fits, window, coordinator.settings)
+        return StoredQuery(fetch_spans(coordinator, joined, [span])[0].T, fits[0], int(span[0]))
+    (values,) = _from_rows(coordinator, [name], [fits], window)
+    return StoredQuery(values.T, fits[0], 0 if window is None else window.start_in(fits[0]))
 
 
 def _look_up(
-    snapshot: Snapshot, ids: list[Any], where: Any, start: Any, length: Any
-) -> tuple[list[list[Found]], _Window | None]:
-    point, time = _point_or_time(start, snapshot.settings)
-    length = _window_length(length, start, snapshot.settings)
-    scopes = [snapshot.scopes.of(where)]
+    coordinator: Coordinator, ids: list[Any], where: Any, start: Any, length: Any
+) -> tuple[list[list[Found]], _AskedWindow | None]:
+    point, time = _point_or_time(start, coordinator.settings)
+    length = _window_length(length, start, coordinator.settings)
+    filters = [coordinator.snapshot.scope(where).where]
     if time is not None:
-        scopes.append(snapshot.scopes.of([(START_TIME, "=", time)]))
-    fits = find_rows(snapshot, ids, scopes)
+        filters.append(coordinator.snapshot.scope([(START_TIME, "=", time)]).where)
+    fits = find_rows(coordinator, ids, [one for one in filters if one is not None])
     for name, some in zip(ids, fits, strict=True):
         if not some:
             raise _unknown(name, where, time)
-    return fits, None if start is None else _Window(point, length)
+    return fits, None if start is None else _AskedWindow(point, length)
 
 
-def _window_length(length: Any, start: Any, settings: Settings) -> int | None:
+def _window_length(length: Any, start: Any, settings: IndexSettings) -> int | None:
     if length is None:
         return settings.length if start is not None and settings.trees else None
     if start is None:
@@ -104,16 +118,16 @@ def _window_length(length: Any, start: Any, settings: Settings) -> int | None:
 
 
 def _from_rows(
-    snapshot: Snapshot, ids: list[Any], fits: list[list[Found]], window: _Window | None
+    coordinator: Coordinator, ids: list[Any], fits: list[list[Found]], window: _AskedWindow | None
 ) -> list[np.ndarray]:
-    """Where each series is stored in one piece."""
+    """Fetch series that are each stored in one piece."""
     for name, some in zip(ids, fits, strict=True):
         if len(some) > 1:
             raise _ambiguous(name, some)
-    series = fetch_rows(snapshot, [one for (one,) in fits])
+    series = fetch_rows(coordinator, [one for (one,) in fits])
     if window is None:
         return series
-    settings = snapshot.settings
+    settings = coordinator.settings
     return [
         signal[slice(*_extent(name, window.start_in(one), window.length, len(signal), settings))].copy()
         for name, (one,), signal in zip(ids, fits, series, strict=True)
@@ -121,37 +135,39 @@ def _from_rows(
 
 
 def _from_parts(
-    snapshot: Snapshot, ids: list[Any], fits: list[list[Found]], window: _Window | None
+    coordinator: Coordinator, ids: list[Any], fits: list[list[Found]], window: _AskedWindow | None
 ) -> list[np.ndarray]:
-    """Where signals are stored in parts."""
+    """Fetch signals that are stored in parts."""
     if not ids:
         return []
-    chained = snapshot.chaining.whole(snapshot.links)
-    spans = [_span(chained, *each, window, snapshot.settings) for each in zip(ids, fits, strict=True)]
-    return fetch_spans(snapshot, chained, spans)
+    joined = coordinator.chains()
+    spans = [_span(joined, *each, window, coordinator.settings) for each in zip(ids, fits, strict=True)]
+    return fetch_spans(coordinator, joined, spans)
 
 
-def fetch_spans(snapshot: Snapshot, chained: Chained, spans: list[tuple[int, int]]) -> list[np.ndarray]:
-    """The points in some ranges of positions, as (points,) or (points, channels)."""
+def fetch_spans(
+    coordinator: Coordinator, joined: ShardChains, spans: list[tuple[int, int]]
+) -> list[np.ndarray]:
+    """Fetch some ranges of positions in the chains, each as ``[point]`` or ``[point, channel]``."""
     starts, stops = np.array(spans).T
-    segments = chained.chains.segments(starts, stops)
-    stored = zip(chained.shards[segments.bundles], segments.addresses, segments.counts, strict=True)
+    segments = joined.chains.segments(starts, stops)
+    stored = zip(joined.shards[segments.bundles], segments.addresses, segments.counts, strict=True)
     calls = [
-        (int(snapshot.owners[shard]), (np.array([shard]), np.array([address]), int(count)))
+        (int(coordinator.owners[shard]), (np.array([shard]), np.array([address]), int(count)))
         for shard, address, count in stored
     ]
     pieces: list[list[np.ndarray]] = [[] for _ in spans]
-    for owner, (values,) in zip(segments.owners, snapshot.ask("raw", calls, Cost()), strict=True):
+    for owner, (values,) in zip(segments.owners, coordinator.ask(read_raw, calls), strict=True):
         pieces[owner].append(values.T)
     return [np.concatenate(some) for some in pieces]
 
 
 def _span(
-    chained: Chained, name: Any, fits: list[Found], window: _Window | None, settings: Settings
+    joined: ShardChains, name: Any, fits: list[Found], window: _AskedWindow | None, settings: IndexSettings
 ) -> tuple[int, int]:
-    """The positions of the one stretch of a signal that some parts are in, or of a window there."""
-    chains = chained.chains
-    parts = chained.parts_in(np.array([one.shard for one in fits]), np.array([one.number for one in fits]))
+    """Return the range in the chains of the stretch of a signal that these parts make, or of a window."""
+    chains = joined.chains
+    parts = joined.parts_in(np.array([one.shard for one in fits]), np.array([one.number for one in fits]))
     if not (parts >= 0).any():
         raise InputError(f"all the readings of {name!r:.80} there are merged into the partition before")
     fits = [one for one, part in zip(fits, parts, strict=True) if part >= 0]
@@ -174,7 +190,7 @@ def _span(
     return origin + start, origin + stop
 
 
-def _point_or_time(start: Any, settings: Settings) -> tuple[int | None, Any]:
+def _point_or_time(start: Any, settings: IndexSettings) -> tuple[int | None, Any]:
     """A whole number, also as text, is a point. Anything else is a time."""
     if start is None:
         return None, None
@@ -189,18 +205,16 @@ def _point_or_time(start: Any, settings: Settings) -> tuple[int | None, Any]:
     return None, start
 
 
-def find_rows(snapshot: Snapshot, ids: list[Any], scopes: list[Scope]) -> list[list[Found]]:
-    """For each id, which may be spelled as text, the series that have it and pass every filter."""
-    domain = domain_of(snapshot.settings.layout.schema.field("id"))
+def find_rows(coordinator: Coordinator, ids: list[Any], filters: list[Filter]) -> list[list[Found]]:
+    """Return, for each id, the series that have it and pass every filter. An id may be spelled as text."""
+    domain = domain_of(coordinator.settings.layout.schema.field("id"))
     spellings = [set(domain.equals(from_arrow(given))) for given in ids]
     wanted = sorted(set().union(*spellings))
-    filters = [scope.where for scope in scopes if scope.where is not None]
-    calls = snapshot.everyone(domain.array(wanted), wanted, filters).items()
     by_key: dict[Any, list[Found]] = defaultdict(list)
-    for answer in snapshot.ask("find", calls, Cost()):
-        for shard, numbers, rows in answer:
+    for answer in coordinator.ask_all(_find, domain.array(wanted), wanted, filters):
+        for shard, row_numbers, rows in answer:
             for at, key in enumerate(domain.keys(rows["id"].combine_chunks()).tolist()):
-                by_key[key].append(Found(shard, int(numbers[at]), rows.slice(at, 1)))
+                by_key[key].append(Found(shard, int(row_numbers[at]), rows.slice(at, 1)))
     return [[one for key in sorted(keys) for one in by_key[key]] for keys in spellings]
 
 
@@ -232,23 +246,21 @@ def _ambiguous(given: Any, fits: list[Found], what: str = "series;") -> Ambiguou
     )
 
 
-def fetch_rows(snapshot: Snapshot, found: list[Found]) -> list[np.ndarray]:
-    """The whole of each, as (points,) or (points, channels)."""
-    numbers: dict[int, list[int]] = defaultdict(list)
-    for shard, number in sorted({(one.shard, one.number) for one in found}):
-        numbers[shard].append(number)
-    spread = snapshot.spread(numbers)
-    calls = [(worker, ({n: np.array(numbers[n]) for n in own.tolist()},)) for worker, own in spread.items()]
+def fetch_rows(coordinator: Coordinator, found: list[Found]) -> list[np.ndarray]:
+    """Fetch the whole of each series, as ``[point]`` or ``[point, channel]``."""
+    wanted = np.array(sorted({(one.shard, one.number) for one in found}), np.int64).reshape(-1, 2)
+    shares = {owner: wanted[own] for owner, own in coordinator.by_owner(wanted[:, 0]).items()}
+    answers = coordinator.ask(_read_whole, [(owner, (own,)) for owner, own in shares.items()])
     series = {}
-    for own, answer in zip(spread.values(), snapshot.ask("series", calls, Cost()), strict=True):
-        for shard, some in zip(own.tolist(), answer, strict=True):
-            for number, values in zip(numbers[shard], some, strict=True):
-                series[shard, number] = values if snapshot.settings.windowed else values.T
+    for own, answer in zip(shares.values(), answers, strict=True):
+        series.update(zip(map(tuple, own.tolist()), answer, strict=True))
     return [np.array(series[one.shard, one.number]) for one in found]
 
 
-def _extent(name: Any, start: int, length: int | None, points: int, settings: Settings) -> tuple[int, int]:
-    """The start and stop of a window in a series that has so many points."""
+def _extent(
+    name: Any, start: int, length: int | None, points: int, settings: IndexSettings
+) -> tuple[int, int]:
+    """Return the start and stop of a window in a series that has so many points."""
     if start + (length or 1) <= points:
         return start, start + length if length else points
     message = f"the series {name!r} has {points:,} points, so no window starts at {start:,}"
@@ -256,3 +268,94 @@ def _extent(name: Any, start: int, length: int | None, points: int, settings: Se
     if start >= points and kind is not None and not pa.types.is_temporal(kind):
         message += f"; if that is a time, give it as '{start}.0'"
     raise InputError(message)
+
+
+# What follows runs on the workers. Arrays are copied there, since kernels are compiled for writable ones.
+
+
+def read_raw(shards: ShardSet, numbers: np.ndarray, addresses: np.ndarray, length: int) -> np.ndarray:
+    return shards.raw(np.array(numbers), np.array(addresses), length)
+
+
+def _read_whole(shards: ShardSet, wanted: np.ndarray) -> list[np.ndarray]:
+    return shards.whole_series(wanted[:, 0].copy(), wanted[:, 1].copy())
+
+
+def _find(
+    shards: ShardSet, ids: pa.Array, keys: list[Any], filters: list[Filter]
+) -> list[tuple[int, np.ndarray, pa.Table]]:
+    """Return the fields of `Found` as columns, for each bundle that has a passing series with one of `ids`.
+
+    `keys` are the same ids as statistics state them, in order.
+    """
+    import pyarrow.compute as pc
+
+    bundles = _not_ruled_out_by_statistics(shards, keys, filters) if keys else []
+    if len(bundles) > _FEW_BUNDLES:
+        bundles = _not_ruled_out_by_bloom_filters(shards, bundles, ids)
+    found = []
+    for shard in bundles:
+        table = shard.rows().arrow
+        rows = numbers(pc.indices_nonzero(pc.is_in(table["id"], ids).combine_chunks())).astype(np.int64)
+        starts = np.zeros_like(rows)
+        for where in (None, *filters):
+            starts = shard.first_passing(where, rows)
+            rows = rows[starts >= 0]
+            starts = starts[starts >= 0]
+        if len(rows):
+            found.append((shard.place.number, rows, take(table, rows).append_column(START, to_arrow(starts))))
+    return found
+
+
+def _not_ruled_out_by_statistics(shards: ShardSet, keys: list[Any], filters: list[Filter]) -> list[OpenShard]:
+    """Return the first shards of the worker's bundles whose ranges of values allow for a match."""
+    snapshot = shards.assignment.snapshot
+    possible = np.ones(len(snapshot.manifest.shards), np.bool_)
+    for where in filters:
+        possible &= snapshot.scope(where).possible
+    firsts = np.flatnonzero(possible) - snapshot.manifest.shards.parts[possible]
+    found = []
+    for number in np.intersect1d(firsts, shards.assignment.numbers).tolist():
+        ends = snapshot.column_ranges[number].get("id")
+        if ends is None or bisect_left(keys, ends[0]) < bisect_right(keys, ends[1]):
+            found.append(shards[number])
+    return found
+
+
+def _not_ruled_out_by_bloom_filters(
+    shards: ShardSet, bundles: list[OpenShard], ids: pa.Array
+) -> list[OpenShard]:
+    """Return the bundles whose Bloom filter may contain one of `ids`, or is not worth reading."""
+    hashes = id_filters.id_hashes(ids)
+    pages: dict[OpenShard, np.ndarray] = {}  # the page of each id
+    to_fetch = {}
+    for shard in bundles:
+        bundle, _ = shards.assignment.snapshot.manifest.shard(shard.place.number)
+        wanted = id_filters.pages_of(hashes, id_filters.page_count(bundle.series))
+        if bundle.id_filter:  # a small one is in the manifest
+            pages[shard] = np.frombuffer(bundle.id_filter, np.uint8).reshape(-1, PAGE_BYTES)[wanted]
+        elif id_filters.OBJECT in shard.place.objects and len(ids) <= _MOST_PAGES and not shard.has_rows:
+            to_fetch[shard] = wanted
+    pages |= _fetch_pages(shards, to_fetch)
+    bits = id_filters.bits_of(hashes)
+    return [shard for shard in bundles if shard not in pages or id_filters.passes(pages[shard], bits).any()]
+
+
+def _fetch_pages(shards: ShardSet, wanted: dict[OpenShard, np.ndarray]) -> dict[OpenShard, np.ndarray]:
+    """Read equally many pages of each Bloom filter in one round, and test their checksums."""
+    store = shards.cache.store
+    requests = []
+    for shard, pages in wanted.items():
+        starts = HEADER + pages * PAGE.itemsize
+        key = shard.place.key(id_filters.OBJECT)
+        requests.append(Ranges(key, starts.tolist(), (starts + PAGE.itemsize).tolist()))
+    records = np.frombuffer(b"".join(store.read_ranges(requests)), PAGE)
+    shards.traffic.bytes += records.nbytes
+    shards.traffic.requests += len(records)
+    found = {}
+    for (shard, pages), own in zip(wanted.items(), np.split(records, len(wanted) or 1), strict=False):
+        seeds = [record_seed(shard.place.bundle) + page for page in pages.tolist()]
+        if list(map(checksum, map(np.ndarray.tobytes, own["bits"]), seeds)) != own["checksum"].tolist():
+            raise damaged(store.url(shard.place.key(id_filters.OBJECT)))
+        found[shard] = own["bits"]
+    return found

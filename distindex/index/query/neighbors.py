@@ -1,32 +1,76 @@
-"""The result of a search."""
+"""The result of a search: its table, and the stored values behind its matches."""
 
+from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import to_arrow
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
-from distindex.index.format.entries import Settings
-from distindex.index.protocol.hits import Hits
-from distindex.index.query.cost import Cost, Stats
-from distindex.index.query.matched import matched_series
-from distindex.index.query.reading import RawQueries
-from distindex.index.query.snapshot import Snapshot
+from distindex.index.format.entries import IndexSettings
+from distindex.index.format.manifest import Manifest
+from distindex.index.hits import Hits
+from distindex.index.query.coordinator import Coordinator, Request, Stats
+from distindex.index.query.lookup import read_raw
+from distindex.index.query.queries import RawQueries
+from distindex.index.shards.shard import ShardSet
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
 from distindex.locks import cached_property
 from distindex.search.candidates import ranks
-from distindex.tables.buffers import to_arrow
+from distindex.tables import Layout
 from distindex.tables.schemas import numpy_type
 
 _VIEWS = ("overlay", "timeline", "alignment")
 _SHORT = 100
 
 
-def _stored_columns(hits: Hits, settings: Settings) -> dict[str, pa.Array]:
-    """The id, a window's start, and the kept columns, by the names under which they are stored."""
+class Naming(NamedTuple):
+    """What plots need of a version to name its series and windows."""
+
+    layout: Layout
+    across: Sequence[str]
+    shows_ids: bool  # false for a lone signal with no name
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> "Naming":
+        layout = manifest.settings.layout
+        if (joined := manifest.joined) is not None:
+            return cls(layout, joined.across, layout.has_ids or joined.signals > 1)
+        is_named = layout.has_ids or not layout.windowed
+        return cls(layout, (), is_named or sum(bundle.series for bundle in manifest.bundles) > 1)
+
+
+def matched_series(coordinator: Coordinator, matches: np.ndarray, length: int) -> np.ndarray:
+    """Fetch the raw series or windows of some matches, in their order."""
+    if not len(matches):
+        return np.empty((0, *coordinator.settings.layout.point_shape, length))
+    order = np.lexsort((matches["address"], matches["shard"]))
+    shares = {owner: order[own] for owner, own in coordinator.by_owner(matches["shard"][order]).items()}
+    calls = [
+        (owner, (matches["shard"][own], matches["address"][own], length)) for owner, own in shares.items()
+    ]
+    return np.concatenate(coordinator.ask(read_raw, calls))[np.argsort(np.concatenate(list(shares.values())))]
+
+
+def _describe(shards: ShardSet, matches: np.ndarray) -> Hits:
+    return shards.describe(matches)
+
+
+def describe(coordinator: Coordinator, matches: np.ndarray) -> Hits:
+    """Fetch the stored rows of at least one match, in their order."""
+    owned = coordinator.by_owner(matches["shard"])
+    hits = Hits.join(
+        coordinator.ask(_describe, [(owner, (matches.take(own),)) for owner, own in owned.items()])
+    )
+    return hits.select(np.argsort(np.concatenate(list(owned.values()))))
+
+
+def _stored_columns(hits: Hits, settings: IndexSettings) -> dict[str, pa.Array]:
+    """Return the id, a window's start, and the kept columns, by the names under which they are stored."""
     layout = settings.layout
     names = layout.schema.names
     if settings.windowed:
@@ -39,18 +83,18 @@ def _stored_columns(hits: Hits, settings: Settings) -> dict[str, pa.Array]:
 
 
 def _numbering(queries: np.ndarray) -> tuple[pa.Array, pa.Array]:
-    """The columns ``query`` and ``rank``."""
+    """Return the columns ``query`` and ``rank``."""
     return to_arrow(queries), to_arrow(ranks(queries) + 1)
 
 
 @cache
 def _short_numbering(count: int) -> tuple[pa.Array, pa.Array]:
-    """For one query. Results can share them, as Arrow's arrays never change."""
+    """Return the `_numbering` of one query's matches. Results share it, as Arrow's arrays never change."""
     return _numbering(np.zeros(count, np.int64))
 
 
-def hits_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
-    """Ordered hits in the columns that users see."""
+def hits_table(hits: Hits, asked: RawQueries, settings: IndexSettings) -> pa.Table:
+    """Return ordered hits as the table that users see."""
     is_short = len(asked.values) == 1 and len(hits) <= _SHORT
     query, rank = _short_numbering(len(hits)) if is_short else _numbering(hits.matches["query"].copy())
     stored = _stored_columns(hits, settings)
@@ -78,8 +122,8 @@ def hits_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
-def unranked_table(hits: Hits, asked: RawQueries, settings: Settings) -> pa.Table:
-    """For hits that are only a part of their queries' matches."""
+def unranked_table(hits: Hits, asked: RawQueries, settings: IndexSettings) -> pa.Table:
+    """Return the table of hits that are only some of their queries' matches, and so have no rank."""
     return hits_table(hits, asked, settings).drop_columns("rank")
 
 
@@ -99,27 +143,18 @@ class Neighbors(Tabular):
     ...     print(row["id"], row["distance"])
     """
 
-    def __init__(
-        self,
-        hits: Hits,
-        asked: RawQueries,
-        snapshot: Snapshot,
-        cost: Cost,
-        exact: bool,
-        k: int | None = None,
-        radius: int = 0,
-    ):
+    def __init__(self, hits: Hits, asked: RawQueries, request: Request, exact: bool, k: int | None = None):
         self._hits = hits
         self._asked = asked
-        self._settings = snapshot.settings
-        self._snapshot: Snapshot | None = snapshot
+        self._coordinator: Coordinator | None = request.coordinator
+        self._settings = request.coordinator.settings
+        self._measure = request.measure
+        self._cost = request.cost
         self._k = k
-        self._radius = radius  # of the warping, in points
-        self._cost = cost
         self.exact = exact
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_snapshot": None}  # the index, and so its credentials, stay behind
+        return vars(self) | {"_coordinator": None}  # the index, and so its credentials, stay behind
 
     def __len__(self) -> int:
         return len(self._hits)
@@ -177,10 +212,10 @@ class Neighbors(Tabular):
         return np.fromiter(self.ids, numpy_type(kind) if is_number else object, len(self))
 
     @property
-    def _source(self) -> Snapshot:
-        if self._snapshot is None:
+    def _source(self) -> Coordinator:
+        if self._coordinator is None:
             raise InputError("a result that was pickled has no index to fetch its series from")
-        return self._snapshot
+        return self._coordinator
 
     def series(self) -> np.ndarray:
         """The matched series or windows in their own units, one for each row of the result.
@@ -246,7 +281,7 @@ class Neighbors(Tabular):
             return drawing.timeline(self._source, hits, asked.shape[-1], ax, original)
         if view == "overlay":
             return drawing.overlay(self._source, hits, asked, ax, original)
-        return drawing.alignment(self._source, hits, asked, ax, original, rank, self._radius)
+        return drawing.alignment(self._source, hits, asked, ax, original, rank, self._measure)
 
     def _title(self) -> str:
         matches = counted(len(self), "match", "matches")

@@ -26,12 +26,11 @@ from distindex.index.format.batch_folder import FORMAT, claim, digest, earlier_s
 from distindex.index.format.bundles import bundle_rows
 from distindex.index.format.manifest import Manifest
 from distindex.index.handle import Index
-from distindex.index.holding import Holding, Loan
-from distindex.index.query.arguments import checked_radius
-from distindex.index.query.reading import checked_queries, query_table
+from distindex.index.query.queries import checked_queries, checked_radius, query_table
+from distindex.index.session import Reference, Session
+from distindex.index.shards.cache import CacheLimits
 from distindex.index.where.filter import Filter
 from distindex.index.where.released import continues_released
-from distindex.index.worker.service import Room
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Piece, open_dataset
@@ -126,10 +125,10 @@ def batch_knn(
     k = whole_number("k", k, 1, MAX_K)
     folder = Store(output, storage_options)
     store = Store(uri, storage_options)
-    room = Room.of(cache_dir, cache_size, memory)
-    with closing(Holding.opening(store, version, engine, room, progress=False)) as holding:
-        index = Index(holding)
-        manifest = holding.overview.manifest
+    limits = CacheLimits.of(cache_dir, cache_size, memory)
+    with closing(Session.open(store, version, engine, limits, progress=False)) as session:
+        index = Index(session)
+        manifest = session.snapshot.manifest
         dataset = open_dataset(
             queries,
             storage_options=storage_options,
@@ -142,7 +141,7 @@ def batch_knn(
         # Record only a radius above 0, so that the parts written by release 0.1 keep their names.
         if radius := checked_radius(warp, reader.shape[-1]):
             options["warp"] = radius
-        checked = holding.overview.scopes.of(where).where
+        checked = session.snapshot.scope(where).where
         # This checks the arguments before anything in the folder is touched.
         index.knn(np.empty((0, *reader.shape)), k, where=checked, **options)
         size = _part_size(part_size, math.prod(reader.shape), k)
@@ -170,7 +169,7 @@ def batch_knn(
 
         wanted = {number: name for number, name in enumerate(names) if name not in done}
         parts = _run_parts(
-            _BatchJob(reader, size, {"k": k, "where": checked, **options}, folder), holding, wanted
+            _BatchJob(reader, size, {"k": k, "where": checked, **options}, folder), session, wanted
         )
         for number in track(parts, total=len(wanted), label="searching", unit="part", progress=progress):
             log.info("wrote part %d of %d", number + 1, len(names))
@@ -316,7 +315,7 @@ class _BatchJob(NamedTuple):
     output: Store
 
 
-def _run_parts(batch: _BatchJob, holding: Holding, names: dict[int, str]) -> Iterator[int]:
+def _run_parts(batch: _BatchJob, session: Session, names: dict[int, str]) -> Iterator[int]:
     """Write the parts that have these numbers and names, and yield each number when it is written.
 
     On a cluster, tasks write the parts, and all call the same workers. On one machine, a single part already
@@ -324,15 +323,15 @@ def _run_parts(batch: _BatchJob, holding: Holding, names: dict[int, str]) -> Ite
     """
     if not names:
         return
-    if holding.snapshot().crew.in_process:
-        yield from _search_and_write(batch, holding, names)
+    if session.coordinator().workers.in_process:
+        yield from _search_and_write(batch, session, names)
         return
-    engine = holding.engine
+    engine = session.engine
     shared = engine.share(batch)
     wanted = list(names.items())
     each = max(1, min(_MOST_PARTS, len(wanted) // (_TASKS_EACH * engine.width)))
     calls = (
-        (shared, Loan.of(holding.snapshot()), dict(wanted[at : at + each]))
+        (shared, session.lend(session.coordinator()), dict(wanted[at : at + each]))
         for at in range(0, len(wanted), each)
     )
     with closing(engine.map(_parts_task, calls)) as results:
@@ -340,14 +339,14 @@ def _run_parts(batch: _BatchJob, holding: Holding, names: dict[int, str]) -> Ite
             yield from done
 
 
-def _parts_task(batch: _BatchJob, loan: Loan, names: dict[int, str]) -> list[int]:
-    return list(_search_and_write(batch, Holding.borrowing(loan), names))
+def _parts_task(batch: _BatchJob, index: Reference, names: dict[int, str]) -> list[int]:
+    return list(_search_and_write(batch, Session.of(index), names))
 
 
-def _search_and_write(batch: _BatchJob, holding: Holding, names: dict[int, str]) -> Iterator[int]:
-    index = Index(holding)
+def _search_and_write(batch: _BatchJob, session: Session, names: dict[int, str]) -> Iterator[int]:
+    index = Index(session)
     for number, matrix, ids in batch.queries.parts(list(names), batch.size):
-        hits = index.knn(checked_queries(matrix, holding.overview.settings), **batch.options)
+        hits = index.knn(checked_queries(matrix, session.snapshot.settings), **batch.options)
         batch.output.write(names[number], _part_bytes(hits.to_arrow(), number * batch.size, ids))
         yield number
 

@@ -1,1 +1,0 @@
-"""What the coordinator and its workers say to each other."""

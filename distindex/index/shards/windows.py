@@ -1,0 +1,343 @@
+"""Reading shards of windows, which are cut from their bundle's signals as they are needed.
+
+A bundle stores its signals end to end, and a window's address is the point at which it starts there. A *run*
+``(first, stop)`` stands for the windows at ``range(first, stop, stride)``.
+
+A signal that crosses partitions is stored in parts, in several bundles. A window that runs on into a later
+bundle is read from a *seam*: a copy of the end of one part together with what follows it.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, TypeGuard
+
+import numpy as np
+import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
+
+from distindex.arrays import offsets_of, ranges, to_arrow
+from distindex.index.format.arrays import HEADER
+from distindex.index.format.entries import PARTS
+from distindex.index.format.parts import TRACK, Chains, Parts, Strands, links, read_parts, tracks_of
+from distindex.index.hits import Hits, RowTable, take
+from distindex.index.shards.shard import OpenShard, ShardSet, filter_key
+from distindex.index.where import evaluation as filtering
+from distindex.index.where.filter import START, START_TIME, Filter, is_about_windows
+from distindex.locks import cached_property
+from distindex.search.windows import count_windows, narrowed, whole_stretches, window_runs
+from distindex.tables.series.ragged import RaggedSeries
+
+#: Seams are copied about this many points at a time.
+SEAM_POINTS = 1 << 22
+#: A filter on windows' starts is evaluated for this many points at a time.
+FILTER_POINTS = 1 << 20
+_ZERO = np.zeros(1, np.int64)
+
+
+class WindowRuns(NamedTuple):
+    """Runs of windows, and an array of points in which each of those windows lies whole.
+
+    Piece i of `values` begins at ``offsets[i]``, and is a copy of the signal from the address ``firsts[i]``.
+    """
+
+    values: np.ndarray
+    runs: np.ndarray  # int64[run, (first, stop)]: sorted addresses
+    firsts: np.ndarray = _ZERO
+    offsets: np.ndarray = _ZERO
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self)
+
+    def local_runs(self) -> np.ndarray:
+        """Return the runs as indices into `values`."""
+        pieces = self.firsts.searchsorted(self.runs[:, 0], "right") - 1
+        return np.asarray(self.runs + (self.offsets - self.firsts)[pieces, None])
+
+    def addresses(self, indices: np.ndarray) -> np.ndarray:
+        """Return the addresses of the windows that start at these indices into `values`."""
+        pieces = self.offsets.searchsorted(indices, "right") - 1
+        return np.asarray(indices + (self.firsts - self.offsets)[pieces])
+
+
+def run_sizes(runs: np.ndarray, stride: int) -> np.ndarray:
+    """Count the windows in each run."""
+    return np.asarray((runs[:, 1] - runs[:, 0] + stride - 1) // stride)
+
+
+def run_starts(firsts: np.ndarray, sizes: np.ndarray, stride: int) -> np.ndarray:
+    """List the start of every window of some runs."""
+    return np.repeat(firsts, sizes) + ranges(np.zeros_like(sizes), sizes) * stride
+
+
+def _is_about_windows(where: Filter | None) -> TypeGuard[Filter]:
+    return where is not None and is_about_windows(where.root)
+
+
+class WindowShard(OpenShard):
+    """A shard of windows during one call: those that start in its span of the bundle's points."""
+
+    @property
+    def size(self) -> int:
+        first, stop = self.place.span
+        return stop - first
+
+    @property
+    def stride(self) -> int:
+        return self.settings.stride or 1
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """All the signals end to end, with NaN where a value is missing. Any channels are the columns."""
+        return self.vector("signal.npy", self.place.dtype).reshape(-1, *self.settings.layout.point_shape)
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Row i of the bundle has ``values[offsets[i]:offsets[i + 1]]``, with any tail."""
+        return self.vector("offsets.npy", np.int64)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Each point's time, as the layout's type stores it."""
+        is_float = pa.types.is_floating(self.settings.layout.time_type)
+        return self.vector("times.npy", np.float64 if is_float else np.int64)
+
+    @cached_property
+    def parts(self) -> Parts | None:
+        """Where the bundle's rows stand in their signals, if signals cross partitions."""
+        place = self.place
+
+        def load() -> Parts:
+            data = self.cache.pages.read(place.whole(PARTS), self.traffic)
+            point_bytes = self.settings.layout.point_values * np.dtype(place.dtype).itemsize
+            points = (place.objects["signal.npy"].size - HEADER) // point_bytes
+            return read_parts(data, self.settings, self.cache.store.url(place.key(PARTS)), points)
+
+        return self.memory.remember(("parts", place.bundle), load) if PARTS in place.objects else None
+
+    @property
+    def strands(self) -> Strands:
+        return Strands.whole(self.offsets) if self.parts is None else self.parts.strands
+
+    def _tracks(self, parts: Parts) -> pa.Array:
+        place = self.place
+        load = partial(tracks_of, parts.table, place.across, self.settings.layout)
+        return self.memory.remember(("tracks", place.bundle, place.across), load)
+
+    def links(self) -> pa.Table:
+        """Return what it takes to join this bundle's parts to those of other bundles."""
+        assert self.parts is not None  # every bundle of a version has them, or none does
+        return links(self.parts, self._tracks(self.parts))
+
+    def own_points(self, row: int) -> tuple[int, int]:
+        """Return the range of a row's addresses, without any tail."""
+        first, stop = self.offsets[row : row + 2].tolist()
+        return first, stop if self.parts is None else first + int(self.parts.own[row])
+
+    def addresses(self, positions: np.ndarray) -> np.ndarray:
+        if not len(positions):
+            return positions
+        return self.vector(f"starts-{self.place.part}.npy", np.uint32)[positions].astype(np.int64)
+
+    def _rows_at(self, addresses: np.ndarray) -> np.ndarray:
+        return self.offsets.searchsorted(addresses, "right") - 1
+
+    def _starts(self, addresses: np.ndarray, rows: np.ndarray) -> pa.Array:
+        """Return how far each address is from its signal's first point in the same partition."""
+        starts = addresses - self.offsets[rows]
+        return to_arrow(starts if self.parts is None else starts + self.parts.bases[rows])
+
+    def _start_times(self, addresses: np.ndarray) -> pa.Array:
+        return self.settings.layout.time_array(self.times[addresses])
+
+    def describe(self, addresses: np.ndarray) -> pa.Table:
+        """Return a row for each window: that of its signal, with its start and time."""
+        rows = self._rows_at(addresses)
+        table = take(self.rows().arrow, rows)
+        if self.parts is not None:
+            table = table.append_column(TRACK, self._tracks(self.parts).take(to_arrow(rows)))
+        table = table.append_column(START, self._starts(addresses, rows))
+        if self.settings.layout.time_type is not None:
+            table = table.append_column(START_TIME, self._start_times(addresses))
+        return table
+
+    def raw(self, addresses: np.ndarray, length: int) -> np.ndarray:
+        self.traffic.series += len(addresses)
+        if self.place.later is not None:
+            ends = self.strands.offsets
+            if (addresses + length > ends[ends.searchsorted(addresses, "right")]).any():
+                joined = _JoinedBundles(self)
+                _, starts = joined.chains.locate(0, addresses)
+                points = joined.gather(starts, starts + length, lambda bundle: bundle.values)
+                return points.reshape(len(starts), length, *points.shape[1:]).swapaxes(1, -1)
+        return np.asarray(sliding_window_view(self.values, length, axis=0)[addresses])
+
+    def passing_windows(self, where: Filter | None, addresses: np.ndarray) -> np.ndarray:
+        """Return, for the window at each address, whether it passes the filter and is not deleted."""
+        rows = self._rows_at(addresses)
+        if not _is_about_windows(where):
+            return self.passing_rows(where)[rows]
+        windows = {START: self._starts(addresses, rows)}
+        if START_TIME in where.root.columns:
+            windows[START_TIME] = self._start_times(addresses)
+        passing = filtering.passing_windows(self.rows().arrow, rows, pa.table(windows), where)
+        return np.asarray(self.passing_rows(None)[rows] & passing)
+
+    def _passing_positions(self, where: Filter | None) -> np.ndarray:
+        return self.passing_windows(where, self.addresses(np.arange(self.place.size)))
+
+    def first_passing(self, where: Filter | None, rows: np.ndarray) -> np.ndarray:
+        if not _is_about_windows(where):
+            return super().first_passing(where, rows)
+        found = np.full(len(rows), -1)
+        for at, row in enumerate(rows):
+            kept = self.passing_windows(where, np.arange(*self.own_points(row)))
+            if kept.any():
+                found[at] = kept.argmax()
+        return found
+
+    def passing_edges(self, where: Filter | None) -> np.ndarray:
+        """Return the addresses at which windows begin to pass a filter, and cease to, by turns."""
+
+        def load() -> np.ndarray:
+            if not _is_about_windows(where):
+                return self.offsets[_edges(self.passing_rows(where))]
+            first, stop = self.place.span
+            edges = [np.empty(0, np.int64)]
+            for start in range(first, stop, FILTER_POINTS):
+                addresses = np.arange(start, min(start + FILTER_POINTS, stop))
+                edges.append(start + _edges(self.passing_windows(where, addresses)))
+            return np.concatenate(edges)
+
+        key = ("passing edges", self.place.state, self.place.part)
+        return self.memory.remember(key, load, under=filter_key(where))
+
+    def window_runs(
+        self, where: Filter | None, length: int, edges: np.ndarray | None = None
+    ) -> Iterator[WindowRuns]:
+        """Yield each passing window of this length once; with `edges`, only those between a pair of them."""
+        for windows in self._all_window_runs(length):
+            runs = windows.runs if edges is None else narrowed(windows.runs, edges, self.stride)
+            if not self.keeps_all(where):
+                runs = narrowed(runs, self.passing_edges(where), self.stride)
+            if len(runs):
+                yield windows._replace(runs=runs)
+
+    def count(self, where: Filter | None, length: int) -> int:
+        return sum(count_windows(windows.runs, self.stride) for windows in self.window_runs(where, length))
+
+    def passing_addresses(self, where: Filter | None, length: int) -> Iterator[np.ndarray]:
+        for windows in self.window_runs(where, length):
+            yield run_starts(windows.runs[:, 0], run_sizes(windows.runs, self.stride), self.stride)
+
+    def _all_window_runs(self, length: int) -> Iterator[WindowRuns]:
+        yield self._stored_runs(length)
+        if self.place.later is None:
+            return
+        joined = _JoinedBundles(self)
+        key = (joined.key, self.place.part, length)
+        seams = self.memory.remember(("seams", key), partial(joined.seams, length))
+        batches = offsets_of(seams[:, 2] - seams[:, 1])[:-1] // SEAM_POINTS
+        for batch in np.unique(batches).tolist():
+            load = partial(joined.copy_seams, seams[batches == batch], length)
+            yield self.memory.remember(("seam runs", key, batch), load)
+
+    def _stored_runs(self, length: int) -> WindowRuns:
+        """Return the windows that lie whole in this bundle, and span no gap or missing value."""
+        strands = self.strands
+
+        def load() -> np.ndarray:
+            stretches = whole_stretches(self.values, strands.offsets, self.vector("gaps.npy", np.int64))
+            stretches["origin"] += strands.phases[
+                strands.offsets.searchsorted(stretches["begin"], "right") - 1
+            ]
+            return stretches
+
+        stretches = self.memory.remember(("stretches", self.place.bundle), load)
+        first, stop = self.place.span
+        runs = window_runs(stretches, length, self.stride, (first, stop))
+        if length < self.settings.length:  # a window that starts in a tail is another bundle's
+            own_stops = strands.stops[strands.offsets.searchsorted(runs[:, 0], "right") - 1]
+            runs[:, 1] = np.minimum(runs[:, 1], own_stops)
+            runs = runs.compress(runs[:, 0] < runs[:, 1], axis=0)
+        return WindowRuns(self.values, runs)
+
+
+def _edges(mask: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False))
+
+
+class _JoinedBundles:
+    """A shard's bundle, which is number 0 of `chains`, and the later ones that its windows run into."""
+
+    def __init__(self, shard: WindowShard):
+        later = [WindowShard(shard.cache, place, shard.traffic) for place in shard.place.later or ()]
+        self._shard = shard
+        self._bundles = [shard, *later]
+        #: What is made from these bundles is cached under this.
+        self.key = (shard.place.across, *(bundle.place.bundle for bundle in self._bundles))
+        self.chains = shard.memory.remember(
+            ("chains", self.key),
+            lambda: Chains([bundle.links() for bundle in self._bundles], shard.settings.layout),
+        )
+
+    def gather(
+        self, starts: np.ndarray, stops: np.ndarray, vector: Callable[[WindowShard], np.ndarray]
+    ) -> np.ndarray:
+        """Concatenate some ranges of positions in the chains, from the same vector of each bundle."""
+        _, bundles, addresses, counts = (column.tolist() for column in self.chains.segments(starts, stops))
+        segments = zip(bundles, addresses, counts, strict=True)
+        return np.concatenate([vector(self._bundles[n])[at : at + count] for n, at, count in segments])
+
+    def seams(self, length: int) -> np.ndarray:
+        """Find the seams: ``[seam, (address of its first window, start and stop in the chains)]``."""
+        shard = self._shard
+        strands = shard.strands
+        begins, ends = strands.offsets[:-1], strands.offsets[1:]
+        firsts = np.maximum(np.maximum(begins, ends - length + 1), shard.place.span[0])
+        firsts += (begins + strands.phases - firsts) % shard.stride
+        counts = np.minimum(strands.stops, shard.place.span[1]) - firsts
+        firsts = firsts[counts > 0]
+        counts = counts[counts > 0]
+        parts, starts = self.chains.locate(0, firsts)
+        stops = np.minimum(starts + counts + length - 1, self.chains.ends[parts])
+        return np.column_stack([firsts, starts, stops])[stops - starts >= length]
+
+    def copy_seams(self, seams: np.ndarray, length: int) -> WindowRuns:
+        firsts, starts, stops = seams.T.copy()
+        values = self.gather(starts, stops, lambda bundle: bundle.values)
+        offsets = offsets_of(stops - starts)
+        max_gap = self._shard.settings.layout.max_gap
+        times = None if max_gap is None else self.gather(starts, stops, lambda bundle: bundle.times)
+        stretches = whole_stretches(values, offsets, RaggedSeries(values, offsets, times=times).gaps(max_gap))
+        runs = window_runs(stretches, length, self._shard.stride, (0, len(values)))
+        windows = WindowRuns(values, runs, firsts, offsets[:-1])
+        return windows._replace(runs=runs + (windows.addresses(runs[:, 0]) - runs[:, 0])[:, None])
+
+
+class WindowShardSet(ShardSet):
+    """A worker's shards of windows during one call."""
+
+    def __getitem__(self, number: int) -> WindowShard:
+        return WindowShard(self.cache, self.assignment.place(number), self.traffic)
+
+    def raw(self, shards: np.ndarray, addresses: np.ndarray, length: int) -> np.ndarray:
+        parts = [shard.raw(addresses[run], length) for shard, run in self.runs(shards)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def describe(self, matches: np.ndarray) -> Hits:
+        order = np.lexsort((matches["address"], matches["shard"]))
+        addresses = matches["address"][order]
+        rows = np.empty(len(order), np.int64)
+        tables = {}
+        for shard, run in self.runs(matches["shard"][order]):
+            tables[shard.place.number] = RowTable(shard.describe(addresses[run]))
+            rows[order[run]] = np.arange(run.stop - run.start)
+        return Hits(matches, matches["shard"], rows, tables)
+
+    def whole_series(self, shards: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+        return [
+            shard.values[slice(*shard.own_points(row))].copy()
+            for shard, run in self.runs(shards)
+            for row in rows[run]
+        ]

@@ -1,1 +1,0 @@
-"""The shards' side of a query: what a thread or a Ray actor does with the shards that it holds."""
