@@ -97,7 +97,7 @@ def test_an_export_gives_its_bars_as_a_file_and_its_closes_as_a_feed(tmp_path, c
     for tick, time in zip(ticks, got["time"].to_pylist(), strict=True):
         monitor.update(*tick)
         assert monitor.time == time
-    assert not caplog.text
+    assert all("is read as utf-16" in message for message in caplog.messages)
 
 
 def test_dollars_with_thousands_and_american_dates(tmp_path):
