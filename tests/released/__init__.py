@@ -1,0 +1,1 @@
+"""What a release stored opens, answers correctly and carries on, through the public interface alone."""
