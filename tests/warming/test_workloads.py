@@ -2,14 +2,17 @@
 
 import gc
 import importlib
+import inspect
 import pkgutil
 import tempfile
+from contextlib import nullcontext
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 import distindex
+from distindex.index.ingest import bundles
 from distindex.jit import Kernel, processes
 from tests.cluster.processes import separate_process
 
@@ -152,3 +155,13 @@ def test_precompiling_covers_what_the_first_query_needs(window, warp):
         precompiled, needed = call(precompiled_and_needed, window, warp)
     assert needed
     assert needed - precompiled == set()
+
+
+def test_a_build_asks_to_precompile_a_function_that_exists(monkeypatch, tmp_path):
+    """The background process fails silently, so a wrong name or argument would show nowhere else."""
+    asked = []
+    monkeypatch.setattr(bundles, "machine_cores", lambda: 2)
+    monkeypatch.setattr(bundles, "precompiling", lambda *call: nullcontext(asked.append(call)))
+    distindex.build(np.random.default_rng(0).random((32, 32), np.float32), tmp_path, engine="local").close()
+    ((target, *arguments),) = asked
+    inspect.signature(pkgutil.resolve_name(target)).bind(*arguments)
