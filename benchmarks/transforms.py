@@ -14,8 +14,8 @@ from benchmarks.datasets import DATA, load
 from benchmarks.report import table
 from distindex.plots.figure import render
 from distindex.plots.transforms import draw_transforms
+from distindex.search.codec import encode_series
 from distindex.search.distances import prepared
-from distindex.search.encoding import encode_series
 from distindex.transforms.comparison import TransformScores, score_transforms
 
 STOCKS, DAYS, WINDOW = 100, 360, 128

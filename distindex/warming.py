@@ -148,7 +148,7 @@ def _series() -> None:
 
 
 def _warping() -> None:
-    from distindex.search.warping.alignment import path
+    from distindex.search.dtw.distance import path
 
     walks = _walks(600, 64)
     for stored in (False, True):

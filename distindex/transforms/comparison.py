@@ -18,7 +18,7 @@ from distindex.display import Tabular
 from distindex.engine import get_engine
 from distindex.errors import InputError, LimitError
 from distindex.limits import MAX_LENGTH, non_negative, whole_number
-from distindex.search.codes.bases import dft, haar
+from distindex.search.bases import dft, haar
 from distindex.search.distances import prepared
 from distindex.tables import infer_layout, open_dataset
 from distindex.transforms.sampling import READ_VALUES, draw_sample
