@@ -127,11 +127,16 @@ def _search(index: Index, queries: np.ndarray, **options: Any) -> float:
     return radius
 
 
-def _summarise(index: Index, query: np.ndarray, radius: float) -> None:
-    index.knn(query, 5, max_leaves=1)
-    index.count(query, radius, exact=True)
+def _count(index: Index, query: np.ndarray, radius: float, **options: Any) -> None:
+    index.count(query, radius, exact=True, **options)
     for method in ("tree", "codes", "exact"):
-        index.histogram(query, method=method)
+        index.histogram(query, method=method, **options)
+
+
+def _use_trees(index: Index, queries: np.ndarray) -> None:
+    """Run all that reads a DSTree: searches, exact and approximate, counts and verification."""
+    _count(index, queries[0], _search(index, queries))
+    index.knn(queries[0], 5, max_leaves=1)
     index.verify()
 
 
@@ -139,7 +144,7 @@ def _series() -> None:
     walks = _walks(3000, 64)
     for normalize in (True, False):
         with _indexed(walks, normalize=normalize, shard_size=1500, leaf_size=128) as index:
-            _summarise(index, walks[0], _search(index, walks[:40]))
+            _use_trees(index, walks[:40])
     named = pa.table({"id": [f"s{number}" for number in range(len(walks))], "values": list(walks)})
     with _indexed(named, shard_size=250) as index:
         for k in (1, 1, 1500, 1500):
@@ -153,7 +158,8 @@ def _warping() -> None:
     walks = _walks(600, 64)
     for stored in (False, True):
         with _indexed(walks, warp=stored, shard_size=300) as index:
-            _search(index, walks[:2], warp=3)
+            _count(index, walks[0], _search(index, walks[:2], warp=3), warp=3)
+            index.discords(2, where="id < 20", warp=3)
     path(walks[0], walks[1], 3)
 
 
@@ -169,8 +175,8 @@ def _windows() -> None:
     signals = _walks(4, 600)
     for normalize in (True, False):
         with _indexed(signals, normalize=normalize, window=32, shard_size=1500) as index:
-            _summarise(index, signals[0, :32], _search(index, signals[:, :32]))
-            _search(index, signals[:2, :32], warp=3)
+            _use_trees(index, signals[:, :32])
+            _count(index, signals[0, :32], _search(index, signals[:2, :32], warp=3), warp=3)
 
 
 def _mining() -> None:
@@ -180,6 +186,7 @@ def _mining() -> None:
         index.self_join(length=16)
         index.motifs(2, length=16)
         index.discords(2, length=16)
+        index.self_join(length=16, where="start < 10", warp=2)
 
 
 def _sources() -> None:

@@ -230,12 +230,13 @@ def count(
     exact: Annotated[
         bool, typer.Option("--exact", help="Read the series that the bounds leave open.")
     ] = False,
+    warp: WarpOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
 ) -> None:
     """Bound how many series lie within a radius of one query."""
     with query_flags.open(open_flags, where, run) as (index, query):
-        found = index.count(query, radius, where=where, exact=exact)
+        found = index.count(query, radius, where=where, exact=exact, warp=number_or_text(warp))
         run.show_record({"lower": found.lower, "estimate": found.estimate, "upper": found.upper})
 
 
@@ -264,6 +265,7 @@ def histogram(
     quantile: Annotated[
         list[float] | None, typer.Option(help="Print instead the radius that holds this share. Repeatable.")
     ] = None,
+    warp: WarpOption = None,
     out: OutputFlags,
     open_flags: OpenFlags,
     run: RunFlags,
@@ -272,7 +274,9 @@ def histogram(
     import pyarrow as pa
 
     with query_flags.open(open_flags, where, run) as (index, query):
-        found = index.histogram(query, _parse_bins(bins), where=where, method=method, level=level)
+        found = index.histogram(
+            query, _parse_bins(bins), where=where, method=method, level=level, warp=number_or_text(warp)
+        )
     if quantile:
         table = pa.Table.from_pylist(
             [{"share": share, **found.quantile(share)._asdict()} for share in quantile]
@@ -337,9 +341,10 @@ class MiningFlags:
     flat_range: Annotated[
         float | None, typer.Option(help="Leave out subjects whose values span no more than this.")
     ] = None
+    warp: WarpOption = None
 
     def arguments(self) -> dict[str, Any]:
-        given = dict(vars(self))
+        given = vars(self) | {"warp": number_or_text(self.warp)}
         flat_range = given.pop("flat_range")
         return given if flat_range is None else given | {"skip_flat": flat_range}
 

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.cli.groups import Output, Run
-from distindex.cli.options import ReadOption, pairs, say
+from distindex.cli.options import OutputFlags, ReadOption, RunFlags, parse_pairs
+from distindex.cli.output import say
 from distindex.errors import InputError
 
 
@@ -76,9 +76,9 @@ def sources(
         int | None, typer.Option(metavar="N", help="Resample runs of N neighbouring keys.")
     ] = None,
     seed: Annotated[int, typer.Option(help="The seed of the resamples.")] = 0,
-    out: Output,
+    out: OutputFlags,
     read: ReadOption = None,
-    run: Run,
+    run: RunFlags,
 ) -> None:
     """Rank data sources by how well they agree with each other."""
     import pyarrow.compute as pc
@@ -114,7 +114,7 @@ def sources(
         state=state,
         revise=revise,
         storage_options=run.storage,
-        read_options=pairs(read),
+        read_options=parse_pairs(read),
         engine=run.engine,
     )
     if ranking.version is not None:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distindex.plots.figure import given_axes, new_figure, one_axes, plain
+from distindex.plots.figure import given_axes, new_figure, one_axes, safe_label
 
 #: More names than this cannot be read along an axis, nor more cells than this be told apart.
 LABELS, CELLS = 40, 120
@@ -14,7 +14,9 @@ COLORS = ("#0072b2", "#009e73", "#56b4e9", "#d55e00", "#cc79a7", "#e69f00", "#7b
 
 
 def _name_ticks(axis: Any, names: list[Any], **style: Any) -> None:
-    axis.set_ticks(np.arange(1, len(names) + 1), [plain(name, 22) for name in names], fontsize=8, **style)
+    axis.set_ticks(
+        np.arange(1, len(names) + 1), [safe_label(name, 22) for name in names], fontsize=8, **style
+    )
 
 
 def _draw_scores(axes: Any, table: pa.Table) -> None:
@@ -78,7 +80,7 @@ def _draw_timeline(axes: Any, table: pa.Table, timeline: pa.Table, alerts: pa.Ta
     for place in others:
         axes.plot(periods[places == place], scores[places == place], color="0.8", linewidth=0.7)
     for place, color in zip(named, COLORS, strict=False):
-        label = f"{plain(names[place].as_py(), 22)} (#{place + 1})"
+        label = f"{safe_label(names[place].as_py(), 22)} (#{place + 1})"
         axes.plot(periods[places == place], scores[places == place], color=color, label=label)
     if len(alerts):
         axes.plot(moments(alerts["period"]), alerts["score"].to_numpy(), "kv", markersize=6, label="alert")

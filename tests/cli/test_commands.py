@@ -79,6 +79,33 @@ def test_within_count_and_histogram(ask, cli, built, tmp_path):
     assert (tmp_path / "bins.png").stat().st_size > 1000
 
 
+@pytest.mark.parametrize("warp", ["4", "0.25"])
+def test_counts_histograms_and_mining_take_warp(ask, tmp_path, warp):
+    series = naive.walks(40, 16)
+    table = pa.table({"id": np.arange(40), "values": list_column(series)})
+    write_parquet(tmp_path / "data.parquet", table)
+    index = tmp_path / "index"
+    ask("build", tmp_path / "data.parquet", index)
+    true = np.array([naive.distances(series, one, warp=4) for one in series])
+
+    inside = int((true[1] <= 3).sum())
+    assert inside > (naive.distances(series, series[1]) <= 3).sum()
+    query = [index, "--id", 1, "--warp", warp]
+    assert ask("count", *query, "--radius", 3, "--exact")["lower"] == inside
+    bins = ask("histogram", *query, "--bins", "0,3,99", "--method", "exact")
+    assert [row["lower"] for row in bins] == [inside, 40 - inside]
+
+    np.fill_diagonal(true, np.inf)
+    nearest = true.min(axis=1)
+    for command, expected in (
+        ("self-join", nearest),
+        ("motifs", [min(nearest)]),
+        ("discords", [max(nearest)]),
+    ):
+        rows = ask(command, index, "-k", 1, "--warp", warp)
+        assert [row["distance"] for row in rows] == pytest.approx(expected)
+
+
 def test_a_window_is_named_by_id_and_start(ask, cli, tmp_path):
     np.save(tmp_path / "signals.npy", naive.walks(2, 300))
     ask("build", tmp_path / "signals.npy", tmp_path / "index", "--window", 20)

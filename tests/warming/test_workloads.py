@@ -67,12 +67,13 @@ def use_an_index(data, query, engine, **options):
             index.knn(np.stack([query, query + 1, -query]), 2, warp=warp).to_arrow()
             index.within(query, radius, warp=warp)
             index.knn(query, 2, where="id > 0", warp=warp)
-        index.count(query, radius, exact=True)
-        index.histogram(query)
+            index.count(query, radius, exact=True, warp=warp)
+            index.histogram(query, warp=warp)
         of_any_length = {"length": 50} if options.get("window") == "any" else {}
         if "channels" not in options:
             for mine in (index.self_join, index.motifs, index.discords):
                 mine(2, **of_any_length)
+                mine(2, where="start < 9" if "window" in options else "id < 9", warp=3, **of_any_length)
         actors = getattr(index._session.coordinator().workers, "actors", [])
         asked = [actor.__ray_call__.remote(lambda _: signatures()) for actor in actors]
         return set().union(*(reference.future().result() for reference in asked))

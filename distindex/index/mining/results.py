@@ -135,7 +135,7 @@ class _RankedPairs(_PairTable):
         normalize = settings.normalize and not original
         values = by_channel(matched_series(self._source, hits.matches, self._length), settings, normalize)
         names = series_labels(members_of(self._source, hits), width=mining.NAME_WIDTH)
-        pairs = mining.Pairs(
+        pairs = mining.RankedPairs(
             values[:count],
             values[count:],
             names[:count],
@@ -147,7 +147,7 @@ class _RankedPairs(_PairTable):
         if view == "overlay":
             return mining.draw_pairs(pairs, ax)
         timeline, found = timeline_of(self._source, hits, self._length)
-        placed = mining.Placed(timeline, found.owners, found.starts, in_lanes=not original)
+        placed = mining.PairPositions(timeline, found.owners, found.starts, in_lanes=not original)
         if view == "both":
             return mining.draw_both(pairs, placed, self._TIMELINE_TITLE)
         return mining.draw_on_signals(pairs, placed, self._TIMELINE_TITLE, ax)
