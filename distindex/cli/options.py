@@ -239,7 +239,3 @@ def parse_duration(text: str) -> timedelta:
     # These options were released with M for minutes, which the others refuse as ambiguous.
     spelled = re.sub(r"^([\d.]+ *)M$", r"\1m", text)
     return as_timedelta(spelled, f"cannot read {text!r:.40} as a time span; write 7d, 12h, 30m, 45s or 0")
-
-
-pairs = parse_pairs  # forwarded shared
-duration = parse_duration  # forwarded shared

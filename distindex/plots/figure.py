@@ -176,6 +176,3 @@ def render(figure: Any, name: str) -> bytes:
     figure.savefig(buffer, format=suffix, dpi=120)
     require("matplotlib.pyplot", "plot").close(figure)
     return buffer.getvalue()
-
-
-plain = safe_label  # forwarded shared

@@ -211,7 +211,3 @@ def _draw_positions(panels: Panels, pairs: RankedPairs, positions: PairPositions
     # A neighbour may overlap a subject, which must then lie on top.
     draw_timeline(panels, positions.timeline, marks[count:] + marks[:count], positions.in_lanes)
     panels.axes[0].set_title(title, fontsize="medium", loc="left")
-
-
-Pairs = RankedPairs  # forwarded shared
-Placed = PairPositions  # forwarded shared

@@ -178,6 +178,3 @@ def format_time_axis(axes: Any, kind: pa.DataType | None) -> str:
         else dates.ConciseDateFormatter(locator, zone)
     )
     return f"time ({name})" if name else "time"
-
-
-Mark = WindowMark  # forwarded shared
