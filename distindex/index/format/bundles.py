@@ -8,7 +8,7 @@ The functions from `read_object` on read straight from the store, for work that 
 once. Queries read through the page cache.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -139,6 +139,7 @@ def records_per_object(record: np.dtype) -> int:
     return max(1, SERIES_OBJECT_BYTES // record.itemsize)
 
 
+@lru_cache(4096)
 def record_seed(bundle: str) -> int:
     """Return the seed of a bundle's first checksum. Adding the position exposes a misplaced record."""
     return int(bundle[-15:], 16)

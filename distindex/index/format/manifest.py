@@ -190,8 +190,6 @@ class ShardTable:
         with decoding(self._lists[0].url if len(self._lists) == 1 else "a list of the index's bundles"):
             return read_synopses(wanted, self.counts[numbers], self._length)
 
-    tops = synopses  # until its callers have moved
-
     def ranges(self) -> list[list[dict[str, list[Any]]]]:
         """Return `BundleList.ranges` for all shards."""
         return [pair for one in self._lists for pair in one.ranges()]
