@@ -1,5 +1,7 @@
 import operator
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pyarrow as pa
@@ -78,3 +80,12 @@ def test_errors_survive_pickling(kind):
 def test_progress_stays_out_of_logs_unless_asked_for(progress, shown, capsys):
     assert list(track(range(3), total=3, label="counting", progress=progress)) == [0, 1, 2]
     assert ("counting" in capsys.readouterr().err) == shown
+
+
+def test_the_local_engine_does_not_import_ray():
+    code = (
+        "import sys; from distindex.engine import connect, get_engine\n"
+        "assert list(get_engine().map(abs, [(-1,)])) == [1]\n"
+        "assert 'ray' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
