@@ -260,8 +260,6 @@ class LocalWorkerPool:
     def close(self) -> None:
         self._worker = None
 
-    crew = group  # forwarded
-
 
 class LocalEngine:
     """The `Engine` that runs tasks in this process, on one thread for each core."""

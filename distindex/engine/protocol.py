@@ -48,8 +48,6 @@ class WorkerPool(Protocol):
     def close(self) -> None:
         """Free the workers."""
 
-    crew = group  # forwarded
-
 
 class Engine(Protocol):
     """A place to run functions."""

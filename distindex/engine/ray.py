@@ -400,8 +400,6 @@ class RayWorkerPool:
                 with suppress(RayError, ValueError, ConnectionError):  # it went with an earlier cluster
                     ray.kill(actor)
 
-    crew = group  # forwarded
-
 
 def _connection() -> object:
     """Return a value that differs after every ``ray.init``, or None if Ray is not connected."""

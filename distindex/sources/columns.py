@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from distindex.engine import Engine
 from distindex.errors import InputError
 from distindex.tables import Dataset, Piece
-from distindex.tables.formats.numerals import MISSING
+from distindex.tables.formats.cells import MISSING
 from distindex.tables.names import row_location
 
 ADVICE = "if the values are labels, say so with labels=True (--labels)"
