@@ -108,7 +108,7 @@ def freeze(prefix):
 def build_and_kill_a_worker(lake):
     with ThreadPoolExecutor(1) as thread:
         building = thread.submit(distindex.build, f"{lake}/source", f"{lake}/index", shard_size=5000)
-        freeze("ray::build_bundle").kill()
+        freeze("ray::_build_bundle").kill()
         return len(building.result())
 
 
