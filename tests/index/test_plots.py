@@ -131,7 +131,7 @@ def test_a_ranking_takes_axes(count, options):
 
 
 def test_missing_glyphs_are_spelled_out_with_one_warning(build, caplog):
-    figures._tell_of_missing_glyphs.cache_clear()
+    figures._warn_of_missing_glyphs.cache_clear()
     found = build({"id": ["東京", "大阪 Tromsø"], "v": np.stack([WALK, -WALK])}).knn(WALK, 2)
     with warnings.catch_warnings(action="error"), caplog.at_level(logging.WARNING):
         for _ in range(2):
