@@ -14,7 +14,7 @@ from distindex.arrays import numbers, to_arrow
 from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.parts import TRACK
 from distindex.index.where.filter import START_TIME
-from distindex.locks import cached_property
+from distindex.locks import cached_property, lazy_import
 from distindex.search.candidates import ALL, MATCH, NO_MATCHES, joined, nearest, ranks
 from distindex.tables.schemas import numpy_type
 
@@ -176,8 +176,7 @@ class Hits:
 
 
 def _order_with_ties(hits: Hits) -> np.ndarray:
-    import pyarrow.compute as pc
-
+    pc = lazy_import("pyarrow.compute")
     rows = hits.table()
     partition, file, row = (rows[name] for name in ORIGIN)
     keys = {

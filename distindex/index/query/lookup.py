@@ -27,6 +27,7 @@ from distindex.index.where.domains import domain_of, from_arrow
 from distindex.index.where.filter import START, START_TIME, Filter
 from distindex.index.where.parser import quoted
 from distindex.limits import whole_number
+from distindex.locks import lazy_import
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges
 
@@ -288,8 +289,7 @@ def _find(
 
     `keys` are the same ids as statistics state them, in order.
     """
-    import pyarrow.compute as pc
-
+    pc = lazy_import("pyarrow.compute")
     bundles = _not_ruled_out_by_statistics(shards, keys, filters) if keys else []
     if len(bundles) > _FEW_BUNDLES:
         bundles = _not_ruled_out_by_bloom_filters(shards, bundles, ids)

@@ -13,6 +13,7 @@ from distindex.index.query.coordinator import BatchSearch, Cost, Request, is_ful
 from distindex.index.query.exclusion import most_hidden, standing_apart
 from distindex.index.query.knn import batch_rows, in_batches
 from distindex.limits import MAX_RESULT_ROWS
+from distindex.locks import lazy_import
 from distindex.search.candidates import ALL, Thresholds
 from distindex.search.margins import INCLUSIVE
 from distindex.search.measure import Queries
@@ -103,8 +104,7 @@ def within_batches(request: Request, raw: np.ndarray, radius: float) -> Iterator
 
 def write_parquet(tables: Iterable[pa.Table], schema: pa.Schema, output: Store) -> int:
     """Write one file, which appears only when it is whole, and return its number of rows."""
-    import pyarrow.parquet as pq
-
+    pq = lazy_import("pyarrow.parquet")
     rows = 0
     with tempfile.TemporaryDirectory() as folder:  # Windows cannot open a named temporary file twice
         draft = os.path.join(folder, "draft.parquet")

@@ -14,7 +14,7 @@ from distindex.index.shards.shard import Allowed, OpenShard, ShardSet, filter_ke
 from distindex.index.shards.windows import WindowShard
 from distindex.index.snapshot import Assignment
 from distindex.index.where.filter import Filter
-from distindex.locks import Lock
+from distindex.locks import Lock, lazy_import
 from distindex.search.bases import spectrum
 from distindex.search.candidates import (
     Thresholds,
@@ -159,8 +159,8 @@ class DSTreeScanner(_TreeScanner):
         loaded = shards.cache.scanner_state.get(_LoadedShards)
         if loaded is None or batch.queries.count > 1:
             return [], False
-        from distindex.search import multi_shard  # late: a process that asks one query never needs it
-
+        # A process that asks one query never needs it.
+        multi_shard = lazy_import("distindex.search.multi_shard")
         ready = loaded.ready(shards, batch.where)
         if not ready.mirrors:
             return [], False
@@ -225,8 +225,7 @@ class _Ready(NamedTuple):
 
     def with_shards(self, shards: ShardSet, where: Filter | None, numbers: list[int]) -> "_Ready":
         """Return a copy that also has the current pages of those of these shards that are loaded."""
-        from distindex.search import multi_shard
-
+        multi_shard = lazy_import("distindex.search.multi_shard")
         listed = multi_shard.list_copy(self.shards) if self.mirrors else None
         slots = self.slots.copy()
         mirrors = self.mirrors.copy()
