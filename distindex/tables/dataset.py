@@ -87,10 +87,6 @@ class Piece:
     def rows(self) -> int:
         return self.stop - self.start
 
-    @property
-    def format_title(self) -> str:
-        return self.format.title if self.format else ""
-
     def batches(
         self, columns: Sequence[str] | None = None, *, as_stored: Collection[str] = ()
     ) -> Iterator[pa.RecordBatch]:
@@ -101,11 +97,11 @@ class Piece:
         decoded, or held in that schema, raise BadFileError.
         """
         wanted = self._select(columns)
-        if self.stored is None:
+        if self.stored is None or self.format is None:
             yield from self._cast_batches(wanted, set(as_stored))
             return
         try:
-            with self.stored.explaining(self.format_title):
+            with self.stored.explaining(self.format.title):
                 yield from self._cast_batches(wanted, set(as_stored))
         except LimitError:
             raise

@@ -155,5 +155,4 @@ def rebatch(table: pa.Table) -> Iterator[pa.RecordBatch]:
     yield from table.to_batches(max_chunksize=batch_rows(table.nbytes, table.num_rows))
 
 
-TITLES = {name: entry.title for name, entry in FORMATS.items()}
 Description = FileSummary  # forwarded shared

@@ -2,5 +2,5 @@
 # shared
 # ruff: noqa
 from distindex.tables.formats.cells import MISSING
-from distindex.tables.formats.numerals import try_cast
+from distindex.arrays import try_cast
 from distindex.tables.formats.cells import written_numbers
