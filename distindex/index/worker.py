@@ -172,7 +172,7 @@ class _BestFirst:
             self._is_abandoned = True  # stops the other threads, if this one was interrupted or failed
 
     def _needed(self) -> np.ndarray:
-        return np.asarray(self._lower <= self._thresholds.reaches()[:, None])
+        return np.asarray(self._lower <= self._thresholds.best_so_far()[:, None])
 
     def _queue(self, chosen: np.ndarray, nearness: np.ndarray) -> _Queue:
         """Order the visits in a mask: each query's best shard, which gives it a threshold, then the rest."""
@@ -197,7 +197,7 @@ class _BestFirst:
                 column, queries = queue.popleft()
                 # The limit is shared, so that a long visit gains by what other threads find meanwhile.
                 thresholds = self._thresholds._replace(best=self._thresholds.best.copy())
-            queries = queries[self._lower[queries, column] <= thresholds.reaches()[queries]]
+            queries = queries[self._lower[queries, column] <= thresholds.best_so_far()[queries]]
             if not len(queries):
                 continue
             number = int(self._numbers[column])

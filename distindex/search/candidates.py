@@ -40,12 +40,12 @@ class Thresholds(NamedTuple):
     def copy(self) -> "Thresholds":
         return Thresholds(self.best.copy(), self.limit.copy(), self.shrink)
 
-    def reaches(self) -> np.ndarray:
-        """Return `best_so_far` for every query."""
+    def best_so_far(self) -> np.ndarray:
+        """Return every query's, as the kernel `best_so_far` does for one."""
         return np.minimum(self.limit, self.best[:, 0] * self.shrink) if self.heap_size else self.limit
 
-    def exact_reaches(self) -> np.ndarray:
-        """Return what `reaches` would be without epsilon."""
+    def exact_best_so_far(self) -> np.ndarray:
+        """Return what that would be without epsilon."""
         return np.minimum(self.limit, self.best[:, 0]) if self.heap_size else self.limit
 
 

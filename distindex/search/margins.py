@@ -140,6 +140,3 @@ def window_error(length: int) -> float:
 def column_error(length: int, steps: int, factor: int) -> float:
     """Return the same for downsampled windows, after so many `steps` along a diagonal."""
     return 16 * (steps + length // factor + 4) ** 2 * factor * EPSILON
-
-
-REST_DOUBT = REST_ERROR  # forwarded shared

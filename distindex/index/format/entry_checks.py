@@ -26,8 +26,7 @@ from distindex.index.format.entries import (
 )
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.bases import TRANSFORMS
-from distindex.search.codes.tiles import padded
-from distindex.search.simd import LANES
+from distindex.search.codec import max_code_bytes
 from distindex.store.checksums import expect
 from distindex.tables.series.layout import Kind
 
@@ -125,7 +124,7 @@ def _object_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str
         yield _vector(id_filters.OBJECT, id_filters.page_count(bundle.series) * id_filters.PAGE.itemsize)
     for part, shard in enumerate(bundle.shards):
         if shard.count:
-            most_codes = HEADER + 2 * padded(settings.width) * (shard.count + LANES)
+            most_codes = HEADER + max_code_bytes(shard.count, settings.width)
             yield f"codes-{part}.npy", 32 * shard.count, most_codes
             yield f"head-{part}.npz", 1, 2400 * shard.count + (2 << 20)
     yield from _window_sizes(bundle, settings) if settings.windowed else _series_sizes(bundle, settings)

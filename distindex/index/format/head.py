@@ -16,11 +16,10 @@ from distindex.index.format.arrays import HEADER, from_npz
 from distindex.index.format.bundles import ShardLocation
 from distindex.jit import kernel
 from distindex.search.bases import Basis, flat_spectrum
-from distindex.search.codec import Encoded, page_edges, stage_offsets
-from distindex.search.codes.tiles import LEAD, MAX_WIDTH, PAGE_TILES, padded, tile_count
+from distindex.search.codec import Encoded, box_shape, page_count, page_edges, stage_offsets, stages_fit
 from distindex.search.dstree import Synopses, Tree, segment_widths
 from distindex.search.margins import FAR, PCA_WIDTH
-from distindex.search.simd import LANES, aligned_empty
+from distindex.search.simd import aligned_empty
 from distindex.store.cache import PagedObject
 from distindex.store.checksums import checksum, damaged, expect
 from distindex.store.objects import Store
@@ -160,7 +159,6 @@ def _check_shapes(arrays: _Arrays, count: int, length: int) -> None:
     nodes = arrays["left"].size
     rows = arrays["segment"].size
     stages = arrays["ends"].size - 1
-    tiles = tile_count(count)
     wanted = {
         **dict.fromkeys(("left", "start", "stop", "feature"), ("<i8", (nodes,))),
         "cut": ("<f8", (nodes,)),
@@ -172,8 +170,8 @@ def _check_shapes(arrays: _Arrays, count: int, length: int) -> None:
         "rotation": ("<f4", (*arrays["rotation"].shape, 0, 0)[:2]),
         "unit": ("<f8", ()),
         "ends": ("<i8", (stages + 1,)),
-        "boxes": ("<f4", (tile_count(tiles), LEAD + 1, 2, LANES)),
-        "checksums": ("<u8", (stages * -(-tiles // PAGE_TILES),)),
+        "boxes": ("<f4", box_shape(count)),
+        "checksums": ("<u8", (page_count(stages, count),)),
     }
     if "levels" in arrays:
         wanted["levels"] = ("<f8", (count,))
@@ -216,12 +214,7 @@ def _tree_fault(tree: tuple[np.ndarray, ...], count: int, segments: int, has_par
 
 def _check_basis(arrays: _Arrays, length: int) -> None:
     ends = arrays["ends"].tolist()
-    expect(
-        ends[:2] == [0, LEAD]
-        and ends[-1] <= padded(length)
-        and all(0 < b - a <= MAX_WIDTH and b % LEAD == 0 for a, b in pairwise(ends)),
-        "its stages do not fit the series",
-    )
+    expect(stages_fit(ends, length), "its stages do not fit the series")
     expect(np.sort(arrays["order"]).tobytes() == np.arange(length).tobytes(), "order is not a permutation")
     rotated = min(length, PCA_WIDTH)
     expect(arrays["rotation"].shape in ((0, 0), (min(rotated, ends[-1]), rotated)), "rotation does not fit")

@@ -265,7 +265,7 @@ class BatchSearch:
         return {
             number: Round(pending=report.pending, leaves=round.leaves)
             for (number, round), report in zip(rounds.items(), reports, strict=True)
-            if report.lower is not None and (report.lower <= self.thresholds.reaches()).any()
+            if report.lower is not None and (report.lower <= self.thresholds.best_so_far()).any()
         }
 
     def _merged(self, held: np.ndarray, reports: list[Report]) -> np.ndarray:

@@ -203,7 +203,7 @@ class WindowTreeScanner(_TreeScanner):
                 distances = batch.measure.distances(batch.queries, queries[block], windows)
                 offer_all(thresholds, queries[block], distances)
                 measured.append(make_candidates(queries[block], addresses[block], distances, distances))
-            pending = pending.compress(pending["lower"] <= thresholds.exact_reaches()[pending["query"]])
+            pending = pending.compress(pending["lower"] <= thresholds.exact_best_so_far()[pending["query"]])
             each *= 4
         return joined(measured)
 

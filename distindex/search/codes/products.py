@@ -221,6 +221,3 @@ def query_limit(typing: Any) -> Any:
     return types.float64(), lambda context, *_: ir.DoubleType()(
         INSTRUCTION_SETS[best_instruction_set(context)].query_limit
     )
-
-
-best_version = best_instruction_set  # forwarded shared
