@@ -70,7 +70,8 @@ def _from_text(text: str) -> Instant | None:
         day = date(int(found["year"]), int(found["month"]), int(found["day"]))
     except ValueError:
         return None
-    return Instant(_midnight(day) + _since_midnight(found), found["zone"] and parse_offset(found["zone"]))
+    offset = parse_offset(found["zone"]) if found["zone"] else None
+    return Instant(_midnight(day) + _since_midnight(found), offset)
 
 
 def _from_datetime(value: datetime) -> Instant:
