@@ -8,9 +8,9 @@ from benchmarks import datasets
 from benchmarks.report import seconds, table
 from benchmarks.timing import time_index
 from benchmarks.workspace import compile_kernels, scratch
-from distindex.engine.local import cores, side_by_side
+from distindex.engine.local import cores, run_parallel
 from distindex.search.codes.products import BLOCK, dots
-from distindex.search.lanes import store
+from distindex.search.simd import store
 
 COUNT, LENGTH, ROUNDS = 1_000_000, 256, 500_000
 
@@ -37,11 +37,11 @@ if __name__ == "__main__":
     given = spare[-spare.ctypes.data % 64 :], np.ones((16 + BLOCK) * LENGTH, np.int8)
     jobs = [lambda: _multiply(*given, np.empty(1024, np.float32))] * cores()
     products = (
-        cores() * ROUNDS * BLOCK * 64 * LENGTH / min(seconds(lambda: side_by_side(jobs)) for _ in range(20))
+        cores() * ROUNDS * BLOCK * 64 * LENGTH / min(seconds(lambda: run_parallel(jobs)) for _ in range(20))
     )
     parts = np.array_split(series.view(np.int64), cores())
     streamed = series.nbytes / min(
-        seconds(lambda: side_by_side([part.max for part in parts])) for _ in range(20)
+        seconds(lambda: run_parallel([part.max for part in parts])) for _ in range(20)
     )
     rows = [
         ["a batch, G int8 products a second", COUNT * LENGTH / batched / 1e6, products / 1e9],

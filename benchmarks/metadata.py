@@ -22,11 +22,10 @@ from benchmarks import datasets
 from benchmarks.report import seconds, table
 from benchmarks.workspace import private_megabytes, scratch, write_series
 from distindex.index.format.catalog import Catalog
-from distindex.index.format.entries import Bundle, Stored
+from distindex.index.format.entries import SYNOPSIS_ROW, Bundle, StoredObject
 from distindex.index.format.manifest import Manifest
-from distindex.index.format.tops import ROW
-from distindex.index.ingest.inputs import source_inputs
-from distindex.index.ingest.plan import plan
+from distindex.index.ingest.partitions import source_inputs
+from distindex.index.ingest.planning import plan
 from distindex.index.scanners.dstree import DSTreeScanner
 from distindex.index.scanners.scanner import QueryBatch
 from distindex.search.measure import Euclidean
@@ -55,13 +54,13 @@ def add_day(folder: Path, day: int) -> list[SourceFile]:
 
 
 def like(real: Bundle, inputs: list[str], day: int, rng: np.random.Generator) -> Bundle:
-    rows = np.frombuffer(real.shards[0].top, ROW).copy()
+    rows = np.frombuffer(real.shards[0].top, SYNOPSIS_ROW).copy()
     rows["ranges"] *= 1 + 1e-3 * rng.standard_normal(rows["ranges"].shape)
     return replace(
         real,
         name=f"{real.name[:16]}-{secrets.token_hex(8)}",
         inputs=inputs,
-        objects={name: Stored(one.size, secrets.token_hex(8)) for name, one in real.objects.items()},
+        objects={name: StoredObject(one.size, secrets.token_hex(8)) for name, one in real.objects.items()},
         shards=[replace(real.shards[0], top=rows.tobytes())],
         extremes=(np.array(real.extremes) * rng.uniform(0.9, 1.1)).tolist(),
         statistics={"id": np.sort(rng.integers(10**10, size=2)).tolist(), "day": [day, day]},

@@ -13,16 +13,12 @@ import numpy as np
 
 from benchmarks.datasets import load
 from benchmarks.report import table
-from distindex.search.codes.bases import spectrum
-from distindex.search.codes.layout import lane_masks
-from distindex.search.codes.sieve import DONE
+from distindex.search.bases import spectrum
+from distindex.search.candidates import Thresholds
+from distindex.search.codec import DONE, Encoded, encode_series, lane_masks, scan_shard
 from distindex.search.distances import measure, prepared
-from distindex.search.encoding import Encoded, encode_series
-from distindex.search.scan import scan_shard
+from distindex.search.dstree import Tree, home_leaf, node_bounds, pyramids, segment_widths
 from distindex.search.tally import ESTIMATE, make_grid, tree_tally
-from distindex.search.thresholds import Thresholds
-from distindex.search.tree.eapca import pyramids, segment_widths
-from distindex.search.tree.nodes import Tree, home_leaf, node_bounds
 
 LEAF_SIZE, QUERIES, BINS, BLOCK = 100, 200, 50, 2048
 LEVELS = {"0": 0.0, "1/3": 1 / 3, "2/3": 2 / 3, "1": 1.0}

@@ -15,8 +15,8 @@ from benchmarks.report import seconds, table
 from benchmarks.timing import one_at_a_time
 from benchmarks.workspace import check, compile_kernels, scratch
 from cluster.local import free_port
-from distindex.engine.actors import RayCrew
 from distindex.engine.connect import connected, private_environment
+from distindex.engine.ray import RayWorkerGroup
 from distindex.store.objects import Store
 
 
@@ -117,8 +117,8 @@ def nodes(folder: Path) -> None:
         for count in (32, 1024)
     }
     calls = []
-    run = RayCrew.run
-    RayCrew.run = lambda crew, asked: calls.append(len(asked)) or run(crew, asked)
+    run = RayWorkerGroup.run
+    RayWorkerGroup.run = lambda crew, asked: calls.append(len(asked)) or run(crew, asked)
     with private_environment():
         import ray
         from ray.cluster_utils import Cluster

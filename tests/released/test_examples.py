@@ -8,7 +8,7 @@ from tests.manual import DOCS, REPO, blocks
 
 
 def examples(release):
-    """Each page's blocks of code, unless today's page begins with them, so that the manual's tests run them."""
+    """Each page's blocks of code, unless today's page begins with them and so is run with the manual."""
     _, *sections = (REPO / f"tests/fixtures/examples-{release}.txt").read_text().split("\n## ")
     for name, text in (section.split("\n", 1) for section in sections):
         code = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
