@@ -14,11 +14,12 @@ import distindex
 from benchmarks import datasets
 from benchmarks.peers import CORES
 from benchmarks.report import seconds, table
-from benchmarks.timing import one_at_a_time, time_index
+from benchmarks.sizes import sized
+from benchmarks.timing import SPINNING, one_at_a_time, time_index
 from benchmarks.workspace import compile_kernels, scratch
 from tests.naive import distances
 
-HISTOGRAM_TARGETS = {"walks": 5, "ecg": 5, "speech": 2, "noise": 2}
+HISTOGRAM_TARGETS = sized({"walks": 5, "ecg": 5, "speech": 2, "noise": 2}, {"walks": 5})
 
 
 def exact_distances(series: np.ndarray, query: np.ndarray) -> np.ndarray:
@@ -76,7 +77,7 @@ def ranges(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> l
         radius = (low + high) / 2
         mean = np.mean([index.count(query, radius).estimate for query in queries[:100]])
         low, high = (radius, high) if mean < 100 else (low, radius)
-    time.sleep(0.3)
+    time.sleep(SPINNING)
     batch = seconds(lambda: index.within(queries, radius).to_arrow(), 3)
     their_batch = seconds(lambda: flat.range_search(queries, radius**2))
     return [
@@ -134,7 +135,7 @@ def run(folder: Path) -> None:
             index.knn(queries[:64])
             ours, theirs, error = histograms(index, series, queries[:20])
             rows["histograms"].append([name, ours, theirs, f"{theirs / ours:.1f}x ({target}x)", error])
-            time.sleep(0.3)
+            time.sleep(SPINNING)
             if name != "noise":
                 rows["recalls"].append([name, *recalls(index, queries)])
             if name in ("walks", "ecg"):

@@ -12,10 +12,11 @@ import distindex
 from benchmarks import datasets
 from benchmarks.peers import flat, panorama
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.timing import Timing, time_index, time_peer
 from benchmarks.workspace import check, scratch
 
-COUNT, CHANNELS, LENGTH, K = 300_000, 3, 256, 10
+COUNT, CHANNELS, LENGTH, K = sized(300_000, 1000), 3, 256, 10
 #: The factor by which one query at a time, and a batch, should beat the fastest peer.
 TARGET = 5
 PEERS = {"Flat": flat, "Panorama": panorama}
@@ -39,7 +40,9 @@ def load(name: str, count: int) -> tuple[np.ndarray, np.ndarray]:
         chosen = windows[signal, first + start]
         return datasets.normalised(chosen.reshape(-1, LENGTH)).reshape(chosen.shape)
 
-    return spread(0, 600_000 - LENGTH, count), spread(600_000, windows.shape[1], datasets.QUERIES)
+    return spread(0, datasets.ECG_POINTS - LENGTH, count), spread(
+        datasets.ECG_POINTS, windows.shape[1], datasets.QUERIES
+    )
 
 
 def joined(series: np.ndarray) -> np.ndarray:
@@ -69,7 +72,7 @@ def compare(folder: Path, name: str, count: int) -> list[Any]:
 
 if __name__ == "__main__":
     with scratch(3) as room:
-        warm, _ = load("walks", 10_000)
+        warm, _ = load("walks", sized(10_000, 500))
         with distindex.build(warm, room / "warm-up", channels=True, engine="local") as small:
             for asked in (warm[:64], warm[0]):
                 small.knn(asked).to_arrow()

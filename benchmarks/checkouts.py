@@ -13,13 +13,14 @@ T = TypeVar("T")
 
 HERE = Path(__file__).resolve().parent.parent
 
-# Only distindex comes from the checkout, so that both sides are timed by the same code.
+# Only distindex comes from the checkout, so that both sides are timed by the same code. The checkout stays on
+# the path, which the processes that compile its kernels inherit.
 _PROGRAM = """
 import importlib, multiprocessing.connection, pathlib, sys
 checkout, descriptor = sys.argv[1:]
+import benchmarks, tests
 sys.path.insert(0, checkout)
 import distindex
-del sys.path[0]
 if pathlib.Path(distindex.__file__).parent.parent != pathlib.Path(checkout):
     raise SystemExit(f"{checkout} is no checkout of distindex")
 parent = multiprocessing.connection.Connection(int(descriptor))

@@ -4,11 +4,18 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.lib.stride_tricks import sliding_window_view
 
+from benchmarks.sizes import sized
+
 DATA = Path(__file__).parent.parent.parent / "shared" / "data"
-QUERIES = 1000
+COUNT = sized(1_000_000, 4000)
+QUERIES = sized(1000, 160)
+#: This many points of each ECG record, and this many clips of speech, are indexed. The rest gives queries.
+ECG_POINTS = sized(600_000, 3000)
+CLIPS = sized(570, 10)
 _BLOCK = 20_000
 
 
@@ -70,10 +77,21 @@ def synthetic(name: str, count: int, length: int = 256, seed: int = 0, normalize
     return out
 
 
+def ecg_table() -> pa.Table:
+    kept = sized(None, [("sample", "<", ECG_POINTS + 1500)])
+    columns = ["record", "sample", "value"]
+    return pq.read_table(DATA / "signals" / "ecg_mitbih.parquet", columns=columns, filters=kept)
+
+
+def speech_clips() -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The clips that are indexed, and those that queries come from."""
+    clips = pq.read_table(DATA / "signals" / "audio_spoken_digits.parquet")["samples"]
+    signals = [clip.values.to_numpy() for clip in clips]
+    return signals[:CLIPS], signals[570:]
+
+
 def ecg_records() -> dict[int, np.ndarray]:
-    table = pq.read_table(DATA / "signals" / "ecg_mitbih.parquet").sort_by(
-        [("record", "ascending"), ("sample", "ascending")]
-    )
+    table = ecg_table().sort_by([("record", "ascending"), ("sample", "ascending")])
     record, value = table["record"].to_numpy(), table["value"].to_numpy()
     return {int(number): value[record == number] for number in np.unique(record)}
 
@@ -83,18 +101,16 @@ def _windows(signals: list[np.ndarray], length: int, stride: int) -> np.ndarray:
 
 
 def load(
-    name: str, length: int = 256, count: int = 1_000_000, queries: int = QUERIES, normalize: bool = True
+    name: str, length: int = 256, count: int = COUNT, queries: int = QUERIES, normalize: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
     """A collection and its queries. The real ones, "ecg" and "speech", have their own sizes."""
     if name in GENERATORS:
         return synthetic(name, count, length, 0, normalize), synthetic(name, queries, length, 1, normalize)
     if name == "ecg":
         records = list(ecg_records().values())
-        known, fresh, stride = [r[:600_000] for r in records], [r[600_000:] for r in records], 8
+        known, fresh, stride = [r[:ECG_POINTS] for r in records], [r[ECG_POINTS:] for r in records], 8
     else:
-        clips = pq.read_table(DATA / "signals" / "audio_spoken_digits.parquet")["samples"]
-        signals = [clip.values.to_numpy() for clip in clips]
-        known, fresh, stride = signals[:570], signals[570:], 4
+        (known, fresh), stride = speech_clips(), 4
     asked = np.random.default_rng(1).permutation(_windows(fresh, length, stride))[:queries]
     series = _windows(known, length, stride)
     if normalize:

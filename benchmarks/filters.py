@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 import distindex
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.workspace import scratch
 
-SERIES = 100_000
+SERIES = sized(100_000, 2000)
 #: Arrow takes quadratic time, and crashes at about 9,000.
 MOST_FOR_ARROW = 2_000
 
@@ -40,7 +41,7 @@ def run(folder: Path) -> None:
     lines = []
     with distindex.build(series, folder / "index", engine="local") as index:
         index.count(series[0], 1e6, where=pc.field("id") + 0 > 5)
-        for terms in (500, 2_000, 10_000, 50_000):
+        for terms in sized((500, 2_000, 10_000, 50_000), (500,)):
             for first, name in enumerate(("text", "list", "expression")):
                 # Each form gets other ids, so that none finds its rows remembered.
                 both = forms(range(first, first + 4 * terms, 4))

@@ -18,10 +18,11 @@ import distindex
 from benchmarks import datasets, levels
 from benchmarks.peers import CORES, PEERS, Peer
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from benchmarks.timing import Timing, best_build, time_peer
 from benchmarks.workspace import check, compile_kernels, scratch
 
-MAIN = ("walks", "ecg", "speech", "mix", "noise", "raw-walks", "raw-ecg")
+MAIN = sized(("walks", "ecg", "speech", "mix", "noise", "raw-walks", "raw-ecg"), ("walks", "raw-ecg"))
 #: The factors by which one query at a time, and a batch, should beat the fastest peer.
 TARGETS_WITH_VNNI = {"walks": (10, 30), "ecg": (15, 40), "speech": (4, 8), "noise": (5, 6)}
 TARGETS_WITHOUT = {"walks": (8, 22), "ecg": (12, 30), "speech": (4, 5), "noise": (5, 2.5)}
@@ -93,9 +94,10 @@ def _verdict(race: Race, name: str, kernel: str) -> str:
 
 def main_table(folder: Path, names: list[str]) -> None:
     times, ratios, builds = [], [], []
-    with levels.processes(folder, ("avx512bw", "avx-vnni", "avx2")) as kernels:
+    lesser = sized(("avx512bw", "avx-vnni", "avx2"), ())  # each has to be compiled
+    with levels.processes(folder, lesser) as kernels:
         for name in names:
-            count, built, races = compare(folder, kernels, name, 256, (10,), 1_000_000)
+            count, built, races = compare(folder, kernels, name, 256, (10,), datasets.COUNT)
             race = races[10]
             times.append([name, count, *map(race.ours, kernels), *race.peers.values(), race.raw_reads])
             ratios.append([name, *(_verdict(race, name, kernel) for kernel in kernels)])
@@ -110,11 +112,15 @@ def main_table(folder: Path, names: list[str]) -> None:
 
 def variants(folder: Path, names: list[str]) -> None:
     rows = []
-    shapes = ((256, (1, 100), 1_000_000), (64, (10,), 1_000_000), (1024, (10,), 250_000))
+    shapes = (
+        (256, (1, 100), datasets.COUNT),
+        (64, (10,), datasets.COUNT),
+        (1024, (10,), datasets.COUNT // 4),
+    )
     with levels.processes(folder, ()) as kernels:
         (best,) = kernels
         for name in names:
-            for length, ks, most in shapes:
+            for length, ks, most in sized(shapes, shapes[1:2]):
                 count, _, races = compare(folder, kernels, name, length, ks, most)
                 for k, race in races.items():
                     ratios = [f"{ratio:.1f}x" for ratio in race.ratios(best)]
@@ -133,4 +139,4 @@ if __name__ == "__main__":
         if which != "variants":
             main_table(room, chosen or list(MAIN))
         if which != "main":
-            variants(room, chosen or ["walks", "noise"])
+            variants(room, chosen or sized(["walks", "noise"], ["noise"]))

@@ -6,13 +6,14 @@ import numpy as np
 import distindex
 from benchmarks import datasets
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.timing import time_index
 from benchmarks.workspace import compile_kernels, scratch
 from distindex.engine.local import cores, run_parallel
 from distindex.search.codes.products import BLOCK, dots
 from distindex.search.simd import store
 
-COUNT, LENGTH, ROUNDS = 1_000_000, 256, 500_000
+COUNT, LENGTH, ROUNDS = datasets.COUNT, 256, sized(500_000, 100)
 
 
 @numba.njit(nogil=True)

@@ -20,6 +20,7 @@ import s3fs
 import distindex
 from benchmarks import datasets
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.workspace import private_megabytes, scratch, write_series
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.entries import SYNOPSIS_ROW, Bundle, StoredObject
@@ -33,10 +34,10 @@ from distindex.store.objects import Store
 from distindex.tables import SourceFile
 from tests.store.seaweed import seaweedfs
 
-DAYS = 1000
-FILES_A_DAY = 400
+DAYS = sized(1000, 3)
+FILES_A_DAY = sized(400, 20)
 FILE_ROWS = 100
-VERSIONS = 1000
+VERSIONS = sized(1000, 5)
 
 
 def add_day(folder: Path, day: int) -> list[SourceFile]:
@@ -69,7 +70,7 @@ def like(real: Bundle, inputs: list[str], day: int, rng: np.random.Generator) ->
 
 def large_version(folder: Path) -> Manifest:
     real = distindex.build(
-        datasets.synthetic("walks", 1 << 19), folder / "real", engine="local"
+        datasets.synthetic("walks", sized(1 << 19, 2000)), folder / "real", engine="local"
     )._manifest.bundles
     files = add_day(folder, 0)
     first = distindex.build(

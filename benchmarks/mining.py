@@ -17,12 +17,14 @@ from typing import Any
 import numpy as np
 
 import distindex
-from benchmarks.datasets import ecg_records, synthetic
+from benchmarks.datasets import COUNT, ecg_records, synthetic
 from benchmarks.report import seconds, table
+from benchmarks.sizes import TOY, sized
 from benchmarks.workspace import scratch
 from tests.naive import distances
 
 LENGTH = 256
+POINTS = sized(1 << 20, 1 << 12)
 CALLS = ("discords", "motifs", "self_join")
 _SAMPLE = 2000
 #: ATTIMO is stopped after this many times our seconds.
@@ -32,8 +34,8 @@ _PATIENCE = 6
 @cache
 def _signal(name: str) -> np.ndarray:
     if name == "ECG":
-        return np.concatenate(list(ecg_records().values()))[: 1 << 20].astype(np.float64)
-    noise = np.random.default_rng(0).standard_normal(1 << 20)
+        return np.concatenate(list(ecg_records().values()))[:POINTS].astype(np.float64)
+    noise = np.random.default_rng(0).standard_normal(POINTS)
     return noise.cumsum() if name == "walk" else noise[: 1 << 17]
 
 
@@ -60,6 +62,7 @@ def _stumpy_seconds_a_pair(folder: Any) -> float:
     stumpy.stump(_signal("walk")[:2000], LENGTH)
     rows = []
     for name, power in (("ECG", 16), ("walk", 16), ("noise", 17)):
+        power = sized(power, 11)
         signal = _signal(name)[: 1 << power]
         took, profile = _timed(stumpy.stump, signal, LENGTH)
         with _built(signal[None], folder, window=LENGTH)[1] as index:
@@ -99,7 +102,7 @@ def _attimo_motifs(signal: np.ndarray, folder: str) -> tuple[float, float]:
 def attimo(folder: Any) -> None:
     """ATTIMO is probabilistic, and may miss a motif one time in twenty."""
     rows = []
-    for name in ("ECG", "walk"):
+    for name in sized(("ECG", "walk"), ("ECG",)):
         signal = _signal(name)
         build, index = _built(signal[None], folder, window=LENGTH)
         with index:
@@ -108,7 +111,7 @@ def attimo(folder: Any) -> None:
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             running = pool.apply_async(_attimo_motifs, (signal, str(folder)))
             try:
-                peer, best = running.get(_PATIENCE * ours)
+                peer, best = running.get(sized(_PATIENCE * ours, None))
                 theirs = [peer, peer / ours, best]
             except multiprocessing.TimeoutError:
                 theirs = ["stopped", f"about {_PATIENCE} or more", ""]
@@ -127,7 +130,7 @@ def attimo(folder: Any) -> None:
 def growth(folder: Any) -> None:
     records = list(ecg_records().values())
     rows = []
-    for share in (10, 1):
+    for share in sized((10, 1), (4,)):
         build, index = _built(np.array([one[: len(one) // share] for one in records]), folder, window=LENGTH)
         rows.append([len(index), build, seconds(index.discords)])
         index.close()
@@ -137,7 +140,7 @@ def growth(folder: Any) -> None:
 def series(folder: Any) -> None:
     import faiss
 
-    walks = synthetic("walks", 1_000_000)
+    walks = synthetic("walks", COUNT)
     flat = faiss.IndexFlatL2(LENGTH)
     flat.add(walks)
     peer = seconds(lambda: flat.search(walks[:_SAMPLE], 11), 2) * len(walks) / _SAMPLE
@@ -156,7 +159,8 @@ def series(folder: Any) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (windows, attimo, growth, series)}
-    distindex.warm_up()
+    if not TOY:
+        distindex.warm_up()
     for name in sys.argv[1:] or parts:
         with scratch(4) as folder:
             parts[name](folder)

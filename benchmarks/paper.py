@@ -11,8 +11,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from benchmarks.datasets import load
+from benchmarks.datasets import COUNT, load
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from distindex.search.bases import spectrum
 from distindex.search.candidates import Thresholds
 from distindex.search.codec import DONE, Encoded, encode_series, lane_masks, scan_shard
@@ -20,9 +21,9 @@ from distindex.search.distances import measure, prepared
 from distindex.search.dstree import Tree, home_leaf, node_bounds, pyramids, segment_widths
 from distindex.search.tally import ESTIMATE, make_grid, tree_tally
 
-LEAF_SIZE, QUERIES, BINS, BLOCK = 100, 200, 50, 2048
+LEAF_SIZE, QUERIES, BINS, BLOCK = 100, sized(200, 10), 50, 2048
 LEVELS = {"0": 0.0, "1/3": 1 / 3, "2/3": 2 / 3, "1": 1.0}
-SETS = ("mix:64", "mix:128", "mix:256", "mix:512", "ecg:256")
+SETS = sized(("mix:64", "mix:128", "mix:256", "mix:512", "ecg:256"), ("mix:64", "ecg:256"))
 
 
 def _distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -163,7 +164,7 @@ def evaluate(name: str, length: int, count: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("sets", nargs="*", default=SETS, help="mix, walks, noise, ecg or speech")
-    parser.add_argument("--series", type=int, default=1_000_000, help="the size of a synthetic set")
+    parser.add_argument("--series", type=int, default=COUNT, help="the size of a synthetic set")
     options, columns = parser.parse_args(), []
     for given in options.sets:
         name, _, length = given.partition(":")

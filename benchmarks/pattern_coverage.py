@@ -4,9 +4,10 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from distindex import patterns
 
-WALKS = 1000
+WALKS = sized(1000, 3)
 TRIALS = [
     *((bars, {}) for bars in (500, 1000, 2000, 3000, 5000, 10_000, 20_000)),
     *((bars, {"min_move": 2}) for bars in (500, 1000, 3000)),
@@ -48,7 +49,7 @@ def spread(scores: list) -> float:
 
 def coverage() -> None:
     rows = []
-    for bars, options in TRIALS:
+    for bars, options in sized(TRIALS, TRIALS[-2:]):
         paper, tradable = scores_of_walks(bars, WALKS, **options)
         row = [bars, ", ".join(f"`{name}={value}`" for name, value in options.items()), len(paper)]
         for scores, truth in ((paper, pooled_rate(paper)), (tradable, 0.5)):

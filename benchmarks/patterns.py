@@ -15,18 +15,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from benchmarks.pattern_coverage import coverage
 from benchmarks.pattern_rivals import fixed_intervals, similarities
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from distindex import patterns
 from distindex.patterns.matching import encode_runs
 from distindex.patterns.stream import PriceStream
 from tests.patterns import naive, streams
 
 SCORES = ["predictions", "paper's", "paper's, shuffled", "tradable", "tradable, shuffled"]
-END_POINTS = 100_000
+END_POINTS = sized(100_000, 1000)
 PARTS = ["speed", "accuracy", "coverage"]
 
 
 def segmentation() -> None:
-    closes = streams.walk(200_000, start=10_000)
+    closes = streams.walk(sized(200_000, 20_000), start=10_000)
     prices, listed = streams.table(closes), closes.tolist()
     ours = partial(patterns.turning_points, prices, min_move=5, engine="local")
     assert ours()["time"].to_pylist() == [point.bar for point in naive.segment(listed, 5)[0]]
@@ -63,7 +64,7 @@ def _plain_scan(codes, windows, query, max_distance):
 
 
 def matching() -> None:
-    closes, rows = streams.walk(4_200_000, start=100_000), []
+    closes, rows = streams.walk(sized(4_200_000, 200_000), start=100_000), []
     for length in (3, 5, 7):
         stream = PriceStream(patterns.Settings(min_move=5, length=length))
         history, queries, *_ = stream.advance(np.arange(len(closes)), closes)[-2]
@@ -108,7 +109,7 @@ def _each(search, queries, argument, repeats) -> float:
 
 def memory() -> None:
     rows, closes = [], streams.walk(4_000_000, start=100_000)
-    for bars in (10_000, 100_000, 4_000_000):
+    for bars in sized((10_000, 100_000, 4_000_000), (10_000,)):
         prices = streams.table(closes[:bars])
         held = []
         for min_move in (1e9, 1e9, 5):  # the first loads the kernels; the second fixes no point
@@ -133,7 +134,8 @@ def score_row(summary) -> list:
 
 def accuracy(folder: Path) -> None:
     files = [folder / "stocks_1min_2024.parquet", folder / "fx_crypto_1min.parquet"]
-    real = pa.concat_tables(pq.read_table(file, columns=["symbol", "time", "close"]) for file in files)
+    tables = (pq.read_table(file, columns=["symbol", "time", "close"]) for file in files)
+    real = pa.concat_tables(one[: sized(None, 10_000)] for one in tables)
 
     def scores(prices=real, **options):
         return patterns.backtest(prices, engine="local", **options).summary

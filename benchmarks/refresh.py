@@ -18,11 +18,14 @@ import pyarrow as pa
 import distindex
 from benchmarks.datasets import synthetic
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.workspace import write_series
 
 LENGTH = 256
-QUERIES = 100
-SAMPLED_NIGHTS = range(114, 365, 50)
+QUERIES = sized(100, 5)
+DAYS = sized(100, 3)
+NIGHTS = sized(365, 8)
+SAMPLED_NIGHTS = range(sized(114, 7), NIGHTS, 50)
 
 
 def add_day(lake: Path, day: int, rows: int) -> None:
@@ -42,13 +45,13 @@ def cpu_seconds(work: Callable[[], Any]) -> float:
 
 def one_day(folder: Path, rows: int) -> list[Any]:
     lake, uri = folder / "lake", folder / "index"
-    for day in range(100):
+    for day in range(DAYS):
         add_day(lake, day, rows)
     distindex.build(lake / "day=000", folder / "warm-up", engine="local")
     full = cpu_seconds(lambda: distindex.build(lake, uri, engine="local"))
     written, index = stored_bytes(uri), distindex.open(uri, engine="local")
     idle = cpu_seconds(index.refresh)
-    add_day(lake, 100, rows)
+    add_day(lake, DAYS, rows)
     added = cpu_seconds(index.refresh)
     shares = (added / full, stored_bytes(uri) / written - 1, idle / full)
     return [rows, full, added, *(f"{share:.1%}" for share in shares)]
@@ -70,7 +73,7 @@ def one_year(folder: Path, rows: int) -> list[Any]:
     lake, queries = folder / "lake", synthetic("walks", QUERIES, LENGTH, seed=1)
     add_day(lake, 0, rows)
     index, built, samples, most = distindex.build(lake, folder / "nightly", engine="local"), [], [], 0
-    for day in range(1, 365):
+    for day in range(1, NIGHTS):
         add_day(lake, day, rows)
         before = set((folder / "nightly").glob("shards/*/rows.arrow"))
         index.refresh()
@@ -115,7 +118,7 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", choices=PARTS, nargs="+", default=list(PARTS))
-    parser.add_argument("--rows", type=int, nargs="+", default=[200, 1000], help="series a day")
+    parser.add_argument("--rows", type=int, nargs="+", default=sized([200, 1000], [50]), help="series a day")
     options = parser.parse_args()
     for measure, title, header in map(PARTS.__getitem__, options.part):
         rows = []

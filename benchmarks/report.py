@@ -5,11 +5,13 @@ from collections.abc import Callable, Sequence
 from statistics import median
 from typing import Any
 
+from benchmarks.sizes import sized
+
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
     """The median wall time of `work`."""
     times = []
-    for _ in range(repeats):
+    for _ in range(sized(repeats, 1)):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)

@@ -11,17 +11,20 @@ import numpy as np
 import distindex
 from benchmarks import datasets
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.timing import time_index
 from benchmarks.workspace import compile_kernels, private_megabytes, scratch, watched, write_series
 from distindex.engine.connect import connected
 from tests.naive import distances
 
-FILE_SERIES = 250_000
+FILE_SERIES = sized(250_000, 1000)
+#: The numbers of files at which the index is measured.
+FILES = sized((4, 40), (1, 2))
 
 
 def job(source: str, folder: str) -> None:
     compile_kernels(Path(folder))
-    before, queries = private_megabytes(), datasets.synthetic("walks", 1000, seed=1)
+    before, queries = private_megabytes(), datasets.synthetic("walks", datasets.QUERIES, seed=1)
     built = seconds(lambda: distindex.build(source, Path(folder, "index"), engine="local"))
     if source.endswith(".parquet"):  # one task, for its memory alone
         print(json.dumps(before))
@@ -32,13 +35,13 @@ def job(source: str, folder: str) -> None:
 
 
 def growth(folder: Path) -> None:
-    query, rows, nearest = datasets.synthetic("walks", 1000, seed=1)[0], [], []
-    for number in range(40):
+    query, rows, nearest = datasets.synthetic("walks", datasets.QUERIES, seed=1)[0], [], []
+    for number in range(FILES[-1]):
         series = datasets.synthetic("walks", FILE_SERIES, seed=100 + number)
         write_series(folder / "data" / f"day={number:02}" / "part.parquet", series, number * FILE_SERIES)
         near = np.argpartition(series @ -query, 50)[:50]
         nearest += zip(distances(series[near], query), (near + number * FILE_SERIES).tolist(), strict=True)
-        if number + 1 in (4, 40):
+        if number + 1 in FILES:
             (*times, ids), peak = watched("benchmarks.scale", "job", folder / "data", folder)
             if ids != [hit for _, hit in sorted(nearest)[:10]]:
                 raise SystemExit("a query was answered wrongly")
@@ -59,7 +62,7 @@ def growth(folder: Path) -> None:
 
 def engines(folder: Path) -> None:
     few = distindex.build(datasets.load("walks")[0], folder / "few", engine="local")
-    more = datasets.synthetic("walks", 10_000, seed=2)
+    more = datasets.synthetic("walks", sized(10_000, 100), seed=2)
     with connected("local"), distindex.open(folder / "few", engine="ray") as remote:
         if remote.knn(more).to_arrow() != few.knn(more).to_arrow():
             raise SystemExit("the engines disagree")

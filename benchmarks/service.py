@@ -7,9 +7,10 @@ import psutil
 import distindex
 from benchmarks import datasets
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from benchmarks.workspace import scratch
 
-SERIES = 100_000
+SERIES = sized(100_000, 2000)
 LENGTH = 64
 READINGS = 4
 
@@ -34,4 +35,4 @@ def main(queries: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 20_000)
+    main(int(sys.argv[1]) if sys.argv[1:] else sized(20_000, 100))

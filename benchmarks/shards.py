@@ -12,6 +12,7 @@ import pyarrow as pa
 import distindex
 from benchmarks import datasets
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.timing import one_at_a_time
 from benchmarks.workspace import check, compile_kernels, scratch
 from cluster.local import free_port
@@ -29,7 +30,7 @@ def alternating(indexes: list[distindex.Index], queries: np.ndarray) -> np.ndarr
 
     for index in indexes:
         timed(index)
-    return np.median([list(map(timed, indexes)) for _ in range(3)], axis=0)
+    return np.median([list(map(timed, indexes)) for _ in range(sized(3, 1))], axis=0)
 
 
 def compared(title: str, names: list[str], times: np.ndarray) -> None:
@@ -38,10 +39,10 @@ def compared(title: str, names: list[str], times: np.ndarray) -> None:
 
 
 def many(folder: Path) -> None:
-    series, queries = datasets.load("walks", count=4_000_000)
+    series, queries = datasets.load("walks", count=4 * datasets.COUNT)
     indexes = [
         distindex.build(series, folder / str(count), shard_size=len(series) // count, engine="local")
-        for count in (16, 256)
+        for count in sized((16, 256), (2, 16))
     ]
     check(indexes[1].knn(queries[:20]), series, queries[:20], 10)
     del series
@@ -60,7 +61,7 @@ def report_first_queries(uri: str, folder: str) -> None:
 
 
 def tiny(folder: Path) -> None:
-    series = datasets.synthetic("walks", 300_000)
+    series = datasets.synthetic("walks", sized(300_000, 1000))
     ids = np.random.default_rng(0).permutation(len(series))
     data = pa.table({"id": ids, "values": pa.FixedSizeListArray.from_arrays(series.ravel(), 256)})
     uri = distindex.build(data, folder / "tiny", shard_size=100, engine="local").uri
@@ -86,7 +87,7 @@ def raw_reads(folder: Path) -> None:
     rows = []
     with connected("local"):
         for name, (known, asked) in {"ECG": (series[:300_000], queries), "its running sum": smooth}.items():
-            for count in (6, 96):
+            for count in sized((6, 96), (6,)):
                 uri = distindex.build(
                     known, folder / f"{name}{count}", shard_size=len(known) // count, engine="local"
                 ).uri
@@ -96,9 +97,10 @@ def raw_reads(folder: Path) -> None:
 
 
 def appends(folder: Path) -> None:
-    series, queries = datasets.load("walks", count=200_000)
-    grown = distindex.build(series[:100_000], folder / "grown", engine="local")
-    each = seconds(lambda: [grown.append(some) for some in np.split(series[100_000:], 1000)])
+    series, queries = datasets.load("walks", count=sized(200_000, 2000))
+    first, later = np.split(series, 2)
+    grown = distindex.build(first, folder / "grown", engine="local")
+    each = seconds(lambda: [grown.append(some) for some in np.split(later, len(later) // 100)])
     check(grown.knn(queries[:100]), series, queries[:100], 10)
     fresh = distindex.build(series, folder / "fresh", engine="local")
     names = [
@@ -109,12 +111,12 @@ def appends(folder: Path) -> None:
 
 
 def nodes(folder: Path) -> None:
-    series, queries = datasets.load("walks", count=320_000, queries=100)
+    series, queries = datasets.load("walks", count=sized(320_000, 3200), queries=sized(100, 5))
     uris = {
         count: distindex.build(
             series, folder / str(count), shard_size=len(series) // count, engine="local"
         ).uri
-        for count in (32, 1024)
+        for count in sized((32, 1024), (8,))
     }
     calls = []
     run = RayWorkerGroup.run
@@ -126,7 +128,7 @@ def nodes(folder: Path) -> None:
         cluster = Cluster()
     rows = []
     try:
-        for size in (4, 16):
+        for size in sized((4, 16), (2,)):
             with private_environment():
                 while len(cluster.list_all_nodes()) < size:
                     room = {"num_cpus": 1, "object_store_memory": 80 << 20, "include_dashboard": False}

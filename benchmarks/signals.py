@@ -26,6 +26,7 @@ import pyarrow.parquet as pq
 import distindex
 from benchmarks import datasets
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.workspace import scratch
 from cluster.local import free_port, s3_environment, serve_s3
 from distindex.engine.connect import start_private
@@ -35,11 +36,12 @@ from tests.signals.metering import metered_source
 DAY = 288  # readings, five minutes apart
 STEP = np.timedelta64(300_000_000, "us")
 EPOCH = np.datetime64("2026-01-01", "us")
-DAYS = 100
-LATER_NIGHTS = 4
+DAYS = sized(100, 3)
+LATER_NIGHTS = sized(4, 1)
 #: The ECG has 360 samples a second.
-FIVE_MINUTES = 5 * 60 * 360
+FIVE_MINUTES = sized(5 * 60 * 360, 1500)
 K = 10
+SENSORS = sized(1000, 5)
 
 
 def _readings(sensors: np.ndarray, steps: np.ndarray, values: np.ndarray) -> pa.Table:
@@ -61,7 +63,7 @@ def _timed(work: Any) -> tuple[Any, float, float]:
     return work(), time.perf_counter() - started, time.process_time() - spent
 
 
-def nightly(folder: Path, sensors: int = 1000) -> None:
+def nightly(folder: Path, sensors: int = SENSORS) -> None:
     _write_day(folder / "small", 0, 20, hive=True)
     distindex.build(folder / "small", folder / "warm-up", window=100, engine="local").close()
     rows = []
@@ -117,11 +119,11 @@ def _build_alone(source: Path, uri: Path, options: dict[str, Any]) -> tuple[int,
     return index.info()["shards"], meter.bytes, wall, cpu, peak
 
 
-def linear(folder: Path, readings: int = 20_000_000) -> None:
+def linear(folder: Path, readings: int = sized(20_000_000, 20_000)) -> None:
     """Signals are stored with no trees, which cost the same however the source is read, and far more."""
     kinds: dict[str, dict[str, Any]] = {"signals": {"window": "any"}, "whole series": {"shard_size": 1250}}
     cases = [(1, "by time", ["signals"])]
-    cases += [(readings // 1000, order, list(kinds)) for order in ("by id", "shuffled")]
+    cases += [(readings // 1000, order, list(kinds)) for order in sized(("by id", "shuffled"), ("shuffled",))]
     rows = []
     for sensors, order, names in cases:
         source, uri = folder / "long.parquet", folder / "index"
@@ -139,14 +141,15 @@ def linear(folder: Path, readings: int = 20_000_000) -> None:
 
 
 def any_window(folder: Path) -> None:
-    for day in range(30):
-        _write_day(folder / "lake", day, 1000, hive=True)
-    walk = np.random.default_rng(0).standard_normal(7_200_000).cumsum()
-    ecg = _ecg_table()
+    days = sized(30, 2)
+    for day in range(days):
+        _write_day(folder / "lake", day, SENSORS, hive=True)
+    walk = np.random.default_rng(0).standard_normal(sized(7_200_000, 5000)).cumsum()
+    ecg = datasets.ecg_table()
     cases = [
         ("a walk, as an array", walk, {}, walk.nbytes),
         ("the ECG records", ecg, {"id": "record", "time": "sample"}, ecg["value"].nbytes + 8 * len(ecg)),
-        ("1,000 sensors, 30 partitions", folder / "lake", {}, 16 * 1000 * 30 * DAY),
+        ("1,000 sensors, 30 partitions", folder / "lake", {}, 16 * SENSORS * days * DAY),
     ]
     rows = []
     for number, (name, data, options, size) in enumerate(cases):
@@ -159,11 +162,6 @@ def any_window(folder: Path) -> None:
         index.close()
     header = ["data", "points", "build, s", "size / (values + times)", "a query of 200, ms"]
     table('window="any"; the target is 1.2', header, rows)
-
-
-def _ecg_table() -> pa.Table:
-    columns = ["record", "sample", "value"]
-    return pq.read_table(datasets.DATA / "signals" / "ecg_mitbih.parquet", columns=columns)
 
 
 def _stumpy_matches(records: dict[int, np.ndarray], query: np.ndarray) -> list[tuple[float, int, int]]:
@@ -205,11 +203,11 @@ def ecg(folder: Path) -> None:
         serve_s3(stack, port)
         urllib.request.urlopen(urllib.request.Request(f"http://127.0.0.1:{port}/lake", method="PUT")).close()
         start_private(num_cpus=2, object_store_memory=512 << 20)
-        index = stack.enter_context(_added_one_by_one(_ecg_table()))
-        for length in (256, 256, 256, 100, 1000):
+        index = stack.enter_context(_added_one_by_one(datasets.ecg_table()))
+        for length in sized((256, 256, 256, 100, 1000), (256, 100)):
             # Each query is a noisy copy of a window that crosses from one partition into the next.
             record = records[rng.choice(list(records))]
-            start = FIVE_MINUTES * rng.integers(1, 6) - rng.integers(1, length)
+            start = FIVE_MINUTES * rng.integers(1, sized(6, 3)) - rng.integers(1, length)
             query = record[start : start + length].astype(np.float64)
             query += 0.05 * query.std() * rng.standard_normal(length)
             hits = index.knn(query, K).to_arrow().to_pydict()
@@ -225,7 +223,7 @@ def ecg(folder: Path) -> None:
 PARTS: dict[str, Any] = {"nightly": nightly, "linear": linear, "any": any_window, "ecg": ecg}
 
 #: What runs when no part is named.
-EVERY = [["nightly"], ["linear"], ["linear", "200e6"], ["any"], ["ecg"]]
+EVERY = [["nightly"], ["linear"], *sized([["linear", "200e6"]], []), ["any"], ["ecg"]]
 
 if __name__ == "__main__":
     for part, *given in [sys.argv[1:]] if len(sys.argv) > 1 else EVERY:

@@ -19,6 +19,7 @@ import numpy as np
 import distindex
 from benchmarks.checkouts import HERE, in_new_process
 from benchmarks.report import table
+from benchmarks.sizes import sized
 
 
 def _walks(count: int, length: int) -> np.ndarray:
@@ -66,10 +67,10 @@ def ray(folder: str) -> None:
 
 
 def demo(folder: str) -> None:
-    from distindex.cli.demo import demo as run
+    from distindex.cli.app import app
 
     with contextlib.redirect_stdout(io.StringIO()):
-        run()
+        app(["demo", *sized([], ["--series", "2000"])], standalone_mode=False)
 
 
 def everything(folder: str) -> None:
@@ -77,7 +78,6 @@ def everything(folder: str) -> None:
 
 
 CASES = {case.__name__: case for case in (series, windows, opening, ray, demo, warping, everything)}
-NOT_RELEASED = (warping, everything)
 
 
 def measure(checkout: Path, case: Callable[[str], None]) -> tuple[float, float]:
@@ -86,7 +86,7 @@ def measure(checkout: Path, case: Callable[[str], None]) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as kernels:
         if case is opening:
             in_new_process(checkout, built, folder)
-        with patch.dict(os.environ, NUMBA_CACHE_DIR=kernels):
+        with patch.dict(os.environ, sized({"NUMBA_CACHE_DIR": kernels}, {})):  # a toy run compiles nothing
             before = os.times()
             started = time.perf_counter()
             in_new_process(checkout, case, folder)
@@ -106,10 +106,10 @@ def main() -> None:
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
     rows = []
-    for name in options.cases or CASES:
+    for name in options.cases or sized(list(CASES), [name for name in CASES if name != "everything"]):
         elapsed, busy = measure(HERE, CASES[name])
         compared: list[float | str] = ["", ""]
-        if options.release and CASES[name] not in NOT_RELEASED:
+        if options.release:
             released, _ = measure(options.release, CASES[name])
             compared = [released, elapsed / released]
         # Ray's workers are no children of ours that we wait for, so their time is not counted.

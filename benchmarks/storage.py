@@ -26,11 +26,12 @@ import distindex
 from benchmarks import datasets
 from benchmarks.checkouts import HERE, in_new_process
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from benchmarks.workspace import check, compile_kernels, scratch, write_series
 from tests.store.seaweed import HOST, seaweedfs
 
-DELAY = 0.030
-TURNS = 3
+DELAY = sized(0.030, 0.001)
+TURNS = sized(3, 1)
 SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -180,7 +181,7 @@ def measure(name: str, folder: Path, checkouts: list[Path]) -> list[list[Any]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("data", nargs="*", default=["walks", "ecg", "speech", "noise"])
+    parser.add_argument("data", nargs="*", default=sized(["walks", "ecg", "speech", "noise"], ["walks"]))
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     asked = parser.parse_args()
     found = []

@@ -8,13 +8,14 @@ import numpy as np
 
 import distindex
 from benchmarks.report import seconds
+from benchmarks.sizes import sized
 
 T = TypeVar("T")
 
 #: Lone queries get this many seconds, and their mean is over those that were finished.
-PATIENCE = 3.0
+PATIENCE = sized(3.0, 0.01)
 #: The threads of a peer, or of BLAS, spin for about this many seconds after their last call.
-_SPINNING = 0.3
+SPINNING = sized(0.3, 0)
 
 
 class Timing(NamedTuple):
@@ -30,10 +31,10 @@ class Timing(NamedTuple):
 def best_build(build: Callable[[], T], clear: Callable[[], None] = lambda: None) -> tuple[float, T]:
     """The seconds of the faster of two builds, and an index. The first touch of much memory can be slow."""
     times = []
-    for _ in range(2):
+    for _ in range(sized(2, 1)):
         built = None
         clear()
-        time.sleep(_SPINNING)
+        time.sleep(SPINNING)
         start = time.perf_counter()
         built = build()
         times.append(time.perf_counter() - start)
@@ -51,7 +52,7 @@ def one_at_a_time(search: Callable[[np.ndarray], Any], queries: np.ndarray) -> f
 
 
 def time_peer(name: str, search: Callable[[np.ndarray], Any], queries: np.ndarray) -> Timing:
-    time.sleep(_SPINNING)
+    time.sleep(SPINNING)
     alone = one_at_a_time(search, queries)
     # Only Flat changes its method, to BLAS, at a large batch. The others take one query after another.
     batch = queries if name == "Flat" else queries[: max(16, int(PATIENCE * 1000 / alone))]
@@ -59,6 +60,6 @@ def time_peer(name: str, search: Callable[[np.ndarray], Any], queries: np.ndarra
 
 
 def time_index(index: distindex.Index, queries: np.ndarray, k: int) -> Timing:
-    time.sleep(_SPINNING)
+    time.sleep(SPINNING)
     alone = one_at_a_time(lambda query: index.knn(query, k).ids, queries)
     return Timing(alone, seconds(lambda: index.knn(queries, k).to_arrow()) / len(queries) * 1000)

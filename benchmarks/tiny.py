@@ -19,12 +19,13 @@ import distindex
 from benchmarks import datasets
 from benchmarks.checkouts import HERE, process_on
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.workspace import check, scratch
 
 SERIES = 64
 #: Short turns, because a machine's speed changes from one second to the next.
-TURNS = 30
-QUERIES_A_TURN = 100
+TURNS = sized(30, 2)
+QUERIES_A_TURN = sized(100, 5)
 WAYS: dict[str, Callable[[Any], Any]] = {
     "ids": lambda found: found.ids,
     "to_numpy()": lambda found: found.to_numpy(),

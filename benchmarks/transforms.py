@@ -12,13 +12,14 @@ import pyarrow.parquet as pq
 
 from benchmarks.datasets import DATA, load
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from distindex.plots.figure import render
 from distindex.plots.transforms import draw_transforms
 from distindex.search.codec import encode_series
 from distindex.search.distances import prepared
 from distindex.transforms.comparison import TransformScores, score_transforms
 
-STOCKS, DAYS, WINDOW = 100, 360, 128
+STOCKS, DAYS, WINDOW = sized(100, 3), 360, 128
 SIZES, RADII = (4, 8, 16, 32, 64), (100, 200, 300, 400, 500)
 
 
@@ -66,7 +67,7 @@ def paper(plot: str | None) -> None:
         Path(plot).write_bytes(render(figure, plot))
 
 
-def choices(count: int = 70_000) -> None:
+def choices(count: int = sized(70_000, 1000)) -> None:
     lines = []
     for name in ("walks", "ecg", "speech", "mix", "noise"):
         rows = load(name, count=count)[0]
@@ -75,7 +76,7 @@ def choices(count: int = 70_000) -> None:
             encode_series(
                 rows.__getitem__, size, rows.shape[1], extremes=None, leaf_size=1024, transform="auto"
             )
-            for size in (count, 20_000)
+            for size in (count, sized(20_000, 500))
         ]
         judged, fitted = np.split(prepared(rows[:10_000], True), 2)
         errors = {

@@ -13,6 +13,8 @@ import pyarrow as pa
 import distindex
 from benchmarks import datasets, peers, ucr_suite
 from benchmarks.report import table
+from benchmarks.sizes import sized
+from benchmarks.timing import SPINNING
 from benchmarks.workspace import scratch
 
 K = 10
@@ -20,14 +22,14 @@ LENGTH = 256
 #: As shares of the length, and in points.
 RADII = {0.05: 13, 0.1: 26}
 #: How many queries each collection gets. On the last two a peer takes seconds for each.
-QUERIES = {"walks": 30, "ecg": 30, "speech": 8, "mix": 8}
+QUERIES = sized({"walks": 30, "ecg": 30, "speech": 8, "mix": 8}, {"walks": 2})
 
 Search = Callable[[np.ndarray], np.ndarray]
 
 
 def _timed(search: Search, queries: np.ndarray, patience: float = np.inf) -> tuple[float, list[np.ndarray]]:
     """Mean milliseconds, and the distances found. Once the mean is sure to be above `patience`, it stops."""
-    time.sleep(0.3)  # the threads of another search spin for a while after its last call
+    time.sleep(SPINNING)
     found = []
     spent = 0.0
     for query in queries:
@@ -101,9 +103,9 @@ def signal(folder: Path) -> None:
 
     The scan knows no exclusion, so the ratio is for a search without it.
     """
-    _, queries = datasets.load("ecg", LENGTH, queries=20)
+    _, queries = datasets.load("ecg", LENGTH, queries=sized(20, 2))
     rows = []
-    for points, title in ((None, "among them"), (600_000, "new")):
+    for points, title in ((None, "among them"), (datasets.ECG_POINTS, "new")):
         records = [record[:points] for record in datasets.ecg_records().values()]
         stretches = ucr_suite.stretches_of(records, LENGTH)
         ucr_suite.search(stretches[:1], True, queries[0], 1, K)

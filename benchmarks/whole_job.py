@@ -22,6 +22,7 @@ import s3fs
 
 import distindex
 from benchmarks.report import table
+from benchmarks.sizes import TOY, sized
 from benchmarks.workspace import compile_kernels, scratch, watched
 from distindex.engine.connect import connected, start_private
 from distindex.index.routines.reindex import reindex
@@ -29,9 +30,11 @@ from distindex.store.objects import Store
 from tests import naive
 from tests.store.seaweed import seaweedfs
 
-DAY = 250_000
-BATCH = 2000
+DAY = sized(250_000, 1000)
+BATCH = sized(2000, 20)
 CHECKED = 10
+#: The series, and the queries in each file, of the longer batches.
+SMALL = sized(20_000, 200)
 FIGURES = ("s", "the machine's CPU, s", "the driver's", "the driver's peak, MB")
 STEPS = ("build", "night", "batch", "vacuum")
 
@@ -153,12 +156,12 @@ def job(series: int, folder: Path, count_requests: bool) -> list[list[object]]:
 
 def long_batches(folder: Path) -> None:
     """On a small index on disk, so that the queries are all that differs."""
-    distindex.build(walks(20_000, 1), folder / "index", engine="local")
+    distindex.build(walks(SMALL, 1), folder / "index", engine="local")
     rows = []
-    for files in (1, 10):
+    for files in sized((1, 10), (2,)):
         for number in range(files):
-            put(Store(folder), f"queries/{number}.parquet", walks(20_000, 2 + number), 0)
-        rows.append([20_000 * files, *step_figures("long batch", folder, "{}", folder)])
+            put(Store(folder), f"queries/{number}.parquet", walks(SMALL, 2 + number), 0)
+        rows.append([SMALL * files, *step_figures("long batch", folder, "{}", folder)])
         shutil.rmtree(folder / "hits")
     table("Longer batches", ["queries", *FIGURES], rows)
 
@@ -168,9 +171,10 @@ def main(series: int) -> None:
 
     with scratch(series * 2.9e-6) as folder:
         compile_kernels(folder)
-        start_private(object_store_memory=1 << 30)
+        start_private(object_store_memory=sized(1 << 30, 256 << 20))
         os.environ["RAY_ADDRESS"] = ray.get_runtime_context().gcs_address
-        rows = job(series // 10, folder, count_requests=False) + job(series, folder, count_requests=True)
+        rows = [] if TOY else job(series // 10, folder, count_requests=False)
+        rows += job(series, folder, count_requests=True)
         table("Walks on Ray from S3", ["series", "step", *FIGURES], rows)
         long_batches(folder)
 
@@ -179,4 +183,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["step"]:
         step(sys.argv[2], sys.argv[3], json.loads(sys.argv[4]), sys.argv[5])
     else:
-        main(int(sys.argv[1]) if sys.argv[1:] else 20_000_000)
+        main(int(sys.argv[1]) if sys.argv[1:] else sized(20_000_000, 2000))

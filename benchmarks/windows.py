@@ -14,20 +14,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 import scipy.fft
 import stumpy
 
 import distindex
 from benchmarks import datasets
+from benchmarks.peers import CORES
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.workspace import scratch
-from distindex.engine.local import cores
 
 WINDOW = 256
 OTHER_LENGTHS = (100, 200, 1000)
 K = 10
-QUERIES = 10
+QUERIES = sized(10, 1)
 
 
 class Case(NamedTuple):
@@ -39,19 +39,21 @@ class Case(NamedTuple):
 def _ecg() -> Case:
     records = datasets.ecg_records().values()
     targets = dict.fromkeys(OTHER_LENGTHS, 25) | {WINDOW: 65}
-    return Case([record[:600_000] for record in records], [record[600_000:] for record in records], targets)
+    return Case(
+        [record[: datasets.ECG_POINTS] for record in records],
+        [record[datasets.ECG_POINTS :] for record in records],
+        targets,
+    )
 
 
 def _walk() -> Case:
     rng = np.random.default_rng(0)
-    indexed = rng.standard_normal(7_200_000).cumsum()
+    indexed = rng.standard_normal(sized(7_200_000, 20_000)).cumsum()
     return Case([indexed], [rng.standard_normal(600_000).cumsum()], dict.fromkeys(OTHER_LENGTHS, 25))
 
 
 def _speech() -> Case:
-    clips = pq.read_table(datasets.DATA / "signals" / "audio_spoken_digits.parquet")["samples"]
-    signals = [clip.values.to_numpy() for clip in clips]
-    return Case(signals[:570], signals[570:], dict.fromkeys(OTHER_LENGTHS, 10))
+    return Case(*datasets.speech_clips(), dict.fromkeys(OTHER_LENGTHS, 10))
 
 
 CASES = {"ecg": _ecg, "walk": _walk, "speech": _speech}
@@ -88,7 +90,7 @@ def _peer(signals: list[np.ndarray], length: int) -> Callable[[np.ndarray], list
     given = {"M_T": means, "Σ_T": deviations, "T_subseq_isconstant": constant}
 
     def match(query: np.ndarray) -> list[tuple[int, int]]:
-        with scipy.fft.set_workers(cores()):
+        with scipy.fft.set_workers(CORES):
             found = stumpy.match(query, joined, max_distance=np.inf, max_matches=K, **given)
         addresses = found[:, 1].astype(np.int64)
         numbers = offsets.searchsorted(addresses, "right") - 1

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 import distindex
 from benchmarks.datasets import synthetic
+from benchmarks.sizes import TOY, sized
 from tests.naive import distances
 
 #: A squared distance in float32 is off by less than this share of the two squared norms.
@@ -27,7 +28,7 @@ _ROUGH = 1e-4
 def scratch(gigabytes: float) -> Iterator[Path]:
     """A temporary folder, if the disk has that much free."""
     with tempfile.TemporaryDirectory(prefix="distindex-bench-") as folder:
-        if shutil.disk_usage(folder).free < gigabytes * 1e9:
+        if not TOY and shutil.disk_usage(folder).free < gigabytes * 1e9:
             raise SystemExit(f"this benchmark needs {gigabytes} GB free in {folder}")
         yield Path(folder)
 
@@ -47,12 +48,14 @@ def watched(module: str, *arguments: object) -> tuple[Any, float]:
         while process.poll() is None:
             peak = max(peak, private_megabytes(process.pid))
             time.sleep(0.02)
+        if process.returncode:
+            raise SystemExit(f"{module} {arguments[0]} failed")
         return json.loads(process.stdout.read()), peak
 
 
 def compile_kernels(folder: Path) -> None:
     """Build and search a small index, so that no timing includes compiling or loading a kernel."""
-    series = synthetic("walks", 10_000)
+    series = synthetic("walks", sized(10_000, 1000))
     distindex.build(series, folder / "warm-raw", normalize=False, engine="local", mode="overwrite").close()
     with distindex.build(series, folder / "warm-up", engine="local", mode="overwrite") as index:
         for queries in (series[:64], series[0], series[1]):

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from scipy.spatial.distance import cdist, pdist
 
 from benchmarks.report import seconds, table
+from benchmarks.sizes import sized
 from benchmarks.sources.simulated import claims_of, simulate
 from distindex.engine import get_engine
 from distindex.sources import rank
@@ -23,7 +24,7 @@ from distindex.sources.settings import RankSettings
 
 def speed(_):
     random = np.random.default_rng(0)
-    values = simulate(random, random.uniform(0.5, 1.5, 2000), 20_000)
+    values = simulate(random, random.uniform(0.5, 1.5, sized(2000, 50)), sized(20_000, 200))
     claims, engine = claims_of(values), get_engine("local")
     rank(claims_of(values[:5, :5]))  # compiles
 
@@ -63,7 +64,9 @@ def memory(folder):
 
     rows = [["population: 4,082 sources, 42,480 keys", *cost(folder / "population_claims.parquet")]]
     random = np.random.default_rng(0)
-    for sources, keys, files in ((200, 10_000, 10), (200, 10_000, 50), (10_000, 500, 1)):
+    for sources, keys, files in sized(
+        ((200, 10_000, 10), (200, 10_000, 50), (10_000, 500, 1)), [(20, 100, 2)]
+    ):
         with tempfile.TemporaryDirectory() as scratch:
             for part in range(files):
                 claims = claims_of(simulate(random, np.linspace(0.5, 1.5, sources), keys))
@@ -102,10 +105,10 @@ def driver(checkout):
     """The cost to Ray's driver, of this distindex or of the one in the folder `checkout`."""
     rows, random = [], np.random.default_rng(0)
     environment = os.environ | ({"PYTHONPATH": str(checkout.resolve())} if checkout else {})
-    for millions, files in ((2, "key"), (20, "key"), (20, "source"), (100, "key")):
+    for millions, files in sized(((2, "key"), (20, "key"), (20, "source"), (100, "key")), [(2, "key")]):
         with tempfile.TemporaryDirectory() as scratch:
             Path(scratch, "claims").mkdir()
-            values = simulate(random, np.linspace(0.5, 1.5, 200), 5000 * millions)
+            values = simulate(random, np.linspace(0.5, 1.5, 200), sized(5000, 50) * millions)
             pq.write_table(claims_of(values[:, :5000]), f"{scratch}/warm.parquet")
             axis = int(files == "key")
             for number, part in enumerate(np.split(values, millions if axis else 200, axis)):

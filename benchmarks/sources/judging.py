@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import spearmanr
 
+from benchmarks.sizes import TOY
+
 #: A source is judged once this many of its claims can be checked.
 CHECKED = 20
 LABEL_SETS = ("duck", "product", "dog")
@@ -86,7 +88,11 @@ class NumberSet:
 
 def number_sets(folder):
     """The seven sets with enough truth to judge sources by."""
-    return [NumberSet(*given) for given in real_sets(folder) if given[0] != "population"]
+    return [
+        NumberSet(*given)
+        for given in real_sets(folder)
+        if given[0] != "population" and (not TOY or given[0] == "pm25")
+    ]
 
 
 def label_set(folder, name):

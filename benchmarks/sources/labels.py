@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from benchmarks.sources.judging import LABEL_SETS, correlation, label_set, ranks_of
 from distindex.sources import rank
 
@@ -33,7 +34,7 @@ def _accuracy(found, truth):
 
 def labels(folder):
     rows = []
-    for name in LABEL_SETS:
+    for name in sized(LABEL_SETS, LABEL_SETS[:1]):
         claims, truth, errors = label_set(folder, name)
         ranking, (theirs, wrong) = rank(claims, labels=True), _dawid_skene(claims)
         ours = _consensus(ranking)
@@ -87,7 +88,7 @@ def label_speed(_):
     _ours(small)  # compiles
     _dawid_skene(small)  # imports
     rows = []
-    shapes = ((1000, 200_000, 5, 4), (200, 100_000, 10, 2))
+    shapes = sized(((1000, 200_000, 5, 4), (200, 100_000, 10, 2)), [(50, 200, 5, 4)])
     for (sources, keys, each, kinds), ids in product(shapes, ("text", "integers")):
         claims, truth = crowd(sources, keys, each, kinds)
         if ids == "text":  # as in the real sets

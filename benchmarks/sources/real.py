@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from benchmarks.sources.judging import averaged, correlation, number_sets, ranks_of, real_sets
 from benchmarks.sources.rivals import RIVALS
 from distindex.sources import rank
 
-DRAWS = 20
+DRAWS = sized(20, 1)
 PERIODS = 20
 
 
@@ -97,7 +98,7 @@ def _held(bounds, errors):
 
 def _bounds(one, claims, resamples=100, block=None, **options):
     ranking = rank(claims, key=one.key, **options)
-    return ranking.intervals(resamples=resamples, block=block).to_pandas().set_index("source")
+    return ranking.intervals(resamples=sized(resamples, 3), block=block).to_pandas().set_index("source")
 
 
 def coverage(folder):

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from benchmarks.report import table
+from benchmarks.sizes import sized
 from distindex.sources import rank
 from distindex.sources.settings import AGREEMENTS, NORMALIZATIONS
 
@@ -25,7 +26,7 @@ def simulate(random, errors, keys):
 
 def paper(_):
     runs = []
-    for seed in range(200):
+    for seed in range(sized(200, 1)):
         random = np.random.default_rng(seed)
         errors = np.abs(random.normal(size=100))
         runs.append((claims_of(simulate(random, errors, 20)), set(np.argsort(errors)[:10])))
@@ -60,7 +61,7 @@ def alerts(_):
     rows = []
     for keys, factor in product((20, 100), (1, 1.5, 2, 10)):
         delays, false = [], 0
-        for seed in range(100):
+        for seed in range(sized(100, 1)):
             random = np.random.default_rng([seed, keys, int(10 * factor)])
             errors = np.tile(random.uniform(0.5, 1.5, 20), (40, 1))
             errors[20:, 0] *= factor
@@ -88,7 +89,7 @@ def intervals(_):
     rows = []
     for keys in (20, 200):
         covered, widths = [], []
-        for seed in range(30):
+        for seed in range(sized(30, 1)):
             random = np.random.default_rng([seed, keys])
             errors = random.uniform(0.5, 1.5, 20)
             found = rank(claims_of(simulate(random, errors, keys))).intervals().to_pandas()
