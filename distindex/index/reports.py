@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from distindex.index.format.entries import Bundle
 from distindex.index.format.manifest import Manifest
-from distindex.tables.series.problems import MOST_REPORTED
+from distindex.tables.series.bad_rows import MOST_REPORTED
 
 
 @dataclass(frozen=True, repr=False)
