@@ -120,7 +120,7 @@ def nodes(folder: Path) -> None:
     }
     calls = []
     run = RayWorkerGroup.run
-    RayWorkerGroup.run = lambda crew, asked: calls.append(len(asked)) or run(crew, asked)
+    RayWorkerGroup.run = lambda group, asked: calls.append(len(asked)) or run(group, asked)
     with private_environment():
         import ray
         from ray.cluster_utils import Cluster

@@ -30,7 +30,3 @@ def get_engine(name: str = "auto") -> Engine:
 
         return RayEngine()
     raise InputError(f"engine must be 'auto', 'local' or 'ray', not {name!r}")
-
-
-Crew = WorkerGroup  # forwarded shared
-Pool = WorkerPool  # forwarded shared

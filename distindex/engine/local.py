@@ -280,9 +280,3 @@ class LocalEngine:
 
     def pool(self, factory: Callable[[int], Any]) -> LocalWorkerPool:
         return LocalWorkerPool(factory, self.width)
-
-
-side_by_side = run_parallel  # forwarded shared
-waiting_together = run_parallel_io  # forwarded shared
-on_threads = thread_map  # forwarded shared
-stream = stream_jobs  # forwarded shared

@@ -45,9 +45,9 @@ def _counted(
 class Countdown:
     """A bar for work that reports now and then how much is left. It appears after `QUICK_SECONDS`."""
 
-    def __init__(self, label: str, unit: str, progress: bool | None):
+    def __init__(self, label: str, unit: str, progress: bool | None, started: float):
         self._track = partial(track, label=label, unit=unit, progress=progress)
-        self._started = time.monotonic()
+        self._started = started  # by `time.monotonic`
         self._steps: Any = None
         self._left = 0
 

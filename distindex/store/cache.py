@@ -435,6 +435,3 @@ class MirrorWatch:
         if files is not None:  # a mirror has written pages of its own to its file
             self._files = self._current_stamps()
         return True
-
-
-Cache = PageCache  # forwarded shared

@@ -270,6 +270,3 @@ def guard_literal_eval(call: Callable[[], T]) -> T:
         ValueError,
     ) as error:
         raise ValueError("it is no valid literal") from error
-
-
-place = row_location  # forwarded shared

@@ -12,7 +12,7 @@ from tests.cluster.processes import REPO, eventually
 SAMPLE = """
 import os, pathlib, time
 from distindex.jit import kernel
-from distindex.search.lanes import first_lane
+from distindex.search.simd import first_lane
 
 @kernel
 def plain(x):

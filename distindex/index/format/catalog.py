@@ -257,7 +257,3 @@ def read_receipt(store: Store, key: str, settings: IndexSettings) -> Bundle:
 def write_receipt(store: Store, bundle: Bundle) -> None:
     """Mark a bundle as finished. All its other objects must have been stored."""
     store.write(bundle.key(RECEIPT), seal(format2.write_bundle(bundle)))
-
-
-succeeding = next_version  # forwarded shared
-usable = committable  # forwarded shared

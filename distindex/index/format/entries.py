@@ -257,10 +257,3 @@ def read_synopses(packed: Sequence[bytes], counts: Sequence[int] | np.ndarray, l
     return ShardSynopses(
         Synopses(np.append(nodes, len(rows)), segment, ranges), nodes.searchsorted(edges), node_counts[nodes]
     )
-
-
-Settings = IndexSettings  # forwarded shared
-Shard = ShardEntry  # forwarded shared
-Stored = StoredObject  # forwarded shared
-Source = IndexSource  # forwarded shared
-Own = OwnSeries  # forwarded shared

@@ -219,6 +219,3 @@ def _check_basis(arrays: _Arrays, length: int) -> None:
     rotated = min(length, PCA_WIDTH)
     expect(arrays["rotation"].shape in ((0, 0), (min(rotated, ends[-1]), rotated)), "rotation does not fit")
     expect(arrays["unit"] > 0, "unit is not positive")
-
-
-Head = ShardHead  # forwarded shared

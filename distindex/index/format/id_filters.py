@@ -96,6 +96,3 @@ def filter_bytes(pages: np.ndarray, seed: int) -> np.ndarray:
 def passes(pages: np.ndarray, bits: np.ndarray) -> np.ndarray:
     """Return whether each id may be in the filter, given a row of `pages` and of `bits` for each."""
     return np.asarray((np.take_along_axis(pages, bits >> 3, axis=1) >> (bits & 7) & 1).all(axis=1))
-
-
-mixed = splitmix64  # forwarded shared

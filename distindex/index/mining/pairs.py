@@ -8,7 +8,7 @@ from distindex.index.format.entries import IndexSettings
 from distindex.index.hits import Hits
 from distindex.index.mining.parts import split_window_ids, window_ids
 from distindex.index.query.coordinator import Coordinator
-from distindex.index.query.neighbors import describe
+from distindex.index.query.lookup import describe
 from distindex.index.where.filter import START, START_TIME
 from distindex.search.candidates import ALL, MATCH, joined
 from distindex.search.matrix_profile.neighbours import NO_WINDOW

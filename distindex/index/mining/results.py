@@ -11,7 +11,7 @@ from distindex.errors import InputError
 from distindex.index.hits import Hits
 from distindex.index.mining.pairs import describe_ids, join_table, pairs_table
 from distindex.index.query.coordinator import Coordinator
-from distindex.index.query.neighbors import Naming, matched_series
+from distindex.index.query.lookup import Naming, matched_series
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
 

@@ -7,6 +7,7 @@ Each worker bounds and orders its own shards, so the work here grows with the no
 """
 
 import logging
+import time
 from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, field
@@ -156,7 +157,7 @@ class Coordinator:
         """Return ``function(shard, *arguments)`` for each of these shards, computed by its owner."""
         owned = self.by_owner(shards)
         calls = [(owner, (shards[own], function, *arguments)) for owner, own in owned.items()]
-        results = {}
+        results: dict[int, T] = {}
         for own, answers in zip(owned.values(), self.ask(_each_shard, calls), strict=True):
             results.update(zip(own.tolist(), answers, strict=True))
         return [results[at] for at in range(len(shards))]
@@ -229,7 +230,8 @@ class BatchSearch:
         request = self._request
         threaded = request.has_cores or not self._coordinator.workers.in_process
         rounds = self._first_rounds(leaves)
-        countdown = Countdown("searching", "visit", request.progress)
+        started = time.monotonic()
+        countdown = None
         held = NO_CANDIDATES
         try:
             while rounds:
@@ -245,9 +247,11 @@ class BatchSearch:
                     yield held
                     held = NO_CANDIDATES
                 if rounds := self._next_rounds(rounds, reports):
+                    countdown = countdown or Countdown("searching", "visit", request.progress, started)
                     countdown.show(sum(map(_pending_visits, rounds.values())))
         finally:
-            countdown.close()
+            if countdown:
+                countdown.close()
         if len(held):
             yield held
         request.advise()

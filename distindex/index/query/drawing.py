@@ -11,8 +11,7 @@ from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.entries import IndexSettings
 from distindex.index.hits import Hits
 from distindex.index.query.coordinator import Coordinator
-from distindex.index.query.lookup import fetch_rows, fetch_spans, find_rows
-from distindex.index.query.neighbors import Naming, describe, matched_series
+from distindex.index.query.lookup import Naming, describe, fetch_rows, fetch_spans, find_rows, matched_series
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of
 from distindex.plots.figure import Panels

@@ -1,11 +1,12 @@
-"""Looking up stored series by id, for `Index.get` and `Index.similar`.
+"""Fetching stored series: by id, for `Index.get` and `Index.similar`, and those behind some matches.
 
-Workers skip the bundles whose statistics or Bloom filters rule the ids out, and search the rows of the rest.
+For ids, workers skip the bundles that statistics or Bloom filters rule out, and search the rows of the rest.
 """
 
 import re
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ from distindex.index.format.arrays import HEADER
 from distindex.index.format.bundles import ORIGIN, record_seed
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.id_filters import PAGE, PAGE_BYTES
-from distindex.index.hits import take
+from distindex.index.format.manifest import Manifest
+from distindex.index.hits import Hits, take
 from distindex.index.query.chains import ShardChains
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.shards.shard import OpenShard, ShardSet
@@ -30,6 +32,7 @@ from distindex.limits import whole_number
 from distindex.locks import lazy_import
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges
+from distindex.tables import Layout
 
 #: For more ids than this, a bundle's rows cost less than a page of its Bloom filter for each.
 _MOST_PAGES = 16
@@ -158,7 +161,7 @@ def fetch_spans(
         for shard, address, count in stored
     ]
     pieces: list[list[np.ndarray]] = [[] for _ in spans]
-    for owner, (values,) in zip(segments.owners, coordinator.ask(read_raw, calls), strict=True):
+    for owner, (values,) in zip(segments.owners, coordinator.ask(_read_raw, calls), strict=True):
         pieces[owner].append(values.T)
     return [np.concatenate(some) for some in pieces]
 
@@ -252,7 +255,7 @@ def fetch_rows(coordinator: Coordinator, found: list[Found]) -> list[np.ndarray]
     wanted = np.array(sorted({(one.shard, one.number) for one in found}), np.int64).reshape(-1, 2)
     shares = {owner: wanted[own] for owner, own in coordinator.by_owner(wanted[:, 0]).items()}
     answers = coordinator.ask(_read_whole, [(owner, (own,)) for owner, own in shares.items()])
-    series = {}
+    series: dict[tuple[int, ...], np.ndarray] = {}
     for own, answer in zip(shares.values(), answers, strict=True):
         series.update(zip(map(tuple, own.tolist()), answer, strict=True))
     return [np.array(series[one.shard, one.number]) for one in found]
@@ -271,11 +274,54 @@ def _extent(
     raise InputError(message)
 
 
+class Naming(NamedTuple):
+    """What plots need of a version to name its series and windows."""
+
+    layout: Layout
+    across: Sequence[str]
+    shows_ids: bool  # false for a lone signal with no name
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> "Naming":
+        layout = manifest.settings.layout
+        if (joined := manifest.joined) is not None:
+            return cls(layout, joined.across, layout.has_ids or joined.signals > 1)
+        is_named = layout.has_ids or not layout.windowed
+        return cls(layout, (), is_named or sum(bundle.series for bundle in manifest.bundles) > 1)
+
+
+def matched_series(coordinator: Coordinator, matches: np.ndarray, length: int) -> np.ndarray:
+    """Fetch the raw series or windows of some matches, in their order."""
+    if not len(matches):
+        return np.empty((0, *coordinator.settings.layout.point_shape, length))
+    order = np.lexsort((matches["address"], matches["shard"]))
+    shares = {owner: order[own] for owner, own in coordinator.by_owner(matches["shard"][order]).items()}
+    calls = [
+        (owner, (matches["shard"][own], matches["address"][own], length)) for owner, own in shares.items()
+    ]
+    return np.concatenate(coordinator.ask(_read_raw, calls))[
+        np.argsort(np.concatenate(list(shares.values())))
+    ]
+
+
+def describe(coordinator: Coordinator, matches: np.ndarray) -> Hits:
+    """Fetch the stored rows of at least one match, in their order."""
+    owned = coordinator.by_owner(matches["shard"])
+    hits = Hits.join(
+        coordinator.ask(_describe, [(owner, (matches.take(own),)) for owner, own in owned.items()])
+    )
+    return hits.select(np.argsort(np.concatenate(list(owned.values()))))
+
+
 # What follows runs on the workers. Arrays are copied there, since kernels are compiled for writable ones.
 
 
-def read_raw(shards: ShardSet, numbers: np.ndarray, addresses: np.ndarray, length: int) -> np.ndarray:
+def _read_raw(shards: ShardSet, numbers: np.ndarray, addresses: np.ndarray, length: int) -> np.ndarray:
     return shards.raw(np.array(numbers), np.array(addresses), length)
+
+
+def _describe(shards: ShardSet, matches: np.ndarray) -> Hits:
+    return shards.describe(matches)
 
 
 def _read_whole(shards: ShardSet, wanted: np.ndarray) -> list[np.ndarray]:

@@ -1,8 +1,7 @@
-"""The result of a search: its table, and the stored values behind its matches."""
+"""The result of a search: its table, its arrays and its plots."""
 
-from collections.abc import Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,62 +10,18 @@ from distindex.arrays import to_arrow
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
-from distindex.index.format.manifest import Manifest
 from distindex.index.hits import Hits
 from distindex.index.query.coordinator import Coordinator, Request, Stats
-from distindex.index.query.lookup import read_raw
+from distindex.index.query.lookup import matched_series
 from distindex.index.query.queries import RawQueries
-from distindex.index.shards.shard import ShardSet
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
 from distindex.locks import cached_property
 from distindex.search.candidates import ranks
-from distindex.tables import Layout
 from distindex.tables.schemas import numpy_type
 
 _VIEWS = ("overlay", "timeline", "alignment")
 _SHORT = 100
-
-
-class Naming(NamedTuple):
-    """What plots need of a version to name its series and windows."""
-
-    layout: Layout
-    across: Sequence[str]
-    shows_ids: bool  # false for a lone signal with no name
-
-    @classmethod
-    def of(cls, manifest: Manifest) -> "Naming":
-        layout = manifest.settings.layout
-        if (joined := manifest.joined) is not None:
-            return cls(layout, joined.across, layout.has_ids or joined.signals > 1)
-        is_named = layout.has_ids or not layout.windowed
-        return cls(layout, (), is_named or sum(bundle.series for bundle in manifest.bundles) > 1)
-
-
-def matched_series(coordinator: Coordinator, matches: np.ndarray, length: int) -> np.ndarray:
-    """Fetch the raw series or windows of some matches, in their order."""
-    if not len(matches):
-        return np.empty((0, *coordinator.settings.layout.point_shape, length))
-    order = np.lexsort((matches["address"], matches["shard"]))
-    shares = {owner: order[own] for owner, own in coordinator.by_owner(matches["shard"][order]).items()}
-    calls = [
-        (owner, (matches["shard"][own], matches["address"][own], length)) for owner, own in shares.items()
-    ]
-    return np.concatenate(coordinator.ask(read_raw, calls))[np.argsort(np.concatenate(list(shares.values())))]
-
-
-def _describe(shards: ShardSet, matches: np.ndarray) -> Hits:
-    return shards.describe(matches)
-
-
-def describe(coordinator: Coordinator, matches: np.ndarray) -> Hits:
-    """Fetch the stored rows of at least one match, in their order."""
-    owned = coordinator.by_owner(matches["shard"])
-    hits = Hits.join(
-        coordinator.ask(_describe, [(owner, (matches.take(own),)) for owner, own in owned.items()])
-    )
-    return hits.select(np.argsort(np.concatenate(list(owned.values()))))
 
 
 def _stored_columns(hits: Hits, settings: IndexSettings) -> dict[str, pa.Array]:

@@ -126,6 +126,7 @@ class ShardCache:
     def __init__(self, store: Store, settings: IndexSettings, limits: CacheLimits):
         self.store = store
         self.settings = settings
+        self.series_shape = (*settings.layout.point_shape, settings.length)
         if limits.memory is None:
             self.pages = PageCache(store, limits.cache_dir, limits.cache_size)
             self.memory = Memory(DEFAULT_BUDGET)

@@ -246,7 +246,7 @@ def _read_series(
     traffic: Traffic,
 ) -> np.ndarray:
     """Fetch whole series from shards of one `dtype` in one round, and test each against its own checksum."""
-    record, each = _record_layout(dtype, (*cache.settings.layout.point_shape, cache.settings.length))
+    record, each = _record_layout(dtype, cache.series_shape)
     objects, edges, offsets, distinct = locate(shards, positions, each, record.itemsize, HEADER)
     keys = []
     seeds = []
@@ -296,8 +296,7 @@ class ShardSet:
         dtypes = {place.dtype for place in places.values()}
         if len(dtypes) == 1:
             return _read_series(self.cache, places, dtypes.pop(), shards, addresses, self.traffic)
-        shape = (len(shards), *self.cache.settings.layout.point_shape, length)
-        rows = np.empty(shape, np.result_type(*dtypes))
+        rows = np.empty((len(shards), *self.cache.series_shape), np.result_type(*dtypes))
         for dtype in dtypes:
             some = np.isin(shards, [number for number, place in places.items() if place.dtype == dtype])
             rows[some] = _read_series(self.cache, places, dtype, shards[some], addresses[some], self.traffic)

@@ -303,6 +303,3 @@ def _spelled(instant: Instant) -> str:
     except OverflowError:
         return "" if instant.clock < 0 else "~"
     return str(shown).removesuffix(" 00:00:00")
-
-
-Columns = FilterColumns  # forwarded shared

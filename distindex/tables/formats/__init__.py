@@ -153,6 +153,3 @@ def batch_rows(nbytes: int, rows: int) -> int:
 def rebatch(table: pa.Table) -> Iterator[pa.RecordBatch]:
     """Cut a table into batches without copying it."""
     yield from table.to_batches(max_chunksize=batch_rows(table.nbytes, table.num_rows))
-
-
-Description = FileSummary  # forwarded shared

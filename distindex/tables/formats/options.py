@@ -118,4 +118,3 @@ _PARSERS: dict[str, tuple[Any, str]] = {
     "length": (_parse_length, "a number of values"),
     "ragged": (_parse_bool, "true or false"),
 }
-settle = option_hint  # forwarded shared

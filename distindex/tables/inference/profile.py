@@ -182,7 +182,3 @@ def holds_series(kind: pa.DataType) -> bool:
 def holds_channels(kind: pa.DataType) -> bool:
     """Return whether each cell is a list of lists of numbers."""
     return is_list(kind) and holds_series(kind.value_type)
-
-
-Request = LayoutOptions  # forwarded shared
-Survey = TableProfile  # forwarded shared

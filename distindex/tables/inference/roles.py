@@ -497,6 +497,3 @@ def _usual_shape(dataset: Dataset, name: str) -> tuple[int, int]:
                 points = np.diff(list_parts(inner)[1])[~nulls(inner)] if holds_channels(kind) else []
                 return int(np.bincount(counts[counts > 0]).argmax()), int(max(points, default=0))
     raise InputError(f"the column {name!r} holds no series: every row is null or empty")
-
-
-is_set = wants_channels  # forwarded shared

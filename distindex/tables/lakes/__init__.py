@@ -82,7 +82,3 @@ def recorded(
     from distindex.tables.lakes.arrow import as_recorded
 
     return as_recorded(Store(location, options), record, schema, files)
-
-
-resolved = as_snapshot  # forwarded shared
-in_folder = snapshot_in_folder  # forwarded shared

@@ -297,7 +297,3 @@ def library_errors(what: str, options: Mapping[str, Any]) -> Iterator[None]:
         reason = " ".join(scrub(str(error) or type(error).__name__, options).split())
         kind = StoreError if isinstance(error, OSError) else InputError
         raise kind(f"cannot read {what}: {reason:.400}") from None
-
-
-LiveReader = LakeFileReader  # forwarded shared
-Snapshot = LakeSnapshot  # forwarded shared

@@ -204,8 +204,3 @@ def json_value(ids: pa.Array, at: int) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, int | str) else str(value)
-
-
-Problems = BadRows  # forwarded shared
-plain = json_value  # forwarded shared
-merged_problems = merge_bad_rows  # forwarded shared

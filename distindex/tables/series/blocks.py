@@ -387,7 +387,3 @@ class _OriginBuilder:
         ]
         rows = to_arrow(np.concatenate(self._parts["row"], dtype=np.int64))
         return pa.Table.from_arrays([*columns, rows], list(self._parts))
-
-
-checked = clean_chunk  # forwarded shared
-clean_batch = clean_chunk  # forwarded shared

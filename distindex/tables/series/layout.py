@@ -177,6 +177,3 @@ class TimeColumns:
     @property
     def columns(self) -> list[str]:
         return [self.time] if self.clock is None else [self.time, self.clock]
-
-
-Order = TimeColumns  # forwarded shared

@@ -264,9 +264,3 @@ def _is_off_step(steps: np.ndarray, times: np.ndarray, step: float) -> np.ndarra
         return np.asarray(steps % step != 0)
     allowed = _TOLERANCE * step + 4 * np.spacing(np.abs(times))
     return np.asarray(np.abs(steps - np.rint(steps / step) * step) > allowed)
-
-
-series_of = assemble_series  # forwarded shared
-by_series = merge_heads  # forwarded shared
-grouping = grouping_order  # forwarded shared
-in_order = sort_readings  # forwarded shared

@@ -267,7 +267,3 @@ def without_padding(chunk: SeriesChunk) -> SeriesChunk:
     if (row_of := chunk.row_of) is None:
         return chunk
     return replace(chunk, row_of=lambda position: row_of(int(kept[position])))
-
-
-Signals = RaggedSeries  # forwarded shared
-filled = fill_missing  # forwarded shared

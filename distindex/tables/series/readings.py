@@ -317,10 +317,3 @@ def factorize(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.n
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Return where each number first appears, given numbers assigned in order of first appearance."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-
-
-Places = RowLocator  # forwarded shared
-concatenated = concat_readings  # forwarded shared
-screened = drop_bad_readings  # forwarded shared
-distinct = factorize  # forwarded shared
-describe_rows = id_and_kept_columns  # forwarded shared

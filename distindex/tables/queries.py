@@ -566,6 +566,3 @@ def _from_series(series: Any, like: Layout) -> Any:
         return _as_array(series)
     own = like.kind == "columns" and str(series.name) in like.values
     return array_or_table(series if own else series.rename(like.values[0] if like.kind == "long" else None))
-
-
-Searched = QueryTarget  # forwarded shared

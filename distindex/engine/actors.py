@@ -1,4 +1,0 @@
-# forwarder to distindex.engine.ray
-# shared
-# ruff: noqa
-from distindex.engine.ray import RayWorkerGroup as RayCrew

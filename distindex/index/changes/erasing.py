@@ -1,4 +1,0 @@
-# forwarder
-# shared
-# ruff: noqa
-from distindex.index.changes.compacting import erase

@@ -1,4 +1,0 @@
-# forwarder to distindex.store.checksums
-# shared
-# ruff: noqa
-from distindex.store.checksums import decoding, expect

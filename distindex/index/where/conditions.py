@@ -1,4 +1,0 @@
-# forwarder to distindex.index.where.parser
-# shared
-# ruff: noqa
-from distindex.index.where.parser import Combination, Comparison

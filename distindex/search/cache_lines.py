@@ -1,4 +1,0 @@
-# forwarder to distindex.search.simd
-# shared
-# ruff: noqa
-from distindex.search.simd import aligned_empty

@@ -1,3 +1,0 @@
-# forwarder to distindex.search.codes.cascade
-# shared
-# ruff: noqa

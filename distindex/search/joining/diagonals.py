@@ -1,3 +1,0 @@
-# forwarder to distindex.search.matrix_profile.join
-# shared
-# ruff: noqa

@@ -1,4 +1,0 @@
-# forwarder to distindex.search.matrix_profile.join
-# shared
-# ruff: noqa
-from distindex.search.matrix_profile.join import FactorTuner as Pacer

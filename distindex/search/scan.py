@@ -1,4 +1,0 @@
-# forwarder to distindex.search.codes.cascade
-# shared
-# ruff: noqa
-from distindex.search.codec import scan_shard

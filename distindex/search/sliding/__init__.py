@@ -1,1 +1,0 @@
-"""Windows of long signals, searched with no tree."""

@@ -1,4 +1,0 @@
-# forwarder to distindex.search.mass
-# shared
-# ruff: noqa
-from distindex.search.mass import correlate

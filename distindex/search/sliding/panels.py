@@ -1,3 +1,0 @@
-# forwarder to distindex.search.mass
-# shared
-# ruff: noqa

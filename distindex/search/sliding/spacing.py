@@ -1,4 +1,0 @@
-# forwarder to distindex.search.windows
-# shared
-# ruff: noqa
-from distindex.search.windows import apart

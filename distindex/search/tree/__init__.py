@@ -1,1 +1,0 @@
-"""The DSTree: segment summaries, their bounds, and growing and walking a tree of them."""

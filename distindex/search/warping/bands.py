@@ -1,3 +1,0 @@
-# forwarder to distindex.search.dtw.cascade
-# shared
-# ruff: noqa

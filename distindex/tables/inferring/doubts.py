@@ -1,4 +1,0 @@
-# forwarder to distindex.tables.inference.diagnostics
-# shared
-# ruff: noqa
-from distindex.tables.inference.diagnostics import is_narrow

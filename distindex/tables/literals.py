@@ -1,4 +1,0 @@
-# forwarder
-# shared
-# ruff: noqa
-from distindex.tables.names import parse_literal

@@ -1,4 +1,0 @@
-# forwarder
-# shared
-# ruff: noqa
-from distindex.times.spans import span_to_ticks as parse_span

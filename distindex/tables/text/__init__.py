@@ -1,1 +1,0 @@
-"""Text files to typed tables. Imported only when a text file is read."""
