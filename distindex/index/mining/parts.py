@@ -258,7 +258,9 @@ def _signals_of(shard: WindowShard) -> tuple[pa.Table, np.ndarray]:
 def _whole_stretches(coordinator: Coordinator) -> _Stretches:
     shards = np.flatnonzero(coordinator.manifest.shards.parts == 0)
     tables, offsets = zip(*coordinator.map_shards(_signals_of, shards), strict=True)
-    begins = np.concatenate([window_ids(shard, own[:-1]) for shard, own in zip(shards, offsets, strict=True)])
+    begins = np.concatenate(
+        [window_ids(shard, own[:-1]) for shard, own in zip(shards.tolist(), offsets, strict=True)]
+    )
     points = np.concatenate(list(map(np.diff, offsets)))
     rows = pa.concat_tables(tables)
     ident, partition, file, row = rows.columns
