@@ -10,7 +10,7 @@ import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from datetime import timedelta
 from functools import wraps
 from typing import Annotated, Any
@@ -154,7 +154,7 @@ def expand_groups(function: Callable[..., None]) -> Callable[..., None]:
     @wraps(function)
     def expanded(**given: Any) -> None:
         for name, group in groups.items():
-            given[name] = group(**{field: given.pop(field) for field in inspect.get_annotations(group)})
+            given[name] = group(**{field.name: given.pop(field.name) for field in fields(group)})
         run: RunFlags = given["run"]
         with command_context(run.ray, run.verbose):
             function(**given)

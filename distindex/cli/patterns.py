@@ -1,6 +1,7 @@
 """The ``patterns`` command."""
 
 import sys
+from dataclasses import fields
 from enum import StrEnum
 from typing import Annotated, Any
 
@@ -85,8 +86,6 @@ def patterns(
 ) -> None:
     """Backtest pattern matching on prices, list turning points, or follow a feed."""
     given = dict(locals())
-    from dataclasses import fields
-
     from distindex import patterns as library
 
     method = {f.name: given[f.name] for f in fields(library.Settings) if given[f.name] is not None}
@@ -189,8 +188,7 @@ def _follow(
         monitor.searching = False
         monitor.extend(history, on_bad=on_bad.value, storage_options=storage, **columns)
     monitor.searching = True
-    dated = needs_dates(monitor.settings.bar, monitor.settings.time_unit)
-    feed = Feed(**columns, following=monitor.symbol, digits_are_dates=dated)
+    feed = Feed(**columns, following=monitor.symbol, digits_are_dates=needs_dates(monitor.settings))
 
     def emit(event: Event) -> None:
         sys.stdout.write(to_json({"symbol": feed.following, **event.to_dict()}) + "\n")

@@ -1,9 +1,8 @@
 """The commands that query an index: searches, counts and histograms, batches, and mining."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -54,19 +53,17 @@ class OpenFlags:
 
 
 @dataclass(frozen=True)
-class PlotFlags:
-    """The options of a result's `plot`."""
+class PlotFlags(OutputFlags):
+    """The files for a result, and the options of its `plot`."""
 
     view: Annotated[
         str | None, typer.Option(help="What --plot shows: overlay, timeline or, for matches, alignment.")
     ] = None
     units: Annotated[str, typer.Option(help="For --plot: compared, or original.")] = "compared"
 
-    def drawer(self, result: Any) -> Callable[[], Any]:
-        """Return a function that draws `result` with these options."""
-        return partial(
-            result.plot, **{name: value for name, value in vars(self).items() if value is not None}
-        )
+    def deliver_result(self, result: Any, run: RunFlags) -> None:
+        view = {} if self.view is None else {"view": self.view}
+        self.deliver(result.to_arrow(), lambda: result.plot(units=self.units, **view), run)
 
 
 @dataclass(frozen=True)
@@ -138,10 +135,8 @@ class QueryFlags:
             return index.get(self.id, where=where, start=self.start)
 
 
-def _deliver_neighbors(
-    found: "distindex.Neighbors", output: OutputFlags, plot_flags: PlotFlags, run: RunFlags
-) -> None:
-    output.deliver(found.to_arrow(), plot_flags.drawer(found), run)
+def _deliver_neighbors(found: "distindex.Neighbors", out: PlotFlags, run: RunFlags) -> None:
+    out.deliver_result(found, run)
     if run.verbose:
         say(", ".join(f"{name} {value:,}" for name, value in asdict(found.stats).items()))
 
@@ -150,8 +145,7 @@ def knn(
     query_flags: QueryFlags,
     *,
     knn_flags: KnnFlags,
-    out: OutputFlags,
-    plot_flags: PlotFlags,
+    out: PlotFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
@@ -159,7 +153,7 @@ def knn(
     """Find the k nearest series to each query."""
     with query_flags.open(open_flags, knn_flags.where, run, progress) as (index, queries):
         found = index.knn(queries, **knn_flags.arguments())
-        _deliver_neighbors(found, out, plot_flags, run)
+        _deliver_neighbors(found, out, run)
         if not found.exact:
             say("this result is approximate")
 
@@ -177,8 +171,7 @@ def similar(
     where: WhereOption = None,
     exclusion: ExclusionOption = None,
     warp: WarpOption = None,
-    out: OutputFlags,
-    plot_flags: PlotFlags,
+    out: PlotFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
@@ -187,7 +180,7 @@ def similar(
     window: dict[str, Any] = {"start": start, "length": length, "id_where": id_where}
     with run.open(index, **vars(open_flags), progress=progress) as opened:
         found = opened.similar(id, k, where=where, exclusion=exclusion, warp=number_or_text(warp), **window)
-        _deliver_neighbors(found, out, plot_flags, run)
+        _deliver_neighbors(found, out, run)
 
 
 def within(
@@ -200,8 +193,7 @@ def within(
     stream: Annotated[
         bool, typer.Option("--stream", help="Write a .parquet --output as found: any size, but unranked.")
     ] = False,
-    out: OutputFlags,
-    plot_flags: PlotFlags,
+    out: PlotFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
@@ -210,9 +202,7 @@ def within(
     options = {"where": where, "warp": number_or_text(warp)}
     with query_flags.open(open_flags, where, run, progress) as (index, queries):
         if not stream:
-            _deliver_neighbors(
-                index.within(queries, radius, exclusion=exclusion or 0, **options), out, plot_flags, run
-            )
+            _deliver_neighbors(index.within(queries, radius, exclusion=exclusion or 0, **options), out, run)
         elif out.output and out.output.lower().endswith(".parquet") and not out.plot and not exclusion:
             rows = index.write_within(queries, radius, out.output, **options)
             say(f"wrote {counted(rows, 'row')} to {out.output}")
@@ -354,16 +344,14 @@ def discords(
     *,
     k: Annotated[int, typer.Option("-k", "--k", help="How many discords.")] = 10,
     mining_flags: MiningFlags,
-    out: OutputFlags,
-    plot_flags: PlotFlags,
+    out: PlotFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
 ) -> None:
     """Find the series or windows that are least like any other."""
     with run.open(index, **vars(open_flags), progress=progress) as opened:
-        found = opened.discords(k, **mining_flags.arguments())
-        out.deliver(found.to_arrow(), plot_flags.drawer(found), run)
+        out.deliver_result(opened.discords(k, **mining_flags.arguments()), run)
 
 
 def motifs(
@@ -371,16 +359,14 @@ def motifs(
     *,
     k: Annotated[int, typer.Option("-k", "--k", help="How many pairs.")] = 10,
     mining_flags: MiningFlags,
-    out: OutputFlags,
-    plot_flags: PlotFlags,
+    out: PlotFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
 ) -> None:
     """Find the most alike pairs of series or windows."""
     with run.open(index, **vars(open_flags), progress=progress) as opened:
-        found = opened.motifs(k, **mining_flags.arguments())
-        out.deliver(found.to_arrow(), plot_flags.drawer(found), run)
+        out.deliver_result(opened.motifs(k, **mining_flags.arguments()), run)
 
 
 def self_join(

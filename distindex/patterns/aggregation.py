@@ -60,14 +60,13 @@ def bars(
     settings = Settings(bar=bar, time_unit=time_unit)
     parts = open_prices(
         prices,
-        symbol=symbol,
-        time=time,
-        price=price,
-        time_unit=time_unit,
-        on_bad=on_bad,
-        storage_options=storage_options,
-        read_options=read_options,
-        bar=settings.bar,
+        symbol,
+        time,
+        price,
+        on_bad,
+        storage_options,
+        read_options,
+        settings,
         whole_bars=True,
         volume=volume,
     )

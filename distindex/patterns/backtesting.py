@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -45,26 +45,21 @@ _NEVER = np.iinfo(np.int64).max
 class Replay:
     """One symbol's replay. Its arrays have a row for each event.
 
-    They hold the event's new point, its matches counted by trend, and its two outcomes.
+    They hold the event's new point, its matches counted by trend, and its two outcomes. Across symbols it
+    has no `counts` at first, but the `searches` that will give them, and its `runs` for the pool.
     """
 
     clock: Clock
     bars: int
+    warmup_bars: int
     min_move: float | None
     points: np.ndarray
     counts: np.ndarray
     paper: np.ndarray
     tradable: np.ndarray
     notes: list[str]
-
-
-class _BacktestConfig(NamedTuple):
-    """The options that every task of a backtest gets."""
-
-    settings: Settings
-    hold: int
-    seed: int
-    cross_symbol: bool
+    searches: list[RunQueries] = field(default_factory=list)
+    runs: list[_DatedRuns] = field(default_factory=list)
 
 
 def backtest(
@@ -120,29 +115,18 @@ def backtest(
     (True, True)
     """
     settings = Settings.of({"min_move": min_move, "length": length, "horizon": horizon, **options})
-    config = _BacktestConfig(
-        settings, check_int("hold", hold, 1, MAX_HOLD), check_int("seed", seed, 0, 2**63), bool(cross_symbol)
-    )
+    hold, seed = check_int("hold", hold, 1, MAX_HOLD), check_int("seed", seed, 0, 2**63)
+    cross_symbol = bool(cross_symbol)
     runner = get_engine(engine)
-    parts = open_prices(
-        prices,
-        symbol=symbol,
-        time=time,
-        price=price,
-        time_unit=settings.time_unit,
-        on_bad=on_bad,
-        storage_options=storage_options,
-        read_options=read_options,
-        splits=splits,
-        bar=settings.bar,
-    )
-    done = runner.map(_actual_and_shuffled, ((part, config) for part in parts))
+    parts = open_prices(prices, symbol, time, price, on_bad, storage_options, read_options, settings, splits)
+    done = runner.map(_actual_and_shuffled, ((part, settings, hold, seed, cross_symbol) for part in parts))
     actual, control = zip(
         *track(done, total=len(parts), label="backtest", unit="symbol", progress=progress), strict=True
     )
-    warn(note for run in actual for note in run.replay.notes)
-    replays = (_matched(runs, config, runner, progress) for runs in (actual, control))
-    return Backtest(parts, *replays, settings=settings, hold=config.hold, cross_symbol=config.cross_symbol)
+    warn(note for replay in actual for note in replay.notes)
+    if cross_symbol:
+        actual, control = (_matched(replays, settings, runner, progress) for replays in (actual, control))
+    return Backtest(parts, actual, control, settings=settings, hold=hold, cross_symbol=cross_symbol)
 
 
 class Backtest(Tabular):
@@ -311,48 +295,40 @@ def _locate(sizes: Sequence[int], row: int) -> tuple[int, int]:
     return group, row - sum(sizes[:group])
 
 
-class _ReplayResult(NamedTuple):
-    """A replay and, across symbols, the queries that are still to be matched and the runs for the pool."""
-
-    replay: Replay
-    searches: list[RunQueries]
-    runs: list[_DatedRuns]
-
-
-def _actual_and_shuffled(part: SymbolRows, config: _BacktestConfig) -> tuple[_ReplayResult, _ReplayResult]:
-    prices = closed_bars(part.load(), config.settings.bar)
-    if config.cross_symbol:
+def _actual_and_shuffled(
+    part: SymbolRows, settings: Settings, hold: int, seed: int, cross_symbol: bool
+) -> tuple[Replay, Replay]:
+    prices = closed_bars(part.load(), settings.bar)
+    if cross_symbol:
         _require_positive(prices)
-    actual, warm_up = _replay(prices, config)
-    return actual, _replay(
-        shuffle_returns(prices, warm_up, shuffle_generator(config.seed, part.symbol)), config
-    )[0]
+    actual = _replay(prices, settings, hold, cross_symbol)
+    shuffled = shuffle_returns(prices, actual.warmup_bars, shuffle_generator(seed, part.symbol))
+    return actual, _replay(shuffled, settings, hold, cross_symbol)
 
 
-def _replay(prices: Prices, config: _BacktestConfig) -> tuple[_ReplayResult, int]:
-    """Run a symbol's bars through a stream. Also return the number of bars that the warm-up took."""
-    stream = PriceStream(config.settings, prices.splits)
+def _replay(prices: Prices, settings: Settings, hold: int, cross_symbol: bool) -> Replay:
+    """Run a symbol's bars through a stream."""
+    stream = PriceStream(settings, prices.splits)
     stream.past_histories = []
     batches = stream.advance(prices.times, prices.closes)
     points = np.concatenate([NO_POINTS, *(batch.queries[:, -1] for batch in batches)])
-    counts = [
-        batch.history.count_trends(batch.queries, batch.fixed) for batch in batches if not config.cross_symbol
-    ]
-    paper = [paper_outcomes(batch, config.settings.horizon) for batch in batches]
+    counts = [batch.history.count_trends(batch.queries, batch.fixed) for batch in batches if not cross_symbol]
+    paper = [paper_outcomes(batch, settings.horizon) for batch in batches]
     replay = Replay(
         prices.clock,
         len(prices.times),
+        stream.warmup_bars,
         None if stream.history is None else stream.history.thresholds.min_move,
         points,
         np.concatenate([np.empty((0, 4), np.int64), *counts]),
         np.concatenate([np.empty(0, OUTCOME), *paper]),
-        tradable_outcomes(prices, points["known_bar"], config.hold),
+        tradable_outcomes(prices, points["known_bar"], hold),
         stream_warnings(prices, stream),
     )
-    if not config.cross_symbol or stream.history is None:
-        return _ReplayResult(replay, [], []), stream.warmup_bars
+    if not cross_symbol or stream.history is None:
+        return replay
     runs = [_dated_runs(history) for history in (*stream.past_histories, stream.history)]
-    return _ReplayResult(replay, [_relative_queries(batch) for batch in batches], runs), stream.warmup_bars
+    return replace(replay, searches=[_relative_queries(batch) for batch in batches], runs=runs)
 
 
 def _shares_held(prices: Prices) -> np.ndarray:
@@ -429,15 +405,15 @@ class _RunPool(NamedTuple):
 
 
 def _matched(
-    runs: tuple[_ReplayResult, ...], config: _BacktestConfig, engine: Engine, progress: bool | None
-) -> list[Replay]:
-    """Return the replays. Across symbols, first match their queries against the runs of all."""
-    if not config.cross_symbol:
-        return [run.replay for run in runs]
-    pool = engine.share(_pool_runs([own for run in runs for own in run.runs], config.settings))
-    done = engine.map(_count_in_pool, ((pool, run.searches) for run in runs))
-    counts = track(done, total=len(runs), label="matching", unit="symbol", progress=progress)
-    return [replace(run.replay, counts=own) for run, own in zip(runs, counts, strict=True)]
+    replays: Sequence[Replay], settings: Settings, engine: Engine, progress: bool | None
+) -> tuple[Replay, ...]:
+    """Match the queries of each replay against the runs of all, and return the replays with their counts."""
+    pool = engine.share(_pool_runs([runs for replay in replays for runs in replay.runs], settings))
+    done = engine.map(_count_in_pool, ((pool, replay.searches) for replay in replays))
+    counts = track(done, total=len(replays), label="matching", unit="symbol", progress=progress)
+    return tuple(
+        replace(replay, counts=own, searches=[], runs=[]) for replay, own in zip(replays, counts, strict=True)
+    )
 
 
 def _require_positive(prices: Prices) -> None:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import logging
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -54,16 +53,6 @@ _RUN_TOGETHER = re.compile(r"(bid|ask|mid|adj|tick)(open|high|low|close|vol|volu
 _MOST_ROWS = 0.9
 _PLAIN: frozenset[str] = frozenset()
 _VOLUME_FAMILIES = (_PLAIN, frozenset({"real"}), frozenset({"tick"}))
-
-
-@dataclass(frozen=True)
-class RequestedColumns:
-    """The columns that the user asked for. With `whole_bars`, open, high, low and volume are read too."""
-
-    time: str | Sequence[str]
-    price: str
-    whole_bars: bool
-    volume: str | None
 
 
 class BarField(NamedTuple):
@@ -192,15 +181,14 @@ def is_bar(open: float, high: float, low: float, close: float) -> bool:
     return low <= min(open, close) and max(open, close) <= high
 
 
-def time_columns(profile: TableProfile, symbol: str | None, wanted: RequestedColumns) -> TimeColumns:
+def time_columns(profile: TableProfile, symbol: str | None, time: str, price: str) -> TimeColumns:
     """Return the column of times, or those of a date and a time of day."""
     names = list(profile.kinds)
-    if pair_names := date_and_time_names(names, wanted.time):
+    if pair_names := date_and_time_names(names, time):
         pair = date_and_clock(profile, pair_names, named=True)
         if pair is None and profile.dataset.rows:
             raise InputError(f"{listed(pair_names)} are not a date and a time of day")
         return pair or TimeColumns(pair_names[0])
-    time = str(wanted.time)
     if time == "time" and is_unnamed(names) and len(names) > 1:
         if pair := date_and_clock(profile, names[:2], named=profile.kinds[names[1]] == pa.string()):
             return pair
@@ -211,9 +199,7 @@ def time_columns(profile: TableProfile, symbol: str | None, wanted: RequestedCol
         return TimeColumns(time)
     usual = [name for name in names if bare_name(name) in ("date", "time")]
     pair = date_and_clock(profile, usual, named=any(map(tuple_levels, usual)))
-    pair = pair or date_and_clock(
-        profile, [name for name in profile.free if name not in (symbol, wanted.price)]
-    )
+    pair = pair or date_and_clock(profile, [name for name in profile.free if name not in (symbol, price)])
     if pair is None or time not in pair.columns:
         return TimeColumns(time)
     alone = time == pair.time and not profile.probe.repeats([symbol] if symbol else [], [time])
@@ -231,7 +217,12 @@ def _holds_instants(profile: TableProfile, name: str) -> bool:
 
 
 def number_columns(
-    profile: TableProfile, fields: Mapping[str, str], order: TimeColumns, wanted: RequestedColumns
+    profile: TableProfile,
+    fields: Mapping[str, str],
+    order: TimeColumns,
+    price: str,
+    whole_bars: bool,
+    volume: str | None,
 ) -> dict[str, str]:
     """Return the column for each role, among them ``close``.
 
@@ -239,16 +230,13 @@ def number_columns(
     """
     names = list(fields)
     usual = _checked_unnamed_roles(profile, order) if is_unnamed(names) else {}
-    if wanted.price == "close" and usual:
-        price = usual["close"]
-    else:
-        price = required_name(names, wanted.price, "price")
+    price = usual["close"] if price == "close" and usual else required_name(names, price, "price")
     roles = {"close": price}
-    if wanted.whole_bars:
+    if whole_bars:
         free = {name: column for name, column in fields.items() if column not in order.columns}
-        roles = usual if price == usual.get("close") else roles | _rest_of_bar(profile, free, price, wanted)
-        if wanted.volume:
-            roles["volume"] = given_column(names, wanted.volume)
+        roles = usual if price == usual.get("close") else roles | _rest_of_bar(profile, free, price, volume)
+        if volume:
+            roles["volume"] = given_column(names, volume)
         _warn_of_unused(profile, free, roles)
     return {role: fields[name] for role, name in roles.items()}
 
@@ -269,7 +257,7 @@ def _checked_unnamed_roles(profile: TableProfile, order: TimeColumns) -> dict[st
 
 
 def _rest_of_bar(
-    profile: TableProfile, fields: Mapping[str, str], price: str, wanted: RequestedColumns
+    profile: TableProfile, fields: Mapping[str, str], price: str, volume: str | None
 ) -> dict[str, str]:
     """Find the rest of the bar for a price: ``Bid High`` for ``Bid Close``, or else ``High``."""
     by_field: dict[BarField, list[str]] = {}
@@ -299,7 +287,7 @@ def _rest_of_bar(
             roles["unadjusted"] = close
         elif family == _ADJUSTED:
             roles = {}
-    if not wanted.volume:
+    if not volume:
         volumes = [found for each in (family, *_VOLUME_FAMILIES) if (found := find("volume", each))]
         # MetaTrader gives currencies a volume of zero, beside their count of ticks.
         filled = (name for name in volumes if np.any(_sample(profile, fields[name])))

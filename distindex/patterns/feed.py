@@ -17,7 +17,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TextIO
 
 from distindex.errors import InputError, LimitError
@@ -264,13 +264,9 @@ class Feed:
             return self._unnamed(record)
         found = self._named(names)
         day, clock = columns.first_named(names, ["date"]), columns.first_named(names, ["time"])
-        if (
-            day
-            and clock
-            and found.time in (day, clock)
-            and self._are_date_and_time(record[day], record[clock])
-        ):
-            return _FeedColumns(names, found.symbol, day, clock, found.price)
+        is_either = found.time in (day, clock)
+        if day and clock and is_either and self._are_date_and_time(record[day], record[clock]):
+            return replace(found, time=day, clock=clock)
         return found
 
     def _unnamed(self, record: dict[str, Any]) -> _FeedColumns:

@@ -193,17 +193,9 @@ class Monitor(Tabular):
     ) -> list[Event]:
         """Take a table of one symbol, as `turning_points` does, and return the events that `update` would."""
         clock = self._state.clock
+        settings = replace(self.settings, time_unit=(clock and clock.numbers) or self.settings.time_unit)
         parts = open_prices(
-            prices,
-            symbol=symbol,
-            time=time,
-            price=price,
-            time_unit=(clock and clock.numbers) or self.settings.time_unit,
-            on_bad=on_bad,
-            storage_options=storage_options,
-            read_options=read_options,
-            bar=self.settings.bar,
-            allow_empty=True,
+            prices, symbol, time, price, on_bad, storage_options, read_options, settings, allow_empty=True
         )
         if len(parts) > 1:
             raise InputError(f"a monitor follows one symbol, and the table has {len(parts):,}")

@@ -81,18 +81,7 @@ def turning_points(
     """
     settings = Settings.of({"min_move": min_move, **options})
     runner = get_engine(engine)
-    parts = open_prices(
-        prices,
-        symbol=symbol,
-        time=time,
-        price=price,
-        time_unit=settings.time_unit,
-        on_bad=on_bad,
-        storage_options=storage_options,
-        read_options=read_options,
-        splits=splits,
-        bar=settings.bar,
-    )
+    parts = open_prices(prices, symbol, time, price, on_bad, storage_options, read_options, settings, splits)
     done = runner.map(_segment, ((part, settings) for part in parts))
     points, clocks, notes = zip(
         *track(done, total=len(parts), label="turning points", unit="symbol", progress=progress), strict=True

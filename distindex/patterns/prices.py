@@ -7,10 +7,8 @@ symbol, and `SymbolRows.load` then gives one symbol's `Prices`, usually in a tas
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,13 +20,12 @@ from distindex.errors import InputError, LimitError
 from distindex.patterns.columns import (
     RANGE,
     USUAL_NAMES,
-    RequestedColumns,
     as_prices,
     number_columns,
     symbol_name,
     time_columns,
 )
-from distindex.patterns.settings import Split, parse_splits, split_schedule
+from distindex.patterns.settings import Settings, Split, parse_splits, split_schedule
 from distindex.patterns.symbols import by_file_name, stem, ticker_columns
 from distindex.tables import Dataset, Piece, open_dataset
 from distindex.tables.coercion import coerce_times, keep_offsets
@@ -43,6 +40,7 @@ from distindex.times.zones import infer_zone
 log = logging.getLogger(__name__)
 
 MAX_ROWS = 100_000_000  # in one process at a time
+_DEFAULTS = Settings()
 
 
 @dataclass(frozen=True)
@@ -131,23 +129,24 @@ def _time_order(times: np.ndarray) -> slice | np.ndarray:
 
 def open_prices(
     data: Any,
-    *,
     symbol: str | None = None,
     time: str = "time",
     price: str = "close",
-    time_unit: str = "auto",
     on_bad: str = "error",
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
+    settings: Settings = _DEFAULTS,
     splits: Any = None,
-    bar: str | int | timedelta | None = None,
+    *,
     whole_bars: bool = False,
     volume: str | None = None,
     allow_empty: bool = False,
 ) -> list[SymbolRows]:
     """Return the symbols of a table, in order.
 
-    The options are those of `turning_points`. With `whole_bars`, any open, high, low and volume are read too.
+    They come from the first of these that has them: partition folders, a column, the header, and the files'
+    names. The options are those of `turning_points`. With `whole_bars`, any open, high, low and volume are
+    read too.
     """
     if on_bad not in ("error", "skip"):
         raise InputError(f"on_bad must be 'error' or 'skip', not {on_bad!r}")
@@ -156,27 +155,62 @@ def open_prices(
     dataset = open_dataset(
         keep_offsets(data), storage_options=storage_options, read_options=read_options, text=text
     )
-    source = _PriceTable(
-        dataset,
-        symbol,
-        RequestedColumns(time, price, whole_bars, volume),
-        time_unit=time_unit,
-        skip_bad=on_bad == "skip",
-        decimal=parse_options(read_options).decimal,
-        digits_are_dates=needs_dates(bar, time_unit),
+    decimal = parse_options(read_options).decimal
+    pieces, names = dataset.pieces(), dataset.schema.names
+
+    tickers = [ticker_columns(dataset, piece, price) for piece in pieces]
+    names_a_level = any(tickers) and symbol and fold(symbol) in USUAL_NAMES["symbol"]
+    column = symbol_name(names, None if names_a_level else symbol)
+    in_header = any(tickers) and column is None
+    profile = TableProfile(dataset, LayoutOptions())
+    order = time_columns(profile, column, time, price)
+    _require_readable(dataset, order.columns)
+    layout = PriceLayout(
+        column, order, {}, settings.time_unit, on_bad == "skip", decimal, needs_dates(settings)
     )
-    _check_size(source.rows_at_once())
-    groups = dict(sorted(source.symbols(), key=lambda group: group[0]))
-    if not groups and not allow_empty:
+
+    def with_numbers(profile: TableProfile, fields: Mapping[str, str]) -> PriceLayout:
+        numbers = number_columns(profile, fields, order, price, whole_bars, volume)
+        _require_readable(dataset, numbers.values())
+        return replace(layout, numbers=numbers)
+
+    if not in_header:
+        layout = with_numbers(profile, {name: name for name in names})
+
+    groups: dict[Any, Any] = {}
+    for piece in pieces:
+        groups.setdefault(_folder_symbol(dataset, piece, column), []).append(piece)
+    if None not in groups:
+        _check_size(max((sum(piece.rows for piece in own) for own in groups.values()), default=0))
+    else:
+        _check_size(dataset.rows)
+        if in_header:
+            tables = _by_ticker(dataset, zip(pieces, tickers, strict=True), with_numbers)
+        elif column:
+            tables = _by_column(_warned(*_read_rows(pieces, layout)))
+        elif symbol != "" and dataset.snapshot is None and len(pieces) > 1:
+            tables = _by_file(pieces, layout)
+        else:
+            tables = {None: _warned(*_read_rows(pieces, layout))}
+        groups = {name: table for name, table in tables.items() if len(table)}
+
+    symbols = sorted(groups)
+    if not symbols and not allow_empty:
         raise InputError("the table of prices has no rows")
-    _warn_of_look_alikes(groups)
-    own = _splits_by_symbol(every_split, list(groups))
-    return [SymbolRows(name, source.layout, own[name], rows) for name, rows in groups.items()]
+    _warn_of_look_alikes(symbols)
+    own_splits = _splits_by_symbol(every_split, symbols)
+    return [SymbolRows(name, layout, own_splits[name], groups[name]) for name in symbols]
 
 
-def needs_dates(bar: Any, time_unit: str) -> bool:
+def needs_dates(settings: Settings) -> bool:
     """Tell whether 20240131 is a date. It is a valid count too, but counts have no bars of a duration."""
-    return isinstance(bar, str) and time_unit == "auto"
+    return isinstance(settings.bar, str) and settings.time_unit == "auto"
+
+
+def _require_readable(dataset: Dataset, names: Iterable[str]) -> None:
+    for name in names:
+        if name in dataset.notes:
+            raise InputError(f"column {name!r} cannot be read: {dataset.notes[name]}")
 
 
 def _check_size(rows: int) -> None:
@@ -221,117 +255,54 @@ def symbol_column(symbols: Sequence[Any], counts: Sequence[int]) -> pa.Array:
     return names.take(np.repeat(np.arange(len(symbols)), counts))
 
 
-class _PriceTable:
-    """A table of prices whose columns have been found. `reading` is the rest of its `PriceLayout`.
+def _folder_symbol(dataset: Dataset, piece: Piece, column: str | None) -> Any:
+    """Return the symbol that a piece's partition folder names, if it names one."""
+    for name, text in partition_values(piece.file.partition).items():
+        if column and fold(name) == fold(column):
+            value = partition_scalar(text, dataset.schema.field(column))
+            return _as_symbols(pa.repeat(value, 1))[0].as_py()
+    return None
 
-    Its symbols come from the first of these that has them: partition folders, a column, the header, and
-    the files' names.
-    """
 
-    def __init__(self, dataset: Dataset, symbol: str | None, wanted: RequestedColumns, **reading: Any):
-        self._dataset = dataset
-        self._wanted = wanted
-        self._pieces = dataset.pieces()
-        self._by_names = symbol != "" and dataset.snapshot is None and len(self._pieces) > 1
-        self._tickers = [ticker_columns(dataset, piece, wanted.price) for piece in self._pieces]
-        if any(self._tickers) and symbol and fold(symbol) in USUAL_NAMES["symbol"]:
-            symbol = None  # it names the level
-        names = dataset.schema.names
-        symbol = symbol_name(names, symbol)
-        self._in_header = any(self._tickers) and symbol is None
-        profile = TableProfile(dataset, LayoutOptions())
-        self.layout = PriceLayout(symbol, time_columns(profile, symbol, wanted), {}, **reading)
-        self._require_readable(self.layout.order.columns)
-        if not self._in_header:
-            self.layout = self._with_numbers(profile, {name: name for name in names})
-        self._folders = [self._folder_symbol(piece) for piece in self._pieces]
+def _by_column(table: pa.Table) -> dict[Any, pa.Table]:
+    if not len(table):
+        return {}
+    symbols = table["symbol"].combine_chunks().dictionary_encode()
+    codes = np.asarray(symbols.indices)
+    rows = np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+    table = table.drop_columns("symbol").combine_chunks()
+    return dict(zip(symbols.dictionary.to_pylist(), map(table.take, rows), strict=True))
 
-    def _require_readable(self, names: Sequence[str]) -> None:
-        for name in names:
-            if name in self._dataset.notes:
-                raise InputError(f"column {name!r} cannot be read: {self._dataset.notes[name]}")
 
-    def _with_numbers(self, profile: TableProfile, fields: Mapping[str, str]) -> PriceLayout:
-        numbers = number_columns(profile, fields, self.layout.order, self._wanted)
-        self._require_readable(list(numbers.values()))
-        return replace(self.layout, numbers=numbers)
+def _by_file(pieces: Sequence[Piece], layout: PriceLayout) -> dict[Any, pa.Table]:
+    raw = _read_cells(pieces, layout)
+    files = {own.pieces[0].file.path: _warned(*_good_rows(own, layout)) for own in raw.by_piece()}
+    return {name: pa.concat_tables(tables) for name, tables in by_file_name(files).items()}
 
-    def _folder_symbol(self, piece: Piece) -> Any:
-        """Return the symbol that a piece's partition folder names, if it names one."""
-        column = self.layout.symbol
-        for name, text in partition_values(piece.file.partition).items():
-            if column and fold(name) == fold(column):
-                value = partition_scalar(text, self._dataset.schema.field(column))
-                return _as_symbols(pa.repeat(value, 1))[0].as_py()
-        return None
 
-    def _by_folder(self) -> dict[Any, list[Piece]]:
-        groups: dict[Any, list[Piece]] = {}
-        for name, piece in zip(self._folders, self._pieces, strict=True):
-            groups.setdefault(name, []).append(piece)
-        return groups
-
-    def rows_at_once(self) -> int:
-        """Return the most rows that one process will have to hold."""
-        if None in self._folders:
-            return self._dataset.rows
-        return max((sum(piece.rows for piece in group) for group in self._by_folder().values()), default=0)
-
-    def symbols(self) -> Iterator[tuple[Any, pa.Table | Sequence[Piece]]]:
-        """Yield each symbol, in no order, with its rows or with the files that hold only its rows."""
-        if None not in self._folders:
-            yield from self._by_folder().items()
-            return
-        if self._in_header:
-            groups = self._by_ticker()
-        elif self.layout.symbol:
-            groups = _by_column(_warned(*_read_rows(self._pieces, self.layout)))
-        else:
-            groups = self._by_file()
-        yield from ((name, table) for name, table in groups if len(table))
-
-    def _by_file(self) -> Iterator[tuple[Any, pa.Table]]:
-        raw = _read_cells(self._pieces, self.layout, self.layout.numbers.values())
-        if not self._by_names:
-            yield None, _warned(*_good_rows(raw, self.layout))
-            return
-        files = {own.pieces[0].file.path: _warned(*_good_rows(own, self.layout)) for own in raw.by_piece()}
-        for name, tables in by_file_name(files).items():
-            yield name, pa.concat_tables(tables)
-
-    def _by_ticker(self) -> Iterator[tuple[Any, pa.Table]]:
-        groups: dict[str, list[pa.Table]] = {}
-        for piece, tickers in zip(self._pieces, self._tickers, strict=True):
-            profile = TableProfile(self._dataset.of_pieces([piece]), LayoutOptions())
-            tickers = tickers or {stem(piece.file.path): {name: name for name in profile.kinds}}
-            layouts = {ticker: self._with_numbers(profile, fields) for ticker, fields in tickers.items()}
-            raw = _read_cells(
-                [piece], self.layout, (n for own in layouts.values() for n in own.numbers.values())
-            )
-            for ticker, layout in layouts.items():
-                table, notes = _good_rows(raw, layout, sparse=len(layouts) > 1)
-                if len(table) < piece.rows and not notes:
-                    notes = (f"{ticker} has prices in only {len(table):,} of the {piece.rows:,} rows",)
-                groups.setdefault(ticker, []).append(_warned(table, notes))
-        for ticker, tables in groups.items():
-            yield ticker, _concatenated(tables)
+def _by_ticker(
+    dataset: Dataset,
+    headers: Iterable[tuple[Piece, dict[str, dict[str, str]]]],
+    with_numbers: Callable[[TableProfile, Mapping[str, str]], PriceLayout],
+) -> dict[Any, pa.Table]:
+    """Read each piece by its `ticker_columns`. One that has none is of the symbol that its file names."""
+    groups: dict[str, list[pa.Table]] = {}
+    for piece, tickers in headers:
+        profile = TableProfile(dataset.of_pieces([piece]), LayoutOptions())
+        tickers = tickers or {stem(piece.file.path): {name: name for name in profile.kinds}}
+        layouts = {ticker: with_numbers(profile, fields) for ticker, fields in tickers.items()}
+        raw = _read_cells([piece], *layouts.values())
+        for ticker, layout in layouts.items():
+            table, notes = _good_rows(raw, layout, sparse=len(layouts) > 1)
+            if len(table) < piece.rows and not notes:
+                notes = (f"{ticker} has prices in only {len(table):,} of the {piece.rows:,} rows",)
+            groups.setdefault(ticker, []).append(_warned(table, notes))
+    return {ticker: _concatenated(tables) for ticker, tables in groups.items()}
 
 
 def _warned(table: pa.Table, notes: Sequence[str]) -> pa.Table:
     warn(notes)
     return table
-
-
-def _by_column(table: pa.Table) -> Iterator[tuple[Any, pa.Table]]:
-    if not len(table):
-        return
-    symbols = table["symbol"].combine_chunks().dictionary_encode()
-    codes = np.asarray(symbols.indices)
-    order = np.argsort(codes, kind="stable")
-    edges = np.concatenate(([0], np.bincount(codes).cumsum()))
-    table = table.drop_columns("symbol").combine_chunks()
-    for name, (start, stop) in zip(symbols.dictionary.to_pylist(), pairwise(edges), strict=True):
-        yield name, table.take(order[start:stop])
 
 
 def _concatenated(tables: Sequence[pa.Table]) -> pa.Table:
@@ -374,12 +345,13 @@ class _RawRows:
 
 def _read_rows(pieces: Sequence[Piece], layout: PriceLayout) -> tuple[pa.Table, tuple[str, ...]]:
     """Read and check the rows of some pieces."""
-    return _good_rows(_read_cells(pieces, layout, layout.numbers.values()), layout)
+    return _good_rows(_read_cells(pieces, layout), layout)
 
 
-def _read_cells(pieces: Sequence[Piece], layout: PriceLayout, numbers: Iterable[str]) -> _RawRows:
-    """Read the times, the symbols and the columns `numbers`, without checking them."""
+def _read_cells(pieces: Sequence[Piece], layout: PriceLayout, *others: PriceLayout) -> _RawRows:
+    """Read the columns of layouts that differ only in their `numbers`, without checking them."""
     order = layout.order
+    numbers = [name for own in (layout, *others) for name in own.numbers.values()]
     names = list(dict.fromkeys([*order.columns, *numbers, *filter(None, [layout.symbol])]))
     cells = pa.concat_tables(piece.read(names) for piece in pieces)
     times, offsets = coerce_times(

@@ -19,15 +19,12 @@ from distindex.patterns.columns import USUAL_NAMES, bare_name, tuple_levels
 from distindex.tables import Dataset, Piece
 from distindex.tables.formats.text import TextReader
 from distindex.tables.names import align, listed
+from distindex.times.parsing import MONTH_NAME
 
 log = logging.getLogger(__name__)
 
 _EXTENSION = r"(?i)(\.(csv|tsv|tab|txt|parquet|parq|pq|pqt|arrows?|feather|ipc|snappy|zstd?|gz|gzip|bz2))+$"
-_MONTH = (
-    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?"
-    "|nov(ember)?|dec(ember)?"
-)
-_PERIOD = rf"(?i)(?<![a-z0-9])((19|20)\d\d([-_.T ]?\d\d){{0,5}}|q[1-4]|{_MONTH})(?![a-z0-9])"
+_PERIOD = rf"(?i)(?<![a-z0-9])((19|20)\d\d([-_.T ]?\d\d){{0,5}}|q[1-4]|{MONTH_NAME})(?![a-z0-9])"
 # What Spark, Dask, DuckDB, Arrow and Hive call the parts of a table.
 _PART = r"(?i)(part|data|chunk)[-_.]?\d.*|.*[0-9a-f]{8}-?[0-9a-f]{4}-?[0-9a-f]{4}.*|\d{6}_\d+"
 _NUMBERED_TICKER = r"\d{4,6}\.[A-Z]{1,2}"  # 0700.HK
@@ -138,7 +135,7 @@ def _label(names: Sequence[str]) -> str:
 def _differ_in_tickers(labels: Sequence[str]) -> bool:
     """Tell whether names differ in a word in capitals that is not a month."""
     words = [set(re.findall(rf"{_NUMBERED_TICKER}|[^\W\d_]+", label)) for label in labels]
-    if all(re.fullmatch(_MONTH, label, re.IGNORECASE) for label in labels):
+    if all(re.fullmatch(MONTH_NAME, label) for label in labels):
         return False
     return any(word.isupper() for word in set.union(*words) - set.intersection(*words))
 

@@ -36,11 +36,9 @@ def series_labels(columns: LabelColumns, width: int = 100) -> list[str]:
     """
     named = _id_labels(columns, width // 3) + _start_labels(columns)
     names = _joined(named + _column_labels(columns, named, only_needed=False))
-    return (
-        names
-        if max(map(len, names)) <= width
-        else _joined(named + _column_labels(columns, named, only_needed=True))
-    )
+    if max(map(len, names)) <= width:
+        return names
+    return _joined(named + _column_labels(columns, named, only_needed=True))
 
 
 def signal_labels(columns: LabelColumns) -> list[str]:

@@ -30,7 +30,7 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-_MONTH = "(?i:" + "|".join(f"{month}|{month[:3]}" for month in _MONTHS) + "|sept)"
+MONTH_NAME = "(?i:" + "|".join(f"{month}|{month[:3]}" for month in _MONTHS) + "|sept)"
 _TIME_AFTER_DATE = (
     r"(?:(?:T|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9}))?)?"
     r" ?(?P<half>(?i:am|pm))? ?(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?)?$"
@@ -43,16 +43,16 @@ _SPELLINGS = [
     (rf"^(?P<m>\d\d?)[-/](?P<d>\d\d?)[-/]{_YEAR}", "%m/%d/%Y"),
     (r"^(?P<y>\d\d)[-/](?P<m>\d\d)[-/](?P<d>\d\d)", "%y/%m/%d"),
     (r"^(?P<d>\d\d?)\.(?P<m>\d\d?)\.(?P<y>\d{4})", "%d.%m.%Y"),
-    (rf"^(?P<d>\d\d?)[- ](?P<m>{_MONTH})\.?[- ]{_YEAR}", "%d %b %Y"),
-    (rf"^(?P<m>{_MONTH})\.? (?P<d>\d\d?),? (?P<y>\d{{4}})", "%b %d, %Y"),
+    (rf"^(?P<d>\d\d?)[- ](?P<m>{MONTH_NAME})\.?[- ]{_YEAR}", "%d %b %Y"),
+    (rf"^(?P<m>{MONTH_NAME})\.? (?P<d>\d\d?),? (?P<y>\d{{4}})", "%b %d, %Y"),
 ]
 _COMPILED = [(re.compile(pattern + _TIME_AFTER_DATE, re.ASCII), name) for pattern, name in _SPELLINGS]
 _CONFUSABLE = ("%d/%m/%Y", "%m/%d/%Y", "%y/%m/%d")
 _PERIODS = [
     re.compile(pattern, re.ASCII)
     for pattern in (
-        rf"(?P<y>\d{{4}})(?:[-/ ]|[- ]?M)(?P<m>\d\d?|{_MONTH})",
-        rf"(?P<m>\d\d?|{_MONTH})[-/ ](?P<y>\d{{4}})",
+        rf"(?P<y>\d{{4}})(?:[-/ ]|[- ]?M)(?P<m>\d\d?|{MONTH_NAME})",
+        rf"(?P<m>\d\d?|{MONTH_NAME})[-/ ](?P<y>\d{{4}})",
         r"(?P<y>\d{4})[- ]?Q(?P<q>[1-4])",
         r"Q(?P<q>[1-4])[- ](?P<y>\d{4})",
         r"(?P<y>\d{4})-?W(?P<w>\d\d)",
@@ -323,7 +323,7 @@ def _respell(cells: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
 
     year = rewritten("y", (r"^(69|[7-9]\d)$", r"19\1"), (r"^(\d\d)$", r"20\1"))
     month = part("m", 2)
-    if _MONTH in pattern:
+    if MONTH_NAME in pattern:
         short = pc.utf8_slice_codeunits(pc.utf8_lower(month), 0, 3)
         number = pc.add(pc.index_in(short, pa.array([name[:3] for name in _MONTHS])), 1)
         month = pc.utf8_lpad(number.cast(pa.string()), 2, "0")

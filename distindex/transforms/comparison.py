@@ -158,11 +158,9 @@ def compare_transforms(
     >>> table.sort_by("matching_error")["transform"][0].as_py()
     'pca'
     """
-    k, seed, stride = (
-        whole_number("k", k, 1),
-        whole_number("seed", seed, 0),
-        whole_number("stride", stride, 1, 1 << 62),
-    )
+    k = whole_number("k", k, 1)
+    seed = whole_number("seed", seed, 0)
+    stride = whole_number("stride", stride, 1, 1 << 62)
     if window is not None:
         window = whole_number("window", window, 2, MAX_LENGTH)
     elif stride != 1:
