@@ -49,6 +49,11 @@ def with_nulls(values: np.ndarray, null: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(whole.type, len(whole), [valid, whole.buffers()[1]])
 
 
+def null_where(column: pa.Array, null: np.ndarray) -> pa.Array:
+    """Return a column of any type, with a null wherever the mask is true."""
+    return column.take(with_nulls(np.arange(len(column)), null))
+
+
 def nulls(column: pa.Array) -> np.ndarray:
     """Return a mask of the column's nulls."""
     if column.null_count in (0, len(column)):

@@ -23,7 +23,6 @@ from distindex.tables.formats import (
     FORMATS,
     UNSUPPORTED,
     FileFormat,
-    FileSummary,
     Reader,
     named_format,
     suffix,
@@ -32,7 +31,7 @@ from distindex.tables.formats.memory import (
     ArrayReader,
     TableReader,
     array_or_table,
-    array_reader,
+    series_shape,
     table_reader,
 )
 from distindex.tables.formats.options import ReadOptions, option_hint, parse_options
@@ -44,6 +43,7 @@ from distindex.tables.partitions import check_partitions, partition_scalar, part
 from distindex.tables.schemas import (
     LogicalType,
     cast,
+    column_types,
     index_levels,
     is_list,
     is_number,
@@ -55,7 +55,6 @@ from distindex.tables.schemas import (
 )
 
 T = TypeVar("T")
-R = TypeVar("R")
 
 #: Returns a mask of the series to skip, given their ids and, if each row is a series, their row numbers.
 Omission = Callable[[pa.Array, np.ndarray | None], np.ndarray]
@@ -121,7 +120,7 @@ class Piece:
 
     def _logical_columns(self, wanted: pa.Schema) -> Iterator[tuple[dict[str, pa.Array], pa.RecordBatch]]:
         """Yield each stored batch with its columns by the dataset's names, in their logical types."""
-        known, held = self.schema.names, dict(zip(wanted.names, wanted.types, strict=True))
+        known, held = self.schema.names, column_types(wanted)
         logical_types: dict[str, LogicalType | None] | None = None
         row = self.start
         for batch in self.reader.batches(self.start, self.stop, wanted):
@@ -303,10 +302,7 @@ def open_dataset(
     if like is not None:
         options = replace(options, earlier=tuple(like.names))
     listing = [stored for stored in listing if stored.path not in leave_out]
-    opened = _open_files(listing, options, {} if like is None else known_rows, like, set_aside)
-    if set_aside is not None:
-        opened = _compatible_files(opened, like, required, set_aside)
-    return _from_files(location, opened, like)
+    return _from_files(location, listing, options, known_rows, like, required, set_aside)
 
 
 def read_table(
@@ -344,7 +340,7 @@ def read_table(
 def _from_memory(data: np.ndarray | pa.Table, options: ReadOptions, like: pa.Schema | None) -> Dataset:
     reader: ArrayReader | TableReader
     if isinstance(data, np.ndarray):
-        reader = array_reader(data)
+        reader = ArrayReader(data.reshape(series_shape(data.shape, data.dtype, "the array")))
         own, levels = reader.describe().schema, []
     else:
         own = plain_schema(data.schema, data.num_rows, "the table", like, options.text)
@@ -388,44 +384,52 @@ def _from_lake(
     return Dataset(schema, files, uri, whole, partition_columns, snapshot=table.record)
 
 
-@dataclass(frozen=True)
-class _OpenedFile:
-    """A whole file in its own schema. That has no columns if the file was known, and so not read."""
-
-    piece: Piece
-    notes: dict[str, str]
-    index_levels: list[str]
-
-
-def _open_files(
+def _from_files(
+    location: str | list[str],
     listing: Sequence[StoredFile],
     options: ReadOptions,
     known_rows: Mapping[tuple[str, int, str], int],
     like: pa.Schema | None,
+    required: Collection[str],
     set_aside: SetAside | None,
-) -> list[_OpenedFile]:
-    """Read each file's schema and row count, unless `known_rows` has its path, size and tag."""
+) -> Dataset:
+    """Make the dataset of some files. Given `like`, those in `known_rows` are not opened."""
     # A text file is parsed whole to get its schema. If there is little text, the tables are kept for reading.
     forced = FORMATS.get(options.format or "")
     texts = [stored for stored in listing if (forced or named_format(stored.path) or FORMATS["csv"]).is_text]
     keep_text = sum(stored.size for stored in texts) <= _KEPT_TEXT_BYTES
     interned: dict[pa.Schema, pa.Schema] = {}
+    notes: dict[str, Mapping[str, str]] = {}  # by path, as are the levels of a pandas index
+    levels: dict[str, list[str]] = {}
 
-    def open_file(stored: StoredFile) -> _OpenedFile:
+    def open_file(stored: StoredFile) -> Piece:
+        """Return a whole file in its own schema, which has no columns if the file is known."""
         format = forced or _detect_format(stored, options)
         reader = _make_reader(stored, format, options, keep_text)
-        if (rows := known_rows.get((stored.path, stored.size, stored.tag))) is not None:
-            summary, schema = FileSummary(_NO_COLUMNS, rows), _NO_COLUMNS
-        else:
+        rows, schema = known_rows.get((stored.path, stored.size, stored.tag)), _NO_COLUMNS
+        if rows is None or like is None:
             with stored.explaining(format.title):
                 summary = reader.describe()
-            schema = plain_schema(summary.schema, summary.rows, stored.path, like, options.text)
+            rows = summary.rows
+            schema = plain_schema(summary.schema, rows, stored.path, like, options.text)
+            notes[stored.path], levels[stored.path] = summary.notes, index_levels(summary.schema)
         schema = interned.setdefault(schema, schema)
-        piece = Piece(stored.record(summary.rows), 0, summary.rows, schema, reader, stored, format)
-        return _OpenedFile(piece, dict(summary.notes), index_levels(summary.schema))
+        return Piece(stored.record(rows), 0, rows, schema, reader, stored, format)
 
     threads = 1 if len(listing) < 2 else 32 if keep_text and not listing[0].is_local else 2
-    return _open_each(open_file, listing, [stored.path for stored in listing], threads, set_aside)
+    pieces = _open_each(open_file, listing, [stored.path for stored in listing], threads, set_aside)
+    if set_aside is not None:
+        pieces = _compatible_files(pieces, like, required, set_aside)
+    schema, folders = _common_schema(pieces, like)
+    whole = {piece.file.path: replace(piece, schema=schema) for piece in pieces}
+    first_notes = {
+        align([name], schema.names)[0]: note
+        for path in reversed(whole)
+        for name, note in notes.get(path, {}).items()
+    }
+    index = _index_columns(max((levels.get(path, []) for path in whole), key=len, default=[]), schema)
+    files = tuple(piece.file for piece in pieces)
+    return Dataset(schema, files, location, whole, folders, first_notes, index)
 
 
 def _detect_format(stored: StoredFile, options: ReadOptions) -> FileFormat:
@@ -460,15 +464,15 @@ def _make_reader(stored: StoredFile, format: FileFormat, options: ReadOptions, k
 
 
 def _open_each(
-    open_file: Callable[[T], R],
+    open_file: Callable[[T], Piece],
     files: Sequence[T],
     paths: list[str],
     threads: int,
     set_aside: SetAside | None,
-) -> list[R]:
+) -> list[Piece]:
     """Map `open_file` over files on a thread pool. With `set_aside`, bad files are reported and skipped."""
 
-    def attempt(file: T) -> R | InputError:
+    def attempt(file: T) -> Piece | InputError:
         try:
             return open_file(file)
         except InputError as error:
@@ -485,10 +489,10 @@ def _open_each(
 
 
 def _compatible_files(
-    opened: list[_OpenedFile], like: pa.Schema | None, required: Collection[str], set_aside: SetAside
-) -> list[_OpenedFile]:
+    opened: list[Piece], like: pa.Schema | None, required: Collection[str], set_aside: SetAside
+) -> list[Piece]:
     """Set aside the files whose columns do not fit `like`, or else the schema of most files."""
-    pieces = [one.piece for one in opened if one.piece.rows and len(one.piece.schema)]
+    pieces = [piece for piece in opened if piece.rows and len(piece.schema)]
     counts = Counter(piece.schema for piece in pieces)
     accepted: dict[pa.Schema, str] = {}
     faults = {}
@@ -498,16 +502,14 @@ def _compatible_files(
             if like is not None:
                 _check_folders(piece, like)
             if piece.schema not in accepted:
-                unify(
-                    [*((path, schema) for schema, path in accepted.items()), (piece.file.path, piece.schema)],
-                    like,
-                )
+                earlier = [(path, schema) for schema, path in accepted.items()]
+                unify([*earlier, (piece.file.path, piece.schema)], like)
                 accepted[piece.schema] = piece.file.path
         except InputError as error:
             faults[piece.file.path] = str(error)
     for path in sorted(faults):
         set_aside(path, faults[path])
-    return [one for one in opened if one.piece.file.path not in faults]
+    return [piece for piece in opened if piece.file.path not in faults]
 
 
 def _check_required(piece: Piece, required: Collection[str]) -> None:
@@ -518,28 +520,20 @@ def _check_required(piece: Piece, required: Collection[str]) -> None:
 
 
 def _check_folders(piece: Piece, like: pa.Schema) -> None:
-    kinds = dict(zip(like.names, like.types, strict=True))
-    partitions = [piece.file.partition]
+    kinds, partitions = column_types(like), [piece.file.partition]
     check_partitions(partitions, pa.schema((kinds | partition_types(partitions, kinds)).items()))
 
 
-def _from_files(location: str | list[str], opened: list[_OpenedFile], like: pa.Schema | None) -> Dataset:
-    """Make the dataset of some files, unifying their schemas and adding the partition columns."""
-    pieces = [one.piece for one in opened]
-    files = tuple(piece.file for piece in pieces)
+def _common_schema(pieces: list[Piece], like: pa.Schema | None) -> tuple[pa.Schema, tuple[str, ...]]:
+    """Unify the files' schemas and add the partition columns. Also return the names of those."""
     # Writers give the columns of an empty file arbitrary types, so those do not count.
     nonempty = [piece for piece in pieces if piece.rows] or pieces[:1]
     kinds = unify(((piece.file.path, piece.schema) for piece in nonempty), like)
-    folders = partition_types((file.partition for file in files), kinds)
+    folders = partition_types((piece.file.partition for piece in pieces), kinds)
     schema = pa.schema((kinds | folders).items())
     if like is not None:
-        check_partitions({file.partition for file in files}, schema)
-    notes = {
-        align([name], schema.names)[0]: note for one in reversed(opened) for name, note in one.notes.items()
-    }
-    levels = max((one.index_levels for one in opened), key=len, default=[])
-    whole = {piece.file.path: replace(piece, schema=schema) for piece in pieces}
-    return Dataset(schema, files, location, whole, tuple(folders), notes, _index_columns(levels, schema))
+        check_partitions({piece.file.partition for piece in pieces}, schema)
+    return schema, tuple(folders)
 
 
 def _index_columns(levels: list[str], schema: pa.Schema) -> tuple[str, ...]:

@@ -77,14 +77,11 @@ def _list_location(
     file, found = (None, []) if "*" in location.uri else _file_or_folder(location)
     if file:
         return location, [file]
-    is_pattern = (
-        not found
-        and glob.has_magic(location.root)
-        and not (location.is_local and os.path.isdir(location.root))
-    )
+    is_folder = bool(found) or (location.is_local and os.path.isdir(location.root))
+    is_pattern = not is_folder and glob.has_magic(location.root)
     if is_pattern:
         store, found = _glob(location)
-    if not found and not (location.is_local and os.path.isdir(location.root)):
+    if not (found or is_folder):
         raise NotFoundError(
             f"no file matches {location.uri}" if is_pattern else f"{location.uri} does not exist or is empty"
         )
@@ -94,7 +91,7 @@ def _list_location(
     found = [info for info in found if not store.url(info.key).startswith(excluded)]
     take_any = options.format is not None or (is_pattern and suffix(location.root).isalnum())
     chosen = _data_files(location, [info for info in found if not _is_hidden_or_marker(info)], take_any)
-    _refuse_table_formats(store, found, chosen, complete=not is_pattern)
+    refuse_table_formats(store, found, chosen, complete=not is_pattern)
     if not chosen:
         others = f"; it has only {listed([info.key for info in found], 5)}" if found else ""
         raise InputError(
@@ -180,12 +177,7 @@ def _table_format(key: str) -> str | None:
     return "Iceberg" if folders[-1:] == ["metadata"] and ".metadata.json" in name else None
 
 
-def refuse_tables_around(store: Store, files: Sequence[ObjectInfo]) -> None:
-    """Refuse files that lie in the folder of a table, but were not chosen through its log."""
-    _refuse_table_formats(store, [], files, complete=False)
-
-
-def _refuse_table_formats(
+def refuse_table_formats(
     store: Store, found: Sequence[ObjectInfo], chosen: Sequence[ObjectInfo], complete: bool
 ) -> None:
     """Refuse a source that holds a Delta, Iceberg or Hudi table, or is a part of one.
@@ -203,9 +195,8 @@ def _refuse_table_formats(
         for folder in table_folders
         if folder.endswith("/data") and not folder.endswith("//data")
     }
-    for folder in sorted(f for f in table_folders if f and (not complete or len(f) < len(store.uri)))[
-        :_MAX_PROBED_FOLDERS
-    ]:
+    unlisted = sorted(f for f in table_folders if f and (not complete or len(f) < len(store.uri)))
+    for folder in unlisted[:_MAX_PROBED_FOLDERS]:
         table = Store(folder, store.options)
         for name in ("metadata",) if f"{folder}/data" in table_folders else ("_delta_log", ".hoodie"):
             try:

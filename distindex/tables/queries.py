@@ -19,7 +19,7 @@ import pyarrow as pa
 from distindex.arrays import numbers, to_arrow, to_rows
 from distindex.errors import InputError
 from distindex.tables.dataset import Dataset, Piece, open_dataset
-from distindex.tables.formats.memory import array_or_table, as_numbers, library_of
+from distindex.tables.formats.memory import array_or_lists, array_or_table, library_of
 from distindex.tables.formats.options import option_hint
 from distindex.tables.inference import layout_from_roles
 from distindex.tables.inference.diagnostics import (
@@ -54,7 +54,7 @@ from distindex.tables.names import (
     positional,
     select,
 )
-from distindex.tables.schemas import is_instant, is_list, is_number
+from distindex.tables.schemas import column_types, is_instant, is_list, is_number
 from distindex.tables.series.bad_rows import BadRows
 from distindex.tables.series.blocks import clean_chunk, raw_chunks
 from distindex.tables.series.layout import Layout
@@ -66,15 +66,6 @@ from distindex.times.spans import tick
 log = logging.getLogger(__name__)
 
 _CHUNK_VALUES = 1 << 21
-
-
-@dataclass(frozen=True)
-class QueryTarget:
-    """What queries are read for: an index's layout, its length, and the schema of its source."""
-
-    layout: Layout
-    length: int
-    source: pa.Schema
 
 
 @dataclass(frozen=True)
@@ -163,14 +154,19 @@ def read_queries(
             yield queries.astype(np.float64), ids
 
 
-def open_queries(dataset: Dataset, options: LayoutOptions, target: QueryTarget | None = None) -> QueryTable:
-    """Infer the layout and the length of a non-empty table of queries. That may not be the index's length."""
-    options = replace(options, queries=True, length=options.length if target is None else target.length)
-    layout = _query_layout(dataset, options, target)
+def open_queries(
+    dataset: Dataset, options: LayoutOptions, like: Layout | None = None, source: Sequence[str] = ()
+) -> QueryTable:
+    """Infer the layout and the length of a non-empty table of queries. That may not be `options.length`.
+
+    If they are for an index, `like` is its layout and `source` names the columns of its source.
+    """
+    options = replace(options, queries=True)
+    layout = _query_layout(dataset, options, like, source)
     table = QueryTable(dataset, layout, layout.id)
-    if target is not None and layout.runs_down:
-        table = _with_grouping(replace(table, by_position=target.layout.time is None), target)
-    windowed = target is not None and target.layout.windowed
+    if like is not None and layout.runs_down:
+        table = _with_grouping(replace(table, by_position=like.time is None), like)
+    windowed = like is not None and like.windowed
     lengths = _first_lengths(table, windowed)
     if not lengths:
         raise InputError(
@@ -180,32 +176,34 @@ def open_queries(dataset: Dataset, options: LayoutOptions, target: QueryTarget |
     is_explicit = options.values is not None or options.layout is not None or bool(layout.channels)
     many = max(lengths.total(), 0 if layout.runs_down else dataset.rows) > max(lengths)
     if max(lengths) <= FEW_POINTS and many and length != options.length and not is_explicit:
-        return open_queries(_as_one_query(table, length), LayoutOptions(), target)
+        options = LayoutOptions(length=None if like is None else options.length)
+        return open_queries(_as_one_query(table, length), options, like, source)
     is_bare = layout.kind == "list" and not table.named_by and not is_explicit
-    if (
-        is_bare
-        and (windowed or layout.points)
-        and length != options.length
-        and is_narrow(dataset.rows, length)
-    ):
+    is_suspect = is_bare and length != options.length and is_narrow(dataset.rows, length)
+    if is_suspect and (windowed or layout.points):
         log.warning(
             'each row is read as a query of %d points; if each column is one, set layout="columns"', length
         )
     if windowed and layout.points is None:
-        table = _of_one_length(table, lengths)
-    elif target is not None and layout.points is None and len(lengths) > 1:
+        if len(lengths) > 1:
+            raise InputError(
+                f"the queries of one call must have one length, but these have from {min(lengths)} to "
+                f"{max(lengths)} points; ask for each length by itself"
+            )
+        table = replace(table, layout=replace(table.layout, padded=True))
+    elif like is not None and layout.points is None and len(lengths) > 1:
         table = replace(table, advice="; the queries of one call must have one length")
     return replace(table, layout=replace(table.layout, length=layout.points or length))
 
 
-def _with_grouping(table: QueryTable, target: QueryTarget) -> QueryTable:
+def _with_grouping(table: QueryTable, like: Layout) -> QueryTable:
     """Decide which rows of a long table make one query.
 
     The index's series were split by partition, and here the partition columns may be plain columns, so they
     join the id. A query for windows is instead one stretch of time, and is split only if its times would
     repeat.
     """
-    dataset, layout, like = table.dataset, table.layout, target.layout
+    dataset, layout = table.dataset, table.layout
     times = list(filter(None, [layout.time, layout.clock]))
     kept = [name for name in among(dataset.schema.names, like.kept) if name not in layout.columns]
     if like.windowed and like.points is None and times:
@@ -213,8 +211,7 @@ def _with_grouping(table: QueryTable, target: QueryTarget) -> QueryTable:
             pa.concat_tables([piece.read([*layout.id, *times]) for piece in dataset.pieces()])
         )
         if not Probe(whole).repeats(layout.id, times):
-            joined = layout.has_ids and bool(dataset.partition_columns)
-            if not joined:
+            if not (layout.has_ids and dataset.partition_columns):
                 return table
             return replace(table, layout=_with_ids(table, list(layout.id)), joined=True)
     if layout.kind != "long" or not like.runs_down or not kept or not layout.id:
@@ -244,15 +241,6 @@ def _first_lengths(table: QueryTable, windowed: bool) -> Counter[int]:
         if lengths and not table.layout.runs_down:
             break
     return lengths
-
-
-def _of_one_length(table: QueryTable, lengths: Counter[int]) -> QueryTable:
-    if len(lengths) > 1:
-        raise InputError(
-            f"the queries of one call must have one length, but these have from {min(lengths)} to "
-            f"{max(lengths)} points; ask for each length by itself"
-        )
-    return replace(table, layout=replace(table.layout, padded=True))
 
 
 def _as_one_query(table: QueryTable, length: int) -> Dataset:
@@ -289,13 +277,14 @@ def _as_one_query(table: QueryTable, length: int) -> Dataset:
     )
 
 
-def _query_layout(dataset: Dataset, options: LayoutOptions, target: QueryTarget | None) -> Layout:
+def _query_layout(
+    dataset: Dataset, options: LayoutOptions, like: Layout | None, source: Sequence[str]
+) -> Layout:
     """Return the layout of a table of queries, without its length."""
-    if target is None:
+    if like is None:
         return layout_from_roles(dataset, assign_roles(dataset, options), ())
-    like = target.layout
     options = replace(options, windowed=like.windowed, merges=like.duplicates != "error")
-    own = _SharedColumns(dataset, target)
+    own = _SharedColumns(dataset, like, source)
     if like.channels:
         roles = replace(assign_roles(dataset, own.with_channels(options)), channels=like.channels)
         in_source_layout = roles.kind == like.kind
@@ -312,13 +301,12 @@ def _query_layout(dataset: Dataset, options: LayoutOptions, target: QueryTarget 
 class _SharedColumns:
     """Matches the columns of a table of queries with those of the index's source."""
 
-    def __init__(self, dataset: Dataset, target: QueryTarget) -> None:
-        self._dataset, self._like = dataset, target.layout
-        self._kinds = dict(zip(dataset.schema.names, dataset.schema.types, strict=True))
+    def __init__(self, dataset: Dataset, like: Layout, source: Sequence[str]) -> None:
+        self._dataset, self._like, self._source = dataset, like, source
+        self._kinds = column_types(dataset.schema)
         self._spelling = {fold(name): name for name in self._kinds}
-        self._source = target.source.names
         known = set(map(fold, self._source))
-        self._foreign = [name for name in self._kinds if fold(name) not in known]
+        self._shared = {name for name in self._kinds if fold(name) in known}  # with the source
 
     def _present(self, names: tuple[str | None, ...]) -> list[str]:
         found = (name if name in self._kinds else self._spelling.get(fold(name)) for name in names if name)
@@ -363,7 +351,7 @@ class _SharedColumns:
         if like.runs_down and options.time is None:
             if times := self._present((like.time, like.clock)):
                 options = replace(options, time=times)
-            elif not self._foreign and like.time is None:
+            elif len(self._shared) == len(self._kinds) and like.time is None:
                 options = replace(options, time="")
         if options.values is not None:
             return options
@@ -371,17 +359,62 @@ class _SharedColumns:
 
     def with_channels(self, options: LayoutOptions) -> LayoutOptions:
         """Complete the options for an index with channels, whose queries may be in any layout."""
-        options = _select_channels(self._dataset, options, self._like, self._foreign)
+        options = self._select_channels(options)
         has_rows = options.layout != "long" and is_list(self._kinds[options.values[0]])
         return self.completed(replace(options, time="") if has_rows else options)
+
+    def _select_channels(self, options: LayoutOptions) -> LayoutOptions:
+        """Set `values` to the columns of the index's channels, in its order."""
+        like, kinds, names = self._like, self._kinds, list(self._kinds)
+        offered = names if options.values is None else select(options.values, names)
+        missing = [name for name in like.channels if not among(offered, [name])]
+        if not missing:
+            values = find_columns(like.channels, offered)
+            if options.values is None:
+                self._refuse_extra_channels(options, values)
+            if options.values is None or len(values) == len(offered):
+                return replace(options, values=values, channels=True)
+        as_readings = like.width and any(holds_series(kinds[name]) for name in among(offered, like.values))
+        if as_readings and options.layout is None:
+            options = replace(options, layout="long")
+        holds_all = holds_series if options.layout == "long" else holds_channels
+        holders = [name for name in offered if holds_all(kinds[name])]
+        if len(holders := among(holders, like.values) or holders) == 1:
+            return replace(options, values=holders, channels=like.channels)
+        if options.values is None and like.channels == numbered_channels(len(like.channels)):
+            offered = [name for name in names if holds_series(kinds[name])]
+        elif options.values is None:
+            offered = []
+        if len(offered) == len(missing) == len(like.channels):
+            return replace(options, values=offered, channels=True)
+        lack = f"lack {listed(missing)}" if missing else f"are given {len(offered)}"
+        raise InputError(
+            f"the index has {len(like.channels)} channels, {listed(like.channels)}, but the queries {lack}; "
+            f"their columns are {listed(names)}; rename those, or set values to as many others "
+            "in that order"
+        )
+
+    def _refuse_extra_channels(self, options: LayoutOptions, values: list[str]) -> None:
+        """Raise if other columns could be further channels: a query is never cut down silently."""
+        ids = [] if options.id is None else select(options.id, list(self._kinds))
+        profile = TableProfile(self._dataset, options, {*values, *ids, *self._shared})
+        if holds_series(profile.kinds[values[0]]):
+            more = [name for name in profile.free if holds_series(profile.kinds[name])]
+        else:
+            more = [name for name in measurement_columns(profile) if fold(name) != "id"]
+        if more:
+            raise InputError(
+                f"the queries have the index's channels, {listed(self._like.channels)}, and also "
+                f"{listed(more)}; set values to {','.join(values)!r:.200} if those are no part of them"
+            )
 
     def _values(self, options: LayoutOptions) -> list[str]:
         """Return the index's value columns and any further ones, so that no query is cut short."""
         like, values = self._like, self._present(self._like.values)
         if like.kind in ("list", "long"):
             return values
-        taken = {*(set(self._kinds) - set(self._foreign)), *_as_list(options.id)}
-        more = measurement_columns(TableProfile(self._dataset, options, taken))
+        ids = [options.id] if isinstance(options.id, str) else options.id or ()
+        more = measurement_columns(TableProfile(self._dataset, options, {*self._shared, *ids}))
         if like.kind == "columns":
             return [name for name in self._kinds if name in {*values, *more}]
         if run := numbered_run(like.values):
@@ -394,10 +427,6 @@ class _SharedColumns:
             )
         wanted = {*values, *more}
         return in_time_order([name for name in self._kinds if name in wanted]) if more else values
-
-
-def _as_list(names: str | list[str] | None) -> list[str]:
-    return [names] if isinstance(names, str) else list(names or ())
 
 
 def _with_spans(layout: Layout, like: Layout) -> Layout:
@@ -421,60 +450,6 @@ def _with_spans(layout: Layout, like: Layout) -> Layout:
         step=None if like.step is None else like.step * scale,
         max_gap=None if like.max_gap is None else like.max_gap * scale,
     )
-
-
-def _select_channels(
-    dataset: Dataset, options: LayoutOptions, like: Layout, foreign: list[str]
-) -> LayoutOptions:
-    """Set `values` to the columns of the index's channels, in its order.
-
-    `foreign` are the columns that the index's source did not have.
-    """
-    names = dataset.schema.names
-    kinds = dict(zip(names, dataset.schema.types, strict=True))
-    offered = names if options.values is None else select(options.values, names)
-    missing = [name for name in like.channels if not among(offered, [name])]
-    if not missing:
-        values = find_columns(like.channels, offered)
-        if options.values is None:
-            _refuse_extra_channels(dataset, options, like, values, foreign)
-        if options.values is None or len(values) == len(offered):
-            return replace(options, values=values, channels=True)
-    as_readings = like.width and any(holds_series(kinds[name]) for name in among(offered, like.values))
-    if as_readings and options.layout is None:
-        options = replace(options, layout="long")
-    holds_all = holds_series if options.layout == "long" else holds_channels
-    holders = [name for name in offered if holds_all(kinds[name])]
-    if len(holders := among(holders, like.values) or holders) == 1:
-        return replace(options, values=holders, channels=like.channels)
-    if options.values is None and like.channels == numbered_channels(len(like.channels)):
-        offered = [name for name in names if holds_series(kinds[name])]
-    elif options.values is None:
-        offered = []
-    if len(offered) == len(missing) == len(like.channels):
-        return replace(options, values=offered, channels=True)
-    lack = f"lack {listed(missing)}" if missing else f"are given {len(offered)}"
-    raise InputError(
-        f"the index has {len(like.channels)} channels, {listed(like.channels)}, but the queries {lack}; "
-        f"their columns are {listed(names)}; rename those, or set values to as many others in that order"
-    )
-
-
-def _refuse_extra_channels(
-    dataset: Dataset, options: LayoutOptions, like: Layout, values: list[str], foreign: list[str]
-) -> None:
-    """Raise if other columns could be further channels: a query is never cut down silently."""
-    ids = [] if options.id is None else select(options.id, dataset.schema.names)
-    profile = TableProfile(dataset, options, {*values, *ids, *(set(dataset.schema.names) - set(foreign))})
-    if holds_series(profile.kinds[values[0]]):
-        more = [name for name in profile.free if holds_series(profile.kinds[name])]
-    else:
-        more = [name for name in measurement_columns(profile) if fold(name) != "id"]
-    if more:
-        raise InputError(
-            f"the queries have the index's channels, {listed(like.channels)}, and also {listed(more)}; "
-            f"set values to {','.join(values)!r:.200} if those are no part of them"
-        )
 
 
 def as_cube(array: np.ndarray, channels: tuple[str, ...], by_reading: bool) -> np.ndarray:
@@ -525,17 +500,12 @@ def array_or_source(queries: Any, like: Layout, storage_options: Mapping[str, An
     if isinstance(queries, pa.Scalar) or (
         isinstance(queries, pa.Array | pa.ChunkedArray) and _is_numeric(queries.type)
     ):
-        return _as_array(queries)
+        return array_or_lists(queries)
     return array_or_table(queries)
 
 
 def _is_numeric(kind: pa.DataType) -> bool:
     return is_number(kind.value_type if is_list(kind) else kind) or pa.types.is_boolean(kind)
-
-
-def _as_array(queries: Any) -> np.ndarray | pa.Table:
-    found = as_numbers(queries)
-    return found if isinstance(found, np.ndarray) else pa.table({"values": found})
 
 
 def _is_record(row: Mapping[Any, Any], like: Layout) -> bool:
@@ -561,8 +531,8 @@ def _from_series(series: Any, like: Layout) -> Any:
             row = series.to_frame().T.infer_objects()
             return array_or_table(row if isinstance(series.name, str) else row.reset_index(drop=True))
     if type(labels).__name__ == "RangeIndex" and labels.name is None and not isinstance(series.name, str):
-        return _as_array(series)
+        return array_or_lists(series)
     if series.dtype.kind == "b" or (series.dtype.kind == "O" and labels.dtype.kind in "iu"):
-        return _as_array(series)
+        return array_or_lists(series)
     own = like.kind == "columns" and str(series.name) in like.values
     return array_or_table(series if own else series.rename(like.values[0] if like.kind == "long" else None))

@@ -22,7 +22,18 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from distindex.arrays import list_parts, nulls, numbers, numpy_type, storage, strings, to_arrow, with_nulls
+from distindex.arrays import (
+    list_parts,
+    null_where,
+    nulls,
+    numbers,
+    numpy_type,
+    offsets_of,
+    storage,
+    strings,
+    to_arrow,
+    with_nulls,
+)
 from distindex.errors import InputError, LimitError
 from distindex.tables.names import INDEX, PANDAS_INDEX, align, fold
 
@@ -61,6 +72,11 @@ def item_type(kind: pa.DataType) -> pa.DataType:
     return item_type(kind.value_type) if is_list(kind) else kind
 
 
+def column_types(schema: pa.Schema | None) -> dict[str, pa.DataType]:
+    """Return the type of each column, by name."""
+    return {} if schema is None else dict(zip(schema.names, schema.types, strict=True))
+
+
 def plain_type(kind: pa.DataType) -> pa.DataType:
     """Return a type without its encoding: dictionary, run ends, views, large offsets or extension."""
     if types.is_dictionary(kind) or types.is_run_end_encoded(kind):
@@ -87,7 +103,7 @@ def plain_schema(
     if len(set(names)) < len(names):
         name = Counter(names).most_common(1)[0][0]
         raise InputError(f"{path} has more than one column called {name!r}")
-    held = {} if like is None else dict(zip(like.names, like.types, strict=True))
+    held = column_types(like)
     kinds = {}
     for field, known_as in zip(schema, align(names, list(held)), strict=True):
         logical = logical_type(field, held.get(known_as))
@@ -135,7 +151,7 @@ def common_type(a: pa.DataType, b: pa.DataType) -> pa.DataType | None:
 
 def unify(schemas: Iterable[tuple[str, pa.Schema]], like: pa.Schema | None) -> dict[str, pa.DataType]:
     """Return each column's common type over (path, schema) pairs. The scalar types of `like` are kept."""
-    merged = {} if like is None else dict(zip(like.names, like.types, strict=True))
+    merged = column_types(like)
     fixed = {name for name, kind in merged.items() if not (is_list(kind) or types.is_null(kind))}
     seen_in = dict.fromkeys(merged, "the earlier data")
     previous = None
@@ -261,27 +277,22 @@ def _squeezed(kind: pa.DataType) -> LogicalType | None:
         rows, offsets = list_parts(column)
         items, starts = list_parts(rows)
         if rows.null_count:  # The items under a null row are arbitrary.
-            items = items.take(with_nulls(np.arange(len(items)), np.repeat(nulls(rows), np.diff(starts))))
-        lists = pa.LargeListArray.from_arrays(to_arrow(starts[offsets]), items)
-        return lists.take(with_nulls(np.arange(len(column)), nulls(column)))
+            items = null_where(items, np.repeat(nulls(rows), np.diff(starts)))
+        return null_where(pa.LargeListArray.from_arrays(to_arrow(starts[offsets]), items), nulls(column))
 
     return LogicalType(pa.large_list(kind.value_type.value_type), flat)
 
 
-def _nullable_strings(cells: list[str], null: np.ndarray) -> pa.Array:
-    return strings(cells).take(with_nulls(np.arange(len(cells)), null))
-
-
 def _uuids(column: pa.Array) -> pa.Array:
     cells = ["" if cell is None else str(uuid.UUID(bytes=cell)) for cell in column.to_pylist()]
-    return _nullable_strings(cells, nulls(column))
+    return null_where(strings(cells), nulls(column))
 
 
 def _intervals(column: pa.Array, closed: str | None) -> pa.Array:
     opening = "[" if closed in ("left", "both") else "("
     closing = "]" if closed in ("right", "both") else ")"
     ends = zip(*(column.field(side).to_pylist() for side in ("left", "right")), strict=True)
-    return _nullable_strings([f"{opening}{left}, {right}{closing}" for left, right in ends], nulls(column))
+    return null_where(strings([f"{opening}{left}, {right}{closing}" for left, right in ends]), nulls(column))
 
 
 def _period_starts(column: pa.Array, frequency: str, name: str) -> pa.Array:
@@ -332,7 +343,7 @@ def _tensor(name: str, item: pa.DataType, details: Any) -> LogicalType | None:
         result = items.take(with_nulls(places, np.repeat(null, len(order))))
         for axis in reversed(axes):
             result = pa.FixedSizeListArray.from_arrays(result, shape[axis])
-        return result.take(with_nulls(np.arange(len(column)), null))
+        return null_where(result, null)
 
     return LogicalType(kind, nested)
 
@@ -357,11 +368,10 @@ def _dense_vectors(column: pa.Array, name: str) -> pa.Array:
         raise InputError(
             f"the column {name!r} has a sparse vector whose indices do not fit its values or size"
         )
-    starts = np.concatenate([[0], np.cumsum(lengths)])
+    starts = offsets_of(lengths)
     dense = np.zeros(starts[-1])
     dense[np.repeat(starts[:-1], counts) + places] = numbers(items)
-    lists = pa.LargeListArray.from_arrays(to_arrow(starts), to_arrow(dense))
-    return lists.take(with_nulls(np.arange(len(column)), nulls(values)))
+    return null_where(pa.LargeListArray.from_arrays(to_arrow(starts), to_arrow(dense)), nulls(values))
 
 
 @dataclass(frozen=True)

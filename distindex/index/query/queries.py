@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -20,7 +21,6 @@ from distindex.tables.inference.diagnostics import is_narrow
 from distindex.tables.inference.profile import LayoutOptions
 from distindex.tables.queries import (
     QueryTable,
-    QueryTarget,
     array_or_source,
     as_cube,
     bare_matrix,
@@ -93,8 +93,8 @@ def query_table(dataset: Dataset, manifest: Manifest, request: LayoutOptions) ->
     if request.layout is not None:
         one_of("layout", request.layout, KINDS)
     settings = manifest.settings
-    length = settings.length if settings.trees else _USUAL_LENGTH
-    return open_queries(dataset, request, QueryTarget(settings.layout, length, manifest.source.schema))
+    request = replace(request, length=settings.length if settings.trees else _USUAL_LENGTH)
+    return open_queries(dataset, request, settings.layout, manifest.source.schema.names)
 
 
 def _as_rows(array: np.ndarray, settings: IndexSettings, layout: str | None) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distindex.arrays import all_match, nulls, numbers, strings, text, to_arrow, try_cast
+from distindex.arrays import all_match, nulls, numbers, offsets_of, strings, text, to_arrow, try_cast
 from distindex.errors import InputError
 from distindex.tables.formats.cells import exact_integers, identifiers, number_lists
 from distindex.tables.formats.dialect import check_width
@@ -83,12 +83,7 @@ def read_ts(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dic
     labelled = "true" in (flags.get("classlabel"), flags.get("targetlabel"))
     rows = [line.split(":") for line in lines]
     width = max(len(rows[0]) if rows else 0, 1 + labelled)
-    for number, row in enumerate(rows):
-        if len(row) != width:
-            raise InputError(
-                f"{row_location(path, number)} has {len(row)} part(s) between colons, not {width}"
-            )
-    parts = [pa.chunked_array([[row[at].strip() for row in rows]], pa.string()) for at in range(width)]
+    parts = _to_columns(rows, width, path, "part(s) between colons")
     columns = {}
     if labelled:
         labels = parts.pop()
@@ -125,9 +120,8 @@ def read_tsf(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, di
     *cells, values = _to_columns([line.split(":") for line in lines], len(kinds) + 1, path)
     columns = {}
     for (name, kind), column in zip(kinds.items(), cells, strict=True):
-        columns["id" if name == "series_name" and "id" not in kinds else name] = _parse_attribute(
-            column, kind
-        )
+        is_id = name == "series_name" and "id" not in kinds
+        columns["id" if is_id else name] = _parse_attribute(column, kind)
     return pa.table(columns | {"values": _parse_values(values, ",", path)}), {}
 
 
@@ -138,7 +132,7 @@ def _strip_padding(lists: pa.ChunkedArray) -> pa.Array:
         return whole
     present = ~nulls(whole.values).reshape(len(whole), -1)
     inside = np.logical_or.accumulate(present[:, ::-1], axis=1)[:, ::-1]
-    offsets = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
+    offsets = offsets_of(inside.sum(axis=1)).astype(np.int32)
     return pa.ListArray.from_arrays(to_arrow(offsets), whole.values.take(to_arrow(np.flatnonzero(inside))))
 
 
@@ -172,10 +166,12 @@ def _attributes_and_lines(data: bytes, path: str, title: str) -> tuple[dict[str,
     return kinds, lines
 
 
-def _to_columns(rows: list[list[str]], width: int, path: str) -> list[pa.ChunkedArray]:
+def _to_columns(
+    rows: list[list[str]], width: int, path: str, noun: str = "field(s)"
+) -> list[pa.ChunkedArray]:
     for number, row in enumerate(rows):
         if len(row) != width:
-            raise InputError(f"{row_location(path, number)} has {len(row)} field(s), not {width}")
+            raise InputError(f"{row_location(path, number)} has {len(row)} {noun}, not {width}")
     return [pa.chunked_array([strings([row[at].strip() for row in rows])]) for at in range(width)]
 
 

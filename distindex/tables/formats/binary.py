@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 
 from distindex.errors import InputError
 from distindex.tables.formats import FileReader, FileSummary, batch_rows, rebatch
-from distindex.tables.formats.memory import matrix_batch, matrix_schema, records_table, series_shape
+from distindex.tables.formats.memory import matrix_batch, records_table, series_shape
 from distindex.tables.formats.options import option_hint
 from distindex.tables.names import guard_literal_eval, row_location
 
@@ -80,7 +80,7 @@ class NpyReader(FileReader):
             header = self._header(handle)
         if header.dtype.names:
             return FileSummary(records_table(np.empty(0, header.dtype)).schema, header.rows)
-        return FileSummary(matrix_schema(header.row_shape, header.dtype), header.rows)
+        return FileSummary(matrix_batch(np.empty((0, *header.row_shape), header.dtype)).schema, header.rows)
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.stored.open() as handle:
@@ -147,8 +147,7 @@ class RawReader(FileReader):
     def describe(self) -> FileSummary:
         with self.stored.open() as handle:
             row = self._row_type(handle)
-        values = row["values"]
-        return FileSummary(matrix_schema(values.shape, values.base), self.stored.size // row.itemsize)
+        return FileSummary(matrix_batch(np.empty(0, row)["values"]).schema, self.stored.size // row.itemsize)
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         with self.stored.open() as handle:

@@ -44,12 +44,8 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
     """Return the table, and for each column that is mostly numbers but stays text, the reason."""
     dialect, cells = _split_cells(data, path, options)
-    if (
-        dialect.header is None
-        and options.names is None
-        and options.format is None
-        and is_ucr(cells, path, options)
-    ):
+    is_bare = dialect.header is None and options.names is None and options.format is None
+    if is_bare and is_ucr(cells, path, options):
         return label_and_values(cells, path)
     named = _name_columns(cells, dialect, path, options)
     if dialect.header is not None:
@@ -250,12 +246,8 @@ def _refuse_second_header(
         if looks_like_number(top) or looks_like_date(top) or period_start(top):
             return
         rest = [cell for cell in rest if cell.lower() not in absent]
-        if (
-            rest
-            and all(map(looks_like_number, rest))
-            and top.lower() not in absent
-            and fold(name) not in identifying
-        ):
+        is_word = top.lower() not in absent and fold(name) not in identifying
+        if is_word and rest and all(map(looks_like_number, rest)):
             words.append(top)
     if words and len(named) > 1:
         raise InputError(

@@ -80,10 +80,7 @@ def detect_dialect(data: bytes, path: str, options: ReadOptions) -> Dialect:
         raise InputError(f"{path} is empty")
     width = _usual_width(rows)
     may_stack = options.skip is None and options.header is not False
-    if (
-        may_stack
-        and (multi_level := _multi_level_header([row.cells for row in rows[:_MULTI_LEVEL_ROWS]])) is not None
-    ):
+    if may_stack and (multi_level := _multi_level_header([row.cells for row in rows[:_MULTI_LEVEL_ROWS]])):
         count, index, levels = multi_level
         last = rows[count - 1]
         names = [index, *_multi_level_names(levels)]

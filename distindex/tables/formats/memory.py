@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import numbers, to_arrow, with_nulls
+from distindex.arrays import null_where, numbers, offsets_of, to_arrow
 from distindex.errors import InputError
 from distindex.tables.formats import FileSummary, batch_rows, rebatch
 from distindex.tables.names import MEMORY, among, is_order_name
@@ -34,7 +34,7 @@ class ArrayReader:
     first: int = 0
 
     def describe(self) -> FileSummary:
-        return FileSummary(matrix_schema(self.array.shape[1:], self.array.dtype), len(self.array))
+        return FileSummary(matrix_batch(self.array[:0]).schema, len(self.array))
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         rows = self.part(start, stop).array
@@ -75,10 +75,6 @@ def _unpickle_table(stream: pa.Buffer, first: int) -> TableReader:
     return TableReader(pa.ipc.open_stream(stream).read_all(), first)
 
 
-def array_reader(array: np.ndarray) -> ArrayReader:
-    return ArrayReader(array.reshape(series_shape(array.shape, array.dtype, "the array")))
-
-
 def table_reader(table: pa.Table, schema: pa.Schema) -> TableReader:
     """Return a reader of the table, converted to the logical types that `plain_schema` gave as `schema`."""
     columns = []
@@ -105,15 +101,8 @@ def series_shape(shape: tuple[int, ...], dtype: np.dtype, where: str) -> tuple[i
     return (1, shape[0]) if len(shape) == 1 else shape
 
 
-def matrix_schema(row_shape: tuple[int, ...], dtype: np.dtype) -> pa.Schema:
-    """Return the schema of an array as a table: one column, ``values``, of fixed-size lists."""
-    kind = pa.from_numpy_dtype(_arrow_dtype(dtype))
-    for size in reversed(row_shape):
-        kind = pa.list_(kind, size)
-    return pa.schema([("values", kind)])
-
-
 def matrix_batch(rows: np.ndarray) -> pa.RecordBatch:
+    """Return an array as a table: one column, ``values``, of fixed-size lists."""
     return pa.RecordBatch.from_arrays([_nested_lists(rows)], ["values"])
 
 
@@ -160,6 +149,11 @@ def _array_or_table(data: Any) -> np.ndarray | pa.Table:
         return _array_or_table({name: [row.get(name) for row in data] for name in names})
     if not (_is_sequence(data) or hasattr(data, "__array__")):
         raise TypeError("give a path, an Arrow table, a pandas or Polars frame, or a NumPy array")
+    return array_or_lists(data)
+
+
+def array_or_lists(data: Any) -> np.ndarray | pa.Table:
+    """Convert nested numbers to an array or, if the rows' lengths differ, to a table of lists."""
     found = as_numbers(data)
     return found if isinstance(found, np.ndarray) else pa.table({"values": found})
 
@@ -331,7 +325,8 @@ def _series_column(cells: Any) -> pa.Array:
 def _nested_lists(array: np.ndarray) -> pa.Array:
     """Convert an array to nested fixed-size lists, one for each row, dropping axes of length 1."""
     _check_real(array.dtype, "a column")
-    column = to_arrow(np.ascontiguousarray(array, _arrow_dtype(array.dtype)).reshape(-1))
+    dtype = np.dtype(f"{array.dtype.kind}{min(array.itemsize, 8)}")  # Arrow has no long double.
+    column = to_arrow(np.ascontiguousarray(array, dtype).reshape(-1))
     sizes = [size for size in array.shape[1:] if size != 1] or [1]
     if 0 in sizes:
         return pa.LargeListArray.from_arrays(to_arrow(np.zeros(len(array) + 1, np.int64)), column)
@@ -359,15 +354,11 @@ def _as_lists(rows: list[Any]) -> pa.Array:
         flat = [np.empty(0) if row is None else row.reshape(-1) for row in rows]
         items = to_arrow(np.concatenate(flat, dtype=np.float64))
         counts = list(map(len, flat))
-    lists = pa.LargeListArray.from_arrays(to_arrow(np.cumsum([0, *counts], dtype=np.int64)), items)
+    lists = pa.LargeListArray.from_arrays(to_arrow(offsets_of(np.array(counts))), items)
     absent = np.array([row is None for row in rows])
-    return lists.take(with_nulls(np.arange(len(rows)), absent)) if absent.any() else lists
+    return null_where(lists, absent) if absent.any() else lists
 
 
 def _check_real(dtype: np.dtype, where: str) -> None:
     if dtype.kind not in "iuf":
         raise InputError(f"{where} holds {dtype} values; series must be real numbers")
-
-
-def _arrow_dtype(dtype: np.dtype) -> np.dtype:
-    return np.dtype(f"{dtype.kind}{min(dtype.itemsize, 8)}")

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -23,7 +23,7 @@ from distindex.tables.dataset import Dataset, Piece
 from distindex.tables.inference.profile import ColumnRoles, LayoutOptions, Probe, holds_channels
 from distindex.tables.inference.roles import assign_roles
 from distindex.tables.names import is_row_counter, select
-from distindex.tables.schemas import is_number
+from distindex.tables.schemas import column_types, is_number
 from distindex.tables.series.bad_rows import BadRows
 from distindex.tables.series.layout import DUPLICATES, KINDS, Layout, TimeColumns
 from distindex.tables.series.long import long_series, series_groups
@@ -110,7 +110,7 @@ def infer_layout(
 
 def layout_from_roles(dataset: Dataset, roles: ColumnRoles, columns: Any) -> Layout:
     """Return the layout that reads these columns with no cleaning. Its length is not yet set."""
-    kinds = dict(zip(dataset.schema.names, dataset.schema.types, strict=True))
+    kinds = column_types(dataset.schema)
     order, runs_down = roles.order, roles.kind in ("long", "columns")
     if columns is None:
         used = {*roles.values, *roles.id, *(order.columns if order else ())}
@@ -135,19 +135,9 @@ def layout_from_roles(dataset: Dataset, roles: ColumnRoles, columns: Any) -> Lay
     schema = pa.schema(
         [("id", id_type), *((renamed if name == "id" else name, kinds[name]) for name in kept)]
     )
-    return Layout(
-        roles.kind,
-        tuple(roles.values),
-        tuple(roles.id),
-        tuple(kept),
-        schema,
-        time=None if order is None else order.time,
-        time_type=None if order is None else _time_type(dataset, order),
-        clock=None if order is None else order.clock,
-        clock_digits=None if order is None else order.clock_digits,
-        width=roles.width,
-        channels=roles.channels,
-    )
+    layout = Layout(roles.kind, tuple(roles.values), tuple(roles.id), tuple(kept), schema)
+    layout = replace(layout, width=roles.width, channels=roles.channels)
+    return layout if order is None else replace(layout, time_type=_time_type(dataset, order), **asdict(order))
 
 
 def _is_scalar(kind: pa.DataType) -> bool:
@@ -240,29 +230,26 @@ def _spread(items: Sequence[T], count: int) -> list[T]:
     return [items[(2 * at + 1) * len(items) // (2 * count)] for at in range(count)]
 
 
-def _head(dataset: Dataset, piece: Piece) -> Piece:
-    return dataset.piece(piece.file.path, 0, min(piece.stop, _PROBED_ROWS))
-
-
 def _list_lengths(dataset: Dataset, layout: Layout) -> Counter[int]:
     """Count the lengths of lists in a sample, or if all those are empty, in the first batch with any."""
     lengths: Counter[int] = Counter()
+
+    def count(piece: Piece) -> None:
+        for batch in piece.batches(layout.values[:1], as_stored=layout.values):
+            lists = batch.column(0)
+            if holds_channels(lists.type):
+                lists = list_parts(lists)[0]
+            found = np.diff(list_parts(lists)[1])[~nulls(lists)]
+            lengths.update(found[found > 0].tolist())
+            if lengths:
+                return
+
     pieces = dataset.pieces()
-    for whole_source in (False, True):
-        for piece in pieces if whole_source else _spread(pieces, _PROBED_FILES):
-            head = piece if whole_source else _head(dataset, piece)
-            for batch in head.batches(layout.values[:1], as_stored=layout.values):
-                lists = batch.column(0)
-                if holds_channels(lists.type):
-                    lists = list_parts(lists)[0]
-                found = np.diff(list_parts(lists)[1])[~nulls(lists)]
-                lengths.update(found[found > 0].tolist())
-                if lengths:
-                    break
-            if lengths and whole_source:
-                break
-        if lengths:
-            break
+    for piece in _spread(pieces, _PROBED_FILES):
+        count(dataset.piece(piece.file.path, 0, min(piece.stop, _PROBED_ROWS)))
+    for piece in pieces:
+        if not lengths:
+            count(piece)
     return lengths
 
 

@@ -144,15 +144,12 @@ def _numeric_choices(
     keys = [name for name in keys if not is_order_name(name, loosely=True)]
     numeric = [name for name in numeric if name not in keys] or numeric
     if run[:1] == positional(1) and not times:
-        choices.append(
-            f"set values to {as_ranges(run[1:], names)!r} if 'column_0' is an id or a label"
-            if run[2:]
-            else ""
-        )
+        if run[2:]:
+            choices.append(f"set values to {as_ranges(run[1:], names)!r} if 'column_0' is an id or a label")
         choices.append(f"set values to {as_ranges(run, names)!r} if it is a value")
         if profile.probe.is_ordered([], profile.probe.column(run[0])) and not profile.options.queries:
             choices.append('set layout="columns" and time="column_0" if it is the time')
-        return list(filter(None, choices))
+        return choices
     if len(numeric) > 1 and (not times or (run and is_named_like_points(run)) or len(numeric) >= 8):
         choices.append(f"set values to {as_ranges(run or numeric, names)!r}, for a series in each row")
     if len(numeric) > 1 and not ids and not keys and not (times and profile.probe.repeats([], times)):
@@ -190,21 +187,19 @@ def check_ids(profile: TableProfile, roles: ColumnRoles) -> None:
     times = [] if roles.order is None else roles.order.columns
     if profile.options.id is not None and not roles.id:
         return
-    found = id_candidates(profile, roles.id, times)
+    options, found = profile.options, id_candidates(profile, roles.id, times)
+    if not (found or options.queries):
+        return
+    repeats = bool(times) and not options.merges and profile.probe.repeats(roles.id, times)
     if not found:
-        if (
-            profile.options.queries
-            and times
-            and not profile.options.merges
-            and profile.probe.repeats(roles.id, times)
-        ):
+        if repeats:
             raise InputError(
                 f"times in {times[0]!r} are repeated within a query; keep one reading for each time, "
                 "or if these are several queries, add a column 'id'"
             )
         return
-    if fold(found[0]) in _CALENDAR and not profile.options.merges:
-        if times and profile.probe.repeats(roles.id, times):
+    if fold(found[0]) in _CALENDAR and not options.merges:
+        if repeats:
             raise InputError(
                 f"the rows' times are spread over {listed([*times, found[0]])}; join those into one column"
             )
@@ -212,15 +207,11 @@ def check_ids(profile: TableProfile, roles: ColumnRoles) -> None:
     advice = profile.how_to("id", *roles.id, found[0])
     if roles.kind == "columns":
         advice = f"set values to one column, leave out layout, and {advice}"
-    if times and not profile.options.merges and profile.probe.repeats(roles.id, times):
+    if repeats:
+        twice = "" if options.queries else "; only if they are one reading taken twice, set duplicates"
         raise InputError(
             f"times in {times[0]!r} are repeated, in rows that {found[0]!r} tells apart; "
-            f"if it names the series, {advice}"
-            + (
-                ""
-                if profile.options.queries
-                else "; only if they are one reading taken twice, set duplicates"
-            )
+            f"if it names the series, {advice}{twice}"
         )
     profile.warn(
         "%s, though %r looks like an id; if it names the series, %s",
@@ -293,13 +284,13 @@ def _whole_edges(matrix: np.ndarray) -> list[tuple[int, bool]]:
 
 def warn_of_columns(profile: TableProfile, roles: ColumnRoles, times: list[str]) -> None:
     """Warn if a table that is read as wide could as well be long, or have a series in each column."""
-    width, rows = len(roles.values), profile.dataset.rows
-    if profile.options.queries and width <= FEW_POINTS:  # Those are refused, or read as one query.
+    options, width, rows = profile.options, len(roles.values), profile.dataset.rows
+    if options.queries and width <= FEW_POINTS:  # Those are refused, or read as one query.
         return
-    if rows < 3 or profile.options.layout is not None:
+    if rows < 3 or options.layout is not None:
         return
     if roles.id:
-        if width < _NARROW and profile.options.values is None and profile.probe.sizes(roles.id).min() > 2:
+        if width < _NARROW and options.values is None and profile.probe.sizes(roles.id).min() > 2:
             profile.warn(
                 "each row is read as a series of %d points, though its id repeats; if each row is a reading, "
                 "set values to one of %s",
@@ -308,13 +299,11 @@ def warn_of_columns(profile: TableProfile, roles: ColumnRoles, times: list[str])
             )
         return
     named_as_series = not is_named_like_points(roles.values)
-    if profile.options.values is not None:
+    if options.values is not None:
         is_suspect = named_as_series and bool(times)
     else:
         is_suspect = named_as_series or is_narrow(rows, width)
-    if not is_suspect or (
-        profile.options.queries and width == profile.options.length and not profile.options.windowed
-    ):
+    if not is_suspect or (options.queries and width == options.length and not options.windowed):
         return
     profile.warn(
         'this is read as %s series of %d points, one in each row (layout="wide"); '
@@ -327,11 +316,8 @@ def warn_of_columns(profile: TableProfile, roles: ColumnRoles, times: list[str])
 
 def warn_of_joined_files(profile: TableProfile, roles: ColumnRoles) -> None:
     files = profile.dataset.files
-    if (
-        roles.kind == "columns"
-        and roles.order is None
-        and len({file.partition for file in files}) < len(files)
-    ):
+    share_a_partition = len({file.partition for file in files}) < len(files)
+    if roles.kind == "columns" and roles.order is None and share_a_partition:
         profile.warn("with no time, each column runs on from one file to the next, in the order of the files")
 
 

@@ -94,15 +94,8 @@ def date_and_clock(profile: TableProfile, names: list[str], named: bool = False)
     They are recognised by their values. Bare digits also need a fitting name, unless the user `named` them.
     """
     kinds = profile.kinds
-
-    def may_be(name: str) -> bool:
-        return bool(
-            pa.types.is_temporal(kinds[name])
-            or kinds[name] == pa.string()
-            or pa.types.is_integer(kinds[name])
-        )
-
-    names = list(filter(may_be, names))
+    types = (pa.types.is_temporal, pa.types.is_string, pa.types.is_integer)
+    names = [name for name in names if any(is_type(kinds[name]) for is_type in types)]
     if len(names) > _MAX_TRIED_COLUMNS:
         names = [name for name in names if not is_number(kinds[name]) or is_order_name(name, loosely=True)]
     if not 2 <= len(names) <= _MAX_TRIED_COLUMNS:
@@ -177,9 +170,8 @@ def _order_candidates(profile: TableProfile) -> list[tuple[str, bool]]:
     certain = [name for name in usable if is_order_name(name, loosely=False)]
     likely = [name for name in usable if is_order_name(name, loosely=True)]
     likely += [name for name in levels[-1:] if name in usable and not is_id_name(name)]
-    likely += [name for name in usable if kinds[name] == pa.string() and not is_id_name(name)][
-        :_MAX_TRIED_COLUMNS
-    ]
+    texts = [name for name in usable if kinds[name] == pa.string() and not is_id_name(name)]
+    likely += texts[:_MAX_TRIED_COLUMNS]
     return [(name, name in certain) for name in dict.fromkeys([*certain, *likely])]
 
 

@@ -14,7 +14,7 @@ import pyarrow as pa
 from distindex.arrays import nulls, numbers, storage
 from distindex.tables.dataset import Dataset
 from distindex.tables.names import PANDAS_INDEX, is_row_counter
-from distindex.tables.schemas import is_list, is_number
+from distindex.tables.schemas import column_types, is_list, is_number
 from distindex.tables.series.layout import Kind, TimeColumns
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ class TableProfile:
     @cached_property
     def kinds(self) -> dict[str, pa.DataType]:
         """The type of each column, by name."""
-        return dict(zip(self.dataset.schema.names, self.dataset.schema.types, strict=True))
+        return column_types(self.dataset.schema)
 
     @cached_property
     def probe(self) -> Probe:

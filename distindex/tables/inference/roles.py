@@ -209,12 +209,8 @@ def _infer_wide_values(profile: TableProfile, ids: list[str]) -> tuple[list[str]
     if options.queries and not ids and len(numeric) == len(rest) == 2:  # Perhaps times and values.
         return numeric, ids
     fits = is_explicit or len(plain) == options.length or (ids and plain == rest)
-    if (
-        plain
-        and not run
-        and fits
-        and (is_explicit or plain == [name for name in numeric if not is_label_name(name)])
-    ):
+    only_labels_left_out = plain == [name for name in numeric if not is_label_name(name)]
+    if plain and not run and fits and (is_explicit or only_labels_left_out):
         diagnostics.warn_of_left_out(profile, plain)
         return plain, ids
     raise ambiguous_layout(profile, ids, [])
@@ -257,10 +253,9 @@ def _long_roles(profile: TableProfile, values: list[str], ids: list[str], times:
         ids = []
     elif not ids:
         ids = _long_ids(profile, times)
-    if not values and len(profile.numeric) == 1:  # The only numbers are the values, whatever their name.
-        profile.taken.update(only := profile.numeric)
-    else:
-        only = []
+    # The only numbers are the values, whatever their name.
+    only = profile.numeric if not values and len(profile.numeric) == 1 else []
+    profile.taken.update(only)
     order = given_order(profile, times, ids) if times else _long_order(profile, ids)
     profile.taken.update(order.columns if order else ())
     profile.taken.difference_update(only)
@@ -286,11 +281,8 @@ def _long_ids(profile: TableProfile, times: list[str]) -> list[str]:
         ids = named if len(named) == 1 and leaves_values and profile.probe.sizes(named).max() > 1 else []
     if not ids and levels and levels != [PANDAS_INDEX]:
         timed = [name for name in levels if holds_times(profile, name) or is_order_name(name, loosely=True)]
-        has_other_time = (
-            times
-            or any(is_order_name(name, loosely=False) for name in profile.free)
-            or time_candidates(profile)
-        )
+        has_order_name = any(is_order_name(name, loosely=False) for name in profile.free)
+        has_other_time = times or has_order_name or time_candidates(profile)
         is_label = len(levels) == 1 and (is_id_name(levels[0]) or kinds[levels[0]] == pa.string())
         if not (timed or has_other_time or is_label):
             timed = levels[-1:]

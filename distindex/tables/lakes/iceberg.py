@@ -170,7 +170,10 @@ def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | N
             "metadata": _store_uri(file),
         } | ({"catalog": catalog} if catalog else {})
         snapshot = LakeSnapshot(store, schema, columns, shared, record)
-        deleted = _read_delete_files({one for task, _ in planned for one in task.delete_files}, io)
+        deletes = {one.file_path: one for task, _ in planned for one in task.delete_files}
+        with ThreadPoolExecutor(8) as pool:
+            positions = pool.map(lambda one: _read_delete_file(one, io), deletes.values())
+            deleted = dict(zip(deletes, positions, strict=True))
         for task, entry in planned:
             data = task.file
             constants = {
@@ -178,15 +181,8 @@ def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | N
                 for name, at in specs[data.spec_id].items()
             }
             dead = _deletion_vector(data, [deleted[one.file_path] for one in task.delete_files])
-            origin = record["table_uuid"], entry.snapshot_id
-            snapshot.add(
-                _store_uri(data.file_path),
-                data.file_size_in_bytes,
-                origin,
-                constants,
-                dead,
-                data.record_count,
-            )
+            uri, origin = _store_uri(data.file_path), (record["table_uuid"], entry.snapshot_id)
+            snapshot.add(uri, data.file_size_in_bytes, origin, constants, dead, data.record_count)
         return snapshot
 
 
@@ -253,14 +249,6 @@ def _identity_partitions(spec: Any, columns: Sequence[LakeColumn]) -> dict[str, 
         for at, field in enumerate(spec.fields)
         if isinstance(field.transform, IdentityTransform) and field.source_id in names
     }
-
-
-def _read_delete_files(files: Iterable[Any], io: StoreIO) -> dict[str, dict[str, np.ndarray]]:
-    distinct = {file.file_path: file for file in files}
-    with ThreadPoolExecutor(8) as pool:
-        return dict(
-            zip(distinct, pool.map(lambda file: _read_delete_file(file, io), distinct.values()), strict=True)
-        )
 
 
 def _read_delete_file(file: Any, io: StoreIO) -> dict[str, np.ndarray]:

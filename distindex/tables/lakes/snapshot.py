@@ -144,8 +144,8 @@ class LakeFileReader:
     schema: pa.Schema = dataclasses.field(repr=False)  # the table's
     columns: tuple[LakeColumn, ...] = dataclasses.field(repr=False)  # in the schema's order
     constants: Mapping[str, pa.Scalar]  # the file's partition values
-    dead: DeletionVector = dataclasses.field(default_factory=DeletionVector)
-    written: int | None = None  # its rows, including deleted ones, if the table records that
+    dead: DeletionVector
+    written: int | None  # its rows, including deleted ones, if the table records that
 
     def _parquet(self) -> Reader:
         parquet = FORMATS["parquet"]

@@ -211,7 +211,7 @@ def _from_lists(column: pa.Array) -> RaggedSeries:
     # A null row may still span items, which are not data.
     present = ~nulls(column)
     kept = signals.only(present)
-    return RaggedSeries(kept.values, kept.offsets[np.concatenate([[0], np.cumsum(present)])], kept.null)
+    return RaggedSeries(kept.values, kept.offsets[offsets_of(present)], kept.null)
 
 
 def _from_channels(columns: list[pa.Array], layout: Layout) -> tuple[RaggedSeries, dict[int, str]]:
@@ -295,11 +295,11 @@ def collect_series(
     """Concatenate checked chunks, in `dtype` or a wider one. `expected` is the total points, or 0."""
     values = _ArrayBuilder(dtype, expected, layout.point_shape)
     timed = layout.windowed and layout.time_type is not None
-    times = _ArrayBuilder(
-        np.dtype(np.float64 if timed and pa.types.is_floating(layout.time_type) else np.int64), 0
-    )
+    times = _ArrayBuilder(np.dtype("f8" if timed and pa.types.is_floating(layout.time_type) else "i8"), 0)
     none = np.empty(0, np.int64)
-    lengths, gaps, rows, origin = [none], [none], [], _OriginBuilder()
+    lengths, gaps, rows, first_rows = [none], [none], [], [none]
+    partitions: list[tuple[list[str], np.ndarray]] = []
+    files: list[tuple[list[str], np.ndarray]] = []
     for chunk in chunks:
         signals = chunk.signals
         if timed and signals.times is not None:
@@ -308,12 +308,16 @@ def collect_series(
         values.append(signals.values)
         lengths.append(signals.lengths)
         rows.append(chunk.rows)
-        origin.append(chunk)
+        if len(chunk.row):
+            partitions.append(([chunk.partition], np.zeros(len(chunk.row), np.int32)))
+            files.append((chunk.paths, chunk.file))
+            first_rows.append(chunk.row)
+    origin = [_concat_coded(partitions), _concat_coded(files), to_arrow(np.concatenate(first_rows))]
     return SeriesBlock(
         values.finish(),
         offsets_of(np.concatenate(lengths)),
         pa.Table.from_batches(rows, layout.schema).combine_chunks(),
-        origin.finish(),
+        pa.Table.from_arrays(origin, ["partition", "file", "row"]),
         times.finish() if timed else None,
         np.concatenate(gaps),
         bad_rows.count,
@@ -362,28 +366,10 @@ class _ArrayBuilder:
         return whole
 
 
-class _OriginBuilder:
-    """Builds `SeriesBlock.origin`: each series' partition, file and row."""
-
-    def __init__(self) -> None:
-        self._names: dict[str, dict[str, int]] = {"partition": {}, "file": {}}
-        self._parts: dict[str, list[np.ndarray]] = {
-            name: [np.empty(0, np.int32)] for name in (*self._names, "row")
-        }
-
-    def append(self, chunk: SeriesChunk) -> None:
-        partitions, files = self._names.values()
-        if len(chunk.row):
-            codes = np.array([files.setdefault(path, len(files)) for path in chunk.paths], np.int32)
-            partition = partitions.setdefault(chunk.partition, len(partitions))
-            self._parts["partition"].append(np.full(len(chunk.row), partition, np.int32))
-            self._parts["file"].append(codes[chunk.file])
-            self._parts["row"].append(chunk.row)
-
-    def finish(self) -> pa.Table:
-        columns = [
-            pa.DictionaryArray.from_arrays(to_arrow(np.concatenate(self._parts[name])), strings(list(names)))
-            for name, names in self._names.items()
-        ]
-        rows = to_arrow(np.concatenate(self._parts["row"], dtype=np.int64))
-        return pa.Table.from_arrays([*columns, rows], list(self._parts))
+def _concat_coded(parts: list[tuple[list[str], np.ndarray]]) -> pa.Array:
+    """Make one dictionary array of several pairs of names and indices into those."""
+    numbers: dict[str, int] = {}
+    codes = [np.empty(0, np.int32)]
+    for names, indices in parts:
+        codes.append(np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int32)[indices])
+    return pa.DictionaryArray.from_arrays(to_arrow(np.concatenate(codes)), strings(list(numbers)))

@@ -181,8 +181,7 @@ def merge_repeats(
         means = run_means(signals.with_nan().values, starts)
         return RaggedSeries(means, offsets, None, times[starts]), positions[starts]
     chosen = starts if layout.duplicates == "first" else np.append(starts[1:], len(times)) - 1
-    null = None if signals.null is None else signals.null[chosen]
-    return RaggedSeries(signals.values[chosen], offsets, null, times[chosen]), positions[chosen]
+    return signals.take(chosen, offsets), positions[chosen]
 
 
 def usual_step(dataset: Dataset, layout: Layout) -> int | float:

@@ -56,9 +56,12 @@ class RaggedSeries:
 
     def only(self, keep: np.ndarray) -> RaggedSeries:
         """Return the series that a mask selects."""
-        points = np.repeat(keep, self.lengths)
+        return self.take(np.repeat(keep, self.lengths), offsets_of(self.lengths[keep]))
+
+    def take(self, points: np.ndarray, offsets: np.ndarray) -> RaggedSeries:
+        """Return the points that a mask or some indices select, as series with these offsets."""
         null, times = (None if each is None else each[points] for each in (self.null, self.times))
-        return RaggedSeries(self.values[points], offsets_of(self.lengths[keep]), null, times)
+        return RaggedSeries(self.values[points], offsets, null, times)
 
     def gaps(self, max_gap: float | None) -> np.ndarray:
         """Return the positions that come more than `max_gap` after the one before in their series."""
@@ -261,9 +264,7 @@ def without_padding(chunk: SeriesChunk) -> SeriesChunk:
     if np.array_equal(lengths, series.lengths):
         return chunk
     kept = ranges(series.offsets[:-1], lengths)
-    null = None if series.null is None else series.null[kept]
-    times = None if series.times is None else series.times[kept]
-    chunk = replace(chunk, signals=RaggedSeries(series.values[kept], offsets_of(lengths), null, times))
+    chunk = replace(chunk, signals=series.take(kept, offsets_of(lengths)))
     if (row_of := chunk.row_of) is None:
         return chunk
     return replace(chunk, row_of=lambda position: row_of(int(kept[position])))

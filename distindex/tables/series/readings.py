@@ -107,7 +107,9 @@ def read_readings(
     Series that the piece omits are left out. In the columns layout only the columns in `bucket` are read; a
     long table is not filtered by it.
     """
-    long = _as_long(layout)
+    long = layout  # of the batches that `_long_batches` yields
+    if layout.kind == "columns":
+        long = replace(layout, kind="long", id=(_HEADER,), values=(_VALUE,), width=None)
     path = piece.file.path
     position_type = np.int32 if base + piece.stop < 2**31 else np.int64
     for batch, rows in _long_batches(piece, layout, bucket):
@@ -172,15 +174,8 @@ def concat_readings(parts: list[Readings]) -> Readings:
     return Readings(pa.concat_batches([part.heads for part in parts]), columns)
 
 
-def _as_long(layout: Layout) -> Layout:
-    """Return the layout of the batches that `_long_batches` yields."""
-    if layout.kind != "columns":
-        return layout
-    return replace(layout, kind="long", id=(_HEADER,), values=(_VALUE,), width=None)
-
-
 def _long_batches(
-    piece: Piece, layout: Layout, bucket: tuple[int, int] = (0, 1)
+    piece: Piece, layout: Layout, bucket: tuple[int, int]
 ) -> Iterator[tuple[pa.RecordBatch, np.ndarray]]:
     """Yield batches with one reading in each row, and the row of the file that each came from."""
     if layout.kind == "columns":
@@ -202,10 +197,8 @@ def _long_batches(
         source = np.tile(np.arange(len(rows)), len(chosen))
         shared = batch.select(replace(layout, values=()).columns)
         columns = [column.take(to_arrow(source)) for column in shared.columns]
-        yield (
-            pa.record_batch([names, values, *columns], [_HEADER, _VALUE, *shared.schema.names]),
-            rows[source],
-        )
+        melted = pa.record_batch([names, values, *columns], [_HEADER, _VALUE, *shared.schema.names])
+        yield melted, rows[source]
 
 
 def _melt_columns(batch: pa.RecordBatch, layout: Layout) -> pa.Array:
