@@ -31,10 +31,15 @@ def check(data: Any, expected: str, url: str) -> None:
         raise damaged(url)
 
 
+def compact_json(value: Any) -> str:
+    """Encode a value as it is stored: JSON with no spaces, and no NaN or infinity."""
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+
+
 def seal(document: dict[str, Any]) -> bytes:
     """Encode a non-empty document as JSON whose first member is the checksum of the bytes after it."""
     members = {name: value for name, value in document.items() if name != "checksum"}
-    body = b'",' + json.dumps(members, separators=(",", ":"), allow_nan=False).encode()[1:]
+    body = b'",' + compact_json(members).encode()[1:]
     return _PREFIX + hex_checksum(body).encode() + body
 
 

@@ -69,24 +69,14 @@ def publish(path: str, data: Any, *, replace: bool) -> None:
         _sync_folder(os.path.dirname(path))
 
 
-def _read_by_seeking(path: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+def read_ranges(path: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
+    """Read byte ranges of one file."""
     pieces = []
     with open(path, "rb", buffering=0) as file:
         for start, stop in zip(starts, stops, strict=True):
             file.seek(start)
             pieces.append(file.read(stop - start))
     return pieces
-
-
-def read_ranges(path: str, starts: Sequence[int], stops: Sequence[int]) -> list[bytes]:
-    """Read byte ranges of one file."""
-    if not hasattr(os, "pread"):  # Windows
-        return _read_by_seeking(path, starts, stops)
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        return [os.pread(descriptor, stop - start, start) for start, stop in zip(starts, stops, strict=True)]
-    finally:
-        os.close(descriptor)
 
 
 def has_hole(descriptor: int, start: int, stop: int) -> bool:

@@ -109,27 +109,23 @@ def _new_mount(kind: Any, protocol: str, options: dict[str, Any]) -> Mount:
     return Mount(filesystem, "", partial(filesystem.cat_ranges, on_error="return", **concurrency))
 
 
-def _shared_mount(protocol: str, uri: str, options: Mapping[str, Any]) -> Mount:
-    import fsspec
-
-    kind = fsspec.get_filesystem_class(protocol)
-    # These are the two steps of url_to_fs, which would also open a filesystem for each URI.
-    path = kind._strip_protocol(uri)
-    given = {**kind._get_kwargs_from_urls(uri), **options}
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
-    key = repr((os.getpid(), protocol, sorted(given.items()), settings))
-    if key not in _mounts:
-        _mounts[key] = _new_mount(kind, protocol, given)
-    return _mounts[key]._replace(path=path)
-
-
 def mount(protocol: str, uri: str, options: Mapping[str, Any]) -> Mount:
     """Return this process's filesystem for a URI. It never caches listings, which would hide commits."""
     with _opening:
         try:
-            return _shared_mount(protocol, uri, options)
+            import fsspec
+
+            kind = fsspec.get_filesystem_class(protocol)
+            # These are the two steps of url_to_fs, which would also open a filesystem for each URI.
+            path = kind._strip_protocol(uri)
+            given = {**kind._get_kwargs_from_urls(uri), **options}
+            settings = sorted(item for item in os.environ.items() if item[0].startswith("AWS_"))
+            key = repr((os.getpid(), protocol, sorted(given.items()), settings))
+            if key not in _mounts:
+                _mounts[key] = _new_mount(kind, protocol, given)
         except (ValueError, ImportError, TypeError) as error:
             raise InputError(f"cannot use {protocol}:// storage: {scrub(str(error), options)}") from None
+        return _mounts[key]._replace(path=path)
 
 
 def create_on_s3(s3: Any, path: str, data: bytes, **headers: str) -> None:

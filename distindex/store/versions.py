@@ -185,14 +185,6 @@ def _probe_existing(store: Store, key: str, data: bytes) -> None:
         )
 
 
-def _may_delete(store: Store, key: str) -> bool:
-    try:
-        store.delete([key])
-    except DeniedError:
-        return False
-    return True
-
-
 def _probe_with_wrong_digest(store: Store, key: str) -> None:
     """Send a create whose MD5 is wrong. S3 checks the permission, and then stores nothing."""
     digest = base64.b64encode(hashlib.md5(b"", usedforsecurity=False).digest()).decode()
@@ -210,7 +202,9 @@ def _probe_empty(store: Store, folder: str) -> bool:
     A role that may not delete cannot try, because it would leave the object behind.
     """
     key = f"{folder}/.{uuid.uuid4().hex}.tmp"
-    if not _may_delete(store, key):
+    try:
+        store.delete([key])
+    except DeniedError:
         if store.protocol == "s3":
             _probe_with_wrong_digest(store, key)
         return False

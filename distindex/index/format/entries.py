@@ -128,9 +128,7 @@ class Deletion:
     bundle: str
     series: int  # how many of the bundle's rows are deleted
     counts: list[int]  # what each shard loses: series, windows or, without trees, points
-    labels: list[
-        str
-    ]  # for each group of files that node_counts the series, the digest of its partition or path
+    labels: list[str]  # for each group of files that held the series, the digest of its partition or path
     groups: list[list[str]]  # for each such group, the digests of its files
 
     @property

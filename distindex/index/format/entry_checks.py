@@ -38,27 +38,19 @@ def _are(kind: type, values: Iterable[Any]) -> bool:
     return set(map(type, values)) <= {kind}
 
 
-def _are_finite(values: list[Any]) -> bool:
-    return _are(float, values) and all(map(math.isfinite, values))
-
-
 def check_settings(settings: IndexSettings) -> None:
+    conflict = "its settings conflict"
     whole_number("the length", settings.length, 1, MAX_LENGTH // settings.layout.point_values)
     for name in ("leaf_size", "shard_size", "row_points"):
         whole_number(name, getattr(settings, name), 1, MAX_SHARD_SIZE)
     one_of("the layout", settings.layout.kind, get_args(Kind))
     one_of("on_bad", settings.on_bad, ("error", "skip"))
     one_of("the transform", settings.transform, ("auto", *TRANSFORMS))
-    expect(_are(bool, [settings.normalize, settings.warp]), "its settings conflict")
+    expect(_are(bool, [settings.normalize, settings.warp]), conflict)
     if settings.layout.windowed:
         whole_number("stride", settings.stride, 1, MAX_SHARD_SIZE)
     else:
-        expect(not settings.windowed and settings.layout.length == settings.length, "its settings conflict")
-    _check_signal_settings(settings)
-
-
-def _check_signal_settings(settings: IndexSettings) -> None:
-    conflict = "its settings conflict"
+        expect(not settings.windowed and settings.layout.length == settings.length, conflict)
     across = settings.across
     expect(settings.trees is True or (settings.trees is False and settings.windowed), conflict)
     expect(settings.trees or settings.length == 1, conflict)
@@ -89,7 +81,11 @@ def check_bundle(bundle: Bundle, settings: IndexSettings) -> None:
     expect(len(bundle.id_filter) in (0, pages * id_filters.PAGE_BYTES), "its filter of ids is malformed")
     expect(re.fullmatch(r"[<|][iuf][1248]", bundle.dtype), "the values are not numbers")
     expect(bundle.inputs and _are(str, bundle.inputs), "a bundle has no inputs")
-    expect(len(bundle.extremes) == 2 and _are_finite(bundle.extremes), "a bundle's extremes are malformed")
+    ends = bundle.extremes
+    expect(
+        len(ends) == 2 and _are(float, ends) and all(map(math.isfinite, ends)),
+        "a bundle's extremes are malformed",
+    )
     expect(_are(int, [bundle.series, *bundle.left_out.values()]), "a bundle's counts are malformed")
     expect(
         bundle.statistics.keys() <= set(settings.layout.schema.names)
@@ -159,11 +155,10 @@ def _window_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str
 
 def check_source(source: IndexSource) -> None:
     locations = source.location if isinstance(source.location, list) else [source.location or ""]
-    expect(_are(str, locations) and _are(dict, [source.read_options]), "its source is malformed")
-    expect(all(_are(str, file) for file in source.set_aside), "its source is malformed")
-    expect(
-        _are(str, source.copies.values()) and _are(dict, [source.snapshot or {}]), "its source is malformed"
-    )
+    malformed = "its source is malformed"
+    expect(_are(str, locations) and _are(dict, [source.read_options]), malformed)
+    expect(all(_are(str, file) for file in source.set_aside), malformed)
+    expect(_are(str, source.copies.values()) and _are(dict, [source.snapshot or {}]), malformed)
 
 
 def check_deletion(deletion: Deletion) -> None:

@@ -5,6 +5,7 @@ It is released, so nothing here may change what is read or written.
 
 import base64
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -23,33 +24,34 @@ from distindex.tables import Layout, SourceFile
 
 Record = dict[str, Any]
 
+#: The members of each kind of record, in their stored order. Each is also a field of the entry.
+_SETTINGS = ("length", "stride", "normalize", "on_bad", "transform", "leaf_size", "shard_size", "row_points")
+_SHARD = ("count", "transform", "leaves", "height", "top", "span")
+_BUNDLE = (
+    "name",
+    "inputs",
+    "objects",
+    "shards",
+    "series",
+    "dtype",
+    "extremes",
+    "statistics",
+    "left_out",
+    "skipped_rows",
+)
+
+
+def members(entry: object, names: Iterable[str]) -> Record:
+    """Return some fields of an entry by name, in that order."""
+    return {name: getattr(entry, name) for name in names}
+
 
 def read_settings(record: Record) -> IndexSettings:
-    return IndexSettings(
-        layout=Layout.from_json(record["layout"]),
-        length=record["length"],
-        stride=record["stride"],
-        normalize=record["normalize"],
-        on_bad=record["on_bad"],
-        transform=record["transform"],
-        leaf_size=record["leaf_size"],
-        shard_size=record["shard_size"],
-        row_points=record["row_points"],
-    )
+    return IndexSettings(Layout.from_json(record["layout"]), **{name: record[name] for name in _SETTINGS})
 
 
 def write_settings(settings: IndexSettings) -> Record:
-    return {
-        "layout": settings.layout.to_json(),
-        "length": settings.length,
-        "stride": settings.stride,
-        "normalize": settings.normalize,
-        "on_bad": settings.on_bad,
-        "transform": settings.transform,
-        "leaf_size": settings.leaf_size,
-        "shard_size": settings.shard_size,
-        "row_points": settings.row_points,
-    }
+    return {"layout": settings.layout.to_json(), **members(settings, _SETTINGS)}
 
 
 def read_source(record: Record) -> IndexSource:
@@ -75,53 +77,26 @@ def write_source(source: IndexSource) -> Record:
 
 
 def _read_shard(record: Record) -> ShardEntry:
-    return ShardEntry(
-        count=record["count"],
-        transform=record["transform"],
-        leaves=record["leaves"],
-        height=record["height"],
-        top=pack_synopsis(record["top"]) if record["top"] else b"",
-        span=record["span"],
-    )
+    fields = {name: record[name] for name in _SHARD}
+    fields["top"] = pack_synopsis(record["top"]) if record["top"] else b""
+    return ShardEntry(**fields)
 
 
 def _write_shard(shard: ShardEntry) -> Record:
-    return {
-        "count": shard.count,
-        "transform": shard.transform,
-        "leaves": shard.leaves,
-        "height": shard.height,
-        "top": list(map(list, unpack_synopsis(shard.top))) if shard.top else [],
-        "span": shard.span,
-    }
+    return members(shard, _SHARD) | {"top": list(map(list, unpack_synopsis(shard.top))) if shard.top else []}
 
 
 def read_bundle(record: Record) -> Bundle:
-    return Bundle(
-        name=record["name"],
-        format=1,
-        inputs=record["inputs"],
-        objects={name: StoredObject(size, checksum) for name, (size, checksum) in record["objects"].items()},
-        shards=[_read_shard(shard) for shard in record["shards"]],
-        series=record["series"],
-        dtype=record["dtype"],
-        extremes=record["extremes"],
-        statistics=record["statistics"],
-        left_out=record["left_out"],
-        skipped_rows=record["skipped_rows"],
-    )
+    fields = {name: record[name] for name in _BUNDLE}
+    fields["objects"] = {
+        name: StoredObject(size, digest) for name, (size, digest) in record["objects"].items()
+    }
+    fields["shards"] = [_read_shard(shard) for shard in record["shards"]]
+    return Bundle(format=1, **fields)
 
 
 def write_bundle(bundle: Bundle) -> Record:
-    return {
-        "name": bundle.name,
-        "inputs": bundle.inputs,
-        "objects": {name: [stored.size, stored.checksum] for name, stored in bundle.objects.items()},
+    return members(bundle, _BUNDLE) | {
+        "objects": {name: list(stored) for name, stored in bundle.objects.items()},
         "shards": [_write_shard(shard) for shard in bundle.shards],
-        "series": bundle.series,
-        "dtype": bundle.dtype,
-        "extremes": bundle.extremes,
-        "statistics": bundle.statistics,
-        "left_out": bundle.left_out,
-        "skipped_rows": bundle.skipped_rows,
     }

@@ -8,10 +8,11 @@ import json
 import secrets
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate, chain, pairwise
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from operator import attrgetter
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +23,7 @@ from distindex.index.format.bundles import read_table, rows_bytes
 from distindex.index.format.entries import Bundle, Deletion, IndexSettings, StoredObject
 from distindex.index.format.entry_checks import check_bundle, check_deletion
 from distindex.locks import cached_property
-from distindex.store.checksums import decoding, expect, hex_checksum
+from distindex.store.checksums import compact_json, decoding, expect, hex_checksum
 from distindex.tables import SourceFile
 
 T = TypeVar("T")
@@ -73,24 +74,32 @@ class Pointer(NamedTuple):
 
 
 class StoredList(ABC, Generic[T]):
-    """One list, held as bytes and decoded only as far as is needed. `url` names it in errors."""
+    """One list, held as bytes and decoded only as far as is needed. `url` names it in errors.
+
+    A writer gives the `items` that it encoded, so that they need no decoding.
+    """
 
     OBJECT: ClassVar[str]
     SCHEMA: ClassVar[pa.Schema]
+    #: The field that identifies an item among those of a version.
+    KEY: ClassVar[str] = "name"
 
-    def __init__(self, pointer: Pointer, rows: int, data: Any, url: str, settings: IndexSettings):
+    def __init__(
+        self,
+        pointer: Pointer,
+        rows: int,
+        data: Any,
+        url: str,
+        settings: IndexSettings,
+        items: Sequence[T] = (),
+    ):
         self.pointer = pointer
         self.rows = rows
         self.data = data
         self.url = url
         self.settings = settings
-        self._items: dict[int, T] = {}
+        self._items = dict(enumerate(items))
         self._table: pa.Table | None = None
-
-    @staticmethod
-    @abstractmethod
-    def key(item: T) -> Hashable:
-        """Return what identifies an item among those of a version."""
 
     @staticmethod
     @abstractmethod
@@ -107,14 +116,6 @@ class StoredList(ABC, Generic[T]):
         columns = list(zip(*map(cls.row, items), strict=True)) or [()] * len(cls.SCHEMA)
         arrays = [_array(column, field.type) for column, field in zip(columns, cls.SCHEMA, strict=True)]
         return rows_bytes(pa.Table.from_arrays(arrays, schema=cls.SCHEMA))
-
-    @classmethod
-    def from_items(cls, items: Sequence[T], data: Any, prefix: str, settings: IndexSettings) -> Self:
-        """Return a new list of `items`, for which `encoded` returned `data`."""
-        pointer = Pointer.new(prefix, cls.OBJECT, data)
-        made = cls(pointer, len(items), data, pointer.key, settings)
-        made._items = dict(enumerate(items))
-        return made
 
     def columns(self, *names: str) -> pa.Table:
         """Decode some columns, in the schema's order."""
@@ -173,13 +174,14 @@ def updated_lists(
     """Arrange `items` in lists, keeping each list of `before` whose items are all unchanged."""
     if items is before:
         return before
-    unplaced = {kind.key(item): item for item in items}
-    kept = [one for one in before.lists if all(unplaced.get(kind.key(item)) == item for item in one.items())]
+    key = attrgetter(kind.KEY)
+    unplaced = {key(item): item for item in items}
+    kept = [one for one in before.lists if all(unplaced.get(key(item)) == item for item in one.items())]
     if sum(one.rows for one in kept) < len(unplaced):
         kept = [one for one in kept if one.pointer.size >= _SMALL_SHARE * LIST_BYTES]
     for one in kept:
         for item in one.items():
-            del unplaced[kind.key(item)]
+            del unplaced[key(item)]
     return ListChain([*kept, *_new_lists(kind, list(unplaced.values()), prefix, settings)])
 
 
@@ -191,7 +193,8 @@ def _new_lists(
         return
     data = kind.encoded(items)
     if len(data) <= LIST_BYTES or len(items) == 1:
-        yield kind.from_items(items, data, prefix, settings)
+        pointer = Pointer.new(prefix, kind.OBJECT, data)
+        yield kind(pointer, len(items), data, pointer.key, settings, items)
         return
     parts = min(len(items), -(-len(data) * 9 // (8 * LIST_BYTES)))  # with room for rows that pack less well
     for first, stop in pairwise(len(items) * part // parts for part in range(parts + 1)):
@@ -202,6 +205,7 @@ class FileList(StoredList[SourceFile]):
     """A list of the source's files."""
 
     OBJECT = "files.arrow"
+    KEY = "path"
     SCHEMA = pa.schema(
         {
             "path": pa.binary(),
@@ -213,24 +217,14 @@ class FileList(StoredList[SourceFile]):
     )
 
     @staticmethod
-    def key(item: SourceFile) -> str:
-        return item.path
-
-    @staticmethod
     def row(item: SourceFile) -> tuple[Any, ...]:
-        return (
-            item.path.encode(errors=_PATH_ERRORS),
-            item.size,
-            item.tag,
-            item.partition.encode(errors=_PATH_ERRORS),
-            item.rows,
-        )
+        path, partition = (text.encode(errors=_PATH_ERRORS) for text in (item.path, item.partition))
+        return path, item.size, item.tag, partition, item.rows
 
     def item(self, row: tuple[Any, ...]) -> SourceFile:
         path, size, tag, partition, rows = row
-        return SourceFile(
-            path.decode(errors=_PATH_ERRORS), size, tag, partition.decode(errors=_PATH_ERRORS), rows
-        )
+        path, partition = (data.decode(errors=_PATH_ERRORS) for data in (path, partition))
+        return SourceFile(path, size, tag, partition, rows)
 
 
 class DeletionList(StoredList[Deletion]):
@@ -251,10 +245,6 @@ class DeletionList(StoredList[Deletion]):
     )
 
     @staticmethod
-    def key(item: Deletion) -> str:
-        return item.name
-
-    @staticmethod
     def row(item: Deletion) -> tuple[Any, ...]:
         return item.name, *item.stored, item.bundle, item.series, item.counts, item.labels, item.groups
 
@@ -273,10 +263,6 @@ class ShardSizes(NamedTuple):
     counts: np.ndarray
     points: np.ndarray
     leaves: np.ndarray
-
-
-def _json(value: Any) -> str:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False)
 
 
 def _shard_columns(bundle: Bundle) -> tuple[Any, ...]:
@@ -309,15 +295,17 @@ class BundleList(StoredList[Bundle]):
     )
 
     @staticmethod
-    def key(item: Bundle) -> str:
-        return item.name
-
-    @staticmethod
     def row(item: Bundle) -> tuple[Any, ...]:
         *copied, ranges = _shard_columns(item)
         bare = replace(item, shards=[replace(shard, top=b"") for shard in item.shards], id_filter=b"")
         synopses = [shard.top for shard in item.shards]
-        return (*copied, _json(ranges), synopses, item.id_filter, _json(format2.write_bundle(bare)))
+        return (
+            *copied,
+            compact_json(ranges),
+            synopses,
+            item.id_filter,
+            compact_json(format2.write_bundle(bare)),
+        )
 
     def item(self, row: tuple[Any, ...]) -> Bundle:
         *copied, ranges, synopses, id_filter, entry = row

@@ -40,7 +40,7 @@ from distindex.index.format.entry_checks import (
     check_settings,
     check_source,
 )
-from distindex.index.format.format1 import Record
+from distindex.index.format.format1 import Record, members
 from distindex.index.format.lists import (
     BundleList,
     DeletionList,
@@ -53,7 +53,7 @@ from distindex.index.format.lists import (
 )
 from distindex.limits import whole_number
 from distindex.locks import cached_property
-from distindex.store.checksums import check, decoding, expect, hex_checksum
+from distindex.store.checksums import check, compact_json, decoding, expect, hex_checksum
 from distindex.store.objects import Ranges, Store
 from distindex.tables import SourceFile
 
@@ -204,8 +204,12 @@ class Contents(NamedTuple):
     deletions: ListChain[Deletion]
 
     @property
+    def lists(self) -> dict[Pointer, StoredList[Any]]:
+        return {one.pointer: one for listed in self[1:] for one in listed.lists}
+
+    @property
     def pointers(self) -> list[Pointer]:
-        return [self.pointer, *(one.pointer for listed in self[1:] for one in listed.lists)]
+        return [self.pointer, *self.lists]
 
 
 class Root(NamedTuple):
@@ -225,6 +229,8 @@ class Root(NamedTuple):
 
 #: The first fields of a root, which its `Manifest` has too.
 _SHARED_FIELDS = Root._fields[: Root._fields.index("count")]
+#: Those of them that a writer states. The version log adds the others.
+_HISTORY = ("operation", "generation", "expired_below", "condemned")
 
 
 def read_root(record: Record, url: str) -> Root:
@@ -281,7 +287,7 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
             for name, size, checksum, rows in record[member]:
                 check_pointer(name, size, checksum)
                 named[Pointer(name, kind.OBJECT, size, checksum)] = (kind, whole_number("rows", rows, 1))
-    known = {} if like is None or like.contents is None else _lists(like.contents)
+    known = {} if like is None or like.contents is None else like.contents.lists
     wanted = [one for one in named if one not in known]
     for one, stored in zip(wanted, _fetch(store, wanted), strict=True):
         kind, rows = named[one]
@@ -300,7 +306,7 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
             deletions=contents.deletions,
             own=format2.read_own(record["own"]),
             contents=contents,
-            **{name: getattr(root, name) for name in _SHARED_FIELDS},
+            **members(root, _SHARED_FIELDS),
         )
         check_source(manifest.source)
         check_own(manifest.own)
@@ -319,10 +325,6 @@ def _fetch(store: Store, pointers: Sequence[Pointer]) -> list[bytes]:
     return found
 
 
-def _lists(contents: Contents) -> dict[Pointer, StoredList[Any]]:
-    return {one.pointer: one for listed in contents[1:] for one in listed.lists}
-
-
 def _check_manifest(manifest: Manifest) -> None:
     """Check that a version's entries, which have each been checked, agree with each other."""
     shards = manifest.shards
@@ -338,7 +340,7 @@ def _check_manifest(manifest: Manifest) -> None:
 
 def write_root(manifest: Manifest) -> Record:
     """Return a root's JSON, less what the version log adds. The contents must have been stored."""
-    record = {"format": manifest.format, **_history_members(manifest)}
+    record = members(manifest, ("format", *_HISTORY))
     if manifest.format == 1:
         return record | {
             "settings": format1.write_settings(manifest.settings),
@@ -359,19 +361,7 @@ def erased_root(root: Root | None) -> Record:
     if root is None:
         shared = {"operation": "damaged", "generation": 1, "expired_below": 1, "condemned": []}
         return {**shared, "count": 0, "shards": 0, "contents": None}
-    return {
-        **_history_members(root),
-        "created": root.created,
-        "count": root.count,
-        "shards": root.shards,
-        "contents": None,
-    }
-
-
-def _history_members(version: Manifest | Root) -> Record:
-    return {
-        name: getattr(version, name) for name in ("operation", "generation", "expired_below", "condemned")
-    }
+    return members(root, (*_HISTORY, "created", "count", "shards")) | {"contents": None}
 
 
 def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Pointer]]:
@@ -387,12 +377,12 @@ def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Poi
         updated_lists(kind, some, old, prefix, manifest.settings)
         for kind, some, old in zip(_LIST_KINDS.values(), items, earlier, strict=True)
     ]
-    data = json.dumps(_contents_record(manifest, listed), separators=(",", ":"), allow_nan=False).encode()
+    data = compact_json(_contents_record(manifest, listed)).encode()
     is_same = before is not None and before.pointer.checksum == hex_checksum(data)
     contents = Contents(
         before.pointer if before and is_same else Pointer.new(prefix, _CONTENTS, data), *listed
     )
-    objects = {contents.pointer: data} | {pointer: one.data for pointer, one in _lists(contents).items()}
+    objects = {contents.pointer: data} | {pointer: one.data for pointer, one in contents.lists.items()}
     old = set(before.pointers if before else ())
     new = [pointer for pointer in objects if pointer not in old]
     with ThreadPoolExecutor(1 if store.is_local else _WRITING_THREADS) as threads:

@@ -70,6 +70,7 @@ log = logging.getLogger(__name__)
 #: Comparisons of one column, joined by one word, count as one.
 MAX_TESTS = 2_000
 _MAX_WARNINGS = 3
+_DUALS = {"and": "or", "or": "and"}
 _OPPOSITES = {"!=": "=", "not in": "in", "is not null": "is null"}
 
 
@@ -98,14 +99,10 @@ def bind_filter(where: Any, columns: FilterColumns) -> Filter:
 class _ValueSet(NamedTuple):
     """The keys of a column that pass, and whether null and NaN do."""
 
+    column: FilterColumn
     keys: Intervals
     null: bool
     nan: bool
-
-
-class _ColumnTerm(NamedTuple):
-    column: FilterColumn
-    kept: _ValueSet
 
 
 class _ArrowTerm(NamedTuple):
@@ -113,12 +110,8 @@ class _ArrowTerm(NamedTuple):
     columns: frozenset[str]
 
 
-class _JoinedTerms(NamedTuple):
-    every: bool
-    terms: list[Any]
-
-
-_Term = _ColumnTerm | _ArrowTerm | _JoinedTerms
+#: A combination of terms is an ``and`` or an ``or``, never a ``not``.
+_Term = _ValueSet | _ArrowTerm | Combination
 
 
 class _Binder:
@@ -148,13 +141,11 @@ class _Binder:
             self._comparisons += 1
             check_count(self._comparisons)
             column = self._column(condition.column)
-            return _ColumnTerm(
-                column, _value_set(column, condition.operator, condition.value, negated, self._warn)
-            )
+            return _value_set(column, condition.operator, condition.value, negated, self._warn)
         if condition.operator == "not":
             return self.bind(condition.parts[0], not negated, depth + 1)
         terms = [self.bind(part, negated, depth + 1) for part in condition.parts]
-        return _merged((condition.operator == "and") != negated, terms)
+        return _merged(_DUALS[condition.operator] if negated else condition.operator, terms)
 
     def _bind_arrow(self, part: ArrowCondition, negated: bool) -> _Term:
         """Bind a subexpression as a comparison of ours if that means the same, else leave it to Arrow."""
@@ -184,11 +175,12 @@ class _Binder:
 
     def compile(self, term: _Term) -> tuple[Predicate, str]:
         """Return a term's predicate and its digest."""
-        if isinstance(term, _JoinedTerms):
-            compiled = {digest: part for part, digest in map(self.compile, term.terms)}
+        if isinstance(term, Combination):
+            every = term.operator == "and"
+            compiled = {digest: part for part, digest in map(self.compile, term.parts)}
             parts = tuple(compiled.values())
             columns = frozenset().union(*(part.columns for part in parts))
-            return Junction(term.every, parts, columns), _digest([term.every, sorted(compiled)])
+            return Junction(every, parts, columns), _digest([every, sorted(compiled)])
         self._tests += 1
         if self._tests > MAX_TESTS:
             raise LimitError(
@@ -199,35 +191,31 @@ class _Binder:
             expression = to_expression(term.steps)
             passing_in_arrow(self._columns.empty_table, expression)
             return ArrowTest(expression, term.columns), _digest(canonical_steps(term.steps))
-        column, (keys, null, nan) = term
+        column, keys, null, nan = term
         test = ColumnTest(column.stored, keys.below, np.array(keys.edges, column.domain.dtype), null, nan)
         return test, _digest([column.stored, keys.below, list(keys.edges), null, nan])
 
 
-def _merged(every: bool, terms: list[_Term]) -> _Term:
-    """Join terms by ``and`` if `every`, else by ``or``, merging all that test the same column."""
-    flat: list[_Term] = []
+def _merged(operator: str, terms: list[_Term]) -> _Term:
+    """Join terms by ``and`` or by ``or``, merging all that test the same column."""
+    by_column: dict[str, list[_ValueSet]] = defaultdict(list)
+    others: list[_Term] = []
     for term in terms:
-        flat += term.terms if isinstance(term, _JoinedTerms) and term.every == every else [term]
-    by_column: dict[str, list[_ColumnTerm]] = defaultdict(list)
-    for term in flat:
-        if isinstance(term, _ColumnTerm):
-            by_column[term.column.stored].append(term)
-    merged: list[_Term] = [_merged_column(every, same) for same in by_column.values()]
-    merged += [term for term in flat if not isinstance(term, _ColumnTerm)]
-    return merged[0] if len(merged) == 1 else _JoinedTerms(every, merged)
+        for part in term.parts if isinstance(term, Combination) and term.operator == operator else [term]:
+            if isinstance(part, _ValueSet):
+                by_column[part.column.stored].append(part)
+            else:
+                others.append(part)
+    merged = [*(_merged_column(operator, same) for same in by_column.values()), *others]
+    return merged[0] if len(merged) == 1 else Combination(operator, merged)
 
 
-def _merged_column(every: bool, terms: list[_ColumnTerm]) -> _ColumnTerm:
-    if len(terms) == 1:
-        return terms[0]
-    join_keys, join_truths = (intersection, all) if every else (union, any)
-    kept = _ValueSet(
-        keys=join_keys([term.kept.keys for term in terms]),
-        null=join_truths(term.kept.null for term in terms),
-        nan=join_truths(term.kept.nan for term in terms),
-    )
-    return _ColumnTerm(terms[0].column, kept)
+def _merged_column(operator: str, sets: list[_ValueSet]) -> _ValueSet:
+    if len(sets) == 1:
+        return sets[0]
+    join_keys, join_truths = (intersection, all) if operator == "and" else (union, any)
+    columns, keys, nulls, nans = zip(*sets, strict=True)
+    return _ValueSet(columns[0], join_keys(keys), join_truths(nulls), join_truths(nans))
 
 
 def _digest(description: list[Any]) -> str:
@@ -241,36 +229,35 @@ def _value_set(column: FilterColumn, operator: str, value: Any, negated: bool, w
         negated = not negated
     named: list[Any] = []
     incomparable: list[str] = []
-    if operator == "is null":
-        true = _ValueSet(NOTHING, null=True, nan=False)
+    null = operator == "is null"
+    nan = False
+    if null:
+        keys = NOTHING
     elif operator in ("=", "in"):
         values = [from_arrow(one) for one in (value if operator == "in" else [value])]
-        named, has_nan = _equal_keys(column, values, operator, warn)
-        true = _ValueSet(points(named, column.domain.successor), null=False, nan=has_nan)
+        named, nan = _equal_keys(column, values, operator, warn)
+        keys = points(named, column.domain.successor)
     else:
         keys, incomparable = _ordered_keys(column, operator, from_arrow(value), warn)
-        true = _ValueSet(keys, null=False, nan=False)
-
-    kept = true
     if negated:
+        keys = keys.complement()
         # A null is in no list, so `not in` keeps it, as Arrow does. No other comparison with it is false.
-        kept = _ValueSet(true.keys.complement(), null=operator == "in", nan=not true.nan)
-    if not isinstance(column.domain, FloatDomain):
-        kept = kept._replace(nan=False)
+        null = operator == "in"
+        nan = not nan and isinstance(column.domain, FloatDomain)
     if column.partition is None:
-        return kept
+        return _ValueSet(column, keys, null, nan)
 
     # A spelling of null passes when null does, unless the filter asks for that very word.
     nulls = sorted(column.partition.nulls.difference(named))
-    keys = column.partition.with_spellings(kept.keys, incomparable, passes=False)
-    with_nulls = column.partition.with_spellings(keys, nulls, passes=kept.null)
+    keys = column.partition.with_spellings(keys, incomparable, passes=False)
+    with_nulls = column.partition.with_spellings(keys, nulls, passes=null)
     if column.partition.are_words and with_nulls is not keys:
         name = column.domain.field.name
         warn(
             f"the filter takes {listed(nulls)} in the partition column {name!r} for null; "
             f"\"{name} = '{nulls[0]}'\" matches the word itself"
         )
-    return kept._replace(keys=with_nulls)
+    return _ValueSet(column, with_nulls, null, nan)
 
 
 def _is_nan(value: Any, domain: Domain) -> bool:

@@ -17,9 +17,9 @@ from uuid import UUID
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import storage, strings, to_arrow
+from distindex.arrays import numpy_type, storage, strings, to_arrow
 from distindex.errors import InputError
-from distindex.tables.schemas import is_instant, numpy_type
+from distindex.tables.schemas import is_instant
 from distindex.times.instants import Instant, as_instant, as_time_of_day, zone_offset
 from distindex.times.spans import span_to_ticks, tick, timedelta_nanoseconds
 
@@ -90,7 +90,8 @@ class IntegerDomain(Domain):
 
     def _extent(self) -> tuple[np.dtype, int, int]:
         """Return the keys' type, and the least and greatest key."""
-        dtype = numpy_type(self.field.type)
+        kind = self.field.type
+        dtype = np.dtype(f"{'u' if pa.types.is_unsigned_integer(kind) else 'i'}{kind.byte_width}")
         return dtype, int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
 
     def _in_units(self, value: Any) -> Number | None:
@@ -156,10 +157,6 @@ class DecimalDomain(IntegerDomain):
 
 class TimeDomain(IntegerDomain):
     """Timestamps, dates, times of day and durations."""
-
-    def _extent(self) -> tuple[np.dtype, int, int]:
-        dtype = np.dtype(f"i{self.field.type.byte_width}")
-        return dtype, int(np.iinfo(dtype).min), int(np.iinfo(dtype).max)
 
     def _in_units(self, value: Any) -> Number | None:
         kind = self.field.type

@@ -9,7 +9,6 @@ lists the *steps* in prefix order. Only this module knows that layout, which Arr
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,15 +105,6 @@ def serialized(expression: Any) -> Serialized:
     return Serialized(buffer.to_pybytes())
 
 
-@dataclass
-class _OpenCall:
-    """A call whose arguments are being read. Its steps begin at `first`."""
-
-    name: str
-    first: int
-    arguments: list["_Subtree"] = field(default_factory=list)
-
-
 class _Subtree(NamedTuple):
     """The subexpression in the steps ``first:stop``, and the `combination` that it is, if any."""
 
@@ -125,21 +115,29 @@ class _Subtree(NamedTuple):
 
 def from_expression(data: Serialized) -> Combination | ArrowCondition:
     """Parse what `serialized` returned. A chain of ``|``, or of ``&``, becomes one combination."""
-    steps = _read_steps(data)
-    calls = [_OpenCall("", 0)]
+    pairs = _schema_metadata(data)
+    values = pa.ipc.open_file(data).get_batch(0)
+    steps = [
+        Step(kind, name, values.column(int(name)) if kind in ("literal", "options") else None)
+        for kind, name in pairs
+    ]
+    calls: list[int] = []  # the first step of each call whose arguments are being read
+    arguments: list[list[_Subtree]] = [[]]  # the whole expression, and then those of each such call
     at = 0
     while at < len(steps):
         step = steps[at]
         stop = at + 1 + (int(step.name) if step.kind == "nested_field_ref" else 0)
         if step.kind == "call":
-            calls.append(_OpenCall(step.name, at))
+            calls.append(at)
+            arguments.append([])
         elif step.kind == "end":
-            call = calls.pop()
-            calls[-1].arguments.append(_Subtree(call.first, stop, _combination(call, steps)))
+            first = calls.pop()
+            combination = _combination(steps[first].name, arguments.pop(), steps)
+            arguments[-1].append(_Subtree(first, stop, combination))
         elif step.kind != "options":
-            calls[-1].arguments.append(_Subtree(at, stop, None))
+            arguments[-1].append(_Subtree(at, stop, None))
         at = stop
-    return _condition(calls[0].arguments[0], steps)
+    return _condition(arguments[0][0], steps)
 
 
 def _condition(subtree: _Subtree, steps: list[Step]) -> Combination | ArrowCondition:
@@ -157,18 +155,17 @@ def too_many_steps() -> LimitError:
     )
 
 
-def _combination(call: _OpenCall, steps: list[Step]) -> Combination | None:
+def _combination(function: str, arguments: list[_Subtree], steps: list[Step]) -> Combination | None:
     """Return a call of ``~``, ``&`` or ``|`` as a flattened combination; any other call as None."""
-    if call.name == "invert":
-        return Combination("not", [_condition(call.arguments[0], steps)])
-    operator = _JUNCTIONS.get(call.name)
+    if function == "invert":
+        return Combination("not", [_condition(arguments[0], steps)])
+    operator = _JUNCTIONS.get(function)
     if operator is None:
         return None
     sides = []
-    for argument in call.arguments:
+    for argument in arguments:
         side = _condition(argument, steps)
-        is_same = isinstance(side, Combination) and side.operator == operator
-        sides.append(side.parts if isinstance(side, Combination) and is_same else [side])
+        sides.append(side.parts if isinstance(side, Combination) and side.operator == operator else [side])
     shorter, longer = sorted(sides, key=len)
     longer += shorter
     check_count(len(longer))
@@ -202,15 +199,6 @@ def _comparison(steps: list[Step]) -> Comparison | Combination | None:
 def _scalar(step: Step) -> pa.Scalar:
     assert step.value is not None
     return step.value[0]
-
-
-def _read_steps(data: Serialized) -> list[Step]:
-    pairs = _schema_metadata(data)
-    values = pa.ipc.open_file(data).get_batch(0)
-    return [
-        Step(kind, name, values.column(int(name)) if kind in ("literal", "options") else None)
-        for kind, name in pairs
-    ]
 
 
 def _schema_metadata(data: bytes) -> list[tuple[str, str]]:
