@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, cast
 
 from distindex.index.format.entries import Bundle
@@ -45,13 +45,6 @@ class Refreshed:
 
     def __repr__(self) -> str:
         return f"Refreshed({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
-
-
-def with_skipped(report: Refreshed, skipped_share: float, set_aside: tuple[str, ...]) -> Refreshed:
-    """Return a copy of `report` with the two attributes that are not fields."""
-    copy = replace(report)
-    vars(copy).update(skipped_share=skipped_share, set_aside=set_aside)
-    return copy
 
 
 @dataclass(frozen=True)

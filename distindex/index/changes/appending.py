@@ -102,10 +102,8 @@ class _Append:
 
     def _can_reuse(self, written: list[T], base: Manifest) -> bool:
         """Return whether an earlier attempt wrote these, and no vacuum has condemned or deleted any since."""
-        if not written:
-            return False
-        folders = self._catalog.folders(one.name for one in written)
-        return committable(written, base.condemned, folders) == written
+        names = [one.name for one in written]
+        return bool(names) and committable(written, base.condemned, self._catalog.folders(names)) == written
 
     def draft(self) -> Draft:
         base = self._committer.latest()
@@ -162,13 +160,14 @@ def _open_new_data(data: Any, manifest: Manifest, index: Store, read_options: An
     """Open the data, and check that it has every column that the index reads."""
     layout = manifest.settings.layout
     source = manifest.source
-    options = {
-        "storage_options": index.options,
-        "read_options": source.read_options if read_options is None else read_options,
-        "text": layout.id,
-        "exclude": index.uri,
-    }
-    plain = open_dataset(data, **options)  # type: ignore[arg-type]
+    open_data = partial(
+        open_dataset,
+        storage_options=index.options,
+        read_options=source.read_options if read_options is None else read_options,
+        text=layout.id,
+        exclude=index.uri,
+    )
+    plain = open_data(data)
     is_array = plain.location is None and isinstance(plain.whole_files()[0].reader, ArrayReader)
     if is_array and not (layout.runs_down or layout.id or layout.kept):
         return _NewData(plain, replace(layout, kind="list", values=("values",)))
@@ -188,7 +187,7 @@ def _open_new_data(data: Any, manifest: Manifest, index: Store, read_options: An
         return _NewData(plain, layout)
     # Data in memory may be a stream, which gives its rows only once.
     again = data if plain.location is not None else plain.whole_files()[0].read()
-    return _NewData(open_dataset(again, like=source.schema, **options), layout)  # type: ignore[arg-type]
+    return _NewData(open_data(again, like=source.schema), layout)
 
 
 def _with_new_columns(layout: Layout, data: Dataset, source: pa.Schema) -> Layout:
@@ -258,8 +257,7 @@ def _copy_pieces(
     store: Store, prefix: str, layout: Layout, folders: _PartitionFolders, pieces: list[Piece]
 ) -> list[OwnFile]:
     """A task: write some pieces as one own file for each partition."""
-    columns = list(dict.fromkeys([*layout.columns, *folders]))
-    tables = chain.from_iterable(read_tables(piece, columns, layout.values) for piece in pieces)
+    tables = chain.from_iterable(read_tables(piece, layout, folders) for piece in pieces)
     found = []
     for partition, table in _by_partition(pa.concat_tables(tables, promote_options="permissive"), folders):
         file = SourceFile(f"<appended {secrets.token_hex(6)}>", table.nbytes, "", partition, 0)

@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,29 +37,23 @@ from distindex.tables.series.readings import id_and_kept_columns
 
 def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
     """Rewrite the bundles of which more than `share` is deleted, in one commit."""
-
-    def draft() -> Draft:
-        base = committer.latest()
-        return _compaction_draft(committer, base, successor(base, operation="compact"), share) or Draft(
-            base, base
-        )
-
-    outcome = committer.run(draft)
+    outcome = committer.run(partial(_compaction_draft, committer, "compact", share))
     return outcome.manifest, Compacted(outcome.manifest.version, outcome.dropped)
 
 
-def _compaction_draft(committer: Committer, base: Manifest, draft: Manifest, share: float) -> Draft | None:
-    """Return `draft` with the bundles that have lost more than `share` rewritten; None if there are none."""
+def _compaction_draft(committer: Committer, operation: str, share: float) -> Draft:
+    """Draft a version in which the bundles that have lost more than `share` are rewritten, if any have."""
+    base = committer.latest()
+    draft = successor(base, operation=operation)
     chosen = _bundles_to_compact(base, share)
-    if base.joined is None:
-        tasks = [[live_series(draft, one)] for one in draft.bundles if one.name in chosen]
-        if not tasks:
-            return None
-        return Draft(
-            base, replace(draft, bundles=replace_bundles(committer.runner, base, draft.bundles, tasks))
-        )
-    purged = _without_deleted_readings(committer, draft) if chosen or not share else draft
-    return committer.draft_from_source(base, purged) if chosen or purged is not draft else None
+    if base.joined is not None:
+        purged = _without_deleted_readings(committer, draft) if chosen or not share else draft
+        if chosen or purged is not draft:
+            return committer.draft_from_source(base, purged)
+    elif tasks := [[live_series(draft, one)] for one in draft.bundles if one.name in chosen]:
+        bundles = replace_bundles(committer.runner, base, draft.bundles, tasks)
+        return Draft(base, replace(draft, bundles=bundles))
+    return Draft(base, base)
 
 
 def _bundles_to_compact(manifest: Manifest, share: float) -> set[str]:
@@ -93,7 +88,7 @@ def _rewrite_own_file(
     """A task: write an own file again, without the readings of deleted series."""
 
     def tables() -> Iterator[pa.Table]:
-        for table in read_tables(own_piece(store, own, schema), layout.columns, layout.values):
+        for table in read_tables(own_piece(store, own, schema), layout):
             ids = id_and_kept_columns(
                 table.to_batches()[0], layout, own.file.path, np.zeros(len(table), np.int64)
             )
@@ -130,26 +125,16 @@ def erase(committer: Committer, where: Any) -> tuple[Manifest, Erased]:
 def _commit_erased(committer: Committer) -> Manifest:
     """Commit a version that stores no deleted series, and whose root holds none of the user's data."""
 
-    def without_deleted() -> Draft:
-        base = committer.latest()
-        return _compaction_draft(committer, base, successor(base, operation="erase"), share=0) or Draft(
-            base, base
-        )
-
     def without_names() -> Draft:
         base = committer.latest()
-        if base.format > 1 and not any(map(_names_bad_rows, base.bundles)):
+        if base.format > 1 and all(row["id"] is None for one in base.bundles for row in one.skipped_rows):
             return Draft(base, base)
         return Draft(
             base, successor(base, operation="erase", bundles=list(map(_without_bad_ids, base.bundles)))
         )
 
-    committer.run(without_deleted)
+    committer.run(partial(_compaction_draft, committer, "erase", 0))
     return committer.run(without_names).manifest
-
-
-def _names_bad_rows(bundle: Bundle) -> bool:
-    return any(row["id"] is not None for row in bundle.skipped_rows)
 
 
 def _without_bad_ids(bundle: Bundle) -> Bundle:

@@ -138,11 +138,8 @@ def _mark_bundle(
     layout = context.settings.layout
     rows = bundle_rows(store, bundle)
     chosen = passing(rows, where).copy()
-    old = (
-        Tombstones(*(np.empty(0, kind) for kind in ("i8", "i8", "u8")))
-        if before is None
-        else load_tombstones(store, before)
-    )
+    none = np.empty(0, np.int64)
+    old = load_tombstones(store, before) if before else Tombstones(none, none, none.astype(np.uint64))
     chosen[old.rows] = False
     if not chosen.any():
         return None
@@ -152,12 +149,8 @@ def _mark_bundle(
     groups = np.full(len(rows), -1)
     keys = np.zeros(len(rows), np.uint64)
     if not is_own:
-        named = (
-            rows[ORIGIN[0 if _groups_by_partition(layout) else 1]]
-            .cast(pa.string())
-            .chunk(0)
-            .dictionary_encode()
-        )
+        place = rows[ORIGIN[0 if _groups_by_partition(layout) else 1]]
+        named = place.cast(pa.string()).chunk(0).dictionary_encode()
         names = {hex_checksum(name.encode()): name for name in named.dictionary.to_pylist()}
         places = [name for label, name in names.items() if label not in labels]
         labels = list(dict.fromkeys([*labels, *names]))

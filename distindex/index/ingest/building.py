@@ -27,9 +27,9 @@ from distindex.index.ingest.options import (
 from distindex.index.ingest.rewriting import live_series, plan_resharding, replace_bundles, rewrite_bundles
 from distindex.index.ingest.row_groups import row_groups
 from distindex.index.ingest.signals import PartitionTimes, time_partition_columns
-from distindex.index.ingest.skipping import SkipLimit, log_set_aside
+from distindex.index.ingest.skipping import log_set_aside, skip_limit
 from distindex.index.ingest.source import with_current_tags
-from distindex.index.reports import Refreshed, Repaired, left_out, with_skipped
+from distindex.index.reports import Refreshed, Repaired, left_out
 from distindex.limits import one_of
 from distindex.tables import Dataset, Layout
 
@@ -114,7 +114,7 @@ class Builder:
         """Bring the latest version up to date with its source, which is at `place` if that is given."""
         if on_bad is not None:
             one_of("on_bad", on_bad, ("error", "skip"))
-        limit = SkipLimit.of(max_skipped)
+        limit = skip_limit(max_skipped)
         committer = self.committer()
 
         def draft() -> Draft:
@@ -197,7 +197,9 @@ def _refreshed(outcome: Outcome) -> Refreshed:
         dropped=outcome.dropped,
         skipped=left_out(outcome.new).get("bad rows", 0),
     )
-    return with_skipped(report, outcome.skipped.share, tuple(file.path for file in manifest.source.set_aside))
+    set_aside = tuple(file.path for file in manifest.source.set_aside)
+    vars(report).update(skipped_share=outcome.skipped.share, set_aside=set_aside)  # which are not fields
+    return report
 
 
 def _unrepairable_error(damage: str) -> CorruptError:

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise, starmap
 from typing import Any
@@ -96,9 +96,8 @@ def _build_bundle(
         _compiling_ahead(settings, block.values.dtype),
         ThreadPoolExecutor(1, thread_name_prefix="distindex-write") as thread,
     ):
-        writer = _BundleWriter(
-            store, f"{prefix}-{secrets.token_hex(8)}", settings, block, thread, cores() // tasks
-        )
+        name = f"{prefix}-{secrets.token_hex(8)}"
+        writer = _BundleWriter(store, name, settings, block, thread, cores() // tasks)
         if content.parts is not None:
             writer.put(PARTS, parts_bytes(content.parts))
         if len(block) and settings.windowed:
@@ -133,29 +132,23 @@ def _compiling_ahead(settings: IndexSettings, kind: np.dtype) -> AbstractContext
     return precompiling("distindex.warming:first_query", kind.str, *options)
 
 
+@dataclass
 class _BundleWriter:
     """Writes the objects of one bundle on a background thread, and collects their checksums."""
 
-    def __init__(
-        self,
-        store: Store,
-        name: str,
-        settings: IndexSettings,
-        block: SeriesBlock,
-        thread: Executor,
-        cores: int,
-    ):
-        self.store = store
-        self.name = name
-        self.settings = settings
-        self.block = block
+    store: Store
+    name: str
+    settings: IndexSettings
+    block: SeriesBlock
+    thread: Executor  # for the writes
+    cores: int  # for encoding
+
+    def __post_init__(self) -> None:
         self.id_filter = b""  # stays empty if the filter is large enough to be an object of its own
         self.objects: dict[str, StoredObject] = {}
         self.shards: list[ShardEntry] = []
-        self.left_out = {"bad rows": block.skipped}
-        self.extremes = _extremes(block.values)
-        self._thread = thread
-        self._cores = cores
+        self.left_out = {"bad rows": self.block.skipped}
+        self.extremes = _extremes(self.block.values)
         self._writing: deque[Future[None]] = deque()
 
     def put(self, name: str, data: Any) -> None:
@@ -164,7 +157,7 @@ class _BundleWriter:
         self.wait(leaving=_WRITES_AHEAD - 1)
         context = contextvars.copy_context()  # so that the write stops if the run is cancelled
         key = f"shards/{self.name}/{name}"
-        self._writing.append(self._thread.submit(context.run, self.store.write, key, data))
+        self._writing.append(self.thread.submit(context.run, self.store.write, key, data))
 
     def wait(self, leaving: int = 0) -> None:
         """Wait until at most `leaving` writes are in flight, and raise the error of any that failed."""
@@ -186,11 +179,11 @@ class _BundleWriter:
     @contextmanager
     def _encoding_threads(self, values: int) -> Iterator[Run]:
         """Yield a map for encoding a shard of this many values. Its threads end with the block."""
-        if self._cores < 2 or values < _WORTH_THREADS:
+        if self.cores < 2 or values < _WORTH_THREADS:
             yield starmap
             return
         with ExitStack() as runs:
-            yield lambda work, calls: runs.enter_context(closing(thread_map(work, calls, self._cores)))
+            yield lambda work, calls: runs.enter_context(closing(thread_map(work, calls, self.cores)))
 
     def put_shard(
         self,

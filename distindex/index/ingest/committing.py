@@ -43,21 +43,14 @@ from distindex.index.ingest.overlay import (
     write_own_file,
 )
 from distindex.index.ingest.partitions import PartitionPlanner
-from distindex.index.ingest.planning import (
-    BuildContext,
-    Planner,
-    TaskRunner,
-    plan_pools,
-    warn_of_size,
-)
+from distindex.index.ingest.planning import BuildContext, TaskRunner, plan_pools, warn_of_size
 from distindex.index.ingest.signals import SignalPlanner
-from distindex.index.ingest.skipping import SkipLimit, SkippedRows, count_skipped, log_skipped
+from distindex.index.ingest.skipping import SkippedRows, check_limit, count_skipped, log_skipped
 from distindex.index.ingest.source import SourceOpener
 from distindex.index.reports import left_out
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Dataset
 
-_NO_LIMIT = SkipLimit()
 _NONE_SKIPPED = SkippedRows(0, 0.0, [])
 #: Part of every bundle's name. Raising it keeps a run from reusing what an older release left unfinished.
 _NAMING = 1
@@ -107,7 +100,9 @@ class Committer:
         self.catalog = catalog
         self.runner = TaskRunner(catalog.store, engine, progress)
         self.opener = SourceOpener(catalog.store)
-        self._assembler = _Assembler(catalog, self.runner)
+        #: The bundles that earlier attempts built, by the settings and source that they were built under.
+        self._built: dict[str, list[Bundle]] = {}
+        self._has_warned = False
         self._based_on: int | None = None
 
     def latest(self) -> Manifest:
@@ -126,7 +121,7 @@ class Committer:
         return Draft(base, replace(draft, source=source), dataset, on_bad)
 
     def run(
-        self, make_draft: Callable[[], Draft], on_bad: str | None = None, limit: SkipLimit = _NO_LIMIT
+        self, make_draft: Callable[[], Draft], on_bad: str | None = None, limit: int | float | None = None
     ) -> Outcome:
         """Commit the draft that `make_draft` returns, calling it again after each conflict.
 
@@ -150,13 +145,14 @@ class Committer:
             skipped = (
                 _NONE_SKIPPED if manifest.source is before else count_skipped(before, manifest.source, new)
             )
-            limit.check(skipped, manifest.source, new)
+            check_limit(limit, skipped, manifest.source, new)
             if stored := self._commit(base, prune_deletions(manifest)):
                 if draft.dataset:
                     log_skipped(skipped, manifest.source, new)
                 if base is not None:
                     warn_of_lapsed_deletions(base, manifest)
-                return Outcome(base, stored, new, self._assembler.built_names(), skipped)
+                built = {bundle.name for bundles in self._built.values() for bundle in bundles}
+                return Outcome(base, stored, new, built, skipped)
         raise self.catalog.contended()
 
     def _prepare(self, make_draft: Callable[[], Draft], on_bad: str | None) -> tuple[Draft, Manifest]:
@@ -175,7 +171,7 @@ class Committer:
                 now = on_bad or draft.on_bad or stored
                 skipping = now == "skip"
                 self.catalog.log.check_can_commit()
-                built = self._assembler.assemble(draft.dataset, _with_on_bad(draft.manifest, now))
+                built = self._assemble(draft.dataset, _with_on_bad(draft.manifest, now))
                 return draft, _with_on_bad(built, stored)
             except BadFileError as error:
                 if not skipping or error.path in self.opener.unreadable:
@@ -201,50 +197,17 @@ class Committer:
             )
         return self.catalog.commit(manifest)
 
-
-def _with_on_bad(manifest: Manifest, on_bad: str) -> Manifest:
-    return replace(manifest, settings=replace(manifest.settings, on_bad=on_bad))
-
-
-class _Assembler:
-    """Plans and builds the bundles of a draft, and remembers them so that a retry can reuse them."""
-
-    def __init__(self, catalog: Catalog, runner: TaskRunner):
-        self._catalog = catalog
-        self._runner = runner
-        self._built: dict[str, list[Bundle]] = {}  # by the settings and source that they were built under
-        self._has_warned = False
-
-    def built_names(self) -> set[str]:
-        return {bundle.name for bundles in self._built.values() for bundle in bundles}
-
-    def _uncommitted(self, folders: Folders, prefix: str, settings: IndexSettings) -> list[Bundle]:
-        """Return the bundles that an interrupted run finished, found by their receipts."""
-        store = self._catalog.store
-        found = []
-        for name, objects in folders.items():
-            if name.startswith(prefix) and RECEIPT in objects:
-                with suppress(CorruptError, NotFoundError):
-                    bundle = read_receipt(store, objects[RECEIPT].key, settings)
-                    if bundle.name == name:
-                        found.append(bundle)
-        return found
-
-    def assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
+    def _assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
         """Return `draft` with bundles for all of `dataset`: those of its own that still fit, and new ones."""
-        store = self._catalog.store
-        if draft.settings.across is not None and dataset.location is None and dataset.files:
-            return self._with_own_copy(dataset, self._build_with_retries(dataset, draft))
-        return self._build_with_retries(
-            without_deleted(store, draft.deletions, with_own_files(store, draft.own.files, dataset)), draft
-        )
-
-    def _with_own_copy(self, dataset: Dataset, built: Manifest) -> Manifest:
-        """Store a copy of readings from memory: an append that continues a signal must read them again."""
-        layout = built.settings.layout
+        store = self.catalog.store
+        if draft.settings.across is None or dataset.location is not None or not dataset.files:
+            whole = with_own_files(store, draft.own.files, dataset)
+            return self._build_with_retries(without_deleted(store, draft.deletions, whole), draft)
+        # Store a copy of readings from memory: an append that continues a signal must read them again.
+        built = self._build_with_retries(dataset, draft)
         [piece] = dataset.whole_files()
-        tables = read_tables(piece, layout.columns, layout.values)
-        copy = write_own_file(self._catalog.store, secrets.token_hex(8), tables, piece.file)
+        tables = read_tables(piece, built.settings.layout)
+        copy = write_own_file(store, secrets.token_hex(8), tables, piece.file)
         return replace(built, own=OwnSeries(files=(copy,)))
 
     def _build_with_retries(self, dataset: Dataset, draft: Manifest) -> Manifest:
@@ -266,23 +229,40 @@ class _Assembler:
             if source.location
             else secrets.token_hex(8)
         )
-        folders = self._catalog.folders([prefix, *(bundle.name for bundle in built)])
+        folders = self.catalog.folders([prefix, *(bundle.name for bundle in built)])
         uncommitted = committable(
             built + self._uncommitted(folders, prefix, settings), draft.condemned, folders
         )
-        with closing(BuildContext(self._runner, dataset, settings, draft.deleted)) as context:
+        with closing(BuildContext(self.runner, dataset, settings, draft.deleted)) as context:
             own = [bundle for bundle in draft.bundles if bundle.inputs == OWN]
             existing = [bundle for bundle in [*draft.bundles, *uncommitted] if bundle.inputs != OWN]
-            planner: Planner[Any] = (
+            planner = (
                 PartitionPlanner(context, existing)
                 if settings.across is None
                 else SignalPlanner(context, existing, draft.joined)
             )
-            kept, tasks = plan_pools(planner, {bundle.name for bundle in uncommitted}, settings)
+            pools: list[list[Any]] = planner.pools  # of the kind of input that this planner reads
+            kept, tasks = plan_pools(pools, planner.existing, {one.name for one in uncommitted}, settings)
             if not self._has_warned:
                 warn_of_size(sum(one.weight for task in tasks for one in task), settings)
             self._has_warned = True
             digests = [[one.digest for one in task] for task in tasks]
-            new = build_bundles(self._runner, prefix, settings, planner.readers(tasks), digests)
+            new = build_bundles(self.runner, prefix, settings, planner.readers(tasks), digests)
         built += new
         return replace(draft, bundles=own + kept + new, joined=planner.joined)
+
+    def _uncommitted(self, folders: Folders, prefix: str, settings: IndexSettings) -> list[Bundle]:
+        """Return the bundles that an interrupted run finished, found by their receipts."""
+        store = self.catalog.store
+        found = []
+        for name, objects in folders.items():
+            if name.startswith(prefix) and RECEIPT in objects:
+                with suppress(CorruptError, NotFoundError):
+                    bundle = read_receipt(store, objects[RECEIPT].key, settings)
+                    if bundle.name == name:
+                        found.append(bundle)
+        return found
+
+
+def _with_on_bad(manifest: Manifest, on_bad: str) -> Manifest:
+    return replace(manifest, settings=replace(manifest.settings, on_bad=on_bad))

@@ -99,8 +99,7 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
     )
     if options.window is None:
         length = whole_number("the series' length", layout.length, 1, MAX_LENGTH)
-        stride = None
-        spacing = None
+        stride = spacing = None
     else:
         length, spacing = _resolve_window(options.window, dataset, layout)
         stride = int(options.stride)
@@ -295,14 +294,9 @@ def with_stored_layout(
             "this index was built from data in memory, which cannot be read again with another "
             f"{refused[0]}; build it again with mode 'overwrite'"
         )
-    settings = replace(_with_indexing_options(settings, options), stride=settings.stride and options.stride)
-    return _with_window(settings, options) if "window" in changes else settings
-
-
-def _with_indexing_options(settings: IndexSettings, options: BuildOptions) -> IndexSettings:
-    """Return the settings with the `INDEXING_OPTIONS` of `options`."""
-    return replace(
+    settings = replace(
         settings,
+        stride=settings.stride and options.stride,
         normalize=bool(options.normalize),
         warp=bool(options.warp),
         on_bad=options.on_bad,
@@ -310,10 +304,8 @@ def _with_indexing_options(settings: IndexSettings, options: BuildOptions) -> In
         leaf_size=int(options.leaf_size or settings.leaf_size),
         shard_size=int(options.shard_size or settings.shard_size),
     )
-
-
-def _with_window(settings: IndexSettings, options: BuildOptions) -> IndexSettings:
-    """Return the settings with the window of `options`, which without a source cannot be a span."""
+    if "window" not in changes:
+        return settings
     trees = not _is_any(options.window)
     length = _window_points(options.window) if trees else 1
     if length is None:

@@ -17,14 +17,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.bundles import load_tombstones, read_object, rows_bytes
+from distindex.index.format.bundles import load_tombstones, read_object, read_table, rows_bytes
 from distindex.index.format.entries import Deletion, OwnFile, StoredObject
 from distindex.index.format.id_filters import id_hashes
 from distindex.index.format.manifest import Manifest
 from distindex.locks import cached_property
 from distindex.store.checksums import decoding, hex_checksum
 from distindex.store.objects import Store
-from distindex.tables import Dataset, Piece, SourceFile
+from distindex.tables import Dataset, Layout, Piece, SourceFile
 from distindex.tables.formats import FileSummary, rebatch
 
 log = logging.getLogger(__name__)
@@ -55,9 +55,7 @@ class _OwnReader:
         name = f"readings-{number}.arrow"
         data = read_object(self.store, self.own, name)
         with decoding(self.store.url(f"shards/{self.own.name}/{name}")):
-            table = pa.ipc.open_file(pa.py_buffer(data)).read_all()
-            table.validate(full=True)
-        return table
+            return read_table(data)
 
     def describe(self) -> FileSummary:
         return FileSummary(self._table(0).schema, self.own.file.rows)
@@ -91,9 +89,10 @@ def write_own_file(store: Store, prefix: str, tables: Iterable[pa.Table], file: 
     return OwnFile(name, objects, replace(file, rows=rows))
 
 
-def read_tables(piece: Piece, columns: list[str], as_stored: Iterable[str]) -> Iterator[pa.Table]:
-    """Yield some columns of a piece, a table for each batch. Those in `as_stored` are not converted."""
-    return (pa.Table.from_batches([batch]) for batch in piece.batches(columns, as_stored=set(as_stored)))
+def read_tables(piece: Piece, layout: Layout, others: Iterable[str] = ()) -> Iterator[pa.Table]:
+    """Yield the layout's columns and some `others`, a table for each batch. The values are not converted."""
+    batches = piece.batches(list(dict.fromkeys([*layout.columns, *others])), as_stored=set(layout.values))
+    return (pa.Table.from_batches([batch]) for batch in batches)
 
 
 def without_deleted(store: Store, deletions: Iterable[Deletion], dataset: Dataset) -> Dataset:
@@ -113,11 +112,8 @@ class DeletionFilter:
 
     @cached_property
     def _keys(self) -> np.ndarray:
-        found = []
-        for deletion, group in self.groups:
-            dead = load_tombstones(self.store, deletion)
-            found.append(dead.keys[dead.groups == group])
-        return np.unique(np.concatenate(found))
+        loaded = ((load_tombstones(self.store, deletion), group) for deletion, group in self.groups)
+        return np.unique(np.concatenate([dead.keys[dead.groups == group] for dead, group in loaded]))
 
     def __call__(self, ids: pa.Array, rows: np.ndarray | None) -> np.ndarray:
         """Return a mask of the deleted series, by their row numbers if given and otherwise by their ids."""

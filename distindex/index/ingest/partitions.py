@@ -11,7 +11,7 @@ import json
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate, chain, groupby, pairwise
 from typing import Any, NamedTuple
@@ -21,10 +21,9 @@ import pyarrow as pa
 
 from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore, batched, gather
 from distindex.index.format.entries import Bundle, IndexSettings
-from distindex.index.ingest.planning import BuildContext, BundleContent, ReadContent
+from distindex.index.ingest.planning import BuildContext, BundleContent, PlanInput, ReadContent
 from distindex.index.ingest.row_groups import RowGroup, readable_runs, row_chunks, row_groups
 from distindex.index.ingest.shuffling import Routing, load_readings, shuffle_readings, shuffle_rows
-from distindex.locks import cached_property
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Layout, Piece, SourceFile, read_series
 from distindex.tables.series.bad_rows import BadRows
@@ -34,34 +33,24 @@ from distindex.tables.series.readings import Readings, RowLocator, read_readings
 
 #: Buckets are ranges of ids only if together they read at most this many times the partition's bytes.
 _MOST_READ = 1.25
+_Rows = tuple[tuple[SourceFile, int, int], ...]
 
 
 @dataclass(frozen=True)
-class FileInput:
-    """A `PlanInput`: ranges of rows in some files, or one bucket of the ids in them."""
+class FileInput(PlanInput):
+    """Ranges of rows in some files, or one bucket of the ids in them."""
 
-    rows: tuple[tuple[SourceFile, int, int], ...]
+    rows: _Rows
     bucket: tuple[int, int]  # which bucket, and of how many
-    weight: float  # the expected number of series or windows
-    by_range: bool = False  # the bucket is a range of ids, not a hash bucket
+    by_range: bool  # the bucket is a range of ids, not a hash bucket
 
-    @property
-    def partition(self) -> str:
-        return self.rows[0][0].partition
 
-    @property
-    def order(self) -> tuple[str, str]:
-        return self.partition, self.rows[0][0].path
-
-    @property
-    def stands_alone(self) -> bool:
-        return self.bucket[1] > 1
-
-    @cached_property
-    def digest(self) -> str:
-        described = [[file.to_json(), start, stop] for file, start, stop in self.rows]
-        identity = [described, self.bucket, "range"] if self.by_range else [described, self.bucket]
-        return hex_checksum(json.dumps(identity).encode())
+def _file_input(rows: _Rows, bucket: tuple[int, int], weight: float, by_range: bool = False) -> FileInput:
+    described = [[file.to_json(), start, stop] for file, start, stop in rows]
+    identity = [described, bucket, "range"] if by_range else [described, bucket]
+    digest = hex_checksum(json.dumps(identity).encode())
+    first = rows[0][0]
+    return FileInput(digest, weight, first.partition, first.path, bucket[1] > 1, rows, bucket, by_range)
 
 
 def source_inputs(files: Iterable[SourceFile], settings: IndexSettings) -> list[FileInput]:
@@ -85,7 +74,7 @@ def _row_inputs(file: SourceFile, settings: IndexSettings) -> Iterator[FileInput
     points = max(file.rows * settings.row_points, by_size)
     count = min(file.rows, _shard_count(points / per_series, settings))
     for start, stop in pairwise(file.rows * i // count for i in range(count + 1)):
-        yield FileInput(((file, start, stop),), (0, 1), points * (stop - start) / file.rows / per_series)
+        yield _file_input(((file, start, stop),), (0, 1), points * (stop - start) / file.rows / per_series)
 
 
 def _bucket_inputs(files: list[SourceFile], settings: IndexSettings) -> list[FileInput]:
@@ -96,7 +85,7 @@ def _bucket_inputs(files: list[SourceFile], settings: IndexSettings) -> list[Fil
     most = max(8, int(weight * per_series) >> 16) if settings.layout.has_ids else 1
     count = min(_shard_count(weight, settings), most)
     rows = tuple((file, 0, file.rows) for file in files)
-    return [FileInput(rows, (i, count), weight / count) for i in range(count)]
+    return [_file_input(rows, (i, count), weight / count) for i in range(count)]
 
 
 def _shard_count(weight: float, settings: IndexSettings) -> int:
@@ -120,7 +109,7 @@ class _IdRange(NamedTuple):
 
 
 class PartitionPlanner:
-    """The `Planner` for series that do not cross partitions."""
+    """The planner for series that do not cross partitions."""
 
     def __init__(self, context: BuildContext, existing: list[Bundle]):
         self._context = context
@@ -145,7 +134,7 @@ class PartitionPlanner:
         """Return a partition's buckets by hash or by range: as already indexed, or else the cheaper."""
         if len(hashed) == 1:
             return hashed
-        ranged = [replace(one, by_range=True) for one in hashed]
+        ranged = [_file_input(one.rows, one.bucket, one.weight, by_range=True) for one in hashed]
         if built := [one for one in hashed + ranged if one.digest in ages]:
             return ranged if min(built, key=lambda one: ages[one.digest]).by_range else hashed
         return hashed if self._ranges_of(hashed[0]) is None else ranged
@@ -217,7 +206,7 @@ def _id_ranges(pieces: list[Piece], layout: Layout, count: int) -> list[_IdRange
         return None
     groups: list[tuple[int, RowGroup, tuple[Any, Any]]] = []
     for number, piece in enumerate(pieces):
-        for group in row_groups(piece, layout.id[0]) or [RowGroup(0, piece.stop, None, True)]:
+        for group in row_groups(piece, layout.id[0]) or [RowGroup(0, piece.stop, None, True, 0)]:
             if group.ends is None:
                 return None
             groups.append((number, group, group.ends))

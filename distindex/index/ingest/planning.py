@@ -1,27 +1,30 @@
 """Plan a build: choose the existing bundles to keep, and pack the other inputs into tasks.
 
-A `Planner` cuts the source into inputs. A bundle is kept if the source still has all of its inputs. The
-remaining inputs are packed into tasks of about `shard_size`, with each large partition apart from the others,
-so that a change to one partition rebuilds only its own shards. Small additions would leave many small shards,
-so those are merged on a binomial schedule, as in a log-structured merge tree.
+A bundle is kept if the source still has all of its inputs. The remaining inputs are packed into tasks of
+about `shard_size`, with each large partition apart from the others, so that a change to one partition
+rebuilds only its own shards. Small additions would leave many small shards, so those are merged on a binomial
+schedule, as in a log-structured merge tree.
+
+A *planner*, in `partitions` or `signals`, cuts the source into inputs. Its `pools` are lists of them that no
+bundle mixes, and `existing` has the bundles that may be kept. `readers` runs any shuffle that some tasks
+need, and returns the function that reads each one's series. `joined` is what the manifest is to record.
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, groupby
 from math import factorial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeVar
 
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.engine.shuffle import ObjectSpillStore, batched
-from distindex.index.format.entries import Bundle, Deletion, IndexSettings, Joined
+from distindex.index.format.entries import Bundle, Deletion, IndexSettings
 from distindex.index.format.parts import Parts
-from distindex.index.ingest.shuffling import (
-    new_spill_store,
-)
+from distindex.index.ingest.shuffling import new_spill_store
 from distindex.store.objects import Store
 from distindex.tables import Dataset, SeriesBlock
 
@@ -45,28 +48,15 @@ _WINDOW_OVERHEAD = 33
 _STRIDES = (2, 4, 8, 16)
 
 
-class PlanInput(Protocol):
+@dataclass(frozen=True)
+class PlanInput:
     """An input as the plan sees it: the smallest piece of a source that a task can read."""
 
-    @property
-    def weight(self) -> float:
-        """The expected number of series or windows."""
-
-    @property
-    def digest(self) -> str:
-        """A hash of everything that determines what is built from this input."""
-
-    @property
-    def partition(self) -> str:
-        """Inputs of one partition are packed together, and apart from others if they are large enough."""
-
-    @property
-    def order(self) -> tuple[str, str]:
-        """The sort key for merging: neighbours in this order go into one bundle."""
-
-    @property
-    def stands_alone(self) -> bool:
-        """Whether it needs a task to itself."""
+    digest: str  # a hash of everything that determines what is built from it
+    weight: float  # the expected number of series or windows
+    partition: str  # the inputs of one are packed together, and apart from others if they are large enough
+    rank: str  # its sort key in the partition: a merge puts neighbours into one bundle
+    stands_alone: bool  # whether it needs a task to itself
 
 
 P = TypeVar("P", bound=PlanInput)
@@ -82,25 +72,6 @@ class BundleContent(NamedTuple):
 
 #: A picklable function that a build task calls to read its series.
 ReadContent = Callable[[], BundleContent]
-
-
-class Planner(Protocol[P]):
-    """Cuts a source into inputs, and tells each task how to read its share of them."""
-
-    @property
-    def pools(self) -> list[list[P]]:
-        """The inputs, in lists that are packed separately: no bundle mixes two pools."""
-
-    @property
-    def existing(self) -> list[Bundle]:
-        """The bundles that may be kept, if all their inputs are still there."""
-
-    @property
-    def joined(self) -> Joined | None:
-        """What the manifest records about signals that are stored in parts; None if they are not."""
-
-    def readers(self, tasks: list[list[P]]) -> Iterator[ReadContent]:
-        """Run any shuffle that these tasks need, and return the function that reads each one's series."""
 
 
 @dataclass(frozen=True)
@@ -151,21 +122,21 @@ class BuildContext:
 
 
 def plan_pools(
-    planner: Planner[P], uncommitted: set[str], settings: IndexSettings
+    pools: list[list[P]], existing: list[Bundle], uncommitted: set[str], settings: IndexSettings
 ) -> tuple[list[Bundle], list[list[P]]]:
     """Plan each pool, and return the bundles to keep and the inputs of each build task.
 
     `uncommitted` names the bundles that an earlier attempt finished. A task that made one is not run again.
     """
     # `plan` prefers the committed bundles to a finished merge of them, so look for that by its inputs.
-    ready = {frozenset(bundle.inputs): bundle for bundle in planner.existing if bundle.name in uncommitted}
+    ready = {frozenset(bundle.inputs): bundle for bundle in existing if bundle.name in uncommitted}
     kept = []
     tasks = []
-    for inputs in planner.pools:
-        staying, planned = plan(inputs, planner.existing, settings)
+    for inputs in pools:
+        staying, planned = plan(inputs, existing, settings)
         kept += staying
         for task in planned:
-            if bundle := ready.get(frozenset(one.digest for one in task)):
+            if bundle := ready.get(_digests(task)):
                 kept.append(bundle)
             else:
                 tasks.append(task)
@@ -186,11 +157,10 @@ def plan(
         if all(digest in unbuilt for digest in bundle.inputs):
             kept.append((bundle, [unbuilt.pop(digest) for digest in bundle.inputs]))
     tasks = list(chain(*_pack(list(unbuilt.values()), settings)))
-    as_fresh = {frozenset(one.digest for one in task) for task in _pack(inputs, settings)[0]}
+    as_fresh = {_digests(task) for task in _pack(inputs, settings)[0]}
 
     def is_undersized(task: list[P]) -> bool:
-        small = _weight(task) < settings.shard_size * UNDERSIZED
-        return small and frozenset(one.digest for one in task) not in as_fresh
+        return _weight(task) < settings.shard_size * UNDERSIZED and _digests(task) not in as_fresh
 
     new = [task for task in tasks if is_undersized(task)]
     old = sorted((pair for pair in kept if is_undersized(pair[1])), key=lambda pair: _weight(pair[1]))
@@ -201,14 +171,17 @@ def plan(
         weights = [_weight(task) for _, task in old]
         taken = old[: merge_count(added, weights, most)]
         merging = chain(*new, *(task for _, task in taken))
-        in_order = sorted(merging, key=lambda one: one.order)
+        in_order = sorted(merging, key=lambda one: (one.partition, one.rank))
         alone = [[one] for one in in_order if one.stands_alone]
-        others = [one for one in in_order if not one.stands_alone]
-        merged = alone + pack_in_order(others, (one.weight for one in others), settings)
+        merged = alone + pack_in_order([one for one in in_order if not one.stands_alone], settings)
         tasks = [task for task in tasks if not is_undersized(task)] + merged
         gone = {bundle.name for bundle, _ in taken}
         kept = [pair for pair in kept if pair[0].name not in gone]
     return [bundle for bundle, _ in kept], tasks
+
+
+def _digests(inputs: Iterable[PlanInput]) -> frozenset[str]:
+    return frozenset(one.digest for one in inputs)
 
 
 def _weight(inputs: Iterable[PlanInput]) -> float:
@@ -223,15 +196,17 @@ def _pack(inputs: list[P], settings: IndexSettings) -> tuple[list[list[P]], list
     for _, members in groupby(others, key=lambda one: one.partition):
         partition = list(members)
         if _weight(partition) >= settings.shard_size * SMALL_PARTITION:
-            apart += pack_in_order(partition, (one.weight for one in partition), settings)
+            apart += pack_in_order(partition, settings)
         else:
             small.append(partition)
-    return apart, [list(chain(*some)) for some in pack_in_order(small, map(_weight, small), settings)]
+    return apart, [list(chain(*some)) for some in pack_in_order(small, settings, _weight)]
 
 
-def pack_in_order(items: Sequence[T], weights: Iterable[float], settings: IndexSettings) -> list[list[T]]:
+def pack_in_order(
+    items: Iterable[T], settings: IndexSettings, weigh: Callable[[T], float] = attrgetter("weight")
+) -> list[list[T]]:
     """Cut `items` into runs that weigh at most `shard_size`, or that are one heavier item."""
-    return list(batched(items, weights, settings.shard_size + 1e-6))  # weights are rounded quotients
+    return list(batched(items, weigh, settings.shard_size + 1e-6))  # weights are rounded quotients
 
 
 def merge_count(added: float, weights: list[float], most: int) -> int:

@@ -91,9 +91,7 @@ def plan_merges(
     if not added or len(before) + len(added) <= MOST_UNDERSIZED:
         return []
     count = merge_count(sum(one.weight for one in added), [one.weight for one in before], MOST_UNDERSIZED)
-    merging = [*before[:count], *added]
-    tasks = pack_in_order(merging, (one.weight for one in merging), settings)
-    return [task for task in tasks if len(task) > 1]
+    return [task for task in pack_in_order([*before[:count], *added], settings) if len(task) > 1]
 
 
 def plan_resharding(bundles: Iterable[LiveSeries], settings: IndexSettings) -> list[list[LiveSeries]]:
@@ -102,7 +100,7 @@ def plan_resharding(bundles: Iterable[LiveSeries], settings: IndexSettings) -> l
     for live in bundles:
         count = min(live.bundle.series, -int(-live.weight // settings.shard_size))
         shares += [live._replace(weight=live.weight / count, share=(at, count)) for at in range(count)]
-    return pack_in_order(shares, (one.weight for one in shares), settings)
+    return pack_in_order(shares, settings)
 
 
 def _stored_content(store: Store, settings: IndexSettings, task: list[LiveSeries]) -> BundleContent:
@@ -131,9 +129,8 @@ def _stored_block(store: Store, settings: IndexSettings, live: LiveSeries) -> Se
     bundle = live.bundle
     layout = settings.layout
     rows = bundle_rows(store, bundle)
-    kept = np.array_split(np.flatnonzero(live_rows(store, bundle, live.deletion)), live.share[1])[
-        live.share[0]
-    ]
+    share, shares = live.share
+    kept = np.array_split(np.flatnonzero(live_rows(store, bundle, live.deletion)), shares)[share]
     times = None
     gaps = np.empty(0, np.int64)
     if settings.windowed:
@@ -143,10 +140,8 @@ def _stored_block(store: Store, settings: IndexSettings, live: LiveSeries) -> Se
         values = read_vector(store, bundle, "signal", bundle.dtype).reshape(-1, *layout.point_shape)[points]
         gaps = np.flatnonzero(np.isin(points, read_vector(store, bundle, "gaps", np.int64)))
         if layout.time_type is not None:
-            times = read_vector(
-                store, bundle, "times", "f8" if pa.types.is_floating(layout.time_type) else "i8"
-            )
-            times = times[points]
+            kind = np.float64 if pa.types.is_floating(layout.time_type) else np.int64
+            times = read_vector(store, bundle, "times", kind)[points]
     else:
         record = record_type(bundle.dtype, settings.width)
         names = [name for name in bundle.objects if name.startswith("series-")]
@@ -158,7 +153,7 @@ def _stored_block(store: Store, settings: IndexSettings, live: LiveSeries) -> Se
     rows = rows.take(to_arrow(kept))
     # Encoded afresh, so that no dictionary keeps the name of a file or a partition that has no series left.
     origin = [rows[name].cast(pa.string()).dictionary_encode() for name in ORIGIN[:2]]
-    is_first = live.share[0] == 0
+    is_first = share == 0
     return SeriesBlock(
         values=values,
         offsets=offsets_of(lengths),

@@ -25,7 +25,7 @@ class RowGroup(NamedTuple):
     stop: int
     ends: tuple[Any, Any] | None  # the column's least and greatest value, if the footer has them
     has_nulls: bool
-    footer_bytes: int = 0  # the bytes that are read to open its file
+    footer_bytes: int  # the bytes that are read to open its file
 
 
 def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None:
@@ -40,26 +40,18 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
     with stored.explaining(FORMATS["parquet"].title), stored.open_arrow() as handle:
         file = pq.ParquetFile(handle)
         footer = file.metadata
-        leaf = (
-            None
-            if column is None
-            else _leaf_column(file, _stored_name(reader, file, column), piece.schema.field(column).type)
-        )
+        leaf = None if column is None else _leaf_column(reader, file, piece.schema.field(column))
     footer_bytes = _TAIL_BYTES + footer.serialized_size
     groups = []
     start = 0
     for number in range(footer.num_row_groups):
         group = footer.row_group(number)
         statistics = None if leaf is None else group.column(leaf).statistics
-        if statistics is None or not statistics.has_min_max:
-            groups.append(
-                RowGroup(start, start + group.num_rows, None, has_nulls=True, footer_bytes=footer_bytes)
-            )
-        else:
+        ends, has_nulls = None, True
+        if statistics is not None and statistics.has_min_max:
+            ends = _min_max(statistics)
             has_nulls = not statistics.has_null_count or statistics.null_count > 0
-            groups.append(
-                RowGroup(start, start + group.num_rows, _min_max(statistics), has_nulls, footer_bytes)
-            )
+        groups.append(RowGroup(start, start + group.num_rows, ends, has_nulls, footer_bytes))
         start += group.num_rows
     if isinstance(reader, LakeFileReader):
         dead = reader.dead.positions()
@@ -71,17 +63,14 @@ def row_groups(piece: Piece, column: str | None = None) -> list[RowGroup] | None
     return [group for group in groups if group.start < group.stop]
 
 
-def _stored_name(reader: ParquetReader | LakeFileReader, file: pq.ParquetFile, column: str) -> str | None:
-    if isinstance(reader, ParquetReader):
-        return column
-    field = reader.stored_fields(file.schema_arrow).get(column)
-    return None if field is None else field.name
-
-
-def _leaf_column(file: pq.ParquetFile, column: str | None, wanted: pa.DataType) -> int | None:
-    """Return the column's number in the file, or None if its values sort differently there."""
+def _leaf_column(reader: ParquetReader | LakeFileReader, file: pq.ParquetFile, field: pa.Field) -> int | None:
+    """Return a column's number in the file, or None if its values sort differently there."""
+    column, wanted = field.name, field.type
+    if not isinstance(reader, ParquetReader):
+        stored = reader.stored_fields(file.schema_arrow).get(column)
+        column = None if stored is None else stored.name
     paths = [file.schema.column(number).path for number in range(len(file.schema))]
-    if column is None or paths.count(column) != 1 or file.schema_arrow.names.count(column) != 1:
+    if paths.count(column) != 1 or file.schema_arrow.names.count(column) != 1:
         return None
     own = file.schema_arrow.field(column).type
     if pa.types.is_dictionary(own):

@@ -12,7 +12,6 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -33,9 +32,9 @@ from distindex.index.format.parts import (
     tracks_of,
     vector,
 )
-from distindex.index.ingest.planning import SMALL_PARTITION, BuildContext, ReadContent
+from distindex.index.ingest.planning import SMALL_PARTITION, BuildContext, PlanInput, ReadContent
 from distindex.index.ingest.slabs import Slab, SlabSurvey, start_scope
-from distindex.index.ingest.stitching import PartExtents, SlabRead, Stitcher, link_parts, needed_parts
+from distindex.index.ingest.stitching import SlabRead, Stitcher, link_parts, needed_parts
 from distindex.store.checksums import hex_checksum
 from distindex.tables import Dataset, Layout
 from distindex.tables.series.bad_rows import json_value, merge_bad_rows
@@ -57,24 +56,8 @@ class PartitionTimes(NamedTuple):
     partition: str
 
 
-@dataclass(frozen=True)
-class SlabInput:
-    """A `PlanInput` for one slab."""
-
-    slab: int  # its number in the survey
-    digest: str
-    weight: float
-    partition: str
-    rank: int  # its place among the slabs, by track and time
-    stands_alone: bool = False
-
-    @property
-    def order(self) -> tuple[str, str]:
-        return self.partition, f"{self.rank:012d}"
-
-
 class SignalPlanner:
-    """The `Planner` for signals. Its arrays have an entry for each part, in order of signal and time."""
+    """The planner for signals. Its arrays have an entry for each part, in order of signal and time."""
 
     def __init__(self, context: BuildContext, existing: list[Bundle], before: Joined | None):
         self._context = context
@@ -85,7 +68,8 @@ class SignalPlanner:
         across = self._across_columns(before)
         self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
         self._place_parts(across)
-        self.joined = Joined(across, int(self._extents.signals.max(initial=-1)) + 1, len(self._table))
+        self.joined = Joined(across, int(self._signals.max(initial=-1)) + 1, len(self._table))
+        self._slab_by_digest: dict[str, int] = {}
         self.pools = self._pools()
 
     def _across_columns(self, before: Joined | None) -> tuple[str, ...]:
@@ -117,14 +101,13 @@ class SignalPlanner:
         self._numbers = ranges(np.zeros_like(counts), counts)[order]
         #: For each slab, the indices of its parts in the sorted arrays.
         self._members = np.split(np.argsort(order), offsets_of(counts)[1:-1])
-        columns = (stored.FIRST, stored.LAST, stored.CELLS, stored.KNOWN)
-        self._extents = PartExtents(signals[order], *(vector(self._table, name) for name in columns))
+        self._signals = signals[order]
         self._refuse_overlaps()
-        self._links = link_parts(self._extents, settings)
+        self._links = link_parts(self._table, self._signals, settings)
 
         scopes = [start_scope(slab.group.file, settings.layout) for slab in self._slabs]
         scope_numbers, _ = factorize([strings(scopes)])
-        series, firsts = factorize([to_arrow(self._extents.signals), to_arrow(scope_numbers[self._slab_of])])
+        series, firsts = factorize([to_arrow(self._signals), to_arrow(scope_numbers[self._slab_of])])
         heads = self._table.select(settings.layout.schema.names).to_batches()
         if heads:
             check_constant(heads[0], firsts[series], self._origin)
@@ -135,14 +118,14 @@ class SignalPlanner:
         self._bases = before - before[firsts[series]]
         self._phases = -before % (settings.stride or 1)
         self._tails = np.minimum(after, settings.length - 1)
-        self._short = (np.diff(self._extents.signals, prepend=-1) > 0) & (own + after < settings.length)
+        self._short = (np.diff(self._signals, prepend=-1) > 0) & (own + after < settings.length)
 
     def _origin(self, part: int) -> tuple[str, int]:
         return self._table[ORIGIN[1]][part].as_py(), self._table[ORIGIN[2]][part].as_py()
 
     def _refuse_overlaps(self) -> None:
-        signals, first, last, _, _ = self._extents
-        overlapping = np.flatnonzero((np.diff(signals) == 0) & (first[1:] < last[:-1]))
+        first, last = vector(self._table, stored.FIRST), vector(self._table, stored.LAST)
+        overlapping = np.flatnonzero((np.diff(self._signals) == 0) & (first[1:] < last[:-1]))
         if not len(overlapping):
             return
         at = int(overlapping[0])
@@ -156,7 +139,7 @@ class SignalPlanner:
             "columns in across"
         )
 
-    def _pools(self) -> list[list[SlabInput]]:
+    def _pools(self) -> list[list[PlanInput]]:
         """Return the inputs that later readings will leave alone, and the *open* ones that they will change.
 
         A slab is open if most of its parts are within a window of the end of their signals. The two pools are
@@ -165,21 +148,19 @@ class SignalPlanner:
         settings = self._context.settings
         links = self._links
         looks_ahead = max(settings.length - 1, 1)
-        signals = self._extents.signals
-        following = np.arange(len(signals)) + (np.diff(signals, append=-1) == 0)
+        following = np.arange(len(self._signals)) + (np.diff(self._signals, append=-1) == 0)
         by_time = sorted(
             range(len(self._slabs)),
             key=lambda at: (self._tracks[at], self._time_ranges.get(self._slabs[at], ())),
         )
-        pools: list[list[SlabInput]] = [[], []]
+        pools: list[list[PlanInput]] = [[], []]
         leader = 0
         previous_scope = None
         for rank, number in enumerate(by_time):
             own = self._members[number]
             # Include the next part even if no point of it is needed: the bundle may record that it follows.
-            others = np.unique(
-                self._slab_of[np.append(needed_parts(links.needs[own]), following[own])]
-            ).tolist()
+            needed = np.append(needed_parts(links.needs[own]), following[own])
+            others = np.unique(self._slab_of[needed]).tolist()
             is_open = bool(2 * np.count_nonzero(links.after[own] < looks_ahead) > len(own))
             # A slab's number of parts is included because it falls when series are deleted.
             neighbours = sorted((self._slabs[other].name, len(self._slabs[other].parts)) for other in others)
@@ -193,11 +174,12 @@ class SignalPlanner:
             if scope != previous_scope or weight >= settings.shard_size * SMALL_PARTITION:
                 leader = rank
             previous_scope = scope
-            pools[is_open].append(SlabInput(number, digest, weight, f"{leader:012d}", rank))
+            pools[is_open].append(PlanInput(digest, weight, f"{leader:012d}", f"{rank:012d}", False))
+            self._slab_by_digest[digest] = number
         return pools
 
-    def readers(self, tasks: list[list[SlabInput]]) -> Iterator[ReadContent]:
-        numbers = [[one.slab for one in task] for task in tasks]
+    def readers(self, tasks: list[list[PlanInput]]) -> Iterator[ReadContent]:
+        numbers = [[self._slab_by_digest[one.digest] for one in task] for task in tasks]
         wanted = {slab for some in numbers for slab in some}
         for some in numbers:
             wanted.update(np.unique(self._slab_of[self._own_and_needed(some)[1]]).tolist())
@@ -212,7 +194,7 @@ class SignalPlanner:
     def _parts(self, slabs: list[int], own: np.ndarray) -> Parts:
         """Return the table of parts that the bundle of these slabs stores."""
         runs_on = np.zeros(len(own), bool)
-        runs_on[:-1] = (np.diff(own) == 1) & (np.diff(self._extents.signals[own]) == 0)
+        runs_on[:-1] = (np.diff(own) == 1) & (np.diff(self._signals[own]) == 0)
         slabs = sorted(slabs)
         placed = {
             stored.SLAB: np.searchsorted(slabs, self._slab_of[own]),
@@ -239,7 +221,7 @@ class SignalPlanner:
             ref = spilled[self._slabs[source].name].ref
             assert ref is not None  # it has a part
             loads.append(SlabRead(ref, self._numbers[needed[indices]], indices))
-        _, firsts, signals = np.unique(self._extents.signals[needed], return_index=True, return_inverse=True)
+        _, firsts, signals = np.unique(self._signals[needed], return_index=True, return_inverse=True)
         return Stitcher(
             spills=self._context.spill_store(0),
             settings=self._context.settings,

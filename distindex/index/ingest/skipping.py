@@ -5,7 +5,6 @@ import numbers
 import posixpath
 import re
 from collections import Counter
-from dataclasses import dataclass
 from statistics import median_low
 from typing import Any, NamedTuple
 
@@ -55,41 +54,34 @@ def _estimated_rows(path: str, before: IndexSource | None, after: IndexSource) -
     return max(1, median_low(earlier or alike or [1]))
 
 
-@dataclass(frozen=True)
-class SkipLimit:
-    """The option `max_skipped`, as a number of rows or a share. With neither, there is no limit."""
+def skip_limit(given: Any) -> int | float | None:
+    """Check the option `max_skipped`. Return a number of rows as an int, and a share as a float."""
+    if given is None:
+        return None
+    if isinstance(given, str) and re.fullmatch(r"\d{1,3}(\.\d+)? ?%", given):
+        given = float(given.rstrip("% ")) / 100
+    if isinstance(given, numbers.Real) and not isinstance(given, bool):
+        if isinstance(given, numbers.Integral) and int(given) >= 0:
+            return int(given)
+        if 0 <= float(given) <= 1:
+            return float(given)
+    raise InputError(
+        f"max_skipped must be a whole number of rows, or a share such as 0.01 or '1%', not {given!r:.40}"
+    )
 
-    count: int | None = None
-    share: float | None = None
 
-    @classmethod
-    def of(cls, given: Any) -> "SkipLimit":
-        if given is None:
-            return cls()
-        if isinstance(given, str) and re.fullmatch(r"\d{1,3}(\.\d+)? ?%", given):
-            given = float(given.rstrip("% ")) / 100
-        if isinstance(given, numbers.Real) and not isinstance(given, bool):
-            if isinstance(given, numbers.Integral) and int(given) >= 0:
-                return cls(count=int(given))
-            if 0 <= float(given) <= 1:
-                return cls(share=float(given))
-        raise InputError(
-            f"max_skipped must be a whole number of rows, or a share such as 0.01 or '1%', not {given!r:.40}"
+def check_limit(
+    limit: int | float | None, found: SkippedRows, source: IndexSource, new: list[Bundle]
+) -> None:
+    """Raise LimitError, naming the first causes, if more was skipped than a `skip_limit` allows."""
+    if limit is not None and (found.rows if isinstance(limit, int) else found.share) > limit:
+        causes = [f"{file.path} was set aside: {file.reason}" for file in source.set_aside[:1]]
+        causes += [f"{path} gave no row" for path in found.all_skipped[:1]]
+        causes += _first_bad_row(new)
+        raise LimitError(
+            f"{counted(found.rows, 'row')} ({found.share:.1%} of what is new) would be skipped, and "
+            f"max_skipped is {limit:g}, so nothing was committed; {'; '.join(causes)}"
         )
-
-    def check(self, found: SkippedRows, source: IndexSource, new: list[Bundle]) -> None:
-        """Raise LimitError, naming the first causes, if more was skipped than the limit allows."""
-        too_many = self.count is not None and found.rows > self.count
-        too_much = self.share is not None and found.share > self.share
-        if too_many or too_much:
-            limit = self.count if too_many else self.share
-            causes = [f"{file.path} was set aside: {file.reason}" for file in source.set_aside[:1]]
-            causes += [f"{path} gave no row" for path in found.all_skipped[:1]]
-            causes += _first_bad_row(new)
-            raise LimitError(
-                f"{counted(found.rows, 'row')} ({found.share:.1%} of what is new) would be skipped, and "
-                f"max_skipped is {limit:g}, so nothing was committed; {'; '.join(causes)}"
-            )
 
 
 def _first_bad_row(bundles: list[Bundle]) -> list[str]:

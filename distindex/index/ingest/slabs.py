@@ -13,7 +13,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from itertools import chain, groupby
+from itertools import chain, groupby, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,6 +144,10 @@ class _Surveyed:
     sparse: bool = False
 
 
+#: The readings of a chunk or a slab, if it has any, and their description before they are spilled.
+_Found = tuple[Readings | None, _Surveyed]
+
+
 class _ChunkRun(NamedTuple):
     """Consecutive chunks of a file, which one task reads in one pass."""
 
@@ -151,14 +155,6 @@ class _ChunkRun(NamedTuple):
     base: int  # the position of the file's first row in the whole source
     chunks: list[tuple[int, int]]
     has_siblings: bool  # its partition has other new chunks, with which a sparse one can be merged
-
-
-class _SlabShare(NamedTuple):
-    """The readings that were shuffled to one slab, in the source's order."""
-
-    refs: list[ObjectSpillRef]
-    locator: RowLocator
-    partition: str
 
 
 class _MergeCandidate(NamedTuple):
@@ -270,11 +266,8 @@ class SlabSurvey:
         merged = []
         for merge_set in chain.from_iterable(_merge_sets(some, self._size) for some in by_scope.values()):
             chunks = sorted((chunk for one in merge_set for chunk in one.group.chunks), key=self._position)
-            merged.append(
-                ChunkGroup(
-                    tuple(chunks), _routing_for([one.stats for one in merge_set], self._context.settings)
-                )
-            )
+            routing = _routing_for([one.stats for one in merge_set], self._context.settings)
+            merged.append(ChunkGroup(tuple(chunks), routing))
             for one in merge_set:
                 del groups[one.group]
         return chain(*groups.values(), self.spill(merged))
@@ -339,9 +332,7 @@ class SlabSurvey:
                 received[group, number].append(ref)
 
         locators = {group: self.locator([group]) for group in groups}
-        shares = [
-            _SlabShare(refs, locators[group], group.file.partition) for (group, _), refs in received.items()
-        ]
+        shares = [(refs, locators[group], group.file.partition) for (group, _), refs in received.items()]
         sizes = (counts[group] // group.size for group, _ in received)
         calls = [(spills, some, context.settings) for some in batched(shares, sizes, self._size)]
         results = chain.from_iterable(context.runner.run(_sort_shares, calls, "sorting", "task"))
@@ -461,22 +452,22 @@ def _shuffle_chunks(
 
 
 def _sort_shares(
-    spills: ObjectSpillStore, shares: list[_SlabShare], settings: IndexSettings
+    spills: ObjectSpillStore,
+    shares: list[tuple[list[ObjectSpillRef], RowLocator, str]],
+    settings: IndexSettings,
 ) -> list[_Surveyed]:
     """A task: sort the readings that each slab received, describe it, and spill it again."""
 
-    def merged(share: _SlabShare) -> tuple[Readings | None, _Surveyed]:
+    def merged(refs: list[ObjectSpillRef], locator: RowLocator, partition: str) -> _Found:
         problems = BadRows(settings.on_bad)
-        if not share.refs:
+        if not refs:
             return _no_readings(settings, problems)
-        readings, firsts = merge_heads(
-            concat_readings(list(load_readings(spills, share.refs))), share.locator
-        )
+        readings, firsts = merge_heads(concat_readings(list(load_readings(spills, refs))), locator)
         stats = _reading_stats(readings)
-        readings, parts = _sort_into_parts(readings, None, firsts, share.locator, share.partition, settings)
+        readings, parts = _sort_into_parts(readings, None, firsts, locator, partition, settings)
         return readings, _Surveyed(None, parts, stats, problems)
 
-    return _spill_results(spills, map(merged, shares))
+    return _spill_results(spills, starmap(merged, shares))
 
 
 def _read_chunks(run: _ChunkRun, layout: Layout) -> Iterator[Readings | None]:
@@ -500,9 +491,7 @@ def _read_chunks(run: _ChunkRun, layout: Layout) -> Iterator[Readings | None]:
         held = []
 
 
-def _survey_chunk(
-    raw: Readings | None, run: _ChunkRun, settings: IndexSettings
-) -> tuple[Readings | None, _Surveyed]:
+def _survey_chunk(raw: Readings | None, run: _ChunkRun, settings: IndexSettings) -> _Found:
     file = run.piece.file
     locator = RowLocator([file.path], np.array([run.base]))
     problems = BadRows(settings.on_bad)
@@ -568,9 +557,7 @@ def _no_readings(settings: IndexSettings, problems: BadRows) -> tuple[None, _Sur
     return None, _Surveyed(None, parts, _ReadingStats(0, 0, 0, np.empty(0)), problems)
 
 
-def _spill_results(
-    spills: ObjectSpillStore, found: Iterator[tuple[Readings | None, _Surveyed]]
-) -> list[_Surveyed]:
+def _spill_results(spills: ObjectSpillStore, found: Iterator[_Found]) -> list[_Surveyed]:
     """Spill the results' readings, several to an object, and return the results with their references."""
     results: list[_Surveyed] = []
     held: dict[int, Readings] = {}

@@ -7,7 +7,6 @@ the new tags of those that are equal. Bundles and deletions keep using the old t
 
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -219,9 +218,7 @@ def _move_files(source: IndexSource, place: object, index: Store, engine: Engine
 
 def _same_bytes(old: StoredFile, new: StoredFile) -> bool:
     try:
-        with ExitStack() as stack, old.store.translating("read", old.key):
-            first = stack.enter_context(old.open())
-            second = stack.enter_context(new.open())
+        with old.store.translating("read", old.key), old.open() as first, new.open() as second:
             while part := first.read(_COMPARED_BYTES):
                 if part != second.read(_COMPARED_BYTES):
                     return False

@@ -17,7 +17,7 @@ import pyarrow as pa
 from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore
 from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.entries import IndexSettings
-from distindex.index.format.parts import FIRST, RUNS_ON, Parts, vector
+from distindex.index.format.parts import CELLS, FIRST, KNOWN, LAST, RUNS_ON, Parts, vector
 from distindex.index.ingest.planning import BundleContent
 from distindex.index.ingest.shuffling import load_readings
 from distindex.tables import SeriesBlock
@@ -37,16 +37,6 @@ from distindex.tables.series.ragged import (
 from distindex.tables.series.readings import RowLocator
 
 
-class PartExtents(NamedTuple):
-    """An entry for each part, in order of signal and time. No part begins before the previous one ends."""
-
-    signals: np.ndarray
-    first: np.ndarray
-    last: np.ndarray
-    cells: np.ndarray  # distinct times, before any resampling
-    known: np.ndarray  # the cells that have a value; with channels, (parts, channels)
-
-
 class PartLinks(NamedTuple):
     """An entry for each part: where it stands in its signal, and which parts it depends on."""
 
@@ -57,20 +47,23 @@ class PartLinks(NamedTuple):
     needs: np.ndarray  # int64[part, range, (first, stop)]: the parts that must be read to build it
 
 
-def link_parts(parts: PartExtents, settings: IndexSettings) -> PartLinks:
-    """Compute the position and the dependencies of each part."""
+def link_parts(parts: pa.Table, signals: np.ndarray, settings: IndexSettings) -> PartLinks:
+    """Compute the position and the dependencies of each part, given the number of its signal.
+
+    The parts are in order of signal and time, and none begins before the previous one ends.
+    """
     layout = settings.layout
-    signals = parts.signals
     index = np.arange(len(signals))
     head = signals.searchsorted(signals)
     end = signals.searchsorted(signals, "right") - 1
-    first, last = parts.first, parts.last
+    first, last = vector(parts, FIRST), vector(parts, LAST)
+    touches = (index > head) & (first == np.roll(last, 1))
     if layout.step is not None:
         first = grid_cells(first, layout.step)
         last = grid_cells(last, layout.step)
     shared = (index > head) & (first == np.roll(last, 1))
     if layout.step is None:
-        own = read = parts.cells - shared
+        own = read = vector(parts, CELLS) - shared
     else:
         begin = first + shared
         stop = np.where(index < end, np.roll(begin, -1), last + 1)
@@ -90,8 +83,7 @@ def link_parts(parts: PartExtents, settings: IndexSettings) -> PartLinks:
     if layout.fill is not None:
         # A hole is filled from the nearest value on each side, however far away. Where two parts share a
         # time, a missing duplicate may replace the value there, so search on to a part with a `sure` one.
-        touches = (index > head) & (parts.first == np.roll(parts.last, 1))
-        for known in np.atleast_2d(parts.known.T):  # each channel has holes of its own
+        for known in np.atleast_2d(vector(parts, KNOWN).T):  # each channel has holes of its own
             maybe = known > 0
             sure = known > touches.astype(np.int64) + np.roll(touches, -1)
             near = _previous_flagged(maybe)

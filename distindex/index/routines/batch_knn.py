@@ -168,9 +168,8 @@ def batch_knn(
         done = claim(folder, record, names, mode == "overwrite")
 
         wanted = {number: name for number, name in enumerate(names) if name not in done}
-        parts = _run_parts(
-            _BatchJob(reader, size, {"k": k, "where": checked, **options}, folder), session, wanted
-        )
+        job = _BatchJob(reader, size, {"k": k, "where": checked, **options}, folder)
+        parts = _run_parts(job, session, wanted)
         for number in track(parts, total=len(wanted), label="searching", unit="part", progress=progress):
             log.info("wrote part %d of %d", number + 1, len(names))
         mark_whole(folder, names)
@@ -220,24 +219,18 @@ class BatchQueries:
         """
         for _, pairs in groupby(enumerate(wanted), key=lambda pair: pair[1] - pair[0]):
             run = [number for _, number in pairs]
-            number = run[0]
-            matrices: list[np.ndarray] = []
-            ids: list[pa.Array] = []
-            missing = min(size, self.count - number * size)
-            for matrix, names in self._chunks(run[0] * size, (run[-1] + 1) * size):
+            at = run[0] * size
+            held = []
+            for matrix, ids in self._chunks(at, (run[-1] + 1) * size):
                 while len(matrix):
-                    taken = min(missing, len(matrix))
-                    matrices.append(matrix[:taken])
-                    ids.append(names[:taken])
-                    matrix = matrix[taken:]
-                    names = names[taken:]
-                    missing -= taken
-                    if not missing:
-                        yield number, np.concatenate(matrices), pa.concat_arrays(ids)
-                        number += 1
-                        matrices = []
-                        ids = []
-                        missing = min(size, self.count - number * size)
+                    taken = min(size - at % size, len(matrix))
+                    held.append((matrix[:taken], ids[:taken]))
+                    matrix, ids = matrix[taken:], ids[taken:]
+                    at += taken
+                    if at % size == 0 or at == self.count:
+                        matrices, names = zip(*held, strict=True)
+                        yield (at - 1) // size, np.concatenate(matrices), pa.concat_arrays(names)
+                        held = []
 
     def _chunks(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, pa.Array]]:
         if self._whole is None:
@@ -298,12 +291,9 @@ def filter_name(
     if earlier in (None, checked.digest):
         return checked.digest
     schema = manifest.settings.layout.schema
-    is_same = continues_released(str(earlier), where, checked, schema, _rows(index, manifest))
+    rows = (bundle_rows(index, bundle) for bundle in manifest.bundles if bundle.shards)
+    is_same = continues_released(str(earlier), where, checked, schema, rows)
     return earlier if is_same else checked.digest
-
-
-def _rows(index: Store, manifest: Manifest) -> Iterator[pa.Table]:
-    return (bundle_rows(index, bundle) for bundle in manifest.bundles if bundle.shards)
 
 
 class _BatchJob(NamedTuple):

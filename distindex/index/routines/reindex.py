@@ -11,7 +11,6 @@ from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, NotFoundError, StoreError
 from distindex.index import opening
-from distindex.index.reports import Refreshed
 from distindex.store.objects import Store
 
 log = logging.getLogger(__name__)
@@ -27,15 +26,6 @@ def _verified_earlier(report: Store, uri: str) -> int | None:
         if earlier["index"] == uri and type(version) is int and version > 0:
             return version
     return None
-
-
-def _left_out(refreshed: Refreshed) -> dict[str, Any]:
-    """Return the report's fields about skipped data, on which an operator can alert."""
-    return {
-        "complete": not (refreshed.skipped_share or refreshed.set_aside),
-        "skipped_share": refreshed.skipped_share,
-        "set_aside": list(refreshed.set_aside),
-    }
 
 
 def reindex(
@@ -80,7 +70,11 @@ def reindex(
             save(step="refresh", verified_through=since)
             if source is not None or index.source is not None:
                 refreshed = index.refresh(source, on_bad=on_bad, max_skipped=max_skipped)
-                report.update(refresh=asdict(refreshed), **_left_out(refreshed))
+                report["refresh"] = asdict(refreshed)
+                # An operator can alert on these fields about skipped data.
+                report["complete"] = not (refreshed.skipped_share or refreshed.set_aside)
+                report["skipped_share"] = refreshed.skipped_share
+                report["set_aside"] = list(refreshed.set_aside)
             save(step="compact")
             with suppress(CorruptError):  # the next step reports the damage, and the next run compacts
                 report["compact"] = asdict(index.compact())

@@ -71,12 +71,10 @@ def restore(catalog: Catalog, version: int) -> Manifest:
     """Commit an earlier version's content as the next version."""
     for _ in range(COMMIT_ATTEMPTS):
         latest, newest = catalog.newest_readable()
-        manifest = next_version(
-            replace(catalog.retained(version, newest), operation="restore"), latest, newest
-        )
-        if (
-            newest is not None and newest.format == 1
-        ):  # then every version is, and release 0.1 can still read the index
+        restored = replace(catalog.retained(version, newest), operation="restore")
+        manifest = next_version(restored, latest, newest)
+        # If the newest is in format 1 then every version is, and release 0.1 can still read the index.
+        if newest is not None and newest.format == 1:
             manifest = replace(manifest, format=1)
         needed: list[Any] = [*manifest.bundles, *manifest.pointers]
         if committable(needed, manifest.condemned, catalog.folders()) == needed:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -102,7 +102,7 @@ def find_damage(
 ) -> tuple[list[Bundle | Deletion | OwnFile], dict[str, list[str]]]:
     """Check the folders that version `since` did not have. Return them, and the problems by folder name."""
     catalog.refuse_expired(manifest.version, catalog.newest_readable()[1])
-    folders = _new_folders(manifest, _folders_of_version(catalog, manifest, since))
+    folders = _new_folders(catalog, manifest, since)
     numbers = {name: at for at, name in enumerate(manifest.shards.names) if name in manifest.deleted}
 
     def arguments(folder: Bundle | Deletion | OwnFile) -> tuple[Any, ...]:
@@ -116,14 +116,13 @@ def find_damage(
     return folders, {one.name: problems for one, problems in zip(folders, found, strict=True) if problems}
 
 
-def _folders_of_version(catalog: Catalog, manifest: Manifest, since: int | None) -> set[str]:
+def _new_folders(
+    catalog: Catalog, manifest: Manifest, since: int | None
+) -> list[Bundle | Deletion | OwnFile]:
+    known: set[str] = set()
     if since is not None:
         with suppress(ExpiredError):  # an expired version's folders are unknown, so check them all
-            return catalog.read(since, like=manifest).folders
-    return set()
-
-
-def _new_folders(manifest: Manifest, known: set[str]) -> list[Bundle | Deletion | OwnFile]:
+            known = catalog.read(since, like=manifest).folders
     bundles = [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in known]
     others: list[Deletion | OwnFile] = [*manifest.deletions, *manifest.own.files]
     return [*bundles, *(one for one in others if one.name not in known)]
@@ -170,12 +169,6 @@ def _check_bundle(store: Store, settings: IndexSettings, bundle: Bundle) -> list
     return problems
 
 
-class _StoredSignals(NamedTuple):
-    values: np.ndarray
-    strands: Strands
-    gaps: np.ndarray
-
-
 class _BundleCheck:
     """Checks one bundle. It reads each object once, from the store and never from a cache."""
 
@@ -186,9 +179,12 @@ class _BundleCheck:
         self.unread = dict.fromkeys(bundle.objects)
         self._step = max(1, 4 * BLOCK_VALUES // settings.width)
 
+    def _url(self, name: str) -> str:
+        return self._store.url(self._bundle.key(name))
+
     def _expect(self, condition: object, name: str, how: str) -> None:
         if not condition:
-            raise damaged(self._store.url(self._bundle.key(name)), how)
+            raise damaged(self._url(name), how)
 
     def read(self, name: str) -> np.ndarray:
         self.unread.pop(name, None)
@@ -237,12 +233,13 @@ class _BundleCheck:
             rows = with_channels(rows, self._settings)
             yield from (rows[at : at + self._step] for at in range(0, len(rows), self._step))
 
-    def _windows(self, part: int, signals: _StoredSignals) -> Iterator[np.ndarray]:
+    def _windows(
+        self, part: int, signal: np.ndarray, strands: Strands, gaps: np.ndarray
+    ) -> Iterator[np.ndarray]:
         """Check that a shard has exactly the windows of its span, and yield them in stored order."""
         shard = self._bundle.shards[part]
         length = self._settings.length
         stride = self._settings.stride or 1
-        signal, strands, gaps = signals
         span = (shard.span[0], shard.span[1])
         expected = window_starts(signal, strands.offsets, gaps, length, stride, span, strands.phases)[0]
         name = f"starts-{part}.npy" if shard.count else "signal.npy"
@@ -253,26 +250,22 @@ class _BundleCheck:
         for at in range(0, len(starts), self._step):
             yield sliding_window_view(signal, length, axis=0)[starts[at : at + self._step]]
 
-    def _signals(self) -> _StoredSignals:
-        signal = self._vector("signal.npy", self._bundle.dtype).reshape(
-            -1, *self._settings.layout.point_shape
-        )
+    def _signals(self) -> tuple[np.ndarray, Strands, np.ndarray]:
+        """Check the signals, and return their values, strands and gaps."""
+        shape = self._settings.layout.point_shape
+        signal = self._vector("signal.npy", self._bundle.dtype).reshape(-1, *shape)
         offsets = self._vector("offsets.npy", np.int64)
         gaps = self._vector("gaps.npy", np.int64)
         self._within_extremes(signal, "signal.npy")
         ordered = (offsets[0], offsets[-1]) == (0, len(signal)) and (offsets[:-1] <= offsets[1:]).all()
         self._expect(ordered, "offsets.npy", "it does not divide the signal")
         self._expect((gaps[:-1] <= gaps[1:]).all(), "gaps.npy", "it is out of order")
-        parts = self._parts(offsets)
+        parts = None
+        if PARTS in self._bundle.objects:
+            parts = read_parts(self.read(PARTS), self._settings, self._url(PARTS))
+            self._expect(np.array_equal(parts.offsets, offsets), PARTS, "its parts are not the signal's")
         self._check_starts(offsets, parts)
-        return _StoredSignals(signal, Strands.whole(offsets) if parts is None else parts.strands, gaps)
-
-    def _parts(self, offsets: np.ndarray) -> Parts | None:
-        if PARTS not in self._bundle.objects:
-            return None
-        parts = read_parts(self.read(PARTS), self._settings, self._store.url(self._bundle.key(PARTS)))
-        self._expect(np.array_equal(parts.offsets, offsets), PARTS, "its parts are not the signal's")
-        return parts
+        return signal, Strands.whole(offsets) if parts is None else parts.strands, gaps
 
     def _check_starts(self, offsets: np.ndarray, parts: Parts | None) -> None:
         """Check each shard's stated ranges of `start` and `start_time`, by which filters skip it."""
@@ -314,11 +307,9 @@ class _BundleCheck:
         if not self._settings.trees:
             return
         for part, shard in enumerate(self._bundle.shards):
-            blocks = self._series() if signals is None else self._windows(part, signals)
+            blocks = self._series() if signals is None else self._windows(part, *signals)
             if not shard.count:
                 next(blocks, None)  # only for its check that there are none
                 continue
-            url = self._store.url(self._bundle.key(f"head-{part}.npz"))
-            yield from (
-                f"the bounds of the {what} of {url} do not hold" for what in self._audit(part, blocks)
-            )
+            for what in self._audit(part, blocks):
+                yield f"the bounds of the {what} of {self._url(f'head-{part}.npz')} do not hold"
