@@ -73,8 +73,10 @@ def test_windows(build, seed):
 def test_motifs_are_found_from_one_side_of_each_pair(build, monkeypatch, seed):
     """Noisy copies of one shape, so that a window's nearest often has a nearer one of its own."""
     tasks = []
-    scouted = motifs._scouted
-    monkeypatch.setattr(motifs, "_scouted", lambda *given: tasks.append(scouted(*given)) or tasks[-1])
+    after_half_join = motifs._after_half_join
+    monkeypatch.setattr(
+        motifs, "_after_half_join", lambda *given: tasks.append(after_half_join(*given)) or tasks[-1]
+    )
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(motifs, "KEPT_ROWS", int(rng.choice([8, 100, 5000])))
     signal = rng.standard_normal(900)
