@@ -23,23 +23,18 @@ def track(
     Closing this closes `items`, so that the tasks behind them stop.
     """
     with closing(items) if isinstance(items, Generator) else nullcontext():
-        yield from _counted(items, total, label, unit, progress)
-
-
-def _counted(
-    items: Iterable[T], total: int | None, label: str, unit: str, progress: bool | None
-) -> Iterator[T]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
-        yield from items
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then draws a text bar
-        from tqdm.auto import tqdm
-    with tqdm(total=total, desc=label, unit=unit, delay=0 if progress else 1, leave=bool(progress)) as bar:
-        for item in items:
-            bar.update()
-            yield item
+        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        if not (watched if progress is None else progress):
+            yield from items
+            return
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and then draws a text bar
+            from tqdm.auto import tqdm
+        delay = 0 if progress else 1
+        with tqdm(total=total, desc=label, unit=unit, delay=delay, leave=bool(progress)) as bar:
+            for item in items:
+                bar.update()
+                yield item
 
 
 class Countdown:

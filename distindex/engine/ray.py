@@ -13,8 +13,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import Any, Generic, TypeVar, cast
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import ray
 from ray.exceptions import (
@@ -39,6 +39,7 @@ from distindex.errors import EngineError
 from distindex.locks import Lock
 
 log = logging.getLogger(__name__)
+_notices = logging.getLogger("distindex.jit.notice")
 
 T = TypeVar("T")
 
@@ -174,7 +175,7 @@ def _run_task(function: Callable[..., T], *arguments: Any) -> T:
     Ray cancels a task by interrupting the main thread, wherever that is. A request to a store would go on
     behind its back, so the main thread only waits, and passes the interruption on as a signal to stop.
     """
-    _post_notices()
+    _notices.addFilter(_post_notice)
     [result] = stream_jobs([partial(function, *arguments)], 1, patience=None)
     return result
 
@@ -280,7 +281,7 @@ class ShardWorker:
     def call(self, method: str, *arguments: Any) -> Any:
         with self._making:
             if self._worker is None:
-                _post_notices()
+                _notices.addFilter(_post_notice)
                 self._worker = self._factory(min(self._cores, machine_cores()))
         return getattr(self._worker, method)(*arguments)
 
@@ -342,9 +343,7 @@ class RayWorkerPool:
         self._factory = factory
         self._actors: dict[str, Any] = {}  # by node
         self._group: RayWorkerGroup | None = None
-        self._groups: weakref.WeakSet[RayWorkerGroup] = (
-            weakref.WeakSet()
-        )  # with earlier ones that are still in use
+        self._groups: weakref.WeakSet[RayWorkerGroup] = weakref.WeakSet()  # all that are still in use
         self._most = 0
         self._counted = 0.0
         self._is_closed = False
@@ -426,7 +425,7 @@ def _use_object_store(function: Any, argument: Any) -> Any:
         raise EngineError(f"Ray could not keep or fetch data: {reason}") from None
 
 
-class _RayRef(Generic[T]):
+class _RayRef(SpillRef[T]):
     """A `SpillRef` that wraps Ray's reference, which Ray would resolve if it were a task's whole argument."""
 
     def __init__(self, reference: Any):
@@ -436,9 +435,7 @@ class _RayRef(Generic[T]):
         return cast(T, _use_object_store(ray.get, self.reference))
 
     def localized(self) -> MemoryRef[T]:
-        return MemoryRef(
-            deepcopy(self.get())
-        )  # the arrays lie in the store's memory, which may go before we do
+        return MemoryRef(deepcopy(self.get()))  # its arrays lie in the store, which may go before we do
 
 
 class RaySpillStore:
@@ -447,8 +444,6 @@ class RaySpillStore:
     A task puts its values there itself. As its results they would belong to the driver, but Ray sends small
     results to their owner whole, and a shuffle consists of small values.
     """
-
-    in_process = False
 
     def __init__(self) -> None:
         self._connection = _connection()
@@ -467,22 +462,14 @@ class RaySpillStore:
         return list(_use_object_store(ray.get, [cast(_RayRef[T], ref).reference for ref in refs]))
 
 
-class _NoticeHandler(logging.Handler):
-    """Marks the job as compiling in Ray's key-value store, since workers' output is not shown."""
+def _post_notice(record: logging.LogRecord) -> bool:
+    """A worker's filter for the notice that kernels are compiling, since its output is not shown.
 
-    def emit(self, record: logging.LogRecord) -> None:
-        with suppress(RayError, ConnectionError):
-            internal_kv._internal_kv_put(
-                ray.get_runtime_context().get_job_id(), "", namespace=_NOTICE_NAMESPACE
-            )
-
-
-@cache
-def _post_notices() -> None:
-    """In a worker, divert the notice that kernels are compiling to the driver."""
-    logger = logging.getLogger("distindex.jit.notice")
-    logger.addHandler(_NoticeHandler())
-    logger.propagate = False
+    It drops the record, and marks the job in Ray's key-value store for `_collect_notice`.
+    """
+    with suppress(RayError, ConnectionError):
+        internal_kv._internal_kv_put(ray.get_runtime_context().get_job_id(), "", namespace=_NOTICE_NAMESPACE)
+    return False
 
 
 def _collect_notice() -> None:

@@ -11,7 +11,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import IO, Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import IO, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import xxhash
@@ -52,6 +52,7 @@ class SpillRef(Protocol[T_co]):
 
     def localized(self) -> "SpillRef[T_co]":
         """Return a reference that depends on nothing outside this process."""
+        return self
 
 
 class SpillStore(Protocol):
@@ -61,10 +62,6 @@ class SpillStore(Protocol):
     def is_open(self) -> bool:
         """False once the driver has left the cluster, after which its references must not be used."""
 
-    @property
-    def in_process(self) -> bool:
-        """Whether the values are in the driver's own memory or files."""
-
     def put(self, value: T) -> SpillRef[T]:
         """Store a value and return its reference."""
 
@@ -72,7 +69,7 @@ class SpillStore(Protocol):
         """Return the values of some of this store's references, fetched concurrently."""
 
 
-class MemoryRef(Generic[T]):
+class MemoryRef(SpillRef[T]):
     """A reference that holds its value."""
 
     def __init__(self, value: T):
@@ -80,9 +77,6 @@ class MemoryRef(Generic[T]):
 
     def get(self) -> T:
         return self._value
-
-    def localized(self) -> "MemoryRef[T]":
-        return self
 
 
 class FileExtent(NamedTuple):
@@ -136,7 +130,7 @@ class SpillFile:
         return pickle.loads(parts[0], buffers=parts[1:])
 
 
-class FileRef(Generic[T]):
+class FileRef(SpillRef[T]):
     """A reference to a value in a `SpillFile`. It travels to another process as the value itself."""
 
     def __init__(self, file: SpillFile, extent: FileExtent):
@@ -149,9 +143,6 @@ class FileRef(Generic[T]):
     def get(self) -> T:
         value: T = self._file.read(self._extent)
         return value
-
-    def localized(self) -> "FileRef[T]":
-        return self
 
 
 @contextmanager
@@ -183,7 +174,6 @@ class LocalSpillStore:
     """Keeps about `budget` bytes of arrays in memory, and the rest in a temporary file."""
 
     is_open = True
-    in_process = True
 
     def __init__(self, budget: float):
         self._available = budget

@@ -17,7 +17,7 @@ from distindex.engine import Engine
 from distindex.engine.shuffle import batched
 from distindex.errors import InputError
 from distindex.jit import kernel
-from distindex.sources.blocks import ClaimBlock, KeyScales, read_only
+from distindex.sources.blocks import ClaimBlock, KeyScales, places_of, read_only
 from distindex.sources.claims import BlockRef, load_blocks
 from distindex.sources.settings import AGREEMENTS, RankSettings
 
@@ -69,20 +69,7 @@ class PairwiseStats:
     squared_errors: np.ndarray | None
 
 
-class _TileSpec(NamedTuple):
-    """What to sum: the `kind` of agreement, such as `EUCLIDEAN`, and with `squares`, also x·x and y·y."""
-
-    kind: int
-    tolerance: float
-    squares: bool
-
-    @property
-    def planes(self) -> int:
-        return 3 if self.squares else 1
-
-
-@dataclass(frozen=True)
-class _TileSums:
+class _TileSums(NamedTuple):
     """For each pair of a tile: the number of `shared` keys, and the planes of `sums` over them.
 
     The first plane is squared differences (Euclidean), agreeing keys (overlap) or x·y (cosine), and
@@ -97,13 +84,19 @@ class _TileSums:
 
 
 class _Tile(NamedTuple):
-    """The arguments for summing one block's share of one tile."""
+    """One block's share of one tile of the matrix with the given `number`.
 
+    `kind` is the agreement to sum, such as `EUCLIDEAN`. With `squares`, x·x and y·y are summed too.
+    """
+
+    number: int
     block: BlockRef
     transform: Transform | None
     members: np.ndarray
     bands: Bands
-    spec: _TileSpec
+    kind: int
+    tolerance: float
+    squares: bool
 
     @property
     def cost(self) -> int:
@@ -115,109 +108,103 @@ def compare(
 ) -> Iterator[PairwiseStats]:
     """Yield the statistics for each input, in order. Each input must have a source and a block."""
     kind, tolerance = AGREEMENTS.index(settings.agreement), float(settings.tolerance or 0)
-    sent: deque[tuple[int, int, _TileSpec, Bands]] = deque()
+    sent: deque[_Tile] = deque()
 
     def tiles() -> Iterator[_Tile]:
         for number, (members, blocks, squared_errors, transform) in enumerate(inputs):
-            spec = _TileSpec(kind, tolerance, squared_errors or kind == COSINE)
+            squares = squared_errors or kind == COSINE
             strips = [range(i, min(i + BAND, len(members))) for i in range(0, len(members), BAND)]
             for block in blocks:
                 for bands in combinations_with_replacement(strips, 2):
-                    sent.append((number, len(members), spec, bands))
-                    yield _Tile(block, transform, members, bands, spec)
+                    sent.append(_Tile(number, block, transform, members, bands, kind, tolerance, squares))
+                    yield sent[-1]
 
     batches = batched(tiles(), lambda tile: tile.cost, TASK_SIZE)
     current, totals = 0, None
     for sums in chain.from_iterable(engine.map(_sum_tiles, zip(batches))):
-        number, size, spec, bands = sent.popleft()
-        if totals and number != current:
-            yield totals.finish()
+        tile = sent.popleft()
+        if totals and tile.number != current:
+            yield _finish(totals, kind)
             totals = None
-        current, totals = number, totals or _MatrixSums(size, spec)
-        totals.add(bands, sums)
+        current, totals = tile.number, totals or _no_sums(len(tile.members), tile.squares)
+        _add_tile(totals, tile.bands, sums)
     if totals:
-        yield totals.finish()
+        yield _finish(totals, kind)
+
+
+def _no_sums(size: int, squares: bool) -> PairwiseStats:
+    sums, shared = np.zeros((size, size)), np.zeros((size, size), np.int32)
+    return PairwiseStats(sums, shared, np.zeros((TALLIES, size)), np.zeros((size, size)) if squares else None)
+
+
+def _add_tile(totals: PairwiseStats, bands: Bands, tile: _TileSums) -> None:
+    """Add a tile's sums: the first plane to `measure`, and x·x and, mirrored, y·y to `squared_errors`."""
+    where: Any = tuple(slice(band.start, band.stop) for band in bands)
+    if tile.pairs is not None:
+        rows, columns = np.divmod(tile.pairs, len(bands[1]))
+        where = (rows + bands[0].start, columns + bands[1].start)
+    totals.shared[where] += tile.shared
+    totals.measure[where] += tile.sums[0]
+    if totals.squared_errors is not None:
+        is_square = bands[0] == bands[1] and tile.pairs is None
+        ours, theirs = np.triu(tile.sums[1:], 1) if is_square else tile.sums[1:]
+        totals.squared_errors[where] += ours
+        totals.squared_errors.T[where] += theirs
+    if bands[1].start == 0:  # every tile of a block brings the same tally
+        totals.tally += tile.tally
+
+
+def _finish(totals: PairwiseStats, kind: int) -> PairwiseStats:
+    """Turn the sums of all tiles, in place, into the symmetric measure of each pair."""
+    measure, shared, squares = totals.measure, totals.shared, totals.squared_errors
+    planes = [measure] if squares is None else [measure, squares, squares.T]
+    for start in range(0, len(shared), STRIP):  # to need no second matrix
+        rows = slice(start, start + STRIP)
+        sums = [np.triu(plane[rows, start:], 1) for plane in planes]
+        counts = np.triu(shared[rows, start:], 1)
+        if not all(np.isfinite(plane).all() for plane in sums):
+            raise InputError("some values are too large to compare; set them aside with robust=True")
+        below = np.sqrt(sums[1]) * np.sqrt(sums[2]) if kind == COSINE else counts
+        strip = np.divide(sums[0], below, out=np.zeros(counts.shape), where=below > 0)
+        strip = np.sqrt(strip) if kind == EUCLIDEAN else np.clip(strip, 0, 1)
+        for matrix, upper in ((measure, strip), (shared, counts)):
+            square = upper[:, : len(upper)]
+            square += square.T.copy()
+            matrix[rows, start:] = upper
+            matrix[start:, rows] = upper.T
+    if kind == COSINE:  # its squares are those of the values, not of errors
+        totals.squared_errors = None
+    return totals
 
 
 def _sum_tiles(tiles: list[_Tile]) -> list[_TileSums]:
-    sums = []
-    for tile, loaded in zip(tiles, load_blocks(tile.block for tile in tiles), strict=True):
-        block, scales = loaded if tile.transform is None else tile.transform(*loaded)
-        sums.append(_sum_tile(block, scales, tile.members, tile.bands, tile.spec))
-    return sums
-
-
-class _MatrixSums:
-    """The sums of one matrix so far. `squares` has x·x above the diagonal, and y·y mirrored below it."""
-
-    def __init__(self, size: int, spec: _TileSpec):
-        self.kind = spec.kind
-        self.shared = np.zeros((size, size), np.int32)
-        self.sums = np.zeros((size, size))
-        self.squares = np.zeros((size, size)) if spec.squares else None
-        self.tally = np.zeros((TALLIES, size))
-
-    def add(self, bands: Bands, tile: _TileSums) -> None:
-        where: Any = tuple(slice(band.start, band.stop) for band in bands)
-        if tile.pairs is not None:
-            rows, columns = np.divmod(tile.pairs, len(bands[1]))
-            where = (rows + bands[0].start, columns + bands[1].start)
-        self.shared[where] += tile.shared
-        self.sums[where] += tile.sums[0]
-        if self.squares is not None:
-            is_square = bands[0] == bands[1] and tile.pairs is None
-            ours, theirs = np.triu(tile.sums[1:], 1) if is_square else tile.sums[1:]
-            self.squares[where] += ours
-            self.squares.T[where] += theirs
-        if bands[1].start == 0:  # every tile of a block brings the same tally
-            self.tally += tile.tally
-
-    def finish(self) -> PairwiseStats:
-        """Turn the sums, in place, into the symmetric measure of each pair."""
-        measure, shared = self.sums, self.shared
-        planes = [measure] if self.squares is None else [measure, self.squares, self.squares.T]
-        for start in range(0, len(shared), STRIP):  # to need no second matrix
-            rows = slice(start, start + STRIP)
-            sums = [np.triu(plane[rows, start:], 1) for plane in planes]
-            counts = np.triu(shared[rows, start:], 1)
-            if not all(np.isfinite(plane).all() for plane in sums):
-                raise InputError("some values are too large to compare; set them aside with robust=True")
-            below = np.sqrt(sums[1]) * np.sqrt(sums[2]) if self.kind == COSINE else counts
-            strip = np.divide(sums[0], below, out=np.zeros(counts.shape), where=below > 0)
-            strip = np.sqrt(strip) if self.kind == EUCLIDEAN else np.clip(strip, 0, 1)
-            for matrix, upper in ((measure, strip), (shared, counts)):
-                square = upper[:, : len(upper)]
-                square += square.T.copy()
-                matrix[rows, start:] = upper
-                matrix[start:, rows] = upper.T
-        squared_errors = None if self.kind == COSINE else self.squares
-        self.squares = None  # so that it goes as soon as it has been used
-        return PairwiseStats(measure, shared, self.tally, squared_errors)
+    return [
+        _sum_tile(tile, *(loaded if tile.transform is None else tile.transform(*loaded)))
+        for tile, loaded in zip(tiles, load_blocks(tile.block for tile in tiles), strict=True)
+    ]
 
 
 @np.errstate(over="ignore", invalid="ignore")  # the driver refuses sums that are not finite
-def _sum_tile(
-    block: ClaimBlock, scales: KeyScales, members: np.ndarray, bands: Bands, spec: _TileSpec
-) -> _TileSums:
-    """Return the sums for two bands of `members`, the group's sources, over the keys of a block."""
-    cuts, columns, points, tally = _standardized(block, scales, members, bands, spec.kind)
+def _sum_tile(tile: _Tile, block: ClaimBlock, scales: KeyScales) -> _TileSums:
+    bands = tile.bands
+    cuts, columns, points, tally = _standardized(block, scales, tile.members, bands, tile.kind)
     shape = (len(bands[0]), len(bands[1]))
     filled = (cuts[:, 1] - cuts[:, 0]) * (cuts[:, 3] - cuts[:, 2]) / (shape[0] * shape[1])
     dense = filled >= DENSE
     complete = bool(np.all(filled[dense] == 1))
     shared: np.ndarray | int = 0
-    sums = np.zeros((spec.planes, *shape))
+    sums = np.zeros((3 if tile.squares else 1, *shape))
     if dense.any():
         sides = []
         for side in range(1 if bands[0] == bands[1] else 2):
             sides.append(np.full((int(dense.sum()), shape[side]), np.nan))
             _scatter(cuts[dense, 2 * side], cuts[dense, 2 * side + 1], columns, points, sides[-1])
-        shared, sums = _products(sides[0], sides[-1], complete, spec)
+        shared, sums = _products(sides[0], sides[-1], complete, tile)
         if not filled[~dense].any():
             return _TileSums(shared, sums, None, tally)
 
     counts = np.zeros(shape, np.int32)
-    _add_pairs(cuts[~dense], columns, points, spec.kind, spec.tolerance, counts, sums)
+    _add_pairs(cuts[~dense], columns, points, tile.kind, tile.tolerance, counts, sums)
     if dense.any() or np.count_nonzero(counts) > counts.size // 4:
         return _TileSums(counts + shared, sums, None, tally)
     pairs = np.flatnonzero(counts)
@@ -225,7 +212,7 @@ def _sum_tile(
 
 
 def _products(
-    left: np.ndarray, right: np.ndarray, complete: bool, spec: _TileSpec
+    left: np.ndarray, right: np.ndarray, complete: bool, tile: _Tile
 ) -> tuple[np.ndarray | int, np.ndarray]:
     """Return the counts and sums for two matrices with a row for each key, and NaN for no claim."""
     upper = left is right  # NumPy then computes half of each product
@@ -237,10 +224,10 @@ def _products(
         shared = (has_x.T @ has_y).astype(np.int32)
         x = np.where(has_x, left, 0.0)
         y = x if upper else np.where(has_y, right, 0.0)
-    if spec.kind == OVERLAP:
+    if tile.kind == OVERLAP:
         rows = np.ascontiguousarray(left.T)
         columns = rows if upper else right.T.copy()
-        return shared, _count_close(rows, columns, spec.tolerance, upper)[None]
+        return shared, _count_close(rows, columns, tile.tolerance, upper)[None]
 
     products = x.T @ y
     if complete:
@@ -249,21 +236,19 @@ def _products(
     else:
         squares = (x * x).T @ has_y
         others = squares.T if upper else has_x.T @ (y * y)
-    if spec.kind != COSINE:
+    if tile.kind != COSINE:
         finish_distances(products, squares, others, left, right, upper)
-    return shared, np.stack([products, squares, others]) if spec.squares else products[None]
+    return shared, np.stack([products, squares, others]) if tile.squares else products[None]
 
 
 def _standardized(
     block: ClaimBlock, scales: KeyScales, members: np.ndarray, bands: Bands, kind: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    places = np.zeros(int(members[-1]) + 1, np.int64)
-    places[members] = np.arange(len(members))
     tally = np.zeros((TALLIES, len(members)))
     ends = np.array([bands[0].start, bands[0].stop, bands[1].start, bands[1].stop])
     offsets, sources, values = read_only(block.offsets, block.sources, block.values)
     rows = np.array([scales.center, scales.unit, scales.clip, scales.limit])
-    return *_standardize(offsets, sources, values, rows, places, ends, kind, tally), tally
+    return *_standardize(offsets, sources, values, rows, places_of(members), ends, kind, tally), tally
 
 
 def tally_block(block: ClaimBlock, scales: KeyScales, sources: int) -> np.ndarray:

@@ -78,6 +78,13 @@ def read_only(*arrays: np.ndarray) -> list[np.ndarray]:
     return views
 
 
+def places_of(ascending: np.ndarray) -> np.ndarray:
+    """Return a table that gives the position of each of some ascending whole numbers."""
+    places = np.zeros(int(ascending[-1]) + 1, np.int64)
+    places[ascending.astype(np.int64)] = np.arange(len(ascending))
+    return places
+
+
 def block_of_numbers(
     keys: np.ndarray, sources: np.ndarray, values: np.ndarray, shape: tuple[int, int]
 ) -> ClaimBlock:

@@ -8,7 +8,6 @@ holds only the references and a few numbers for each key; tasks load the blocks.
 from __future__ import annotations
 
 import logging
-import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby, pairwise
@@ -18,7 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.engine import Engine, SpillRef, SpillStore, get_engine
-from distindex.engine.spill import LocalSpillStore, SpillLostError, retry_if_lost
+from distindex.engine.spill import SpillLostError, retry_if_lost
 from distindex.errors import DistindexError, EngineError
 from distindex.sources.blocks import ClaimBlock, KeyScales
 from distindex.sources.columns import ClaimColumns, run_bounds
@@ -175,13 +174,15 @@ def warn_of_loss(error: SpillLostError) -> None:
 class ClaimPacks:
     """The references to a run's packs, and the means to recover them if Ray loses them or is shut down.
 
-    Lost packs are recomputed from their files by `read_again`, which compares the `checksums` to be sure
-    that it found the same claims. If that fails, the `backups` take their place, if there are any.
-    A pickle holds the claims themselves.
+    `cluster` is the store on Ray that holds them, or None if this process does. Lost packs are recomputed
+    from their files by `read_again`, which compares the `checksums` to be sure that it found the same claims.
+    If that fails, the `backups` take their place, if there are any. A pickle holds the claims themselves.
     """
 
-    def __init__(self, store: SpillStore, refs: list[PackRef], checksums: list[int], backups: list[PackRef]):
-        self._store = store
+    def __init__(
+        self, cluster: SpillStore | None, refs: list[PackRef], checksums: list[int], backups: list[PackRef]
+    ):
+        self._cluster = cluster
         self._refs = refs
         self._backups = backups
         self.checksums = checksums
@@ -189,7 +190,7 @@ class ClaimPacks:
 
     def __reduce__(self) -> tuple[Any, ...]:
         refs = self.run(self.nearest_engine(), lambda _: [ref.localized() for ref in self._all()])
-        return _unpickle_packs, (refs,)
+        return ClaimPacks, (None, refs, [], [])
 
     def _all(self) -> list[PackRef]:
         if refs := self._refs:
@@ -201,12 +202,11 @@ class ClaimPacks:
 
     def localize(self) -> None:
         """Fetch the packs into this process, so that they depend on no cluster."""
-        self._refs = [ref.localized() for ref in self._refs]
-        self._store = LocalSpillStore(math.inf)
+        self._cluster, self._refs = None, [ref.localized() for ref in self._refs]
 
     @property
     def is_in_cluster(self) -> bool:
-        return self._store.is_open and not self._store.in_process
+        return (cluster := self._cluster) is not None and cluster.is_open
 
     def nearest_engine(self) -> Engine:
         """Return the engine that has the packs, or the local one if none has."""
@@ -216,7 +216,7 @@ class ClaimPacks:
         """Return ``work(engine)``, which uses the packs. If they are lost, recover them and start again."""
 
         def attempt() -> T:
-            if not (self._refs and self._store.is_open):
+            if not self._refs or ((cluster := self._cluster) is not None and not cluster.is_open):
                 self._recover(engine)
             try:
                 return work(engine)
@@ -235,14 +235,10 @@ class ClaimPacks:
             raise
         except (DistindexError, OSError) as error:
             if self._backups:
-                self._store, self._refs = LocalSpillStore(math.inf), self._backups
+                self._cluster, self._refs = None, self._backups
                 return
             raise EngineError(
                 "the ranking's claims were kept in Ray, which lost them or was shut down, and they cannot "
                 f"be read again ({error}); rank them anew"
             ) from error
-        self._store, self._refs = fresh._store, fresh._refs
-
-
-def _unpickle_packs(refs: list[PackRef]) -> ClaimPacks:
-    return ClaimPacks(LocalSpillStore(math.inf), refs, [], [])
+        self._cluster, self._refs = fresh._cluster, fresh._refs

@@ -30,7 +30,7 @@ from distindex.sources.agreement import (
 from distindex.sources.claims import ClaimGroup, Claims
 from distindex.sources.consensus import calibrate, precision_weights
 from distindex.sources.coverage import adjust_for_coverage, relative_errors
-from distindex.sources.dawid_skene import DawidSkene, FitInput, fit_models
+from distindex.sources.dawid_skene import DawidSkene, fit_models
 from distindex.sources.settings import RankSettings
 
 #: Above this many sources, iterating is quicker than factorising.
@@ -89,9 +89,8 @@ def score_topics(
     scored, agreement = score_by_agreement(claims, groups, settings, engine, progress)
     model = None
     if settings.labels:
-        fits = [FitInput([group], [own.cohesion]) for group, own in zip(groups, scored, strict=True)]
-        refined = []
-        for model in fit_models(claims, fits, engine):
+        refined, alone = [], [[group] for group in groups]
+        for model in fit_models(claims, alone, (own.cohesion for own in scored), engine):
             refined.append(model.accuracy)
     elif settings.truth:
         refined = list(_by_known_values(claims, topics, scored, engine))
@@ -115,13 +114,8 @@ def score_by_agreement(
         )
         for group in groups
     )
-    comparisons = track(
-        compare(inputs, settings, engine),
-        total=len(groups),
-        label="compare",
-        unit="matrix",
-        progress=progress,
-    )
+    compared = compare(inputs, settings, engine)
+    comparisons = track(compared, total=len(groups), label="compare", unit="matrix", progress=progress)
     latest = np.ones(len(claims.sources))
     found = []
     for comparison, group in zip(comparisons, groups, strict=True):
@@ -162,9 +156,8 @@ def topic_models(claims: Claims, settings: RankSettings, engine: Engine) -> list
     """Return a model of labels for each topic, fitted to all its periods together."""
     if not claims.groups:
         return []
-    scored = iter(score_by_agreement(claims, claims.groups, settings, engine, False)[0])
-    fits = [FitInput(groups, [next(scored).cohesion for _ in groups]) for groups in claims.topics()]
-    return list(fit_models(claims, fits, engine))
+    scored = score_by_agreement(claims, claims.groups, settings, engine, False)[0]
+    return list(fit_models(claims, claims.topics(), (own.cohesion for own in scored), engine))
 
 
 def _score_group(

@@ -5,7 +5,6 @@ Values become floats, or codes of labels. Sources, keys, periods and topics are 
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -84,22 +83,14 @@ def check_values(dataset: Dataset, columns: ClaimColumns) -> None:
         raise InputError(f"the value column {name!r} holds text, not numbers: {note}; {ADVICE}")
 
 
-class _TextSample(NamedTuple):
-    """Estimates of how many cells of a piece are words and numbers, and counts of the distinct ones seen."""
-
-    words: float
-    numbers: float
-    distinct_words: int
-    distinct_numbers: int
-
-
 def _among(cells: pa.Array | pa.ChunkedArray, words: Collection[str]) -> np.ndarray:
     """Return a mask of the cells that are one of `words`, in any letter case and with any spaces around."""
     wanted = pa.array([word.lower() for word in words], pa.string())
     return np.asarray(pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), wanted), bool)
 
 
-def _sample_text(piece: Piece, name: str, missing: Collection[str]) -> _TextSample:
+def _sample_text(piece: Piece, name: str, missing: Collection[str]) -> tuple[float, float, int, int]:
+    """Estimate how many cells of a piece are words and how many numbers, and count the distinct ones seen."""
     column = piece.read([name])[name].drop_null()
     rows = len(column)
     if len(column) > SAMPLE_CELLS:  # at random, since even steps could meet only one source
@@ -108,7 +99,7 @@ def _sample_text(piece: Piece, name: str, missing: Collection[str]) -> _TextSamp
     is_number = np.asarray(pc.match_substring_regex(cells, _NUMERIC), bool)
     is_word = ~is_number & ~_among(cells, {*MISSING, *missing})
     counts = counts.to_numpy() * (rows / max(len(column), 1))
-    return _TextSample(counts[is_word].sum(), counts[is_number].sum(), is_word.sum(), is_number.sum())
+    return counts[is_word].sum(), counts[is_number].sum(), is_word.sum(), is_number.sum()
 
 
 def holds_words(dataset: Dataset, name: str, missing: Collection[str], rows: int, engine: Engine) -> bool:
@@ -121,8 +112,9 @@ def holds_words(dataset: Dataset, name: str, missing: Collection[str], rows: int
     found = list(engine.map(_sample_text, ((piece, name, missing) for piece in dataset.pieces(rows))))
     if not found:
         return False
-    total, most = _TextSample(*np.sum(found, axis=0)), _TextSample(*np.max(found, axis=0))
-    return bool(total.words > total.numbers and most.distinct_words >= most.distinct_numbers)
+    words, numbers, _, _ = np.sum(found, axis=0)
+    _, _, distinct_words, distinct_numbers = np.max(found, axis=0)
+    return bool(words > numbers and distinct_words >= distinct_numbers)
 
 
 def as_numbers(column: pa.ChunkedArray, name: str, piece: Piece, advice: str = ADVICE) -> np.ndarray:
@@ -205,19 +197,11 @@ def run_bounds(table: pa.Table, names: list[str]) -> np.ndarray:
     return np.concatenate([[0], np.flatnonzero(np.diff(codes)) + 1, [len(codes)]])
 
 
-class RowDictionary:
-    """A growing dictionary of distinct rows, whose codes stay the same as tables are added."""
+def extend_dictionary(known: pa.Table | None, tables: list[pa.Table]) -> tuple[list[np.ndarray], pa.Table]:
+    """Return the codes of each table's rows, and the distinct rows, in which those `known` keep their codes.
 
-    def __init__(self) -> None:
-        self.rows: pa.Table | None = None
-
-    def __len__(self) -> int:
-        return 0 if self.rows is None else int(self.rows.num_rows)
-
-    def add(self, tables: list[pa.Table]) -> list[np.ndarray]:
-        """Return the codes of each table's rows. A call costs as much as all known rows, so add in bulk."""
-        known = len(self)
-        codes, self.rows = factorize_rows(
-            pa.concat_tables(tables if self.rows is None else [self.rows, *tables])
-        )
-        return [part.copy() for part in np.split(codes[known:], np.cumsum([len(t) for t in tables])[:-1])]
+    A call costs as much as all known rows, so add tables in bulk.
+    """
+    codes, rows = factorize_rows(pa.concat_tables(tables if known is None else [known, *tables]))
+    added = codes if known is None else codes[len(known) :]
+    return [part.copy() for part in np.split(added, np.cumsum([len(table) for table in tables])[:-1])], rows

@@ -7,7 +7,15 @@ from scipy.sparse import csgraph, csr_array
 from scipy.spatial.distance import squareform
 
 from distindex.engine import Engine
-from distindex.sources.agreement import COMPARED, SQUARED_ERROR, WILD, ComparisonInput, PairwiseStats, compare
+from distindex.sources.agreement import (
+    COMPARED,
+    SQUARED_ERROR,
+    WILD,
+    ComparisonInput,
+    PairwiseStats,
+    Transform,
+    compare,
+)
 from distindex.sources.blocks import ClaimBlock, KeyScales, commonest
 from distindex.sources.claims import ClaimGroup, Claims
 from distindex.sources.history import CohesionRecords
@@ -98,6 +106,10 @@ def _from_majority(block: ClaimBlock, scales: KeyScales) -> tuple[ClaimBlock, Ke
     return block, scales._replace(center=center, clip=np.ones(len(center)))
 
 
+def _with_wild_claims(block: ClaimBlock, scales: KeyScales) -> tuple[ClaimBlock, KeyScales]:
+    return block, scales._replace(limit=scales.limit + np.inf, clip=scales.clip * 1e6)
+
+
 def _distances(
     claims: Claims, groups: list[ClaimGroup], sources: np.ndarray, engine: Engine
 ) -> PairwiseStats:
@@ -106,25 +118,20 @@ def _distances(
     An occasional wild value is left out. A source that is often wild may belong to a small community with
     another belief, so its distances are measured with every value in. Two different labels are one apart.
     """
-    blocks = claims.blocks(groups)
+
+    def compared(settings: RankSettings, transform: Transform | None = None) -> PairwiseStats:
+        given = ComparisonInput(sources, claims.blocks(groups), False, transform)
+        (stats,) = compare([given], settings, engine)
+        return stats
+
     if claims.labels is not None:
-        (overlap,) = compare(
-            [ComparisonInput(sources, blocks, False, _from_majority)],
-            RankSettings("overlap", tolerance=0),
-            engine,
-        )
+        overlap = compared(RankSettings("overlap", tolerance=0), _from_majority)
         np.sqrt(1 - overlap.measure, out=overlap.measure, where=overlap.shared > 0)
         return overlap
-    (usual,) = compare([ComparisonInput(sources, blocks)], RankSettings(), engine)
+    usual = compared(RankSettings())
     apart = usual.tally[WILD] > usual.tally[COMPARED] / 10
     if apart.any():
-        blocks = (
-            ref._replace(
-                scales=ref.scales._replace(limit=ref.scales.limit + np.inf, clip=ref.scales.clip * 1e6)
-            )
-            for ref in claims.blocks(groups)
-        )
-        (whole,) = compare([ComparisonInput(sources, blocks)], RankSettings(), engine)
+        whole = compared(RankSettings(), _with_wild_claims)
         for ours, theirs in ((usual.measure, whole.measure), (usual.shared, whole.shared)):
             ours[apart], ours[:, apart] = theirs[apart], theirs[:, apart]
         usual.tally[:, apart] = whole.tally[:, apart]

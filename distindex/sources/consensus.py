@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -29,9 +28,6 @@ RIDGE = 2.5
 #: A known value more than this many units from the consensus says no more, and could overflow.
 FARTHEST = 1e6
 
-#: For each key: its label, the probability of that, and the number of its claims.
-_Predicted = tuple[np.ndarray, np.ndarray, np.ndarray]
-
 
 def consensus_values(claims: Claims, engine: Engine, method: str) -> pa.Table:
     """Return the table of `Ranking.consensus` for numbers."""
@@ -44,7 +40,7 @@ def consensus_values(claims: Claims, engine: Engine, method: str) -> pa.Table:
             tallies = claims.map(tally_block, groups, engine, width)
             weights = precision_weights(sum(tallies, np.zeros((TALLIES, width))))
         if method == "weighted" and claims.known is not None:
-            found += claims.map(_calibrated, groups, engine, calibrate(claims, groups, weights, engine))
+            found += claims.map(calibrate(claims, groups, weights, engine).consensus, groups, engine)
         else:
             found += claims.map(_plain, groups, engine, weights, method)
     values, counts = map(np.concatenate, zip(*found, strict=True))
@@ -57,12 +53,6 @@ def _plain(
     block: ClaimBlock, scales: KeyScales, weights: np.ndarray, method: str
 ) -> tuple[np.ndarray, np.ndarray]:
     return _combine(block, scales, weights, method), block.counts
-
-
-def _calibrated(
-    block: ClaimBlock, scales: KeyScales, calibration: Calibration
-) -> tuple[np.ndarray, np.ndarray]:
-    return calibration.values(block, scales), block.counts
 
 
 def precision_weights(tally: np.ndarray) -> np.ndarray:
@@ -112,13 +102,13 @@ class Calibration:
         corrected = plain + np.bincount(block.keys, self.slopes[block.sources] * offsets, len(plain))
         return np.where(np.isnan(scales.known), corrected, scales.known), plain
 
-    def values(self, block: ClaimBlock, scales: KeyScales) -> np.ndarray:
-        """Return each key's known or estimated value."""
-        return self._estimate(block, scales)[0]
+    def consensus(self, block: ClaimBlock, scales: KeyScales) -> tuple[np.ndarray, np.ndarray]:
+        """Return each key's known or estimated value, and its number of claims."""
+        return self._estimate(block, scales)[0], block.counts
 
     @np.errstate(over="ignore")
     def errors(self, block: ClaimBlock, scales: KeyScales) -> tuple[ClaimBlock, KeyScales]:
-        """Return a block of the square roots of the claims' absolute errors against `values`.
+        """Return a block of the square roots of the claims' absolute errors against `consensus`.
 
         `compare` sums squares, so from this block it sums the absolute errors.
         """
@@ -146,18 +136,6 @@ def calibrate(claims: Claims, groups: list[ClaimGroup], weights: np.ndarray, eng
     return Calibration(weights, slopes)
 
 
-class _TrainingSet(NamedTuple):
-    """For keys with known values: each one's number of claims and target, and each claim's source and offset.
-
-    Targets and offsets are distances from the consensus, in the key's unit.
-    """
-
-    counts: np.ndarray
-    targets: np.ndarray
-    sources: np.ndarray
-    offsets: np.ndarray
-
-
 @np.errstate(over="ignore")
 def _offsets(block: ClaimBlock, scales: KeyScales, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each key's consensus, and each claim's distance from it, clipped."""
@@ -166,24 +144,28 @@ def _offsets(block: ClaimBlock, scales: KeyScales, weights: np.ndarray) -> tuple
 
 
 @np.errstate(over="ignore")
-def _training_set(block: ClaimBlock, scales: KeyScales, weights: np.ndarray) -> _TrainingSet:
+def _training_set(block: ClaimBlock, scales: KeyScales, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return each known key's number of claims and target, and each of their claims' source and offset.
+
+    Targets and offsets are distances from the consensus, in the key's unit.
+    """
     assert scales.known is not None
     keys = np.flatnonzero(~np.isnan(scales.known) & (block.counts > 1))
     truth = scales.known[keys]
     block, scales = block.take(keys), scales.take(keys)
     consensus, offsets = _offsets(block, scales, weights)
     targets = np.clip((truth - consensus) / scales.unit, -FARTHEST, FARTHEST)
-    return _TrainingSet(block.counts, targets, block.sources, offsets / scales.unit[block.keys])
+    return block.counts, targets, block.sources, offsets / scales.unit[block.keys]
 
 
 def consensus_labels(claims: Claims, models: list[DawidSkene] | None, engine: Engine) -> pa.Table:
     """Return the table of `Ranking.consensus` for labels: by each topic's model, or else by majority."""
-    found: list[_Predicted] = [(np.zeros(0), np.zeros(0), np.zeros(0, np.int64))]
+    found = [(np.zeros(0), np.zeros(0), np.zeros(0, np.int64))]
     if models is None:
         found += claims.map(_majority, claims.groups, engine)
     else:
         for groups, model in zip(claims.topics(), models, strict=True):
-            found += claims.map(_likeliest, groups, engine, model)
+            found += claims.map(model.predict, groups, engine)
     labels, probabilities, counts = map(np.concatenate, zip(*found, strict=True))
     beside = {
         "value": claims.decode(labels),
@@ -193,12 +175,9 @@ def consensus_labels(claims: Claims, models: list[DawidSkene] | None, engine: En
     return claims.key_table(claims.key_rows(), beside)
 
 
-def _likeliest(block: ClaimBlock, scales: KeyScales, model: DawidSkene) -> _Predicted:
-    return *model.predict(block, scales), block.counts
-
-
 @np.errstate(invalid="ignore")
-def _majority(block: ClaimBlock, _: KeyScales) -> _Predicted:
+def _majority(block: ClaimBlock, _: KeyScales) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Like `DawidSkene.predict`, with the commonest label and its share."""
     keys, counts = block.keys, block.counts
     labels = commonest(keys, block.values, len(counts))
     return labels, np.bincount(keys, block.values == labels[keys], len(counts)) / counts, counts
@@ -257,14 +236,8 @@ def wild_claims(claims: Claims, engine: Engine) -> pa.Table:
     for (keys, *rest), start in zip(claims.map(_wild_in, claims.groups, engine), starts, strict=True):
         found.append((start + keys, *rest))
     keys, sources, values, medians = map(np.concatenate, zip(*found, strict=True))
-    return claims.key_table(
-        keys,
-        {
-            "source": claims.sources.take(sources),
-            "value": claims.decode(values),
-            "median": claims.decode(medians),
-        },
-    )
+    beside = {"source": claims.sources.take(sources), "value": claims.decode(values)}
+    return claims.key_table(keys, beside | {"median": claims.decode(medians)})
 
 
 @np.errstate(over="ignore")

@@ -11,14 +11,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import groupby, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distindex.engine import Engine
 from distindex.engine.shuffle import batched
 from distindex.jit import kernel
-from distindex.sources.blocks import ClaimBlock, KeyScales, read_only
+from distindex.sources.blocks import ClaimBlock, KeyScales, places_of, read_only
 from distindex.sources.claims import BlockRef, ClaimGroup, Claims, load_blocks
 
 #: Whole matrices are fitted up to this many labels, and this many cells of all sources together.
@@ -68,17 +68,6 @@ class DawidSkene:
     shares: np.ndarray
     matrices: np.ndarray | None
 
-    @staticmethod
-    def initial(members: np.ndarray, labels: np.ndarray, cohesion: np.ndarray) -> DawidSkene:
-        """Return the model that a fit starts from: a vote in which sources of more cohesion weigh more."""
-        if not len(labels):  # all claims are missing
-            labels = np.zeros(1)
-        size = len(labels)
-        accuracy = np.interp(cohesion, (0, 1), INITIAL_ACCURACIES)
-        has_matrices = 1 < size <= MATRIX_LABELS and len(members) * size**2 <= MATRIX_CELLS
-        matrices = _symmetric_matrices(accuracy, size) if has_matrices else None
-        return DawidSkene(members, labels, accuracy, np.full((2, size), 1 / size), matrices)
-
     def maximize(self, counts: ExpectedCounts) -> DawidSkene:
         """The M-step: return the model that best explains `counts`, smoothed by the priors."""
         right, claims = counts.by_source[0], counts.by_source.sum(axis=0)
@@ -93,11 +82,12 @@ class DawidSkene:
             accuracy = np.einsum("skk,k->s", matrices, shares[0])
         return DawidSkene(self.members, self.labels, accuracy, shares, matrices)
 
-    def _e_step(self, block: ClaimBlock, scales: KeyScales) -> tuple[ExpectedCounts, np.ndarray]:
+    def expect(self, block: ClaimBlock, scales: KeyScales) -> tuple[ExpectedCounts, np.ndarray]:
+        """The E-step: return the counts that this model expects of a block, and the rows for `predict`."""
         keys, size = len(block.offsets) - 1, len(self.labels)
         known = np.full(keys, np.nan) if scales.known is None else scales.known
         offsets, sources, values, known = read_only(block.offsets, block.sources, block.values, known)
-        given = (offsets, sources, values, known, _places(self.members), _places(self.labels))
+        given = (offsets, sources, values, known, places_of(self.members), places_of(self.labels))
         predicted, by_label, log_shares = np.empty((2, keys)), np.zeros((2, size)), np.log(self.shares)
         if self.matrices is None:
             by_source, gains = np.zeros((2, len(self.members))), np.empty((2, size))
@@ -108,29 +98,20 @@ class DawidSkene:
         logarithms = np.log(self.matrices)
         likelihood = _e_step_matrices(*given, log_shares[0], logarithms, odds, predicted, by_label[0], cells)
         right = np.einsum("skk->s", cells)
-        return ExpectedCounts(
-            np.array([right, cells.sum(axis=(1, 2)) - right]), by_label, cells, likelihood
-        ), predicted
+        by_source = np.array([right, cells.sum(axis=(1, 2)) - right])
+        return ExpectedCounts(by_source, by_label, cells, likelihood), predicted
 
-    def expect(self, block: ClaimBlock, scales: KeyScales) -> ExpectedCounts:
-        """The E-step: return the counts that this model expects of a block."""
-        return self._e_step(block, scales)[0]
+    def predict(self, block: ClaimBlock, scales: KeyScales) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each key's likeliest label and its probability, or NaN, and the key's number of claims.
 
-    def predict(self, block: ClaimBlock, scales: KeyScales) -> tuple[np.ndarray, np.ndarray]:
-        """Return each key's likeliest label, the first of any that tie, and its probability, or NaN."""
-        best, probability = self._e_step(block, scales)[1]
+        Of labels that tie, the first is given.
+        """
+        best, probability = self.expect(block, scales)[1]
         has_label = block.counts > 0
         if scales.known is not None:
             has_label |= ~np.isnan(scales.known)
         labels = self.labels[np.where(has_label, best, 0).astype(np.int64)]
-        return np.where(has_label, labels, np.nan), np.where(has_label, probability, np.nan)
-
-
-def _places(ascending: np.ndarray) -> np.ndarray:
-    """Return a table that gives the position of each of some ascending whole numbers."""
-    places = np.zeros(int(ascending[-1]) + 1, np.int64)
-    places[ascending.astype(np.int64)] = np.arange(len(ascending))
-    return places
+        return np.where(has_label, labels, np.nan), np.where(has_label, probability, np.nan), block.counts
 
 
 def _symmetric_matrices(accuracy: np.ndarray, labels: int) -> np.ndarray:
@@ -139,38 +120,42 @@ def _symmetric_matrices(accuracy: np.ndarray, labels: int) -> np.ndarray:
     return np.where(np.eye(labels, dtype=bool), right, (1 - right) / (labels - 1))
 
 
-class FitInput(NamedTuple):
-    """The `groups` that share one model, and the `cohesions` by overlap of each one's members."""
-
-    groups: list[ClaimGroup]
-    cohesions: list[np.ndarray]
-
-    @property
-    def claims(self) -> int:
-        return sum(block.claims for group in self.groups for block in group.blocks)
-
-    def initial_model(self) -> DawidSkene:
-        members, places = np.unique(np.concatenate([g.members for g in self.groups]), return_inverse=True)
-        labels = np.unique(np.concatenate([np.asarray(group.labels) for group in self.groups]))
-        cohesion = np.concatenate(self.cohesions)
-        periods = np.bincount(places, ~np.isnan(cohesion))
-        mean = np.bincount(places, np.nan_to_num(cohesion)) / np.maximum(periods, 1)
-        return DawidSkene.initial(members, labels, mean)
-
-
-def fit_models(claims: Claims, inputs: list[FitInput], engine: Engine) -> Iterator[DawidSkene]:
-    """Yield a model for each input, in order.
+def fit_models(
+    claims: Claims, sets: list[list[ClaimGroup]], cohesions: Iterable[np.ndarray], engine: Engine
+) -> Iterator[DawidSkene]:
+    """Yield a model for each set of groups, given the `cohesions` by overlap of all the groups in turn.
 
     A small one is fitted within a task. For a large one the driver runs the rounds, and tasks each E-step.
     """
-    for is_small, run in groupby(inputs, lambda one: one.claims <= TASK_CLAIMS):
+    remaining = iter(cohesions)
+    for is_small, run in groupby(sets, _is_small):
+        starts = ((_initial_model(groups, list(islice(remaining, len(groups)))), groups) for groups in run)
         if is_small:
-            jobs = ((one.initial_model(), list(claims.blocks(one.groups))) for one in run)
+            jobs = ((model, list(claims.blocks(groups))) for model, groups in starts)
             for models in engine.map(_fit_in_task, zip(batched(jobs, _cost, TASK_CLAIMS))):
                 yield from models
         else:
-            for one in run:
-                yield _fit(one.initial_model(), partial(_expect_on_engine, engine, claims, one.groups))
+            for model, groups in starts:
+                yield _fit(model, partial(_expect_on_engine, engine, claims, groups))
+
+
+def _is_small(groups: list[ClaimGroup]) -> bool:
+    return sum(block.claims for group in groups for block in group.blocks) <= TASK_CLAIMS
+
+
+def _initial_model(groups: list[ClaimGroup], cohesions: list[np.ndarray]) -> DawidSkene:
+    """Return the model that a fit starts from: a vote in which sources of more mean cohesion weigh more."""
+    members, places = np.unique(np.concatenate([group.members for group in groups]), return_inverse=True)
+    labels = np.unique(np.concatenate([np.asarray(group.labels) for group in groups]))
+    if not len(labels):  # all claims are missing
+        labels = np.zeros(1)
+    size, cohesion = len(labels), np.concatenate(cohesions)
+    periods = np.bincount(places, ~np.isnan(cohesion))
+    mean = np.bincount(places, np.nan_to_num(cohesion)) / np.maximum(periods, 1)
+    accuracy = np.interp(mean, (0, 1), INITIAL_ACCURACIES)
+    has_matrices = 1 < size <= MATRIX_LABELS and len(members) * size**2 <= MATRIX_CELLS
+    matrices = _symmetric_matrices(accuracy, size) if has_matrices else None
+    return DawidSkene(members, labels, accuracy, np.full((2, size), 1 / size), matrices)
 
 
 def _fit(model: DawidSkene, expect: Callable[[DawidSkene], ExpectedCounts]) -> DawidSkene:
@@ -208,14 +193,11 @@ def _expect_pack(refs: list[BlockRef], model: DawidSkene) -> ExpectedCounts:
 
 
 def _expect_blocks(blocks: Iterable[tuple[ClaimBlock, KeyScales]], model: DawidSkene) -> ExpectedCounts:
-    return _sum_counts(model.expect(*block) for block in blocks)
+    return _sum_counts(model.expect(*block)[0] for block in blocks)
 
 
 def _sum_counts(parts: Iterable[ExpectedCounts]) -> ExpectedCounts:
-    def add(ours: Any, theirs: Any) -> ExpectedCounts:
-        return ExpectedCounts(*map(np.add, ours, theirs))
-
-    return reduce(add, parts)
+    return reduce(lambda ours, theirs: ExpectedCounts._make(map(np.add, ours, theirs)), parts)
 
 
 @kernel(allocates=False)

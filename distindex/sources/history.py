@@ -5,7 +5,7 @@ harmless among sources that are present together. But the score of one that is a
 level of other periods, so it is carried over by quantile matching on the sources that continued.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from itertools import pairwise
 
@@ -70,10 +70,10 @@ class CohesionRecords:
     ) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """For each period of each topic, yield the entries, the records, and the entries' scores after it."""
         for entries, periods in self.topics():
-            running = _RunningScores(entries.stop - entries.start, settings)
-            for rows in periods:
-                running.update(self.entry[rows] - entries.start, cohesion[rows])
-                yield entries, rows, running.scores
+            given = ((self.entry[rows] - entries.start, cohesion[rows]) for rows in periods)
+            running = _running_scores(entries.stop - entries.start, given, settings)
+            for rows, scores in zip(periods, running, strict=True):
+                yield entries, rows, scores
 
     def final(self, cohesion: np.ndarray, settings: RankSettings) -> tuple[np.ndarray, np.ndarray]:
         """Return each entry's last score, and its rank within its topic."""
@@ -114,58 +114,47 @@ class CohesionRecords:
         return table.add_column(at + 1, "score", pa.array(scores, from_pandas=True))
 
 
-class _RunningScores:
-    """The scores of one topic's sources as the periods pass; NaN until a source has been compared.
+def _running_scores(
+    sources: int, periods: Iterable[tuple[np.ndarray, np.ndarray]], settings: RankSettings
+) -> Iterator[np.ndarray]:
+    """Yield the scores of a topic's sources after each period, given its members and their cohesion.
 
-    While the same sources are present in every period, this is the paper's formula and nothing else.
+    A score is NaN until the source has been compared. While the same sources are present in every period,
+    this is the paper's formula and nothing else.
     """
-
-    def __init__(self, sources: int, settings: RankSettings):
-        self._history = settings.history
-        self._match = partial(_match_quantiles, labels=settings.labels)
-        self._weights = settings.decay ** np.arange(settings.window, dtype=float)
-        self._recent = np.full((sources, settings.window), np.nan)  # newest first
-        self._usual = np.full(sources, np.nan)  # the mean cohesion over all of a source's periods
-        self._periods = np.zeros(sources)
-
-    @property
-    def scores(self) -> np.ndarray:
-        return self._recent[:, 0]
-
-    def update(self, members: np.ndarray, cohesion: np.ndarray) -> None:
-        """Blend one period's cohesion of the sources `members` into the scores."""
-        now = np.full(len(self.scores), np.nan)
+    match = partial(_match_quantiles, labels=settings.labels)
+    weights = settings.decay ** np.arange(settings.window, dtype=float)
+    recent = np.full((sources, settings.window), np.nan)  # newest first
+    mean, counts = np.full(sources, np.nan), np.zeros(sources)  # of each source's cohesions so far
+    for members, cohesion in periods:
+        now = np.full(sources, np.nan)
         now[members] = cohesion
-        present, seen = ~np.isnan(now), self._periods > 0
+        present, seen = ~np.isnan(now), counts > 0
         if not present.any():
-            return
+            yield recent[:, 0]
+            continue
         continuing, new, absent = present & seen, present & ~seen, seen & ~present
 
         scores, usual = now.copy(), now.copy()
-        recent = self._recent[continuing]
-        past = np.nan_to_num(recent) @ self._weights / (~np.isnan(recent) @ self._weights)
-        scores[continuing] += self._history * (past - now[continuing])
-        usual[continuing] += (
-            (self._usual[continuing] - now[continuing])
-            * self._periods[continuing]
-            / (self._periods[continuing] + 1)
-        )
-        for ours, before in ((scores, self.scores), (usual, self._usual)):
+        past = np.nan_to_num(recent[continuing]) @ weights / (~np.isnan(recent[continuing]) @ weights)
+        scores[continuing] += settings.history * (past - now[continuing])
+        usual[continuing] += ((mean - now) * counts / (counts + 1))[continuing]
+        for ours, before in ((scores, recent[:, 0]), (usual, mean)):
             if continuing.any():
-                ours[new] = self._match(now[new], now[continuing], ours[continuing])
-                ours[absent] = self._match(before[absent], before[continuing], ours[continuing])
+                ours[new] = match(now[new], now[continuing], ours[continuing])
+                ours[absent] = match(before[absent], before[continuing], ours[continuing])
             elif absent.any():  # nothing links the new sources to the earlier ones, so they count as alike
                 ours[new] = np.quantile(before[absent], _shares_below(now[new]))
                 ours[absent] = before[absent]
         if continuing.any():
             # A lead over its usual place fades, so that leaving after a lucky period keeps nothing.
-            lead = scores[absent] - self._match(usual[absent], usual[continuing], scores[continuing])
-            scores[absent] -= (1 - self._history) * np.maximum(lead, 0)
+            lead = scores[absent] - match(usual[absent], usual[continuing], scores[continuing])
+            scores[absent] -= (1 - settings.history) * np.maximum(lead, 0)
 
-        self._recent[:, 1:] = self._recent[:, :-1]
-        self._recent[:, 0] = scores
-        self._usual = usual
-        self._periods += present
+        recent[:, 1:] = recent[:, :-1]
+        recent[:, 0] = scores
+        mean, counts = usual, counts + present
+        yield scores
 
 
 def _best_first(scores: np.ndarray) -> np.ndarray:

@@ -34,16 +34,14 @@ class KnownValues:
     values: np.ndarray
     labels: pa.Array | None
 
-    def describe(self, row: int) -> str:
-        return _describe(self.keys, self.names, row)
-
-
-def _describe(keys: pa.Table, names: dict[str, str], row: int) -> str:
-    shown = {name: keys[part][row].as_py() for part, name in names.items()}
-    return ", ".join(
-        f"{name} {(repr(value) if isinstance(value, str) else cell(value))[:40]}"
-        for name, value in shown.items()
-    )
+    def describe(self, row: int, keys: pa.Table | None = None) -> str:
+        """Spell out one of these keys, or of the claims' `keys`, for a message."""
+        keys = self.keys if keys is None else keys
+        shown = {name: keys[part][row].as_py() for part, name in self.names.items()}
+        return ", ".join(
+            f"{name} {(repr(value) if isinstance(value, str) else cell(value))[:40]}"
+            for name, value in shown.items()
+        )
 
 
 def read_known(dataset: Dataset, columns: ClaimColumns) -> KnownValues:
@@ -90,7 +88,7 @@ def attach_known(known: KnownValues, claims: Claims, period: Period | None, *, r
         used = np.flatnonzero(claimed)
         problem = (
             f"no known value is for a key of the claims: the first is for {known.describe(0)}, and the first "
-            f"claim for {_describe(claims.keys, known.names, 0)}"
+            f"claim for {known.describe(0, claims.keys)}"
         )
         if 0 < len(used) < len(claimed):
             count, example = f"{len(claimed) - len(used):,}", known.describe(int(np.argmin(claimed)))

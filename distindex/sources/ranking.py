@@ -16,14 +16,14 @@ from distindex.engine import Engine, get_engine
 from distindex.errors import InputError
 from distindex.limits import whole_number
 from distindex.sources.alerts import find_alerts
-from distindex.sources.bootstrap import BootstrapOptions, rank_intervals, with_intervals
+from distindex.sources.bootstrap import resampled_ranks, with_intervals
 from distindex.sources.claims import Claims
 from distindex.sources.cohesion import ByProducts, score_by_agreement, topic_models
 from distindex.sources.communities import find_communities
 from distindex.sources.consensus import confusions, consensus_labels, consensus_values, wild_claims
 from distindex.sources.dawid_skene import DawidSkene
 from distindex.sources.history import COUNTS, CohesionRecords
-from distindex.sources.settings import RankSettings, check_choice
+from distindex.sources.settings import MAX_RESAMPLES, RankSettings, check_choice, check_number
 
 T = TypeVar("T")
 
@@ -204,11 +204,17 @@ class Ranking(Tabular):
         value of the first key column, and at most a tenth of all. An interval holds the share `level` of
         the resampled ranks, and `seed` fixes the draws.
         """
-        plan = BootstrapOptions(resamples, level, block, seed)
-        bounds = self._with_claims(
-            lambda engine: rank_intervals(self._records, self._claims, self._settings, engine, plan, progress)
+        whole_number("resamples", resamples, 2, MAX_RESAMPLES)
+        check_number("level", level, 0, 1, above=True)
+        whole_number("seed", seed, 0)
+        if block is not None:
+            whole_number("block", block, 1)
+        ranks = self._with_claims(
+            lambda engine: resampled_ranks(
+                self._records, self._claims, self._settings, engine, resamples, block, seed, progress
+            )
         )
-        return with_intervals(self._table, bounds[:, self._order])
+        return with_intervals(self._table, self._order, ranks, level)
 
     def communities(self, *, separation: float = 2.0) -> pa.Table:
         """Each source's ``community``, numbered by size, and any better source that it is a ``copy_of``.

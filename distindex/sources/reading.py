@@ -41,9 +41,9 @@ from distindex.sources.blocks import (
 from distindex.sources.claims import BlockAddress, ClaimGroup, ClaimPacks, Claims, PackRef, warn_of_loss
 from distindex.sources.columns import (
     ClaimColumns,
-    RowDictionary,
     as_labels,
     as_numbers,
+    extend_dictionary,
     factorize_rows,
     run_bounds,
     sort_rows,
@@ -127,9 +127,7 @@ def _read(
     scratch, store = engine.spill_store(budget), engine.spill_store(budget)
     scans = engine.map(_scan, ((piece, columns, period, scratch) for piece in pieces))
     scanned = track(scans, total=len(pieces), label="read", progress=progress)
-    batches, (sources, (keys, counts), labels, unnamed) = _merge_dictionaries(
-        scanned, columns, engine, scratch
-    )
+    batches, sources, (keys, counts), labels, unnamed = _merge_dictionaries(scanned, columns, engine, scratch)
     width = len(sources)
 
     starts = _block_starts(counts, width, columns.labels)
@@ -144,7 +142,8 @@ def _read(
     cuts = np.union1d(edges, bounds)
     spans = [cuts[(start <= cuts) & (cuts <= stop)] - start for start, stop in pairwise(bounds)]
     found = _GroupBuilder(edges, width, settings)
-    back_up = back_up and not store.in_process
+    cluster = store if engine.name == "ray" else None
+    back_up = back_up and cluster is not None
     with shared_spill_file(_DAMAGED) if back_up else nullcontext((None, None)) as (file, path):
         calls = (
             (fragments.pop(block), span, width, columns.labels, scratch, store, path)
@@ -152,7 +151,7 @@ def _read(
         )
         for done in track(engine.map(_sort_block, calls), total=len(spans), label="sort", progress=progress):
             found.add(done)
-    packs = ClaimPacks(store, found.packs, found.checksums, found.backups(file) if back_up else [])
+    packs = ClaimPacks(cluster, found.packs, found.checksums, found.backups(file) if back_up else [])
     return Claims(columns, sources, keys, labels, found.groups, packs, unnamed, found.repeats, found.unshared)
 
 
@@ -238,17 +237,8 @@ def _scan(
     return _ScannedPiece(source_rows, key_list, claims, len(values), len(named) - len(values), labels)
 
 
-class _Dictionaries(NamedTuple):
-    """All distinct sources, keys and labels, each sorted, and the number of rows that were `unnamed`."""
-
-    sources: pa.Array
-    keys: _KeyCounts
-    labels: pa.Array | None
-    unnamed: int
-
-
 class _MappedPiece(NamedTuple):
-    """A piece's claims, and the positions of its keys, sources and any labels in the `_Dictionaries`."""
+    """A piece's claims, and the positions of its keys, sources and any labels in the merged dictionaries."""
 
     claims: SpillRef[_Triples]
     size: int
@@ -259,30 +249,33 @@ class _MappedPiece(NamedTuple):
 
 def _merge_dictionaries(
     pieces: Iterable[_ScannedPiece | int], columns: ClaimColumns, engine: Engine, store: SpillStore
-) -> tuple[deque[list[_MappedPiece]], _Dictionaries]:
-    """Return the pieces, in a batch for each `_partition` task, and their merged dictionaries."""
-    dictionary, unnamed = RowDictionary(), 0
+) -> tuple[deque[list[_MappedPiece]], pa.Array, _KeyCounts, pa.Array | None, int]:
+    """Return the pieces, in a batch for each `_partition` task, and what they have together.
+
+    That is the distinct sources, keys and labels, each sorted, and the number of unnamed rows.
+    """
+    known, unnamed = None, 0
     key_lists, label_lists, taken = [], [], []
     for piece in pieces:
         if isinstance(piece, int):
             unnamed += piece
             continue
         unnamed += piece.unnamed
-        (codes,) = dictionary.add([piece.sources])
-        if len(dictionary) > MAX_SOURCES:
+        (codes,), known = extend_dictionary(known, [piece.sources])
+        if len(known) > MAX_SOURCES:
             raise LimitError(
-                f"the column {columns.source!r} names at least {len(dictionary):,} sources, and the "
+                f"the column {columns.source!r} names at least {len(known):,} sources, and the "
                 f"limit is {MAX_SOURCES:,}; rank them in smaller sets"
             )
         key_lists.append(piece.keys)
         label_lists.append(piece.labels)
         taken.append((piece.claims, piece.size, codes))
-    if dictionary.rows is None:
+    if known is None:
         names = ", ".join(repr(name) for name in columns.names if name != columns.value)
         reason = f"each of the {unnamed:,} rows is empty in one of {names}" if unnamed else "no rows"
         raise InputError(f"there are no claims: {reason}")
 
-    source_places, sources = sort_rows(dictionary.rows)
+    source_places, sources = sort_rows(known)
     keys, key_places = _sort_keys(key_lists, columns, engine, store)
     labels, label_places = _sort_labels(label_lists) if columns.labels else (None, label_lists)
     mapped = (
@@ -290,14 +283,13 @@ def _merge_dictionaries(
         for (claims, size, codes), places, own in zip(taken, key_places, label_places, strict=True)
     )
     batches = deque(batched(mapped, lambda piece: piece.size, PARTITION_CLAIMS))
-    return batches, _Dictionaries(sources.column(0).combine_chunks(), keys, labels, unnamed)
+    return batches, sources.column(0).combine_chunks(), keys, labels, unnamed
 
 
 def _sort_labels(lists: list[pa.Array]) -> tuple[pa.Array, list[np.ndarray]]:
     """Return all distinct labels, sorted, and for each list, the positions of its labels among them."""
-    dictionary = RowDictionary()
-    codes = dictionary.add([pa.table({"label": labels}) for labels in lists])
-    places, rows = sort_rows(dictionary.rows)
+    codes, distinct = extend_dictionary(None, [pa.table({"label": labels}) for labels in lists])
+    places, rows = sort_rows(distinct)
     return rows.column(0).combine_chunks(), [places[own] for own in codes]
 
 
@@ -326,25 +318,24 @@ def _merge_keys(
     lists: Sequence[SpillRef[_KeyCounts]], columns: ClaimColumns, store: SpillStore
 ) -> tuple[SpillRef[_KeyCounts], list[SpillRef[np.ndarray]]]:
     """Spill the union of the lists, and for each of them, the rows that its keys have in the union."""
-    dictionary = RowDictionary()
-    counts = np.zeros(0, np.int64)
+    union, counts = None, np.zeros(0, np.int64)
     rows: list[SpillRef[np.ndarray]] = []
     waiting: list[_KeyCounts] = []
     for ref in lists:
         waiting.append(ref.get())
         # An addition costs as much as the whole dictionary, so wait until as many keys have gathered.
-        if ref is not lists[-1] and sum(len(keys.rows) for keys in waiting) < len(dictionary):
+        if ref is not lists[-1] and sum(len(keys.rows) for keys in waiting) < len(counts):
             continue
         try:
-            codes = dictionary.add([keys.rows for keys in waiting])
+            codes, union = extend_dictionary(union, [keys.rows for keys in waiting])
         except pa.ArrowInvalid:
             raise InputError(f"the time column {columns.time!r} mixes different kinds of time") from None
-        counts = np.pad(counts, (0, len(dictionary) - len(counts)))
+        counts = np.pad(counts, (0, len(union) - len(counts)))
         for keys, own in zip(waiting, codes, strict=True):
             counts[own] += keys.counts
             rows.append(store.put(own))
         waiting = []
-    return store.put(_KeyCounts(dictionary.rows, counts)), rows
+    return store.put(_KeyCounts(union, counts)), rows
 
 
 def _pass_down(

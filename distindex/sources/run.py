@@ -2,8 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -146,8 +145,11 @@ def rank(
         stored = RankingState(Store(state, storage_options), settings.cohesion_choices() | fixed)
     known = None
     if truth is not None and dataset.rows:
-        with _about_known_values():
+        try:
             known = read_known(opened(truth, text=[*names, value] if labels else names), columns)
+        except InputError as error:  # both tables have the same columns, so say which is meant
+            error.args = (f"in the known values (truth), {error}",)
+            raise
 
     loaded = read_claims(dataset, columns, length, settings, runner, progress)
     if known is not None:
@@ -165,16 +167,6 @@ def rank(
     )
     _report(ranking, loaded, fresh, settings)
     return ranking
-
-
-@contextmanager
-def _about_known_values() -> Iterator[None]:
-    """Say in an error that it is about the known values, whose table has the same columns as the claims."""
-    try:
-        yield
-    except InputError as error:
-        error.args = (f"in the known values (truth), {error}",)
-        raise
 
 
 def _unadjusted(claims: Claims, settings: RankSettings, engine: Engine) -> Unadjusted:

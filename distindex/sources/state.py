@@ -134,9 +134,8 @@ class RankingState:
         rows = rows[
             pc.sort_indices(table.take(rows), [(name, "ascending") for name in (*self._grouping, "source")])
         ]
-        return CohesionRecords(table.take(rows), np.maximum(rows - stored, -1)), fresh.filter(
-            unstored[group[stored:]]
-        )
+        records = CohesionRecords(table.take(rows), np.maximum(rows - stored, -1))
+        return records, fresh.filter(unstored[group[stored:]])
 
     def _manifest(self, segment: dict[str, str]) -> dict[str, Any]:
         segments = [*self._segments, segment]
@@ -157,16 +156,13 @@ class RankingState:
                 return records
             sink = io.BytesIO()
             pq.write_table(new, sink, compression="zstd")
-            segment = {
-                "key": f"records/{uuid.uuid4().hex}.parquet",
-                "checksum": hex_checksum(sink.getvalue()),
-            }
-            self._store.write(segment["key"], sink.getvalue())
-            if self._log.commit(self.version + 1, self._manifest(segment)):
+            key, data = f"records/{uuid.uuid4().hex}.parquet", sink.getvalue()
+            self._store.write(key, data)
+            manifest = self._manifest({"key": key, "checksum": hex_checksum(data)})
+            if self._log.commit(self.version + 1, manifest):
                 self.version += 1
-                self._segments.append(segment)
                 return records
-            self._store.delete([segment["key"]])  # another run won for certain, so nothing lists it
+            self._store.delete([key])  # another run won for certain, so nothing lists it
             self._load()
         raise StoreError(f"other runs committed to {self._store.uri} first {ATTEMPTS} times; run again")
 
