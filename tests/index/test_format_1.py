@@ -87,7 +87,7 @@ def test_it_takes_an_append_and_a_deletion_with_no_shard_rewritten(opened, name)
     assert index.delete("id = '000'").deleted == added
     index.vacuum(**NOW)
     assert before.items() < shards(index).items()
-    assert (index.knn(SERIES[0, : index.length], 1).ids, index.info()["format"]) == (["new"], 2)
+    assert (index.knn(SERIES[0, : index.length], 1).ids, index.info()["format"]) == (["new"], 3)
     assert index.verify().ok
 
 

@@ -217,3 +217,13 @@ def test_the_folder_of_a_self_join(opened, tmp_path):
     stored, fresh = pq.read_table(folder), index.self_join(2, among="lot != 1").to_arrow()
     assert stored.drop_columns("distance") == fresh.drop_columns("distance")
     np.testing.assert_allclose(stored["distance"], fresh["distance"])
+
+
+def test_only_a_change_to_its_series_makes_it_format_3(opened):
+    index = opened("changed")
+    assert index.vacuum(**NOW).expired
+    assert (index.reload(), index.info()["format"]) == (len(index.history()), 2)
+    before = index._manifest.shards.names
+    index.delete("id = '001'")
+    assert (index.info()["format"], index.verify().ok) == (3, True)
+    assert index._manifest.shards.names == before

@@ -4,7 +4,7 @@ A *shard* is one tree with its codes. A *bundle* is the folder that one build ta
 shards. A shard's *synopsis* is a copy of a few nodes of its tree that hold every series once between them,
 from which a query bounds the shard without opening it.
 
-`format1` and `format2` convert these records to and from JSON, and `entry_checks` validates them.
+`format1`, `format2` and `format3` convert these records to and from JSON, and `entry_checks` validates them.
 """
 
 from __future__ import annotations

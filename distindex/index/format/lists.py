@@ -1,4 +1,4 @@
-"""The lists in which format 2 stores a version's bundles, source files and deletions.
+"""The lists in which a version stores its bundles, source files and deletions, from format 2 on.
 
 Each list is an immutable Arrow file in a folder of its own. Versions share the lists whose rows have not
 changed, so a commit writes in proportion to what it changes. A list is decoded lazily, by row or by column.

@@ -1,7 +1,7 @@
 """`Manifest`: one version of an index, and how it is read and written.
 
 A version's *root* is its object under versions/, which is never deleted. In format 1 the root is the whole
-manifest. In format 2 it holds nothing of the user's, and points to the *contents*: one JSON object with the
+manifest. Since format 2 it holds nothing of the user's, and points to the *contents*: a JSON object with the
 settings and the source, which in turn points to the lists of bundles, files and deletions.
 """
 
@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from distindex.index.format import format1, format2
+from distindex.index.format import format1, format2, format3
 from distindex.index.format.entries import (
     BUNDLE_NAME,
     OWN,
@@ -57,7 +57,7 @@ from distindex.store.checksums import check, compact_json, decoding, expect, hex
 from distindex.store.objects import Ranges, Store
 from distindex.tables import SourceFile
 
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 _CONTENTS = "contents.json"
 _LIST_KINDS: dict[str, type[StoredList[Any]]] = {
     "bundles": BundleList,
@@ -83,7 +83,7 @@ class Manifest:
     joined: Joined | None = None  # None exactly when the settings' `across` is
     deletions: Sequence[Deletion] = ()
     own: OwnSeries = field(default_factory=OwnSeries)
-    format: int = 2
+    format: int = NEWEST_FORMAT
     #: Where it is stored. Until it is committed, its predecessor's contents, whose lists it may share.
     contents: Contents | None = None
 
@@ -196,7 +196,7 @@ class ShardTable:
 
 
 class Contents(NamedTuple):
-    """The objects in which format 2 stores a version, apart from its root and its bundles."""
+    """The objects that store a version, apart from its root and its bundles. Format 1 has none."""
 
     pointer: Pointer
     bundles: ListChain[Bundle]
@@ -280,7 +280,7 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
     [data] = _fetch(store, [pointer])
     with decoding(url):
         record = json.loads(data)
-        settings = format2.read_settings(record["settings"])
+        settings = format3.read_settings(record["settings"])
         check_settings(settings)
         named = {}
         for member, kind in _LIST_KINDS.items():
@@ -300,7 +300,7 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
         joined = record["joined"]
         manifest = Manifest(
             settings=settings,
-            source=replace(format2.read_source(record["source"]), files=contents.files),
+            source=replace(format3.read_source(record["source"]), files=contents.files),
             bundles=contents.bundles,
             joined=joined and Joined(tuple(joined["across"]), joined["signals"], joined["parts"]),
             deletions=contents.deletions,
@@ -399,8 +399,8 @@ def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Poi
 def _contents_record(manifest: Manifest, listed: list[ListChain[Any]]) -> dict[str, Any]:
     joined = manifest.joined
     record: dict[str, Any] = {
-        "settings": format2.write_settings(manifest.settings),
-        "source": format2.write_source(manifest.source),
+        "settings": format3.write_settings(manifest.settings),
+        "source": format3.write_source(manifest.source),
         "own": format2.write_own(manifest.own),
         "joined": joined and joined._asdict(),
     }

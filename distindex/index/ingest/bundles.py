@@ -46,7 +46,6 @@ from distindex.index.format.entries import (
     pack_synopsis,
 )
 from distindex.index.format.head import head_bytes
-from distindex.index.format.manifest import NEWEST_FORMAT
 from distindex.index.format.parts import Strands, parts_bytes, start_ranges
 from distindex.index.ingest.planning import BundleContent, ReadContent, TaskRunner
 from distindex.index.where.evaluation import column_statistics
@@ -107,7 +106,7 @@ def _build_bundle(
         writer.wait()
     bundle = Bundle(
         name=writer.name,
-        format=NEWEST_FORMAT,
+        format=2,  # format 3 adds nothing to a bundle
         inputs=inputs,
         objects=writer.objects,
         shards=writer.shards,
