@@ -41,6 +41,13 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     return value
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    """`value` as a bool. Text is an error, since ``"false"`` would be true."""
+    if isinstance(value, str | bytes) or getattr(value, "ndim", 0) or value not in (True, False, None):
+        raise InputError(f"{name} must be True or False, not {value!r:.40}")
+    return bool(value)
+
+
 def byte_size(name: str, value: Any) -> int:
     """A number of bytes, which may be spelled as ``"10GB"`` or ``"512 MiB"``."""
     if not isinstance(value, str):

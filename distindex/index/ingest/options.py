@@ -15,7 +15,7 @@ import numpy as np
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
-from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
+from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, true_or_false, whole_number
 from distindex.search.bases import TRANSFORMS
 from distindex.tables import Dataset, Layout, infer_layout, read_series
 from distindex.tables.inference.roles import declares_channels, wants_channels
@@ -63,6 +63,7 @@ class BuildOptions:
     read_options: Mapping[str, Any] | None
 
     def __post_init__(self) -> None:
+        true_or_false("normalize", self.normalize)
         one_of("on_bad", self.on_bad, ("error", "skip"))
         one_of("transform", self.transform, ("auto", *TRANSFORMS))
         if not isinstance(self.warp, bool | np.bool_):
@@ -196,7 +197,7 @@ def _resolve_across(given: Any, dataset: Dataset, layout: Layout) -> tuple[str, 
     return found
 
 
-def _stored_options(manifest: Manifest) -> BuildOptions:
+def stored_options(manifest: Manifest) -> BuildOptions:
     """Return the options that would build this version again."""
     settings = manifest.settings
     layout = settings.layout
@@ -252,14 +253,14 @@ def _across_option(settings: IndexSettings) -> str | list[str]:
 
 def option_changes(before: Manifest, after: Manifest) -> list[str]:
     """Describe each option in which two versions differ, as "stride from 1 to 4"."""
-    old = vars(_stored_options(before))
-    new = vars(_stored_options(after))
+    old = vars(stored_options(before))
+    new = vars(stored_options(after))
     return [f"{name} from {old[name]!r:.60} to {new[name]!r:.60}" for name in old if old[name] != new[name]]
 
 
 def rebuild_options(manifest: Manifest, changes: dict[str, Any]) -> BuildOptions:
     """Return the stored options with `changes`, and with those that depend on a changed one reset."""
-    stored = _stored_options(manifest)
+    stored = stored_options(manifest)
     if unknown := sorted(changes.keys() - vars(stored).keys()):
         raise InputError(f"rebuild has no option {unknown[0]!r}; it takes {listed(list(vars(stored)))}")
     reset: dict[str, Any] = {}
