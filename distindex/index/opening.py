@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+# Numba is imported first. Under a deep chain of imports, its set-up can straddle the end of one of CPython's
+# 16 kB chunks of frames, which is then mapped and unmapped at every call. That cost a command 0.13 s.
+import distindex.jit  # noqa: F401
 from distindex.engine import Call, Engine, get_engine
 from distindex.errors import InputError, StoreError
 from distindex.index.format.catalog import Catalog
