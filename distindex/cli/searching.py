@@ -1,4 +1,4 @@
-"""The commands that query an index: searches, counts and histograms, batches, and mining."""
+"""The commands that query an index: its signals, searches, counts and histograms, batches, and mining."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +20,7 @@ from distindex.cli.options import (
     parse_names,
     parse_pairs,
 )
-from distindex.cli.output import Format, say
+from distindex.cli.output import Format, say, show
 from distindex.display import BAR_KEY, bars, counted
 from distindex.errors import AmbiguousIdError, InputError
 
@@ -133,6 +133,38 @@ class QueryFlags:
             if where is None or self.id_where is not None:
                 raise
             return index.get(self.id, where=where, start=self.start)
+
+
+def signals(
+    index: IndexArgument,
+    *,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", help="Write the table to a .parquet, .csv or .json file.")
+    ] = None,
+    version: VersionOption = None,
+    run: RunFlags,
+) -> None:
+    """List each signal's points, windows, first and last time, step and gaps."""
+    with run.open(index, version=version) as opened:
+        table = opened.signals()
+    show(
+        table if (output or "").lower().endswith(".parquet") else _with_spans(table),
+        run.format,
+        output,
+        run.storage,
+    )
+
+
+def _with_spans(table: Any) -> Any:
+    """Write a column of steps as options take them, such as ``5min``."""
+    import pyarrow as pa
+
+    from distindex.times.spans import shortest_spelling
+
+    if not pa.types.is_duration(table["step"].type):
+        return table
+    spans = [step and shortest_spelling(step) for step in table["step"].cast(pa.int64()).to_pylist()]
+    return table.set_column(table.column_names.index("step"), "step", pa.array(spans, pa.string()))
 
 
 def _deliver_neighbors(found: "distindex.Neighbors", out: PlotFlags, run: RunFlags) -> None:

@@ -146,6 +146,22 @@ class Index:
         """The settings and sizes of this version, and what was left out of it."""
         return {"uri": self.uri, **details(self._manifest)}
 
+    def signals(self) -> pa.Table:
+        """A row for each signal, in order of id, which shows how it was read.
+
+        The columns are ``id``; ``points``, missing ones included; ``windows``; ``first_time`` and
+        ``last_time``; the usual ``step`` between its times; ``gaps``; and any partition columns that signals
+        do not run across. A gap lies between two known values that have missing ones between them, or that
+        are more than `max_gap` apart, which by default is one and a half steps. ``windows`` is null with
+        ``window="any"``. Whole series have neither windows nor times.
+
+        Examples
+        --------
+        >>> index.signals().to_pandas().query("windows == 0")  # doctest: +SKIP
+        """
+        session = self._session
+        return session.inventory(session.snapshot.manifest).table
+
     def __repr__(self) -> str:
         settings = self._manifest.settings
         if not settings.trees:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from distindex.engine import Engine, WorkerGroup, WorkerPool, get_engine
-from distindex.errors import InputError
+from distindex.errors import InputError, NotFoundError
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
@@ -20,6 +20,7 @@ from distindex.store.objects import Store
 
 if TYPE_CHECKING:
     from distindex.index.ingest.building import Builder
+    from distindex.index.inventory import Inventory
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Session:
         self._pool: WorkerPool | None = None
         self._pool_settings: IndexSettings | None = None
         self._coordinator: Coordinator | None = None  # the last one, which usually serves again
+        self._inventory: tuple[Manifest, Inventory] | None = None  # likewise
         self._lock = Lock()
         self._is_closed = False
         self._process = os.getpid()
@@ -110,14 +112,30 @@ class Session:
     def _workers(self, snapshot: Snapshot) -> WorkerGroup:
         settings = snapshot.settings
         with self._lock:
-            if self._is_closed:
-                raise InputError("this index is closed; open it again, or build it again if it had no path")
+            self._check_open()
             if self._pool is None or not (self._pool_settings is settings or self._pool_settings == settings):
                 # The old pool is not closed: it ends by itself once other threads' calls are done with it.
                 self._pool = self.engine.pool(partial(Worker, self.catalog.store, settings, self._limits))
             self._pool_settings = settings
             pool = self._pool
         return pool.group(most=max(1, len(snapshot.manifest.shards)))
+
+    def inventory(self, manifest: Manifest) -> "Inventory":
+        """Describe the signals of a version. The answer is kept until another version is asked about."""
+        from distindex.index.inventory import take_inventory  # late, so that a search starts sooner
+
+        self._check_open()
+        known = self._inventory
+        if known is None or known[0] is not manifest:
+            try:
+                known = self._inventory = manifest, take_inventory(self.catalog.store, self.engine, manifest)
+            except NotFoundError as error:
+                raise self.catalog.explain_missing(manifest.version, error) from None
+        return known[1]
+
+    def _check_open(self) -> None:
+        if self._is_closed:
+            raise InputError("this index is closed; open it again, or build it again if it had no path")
 
     @cached_property
     def builder(self) -> "Builder":
