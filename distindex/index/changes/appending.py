@@ -214,9 +214,7 @@ class _Numbering(NamedTuple):
         has_integer_ids = pa.types.is_integer(layout.schema.field(0).type)
         if layout.id or not (has_integer_ids or (new.dataset.location is None and not layout.has_ids)):
             return None
-        first = manifest.own.numbered
-        if first is None:
-            first = sum(_id_count(file, layout) for file in manifest.source.files) if has_integer_ids else 0
+        first = numbers_taken(manifest)
         files = new.dataset.files
         edges = (first + offsets_of(np.array([_id_count(file, new.layout) for file in files]))).tolist()
         return cls({file.path: at for file, at in zip(files, edges, strict=False)}, edges[-1])
@@ -238,6 +236,14 @@ class _Numbering(NamedTuple):
             else strings([f"{MEMORY}:{number}" for number in counted.tolist()])
         )
         return BundleContent(replace(block, rows=block.rows.set_column(0, field, ids)))
+
+
+def numbers_taken(manifest: Manifest) -> int:
+    """Return how many ids by position the source and the appends have taken."""
+    layout = manifest.settings.layout
+    is_counted = not layout.id and pa.types.is_integer(layout.schema.field(0).type)
+    in_source = sum(_id_count(file, layout) for file in manifest.source.files) if is_counted else 0
+    return max(manifest.own.numbered or 0, in_source)
 
 
 def _id_count(file: SourceFile, layout: Layout) -> int:

@@ -111,14 +111,14 @@ class DeletionFilter:
     groups: list[tuple[Deletion, int]]
 
     @cached_property
-    def _keys(self) -> np.ndarray:
+    def keys(self) -> np.ndarray:
         loaded = ((load_tombstones(self.store, deletion), group) for deletion, group in self.groups)
         return np.unique(np.concatenate([dead.keys[dead.groups == group] for dead, group in loaded]))
 
     def __call__(self, ids: pa.Array, rows: np.ndarray | None) -> np.ndarray:
         """Return a mask of the deleted series, by their row numbers if given and otherwise by their ids."""
         keys = id_hashes(ids) if rows is None else rows.astype(np.uint64)
-        named = self._keys[self._keys.searchsorted(keys).clip(max=len(self._keys) - 1)] == keys
+        named = self.keys[self.keys.searchsorted(keys).clip(max=len(self.keys) - 1)] == keys
         return np.asarray(named)
 
 
