@@ -5,10 +5,16 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
+from urllib.parse import quote, unquote
 
 from distindex.errors import DistindexError, NotFoundError, StoreError
 
 _SECRET_NAME = re.compile("key|secret|token|password|credential|auth|signature|connection_string", re.I)
+#: A secret within a URL, a connection string or a header. The group is its value.
+_NAMED_SECRET = re.compile(
+    r"(?:\b(?:sig|[\w-]*(?:signature|token|password|credential)|AccountKey)=|\bBearer )([^\s&;,'\"<)]+)", re.I
+)
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _FULL_CODES = ("XMinioStorageFull", "XMinioAdminBucketQuotaExceeded", "QuotaExceeded")
 
 
@@ -36,16 +42,26 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
     for name, value in options.items():
         if isinstance(value, Mapping):
             yield from _secrets(value)
-        elif isinstance(value, str) and len(value) > 3 and _SECRET_NAME.search(name):
-            yield value
+        elif isinstance(value, str):
+            yield from _NAMED_SECRET.findall(value)
+            yield from re.findall(r"://[^/:]*:(.+)@", value)
+            if _SECRET_NAME.search(str(name)):
+                yield value
 
 
 def scrub(text: str, options: Mapping[str, Any]) -> str:
-    """Return `text` with the secrets of the options, of the environment and of URLs replaced by stars."""
-    environment = {name: value for name, value in os.environ.items() if name.startswith("AWS_")}
-    for secret in sorted(_secrets({**environment, **options}), key=len, reverse=True):
+    """Return a library's message as one plain line, with stars for secrets.
+
+    Those are the secrets of the options and of the environment, and whatever is written like one.
+    """
+    text = _COLOUR.sub("", text)
+    environment = {name: value for name, value in os.environ.items() if name.startswith(("AWS_", "AZURE_"))}
+    secrets = {one for one in _secrets({"": environment, **options}) if len(one) > 3}
+    spellings = {spelled for one in secrets for spelled in (one, unquote(one), quote(one, safe=""))}
+    for secret in sorted(spellings, key=len, reverse=True):
         text = text.replace(secret, "***")
-    return re.sub(r"://[^/\s@]+@", "://***@", text)
+    text = _NAMED_SECRET.sub(lambda found: found[0].removesuffix(found[1]) + "***", text)
+    return " ".join(re.sub(r"://[^/\s@]+@", "://***@", text).split())
 
 
 def error_code(error: BaseException) -> str:

@@ -14,7 +14,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from distindex.errors import InputError, StoreError
-from distindex.store.failures import translate
+from distindex.store.failures import http_status, translate
 
 #: Their filesystems list a whole prefix in one series of requests, and pass on its failures.
 _FLAT = ("gs", "gcs", "abfs", "abfss", "az")
@@ -95,7 +95,12 @@ def walk_remote(filesystem: Any, protocol: str, folder: str, key: str, stem: str
 
 def _entries(filesystem: Any, protocol: str, folder: str, stem: str) -> Iterator[_Entry]:
     if protocol == "s3":
-        return _walk_s3(filesystem, f"{folder}/{stem}")
+        try:
+            return iter(list(_walk_s3(filesystem, folder, stem)))
+        except OSError as error:
+            if not stem or http_status(error) != 400:
+                raise
+        return _walk_s3(filesystem, folder, "")  # a directory bucket lists only whole folders
     if protocol not in _FLAT:
         return _walk_folders(filesystem, folder)
     found = filesystem.find(folder, detail=True, prefix=stem)
@@ -119,25 +124,48 @@ def _walk_folders(filesystem: Any, folder: str) -> Iterator[_Entry]:
             yield from _walk_folders(filesystem, entry["name"])
 
 
-def _walk_s3(s3: Any, prefix: str) -> Iterator[_Entry]:
-    """Yield the objects whose paths begin with `prefix`, which includes the bucket.
+def _s3_listing(s3: Any, folder: str, stem: str) -> dict[str, str]:
+    """Return the request for the objects in `folder`, which includes the bucket, that begin with `stem`.
 
-    After an empty listing s3fs asks for the folder's bare name, which a role for ``folder/*`` may not do.
+    It is made here because after an empty listing s3fs asks for the folder's bare name, which a role for
+    ``folder/*`` may not do.
     """
-    bucket, key, _ = s3.split_path(prefix)
-    if key and prefix.endswith("/"):
-        key = f"{key.rstrip('/')}/"
-    request = {"Bucket": bucket, "Prefix": key, **s3.req_kw}
+    bucket, key, _ = s3.split_path(folder)
+    return {"Bucket": bucket, "Prefix": f"{key.rstrip('/')}/{stem}" if key else stem, **s3.req_kw}
+
+
+def _walk_s3(s3: Any, folder: str, stem: str) -> Iterator[_Entry]:
+    request = _s3_listing(s3, folder, stem)
     while True:
         page = s3.call_s3("list_objects_v2", **request)
         token = page.get("NextContinuationToken")
         if "IsTruncated" not in page or (page["IsTruncated"] and not token):
             raise OSError("the server's answer is not a whole listing")
         for entry in page.get("Contents", ()):
-            yield f"{bucket}/{entry['Key']}", {**entry, "size": entry["Size"], "type": "file"}
+            yield f"{request['Bucket']}/{entry['Key']}", {**entry, "size": entry["Size"], "type": "file"}
         if not page["IsTruncated"]:
             return
         request["ContinuationToken"] = token
+
+
+def some_names(filesystem: Any, protocol: str, folder: str) -> list[str]:
+    """Return the names of the objects directly in a remote folder; on S3, those that one request gives."""
+    if protocol == "s3":
+        page = filesystem.call_s3("list_objects_v2", Delimiter="/", **_s3_listing(filesystem, folder, ""))
+        paths = [entry["Key"] for entry in page.get("Contents", ())]
+    else:
+        paths = filesystem.ls(folder, detail=False)
+    return [path.rpartition("/")[2] for path in paths]
+
+
+def bucket_region(s3: Any, path: str) -> str | None:
+    """Return a bucket's region, if the server names it. S3 does so even when it refuses the request."""
+    try:
+        reply = s3.call_s3("head_bucket", Bucket=s3.split_path(path)[0])
+    except OSError as error:
+        reply = getattr(error.__cause__, "response", None) or {}
+    region: str | None = reply.get("ResponseMetadata", {}).get("HTTPHeaders", {}).get("x-amz-bucket-region")
+    return region
 
 
 def bucket_is_missing(filesystem: Any, protocol: str, path: str) -> bool:

@@ -24,6 +24,7 @@ from distindex.store.listing import (
     bucket_is_missing,
     local_info,
     object_info,
+    some_names,
     walk_disk,
     walk_remote,
 )
@@ -254,6 +255,14 @@ class Store:
             begins = f"{folder}/{stem}" if folder else stem
             found = walk_disk(self.path(folder), folder, lambda key: key.startswith(begins))
             return sorted(found, key=attrgetter("key"))
+
+    def peek(self, folder: str) -> builtins.list[str]:
+        """Return some of the names directly in a folder, cheaply however much it holds. It may be missing."""
+        with suppress(NotFoundError), self.translating("list", folder):
+            if self.is_local:
+                return os.listdir(self.path(folder))
+            return some_names(self.filesystem, self.protocol, self.path(folder))
+        return []
 
     def glob(self, pattern: str) -> builtins.list[ObjectInfo]:
         """List the objects whose keys match a shell pattern, by key. It fails where `list` would."""

@@ -7,26 +7,37 @@ folder of a Delta, Iceberg or Hudi table also holds deleted rows, so it is never
 from __future__ import annotations
 
 import glob
-import logging
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any
 
-from distindex.errors import InputError, NotFoundError
+from distindex.errors import InputError, NotFoundError, StoreError
 from distindex.store.failures import DeniedError
+from distindex.store.listing import Glob
 from distindex.store.objects import ObjectInfo, Store
+from distindex.tables import remarks
 from distindex.tables.files import StoredFile
-from distindex.tables.formats import UNSUPPORTED, named_format, suffix
+from distindex.tables.formats import FORMATS, UNSUPPORTED, named_format, suffix
 from distindex.tables.formats.options import ReadOptions
 from distindex.tables.names import listed
 from distindex.tables.partitions import is_partition_folder, partition_of
 
-log = logging.getLogger(__name__)
-
 _NOT_DATA = frozenset({"readme", "license", "licence", "notice", "makefile", "manifest"})
 _MANIFEST = re.compile(r"(.+/)versions/\d{6,}\.json")
-_MAX_PROBED_FOLDERS = 16
+#: The folder in which each format keeps its log, and what tells the objects in it from a user's own.
+_LOGS = {
+    "_delta_log": ("Delta", re.compile(".")),
+    ".hoodie": ("Hudi", re.compile(".")),
+    "metadata": ("Iceberg", re.compile(r"^v?[0-9a-f-]+(\.gz)?\.metadata\.json|-m[0-9]+\.avro$")),
+}
+#: A UUID, a hash or a ULID, whose digits are no numbers; or else, as the group, a number.
+_NUMBER = re.compile(
+    r"[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}"
+    r"|(?=[0-9]*[a-f])[0-9a-f]{16,}|[0-7][0-9A-Z]{25}|([0-9]+)"
+)
 
 
 class TableFolderError(InputError):
@@ -45,9 +56,16 @@ def is_location(data: Any) -> bool:
 
 
 def list_files(
-    data: Any, storage_options: Mapping[str, Any] | None, options: ReadOptions, exclude: Any
+    data: Any,
+    storage_options: Mapping[str, Any] | None,
+    options: ReadOptions,
+    exclude: Any,
+    by_number: bool = False,
 ) -> tuple[str | list[str], list[StoredFile]]:
-    """Return a source's absolute location and its files. Those of a folder are in order of name."""
+    """Return a source's absolute location and its files.
+
+    Those of a folder or a pattern are in order of name. With `by_number`, ``part-9`` precedes ``part-11``.
+    """
     several = isinstance(data, list | tuple)
     ignored = None if exclude is None else Store(exclude).uri.rstrip("/") + "/"
     locations = [Store(item, storage_options) for item in (data if several else [data])]
@@ -57,12 +75,27 @@ def list_files(
             store, found = _list_location(location, options, ignored)
         except TableFolderError as error:
             raise InputError(str(error)) if several else error from None
-        for info in found:
+        for info in sorted(found, key=lambda info: _with_padded_numbers(info.key)) if by_number else found:
             path = store.url(info.key) if several else info.key or store.uri.rpartition("/")[2]
             above = _partition_above(store.uri if info.key else _parent(store.uri)) if several else ""
             partition = partition_of(f"{above}/{info.key}")
             files.setdefault(path, StoredFile(store, info.key, path, info.size, info.tag, partition))
+    named = [file.store.uri for file in files.values() if not file.key and not file.store.is_web]
+    if table := _table_among(_folders_above(named), storage_options, ()):
+        remarks.warn("files that are named one by one are read as they are, though some are in %s", table)
     return [location.uri for location in locations] if several else locations[0].uri, list(files.values())
+
+
+def warn_of_order_by_name(location: Any, paths: Iterable[str], remedy: str) -> None:
+    """Warn if the files of a folder or a pattern, which are read by name, are not in order of number."""
+    for one, other in pairwise(sorted(paths) if isinstance(location, str) else ()):
+        if _with_padded_numbers(other) < _with_padded_numbers(one):
+            remarks.warn("files are read in order of name, so %r comes before %r; %s", one, other, remedy)
+            return
+
+
+def _with_padded_numbers(key: str) -> str:
+    return _NUMBER.sub(lambda found: found[0].zfill(40) if found[1] else found[0], key)
 
 
 def _list_location(
@@ -79,8 +112,9 @@ def _list_location(
         return location, [file]
     is_folder = bool(found) or (location.is_local and os.path.isdir(location.root))
     is_pattern = not is_folder and glob.has_magic(location.root)
+    seen = found
     if is_pattern:
-        store, found = _glob(location)
+        store, found, seen = _glob(location)
     if not (found or is_folder):
         raise NotFoundError(
             f"no file matches {location.uri}" if is_pattern else f"{location.uri} does not exist or is empty"
@@ -90,8 +124,10 @@ def _list_location(
     excluded = (*indexes, *filter(None, [ignored]))
     found = [info for info in found if not store.url(info.key).startswith(excluded)]
     take_any = options.format is not None or (is_pattern and suffix(location.root).isalnum())
+    if not is_pattern:
+        _refuse_folder_with_table(store, found)
     chosen = _data_files(location, [info for info in found if not _is_hidden_or_marker(info)], take_any)
-    refuse_table_formats(store, found, chosen, complete=not is_pattern)
+    refuse_part_of_table(store, chosen, None if is_pattern and store.is_local else seen)
     if not chosen:
         others = f"; it has only {listed([info.key for info in found], 5)}" if found else ""
         raise InputError(
@@ -117,8 +153,11 @@ def _file_or_folder(location: Store) -> tuple[ObjectInfo | None, list[ObjectInfo
     return (None if found else file), found
 
 
-def _glob(location: Store) -> tuple[Store, list[ObjectInfo]]:
-    """Expand a pattern below its last folder without wildcards. A folder that matches gives all its files."""
+def _glob(location: Store) -> tuple[Store, list[ObjectInfo], list[ObjectInfo]]:
+    """Expand a pattern below its last folder without wildcards. A folder that matches gives all its files.
+
+    Also return all that had to be listed in a remote store, which shows the logs of tables at no cost.
+    """
     parts = location.root.split("/")
     plain = next(at for at, part in enumerate(parts) if glob.has_magic(part))
     if not plain:
@@ -129,7 +168,11 @@ def _glob(location: Store) -> tuple[Store, list[ObjectInfo]]:
         glob.escape(part) if location.is_local and os.path.isdir("/".join(parts[: at + 1])) else part
         for at, part in enumerate(parts[plain:], plain)
     )
-    return store, store.glob(f"{pattern}/**")
+    if store.is_local:
+        return store, store.glob(f"{pattern}/**"), []
+    wanted = Glob(f"{pattern}/**")
+    seen = store.list(stem=wanted.stem)
+    return store, [info for info in seen if wanted.matches(info.key)], seen
 
 
 def _is_hidden_or_marker(info: ObjectInfo) -> bool:
@@ -153,7 +196,7 @@ def _data_files(location: Store, visible: Sequence[ObjectInfo], take_any: bool) 
         info.key for info in visible if info.key not in taken and suffix(info.key) in {*UNSUPPORTED, "txt"}
     ]
     if chosen and left:
-        log.warning("ignoring files of other formats in %s: %s", location.uri, listed(left, 5))
+        remarks.warn("ignoring files of other formats in %s: %s", location.uri, listed(left, 5))
     return chosen
 
 
@@ -167,62 +210,93 @@ def _partition_above(folder: str) -> str:
     return f"{_partition_above(above)}/{name}" if is_partition_folder(name) else ""
 
 
-def _table_format(key: str) -> str | None:
-    """Return the table format to whose log this key belongs, if any."""
-    *folders, name = key.split("/")
-    if "_delta_log" in folders:
-        return "Delta"
-    if ".hoodie" in folders:
-        return "Hudi"
-    return "Iceberg" if folders[-1:] == ["metadata"] and ".metadata.json" in name else None
+def _tables_in(store: Store, found: Iterable[ObjectInfo]) -> dict[str, set[str]]:
+    """Return the formats of the tables whose logs are among these objects, by the table's folder."""
+    tables: dict[str, set[str]] = {}
+    for info in found:
+        folder, _, name = info.key.rpartition("/")
+        above, _, log = folder.rpartition("/")
+        if log in _LOGS and _LOGS[log][1].search(name):
+            tables.setdefault(store.url(above), set()).add(_LOGS[log][0])
+    return tables
 
 
-def refuse_table_formats(
-    store: Store, found: Sequence[ObjectInfo], chosen: Sequence[ObjectInfo], complete: bool
+def _described(folder: str, formats: set[str]) -> str:
+    """Name a table for a message, with the reason and the way to read it otherwise."""
+    kind = "Hudi" if "Hudi" in formats else min(formats)
+    remedy = (
+        "export its current rows to plain Parquet, or load them with its own library and pass the table"
+        if kind == "Hudi"
+        else "give that table alone and whole: its own folder, or the table as its library loads it"
+    )
+    return f"the {kind} table {folder}, whose folder also holds deleted and replaced rows; {remedy}"
+
+
+def _refuse_folder_with_table(store: Store, found: Sequence[ObjectInfo]) -> None:
+    """Refuse a folder that is a table or has one in it, given all its objects."""
+    tables = _tables_in(store, found)
+    if (own := tables.get(store.uri)) and "Hudi" not in own:
+        kind = min(own)  # Delta may keep Iceberg's log beside its own
+        raise TableFolderError(f"{store.uri} is a table in {kind} format, which must be a source alone", kind)
+    if tables:
+        raise InputError(f"{store.uri} holds {_described(min(tables), tables[min(tables)])}")
+
+
+def refuse_part_of_table(
+    store: Store, chosen: Sequence[ObjectInfo], seen: Sequence[ObjectInfo] | None
 ) -> None:
-    """Refuse a source that holds a Delta, Iceberg or Hudi table, or is a part of one.
+    """Refuse the `chosen` files if any folder above one of them is a Delta, Iceberg or Hudi table.
 
-    `found` are the listed objects and `chosen` the data files among them. `complete` says that `found` is the
-    whole folder, so that only the folders above it need probing for a log.
+    `seen` has every object of the store's subfolders that hold them, if those were listed whole.
     """
-    keys = [info.key for info in found]
-    if complete and (own := _format_of_log_here(keys)):
-        raise TableFolderError(f"{store.uri} is a table in {own} format, which must be a source alone", own)
-    table_folders = {table_folder(store.url(folder)) for folder in {_parent(info.key) for info in chosen}}
-    # Iceberg keeps its files in data/, beside metadata/.
-    table_folders |= {
-        _parent(folder)
-        for folder in table_folders
-        if folder.endswith("/data") and not folder.endswith("//data")
-    }
-    unlisted = sorted(f for f in table_folders if f and (not complete or len(f) < len(store.uri)))
-    for folder in unlisted[:_MAX_PROBED_FOLDERS]:
-        table = Store(folder, store.options)
-        for name in ("metadata",) if f"{folder}/data" in table_folders else ("_delta_log", ".hoodie"):
-            try:
-                keys += [info.key for info in table.list(name)]
-            except (DeniedError, NotFoundError):  # Permission may end at the source's own folder.
-                break
-    if kind := next(filter(None, map(_table_format, keys)), None):
-        remedy = (
-            "export its current rows to plain Parquet, or load them with its own library and pass the table"
-            if kind == "Hudi"
-            else "give that table alone and whole: its own folder, or the table as its library loads it"
-        )
-        raise InputError(
-            f"{store.uri} holds or belongs to {'an' if kind == 'Iceberg' else 'a'} {kind} table, "
-            f"whose folder also holds deleted and replaced rows; {remedy}"
-        )
+    folders = _folders_above(store.url(info.key) for info in chosen)
+    tables = _tables_in(store, seen or ())
+    table = next((_described(one, tables[one]) for one in sorted(folders & tables.keys())), None)
+    if seen is not None:
+        folders = {one for one in folders if not one.startswith(f"{store.uri}/")}
+    near = {one for one in folders if len(one) >= len(table_folder(store.uri))}
+    if table := table or _table_among(folders, store.options, near):
+        raise InputError(f"the source in {store.uri} belongs to {table}")
 
 
-def _format_of_log_here(keys: Sequence[str]) -> str | None:
-    """Return the format of a log directly in this folder. Delta may keep Iceberg's beside its own."""
-    found = {_table_format(key) for key in keys if key.count("/") == 1}
-    return None if "Hudi" in found else next((name for name in ("Delta", "Iceberg") if name in found), None)
+def _folders_above(files: Iterable[str]) -> set[str]:
+    """Return every folder above those of these files that may be Parquet, as a table's are."""
+    parents = {_parent(file) for file in files if named_format(file) in (None, FORMATS["parquet"])}
+    folders = set()
+    for folder in parents | {os.path.realpath(one) for one in parents if one.startswith("/")}:
+        while folder and not folder.endswith("/") and folder not in folders:
+            folders.add(folder)
+            folder = _parent(folder)
+    return folders
+
+
+def _table_among(folders: set[str], options: Mapping[str, Any] | None, near: Container[str]) -> str | None:
+    """Look for a log in each folder, and describe the first table. Only in those `near` must that succeed."""
+
+    def look(folder: str, log: str) -> bool | StoreError:
+        try:
+            return any(map(_LOGS[log][1].search, Store(folder, options).peek(log)))
+        except DeniedError:  # permission may end at the source's own folder
+            return False
+        except StoreError as error:
+            if folder in near:
+                raise
+            return error
+
+    places = [(folder, log) for folder in sorted(folders) for log in _LOGS]
+    with ThreadPoolExecutor(16) as pool:
+        each: Any = pool.map if any("://" in folder for folder in folders) else map
+        results = list(each(lambda place: look(*place), places))
+    for (folder, log), result in zip(places, results, strict=True):
+        if result is True:
+            return _described(folder, {_LOGS[log][0]})
+    if failure := next(filter(None, results), None):
+        remarks.warn("the source is taken to be no part of a Delta, Iceberg or Hudi table, but %s", failure)
+    return None
 
 
 def table_folder(folder: str) -> str:
-    """Return where the log would be if the files in this folder belonged to a table."""
+    """Return the folder in which the hive partitions that lead to this one begin."""
     while is_partition_folder(folder.rpartition("/")[2]):
         folder = _parent(folder)
     return folder

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,9 +10,8 @@ from urllib.parse import quote, unquote
 import pyarrow as pa
 
 from distindex.errors import InputError
+from distindex.tables import remarks
 from distindex.tables.names import align
-
-log = logging.getLogger(__name__)
 
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 #: What DuckDB, pandas, Python and MySQL put in a folder's name for a missing value.
@@ -111,7 +109,7 @@ def _check_padding(numbers: dict[str, int], field: pa.Field) -> None:
         if _CODE.fullmatch(text) and widths[len(text)] == 1:
             raise _does_not_fit(text, field, "without loss")
     if altered := [text for text, number in numbers.items() if text != str(number)]:
-        log.warning(
+        remarks.warn(
             "the partition value %s=%r is held as the integer %d; build anew to keep it as written",
             field.name,
             altered[0],

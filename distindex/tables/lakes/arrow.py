@@ -26,7 +26,7 @@ from distindex.tables.lakes.snapshot import (
     child_fields,
     library_errors,
 )
-from distindex.tables.listing import refuse_table_formats, table_folder
+from distindex.tables.listing import refuse_part_of_table, table_folder
 from distindex.tables.partitions import partition_scalar, partition_values
 from distindex.tables.schemas import plain_type
 
@@ -82,7 +82,7 @@ def _snapshot(store: Store, schema: pa.Schema, files: Mapping[str, dict[str, pa.
         raise NotFoundError(f"{store.url(missing[0])}, a file of the Arrow dataset, does not exist")
     if len(set(schema.names)) < len(schema):
         raise InputError("the Arrow dataset has two columns of one name")
-    refuse_table_formats(store, [], [found[key] for key in files], complete=False)
+    refuse_part_of_table(store, [found[key] for key in files], None if store.is_local else [*found.values()])
     shared = [name for name in schema.names if all(name in values for values in files.values())]
     record: dict[str, Any] = {"format": "arrow"}
     if list(files) != sorted(files):  # an index keeps its files in no order
