@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import IO, Any
+from dataclasses import dataclass, field
+from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from distindex.errors import DistindexError, InputError, SourceChangedError
+from distindex.store.failures import scrub
 from distindex.store.objects import Store
+
+
+class Commits(NamedTuple):
+    """The first and the last commit of a Delta or Iceberg table that may have written a file's rows."""
+
+    first: int
+    last: int
+    in_order: bool = True  # False if older rows may follow newer ones, as in a file that was rewritten
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,8 @@ class SourceFile:
         The hive folders on the path, such as ``day=1/site=a``.
     rows : int
         Rows of data.
+    commits : Commits or None
+        In a Delta or Iceberg table, what the log tells of its rows' age. An index does not store it.
     """
 
     path: str
@@ -36,6 +48,7 @@ class SourceFile:
     tag: str
     partition: str
     rows: int
+    commits: Commits | None = field(default=None, compare=False, repr=False)
 
     def to_json(self) -> list[Any]:
         return [self.path, self.size, self.tag, self.partition, self.rows]
@@ -45,6 +58,17 @@ class SourceFile:
         if not isinstance(fields, list | tuple) or list(map(type, fields)) != [str, int, str, str, int]:
             raise InputError(f"this is not the record of a source file: {fields!r:.200}")
         return cls(*fields)
+
+
+def order_is_unknown(commits: Sequence[Commits | None], earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """Return a mask of the pairs of rows of which a table's log cannot tell the newer.
+
+    `earlier` and `later` give each pair's files in the source's order, as indices into their `commits`.
+    """
+    logged = np.array([one is not None for one in commits], bool)
+    first, last, in_order = np.array([one or (0, 0, True) for one in commits], np.int64).reshape(-1, 3).T
+    unknown = np.where(earlier == later, in_order[earlier] == 0, last[earlier] >= first[later])
+    return np.asarray(unknown & logged[earlier] & logged[later])
 
 
 @dataclass(frozen=True)
@@ -57,6 +81,7 @@ class StoredFile:
     size: int
     tag: str
     partition: str
+    commits: Commits | None = None
 
     @property
     def is_local(self) -> bool:
@@ -64,7 +89,7 @@ class StoredFile:
 
     def record(self, rows: int) -> SourceFile:
         """Return what an index stores about this file."""
-        return SourceFile(self.path, self.size, self.tag, self.partition, rows)
+        return SourceFile(self.path, self.size, self.tag, self.partition, rows, self.commits)
 
     def read(self) -> bytes:
         return self.store.read(self.key)
@@ -100,7 +125,7 @@ class StoredFile:
             # Arrow reports undecodable pages as a plain OSError, with no errno.
             undecodable = type(error) is OSError and error.errno is None and error.__cause__ is None
             if undecodable or isinstance(error, pa.ArrowException | ValueError | EOFError):
-                reason = " ".join(str(error).split())
+                reason = scrub(str(error), self.store.options)
                 raise InputError(
                     f"{self.path} is truncated, damaged or not {format_name}: {reason:.300}"
                 ) from None

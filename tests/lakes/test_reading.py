@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, WriterProperties
-from pyiceberg.manifest import DataFileContent, FileFormat
+from pyiceberg.manifest import FileFormat
 from pyiceberg.transforms import DayTransform
 from pyiceberg.types import LongType
 
@@ -181,7 +181,7 @@ def test_a_delta_table_behind_a_link_and_with_a_file_outside_it(delta, tmp_path)
     add = {"path": f"file:{tmp_path}/a%20b.parquet", "size": outside.stat().st_size, "partitionValues": {}}
     delta.commit({"add": add | {"modificationTime": 0, "dataChange": True}})
     (tmp_path / "link").symlink_to(delta.uri)
-    assert read_table(tmp_path / "link")["id"].to_pylist() == [9, 0, 2]
+    assert read_table(tmp_path / "link")["id"].to_pylist() == [0, 2, 9]
 
 
 def test_files_come_in_the_order_of_their_commits(lake):
@@ -217,7 +217,7 @@ def test_a_delta_file_without_statistics_is_counted_from_its_footer(delta):
         "partitionValues": {},
     }
     delta.commit({"add": add | {"modificationTime": 0, "dataChange": True}})
-    assert read_table(delta.uri)["id"].to_pylist() == [7, 8, 0, 1, 2]
+    assert read_table(delta.uri)["id"].to_pylist() == [0, 1, 2, 7, 8]
 
 
 def test_what_cannot_be_read_rightly_is_refused_by_name(delta, iceberg):
@@ -234,7 +234,6 @@ def test_what_cannot_be_read_rightly_is_refused_by_name(delta, iceberg):
     for damage, reason in [
         ({"positions": [5]}, "names a row that .* does not have"),
         ({"positions": [0], "kind": FileFormat.ORC}, "is an ORC file"),
-        ({"positions": [0], "content": DataFileContent.EQUALITY_DELETES}, "holds equality deletes"),
     ]:
         iceberg.mark_deleted(**damage)
         with pytest.raises(InputError, match=reason):

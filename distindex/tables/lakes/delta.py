@@ -1,18 +1,24 @@
-"""Snapshots of Delta tables, whose log is read by deltalake."""
+"""Snapshots of Delta tables, whose log is read by deltalake.
+
+That library does not tell which commit added a file, so the commits are also read here, for their order.
+"""
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from distindex.errors import InputError, NotFoundError, require
-from distindex.store.objects import Store
+from distindex.store.objects import ObjectInfo, Ranges, Store
+from distindex.tables.lakes.commit_order import LoggedFile, Place, Rows, place_before_log, places_of_added
 from distindex.tables.lakes.credentials import delta_options, store_of
 from distindex.tables.lakes.snapshot import (
     DeletionVector,
@@ -28,6 +34,8 @@ _FEATURES = frozenset(
     {"columnMapping", "deletionVectors", "timestampNtz", "typeWidening", "typeWidening-preview"}
     | {"v2Checkpoint", "vacuumProtocolCheck", "variantType", "variantType-preview"}
 )
+_CHECKPOINT = re.compile(r"_delta_log/([0-9]{20})\.checkpoint.*\.parquet")
+_COMMITS_AT_ONCE = 256
 
 
 def latest_delta(store: Store) -> LakeSnapshot:
@@ -98,7 +106,6 @@ def _snapshot(table: Any, store: Store) -> LakeSnapshot:
     actions = actions.drop_columns(
         [name for name in ("min", "max", "null_count") if name in actions.schema.names]
     )
-    actions = actions.sort_by([("modification_time", "ascending"), ("path", "ascending")])
     details = actions.select([name for name in actions.schema.names if name != "partition"]).to_pylist()
     vectors = _deletion_vectors(table) if any(action.get("deletion_vector") for action in details) else {}
     values = {
@@ -106,7 +113,8 @@ def _snapshot(table: Any, store: Store) -> LakeSnapshot:
         for name in metadata.partition_columns
     }
     root = _store_uri(table.table_uri)  # with links followed, which the store's is not
-    for at, action in enumerate(details):
+    places = _places(store, table.version(), {one["path"]: one["modification_time"] for one in details})
+    for at, action in sorted(enumerate(details), key=lambda pair: places[pair[1]["path"]].rank):
         path = action["path"]
         if "://" in path or path.startswith(("/", "file:/")):
             uri = known_as = _store_uri(path)
@@ -117,5 +125,80 @@ def _snapshot(table: Any, store: Store) -> LakeSnapshot:
             raise InputError(f"the deletion vector of {uri} does not hold the rows that the table's log says")
         constants = {name: column[at] for name, column in values.items()}
         origin = metadata.id, action["modification_time"]
-        snapshot.add(uri, action["size_bytes"], origin, constants, dead, action.get("num_records"))
+        rows = action.get("num_records")
+        snapshot.add(uri, action["size_bytes"], origin, constants, dead, rows, places[path].commits)
     return snapshot
+
+
+def _places(store: Store, version: int, live: Mapping[str, int]) -> dict[str, Place]:
+    """Replay the commits that the log still has, and return the place of each live file.
+
+    `live` has their modification times by path. Those only order the files that the commits do not.
+    """
+    log = {info.key: info for info in store.list("_delta_log")}
+    kept: list[ObjectInfo] = []
+    while stored := log.get(f"_delta_log/{version - len(kept):020d}.json"):
+        kept.append(stored)
+    expired = version - len(kept)  # the last commit that is gone
+    times = _checkpoint_times(store, list(log), expired) | {unquote(path): live[path] for path in live}
+    places: dict[str, Place] = {}
+
+    def place(path: str) -> Place:
+        return places.get(path) or place_before_log(expired, times.get(path, 0), path)
+
+    for commit, actions in enumerate(_read_commits(store, kept[::-1]), expired + 1):
+        adds, removes = (
+            {unquote(one[kind]["path"]): one[kind] for one in actions if one.get(kind)}
+            for kind in ("add", "remove")
+        )
+        info: dict[str, Any] = next((one["commitInfo"] for one in actions if one.get("commitInfo")), {})
+        rows = _rows_of(info, list(adds.values()))
+        # A file is added again with each new deletion vector, with new statistics, and by a restore.
+        are_old = expired >= 0 and ((rows == "copied" and not removes) or info.get("operation") == "RESTORE")
+        added = {
+            _logged(path, add): add["modificationTime"]
+            for path, add in adds.items()
+            if not (are_old or path in places or path in removes)
+        }
+        removed = {_logged(path, one): place(path) for path, one in removes.items() if path not in adds}
+        places |= places_of_added(commit, rows, added, removed)
+    return {path: place(unquote(path)) for path in live}
+
+
+def _read_commits(store: Store, commits: Sequence[ObjectInfo]) -> Iterator[list[dict[str, Any]]]:
+    """Yield the actions of each commit."""
+    for at in range(0, len(commits), _COMMITS_AT_ONCE):
+        some = commits[at : at + _COMMITS_AT_ONCE]
+        read = iter(store.read_ranges([Ranges(info.key, [0], [info.size]) for info in some if info.size]))
+        for info in some:
+            yield [
+                json.loads(line) for line in (next(read) if info.size else b"").splitlines() if line.strip()
+            ]
+
+
+def _checkpoint_times(store: Store, keys: Sequence[str], expired: int) -> dict[str, int]:
+    """Return the modification times in the checkpoint that stands for the commits up to `expired`."""
+    versions = {key: int(match[1]) for key in keys if (match := _CHECKPOINT.fullmatch(key))}
+    oldest = min((one for one in versions.values() if one >= expired >= 0), default=None)
+    times: dict[str, int] = {}
+    for key in (key for key in versions if versions[key] == oldest):
+        table = pq.ParquetFile(pa.BufferReader(store.read(key))).read(["add.path", "add.modificationTime"])
+        adds = filter(None, (row.get("add") for row in table.to_pylist()))
+        times |= {unquote(add["path"]): add["modificationTime"] for add in adds}
+    return times
+
+
+def _rows_of(info: Mapping[str, Any], adds: Sequence[Mapping[str, Any]]) -> Rows:
+    """Tell what a commit's files hold. The protocol defines ``dataChange``; `info` is as writers fill it."""
+    if info.get("operation") == "DELETE" or not any(add["dataChange"] for add in adds):
+        return "copied"
+    parameters = info.get("operationParameters") or {}
+    replaces = re.match("WRITE|CREATE|REPLACE|STREAMING", str(info.get("operation")))
+    return "new" if replaces and parameters.get("predicate") in (None, "[]") else "both"
+
+
+def _logged(path: str, action: Mapping[str, Any]) -> LoggedFile:
+    """Describe the file of an action. A remove need not say which partition it was in."""
+    values = action.get("partitionValues") or {}
+    names = tuple(sorted(values))
+    return LoggedFile(path, names, tuple(values[name] or None for name in names))

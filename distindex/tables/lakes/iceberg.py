@@ -9,27 +9,31 @@ from __future__ import annotations
 import io
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NoReturn
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pyiceberg.catalog import load_catalog
 from pyiceberg.io import FileIO, InputFile
 from pyiceberg.io.pyarrow import schema_to_pyarrow
-from pyiceberg.manifest import DataFileContent, FileFormat
+from pyiceberg.manifest import DataFileContent, FileFormat, ManifestContent, ManifestEntryStatus
+from pyiceberg.schema import prune_columns
 from pyiceberg.serializers import FromInputFile
 from pyiceberg.table import ManifestGroupPlanner, StaticTable
-from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
-from pyiceberg.table.puffin import PuffinFile
 from pyiceberg.transforms import IdentityTransform
 from pyiceberg.utils.config import Config
 
 from distindex.errors import DistindexError, InputError, NotFoundError
-from distindex.store.objects import Store
+from distindex.store.objects import ObjectInfo, Store
+from distindex.tables.files import Commits
+from distindex.tables.lakes.commit_order import LoggedFile, Place, Rows, place_before_log, places_of_added
 from distindex.tables.lakes.credentials import store_of
+from distindex.tables.lakes.iceberg_deletes import bounds, deleted_by_equality, deleted_by_position
 from distindex.tables.lakes.snapshot import (
     DeletionVector,
     LakeColumn,
@@ -43,9 +47,12 @@ from distindex.tables.lakes.snapshot import (
 
 #: The property that carries fsspec's options through a catalog, which makes its own FileIO.
 _STORAGE_OPTIONS = "distindex.storage-options"
-_NUMBERED = re.compile(r"v?([0-9]+)(-.*|\.gz)?\.metadata\.json")
+_NUMBERED = re.compile(r"(v?)([0-9]+)(-.*|\.gz)?\.metadata\.json")
 #: The only properties of a catalog that are recorded.
-_ADDRESS_PROPERTIES = ("type", "uri", "warehouse")
+_ADDRESS_PROPERTIES = (
+    *("type", "uri", "warehouse", "client.region", "glue.region", "glue.id", "glue.endpoint"),
+    *("rest.sigv4-enabled", "rest.signing-name", "rest.signing-region"),
+)
 _SQLITE = "sqlite:///"
 _REMEDY = "pass the PyIceberg table, or its current metadata file"
 _Options = Mapping[str, Any] | None
@@ -56,16 +63,18 @@ def from_table(table: Any, options: _Options) -> LakeSnapshot:
     catalog = None
     if not isinstance(table, StaticTable):
         catalog = {"name": table.catalog.name, "table": list(table.name())}
-        catalog |= _catalog_address(table.catalog.properties)
+        catalog |= _catalog_address(table.catalog)
     return _snapshot(table.metadata, table.metadata_location, _file_io(options, table.io.properties), catalog)
 
 
 def from_file(file: str, options: _Options, catalog: dict[str, Any] | None = None) -> LakeSnapshot:
     """Return the current snapshot of a metadata file."""
-    io = _file_io(options, {})
+    return _snapshot(_read_metadata(file, options), file, _file_io(options, {}), catalog)
+
+
+def _read_metadata(file: str, options: _Options) -> Any:
     with library_errors(f"the Iceberg metadata file {file}", options or {}):
-        metadata = FromInputFile.table_metadata(io.new_input(file))
-    return _snapshot(metadata, file, io, catalog)
+        return FromInputFile.table_metadata(_file_io(options, {}).new_input(file))
 
 
 def from_folder(folder: Store, known: str | None = None) -> LakeSnapshot:
@@ -74,25 +83,44 @@ def from_folder(folder: Store, known: str | None = None) -> LakeSnapshot:
     Without a catalog, the newest file may belong to a failed commit. It is taken only if it is `known`, or if
     the version hint confirms it.
     """
-    keys = [info.key for info in folder.list()]
-    names = sorted((key for key in keys if key.endswith(".metadata.json")), key=_version_number)
-    if not names:
+    listed = {info.key: info for info in folder.list()}
+    if not (files := [info for key, info in listed.items() if key.endswith(".metadata.json")]):
         raise NotFoundError(f"there is no Iceberg metadata file in {folder.uri}")
-    newest = [name for name in names if _version_number(name) == _version_number(names[-1])]
+    newest = _newest_metadata(folder, files)
     confirmed = {known}
-    if "version-hint.text" in keys:
+    if "version-hint.text" in listed:
         hint = folder.read("version-hint.text").decode(errors="replace").strip()
         confirmed |= {hint, f"{hint}.metadata.json"}
         if hint.isdigit():  # such a table commits by creating the next vN, and the hint may lag
-            confirmed |= {
-                name for name in newest if name.startswith("v") and _version_number(name) >= int(hint)
-            }
-    if len(newest) > 1 or newest[0] not in confirmed:
-        raise UnknownSnapshotError(
-            f"only its catalog knows the current snapshot of the Iceberg table in {folder.uri}; "
-            f"{_REMEDY} (the newest is {newest[-1]})"
-        )
-    return from_file(folder.url(newest[0]), folder.options)
+            confirmed |= {name for name in newest if _numbering(name) >= ("v", int(hint))}
+    for name, metadata in newest.items():
+        if name in confirmed:
+            return _snapshot(metadata, folder.url(name), _file_io(folder.options, {}), None)
+    raise UnknownSnapshotError(
+        f"only its catalog knows the current snapshot of the Iceberg table in {folder.uri}; "
+        f"{_REMEDY} (the newest is {max(newest)})"
+    )
+
+
+def _newest_metadata(folder: Store, files: Sequence[ObjectInfo]) -> dict[str, Any]:
+    """Return the metadata that was written last, by the name of its file. Copies of it tie.
+
+    The highest number need not be the newest: numbers restart when a table is made again, or is registered in
+    a catalog. So each file that may end a run of numbers is read, and says itself when it was written.
+    """
+    numbers = {info.key: _numbering(info.key) for info in files}
+    counts = Counter(numbers.values())
+    ends = {name for name, (style, n) in numbers.items() if n < 0 or counts[style, n] > counts[style, n + 1]}
+    highest = max(number for _, number in counts)
+    found = {}
+    for name in sorted({*ends, max(files, key=lambda info: info.modified).key}):
+        with suppress(*(() if numbers[name][1] == highest else (InputError,))):  # a failed commit's remains
+            found[name] = _read_metadata(folder.url(name), folder.options)
+    earlier = {(one.metadata_file, one.timestamp_ms) for each in found.values() for one in each.metadata_log}
+    earlier = {(file.rpartition("/")[2], time) for file, time in earlier}
+    found = {name: one for name, one in found.items() if (name, one.last_updated_ms) not in earlier}
+    last = max(one.last_updated_ms for one in found.values())
+    return {name: one for name, one in found.items() if one.last_updated_ms == last}
 
 
 def latest_iceberg(location: str, record: Mapping[str, Any], options: _Options) -> LakeSnapshot:
@@ -115,15 +143,22 @@ def latest_iceberg(location: str, record: Mapping[str, Any], options: _Options) 
     return _snapshot(table.metadata, table.metadata_location, _file_io(options, table.io.properties), catalog)
 
 
-def _version_number(name: str) -> int:
-    return int(match[1]) if (match := _NUMBERED.fullmatch(name)) else -1
+def _numbering(name: str) -> tuple[str, int]:
+    """Return how a metadata file is numbered, "v" by Hadoop or "" by a catalog, and its number or -1."""
+    return (match[1], int(match[2])) if (match := _NUMBERED.fullmatch(name)) else ("", -1)
 
 
-def _catalog_address(properties: Mapping[str, Any]) -> dict[str, str]:
+def _catalog_address(catalog: Any) -> dict[str, str]:
     """Return the properties that reach a catalog again; none if they might hold a secret."""
-    found = {name: str(properties[name]) for name in _ADDRESS_PROPERTIES if name in properties}
+    found = {
+        name: str(catalog.properties[name]) for name in _ADDRESS_PROPERTIES if name in catalog.properties
+    }
     uri = found.get("uri", "")
-    if not uri or ":memory:" in uri or re.search("[@?;]", "".join(found.values())):
+    if type(catalog).__name__ == "GlueCatalog":  # it has no uri, and its client knows the region in use
+        found |= {"type": "glue", "glue.region": catalog.glue.meta.region_name}
+    elif not uri:
+        return {}
+    if ":memory:" in uri or re.search("[@?;]", "".join(found.values())):
         return {}
     if uri.startswith(_SQLITE):
         found["uri"] = _SQLITE + os.path.abspath(uri.removeprefix(_SQLITE))
@@ -158,9 +193,9 @@ def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | N
         schema = schema_to_pyarrow(metadata.schema())
         names = _mapped_names(metadata.name_mapping() or ())
         columns = tuple(_column(field, metadata.schema(), names) for field in schema)
-        planned = _plan_scan(metadata, io)
+        tasks, entries = _plan_scan(metadata, io)
         specs = {number: _identity_partitions(spec, columns) for number, spec in metadata.specs().items()}
-        used = [specs[task.file.spec_id] for task, _ in planned] or [specs[metadata.default_spec_id]]
+        used = [specs[task.file.spec_id] for task in tasks] or [specs[metadata.default_spec_id]]
         # A partition keeps series apart, so it must not depend on the spec that a row was written under.
         shared = [name for name in used[0] if all(name in spec for spec in used)]
         record = {
@@ -170,50 +205,147 @@ def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | N
             "metadata": _store_uri(file),
         } | ({"catalog": catalog} if catalog else {})
         snapshot = LakeSnapshot(store, schema, columns, shared, record)
-        deletes = {one.file_path: one for task, _ in planned for one in task.delete_files}
-        with ThreadPoolExecutor(8) as pool:
-            positions = pool.map(lambda one: _read_delete_file(one, io), deletes.values())
-            deleted = dict(zip(deletes, positions, strict=True))
-        for task, entry in planned:
-            data = task.file
-            constants = {
-                name: _scalar(data.partition[at], snapshot.schema.field(name).type)
-                for name, at in specs[data.spec_id].items()
-            }
-            dead = _deletion_vector(data, [deleted[one.file_path] for one in task.delete_files])
-            uri, origin = _store_uri(data.file_path), (record["table_uuid"], entry.snapshot_id)
-            snapshot.add(uri, data.file_size_in_bytes, origin, constants, dead, data.record_count)
+        by_position = deleted_by_position(tasks, lambda path: io.store(path).read())
+        read_keys = partial(_read_keys, metadata, io, cache(partial(_key_columns, metadata)))
+        by_equality = deleted_by_equality(metadata, list(entries.values()), read_keys)
+        places = _places(metadata, io, [entries[task.file.file_path] for task in tasks])
+        for data in sorted((task.file for task in tasks), key=lambda data: places[data.file_path].rank):
+            path = data.file_path
+            origin = record["table_uuid"], entries[path].snapshot_id
+            constants = _constants(data, specs[data.spec_id], snapshot.schema)
+            dead = DeletionVector.at(*by_position[path], *by_equality.get(path, ()))
+            size, rows = data.file_size_in_bytes, data.record_count
+            snapshot.add(_store_uri(path), size, origin, constants, dead, rows, places[path].commits)
         return snapshot
 
 
-def _plan_scan(metadata: Any, io: StoreIO) -> list[tuple[Any, Any]]:
-    """Return each data file's scan task and manifest entry, oldest first."""
+def _plan_scan(metadata: Any, io: StoreIO) -> tuple[list[Any], dict[str, Any]]:
+    """Return each data file's scan task, and the manifest entries of data and delete files by path."""
     entries = {}
 
     def note(entry: Any) -> bool:
-        file = entry.data_file
-        if file.content == DataFileContent.EQUALITY_DELETES:
-            raise InputError(
-                f"{file.file_path} holds equality deletes, which are not supported; "
-                "compact the table (rewrite_data_files) so that none is left"
-            )
-        if file.file_format not in (FileFormat.PARQUET, FileFormat.PUFFIN):
-            raise InputError(
-                f"{file.file_path} is an {file.file_format.name} file; only Parquet files can be read"
-            )
-        entries[file.file_path] = entry
+        entries[entry.data_file.file_path] = entry
+        if entry.data_file.content == DataFileContent.EQUALITY_DELETES:
+            return False  # PyIceberg refuses to plan these
+        _check_format(entry.data_file)
         return True
 
     current = metadata.current_snapshot()
     tasks = ManifestGroupPlanner(metadata, io).plan_files(current.manifests(io), note) if current else []
-    # The first version of the format has no sequence numbers.
-    times = {one.snapshot_id: one.timestamp_ms for one in metadata.snapshots if not one.sequence_number}
+    return list(tasks), entries
 
-    def age(task: Any) -> tuple[int, int, str]:
-        entry = entries[task.file.file_path]
-        return entry.sequence_number or 0, times.get(entry.snapshot_id, 0), task.file.file_path
 
-    return [(task, entries[task.file.file_path]) for task in sorted(tasks, key=age)]
+def _check_format(file: Any) -> None:
+    if file.file_format not in (FileFormat.PARQUET, FileFormat.PUFFIN):
+        raise InputError(
+            f"{file.file_path} is an {file.file_format.name} file; only Parquet files can be read"
+        )
+
+
+def _places(metadata: Any, io: StoreIO, live: Sequence[Any]) -> dict[str, Place]:
+    """Return the place of each live entry's file, by path.
+
+    Sequence numbers order the files that were appended, so only the snapshots that may have rewritten files
+    are read. The first version of the format has no such numbers, and all its snapshots are read.
+    """
+    newest = max((entry.file_sequence_number or entry.sequence_number or 0 for entry in live), default=0)
+    history = [one for one in metadata.snapshots if (one.sequence_number or 0) <= newest]
+    history.sort(key=lambda one: (one.sequence_number or 0, one.timestamp_ms))
+    numbers = {one.snapshot_id: one.sequence_number or at for at, one in enumerate(history, -len(history))}
+    appends = {one.sequence_number for one in history if one.sequence_number and not _may_rewrite(one)}
+    rewrites = [one for one in history if one.sequence_number not in appends]
+    places: dict[str, Place] = {}
+
+    def place(entry: Any) -> Place:
+        path, number = entry.data_file.file_path, entry.sequence_number or -len(history) - 1
+        if (entry.file_sequence_number or number) in appends:
+            return Place((number, 0, path), Commits(number, number))
+        return places.get(path) or place_before_log(number, 0, path)
+
+    with ThreadPoolExecutor(8) as pool:
+        for one, changes in zip(rewrites, pool.map(partial(_changes, io), rewrites), strict=True):
+            adds = [entry.data_file for entry in changes if entry.status == ManifestEntryStatus.ADDED]
+            removes = [entry for entry in changes if entry.status == ManifestEntryStatus.DELETED]
+            rows = _rows_of(one, adds, [entry.data_file for entry in removes], metadata.schema())
+            removed = {_logged(entry.data_file): place(entry) for entry in removes}
+            added = dict.fromkeys(map(_logged, adds), 0)
+            places |= places_of_added(numbers[one.snapshot_id], rows, added, removed)
+    return {entry.data_file.file_path: place(entry) for entry in live}
+
+
+def _may_rewrite(snapshot: Any) -> bool:
+    """Return False if a snapshot's summary shows that it did not both add and remove data files."""
+    summary = snapshot.summary
+    if summary is None or summary.operation.value in ("append", "delete"):
+        return summary is None
+    return bool(summary["deleted-data-files"] or not summary["added-data-files"])
+
+
+def _changes(io: StoreIO, snapshot: Any) -> list[Any]:
+    """Return the entries of the data files that a snapshot added or removed, if its manifests remain."""
+    with suppress(NotFoundError):
+        return [
+            entry
+            for manifest in snapshot.manifests(io)
+            if (manifest.content, manifest.added_snapshot_id) == (ManifestContent.DATA, snapshot.snapshot_id)
+            for entry in manifest.fetch_manifest_entry(io, discard_deleted=False)
+            if entry.snapshot_id == snapshot.snapshot_id
+        ]
+    return []
+
+
+def _rows_of(snapshot: Any, added: Sequence[Any], removed: Sequence[Any], schema: Any) -> Rows:
+    """Tell what the files that a snapshot added hold.
+
+    A delete that copies the other rows is logged as an overwrite, like an update. It is told by leaving fewer
+    rows, and no value outside the bounds of the files that it removed.
+    """
+    summary = snapshot.summary
+    if summary is not None and summary.operation.value == "replace":
+        return "copied"
+    if summary is not None and summary["replace-partitions"] == "true":
+        return "new"
+    if sum(file.record_count for file in added) >= sum(file.record_count for file in removed):
+        return "both"
+    for field in schema.fields:
+        old, new = ([*filter(None, (bounds(file, field) for file in files))] for files in (removed, added))
+        if old and new:
+            (lows, highs), (new_lows, new_highs) = zip(*old, strict=True), zip(*new, strict=True)
+            if min(new_lows) < min(lows) or max(new_highs) > max(highs):
+                return "both"
+    return "copied"
+
+
+def _logged(file: Any) -> LoggedFile:
+    return LoggedFile(file.file_path, file.spec_id, file.partition)
+
+
+def _key_columns(metadata: Any, ids: tuple[int, ...]) -> tuple[pa.Schema, tuple[LakeColumn, ...]]:
+    """Return the columns that an equality delete compares, which the table may since have dropped."""
+    for schema in sorted(metadata.schemas, key=lambda one: -one.schema_id):
+        if ids and set(ids) <= schema.field_ids:
+            fields = schema_to_pyarrow(prune_columns(schema, set(ids), select_full_types=False))
+            names = _mapped_names(metadata.name_mapping() or ())
+            return fields, tuple(_column(field, schema, names) for field in fields)
+    raise InputError(f"an equality delete compares the fields {list(ids)}, which no schema of the table has")
+
+
+def _read_keys(metadata: Any, io: StoreIO, key_columns: Any, file: Any, ids: tuple[int, ...]) -> pa.Table:
+    """Read the fields `ids` from every row of a data file or an equality delete file."""
+    _check_format(file)
+    schema, columns = key_columns(ids)
+    is_data = file.content == DataFileContent.DATA
+    if not is_data:  # it has the table's names, should it lack field ids
+        columns = tuple(replace(one, stored_as=(one.name, *one.stored_as)) for one in columns)
+    keys = LakeSnapshot(io.store(metadata.location), schema, columns, (), {})
+    spec = _identity_partitions(metadata.specs()[file.spec_id], columns)
+    constants = _constants(file, spec, keys.schema)
+    keys.add(_store_uri(file.file_path), file.file_size_in_bytes, (), constants, DeletionVector(), None)
+    return keys.files[0].read_whole(every_column=not is_data)
+
+
+def _constants(file: Any, spec: Mapping[str, int], schema: pa.Schema) -> dict[str, pa.Scalar]:
+    return {name: _scalar(file.partition[at], schema.field(name).type) for name, at in spec.items()}
 
 
 def _column(field: pa.Field, schema: Any, names: dict[int, tuple[str, ...]], depth: int = 0) -> LakeColumn:
@@ -251,26 +383,6 @@ def _identity_partitions(spec: Any, columns: Sequence[LakeColumn]) -> dict[str, 
     }
 
 
-def _read_delete_file(file: Any, io: StoreIO) -> dict[str, np.ndarray]:
-    """Return, for each data file, the rows that this position delete file or Puffin file removes."""
-    content = io.store(file.file_path).read()
-    if file.file_format == FileFormat.PUFFIN:
-        vectors = deletion_vectors_from_puffin_file(PuffinFile(content))
-        return {vector.referenced_data_file: vector.to_vector().to_numpy() for vector in vectors}
-    rows = pq.ParquetFile(pa.BufferReader(content)).read(["file_path", "pos"])
-    groups = rows.group_by("file_path").aggregate([("pos", "list")])
-    pairs = zip(groups["file_path"].to_pylist(), groups["pos_list"], strict=True)
-    return {path: positions.values.to_numpy() for path, positions in pairs}
-
-
-def _deletion_vector(data: Any, deletes: Sequence[dict[str, np.ndarray]]) -> DeletionVector:
-    parts = [one[data.file_path] for one in deletes if data.file_path in one]
-    positions = np.concatenate([np.empty(0, np.int64), *parts])
-    if len(positions) and not 0 <= positions.min() <= positions.max() < data.record_count:
-        raise InputError(f"a delete file names a row that {data.file_path} does not have")
-    return DeletionVector.at(positions)
-
-
 def _file_io(options: _Options, own: Mapping[str, Any]) -> StoreIO:
     return StoreIO({**own, _STORAGE_OPTIONS: dict(options or {})})
 
@@ -279,7 +391,9 @@ class StoreIO(FileIO):
     """PyIceberg's FileIO on our `Store`. It reads files whole, which suits metadata and delete files."""
 
     def store(self, location: str) -> Store:
-        return store_of(_store_uri(location), self.properties.get(_STORAGE_OPTIONS), self.properties)
+        # The properties include the table's own, among which a bare "key" or "region" is no setting.
+        own = {name: value for name, value in self.properties.items() if "." in name}
+        return store_of(_store_uri(location), own.pop(_STORAGE_OPTIONS, None), own)
 
     def new_input(self, location: str) -> InputFile:
         return _StoreInputFile(location, self.store(location))

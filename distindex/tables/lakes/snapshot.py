@@ -22,10 +22,10 @@ from distindex.errors import DistindexError, InputError, SourceChangedError, Sto
 from distindex.store.checksums import hex_checksum
 from distindex.store.failures import scrub
 from distindex.store.objects import Store
-from distindex.tables.files import StoredFile
+from distindex.tables.files import Commits, StoredFile
 from distindex.tables.formats import FORMATS, FileSummary, Reader
 from distindex.tables.formats.options import ReadOptions
-from distindex.tables.names import among
+from distindex.tables.names import among, listed
 from distindex.tables.partitions import partition_text
 from distindex.tables.schemas import cast, is_list, is_number
 
@@ -56,7 +56,8 @@ class DeletionVector:
     _bits: bytes = dataclasses.field(default=b"", repr=False)
 
     @classmethod
-    def at(cls, positions: np.ndarray) -> DeletionVector:
+    def at(cls, *parts: np.ndarray) -> DeletionVector:
+        positions = np.concatenate([np.empty(0, np.int64), *parts])
         if not len(positions):
             return cls()
         mask = np.zeros(int(positions.max()) + 1, bool)
@@ -103,6 +104,7 @@ class LakeSnapshot:
         constants: Mapping[str, pa.Scalar],
         dead: DeletionVector,
         written: int | None,
+        commits: Commits | None = None,
     ) -> None:
         """Add a live file. `origin` distinguishes it from any other that had the same name and size."""
         store, key = self.store, uri.removeprefix(self.store.url().rstrip("/") + "/")
@@ -110,7 +112,7 @@ class LakeSnapshot:
             store, key = Store(uri, store.options), ""
         tag = hex_checksum(repr([*origin, dead.digest()]).encode())
         partition = partition_text({name: constants[name] for name in self.partition_columns})
-        stored = _LakeFile(store, key, key or uri, size, tag, partition)
+        stored = _LakeFile(store, key, key or uri, size, tag, partition, commits)
         self.files.append(LakeFileReader(stored, self.schema, self.columns, constants, dead, written))
 
 
@@ -161,6 +163,16 @@ class LakeFileReader:
             raise InputError(f"{self.stored.path} has no field ids, and its table has no name mapping")
         pairs = zip(_match_fields(stored, self.columns), stored, strict=True)
         return {own.name: field for own, field in pairs if own and own.name not in self.constants}
+
+    def read_whole(self, every_column: bool) -> pa.Table:
+        """Read all live rows in exactly the table's types. With `every_column`, none may be absent."""
+        with self.stored.explaining(FORMATS["parquet"].title):
+            footer = self._parquet().describe()
+            held = {*self.stored_fields(footer.schema), *self.constants}
+            if every_column and (lacking := [name for name in self.schema.names if name not in held]):
+                raise InputError(f"{self.stored.path} lacks the column(s) {listed(lacking)}")
+            batches = self.batches(0, footer.rows - self.dead.count, self.schema)
+            return pa.Table.from_batches([batch.cast(self.schema) for batch in batches], self.schema)
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
         parquet = self._parquet()
@@ -294,6 +306,6 @@ def library_errors(what: str, options: Mapping[str, Any]) -> Iterator[None]:
     except (DistindexError, MemoryError):
         raise
     except Exception as error:
-        reason = " ".join(scrub(str(error) or type(error).__name__, options).split())
+        reason = scrub(str(error) or type(error).__name__, options)
         kind = StoreError if isinstance(error, OSError) else InputError
         raise kind(f"cannot read {what}: {reason:.400}") from None
