@@ -177,6 +177,7 @@ class IndexSource:
     #: From format 2: the tag that a file has now, if it is a copy of the one that `files` records.
     copies: dict[str, str] = field(default_factory=dict)
     snapshot: dict[str, Any] | None = None  # from format 2: the Delta or Iceberg snapshot that was read
+    by_number: bool = False  # from format 3: whether numbers in the files' names are ordered as numbers
 
 
 class Joined(NamedTuple):

@@ -157,6 +157,7 @@ def check_source(source: IndexSource) -> None:
     locations = source.location if isinstance(source.location, list) else [source.location or ""]
     malformed = "its source is malformed"
     expect(_are(str, locations) and _are(dict, [source.read_options]), malformed)
+    expect(_are(bool, [source.by_number]), malformed)
     expect(all(_are(str, file) for file in source.set_aside), malformed)
     expect(_are(str, source.copies.values()) and _are(dict, [source.snapshot or {}]), malformed)
 

@@ -13,7 +13,7 @@ from distindex.index.format.format1 import Record
 
 #: The added members of each kind of record. Each is a field of the entry, with a plain JSON value.
 _SETTINGS: tuple[str, ...] = ()
-_SOURCE: tuple[str, ...] = ()
+_SOURCE = ("by_number",)
 
 
 def _stored(record: Record, names: tuple[str, ...]) -> Record:
