@@ -23,14 +23,18 @@ from distindex.cli.options import (
 from distindex.cli.output import Format, say, show
 from distindex.display import BAR_KEY, bars, counted
 from distindex.errors import AmbiguousIdError, InputError
+from distindex.limits import one_of
 
 _FILE_ENDINGS = (".parquet", ".csv", ".json")
+_VIEWS = ("overlay", "timeline", "alignment")
 
 WarpOption = Annotated[
     str | None,
-    typer.Option(help="Allow time warping by this many points, or by a share of the length such as 0.05."),
+    typer.Option(help="Allow time warping by so many points, a span such as 1h, or a share such as 0.05."),
 ]
-ExclusionOption = Annotated[int | None, typer.Option(help="Leave out windows this close to a better match.")]
+ExclusionOption = Annotated[
+    str | None, typer.Option(help="Leave out windows this close to a better match: points, or a span.")
+]
 RadiusOption = Annotated[float, typer.Option("--radius", "-r", help="The greatest distance, inclusive.")]
 
 
@@ -39,6 +43,9 @@ def _query_option(help: str) -> Any:
 
 
 ValuesOption = Annotated[list[str] | None, _query_option("The column(s) of values in QUERIES.")]
+LengthOption = Annotated[
+    str | None, _query_option("The points in its window, or a span such as 6h, if not the index's.")
+]
 LayoutOption = Annotated[str | None, _query_option("How QUERIES holds them: list, wide, long or columns.")]
 
 
@@ -62,7 +69,8 @@ class PlotFlags(OutputFlags):
     units: Annotated[str, typer.Option(help="For --plot: compared, or original.")] = "compared"
 
     def deliver_result(self, result: Any, run: RunFlags) -> None:
-        view = {} if self.view is None else {"view": self.view}
+        one_of("units", self.units, ("compared", "original"))  # even with no --plot
+        view = {} if self.view is None else {"view": one_of("view", self.view, _VIEWS)}
         self.deliver(result.to_arrow(), lambda: result.plot(units=self.units, **view), run)
 
 
@@ -95,6 +103,7 @@ class QueryFlags:
     start: Annotated[
         str | None, _query_option("With --id, the point or time at which its window starts.")
     ] = None
+    length: LengthOption = None
     id_where: Annotated[
         str | None, _query_option("Narrow --id by this filter, without filtering the search.")
     ] = None
@@ -111,6 +120,9 @@ class QueryFlags:
             raise InputError("give either a file of QUERIES or --id")
         if self.id is None and (self.start is not None or self.id_where):
             raise InputError("--start and --id-where go with --id")
+        if self.id is None and self.length is not None:
+            raise InputError("--length goes with --id; a file's queries have their own")
+
         with run.open(self.index, **vars(open_flags), progress=progress) as index:
             yield index, self._from_file(index) if self.id is None else self._stored(index, where)
 
@@ -125,14 +137,15 @@ class QueryFlags:
 
     def _stored(self, index: "distindex.Index", where: str | None) -> Any:
         """Fetch the series of --id. If the id is ambiguous, the search's filter may narrow it."""
-        if self.start is None and "windows" in index.info():
+        settings = index._manifest.settings
+        if self.start is None and settings.windowed and settings.trees:
             raise InputError("this is an index of windows, so --id needs --start")
         try:
-            return index.get(self.id, where=self.id_where, start=self.start)
+            return index.get(self.id, where=self.id_where, start=self.start, length=self.length)
         except AmbiguousIdError:
             if where is None or self.id_where is not None:
                 raise
-            return index.get(self.id, where=where, start=self.start)
+            return index.get(self.id, where=where, start=self.start, length=self.length)
 
 
 def signals(
@@ -196,7 +209,7 @@ def similar(
     *,
     k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours.")] = 10,
     start: Annotated[str | None, _query_option("The point or time at which its window starts.")] = None,
-    length: Annotated[int | None, _query_option("The points in its window, if not the index's.")] = None,
+    length: LengthOption = None,
     id_where: Annotated[
         str | None, _query_option("Narrow ID by this filter, without filtering the search.")
     ] = None,
@@ -235,7 +248,12 @@ def within(
     with query_flags.open(open_flags, where, run, progress) as (index, queries):
         if not stream:
             _deliver_neighbors(index.within(queries, radius, exclusion=exclusion or 0, **options), out, run)
-        elif out.output and out.output.lower().endswith(".parquet") and not out.plot and not exclusion:
+        elif (
+            out.output
+            and out.output.lower().endswith(".parquet")
+            and not out.plot
+            and exclusion in (None, "0")
+        ):
             rows = index.write_within(queries, radius, out.output, **options)
             say(f"wrote {counted(rows, 'row')} to {out.output}")
         else:
@@ -353,12 +371,12 @@ class MiningFlags:
     where: Annotated[str | None, typer.Option(help='Only these subjects, such as "day = 2026-03-09".')] = None
     among: Annotated[str | None, typer.Option(help="Only these possible neighbours.")] = None
     exclusion: Annotated[
-        int | None,
+        str | None,
         typer.Option(
-            help="Windows of a signal that start this close are no neighbours. By default a quarter."
+            help="Windows this close, in points or a span, are no neighbours. By default a quarter."
         ),
     ] = None
-    length: Annotated[int | None, typer.Option(help="The points in a window, if not the index's.")] = None
+    length: Annotated[str | None, typer.Option(help="The points in a window, or a span such as 6h.")] = None
     skip_flat: Annotated[bool, typer.Option("--skip-flat", help="Leave out constant subjects.")] = False
     flat_range: Annotated[
         float | None, typer.Option(help="Leave out subjects whose values span no more than this.")
@@ -417,6 +435,7 @@ def self_join(
     An --output that is no .parquet, .csv or .json file is a folder for Parquet parts. That takes a result of
     any size, and resumes when it is run again.
     """
+    one_of("mode", mode, ("resume", "overwrite"))
     is_folder = out.output is not None and not out.output.lower().endswith(_FILE_ENDINGS)
     if is_folder and out.plot:
         raise InputError("--plot needs the whole result, so it does not go with a folder of parts")

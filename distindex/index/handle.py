@@ -5,7 +5,9 @@ All but searching is imported late, so that a search starts sooner.
 
 from __future__ import annotations
 
+import logging
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from datetime import timedelta
@@ -44,8 +46,8 @@ from distindex.index.reports import (
     details,
     left_out,
 )
-from distindex.index.session import Reference, Session
-from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, one_of, whole_number
+from distindex.index.session import Points, Reference, Session
+from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, one_of, true_or_false, whole_number
 from distindex.search.measure import Measure, Queries
 from distindex.store.objects import Store
 
@@ -57,7 +59,18 @@ if TYPE_CHECKING:
     from distindex.index.upkeep.vacuum import Vacuumed
     from distindex.index.upkeep.verification import Verified
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
+
+
+def _explain_no_hits(request: Request, length: int) -> bool:
+    """Warn if a search that found nothing had nothing to compare with, and return whether so."""
+    from distindex.index.query.emptiness import warn_if_no_candidates
+
+    return not request.cost.traffic.series and warn_if_no_candidates(
+        request.coordinator, request.scope, length
+    )
 
 
 class Index:
@@ -69,6 +82,7 @@ class Index:
 
     Wherever a method takes `where`, that is a ``pyarrow.compute`` expression, filters such as
     ``[("site", "=", "oslo")]``, or text such as ``"site = oslo and day >= 3"``.
+    Wherever one takes a number of points, it takes a span such as ``"6h"`` too, if the signals have one step.
     """
 
     def __init__(self, held: Session | Reference, remove: Callable[[], object] | None = None):
@@ -143,8 +157,15 @@ class Index:
         return left_out(self._manifest.bundles).get("bad rows", 0)
 
     def info(self) -> dict[str, Any]:
-        """The settings and sizes of this version, and what was left out of it."""
-        return {"uri": self.uri, **details(self._manifest)}
+        """The settings and sizes of this version, and what was left out of it.
+
+        Every option of `build` that an index stores is there under its own name. ``across`` has the columns
+        that were taken, and ``columns`` the type of the id and of each kept column.
+        """
+        from distindex.index.ingest.options import stored_options
+
+        manifest = self._manifest
+        return {"uri": self.uri, **details(manifest, vars(stored_options(manifest)))}
 
     def signals(self) -> pa.Table:
         """A row for each signal, in order of id, which shows how it was read.
@@ -197,13 +218,18 @@ class Index:
             storage_options=self._catalog.store.options,
             read_options=read_options,
         )
-        return asked if with_ids else asked.values
+        return asked if true_or_false("with_ids", with_ids) else asked.values
 
     # Searching
 
     def _measure(self, settings: IndexSettings, length: int, warp: Any) -> Measure:
         """Return what "alike" means for a call. Every search, count and mining call asks here."""
-        return checked_measure(settings, warp, length)
+        return checked_measure(settings, self._session.points("warp", warp), length)
+
+    def _exclusion(self, request: Request, given: Any, default: int) -> int:
+        return checked_exclusion(
+            request.coordinator.settings, self._session.points("exclusion", given), default
+        )
 
     def _request(
         self, queries: Any, where: Any, warp: Any, coordinator: Coordinator | None = None
@@ -212,7 +238,12 @@ class Index:
         coordinator = (
             coordinator or session.coordinator()
         )  # once, as another thread may move to a new version
-        asked = raw_queries(queries, coordinator.manifest, storage_options=session.catalog.store.options)
+        try:
+            asked = raw_queries(queries, coordinator.manifest, storage_options=session.catalog.store.options)
+        except InputError as error:
+            if re.search(r"layout=|set values|read.option", str(error)):  # which searches do not take
+                error.args = (f"{error}; give such options to read_queries, and search for what it returns",)
+            raise
         length = asked.values.shape[-1]
         measure = self._measure(coordinator.settings, length, warp)
         return Request.of(coordinator, where, measure, length, session.progress), asked
@@ -231,8 +262,8 @@ class Index:
         where: Any = None,
         epsilon: float = 0.0,
         max_leaves: int | None = None,
-        exclusion: int | None = None,
-        warp: int | float | None = None,
+        exclusion: Points | None = None,
+        warp: Points | float | None = None,
     ) -> Neighbors:
         """The k nearest series to each query; fewer if there are not k.
 
@@ -248,10 +279,10 @@ class Index:
             Accept distances up to ``1 + epsilon`` times the true ones of the same rank, for speed.
         max_leaves : int, optional
             Search only this many leaves, over all shards. 1 is the DSTree paper's heuristic search.
-        exclusion : int, optional
+        exclusion : int or span, optional
             For windows: leave out a match that starts within this many points of a better one of the same
             series. By default a quarter of the query's length; 0 for none.
-        warp : int or float, optional
+        warp : int, float or span, optional
             Compare under dynamic time warping, with this Sakoe-Chiba radius: an int is points, and a float
             up to 1 a share of the length, rounded up. 0 is Euclidean.
 
@@ -262,11 +293,13 @@ class Index:
         request, asked = self._request(queries, where, warp)
         raw = asked.values
         options = KnnOptions.of(request, raw, k, epsilon, max_leaves)
-        apart = checked_exclusion(request.coordinator.settings, exclusion, default=raw.shape[-1] // 4)
+        apart = self._exclusion(request, exclusion, default=raw.shape[-1] // 4)
         search = partial(nearest, options=options)
         if apart:
             search = partial(nearest_apart, options=options, exclusion=apart)
         hits = in_batches(request, raw, search, options.k)
+        if not hits and len(raw):
+            _explain_no_hits(request, raw.shape[-1])
         return Neighbors(hits, asked, request, options.is_exact, int(k))
 
     def similar(
@@ -275,11 +308,11 @@ class Index:
         k: int = 10,
         *,
         start: Any = None,
-        length: int | None = None,
+        length: Points | None = None,
         where: Any = None,
         id_where: Any = None,
-        exclusion: int | None = None,
-        warp: int | float | None = None,
+        exclusion: Points | None = None,
+        warp: Points | float | None = None,
     ) -> Neighbors:
         """The k nearest to a stored series or window, without itself.
 
@@ -291,14 +324,17 @@ class Index:
         >>> index.similar("pump-7", k=5, warp=0.05)  # doctest: +SKIP
         """
         coordinator = self._session.coordinator()
-        stored = stored_query(coordinator, id, id_where, start, length)
+        stored = stored_query(coordinator, id, id_where, start, self._session.points("length", length))
         queries = checked_queries(stored.values[None], coordinator.settings)
         request, asked = self._request(queries, where, warp, coordinator)
         raw = asked.values
         options = KnnOptions.of(request, raw, k, epsilon=0.0, max_leaves=None)
-        apart = checked_exclusion(coordinator.settings, exclusion, default=raw.shape[-1] // 4)
+        apart = self._exclusion(request, exclusion, default=raw.shape[-1] // 4)
         trivial = trivial_matches(coordinator, stored, apart)
         hits = nearest_apart(request, request.measure.prepare(raw), options, apart, trivial)
+        if not hits and not _explain_no_hits(request, raw.shape[-1]):
+            near = f", or starts within the exclusion of {apart:,} points of it" if apart else ""
+            log.warning("nothing was found, because all that could match is the query itself%s", near)
         return Neighbors(hits, asked, request, True, int(k))
 
     def within(
@@ -307,9 +343,9 @@ class Index:
         radius: float,
         *,
         where: Any = None,
-        exclusion: int = 0,
+        exclusion: Points = 0,
         limit: int = MAX_RESULT_ROWS,
-        warp: int | float | None = None,
+        warp: Points | float | None = None,
     ) -> Neighbors:
         """Every series at most `radius` from each query, exactly.
 
@@ -321,14 +357,16 @@ class Index:
         >>> index.within(query, index.histogram(query).quantile(0.001).estimate)  # doctest: +SKIP
         """
         request, asked = self._request(queries, where, warp)
-        apart = checked_exclusion(request.coordinator.settings, exclusion, default=0)
+        apart = self._exclusion(request, exclusion, default=0)
         hits = within(
             request, asked.values, non_negative("radius", radius), apart, whole_number("limit", limit, 1)
         )
+        if not hits and len(asked.values):
+            _explain_no_hits(request, asked.values.shape[-1])
         return Neighbors(hits, asked, request, exact=True)
 
     def within_batches(
-        self, queries: Any, radius: float, *, where: Any = None, warp: int | float | None = None
+        self, queries: Any, radius: float, *, where: Any = None, warp: Points | float | None = None
     ) -> Iterator[pa.Table]:
         """The matches of `within` as tables of bounded size. They come in no order, and so have no rank.
 
@@ -336,7 +374,15 @@ class Index:
         """
         request, asked = self._request(queries, where, warp)
         batches = within_batches(request, asked.values, non_negative("radius", radius))
-        return (unranked_table(hits, asked, request.coordinator.settings) for hits in batches)
+
+        def tables() -> Iterator[pa.Table]:
+            hits = None
+            for hits in batches:
+                yield unranked_table(hits, asked, request.coordinator.settings)
+            if hits is None and len(asked.values):
+                _explain_no_hits(request, asked.values.shape[-1])
+
+        return tables()
 
     def write_within(
         self,
@@ -345,7 +391,7 @@ class Index:
         output: str | os.PathLike[str],
         *,
         where: Any = None,
-        warp: int | float | None = None,
+        warp: Points | float | None = None,
     ) -> int:
         """Write the tables of `within_batches` to one Parquet file, and count its rows.
 
@@ -363,7 +409,7 @@ class Index:
         *,
         where: Any = None,
         exact: bool = False,
-        warp: int | float | None = None,
+        warp: Points | float | None = None,
     ) -> Count:
         """Guaranteed bounds on how many series that pass `where` are at most `radius` from a query.
 
@@ -375,7 +421,12 @@ class Index:
         >>> index.count(query, 4.0)  # doctest: +SKIP
         Count(lower=1180, estimate=1262, upper=1349)
         """
-        return count(*self._one_query(query, where, warp), non_negative("radius", radius), bool(exact))
+        exact = true_or_false("exact", exact)
+        request, prepared = self._one_query(query, where, warp)
+        found = count(request, prepared, non_negative("radius", radius), exact)
+        if not found.upper:
+            _explain_no_hits(request, prepared.length)
+        return found
 
     def histogram(
         self,
@@ -385,7 +436,7 @@ class Index:
         where: Any = None,
         method: str = "codes",
         level: float = 1.0,
-        warp: int | float | None = None,
+        warp: Points | float | None = None,
     ) -> Histogram:
         """The distribution of distances from a query, with guaranteed bounds for every bin.
 
@@ -402,7 +453,7 @@ class Index:
             "exact" reads those whose interval crosses an edge.
         level : float
             For "tree": the share of the tree's height at which it is cut.
-        warp : int or float, optional
+        warp : int, float or span, optional
             As for `knn`. The tree has no bounds under warping, so "tree" is then the same as "codes".
 
         Examples
@@ -412,14 +463,19 @@ class Index:
         """
         method = one_of("method", method, METHODS)
         level = non_negative("level", level, 1)
-        return histogram(*self._one_query(query, where, warp), bins, method, level)
+        request, prepared = self._one_query(query, where, warp)
+        found = histogram(request, prepared, bins, method, level)
+        if not found.total:
+            _explain_no_hits(request, prepared.length)
+        return found
 
-    def get(self, ids: Any, *, where: Any = None, start: Any = None, length: int | None = None) -> Any:
+    def get(self, ids: Any, *, where: Any = None, start: Any = None, length: Points | None = None) -> Any:
         """Series in their original units: a vector for one id, and a matrix for a list of ids.
 
         An index of windows gives whole signals (a list of them for a list of ids) or, with `start`, the
         window that starts there, which is how a query is named by id and start. A whole number is a point of
-        the signal, and anything else a time. An id that fits several series is an error; `where` narrows it.
+        the signal, and anything else a time: that of a reading or, with `resample`, any inside a cell. An id
+        that fits several series is an error; `where` narrows it.
 
         A signal that runs across partitions comes whole, or from the partitions that pass `where`. A
         window has `length` points: by default the index's, or with ``window="any"`` all that are left.
@@ -428,7 +484,8 @@ class Index:
         --------
         >>> index.knn(index.get("pump-7", where="day = 2026-03-01"))  # doctest: +SKIP
         """
-        return stored_series(self._session.coordinator(), ids, where, start, length)
+        session = self._session
+        return stored_series(session.coordinator(), ids, where, start, session.points("length", length))
 
     # Mining
 
@@ -450,10 +507,10 @@ class Index:
         *,
         where: Any = None,
         among: Any = None,
-        exclusion: int | None = None,
-        length: int | None = None,
+        exclusion: Points | None = None,
+        length: Points | None = None,
         skip_flat: bool | float = False,
-        warp: int | float | None = None,
+        warp: Points | float | None = None,
         output: str | os.PathLike[str] | None = None,
         mode: str = "resume",
     ) -> SelfJoin | SelfJoined:
@@ -467,14 +524,14 @@ class Index:
             How many for each subject.
         where, among : optional
             Filters for the subjects, and for their possible neighbours. Both default to everything.
-        exclusion : int, optional
+        exclusion : int or span, optional
             For windows: those of a subject's own signal that start within this many points of it are no
             neighbours. By default a quarter of the length.
-        length : int, optional
+        length : int or span, optional
             For windows: their points, if not the index's. An index with ``window="any"`` needs it.
         skip_flat : bool or float
             Leave out the subjects that are constant, or whose values span no more than this.
-        warp : int or float, optional
+        warp : int, float or span, optional
             As for `knn`. Each window then takes a search of its own, which is far slower than the diagonals.
         output : path or URI, optional
             A folder to write Parquet parts to, for a result of any size. ``_SUCCESS`` appears once all are
@@ -502,10 +559,10 @@ class Index:
         *,
         where: Any = None,
         among: Any = None,
-        exclusion: int | None = None,
-        length: int | None = None,
+        exclusion: Points | None = None,
+        length: Points | None = None,
         skip_flat: bool | float = False,
-        warp: int | float | None = None,
+        warp: Points | float | None = None,
     ) -> Motifs:
         """The k most alike pairs, exactly; fewer if there are not k.
 
@@ -528,10 +585,10 @@ class Index:
         *,
         where: Any = None,
         among: Any = None,
-        exclusion: int | None = None,
-        length: int | None = None,
+        exclusion: Points | None = None,
+        length: Points | None = None,
         skip_flat: bool | float = False,
-        warp: int | float | None = None,
+        warp: Points | float | None = None,
     ) -> Discords:
         """The k series or windows that are farthest from their nearest neighbours, exactly.
 
@@ -731,4 +788,4 @@ class Index:
         """
         from distindex.index.upkeep.vacuum import vacuum
 
-        return vacuum(self._catalog, retain, grace, bool(dry_run))
+        return vacuum(self._catalog, retain, grace, true_or_false("dry_run", dry_run))

@@ -17,7 +17,6 @@ from distindex.index.format.bundles import ORIGIN, bundle_rows, live_rows, read_
 from distindex.index.format.entries import PARTS, Bundle, Deletion, IndexSettings
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import TRACK, read_parts, signal_numbers, tracks_of
-from distindex.index.reports import left_out
 from distindex.index.spacing import BIN, Steps, histogram, usual_steps
 from distindex.locks import lazy_import
 from distindex.store.objects import Store
@@ -73,6 +72,11 @@ class Inventory(NamedTuple):
 
     table: pa.Table
     steps: Steps
+
+
+def _reasons(bundles: Sequence[Bundle]) -> set[str]:
+    """Return the reasons for which these bundles left out windows."""
+    return {reason for bundle in bundles for reason in bundle.left_out} & {_MISSING, _GAP, _SHORT}
 
 
 def _read_rows(task: _BundleTask) -> _Rows:
@@ -151,9 +155,7 @@ def take_inventory(store: Store, engine: Engine, manifest: Manifest) -> Inventor
     settings = manifest.settings
     layout = settings.layout
     has_every_point_in_a_window = settings.trees and settings.stride == 1
-    may_have_holes = not has_every_point_in_a_window or bool(
-        left_out(manifest.bundles).keys() & {_MISSING, _SHORT}
-    )
+    may_have_holes = not has_every_point_in_a_window or bool(_reasons(manifest.bundles) - {_GAP})
     found = _in_tasks(_read_contents, store, engine, manifest, manifest.bundles, may_have_holes)
     if not sum(len(rows.points) for rows, _ in found):
         none = np.empty(0, np.int64)
@@ -238,8 +240,7 @@ def windowless_signals(store: Store, engine: Engine, manifest: Manifest, new: Se
     """
     settings = manifest.settings
     layout = settings.layout
-    reasons = left_out(new).keys() & {_MISSING, _GAP, _SHORT}
-    if not reasons:
+    if not _reasons(new):
         return None
     found = _in_tasks(_read_rows, store, engine, manifest, new)
     in_new = sum(len(rows.points) for rows in found)
@@ -256,7 +257,7 @@ def windowless_signals(store: Store, engine: Engine, manifest: Manifest, new: Se
             is_short = np.bincount(signals, rows.points)[suspects] < settings.length
             ids = rows.names["id"].take(to_arrow(firsts)).combine_chunks()
             short, broken = (ids.take(to_arrow(np.flatnonzero(lacks & own))) for own in (is_short, ~is_short))
-            return _windowless_sentence(short, broken, left_out(manifest.bundles), settings)
+            return _windowless_sentence(short, broken, _reasons(manifest.bundles), settings)
         found += _in_tasks(_read_rows, store, engine, manifest, others[-wave:])
         del others[-wave:]
         wave *= _WAVE_GROWTH
@@ -264,7 +265,7 @@ def windowless_signals(store: Store, engine: Engine, manifest: Manifest, new: Se
 
 
 def _windowless_sentence(
-    short: pa.Array, broken: pa.Array, reasons: dict[str, int], settings: IndexSettings
+    short: pa.Array, broken: pa.Array, reasons: set[str], settings: IndexSettings
 ) -> str:
     def named(ids: pa.Array) -> str:
         first = ", ".join(f"{name!r:.60}" for name in python_values(ids[:_MOST_NAMED]))

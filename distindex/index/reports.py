@@ -1,13 +1,17 @@
 """The reports that the calls which change an index return."""
 
+import copy
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, cast
 
 from distindex.index.format.entries import Bundle
 from distindex.index.format.manifest import Manifest
 from distindex.tables.series.bad_rows import MOST_REPORTED
+
+#: A longer run of columns is shown by its ends, as ``t0:t99``.
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -138,8 +142,8 @@ def left_out(bundles: Iterable[Bundle]) -> dict[str, int]:
     return dict(sum((Counter(bundle.left_out) for bundle in bundles), Counter()))
 
 
-def details(manifest: Manifest) -> dict[str, Any]:
-    """Return a version's settings and sizes, as `Index.info` gives them."""
+def details(manifest: Manifest, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a version's sizes and the `options` that would build it, as `Index.info` gives them."""
     settings = manifest.settings
     bundles = manifest.bundles
     shards = [shard for bundle in bundles for shard in bundle.shards]
@@ -150,6 +154,14 @@ def details(manifest: Manifest) -> dict[str, Any]:
     if settings.windowed:
         windows = {"windows" if settings.trees else "points": manifest.count, "stride": settings.stride}
         windows["across"] = [] if joined is None else list(joined.across)
+    values = list(settings.layout.values)
+    names = manifest.source.schema.names
+    if len(values) > _MOST_LISTED and values[0] in names:
+        first = names.index(values[0])
+        if settings.layout.kind == "wide" and names[first : first + len(values)] == values:
+            options = {**options, "values": f"{values[0]}:{values[-1]}"}
+    # Programs tell the kinds of index apart by these keys, so each is there only where it applies.
+    apart = ("stride", "across", "channels", "columns")
     return {
         "version": manifest.version,
         "format": manifest.format,
@@ -157,9 +169,7 @@ def details(manifest: Manifest) -> dict[str, Any]:
         **windows,
         "length": settings.length if settings.trees else "any",
         **({"channels": list(settings.layout.channels)} if settings.layout.channels else {}),
-        "normalize": settings.normalize,
-        **({"warp": True} if settings.warp else {}),
-        "layout": settings.layout.kind,
+        **copy.deepcopy({name: value for name, value in options.items() if name not in apart}),
         "columns": {field.name: str(field.type) for field in settings.layout.schema},
         "source": manifest.source.location,
         **({"snapshot": snapshot} if snapshot else {}),

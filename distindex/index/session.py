@@ -2,8 +2,11 @@
 
 import os
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from distindex.engine import Engine, WorkerGroup, WorkerPool, get_engine
 from distindex.errors import InputError, NotFoundError
@@ -14,13 +17,16 @@ from distindex.index.query.coordinator import Coordinator
 from distindex.index.shards.cache import CacheLimits
 from distindex.index.snapshot import Snapshot, load_snapshot
 from distindex.index.worker import Worker
-from distindex.limits import whole_number
+from distindex.limits import true_or_false, whole_number
 from distindex.locks import Lock, cached_property
 from distindex.store.objects import Store
 
 if TYPE_CHECKING:
     from distindex.index.ingest.building import Builder
     from distindex.index.inventory import Inventory
+
+#: A number of points, or a span of time such as ``"6h"``.
+Points = int | str | timedelta
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,7 @@ class Session:
         cls, store: Store, version: Any, engine: str, limits: CacheLimits, progress: bool | None
     ) -> "Session":
         """Open a version as users name it, where None is the latest."""
+        true_or_false("progress", progress)
         catalog = Catalog(store)
         if version is None:
             manifest = catalog.latest()
@@ -132,6 +139,17 @@ class Session:
             except NotFoundError as error:
                 raise self.catalog.explain_missing(manifest.version, error) from None
         return known[1]
+
+    def points(self, option: str, value: Any) -> Any:
+        """Return an option that takes a number of points, with a span of time converted to that."""
+        if value is None or not isinstance(value, str | timedelta | np.timedelta64):
+            return value
+        from distindex.index.spacing import span_in_points  # likewise
+
+        manifest = self.snapshot.manifest
+        if option != "warp" and not manifest.settings.windowed and not str(value).isdigit():
+            raise InputError(f"{option} applies only to an index of windows")
+        return span_in_points(option, value, manifest.settings, partial(self.inventory, manifest))
 
     def _check_open(self) -> None:
         if self._is_closed:

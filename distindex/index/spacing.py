@@ -1,13 +1,20 @@
-"""The usual step between the times of each signal, found from pieces that are read apart.
+"""The usual step between the times of each signal, and with it the points in a span of time.
 
-Each piece gives a histogram of the differences between its times. Bins are about 1% wide, so a histogram
-stays small however irregular the times are, and histograms add up exactly: a signal has the same step
-wherever it was cut.
+A signal is read in pieces, and each gives a histogram of the differences between its times. Bins are about 1%
+wide, so a histogram stays small however irregular the times are. Histograms add up, so a signal has the same
+step wherever it was cut.
 """
 
-from typing import NamedTuple
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+
+from distindex.errors import InputError
+from distindex.index.format.entries import IndexSettings
+from distindex.times.spans import describe_step, fixed_length, span_to_ticks, tick
 
 #: The differences of one signal that fall in one bin. `unbroken` of them lie between two known values.
 BIN = np.dtype(
@@ -26,6 +33,10 @@ _DROPPED_BITS = 46
 _NEAR = 0.51
 #: Times are regular if most of their differences are within this share of the step.
 _JITTER = 0.1
+#: A step that is estimated from rounded or uneven times may be off by this share.
+_TOLERANCE = 1e-3
+#: The step of a signal with fewer points may be only the distance between its gaps.
+_FEW_POINTS = 16
 
 
 class Steps(NamedTuple):
@@ -93,3 +104,67 @@ def usual_steps(bins: np.ndarray, signals: int, are_whole: bool) -> Steps:
     found.is_regular[present] = 2 * total("count", on_step) > counts
     found.skips[present] = total("unbroken", ~near & (sizes > middle))
     return found
+
+
+def span_in_points(option: str, span: Any, settings: IndexSettings, signals: Callable[[], Any]) -> int:
+    """Return the points in an option's value that is text or a timedelta.
+
+    `signals` returns the version's `Inventory`, and is called only if the settings do not fix the step.
+    """
+    if isinstance(span, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", span):
+        return int(span)
+    layout = settings.layout
+    kind = layout.time_type
+    share = ", or a float from 0 to 1 for a share of the length," if option == "warp" else ""
+    refusal = f"{option} must be a whole number of points{share} or a span such as '6h', not {span!r:.40}"
+    advice = f"give {option} as a number of points"
+    is_temporal = kind is not None and pa.types.is_temporal(kind)
+    if kind is None or is_temporal or share or not re.fullmatch(r"[0-9]*\.[0-9]+", str(span)):
+        nanoseconds = fixed_length(span, refusal)
+        if not is_temporal:
+            lack = "has no times" if kind is None else "has times that are plain numbers"
+            raise InputError(f"{option}={span!r} is a span of time, but this index {lack}; {advice}")
+        size = float(nanoseconds / tick(kind))
+    else:
+        size = span_to_ticks(span, kind, option, whole=False)
+    step = layout.step or settings.spacing
+    if step is None and not settings.windowed:
+        raise InputError(
+            f"{option}={span!r} needs the step of the times, which an index of whole series has only with "
+            f"resample; {advice}"
+        )
+    if step is None:
+        step = _one_step(f"{option}={span!r}", *signals(), kind, advice)
+    points = size / step
+    if abs(points - round(points)) > (1e-12 if is_temporal and step == int(step) else _TOLERANCE) * points:
+        raise InputError(
+            f"{option}={span!r} is not a whole number of the times' step, {describe_step(step, kind)}; "
+            f"{advice}, such as {int(points) + 1}"
+        )
+    return round(points)
+
+
+def _one_step(asked: str, signals: pa.Table, steps: Steps, kind: pa.DataType, advice: str) -> float:
+    """Return the step that all signals have, or raise an error that names one which differs."""
+    points = np.array(signals["points"].to_pylist(), np.int64)
+    rows = np.flatnonzero(points >= max(2, min(_FEW_POINTS, points.max(initial=0))))
+
+    def refusal(cause: str) -> InputError:
+        return InputError(
+            f"{asked} needs signals with one step, but {cause}; {advice}, or build with resample"
+        )
+
+    def named(row: int) -> str:
+        return f"{signals['id'][row].as_py()!r:.60}"
+
+    if not len(rows):
+        raise refusal("none has two points")
+    if len(uneven := rows[~steps.is_regular[rows]]):
+        raise refusal(f"the times of {named(uneven[0])} are irregular")
+    own = steps.step[rows]
+    if own.max() > (1 + _JITTER / 10) * own.min():
+        ends = rows[own.argmin()], rows[own.argmax()]
+        raise refusal(
+            " and ".join(f"{named(row)} has {describe_step(steps.step[row], kind)}" for row in ends)
+        )
+    return float(own[points[rows].argmax()])

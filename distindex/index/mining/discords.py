@@ -102,4 +102,6 @@ def discords(plan: MiningPlan, k: int) -> Discords:
         pass
     rows = search.rows.take(pick_apart(search.rows["key"][:, None], k, plan.job.exclusion))
     warn_of_lone_subjects(search.alone if plan.parts else plan.subjects)
+    if not len(rows):
+        plan.explain_no_rows()
     return Discords(plan.coordinator, rows, plan.job.length)

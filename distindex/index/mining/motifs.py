@@ -148,4 +148,6 @@ def motifs(plan: MiningPlan, k: int) -> Motifs:
             break
         is_speculative = is_speculative and len(rows) == round.kept
         may_halve = False
+    if not len(found):
+        plan.explain_no_rows()
     return Motifs(plan.coordinator, found, job.length)

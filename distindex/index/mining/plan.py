@@ -11,6 +11,7 @@ from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.index.mining.parts import PartSizes, SignalOffsets, passing_spans, signal_offsets
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.emptiness import warn_if_no_candidates
 from distindex.index.query.exclusion import most_hidden
 from distindex.index.query.queries import checked_exclusion
 from distindex.index.session import Reference, Session
@@ -63,6 +64,8 @@ def _checked_length(settings: IndexSettings, length: Any) -> int:
 def _checked_flat_range(skip_flat: Any) -> float | None:
     if isinstance(skip_flat, bool | np.bool_):
         return 0.0 if skip_flat else None
+    if isinstance(skip_flat, str):
+        raise InputError(f"skip_flat must be True, False or a range of values, not {skip_flat!r:.40}")
     return non_negative("skip_flat", skip_flat)
 
 
@@ -95,9 +98,9 @@ class MiningPlan:
         """`k` is the number of rows for each subject. The options are as users give them."""
         coordinator = session.coordinator()
         settings = coordinator.settings
-        length = _checked_length(settings, length)
+        length = _checked_length(settings, session.points("length", length))
         measure = measure_for(settings, length)
-        exclusion = checked_exclusion(settings, exclusion, default=length // 4)
+        exclusion = checked_exclusion(settings, session.points("exclusion", exclusion), default=length // 4)
         flat_range = _checked_flat_range(skip_flat)
         subjects = coordinator.snapshot.scope(where)
         others = coordinator.snapshot.scope(among)
@@ -110,6 +113,10 @@ class MiningPlan:
         other_spans = (
             spans if others is subjects else passing_spans(coordinator, others, length, self.sizes.cell)
         )
+        if not len(spans):
+            warn_if_no_candidates(coordinator, subjects, length)
+        elif not len(other_spans):
+            warn_if_no_candidates(coordinator, others, length, "among")
         self.subjects = int(spans["count"].sum())
         #: Whether the subjects and their possible neighbours are the same.
         self.is_mutual = others is subjects and flat_range is None
@@ -131,6 +138,13 @@ class MiningPlan:
         )
         self._shared = self.engine.share(self.job)
         self._index = coordinator if coordinator.workers.in_process else session.lend(coordinator)
+
+    def explain_no_rows(self) -> None:
+        """Say why there is no result, although there were subjects and possible neighbours."""
+        if self.parts:
+            flat = "" if self.job.flat_range is None else "is left out by skip_flat, or "
+            near = f" beyond the exclusion of {self.job.exclusion:,}" if self.job.exclusion else " but itself"
+            log.warning("nothing was found, because every subject %shas no neighbour%s", flat, near)
 
     def scattered(self) -> list[np.ndarray]:
         """Return the parts in an order in which any first few are spread over the whole index."""

@@ -66,6 +66,8 @@ def join_in_memory(plan: MiningPlan, k: int) -> SelfJoin:
     calls = ((spans, k) for spans in plan.parts)
     parts = list(plan.tracked(plan.run(_rows, calls), len(plan.parts), "joining"))
     warn_of_lone_subjects(sum(alone for _, alone in parts) if parts else plan.subjects)
+    if not any(len(rows) for rows, _ in parts):
+        plan.explain_no_rows()
     return SelfJoin(plan.coordinator, by_subject(plan.coordinator, concat_pairs([rows for rows, _ in parts])))
 
 

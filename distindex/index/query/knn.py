@@ -52,11 +52,12 @@ class KnnOptions(NamedTuple):
                 f"{len(raw):,} queries with k = {k:,} exceed the limit of {MAX_RESULT_ROWS:,} rows in one "
                 "result; ask in parts, or use the batch job"
             )
+        max_leaves = None if max_leaves is None else whole_number("max_leaves", max_leaves, 1)
         if not request.scanner.has_leaves:
             return cls(k)
-        if max_leaves is None or whole_number("max_leaves", max_leaves, 1) >= manifest.shards.leaves:
+        if max_leaves is None or max_leaves >= manifest.shards.leaves:
             return cls(k, epsilon)
-        return cls(k, epsilon, int(max_leaves))
+        return cls(k, epsilon, max_leaves)
 
     @property
     def is_exact(self) -> bool:

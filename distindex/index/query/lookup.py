@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.arrays import numbers, to_arrow
+from distindex.display import counted, python_values
 from distindex.errors import AmbiguousIdError, InputError, UnknownIdError
 from distindex.index.format import id_filters
 from distindex.index.format.arrays import HEADER
@@ -25,6 +26,7 @@ from distindex.index.hits import Hits, take
 from distindex.index.query.chains import ShardChains
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.shards.shard import OpenShard, ShardSet
+from distindex.index.shards.windows import WindowShard
 from distindex.index.where.domains import domain_of, from_arrow
 from distindex.index.where.filter import START, START_TIME, Filter
 from distindex.index.where.parser import quoted
@@ -33,6 +35,7 @@ from distindex.locks import lazy_import
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges
 from distindex.tables import Layout
+from distindex.tables.series.ragged import grid_cells
 
 #: For more ids than this, a bundle's rows cost less than a page of its Bloom filter for each.
 _MOST_PAGES = 16
@@ -59,6 +62,7 @@ class StoredQuery(NamedTuple):
 class _AskedWindow(NamedTuple):
     point: int | None  # None for the first that passed the filters
     length: int | None  # None for all that is left
+    time: Any  # as it was given, if the start was a time
 
     def start_in(self, found: Found, base: int = 0) -> int:
         """`base` is the start of the first point of what was found, if that is only part of a signal."""
@@ -84,7 +88,15 @@ def stored_series(coordinator: Coordinator, ids: Any, where: Any, start: Any, le
 
 
 def stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, length: Any) -> StoredQuery:
-    """Fetch the series or window that `Index.similar` searches for."""
+    """Fetch the series or window that `Index.similar` searches for. `where` is that call's `id_where`."""
+    try:
+        return _stored_query(coordinator, name, where, start, length)
+    except AmbiguousIdError as error:
+        advice = re.sub(r"with where=(.*), or --where ", r"with id_where=\1, or --id-where ", error.args[0])
+        raise AmbiguousIdError(advice) from None
+
+
+def _stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, length: Any) -> StoredQuery:
     if np.iterable(name) and not isinstance(name, str | bytes):
         raise InputError("similar takes one id; for several, search for get(ids)")
     if coordinator.settings.windowed and start is None:
@@ -103,21 +115,37 @@ def _look_up(
 ) -> tuple[list[list[Found]], _AskedWindow | None]:
     point, time = _point_or_time(start, coordinator.settings)
     length = _window_length(length, start, coordinator.settings)
-    filters = [coordinator.snapshot.scope(where).where]
+    layout = coordinator.settings.layout
+    narrowing = [one for one in [coordinator.snapshot.scope(where).where] if one is not None]
+    filters = narrowing
     if time is not None:
-        filters.append(coordinator.snapshot.scope([(START_TIME, "=", time)]).where)
-    fits = find_rows(coordinator, ids, [one for one in filters if one is not None])
+        at_time = coordinator.snapshot.scope([(START_TIME, "=", time)]).where
+        if layout.step is not None and (stored := _stored_time(time, layout)) is not None:
+            cell = layout.time_array(grid_cells(np.array([stored]), layout.step) * layout.step)
+            at_time = coordinator.snapshot.scope([(START_TIME, "=", cell[0])]).where
+        assert at_time is not None
+        filters = [*narrowing, at_time]
+    fits = find_rows(coordinator, ids, filters)
     for name, some in zip(ids, fits, strict=True):
         if not some:
-            raise _unknown(name, where, time)
-    return fits, None if start is None else _AskedWindow(point, length)
+            raise _unknown(coordinator, name, narrowing, time)
+    return fits, None if start is None else _AskedWindow(point, length, time)
+
+
+def _stored_time(time: Any, layout: Layout) -> int | float | None:
+    """Return a time in the stored units, rounded down; None if it is beyond what those can hold."""
+    key, is_equal = domain_of(pa.field(START_TIME, layout.time_type)).ceiling(from_arrow(time))
+    if key is None or not abs(key) < 2**63 - 1:
+        return None
+    return key if is_equal or isinstance(key, float) else key - 1  # type: ignore[no-any-return]
 
 
 def _window_length(length: Any, start: Any, settings: IndexSettings) -> int | None:
     if length is None:
         return settings.length if start is not None and settings.trees else None
     if start is None:
-        raise InputError("length applies only to a window; give start as well")
+        advice = "give start as well" if settings.windowed else "this index has whole series"
+        raise InputError(f"length applies only to a window; {advice}")
     return whole_number("length", length, 1)
 
 
@@ -131,9 +159,9 @@ def _from_rows(
     series = fetch_rows(coordinator, [one for (one,) in fits])
     if window is None:
         return series
-    settings = coordinator.settings
+    layout = coordinator.settings.layout
     return [
-        signal[slice(*_extent(name, window.start_in(one), window.length, len(signal), settings))].copy()
+        signal[slice(*_extent(name, window.start_in(one), window, len(signal), layout))].copy()
         for name, (one,), signal in zip(ids, fits, series, strict=True)
     ]
 
@@ -190,7 +218,8 @@ def _span(
         raise _ambiguous(name, fits, "partitions, and start counts from one; give start as a time, or")
     origin = homes[0]
     point = window.start_in(fits[0], base=chains.bases[parts[0]])
-    start, stop = _extent(name, point, window.length, chains.ends[first] - origin, settings)
+    before = origin - chains.positions[chains.signals.searchsorted(chains.signals[first])]
+    start, stop = _extent(name, point, window, chains.ends[first] - origin, settings.layout, before)
     return origin + start, origin + stop
 
 
@@ -222,11 +251,31 @@ def find_rows(coordinator: Coordinator, ids: list[Any], filters: list[Filter]) -
     return [[one for key in sorted(keys) for one in by_key[key]] for keys in spellings]
 
 
-def _unknown(given: Any, where: Any, time: Any) -> UnknownIdError:
+def _unknown(coordinator: Coordinator, given: Any, filters: list[Filter], time: Any) -> UnknownIdError:
+    """If the id is known and only the time is not, name the nearest times as `start` takes them."""
+    layout = coordinator.settings.layout
     message = f"no series has the id {given!r:.80}"
-    if time is not None:
-        message += f" and a point at exactly {time!s:.60}"
-    return UnknownIdError(message if where is None else f"{message} and passes the filter")
+    passes = " and passes the filter" if filters else ""
+    rows = [] if time is None else find_rows(coordinator, [given], filters)[0]
+    if not rows:
+        return UnknownIdError(message + passes)
+    message += f" and a point at exactly {time!s:.60}{passes}"
+    if (stored := _stored_time(time, layout)) is None:
+        return UnknownIdError(message)
+    calls = [(int(coordinator.owners[one.shard]), (one.shard, one.number, filters, stored)) for one in rows]
+    times = _around(np.unique(np.concatenate(coordinator.ask(_times_around, calls))), stored)
+    if pa.types.is_temporal(layout.time_type):
+        texts = [f"'{one}'" for one in python_values(layout.time_array(times))]
+    else:
+        texts = [f"'{one}.0'" if isinstance(one, int) else repr(one) for one in times.tolist()]
+    nearest = "readings are" if len(texts) > 1 else "reading is"
+    return UnknownIdError(f"{message}; its nearest {nearest} at {' and '.join(texts)}" if texts else message)
+
+
+def _around(times: np.ndarray, time: int | float) -> np.ndarray:
+    """Return the last of some sorted times that is not after `time`, and the first that is."""
+    after = int(times.searchsorted(time, "right"))
+    return times[max(after - 1, 0) : after + 1]
 
 
 def _ambiguous(given: Any, fits: list[Found], what: str = "series;") -> AmbiguousIdError:
@@ -262,14 +311,21 @@ def fetch_rows(coordinator: Coordinator, found: list[Found]) -> list[np.ndarray]
 
 
 def _extent(
-    name: Any, start: int, length: int | None, points: int, settings: IndexSettings
+    name: Any, start: int, window: _AskedWindow, points: int, layout: Layout, before: int = 0
 ) -> tuple[int, int]:
-    """Return the start and stop of a window in a series that has so many points."""
+    """Return a window's start and stop among some points of a signal, which has `before` more before them."""
+    length = window.length
     if start + (length or 1) <= points:
         return start, start + length if length else points
-    message = f"the series {name!r} has {points:,} points, so no window starts at {start:,}"
-    kind = settings.layout.time_type
-    if start >= points and kind is not None and not pa.types.is_temporal(kind):
+    size = f"the series {name!r} has {counted(before + points, 'point')}"
+    if before and window.time is None:
+        size += f", and from the first of that partition on {counted(points, 'point')}"
+    where = window.time if before and window.time is not None else f"{start:,}"
+    message = f"{size}, so no window starts at {where}"
+    if start < points:
+        left = "1 point follows" if points - start == 1 else f"{points - start:,} points follow"
+        message += f": only {left} from there, and {length:,} were asked for; give length={points - start}"
+    elif layout.time_type is not None and not pa.types.is_temporal(layout.time_type):
         message += f"; if that is a time, give it as '{start}.0'"
     raise InputError(message)
 
@@ -322,6 +378,14 @@ def _read_raw(shards: ShardSet, numbers: np.ndarray, addresses: np.ndarray, leng
 
 def _describe(shards: ShardSet, matches: np.ndarray) -> Hits:
     return shards.describe(matches)
+
+
+def _times_around(shards: Any, number: int, row: int, filters: list[Filter], time: int | float) -> np.ndarray:
+    shard: WindowShard = shards[number]
+    addresses = np.arange(*shard.own_points(row))
+    for where in filters:
+        addresses = addresses[shard.passing_windows(where, addresses)]
+    return _around(shard.times[addresses], time)
 
 
 def _read_whole(shards: ShardSet, wanted: np.ndarray) -> list[np.ndarray]:

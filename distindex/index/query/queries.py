@@ -181,7 +181,7 @@ def checked_radius(warp: Any, length: int) -> int:
         return min(math.ceil(share * length * (1 - 1e-12)), length - 1)
     raise InputError(
         "warp must be a whole number of points, or a float from 0 to 1 for a share of the length "
-        f"(1.0 for no band), not {warp!r:.40}"
+        f"(1.0 for no band), or a span such as '1h', not {warp!r:.40}"
     )
 
 

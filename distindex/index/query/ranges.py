@@ -17,11 +17,15 @@ from distindex.locks import lazy_import
 from distindex.search.candidates import ALL, Thresholds
 from distindex.search.margins import INCLUSIVE
 from distindex.search.measure import Queries
+from distindex.store.failures import translate
 from distindex.store.objects import Store
 
 #: The most candidates that one table of `within_batches` comes from.
 _TABLE_ROWS = 1 << 18
-_ADVICE = "use a smaller radius, or take them in batches (within_batches, write_within or --stream)"
+_ADVICE = (
+    "use a smaller radius, or take them in batches, which have no exclusion (within_batches, write_within or "
+    "--stream)"
+)
 
 
 def _range_search(request: Request, queries: Queries, radius: float) -> tuple[BatchSearch, np.ndarray]:
@@ -106,11 +110,15 @@ def write_parquet(tables: Iterable[pa.Table], schema: pa.Schema, output: Store) 
     """Write one file, which appears only when it is whole, and return its number of rows."""
     pq = lazy_import("pyarrow.parquet")
     rows = 0
-    with tempfile.TemporaryDirectory() as folder:  # Windows cannot open a named temporary file twice
-        draft = os.path.join(folder, "draft.parquet")
-        with pq.ParquetWriter(draft, schema) as writer:
-            for table in tables:
-                writer.write_table(table)
-                rows += table.num_rows
-        output.upload("", draft)
+    try:
+        with tempfile.TemporaryDirectory() as folder:  # Windows cannot open a named temporary file twice
+            draft = os.path.join(folder, "draft.parquet")
+            with open(draft, "wb") as file, pq.ParquetWriter(file, schema) as writer:
+                for table in tables:
+                    writer.write_table(table)
+                    rows += table.num_rows
+            output.upload("", draft)
+    except OSError as error:  # the search's and the upload's are ours already, and stay as they are
+        place = f"a draft of {output.uri} in the temporary folder (TMPDIR)"
+        raise translate(error, "write", place, output.options) from None
     return rows

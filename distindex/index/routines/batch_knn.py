@@ -27,11 +27,11 @@ from distindex.index.format.bundles import bundle_rows
 from distindex.index.format.manifest import Manifest
 from distindex.index.handle import Index
 from distindex.index.query.queries import checked_queries, checked_radius, query_table
-from distindex.index.session import Reference, Session
+from distindex.index.session import Points, Reference, Session
 from distindex.index.shards.cache import CacheLimits
 from distindex.index.where.filter import Filter
 from distindex.index.where.released import continues_released
-from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
+from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, true_or_false, whole_number
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Piece, open_dataset
 from distindex.tables.inference.profile import LayoutOptions
@@ -75,8 +75,8 @@ def batch_knn(
     where: Any = None,
     epsilon: float = 0.0,
     max_leaves: int | None = None,
-    exclusion: int | None = None,
-    warp: int | float | None = None,
+    exclusion: Points | None = None,
+    warp: Points | float | None = None,
     layout: str | None = None,
     values: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
@@ -122,6 +122,7 @@ def batch_knn(
     Batched(version=7, queries=2000000, written=123, reused=0)
     """
     one_of("mode", mode, ("resume", "overwrite"))
+    true_or_false("progress", progress)
     k = whole_number("k", k, 1, MAX_K)
     folder = Store(output, storage_options)
     store = Store(uri, storage_options)
@@ -137,9 +138,10 @@ def batch_knn(
             text=[id] if isinstance(id, str) else list(manifest.settings.layout.id if id is None else id),
         )
         reader = _open_queries(dataset, manifest, LayoutOptions(layout, values, id), read_options, folder)
+        exclusion = session.points("exclusion", exclusion)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
         # Record only a radius above 0, so that the parts written by release 0.1 keep their names.
-        if radius := checked_radius(warp, reader.shape[-1]):
+        if radius := checked_radius(session.points("warp", warp), reader.shape[-1]):
             options["warp"] = radius
         checked = session.snapshot.scope(where).where
         # This checks the arguments before anything in the folder is touched.

@@ -11,6 +11,7 @@ from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, NotFoundError, StoreError
 from distindex.index import opening
+from distindex.limits import true_or_false
 from distindex.store.objects import Store
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,7 @@ def reindex(
     The report is written before the first change as well as at the end. The next run reads it, so shards
     that a killed or failed run committed are still verified before a vacuum removes what they replaced.
     """
+    verify_all = true_or_false("verify_all", verify_all)
     target = None if report_uri is None else Store(report_uri, storage_options)
     started = time.monotonic()
     name = Store(uri).uri
