@@ -23,7 +23,7 @@ from distindex.index.handle import Index
 from distindex.index.session import Session
 from distindex.index.shards.cache import CacheLimits
 from distindex.index.snapshot import Snapshot
-from distindex.limits import one_of
+from distindex.limits import one_of, true_or_false
 from distindex.store.objects import Store
 
 if TYPE_CHECKING:
@@ -247,7 +247,7 @@ def vacuum(
     """
     from distindex.index.upkeep.vacuum import vacuum
 
-    return vacuum(Catalog(Store(uri, storage_options)), retain, grace, bool(dry_run))
+    return vacuum(Catalog(Store(uri, storage_options)), retain, grace, true_or_false("dry_run", dry_run))
 
 
 def _remove(folder: str, maker: int) -> None:

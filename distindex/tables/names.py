@@ -7,7 +7,6 @@ that differ only in their digits, such as t0, t1, t2: the points of a wide table
 from __future__ import annotations
 
 import ast
-import logging
 import re
 import unicodedata
 from collections import Counter
@@ -19,6 +18,7 @@ from typing import Any, TypeVar
 
 from distindex.errors import InputError
 from distindex.locks import Lock
+from distindex.tables import remarks
 
 T = TypeVar("T")
 
@@ -47,14 +47,23 @@ _ID_WORDS = frozenset(
     {"sensor", "device", "symbol", "ticker", "station", "series", "item", "instance", "instances", "entity"}
     | {"meter", "machine", "patient", "subject", "record", "channel", "store", "sku", "user", "site"}
 )
-log = logging.getLogger(__name__)
+#: The name that Spark, DuckDB, Arrow, Dask or a table format gives to a piece of a table.
+_WRITERS_NAME = re.compile(
+    r"(?i)(^|(?<=/))((part|data|chunk|shard|piece|split|batch)[-_.]?\d[^/]*"
+    r"|[^/]*[0-9a-f]{8}-?[0-9a-f]{4}[-0-9a-f]{20}[^/]*)$"
+)
+_DATE_IN_NAME = re.compile(
+    r"(?<!\d)(19|20)\d\d"
+    r"([-_./]?(0[1-9]|1[0-2])([-_./]?[0-3]\d([T_ /-]?\d\d([-:.]?\d\d){0,2}Z?)?)?|-?[WQ]\d\d?)(?!\d)"
+)
 _ast_lock = Lock()
 
 
 def fold(name: str) -> str:
-    """Normalise a column name for comparison: drop letter case, spaces and underscores."""
+    """Normalise a column name for comparison: drop letter case, spaces, underscores and a comment mark."""
     if name == PANDAS_INDEX:
         return INDEX
+    name = name.lstrip("#") or name
     return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
@@ -106,6 +115,25 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 def row_location(file: str, row: int) -> str:
     """Name a row in a message. Rows of data count from 0, as in ids; a text file's lines count from 1."""
     return f"row {row}" if file == MEMORY else f"row {row} of {file}"
+
+
+def is_writers_name(path: str) -> bool:
+    """Return whether a file is named as a piece of a table, such as ``part-00003.parquet``."""
+    return _WRITERS_NAME.search(path) is not None
+
+
+def has_date(path: str) -> bool:
+    """Return whether a path names a month, a day or a finer time."""
+    return _DATE_IN_NAME.search(path) is not None
+
+
+def path_stem(path: str) -> str:
+    """Return what a path names besides partitions, dates and pieces: ``pump`` for ``pump_2026-03-01.csv``.
+
+    Stored indexes rely on this.
+    """
+    path = re.sub(r"[^/=]+=[^/]*/|(\.[A-Za-z]\w*)+$", "", _WRITERS_NAME.sub("", path))
+    return "/".join(filter(None, (part.strip("-_. ") for part in _DATE_IN_NAME.sub("", path).split("/"))))
 
 
 def is_row_counter(name: str) -> bool:
@@ -203,7 +231,7 @@ def in_time_order(names: list[str]) -> list[str]:
     if (ordered := _sorted_by_number(names)) is not None:
         return _warn_of_reordering(names, ordered)
     if _is_sorted_text(names) and (numbers := list(map(_numbers_in, names))) != sorted(numbers):
-        log.warning(
+        remarks.warn(
             "the columns %s are in text order, which may not be their order in time; they are read as they "
             "stand, unless values lists them in another order",
             listed(names, 6),
@@ -212,7 +240,7 @@ def in_time_order(names: list[str]) -> list[str]:
 
 
 def _warn_of_reordering(stored: list[str], ordered: list[str]) -> list[str]:
-    log.warning(
+    remarks.warn(
         "the columns %s are in text order, and are read in the order of their numbers: %s",
         listed(stored, 6),
         listed(ordered, 6),

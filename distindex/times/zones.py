@@ -48,6 +48,15 @@ def localize(wall: pa.Array, zone: str) -> pa.Array:
     return pc.assume_timezone(wall, zone, ambiguous="earliest", nonexistent="latest")
 
 
+def zone_that_repeats(wall: pa.Array) -> str | None:
+    """Return a well-known zone whose clocks showed every one of these timestamps twice, if there is one."""
+    for zone in _MARKETS:
+        second = pc.assume_timezone(wall, zone, ambiguous="latest", nonexistent="latest")
+        if pc.all(pc.not_equal(localize(wall, zone), second)).as_py():
+            return zone
+    return None
+
+
 def written_offsets(text: pa.ChunkedArray) -> pa.Array:
     """Return the offset at the end of each cell of text; 0 where there is none, as with ``Z``."""
     found = pc.struct_field(pc.extract_regex(text, _TRAILING_OFFSET), "offset").fill_null("+00")

@@ -11,6 +11,7 @@ from datetime import timedelta
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
@@ -20,8 +21,8 @@ from distindex.search.bases import TRANSFORMS
 from distindex.tables import Dataset, Layout, infer_layout, read_series
 from distindex.tables.inference.roles import declares_channels, wants_channels
 from distindex.tables.names import align, listed
-from distindex.tables.series.long import points_in, usual_step
-from distindex.times.spans import ticks_to_span
+from distindex.tables.series.long import points_in, source_step
+from distindex.tables.series.steps import step_text
 
 LEAF_SIZE = 1024
 #: By default a shard holds at most this many values (256 MB as float32), and this many series or windows.
@@ -149,7 +150,7 @@ def _resolve_window(window: Any, dataset: Dataset, layout: Layout) -> tuple[int,
             f"window must be a number of points or {ANY!r}, not {window!r:.40}: a span of time needs a table "
             "with a time column, which is not resampled to a length"
         )
-    step = layout.step or usual_step(dataset, layout)
+    step = layout.step or source_step(dataset, layout)
     points = whole_number(f"window={window!r} in points", points_in(window, step, layout), 1, MAX_LENGTH)
     return points, None if layout.step else step
 
@@ -226,7 +227,11 @@ def stored_options(manifest: Manifest) -> BuildOptions:
 
 
 def _span_option(ticks: int | float | None, layout: Layout) -> str | float | None:
-    return None if ticks is None or layout.time_type is None else ticks_to_span(ticks, layout.time_type)
+    if ticks is None or layout.time_type is None:
+        return None
+    return (
+        step_text(round(ticks), layout.time_type) if pa.types.is_temporal(layout.time_type) else float(ticks)
+    )
 
 
 def _time_option(layout: Layout) -> Any:

@@ -28,7 +28,6 @@ from distindex.tables.series.ragged import (
     all_usable,
     check_resampled,
     fill_missing,
-    grid_cells,
     offsets_of,
     ranges,
     to_grid,
@@ -58,9 +57,9 @@ def link_parts(parts: pa.Table, signals: np.ndarray, settings: IndexSettings) ->
     end = signals.searchsorted(signals, "right") - 1
     first, last = vector(parts, FIRST), vector(parts, LAST)
     touches = (index > head) & (first == np.roll(last, 1))
-    if layout.step is not None:
-        first = grid_cells(first, layout.step)
-        last = grid_cells(last, layout.step)
+    if layout.grid is not None:
+        first = layout.grid.cells(first)
+        last = layout.grid.cells(last)
     shared = (index > head) & (first == np.roll(last, 1))
     if layout.step is None:
         own = read = vector(parts, CELLS) - shared
@@ -154,6 +153,8 @@ class Stitcher:
         counts = np.empty(len(self.signals), np.int64)
         starts = np.empty_like(counts)
         held: dict[str, list[np.ndarray]] = {"value": [], "null": [], "time": [], "position": []}
+        if self.settings.layout.revision is not None:
+            held["revision"] = []
         total = 0
         slabs = load_readings(self.spills, [load.ref for load in self.loads])
         for load, slab in zip(self.loads, slabs, strict=True):
@@ -166,7 +167,9 @@ class Stitcher:
             for name, some in held.items():
                 some.append(slab.columns[name][chosen])
         order = ranges(starts, counts)
-        values, null, times, positions = (np.concatenate(held.pop(name))[order] for name in list(held))
+        values, null, times, positions, *revisions = (
+            np.concatenate(held.pop(name))[order] for name in list(held)
+        )
         offsets = offsets_of(counts)[self.signals.searchsorted(np.arange(len(self.ids) + 1))]
         if np.any((times[1:] == times[:-1]) & (positions[1:] < positions[:-1])):
             # Readings of the same time in two parts keep their order in the source.
@@ -174,7 +177,8 @@ class Stitcher:
             values = values[order]
             null = null[order]
             positions = positions[order]
-        return RaggedSeries(values, offsets, null if null.any() else None, times), positions
+            revisions = [column[order] for column in revisions]
+        return RaggedSeries(values, offsets, null if null.any() else None, times, *revisions), positions
 
     def _points(self) -> RaggedSeries:
         """Return the signals with duplicates merged, resampled and filled. Unusable values become NaN."""
@@ -182,9 +186,9 @@ class Stitcher:
         signals, positions = merge_repeats(*self._readings(), layout, self.ids, self.locator)
         if self.settings.spacing is not None:
             check_step(signals, positions, self.locator, layout, self.settings.spacing)
-        if layout.step is not None:
-            signals = to_grid(signals, layout.step)
-        signals = fill_missing(signals, layout.fill, layout.max_gap).with_nan()
+        if layout.grid is not None:
+            signals = to_grid(signals, layout.grid, layout.aggregate)
+        signals = fill_missing(signals, layout.fill, layout.gap_limit).with_nan()
         if all_usable(signals.values):
             return signals
         return replace(signals, values=np.where(unusable(signals.values), np.nan, signals.values))
@@ -198,11 +202,11 @@ class Stitcher:
             )
         points = self._points()
         assert points.times is not None
-        step = self.settings.layout.step
+        grid = self.settings.layout.grid
         heads = np.flatnonzero(np.append(True, vector(self.parts.table, RUNS_ON)[:-1] == 0))
         firsts = vector(self.parts.table, FIRST)[heads]
-        if step is not None:
-            firsts = grid_cells(firsts, step) * step
+        if grid is not None:
+            firsts = grid.starts(grid.cells(firsts))
         signals = self.own_signals[heads]
         spans = zip(
             points.offsets[signals].tolist(), points.offsets[signals + 1].tolist(), firsts, strict=True
@@ -224,7 +228,7 @@ class Stitcher:
                 [partition.dictionary_encode(), file.dictionary_encode(), row], ["partition", "file", "row"]
             ),
             times=strands.times,
-            gaps=strands.gaps(layout.max_gap),
+            gaps=strands.gaps(layout.gap_limit),
             skipped=self.problems.count,
             skipped_rows=self.problems.reported,
             skipped_in=self.problems.lost,

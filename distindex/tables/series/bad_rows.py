@@ -111,7 +111,7 @@ def drop_bad_series(chunk: SeriesChunk, layout: Layout, bad_rows: BadRows) -> Se
             bad |= chunk.absent
         if not clean or signals.null is not None:
             holes = np.flatnonzero(in_any_channel(_missing(signals, slice(None))))
-        gaps = signals.gaps(layout.max_gap)
+        gaps = signals.gaps(layout.gap_limit)
         bad[signals.series_at(np.concatenate([holes, gaps]))] = True
 
     def describe(at: int) -> BadRow:

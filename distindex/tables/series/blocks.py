@@ -123,7 +123,7 @@ def clean_chunk(chunk: SeriesChunk, layout: Layout, bad_rows: BadRows) -> Series
     chunk = drop_bad_series(without_padding(chunk) if layout.padded else chunk, layout, bad_rows)
     if layout.points is None:
         return chunk
-    return replace(chunk, signals=to_length(chunk.signals, layout.points, layout.max_gap))
+    return replace(chunk, signals=to_length(chunk.signals, layout.points, layout.gap_limit))
 
 
 def raw_chunks(
@@ -303,7 +303,7 @@ def collect_series(
     for chunk in chunks:
         signals = chunk.signals
         if timed and signals.times is not None:
-            gaps.append(values.size + (none if layout.points else signals.gaps(layout.max_gap)))
+            gaps.append(values.size + (none if layout.points else signals.gaps(layout.gap_limit)))
             times.append(signals.times)
         values.append(signals.values)
         lengths.append(signals.lengths)

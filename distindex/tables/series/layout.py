@@ -19,13 +19,19 @@ import pyarrow as pa
 
 from distindex.arrays import to_arrow
 from distindex.errors import InputError
+from distindex.tables.series.steps import GapLimit, Grid, is_whole_days
 
 Kind = Literal["list", "wide", "long", "columns"]
 KINDS = ("list", "wide", "long", "columns")
 DUPLICATES = ("error", "first", "last", "mean")
+AGGREGATES = ("mean", "last")
+PARTS = ("year", "month", "day", "hour", "minute", "second")
 #: Fields that format 1 does not have. They are stored only where they differ from their defaults.
-LATER_FIELDS = ("clock", "clock_digits", "padded", "width", "channels")
-_TUPLE_FIELDS = ("values", "id", "kept", "channels")
+LATER_FIELDS = (
+    *("clock", "clock_digits", "padded", "width", "channels"),
+    *("parts", "day_start", "timezone", "slack", "aggregate", "revision", "signal", "by_stem"),  # format 3
+)
+_TUPLE_FIELDS = ("values", "id", "kept", "channels", "parts")
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,23 @@ class Layout:
         each is a series, named by its position. In the long layout it is 1, or the number of channels.
     channels : tuple of str
         The names of a series' channels, if it has several. `values` has a column for each, or one for all.
+    parts : tuple of str
+        If `time` is a year, the columns of the month, day, hour, minute and second; ``""`` for one that is
+        absent. With no month, the day counts from the start of the year.
+    day_start : int or None
+        For times of day that pass midnight: those before this one are of the next day.
+    timezone : str or None
+        The zone of times that have none, and the calendar of a `step` or `max_gap` of whole days.
+    slack : int or float
+        How far rounding may have left a time short of its cell.
+    aggregate : {"mean", "last"}
+        What a cell holds of its readings.
+    revision : str or None
+        The column that orders readings of one time, for `duplicates`. Without it, their rows do.
+    signal : str or None
+        With no `id`: the name of the one signal that all files make.
+    by_stem : bool
+        With no `id`: files make one signal if their paths differ only in dates and in a writer's numbers.
     """
 
     kind: Kind
@@ -79,6 +102,14 @@ class Layout:
     padded: bool = False
     width: int | None = None
     channels: tuple[str, ...] = ()
+    parts: tuple[str, ...] = ()
+    day_start: int | None = None
+    timezone: str | None = None
+    slack: int | float = 0
+    aggregate: str = "mean"
+    revision: str | None = None
+    signal: str | None = None
+    by_stem: bool = False
 
     @property
     def point_shape(self) -> tuple[int, ...]:
@@ -97,8 +128,28 @@ class Layout:
 
     @property
     def has_ids(self) -> bool:
-        """Whether the source names its series, by columns or by headers."""
-        return bool(self.id) or self.kind == "columns"
+        """Whether the source names its series, by columns, by headers or by the files that are joined."""
+        return bool(self.id) or self.kind == "columns" or self.joins_files
+
+    @property
+    def joins_files(self) -> bool:
+        return self.signal is not None or self.by_stem
+
+    @property
+    def time_columns(self) -> list[str]:
+        """The source columns that together give a row's time."""
+        return [name for name in (self.time, self.clock, *self.parts) if name]
+
+    @property
+    def grid(self) -> Grid | None:
+        return None if self.step is None else Grid(self.step, self._calendar(self.step), self.slack)
+
+    @property
+    def gap_limit(self) -> GapLimit | None:
+        return None if self.max_gap is None else GapLimit(self.max_gap, self._calendar(self.max_gap))
+
+    def _calendar(self, span: float) -> pa.DataType | None:
+        return self.time_type if self.timezone and is_whole_days(span, self.time_type) else None
 
     @property
     def row_readings(self) -> int:
@@ -108,8 +159,8 @@ class Layout:
     @property
     def columns(self) -> list[str]:
         """Every source column that is read."""
-        times = filter(None, [self.time, self.clock])
-        return list(dict.fromkeys([*self.id, *self.kept, *times, *self.values]))
+        revision = filter(None, [self.revision])
+        return list(dict.fromkeys([*self.id, *self.kept, *self.time_columns, *revision, *self.values]))
 
     def time_array(self, times: np.ndarray) -> pa.Array:
         """Convert values of `SeriesBlock.times` back to `time_type`."""
@@ -142,6 +193,8 @@ class Layout:
             layout = cls(**given)
             if layout.channels and not _channels_fit(layout):
                 raise ValueError("its channels do not fit its columns")
+            if layout.aggregate not in AGGREGATES or len(layout.parts) not in (0, len(PARTS) - 1):
+                raise ValueError("its cleaning or its times are unknown")
             return layout
         except (LookupError, TypeError, ValueError, OSError) as error:
             raise InputError(f"this is not the record of a layout: {error!r:.200}") from None
@@ -165,7 +218,7 @@ def _decode_schema(text: str) -> pa.Schema:
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """The column that orders the rows of a series and, if it holds dates, one of times of day.
+    """The column that orders the rows of a series, and the others that complete its times.
 
     The fields are those of `Layout`.
     """
@@ -173,7 +226,8 @@ class TimeColumns:
     time: str
     clock: str | None = None
     clock_digits: str | None = None
+    parts: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
-        return [self.time] if self.clock is None else [self.time, self.clock]
+        return [self.time, *filter(None, (self.clock, *self.parts))]

@@ -31,15 +31,23 @@ from distindex.tables.series.readings import (
     in_bucket,
     read_readings,
 )
-from distindex.times.spans import describe_step, span_to_ticks
+from distindex.tables.series.steps import is_off_step, usual_step, whole_steps
+from distindex.tables.series.times import why_clocks_repeat
+from distindex.times.spans import DAY, HOUR, describe_step, span_to_ticks, tick
 
 _PROBED_READINGS = 1 << 16
 _PROBED_FILES = 64
-#: Float times may be off the step by this fraction of it, in addition to their own rounding.
-_TOLERANCE = 1e-3
 #: A signal with this many steps, all longer than the usual one, is sampled at another rate.
 _OWN_STEP_COUNT = 16
 _STEP_ADVICE = "give window as a number of points, or put the readings on a grid with resample"
+
+
+class VaryingColumnError(InputError):
+    """A kept column, `column`, has several values in one series."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
 
 
 def series_groups(pieces: Sequence[Piece], layout: Layout) -> list[list[Piece]]:
@@ -77,11 +85,11 @@ def assemble_series(
     rows = readings.heads
     signals, positions = sort_readings(readings)
     signals, positions = merge_repeats(signals, positions, layout, rows.column(0), locator)
-    if layout.step is not None:
-        signals = to_grid(signals, layout.step)
+    if layout.grid is not None:
+        signals = to_grid(signals, layout.grid, layout.aggregate)
     file, row = locator.of(firsts)
     chunk = SeriesChunk(
-        fill_missing(signals, layout.fill, layout.max_gap), rows, partition, locator.paths, file, row
+        fill_missing(signals, layout.fill, layout.gap_limit), rows, partition, locator.paths, file, row
     )
     yield chunk if layout.step is not None else replace(chunk, row_of=lambda at: locator.one(positions[at]))
 
@@ -106,11 +114,12 @@ def check_constant(
         if len(differing := np.flatnonzero(codes != codes[firsts])):
             at = int(differing[0])
             earlier = int(firsts[at])
-            raise InputError(
+            raise VaryingColumnError(
                 f"the kept column {name!r} must be constant within a series, but for id "
                 f"{json_value(heads.column(0), at)!r} it is {json_value(column, earlier)!r:.60} in "
                 f"{row_location(*origin(earlier))} and {json_value(column, at)!r:.60} in "
-                f"{row_location(*origin(at))}; leave it out of columns, or make it part of id"
+                f"{row_location(*origin(at))}; leave it out of columns, or make it part of id",
+                name,
             )
 
 
@@ -129,9 +138,25 @@ def sort_readings(
         order = order[_stable_order(columns["head"][order])]
     offsets = offsets_of(np.bincount(columns.pop("head")))
     null = columns.pop("null")[order]
-    times = columns.pop("time")[order] if "time" in columns else None
-    signals = RaggedSeries(columns.pop("value")[order], offsets, null if null.any() else None, times)
+    times, revisions = (
+        columns.pop(name)[order] if name in columns else None for name in ("time", "revision")
+    )
+    values = columns.pop("value")[order]
+    signals = RaggedSeries(values, offsets, null if null.any() else None, times, revisions)
     return signals, columns.pop("position")[order]
+
+
+def as_readings(heads: pa.RecordBatch, signals: RaggedSeries, positions: np.ndarray) -> Readings:
+    """Undo `sort_readings`, keeping its order."""
+    columns = {
+        "head": np.repeat(np.arange(heads.num_rows, dtype=np.int32), signals.lengths),
+        "position": positions,
+        "value": signals.values,
+        "null": np.zeros(signals.values.shape, bool) if signals.null is None else signals.null,
+        "time": signals.times,
+        "revision": signals.revisions,
+    }
+    return Readings(heads, {name: column for name, column in columns.items() if column is not None})
 
 
 def grouping_order(readings: Readings) -> np.ndarray | slice | None:
@@ -169,11 +194,14 @@ def merge_repeats(
             f" for id {json_value(ids, int(signals.series_at(np.array(at))))!r:.80}" if layout.has_ids else ""
         )
         first, second = (row_location(*locator.one(position)) for position in positions[at - 1 : at + 1])
-        raise InputError(
-            f"the time {json_value(layout.time_array(times[at : at + 1]), 0)} is repeated{whose}, in "
-            f"{first} and {second}; "
+        time = layout.time_array(times[at : at + 1])
+        apart = "join_files=False" if layout.joins_files else "id to the columns that tell them apart"
+        advice = why_clocks_repeat(time, layout) or (
             "set duplicates to 'first', 'last' or 'mean' only if one reading was taken twice; if these are "
-            "different series, set id to the columns that tell them apart"
+            f"different series, set {apart}"
+        )
+        raise InputError(
+            f"the time {json_value(time, 0)} is repeated{whose}, in {first} and {second}; {advice}"
         )
     starts = np.flatnonzero(is_new)
     offsets = np.searchsorted(starts, signals.offsets)
@@ -181,85 +209,91 @@ def merge_repeats(
         means = run_means(signals.with_nan().values, starts)
         return RaggedSeries(means, offsets, None, times[starts]), positions[starts]
     chosen = starts if layout.duplicates == "first" else np.append(starts[1:], len(times)) - 1
+    if signals.revisions is not None:
+        chosen = np.lexsort((signals.revisions, np.cumsum(is_new)))[chosen]
     return signals.take(chosen, offsets), positions[chosen]
 
 
-def usual_step(dataset: Dataset, layout: Layout) -> int | float:
-    """Return the shortest step between the source's first readings. `check_step` checks the rest."""
+def first_readings(dataset: Dataset, layout: Layout, count: int = _PROBED_READINGS) -> Iterator[Readings]:
+    """Yield about `count` readings from the start of the source, without the bad ones."""
     pieces = []
-    budget = max(2, _PROBED_READINGS // layout.row_readings)
+    budget = max(2, count // layout.row_readings)
     for file in [file for file in dataset.files if file.rows][:_PROBED_FILES]:
         if budget > 0:
             pieces.append(dataset.piece(file.path, 0, min(file.rows, budget)))
             budget -= file.rows
     locator = RowLocator.through(pieces)
-    parts = [
-        drop_bad_readings(batch, locator, BadRows("skip"))
-        for piece, base in zip(pieces, locator.bases.tolist(), strict=True)
-        for batch in read_readings(piece, layout, base)
-    ]
-    if not sum(map(len, parts)):
-        raise InputError(f"the source's first rows have no times to take a step from; {_STEP_ADVICE}")
+    for piece, base in zip(pieces, locator.bases.tolist(), strict=True):
+        for batch in read_readings(piece, layout, base):
+            if len(readings := drop_bad_readings(batch, locator, BadRows("skip"))):
+                yield readings
+
+
+def first_signals(dataset: Dataset, layout: Layout) -> RaggedSeries | None:
+    """Return the source's `first_readings` as a series for each id, or None if there are none."""
+    if not (parts := list(first_readings(dataset, layout))):
+        return None
     readings = concat_readings(parts)
-    ids_alone = Readings(readings.heads.select([0]), readings.columns)
-    signals, _ = sort_readings(merge_heads(ids_alone, locator)[0])
-    assert signals.times is not None
-    _, steps = _steps(signals)
-    if not len(steps):  # no id appears twice in the first rows
-        steps = np.diff(np.unique(signals.times))
-    if not len(steps):
+    return sort_readings(Readings(readings.heads.select([0]), readings.columns).compacted())[0]
+
+
+def step_of(signals: RaggedSeries, layout: Layout) -> int | float | None:
+    """Return the `usual_step` of some signals, or None if all their readings have one time."""
+    times = signals.times
+    assert times is not None
+    if len(later := signals.steps()):
+        return usual_step(times[later - 1], times[later], layout.time_type)
+    times = np.unique(times)  # no id appears twice
+    return usual_step(times[:-1], times[1:], layout.time_type) if len(times) > 1 else None
+
+
+def source_step(dataset: Dataset, layout: Layout) -> int | float:
+    """Return the step between the source's first readings. `check_step` checks the rest."""
+    signals = first_signals(dataset, layout)
+    if signals is None:
+        raise InputError(f"the source's first rows have no times to take a step from; {_STEP_ADVICE}")
+    if (step := step_of(signals, layout)) is None:
         raise InputError(f"the source's first rows all have one time, and so no step; {_STEP_ADVICE}")
-    if steps.dtype.kind != "f":
-        return int(steps.min())
-    return float(f"{steps[steps < 1.5 * steps.min()].mean():.9g}")
+    return step
 
 
-def points_in(span: Any, step: int | float, layout: Layout) -> int:
-    """Return the number of points in a window that is given as a span of time."""
+def points_in(span: Any, step: int | float, layout: Layout, option: str = "window") -> int:
+    """Return the number of points in an option that is given as a span of time."""
     assert layout.time_type is not None
-    size = span_to_ticks(span, layout.time_type, "window", whole=True)
-    if size < step / 2 or _is_off_step(np.array([size]), np.array([size]), step)[0]:
-        step_text = describe_step(step, layout.time_type)
+    if (points := whole_steps(span_to_ticks(span, layout.time_type, option, whole=True), step)) is None:
         raise InputError(
-            f"window={span!r} is not a whole number of the times' step, {step_text}; {_STEP_ADVICE}"
+            f"{option}={span!r} is not a whole number of the times' step, "
+            f"{describe_step(step, layout.time_type)}; {_step_advice(step, layout, option)}"
         )
-    return round(size / step)
+    return points
 
 
 def check_step(
     signals: RaggedSeries, positions: np.ndarray, locator: RowLocator, layout: Layout, step: int | float
 ) -> None:
     """Refuse signals whose times are not a whole number of steps apart. Readings may be missing."""
-    assert signals.times is not None
-    later, steps = _steps(signals)
-    bad = _is_off_step(steps, signals.times[later], step)
+    times, later = signals.times, signals.steps()
+    assert times is not None
+    steps = times[later] - times[later - 1]
+    bad = is_off_step(times[later - 1], times[later], step, layout.time_type)
     series = signals.series_at(later)
     count = len(signals.lengths)
     has_step = np.bincount(series[steps < 1.5 * step], minlength=count) > 0
     bad |= ((np.bincount(series, minlength=count) >= _OWN_STEP_COUNT) & ~has_step)[series]
     if bad.any():
-        at = int(later[bad.argmax()])
-        time = json_value(layout.time_array(signals.times[at : at + 1]), 0)
-        usual, found = (describe_step(each, layout.time_type) for each in (step, steps[bad.argmax()]))
+        at, found = int(later[bad.argmax()]), steps[bad.argmax()].item()
+        time = json_value(layout.time_array(times[at : at + 1]), 0)
         raise InputError(
-            f"a window that is a span of time needs times with one step, and the first rows have {usual}, "
-            f"but the time {time} in {row_location(*locator.one(positions[at]))} comes {found} after the "
-            f"one before; {_STEP_ADVICE}"
+            "a window that is a span of time needs times with one step, and the first rows have "
+            f"{describe_step(step, layout.time_type)}, but the time {time} in "
+            f"{row_location(*locator.one(positions[at]))} comes {describe_step(found, layout.time_type)} "
+            f"after the one before; {_step_advice(found, layout, 'window')}"
         )
 
 
-def _steps(signals: RaggedSeries) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points that are later than the one before in their series, and by how much."""
-    assert signals.times is not None
-    steps = np.diff(signals.times, prepend=signals.times[:1])
-    steps[signals.offsets[:-1]] = 0
-    later = np.flatnonzero(steps)
-    return later, steps[later]
-
-
-def _is_off_step(steps: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
-    """Return a mask of the differences of `times` that are not a whole number of steps."""
-    if steps.dtype.kind != "f":
-        return np.asarray(steps % step != 0)
-    allowed = _TOLERANCE * step + 4 * np.spacing(np.abs(times))
-    return np.asarray(np.abs(steps - np.rint(steps / step) * step) > allowed)
+def _step_advice(odd_step: int | float, layout: Layout, option: str) -> str:
+    kind = layout.time_type
+    size = odd_step * tick(kind) if getattr(kind, "tz", None) and layout.timezone is None else 0
+    if size > HOUR and size % DAY in (HOUR, DAY - HOUR):
+        return "if these are local days across a change of the clocks, set timezone to their zone"
+    return _STEP_ADVICE.replace("window", option)

@@ -1,6 +1,6 @@
 """Series of any lengths as one ragged array, and the cleaning that users can ask for.
 
-`fill_missing` replaces missing values, `to_grid` averages readings on a time grid, `to_length` interpolates
+`fill_missing` replaces missing values, `to_grid` puts readings on a time grid, `to_length` interpolates
 every series to one length, and `without_padding` cuts missing values from the ends.
 """
 
@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from distindex.arrays import nulls, numbers, numpy_type, offsets_of, ranges, storage
 from distindex.errors import LimitError
+from distindex.tables.series.steps import GapLimit, Grid
 
 LARGEST_VALUE = 1e150  # Its square, summed over any series, is finite in float64.
 MAX_RESAMPLED = 1 << 28
@@ -26,13 +27,14 @@ class RaggedSeries:
 
     With channels, `values` and `null` have the shape (points, channels); `offsets` and `times` count points.
     `null` marks the values that were null. It is a mask, not NaN, so that integers stay integers if the
-    series with nulls are skipped.
+    series with nulls are skipped. `revisions` order the points that have one time, until those are merged.
     """
 
     values: np.ndarray
     offsets: np.ndarray
     null: np.ndarray | None = None
     times: np.ndarray | None = None
+    revisions: np.ndarray | None = None
 
     @property
     def lengths(self) -> np.ndarray:
@@ -63,11 +65,19 @@ class RaggedSeries:
         null, times = (None if each is None else each[points] for each in (self.null, self.times))
         return RaggedSeries(self.values[points], offsets, null, times)
 
-    def gaps(self, max_gap: float | None) -> np.ndarray:
+    def steps(self) -> np.ndarray:
+        """Return the positions of the points that are later than the one before in their series."""
+        assert self.times is not None
+        is_later = np.append(False, self.times[1:] > self.times[:-1])
+        is_later[self.offsets[:-1]] = False
+        return np.flatnonzero(is_later)
+
+    def gaps(self, max_gap: GapLimit | None) -> np.ndarray:
         """Return the positions that come more than `max_gap` after the one before in their series."""
         if max_gap is None or self.times is None:
             return np.empty(0, np.int64)
-        late = np.flatnonzero(exceeds(self.times[:-1], self.times[1:], max_gap)) + 1
+        max_gap = max_gap if isinstance(max_gap, GapLimit) else GapLimit(max_gap)
+        late = np.flatnonzero(max_gap.exceeded(self.times[:-1], self.times[1:])) + 1
         return late[~np.isin(late, self.offsets)]
 
 
@@ -134,14 +144,7 @@ def unusable(values: np.ndarray) -> np.ndarray:
     return ~(np.abs(values) <= LARGEST_VALUE) if values.dtype == np.float64 else ~np.isfinite(values)
 
 
-def exceeds(earlier: np.ndarray, later: np.ndarray, span: float) -> np.ndarray:
-    """Return where ``later - earlier > span``, allowing for the rounding of floats such as 0.3 - 0.2."""
-    if later.dtype.kind == "f":
-        return np.asarray(later - earlier > span + 4 * np.spacing(np.maximum(abs(earlier), abs(later))))
-    return np.asarray((later - earlier).view(np.uint64) > span)
-
-
-def fill_missing(series: RaggedSeries, fill: str | float | None, max_gap: float | None) -> RaggedSeries:
+def fill_missing(series: RaggedSeries, fill: str | float | None, max_gap: GapLimit | None) -> RaggedSeries:
     """Replace nulls and NaN, except where the values on either side are more than `max_gap` apart.
 
     "linear" needs a value on both sides, and "previous" one before. Each channel is filled separately.
@@ -160,7 +163,7 @@ def fill_missing(series: RaggedSeries, fill: str | float | None, max_gap: float 
     has_before, has_after = before >= series.offsets[owner], after < series.offsets[owner + 1]
     before, after = np.where(has_before, before, holes), np.where(has_after, after, holes)
     times = np.arange(len(missing)) if series.times is None else series.times
-    allowed = np.full(len(holes), True) if max_gap is None else ~exceeds(times[before], times[after], max_gap)
+    allowed = np.full(len(holes), True) if max_gap is None else ~max_gap.exceeded(times[before], times[after])
     values = series.values.astype(series.values.dtype if fill == "previous" else np.float64)
     with np.errstate(invalid="ignore", over="ignore"):
         if fill == "linear":  # With no value on one side, the hole itself is used, which gives NaN.
@@ -172,11 +175,11 @@ def fill_missing(series: RaggedSeries, fill: str | float | None, max_gap: float 
     return replace(series, values=values)
 
 
-def to_grid(series: RaggedSeries, step: float) -> RaggedSeries:
-    """Average each series' readings in the cells ``[k * step, (k + 1) * step)``. Empty cells are NaN."""
+def to_grid(series: RaggedSeries, grid: Grid, aggregate: str) -> RaggedSeries:
+    """Give each cell the mean of a series' readings in it, or the last of them. Empty cells are NaN."""
     series = series.with_nan()
     assert series.times is not None
-    cells = grid_cells(series.times, step)
+    cells = grid.cells(series.times)
     first, last = cells[series.offsets[:-1]], cells[series.offsets[1:] - 1]
     check_resampled(float(np.sum(last.astype(float) - first + 1)) * math.prod(series.values.shape[1:]))
     lengths = (last - first + 1).astype(np.int64)
@@ -186,17 +189,15 @@ def to_grid(series: RaggedSeries, step: float) -> RaggedSeries:
     )
     starts = np.flatnonzero(np.diff(slots, prepend=-1))
     values = np.full((offsets[-1], *series.values.shape[1:]), np.nan)
-    values[slots[starts]] = run_means(series.values, starts)
-    return RaggedSeries(values, offsets, times=ranges(first, lengths) * step)
+    values[slots[starts]] = (run_means if aggregate == "mean" else _run_lasts)(series.values, starts)
+    return RaggedSeries(values, offsets, times=grid.starts(ranges(first, lengths)))
 
 
-def grid_cells(times: np.ndarray, step: float) -> np.ndarray:
-    """Return the number k of the cell ``[k * step, (k + 1) * step)`` that each time is in."""
-    if times.dtype.kind != "f":
-        return times // step
-    # 0.3 / 0.1 falls just short of 3, yet belongs in that cell.
-    ratio = times / step
-    return np.floor(ratio + 4 * np.spacing(np.abs(ratio)))
+def _run_lasts(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Return the last value that is not NaN of each run that begins at one of `starts`."""
+    rows = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+    lasts = np.maximum.reduceat(np.where(np.isnan(values), -1, rows), starts)
+    return np.where(lasts < 0, np.nan, np.take_along_axis(values, lasts, axis=0))
 
 
 def run_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -207,7 +208,7 @@ def run_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
         return np.asarray(sums / np.add.reduceat(present, starts, dtype=np.int64))
 
 
-def to_length(series: RaggedSeries, points: int, max_gap: float | None) -> RaggedSeries:
+def to_length(series: RaggedSeries, points: int, max_gap: GapLimit | None) -> RaggedSeries:
     """Interpolate each non-empty series at `points` evenly spaced times, or positions, from end to end.
 
     A point next to a missing value, or inside a gap longer than `max_gap`, is NaN.

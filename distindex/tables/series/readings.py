@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -25,14 +26,17 @@ from distindex.arrays import (
 )
 from distindex.errors import InputError
 from distindex.tables.dataset import Piece
+from distindex.tables.names import path_stem
 from distindex.tables.schemas import cast
 from distindex.tables.series.bad_rows import BadRow, BadRows, json_value, null_ids
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.ragged import side_by_side, values_and_nulls
-from distindex.tables.series.times import read_times
+from distindex.tables.series.times import read_times, repeated_hours, second_passes, with_zone
 
 # The columns of a melted table. They cannot clash with a file's, since text with a NUL is refused.
 _HEADER, _VALUE = "\0header", "\0value"
+#: A piece's local times are told apart with the help of this many rows on each side.
+_NEIGHBOURING_ROWS = 1 << 20
 #: The shifts and factors of SplitMix64's finaliser, which hashes integer ids.
 _SPLITMIX64 = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 
@@ -71,6 +75,8 @@ class Readings:
     `heads` is the dictionary: rows of the layout's schema, in order of first appearance. `columns` has each
     reading's ``head`` (an index into it), ``position`` (see `RowLocator`), ``value`` and ``null``. If there
     are times it has ``time``, and until `drop_bad_readings` also ``timeless``, which marks the missing ones.
+    It has ``revision`` if the layout does.
+
     With channels, ``value`` and ``null`` have the shape (readings, channels).
     """
 
@@ -112,6 +118,7 @@ def read_readings(
         long = replace(layout, kind="long", id=(_HEADER,), values=(_VALUE,), width=None)
     path = piece.file.path
     position_type = np.int32 if base + piece.stop < 2**31 else np.int64
+    after_change = cache(partial(_rows_after_change, piece, layout))
     for batch, rows in _long_batches(piece, layout, bucket):
         if not batch.num_rows:
             continue
@@ -125,7 +132,13 @@ def read_readings(
             "null": np.zeros(values.shape, bool) if null is None else null,
         }
         if long.time is not None:
-            columns["time"], columns["timeless"] = _time_values(read_times(batch, long, path))
+            times = read_times(batch, long, path)
+            if times.type != long.time_type:
+                times = with_zone(times, long, path, rows, after_change)
+            columns["time"], columns["timeless"] = time_values(times)
+        if long.revision is not None:
+            revisions, unknown = time_values(batch.column(long.revision))
+            columns["revision"] = np.where(unknown, np.iinfo(np.int64).min, revisions)
         readings = Readings(heads, columns)
         if piece.omits is not None:
             series, first = factorize([heads.column(0)])
@@ -134,7 +147,21 @@ def read_readings(
             yield readings
 
 
-def _time_values(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def _rows_after_change(piece: Piece, layout: Layout) -> np.ndarray:
+    """Return the rows in and around a piece whose local time comes twice, and is the second of the two."""
+    if piece.stored is not None:
+        stop = min(piece.file.rows, piece.stop + _NEIGHBOURING_ROWS)
+        piece = replace(piece, start=max(0, piece.start - _NEIGHBOURING_ROWS), stop=stop)
+    [rows] = piece.read([*layout.id, *layout.time_columns]).combine_chunks().to_batches()
+    wall = read_times(rows, layout, piece.file.path)
+    series, _ = factorize([rows.column(name) for name in layout.id], rows.num_rows)
+    times, timeless = time_values(wall)
+    order = np.flatnonzero(~timeless)[np.argsort(series[~timeless], kind="stable")]
+    is_repeated = repeated_hours(wall, layout)[order]
+    return np.asarray(piece.start + order[second_passes(times[order], series[order], is_repeated, layout)])
+
+
+def time_values(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the times as int64 or float64, and a mask of the missing ones."""
     if pa.types.is_floating(column.type):
         times = numbers(column)
@@ -240,6 +267,8 @@ def id_and_kept_columns(batch: pa.RecordBatch, layout: Layout, path: str, rows: 
         ids = joined_ids([batch.column(name) for name in layout.id], path)
     elif layout.id:
         ids = batch.column(layout.id[0])
+    elif layout.joins_files:
+        ids = strings([layout.signal or path_stem(path) or layout.values[0]] * len(rows))
     elif pa.types.is_integer(layout.schema.field(0).type):
         ids = to_arrow(rows)
     else:
