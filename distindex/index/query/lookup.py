@@ -35,7 +35,6 @@ from distindex.locks import lazy_import
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges
 from distindex.tables import Layout
-from distindex.tables.series.ragged import grid_cells
 
 #: For more ids than this, a bundle's rows cost less than a page of its Bloom filter for each.
 _MOST_PAGES = 16
@@ -120,8 +119,8 @@ def _look_up(
     filters = narrowing
     if time is not None:
         at_time = coordinator.snapshot.scope([(START_TIME, "=", time)]).where
-        if layout.step is not None and (stored := _stored_time(time, layout)) is not None:
-            cell = layout.time_array(grid_cells(np.array([stored]), layout.step) * layout.step)
+        if (grid := layout.grid) is not None and (stored := _stored_time(time, layout)) is not None:
+            cell = layout.time_array(grid.starts(grid.cells(np.array([stored]))))
             at_time = coordinator.snapshot.scope([(START_TIME, "=", cell[0])]).where
         assert at_time is not None
         filters = [*narrowing, at_time]
@@ -137,7 +136,7 @@ def _stored_time(time: Any, layout: Layout) -> int | float | None:
     key, is_equal = domain_of(pa.field(START_TIME, layout.time_type)).ceiling(from_arrow(time))
     if key is None or not abs(key) < 2**63 - 1:
         return None
-    return key if is_equal or isinstance(key, float) else key - 1  # type: ignore[no-any-return]
+    return key if is_equal or isinstance(key, float) else key - 1
 
 
 def _window_length(length: Any, start: Any, settings: IndexSettings) -> int | None:
