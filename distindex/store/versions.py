@@ -1,6 +1,7 @@
 """The version log: numbered JSON manifests, each committed by creating it only if it is absent.
 
 That conditional write is all that orders concurrent writers, so the store is probed for it before long work.
+`Attempts` keeps a slow writer from losing to a quick one for ever.
 """
 
 import base64
@@ -9,10 +10,12 @@ import json
 import logging
 import os
 import re
+import time
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
+from math import inf
 from typing import Any
 
 from distindex.errors import CorruptError, DistindexError, InputError, NotFoundError, StoreError
@@ -28,6 +31,13 @@ _ROUND_REQUESTS = 512
 _ROUND_BYTES = 64 << 20
 _ADVICE = "; nothing was deleted, and it is safe to run again"
 _PROBE = b"a test of exclusive creation; it can be deleted\n"
+#: Where a writer that keeps losing claims a version, as the JSON ``[version, seconds]``.
+TURN = ".turn"
+_LOSSES_BEFORE_A_CLAIM = 2
+#: A claim lasts this many times as long as its writer's quickest attempt, and at most this many seconds.
+_CLAIMED_ATTEMPTS = 4
+_LONGEST_CLAIM = 300.0
+_LOOKS = 40
 
 
 class UnknownOutcomeError(StoreError):
@@ -60,14 +70,26 @@ class VersionLog:
 
     def versions(self) -> list[int]:
         """List the committed versions, in order."""
-        listed = self.store.list("versions")
-        sizes = self._sizes = {
-            int(match[1]): info.size for info in listed if (match := _KEY.fullmatch(info.key))
-        }
+        sizes = self._sizes = self._listed()
         return list(sizes)
 
+    def _listed(self, stem: str = "") -> dict[int, int]:
+        listed = self.store.list("versions", stem)
+        return {int(match[1]): info.size for info in listed if (match := _KEY.fullmatch(info.key))}
+
     def latest(self) -> int:
-        """Return the newest version, or 0 if nothing is committed."""
+        """Return the newest version, or 0 if nothing is committed.
+
+        Numbers have no gaps, so if it is near the last that was seen, listing ten or twenty finds it.
+        """
+        if seen := max(self._sizes, default=0):
+            for ten in (seen // 10, seen // 10 + 1):
+                found = self._listed(f"{ten:09d}")
+                if seen not in found and ten == seen // 10:  # another log has taken this one's place
+                    break
+                self._sizes = self._sizes | found
+                if 10 * ten + 9 not in found:
+                    return max(found, default=10 * ten - 1)
         return max(self.versions(), default=0)
 
     def in_rounds(self, versions: Sequence[int]) -> Iterator[Sequence[int]]:
@@ -175,6 +197,50 @@ class VersionLog:
                 raise type(failure)(f"version {version} was not committed: {failure}") from None
             what = f"the commit of version {version} of {self.store.uri} may or may not have happened"
             raise UnknownOutcomeError(f"{what} ({failure}){_ADVICE}") from None
+
+
+class Attempts:
+    """The attempts of one writer to commit. After a few losses it *claims* the next version.
+
+    Other writers wait until a claimed version is there, or the claim's time has passed. The longest claim
+    holds, so the slowest writer goes first. A claim is only a hint, on which no safety rests: it ends with
+    its version, and one that cannot be written or read is no error.
+    """
+
+    def __init__(self, versions: VersionLog, most: int):
+        self._versions = versions
+        self._most = most
+        self._seconds = 0.0  # of this writer's claim
+
+    def __iter__(self) -> Iterator[int]:
+        quickest = inf
+        for losses in range(self._most):
+            began = time.monotonic()
+            if losses >= _LOSSES_BEFORE_A_CLAIM:
+                self._seconds = min(_CLAIMED_ATTEMPTS * quickest, _LONGEST_CLAIM)
+                version = self._versions.latest() + 1
+                if self._claimed_seconds(version) < self._seconds:
+                    with suppress(StoreError):
+                        self._versions.store.write(TURN, json.dumps([version, self._seconds]).encode())
+            yield losses
+            quickest = min(quickest, time.monotonic() - began)
+
+    def _claimed_seconds(self, version: int) -> float:
+        with suppress(DistindexError, ValueError, TypeError):
+            claimed, seconds = json.loads(self._versions.store.read(TURN))
+            if claimed == version:
+                return min(_LONGEST_CLAIM, float(seconds))
+        return 0
+
+    def give_way(self, version: int) -> bool:
+        """Wait if a slower writer has claimed `version`, and return whether it was committed meanwhile."""
+        seconds = self._claimed_seconds(version)
+        deadline = time.monotonic() + seconds
+        while seconds > self._seconds and time.monotonic() < deadline:
+            time.sleep(seconds / _LOOKS)
+            if self._versions.store.info(self._versions.key(version)):
+                return True
+        return False
 
 
 def _probe_existing(store: Store, key: str, data: bytes) -> None:

@@ -229,3 +229,23 @@ def test_a_batch_does_not_resume_across_a_deletion(build, tmp_path):
     index.delete("id = 3")
     with pytest.raises(distindex.AlreadyExistsError, match="version 1"):
         distindex.batch_knn(index.uri, tmp_path / "queries.npy", tmp_path / "hits", engine="local")
+
+
+@pytest.mark.parametrize("change", ["delete", "erase", "compact", "append", "refresh"])
+def test_a_shard_that_is_left_empty_is_merged_with_the_small_ones(build, tmp_path, change):
+    lake = tmp_path / "lake"
+    write_day(lake, 0, day_of(0, sensors=(0,), points=1200))
+    index = build(lake, window=16, values="value", time="time", shard_size=2000)
+    for day in (30, 31, 32):
+        write_day(lake, day, day_of(day, sensors=(1, 2), points=50))
+        index.refresh()
+    (index.erase if change == "erase" else index.delete)("day = 0" if change == "delete" else "id = 0")
+    if change == "compact":
+        index.compact()
+    elif change == "append":
+        index.append(day_of(33, sensors=(3,), points=2).append_column("day", pa.array([33, 33])))
+    elif change == "refresh":
+        write_day(lake, 33, day_of(33, sensors=(3,), points=2))
+        index.refresh()
+    assert len(index) == 2 * (150 - 15)
+    index.verify()

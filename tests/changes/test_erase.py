@@ -1,17 +1,21 @@
 """After an erasure, a search of every object's bytes finds neither the id nor the values."""
 
 import io
+import shutil
+from math import inf
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
 import distindex
-from distindex.errors import ExpiredError, InputError
+from distindex.errors import DistindexError, ExpiredError, InputError, StoreError
 from distindex.store.objects import Store
 from tests import naive
 from tests.index.conftest import write_parquet
 from tests.maintenance.faults import as_format_1
+from tests.maintenance.lake import Lake, assert_holds
+from tests.signals.lakes import day_of, write_day
 
 WALKS = naive.walks(8, 24)
 #: It is the greatest, so that the shards' statistics hold it too.
@@ -92,3 +96,40 @@ def test_an_id_that_is_a_header_cannot_be_erased_and_that_is_said(build):
     with pytest.raises(InputError, match="headers"):
         index.erase([("id", "=", SECRET)])
     assert index.delete([("id", "=", SECRET)]).deleted == 1
+
+
+def test_a_role_that_may_not_delete_is_told_before_anything_changes(s3, proxy):
+    lake = Lake(s3, days=1)
+    lake.build()
+    before = lake.objects()
+    proxy.spoil("DELETE ", "AccessDenied", inf)
+    with pytest.raises(StoreError, match="erasing must delete under shards/, so nothing was changed"):
+        lake.open(storage_options=proxy.options()).erase("id = 3")
+    assert lake.objects() == before
+
+
+def test_without_the_source_that_it_needs_it_changes_nothing(tmp_path):
+    lake = Lake(tmp_path, "long windows")
+    index = lake.build()
+    shutil.rmtree(lake.store.uri)
+    with pytest.raises(DistindexError, match="lake"):
+        index.erase("id = 3")
+    assert index.reload() == 1
+    assert_holds(index, lake.series)
+
+
+@pytest.mark.parametrize("change", ["erase", "delete"])
+def test_readings_do_not_come_back_from_a_file_that_changed_before_the_call(build, tmp_path, change):
+    for day in range(3):
+        write_day(tmp_path / "lake", day)
+    index = build(tmp_path / "lake", window=8, values="value", time="time")
+    write_day(tmp_path / "lake", 1, day_of(1, seed=1))
+    write_day(tmp_path / "lake", 3)
+    assert getattr(index, change)("id = 1 and day = 1").deleted == 24
+    assert len(index.get(1)) == 3 * 24
+
+
+def test_a_second_erasure_commits_nothing(build):
+    index = build(WALKS)
+    version = index.erase("id = 1").version
+    assert index.erase("id = 1") == distindex.Erased(version, 0, 0)

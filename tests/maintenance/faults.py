@@ -90,6 +90,39 @@ def stalled(uri, at, meanwhile):
     assert first.locked(), f"nothing matched {at}"
 
 
+@contextmanager
+def rivalled(uri, rival, times=1):
+    """Let `rival` commit just before each of the first `times` attempts of the writer in the block.
+
+    Yield a dictionary that gains the bytes of each object that this writer puts in a folder, by key.
+    """
+    written, rivals = {}, [rival] * times
+    busy = threading.Lock()
+
+    def hook(moment, operation, key):
+        if busy.locked():
+            return
+        if (moment, operation) == ("after", "write") and key.startswith("shards/"):
+            written[key] = Path(uri, key).read_bytes()
+        elif (moment, operation) == ("before", "create") and key.endswith(".json") and rivals:
+            with busy:
+                rivals.pop()()
+
+    with intercepted(uri, hook):
+        yield written
+
+
+def repeated_bundles(written):
+    """How many of the bundles that `rivalled` saw written have the same content as another."""
+    contents = {}
+    for key, data in sorted(written.items()):
+        _, folder, name = key.split("/")
+        if name in ("rows.arrow", "parts.arrow", "signal.npy", "codes-0.npy"):
+            contents[folder] = (*contents.get(folder, ()), data)
+    whole = [content for content in contents.values() if len(content) > 1]
+    return len(whole) - len(set(whole))
+
+
 def as_format_1(uri):
     """Rewrite the latest version as the first release would have stored it."""
     catalog = Catalog(Store(uri))

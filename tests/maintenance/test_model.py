@@ -110,11 +110,13 @@ class History(RuleBasedStateMachine):
     @rule(first=st.integers(0, 6))
     def erase(self, first):
         if self._can_change():
-            self.index.erase(self._delete(first, 7))
+            names = sorted(self._shown())[first::7]
+            self.index.erase([("id", "in", [-1, *names])])
+            changes = self.changes[-1]._replace(deleted=self.changes[-1].deleted | set(names))
             history = list(self.index.history())
             for version in history[len(self.versions) :]:
                 assert version.operation in ("erase", "vacuum")
-                self._changed(version.operation)
+                self._changed(version.operation, changes)
             self.oldest = max(version.version for version in history if version.operation != "vacuum")
             assert "deleted" not in self.index.info()
 

@@ -97,3 +97,13 @@ def test_a_document_may_name_an_older_format(tmp_path):
     log.commit(1, {"format": 1})
     log.commit(2, {})
     assert [log.read(version)["format"] for version in (1, 2)] == [1, 2]
+
+
+def test_the_latest_is_found_however_far_behind_a_reader_is(tmp_path):
+    writer, *readers = (VersionLog(Store(tmp_path), kind="test", format_version=1) for _ in range(6))
+    for version in range(1, 62):
+        writer.commit(version, {})
+        for reader, every in zip(readers, (1, 3, 9, 19, 30), strict=True):
+            assert version % every or reader.latest() == version
+    Store(tmp_path).delete([writer.key(version) for version in range(3, 62)])
+    assert readers[0].latest() == 2

@@ -5,7 +5,7 @@ removes every older object that could hold a deleted id or value.
 """
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.errors import InputError
-from distindex.index.changes.deleting import delete
+from distindex.errors import InputError, StoreError
+from distindex.index.changes.deleting import with_tombstones
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.entries import RECEIPT, Bundle, OwnFile
 from distindex.index.format.manifest import Manifest, erased_root
@@ -27,9 +27,12 @@ from distindex.index.ingest.overlay import (
     read_tables,
     write_own_file,
 )
+from distindex.index.ingest.planning import TaskRunner
 from distindex.index.ingest.rewriting import live_series, replace_bundles
 from distindex.index.reports import Compacted, Erased
 from distindex.index.upkeep.vacuum import vacuum
+from distindex.store.checksums import hex_checksum
+from distindex.store.failures import RefusedError
 from distindex.store.objects import Store
 from distindex.tables import Layout
 from distindex.tables.series.readings import id_and_kept_columns
@@ -37,23 +40,26 @@ from distindex.tables.series.readings import id_and_kept_columns
 
 def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
     """Rewrite the bundles of which more than `share` is deleted, in one commit."""
-    outcome = committer.run(partial(_compaction_draft, committer, "compact", share))
+
+    def draft() -> Draft:
+        base = committer.latest()
+        compacted = _compaction(committer, base, successor(base, operation="compact"), share)
+        return compacted or Draft(base, base)
+
+    outcome = committer.run(draft)
     return outcome.manifest, Compacted(outcome.manifest.version, outcome.dropped)
 
 
-def _compaction_draft(committer: Committer, operation: str, share: float) -> Draft:
-    """Draft a version in which the bundles that have lost more than `share` are rewritten, if any have."""
-    base = committer.latest()
-    draft = successor(base, operation=operation)
-    chosen = _bundles_to_compact(base, share)
-    if base.joined is not None:
-        purged = _without_deleted_readings(committer, draft) if chosen or not share else draft
-        if chosen or purged is not draft:
-            return committer.draft_from_source(base, purged)
-    elif tasks := [[live_series(draft, one)] for one in draft.bundles if one.name in chosen]:
-        bundles = replace_bundles(committer.runner, base, draft.bundles, tasks)
-        return Draft(base, replace(draft, bundles=bundles))
-    return Draft(base, base)
+def _compaction(committer: Committer, base: Manifest, draft: Manifest, share: float) -> Draft | None:
+    """Return `draft` with the bundles rewritten that have lost more than `share`, or None if none has."""
+    chosen = _bundles_to_compact(draft, share)
+    if draft.joined is not None:
+        purged = _without_deleted_readings(committer.runner, draft) if chosen or not share else draft
+        return committer.draft_from_source(base, purged) if chosen or purged is not draft else None
+    if not chosen:
+        return None
+    tasks = [[live_series(draft, one)] for one in draft.bundles if one.name in chosen]
+    return Draft(base, replace(draft, bundles=replace_bundles(committer.runner, draft, draft.bundles, tasks)))
 
 
 def _bundles_to_compact(manifest: Manifest, share: float) -> set[str]:
@@ -68,16 +74,20 @@ def _bundles_to_compact(manifest: Manifest, share: float) -> set[str]:
     }
 
 
-def _without_deleted_readings(committer: Committer, draft: Manifest) -> Manifest:
+def _without_deleted_readings(runner: TaskRunner, draft: Manifest) -> Manifest:
     """Return the draft with its own files rewritten without deleted series, or itself if none has any."""
-    store = committer.catalog.store
+    store = runner.store
     layout = draft.settings.layout
     found = deletion_filters(store, draft.deletions, [one.file for one in draft.own.files])
     if not found or layout.kind == "columns":  # there a series is a column, which the layout names
         return draft
-    given = (store, secrets.token_hex(8), layout, draft.source.schema)
-    calls = [(*given, one, found[one.file.path]) for one in draft.own.files if one.file.path in found]
-    new = {one.file.path: one for one in committer.runner.run(_rewrite_own_file, calls, "rewriting")}
+    calls: dict[Hashable, tuple[Any, ...]] = {}
+    for one in draft.own.files:
+        if is_deleted := found.get(one.file.path):
+            key = ("purge", one.name, hex_checksum(is_deleted.keys.tobytes()))
+            calls[key] = (store, runner.prefix, layout, draft.source.schema, one, is_deleted)
+    written = runner.once(draft, calls, lambda some: runner.run(_rewrite_own_file, some, "rewriting"))
+    new = {one.file.path: one for one in written}
     files = (new.get(one.file.path, one) for one in draft.own.files)
     return replace(draft, own=replace(draft.own, files=tuple(one for one in files if one.file.rows)))
 
@@ -98,43 +108,67 @@ def _rewrite_own_file(
 
 
 def erase(committer: Committer, where: Any) -> tuple[Manifest, Erased]:
-    """Delete, compact and vacuum, until no object holds a series that the latest version lacks.
+    """Delete and compact in one commit, which expires every older version, and then vacuum.
 
-    It can be interrupted at any step, and running it again finishes the work.
+    So whatever fails before that commit has changed nothing, and no restore can come between the two steps.
+    If it is interrupted afterwards, running it again finishes the work.
     """
     catalog = committer.catalog
-    deleted = 0
-    if where is not None:
-        layout = catalog.latest().settings.layout
-        if layout.kind == "columns" and layout.width is None:
-            raise InputError(
-                "the ids of this index are the headers of its source's columns, which its settings list; "
-                "build it again from a source without that column, with mode 'overwrite', and then erase "
-                "with no filter"
-            )
-        deleted = delete(committer, where)[1].deleted
-    manifest = _commit_erased(committer)
+    # Deleting an object that is not there needs the right to delete, and changes nothing.
+    try:
+        catalog.store.delete([f"shards/.{secrets.token_hex(16)}.tmp"])
+    except RefusedError as error:
+        raise type(error)(f"erasing must delete under shards/, so nothing was changed: {error}") from None
+    outcome = committer.run(partial(_erasure, committer, where))
+    base, manifest = outcome.base, outcome.manifest
+    assert base is not None
     receipts = [bundle.key(RECEIPT) for bundle in manifest.bundles if bundle.skipped_rows]
-    catalog.store.delete(receipts)
-    vacuumed = vacuum(catalog, retain=timedelta(0), grace=timedelta(0), dry_run=False)
-    objects = len(receipts) + vacuumed.objects + _empty_old_roots(catalog)
+    try:
+        catalog.store.delete(receipts)
+        vacuumed = vacuum(catalog, retain=timedelta(0), grace=timedelta(0), dry_run=False)
+        objects = len(receipts) + vacuumed.objects + _empty_old_roots(catalog)
+    except StoreError as error:
+        raise type(error)(
+            f"{error}; no version shows the erased series any more, but their values may still be stored "
+            "until erase is run again"
+        ) from None
     latest = catalog.latest(like=manifest)
-    return latest, Erased(latest.version, deleted, objects)
+    return latest, Erased(latest.version, base.count - manifest.count if where is not None else 0, objects)
 
 
-def _commit_erased(committer: Committer) -> Manifest:
-    """Commit a version that stores no deleted series, and whose root holds none of the user's data."""
-
-    def without_names() -> Draft:
-        base = committer.latest()
-        if base.format > 1 and all(row["id"] is None for one in base.bundles for row in one.skipped_rows):
-            return Draft(base, base)
-        return Draft(
-            base, successor(base, operation="erase", bundles=list(map(_without_bad_ids, base.bundles)))
+def _erasure(committer: Committer, where: Any) -> Draft:
+    """Draft a version that stores no deleted series, and whose root holds none of the user's data."""
+    base = committer.latest()
+    layout = base.settings.layout
+    if where is not None and layout.kind == "columns" and layout.width is None:
+        raise InputError(
+            "the ids of this index are the headers of its source's columns, which its settings list; "
+            "build it again from a source without that column, with mode 'overwrite', and then erase "
+            "with no filter"
         )
+    committer.catalog.log.check_can_commit()
+    draft = successor(base, operation="erase")
+    if where is not None:
+        draft, _ = with_tombstones(committer, draft, where)
+    found = _compaction(committer, base, draft, 0)
+    if found is None and _is_erased(committer.catalog, base):
+        return Draft(base, base)
+    found = found or Draft(base, draft)
+    return found if found.is_preliminary else found._replace(finish=_forget)
 
-    committer.run(partial(_compaction_draft, committer, "erase", 0))
-    return committer.run(without_names).manifest
+
+def _is_erased(catalog: Catalog, latest: Manifest) -> bool:
+    """Return whether a version names no skipped row, and every other that is retained has its content."""
+    oldest = catalog.readable(latest.expired_below)
+    is_alone = oldest is not None and oldest.generation == latest.generation
+    names = (row["id"] for bundle in latest.bundles for row in bundle.skipped_rows)
+    return is_alone and latest.format > 1 and all(name is None for name in names)
+
+
+def _forget(manifest: Manifest) -> Manifest:
+    """Expire all older versions, and drop the ids of skipped rows."""
+    bundles = [_without_bad_ids(one) if one.skipped_rows else one for one in manifest.bundles]
+    return replace(manifest, bundles=bundles, expired_below=manifest.version)
 
 
 def _without_bad_ids(bundle: Bundle) -> Bundle:

@@ -6,6 +6,7 @@ again from those files.
 
 import secrets
 from collections import defaultdict
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ import pyarrow as pa
 from distindex.arrays import numbers, to_arrow
 from distindex.errors import InputError
 from distindex.index.format.bundles import (
-    ORIGIN,
     Tombstones,
     bundle_rows,
     deleted_counts,
@@ -24,18 +24,18 @@ from distindex.index.format.bundles import (
     tombstone_bytes,
 )
 from distindex.index.format.entries import DELETED, Bundle, Deletion, IndexSettings, StoredObject
-from distindex.index.format.id_filters import id_hashes
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import TRACK, signal_numbers, tracks_of
 from distindex.index.ingest.committing import Committer, Draft, successor
 from distindex.index.ingest.overlay import file_digest
+from distindex.index.ingest.planning import TaskRunner
+from distindex.index.ingest.reusing import place_of, places_and_keys
 from distindex.index.reports import Deleted
 from distindex.index.snapshot import Snapshot
 from distindex.index.where.evaluation import passing
 from distindex.index.where.filter import Filter, is_about_windows
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
-from distindex.tables import Layout
 
 
 class _DeleteContext(NamedTuple):
@@ -57,36 +57,42 @@ class _Marked(NamedTuple):
 
 def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
     """Delete the series that pass `where`, in one commit."""
-    catalog = committer.catalog
 
     def draft() -> Draft:
         base = committer.latest()
-        catalog.log.check_can_commit()
-        joined = base.joined
-        context = _DeleteContext(
-            catalog.store, base.settings, joined.across if joined else None, secrets.token_hex(8)
-        )
-        checked, marks = _mark_bundles(committer, context, base, where)
-        if not marks:
+        committer.catalog.log.check_can_commit()
+        marked, cuts_a_signal = with_tombstones(committer, successor(base, operation="delete"), where)
+        if marked.deletions is base.deletions:
             return Draft(base, base)
-        marked = successor(base, operation="delete", deletions=_deletions_after(base, marks))
-        if joined is None:
-            return Draft(base, marked)
-        signals = pa.concat_tables(one.signals for one in marks)
-        if _cuts_a_signal(committer, context, marked, checked, signals):
-            # The remaining neighbours of a deleted part hold copies of its points, so build them again.
-            return committer.draft_from_source(base, marked)
-        count = int(signal_numbers(signals, base.settings.layout).max()) + 1
-        left = joined._replace(signals=joined.signals - count, parts=joined.parts - len(signals))
-        return Draft(base, replace(marked, joined=left))
+        # The remaining neighbours of a deleted part hold copies of its points, so build them again.
+        return committer.draft_from_source(base, marked) if cuts_a_signal else Draft(base, marked)
 
     outcome = committer.run(draft)
     assert outcome.base is not None
     return outcome.manifest, Deleted(outcome.manifest.version, outcome.base.count - outcome.manifest.count)
 
 
+def with_tombstones(committer: Committer, draft: Manifest, where: Any) -> tuple[Manifest, bool]:
+    """Return the draft with the series that pass `where` deleted, and whether that cuts a signal."""
+    joined = draft.joined
+    runner = committer.runner
+    context = _DeleteContext(runner.store, draft.settings, joined.across if joined else None, runner.prefix)
+    checked, marks = _mark_bundles(runner, context, draft, where)
+    if not marks:
+        return draft, False
+    marked = replace(draft, deletions=_deletions_after(draft, marks))
+    if joined is None:
+        return marked, False
+    signals = pa.concat_tables(one.signals for one in marks)
+    if _cuts_a_signal(runner, context, marked, checked, signals):
+        return marked, True
+    count = int(signal_numbers(signals, draft.settings.layout).max()) + 1
+    left = joined._replace(signals=joined.signals - count, parts=joined.parts - len(signals))
+    return replace(marked, joined=left), False
+
+
 def _mark_bundles(
-    committer: Committer, context: _DeleteContext, base: Manifest, where: Any
+    runner: TaskRunner, context: _DeleteContext, base: Manifest, where: Any
 ) -> tuple[Filter, list[_Marked]]:
     """Check the filter, and run `_mark_bundle` on each bundle that it may match."""
     scope = Snapshot(base).scope(where)
@@ -98,19 +104,23 @@ def _mark_bundles(
             "start_time; filter on the id or on kept columns"
         )
     bundles = [base.bundles[number] for number in np.unique(base.shards.bundles[scope.possible]).tolist()]
-    calls = [(context, scope.where, one, base.deleted.get(one.name), base.is_own(one)) for one in bundles]
-    return scope.where, list(filter(None, committer.runner.run(_mark_bundle, calls, "deleting")))
+    calls: dict[Hashable, tuple[Any, ...]] = {}
+    for bundle in bundles:
+        before = base.deleted.get(bundle.name)
+        key = ("mark", bundle.name, before and before.name, context.across)
+        calls[key] = (context, scope.where, bundle, before, base.is_own(bundle))
+    marks = runner.once(
+        base, calls, lambda some: runner.run(_mark_bundle, some, "deleting"), lambda one: one and one.deletion
+    )
+    return scope.where, list(filter(None, marks))
 
 
 def _deletions_after(base: Manifest, marks: list[_Marked]) -> list[Deletion]:
     """Return the deletions of the new version, with the digests of the files in each new group."""
-    by_partition = _groups_by_partition(base.settings.layout)
     wanted = {place for marked in marks for place in marked.places}
     digests = defaultdict(list)
     for file in base.files if wanted else ():
-        # Escape a name that is not UTF-8, as a bundle's rows do.
-        place = (file.partition if by_partition else file.path).encode(errors="backslashreplace").decode()
-        if place in wanted:
+        if (place := place_of(file, base.settings.layout)) in wanted:
             digests[place].append(file_digest(file))
     new = {
         one.bundle: replace(one, groups=[*one.groups, *(digests[place] for place in places)])
@@ -120,14 +130,14 @@ def _deletions_after(base: Manifest, marks: list[_Marked]) -> list[Deletion]:
 
 
 def _cuts_a_signal(
-    committer: Committer, context: _DeleteContext, draft: Manifest, where: Filter, signals: pa.Table
+    runner: TaskRunner, context: _DeleteContext, draft: Manifest, where: Filter, signals: pa.Table
 ) -> bool:
     """Return whether any of these signals keeps some parts while it loses others."""
     if not draft.is_chained or (draft.settings.layout.has_ids and where.root.columns == {"id"}):
         return False
-    shared = committer.runner.engine.share(signals)
+    shared = runner.engine.share(signals)
     calls = [(context, shared, one, draft.deleted.get(one.name)) for one in draft.bundles if one.shards]
-    return any(committer.runner.run(_has_live_part, calls, "checking"))
+    return any(runner.run(_has_live_part, calls, "checking"))
 
 
 def _mark_bundle(
@@ -149,14 +159,12 @@ def _mark_bundle(
     groups = np.full(len(rows), -1)
     keys = np.zeros(len(rows), np.uint64)
     if not is_own:
-        place = rows[ORIGIN[0 if _groups_by_partition(layout) else 1]]
-        named = place.cast(pa.string()).chunk(0).dictionary_encode()
+        named, keys = places_and_keys(rows, layout)
         names = {hex_checksum(name.encode()): name for name in named.dictionary.to_pylist()}
         places = [name for label, name in names.items() if label not in labels]
         labels = list(dict.fromkeys([*labels, *names]))
         groups = np.array([labels.index(label) for label in names])[numbers(named.indices)]
-        keys = id_hashes(rows["id"].chunk(0)) if layout.runs_down else numbers(rows[ORIGIN[2]].chunk(0))
-    new = (np.flatnonzero(chosen), groups, keys.astype(np.uint64))
+    new = (np.flatnonzero(chosen), groups, keys)
     order = np.argsort(np.concatenate([old.rows, new[0]]))
     dead = Tombstones(*(np.concatenate(pair)[order] for pair in zip(old, new, strict=True)))
     data = tombstone_bytes(dead)
@@ -181,11 +189,6 @@ def _has_live_part(
     own = _signal_keys(context, bundle_rows(context.store, bundle).take(to_arrow(live)))
     numbered = signal_numbers(pa.concat_tables([signals, own]), context.settings.layout)
     return bool(np.isin(numbered[len(signals) :], numbered[: len(signals)]).any())
-
-
-def _groups_by_partition(layout: Layout) -> bool:
-    """Return whether one series can have rows in several files of a partition."""
-    return layout.runs_down and layout.has_ids
 
 
 def _signal_keys(context: _DeleteContext, rows: pa.Table) -> pa.Table:

@@ -12,7 +12,7 @@ from typing import Any
 from distindex.engine import Engine
 from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError, InputError, NotFoundError
 from distindex.index.format.catalog import Catalog, committable, is_draft, next_version
-from distindex.index.format.entries import IndexSource
+from distindex.index.format.entries import IndexSettings, IndexSource
 from distindex.index.format.manifest import Manifest, Root
 from distindex.index.ingest.committing import Committer, Draft, Outcome, count_shards, successor
 from distindex.index.ingest.options import (
@@ -24,7 +24,13 @@ from distindex.index.ingest.options import (
     rebuild_options,
     with_stored_layout,
 )
-from distindex.index.ingest.rewriting import live_series, plan_resharding, replace_bundles, rewrite_bundles
+from distindex.index.ingest.rewriting import (
+    LiveSeries,
+    live_series,
+    plan_resharding,
+    replace_bundles,
+    rewrite_bundles,
+)
 from distindex.index.ingest.row_groups import row_groups
 from distindex.index.ingest.signals import PartitionTimes, time_partition_columns
 from distindex.index.ingest.skipping import log_set_aside, skip_limit
@@ -53,15 +59,19 @@ class Builder:
     def build(self, data: Any, options: BuildOptions, mode: str) -> Manifest:
         """Index `data` and return the committed version. `mode` says what to do if an index exists."""
         committer = self.committer()
+        opened: tuple[Dataset, IndexSettings, IndexSource] | None = None
 
         def draft() -> Draft:
+            nonlocal opened
             exists = self.catalog.log.latest() > 0
             if exists and mode == "create":
                 raise self._exists_error("")
             latest, newest = self.catalog.newest_readable() if exists else (0, None)
             if not exists:  # before the source is even listed, which may itself take long
                 self.catalog.log.check_can_commit()
-            dataset, settings, source = committer.opener.open_new(data, options)
+            if opened is None or opened[0].location is not None:  # a stream gives its rows only once
+                opened = committer.opener.open_new(data, options)
+            dataset, settings, source = opened
             fresh = next_version(Manifest(0, "build", 0, settings, source, []), latest, newest)
             if exists and mode == "resume":
                 return self._resume(fresh)
@@ -140,8 +150,10 @@ class Builder:
         """Build every shard again from the source as it is now, under the stored options with `changes`."""
         committer = self.committer()
         rewritten: set[str] = set()  # the bundles of appended series, which have no source
+        tasks: list[list[LiveSeries]] | None = None
 
         def draft() -> Draft:
+            nonlocal tasks
             base = committer.latest()
             options = rebuild_options(base, changes)
             keeps_layout = changes.keys() <= INDEXING_OPTIONS or base.source.location is None
@@ -152,7 +164,8 @@ class Builder:
                 dataset, settings, source = committer.opener.open_with_options(base.source, options)
             check_changes_survive(base, settings)
             own = [live_series(base, bundle, settings) for bundle in base.bundles if base.is_own(bundle)]
-            bundles = rewrite_bundles(committer.runner, base, plan_resharding(own, settings), settings)
+            tasks = plan_resharding(own, settings, tasks)
+            bundles = rewrite_bundles(committer.runner, base, tasks, settings)
             rewritten.update(bundle.name for bundle in bundles)
             fresh = Manifest(
                 0, "rebuild", 0, settings, source, bundles, deletions=base.deletions, own=base.own

@@ -9,12 +9,14 @@ returns a `Draft` of the next version, and that is called again whenever another
 
     outcome = committer.run(draft)
 
-A draft with a dataset has bundles built for whatever rows its own bundles do not cover.
+A draft with a dataset has bundles built for whatever rows its own bundles do not cover. No attempt repeats
+what an earlier one wrote, unless the winner touched it: the committer keeps the bundles that it built from
+the dataset, and an operation runs its own tasks through ``committer.runner.once``.
 """
 
 import json
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -30,7 +32,7 @@ from distindex.index.format.catalog import (
     next_version,
     read_receipt,
 )
-from distindex.index.format.entries import OWN, RECEIPT, Bundle, IndexSettings, OwnSeries
+from distindex.index.format.entries import OWN, RECEIPT, Bundle, IndexSettings, OwnFile, OwnSeries
 from distindex.index.format.format2 import write_settings
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.bundles import build_bundles
@@ -44,12 +46,14 @@ from distindex.index.ingest.overlay import (
 )
 from distindex.index.ingest.partitions import PartitionPlanner
 from distindex.index.ingest.planning import BuildContext, TaskRunner, plan_pools, warn_of_size
+from distindex.index.ingest.reusing import ReusableBundles
 from distindex.index.ingest.signals import SignalPlanner
 from distindex.index.ingest.skipping import SkippedRows, check_limit, count_skipped, log_skipped
 from distindex.index.ingest.source import SourceOpener
 from distindex.index.reports import left_out
 from distindex.store.checksums import hex_checksum
-from distindex.tables import Dataset
+from distindex.store.versions import Attempts
+from distindex.tables import Dataset, Piece
 
 _NONE_SKIPPED = SkippedRows(0, 0.0, [])
 #: Part of every bundle's name. Raising it keeps a run from reusing what an older release left unfinished.
@@ -59,10 +63,16 @@ _NAMING = 1
 class Draft(NamedTuple):
     """A proposal for the next version."""
 
-    base: Manifest | None  # the version that it changes; None for a build from scratch
+    base: Manifest | None  # the version that it changes; None if it replaces whatever is there
     manifest: Manifest  # with the bundles that may be kept; `base` itself if there is nothing to commit
     dataset: Dataset | None = None  # if given, bundles are built for the rows that those do not cover
     on_bad: str | None = None  # overrides the index's setting while they are built
+    is_preliminary: bool = False  # whether the operation drafts another version once this one is committed
+    finish: Callable[[Manifest], Manifest] = lambda manifest: manifest  # changes it once all is built
+
+
+class LostObjectsError(StoreError):
+    """Objects that a draft needs are not in the store, and no vacuum explains that."""
 
 
 class Outcome(NamedTuple):
@@ -100,8 +110,8 @@ class Committer:
         self.catalog = catalog
         self.runner = TaskRunner(catalog.store, engine, progress)
         self.opener = SourceOpener(catalog.store)
-        #: The bundles that earlier attempts built, by the settings and source that they were built under.
-        self._built: dict[str, list[Bundle]] = {}
+        self._built: set[str] = set()  # the names of all the bundles that were built from a dataset
+        self._reusable = ReusableBundles(catalog.store)
         self._has_warned = False
         self._based_on: int | None = None
 
@@ -112,12 +122,17 @@ class Committer:
         return base
 
     def draft_from_source(self, base: Manifest, draft: Manifest) -> Draft:
-        """Return a draft that builds what the bundles of `draft` lack, from the source as indexed."""
+        """Return a draft that builds what the bundles of `draft` lack, from the source as indexed.
+
+        If its files have changed, a deletion needs a refresh first, or it would miss the series in them.
+        """
         # Rows that an earlier refresh skipped must not stop their shards from being built again.
         skipped_before = base.source.set_aside or "bad rows" in left_out(base.bundles)
         on_bad = "skip" if skipped_before and draft.operation != "append" else None
         reading = replace(base.settings, on_bad="skip" if skipped_before else base.settings.on_bad)
         dataset, source = self.opener.open_as_indexed(base.source, reading, draft.operation)
+        if source is not base.source and draft.operation in ("delete", "erase"):
+            return Draft(base, successor(base, operation="refresh", source=source), dataset, on_bad, True)
         return Draft(base, replace(draft, source=source), dataset, on_bad)
 
     def run(
@@ -129,7 +144,8 @@ class Committer:
         replaces a newer one. `on_bad` overrides the index's setting for this run alone. Nothing is committed
         if more rows are skipped than `limit` allows.
         """
-        for _ in range(COMMIT_ATTEMPTS):
+        attempts = Attempts(self.catalog.log, COMMIT_ATTEMPTS)
+        for _ in attempts:
             try:
                 draft, manifest = self._prepare(make_draft, on_bad)
             except NotFoundError:
@@ -146,13 +162,15 @@ class Committer:
                 _NONE_SKIPPED if manifest.source is before else count_skipped(before, manifest.source, new)
             )
             check_limit(limit, skipped, manifest.source, new)
-            if stored := self._commit(base, prune_deletions(manifest)):
+            if attempts.give_way(manifest.version):
+                continue
+            if stored := self._commit(base, prune_deletions(draft.finish(manifest))):
                 if draft.dataset:
                     log_skipped(skipped, manifest.source, new)
                 if base is not None:
                     warn_of_lapsed_deletions(base, manifest)
-                built = {bundle.name for bundles in self._built.values() for bundle in bundles}
-                return Outcome(base, stored, new, built, skipped)
+                if not draft.is_preliminary:
+                    return Outcome(base, stored, new, self._built, skipped)
         raise self.catalog.contended()
 
     def _prepare(self, make_draft: Callable[[], Draft], on_bad: str | None) -> tuple[Draft, Manifest]:
@@ -191,7 +209,7 @@ class Committer:
         if committable(new, manifest.condemned, self.catalog.folders(one.name for one in new)) != new:
             if self.catalog.log.latest() >= manifest.version:  # a vacuum deleted them
                 return None
-            raise StoreError(
+            raise LostObjectsError(
                 f"shards that were just written to {self.catalog.store.uri} are not there; on a cluster, "
                 "the index must be in storage that every machine shares"
             )
@@ -205,10 +223,14 @@ class Committer:
             return self._build_with_retries(without_deleted(store, draft.deletions, whole), draft)
         # Store a copy of readings from memory: an append that continues a signal must read them again.
         built = self._build_with_retries(dataset, draft)
-        [piece] = dataset.whole_files()
-        tables = read_tables(piece, built.settings.layout)
-        copy = write_own_file(store, secrets.token_hex(8), tables, piece.file)
-        return replace(built, own=OwnSeries(files=(copy,)))
+
+        def copy(pieces: list[Piece]) -> Iterable[OwnFile]:
+            for piece in pieces:
+                tables = read_tables(piece, built.settings.layout)
+                yield write_own_file(store, self.runner.prefix, tables, piece.file)
+
+        copies = self.runner.once(draft, {piece.file: piece for piece in dataset.whole_files()}, copy)
+        return replace(built, own=OwnSeries(files=tuple(copies)))
 
     def _build_with_retries(self, dataset: Dataset, draft: Manifest) -> Manifest:
         if draft.joined is not None and not dataset.rows:  # every signal was deleted
@@ -219,9 +241,8 @@ class Committer:
         settings = draft.settings
         source = draft.source
         described: list[Any] = [_NAMING, write_settings(settings), source.location, source.read_options]
-        described += [one.name for one in draft.deletions]
-        identity = json.dumps(described, default=str)
-        built = self._built.setdefault(identity, [])
+        built = self._reusable.under(json.dumps(described, default=str), draft, dataset.files)
+        identity = json.dumps([*described, *(one.name for one in draft.deletions)], default=str)
         # The generation is in the name, so a bundle that was once committed, and may since have been
         # found damaged, is never mistaken for unfinished work. Data in memory cannot be recognised at all.
         prefix = (
@@ -230,9 +251,8 @@ class Committer:
             else secrets.token_hex(8)
         )
         folders = self.catalog.folders([prefix, *(bundle.name for bundle in built)])
-        uncommitted = committable(
-            built + self._uncommitted(folders, prefix, settings), draft.condemned, folders
-        )
+        finished = {one.name: one for one in [*built, *self._uncommitted(folders, prefix, settings)]}
+        uncommitted = committable(finished.values(), draft.condemned, folders)
         with closing(BuildContext(self.runner, dataset, settings, draft.deleted)) as context:
             own = [bundle for bundle in draft.bundles if bundle.inputs == OWN]
             existing = [bundle for bundle in [*draft.bundles, *uncommitted] if bundle.inputs != OWN]
@@ -248,7 +268,8 @@ class Committer:
             self._has_warned = True
             digests = [[one.digest for one in task] for task in tasks]
             new = build_bundles(self.runner, prefix, settings, planner.readers(tasks), digests)
-        built += new
+        self._built.update(bundle.name for bundle in new)
+        self._reusable.bundles = [*uncommitted, *new]
         return replace(draft, bundles=own + kept + new, joined=planner.joined)
 
     def _uncommitted(self, folders: Folders, prefix: str, settings: IndexSettings) -> list[Bundle]:

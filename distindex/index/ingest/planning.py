@@ -11,7 +11,8 @@ need, and returns the function that reads each one's series. `joined` is what th
 """
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+import secrets
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, groupby
@@ -22,7 +23,9 @@ from typing import Any, NamedTuple, TypeVar
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.engine.shuffle import ObjectSpillStore, batched
+from distindex.index.format.catalog import Catalog, committable
 from distindex.index.format.entries import Bundle, Deletion, IndexSettings
+from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import Parts
 from distindex.index.ingest.shuffling import new_spill_store
 from distindex.store.objects import Store
@@ -31,6 +34,7 @@ from distindex.tables import Dataset, SeriesBlock
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+C = TypeVar("C")
 
 #: Under this share of `shard_size`, a partition is packed with others.
 SMALL_PARTITION = 1 / 4
@@ -76,11 +80,14 @@ ReadContent = Callable[[], BundleContent]
 
 @dataclass(frozen=True)
 class TaskRunner:
-    """Runs the tasks that write to one index's store, under a progress bar."""
+    """Runs the tasks of one operation that write to an index's store, under a progress bar."""
 
     store: Store
     engine: Engine
     progress: bool | None
+    #: The first half of the names of the folders that `once` keeps, so that one listing finds them.
+    prefix: str = field(default_factory=lambda: secrets.token_hex(8))
+    _results: dict[Hashable, Any] = field(default_factory=dict)
 
     def run(
         self,
@@ -99,6 +106,27 @@ class TaskRunner:
             count = len(calls)
         with closing(self.engine.map(function, calls)) as results:
             return list(track(results, total=count, label=label, unit=unit, progress=self.progress))
+
+    def once(
+        self,
+        base: Manifest,
+        calls: Mapping[Hashable, C],
+        make: Callable[[list[C]], Iterable[T]],
+        folder: Callable[[T], Any] = lambda result: result,
+    ) -> list[T]:
+        """Return a result for each call, and have `make` compute only those that no earlier attempt did.
+
+        A call's key names all that its result depends on. `folder` returns the entry of what it wrote, or
+        None. If a vacuum up to `base` has condemned or deleted that, the call is made again.
+        """
+        results = self._results
+        written = {key: one for key in calls if key in results and (one := folder(results[key]))}
+        folders = Catalog(self.store).folders(one.name for one in written.values())
+        whole = {one.name for one in committable(written.values(), base.condemned, folders)}
+        lost = {key for key, one in written.items() if one.name not in whole}
+        if missing := [key for key in calls if key in lost or key not in results]:
+            results.update(zip(missing, make([calls[key] for key in missing]), strict=True))
+        return [results[key] for key in calls]
 
 
 @dataclass
@@ -217,8 +245,10 @@ def merge_count(added: float, weights: list[float], most: int) -> int:
     for t gives a shard's age, and a shard joins the merge once the merge is as old as it is.
     """
 
+    unit = added or 1  # an addition has no weight if all its rows are deleted or bad
+
     def age(weight: float, level: int) -> float:
-        return float((factorial(level) * weight / added) ** (1 / level))
+        return float((factorial(level) * weight / unit) ** (1 / level))
 
     if len(weights) < most:
         return 0

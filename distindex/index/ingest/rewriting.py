@@ -4,8 +4,7 @@ This serves compaction, and appended series, which have no source to be read fro
 parts are never rewritten this way, because a part depends on its neighbours in time.
 """
 
-import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -39,6 +38,11 @@ class LiveSeries(NamedTuple):
     weight: float  # in the unit of `shard_size`
     share: tuple[int, int] = (0, 1)  # which share, and of how many
 
+    @property
+    def key(self) -> Hashable:
+        """What tells these series from any others, in any version."""
+        return self.bundle.name, self.deletion and self.deletion.name, self.share
+
 
 def live_series(manifest: Manifest, bundle: Bundle, settings: IndexSettings | None = None) -> LiveSeries:
     """Return a bundle's live series, weighed under `settings`, which by default are the manifest's."""
@@ -52,12 +56,18 @@ def live_series(manifest: Manifest, bundle: Bundle, settings: IndexSettings | No
 def rewrite_bundles(
     runner: TaskRunner, manifest: Manifest, tasks: Sequence[list[LiveSeries]], settings: IndexSettings
 ) -> list[Bundle]:
-    """Write one bundle for each task, under `settings`. A bundle from the source keeps its inputs."""
-    if not tasks:
-        return []
-    readers = (partial(_stored_content, runner.store, manifest.settings, task) for task in tasks)
-    inputs = [OWN if manifest.is_own(task[0].bundle) else task[0].bundle.inputs for task in tasks]
-    return build_bundles(runner, secrets.token_hex(8), settings, readers, inputs, "rewriting")
+    """Return one bundle for each task, under `settings`. A bundle from the source keeps its inputs.
+
+    A task that an earlier attempt to commit has run is not run again.
+    """
+
+    def write(some: list[list[LiveSeries]]) -> list[Bundle]:
+        readers = (partial(_stored_content, runner.store, manifest.settings, task) for task in some)
+        inputs = [OWN if manifest.is_own(task[0].bundle) else task[0].bundle.inputs for task in some]
+        return build_bundles(runner, runner.prefix, settings, readers, inputs, "rewriting")
+
+    described = repr(settings)
+    return runner.once(manifest, {(described, *(one.key for one in task)): task for task in tasks}, write)
 
 
 def replace_bundles(
@@ -80,27 +90,39 @@ def plan_merges(
     old: Iterable[LiveSeries], new: Iterable[LiveSeries], settings: IndexSettings
 ) -> list[list[LiveSeries]]:
     """Return the sets of undersized bundles to merge after appending `new`, by the same rule as a refresh."""
-
-    def undersized(bundles: Iterable[LiveSeries]) -> list[LiveSeries]:
-        small = (
-            one for one in bundles if one.bundle.shards and one.weight < settings.shard_size * UNDERSIZED
-        )
-        return sorted(small, key=lambda one: one.weight)
-
-    before, added = undersized(old), undersized(new)
+    before, added = _undersized(old, settings), _undersized(new, settings)
     if not added or len(before) + len(added) <= MOST_UNDERSIZED:
         return []
     count = merge_count(sum(one.weight for one in added), [one.weight for one in before], MOST_UNDERSIZED)
     return [task for task in pack_in_order([*before[:count], *added], settings) if len(task) > 1]
 
 
-def plan_resharding(bundles: Iterable[LiveSeries], settings: IndexSettings) -> list[list[LiveSeries]]:
-    """Split and join bundles into tasks of about `shard_size` each."""
-    shares = []
+def plan_resharding(
+    bundles: Iterable[LiveSeries], settings: IndexSettings, before: list[list[LiveSeries]] | None = None
+) -> list[list[LiveSeries]]:
+    """Split and join bundles into tasks of about `shard_size` each.
+
+    `before` is the plan of an attempt that lost to another writer. Its tasks stay if their series do. The
+    smallest other bundles are then joined with none, because the next append may merge them.
+    """
+    shares = {}
     for live in bundles:
         count = min(live.bundle.series, -int(-live.weight // settings.shard_size))
-        shares += [live._replace(weight=live.weight / count, share=(at, count)) for at in range(count)]
-    return pack_in_order(shares, settings)
+        for at in range(count):
+            share = live._replace(weight=live.weight / count, share=(at, count))
+            shares[share.key] = share
+    if before is None:
+        return pack_in_order(shares.values(), settings)
+    staying = [task for task in before if all(one.key in shares for one in task)]
+    tasks = [[shares.pop(one.key) for one in task] for task in staying]
+    tasks += [[shares.pop(one.key)] for one in _undersized(shares.values(), settings)[:MOST_UNDERSIZED]]
+    return tasks + pack_in_order(shares.values(), settings)
+
+
+def _undersized(bundles: Iterable[LiveSeries], settings: IndexSettings) -> list[LiveSeries]:
+    """Return those that an append may merge, the smallest first."""
+    small = (one for one in bundles if one.bundle.shards and one.weight < settings.shard_size * UNDERSIZED)
+    return sorted(small, key=lambda one: one.weight)
 
 
 def _stored_content(store: Store, settings: IndexSettings, task: list[LiveSeries]) -> BundleContent:

@@ -27,6 +27,7 @@ from distindex.index.format.entries import RECEIPT
 from distindex.index.format.manifest import Manifest, Root
 from distindex.store.failures import DiskFullError
 from distindex.store.objects import ObjectInfo
+from distindex.store.versions import Attempts
 from distindex.times.spans import as_timedelta
 
 log = logging.getLogger(__name__)
@@ -73,13 +74,17 @@ def _age(option: str, given: str | timedelta) -> timedelta:
 def vacuum(catalog: Catalog, retain: str | timedelta, grace: str | timedelta, dry_run: bool) -> Vacuumed:
     """Condemn the bundles that no retained version needs, by a commit, and only then delete them."""
     retain, grace = _age("retain", retain), _age("grace", grace)
-    for _ in range(COMMIT_ATTEMPTS):
+    attempts = Attempts(catalog.log, COMMIT_ATTEMPTS)
+    for _ in attempts:
         now = datetime.now(UTC)
         # A span of 0 means none at all, even if another machine's clock is ahead of this one.
         since = now - retain if retain else datetime.max.replace(tzinfo=UTC)
         stale = (now - grace).timestamp() if grace else float("inf")
         sweep = _Sweep(catalog, since, stale)
-        version = (sweep.latest.version if sweep.latest else 0) if dry_run else sweep.run()
+        latest = sweep.latest.version if sweep.latest else 0
+        if not dry_run and attempts.give_way(latest + 1):
+            continue
+        version = latest if dry_run else sweep.run()
         if version is not None:
             sizes = [info.size for info in sweep.objects()]
             return Vacuumed(dry_run, version, sweep.expired, len(sizes), sum(sizes))

@@ -1,0 +1,86 @@
+"""Decide which bundles of an attempt that lost its commit are still right after the winner's deletions.
+
+A bundle's inputs tell whether its files have changed, but not which of their series were deleted when it was
+built. A tombstone names a series of the source by a *place*, which is its file or its partition, and a *key*
+in that place.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.arrays import numbers
+from distindex.errors import NotFoundError
+from distindex.index.format.bundles import ORIGIN, bundle_rows
+from distindex.index.format.entries import Bundle
+from distindex.index.format.id_filters import id_hashes
+from distindex.index.format.manifest import Manifest
+from distindex.index.ingest.overlay import DeletionFilter, deletion_filters
+from distindex.store.objects import Store
+from distindex.tables import Layout, SourceFile
+
+
+class ReusableBundles:
+    """The bundles that earlier attempts built from a dataset, with the deletions that applied to them."""
+
+    def __init__(self, store: Store):
+        self._store = store
+        self._identity = ""
+        self._filters: dict[SourceFile, DeletionFilter | None] = {}
+        self.bundles: list[Bundle] = []
+
+    def under(self, identity: str, draft: Manifest, files: Sequence[SourceFile]) -> list[Bundle]:
+        """Return those that are still right for `draft`. `identity` names its settings and its source."""
+        found = deletion_filters(self._store, draft.deletions, files)
+        before = self._filters
+        self._filters = before | {file: found.get(file.path) for file in files}
+        bundles, self.bundles = self.bundles if identity == self._identity else [], []
+        self._identity = identity
+        with suppress(NotFoundError):  # a vacuum has taken the earlier deletions, or the bundles
+            self.bundles = self._untouched(bundles, before, draft.settings.layout)
+        return self.bundles
+
+    def _untouched(
+        self, bundles: list[Bundle], before: dict[SourceFile, DeletionFilter | None], layout: Layout
+    ) -> list[Bundle]:
+        """Return the bundles with no series that was deleted since `before`; none, if any came back."""
+        deleted: dict[str, list[np.ndarray]] = defaultdict(list)  # the keys, by partition or file
+        for file, old in before.items() if bundles else ():
+            if (new := self._filters[file]) != old:
+                old_keys, new_keys = (one.keys if one else np.empty(0, np.uint64) for one in (old, new))
+                if not np.isin(old_keys, new_keys).all():
+                    return []
+                deleted[place_of(file, layout)].append(np.setdiff1d(new_keys, old_keys))
+
+        def is_touched(bundle: Bundle) -> bool:
+            rows = bundle_rows(self._store, bundle)
+            places, keys = places_and_keys(rows, layout)
+            return any(
+                np.isin(keys[numbers(places.indices) == number], np.concatenate(deleted[place])).any()
+                for number, place in enumerate(places.dictionary.to_pylist())
+                if place in deleted
+            )
+
+        return [bundle for bundle in bundles if not (deleted and bundle.series and is_touched(bundle))]
+
+
+def place_of(file: SourceFile, layout: Layout) -> str:
+    """Return the place of a file's series. A name that is not UTF-8 is escaped, as in a bundle's rows."""
+    place = file.partition if _spans_files(layout) else file.path
+    return place.encode(errors="backslashreplace").decode()
+
+
+def places_and_keys(rows: pa.Table, layout: Layout) -> tuple[pa.DictionaryArray, np.ndarray]:
+    """Return the place and the key of each of a bundle's rows."""
+    places = rows[ORIGIN[0 if _spans_files(layout) else 1]].cast(pa.string()).combine_chunks()
+    column = rows["id" if layout.runs_down else ORIGIN[2]].combine_chunks()
+    keys = id_hashes(column) if layout.runs_down else numbers(column)
+    return places.dictionary_encode(), keys.astype(np.uint64)
+
+
+def _spans_files(layout: Layout) -> bool:
+    """Return whether one series can have rows in several files of a partition."""
+    return layout.runs_down and layout.has_ids
