@@ -41,7 +41,7 @@ def bars(
     prices, symbol, time, price, time_unit, on_bad, storage_options, read_options
         As for `turning_points`. The open, high and low that go with `price` are used if the table has them.
     bar : str or timedelta
-        The length of a bar, such as ``"5min"``.
+        The length of a bar, such as ``"5min"`` or ``"month"``.
     volume : str, optional
         The column to sum; by default one called volume, if there is one.
 

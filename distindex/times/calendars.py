@@ -10,6 +10,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from fractions import Fraction
 from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
@@ -29,7 +30,7 @@ from distindex.times.spans import (
     SECOND,
     WEEK,
     Span,
-    fixed_length,
+    about_ms,
     parse_span,
     shortest_spelling,
 )
@@ -79,7 +80,7 @@ def parse_period(period: Any) -> Period:
         raise InputError(f"{refusal}: it is neither a whole number of months nor one of nanoseconds")
     longest = _LONGEST_PERIOD.get(str(found.unit), 1000)
     if not 0 < found.length <= longest:
-        raise InputError(f"{refusal}: it must be from 1 to {longest:,} {found.unit}s")
+        raise InputError(f"{refusal}: it must be from 1 to {longest:,} {found.unit}s{about_ms(period)}")
     return found
 
 
@@ -145,25 +146,32 @@ def parse_bar(bar: Any) -> str | int:
     """Check the option ``bar``. Return a span in its shortest spelling, or a number for plain counts."""
     is_whole = isinstance(bar, Integral) and not isinstance(bar, np.timedelta64)
     counted = is_whole or (isinstance(bar, str) and re.fullmatch(r"\d{1,18}", bar))
-    length = int(bar) if counted else _bar_nanoseconds(bar)
-    if not 0 < length <= _LONGEST_BAR:
-        raise InputError(f"bar must be longer than zero and at most 366 days, not {bar!r}")
-    return length if counted else shortest_spelling(length)
+    if counted:
+        months, length = Fraction(0), Fraction(int(bar))
+    else:
+        refusal = f"bar must be a length such as 30s, 5min, 1h, 1d, 1w or 1mo, not {bar!r}"
+        span = parse_span(bar, refusal)
+        months, length = span.months, span.nanoseconds
+        if (months and length) or months % 1 or length % 1:
+            raise InputError(f"{refusal}: it is neither a whole number of months nor one of nanoseconds")
+    if not (0 < length <= _LONGEST_BAR or 0 < months <= 12):
+        raise InputError(f"bar must be longer than zero and at most 366 days, not {bar!r}{about_ms(bar)}")
+    return f"{months}mo" if months else int(length) if counted else shortest_spelling(int(length))
 
 
 @lru_cache(maxsize=64)  # a monitor asks at every tick
+def _bar_size(bar: str | int) -> tuple[int, int]:
+    """Return the months and the ticks in a result of `parse_bar`, of which one is 0."""
+    if isinstance(bar, int):
+        return 0, bar
+    span = parse_span(bar, f"{bar!r} is no bar")
+    return int(span.months), int(span.nanoseconds)
+
+
 def bar_length(bar: str | int) -> int:
-    """Return the length in ticks of a result of `parse_bar`."""
-    return bar if isinstance(bar, int) else _bar_nanoseconds(bar)
-
-
-def _bar_nanoseconds(bar: Any) -> int:
-    refusal = f"bar must be a length such as 30s, 5min, 1h, 1d or 1w, not {bar!r}"
-    # This option was released with MS for milliseconds, which the others refuse as ambiguous.
-    length = fixed_length(bar.replace("MS", "ms") if isinstance(bar, str) else bar, refusal)
-    if length.denominator != 1:
-        raise InputError(f"{refusal}: it is not a whole number of nanoseconds")
-    return int(length)
+    """Return the length in ticks of a result of `parse_bar`. A month counts as its longest."""
+    months, ticks = _bar_size(bar)
+    return ticks or 31 * DAY * months
 
 
 def _epoch_unit(number: float) -> str:
@@ -316,14 +324,18 @@ class Clock:
         if isinstance(bar, int) != (self.unit == "count"):
             wanted = "a whole number" if self.unit == "count" else "a length with a unit, such as '5min'"
             raise InputError(f"these times are {self.kind}, so bar must be {wanted}, not {bar!r}")
-        step = bar_length(bar)
-        monday = 4 * DAY if step % WEEK == 0 else 0  # 1970 began on a Thursday
-        if self.zone in (None, "UTC"):
-            return ticks - (ticks - monday) % step
-        wall = ticks + self.offsets(ticks)
-        into = (wall - monday) % step
+        months, step = _bar_size(bar)
+        is_utc = self.zone in (None, "UTC")
+        wall = ticks if is_utc else ticks + self.offsets(ticks)
+        if months:
+            month = wall.astype("M8[ns]").astype("M8[M]").astype(np.int64)
+            into = wall - (month - month % months).astype("M8[M]").astype("M8[ns]").astype(np.int64)
+        else:
+            into = (wall - (4 * DAY if step % WEEK == 0 else 0)) % step  # 1970 began on a Thursday
+        if is_utc:
+            return ticks - into
         # Short bars keep apart the two passes of the hour that repeats in autumn.
-        starts = ticks - into if HOUR % step == 0 else self._from_wall(wall - into)
+        starts = ticks - into if not months and HOUR % step == 0 else self._from_wall(wall - into)
         return np.maximum.accumulate(starts)
 
 

@@ -42,6 +42,9 @@ _OTHER_NAMES = {
     "ns": "nanosecond",
 }
 _UNITS = {name: unit for unit, names in _OTHER_NAMES.items() for name in (unit, *names.split())}
+#: pandas' aliases, present and former, that are read only in capitals. In lower case ms is a millisecond.
+_PANDAS_UNITS = {"MS": "month", "AS": "year", "A": "year", "T": "min", "L": "ms", "U": "us", "N": "ns"}
+_PANDAS_ENDS = ("ME", "QE", "YE")
 _NUMPY_UNITS = {"Y": "year", "M": "month", "W": "w", "D": "d", "m": "min"}
 _TERM = r"(\d{1,40}(?:\.\d{0,40})?|\.\d{1,40})\s*([A-Za-zµ]+)\s*"
 
@@ -62,8 +65,8 @@ class Span:
 def parse_span(value: Any, refusal: str) -> Span:
     """Read text or a timedelta of Python, NumPy or pandas.
 
-    Text is a unit alone, or numbers with units in any letter case. Anything else raises an `InputError`
-    that begins with `refusal`.
+    Text is a unit alone, or numbers with units in any letter case, but ``MS`` is pandas' month. Anything else
+    raises an `InputError` that begins with `refusal`.
 
     Examples
     --------
@@ -88,10 +91,13 @@ def parse_span(value: Any, refusal: str) -> Span:
 
 
 def _unit_named(word: str, refusal: str) -> str:
-    if word in ("M", "MS"):
-        shorter = "min" if word == "M" else "ms"
-        raise InputError(f"{refusal}: {word} is ambiguous, as in pandas it is a month; write {shorter} or mo")
-    unit = _UNITS.get(word.lower()) or _UNITS.get(word.lower().removesuffix("s"))
+    if word == "M":
+        raise InputError(f"{refusal}: M is ambiguous, as in pandas it is a month; write min or mo")
+    if word in _PANDAS_ENDS:
+        raise InputError(
+            f"{refusal}: pandas' {word} names a period by its end, not its start; write {word[0]}S"
+        )
+    unit = _PANDAS_UNITS.get(word) or _UNITS.get(word.lower()) or _UNITS.get(word.lower().removesuffix("s"))
     if unit is None:
         raise InputError(refusal)
     return unit
@@ -118,8 +124,15 @@ def fixed_length(value: Any, refusal: str) -> Fraction:
     """Read a span as nanoseconds. Months, quarters and years are refused, as they have no one length."""
     span = parse_span(value, refusal)
     if span.months:
-        raise InputError(f"{refusal}: a month, quarter or year has no fixed length, so give it in days")
+        raise InputError(
+            f"{refusal}: a month, quarter or year has no fixed length, so give it in days{about_ms(value)}"
+        )
     return span.nanoseconds
+
+
+def about_ms(value: Any) -> str:
+    """Return the end of an error about a span that may have been meant in milliseconds."""
+    return "; MS is a month, as in pandas, and ms a millisecond" if "MS" in str(value) else ""
 
 
 def as_timedelta(value: Any, refusal: str) -> timedelta:

@@ -16,7 +16,7 @@ from distindex.times.spans import span_to_ticks, ticks_to_span
 
 SPELLINGS = {
     timedelta(minutes=5): [
-        *("5m", "5min", "5 mins", "5 Minutes", "5MIN", " 5min ", "300s", "300 secs", "300ss", "4m60s"),
+        *("5m", "5min", "5 mins", "5 Minutes", "5MIN", " 5min ", "300s", "300 secs", "300ss", "4m60s", "5T"),
         *(timedelta(minutes=5), pd.Timedelta("5min"), np.timedelta64(5, "m")),
     ],
     timedelta(hours=1): ["h", "hour", "hourly", "1H", "1 hr", "1hs", "1.0h", "1.h"],
@@ -94,15 +94,17 @@ def test_every_option_takes_every_spelling(option, lengths):
             assert option(span, table, lengths) == length, span
 
 
-@pytest.mark.parametrize("option", [option for option in OPTIONS if option is not period])
-@pytest.mark.parametrize("span", ["month", "3mo", "1q", "2 years"])
-def test_only_a_period_can_be_in_months(option, span, lengths):
+@pytest.mark.parametrize("option", [option for option in OPTIONS if option not in (period, bar)])
+@pytest.mark.parametrize("span", ["month", "3mo", "1q", "2 years", "1MS", "QS"])
+def test_only_a_period_or_a_bar_can_be_in_months(option, span, lengths):
     with pytest.raises(InputError, match="no fixed length"):
         option(span, readings(timedelta(days=1)), lengths)
 
 
 @pytest.mark.parametrize("option", OPTIONS)
-@pytest.mark.parametrize(("span", "cause"), [("1M", "ambiguous"), ("soon", "soon"), ("5 5min", "5 5min")])
+@pytest.mark.parametrize(
+    ("span", "cause"), [("1M", "ambiguous"), ("ME", "write MS"), ("soon", "soon"), ("5 5min", "5 5min")]
+)
 def test_what_is_no_span_is_refused_everywhere(option, span, cause, lengths):
     with pytest.raises(InputError, match=cause):
         option(span, readings(timedelta(days=1)), lengths)
@@ -110,7 +112,38 @@ def test_what_is_no_span_is_refused_everywhere(option, span, cause, lengths):
 
 def test_capitals_keep_the_meaning_that_they_were_released_with():
     assert parse_duration("30M") == timedelta(minutes=30)
-    assert patterns.Settings(bar="5MS").bar == "5ms"
+
+
+@pytest.mark.parametrize("zone", [None, "UTC", "America/New_York"])
+@pytest.mark.parametrize("alias", ["MS", "1MS", "2MS", "QS", "YS"])
+def test_months_are_those_of_pandas(alias, zone):
+    times = pd.date_range("2025-01-01", "2026-03-05", freq="7h", tz=zone, name="time")
+    closes = pd.Series(100 + np.random.default_rng(0).normal(size=len(times)), times, name="close")
+    expected = closes.resample(alias).ohlc()
+    found = patterns.bars(closes.reset_index(), alias)
+    assert found["time"].to_pylist() == list(expected.index)
+    assert found.select(list(expected)).to_pydict() == expected.to_dict("list")
+    assert period_starts(pa.array(times), parse_period(alias), "time").unique().to_pylist() == list(
+        expected.index
+    )
+
+
+def test_a_monitor_of_monthly_bars_resumes(tmp_path):
+    days = pd.date_range("2000-01-01", periods=1200, freq="5D", tz="Europe/Oslo")
+    prices = pd.DataFrame({"time": days, "close": 100 + 5 * np.sin(np.arange(1200) / 18)})
+    monitor = patterns.Monitor(bar="MS", min_move=2)
+    monitor.extend(prices[:700])
+    monitor.save(tmp_path / "state.json")
+    monitor = patterns.Monitor.load(tmp_path / "state.json")
+    monitor.extend(prices[700:])
+    expected = patterns.turning_points(patterns.bars(prices, "month")[:-1], min_move=2, engine="local")
+    assert monitor.points["time"].to_pylist() == expected["time"].to_pylist() != []
+
+
+def test_only_capitals_make_ms_a_month():
+    assert [patterns.Settings(bar=bar).bar for bar in ("5ms", "5Ms", "5MS")] == ["5ms", "5ms", "5mo"]
+    with pytest.raises(InputError, match="MS is a month, as in pandas, and ms a millisecond"):
+        patterns.Settings(bar="500MS")
 
 
 @pytest.mark.parametrize(
