@@ -8,6 +8,8 @@ from contextlib import closing, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
+from distindex.limits import true_or_false
+
 T = TypeVar("T")
 
 #: A `Countdown` shows no bar for work that takes less than this.
@@ -23,6 +25,7 @@ def track(
     Closing this closes `items`, so that the tasks behind them stop.
     """
     with closing(items) if isinstance(items, Generator) else nullcontext():
+        progress = None if progress is None else true_or_false("progress", progress)
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if not (watched if progress is None else progress):
             yield from items

@@ -19,6 +19,7 @@ from distindex.display import Tabular
 from distindex.engine import Engine, get_engine
 from distindex.engine.progress import track
 from distindex.errors import InputError
+from distindex.limits import true_or_false
 from distindex.patterns.aggregation import closed_bars
 from distindex.patterns.events import Event
 from distindex.patterns.matching import (
@@ -116,7 +117,7 @@ def backtest(
     """
     settings = Settings.of({"min_move": min_move, "length": length, "horizon": horizon, **options})
     hold, seed = check_int("hold", hold, 1, MAX_HOLD), check_int("seed", seed, 0, 2**63)
-    cross_symbol = bool(cross_symbol)
+    cross_symbol = true_or_false("cross_symbol", cross_symbol)
     runner = get_engine(engine)
     parts = open_prices(prices, symbol, time, price, on_bad, storage_options, read_options, settings, splits)
     done = runner.map(_actual_and_shuffled, ((part, settings, hold, seed, cross_symbol) for part in parts))

@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from distindex.display import Tabular, counted
 from distindex.errors import InputError, LimitError, NotFoundError
+from distindex.limits import true_or_false
 from distindex.patterns.aggregation import finer_than_data, last_rows
 from distindex.patterns.events import Event
 from distindex.patterns.matching import PointHistory
@@ -139,7 +140,7 @@ class Monitor(Tabular):
 
     @searching.setter
     def searching(self, on: bool) -> None:
-        self._state.searching = bool(on)
+        self._state.searching = true_or_false("searching", on)
 
     @property
     def min_move(self) -> float | None:

@@ -3,6 +3,7 @@
 Values become floats, or codes of labels. Sources, keys, periods and topics are dictionary-encoded.
 """
 
+import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -13,8 +14,10 @@ import pyarrow.compute as pc
 from distindex.engine import Engine
 from distindex.errors import InputError
 from distindex.tables import Dataset, Piece
-from distindex.tables.formats.cells import MISSING
+from distindex.tables.formats.cells import MISSING, exact_integers
 from distindex.tables.names import row_location
+
+log = logging.getLogger(__name__)
 
 ADVICE = "if the values are labels, say so with labels=True (--labels)"
 #: Numbers that are spelled oddly, such as ``12,5``, ``$5`` or ``3 kg``, must not pass for words.
@@ -155,6 +158,26 @@ def as_labels(column: pa.ChunkedArray, missing: Collection[str]) -> tuple[np.nda
         return encoded.indices.to_numpy().astype(float), labels
     positions = np.append(np.where(is_label, np.cumsum(is_label) - 1, np.nan), np.nan)
     return positions[encoded.indices.fill_null(len(labels)).to_numpy()], labels.filter(is_label)
+
+
+def without_zero_fraction(cells: pa.Array) -> pa.Array:
+    """Respell ``1.0`` as ``1``. pandas writes whole numbers so in a column that has a blank."""
+    return pc.replace_substring_regex(cells, r"^(-?(?:0|[1-9][0-9]*))[.,]00?$", r"\1")
+
+
+def merge_spellings(labels: pa.Array) -> pa.Array:
+    """Give distinct labels such as ``1`` and ``1.0`` one spelling. If no two are so, all stay as they are."""
+    if not pa.types.is_string(labels.type):
+        return labels
+    plain = without_zero_fraction(labels)
+    if len(plain.unique()) == len(labels):
+        return labels
+    at = pc.index(pc.not_equal(labels, plain), True).as_py()
+    log.warning(
+        "the label %r is read as %r, and likewise other whole numbers", str(labels[at]), str(plain[at])
+    )
+    integers = exact_integers(plain)
+    return plain if integers is None else integers
 
 
 def doubtful_labels(labels: pa.Array) -> list[str]:

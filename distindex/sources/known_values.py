@@ -14,7 +14,13 @@ import pyarrow.compute as pc
 from distindex.display import cell
 from distindex.errors import InputError
 from distindex.sources.claims import Claims
-from distindex.sources.columns import ClaimColumns, as_labels, as_numbers, factorize_rows
+from distindex.sources.columns import (
+    ClaimColumns,
+    as_labels,
+    as_numbers,
+    factorize_rows,
+    without_zero_fraction,
+)
 from distindex.tables import Dataset
 from distindex.tables.names import fold
 from distindex.times.calendars import Period, period_starts
@@ -139,6 +145,8 @@ def _label_codes(known: KnownValues, claims: Claims, used: np.ndarray) -> tuple[
     assert claims.labels is not None
     given = known.labels.take(known.values[used].astype(np.int64))
     found = _positions(given, claims.labels, claims.columns.value)
+    if given.type == claims.labels.type == pa.string():
+        found = pc.coalesce(found, pc.index_in(*map(without_zero_fraction, (given, claims.labels))))
     if not found.null_count:
         return found.to_numpy().astype(float), claims.labels
     unclaimed = given.filter(found.is_null())

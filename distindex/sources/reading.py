@@ -45,6 +45,7 @@ from distindex.sources.columns import (
     as_numbers,
     extend_dictionary,
     factorize_rows,
+    merge_spellings,
     run_bounds,
     sort_rows,
 )
@@ -289,8 +290,11 @@ def _merge_dictionaries(
 def _sort_labels(lists: list[pa.Array]) -> tuple[pa.Array, list[np.ndarray]]:
     """Return all distinct labels, sorted, and for each list, the positions of its labels among them."""
     codes, distinct = extend_dictionary(None, [pa.table({"label": labels}) for labels in lists])
+    merged, distinct = factorize_rows(
+        pa.table({"label": merge_spellings(distinct.column(0).combine_chunks())})
+    )
     places, rows = sort_rows(distinct)
-    return rows.column(0).combine_chunks(), [places[own] for own in codes]
+    return rows.column(0).combine_chunks(), [places[merged[own]] for own in codes]
 
 
 def _sort_keys(

@@ -14,6 +14,7 @@ import pyarrow as pa
 from distindex.display import cell
 from distindex.engine import Engine, get_engine
 from distindex.errors import InputError
+from distindex.limits import true_or_false
 from distindex.sources.claims import Claims
 from distindex.sources.cohesion import score_claims
 from distindex.sources.columns import check_values, doubtful_labels, find_columns, holds_words
@@ -121,6 +122,7 @@ def rank(
             raise InputError(f"{name} needs a time column; name it with time= (--time)")
     if not isinstance(labels, bool | np.bool_ | None):
         raise InputError(f"labels must be True, False or None, not {labels!r:.60}; name a column with value=")
+    robust, revise = true_or_false("robust", robust), true_or_false("revise", revise)
     length = None if period is None else parse_period(period)
 
     keys = [key] if isinstance(key, str) else list(key or ())

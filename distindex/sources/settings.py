@@ -16,6 +16,7 @@ MAX_WINDOW = 1_000
 MAX_RESAMPLES = 10_000
 
 AGREEMENTS = ("euclidean", "cosine", "overlap")
+SCALES = ("auto", "key", "none")
 NORMALIZATIONS = ("column-max", "column-sum", "row-max", "row-sum", "none")
 
 
@@ -52,7 +53,7 @@ class RankSettings:
     def __post_init__(self) -> None:
         check_choice("agreement", self.agreement, AGREEMENTS)
         check_choice("normalization", self.normalization, NORMALIZATIONS)
-        check_choice("scale", self.scale, ("auto", "key", "none"))
+        check_choice("scale", self.scale, SCALES)
         check_choice("solver", self.solver, ("auto", "direct", "iterative"))
         check_number("damping", self.damping, 0, 1, above=True)
         check_number("history", self.history, 0, 1)
@@ -92,6 +93,8 @@ class RankSettings:
 
 def for_labels(agreement: str, tolerance: float | None, scale: str) -> tuple[str, float, str]:
     """Return the agreement, tolerance and scale for labels. The defaults, which are for numbers, give way."""
+    check_choice("agreement", agreement, AGREEMENTS)
+    check_choice("scale", scale, SCALES)
     for name, given, allowed in (
         ("agreement", agreement, ("euclidean", "overlap")),
         ("tolerance", tolerance, (None, 0)),

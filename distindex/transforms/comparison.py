@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 from distindex.display import Tabular
 from distindex.engine import get_engine
 from distindex.errors import InputError, LimitError
-from distindex.limits import MAX_LENGTH, non_negative, whole_number
+from distindex.limits import MAX_LENGTH, non_negative, true_or_false, whole_number
 from distindex.search.bases import dft, haar
 from distindex.search.distances import prepared
 from distindex.tables import infer_layout, open_dataset
@@ -160,6 +160,7 @@ def compare_transforms(
     """
     k = whole_number("k", k, 1)
     seed = whole_number("seed", seed, 0)
+    normalize, strongest = true_or_false("normalize", normalize), true_or_false("strongest", strongest)
     stride = whole_number("stride", stride, 1, 1 << 62)
     if window is not None:
         window = whole_number("window", window, 2, MAX_LENGTH)

@@ -149,6 +149,26 @@ def test_a_text_files_labels_stay_as_written(tmp_path):
     assert chosen(rank(tmp_path / "claims.csv")) == [pytest.approx(1.1)]
 
 
+@pytest.mark.parametrize("other", [[], ["unsure"]])
+def test_a_label_is_the_same_with_a_zero_fraction(tmp_path, caplog, monkeypatch, other):
+    monkeypatch.setattr(reading, "PIECE_ROWS", 30)
+    truth, matrix = labelled(ACCURACIES[:4], 40, 3, 0)
+    clean = table(matrix).to_pandas()
+    clean["value"] = [*other, *clean.value.astype(int).astype(str)[len(other) :]]
+    mixed = clean.assign(
+        value=clean.value.mask((clean.source == 0) & (clean.value != "unsure"), clean.value + ".0")
+    )
+    assert mixed.value.str.endswith(".0").any()
+    found = []
+    for frame, known in ((clean, truth[:9].astype(int)), (mixed, truth[:9].astype(float))):
+        frame.to_csv(tmp_path / "claims.csv", index=False)
+        pd.DataFrame({"key": range(9), "value": known}).to_csv(tmp_path / "truth.csv", index=False)
+        ranking = rank(tmp_path / "claims.csv", labels=True, truth=tmp_path / "truth.csv")
+        found.append((ranking.to_arrow(), ranking.consensus()))
+    assert found[0] == found[1]
+    assert caplog.text.count("and likewise other whole numbers") == 1
+
+
 def test_numbers_and_booleans_are_not_labels_by_themselves():
     assert chosen(one_key(["0", "1", "1", "0"]), method="mean") == [0.5]
     assert chosen(one_key([False, True, True, False]), method="mean") == [0.5]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -41,6 +42,8 @@ class ReadOptions:
 
 def parse_options(given: Mapping[str, Any] | None, text: Sequence[str] | str = ()) -> ReadOptions:
     """Check the user's mapping, whose values may be command-line strings. `text` adds to that option."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"read_options must be a mapping, such as {{'delimiter': ';'}}, not {given!r:.40}")
     parsed: dict[str, Any] = {}
     for key, value in (given or {}).items():
         name = str(key).replace("-", "_")
@@ -97,7 +100,7 @@ def _parse_encoding(value: Any) -> str:
 
 
 def _parse_date_format(value: Any) -> str:
-    if "%" not in value:
+    if "%" not in value or not re.fullmatch("(?:[^%]|%[aAbBcdfGHIjmMpSuUVwWxXyYzZ%])*", value):
         raise ValueError(value)
     return str(value)
 
