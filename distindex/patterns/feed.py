@@ -25,7 +25,7 @@ from distindex.patterns import columns
 from distindex.patterns.events import Event
 from distindex.patterns.monitor import Monitor
 from distindex.tables.coercion import respell_price
-from distindex.tables.formats.dialect import PRICE_LEVELS
+from distindex.tables.formats.dialect import DELIMITERS, PRICE_LEVELS
 from distindex.tables.formats.options import parse_options
 from distindex.tables.names import listed, positional
 from distindex.times.calendars import Clock
@@ -42,7 +42,6 @@ log = logging.getLogger(__name__)
 MAX_LINE = 65_536
 SAVE_EVERY = 60.0  # seconds
 _UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-_DELIMITERS = "\t;,|"
 _READ_OPTIONS = ("delimiter", "decimal", "date_format", "names")
 
 
@@ -192,7 +191,7 @@ class Feed:
         if len(line) > MAX_LINE:
             raise LimitError(f"it is longer than {MAX_LINE:,} characters")
         line = line.removeprefix("\ufeff").strip(" \r\n")
-        if not line.strip().strip(_DELIMITERS) or (self._names is None and re.fullmatch("sep=.", line)):
+        if not line.strip().strip(DELIMITERS) or (self._names is None and re.fullmatch("sep=.", line)):
             return None
         if line.startswith("{"):
             try:
@@ -233,7 +232,7 @@ class Feed:
         return True
 
     def _fields(self, line: str) -> list[str]:
-        mark = self._delimiter or next((mark for mark in _DELIMITERS if mark in line), " ")
+        mark = self._delimiter or self._find_delimiter(line)
         try:
             fields = [
                 field.strip() for field in next(csv.reader([line], delimiter=mark, skipinitialspace=True))
@@ -244,6 +243,13 @@ class Feed:
             raise InputError(f"{line!r:.60} is not a time and a price")
         self._delimiter = mark
         return fields
+
+    def _find_delimiter(self, line: str) -> str:
+        """Return the preferred delimiter that stands outside quotes and is no decimal mark."""
+        bare = re.sub(r'"[^"]*"', '""', line)
+        if self._options.decimal == ",":
+            bare = re.sub(r"(?<=\S) +[-+]?[\d.]+,\d+(?!\S)", " 0", bare)
+        return next((mark for mark in DELIMITERS if mark in bare), " ")
 
     def _named(self, names: list[str]) -> _FeedColumns:
         """Find the columns from their names alone."""

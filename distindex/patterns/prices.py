@@ -161,6 +161,13 @@ def open_prices(
     tickers = [ticker_columns(dataset, piece, price) for piece in pieces]
     names_a_level = any(tickers) and symbol and fold(symbol) in USUAL_NAMES["symbol"]
     column = symbol_name(names, None if names_a_level else symbol)
+    is_stored = column is not None and column not in dataset.partition_columns
+    if (
+        is_stored
+        and pieces
+        and all(piece.read([str(column)]).column(0).null_count == piece.rows for piece in pieces)
+    ):
+        column = None  # as in the results for a table that had no symbols
     in_header = any(tickers) and column is None
     profile = TableProfile(dataset, LayoutOptions())
     order = time_columns(profile, column, time, price)

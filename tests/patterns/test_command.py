@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+from datetime import date
 
 import pyarrow as pa
 import pyarrow.csv
@@ -169,6 +170,15 @@ def test_a_feed_does_not_guess_at_commas_or_mix_symbols():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("line", ["{}|1,5", "{};1,5", "{}\t1,5", "{} 1,5", "{} | 1,5", '{},"1,5"'])
+def test_a_decimal_comma_is_no_delimiter_in_a_feed_or_a_file(tmp_path, line):
+    lines, options = [line.format(f"2024-01-0{day}") for day in (2, 3)], {"decimal": ","}
+    feed = Feed(read_options=options)
+    assert [feed.parse(line) for line in lines] == [(date(2024, 1, day), "1.5") for day in (2, 3)]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    assert patterns.bars(tmp_path / "a.csv", "1d", read_options=options)["close"].to_pylist() == [1.5, 1.5]
+
+
 def test_the_job_runs_on_a_cluster(jobs_cluster, s3):
     for seed, name in enumerate(("A", "B", "C")):
         sink = pa.BufferOutputStream()

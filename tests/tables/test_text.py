@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from distindex.errors import InputError, LimitError
-from distindex.tables import read_table
+from distindex.tables import open_dataset, read_table
 from tests.tables.writing import block_of, put, series_of
 
 CLEAN = """id,name,time,value
@@ -120,6 +120,7 @@ def test_wrong_options_are_refused(read):
         {"encoding": "hex"},
         {"header": "maybe"},
         {"skip": -1},
+        {"date_format": "%Y-%-m"},
         {"delimiter": "::"},
     ):
         with pytest.raises(InputError, match="read option"):
@@ -202,6 +203,183 @@ def test_matrices_as_programs_write_them(tmp_path):
     ):
         write()
         assert block_of(path).values.tolist() == matrix.ravel().tolist(), path.read_text()
+
+
+READINGS = {
+    "time": [datetime(2026, 2, 2, 10, minute) for minute in range(3)],
+    "wind": [0.5, None, 12.25],
+    "site": ["pier", "quay", "pier"],
+}
+FRAME = pd.DataFrame(READINGS)
+ROWS = "2026-02-02T10:00  0.5   pier\n2026-02-02T10:01  NA    quay\n2026-02-02T10:02  12.25 pier\n"
+ALIGNED = "time              wind  site\n" + ROWS
+FROM_R = """"time" "wind" "site"
+"1" 2026-02-02 10:00:00 0.5 "pier"
+"2" 2026-02-02 10:01:00 NA "quay"
+"3" 2026-02-02 10:02:00 12.25 "pier"
+"""
+R_WITH_TABS = re.sub(r" (?!10:)", "\t", FROM_R)
+TABLES = {
+    "aligned": ALIGNED,
+    "single spaces": re.sub(" +", " ", ALIGNED),
+    "a space in the time": ALIGNED.replace("T10", " 10"),
+    "that, not aligned": re.sub(" +", " ", ALIGNED).replace("T10", " 10"),
+    "a blank cell": ALIGNED.replace("NA", "  "),
+    "decimal commas": ALIGNED.replace(".", ","),
+    **{f"the mark {mark!r}": mark + ALIGNED for mark in ("#", "# ", "## ", "% ", "// ")},
+    "comments": "# Buoy 41, north\n# made by logger\n#\n# " + ALIGNED.replace("quay\n", "quay\n# a b c\n"),
+    "many comments": "# so, on\n" * 300 + ALIGNED,
+    "a title as wide": "Readings from buoys\n\n" + ALIGNED,
+    "units": "time wind site\nUTC m/s -\n" + ROWS,
+    "fewer units": "time              wind  site\n                  [m/s]\n" + ROWS,
+    "marked units": "#time wind site\n#utc m/s name\n" + ROWS,
+    "underlined units": "time wind site\n(UTC) (kn) (-)\n--------------------\n" + ROWS,
+    "units in CSV": FRAME.to_csv(index=False).replace("site\n", "site\n[UTC],[m/s],\n"),
+    "a mark in CSV": "#" + FRAME.to_csv(index=False),
+    "to_string": FRAME.to_string(na_rep="NA"),
+    "to_string without an index": FRAME.to_string(index=False, na_rep="NA"),
+    "to_string with a named index": FRAME.set_index("time").to_string(na_rep="NA"),
+    "write.table": FROM_R,
+    "write.table with tabs": R_WITH_TABS,
+    "write.table with commas": R_WITH_TABS.replace("\t", ","),
+    "write.table without quotes": R_WITH_TABS.replace('"', ""),
+    "write.table without either": FROM_R.replace('"', ""),
+    "write.csv": '"",' + R_WITH_TABS.replace("\t", ","),
+    "write.csv2": '"";' + R_WITH_TABS.replace("\t", ";").replace(".", ","),
+}
+
+
+@pytest.mark.parametrize("way", TABLES)
+def test_aligned_columns_and_the_tables_of_r(read, way):
+    assert read(TABLES[way], "a.txt") == READINGS
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ('"x"\n"1",0.5\n"2",2\n', {"x": [0.5, 2]}),
+        ('"x"\n"1" 5\n"2" 2\n', {"x": [5, 2]}),
+        ('"x" "y"\n"a,  \\"b\\"" 1 2\n"c" 3 4\n', {"index": ['a,  "b"', "c"], "x": [1, 3], "y": [2, 4]}),
+        (
+            "place     wind speed  n\nNew York         1.5  3\nPier 7           2.5  4\n",
+            {"place": ["New York", "Pier 7"], "wind speed": [1.5, 2.5], "n": [3, 4]},
+        ),
+        ("id x y\nA NA NA\n#B 1 2\nC 3 4\n", {"id": ["A", "#B", "C"], "x": [None, 1, 3], "y": [None, 2, 4]}),
+        ("#  x\n1  2.5\n2  3.5\n", {"#": [1, 2], "x": [2.5, 3.5]}),
+        ("id\nSensor 1\nSensor 2\n", {"id": ["Sensor 1", "Sensor 2"]}),
+        ("Sensor 1,5\nSensor 2,6\n", {"column_0": ["Sensor 1", "Sensor 2"], "column_1": [5, 6]}),
+        ("day\n3 Jan 2024\n4 Jan 2024\n", {"day": [date(2024, 1, 3), date(2024, 1, 4)]}),
+    ],
+)
+def test_spaces_and_row_names_alter_no_text(read, content, expected):
+    assert read(content) == expected
+
+
+@pytest.mark.parametrize(
+    "rows", ["1,20,5\n2,21,5\n", "1,2.5,3\n2,3.5,4\n", "2024-01-01,2.5,3\n2024-01-02,3.5,4\n"]
+)
+def test_a_header_that_is_too_short_is_not_taken_for_one_of_r(read, rows):
+    with pytest.raises(InputError, match=r"line 1 .* skip=1, and if it is a header, also names"):
+        read("time,x\n" + rows)
+    assert len(read("time,x\n" + rows, skip=1, names="time,x,y")["y"]) == 2
+
+
+def test_a_word_for_no_value_in_aligned_columns_is_named(read, caplog):
+    content = "step  wave\n1      MM\n2     1.5\n3     2.5\n"
+    assert read(content)["step"] == [1, 2, 3]
+    assert "'MM', which is not a number (the read option missing" in caplog.text
+    assert read(content, missing="MM")["wave"] == [None, 1.5, 2.5]
+
+
+def test_an_index_that_has_unnamed_columns_keeps_them(tmp_path):
+    like = pa.schema([("column_0", pa.float64()), ("column_1", pa.float64())])
+    assert open_dataset(put(tmp_path, "a.txt", "# a b\n1.5 2.5\n3.5 4.5\n"), like=like).schema == like
+
+
+@settings(max_examples=60)
+@given(
+    sections=st.lists(
+        st.tuples(
+            st.lists(st.sampled_from(["time", "a", "b", "c", "d"]), min_size=2, unique=True).filter(
+                lambda names: "time" in names
+            ),
+            st.sampled_from([1, 2, 30, 250]),
+        ),
+        min_size=2,
+        max_size=4,
+    ),
+    delimiter=st.sampled_from([",", ";", "\t", "  "]),
+    title=st.sampled_from(["", "Logger\n\n"]),
+    mark=st.sampled_from(["", "# "]),
+)
+def test_each_row_is_read_by_its_own_header(read, sections, delimiter, title, mark):
+    content, rows = "", []
+    for names, count in sections:
+        own = [{name: len(rows) + at + ord(name[0]) / 256 for name in names} for at in range(count)]
+        lines = [names, *(map(str, row.values()) for row in own)]
+        content += title + mark + "".join(delimiter.join(line) + "\n" for line in lines)
+        rows += own
+    every = dict.fromkeys(name for names, _ in sections for name in names)
+    assert read(content) == {name: [row.get(name) for row in rows] for name in every}
+
+
+def test_a_changed_header_is_logged_and_a_bad_line_below_it_is_named(read, caplog):
+    content = "time,x\n1,2\nTime,x,y\n2,3,4\n3,4,5\n"
+    assert read(content) == {"time": [1, 2, 3], "x": [2, 3, 4], "y": [None, 4, 5]}
+    assert "changes above line 4, so some rows have no value in 'y'" in caplog.text
+    with pytest.raises(InputError, match=r"line 6 of a\.csv has 2 field"):
+        read(content + "4,5\n")
+    assert read("Time,UTC\nLat,59\n\nTime,x,y\n1,2,3\n2,3,4\n") == {"Time": [1, 2], "x": [2, 3], "y": [3, 4]}
+
+
+def influx_table(kind, tags, *rows):
+    bounds = "2026-01-01T00:00:00Z,2026-01-02T00:00:00Z"
+    return (
+        f"#group,false,false,true,true,false,false,true,true{',true' * len(tags)}\r\n"
+        f"#datatype,string,long{',dateTime:RFC3339' * 3},{kind},string,string{',string' * len(tags)}\r\n"
+        f"#default,_result,,,,,,,air{',' * len(tags)}\r\n"
+        f",result,table,_start,_stop,_time,_value,_field,_measurement,{','.join(tags)}\r\n"
+        + "".join(f",,0,{bounds},2026-01-01T0{row}\r\n" for row in rows)
+        + "\r\n"
+    )
+
+
+def test_the_tables_of_influxdb_become_one_with_an_id(read):
+    content = influx_table("double", ["host"], "1:00:00Z,1.5,temp,,1.10", "2:00:00Z,2.5,temp,,1.10")
+    content += influx_table("long", ["room", "host"], "1:00:00Z,40,hum,,NA,1.1")
+    assert read(content) == {
+        "_time": [datetime(2026, 1, 1, hour, tzinfo=UTC) for hour in (1, 2, 1)],
+        "_value": [1.5, 2.5, 40],
+        "_field": ["temp", "temp", "hum"],
+        "_measurement": ["air"] * 3,
+        "host": ["1.10", "1.10", "1.1"],
+        "id": ["air/temp/1.10", "air/temp/1.10", "air/hum/1.1/NA"],
+        "room": [None, None, "NA"],
+    }
+    assert read(content, text=["table"])["table"] == [0, 0, 0]
+    mixed = read(
+        content + influx_table("string", ["host"], "1:00:00Z,ok,state,,a") + influx_table("long", ["x"])
+    )
+    assert (mixed["_value"], mixed["_text"]) == ([1.5, 2.5, 40, None], [None, None, None, "ok"])
+    with pytest.raises(InputError, match="cut short by an error of InfluxDB: out of memory"):
+        read(content + "#datatype,string,long\n,error,reference\n,out of memory,576\n")
+    with pytest.raises(InputError, match=r"table at line 8 of a\.csv is damaged"):
+        read(content + ",,1,2026")
+
+
+def test_each_value_of_arff_has_its_own_quotes(read):
+    head = "@relation r\n@attribute 'ship\\'s name' string\n@attribute x numeric\n@data\n"
+    lines = [
+        "'a, b',1",
+        "'pilot\\'s',2 % it's late, too",
+        '"it\'s \\"c\\"" , 3',
+        "O'Brien,4",
+        "'5\\% \\\\',?",
+    ]
+    assert read(head + "\n".join(lines), "a.arff") == {
+        "ship's name": ["a, b", "pilot's", 'it\'s "c"', "O'Brien", "5% \\"],
+        "x": [1, 2, 3, 4, None],
+    }
 
 
 def test_years_after_an_id_are_column_names(read):

@@ -6,8 +6,6 @@ columns above a line ``@data``.
 
 from __future__ import annotations
 
-import csv
-import logging
 import re
 
 import numpy as np
@@ -16,14 +14,18 @@ import pyarrow.compute as pc
 
 from distindex.arrays import all_match, nulls, numbers, offsets_of, strings, text, to_arrow, try_cast
 from distindex.errors import InputError
+from distindex.tables import remarks
 from distindex.tables.formats.cells import exact_integers, identifiers, number_lists
 from distindex.tables.formats.dialect import check_width
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import is_label_name, numbered_run, row_location
 from distindex.times.parsing import unambiguous_dates
 
-log = logging.getLogger(__name__)
-_ATTRIBUTE = re.compile(r"""(?im)^[ \t]*@attribute[ \t]+(?:'(.*?)'|"(.*?)"|([^\s{]+))[ \t]*(\{|\w*)""")
+# In ARFF each name or value may have either kind of quotes, inside which a backslash escapes.
+_QUOTED = r"""'(?:[^'\\\n]|\\.|'')*'|"(?:[^"\\\n]|\\.|"")*\""""
+_ATTRIBUTE = re.compile(rf"(?im)^[ \t]*@attribute[ \t]+({_QUOTED}|[^\s{{]+)[ \t]*(\{{|\w*)")
+_FIELD = re.compile(rf",\s*(?:({_QUOTED})\s*(?:(?=,|$)|%.*)|([^,]*?)(?:\s+%.*|(?=,|$)))")
+_ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
 _NUMERIC = ("numeric", "real", "integer")
 
 
@@ -49,7 +51,7 @@ def _begins_with_labels(cells: list[pa.ChunkedArray], path: str) -> bool:
         return False
     classes = len(np.unique(first))
     if len(first) > 2 and classes > len(first) / 2 and all(_is_whole(column) for column in cells[1:9]):
-        log.warning(
+        remarks.warn(
             "%s is read as a UCR file for its name, so each line's first number is a label; "
             "if it is a value, %s",
             path,
@@ -101,8 +103,7 @@ def read_arff(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, d
         raise InputError(
             f"{path} is a sparse, relational or empty ARFF file, which cannot be read; save it as .ts"
         )
-    quote = "'" if any("'" in line for line in lines) else '"'
-    rows = list(csv.reader(lines, quotechar=quote, skipinitialspace=True))
+    rows = list(map(_arff_fields, lines))
     cells = dict(zip(kinds, _to_columns(rows, len(kinds), path), strict=True))
     run = numbered_run([name for name, kind in kinds.items() if kind in _NUMERIC and not is_label_name(name)])
     points = [cells.pop(name) for name in run if "values" not in kinds]
@@ -112,6 +113,23 @@ def read_arff(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, d
             _parse_values(pc.binary_join_element_wise(*points, ","), ",", path)
         )
     return pa.table(columns), {}
+
+
+def _arff_fields(line: str) -> list[str]:
+    """Split a line of data, which may end in a comment."""
+    if not re.search("['\"%]", line):
+        return line.split(",")
+    return [_unquoted(quoted) if quoted else bare for quoted, bare in _FIELD.findall("," + line)]
+
+
+def _unquoted(word: str) -> str:
+    if not re.fullmatch(_QUOTED, word):
+        return word
+    return re.sub(
+        rf"\\([nrt'\"%\\])|{word[0] * 2}",
+        lambda found: _ESCAPES.get(found[1], found[1] or word[0]),
+        word[1:-1],
+    )
 
 
 def read_tsf(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
@@ -160,7 +178,7 @@ def _attributes_and_lines(data: bytes, path: str, title: str) -> tuple[dict[str,
     head, lines = _split_at_data(data, path, title)
     declared = _ATTRIBUTE.findall(head)
     check_width(len(declared), path)
-    kinds = {"".join(names): kind.lower() for *names, kind in declared}
+    kinds = {_unquoted(name): kind.lower() for name, kind in declared}
     if len(kinds) < len(declared):
         raise InputError(f"{path} declares an attribute twice")
     return kinds, lines

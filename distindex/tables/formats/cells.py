@@ -7,6 +7,7 @@ minus sign in front, behind or as brackets.
 from __future__ import annotations
 
 import re
+from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,6 +17,8 @@ from distindex.errors import InputError
 from distindex.tables.formats.options import ReadOptions, option_hint
 from distindex.tables.names import fold, row_location
 from distindex.times.parsing import looks_like_date, parse_dates
+
+K = TypeVar("K")
 
 _NULL_STRING = pa.nulls(1, pa.string())[0]
 #: The cells, in lower case, that stand for a missing number or date.
@@ -186,6 +189,25 @@ def _first_present(cells: pa.ChunkedArray) -> str | None:
 
 def looks_like_number(cell: str) -> bool:
     return _EITHER.match(cell) is not None
+
+
+def cell_kind(cell: str) -> str:
+    """Classify a cell as "missing", "number", "date" or "text"."""
+    if cell.casefold() in MISSING:
+        return "missing"
+    if looks_like_number(cell) or cell.startswith("["):
+        return "number"
+    return "date" if looks_like_date(cell) else "text"
+
+
+def stack_cells(parts: list[dict[K, pa.ChunkedArray]]) -> dict[K, pa.ChunkedArray]:
+    """Join tables of text cells end to end. A column is blank in the rows of a table that lacks it."""
+    chunks: dict[K, list[pa.Array]] = {name: [] for part in parts for name in part}
+    for part in parts:
+        rows = max(map(len, part.values()), default=0)
+        for name, own in chunks.items():
+            own += part[name].chunks if name in part else [pa.repeat(text(""), rows)]
+    return {name: pa.chunked_array(own, pa.string()) for name, own in chunks.items()}
 
 
 def exact_integers(cells: pa.ChunkedArray) -> pa.ChunkedArray | None:

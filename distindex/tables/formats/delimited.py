@@ -1,7 +1,7 @@
 """Read CSV, TSV and other delimited text as a table.
 
 ``dialect.py`` finds the delimiter and the header, pyarrow splits the lines into text cells, and ``cells.py``
-gives each column its type.
+gives each column its type. If the header changes midway, each section is split under its own.
 """
 
 from __future__ import annotations
@@ -9,9 +9,11 @@ from __future__ import annotations
 import csv
 import io
 import json
-import logging
 import re
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -21,20 +23,29 @@ import pyarrow.csv
 
 from distindex.arrays import text, to_arrow
 from distindex.errors import InputError
+from distindex.tables import remarks
+from distindex.tables.formats.aligned import SEPARATOR, with_delimiters
 from distindex.tables.formats.archives import is_ucr, label_and_values
 from distindex.tables.formats.cells import (
     MISSING,
     exact_integers,
     identifying_names,
     looks_like_number,
+    stack_cells,
     type_columns,
 )
-from distindex.tables.formats.dialect import Dialect, check_width, detect_dialect, uneven_advice
+from distindex.tables.formats.dialect import (
+    Dialect,
+    check_width,
+    detect_delimiter,
+    detect_dialect,
+    later_headers,
+    uneven_advice,
+)
+from distindex.tables.formats.influx import is_annotated, read_annotated
 from distindex.tables.formats.options import ReadOptions, option_hint
-from distindex.tables.names import INDEX, PANDAS_INDEX, fold, positional
+from distindex.tables.names import INDEX, PANDAS_INDEX, fold, listed, positional
 from distindex.times.parsing import looks_like_date, period_start
-
-log = logging.getLogger(__name__)
 
 #: The key in a table's metadata for the levels of each column, if its header has several rows.
 LEVELS = b"levels"
@@ -43,6 +54,8 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
 def read_delimited(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
     """Return the table, and for each column that is mostly numbers but stays text, the reason."""
+    if options.skip is None and options.names is None and is_annotated(data):
+        return read_annotated(data, path, options)
     dialect, cells = _split_cells(data, path, options)
     is_bare = dialect.header is None and options.names is None and options.format is None
     if is_bare and is_ucr(cells, path, options):
@@ -64,26 +77,88 @@ def read_ucr(data: bytes, path: str, options: ReadOptions) -> tuple[pa.Table, di
 
 def _split_cells(data: bytes, path: str, options: ReadOptions) -> tuple[Dialect, list[pa.ChunkedArray]]:
     """Return the trimmed cells of each column, without empty rows or the footer."""
-    dialect = detect_dialect(data, path, options)
-    start = 0
-    for _ in range(dialect.skip):
-        start = data.find(b"\n", start) + 1 or len(data)
-    body = data[start:]
-    if dialect.delimiter == " ":
-        body = re.sub(rb"(?m)^ +| +$|(?<= ) +", b"", body)
     if options.footer:
-        body = b"\n".join(body.rstrip().rsplit(b"\n", options.footer)[: -options.footer])
-    if options.ragged:
-        body, dialect = _pad_ragged_lines(body, dialect, path)
-    table = _parse(body, dialect, path)
-    cells = [pc.utf8_trim_whitespace(column) for column in table.columns]
-    if dialect.width > 1:
-        cells = _without_empty_rows(cells)
-        if dialect.header is not None and len(cells[0]) and _is_underline(cells):
-            cells = [column.slice(1) for column in cells]
+        data = b"\n".join(data.rstrip().rsplit(b"\n", options.footer)[: -options.footer])
+    start, delimiter = detect_delimiter(data, path, options)
+    if delimiter == " ":
+        data, delimiter = with_delimiters(data, start, options), SEPARATOR
+    first = detect_dialect(data, start, delimiter, path, options)
+    sections = [_section_cells(*section, path, options) for section in _sections(data, first, path, options)]
+    dialect, cells = sections[0] if len(sections) == 1 else _stack_sections(sections, path)
     if options.footer is None:
         _refuse_totals(cells, path)
     return dialect, cells
+
+
+def _below(data: bytes, lines: int) -> bytes:
+    start = 0
+    for _ in range(lines):
+        start = data.find(b"\n", start) + 1 or len(data)
+    return data[start:]
+
+
+def _sections(
+    data: bytes, first: Dialect, path: str, options: ReadOptions
+) -> Iterator[tuple[Dialect, bytes]]:
+    """Yield the dialect and the lines under each header that differs from the one before."""
+    body = _below(data, first.skip)
+    if not (headers := later_headers(body, first) if first.levels is None else None):
+        yield first, body
+        return
+    lines = data.split(b"\n")
+    above = set(lines[options.skip or 0 : first.skip])  # A logger prints its titles and units again too.
+    current = next((line for line in lines[: first.skip][::-1] if line in headers), None)
+    starts = [first.skip]
+    for at, line in enumerate(lines[first.skip :], first.skip):
+        if line in headers and line != current:
+            current = line
+            starts.append(at)
+        elif line == current or line in above:
+            lines[at] = b""
+    remarks.inform("%s has more than one header, and each row is read by the one above it", path)
+    for number, (start, stop) in enumerate(pairwise([*starts, len(lines)])):
+        section = b"\n".join(lines[start:stop])
+        if number == 0:
+            yield first, section
+        else:
+            where = f"the part of {path} from line {start + 1}"
+            own = detect_dialect(section, 0, first.delimiter, where, replace(options, skip=0, header=True))
+            yield replace(own, skip=start + own.skip), _below(section, own.skip)
+
+
+def _section_cells(
+    dialect: Dialect, body: bytes, path: str, options: ReadOptions
+) -> tuple[Dialect, list[pa.ChunkedArray]]:
+    if dialect.delimiter == SEPARATOR and b"# " in body:
+        body = re.sub(rb"(?m)^# .*", b"", body)
+    if options.ragged:
+        body, dialect = _pad_ragged_lines(body, dialect, path)
+    cells = [pc.utf8_trim_whitespace(column) for column in _parse(body, dialect, path).columns]
+    return dialect, _without_empty_rows(cells) if dialect.width > 1 else cells
+
+
+def _stack_sections(
+    sections: list[tuple[Dialect, list[pa.ChunkedArray]]], path: str
+) -> tuple[Dialect, list[pa.ChunkedArray]]:
+    """Join the sections' columns by name. The n-th column of one name continues the n-th."""
+    parts, names = [], {}
+    for dialect, cells in sections:
+        seen: Counter[str] = Counter()
+        part = {}
+        for name, column in zip(dialect.header or (), cells, strict=True):
+            seen[fold(name)] += 1
+            part[fold(name), seen[fold(name)]] = column
+            names.setdefault((fold(name), seen[fold(name)]), name)
+        parts.append(part)
+    if partial := [name for key, name in names.items() if name and any(key not in part for part in parts)]:
+        remarks.warn(
+            "the header of %s changes above line %d, so some rows have no value in %s",
+            path,
+            sections[1][0].skip + 1,
+            listed(partial),
+        )
+    header = list(names.values())
+    return replace(sections[0][0], width=len(header), header=header), list(stack_cells(parts).values())
 
 
 def _pad_ragged_lines(body: bytes, dialect: Dialect, path: str) -> tuple[bytes, Dialect]:
@@ -116,7 +191,7 @@ def _parse(body: bytes, dialect: Dialect, path: str) -> pa.Table:
     if dialect.width == 1:
         body, blank = re.subn(rb"\n[ \t]*(?=\n)", b"", body.strip().removesuffix(b"```").rstrip() + b"\n")
         if blank:
-            log.warning(
+            remarks.warn(
                 "%s has one column; its %d empty line(s) are left out, not read as missing", path, blank
             )
     try:
@@ -142,13 +217,13 @@ def _parse(body: bytes, dialect: Dialect, path: str) -> pa.Table:
     )
     raise InputError(
         f"line {line} of {path} has {row.actual_columns} field(s), not {row.expected_columns}: "
-        f"{row.text[:60]!r}; {advice}"
+        f"{row.text[:60].replace(SEPARATOR, ' ')!r}; {advice}"
     )
 
 
 def _tidy_quotes(body: bytes, dialect: Dialect, path: str) -> bytes:
     """Refuse an unclosed quote, which would swallow rows, and allow spaces before an opening one."""
-    padded = dialect.delimiter != " " and dialect.delimiter.encode() + b' "' in body
+    padded = dialect.delimiter.encode() + b' "' in body
     if not padded and body.count(b'"') % 2 == 0:
         return body
     reader = csv.reader(
@@ -175,12 +250,6 @@ def _without_empty_rows(cells: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
             return cells
         empty = pc.and_(empty, pc.equal(column, text("")))
     return [column.filter(pc.invert(empty)) for column in cells]
-
-
-def _is_underline(cells: list[pa.ChunkedArray]) -> bool:
-    """Return whether the first row is dashes that underline the header. Single dashes are missing values."""
-    top = {column[0].as_py() for column in cells}
-    return top != {"-"} and not any(cell.strip("-=") for cell in top)
 
 
 def _refuse_totals(cells: list[pa.ChunkedArray], path: str) -> None:

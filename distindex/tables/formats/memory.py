@@ -20,7 +20,8 @@ import pyarrow as pa
 from distindex.arrays import null_where, numbers, offsets_of, to_arrow
 from distindex.errors import InputError
 from distindex.tables.formats import FileSummary, batch_rows, rebatch
-from distindex.tables.names import MEMORY, among, is_order_name
+from distindex.tables.formats.labelled import labels_of, time_dimension
+from distindex.tables.names import MEMORY, among
 from distindex.tables.schemas import cast, is_list, is_number, logical_type, plain_type, range_index
 
 _PYTHON_NUMBERS = frozenset({int, float})
@@ -190,30 +191,26 @@ def _from_xarray(data: Any) -> np.ndarray | pa.Table:
     data = data.squeeze([dim for dim, size in data.sizes.items() if size == 1][: max(data.ndim - 2, 0)])
     if data.ndim not in (1, 2):
         raise InputError(
-            f"the array has the dimensions {dict(data.sizes)}; select or stack them, "
-            "to leave one for the series and one for time"
+            f"the array has the dimensions {dict(data.sizes)}; if one holds the channels of a series, set "
+            "channels=True; otherwise select or stack them, to leave one for the series and one for time"
         )
-    dated = [dim for dim in data.dims if data[dim].dtype.kind in "Mm"]
-    timed = dated or [dim for dim in data.dims if is_order_name(str(dim), loosely=False)]
-    along = timed[-1] if timed else data.dims[-1]
+    timed = time_dimension(data)
+    along = data.dims[-1] if timed is None else timed
     data = data.transpose(..., along)
     values = as_numbers(data.to_numpy())
-    labels = _labels(data, data.dims[0]) if data.ndim == 2 else None
-    times = _labels(data, along)
-    if times is None or not (timed or data[along].dtype.kind in "iuf") or pa.types.is_string(times.type):
+    labels = labels_of(data, data.dims[0]) if data.ndim == 2 else None
+    times = labels_of(data, along)
+    if (
+        times is None
+        or not (timed is not None or data[along].dtype.kind in "iuf")
+        or pa.types.is_string(times.type)
+    ):
         return values if labels is None else pa.table({"id": labels, "values": _nested_lists(values)})
     series, point = np.divmod(np.arange(values.size), len(times))
     columns = {"time": times.take(point), "value": pa.array(values.reshape(-1))}
     if data.ndim == 2:
         columns["id"] = pa.array(series) if labels is None else labels.take(series)
     return pa.table(columns)
-
-
-def _labels(data: Any, dim: Any) -> pa.Array | None:
-    if dim not in data.indexes:
-        return None
-    index = data.indexes[dim]
-    return pa.array(["/".join(map(str, parts)) for parts in index] if index.nlevels > 1 else index)
 
 
 def _as_column(cells: Any) -> pa.Array | pa.ChunkedArray:

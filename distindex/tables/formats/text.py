@@ -6,7 +6,6 @@ Text has no footer and no row offsets, so a file is always parsed whole.
 from __future__ import annotations
 
 import json
-import logging
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ import chardet
 import pyarrow as pa
 
 from distindex.errors import InputError, LimitError
+from distindex.tables import remarks
 from distindex.tables.files import StoredFile
 from distindex.tables.formats import FileFormat, FileSummary, rebatch
 from distindex.tables.formats.delimited import LEVELS
@@ -28,7 +28,6 @@ from distindex.tables.names import among
 _KEPT_BYTES = 256 << 20
 # The first lines of a larger file are checked before the rest is fetched.
 _PEEK_ABOVE = 16 << 20
-log = logging.getLogger(__name__)
 MAX_TEXT_BYTES = 1 << 30
 _HEAD_BYTES = 4 << 20
 _IF_BARE = f"if it is bare numbers, {option_hint('format=float32 or format=float64')} with length"
@@ -111,7 +110,7 @@ def _detect_encoding(raw: bytes, path: str) -> str | None:
     if encoding in ("ascii", "utf-8", "utf-8-sig"):
         return "utf-8"
     if encoding is not None:
-        log.warning(
+        remarks.warn(
             "%s is not UTF-8 and is read as %s; the read option encoding overrides that", path, encoding
         )
     return encoding
