@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from distindex.arrays import try_cast
 from distindex.errors import InputError
-from distindex.tables import Piece
+from distindex.tables.dataset import Piece
 from distindex.tables.formats.cells import MISSING, written_numbers
 from distindex.tables.formats.options import option_hint
 from distindex.tables.series.layout import TimeColumns

@@ -104,7 +104,7 @@ def _by_variable(
         ]
         if not own:
             raise InputError(f"the dataset has no variable of numbers along {along!r}")
-        if len(own) > 1 or among(own, wanted):
+        if len(own) > 1 or among(own, wanted) or data[own[0]].ndim < 3:
             return data, own
         data = data[own[0]]
     dim = _channel_dimension(data, wanted, ids, times)
