@@ -1,5 +1,8 @@
+from contextlib import ExitStack
+
 import pytest
 
+import distindex
 from tests.lakes.writers import Delta, Iceberg
 
 
@@ -23,3 +26,14 @@ def lake(request):
 def any_lake(request, root, tmp_path):
     """A table to be, on disk and then on S3."""
     return Delta(root) if request.param == "delta" else Iceberg(root, tmp_path)
+
+
+@pytest.fixture
+def build(tmp_path):
+    with ExitStack() as stack:
+
+        def build(source, name="index", **options):
+            options = {"engine": "local", "shard_size": 10} | options
+            return stack.enter_context(distindex.build(source, tmp_path / name, **options))
+
+        yield build

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ import pytest
 from deltalake import DeltaTable, WriterProperties
 from pyiceberg.table import StaticTable
 
-import distindex
 from distindex.errors import InputError
 from distindex.store.objects import Store
 from distindex.tables.lakes.credentials import delta_options, store_of
@@ -20,17 +18,6 @@ from tests import naive
 from tests.lakes.writers import LENGTH, Delta, Iceberg, rows_of, series
 
 QUERY = naive.walks(1, LENGTH, seed=9)[0]
-
-
-@pytest.fixture
-def build(tmp_path):
-    with ExitStack() as stack:
-
-        def build(source, name="index", **options):
-            options = {"engine": "local", "shard_size": 10} | options
-            return stack.enter_context(distindex.build(source, tmp_path / name, **options))
-
-        yield build
 
 
 def everything(index):
@@ -195,6 +182,42 @@ def test_a_metadata_file_is_followed_only_where_the_current_one_is_certain(icebe
     assert_holds(build(iceberg.uri, "by folder"), iceberg)
 
 
+@pytest.mark.parametrize("commits", [0, 2, 4])
+@pytest.mark.parametrize("kept", [5, 2], ids=["all metadata", "early metadata deleted"])
+def test_metadata_numbers_restart_when_a_table_is_made_again(iceberg, build, kept, commits):
+    iceberg.create(series([0]))
+    for number in range(1, 4):
+        iceberg.append(series([number]))
+    index = build(iceberg.load().metadata_location)
+    folder = Path(iceberg.uri, "metadata")
+    for path in sorted(folder.glob("*.json"))[:-kept]:
+        path.unlink()
+    iceberg.catalog.drop_table("db.table")
+    iceberg.create(series([10]))
+    for number in range(commits):
+        iceberg.append(series([11 + number]))
+    for path in folder.iterdir():  # as in a copy
+        os.utime(path, (0, 0))
+    current = iceberg.load().metadata_location
+    with pytest.raises(InputError, match=f"only its catalog knows.*the newest is {Path(current).name}"):
+        index.refresh()
+    index.refresh(current)
+    (folder / "00000-failed.metadata.json").touch()
+    assert index.refresh().built == 0
+    assert_holds(index, iceberg)
+
+
+def test_a_version_hint_is_stale_once_a_catalog_has_adopted_the_table(iceberg, build):
+    iceberg.create(series(range(10)))
+    folder = Store(f"{iceberg.uri}/metadata")
+    folder.write("v5.metadata.json", Store(iceberg.load().metadata_location).read())
+    folder.write("version-hint.text", b"5")
+    index = build(iceberg.uri)
+    iceberg.catalog.register_table("db.adopted", f"file://{folder.url('v5.metadata.json')}").delete("id < 5")
+    with pytest.raises(InputError, match=r"only its catalog knows.*the newest is 00000-"):
+        index.refresh()
+
+
 def test_a_catalog_whose_address_may_be_secret_must_be_configured(iceberg, build, tmp_path, monkeypatch):
     iceberg.create(series(range(10)))
     uri = iceberg.catalog.properties["uri"]
@@ -234,8 +257,10 @@ def test_storage_options_reach_the_library_and_are_not_stored(s3, kind, build, t
     assert not any(b"hunter22" in path.read_bytes() for path in tmp_path.rglob("*.json"))
 
 
-def test_options_are_translated():
-    anonymous = delta_options(Store("s3://b", {"anon": True, "client_kwargs": {"region_name": "eu-west-1"}}))
+def test_options_are_translated(s3):
+    anonymous = delta_options(
+        Store(f"{s3}-absent", {"anon": True, "client_kwargs": {"region_name": "eu-west-1"}})
+    )
     assert (anonymous["aws_skip_signature"], anonymous["aws_region"]) == ("true", "eu-west-1")
     assert "aws_access_key_id" not in anonymous
     azure = delta_options(Store("az://b", {"connection_string": "AccountName=me;AccountKey=k=="}))

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from deltalake import DeltaTable, write_deltalake
 from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.io.pyarrow import _dataframe_to_data_files
 from pyiceberg.manifest import (
     DataFile,
     DataFileContent,
@@ -137,15 +138,18 @@ class _DeleteManifest(ManifestWriterV2):
 
 
 class _AddDeletes(_FastAppendFiles):
-    delete_file = None
+    delete_files = ()
 
     def _manifests(self):
         metadata = self._transaction.table_metadata
-        output = self.new_manifest_output()
-        with _DeleteManifest(metadata.spec(), metadata.schema(), output, self._snapshot_id, "null") as writer:
-            added = {"status": ManifestEntryStatus.ADDED, "snapshot_id": self._snapshot_id}
-            writer.add(ManifestEntry.from_args(**added, data_file=self.delete_file))
-        return [writer.to_manifest_file(), *self._existing_manifests()]
+        manifests = []
+        for spec, file in self.delete_files:
+            output = self.new_manifest_output()
+            with _DeleteManifest(spec, metadata.schema(), output, self._snapshot_id, "null") as writer:
+                added = {"status": ManifestEntryStatus.ADDED, "snapshot_id": self._snapshot_id}
+                writer.add(ManifestEntry.from_args(**added, data_file=file))
+            manifests.append(writer.to_manifest_file())
+        return [*manifests, *super()._manifests()]
 
 
 class Iceberg:
@@ -166,8 +170,8 @@ class Iceberg:
     def source(self):
         return self.load()
 
-    def create(self, rows, partition_by=None):
-        table = self.catalog.create_table("db.table", rows.schema)
+    def create(self, rows, partition_by=None, **properties):
+        table = self.catalog.create_table("db.table", rows.schema, properties=properties)
         with table.update_spec() as spec:
             for name in partition_by or ():
                 spec.add_identity(name)
@@ -193,6 +197,15 @@ class Iceberg:
     def compact(self):
         self.overwrite(self.read())
 
+    def rewrite(self, snapshot, rows):
+        """Replace a snapshot's files by these rows in one commit, as Spark's updates do."""
+        table = self.load()
+        with table.transaction() as change, change.update_snapshot().overwrite() as commit:
+            for task in table.scan(snapshot_id=snapshot.snapshot_id).plan_files():
+                commit.delete_data_file(task.file)
+            for file in _dataframe_to_data_files(table.metadata, rows, table.io):
+                commit.append_data_file(file)
+
     def read(self):
         return self.load().scan().to_arrow()
 
@@ -201,7 +214,7 @@ class Iceberg:
             with self.load().update_schema() as update:
                 update.rename_column(old, new)
 
-    def mark_deleted(self, positions, kind=FileFormat.PARQUET, content=DataFileContent.POSITION_DELETES):
+    def mark_deleted(self, positions, kind=FileFormat.PARQUET):
         """Add a delete file for the first file that was written."""
         table = self.load()
         first = next(one for one in table.snapshots() if one.summary["added-data-files"])
@@ -223,7 +236,7 @@ class Iceberg:
         name = f"data/{uuid.uuid4()}-deletes"
         Store(self.uri).write(name, written)
         file = DataFile.from_args(
-            content=content,
+            content=DataFileContent.POSITION_DELETES,
             file_path=f"{table.location()}/{name}",
             file_format=kind,
             partition=data.partition,
@@ -231,4 +244,26 @@ class Iceberg:
             file_size_in_bytes=len(written),
         )
         with table.transaction() as change, _AddDeletes(Operation.DELETE, change, table.io) as commit:
-            commit.delete_file = file
+            commit.delete_files = [(table.spec(), file)]
+
+    def delete_equal(self, keys, on=None, rows=None, everywhere=False):
+        """Commit equality deletes, and perhaps new rows with them, as Flink does.
+
+        They compare the columns `on`, or all of `keys`. `everywhere` takes the table's first spec.
+        """
+        table = self.load()
+        spec = table.specs()[0] if everywhere else table.spec()
+        ids = [table.schema().find_field(name).field_id for name in on or keys.schema.names]
+        written_as = table.metadata.model_copy(update={"default_spec_id": spec.spec_id})
+        files = list(_dataframe_to_data_files(written_as, keys, table.io))
+        with table.transaction() as change, _AddDeletes(Operation.OVERWRITE, change, table.io) as commit:
+            commit.delete_files = [(spec, _as_equality_delete(file, ids)) for file in files]
+            for file in () if rows is None else _dataframe_to_data_files(table.metadata, rows, table.io):
+                commit.append_data_file(file)
+
+
+def _as_equality_delete(file, ids):
+    kept = ("file_path", "file_format", "partition", "record_count", "file_size_in_bytes")
+    kept += ("null_value_counts", "lower_bounds", "upper_bounds")
+    same = {name: getattr(file, name) for name in kept}
+    return DataFile.from_args(content=DataFileContent.EQUALITY_DELETES, equality_ids=ids, **same)

@@ -64,4 +64,5 @@ def proxy(proxy_server):
     """The faulty proxy before moto. A fault that never struck fails the test, which then proved nothing."""
     proxy_server.faults, proxy_server.requests = [], []
     yield proxy_server
+    vars(proxy_server).pop("gate", None)
     assert all(fault.struck for fault in proxy_server.faults), proxy_server.faults

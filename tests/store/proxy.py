@@ -71,6 +71,10 @@ class _Handler(BaseHTTPRequestHandler):
     def _relay(self):
         sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         condition = " if-absent" if "If-None-Match" in self.headers else ""
+        if refusal := self.server.gate(self):
+            status, code, headers = refusal
+            body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
+            return self._answer(status, headers | {"content-length": len(body)}, body)
         what = self.server.fault_for(f"{self.command} {self.path}{condition}")
         if "Content-MD5" in self.headers and self.headers["Content-MD5"] != _digest(sent):
             what = what or "BadDigest"
@@ -106,6 +110,9 @@ class Proxy(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.upstream, self.faults, self.requests = urlsplit(endpoint).netloc, [], []
         self._lock, self.conditional_lock = threading.Lock(), threading.Lock()
+
+    def gate(self, request):
+        """A test may replace this, to turn requests down with a status, a code and headers."""
 
     def options(self, retries=2, **more):
         """Storage options that lead through the proxy."""

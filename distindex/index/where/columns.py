@@ -63,13 +63,21 @@ class FilterColumns:
     """The columns that a filter on one index can name.
 
     `partitions` returns the folders of the source's files, and is called only if a filter needs them.
+    `null_words` says that a folder may spell null as a word such as None, which a table's log never does.
     """
 
-    def __init__(self, layout: Layout, partitions: Callable[[], Iterable[str]], statistics: ShardStatistics):
+    def __init__(
+        self,
+        layout: Layout,
+        partitions: Callable[[], Iterable[str]],
+        statistics: ShardStatistics,
+        null_words: bool = True,
+    ):
         self.schema = stored_schema(layout)
         self._layout = layout
         self._partitions = partitions
         self._statistics = statistics
+        self._null_words = null_words
         self._found: dict[str, FilterColumn] = {}
 
     @cached_property
@@ -143,7 +151,7 @@ class FilterColumns:
         named = self._folder_texts.get(in_source.get(stored, ""))
         if not named:
             return None
-        return PartitionValues(domain, named, self._statistics.values(stored) - named)
+        return PartitionValues(domain, named, self._statistics.values(stored) - named, self._null_words)
 
 
 class _Parsed(NamedTuple):
@@ -186,7 +194,7 @@ class _Order(NamedTuple):
 class PartitionValues:
     """The spellings in one partition column: those that folders name, and those only files have."""
 
-    def __init__(self, domain: TextDomain, named: set[str], unnamed: set[str]):
+    def __init__(self, domain: TextDomain, named: set[str], unnamed: set[str], null_words: bool):
         self._domain = domain
         self._name = domain.field.name
         self._unnamed = sorted(unnamed)
@@ -196,7 +204,8 @@ class PartitionValues:
         rest = [text for text in self._texts if text not in NULLS_AMONG_VALUES]
         #: Among words, one that is spelled like null may be a word too.
         self.are_words = not rest or not all(map(_parse, rest))
-        self.nulls = self._known & (NULL_WORDS if self.are_words else NULLS_AMONG_VALUES)
+        nulls = NULL_WORDS if self.are_words else NULLS_AMONG_VALUES
+        self.nulls = self._known & nulls if null_words else set()
 
     @cached_property
     def _spellings(self) -> dict[_Parsed, list[str]]:

@@ -92,7 +92,7 @@ def _for_s3(store: Store) -> dict[str, Any]:
         or session.get_scoped_config().get("endpoint_url")
     )
     region = found.get("region_name") or os.environ.get("AWS_REGION") or session.get_config_variable("region")
-    is_directory_bucket = store.root.partition("/")[0].endswith("--x-s3")
+    is_directory_bucket = not endpoint and store.root.partition("/")[0].endswith("--x-s3")
     if not is_directory_bucket:  # botocore follows a redirect to the bucket's region, and deltalake does not
         unsigned = Store(store.uri, options | {"anon": True})
         region = bucket_region(unsigned.filesystem, unsigned.path()) or region

@@ -5,9 +5,11 @@ columns. It removes the rows with those values from the data files that have a s
 number and are in its partition, or in any if its own partition spec is unpartitioned. Null equals null.
 """
 
+import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -86,9 +88,10 @@ def deleted_by_equality(metadata: Any, entries: Sequence[Any], read_keys: ReadKe
 def bounds(file: Any, field: Any) -> tuple[Any, Any] | None:
     """Return what a manifest says are a file's least and greatest value of a field, nulls and NaN aside."""
     ends = [(known or {}).get(field.field_id) for known in (file.lower_bounds, file.upper_bounds)]
-    if None in ends or not field.field_type.is_primitive:
-        return None
-    return from_bytes(field.field_type, ends[0]), from_bytes(field.field_type, ends[1])
+    if None not in ends:
+        with suppress(TypeError, ValueError, struct.error):  # not every type's bounds can be decoded
+            return from_bytes(field.field_type, ends[0]), from_bytes(field.field_type, ends[1])
+    return None
 
 
 def _key_bounds(entry: Any, field: Any) -> tuple[Any, Any] | None:
