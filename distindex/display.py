@@ -23,7 +23,8 @@ class _EscapingHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
-        if not message.isprintable():
+        # A build's account has several lines, each of which is escaped already.
+        if not message.isprintable() and not getattr(record, "has_lines", False):
             record.msg = printable(message)
             record.args = ()
         # Any handler turns off `lastResort`, which shows warnings in a program that set up no logging.

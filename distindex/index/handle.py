@@ -752,9 +752,9 @@ class Index:
 
     def restore(self, version: int) -> int:
         """Commit an earlier version's content as a new version, move to it, and return its number."""
-        from distindex.index.upkeep.history import restore
+        from distindex.index.changes.restoring import restore
 
-        manifest = restore(self._catalog, whole_number("version", version, 1))
+        manifest = restore(self._session.builder.committer(), whole_number("version", version, 1))
         self._session.move_to(manifest)
         return manifest.version
 
