@@ -141,7 +141,8 @@ def _stack_sections(
     sections: list[tuple[Dialect, list[pa.ChunkedArray]]], path: str
 ) -> tuple[Dialect, list[pa.ChunkedArray]]:
     """Join the sections' columns by name. The n-th column of one name continues the n-th."""
-    parts, names = [], {}
+    parts = []
+    names: dict[tuple[str, int], str] = {}
     for dialect, cells in sections:
         seen: Counter[str] = Counter()
         part = {}

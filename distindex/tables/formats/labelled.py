@@ -40,11 +40,16 @@ def for_build(data: Any, channels: Any, id: Any, time: Any) -> tuple[Any, dict[s
     return pa.table(columns), found
 
 
-def for_index(data: Any, channels: Sequence[str], ids: Sequence[str], time: str | None) -> pa.Table:
-    """Return an xarray object's table under the names of an index's channels, id columns and time."""
+def for_index(
+    data: Any, channels: Sequence[str], ids: Sequence[str], time: str | None, kept: Sequence[str] = ()
+) -> pa.Table:
+    """Return an xarray object's table under the names of an index's channels, id columns and time.
+
+    Of its other coordinates, only those that the index `kept` are columns.
+    """
     data, own = _by_variable(data, channels, ids, [time] if time else [])
     columns, series, along = _flatten(data, own, ids, [time] if time else [])
-    table = {name: columns[name] for name in (*own, *among(list(columns), ids))}
+    table = {name: columns[name] for name in (*own, *among(list(columns), [*ids, *kept]))}
     if along in columns:
         table[time or "time"] = columns[along]
     if len(among(series, ids)) < len(series) and not (ids and len(among(list(table), ids)) == len(ids)):
