@@ -19,6 +19,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from distindex.engine import Engine
@@ -50,12 +51,14 @@ from distindex.index.ingest.reusing import ReusableBundles
 from distindex.index.ingest.signals import SignalPlanner
 from distindex.index.ingest.skipping import SkippedRows, check_limit, count_skipped, log_skipped
 from distindex.index.ingest.source import SourceOpener
+from distindex.index.inventory import windowless_signals
 from distindex.index.reports import left_out
 from distindex.store.checksums import hex_checksum
 from distindex.store.versions import Attempts
-from distindex.tables import Dataset, Piece
+from distindex.tables import Dataset, Piece, remarks
 
 _NONE_SKIPPED = SkippedRows(0, 0.0, [])
+_READING_THE_SOURCE = ("build", "refresh", "rebuild")
 #: Part of every bundle's name. Raising it keeps a run from reusing what an older release left unfinished.
 _NAMING = 1
 
@@ -113,13 +116,12 @@ class Committer:
         self._built: set[str] = set()  # the names of all the bundles that were built from a dataset
         self._reusable = ReusableBundles(catalog.store)
         self._has_warned = False
-        self._based_on: int | None = None
+        self._base: Manifest | None = None
 
-    def latest(self) -> Manifest:
-        """Read the latest version, as the base of a draft."""
-        base = self.catalog.latest()
-        self._based_on = base.version
-        return base
+    def latest(self, like: Manifest | None = None) -> Manifest:
+        """Read the latest version, as the base of a draft. Lists are shared with the last, or with `like`."""
+        self._base = self.catalog.latest(self._base or like)
+        return self._base
 
     def draft_from_source(self, base: Manifest, draft: Manifest) -> Draft:
         """Return a draft that builds what the bundles of `draft` lack, from the source as indexed.
@@ -135,6 +137,10 @@ class Committer:
             return Draft(base, successor(base, operation="refresh", source=source), dataset, on_bad, True)
         return Draft(base, replace(draft, source=source), dataset, on_bad)
 
+    def planned(self, base: Manifest, draft: Manifest) -> Manifest:
+        """Return `draft` with what its bundles lack built from the source as indexed."""
+        return self._prepare(partial(self.draft_from_source, base, draft), None)[1]
+
     def run(
         self, make_draft: Callable[[], Draft], on_bad: str | None = None, limit: int | float | None = None
     ) -> Outcome:
@@ -149,7 +155,7 @@ class Committer:
             try:
                 draft, manifest = self._prepare(make_draft, on_bad)
             except NotFoundError:
-                if self._based_on in (None, self.catalog.log.latest()):
+                if self._base is None or self._base.version == self.catalog.log.latest():
                     raise
                 continue  # another writer has won, and may be a vacuum that deleted what was being read
             base = draft.base
@@ -167,11 +173,18 @@ class Committer:
             if stored := self._commit(base, prune_deletions(draft.finish(manifest))):
                 if draft.dataset:
                     log_skipped(skipped, manifest.source, new)
+                if manifest.operation in _READING_THE_SOURCE:
+                    self._warn_of_windowless_signals(stored, new)
                 if base is not None:
                     warn_of_lapsed_deletions(base, manifest)
                 if not draft.is_preliminary:
                     return Outcome(base, stored, new, self._built, skipped)
         raise self.catalog.contended()
+
+    def _warn_of_windowless_signals(self, stored: Manifest, new: list[Bundle]) -> None:
+        with suppress(NotFoundError):  # the commit stands, even if it was replaced and vacuumed at once
+            if text := windowless_signals(self.catalog.store, self.runner.engine, stored, new):
+                remarks.warn(text)
 
     def _prepare(self, make_draft: Callable[[], Draft], on_bad: str | None) -> tuple[Draft, Manifest]:
         """Return a draft, and its manifest with all bundles built.
@@ -198,8 +211,7 @@ class Committer:
 
     def _commit(self, base: Manifest | None, manifest: Manifest) -> Manifest | None:
         """Check that the new objects are all there, and commit. Return None if another writer came first."""
-        reads_the_source = manifest.operation in ("build", "refresh", "rebuild")
-        if reads_the_source and not (manifest.count or manifest.deletions):
+        if manifest.operation in _READING_THE_SOURCE and not (manifest.count or manifest.deletions):
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
             but = f" but {reasons}" if reasons else ""
             raise InputError(f"the source is empty: nothing is left to index{but}")

@@ -1,1 +1,1 @@
-"""Maintenance of a stored index: history, restore, verify and vacuum."""
+"""Maintenance of a stored index: history, verify and vacuum."""

@@ -1,17 +1,14 @@
-"""List an index's versions, and restore an earlier one."""
+"""List an index's versions."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from distindex.display import Tabular, counted
-from distindex.errors import CorruptError
-from distindex.index.format.catalog import COMMIT_ATTEMPTS, Catalog, committable, next_version
-from distindex.index.format.manifest import Manifest
+from distindex.index.format.catalog import Catalog
 
 
 class Version(NamedTuple):
@@ -65,23 +62,3 @@ def history(catalog: Catalog) -> History:
             expired_below = one.expired_below
             versions.append(Version(number, created, one.operation, one.count, one.shards, False))
     return History([one._replace(expired=one.version < expired_below) for one in versions])
-
-
-def restore(catalog: Catalog, version: int) -> Manifest:
-    """Commit an earlier version's content as the next version."""
-    for _ in range(COMMIT_ATTEMPTS):
-        latest, newest = catalog.newest_readable()
-        restored = replace(catalog.retained(version, newest), operation="restore")
-        manifest = next_version(restored, latest, newest)
-        # If the newest is in format 1 then every version is, and release 0.1 can still read the index.
-        if newest is not None and newest.format == 1:
-            manifest = replace(manifest, format=1)
-        needed: list[Any] = [*manifest.bundles, *manifest.pointers]
-        if committable(needed, manifest.condemned, catalog.folders()) == needed:
-            if stored := catalog.commit(manifest):
-                return stored
-        elif catalog.log.latest() == latest:
-            raise CorruptError(
-                f"version {version} of {catalog.store.uri} has lost objects, and cannot be restored"
-            )
-    raise catalog.contended()
