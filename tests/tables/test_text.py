@@ -224,6 +224,7 @@ TABLES = {
     "single spaces": re.sub(" +", " ", ALIGNED),
     "a space in the time": ALIGNED.replace("T10", " 10"),
     "that, not aligned": re.sub(" +", " ", ALIGNED).replace("T10", " 10"),
+    "no-break spaces": ALIGNED.replace(" ", "\xa0", 20),
     "a blank cell": ALIGNED.replace("NA", "  "),
     "decimal commas": ALIGNED.replace(".", ","),
     **{f"the mark {mark!r}": mark + ALIGNED for mark in ("#", "# ", "## ", "% ", "// ")},
@@ -266,6 +267,9 @@ def test_aligned_columns_and_the_tables_of_r(read, way):
         ),
         ("id x y\nA NA NA\n#B 1 2\nC 3 4\n", {"id": ["A", "#B", "C"], "x": [None, 1, 3], "y": [None, 2, 4]}),
         ("#  x\n1  2.5\n2  3.5\n", {"#": [1, 2], "x": [2.5, 3.5]}),
+        ("# made by hand\n1 2 3\n", {"column_0": [1], "column_1": [2], "column_2": [3]}),
+        ("word\na\nword\n", {"word": ["a", "word"]}),
+        ("time,word\nlate,a\ntime,b\n", {"time": ["late", "time"], "word": ["a", "b"]}),
         ("id\nSensor 1\nSensor 2\n", {"id": ["Sensor 1", "Sensor 2"]}),
         ("Sensor 1,5\nSensor 2,6\n", {"column_0": ["Sensor 1", "Sensor 2"], "column_1": [5, 6]}),
         ("day\n3 Jan 2024\n4 Jan 2024\n", {"day": [date(2024, 1, 3), date(2024, 1, 4)]}),
@@ -324,7 +328,7 @@ def test_each_row_is_read_by_its_own_header(read, sections, delimiter, title, ma
 
 
 def test_a_changed_header_is_logged_and_a_bad_line_below_it_is_named(read, caplog):
-    content = "time,x\n1,2\nTime,x,y\n2,3,4\n3,4,5\n"
+    content = "time,x\n1,2\nTIME,X,y\n2,3,4\n3,4,5\n"
     assert read(content) == {"time": [1, 2, 3], "x": [2, 3, 4], "y": [None, 4, 5]}
     assert "changes above line 4, so some rows have no value in 'y'" in caplog.text
     with pytest.raises(InputError, match=r"line 6 of a\.csv has 2 field"):
@@ -356,6 +360,7 @@ def test_the_tables_of_influxdb_become_one_with_an_id(read):
         "id": ["air/temp/1.10", "air/temp/1.10", "air/hum/1.1/NA"],
         "room": [None, None, "NA"],
     }
+    assert read(content.replace(",", ", ").replace("\n#default", "\n\n#DEFAULT")) == read(content)
     assert read(content, text=["table"])["table"] == [0, 0, 0]
     mixed = read(
         content + influx_table("string", ["host"], "1:00:00Z,ok,state,,a") + influx_table("long", ["x"])

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -23,7 +23,10 @@ SEPARATOR = "\x1f"
 _INNER_SPACE = b"\0"
 _QUOTED = re.compile(rb'(?<!\S)"((?:\\"|""|[^"])*)"(?!\S)')
 _DATE_AND_CLOCK = re.compile(rb"(?<!\S)\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} \d\d?:\S+(?: [AP]M\b)?")
+#: As text that was copied from a web page has them. Between digits one may separate thousands.
+_NO_BREAK_SPACE = re.compile(rb"(?<!\d)\xc2\xa0|\xc2\xa0(?!\d{3}(?!\d))")
 _COMMENT_MARK = re.compile(rb"\s*(?:#+(?=\D|$)|(?:%+|//+|;+|!+)(?!\S))")
+_PROSE = re.compile(rb"(?i)(?<!\S)(?:the|by|of|from|for|with|and|my)\s|:\s")
 _SAMPLE_LINES = 2000
 _TRIED_HEADERS = 4
 _CHUNK_LINES = 4096
@@ -33,7 +36,8 @@ def is_aligned(lines: list[str], decimal: str | None) -> bool:
     """Return whether spaces separate the cells of these sampled lines. Any commas are then in numbers."""
     bare = (_QUOTED.sub(b'""', line.encode()) for line in lines if not _COMMENT_MARK.match(line.encode()))
     rows = [line for line in bare if line.strip()]
-    named = {len(row.split()) for row in rows if not _is_data(row) and b"," not in row}
+    above = [len(row.split()) for row in takewhile(lambda row: not _is_data(row), rows) if b"," not in row]
+    named = set() if above[-1:] == [1] else set(above)
 
     def has_columns(row: bytes) -> bool:
         line, words = row.decode().strip(), [word.decode() for word in row.split()]
@@ -57,13 +61,16 @@ def with_delimiters(data: bytes, start: int, options: ReadOptions) -> bytes:
     kept, text = lines[:-1], lines[-1]
     if b'"' in text:
         text = _QUOTED.sub(lambda cell: b'"%b"' % _joined(cell[1]).replace(b'\\"', b'""'), text)
+    elif b"\xc2\xa0" in text:
+        text = _NO_BREAK_SPACE.sub(b" ", text)
     lines = text.split(b"\n")
     first = _first_data_line(lines[:_SAMPLE_LINES])
     comments = _find_comments(lines, first)
     for at, end in comments.items():
         words = b" " * end + lines[at][end:]
         # An index that was built when its comment named no columns goes on without names.
-        lines[at] = b"" if _is_data(words) or "column_0" in options.earlier else words
+        is_remark = _is_data(words) or _PROSE.search(words) or "column_0" in options.earlier
+        lines[at] = b"" if is_remark else words
     headers = [at for at in range(first) if lines[at].strip() and not _is_data(lines[at])]
     rows = _split(lines, first, headers, comments)
     for at in comments:

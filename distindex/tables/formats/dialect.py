@@ -141,18 +141,27 @@ def detect_dialect(data: bytes, start: int, delimiter: str, path: str, options: 
 
 def later_headers(body: bytes, dialect: Dialect) -> set[bytes]:
     """Return the lines below the header that are headers too, as when a logger restarts."""
-    header, found, seen = dialect.header or [], set(), set()
-    mark = re.escape(dialect.delimiter.encode())
+    header, seen = dialect.header or [], set()
+    found: set[bytes] = set()
+    sample = _split_sample(
+        [line.decode() for line in islice(io.BytesIO(body), _CHECKED_LINES)], 0, dialect.delimiter
+    )
+    # Among rows of text, only a row with all the names is sure to be no data.
+    needed = set(filter(None, header)) if all(map(_is_words, sample)) else set()
+    if len(needed) == 1:
+        return found
+    mark, lowered = re.escape(dialect.delimiter.encode()), body.lower()
     # Searching for a few names is much faster than looking at every line.
-    for name in [re.escape(name.encode()) for name in header if name][:_SOUGHT_NAMES]:
-        for hit in re.finditer(rb'%b(?<![^%b\n" #]%b)(?![^%b\n" ])' % (name, mark, name, mark), body):
+    for name in [re.escape(name.encode().lower()) for name in header if name][:_SOUGHT_NAMES]:
+        for hit in re.finditer(rb'%b(?<![^%b\n" #]%b)(?![^%b\n" ])' % (name, mark, name, mark), lowered):
             end = body.find(b"\n", hit.end())
             line = body[body.rfind(b"\n", 0, hit.start()) + 1 : end if end >= 0 else None]
             if line not in seen:
                 seen.add(line)
-                rows = _split_sample([line.decode()], 0, dialect.delimiter)
-                if rows and (_names(rows[0].cells) == header or _is_header_like(rows[0].cells, header)):
-                    found.add(line)
+                for row in _split_sample([line.decode()], 0, dialect.delimiter):
+                    names = _names(row.cells)
+                    if needed <= set(names) and (names == header or _is_header_like(names, header)):
+                        found.add(line)
     return found
 
 
@@ -176,11 +185,11 @@ def _under_first_header(rows: list[_SampleRow]) -> list[_SampleRow]:
         if not _is_words(row):
             for above in (above for above in words if 0 <= len(row.cells) - len(above.cells) <= 1):
                 pairs = zip(reversed(_names(above.cells)), reversed(row.cells), strict=False)
-                measured = {name for name, cell in pairs if cell_kind(cell) in ("number", "date")}
+                measured = {fold(name) for name, cell in pairs if cell_kind(cell) in ("number", "date")}
                 headers.append((_names(above.cells), measured))
             words = []
         elif any(
-            own & set(_names(row.cells)) and _is_header_like(row.cells, names) for names, own in headers
+            own & set(map(fold, row.cells)) and _is_header_like(row.cells, names) for names, own in headers
         ):
             return rows[: at - len(words)]
         else:
@@ -202,7 +211,9 @@ def _is_above_row_names(top: _SampleRow, below: list[_SampleRow], width: int, de
         return False
     if top.quoted and below[0].quoted and len(below[0].cells) == width:
         return True
-    # Without quotes the extra field may as well come from a decimal comma, or be a last one with no name.
+    # Without quotes a lone name may be a title, and the extra field a last one or that of a decimal comma.
+    if width == 2:
+        return False
     if delimiter == "," and not any(re.search(r"\d\.\d", cell) for row in below for cell in row.cells):
         return False
     if labels in ([str(at + origin) for at in range(len(below))] for origin in (0, 1)):

@@ -22,7 +22,7 @@ from distindex.tables.names import among, listed
 
 _ANNOTATION = rb'"?#(?:group|datatype|default)"?(?P<delimiter>[,;\t])'
 #: A table's annotations and its header.
-_HEAD = re.compile(rb"(?m)^(?:" + _ANNOTATION + rb".*\n)+.*\n?")
+_HEAD = re.compile(rb"(?mi)^(?:" + _ANNOTATION + rb".*\n(?:[ ,;\t]*\n)*)+.*\n?")
 _BOUNDS = ("_start", "_stop")
 _NUMERIC = ("double", "long", "unsignedLong")
 
@@ -65,9 +65,12 @@ def _read_table(
 ) -> tuple[dict[str, pa.ChunkedArray], dict[str, str], list[str]]:
     """Return one table's cells with their defaults filled in, its columns' types, and its group key."""
     delimiter = head["delimiter"].decode()
-    *rows, header = csv.reader(head[0].decode().splitlines(), delimiter=delimiter)
-    annotations = {row[0]: dict(zip(header[1:], row[1:], strict=False)) for row in rows}
-    body = re.sub(rb"\n[ ,;\t]+(?=\n|$)", b"", b"\n" + body)
+    lines = csv.reader(head[0].decode().splitlines(), delimiter=delimiter, skipinitialspace=True)
+    *rows, header = ([cell.strip() for cell in cells] for cells in lines if cells)
+    if len(set(names := list(filter(None, header)))) < len(names):
+        raise InputError(f"a table of {path} has two columns of one name: {listed(names)}")
+    annotations = {row[0].lower(): dict(zip(header[1:], row[1:], strict=False)) for row in rows}
+    body = re.sub(rb"\n[ ,;\t`]+(?=\n|$)", b"", b"\n" + body)
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(body),
@@ -80,9 +83,11 @@ def _read_table(
         raise InputError(f"a row of the table at line {line} of {path} is damaged: {error}") from None
     if header[1:3] == ["error", "reference"] and len(table):
         raise InputError(f"{path} is cut short by an error of InfluxDB: {table['error'][0].as_py():.200}")
-    cells = {name: pc.utf8_trim_whitespace(table[name]) for name in header if name}
+    cells = {name: pc.utf8_trim_whitespace(table[name]) for name in names}
     for name, default in annotations.get("#default", {}).items():
         if name and default:
             cells[name] = pc.if_else(pc.equal(cells[name], ""), default, cells[name])
-    key = [name for name, grouped in annotations.get("#group", {}).items() if grouped.lower() == "true"]
+    key = [
+        name for name, grouped in annotations.get("#group", {}).items() if name and grouped.lower() == "true"
+    ]
     return cells, annotations.get("#datatype", {}), key
