@@ -268,6 +268,7 @@ def test_aligned_columns_and_the_tables_of_r(read, way):
         ("id x y\nA NA NA\n#B 1 2\nC 3 4\n", {"id": ["A", "#B", "C"], "x": [None, 1, 3], "y": [None, 2, 4]}),
         ("#  x\n1  2.5\n2  3.5\n", {"#": [1, 2], "x": [2.5, 3.5]}),
         ("# made by hand\n1 2 3\n", {"column_0": [1], "column_1": [2], "column_2": [3]}),
+        ("Buoy data\n\nT[°C] v(m/s)\n1 2\n", {"T[°C]": [1], "v(m/s)": [2]}),
         ("word\na\nword\n", {"word": ["a", "word"]}),
         ("time,word\nlate,a\ntime,b\n", {"time": ["late", "time"], "word": ["a", "b"]}),
         ("id\nSensor 1\nSensor 2\n", {"id": ["Sensor 1", "Sensor 2"]}),

@@ -38,7 +38,7 @@ _MOST_COMMENTS = 1000
 DELIMITERS = "\t;|,"
 _BRACKETED = r"[(\[](?:-|[^-+.,\d][^,]*)[)\]]"
 _UNIT = re.compile(
-    rf"{_BRACKETED}|.*[/%°^].*|[GMkhcmµun]?(?:m|s|g|l|L|V|A|W|Wh|Hz|Pa|N|Nm|J|K|bar)[23²³]?|[CF]"
+    rf"{_BRACKETED}|[^(\[_]*[/%°^][^(\[_]*|[GMkhcmµun]?(?:m|s|g|l|L|V|A|W|Wh|Hz|Pa|N|Nm|J|K|bar)[23²³]?|[CF]"
     r"|(?i:deg.*|yr|mo|dy?|hr?|mn|min|sec|utc|ft|in|nmi|kts?|mph|rpm|pp[mb]|psi|psu|db|counts?|y+-m+-d+|h+:m.*)"
 )
 #: What yfinance calls the two levels of its columns.
@@ -244,7 +244,7 @@ def _is_units(row: _SampleRow, later: list[_SampleRow]) -> bool:
     if any(looks_like_number(cell) or looks_like_date(cell) for cell in cells):
         return False
     units = [at for at, cell in enumerate(cells) if _UNIT.fullmatch(cell) and cell_kind(cell) != "missing"]
-    if 2 * len(units) < sum(cell_kind(cell) != "missing" for cell in cells):
+    if 2 * len(units) <= sum(cell_kind(cell) != "missing" for cell in cells):
         return False
     for below in later[:8]:
         under = [below.cells[at] for at in units] if len(below.cells) == len(cells) else below.cells
