@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 import threading
+from collections import Counter
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -112,15 +113,14 @@ def rivalled(uri, rival, times=1):
         yield written
 
 
-def repeated_bundles(written):
-    """How many of the bundles that `rivalled` saw written have the same content as another."""
+def most_copies(written):
+    """How often the same bundle was written, at most, among the objects that `rivalled` saw."""
     contents = {}
     for key, data in sorted(written.items()):
         _, folder, name = key.split("/")
         if name in ("rows.arrow", "parts.arrow", "signal.npy", "codes-0.npy"):
             contents[folder] = (*contents.get(folder, ()), data)
-    whole = [content for content in contents.values() if len(content) > 1]
-    return len(whole) - len(set(whole))
+    return max(Counter(content for content in contents.values() if len(content) > 1).values(), default=0)
 
 
 def as_format_1(uri):

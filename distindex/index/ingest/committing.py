@@ -211,7 +211,12 @@ class Committer:
 
     def _commit(self, base: Manifest | None, manifest: Manifest) -> Manifest | None:
         """Check that the new objects are all there, and commit. Return None if another writer came first."""
-        if manifest.operation in _READING_THE_SOURCE and not (manifest.count or manifest.deletions):
+        has_source = base is None or base.source.location is not None
+        if (
+            has_source
+            and manifest.operation in _READING_THE_SOURCE
+            and not (manifest.count or manifest.deletions)
+        ):
             reasons = ", ".join(f"{count:,} {why}" for why, count in left_out(manifest.bundles).items())
             but = f" but {reasons}" if reasons else ""
             raise InputError(f"the source is empty: nothing is left to index{but}")
