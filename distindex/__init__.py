@@ -22,11 +22,11 @@ from distindex.errors import (
 )
 
 if TYPE_CHECKING:
-    pass
     from distindex.index.handle import Index
+    from distindex.index.ingest.account import Preview
     from distindex.index.mining.results import Discords, Motifs, SelfJoin
     from distindex.index.mining.self_join import SelfJoined
-    from distindex.index.opening import build, open, vacuum
+    from distindex.index.opening import build, open, preview, vacuum
     from distindex.index.query.coordinator import Stats
     from distindex.index.query.distribution import Count, Histogram, Quantile
     from distindex.index.query.neighbors import Neighbors
@@ -66,6 +66,7 @@ __all__ = [
     "Motifs",
     "Neighbors",
     "NotFoundError",
+    "Preview",
     "Quantile",
     "Refreshed",
     "Repaired",
@@ -82,6 +83,7 @@ __all__ = [
     "compare_transforms",
     "open",
     "patterns",
+    "preview",
     "sources",
     "vacuum",
     "warm_up",
@@ -93,6 +95,8 @@ _HOMES = {
     "build": "index.opening",
     "open": "index.opening",
     "vacuum": "index.opening",
+    "preview": "index.opening",
+    "Preview": "index.ingest.account",
     "batch_knn": "index.routines.batch_knn",
     "Batched": "index.routines.batch_knn",
     "compare_transforms": "transforms.comparison",

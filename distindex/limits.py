@@ -43,7 +43,7 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
 
 def true_or_false(name: str, value: Any) -> bool:
     """`value` as a bool. Text is an error, since ``"false"`` would be true."""
-    if isinstance(value, str | bytes) or getattr(value, "ndim", 0) or value not in (True, False, None):
+    if isinstance(value, str | bytes) or getattr(value, "ndim", 0) != 0 or value not in (True, False, None):
         raise InputError(f"{name} must be True or False, not {value!r:.40}")
     return bool(value)
 

@@ -38,6 +38,13 @@ class BuildFlags:
         list[str] | None,
         typer.Option(help="Partition columns that a signal runs across; '' for none.", show_default="auto"),
     ] = None
+    timezone: Annotated[
+        str | None, typer.Option(help="The zone of local times, and of days and weeks, such as Europe/Paris.")
+    ] = None
+    aggregate: Annotated[str | None, typer.Option(help="What a resampled cell holds: mean or last.")] = None
+    join_files: Annotated[
+        bool | None, typer.Option(help="Whether files with no id are one signal; inferred if clear.")
+    ] = None
     warp: Annotated[bool, typer.Option(help="Also store what speeds up searches under time warping.")] = False
     shard_size: Annotated[int | None, typer.Option(help="Series in a shard.")] = None
     leaf_size: Annotated[int | None, typer.Option(help="Series in a leaf.")] = None
@@ -101,6 +108,22 @@ def build(
         progress=progress,
     ) as built:
         _show_info(built.info() | ({"uri": None} if temporary else {}), run)
+
+
+def preview(
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A file, folder, glob or URI.")],
+    *,
+    source_flags: SourceFlags,
+    build_flags: BuildFlags,
+    run: RunFlags,
+) -> None:
+    """Show how build would read SOURCE, and build nothing."""
+    options = source_flags.arguments() | build_flags.arguments()
+    seen = distindex.preview(source, **options, storage_options=run.storage)
+    if run.format == Format.table:
+        typer.echo(repr(seen))
+    else:
+        run.show_record(seen.to_dict())
 
 
 def info(index: IndexArgument, *, version: VersionOption = None, run: RunFlags) -> None:

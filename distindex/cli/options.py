@@ -114,10 +114,12 @@ class SourceFlags:
     ] = None
     id: Annotated[list[str] | None, _source_option("The column that names a series. Repeatable.")] = None
     time: Annotated[str | None, _source_option("In a long table, the column that orders a series.")] = None
-    stride: Annotated[int, _source_option("The step between windows.")] = 1
+    stride: Annotated[str, _source_option("The step between windows, in points or as a span.")] = "1"
     normalize: Annotated[bool, _source_option("Z-normalise series and queries.")] = True
     on_bad: Annotated[str, _source_option("For a bad row: error, or skip and report.")] = "error"
-    duplicates: Annotated[str, _source_option("For a repeated time: error, first, last or mean.")] = "error"
+    duplicates: Annotated[
+        str, _source_option("For a repeated time: error, first, last, mean or last:COLUMN.")
+    ] = "error"
     resample: Annotated[str | None, _source_option("A length, or the step of a time grid such as 5min.")] = (
         None
     )
@@ -129,7 +131,10 @@ class SourceFlags:
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments for the library."""
-        given = vars(self) | {
+        rule, _, column = self.duplicates.partition(":")
+        given: dict[str, Any] = vars(self) | {
+            "stride": number_or_text(self.stride),
+            "duplicates": {rule: column} if column else self.duplicates,
             "values": parse_names(self.values),
             "id": parse_names(self.id),
             "resample": number_or_text(self.resample),
@@ -194,7 +199,8 @@ def command_context(ray: str | None, verbose: bool) -> Iterator[str]:
 
 class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"{record.levelname.lower()}: {record.getMessage()}")
+        for line in f"{record.levelname.lower()}: {record.getMessage()}".split("\n"):
+            say(line)
 
 
 def number_or_text(text: str | None) -> Any:

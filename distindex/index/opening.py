@@ -1,17 +1,17 @@
-"""Where an index comes from: `build` and `open`, and the folder of one that is given no URI."""
+"""Where an index comes from: `build`, `preview` and `open`, and the folder of one that is given no URI."""
 
 from __future__ import annotations
 
+import inspect
 import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from datetime import timedelta
+from dataclasses import fields
+from datetime import timedelta, tzinfo
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 # Numba is imported first. Under a deep chain of imports, its set-up can straddle the end of one of CPython's
 # 16 kB chunks of frames, which is then mapped and unmapped at every call. That cost a command 0.13 s.
@@ -25,8 +25,10 @@ from distindex.index.shards.cache import CacheLimits
 from distindex.index.snapshot import Snapshot
 from distindex.limits import one_of, true_or_false
 from distindex.store.objects import Store
+from distindex.tables import remarks
 
 if TYPE_CHECKING:
+    from distindex.index.ingest.account import Preview
     from distindex.index.upkeep.vacuum import Vacuumed
 
 #: More than any cluster has, so that a group has a worker on every node.
@@ -44,15 +46,18 @@ def build(
     columns: Sequence[str] | None = None,
     channels: str | Sequence[str] | bool | None = None,
     window: int | str | timedelta | None = None,
-    stride: int = 1,
+    stride: int | str | timedelta = 1,
     across: str | Sequence[str] = "auto",
     normalize: bool = True,
     warp: bool = False,
     on_bad: str = "error",
-    duplicates: str = "error",
+    duplicates: str | Mapping[str, str] = "error",
     resample: Any = None,
     fill: str | float | None = None,
     max_gap: Any = None,
+    aggregate: str | None = None,
+    timezone: str | tzinfo | None = None,
+    join_files: bool | None = None,
     shard_size: int | None = None,
     leaf_size: int | None = None,
     transform: str = "auto",
@@ -66,6 +71,9 @@ def build(
     memory: int | str | None = None,
 ) -> Index:
     """Index a collection of series, and open the index. Nothing is visible at `uri` until it is whole.
+
+    How the data was read is logged, as a warning if anything was guessed or left out. `preview` tells that
+    beforehand.
 
     Parameters
     ----------
@@ -81,8 +89,9 @@ def build(
         A list column, a scalar column (a long table) or several columns (a wide one). Inferred if clear.
     id : str or list of str, optional
         By default a column called ``id``, else the row number (in memory) or ``"file:row"``.
-    time : str or pair of str, optional
-        In a long table, what orders the rows of one id: a column, or a date and a time of day.
+    time : str or list of str, optional
+        In a long table, what orders the rows of one id: a column, a date and a time of day, or a year, a
+        month, a day and so on. ``""`` keeps the order of the rows.
     columns : list of str, optional
         Kept for `where` and for results. By default the partition columns and other scalar ones.
     channels : list of str or True, optional
@@ -91,8 +100,8 @@ def build(
     window : int, str or timedelta, optional
         Index the sliding windows of signals of any lengths: a number of points, or a span such as ``"1d"``
         where the times have one step. ``"any"`` stores only the signals, which every query then scans.
-    stride : int
-        The step between windows, in points.
+    stride : int, str or timedelta
+        The step between windows: a number of points, or a span.
     across : str or list of str
         The partition columns that a signal runs on through. By default those that only cut time; ``[]``
         for none.
@@ -105,13 +114,21 @@ def build(
         For rows with a null, NaN, infinity or another length. "skip" also sets aside files that cannot be
         read. Both are logged, and in `Index.info`.
     duplicates : {"error", "first", "last", "mean"}
-        For a repeated timestamp in a long table.
+        For a repeated timestamp in a long table. ``{"last": "updated_at"}`` goes by that column, and not by
+        the order of the rows.
     resample : int, float, str or timedelta, optional
         A length to bring every series to, or the step of a time grid, such as ``"5min"``.
     fill : {"linear", "previous"} or float, optional
         What replaces missing values. By default nothing does.
     max_gap : float, str or timedelta, optional
         The longest time between readings that a series or a window may span.
+    aggregate : {"mean", "last"}, optional
+        What a cell of the grid holds of its readings: by default their mean. A log of changes needs "last".
+    timezone : str, optional
+        The zone of times that have none or have changing offsets, such as ``"Europe/Paris"``. Days and
+        weeks of `resample` and `max_gap` then follow its clocks.
+    join_files : bool, optional
+        Whether the files of a timed table with no id make one signal. By default their names and times tell.
     shard_size, leaf_size : int, optional
         In series or windows. By default a shard is about 256 MB of float32.
     transform : {"auto", "pca", "dft", "haar"}
@@ -140,9 +157,9 @@ def build(
     [7]
     """
     # Here, so that a program that only searches starts sooner.
+    from distindex.index.ingest.account import log_account
     from distindex.index.ingest.building import MODES, Builder
     from distindex.index.ingest.options import BuildOptions
-    from distindex.tables.inference.roles import wants_channels
 
     one_of("mode", mode, MODES)
     recipe = BuildOptions(
@@ -162,17 +179,20 @@ def build(
         resample=resample,
         fill=fill,
         max_gap=max_gap,
+        aggregate=aggregate,
+        timezone=timezone,
+        join_files=join_files,
         shard_size=shard_size,
         leaf_size=leaf_size,
         transform=transform,
         read_options=read_options,
     )
-    if isinstance(data, np.ndarray) and data.ndim == 2 and layout is None and wants_channels(channels):
-        data = data[None]  # one series, as a vector is without channels
     limits = CacheLimits.of(cache_dir, cache_size, memory)
 
     def built(catalog: Catalog, runner: Engine) -> Session:
-        manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
+        with remarks.gathering() as gathered:
+            manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
+        log_account(manifest, gathered)
         return Session(catalog, Snapshot(manifest), runner, limits, progress)
 
     if uri is not None:
@@ -183,6 +203,34 @@ def build(
     except BaseException:
         remove()  # at once, since a notebook keeps the last traceback, and with it the catalog
         raise
+
+
+def preview(data: Any, **options: Any) -> Preview:
+    """Tell how `build` would read some data under these options, and build nothing.
+
+    It reads the schemas and the first rows, so the build may still meet a bad row further on.
+
+    Examples
+    --------
+    >>> seen = preview({"id": ["a"] * 3, "time": [0, 5, 10], "site": ["oslo"] * 3, "heat": [1.5, 2.5, 2.0]})
+    >>> seen.roles, seen.step
+    ({'id': 'id', 'time': 'time', 'site': 'kept', 'heat': 'values'}, '5')
+    """
+    from distindex.index.ingest.account import count_series, new_preview
+    from distindex.index.ingest.options import BuildOptions
+    from distindex.index.ingest.skipping import log_set_aside
+    from distindex.index.ingest.source import SourceOpener
+
+    given = inspect.signature(build).bind(data, **options)
+    given.apply_defaults()
+    recipe = BuildOptions(**{field.name: given.arguments[field.name] for field in fields(BuildOptions)})
+    with remarks.gathering() as gathered:
+        # Nothing is written to the index, which only gives the options, and a folder to ignore.
+        opener = SourceOpener(Store(options.get("uri") or os.devnull, options.get("storage_options")))
+        dataset, settings, source = opener.open_new(data, recipe)
+        log_set_aside(source)
+        count = count_series(dataset, settings)
+    return new_preview(dataset, source, settings, count, gathered)
 
 
 def open(

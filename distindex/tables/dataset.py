@@ -10,7 +10,9 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import Context, copy_context
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -249,6 +251,7 @@ def open_dataset(
     leave_out: Collection[str] = (),
     set_aside: SetAside | None = None,
     required: Collection[str] = (),
+    by_number: bool = True,
 ) -> Dataset:
     """List a source and work out its schema.
 
@@ -279,6 +282,8 @@ def open_dataset(
         error. It is left out, and this is called with its path and the reason. No file may be left.
     required : collection of str
         With `set_aside`, the columns that a file must have.
+    by_number : bool
+        Whether a folder's ``part-9`` comes before its ``part-11``. If not, files are in order of name.
 
     Examples
     --------
@@ -291,7 +296,7 @@ def open_dataset(
     data = as_snapshot(data, storage_options)
     if is_location(data):
         try:
-            location, listing = list_files(data, storage_options, options, exclude)
+            location, listing = list_files(data, storage_options, options, exclude, by_number)
         except TableFolderError as found:
             data = snapshot_in_folder(Store(data, storage_options), found.format_name)
     known_rows = {(file.path, file.size, file.tag): file.rows for file in known}
@@ -481,7 +486,10 @@ def _open_each(
             return error
 
     with ThreadPoolExecutor(threads) as pool:
-        results = list(pool.map(attempt, files) if threads > 1 else map(attempt, files))
+        if threads > 1:  # The context carries remarks to the account of a build.
+            results = list(pool.map(Context.run, (copy_context() for _ in files), repeat(attempt), files))
+        else:
+            results = list(map(attempt, files))
     for path, result in zip(paths, results, strict=True):
         if set_aside is not None and isinstance(result, InputError):
             set_aside(path, str(result))

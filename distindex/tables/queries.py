@@ -7,7 +7,6 @@ filling. `QueryTable.chunks` then yields the queries in bounded memory.
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,10 +17,13 @@ import pyarrow as pa
 
 from distindex.arrays import numbers, to_arrow, to_rows
 from distindex.errors import InputError
+from distindex.tables import remarks
 from distindex.tables.dataset import Dataset, Piece, open_dataset
+from distindex.tables.formats import labelled
 from distindex.tables.formats.memory import array_or_lists, array_or_table, library_of
 from distindex.tables.formats.options import option_hint
 from distindex.tables.inference import layout_from_roles
+from distindex.tables.inference.cleaning import with_timezone
 from distindex.tables.inference.diagnostics import (
     FEW_POINTS,
     IF_DECIMALS,
@@ -55,15 +57,14 @@ from distindex.tables.names import (
     select,
 )
 from distindex.tables.schemas import column_types, is_instant, is_list, is_number
-from distindex.tables.series.bad_rows import BadRows
+from distindex.tables.series.bad_rows import BadRows, json_value
 from distindex.tables.series.blocks import clean_chunk, raw_chunks
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.long import long_series
 from distindex.tables.series.ragged import SeriesChunk, unpadded_lengths
 from distindex.tables.series.readings import joined_ids
+from distindex.tables.series.steps import step_text
 from distindex.times.spans import tick
-
-log = logging.getLogger(__name__)
 
 _CHUNK_VALUES = 1 << 21
 
@@ -148,7 +149,7 @@ def read_queries(
     >>> [(queries.shape, ids.to_pylist()) for queries, ids in read_queries(np.ones(8))]
     [((1, 8), [0])]
     """
-    dataset = open_dataset(data, storage_options=storage_options, read_options=read_options)
+    dataset = open_dataset(data, storage_options=storage_options, read_options=read_options, by_number=False)
     if dataset.rows:
         for queries, ids in open_queries(dataset, LayoutOptions(values=values, length=length)).chunks():
             yield queries.astype(np.float64), ids
@@ -168,6 +169,8 @@ def open_queries(
         table = _with_grouping(replace(table, by_position=like.time is None), like)
     windowed = like is not None and like.windowed
     lengths = _first_lengths(table, windowed)
+    if layout.time is not None and layout.step is None and layout.points is None:
+        _warn_of_absent_rows(table)
     if not lengths:
         raise InputError(
             f"the column {layout.values[0]!r} holds no queries: its first rows are null or empty"
@@ -181,7 +184,7 @@ def open_queries(
     is_bare = layout.kind == "list" and not table.named_by and not is_explicit
     is_suspect = is_bare and length != options.length and is_narrow(dataset.rows, length)
     if is_suspect and (windowed or layout.points):
-        log.warning(
+        remarks.warn(
             'each row is read as a query of %d points; if each column is one, set layout="columns"', length
         )
     if windowed and layout.points is None:
@@ -204,7 +207,7 @@ def _with_grouping(table: QueryTable, like: Layout) -> QueryTable:
     repeat.
     """
     dataset, layout = table.dataset, table.layout
-    times = list(filter(None, [layout.time, layout.clock]))
+    times = layout.time_columns
     kept = [name for name in among(dataset.schema.names, like.kept) if name not in layout.columns]
     if like.windowed and like.points is None and times:
         whole = open_dataset(
@@ -236,11 +239,32 @@ def _first_lengths(table: QueryTable, windowed: bool) -> Counter[int]:
             unpadded = unpadded_lengths(chunk.signals)
             found = np.where(unpadded > 0, unpadded, found)
             if table.layout.points is None and not np.array_equal(found, chunk.signals.lengths):
-                log.warning("missing values at the end of a query are taken as padding, and left out")
+                remarks.warn("missing values at the end of a query are taken as padding, and left out")
         lengths.update(found[found > 0].tolist())
         if lengths and not table.layout.runs_down:
             break
     return lengths
+
+
+def _warn_of_absent_rows(table: QueryTable) -> None:
+    """Warn if a query's times are regular but for some pauses, over which its points are closed up."""
+    kind = table.layout.time_type
+    for chunk in replace(table, by_position=False).raw():
+        times, later = chunk.signals.times, chunk.signals.steps()
+        assert times is not None
+        steps = times[later] - times[later - 1]
+        usual = np.quantile(steps, 0.5, method="lower").item() if len(steps) else 0
+        absent = np.flatnonzero(steps > 1.5 * usual)
+        if len(absent) and 2 * np.sum(abs(steps - usual) < usual / 4) > len(steps):
+            before = later[absent[0]] - 1
+            remarks.warn(
+                "a query has a gap of %s after %s, where rows are missing, and is compared as if it had "
+                "none; to put missing rows back, build the index with resample=%r and fill",
+                step_text(steps[absent[0]].item(), kind),
+                json_value(table.layout.time_array(times[before : before + 1]), 0),
+                step_text(usual, kind) if pa.types.is_temporal(kind) else float(usual),
+            )
+            return
 
 
 def _as_one_query(table: QueryTable, length: int) -> Dataset:
@@ -284,6 +308,8 @@ def _query_layout(
     if like is None:
         return layout_from_roles(dataset, assign_roles(dataset, options), ())
     options = replace(options, windowed=like.windowed, merges=like.duplicates != "error")
+    revision = next(iter(among(dataset.schema.names, [like.revision or ""])), None)
+    options = replace(options, revision=revision)
     own = _SharedColumns(dataset, like, source)
     if like.channels:
         roles = replace(assign_roles(dataset, own.with_channels(options)), channels=like.channels)
@@ -292,6 +318,7 @@ def _query_layout(
         in_source_layout = options.layout in (None, like.kind) and own.has_values
         roles = assign_roles(dataset, own.completed(options) if in_source_layout else own.named(options))
     layout = replace(layout_from_roles(dataset, roles, ()), duplicates=like.duplicates, fill=like.fill)
+    layout = replace(layout, aggregate=like.aggregate, revision=revision if layout.time else None)
     # A window's query has a length of its own, unless it is one of the signals that were resampled.
     if like.points is not None and (not like.windowed or (in_source_layout and own.has_ids)):
         layout = replace(layout, points=like.points, padded=True)
@@ -308,7 +335,7 @@ class _SharedColumns:
         known = set(map(fold, self._source))
         self._shared = {name for name in self._kinds if fold(name) in known}  # with the source
 
-    def _present(self, names: tuple[str | None, ...]) -> list[str]:
+    def _present(self, names: Sequence[str | None]) -> list[str]:
         found = (name if name in self._kinds else self._spelling.get(fold(name)) for name in names if name)
         return list(dict.fromkeys(filter(None, found)))
 
@@ -349,7 +376,7 @@ class _SharedColumns:
         if options.id is None and ids:
             options = replace(options, id=ids)
         if like.runs_down and options.time is None:
-            if times := self._present((like.time, like.clock)):
+            if times := self._present(like.time_columns):
                 options = replace(options, time=times)
             elif len(self._shared) == len(self._kinds) and like.time is None:
                 options = replace(options, time="")
@@ -430,10 +457,12 @@ class _SharedColumns:
 
 
 def _with_spans(layout: Layout, like: Layout) -> Layout:
-    """Give queries that have times the index's grid and `max_gap`, in the finer of the two units."""
+    """Give queries that have times the index's zone, grid and `max_gap`, in the finer of the two units."""
     own, theirs = layout.time_type, like.time_type
-    if own is None or theirs is None or (like.step is None and like.max_gap is None):
+    if own is None or theirs is None:
         return layout
+    if like.step is None and like.max_gap is None:
+        return with_timezone(layout, like.timezone) if is_instant(own) else layout
     if is_number(own) and is_number(theirs):
         kind, scale = own if pa.types.is_floating(own) else theirs, 1
     elif is_number(own) or is_number(theirs) or is_instant(own) != is_instant(theirs):
@@ -445,8 +474,8 @@ def _with_spans(layout: Layout, like: Layout) -> Layout:
         kind = min(theirs, own, key=tick)
         scale = tick(theirs) // tick(kind)
     return replace(
-        layout,
-        time_type=kind,
+        with_timezone(replace(layout, time_type=kind), like.timezone),
+        slack=like.slack * scale,
         step=None if like.step is None else like.step * scale,
         max_gap=None if like.max_gap is None else like.max_gap * scale,
     )
@@ -491,6 +520,8 @@ def array_or_source(queries: Any, like: Layout, storage_options: Mapping[str, An
     queries = as_snapshot(queries, storage_options)
     if isinstance(queries, Dataset | LakeSnapshot) or is_location(queries):
         return queries
+    if like.channels and library_of(queries) == "xarray":
+        return labelled.for_index(queries, like.channels, like.id, like.time)
     if isinstance(queries, Mapping) and like.kind in ("list", "wide") and _is_record(queries, like):
         return array_or_table([queries])
     if library_of(queries) == "pandas" and queries.ndim == 1 and hasattr(queries, "index"):

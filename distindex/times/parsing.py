@@ -202,6 +202,12 @@ def dates_or_times_of_day(column: pa.Array) -> pa.Array | None:
     return with_nulls(elapsed // NANOSECONDS[unit], nulls(column)).view(pa.duration(unit))
 
 
+def times_without_zone(column: pa.Array) -> pa.Array | None:
+    """Return a column of timestamps, or of their text, if they have no zone; else None."""
+    times = dates_or_times_of_day(column) if pa.types.is_string(column.type) else column
+    return times if times is not None and pa.types.is_timestamp(times.type) and not times.type.tz else None
+
+
 def looks_like_date(cell: str) -> bool:
     """Tell whether a cell is spelled like a date, even an impossible or ambiguous one."""
     return any(pattern.match(cell) for pattern, _ in _COMPILED)

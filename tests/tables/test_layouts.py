@@ -183,11 +183,13 @@ def test_a_column_that_looks_like_an_id_is_named(caplog, key, numbers):
     frame = long(key, "time", "x", DAYS)
     if numbers:
         frame[key] = frame[key].map(ord)
-    for options in ({}, {"values": "x"}):
-        assert advice(frame, r'id="(\w+)"', **options) == key
+        assert advice(frame, r'id="(\w+)"') == key
+    else:
+        assert sorted(series_of(block_of(frame))) == NAMED
+    assert advice(frame, r'id="(\w+)"', values="x") == key
     assert sorted(values_of(frame, values="x", id=key)) == sorted(ROWS)
     with pytest.raises(InputError) as raised:
-        block_of(frame)
+        block_of(frame, **{} if numbers else {"values": "x"})
     assert 'columns"' not in str(raised.value) and "series in each row" not in str(raised.value)
     timeless = frame.sort_values([key, "time"]).drop(columns="time").reset_index(drop=True)
     for data, options in ((timeless, {}), (frame, {"duplicates": "mean"})):

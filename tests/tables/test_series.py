@@ -139,7 +139,7 @@ def test_unequal_series_are_brought_to_one_length_only_on_request():
         ({"a": [1], "b": [2]}, {}, "cannot tell which"),
         ({"id": [1], "sample": [0], "value": [2]}, {}, "with id and time"),
         ({"id": [1], "label": [0], "t0": [2], "t1": [2], "t2": [2]}, {}, "'t0:t2'"),
-        ({"symbol": ["a"], "time": [1], "close": [2.0]}, {}, "with id and time"),
+        ({"symbol": [7], "time": [1], "close": [2.0]}, {}, "with id and time"),
         ({"a": ["x"]}, {}, "none holds numbers"),
         ({"a": [["x"]]}, {"values": "a"}, "cannot hold"),
         ({"v": [[1]]}, {"values": "w"}, "no column 'w'; the columns are 'v'"),

@@ -23,6 +23,7 @@ from distindex.index.ingest.options import (
     option_changes,
     rebuild_options,
     with_stored_layout,
+    without_kept,
 )
 from distindex.index.ingest.rewriting import (
     LiveSeries,
@@ -38,6 +39,8 @@ from distindex.index.ingest.source import with_current_tags
 from distindex.index.reports import Refreshed, Repaired, left_out
 from distindex.limits import one_of
 from distindex.tables import Dataset, Layout
+from distindex.tables.inference.extras import warn_of_ignored
+from distindex.tables.series.long import VaryingColumnError
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +63,7 @@ class Builder:
         """Index `data` and return the committed version. `mode` says what to do if an index exists."""
         committer = self.committer()
         opened: tuple[Dataset, IndexSettings, IndexSource] | None = None
+        varying: list[str] = []  # text that was kept for being constant in the first rows, and is not
 
         def draft() -> Draft:
             nonlocal opened
@@ -72,14 +76,24 @@ class Builder:
             if opened is None or opened[0].location is not None:  # a stream gives its rows only once
                 opened = committer.opener.open_new(data, options)
             dataset, settings, source = opened
-            fresh = next_version(Manifest(0, "build", 0, settings, source, []), latest, newest)
+            fresh = next_version(
+                Manifest(0, "build", 0, without_kept(settings, varying), source, []), latest, newest
+            )
             if exists and mode == "resume":
-                return self._resume(fresh)
+                return self._resume(fresh, options)
             if newest is not None:
                 self._warn_of_overwriting(newest, fresh)
             return Draft(None, fresh, dataset)
 
-        outcome = committer.run(draft, options.on_bad)
+        while True:
+            try:
+                outcome = committer.run(draft, options.on_bad)
+                break
+            except VaryingColumnError as error:
+                if options.columns is not None or error.column in varying:
+                    raise
+                varying.append(error.column)
+                warn_of_ignored([error.column])
         is_first = outcome.base is None and outcome.manifest.version == 1
         if is_first and self._was_vacuumed(outcome.manifest):
             return self.build(data, options, "overwrite")
@@ -101,12 +115,12 @@ class Builder:
             "mode 'overwrite' to commit a new version"
         )
 
-    def _resume(self, wanted: Manifest) -> Draft:
+    def _resume(self, wanted: Manifest, options: BuildOptions) -> Draft:
         """Accept the existing index, if it has the source and settings of this build."""
         latest = self.catalog.latest()
         if wanted.source.location is None or wanted.source.location != latest.source.location:
             raise self._exists_error(", built from other data")
-        if changes := option_changes(latest, wanted):
+        if changes := option_changes(latest, wanted, options):
             raise self._exists_error(f", and this build would change {', '.join(changes)}")
         if set(wanted.source.files) != set(with_current_tags(latest.source)):
             log.warning("the index was built earlier, and its source has changed since; refresh it")

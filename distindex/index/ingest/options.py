@@ -19,6 +19,7 @@ from distindex.index.format.manifest import Manifest
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, true_or_false, whole_number
 from distindex.search.bases import TRANSFORMS
 from distindex.tables import Dataset, Layout, infer_layout, read_series
+from distindex.tables.inference.joining import may_join_files
 from distindex.tables.inference.roles import declares_channels, wants_channels
 from distindex.tables.names import align, listed
 from distindex.tables.series.long import points_in, source_step
@@ -36,6 +37,7 @@ SHARD_POINTS = 1 << 22
 ANY = "any"
 #: The options that do not affect how the source is read. They have the same names in the settings.
 INDEXING_OPTIONS = frozenset({"normalize", "warp", "on_bad", "transform", "leaf_size", "shard_size"})
+_MOST_POINTS = {"window": MAX_LENGTH, "stride": MAX_SHARD_SIZE}
 
 
 @dataclass(frozen=True)
@@ -49,15 +51,18 @@ class BuildOptions:
     columns: Any
     channels: Any
     window: Any
-    stride: int
+    stride: Any
     across: Any
     normalize: bool
     warp: bool
     on_bad: str
-    duplicates: str
+    duplicates: str | Mapping[str, str]
     resample: Any
     fill: str | float | None
     max_gap: Any
+    aggregate: str | None
+    timezone: Any
+    join_files: bool | None
     shard_size: int | None
     leaf_size: int | None
     transform: str
@@ -76,8 +81,8 @@ class BuildOptions:
         if self.shard_size is not None:
             whole_number("shard_size", self.shard_size, 1, MAX_SHARD_SIZE)
         if self.window is not None:
-            _window_points(self.window)
-        whole_number("stride", self.stride, 1, MAX_SHARD_SIZE)
+            _points("window", self.window)
+        _points("stride", self.stride)
         if self.window is None and self.stride != 1:
             raise InputError("stride applies only to windows; give window as well")
 
@@ -98,13 +103,17 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
         resample=options.resample,
         fill=options.fill,
         max_gap=options.max_gap,
+        aggregate=options.aggregate,
+        timezone=options.timezone,
+        join_files=options.join_files,
     )
     if options.window is None:
         length = whole_number("the series' length", layout.length, 1, MAX_LENGTH)
         stride = spacing = None
     else:
-        length, spacing = _resolve_window(options.window, dataset, layout)
-        stride = int(options.stride)
+        window = 1 if _is_any(options.window) else options.window
+        length, spacing = _resolve_points("window", window, dataset, layout)
+        stride, _ = _resolve_points("stride", options.stride, dataset, layout)
     if layout.channels:
         what = f"the size of {layout.point_values} channels of {length:,} points"
         whole_number(what, layout.point_values * length, 1, MAX_LENGTH)
@@ -126,33 +135,44 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
     )
 
 
-def _window_points(window: Any) -> int | None:
-    """Return a window that is given as a number of points, perhaps in text; None for a span or `ANY`."""
-    if isinstance(window, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", window):
-        window = int(window)
-    if isinstance(window, str | timedelta | np.timedelta64):
+def without_kept(settings: IndexSettings, names: Collection[str]) -> IndexSettings:
+    """Return the settings with these kept columns ignored."""
+    layout = settings.layout
+    kept = tuple(name for name in layout.kept if name not in names)
+    schema = pa.schema(field for field in layout.schema if field.name not in names)
+    return replace(settings, layout=replace(layout, kept=kept, schema=schema))
+
+
+def _points(option: str, given: Any) -> int | None:
+    """Return a window or stride that is a number of points, perhaps in text; None for a span or `ANY`."""
+    if isinstance(given, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", given):
+        given = int(given)
+    if isinstance(given, str | timedelta | np.timedelta64):
         return None
-    return whole_number("window", window, 1, MAX_LENGTH)
+    return whole_number(option, given, 1, _MOST_POINTS[option])
 
 
 def _is_any(window: Any) -> bool:
     return isinstance(window, str) and window.strip().lower() == ANY
 
 
-def _resolve_window(window: Any, dataset: Dataset, layout: Layout) -> tuple[int, int | float | None]:
-    """Return the window's length in points and, if that assumes evenly spaced times, their step."""
-    if _is_any(window):
-        return 1, None
-    if (points := _window_points(window)) is not None:
+def _resolve_points(
+    option: str, given: Any, dataset: Dataset, layout: Layout
+) -> tuple[int, int | float | None]:
+    """Return a window or stride in points and, if that assumes evenly spaced times, their step."""
+    if (points := _points(option, given)) is not None:
         return points, None
     if not can_cross_partitions(layout):
+        other = f" or {ANY!r}" if option == "window" else ""
         raise InputError(
-            f"window must be a number of points or {ANY!r}, not {window!r:.40}: a span of time needs a table "
+            f"{option} must be a number of points{other}, not {given!r:.40}: a span of time needs a table "
             "with a time column, which is not resampled to a length"
         )
     step = layout.step or source_step(dataset, layout)
-    points = whole_number(f"window={window!r} in points", points_in(window, step, layout), 1, MAX_LENGTH)
-    return points, None if layout.step else step
+    points = points_in(given, step, layout, option)
+    return whole_number(
+        f"{option}={given!r} in points", points, 1, _MOST_POINTS[option]
+    ), None if layout.step else step
 
 
 def _default_shard_size(layout: Layout, length: int, stride: int | None, trees: bool) -> int:
@@ -215,10 +235,13 @@ def stored_options(manifest: Manifest) -> BuildOptions:
         normalize=settings.normalize,
         warp=settings.warp,
         on_bad=settings.on_bad,
-        duplicates=layout.duplicates,
+        duplicates={layout.duplicates: layout.revision} if layout.revision else layout.duplicates,
         resample=layout.points or _span_option(layout.step, layout),
         fill=layout.fill,
         max_gap=_span_option(layout.max_gap, layout),
+        aggregate=None if layout.step is None else layout.aggregate,
+        timezone=layout.timezone,
+        join_files=layout.joins_files if may_join_files(layout) and manifest.source.location else None,
         shard_size=settings.shard_size,
         leaf_size=settings.leaf_size,
         transform=settings.transform,
@@ -235,8 +258,8 @@ def _span_option(ticks: int | float | None, layout: Layout) -> str | float | Non
 
 
 def _time_option(layout: Layout) -> Any:
-    if layout.clock is not None:
-        return layout.time, layout.clock
+    if len(layout.time_columns) > 1:
+        return tuple(layout.time_columns)
     return layout.time or ("" if layout.runs_down else None)
 
 
@@ -256,10 +279,22 @@ def _across_option(settings: IndexSettings) -> str | list[str]:
     return settings.across if isinstance(settings.across, str) else list(settings.across)
 
 
-def option_changes(before: Manifest, after: Manifest) -> list[str]:
-    """Describe each option in which two versions differ, as "stride from 1 to 4"."""
+def option_changes(before: Manifest, after: Manifest, given: BuildOptions | None = None) -> list[str]:
+    """Describe each option in which two versions differ, as "stride from 1 to 4".
+
+    What the options `given` leave to be guessed does not count, as a later release may guess better.
+    """
     old = vars(stored_options(before))
     new = vars(stored_options(after))
+    if given is not None:
+        guessed = [name for name in ("time", "timezone", "join_files") if getattr(given, name) is None]
+        guessed += ["values", "channels"] if given.channels is True and given.values is None else []
+        guessed += (
+            ["columns"]
+            if given.columns is None and after.settings.layout.runs_down and given.values is None
+            else []
+        )
+        old = old | {name: new[name] for name in guessed}
     return [f"{name} from {old[name]!r:.60} to {new[name]!r:.60}" for name in old if old[name] != new[name]]
 
 
@@ -285,6 +320,12 @@ def rebuild_options(manifest: Manifest, changes: dict[str, Any]) -> BuildOptions
         reset |= {"stride": 1, "across": "auto", "shard_size": None}
     if "window" in changes and (changes["window"] == ANY) != (stored.window == ANY):
         reset["shard_size"] = None
+    if "resample" in changes:
+        reset["aggregate"] = (
+            None if stored.aggregate == "mean" or not changes["resample"] else stored.aggregate
+        )
+    if changes.keys() & {"layout", "id", "time"} or changes.get("window", ANY) is None:
+        reset["join_files"] = None
     return replace(stored, **reset | changes)
 
 
@@ -302,7 +343,7 @@ def with_stored_layout(
         )
     settings = replace(
         settings,
-        stride=settings.stride and options.stride,
+        stride=settings.stride and _points_without_source("stride", options.stride, settings),
         normalize=bool(options.normalize),
         warp=bool(options.warp),
         on_bad=options.on_bad,
@@ -313,11 +354,17 @@ def with_stored_layout(
     if "window" not in changes:
         return settings
     trees = not _is_any(options.window)
-    length = _window_points(options.window) if trees else 1
-    if length is None:
-        raise InputError(f"without a source, window must be a number of points or {ANY!r}, not a span")
+    length = _points_without_source("window", options.window, settings) if trees else 1
     size = options.shard_size or _default_shard_size(settings.layout, length, settings.stride, trees)
     return replace(settings, length=length, trees=trees, spacing=None, shard_size=int(size))
+
+
+def _points_without_source(option: str, given: Any, settings: IndexSettings) -> int:
+    if (points := _points(option, given)) is not None:
+        return points
+    if (step := settings.layout.step or settings.spacing) is None:
+        raise InputError(f"without a source, {option} must be a number of points, not a span")
+    return whole_number(option, points_in(given, step, settings.layout, option), 1, _MOST_POINTS[option])
 
 
 def check_changes_survive(base: Manifest, settings: IndexSettings) -> None:
@@ -329,7 +376,8 @@ def check_changes_survive(base: Manifest, settings: IndexSettings) -> None:
             "this index has appended series, which cannot be read again with other columns or options of "
             "reading; to do without them, build it again with mode 'overwrite'"
         )
-    has_same_ids = (old.id, old.schema[0]) == (new.id, new.schema[0])
+    old_ids, new_ids = ((one.id, one.schema[0], one.signal, one.by_stem) for one in (old, new))
+    has_same_ids = old_ids == new_ids
     is_named_alike = old.runs_down == new.runs_down and (has_same_ids or not old.runs_down)
     if base.deletions and not is_named_alike:
         raise InputError(

@@ -1,6 +1,5 @@
 """Count and log the rows that ``on_bad="skip"`` leaves out, and enforce `max_skipped`."""
 
-import logging
 import numbers
 import posixpath
 import re
@@ -12,8 +11,7 @@ from distindex.display import counted
 from distindex.errors import InputError, LimitError
 from distindex.index.format.entries import Bundle, IndexSource
 from distindex.index.reports import left_out
-
-log = logging.getLogger(__name__)
+from distindex.tables import remarks
 
 
 class SkippedRows(NamedTuple):
@@ -93,7 +91,7 @@ def log_skipped(found: SkippedRows, source: IndexSource, new: list[Bundle]) -> N
     """Log the rows and files that a new version leaves out."""
     log_left_out(new)
     for path in found.all_skipped:
-        log.warning("%s gave no row", path)
+        remarks.warn("%s gave no row", path)
     log_set_aside(source)
 
 
@@ -104,9 +102,9 @@ def log_left_out(new: list[Bundle]) -> None:
         reasons = ", ".join(
             counted(count, re.sub(r"s\b", "", why, count=1), why) for why, count in counts.items()
         )
-        log.warning("left out %s", "; ".join([reasons, *_first_bad_row(new)]))
+        remarks.warn("left out %s", "; ".join([reasons, *_first_bad_row(new)]))
 
 
 def log_set_aside(source: IndexSource) -> None:
     for file in source.set_aside:
-        log.warning("set aside %s: %s", file.path, file.reason)
+        remarks.warn("set aside %s: %s", file.path, file.reason)

@@ -10,19 +10,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from distindex.display import counted
 from distindex.engine import Engine
 from distindex.errors import DistindexError, InputError
 from distindex.index.format.entries import IndexSettings, IndexSource, SetAside
 from distindex.index.ingest.options import BuildOptions, resolve_settings
 from distindex.store.objects import Store
-from distindex.tables import Dataset, SourceFile, lakes, open_dataset
+from distindex.tables import Dataset, Layout, SourceFile, lakes, open_dataset
 from distindex.tables.files import StoredFile
+from distindex.tables.formats import labelled
+from distindex.tables.formats.memory import library_of
 from distindex.tables.formats.options import parse_options
+from distindex.tables.inference.joining import may_join_files
+from distindex.tables.inference.roles import wants_channels
 from distindex.tables.lakes import as_snapshot, snapshot_in_folder
 from distindex.tables.lakes.snapshot import LakeSnapshot, UnknownSnapshotError
-from distindex.tables.listing import TableFolderError, is_location, list_files
+from distindex.tables.listing import TableFolderError, is_location, list_files, warn_of_order_by_name
 from distindex.tables.names import align, listed
+from distindex.tables.schemas import is_number
 
 log = logging.getLogger(__name__)
 
@@ -55,10 +62,21 @@ class SourceOpener:
             )
         return dataset, set_aside
 
-    def open_new(self, data: Any, options: BuildOptions) -> tuple[Dataset, IndexSettings, IndexSource]:
+    def open_new(
+        self, data: Any, options: BuildOptions, by_number: bool = True
+    ) -> tuple[Dataset, IndexSettings, IndexSource]:
         """Open data for a first build, and infer the settings to index it with."""
+        is_matrix = isinstance(data, np.ndarray) and data.ndim == 2
+        if is_matrix and options.layout is None and wants_channels(options.channels):
+            data = data[None]  # one series, as a vector is without channels
+        is_open = options.layout is None and options.values is None
+        if is_open and wants_channels(options.channels) and library_of(data) == "xarray":
+            data, found = labelled.for_build(data, options.channels, options.id, options.time)
+            options = replace(options, **found)
         ids = [options.id] if isinstance(options.id, str) else list(options.id or ())
-        dataset, set_aside = self._open(data, options.on_bad, read_options=options.read_options, text=ids)
+        dataset, set_aside = self._open(
+            data, options.on_bad, read_options=options.read_options, text=ids, by_number=by_number
+        )
         source = IndexSource(
             location=dataset.location,
             read_options=dict(options.read_options or {}),
@@ -66,6 +84,7 @@ class SourceOpener:
             files=list(dataset.files),
             set_aside=set_aside,
             snapshot=dataset.snapshot,
+            by_number=by_number,
         )
         return dataset, resolve_settings(options, dataset), source
 
@@ -73,7 +92,9 @@ class SourceOpener:
         self, source: IndexSource, options: BuildOptions
     ) -> tuple[Dataset, IndexSettings, IndexSource]:
         """Open an index's source for a rebuild that infers its settings again."""
-        dataset, settings, found = self.open_new(self._latest_or_indexed_state(source), options)
+        dataset, settings, found = self.open_new(
+            self._latest_or_indexed_state(source), options, source.by_number
+        )
         files, copies = _with_indexed_tags(source, list(dataset.files))  # deletions name files by these tags
         return replace(dataset, files=tuple(files)), settings, replace(found, files=files, copies=copies)
 
@@ -127,17 +148,36 @@ class SourceOpener:
             known=with_current_tags(source),
             like=source.schema,
             required=settings.layout.columns,
+            by_number=source.by_number,
         )
         if not dataset.rows:
             raise InputError(f"the source {dataset.location} is now empty; the index is left as it was")
-        if added := [name for name in dataset.schema.names if name not in source.schema.names]:
-            log.warning(
-                "the source has new columns (%s); to keep them, rebuild with columns", ", ".join(added)
-            )
+        _warn_of_stored_settings(dataset, source, settings.layout)
         files, copies = _with_indexed_tags(source, list(dataset.files))
         now = replace(source, schema=dataset.schema, files=files, set_aside=set_aside, copies=copies)
         now = replace(now, location=dataset.location, snapshot=dataset.snapshot)
         return replace(dataset, files=tuple(files)), now
+
+
+def _warn_of_stored_settings(dataset: Dataset, source: IndexSource, layout: Layout) -> None:
+    """Warn where the source has outgrown the settings that it is still read with."""
+    if added := [name for name in dataset.schema.names if name not in source.schema.names]:
+        numeric = [name for name in added if is_number(dataset.schema.field(name).type)]
+        if numeric and (layout.kind == "columns" or (layout.kind == "long" and layout.channels)):
+            advice = f"{'channels' if layout.channels else 'values'}={[*layout.values, *numeric]!r:.400}"
+        else:
+            advice = f"columns={[*layout.kept, *added]!r:.400}"
+            advice += ", if they are constant within a series" if layout.runs_down else ""
+        log.warning(
+            "the source has new columns (%s); to keep them, rebuild with %s", ", ".join(added), advice
+        )
+    has_second_file = len(source.files) == 1 < len(dataset.files) and not dataset.partition_columns
+    if has_second_file and may_join_files(layout) and not layout.has_ids:
+        log.warning("each file is a signal of its own; to join them, rebuild with join_files=True")
+    order_counts = layout.duplicates in ("first", "last") or (layout.has_ids and layout.time is None)
+    if layout.runs_down and order_counts and not source.by_number and dataset.snapshot is None:
+        remedy = "build again with mode 'overwrite' to order them by number"
+        warn_of_order_by_name(dataset.location, (file.path for file in dataset.files), remedy)
 
 
 def with_current_tags(source: IndexSource) -> list[SourceFile]:

@@ -1,35 +1,44 @@
 """Infer a dataset's `Layout` from its schema, the user's options and a sample of its rows.
 
 ``roles.py`` decides which columns are the values, the id and the time, with ``ordering.py`` for the time and
-``diagnostics.py`` for the warnings and errors. This file adds the cleaning options and the series' length.
+``diagnostics.py`` for the warnings and errors, and ``extras.py`` for the other columns. ``joining.py``
+decides which files make one signal, and ``cleaning.py`` adds the options for times and gaps.
+
+This file calls them, and finds the series' length.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from distindex.arrays import list_parts, nulls
-from distindex.errors import InputError, LimitError
-from distindex.limits import one_of
+from distindex.errors import InputError
+from distindex.limits import one_of, true_or_false
 from distindex.tables.dataset import Dataset, Piece
+from distindex.tables.inference.cleaning import (
+    fitted_to_readings,
+    parse_duplicates,
+    parse_fill,
+    with_spans,
+    with_timezone,
+)
+from distindex.tables.inference.joining import with_joined_files
+from distindex.tables.inference.ordering import past_midnight, warn_of_clock_changes
 from distindex.tables.inference.profile import ColumnRoles, LayoutOptions, Probe, holds_channels
 from distindex.tables.inference.roles import assign_roles
 from distindex.tables.names import is_row_counter, select
 from distindex.tables.schemas import column_types, is_number
 from distindex.tables.series.bad_rows import BadRows
-from distindex.tables.series.layout import DUPLICATES, KINDS, Layout, TimeColumns
+from distindex.tables.series.layout import KINDS, Layout, TimeColumns
 from distindex.tables.series.long import long_series, series_groups
-from distindex.tables.series.ragged import LARGEST_VALUE, MAX_RESAMPLED
 from distindex.tables.series.times import from_text
-from distindex.times.spans import span_to_ticks
 
 T = TypeVar("T")
 
@@ -48,10 +57,13 @@ def infer_layout(
     columns: Any = None,
     channels: Any = None,
     windowed: bool = False,
-    duplicates: str = "error",
+    duplicates: str | Mapping[str, str] = "error",
     resample: Any = None,
     fill: str | float | None = None,
     max_gap: Any = None,
+    aggregate: str | None = None,
+    timezone: Any = None,
+    join_files: bool | None = None,
 ) -> Layout:
     """Work out how a dataset holds its series.
 
@@ -65,18 +77,19 @@ def infer_layout(
         A list column, one scalar column (long layout) or several (wide), also as ``t*`` or ``t0:t99``.
     id : str or sequence of str, optional
         By default a column called ``id``, else the position. Several are joined with ``/``.
-    time : str or pair of str, optional
-        Orders the rows of a series: a column, or a date and a time of day. By default the one time column,
-        else an evident order such as ``step``; ``""`` keeps the rows' order.
+    time : str or sequence of str, optional
+        Orders the rows of a series: a column, a date and a time of day, or a year, month, day and so on. By
+        default the one time column, else an evident order such as ``step``; ``""`` keeps the rows' order.
     columns : sequence of str, optional
-        Columns to keep. By default the partition columns and, unless long, the other scalar ones.
+        Columns to keep. By default the partition columns and other scalar ones: in a long table whose
+        values are inferred, its text that is constant within a series.
     channels : str, sequence of str or True, optional
         The columns that together make one series, as lists or as readings. True takes them from `values`
         or from the table, and is how an array (series, channels, points) is read; names then name its own.
     windowed : bool
         Series may have any lengths, and missing values.
     duplicates : {"error", "first", "last", "mean"}
-        What to make of several readings at one time.
+        What to make of several readings at one time. ``{"last": "updated_at"}`` goes by that column.
     resample : int, float, str or timedelta, optional
         An integer interpolates each series to that length. Anything else, such as ``"5min"`` or
         ``10.0``, is the step of a time grid whose cells hold the mean of their readings.
@@ -84,6 +97,8 @@ def infer_layout(
         Replaces missing values and empty cells. By default they stay missing.
     max_gap : float, str or timedelta, optional
         The longest time between readings that a series, a window or `fill` may span.
+    aggregate, timezone, join_files
+        As for `distindex.build`.
 
     Examples
     --------
@@ -92,19 +107,24 @@ def infer_layout(
     >>> layout.kind, layout.length
     ('list', 8)
     """
-    if duplicates not in DUPLICATES:
-        raise InputError(f"duplicates must be one of {', '.join(DUPLICATES)}, not {duplicates!r}")
+    rule, revision = parse_duplicates(dataset, duplicates)
     if not dataset.rows:
         raise InputError(f"the source {dataset.location or 'in memory'} is empty: it has no rows")
     if layout is not None:
         one_of("layout", layout, KINDS)
-    merges = duplicates != "error"
+    windowed = true_or_false("windowed", windowed)
     options = LayoutOptions(
-        layout, values, id, time, windowed=bool(windowed), merges=merges, channels=channels
+        layout, values, id, time, windowed, merges=rule != "error", channels=channels, revision=revision
     )
     found = layout_from_roles(dataset, assign_roles(dataset, options), columns)
-    found = replace(found, windowed=bool(windowed), duplicates=duplicates, fill=_parse_fill(fill))
-    found = _with_spans(found, resample, max_gap)
+    if revision is not None and found.time is None:
+        raise InputError("duplicates names a column, which needs a long table with a time column")
+    found = replace(found, windowed=windowed, duplicates=rule, revision=revision, fill=parse_fill(fill))
+    found = with_timezone(found, timezone)
+    warn_of_clock_changes(dataset, found)
+    found = with_spans(found, resample, max_gap, aggregate)
+    join_files = None if join_files is None else true_or_false("join_files", join_files)
+    found = fitted_to_readings(dataset, with_joined_files(dataset, found, join_files), aggregate)
     return found if windowed else replace(found, length=_usual_length(dataset, found))
 
 
@@ -114,7 +134,7 @@ def layout_from_roles(dataset: Dataset, roles: ColumnRoles, columns: Any) -> Lay
     order, runs_down = roles.order, roles.kind in ("long", "columns")
     if columns is None:
         used = {*roles.values, *roles.id, *(order.columns if order else ())}
-        others = dataset.partition_columns if runs_down else kinds
+        others = [*roles.kept, *dataset.partition_columns] if runs_down else kinds
         kept = [n for n in others if n not in used and _is_scalar(kinds[n]) and not is_row_counter(n)]
     else:
         kept = select(columns, dataset.schema.names)
@@ -137,7 +157,9 @@ def layout_from_roles(dataset: Dataset, roles: ColumnRoles, columns: Any) -> Lay
     )
     layout = Layout(roles.kind, tuple(roles.values), tuple(roles.id), tuple(kept), schema)
     layout = replace(layout, width=roles.width, channels=roles.channels)
-    return layout if order is None else replace(layout, time_type=_time_type(dataset, order), **asdict(order))
+    if order is None:
+        return layout
+    return past_midnight(dataset, replace(layout, time_type=_time_type(dataset, order), **asdict(order)))
 
 
 def _is_scalar(kind: pa.DataType) -> bool:
@@ -148,6 +170,8 @@ def _time_type(dataset: Dataset, order: TimeColumns) -> pa.DataType:
     """Return the type that the times are read as, or raise if the column holds no times or numbers."""
     name = order.time
     kind = dataset.schema.field(name).type
+    if order.parts:
+        return pa.timestamp("us")
     if order.clock is not None:
         from distindex.times.parsing import join_date_and_time
 
@@ -168,44 +192,6 @@ def _time_type(dataset: Dataset, order: TimeColumns) -> pa.DataType:
         f"the column {name!r} must hold times or numbers to order the rows, but {why}; convert it (in a "
         "text file, with the read option date_format), or set time to '' to keep the rows' order"
     )
-
-
-def _parse_fill(fill: Any) -> str | float | None:
-    if fill is None or fill in ("linear", "previous"):
-        return fill
-    try:
-        if not isinstance(fill, bool) and abs(float(fill)) <= LARGEST_VALUE:
-            return float(fill)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"fill must be 'linear', 'previous' or a number, not {fill!r}")
-
-
-def _with_spans(layout: Layout, resample: Any, max_gap: Any) -> Layout:
-    """Add `resample` and `max_gap` to a layout, converting spans to the time column's units."""
-
-    def span(given: Any, option: str) -> int | float:
-        if layout.time_type is None:
-            raise InputError(
-                f"{option}={given!r} is a span of time, which needs a long table with a time column"
-            )
-        return span_to_ticks(given, layout.time_type, option, whole=option == "resample")
-
-    if max_gap is not None:
-        layout = replace(layout, max_gap=span(max_gap, "max_gap"))
-    if resample is None:
-        return layout
-    is_count = isinstance(resample, Integral) and not isinstance(resample, np.timedelta64)
-    if not (is_count or (isinstance(resample, str) and resample.strip().isdecimal())):
-        step = span(resample, "resample")
-        if layout.max_gap is not None and layout.max_gap < step:
-            raise InputError(f"max_gap={max_gap!r} is shorter than the grid's step, resample={resample!r}")
-        return replace(layout, step=step)
-    if int(resample) < 2:
-        raise InputError(f"resample must be a length of at least 2 or a span of time, not {resample!r}")
-    if int(resample) > MAX_RESAMPLED:
-        raise LimitError(f"resample={resample} is beyond the limit of {MAX_RESAMPLED:,} points")
-    return replace(layout, points=int(resample), padded=True)
 
 
 def _usual_length(dataset: Dataset, layout: Layout) -> int:

@@ -11,8 +11,9 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import list_parts, numbers, to_arrow
+from distindex.arrays import list_parts, numbers
 from distindex.errors import InputError
+from distindex.tables import remarks
 from distindex.tables.formats.binary import NpyReader
 from distindex.tables.formats.memory import ArrayReader
 from distindex.tables.formats.options import option_hint
@@ -28,7 +29,7 @@ from distindex.tables.names import (
     numbered_run,
     positional,
 )
-from distindex.tables.schemas import is_list
+from distindex.tables.schemas import is_list, is_number
 
 _AMBIGUOUS = "cannot tell which columns hold the series"
 _MOST_CLASSES = 10
@@ -42,7 +43,6 @@ _POINT_STEMS = frozenset(
 FEW_POINTS = 2
 IF_DECIMALS = f"if the commas are decimal marks, {option_hint('decimal=,')}"
 _CALENDAR = ("year", "month", "week", "day", "hour", "minute", "second")
-_JOIN = "to follow that, join those into one column of times"
 _NARROW = 8
 _MOST_TRIED = 16
 _ARRAY_ROWS = 128
@@ -80,6 +80,8 @@ def id_candidates(profile: TableProfile, ids: list[str], times: list[str]) -> li
     probe = profile.probe
     grouping = [name for name in others if probe.sizes([*ids, name]).mean() >= 2 or is_id_name(name)]
     if times and probe.repeats(ids, times):
+        if 20 * len(probe.repeated_rows(ids, times)) < probe.rows:  # Any measurement tells a few rows apart.
+            grouping = [name for name in grouping if is_id_name(name) or not is_number(kinds[name])]
         return [name for name in grouping if not probe.repeats([*ids, name], times)]
 
     def is_like_id(name: str) -> bool:
@@ -213,7 +215,7 @@ def check_ids(profile: TableProfile, roles: ColumnRoles) -> None:
             f"times in {times[0]!r} are repeated, in rows that {found[0]!r} tells apart; "
             f"if it names the series, {advice}{twice}"
         )
-    profile.warn(
+    remarks.warn(
         "%s, though %r looks like an id; if it names the series, %s",
         "rows with one id are read as one series" if roles.id else "all rows are read as one series",
         found[0],
@@ -237,7 +239,7 @@ def check_edges(profile: TableProfile, run: list[str]) -> None:
         choice = f"set values to {rest!r} if it is one, or to {as_ranges(run, names)!r} if it is a value"
         if varies:
             raise InputError(f"cannot tell which columns hold the series: {finding}; {choice}")
-        profile.warn("%s, but is read as a value; %s", finding, choice)
+        remarks.warn("%s, but is read as a value; %s", finding, choice)
 
 
 def check_array_edges(profile: TableProfile) -> None:
@@ -254,7 +256,7 @@ def check_array_edges(profile: TableProfile) -> None:
     if matrix.shape[1] >= 4:
         for edge, varies in _whole_edges(matrix[:, sorted({0, 1, 2, *range(matrix.shape[1])[-3:]})]):
             if varies:
-                profile.warn(
+                remarks.warn(
                     "the array's %s column holds only whole numbers beside fractions, and is read as values; "
                     "if it is a class label or an id, give array[:, %s]",
                     *(("first", "1:") if edge == 0 else ("last", ":-1")),
@@ -291,7 +293,7 @@ def warn_of_columns(profile: TableProfile, roles: ColumnRoles, times: list[str])
         return
     if roles.id:
         if width < _NARROW and options.values is None and profile.probe.sizes(roles.id).min() > 2:
-            profile.warn(
+            remarks.warn(
                 "each row is read as a series of %d points, though its id repeats; if each row is a reading, "
                 "set values to one of %s",
                 width,
@@ -305,7 +307,7 @@ def warn_of_columns(profile: TableProfile, roles: ColumnRoles, times: list[str])
         is_suspect = named_as_series or is_narrow(rows, width)
     if not is_suspect or (options.queries and width == options.length and not options.windowed):
         return
-    profile.warn(
+    remarks.warn(
         'this is read as %s series of %d points, one in each row (layout="wide"); '
         'if each column is a series, set layout="columns"%s',
         f"{rows:,}",
@@ -318,13 +320,13 @@ def warn_of_joined_files(profile: TableProfile, roles: ColumnRoles) -> None:
     files = profile.dataset.files
     share_a_partition = len({file.partition for file in files}) < len(files)
     if roles.kind == "columns" and roles.order is None and share_a_partition:
-        profile.warn("with no time, each column runs on from one file to the next, in the order of the files")
+        remarks.warn("with no time, each column runs on from one file to the next, in the order of the files")
 
 
 def warn_of_unused_index(profile: TableProfile) -> None:
     levels = profile.levels or [name for name in ["Unnamed: 0"] if profile.kinds.get(name) == pa.string()]
     if levels and profile.options.id is None and not profile.options.queries:
-        profile.warn(
+        remarks.warn(
             "the series are named by their row numbers; to name them by the table's index, %s",
             profile.how_to("id", *levels),
         )
@@ -333,7 +335,7 @@ def warn_of_unused_index(profile: TableProfile) -> None:
 def warn_of_number_as_id(profile: TableProfile, name: str) -> None:
     cells = profile.probe.column(name).drop_null().slice(0, _MOST_TRIED).to_pylist()
     if odd := [cell for cell in cells if re.search(r"\d[.,\uff0e]\d", cell)]:
-        profile.warn(
+        remarks.warn(
             "the first cell of each line, such as %.40r, is read as its id and not as a value", odd[0]
         )
 
@@ -341,27 +343,15 @@ def warn_of_number_as_id(profile: TableProfile, name: str) -> None:
 def warn_of_left_out(profile: TableProfile, values: list[str]) -> None:
     chosen = set(values)
     if others := [name for name in profile.numeric if name not in chosen]:
-        profile.warn(
+        remarks.warn(
             "%s seem(s) to hold labels, ids or times, and not values; to read otherwise, set values",
             listed(others),
         )
 
 
-def warn_of_calendar(profile: TableProfile, ids: list[str]) -> None:
-    """Warn if the rows are not in the order of a time that is split into year, month and so on."""
-    spelling = {fold(name): name for name in profile.numeric}
-    parts = [spelling[word] for word in _CALENDAR if word in spelling]
-    if len(parts) < 2:
-        return
-    keys = np.column_stack([numbers(column) for column in profile.probe.columns(parts)])
-    ranks = np.unique(keys, axis=0, return_inverse=True)[1]
-    if not profile.probe.is_ordered(ids, to_arrow(ranks.reshape(-1))):
-        profile.warn("the rows are read in their own order, not that of %s; %s", listed(parts), _JOIN)
-
-
 def warn_of_labels(profile: TableProfile, roles: ColumnRoles) -> None:
     labels = [name for name in roles.values if is_label_name(name)]
     if 0 < len(labels) < len(roles.values):
-        profile.warn(
+        remarks.warn(
             "values includes %s, which is read as a value though it is named like a label", listed(labels)
         )

@@ -1,25 +1,57 @@
-"""Choose the column, or the pair of a date and a time of day, that orders the rows of a series.
+"""Choose the columns that order the rows of a series.
 
-The user's choice comes first, then a column of times, and then a counter such as ``step``. With none of
-those, the rows keep the order of the file.
+The user's choice comes first, then a column of times, then a counter such as ``step``, a time that is split
+into year, month and day, or numbers such as Unix times. With none of those, the rows keep the order of the
+file, and any column that still looks like a time is named.
 """
 
 from __future__ import annotations
 
-import logging
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import all_match, nulls, numbers, to_arrow
 from distindex.errors import InputError
-from distindex.tables.inference.profile import TableProfile
+from distindex.tables import remarks
+from distindex.tables.dataset import Dataset
+from distindex.tables.inference.profile import Probe, TableProfile
 from distindex.tables.names import PANDAS_INDEX, TIME_NAMES, fold, is_id_name, is_order_name, listed
 from distindex.tables.schemas import is_instant, is_number
-from distindex.tables.series.layout import TimeColumns
-from distindex.tables.series.times import from_text
+from distindex.tables.series.layout import PARTS, Layout, TimeColumns
+from distindex.tables.series.times import from_parts, from_text, part_numbers
+from distindex.times.spans import DAY, HOUR, tick
 
 _DATE_NAMES = ("date", "day", "datum", "ds", "yyyymmdd", "tradedate")
 # At most this many columns are searched for text that holds times.
 _MAX_TRIED_COLUMNS = 64
+#: The names of each of the `PARTS` of a time. ``mm`` is the month, unless another column is.
+_PART_NAMES = [
+    re.compile(f"(?:{names})(?:utc|local)?")
+    for names in (
+        "year|yr|yy|yyyy",
+        "month|mon|mo|mm",
+        "day|dy|dd|dayofmonth|doy|dayofyear",
+        "hour|hr|hh",
+        "minute|min|mn|mi|mm",
+        "second|sec|ss",
+    )
+]
+_TIME_WORD = re.compile(r"time|date|epoch|unix|stamp|utc|zeit|datum|fecha|^m?jd$|^dt$")
+#: What recent times are as numbers: years, serial dates, MATLAB's and Julian days, digits, and Unix times.
+_TIME_RANGES = [
+    *((1800, 2100), (20_000, 70_000), (700_000, 770_000), (2_400_000, 2_490_000)),
+    *((1900 * 100**digits, 2100 * 100**digits) for digits in range(1, 6)),
+    *((3e8 * 1000**unit, 4.2e9 * 1000**unit) for unit in range(4)),
+]
+#: Text with a time of day, with three numbers that could be a date, or with a year beside a number or a word.
+_TIME_TEXT = (
+    r"\d:\d\d|^\W*\d{1,4}[-/. ]\d\d?[-/. ]\d{2,4}(\D|$)|^(19|20)\d\d[-_]?[01]\d([-_]?[0-3]\d|$)"
+    r"|(?i:(\d|\b)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d)|\d{4}\s?[年년]"
+)
 
 
 def given_order(profile: TableProfile, times: list[str], ids: list[str]) -> TimeColumns:
@@ -29,9 +61,11 @@ def given_order(profile: TableProfile, times: list[str], ids: list[str]) -> Time
     """
     if len(times) > 1:
         pair = date_and_clock(profile, times, named=True) if len(times) == 2 else None
-        if pair is None:
+        pair = pair or calendar_parts(profile, times)
+        if pair is None or len(pair.columns) < len(times):
             raise InputError(
-                f"time must be one column, or a date and a time of day, but {listed(times)} are not"
+                "time must be one column, or a date and a time of day, or columns named year, month, day and "
+                f"so on, but {listed(times)} are not"
             )
         return pair
     pair = date_and_clock(profile, [*times, *profile.free])
@@ -40,13 +74,13 @@ def given_order(profile: TableProfile, times: list[str], ids: list[str]) -> Time
     if times[0] == pair.time and not profile.probe.repeats(ids, times):
         return TimeColumns(times[0])
     if profile.options.merges:
-        profile.warn(
+        remarks.warn(
             "readings are merged by %r alone; to keep them apart, %s",
             times[0],
             profile.how_to("time", *pair.columns),
         )
         return TimeColumns(times[0])
-    profile.warn(
+    remarks.warn(
         "the date in %r and the time of day in %r are joined to order the rows", pair.time, pair.clock
     )
     return pair
@@ -58,11 +92,9 @@ def infer_order(profile: TableProfile, ids: list[str]) -> TimeColumns | None:
     pair = date_and_clock(profile, profile.free)
     joins = pair is not None and set(found) <= set(pair.columns)
     if pair is not None and joins and (found != [pair.time] or profile.probe.repeats(ids, [pair.time])):
-        level = logging.WARNING if pair.clock_digits else logging.INFO
+        say = remarks.warn if pair.clock_digits else remarks.inform
         form = f" (as {pair.clock_digits})" if pair.clock_digits else ""
-        profile.warn(
-            "the date in %r and the time of day in %r%s are joined", pair.time, pair.clock, form, level=level
-        )
+        say("the date in %r and the time of day in %r%s are joined", pair.time, pair.clock, form)
         return pair
     if len(found) > 1 and "ds" in found and "unique_id" in ids:
         return TimeColumns("ds")
@@ -129,36 +161,234 @@ def date_and_clock(profile: TableProfile, names: list[str], named: bool = False)
     return TimeColumns(dates[0], *clocks[0]) if len(dates) == len(clocks) == 1 else None
 
 
+def _named_parts(profile: TableProfile, names: list[str]) -> list[str]:
+    """Return the column of numbers that is named like each of the `PARTS` of a time, or ``""``."""
+
+    def holds_digits(name: str) -> bool:
+        kind = profile.kinds[name]
+        return is_number(kind) or (kind == pa.string() and all_match(profile.probe.column(name), r"^\d+$"))
+
+    left = names
+    found = []
+    for pattern in _PART_NAMES:
+        found.append(
+            next((name for name in left if pattern.fullmatch(fold(name)) and holds_digits(name)), "")
+        )
+        left = [name for name in left if name != found[-1]]
+    return found if found[3] else [*found[:4], "", ""]  # `min` beside no hour is a minimum
+
+
+def calendar_parts(profile: TableProfile, names: list[str]) -> TimeColumns | None:
+    """Return the columns among `names` that split a time into year, month, day and so on, or None."""
+    year, *parts = _named_parts(profile, names)
+    if parts[1] and fold(parts[1]) in ("doy", "dayofyear"):
+        parts[0] = ""
+    last = next((at for at in range(1, len(parts)) if not parts[at]), len(parts))
+    order = TimeColumns(year, parts=(*parts[:last], *[""] * (len(PARTS) - 1 - last)))
+    if not year or len(order.columns) < 2:
+        return None
+    times = _times_of(profile.probe, order)
+    return order if times is not None and 2 * times.null_count < len(times) else None
+
+
+def _times_of(probe: Probe, order: TimeColumns) -> pa.Array | None:
+    """Return the sample's times or numbers in some columns, or None if they hold text that is neither."""
+    column = probe.column(order.time)
+    if order.parts:
+        return from_parts(column, [probe.column(name) if name else None for name in order.parts])
+    return from_text(column) if column.type == pa.string() else column
+
+
+def looks_like_times(name: str, column: pa.Array) -> bool:
+    """Return whether a column's text is spelled like times, or its numbers have the size of times."""
+    column = column.drop_null()
+    if not len(column):
+        return False
+    if column.type == pa.string():
+        return all_match(column.slice(0, 100), _TIME_TEXT) or bool(_TIME_WORD.search(fold(name)))
+    if not is_number(column.type):
+        return bool(pa.types.is_temporal(column.type))
+    values = numbers(column).astype(np.float64)
+    return any(low <= values.min() < values.max() <= high for low, high in _TIME_RANGES)
+
+
+def numeric_times(profile: TableProfile, ids: list[str]) -> list[str]:
+    """Return the free columns of numbers that behave like times, whatever they are called.
+
+    That takes two of three signs: the name, the size of the numbers, and that they advance by one step.
+    """
+    found = []
+    for name in [name for name in profile.free if is_number(profile.kinds[name])][:_MAX_TRIED_COLUMNS]:
+        column = profile.probe.column(name)
+        is_named, has_size = bool(_TIME_WORD.search(fold(name))), looks_like_times(name, column)
+        if is_id_name(name) or not (is_named or has_size):
+            continue
+        earlier, later = profile.probe.neighbours(ids, column.cast(pa.float64(), safe=False))
+        is_sorted = len(later) > 2 and (np.all(earlier <= later) or np.all(earlier >= later))
+        steps = np.diff(np.unique(np.append(earlier, later)))
+        is_even = len(steps) > 2 and np.mean(abs(steps / np.median(steps) - 1) < 0.1) > 3 / 4
+        # Whole numbers that are dense in a small range are evenly spaced too, so those must be sorted.
+        is_huge = has_size and len(later) > 2 and later.min() > 1e8
+        if (
+            (is_named and (has_size or is_sorted))
+            or (has_size and is_sorted and is_even)
+            or (is_huge and (is_even or (is_sorted and len(steps) > 2)))
+        ):
+            found.append(name)
+    return found
+
+
 def _fallback_order(profile: TableProfile, ids: list[str]) -> TimeColumns | None:
-    """Find a column such as ``step``, an index or months as text that never repeats in a series."""
-    repeating = []
-    for name, certain in _order_candidates(profile):
+    """Find columns that never repeat in a series and count its rows, such as ``step`` or Unix times."""
+    repeating: list[str] = []
+    for order, certain in _order_candidates(profile, ids):
         probe = profile.probe
-        column = probe.column(name)
-        times = from_text(column) if column.type == pa.string() else column
+        times = _times_of(probe, order)
         if times is None or times.null_count == len(times) or not (certain or probe.sizes(ids).max() > 1):
             continue
-        if probe.repeats(ids, [name]) and not (certain and profile.options.merges):
-            if certain:
-                repeating.append(name)
+        if probe.repeats(ids, order.columns) and not (certain and profile.options.merges):
+            repeating = repeating or (order.columns if certain else [])
             continue
         if not probe.is_ordered(ids, times):
             keep = "" if profile.options.queries else '; to keep their own order, set time=""'
-            profile.warn("the rows are put in the order of %r%s", name, keep)
-        return TimeColumns(name)
+            remarks.warn("the rows are put in the order of %s%s", listed(order.columns), keep)
+        return order
     if repeating:
-        profile.warn(
-            "%r repeats within a series, so the rows are read in their own order; if it is their time, "
+        remarks.warn(
+            "%s repeats within a series, so the rows are read in their own order; if it is their time, "
             "name the series' id, or set time and duplicates",
-            repeating[0],
+            listed(repeating),
         )
     elif profile.levels == [PANDAS_INDEX] and _is_shuffled(profile, ids):
-        profile.warn("the rows are read in their own order, not their index's; to follow that, sort them")
+        remarks.warn("the rows are read in their own order, not their index's; to follow that, sort them")
+    else:
+        _name_unused_times(profile, ids)
     return None
 
 
-def _order_candidates(profile: TableProfile) -> list[tuple[str, bool]]:
-    """Return columns that may order the rows, likeliest first, and whether each name is conclusive."""
+def _name_unused_times(profile: TableProfile, ids: list[str]) -> None:
+    """Name the columns that look like a time and vary within a series, though they cannot order the rows."""
+    probe, kinds = profile.probe, profile.kinds
+    own_order = "the rows are read in their own order"
+    for name in [name for name in profile.free if kinds[name] == pa.string()][:_MAX_TRIED_COLUMNS]:
+        column = probe.column(name)
+        if looks_like_times(name, column) and len(probe.sizes([*ids, name])) > len(probe.sizes(ids)):
+            remarks.warn(
+                "%s, though %r, such as %.40r, looks like a time; to follow that, convert it (in a text "
+                'file, with the read option date_format), and to keep their order, set time=""',
+                own_order,
+                name,
+                column.drop_null()[0].as_py(),
+            )
+            return
+    if parts := list(filter(None, _named_parts(profile, profile.free)[:5])):
+        keys = np.column_stack([part_numbers(column) for column in probe.columns(parts)])
+        ranks = np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
+        earlier, later = probe.neighbours(ids, to_arrow(ranks))
+        # One column, such as the hour, goes round and round.
+        is_astray = np.sum(later < earlier) > (0 if parts[1:] else 2 * np.sum(later > earlier) + 1)
+        (remarks.warn if is_astray else remarks.inform)(
+            "%s, not that of %s; to follow that, join those into one column of times",
+            own_order,
+            listed(parts),
+        )
+
+
+def past_midnight(dataset: Dataset, layout: Layout) -> Layout:
+    """Adapt a layout whose times are times of day, if its rows run on past midnight."""
+    assert layout.time is not None and layout.time_type is not None
+    kind, stored = layout.time_type, dataset.schema.field(layout.time).type
+    if not (pa.types.is_time(kind) or (pa.types.is_duration(kind) and stored == pa.string())):
+        return layout
+    probe = Probe(dataset, deep=True)
+    times = _times_of(probe, TimeColumns(layout.time))
+    if times is None:
+        return layout
+    day = DAY // tick(times.type)
+    earlier, later = (some.astype(np.int64) for some in probe.neighbours(layout.id, times))
+    is_forward = np.sum(later > earlier) >= np.sum(later < earlier)
+    earlier, later = (earlier, later) if is_forward else (later, earlier)
+    wraps = later < earlier
+    if not wraps.any() or np.any(earlier[wraps] - later[wraps] < day // 2):
+        clocks = np.unique(np.append(earlier, later))
+        if len(clocks) > 1 and np.diff(clocks).max() > max(day // 4, clocks[0] + day - clocks[-1]):
+            remarks.warn("%r has no dates, so the rows are put in order from midnight on", layout.time)
+        return layout
+    # The day begins in the longest pause, if no series goes on through that.
+    clocks = np.unique(np.append(earlier, later))
+    pause = np.diff(clocks).argmax()
+    start = (clocks[pause] + clocks[pause + 1] + 1) // 2
+    if np.all(later + day * (later < start) >= earlier + day * (earlier < start)):
+        remarks.inform("the times of day in %r pass midnight, and then count on from 24:00", layout.time)
+        unit = kind.unit
+        return replace(
+            layout, time_type=pa.duration(unit), day_start=int(start) * tick(times.type) // tick(kind)
+        )
+    if not is_forward:
+        raise InputError(
+            f"the times of day in {layout.time!r} run backwards through more than a day; add their dates, or "
+            'turn the rows round and set time=""'
+        )
+    remarks.warn(
+        "the times of day in %r pass midnight and go on for over a day, so the rows are read in their own "
+        "order; to use the times, add their dates",
+        layout.time,
+    )
+    return replace(layout, time=None, time_type=None)
+
+
+def warn_of_clock_changes(dataset: Dataset, layout: Layout) -> None:
+    """Warn if the times are local ones across a change of the clocks, and no `timezone` says whose."""
+    kind: pa.DataType = layout.time_type
+    if (
+        layout.time is None
+        or layout.timezone
+        or not pa.types.is_timestamp(kind)
+        or len(layout.time_columns) > 1
+    ):
+        return
+    # Here, as they load pyarrow.compute, which is slow.
+    from distindex.tables.coercion import column_offsets
+    from distindex.times.zones import matching_zone, zone_that_repeats
+
+    probe = Probe(dataset)
+    if kind.tz == "UTC":
+        files = [file for file in dataset.files if file.rows]
+        pieces = [
+            dataset.piece(file.path, 0, min(file.rows, 1 << 20)) for file in files[:: -(-len(files) // 8)]
+        ]
+        column = pa.concat_tables(piece.read([layout.time]) for piece in pieces).column(0)
+        if (written := column_offsets(pieces, layout.time, column)) is None:
+            return
+        times = column.combine_chunks()
+        if times.type == pa.string() and (times := from_text(times)) is None:
+            return
+        known = ~nulls(times)
+        offsets = numbers(written.combine_chunks())[known]
+        if offsets.any():
+            zone = matching_zone(numbers(times.view(pa.int64()).drop_null()) * tick(times.type), offsets)
+            remarks.warn(
+                "the times in %r have several offsets, so they are shown, and their days are counted, in "
+                'UTC; to keep their own clock, name its zone, as in timezone="%s"',
+                layout.time,
+                zone or "Europe/Berlin",
+            )
+    elif kind.tz is None and (times := _times_of(probe, TimeColumns(layout.time))) is not None:
+        earlier, later = probe.neighbours(layout.id, times)
+        back = later[(later < earlier) & (earlier - later <= HOUR // tick(times.type))]
+        if 0 < len(back) == np.sum(later < earlier) and (
+            zone := zone_that_repeats(pa.array(back).view(times.type))
+        ):
+            remarks.warn(
+                "the times in %r go back where summer time ends, so that two hours are sorted into one; if "
+                'they are local times, name their zone, as in timezone="%s"',
+                layout.time,
+                zone,
+            )
+
+
+def _order_candidates(profile: TableProfile, ids: list[str]) -> Iterator[tuple[TimeColumns, bool]]:
+    """Yield columns that may order the rows, likeliest first, and whether each is surely meant to."""
     kinds, levels = profile.kinds, profile.levels
     usable = [
         name
@@ -168,11 +398,15 @@ def _order_candidates(profile: TableProfile) -> list[tuple[str, bool]]:
         or (pa.types.is_temporal(kinds[name]) and not pa.types.is_interval(kinds[name]))
     ]
     certain = [name for name in usable if is_order_name(name, loosely=False)]
+    yield from ((TimeColumns(name), True) for name in certain)
+    if parts := calendar_parts(profile, profile.free):
+        yield parts, True
     likely = [name for name in usable if is_order_name(name, loosely=True)]
     likely += [name for name in levels[-1:] if name in usable and not is_id_name(name)]
     texts = [name for name in usable if kinds[name] == pa.string() and not is_id_name(name)]
     likely += texts[:_MAX_TRIED_COLUMNS]
-    return [(name, name in certain) for name in dict.fromkeys([*certain, *likely])]
+    yield from ((TimeColumns(name), False) for name in dict.fromkeys(likely) if name not in certain)
+    yield from ((TimeColumns(name), True) for name in numeric_times(profile, ids) if name not in certain)
 
 
 def _is_shuffled(profile: TableProfile, ids: list[str]) -> bool:

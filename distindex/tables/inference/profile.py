@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,15 +10,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import nulls, numbers, storage
+from distindex.arrays import nulls, numbers, storage, to_arrow
 from distindex.tables.dataset import Dataset
 from distindex.tables.names import PANDAS_INDEX, is_row_counter
 from distindex.tables.schemas import column_types, is_list, is_number
 from distindex.tables.series.layout import Kind, TimeColumns
 
-log = logging.getLogger(__name__)
 _PROBED_FILES = 4
 _PROBED_ROWS = 1 << 15
+_DEEP_FILES = 16
+_MOST_CHECKED = 1 << 14
+_DEEP_ROWS = 1 << 20
 # A text file is parsed whole on every read, so a table with this few columns is fetched in one go.
 _NARROW = 32
 
@@ -30,7 +31,7 @@ class LayoutOptions:
 
     `merges` says that repeated times will be merged. `queries` says that the table holds queries, and
     `length` is then the length that the index expects. `channels` is as the user gave it until `assign_roles`
-    resolves it.
+    resolves it. `revision` is the column that `duplicates` names.
     """
 
     layout: str | None = None
@@ -42,6 +43,7 @@ class LayoutOptions:
     queries: bool = False
     length: int | None = None
     channels: Any = None
+    revision: str | None = None
 
     @property
     def may_set_channels(self) -> bool:
@@ -59,6 +61,7 @@ class ColumnRoles:
     order: TimeColumns | None = None
     width: int | None = None
     channels: tuple[str, ...] = ()
+    kept: tuple[str, ...] = ()  # besides the partition columns
 
 
 @dataclass
@@ -81,6 +84,11 @@ class TableProfile:
     def probe(self) -> Probe:
         return Probe(self.dataset)
 
+    @cached_property
+    def deep_probe(self) -> Probe:
+        """A larger sample, for columns that change seldom."""
+        return Probe(self.dataset, deep=True)
+
     @property
     def free(self) -> list[str]:
         """The columns with no role yet, except partition columns and pandas' row numbers."""
@@ -98,10 +106,6 @@ class TableProfile:
         levels = self.levels
         return [name for name in self.free if holds_numbers(self.kinds[name]) and name not in levels]
 
-    def warn(self, message: str, *args: Any, level: int = logging.WARNING) -> None:
-        """Log a layout warning: a guess that was made, and the option that overrides it."""
-        log.log(level, message, *args)
-
     def how_to(self, option: str, *names: str) -> str:
         """Return advice on making columns the id or the time. Queries have no such options, only names."""
         shown = ["index" if name == PANDAS_INDEX else name for name in names]
@@ -116,18 +120,21 @@ class Probe:
     The files are from one partition, so that their rows may belong to the same series.
     """
 
-    def __init__(self, dataset: Dataset) -> None:
+    def __init__(self, dataset: Dataset, deep: bool = False) -> None:
         self._dataset = dataset
+        self._is_deep = deep
         files = [file for file in dataset.files if file.rows]
-        files = [file for file in files if file.partition == files[0].partition][:_PROBED_FILES]
-        self._pieces = [dataset.piece(file.path, 0, min(file.rows, _PROBED_ROWS)) for file in files]
+        files = [file for file in files if file.partition == files[0].partition]
+        files = files[: _DEEP_FILES if deep else _PROBED_FILES]
+        rows = _DEEP_ROWS // max(1, len(files)) if deep else _PROBED_ROWS
+        self._pieces = [dataset.piece(file.path, 0, min(file.rows, rows)) for file in files]
         self._columns: dict[str, pa.Array] = {}
         self.rows = sum(piece.rows for piece in self._pieces)
 
     def columns(self, names: Sequence[str]) -> list[pa.Array]:
         if absent := [name for name in names if name not in self._columns]:
             schema = self._dataset.schema
-            if len(schema) <= _NARROW:
+            if len(schema) <= _NARROW and not self._is_deep:
                 absent += [field.name for field in schema if not pa.types.is_nested(field.type)]
             table = pa.concat_tables([piece.read(absent) for piece in self._pieces])
             for name, column in zip(table.column_names, table.columns, strict=True):
@@ -153,20 +160,38 @@ class Probe:
         return np.bincount(self.groups(ids, by_file=not ids))
 
     def repeats(self, ids: Sequence[str], times: Sequence[str]) -> bool:
-        """Return whether two rows of one series have the same time, ignoring rows with no time or id."""
-        known = ~np.logical_or.reduce([nulls(column) for column in self.columns([*ids, *times])])
+        """Return whether two rows of a series have one time, unless the clocks going back explain it."""
+        rows = self.repeated_rows(ids, times)
+        if len(rows) and len(times) <= 2:
+            from distindex.times.parsing import join_date_and_time, times_without_zone
+            from distindex.times.zones import zone_that_repeats
+
+            cells = [column.take(to_arrow(rows[:_MOST_CHECKED])) for column in self.columns(times)]
+            wall = join_date_and_time(*cells) if len(cells) == 2 else times_without_zone(cells[0])
+            return wall is None or zone_that_repeats(wall) is None
+        return bool(len(rows))
+
+    def repeated_rows(self, ids: Sequence[str], times: Sequence[str]) -> np.ndarray:
+        """Return the rows whose series has their time in an earlier row. Those with a null do not count."""
+        known = np.flatnonzero(~np.logical_or.reduce([nulls(one) for one in self.columns([*ids, *times])]))
         codes = self.groups([*ids, *times], by_file=not ids)[known]
-        return len(np.unique(codes)) < len(codes)
+        return np.delete(known, np.unique(codes, return_index=True)[1])
 
     def is_ordered(self, ids: Sequence[str], times: pa.Array) -> bool:
         """Return whether the rows of each series are already sorted by these numbers or times."""
+        earlier, later = self.neighbours(ids, times)
+        return not np.any(later < earlier)
+
+    def neighbours(self, ids: Sequence[str], times: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        """Return these numbers or times in each row that has a next row in its series, and in that row."""
         kind = times.type
-        values = numbers(times) if is_number(kind) else storage(times, np.dtype(f"i{kind.byte_width}"))
         known = ~nulls(times)
+        times = times.drop_null()
+        values = numbers(times) if is_number(kind) else storage(times, np.dtype(f"i{kind.byte_width}"))
         series = self.groups(ids, by_file=not ids)[known]
         order = np.argsort(series, kind="stable")
-        series, values = series[order], values[known][order]
-        return not np.any((values[1:] < values[:-1]) & (series[1:] == series[:-1]))
+        has_next = np.diff(series[order]) == 0
+        return values[order][:-1][has_next], values[order][1:][has_next]
 
 
 def holds_numbers(kind: pa.DataType) -> bool:

@@ -7,7 +7,6 @@ logs a layout warning. If no reading is clearly right, the error lists the choic
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -17,11 +16,19 @@ import pyarrow as pa
 
 from distindex.arrays import list_parts, nulls
 from distindex.errors import InputError
+from distindex.tables import remarks
 from distindex.tables.dataset import Dataset
 from distindex.tables.formats import FORMATS, named_format
-from distindex.tables.inference import diagnostics
+from distindex.tables.inference import diagnostics, extras
 from distindex.tables.inference.diagnostics import ambiguous_layout, measurement_columns, why_not_values
-from distindex.tables.inference.ordering import given_order, holds_times, infer_order, time_candidates
+from distindex.tables.inference.ordering import (
+    calendar_parts,
+    given_order,
+    holds_times,
+    infer_order,
+    numeric_times,
+    time_candidates,
+)
 from distindex.tables.inference.profile import (
     ColumnRoles,
     LayoutOptions,
@@ -67,7 +74,7 @@ def assign_roles(dataset: Dataset, options: LayoutOptions) -> ColumnRoles:
     taken = Counter([*values, *ids, *times])
     if repeated := [name for name, count in taken.items() if count > 1]:
         raise InputError(f"the column {repeated[0]!r} is given twice among values, id and time")
-    profile = TableProfile(dataset, options, set(taken))
+    profile = TableProfile(dataset, options, {*taken, *filter(None, [options.revision])})
     if options.channels:
         return _channel_roles(profile, values, ids, times)
     if not values and diagnostics.may_be_decimals(profile) and len(profile.numeric) == 1:
@@ -112,7 +119,11 @@ def _is_wide(profile: TableProfile, values: list[str], ids: list[str], times: li
         return bool(ids) or not time_candidates(profile) or len(run) == profile.options.length
     indexed_by_time = not ids and any(holds_times(profile, name) for name in profile.levels)
     ordered = any(is_order_name(name, loosely=name in profile.levels) for name in profile.free)
-    return not (time_candidates(profile) or indexed_by_time or ordered)
+    if time_candidates(profile) or indexed_by_time or ordered:
+        return False
+    if run or len(numeric) == profile.options.length or profile.probe.sizes(ids).max() == 1:
+        return True
+    return not (calendar_parts(profile, profile.free) or numeric_times(profile, ids))
 
 
 def _list_roles(profile: TableProfile, values: list[str], ids: list[str], times: list[str]) -> ColumnRoles:
@@ -133,7 +144,7 @@ def _list_roles(profile: TableProfile, values: list[str], ids: list[str], times:
         )
     if options.layout is None and not options.queries:
         if is_column:
-            profile.warn(
+            remarks.warn(
                 'each value is read as a series by itself; if together they are one, set layout="long"'
             )
         diagnostics.check_array_edges(profile)
@@ -227,7 +238,7 @@ def _unnamed_id(profile: TableProfile, names: list[str]) -> list[str]:
     elif not pa.types.is_integer(kinds[first]) or any(pa.types.is_integer(kinds[name]) for name in rest):
         ids = []
     elif options.length == len(rest):
-        profile.warn("the whole number that begins each line is read as its id, and the rest as its values")
+        remarks.warn("the whole number that begins each line is read as its id, and the rest as its values")
         ids = [first]
     elif options.length == len(names) or (options.queries and len(names) == 2):
         ids = []
@@ -253,20 +264,36 @@ def _long_roles(profile: TableProfile, values: list[str], ids: list[str], times:
         ids = []
     elif not ids:
         ids = _long_ids(profile, times)
+    is_open = not (values or options.layout or options.channels or options.queries)
+    takes_text = is_open and not ids and options.id is None and _has_one_measurement(profile)
+    if takes_text:
+        ids = extras.named_ids(profile)
     # The only numbers are the values, whatever their name.
     only = profile.numeric if not values and len(profile.numeric) == 1 else []
     profile.taken.update(only)
     order = given_order(profile, times, ids) if times else _long_order(profile, ids)
     profile.taken.update(order.columns if order else ())
     profile.taken.difference_update(only)
+    if takes_text:
+        ids = extras.text_ids(profile, ids, order.columns) if order and extras.other_columns(profile) else []
+        profile.taken.update(ids)
     roles = ColumnRoles("columns" if by_column else "long", values, ids, order)
     if not values:
         roles = _infer_long_values(profile, roles)
     profile.taken.update(roles.values)
     diagnostics.check_ids(profile, roles)
-    if order is None and options.time is None:
-        diagnostics.warn_of_calendar(profile, ids)
     return roles
+
+
+def _has_one_measurement(profile: TableProfile) -> bool:
+    """Return whether a table has text beside at most one column of numbers that is no time."""
+    others = extras.other_columns(profile)
+    plain = [name for name in measurement_columns(profile) if name not in others]
+    if others and len(plain) > 1:
+        parts = calendar_parts(profile, profile.free)
+        times = [*numeric_times(profile, []), *(parts.columns if parts else ())]
+        plain = [name for name in plain if name not in times]
+    return bool(others) and len(plain) <= 1
 
 
 def _long_ids(profile: TableProfile, times: list[str]) -> list[str]:
@@ -312,6 +339,8 @@ def _infer_long_values(profile: TableProfile, roles: ColumnRoles) -> ColumnRoles
         raise ambiguous_layout(profile, roles.id, times)
     if (roles.kind == "columns" or options.channels) and (chosen := plain or numeric):
         diagnostics.warn_of_left_out(profile, chosen)
+        if options.channels:
+            chosen = extras.without_bookkeeping(profile, roles, chosen)
         return replace(roles, values=chosen)
     if "y" in numeric and times == ["ds"]:
         return replace(roles, values=["y"])
@@ -324,13 +353,22 @@ def _infer_long_values(profile: TableProfile, roles: ColumnRoles) -> ColumnRoles
         called = [name for name in plain if fold(name) == "value"]
         if len(only := called or plain or numeric) == 1:
             return replace(roles, values=only)
+    others = extras.other_columns(profile)
+    only = [name for name in numeric if name not in others]
+    if len(only) == 1 and is_plain and options.layout is None:
+        for name in others:
+            if why := extras.numbers_as_text(profile, name, roles.id):
+                raise InputError(
+                    f"cannot tell which column holds the values: {name!r} is text, as {why}; if they are in "
+                    f"{only[0]!r}, set values to that"
+                )
+        return replace(roles, values=only, kept=extras.constant_text(profile, roles))
     if options.layout is None and _is_columns_layout(profile, roles, times):
         is_evident = pa.types.is_temporal(profile.kinds[times[0]]) or is_order_name(times[0], loosely=False)
-        profile.warn(
+        (remarks.inform if is_evident else remarks.warn)(
             'each of the %d columns beside %r is read as a series; if each row is one, set layout="wide"',
             len(plain),
             times[0],
-            level=logging.INFO if is_evident else logging.WARNING,
         )
         return replace(roles, kind="columns", values=plain)
     raise ambiguous_layout(profile, roles.id, times)
@@ -434,7 +472,7 @@ def _channel_roles(profile: TableProfile, values: list[str], ids: list[str], tim
         return replace(roles, channels=tuple(roles.values))
     if options.values is None:
         hint = '; if each row is one reading of all the channels, set layout="long"' if as_lists else ""
-        profile.warn("channels is set, but the series in %r are read with only one%s", roles.values[0], hint)
+        remarks.warn("channels is set, but the series in %r are read with only one%s", roles.values[0], hint)
     return roles
 
 

@@ -116,14 +116,14 @@ def usual_step(earlier: np.ndarray, later: np.ndarray, kind: pa.DataType) -> int
     singles = steps[is_single]
     # Roundings cancel within a run of readings, so the mean is off by at most one rounding for each run.
     runs = 1 + np.count_nonzero(earlier[is_single][1:] != later[is_single][:-1])
-    step = _roundest(float(singles.mean()), float(np.ptp(singles)) * runs / len(singles))
+    step = roundest(float(singles.mean()), float(np.ptp(singles)) * runs / len(singles))
     drift = np.ptp(np.cumsum(singles - step))
     if drift <= 2 * runs * np.ptp(singles) and not is_off_step(earlier, later, step, kind).any():
         return int(step) if steps.dtype.kind != "f" and step.is_integer() else step
     return float(f"{singles.mean():.9g}") if steps.dtype.kind == "f" else int(steps.min())
 
 
-def _roundest(step: float, error: float) -> float:
+def roundest(step: float, error: float) -> float:
     """Return the number within `error` of `step` that has the fewest digits, as a step or as a rate."""
     for digits in range(1, 10):
         for candidate in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")):

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import all_match, nulls, numbers, storage, to_arrow, with_nulls
+from distindex.arrays import all_match, nulls, numbers, storage, to_arrow, try_cast, with_nulls
 from distindex.errors import InputError
 from distindex.tables.names import fold, row_location
 from distindex.tables.schemas import cast
 from distindex.tables.series.layout import Layout, TimeColumns
-from distindex.times.spans import DAY, tick
+from distindex.times.spans import DAY, stored_unit, tick
 
 _HOUR_NAMES = ("hour", "hr", "hourofday")
 _DIGIT_NAMES = ("time", "timeofday", "hhmm", "hhmmss")
@@ -64,10 +64,16 @@ def join_halves(dates: pa.Array, clocks: pa.Array, order: TimeColumns, path: str
     return both
 
 
+def part_numbers(column: pa.Array) -> np.ndarray:
+    """Return a part of a time as float64. It may be text, such as ``07``; other text gives NaN."""
+    values = try_cast(column, pa.float64())
+    return np.full(len(column), np.nan) if values is None else numbers(values)
+
+
 def from_parts(year: pa.Array, others: list[pa.Array | None]) -> pa.Array:
     """Return the timestamps of a year and the `Layout.parts`. An impossible one is null."""
     years, months, days, hours, minutes, seconds = (
-        np.full(len(year), float(default)) if part is None else numbers(part).astype(np.float64)
+        np.full(len(year), float(default)) if part is None else part_numbers(part)
         for part, default in zip([year, *others], (0, 1, 1, 0, 0, 0), strict=True)
     )
     years = years + np.select([years < 69, years < 100], [2000, 1900], 0)
@@ -169,7 +175,7 @@ def second_passes(
         ends = [at for at in ends if series[at] == series[night[0]]]
         is_rising = {bool((wall[at] < first) == (at < night[0])) for at in ends}
         if len(is_rising) > 1 or night[-1] - night[0] >= len(night):
-            shown = to_arrow(wall[night[:1]]).view(pa.timestamp(layout.time_type.unit))[0]
+            shown = to_arrow(wall[night[:1]]).view(pa.timestamp(stored_unit(layout.time_type)))[0]
             raise InputError(
                 f"the clocks of {layout.timezone} showed {shown} twice, and the rows are in no order that "
                 "tells which is meant; sort them as they were taken, or write the times with their offsets"
