@@ -26,7 +26,7 @@ app = typer.Typer(
 
 #: The commands under each heading of the help.
 _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
-    "Build an index": (indexing.build, indexing.info, searching.signals),
+    "Build an index": (indexing.preview, indexing.build, indexing.info, searching.signals),
     "Search": (
         *(searching.knn, searching.similar, searching.within),
         *(searching.count, searching.histogram, searching.batch_knn),

@@ -14,7 +14,8 @@ import pyarrow as pa
 
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
-from distindex.times.spans import describe_step, fixed_length, span_to_ticks, tick
+from distindex.tables.series.steps import roundest, step_text, whole_steps
+from distindex.times.spans import fixed_length, tick
 
 #: The differences of one signal that fall in one bin. `unbroken` of them lie between two known values.
 BIN = np.dtype(
@@ -33,8 +34,8 @@ _DROPPED_BITS = 46
 _NEAR = 0.51
 #: Times are regular if most of their differences are within this share of the step.
 _JITTER = 0.1
-#: A step that is estimated from rounded or uneven times may be off by this share.
-_TOLERANCE = 1e-3
+#: Signals whose steps differ by no more than this share have the same one.
+_SAME_STEP = 0.01
 #: The step of a signal with fewer points may be only the distance between its gaps.
 _FEW_POINTS = 16
 
@@ -96,7 +97,12 @@ def usual_steps(bins: np.ndarray, signals: int, are_whole: bool) -> Steps:
     spread -= np.minimum.reduceat(np.where(near, bins["least"], np.inf), firsts)
     is_rounded = np.isin(spread, 10.0 ** np.arange(10))
     is_exact = are_whole & (median["least"] == median["most"]) & ~is_rounded
-    step = np.where(is_exact, median["least"], total("total", near) / total("count", near))
+    singles = total("count", near)
+    step = np.where(is_exact, median["least"], total("total", near) / singles)
+    # Roundings cancel within a run of readings, so a mean is off by one for each run, or by chance less.
+    errors = spread * np.minimum((1 + counts - singles) / singles, 1 / np.sqrt(singles))
+    inexact = ~is_exact & (step > 0)
+    step[inexact] = list(map(roundest, step[inexact].tolist(), errors[inexact].tolist()))
     on_step = (near & is_rounded[owner]) | (np.abs(sizes - step[owner]) <= _JITTER * step[owner])
 
     found = Steps(np.full(signals, np.nan), np.zeros(signals, np.bool_), np.zeros(signals, np.int64))
@@ -106,42 +112,43 @@ def usual_steps(bins: np.ndarray, signals: int, are_whole: bool) -> Steps:
     return found
 
 
-def span_in_points(option: str, span: Any, settings: IndexSettings, signals: Callable[[], Any]) -> int:
+def span_in_points(
+    option: str, span: Any, settings: IndexSettings, signals: Callable[[], tuple[pa.Table, Steps]]
+) -> int:
     """Return the points in an option's value that is text or a timedelta.
 
-    `signals` returns the version's `Inventory`, and is called only if the settings do not fix the step.
+    `signals` returns their table and steps, and is called only if the settings do not fix the step.
     """
     if isinstance(span, str) and re.fullmatch(r"\s*[+-]?[0-9]{1,30}\s*", span):
         return int(span)
-    layout = settings.layout
-    kind = layout.time_type
+    kind = settings.layout.time_type
     share = ", or a float from 0 to 1 for a share of the length," if option == "warp" else ""
     refusal = f"{option} must be a whole number of points{share} or a span such as '6h', not {span!r:.40}"
-    advice = f"give {option} as a number of points"
-    is_temporal = kind is not None and pa.types.is_temporal(kind)
-    if kind is None or is_temporal or share or not re.fullmatch(r"[0-9]*\.[0-9]+", str(span)):
-        nanoseconds = fixed_length(span, refusal)
-        if not is_temporal:
-            lack = "has no times" if kind is None else "has times that are plain numbers"
-            raise InputError(f"{option}={span!r} is a span of time, but this index {lack}; {advice}")
-        size = float(nanoseconds / tick(kind))
+    asked, advice = f"{option}={span!r}", f"give {option} as a number of points"
+    if kind is not None and pa.types.is_temporal(kind):
+        size = float(fixed_length(span, refusal) / tick(kind))
+    elif kind is not None and not share and re.fullmatch(r"[0-9]{0,30}\.[0-9]+", str(span)):
+        size = float(span)  # in the units of times that are numbers
     else:
-        size = span_to_ticks(span, kind, option, whole=False)
-    step = layout.step or settings.spacing
+        fixed_length(span, refusal)
+        lack = "has no times" if kind is None else "has times that are plain numbers"
+        raise InputError(f"{asked} is a span of time, but this index {lack}; {advice}")
+    if size < 0:
+        raise InputError(f"{option} must not be negative, as {span!r} is")
+    if not size:
+        return 0
+    step = settings.layout.step or settings.spacing
     if step is None and not settings.windowed:
         raise InputError(
-            f"{option}={span!r} needs the step of the times, which an index of whole series has only with "
-            f"resample; {advice}"
+            f"{asked} needs the step of the times, which whole series keep only with resample; {advice}"
         )
-    if step is None:
-        step = _one_step(f"{option}={span!r}", *signals(), kind, advice)
-    points = size / step
-    if abs(points - round(points)) > (1e-12 if is_temporal and step == int(step) else _TOLERANCE) * points:
+    step = step or _one_step(asked, *signals(), kind, advice)
+    if (points := whole_steps(size, step)) is None:
         raise InputError(
-            f"{option}={span!r} is not a whole number of the times' step, {describe_step(step, kind)}; "
-            f"{advice}, such as {int(points) + 1}"
+            f"{asked} is not a whole number of the times' step, {step_text(step, kind)}; {advice}, such as "
+            f"{int(size / step) + 1}"
         )
-    return round(points)
+    return points
 
 
 def _one_step(asked: str, signals: pa.Table, steps: Steps, kind: pa.DataType, advice: str) -> float:
@@ -162,9 +169,7 @@ def _one_step(asked: str, signals: pa.Table, steps: Steps, kind: pa.DataType, ad
     if len(uneven := rows[~steps.is_regular[rows]]):
         raise refusal(f"the times of {named(uneven[0])} are irregular")
     own = steps.step[rows]
-    if own.max() > (1 + _JITTER / 10) * own.min():
+    if own.max() > (1 + _SAME_STEP) * own.min():
         ends = rows[own.argmin()], rows[own.argmax()]
-        raise refusal(
-            " and ".join(f"{named(row)} has {describe_step(steps.step[row], kind)}" for row in ends)
-        )
+        raise refusal(" and ".join(f"{named(row)} has {step_text(steps.step[row], kind)}" for row in ends))
     return float(own[points[rows].argmax()])

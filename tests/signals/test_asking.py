@@ -81,6 +81,7 @@ HERTZ = TIMES[0] + pd.to_timedelta(SECONDS, unit="s")
     ("times", "span", "points"),
     [
         (HERTZ, "500ms", 180),
+        (TIMES + pd.to_timedelta(np.random.default_rng(0).uniform(-2, 2, 600), unit="s"), "1d", 288),
         (HERTZ.round("ms"), "1s", 360),
         (SECONDS.astype(np.float32), "0.5", 180),
         (pd.date_range("2026-03-20", periods=600, freq="D", tz="Europe/London"), "2w", 14),
@@ -99,6 +100,7 @@ IRREGULAR = TIMES[0] + pd.to_timedelta(np.random.default_rng(0).integers(1, 600,
     [
         (FRAME, "7min", "not a whole number of the times' step"),
         (FRAME, "soon", "length must be a whole number of points or a span"),
+        (FRAME, timedelta(hours=-1), "must not be negative"),
         (FRAME, "1mo", "no fixed length"),
         (pd.concat([FRAME, FRAME[::12].assign(id="b")]), "6h", "one step, but 'a' has .* and 'b' has"),
         (FRAME.assign(time=IRREGULAR), "6h", "the times of 'a' are irregular"),
@@ -139,11 +141,25 @@ def test_a_time_inside_a_cell_names_it(build, lake):
     assert [tenths.get("a", start=time)[0] for time in (0.3, 0.39, "0.7")] == VALUES[[3, 3, 7]].tolist()
 
 
+def test_a_local_day_is_a_cell_of_23_or_25_hours(build):
+    times = pd.date_range("2026-03-01", "2026-11-01", freq="h", tz="Europe/Berlin")
+    frame = pd.DataFrame({"id": "a", "time": times, "value": times.day_of_year.astype(float)})
+    index = build(frame, window="3d", resample="1d", timezone="Europe/Berlin", max_gap="1d")
+    for time in ("2026-03-29 23:59", "2026-03-30 00:00", "2026-10-25 23:30", "2026-10-26 00:10"):
+        day = pd.Timestamp(time).day_of_year
+        assert index.get("a", start=time, length="2d").tolist() == [day, day + 1]
+    for time in ("0001-01-02", "9999-12-30"):
+        with pytest.raises(UnknownIdError):
+            index.get("a", start=time)
+    assert index.signals().select(["step", "gaps"]).to_pylist() == [{"step": timedelta(days=1), "gaps": 0}]
+
+
 @pytest.mark.parametrize(
     ("times", "between"),
     [
         (TIMES, "2026-01-02 00:01"),
         (TIMES.tz_localize("Asia/Tokyo"), "2026-01-02 00:01"),
+        (TIMES - TIMES[0], "1437min"),
         (np.arange(600) * 10, 2875.0),
         (np.arange(600) / 3, 95.8),
     ],
@@ -245,9 +261,7 @@ def test_info_has_every_setting_as_build_takes_it(tmp_path, build, lake, cli):
     }
     index = build(lake, window=12, **options)
     info = index.info()
-    assert (
-        build(lake, window=12, **{name: info[name] for name in options}).info()["max_gap"] == info["max_gap"]
-    )
+    assert {name: info[name] for name in options} == options
     of_the_run = {
         "data",
         "mode",
@@ -260,7 +274,7 @@ def test_info_has_every_setting_as_build_takes_it(tmp_path, build, lake, cli):
     }
     assert inspect.signature(distindex.build).parameters.keys() - of_the_run - info.keys() == {"channels"}
     assert json.loads(cli("info", index.uri, "--format", "json").stdout) == info
-    assert re.search(r"duplicates +mean", cli("info", index.uri).stdout)
+    assert re.search(r"max_gap +90min", cli("info", index.uri).stdout)
     wide = pd.DataFrame(VALUES.reshape(6, 100)).add_prefix("t")
     assert build(wide).info()["values"] == build(wide, values="t0:t99").info()["values"] == "t0:t99"
 

@@ -35,6 +35,7 @@ from distindex.locks import lazy_import
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges
 from distindex.tables import Layout
+from distindex.tables.series.steps import step_text
 
 #: For more ids than this, a bundle's rows cost less than a page of its Bloom filter for each.
 _MOST_PAGES = 16
@@ -263,7 +264,9 @@ def _unknown(coordinator: Coordinator, given: Any, filters: list[Filter], time: 
         return UnknownIdError(message)
     calls = [(int(coordinator.owners[one.shard]), (one.shard, one.number, filters, stored)) for one in rows]
     times = _around(np.unique(np.concatenate(coordinator.ask(_times_around, calls))), stored)
-    if pa.types.is_temporal(layout.time_type):
+    if pa.types.is_duration(layout.time_type):
+        texts = [f"'{'-' * (one < 0)}{step_text(abs(one), layout.time_type)}'" for one in times.tolist()]
+    elif pa.types.is_temporal(layout.time_type):
         texts = [f"'{one}'" for one in python_values(layout.time_array(times))]
     else:
         texts = [f"'{one}.0'" if isinstance(one, int) else repr(one) for one in times.tolist()]
