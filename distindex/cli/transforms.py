@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from distindex.cli.options import OutputFlags, RunFlags, SourceFlags
+from distindex.cli.options import OutputFlags, RunFlags, SourceFlags, number_or_text
 from distindex.cli.output import say
 from distindex.errors import InputError
 
@@ -27,8 +27,11 @@ def transforms(
     radius: Annotated[float | None, typer.Option(help="A fixed radius for them instead.")] = None,
     sample: Annotated[int | None, typer.Option(help="Series to draw.", show_default="up to 10,000")] = None,
     seed: Annotated[int, typer.Option(help="Seeds the sample.")] = 0,
-    window: Annotated[int | None, typer.Option(help="Compare on sliding windows of this length.")] = None,
+    window: Annotated[str | None, typer.Option(help="Compare on windows of this length or span.")] = None,
     layout: Annotated[str | None, typer.Option(help="list, wide, long or columns.")] = None,
+    aggregate: Annotated[str | None, typer.Option(help="What a resampled cell holds: mean or last.")] = None,
+    timezone: Annotated[str | None, typer.Option(help="The zone of the times, such as Europe/Oslo.")] = None,
+    join_files: Annotated[bool | None, typer.Option(help="Whether files with no id are one signal.")] = None,
     source_flags: SourceFlags,
     out: OutputFlags,
     run: RunFlags,
@@ -42,7 +45,10 @@ def transforms(
         source,
         **source_flags.arguments() | columns,
         layout=layout,
-        window=window,
+        window=number_or_text(window),
+        aggregate=aggregate,
+        timezone=timezone,
+        join_files=join_files,
         sizes=_parse_sizes(sizes),
         strongest=strongest,
         k=k,

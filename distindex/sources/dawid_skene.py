@@ -7,6 +7,7 @@ sources favour the same wrong labels.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -197,7 +198,7 @@ def _expect_blocks(blocks: Iterable[tuple[ClaimBlock, KeyScales]], model: DawidS
 
 
 def _sum_counts(parts: Iterable[ExpectedCounts]) -> ExpectedCounts:
-    return reduce(lambda ours, theirs: ExpectedCounts._make(map(np.add, ours, theirs)), parts)
+    return reduce(lambda ours, theirs: ExpectedCounts._make(map(operator.add, ours, theirs)), parts)
 
 
 @kernel(allocates=False)

@@ -7,6 +7,7 @@ therefore that of the reconstruction, and their distance is a lower bound on the
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta, tzinfo
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -20,7 +21,8 @@ from distindex.errors import InputError, LimitError
 from distindex.limits import MAX_LENGTH, non_negative, true_or_false, whole_number
 from distindex.search.bases import dft, haar
 from distindex.search.distances import prepared
-from distindex.tables import infer_layout, open_dataset
+from distindex.tables import Dataset, Layout, infer_layout, open_dataset
+from distindex.tables.series.long import points_in, source_step
 from distindex.transforms.sampling import READ_VALUES, draw_sample
 
 log = logging.getLogger(__name__)
@@ -104,11 +106,11 @@ def compare_transforms(
     *,
     layout: str | None = None,
     values: Any = None,
-    window: int | None = None,
+    window: int | str | timedelta | None = None,
     sizes: Iterable[int] | int = (4, 8, 16, 32),
     id: Any = None,
     time: str | None = None,
-    stride: int = 1,
+    stride: int | str | timedelta = 1,
     normalize: bool = True,
     strongest: bool = False,
     k: int = 10,
@@ -116,10 +118,13 @@ def compare_transforms(
     sample: int | None = None,
     seed: int = 0,
     on_bad: str = "error",
-    duplicates: str = "error",
+    duplicates: str | Mapping[str, str] = "error",
     resample: Any = None,
     fill: str | float | None = None,
     max_gap: Any = None,
+    aggregate: str | None = None,
+    timezone: str | tzinfo | None = None,
+    join_files: bool | None = None,
     storage_options: Mapping[str, Any] | None = None,
     read_options: Mapping[str, Any] | None = None,
     engine: str = "auto",
@@ -133,7 +138,9 @@ def compare_transforms(
     ----------
     data : path, pattern, URI, list of those, Arrow table, frame or NumPy array
     layout, values, id, time, window, stride, normalize, on_bad, duplicates, resample, fill, max_gap
-        How the data holds its series, as for `build`.
+        How the data holds its series, as for `build`. A span counts steps of the first readings.
+    aggregate, timezone, join_files
+        As for `build`.
     sizes : sequence of int
         Numbers stored for a series; a complex DFT coefficient takes two. Sizes above the length of
         the series are left out with a warning.
@@ -161,10 +168,7 @@ def compare_transforms(
     k = whole_number("k", k, 1)
     seed = whole_number("seed", seed, 0)
     normalize, strongest = true_or_false("normalize", normalize), true_or_false("strongest", strongest)
-    stride = whole_number("stride", stride, 1, 1 << 62)
-    if window is not None:
-        window = whole_number("window", window, 2, MAX_LENGTH)
-    elif stride != 1:
+    if window is None and stride != 1:
         raise InputError("stride is the step between windows, so it needs window")
     if radius is not None:
         radius = non_negative("radius", radius)
@@ -184,7 +188,13 @@ def compare_transforms(
         resample=resample,
         fill=fill,
         max_gap=max_gap,
+        aggregate=aggregate,
+        timezone=timezone,
+        join_files=join_files,
     )
+    if window is not None:
+        window = whole_number("window", _in_points("window", window, dataset, found_layout), 2, MAX_LENGTH)
+    stride = whole_number("stride", _in_points("stride", stride, dataset, found_layout), 1, 1 << 62)
     length = window or whole_number("the length of a series", found_layout.length, 1, MAX_LENGTH)
     size, usable = _sample_size(sample, length), _usable_sizes(sizes, length)
     drawn = draw_sample(
@@ -215,6 +225,17 @@ def compare_transforms(
     found = score_transforms(judged, fitted, usable, k=k, radius=radius, strongest=strongest)
     table = pa.Table.from_pylist([row._asdict() for row in found], _SCHEMA)
     return TransformComparison(table, length, len(judged), len(fitted), drawn.skipped)
+
+
+def _in_points(option: str, given: Any, dataset: Dataset, layout: Layout) -> Any:
+    """Convert a span of time to a number of points. Anything else is returned as it is."""
+    if not isinstance(given, str | timedelta | np.timedelta64):
+        return given
+    if layout.time_type is None or layout.points is not None:
+        raise InputError(
+            f"{option} must be a number of points, not {given!r:.40}, as the series have no times"
+        )
+    return points_in(given, layout.step or source_step(dataset, layout), layout, option)
 
 
 def _usable_sizes(sizes: Any, length: int) -> list[int]:

@@ -135,6 +135,12 @@ def test_windows_that_are_left_out_are_counted(caplog):
     assert "the window left out of the sample: 1" in caplog.text
 
 
+def test_a_window_and_a_stride_may_be_spans():
+    signal = pa.table({"time": np.arange(120).astype("M8[m]").astype("M8[s]"), "value": WALKS[:3].ravel()})
+    expected = run(signal, window=10, stride=2, sizes=4).to_arrow()
+    assert run(signal, window="10min", stride="2min", sizes=4, timezone="Europe/Oslo").to_arrow() == expected
+
+
 def test_sizes_above_the_length_are_left_out_aloud(caplog):
     assert measure(run(WALKS[:, :12]), "haar", "size") == [4, 8]
     assert "16, 32" in caplog.text
@@ -155,6 +161,7 @@ def test_constant_series_have_no_energy_to_keep():
         ({"sizes": [2.5]}, InputError, "each size"),
         ({"sizes": range(1, 10**12)}, LimitError, "sizes"),
         ({"window": 41}, InputError, "4 complete windows of 41, but found 0"),
+        ({"window": "1h"}, InputError, "no times"),
         ({"window": 1}, InputError, "window"),
         ({"window": 10**12}, LimitError, "window"),
         ({"stride": 2}, InputError, "needs window"),
