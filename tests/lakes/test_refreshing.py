@@ -96,14 +96,26 @@ def test_a_long_table_with_dead_rows_is_indexed_as_its_live_rows_are(delta, buil
     assert rows_of(everything(index).select(expected.schema.names)) == rows_of(expected)
 
 
-def test_the_last_duplicate_is_the_one_committed_last(lake, build):
-    lake.create(readings([0], range(LENGTH), 0))
-    options = {"values": "value", "time": "time", "id": "id", "duplicates": "last"}
+def correction(value):
+    return pa.table({"id": [0], "time": [0], "value": [value], "day": [0]})
+
+
+LAST = {"values": "value", "time": "time", "id": "id", "duplicates": "last"}
+each_layout = pytest.mark.parametrize("options", [LAST, LAST | {"window": 4}], ids=["series", "signals"])
+
+
+@each_layout
+def test_the_last_duplicate_is_the_one_committed_last(lake, build, options, caplog):
+    lake.create(readings(range(3), range(LENGTH), 0))
     index = build(lake.source, **options)
-    for number in range(4):
-        lake.append(pa.table({"id": [0], "time": [0], "value": [100.0 + number], "day": [0]}))
+    for number in range(1, 3):
+        lake.append(correction(100.0 + number))
         index.refresh()
         assert np.ravel(index.get(0))[0] == 100 + number
+        lake.delete(f"id = {number}")
+        index.refresh()
+        assert np.ravel(index.get(0))[0] == 100 + number
+    assert "cannot tell" not in caplog.text
 
 
 def test_a_renamed_column_is_refused_until_a_rebuild_names_it(iceberg, build):

@@ -63,7 +63,11 @@ def raw_queries(
     if isinstance(queries, np.ndarray):
         return _from_array(queries, manifest, layout, values)
     dataset = open_dataset(
-        queries, storage_options=storage_options, read_options=read_options, text=settings.layout.id
+        queries,
+        storage_options=storage_options,
+        read_options=read_options,
+        text=settings.layout.id,
+        by_number=False,
     )
     if not dataset.rows:
         if dataset.location is not None:

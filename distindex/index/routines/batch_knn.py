@@ -35,6 +35,7 @@ from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, true_or_false, whol
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Piece, open_dataset
 from distindex.tables.inference.profile import LayoutOptions
+from distindex.tables.listing import warn_of_order_by_name
 
 log = logging.getLogger(__name__)
 
@@ -136,7 +137,11 @@ def batch_knn(
             read_options=read_options,
             exclude=folder.uri,
             text=[id] if isinstance(id, str) else list(manifest.settings.layout.id if id is None else id),
+            by_number=False,
         )
+        if dataset.snapshot is None:
+            remedy = "`query` counts in that order, so give a list of the files for another"
+            warn_of_order_by_name(dataset.location, (file.path for file in dataset.files), remedy)
         reader = _open_queries(dataset, manifest, LayoutOptions(layout, values, id), read_options, folder)
         exclusion = session.points("exclusion", exclusion)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}

@@ -8,6 +8,7 @@ from __future__ import annotations
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -140,11 +141,14 @@ def _places(store: Store, version: int, live: Mapping[str, int]) -> dict[str, Pl
     while stored := log.get(f"_delta_log/{version - len(kept):020d}.json"):
         kept.append(stored)
     expired = version - len(kept)  # the last commit that is gone
-    times = _checkpoint_times(store, list(log), expired) | {unquote(path): live[path] for path in live}
+    times = {unquote(path): time for path, time in live.items()}
+    earlier_times = cache(lambda: _checkpoint_times(store, list(log), expired))
     places: dict[str, Place] = {}
 
     def place(path: str) -> Place:
-        return places.get(path) or place_before_log(expired, times.get(path, 0), path)
+        if path in places:
+            return places[path]
+        return place_before_log(expired, times[path] if path in times else earlier_times().get(path, 0), path)
 
     for commit, actions in enumerate(_read_commits(store, kept[::-1]), expired + 1):
         adds, removes = (

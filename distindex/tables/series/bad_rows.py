@@ -28,6 +28,8 @@ from distindex.tables.series.ragged import (
 )
 
 MOST_REPORTED = 100
+#: The reason under which an index counts `BadRows.unordered`.
+UNORDERED = "repeated readings of unknown order"
 _SKIP = "; to leave such rows out, set on_bad to 'skip'"
 BadRow = tuple[str, int, Any, str]  # file, row, id, reason
 
@@ -38,7 +40,7 @@ class BadRows:
 
     `advice` ends that error. `count` is the number of bad rows or series, and `reported` describes the first
     `MOST_REPORTED`. `lost` gives two numbers for each file: the bad rows or series that begin in it, and the
-    rows that are skipped with them.
+    rows that are skipped with them. `unordered` counts the readings that `unordered_repeats` finds.
     """
 
     on_bad: str
@@ -46,6 +48,7 @@ class BadRows:
     count: int = 0
     reported: list[dict[str, Any]] = field(default_factory=list)
     lost: dict[str, list[int]] = field(default_factory=dict)
+    unordered: int = 0
 
     def add(self, bad: np.ndarray, describe: Callable[[int], BadRow]) -> None:
         """Record these bad rows of one file. `describe` is called only for those that are reported."""

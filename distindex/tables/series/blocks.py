@@ -58,6 +58,8 @@ class SeriesBlock:
         The ``file``, ``row``, ``id`` and ``reason`` of the first hundred.
     skipped_in : dict
         For each file with bad rows: how many, and how many of its rows were lost with them.
+    unordered : int
+        Readings left out for another of the same time, though a table's log cannot tell which is newer.
     """
 
     values: np.ndarray
@@ -69,6 +71,7 @@ class SeriesBlock:
     skipped: int
     skipped_rows: list[dict[str, Any]]
     skipped_in: dict[str, list[int]]
+    unordered: int = 0
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -323,6 +326,7 @@ def collect_series(
         bad_rows.count,
         bad_rows.reported,
         bad_rows.lost,
+        bad_rows.unordered,
     )
 
 

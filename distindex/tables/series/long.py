@@ -17,10 +17,18 @@ import pyarrow as pa
 from distindex.arrays import offsets_of, to_arrow
 from distindex.errors import InputError
 from distindex.tables.dataset import Dataset, Piece
+from distindex.tables.files import order_is_unknown
 from distindex.tables.names import row_location
 from distindex.tables.series.bad_rows import BadRows, json_value
 from distindex.tables.series.layout import Layout
-from distindex.tables.series.ragged import RaggedSeries, SeriesChunk, fill_missing, run_means, to_grid
+from distindex.tables.series.ragged import (
+    RaggedSeries,
+    SeriesChunk,
+    fill_missing,
+    in_any_channel,
+    run_means,
+    to_grid,
+)
 from distindex.tables.series.readings import (
     Readings,
     RowLocator,
@@ -84,6 +92,7 @@ def assemble_series(
     readings, firsts = merge_heads(concat_readings(parts), locator)
     rows = readings.heads
     signals, positions = sort_readings(readings)
+    bad_rows.unordered += len(unordered_repeats(signals, positions, layout, locator))
     signals, positions = merge_repeats(signals, positions, layout, rows.column(0), locator)
     if layout.grid is not None:
         signals = to_grid(signals, layout.grid, layout.aggregate)
@@ -184,9 +193,7 @@ def merge_repeats(
     times = signals.times
     if times is None:
         return signals, positions
-    is_new = np.concatenate([[True], times[1:] != times[:-1]])
-    is_new[signals.offsets[:-1]] = True
-    if is_new.all():
+    if (is_new := _is_new_time(signals)).all():
         return signals, positions
     if layout.duplicates == "error":
         at = int(np.argmin(is_new))
@@ -208,10 +215,41 @@ def merge_repeats(
     if layout.duplicates == "mean":
         means = run_means(signals.with_nan().values, starts)
         return RaggedSeries(means, offsets, None, times[starts]), positions[starts]
-    chosen = starts if layout.duplicates == "first" else np.append(starts[1:], len(times)) - 1
-    if signals.revisions is not None:
-        chosen = np.lexsort((signals.revisions, np.cumsum(is_new)))[chosen]
+    chosen = _kept_readings(signals, is_new, layout)
     return signals.take(chosen, offsets), positions[chosen]
+
+
+def _is_new_time(signals: RaggedSeries) -> np.ndarray:
+    assert signals.times is not None
+    is_new = np.concatenate([[True], signals.times[1:] != signals.times[:-1]])
+    is_new[signals.offsets[:-1]] = True
+    return is_new
+
+
+def _kept_readings(signals: RaggedSeries, is_new: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the first or the last reading of each time, by revision and then in the source's order."""
+    starts = np.flatnonzero(is_new)
+    chosen = starts if layout.duplicates == "first" else np.append(starts[1:], len(is_new)) - 1
+    return chosen if signals.revisions is None else np.lexsort((signals.revisions, np.cumsum(is_new)))[chosen]
+
+
+def unordered_repeats(
+    signals: RaggedSeries, positions: np.ndarray, layout: Layout, locator: RowLocator
+) -> np.ndarray:
+    """Return the readings that `merge_repeats` drops for another value, though the log cannot order them."""
+    by_order = layout.duplicates in ("first", "last") and signals.times is not None
+    if not (by_order and any(locator.commits)) or (is_new := _is_new_time(signals)).all():
+        return np.empty(0, np.int64)
+    kept = _kept_readings(signals, is_new, layout)[np.cumsum(is_new) - 1]
+    dropped = np.flatnonzero(kept != np.arange(len(kept)))
+    kept = kept[dropped]
+    values = signals.with_nan().values
+    one, other = values[dropped], values[kept]
+    in_doubt = in_any_channel((one != other) & ~(np.isnan(one) & np.isnan(other)))
+    if signals.revisions is not None:
+        in_doubt &= signals.revisions[dropped] == signals.revisions[kept]
+    earlier, later = (locator.of(positions[pick(dropped, kept)])[0] for pick in (np.minimum, np.maximum))
+    return np.asarray(dropped[in_doubt & order_is_unknown(locator.commits, earlier, later)])
 
 
 def first_readings(dataset: Dataset, layout: Layout, count: int = _PROBED_READINGS) -> Iterator[Readings]:

@@ -26,6 +26,7 @@ from distindex.arrays import (
 )
 from distindex.errors import InputError
 from distindex.tables.dataset import Piece
+from distindex.tables.files import Commits
 from distindex.tables.names import path_stem
 from distindex.tables.schemas import cast
 from distindex.tables.series.bad_rows import BadRow, BadRows, json_value, null_ids
@@ -50,12 +51,13 @@ class RowLocator:
 
     paths: list[str]
     bases: np.ndarray
+    commits: Sequence[Commits | None] = ()  # each file's, if the source is a table
 
     @classmethod
     def through(cls, pieces: Sequence[Piece]) -> RowLocator:
         """Number the rows of these pieces consecutively."""
         bases = offsets_of(np.array([piece.stop for piece in pieces], np.int64))[:-1]
-        return cls([piece.file.path for piece in pieces], bases)
+        return cls([piece.file.path for piece in pieces], bases, [piece.file.commits for piece in pieces])
 
     def of(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each position's file, as an index into `paths`, and its row."""
