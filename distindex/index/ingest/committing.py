@@ -182,7 +182,7 @@ class Committer:
         raise self.catalog.contended()
 
     def _warn_of_windowless_signals(self, stored: Manifest, new: list[Bundle]) -> None:
-        with suppress(NotFoundError):  # the commit stands, even if it was replaced and vacuumed at once
+        with suppress(CorruptError, NotFoundError):  # the commit stands, whatever an older bundle is like
             if text := windowless_signals(self.catalog.store, self.runner.engine, stored, new):
                 remarks.warn(text)
 
