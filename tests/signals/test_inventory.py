@@ -13,8 +13,6 @@ import pyarrow.compute as pc
 import pytest
 
 import distindex
-from distindex.engine import get_engine
-from distindex.index.inventory import windowless_signals
 from tests.conftest import REPO
 from tests.signals.lakes import ragged_readings, signals_of, true_matches, write
 
@@ -140,28 +138,30 @@ def test_released_indexes_list_their_signals(tmp_path, folder):
         assert sum(row["windows"] or 0 for row in rows) == index.info().get("windows", 0)
 
 
-def windowless(index, before=()):
-    manifest = index._manifest
-    new = [bundle for bundle in manifest.bundles if bundle.name not in before]
-    return windowless_signals(index._catalog.store, get_engine("local"), manifest, new)
+def warned(caplog, call, *arguments, **options):
+    caplog.clear()
+    call(*arguments, **options)
+    return "\n".join(line for line in caplog.text.splitlines() if "no window" in line)
 
 
-def test_signals_with_no_window_are_named_with_the_cause(build):
+def test_signals_with_no_window_are_named_with_the_cause(build, caplog):
     times = pd.date_range("2026-01-01", periods=600, freq="5min")
     short = [readings(f"new-{number}", times[:5]) for number in range(5)]
     frame = pd.concat([readings("fast", times), readings("hourly", times[::12]), *short])
-    sentence = windowless(build(frame, window=12, resample="5min"))
+    sentence = warned(caplog, build, frame, window=12, resample="5min")
     assert "6 signals have no window" in sentence
     assert (
         "'new-0', 'new-1', 'new-2' and 2 more have fewer than 12 points; 'hourly' has a missing" in sentence
     )
     assert "fill='linear'" in sentence
-    assert "hourly" not in windowless(build(frame, window=12, resample="5min", fill="linear"))
-    assert "'hourly' has a gap longer than max_gap" in windowless(build(frame, window=12, max_gap="10min"))
-    assert windowless(build(frame, window=5)) is None
+    assert "hourly" not in warned(caplog, build, frame, window=12, resample="5min", fill="linear")
+    assert "'hourly' has a gap longer than max_gap" in warned(
+        caplog, build, frame, window=12, max_gap="10min"
+    )
+    assert not warned(caplog, build, frame, window=5)
 
 
-def test_a_signal_that_has_windows_only_in_earlier_days_is_not_named(tmp_path, build):
+def test_a_signal_that_has_windows_only_in_earlier_days_is_not_named(tmp_path, build, caplog):
     def write_day(day):
         times = np.arange(40 * day, 40 * day + 40)
         lapsed = readings("lapsed", times, None if day == 0 else np.nan)
@@ -171,9 +171,5 @@ def test_a_signal_that_has_windows_only_in_earlier_days_is_not_named(tmp_path, b
     for day in range(6):
         write_day(day)
     index = build(tmp_path / "lake", window=8, shard_size=120)
-    before = index._manifest.shards.names
     write_day(6)
-    assert index.refresh().reused
-    assert windowless(index, before).startswith(
-        "1 signal has no window, so no match can be in it: 'dead' has"
-    )
+    assert "1 signal has no window, so no match can be in it: 'dead' has" in warned(caplog, index.refresh)

@@ -90,10 +90,16 @@ def stored_series(coordinator: Coordinator, ids: Any, where: Any, start: Any, le
 def stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, length: Any) -> StoredQuery:
     """Fetch the series or window that `Index.similar` searches for. `where` is that call's `id_where`."""
     try:
-        return _stored_query(coordinator, name, where, start, length)
+        stored = _stored_query(coordinator, name, where, start, length)
     except AmbiguousIdError as error:
         advice = re.sub(r"with where=(.*), or --where ", r"with id_where=\1, or --id-where ", error.args[0])
         raise AmbiguousIdError(advice) from None
+    if len(holes := np.nonzero(np.isnan(stored.values))[-1]):
+        raise InputError(
+            f"the window of {name!r:.80} that starts at {start!s:.60} has a missing value at position "
+            f"{holes.min():,}, so it cannot be a query; choose another, or build with fill"
+        )
+    return stored
 
 
 def _stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, length: Any) -> StoredQuery:
