@@ -42,6 +42,7 @@ _ORDER_WITH_UNIT = re.compile(
     r"|(step|frame)(no|num|number|index|idx)"
 )
 _LABEL_NAME = re.compile(r"(class|target|label|category|cls)(label|val|value|id|name|e?s)?")
+_STATE_NAME = re.compile(r"status|quality|flag|notes?$|comment|remark|message|alarm|error|mode$|valid|event")
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|key|name))$|[a-z](Id|ID)$")
 _ID_WORDS = frozenset(
     {"sensor", "device", "symbol", "ticker", "station", "series", "item", "instance", "instances", "entity"}
@@ -155,6 +156,11 @@ def is_order_name(name: str, *, loosely: bool) -> bool:
 def is_label_name(name: str) -> bool:
     """Return whether a name, such as ``class`` or ``target``, suggests a class label."""
     return _LABEL_NAME.fullmatch(fold(name)) is not None
+
+
+def is_state_name(name: str) -> bool:
+    """Return whether a name, such as ``status``, suggests something that is noted of each reading."""
+    return _STATE_NAME.search(fold(name)) is not None
 
 
 def is_id_name(name: str) -> bool:

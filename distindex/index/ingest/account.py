@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 #: A preview counts the series among this many readings.
 _COUNTED_READINGS = 1 << 21
 _SHOWN_COLUMNS = 40
+_CHECK = "check: "
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +88,7 @@ class Preview(Tabular):
         return ["column", "type", "role"], rows
 
     def _remarks(self) -> list[str]:
-        return [*map(printable, self.notes), *(f"check: {printable(guess)}" for guess in self.guesses)]
+        return [*map(printable, self.notes), *(f"{_CHECK}{printable(guess)}" for guess in self.guesses)]
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), *self._remarks()])
@@ -154,8 +155,13 @@ def new_preview(
     """Return the preview of an opened source, given its `count_series`."""
     layout = settings.layout
     step = layout.step
-    if step is None and layout.time is not None and (signals := first_signals(dataset, layout)):
-        step = step_of(signals, layout)
+    if layout.time is not None and (signals := first_signals(dataset, layout)):
+        step = step or step_of(signals, layout)
+        repeats = len(signals.values) - len(signals.lengths) - len(signals.steps())
+        if repeats and layout.duplicates == "error" and not dataset.partition_columns:
+            remarks = remarks | {
+                f"a build will stop at a repeated time; the first rows have {repeats:,}": True
+            }
     return Preview(
         layout=layout.kind,
         roles=column_roles(source, layout),
@@ -184,5 +190,6 @@ def log_account(manifest: Manifest, remarks: Remarks) -> None:
     )
     series = manifest.count if not settings.windowed else details(manifest, {})["series"]
     lines = [f"read {_summary(source, settings, series)}", "; ".join(roles)]
-    lines += sorted(remarks, key=remarks.__getitem__)
+    lines += [text for text, is_warning in remarks.items() if not is_warning]
+    lines += [f"{_CHECK}{text}" for text, is_warning in remarks.items() if is_warning]
     log.log(level, "%s", "\n  ".join(map(printable, lines)), extra={"has_lines": True})

@@ -24,6 +24,7 @@ from distindex.tables.names import (
     is_id_name,
     is_label_name,
     is_order_name,
+    is_state_name,
     listed,
     name_shape,
     numbered_run,
@@ -73,6 +74,7 @@ def id_candidates(profile: TableProfile, ids: list[str], times: list[str]) -> li
         name
         for name in profile.free
         if pa.types.is_integer(kinds[name]) or kinds[name] in (pa.string(), pa.binary())
+        if not is_state_name(name)
     ]
     others = sorted(others, key=lambda name: (not is_id_name(name), kinds[name] != pa.string()))[:_MOST_TRIED]
     if not others:

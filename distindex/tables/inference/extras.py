@@ -11,16 +11,12 @@ import pyarrow as pa
 from distindex.arrays import numbers
 from distindex.errors import InputError
 from distindex.tables import remarks
-from distindex.tables.inference.ordering import numeric_times
+from distindex.tables.inference.ordering import numeric_times, probable_times
 from distindex.tables.inference.profile import ColumnRoles, TableProfile, holds_numbers
-from distindex.tables.names import fold, is_id_name, listed
+from distindex.tables.names import fold, is_id_name, is_state_name, listed
 
 _MOST_TRIED = 6
 _SAMPLED_CELLS = 1000
-# These may be constant for months, and would stop a refresh on the day that they change.
-_STATE_NAME = re.compile(
-    r"status|state|quality|flag|note|comment|remark|message|alarm|error|mode$|valid|event"
-)
 _FLAG_NAME = re.compile(r"anomal|changepoint|fault|failure|flag|alarm|attack|outlier|quality|valid")
 _COUNTER_NAME = re.compile(
     r"#|(row|rec|record|line|reading|scan)?(no|nr|num|number)\.?|row|line|scan|counter"
@@ -54,7 +50,7 @@ def numbers_as_text(profile: TableProfile, name: str, ids: list[str]) -> str | N
     return f'{odd} (pandas.to_numeric with errors="coerce" converts such a column)'
 
 
-def named_ids(profile: TableProfile) -> list[str]:
+def _named_ids(profile: TableProfile) -> list[str]:
     """Return the columns of text that are named like ids and group the rows, or the finest of them."""
     texts = [name for name in profile.free if profile.kinds[name] == pa.string() and is_id_name(name)]
     probe = profile.deep_probe
@@ -63,21 +59,25 @@ def named_ids(profile: TableProfile) -> list[str]:
     return finest[-1:] or texts
 
 
-def text_ids(profile: TableProfile, named: list[str], times: list[str]) -> list[str]:
-    """Return the fewest columns of text that give each series' rows distinct times, `named` ones first."""
+def text_ids(profile: TableProfile, times: list[str]) -> list[str]:
+    """Return the fewest columns of text that give each series' rows distinct times, well-named ones first."""
+    named = _named_ids(profile)
+    if not (times := times or probable_times(profile, named)):
+        return named
     probe = profile.deep_probe
-    texts = [name for name in profile.free if profile.kinds[name] == pa.string() and name not in named]
-    texts = [name for name in texts[:_MOST_TRIED] if not _STATE_NAME.search(fold(name))]
-    choices = [named, [], *([*named, *more] for count in (1, 2) for more in combinations(texts, count))]
+    texts = [
+        name for name in profile.free if profile.kinds[name] == pa.string() and name not in (*named, *times)
+    ]
+    texts = [name for name in texts[:_MOST_TRIED] if not is_state_name(name)]
+    choices = [named, [], *([*named, *more] for count in (1, 2, 3) for more in combinations(texts, count))]
     repeats = []
     for ids in choices:
         repeats.append(len(probe.repeated_rows(ids, times)) if probe.sizes(ids).mean() >= 2 else probe.rows)
         if not repeats[-1]:
             break
     # A few repeats are readings that were sent twice, or the hour that autumn repeats.
-    ids = next(
-        ids for ids, count in zip(choices, repeats, strict=False) if count <= min(repeats) + probe.rows / 50
-    )
+    allowed = min(repeats) + min(probe.rows / 50, 100 + 10 * min(repeats))
+    ids = next(ids for ids, count in zip(choices, repeats, strict=False) if count <= allowed)
     if ids:
         say = remarks.inform if ids == named else remarks.warn
         say("the series are told apart by %s; to choose otherwise, set id", listed(ids))
@@ -89,11 +89,12 @@ def constant_text(profile: TableProfile, roles: ColumnRoles) -> tuple[str, ...]:
     others = [name for name in other_columns(profile) if not pa.types.is_null(profile.kinds[name])]
     probe, by_file = profile.deep_probe, not roles.id
     series = probe.groups(roles.id, by_file=by_file).max()
+    # A state may be constant for months, and would stop a refresh on the day that it changes.
     kept = [
         name
         for name in others
         if profile.kinds[name] == pa.string()
-        and not _STATE_NAME.search(fold(name))
+        and not is_state_name(name)
         and probe.groups([*roles.id, name], by_file=by_file).max() == series
     ]
     if ignored := [name for name in others if name not in kept]:

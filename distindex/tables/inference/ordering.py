@@ -105,6 +105,13 @@ def infer_order(profile: TableProfile, ids: list[str]) -> TimeColumns | None:
     return TimeColumns(found[0]) if found else _fallback_order(profile, ids)
 
 
+def probable_times(profile: TableProfile, ids: list[str]) -> list[str]:
+    """Return the columns that are meant as the time, whether or not they repeat under these ids."""
+    pair = date_and_clock(profile, profile.free)
+    meant = (order.columns for order, certain in _order_candidates(profile, ids) if certain)
+    return pair.columns if pair else time_candidates(profile) or next(meant, [])
+
+
 def time_candidates(profile: TableProfile) -> list[str]:
     """Return the free columns that are times by their name or their type."""
     kinds, free = profile.kinds, profile.free

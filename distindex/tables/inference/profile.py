@@ -14,7 +14,8 @@ from distindex.arrays import nulls, numbers, storage, to_arrow
 from distindex.tables.dataset import Dataset
 from distindex.tables.names import PANDAS_INDEX, is_row_counter
 from distindex.tables.schemas import column_types, is_list, is_number
-from distindex.tables.series.layout import Kind, TimeColumns
+from distindex.tables.series.layout import PARTS, Kind, TimeColumns
+from distindex.tables.series.times import from_parts
 
 _PROBED_FILES = 4
 _PROBED_ROWS = 1 << 15
@@ -162,14 +163,17 @@ class Probe:
     def repeats(self, ids: Sequence[str], times: Sequence[str]) -> bool:
         """Return whether two rows of a series have one time, unless the clocks going back explain it."""
         rows = self.repeated_rows(ids, times)
-        if len(rows) and len(times) <= 2:
-            from distindex.times.parsing import join_date_and_time, times_without_zone
-            from distindex.times.zones import zone_that_repeats
+        if not len(rows):
+            return False
+        from distindex.times.parsing import join_date_and_time, times_without_zone
+        from distindex.times.zones import zone_that_repeats
 
-            cells = [column.take(to_arrow(rows[:_MOST_CHECKED])) for column in self.columns(times)]
-            wall = join_date_and_time(*cells) if len(cells) == 2 else times_without_zone(cells[0])
-            return wall is None or zone_that_repeats(wall) is None
-        return bool(len(rows))
+        first, *others = (column.take(to_arrow(rows[:_MOST_CHECKED])) for column in self.columns(times))
+        if len(others) > 1:
+            wall = from_parts(first, [*others, None, None, None][: len(PARTS) - 1])
+        else:
+            wall = join_date_and_time(first, *others) if others else times_without_zone(first)
+        return wall is None or wall.null_count > 0 or zone_that_repeats(wall) is None
 
     def repeated_rows(self, ids: Sequence[str], times: Sequence[str]) -> np.ndarray:
         """Return the rows whose series has their time in an earlier row. Those with a null do not count."""

@@ -265,18 +265,15 @@ def _long_roles(profile: TableProfile, values: list[str], ids: list[str], times:
     elif not ids:
         ids = _long_ids(profile, times)
     is_open = not (values or options.layout or options.channels or options.queries)
-    takes_text = is_open and not ids and options.id is None and _has_one_measurement(profile)
-    if takes_text:
-        ids = extras.named_ids(profile)
+    if is_open and not ids and options.id is None and _has_one_measurement(profile):
+        ids = extras.text_ids(profile, times)
+        profile.taken.update(ids)
     # The only numbers are the values, whatever their name.
     only = profile.numeric if not values and len(profile.numeric) == 1 else []
     profile.taken.update(only)
     order = given_order(profile, times, ids) if times else _long_order(profile, ids)
     profile.taken.update(order.columns if order else ())
     profile.taken.difference_update(only)
-    if takes_text:
-        ids = extras.text_ids(profile, ids, order.columns) if order and extras.other_columns(profile) else []
-        profile.taken.update(ids)
     roles = ColumnRoles("columns" if by_column else "long", values, ids, order)
     if not values:
         roles = _infer_long_values(profile, roles)
