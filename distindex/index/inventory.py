@@ -55,7 +55,7 @@ class _Rows(NamedTuple):
     names: pa.Table  # the id, the kept columns, the origin and, if signals are in parts, the track
     begins: np.ndarray  # the address of each one's first point
     points: np.ndarray
-    windows: np.ndarray  # that start in it
+    windows: np.ndarray  # that start in it, or in the lead before it
 
 
 class _Contents(NamedTuple):
@@ -85,17 +85,18 @@ def _read_rows(task: _BundleTask) -> _Rows:
     offsets = np.arange(len(names) + 1) * settings.length
     if settings.windowed:
         offsets = task.vector("offsets", np.int64)
-    points = np.diff(offsets)
+    begins, points, reach = offsets[:-1], np.diff(offsets), np.zeros(len(names), np.int64)
     if PARTS in bundle.objects:
         parts = read_parts(read_object(store, bundle, PARTS), settings, store.url(bundle.key(PARTS)))
         names = names.append_column(TRACK, tracks_of(parts.table, across, settings.layout))
-        points = parts.own
+        begins, points, reach = parts.begins, parts.own, parts.reach
     windows = np.zeros_like(points)
     for number, shard in enumerate(bundle.shards):
         if settings.windowed and shard.count:
-            windows += np.diff(np.sort(task.vector(f"starts-{number}", np.uint32)).searchsorted(offsets))
+            starts = np.sort(task.vector(f"starts-{number}", np.uint32))
+            windows += starts.searchsorted(begins + points) - starts.searchsorted(begins - reach)
     kept = np.flatnonzero(live_rows(store, bundle, deletion) & ((points > 0) | (PARTS not in bundle.objects)))
-    return _Rows(names.take(to_arrow(kept)), offsets[kept], points[kept], windows[kept])
+    return _Rows(names.take(to_arrow(kept)), begins[kept], points[kept], windows[kept])
 
 
 def _read_contents(task: _BundleTask, may_have_holes: bool) -> tuple[_Rows, _Contents]:
@@ -173,7 +174,7 @@ def take_inventory(store: Store, engine: Engine, manifest: Manifest) -> Inventor
     seams = np.column_stack([ends[earlier, 1], ends[later, 0]])
     unbroken = are_ends_known[earlier, 1] & are_ends_known[later, 0]
     pairs = RaggedSeries(seams.ravel(), np.arange(0, seams.size + 1, 2), times=seams.ravel())
-    unbroken[pairs.gaps(layout.max_gap) // 2] = False
+    unbroken[pairs.gaps(layout.gap_limit) // 2] = False
     stretches[later[unbroken]] -= 1
     bins = np.concatenate([bins, histogram(signals[later], seams[:, 1] - seams[:, 0], unbroken)])
 

@@ -183,7 +183,8 @@ class Snapshot:
         def partitions() -> Iterator[str]:
             return (file.partition for file in source.files)
 
-        return FilterColumns(self.settings.layout, partitions, self._statistics)
+        is_table = (source.snapshot or {}).get("format") in ("delta", "iceberg")
+        return FilterColumns(self.settings.layout, partitions, self._statistics, null_words=not is_table)
 
     def owners(self, nodes: bytes) -> np.ndarray:
         """Return each shard's node in a `roster`."""

@@ -2,15 +2,16 @@
 
 Whole series, and signals that do not cross partitions, are built into new bundles. Where signals are stored
 in parts, new readings may continue one. They are then copied into own files of the index, in the partitions
-of those signals, and built as if the source had gained those files.
+of those signals, and give what a build would if the source had gained those files.
 """
 
 import logging
 import secrets
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
@@ -25,22 +26,25 @@ from distindex.index.format.entries import OWN, Bundle, IndexSettings, OwnFile
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.bundles import build_bundles
 from distindex.index.ingest.committing import Committer, Draft, successor
-from distindex.index.ingest.overlay import own_piece, read_tables, write_own_file
+from distindex.index.ingest.overlay import new_path, read_tables, write_own_file
 from distindex.index.ingest.partitions import PartitionPlanner
 from distindex.index.ingest.planning import BuildContext, BundleContent, ReadContent, TaskRunner, plan
-from distindex.index.ingest.rewriting import live_series, plan_merges, replace_bundles
+from distindex.index.ingest.rewriting import live_series, replace_bundles
 from distindex.index.ingest.skipping import log_left_out
+from distindex.index.ingest.tiers import AS_GIVEN, TierBuilder, plan_merges
 from distindex.index.reports import Appended, left_out
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.store.versions import UnknownOutcomeError
 from distindex.tables import Dataset, Layout, Piece, SourceFile, open_dataset
-from distindex.tables.formats.memory import ArrayReader
-from distindex.tables.names import MEMORY, align, listed
+from distindex.tables.formats import labelled
+from distindex.tables.formats.memory import ArrayReader, library_of
+from distindex.tables.names import MEMORY, align, listed, path_stem
 from distindex.tables.partitions import HIVE_NULL, partition_scalar, partition_values
 from distindex.tables.schemas import is_number
 from distindex.tables.series.ragged import offsets_of
 from distindex.tables.series.readings import factorize
+from distindex.tables.series.times import read_times, repeated_hours
 
 log = logging.getLogger(__name__)
 
@@ -54,11 +58,16 @@ _PIECE_ROWS = 1 << 22
 _PartitionFolders = dict[str, dict[Any, str]]
 
 
-def append(committer: Committer, data: Any, key: str | None, read_options: Any) -> tuple[Manifest, Appended]:
-    """Append `data` in one commit, unless an earlier append had the same `key`."""
+def append(
+    committer: Committer, data: Any, key: str | None, read_options: Any, like: Manifest | None = None
+) -> tuple[Manifest, Appended]:
+    """Append `data` in one commit, unless an earlier append had the same `key`.
+
+    The lists that the latest version shares with the manifest `like` are not read again.
+    """
     if key is not None and not isinstance(key, str):
         raise InputError(f"key must be text, not {key!r:.40}")
-    run = _Append(committer, data, key, read_options)
+    run = _Append(committer, data, key, read_options, like)
     try:
         outcome = committer.run(run.draft)
     except UnknownOutcomeError as error:
@@ -68,15 +77,21 @@ def append(committer: Committer, data: Any, key: str | None, read_options: Any) 
             f"{error.what}; look at the index's history before you append this data again, or give each "
             "append a key, which makes that safe"
         ) from None
-    log_left_out(run.bundles)
     base, manifest = outcome.base, outcome.manifest
     assert base is not None
-    skipped = _bad_rows(manifest.bundles) - _bad_rows(base.bundles) if base.joined else _bad_rows(run.bundles)
-    return manifest, Appended(manifest.version, manifest.count - base.count, skipped)
+    new = _newly_left_out(base, manifest) if base.joined else run.bundles
+    log_left_out(new)
+    return manifest, Appended(manifest.version, manifest.count - base.count, left_out(new).get("bad rows", 0))
 
 
-def _bad_rows(bundles: Iterable[Bundle]) -> int:
-    return left_out(bundles).get("bad rows", 0)
+def _newly_left_out(base: Manifest, manifest: Manifest) -> list[Bundle]:
+    """Return a bundle that stands for the new ones, less what the bundles that they replace had left out."""
+    old = base.folders
+    new = [bundle for bundle in manifest.bundles if bundle.name not in old]
+    counts = Counter(left_out(manifest.bundles)) - Counter(left_out(base.bundles))
+    known = {file.path for file in base.files}
+    rows = [row for bundle in new for row in bundle.skipped_rows if row["file"] not in known]
+    return [replace(bundle, left_out=counts, skipped_rows=rows) for bundle in new[:1]]
 
 
 class _NewData(NamedTuple):
@@ -89,8 +104,11 @@ class _NewData(NamedTuple):
 class _Append:
     """One append through all its attempts. What it has written is reused after a conflict."""
 
-    def __init__(self, committer: Committer, data: Any, key: str | None, read_options: Any):
+    def __init__(
+        self, committer: Committer, data: Any, key: str | None, read_options: Any, like: Manifest | None
+    ):
         self._committer = committer
+        self._like = like
         self._catalog = committer.catalog
         self._open = partial(_open_new_data, data, index=self._catalog.store, read_options=read_options)
         self._key = None if key is None else hex_checksum(key.encode(errors="surrogateescape"))
@@ -98,6 +116,7 @@ class _Append:
         self._new: _NewData | None = None
         self._numbering: _Numbering | None = None
         self._files: list[OwnFile] = []
+        self._mergeable: set[str] = set()  # the bundles of the first attempt's version
         self.bundles: list[Bundle] = []
 
     def _can_reuse(self, written: list[T], base: Manifest) -> bool:
@@ -106,8 +125,8 @@ class _Append:
         return bool(names) and committable(written, base.condemned, self._catalog.folders(names)) == written
 
     def draft(self) -> Draft:
-        base = self._committer.latest()
-        if self._key in base.own.keys:
+        base = self._committer.latest(self._like)
+        if self._key is not None and self._key in list(base.own.keys)[-REMEMBERED_KEYS:]:
             self.bundles = []
             return Draft(base, base)
         if self._new is None or self._settings is None:
@@ -118,14 +137,27 @@ class _Append:
         if not self._new.dataset.rows:
             return Draft(base, base)
         self._catalog.log.check_can_commit()
-        keys = base.own.keys if self._key is None else (*base.own.keys, self._key)[-REMEMBERED_KEYS:]
+        self._mergeable = self._mergeable or set(base.shards.names)
+        keys = base.own.keys
+        if self._key is not None:  # old ones go many at a time, since that writes all their lists again
+            keys = [*(keys if len(keys) < 2 * REMEMBERED_KEYS else keys[-REMEMBERED_KEYS:]), self._key]
         draft = successor(base, operation="append", own=replace(base.own, keys=keys))
         if base.joined is None:
             return Draft(base, self._with_bundles(draft, self._new))
+        return Draft(base, self._with_readings(base, draft, self._new))
+
+    def _with_readings(self, base: Manifest, draft: Manifest, new: _NewData) -> Manifest:
+        """Return the draft with own files of the new data, and with their bundles."""
+        runner = self._committer.runner
+        folders = _partition_folders(base)
         if not self._can_reuse(self._files, base):
-            self._files = _copy_readings(self._committer.runner, base, self._new.dataset)
-        files = _own_files_after(self._catalog.store, base, self._files)
-        return self._committer.draft_from_source(base, replace(draft, own=replace(draft.own, files=files)))
+            self._files = _copy_readings(runner, base, new.dataset, folders)
+        is_empty = base.joined is not None and not base.joined.signals
+        if is_empty and base.source.location is None and not base.settings.layout.has_ids:
+            # The one signal was deleted, and the new one takes its path.
+            draft = replace(draft, bundles=[], own=replace(draft.own, files=()))
+        tiers = TierBuilder(runner, tuple(folders), partial(self._committer.planned, base), self._mergeable)
+        return tiers.add(draft, self._files)
 
     def _with_bundles(self, draft: Manifest, new: _NewData) -> Manifest:
         """Return the draft with bundles of the new data, and with undersized appended bundles merged."""
@@ -139,7 +171,10 @@ class _Append:
             log_left_out(self.bundles)
             raise InputError("nothing is left to append: every row of the data is bad")
         own = [live_series(draft, bundle) for bundle in draft.bundles if draft.is_own(bundle)]
-        tasks = plan_merges(own, [live_series(draft, bundle) for bundle in self.bundles], draft.settings)
+        own = [one for one in own if one.bundle.name in self._mergeable]
+        tasks = plan_merges(
+            own, [live_series(draft, bundle) for bundle in self.bundles], draft.settings.shard_size
+        )
         bundles = replace_bundles(self._committer.runner, draft, [*draft.bundles, *self.bundles], tasks)
         numbered = draft.own.numbered if numbering is None else numbering.stop
         return replace(draft, bundles=bundles, own=replace(draft.own, numbered=numbered))
@@ -167,6 +202,8 @@ def _open_new_data(data: Any, manifest: Manifest, index: Store, read_options: An
         text=layout.id,
         exclude=index.uri,
     )
+    if layout.channels and library_of(data) == "xarray":
+        data = labelled.for_index(data, layout.channels, layout.id, layout.time, layout.kept)
     plain = open_data(data)
     is_array = plain.location is None and isinstance(plain.whole_files()[0].reader, ArrayReader)
     if is_array and not (layout.runs_down or layout.id or layout.kept):
@@ -212,7 +249,11 @@ class _Numbering(NamedTuple):
         """Return the numbering of the new series, or None if they have ids of their own."""
         layout = manifest.settings.layout
         has_integer_ids = pa.types.is_integer(layout.schema.field(0).type)
-        if layout.id or not (has_integer_ids or (new.dataset.location is None and not layout.has_ids)):
+        if (
+            layout.id
+            or layout.joins_files
+            or not (has_integer_ids or (new.dataset.location is None and not layout.has_ids))
+        ):
             return None
         first = numbers_taken(manifest)
         files = new.dataset.files
@@ -251,50 +292,81 @@ def _id_count(file: SourceFile, layout: Layout) -> int:
     return (layout.width or 1) if layout.runs_down else file.rows
 
 
-def _copy_readings(runner: TaskRunner, base: Manifest, dataset: Dataset) -> list[OwnFile]:
+def _copy_readings(
+    runner: TaskRunner, base: Manifest, dataset: Dataset, folders: _PartitionFolders
+) -> list[OwnFile]:
     """Copy the dataset into the index's store, as own files."""
     layout = base.settings.layout
-    given = (runner.store, secrets.token_hex(8), layout, _partition_folders(base))
-    calls = [(*given, [piece]) for piece in dataset.pieces(_PIECE_ROWS if layout.has_ids else None)]
-    return list(chain.from_iterable(runner.run(_copy_pieces, calls, "copying")))
+    calls = [
+        (runner.store, runner.prefix, layout, folders, piece, _path_maker(base, piece))
+        for piece in dataset.pieces(_PIECE_ROWS if layout.has_ids else None)
+    ]
+    return list(chain.from_iterable(runner.run(_copy_piece, calls, "copying")))
 
 
-def _copy_pieces(
-    store: Store, prefix: str, layout: Layout, folders: _PartitionFolders, pieces: list[Piece]
+def _path_maker(base: Manifest, piece: Piece) -> Callable[[], str]:
+    """Return what names the own files of a piece. Where no column has ids, a path names its signal."""
+    layout = base.settings.layout
+    if not layout.has_ids and base.source.location is None:  # all continue the one signal
+        return partial(str, base.source.files[0].path)
+    if not layout.by_stem:
+        return new_path
+    if piece.stored is not None:
+        return partial(new_path, piece.file.path)
+    stems = {path_stem(file.path): file.path for file in base.source.files}
+    if len(stems) > 1:
+        log.warning(
+            "the signals of this index are named by their files, so readings from memory begin a new one; to "
+            "continue one, append a file that is named as its files are"
+        )
+        return new_path
+    return partial(new_path, *stems.values())
+
+
+def _copy_piece(
+    store: Store,
+    prefix: str,
+    layout: Layout,
+    folders: _PartitionFolders,
+    piece: Piece,
+    path: Callable[[], str],
 ) -> list[OwnFile]:
-    """A task: write some pieces as one own file for each partition."""
-    tables = chain.from_iterable(read_tables(piece, layout, folders) for piece in pieces)
+    """A task: write a piece as one own file for each partition."""
+    whole = pa.concat_tables(read_tables(piece, layout, folders), promote_options="permissive")
     found = []
-    for partition, table in _by_partition(pa.concat_tables(tables, promote_options="permissive"), folders):
-        file = SourceFile(f"<appended {secrets.token_hex(6)}>", table.nbytes, "", partition, 0)
-        found.append(write_own_file(store, prefix, [table], file))
+    for partition, table in _by_partition(whole, folders):
+        tag = AS_GIVEN if _has_repeated_hour(table, layout, piece) else secrets.token_hex(8)
+        found.append(
+            write_own_file(store, prefix, [table], SourceFile(path(), table.nbytes, tag, partition, 0))
+        )
     return found
 
 
-def _own_files_after(store: Store, base: Manifest, new: list[OwnFile]) -> tuple[OwnFile, ...]:
-    """Return the own files of the new version.
-
-    Without ids, each file is a signal. So the files of an index from memory are joined, to continue its one
-    signal.
-    """
-    layout = base.settings.layout
-    files = (*base.own.files, *new)
-    if layout.has_ids or base.source.location is not None:
-        return files
-    pieces = [own_piece(store, one, base.source.schema) for one in files]
-    [whole] = _copy_pieces(store, secrets.token_hex(8), layout, {}, pieces)
-    return (replace(whole, file=replace(whole.file, path=files[0].file.path, tag=whole.name)),)
+def _has_repeated_hour(table: pa.Table, layout: Layout, piece: Piece) -> bool:
+    """Return whether any time is a local one that comes twice, when the clocks go back."""
+    columns = (read_times(batch, layout, piece.file.path) for batch in table.to_batches() if layout.timezone)
+    return any(column.type != layout.time_type and repeated_hours(column, layout).any() for column in columns)
 
 
 def _partition_folders(manifest: Manifest) -> _PartitionFolders:
     """Return the folder names that the index's files use, so that new readings are given the same ones."""
-    schema = manifest.source.schema
+    schema = manifest.source.schema.remove_metadata().serialize().to_pybytes()
     found: _PartitionFolders = {}
-    for partition in {file.partition for file in manifest.files}:
-        for folder in filter(None, partition.split("/")):
-            [(name, text)] = partition_values(folder).items()
-            [name] = align([name], schema.names)
-            found.setdefault(name, {})[partition_scalar(text, schema.field(name)).as_py()] = folder
+    for partition in dict.fromkeys(file.partition for file in manifest.files):
+        for name, value, folder in _folder_values(partition, schema):
+            found.setdefault(name, {})[value] = folder
+    return found
+
+
+@lru_cache(1 << 16)
+def _folder_values(partition: str, schema: bytes) -> list[tuple[str, Any, str]]:
+    """Return the column, the value and the name of each folder of a partition, under a serialised schema."""
+    fields = pa.ipc.read_schema(pa.py_buffer(schema))
+    found = []
+    for folder in filter(None, partition.split("/")):
+        [(name, text)] = partition_values(folder).items()
+        [name] = align([name], fields.names)
+        found.append((name, partition_scalar(text, fields.field(name)).as_py(), folder))
     return found
 
 

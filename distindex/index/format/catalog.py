@@ -14,11 +14,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, starmap
 from typing import TypeVar
 
 from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
-from distindex.index.format import format2
+from distindex.index.format import format3
 from distindex.index.format.entries import (
     BUNDLE_NAME,
     LIST_NAME,
@@ -159,7 +159,7 @@ class Catalog:
         """Read the latest version's manifest, reusing the lists that it shares with `like`."""
         for _ in range(COMMIT_ATTEMPTS):
             try:
-                return self.read(self.versions()[-1], like)
+                return self.read(self.log.latest() or self.versions()[-1], like)
             except ExpiredError:  # it was replaced and vacuumed while it was being read
                 continue
             except CorruptError as error:
@@ -205,10 +205,17 @@ class Catalog:
 
         The folders of one run share the first half of their names, so one listing by that prefix finds them.
         """
-        runs = {name.partition("-")[0] for name in needed or ()}
+        runs = defaultdict(list)
+        for name in needed or ():
+            runs[name.partition("-")[0]].append(name)
         if needed is None or len(runs) > _FEW_RUNS:
             return by_bundle(self.store.list("shards"))
-        return by_bundle(chain.from_iterable(self.store.list("shards", f"{run}-") for run in sorted(runs)))
+        # On a disk, a listing by prefix still goes through the name of every folder.
+        listings = (
+            (f"shards/{names[0]}", "") if len(names) == 1 and names[0] != run else ("shards", f"{run}-")
+            for run, names in sorted(runs.items())
+        )
+        return by_bundle(chain.from_iterable(starmap(self.store.list, listings)))
 
     def commit(self, manifest: Manifest) -> Manifest | None:
         """Commit a version and return it as stored, or None if another writer took its number.
@@ -246,7 +253,7 @@ def read_receipt(store: Store, key: str, settings: IndexSettings) -> Bundle:
     url = store.url(key)
     record = unseal(store.read(key), url)
     with decoding(url):
-        bundle = format2.read_bundle(record)
+        bundle = format3.read_bundle(record)
         check_bundle(bundle, settings)
         read_synopses(
             [one.top for one in bundle.shards], [one.count for one in bundle.shards], settings.width
@@ -256,4 +263,4 @@ def read_receipt(store: Store, key: str, settings: IndexSettings) -> Bundle:
 
 def write_receipt(store: Store, bundle: Bundle) -> None:
     """Mark a bundle as finished. All its other objects must have been stored."""
-    store.write(bundle.key(RECEIPT), seal(format2.write_bundle(bundle)))
+    store.write(bundle.key(RECEIPT), seal(format3.write_bundle(bundle)))

@@ -27,7 +27,7 @@ OBJECT_NAME = (
     r"|(?:codes|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
 )
 #: The objects of a version that belong to no bundle. Each lies in a folder that is named like a bundle.
-LIST_NAME = r"contents\.json|(?:bundles|files|deletions|deleted|readings-\d+)\.arrow"
+LIST_NAME = r"contents\.json|(?:bundles|files|deletions|own|keys|deleted|readings-\d+)\.arrow"
 DELETED = "deleted.arrow"
 #: The `inputs` of a bundle that was appended, and so was built from no part of the source.
 OWN = ["own"]
@@ -153,9 +153,9 @@ class OwnFile:
 class OwnSeries:
     """What a version records of appended series, besides their bundles."""
 
-    files: tuple[OwnFile, ...] = ()  # only where signals are stored in parts
+    files: Sequence[OwnFile] = ()  # oldest first, and only where signals are stored in parts
     numbered: int | None = None  # how many positional ids were given out, once an append took any
-    keys: tuple[str, ...] = ()  # the digests of the last appends' keys
+    keys: Sequence[str] = ()  # the digests of the last appends' keys, oldest first
 
 
 class SetAside(NamedTuple):

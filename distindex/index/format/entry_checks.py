@@ -21,7 +21,7 @@ from distindex.index.format.entries import (
     Deletion,
     IndexSettings,
     IndexSource,
-    OwnSeries,
+    OwnFile,
     ShardEntry,
 )
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
@@ -170,14 +170,10 @@ def check_deletion(deletion: Deletion) -> None:
     expect(is_sound and len(deletion.labels) == len(deletion.groups), "a deletion's files are malformed")
 
 
-def check_own(own: OwnSeries) -> None:
-    for one in own.files:
-        expect(
-            list(one.objects) == [f"readings-{n}.arrow" for n in range(len(one.objects))], "a copy is amiss"
-        )
-        for stored in one.objects.values():
-            check_pointer(one.name, *stored)
-    whole_number("the ids given out", own.numbered or 0, 0)
+def check_own_file(own: OwnFile) -> None:
+    expect(list(own.objects) == [f"readings-{n}.arrow" for n in range(len(own.objects))], "a copy is amiss")
+    for stored in own.objects.values():
+        check_pointer(own.name, *stored)
 
 
 def check_pointer(name: str, size: int, checksum: str) -> None:

@@ -1,4 +1,4 @@
-"""Convert a version's settings and source to and from the JSON of format 3, which adds members to format 2.
+"""Convert a version's entries to and from the JSON of format 3, which adds members to format 2.
 
 An added member is left out while it has its default. So this also reads format 2, and writes what it has
 read of that format unchanged, as a vacuum must. The layout's own members are converted by `Layout`.
@@ -8,7 +8,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 from distindex.index.format import format2
-from distindex.index.format.entries import IndexSettings, IndexSource
+from distindex.index.format.entries import Bundle, IndexSettings, IndexSource
 from distindex.index.format.format1 import Record
 
 #: The added members of each kind of record. Each is a field of the entry, with a plain JSON value.
@@ -39,3 +39,14 @@ def read_source(record: Record) -> IndexSource:
 
 def write_source(source: IndexSource) -> Record:
     return format2.write_source(source) | _not_default(source, _SOURCE)
+
+
+def read_bundle(record: Record) -> Bundle:
+    """Read a bundle of any format. One of format 3 has the members of format 2, and its parts have leads."""
+    if record.get("format") == 3:
+        return replace(format2.read_bundle(record | {"format": 2}), format=3)
+    return format2.read_bundle(record)
+
+
+def write_bundle(bundle: Bundle) -> Record:
+    return format2.write_bundle(bundle) | ({"format": 3} if bundle.format == 3 else {})

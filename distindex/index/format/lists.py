@@ -1,4 +1,4 @@
-"""The lists in which a version stores its bundles, source files and deletions, from format 2 on.
+"""The lists in which a version stores its bundles, source files, deletions, own files and keys.
 
 Each list is an immutable Arrow file in a folder of its own. Versions share the lists whose rows have not
 changed, so a commit writes in proportion to what it changes. A list is decoded lazily, by row or by column.
@@ -18,10 +18,10 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.arrays import list_parts, numbers, to_arrow
-from distindex.index.format import format2
+from distindex.index.format import format3
 from distindex.index.format.bundles import read_table, rows_bytes
-from distindex.index.format.entries import Bundle, Deletion, IndexSettings, StoredObject
-from distindex.index.format.entry_checks import check_bundle, check_deletion
+from distindex.index.format.entries import Bundle, Deletion, IndexSettings, OwnFile, StoredObject
+from distindex.index.format.entry_checks import check_bundle, check_deletion, check_own_file
 from distindex.locks import cached_property
 from distindex.store.checksums import compact_json, decoding, expect, hex_checksum
 from distindex.tables import SourceFile
@@ -32,6 +32,8 @@ T = TypeVar("T")
 LIST_BYTES = 256 << 10
 #: A list under this share of `LIST_BYTES` is merged with the next rows that are written.
 _SMALL_SHARE = 3 / 8
+#: An append leaves this many small lists alone, so as to write little more than the rows that it adds.
+_FEW_SMALL = 3
 #: A name on a disk need not be UTF-8.
 _PATH_ERRORS = "surrogateescape"
 
@@ -81,8 +83,8 @@ class StoredList(ABC, Generic[T]):
 
     OBJECT: ClassVar[str]
     SCHEMA: ClassVar[pa.Schema]
-    #: The field that identifies an item among those of a version.
-    KEY: ClassVar[str] = "name"
+    #: The field that identifies an item among those of a version. None if its place does.
+    KEY: ClassVar[str | None] = "name"
 
     def __init__(
         self,
@@ -169,20 +171,47 @@ class ListChain(Sequence[T]):
 
 
 def updated_lists(
-    kind: type[StoredList[T]], items: Sequence[T], before: ListChain[T], prefix: str, settings: IndexSettings
+    kind: type[StoredList[T]],
+    items: Sequence[T],
+    before: ListChain[T],
+    prefix: str,
+    settings: IndexSettings,
+    is_append: bool,
 ) -> ListChain[T]:
-    """Arrange `items` in lists, keeping each list of `before` whose items are all unchanged."""
+    """Arrange `items` in lists, keeping each list of `before` whose items are all unchanged.
+
+    The small lists at the end are merged with the new rows. An append merges them as the digits of a binary
+    counter carry, so that a row is written again only a logarithmic number of times.
+    """
     if items is before:
         return before
+    kept, new = _unchanged_lists(kind, list(items), before.lists)
+    small = [one for one in kept if one.pointer.size < _SMALL_SHARE * LIST_BYTES]
+    if new and len(small) > (_FEW_SMALL if is_append else 0):
+        while kept and kept[-1] in small and not (is_append and kept[-1].rows > len(new)):
+            new = kept.pop().items() + new
+    return ListChain([*kept, *_new_lists(kind, new, prefix, settings)])
+
+
+def _unchanged_lists(
+    kind: type[StoredList[T]], items: list[T], lists: list[StoredList[T]]
+) -> tuple[list[StoredList[T]], list[T]]:
+    """Return the lists whose items are all among `items`, and the other items."""
+    if kind.KEY is None:
+        kept = []
+        for one in lists:
+            if items[: one.rows] != one.items():
+                break
+            kept.append(one)
+            items = items[one.rows :]
+        return kept, items
     key = attrgetter(kind.KEY)
     unplaced = {key(item): item for item in items}
-    kept = [one for one in before.lists if all(unplaced.get(key(item)) == item for item in one.items())]
-    if sum(one.rows for one in kept) < len(unplaced):
-        kept = [one for one in kept if one.pointer.size >= _SMALL_SHARE * LIST_BYTES]
+    kept = [one for one in lists if all(unplaced.get(key(item)) == item for item in one.items())]
     for one in kept:
         for item in one.items():
             del unplaced[key(item)]
-    return ListChain([*kept, *_new_lists(kind, list(unplaced.values()), prefix, settings)])
+    return kept, list(unplaced.values())
 
 
 def _new_lists(
@@ -222,9 +251,13 @@ class FileList(StoredList[SourceFile]):
         return path, item.size, item.tag, partition, item.rows
 
     def item(self, row: tuple[Any, ...]) -> SourceFile:
-        path, size, tag, partition, rows = row
-        path, partition = (data.decode(errors=_PATH_ERRORS) for data in (path, partition))
-        return SourceFile(path, size, tag, partition, rows)
+        return _file(row)
+
+
+def _file(row: Sequence[Any]) -> SourceFile:
+    path, size, tag, partition, rows = row
+    path, partition = (data.decode(errors=_PATH_ERRORS) for data in (path, partition))
+    return SourceFile(path, size, tag, partition, rows)
 
 
 class DeletionList(StoredList[Deletion]):
@@ -253,6 +286,49 @@ class DeletionList(StoredList[Deletion]):
         deletion = Deletion(name, StoredObject(size, checksum), *rest)
         check_deletion(deletion)
         return deletion
+
+
+class OwnFileList(StoredList[OwnFile]):
+    """A list of the index's own files."""
+
+    OBJECT = "own.arrow"
+    KEY = None
+    SCHEMA = pa.schema(
+        [
+            ("name", pa.string()),
+            ("sizes", pa.list_(pa.int64())),
+            ("checksums", pa.list_(pa.string())),
+            *FileList.SCHEMA,
+        ]
+    )
+
+    @staticmethod
+    def row(item: OwnFile) -> tuple[Any, ...]:
+        stored = item.objects.values()
+        sizes, checksums = [one.size for one in stored], [one.checksum for one in stored]
+        return item.name, sizes, checksums, *FileList.row(item.file)
+
+    def item(self, row: tuple[Any, ...]) -> OwnFile:
+        name, sizes, checksums, *file = row
+        stored = enumerate(zip(sizes, checksums, strict=True))
+        own = OwnFile(name, {f"readings-{n}.arrow": StoredObject(*one) for n, one in stored}, _file(file))
+        check_own_file(own)
+        return own
+
+
+class KeyList(StoredList[str]):
+    """A list of the digests of appends' keys."""
+
+    OBJECT = "keys.arrow"
+    KEY = None
+    SCHEMA = pa.schema({"key": pa.string()})
+
+    @staticmethod
+    def row(item: str) -> tuple[Any, ...]:
+        return (item,)
+
+    def item(self, row: tuple[Any, ...]) -> str:
+        return str(row[0])
 
 
 class ShardSizes(NamedTuple):
@@ -304,12 +380,12 @@ class BundleList(StoredList[Bundle]):
             compact_json(ranges),
             synopses,
             item.id_filter,
-            compact_json(format2.write_bundle(bare)),
+            compact_json(format3.write_bundle(bare)),
         )
 
     def item(self, row: tuple[Any, ...]) -> Bundle:
         *copied, ranges, synopses, id_filter, entry = row
-        bare = format2.read_bundle(json.loads(entry))
+        bare = format3.read_bundle(json.loads(entry))
         shards = [replace(shard, top=top) for shard, top in zip(bare.shards, synopses, strict=True)]
         bundle = replace(bare, shards=shards, id_filter=id_filter)
         check_bundle(bundle, self.settings)

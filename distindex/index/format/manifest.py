@@ -35,7 +35,7 @@ from distindex.index.format.entries import (
 )
 from distindex.index.format.entry_checks import (
     check_bundle,
-    check_own,
+    check_own_file,
     check_pointer,
     check_settings,
     check_source,
@@ -46,7 +46,9 @@ from distindex.index.format.lists import (
     DeletionList,
     FileList,
     InlineBundles,
+    KeyList,
     ListChain,
+    OwnFileList,
     Pointer,
     StoredList,
     updated_lists,
@@ -63,7 +65,11 @@ _LIST_KINDS: dict[str, type[StoredList[Any]]] = {
     "bundles": BundleList,
     "files": FileList,
     "deletions": DeletionList,
+    "own_files": OwnFileList,
+    "keys": KeyList,
 }
+#: Format 2 has no lists of these kinds, and holds their items in the contents.
+_FROM_FORMAT_3 = ("own_files", "keys")
 _WRITING_THREADS = 16
 
 
@@ -202,6 +208,8 @@ class Contents(NamedTuple):
     bundles: ListChain[Bundle]
     files: ListChain[SourceFile]
     deletions: ListChain[Deletion]
+    own_files: ListChain[OwnFile]
+    keys: ListChain[str]
 
     @property
     def lists(self) -> dict[Pointer, StoredList[Any]]:
@@ -284,7 +292,8 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
         check_settings(settings)
         named = {}
         for member, kind in _LIST_KINDS.items():
-            for name, size, checksum, rows in record[member]:
+            entries = record.get(member, []) if member in _FROM_FORMAT_3 else record[member]
+            for name, size, checksum, rows in entries:
                 check_pointer(name, size, checksum)
                 named[Pointer(name, kind.OBJECT, size, checksum)] = (kind, whole_number("rows", rows, 1))
     known = {} if like is None or like.contents is None else like.contents.lists
@@ -298,21 +307,28 @@ def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | N
     contents = Contents(pointer, *listed)
     with decoding(url):
         joined = record["joined"]
+        own = format2.read_own(record["own"])
+        for file in own.files:
+            check_own_file(file)
+        whole_number("the ids given out", own.numbered or 0, 0)
         manifest = Manifest(
             settings=settings,
             source=replace(format3.read_source(record["source"]), files=contents.files),
             bundles=contents.bundles,
             joined=joined and Joined(tuple(joined["across"]), joined["signals"], joined["parts"]),
             deletions=contents.deletions,
-            own=format2.read_own(record["own"]),
+            own=_with_lists(own, contents),
             contents=contents,
             **members(root, _SHARED_FIELDS),
         )
         check_source(manifest.source)
-        check_own(manifest.own)
         _check_manifest(manifest)
         expect((manifest.count, len(manifest.shards)) == (root.count, root.shards), "its root counts others")
     return manifest
+
+
+def _with_lists(own: OwnSeries, contents: Contents) -> OwnSeries:
+    return replace(own, files=contents.own_files or own.files, keys=contents.keys or own.keys)
 
 
 def _fetch(store: Store, pointers: Sequence[Pointer]) -> list[bytes]:
@@ -371,13 +387,16 @@ def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Poi
     """
     prefix = secrets.token_hex(8)
     before = manifest.contents
-    items = (manifest.bundles, manifest.source.files, manifest.deletions)
+    own = manifest.own
+    inline = own if manifest.format == 2 else OwnSeries(numbered=own.numbered)
+    in_lists = ((), ()) if manifest.format == 2 else (own.files, own.keys)
+    items = (manifest.bundles, manifest.source.files, manifest.deletions, *in_lists)
     earlier = before[1:] if before else [ListChain([])] * len(items)
     listed = [
-        updated_lists(kind, some, old, prefix, manifest.settings)
+        updated_lists(kind, some, old, prefix, manifest.settings, manifest.operation == "append")
         for kind, some, old in zip(_LIST_KINDS.values(), items, earlier, strict=True)
     ]
-    data = compact_json(_contents_record(manifest, listed)).encode()
+    data = compact_json(_contents_record(replace(manifest, own=inline), listed)).encode()
     is_same = before is not None and before.pointer.checksum == hex_checksum(data)
     contents = Contents(
         before.pointer if before and is_same else Pointer.new(prefix, _CONTENTS, data), *listed
@@ -390,10 +409,8 @@ def write_contents(store: Store, manifest: Manifest) -> tuple[Manifest, list[Poi
     for write in writes:
         write.result()
     source = replace(manifest.source, files=contents.files)
-    stored = replace(
-        manifest, bundles=contents.bundles, source=source, deletions=contents.deletions, contents=contents
-    )
-    return stored, new
+    stored = replace(manifest, bundles=contents.bundles, source=source, deletions=contents.deletions)
+    return replace(stored, own=_with_lists(inline, contents), contents=contents), new
 
 
 def _contents_record(manifest: Manifest, listed: list[ListChain[Any]]) -> dict[str, Any]:
@@ -405,7 +422,8 @@ def _contents_record(manifest: Manifest, listed: list[ListChain[Any]]) -> dict[s
         "joined": joined and joined._asdict(),
     }
     for member, some in zip(_LIST_KINDS, listed, strict=True):
-        record[member] = [
-            [one.pointer.name, one.pointer.size, one.pointer.checksum, one.rows] for one in some.lists
-        ]
+        if some or member not in _FROM_FORMAT_3:
+            record[member] = [
+                [one.pointer.name, one.pointer.size, one.pointer.checksum, one.rows] for one in some.lists
+            ]
     return record

@@ -5,6 +5,9 @@ part has a row in rows.arrow and in parts.arrow. In the bundle's signal.npy, its
 either by the signal's next part or by a *tail*: a copy of as many of the next points as its last window
 needs. Consecutive parts with their tail are a *strand*, which is scanned as one array.
 
+A bundle that was written before its signal went on has no such tail. The appended strand then begins with a
+*lead*: a copy of the points before it, in rows like those of the parts that they come from.
+
 A *track* is a partition less the columns that signals run across. With an id, it names a signal. It is
 never stored, so that bundles stay valid when a version takes other columns. `Chains` puts the parts of
 several bundles back in the order of their signals.
@@ -42,14 +45,16 @@ TAIL = "distindex:tail"
 BASE = "distindex:base"  # the `start` of its first point
 PHASE = "distindex:phase"  # its points before the first at which the stride lets a window start
 RUNS_ON = "distindex:runs_on"  # 1 if the next row is the signal's next part
+LEAD = "distindex:lead"  # the copied points before its own; only in a bundle of format 3
 
 #: The column of tracks, in tables of parts and of hits.
 TRACK = "distindex:track"
 
-_COUNTS = (CELLS, KNOWN, SLAB, NUMBER, OWN, TAIL, BASE, PHASE, RUNS_ON)
+_COUNTS: tuple[str, ...] = (CELLS, KNOWN, SLAB, NUMBER, OWN, TAIL, BASE, PHASE, RUNS_ON)
 _SLABS = b"distindex:slabs"
 _ADDRESS = "distindex:address"
 _POINTS = "distindex:points"
+_REACH = "distindex:reach"
 #: The bits of an address, in a sort key that has the bundle's number above them.
 _SHIFT = 32
 
@@ -80,11 +85,13 @@ class Strands(NamedTuple):
     offsets: np.ndarray
     stops: np.ndarray  # where its own points end, and its tail begins
     phases: np.ndarray
+    leads: np.ndarray  # how many of its first points are copies
 
     @classmethod
     def whole(cls, offsets: np.ndarray) -> "Strands":
         """Return the strands of signals that are not cut into parts: one each, with no tail."""
-        return cls(offsets, offsets[1:], np.zeros(len(offsets) - 1, np.int64))
+        none = np.zeros(len(offsets) - 1, np.int64)
+        return cls(offsets, offsets[1:], none, none)
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,7 @@ class Parts:
     table: pa.Table
     slabs: list[Any]  # as ingest describes them
     offsets: np.ndarray  # as in the bundle's offsets.npy
+    begins: np.ndarray  # the address of each one's first point after any lead
     own: np.ndarray
     bases: np.ndarray
     strands: Strands
@@ -101,15 +109,25 @@ class Parts:
     @classmethod
     def of(cls, table: pa.Table, slabs: list[Any]) -> "Parts":
         own = vector(table, OWN)
-        offsets = offsets_of(own + vector(table, TAIL))
+        lead = vector(table, LEAD) if LEAD in table.column_names else np.zeros_like(own)
+        offsets = offsets_of(lead + own + vector(table, TAIL))
+        begins = offsets[:-1] + lead
         edges = np.append(0, np.flatnonzero(vector(table, RUNS_ON) == 0) + 1)
-        stops = (offsets[:-1] + own)[edges[1:] - 1]
-        strands = Strands(offsets[edges], stops, vector(table, PHASE)[edges[:-1]])
-        return cls(table, slabs, offsets, own, vector(table, BASE), strands)
+        stops = (begins + own)[edges[1:] - 1]
+        leads = np.diff(offsets_of(lead)[edges])
+        strands = Strands(offsets[edges], stops, vector(table, PHASE)[edges[:-1]], leads)
+        return cls(table, slabs, offsets, begins, own, vector(table, BASE), strands)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """For each part with points, how many points of a lead come just before them."""
+        reach = np.zeros_like(self.own)
+        reach[self.own > 0] = np.diff(np.cumsum(self.begins - self.offsets[:-1])[self.own > 0], prepend=0)
+        return reach
 
     @property
     def nbytes(self) -> int:
-        return int(self.table.nbytes + 4 * self.offsets.nbytes)
+        return int(self.table.nbytes + 6 * self.offsets.nbytes)
 
 
 def parts_bytes(parts: Parts) -> pa.Buffer:
@@ -125,6 +143,7 @@ def read_parts(data: Any, settings: IndexSettings, url: str, points: int | None 
         table = table.replace_schema_metadata()
         _check(table, settings, len(slabs))
         parts = Parts.of(table, slabs)
+        expect(parts.strands.leads.max(initial=0) < settings.length, "a lead is too long")
         expect(points in (None, parts.offsets[-1]), "its parts do not divide the signal")
     except (ValueError, TypeError, KeyError, OSError, NotImplementedError) as error:
         raise damaged(url, f"{error!s:.200}") from None
@@ -132,11 +151,16 @@ def read_parts(data: Any, settings: IndexSettings, url: str, points: int | None 
 
 
 def _check(table: pa.Table, settings: IndexSettings, slabs: int) -> None:
-    expect(table.schema == stored_schema(settings), "it has other columns than the manifest says")
-    expect(not any(table[name].null_count for name in (*_COUNTS, FIRST, LAST)), "it has nulls")
+    schema = stored_schema(settings)
+    counts = _COUNTS
+    if LEAD in table.column_names:
+        schema = schema.append(pa.field(LEAD, pa.int64()))
+        counts = (*counts, LEAD)
+    expect(table.schema == schema, "it has other columns than the manifest says")
+    expect(not any(table[name].null_count for name in (*counts, FIRST, LAST)), "it has nulls")
     if not len(table):
         return
-    expect(all(vector(table, name).min() >= 0 for name in _COUNTS), "a count is negative")
+    expect(all(vector(table, name).min() >= 0 for name in counts), "a count is negative")
     expect(max(vector(table, name).max() for name in (OWN, TAIL)) < 2**31, "a part is too long")
     runs_on = vector(table, RUNS_ON) > 0
     tails = vector(table, TAIL)
@@ -148,16 +172,17 @@ def start_ranges(
     offsets: np.ndarray, parts: Parts | None, times: np.ndarray | None, span: Sequence[int]
 ) -> dict[str, list[Any]]:
     """Return the least and greatest start, and start time, of windows that start in a bundle's `span`."""
-    begins = offsets[:-1]
-    own, bases = (np.diff(offsets), np.zeros_like(begins)) if parts is None else (parts.own, parts.bases)
-    first = np.maximum(begins, span[0])
-    last = np.minimum(begins + own, span[1]) - 1
+    stops, shift = offsets[1:], -offsets[:-1]
+    if parts is not None:
+        stops, shift = parts.begins + parts.own, parts.bases - parts.begins
+    first = np.maximum(offsets[:-1], span[0])
+    last = np.minimum(stops, span[1]) - 1
     met = first <= last
     if not met.any():
         return {}
     first = first[met]
     last = last[met]
-    shift = (bases - begins)[met]
+    shift = shift[met]
     found = {"start": [int((first + shift).min()), int((last + shift).max())]}
     if times is not None:  # they rise within a row
         found["start_time"] = [times[first].min().item(), times[last].max().item()]
@@ -190,8 +215,9 @@ def signal_numbers(table: pa.Table, layout: Layout) -> np.ndarray:
 def links(parts: Parts, tracks: pa.Array) -> pa.Table:
     """Return the table of one bundle's parts that `Chains` takes."""
     table = parts.table.select(["id", FIRST, LAST, BASE]).append_column(TRACK, tracks)
-    table = table.append_column(_ADDRESS, to_arrow(parts.offsets[:-1]))
-    return table.append_column(_POINTS, to_arrow(parts.own))
+    for name, column in ((_ADDRESS, parts.begins), (_POINTS, parts.own), (_REACH, parts.reach)):
+        table = table.append_column(name, to_arrow(column))
+    return table
 
 
 class Segments(NamedTuple):
@@ -223,20 +249,22 @@ class Chains:
         self._rows = ranges(np.zeros_like(counts), counts)[order]
         self.bases = vector(table, BASE)[order]
         self.addresses = vector(table, _ADDRESS)[order]
+        #: How many points before its own are stored just before them, as a lead.
+        self.reach = vector(table, _REACH)[order]
         #: Part i has the positions from entry i up to the next.
         self.positions = offsets_of(points[order])
         #: The position at which each part's signal ends.
         self.ends = self.positions[self.signals.searchsorted(self.signals, "right")]
-        keys = (self.bundles << _SHIFT) + self.addresses
+        keys = (self.bundles << _SHIFT) + self.addresses - self.reach
         self._by_address = np.argsort(keys)
         self._keys = keys[self._by_address]
 
     @property
     def nbytes(self) -> int:
-        return 9 * self.positions.nbytes
+        return 10 * self.positions.nbytes
 
     def locate(self, bundles: np.ndarray | int, addresses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the part and the position of some stored points, none of which is in a tail."""
+        """Return the part and the position of stored points outside tails. A lead goes with the next part."""
         keys = (np.asarray(bundles, np.int64) << _SHIFT) + addresses
         parts = self._by_address[self._keys.searchsorted(keys, "right") - 1]
         return parts, self.positions[parts] + addresses - self.addresses[parts]

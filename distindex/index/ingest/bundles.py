@@ -46,7 +46,7 @@ from distindex.index.format.entries import (
     pack_synopsis,
 )
 from distindex.index.format.head import head_bytes
-from distindex.index.format.parts import Strands, parts_bytes, start_ranges
+from distindex.index.format.parts import LEAD, Strands, parts_bytes, start_ranges
 from distindex.index.ingest.planning import BundleContent, ReadContent, TaskRunner
 from distindex.index.where.evaluation import column_statistics
 from distindex.jit.processes import precompiling
@@ -59,6 +59,7 @@ from distindex.stopping import checkpoint
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
 from distindex.tables import SeriesBlock
+from distindex.tables.series.bad_rows import UNORDERED
 
 #: How many objects may be in flight to the store. The head and rows are then made while the codes upload.
 _WRITES_AHEAD = 2
@@ -106,7 +107,7 @@ def _build_bundle(
         writer.wait()
     bundle = Bundle(
         name=writer.name,
-        format=2,  # format 3 adds nothing to a bundle
+        format=3 if content.parts is not None and LEAD in content.parts.table.column_names else 2,
         inputs=inputs,
         objects=writer.objects,
         shards=writer.shards,
@@ -146,7 +147,7 @@ class _BundleWriter:
         self.id_filter = b""  # stays empty if the filter is large enough to be an object of its own
         self.objects: dict[str, StoredObject] = {}
         self.shards: list[ShardEntry] = []
-        self.left_out = {"bad rows": self.block.skipped}
+        self.left_out = {"bad rows": self.block.skipped, UNORDERED: self.block.unordered}
         self.extremes = _extremes(self.block.values)
         self._writing: deque[Future[None]] = deque()
 

@@ -9,6 +9,7 @@ A deletion records which files held its series. Reading such a file skips them, 
 
 import json
 import logging
+import re
 import secrets
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -26,44 +27,62 @@ from distindex.store.checksums import decoding, hex_checksum
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Layout, Piece, SourceFile
 from distindex.tables.formats import FileSummary, rebatch
+from distindex.tables.series.readings import id_and_kept_columns
 
 log = logging.getLogger(__name__)
 
 #: The rows in each object of an own file, except the last.
 OBJECT_ROWS = 1 << 20
+_APPENDED = "^appended=[0-9a-f]{12}/"
 
 
 def with_own_files(store: Store, own: Iterable[OwnFile], dataset: Dataset) -> Dataset:
-    """Return the dataset with the index's own files added."""
-    pieces = [own_piece(store, one, dataset.schema) for one in own]
+    """Return the dataset with the index's own files added. Those that share a path are read as one."""
+    by_path = defaultdict(list)
+    for one in own:
+        by_path[one.file.path].append(one)
+    pieces = []
+    for some in by_path.values():
+        file = replace(some[0].file, rows=sum(one.file.rows for one in some))
+        pieces.append(Piece(file, 0, file.rows, dataset.schema, _OwnReader(store, some)))
     return dataset.of_pieces([*dataset.whole_files(), *pieces]) if pieces else dataset
 
 
 def own_piece(store: Store, own: OwnFile, schema: pa.Schema) -> Piece:
     """Return an own file as a piece of a dataset with this schema."""
-    return Piece(own.file, 0, own.file.rows, schema, _OwnReader(store, own))
+    return Piece(own.file, 0, own.file.rows, schema, _OwnReader(store, [own]))
 
 
 @dataclass(frozen=True)
 class _OwnReader:
-    """Reads an own file, with the interface of the readers of users' files."""
+    """Reads some own files end to end, with the interface of the readers of users' files."""
 
     store: Store
-    own: OwnFile
+    files: list[OwnFile]
 
-    def _table(self, number: int) -> pa.Table:
+    def _table(self, own: OwnFile, number: int) -> pa.Table:
         name = f"readings-{number}.arrow"
-        data = read_object(self.store, self.own, name)
-        with decoding(self.store.url(f"shards/{self.own.name}/{name}")):
+        data = read_object(self.store, own, name)
+        with decoding(self.store.url(f"shards/{own.name}/{name}")):
             return read_table(data)
 
     def describe(self) -> FileSummary:
-        return FileSummary(self._table(0).schema, self.own.file.rows)
+        return FileSummary(self._table(self.files[0], 0).schema, sum(own.file.rows for own in self.files))
 
     def batches(self, start: int, stop: int, wanted: pa.Schema) -> Iterator[pa.RecordBatch]:
-        for number in range(start // OBJECT_ROWS, -(-stop // OBJECT_ROWS)):
-            first = number * OBJECT_ROWS
-            yield from rebatch(self._table(number)[max(start - first, 0) : stop - first])
+        first = 0
+        for own in self.files:
+            for number in range(len(own.objects)):
+                rows = min(OBJECT_ROWS, own.file.rows - number * OBJECT_ROWS)
+                if first < stop and start < first + rows:
+                    yield from rebatch(self._table(own, number)[max(start - first, 0) : stop - first])
+                first += rows
+
+
+def new_path(like: str | None = None) -> str:
+    """Return a path for an own file. If it is `like` another, it has the same stem, which may be an id."""
+    token = secrets.token_hex(6)
+    return f"<appended {token}>" if like is None else f"appended={token}/{re.sub(_APPENDED, '', like)}"
 
 
 def write_own_file(store: Store, prefix: str, tables: Iterable[pa.Table], file: SourceFile) -> OwnFile:
@@ -93,6 +112,18 @@ def read_tables(piece: Piece, layout: Layout, others: Iterable[str] = ()) -> Ite
     """Yield the layout's columns and some `others`, a table for each batch. The values are not converted."""
     batches = piece.batches(list(dict.fromkeys([*layout.columns, *others])), as_stored=set(layout.values))
     return (pa.Table.from_batches([batch]) for batch in batches)
+
+
+def live_tables(
+    store: Store, own: OwnFile, layout: Layout, schema: pa.Schema, is_deleted: "DeletionFilter | None"
+) -> Iterator[pa.Table]:
+    """Yield the tables of an own file of the long layout, without the readings of deleted series."""
+    for table in read_tables(own_piece(store, own, schema), layout):
+        if is_deleted is not None:
+            rows = np.zeros(len(table), np.int64)
+            ids = id_and_kept_columns(table.to_batches()[0], layout, own.file.path, rows).column(0)
+            table = table.filter(~is_deleted(ids, None))
+        yield table
 
 
 def without_deleted(store: Store, deletions: Iterable[Deletion], dataset: Dataset) -> Dataset:

@@ -9,7 +9,6 @@ A *track* is the partitions that a signal may run through: those that differ onl
 """
 
 import json
-import logging
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from itertools import pairwise
@@ -18,16 +17,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import strings, to_arrow
+from distindex.arrays import to_arrow
 from distindex.errors import InputError
 from distindex.index.format import parts as stored
-from distindex.index.format.bundles import ORIGIN
-from distindex.index.format.entries import Bundle, Joined
+from distindex.index.format.bundles import ORIGIN, live_rows, read_object
+from distindex.index.format.entries import PARTS, Bundle, IndexSettings, Joined
+from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import (
     TRACK,
     Parts,
+    read_parts,
     signal_numbers,
     stored_schema,
+    surveyed_schema,
     track_of,
     tracks_of,
     vector,
@@ -36,13 +38,13 @@ from distindex.index.ingest.planning import SMALL_PARTITION, BuildContext, PlanI
 from distindex.index.ingest.slabs import Slab, SlabSurvey, start_scope
 from distindex.index.ingest.stitching import SlabRead, Stitcher, link_parts, needed_parts
 from distindex.store.checksums import hex_checksum
-from distindex.tables import Dataset, Layout
+from distindex.store.objects import Store
+from distindex.tables import Dataset, Layout, remarks
+from distindex.tables.inference.joining import warn_of_things
 from distindex.tables.series.bad_rows import json_value, merge_bad_rows
 from distindex.tables.series.long import check_constant
 from distindex.tables.series.ragged import offsets_of, ranges
 from distindex.tables.series.readings import factorize
-
-log = logging.getLogger(__name__)
 
 #: If partitions overlap in less than this share of their times, they were probably meant to divide time.
 _SLIGHT_OVERLAP = 1 / 4
@@ -56,72 +58,30 @@ class PartitionTimes(NamedTuple):
     partition: str
 
 
-class SignalPlanner:
-    """The planner for signals. Its arrays have an entry for each part, in order of signal and time."""
+class PlacedParts:
+    """The parts of some slabs. The arrays have an entry for each, in order of signal and time."""
 
-    def __init__(self, context: BuildContext, existing: list[Bundle], before: Joined | None):
+    def __init__(self, context: BuildContext, survey: SlabSurvey, slabs: list[Slab], across: tuple[str, ...]):
         self._context = context
-        self._survey = SlabSurvey(context, existing)
-        self._slabs = self._survey.slabs
-        self.existing = self._survey.readable
-        self._time_ranges = {slab: _time_range(slab) for slab in self._slabs if len(slab.parts)}
-        across = self._across_columns(before)
-        self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
-        self._place_parts(across)
-        self.joined = Joined(across, int(self._signals.max(initial=-1)) + 1, len(self._table))
-        self._slab_by_digest: dict[str, int] = {}
-        self.pools = self._pools()
-
-    def _across_columns(self, before: Joined | None) -> tuple[str, ...]:
-        settings = self._context.settings
-        if isinstance(settings.across, tuple):
-            return settings.across
-        scopes = defaultdict(list)
-        for slab, period in self._time_ranges.items():
-            scopes[start_scope(slab.group.file, settings.layout), slab.group.file.partition].append(period)
-        periods = [
-            PartitionTimes(min(first for first, _ in some), max(last for _, last in some), partition)
-            for (_, partition), some in scopes.items()
-        ]
-        return time_partition_columns(
-            periods, self._context.dataset, settings.layout, before.across if before else ()
-        )
-
-    def _place_parts(self, across: tuple[str, ...]) -> None:
-        """Sort all parts by signal and time, check them, and compute where each stands in its signal."""
-        settings = self._context.settings
-        counts = np.array([len(slab.parts) for slab in self._slabs], np.int64)
-        slabs = np.repeat(np.arange(len(counts)), counts)
-        table = pa.concat_tables(slab.parts for slab in self._slabs)
-        tracks = tracks_of(table, across, settings.layout)
-        signals = signal_numbers(table.append_column(TRACK, tracks), settings.layout)
-        order = np.lexsort((vector(table, stored.LAST), vector(table, stored.FIRST), signals))
+        self._survey = survey
+        self._slabs = slabs
+        settings = context.settings
+        counts = np.array([len(slab.parts) for slab in slabs], np.int64)
+        table = pa.concat_tables(slab.parts for slab in slabs)
+        signals, order = in_signal_order(table, across, settings.layout)
         self._table = table.take(to_arrow(order)).combine_chunks()
-        self._slab_of = slabs[order]
+        self._slab_of = np.repeat(np.arange(len(counts)), counts)[order]
         self._numbers = ranges(np.zeros_like(counts), counts)[order]
         #: For each slab, the indices of its parts in the sorted arrays.
         self._members = np.split(np.argsort(order), offsets_of(counts)[1:-1])
         self._signals = signals[order]
         self._refuse_overlaps()
-        self._links = link_parts(self._table, self._signals, settings)
-
-        scopes = [start_scope(slab.group.file, settings.layout) for slab in self._slabs]
-        scope_numbers, _ = factorize([strings(scopes)])
-        series, firsts = factorize([to_arrow(self._signals), to_arrow(scope_numbers[self._slab_of])])
-        heads = self._table.select(settings.layout.schema.names).to_batches()
-        if heads:
-            check_constant(heads[0], firsts[series], self._origin)
-        before = self._links.before
-        after = self._links.after
-        own = self._links.own
+        links = self._links = link_parts(self._table, self._signals, settings)
         # These four are explained with the stored columns in `format.parts`, and in `BundleContent`.
-        self._bases = before - before[firsts[series]]
-        self._phases = -before % (settings.stride or 1)
-        self._tails = np.minimum(after, settings.length - 1)
-        self._short = (np.diff(self._signals, prepend=-1) > 0) & (own + after < settings.length)
-
-    def _origin(self, part: int) -> tuple[str, int]:
-        return self._table[ORIGIN[1]][part].as_py(), self._table[ORIGIN[2]][part].as_py()
+        self._bases = part_bases(self._table, self._signals, links.before, settings.layout)
+        self._phases = -links.before % (settings.stride or 1)
+        self._tails = np.minimum(links.after, settings.length - 1)
+        self._short = (np.diff(self._signals, prepend=-1) > 0) & (links.own + links.after < settings.length)
 
     def _refuse_overlaps(self) -> None:
         first, last = vector(self._table, stored.FIRST), vector(self._table, stored.LAST)
@@ -131,13 +91,80 @@ class SignalPlanner:
         at = int(overlapping[0])
         layout = self._context.settings.layout
         times = layout.time_array(np.array([last[at], first[at + 1]]))
+        earlier, later = self._table[ORIGIN[1]][at : at + 2].to_pylist()
         whose = f" of the id {json_value(self._table['id'].chunk(0), at)!r:.80}" if layout.has_ids else ""
         raise InputError(
             f"a signal cannot run across partitions whose times overlap: the readings{whose} go on until "
-            f"{json_value(times, 0)} in {self._origin(at)[0]}, and begin at {json_value(times, 1)} in "
-            f"{self._origin(at + 1)[0]}; move them to the partitions of their times, or build with fewer "
+            f"{json_value(times, 0)} in {earlier}, and begin at {json_value(times, 1)} in "
+            f"{later}; move them to the partitions of their times, or build with fewer "
             "columns in across"
         )
+
+    def _own_and_needed(self, slabs: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the parts of these slabs, and all the parts that must be read to build them."""
+        own = np.sort(np.concatenate([self._members[slab] for slab in slabs]))
+        return own, needed_parts(self._links.needs[own])
+
+    def _parts(self, slabs: list[int], own: np.ndarray) -> Parts:
+        """Return the table of parts that the bundle of these slabs stores."""
+        runs_on = np.zeros(len(own), bool)
+        runs_on[:-1] = (np.diff(own) == 1) & (np.diff(self._signals[own]) == 0)
+        slabs = sorted(slabs)
+        placed = {
+            stored.SLAB: np.searchsorted(slabs, self._slab_of[own]),
+            stored.NUMBER: self._numbers[own],
+            stored.OWN: self._links.own[own],
+            stored.TAIL: np.where(runs_on, 0, self._tails[own]),
+            stored.BASE: self._bases[own],
+            stored.PHASE: self._phases[own],
+            stored.RUNS_ON: runs_on,
+        }
+        columns = [to_arrow(column.astype(np.int64)) for column in placed.values()]
+        schema = stored_schema(self._context.settings)
+        table = pa.Table.from_arrays([*self._table.take(to_arrow(own)).columns, *columns], schema=schema)
+        return Parts.of(table, [self._slabs[slab].to_json() for slab in slabs])
+
+    def _stitcher(self, slabs: list[int]) -> Stitcher:
+        """Return the reader for a task that builds these slabs."""
+        spilled = self._survey.spilled
+        own, needed = self._own_and_needed(slabs)
+        by_slab = np.argsort(self._slab_of[needed], kind="stable")
+        sources, starts = np.unique(self._slab_of[needed[by_slab]], return_index=True)
+        loads = []
+        for source, indices in zip(sources.tolist(), np.split(by_slab, starts)[1:], strict=True):
+            ref = spilled[self._slabs[source].name].ref
+            assert ref is not None  # it has a part
+            loads.append(SlabRead(ref, self._numbers[needed[indices]], indices))
+        _, firsts, signals = np.unique(self._signals[needed], return_index=True, return_inverse=True)
+        return Stitcher(
+            spills=self._context.spill_store(0),
+            settings=self._context.settings,
+            loads=loads,
+            signals=signals,
+            ids=self._table["id"].take(to_arrow(needed[firsts])).combine_chunks(),
+            locator=self._survey.locator(self._slabs[source].group for source in sources.tolist()),
+            parts=self._parts(slabs, own),
+            own_signals=signals[needed.searchsorted(own)],
+            shared=self._links.shared[own],
+            short=int(self._short[own].sum()),
+            problems=merge_bad_rows([spilled[self._slabs[slab].name].problems for slab in sorted(slabs)]),
+        )
+
+
+class SignalPlanner(PlacedParts):
+    """The planner for signals."""
+
+    def __init__(self, context: BuildContext, existing: list[Bundle], before: Joined | None):
+        survey = SlabSurvey(context, existing)
+        self.existing = survey.readable
+        parts = pa.concat_tables(slab.parts for slab in survey.slabs)
+        across = across_columns(parts, context.dataset, context.settings, before.across if before else ())
+        super().__init__(context, survey, survey.slabs, across)
+        self._time_ranges = {slab: _time_range(slab) for slab in self._slabs if len(slab.parts)}
+        self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
+        self.joined = Joined(across, int(self._signals.max(initial=-1)) + 1, len(self._table))
+        self._slab_by_digest: dict[str, int] = {}
+        self.pools = self._pools()
 
     def _pools(self) -> list[list[PlanInput]]:
         """Return the inputs that later readings will leave alone, and the *open* ones that they will change.
@@ -186,55 +213,74 @@ class SignalPlanner:
         self._survey.spill(self._slabs[number].group for number in sorted(wanted))
         return map(self._stitcher, numbers)
 
-    def _own_and_needed(self, slabs: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the parts of these slabs, and all the parts that must be read to build them."""
-        own = np.sort(np.concatenate([self._members[slab] for slab in slabs]))
-        return own, needed_parts(self._links.needs[own])
 
-    def _parts(self, slabs: list[int], own: np.ndarray) -> Parts:
-        """Return the table of parts that the bundle of these slabs stores."""
-        runs_on = np.zeros(len(own), bool)
-        runs_on[:-1] = (np.diff(own) == 1) & (np.diff(self._signals[own]) == 0)
-        slabs = sorted(slabs)
-        placed = {
-            stored.SLAB: np.searchsorted(slabs, self._slab_of[own]),
-            stored.NUMBER: self._numbers[own],
-            stored.OWN: self._links.own[own],
-            stored.TAIL: np.where(runs_on, 0, self._tails[own]),
-            stored.BASE: self._bases[own],
-            stored.PHASE: self._phases[own],
-            stored.RUNS_ON: runs_on,
-        }
-        columns = [to_arrow(column.astype(np.int64)) for column in placed.values()]
-        schema = stored_schema(self._context.settings)
-        table = pa.Table.from_arrays([*self._table.take(to_arrow(own)).columns, *columns], schema=schema)
-        return Parts.of(table, [self._slabs[slab].to_json() for slab in slabs])
+def in_signal_order(
+    parts: pa.Table, across: tuple[str, ...], layout: Layout
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a number for each part's signal, and the order that sorts the parts by that and by time."""
+    signals = signal_numbers(parts.append_column(TRACK, tracks_of(parts, across, layout)), layout)
+    return signals, np.lexsort((vector(parts, stored.LAST), vector(parts, stored.FIRST), signals))
 
-    def _stitcher(self, slabs: list[int]) -> ReadContent:
-        """Return the reader for a task that builds these slabs."""
-        spilled = self._survey.spilled
-        own, needed = self._own_and_needed(slabs)
-        by_slab = np.argsort(self._slab_of[needed], kind="stable")
-        sources, starts = np.unique(self._slab_of[needed[by_slab]], return_index=True)
-        loads = []
-        for source, indices in zip(sources.tolist(), np.split(by_slab, starts)[1:], strict=True):
-            ref = spilled[self._slabs[source].name].ref
-            assert ref is not None  # it has a part
-            loads.append(SlabRead(ref, self._numbers[needed[indices]], indices))
-        _, firsts, signals = np.unique(self._signals[needed], return_index=True, return_inverse=True)
-        return Stitcher(
-            spills=self._context.spill_store(0),
-            settings=self._context.settings,
-            loads=loads,
-            signals=signals,
-            ids=self._table["id"].take(to_arrow(needed[firsts])).combine_chunks(),
-            locator=self._survey.locator(self._slabs[source].group for source in sources.tolist()),
-            parts=self._parts(slabs, own),
-            own_signals=signals[needed.searchsorted(own)],
-            shared=self._links.shared[own],
-            short=int(self._short[own].sum()),
-            problems=merge_bad_rows([spilled[self._slabs[slab].name].problems for slab in sorted(slabs)]),
-        )
+
+def _scopes(parts: pa.Table, layout: Layout) -> pa.Array:
+    """Return each part's `start_scope`."""
+    return parts[ORIGIN[0 if layout.has_ids else 1]].combine_chunks()
+
+
+def part_bases(parts: pa.Table, signals: np.ndarray, before: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the `start` of each part's first point, given how many points its signal has `before` it.
+
+    Refuse parts whose `start` counts from the same point, but whose kept columns differ.
+    """
+
+    def origin(part: int) -> tuple[str, int]:
+        return parts[ORIGIN[1]][part].as_py(), parts[ORIGIN[2]][part].as_py()
+
+    series, firsts = factorize([to_arrow(signals), _scopes(parts, layout)])
+    if heads := parts.select(layout.schema.names).combine_chunks().to_batches():
+        check_constant(heads[0], firsts[series], origin)
+    return np.asarray(before - before[firsts[series]])
+
+
+def live_parts(store: Store, manifest: Manifest, bundle: Bundle) -> tuple[Parts, np.ndarray]:
+    """Read a bundle's parts, and return them with the numbers of those that are not deleted."""
+    url = store.url(bundle.key(PARTS))
+    parts = read_parts(read_object(store, bundle, PARTS), manifest.settings, url)
+    return parts, np.flatnonzero(live_rows(store, bundle, manifest.deleted.get(bundle.name)))
+
+
+def across_is_stale(store: Store, manifest: Manifest, dataset: Dataset) -> bool:
+    """Return whether deletions have left signals that would run across other columns than they do."""
+    settings = manifest.settings
+    if manifest.joined is None or not (manifest.deleted and settings.across == "auto"):
+        return False
+    if set(dataset.partition_columns) <= {*manifest.joined.across, *settings.layout.id}:
+        return False
+    found = (live_parts(store, manifest, bundle) for bundle in manifest.bundles)
+    columns = surveyed_schema(settings).names
+    parts = pa.concat_tables(one.table.select(columns).take(to_arrow(rows)) for one, rows in found)
+    return len(parts) > 0 and across_columns(parts, dataset, settings) != manifest.joined.across
+
+
+def across_columns(
+    parts: pa.Table, dataset: Dataset, settings: IndexSettings, before: Collection[str] | None = None
+) -> tuple[str, ...]:
+    """Return the columns that the signals of these parts run across. `before` is as for the next function."""
+    if isinstance(settings.across, tuple):
+        return settings.across
+    if not dataset.partition_columns:
+        return ()
+    parts = parts.take(to_arrow(np.flatnonzero(vector(parts, stored.CELLS))))  # a lead has no readings
+    scopes, firsts = factorize([_scopes(parts, settings.layout)])
+    order = np.argsort(scopes, kind="stable")
+    edges = scopes[order].searchsorted(np.arange(len(firsts)))
+    periods = map(
+        PartitionTimes,
+        np.minimum.reduceat(vector(parts, stored.FIRST)[order], edges).tolist(),
+        np.maximum.reduceat(vector(parts, stored.LAST)[order], edges).tolist(),
+        parts[ORIGIN[0]].take(to_arrow(firsts)).to_pylist(),
+    )
+    return time_partition_columns(list(periods), dataset, settings.layout, before)
 
 
 def _time_range(slab: Slab) -> tuple[Any, Any]:
@@ -262,7 +308,7 @@ def time_partition_columns(
             shared = sum(min(a.last, b.last) - b.first for a, b in overlaps)
             # A column that had one value, such as the first site, was chosen before only by default.
             if shared < _SLIGHT_OVERLAP * whole or (name in before and len(overlaps) < len(periods) / 2 - 1):
-                log.warning(
+                remarks.warn(
                     "signals do not run across %r, because the times of %s and %s overlap, so windows that "
                     "cross its partitions are missing; if no one id's times overlap, build with across=%r",
                     name,
@@ -270,6 +316,8 @@ def time_partition_columns(
                     overlaps[0][1].partition,
                     [name, *across],
                 )
+    if before is not None:
+        warn_of_things(dataset, across)
     return tuple(across)
 
 

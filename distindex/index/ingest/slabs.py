@@ -49,7 +49,13 @@ from distindex.stopping import checkpoint
 from distindex.store.checksums import decoding, hex_checksum
 from distindex.tables import Layout, Piece, SourceFile
 from distindex.tables.series.bad_rows import BadRows, merge_bad_rows
-from distindex.tables.series.long import grouping_order, merge_heads, merge_repeats, sort_readings
+from distindex.tables.series.long import (
+    as_readings,
+    grouping_order,
+    merge_heads,
+    merge_repeats,
+    sort_readings,
+)
 from distindex.tables.series.ragged import offsets_of
 from distindex.tables.series.readings import (
     Readings,
@@ -71,7 +77,7 @@ _SPARSE_IDS = 64
 #: Sparse chunks are merged until their ids have this many readings each.
 _MERGED_READINGS = 64
 _TIME_SAMPLES = 64
-_READING_THREADS = 16
+READING_THREADS = 16
 #: Opening a file costs about as much as this many readings.
 _FILE_READINGS = 1 << 14
 
@@ -191,10 +197,10 @@ class SlabSurvey:
 
     def locator(self, groups: Iterable[ChunkGroup]) -> RowLocator:
         """Return what maps the positions of these groups' readings to files and rows, for messages."""
-        paths = sorted(
-            {chunk.file.path for group in groups for chunk in group.chunks}, key=self._bases.__getitem__
-        )
-        return RowLocator(paths, np.array([self._bases[path] for path in paths]))
+        commits = {chunk.file.path: chunk.file.commits for group in groups for chunk in group.chunks}
+        paths = sorted(commits, key=self._bases.__getitem__)
+        bases = np.array([self._bases[path] for path in paths])
+        return RowLocator(paths, bases, [commits[path] for path in paths])
 
     def _recorded_slabs(self, bundle: Bundle) -> list[Slab] | None:
         """Return the bundle's slabs of unchanged files, without deleted parts; None if it is damaged."""
@@ -217,7 +223,7 @@ class SlabSurvey:
         found = []
         for at, record in enumerate(parts.slabs):
             chunks: list[Any] = [self._chunks.get(tuple(chunk)) for chunk in record["chunks"]]
-            if all(chunks):
+            if chunks and all(chunks):  # the leads of an appended bundle come from no chunk
                 routing = record["routing"] and Routing(record["routing"][0], tuple(record["routing"][1]))
                 group = ChunkGroup(tuple(chunks), routing)
                 if group.digest == record["group"]:
@@ -226,7 +232,7 @@ class SlabSurvey:
 
     def _indexed_groups(self, existing: list[Bundle]) -> dict[ChunkGroup, list[Slab]]:
         """Return the groups whose slabs are all in bundles. Of two that share a chunk, the earlier wins."""
-        with ThreadPoolExecutor(1 if self._context.runner.store.is_local else _READING_THREADS) as threads:
+        with ThreadPoolExecutor(1 if self._context.runner.store.is_local else READING_THREADS) as threads:
             recorded = list(threads.map(self._recorded_slabs, existing))
         self.readable = [
             bundle for bundle, slabs in zip(existing, recorded, strict=True) if slabs is not None
@@ -271,6 +277,14 @@ class SlabSurvey:
             for one in merge_set:
                 del groups[one.group]
         return chain(*groups.values(), self.spill(merged))
+
+    def add(self, readings: Readings, parts: pa.Table) -> Slab:
+        """Spill sorted readings that come from no file, and return their slab."""
+        settings = self._context.settings
+        slab = Slab(ChunkGroup(()), 0, parts)
+        [ref] = spill_readings(self._context.spill_store(len(readings)), [readings])
+        self.spilled[slab.name] = _Surveyed(ref, parts, _reading_stats(readings), BadRows(settings.on_bad))
+        return slab
 
     def spill(self, groups: Iterable[ChunkGroup]) -> list[Slab]:
         """Spill the readings of those groups that are not spilled yet, and return their slabs."""
@@ -541,15 +555,9 @@ def _sort_into_parts(
         points.lengths,
         known,
     ]
-    columns = {
-        "head": np.repeat(np.arange(heads.num_rows, dtype=np.int32), signals.lengths),
-        "position": positions,
-        "value": signals.values,
-        "null": np.zeros(signals.values.shape, bool) if signals.null is None else signals.null,
-        "time": signals.times,
-    }
     arrays = [*heads.columns, *origin, *map(from_rows, extent)]
-    return Readings(heads, columns), pa.Table.from_arrays(arrays, schema=surveyed_schema(settings))
+    parts = pa.Table.from_arrays(arrays, schema=surveyed_schema(settings))
+    return as_readings(heads, signals, positions), parts
 
 
 def _no_readings(settings: IndexSettings, problems: BadRows) -> tuple[None, _Surveyed]:

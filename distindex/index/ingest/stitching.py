@@ -22,7 +22,7 @@ from distindex.index.ingest.planning import BundleContent
 from distindex.index.ingest.shuffling import load_readings
 from distindex.tables import SeriesBlock
 from distindex.tables.series.bad_rows import BadRows
-from distindex.tables.series.long import check_step, merge_repeats
+from distindex.tables.series.long import check_step, merge_repeats, unordered_repeats
 from distindex.tables.series.ragged import (
     RaggedSeries,
     all_usable,
@@ -183,7 +183,10 @@ class Stitcher:
     def _points(self) -> RaggedSeries:
         """Return the signals with duplicates merged, resampled and filled. Unusable values become NaN."""
         layout = self.settings.layout
-        signals, positions = merge_repeats(*self._readings(), layout, self.ids, self.locator)
+        signals, positions = self._readings()
+        if len(unordered := unordered_repeats(signals, positions, layout, self.locator)):
+            self.problems.unordered = self._count_own(signals, unordered)
+        signals, positions = merge_repeats(signals, positions, layout, self.ids, self.locator)
         if self.settings.spacing is not None:
             check_step(signals, positions, self.locator, layout, self.settings.spacing)
         if layout.grid is not None:
@@ -192,6 +195,17 @@ class Stitcher:
         if all_usable(signals.values):
             return signals
         return replace(signals, values=np.where(unusable(signals.values), np.nan, signals.values))
+
+    def _count_own(self, signals: RaggedSeries, chosen: np.ndarray) -> int:
+        """Count the `chosen` readings that are within the times of the task's own parts."""
+        assert signals.times is not None
+        is_own = np.zeros(len(signals.times), bool)
+        firsts, lasts = vector(self.parts.table, FIRST), vector(self.parts.table, LAST)
+        for signal, first, last in zip(self.own_signals, firsts, lasts, strict=True):
+            span = slice(*signals.offsets[signal : signal + 2])
+            times = signals.times[span]
+            is_own[span][times.searchsorted(first) : times.searchsorted(last, "right")] = True
+        return int(is_own[chosen].sum())
 
     def _strands(self) -> RaggedSeries:
         """Return the points of the task's own parts, each run with the tail that its last window needs."""
@@ -232,5 +246,6 @@ class Stitcher:
             skipped=self.problems.count,
             skipped_rows=self.problems.reported,
             skipped_in=self.problems.lost,
+            unordered=self.problems.unordered,
         )
         return BundleContent(block, self.parts, self.short)

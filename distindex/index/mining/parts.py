@@ -276,7 +276,6 @@ def _chained_stretches(coordinator: Coordinator) -> _Stretches:
     names = links.select(["id", TRACK] if layout.has_ids else [TRACK])
     names = names.take(first_rows(signal_numbers(links, layout)))
     edges = chains.positions[chains.signals.searchsorted(np.arange(len(names) + 1))]
-    begins = window_ids(chained.shards[chains.bundles], chains.addresses)
-    return _Stretches(
-        begins, chains.signals, chains.positions[:-1] - edges[chains.signals], np.diff(edges), names
-    )
+    begins = window_ids(chained.shards[chains.bundles], chains.addresses - chains.reach)
+    offsets = chains.positions[:-1] - chains.reach - edges[chains.signals]
+    return _Stretches(begins, chains.signals, offsets, np.diff(edges), names)

@@ -130,9 +130,11 @@ class WindowShard(OpenShard):
         return links(self.parts, self._tracks(self.parts))
 
     def own_points(self, row: int) -> tuple[int, int]:
-        """Return the range of a row's addresses, without any tail."""
-        first, stop = self.offsets[row : row + 2].tolist()
-        return first, stop if self.parts is None else first + int(self.parts.own[row])
+        """Return the range of a row's addresses, without any lead or tail."""
+        if self.parts is None:
+            return int(self.offsets[row]), int(self.offsets[row + 1])
+        first = int(self.parts.begins[row])
+        return first, first + int(self.parts.own[row])
 
     def addresses(self, positions: np.ndarray) -> np.ndarray:
         if not len(positions):
@@ -144,8 +146,9 @@ class WindowShard(OpenShard):
 
     def _starts(self, addresses: np.ndarray, rows: np.ndarray) -> pa.Array:
         """Return how far each address is from its signal's first point in the same partition."""
-        starts = addresses - self.offsets[rows]
-        return to_arrow(starts if self.parts is None else starts + self.parts.bases[rows])
+        if self.parts is None:
+            return to_arrow(addresses - self.offsets[rows])
+        return to_arrow(addresses - self.parts.begins[rows] + self.parts.bases[rows])
 
     def _start_times(self, addresses: np.ndarray) -> pa.Array:
         return self.settings.layout.time_array(self.times[addresses])
@@ -260,6 +263,12 @@ class WindowShard(OpenShard):
             own_stops = strands.stops[strands.offsets.searchsorted(runs[:, 0], "right") - 1]
             runs[:, 1] = np.minimum(runs[:, 1], own_stops)
             runs = runs.compress(runs[:, 0] < runs[:, 1], axis=0)
+        if strands.leads.any():
+            # A window that starts in a lead is the earlier bundle's if it ends there too, or if it is so long
+            # that the earlier bundle reads on through a seam.
+            back = length - 1 if length <= self.settings.length else 0
+            firsts = strands.offsets[:-1] + np.maximum(strands.leads - back, 0)
+            runs = narrowed(runs, np.column_stack([firsts, strands.offsets[1:]]).ravel(), self.stride)
         return WindowRuns(self.values, runs)
 
 
@@ -294,7 +303,7 @@ class _JoinedBundles:
         shard = self._shard
         strands = shard.strands
         begins, ends = strands.offsets[:-1], strands.offsets[1:]
-        firsts = np.maximum(np.maximum(begins, ends - length + 1), shard.place.span[0])
+        firsts = np.maximum(np.maximum(begins + strands.leads, ends - length + 1), shard.place.span[0])
         firsts += (begins + strands.phases - firsts) % shard.stride
         counts = np.minimum(strands.stops, shard.place.span[1]) - firsts
         firsts = firsts[counts > 0]
@@ -307,9 +316,9 @@ class _JoinedBundles:
         firsts, starts, stops = seams.T.copy()
         values = self.gather(starts, stops, lambda bundle: bundle.values)
         offsets = offsets_of(stops - starts)
-        max_gap = self._shard.settings.layout.max_gap
-        times = None if max_gap is None else self.gather(starts, stops, lambda bundle: bundle.times)
-        stretches = whole_stretches(values, offsets, RaggedSeries(values, offsets, times=times).gaps(max_gap))
+        limit = self._shard.settings.layout.gap_limit
+        times = None if limit is None else self.gather(starts, stops, lambda bundle: bundle.times)
+        stretches = whole_stretches(values, offsets, RaggedSeries(values, offsets, times=times).gaps(limit))
         runs = window_runs(stretches, length, self._shard.stride, (0, len(values)))
         windows = WindowRuns(values, runs, firsts, offsets[:-1])
         return windows._replace(runs=runs + (windows.addresses(runs[:, 0]) - runs[:, 0])[:, None])
