@@ -692,7 +692,8 @@ class Index:
         """
         from distindex.index.changes.appending import append
 
-        return self._moved(*append(self._session.builder.committer(), data, key, read_options))
+        committer = self._session.builder.committer()
+        return self._moved(*append(committer, data, key, read_options, like=self._manifest))
 
     def delete(self, where: Any) -> Deleted:
         """Take the series that pass `where` out of every answer, and move to the new version.
