@@ -101,8 +101,8 @@ class OutputFlags:
             save_plot(draw(), self.plot, run.storage)
 
 
-def _source_option(help: str) -> Any:
-    return typer.Option(help=help, rich_help_panel="Reading the series")
+def _source_option(help: str, **others: Any) -> Any:
+    return typer.Option(help=help, rich_help_panel="Reading the series", **others)
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,9 @@ class SourceFlags:
     ] = None
     id: Annotated[list[str] | None, _source_option("The column that names a series. Repeatable.")] = None
     time: Annotated[str | None, _source_option("In a long table, the column that orders a series.")] = None
-    stride: Annotated[str, _source_option("The step between windows, in points or as a span.")] = "1"
+    stride: Annotated[
+        Any, _source_option("The step between windows, in points or as a span.", parser=str, metavar="TEXT")
+    ] = 1
     normalize: Annotated[bool, _source_option("Z-normalise series and queries.")] = True
     on_bad: Annotated[str, _source_option("For a bad row: error, or skip and report.")] = "error"
     duplicates: Annotated[
