@@ -33,7 +33,7 @@ from distindex.index.ingest.rewriting import (
     rewrite_bundles,
 )
 from distindex.index.ingest.row_groups import row_groups
-from distindex.index.ingest.signals import PartitionTimes, time_partition_columns
+from distindex.index.ingest.signals import PartitionTimes, across_is_stale, time_partition_columns
 from distindex.index.ingest.skipping import log_set_aside, skip_limit
 from distindex.index.ingest.source import with_current_tags
 from distindex.index.reports import Refreshed, Repaired, left_out
@@ -152,7 +152,7 @@ class Builder:
             dataset, source = committer.opener.open_latest(base.source, reading, place, self.engine)
             if not self._has_warned_of_windows:
                 self._has_warned_of_windows = _warn_of_missing_windows(dataset, base)
-            if _is_unchanged(base.source, source):
+            if _is_unchanged(base.source, source) and not across_is_stale(self.catalog.store, base, dataset):
                 log_set_aside(source)
                 return Draft(base, base)
             return Draft(base, successor(base, operation="refresh", source=source), dataset)
