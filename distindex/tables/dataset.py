@@ -125,7 +125,14 @@ class Piece:
         known, held = self.schema.names, column_types(wanted)
         logical_types: dict[str, LogicalType | None] | None = None
         row = self.start
-        for batch in self.reader.batches(self.start, self.stop, wanted):
+        # An index records a text file's rows, and an earlier release may have found fewer in it.
+        beyond = self.format is not None and self.format.is_text and self.stop == self.file.rows
+        for batch in self.reader.batches(self.start, self.stop + beyond, wanted):
+            if row + batch.num_rows > self.stop:
+                raise InputError(
+                    f"{self.file.path} has more than the {self.stop:,} rows that were found in it when it was "
+                    "indexed; build the index again with mode 'overwrite'"
+                )
             present = dict(zip(align(batch.schema.names, known), batch.columns, strict=True))
             if logical_types is None:
                 fields = zip(present, batch.schema, strict=True)

@@ -176,7 +176,8 @@ def span_to_ticks(span: Any, kind: pa.DataType, option: str, *, whole: bool) -> 
             size = Fraction(repr(float(span)))
         except (TypeError, ValueError, OverflowError):
             raise InputError(
-                f"the time column is {kind}, so {option} must be a number in its units, not {span!r}"
+                f"the time column is {kind}, so {option} must be a number in its units, such as 300.0, "
+                f"not {span!r}"
             ) from None
     if not 0 < size < 2**62:
         raise InputError(

@@ -144,6 +144,7 @@ def test_float32_times_stay_in_their_cells(build, step):
     means = frame["value"].to_numpy().reshape(-1, round(step * 100)).mean(axis=1)
     assert np.allclose(only_signal(build(frame, resample=step)), means)
     assert build(frame[:3000], window="0.5").length == 50
+    assert build(frame[:3000].assign(time=(np.arange(3000) / 360).round(3)), window="1.0").length == 360
 
 
 def test_a_log_of_changes_holds_its_last_reading(build, caplog):

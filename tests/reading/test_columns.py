@@ -80,9 +80,9 @@ def test_a_reading_sent_twice_makes_no_id_of_a_label(build):
 
 def test_readings_with_a_stray_word_are_not_passed_over(build):
     frame = hourly(50).assign(heat=["Bad", *map(str, walk(49))])
-    for options in ({}, {"channels": True}):
+    for options in ({}, {"channels": True}, {"layout": "columns"}, {"layout": "long"}):
         with pytest.raises(InputError, match=r"'heat'.*'Bad'"):
-            build(frame, **options)
+            build(frame.rename(columns={"value": "flow"}), **options)
     frame["heat"] = pd.to_numeric(frame["heat"], errors="coerce")
     assert build(frame, channels=True).channels == ("value", "heat")
     assert build(frame.assign(zip="0150"), channels=True).channels == ("value", "heat")
@@ -97,6 +97,8 @@ def test_readings_with_a_stray_word_are_not_passed_over(build):
         ("logged", 1.77e9 + 3600 * np.arange(40), False),
         ("uptime", 3600.5 * np.arange(40), False),
         ("valve", np.repeat([0.0, 1.0], 20), True),
+        ("packet", np.arange(40.0) % 16, True),
+        ("hours_on", np.arange(40) / 4, True),
         ("ramp", np.arange(40.0), True),
     ],
 )
@@ -108,6 +110,17 @@ def test_bookkeeping_is_never_compared_silently(build, caplog, name, cells, is_c
     assert index.knn(frame[5:15], k=1).distances[0] < 1e-6
     assert build(frame, channels=["value", "heat", name]).channels[2] == name
     assert not caplog.text
+
+
+def test_a_meter_that_only_rises_is_a_channel(build, caplog):
+    frame = hourly(40).assign(wh=2e9 + abs(walk(40, 1)).cumsum(), runtime=2000 + walk(40, 2))
+    assert build(frame, channels=True).channels == ("value", "wh", "runtime")
+    assert not caplog.text
+
+
+def test_a_counter_among_the_columns_is_named(build, caplog):
+    build(hourly(40).rename(columns={"value": "flow"}).assign(heat=walk(40, 1), RecNo=np.arange(40)))
+    assert "'RecNo': read as series" in caplog.text
 
 
 @pytest.mark.parametrize("options", [{}, {"channels": True}])

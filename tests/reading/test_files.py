@@ -1,5 +1,7 @@
 """Which files and partitions make one signal, where no column is the id."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from deltalake import DeltaTable, write_deltalake
 
 import distindex
 from distindex import InputError
+from distindex.tables import open_dataset
 from distindex.tables.names import path_stem
 from tests.reading.readings import advised, hourly, only_signal, signals_of
 
@@ -147,3 +150,11 @@ def test_whole_series_are_one_to_a_file(tmp_path):
 )
 def test_stems_are_as_stored_indexes_have_them(path, stem):
     assert path_stem(path) == stem
+
+
+def test_a_text_file_with_more_rows_than_were_recorded_is_not_cut_short(tmp_path):
+    FRAME.to_csv(tmp_path / "a.csv", index=False)
+    first = open_dataset(tmp_path)
+    again = open_dataset(tmp_path, known=[replace(first.files[0], rows=90)], like=first.schema)
+    with pytest.raises(InputError, match="more than the 90 rows"):
+        again.pieces()[0].read()

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from distindex import InputError
-from tests.reading.readings import only_signal, signals_of, walk
+from tests.reading.readings import advised, only_signal, signals_of, walk
 
 TIMES = pd.date_range("2025-12-30 20:00", periods=72, freq="h")
 SECONDS = (TIMES - pd.Timestamp(0)).total_seconds().to_numpy()
@@ -17,6 +17,8 @@ SPELLINGS = {
     },
     "nanoseconds": {"x": SECONDS.astype(int) * 10**9},
     "serial": {"logged": (SECONDS / 86400 + 25569).round(6)},
+    "late serial": {"x": SECONDS / 86400 + 25569 + np.random.default_rng(0).random(72) / 30},
+    "since the start": {"millis": 20 * np.arange(72)},
     "julian": {"JD": SECONDS / 86400 + 2440587.5},
     "digits": {"MESS_DATUM": TIMES.strftime("%Y%m%d%H").astype(int)},
     "buoy": {"YY": TIMES.year, "MM": TIMES.month, "DD": TIMES.day, "hh": TIMES.hour, "mn": 0},
@@ -62,6 +64,21 @@ def test_an_impossible_day_is_a_bad_row(build):
 def test_a_measurement_is_no_time(build, caplog, cells):
     assert only_signal(build(pd.DataFrame(cells | {"power": VALUES}), values="power")) == VALUES.tolist()
     assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "cells", [np.arange(72)[::-1], np.random.default_rng(0).permutation(SECONDS + 50 * VALUES**2)]
+)
+def test_numbers_that_could_be_the_time_are_named(build, caplog, cells):
+    frame = pd.DataFrame({"x": cells, "power": VALUES})
+    assert only_signal(build(frame, values="power")) == VALUES.tolist()
+    index = build(frame, values="power", **advised(caplog.text, "time"))
+    assert only_signal(index) == VALUES[np.argsort(cells)].tolist()
+
+
+def test_a_span_on_unix_times_gets_no_advice_that_would_count_points(build):
+    with pytest.raises(InputError, match="plain numbers; give a number of points"):
+        build(pd.DataFrame({"time": SECONDS, "power": VALUES}), window="8h")
 
 
 @pytest.mark.parametrize("spelling", ["%d %m %Y %H:%M", "%a %b %d %H:%M:%S %Y", "%Y%m%d_%H", "%d%b%Y %Hh"])

@@ -158,7 +158,7 @@ def test_a_kept_column_must_be_constant_through_a_partition_but_not_beyond(build
         ({"window": 5, "across": ["week"]}, "'week', which is not a partition column; those are 'day'"),
         ({"window": 5, "across": 3}, "across must be 'auto' or a list"),
         ({"across": ["day"]}, "across applies only to the windows"),
-        ({"window": "1d"}, "window must be a number in its units"),
+        ({"window": "1d"}, "holds plain numbers; give a number of points"),
         ({"window": "1d", "time": ""}, "a span of time needs a table with a time column"),
         ({"window": "0"}, "window must be a whole number of at least 1"),
     ],

@@ -168,6 +168,11 @@ def _resolve_points(
             f"{option} must be a number of points{other}, not {given!r:.40}: a span of time needs a table "
             "with a time column, which is not resampled to a length"
         )
+    if not pa.types.is_temporal(layout.time_type) and not re.fullmatch(r"[\d.e+-]+", str(given).strip()):
+        raise InputError(
+            f"{option}={given!r:.40} is a span of time, but {layout.time!r} holds plain numbers; give a "
+            "number of points, or convert the times to timestamps"
+        )
     step = layout.step or source_step(dataset, layout)
     points = points_in(given, step, layout, option)
     return whole_number(

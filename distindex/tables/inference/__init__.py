@@ -30,7 +30,7 @@ from distindex.tables.inference.cleaning import (
     with_timezone,
 )
 from distindex.tables.inference.joining import with_joined_files
-from distindex.tables.inference.ordering import past_midnight, warn_of_clock_changes
+from distindex.tables.inference.ordering import past_midnight, times_of, warn_of_clock_changes
 from distindex.tables.inference.profile import ColumnRoles, LayoutOptions, Probe, holds_channels
 from distindex.tables.inference.roles import assign_roles
 from distindex.tables.names import is_row_counter, select
@@ -170,14 +170,9 @@ def _time_type(dataset: Dataset, order: TimeColumns) -> pa.DataType:
     """Return the type that the times are read as, or raise if the column holds no times or numbers."""
     name = order.time
     kind = dataset.schema.field(name).type
-    if order.parts:
-        return pa.timestamp("us")
-    if order.clock is not None:
-        from distindex.times.parsing import join_date_and_time
-
-        dates, clocks = Probe(dataset).columns(order.columns)
-        both = join_date_and_time(dates, clocks, order.clock_digits)
-        return pa.timestamp("us") if both is None else both.type
+    if order.parts or order.clock is not None:
+        joined = times_of(Probe(dataset), order)
+        return pa.timestamp("us") if joined is None else joined.type
     if is_number(kind):
         return pa.int64() if pa.types.is_integer(kind) else pa.float64()
     if pa.types.is_temporal(kind) and not pa.types.is_interval(kind):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
@@ -59,7 +60,7 @@ def with_timezone(layout: Layout, timezone: Any) -> Layout:
     if kind is None or not is_instant(kind):
         what = "there is no time column" if kind is None else f"{layout.time!r} is {kind}"
         raise InputError(f"timezone is for a column of dates or timestamps, but {what}")
-    zone = str(timezone)
+    zone = re.sub(r"^UTC(?=[-+]\d\d:)", "", str(timezone))
     try:
         zone_rules(zone)
     except InputError:

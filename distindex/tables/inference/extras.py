@@ -8,14 +8,15 @@ from itertools import combinations
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import numbers
 from distindex.errors import InputError
 from distindex.tables import remarks
-from distindex.tables.inference.ordering import numeric_times, probable_times
-from distindex.tables.inference.profile import ColumnRoles, TableProfile, holds_numbers
+from distindex.tables.inference.ordering import is_called_time, looks_like_times, probable_times, times_of
+from distindex.tables.inference.profile import ColumnRoles, Probe, TableProfile, holds_numbers
 from distindex.tables.names import fold, is_id_name, is_state_name, listed
 
 _MOST_TRIED = 6
+_MOST_CHECKED = 64
+_FEW_ROWS = 8
 _SAMPLED_CELLS = 1000
 _FLAG_NAME = re.compile(r"anomal|changepoint|fault|failure|flag|alarm|attack|outlier|quality|valid")
 _COUNTER_NAME = re.compile(
@@ -33,21 +34,33 @@ def other_columns(profile: TableProfile) -> list[str]:
     ]
 
 
-def numbers_as_text(profile: TableProfile, name: str, ids: list[str]) -> str | None:
-    """Return the end of a message if a column of text holds readings: numbers that vary within a series."""
-    if name in profile.dataset.notes:
-        return profile.dataset.notes[name]
-    if profile.kinds[name] != pa.string() or is_id_name(name):
-        return None
+def check_text(profile: TableProfile, ids: list[str], advice: str) -> None:
+    """Refuse text that holds readings: fractions that vary within a series. Warn of whole numbers."""
     from distindex.tables.formats.cells import looks_like_number
 
     probe = profile.probe
-    cells = probe.column(name).drop_null().unique().slice(0, _SAMPLED_CELLS).to_pylist()
-    words = [cell for cell in cells if not looks_like_number(cell.strip())]
-    if 2 * len(words) >= len(cells) or probe.sizes([*ids, name]).mean() * 4 > probe.sizes(ids).mean():
-        return None
-    odd = f"it has {words[0]!r:.60}, which is not a number" if words else "its numbers are stored as text"
-    return f'{odd} (pandas.to_numeric with errors="coerce" converts such a column)'
+    for name in other_columns(profile):
+        if profile.kinds[name] != pa.string() or is_id_name(name):
+            continue
+        cells = probe.column(name).drop_null().slice(0, _SAMPLED_CELLS).to_pylist()
+        numbers = [cell for cell in cells if looks_like_number(cell.strip())]
+        if 2 * len(numbers) <= len(cells) or len(probe.sizes([*ids, name])) == len(probe.sizes(ids)):
+            continue
+        words = (
+            cell for cell in probe.column(name).drop_null().to_pylist() if not looks_like_number(cell.strip())
+        )
+        why = (
+            "its numbers are stored as text"
+            if (word := next(words, None)) is None
+            else f"it has {word!r:.60}"
+        )
+        message = (
+            f"{name!r} seems to hold readings, but {why}; convert it, as pandas.to_numeric does with "
+            f'errors="coerce", or to do without it, {advice}'
+        )
+        if any("." in cell for cell in numbers):
+            raise InputError(message)
+        remarks.warn(message)
 
 
 def _named_ids(profile: TableProfile) -> list[str]:
@@ -110,43 +123,60 @@ def warn_of_ignored(names: list[str]) -> None:
     )
 
 
-def without_bookkeeping(profile: TableProfile, roles: ColumnRoles, names: list[str]) -> list[str]:
-    """Return the channels among `names`: not evident flags, counters or clocks. Name the doubtful ones."""
-    for name in other_columns(profile):
-        if why := numbers_as_text(profile, name, roles.id):
-            raise InputError(
-                f"{name!r} may be a channel, but {why}; to do without it, set channels to the others"
-            )
+def bookkeeping(profile: TableProfile, roles: ColumnRoles, names: list[str]) -> tuple[list[str], list[str]]:
+    """Return the flags, counters and second clocks among `names`: the evident ones, and the doubtful.
+
+    Their values make them doubtful, and a fitting name or size makes them evident.
+    """
     probe = profile.probe
-    if probe.rows < 8:
-        return names
-    clocks = numeric_times(profile, roles.id) if roles.order else []
     evident: list[str] = []
     doubtful: list[str] = []
-    for name in [name for name in names if not pa.types.is_null(profile.kinds[name])]:
+    times = times_of(probe, roles.order) if roles.order else None
+    for name in names[:_MOST_CHECKED] if probe.rows >= _FEW_ROWS else ():
         column = probe.column(name).cast(pa.float64(), safe=False)
         earlier, later = probe.neighbours(roles.id, column)
-        levels = np.unique(numbers(column.drop_null()))
-        if name in clocks:
-            evident.append(name)
-        elif np.isin(levels, (0, 1)).all():
+        if not len(later):
+            continue
+        if np.isin(np.append(earlier, later), (0, 1)).all():
             (evident if _FLAG_NAME.search(fold(name)) else doubtful).append(name)
-        elif (
-            len(later)
-            and (np.all(abs(later - earlier) == 1) or np.all(np.diff(levels) == 1))
-            and len(levels) >= probe.sizes(roles.id).max()
+        elif max(np.mean(later - earlier == step) for step in (1, -1)) > 3 / 4 or _keeps_time(
+            probe, roles.id, column, times
         ):
-            (evident if _COUNTER_NAME.fullmatch(fold(name)) else doubtful).append(name)
-    if len(evident) == len(names):
-        evident, doubtful = [], names
+            is_called = _COUNTER_NAME.fullmatch(fold(name)) or is_called_time(name)
+            (evident if is_called or looks_like_times(name, column) else doubtful).append(name)
+    return ([], [*evident, *doubtful]) if len(evident) == len(names) else (evident, doubtful)
+
+
+def _keeps_time(probe: Probe, ids: list[str], column: pa.Array, times: pa.Array | None) -> bool:
+    """Return whether a column advances in proportion to the times."""
+    if times is None or times.null_count or column.null_count:
+        return False
+    steps, elapsed = (np.subtract(*probe.neighbours(ids, cells)[::-1]) for cells in (column, times))
+    rates = steps[elapsed != 0] / elapsed[elapsed != 0]
+    usual = np.median(rates) if len(rates) else 0
+    return bool(usual > 0 and np.mean(abs(rates - usual) <= usual / 100) > 0.9)
+
+
+def without_bookkeeping(profile: TableProfile, roles: ColumnRoles, names: list[str]) -> list[str]:
+    """Return the channels among `names`: not evident flags, counters or clocks. Name the doubtful ones."""
+    evident, doubtful = bookkeeping(profile, roles, names)
     if evident:
         remarks.warn(
-            "%s: flags, counters or clocks, which are left out; to compare them, name all the channels",
+            "%s: left out, as flags, counters or clocks; to compare them, name all the channels",
             listed(evident),
         )
     if doubtful:
         remarks.warn(
-            "%s: like flags or counters, but compared as channels; if they are none, name the channels",
+            "%s: compared, though like flags, counters or clocks; to choose, name the channels",
             listed(doubtful),
         )
     return [name for name in names if name not in evident]
+
+
+def warn_of_bookkeeping(profile: TableProfile, roles: ColumnRoles, names: list[str]) -> None:
+    """Name the evident flags, counters and clocks among columns that are each read as a series."""
+    if evident := bookkeeping(profile, roles, names)[0]:
+        remarks.warn(
+            "%s: read as series, though they are flags, counters or clocks; to choose, set values",
+            listed(evident),
+        )

@@ -82,8 +82,12 @@ def _are_pieces(dataset: Dataset, layout: Layout, files: list[SourceFile], by_st
     if runs_across and min(pauses) >= 0:  # The option `across` joins these.
         return False
     shown = listed(paths, 3)
-    if repeated > 1 / 4 or (min(pauses) < 0 and not (repeated or is_written)):
+    if repeated > 1 / 4:
         say = remarks.warn if is_dated or dataset.snapshot is not None else remarks.inform
+        say("%s, as %s have the same times", _APART, shown)
+        return False
+    if min(pauses) < 0 and not (repeated or is_written):
+        say = remarks.warn if is_dated else remarks.inform
         say("%s, as the times of %s overlap; if they are one, set join_files=True", _APART, shown)
         return False
     if repeated and layout.duplicates == "error":

@@ -28,6 +28,10 @@ from distindex.times.spans import DAY, HOUR, tick
 _DATE_NAMES = ("date", "day", "datum", "ds", "yyyymmdd", "tradedate")
 # At most this many columns are searched for text that holds times.
 _MAX_TRIED_COLUMNS = 64
+#: Fewer rows than this may be in order by chance.
+_FEW_ROWS = 8
+#: Few measurements are this large.
+_HUGE = 1e8
 #: The names of each of the `PARTS` of a time. ``mm`` is the month, unless another column is.
 _PART_NAMES = [
     re.compile(f"(?:{names})(?:utc|local)?")
@@ -40,17 +44,18 @@ _PART_NAMES = [
         "second|sec|ss",
     )
 ]
-_TIME_WORD = re.compile(r"time|date|epoch|unix|stamp|utc|zeit|datum|fecha|^m?jd$|^dt$")
+_TIME_WORD = re.compile(r"time|date|epoch|unix|stamp|utc|zeit|datum|fecha|^(m?jd|dt|secs?|ms|millis|micros)$")
 #: What recent times are as numbers: years, serial dates, MATLAB's and Julian days, digits, and Unix times.
 _TIME_RANGES = [
     *((1800, 2100), (20_000, 70_000), (700_000, 770_000), (2_400_000, 2_490_000)),
     *((1900 * 100**digits, 2100 * 100**digits) for digits in range(1, 6)),
     *((3e8 * 1000**unit, 4.2e9 * 1000**unit) for unit in range(4)),
 ]
-#: Text with a time of day, with three numbers that could be a date, or with a year beside a number or a word.
+#: Text with a time of day, three numbers that could be a date, a year or a month's name, or a Unix time.
 _TIME_TEXT = (
     r"\d:\d\d|^\W*\d{1,4}[-/. ]\d\d?[-/. ]\d{2,4}(\D|$)|^(19|20)\d\d[-_]?[01]\d([-_]?[0-3]\d|$)"
     r"|(?i:(\d|\b)(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d)|\d{4}\s?[年년]"
+    r"|^1\d{9}(\d{3}){0,3}(\.\d+)?$"
 )
 
 
@@ -194,16 +199,25 @@ def calendar_parts(profile: TableProfile, names: list[str]) -> TimeColumns | Non
     order = TimeColumns(year, parts=(*parts[:last], *[""] * (len(PARTS) - 1 - last)))
     if not year or len(order.columns) < 2:
         return None
-    times = _times_of(profile.probe, order)
+    times = times_of(profile.probe, order)
     return order if times is not None and 2 * times.null_count < len(times) else None
 
 
-def _times_of(probe: Probe, order: TimeColumns) -> pa.Array | None:
+def times_of(probe: Probe, order: TimeColumns) -> pa.Array | None:
     """Return the sample's times or numbers in some columns, or None if they hold text that is neither."""
     column = probe.column(order.time)
     if order.parts:
         return from_parts(column, [probe.column(name) if name else None for name in order.parts])
+    if order.clock is not None:
+        from distindex.times.parsing import join_date_and_time
+
+        return join_date_and_time(column, probe.column(order.clock), order.clock_digits)
     return from_text(column) if column.type == pa.string() else column
+
+
+def is_called_time(name: str) -> bool:
+    """Return whether a name has a word for time in it, as ``logged_date`` has, but also ``response_time``."""
+    return _TIME_WORD.search(fold(name)) is not None
 
 
 def looks_like_times(name: str, column: pa.Array) -> bool:
@@ -212,7 +226,7 @@ def looks_like_times(name: str, column: pa.Array) -> bool:
     if not len(column):
         return False
     if column.type == pa.string():
-        return all_match(column.slice(0, 100), _TIME_TEXT) or bool(_TIME_WORD.search(fold(name)))
+        return all_match(column.slice(0, 100), _TIME_TEXT) or is_called_time(name)
     if not is_number(column.type):
         return bool(pa.types.is_temporal(column.type))
     values = numbers(column).astype(np.float64)
@@ -222,24 +236,22 @@ def looks_like_times(name: str, column: pa.Array) -> bool:
 def numeric_times(profile: TableProfile, ids: list[str]) -> list[str]:
     """Return the free columns of numbers that behave like times, whatever they are called.
 
-    That takes two of three signs: the name, the size of the numbers, and that they advance by one step.
+    That takes two of three signs: the name, the size, and that they are sorted or evenly spaced.
     """
     found = []
     for name in [name for name in profile.free if is_number(profile.kinds[name])][:_MAX_TRIED_COLUMNS]:
         column = profile.probe.column(name)
-        is_named, has_size = bool(_TIME_WORD.search(fold(name))), looks_like_times(name, column)
+        is_named, has_size = is_called_time(name), looks_like_times(name, column)
         if is_id_name(name) or not (is_named or has_size):
             continue
         earlier, later = profile.probe.neighbours(ids, column.cast(pa.float64(), safe=False))
-        is_sorted = len(later) > 2 and (np.all(earlier <= later) or np.all(earlier >= later))
         steps = np.diff(np.unique(np.append(earlier, later)))
+        is_sorted = len(steps) > 2 and (np.all(earlier <= later) or np.all(earlier >= later))
         is_even = len(steps) > 2 and np.mean(abs(steps / np.median(steps) - 1) < 0.1) > 3 / 4
-        # Whole numbers that are dense in a small range are evenly spaced too, so those must be sorted.
-        is_huge = has_size and len(later) > 2 and later.min() > 1e8
-        if (
-            (is_named and (has_size or is_sorted))
-            or (has_size and is_sorted and is_even)
-            or (is_huge and (is_even or (is_sorted and len(steps) > 2)))
+        # Small whole numbers that fill a range are evenly spaced too, whatever they measure.
+        is_even = is_even and not (np.median(steps) == 1 and later.min() < _HUGE)
+        if is_named + has_size + (is_sorted or is_even) >= 2 and (
+            is_sorted or is_even or np.all(later > _HUGE)
         ):
             found.append(name)
     return found
@@ -250,7 +262,7 @@ def _fallback_order(profile: TableProfile, ids: list[str]) -> TimeColumns | None
     repeating: list[str] = []
     for order, certain in _order_candidates(profile, ids):
         probe = profile.probe
-        times = _times_of(probe, order)
+        times = times_of(probe, order)
         if times is None or times.null_count == len(times) or not (certain or probe.sizes(ids).max() > 1):
             continue
         if probe.repeats(ids, order.columns) and not (certain and profile.options.merges):
@@ -259,6 +271,12 @@ def _fallback_order(profile: TableProfile, ids: list[str]) -> TimeColumns | None
         if not probe.is_ordered(ids, times):
             keep = "" if profile.options.queries else '; to keep their own order, set time=""'
             remarks.warn("the rows are put in the order of %s%s", listed(order.columns), keep)
+        elif certain and not (
+            order.parts or is_order_name(order.time, loosely=False) or is_called_time(order.time)
+        ):
+            remarks.warn(
+                '%r is taken for the time by its numbers alone; if it is none, set time=""', order.time
+            )
         return order
     if repeating:
         remarks.warn(
@@ -288,6 +306,19 @@ def _name_unused_times(profile: TableProfile, ids: list[str]) -> None:
                 column.drop_null()[0].as_py(),
             )
             return
+    for name in [name for name in profile.free if is_number(kinds[name])][:_MAX_TRIED_COLUMNS]:
+        earlier, later = probe.neighbours(ids, probe.column(name).cast(pa.float64(), safe=False))
+        if len(later) < _FEW_ROWS or np.all(earlier < later) or np.any(earlier == later) or is_id_name(name):
+            continue
+        counts_down = np.all(later < earlier) and np.allclose(later - earlier, later[0] - earlier[0])
+        if counts_down or (later.min() > _HUGE and looks_like_times(name, probe.column(name))):
+            remarks.warn(
+                '%s, though %r could be their time; if it is, %s, and if not, set time=""',
+                own_order,
+                name,
+                profile.how_to("time", name),
+            )
+            return
     if parts := list(filter(None, _named_parts(profile, profile.free)[:5])):
         keys = np.column_stack([part_numbers(column) for column in probe.columns(parts)])
         ranks = np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
@@ -308,7 +339,7 @@ def past_midnight(dataset: Dataset, layout: Layout) -> Layout:
     if not (pa.types.is_time(kind) or (pa.types.is_duration(kind) and stored == pa.string())):
         return layout
     probe = Probe(dataset, deep=True)
-    times = _times_of(probe, TimeColumns(layout.time))
+    times = times_of(probe, TimeColumns(layout.time))
     if times is None:
         return layout
     day = DAY // tick(times.type)
@@ -380,7 +411,7 @@ def warn_of_clock_changes(dataset: Dataset, layout: Layout) -> None:
                 layout.time,
                 zone or "Europe/Berlin",
             )
-    elif kind.tz is None and (times := _times_of(probe, TimeColumns(layout.time))) is not None:
+    elif kind.tz is None and (times := times_of(probe, TimeColumns(layout.time))) is not None:
         earlier, later = probe.neighbours(layout.id, times)
         back = later[(later < earlier) & (earlier - later <= HOUR // tick(times.type))]
         if 0 < len(back) == np.sum(later < earlier) and (

@@ -26,6 +26,7 @@ from distindex.tables.inference.ordering import (
     given_order,
     holds_times,
     infer_order,
+    looks_like_times,
     numeric_times,
     time_candidates,
 )
@@ -336,8 +337,13 @@ def _infer_long_values(profile: TableProfile, roles: ColumnRoles) -> ColumnRoles
         raise ambiguous_layout(profile, roles.id, times)
     if (roles.kind == "columns" or options.channels) and (chosen := plain or numeric):
         diagnostics.warn_of_left_out(profile, chosen)
+        extras.check_text(
+            profile, roles.id, f"name the others in {'channels' if options.channels else 'values'}"
+        )
         if options.channels:
             chosen = extras.without_bookkeeping(profile, roles, chosen)
+        elif not options.queries:
+            extras.warn_of_bookkeeping(profile, roles, chosen)
         return replace(roles, values=chosen)
     if "y" in numeric and times == ["ds"]:
         return replace(roles, values=["y"])
@@ -349,16 +355,14 @@ def _infer_long_values(profile: TableProfile, roles: ColumnRoles) -> ColumnRoles
     if options.layout == "long" or options.queries:
         called = [name for name in plain if fold(name) == "value"]
         if len(only := called or plain or numeric) == 1:
+            if not (called or options.queries):
+                extras.check_text(profile, roles.id, f'set values="{only[0]}"')
             return replace(roles, values=only)
     others = extras.other_columns(profile)
     only = [name for name in numeric if name not in others]
-    if len(only) == 1 and is_plain and options.layout is None:
-        for name in others:
-            if why := extras.numbers_as_text(profile, name, roles.id):
-                raise InputError(
-                    f"cannot tell which column holds the values: {name!r} is text, as {why}; if they are in "
-                    f"{only[0]!r}, set values to that"
-                )
+    has_unread_time = not times and any(looks_like_times(name, profile.probe.column(name)) for name in others)
+    if len(only) == 1 and is_plain and options.layout is None and not has_unread_time:
+        extras.check_text(profile, roles.id, f'set values="{only[0]}"')
         return replace(roles, values=only, kept=extras.constant_text(profile, roles))
     if options.layout is None and _is_columns_layout(profile, roles, times):
         is_evident = pa.types.is_temporal(profile.kinds[times[0]]) or is_order_name(times[0], loosely=False)
@@ -367,6 +371,7 @@ def _infer_long_values(profile: TableProfile, roles: ColumnRoles) -> ColumnRoles
             len(plain),
             times[0],
         )
+        extras.warn_of_bookkeeping(profile, roles, plain)
         return replace(roles, kind="columns", values=plain)
     raise ambiguous_layout(profile, roles.id, times)
 

@@ -112,7 +112,7 @@ def usual_step(earlier: np.ndarray, later: np.ndarray, kind: pa.DataType) -> int
         for some in (steps, _wall_steps(earlier, later, kind)):
             if some.min() > 0 and not (some % some.min()).any():
                 return int(some.min())
-    is_single = steps <= 1.5 * steps.min()
+    is_single = steps <= 1.51 * steps.min()  # 2 ms and 3 ms are one step of 360 Hz
     singles = steps[is_single]
     # Roundings cancel within a run of readings, so the mean is off by at most one rounding for each run.
     runs = 1 + np.count_nonzero(earlier[is_single][1:] != later[is_single][:-1])
