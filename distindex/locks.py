@@ -3,6 +3,7 @@
 Only the forking thread exists in a child, so a lock that another thread held would never be released there.
 """
 
+import functools
 import importlib
 import logging  # noqa: F401  # first, so that a fork takes its lock, which imports need, after ours
 import os
@@ -49,6 +50,7 @@ def hold_across_forks(lock: Any) -> None:
     _held_across_forks.append(lock)
 
 
+@functools.cache
 def lazy_import(name: str) -> Any:
     """Import a module and return it, making forks wait until that is done.
 

@@ -130,8 +130,8 @@ class Piece:
         for batch in self.reader.batches(self.start, self.stop + beyond, wanted):
             if row + batch.num_rows > self.stop:
                 raise InputError(
-                    f"{self.file.path} has more than the {self.stop:,} rows that were found in it when it was "
-                    "indexed; build the index again with mode 'overwrite'"
+                    f"{self.file.path} has more than the {self.stop:,} rows that were found in it when it "
+                    "was indexed; build the index again with mode 'overwrite'"
                 )
             present = dict(zip(align(batch.schema.names, known), batch.columns, strict=True))
             if logical_types is None:

@@ -35,7 +35,7 @@ def other_columns(profile: TableProfile) -> list[str]:
 
 
 def check_text(profile: TableProfile, ids: list[str], advice: str) -> None:
-    """Refuse text that holds readings: fractions that vary within a series. Warn of whole numbers."""
+    """Refuse text that holds readings: fractions that vary within a series. Warn of what may be codes."""
     from distindex.tables.formats.cells import looks_like_number
 
     probe = profile.probe
@@ -58,7 +58,7 @@ def check_text(profile: TableProfile, ids: list[str], advice: str) -> None:
             f"{name!r} seems to hold readings, but {why}; convert it, as pandas.to_numeric does with "
             f'errors="coerce", or to do without it, {advice}'
         )
-        if any("." in cell for cell in numbers):
+        if any("." in cell for cell in numbers) and (word is not None or len(set(numbers)) > _FEW_ROWS):
             raise InputError(message)
         remarks.warn(message)
 

@@ -8,7 +8,7 @@ file, and any column that still looks like a time is named.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +32,8 @@ _MAX_TRIED_COLUMNS = 64
 _FEW_ROWS = 8
 #: Few measurements are this large.
 _HUGE = 1e8
+_PROBED_FILES = 8
+_PROBED_TEXT_ROWS = 1 << 20
 #: The names of each of the `PARTS` of a time. ``mm`` is the month, unless another column is.
 _PART_NAMES = [
     re.compile(f"(?:{names})(?:utc|local)?")
@@ -378,51 +380,56 @@ def past_midnight(dataset: Dataset, layout: Layout) -> Layout:
 def warn_of_clock_changes(dataset: Dataset, layout: Layout) -> None:
     """Warn if the times are local ones across a change of the clocks, and no `timezone` says whose."""
     kind: pa.DataType = layout.time_type
-    if (
-        layout.time is None
-        or layout.timezone
-        or not pa.types.is_timestamp(kind)
-        or len(layout.time_columns) > 1
-    ):
+    if layout.time is None or layout.timezone or not pa.types.is_timestamp(kind):
         return
-    # Here, as they load pyarrow.compute, which is slow.
-    from distindex.tables.coercion import column_offsets
-    from distindex.times.zones import matching_zone, zone_that_repeats
+    if kind.tz is None:
+        order = TimeColumns(layout.time, layout.clock, layout.clock_digits, layout.parts)
+        _warn_of_repeated_hour(Probe(dataset), order, layout.id)
+    elif kind.tz == "UTC":
+        _warn_of_offsets(dataset, layout.time)
 
-    probe = Probe(dataset)
-    if kind.tz == "UTC":
-        files = [file for file in dataset.files if file.rows]
-        pieces = [
-            dataset.piece(file.path, 0, min(file.rows, 1 << 20)) for file in files[:: -(-len(files) // 8)]
-        ]
-        column = pa.concat_tables(piece.read([layout.time]) for piece in pieces).column(0)
-        if (written := column_offsets(pieces, layout.time, column)) is None:
-            return
-        times = column.combine_chunks()
-        if times.type == pa.string() and (times := from_text(times)) is None:
-            return
-        known = ~nulls(times)
-        offsets = numbers(written.combine_chunks())[known]
-        if offsets.any():
-            zone = matching_zone(numbers(times.view(pa.int64()).drop_null()) * tick(times.type), offsets)
-            remarks.warn(
-                "the times in %r have several offsets, so they are shown, and their days are counted, in "
-                'UTC; to keep their own clock, name its zone, as in timezone="%s"',
-                layout.time,
-                zone or "Europe/Berlin",
-            )
-    elif kind.tz is None and (times := times_of(probe, TimeColumns(layout.time))) is not None:
-        earlier, later = probe.neighbours(layout.id, times)
-        back = later[(later < earlier) & (earlier - later <= HOUR // tick(times.type))]
-        if 0 < len(back) == np.sum(later < earlier) and (
-            zone := zone_that_repeats(pa.array(back).view(times.type))
-        ):
-            remarks.warn(
-                "the times in %r go back where summer time ends, so that two hours are sorted into one; if "
-                'they are local times, name their zone, as in timezone="%s"',
-                layout.time,
-                zone,
-            )
+
+def _warn_of_repeated_hour(probe: Probe, order: TimeColumns, ids: Sequence[str]) -> None:
+    from distindex.times.zones import zone_that_repeats
+
+    if (times := times_of(probe, order)) is None:
+        return
+    earlier, later = probe.neighbours(ids, times)
+    is_back = later < earlier
+    if not is_back.any() or np.any(earlier[is_back] - later[is_back] > HOUR // tick(times.type)):
+        return
+    if zone := zone_that_repeats(to_arrow(later[is_back]).view(times.type)):
+        remarks.warn(
+            "the times in %s go back where summer time ends, so that two hours are sorted into one; if they "
+            'are local times, name their zone, as in timezone="%s"',
+            listed(order.columns),
+            zone,
+        )
+
+
+def _warn_of_offsets(dataset: Dataset, name: str) -> None:
+    from distindex.tables.coercion import column_offsets
+    from distindex.times.zones import matching_zone
+
+    files = [file for file in dataset.files if file.rows]
+    pieces = []
+    for file in files[:: -(-len(files) // _PROBED_FILES)]:
+        form = dataset.piece(file.path, 0, 0).format
+        is_text = dataset.schema.field(name).type == pa.string() or (form is not None and form.is_text)
+        # Only text has an offset for each row.
+        pieces.append(dataset.piece(file.path, 0, min(file.rows, _PROBED_TEXT_ROWS if is_text else 1)))
+    column = pa.concat_tables(piece.read([name]) for piece in pieces).column(0)
+    if (written := column_offsets(pieces, name, column)) is None:
+        return
+    times = from_text(column.combine_chunks()) if column.type == pa.string() else column.combine_chunks()
+    if times is not None and (offsets := numbers(written.combine_chunks())[~nulls(times)]).any():
+        instants = numbers(times.view(pa.int64()).drop_null()) * tick(times.type)
+        remarks.warn(
+            "the times in %r have several offsets, so they are shown, and their days are counted, in UTC; "
+            'to keep their own clock, name its zone, as in timezone="%s"',
+            name,
+            matching_zone(instants, offsets) or "Europe/Berlin",
+        )
 
 
 def _order_candidates(profile: TableProfile, ids: list[str]) -> Iterator[tuple[TimeColumns, bool]]:
