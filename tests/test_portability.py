@@ -8,7 +8,8 @@ from tests.conftest import REPO
 #: The libraries come first, because on those systems they take other paths of their own.
 PROGRAM = """
 import builtins, ctypes, errno, io, mmap, os, signal, sys, tempfile
-import fsspec, numba, numpy as np, pandas, pyarrow.dataset, pyarrow.parquet, s3fs, scipy.linalg, typer
+import filelock, fsspec, numba, numpy as np, pandas, pyarrow.dataset, pyarrow.parquet
+import s3fs, scipy.linalg, typer
 
 def take(module, *prefixes):
     for name in dir(module):
