@@ -5,7 +5,7 @@ removes every older object that could hold a deleted id or value.
 """
 
 import secrets
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -23,19 +23,19 @@ from distindex.index.ingest.committing import Committer, Draft, successor
 from distindex.index.ingest.overlay import (
     DeletionFilter,
     deletion_filters,
-    own_piece,
-    read_tables,
+    live_tables,
+    new_path,
     write_own_file,
 )
 from distindex.index.ingest.planning import TaskRunner
 from distindex.index.ingest.rewriting import live_series, replace_bundles
+from distindex.index.ingest.tiers import AS_GIVEN
 from distindex.index.reports import Compacted, Erased
 from distindex.index.upkeep.vacuum import vacuum
 from distindex.store.checksums import hex_checksum
 from distindex.store.failures import RefusedError
 from distindex.store.objects import Store
 from distindex.tables import Layout
-from distindex.tables.series.readings import id_and_kept_columns
 
 
 def compact(committer: Committer, share: float) -> tuple[Manifest, Compacted]:
@@ -87,8 +87,8 @@ def _without_deleted_readings(runner: TaskRunner, draft: Manifest) -> Manifest:
             key = ("purge", one.name, hex_checksum(is_deleted.keys.tobytes()))
             calls[key] = (store, runner.prefix, layout, draft.source.schema, one, is_deleted)
     written = runner.once(draft, calls, lambda some: runner.run(_rewrite_own_file, some, "rewriting"))
-    new = {one.file.path: one for one in written}
-    files = (new.get(one.file.path, one) for one in draft.own.files)
+    new = iter(written)
+    files = (next(new) if one.file.path in found else one for one in draft.own.files)
     return replace(draft, own=replace(draft.own, files=tuple(one for one in files if one.file.rows)))
 
 
@@ -96,15 +96,12 @@ def _rewrite_own_file(
     store: Store, prefix: str, layout: Layout, schema: pa.Schema, own: OwnFile, is_deleted: DeletionFilter
 ) -> OwnFile:
     """A task: write an own file again, without the readings of deleted series."""
-
-    def tables() -> Iterator[pa.Table]:
-        for table in read_tables(own_piece(store, own, schema), layout):
-            ids = id_and_kept_columns(
-                table.to_batches()[0], layout, own.file.path, np.zeros(len(table), np.int64)
-            )
-            yield table.filter(~is_deleted(ids.column(0), None))
-
-    return write_own_file(store, prefix, tables(), replace(own.file, tag=secrets.token_hex(8)))
+    # Deletions name a file by its path and tag, so a new one of either ends those of this file.
+    if own.file.tag == AS_GIVEN:
+        file = replace(own.file, path=new_path(own.file.path if layout.by_stem else None))
+    else:
+        file = replace(own.file, tag=secrets.token_hex(8))
+    return write_own_file(store, prefix, live_tables(store, own, layout, schema, is_deleted), file)
 
 
 def erase(committer: Committer, where: Any) -> tuple[Manifest, Erased]:

@@ -30,12 +30,15 @@ from distindex.index.ingest.committing import Committer, Draft, successor
 from distindex.index.ingest.overlay import file_digest
 from distindex.index.ingest.planning import TaskRunner
 from distindex.index.ingest.reusing import place_of, places_and_keys
+from distindex.index.ingest.signals import across_is_stale
 from distindex.index.reports import Deleted
 from distindex.index.snapshot import Snapshot
 from distindex.index.where.evaluation import passing
 from distindex.index.where.filter import Filter, is_about_windows
 from distindex.store.checksums import hex_checksum
 from distindex.store.objects import Store
+from distindex.tables import Dataset
+from distindex.tables.partitions import partition_texts
 
 
 class _DeleteContext(NamedTuple):
@@ -61,11 +64,10 @@ def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
     def draft() -> Draft:
         base = committer.latest()
         committer.catalog.log.check_can_commit()
-        marked, cuts_a_signal = with_tombstones(committer, successor(base, operation="delete"), where)
+        marked, needs_building = with_tombstones(committer, successor(base, operation="delete"), where)
         if marked.deletions is base.deletions:
             return Draft(base, base)
-        # The remaining neighbours of a deleted part hold copies of its points, so build them again.
-        return committer.draft_from_source(base, marked) if cuts_a_signal else Draft(base, marked)
+        return committer.draft_from_source(base, marked) if needs_building else Draft(base, marked)
 
     outcome = committer.run(draft)
     assert outcome.base is not None
@@ -73,7 +75,11 @@ def delete(committer: Committer, where: Any) -> tuple[Manifest, Deleted]:
 
 
 def with_tombstones(committer: Committer, draft: Manifest, where: Any) -> tuple[Manifest, bool]:
-    """Return the draft with the series that pass `where` deleted, and whether that cuts a signal."""
+    """Return the draft with the series that pass `where` deleted, and whether bundles must be built again.
+
+    They must if a signal is cut, since the neighbours of a deleted part hold copies of its points, and if the
+    signals that are left run across other columns.
+    """
     joined = draft.joined
     runner = committer.runner
     context = _DeleteContext(runner.store, draft.settings, joined.across if joined else None, runner.prefix)
@@ -84,7 +90,11 @@ def with_tombstones(committer: Committer, draft: Manifest, where: Any) -> tuple[
     if joined is None:
         return marked, False
     signals = pa.concat_tables(one.signals for one in marks)
-    if _cuts_a_signal(runner, context, marked, checked, signals):
+    schema = draft.source.schema
+    columns = tuple(partition_texts((file.partition for file in draft.files), schema.names))
+    if _cuts_a_signal(runner, context, marked, checked, signals) or across_is_stale(
+        runner.store, marked, Dataset(schema, (), None, {}, columns)
+    ):
         return marked, True
     count = int(signal_numbers(signals, draft.settings.layout).max()) + 1
     left = joined._replace(signals=joined.signals - count, parts=joined.parts - len(signals))

@@ -37,6 +37,7 @@ from distindex.index.format.entries import OWN, RECEIPT, Bundle, IndexSettings, 
 from distindex.index.format.format2 import write_settings
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.bundles import build_bundles
+from distindex.index.ingest.leads import OverlapError, with_readings
 from distindex.index.ingest.overlay import (
     prune_deletions,
     read_tables,
@@ -47,7 +48,7 @@ from distindex.index.ingest.overlay import (
 )
 from distindex.index.ingest.partitions import PartitionPlanner
 from distindex.index.ingest.planning import BuildContext, TaskRunner, plan_pools, warn_of_size
-from distindex.index.ingest.reusing import ReusableBundles
+from distindex.index.ingest.reusing import ReusableBundles, settled_files
 from distindex.index.ingest.signals import SignalPlanner
 from distindex.index.ingest.skipping import SkippedRows, check_limit, count_skipped, log_skipped
 from distindex.index.ingest.source import SourceOpener
@@ -115,6 +116,7 @@ class Committer:
         self.opener = SourceOpener(catalog.store)
         self._built: set[str] = set()  # the names of all the bundles that were built from a dataset
         self._reusable = ReusableBundles(catalog.store)
+        self._settled: list[OwnFile] | None = None  # the own files that were last planned with the source
         self._has_warned = False
         self._base: Manifest | None = None
 
@@ -236,8 +238,7 @@ class Committer:
         """Return `draft` with bundles for all of `dataset`: those of its own that still fit, and new ones."""
         store = self.catalog.store
         if draft.settings.across is None or dataset.location is not None or not dataset.files:
-            whole = with_own_files(store, draft.own.files, dataset)
-            return self._build_with_retries(without_deleted(store, draft.deletions, whole), draft)
+            return self._with_own_files(dataset, draft)
         # Store a copy of readings from memory: an append that continues a signal must read them again.
         built = self._build_with_retries(dataset, draft)
 
@@ -248,6 +249,29 @@ class Committer:
 
         copies = self.runner.once(draft, {piece.file: piece for piece in dataset.whole_files()}, copy)
         return replace(built, own=OwnSeries(files=tuple(copies)))
+
+    def _with_own_files(self, dataset: Dataset, draft: Manifest) -> Manifest:
+        """Build the source with the own files, or with the older ones and then a tier of the newest.
+
+        The next append changes the newest. Were they planned with the rest, each attempt would build the
+        whole shards at the ends of their signals again.
+        """
+        store = self.catalog.store
+        files = list(draft.own.files)
+
+        def opened(own: list[OwnFile], source: Dataset) -> Dataset:
+            return without_deleted(store, draft.deletions, with_own_files(store, own, source))
+
+        self._settled = settled_files(self._base, draft, self._settled)
+        if newest := files[len(self._settled) :]:
+            older = self._build_with_retries(opened(self._settled, dataset), draft)
+            readings = opened(newest, replace(dataset, files=()))
+            with suppress(OverlapError):
+                built = retry_if_lost(lambda: with_readings(self.runner, older, readings, [newest[0].name]))
+                self._built.add(built.bundles[-1].name)
+                return built
+        self._settled = files
+        return self._build_with_retries(opened(files, dataset), draft)
 
     def _build_with_retries(self, dataset: Dataset, draft: Manifest) -> Manifest:
         if draft.joined is not None and not dataset.rows:  # every signal was deleted

@@ -1,4 +1,4 @@
-"""Decide which bundles of an attempt that lost its commit are still right after the winner's deletions.
+"""Decide what an attempt to commit can keep if it loses: bundles that the winner did not touch.
 
 A bundle's inputs tell whether its files have changed, but not which of their series were deleted when it was
 built. A tombstone names a series of the source by a *place*, which is its file or its partition, and a *key*
@@ -8,19 +8,24 @@ in that place.
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import takewhile
+from operator import eq
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import numbers
+from distindex.arrays import numbers, offsets_of
 from distindex.errors import NotFoundError
 from distindex.index.format.bundles import ORIGIN, bundle_rows
-from distindex.index.format.entries import Bundle
+from distindex.index.format.entries import Bundle, OwnFile
 from distindex.index.format.id_filters import id_hashes
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.overlay import DeletionFilter, deletion_filters
 from distindex.store.objects import Store
 from distindex.tables import Layout, SourceFile
+
+#: The newest tiers are small while together they hold at most this share of a shard, and of the index.
+_SMALL_TIERS = 1 / 4
 
 
 class ReusableBundles:
@@ -65,6 +70,31 @@ class ReusableBundles:
             )
 
         return [bundle for bundle in bundles if not (deleted and bundle.series and is_touched(bundle))]
+
+
+def settled_files(base: Manifest | None, draft: Manifest, before: list[OwnFile] | None) -> list[OwnFile]:
+    """Return the first own files of `draft`, which are to be planned with the source. The rest form a tier.
+
+    They are those of the attempt `before` that are still there. A first attempt leaves out the small tiers
+    of `base`, which appends keep merging, unless it is meant to give the shards of a fresh build.
+    """
+    files = list(draft.own.files)
+    settings = draft.settings
+    if base is None or settings.across is None or draft.operation == "append":
+        return files
+    rows = offsets_of(np.array([one.file.rows for one in files[::-1]], np.int64))
+    weights = rows * settings.layout.row_readings / (settings.stride or 1)  # of the newest 0, 1, 2 and so on
+    if before is not None:
+        newest = len(files) - sum(takewhile(bool, map(eq, before, files)))
+    elif draft.operation in ("refresh", "rebuild"):
+        return files
+    else:
+        firsts = {bundle.inputs[0] for bundle in base.bundles}
+        tiers = [count for count, one in enumerate(list(base.own.files)[::-1], 1) if one.name in firsts]
+        most = _SMALL_TIERS * min(settings.shard_size, base.count)
+        newest = max((count for count in tiers if count < len(weights) and weights[count] <= most), default=0)
+    is_all = newest == len(files) and draft.source.location is None
+    return files if is_all or weights[newest] > settings.shard_size else files[: len(files) - newest]
 
 
 def place_of(file: SourceFile, layout: Layout) -> str:

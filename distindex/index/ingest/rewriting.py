@@ -21,7 +21,6 @@ from distindex.index.ingest.planning import (
     UNDERSIZED,
     BundleContent,
     TaskRunner,
-    merge_count,
     pack_in_order,
 )
 from distindex.store.objects import Store
@@ -84,17 +83,6 @@ def replace_bundles(
     ]
     kept = [bundle for bundle in bundles if bundle.name not in gone]
     return kept + rewrite_bundles(runner, manifest, needed, manifest.settings)
-
-
-def plan_merges(
-    old: Iterable[LiveSeries], new: Iterable[LiveSeries], settings: IndexSettings
-) -> list[list[LiveSeries]]:
-    """Return the sets of undersized bundles to merge after appending `new`, by the same rule as a refresh."""
-    before, added = _undersized(old, settings), _undersized(new, settings)
-    if not added or len(before) + len(added) <= MOST_UNDERSIZED:
-        return []
-    count = merge_count(sum(one.weight for one in added), [one.weight for one in before], MOST_UNDERSIZED)
-    return [task for task in pack_in_order([*before[:count], *added], settings) if len(task) > 1]
 
 
 def plan_resharding(
