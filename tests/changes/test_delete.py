@@ -201,7 +201,7 @@ def test_rivals_lose_no_deletion(lake):
 @pytest.mark.parametrize("change", ["delete", "compact", "append"])
 def test_a_change_starts_again_if_the_shards_that_it_reads_are_vacuumed(build, change):
     walks = naive.walks(16, 16)
-    index = build(walks[:4], shard_size=20)
+    index = build(walks[:4], shard_size=40)
     for first in (4, 8):
         index.append(walks[first : first + 4])
     index.delete("id = 0")
