@@ -218,8 +218,11 @@ class Assignment:
         shards = snapshot.manifest.shards
         self.snapshot = snapshot
         self.numbers = numbers
+        sizes = np.maximum(shards.counts, shards.points)[numbers]
         #: The mean number of series, windows or points in a shard.
-        self.mean_size = int(np.maximum(shards.counts, shards.points)[numbers].sum()) // max(1, len(numbers))
+        self.mean_size = int(sizes.sum()) // max(1, len(numbers))
+        #: How many threads one query can keep busy. The small shards that appends leave are not worth any.
+        self.width = max(1, int(np.count_nonzero(4 * sizes >= sizes.max(initial=0))))
         self._later = later
         self._places = snapshot.places if later is None else {}
 

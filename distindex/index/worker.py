@@ -93,7 +93,10 @@ def search(
     Threads share the k-th best upper bound so far, and skip any shard whose lower bound exceeds it.
     """
     best_first = _BestFirst(shards, batch, round, thresholds)
-    best_first.run(shards.cores if threaded else 1)
+    threads = shards.cores if threaded else 1
+    if batch.queries.count == 1 and not batch.scanner.is_costly:
+        threads = min(threads, shards.assignment.width)
+    best_first.run(threads)
     return best_first.report()
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import distindex
 from distindex.index.changes import appending
+from distindex.index.shards import windows
 from tests import naive
 from tests.maintenance.faults import intercepted, stalled
 from tests.maintenance.lake import NOW
@@ -65,7 +66,8 @@ def assert_like_fresh(index, fresh, lengths):
     [(number, "days", 12) for number in range(len(CLEANING))]
     + [(1, "memory", 12), (2, "memory", "any"), (4, "days", "any"), (7, "days", "any")],
 )
-def test_any_stream_of_readings_gives_a_fresh_build(build, tmp_path, number, source, window):
+def test_any_stream_of_readings_gives_a_fresh_build(build, tmp_path, monkeypatch, number, source, window):
+    monkeypatch.setattr(windows, "SMALL_POINTS", 1000 * (number % 2))
     rng = np.random.default_rng([number, len(source)])
     options = CLEANING[number] | {"window": window, "values": "value", "time": "time", "id": "id"}
     table = ragged_readings(rng, span=200, repeats="duplicates" in options)
@@ -138,7 +140,6 @@ def test_a_deleted_signal_stays_deleted_through_merges_and_may_begin_again(build
     assert_like_fresh(index, fresh, [8])
 
 
-@pytest.mark.skip
 def test_a_refresh_decides_across_again_after_a_deletion(build, tmp_path):
     write_days(tmp_path / "lake", with_days(readings(0, 100, 1)))
     index = build(tmp_path / "lake", window=16)
@@ -220,7 +221,7 @@ def named_series(first, stop):
 
 @pytest.mark.parametrize(("options", "make"), [({}, named_series), ({"window": 16}, readings)])
 def test_an_append_that_loses_a_race_keeps_what_it_built(build, options, make):
-    index = build(make(0, 2000), **options)
+    index = build(make(0, 3000), **options)
     other = readings(0, 20, 3)[40:] if options else named_series(9000, 9001)
     written = []
 
@@ -232,6 +233,6 @@ def test_an_append_that_loses_a_race_keeps_what_it_built(build, options, make):
         intercepted(index.uri, note),
         stalled(index.uri, "before create", lambda: distindex.open(index.uri, engine="local").append(other)),
     ):
-        assert index.append(make(2000, 2200)).version == 3
+        assert index.append(make(3000, 3200)).version == 3
     assert written.count(max(written)) == 1
     assert index.verify().ok

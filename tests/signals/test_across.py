@@ -129,6 +129,7 @@ def run_case(build, lake, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_cutting_and_any_change_of_a_day(build, tmp_path, monkeypatch, seed):
     monkeypatch.setattr(window_shards, "SEAM_POINTS", 100)
+    monkeypatch.setattr(window_shards, "SMALL_POINTS", 1000 * (seed % 2))
     run_case(build, tmp_path / "lake", seed)
 
 

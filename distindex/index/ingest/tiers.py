@@ -43,7 +43,7 @@ from distindex.tables.series.times import read_times
 from distindex.times.zones import localize
 
 #: A higher ratio leaves fewer shards for a query to visit, and makes appends write more.
-RATIO = 8
+RATIO = 12
 #: The tag of an own file that is never joined or split, as only the order of its rows tells their times.
 AS_GIVEN = "as given"
 _Calls = dict[Hashable, tuple[Any, ...]]

@@ -13,7 +13,6 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pyarrow as pa
-from numpy.lib.stride_tricks import sliding_window_view
 
 from distindex.arrays import offsets_of, ranges, to_arrow
 from distindex.index.format.arrays import HEADER
@@ -29,6 +28,8 @@ from distindex.tables.series.ragged import RaggedSeries
 
 #: Seams are copied about this many points at a time.
 SEAM_POINTS = 1 << 22
+#: A shard of up to this many points is copied whole into its seams, so that one scan serves and not two.
+SMALL_POINTS = 1 << 17
 #: A filter on windows' starts is evaluated for this many points at a time.
 FILTER_POINTS = 1 << 20
 _ZERO = np.zeros(1, np.int64)
@@ -156,9 +157,10 @@ class WindowShard(OpenShard):
     def describe(self, addresses: np.ndarray) -> pa.Table:
         """Return a row for each window: that of its signal, with its start and time."""
         rows = self._rows_at(addresses)
-        table = take(self.rows().arrow, rows)
+        table = self.rows().arrow
         if self.parts is not None:
-            table = table.append_column(TRACK, self._tracks(self.parts).take(to_arrow(rows)))
+            table = table.append_column(TRACK, self._tracks(self.parts))
+        table = take(table, rows)
         table = table.append_column(START, self._starts(addresses, rows))
         if self.settings.layout.time_type is not None:
             table = table.append_column(START_TIME, self._start_times(addresses))
@@ -173,7 +175,11 @@ class WindowShard(OpenShard):
                 _, starts = joined.chains.locate(0, addresses)
                 points = joined.gather(starts, starts + length, lambda bundle: bundle.values)
                 return points.reshape(len(starts), length, *points.shape[1:]).swapaxes(1, -1)
-        return np.asarray(sliding_window_view(self.values, length, axis=0)[addresses])
+        # This is `sliding_window_view`, whose checks take longer than reading a few windows.
+        values = self.values
+        shape = (len(values) - length + 1, *values.shape[1:], length)
+        windows = np.ndarray(shape, values.dtype, values, strides=(*values.strides, values.strides[0]))
+        return np.asarray(windows[addresses])
 
     def passing_windows(self, where: Filter | None, addresses: np.ndarray) -> np.ndarray:
         """Return, for the window at each address, whether it passes the filter and is not deleted."""
@@ -234,18 +240,24 @@ class WindowShard(OpenShard):
             yield run_starts(windows.runs[:, 0], run_sizes(windows.runs, self.stride), self.stride)
 
     def _all_window_runs(self, length: int) -> Iterator[WindowRuns]:
-        yield self._stored_runs(length)
-        if self.place.later is None:
+        place = self.place
+        is_all_seams = bool(place.later) and self.size <= SMALL_POINTS
+        if not is_all_seams:
+            load = partial(self._stored_runs, length)
+            yield WindowRuns(
+                self.values, self.memory.remember(("runs", place.bundle, place.part, length), load)
+            )
+        if place.later is None:
             return
         joined = _JoinedBundles(self)
-        key = (joined.key, self.place.part, length)
-        seams = self.memory.remember(("seams", key), partial(joined.seams, length))
-        batches = offsets_of(seams[:, 2] - seams[:, 1])[:-1] // SEAM_POINTS
-        for batch in np.unique(batches).tolist():
-            load = partial(joined.copy_seams, seams[batches == batch], length)
-            yield self.memory.remember(("seam runs", key, batch), load)
+        key = (joined.key, place.part, length)
+        seams = self.memory.remember(("seams", key), partial(joined.seams, length, is_all_seams))
+        for batch in range(int(seams[-1, 3]) + 1 if len(seams) else 0):
+            yield self.memory.remember(
+                ("seam runs", key, batch), partial(joined.copy_seams, seams, batch, length)
+            )
 
-    def _stored_runs(self, length: int) -> WindowRuns:
+    def _stored_runs(self, length: int) -> np.ndarray:
         """Return the windows that lie whole in this bundle, and span no gap or missing value."""
         strands = self.strands
 
@@ -269,7 +281,7 @@ class WindowShard(OpenShard):
             back = length - 1 if length <= self.settings.length else 0
             firsts = strands.offsets[:-1] + np.maximum(strands.leads - back, 0)
             runs = narrowed(runs, np.column_stack([firsts, strands.offsets[1:]]).ravel(), self.stride)
-        return WindowRuns(self.values, runs)
+        return runs
 
 
 def _edges(mask: np.ndarray) -> np.ndarray:
@@ -298,22 +310,29 @@ class _JoinedBundles:
         segments = zip(bundles, addresses, counts, strict=True)
         return np.concatenate([vector(self._bundles[n])[at : at + count] for n, at, count in segments])
 
-    def seams(self, length: int) -> np.ndarray:
-        """Find the seams: ``[seam, (address of its first window, start and stop in the chains)]``."""
+    def seams(self, length: int, are_whole: bool) -> np.ndarray:
+        """Find the seams: ``[seam, (address of its first window, start and stop in the chains, batch)]``.
+
+        If they `are_whole`, they also have the windows that do not leave the bundle.
+        """
         shard = self._shard
         strands = shard.strands
         begins, ends = strands.offsets[:-1], strands.offsets[1:]
-        firsts = np.maximum(np.maximum(begins + strands.leads, ends - length + 1), shard.place.span[0])
+        firsts = np.maximum(begins + strands.leads, shard.place.span[0])
+        if not are_whole:
+            firsts = np.maximum(firsts, ends - length + 1)
         firsts += (begins + strands.phases - firsts) % shard.stride
         counts = np.minimum(strands.stops, shard.place.span[1]) - firsts
         firsts = firsts[counts > 0]
         counts = counts[counts > 0]
         parts, starts = self.chains.locate(0, firsts)
         stops = np.minimum(starts + counts + length - 1, self.chains.ends[parts])
-        return np.column_stack([firsts, starts, stops])[stops - starts >= length]
+        seams = np.column_stack([firsts, starts, stops])[stops - starts >= length]
+        batches = offsets_of(seams[:, 2] - seams[:, 1])[:-1] // SEAM_POINTS
+        return np.column_stack([seams, np.unique(batches, return_inverse=True)[1]])
 
-    def copy_seams(self, seams: np.ndarray, length: int) -> WindowRuns:
-        firsts, starts, stops = seams.T.copy()
+    def copy_seams(self, seams: np.ndarray, batch: int, length: int) -> WindowRuns:
+        firsts, starts, stops, _ = seams[seams[:, 3] == batch].T.copy()
         values = self.gather(starts, stops, lambda bundle: bundle.values)
         offsets = offsets_of(stops - starts)
         limit = self._shard.settings.layout.gap_limit
