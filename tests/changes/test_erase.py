@@ -13,7 +13,7 @@ from distindex.errors import DistindexError, ExpiredError, InputError, StoreErro
 from distindex.store.objects import Store
 from tests import naive
 from tests.index.conftest import write_parquet
-from tests.maintenance.faults import as_format_1
+from tests.maintenance.faults import as_format_1, stalled
 from tests.maintenance.lake import Lake, assert_holds
 from tests.signals.lakes import day_of, write_day
 
@@ -133,3 +133,16 @@ def test_a_second_erasure_commits_nothing(build):
     index = build(WALKS)
     version = index.erase("id = 1").version
     assert index.erase("id = 1") == distindex.Erased(version, 0, 0)
+
+
+@pytest.mark.parametrize("kind", TABLES)
+@pytest.mark.parametrize("change", ["compact", "rebuild"])
+def test_a_writer_that_an_erasure_overtakes_leaves_no_copy(build, kind, change):
+    table, options = TABLES[kind]
+    index = build(table, **options)
+    index.delete("id = a")
+    rival = distindex.open(index.uri, engine="local")
+    with stalled(index.uri, "before write .*(codes|readings)", lambda: rival.erase([("id", "=", SECRET)])):
+        index.compact(share=0) if change == "compact" else index.rebuild()
+    assert not traces(index.uri)
+    index.verify()

@@ -115,6 +115,7 @@ class Committer:
         self.runner = TaskRunner(catalog.store, engine, progress)
         self.opener = SourceOpener(catalog.store)
         self._built: set[str] = set()  # the names of all the bundles that were built from a dataset
+        self._private = {self.runner.prefix}  # the prefixes of folders that no other writer will reuse
         self._reusable = ReusableBundles(catalog.store)
         self._settled: list[OwnFile] | None = None  # the own files that were last planned with the source
         self._has_warned = False
@@ -153,7 +154,8 @@ class Committer:
         if more rows are skipped than `limit` allows.
         """
         attempts = Attempts(self.catalog.log, COMMIT_ATTEMPTS)
-        for _ in attempts:
+        committed: set[str] = set()
+        for losses in attempts:
             try:
                 draft, manifest = self._prepare(make_draft, on_bad)
             except NotFoundError:
@@ -162,6 +164,8 @@ class Committer:
                 continue  # another writer has won, and may be a vacuum that deleted what was being read
             base = draft.base
             if base is not None and manifest is base:
+                if losses:
+                    self._discard_all_but(committed)
                 return Outcome(base, base, [], set(), _NONE_SKIPPED)
             given = {*draft.manifest.shards.names, *(base.shards.names if base else ())}
             new = [one for one in manifest.bundles if one.name not in given] if draft.dataset else []
@@ -179,9 +183,22 @@ class Committer:
                     self._warn_of_windowless_signals(stored, new)
                 if base is not None:
                     warn_of_lapsed_deletions(base, manifest)
+                if losses or draft.is_preliminary:
+                    committed |= stored.folders
+                    self._discard_all_but(committed)
                 if not draft.is_preliminary:
                     return Outcome(base, stored, new, self._built, skipped)
         raise self.catalog.contended()
+
+    def _discard_all_but(self, committed: set[str]) -> None:
+        """Delete what lost attempts wrote under names that no other writer looks for.
+
+        It may hold series that the winner erased, if it was written after the erasure's vacuum.
+        """
+        with suppress(StoreError):  # a vacuum removes whatever stays
+            for name, objects in self.catalog.folders(self._private).items():
+                if name.partition("-")[0] in self._private and name not in committed:
+                    self.catalog.store.delete([info.key for info in objects.values()])
 
     def _warn_of_windowless_signals(self, stored: Manifest, new: list[Bundle]) -> None:
         with suppress(CorruptError, NotFoundError):  # the commit stands, whatever an older bundle is like
@@ -286,11 +303,9 @@ class Committer:
         identity = json.dumps([*described, *(one.name for one in draft.deletions)], default=str)
         # The generation is in the name, so a bundle that was once committed, and may since have been
         # found damaged, is never mistaken for unfinished work. Data in memory cannot be recognised at all.
-        prefix = (
-            hex_checksum(f"{identity}{draft.generation}".encode())
-            if source.location
-            else secrets.token_hex(8)
-        )
+        prefix = hex_checksum(f"{identity}{draft.generation}".encode())
+        if source.location is None:
+            self._private.add(prefix := secrets.token_hex(8))
         folders = self.catalog.folders([prefix, *(bundle.name for bundle in built)])
         finished = {one.name: one for one in [*built, *self._uncommitted(folders, prefix, settings)]}
         uncommitted = committable(finished.values(), draft.condemned, folders)
