@@ -62,6 +62,8 @@ class VersionLog:
         self.format_version = format_version
         self._is_checked = store.is_local
         self._sizes: dict[int, int] = {}  # as last listed
+        #: The last version that this object created.
+        self.own_version = 0
 
     @staticmethod
     def key(version: int) -> str:
@@ -181,6 +183,7 @@ class VersionLog:
         failure = StoreError("the store refused it, yet holds no such version")
         try:
             if self.store.create(self.key(version), data):
+                self.own_version = version
                 if version == 1 and not self._is_checked:
                     with suppress(StoreError):
                         _probe_existing(self.store, self.key(version), data)

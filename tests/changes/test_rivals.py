@@ -109,9 +109,8 @@ def test_beside_a_steady_appender_a_change_writes_what_it_would_alone(tmp_path, 
     with rivalled(beside.uri, beside.append, LOSSES) as written:
         CHANGES[change](beside)
     assert beside.appends == 1 + LOSSES
-    # What the rival added may be written again. A new index of signals may have to redo their last shard.
-    ends = 0.2 if "signals" in kind and change in ("refresh", "rebuild") else 0.01
-    assert size(written) <= (1 + ends) * size(once) + 1.5 * size(appended)
+    # What the rival added may be written again.
+    assert size(written) <= size(once) + 1.5 * size(appended)
     (count, found), (expected_count, expected) = beside.answers(), alone.answers()
     assert (count, found) == (expected_count, expected)
     beside.index.verify()

@@ -126,6 +126,14 @@ class Committer:
         self._base = self.catalog.latest(self._base or like)
         return self._base
 
+    @property
+    def is_beside_an_appender(self) -> bool:
+        """Whether the latest version is another writer's append, so that more are likely to follow."""
+        base = self._base
+        return (
+            base is not None and base.operation == "append" and base.version != self.catalog.log.own_version
+        )
+
     def draft_from_source(self, base: Manifest, draft: Manifest) -> Draft:
         """Return a draft that builds what the bundles of `draft` lack, from the source as indexed.
 
@@ -279,7 +287,7 @@ class Committer:
         def opened(own: list[OwnFile], source: Dataset) -> Dataset:
             return without_deleted(store, draft.deletions, with_own_files(store, own, source))
 
-        self._settled = settled_files(self._base, draft, self._settled)
+        self._settled = settled_files(self._base, draft, self._settled, self.is_beside_an_appender)
         if newest := files[len(self._settled) :]:
             older = self._build_with_retries(opened(self._settled, dataset), draft)
             readings = opened(newest, replace(dataset, files=()))

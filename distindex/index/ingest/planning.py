@@ -43,6 +43,9 @@ UNDERSIZED = 1 / 2
 #: A refresh merges undersized shards only when there would be more than this many. An index that has no
 #: other shard keeps one fewer: each extra one slows its queries most, and it is cheap to rewrite.
 MOST_UNDERSIZED = 3
+#: The newest appends are kept apart, for an appender to go on merging, while together they are at most this
+#: share of a shard and of the index.
+SMALL_TIERS = 1 / 4
 #: Warn of a build whose trees take at least this many bytes, and this many times as many as its signals.
 SURPRISING_BYTES = 500e6
 _SURPRISING_RATIO = 2

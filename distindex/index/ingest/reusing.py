@@ -21,11 +21,9 @@ from distindex.index.format.entries import Bundle, OwnFile
 from distindex.index.format.id_filters import id_hashes
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.overlay import DeletionFilter, deletion_filters
+from distindex.index.ingest.planning import SMALL_TIERS
 from distindex.store.objects import Store
 from distindex.tables import Layout, SourceFile
-
-#: The newest tiers are small while together they hold at most this share of a shard, and of the index.
-_SMALL_TIERS = 1 / 4
 
 
 class ReusableBundles:
@@ -72,11 +70,13 @@ class ReusableBundles:
         return [bundle for bundle in bundles if not (deleted and bundle.series and is_touched(bundle))]
 
 
-def settled_files(base: Manifest | None, draft: Manifest, before: list[OwnFile] | None) -> list[OwnFile]:
+def settled_files(
+    base: Manifest | None, draft: Manifest, before: list[OwnFile] | None, is_busy: bool
+) -> list[OwnFile]:
     """Return the first own files of `draft`, which are to be planned with the source. The rest form a tier.
 
     They are those of the attempt `before` that are still there. A first attempt leaves out the small tiers
-    of `base`, which appends keep merging, unless it is meant to give the shards of a fresh build.
+    of `base`, which appends keep merging. A refresh or a rebuild does so only if the index `is_busy`.
     """
     files = list(draft.own.files)
     settings = draft.settings
@@ -86,12 +86,12 @@ def settled_files(base: Manifest | None, draft: Manifest, before: list[OwnFile] 
     weights = rows * settings.layout.row_readings / (settings.stride or 1)  # of the newest 0, 1, 2 and so on
     if before is not None:
         newest = len(files) - sum(takewhile(bool, map(eq, before, files)))
-    elif draft.operation in ("refresh", "rebuild"):
+    elif draft.operation in ("refresh", "rebuild") and not is_busy:
         return files
     else:
         firsts = {bundle.inputs[0] for bundle in base.bundles}
         tiers = [count for count, one in enumerate(list(base.own.files)[::-1], 1) if one.name in firsts]
-        most = _SMALL_TIERS * min(settings.shard_size, base.count)
+        most = SMALL_TIERS * min(settings.shard_size, base.count)
         newest = max((count for count in tiers if count < len(weights) and weights[count] <= most), default=0)
     is_all = newest == len(files) and draft.source.location is None
     return files if is_all or weights[newest] > settings.shard_size else files[: len(files) - newest]

@@ -4,8 +4,10 @@ This serves compaction, and appended series, which have no source to be read fro
 parts are never rewritten this way, because a part depends on its neighbours in time.
 """
 
+from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +19,7 @@ from distindex.index.format.entries import OWN, Bundle, Deletion, IndexSettings
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.bundles import build_bundles
 from distindex.index.ingest.planning import (
-    MOST_UNDERSIZED,
-    UNDERSIZED,
+    SMALL_TIERS,
     BundleContent,
     TaskRunner,
     pack_in_order,
@@ -90,8 +91,8 @@ def plan_resharding(
 ) -> list[list[LiveSeries]]:
     """Split and join bundles into tasks of about `shard_size` each.
 
-    `before` is the plan of an attempt that lost to another writer. Its tasks stay if their series do. The
-    smallest other bundles are then joined with none, because the next append may merge them.
+    If other writers are at work, `before` is the plan of the attempt that lost, or empty. Its tasks stay if
+    their series do, and the smallest bundles are joined with no large one, since an append may merge them.
     """
     shares = {}
     for live in bundles:
@@ -101,16 +102,14 @@ def plan_resharding(
             shares[share.key] = share
     if before is None:
         return pack_in_order(shares.values(), settings)
+    total = sum(one.weight for one in shares.values())
     staying = [task for task in before if all(one.key in shares for one in task)]
     tasks = [[shares.pop(one.key) for one in task] for task in staying]
-    tasks += [[shares.pop(one.key)] for one in _undersized(shares.values(), settings)[:MOST_UNDERSIZED]]
-    return tasks + pack_in_order(shares.values(), settings)
-
-
-def _undersized(bundles: Iterable[LiveSeries], settings: IndexSettings) -> list[LiveSeries]:
-    """Return those that an append may merge, the smallest first."""
-    small = (one for one in bundles if one.bundle.shards and one.weight < settings.shard_size * UNDERSIZED)
-    return sorted(small, key=lambda one: one.weight)
+    by_size = sorted(shares.values(), key=lambda one: one.weight)
+    most = SMALL_TIERS * min(settings.shard_size, total)
+    count = bisect_right(list(accumulate(one.weight for one in by_size)), most)
+    small = [shares.pop(one.key) for one in by_size[:count]]
+    return tasks + pack_in_order(small, settings) + pack_in_order(shares.values(), settings)
 
 
 def _stored_content(store: Store, settings: IndexSettings, task: list[LiveSeries]) -> BundleContent:
