@@ -162,6 +162,13 @@ def bytes_written(index, additions, keyed=False):
     return stored_bytes(index) - before
 
 
+def with_last_missing(first, stop):
+    table = readings(first, stop)
+    return table.set_column(
+        2, "value", pa.array(table["value"].to_numpy(), mask=table["time"].to_numpy() == stop - 1)
+    )
+
+
 #: For each kind of index, its options, and what makes the readings or series of a range.
 KINDS = {
     "series": ({}, lambda first, stop: naive.walks(stop - first, 16, first)),
@@ -169,6 +176,8 @@ KINDS = {
     "times": ({"window": 16}, readings),
     "times, no tree": ({"window": "any"}, readings),
     "times, no ids": ({"window": 16}, lambda first, stop: readings(first, stop, 1).drop_columns("id")),
+    "holes": ({"window": 16, "fill": "linear"}, with_last_missing),
+    "holes, with a limit": ({"window": "any", "fill": "previous", "max_gap": 5}, with_last_missing),
     "cells that are shared": ({"window": 16, "resample": 4.0}, readings),
 }
 
@@ -176,10 +185,14 @@ KINDS = {
 @pytest.mark.parametrize("name", KINDS)
 def test_ten_times_the_signal_does_not_double_what_appends_write(build, name):
     options, make = KINDS[name]
-    small, large = (
-        bytes_written(build(make(0, size), **options), (make(at, at + 8) for at in range(size, size + 96, 8)))
-        for size in (1003, 10_003)
-    )
+
+    def written(size):
+        index = build(make(0, size), **options)
+        if "fill" in options or "resample" in options:  # the first append changes the last point of the build
+            index.append(make(size, size := size + 8))
+        return bytes_written(index, (make(at, at + 8) for at in range(size, size + 96, 8)))
+
+    small, large = written(1003), written(10_003)
     assert large < 2 * small
 
 

@@ -156,7 +156,8 @@ class _Append:
         if is_empty and base.source.location is None and not base.settings.layout.has_ids:
             # The one signal was deleted, and the new one takes its path.
             draft = replace(draft, bundles=[], own=replace(draft.own, files=()))
-        tiers = TierBuilder(runner, tuple(folders), partial(self._committer.planned, base), self._mergeable)
+        planned = partial(self._committer.planned, base)
+        tiers = TierBuilder(runner, tuple(folders), planned, self._mergeable, self._catalog.parts)
         return tiers.add(draft, self._files)
 
     def _with_bundles(self, draft: Manifest, new: _NewData) -> Manifest:

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, starmap
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from distindex.errors import CorruptError, DistindexError, ExpiredError, NotFoundError, StoreError
 from distindex.index.format import format3
@@ -116,6 +116,8 @@ class Catalog:
     def __init__(self, store: Store):
         self.store = store
         self.log = VersionLog(store, kind="index", format_version=NEWEST_FORMAT)
+        #: What the last append read of the bundles' parts, which the next one need not read again.
+        self.parts: dict[tuple[str, str], Any] = {}
 
     def root(self, version: int, fetched: bytes | None = None) -> Root:
         """Read a version's root, from the bytes `fetched` if they are given."""

@@ -53,13 +53,19 @@ from distindex.tables.series.readings import Readings
 #: Where a stored part lies: the number of its bundle, and the address of its first point.
 _BUNDLE = "distindex:bundle"
 _ADDRESS = "distindex:address"
+#: The live parts of the bundles that the last append read, by the names of each bundle and of its deletion.
+PartsCache = dict[tuple[str, str], pa.Table]
 
 
 class OverlapError(Exception):
-    """New readings would change stored bundles. If `until` is given, those of later cells would not."""
+    """New readings would change stored bundles. If only some would, one of the arguments tells which.
 
-    def __init__(self, until: Any = None):
+    They are those up to the cell `until` or, if they fill `holes`, those up to their signal's last value.
+    """
+
+    def __init__(self, until: Any = None, holes: bool = False):
         self.until = until
+        self.holes = holes
 
 
 def cells_of(times: np.ndarray, layout: Layout) -> np.ndarray:
@@ -67,7 +73,9 @@ def cells_of(times: np.ndarray, layout: Layout) -> np.ndarray:
     return times if layout.grid is None else layout.grid.cells(times)
 
 
-def with_readings(runner: TaskRunner, draft: Manifest, dataset: Dataset, inputs: list[str]) -> Manifest:
+def with_readings(
+    runner: TaskRunner, draft: Manifest, dataset: Dataset, inputs: list[str], cache: PartsCache
+) -> Manifest:
     """Return `draft` with one more bundle, of the readings in `dataset`, which records these `inputs`."""
     settings = draft.settings
     assert draft.joined is not None
@@ -76,7 +84,7 @@ def with_readings(runner: TaskRunner, draft: Manifest, dataset: Dataset, inputs:
         survey = SlabSurvey(context, [])
         new = pa.concat_tables(slab.parts for slab in survey.slabs)
         try:
-            stored = _stored_parts(runner.store, draft)
+            stored = _stored_parts(runner.store, draft, cache)
             parts = pa.concat_tables([stored.select(new.column_names), new])
             if len(parts) and across_columns(parts, dataset, settings) != across:
                 raise OverlapError
@@ -95,22 +103,30 @@ def with_readings(runner: TaskRunner, draft: Manifest, dataset: Dataset, inputs:
     return replace(draft, bundles=[*draft.bundles, bundle], joined=joined)
 
 
-def _stored_parts(store: Store, manifest: Manifest) -> pa.Table:
+def _stored_parts(store: Store, manifest: Manifest, cache: PartsCache) -> pa.Table:
     """Return the live parts of all bundles: the surveyed columns, their points, and where those lie."""
     schema = surveyed_schema(manifest.settings)
-    added = [OWN, _BUNDLE, _ADDRESS]
+    schema = pa.schema([*schema, (OWN, pa.int64()), (_ADDRESS, pa.int64())])
 
-    def read(number: int) -> pa.Table:
-        parts, live = live_parts(store, manifest, manifest.bundles[number])
-        places = map(to_arrow, (parts.own, np.full(len(parts.own), number), parts.begins))
-        columns = [*parts.table.select(schema.names).columns, *places]
-        return pa.table(columns, [*schema.names, *added]).take(to_arrow(live))
+    def read(bundle: Bundle) -> pa.Table:
+        parts, live = live_parts(store, manifest, bundle)
+        table = parts.table.select(schema.names[:-1]).append_column(_ADDRESS, to_arrow(parts.begins))
+        return table.take(to_arrow(live))
 
-    numbers = range(len(manifest.bundles))
+    bundles = {
+        (one.name, getattr(manifest.deleted.get(one.name), "name", "")): one for one in manifest.bundles
+    }
+    found = dict(cache)  # since other threads may change it
+    lacking = [key for key in bundles if key not in found]
     with ThreadPoolExecutor(READING_THREADS) as threads:
-        tables = list((map if store.is_local else threads.map)(read, numbers))
-    none = pa.Table.from_batches([], pa.schema([*schema, *((name, pa.int64()) for name in added)]))
-    return pa.concat_tables([none, *tables])
+        tables = (map if store.is_local else threads.map)(read, [bundles[key] for key in lacking])
+        found.update(zip(lacking, tables, strict=True))
+    found = {key: found[key] for key in bundles}
+    cache.clear()
+    cache.update(found)
+    numbers = np.repeat(np.arange(len(found)), [len(table) for table in found.values()])
+    whole = pa.concat_tables([pa.Table.from_batches([], schema), *found.values()])
+    return whole.combine_chunks().append_column(_BUNDLE, to_arrow(numbers))
 
 
 class _SignalEnds:
@@ -155,13 +171,16 @@ class _SignalEnds:
         self.short = int(np.count_nonzero(points < settings.length))
         self.digest = ""  # of the points that are read back
         if len(order):
-            self._values, self._times = self._read(store, manifest)
+            self._values, self._times = self._last_points(store, manifest, self.copied)
             self.digest = hex_checksum(self._values.tobytes() + self._times.tobytes())
-            self._refuse_open_holes()
+            self._refuse_open_holes(store, manifest)
 
-    def _read(self, store: Store, manifest: Manifest) -> tuple[np.ndarray, np.ndarray]:
-        addresses = ranges(vector(self.parts, _ADDRESS) + vector(self.parts, OWN) - self.copied, self.copied)
-        numbers = np.repeat(vector(self.parts, _BUNDLE), self.copied)
+    def _last_points(
+        self, store: Store, manifest: Manifest, counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Read the values and times of so many of each part's last points."""
+        addresses = ranges(vector(self.parts, _ADDRESS) + vector(self.parts, OWN) - counts, counts)
+        numbers = np.repeat(vector(self.parts, _BUNDLE), counts)
         shape = self._settings.layout.point_shape
         values, times = [], []
         for number in np.unique(numbers).tolist():
@@ -172,20 +191,29 @@ class _SignalEnds:
         order = np.argsort(np.argsort(numbers, kind="stable"))
         return np.concatenate(values)[order], np.concatenate(times)[order]
 
-    def _refuse_open_holes(self) -> None:
+    def _refuse_open_holes(self, store: Store, manifest: Manifest) -> None:
         """Refuse to continue a signal that may end in a hole, whose filling depends on what follows."""
         layout = self._settings.layout
         if layout.fill is None:
             return
-        is_open = in_any_channel(np.isnan(self._values[np.cumsum(self.copied)[self._last] - 1]))
+        last = self._values[np.cumsum(self.copied)[self._last] - 1]
+        is_open = in_any_channel(np.isnan(last))
         if layout.fill == "linear":  # which waits for a value
             has_values = in_any_channel(vector(self._new, KNOWN) > 0)
             is_open &= np.isin(self._continued, self._new_signals[has_values])
         elif layout.max_gap is not None:  # a hole that was filled may turn out to be too long
             known = vector(self.parts, KNOWN).reshape(len(self.parts), -1).min(axis=1)
-            is_open |= (known < vector(self.parts, CELLS))[self._last]
+            filling: Any = layout.fill
+            if layout.fill == "previous":  # if the last part has one point, that is compared with itself
+                counts = np.minimum(vector(self.parts, OWN), 2) * (self.copied > 0)
+                ends = np.cumsum(counts)[self._last]
+                filling = self._last_points(store, manifest, counts)[0][
+                    ends - np.maximum(counts[self._last], 1)
+                ]
+            is_open |= (known < vector(self.parts, CELLS))[self._last] & in_any_channel(last == filling)
+            is_open |= vector(self.parts, OWN)[self._last] == 0
         if is_open.any():
-            raise OverlapError
+            raise OverlapError(holes=True)
 
     def as_slab(self) -> tuple[Readings, pa.Table]:
         """Return the last points as sorted readings, with their table of parts."""

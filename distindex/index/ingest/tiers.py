@@ -11,23 +11,26 @@ together with it, and so leaves no tier.
 
 import secrets
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, groupby, pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from distindex.arrays import to_arrow
 from distindex.engine.spill import retry_if_lost
 from distindex.index.format.entries import Bundle, OwnFile
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.leads import OverlapError, cells_of, with_readings
+from distindex.index.ingest.leads import OverlapError, PartsCache, cells_of, with_readings
 from distindex.index.ingest.overlay import (
     DeletionFilter,
     deletion_filters,
     live_tables,
     new_path,
+    own_piece,
+    read_tables,
     with_own_files,
     without_deleted,
     write_own_file,
@@ -38,9 +41,8 @@ from distindex.index.ingest.slabs import MOST_READINGS, start_scope
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Layout
 from distindex.tables.names import path_stem
-from distindex.tables.series.readings import time_values
-from distindex.tables.series.times import read_times
-from distindex.times.zones import localize
+from distindex.tables.series.ragged import in_any_channel
+from distindex.tables.series.readings import concat_readings, factorize, read_readings
 
 #: A higher ratio leaves fewer shards for a query to visit, and makes appends write more.
 RATIO = 12
@@ -107,6 +109,7 @@ class TierBuilder:
     plan_source: Callable[[Manifest], Manifest]
     #: The bundles that were there at the first attempt. Merging a rival's would discard what that built.
     mergeable: Collection[str]
+    cache: PartsCache
 
     def add(self, draft: Manifest, new: list[OwnFile], may_split: bool = True) -> Manifest:
         """Return `draft` with the files `new` and their bundles."""
@@ -121,7 +124,7 @@ class TierBuilder:
             try:
                 return self._merged(draft, tiers[:count], new)
             except OverlapError as overlap:
-                if may_split and overlap.until is not None:
+                if may_split and (overlap.holes or overlap.until is not None):
                     # Were all the readings merged with what they overlap, the next append would overlap that.
                     early, late = self._split(draft, new, overlap.until)
                     if early and late:
@@ -143,7 +146,7 @@ class TierBuilder:
         # It is built from the files as they were appended, so that a message names a row of the user's data.
         empty = Dataset(draft.source.schema, (), None, {}, self.partition_columns)
         dataset = without_deleted(store, draft.deletions, with_own_files(store, own, empty))
-        built = retry_if_lost(lambda: with_readings(self.runner, rest, dataset, [own[0].name]))
+        built = retry_if_lost(lambda: with_readings(self.runner, rest, dataset, [own[0].name], self.cache))
         own = self._joined(draft, own)
         bundles = [*built.bundles[:-1], replace(built.bundles[-1], inputs=[own[0].name])]
         return replace(built, bundles=bundles, own=replace(draft.own, files=[*files[:first], *own]))
@@ -175,7 +178,7 @@ class TierBuilder:
         return [one for one in found if one.file.rows]
 
     def _split(self, draft: Manifest, files: list[OwnFile], until: Any) -> list[list[OwnFile]]:
-        """Return own files of the readings up to the cell `until`, and others of the later ones."""
+        """Return own files of the readings that an `OverlapError` names, and others of the later ones."""
         layout = draft.settings.layout
         are_series = not layout.has_ids and draft.source.location is not None
         if are_series or any(one.file.tag == AS_GIVEN for one in files):
@@ -213,14 +216,20 @@ def _join_files(
 def _part_of_file(
     store: Store, prefix: str, layout: Layout, schema: pa.Schema, own: OwnFile, until: Any, is_late: bool
 ) -> OwnFile:
-    """A task: write the readings of an own file that come after the cell `until`, or else the others."""
+    """A task: write the late rows of an own file, or else the others.
 
-    def tables() -> Iterator[pa.Table]:
-        for table in live_tables(store, own, layout, schema, None):
-            column = read_times(table.to_batches()[0], layout, own.file.path)
-            times, _ = time_values(
-                column if column.type == layout.time_type else localize(column, str(layout.timezone))
-            )
-            yield table.take(to_arrow(((cells_of(times, layout) > until) == is_late).nonzero()[0]))
-
-    return _write_like(store, prefix, layout, tables(), own)
+    They are those after the cell `until` or, if that is None, after the last value of their signal.
+    """
+    piece = own_piece(store, own, schema)
+    readings = concat_readings(list(read_readings(piece, layout, 0)))
+    columns = readings.columns
+    cells = cells_of(columns["time"], layout)
+    if until is None:
+        signals = factorize([readings.heads.column(0)])[0][columns["head"]]
+        has_value = ~in_any_channel(columns["null"] | np.isnan(columns["value"]))
+        lasts = np.full(signals.max() + 1, cells.min() - 1)
+        np.maximum.at(lasts, signals[has_value], cells[has_value])
+        until = lasts[signals]
+    chosen = np.isin(np.arange(piece.rows), columns["position"][cells > until]) == is_late
+    table = pa.concat_tables(read_tables(piece, layout), promote_options="permissive")
+    return _write_like(store, prefix, layout, [table.take(to_arrow(np.flatnonzero(chosen)))], own)
