@@ -1,9 +1,11 @@
 """Many small appends cost what they add, and leave what a fresh build of the same readings would be."""
 
-from itertools import pairwise
+import re
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -217,6 +219,52 @@ def test_an_append_reads_no_source_and_keeps_every_shard_of_it(build, tmp_path):
     (tmp_path / "lake").rename(tmp_path / "elsewhere")
     assert index.append(with_days(readings(120, 160))).added == 80
     assert before < set(index._manifest.shards.names)
+
+
+def test_readings_are_continued_on_ray_and_s3(build, s3, ray_cluster):
+    parts = [readings(0, 400), *(readings(first, first + 6) for first in range(400, 418, 6))]
+    with distindex.build(parts[0], f"{s3}/index", window=16, engine="ray") as index:
+        for part in parts[1:]:
+            index.append(part)
+        assert index.info()["shards"] == 2
+        assert_like_fresh(index, build(pa.concat_tables(parts), window=16), (16, 24))
+
+
+def test_local_times_are_appended_through_the_night_on_which_the_clocks_go_back(build):
+    times = pd.date_range("2026-10-24 12:00", periods=144, freq="10min", tz="Europe/Berlin").tz_localize(None)
+    frame = pd.DataFrame({"id": "a", "time": times, "value": naive.walks(1, 144)[0]})
+    options = {"window": 6, "timezone": "Europe/Berlin", "resample": "30min"}
+    index = build(frame[:50], **options)
+    for first, stop in pairwise([50, 55, 70, 110, 115, 144]):
+        index.append(frame[first:stop])
+    assert_like_fresh(index, build(frame, **options), [6])
+
+
+def test_files_with_no_ids_continue_the_signals_that_they_are_named_after(build, tmp_path):
+    frame = pd.DataFrame(
+        {"time": pd.date_range("2026", periods=96, freq="h"), "value": naive.walks(1, 96)[0]}
+    )
+    for folder, days in (("lake", (0, 1)), ("new", (2, 3))):
+        (tmp_path / folder).mkdir()
+        for name, day in product(("pump", "fan"), days):
+            frame[24 * day :][:24].to_csv(tmp_path / folder / f"{name}_2026-01-0{day + 1}.csv", index=False)
+    index = build(tmp_path / "lake", window=8)
+    for path in sorted((tmp_path / "new").iterdir()):
+        index.append(path)
+    for _ in range(2):
+        assert index.signals()["points"].to_pylist() == [96, 96]
+        index.rebuild()
+
+
+def test_a_bad_reading_is_reported_once_by_its_row_in_the_appended_data(build, caplog):
+    index = build(readings(0, 500), window=8, on_bad="skip")
+    for first in range(500, 515, 5):
+        good = readings(first, first + 5)
+        bad = pa.table({"id": [None], "time": [first], "value": [1.0]}, good.schema)
+        caplog.clear()
+        assert index.append(pa.concat_tables([good, bad])).skipped == 1
+        assert re.search("left out 1 bad row.* row 10 ", caplog.text)
+    assert index.skipped == 3
 
 
 def test_only_the_last_keys_are_remembered(build, monkeypatch):

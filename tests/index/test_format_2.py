@@ -126,6 +126,19 @@ def test_signals_that_an_append_continued(opened):
         index.rebuild()
 
 
+def test_own_files_stay_through_a_vacuum_and_move_to_a_list_with_an_append(opened):
+    index = opened("continued")
+    index.vacuum(**NOW)
+    assert (distindex.open(index.uri, engine="local").info()["format"], index.verify().ok) == (2, True)
+    index.append(LONG[160:200])
+    index = distindex.open(index.uri, engine="local")
+    query = naive.walks(1, 20)[0]
+    expected = naive.window_matches(SERIES[[0, 2, 3, 4]], query)
+    for _ in range(2):
+        np.testing.assert_allclose(index.knn(query, 99, exclusion=0).distances, [one[0] for one in expected])
+        index.rebuild()
+
+
 @pytest.mark.parametrize(("name", "count"), [("channels", 30), ("signals", 4)])
 def test_channels(opened, name, count):
     index, series = opened(name), SERIES[: 3 * count].reshape(count, 3, 40)

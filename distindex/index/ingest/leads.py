@@ -74,7 +74,7 @@ def cells_of(times: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def with_readings(
-    runner: TaskRunner, draft: Manifest, dataset: Dataset, inputs: list[str], cache: PartsCache
+    runner: TaskRunner, draft: Manifest, dataset: Dataset, inputs: list[str], cache: PartsCache | None = None
 ) -> Manifest:
     """Return `draft` with one more bundle, of the readings in `dataset`, which records these `inputs`."""
     settings = draft.settings
@@ -84,7 +84,7 @@ def with_readings(
         survey = SlabSurvey(context, [])
         new = pa.concat_tables(slab.parts for slab in survey.slabs)
         try:
-            stored = _stored_parts(runner.store, draft, cache)
+            stored = _stored_parts(runner.store, draft, {} if cache is None else cache)
             parts = pa.concat_tables([stored.select(new.column_names), new])
             if len(parts) and across_columns(parts, dataset, settings) != across:
                 raise OverlapError

@@ -5,8 +5,8 @@ and so on. So there are only logarithmically many tiers to search, and a series 
 / 2 times for each. A tier of half a shard is left alone.
 
 Where signals are stored in parts, a tier is a run of own files and the one bundle that was built from them,
-whose only input is the name of the first. Any other commit that plans the source builds those files again
-together with it, and so leaves no tier.
+whose only input is the name of the first. A commit that plans the source builds those files again
+together with it.
 """
 
 import secrets
