@@ -131,7 +131,7 @@ def test_nothing_is_left_to_compile_after_the_workloads(warmed, engine):
         used = call(use_everything, engine)
         if engine == "local":
             used |= call(run_the_demo)
-    assert any("warping" in kernel for kernel, _ in used)
+    assert any(".dtw." in kernel for kernel, _ in used)
     assert sorted(used - warmed(signatures)) == []
 
 
