@@ -128,6 +128,17 @@ def test_a_rivals_deletion_costs_only_the_shard_that_it_touched(tmp_path, kind, 
     naive.assert_knn(stream.index.knn(WALKS[:5]), WALKS[ids], WALKS[:5], 10, ids=ids)
 
 
+def test_a_rebuild_joins_the_newest_appends_with_a_large_shard_only_if_no_other_writer_made_them(build):
+    index = build(WALKS)
+    rival = distindex.open(index.uri, engine="local")
+    rival.append(WALKS[:2])
+    with rivalled(index.uri, lambda: rival.append(WALKS[:2]), LOSSES) as written:
+        index.rebuild()
+    assert sum(len(data) for key, data in written.items() if "series-" in key) < 1.1 * WALKS.nbytes
+    index.append(WALKS[:2])
+    assert index.rebuild().built == 1
+
+
 def test_a_rebuild_that_loses_to_a_restore_has_the_series_that_came_back(lake):
     index = lake.build()
     index.delete("id = 1")

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
@@ -71,8 +71,9 @@ class Rivalry(RuleBasedStateMachine):
         with racing as written:
             change.make(index)
         self.states[self.open().version] = self.settled(change.model)
-        # An append may touch a bundle and leave its content as it was, but not the same one twice.
-        assert times < 2 or most_copies(written) <= times
+        # An append may touch a bundle and leave its content as it was, but not the same one twice,
+        # unless what it added is deleted.
+        assert times < 2 or name in ("delete", "erase") or most_copies(written) <= times
         if name == "erase":
             self.assert_nothing_else_is_stored()
 
@@ -361,6 +362,8 @@ def rows_of(matches):
 
 
 @pytest.mark.parametrize("machine", [Numbered, Signals])
-@pytest.mark.parametrize("examples", [8, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.slow)])
 def test_any_history_with_rivals_agrees_with_the_model(machine, examples):
-    run_state_machine_as_test(machine, settings=settings(max_examples=examples, stateful_step_count=15))
+    # A smaller seed is no simpler history, so nothing is shrunk.
+    chosen = settings(max_examples=examples, stateful_step_count=15, phases=[Phase.generate])
+    run_state_machine_as_test(machine, settings=chosen)

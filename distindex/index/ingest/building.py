@@ -178,6 +178,8 @@ class Builder:
                 dataset, settings, source = committer.opener.open_with_options(base.source, options)
             check_changes_survive(base, settings)
             own = [live_series(base, bundle, settings) for bundle in base.bundles if base.is_own(bundle)]
+            if tasks is None and committer.is_beside_an_appender:
+                tasks = []
             tasks = plan_resharding(own, settings, tasks)
             bundles = rewrite_bundles(committer.runner, base, tasks, settings)
             rewritten.update(bundle.name for bundle in bundles)
