@@ -285,3 +285,15 @@ def test_options_are_translated(s3):
         "requester_pays": True,
         "client_kwargs": {"region_name": "r"},
     }
+
+
+@pytest.mark.parametrize("words", [["None", "NaN", "north", None], ["NA", "null", "1", None]])
+def test_a_partitions_words_for_null_are_words(lake, build, words):
+    lake.create(series(range(4)).set_column(2, "site", [words]), ["site"])
+    index = build(lake.source)
+    for where, ids in [
+        ("site is null", [3]),
+        ("site is not null", [0, 1, 2]),
+        (f"site != '{words[2]}'", [0, 1]),
+    ]:
+        assert sorted(np.ravel(index.knn(QUERY, 4, where=where).ids)) == ids
