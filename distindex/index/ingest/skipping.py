@@ -12,6 +12,7 @@ from distindex.errors import InputError, LimitError
 from distindex.index.format.entries import Bundle, IndexSource
 from distindex.index.reports import left_out
 from distindex.tables import remarks
+from distindex.tables.series.bad_rows import UNORDERED
 
 
 class SkippedRows(NamedTuple):
@@ -98,11 +99,17 @@ def log_skipped(found: SkippedRows, source: IndexSource, new: list[Bundle]) -> N
 def log_left_out(new: list[Bundle]) -> None:
     """Log how much the `new` bundles left out, by reason."""
     if counts := left_out(new):
-        # A reason is plural, such as "bad rows". Its singular drops the first s that ends a word.
+        # A reason is plural, such as "bad rows". Its singular drops a final s, but not that of "series".
         reasons = ", ".join(
-            counted(count, re.sub(r"s\b", "", why, count=1), why) for why, count in counts.items()
+            counted(count, re.sub(r"(?<!serie)s\b", "", why, count=1), why) for why, count in counts.items()
         )
         remarks.warn("left out %s", "; ".join([reasons, *_first_bad_row(new)]))
+    if UNORDERED in counts:
+        remarks.warn(
+            "the table's log cannot tell which of some differing readings of one time is newer, as after a "
+            "compaction, so duplicates may have kept the wrong one; name a column that says which is, as in "
+            "duplicates={'last': 'updated_at'}"
+        )
 
 
 def log_set_aside(source: IndexSource) -> None:
