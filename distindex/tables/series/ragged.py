@@ -76,7 +76,6 @@ class RaggedSeries:
         """Return the positions that come more than `max_gap` after the one before in their series."""
         if max_gap is None or self.times is None:
             return np.empty(0, np.int64)
-        max_gap = max_gap if isinstance(max_gap, GapLimit) else GapLimit(max_gap)
         late = np.flatnonzero(max_gap.exceeded(self.times[:-1], self.times[1:])) + 1
         return late[~np.isin(late, self.offsets)]
 
