@@ -222,7 +222,7 @@ def test_an_empty_search_names_its_cause(tmp_path, build, caplog, window, frame,
 
 
 def test_a_stored_window_with_a_missing_value_is_named(build):
-    with pytest.raises(InputError, match="'a' that starts at 7 has a missing value at position 3"):
+    with pytest.raises(InputError, match="'a' that starts at 7 has nan at position 3"):
         build(HOLED, window=5).similar("a", start=7)
 
 

@@ -96,8 +96,8 @@ def stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, le
         raise AmbiguousIdError(advice) from None
     if len(holes := np.nonzero(np.isnan(stored.values))[-1]):
         raise InputError(
-            f"the window of {name!r:.80} that starts at {start!s:.60} has a missing value at position "
-            f"{holes.min():,}, so it cannot be a query; choose another, or build with fill"
+            f"the window of {name!r:.80} that starts at {start!s:.60} has nan at position "
+            f"{holes.min():,}, a missing value, so it cannot be a query; choose another, or build with fill"
         )
     return stored
 
