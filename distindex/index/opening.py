@@ -157,7 +157,6 @@ def build(
     [7]
     """
     # Here, so that a program that only searches starts sooner.
-    from distindex.index.ingest.account import log_account
     from distindex.index.ingest.building import MODES, Builder
     from distindex.index.ingest.options import BuildOptions
 
@@ -190,9 +189,7 @@ def build(
     limits = CacheLimits.of(cache_dir, cache_size, memory)
 
     def built(catalog: Catalog, runner: Engine) -> Session:
-        with remarks.gathering() as gathered:
-            manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
-        log_account(manifest, gathered)
+        manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
         return Session(catalog, Snapshot(manifest), runner, limits, progress)
 
     if uri is not None:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import html
 import logging
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distindex.display import Tabular, counted, html_table
-from distindex.errors import printable
+from distindex.errors import DistindexError, printable
 from distindex.index.format.entries import IndexSettings, IndexSource
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import track_of
@@ -22,8 +24,9 @@ from distindex.tables import Dataset, Layout
 from distindex.tables.names import as_ranges, is_row_counter, listed
 from distindex.tables.remarks import Remarks
 from distindex.tables.series.long import first_signals, step_of
+from distindex.tables.series.ragged import RaggedSeries
 from distindex.tables.series.readings import factorize, read_readings
-from distindex.tables.series.steps import step_text
+from distindex.tables.series.steps import is_off_step, step_text
 
 log = logging.getLogger(__name__)
 
@@ -121,6 +124,27 @@ def _summary(source: IndexSource, settings: IndexSettings, series: int, at_least
     return f"{rows} {where}, in the {settings.layout.kind} layout: {'at least ' * at_least}{found}"
 
 
+def _step_remark(signals: RaggedSeries, layout: Layout) -> Remarks:
+    """Say how far apart the first readings are, and what becomes of those that are absent."""
+    if (step := step_of(signals, layout)) is None:
+        return {}
+    times, later, kind = signals.times, signals.steps(), layout.time_type
+    assert times is not None
+    steps = times[later] - times[later - 1]
+    if is_off_step(times[later - 1], times[later], step, kind).any() or 2 * np.sum(steps < 1.5 * step) < len(
+        steps
+    ):
+        low, high = (step_text(size.item(), kind) for size in np.quantile(steps, [0, 1], method="nearest"))
+        text = f"the first readings have no one step, and are from {low} to {high} apart"
+    else:
+        text = f"the step is {step_text(step, kind)}"
+    if layout.step is not None:
+        text += f", and the readings are resampled to {step_text(layout.step, kind)}"
+    elif layout.max_gap is None and layout.points is None and np.any(steps >= 1.5 * step):
+        text += "; windows close up over longer pauses, unless max_gap or resample is set"
+    return {text: False}
+
+
 def count_series(dataset: Dataset, settings: IndexSettings) -> tuple[int, bool]:
     """Count the series or signals in the first rows of a source, and say whether those are all its rows."""
     layout = settings.layout
@@ -156,6 +180,7 @@ def new_preview(
     layout = settings.layout
     step = layout.step
     if layout.time is not None and (signals := first_signals(dataset, layout)):
+        remarks = _step_remark(signals, layout) | remarks
         step = step or step_of(signals, layout)
         repeats = len(signals.values) - len(signals.lengths) - len(signals.steps())
         if repeats and layout.duplicates == "error" and not dataset.partition_columns:
@@ -174,12 +199,15 @@ def new_preview(
     )
 
 
-def log_account(manifest: Manifest, remarks: Remarks) -> None:
+def log_account(manifest: Manifest, dataset: Dataset, remarks: Remarks) -> None:
     """Log how a build read its source: as a warning if anything was guessed or left out."""
     level = logging.WARNING if any(remarks.values()) else logging.INFO
     if not log.isEnabledFor(level):
         return
     source, settings = manifest.source, manifest.settings
+    with suppress(DistindexError):  # The index is committed, whatever has since become of its source.
+        if settings.layout.time is not None and (signals := first_signals(dataset, settings.layout)):
+            remarks = _step_remark(signals, settings.layout) | remarks
     by_role: dict[str, list[str]] = {}
     for name, role in column_roles(source, settings.layout).items():
         if role != "ignored" or not is_row_counter(name):

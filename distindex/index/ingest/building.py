@@ -14,6 +14,7 @@ from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError, Inp
 from distindex.index.format.catalog import Catalog, committable, is_draft, next_version
 from distindex.index.format.entries import IndexSettings, IndexSource
 from distindex.index.format.manifest import Manifest, Root
+from distindex.index.ingest.account import log_account
 from distindex.index.ingest.committing import Committer, Draft, Outcome, count_shards, successor
 from distindex.index.ingest.options import (
     INDEXING_OPTIONS,
@@ -38,7 +39,7 @@ from distindex.index.ingest.skipping import log_set_aside, skip_limit
 from distindex.index.ingest.source import with_current_tags
 from distindex.index.reports import Refreshed, Repaired, left_out
 from distindex.limits import one_of
-from distindex.tables import Dataset, Layout
+from distindex.tables import Dataset, Layout, remarks
 from distindex.tables.inference.extras import warn_of_ignored
 from distindex.tables.series.long import VaryingColumnError
 
@@ -85,18 +86,21 @@ class Builder:
                 self._warn_of_overwriting(newest, fresh)
             return Draft(None, fresh, dataset)
 
-        while True:
-            try:
-                outcome = committer.run(draft, options.on_bad)
-                break
-            except VaryingColumnError as error:
-                if options.columns is not None or error.column in varying:
-                    raise
-                varying.append(error.column)
-                warn_of_ignored([error.column])
+        outcome = None
+        with remarks.gathering() as gathered:
+            while outcome is None:
+                try:
+                    outcome = committer.run(draft, options.on_bad)
+                except VaryingColumnError as error:
+                    if options.columns is not None or error.column in varying:
+                        raise
+                    varying.append(error.column)
+                    warn_of_ignored([error.column])
         is_first = outcome.base is None and outcome.manifest.version == 1
         if is_first and self._was_vacuumed(outcome.manifest):
             return self.build(data, options, "overwrite")
+        assert opened is not None
+        log_account(outcome.manifest, opened[0], gathered)
         return outcome.manifest
 
     def _warn_of_overwriting(self, newest: Root, fresh: Manifest) -> None:

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from distindex.errors import InputError
 from distindex.tables import remarks
@@ -54,6 +53,8 @@ def for_index(
         table[time or "time"] = columns[along]
     if len(among(series, ids)) < len(series) and not (ids and len(among(list(table), ids)) == len(ids)):
         parts = [columns[name] for name in series]
+        import pyarrow.compute as pc  # slow to import, and a query does not need it
+
         joined = pc.binary_join_element_wise(*(part.cast(pa.string()) for part in parts), "/")
         table[ids[0] if len(ids) == 1 else "id"] = parts[0] if len(parts) == 1 else joined
     return pa.table(table)

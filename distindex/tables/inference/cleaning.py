@@ -19,7 +19,7 @@ from distindex.tables.schemas import is_instant, is_number
 from distindex.tables.series.layout import AGGREGATES, DUPLICATES, Layout
 from distindex.tables.series.long import first_signals, step_of
 from distindex.tables.series.ragged import LARGEST_VALUE, MAX_RESAMPLED, RaggedSeries, in_any_channel
-from distindex.tables.series.steps import grid_slack, has_zone, is_off_step, is_whole_days, step_text
+from distindex.tables.series.steps import grid_slack, has_zone, is_whole_days
 from distindex.times.instants import zone_rules
 from distindex.times.spans import span_to_ticks
 
@@ -106,14 +106,11 @@ def with_spans(layout: Layout, resample: Any, max_gap: Any, aggregate: str | Non
 
 
 def fitted_to_readings(dataset: Dataset, layout: Layout, aggregate: str | None) -> Layout:
-    """Allow the grid for the rounding of the first readings, and remark on their step and their cells."""
-    if layout.time_type is None or (signals := first_signals(dataset, layout)) is None:
-        return layout
-    if (step := step_of(signals, layout)) is not None:
-        remarks.inform(describe_steps(signals, step, layout))
-    if (cell := layout.step) is None:
+    """Allow a grid for the rounding of the first readings, and warn where its cells may mislead."""
+    if (cell := layout.step) is None or (signals := first_signals(dataset, layout)) is None:
         return layout
     assert signals.times is not None
+    step = step_of(signals, layout)
     if step is not None:
         layout = replace(layout, slack=grid_slack(signals.times, step, cell))
     kind = layout.time_type
@@ -128,25 +125,6 @@ def fitted_to_readings(dataset: Dataset, layout: Layout, aggregate: str | None) 
             'aggregate="last", and otherwise aggregate="mean"'
         )
     return layout
-
-
-def describe_steps(signals: RaggedSeries, step: int | float, layout: Layout) -> str:
-    """Say how far apart the first readings are, and what becomes of those that are absent."""
-    times, later, kind = signals.times, signals.steps(), layout.time_type
-    assert times is not None
-    steps = times[later] - times[later - 1]
-    if is_off_step(times[later - 1], times[later], step, kind).any() or 2 * np.sum(steps < 1.5 * step) < len(
-        steps
-    ):
-        low, high = (step_text(size.item(), kind) for size in np.quantile(steps, [0, 1], method="nearest"))
-        text = f"the first readings have no one step, and are from {low} to {high} apart"
-    else:
-        text = f"the step is {step_text(step, kind)}"
-    if layout.step is not None:
-        return f"{text}, and they are resampled to {step_text(layout.step, kind)}"
-    if layout.max_gap is None and layout.points is None and np.any(steps >= 1.5 * step):
-        return f"{text}; windows close up over longer pauses, unless max_gap or resample is set"
-    return text
 
 
 def _holds_a_mean(signals: RaggedSeries, layout: Layout) -> bool:
