@@ -11,7 +11,7 @@ WALKS = naive.walks(30, 32)
 
 
 def test_a_draft_is_made_again_from_the_version_that_beat_it(build):
-    index = build(WALKS[:10])
+    index = build(WALKS[:10], shard_size=10)  # so that no append merges
     index.append(WALKS[10:20])
     committer = Committer(Catalog(Store(index.uri)), get_engine("local"), progress=False)
     bases = []

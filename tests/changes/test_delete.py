@@ -249,3 +249,14 @@ def test_a_shard_that_is_left_empty_is_merged_with_the_small_ones(build, tmp_pat
         index.refresh()
     assert len(index) == 2 * (150 - 15)
     index.verify()
+
+
+@pytest.mark.parametrize("change", ["delete", "erase"])
+def test_the_last_readings_of_a_resampled_index_can_go(build, tmp_path, change):
+    for day in range(2):
+        write_day(tmp_path / "lake", day)
+    index = build(tmp_path / "lake", window=4, values="value", time="time", resample=3.0)
+    getattr(index, change)("day >= 0")
+    index.compact(share=0)
+    write_day(tmp_path / "lake", 2)
+    assert (len(index), index.refresh().version, len(index)) == (0, index.version, 3 * (8 - 3))

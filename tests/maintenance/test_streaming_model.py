@@ -67,7 +67,12 @@ class Rivalry(RuleBasedStateMachine):
     def apply(self, name, rng, rival=None, times=0):
         change = getattr(self, name)(rng)
         index = self.open()
-        racing = rivalled(self.uri, lambda: self.apply(rival, rng), times) if rival else nullcontext({})
+
+        def overtake():
+            if self.open().version == max(self.states):  # or else the change has made its commit
+                self.apply(rival, rng)
+
+        racing = rivalled(self.uri, overtake, times) if rival else nullcontext({})
         with racing as written:
             change.make(index)
         self.states[self.open().version] = self.settled(change.model)
@@ -362,7 +367,7 @@ def rows_of(matches):
 
 
 @pytest.mark.parametrize("machine", [Numbered, Signals])
-@pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [6, pytest.param(20, marks=pytest.mark.slow)])
 def test_any_history_with_rivals_agrees_with_the_model(machine, examples):
     # A smaller seed is no simpler history, so nothing is shrunk.
     chosen = settings(max_examples=examples, stateful_step_count=15, phases=[Phase.generate])

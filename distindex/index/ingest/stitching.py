@@ -66,7 +66,7 @@ def link_parts(parts: pa.Table, signals: np.ndarray, settings: IndexSettings) ->
     else:
         begin = first + shared
         stop = np.where(index < end, np.roll(begin, -1), last + 1)
-        check_resampled(float(np.max(stop.astype(float) - begin)))
+        check_resampled(float(np.max(stop.astype(float) - begin, initial=0)))
         own = (stop - begin).astype(np.int64)
         read = (last + 1 - begin).astype(np.int64)  # those up to its last reading
     positions = offsets_of(own)
