@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from distindex.arrays import to_arrow
 from distindex.errors import InputError
-from distindex.tables.series.steps import GapLimit, Grid, is_whole_days
+from distindex.tables.series.steps import GapLimit, TimeGrid, is_whole_days
 
 Kind = Literal["list", "wide", "long", "columns"]
 KINDS = ("list", "wide", "long", "columns")
@@ -141,8 +141,8 @@ class Layout:
         return [name for name in (self.time, self.clock, *self.parts) if name]
 
     @property
-    def grid(self) -> Grid | None:
-        return None if self.step is None else Grid(self.step, self._calendar(self.step), self.slack)
+    def grid(self) -> TimeGrid | None:
+        return None if self.step is None else TimeGrid(self.step, self._calendar(self.step), self.slack)
 
     @property
     def gap_limit(self) -> GapLimit | None:

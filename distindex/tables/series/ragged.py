@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from distindex.arrays import nulls, numbers, numpy_type, offsets_of, ranges, storage
 from distindex.errors import LimitError
-from distindex.tables.series.steps import GapLimit, Grid
+from distindex.tables.series.steps import GapLimit, TimeGrid
 
 LARGEST_VALUE = 1e150  # Its square, summed over any series, is finite in float64.
 MAX_RESAMPLED = 1 << 28
@@ -174,7 +174,7 @@ def fill_missing(series: RaggedSeries, fill: str | float | None, max_gap: GapLim
     return replace(series, values=values)
 
 
-def to_grid(series: RaggedSeries, grid: Grid, aggregate: str) -> RaggedSeries:
+def to_grid(series: RaggedSeries, grid: TimeGrid, aggregate: str) -> RaggedSeries:
     """Give each cell the mean of a series' readings in it, or the last of them. Empty cells are NaN."""
     series = series.with_nan()
     assert series.times is not None

@@ -40,7 +40,7 @@ def wall_clock(times: np.ndarray, kind: pa.DataType) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TimeGrid:
     """The cells that readings are resampled to: multiples of `step` since 1970.
 
     With a `calendar`, the type of the times, cells are whole local days, and weeks begin on Monday.
@@ -170,7 +170,7 @@ def _float_rounding(times: np.ndarray, step: float) -> np.ndarray:
 
 
 def grid_slack(times: np.ndarray, step: int | float, cell: int | float) -> int | float:
-    """Return the `Grid.slack` for readings at this step: 0 unless they were rounded off the cells' edges."""
+    """Return the `TimeGrid.slack` for readings at this step: 0 unless they were rounded off its edges."""
     off = _off_by(times, step)
     is_float = times.dtype.kind == "f"
     was_moved = np.any(off > is_float * 4 * np.spacing(np.abs(times.astype(np.float64))))
