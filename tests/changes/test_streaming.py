@@ -222,7 +222,7 @@ def test_an_append_reads_no_source_and_keeps_every_shard_of_it(build, tmp_path):
 
 
 def test_readings_are_continued_on_ray_and_s3(build, s3, ray_cluster):
-    parts = [readings(0, 400), *(readings(first, first + 6) for first in range(400, 418, 6))]
+    parts = [readings(0, 800), *(readings(first, first + 6) for first in range(800, 818, 6))]
     with distindex.build(parts[0], f"{s3}/index", window=16, engine="ray") as index:
         for part in parts[1:]:
             index.append(part)

@@ -45,7 +45,7 @@ from distindex.tables.series.ragged import in_any_channel
 from distindex.tables.series.readings import concat_readings, factorize, read_readings
 
 #: A higher ratio leaves fewer shards for a query to visit, and makes appends write more.
-RATIO = 12
+RATIO = 28
 #: The tag of an own file that is never joined or split, as only the order of its rows tells their times.
 AS_GIVEN = "as given"
 _Calls = dict[Hashable, tuple[Any, ...]]
