@@ -140,6 +140,14 @@ def test_another_code_page_is_detected_given_enough_text(read):
     )
 
 
+@pytest.mark.parametrize("word", ["España", "Tromsø", "Genève", "Guimarães", "Forlì", "£ price", "°C"])
+def test_one_western_word_among_numbers_is_read_as_cp1252(read, word):
+    rows = "".join(f"{step},0.{step}\n" for step in range(30))
+    assert list(read(f"time,{word}\n{rows}".encode("cp1252"))) == ["time", word]
+    rows = "".join(f"{word},0.{step}\n" for step in range(30))
+    assert set(read(f"id,value\n{rows}".encode("cp1252"))["id"]) == {word}
+
+
 @pytest.mark.parametrize(("encoding", "word"), [("cp1252", "Zoë"), ("cp1251", "Тебо"), ("utf-16", "Zoë")])
 def test_a_guessed_encoding_is_logged_and_can_be_overridden(read, caplog, encoding, word):
     content = f"t,x\n{word},1\n".encode(encoding)

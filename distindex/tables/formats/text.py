@@ -32,12 +32,11 @@ MAX_TEXT_BYTES = 1 << 30
 _HEAD_BYTES = 4 << 20
 _IF_BARE = f"if it is bare numbers, {option_hint('format=float32 or format=float64')} with length"
 _COMPRESSIONS = {rb"\x1f\x8b": "gzip", rb"BZh[1-9]1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
-#: What the detector may answer: Unicode, and Windows' code pages. The Baltic and Thai pages and Big5 are
-#: left out, because in a table of numbers they win over cp1252 for a lone "ë", "ü" or "°C".
+#: What the detector may answer: Unicode, and Windows' code pages. The Central European, Baltic, Vietnamese
+#: and Thai pages and Big5 are left out: in a table of numbers they win over cp1252 for "ñ", "ø" or "°C".
 _DETECTED_ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
-    *("cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1258"),
-    *("cp932", "gb18030", "cp949"),
+    *("cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949"),
 )
 
 
