@@ -47,7 +47,7 @@ class MassScanner(Scanner):
     ) -> Iterator[np.ndarray]:
         for query in visit.queries.tolist():
             goal = QueryThreshold.of(thresholds, query)._replace(shrink=1.0)
-            for windows in shard.window_runs(batch.where, batch.queries.length):
+            for windows in shard.window_runs(batch.where, batch.queries.length, for_scan=True):
                 for starts, lower, upper in self._slide(windows, shard.stride, batch, query, goal):
                     yield make_candidates(query, windows.addresses(starts), lower, upper)
 

@@ -28,7 +28,7 @@ from distindex.tables.series.ragged import RaggedSeries
 
 #: Seams are copied about this many points at a time.
 SEAM_POINTS = 1 << 22
-#: A shard of up to this many points is copied whole into its seams, so that one scan serves and not two.
+#: For a scan, a shard of up to this many points is copied whole into its seams.
 SMALL_POINTS = 1 << 17
 #: A filter on windows' starts is evaluated for this many points at a time.
 FILTER_POINTS = 1 << 20
@@ -222,10 +222,15 @@ class WindowShard(OpenShard):
         return self.memory.remember(key, load, under=filter_key(where))
 
     def window_runs(
-        self, where: Filter | None, length: int, edges: np.ndarray | None = None
+        self, where: Filter | None, length: int, edges: np.ndarray | None = None, for_scan: bool = False
     ) -> Iterator[WindowRuns]:
-        """Yield each passing window of this length once; with `edges`, only those between a pair of them."""
-        for windows in self._all_window_runs(length):
+        """Yield each passing window of this length once; with `edges`, only those between a pair of them.
+
+        Runs end where seams begin, and a stored self-join's parts are named after them. Only `for_scan` are
+        those of a small shard joined with their seams, so that one scan serves and not two.
+        """
+        is_all_seams = for_scan and bool(self.place.later) and self.size <= SMALL_POINTS
+        for windows in self._all_window_runs(length, is_all_seams):
             runs = windows.runs if edges is None else narrowed(windows.runs, edges, self.stride)
             if not self.keeps_all(where):
                 runs = narrowed(runs, self.passing_edges(where), self.stride)
@@ -239,9 +244,8 @@ class WindowShard(OpenShard):
         for windows in self.window_runs(where, length):
             yield run_starts(windows.runs[:, 0], run_sizes(windows.runs, self.stride), self.stride)
 
-    def _all_window_runs(self, length: int) -> Iterator[WindowRuns]:
+    def _all_window_runs(self, length: int, is_all_seams: bool) -> Iterator[WindowRuns]:
         place = self.place
-        is_all_seams = bool(place.later) and self.size <= SMALL_POINTS
         if not is_all_seams:
             load = partial(self._stored_runs, length)
             yield WindowRuns(
@@ -250,7 +254,7 @@ class WindowShard(OpenShard):
         if place.later is None:
             return
         joined = _JoinedBundles(self)
-        key = (joined.key, place.part, length)
+        key = (joined.key, place.part, length, is_all_seams)
         seams = self.memory.remember(("seams", key), partial(joined.seams, length, is_all_seams))
         for batch in range(int(seams[-1, 3]) + 1 if len(seams) else 0):
             yield self.memory.remember(
