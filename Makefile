@@ -19,7 +19,8 @@ WEED := $(VENV)/seaweedfs/bin/weed
 SHORT_SUITE := tests/store tests/engine tests/tables/test_datasets.py tests/tables/test_containers.py \
 	tests/tables/test_bad_files.py tests/tables/test_raw_files.py tests/where/test_rows.py tests/where/test_sizes.py \
 	tests/index/test_results.py tests/cli/test_commands.py -k "not demo and not window"
-SHORT_SUITE_NEEDS := '.[plot,pandas,polars]' duckdb flask flask-cors hypothesis 'moto[s3]' psutil pytest pytest-timeout xarray
+SHORT_SUITE_NEEDS := '.[plot,pandas,polars,delta,iceberg]' duckdb flask flask-cors hypothesis 'moto[s3]' psutil \
+	'pyiceberg[sql-sqlite]' pytest pytest-timeout xarray
 
 .PHONY: demo test test-slow test-seaweedfs test-azurite test-fake-gcs test-versions test-oldest test-newest
 .PHONY: test-install test-benchmarks $(TOY_BENCHMARKS) lint docs pictures bench environment clean
