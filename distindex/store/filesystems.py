@@ -98,6 +98,9 @@ def _new_mount(kind: Any, protocol: str, options: dict[str, Any]) -> Mount:
     options = options | {"use_listings_cache": False, "skip_instance_cache": True}
     if protocol == "s3":
         options["config_kwargs"] = {"max_pool_connections": _CONNECTIONS, **options.get("config_kwargs", {})}
+        if options.get("requester_pays"):  # s3fs 2025.3 would say so only when it reads
+            extra = options.get("s3_additional_kwargs") or {}
+            options["s3_additional_kwargs"] = {"RequestPayer": "requester", **extra}
     if kind.__module__ == "s3fs.core":  # and not a class of the user's own, which may read otherwise
         from distindex.store.s3_ranges import RecordingSession, S3RangeReader
 
