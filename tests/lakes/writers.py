@@ -65,7 +65,8 @@ class Delta:
         self.append(rows, partition_by=partition_by, configuration=settings, **options)
 
     def append(self, rows, mode="append", **options):
-        write_deltalake(self.uri, rows, mode=mode, storage_options=self.options, **options)
+        # deltalake writes a table's chunks in any order.
+        write_deltalake(self.uri, rows.combine_chunks(), mode=mode, storage_options=self.options, **options)
 
     def overwrite(self, rows):
         self.append(rows, "overwrite")
