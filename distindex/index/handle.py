@@ -235,9 +235,8 @@ class Index:
         self, queries: Any, where: Any, warp: Any, coordinator: Coordinator | None = None
     ) -> tuple[Request, RawQueries]:
         session = self._session
-        coordinator = (
-            coordinator or session.coordinator()
-        )  # once, as another thread may move to a new version
+        # It is taken once, as another thread may move the session to a new version.
+        coordinator = coordinator or session.coordinator()
         try:
             asked = raw_queries(queries, coordinator.manifest, storage_options=session.catalog.store.options)
         except InputError as error:

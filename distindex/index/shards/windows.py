@@ -226,8 +226,9 @@ class WindowShard(OpenShard):
     ) -> Iterator[WindowRuns]:
         """Yield each passing window of this length once; with `edges`, only those between a pair of them.
 
-        Runs end where seams begin, and a stored self-join's parts are named after them. Only `for_scan` are
-        those of a small shard joined with their seams, so that one scan serves and not two.
+        Windows that reach into a later bundle come in runs of their own. With `for_scan`, a small shard's
+        come together with the rest, which saves a scan. Mining must not ask for that: the parts of a stored
+        self-join are named after the runs, and could not be resumed.
         """
         is_all_seams = for_scan and bool(self.place.later) and self.size <= SMALL_POINTS
         for windows in self._all_window_runs(length, is_all_seams):

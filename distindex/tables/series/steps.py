@@ -170,7 +170,7 @@ def _float_rounding(times: np.ndarray, step: float) -> np.ndarray:
 
 
 def grid_slack(times: np.ndarray, step: int | float, cell: int | float) -> int | float:
-    """Return the `TimeGrid.slack` for readings at this step: 0 unless they were rounded off its edges."""
+    """Return the `TimeGrid.slack` for this step: 0 unless rounding moved readings off the cells' edges."""
     off = _off_by(times, step)
     is_float = times.dtype.kind == "f"
     was_moved = np.any(off > is_float * 4 * np.spacing(np.abs(times.astype(np.float64))))
