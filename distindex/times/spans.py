@@ -190,11 +190,6 @@ def span_to_ticks(span: Any, kind: pa.DataType, option: str, *, whole: bool) -> 
     return math.floor(size)
 
 
-def ticks_to_span(size: int | float, kind: pa.DataType) -> str | float:
-    """Undo `span_to_ticks`. A number comes back as a float, as options take an int for a count of points."""
-    return f"{size}{stored_unit(kind)}" if pa.types.is_temporal(kind) else float(size)
-
-
 def describe_step(size: int | float, kind: pa.DataType | None) -> str:
     """Write a difference of two times of type `kind` for a message, such as ``420 s``."""
     if kind is None or not pa.types.is_temporal(kind):

@@ -12,7 +12,7 @@ from distindex import InputError, patterns
 from distindex.cli.options import parse_duration
 from distindex.tables import infer_layout, open_dataset
 from distindex.times.calendars import parse_period, period_starts
-from distindex.times.spans import span_to_ticks, ticks_to_span
+from distindex.times.spans import span_to_ticks
 
 SPELLINGS = {
     timedelta(minutes=5): [
@@ -165,6 +165,15 @@ def test_a_period_is_a_whole_number_of_one_unit(span):
         parse_period(span)
 
 
-@pytest.mark.parametrize("kind", [pa.date32(), pa.date64(), pa.timestamp("ns"), pa.time32("s"), pa.int64()])
-def test_ticks_can_be_written_as_a_span_and_read_again(kind):
-    assert span_to_ticks(ticks_to_span(300, kind), kind, "resample", whole=True) == 300
+@pytest.mark.parametrize(
+    ("span", "kind"),
+    [
+        ("300d", pa.date32()),
+        ("300ms", pa.date64()),
+        ("300ns", pa.timestamp("ns")),
+        ("300s", pa.time32("s")),
+        (300.0, pa.int64()),
+    ],
+)
+def test_a_span_in_the_unit_of_the_times_is_that_many_ticks(span, kind):
+    assert span_to_ticks(span, kind, "resample", whole=True) == 300
