@@ -1,5 +1,7 @@
 """The errors that distindex raises. Each takes one message, so all of them survive pickling."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
@@ -68,8 +70,23 @@ class EngineError(DistindexError, RuntimeError):
     """Ray could not run the work."""
 
 
+class OutOfMemoryError(DistindexError, MemoryError):
+    """There was too little memory to read or to index the series."""
+
+
 class MissingExtraError(DistindexError, ImportError):
     """An optional dependency is not installed."""
+
+
+@contextmanager
+def explaining_memory(advice: str) -> Iterator[None]:
+    """Turn a failed allocation into an error with this advice, unless it has its own."""
+    try:
+        yield
+    except OutOfMemoryError:
+        raise
+    except MemoryError as error:
+        raise OutOfMemoryError(f"ran out of memory; {advice}") from error
 
 
 def require(module: str, extra: str) -> ModuleType:

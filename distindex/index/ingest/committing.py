@@ -24,7 +24,14 @@ from typing import Any, NamedTuple
 
 from distindex.engine import Engine
 from distindex.engine.spill import retry_if_lost
-from distindex.errors import BadFileError, CorruptError, InputError, NotFoundError, StoreError
+from distindex.errors import (
+    BadFileError,
+    CorruptError,
+    InputError,
+    NotFoundError,
+    StoreError,
+    explaining_memory,
+)
 from distindex.index.format.catalog import (
     COMMIT_ATTEMPTS,
     Catalog,
@@ -152,6 +159,7 @@ class Committer:
         """Return `draft` with what its bundles lack built from the source as indexed."""
         return self._prepare(partial(self.draft_from_source, base, draft), None)[1]
 
+    @explaining_memory("lower shard_size, or choose a coarser resample if you set one")
     def run(
         self, make_draft: Callable[[], Draft], on_bad: str | None = None, limit: int | float | None = None
     ) -> Outcome:

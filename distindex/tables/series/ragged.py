@@ -14,11 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.arrays import nulls, numbers, numpy_type, offsets_of, ranges, storage
-from distindex.errors import LimitError
+from distindex.errors import LimitError, explaining_memory
 from distindex.tables.series.steps import GapLimit, TimeGrid
 
 LARGEST_VALUE = 1e150  # Its square, summed over any series, is finite in float64.
 MAX_RESAMPLED = 1 << 28
+_RESAMPLE_LESS = "choose a coarser resample, or look for a stray time far from the others"
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,7 @@ def fill_missing(series: RaggedSeries, fill: str | float | None, max_gap: GapLim
     return replace(series, values=values)
 
 
+@explaining_memory(_RESAMPLE_LESS)
 def to_grid(series: RaggedSeries, grid: TimeGrid, aggregate: str) -> RaggedSeries:
     """Give each cell the mean of a series' readings in it, or the last of them. Empty cells are NaN."""
     series = series.with_nan()
@@ -207,6 +209,7 @@ def run_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
         return np.asarray(sums / np.add.reduceat(present, starts, dtype=np.int64))
 
 
+@explaining_memory(_RESAMPLE_LESS)
 def to_length(series: RaggedSeries, points: int, max_gap: GapLimit | None) -> RaggedSeries:
     """Interpolate each non-empty series at `points` evenly spaced times, or positions, from end to end.
 
@@ -240,7 +243,7 @@ def check_resampled(points: float) -> None:
     if not points <= MAX_RESAMPLED:
         raise LimitError(
             f"resampling would make {points:,.0f} points at once, beyond the limit of {MAX_RESAMPLED:,}; "
-            "choose a coarser resample, or look for a stray time far from the others"
+            f"{_RESAMPLE_LESS}"
         )
 
 
