@@ -5,6 +5,7 @@ Only this module imports Ray at its top. `get_engine` loads it once `connect.py`
 
 import logging
 import secrets
+import signal
 import threading
 import time
 import weakref
@@ -175,6 +176,10 @@ def _run_task(function: Callable[..., T], *arguments: Any) -> T:
     Ray cancels a task by interrupting the main thread, wherever that is. A request to a store would go on
     behind its back, so the main thread only waits, and passes the interruption on as a signal to stop.
     """
+    # Workers of a program that a script started with `&` ignore SIGINT, and Ray 2.52 then cannot cancel.
+    is_ignored = signal.getsignal(signal.SIGINT) == signal.SIG_IGN
+    if is_ignored and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     _notices.addFilter(_post_notice)
     [result] = stream_jobs([partial(function, *arguments)], 1, patience=None)
     return result
