@@ -56,8 +56,9 @@ def one_axes(ax: Any) -> tuple[Any, Any]:
     return figure, axes
 
 
-def value_unit(normalized: bool) -> str:
-    return "z-normalised value" if normalized else "value"
+def value_unit(normalized: bool | str) -> str:
+    """Name what is drawn under a normalisation: True, False or "mean"."""
+    return "value less its mean" if normalized == "mean" else "z-normalised value" if normalized else "value"
 
 
 class Panels(NamedTuple):
@@ -80,14 +81,14 @@ class Panels(NamedTuple):
         return cls(*given_axes(ax, [count], wanted), channels, owns_figure=False)
 
     def label(self, x_label: str, unit: str) -> None:
-        """Label the axes. With channels, the y axes take their names and z-normalisation is noted above."""
+        """Label the axes. With channels, the y axes take their names and any normalisation is noted above."""
         names = [safe_label(name, 16) for name in self.channels] or [unit]
         for axes, name in zip(self.axes, names, strict=True):
             axes.set_ylabel(name)
             axes.margins(x=0)
         self.axes[-1].set_xlabel(x_label)
-        if self.channels and unit == value_unit(normalized=True):
-            self.axes[0].set_title("z-normalised", loc="right", fontsize="small")
+        if self.channels and unit in (value_unit(True), value_unit("mean")):
+            self.axes[0].set_title(unit.removesuffix(" value"), loc="right", fontsize="small")
 
     def add_legend(self, title: str, beside: bool = False) -> None:
         """Add a legend below our own figure, or else inside the user's axes or `beside` them."""

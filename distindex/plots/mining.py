@@ -35,7 +35,7 @@ class RankedPairs(NamedTuple):
     other_labels: Sequence[str]
     distances: np.ndarray
     channels: Sequence[str]
-    normalized: bool
+    normalized: bool | str
 
     @property
     def depth(self) -> int:

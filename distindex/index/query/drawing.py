@@ -90,10 +90,11 @@ def is_original(units: Any) -> bool:
     return one_of("units", units, ("compared", "original")) == "original"
 
 
-def by_channel(values: np.ndarray, settings: IndexSettings, normalize: bool) -> np.ndarray:
-    """Reshape raw series to ``[series, channel, point]``, and z-normalise them if asked."""
-    shape = (len(values), settings.layout.point_values, values.shape[-1])
-    return prepared(values, normalize).reshape(shape)
+def by_channel(values: np.ndarray, settings: IndexSettings, normalize: bool | str) -> np.ndarray:
+    """Reshape raw series to ``[series, channel, point]``, and normalise them: True, False or "mean"."""
+    channels = values.shape[1] if settings.layout.channels else 1
+    shown = prepared(values, normalize is True).reshape(len(values), channels, values.shape[-1])
+    return shown - shown.mean(axis=2, keepdims=True) if normalize == "mean" else shown
 
 
 def members(naming: Naming, column: Callable[[str], pa.Array]) -> LabelColumns:
