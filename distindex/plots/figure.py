@@ -136,6 +136,22 @@ def safe_label(text: object, width: int = 40) -> str:
     return " " + label if label.startswith("_") else label
 
 
+def wrapped(label: str, axes: Any, size: str) -> str:
+    """Break a label after its commas, so that with a legend's handle it is no wider than the axes."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=size)
+    room = axes.bbox.width * 72 / axes.figure.dpi - 2 * font.get_size_in_points()
+    first, *parts = label.split(", ")
+    lines = [first]
+    for part in parts:
+        longer = f"{lines[-1]}, {part}"
+        fits = text_to_path.get_text_width_height_descent(longer, font, ismath=False)[0] <= room
+        lines[-1:] = [longer] if fits else [f"{lines[-1]},", part]
+    return "\n".join(lines)
+
+
 def _drawable(label: str) -> list[str]:
     """Split a label into characters, and spell as code points those that no font has.
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distindex.plots.figure import Panels, given_axes, new_figure, one_axes, value_unit
+from distindex.plots.figure import Panels, given_axes, new_figure, one_axes, value_unit, wrapped
 from distindex.plots.labels import LabelColumns, signal_labels
 from distindex.plots.timeline import (
     LANE_INCHES,
@@ -155,7 +155,8 @@ def _draw_separately(figure: Any, stacks: Sequence[Sequence[Any]], pairs: Ranked
     """Draw each pair in its own stack of panels, under a legend."""
     for number, stack in enumerate(stacks):
         legend = stack[0].legend(
-            handles=_draw_pair(stack, pairs, number),
+            _draw_pair(stack, pairs, number),
+            [wrapped(names[number], stack[0], "x-small") for names in (pairs.labels, pairs.other_labels)],
             title=pairs.heading(number),
             loc="lower left",
             bbox_to_anchor=(0, 1),
