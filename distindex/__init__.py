@@ -25,6 +25,7 @@ from distindex.errors import (
 if TYPE_CHECKING:
     from distindex.index.handle import Index
     from distindex.index.ingest.account import Preview
+    from distindex.index.mining.anomalies import Anomalies
     from distindex.index.mining.results import Discords, Motifs, SelfJoin
     from distindex.index.mining.self_join import SelfJoined
     from distindex.index.opening import build, open, preview, vacuum
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from distindex.index.query.neighbors import Neighbors
     from distindex.index.reports import Appended, Compacted, Deleted, Erased, Refreshed, Repaired
     from distindex.index.routines.batch_knn import Batched, batch_knn
+    from distindex.index.routines.watch import Alerts, watch
     from distindex.index.upkeep.history import History
     from distindex.index.upkeep.vacuum import Vacuumed
     from distindex.index.upkeep.verification import Verified
@@ -44,8 +46,10 @@ __version__ = "0.2.0"
 escape_logs()
 
 __all__ = [
+    "Alerts",
     "AlreadyExistsError",
     "AmbiguousIdError",
+    "Anomalies",
     "Appended",
     "BadFileError",
     "Batched",
@@ -89,6 +93,7 @@ __all__ = [
     "sources",
     "vacuum",
     "warm_up",
+    "watch",
 ]
 
 # These load on first use, so that importing the package costs neither Numba nor Ray.
@@ -101,10 +106,13 @@ _HOMES = {
     "Preview": "index.ingest.account",
     "batch_knn": "index.routines.batch_knn",
     "Batched": "index.routines.batch_knn",
+    "watch": "index.routines.watch",
+    "Alerts": "index.routines.watch",
     "compare_transforms": "transforms.comparison",
     "warm_up": "warming",
     "Index": "index.handle",
     "Neighbors": "index.query.neighbors",
+    "Anomalies": "index.mining.anomalies",
     "Discords": "index.mining.results",
     "Motifs": "index.mining.results",
     "SelfJoin": "index.mining.results",

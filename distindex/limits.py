@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from typing import Any
+from typing import Any, Literal
 
 from distindex.errors import InputError, LimitError
 
@@ -11,6 +11,8 @@ MAX_LENGTH = 65_536
 MAX_K = 1_000_000
 MAX_BINS = 100_000
 MAX_RESULT_ROWS = 20_000_000
+#: Of a channel.
+MAX_WEIGHT = 1e100
 #: Series or windows in a shard, and points in the signals that one task reads.
 MAX_SHARD_SIZE = 2**31 - 1
 
@@ -46,6 +48,16 @@ def true_or_false(name: str, value: Any) -> bool:
     if isinstance(value, str | bytes) or getattr(value, "ndim", 0) != 0 or value not in (True, False, None):
         raise InputError(f"{name} must be True or False, not {value!r:.40}")
     return bool(value)
+
+
+def normalization(value: Any) -> bool | Literal["mean"]:
+    """The option `normalize` as True, "mean" or False."""
+    if isinstance(value, str) and value == "mean":
+        return "mean"
+    try:
+        return true_or_false("normalize", value)
+    except InputError:
+        raise InputError(f"normalize must be True or False, or 'mean', not {value!r:.40}") from None
 
 
 def byte_size(name: str, value: Any) -> int:

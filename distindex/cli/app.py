@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import typer
 
-from distindex.cli import indexing, searching, upkeep
+from distindex.cli import anomalies, indexing, mining, searching, structure, upkeep, watching
 from distindex.cli.demo import demo, warm_up
 from distindex.cli.options import expand_groups
 from distindex.cli.patterns import patterns
@@ -29,9 +29,12 @@ _COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
     "Build an index": (indexing.preview, indexing.build, indexing.info, searching.signals),
     "Search": (
         *(searching.knn, searching.similar, searching.within),
-        *(searching.count, searching.histogram, searching.batch_knn),
+        *(searching.count, searching.histogram, searching.batch_knn, structure.correlated),
     ),
-    "Find what is unusual or repeats": (searching.discords, searching.motifs, searching.self_join),
+    "Find what is unusual or repeats": (
+        *(anomalies.anomalies, watching.watch, mining.discords, mining.motifs, mining.self_join),
+        *(structure.suggest_length, structure.segments, structure.chains),
+    ),
     "Change an index": (
         *(indexing.refresh, upkeep.reindex, indexing.rebuild),
         *(indexing.append, indexing.delete, indexing.compact, indexing.erase),

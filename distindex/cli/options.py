@@ -20,8 +20,10 @@ import typer
 import distindex
 from distindex.cli.output import Format, save_plot, say, show, show_record
 from distindex.errors import DistindexError, InputError
+from distindex.limits import one_of
 
 _PANEL = "Shared options"
+_VIEWS = ("overlay", "timeline", "alignment")
 RayOption = Annotated[
     str | None,
     typer.Option(
@@ -55,6 +57,10 @@ IndexArgument = Annotated[str, typer.Argument(metavar="INDEX", help="The index's
 VersionOption = Annotated[int | None, typer.Option("--version", help="Use this version, not the latest.")]
 ProgressOption = Annotated[
     bool | None, typer.Option("--progress/--no-progress", help="By default a bar shows only in a terminal.")
+]
+WarpOption = Annotated[
+    str | None,
+    typer.Option(help="Allow time warping by so many points, a span such as 1h, or a share such as 0.05."),
 ]
 WhereOption = Annotated[str | None, typer.Option(help='A filter, such as "site = oslo and day >= 3".')]
 
@@ -99,6 +105,91 @@ class OutputFlags:
         show(table, run.format, self.output, run.storage)
         if self.plot:
             save_plot(draw(), self.plot, run.storage)
+
+
+@dataclass(frozen=True)
+class OpenFlags:
+    """The options of `distindex.open`."""
+
+    version: VersionOption = None
+    cache_dir: Annotated[str | None, typer.Option(help="Where copies of a remote index are kept.")] = None
+    cache_size: Annotated[str | None, typer.Option(help="The most that they may take, such as 2GB.")] = None
+    memory: Annotated[str | None, typer.Option(help="The most that a worker keeps, such as 500MB.")] = None
+
+
+@dataclass(frozen=True)
+class PlotFlags(OutputFlags):
+    """The files for a result, and the options of its `plot`."""
+
+    view: Annotated[
+        str | None, typer.Option(help="What --plot shows: overlay, timeline or, for matches, alignment.")
+    ] = None
+    units: Annotated[str, typer.Option(help="For --plot: compared, or original.")] = "compared"
+
+    def deliver_result(self, result: Any, run: RunFlags) -> None:
+        one_of("units", self.units, ("compared", "original"))  # even with no --plot
+        view = {} if self.view is None else {"view": one_of("view", self.view, _VIEWS)}
+        self.deliver(result.to_arrow(), lambda: result.plot(units=self.units, **view), run)
+
+
+def _alike_option(help: str, *names: str, **others: Any) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel="What alike means", **others)
+
+
+@dataclass(frozen=True)
+class CompareFlags:
+    """The options `normalize` and `channels` of a search, or of mining."""
+
+    normalize: Annotated[
+        bool | None, _alike_option("Compare shapes, or the values themselves.", "--normalize/--no-normalize")
+    ] = None
+    remove_mean: Annotated[
+        bool, _alike_option("Compare shapes and sizes, but not levels.", "--remove-mean")
+    ] = False
+    channels: Annotated[
+        list[str] | None, _alike_option("Only these channels, such as x,y, or with weights, such as x=2,y=1.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments for the library."""
+        if self.remove_mean and self.normalize is not None:
+            raise InputError("--remove-mean goes with neither --normalize nor --no-normalize")
+        names = parse_names(self.channels)
+        pairs = [name.rpartition("=") for name in ([names] if isinstance(names, str) else names or ())]
+        if any(found and not isinstance(number_or_text(weight), str) for _, found, weight in pairs):
+            names = {
+                name if found else weight: number_or_text(weight) if found else 1
+                for name, found, weight in pairs
+            }
+        return {"normalize": "mean" if self.remove_mean else self.normalize, "channels": names}
+
+
+@dataclass(frozen=True)
+class AlikeFlags(CompareFlags):
+    """Those, with `warp`, `scale` and `shift`."""
+
+    warp: WarpOption = None
+    scale: Annotated[
+        str | None,
+        _alike_option(
+            "Only matches of between these multiples of the query's deviation.", metavar="LOW,HIGH"
+        ),
+    ] = None
+    shift: Annotated[float | None, _alike_option("Only matches whose mean is this near the query's.")] = None
+
+    def arguments(self) -> dict[str, Any]:
+        scale = None if self.scale is None else tuple(map(number_or_text, self.scale.split(",")))
+        return super().arguments() | {"warp": number_or_text(self.warp), "scale": scale, "shift": self.shift}
+
+
+@dataclass(frozen=True)
+class SearchFlags(AlikeFlags):
+    """Those, with `missing`."""
+
+    missing: Annotated[str | None, _alike_option("For a query's missing points: error, or ignore.")] = None
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"missing": self.missing}
 
 
 def _source_option(help: str, **others: Any) -> Any:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -22,6 +22,7 @@ from distindex.index.format.catalog import Catalog
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
 from distindex.index.hits import Hits
+from distindex.index.query.alike import Alike, Channels
 from distindex.index.query.coordinator import Coordinator, Request
 from distindex.index.query.distribution import METHODS, Count, Histogram, count, histogram
 from distindex.index.query.exclusion import nearest_apart, trivial_matches
@@ -31,7 +32,6 @@ from distindex.index.query.neighbors import Neighbors, unranked_table
 from distindex.index.query.queries import (
     RawQueries,
     checked_exclusion,
-    checked_measure,
     checked_queries,
     raw_queries,
 )
@@ -47,12 +47,14 @@ from distindex.index.reports import (
     left_out,
 )
 from distindex.index.session import Points, Reference, Session
-from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, one_of, true_or_false, whole_number
+from distindex.limits import MAX_RESULT_ROWS, non_negative, one_of, true_or_false, whole_number
+from distindex.search.distances import Normalization
 from distindex.search.measure import Measure, Queries
 from distindex.store.objects import Store
 
 if TYPE_CHECKING:
-    from distindex.index.mining.plan import MiningPlan
+    from distindex.index.mining.anomalies import Anomalies
+    from distindex.index.mining.plan import MiningOptions
     from distindex.index.mining.results import Discords, Motifs, SelfJoin
     from distindex.index.mining.self_join import SelfJoined
     from distindex.index.upkeep.history import History
@@ -222,9 +224,11 @@ class Index:
 
     # Searching
 
-    def _measure(self, settings: IndexSettings, length: int, warp: Any) -> Measure:
+    def _measure(self, settings: IndexSettings, length: int, alike: Alike) -> Measure:
         """Return what "alike" means for a call. Every search, count and mining call asks here."""
-        return checked_measure(settings, self._session.points("warp", warp), length)
+        if alike.warp is not None:
+            alike = alike._replace(warp=self._session.points("warp", alike.warp))
+        return alike.measure(settings, length)
 
     def _exclusion(self, request: Request, given: Any, default: int) -> int:
         return checked_exclusion(
@@ -232,7 +236,7 @@ class Index:
         )
 
     def _request(
-        self, queries: Any, where: Any, warp: Any, coordinator: Coordinator | None = None
+        self, queries: Any, where: Any, alike: Alike, coordinator: Coordinator | None = None
     ) -> tuple[Request, RawQueries]:
         session = self._session
         # It is taken once, as another thread may move the session to a new version.
@@ -244,11 +248,11 @@ class Index:
                 error.args = (f"{error}; give such options to read_queries, and search for what it returns",)
             raise
         length = asked.values.shape[-1]
-        measure = self._measure(coordinator.settings, length, warp)
+        measure = self._measure(coordinator.settings, length, alike)
         return Request.of(coordinator, where, measure, length, session.progress), asked
 
-    def _one_query(self, query: Any, where: Any, warp: Any) -> tuple[Request, Queries]:
-        request, (raw, _) = self._request(query, where, warp)
+    def _one_query(self, query: Any, where: Any, alike: Alike) -> tuple[Request, Queries]:
+        request, (raw, _) = self._request(query, where, alike)
         if len(raw) != 1:
             raise InputError(f"this takes one query, not {len(raw)}")
         return request, request.measure.prepare(raw)
@@ -263,6 +267,11 @@ class Index:
         max_leaves: int | None = None,
         exclusion: Points | None = None,
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> Neighbors:
         """The k nearest series to each query; fewer if there are not k.
 
@@ -289,7 +298,9 @@ class Index:
         --------
         >>> index.knn(query, k=5, where=[("site", "=", "oslo")]).to_pandas()  # doctest: +SKIP
         """
-        request, asked = self._request(queries, where, warp)
+        request, asked = self._request(
+            queries, where, Alike(warp, normalize, scale, shift, channels, missing)
+        )
         raw = asked.values
         options = KnnOptions.of(request, raw, k, epsilon, max_leaves)
         apart = self._exclusion(request, exclusion, default=raw.shape[-1] // 4)
@@ -312,6 +323,11 @@ class Index:
         id_where: Any = None,
         exclusion: Points | None = None,
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> Neighbors:
         """The k nearest to a stored series or window, without itself.
 
@@ -323,9 +339,11 @@ class Index:
         >>> index.similar("pump-7", k=5, warp=0.05)  # doctest: +SKIP
         """
         coordinator = self._session.coordinator()
-        stored = stored_query(coordinator, id, id_where, start, self._session.points("length", length))
+        alike = Alike(warp, normalize, scale, shift, channels, missing)
+        points = self._session.points("length", length)
+        stored = stored_query(coordinator, id, id_where, start, points, alike.ignores_missing)
         queries = checked_queries(stored.values[None], coordinator.settings)
-        request, asked = self._request(queries, where, warp, coordinator)
+        request, asked = self._request(queries, where, alike, coordinator)
         raw = asked.values
         options = KnnOptions.of(request, raw, k, epsilon=0.0, max_leaves=None)
         apart = self._exclusion(request, exclusion, default=raw.shape[-1] // 4)
@@ -334,7 +352,7 @@ class Index:
         if not hits and not _explain_no_hits(request, raw.shape[-1]):
             near = f", or starts within the exclusion of {apart:,} points of it" if apart else ""
             log.warning("nothing was found, because all that could match is the query itself%s", near)
-        return Neighbors(hits, asked, request, True, int(k))
+        return Neighbors(hits, asked, request, True, int(k), stored)
 
     def within(
         self,
@@ -345,6 +363,11 @@ class Index:
         exclusion: Points = 0,
         limit: int = MAX_RESULT_ROWS,
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> Neighbors:
         """Every series at most `radius` from each query, exactly.
 
@@ -355,7 +378,9 @@ class Index:
         --------
         >>> index.within(query, index.histogram(query).quantile(0.001).estimate)  # doctest: +SKIP
         """
-        request, asked = self._request(queries, where, warp)
+        request, asked = self._request(
+            queries, where, Alike(warp, normalize, scale, shift, channels, missing)
+        )
         apart = self._exclusion(request, exclusion, default=0)
         hits = within(
             request, asked.values, non_negative("radius", radius), apart, whole_number("limit", limit, 1)
@@ -365,13 +390,25 @@ class Index:
         return Neighbors(hits, asked, request, exact=True)
 
     def within_batches(
-        self, queries: Any, radius: float, *, where: Any = None, warp: Points | float | None = None
+        self,
+        queries: Any,
+        radius: float,
+        *,
+        where: Any = None,
+        warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> Iterator[pa.Table]:
         """The matches of `within` as tables of bounded size. They come in no order, and so have no rank.
 
         `queries`, `radius`, `where` and `warp` are as for `within`.
         """
-        request, asked = self._request(queries, where, warp)
+        request, asked = self._request(
+            queries, where, Alike(warp, normalize, scale, shift, channels, missing)
+        )
         batches = within_batches(request, asked.values, non_negative("radius", radius))
 
         def tables() -> Iterator[pa.Table]:
@@ -391,6 +428,11 @@ class Index:
         *,
         where: Any = None,
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> int:
         """Write the tables of `within_batches` to one Parquet file, and count its rows.
 
@@ -398,7 +440,9 @@ class Index:
         """
         asked = self.read_queries(queries, with_ids=True)
         schema = unranked_table(Hits(), asked, self._manifest.settings).schema
-        tables = self.within_batches(asked, radius, where=where, warp=warp)
+        tables = self.within_batches(
+            asked, radius, where=where, **Alike(warp, normalize, scale, shift, channels, missing)._asdict()
+        )
         return write_parquet(tables, schema, Store(output, self._catalog.store.options))
 
     def count(
@@ -409,6 +453,11 @@ class Index:
         where: Any = None,
         exact: bool = False,
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> Count:
         """Guaranteed bounds on how many series that pass `where` are at most `radius` from a query.
 
@@ -421,7 +470,9 @@ class Index:
         Count(lower=1180, estimate=1262, upper=1349)
         """
         exact = true_or_false("exact", exact)
-        request, prepared = self._one_query(query, where, warp)
+        request, prepared = self._one_query(
+            query, where, Alike(warp, normalize, scale, shift, channels, missing)
+        )
         found = count(request, prepared, non_negative("radius", radius), exact)
         if not found.upper:
             _explain_no_hits(request, prepared.length)
@@ -436,6 +487,11 @@ class Index:
         method: str = "codes",
         level: float = 1.0,
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> Histogram:
         """The distribution of distances from a query, with guaranteed bounds for every bin.
 
@@ -462,7 +518,9 @@ class Index:
         """
         method = one_of("method", method, METHODS)
         level = non_negative("level", level, 1)
-        request, prepared = self._one_query(query, where, warp)
+        request, prepared = self._one_query(
+            query, where, Alike(warp, normalize, scale, shift, channels, missing)
+        )
         found = histogram(request, prepared, bins, method, level)
         if not found.total:
             _explain_no_hits(request, prepared.length)
@@ -486,15 +544,32 @@ class Index:
         session = self._session
         return stored_series(session.coordinator(), ids, where, start, session.points("length", length))
 
+    def correlated(
+        self,
+        id: Any,
+        k: int = 10,
+        *,
+        start: Any = None,
+        length: Points | None = None,
+        lag: Points = 0,
+        sign: str = "positive",
+        on: str = "values",
+        where: Any = None,
+        id_where: Any = None,
+        channel: str | None = None,
+    ) -> pa.Table:
+        """What else moved: the k signals that correlate most with one, over the same span of time."""
+        from distindex.index.correlation import correlated
+
+        span = {"start": start, "length": length, "id_where": id_where, "channel": channel}
+        return correlated(self._session, id, k, lag=lag, sign=sign, on=on, where=where, **span)
+
     # Mining
 
-    def _mining_plan(
-        self, k: int, where: Any, among: Any, exclusion: Any, length: Any, skip_flat: Any, warp: Any
-    ) -> MiningPlan:
-        from distindex.index.mining.plan import MiningPlan
+    def _mining_options(self, alike: Alike, **options: Any) -> MiningOptions:
+        from distindex.index.mining.plan import MiningOptions
 
-        measure = partial(self._measure, warp=warp)
-        return MiningPlan(self._session, k, where, among, exclusion, length, skip_flat, measure)
+        return MiningOptions(measure_for=partial(self._measure, alike=alike), **options)
 
     @overload
     def self_join(self, k: int = 1, *, output: None = None, **options: Any) -> SelfJoin: ...
@@ -507,9 +582,15 @@ class Index:
         where: Any = None,
         among: Any = None,
         exclusion: Points | None = None,
-        length: Points | None = None,
+        length: Points | Sequence[Points] | None = None,
         skip_flat: bool | float = False,
+        skip_flat_neighbors: bool | float = False,
+        against: str = "all",
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
         output: str | os.PathLike[str] | None = None,
         mode: str = "resume",
     ) -> SelfJoin | SelfJoined:
@@ -543,14 +624,19 @@ class Index:
         >>> index.self_join(k=10, output="s3://lake/neighbours/")  # doctest: +SKIP
         SelfJoined(version=7, subjects=1000000, written=244, reused=0)
         """
-        from distindex.index.mining.self_join import join_in_memory, join_to_folder
+        from distindex.index.mining.self_join import self_join
 
-        k = whole_number("k", k, 1, MAX_K)
-        one_of("mode", mode, ("resume", "overwrite"))
-        plan = self._mining_plan(k, where, among, exclusion, length, skip_flat, warp)
-        if output is None:
-            return join_in_memory(plan, k)
-        return join_to_folder(plan, k, Store(output, self._catalog.store.options), mode == "overwrite")
+        options = self._mining_options(
+            Alike(warp, normalize, scale, shift, channels),
+            where=where,
+            among=among,
+            exclusion=exclusion,
+            length=length,
+            skip_flat=skip_flat,
+            skip_flat_neighbors=skip_flat_neighbors,
+            against=against,
+        )
+        return self_join(self._session, options, k, output, mode)
 
     def motifs(
         self,
@@ -559,9 +645,15 @@ class Index:
         where: Any = None,
         among: Any = None,
         exclusion: Points | None = None,
-        length: Points | None = None,
+        length: Points | Sequence[Points] | None = None,
         skip_flat: bool | float = False,
+        skip_flat_neighbors: bool | float = False,
+        against: str = "all",
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
     ) -> Motifs:
         """The k most alike pairs, exactly; fewer if there are not k.
 
@@ -575,8 +667,17 @@ class Index:
         """
         from distindex.index.mining.motifs import motifs
 
-        k = whole_number("k", k, 1, MAX_K)
-        return motifs(self._mining_plan(1, where, among, exclusion, length, skip_flat, warp), k)
+        options = self._mining_options(
+            Alike(warp, normalize, scale, shift, channels),
+            where=where,
+            among=among,
+            exclusion=exclusion,
+            length=length,
+            skip_flat=skip_flat,
+            skip_flat_neighbors=skip_flat_neighbors,
+            against=against,
+        )
+        return motifs(self._session, options, k)
 
     def discords(
         self,
@@ -585,9 +686,16 @@ class Index:
         where: Any = None,
         among: Any = None,
         exclusion: Points | None = None,
-        length: Points | None = None,
+        length: Points | Sequence[Points] | None = None,
         skip_flat: bool | float = False,
+        skip_flat_neighbors: bool | float = False,
+        against: str = "all",
         warp: Points | float | None = None,
+        normalize: Normalization | None = None,
+        scale: tuple[float, float] | None = None,
+        shift: float | None = None,
+        channels: Channels | None = None,
+        nth: int = 1,
     ) -> Discords:
         """The k series or windows that are farthest from their nearest neighbours, exactly.
 
@@ -601,8 +709,58 @@ class Index:
         """
         from distindex.index.mining.discords import discords
 
-        k = whole_number("k", k, 1, MAX_K)
-        return discords(self._mining_plan(1, where, among, exclusion, length, skip_flat, warp), k)
+        options = self._mining_options(
+            Alike(warp, normalize, scale, shift, channels),
+            where=where,
+            among=among,
+            exclusion=exclusion,
+            length=length,
+            skip_flat=skip_flat,
+            skip_flat_neighbors=skip_flat_neighbors,
+            against=against,
+        )
+        return discords(self._session, options, k, nth)
+
+    def anomalies(
+        self,
+        k: int = 10,
+        *,
+        where: Any = None,
+        against: str = "own",
+        length: Points | Sequence[Points] | None = None,
+        normalize: Normalization | None = None,
+        channels: Channels | None = None,
+    ) -> Anomalies:
+        """The k most unusual events, and a score for every point. No option is needed."""
+        from distindex.index.mining.anomalies import anomalies
+
+        return anomalies(
+            self._session,
+            k,
+            where=where,
+            against=against,
+            length=length,
+            normalize=normalize,
+            channels=channels,
+        )
+
+    def suggest_length(self, id: Any = None) -> pa.Table:
+        """Likely lengths for mining, the best first."""
+        from distindex.index.mining.structure import suggest_length
+
+        return suggest_length(self._session, id)
+
+    def segments(self, id: Any, k: int, *, length: Points | None = None) -> pa.Table:
+        """The k - 1 places at which a signal's behaviour changes."""
+        from distindex.index.mining.structure import segments
+
+        return segments(self._session, id, k, length)
+
+    def chains(self, id: Any, *, length: Points | None = None) -> pa.Table:
+        """The longest chain of a signal's windows in which each drifts a little from the one before."""
+        from distindex.index.mining.structure import chains
+
+        return chains(self._session, id, length)
 
     # Changing and upkeep
 

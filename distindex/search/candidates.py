@@ -255,7 +255,8 @@ def nearest(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Rank measured pairs by query and distance, and keep each query's nearest.
 
-    A query keeps those within its `limit`: the `most` nearest, and any that tie with the last of them.
+    A query keeps those within its `limit`: the `most` nearest, and any that tie with the last of them. An
+    infinite distance is of a series that the measure rules out.
     Returns the matches, the index of each among the pairs, and whether any two of a query tie.
     """
     order = _by_query_and_distance(queries, distances, len(limit))
@@ -272,7 +273,7 @@ def nearest(
             taken = 0
             last = -1.0
         tie = distances[source] == last
-        if distances[source] <= limit[query] and (taken < most or tie):
+        if distances[source] <= limit[query] and distances[source] < np.inf and (taken < most or tie):
             last = distances[source]
             match = matches[kept]
             match["query"] = query

@@ -7,12 +7,17 @@ Raw series are ``[series, point]``, or ``[series, channel, point]``. Each channe
 A *prepared* series is one row, with its channels end to end.
 """
 
+from collections.abc import Iterator
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.margins import UNDERFLOW
+
+#: True z-normalises each channel, "mean" subtracts its mean, and False leaves it as it is.
+Normalization = bool | Literal["mean"]
 
 #: Values in a block that stays in cache through several passes.
 BLOCK_VALUES = 1 << 15
@@ -20,6 +25,7 @@ BLOCK_VALUES = 1 << 15
 _MAYBE_CONSTANT = 1e-12
 #: A row whose squares would underflow is first multiplied by this, which is exact.
 _MAGNIFY = 2.0**600
+_NO_MOMENTS = np.empty((0, 2))
 
 
 @cache
@@ -67,12 +73,22 @@ def _deviation(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: n
 
 
 @kernel(allocates=False, fastmath=False)
-def normalise(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np.ndarray) -> None:
-    """Z-normalise one channel in place. `squares` is scratch of its size, and `partial` for 64 sums."""
+def subtract_mean(x: np.ndarray, order: np.ndarray, partial: np.ndarray) -> float:
+    """Centre one channel in place, and return its mean. `partial` is scratch for 64 sums."""
     mean = ordered_sum(x, order, partial) / len(x)
     for j in range(len(x)):
         x[j] -= mean
+    return mean
+
+
+@kernel(allocates=False, fastmath=False)
+def normalise(
+    x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np.ndarray
+) -> tuple[float, float]:
+    """Z-normalise one channel in place, and return its moments. `squares` is scratch of its size."""
+    mean = subtract_mean(x, order, partial)
     deviation = _deviation(x, order, squares, partial)
+    scale = 1.0
     if deviation <= abs(mean) * _MAYBE_CONSTANT + UNDERFLOW:
         scale = 0.0
         for j in range(len(x)):
@@ -83,14 +99,22 @@ def normalise(x: np.ndarray, order: np.ndarray, squares: np.ndarray, partial: np
         deviation = _deviation(x, order, squares, partial) if scale else 1.0
     for j in range(len(x)):
         x[j] /= deviation
+    return mean, deviation / scale if scale else 0.0
 
 
 @kernel(fastmath=False)
-def _normalise_rows(rows: np.ndarray, order: np.ndarray) -> None:
+def _normalise_rows(rows: np.ndarray, order: np.ndarray, only_means: bool, found: np.ndarray) -> None:
+    """Normalise rows in place. If `found` is not empty, it gets the mean and the deviation of each."""
     squares = np.empty(rows.shape[1])
     partial = np.empty(64)
     for row in range(len(rows)):
-        normalise(rows[row], order, squares, partial)
+        if only_means:
+            subtract_mean(rows[row], order, partial)
+            continue
+        mean, deviation = normalise(rows[row], order, squares, partial)
+        if len(found):
+            found[row, 0] = mean
+            found[row, 1] = deviation
 
 
 @kernel(fastmath=False)
@@ -106,20 +130,50 @@ def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np
     return distances
 
 
-def prepared(rows: np.ndarray, normalize: bool) -> np.ndarray:
-    """Return a float64 copy of raw `rows`, z-normalised if asked. A constant channel then becomes zeros."""
+def prepared(rows: np.ndarray, normalize: Normalization) -> np.ndarray:
+    """Return a float64 copy of raw `rows`, normalised if asked. Z-normalised, a constant channel is zeros."""
     x = rows.astype(np.float64, order="C")
-    if x.ndim == 3:
-        count, channels, length = x.shape
-        if normalize:
-            _normalise_rows(x.reshape(count * channels, length), summing_order(length))
-        return x.reshape(count, channels * length)
+    length = x.shape[-1]
     if normalize:
-        _normalise_rows(x, summing_order(x.shape[1]))
+        channels = x if x.ndim == 2 else x.reshape(-1, length)
+        _normalise_rows(channels, summing_order(length), normalize == "mean", _NO_MOMENTS)
+    return x if x.ndim == 2 else x.reshape(len(x), x.shape[1] * length)
+
+
+def _by_known_count(channels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Group rows by how many points are not NaN. Yield a mask of each group's points, and those closed up."""
+    known = ~np.isnan(channels)
+    counts = known.sum(axis=1)
+    for count in np.unique(counts).tolist():
+        points = known & (counts == count)[:, None]
+        yield points, channels[points].reshape(-1, count)
+
+
+def prepared_where_known(rows: np.ndarray, normalize: Normalization) -> np.ndarray:
+    """Return `prepared` rows, in which NaN stays and the other points are normalised as if it were absent."""
+    x = prepared(rows, False)
+    channels = x.reshape(-1, rows.shape[-1])
+    for points, closed_up in _by_known_count(channels):
+        channels[points] = prepared(closed_up, normalize).ravel()
     return x
 
 
-def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool) -> np.ndarray:
+def moments(rows: np.ndarray, holes: bool = False) -> np.ndarray:
+    """Return ``[row, channel, (mean, deviation)]`` of raw rows; with `holes`, of the points that are not NaN.
+
+    These are the very numbers that z-normalising uses, so a constant channel's deviation is 0.
+    """
+    length = rows.shape[-1]
+    channels = prepared(rows, False).reshape(-1, length)
+    found = np.empty((len(channels), 2))
+    if not holes:
+        _normalise_rows(channels, summing_order(length), False, found)
+    for points, closed_up in _by_known_count(channels) if holes else ():
+        found[points.any(axis=1)] = moments(closed_up)[:, 0]
+    return found.reshape(len(rows), rows.shape[1] if rows.ndim == 3 else 1, 2)
+
+
+def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: Normalization) -> np.ndarray:
     """Return the Euclidean distance from each raw row to the prepared query ``queries[which[row]]``."""
     step = max(1, 4 * BLOCK_VALUES // queries.shape[1])
     if len(rows) <= step:

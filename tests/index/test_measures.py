@@ -16,12 +16,12 @@ from tests.warping import cases
 
 @dataclass(frozen=True)
 class Manhattan(Measure):
-    def distances(self, queries, rows, series):
+    def define(self, queries, rows, series):
         return np.abs(self.prepare(series).values - queries.values[rows]).sum(axis=1)
 
 
 class ManhattanIndex(distindex.Index):
-    def _measure(self, settings, length, warp):
+    def _measure(self, settings, length, alike):
         return Manhattan(settings.normalize)
 
 

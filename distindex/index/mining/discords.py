@@ -16,9 +16,11 @@ from distindex.index.mining.pairs import (
     concat_pairs,
     with_neighbour,
 )
-from distindex.index.mining.plan import MiningJob, MiningPlan, warn_of_lone_subjects
+from distindex.index.mining.plan import MiningJob, MiningOptions, MiningPlan, warn_of_lone_subjects
 from distindex.index.mining.results import Discords
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.session import Session
+from distindex.limits import MAX_K, whole_number
 from distindex.search.matrix_profile.neighbours import pick_apart, sufficient_row
 
 #: The parts whose suspects are settled concat_pairs, at most.
@@ -96,7 +98,9 @@ class _DiscordSearch:
                 self._floor = max(self._floor, float(self.rows["distance"][last]))
 
 
-def discords(plan: MiningPlan, k: int) -> Discords:
+def discords(session: Session, options: MiningOptions, k: int, nth: int) -> Discords:
+    k = whole_number("k", k, 1, MAX_K)
+    plan = MiningPlan(session, options)
     search = _DiscordSearch(plan, k)
     for _ in plan.tracked(search.steps(), len(plan.parts), "finding discords"):
         pass

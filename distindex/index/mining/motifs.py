@@ -18,9 +18,11 @@ from distindex.index.mining.pairs import (
     with_neighbour,
 )
 from distindex.index.mining.parts import PartSizes, window_ids
-from distindex.index.mining.plan import MiningJob, MiningPlan
+from distindex.index.mining.plan import MiningJob, MiningOptions, MiningPlan
 from distindex.index.mining.results import Motifs
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.session import Session
+from distindex.limits import MAX_K, whole_number
 from distindex.search.matrix_profile.neighbours import are_near, pick_apart, sufficient_row
 
 #: A round keeps at least this many of the nearest rows. If they hold too few motifs, another follows.
@@ -133,7 +135,9 @@ def _after_half_join(plan: MiningPlan, round: _Round) -> tuple[_Task, float]:
     return partial(_among, plan.sizes.blocks(plan.sizes.spans_at(members))), radius
 
 
-def motifs(plan: MiningPlan, k: int) -> Motifs:
+def motifs(session: Session, options: MiningOptions, k: int) -> Motifs:
+    k = whole_number("k", k, 1, MAX_K)
+    plan = MiningPlan(session, options)
     job = plan.job
     found = NO_PAIRS
     is_speculative = True

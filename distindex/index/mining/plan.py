@@ -25,6 +25,19 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
+class MiningOptions(NamedTuple):
+    """The options that all kinds of mining share, as users give them."""
+
+    measure_for: Callable[[IndexSettings, int], Measure]  # takes the length
+    where: Any = None
+    among: Any = None
+    exclusion: Any = None
+    length: Any = None
+    skip_flat: Any = False
+    skip_flat_neighbors: Any = False
+    against: Any = "all"
+
+
 class MiningJob(NamedTuple):
     """What all the tasks of a call share."""
 
@@ -84,18 +97,9 @@ def warn_of_lone_subjects(count: int) -> None:
 class MiningPlan:
     """The subjects of a call in parts, each of which a task compares with all their possible neighbours."""
 
-    def __init__(
-        self,
-        session: Session,
-        k: int,
-        where: Any,
-        among: Any,
-        exclusion: Any,
-        length: Any,
-        skip_flat: Any,
-        measure_for: Callable[[IndexSettings, int], Measure],
-    ):
-        """`k` is the number of rows for each subject. The options are as users give them."""
+    def __init__(self, session: Session, options: MiningOptions, k: int = 1):
+        """`k` is the number of rows for each subject."""
+        measure_for, where, among, exclusion, length, skip_flat, *_ = options
         coordinator = session.coordinator()
         settings = coordinator.settings
         length = _checked_length(settings, session.points("length", length))

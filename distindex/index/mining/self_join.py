@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,10 +18,11 @@ from distindex.index.mining.pairs import (
     join_table,
     with_neighbour,
 )
-from distindex.index.mining.plan import MiningJob, MiningPlan, warn_of_lone_subjects
+from distindex.index.mining.plan import MiningJob, MiningOptions, MiningPlan, warn_of_lone_subjects
 from distindex.index.mining.results import SelfJoin
 from distindex.index.query.coordinator import Coordinator
-from distindex.limits import MAX_RESULT_ROWS
+from distindex.index.session import Session
+from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, whole_number
 from distindex.search.matrix_profile.neighbours import NO_WINDOW
 from distindex.store.objects import Store
 
@@ -45,6 +47,17 @@ class SelfJoined:
     subjects: int
     written: int
     reused: int
+
+
+def self_join(
+    session: Session, options: MiningOptions, k: int, output: Any, mode: str
+) -> SelfJoin | SelfJoined:
+    k = whole_number("k", k, 1, MAX_K)
+    one_of("mode", mode, ("resume", "overwrite"))
+    plan = MiningPlan(session, options, k)
+    if output is None:
+        return join_in_memory(plan, k)
+    return join_to_folder(plan, k, Store(output, session.catalog.store.options), mode == "overwrite")
 
 
 def _rows(coordinator: Coordinator, job: MiningJob, spans: np.ndarray, k: int) -> tuple[np.ndarray, int]:
@@ -94,7 +107,7 @@ def join_to_folder(plan: MiningPlan, k: int, output: Store, overwrite: bool) -> 
         "exclusion": job.exclusion,
         "length": job.length,
         "skip_flat": job.flat_range,
-        **job.measure.options,
+        **job.measure.options(manifest.settings.normalize),
     }
     parts = plan.parts or [NO_PAIRS]  # so that a reader finds the columns
     names = [part_name(at, digest([FORMAT, search, spans.tolist()])) for at, spans in enumerate(parts)]

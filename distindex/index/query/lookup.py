@@ -87,14 +87,16 @@ def stored_series(coordinator: Coordinator, ids: Any, where: Any, start: Any, le
     )
 
 
-def stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, length: Any) -> StoredQuery:
+def stored_query(
+    coordinator: Coordinator, name: Any, where: Any, start: Any, length: Any, may_have_holes: bool = False
+) -> StoredQuery:
     """Fetch the series or window that `Index.similar` searches for. `where` is that call's `id_where`."""
     try:
         stored = _stored_query(coordinator, name, where, start, length)
     except AmbiguousIdError as error:
         advice = re.sub(r"with where=(.*), or --where ", r"with id_where=\1, or --id-where ", error.args[0])
         raise AmbiguousIdError(advice) from None
-    if len(holes := np.nonzero(np.isnan(stored.values))[-1]):
+    if not may_have_holes and len(holes := np.nonzero(np.isnan(stored.values))[-1]):
         raise InputError(
             f"the window of {name!r:.80} that starts at {start!s:.60} has nan at position "
             f"{holes.min():,}, a missing value, so it cannot be a query; choose another, or build with fill"

@@ -12,7 +12,7 @@ from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.index.hits import Hits
 from distindex.index.query.coordinator import Coordinator, Request, Stats
-from distindex.index.query.lookup import matched_series
+from distindex.index.query.lookup import StoredQuery, matched_series
 from distindex.index.query.queries import RawQueries
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
@@ -98,7 +98,16 @@ class Neighbors(Tabular):
     ...     print(row["id"], row["distance"])
     """
 
-    def __init__(self, hits: Hits, asked: RawQueries, request: Request, exact: bool, k: int | None = None):
+    def __init__(
+        self,
+        hits: Hits,
+        asked: RawQueries,
+        request: Request,
+        exact: bool,
+        k: int | None = None,
+        origin: StoredQuery | None = None,
+    ):
+        self._origin = origin
         self._hits = hits
         self._asked = asked
         self._coordinator: Coordinator | None = request.coordinator

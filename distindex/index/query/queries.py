@@ -1,10 +1,8 @@
 """Queries and their options as users give them: read as the index read its series, and checked."""
 
 import logging
-import math
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +13,6 @@ from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
 from distindex.limits import MAX_LENGTH, one_of, whole_number
 from distindex.search.margins import MAX_MAGNITUDE
-from distindex.search.measure import DTW, Euclidean, Measure
 from distindex.tables import Dataset, open_dataset
 from distindex.tables.inference.diagnostics import is_narrow
 from distindex.tables.inference.profile import LayoutOptions
@@ -172,32 +169,9 @@ def checked_queries(matrix: np.ndarray, settings: IndexSettings, ids: pa.Array |
     return RawQueries(matrix, ids)
 
 
-def checked_radius(warp: Any, length: int) -> int:
-    """Return the radius of the band in points. A float is a share of the length, and is rounded up."""
-    if warp is None:
-        return 0
-    is_number = isinstance(warp, Real) and not isinstance(warp, bool)
-    if is_number and isinstance(warp, Integral) and int(warp) >= 0:
-        return min(int(warp), length - 1)
-    if is_number and not isinstance(warp, Integral) and 0 <= warp <= 1:
-        # By its digits, and less a little: in binary, 0.07 of 100 is just over 7.
-        share = float(str(warp)) if isinstance(warp, np.floating) else float(warp)
-        return min(math.ceil(share * length * (1 - 1e-12)), length - 1)
-    raise InputError(
-        "warp must be a whole number of points, or a float from 0 to 1 for a share of the length "
-        f"(1.0 for no band), or a span such as '1h', not {warp!r:.40}"
-    )
-
-
 def checked_exclusion(settings: IndexSettings, given: Any, default: int) -> int:
     if settings.windowed:
         return whole_number("exclusion", default if given is None else given, 0)
     if given:
         raise InputError("exclusion applies only to an index of windows")
     return 0
-
-
-def checked_measure(settings: IndexSettings, warp: Any, length: int) -> Measure:
-    """Return the measure that a call's options ask for."""
-    radius = checked_radius(warp, length)
-    return DTW(settings.normalize, radius) if radius else Euclidean(settings.normalize)

@@ -26,7 +26,8 @@ from distindex.index.format.batch_folder import FORMAT, claim, digest, earlier_s
 from distindex.index.format.bundles import bundle_rows
 from distindex.index.format.manifest import Manifest
 from distindex.index.handle import Index
-from distindex.index.query.queries import checked_queries, checked_radius, query_table
+from distindex.index.query.alike import checked_radius
+from distindex.index.query.queries import checked_queries, query_table
 from distindex.index.session import Points, Reference, Session
 from distindex.index.shards.cache import CacheLimits
 from distindex.index.where.filter import Filter

@@ -31,7 +31,9 @@ _PLAIN = PlainScanner()
 
 def scanner_for(settings: IndexSettings, measure: Measure, length: int) -> Scanner:
     """Return the scanner that is listed for exactly this type of measure, or else the plain one."""
-    if measure.normalize != settings.normalize:  # the stored summaries are then of other values
+    if (
+        measure.normalize != settings.normalize or measure.has_limits or not measure.is_whole
+    ):  # the stored summaries are then of other values
         return _PLAIN
     if not settings.windowed:
         kind = ShardKind.SERIES

@@ -179,4 +179,5 @@ class PlainScanner(Scanner):
                 for query in visit.queries.tolist():
                     distances = batch.measure.distances(batch.queries, np.full(len(series), query), series)
                     found = make_candidates(query, addresses[block], distances, distances)
+                    found = found.compress(distances < np.inf)
                     yield found[: absorb(found, 0, thresholds)].copy()

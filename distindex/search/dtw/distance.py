@@ -2,8 +2,8 @@
 
 A warping *path* pairs the first points of two series, then moves on by one point in either or both until it
 pairs the last. It stays in the Sakoe-Chiba band: it never pairs points more than `radius` apart. A pair costs
-its squared differences, summed over the channels in order. The distance is the root of the least cost of a
-path. Every answer is measured here, in float64, with no operation fused or reordered.
+its squared differences, weighted and summed over the channels in order. The distance is the root of the least
+cost of a path. Every answer is measured here, in float64, with no operation fused or reordered.
 
 A query's *envelope* is the minimum and the maximum of its points within the radius of each. A path pairs
 every point of a series with some point in the envelope, so the gaps between the two bound the distance from
@@ -16,7 +16,7 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.bases import unit_for
-from distindex.search.distances import prepared
+from distindex.search.distances import Normalization, prepared
 from distindex.search.dstree import (
     LEAST_MEAN,
     MEAN,
@@ -39,22 +39,30 @@ _BOTH, _QUERY, _SERIES = range(3)
 
 
 def measure(
-    rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: bool, radius: int
+    rows: np.ndarray,
+    queries: np.ndarray,
+    which: np.ndarray,
+    normalize: Normalization,
+    radius: int,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return the DTW distance from each raw row to the prepared ``queries[which[row], channel, point]``."""
     _, channels, points = queries.shape
+    weights = np.ones(channels) if weights is None else weights
     cells = channels * points * min(2 * radius + 1, points)
     step = min(_SIDE_BY_SIDE, max(1, _CELLS_IN_A_CALL // cells))
     costs = np.empty(len(rows))
     for at in range(0, len(rows), step):
         checkpoint()
         series = prepared(rows[at : at + step], normalize).reshape(-1, channels, points)
-        costs[at : at + step] = _least_costs(queries[which[at : at + step]].T.copy(), series.T.copy(), radius)
+        costs[at : at + step] = _least_costs(
+            queries[which[at : at + step]].T.copy(), series.T.copy(), radius, weights
+        )
     return np.sqrt(costs)
 
 
 @kernel(fastmath=False)
-def _least_costs(queries: np.ndarray, series: np.ndarray, radius: int) -> np.ndarray:
+def _least_costs(queries: np.ndarray, series: np.ndarray, radius: int, weights: np.ndarray) -> np.ndarray:
     """Return each pair's least cost. Both inputs are ``[point, channel, pair]``.
 
     Row i + 1 of a column of the cost matrix is for point i of the query.
@@ -63,6 +71,7 @@ def _least_costs(queries: np.ndarray, series: np.ndarray, radius: int) -> np.nda
     before = np.full((points + 1, pairs), np.inf)
     column = np.full((points + 1, pairs), np.inf)
     cost = np.zeros(pairs)
+    last_weight = weights[channels - 1]
     for pair in range(pairs):
         before[0, pair] = 0.0
     for j in range(points):
@@ -72,13 +81,14 @@ def _least_costs(queries: np.ndarray, series: np.ndarray, radius: int) -> np.nda
         for i in range(np.uint64(first), np.uint64(min(j + radius + 1, points))):
             below = i + np.uint64(1)
             for channel in range(channels - 1):
+                weight = weights[channel]
                 for pair in range(pairs):
                     difference = queries[i, channel, pair] - series[j, channel, pair]
-                    cost[pair] = (cost[pair] if channel else 0.0) + difference * difference
+                    cost[pair] = (cost[pair] if channel else 0.0) + difference * difference * weight
             for pair in range(pairs):
                 difference = queries[i, channels - 1, pair] - series[j, channels - 1, pair]
                 least = min(min(before[i, pair], before[below, pair]), column[i, pair])
-                column[below, pair] = (cost[pair] + difference * difference) + least
+                column[below, pair] = (cost[pair] + difference * difference * last_weight) + least
         before, column = column, before
     return before[points].copy()
 
