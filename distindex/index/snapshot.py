@@ -4,6 +4,7 @@ The coordinator and the workers each have their own `Snapshot` of a version, and
 from it. A call therefore carries only the name of an `Assignment`, however many shards there are.
 """
 
+import math
 import pickle
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cache, partial
@@ -22,7 +23,7 @@ from distindex.index.where.binder import bind_filter, is_no_filter
 from distindex.index.where.columns import FilterColumns, stored_schema
 from distindex.index.where.evaluation import ShardStatistics, Verdict
 from distindex.index.where.expressions import Serialized, is_expression, serialized
-from distindex.index.where.filter import WINDOW_COLUMNS, Filter
+from distindex.index.where.filter import END_TIME, START_TIME, WINDOW_COLUMNS, Filter
 from distindex.locks import Lock, cached_property
 from distindex.store.checksums import checksum
 from distindex.store.objects import Store
@@ -62,7 +63,7 @@ class Scope:
 def _filter_key(where: Any) -> Hashable:
     """Return the key under which a filter's scope is kept, or None if it is not. No pickle is ever loaded."""
     if isinstance(where, Filter):
-        return Filter, where.digest
+        return Filter, where.digest, where.length
     key: str | bytes
     if isinstance(where, str | Serialized):
         key = where
@@ -139,8 +140,11 @@ class Snapshot:
             )
         return self.places[number]
 
-    def scope(self, where: Any) -> Scope:
-        """Check a filter as users give it, unless it is a `Filter` already."""
+    def scope(self, where: Any, length: int | None = None) -> Scope:
+        """Check a filter as users give it, unless it is a `Filter` already.
+
+        With a `length`, the scope holds only for windows of up to so many points, and may skip more shards.
+        """
         if where is None or is_no_filter(where):
             return self._unfiltered
         if is_expression(where):
@@ -149,10 +153,50 @@ class Snapshot:
         scope = self._scopes.get(key)
         if scope is None:
             checked = where if isinstance(where, Filter) else bind_filter(where, self._columns)
-            scope = Scope(checked, partial(self._statistics.verdict, checked))
+            scope = Scope(checked, partial(self._verdict, checked))
             if key is not None:
                 self._scopes = _with_entry(self._scopes, key, scope, _KEPT_SCOPES)
-        return scope
+        assert scope.where is not None
+        if length in (None, scope.where.length) or END_TIME not in scope.where.root.columns:
+            return scope
+        return self.scope(scope.where._replace(length=length))
+
+    def _verdict(self, where: Filter) -> Verdict:
+        if END_TIME not in where.root.columns:
+            return self._statistics.verdict(where)
+        ranges = [
+            columns if ends is None else columns | {END_TIME: ends}
+            for columns, ends in zip(self.column_ranges, self._end_times(where.length), strict=True)
+        ]
+        return ShardStatistics(ranges, stored_schema(self.settings.layout)).verdict(where)
+
+    def _end_times(self, length: int | None) -> Iterator[list[Any] | None]:
+        """Bound the times at which each shard's windows end. Only those of their starts are stored.
+
+        A window ends by the last point of its bundle or, if signals cross bundles, of the index. It may close
+        up over a silence of any duration, so only `max_gap` gives a nearer bound.
+        """
+        manifest = self.manifest
+        starts = [columns.get(START_TIME) for columns in self.column_ranges]
+        groups = [0] * len(starts) if manifest.is_chained else manifest.shards.bundles.tolist()
+        latest: dict[int, Any] = {}
+        for group, own in zip(groups, starts, strict=True):
+            if own is not None:
+                latest[group] = max(latest.get(group, own[1]), own[1])
+        limit = self.settings.layout.gap_limit
+        for group, own in zip(groups, starts, strict=True):
+            if own is None:
+                yield None
+                continue
+            last = latest[group]
+            if limit is not None and length is not None:
+                step: float = math.ceil(limit.span) * (
+                    1 if limit.calendar is None else 2
+                )  # a day may be longer
+                if isinstance(last, float):  # `max_gap` allows for rounding
+                    step = 2 * limit.span + 8 * math.ulp(max(abs(own[0]), abs(last)))
+                last = min(last, own[1] + (length - 1) * step)
+            yield [own[0], last]
 
     @cached_property
     def column_ranges(self) -> list[dict[str, list[Any]]]:

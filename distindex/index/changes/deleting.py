@@ -111,7 +111,7 @@ def _mark_bundles(
     if is_about_windows(scope.where.root):
         raise InputError(
             "delete removes series, and not some of their windows, so its filter cannot test start or "
-            "start_time; filter on the id or on kept columns"
+            "start_time, nor end_time; filter on the id or on kept columns"
         )
     bundles = [base.bundles[number] for number in np.unique(base.shards.bundles[scope.possible]).tolist()]
     calls: dict[Hashable, tuple[Any, ...]] = {}

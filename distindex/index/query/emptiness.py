@@ -10,7 +10,7 @@ from distindex.index.query.coordinator import Coordinator
 from distindex.index.shards.shard import OpenShard, ShardSet
 from distindex.index.shards.windows import WindowShard
 from distindex.index.snapshot import Scope
-from distindex.index.where.filter import Filter
+from distindex.index.where.filter import END_TIME, Filter
 
 log = logging.getLogger(__name__)
 
@@ -30,8 +30,10 @@ def _cause(coordinator: Coordinator, scope: Scope, length: int, option: str) -> 
     settings = coordinator.settings
     if not coordinator.manifest.count and scope.where is None and coordinator.manifest.deletions:
         return "every series was deleted" if not settings.windowed else "every window was deleted"
-    longest = _longest_passing(coordinator, scope) if settings.windowed else 0
+    longest = _longest_passing(coordinator, scope, length) if settings.windowed else 0
     if not longest:
+        if scope.where is not None and END_TIME in scope.where.root.columns:
+            return f"the filter {option} matches no window of {counted(length, 'point')}"
         return "the index is empty" if scope.where is None else f"the filter {option} matches no series"
     which = "" if scope.where is None else f" that passes the filter {option}"
     if longest < length:
@@ -45,10 +47,10 @@ def _cause(coordinator: Coordinator, scope: Scope, length: int, option: str) -> 
     return f"every window of {counted(length, 'point')}{which} has {flaw}; ask for a shorter one, or {cure}"
 
 
-def _longest_passing(coordinator: Coordinator, scope: Scope) -> int:
-    """Return the most points that follow, in its signal, a point which passes the filter."""
+def _longest_passing(coordinator: Coordinator, scope: Scope, length: int) -> int:
+    """Return the most points that follow, in its signal, a start which passes the filter."""
     shards = np.flatnonzero(scope.possible)
-    found = coordinator.map_shards(_passing_starts, shards, scope.where)
+    found = coordinator.map_shards(_passing_starts, shards, scope.where, length)
     addresses, left = np.concatenate([np.empty((2, 0), np.int64), *found], axis=1)
     if coordinator.manifest.is_chained and len(addresses):
         joined = coordinator.chains()
@@ -71,9 +73,9 @@ def _has_candidates(shards: ShardSet, where: Filter | None, length: int) -> bool
     return any(has_any(shards[number]) for number in numbers[possible].tolist())
 
 
-def _passing_starts(shard: WindowShard, where: Filter | None) -> np.ndarray:
+def _passing_starts(shard: WindowShard, where: Filter | None, length: int) -> np.ndarray:
     """Return where each run of passing points begins, and the points from there to its row's end."""
-    edges = shard.passing_edges(where)
+    edges = shard.passing_edges(where, length)
     begins = shard.offsets[:-1]
     stops = shard.offsets[1:] if shard.parts is None else shard.parts.begins + shard.parts.own
     addresses = np.union1d(edges[::2], begins[edges.searchsorted(begins, "right") % 2 == 1])

@@ -21,7 +21,7 @@ from distindex.index.format.parts import TRACK, Chains, Parts, Strands, links, r
 from distindex.index.hits import Hits, RowTable, take
 from distindex.index.shards.shard import OpenShard, ShardSet, filter_key
 from distindex.index.where import evaluation as filtering
-from distindex.index.where.filter import START, START_TIME, Filter, is_about_windows
+from distindex.index.where.filter import END_TIME, START, START_TIME, Filter, is_about_windows
 from distindex.locks import cached_property
 from distindex.search.windows import count_windows, narrowed, whole_stretches, window_runs
 from distindex.tables.series.ragged import RaggedSeries
@@ -154,6 +154,19 @@ class WindowShard(OpenShard):
     def _start_times(self, addresses: np.ndarray) -> pa.Array:
         return self.settings.layout.time_array(self.times[addresses])
 
+    def end_times(self, addresses: np.ndarray, length: int) -> np.ndarray:
+        """Return the stored time of each window's last point, or of the last in reach if it is cut short."""
+        strands = self.strands
+        numbers = strands.offsets.searchsorted(addresses, "right") - 1
+        lasts = addresses + (length - 1)
+        ends = strands.offsets[numbers + 1]
+        times = self.times[np.minimum(lasts, ends - 1)]
+        if self.place.later is not None:
+            leaves = (lasts >= ends) & (addresses < strands.stops[numbers])  # a tail starts no window
+            if leaves.any():
+                times[leaves] = _JoinedBundles(self).times_after(addresses[leaves], length - 1)
+        return np.asarray(times)
+
     def describe(self, addresses: np.ndarray) -> pa.Table:
         """Return a row for each window: that of its signal, with its start and time."""
         rows = self._rows_at(addresses)
@@ -181,19 +194,24 @@ class WindowShard(OpenShard):
         windows = np.ndarray(shape, values.dtype, values, strides=(*values.strides, values.strides[0]))
         return np.asarray(windows[addresses])
 
-    def passing_windows(self, where: Filter | None, addresses: np.ndarray) -> np.ndarray:
-        """Return, for the window at each address, whether it passes the filter and is not deleted."""
+    def passing_windows(self, where: Filter | None, addresses: np.ndarray, length: int = 1) -> np.ndarray:
+        """Return, for the window at each address, whether it passes the filter and is not deleted.
+
+        By default a window is a single point, which ends when it starts.
+        """
         rows = self._rows_at(addresses)
         if not _is_about_windows(where):
             return self.passing_rows(where)[rows]
         windows = {START: self._starts(addresses, rows)}
         if START_TIME in where.root.columns:
             windows[START_TIME] = self._start_times(addresses)
+        if END_TIME in where.root.columns:
+            windows[END_TIME] = self.settings.layout.time_array(self.end_times(addresses, length))
         passing = filtering.passing_windows(self.rows().arrow, rows, pa.table(windows), where)
         return np.asarray(self.passing_rows(None)[rows] & passing)
 
     def _passing_positions(self, where: Filter | None) -> np.ndarray:
-        return self.passing_windows(where, self.addresses(np.arange(self.place.size)))
+        return self.passing_windows(where, self.addresses(np.arange(self.place.size)), self.settings.length)
 
     def first_passing(self, where: Filter | None, rows: np.ndarray) -> np.ndarray:
         if not _is_about_windows(where):
@@ -205,7 +223,7 @@ class WindowShard(OpenShard):
                 found[at] = kept.argmax()
         return found
 
-    def passing_edges(self, where: Filter | None) -> np.ndarray:
+    def passing_edges(self, where: Filter | None, length: int = 1) -> np.ndarray:
         """Return the addresses at which windows begin to pass a filter, and cease to, by turns."""
 
         def load() -> np.ndarray:
@@ -215,10 +233,12 @@ class WindowShard(OpenShard):
             edges = [np.empty(0, np.int64)]
             for start in range(first, stop, FILTER_POINTS):
                 addresses = np.arange(start, min(start + FILTER_POINTS, stop))
-                edges.append(start + _edges(self.passing_windows(where, addresses)))
+                edges.append(start + _edges(self.passing_windows(where, addresses, length)))
             return np.concatenate(edges)
 
-        key = ("passing edges", self.place.state, self.place.part)
+        key: tuple[object, ...] = ("passing edges", self.place.state, self.place.part)
+        if where is not None and END_TIME in where.root.columns:
+            key += (length, self.place.across, *(later.bundle for later in self.place.later or ()))
         return self.memory.remember(key, load, under=filter_key(where))
 
     def window_runs(
@@ -230,11 +250,14 @@ class WindowShard(OpenShard):
         come together with the rest, which saves a scan. Mining must not ask for that: the parts of a stored
         self-join are named after the runs, and could not be resumed.
         """
+        passing = None if self.keeps_all(where) else self.passing_edges(where, length)
+        if passing is not None and not len(passing):  # which spares reading the signals
+            return
         is_all_seams = for_scan and bool(self.place.later) and self.size <= SMALL_POINTS
         for windows in self._all_window_runs(length, is_all_seams):
             runs = windows.runs if edges is None else narrowed(windows.runs, edges, self.stride)
-            if not self.keeps_all(where):
-                runs = narrowed(runs, self.passing_edges(where), self.stride)
+            if passing is not None:
+                runs = narrowed(runs, passing, self.stride)
             if len(runs):
                 yield windows._replace(runs=runs)
 
@@ -314,6 +337,19 @@ class _JoinedBundles:
         _, bundles, addresses, counts = (column.tolist() for column in self.chains.segments(starts, stops))
         segments = zip(bundles, addresses, counts, strict=True)
         return np.concatenate([vector(self._bundles[n])[at : at + count] for n, at, count in segments])
+
+    def times_after(self, addresses: np.ndarray, points: int) -> np.ndarray:
+        """Return the time so many points after each of the shard's addresses, or its signal's last."""
+        chains = self.chains
+        parts, positions = chains.locate(0, addresses)
+        positions = np.minimum(positions + points, chains.ends[parts] - 1)
+        parts = chains.parts_at(positions)
+        bundles = chains.bundles[parts]
+        stored_at = chains.addresses[parts] + positions - chains.positions[parts]
+        times = np.empty(len(addresses), self._shard.times.dtype)
+        for number in np.unique(bundles).tolist():
+            times[bundles == number] = self._bundles[number].times[stored_at[bundles == number]]
+        return times
 
     def seams(self, length: int, are_whole: bool) -> np.ndarray:
         """Find the seams: ``[seam, (address of its first window, start and stop in the chains, batch)]``.

@@ -2,5 +2,6 @@
 
 `parser` reads text and lists, and `expressions` reads Arrow expressions, into one syntax tree. `binder`
 resolves that against an index's `columns` and their `domains`, and returns a `filter.Filter`. `evaluation`
-applies a filter to rows, and to shards' statistics so that shards can be pruned.
+applies a filter to rows, and to shards' statistics so that shards can be pruned. `wildcards` reads the
+patterns of ``like``.
 """

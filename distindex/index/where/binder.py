@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.errors import LimitError
+from distindex.errors import InputError, LimitError
 from distindex.index.where.columns import FilterColumn, FilterColumns, Warn
 from distindex.index.where.domains import (
     Domain,
@@ -61,6 +61,8 @@ from distindex.index.where.parser import (
     from_lists,
     parse,
 )
+from distindex.index.where.wildcards import like_pattern
+from distindex.locks import lazy_import
 from distindex.store.checksums import hex_checksum
 from distindex.tables.names import listed
 
@@ -140,12 +142,34 @@ class _Binder:
         if isinstance(condition, Comparison):
             self._comparisons += 1
             check_count(self._comparisons)
+            if condition.operator.endswith("like"):
+                return self._bind_like(condition, negated != (condition.operator == "not like"))
             column = self._column(condition.column)
             return _value_set(column, condition.operator, condition.value, negated, self._warn)
         if condition.operator == "not":
             return self.bind(condition.parts[0], not negated, depth + 1)
         terms = [self.bind(part, negated, depth + 1) for part in condition.parts]
         return _merged(_DUALS[condition.operator] if negated else condition.operator, terms)
+
+    def _bind_like(self, comparison: Comparison, negated: bool) -> _Term:
+        """Bind a pattern as the range of texts that begin as it does, and leave the rest of it to Arrow."""
+        column = self._column(comparison.column)
+        field = column.domain.field
+        text = from_arrow(comparison.value)
+        if not isinstance(column.domain, TextDomain):
+            raise InputError(f"like matches text, and the column {field.name!r} is of type {field.type}")
+        if not isinstance(text, str):
+            raise InputError(f"{field.name!r} like needs a pattern such as 'pump-%', not {text!r:.60}")
+        bounds, regex = like_pattern(text)
+        terms: list[_Term] = [_ValueSet(column, bounds.complement() if negated else bounds, False, False)]
+        if regex is not None:
+            pc = lazy_import("pyarrow.compute")
+            matching = pc.match_substring_regex(pc.field(comparison.column), regex)
+            terms.append(self.bind(from_expression(serialized(matching)), negated, 0))
+        term = _merged("or" if negated else "and", terms)
+        if column.partition is None or not column.partition.nulls:
+            return term
+        return _merged("and", [term, _value_set(column, "is not null", None, False, self._warn)])
 
     def _bind_arrow(self, part: ArrowCondition, negated: bool) -> _Term:
         """Bind a subexpression as a comparison of ours if that means the same, else leave it to Arrow."""

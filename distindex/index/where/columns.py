@@ -20,6 +20,7 @@ from distindex.errors import InputError
 from distindex.index.where.domains import Domain, TextDomain, as_boolean, as_written, domain_of
 from distindex.index.where.evaluation import ShardStatistics
 from distindex.index.where.filter import (
+    END_TIME,
     START,
     START_TIME,
     WINDOW_COLUMNS,
@@ -56,6 +57,7 @@ def stored_schema(layout: Layout) -> pa.Schema:
         schema = schema.append(pa.field(START, pa.int64()))
         if layout.time_type is not None:
             schema = schema.append(pa.field(START_TIME, layout.time_type))
+            schema = schema.append(pa.field(END_TIME, layout.time_type))
     return schema
 
 
@@ -113,10 +115,12 @@ class FilterColumns:
         """Maps each further name that a filter may use to a stored name."""
         layout = self._layout
         aliases = {layout.id[0]: "id"} if len(layout.id) == 1 and layout.id[0] != "id" else {}
+        of_id = set(map(fold, aliases))
         for usual, stored in WINDOW_COLUMNS.items():
             if stored not in self.schema.names:
                 continue
-            aliases.setdefault(usual, stored)
+            if stored != END_TIME or fold(usual) not in of_id:  # as in the releases that had no end_time
+                aliases.setdefault(usual, stored)
             for name in [*layout.schema.names, *layout.id]:
                 if fold(name) == fold(usual):
                     aliases[f"{name}_data"] = name if name in layout.schema.names else "id"
@@ -125,7 +129,7 @@ class FilterColumns:
 
     def _unknown(self, name: str) -> InputError:
         layout = self._layout
-        further = [alias for alias in self._aliases if not alias.startswith("window_start")]
+        further = [alias for alias in self._aliases if not alias.startswith(("window_start", "window_end"))]
         names = listed(list(dict.fromkeys([*layout.schema.names, *further])))
         hint = ""
         if fold(name) in map(fold, WINDOW_COLUMNS):
@@ -134,7 +138,7 @@ class FilterColumns:
             )
             hint = f", as this index {lacks}"
         elif START_TIME in self.schema.names and fold(name) == fold(layout.time or ""):
-            hint = " (the time at which a window starts is start_time)"
+            hint = " (the time at which a window starts is start_time, and that of its last point end_time)"
         return InputError(f"there is no column {name!r:.80}{hint}; the columns are {names}")
 
     @cached_property

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-#: The columns that a window has besides its series': the point at which it starts, and that point's time.
+#: The columns that a window has besides its series': the point at which it starts, that point's time, and
+#: the time of its last point.
 START = "distindex:start"
 START_TIME = "distindex:time"
+END_TIME = "distindex:end_time"
 #: Maps the names that users write to those.
-WINDOW_COLUMNS = {"start": START, "start_time": START_TIME}
+WINDOW_COLUMNS = {"start": START, "start_time": START_TIME, "end_time": END_TIME}
 
 
 class Filter(NamedTuple):
@@ -26,6 +28,9 @@ class Filter(NamedTuple):
 
     digest: str
     root: Predicate
+    #: The length of the call's windows, if it is known and `END_TIME` is tested. It only helps to skip
+    #: shards, since a shard is told the length of the windows that it is asked for.
+    length: int | None = None
 
     @property
     def key(self) -> bytes:
@@ -75,7 +80,7 @@ Predicate = ColumnTest | ArrowTest | Junction
 
 def is_about_windows(part: Predicate) -> bool:
     """Whether a predicate can differ between the windows of one series."""
-    return not part.columns.isdisjoint((START, START_TIME))
+    return not part.columns.isdisjoint(WINDOW_COLUMNS.values())
 
 
 #: Returns the least value that a column can hold above a given one, or None if there is none.

@@ -25,7 +25,8 @@ _TOKEN = re.compile(
 _OPERATORS = {"=": "=", "==": "=", "!=": "!=", "<>": "!=", "<": "<", "<=": "<=", ">": ">", ">=": ">="}
 _CLOSING = {"(": ")", "[": "]"}
 _FORMS = "a pyarrow.compute expression, a list such as [('site', '=', 'oslo')], or text such as 'site = oslo'"
-_LIST_OPERATORS = ("=", "!=", "<", "<=", ">", ">=", "in", "not in", "is null", "is not null")
+_WORDS = ("in", "not in", "like", "not like", "is null", "is not null")
+_LIST_OPERATORS = ("=", "!=", "<", "<=", ">", ">=", *_WORDS)
 
 
 class BareWord(str):
@@ -37,7 +38,7 @@ class BareWord(str):
 class Comparison(NamedTuple):
     """A test of one column.
 
-    `operator` is one of ``= != < <= > >=``, ``in``, ``not in``, ``is null`` and ``is not null``.
+    `operator` is one of ``= != < <= > >=``, ``in``, ``like``, ``is null``, and those three with ``not``.
     """
 
     column: str
@@ -119,7 +120,7 @@ class _Parser:
         self._comparisons += 1
         check_count(self._comparisons)
         column = str(self._term("a column"))
-        operator = self._expect(*_OPERATORS, "in", "not", "is")
+        operator = self._expect(*_OPERATORS, "in", "like", "not", "is")
         if operator in _OPERATORS:
             return Comparison(column, _OPERATORS[operator], self._term("a value"))
         if operator == "is":
@@ -127,9 +128,10 @@ class _Parser:
             self._expect("null")
             return Comparison(column, operator, None)
         if operator == "not":
-            self._expect("in")
-            operator = "not in"
-        return Comparison(column, operator, self._list())
+            operator = "not " + self._expect("in", "like")
+        return Comparison(
+            column, operator, self._list() if operator.endswith("in") else self._term("a pattern")
+        )
 
     def _list(self) -> list[str]:
         closing = _CLOSING[self._expect(*_CLOSING)]

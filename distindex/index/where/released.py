@@ -70,6 +70,8 @@ def _expression(condition: Comparison | Combination, schema: pa.Schema, from_tex
         return _COMPARE[symbol](column, _scalar(value, field.type, from_text))
     if symbol in ("is null", "is not null"):
         return column.is_null() if symbol == "is null" else column.is_valid()
+    if symbol not in ("in", "not in"):
+        raise ValueError(symbol)
     members = [_member(_scalar(one, field.type, from_text), field.type) for one in value]
     among = column.isin(pa.array(members, field.type).drop_null())
     return among if symbol == "in" else ~among
