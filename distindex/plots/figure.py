@@ -21,6 +21,9 @@ _LEGEND_ROW = 0.2
 _LEGEND_CHARACTERS = 125
 _HANDLE_CHARACTERS = 8
 _MOST_LEGEND_COLUMNS = 4
+#: The name and the style of the rings on values that a build's `fill` made up.
+FILLED = "filled"
+RING: dict[str, Any] = {"s": 12, "facecolors": "white", "linewidths": 0.8, "zorder": 4}
 
 
 def new_figure(
@@ -93,6 +96,8 @@ class Panels(NamedTuple):
     def add_legend(self, title: str, beside: bool = False) -> None:
         """Add a legend below our own figure, or else inside the user's axes or `beside` them."""
         first = self.axes[0]
+        if any(drawn.get_gid() == FILLED for axes in self.axes for drawn in axes.collections):
+            first.scatter([], [], edgecolors="0.3", label=FILLED, **RING)
         if self.owns_figure:
             _legend_below(self.figure, first, title)
         elif first.get_legend_handles_labels()[0]:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.plots.figure import Panels
-from distindex.times.spans import DAY, SECOND, tick
+from distindex.plots.figure import FILLED, RING, Panels
+from distindex.times.spans import DAY, NANOSECONDS, SECOND, tick
 
 #: A run longer than `_LONGEST_LINE` is drawn as the minimum and maximum of this many buckets.
 _BUCKETS = 2000
@@ -33,6 +33,8 @@ class WindowMark(NamedTuple):
     tag: str
     label: str | None = None  # for the legend
     is_below: bool = False  # the tag goes under the signal
+    before: int = 0  # so many points before the window, and after it, are tinted too
+    after: int = 0
 
 
 class Timeline(NamedTuple):
@@ -43,6 +45,7 @@ class Timeline(NamedTuple):
     time_type: pa.DataType | None
     times_of: Callable[[int, np.ndarray], pa.Array]
     length: int  # of a window
+    filled: Sequence[np.ndarray] = ()  # for each signal, a mask of the values that were made up
 
     def x_of(self, signal: int, points: np.ndarray) -> np.ndarray:
         if self.time_type is None:
@@ -66,7 +69,15 @@ def draw_timeline(panels: Panels, timeline: Timeline, marks: Sequence[WindowMark
         places = []
         for mark, points, x in zip(marks, windows, spans, strict=True):
             values = lanes[mark.signal]
-            _draw_line(axes, x, values[points], color=mark.color, linewidth=1.4, label=mark.label)
+            near = np.arange(max(mark.start - mark.before, 0), min(points[-1] + 1 + mark.after, len(values)))
+            near_x = timeline.x_of(mark.signal, near)
+            if len(near) > len(points):
+                draw_line(axes, near_x, values[near], color=mark.color, linewidth=0.9, alpha=0.6)
+            draw_line(axes, x, values[points], color=mark.color, linewidth=1.4, label=mark.label)
+            if timeline.filled:
+                mark_filled(
+                    axes, near_x, values[near], timeline.filled[mark.signal][channel, near], mark.color
+                )
             places.append((x[len(x) // 2], np.nanmin(values) if mark.is_below else np.nanmax(values)))
         _draw_tags(axes, marks, places)
         if in_lanes:
@@ -120,7 +131,7 @@ def draw_decimated(
     `x_of` maps points to x coordinates, and is asked only for those that are drawn.
     """
     if len(values) <= _LONGEST_LINE:
-        _draw_line(axes, x_of(np.arange(len(values))), values, **style)
+        draw_line(axes, x_of(np.arange(len(values))), values, **style)
         return
     starts = np.linspace(0, len(values), _BUCKETS, endpoint=False).astype(np.int64)
     x = x_of(starts)
@@ -129,11 +140,17 @@ def draw_decimated(
     axes.fill_between(np.insert(x, gaps, x[gaps]), least, most, **style)
 
 
-def _draw_line(axes: Any, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
+def draw_line(axes: Any, x: np.ndarray, values: np.ndarray, **style: Any) -> None:
     """Draw values in order of time, and break the line at gaps."""
     gaps = _gaps(x)
     marker = "." if len(values) == 1 else None
     axes.plot(np.insert(x, gaps, x[gaps]), np.insert(values, gaps, np.nan), marker=marker, **style)
+
+
+def mark_filled(axes: Any, x: np.ndarray, values: np.ndarray, filled: np.ndarray, color: str) -> None:
+    """Put a ring on each value that was made up."""
+    if filled.any():
+        axes.scatter(x[filled], values[filled], edgecolors=color, gid=FILLED, **RING)
 
 
 def _gaps(x: np.ndarray) -> np.ndarray:
@@ -178,3 +195,12 @@ def format_time_axis(axes: Any, kind: pa.DataType | None) -> str:
         else dates.ConciseDateFormatter(locator, zone)
     )
     return f"time ({name})" if name else "time"
+
+
+def span_unit(span: float, kind: pa.DataType) -> tuple[float, str]:
+    """Choose a unit for an axis of `span` ticks. Return its own ticks, and its name in brackets."""
+    if not pa.types.is_temporal(kind):
+        return 1.0, ""
+    units = (name for name, size in NANOSECONDS.items() if size <= DAY and 3 * size <= span * tick(kind))
+    name = next(units, "ns")
+    return NANOSECONDS[name] / tick(kind), f" ({name})"

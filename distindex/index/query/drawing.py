@@ -1,100 +1,43 @@
 """Fetching what plots show of some hits, and the three plots of a search. Only a plot imports this."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.index.format.bundles import ORIGIN
+from distindex.arrays import offsets_of
 from distindex.index.format.entries import IndexSettings
 from distindex.index.hits import Hits
 from distindex.index.query.coordinator import Coordinator
-from distindex.index.query.lookup import Naming, describe, fetch_rows, fetch_spans, find_rows, matched_series
+from distindex.index.query.lookup import Naming, describe
+from distindex.index.query.stretches import locate, read_stretches
+from distindex.index.query.surroundings import Moments, channel_names, compared_channels, read_around
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of
 from distindex.plots.figure import Panels
 from distindex.plots.labels import LabelColumns, series_labels, signal_labels
-from distindex.plots.search import LEGEND, draw_alignment, draw_overlay
+from distindex.plots.search import LEGEND, Extent, Trace, draw_alignment, draw_overlay
 from distindex.plots.timeline import LANE_INCHES, Timeline, WindowMark, draw_timeline
-from distindex.search.candidates import MATCH
-from distindex.search.distances import prepared
+from distindex.search.distances import Normalization, prepared
 from distindex.search.measure import Measure
 
 
 class MatchedSignals(NamedTuple):
-    """The signals that some windows are in, in the order in which they first come."""
+    """Where some windows are in their signals, which are numbered in the order in which they first come."""
 
-    signals: list[np.ndarray]  # (points,) or (points, channels)
     owners: list[int]  # for each window, its signal
     starts: list[int]  # and where it starts in the whole of that
-    #: Each signal's first point: its position if signals run across parts, and else its shard and address.
-    origins: list[tuple[int, ...]]
-
-
-def _matched_signals(coordinator: Coordinator, hits: Hits) -> MatchedSignals:
-    """Fetch the whole signals of a few windows, through all the partitions that they run across."""
-    if not hits:
-        return MatchedSignals([], [], [], [])
-    return (_across_parts if coordinator.manifest.is_chained else _in_rows)(coordinator, hits)
-
-
-def _across_parts(coordinator: Coordinator, hits: Hits) -> MatchedSignals:
-    joined = coordinator.chains()
-    chains = joined.chains
-    parts, positions = joined.locate(hits.matches["shard"], hits.matches["address"])
-    begins = chains.positions[chains.signals.searchsorted(chains.signals[parts])]
-    spans = list(zip(begins.tolist(), chains.ends[parts].tolist(), strict=True))
-    distinct = list(dict.fromkeys(spans))
-    signals = fetch_spans(coordinator, joined, distinct)
-    origins: list[tuple[int, ...]] = [(begin,) for begin, _ in distinct]
-    return MatchedSignals(signals, list(map(distinct.index, spans)), (positions - begins).tolist(), origins)
-
-
-def _in_rows(coordinator: Coordinator, hits: Hits) -> MatchedSignals:
-    """An id may fit several signals, but no two of those begin in one row of the source."""
-    rows = hits.table()
-    origins = rows.select(ORIGIN).to_pylist()
-    found = [
-        next(one for one in fits if one.row.select(ORIGIN).to_pylist() == [origin])
-        for fits, origin in zip(find_rows(coordinator, list(rows["id"]), []), origins, strict=True)
-    ]
-    distinct = {(one.shard, one.number): one for one in found}
-    owners = [list(distinct).index((one.shard, one.number)) for one in found]
-    starts = rows[START].to_pylist()
-    firsts = zip(hits.matches["shard"].tolist(), (hits.matches["address"] - starts).tolist(), strict=True)
-    by_owner: dict[int, tuple[int, ...]] = dict(zip(owners, firsts, strict=True))
-    return MatchedSignals(
-        fetch_rows(coordinator, list(distinct.values())), owners, starts, list(by_owner.values())
-    )
-
-
-def _times_in(coordinator: Coordinator, found: MatchedSignals, signal: int, points: np.ndarray) -> pa.Array:
-    """Fetch the times of some points of one of the signals, as those of the windows that start there."""
-    matches = np.zeros(len(points), MATCH)
-    if coordinator.manifest.is_chained:
-        joined = coordinator.chains()
-        chains = joined.chains
-        positions = found.origins[signal][0] + points
-        parts = chains.parts_at(positions)
-        matches["shard"] = joined.shards[chains.bundles[parts]]
-        matches["address"] = chains.addresses[parts] + positions - chains.positions[parts]
-    else:
-        matches["shard"], address = found.origins[signal]
-        matches["address"] = address + points
-    return describe(coordinator, matches).columns([START_TIME])[0]
 
 
 def is_original(units: Any) -> bool:
     return one_of("units", units, ("compared", "original")) == "original"
 
 
-def by_channel(values: np.ndarray, settings: IndexSettings, normalize: bool | str) -> np.ndarray:
-    """Reshape raw series to ``[series, channel, point]``, and normalise them: True, False or "mean"."""
+def by_channel(values: np.ndarray, settings: IndexSettings, normalize: Normalization) -> np.ndarray:
+    """Reshape raw series to ``[series, channel, point]``, and normalise them."""
     channels = values.shape[1] if settings.layout.channels else 1
-    shown = prepared(values, normalize is True).reshape(len(values), channels, values.shape[-1])
-    return shown - shown.mean(axis=2, keepdims=True) if normalize == "mean" else shown
+    return prepared(values, normalize).reshape(len(values), channels, values.shape[-1])
 
 
 def members(naming: Naming, column: Callable[[str], pa.Array]) -> LabelColumns:
@@ -114,67 +57,109 @@ def members_of(coordinator: Coordinator, hits: Hits) -> LabelColumns:
 
 
 def timeline_of(coordinator: Coordinator, hits: Hits, length: int) -> tuple[Timeline, MatchedSignals]:
-    """Fetch the signals of at least one window, with their names and times."""
-    found = _matched_signals(coordinator, hits)
-    firsts = [found.owners.index(number) for number in range(len(found.signals))]
+    """Fetch the whole signals of at least one window, with their names and times."""
+    layout = coordinator.settings.layout
+    starts, begins, ends = locate(coordinator, hits.matches)
+    numbers = {begin: at for at, begin in enumerate(dict.fromkeys(begins.tolist()))}
+    owners = [numbers[begin] for begin in begins.tolist()]
+    firsts = [owners.index(number) for number in numbers.values()]
+    values, times, filled = read_stretches(coordinator, begins[firsts], ends[firsts])
+    edges = offsets_of((ends - begins)[firsts])
+
+    def times_of(signal: int, points: np.ndarray) -> pa.Array:
+        assert times is not None
+        return layout.time_array(times[edges[signal] + points])
+
     signals = Timeline(
-        [np.atleast_2d(signal.T) for signal in found.signals],
+        np.split(values.T, edges[1:-1], axis=1),
         signal_labels(members_of(coordinator, hits).take(firsts)),
-        coordinator.settings.layout.time_type,
-        partial(_times_in, coordinator, found),
+        layout.time_type,
+        times_of,
         length,
+        np.split(filled.T, edges[1:-1], axis=1),
     )
-    return signals, found
+    return signals, MatchedSignals(owners, (starts - begins).tolist())
 
 
-def _labels(coordinator: Coordinator, hits: Hits, first_rank: int = 1) -> list[str]:
-    names = series_labels(members_of(coordinator, hits)) if hits else []
-    pairs = enumerate(zip(names, hits.matches["distance"], strict=True), first_rank)
-    return [f"{rank}: {name} ({distance:.3g})" for rank, (name, distance) in pairs]
+class SearchPlot:
+    """The plots of one query and some of its matches, which have the ranks from `first_rank` on.
 
+    `query` has only the compared channels. If it is stored, `origin` has its place as a match does.
+    """
 
-def _after_query(coordinator: Coordinator, hits: Hits, query: np.ndarray) -> np.ndarray:
-    return np.concatenate([query[None], matched_series(coordinator, hits.matches, query.shape[-1])])
+    def __init__(
+        self,
+        coordinator: Coordinator,
+        measure: Measure,
+        query: np.ndarray,
+        origin: np.ndarray | None,
+        hits: Hits,
+        first_rank: int = 1,
+    ):
+        self._coordinator = coordinator
+        self._layout = coordinator.settings.layout
+        self._measure = measure
+        self._query = np.atleast_2d(query)
+        self._length = query.shape[-1]
+        self._is_stored = origin is not None
+        #: The query if it is stored, and then its matches; and a label for each.
+        self._stored = hits if origin is None else Hits.join([describe(coordinator, origin), hits])
+        names = series_labels(members_of(coordinator, self._stored)) if self._stored else []
+        pairs = enumerate(zip(names[self._is_stored :], hits.matches["distance"], strict=True), first_rank)
+        self._labels = [f"query: {name}" for name in names[: self._is_stored]]
+        self._labels += [f"{rank}: {name} ({distance:.3g})" for rank, (name, distance) in pairs]
 
+    def _traces(self, before: int = 0, after: int = 0) -> list[Trace]:
+        """Return the query and then the matches in their own units, with the points around them."""
+        traces = []
+        if not self._is_stored:
+            unfilled = np.zeros(self._query.shape, np.bool_)
+            traces.append(Trace("query", np.arange(self._length), self._query, unfilled))
+        if not self._stored:
+            return traces
+        channels = compared_channels(self._measure, self._layout)
+        around = read_around(self._coordinator, self._stored.matches, -before, self._length + after)
+        edges = offsets_of(np.bincount(around.owners))
+        for label, own in zip(self._labels, map(slice, edges[:-1], edges[1:]), strict=True):
+            values, times, filled = around.points.take(own)
+            traces.append(Trace(label, around.offsets[own], values.T[channels], filled.T[channels], times))
+        return traces
 
-def overlay(coordinator: Coordinator, hits: Hits, query: np.ndarray, ax: Any, original: bool) -> Any:
-    settings = coordinator.settings
-    normalize = settings.normalize and not original
-    shown = by_channel(_after_query(coordinator, hits, query), settings, normalize)
-    labels = _labels(coordinator, hits)
-    return draw_overlay(Panels.of(settings.layout.channels, ax), shown[0], shown[1:], labels, normalize)
+    def _normalised(self, trace: Trace, normalize: Normalization) -> Trace:
+        """Normalise all of a trace as its window was: over the points that the query has."""
+        window = trace.values[None, :, -trace.offsets[0] : self._length - trace.offsets[0]]
+        moments = Moments.of(window, ~np.isnan(self._query)[None])
+        return trace._replace(values=moments.normalised(trace.values[None], normalize)[0])
 
+    def overlay(self, ax: Any, original: bool, before: int, after: int) -> Any:
+        normalize = False if original else self._measure.normalize
+        traces = [self._normalised(one, normalize) for one in self._traces(before, after)]
+        panels = Panels.of(channel_names(self._measure, self._layout), ax)
+        return draw_overlay(
+            panels, traces, Extent(before, self._length, after, self._layout.time_type), normalize
+        )
 
-def alignment(
-    coordinator: Coordinator,
-    hit: Hits,
-    query: np.ndarray,
-    ax: Any,
-    original: bool,
-    rank: int,
-    measure: Measure,
-) -> Any:
-    """The points are paired as they were compared, whatever the units that they are shown in."""
-    settings = coordinator.settings
-    normalize = settings.normalize and not original
-    raw = _after_query(coordinator, hit, query)
-    compared = by_channel(raw, settings, measure.normalize)
-    pairs = measure.path(compared[0], compared[1])
-    asked, found = by_channel(raw, settings, normalize)
-    (label,) = _labels(coordinator, hit, rank)
-    return draw_alignment(Panels.of(settings.layout.channels, ax), asked, found, pairs, label, normalize)
+    def alignment(self, ax: Any, original: bool) -> Any:
+        """The points are paired as they were compared, whatever the units that they are shown in."""
+        traces = self._traces()
+        pairs = self._measure.path(*(self._normalised(one, self._measure.normalize).values for one in traces))
+        normalize = False if original else self._measure.normalize
+        query, match = (self._normalised(one, normalize) for one in traces)
+        panels = Panels.of(channel_names(self._measure, self._layout), ax)
+        return draw_alignment(panels, query, match, pairs, normalize)
 
-
-def timeline(coordinator: Coordinator, hits: Hits, length: int, ax: Any, original: bool) -> Any:
-    channels = coordinator.settings.layout.channels
-    if not hits:
-        return Panels.of(channels, ax).say_empty("no matches")
-    signals, found = timeline_of(coordinator, hits, length)
-    marks = [
-        WindowMark(found.owners[at], found.starts[at], f"C{at}", str(at + 1), label)
-        for at, label in enumerate(_labels(coordinator, hits))
-    ]
-    panels = Panels.of(channels, ax, 0 if original else LANE_INCHES * len(found.signals))
-    draw_timeline(panels, signals, marks, in_lanes=not original)
-    panels.add_legend(LEGEND, beside=True)
-    return panels.figure
+    def timeline(self, ax: Any, original: bool, before: int, after: int) -> Any:
+        """All the channels are shown, whichever were compared."""
+        if not self._stored:
+            return Panels.of(self._layout.channels, ax).say_empty("no matches")
+        signals, found = timeline_of(self._coordinator, self._stored, self._length)
+        styles = [("black", "query")] * self._is_stored
+        styles += [(f"C{at}", str(at + 1)) for at in range(len(self._stored) - self._is_stored)]
+        marks = [
+            WindowMark(signal, start, color, tag, label, before=before, after=after)
+            for signal, start, (color, tag), label in zip(*found, styles, self._labels, strict=True)
+        ]
+        panels = Panels.of(self._layout.channels, ax, 0 if original else LANE_INCHES * len(signals.signals))
+        draw_timeline(panels, signals, marks, in_lanes=not original)
+        panels.add_legend(LEGEND, beside=True)
+        return panels.figure

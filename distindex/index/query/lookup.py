@@ -25,6 +25,7 @@ from distindex.index.format.manifest import Manifest
 from distindex.index.hits import Hits, take
 from distindex.index.query.chains import ShardChains
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.stretches import read_stretches
 from distindex.index.shards.shard import OpenShard, ShardSet
 from distindex.index.shards.windows import WindowShard
 from distindex.index.where.domains import domain_of, from_arrow
@@ -32,6 +33,7 @@ from distindex.index.where.filter import START, START_TIME, Filter
 from distindex.index.where.parser import quoted
 from distindex.limits import whole_number
 from distindex.locks import lazy_import
+from distindex.search.candidates import MATCH
 from distindex.store.checksums import checksum, damaged
 from distindex.store.objects import Ranges
 from distindex.tables import Layout
@@ -113,9 +115,25 @@ def _stored_query(coordinator: Coordinator, name: Any, where: Any, start: Any, l
     if coordinator.manifest.is_chained:
         joined = coordinator.chains()
         span = _span(joined, name, fits, window, coordinator.settings)
-        return StoredQuery(fetch_spans(coordinator, joined, [span])[0].T, fits[0], int(span[0]))
+        return StoredQuery(fetch_spans(coordinator, [span])[0].T, fits[0], int(span[0]))
     (values,) = _from_rows(coordinator, [name], [fits], window)
     return StoredQuery(values.T, fits[0], 0 if window is None else window.start_in(fits[0]))
+
+
+def as_match(coordinator: Coordinator, query: StoredQuery) -> np.ndarray:
+    """Return one MATCH record with the place of a stored query."""
+    _, (shard, row, _), start = query
+    match = np.zeros(1, MATCH)
+    if coordinator.manifest.is_chained:
+        joined = coordinator.chains()
+        _, bundles, addresses, _ = joined.chains.segments(np.array([start]), np.array([start + 1]))
+        match["shard"], match["address"] = joined.shards[bundles], addresses
+    elif coordinator.settings.windowed:
+        ((first, _),) = coordinator.map_shards(WindowShard.own_points, np.array([shard]), row)
+        match["shard"], match["address"] = shard, first + start
+    else:
+        match["shard"], match["address"] = shard, row
+    return match
 
 
 def _look_up(
@@ -182,24 +200,16 @@ def _from_parts(
         return []
     joined = coordinator.chains()
     spans = [_span(joined, *each, window, coordinator.settings) for each in zip(ids, fits, strict=True)]
-    return fetch_spans(coordinator, joined, spans)
+    return fetch_spans(coordinator, spans)
 
 
-def fetch_spans(
-    coordinator: Coordinator, joined: ShardChains, spans: list[tuple[int, int]]
-) -> list[np.ndarray]:
+def fetch_spans(coordinator: Coordinator, spans: list[tuple[int, int]]) -> list[np.ndarray]:
     """Fetch some ranges of positions in the chains, each as ``[point]`` or ``[point, channel]``."""
     starts, stops = np.array(spans).T
-    segments = joined.chains.segments(starts, stops)
-    stored = zip(joined.shards[segments.bundles], segments.addresses, segments.counts, strict=True)
-    calls = [
-        (int(coordinator.owners[shard]), (np.array([shard]), np.array([address]), int(count)))
-        for shard, address, count in stored
-    ]
-    pieces: list[list[np.ndarray]] = [[] for _ in spans]
-    for owner, (values,) in zip(segments.owners, coordinator.ask(_read_raw, calls), strict=True):
-        pieces[owner].append(values.T)
-    return [np.concatenate(some) for some in pieces]
+    values = read_stretches(coordinator, starts, stops, only_values=True).values
+    return np.split(
+        values.reshape(-1, *coordinator.settings.layout.point_shape), np.cumsum(stops - starts)[:-1]
+    )
 
 
 def _span(

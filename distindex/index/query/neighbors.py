@@ -1,5 +1,7 @@
 """The result of a search: its table, its arrays and its plots."""
 
+from collections.abc import Callable
+from datetime import timedelta
 from functools import cache
 from typing import Any
 
@@ -12,7 +14,7 @@ from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.index.hits import Hits
 from distindex.index.query.coordinator import Coordinator, Request, Stats
-from distindex.index.query.lookup import StoredQuery, matched_series
+from distindex.index.query.lookup import StoredQuery, as_match, matched_series
 from distindex.index.query.queries import RawQueries
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
@@ -22,6 +24,10 @@ from distindex.tables.schemas import numpy_type
 
 _VIEWS = ("overlay", "timeline", "alignment")
 _SHORT = 100
+#: The columns that name a match in the tables of its measures and its context.
+_NAMING = ["query", "rank", "id"]
+#: No signal has more, and sums of this still fit 64 bits.
+_MOST_POINTS = 2**48
 
 
 def _stored_columns(hits: Hits, settings: IndexSettings) -> dict[str, pa.Array]:
@@ -106,8 +112,11 @@ class Neighbors(Tabular):
         exact: bool,
         k: int | None = None,
         origin: StoredQuery | None = None,
+        points: Callable[[str, Any], Any] | None = None,
     ):
         self._origin = origin
+        self._to_points = points  # converts an option that is a span of time
+        self._where = request.scope.where
         self._hits = hits
         self._asked = asked
         self._coordinator: Coordinator | None = request.coordinator
@@ -118,7 +127,8 @@ class Neighbors(Tabular):
         self.exact = exact
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_coordinator": None}  # the index, and so its credentials, stay behind
+        # The index, and so its credentials, stay behind.
+        return vars(self) | dict.fromkeys(("_coordinator", "_to_points", "_origin", "_where"))
 
     def __len__(self) -> int:
         return len(self._hits)
@@ -193,6 +203,85 @@ class Neighbors(Tabular):
         """
         return matched_series(self._source, self._hits.matches, self._asked.values.shape[-1])
 
+    def _points(self, option: str, value: Any, least: int = 0) -> int:
+        """Check an option that is a number of points, or a span of time."""
+        value = value if self._to_points is None else self._to_points(option, value)
+        return min(whole_number(option, value, least), _MOST_POINTS)
+
+    def _origin_match(self) -> np.ndarray | None:
+        return None if self._origin is None else as_match(self._source, self._origin)
+
+    def measures(self) -> pa.Table:
+        """The level and size of each match in its own units, and its correlation with the query.
+
+        After ``query``, ``rank`` and ``id`` come ``mean``, ``std`` and ``correlation``. They are over the
+        points that the query has. The correlation is Pearson's, point by point even under `warp`, and is null
+        if either side is constant. With channels, each one that was compared has those columns and its part
+        of the distance, as in ``mean_x`` and ``distance_x``; the squares of the parts add up.
+
+        Examples
+        --------
+        >>> index.knn(query, k=5).measures().to_pandas()  # doctest: +SKIP
+        """
+        from distindex.index.query.surroundings import measures
+
+        columns = measures(self._source, self._hits.matches, self._asked.values, self._measure)
+        return pa.table({name: self._table[name] for name in _NAMING} | columns)
+
+    def context(self, before: int | str | timedelta = 0, after: int | str | timedelta = 0) -> pa.Table:
+        """The points of each match in their own units, with so many `before` and `after` it.
+
+        The columns are ``query``, ``rank``, ``id``, ``offset`` (in points, from the match's start), ``time``
+        (null if there are no times), and ``value`` or every channel. An index that was built with `fill` adds
+        ``filled``. There is no row where the signal has no value, as beyond its ends.
+
+        Parameters
+        ----------
+        before, after : int, str or timedelta
+            A number of points, or a span such as ``"6h"`` if the signals have one step.
+
+        Examples
+        --------
+        >>> index.knn(query, k=5).context(before="1h", after="6h").to_pandas()  # doctest: +SKIP
+        """
+        from distindex.index.query.surroundings import context
+
+        source = self._source
+        first = -self._points("before", before)
+        stop = self._asked.values.shape[-1] + self._points("after", after)
+        return context(source, self._hits.matches, self._table.select(_NAMING), first, stop)
+
+    def forecast(self, horizon: int | str | timedelta) -> pa.Table:
+        """What followed each query's matches, in the query's units.
+
+        Each match is shifted, and scaled, as far as the search's `normalize` did. The columns are ``query``,
+        ``step`` (from 1), the ``median``, the tenth and ninetieth percentiles as ``low`` and ``high``, any
+        ``channel``, and how many ``matches`` count at that step. With none, the three values are null.
+
+        A match counts until its signal ends, or has a gap beyond `max_gap`, or passes the latest `end_time`
+        that the search's filter allows. After `Index.similar`, it also stops where it reaches the very points
+        that are forecast.
+
+        Parameters
+        ----------
+        horizon : int, str or timedelta
+            How many points, or a span such as ``"6h"`` if the signals have one step.
+
+        Examples
+        --------
+        >>> index.knn(today, k=20, where="end_time < '2026-03-01'").forecast("1d")  # doctest: +SKIP
+        """
+        from distindex.index.query.surroundings import Forecaster
+
+        source = self._source
+        if not self._settings.windowed:
+            raise InputError(
+                "a forecast is what followed the matches, but this index has whole series; build with window"
+            )
+        steps = self._points("horizon", horizon, 1)
+        forecaster = Forecaster(source, self._asked.values, self._measure, self._where, self._origin_match())
+        return forecaster.table(self._hits, steps)
+
     def plot(
         self,
         query: int = 0,
@@ -202,8 +291,12 @@ class Neighbors(Tabular):
         view: str = "overlay",
         rank: int = 1,
         units: str = "compared",
+        before: int | str | timedelta = 0,
+        after: int | str | timedelta = 0,
     ) -> Any:
         """Draw one query's nearest matches, with a panel for each channel, and return the figure.
+
+        The query of `Index.similar` is named. Values that the build's `fill` made up have a ring.
 
         Parameters
         ----------
@@ -219,8 +312,11 @@ class Neighbors(Tabular):
         rank : int
             Which match "alignment" shows.
         units : {"compared", "original"}
-            As they were compared, which is z-normalised unless the index is not; or as they are stored. A
-            timeline of several signals scales each into a lane, unless this is "original".
+            As they were compared, under the search's `normalize`; or as they are stored. A timeline of
+            several signals scales each into a lane, unless this is "original".
+        before, after : int, str or timedelta
+            Also draw so many points, or such a span, around each window. The overlay then has an axis of
+            time, if its signals have one step.
 
         Examples
         --------
@@ -234,18 +330,23 @@ class Neighbors(Tabular):
             raise InputError(f"there is no query {query}: this result has {len(self._asked.values)}")
         if view == "timeline" and not self._settings.windowed:
             raise InputError("a timeline marks windows on their signals, but this index has whole series")
+        source = self._source
+        around = self._points("before", before), self._points("after", after)
+        if view == "alignment" and any(around):
+            raise InputError(
+                "an alignment shows only the points that were compared; leave out before and after"
+            )
         own = np.flatnonzero(self._hits.matches["query"] == query)
         if view != "alignment":
             chosen = own[: whole_number("most", most, 1)]
         elif not len(chosen := own[whole_number("rank", rank, 1) - 1 : rank]):
             raise InputError(f"there is no match of rank {rank}: query {query} has {len(own)}")
-        hits = self._hits.select(chosen)
-        asked = self._asked.values[query]
-        if view == "timeline":
-            return drawing.timeline(self._source, hits, asked.shape[-1], ax, original)
-        if view == "overlay":
-            return drawing.overlay(self._source, hits, asked, ax, original)
-        return drawing.alignment(self._source, hits, asked, ax, original, rank, self._measure)
+        asked, hits = self._asked.values[query], self._hits.select(chosen)
+        first_rank = rank if view == "alignment" else 1
+        plot = drawing.SearchPlot(source, self._measure, asked, self._origin_match(), hits, first_rank)
+        if view == "alignment":
+            return plot.alignment(ax, original)
+        return (plot.timeline if view == "timeline" else plot.overlay)(ax, original, *around)
 
     def _title(self) -> str:
         matches = counted(len(self), "match", "matches")
