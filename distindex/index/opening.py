@@ -24,6 +24,7 @@ from distindex.index.session import Session
 from distindex.index.shards.cache import CacheLimits
 from distindex.index.snapshot import Snapshot
 from distindex.limits import one_of, true_or_false
+from distindex.search.distances import Normalization
 from distindex.store.objects import Store
 from distindex.tables import remarks
 
@@ -48,7 +49,7 @@ def build(
     window: int | str | timedelta | None = None,
     stride: int | str | timedelta = 1,
     across: str | Sequence[str] = "auto",
-    normalize: bool = True,
+    normalize: Normalization = True,
     warp: bool = False,
     on_bad: str = "error",
     duplicates: str | Mapping[str, str] = "error",
@@ -105,11 +106,12 @@ def build(
     across : str or list of str
         The partition columns that a signal runs on through. By default those that only cut time; ``[]``
         for none.
-    normalize : bool
-        Z-normalise series and queries, to compare shapes whatever their level and scale.
+    normalize : {True, "mean", False}
+        What searches compare unless they say otherwise: z-normalised shapes, whatever their level and size;
+        each series less its mean; or the values themselves.
     warp : bool
-        Also store what lets a search under time warping read only a few raw series. Any index can be
-        searched with `warp`.
+        Also store what lets a search under time warping, or on some points or channels, read only a few raw
+        series. Any index can be searched so.
     on_bad : {"error", "skip"}
         For rows with a null, NaN, infinity or another length. "skip" also sets aside files that cannot be
         read. Both are logged, and in `Index.info`.

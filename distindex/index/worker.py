@@ -272,7 +272,8 @@ def tally(shards: ShardSet, numbers: np.ndarray, batch: QueryBatch, options: Tal
             undecided = batch.scanner.tally(shard, batch, options, total)
             for _, series in shard.raw_blocks(undecided, batch.queries.length):
                 distances = batch.measure.distances(batch.queries, np.zeros(len(series), np.int64), series)
-                add_intervals(total, grid, distances, distances, np.ones(len(series)))
+                distances = distances[distances < np.inf]  # the others are ruled out
+                add_intervals(total, grid, distances, distances, np.ones(len(distances)))
         return total
 
     shards.searched = numbers.tolist()

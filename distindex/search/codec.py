@@ -44,7 +44,7 @@ from distindex.search.codes.tiles import (
     tile_count,
     tile_order,
 )
-from distindex.search.distances import BLOCK_VALUES, prepared
+from distindex.search.distances import BLOCK_VALUES, Normalization, prepared, z_normalised_with_moments
 from distindex.search.dstree import (
     Tree,
     feature_ranges,
@@ -56,6 +56,7 @@ from distindex.search.dstree import (
     widen_synopses,
 )
 from distindex.search.margins import (
+    CENTRE_ERROR,
     CLAMP,
     FLOAT32_ROUNDING,
     MAX_MAGNITUDE,
@@ -65,6 +66,7 @@ from distindex.search.margins import (
     TINY,
     UNDERFLOW,
 )
+from distindex.search.moments import Conversion, empty_moments
 from distindex.search.simd import LANES, aligned_empty
 from distindex.search.tally import Grid, code_tally
 
@@ -116,6 +118,7 @@ class Encoded:
     transform: str
     basis: Basis
     codes: Codes
+    moments: np.ndarray  # as `Conversion.moments`
 
 
 def encode_series(
@@ -126,6 +129,7 @@ def encode_series(
     extremes: tuple[float, float] | None,
     leaf_size: int,
     transform: str,
+    centred: bool = False,
     whole: bool = True,
     header: int = 0,
     placed: Callable[[np.ndarray], None] | None = None,
@@ -133,14 +137,17 @@ def encode_series(
 ) -> Encoded:
     """Build the tree and the codes for `count` series of `length` values, over all their channels.
 
-    `extremes` is the least and the greatest raw value, or None to z-normalise. Without `whole`, only the
-    first stages are kept. The codes start after `header` spare bytes. `placed` is handed the raw rows in
-    the order of their positions, a block at a time. How `run` spreads the work changes nothing but
-    BLAS's rounding, which the bounds allow for.
+    `extremes` is the least and the greatest raw value, or None to z-normalise. With `centred`, each channel's
+    mean is subtracted. Without `whole`, only the first stages are kept. The codes start after `header` spare
+    bytes. `placed` is handed the raw rows in the order of their positions, a block at a time. How `run`
+    spreads the work changes nothing but BLAS's rounding, which the bounds allow for.
     """
-    normalize = extremes is None
+    normalize: Normalization = "mean" if centred else extremes is None
+    if centred and extremes is not None:
+        span = max(extremes[1] - extremes[0], CENTRE_ERROR * max(map(abs, extremes)))
+        extremes = (-span, span)
     widths = segment_widths(length)
-    frame, tree, order, parent = _frame_and_tree(take, count, length, extremes, leaf_size, run)
+    frame, tree, order, parent = _frame_and_tree(take, count, length, normalize, extremes, leaf_size, run)
     if transform == "auto":
         # Every query pays for PCA's rotation in every shard, which only a large shard earns back.
         allow_pca = count >= 256 * min(length, 256)
@@ -149,37 +156,48 @@ def encode_series(
 
     of_sample, _ = to_coefficients(frame.sample, transform, basis, padded(length))
     codes = empty_codes(stage_ends(of_sample, whole=whole), count, header, frame.levelled)
+    moments = empty_moments(count, length // take(order[:1]).shape[-1])
 
     def transformed(start: int, stop: int) -> tuple[Any, ...]:
         raw = take(order[start:stop])
-        block = prepared(raw, normalize)
+        block, own = z_normalised_with_moments(raw)
+        if normalize is not True:
+            block = prepared(raw, normalize)
         ranges = feature_ranges(block, widths)
         coefficients, levels = to_coefficients(block, transform, basis, padded(length), frame.clamped)
-        if not normalize:
+        if normalize is not True:
             _check_within_frame(coefficients, frame)
-        return raw, ranges, coefficients, levels, tile_order(coefficients, start)
+        return raw, own, ranges, coefficients, levels, tile_order(coefficients, start)
 
     runs = list(_runs(tree, max(64, RUN_VALUES // length)))
     results = run(transformed, ((start, stop) for _, start, stop in runs))
     # Runs share ancestors and tiles, so they are stored one after another.
-    for (leaf, start, stop), (raw, ranges, coefficients, levels, within) in zip(runs, results, strict=True):
+    for (leaf, start, stop), result in zip(runs, results, strict=True):
+        raw, own, ranges, coefficients, levels, within = result
         widen_synopses(tree.synopses, parent, leaf, *ranges)
         encode_tiles(codes, coefficients, within, start)
         order[start:stop] = order[start:stop][within]
+        moments[:, :, start:stop] = own[within].transpose(1, 2, 0)
         if frame.levelled:
             codes.levels[start:stop] = levels[within]
         if placed is not None:
             placed(raw.take(within, axis=0))
     basis = basis._replace(rotation=basis.rotation[: codes.ends[-1]])
-    return Encoded(order, tree, transform, basis, codes)
+    return Encoded(order, tree, transform, basis, codes, moments)
 
 
 def _frame_and_tree(
-    take: Take, count: int, length: int, extremes: tuple[float, float] | None, leaf_size: int, run: Run
+    take: Take,
+    count: int,
+    length: int,
+    normalize: Normalization,
+    extremes: tuple[float, float] | None,
+    leaf_size: int,
+    run: Run,
 ) -> tuple[ShardFrame, Tree, np.ndarray, np.ndarray]:
     """Return the frame for the codes, and what `grow_tree` returns."""
     widths = segment_widths(length)
-    sample = _sample(take, count, length, normalize=extremes is None)
+    sample = _sample(take, count, length, normalize)
     if extremes is None:
         frame = normalised_frame(sample)
         level = 0.0
@@ -187,19 +205,19 @@ def _frame_and_tree(
         sketches = _sketches(take, count, length, True, level, unit, run)
     else:
         level, unit = sketch_origin(sample)
-        sketches = _sketches(take, count, length, False, level, unit, run)
+        sketches = _sketches(take, count, length, normalize, level, unit, run)
         means, deviations = whole_features(sketches, widths)
         frame = raw_frame(sample, extremes, means / unit, deviations / unit)
     return frame, *grow_tree(sketches, widths, level, unit, leaf_size)
 
 
-def _sample(take: Take, count: int, length: int, normalize: bool) -> np.ndarray:
+def _sample(take: Take, count: int, length: int, normalize: Normalization) -> np.ndarray:
     size = min(count, max(64, min(SAMPLE_VALUES // length, 4096)))
     return prepared(take(np.sort(np.random.default_rng(0).choice(count, size, replace=False))), normalize)
 
 
 def _sketches(
-    take: Take, count: int, length: int, normalize: bool, level: float, unit: float, run: Run
+    take: Take, count: int, length: int, normalize: Normalization, level: float, unit: float, run: Run
 ) -> np.ndarray:
     widths = segment_widths(length)
     step = max(1, 2 * BLOCK_VALUES // length)
@@ -208,10 +226,10 @@ def _sketches(
     def sketch(starts: range) -> None:
         for start in starts:
             raw = take(np.arange(start, min(start + step, count)))
-            by_channel = normalize and raw.ndim == 3  # a sketch cannot, since its segments span channels
-            block = prepared(raw, by_channel)
+            in_sketch = normalize is True and raw.ndim == 2  # its segments would span channels
+            block = prepared(raw, False if in_sketch else normalize)
             out = sketches[start : start + step]
-            sketch_series(block, widths, normalize and not by_channel, level, unit, out)
+            sketch_series(block, widths, in_sketch, level, unit, out)
 
     starts = range(0, count, step)
     for _ in run(
@@ -287,6 +305,7 @@ def scan_codes(
     spans: np.ndarray,
     thresholds: Thresholds,
     capacity: int,
+    conversion: Conversion | None = None,
 ) -> ScanResult:
     """Find one shard's Euclidean candidates for some `rows` of the queries, as `scan_shard` describes.
 
@@ -294,7 +313,9 @@ def scan_codes(
     """
     queries = (widths, spectra, pyramids, rows, spans)
     scan = ScanResult(
-        *scan_shard(shard.tree, shard.codes, shard.basis, *queries, shard.allowed, thresholds, capacity)
+        *scan_shard(
+            shard.tree, shard.codes, shard.basis, *queries, shard.allowed, thresholds, capacity, conversion
+        )
     )
     if scan.outcome == PAGES_MISSING and thresholds.heap_size:
         _lower_limit(thresholds, scan.candidates)

@@ -19,6 +19,9 @@ from distindex.search.margins import UNDERFLOW
 #: True z-normalises each channel, "mean" subtracts its mean, and False leaves it as it is.
 Normalization = bool | Literal["mean"]
 
+#: The same as kernels take it, which `mode_of` gives.
+AS_IS, CENTRED, Z_NORMALISED = range(3)
+
 #: Values in a block that stays in cache through several passes.
 BLOCK_VALUES = 1 << 15
 #: A constant row's deviation is the rounding error of its mean, which is under this share of the mean.
@@ -26,6 +29,10 @@ _MAYBE_CONSTANT = 1e-12
 #: A row whose squares would underflow is first multiplied by this, which is exact.
 _MAGNIFY = 2.0**600
 _NO_MOMENTS = np.empty((0, 2))
+
+
+def mode_of(normalize: Normalization) -> int:
+    return CENTRED if normalize == "mean" else Z_NORMALISED if normalize else AS_IS
 
 
 @cache
@@ -163,14 +170,21 @@ def moments(rows: np.ndarray, holes: bool = False) -> np.ndarray:
 
     These are the very numbers that z-normalising uses, so a constant channel's deviation is 0.
     """
-    length = rows.shape[-1]
-    channels = prepared(rows, False).reshape(-1, length)
-    found = np.empty((len(channels), 2))
     if not holes:
-        _normalise_rows(channels, summing_order(length), False, found)
-    for points, closed_up in _by_known_count(channels) if holes else ():
-        found[points.any(axis=1)] = moments(closed_up)[:, 0]
-    return found.reshape(len(rows), rows.shape[1] if rows.ndim == 3 else 1, 2)
+        return z_normalised_with_moments(rows)[1]
+    found = np.empty((len(rows), rows.shape[1] if rows.ndim == 3 else 1, 2))
+    for points, closed_up in _by_known_count(rows.reshape(-1, rows.shape[-1])):
+        found.reshape(-1, 2)[points.any(axis=1)] = moments(closed_up)[:, 0]
+    return found
+
+
+def z_normalised_with_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``prepared(rows, True)`` and ``moments(rows)``, for the work of one."""
+    x = prepared(rows, False)
+    length = rows.shape[-1]
+    found = np.empty((len(rows), x.shape[1] // length, 2))
+    _normalise_rows(x.reshape(-1, length), summing_order(length), False, found.reshape(-1, 2))
+    return x, found
 
 
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: Normalization) -> np.ndarray:

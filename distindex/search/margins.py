@@ -60,6 +60,26 @@ CENTRE_ERROR = 2.0**-36
 LEVEL_OUTWARD = 1 + 4 * SPECTRUM_ERROR
 
 
+# Means and deviations
+
+
+#: The share of the moments of two series by which their distance, for each root of a point, may be off the
+#: identity between normalisations.
+MOMENT_ERROR = 4 * SPECTRUM_ERROR
+
+
+# Some points and channels
+
+
+#: A segment's mean, as a byte, is off by at most this many steps: half for the codes and half for itself.
+OUTLINE_ERROR = 1 + 2.0**-10
+
+
+def lane_sum_error(values: int) -> float:
+    """Return the share of its terms by which a float32 sum of products, in 16 lanes or in one, can be off."""
+    return (values + 16) * FLOAT32_ROUNDING
+
+
 # Histograms
 
 

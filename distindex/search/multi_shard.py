@@ -19,6 +19,7 @@ from distindex.search.candidates import CANDIDATE, Thresholds, best_so_far, comp
 from distindex.search.codes.cascade import DONE, scan_shard
 from distindex.search.codes.tiles import Codes
 from distindex.search.dstree import Tree
+from distindex.search.moments import Conversion
 from distindex.search.simd import address
 
 #: The entries of what the threads share: the next rank to take, the lock of the heap, whether an unpruned
@@ -33,6 +34,7 @@ class ResidentShard(NamedTuple):
     codes: Codes
     basis: Basis
     allowed: np.ndarray
+    moments: np.ndarray  # empty unless a `Conversion` needs them
     spectrum: int  # which of the query's spectra its basis takes
     number: int
 
@@ -50,6 +52,7 @@ def scan_shards(
     limit: np.ndarray,
     shrink: float,
     shared: np.ndarray,
+    conversion: Conversion | None,
 ) -> np.ndarray:
     """Scan the shards in `order` that no other thread takes, until one is pruned. Return the candidates.
 
@@ -74,7 +77,14 @@ def scan_shards(
         shard = shards[slots[order[rank]]]
         asked = (widths, spectra[shard.spectrum], pyramids, query, no_spans)
         outcome, some, _ = scan_shard(
-            shard.tree, shard.codes, shard.basis, *asked, shard.allowed, own, capacity
+            shard.tree,
+            shard.codes,
+            shard.basis,
+            *asked,
+            shard.allowed,
+            own,
+            capacity,
+            _for_shard(conversion, shard),
         )
         if outcome != DONE:
             shared[SKIPPED] = 1
@@ -88,6 +98,13 @@ def scan_shards(
         lower[order[rank]] = np.nan
         shared[SEARCHED + _add(shared, COUNT, 1)] = shard.number
     return found[:size]
+
+
+@kernel
+def _for_shard(conversion: Conversion | None, shard: ResidentShard) -> Conversion | None:
+    if conversion is None:
+        return None
+    return Conversion(shard.moments, *conversion[1:])
 
 
 @kernel(allocates=False)

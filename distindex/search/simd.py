@@ -5,7 +5,7 @@ has. The loader decides the type of a vector, and all other operations work on a
 
     load, load_bytes    64 float32    one lane for each series of a tile
     load_row            32 float32    one lane for each column of an FFT panel
-    load_16_bytes       16 float32    consecutive points of one series
+    load_16(_bytes)     16 float32    consecutive points of one series
     load_doubles        16 float64    one lane for each diagonal of a matrix profile
 
 Vectors take ``+``, ``-`` and ``*``. In these and the other lanewise operations, a number stands for a vector
@@ -140,6 +140,7 @@ def _storer(*, step: int = 1) -> Any:
 load = _loader(TILE_VECTOR)
 #: ``load_bytes(array, index)`` converts 64 elements of a uint8 array to float32.
 load_bytes = _loader(TILE_VECTOR, from_bytes=True)
+load_16 = _loader(_LINE)
 load_16_bytes = _loader(_LINE, from_bytes=True)
 load_doubles = _loader(VectorType(types.float64, DOUBLE_LANES))
 #: ``store(array, index, vector)`` writes at a flat index of a float array, rounding float64 to fit float32.
@@ -262,6 +263,20 @@ def root(typing: Any, vector: Any) -> Any:
 def magnitude(typing: Any, vector: Any) -> Any:
     """Return the absolute value of each lane."""
     return _lanewise(lambda builder, value: _call_lanewise(builder, "fabs", value), vector)
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    """Return the sum of the lanes, added in halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        (value,) = given
+        while half := value.type.count // 2:
+            parts = (_shuffle(builder, value, value, list(range(at, at + half))) for at in (0, half))
+            value = builder.fadd(*parts)
+        return builder.extract_element(value, I32(0))
+
+    return vector.number(vector), generate
 
 
 @intrinsic

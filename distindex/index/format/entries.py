@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.search.distances import Normalization
 from distindex.search.dstree import Synopses, segment_widths
 from distindex.store.checksums import expect
 from distindex.tables import Layout, SourceFile
@@ -24,7 +25,7 @@ from distindex.tables import Layout, SourceFile
 BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
 OBJECT_NAME = (
     r"(?:rows|parts|spill-\d+)\.arrow|head-\d+\.npz"
-    r"|(?:codes|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
+    r"|(?:codes|moments|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
 )
 #: The objects of a version that belong to no bundle. Each lies in a folder that is named like a bundle.
 LIST_NAME = r"contents\.json|(?:bundles|files|deletions|own|keys|deleted|readings-\d+)\.arrow"
@@ -42,7 +43,7 @@ class IndexSettings:
     layout: Layout
     length: int
     stride: int | None  # None unless the index holds windows
-    normalize: bool
+    normalize: Normalization  # "mean" is from format 3
     on_bad: str
     transform: str
     leaf_size: int

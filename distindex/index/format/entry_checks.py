@@ -27,6 +27,7 @@ from distindex.index.format.entries import (
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.bases import TRANSFORMS
 from distindex.search.codec import max_code_bytes
+from distindex.search.moments import moments_shape
 from distindex.store.checksums import expect
 from distindex.tables.series.layout import Kind
 
@@ -46,7 +47,7 @@ def check_settings(settings: IndexSettings) -> None:
     one_of("the layout", settings.layout.kind, get_args(Kind))
     one_of("on_bad", settings.on_bad, ("error", "skip"))
     one_of("the transform", settings.transform, ("auto", *TRANSFORMS))
-    expect(_are(bool, [settings.normalize, settings.warp]), conflict)
+    expect(_are(bool, [settings.normalize == "mean" or settings.normalize, settings.warp]), conflict)
     if settings.layout.windowed:
         whole_number("stride", settings.stride, 1, MAX_SHARD_SIZE)
     else:
@@ -123,6 +124,8 @@ def _object_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str
             most_codes = HEADER + max_code_bytes(shard.count, settings.width)
             yield f"codes-{part}.npy", 32 * shard.count, most_codes
             yield f"head-{part}.npz", 1, 2400 * shard.count + (2 << 20)
+        if (name := f"moments-{part}.npy") in bundle.objects:
+            yield _vector(name, 8 * math.prod(moments_shape(shard.count, settings.layout.point_values)))
     yield from _window_sizes(bundle, settings) if settings.windowed else _series_sizes(bundle, settings)
 
 

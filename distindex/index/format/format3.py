@@ -42,7 +42,7 @@ def write_source(source: IndexSource) -> Record:
 
 
 def read_bundle(record: Record) -> Bundle:
-    """Read a bundle of any format. One of format 3 has the members of format 2, and its parts have leads."""
+    """Read a bundle of any format. One of format 3 has the members of format 2, and further objects."""
     if record.get("format") == 3:
         return replace(format2.read_bundle(record | {"format": 2}), format=3)
     return format2.read_bundle(record)

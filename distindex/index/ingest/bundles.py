@@ -105,9 +105,10 @@ def _build_bundle(
         elif len(block):
             _write_series(writer)
         writer.wait()
+    has_leads = content.parts is not None and LEAD in content.parts.table.column_names
     bundle = Bundle(
         name=writer.name,
-        format=3 if content.parts is not None and LEAD in content.parts.table.column_names else 2,
+        format=3 if has_leads or "moments-0.npy" in writer.objects else 2,
         inputs=inputs,
         objects=writer.objects,
         shards=writer.shards,
@@ -192,7 +193,7 @@ class _BundleWriter:
         span: list[int],
         placed: Callable[[np.ndarray], None] | None = None,
     ) -> np.ndarray:
-        """Encode `count` series, write their codes and head, and return their numbers in stored order.
+        """Encode `count` series, write them as a shard, and return their numbers in stored order.
 
         `take` returns the raw series that have the given numbers. `placed` is called with each block of raw
         series, in stored order.
@@ -205,7 +206,8 @@ class _BundleWriter:
                 take,
                 count,
                 settings.width,
-                extremes=None if settings.normalize else self.extremes,
+                extremes=None if settings.normalize is True else self.extremes,
+                centred=settings.normalize == "mean",
                 leaf_size=settings.leaf_size,
                 transform=settings.transform,
                 whole=not settings.windowed,
@@ -217,6 +219,8 @@ class _BundleWriter:
         data[:HEADER] = npy_header(data.dtype, len(data) - HEADER)
         self.put(f"codes-{part}.npy", data)
         self.put(f"head-{part}.npz", head_bytes(encoded))
+        if not (settings.windowed and settings.layout.channels):  # where they would outweigh the codes
+            self.put(f"moments-{part}.npy", to_npy(encoded.moments.ravel()))
         self.shards.append(_shard_entry(encoded, span))
         return encoded.order
 

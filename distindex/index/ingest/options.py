@@ -16,8 +16,9 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
-from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, true_or_false, whole_number
+from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, normalization, one_of, whole_number
 from distindex.search.bases import TRANSFORMS
+from distindex.search.distances import Normalization
 from distindex.tables import Dataset, Layout, infer_layout, read_series
 from distindex.tables.inference.joining import may_join_files
 from distindex.tables.inference.roles import declares_channels, wants_channels
@@ -53,7 +54,7 @@ class BuildOptions:
     window: Any
     stride: Any
     across: Any
-    normalize: bool
+    normalize: Normalization
     warp: bool
     on_bad: str
     duplicates: str | Mapping[str, str]
@@ -69,7 +70,7 @@ class BuildOptions:
     read_options: Mapping[str, Any] | None
 
     def __post_init__(self) -> None:
-        true_or_false("normalize", self.normalize)
+        normalization(self.normalize)
         one_of("on_bad", self.on_bad, ("error", "skip"))
         one_of("transform", self.transform, ("auto", *TRANSFORMS))
         if not isinstance(self.warp, bool | np.bool_):
@@ -122,7 +123,7 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
         layout=layout,
         length=length,
         stride=stride,
-        normalize=bool(options.normalize),
+        normalize=normalization(options.normalize),
         on_bad=options.on_bad,
         transform=options.transform,
         leaf_size=int(options.leaf_size or LEAF_SIZE),
@@ -349,7 +350,7 @@ def with_stored_layout(
     settings = replace(
         settings,
         stride=settings.stride and _points_without_source("stride", options.stride, settings),
-        normalize=bool(options.normalize),
+        normalize=normalization(options.normalize),
         warp=bool(options.warp),
         on_bad=options.on_bad,
         transform=options.transform,

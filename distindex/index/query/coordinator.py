@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -41,7 +41,7 @@ T = TypeVar("T")
 _SHARED_FROM = 32
 #: A search that reads this many raw series only to encode them is worth a word of advice, once for an index.
 _ADVISED_FROM = 10_000
-_advised: WeakSet[Catalog] = WeakSet()
+_advised: WeakKeyDictionary[Catalog, set[tuple[str, str]]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -192,15 +192,19 @@ class Request(NamedTuple):
         return QueryBatch(queries, self.measure, self.scanner, self.scope.where)
 
     def advise(self) -> None:
-        """Warn if the call had to make the codes that a build with `warp` stores."""
+        """Warn if the call had to make summaries that a build can store."""
         coded = self.cost.traffic.coded
-        if coded >= _ADVISED_FROM and self.coordinator.catalog not in _advised:
-            _advised.add(self.coordinator.catalog)
+        if coded < _ADVISED_FROM:
+            return
+        advice = self.scanner.advice(self.measure, self.coordinator.settings)
+        if advice not in (given := _advised.setdefault(self.coordinator.catalog, set())):
+            given.add(advice)
             log.warning(
-                "a search under time warping read %s raw series, and does so again in each process or if its "
-                "memory runs short; after build(warp=True) or rebuild(warp=True), or --warp, it reads only a "
-                "few",
+                "a search %s read %s raw series, and does so again in each process or if its memory runs "
+                "short; %s",
+                advice[0],
                 f"{coded:,}",
+                advice[1],
             )
 
 

@@ -1,4 +1,8 @@
-"""Euclidean search of a shard that has a DSTree: nodes prune first, and then each series' int8 codes."""
+"""Euclidean search of a shard that has a DSTree: nodes prune first, and then each series' int8 codes.
+
+Under another normalisation than the index's, or with `scale` or `shift`, the same scan also reads each
+series' mean and deviation.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.engine.local import run_parallel
+from distindex.index.format.entries import IndexSettings
 from distindex.index.scanners import scanner
 from distindex.index.scanners.mass import MassScanner
 from distindex.index.scanners.scanner import QueryBatch, Scanner, ShardBounds, TallyOptions, Visit
@@ -25,8 +30,10 @@ from distindex.search.candidates import (
     pairs_of,
 )
 from distindex.search.codec import FULL, PAGES_MISSING, CodedShard, Codes, lane_masks, scan_codes, tally_codes
+from distindex.search.distances import Normalization, mode_of
 from distindex.search.dstree import Tree, group_bounds, node_bounds, ordered_leaves, pyramids, segment_widths
-from distindex.search.measure import Queries
+from distindex.search.measure import Measure, Queries
+from distindex.search.moments import Conversion
 from distindex.search.tally import Grid, add_intervals, tree_tally
 from distindex.store.cache import Mirror, MirrorWatch
 
@@ -36,6 +43,7 @@ _NEVER_CROWDED = 4096
 #: Loaded shards are kept ready for this many recent filters.
 _KEPT_FILTERS = 8
 _ALL_LEAVES = np.empty((0, 3), np.int64)
+_NO_MOMENTS = np.empty((0, 2, 0))
 _SLIDING = MassScanner()
 
 
@@ -75,6 +83,10 @@ class _TreeScanner(Scanner):
     has_leaves = True
     hidden_divisor = None
 
+    def _as_stored(self, batch: QueryBatch, normalize: Normalization) -> tuple[Queries, Conversion | None]:
+        """Return the queries as the index holds its series, and any conversion, which has no moments yet."""
+        return batch.queries, None
+
     def bound_shards(self, assignment: Assignment, batch: QueryBatch, wanted: int) -> ShardBounds:
         widths, summaries = batch.queries.derived(eapca)
         return ShardBounds(*group_bounds(*assignment.synopses(batch.where), summaries, widths, wanted))
@@ -87,8 +99,10 @@ class _TreeScanner(Scanner):
     ) -> Iterator[np.ndarray]:
         """One kernel call scans the shard for all the queries. It is repeated if its buffer overflows."""
         masks = shard.allowed(batch.where).masks
-        widths, summaries = batch.queries.derived(eapca)
-        spectra = batch.queries.derived(_spectra, shard.place.transform)
+        queries, conversion = self._as_stored(batch, shard.settings.normalize)
+        conversion = conversion and conversion._replace(moments=shard.moments())
+        widths, summaries = queries.derived(eapca)
+        spectra = queries.derived(_spectra, shard.place.transform)
         rows = np.array(visit.queries)  # copied, since Ray's read-only arrays are another type to a kernel
         leaves = _ALL_LEAVES if visit.leaves is None else np.array(visit.leaves)
         most = scanner.MAX_CANDIDATES
@@ -98,7 +112,9 @@ class _TreeScanner(Scanner):
             nonlocal capacity
             coded = _coded(shard, codes, masks)
             while True:
-                found = scan_codes(coded, widths, spectra, summaries, rows, leaves, thresholds, capacity)
+                found = scan_codes(
+                    coded, widths, spectra, summaries, rows, leaves, thresholds, capacity, conversion
+                )
                 if found.outcome != FULL:
                     return found.candidates, found.missing if found.outcome == PAGES_MISSING else None
                 if capacity >= 2 * most and len(rows) > 1:
@@ -149,26 +165,29 @@ class DSTreeScanner(_TreeScanner):
         (found,) = self.intervals(shard, batch, visit, thresholds)
         if batch.queries.count == 1:
             state = shard.cache.scanner_state
-            (state.get(_LoadedShards) or state.setdefault(_LoadedShards, _LoadedShards())).note(shard, batch)
+            (state.get(type(self)) or state.setdefault(type(self), _LoadedShards())).note(shard, batch)
         return found
 
     def scan_loaded(
         self, shards: ShardSet, batch: QueryBatch, lower: np.ndarray, thresholds: Thresholds, threads: int
     ) -> tuple[list[np.ndarray], bool]:
         """A lone query takes about a millisecond, so Python between the shards would be much of its cost."""
-        loaded = shards.cache.scanner_state.get(_LoadedShards)
+        loaded = shards.cache.scanner_state.get(type(self))
         if loaded is None or batch.queries.count > 1:
             return [], False
         # A process that asks one query never needs it.
         multi_shard = lazy_import("distindex.search.multi_shard")
-        ready = loaded.ready(shards, batch.where)
+        queries, conversion = self._as_stored(batch, shards.cache.settings.normalize)
+        ready = loaded.ready(shards, batch.where, conversion is not None)
         if not ready.mirrors:
             return [], False
-        widths, summaries = batch.queries.derived(eapca)
-        spectra = np.array([batch.queries.derived(_spectra, name) for name in ready.transforms])
+        widths, summaries = queries.derived(eapca)
+        spectra = np.array([queries.derived(_spectra, name) for name in ready.transforms])
         shared = np.zeros(multi_shard.SEARCHED + lower.size, np.int64)
         query = (lower[0].argsort(kind="stable"), lower[0], widths, spectra, summaries)
-        scan = partial(multi_shard.scan_shards, ready.shards, ready.slots, *query, *thresholds, shared)
+        scan = partial(
+            multi_shard.scan_shards, ready.shards, ready.slots, *query, *thresholds, shared, conversion
+        )
         found = run_parallel([scan] * min(threads, len(ready.mirrors)))
         outcome = shared.tolist()
         shards.searched += outcome[multi_shard.SEARCHED : multi_shard.SEARCHED + outcome[multi_shard.COUNT]]
@@ -214,6 +233,43 @@ class WindowTreeScanner(_TreeScanner):
         return super().tally(shard, batch, options, tally)
 
 
+def _converted(queries: Queries, measure: Measure, stored: Normalization) -> tuple[Queries, Conversion]:
+    limits = measure.limits(queries) if measure.has_limits else np.empty((0, 0, 2, 2))
+    modes = mode_of(stored), mode_of(measure.normalize)
+    conversion = Conversion(_NO_MOMENTS, queries.moments, limits, *modes, queries.length)
+    return Queries(queries.raw, stored), conversion
+
+
+class _ByMoments(_TreeScanner):
+    """Converts the bounds of the tree and the codes by the moments. Its tallies go by `intervals`."""
+
+    has_leaves = False
+
+    def _as_stored(self, batch: QueryBatch, normalize: Normalization) -> tuple[Queries, Conversion | None]:
+        return batch.queries.derived(_converted, batch.measure, normalize)
+
+    def tally(self, shard: Any, batch: QueryBatch, options: TallyOptions, tally: np.ndarray) -> np.ndarray:
+        return Scanner.tally(self, shard, batch, options, tally)
+
+
+class SeriesMomentScanner(_ByMoments, DSTreeScanner):
+    def advice(self, measure: Measure, settings: IndexSettings) -> tuple[str, str]:
+        return "with normalize, scale or shift", "after rebuild() it reads only a few"
+
+
+class WindowMomentScanner(_ByMoments, WindowTreeScanner):
+    """A shard of an older format has no moments, and sliding over it costs less than making them."""
+
+    def candidates(
+        self, shard: WindowShard, batch: QueryBatch, visit: Visit, thresholds: Thresholds
+    ) -> np.ndarray:
+        by = super() if shard.stores_moments else _SLIDING
+        return by.candidates(shard, batch, visit, thresholds)
+
+    def tally(self, shard: Any, batch: QueryBatch, options: TallyOptions, tally: np.ndarray) -> np.ndarray:
+        return _SLIDING.tally(shard, batch, options, tally)
+
+
 class _Ready(NamedTuple):
     """Loaded shards in the form that one kernel call takes. Threads share it, so it never changes."""
 
@@ -223,7 +279,9 @@ class _Ready(NamedTuple):
     transforms: list[str]
     watch: MirrorWatch
 
-    def with_shards(self, shards: ShardSet, where: Filter | None, numbers: list[int]) -> "_Ready":
+    def with_shards(
+        self, shards: ShardSet, where: Filter | None, numbers: list[int], with_moments: bool
+    ) -> "_Ready":
         """Return a copy that also has the current pages of those of these shards that are loaded."""
         multi_shard = lazy_import("distindex.search.multi_shard")
         listed = multi_shard.list_copy(self.shards) if self.mirrors else None
@@ -237,12 +295,15 @@ class _Ready(NamedTuple):
             head = shard.head()
             if (mirror := shards.cache.pages.held(head.codes)) is None:
                 continue
+            key = ("moments", shard.place.bundle, shard.place.part)
+            if (moments := shard.memory.held(key) if with_moments else _NO_MOMENTS) is None:
+                continue
             if shard.place.transform not in transforms:
                 transforms.append(shard.place.transform)
             masks = shard.allowed(where).masks
             transform = transforms.index(shard.place.transform)
             entry = multi_shard.ResidentShard(
-                head.tree, loaded_codes(head, mirror), head.basis, masks, transform, number
+                head.tree, loaded_codes(head, mirror), head.basis, masks, moments, transform, number
             )
             if slots[column] >= 0:
                 multi_shard.list_set(listed, slots[column], entry)
@@ -277,7 +338,7 @@ class _LoadedShards:
         self._by_filter: dict[bytes | None, _ReadyForFilter] = {}
         self._lock = Lock()
 
-    def ready(self, shards: ShardSet, where: Filter | None) -> _Ready:
+    def ready(self, shards: ShardSet, where: Filter | None, with_moments: bool) -> _Ready:
         key = filter_key(where)
         kept = self._by_filter.get(key)
         if kept is None or not kept.is_current(shards) or not kept.ready.watch.are_fresh():
@@ -288,7 +349,7 @@ class _LoadedShards:
             with self._lock:
                 changed = np.intersect1d(list(kept.changed), shards.assignment.numbers).astype(np.int64)
                 kept.changed = set()
-                kept.ready = kept.ready.with_shards(shards, where, changed.tolist())
+                kept.ready = kept.ready.with_shards(shards, where, changed.tolist(), with_moments)
         return kept.ready
 
     def note(self, shard: OpenShard, batch: QueryBatch) -> None:

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from distindex.index.format.bundles import POINTS, point_type
+from distindex.index.format.entries import IndexSettings
 from distindex.index.scanners.mass import MassScanner, enveloped
 from distindex.index.scanners.scanner import QueryBatch, Scanner, ShardBounds, Visit
 from distindex.index.shards.shard import OpenShard, ShardSet
@@ -17,7 +18,7 @@ from distindex.search.dtw.cascade import QueryThreshold
 from distindex.search.dtw.distance import DtwQuery, dtw_group_bounds
 from distindex.search.dtw.series import PointCodes, best_guess, encode_points, make_paa, scan_series
 from distindex.search.dtw.subsequences import scan_subsequences
-from distindex.search.measure import DTW
+from distindex.search.measure import DTW, Measure
 
 #: Among more shards than this, a search soon has a good threshold in any order.
 _MOST_GUESSED = 32
@@ -91,6 +92,13 @@ class DTWSeriesScanner(Scanner):
                 _enveloped(batch, query), QueryThreshold.of(thresholds, query), points, outline, masks
             ):
                 yield make_candidates(query, *part)
+
+    def advice(self, measure: Measure, settings: IndexSettings) -> tuple[str, str]:
+        if measure.normalize != settings.normalize:
+            cure = f"rebuild(warp=True, normalize={measure.normalize!r})"
+        else:
+            cure = "build(warp=True) or rebuild(warp=True), or --warp,"
+        return "under time warping", f"after {cure} it reads only a few"
 
     def guess_distances(self, shards: ShardSet, batch: QueryBatch) -> np.ndarray | None:
         """A shard's bound seldom says how near it is, but its tiles do, once they are loaded."""

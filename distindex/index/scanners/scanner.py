@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from distindex.index.format.entries import IndexSettings
 from distindex.index.shards.shard import READ_VALUES, OpenShard, ShardSet
 from distindex.index.snapshot import Assignment
 from distindex.index.where.filter import Filter
@@ -44,8 +45,15 @@ class QueryBatch(NamedTuple):
 
     def bounds(self, assignment: Assignment, wanted: int = 0) -> ShardBounds:
         """Bound the distance to each shard, and rule out those that hold no answer."""
-        bounds = self.scanner.bound_shards(assignment, self, wanted)
         snapshot = assignment.snapshot
+        measure = self.measure
+        if measure.normalize == snapshot.settings.normalize and measure.is_whole:
+            bounds = self.scanner.bound_shards(assignment, self, wanted)
+        else:  # what the manifest says of a shard is about another distance
+            bounds = Scanner.bound_shards(self.scanner, assignment, self, wanted)
+        if measure.has_limits:  # which may rule out any series
+            bounds.upper.fill(np.inf)
+            bounds.guaranteed.fill(np.inf)
         if len(assignment.emptied) and snapshot.settings.has_trees_for(self.queries.length):
             bounds.lower[:, assignment.emptied] = np.nan
         if self.where is not None:
@@ -91,7 +99,8 @@ class Scanner(ABC):
     ) -> Iterator[np.ndarray]:
         """Yield CANDIDATE records, in parts: once for each query and passing series within its threshold.
 
-        Others may be among them. The heaps of `thresholds` are the visit's own, and its limits are shared.
+        Others may be among them. One that the measure may rule out has no upper bound. The heaps of
+        `thresholds` are the visit's own, and its limits are shared.
         """
 
     def bound_shards(self, assignment: Assignment, batch: QueryBatch, wanted: int) -> ShardBounds:
@@ -133,19 +142,27 @@ class Scanner(ABC):
         measures = options.method == "exact" or self.has_tight_bounds
         beyond = shard.count(batch.where, batch.queries.length)
         undecided = [np.empty(0, np.int64)]
-        thresholds = Thresholds.within(edges[-1:].copy())
+        # A histogram's total is of those that the limits admit, so it must meet them all.
+        meets_all = batch.measure.has_limits and not options.is_count
+        thresholds = Thresholds.within(np.array([np.inf if meets_all else edges[-1]]))
         for part in self.intervals(shard, batch, Visit(np.zeros(1, np.int64)), thresholds):
             beyond -= len(part)
+            is_open = part["upper"] == np.inf
             if measures:
-                crossing = edges.searchsorted(part["lower"], "right") != edges.searchsorted(
+                is_open |= edges.searchsorted(part["lower"], "right") != edges.searchsorted(
                     part["upper"], "right"
                 )
-                undecided.append(part["address"][crossing])
-                part = part.compress(~crossing)
+            if measures or meets_all:
+                undecided.append(part["address"][is_open])
+                part = part.compress(~is_open)
             add_intervals(tally, grid, part["lower"].copy(), part["upper"].copy(), np.ones(len(part)))
         last_edge = edges[-1:].copy()
-        add_intervals(tally, grid, last_edge, last_edge, np.array([float(beyond)]))
+        add_intervals(tally, grid, last_edge, last_edge, np.array([0.0 if meets_all else beyond], np.float64))
         return np.sort(np.concatenate(undecided))
+
+    def advice(self, measure: Measure, settings: IndexSettings) -> tuple[str, str]:
+        """For a search that read every raw series to summarise it: say what kind it was, and what to do."""
+        raise NotImplementedError
 
     def guess_distances(self, shards: ShardSet, batch: QueryBatch) -> np.ndarray | None:
         """Guess ``[query, shard]``, if something tells better than the lower bounds which to scan first."""

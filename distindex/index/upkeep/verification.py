@@ -50,7 +50,8 @@ from distindex.index.format.parts import Parts, Strands, read_parts, start_range
 from distindex.index.where.evaluation import column_statistics
 from distindex.search.audit import ShardAudit
 from distindex.search.codec import Codes
-from distindex.search.distances import BLOCK_VALUES, prepared
+from distindex.search.distances import BLOCK_VALUES, moments, prepared
+from distindex.search.moments import moments_shape
 from distindex.search.windows import window_starts
 from distindex.store.checksums import checksum, damaged, unseal
 from distindex.store.objects import Store
@@ -294,8 +295,16 @@ class _BundleCheck:
         present = np.ones(len(pages), bool).reshape(len(head.ends) - 1, -1)
         codes = Codes(data, present, head.ends, head.offsets, head.boxes, head.levels)
         audit = ShardAudit(head.tree, codes, head.basis, shard.transform, points)
+        stated = None
+        if (name := f"moments-{part}.npy") in self._bundle.objects:
+            shape = moments_shape(shard.count, self._settings.layout.point_values)
+            stated = self._vector(name, np.float64).reshape(shape).transpose(2, 0, 1)
         for block in blocks:
             audit.add(prepared(block, self._settings.normalize))
+            if stated is not None:
+                are_true = np.array_equal(stated[: len(block)], moments(block))
+                self._expect(are_true, name, "a mean or a deviation is not that of its series")
+                stated = stated[len(block) :]
         return sorted(audit.broken(unpack_synopsis(shard.top)) | ({"codes"} if head.blank else set()))
 
     def broken_bounds(self) -> Iterator[str]:

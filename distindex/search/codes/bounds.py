@@ -306,3 +306,10 @@ def box_limit(qcodes: QueryCodes, q: int, bsf: float) -> float:
     """
     allowance = ROTATION_ERROR * (np.sqrt(qcodes.sums[q, _WHOLE]) + bsf) + qcodes.lead[q, LEAD + 1]
     return ((bsf + allowance) * OUTWARD) ** 2
+
+
+@kernel(allocates=False, forceinline=True)
+def box_lower(qcodes: QueryCodes, q: int, gaps: Any) -> Any:
+    """Return the lower bounds, in shard units, that squared `box_gaps` give. It inverts `box_limit`."""
+    allowance = (ROTATION_ERROR * np.sqrt(qcodes.sums[q, _WHOLE]) + qcodes.lead[q, LEAD + 1]) * OUTWARD
+    return (root(gaps) * (1 / OUTWARD**2) - allowance) * (1 / (1 + ROTATION_ERROR) / OUTWARD**2)

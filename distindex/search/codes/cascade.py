@@ -7,6 +7,9 @@ that pass every stage become candidates. No raw series is touched.
 Work flows through a queue of (tile, query) pairs, in which the pairs of one tile are adjacent. So the inner
 loop has no branch that depends on a bound, a batch finds its tile in cache, and a lone query prefetches the
 next tiles. An index `q` counts within the batch, and ``queries[q]`` is that query's row of the thresholds.
+
+A scan under another normalisation, or with limits of size and level, has a `Conversion`. The thresholds and
+the candidates are then in the distance that is wanted. Without one, the code for it is compiled away.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +25,7 @@ from distindex.search.codes.bounds import (
     add_stage,
     box_gaps,
     box_limit,
+    box_lower,
     encode_queries,
     fine_dot,
     intervals,
@@ -29,10 +33,12 @@ from distindex.search.codes.bounds import (
     with_level,
 )
 from distindex.search.codes.products import BLOCK, dots
-from distindex.search.codes.tiles import CODES, ERROR, PAGE_TILES, REST, SCALE, SQUARE, Codes
+from distindex.search.codes.tiles import CODES, ERROR, PAGE_TILES, REST, SCALE, SQUARE, Codes, record_at
+from distindex.search.distances import CENTRED
 from distindex.search.dstree import Tree, home_leaf, lower_bound
 from distindex.search.margins import OUTWARD
-from distindex.search.simd import LANES, at_most, first_lane, load, prefetch, store, zeros
+from distindex.search.moments import Conversion, admitted, converted, fetch_ahead, may_be_within, stored_limit
+from distindex.search.simd import LANES, at_most, first_lane, larger, load, prefetch, root, store, zeros
 
 #: The outcomes of a scan, by rising precedence: finished, lacking pages, or out of capacity for candidates.
 DONE, PAGES_MISSING, FULL = range(3)
@@ -52,6 +58,7 @@ _WORTH_A_PASS = 16
 _QUEUE = 64
 #: How many pairs ahead a tile is prefetched.
 _AHEAD = 2
+_MOMENTS_AHEAD = 4
 #: The entries of `_CodeCascade.state`. The first `_WAITING` pairs of the queue have passed the first stage.
 _WAITING, _FOUND, _OUTCOME = range(3)
 
@@ -91,6 +98,7 @@ class _CodeCascade(NamedTuple):
     missing: np.ndarray  # bool[stage, page]
     state: np.ndarray  # int64[3]
     has_every_page: bool
+    conversion: Conversion | None
 
 
 # Choosing tiles by the tree and the boxes
@@ -109,6 +117,7 @@ def scan_shard(
     allowed: np.ndarray,
     thresholds: Thresholds,
     capacity: int,
+    conversion: Conversion | None,
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """Return the outcome, the candidates and the missing pages, for the rows `queries` of `spectra`.
 
@@ -119,7 +128,7 @@ def scan_shard(
     count = len(queries)
     k = thresholds.best.shape[1]
     qcodes = encode_queries(spectra, queries, basis, codes.ends)
-    cascade = _make_cascade(codes, basis, qcodes, thresholds, queries, capacity)
+    cascade = _make_cascade(codes, basis, qcodes, thresholds, queries, capacity, conversion)
     before = np.empty((count, k))
     for q in range(count):
         for j in range(k):
@@ -139,16 +148,14 @@ def scan_shard(
             leaf = home_leaf(tree, pyramid)
             first = stop = tree.start[leaf] // LANES  # the tiles that are scanned first
             is_worth_seeding = k > 0 and (thresholds.best[query, 0] == np.inf or is_lone_and_large)
-            if is_worth_seeding and lower_bound(tree.synopses, leaf, pyramid, widths) <= best_so_far(
-                thresholds, query
-            ):
+            if is_worth_seeding and lower_bound(tree.synopses, leaf, pyramid, widths) <= _limit(cascade, q):
                 stop = (tree.stop[leaf] - 1) // LANES + 1
                 # With no best-so-far the scan would ask for every page, so the home leaf's must come first.
                 if thresholds.best[query, 0] == np.inf and _lacks_pages(cascade, first, stop):
                     continue
                 qs[0] = q
                 _scan_span(cascade, qs, first * LANES, stop * LANES, allowed)
-            _mark_tiles(tree, pyramid, widths, best_so_far(thresholds, query), boxed, stack, wanted[q])
+            _mark_tiles(tree, pyramid, widths, _limit(cascade, q), boxed, stack, wanted[q])
             for tile in range(first, stop):
                 wanted[q, tile // LANES] &= ~(1 << tile % LANES)
         by_tile = np.empty((LANES, count | 8), np.int64)  # rows a power of two apart would evict each other
@@ -163,12 +170,20 @@ def scan_shard(
 
 @kernel
 def _make_cascade(
-    codes: Codes, basis: Basis, qcodes: QueryCodes, thresholds: Thresholds, queries: np.ndarray, capacity: int
+    codes: Codes,
+    basis: Basis,
+    qcodes: QueryCodes,
+    thresholds: Thresholds,
+    queries: np.ndarray,
+    capacity: int,
+    conversion: Conversion | None,
 ) -> _CodeCascade:
     """Return the state for a new scan, with `capacity` for candidates."""
     bsf = np.empty(len(queries), np.float32)
     for q in range(len(queries)):
-        bsf[q] = best_so_far(thresholds, queries[q]) * basis.unit * OUTWARD
+        bsf[q] = (
+            stored_limit(conversion, queries[q], best_so_far(thresholds, queries[q])) * basis.unit * OUTWARD
+        )
     missing = np.zeros(codes.present.shape, np.bool_)
     found = np.empty(capacity, CANDIDATE)
     state = np.zeros(3, np.int64)
@@ -187,12 +202,20 @@ def _make_cascade(
         missing,
         state,
         pages == missing.size,
+        conversion,
     )
 
 
 @kernel(allocates=False, forceinline=True)
+def _limit(cascade: _CodeCascade, q: int) -> float:
+    """Return a query's best-so-far under the shard's own normalisation."""
+    query = cascade.queries[q]
+    return stored_limit(cascade.conversion, query, best_so_far(cascade.thresholds, query))
+
+
+@kernel(allocates=False, forceinline=True)
 def _update_bsf(cascade: _CodeCascade, q: int) -> None:
-    cascade.bsf[q] = best_so_far(cascade.thresholds, cascade.queries[q]) * cascade.basis.unit * OUTWARD
+    cascade.bsf[q] = _limit(cascade, q) * cascade.basis.unit * OUTWARD
 
 
 @kernel(allocates=False)
@@ -272,6 +295,7 @@ def _scan_tiles(
                 _update_bsf(cascade, q)
                 gaps = box_gaps(cascade.codes, cascade.qcodes, q, group)
                 tiles &= at_most(gaps, box_limit(cascade.qcodes, q, cascade.bsf[q]))
+                tiles = _tiles_by_moments(cascade.conversion, cascade, q, group, tiles, gaps)
             needed |= tiles
             _list_query(by_tile, sizes, q, tiles)
         while needed:
@@ -331,6 +355,7 @@ def _run_stages(cascade: _CodeCascade, queued: int, to_the_end: bool) -> int:
     for stage in range(len(cascade.codes.ends) - 1):
         if _prepare(cascade, stage, first, queued):
             queued = _pass_stage(cascade.queue, first, queued, _stage_view(cascade, stage))
+            queued = _pairs_by_moments(cascade.conversion, cascade, stage, first, queued)
         else:
             queued = first
         if not queued or (stage == 0 and queued < _WORTH_A_PASS and not to_the_end):
@@ -401,12 +426,10 @@ def _collect(cascade: _CodeCascade, i: int) -> None:
         candidate["query"] = query
         candidate["shard"] = 0
         candidate["address"] = tile * LANES + lane
-        candidate["lower"] = bounds[lane] / cascade.basis.unit
-        candidate["upper"] = bounds[LANES + lane] / cascade.basis.unit
-        if len(cascade.codes.levels):
-            candidate["lower"], candidate["upper"] = with_level(
-                cascade.codes, cascade.qcodes, q, candidate["address"], candidate["lower"], candidate["upper"]
-            )
+        coded = bounds[lane] / cascade.basis.unit, bounds[LANES + lane] / cascade.basis.unit
+        candidate["lower"], candidate["upper"] = _as_wanted(
+            cascade.conversion, cascade, q, candidate["address"], *coded
+        )
         if candidate["lower"] <= best_so_far(cascade.thresholds, query):
             offer(cascade.thresholds.best[query], candidate["upper"])
             state[_FOUND] += 1
@@ -414,6 +437,98 @@ def _collect(cascade: _CodeCascade, i: int) -> None:
         limit = cascade.thresholds.limit
         limit[query] = min(limit[query], cascade.thresholds.best[query, 0])
     _update_bsf(cascade, q)
+
+
+@kernel(allocates=False, forceinline=True)
+def _as_wanted(
+    conversion: Conversion | None, cascade: _CodeCascade, q: int, position: int, lower: float, upper: float
+) -> tuple[float, float]:
+    """Turn bounds on the distance between what is coded into bounds on that which is wanted."""
+    if conversion is not None:  # noqa: SIM102 (Numba drops only a branch that tests for None alone)
+        if conversion.stored != conversion.wanted:
+            return converted(
+                conversion, _coded_as(conversion, cascade), cascade.queries[q], position, lower, upper
+            )
+    if len(cascade.codes.levels):
+        return with_level(cascade.codes, cascade.qcodes, q, position, lower, upper)
+    return lower, upper
+
+
+# Pruning by the moments
+
+
+@kernel(allocates=False, forceinline=True)
+def _coded_as(conversion: Conversion, cascade: _CodeCascade) -> int:
+    return CENTRED if len(cascade.codes.levels) else conversion.stored
+
+
+@kernel(allocates=False, forceinline=True)
+def _lanes_by_moments(conversion: Conversion, cascade: _CodeCascade, q: int, tile: int, lower: Any) -> int:
+    """Return the lanes of a tile that may be answers, given a vector of `lower` bounds in shard units."""
+    query = cascade.queries[q]
+    lanes = -1
+    if len(conversion.limits):
+        lanes = admitted(conversion.moments, conversion.own[query], conversion.limits[query], tile)
+    if not lanes or conversion.stored == conversion.wanted:
+        return lanes
+    spare = cascade.queue.dots[_QUEUE * LANES :]
+    store(spare, 0, lower)
+    bsf = best_so_far(cascade.thresholds, query)
+    return lanes & may_be_within(
+        conversion, _coded_as(conversion, cascade), query, tile, spare, cascade.basis.unit, bsf
+    )
+
+
+@kernel(allocates=False, forceinline=True)
+def _tiles_by_moments(
+    conversion: Conversion | None, cascade: _CodeCascade, q: int, group: int, tiles: int, gaps: Any
+) -> int:
+    """Return those `tiles` of a group in which the box and the moments leave some series unpruned."""
+    if conversion is None:
+        return tiles
+    lower = cascade.queue.dots[(_QUEUE + 1) * LANES :]
+    store(lower, 0, box_lower(cascade.qcodes, q, gaps))
+    tiles &= _span_mask(0, conversion.moments.shape[2] // LANES, group)
+    waiting = ahead = tiles
+    fetched = 0
+    while waiting:
+        while ahead and fetched < _MOMENTS_AHEAD:
+            fetch_ahead(conversion, cascade.queries[q], group * LANES + first_lane(ahead))
+            ahead &= ahead - 1
+            fetched += 1
+        i = first_lane(waiting)
+        waiting &= waiting - 1
+        fetched -= 1
+        if not _lanes_by_moments(conversion, cascade, q, group * LANES + i, zeros() + lower[i]):
+            tiles &= ~(1 << i)
+    return tiles
+
+
+@kernel(allocates=False, forceinline=True)
+def _pairs_by_moments(
+    conversion: Conversion | None, cascade: _CodeCascade, stage: int, first: int, stop: int
+) -> int:
+    """Prune the pairs ``first:stop``, which have just passed a stage, and return where the survivors end."""
+    if conversion is None:
+        return stop
+    if stage and conversion.stored == conversion.wanted:
+        return stop
+    queue = cascade.queue
+    records = cascade.codes.data
+    kept = first
+    for i in range(first, stop):
+        tile, q = _entry(queue, _TILE, i), _entry(queue, _QUERY, i)
+        at = record_at(cascade.codes, stage, tile)
+        terms = cascade.qcodes.terms[stage, COARSE, q]
+        so_far = load(queue.dots, i * LANES)
+        squares = load(records, at + SQUARE) - so_far - load(records, at + REST) * terms["twice_rest"]
+        lower = root(larger(squares + terms["square"], 0.0)) * (1 / OUTWARD**2)
+        lower = lower - (load(records, at + ERROR) + terms["error"])
+        alive = _entry(queue, _ALIVE, i) & _lanes_by_moments(conversion, cascade, q, tile, lower)
+        store(queue.dots, kept * LANES, so_far)
+        _put(queue, kept, tile, q, alive)
+        kept += alive != 0
+    return kept
 
 
 # The inner loop
