@@ -1,0 +1,136 @@
+"""The events that a watch has raised alerts for: their keys, their table, and how it knows them again."""
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.arrays import strings, to_arrow
+from distindex.display import python_rows
+from distindex.errors import InputError
+from distindex.index.format.bundles import ORIGIN
+from distindex.index.hits import take
+from distindex.index.query.coordinator import Coordinator
+from distindex.index.routines.watching.marks import (
+    clocks_as_column,
+    clocks_of,
+    has_times,
+    make_marks,
+    near_any,
+    origin_names,
+    periods,
+    signal_hashes,
+)
+from distindex.index.where.filter import START
+from distindex.locks import lazy_import
+from distindex.store.checksums import hex_checksum
+
+
+class Matches(NamedTuple):
+    """Windows or whole series that a search found."""
+
+    rows: pa.Table  # as stored, with the id, `ORIGIN`, and for windows `START`
+    clocks: np.ndarray
+    distances: np.ndarray
+    scores: np.ndarray | None = None
+
+    def select(self, indices: np.ndarray) -> "Matches":
+        scores = None if self.scores is None else self.scores[indices]
+        return Matches(take(self.rows, indices), self.clocks[indices], self.distances[indices], scores)
+
+
+class Events:
+    """The events of earlier runs, whose stored table is `earlier`, and those that this run adds."""
+
+    def __init__(self, coordinator: Coordinator, earlier: pa.Table | None):
+        self._coordinator = coordinator
+        self._settings = settings = coordinator.settings
+        self._across = () if coordinator.manifest.joined is None else coordinator.manifest.joined.across
+        clock = settings.layout.time_type if has_times(settings) else pa.int64()
+        origin = zip(ORIGIN, (pa.string(), pa.string(), pa.int64()), strict=True)
+        self._schema = pa.schema(
+            [("pattern", pa.string()), settings.layout.schema.field(0), *origin, ("clock", clock)]
+        )
+        self._earlier = self._schema.empty_table() if earlier is None else as_schema(earlier, self._schema)
+        self._added: list[pa.Table] = []
+        self._alerts: list[pa.Table] = []
+
+    def _marks(self, rows: pa.Table, clocks: np.ndarray | None = None) -> np.ndarray:
+        if clocks is None:
+            clocks = clocks_of(rows["clock"].combine_chunks(), self._settings)
+        return make_marks(signal_hashes(rows, self._settings, self._across), clocks)
+
+    def unreported(self, pattern: str, matches: Matches, exclusion: int) -> np.ndarray:
+        """Return the indices of the matches that start beyond `exclusion` of the pattern's earlier alerts."""
+        earlier = self._earlier.filter(lazy_import("pyarrow.compute").field("pattern") == pattern)
+        marks = self._marks(matches.rows, matches.clocks)
+        return np.flatnonzero(~near_any(self._coordinator, marks, self._marks(earlier), exclusion))
+
+    def add(self, pattern: str, matches: Matches) -> None:
+        """Raise an alert for each of the matches."""
+        settings, count = self._settings, len(matches.clocks)
+        clocks = clocks_as_column(matches.clocks, settings)
+        columns = [strings([pattern] * count), *matches.rows.select(["id", *ORIGIN]).columns, clocks]
+        events = pa.table(columns, self._schema.names).cast(self._schema)
+        named = python_rows(events.select(["pattern", "id", *origin_names(settings), "clock"]))
+        alerts = {
+            "alert": strings([hex_checksum(json.dumps(list(map(str, row))).encode()) for row in named]),
+            "pattern": events["pattern"],
+            "id": events["id"],
+            "start_time": clocks if has_times(settings) else pa.nulls(count),
+            "distance": to_arrow(matches.distances),
+            "score": pa.nulls(count) if matches.scores is None else to_arrow(matches.scores),
+            "partition": events[ORIGIN[0]],
+            "start": matches.rows[START] if settings.windowed else pa.nulls(count),
+        }
+        self._added.append(events)
+        self._alerts.append(pa.table(alerts).cast(alert_schema(self._coordinator)))
+
+    def alerts(self) -> pa.Table:
+        """Return this run's alerts, as `Alerts.to_arrow` has them."""
+        table = pa.concat_tables([alert_schema(self._coordinator).empty_table(), *self._alerts])
+        time = "start_time" if has_times(self._settings) else "start"
+        return table.sort_by([(name, "ascending") for name in (time, "pattern", "distance", "alert")])
+
+    def remembered(self, gone: np.ndarray) -> pa.Table | None:
+        """Return the table of events to store, or None if the stored one will do.
+
+        Events are forgotten with their data: those before the index's first time or, where it has no times,
+        those of the signals that are `gone`.
+        """
+        marks = self._marks(self._earlier)
+        if has_times(self._settings):
+            first = min((first for first, _ in periods(self._coordinator.manifest).values()), default=-np.inf)
+            stays = marks["clock"] >= first
+        else:
+            stays = ~np.isin(marks["signal"], gone)
+        if stays.all() and not any(map(len, self._added)):
+            return None
+        return pa.concat_tables([take(self._earlier, np.flatnonzero(stays)), *self._added])
+
+
+def alert_schema(coordinator: Coordinator) -> pa.Schema:
+    settings = coordinator.settings
+    return pa.schema(
+        {
+            "alert": pa.string(),
+            "pattern": pa.string(),
+            "id": settings.layout.schema.field(0).type,
+            "start_time": settings.layout.time_type if has_times(settings) else pa.null(),
+            "distance": pa.float64(),
+            "score": pa.float64(),
+            "partition": pa.string(),
+            "start": pa.int64(),
+        }
+    )
+
+
+def as_schema(stored: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Cast a table of the state, since the index's ids or times may have another type by now."""
+    try:
+        return stored.cast(schema)
+    except (pa.ArrowException, ValueError) as error:
+        raise InputError(
+            f"the state's alerts do not fit this index's ids and times ({error!s:.100}); start another state"
+        ) from None

@@ -1,0 +1,218 @@
+"""Name a stored point in a way that outlives its bundle, and count points from it along its signal.
+
+A *mark* is a hash of the signal's name, and a *clock*. The clock is the point's time or, in an index without
+times, its `start`. A whole series is one point, whose clock is a checksum of its values. Marks sort by signal
+and then by clock.
+"""
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.arrays import nulls, numbers, ranges, storage, to_arrow
+from distindex.index.format.bundles import ORIGIN
+from distindex.index.format.entries import IndexSettings
+from distindex.index.format.id_filters import id_hashes, splitmix64
+from distindex.index.format.manifest import Manifest
+from distindex.index.format.parts import tracks_of
+from distindex.index.query.coordinator import Coordinator
+from distindex.index.shards.shard import OpenShard
+from distindex.index.shards.windows import WindowShard
+from distindex.store.checksums import checksum, hex_checksum
+
+#: The nearest bundle is first looked into alone, and then this many times as many at once.
+_WAVE_GROWTH = 4
+
+
+def has_times(settings: IndexSettings) -> bool:
+    return settings.windowed and settings.layout.time_type is not None
+
+
+def clock_type(settings: IndexSettings) -> np.dtype:
+    is_float = has_times(settings) and pa.types.is_floating(settings.layout.time_type)
+    return np.dtype("<f8" if is_float else "<i8")
+
+
+def clocks_as_column(clocks: np.ndarray, settings: IndexSettings) -> pa.Array:
+    return settings.layout.time_array(clocks) if has_times(settings) else to_arrow(clocks)
+
+
+def clocks_of(column: pa.Array, settings: IndexSettings) -> np.ndarray:
+    """Undo `clocks_as_column`."""
+    kind = column.type
+    found = (
+        storage(column, np.dtype(f"i{kind.byte_width}")) if pa.types.is_temporal(kind) else numbers(column)
+    )
+    return found.astype(clock_type(settings))
+
+
+def series_clocks(series: np.ndarray) -> np.ndarray:
+    """Return the clock of each whole series."""
+    rows = np.ascontiguousarray(series, np.float64)
+    return np.fromiter(map(checksum, rows), np.uint64, len(rows)).view(np.int64)
+
+
+def make_marks(signals: np.ndarray, clocks: np.ndarray) -> np.ndarray:
+    marks = np.empty(len(signals), [("signal", "<u8"), ("clock", clocks.dtype)])
+    marks["signal"], marks["clock"] = signals, clocks
+    return marks
+
+
+def in_order(marks: np.ndarray) -> np.ndarray:
+    return marks[np.lexsort((marks["clock"], marks["signal"]))]
+
+
+def row_hashes(columns: Iterable[pa.Array | pa.ChunkedArray]) -> np.ndarray:
+    """Return a hash of each row of some columns, which widening their types does not change."""
+
+    def hashes(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
+        column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        if column.null_count == len(column):
+            return np.zeros(len(column), np.uint64)
+        return np.where(nulls(column), np.uint64(0), id_hashes(column))
+
+    return reduce(lambda so_far, more: splitmix64(so_far) ^ more, map(hashes, columns))
+
+
+def origin_names(settings: IndexSettings) -> list[str]:
+    """Return the columns of `ORIGIN` that tell a stored series from others with its id.
+
+    Times, or a whole series' values, stay the same in whichever file they lie. A `start` means nothing
+    outside its own series.
+    """
+    if has_times(settings) or not settings.windowed:
+        return ORIGIN[:1]
+    return ORIGIN if settings.layout.kind in ("list", "wide") else ORIGIN[:2]
+
+
+def signal_hashes(rows: pa.Table, settings: IndexSettings, across: tuple[str, ...]) -> np.ndarray:
+    """Return a hash of the name of each row's signal, from its id and `ORIGIN`."""
+    layout = settings.layout
+    if not has_times(settings):
+        return row_hashes(rows.select(["id", *origin_names(settings)]).columns)
+    tracks = tracks_of(rows, across, layout)
+    return row_hashes([rows["id"], tracks] if layout.has_ids else [tracks])
+
+
+def naming(manifest: Manifest) -> str:
+    """Return a digest that two versions share only if they give a point the same mark."""
+    settings = manifest.settings
+    across = () if manifest.joined is None else manifest.joined.across
+    named_by = settings.windowed, str(settings.layout.time_type), across, origin_names(settings)
+    return hex_checksum(repr(named_by).encode())
+
+
+class BundlePoints(NamedTuple):
+    """A bundle's points that are neither deleted nor copies, in order of their marks."""
+
+    marks: np.ndarray
+    rows: np.ndarray
+    addresses: np.ndarray
+
+
+def bundle_points(shard: OpenShard, wanted: np.ndarray | None = None) -> BundlePoints:
+    """List the points of a shard's bundle, or only those of the `wanted` signals."""
+    signals = signal_hashes(shard.rows().arrow, shard.settings, shard.place.across)
+    rows = np.flatnonzero(shard.passing_rows(None) & (wanted is None or np.isin(signals, wanted)))
+    if not len(rows):
+        addresses, clocks = rows, np.empty(0, clock_type(shard.settings))
+    elif isinstance(shard, WindowShard):
+        parts = shard.parts
+        begins, counts = (
+            (shard.offsets, np.diff(shard.offsets)) if parts is None else (parts.begins, parts.own)
+        )
+        rows = rows[np.argsort(signals[rows], kind="stable")]
+        addresses = ranges(begins[rows], counts[rows])
+        rows = np.repeat(rows, counts[rows])
+        clocks = shard.times[addresses] if has_times(shard.settings) else addresses - begins[rows]
+    else:
+        addresses = rows
+        blocks = shard.raw_blocks(rows, shard.settings.length)
+        clocks = np.concatenate([series_clocks(series) for _, series in blocks])
+    signals = signals[rows]
+    is_sorted = np.where(signals[1:] == signals[:-1], clocks[1:] >= clocks[:-1], signals[1:] > signals[:-1])
+    order = slice(None) if is_sorted.all() else np.lexsort((clocks, signals))
+    return BundlePoints(make_marks(signals, clocks)[order], rows[order], addresses[order])
+
+
+def periods(manifest: Manifest) -> dict[int, tuple[Any, Any]]:
+    """Return the first and last time of each bundle, by its first shard. Format 1 does not bound them."""
+    found: dict[int, tuple[Any, Any]] = {}
+    firsts = np.arange(len(manifest.shards)) - manifest.shards.parts
+    for first, (_, starts) in zip(firsts.tolist(), manifest.shards.ranges(), strict=True):
+        if own := starts.get("start_time"):
+            ends = [*own, *found.get(first, ())]
+            found[first] = min(ends), max(ends)
+        elif manifest.joined is None and manifest.shard(first)[0].format == 1:
+            found[first] = -(2**63) + 1, 2**63 - 1
+    return found
+
+
+def _preceding(shard: OpenShard, marks: np.ndarray, points: int, sign: int) -> np.ndarray:
+    """Return the bundle's marks that are among its last `points` before one of `marks`, in the same signal.
+
+    With a `sign` of -1, all clocks are negated.
+    """
+    own = bundle_points(shard, np.unique(marks["signal"])).marks
+    if sign < 0:
+        own = in_order(make_marks(own["signal"], -own["clock"]))
+    stops = own.searchsorted(marks)
+    starts = np.maximum(stops - points, own["signal"].searchsorted(marks["signal"]))
+    depth = np.bincount(starts, minlength=len(own) + 1) - np.bincount(stops, minlength=len(own) + 1)
+    return own[depth.cumsum()[:-1] > 0]
+
+
+def moved(coordinator: Coordinator, marks: np.ndarray, points: int) -> np.ndarray:
+    """Return the clock so many points after each mark, or before it if negative, stopping at a signal's end.
+
+    A signal may have been silent for any time, so bundles are read from the nearest on, until the rest are
+    too far to matter.
+    """
+    sign = -1 if points > 0 else 1  # this looks back, so to look ahead it negates the clocks
+    steps = min(abs(points), 2**60)
+    if not has_times(coordinator.settings) or not steps or not len(marks):
+        return np.asarray(marks["clock"] - sign * steps)
+    marks = make_marks(marks["signal"], sign * marks["clock"])
+    spans = periods(coordinator.manifest)
+    shards = np.array(list(spans), np.int64)
+    firsts, lasts = np.sort(sign * np.array(list(spans.values()), marks["clock"].dtype).reshape(-1, 2)).T
+    unread = np.argsort(-lasts)
+    known = marks[:0]
+    reached = marks["clock"].copy()
+    is_whole = np.zeros(len(marks), np.bool_)  # whether `reached` is the full number of steps away
+    wave = 1
+    while True:
+        # A bundle matters if it begins before some mark, and ends after the point that was reached from it.
+        order = np.argsort(-marks["clock"])
+        later = (-marks["clock"][order]).searchsorted(-firsts[unread])
+        floors = np.minimum.accumulate(np.where(is_whole, reached, firsts.min(initial=0))[order])
+        unread = unread[(later > 0) & (lasts[unread] >= floors[later - 1])]
+        if not len(unread):
+            return np.asarray(sign * reached)
+        found = coordinator.map_shards(_preceding, shards[unread[:wave]], marks, steps, sign)
+        known = in_order(np.concatenate([known, *found]))
+        unread = unread[wave:]
+        wave *= _WAVE_GROWTH
+        stops = known.searchsorted(marks)
+        counts = np.minimum(stops - known["signal"].searchsorted(marks["signal"]), steps)
+        reached[counts > 0] = known["clock"][(stops - counts)[counts > 0]]
+        is_whole = counts == steps
+
+
+def near_any(coordinator: Coordinator, marks: np.ndarray, others: np.ndarray, points: int) -> np.ndarray:
+    """Return a mask of the marks that lie within so many points of one of the `others`."""
+    near = np.zeros(len(marks), np.bool_)
+    if not len(others):
+        return near
+    others = in_order(others)
+    after = others.searchsorted(marks)
+    for sign, nearest in ((-1, after - 1), (1, after)):
+        other = others[nearest.clip(0, len(others) - 1)]
+        exists = (nearest >= 0) & (nearest < len(others)) & (other["signal"] == marks["signal"])
+        asked = np.flatnonzero(exists & ~near)
+        edges = moved(coordinator, marks[asked], sign * points)
+        near[asked] = other["clock"][asked] <= edges if sign > 0 else other["clock"][asked] >= edges
+    return near
