@@ -25,7 +25,7 @@ from distindex.tables import Layout, SourceFile
 BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
 OBJECT_NAME = (
     r"(?:rows|parts|spill-\d+)\.arrow|head-\d+\.npz"
-    r"|(?:codes|moments|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|ids)\.npy"
+    r"|(?:codes|moments|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|filled|ids)\.npy"
 )
 #: The objects of a version that belong to no bundle. Each lies in a folder that is named like a bundle.
 LIST_NAME = r"contents\.json|(?:bundles|files|deletions|own|keys|deleted|readings-\d+)\.arrow"

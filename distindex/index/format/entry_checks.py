@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from distindex.index.format import id_filters
+from distindex.index.format import fills, id_filters
 from distindex.index.format.arrays import HEADER
 from distindex.index.format.bundles import POINTS, point_type, record_type, records_per_object
 from distindex.index.format.entries import (
@@ -119,6 +119,9 @@ def _object_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str
     yield "rows.arrow", 1, _MAX_OBJECT_BYTES
     if id_filters.OBJECT in bundle.objects:
         yield _vector(id_filters.OBJECT, id_filters.page_count(bundle.series) * id_filters.PAGE.itemsize)
+    if fills.OBJECT in bundle.objects:
+        expect((bundle.objects[fills.OBJECT].size - HEADER) % 16 == 0, "a run of filled values has no end")
+        yield fills.OBJECT, HEADER + 16, _MAX_OBJECT_BYTES
     for part, shard in enumerate(bundle.shards):
         if shard.count:
             most_codes = HEADER + max_code_bytes(shard.count, settings.width)

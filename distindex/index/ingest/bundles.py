@@ -23,7 +23,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distindex.arrays import to_arrow
 from distindex.engine.local import cores, machine_cores, thread_map
 from distindex.errors import LimitError
-from distindex.index.format import id_filters
+from distindex.index.format import fills, id_filters
 from distindex.index.format.arrays import HEADER, new_npy, npy_header, to_npy
 from distindex.index.format.bundles import (
     ORIGIN,
@@ -177,6 +177,16 @@ class _BundleWriter:
         else:
             self.put(id_filters.OBJECT, id_filters.filter_bytes(pages, record_seed(self.name)))
 
+    def put_filled(self, order: np.ndarray | None) -> None:
+        """Write which values were made up, if any were. Whole series are stored in `order`."""
+        if self.block.filled is None:
+            return
+        filled = self.block.filled & ~np.isnan(self.block.values)  # a filling may be unusable too
+        if order is not None:
+            filled = filled.reshape(len(order), -1)[order].reshape(filled.shape)
+        if filled.any():
+            self.put(fills.OBJECT, to_npy(fills.edges_of(filled)))
+
     @contextmanager
     def _encoding_threads(self, values: int) -> Iterator[Run]:
         """Yield a map for encoding a shard of this many values. Its threads end with the block."""
@@ -284,6 +294,7 @@ def _write_series(writer: _BundleWriter) -> None:
     if settings.warp:
         writer.put(POINTS, point_bytes)
     writer.put_rows(order)
+    writer.put_filled(order)
 
 
 def _write_signals(writer: _BundleWriter, content: BundleContent) -> None:
@@ -301,6 +312,7 @@ def _write_signals(writer: _BundleWriter, content: BundleContent) -> None:
     if block.times is not None:
         writer.put("times.npy", to_npy(block.times))
     writer.put_rows(None)
+    writer.put_filled(None)
     if settings.trees:
         _write_trees(writer, content)
     else:

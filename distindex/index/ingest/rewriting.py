@@ -14,6 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from distindex.arrays import to_arrow
+from distindex.index.format import fills
 from distindex.index.format.bundles import ORIGIN, bundle_rows, live_rows, read_vector, record_type
 from distindex.index.format.entries import OWN, Bundle, Deletion, IndexSettings
 from distindex.index.format.manifest import Manifest
@@ -27,7 +28,7 @@ from distindex.index.ingest.planning import (
 from distindex.store.objects import Store
 from distindex.tables import SeriesBlock
 from distindex.tables.series.bad_rows import MOST_REPORTED
-from distindex.tables.series.ragged import offsets_of, ranges
+from distindex.tables.series.ragged import joined_marks, offsets_of, ranges
 
 
 class LiveSeries(NamedTuple):
@@ -119,6 +120,7 @@ def _stored_content(store: Store, settings: IndexSettings, task: list[LiveSeries
         return BundleContent(blocks[0])
     firsts = offsets_of(np.array([len(block.values) for block in blocks]))
     times = [block.times for block in blocks if block.times is not None]
+    marks = [(first, block.filled) for block, first in zip(blocks, firsts, strict=False)]
     joined = SeriesBlock(
         values=np.concatenate([block.values for block in blocks]),
         offsets=offsets_of(np.concatenate([np.diff(block.offsets) for block in blocks])),
@@ -129,6 +131,7 @@ def _stored_content(store: Store, settings: IndexSettings, task: list[LiveSeries
         skipped=sum(block.skipped for block in blocks),
         skipped_rows=[row for block in blocks for row in block.skipped_rows][:MOST_REPORTED],
         skipped_in={},
+        filled=joined_marks(marks, (firsts[-1], *settings.layout.point_shape)),
     )
     return BundleContent(joined)
 
@@ -159,6 +162,11 @@ def _stored_block(store: Store, settings: IndexSettings, live: LiveSeries) -> Se
         by_point = series.reshape(len(kept), layout.point_values, settings.length).transpose(0, 2, 1)
         values = by_point.reshape(-1, *layout.point_shape)
         lengths = np.full(len(kept), settings.length)
+        stored = np.arange(bundle.series + 1) * settings.length
+    filled = None
+    if fills.OBJECT in bundle.objects:
+        edges = read_vector(store, bundle, "filled", np.int64)
+        filled = fills.are_filled(edges, ranges(stored[kept], lengths), stored[-1], layout.point_values)
     rows = rows.take(to_arrow(kept))
     # Encoded afresh, so that no dictionary keeps the name of a file or a partition that has no series left.
     origin = [rows[name].cast(pa.string()).dictionary_encode() for name in ORIGIN[:2]]
@@ -173,4 +181,5 @@ def _stored_block(store: Store, settings: IndexSettings, live: LiveSeries) -> Se
         skipped=bundle.left_out.get("bad rows", 0) if is_first else 0,
         skipped_rows=bundle.skipped_rows if is_first else [],
         skipped_in=bundle.skipped_in if is_first else {},
+        filled=None if filled is None else filled.reshape(values.shape),
     )

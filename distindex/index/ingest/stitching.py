@@ -227,7 +227,7 @@ class Stitcher:
         )
         starts = np.array([low + points.times[low:high].searchsorted(first) for low, high, first in spans])
         chosen = ranges(starts + self.shared[heads], np.diff(offsets))
-        return RaggedSeries(points.values[chosen], offsets, times=points.times[chosen])
+        return points.take(chosen, offsets)
 
     def __call__(self) -> BundleContent:
         layout = self.settings.layout
@@ -247,5 +247,6 @@ class Stitcher:
             skipped_rows=self.problems.reported,
             skipped_in=self.problems.lost,
             unordered=self.problems.unordered,
+            filled=strands.filled,
         )
         return BundleContent(block, self.parts, self.short)

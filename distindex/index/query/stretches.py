@@ -12,6 +12,7 @@ import numpy as np
 
 from distindex.arrays import offsets_of, ranges
 from distindex.engine.local import run_parallel_io
+from distindex.index.format import fills
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.shards.shard import OpenShard, ShardSet
 from distindex.index.shards.windows import WindowShard, WindowShardSet
@@ -154,4 +155,7 @@ def _read_series(shards: ShardSet, numbers: np.ndarray, addresses: np.ndarray, c
 
 def _filled(shard: OpenShard, chosen: np.ndarray, points: int) -> np.ndarray:
     """Return which values of the `chosen` points were filled, in a bundle that has so many `points`."""
-    return np.zeros((len(chosen), shard.settings.layout.point_values), np.bool_)
+    channels = shard.settings.layout.point_values
+    if fills.OBJECT not in shard.place.objects:
+        return np.zeros((len(chosen), channels), np.bool_)
+    return fills.are_filled(shard.vector(fills.OBJECT, np.int64), chosen, points, channels)

@@ -3,6 +3,7 @@
 Offsets count a signal's stored points from a match's start, as `start` and a window's length do.
 """
 
+import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ from distindex.limits import MAX_RESULT_ROWS
 from distindex.search.distances import Normalization, moments
 from distindex.search.measure import Measure
 from distindex.tables import Layout
+
+log = logging.getLogger(__name__)
 
 #: The quantiles that a forecast gives.
 QUANTILES = {"median": 0.5, "low": 0.1, "high": 0.9}
@@ -164,7 +167,7 @@ def context(
             name += "_data"
         table = table.append_column(name, _floats(column))
     for name in last:
-        table = table.append_column(name, to_arrow(filled.any(axis=1).view(np.uint8)).cast(pa.bool_()))
+        table = table.append_column(name, to_arrow(np.asarray(filled.any(axis=1), np.uint8)).cast(pa.bool_()))
     return table
 
 
@@ -186,6 +189,13 @@ class Forecaster(NamedTuple):
             raise LimitError(f"the forecast would have {size:,} rows, and the limit is {MAX_RESULT_ROWS:,}")
         cells, values = self._outcomes(hits, horizon) if hits else (np.empty(0, np.int64), np.empty(0))
         counts = np.bincount(cells, minlength=size)
+        if hits and not counts.all():
+            log.warning(
+                "%s of the forecast's %s rows are null, since no match is followed that far by a value that "
+                "it may use; search for more matches, or with a filter on start_time for earlier ones",
+                f"{size - np.count_nonzero(counts):,}",
+                f"{size:,}",
+            )
         values = values[np.lexsort((values, cells))]
         query, step, channel = np.indices(shape).reshape(3, -1)
         columns = {"query": to_arrow(query), "step": to_arrow(step + 1)}

@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import CorruptError, ExpiredError, NotFoundError
-from distindex.index.format import id_filters
+from distindex.index.format import fills, id_filters
 from distindex.index.format.arrays import HEADER
 from distindex.index.format.bundles import (
     ORIGIN,
@@ -282,6 +282,16 @@ class _BundleCheck:
                 holds = low <= least and most <= high
                 self._expect(holds, "offsets.npy", f"the stated range of a shard's {name} does not hold")
 
+    def _check_filled(self, signal: np.ndarray | None) -> None:
+        """Check that the runs of filled values are in order, and hold only values that the bundle has."""
+        edges = self._vector(fills.OBJECT, np.int64)
+        values = self._bundle.series * self._settings.width if signal is None else signal.size
+        is_ordered = edges[0] >= 0 and (edges[:-1] < edges[1:]).all() and edges[-1] <= values
+        self._expect(is_ordered, fills.OBJECT, "its runs are out of order, or beyond the values")
+        if signal is not None:
+            missing = edges.searchsorted(np.flatnonzero(np.isnan(signal.T)), "right")
+            self._expect(not (missing % 2).any(), fills.OBJECT, "it marks a missing value")
+
     def _audit(self, part: int, blocks: Iterator[np.ndarray]) -> list[str]:
         """Compare a shard's tree and codes with its series, and return the names of the checks that fail."""
         shard = self._bundle.shards[part]
@@ -313,6 +323,8 @@ class _BundleCheck:
             return
         self._check_rows()
         signals = self._signals() if self._settings.windowed else None
+        if fills.OBJECT in self._bundle.objects:
+            self._check_filled(None if signals is None else signals[0])
         if not self._settings.trees:
             return
         for part, shard in enumerate(self._bundle.shards):

@@ -26,6 +26,7 @@ from distindex.tables.series.ragged import (
     SeriesChunk,
     all_usable,
     fill_missing,
+    joined_marks,
     side_by_side,
     to_length,
     values_and_nulls,
@@ -60,6 +61,8 @@ class SeriesBlock:
         For each file with bad rows: how many, and how many of its rows were lost with them.
     unordered : int
         Readings left out for another of the same time, though a table's log cannot tell which is newer.
+    filled : ndarray of bool or None
+        Marks the `values` that the layout's `fill` made up.
     """
 
     values: np.ndarray
@@ -72,6 +75,7 @@ class SeriesBlock:
     skipped_rows: list[dict[str, Any]]
     skipped_in: dict[str, list[int]]
     unordered: int = 0
+    filled: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -303,8 +307,10 @@ def collect_series(
     lengths, gaps, rows, first_rows = [none], [none], [], [none]
     partitions: list[tuple[list[str], np.ndarray]] = []
     files: list[tuple[list[str], np.ndarray]] = []
+    filled = []
     for chunk in chunks:
         signals = chunk.signals
+        filled.append((values.size, signals.filled))
         if timed and signals.times is not None:
             gaps.append(values.size + (none if layout.points else signals.gaps(layout.gap_limit)))
             times.append(signals.times)
@@ -327,6 +333,7 @@ def collect_series(
         bad_rows.reported,
         bad_rows.lost,
         bad_rows.unordered,
+        joined_marks(filled, (values.size, *layout.point_shape)),
     )
 
 

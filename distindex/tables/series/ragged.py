@@ -29,6 +29,7 @@ class RaggedSeries:
     With channels, `values` and `null` have the shape (points, channels); `offsets` and `times` count points.
     `null` marks the values that were null. It is a mask, not NaN, so that integers stay integers if the
     series with nulls are skipped. `revisions` order the points that have one time, until those are merged.
+    `filled` marks the values that `fill_missing` made up.
     """
 
     values: np.ndarray
@@ -36,6 +37,7 @@ class RaggedSeries:
     null: np.ndarray | None = None
     times: np.ndarray | None = None
     revisions: np.ndarray | None = None
+    filled: np.ndarray | None = None
 
     @property
     def lengths(self) -> np.ndarray:
@@ -48,8 +50,15 @@ class RaggedSeries:
     def by_channel(self, change: Callable[[RaggedSeries], RaggedSeries]) -> RaggedSeries:
         """Apply `change` to each channel. It must give all the same offsets and times, and no nulls."""
         values = self.with_nan().values
-        changed = [change(RaggedSeries(channel, self.offsets, times=self.times)) for channel in values.T]
-        return replace(changed[0], values=np.stack([one.values for one in changed], axis=1))
+        marks = [None] * values.shape[1] if self.filled is None else self.filled.T
+        changed = [
+            change(RaggedSeries(channel, self.offsets, times=self.times, filled=filled))
+            for channel, filled in zip(values.T, marks, strict=True)
+        ]
+        none = np.zeros(len(changed[0].values), np.bool_)
+        filled = np.stack([none if one.filled is None else one.filled for one in changed], axis=1)
+        values = np.stack([one.values for one in changed], axis=1)
+        return replace(changed[0], values=values, filled=filled if filled.any() else None)
 
     def with_nan(self) -> RaggedSeries:
         """Return these series with NaN in place of nulls."""
@@ -63,8 +72,10 @@ class RaggedSeries:
 
     def take(self, points: np.ndarray, offsets: np.ndarray) -> RaggedSeries:
         """Return the points that a mask or some indices select, as series with these offsets."""
-        null, times = (None if each is None else each[points] for each in (self.null, self.times))
-        return RaggedSeries(self.values[points], offsets, null, times)
+        null, times, filled = (
+            None if each is None else each[points] for each in (self.null, self.times, self.filled)
+        )
+        return RaggedSeries(self.values[points], offsets, null, times, filled=filled)
 
     def steps(self) -> np.ndarray:
         """Return the positions of the points that are later than the one before in their series."""
@@ -127,6 +138,17 @@ def side_by_side(columns: Sequence[pa.Array]) -> tuple[np.ndarray, np.ndarray | 
     return values, np.stack([nulls(column) for column in columns], axis=1)
 
 
+def joined_marks(marks: Sequence[tuple[int, np.ndarray | None]], shape: tuple[int, ...]) -> np.ndarray | None:
+    """Make one mask of this shape from those that begin at some points; None if all of them are None."""
+    given = [(first, mask) for first, mask in marks if mask is not None]
+    if not given:
+        return None
+    whole = np.zeros(shape, np.bool_)
+    for first, mask in given:
+        whole[first : first + len(mask)] = mask
+    return whole
+
+
 def in_any_channel(marks: np.ndarray) -> np.ndarray:
     """Reduce a mask of values to one of points: true where any channel is marked."""
     return marks if marks.ndim == 1 else np.asarray(marks.any(axis=1))
@@ -172,7 +194,7 @@ def fill_missing(series: RaggedSeries, fill: str | float | None, max_gap: GapLim
         else:
             found = values[before] if fill == "previous" else np.full(len(holes), fill)
     values[holes[allowed]] = found[allowed]
-    return replace(series, values=values)
+    return replace(series, values=values, filled=missing & ~np.isnan(values))
 
 
 @explaining_memory(_RESAMPLE_LESS)
@@ -213,7 +235,8 @@ def run_means(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
 def to_length(series: RaggedSeries, points: int, max_gap: GapLimit | None) -> RaggedSeries:
     """Interpolate each non-empty series at `points` evenly spaced times, or positions, from end to end.
 
-    A point next to a missing value, or inside a gap longer than `max_gap`, is NaN.
+    A point next to a missing value, or inside a gap longer than `max_gap`, is NaN. One next to a filled
+    value counts as filled.
     """
     lengths = np.where(series.lengths > 0, points, 0)
     check_resampled(int(lengths.sum()) * math.prod(series.values.shape[1:]))
@@ -222,6 +245,7 @@ def to_length(series: RaggedSeries, points: int, max_gap: GapLimit | None) -> Ra
     offsets = offsets_of(lengths)
     values = np.empty(offsets[-1])
     times = None if series.times is None else np.empty(offsets[-1], series.times.dtype)
+    filled = None if series.filled is None else np.empty(offsets[-1], np.bool_)
     after_gap = np.zeros(len(series.values), bool)
     after_gap[series.gaps(max_gap)] = True
     for at in np.flatnonzero(lengths):
@@ -230,13 +254,15 @@ def to_length(series: RaggedSeries, points: int, max_gap: GapLimit | None) -> Ra
         elapsed = (clock - clock[0]).astype(np.float64)
         wanted = np.linspace(0, elapsed[-1], points)
         values[target] = np.interp(wanted, elapsed, series.values[source].astype(np.float64))
+        if filled is not None and series.filled is not None:
+            filled[target] = np.interp(wanted, elapsed, series.filled[source]) > 0
         if times is not None:
             times[target] = clock[0] + (
                 wanted if times.dtype.kind == "f" else np.rint(wanted).astype(np.int64)
             )
             following = np.searchsorted(elapsed, wanted)
             values[target][after_gap[source][following] & (elapsed[following] > wanted)] = np.nan
-    return RaggedSeries(values, offsets, times=times)
+    return RaggedSeries(values, offsets, times=times, filled=filled)
 
 
 def check_resampled(points: float) -> None:
