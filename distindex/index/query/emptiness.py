@@ -77,7 +77,7 @@ def _passing_starts(shard: WindowShard, where: Filter | None, length: int) -> np
     """Return where each run of passing points begins, and the points from there to its row's end."""
     edges = shard.passing_edges(where, length)
     begins = shard.offsets[:-1]
-    stops = shard.offsets[1:] if shard.parts is None else shard.parts.begins + shard.parts.own
+    stops = shard.own_ranges[:, 1]
     addresses = np.union1d(edges[::2], begins[edges.searchsorted(begins, "right") % 2 == 1])
     left = stops[begins.searchsorted(addresses, "right") - 1] - addresses
     return np.stack([addresses, left])[:, left > 0]

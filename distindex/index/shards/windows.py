@@ -137,6 +137,13 @@ class WindowShard(OpenShard):
         first = int(self.parts.begins[row])
         return first, first + int(self.parts.own[row])
 
+    @property
+    def own_ranges(self) -> np.ndarray:
+        """``[row, (first, stop)]``: the `own_points` of every row."""
+        if self.parts is None:
+            return np.column_stack([self.offsets[:-1], self.offsets[1:]])
+        return np.column_stack([self.parts.begins, self.parts.begins + self.parts.own])
+
     def addresses(self, positions: np.ndarray) -> np.ndarray:
         if not len(positions):
             return positions

@@ -1,0 +1,3 @@
+from tests.signals.conftest import build
+
+__all__ = ["build"]
