@@ -94,8 +94,11 @@ def _read(
     coordinator: Coordinator, shards: np.ndarray, addresses: np.ndarray, counts: np.ndarray, only_values: bool
 ) -> Points:
     order, calls = _by_worker(coordinator, shards, addresses, counts)
-    read = partial(_read_signals, only_values=only_values) if coordinator.settings.windowed else _read_series
-    points = Points.join(coordinator.ask(read, calls))
+    if coordinator.settings.windowed:
+        answers = coordinator.ask(_read_signals, [(owner, (*own, only_values)) for owner, own in calls])
+    else:
+        answers = coordinator.ask(_read_series, calls)
+    points = Points.join(answers)
     if (np.diff(order) > 0).all():
         return points
     firsts = np.empty_like(order)
