@@ -62,6 +62,7 @@ def survivors(shard: Encoded, query: np.ndarray) -> np.ndarray:
         lane_masks(np.ones(len(shard.order), bool)),
         thresholds,
         1 << 16,
+        None,
     )
     assert outcome == DONE
     return found["address"]

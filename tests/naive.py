@@ -36,6 +36,47 @@ def distances(series, query, normalize=True, warp=0):
     return np.sqrt(before[length - 1])
 
 
+def alike_distances(series, query, normalize=True, warp=0, scale=None, shift=None, weights=None):
+    """From ``query[channel, point]`` to ``series[series, channel, point]``; inf for those that are ruled out.
+
+    The query's NaN points are left out.
+    """
+    series, query = np.array(series, np.float64), np.array(query, np.float64)
+    weights = np.ones(len(query)) if weights is None else weights
+    is_admitted = np.ones(len(series), bool)
+    compared = []
+    for channel, own in enumerate(query):
+        known = ~np.isnan(own)
+        both = np.array([own[known], *series[:, channel, known]])
+        means = both.mean(axis=1)
+        centred = both - means[:, None]
+        lift = np.where(np.abs(centred).max(axis=1) < 1e-140, 2.0**600, 1.0)  # or the squares underflow
+        deviations = np.sqrt(((centred * lift[:, None]) ** 2).mean(axis=1)) / lift
+        deviations[np.ptp(both, axis=1) == 0] = 0
+        if scale is not None:
+            is_admitted &= scale[0] * deviations[0] <= deviations[1:]
+            is_admitted &= scale[1] == np.inf or deviations[1:] <= scale[1] * deviations[0]
+        if shift is not None:
+            is_admitted &= np.abs(means[1:] - means[0]) <= shift
+        shapes = centred / np.where(deviations, deviations, np.inf)[:, None]
+        compared.append(centred if normalize == "mean" else shapes if normalize else both)
+    if not warp:
+        squares = sum(
+            w * ((one[1:] - one[0]) ** 2).sum(axis=1) for w, one in zip(weights, compared, strict=True)
+        )
+        return np.where(is_admitted, np.sqrt(squares), np.inf)
+    length = query.shape[1]
+    before = {-1: np.zeros(len(series))}
+    for i in range(length):
+        row = {}
+        for j in range(max(i - warp, 0), min(i + warp + 1, length)):
+            cost = sum(w * (one[1:, j] - one[0, i]) ** 2 for w, one in zip(weights, compared, strict=True))
+            least = np.minimum(before.get(j - 1, np.inf), before.get(j, np.inf))
+            row[j] = cost + np.minimum(least, row.get(j - 1, np.inf))
+        before = row
+    return np.where(is_admitted, np.sqrt(before[length - 1]), np.inf)
+
+
 def assert_knn(result, series, queries, k, normalize=True, ids=None, warp=0):
     """`result` is, for every query, the first k series by distance and then id."""
     ids = np.arange(len(series)) if ids is None else np.asarray(ids)

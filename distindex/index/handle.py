@@ -14,6 +14,7 @@ from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 
+import numpy as np
 import pyarrow as pa
 
 from distindex.display import counted, html_table
@@ -29,12 +30,7 @@ from distindex.index.query.exclusion import nearest_apart, trivial_matches
 from distindex.index.query.knn import KnnOptions, in_batches, nearest
 from distindex.index.query.lookup import stored_query, stored_series
 from distindex.index.query.neighbors import Neighbors, unranked_table
-from distindex.index.query.queries import (
-    RawQueries,
-    checked_exclusion,
-    checked_queries,
-    raw_queries,
-)
+from distindex.index.query.queries import RawQueries, checked_exclusion
 from distindex.index.query.ranges import within, within_batches, write_parquet
 from distindex.index.reports import (
     Appended,
@@ -73,6 +69,15 @@ def _explain_no_hits(request: Request, length: int) -> bool:
     return not request.cost.traffic.series and warn_if_no_candidates(
         request.coordinator, request.scope, length
     )
+
+
+def _explain_no_neighbours(request: Request, length: int) -> bool:
+    """The same for a search with no radius, which finds something unless the limits rule everything out."""
+    if _explain_no_hits(request, length):
+        return True
+    if request.measure.has_limits:
+        log.warning("nothing was found, because scale or shift rule out all that could match")
+    return request.measure.has_limits
 
 
 class Index:
@@ -207,19 +212,16 @@ class Index:
         values: Any = None,
         read_options: Mapping[str, Any] | None = None,
         with_ids: bool = False,
+        channels: Channels | None = None,
+        missing: str | None = None,
     ) -> Any:
         """Queries as a checked matrix. Call this first if they need `layout`, `values` or `read_options`.
 
         `with_ids` gives a pair instead, the matrix and the queries' ids or None, which any search takes.
+        `channels` and `missing` must be those of the search.
         """
-        asked = raw_queries(
-            queries,
-            self._manifest,
-            values,
-            layout=layout,
-            storage_options=self._catalog.store.options,
-            read_options=read_options,
-        )
+        reader = self._session.reader(self._manifest, Alike(channels=channels, missing=missing))
+        asked = reader.read(queries, values, layout, self._catalog.store.options, read_options)
         return asked if true_or_false("with_ids", with_ids) else asked.values
 
     # Searching
@@ -241,14 +243,17 @@ class Index:
         session = self._session
         # It is taken once, as another thread may move the session to a new version.
         coordinator = coordinator or session.coordinator()
+        reader = session.reader(coordinator.manifest, alike)
         try:
-            asked = raw_queries(queries, coordinator.manifest, storage_options=session.catalog.store.options)
+            asked = reader.read(queries, storage_options=session.catalog.store.options)
         except InputError as error:
             if re.search(r"layout=|set values|read.option", str(error)):  # which searches do not take
                 error.args = (f"{error}; give such options to read_queries, and search for what it returns",)
             raise
         length = asked.values.shape[-1]
         measure = self._measure(coordinator.settings, length, alike)
+        if measure.missing and not np.isnan(asked.values).any():  # the trees then serve
+            measure = replace(measure, missing=False)
         return Request.of(coordinator, where, measure, length, session.progress), asked
 
     def _one_query(self, query: Any, where: Any, alike: Alike) -> tuple[Request, Queries]:
@@ -309,8 +314,8 @@ class Index:
             search = partial(nearest_apart, options=options, exclusion=apart)
         hits = in_batches(request, raw, search, options.k)
         if not hits and len(raw):
-            _explain_no_hits(request, raw.shape[-1])
-        return Neighbors(hits, asked, request, options.is_exact, int(k))
+            _explain_no_neighbours(request, raw.shape[-1])
+        return Neighbors(hits, asked, request, options.is_exact, int(k), points=self._session.points)
 
     def similar(
         self,
@@ -342,17 +347,17 @@ class Index:
         alike = Alike(warp, normalize, scale, shift, channels, missing)
         points = self._session.points("length", length)
         stored = stored_query(coordinator, id, id_where, start, points, alike.ignores_missing)
-        queries = checked_queries(stored.values[None], coordinator.settings)
+        queries = self._session.reader(coordinator.manifest, alike).stored(stored.values)
         request, asked = self._request(queries, where, alike, coordinator)
         raw = asked.values
         options = KnnOptions.of(request, raw, k, epsilon=0.0, max_leaves=None)
         apart = self._exclusion(request, exclusion, default=raw.shape[-1] // 4)
         trivial = trivial_matches(coordinator, stored, apart)
         hits = nearest_apart(request, request.measure.prepare(raw), options, apart, trivial)
-        if not hits and not _explain_no_hits(request, raw.shape[-1]):
+        if not hits and not _explain_no_neighbours(request, raw.shape[-1]):
             near = f", or starts within the exclusion of {apart:,} points of it" if apart else ""
             log.warning("nothing was found, because all that could match is the query itself%s", near)
-        return Neighbors(hits, asked, request, True, int(k), stored)
+        return Neighbors(hits, asked, request, True, int(k), stored, self._session.points)
 
     def within(
         self,
@@ -387,7 +392,7 @@ class Index:
         )
         if not hits and len(asked.values):
             _explain_no_hits(request, asked.values.shape[-1])
-        return Neighbors(hits, asked, request, exact=True)
+        return Neighbors(hits, asked, request, exact=True, points=self._session.points)
 
     def within_batches(
         self,
@@ -438,7 +443,7 @@ class Index:
 
         `output` is a path or URI. `queries`, `radius`, `where` and `warp` are as for `within`.
         """
-        asked = self.read_queries(queries, with_ids=True)
+        asked = self.read_queries(queries, with_ids=True, channels=channels, missing=missing)
         schema = unranked_table(Hits(), asked, self._manifest.settings).schema
         tables = self.within_batches(
             asked, radius, where=where, **Alike(warp, normalize, scale, shift, channels, missing)._asdict()
@@ -523,7 +528,7 @@ class Index:
         )
         found = histogram(request, prepared, bins, method, level)
         if not found.total:
-            _explain_no_hits(request, prepared.length)
+            _explain_no_neighbours(request, prepared.length)
         return found
 
     def get(self, ids: Any, *, where: Any = None, start: Any = None, length: Points | None = None) -> Any:

@@ -13,7 +13,9 @@ from distindex.errors import InputError, NotFoundError
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
+from distindex.index.query.alike import Alike
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.queries import QueryReader
 from distindex.index.shards.cache import CacheLimits
 from distindex.index.snapshot import Snapshot, load_snapshot
 from distindex.index.worker import Worker
@@ -150,6 +152,16 @@ class Session:
         if option != "warp" and not manifest.settings.windowed and not str(value).isdigit():
             raise InputError(f"{option} applies only to an index of windows")
         return span_in_points(option, value, manifest.settings, partial(self.inventory, manifest))
+
+    def reader(self, manifest: Manifest, alike: Alike) -> QueryReader:
+        """Return the reader of queries for a version, under a call's options."""
+        if not alike.ignores_missing:
+            return QueryReader(manifest, alike, None)
+        from distindex.index.spacing import signal_step  # likewise
+
+        return QueryReader(
+            manifest, alike, partial(signal_step, manifest.settings, partial(self.inventory, manifest))
+        )
 
     def _check_open(self) -> None:
         if self._is_closed:

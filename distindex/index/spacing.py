@@ -151,6 +151,18 @@ def span_in_points(
     return points
 
 
+def signal_step(settings: IndexSettings, signals: Callable[[], tuple[pa.Table, Steps]]) -> float | None:
+    """Return the step that all signals have, in nanoseconds unless times are numbers; or None."""
+    kind = settings.layout.time_type
+    if kind is None or not settings.windowed:
+        return None
+    try:
+        step = settings.layout.step or settings.spacing or _one_step("", *signals(), kind, "")
+    except InputError:
+        return None
+    return float(step * tick(kind) if pa.types.is_temporal(kind) else step)
+
+
 def _one_step(asked: str, signals: pa.Table, steps: Steps, kind: pa.DataType, advice: str) -> float:
     """Return the step that all signals have, or raise an error that names one which differs."""
     points = np.array(signals["points"].to_pylist(), np.int64)

@@ -11,14 +11,14 @@ import numpy as np
 from distindex.search.bases import Basis
 from distindex.search.codec import Codes, failed_checks
 from distindex.search.dstree import Tree, ordered_leaves, pyramids, segment_widths
-from distindex.search.dtw.series import codes_hold
 from distindex.search.margins import FLOAT32_ROUNDING
+from distindex.search.point_codes import codes_hold
 
 
 class ShardAudit:
     """Give `add` all of a shard's prepared series, in order; `broken` then names what does not hold.
 
-    `points` are the shard's records of `dtw.series.point_record`, if it stores them.
+    `points` are the shard's records of `point_codes.point_record`, if it stores them.
     """
 
     def __init__(

@@ -14,6 +14,7 @@ FLOAT32_ROUNDING = 2.0**-24
 
 #: Squares of smaller differences underflow in float64, so no bound may claim to see them.
 UNDERFLOW = 1e-150
+LARGEST_FLOAT = 1.7976931348623157e308
 #: Squares of larger values overflow float64.
 MAX_MAGNITUDE = 1e150
 #: A distance that another program computed may differ from ours in its last bits, and is still included.

@@ -7,6 +7,9 @@ float32 SIMD, and their rounding errors turn each distance into a lower and an u
 Runs of windows are cut into *pieces*, which fill the 32 columns of a *panel* end to end, and all columns are
 processed side by side. Each piece is centred and scaled by itself before it becomes float32, so neither its
 offset and magnitude nor its neighbours' cost it precision. `bsf` is the best-so-far distance.
+
+A query may have NaN at points that are left out. It is 0 there in the products, and the running sums go over
+each run of its known points.
 """
 
 from collections.abc import Iterator
@@ -17,8 +20,10 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.candidates import CandidateBounds, offer
+from distindex.search.distances import AS_IS, Z_NORMALISED, Normalization, mode_of
 from distindex.search.margins import (
     FINISHING_ERROR,
+    LARGEST_FLOAT,
     LEAST_UNIT,
     MAX_CORRELATION_ERROR,
     MEAN_ERROR,
@@ -26,7 +31,9 @@ from distindex.search.margins import (
     PRODUCT_ERROR_PER_PASS,
     SCATTER_ERROR,
     SQUARE_ERROR,
+    UNDERFLOW,
 )
+from distindex.search.moments import ADMITTED, RULED_OUT, verdict
 from distindex.search.simd import (
     COLUMNS,
     SIDE,
@@ -88,7 +95,9 @@ class MassQuery(NamedTuple):
     """A prepared query, as ``origin + shift + spread * shape`` with a shape of mean 0 and norm 1."""
 
     length: int
-    normalize: bool
+    known: np.ndarray  # int64[run, (first, stop)]: its points that are not NaN
+    size: int  # how many those are
+    mode: int
     origin: float
     shift: float
     spread: float
@@ -97,6 +106,9 @@ class MassQuery(NamedTuple):
     factors: np.ndarray  # the `_query_spectrum` of the shape
     product_error: float  # in a piece's units, like the next
     scatter_error: float
+    has_limits: bool = False
+    limits: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)  # as `verdict` takes them
+    mean: float = 0.0  # of the raw query, for the limits
 
 
 class _MassOutput(NamedTuple):
@@ -118,15 +130,18 @@ class _MassThreshold(NamedTuple):
 # The scan
 
 
-def make_mass_query(query: np.ndarray, normalize: bool) -> MassQuery:
+def make_mass_query(query: np.ndarray, normalize: Normalization) -> MassQuery:
     """Transform a prepared query for `mass_scan`. The last few are cached, since every shard asks."""
-    return _cached_query(np.asarray(query, np.float64).tobytes(), bool(normalize))
+    return _cached_query(np.asarray(query, np.float64).tobytes(), mode_of(normalize))
 
 
 @lru_cache(maxsize=16)
-def _cached_query(data: bytes, normalize: bool) -> MassQuery:
-    query = np.frombuffer(data)
-    height = _column_height(len(query))
+def _cached_query(data: bytes, mode: int) -> MassQuery:
+    whole = np.frombuffer(data)
+    is_known = ~np.isnan(whole)
+    known = np.flatnonzero(np.diff(is_known, prepend=False, append=False)).reshape(-1, 2)
+    query = whole[is_known]
+    height = _column_height(len(whole))
     shape = query - query[0]
     shift = float(shape.mean())
     shape -= shift
@@ -136,17 +151,21 @@ def _cached_query(data: bytes, normalize: bool) -> MassQuery:
         norm = float(np.sqrt(np.square(shape).sum()))
         shape /= norm
         spread *= norm
+    spaced = np.zeros(len(whole))
+    spaced[is_known] = shape
     return MassQuery(
-        length=len(query),
-        normalize=normalize,
+        length=len(whole),
+        known=known,
+        size=len(query),
+        mode=mode,
         origin=float(query[0]),
         shift=shift,
         spread=spread,
         energy=float(np.square(query).sum()),
         table=_twiddles(height),
-        factors=_query_spectrum(shape, height),
+        factors=_query_spectrum(spaced, height),
         product_error=(PRODUCT_ERROR + PRODUCT_ERROR_PER_PASS * _fft_passes(height)) * (2 * height) ** 0.5,
-        scatter_error=SCATTER_ERROR * height**2,
+        scatter_error=SCATTER_ERROR * height**2 * len(known),
     )
 
 
@@ -157,6 +176,7 @@ def mass_scan(
 
     The best-so-far is `limit`, or the top of `heap` if that is less. The heap is one of `Thresholds`, perhaps
     of no entries, and is offered the upper bound of every window that is yielded. No window may hold a NaN.
+    One that the query's limits may rule out has no upper bound.
     """
     if not len(runs):
         return
@@ -201,7 +221,7 @@ def _search_runs(
         done += spent
         upcoming = runs[done, 0] if done < len(runs) else len(values)
         ahead = values[upcoming : upcoming + panel.rows.size].view(np.uint8)
-        _compute_sums(panel, query.length, query.table, query.factors, not query.normalize, ahead)
+        _compute_sums(panel, query, ahead)
         _search_panel(panel, pieces, query, threshold, found)
     return done
 
@@ -212,12 +232,14 @@ def _search_panel(
 ) -> None:
     for number in range(pieces):
         piece = panel.pieces[number]
-        if not query.normalize:
+        if query.mode != Z_NORMALISED:
             _raw_squares(panel, piece, query, found.squares[0], found.squares[1])
         elif _can_prune_piece(panel, piece, query, _squared_bsf(threshold)):
             continue
         else:
             _normalised_squares(panel, piece, query, found.squares[0], found.squares[1])
+        if query.has_limits:
+            _apply_limits(panel, piece, query, found.squares[0], found.squares[1])
         _collect(piece, query.length, threshold, found)
 
 
@@ -254,7 +276,7 @@ def _collect(piece: np.void, length: int, threshold: _MassThreshold, found: _Mas
 @kernel(allocates=False, forceinline=True)
 def _squared_bsf(threshold: _MassThreshold) -> float:
     bsf = min(threshold.limit, threshold.heap[0]) if len(threshold.heap) else threshold.limit
-    return bsf * bsf * (1 + SQUARE_ERROR)
+    return min(bsf * bsf * (1 + SQUARE_ERROR), LARGEST_FLOAT)
 
 
 # Panels and running sums
@@ -344,9 +366,7 @@ def _add(total: float, term: float) -> float:
 
 
 @kernel(allocates=False)
-def _compute_sums(
-    panel: _FftPanel, length: int, table: np.ndarray, factors: np.ndarray, with_means: bool, ahead: np.ndarray
-) -> None:
+def _compute_sums(panel: _FftPanel, query: MassQuery, ahead: np.ndarray) -> None:
     """Compute the product, the scatter and perhaps the mean of every window of a filled panel.
 
     `ahead` are the bytes that the next panel is likely to be filled from.
@@ -354,35 +374,37 @@ def _compute_sums(
     for top in range(0, len(panel.rows), SIDE):
         for column in range(0, COLUMNS, SIDE):
             transpose(panel.columns, column, top, panel.rows, top, column)
-    _running_sums(panel, length, with_means)
-    correlate(panel.rows, table, factors, ahead)
-    for top in range(0, len(panel.rows) - length + 1, SIDE):
+    _running_sums(panel, query, query.mode != Z_NORMALISED or query.has_limits)
+    correlate(panel.rows, query.table, query.factors, ahead)
+    for top in range(0, len(panel.rows) - query.length + 1, SIDE):
         for column in range(0, COLUMNS, SIDE):
             transpose(panel.rows, top, column, panel.columns, column, top)
 
 
 @kernel(allocates=False)
-def _running_sums(panel: _FftPanel, length: int, with_means: bool) -> None:
+def _running_sums(panel: _FftPanel, query: MassQuery, with_means: bool) -> None:
     rows = panel.rows
-    share = 1 / length
+    known = query.known
+    share = 1 / query.size
     total = squares = widened(load_row(rows, 0)) * 0.0
-    for place in range(length - 1):
-        entering = widened(load_row(rows, place))
-        total = total + entering
-        squares = squares + entering * entering
-    starts = len(rows) - length + 1
-    for top in range(0, starts, SIDE):
-        for line in range(min(SIDE, starts - top)):
-            entering = widened(load_row(rows, top + line + length - 1))
+    for run in range(len(known)):
+        for place in range(known[run, 0], known[run, 1]):
+            entering = widened(load_row(rows, place))
             total = total + entering
             squares = squares + entering * entering
+    starts = len(rows) - query.length + 1
+    for top in range(0, starts, SIDE):
+        for line in range(min(SIDE, starts - top)):
             mean = total * share
             store_row(panel.recent, line, squares - total * mean)
             if with_means:
                 store_row(panel.recent, SIDE + line, mean)
-            leaving = widened(load_row(rows, top + line))
-            total = total - leaving
-            squares = squares - leaving * leaving
+            for run in range(len(known)):  # the last step reads a row past the end, and is never used
+                leaving = widened(load_row(rows, top + line + known[run, 0]))
+                entering = widened(load_row(rows, top + line + known[run, 1]))
+                rise = entering - leaving
+                total = total + rise
+                squares = squares + rise * (entering + leaving)
         for column in range(0, COLUMNS, SIDE):
             transpose(panel.recent, 0, column, panel.scatters, column, top)
             if with_means:
@@ -393,10 +415,15 @@ def _running_sums(panel: _FftPanel, length: int, with_means: bool) -> None:
 
 
 @kernel(allocates=False, forceinline=True)
+def _definition_error(panel: _FftPanel, piece: np.void) -> float:
+    """Return how far the definition's own mean of a window can be off, in the signal's units."""
+    return MEAN_ERROR * (abs(piece["origin"]) + 2 * np.sqrt(len(panel.rows)) * piece["unit"])
+
+
+@kernel(allocates=False, forceinline=True)
 def _correlation_error(panel: _FftPanel, piece: np.void, query: MassQuery) -> float:
     """Return how far a window's correlation can be off, times the root of its scatter."""
-    largest = abs(piece["origin"]) / piece["unit"] + 2 * np.sqrt(len(panel.rows))
-    definition = 2 * MEAN_ERROR * largest * np.sqrt(query.length)
+    definition = 2 * _definition_error(panel, piece) / piece["unit"] * np.sqrt(query.size)
     return query.product_error + np.sqrt(query.scatter_error) + definition
 
 
@@ -406,8 +433,8 @@ def _can_prune_piece(panel: _FftPanel, piece: np.void, query: MassQuery, bsf: fl
 
     This is `_normalised_squares` solved for the correlation and squared, which needs no root or division.
     """
-    slope = 2 * np.sqrt(query.length * query.energy)
-    needed = ((query.energy + query.length) * (1 - SQUARE_ERROR) - bsf) / slope - FINISHING_ERROR
+    slope = 2 * np.sqrt(query.size * query.energy)
+    needed = ((query.energy + query.size) * (1 - SQUARE_ERROR) - bsf) / slope - FINISHING_ERROR
     if not 0 < needed < 1:
         return False
     products = panel.columns[piece["column"], piece["top"] :]
@@ -434,8 +461,8 @@ def _normalised_squares(
     products = panel.columns[piece["column"], piece["top"] :]
     scatters = panel.scatters[piece["column"], piece["top"] :]
     scaled_error = np.float32(_correlation_error(panel, piece, query))
-    middle = query.energy + query.length
-    slope = 2 * np.sqrt(query.length * query.energy)
+    middle = query.energy + query.size
+    slope = 2 * np.sqrt(query.size * query.energy)
     # Under 1 only if rounding left the query with a mean.
     cosine = np.float32(query.spread / np.sqrt(query.energy) if query.energy else 0.0)
     for i in range(piece["starts"]):
@@ -451,7 +478,7 @@ def _normalised_squares(
 def _raw_squares(
     panel: _FftPanel, piece: np.void, query: MassQuery, lower: np.ndarray, upper: np.ndarray
 ) -> None:
-    """Write bounds on the squared distances to the piece's windows, not normalised."""
+    """Write bounds on the squared distances to the piece's windows, centred or as they are."""
     products = panel.columns[piece["column"], piece["top"] :]
     scatters = panel.scatters[piece["column"], piece["top"] :]
     means = panel.means[piece["column"], piece["top"] :]
@@ -459,7 +486,12 @@ def _raw_squares(
     unit = piece["unit"]
     spread = query.spread
     level = (piece["origin"] - query.origin) + (piece["shift"] - query.shift)
-    mean_error = unit * FINISHING_ERROR * np.sqrt(height / query.length)
+    mean_error = unit * FINISHING_ERROR * np.sqrt(height / query.size)
+    level_unit = unit
+    if query.mode != AS_IS:  # both sides are left with only the rounding of their means
+        level = query.origin + query.shift
+        mean_error = _definition_error(panel, piece) + MEAN_ERROR * spread
+        level_unit = 0.0
     shape_error = (
         unit * unit * (query.scatter_error + FINISHING_ERROR * height)
         + 2 * unit * spread * query.product_error
@@ -467,11 +499,32 @@ def _raw_squares(
     )
     for i in range(piece["starts"]):
         shapes = unit * (unit * scatters[i] - 2 * spread * products[i]) + spread * spread
-        gap = abs(level + unit * means[i])
+        gap = abs(level + level_unit * means[i])
         least = max(gap - mean_error, 0.0)
         most = gap + mean_error
-        lower[i] = shapes - shape_error + query.length * (1 - SQUARE_ERROR) * least * least
-        upper[i] = shapes + shape_error + query.length * (1 + SQUARE_ERROR) * most * most
+        lower[i] = shapes - shape_error + query.size * (1 - SQUARE_ERROR) * least * least
+        upper[i] = shapes + shape_error + query.size * (1 + SQUARE_ERROR) * most * most
+
+
+@kernel(allocates=False, forceinline=True, fastmath={"contract"})
+def _apply_limits(
+    panel: _FftPanel, piece: np.void, query: MassQuery, lower: np.ndarray, upper: np.ndarray
+) -> None:
+    """Make both bounds infinite where the limits rule a window out, and the upper where they may."""
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    means = panel.means[piece["column"], piece["top"] :]
+    height = len(panel.rows)
+    unit = piece["unit"]
+    level = (piece["origin"] - query.mean) + piece["shift"]
+    mean_error = unit * FINISHING_ERROR * np.sqrt(height / query.size)
+    square_unit = unit * unit / query.size
+    variance_error = square_unit * (query.scatter_error + FINISHING_ERROR * height)
+    slack = 2 * _definition_error(panel, piece) + MEAN_ERROR * abs(query.mean) + UNDERFLOW
+    for i in range(piece["starts"]):
+        gap = level + unit * means[i]
+        found = verdict(gap, mean_error, square_unit * scatters[i], variance_error, slack, query.limits)
+        lower[i] = np.inf if found == RULED_OUT else lower[i]
+        upper[i] = upper[i] if found == ADMITTED else np.inf
 
 
 # Sliding dot products by a radix-4 FFT

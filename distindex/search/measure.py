@@ -54,6 +54,10 @@ class Queries:
         """``[query, channel, (mean, deviation)]`` of the raw points that are known."""
         return self.derived(_moments)
 
+    def limits(self, measure: "Measure") -> np.ndarray:
+        """Return what a match may have: ``[query, channel, (mean less the query's, deviation), 2]``."""
+        return self.derived(_limits, measure.scale, measure.shift)
+
     def derived(self, make: Callable[..., T], *arguments: Hashable) -> T:
         """Return ``make(self, *arguments)``, such as spectra or an envelope, computed once in a process."""
         key = (make, *arguments)
@@ -64,6 +68,17 @@ class Queries:
 
 def _moments(queries: Queries) -> np.ndarray:
     return moments(queries.raw, queries.holes)
+
+
+def _limits(queries: Queries, scale: tuple[float, float] | None, shift: float | None) -> np.ndarray:
+    low, high = scale or (0.0, np.inf)
+    deviations = queries.moments[:, :, 1]
+    limits = np.empty((queries.count, queries.channels, 2, 2))
+    limits[:, :, 0] = (-np.inf, np.inf) if shift is None else (-shift, shift)
+    with np.errstate(over="ignore"):
+        limits[:, :, 1, 0] = low * deviations
+        limits[:, :, 1, 1] = np.inf if high == np.inf else high * deviations
+    return limits
 
 
 @dataclass(frozen=True)
@@ -119,7 +134,7 @@ class Measure(ABC):
         if self.weights is not None and np.isinf(distances).any():
             raise LimitError("with these weights of channels, a distance is too large for float64")
         if self.has_limits:
-            least, most = self.limits(queries)[rows].transpose(3, 0, 1, 2)
+            least, most = queries.limits(self)[rows].transpose(3, 0, 1, 2)
             own = moments(series, self.missing)
             own[:, :, 0] -= queries.moments[rows, :, 0]
             distances[~((least <= own) & (own <= most)).all(axis=(1, 2))] = np.inf
@@ -135,17 +150,6 @@ class Measure(ABC):
     @abstractmethod
     def define(self, queries: Queries, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Return `distances` with no regard to limits, for raw series of the compared channels alone."""
-
-    def limits(self, queries: Queries) -> np.ndarray:
-        """Return what a match may have: ``[query, channel, (mean less the query's, deviation), 2]``."""
-        low, high = self.scale or (0.0, np.inf)
-        deviations = queries.moments[:, :, 1]
-        limits = np.empty((queries.count, queries.channels, 2, 2))
-        limits[:, :, 0] = (-np.inf, np.inf) if self.shift is None else (-self.shift, self.shift)
-        with np.errstate(over="ignore"):
-            limits[:, :, 1, 0] = low * deviations
-            limits[:, :, 1, 1] = np.inf if high == np.inf else high * deviations
-        return limits
 
     def channel_distances(self, queries: Queries, rows: np.ndarray, series: np.ndarray) -> np.ndarray:
         """Return ``[row, channel]``: each compared channel's part. Their squares add up to the distance's."""

@@ -30,7 +30,7 @@ class Conversion(NamedTuple):
 
     moments: np.ndarray  # float64[channel, (mean, deviation), position], padded to whole tiles
     own: np.ndarray  # float64[query, channel, (mean, deviation)]
-    limits: np.ndarray  # as `Measure.limits` returns them; empty if there are none
+    limits: np.ndarray  # as `Queries.limits` returns them; empty if there are none
     stored: int
     wanted: int
     length: int

@@ -8,7 +8,7 @@ filling. `QueryTable.chunks` then yields the queries in bounded memory.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from distindex.arrays import numbers, to_arrow, to_rows
 from distindex.errors import InputError
+from distindex.limits import MAX_LENGTH, whole_number
 from distindex.tables import remarks
 from distindex.tables.dataset import Dataset, Piece, open_dataset
 from distindex.tables.formats import labelled
@@ -61,12 +62,14 @@ from distindex.tables.series.bad_rows import BadRows, json_value
 from distindex.tables.series.blocks import clean_chunk, raw_chunks
 from distindex.tables.series.layout import Layout
 from distindex.tables.series.long import long_series
-from distindex.tables.series.ragged import SeriesChunk, unpadded_lengths
+from distindex.tables.series.ragged import RaggedSeries, SeriesChunk, unpadded_lengths
 from distindex.tables.series.readings import joined_ids
 from distindex.tables.series.steps import step_text
 from distindex.times.spans import tick
 
 _CHUNK_VALUES = 1 << 21
+
+Spacing = Callable[[], float | None]
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,9 @@ class QueryTable:
         Times only order the rows, since the index has none.
     advice : str
         The end of the error for a bad query.
+    spacing : callable, optional
+        If given, missing points are kept as NaN, and each query that has times is laid on a step. This
+        returns the index's, in nanoseconds unless times are numbers, or None for each query's own.
     """
 
     dataset: Dataset
@@ -93,6 +99,7 @@ class QueryTable:
     joined: bool = False
     by_position: bool = False
     advice: str = ""
+    spacing: Spacing | None = None
 
     @property
     def has_ids(self) -> bool:
@@ -108,7 +115,10 @@ class QueryTable:
         assert length is not None
         step = max(1, _CHUNK_VALUES // (length * self.layout.point_values))
         for chunk in self.raw(pieces):
-            chunk = clean_chunk(chunk, self.layout, bad_rows)
+            if self.spacing is None:
+                chunk = clean_chunk(chunk, self.layout, bad_rows)
+            else:
+                chunk = _with_holes(chunk, self.layout, bad_rows)
             queries = chunk.signals.values.reshape(-1, length, *self.layout.point_shape).swapaxes(1, -1)
             ids = self._ids(chunk.rows)
             for at in range(0, len(queries), step):
@@ -122,6 +132,8 @@ class QueryTable:
         else:
             chunks = raw_chunks(pieces, self.layout, bad_rows)
         for chunk in chunks:
+            if self.spacing is not None and chunk.signals.times is not None and self.layout.step is None:
+                chunk = replace(chunk, signals=_on_step(chunk.signals, self.spacing(), self.layout.time_type))
             yield replace(chunk, signals=replace(chunk.signals, times=None)) if self.by_position else chunk
 
     def _ids(self, rows: pa.RecordBatch) -> pa.Array:
@@ -129,6 +141,48 @@ class QueryTable:
             return rows.column(0)
         parts = [rows.column(1 + self.layout.kept.index(name)) for name in self.named_by]
         return parts[0] if len(parts) == 1 else joined_ids(parts, "the queries")
+
+
+def _with_holes(chunk: SeriesChunk, layout: Layout, bad_rows: BadRows) -> SeriesChunk:
+    """Return what `clean_chunk` does, but keep missing points as NaN, also those that resampling touches."""
+    signals = chunk.signals.with_nan()
+    is_missing = np.isnan(signals.values)
+    layout = replace(layout, padded=False, max_gap=None)
+    values, holes = (
+        clean_chunk(replace(chunk, signals=replace(signals, values=own)), layout, bad_rows)
+        for own in (np.where(is_missing, 0.0, signals.values), is_missing.astype(np.float64))
+    )
+    holed = np.where(holes.signals.values > 0, np.nan, values.signals.values)
+    return replace(values, signals=replace(values.signals, values=holed))
+
+
+def _on_step(signals: RaggedSeries, step: float | None, kind: pa.DataType) -> RaggedSeries:
+    """Put each reading at its nearest step from its query's first, with NaN at the steps that have none."""
+    signals = signals.with_nan()
+    times, later = signals.times, signals.steps()
+    assert times is not None
+    if not len(later):
+        return signals
+    rises = (times[later] - times[later - 1]).astype(np.float64)
+    if step is None:
+        step = float(np.quantile(rises, 0.5, method="lower"))
+    elif pa.types.is_temporal(kind):
+        step /= tick(kind)
+    steps = np.ones(len(times))
+    steps[later] = np.rint(
+        rises / step
+    )  # one at a time, so that a step which is a little off does not add up
+    if not steps.all():
+        raise InputError(
+            f"a query has two readings {step_text(rises.min(), kind)} apart, which fall on one step of "
+            f"{step_text(step, kind)}; resample it to the signals' step"
+        )
+    longest = np.add.reduceat(steps, signals.offsets[:-1]).max()
+    whole_number(f"the length of a query at a step of {step_text(step, kind)}", int(longest), 1, MAX_LENGTH)
+    places = np.cumsum(steps).astype(np.int64) - 1
+    values = np.full((places[-1] + 1, *signals.values.shape[1:]), np.nan)
+    values[places] = signals.values
+    return RaggedSeries(values, np.append(places[signals.offsets[:-1]], len(values)))
 
 
 def read_queries(
@@ -156,7 +210,11 @@ def read_queries(
 
 
 def open_queries(
-    dataset: Dataset, options: LayoutOptions, like: Layout | None = None, source: Sequence[str] = ()
+    dataset: Dataset,
+    options: LayoutOptions,
+    like: Layout | None = None,
+    source: Sequence[str] = (),
+    spacing: Spacing | None = None,
 ) -> QueryTable:
     """Infer the layout and the length of a non-empty table of queries. That may not be `options.length`.
 
@@ -164,12 +222,14 @@ def open_queries(
     """
     options = replace(options, queries=True)
     layout = _query_layout(dataset, options, like, source)
-    table = QueryTable(dataset, layout, layout.id)
+    table = QueryTable(
+        dataset, layout if spacing is None else replace(layout, fill=None), layout.id, spacing=spacing
+    )
     if like is not None and layout.runs_down:
         table = _with_grouping(replace(table, by_position=like.time is None), like)
     windowed = like is not None and like.windowed
     lengths = _first_lengths(table, windowed)
-    if layout.time is not None and layout.step is None and layout.points is None:
+    if layout.time is not None and layout.step is None and layout.points is None and spacing is None:
         _warn_of_absent_rows(table)
     if not lengths:
         raise InputError(
@@ -180,7 +240,7 @@ def open_queries(
     many = max(lengths.total(), 0 if layout.runs_down else dataset.rows) > max(lengths)
     if max(lengths) <= FEW_POINTS and many and length != options.length and not is_explicit:
         options = LayoutOptions(length=None if like is None else options.length)
-        return open_queries(_as_one_query(table, length), options, like, source)
+        return open_queries(_as_one_query(table, length), options, like, source, spacing)
     is_bare = layout.kind == "list" and not table.named_by and not is_explicit
     is_suspect = is_bare and length != options.length and is_narrow(dataset.rows, length)
     if is_suspect and (windowed or layout.points):
@@ -235,7 +295,7 @@ def _first_lengths(table: QueryTable, windowed: bool) -> Counter[int]:
     lengths: Counter[int] = Counter()
     for chunk in table.raw():
         found = chunk.signals.lengths
-        if windowed or table.layout.padded:
+        if (windowed or table.layout.padded) and table.spacing is None:
             unpadded = unpadded_lengths(chunk.signals)
             found = np.where(unpadded > 0, unpadded, found)
             if table.layout.points is None and not np.array_equal(found, chunk.signals.lengths):
@@ -259,7 +319,8 @@ def _warn_of_absent_rows(table: QueryTable) -> None:
             before = later[absent[0]] - 1
             remarks.warn(
                 "a query has a gap of %s after %s, where rows are missing, and is compared as if it had "
-                "none; to put missing rows back, build the index with resample=%r and fill",
+                "none; search with missing='ignore' to leave those points out, or to put missing rows back, "
+                "build the index with resample=%r and fill",
                 step_text(steps[absent[0]].item(), kind),
                 json_value(table.layout.time_array(times[before : before + 1]), 0),
                 step_text(usual, kind) if pa.types.is_temporal(kind) else float(usual),
@@ -481,7 +542,9 @@ def _with_spans(layout: Layout, like: Layout) -> Layout:
     )
 
 
-def as_cube(array: np.ndarray, channels: tuple[str, ...], by_reading: bool) -> np.ndarray:
+def as_cube(
+    array: np.ndarray, channels: tuple[str, ...], by_reading: bool, whose: str = "the index has"
+) -> np.ndarray:
     """Reshape an array to (queries, channels, points). If `by_reading`, its channels are its last axis."""
     count = len(channels)
     if array.ndim in (2, 3):
@@ -496,7 +559,7 @@ def as_cube(array: np.ndarray, channels: tuple[str, ...], by_reading: bool) -> n
                 f"points); {advice}"
             )
     raise InputError(
-        f"the index has {count} channels, {listed(channels)}, so a query has the shape ({count}, points) "
+        f"{whose} {count} channels, {listed(channels)}, so a query has the shape ({count}, points) "
         f"and a batch (queries, {count}, points), not {array.shape}"
     )
 

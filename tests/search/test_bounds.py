@@ -52,6 +52,7 @@ class Case:
             lane_masks(self.allowed),
             thresholds,
             room,
+            None,
         )
 
     def found(self, thresholds):

@@ -11,16 +11,10 @@ from distindex.index.scanners.scanner import ShardBounds
 from distindex.search.codec import encode_series, lane_masks
 from distindex.search.dtw.cascade import QueryThreshold
 from distindex.search.dtw.distance import dtw_group_bounds, envelope, path
-from distindex.search.dtw.series import (
-    PointCodes,
-    codes_hold,
-    encode_points,
-    make_paa,
-    point_record,
-    scan_series,
-)
+from distindex.search.dtw.series import make_paa, scan_series
 from distindex.search.dtw.subsequences import scan_subsequences
 from distindex.search.measure import DTW
+from distindex.search.point_codes import PointCodes, codes_hold, encode_points, point_record
 from tests import naive
 from tests.warping import cases
 

@@ -17,7 +17,7 @@ import pyarrow as pa
 from distindex.arrays import numbers, to_arrow
 from distindex.index.format.arrays import HEADER, new_npy
 from distindex.index.format.entries import DELETED, Bundle, Deletion, IndexSettings, OwnFile, StoredObject
-from distindex.search.dtw.series import point_record
+from distindex.search.point_codes import point_record
 from distindex.store.cache import PagedObject
 from distindex.store.checksums import check, damaged, decoding, expect
 from distindex.store.objects import Store

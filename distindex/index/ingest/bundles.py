@@ -53,7 +53,7 @@ from distindex.jit.processes import precompiling
 from distindex.limits import MAX_SHARD_SIZE
 from distindex.search.codec import Encoded, Run, encode_series
 from distindex.search.dstree import height, top_nodes
-from distindex.search.dtw.series import encode_points
+from distindex.search.point_codes import encode_points
 from distindex.search.windows import window_starts
 from distindex.stopping import checkpoint
 from distindex.store.checksums import hex_checksum

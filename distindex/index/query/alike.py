@@ -45,7 +45,7 @@ class Alike(NamedTuple):
         weights: dict[str, float] = {}
         is_weighted = hasattr(given, "keys")
         for name in [given] if isinstance(given, str) else given.keys() if is_weighted else given:  # type: ignore[attr-defined]
-            if not (found := among(own, [str(name)])):
+            if not (found := [name] if name in own else among(own, [str(name)])):
                 raise InputError(f"there is no channel {name!r:.80}; the channels are {listed(own)}")
             if found[0] in weights:
                 raise InputError(f"channels names {found[0]!r} twice")

@@ -26,13 +26,14 @@ from distindex.index.format.batch_folder import FORMAT, claim, digest, earlier_s
 from distindex.index.format.bundles import bundle_rows
 from distindex.index.format.manifest import Manifest
 from distindex.index.handle import Index
-from distindex.index.query.alike import checked_radius
-from distindex.index.query.queries import checked_queries, query_table
+from distindex.index.query.alike import Alike, Channels
+from distindex.index.query.queries import QueryReader, RawQueries
 from distindex.index.session import Points, Reference, Session
 from distindex.index.shards.cache import CacheLimits
 from distindex.index.where.filter import Filter
 from distindex.index.where.released import continues_released
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, one_of, true_or_false, whole_number
+from distindex.search.distances import Normalization
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Piece, open_dataset
 from distindex.tables.inference.profile import LayoutOptions
@@ -79,6 +80,11 @@ def batch_knn(
     max_leaves: int | None = None,
     exclusion: Points | None = None,
     warp: Points | float | None = None,
+    normalize: Normalization | None = None,
+    scale: tuple[float, float] | None = None,
+    shift: float | None = None,
+    channels: Channels | None = None,
+    missing: str | None = None,
     layout: str | None = None,
     values: str | Sequence[str] | None = None,
     id: str | Sequence[str] | None = None,
@@ -106,7 +112,7 @@ def batch_knn(
         Read as `Index.knn` reads them. Unless each row is a query, they are all held in memory.
     output : path or URI
         A folder for the results alone.
-    k, where, epsilon, max_leaves, exclusion, warp
+    k, where, epsilon, max_leaves, exclusion, warp, normalize, scale, shift, channels, missing
         As for `Index.knn`.
     layout, values, id, read_options
         How to read the queries, as for `build`.
@@ -143,15 +149,20 @@ def batch_knn(
         if dataset.snapshot is None:
             remedy = "`query` counts in that order, so give a list of the files for another"
             warn_of_order_by_name(dataset.location, (file.path for file in dataset.files), remedy)
-        reader = _open_queries(dataset, manifest, LayoutOptions(layout, values, id), read_options, folder)
+        alike = Alike(session.points("warp", warp), normalize, scale, shift, channels, missing)
+        reader = _open_queries(
+            dataset,
+            session.reader(manifest, alike).portable(),
+            LayoutOptions(layout, values, id),
+            read_options,
+            folder,
+        )
         exclusion = session.points("exclusion", exclusion)
         options: dict[str, Any] = {"epsilon": epsilon, "max_leaves": max_leaves, "exclusion": exclusion}
-        # Record only a radius above 0, so that the parts written by release 0.1 keep their names.
-        if radius := checked_radius(session.points("warp", warp), reader.shape[-1]):
-            options["warp"] = radius
+        measure = alike.measure(manifest.settings, reader.shape[-1])
         checked = session.snapshot.scope(where).where
         # This checks the arguments before anything in the folder is touched.
-        index.knn(np.empty((0, *reader.shape)), k, where=checked, **options)
+        index.knn(np.empty((0, *reader.shape)), k, where=checked, **options, **alike._asdict())
         size = _part_size(part_size, math.prod(reader.shape), k)
         search = {
             # Identify the index by its folders, whose names are never reused and which a vacuum keeps.
@@ -161,6 +172,7 @@ def batch_knn(
             "k": k,
             "where": filter_name(where, checked, earlier_search(folder, "where"), store, manifest),
             **{name: None if value is None else np.asarray(value).item() for name, value in options.items()},
+            **measure.options(manifest.settings.normalize),
             "layout": _reading_digest(reader, read_options),
             "part_size": size,
         }
@@ -176,7 +188,7 @@ def batch_knn(
         done = claim(folder, record, names, mode == "overwrite")
 
         wanted = {number: name for number, name in enumerate(names) if name not in done}
-        job = _BatchJob(reader, size, {"k": k, "where": checked, **options}, folder)
+        job = _BatchJob(reader, size, {"k": k, "where": checked, **options, **alike._asdict()}, folder)
         parts = _run_parts(job, session, wanted)
         for number in track(parts, total=len(wanted), label="searching", unit="part", progress=progress):
             log.info("wrote part %d of %d", number + 1, len(names))
@@ -190,17 +202,18 @@ class BatchQueries:
     Where each row is a query, only the wanted rows are read. Queries in a long table are all read at once.
     """
 
-    def __init__(self, dataset: Dataset, manifest: Manifest, request: LayoutOptions):
+    def __init__(self, dataset: Dataset, reader: QueryReader, request: LayoutOptions):
         if dataset.location is None:
             raise InputError("a batch takes its queries from files; for those in memory, use knn")
         if not dataset.rows:
             raise InputError(f"there are no queries in {dataset.location}")
         self._dataset = dataset
-        self._table = query_table(dataset, manifest, request)
+        self._reader = reader
+        self._table = reader.table(dataset, request)
         self._starts = [0, *accumulate(file.rows for file in dataset.files)]
         self._whole = list(self._table.chunks()) if self._table.layout.runs_down else None
         #: The shape of one query.
-        self.shape = (*self._table.layout.point_shape, self._table.layout.length or 0)
+        self.shape = (*reader.point_shape, self._table.layout.length or 0)
         self.count = self._starts[-1] if self._whole is None else sum(len(ids) for _, ids in self._whole)
 
     @property
@@ -237,7 +250,11 @@ class BatchQueries:
                     at += taken
                     if at % size == 0 or at == self.count:
                         matrices, names = zip(*held, strict=True)
-                        yield (at - 1) // size, np.concatenate(matrices), pa.concat_arrays(names)
+                        yield (
+                            (at - 1) // size,
+                            self._reader.of_table(np.concatenate(matrices), self._table),
+                            pa.concat_arrays(names),
+                        )
                         held = []
 
     def _chunks(self, start: int, stop: int) -> Iterator[tuple[np.ndarray, pa.Array]]:
@@ -253,19 +270,19 @@ class BatchQueries:
 
 def _open_queries(
     dataset: Dataset,
-    manifest: Manifest,
+    queries: QueryReader,
     request: LayoutOptions,
     read_options: Mapping[str, Any] | None,
     output: Store,
 ) -> BatchQueries:
     """Open the queries. If the output was begun with queries named by position, keep naming them so."""
-    reader = BatchQueries(dataset, manifest, request)
+    reader = BatchQueries(dataset, queries, request)
     if request.id is not None or not reader.reading["id"]:
         return reader
     earlier = earlier_search(output, "layout")
     if earlier not in (None, _reading_digest(reader, read_options)):
         with suppress(InputError):
-            by_position = BatchQueries(dataset, manifest, replace(request, id=[]))
+            by_position = BatchQueries(dataset, queries, replace(request, id=[]))
             if earlier == _reading_digest(by_position, read_options):
                 return by_position
     return reader
@@ -344,7 +361,7 @@ def _parts_task(batch: _BatchJob, index: Reference, names: dict[int, str]) -> li
 def _search_and_write(batch: _BatchJob, session: Session, names: dict[int, str]) -> Iterator[int]:
     index = Index(session)
     for number, matrix, ids in batch.queries.parts(list(names), batch.size):
-        hits = index.knn(checked_queries(matrix, session.snapshot.settings), **batch.options)
+        hits = index.knn(RawQueries(matrix), **batch.options)
         batch.output.write(names[number], _part_bytes(hits.to_arrow(), number * batch.size, ids))
         yield number
 

@@ -3,9 +3,15 @@
 from enum import Enum, auto
 
 from distindex.index.format.entries import IndexSettings
-from distindex.index.scanners.dstree import DSTreeScanner, SeriesMomentScanner, WindowTreeScanner
-from distindex.index.scanners.dtw import DTWSeriesScanner, DTWWindowScanner
+from distindex.index.scanners.dstree import (
+    DSTreeScanner,
+    SeriesMomentScanner,
+    WindowMomentScanner,
+    WindowTreeScanner,
+)
+from distindex.index.scanners.dtw import DTWLeaflessScanner, DTWSeriesScanner, DTWWindowScanner
 from distindex.index.scanners.mass import MassScanner
+from distindex.index.scanners.partial import PartialScanner
 from distindex.index.scanners.scanner import PlainScanner, Scanner
 from distindex.search.measure import DTW, Euclidean, Measure
 
@@ -21,25 +27,25 @@ class ShardKind(Enum):
     SIGNALS = auto()  # signals alone
 
 
-_MASS, _DTW_SERIES, _DTW_WINDOWS = MassScanner(), DTWSeriesScanner(), DTWWindowScanner()
 SCANNERS: dict[tuple[type[Measure], ShardKind], Scanner] = {
     (Euclidean, ShardKind.SERIES): DSTreeScanner(),
     (Euclidean, ShardKind.WINDOWS): WindowTreeScanner(),
     (Euclidean, ShardKind.SERIES_BY_MOMENTS): SeriesMomentScanner(),
-    (Euclidean, ShardKind.SIGNALS): _MASS,
-    (DTW, ShardKind.SERIES): _DTW_SERIES,
-    (DTW, ShardKind.WINDOWS): _DTW_WINDOWS,
-    (DTW, ShardKind.SIGNALS): _DTW_WINDOWS,
+    (Euclidean, ShardKind.WINDOWS_BY_MOMENTS): WindowMomentScanner(),
+    (Euclidean, ShardKind.POINTS): PartialScanner(),
+    (Euclidean, ShardKind.SIGNALS): MassScanner(),
+    (DTW, ShardKind.SERIES): DTWSeriesScanner(),
+    **dict.fromkeys([(DTW, ShardKind.SERIES_BY_MOMENTS), (DTW, ShardKind.POINTS)], DTWLeaflessScanner()),
+    **{
+        (DTW, kind): DTWWindowScanner()
+        for kind in (ShardKind.WINDOWS, ShardKind.WINDOWS_BY_MOMENTS, ShardKind.SIGNALS)
+    },
 }
 _PLAIN = PlainScanner()
 
 
 def scanner_for(settings: IndexSettings, measure: Measure, length: int) -> Scanner:
     """Return the scanner that is listed for exactly this type of measure, or else the plain one."""
-    if _shard_kind(settings, measure, length) is ShardKind.SIGNALS and (
-        measure.has_limits or not measure.is_whole or measure.normalize == "mean"
-    ):
-        return _PLAIN
     return SCANNERS.get((type(measure), _shard_kind(settings, measure, length)), _PLAIN)
 
 

@@ -234,7 +234,7 @@ class WindowTreeScanner(_TreeScanner):
 
 
 def _converted(queries: Queries, measure: Measure, stored: Normalization) -> tuple[Queries, Conversion]:
-    limits = measure.limits(queries) if measure.has_limits else np.empty((0, 0, 2, 2))
+    limits = queries.limits(measure) if measure.has_limits else np.empty((0, 0, 2, 2))
     modes = mode_of(stored), mode_of(measure.normalize)
     conversion = Conversion(_NO_MOMENTS, queries.moments, limits, *modes, queries.length)
     return Queries(queries.raw, stored), conversion

@@ -5,20 +5,19 @@ from typing import cast
 
 import numpy as np
 
-from distindex.index.format.bundles import POINTS, point_type
 from distindex.index.format.entries import IndexSettings
-from distindex.index.scanners.mass import MassScanner, enveloped
+from distindex.index.scanners.mass import MassScanner, cascaded
+from distindex.index.scanners.partial import point_codes
 from distindex.index.scanners.scanner import QueryBatch, Scanner, ShardBounds, Visit
 from distindex.index.shards.shard import OpenShard, ShardSet
-from distindex.index.shards.windows import WindowRuns
 from distindex.index.snapshot import Assignment
 from distindex.search.candidates import CandidateBounds, Thresholds, make_candidates
 from distindex.search.codec import lane_masks
 from distindex.search.dtw.cascade import QueryThreshold
-from distindex.search.dtw.distance import DtwQuery, dtw_group_bounds
-from distindex.search.dtw.series import PointCodes, best_guess, encode_points, make_paa, scan_series
-from distindex.search.dtw.subsequences import scan_subsequences
-from distindex.search.measure import DTW, Measure
+from distindex.search.dtw.distance import DtwQuery, dtw_group_bounds, make_dtw_query
+from distindex.search.dtw.series import best_guess, make_paa, scan_series
+from distindex.search.measure import DTW, Measure, Queries
+from distindex.search.moments import admitted_masks
 
 #: Among more shards than this, a search soon has a good threshold in any order.
 _MOST_GUESSED = 32
@@ -28,8 +27,23 @@ def _radius(batch: QueryBatch) -> int:
     return cast(DTW, batch.measure).radius
 
 
-def _enveloped(batch: QueryBatch, query: int) -> DtwQuery:
-    return batch.queries.derived(enveloped, query, _radius(batch))
+def _on_all_channels(queries: Queries, row: int, measure: DTW, channels: int) -> DtwQuery:
+    """The codes of whole series have every channel, so those that are not compared get no weight."""
+    compared = list(measure.channels or range(channels))
+    values, gains = np.zeros((channels, queries.length)), np.zeros(channels)
+    values[compared], gains[compared] = queries.by_channel[row], measure.gains(queries.channels)
+    return make_dtw_query(values, measure.radius, gains)
+
+
+def _enveloped(batch: QueryBatch, query: int, settings: IndexSettings) -> DtwQuery:
+    return batch.queries.derived(_on_all_channels, query, batch.measure, settings.layout.point_values)
+
+
+def _within_limits(shard: OpenShard, batch: QueryBatch, query: int) -> np.ndarray:
+    moments = shard.moments()
+    if batch.measure.channels is not None:
+        moments = moments[list(batch.measure.channels)]
+    return admitted_masks(moments, batch.queries.moments[query], batch.queries.limits(batch.measure)[query])
 
 
 def _band_cells(batch: QueryBatch) -> int:
@@ -39,22 +53,6 @@ def _band_cells(batch: QueryBatch) -> int:
 def _bound_by_synopses(assignment: Assignment, batch: QueryBatch, wanted: int) -> ShardBounds:
     synopses = assignment.synopses(batch.where)
     return ShardBounds(*dtw_group_bounds(*synopses, batch.queries.by_channel, _radius(batch), wanted))
-
-
-def _point_codes(shard: OpenShard) -> PointCodes:
-    """Return the byte for each point that ``build(warp=True)`` stores, or make it from the raw series."""
-    settings = shard.settings
-    if POINTS in shard.place.objects:
-        return PointCodes.of(shard.vector(POINTS, point_type(settings)), settings.length)
-
-    def load() -> np.ndarray:
-        codes = np.empty(shard.size, point_type(settings))
-        for block, series in shard.raw_blocks(np.arange(shard.size), settings.length):
-            encode_points(series, settings.normalize, codes[block])
-        shard.traffic.coded += shard.size
-        return codes
-
-    return PointCodes.of(shard.memory.remember(("points", shard.place.bundle), load), settings.length)
 
 
 def _leaf_masks(leaves: np.ndarray, size: int) -> np.ndarray:
@@ -82,14 +80,19 @@ class DTWSeriesScanner(Scanner):
         allowed = shard.allowed(batch.where).masks
         if not allowed.any():
             return
-        points = _point_codes(shard)
-        outline = shard.memory.remember(("outline", shard.place.bundle), lambda: make_paa(points))
+        normalize = batch.measure.normalize
+        points = point_codes(shard, normalize)
+        outline = shard.memory.remember(("outline", shard.place.bundle, normalize), lambda: make_paa(points))
         for number, query in enumerate(visit.queries.tolist()):
-            masks = allowed
+            masks = allowed & _within_limits(shard, batch, query) if batch.measure.has_limits else allowed
             if visit.leaves is not None:
-                masks = allowed & _leaf_masks(visit.leaves[visit.leaves[:, 0] == number], shard.size)
+                masks = masks & _leaf_masks(visit.leaves[visit.leaves[:, 0] == number], shard.size)
             for part in scan_series(
-                _enveloped(batch, query), QueryThreshold.of(thresholds, query), points, outline, masks
+                _enveloped(batch, query, shard.settings),
+                QueryThreshold.of(thresholds, query),
+                points,
+                outline,
+                masks,
             ):
                 yield make_candidates(query, *part)
 
@@ -106,11 +109,19 @@ class DTWSeriesScanner(Scanner):
         if not 1 < len(assignment.numbers) <= _MOST_GUESSED:
             return None
         places = map(assignment.place, assignment.numbers.tolist())
-        outlines = [shards.cache.memory.held(("outline", place.bundle)) for place in places]
+        outlines = [
+            shards.cache.memory.held(("outline", place.bundle, batch.measure.normalize)) for place in places
+        ]
         if any(outline is None for outline in outlines):
             return None
-        targets = [_enveloped(batch, query) for query in range(batch.queries.count)]
+        targets = [_enveloped(batch, query, shards.cache.settings) for query in range(batch.queries.count)]
         return np.array([[best_guess(outline, target) for outline in outlines] for target in targets])
+
+
+class DTWLeaflessScanner(DTWSeriesScanner):
+    """The same under a measure for which the tree's leaves mean nothing."""
+
+    has_leaves = False
 
 
 class DTWWindowScanner(MassScanner):
@@ -129,9 +140,12 @@ class DTWWindowScanner(MassScanner):
         return _band_cells(batch)
 
     def _slide(
-        self, windows: WindowRuns, stride: int, batch: QueryBatch, query: int, goal: QueryThreshold
+        self,
+        values: np.ndarray,
+        runs: np.ndarray,
+        stride: int,
+        batch: QueryBatch,
+        query: int,
+        goal: QueryThreshold,
     ) -> Iterator[CandidateBounds]:
-        target = _enveloped(batch, query)
-        return scan_subsequences(
-            windows.values, windows.local_runs(), stride, target, batch.measure.normalize, goal
-        )
+        return cascaded(values, runs, stride, batch, query, goal, _radius(batch))

@@ -26,7 +26,7 @@ from distindex.search.dstree import (
     pyramids,
     segment_widths,
 )
-from distindex.search.margins import EPSILON, FLOAT32_ROUNDING, POINT_ERROR, TINY, sum_error
+from distindex.search.margins import EPSILON, FLOAT32_ROUNDING, POINT_ERROR, TINY, UNDERFLOW, sum_error
 from distindex.stopping import checkpoint
 
 # The distance
@@ -142,7 +142,10 @@ _LEAST_SEGMENT = 4
 
 
 class DtwQuery(NamedTuple):
-    """A prepared query and its envelope, in float32. A point is ``(value - centres[channel]) * unit``."""
+    """A prepared query and its envelope, in float32.
+
+    A point is ``(value - centres[channel]) * units[channel]``, and a distance is in `unit`.
+    """
 
     values: np.ndarray  # float32[channel, point]
     floor: np.ndarray  # the lower and the upper envelope, likewise
@@ -151,21 +154,23 @@ class DtwQuery(NamedTuple):
     floor_means: np.ndarray  # float32[channel, segment]
     ceiling_means: np.ndarray
     centres: np.ndarray  # float64[channel]
+    units: np.ndarray  # float64[channel]: `unit` times the root of the channel's weight
     unit: float
     radius: int
     error: float  # the most that rounding adds to a difference of points, besides a share of it
     outward: float  # the factor that outweighs that share, and the rounding of a sum along a path
 
 
-def make_dtw_query(query: np.ndarray, radius: int) -> DtwQuery:
+def make_dtw_query(query: np.ndarray, radius: int, gains: np.ndarray | None = None) -> DtwQuery:
     """Centre and scale a prepared query ``[channel, point]``, and compute its envelope and that one's PAA."""
     channels, points = query.shape
     radius = min(int(radius), points - 1)
     centres = (query.min(axis=1) + query.max(axis=1)) / 2
     centred = query - centres[:, None]
-    spread = float(np.abs(centred).max())
-    unit = unit_for(spread or float(np.abs(centres).max()))
-    values = centred * unit
+    gains = np.ones(channels) if gains is None else gains
+    unit = unit_for((float(np.abs(centred).max() or np.abs(centres).max()) or 0.5) * gains.max())
+    units = unit * gains
+    values = centred * units[:, None]
     edges = np.array(envelope(values, radius))
     segment = segment_size(points)
     means = edges[:, :, : points - points % segment].reshape(2, channels, -1, segment).sum(axis=3) / segment
@@ -179,9 +184,10 @@ def make_dtw_query(query: np.ndarray, radius: int) -> DtwQuery:
         floor_means=floor_means,
         ceiling_means=ceiling_means,
         centres=centres,
+        units=units,
         unit=unit,
         radius=radius,
-        error=POINT_ERROR * spread * unit + TINY,
+        error=float(POINT_ERROR * np.abs(values).max() + UNDERFLOW * units.max() + TINY),
         outward=sum_error(query.size, FLOAT32_ROUNDING),
     )
 

@@ -1,18 +1,11 @@
 """DTW search among the whole series of a shard, by 8-bit codes of their points. No raw series is touched.
 
-Transform coefficients cannot bound single points, so a series has a second record for DTW. A grid of 255
-*steps* spans each channel from its *low*. A *block* of points lies in a range of that grid, which their codes
-divide into 255 again. So a point is, to within half a code,
-
-    low + step * (base + span * code / 255)
-
-From these a worker derives a PAA summary, which is not stored: each series' segment means as bytes on one
+From the codes a worker derives a PAA summary, which is not stored: each series' segment means as bytes on one
 grid, and their bounding box in each tile. A scan takes the tiles that look nearest first, and prunes by
 LB_PAA on the box and then on each series. The survivors are decoded into the cascade.
 """
 
 from collections.abc import Iterator
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +13,6 @@ import numpy as np
 from distindex.jit import kernel
 from distindex.search.candidates import CandidateBounds
 from distindex.search.codes.tiles import tile_count
-from distindex.search.distances import BLOCK_VALUES, prepared
 from distindex.search.dtw.cascade import (
     INTAKE,
     DtwCascade,
@@ -35,11 +27,20 @@ from distindex.search.dtw.cascade import (
 from distindex.search.dtw.distance import DtwQuery, segment_size
 from distindex.search.margins import (
     GRID_ERROR,
-    MAX_MAGNITUDE,
     POINT_CLAMP,
     STEP_ERROR,
     UNDERFLOW,
     UNKNOWN_ERROR,
+)
+from distindex.search.point_codes import (
+    RUN,
+    TOP_CODE,
+    PointCodes,
+    fill_means,
+    low_of,
+    prefetch_row,
+    range_of,
+    step_of,
 )
 from distindex.search.simd import (
     LANES,
@@ -50,139 +51,9 @@ from distindex.search.simd import (
     load,
     load_16_bytes,
     load_bytes,
-    prefetch_line,
     store,
     zeros,
 )
-
-# The codes of points
-
-
-_TOP_CODE = 255
-#: Points are decoded this many at a time, and a block is this many times a power of two.
-_RUN = 16
-#: The step of a constant series. No bound claims to see a difference this small.
-_LEAST_STEP = 1e-290
-#: Blocks are as short as leaves a record with at most this many bytes for each value.
-_BYTES_A_VALUE = 1.2
-
-
-class PointCodes(NamedTuple):
-    """Records as kernels take them. They are read-only, so that one kernel serves stored and fresh ones."""
-
-    octets: np.ndarray  # uint8[position, byte], which begins with the codes
-    scales: np.ndarray  # the same as float64, which ends with the lows and the step
-    first_range: int  # the byte at which the ranges start
-    channels: int
-    length: int
-    block: int
-
-    @classmethod
-    def of(cls, records: np.ndarray, length: int) -> "PointCodes":
-        octets = records.view(np.uint8).reshape(len(records), records.itemsize)
-        octets.flags.writeable = False
-        channels = records["lows"].shape[1]
-        first_range = records["codes"].shape[1]
-        return cls(
-            octets, octets.view(np.float64), first_range, channels, length, _block_size(channels, length)
-        )
-
-
-@cache
-def point_record(channels: int, points: int) -> np.dtype:
-    """Return the dtype of a series' record.
-
-    `ranges` has each block's base and span. The codes are padded with zeros, so that the floats align.
-    """
-    return _record(channels, points, _block_size(channels, points))
-
-
-@cache
-def _block_size(channels: int, points: int) -> int:
-    block = _RUN
-    while block < points and _record(channels, points, block).itemsize > _BYTES_A_VALUE * channels * points:
-        block *= 2
-    return block
-
-
-def _record(channels: int, points: int, block: int) -> np.dtype:
-    blocks = -(-points // block)
-    codes = channels * points
-    spare = -(codes + 2 * channels * blocks) % 8
-    fields = [("codes", "u1", (codes + spare,)), ("ranges", "u1", (channels, blocks, 2))]
-    return np.dtype([*fields, ("lows", "<f8", (channels,)), ("step", "<f8")])
-
-
-def encode_points(raw: np.ndarray, normalize: bool, records: np.ndarray) -> None:
-    """Fill a record for each raw series."""
-    shape = (records["lows"].shape[1], raw.shape[-1])
-    at_once = max(1, 2 * BLOCK_VALUES // records.itemsize)
-    for start in range(0, len(raw), at_once):
-        some = records[start : start + at_once]
-        series = prepared(raw[start : start + at_once], normalize).reshape(-1, *shape)
-        some["lows"] = series.min(axis=2)
-        series -= some["lows"][:, :, None]
-        some["step"] = np.maximum(series.max(axis=(1, 2)) / _TOP_CODE, _LEAST_STEP)
-        series *= 1 / some["step"][:, None, None]
-        ranges = np.empty(some["ranges"].shape, np.uint8)
-        codes = np.zeros(some["codes"].shape, np.uint8)
-        _quantise(series, _block_size(*shape), ranges, codes)
-        some["ranges"] = ranges
-        some["codes"] = codes
-
-
-@kernel(allocates=False, fastmath={"contract", "nnan", "nsz"})
-def _quantise(steps: np.ndarray, block: int, ranges: np.ndarray, codes: np.ndarray) -> None:
-    """Code ``steps[series, channel, point]``, the number of steps that each point is above its low."""
-    _, channels, points = steps.shape
-    for row in range(len(steps)):
-        for channel in range(channels):
-            for number in range(ranges.shape[2]):
-                x = steps[row, channel, number * block : (number + 1) * block]
-                least = most = x[0]
-                for j in range(len(x)):
-                    least = min(least, x[j])
-                    most = max(most, x[j])
-                base = min(int(least), _TOP_CODE - 1)
-                span = min(int(most) + 1, _TOP_CODE) - base
-                ranges[row, channel, number, 0] = base
-                ranges[row, channel, number, 1] = span
-                out = codes[row, channel * points + number * block :]
-                scale = _TOP_CODE / span
-                for j in range(len(x)):
-                    out[j] = np.int32((x[j] - base) * scale + 0.5)
-
-
-def codes_hold(records: np.ndarray, series: np.ndarray) -> bool:
-    """Return whether every point of these prepared series is as near its code as the search assumes."""
-    count, channels = records["lows"].shape
-    points = series.shape[1] // channels
-    steps = records["step"][:, None, None]
-    ranges = records["ranges"].astype(np.float64).repeat(_block_size(channels, points), axis=2)[:, :, :points]
-    bases, units = ranges[..., 0], ranges[..., 1] / _TOP_CODE
-    codes = records["codes"][:, : series.shape[1]].reshape(count, channels, points)
-    errors = series.reshape(codes.shape) - records["lows"][:, :, None] - steps * (bases + units * codes)
-    near = np.abs(errors) <= steps * (units + STEP_ERROR) / 2
-    return bool((near & (steps <= MAX_MAGNITUDE) & (ranges.sum(axis=3) <= _TOP_CODE)).all())
-
-
-@kernel(allocates=False, forceinline=True)
-def _step_of(points: PointCodes, position: int) -> float:
-    return float(points.scales[position, -1])
-
-
-@kernel(allocates=False, forceinline=True)
-def _low_of(points: PointCodes, position: int, channel: int) -> float:
-    return float(points.scales[position, channel - points.channels - 1])
-
-
-@kernel(allocates=False, forceinline=True)
-def _range_of(points: PointCodes, position: int, number: int) -> tuple[float, float]:
-    """Return, in steps, the base of a block, counted through all channels, and what one code adds to it."""
-    at = np.uint64(points.first_range + 2 * number)
-    record = points.octets[position]
-    return float(record[at]), record[at + np.uint64(1)] * (1 / _TOP_CODE)
-
 
 # The PAA summary
 
@@ -228,7 +99,7 @@ def make_paa(points: PointCodes) -> PaaSummary:
         errors=np.zeros(tiles * LANES, np.float32),
         boxes=np.empty((sample[0].size, 2, tiles), np.uint8),
         origins=origins,
-        grid=max(span / _TOP_CODE, UNDERFLOW),
+        grid=max(span / TOP_CODE, UNDERFLOW),
     )
     _fill_paa(paa, points, segment)
     return paa
@@ -239,7 +110,7 @@ def _sample_means(points: PointCodes, positions: np.ndarray, segment: int) -> np
     means = np.empty((len(positions), points.channels, points.length // segment))
     origins = np.zeros(points.channels)
     for row in range(len(positions)):
-        _fill_means(points, positions[row], segment, origins, means[row])
+        fill_means(points, positions[row], segment, origins, means[row])
     return means
 
 
@@ -250,11 +121,11 @@ def _fill_paa(paa: PaaSummary, points: PointCodes, segment: int) -> None:
     scale = 1 / paa.grid
     for position in range(len(points.scales)):
         tile, lane = divmod(position, LANES)
-        error = _fill_means(points, position, segment, paa.origins, by_channel)
-        grid_error = min(GRID_ERROR + error * scale, _TOP_CODE)
+        error = fill_means(points, position, segment, paa.origins, by_channel)
+        grid_error = min(GRID_ERROR + error * scale, TOP_CODE)
         paa.errors[position] = grid_error
         for number in range(len(means)):
-            paa.means[tile, number, lane] = np.int32(min(max(means[number] * scale, 0.0), _TOP_CODE) + 0.5)
+            paa.means[tile, number, lane] = np.int32(min(max(means[number] * scale, 0.0), TOP_CODE) + 0.5)
         if lane < LANES - 1 and position < len(points.scales) - 1:
             continue
         for number in range(len(means)):
@@ -264,49 +135,26 @@ def _fill_paa(paa: PaaSummary, points: PointCodes, segment: int) -> None:
                 least = min(least, paa.means[tile, number, other] - paa.errors[tile * LANES + other])
                 most = max(most, paa.means[tile, number, other] + paa.errors[tile * LANES + other])
             paa.boxes[number, 0, tile] = np.int32(max(np.floor(least), 0.0))
-            paa.boxes[number, 1, tile] = np.int32(min(np.ceil(most), _TOP_CODE))
-
-
-@kernel(allocates=False, fastmath={"reassoc", "contract"})
-def _fill_means(
-    points: PointCodes, position: int, segment: int, origins: np.ndarray, out: np.ndarray
-) -> float:
-    """Write one series' ``out[channel, segment]``, less the origins, and return their largest error."""
-    blocks = -(-points.length // points.block)
-    step = _step_of(points, position)
-    widest = 0.0
-    for channel in range(points.channels):
-        codes = points.octets[position, channel * points.length :]
-        low = _low_of(points, position, channel) - origins[channel]
-        start = block = 0
-        for number in range(out.shape[1]):
-            total = 0.0
-            while start < (number + 1) * segment:
-                block += start == (block + 1) * points.block
-                stop = min((number + 1) * segment, (block + 1) * points.block)
-                base, unit = _range_of(points, position, channel * blocks + block)
-                codes_total = 0
-                for j in range(np.uint64(start), np.uint64(stop)):
-                    codes_total += codes[j]
-                total += base * (stop - start) + unit * codes_total
-                widest = max(widest, unit)
-                start = stop
-            out[channel, number] = low + step / segment * total
-    return step * (widest / 2 + STEP_ERROR)
+            paa.boxes[number, 1, tile] = np.int32(min(np.ceil(most), TOP_CODE))
 
 
 @kernel
 def _envelope_on_grid(paa: PaaSummary, query: DtwQuery) -> np.ndarray:
-    """Return the envelope's PAA in steps of the grid, as ``float32[channel * segment, (floor, ceiling)]``."""
+    """Return the envelope's PAA in steps of the grid, as ``float32[channel * segment, field]``.
+
+    The fields are its floor, its ceiling, and the channel's weight as a share of the largest.
+    """
     channels, segments = query.floor_means.shape
-    edges = np.empty((channels * segments, 2), np.float32)
+    edges = np.empty((channels * segments, 3), np.float32)
     for channel in range(channels):
         shift = query.centres[channel] - paa.origins[channel]
+        unit = query.units[channel]
         for number in range(segments):
-            floor = (query.floor_means[channel, number] - query.error) / query.unit + shift
-            ceiling = (query.ceiling_means[channel, number] + query.error) / query.unit + shift
-            edges[channel * segments + number, 0] = min(max(floor / paa.grid, 0.0), _TOP_CODE)
-            edges[channel * segments + number, 1] = min(max(ceiling / paa.grid, 0.0), _TOP_CODE)
+            floor = (query.floor_means[channel, number] - query.error) / unit + shift
+            ceiling = (query.ceiling_means[channel, number] + query.error) / unit + shift
+            edges[channel * segments + number, 2] = (unit / _largest_unit(query)) ** 2
+            edges[channel * segments + number, 0] = min(max(floor / paa.grid, 0.0), TOP_CODE)
+            edges[channel * segments + number, 1] = min(max(ceiling / paa.grid, 0.0), TOP_CODE)
     return edges
 
 
@@ -319,6 +167,7 @@ def _tile_gaps(paa: PaaSummary, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
     for number in range(len(edges)):
         floor = edges[number, 0]
         ceiling = edges[number, 1]
+        weight = edges[number, 2]
         middle = (floor + ceiling) * np.float32(0.5)
         least = paa.boxes[number, 0]
         most = paa.boxes[number, 1]
@@ -326,11 +175,11 @@ def _tile_gaps(paa: PaaSummary, edges: np.ndarray) -> tuple[np.ndarray, np.ndarr
             low = np.float32(least[tile])
             high = np.float32(most[tile])
             gap = max(max(floor - high, low - ceiling), np.float32(0))
-            gaps[tile] += gap * gap
+            gaps[tile] += gap * gap * weight
             centre = (low + high) * np.float32(0.5)
             outside = max(max(floor - centre, centre - ceiling), np.float32(0))
             off_middle = (centre - middle) * _OFF_MIDDLE
-            guesses[tile] += outside * outside + off_middle * off_middle
+            guesses[tile] += (outside * outside + off_middle * off_middle) * weight
     return gaps, guesses
 
 
@@ -346,8 +195,6 @@ def best_guess(paa: PaaSummary, query: DtwQuery) -> float:
 # The scan
 
 
-#: Of the next tile's means, and of a series' record, this many bytes are prefetched.
-_BYTES_AHEAD = 2048
 #: The bits of a float32 guess that are ignored in ordering tiles.
 _SPARE_BITS = 19
 
@@ -415,7 +262,7 @@ def _feed(
             tile = tiles[done]
             done += 1
             if done < len(tiles) and gaps[tiles[done]] <= limit:
-                _fetch_ahead(paa.means, tiles[done])
+                prefetch_row(paa.means, tiles[done])
             if gaps[tile] <= limit and allowed[tile]:
                 alive = allowed[tile] & _lb_paa(paa, edges, tile, limit)
         if not (alive or waiting):
@@ -423,7 +270,7 @@ def _feed(
         ahead = alive
         while ahead or waiting:
             if ahead:
-                _fetch_ahead(points.octets, tile * LANES + first_lane(ahead))
+                prefetch_row(points.octets, tile * LANES + first_lane(ahead))
                 ahead &= ahead - 1
             if waiting:
                 position = waiting_in * LANES + first_lane(waiting)
@@ -444,9 +291,11 @@ def _lb_paa(paa: PaaSummary, edges: np.ndarray, tile: int, limit: float) -> int:
     errors = load(paa.errors, tile * LANES)
     total = zeros()
     for number in range(len(edges)):
+        if not edges[number, 2]:
+            continue
         means = load_bytes(paa.means, (tile * len(edges) + number) * LANES)
         gap = fast_larger(larger(edges[number, 0] - means, means - edges[number, 1]) - errors, 0.0)
-        total = total + gap * gap
+        total = total + gap * gap * edges[number, 2]
     return at_most(total, limit)
 
 
@@ -454,19 +303,19 @@ def _lb_paa(paa: PaaSummary, edges: np.ndarray, tile: int, limit: float) -> int:
 def _decode(points: PointCodes, position: int, query: DtwQuery, row: np.ndarray, errors: np.ndarray) -> float:
     """Write a series and the error of each of its blocks, in the query's units, and return the largest."""
     codes = points.octets[position]
-    step = _step_of(points, position) * query.unit
     largest = 0.0
     number = 0
     for channel in range(points.channels):
-        low = (_low_of(points, position, channel) - query.centres[channel]) * query.unit
-        is_near = abs(low) + _TOP_CODE * step < POINT_CLAMP
+        low = (low_of(points, position, channel) - query.centres[channel]) * query.units[channel]
+        step = step_of(points, position) * query.units[channel]
+        is_near = abs(low) + TOP_CODE * step < POINT_CLAMP
         start = channel * points.length
         end = start + points.length
         while start < end:
             stop = min(start + points.block, end)
-            base, unit = _range_of(points, position, number)
+            base, unit = range_of(points, position, number)
             if is_near:  # the last run may go past the channel, into what is written later or never read
-                for at in range(start, stop, _RUN):
+                for at in range(start, stop, RUN):
                     store(row, at, load_16_bytes(codes, at) * (step * unit) + (low + step * base))
             else:
                 for at in range(start, stop):
@@ -480,12 +329,13 @@ def _decode(points: PointCodes, position: int, query: DtwQuery, row: np.ndarray,
 
 
 @kernel(allocates=False, forceinline=True)
-def _fetch_ahead(array: np.ndarray, row: int) -> None:
-    size = array.strides[0]
-    for at in range(0, min(size + 63, _BYTES_AHEAD), 64):
-        prefetch_line(array, row * size + at)
+def _limit_on_grid(paa: PaaSummary, query: DtwQuery, threshold: QueryThreshold) -> float:
+    return (scaled_bsf(threshold, query) / _largest_unit(query) / paa.grid) ** 2 / query.segment
 
 
 @kernel(allocates=False, forceinline=True)
-def _limit_on_grid(paa: PaaSummary, query: DtwQuery, threshold: QueryThreshold) -> float:
-    return (scaled_bsf(threshold, query) / query.unit / paa.grid) ** 2 / query.segment
+def _largest_unit(query: DtwQuery) -> float:
+    largest = 0.0
+    for unit in query.units:
+        largest = max(largest, unit)
+    return largest

@@ -12,7 +12,16 @@ import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.candidates import CandidateBounds
-from distindex.search.distances import normalise, summing_order
+from distindex.search.distances import (
+    AS_IS,
+    CENTRED,
+    Z_NORMALISED,
+    Normalization,
+    mode_of,
+    normalise,
+    subtract_mean,
+    summing_order,
+)
 from distindex.search.dtw.cascade import (
     INTAKE,
     WORK,
@@ -37,6 +46,7 @@ from distindex.search.margins import (
     UNDERFLOW,
     UNKNOWN_ERROR,
 )
+from distindex.search.moments import ADMITTED, IN_DOUBT, flattened, verdict
 from distindex.search.simd import LANES, at_most, first_lane, larger, load, smaller, zeros
 from distindex.search.windows import kernel_view, scattered
 
@@ -61,6 +71,9 @@ class _PieceStats(NamedTuple):
     exact: np.ndarray  # float64[2, point], and the next two: scratch to normalise by the definition
     partial: np.ndarray
     order: np.ndarray
+    means: np.ndarray  # float64[channel]: of the raw query; this and the next are empty if it has no limits
+    limits: np.ndarray  # one query's of `Queries.limits`
+    verdicts: np.ndarray  # float32[window]: the worst of its channels' by the limits
 
 
 # The scan
@@ -71,22 +84,24 @@ def scan_subsequences(
     runs: np.ndarray,
     stride: int,
     query: DtwQuery,
-    normalize: bool,
+    normalize: Normalization,
     threshold: QueryThreshold,
+    limits: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Iterator[CandidateBounds]:
     """Yield every window of `runs` that may be within the best-so-far, once, in batches.
 
-    `values` is ``[point]`` or ``[point, channel]``. No window may hold a NaN.
+    `values` is ``[point]`` or ``[point, channel]``. No window may hold a NaN. `limits` are the raw query's
+    means, and its `Queries.limits`. A window that they may rule out has no upper bound.
     """
     channels, length = query.values.shape
     values = kernel_view(values).reshape(len(values), channels)
     runs = scattered(runs, stride, _SCATTERED)
     cascade = cascade_for(channels, length, 1 << length.bit_length(), coarse=False)
-    piece = _empty_piece(channels, length)
+    piece = _empty_piece(channels, length, *limits or (np.empty(0), np.empty((0, 2, 2))))
 
     def feed() -> bool:
         nonlocal runs
-        runs = runs[_feed(cascade, query, threshold, piece, values, runs, int(stride), bool(normalize)) :]
+        runs = runs[_feed(cascade, query, threshold, piece, values, runs, int(stride), mode_of(normalize)) :]
         return not len(runs)
 
     return run_cascade(cascade, feed)
@@ -101,7 +116,7 @@ def _feed(
     values: np.ndarray,
     runs: np.ndarray,
     stride: int,
-    normalize: bool,
+    mode: int,
 ) -> int:
     """Consume runs from the front while the cascade has room, and return how many are used up."""
     length = query.values.shape[1]
@@ -112,7 +127,7 @@ def _feed(
         starts = (min(runs[done, 1] - first, _STARTS if stride < length else 1) - 1) // stride * stride + 1
         points = values[first : first + starts + length - 1]
         cascade.counts[WORK] += 64 * points.size
-        _summarise(piece, query, points, normalize)
+        _summarise(piece, query, points, mode)
         start = 0
         while start < starts and has_room(cascade):
             group = start // LANES * LANES
@@ -124,7 +139,9 @@ def _feed(
             while start < stop:
                 alive |= 1 << (start - group)
                 start += stride
-            alive = _lb_paa(piece, query, group, scaled_bsf(threshold, query), alive)
+            if len(piece.limits):
+                alive &= at_most(IN_DOUBT, load(piece.verdicts, group))
+            alive = _lb_paa(piece, query, group, scaled_bsf(threshold, query), alive) if alive else 0
             while alive:
                 at = group + first_lane(alive)
                 alive &= alive - 1
@@ -133,7 +150,7 @@ def _feed(
                     query,
                     threshold,
                     first + at,
-                    _write_window(piece, query, points, at, normalize, cascade),
+                    _write_window(piece, query, points, at, mode, cascade),
                 )
         runs[done, 0] = first + start
         done += runs[done, 0] >= runs[done, 1]
@@ -167,14 +184,16 @@ def _lb_paa(piece: _PieceStats, query: DtwQuery, first: int, bsf: float, alive: 
 
 @kernel(allocates=False, fastmath={"contract"})
 def _write_window(
-    piece: _PieceStats, query: DtwQuery, values: np.ndarray, start: int, normalize: bool, cascade: DtwCascade
+    piece: _PieceStats, query: DtwQuery, values: np.ndarray, start: int, mode: int, cascade: DtwCascade
 ) -> float:
     """Write a window of the piece into the cascade's next row, and return its error."""
     row = cascade.rows[INTAKE, cascade.counts[INTAKE]]
     channels, length = query.values.shape
     window = values[start : start + length]
-    clear = normalize and piece.errors[start] < UNKNOWN_ERROR
+    clear = mode == Z_NORMALISED and piece.errors[start] < UNKNOWN_ERROR
     error = query.error + (piece.errors[start] if clear else 0.0)
+    if piece.verdicts[start] != ADMITTED:  # only its definition can tell
+        error = UNKNOWN_ERROR
     x = piece.exact[0]
     for channel in range(channels):
         row[cascade.lanes.first_error + channel] = error
@@ -188,18 +207,21 @@ def _write_window(
             for j in range(length):
                 out[j] = (x[j] - origin) * scale + shift
             continue
-        if normalize:
+        if mode == Z_NORMALISED:
             normalise(x, piece.order, piece.exact[1], piece.partial)
+        elif mode == CENTRED:
+            subtract_mean(x, piece.order, piece.partial)
         centre = query.centres[channel]
+        unit = query.units[channel]
         for j in range(length):
-            out[j] = min(max((x[j] - centre) * query.unit, -POINT_CLAMP), POINT_CLAMP)
+            out[j] = min(max((x[j] - centre) * unit, -POINT_CLAMP), POINT_CLAMP)
     return float(error)
 
 
 # Running sums over a piece
 
 
-def _empty_piece(channels: int, length: int) -> _PieceStats:
+def _empty_piece(channels: int, length: int, means: np.ndarray, limits: np.ndarray) -> _PieceStats:
     return _PieceStats(
         sums=np.zeros((2, _STARTS + length)),
         moving=np.zeros((channels, _STARTS + length), np.float32),
@@ -210,23 +232,48 @@ def _empty_piece(channels: int, length: int) -> _PieceStats:
         exact=np.empty((2, length)),
         partial=np.empty(64),
         order=summing_order(length),
+        means=np.array(means),
+        limits=np.array(limits),
+        verdicts=np.full(_STARTS, ADMITTED, np.float32),
     )
 
 
 @kernel(allocates=False)
-def _summarise(piece: _PieceStats, query: DtwQuery, points: np.ndarray, normalize: bool) -> None:
+def _summarise(piece: _PieceStats, query: DtwQuery, points: np.ndarray, mode: int) -> None:
     """Fill `piece` for all the windows in ``points[point, channel]``."""
     channels, length = query.values.shape
     for i in range(len(points) - length + 1):
         piece.errors[i] = 0
+        piece.verdicts[i] = ADMITTED
     for channel in range(channels):
         energy = _run_sums(piece, points, channel)
-        if normalize and not energy and _is_flat(points, channel):
+        if len(piece.limits):
+            _judge(piece, channel, length, len(points), energy)
+        if mode != Z_NORMALISED:
+            _summarise_raw(piece, query, channel, len(points), energy, mode)
+        elif not energy and _is_flat(points, channel):
             _summarise_flat(piece, query, channel, len(points))
-        elif normalize:
-            _summarise_normalised(piece, query, channel, len(points), energy)
         else:
-            _summarise_raw(piece, query, channel, len(points), energy)
+            _summarise_normalised(piece, query, channel, len(points), energy)
+
+
+@kernel(allocates=False, fastmath={"contract"})
+def _judge(piece: _PieceStats, channel: int, length: int, size: int, energy: float) -> None:
+    """Lower the windows' verdicts to those that one channel's limits give."""
+    origin, own = piece.frames[channel, 0], piece.means[channel]
+    limits = flattened(piece.limits[channel])
+    error = RUNNING_ERROR * size * np.sqrt(size / length)
+    mean_error = error * np.sqrt(energy / length)
+    variance_error = error * energy / length
+    slack = 2 * MEAN_ERROR * (abs(origin) + abs(own) + np.sqrt(energy)) + UNDERFLOW
+    sums, later_sums = piece.sums[0], piece.sums[0, length:]
+    squares, later_squares = piece.sums[1], piece.sums[1, length:]
+    share = 1 / length
+    for i in range(size - length + 1):
+        mean = (later_sums[i] - sums[i]) * share
+        variance = (later_squares[i] - squares[i]) * share - mean * mean
+        found = verdict(origin - own + mean, mean_error, variance, variance_error, slack, limits)
+        piece.verdicts[i] = min(piece.verdicts[i], np.float32(found))
 
 
 @kernel(allocates=False, fastmath={"contract"})
@@ -263,8 +310,8 @@ def _summarise_normalised(
     running = np.float32(RUNNING_ERROR * size * np.sqrt(size / length) * (np.sqrt(length) + 16) / length)
     definition = np.float32(min(4 * MEAN_ERROR * (abs(piece.frames[channel, 0]) * unit + 1), 1.0))
     most = np.float32(MAX_WINDOW_ERROR if energy > LEAST_ENERGY else -1.0)
-    target_unit = np.float32(query.unit)
-    centre = np.float32(query.centres[channel] * query.unit)
+    target_unit = np.float32(query.units[channel])
+    centre = np.float32(query.centres[channel] * query.units[channel])
     rounding = np.float32(POINT_ERROR) * abs(centre)
     later_sums = piece.sums[0, length:]
     squares, later_squares = piece.sums[1], piece.sums[1, length:]
@@ -294,7 +341,7 @@ def _is_flat(values: np.ndarray, channel: int) -> bool:
 def _summarise_flat(piece: _PieceStats, query: DtwQuery, channel: int, size: int) -> None:
     """A constant channel normalises to zeros."""
     piece.frames[channel, 1] = 0.0
-    shift = -query.centres[channel] * query.unit
+    shift = -query.centres[channel] * query.units[channel]
     for i in range(size - query.values.shape[1] + 1):
         piece.scales[channel, i] = 0.0
         piece.shifts[channel, i] = shift
@@ -302,14 +349,30 @@ def _summarise_flat(piece: _PieceStats, query: DtwQuery, channel: int, size: int
 
 
 @kernel(allocates=False)
-def _summarise_raw(piece: _PieceStats, query: DtwQuery, channel: int, size: int, energy: float) -> None:
+def _summarise_raw(
+    piece: _PieceStats, query: DtwQuery, channel: int, size: int, energy: float, mode: int
+) -> None:
+    """Summarise a channel that keeps its size. If it is centred, each window's shift takes off its mean."""
+    length = query.values.shape[1]
     sums, later_sums = piece.sums[0], piece.sums[0, query.segment :]
     moving = piece.moving[channel]
-    level = piece.frames[channel, 0] - query.centres[channel]
+    origin, unit = piece.frames[channel, 0], query.units[channel]
+    level = (origin if mode == AS_IS else 0.0) - query.centres[channel]
     for i in range(size - query.segment + 1):
-        mean = ((later_sums[i] - sums[i]) / query.segment + level) * query.unit
+        mean = ((later_sums[i] - sums[i]) / query.segment + level) * unit
         moving[i] = min(max(mean, -POINT_CLAMP), POINT_CLAMP)
     running = RUNNING_ERROR * size * np.sqrt(size) * (np.sqrt(energy) + UNDERFLOW)
-    error = np.float32(min((running + EPSILON * abs(level)) * query.unit, UNKNOWN_ERROR))
-    for i in range(size - query.values.shape[1] + 1):
-        piece.errors[i] = max(piece.errors[i], error)
+    error = (running + EPSILON * abs(level)) * unit
+    if mode == AS_IS:
+        for i in range(size - length + 1):
+            piece.errors[i] = max(piece.errors[i], np.float32(min(error, UNKNOWN_ERROR)))
+        return
+    error = 2 * error + MEAN_ERROR * (abs(origin) + np.sqrt(energy)) * unit
+    later_sums = piece.sums[0, length:]
+    factor = unit / length
+    for i in range(size - length + 1):
+        mean = (later_sums[i] - sums[i]) * factor
+        is_near = abs(mean) < POINT_CLAMP / 4
+        piece.shifts[channel, i] = -mean if is_near else 0.0
+        own_error = min(error + POINT_ERROR * abs(mean), UNKNOWN_ERROR) if is_near else UNKNOWN_ERROR
+        piece.errors[i] = max(piece.errors[i], np.float32(own_error))
