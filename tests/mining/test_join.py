@@ -6,8 +6,9 @@ import pytest
 from distindex.search.distances import prepared
 from distindex.search.matrix_profile import join as join_module
 from distindex.search.matrix_profile.join import DiagonalJoin, FactorTuner
-from distindex.search.matrix_profile.neighbours import pick_apart, sorted_neighbours, sufficient_row
+from distindex.search.matrix_profile.neighbours import JoinRules, pick_apart, sorted_neighbours, sufficient_row
 from distindex.search.matrix_profile.packing import JoinWindows
+from distindex.search.measure import Euclidean
 from tests.mining.naive import random_signal
 
 
@@ -40,10 +41,11 @@ def test_every_factor_gives_the_nearest_of_all_pairs(monkeypatch, seed):
     values = np.array([random_signal(rng, length + 500) for _ in range(rng.choice([1, 1, 3]))])
     values *= rng.choice([1, 1, 1, 1e-210])
     own, theirs = (np.flatnonzero(rng.random(501) < rng.choice([0.1, 1, 1])) for _ in range(2))
-    normalize, k, exclusion = bool(rng.random() < 0.7), int(rng.choice([1, 4])), int(rng.integers(length))
+    normalize = [True, True, False, "mean"][rng.integers(4)]
+    k, exclusion = int(rng.choice([1, 4])), int(rng.integers(length))
 
     subjects = windows(values, length, own)
-    join = DiagonalJoin(subjects, k, exclusion, normalize, np.inf, 0.0)
+    join = DiagonalJoin(subjects, k, JoinRules(Euclidean(normalize), exclusion))
     for block in np.array_split(theirs, 2)[::-1]:
         assert sum(join.meet(windows(values, length, block))) == len(block)
 
@@ -72,9 +74,8 @@ def test_the_factor_rises_on_a_smooth_signal_and_not_on_noise(monkeypatch):
     noise = np.random.default_rng(0).standard_normal((1, 20_000))
     factors = []
     for values in (noise, noise.cumsum(axis=1)):
-        join = DiagonalJoin(
-            windows(values, 128, np.arange(2000)), 1, 32, True, 14.0 if values is noise else 1.0, 0.0
-        )
+        rules = JoinRules(Euclidean(True), 32, 14.0 if values is noise else 1.0)
+        join = DiagonalJoin(windows(values, 128, np.arange(2000)), 1, rules)
         factors.append([join._tuner.factor for _ in join.meet(windows(values, 128, np.arange(19_000)))])
     assert np.median(factors[0]) == 1
     assert np.median(factors[1]) >= 8

@@ -22,6 +22,7 @@ from distindex.search.matrix_profile.neighbours import (
     NO_WINDOW,
     FlatFilter,
     FlatWindows,
+    JoinRules,
     placeholders,
     share_neighbours,
     sorted_neighbours,
@@ -130,7 +131,7 @@ def _window_neighbours(
     subjects = subjects.only(job.keeps(subjects.ranges))
     entries = placeholders((subjects.size, options.k), options.limit)
     varying = np.ones(subjects.size, np.bool_)
-    flats = FlatWindows.of(subjects, job.measure.normalize)
+    flats = FlatWindows.of(subjects, job.measure)
     enough = min(options.k + job.hidden, job.candidates)
     if 0 < len(flats.firsts) * enough <= _SHARED_ENTRIES:
         unrestricted = job._replace(exclusion=_NO_EXCLUSION, hidden=0)
@@ -169,9 +170,8 @@ def _nearest(
     """Return ``ENTRY[subject, rank]``."""
     if not job.blocks:
         return _windows_from_index(coordinator, job, subjects, options, np.full(subjects.size, options.limit))
-    normalize = job.measure.normalize
-    join = DiagonalJoin(subjects, options.k, job.exclusion, normalize, options.limit, options.floor)
-    thinning = FlatFilter(options.k + job.hidden, normalize)
+    join = DiagonalJoin(subjects, options.k, JoinRules(job.measure, job.exclusion, options.limit, options.floor))
+    thinning = FlatFilter(options.k + job.hidden, job.measure)
     chooser = RouteChooser(coordinator, job, subjects, options)
     met = 0
     narrowed_at = 0

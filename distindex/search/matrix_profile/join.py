@@ -24,9 +24,10 @@ from distindex.search.margins import LARGEST_SQUARE, LEAST_NORM, column_error
 from distindex.search.matrix_profile.neighbours import (
     NEIGHBOUR,
     ExactInputs,
+    Join,
+    JoinRules,
     measure_all,
     offer_neighbour,
-    placeholders,
 )
 from distindex.search.matrix_profile.packing import (
     CORE_LEVEL,
@@ -69,46 +70,28 @@ class _PairRules(NamedTuple):
     level_error: float
 
 
-class DiagonalJoin:
-    """The k nearest of some subjects, among candidates that arrive a block at a time.
+class DiagonalJoin(Join):
+    """A join that prunes. It takes no weights, and of the rules neither `is_past` nor `apart`."""
 
-    `heaps` has each subject's nearest so far, whose distances are exact between blocks. A subject that has k
-    neighbours nearer than `floor` cannot be a discord, so it is abandoned and keeps only upper bounds.
-    """
-
-    def __init__(
-        self, subjects: JoinWindows, k: int, exclusion: int, normalize: bool, limit: float, floor: float
-    ):
-        self.heaps = placeholders((subjects.size, k), limit)
-        self._subjects = subjects
-        self._exclusion = exclusion
-        self._floor = floor
-        self._normalize = normalize
-        self._tuner = FactorTuner(subjects.length, limit < np.inf)
+    def __init__(self, subjects: JoinWindows, k: int, rules: JoinRules):
+        super().__init__(subjects, k, rules)
+        self._floor = rules.floor
+        self._tuner = FactorTuner(subjects.length, rules.limit < np.inf)
         self._slice = _FIRST_SLICE
         self._take(np.arange(subjects.size))
 
     def _take(self, rows: np.ndarray) -> None:
         """Go on with only these subjects."""
         self._rows = rows
-        self._packed = pack_windows(self._subjects.only(rows), self._normalize)
+        self._packed = pack_windows(self._subjects.only(rows), self._metric)
         windows = self._packed.places["window"]
         windows[windows >= 0] = rows
         self._places = np.flatnonzero(windows >= 0)
         self._runs: dict[int, np.ndarray] = {}  # by factor
         self._columns: dict[tuple[int, int], GroupColumns] = {}  # by factor and channel
 
-    def open_rows(self) -> np.ndarray:
-        """Return the subjects that have not been abandoned."""
-        return np.flatnonzero(self.heaps["upper"][:, 0] >= self._floor)
-
-    def tighten(self, limit: float) -> None:
-        """Look only for neighbours within a smaller limit from now on. This is for k = 1."""
-        self.heaps[self.heaps["lower"] > limit] = placeholders(1, limit)
-
     def meet(self, others: JoinWindows) -> Iterator[int]:
-        """Compare the subjects with a block of candidates, and yield the size of each finished slice."""
-        exact = ExactInputs.of(self._subjects, others, self._normalize)
+        exact = ExactInputs.of(self._subjects, others, self._metric)
         first = 0
         while first < others.size:
             if self._floor:
@@ -128,9 +111,9 @@ class DiagonalJoin:
         return max(_STEPS, core_blocks(self._subjects.length, factor))
 
     def _compare(self, others: JoinWindows, exact: ExactInputs) -> None:
-        theirs = pack_windows(others, self._normalize)
+        theirs = pack_windows(others, self._metric)
         margins = float(theirs.places["square_error"].max()), float(theirs.places["level_error"].max())
-        rules = _PairRules(self._exclusion, self._floor, int(others.keys.min()), *margins)
+        rules = _PairRules(self._rules.exclusion, self._floor, int(others.keys.min()), *margins)
         while not self._scan(theirs, rules, exact):
             pass
 
@@ -139,9 +122,8 @@ class DiagonalJoin:
         own = self._packed
         factor = self._tuner.factor
         length = self._subjects.length
-        sampling = Downsampling(
-            length, factor, self._normalize, column_error(length, self._steps(factor), factor)
-        )
+        error = column_error(length, self._steps(factor), factor)
+        sampling = Downsampling(length, factor, self._metric.normalize, self._metric.has_levels, error)
         firsts, steps = _column_starts(theirs, factor, self._steps(factor))
         runs = self._own_runs(factor)
         filtered = int((np.diff(runs) + restart_cost(length, factor)).sum()) * steps * len(firsts)

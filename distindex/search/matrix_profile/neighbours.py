@@ -8,14 +8,17 @@ a *kind* can be anyone's nearest, and all of a kind have the same neighbours. So
 """
 
 from bisect import bisect_left, insort
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from distindex.jit import kernel
 from distindex.search.candidates import ranks
-from distindex.search.distances import normalise, ordered_sum, summing_order
-from distindex.search.matrix_profile.packing import JoinWindows
+from distindex.search.distances import normalise, ordered_sum, subtract_mean, summing_order
+from distindex.search.matrix_profile.packing import JoinWindows, Metric
+from distindex.search.measure import Measure
 
 # Heaps of neighbours
 
@@ -53,23 +56,61 @@ def sorted_neighbours(heaps: np.ndarray) -> np.ndarray:
     return np.take_along_axis(entries, np.lexsort((entries["key"], entries["upper"])), axis=1)
 
 
+class JoinRules(NamedTuple):
+    """Which pairs of a subject and a candidate a join wants."""
+
+    measure: Measure
+    exclusion: int  # none whose keys differ by no more than this
+    limit: float = np.inf  # none that are farther
+    floor: float = 0.0  # none at all, once a subject has k nearer than this
+    is_past: bool = False  # only those in which the candidate's clock is less than the subject's
+    apart: int = 0  # nor one whose candidate's key is this near to that of a nearer one
+
+
+class Join:
+    """The k nearest of some subjects, among candidates that arrive a block at a time.
+
+    `heaps` has each subject's nearest so far, whose distances are exact between blocks. A subject that has k
+    neighbours nearer than the floor cannot be a discord, so it is abandoned and keeps only upper bounds.
+    """
+
+    def __init__(self, subjects: JoinWindows, k: int, rules: JoinRules):
+        self.heaps = placeholders((subjects.size, k), rules.limit)
+        self._subjects = subjects
+        self._rules = rules
+        self._measure = replace(rules.measure, channels=None)  # windows have only those that are compared
+        self._metric = Metric.of(rules.measure, len(subjects.values))
+
+    def open_rows(self) -> np.ndarray:
+        """Return the subjects that have not been abandoned."""
+        return np.flatnonzero(self.heaps["upper"][:, 0] >= self._rules.floor)
+
+    def tighten(self, limit: float) -> None:
+        """Look only for neighbours within a smaller limit from now on. This is for k = 1."""
+        self.heaps[self.heaps["lower"] > limit] = placeholders(1, limit)
+
+    def meet(self, others: JoinWindows) -> Iterator[int]:
+        """Compare the subjects with a block of candidates, and yield the size of each finished slice."""
+        raise NotImplementedError
+
+
 class ExactInputs(NamedTuple):
-    """What a kernel needs to measure a subject and a candidate exactly as `distances.measure` does."""
+    """What a kernel needs to measure a subject and a candidate exactly as `Euclidean` does."""
 
     subjects: np.ndarray  # the values of their windows
     candidates: np.ndarray
     length: int
-    normalize: bool
+    metric: Metric
     channel_order: np.ndarray
     whole_order: np.ndarray
     scratch: np.ndarray  # float64[(subject, candidate, squares, partial sums), value]
 
     @classmethod
-    def of(cls, subjects: JoinWindows, candidates: JoinWindows, normalize: bool) -> "ExactInputs":
+    def of(cls, subjects: JoinWindows, candidates: JoinWindows, metric: Metric) -> "ExactInputs":
         length = subjects.length
         width = len(subjects.values) * length
         orders = summing_order(length), summing_order(width)
-        return cls(subjects.values, candidates.values, length, normalize, *orders, np.empty((4, width)))
+        return cls(subjects.values, candidates.values, length, metric, *orders, np.empty((4, width)))
 
 
 @kernel(allocates=False)
@@ -118,23 +159,43 @@ def measure_all(heaps: np.ndarray, starts: np.ndarray, exact: ExactInputs, floor
 @kernel(allocates=False, fastmath=False)
 def _measure(entry: np.void, start: int, exact: ExactInputs) -> None:
     """Replace an entry's bounds by its distance from the subject that begins at `start`."""
-    length = exact.length
-    own = exact.scratch[0]
-    other = exact.scratch[1]
-    for channel in range(len(exact.subjects)):
-        x = own[channel * length : (channel + 1) * length]
-        y = other[channel * length : (channel + 1) * length]
-        subject = exact.subjects[channel, start:]
-        candidate = exact.candidates[channel, entry["start"] :]
-        for point in range(length):
-            x[point] = subject[point]
-            y[point] = candidate[point]
-        for side in range(2 if exact.normalize else 0):
-            normalise(y if side else x, exact.channel_order, exact.scratch[2, :length], exact.scratch[3])
-    for at in range(len(own)):
-        other[at] = (other[at] - own[at]) * (other[at] - own[at])
-    entry["lower"] = entry["upper"] = np.sqrt(ordered_sum(other, exact.whole_order, exact.scratch[3]))
+    prepare_subject(start, exact)
+    entry["lower"] = entry["upper"] = distance_to(entry["start"], exact)
     entry["start"] = _MEASURED
+
+
+@kernel(allocates=False, fastmath=False)
+def prepare_subject(start: int, exact: ExactInputs) -> None:
+    """Make the subject that begins at `start` the one from which `distance_to` measures."""
+    _prepare(exact.subjects, start, exact.scratch[0], exact)
+
+
+@kernel(allocates=False, fastmath=False)
+def distance_to(start: int, exact: ExactInputs) -> float:
+    """Return the distance from the prepared subject to the candidate that begins at `start`."""
+    length = exact.length
+    _prepare(exact.candidates, start, exact.scratch[1], exact)
+    for channel in range(len(exact.candidates)):
+        x = exact.scratch[0, channel * length :]
+        y = exact.scratch[1, channel * length :]
+        weight = exact.metric.weights[channel]
+        for point in range(length):
+            y[point] = (y[point] - x[point]) * (y[point] - x[point]) * weight
+    return float(np.sqrt(ordered_sum(exact.scratch[1], exact.whole_order, exact.scratch[3])))
+
+
+@kernel(allocates=False, fastmath=False)
+def _prepare(values: np.ndarray, start: int, prepared: np.ndarray, exact: ExactInputs) -> None:
+    length = exact.length
+    for channel in range(len(values)):
+        x = prepared[channel * length : (channel + 1) * length]
+        raw = values[channel, start:]
+        for point in range(length):
+            x[point] = raw[point]
+        if exact.metric.normalize:
+            normalise(x, exact.channel_order, exact.scratch[2, :length], exact.scratch[3])
+        elif not exact.metric.has_levels:
+            subtract_mean(x, exact.channel_order, exact.scratch[3])
 
 
 # Flat windows
@@ -148,32 +209,39 @@ class FlatWindows(NamedTuple):
     firsts: np.ndarray  # the row of one window of each kind; these rise
 
     @classmethod
-    def of(cls, windows: JoinWindows, normalize: bool) -> "FlatWindows":
+    def of(cls, windows: JoinWindows, measure: Measure) -> "FlatWindows":
         rows = np.flatnonzero(windows.are_flat)
-        if normalize or not len(rows):
+        if _has_one_kind(measure) or not len(rows):
             return cls(rows, np.zeros_like(rows), rows[:1])
         levels = windows.values[:, windows.starts[rows]].T
-        _, firsts, kinds = np.unique(levels, axis=0, return_index=True, return_inverse=True)
-        return cls(rows, np.argsort(np.argsort(firsts))[kinds.ravel()], rows[np.sort(firsts)])
+        is_new = np.append(True, (levels[1:] != levels[:-1]).any(axis=1))
+        _, firsts, kinds = np.unique(levels[is_new], axis=0, return_index=True, return_inverse=True)
+        kinds = np.argsort(np.argsort(firsts))[kinds.ravel()]
+        return cls(rows, kinds[np.cumsum(is_new) - 1], rows[is_new][np.sort(firsts)])
+
+
+def _has_one_kind(measure: Measure) -> bool:
+    """Whether a flat window's level makes no difference. Taking off its mean leaves that one's rounding."""
+    return measure.normalize is True and not measure.has_limits
 
 
 class FlatFilter:
     """Keeps, of each kind of flat candidate, only the `most` that come first in the order of ties."""
 
-    def __init__(self, most: int, normalize: bool):
+    def __init__(self, most: int, measure: Measure):
         self._most = most
-        self._normalize = normalize
+        self._measure = measure
         self._earlier = np.empty(0, np.int64)  # keys from other blocks, if there is only one kind
 
     def thinned(self, windows: JoinWindows) -> JoinWindows:
-        flats = FlatWindows.of(windows, self._normalize)
+        flats = FlatWindows.of(windows, self._measure)
         if not len(flats.rows):
             return windows
         keys = np.concatenate([windows.keys[flats.rows], self._earlier])
         kinds = np.concatenate([flats.kinds, np.zeros_like(self._earlier)])
         order = np.lexsort((keys, kinds))
         firsts = order[ranks(kinds[order]) < self._most]
-        if self._normalize:
+        if _has_one_kind(self._measure):
             self._earlier = keys[firsts]
         kept = ~windows.are_flat
         kept[flats.rows[firsts[firsts < len(flats.rows)]]] = True

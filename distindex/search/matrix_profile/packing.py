@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distindex.errors import LimitError
 from distindex.jit import kernel
 from distindex.search.margins import (
+    LARGEST_SQUARE,
     LEAST_ERROR,
     LEAST_NORM,
     LEVEL_ERROR,
@@ -23,6 +25,7 @@ from distindex.search.margins import (
     max_range_ratio,
     window_error,
 )
+from distindex.search.measure import Measure
 from distindex.search.simd import aligned_empty
 
 
@@ -36,14 +39,24 @@ class JoinWindows(NamedTuple):
     keys: np.ndarray
     ids: np.ndarray  # int64[window]: the caller's id for each
     ranges: np.ndarray  # float64[window, channel]: the greatest value less the least
+    #: int64[window]: the time at which a subject starts, or a candidate ends. Only a join to the past reads it.
+    clocks: np.ndarray
 
     @classmethod
     def of(
-        cls, values: np.ndarray, length: int, starts: np.ndarray, keys: np.ndarray, ids: np.ndarray
+        cls,
+        values: np.ndarray,
+        length: int,
+        starts: np.ndarray,
+        keys: np.ndarray,
+        ids: np.ndarray,
+        clocks: np.ndarray | None = None,
     ) -> "JoinWindows":
         values = np.array(values, np.float64, order="C")
         starts = np.array(starts)
-        return cls(values, length, starts, np.array(keys), np.array(ids), _ranges(values, length, starts))
+        keys = np.array(keys)
+        clocks = keys if clocks is None else np.array(clocks)
+        return cls(values, length, starts, keys, np.array(ids), _ranges(values, length, starts), clocks)
 
     @property
     def size(self) -> int:
@@ -60,6 +73,7 @@ class JoinWindows(NamedTuple):
             keys=self.keys[chosen],
             ids=self.ids[chosen],
             ranges=self.ranges[chosen],
+            clocks=self.clocks[chosen],
         )
 
     def raw(self) -> np.ndarray:
@@ -99,15 +113,29 @@ def _ranges(values: np.ndarray, length: int, starts: np.ndarray) -> np.ndarray:
 # Packing
 
 
+class Metric(NamedTuple):
+    """A Euclidean `Measure`, as kernels read it."""
+
+    normalize: bool  # whether windows are z-normalised
+    has_levels: bool  # whether they keep their means
+    weights: np.ndarray  # float64[channel]
+
+    @classmethod
+    def of(cls, measure: Measure, channels: int) -> "Metric":
+        weights = np.array(measure.weights or (1.0,) * channels, np.float64)
+        return cls(measure.normalize is True, measure.normalize is False, weights)
+
+
 #: Empty places at either end of a packed series, which kernels may read.
 _PADDING = 512
 
 # The statistics of the window at a place, in one channel. With `cov` for the covariance of two as packed,
 # their squared distance is  ENERGY + ENERGY' - 2 * cov * WEIGHT * WEIGHT' + (LEVEL - LEVEL')**2.
+# The channel's weight is in them, but not in the points or the mean.
 MEAN = 0  # as packed
 ENERGY = 1  # infinite where no window starts
 WEIGHT = 2  # one over its deviation as packed, and 0 if it is flat; without normalising, its piece's scale
-LEVEL = 3  # the mean in its own units times the root of the length; 0 if windows are normalised
+LEVEL = 3  # the mean in its own units times the root of the length; 0 if windows lose their means
 _STATS = 4
 
 
@@ -135,10 +163,14 @@ class PackedSeries(NamedTuple):
     pieces: np.ndarray  # int64[piece, (first, last)]: the places of its first and last window
 
 
-def pack_windows(windows: JoinWindows, normalize: bool) -> PackedSeries:
+def pack_windows(windows: JoinWindows, metric: Metric) -> PackedSeries:
     """Divide windows into pieces, scale each, and compute the statistics of every window."""
     length = windows.length
     channels = len(windows.values)
+    if metric.weights.max() > 1:
+        largest = 1.0 if metric.normalize else np.abs(windows.values).max(axis=1) + 1
+        if (np.sqrt(metric.weights) * largest).sum() > np.sqrt(LARGEST_SQUARE / (4 * length)):
+            raise LimitError("with these weights of channels, a distance is too large for float64")
     firsts = np.flatnonzero(_begin_pieces(windows, max_range_ratio(length)))
     lasts = np.append(firsts[1:], windows.size) - 1
     extents = windows.starts[lasts] - windows.starts[firsts]
@@ -152,7 +184,7 @@ def pack_windows(windows: JoinWindows, normalize: bool) -> PackedSeries:
     )
     packed.places["window"] = -1
     packed.stats[:, :, ENERGY] = np.inf
-    _fill_packed(packed, windows, firsts, lasts, normalize, window_error(length))
+    _fill_packed(packed, windows, firsts, lasts, metric, window_error(length))
     return packed
 
 
@@ -194,7 +226,7 @@ def _fill_packed(
     windows: JoinWindows,
     firsts: np.ndarray,
     lasts: np.ndarray,
-    normalize: bool,
+    metric: Metric,
     error: float,
 ) -> None:
     length = windows.length
@@ -203,6 +235,8 @@ def _fill_packed(
     for channel in range(channels):
         z = packed.points[channel]
         stats = packed.stats[channel]
+        gain = np.sqrt(metric.weights[channel])
+        underflow = root * UNDERFLOW * max(gain, 1.0)
         for piece in range(len(firsts)):
             start = windows.starts[firsts[piece]]
             x = windows.values[channel, start : windows.starts[lasts[piece]] + length]
@@ -232,18 +266,17 @@ def _fill_packed(
                 known["window_id"] = windows.ids[window]
                 known["start"] = windows.starts[window]
                 stats[place, MEAN] = mean
-                if not normalize:
-                    stats[place, ENERGY] = scatter * span * span
-                    stats[place, WEIGHT] = span
-                    stats[place, LEVEL] = root * (x[0] + mean * span)
-                    known["square_error"] += 4 * error * span * span
-                    known["level_error"] += level_error + root * UNDERFLOW
+                if not metric.normalize:
+                    weight = stats[place, WEIGHT] = span * gain
+                    stats[place, ENERGY] = scatter * weight * weight
+                    stats[place, LEVEL] = root * (x[0] + mean * span) * gain if metric.has_levels else 0.0
+                    known["square_error"] += 4 * error * weight * weight
+                    known["level_error"] += level_error * gain + underflow
                 elif windows.ranges[window, channel] > 0:
-                    weight = root / np.sqrt(scatter)
-                    stats[place, ENERGY] = length
-                    stats[place, WEIGHT] = weight
+                    weight = stats[place, WEIGHT] = root / np.sqrt(scatter) * gain
+                    stats[place, ENERGY] = length * metric.weights[channel]
                     known["square_error"] += 8 * channels * error * weight * weight
-                    known["level_error"] += level_error / span * weight
+                    known["level_error"] += level_error / span * weight + underflow
                 else:
                     stats[place, ENERGY] = 0.0
 
@@ -297,6 +330,7 @@ class Downsampling(NamedTuple):
     length: int
     factor: int
     normalize: bool
+    has_levels: bool
     error: float  # the `column_error`
 
     def columns(self, packed: PackedSeries, channel: int, firsts: np.ndarray, steps: int) -> GroupColumns:
@@ -362,5 +396,5 @@ def _describe_groups(
                 group[NORM, lane] = scatter * scale * scale / 2
                 above = (mean / np.sqrt(factor) - stats[place, MEAN]) * scale
                 level = stats[place, LEVEL] / np.sqrt(sampling.length) + above
-                group[CORE_LEVEL, lane] = level * np.sqrt(count * factor / 2)
+                group[CORE_LEVEL, lane] = level * np.sqrt(count * factor / 2) if sampling.has_levels else 0.0
                 break
