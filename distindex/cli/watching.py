@@ -8,8 +8,18 @@ from typing import Annotated
 import typer
 
 import distindex
-from distindex.cli.options import FormatOption, IndexArgument, ProgressOption, RunFlags, WhereOption
+from distindex.cli.options import (
+    CompareFlags,
+    FormatOption,
+    IndexArgument,
+    OpenFlags,
+    ProgressOption,
+    RunFlags,
+    WhereOption,
+    number_or_text,
+)
 from distindex.cli.output import Format, say, show, to_json
+from distindex.errors import InputError
 
 #: The exit status for each `Alerts.status`. A failure is 1, and a wrong command line 2.
 _STATUSES = {"quiet": 0, "alerts": 3, "no new data": 4}
@@ -32,6 +42,10 @@ def watch(
     anomalies: Annotated[
         float | None, typer.Option(metavar="SCORE", help="Also report anomalies with at least this score.")
     ] = None,
+    length: Annotated[
+        str | None, typer.Option(help="For --anomalies: the points in a window, or a span such as 6h.")
+    ] = None,
+    compare: CompareFlags,
     where: WhereOption = None,
     output: Annotated[
         str | None,
@@ -43,6 +57,7 @@ def watch(
         bool, typer.Option("--alerts-ok", help="Exit with 0 on alerts too, as a scheduler expects.")
     ] = False,
     progress: ProgressOption = None,
+    open_flags: OpenFlags,
     run: WatchRunFlags,
 ) -> None:
     """Report each new match of saved patterns, and each new anomaly, once, as a line of JSON.
@@ -52,6 +67,12 @@ def watch(
     from distindex.store.checksums import hex_checksum
     from distindex.store.objects import Store
 
+    options = {"length": number_or_text(length), **compare.arguments()}
+    if anomalies is None and any(value is not None for value in options.values()):
+        raise InputError(
+            "--length, --normalize and --channels go with --anomalies; a pattern has its options in its file"
+        )
+    least = None if anomalies is None else (anomalies, options)
     folder = None if output is None else Store(output, run.storage)
 
     def deliver(alerts: "distindex.Alerts") -> None:
@@ -66,9 +87,9 @@ def watch(
             show(alerts.to_arrow(), run.format)
         sys.stdout.flush()
 
-    with run.open(index, progress=progress) as opened:
+    with run.open(index, **vars(open_flags), progress=progress) as opened:
         alerts = distindex.watch(
-            opened, state, patterns=patterns, anomalies=anomalies, where=where, deliver=deliver
+            opened, state, patterns=patterns, anomalies=least, where=where, deliver=deliver
         )
     say(alerts._title())
     raise typer.Exit(0 if alerts_ok and len(alerts) else _STATUSES[alerts.status])

@@ -82,7 +82,7 @@ def test_workers_do_not_get_the_account_that_may_patch_pods():
 def test_every_pod_runs_the_image_as_its_own_user_with_no_literal_credentials():
     pods = [one for one in mappings(MANIFESTS) if "containers" in one]
     [user] = re.findall(r"^USER (\d+)", DOCKERFILE, re.MULTILINE)
-    assert len(pods) == 6
+    assert len(pods) == 7
     for pod in pods:
         assert pod["securityContext"]["runAsNonRoot"]
         assert pod["securityContext"]["runAsUser"] == int(user) > 0
@@ -125,8 +125,14 @@ def parse_ray(words):
     return command.make_context("ray", words).params
 
 
-def test_the_nightly_schedule_submits_to_the_cluster_and_forbids_overlap():
-    nightly, cluster = MANIFESTS["nightly"]["spec"], MANIFESTS["cluster"]
+def scheduled_job(name):
+    [container] = MANIFESTS[name]["spec"]["jobTemplate"]["spec"]["template"]["spec"]["containers"]
+    return parse_job(parse_ray(container["command"] + container["args"])["entrypoint"][4:])
+
+
+@pytest.mark.parametrize("name", ["nightly", "watch"])
+def test_a_schedule_submits_to_the_cluster_and_forbids_overlap(name):
+    nightly, cluster = MANIFESTS[name]["spec"], MANIFESTS["cluster"]
     [container] = nightly["jobTemplate"]["spec"]["template"]["spec"]["containers"]
     submitted = parse_ray(container["command"] + container["args"])
     assert nightly["concurrencyPolicy"] == "Forbid"
@@ -134,12 +140,22 @@ def test_the_nightly_schedule_submits_to_the_cluster_and_forbids_overlap():
     assert submitted["address"] == f"http://{cluster['metadata']['name']}-head-svc:8265"
     [token] = [one["secretKeyRef"] for one in mappings(container) if "secretKeyRef" in one]
     assert token == {"name": cluster["spec"]["authOptions"]["secretName"], "key": "auth_token"}
-    timeout, _, _, hours, *job = submitted["entrypoint"]
-    assert parse_job(job)["report"].endswith(".json")
+    timeout, _, _, hours, *_ = submitted["entrypoint"]
     # The Ray job ends before its pod, and the pod before the next night, however late it started.
     deadline = nightly["jobTemplate"]["spec"]["activeDeadlineSeconds"]
     assert timeout == "timeout"
     assert 3600 * int(hours.removesuffix("h")) < deadline < 86_400 - nightly["startingDeadlineSeconds"]
+
+
+def test_the_watch_follows_the_reindex_and_keeps_its_alerts():
+    reindex, watch = scheduled_job("nightly"), scheduled_job("watch")
+    assert reindex["report"].endswith(".json")
+    assert watch["index"] == reindex["index"] != watch["state"]
+    assert watch["output"].startswith("s3://")  # a job's log is gone with its cluster
+    assert watch["alerts_ok"]
+    first, second = (MANIFESTS[name] for name in ("nightly", "watch"))
+    assert first["metadata"]["name"] != second["metadata"]["name"]
+    assert int(first["spec"]["schedule"].split()[1]) < int(second["spec"]["schedule"].split()[1])
 
 
 def test_the_other_commands_parse():
@@ -152,7 +168,8 @@ def test_the_other_commands_parse():
 
 
 @pytest.mark.parametrize(
-    "page", ["docs/operations.md", "jobs/build_index.py", "jobs/reindex.py", "jobs/batch_knn.py"]
+    "page",
+    ["docs/operations.md", "jobs/build_index.py", "jobs/reindex.py", "jobs/batch_knn.py", "jobs/watch.py"],
 )
 def test_the_submissions_in_the_manual_parse(page):
     lines = re.findall(r"^ *(ray job submit .*)", (REPO / page).read_text().replace("\\\n", ""), re.MULTILINE)

@@ -72,3 +72,22 @@ def test_mining(jobs_cluster, lake):
     succeeds(jobs_cluster.submit("mine.py", "discords", index.uri, "--output", f"{lake}/discords.json"))
     found = json.loads(Store(lake).read("discords.json"))
     assert found == index.discords().to_arrow().to_pylist()
+
+
+def test_watch_and_a_night_with_no_new_data(jobs_cluster, lake):
+    distindex.build(f"{lake}/source", f"{lake}/index", shard_size=500, engine="local")
+    Store(lake).write("patterns/p.json", json.dumps({"query": SERIES[7].tolist(), "radius": 0.01}).encode())
+    places = (
+        f"{lake}/index",
+        f"{lake}/state",
+        "--patterns",
+        f"{lake}/patterns",
+        "--output",
+        f"{lake}/alerts",
+    )
+    succeeds(jobs_cluster.submit("watch.py", *places, "--alerts-ok"))
+    again = jobs_cluster.submit("watch.py", *places, "--alerts-ok")
+    assert again.returncode != 0
+    assert "no new data" in again.stdout
+    [file] = Store(lake).list("alerts")
+    assert json.loads(Store(lake).read(file.key))["id"] == 7

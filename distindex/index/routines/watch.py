@@ -23,7 +23,7 @@ from distindex.index.routines.watching.arrivals import (
 from distindex.index.routines.watching.events import Events, alert_schema, as_schema
 from distindex.index.routines.watching.marks import naming
 from distindex.index.routines.watching.saved_patterns import saved_patterns
-from distindex.index.routines.watching.searches import PatternSearch, Search
+from distindex.index.routines.watching.searches import AnomalySearch, PatternSearch, Search
 from distindex.store.objects import Store
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ def watch(
     state: str | os.PathLike[str],
     *,
     patterns: Mapping[str, Any] | str | os.PathLike[str] | None = None,
-    anomalies: float | None = None,
+    anomalies: float | tuple[float, Mapping[str, Any]] | None = None,
     where: Any = None,
     deliver: Callable[[Alerts], object] | None = None,
     storage_options: Mapping[str, Any] | None = None,
@@ -98,8 +98,9 @@ def watch(
     patterns : mapping, path or URI, optional
         For each name, ``(query, radius)`` or ``(query, radius, options)``; or a folder of saved patterns. The
         options are those of `Index.within`, but by default matches that overlap are one event.
-    anomalies : float, optional
-        Also report the events that have at least this score of `Index.anomalies` against their own past.
+    anomalies : float or (float, mapping), optional
+        Also report the events that have at least this score of `Index.anomalies` against their own past. The
+        mapping may have its `where`, `length`, `normalize` and `channels`.
     where : optional
         A filter for every search, such as ``"start_time >= 2026-03-01"`` to leave out the history.
     deliver : callable, optional
@@ -127,6 +128,8 @@ def watch(
         searches: list[Search] = [
             PatternSearch(opened, coordinator, name, members, where, cost) for name, members in saved.items()
         ]
+        if anomalies is not None:
+            searches.append(AnomalySearch(opened, coordinator, anomalies, where))
         if not searches:
             raise InputError("there is nothing to watch for; give patterns, anomalies or both")
         store = Store(state, options)

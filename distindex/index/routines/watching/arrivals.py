@@ -26,6 +26,7 @@ from distindex.index.routines.watching.marks import (
     has_times,
     make_marks,
     moved,
+    named_by_values,
     row_hashes,
 )
 from distindex.index.shards.shard import OpenShard
@@ -76,8 +77,8 @@ class _Survey(NamedTuple):
     rows: pa.Table  # of each piece
 
 
-def _survey(shard: OpenShard, earlier: np.ndarray) -> _Survey:
-    marks, rows, addresses = bundle_points(shard)
+def _survey(shard: OpenShard, earlier: np.ndarray, by_values: frozenset[str]) -> _Survey:
+    marks, rows, addresses = bundle_points(shard, by_values=shard.place.bundle in by_values)
     table = shard.rows().arrow
     # A filter may pass a series once its kept columns change.
     hashes = row_hashes(table.select(shard.settings.layout.schema.names).columns)[rows]
@@ -121,7 +122,9 @@ class Arrivals:
 
     def __init__(self, coordinator: Coordinator, shards: Sequence[int], earlier: np.ndarray):
         self._coordinator = coordinator
-        surveys = coordinator.map_shards(_survey, np.array(shards, np.int64), earlier)
+        surveys = coordinator.map_shards(
+            _survey, np.array(shards, np.int64), earlier, named_by_values(coordinator.manifest)
+        )
         #: Those of each of the bundles.
         self.fingerprints = [survey.fingerprints for survey in surveys]
         held = np.concatenate([earlier[:0], *self.fingerprints])

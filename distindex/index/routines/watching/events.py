@@ -1,7 +1,6 @@
 """The events that a watch has raised alerts for: their keys, their table, and how it knows them again."""
 
 import json
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,12 +9,13 @@ from distindex.arrays import strings, to_arrow
 from distindex.display import python_rows
 from distindex.errors import InputError
 from distindex.index.format.bundles import ORIGIN
-from distindex.index.hits import take
+from distindex.index.hits import Hits, take
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.routines.watching.marks import (
     clocks_as_column,
     clocks_of,
     has_times,
+    locate_hits,
     make_marks,
     near_any,
     origin_names,
@@ -25,19 +25,7 @@ from distindex.index.routines.watching.marks import (
 from distindex.index.where.filter import START
 from distindex.locks import lazy_import
 from distindex.store.checksums import hex_checksum
-
-
-class Matches(NamedTuple):
-    """Windows or whole series that a search found."""
-
-    rows: pa.Table  # as stored, with the id, `ORIGIN`, and for windows `START`
-    clocks: np.ndarray
-    distances: np.ndarray
-    scores: np.ndarray | None = None
-
-    def select(self, indices: np.ndarray) -> "Matches":
-        scores = None if self.scores is None else self.scores[indices]
-        return Matches(take(self.rows, indices), self.clocks[indices], self.distances[indices], scores)
+from distindex.tables.series.readings import factorize
 
 
 class Events:
@@ -61,17 +49,22 @@ class Events:
             clocks = clocks_of(rows["clock"].combine_chunks(), self._settings)
         return make_marks(signal_hashes(rows, self._settings, self._across), clocks)
 
-    def unreported(self, pattern: str, matches: Matches, exclusion: int) -> np.ndarray:
-        """Return the indices of the matches that start beyond `exclusion` of the pattern's earlier alerts."""
+    def unreported(self, pattern: str, hits: Hits, exclusion: int) -> np.ndarray:
+        """Return the indices of the hits that start beyond `exclusion` of the pattern's earlier alerts."""
         earlier = self._earlier.filter(lazy_import("pyarrow.compute").field("pattern") == pattern)
-        marks = self._marks(matches.rows, matches.clocks)
+        if not hits or not len(earlier):
+            return np.arange(len(hits))
+        marks = self._marks(*locate_hits(self._coordinator, hits))
         return np.flatnonzero(~near_any(self._coordinator, marks, self._marks(earlier), exclusion))
 
-    def add(self, pattern: str, matches: Matches) -> None:
-        """Raise an alert for each of the matches."""
-        settings, count = self._settings, len(matches.clocks)
-        clocks = clocks_as_column(matches.clocks, settings)
-        columns = [strings([pattern] * count), *matches.rows.select(["id", *ORIGIN]).columns, clocks]
+    def add(self, pattern: str, hits: Hits, distances: np.ndarray, scores: np.ndarray | None = None) -> None:
+        """Raise an alert for each of the hits. Copies of one stored series are one event."""
+        if not hits:
+            return
+        settings, count = self._settings, len(hits)
+        rows, clock_values = locate_hits(self._coordinator, hits)
+        clocks = clocks_as_column(clock_values, settings)
+        columns = [strings([pattern] * count), *rows.select(["id", *ORIGIN]).columns, clocks]
         events = pa.table(columns, self._schema.names).cast(self._schema)
         named = python_rows(events.select(["pattern", "id", *origin_names(settings), "clock"]))
         alerts = {
@@ -79,13 +72,14 @@ class Events:
             "pattern": events["pattern"],
             "id": events["id"],
             "start_time": clocks if has_times(settings) else pa.nulls(count),
-            "distance": to_arrow(matches.distances),
-            "score": pa.nulls(count) if matches.scores is None else to_arrow(matches.scores),
+            "distance": to_arrow(distances),
+            "score": pa.nulls(count) if scores is None else to_arrow(scores),
             "partition": events[ORIGIN[0]],
-            "start": matches.rows[START] if settings.windowed else pa.nulls(count),
+            "start": rows[START] if settings.windowed else pa.nulls(count),
         }
-        self._added.append(events)
-        self._alerts.append(pa.table(alerts).cast(alert_schema(self._coordinator)))
+        distinct = factorize([alerts["alert"]])[1]
+        self._added.append(take(events, distinct))
+        self._alerts.append(take(pa.table(alerts).cast(alert_schema(self._coordinator)), distinct))
 
     def alerts(self) -> pa.Table:
         """Return this run's alerts, as `Alerts.to_arrow` has them."""

@@ -7,20 +7,24 @@ and then by clock.
 
 from collections.abc import Iterable
 from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import nulls, numbers, ranges, storage, to_arrow
+from distindex.arrays import nulls, numbers, ranges, storage, strings, to_arrow
 from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.id_filters import id_hashes, splitmix64
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import tracks_of
+from distindex.index.hits import Hits
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.lookup import matched_series
 from distindex.index.shards.shard import OpenShard
 from distindex.index.shards.windows import WindowShard
+from distindex.index.where.filter import START, START_TIME
 from distindex.store.checksums import checksum, hex_checksum
 
 #: The nearest bundle is first looked into alone, and then this many times as many at once.
@@ -113,9 +117,53 @@ class BundlePoints(NamedTuple):
     addresses: np.ndarray
 
 
-def bundle_points(shard: OpenShard, wanted: np.ndarray | None = None) -> BundlePoints:
+def named_by_values(manifest: Manifest) -> frozenset[str]:
+    """Return the bundles of signals that have neither times nor a source.
+
+    Several appends may give such signals the same id and origin. But they never grow, so a checksum of their
+    values can stand in for their file.
+    """
+    if has_times(manifest.settings) or not manifest.settings.windowed:
+        return frozenset()
+    return frozenset(bundle.name for bundle in manifest.bundles if manifest.is_own(bundle))
+
+
+def _with_files(rows: pa.Table, files: list[str]) -> pa.Table:
+    return rows.set_column(rows.column_names.index(ORIGIN[1]), ORIGIN[1], strings(files))
+
+
+def _value_names(shard: WindowShard) -> list[str]:
+    return [hex_checksum(shard.values[a:b].astype(np.float64)) for a, b in pairwise(shard.offsets.tolist())]
+
+
+def _names_and_offsets(shard: WindowShard) -> tuple[list[str], np.ndarray]:
+    return _value_names(shard), np.array(shard.offsets)
+
+
+def locate_hits(coordinator: Coordinator, hits: Hits) -> tuple[pa.Table, np.ndarray]:
+    """Return the rows that name the signals of at least one hit, and the clocks at which the hits start."""
+    settings, manifest, rows = coordinator.settings, coordinator.manifest, hits.table()
+    if not settings.windowed:
+        return rows, series_clocks(matched_series(coordinator, hits.matches, settings.length))
+    if own := named_by_values(manifest):
+        files = rows[ORIGIN[1]].to_pylist()
+        shards = [n for n in np.unique(hits.matches["shard"]).tolist() if manifest.shard(n)[0].name in own]
+        found = coordinator.map_shards(_names_and_offsets, np.array(shards, np.int64))
+        for shard, (names, offsets) in zip(shards, found, strict=True):
+            for at in np.flatnonzero(hits.matches["shard"] == shard):
+                files[at] = names[offsets.searchsorted(hits.matches["address"][at], "right") - 1]
+        rows = _with_files(rows, files)
+    return rows, clocks_of(rows[START_TIME if has_times(settings) else START].combine_chunks(), settings)
+
+
+def bundle_points(
+    shard: OpenShard, wanted: np.ndarray | None = None, by_values: bool = False
+) -> BundlePoints:
     """List the points of a shard's bundle, or only those of the `wanted` signals."""
-    signals = signal_hashes(shard.rows().arrow, shard.settings, shard.place.across)
+    table = shard.rows().arrow
+    if by_values and isinstance(shard, WindowShard):
+        table = _with_files(table, _value_names(shard))
+    signals = signal_hashes(table, shard.settings, shard.place.across)
     rows = np.flatnonzero(shard.passing_rows(None) & (wanted is None or np.isin(signals, wanted)))
     if not len(rows):
         addresses, clocks = rows, np.empty(0, clock_type(shard.settings))

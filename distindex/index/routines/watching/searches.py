@@ -5,22 +5,28 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from distindex.arrays import numbers
 from distindex.errors import InputError
 from distindex.index.handle import Index
+from distindex.index.mining.anomalies import anomalies
+from distindex.index.mining.anomaly_signals import LENGTHS
 from distindex.index.query.alike import Alike
-from distindex.index.query.coordinator import Coordinator, Cost
+from distindex.index.query.coordinator import Coordinator, Cost, Request
 from distindex.index.query.exclusion import standing_apart
-from distindex.index.query.lookup import matched_series
 from distindex.index.query.ranges import within
-from distindex.index.routines.watching.events import Events, Matches
-from distindex.index.routines.watching.marks import clocks_of, has_times, series_clocks
-from distindex.index.routines.watching.saved_patterns import about_pattern
+from distindex.index.routines.watching.events import Events
+from distindex.index.routines.watching.saved_patterns import ANOMALY, about_pattern
 from distindex.index.where.binder import is_no_filter
 from distindex.index.where.expressions import is_expression, serialized
-from distindex.index.where.filter import START, START_TIME, Filter, Junction
+from distindex.index.where.filter import Filter, Junction
 from distindex.index.where.parser import from_lists
-from distindex.limits import MAX_RESULT_ROWS, non_negative
+from distindex.limits import MAX_LENGTH, MAX_RESULT_ROWS, non_negative, whole_number
 from distindex.store.checksums import hex_checksum
+from distindex.tables.names import listed
+
+#: A request with this filter checks a query and its options, and prepares no shard for a search.
+_NOTHING = [("id", "in", [])]
+_ANOMALY_OPTIONS = ("where", "length", "normalize", "channels")
 
 
 class Search(Protocol):
@@ -69,37 +75,70 @@ class PatternSearch:
         self._filters = [where, members.get("where")]
         with about_pattern(name):
             alike = Alike(*map(members.get, Alike._fields))
-            request, asked = index._request(members["query"], members.get("where"), alike, coordinator)
+            _all_of(coordinator, self._filters)
+            request, asked = index._request(members["query"], _NOTHING, alike, coordinator)
             if len(asked.values) != 1:
                 raise InputError(f"it must have one query, not {len(asked.values)}")
             self.length = asked.values.shape[-1]
             self._radius = non_negative("radius", members["radius"])
             self._exclusion = index._exclusion(request, members.get("exclusion"), default=self.length - 1)
-        self._request, self._query = request._replace(cost=cost), asked.values
+        self._coordinator, self._cost = coordinator, cost
+        self._measure, self._progress, self._query = request.measure, request.progress, asked.values
         values = np.ascontiguousarray(asked.values, np.float64)
         asked_for = name, hex_checksum(values), self._radius, self._exclusion, request.measure
         self.digest = _digest(coordinator, self._filters, *asked_for)
 
     def run(self, new: Any, events: Events) -> None:
-        coordinator = self._request.coordinator
-        settings = coordinator.settings
-        scope = coordinator.snapshot.scope(_all_of(coordinator, [*self._filters, new]), self.length)
+        coordinator = self._coordinator
+        where = _all_of(coordinator, [*self._filters, new])
+        request = Request.of(coordinator, where, self._measure, self.length, self._progress)
         with about_pattern(self._name):
-            # Exclusion comes last, so that a match which was reported already hides no other.
-            hits = within(self._request._replace(scope=scope), self._query, self._radius, 0, MAX_RESULT_ROWS)
-        if not hits:
-            return
+            hits = within(request._replace(cost=self._cost), self._query, self._radius, 0, MAX_RESULT_ROWS)
+        # Exclusion comes last, so that a match which an earlier alert covers hides no other.
+        hits = hits.select(events.unreported(self._name, hits, self._exclusion))
+        hits = standing_apart(coordinator, hits, self._exclusion)
+        events.add(self._name, hits, hits.matches["distance"])
 
-        def matches() -> Matches:
-            rows = hits.table()
-            if settings.windowed:
-                clocks = clocks_of(
-                    rows[START_TIME if has_times(settings) else START].combine_chunks(), settings
-                )
-            else:
-                clocks = series_clocks(matched_series(coordinator, hits.matches, self.length))
-            return Matches(rows, clocks, hits.matches["distance"])
 
-        hits = hits.select(events.unreported(self._name, matches(), self._exclusion))
-        if hits := standing_apart(coordinator, hits, self._exclusion):
-            events.add(self._name, matches())
+class AnomalySearch:
+    """The events that reach a least score against their own signal's past. `given` is as `watch` takes it."""
+
+    def __init__(self, index: Index, coordinator: Coordinator, given: Any, where: Any):
+        least, options = given if isinstance(given, tuple | list) and len(given) == 2 else (given, {})
+        if not isinstance(options, Mapping) or set(options) - set(_ANOMALY_OPTIONS):
+            raise InputError(
+                f"anomalies must be a score or (score, options); the options are {listed(_ANOMALY_OPTIONS)}"
+            )
+        if not coordinator.settings.windowed:
+            raise InputError(
+                "anomalies compares a window with its signal's past, but this index has whole series"
+            )
+        self._session, self._coordinator = index._session, coordinator
+        self._filters = [where, options.get("where")]
+        _all_of(coordinator, self._filters)
+        length = self._session.points("length", options.get("length"))
+        self.length = LENGTHS[0] if length is None else whole_number("length", length, 2, MAX_LENGTH)
+        self._least = non_negative("anomalies", least)
+        self._alike = {"normalize": options.get("normalize"), "channels": options.get("channels")}
+        measure = Alike(**self._alike).measure(coordinator.settings, self.length)
+        asked_for = self._least, self.length, self._alike["normalize"], measure
+        self.digest = _digest(coordinator, self._filters, ANOMALY, *asked_for)
+
+    def run(self, new: Any, events: Events) -> None:
+        where = _all_of(self._coordinator, [*self._filters, new])
+        found = anomalies(
+            self._session,
+            None,
+            where=where,
+            against="own past",
+            length=self.length,
+            least_score=self._least,
+            **self._alike,
+        )
+        # A fault raises the scores of the points up to a length away. One of those may be the first point
+        # of tonight's windows, and so a peak, whose window then starts half a length later than is usual.
+        chosen = events.unreported(ANOMALY, found.hits, self.length + self.length // 2)
+        distances, scores = (
+            numbers(found.to_arrow()[name].combine_chunks()) for name in ("distance", "score")
+        )
+        events.add(ANOMALY, found.hits.select(chosen), distances[chosen], scores[chosen])
