@@ -45,18 +45,29 @@ class BuildFlags:
     join_files: Annotated[
         bool | None, typer.Option(help="Whether files with no id are one signal; inferred if clear.")
     ] = None
-    warp: Annotated[bool, typer.Option(help="Also store what speeds up searches under time warping.")] = False
+    remove_mean: Annotated[
+        bool, typer.Option("--remove-mean", help="By default, compare series less their means.")
+    ] = False
+    warp: Annotated[
+        bool, typer.Option(help="Also store what speeds up time warping, --missing and --channels.")
+    ] = False
     shard_size: Annotated[int | None, typer.Option(help="Series in a shard.")] = None
     leaf_size: Annotated[int | None, typer.Option(help="Series in a leaf.")] = None
     transform: Annotated[str, typer.Option(help="auto, pca, dft or haar.")] = "auto"
 
     def arguments(self) -> dict[str, Any]:
-        return vars(self) | {
-            "columns": parse_names(self.columns),
-            "channels": _parse_channels(self.channels),
-            "window": number_or_text(self.window),
-            "across": [] if self.across == [""] else parse_names(self.across) or "auto",
-        }
+        """Return the keyword arguments for the library, which take the place of those of `SourceFlags`."""
+        given = dict(vars(self))
+        return (
+            ({"normalize": "mean"} if given.pop("remove_mean") else {})
+            | given
+            | {
+                "columns": parse_names(self.columns),
+                "channels": _parse_channels(self.channels),
+                "window": number_or_text(self.window),
+                "across": [] if self.across == [""] else parse_names(self.across) or "auto",
+            }
+        )
 
 
 @dataclass(frozen=True)
@@ -100,8 +111,7 @@ def build(
     with distindex.build(
         source,
         index,
-        **source_flags.arguments(),
-        **build_flags.arguments(),
+        **source_flags.arguments() | build_flags.arguments(),
         mode=mode,
         storage_options=run.storage,
         engine=run.engine,
@@ -155,6 +165,7 @@ def rebuild(
 
     options = source_flags.arguments() | build_flags.arguments()
     changes = {name: value for name, value in options.items() if is_given(name)}
+    changes |= {"normalize": "mean"} if build_flags.remove_mean else {}
     run.show_record(run.open(index, progress=progress).rebuild(**changes).to_dict())
 
 

@@ -126,10 +126,13 @@ class PlotFlags(OutputFlags):
     ] = None
     units: Annotated[str, typer.Option(help="For --plot: compared, or original.")] = "compared"
 
+    def plot_options(self) -> dict[str, Any]:
+        units = {"units": one_of("units", self.units, ("compared", "original"))}
+        return units if self.view is None else units | {"view": one_of("view", self.view, _VIEWS)}
+
     def deliver_result(self, result: Any, run: RunFlags) -> None:
-        one_of("units", self.units, ("compared", "original"))  # even with no --plot
-        view = {} if self.view is None else {"view": one_of("view", self.view, _VIEWS)}
-        self.deliver(result.to_arrow(), lambda: result.plot(units=self.units, **view), run)
+        options = self.plot_options()  # which checks them, even with no --plot
+        self.deliver(result.to_arrow(), lambda: result.plot(**options), run)
 
 
 def _alike_option(help: str, *names: str, **others: Any) -> Any:

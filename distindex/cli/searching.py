@@ -16,8 +16,8 @@ from distindex.cli.options import (
     ProgressOption,
     ReadOption,
     RunFlags,
+    SearchFlags,
     VersionOption,
-    WarpOption,
     WhereOption,
     number_or_text,
     parse_names,
@@ -26,6 +26,7 @@ from distindex.cli.options import (
 from distindex.cli.output import Format, say, show
 from distindex.display import BAR_KEY, bars, counted
 from distindex.errors import AmbiguousIdError, InputError
+from distindex.limits import one_of
 
 ExclusionOption = Annotated[
     str | None, typer.Option(help="Leave out windows this close to a better match: points, or a span.")
@@ -46,7 +47,7 @@ LayoutOption = Annotated[str | None, _query_option("How QUERIES holds them: list
 
 @dataclass(frozen=True)
 class KnnFlags:
-    """The options of `Index.knn`."""
+    """The options of `Index.knn`, besides those that say what alike means."""
 
     k: Annotated[int, typer.Option("-k", "--k", help="How many neighbours.")] = 10
     where: WhereOption = None
@@ -55,10 +56,36 @@ class KnnFlags:
     ] = 0.0
     max_leaves: Annotated[int | None, typer.Option(help="Search only this many leaves.")] = None
     exclusion: ExclusionOption = None
-    warp: WarpOption = None
 
-    def arguments(self) -> dict[str, Any]:
-        return vars(self) | {"warp": number_or_text(self.warp)}
+
+def _around_option(help: str, **others: Any) -> Any:
+    return typer.Option(help=help, rich_help_panel="Around the matches", **others)
+
+
+@dataclass(frozen=True)
+class MatchFlags(PlotFlags):
+    """What is shown of a search's result."""
+
+    show: Annotated[str, _around_option("The table: matches, measures, context or forecast.")] = "matches"
+    before: Annotated[
+        str, _around_option("For context and --plot: the points before a match, or a span.")
+    ] = "0"
+    after: Annotated[str, _around_option("And those after it. For a forecast, its horizon.")] = "0"
+
+    def deliver_matches(self, found: "distindex.Neighbors", run: RunFlags) -> None:
+        around = {"before": number_or_text(self.before), "after": number_or_text(self.after)}
+        tables = {
+            "matches": found.to_arrow,
+            "measures": found.measures,
+            "context": lambda: found.context(**around),
+            "forecast": lambda: found.forecast(around["after"]),
+        }
+        if one_of("show", self.show, tuple(tables)) == "forecast" and not around["after"]:
+            raise InputError("--show forecast needs --after, its horizon")
+        options = self.plot_options() | around
+        self.deliver(tables[self.show](), lambda: found.plot(**options), run)
+        if run.verbose:
+            say(", ".join(f"{name} {value:,}" for name, value in asdict(found.stats).items()))
 
 
 @dataclass(frozen=True)
@@ -83,7 +110,12 @@ class QueryFlags:
 
     @contextmanager
     def open(
-        self, open_flags: OpenFlags, where: str | None, run: RunFlags, progress: bool | None = None
+        self,
+        open_flags: OpenFlags,
+        alike: SearchFlags,
+        where: str | None,
+        run: RunFlags,
+        progress: bool | None = None,
     ) -> Iterator[tuple["distindex.Index", Any]]:
         """Open the index, and yield it with the queries."""
         if (self.queries is None) == (self.id is None):
@@ -94,15 +126,27 @@ class QueryFlags:
             raise InputError("--length goes with --id; a file's queries have their own")
 
         with run.open(self.index, **vars(open_flags), progress=progress) as index:
-            yield index, self._from_file(index) if self.id is None else self._stored(index, where)
+            options = {name: alike.arguments()[name] for name in ("channels", "missing")}
+            if self.id is None:
+                yield index, self._from_file(index, options)
+                return
+            from distindex.index.query.alike import Alike  # late, so that --help is quick
 
-    def _from_file(self, index: "distindex.Index") -> Any:
+            stored = self._stored(index, where)
+            if options["channels"] is not None:
+                stored = stored[
+                    list(map(index.channels.index, Alike(**options).weights(index._manifest.settings)))
+                ]
+            yield index, stored
+
+    def _from_file(self, index: "distindex.Index", options: dict[str, Any]) -> Any:
         return index.read_queries(
             self.queries,
             layout=self.layout,
             values=parse_names(self.values),
             read_options=parse_pairs(self.read),
             with_ids=True,
+            **options,
         )
 
     def _stored(self, index: "distindex.Index", where: str | None) -> Any:
@@ -150,25 +194,20 @@ def _with_spans(table: Any) -> Any:
     return table.set_column(table.column_names.index("step"), "step", pa.array(spans, pa.string()))
 
 
-def _deliver_neighbors(found: "distindex.Neighbors", out: PlotFlags, run: RunFlags) -> None:
-    out.deliver_result(found, run)
-    if run.verbose:
-        say(", ".join(f"{name} {value:,}" for name, value in asdict(found.stats).items()))
-
-
 def knn(
     query_flags: QueryFlags,
     *,
     knn_flags: KnnFlags,
-    out: PlotFlags,
+    alike: SearchFlags,
+    out: MatchFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
 ) -> None:
     """Find the k nearest series to each query."""
-    with query_flags.open(open_flags, knn_flags.where, run, progress) as (index, queries):
-        found = index.knn(queries, **knn_flags.arguments())
-        _deliver_neighbors(found, out, run)
+    with query_flags.open(open_flags, alike, knn_flags.where, run, progress) as (index, queries):
+        found = index.knn(queries, **vars(knn_flags), **alike.arguments())
+        out.deliver_matches(found, run)
         if not found.exact:
             say("this result is approximate")
 
@@ -185,8 +224,8 @@ def similar(
     ] = None,
     where: WhereOption = None,
     exclusion: ExclusionOption = None,
-    warp: WarpOption = None,
-    out: PlotFlags,
+    alike: SearchFlags,
+    out: MatchFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
@@ -194,8 +233,8 @@ def similar(
     """Find the k nearest to a stored series or window, without itself."""
     window: dict[str, Any] = {"start": start, "length": length, "id_where": id_where}
     with run.open(index, **vars(open_flags), progress=progress) as opened:
-        found = opened.similar(id, k, where=where, exclusion=exclusion, warp=number_or_text(warp), **window)
-        _deliver_neighbors(found, out, run)
+        found = opened.similar(id, k, where=where, exclusion=exclusion, **alike.arguments(), **window)
+        out.deliver_matches(found, run)
 
 
 def within(
@@ -204,31 +243,32 @@ def within(
     radius: RadiusOption,
     where: WhereOption = None,
     exclusion: ExclusionOption = None,
-    warp: WarpOption = None,
+    alike: SearchFlags,
     stream: Annotated[
         bool, typer.Option("--stream", help="Write a .parquet --output as found: any size, but unranked.")
     ] = False,
-    out: PlotFlags,
+    out: MatchFlags,
     progress: ProgressOption = None,
     open_flags: OpenFlags,
     run: RunFlags,
 ) -> None:
     """Find every series within a radius of each query."""
-    options = {"where": where, "warp": number_or_text(warp)}
-    with query_flags.open(open_flags, where, run, progress) as (index, queries):
+    options = {"where": where, **alike.arguments()}
+    with query_flags.open(open_flags, alike, where, run, progress) as (index, queries):
         if not stream:
-            _deliver_neighbors(index.within(queries, radius, exclusion=exclusion or 0, **options), out, run)
+            out.deliver_matches(index.within(queries, radius, exclusion=exclusion or 0, **options), run)
         elif (
             out.output
             and out.output.lower().endswith(".parquet")
             and not out.plot
+            and out.show == "matches"
             and exclusion in (None, "0")
         ):
             rows = index.write_within(queries, radius, out.output, **options)
             say(f"wrote {counted(rows, 'row')} to {out.output}")
         else:
             raise InputError(
-                "--stream needs a .parquet --output, and goes with neither --plot nor --exclusion"
+                "--stream needs a .parquet --output, and goes with neither --plot nor --exclusion nor --show"
             )
 
 
@@ -240,13 +280,13 @@ def count(
     exact: Annotated[
         bool, typer.Option("--exact", help="Read the series that the bounds leave open.")
     ] = False,
-    warp: WarpOption = None,
+    alike: SearchFlags,
     open_flags: OpenFlags,
     run: RunFlags,
 ) -> None:
     """Bound how many series lie within a radius of one query."""
-    with query_flags.open(open_flags, where, run) as (index, query):
-        found = index.count(query, radius, where=where, exact=exact, warp=number_or_text(warp))
+    with query_flags.open(open_flags, alike, where, run) as (index, query):
+        found = index.count(query, radius, where=where, exact=exact, **alike.arguments())
         run.show_record({"lower": found.lower, "estimate": found.estimate, "upper": found.upper})
 
 
@@ -275,7 +315,7 @@ def histogram(
     quantile: Annotated[
         list[float] | None, typer.Option(help="Print instead the radius that holds this share. Repeatable.")
     ] = None,
-    warp: WarpOption = None,
+    alike: SearchFlags,
     out: OutputFlags,
     open_flags: OpenFlags,
     run: RunFlags,
@@ -283,9 +323,9 @@ def histogram(
     """Show how far one query is from everything, with guaranteed bounds."""
     import pyarrow as pa
 
-    with query_flags.open(open_flags, where, run) as (index, query):
+    with query_flags.open(open_flags, alike, where, run) as (index, query):
         found = index.histogram(
-            query, _parse_bins(bins), where=where, method=method, level=level, warp=number_or_text(warp)
+            query, _parse_bins(bins), where=where, method=method, level=level, **alike.arguments()
         )
     if quantile:
         table = pa.Table.from_pylist(
@@ -304,6 +344,7 @@ def batch_knn(
     output: Annotated[str, typer.Argument(metavar="OUTPUT", help="A folder or URI for the results.")],
     *,
     knn_flags: KnnFlags,
+    alike: SearchFlags,
     layout: LayoutOption = None,
     values: ValuesOption = None,
     id: Annotated[list[str] | None, _query_option("The column(s) that name a query.")] = None,
@@ -319,7 +360,8 @@ def batch_knn(
         index,
         queries,
         output,
-        **knn_flags.arguments(),
+        **vars(knn_flags),
+        **alike.arguments(),
         layout=layout,
         values=parse_names(values),
         id=parse_names(id),

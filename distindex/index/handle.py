@@ -298,6 +298,18 @@ class Index:
         warp : int, float or span, optional
             Compare under dynamic time warping, with this Sakoe-Chiba radius: an int is points, and a float
             up to 1 a share of the length, rounded up. 0 is Euclidean.
+        normalize : {True, "mean", False}, optional
+            Compare z-normalised shapes, each series less its mean, or the values. By default the index's.
+        scale : (float, float), optional
+            Only matches whose standard deviation is between these multiples of the query's, in every channel.
+        shift : float, optional
+            Only matches whose mean is within this of the query's, in every channel.
+        channels : list of str, or mapping, optional
+            Compare only these, or weigh their squared distances so. The query has them in this order, or is
+            a table with them.
+        missing : {"error", "ignore"}, optional
+            "ignore" leaves out the query's NaN points on both sides, and lays a query that has times on the
+            signals' step. It does not go with `warp`.
 
         Examples
         --------
@@ -336,7 +348,7 @@ class Index:
     ) -> Neighbors:
         """The k nearest to a stored series or window, without itself.
 
-        `id`, `start`, `length` and `id_where` name it as for `get`; `where` and `warp` are as for `knn`.
+        `id`, `start`, `length` and `id_where` name it as for `get`; the other options are as for `knn`.
         Windows of its own signal that start within `exclusion` of it are left out too.
 
         Examples
@@ -377,7 +389,7 @@ class Index:
         """Every series at most `radius` from each query, exactly.
 
         More than `limit` matches in all, after exclusion, are refused with LimitError; `within_batches` and
-        `write_within` have no limit. `queries`, `where`, `exclusion` and `warp` are as for `knn`.
+        `write_within` have no limit. `queries` and the other options are as for `knn`.
 
         Examples
         --------
@@ -409,7 +421,7 @@ class Index:
     ) -> Iterator[pa.Table]:
         """The matches of `within` as tables of bounded size. They come in no order, and so have no rank.
 
-        `queries`, `radius`, `where` and `warp` are as for `within`.
+        The arguments are as for `within`.
         """
         request, asked = self._request(
             queries, where, Alike(warp, normalize, scale, shift, channels, missing)
@@ -441,7 +453,7 @@ class Index:
     ) -> int:
         """Write the tables of `within_batches` to one Parquet file, and count its rows.
 
-        `output` is a path or URI. `queries`, `radius`, `where` and `warp` are as for `within`.
+        `output` is a path or URI. The other arguments are as for `within`.
         """
         asked = self.read_queries(queries, with_ids=True, channels=channels, missing=missing)
         schema = unranked_table(Hits(), asked, self._manifest.settings).schema
@@ -466,8 +478,8 @@ class Index:
     ) -> Count:
         """Guaranteed bounds on how many series that pass `where` are at most `radius` from a query.
 
-        No raw series is read, unless `exact`, which reads those that the bounds leave undecided. `warp` is as
-        for `knn`.
+        No raw series is read, unless `exact`, which reads those that the bounds leave undecided. The other
+        options are as for `knn`.
 
         Examples
         --------
@@ -513,8 +525,9 @@ class Index:
             "exact" reads those whose interval crosses an edge.
         level : float
             For "tree": the share of the tree's height at which it is cut.
-        warp : int, float or span, optional
-            As for `knn`. The tree has no bounds under warping, so "tree" is then the same as "codes".
+        warp, normalize, scale, shift, channels, missing : optional
+            As for `knn`. The tree has no bounds under these, so "tree" is then the same as "codes". What
+            `scale` and `shift` rule out is not counted.
 
         Examples
         --------
@@ -562,12 +575,42 @@ class Index:
         where: Any = None,
         id_where: Any = None,
         channel: str | None = None,
+        overlap: float = 0.5,
     ) -> pa.Table:
-        """What else moved: the k signals that correlate most with one, over the same span of time."""
+        """What else moved: the k signals that correlate most with one, over the same span of time.
+
+        The table has ``id``, Pearson's ``correlation``, its ``lag``, the ``points`` that were paired, and the
+        kept columns, strongest first. Signals are aligned by time. A warning names any that are left out.
+
+        Parameters
+        ----------
+        id, start, length, id_where
+            The signal and its span, as for `get`. By default all of it. Whole series take no span.
+        k : int
+            How many others.
+        lag : int or span
+            Each is taken at its best lag up to this, either way. A lag is positive if the other follows.
+        sign : {"positive", "negative", "both"}
+            Whether the strongest correlation is the greatest, the least, or the greatest in size.
+        on : {"values", "changes", "returns"}
+            Compare the values, their differences from one point to the next, or those as a share.
+        where : optional
+            A filter for the readings of the others.
+        channel : str, optional
+            The one to compare, if the index has channels.
+        overlap : float
+            The least share of the span's known points that another signal must have too.
+
+        Examples
+        --------
+        >>> index.correlated("pump-7", start="2026-03-09", length="1d", lag="1h")  # doctest: +SKIP
+        """
         from distindex.index.correlation import correlated
 
         span = {"start": start, "length": length, "id_where": id_where, "channel": channel}
-        return correlated(self._session, id, k, lag=lag, sign=sign, on=on, where=where, **span)
+        return correlated(
+            self._session, id, k, lag=lag, sign=sign, on=on, where=where, overlap=overlap, **span
+        )
 
     # Mining
 
@@ -749,23 +792,48 @@ class Index:
             channels=channels,
         )
 
-    def suggest_length(self, id: Any = None) -> pa.Table:
-        """Likely lengths for mining, the best first."""
-        from distindex.index.mining.structure import suggest_length
+    def suggest_length(self, id: Any = None, *, id_where: Any = None) -> pa.Table:
+        """Likely lengths for mining, the best first: the periods at which signals repeat.
 
-        return suggest_length(self._session, id)
+        The table has ``length`` in points, its ``span`` of time, a ``score`` up to 1, and how many
+        ``signals`` have that period. With no `id`, a sample of the signals is used. `id_where` is as for
+        `similar`.
 
-    def segments(self, id: Any, k: int, *, length: Points | None = None) -> pa.Table:
-        """The k - 1 places at which a signal's behaviour changes."""
+        Examples
+        --------
+        >>> index.discords(length=index.suggest_length()["length"][0].as_py())  # doctest: +SKIP
+        """
+        from distindex.index.mining.periods import suggest_length
+
+        return suggest_length(self._session, id, id_where)
+
+    def segments(self, id: Any, k: int, *, length: Points | None = None, id_where: Any = None) -> pa.Table:
+        """The k - 1 places at which a signal's behaviour changes, by FLUSS, the clearest first.
+
+        The table has ``start``, ``start_time`` and ``crossings``, which is 0 at a clean break and 1 where
+        there is none. `length` is as for `self_join`, and `id_where` as for `similar`.
+
+        Examples
+        --------
+        >>> index.segments("pump-7", 3, length="1d")  # doctest: +SKIP
+        """
         from distindex.index.mining.structure import segments
 
-        return segments(self._session, id, k, length)
+        return segments(self._session, id, k, length, id_where)
 
-    def chains(self, id: Any, *, length: Points | None = None) -> pa.Table:
-        """The longest chain of a signal's windows in which each drifts a little from the one before."""
+    def chains(self, id: Any, *, length: Points | None = None, id_where: Any = None) -> pa.Table:
+        """The longest chain of a signal's windows in which each drifts a little from the one before.
+
+        The table has ``start``, ``start_time`` and the ``distance`` from the window before, in order of time.
+        `length` is as for `self_join`, and `id_where` as for `similar`.
+
+        Examples
+        --------
+        >>> index.chains("pump-7", length="1d")  # doctest: +SKIP
+        """
         from distindex.index.mining.structure import chains
 
-        return chains(self._session, id, length)
+        return chains(self._session, id, length, id_where)
 
     # Changing and upkeep
 

@@ -85,7 +85,8 @@ def test_whole_series(build, seed):
         assert_all_calls(rng, index, query, options, true, lambda hits: hits.ids)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# At 250 a shard has windows so near its centre that their squares are subnormal in float32.
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 250}))
 def test_windows(build, seed):
     rng = np.random.default_rng([1, seed])
     channels, length, stride = cases.pick(rng, 1, 1, 3), cases.pick(rng, 4, 19, 40), cases.pick(rng, 1, 1, 3)

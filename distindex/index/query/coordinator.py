@@ -186,7 +186,7 @@ class Request(NamedTuple):
         """Check the filter, and choose the scanner for queries of this length."""
         coordinator = coordinator.for_length(length)
         chosen = scanner_for(coordinator.settings, measure, length)
-        return cls(coordinator, coordinator.snapshot.scope(where), measure, chosen, Cost(), progress)
+        return cls(coordinator, coordinator.snapshot.scope(where, length), measure, chosen, Cost(), progress)
 
     def batch(self, queries: Queries) -> QueryBatch:
         return QueryBatch(queries, self.measure, self.scanner, self.scope.where)

@@ -261,7 +261,7 @@ def intervals(
     error = load(codes.data, at + ERROR) + terms["error"]
     lower = root(larger(middle - spread, 0.0)) * (1 / OUTWARD) - error
     infinite_if_clamped = larger(load(codes.data, at + SQUARE) - _CLAMPED_SQUARE, 0.0) * _OVERFLOWING
-    upper = root(middle + spread) * OUTWARD + error + infinite_if_clamped
+    upper = root(larger(middle + spread, 0.0)) * OUTWARD + error + infinite_if_clamped
     return larger(lower, 0.0), larger(middle, 0.0), upper
 
 
