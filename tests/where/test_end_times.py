@@ -86,6 +86,12 @@ def test_every_call_takes_it(tmp_path, length):
         check_every_query(index, query, where, passing)
         similar = index.similar(3, 500, start=0, length=length, exclusion=0, where=where)
         assert sorted(one[1:] for one in matches(similar)) == windows
+        warped = index.within(query, 1e6, where=where, warp=2)
+        assert sorted(one[1:] for one in matches(warped)) == windows
+        np.save(tmp_path / "queries.npy", query[None])
+        batch = {"k": 500, "where": where, "exclusion": 0, "engine": "local"}
+        distindex.batch_knn(index.uri, tmp_path / "queries.npy", tmp_path / "batch", **batch)
+        assert sorted(pd.read_parquet(tmp_path / "batch")[["id", "start"]].itertuples(index=False)) == windows
         joined = index.self_join(length=length, where=where, among=where).to_arrow().to_pydict()
         assert sorted(zip(joined["id"], joined["start"], strict=True)) == windows
         assert set(zip(joined["other_id"], joined["other_start"], strict=True)) <= set(windows)
