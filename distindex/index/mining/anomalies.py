@@ -69,12 +69,13 @@ def anomalies(
     measure = alike.measure(settings, settings.length)
     compared = measure.channels or range(settings.layout.point_values)
     gains = measure.gains(len(compared))
+    lengths = _checked_lengths(session, settings, length, against)
     question = Question(
         k=None if k is None else whole_number("k", k, 1, MAX_K),
         least_score=non_negative("least_score", least_score),
         against=against,
-        lengths=_checked_lengths(session, settings, length, against),
-        fits_length=length is None,
+        lengths=lengths,
+        fits_length=length is None and len(lengths) > 1,
         normalize=measure.normalize,
         channels=tuple(channel for channel, gain in zip(compared, gains, strict=True) if gain),
         gains=gains[gains > 0],

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.search.distances import Normalization, prepared
+from distindex.search.matrix_profile.neighbours import pick_apart
 from distindex.search.matrix_profile.packing import JoinWindows
 
 #: Which neighbour counts. A fault that came a few times is then still far from it.
 NTH = 5
-#: The references are this many windows. They are those of the widest range, so that spikes which keep
-#: coming are usual. Without the least number of them there is no score.
+#: A signal is cut into *blocks* of one window's length, and this many of them are the references. They are
+#: those of the widest range, so that spikes which keep coming are usual. No two are adjacent, so that a short
+#: incident makes only one. Without the least number of them there is no score.
 REFERENCES = 9
-LEAST_REFERENCES = 3
-#: The usual distance is this quantile of theirs, rounded down: the third greatest of nine. One incident
-#: can take two references, and so does not hide the others.
+LEAST_REFERENCES = 2
+#: The usual distance is this quantile of theirs, rounded down: the third greatest of nine. So two incidents,
+#: however large, hide neither themselves nor others.
 USUAL = 0.75
 #: The greatest score of an idle signal, whose references do not tell what a large change is.
 IDLE_SCORE = 3.0
@@ -43,7 +45,7 @@ class WindowScores(NamedTuple):
     distances: np.ndarray
     others: np.ndarray
     are_idle: np.ndarray  # scored without a usual distance
-    are_flat: np.ndarray
+    are_stuck: np.ndarray  # constant, although the signal has a usual distance
 
 
 def window_scores(
@@ -65,7 +67,8 @@ def window_scores(
     for row, block in zip(references, blocks.tolist(), strict=True):
         # The earlier half is left out, since those windows had much less of a past to be compared with.
         rows = np.arange(block // 2, block) * length if is_causal else np.arange(0, windows.size, length)
-        rows = rows[np.argsort(-ranges[rows], kind="stable")[:REFERENCES]]
+        rows = rows[np.argsort(-ranges[rows], kind="stable")[: 3 * REFERENCES]]  # each rules out two more
+        rows = rows[pick_apart(rows[:, None], REFERENCES, length)]
         row[: len(rows)] = rows
 
     rows = np.union1d(wanted, references[references >= 0])
@@ -77,15 +80,17 @@ def window_scores(
     steps[counts] = least_steps(prepared(values_at(windows.keys[distinct]), normalize))[inverse]
     # A signal that repeats exactly has the usual distance 0, and then its least step is the unit.
     units = np.maximum(_usual(np.where(counts, distances[at], np.nan)), steps.min(axis=1))[block_of]
-    are_idle = (_usual(np.where(counts, ranges[references], np.nan)) == 0)[block_of]
+    usual_ranges = _usual(np.where(counts, ranges[references], np.nan))[block_of]
+    are_idle = usual_ranges == 0
 
     own = rows.searchsorted(wanted)
     distances, others = distances[own], others[own]
     if len(moved := np.flatnonzero(are_idle & (distances > 0))):
         pair = (prepared(values_at(keys), normalize) for keys in (windows.keys[wanted[moved]], others[moved]))
         units[moved] = np.abs(np.subtract(*pair)).max(axis=1) * np.sqrt(length) / IDLE_SCORE
+    are_stuck = (ranges[wanted] == 0) & (usual_ranges > 0)
     return WindowScores(
-        windows.keys[wanted], ratios(distances, units), distances, others, are_idle, ranges[wanted] == 0
+        windows.keys[wanted], ratios(distances, units), distances, others, are_idle, are_stuck
     )
 
 
@@ -102,9 +107,9 @@ def ratios(distances: np.ndarray, units: np.ndarray | float) -> np.ndarray:
 
 
 def _usual(rows: np.ndarray) -> np.ndarray:
-    """Return the `USUAL` quantile of the numbers in each row; NaN if they are too few."""
+    """Return the `USUAL` quantile of the numbers in each row, but never the least; NaN if they are too few."""
     counts = (~np.isnan(rows)).sum(axis=1)
-    chosen = np.sort(rows)[np.arange(len(rows)), (USUAL * (counts - 1)).astype(np.int64)]
+    chosen = np.sort(rows)[np.arange(len(rows)), (USUAL * (counts - 1)).astype(np.int64).clip(1)]
     return np.where(counts >= LEAST_REFERENCES, chosen, np.nan)
 
 

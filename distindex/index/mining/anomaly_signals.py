@@ -181,7 +181,7 @@ def _score(signals: Signals, question: Question, stretch: Stretch) -> Scored:
 def _fitting_length(signals: Signals, question: Question, stretch: Stretch) -> int:
     for length, channel in product(question.lengths, question.channels):
         runs = signals.runs(channel, length, stretch.signal, stretch.signal + 1)
-        if run_sizes(runs, 1).sum() >= _ENOUGH * length:
+        if run_sizes(runs, 1).sum() > _ENOUGH * length:
             return length
     return question.lengths[-1]
 
@@ -244,7 +244,7 @@ def _remarks(
     unscored = points[np.isnan(scores)]
     is_short = (holding(windows.starts, length, unscored) > 0) | (size < length)
     idle = points[holding(windows.starts[windows.are_idle], length, points) > 0]
-    stuck = points[holding(windows.starts[windows.are_flat & ~windows.are_idle], length, points) > 0]
+    stuck = points[holding(windows.starts[windows.are_stuck], length, points) > 0]
     for remark, where in zip(REMARKS, (unscored[is_short], unscored[~is_short], idle, stuck), strict=True):
         if len(where):
             yield remark, where[0]
