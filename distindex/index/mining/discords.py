@@ -16,19 +16,27 @@ from distindex.index.mining.pairs import (
     concat_pairs,
     with_neighbour,
 )
-from distindex.index.mining.plan import MiningJob, MiningOptions, MiningPlan, warn_of_lone_subjects
-from distindex.index.mining.results import Discords
+from distindex.index.mining.plan import (
+    MiningJob,
+    MiningOptions,
+    MiningPlan,
+    is_list,
+    plans,
+    warn_of_lone_subjects,
+)
+from distindex.index.mining.results import Discords, Mined
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.session import Session
 from distindex.limits import MAX_K, whole_number
 from distindex.search.matrix_profile.neighbours import pick_apart, sufficient_row
 
-#: The parts whose suspects are settled concat_pairs, at most.
+#: The parts whose suspects are settled together, at most.
 _WIDEST_WAVE = 256
 #: After the peaks, this many suspects are settled, and then ever more at a time.
 FIRST_BATCH = 512
 #: A batch that takes this share of the effort of all the suspects, as on noise, takes the others along.
 _MOST_OF_IT = 0.25
+MAX_NTH = 1000
 
 
 def _above_floor(
@@ -39,13 +47,14 @@ def _above_floor(
 
 
 class _DiscordSearch:
-    def __init__(self, plan: MiningPlan, k: int):
+    def __init__(self, plan: MiningPlan, k: int, nth: int):
+        self._nth = nth
         self._plan = plan
         self._k = k
         self._floor = 0.0
         #: The farthest settled rows. Each discord hides so few that these hold all of them.
         self.rows = NO_PAIRS
-        self.alone = 0  # subjects that have no neighbour
+        self.alone = 0  # subjects that have too few neighbours
 
     def steps(self) -> Iterator[None]:
         """Search, and yield after each part. Waves of parts grow, so that most meet a high floor."""
@@ -54,7 +63,7 @@ class _DiscordSearch:
         done = 0
         while done < len(parts):
             wave = parts[done : done + min(max(plan.engine.width, 3 * done), _WIDEST_WAVE)]
-            options = NeighbourOptions(floor=self._floor, is_rough=True)
+            options = NeighbourOptions(floor=self._floor, is_rough=True, nth=self._nth)
             suspects = []
             for rows in plan.run(_above_floor, ((spans, options) for spans in wave)):
                 suspects.append(rows)
@@ -64,7 +73,8 @@ class _DiscordSearch:
             done += len(wave)
 
     def _settle_all(self, suspects: np.ndarray) -> None:
-        suspects = suspects.take(np.argsort(-suspects["distance"], kind="stable"))
+        # Those with no bound come last, since most have no neighbour and so cannot raise the floor.
+        suspects = suspects.take(np.lexsort((-suspects["distance"], np.isinf(suspects["distance"]))))
         # The highest bounds lie side by side, but only rows that stand apart raise the floor.
         chosen = pick_apart(suspects["key"][:, None], 2 * self._k, 2 * self._plan.job.exclusion)
         size = FIRST_BATCH
@@ -82,12 +92,9 @@ class _DiscordSearch:
         plan = self._plan
         shares = np.array_split(np.sort(ids), min(len(ids), plan.engine.width))
         parts = [part for share in shares for part in plan.sizes.parts(plan.sizes.spans_at(share))]
-        for found in plan.run(
-            _above_floor, ((spans, NeighbourOptions(floor=self._floor)) for spans in parts)
-        ):
-            found = found.compress(
-                np.isin(found["window_id"], ids)
-            )  # at a wide stride, a span may hold others
+        options = NeighbourOptions(floor=self._floor, nth=self._nth)
+        for found in plan.run(_above_floor, ((spans, options) for spans in parts)):
+            found = found.compress(np.isin(found["window_id"], ids))  # at a wide stride, spans hold others
             self.alone += len(found) - len(with_neighbour(found))
             rows = concat_pairs([self.rows, with_neighbour(found)])
             self.rows = by_distance(plan.coordinator, rows, self._k * plan.job.hidden, falling=True)
@@ -100,12 +107,18 @@ class _DiscordSearch:
 
 def discords(session: Session, options: MiningOptions, k: int, nth: int) -> Discords:
     k = whole_number("k", k, 1, MAX_K)
-    plan = MiningPlan(session, options)
-    search = _DiscordSearch(plan, k)
+    nth = whole_number("nth", nth, 1, MAX_NTH)
+    return Discords(
+        [_discords(plan, k, nth) for plan in plans(session, options, nth)], is_list(options.length), k
+    )
+
+
+def _discords(plan: MiningPlan, k: int, nth: int) -> Mined:
+    search = _DiscordSearch(plan, k, nth)
     for _ in plan.tracked(search.steps(), len(plan.parts), "finding discords"):
         pass
     rows = search.rows.take(pick_apart(search.rows["key"][:, None], k, plan.job.exclusion))
-    warn_of_lone_subjects(search.alone if plan.parts else plan.subjects)
+    warn_of_lone_subjects(search.alone if plan.parts else plan.subjects, nth)
     if not len(rows):
-        plan.explain_no_rows()
-    return Discords(plan.coordinator, rows, plan.job.length)
+        plan.explain_no_rows(nth)
+    return Mined(plan, rows)

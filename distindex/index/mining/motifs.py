@@ -18,8 +18,8 @@ from distindex.index.mining.pairs import (
     with_neighbour,
 )
 from distindex.index.mining.parts import PartSizes, window_ids
-from distindex.index.mining.plan import MiningJob, MiningOptions, MiningPlan
-from distindex.index.mining.results import Motifs
+from distindex.index.mining.plan import MiningJob, MiningOptions, MiningPlan, is_list, plans
+from distindex.index.mining.results import Mined, Motifs
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.session import Session
 from distindex.limits import MAX_K, whole_number
@@ -137,7 +137,10 @@ def _after_half_join(plan: MiningPlan, round: _Round) -> tuple[_Task, float]:
 
 def motifs(session: Session, options: MiningOptions, k: int) -> Motifs:
     k = whole_number("k", k, 1, MAX_K)
-    plan = MiningPlan(session, options)
+    return Motifs([_motifs(plan, k) for plan in plans(session, options)], is_list(options.length), k)
+
+
+def _motifs(plan: MiningPlan, k: int) -> Mined:
     job = plan.job
     found = NO_PAIRS
     is_speculative = True
@@ -154,4 +157,4 @@ def motifs(session: Session, options: MiningOptions, k: int) -> Motifs:
         may_halve = False
     if not len(found):
         plan.explain_no_rows()
-    return Motifs(plan.coordinator, found, job.length)
+    return Mined(plan, found)

@@ -1,35 +1,40 @@
 """The nearest neighbours of one part's subjects, which is the task of every kind of mining.
 
-Whole series are searched for in the index, under any measure. Windows under the Euclidean distance are joined
-along the diagonals of the distance matrix, unless the index proves quicker; under others they use the index.
+Whole series are searched for in the index, under any measure. Windows go through one of the joins of
+`search/matrix_profile/`, unless the index proves quicker. All give the same answer:
+
+- The diagonals prune, and serve the Euclidean distance on a few channels.
+- Whole rows serve many channels, weights, a long exclusion, the past, and the n-th neighbour.
+- Other measures use the index, unless it would find too many that may be no neighbours.
 """
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from distindex.index.mining.pairs import pairs_from
+from distindex.index.mining.candidates import Candidates, all_candidates, fetch_subjects, own_candidates
+from distindex.index.mining.pairs import NO_PAIRS, pairs_from, values_of
 from distindex.index.mining.parts import fetch_excerpt, window_ids
-from distindex.index.mining.plan import MiningJob
+from distindex.index.mining.plan import MiningJob, span_more_than
 from distindex.index.query.coordinator import Coordinator, Request
 from distindex.index.query.knn import BATCH_CELLS, BATCH_SIZE, KnnOptions, nearest
-from distindex.index.where.filter import Filter
 from distindex.search.candidates import ranks
 from distindex.search.matrix_profile.join import DiagonalJoin
 from distindex.search.matrix_profile.neighbours import (
     NO_WINDOW,
     FlatFilter,
     FlatWindows,
+    Join,
     JoinRules,
     placeholders,
     share_neighbours,
     sorted_neighbours,
 )
+from distindex.search.matrix_profile.nth import bounding_join, is_plain, nth_neighbours, sliced_join
 from distindex.search.matrix_profile.packing import JoinWindows
 from distindex.search.measure import Queries
-from distindex.search.windows import scattered_order
 from distindex.stopping import checkpoint
 
 #: Flat subjects share one list of neighbours for each kind, if those have no more entries than this.
@@ -48,6 +53,10 @@ ADVANTAGE = 1.5
 _SAMPLE = 6
 #: The index finds what a subject excludes along with its neighbours, so there must not be too much of that.
 _MOST_HIDDEN = 1 << 12
+#: The diagonals filter each channel by itself, which with more than these passes nearly every pair.
+MOST_CHANNELS = 2
+#: Among fewer candidates, whole rows are done before pruning or a pass for bounds would pay.
+FEW_CANDIDATES = 1 << 15
 
 
 class NeighbourOptions(NamedTuple):
@@ -59,6 +68,8 @@ class NeighbourOptions(NamedTuple):
     is_rough: bool = False  # any k will do, if they are likely to be near
     #: Called now and then with pairs of upper bounds, for k = 1. It returns a smaller `limit`.
     narrow: Callable[[np.ndarray], float] | None = None
+    #: For k = 1 and no limit: not the nearest but the n-th, neighbours being the exclusion apart.
+    nth: int = 1
 
 
 def neighbours(
@@ -101,15 +112,51 @@ def _from_index(
 def _series_neighbours(
     coordinator: Coordinator, job: MiningJob, spans: np.ndarray, options: NeighbourOptions
 ) -> np.ndarray:
-    ids, raw, _ = fetch_excerpt(coordinator, spans, job.where, job.length)
+    ids, raw, *_ = fetch_excerpt(coordinator, spans, job.where, job.length)
+    raw = job.measure.compared(raw)
     if job.flat_range is not None:
-        kept = job.keeps(np.ptp(raw.astype(np.float64), axis=-1).reshape(len(raw), -1))
+        kept = span_more_than(_ranges(raw), job.flat_range)
         ids = ids[kept]
         raw = raw[kept]
+    if not len(ids):
+        return NO_PAIRS
     queries = job.measure.prepare(raw)
-    distinct, kinds = _distinct(queries.values)
-    entries = _from_index(coordinator, job, queries.only(distinct), options._replace(k=options.k + 1))
-    return pairs_from(ids, ids, share_neighbours(entries, kinds, ids, 0, options.k, options.limit))
+    distinct, kinds = _distinct(raw.reshape(len(raw), -1) if job.measure.has_limits else queries.values)
+    k = max(options.k, options.nth)
+    entries = _unless_flat(coordinator, job, queries.only(distinct), options._replace(k=k + 1))
+    entries = share_neighbours(entries, kinds, ids, 0, k, options.limit)
+    return pairs_from(ids, ids, entries[:, options.nth - 1 :])
+
+
+def _ranges(raw: np.ndarray) -> np.ndarray:
+    ranges = np.ptp(raw.astype(np.float64), axis=-1)
+    return np.asarray(ranges if raw.ndim == 3 else ranges[:, None])
+
+
+def _unless_flat(
+    coordinator: Coordinator, job: MiningJob, queries: Queries, options: NeighbourOptions
+) -> np.ndarray:
+    """Search for whole series, and for ever more until k are left by `skip_flat_neighbors`."""
+    if job.flat_neighbour_range is None:
+        return _from_index(coordinator, job, queries, options)
+    entries = placeholders((queries.count, options.k), options.limit)
+    waiting = np.arange(queries.count)
+    taken = options.k
+    while len(waiting):
+        again = []
+        for rows in np.array_split(waiting, -(-len(waiting) // _batch_size(coordinator, taken))):
+            found = _from_index(coordinator, job, queries.only(rows), options._replace(k=taken))
+            is_found = found["window_id"] != NO_WINDOW
+            ids, inverse = np.unique(found["window_id"][is_found], return_inverse=True)
+            ranges = _ranges(job.measure.compared(values_of(coordinator, ids, job.length)))
+            is_flat = np.zeros_like(is_found)
+            is_flat[is_found] = ~span_more_than(ranges, job.flat_neighbour_range)[inverse]
+            found[is_flat] = placeholders(1, options.limit)
+            entries[rows] = np.take_along_axis(found, is_flat.argsort(kind="stable")[:, : options.k], 1)
+            again.append(rows[is_found[:, -1] & ((~is_flat).sum(axis=1) < options.k)])
+        waiting = np.concatenate(again)
+        taken *= 8
+    return entries
 
 
 def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -126,71 +173,133 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _window_neighbours(
     coordinator: Coordinator, job: MiningJob, spans: np.ndarray, options: NeighbourOptions
 ) -> np.ndarray:
-    """All flat windows of one kind have the same neighbours, so those are found once."""
-    subjects = _fetched(coordinator, job, spans, job.where)
-    subjects = subjects.only(job.keeps(subjects.ranges))
+    subjects = fetch_subjects(coordinator, job, spans)
+    if not subjects.size:
+        return NO_PAIRS
+    if job.is_own:
+        entries = placeholders((subjects.size, options.k), options.limit)
+        for rows, candidates in own_candidates(coordinator, job, subjects):
+            entries[rows] = _nearest(coordinator, job, subjects.only(rows), candidates, options)
+    else:
+        find = _sharing_flats if _suits_index(job, options) else _nearest
+        entries = find(coordinator, job, subjects, all_candidates(coordinator, job, subjects), options)
+    return pairs_from(subjects.ids, subjects.keys, entries)
+
+
+def _suits_index(job: MiningJob, options: NeighbourOptions) -> bool:
+    """Whether a subject's neighbours are sure to be among the first few that a plain search finds."""
+    return job.is_unrestricted and options.nth == 1 and job.hidden <= max(_MOST_HIDDEN, job.length)
+
+
+def _sharing_flats(
+    coordinator: Coordinator,
+    job: MiningJob,
+    subjects: JoinWindows,
+    candidates: Candidates,
+    options: NeighbourOptions,
+) -> np.ndarray:
+    """Return `_nearest`. All flat windows of one kind have the same neighbours, so those are found once."""
     entries = placeholders((subjects.size, options.k), options.limit)
     varying = np.ones(subjects.size, np.bool_)
     flats = FlatWindows.of(subjects, job.measure)
     enough = min(options.k + job.hidden, job.candidates)
     if 0 < len(flats.firsts) * enough <= _SHARED_ENTRIES:
-        unrestricted = job._replace(exclusion=_NO_EXCLUSION, hidden=0)
-        shared = _nearest(
-            coordinator, unrestricted, subjects.only(flats.firsts), options._replace(k=enough, narrow=None)
-        )
+        unexcluded = job._replace(exclusion=_NO_EXCLUSION, hidden=0)
+        wider = options._replace(k=enough, narrow=None)
+        shared = _nearest(coordinator, unexcluded, subjects.only(flats.firsts), candidates, wider)
         keys = subjects.keys[flats.rows]
         entries[flats.rows] = share_neighbours(
             shared, flats.kinds, keys, job.exclusion, options.k, options.limit
         )
         varying[flats.rows] = False
     if varying.any():
-        entries[varying] = _nearest(coordinator, job, subjects.only(varying), options)
-    return pairs_from(subjects.ids, subjects.keys, entries)
+        entries[varying] = _nearest(coordinator, job, subjects.only(varying), candidates, options)
+    return entries
 
 
-def _fetched(
-    coordinator: Coordinator, job: MiningJob, spans: np.ndarray, where: Filter | None
-) -> JoinWindows:
-    assert job.offsets is not None
-    ids, values, starts = fetch_excerpt(coordinator, spans, where, job.length)
-    return JoinWindows.of(values, job.length, starts, job.offsets.keys_of(ids), ids)
-
-
-def _blocks(coordinator: Coordinator, job: MiningJob, near: int) -> Iterator[JoinWindows]:
-    """Yield the block of the window `near`, where the most alike tend to be, then those from all over."""
-    begins = np.array([window_ids(block["shard"][0], block["first"][0]) for block in job.blocks])
-    own = max(0, int(begins.searchsorted(near, "right")) - 1)
-    for step in scattered_order(len(begins)).tolist():
-        yield _fetched(coordinator, job, job.blocks[(own + step) % len(begins)], job.among)
+def _suits_diagonals(job: MiningJob, channels: int, candidates: int) -> bool:
+    """The diagonals compare in full whatever passes their filter, even if it is then excluded."""
+    is_long = job.exclusion > job.length and job.hidden * job.length > candidates
+    is_short_signal = job.is_own and candidates < FEW_CANDIDATES
+    has_few_channels = channels <= MOST_CHANNELS and job.measure.weights is None
+    return is_plain(job.measure) and has_few_channels and not (job.is_past or is_long or is_short_signal)
 
 
 def _nearest(
-    coordinator: Coordinator, job: MiningJob, subjects: JoinWindows, options: NeighbourOptions
+    coordinator: Coordinator,
+    job: MiningJob,
+    subjects: JoinWindows,
+    candidates: Candidates,
+    options: NeighbourOptions,
 ) -> np.ndarray:
     """Return ``ENTRY[subject, rank]``."""
-    if not job.blocks:
+    stride = coordinator.settings.stride or 1
+    rules = JoinRules(job.measure, job.exclusion, options.limit, options.floor, job.is_past)
+    if options.nth > 1:
+        return _nth(subjects, candidates, rules, options, stride)
+    if not is_plain(job.measure) and _suits_index(job, options):
         return _windows_from_index(coordinator, job, subjects, options, np.full(subjects.size, options.limit))
-    join = DiagonalJoin(subjects, options.k, JoinRules(job.measure, job.exclusion, options.limit, options.floor))
-    thinning = FlatFilter(options.k + job.hidden, job.measure)
-    chooser = RouteChooser(coordinator, job, subjects, options)
+    if _suits_diagonals(job, len(subjects.values), candidates.size):
+        join: Join = DiagonalJoin(subjects, options.k, rules)
+    else:
+        join = sliced_join(subjects, options.k, rules, stride)
+    if not job.is_past:  # in which the first flat windows in the order of ties may be out of reach
+        thinning = FlatFilter(options.k + job.hidden, job.measure)
+        blocks = candidates.blocks
+        candidates = candidates._replace(blocks=lambda: map(thinning.thinned, blocks()))
+    return _joined(join, subjects, candidates, options, RouteChooser(coordinator, job, subjects, options))
+
+
+def _nth(
+    subjects: JoinWindows, candidates: Candidates, rules: JoinRules, options: NeighbourOptions, stride: int
+) -> np.ndarray:
+    """Return ``ENTRY[subject, 1]``. Under a floor, a pass for bounds first abandons those that it can."""
+    entries = placeholders((subjects.size, 1), np.inf)
+    if (options.is_rough or options.floor) and candidates.size >= FEW_CANDIDATES:
+        join = bounding_join(subjects, options.nth, rules, stride)
+        entries[:] = _joined(join, subjects, candidates, options)[:, -1:]
+        if options.is_rough:
+            return entries
+    if len(rows := np.flatnonzero(entries["upper"] >= options.floor)):
+        entries[rows, 0] = nth_neighbours(
+            subjects.only(rows),
+            candidates.blocks,
+            rules.measure,
+            options.nth,
+            rules.exclusion,
+            rules.is_past,
+            stride,
+        )
+    return entries
+
+
+def _joined(
+    join: Join,
+    subjects: JoinWindows,
+    candidates: Candidates,
+    options: NeighbourOptions,
+    chooser: "RouteChooser | None" = None,
+) -> np.ndarray:
+    """Have a join meet as many candidates as it needs, and return ``ENTRY[subject, rank]``."""
     met = 0
     narrowed_at = 0
-    left = job.candidates
+    left = candidates.size
     started = time.perf_counter()
-    for block in _blocks(coordinator, job, int(subjects.ids[0])):
-        for count in join.meet(thinning.thinned(block)):
+    for block in candidates.blocks():
+        for count in join.meet(block):
             checkpoint()
             met += count
-            if options.is_rough and _is_rough_enough(join, job, options, met):
+            if options.is_rough and _is_rough_enough(join, candidates.size, options, met):
                 return sorted_neighbours(join.heaps)
             if options.narrow and met >= 2 * narrowed_at:
                 join.tighten(options.narrow(pairs_from(subjects.ids, subjects.keys, join.heaps)))
                 narrowed_at = met
         left -= block.size
         rows = join.open_rows()
-        if not (len(rows) and left):
+        if not len(rows):
             break
-        if chooser.favours_index(rows, join.heaps, (time.perf_counter() - started) / block.size * left):
+        seconds = (time.perf_counter() - started) / max(block.size, 1) * left
+        if chooser and left > 0 and chooser.favours_index(rows, join.heaps, seconds):
             entries = sorted_neighbours(join.heaps)
             entries[rows] = chooser.search(rows, join.heaps)
             return entries
@@ -198,10 +307,10 @@ def _nearest(
     return sorted_neighbours(join.heaps)
 
 
-def _is_rough_enough(join: DiagonalJoin, job: MiningJob, options: NeighbourOptions, met: int) -> bool:
+def _is_rough_enough(join: Join, candidates: int, options: NeighbourOptions, met: int) -> bool:
     if options.floor and len(join.open_rows()) <= _FEW_LEFT * len(join.heaps):
         return True
-    return met >= max(ROUGH_CANDIDATES, _ROUGH_SHARE * job.candidates if options.floor else 0)
+    return met >= max(ROUGH_CANDIDATES, _ROUGH_SHARE * candidates if options.floor else 0)
 
 
 def _windows_from_index(
@@ -231,9 +340,9 @@ def _windows_from_index(
 
 
 class RouteChooser:
-    """Chooses between the diagonals and the index by timing both. They give the same neighbours.
+    """Chooses between a join and the index by timing both. They give the same neighbours.
 
-    The diagonals cost each subject a little for every candidate. The index costs each far more, but grows
+    A join costs each subject a little for every candidate. The index costs each far more, but grows
     slowly with the candidates. So it wins on the largest collections, at a wide stride, and for a few
     lone subjects.
     """
@@ -248,10 +357,10 @@ class RouteChooser:
         self._seconds_each: float | None = None
         # Where files stand in for the ids of signals that run through them, the index orders ties by file.
         orders_alike = coordinator.settings.layout.has_ids or not coordinator.manifest.is_chained
-        self._may_switch = orders_alike and job.hidden <= _MOST_HIDDEN and not options.is_rough
+        self._may_switch = orders_alike and _suits_index(job, options) and not options.is_rough
 
     def favours_index(self, rows: np.ndarray, heaps: np.ndarray, seconds: float) -> bool:
-        """Whether the index is quicker for these subjects, on which the diagonals still need `seconds`."""
+        """Whether the index is quicker for these subjects, on which the join still needs `seconds`."""
         if not self._may_switch or seconds < max(WORTH_SECONDS, WORTH_SECONDS_EACH * len(rows)):
             return False
         if self._seconds_each is None:

@@ -1,5 +1,7 @@
 """Pairs of a subject and one of its neighbours: their records, their order, and the table that users see."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pyarrow as pa
 
@@ -8,7 +10,7 @@ from distindex.index.format.entries import IndexSettings
 from distindex.index.hits import Hits
 from distindex.index.mining.parts import split_window_ids, window_ids
 from distindex.index.query.coordinator import Coordinator
-from distindex.index.query.lookup import describe
+from distindex.index.query.lookup import describe, matched_series
 from distindex.index.where.filter import START, START_TIME
 from distindex.search.candidates import ALL, MATCH, joined
 from distindex.search.matrix_profile.neighbours import NO_WINDOW
@@ -45,14 +47,23 @@ def with_neighbour(rows: np.ndarray) -> np.ndarray:
     return rows.compress(rows["other_window_id"] != NO_WINDOW)
 
 
+def _matches(ids: np.ndarray) -> np.ndarray:
+    matches = np.zeros(len(ids), MATCH)
+    matches["shard"], matches["address"] = split_window_ids(ids)
+    return matches
+
+
 def describe_ids(coordinator: Coordinator, ids: np.ndarray) -> Hits:
     """Fetch the stored rows of some series or windows, as hits of one query at distance 0."""
     if not len(ids):
         return Hits()
     distinct, inverse = np.unique(ids, return_inverse=True)
-    matches = np.zeros(len(distinct), MATCH)
-    matches["shard"], matches["address"] = split_window_ids(distinct)
-    return describe(coordinator, matches).select(inverse)
+    return describe(coordinator, _matches(distinct)).select(inverse)
+
+
+def values_of(coordinator: Coordinator, ids: np.ndarray, length: int) -> np.ndarray:
+    """Fetch some raw series or windows, with all their channels."""
+    return matched_series(coordinator.for_length(length), _matches(ids), length)
 
 
 def by_subject(coordinator: Coordinator, rows: np.ndarray) -> np.ndarray:
@@ -76,7 +87,9 @@ def by_distance(coordinator: Coordinator, rows: np.ndarray, most: int, falling: 
     return rows.take(np.argsort(sign * rows["distance"], kind="stable")[:most])
 
 
-def _shown(settings: IndexSettings) -> tuple[dict[str, pa.Field], dict[str, pa.Field]]:
+def _shown(
+    settings: IndexSettings, leading: Iterable[str]
+) -> tuple[dict[str, pa.Field], dict[str, pa.Field]]:
     """Return the stored fields that name a subject, and its kept ones, by their columns in a result."""
     layout = settings.layout
     naming = {"id": layout.schema.field(0)}
@@ -84,7 +97,7 @@ def _shown(settings: IndexSettings) -> tuple[dict[str, pa.Field], dict[str, pa.F
         naming["start"] = pa.field(START, pa.int64())
         if layout.time_type is not None:
             naming["start_time"] = pa.field(START_TIME, layout.time_type)
-    used = {"rank", "distance", *naming, *(_OTHER + name for name in naming)}
+    used = {*leading, *naming, *(_OTHER + name for name in naming)}
     kept = {}
     for field in list(layout.schema)[1:]:
         name = field.name
@@ -102,21 +115,23 @@ def _columns(hits: Hits, fields: dict[str, pa.Field]) -> dict[str, pa.Array]:
 
 
 def pairs_table(
-    settings: IndexSettings, ranks: np.ndarray, distances: np.ndarray, subjects: Hits, others: Hits
+    coordinator: Coordinator, rows: np.ndarray, ranks: np.ndarray, lengths: np.ndarray | None = None
 ) -> pa.Table:
-    naming, kept = _shown(settings)
-    own = _columns(subjects, naming | kept)
-    theirs = _columns(others, naming | kept)
-    columns = {"rank": to_arrow(ranks), "distance": to_arrow(np.ascontiguousarray(distances))}
+    """Return the table that users see, which has the column ``length`` only if they gave a list."""
+    columns = {"rank": to_arrow(ranks), "distance": to_arrow(np.ascontiguousarray(rows["distance"]))}
+    if lengths is not None:
+        columns["length"] = to_arrow(lengths)
+    naming, kept = _shown(coordinator.settings, columns)
+    own = _columns(describe_ids(coordinator, rows["window_id"]), naming | kept)
+    theirs = _columns(describe_ids(coordinator, rows["other_window_id"]), naming | kept)
     for name in naming:
         columns |= {name: own[name], _OTHER + name: theirs[name]}
     columns |= {name: own[name] for name in kept} | {_OTHER + name: theirs[name] for name in kept}
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
-def join_table(coordinator: Coordinator, rows: np.ndarray) -> pa.Table:
-    """Return the table of pairs that are sorted `by_subject`, with each one's neighbours ranked."""
+def neighbour_ranks(rows: np.ndarray) -> np.ndarray:
+    """Rank each subject's neighbours from 1, in pairs that are sorted `by_subject`."""
     numbers = np.arange(len(rows))
     firsts = np.maximum.accumulate(np.where(np.diff(rows["window_id"], prepend=-1) != 0, numbers, 0))
-    members = describe_ids(coordinator, rows["window_id"]), describe_ids(coordinator, rows["other_window_id"])
-    return pairs_table(coordinator.settings, numbers - firsts + 1, rows["distance"], *members)
+    return np.asarray(numbers - firsts + 1)

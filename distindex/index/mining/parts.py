@@ -149,46 +149,57 @@ class Excerpt(NamedTuple):
     ids: np.ndarray
     values: np.ndarray  # raw series, or float64[channel, point]
     starts: np.ndarray  # for windows: where each begins among those points
+    clocks: np.ndarray  # if asked for: the time of one point of each, as an int64 that sorts as it does
 
     @classmethod
-    def join(cls, parts: list["Excerpt"], windowed: bool) -> "Excerpt":
+    def join(cls, parts: list["Excerpt"], settings: IndexSettings) -> "Excerpt":
         if len(parts) == 1:
             return parts[0]
+        if not parts:
+            none = np.empty(0, np.int64)
+            return cls(none, np.empty((settings.layout.point_values, 0)), none, none)
         before = np.cumsum([0, *(part.values.shape[-1] for part in parts[:-1])])
         return cls(
             np.concatenate([part.ids for part in parts]),
-            np.concatenate([part.values for part in parts], axis=1 if windowed else 0),
+            np.concatenate([part.values for part in parts], axis=1 if settings.windowed else 0),
             np.concatenate([part.starts + shift for part, shift in zip(parts, before, strict=True)]),
+            np.concatenate([part.clocks for part in parts]),
         )
 
 
-def fetch_excerpt(coordinator: Coordinator, spans: np.ndarray, where: Filter | None, length: int) -> Excerpt:
-    """Fetch the values of what passes a filter in at least one span."""
+def fetch_excerpt(
+    coordinator: Coordinator, spans: np.ndarray, where: Filter | None, length: int, timed: int | None = None
+) -> Excerpt:
+    """Fetch the values of what passes a filter in some spans, and the time of each window's point `timed`."""
+    spans = spans.take(np.lexsort((spans["first"], spans["shard"])))
     owned = coordinator.by_owner(spans["shard"])
-    calls = [(owner, (spans.take(own), where, length)) for owner, own in owned.items()]
-    return Excerpt.join(coordinator.ask(_read_excerpt, calls), coordinator.settings.windowed)
+    calls = [(owner, (spans.take(own), where, length, timed)) for owner, own in owned.items()]
+    return Excerpt.join(coordinator.ask(_read_excerpt, calls), coordinator.settings)
 
 
-def _read_excerpt(shards: ShardSet, spans: np.ndarray, where: Filter | None, length: int) -> Excerpt:
+def _read_excerpt(
+    shards: ShardSet, spans: np.ndarray, where: Filter | None, length: int, timed: int | None
+) -> Excerpt:
     runs = shards.runs(spans["shard"])
-    parts = [part for shard, run in runs for part in _shard_excerpts(shard, spans[run], where, length)]
-    return Excerpt.join(parts, shards.cache.settings.windowed)
+    parts = [one for shard, run in runs for one in _shard_excerpts(shard, spans[run], where, length, timed)]
+    return Excerpt.join(parts, shards.cache.settings)
 
 
 def _shard_excerpts(
-    shard: OpenShard, spans: np.ndarray, where: Filter | None, length: int
+    shard: OpenShard, spans: np.ndarray, where: Filter | None, length: int, timed: int | None
 ) -> Iterator[Excerpt]:
     if isinstance(shard, WindowShard):
         edges, times = np.unique([spans["first"], spans["stop"]], return_counts=True)
         for windows in shard.window_runs(where, length, edges[times == 1]):  # spans that touch are one
-            yield _window_excerpt(shard, windows, length)
+            yield _window_excerpt(shard, windows, length, timed)
         return
     addresses = ranges(spans["first"], np.minimum(spans["stop"], shard.size) - spans["first"])
     addresses = addresses[shard.passing_rows(where)[addresses]]
-    yield Excerpt(window_ids(shard.place.number, addresses), shard.raw(addresses, length), addresses[:0])
+    none = addresses[:0]
+    yield Excerpt(window_ids(shard.place.number, addresses), shard.raw(addresses, length), none, none)
 
 
-def _window_excerpt(shard: WindowShard, windows: WindowRuns, length: int) -> Excerpt:
+def _window_excerpt(shard: WindowShard, windows: WindowRuns, length: int, timed: int | None) -> Excerpt:
     """Copy the points of some runs. Runs that overlap share theirs."""
     stride = shard.stride
     counts = run_sizes(windows.runs, stride)
@@ -197,11 +208,20 @@ def _window_excerpt(shard: WindowShard, windows: WindowRuns, length: int) -> Exc
     new_from = np.maximum(firsts, np.append(0, stops[:-1]))
     copied = offsets_of(stops - new_from)
     values = windows.values[ranges(new_from, stops - new_from)]
+    addresses = run_starts(windows.runs[:, 0], counts, stride)
     return Excerpt(
-        ids=window_ids(shard.place.number, run_starts(windows.runs[:, 0], counts, stride)),
+        ids=window_ids(shard.place.number, addresses),
         values=np.atleast_2d(values.T).astype(np.float64, order="C"),
         starts=run_starts(copied[1:] - (stops - firsts), counts, stride),
+        clocks=addresses[:0] if timed is None else _sortable(shard.end_times(addresses, timed + 1)),
     )
+
+
+def _sortable(times: np.ndarray) -> np.ndarray:
+    """Return int64 in the order of some times. A float's bits, but for its sign, rise with its magnitude."""
+    if times.dtype.kind != "f":
+        return times
+    return np.asarray(np.sign(times).astype(np.int64) * np.abs(times).view(np.int64))
 
 
 class SignalOffsets(NamedTuple):
@@ -214,6 +234,8 @@ class SignalOffsets(NamedTuple):
     first_shards: np.ndarray  # of each shard's bundle
     begins: np.ndarray  # the window id of each stretch's first point, in its bundle's first shard; rising
     keys: np.ndarray  # of those points
+    sizes: np.ndarray  # the points of each stretch
+    origins: np.ndarray  # the key of each signal's first point; rising
     exclusion: int  # as it was asked for, but no longer than the longest signal
 
     def keys_of(self, ids: np.ndarray) -> np.ndarray:
@@ -222,11 +244,39 @@ class SignalOffsets(NamedTuple):
         stretches = self.begins.searchsorted(ids, "right") - 1
         return np.asarray(ids + (self.keys - self.begins)[stretches])
 
+    def signals_of(self, keys: np.ndarray) -> np.ndarray:
+        return self.origins.searchsorted(keys, "right") - 1
+
+    def by_signal(
+        self, spans: np.ndarray, stride: int, signals: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Cut sorted spans where stretches end, and keep those of some signals, or of all.
+
+        Returns them in the order of their first keys, and those keys. Their counts ignore any filter.
+        """
+        is_wanted = True if signals is None else np.isin(self.signals_of(self.keys), signals)
+        stretches = np.flatnonzero((self.sizes > 0) & is_wanted)
+        begins = self.begins[stretches]
+        ends = begins + self.sizes[stretches]
+        bundles = window_ids(self.first_shards[spans["shard"]], np.zeros(1, np.int64))
+        firsts = (bundles + spans["stop"]).searchsorted(begins, "right")
+        counts = (bundles + spans["first"]).searchsorted(ends) - firsts
+        chosen = ranges(firsts, counts)
+        cut, bundles = spans.take(chosen), bundles[chosen]
+        cut["first"] = np.maximum(cut["first"], begins.repeat(counts) - bundles)
+        cut["stop"] = np.minimum(cut["stop"], ends.repeat(counts) - bundles)
+        cut["points"] = cut["stop"] - cut["first"]
+        cut["count"] = -(-cut["points"] // stride)
+        keys = bundles + cut["first"] + (self.keys[stretches] - begins).repeat(counts)
+        order = np.argsort(keys, kind="stable")
+        return cut.take(order), keys[order]
+
 
 class _Stretches(NamedTuple):
     begins: np.ndarray
     signals: np.ndarray  # the row of `names` that each belongs to
     offsets: np.ndarray  # how far into that signal it begins
+    sizes: np.ndarray
     points: np.ndarray  # of each signal
     names: pa.Table  # of each signal, in the columns that order ties
 
@@ -246,7 +296,12 @@ def signal_offsets(coordinator: Coordinator, exclusion: int) -> SignalOffsets:
     keys = origins[stretches.signals] + stretches.offsets
     rising = np.argsort(stretches.begins, kind="stable")
     return SignalOffsets(
-        np.arange(len(shards)) - shards.parts, stretches.begins[rising], keys[rising], exclusion
+        first_shards=np.arange(len(shards)) - shards.parts,
+        begins=stretches.begins[rising],
+        keys=keys[rising],
+        sizes=stretches.sizes[rising],
+        origins=origins[order],
+        exclusion=exclusion,
     )
 
 
@@ -265,7 +320,7 @@ def _whole_stretches(coordinator: Coordinator) -> _Stretches:
     rows = pa.concat_tables(tables)
     ident, partition, file, row = rows.columns
     names = pa.table([ident, partition.cast(pa.string()), file.cast(pa.string()), row], rows.column_names)
-    return _Stretches(begins, np.arange(len(begins)), np.zeros_like(begins), points, names)
+    return _Stretches(begins, np.arange(len(begins)), np.zeros_like(begins), points, points, names)
 
 
 def _chained_stretches(coordinator: Coordinator) -> _Stretches:
@@ -278,4 +333,5 @@ def _chained_stretches(coordinator: Coordinator) -> _Stretches:
     edges = chains.positions[chains.signals.searchsorted(np.arange(len(names) + 1))]
     begins = window_ids(chained.shards[chains.bundles], chains.addresses - chains.reach)
     offsets = chains.positions[:-1] - chains.reach - edges[chains.signals]
-    return _Stretches(begins, chains.signals, offsets, np.diff(edges), names)
+    sizes = np.diff(chains.positions) + chains.reach
+    return _Stretches(begins, chains.signals, offsets, sizes, np.diff(edges), names)

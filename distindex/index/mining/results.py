@@ -1,31 +1,75 @@
 """The results of mining: a self-join, motifs or discords."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import numbers, to_arrow
+from distindex.arrays import numbers, strings, to_arrow
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
-from distindex.index.hits import Hits
-from distindex.index.mining.pairs import describe_ids, join_table, pairs_table
+from distindex.index.mining.pairs import concat_pairs, describe_ids, neighbour_ranks, pairs_table, values_of
+from distindex.index.mining.plan import MiningPlan
 from distindex.index.query.coordinator import Coordinator
-from distindex.index.query.lookup import Naming, matched_series
+from distindex.index.query.lookup import Naming
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import one_of, whole_number
 
 _VIEWS = ("overlay", "timeline")
+#: `contributions` fetches about this many values at a time.
+_FETCHED_VALUES = 1 << 22
+
+
+class Mined(NamedTuple):
+    """The pairs that were found at one length."""
+
+    plan: MiningPlan
+    rows: np.ndarray
+
+
+def _stacked(mined: list[Mined]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pairs of all lengths, and the length of each."""
+    lengths = np.repeat([one.plan.job.length for one in mined], [len(one.rows) for one in mined])
+    return concat_pairs([one.rows for one in mined]), lengths
 
 
 class _PairTable(Tabular):
-    _table: pa.Table
+    def __init__(
+        self, mined: list[Mined], rows: np.ndarray, ranks: np.ndarray, lengths: np.ndarray, names_length: bool
+    ):
+        coordinator = mined[0].plan.coordinator
+        self._coordinator: Coordinator | None = coordinator
+        self._settings = coordinator.settings
+        self._measures = {one.plan.job.length: one.plan.job.measure for one in mined}
+        self._members = np.stack([rows["window_id"], rows["other_window_id"]])
+        self._lengths = lengths
+        self._table = pairs_table(coordinator, rows, ranks, lengths if names_length else None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_coordinator": None}  # the index, and so its credentials, stay behind
+
+    @property
+    def _source(self) -> Coordinator:
+        if self._coordinator is None:
+            raise InputError("a result that was pickled has no index to fetch its series from")
+        return self._coordinator
+
+    @property
+    def _channels(self) -> list[str]:
+        """The names of those that were compared."""
+        names = self._settings.layout.channels
+        chosen = next(iter(self._measures.values())).channels
+        return list(names) if chosen is None else [names[at] for at in chosen]
 
     def __len__(self) -> int:
         return len(self._table)
 
     def to_arrow(self) -> pa.Table:
-        """``rank``, ``distance``, ``id``, ``other_id``, for windows their starts, and both's kept columns."""
+        """``rank``, ``distance``, ``id``, ``other_id``, for windows their starts, and both's kept columns.
+
+        If `length` was a list, ``length`` follows ``distance``.
+        """
         return self._table
 
     @property
@@ -33,18 +77,56 @@ class _PairTable(Tabular):
         """The ``distance`` column."""
         return numbers(self._table["distance"].combine_chunks()).copy()
 
+    def contributions(self) -> pa.Table:
+        """How much each compared channel adds to each row's distance. The index must be open.
+
+        Returns
+        -------
+        pyarrow.Table
+            A row for each row of the result and channel: ``row`` (from 0), ``channel``, ``distance`` and
+            ``share``. The squares of a row's distances add up to the square of its own, weights included, and
+            its shares of that add up to 1. At a distance of 0 they are all 0.
+
+        Examples
+        --------
+        >>> index.discords(3).contributions().to_pandas()  # doctest: +SKIP
+        """
+        names = self._channels
+        if not names:
+            raise InputError("contributions are those of channels, but this index has none")
+        parts = np.empty((len(self), len(names)))
+        for length, measure in self._measures.items():
+            own = np.flatnonzero(self._lengths == length)
+            values = len(own) * length * self._settings.layout.point_values
+            for rows in np.array_split(own, 1 + values // _FETCHED_VALUES):
+                subjects, others = (values_of(self._source, ids, length) for ids in self._members[:, rows])
+                queries = measure.prepare(measure.compared(subjects))
+                parts[rows] = measure.channel_distances(queries, np.arange(len(rows)), others)
+        squares = np.square(parts)
+        totals = squares.sum(axis=1, keepdims=True)
+        row, channel = np.indices(parts.shape).reshape(2, -1)
+        columns = {
+            "row": to_arrow(row),
+            "channel": strings(names).take(to_arrow(channel)),
+            "distance": to_arrow(parts.ravel()),
+            "share": to_arrow((squares / np.where(totals > 0, totals, 1)).ravel()),
+        }
+        return pa.table(columns)
+
 
 class SelfJoin(_PairTable):
-    """Each subject's nearest neighbours, by subject and then from the nearest.
+    """Each subject's nearest neighbours, by length, by subject and then from the nearest.
 
     Examples
     --------
     >>> index.self_join().distances  # the matrix profile, for one signal  # doctest: +SKIP
     """
 
-    def __init__(self, coordinator: Coordinator, rows: np.ndarray):
-        self._table = join_table(coordinator, rows)
-        self._naming = Naming.of(coordinator.manifest)
+    def __init__(self, mined: list[Mined], names_length: bool):
+        rows, lengths = _stacked(mined)
+        ranks = np.concatenate([neighbour_ranks(one.rows) for one in mined])
+        super().__init__(mined, rows, ranks, lengths, names_length)
+        self._naming = Naming.of(self._source.manifest)
 
     def _firsts(self) -> np.ndarray:
         return np.flatnonzero(numbers(self._table["rank"].combine_chunks()) == 1)
@@ -73,6 +155,8 @@ class SelfJoin(_PairTable):
         if layout.time_type is not None:
             columns[START_TIME] = rows["start_time"]
         windows = members(self._naming, lambda name: columns[name].combine_chunks())
+        if len(self._measures) > 1:
+            windows = windows._replace(kept={"length": rows["length"].combine_chunks(), **windows.kept})
         return draw_profile(self.distances[firsts], windows, ax)
 
     def _title(self) -> str:
@@ -84,37 +168,37 @@ class _RankedPairs(_PairTable):
 
     _NOUN: ClassVar[str]
     _TIMELINE_TITLE: ClassVar[str]
+    _SIGN: ClassVar[int]  # -1 if the farthest come first
 
-    def __init__(self, coordinator: Coordinator, rows: np.ndarray, length: int):
-        self._coordinator: Coordinator | None = coordinator
-        self._settings = coordinator.settings
-        self._length = length
-        self._members = (
-            describe_ids(coordinator, rows["window_id"]),
-            describe_ids(coordinator, rows["other_window_id"]),
-        )
-        self._table = pairs_table(
-            coordinator.settings, np.arange(len(rows)) + 1, rows["distance"], *self._members
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_coordinator": None}  # the index, and so its credentials, stay behind
-
-    @property
-    def _source(self) -> Coordinator:
-        if self._coordinator is None:
-            raise InputError("a result that was pickled has no index to fetch its series from")
-        return self._coordinator
+    def __init__(self, mined: list[Mined], names_length: bool, k: int):
+        rows, lengths = _stacked(mined)
+        best = np.argsort(self._SIGN * rows["distance"] / np.sqrt(lengths), kind="stable")[:k]
+        super().__init__(mined, rows.take(best), np.arange(len(best)) + 1, lengths[best], names_length)
 
     def series(self) -> tuple[np.ndarray, np.ndarray]:
         """The subjects and their neighbours in their own units, one for each row. The index must be open.
+
+        They have all the index's channels. Of several lengths, the shorter are padded with NaN.
 
         Examples
         --------
         >>> unusual, nearest = index.discords(3).series()  # doctest: +SKIP
         """
-        subjects, others = (matched_series(self._source, one.matches, self._length) for one in self._members)
+        subjects, others = (self._values(ids, self._lengths, lambda raw: raw) for ids in self._members)
         return subjects, others
+
+    def _values(
+        self, ids: np.ndarray, lengths: np.ndarray, convert: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """Fetch and convert the windows of each length, and pad them to the longest."""
+        distinct = np.unique(lengths).tolist() or [max(self._measures)]
+        found = [convert(values_of(self._source, ids[lengths == one], one)) for one in distinct]
+        if len(found) == 1:
+            return found[0]
+        padded = np.full((len(ids), *found[-1].shape[1:]), np.nan)
+        for length, values in zip(distinct, found, strict=True):
+            padded[lengths == length, ..., :length] = values
+        return padded
 
     def _plot(self, most: int, ax: Any, view: str, units: str) -> Any:
         """The view "both" always makes a new figure."""
@@ -124,16 +208,20 @@ class _RankedPairs(_PairTable):
         from distindex.plots.labels import series_labels
 
         settings = self._settings
-        channels = settings.layout.channels
+        measure = next(iter(self._measures.values()))
         original = is_original(units)
         if view != "overlay" and not settings.windowed:
             raise InputError("a timeline marks windows on their signals, but this index has whole series")
         count = min(len(self), whole_number("most", most, 1))
         if not count:
             return Panels.of(() if ax is None else [""] * np.size(ax), ax).say_empty(f"no {self._NOUN}s")
-        hits = Hits.join([side.select(np.arange(count)) for side in self._members])
-        normalize = settings.normalize and not original
-        values = by_channel(matched_series(self._source, hits.matches, self._length), settings, normalize)
+        ids = self._members[:, :count].ravel()
+        lengths = np.tile(self._lengths[:count], 2)
+        hits = describe_ids(self._source, ids)
+        normalize = False if original else measure.normalize
+        values = self._values(
+            ids, lengths, lambda raw: by_channel(measure.compared(raw), settings, normalize)
+        )
         names = series_labels(members_of(self._source, hits), width=mining.NAME_WIDTH)
         pairs = mining.RankedPairs(
             values[:count],
@@ -141,12 +229,16 @@ class _RankedPairs(_PairTable):
             names[:count],
             names[count:],
             self.distances[:count],
-            channels,
+            self._channels,
             normalize,
         )
         if view == "overlay":
             return mining.draw_pairs(pairs, ax)
-        timeline, found = timeline_of(self._source, hits, self._length)
+        timeline, found = timeline_of(self._source, hits, int(lengths.min()))
+        if measure.channels is not None:
+            chosen = list(measure.channels)
+            signals, filled = ([one[chosen] for one in some] for some in (timeline.signals, timeline.filled))
+            timeline = timeline._replace(signals=signals, filled=filled)
         placed = mining.PairPositions(timeline, found.owners, found.starts, in_lanes=not original)
         if view == "both":
             return mining.draw_both(pairs, placed, self._TIMELINE_TITLE)
@@ -165,6 +257,7 @@ class Motifs(_RankedPairs):
     """
 
     _NOUN = "pair"
+    _SIGN = 1
     _TIMELINE_TITLE = "Motifs, with each one's partner in brackets"
 
     def plot(self, *, most: int = 6, ax: Any = None, view: str = "overlay", units: str = "compared") -> Any:
@@ -190,7 +283,7 @@ class Motifs(_RankedPairs):
 
 
 class Discords(_RankedPairs):
-    """The subjects that are least like any other, from the most unusual, each with its nearest neighbour.
+    """The subjects that are least like any other, from the most unusual, each with its `nth` neighbour.
 
     Examples
     --------
@@ -198,6 +291,7 @@ class Discords(_RankedPairs):
     """
 
     _NOUN = "discord"
+    _SIGN = -1
     _TIMELINE_TITLE = "Discords, with each one's nearest neighbour in brackets"
 
     def plot(self, *, most: int = 3, ax: Any = None, view: str | None = None, units: str = "compared") -> Any:

@@ -82,6 +82,33 @@ class JoinWindows(NamedTuple):
 
 
 @kernel
+def stitched(
+    values: np.ndarray, length: int, starts: np.ndarray, keys: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Copy windows in the order given, and return the new values and starts. Their keys rise.
+
+    Windows that overlap in their signal share their points, even if they were stored in different partitions.
+    """
+    placed = np.zeros(len(starts), np.int64)
+    for window in range(1, len(starts)):
+        step = min(keys[window] - keys[window - 1], length)
+        overlaps = True
+        for channel in range(0 if starts[window] - starts[window - 1] == step else len(values)):
+            for point in range(length - step):
+                earlier = values[channel, starts[window - 1] + step + point]
+                overlaps &= values[channel, starts[window] + point] == earlier
+        placed[window] = placed[window - 1] + (step if overlaps else length)
+    copied = np.empty((len(values), placed[-1] + length if len(starts) else 0))
+    for channel in range(len(values)):
+        done = 0
+        for window in range(len(starts)):
+            for point in range(done - placed[window], length):
+                copied[channel, placed[window] + point] = values[channel, starts[window] + point]
+            done = placed[window] + length
+    return copied, placed
+
+
+@kernel
 def _ranges(values: np.ndarray, length: int, starts: np.ndarray) -> np.ndarray:
     """Return each window's maximum less its minimum, by van Herk's prefix and suffix extremes."""
     ranges = np.empty((len(starts), len(values)))
