@@ -1,7 +1,7 @@
 """What else moved: `correlated` among a fleet's signals over one day, against pandas reading the lake.
 
 The peer reads only the hours that the lags touch, pivots them, and correlates all signals at all lags at once
-by matrix products. That is many times faster than pandas' own ``corrwith``, which is shown too.
+by matrix products. That is many times faster than pandas' own ``corrwith``, which is timed once.
 """
 
 import time
@@ -94,7 +94,7 @@ def main() -> None:
                 ):
                     raise SystemExit("the correlations are not those of pandas")
                 peer = seconds(partial(with_pandas, lake, start, _by_products), 3)
-                plain = seconds(partial(with_pandas, lake, start, _by_corrwith))
+                plain = seconds(partial(with_pandas, lake, start, _by_corrwith)) if days == 1 else ""
                 time.sleep(sized(0.3, 0))  # for the threads of BLAS to stop spinning
                 warm = seconds(partial(ours, index, start), 5)
                 cold = seconds(partial(newly_opened, index.uri, start), 3)

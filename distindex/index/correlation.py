@@ -204,7 +204,8 @@ def _score_signals(
     else:
         job = _on_a_clock(coordinator, scope, job, points.times, own, values)
         assert job.clock is not None
-        shards = _reaching(coordinator, shards, np.array([[job.clock.lows[0], job.clock.highs[-1]]]))
+        _, lows, highs, _ = job.clock
+        shards = _reaching(coordinator, shards, np.array([[lows[0] - (highs[0] - lows[0]), highs[-1]]]))
 
     found = coordinator.map_shards(_pieces, shards, scope.where)
     pieces, present = (_by_signal(coordinator, joined([one[at] for one in found], _PIECE)) for at in (0, 1))
@@ -247,12 +248,12 @@ def _on_a_clock(
 
 
 def _reaching(coordinator: Coordinator, shards: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """Keep the shards that may have readings in some sorted ``periods[period, (from, to)]``."""
+    """Keep the shards that may have readings strictly inside some sorted ``periods[period, (from, to)]``."""
 
     def reaches(number: int) -> bool:
         ends = coordinator.snapshot.column_ranges[number].get(START_TIME)
-        following = 0 if ends is None else periods[:, 1].searchsorted(ends[0])
-        return bool(following < len(periods) and (ends is None or periods[following, 0] <= ends[1]))
+        following = 0 if ends is None else periods[:, 1].searchsorted(ends[0], "right")
+        return bool(following < len(periods) and (ends is None or periods[following, 0] < ends[1]))
 
     return np.array(list(filter(reaches, shards.tolist())), np.int64)
 

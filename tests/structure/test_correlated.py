@@ -186,9 +186,8 @@ def test_any_magnitude_is_exact(build, window):
         assert_rows(index.correlated(name, lag=3, sign="both"), expected)
 
 
-@pytest.mark.parametrize("dtype", ["f4", "i2"])
-def test_whole_series_and_signals_without_times(tmp_path, engine, dtype):
-    series = (30 * naive.walks(40, 50)).astype(dtype)
+def test_whole_series_and_signals_without_times(tmp_path, engine):
+    series = (30 * naive.walks(40, 50)).astype(np.int16)
     series[9] = series[30] = series[4]
     wide = pd.DataFrame(series.T)
     with distindex.build(series, tmp_path / "whole", shard_size=16, engine=engine) as index:

@@ -34,10 +34,9 @@ def check_end_times(index, signals, options, rng):
         true = lakes.true_matches(signals, query, **options)
         for where, keeps in filters:
             passing = [one for one in true if keeps(one[3], signals[one[1]][0][one[2] + length - 1])]
-            checked = index._session.snapshot.scope(where, length).where
-            lakes.assert_matches(index.within(query, 1e9, where=checked), passing)
+            lakes.assert_matches(index.within(query, 1e9, where=where), passing)
             lakes.assert_matches(index.knn(query, 5, exclusion=0, where=where), passing[:5])
-            bounded = index.count(query, 1e9, where=checked)
+            bounded = index.count(query, 1e9, where=where)
             assert bounded.lower <= len(passing) <= bounded.upper
 
 
@@ -108,11 +107,11 @@ def test_shards_are_skipped_where_no_window_can_end_in_time(tmp_path, caplog, ma
         lakes.write_day(tmp_path / "lake", day)
     options = {"window": 6, "shard_size": 72, "max_gap": max_gap, **COLUMNS}
     with distindex.build(tmp_path / "lake", tmp_path / "index", engine="local", **options) as index:
-        snapshot = index._session.snapshot
-        assert len(snapshot.manifest.shards) == 10
-        assert index.within(np.arange(6.0), 1e9, where="end_time < 48").stats.shards_searched == 2
-        assert snapshot.scope("end_time >= 220", 6).possible.sum() == late_shards
-        assert not snapshot.scope("end_time >= 240").possible.any()
+        searched = [
+            index.within(np.arange(9.0), 1e9, where=where).stats.shards_searched
+            for where in (None, "end_time < 48", "end_time >= 220", "end_time >= 240")
+        ]
+        assert searched == [10, 2, late_shards, 0]
         assert not len(index.knn(np.arange(6.0), where="end_time < 5").to_arrow())
         assert "matches no window of 6 points" in caplog.text
 
@@ -123,7 +122,7 @@ def test_a_long_local_day_does_not_hide_a_window(tmp_path):
     options = {"window": 4, "shard_size": 1, "max_gap": "1d", **COLUMNS}
     with distindex.build(frame, tmp_path, engine="local", **options) as index:
         for start, end in enumerate(days[3:]):
-            where = index._session.snapshot.scope([("end_time", "=", end)], 4).where
+            where = [("end_time", "=", end)]
             assert index.knn(np.arange(4.0), where=where).to_arrow()["start"].to_pylist() == [start]
 
 
