@@ -1,4 +1,4 @@
-"""How well `anomalies` finds labelled events, how quiet signals score, and one night of a fleet against STUMPY.
+"""How well `anomalies` finds labelled events, how quiet signals score, and a fleet's night against STUMPY.
 
 Name parts to run only those: labelled, quiet, night.
 """

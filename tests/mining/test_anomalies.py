@@ -473,6 +473,14 @@ def test_a_filter_that_passes_nothing_is_a_warning(plant, build, caplog):
     assert plant[0].anomalies(where="id = 999").to_arrow().schema == plant[0].anomalies().to_arrow().schema
 
 
+def test_exact_repeats_give_no_event_but_a_warning(build, caplog):
+    for index in (build(readings({"a": np.arange(2000.0) % 7}), window="any"), build(np.ones((9, 4)))):
+        caplog.clear()
+        found = index.anomalies()
+        assert (len(found), scores_of(found).max()) == (0, 0)
+        assert "every subject that has a score repeats exactly" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

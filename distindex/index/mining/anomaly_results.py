@@ -238,7 +238,10 @@ class Anomalies(Tabular):
         return self._remarks
 
     def _warn(self) -> None:
-        """Log a warning for each kind of remark, naming its first signals."""
+        """Log a warning for each kind of remark, naming its first signals, and the cause of an empty list."""
+        scores = self._findings.scores
+        if not len(self) and (scores == 0).any() and not (scores > 0).any():
+            log.warning("nothing was found, because every subject that has a score repeats exactly")
         kinds = np.array(python_values(self._remarks["remark"].combine_chunks()))
         ids = python_values(self._remarks["id"].combine_chunks())
         for kind in REMARKS if ids else ():

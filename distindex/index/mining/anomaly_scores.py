@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distindex.search.distances import Normalization, prepared
+from distindex.search.distances import BLOCK_VALUES, Normalization, prepared
 from distindex.search.matrix_profile.neighbours import pick_apart
 from distindex.search.matrix_profile.packing import JoinWindows
 
@@ -85,7 +85,9 @@ def window_scores(
 
     own = rows.searchsorted(wanted)
     distances, others = distances[own], others[own]
-    if len(moved := np.flatnonzero(are_idle & (distances > 0))):
+    changed = np.flatnonzero(are_idle & (distances > 0))
+    for first in range(0, len(changed), step := max(1, BLOCK_VALUES // length)):
+        moved = changed[first : first + step]
         pair = (prepared(values_at(keys), normalize) for keys in (windows.keys[wanted[moved]], others[moved]))
         units[moved] = np.abs(np.subtract(*pair)).max(axis=1) * np.sqrt(length) / IDLE_SCORE
     are_stuck = (ranges[wanted] == 0) & (usual_ranges > 0)
@@ -107,7 +109,7 @@ def ratios(distances: np.ndarray, units: np.ndarray | float) -> np.ndarray:
 
 
 def _usual(rows: np.ndarray) -> np.ndarray:
-    """Return the `USUAL` quantile of the numbers in each row, but never the least; NaN if they are too few."""
+    """Return the `USUAL` quantile of each row's numbers, but never the least; NaN if they are too few."""
     counts = (~np.isnan(rows)).sum(axis=1)
     chosen = np.sort(rows)[np.arange(len(rows)), (USUAL * (counts - 1)).astype(np.int64).clip(1)]
     return np.where(counts >= LEAST_REFERENCES, chosen, np.nan)
