@@ -20,7 +20,7 @@ from tests import naive
 from tests.index.test_plots import close_figures  # noqa: F401
 from tests.mining import naive_anomalies as twin
 from tests.released.cases import FIXTURES
-from tests.signals.lakes import write
+from tests.signals.lakes import ragged_readings, write
 
 AGAINST = ("own", "own past", "all", "past")
 START = np.datetime64("2026-03-01T00:00", "s")
@@ -161,6 +161,21 @@ def test_later_days_change_no_whole_score(build, tmp_path, engine):
     assert_as_twin(index.anomalies(999, against="past", length=8), signals, 8, "past", times=times)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_ragged_lakes_after_a_refresh(build, tmp_path, seed):
+    table, lake = ragged_readings(np.random.default_rng(seed)), tmp_path / "lake"
+    options = {"window": ["any", 5, 20][seed % 3], "time": "time", "max_gap": 3, "shard_size": 100}
+    index = build(write_days(lake, table, 25, range(6)), **options)
+    write_days(lake, table, 25, range(6, 12))
+    index.refresh()
+    own = [table.filter(pc.field("id") == id) for id in range(3)]
+    signals = {id: one["value"].to_numpy() for id, one in enumerate(own)}
+    times = [one["time"].to_numpy() for one in own]
+    breaks = [np.flatnonzero(np.diff(one) > 3) + 1 for one in times]
+    found = index.anomalies(999, against=AGAINST[seed], length=6)
+    assert_as_twin(found, signals, 6, AGAINST[seed], times=times, breaks=breaks)
+
+
 def test_appended_and_deleted_signals(build):
     signals = varied(6)
     index = build(readings({name: signals[name] for name in ("counts", "far")}), window=16)
@@ -238,6 +253,16 @@ def test_a_released_index(tmp_path, name):
             breaks = np.flatnonzero(np.diff(times) > np.diff(times).min()) + 1 if name == "gaps" else ()
             (wanted,), _ = twin.point_scores([values.astype(float)], 2, breaks=[breaks])
             np.testing.assert_allclose(scores_of(found, id), wanted, rtol=1e-9)
+
+
+def test_an_index_of_the_first_format(tmp_path):
+    copy = shutil.copytree(FIXTURES.parent / "format1" / "index-windows", tmp_path / "index")
+    with distindex.open(copy, engine="local") as index:
+        ids = index.signals()["id"].to_pylist()
+        wanted, _ = twin.point_scores([one.astype(float) for one in index.get(ids)], 4, "all")
+        np.testing.assert_allclose(
+            scores_of(index.anomalies(against="all", length=4)), np.concatenate(wanted)
+        )
 
 
 # Channels and whole series
