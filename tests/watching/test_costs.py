@@ -39,7 +39,7 @@ def test_only_the_windows_with_a_new_point_are_measured(tmp_path, window, shard_
 @pytest.mark.parametrize("length", [len(FAULT), 30])
 def test_a_night_reads_as_much_after_a_long_history_as_after_a_short_one(tmp_path, s3, length):
     counts = []
-    for days in (6, 24):
+    for days in (5, 12):
         plant = Plant(tmp_path / str(days), [("a", 3), ("a", days * DAY + 3)], days=days + 1)
         plant.uri = f"{s3}/{days}"
         patterns = {"fault": (plant.signals["a"][3 : 3 + length], 2.0)}

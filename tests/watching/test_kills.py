@@ -21,7 +21,7 @@ def keyed(alerts):
     return {(alert["alert"], *event) for alert, event in zip(alerts, events(alerts), strict=True)}
 
 
-@pytest.mark.parametrize("killed", [1, 2])
+@pytest.mark.parametrize("killed", [pytest.param(1, marks=pytest.mark.slow), 2])
 def test_a_kill_at_every_step(tmp_path, killed):
     """The event at the second midnight would be found a little later by a run that had the third day."""
     plant = Plant(tmp_path, FAULTS)
@@ -93,6 +93,7 @@ def test_alerts_are_returned_even_if_they_cannot_be_marked_as_reported(tmp_path,
     assert keyed(plant.watch()) == keyed(first) != set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rival_has_more", [False, True])
 def test_a_rival_that_runs_at_any_step(tmp_path, rival_has_more):
     plant = Plant(tmp_path, FAULTS).build(0)

@@ -127,6 +127,25 @@ def test_filters_of_the_watch_and_of_a_pattern_both_hold(tmp_path, where):
     assert events(plant.night(2, **options)) == [("fault", "b", 2 * DAY + 3)]
 
 
+def test_data_that_the_filter_leaves_out_do_not_make_a_night_quiet(tmp_path):
+    plant = Plant(tmp_path).build(0)
+    assert plant.watch(where="id = a").new_points == DAY
+    assert plant.night(1, sensors="bc", where="id = a").status == "no new data"
+
+
+def test_a_pattern_whose_filter_selects_nothing_is_a_warning(tmp_path, caplog):
+    Plant(tmp_path).build(0).watch(patterns={"fault": (FAULT, 0.1, {"where": "id = z"})})
+    assert "the filter of the pattern 'fault' matches no series" in caplog.text
+
+
+def test_a_day_of_missing_values_is_no_new_data(tmp_path):
+    plant = Plant(tmp_path).build(0)
+    plant.watch()
+    for values in plant.signals.values():
+        values[DAY:] = np.nan
+    assert plant.night(1).status == "no new data"
+
+
 def test_an_exclusion_may_be_a_span(tmp_path):
     plant = Plant(tmp_path, [("a", 30), ("a", DAY + 30), ("a", 2 * DAY + 3)]).build(0)
     patterns = {"fault": (FAULT, 0.1, {"exclusion": "1d"})}

@@ -24,6 +24,7 @@ from distindex.index.routines.watching.events import Events, alert_schema, as_sc
 from distindex.index.routines.watching.marks import naming
 from distindex.index.routines.watching.saved_patterns import saved_patterns
 from distindex.index.routines.watching.searches import AnomalySearch, PatternSearch, Search
+from distindex.index.where.filter import Filter
 from distindex.store.objects import Store
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,7 @@ class Alerts(Tabular):
     status : {"alerts", "quiet", "no new data"}
         The last two both mean that there are no alerts.
     new_points : int
-        How many points, or whole series, were added or changed since the last run.
+        How many points, or whole series, that pass `where` were added or changed since the last run.
     repeated : int
         How many of the alerts, the first so many, are an earlier run's that may not have been delivered.
     version : int
@@ -123,7 +124,7 @@ def watch(
         coordinator = opened._session.coordinator()
         options = coordinator.catalog.store.options if storage_options is None else storage_options
         cost = Cost()
-        coordinator.snapshot.scope(where)  # so that its errors are not put down to a pattern
+        watched = coordinator.snapshot.scope(where).where
         saved = saved_patterns({} if patterns is None else patterns, options)
         searches: list[Search] = [
             PatternSearch(opened, coordinator, name, members, where, cost) for name, members in saved.items()
@@ -135,13 +136,14 @@ def watch(
         store = Store(state, options)
         if store.uri == opened.uri:
             raise InputError(f"{store.uri} is the index; the state needs a folder of its own")
-        return _run(coordinator, WatchState(store), searches, cost, deliver)
+        return _run(coordinator, WatchState(store), searches, watched, cost, deliver)
 
 
 def _run(
     coordinator: Coordinator,
     state: WatchState,
     searches: list[Search],
+    where: Filter | None,
     cost: Cost,
     deliver: Callable[[Alerts], object] | None,
 ) -> Alerts:
@@ -150,7 +152,7 @@ def _run(
     for _ in range(ATTEMPTS):
         with suppress(SupersededError):
             outbox = {table: state.read(table) for table in state.root.outbox if table in inherited}
-            look = _look(coordinator, state, searches)
+            look = _look(coordinator, state, searches, where)
             if look.root == state.root or state.commit(look.root):
                 break
         state.reload()
@@ -179,7 +181,7 @@ class _Look(NamedTuple):
     posted: tuple[StoredTable, ...] = ()  # the alerts in the outbox
 
 
-def _look(coordinator: Coordinator, state: WatchState, searches: list[Search]) -> _Look:
+def _look(coordinator: Coordinator, state: WatchState, searches: list[Search], where: Filter | None) -> _Look:
     """Search what the state has not seen, and store the tables of its next version."""
     manifest, settings, before = coordinator.manifest, coordinator.settings, state.root
     root = before._replace(
@@ -198,12 +200,12 @@ def _look(coordinator: Coordinator, state: WatchState, searches: list[Search]) -
     earlier = read_fingerprints(
         state.read_many([seen[name] for name in seen if name not in bundles]), settings
     )
-    arrivals = Arrivals(coordinator, list(new.values()), earlier)
+    arrivals = Arrivals(coordinator, list(new.values()), earlier, where)
     events = Events(coordinator, before.raised and state.read(before.raised))
     for search in searches:
         if not seen or search.digest not in before.searches:
             search.run(None, events)
-        elif arrivals.points:
+        elif arrivals:
             search.run(arrivals.where(search.length), events)
 
     prints = dict(zip(new, map(fingerprint_table, arrivals.fingerprints), strict=True))

@@ -31,6 +31,7 @@ from distindex.index.routines.watching.marks import (
 )
 from distindex.index.shards.shard import OpenShard
 from distindex.index.shards.windows import WindowShard
+from distindex.index.where.filter import Filter
 from distindex.search.candidates import ranks
 from distindex.tables.partitions import partition_texts
 
@@ -73,32 +74,37 @@ class _Survey(NamedTuple):
     fingerprints: np.ndarray
     pieces: np.ndarray  # as fingerprints
     earlier: np.ndarray  # for each piece, the earlier fingerprint in whose stretch it lies, or -1
-    points: np.ndarray  # of each piece
+    points: np.ndarray  # those of each piece that pass the watch's filter
     rows: pa.Table  # of each piece
 
 
-def _survey(shard: OpenShard, earlier: np.ndarray, by_values: frozenset[str]) -> _Survey:
+def _survey(
+    shard: OpenShard, earlier: np.ndarray, by_values: frozenset[str], where: Filter | None
+) -> _Survey:
     marks, rows, addresses = bundle_points(shard, by_values=shard.place.bundle in by_values)
     table = shard.rows().arrow
     # A filter may pass a series once its kept columns change.
     hashes = row_hashes(table.select(shard.settings.layout.schema.names).columns)[rows]
     hashes = splitmix64(hashes ^ np.ascontiguousarray(marks["clock"]).view(np.uint64))
-    if isinstance(shard, WindowShard) and len(rows):
+    if not isinstance(shard, WindowShard):
+        passes = shard.passing_rows(where)[rows]
+    else:
         is_known = np.ones(len(rows), np.bool_)
-        for channel in shard.values.reshape(len(shard.values), -1).T:
+        for channel in shard.values.reshape(-1, shard.settings.layout.point_values).T:
             values = channel[addresses].astype(np.float64)
             is_known &= ~np.isnan(values)
             hashes = splitmix64(hashes ^ values.view(np.uint64))
         marks, rows, hashes = marks[is_known], rows[is_known], hashes[is_known]  # no window holds the others
+        passes = shard.passing_windows(where, addresses[is_known])
 
-    def stretches(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Sum over each run of one row and label. Also return where the runs begin, and their points."""
+    def stretches(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Sum over each run of one row and label. Also return where the runs begin."""
         begins = np.flatnonzero(np.diff(rows, prepend=-1) | np.diff(labels, prepend=0))
         counts = np.diff(begins, append=len(rows))
         prints = np.empty(len(begins), _fingerprint_type(shard.settings))
         prints["signal"], prints["first"] = marks["signal"][begins], marks["clock"][begins]
         prints["last"], prints["sum"] = marks["clock"][begins + counts - 1], np.add.reduceat(hashes, begins)
-        return prints, begins, counts
+        return prints, begins
 
     labels = np.full(len(rows), -1)
     if len(rows):
@@ -108,10 +114,16 @@ def _survey(shard: OpenShard, earlier: np.ndarray, by_values: frozenset[str]) ->
         starts = marks.searchsorted(make_marks(earlier["signal"][near], earlier["first"][near]))
         stops = marks.searchsorted(make_marks(earlier["signal"][near], earlier["last"][near]), "right")
         labels[ranges(starts, stops - starts)] = np.repeat(near, stops - starts)
-    pieces, begins, counts = stretches(labels)
+    pieces, begins = stretches(labels)
     runs = np.cumsum(np.diff(rows, prepend=-1) != 0)
     own = stretches(ranks(runs) // STRETCH_POINTS)[0]
-    return _Survey(own, pieces, labels[begins], counts, take(table, rows[begins]))
+    return _Survey(
+        own,
+        pieces,
+        labels[begins],
+        np.add.reduceat(passes, begins, dtype=np.int64),
+        take(table, rows[begins]),
+    )
 
 
 class Arrivals:
@@ -120,17 +132,21 @@ class Arrivals:
     `earlier` has the fingerprints of the bundles that are gone, in which any old points of these lay.
     """
 
-    def __init__(self, coordinator: Coordinator, shards: Sequence[int], earlier: np.ndarray):
+    def __init__(
+        self, coordinator: Coordinator, shards: Sequence[int], earlier: np.ndarray, where: Filter | None
+    ):
         self._coordinator = coordinator
         surveys = coordinator.map_shards(
-            _survey, np.array(shards, np.int64), earlier, named_by_values(coordinator.manifest)
+            _survey, np.array(shards, np.int64), earlier, named_by_values(coordinator.manifest), where
         )
         #: Those of each of the bundles.
         self.fingerprints = [survey.fingerprints for survey in surveys]
         held = np.concatenate([earlier[:0], *self.fingerprints])
         #: The signals of the bundles that are gone, of which the new ones have nothing.
         self.gone = np.setdiff1d(earlier["signal"], held["signal"])
+        #: How many new points pass `where`. A window that passes may hold one that does not.
         self.points = 0
+        self._pieces = earlier[:0]
         self._filters: dict[int, list[Any]] = {}
         if not surveys:
             return
@@ -142,6 +158,9 @@ class Arrivals:
         self.points = int(points[new].sum())
         self._pieces = pieces[new]
         self._rows = take(pa.concat_tables(tables), new)
+
+    def __bool__(self) -> bool:
+        return len(self._pieces) > 0
 
     def where(self, length: int) -> list[Any]:
         """Return a filter that passes every window of this length that holds a new point, and few others."""

@@ -27,6 +27,9 @@ from distindex.locks import lazy_import
 from distindex.store.checksums import hex_checksum
 from distindex.tables.series.readings import factorize
 
+#: The pattern of the stored rows that are no alerts, but points through which an anomaly lasted.
+_LASTING = ""
+
 
 class Events:
     """The events of earlier runs, whose stored table is `earlier`, and those that this run adds."""
@@ -49,29 +52,46 @@ class Events:
             clocks = clocks_of(rows["clock"].combine_chunks(), self._settings)
         return make_marks(signal_hashes(rows, self._settings, self._across), clocks)
 
-    def unreported(self, pattern: str, hits: Hits, exclusion: int) -> np.ndarray:
-        """Return the indices of the hits that start beyond `exclusion` of the pattern's earlier alerts."""
+    def _are_near(self, pattern: str, marks: np.ndarray, points: int) -> np.ndarray:
         earlier = self._earlier.filter(lazy_import("pyarrow.compute").field("pattern") == pattern)
-        if not hits or not len(earlier):
-            return np.arange(len(hits))
-        marks = self._marks(*locate_hits(self._coordinator, hits))
-        return np.flatnonzero(~near_any(self._coordinator, marks, self._marks(earlier), exclusion))
+        return near_any(self._coordinator, marks, self._marks(earlier), points)
+
+    def _table(self, pattern: str, rows: pa.Table, clocks: np.ndarray) -> pa.Table:
+        columns = [strings([pattern] * len(rows)), *rows.select(["id", *ORIGIN]).columns]
+        return pa.table([*columns, clocks_as_column(clocks, self._settings)], self._schema.names).cast(
+            self._schema
+        )
+
+    def are_reported(self, pattern: str, hits: Hits, exclusion: int) -> np.ndarray:
+        """Return a mask of the hits that start within `exclusion` of one of the pattern's earlier alerts."""
+        if not hits or not len(self._earlier):
+            return np.zeros(len(hits), np.bool_)
+        return self._are_near(pattern, self._marks(*locate_hits(self._coordinator, hits)), exclusion)
+
+    def go_on(self, hits: Hits, owners: np.ndarray, clocks: np.ndarray, spacing: int) -> np.ndarray:
+        """Remember how long some anomalies last, and return a mask of those that continue an earlier one.
+
+        The hit ``owners[i]`` lasts through ``clocks[i]``, and those are `spacing` points apart. A range of
+        time would not do, as it might take in a day that has yet to arrive.
+        """
+        rows = take(locate_hits(self._coordinator, hits)[0], owners)
+        is_known = self._are_near(_LASTING, self._marks(rows, clocks), spacing)
+        self._added.append(take(self._table(_LASTING, rows, clocks), np.flatnonzero(~is_known)))
+        return np.bincount(owners[is_known], minlength=len(hits)) > 0
 
     def add(self, pattern: str, hits: Hits, distances: np.ndarray, scores: np.ndarray | None = None) -> None:
         """Raise an alert for each of the hits. Copies of one stored series are one event."""
         if not hits:
             return
         settings, count = self._settings, len(hits)
-        rows, clock_values = locate_hits(self._coordinator, hits)
-        clocks = clocks_as_column(clock_values, settings)
-        columns = [strings([pattern] * count), *rows.select(["id", *ORIGIN]).columns, clocks]
-        events = pa.table(columns, self._schema.names).cast(self._schema)
+        rows, clocks = locate_hits(self._coordinator, hits)
+        events = self._table(pattern, rows, clocks)
         named = python_rows(events.select(["pattern", "id", *origin_names(settings), "clock"]))
         alerts = {
             "alert": strings([hex_checksum(json.dumps(list(map(str, row))).encode()) for row in named]),
             "pattern": events["pattern"],
             "id": events["id"],
-            "start_time": clocks if has_times(settings) else pa.nulls(count),
+            "start_time": events["clock"] if has_times(settings) else pa.nulls(count),
             "distance": to_arrow(distances),
             "score": pa.nulls(count) if scores is None else to_arrow(scores),
             "partition": events[ORIGIN[0]],

@@ -5,17 +5,19 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distindex.arrays import numbers
+from distindex.arrays import numbers, ranges
 from distindex.errors import InputError
 from distindex.index.handle import Index
-from distindex.index.mining.anomalies import anomalies
+from distindex.index.mining.anomalies import Anomalies, anomalies
 from distindex.index.mining.anomaly_signals import LENGTHS
 from distindex.index.query.alike import Alike
 from distindex.index.query.coordinator import Coordinator, Cost, Request
+from distindex.index.query.emptiness import warn_if_no_candidates
 from distindex.index.query.exclusion import standing_apart
 from distindex.index.query.ranges import within
 from distindex.index.routines.watching.events import Events
 from distindex.index.routines.watching.saved_patterns import ANOMALY, about_pattern
+from distindex.index.shards.windows import run_sizes, run_starts
 from distindex.index.where.binder import is_no_filter
 from distindex.index.where.expressions import is_expression, serialized
 from distindex.index.where.filter import Filter, Junction
@@ -25,7 +27,9 @@ from distindex.store.checksums import hex_checksum
 from distindex.tables.names import listed
 
 #: A request with this filter checks a query and its options, and prepares no shard for a search.
-_NOTHING = [("id", "in", [])]
+_NOTHING: list[Any] = [("id", "in", [])]
+#: Of the points through which an anomaly lasts, this many in each window's length are remembered.
+_SAMPLES = 16
 _ANOMALY_OPTIONS = ("where", "length", "normalize", "channels")
 
 
@@ -94,8 +98,12 @@ class PatternSearch:
         request = Request.of(coordinator, where, self._measure, self.length, self._progress)
         with about_pattern(self._name):
             hits = within(request._replace(cost=self._cost), self._query, self._radius, 0, MAX_RESULT_ROWS)
+        if not hits and new is None:
+            warn_if_no_candidates(
+                request.coordinator, request.scope, self.length, f"of the pattern {self._name!r}"
+            )
         # Exclusion comes last, so that a match which an earlier alert covers hides no other.
-        hits = hits.select(events.unreported(self._name, hits, self._exclusion))
+        hits = hits.select(np.flatnonzero(~events.are_reported(self._name, hits, self._exclusion)))
         hits = standing_apart(coordinator, hits, self._exclusion)
         events.add(self._name, hits, hits.matches["distance"])
 
@@ -119,7 +127,10 @@ class AnomalySearch:
         length = self._session.points("length", options.get("length"))
         self.length = LENGTHS[0] if length is None else whole_number("length", length, 2, MAX_LENGTH)
         self._least = non_negative("anomalies", least)
-        self._alike = {"normalize": options.get("normalize"), "channels": options.get("channels")}
+        self._alike: dict[str, Any] = {
+            "normalize": options.get("normalize"),
+            "channels": options.get("channels"),
+        }
         measure = Alike(**self._alike).measure(coordinator.settings, self.length)
         asked_for = self._least, self.length, self._alike["normalize"], measure
         self.digest = _digest(coordinator, self._filters, ANOMALY, *asked_for)
@@ -135,10 +146,31 @@ class AnomalySearch:
             least_score=self._least,
             **self._alike,
         )
-        # A fault raises the scores of the points up to a length away. One of those may be the first point
-        # of tonight's windows, and so a peak, whose window then starts half a length later than is usual.
-        chosen = events.unreported(ANOMALY, found.hits, self.length + self.length // 2)
+        if not found.hits:
+            return
+        chosen = self._beginnings(found, events)
+        chosen = chosen[~events.are_reported(ANOMALY, found.hits.select(chosen), self.length - 1)]
         distances, scores = (
             numbers(found.to_arrow()[name].combine_chunks()) for name in ("distance", "score")
         )
         events.add(ANOMALY, found.hits.select(chosen), distances[chosen], scores[chosen])
+
+    def _beginnings(self, found: Anomalies, events: Events) -> np.ndarray:
+        """Return the highest peak of each unbroken stretch of high scores that no earlier run saw any of."""
+        runs, scores, peaks, _ = found._findings
+        high = np.flatnonzero(scores >= self._least)
+        if not len(high):  # the points were too many for their scores to be kept
+            return np.arange(len(found))
+        positions = ranges(runs[:, 0], runs[:, 1] - runs[:, 0])
+        high = high[np.argsort(positions[high])]
+        positions, scores = positions[high], scores[high]
+        stretches = np.cumsum(np.diff(positions, prepend=-2) > 1)
+        windows = positions.searchsorted(peaks["start"][:, None] + [0, self.length])
+        tops = [first + scores[first:stop].argmax() for first, stop in windows.tolist()]
+        distinct, chosen = np.unique(stretches[tops], return_index=True)  # the peaks come highest first
+        firsts, stops = stretches.searchsorted([distinct, distinct + 1])
+        spacing = max(1, self.length // _SAMPLES)
+        counts = run_sizes(np.column_stack([firsts, stops]), spacing)
+        clocks = found._times[high[run_starts(firsts, counts, spacing)]]
+        owners = np.repeat(np.arange(len(chosen)), counts)
+        return np.asarray(chosen[~events.go_on(found.hits.select(chosen), owners, clocks, spacing)])
