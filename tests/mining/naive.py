@@ -55,6 +55,83 @@ def self_join(members, values, k, exclusion=0, normalize=True, where=None, among
     return rows
 
 
+def all_pairs(members, values, exclusion, times=None, subjects=None, others=None, **options):
+    """The distance from each member to each, or inf where the masks or a call's `options` rule a pair out.
+
+    `times` has each member's first and last. Channels are named c0, c1 and so on.
+    """
+    values = by_channel(values, False)
+    ids = np.array([member.id for member in members])
+    starts = np.array([member.start or 0 for member in members])
+    times = np.array(starts[:, None] + [0, values.shape[-1] - 1] if times is None else times)
+    channels = options.get("channels") or [f"c{at}" for at in range(values.shape[1])]
+    weights = np.array([channels[name] if isinstance(channels, dict) else 1.0 for name in channels])
+    values = np.ascontiguousarray(values[:, [int(name[1:]) for name in channels]])
+    means = values.mean(axis=2)
+    deviations = np.where(np.ptp(values, axis=2) > 0, values.std(axis=2), 0.0)
+
+    allowed = (ids[:, None] != ids) | (np.abs(starts[:, None] - starts) > exclusion)
+    if "own" in options.get("against", ""):
+        allowed &= ids[:, None] == ids
+    if "past" in options.get("against", ""):
+        allowed &= times[:, 1] < times[:, :1]
+    for side, mask, name in ((allowed.T, subjects, "skip_flat"), (allowed, others, "skip_flat_neighbors")):
+        if mask is not None:
+            side &= mask
+        if name in options:
+            side &= (np.ptp(values, axis=2) > (0 if options[name] is True else options[name])).any(axis=1)
+    if "shift" in options:
+        allowed &= (np.abs(means[:, None] - means) <= options["shift"]).all(axis=2)
+    if "scale" in options:
+        low, high = (end * deviations[:, None] for end in options["scale"])
+        allowed &= ((low <= deviations) & (deviations <= high)).all(axis=2)
+
+    normalize = options.get("normalize", True)
+    values = values - means[:, :, None] if normalize == "mean" else by_channel(values, normalize)
+    if options.get("warp"):
+        return np.where(allowed, _warped_pairs(values, weights, options["warp"]), np.inf)
+    squares = [
+        ((values - one) ** 2 * weights[:, None]).reshape(len(values), -1).sum(axis=1) for one in values
+    ]
+    return np.where(allowed, np.sqrt(squares), np.inf)
+
+
+def _warped_pairs(values, weights, radius):
+    length = values.shape[-1]
+    least = {(-1, -1): 0.0}
+    for i in range(length):
+        for j in range(max(i - radius, 0), min(i + radius + 1, length)):
+            cost = sum((values[:, c, i, None] - values[:, c, j]) ** 2 * w for c, w in enumerate(weights))
+            a, b, c = (least.get(cell, np.inf) for cell in ((i - 1, j - 1), (i - 1, j), (i, j - 1)))
+            least[i, j] = cost + np.minimum(np.minimum(a, b), c)
+    return np.sqrt(least[length - 1, length - 1])
+
+
+def nearest_rows(members, table, k):
+    """The rows of a self-join, from a table of `all_pairs`."""
+    return [
+        (rank, distances[at], subject, members[at])
+        for subject, distances in zip(members, table, strict=True)
+        for rank, at in enumerate(np.argsort(distances, kind="stable")[:k], 1)
+        if distances[at] < np.inf
+    ]
+
+
+def nth_rows(members, table, nth, exclusion):
+    """Rows of rank 1 that have each subject's n-th neighbour, where each strikes out those near it."""
+    ids = np.array([member.id for member in members])
+    starts = np.array([member.start or 0 for member in members])
+    rows = []
+    for subject, distances in zip(members, table.copy(), strict=True):
+        for _ in range(nth):
+            at = distances.argmin()
+            distance = distances[at]
+            distances[(ids == ids[at]) & (np.abs(starts - starts[at]) <= exclusion)] = np.inf
+        if distance < np.inf:
+            rows.append((1, distance, subject, members[at]))
+    return rows
+
+
 def _picked(rows, k, exclusion, members_of):
     taken, picked = [], []
     for row in rows:

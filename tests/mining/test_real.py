@@ -50,3 +50,20 @@ def test_the_top_discord_is_the_labelled_anomaly(build, shared_data, number, sta
     first, last = map(int, path.stem.split("_")[-2:])
     assert build(path, window=100).discords(1).to_arrow()["start"].to_pylist() == [start]
     assert first <= start <= last
+
+
+def test_the_left_profile_is_stumpy_s(build, shared_data, monkeypatch):
+    signal = np.array(real_signal(shared_data, "temperature"), np.float64)
+    monkeypatch.setattr(stumpy.config, "STUMPY_EXCL_ZONE_DENOM", 100 / 98.5)  # 99 points, so no overlap
+    found = build(signal[None], window=100).self_join(against="past").to_pandas()
+    assert found["start"][0] == 100
+    assert found["other_start"].tolist() == stumpy.stump(signal, 100).left_I_[100:].tolist()
+
+
+@pytest.mark.slow  # STUMPY compiles it for a quarter of a minute
+def test_the_profile_of_the_values_themselves_is_that_of_aamp(build, shared_data):
+    signal = np.array(real_signal(shared_data, "temperature"), np.float64)
+    found = build(signal[None], window=100).self_join(normalize=False).to_pandas()
+    profile = stumpy.aamp(signal, 100)
+    np.testing.assert_allclose(found["distance"], profile.P_, atol=1e-6)
+    assert found["other_start"].tolist() == profile.I_.tolist()

@@ -36,6 +36,8 @@ _WIDEST_WAVE = 256
 FIRST_BATCH = 512
 #: A batch that takes this share of the effort of all the suspects, as on noise, takes the others along.
 _MOST_OF_IT = 0.25
+#: Under a long exclusion, a round takes one discord for each so many exclusion zones that the subjects fill.
+_ZONES_EACH = 4
 MAX_NTH = 1000
 
 
@@ -47,8 +49,8 @@ def _above_floor(
 
 
 class _DiscordSearch:
-    def __init__(self, plan: MiningPlan, k: int, nth: int):
-        self._nth = nth
+    def __init__(self, plan: MiningPlan, k: int, options: NeighbourOptions):
+        self._options = options
         self._plan = plan
         self._k = k
         self._floor = 0.0
@@ -63,7 +65,7 @@ class _DiscordSearch:
         done = 0
         while done < len(parts):
             wave = parts[done : done + min(max(plan.engine.width, 3 * done), _WIDEST_WAVE)]
-            options = NeighbourOptions(floor=self._floor, is_rough=True, nth=self._nth)
+            options = self._options._replace(floor=self._floor, is_rough=True)
             suspects = []
             for rows in plan.run(_above_floor, ((spans, options) for spans in wave)):
                 suspects.append(rows)
@@ -92,7 +94,7 @@ class _DiscordSearch:
         plan = self._plan
         shares = np.array_split(np.sort(ids), min(len(ids), plan.engine.width))
         parts = [part for share in shares for part in plan.sizes.parts(plan.sizes.spans_at(share))]
-        options = NeighbourOptions(floor=self._floor, nth=self._nth)
+        options = self._options._replace(floor=self._floor)
         for found in plan.run(_above_floor, ((spans, options) for spans in parts)):
             found = found.compress(np.isin(found["window_id"], ids))  # at a wide stride, spans hold others
             self.alone += len(found) - len(with_neighbour(found))
@@ -114,11 +116,21 @@ def discords(session: Session, options: MiningOptions, k: int, nth: int) -> Disc
 
 
 def _discords(plan: MiningPlan, k: int, nth: int) -> Mined:
-    search = _DiscordSearch(plan, k, nth)
-    for _ in plan.tracked(search.steps(), len(plan.parts), "finding discords"):
-        pass
-    rows = search.rows.take(pick_apart(search.rows["key"][:, None], k, plan.job.exclusion))
-    warn_of_lone_subjects(search.alone if plan.parts else plan.subjects, nth)
+    """There is a floor only once enough rows stand far apart, so a long exclusion takes several rounds."""
+    job = plan.job
+    is_long = job.exclusion > job.length
+    rows = NO_PAIRS
+    while len(rows) < k:
+        wanted = min(k - len(rows), max(1, plan.subjects // (_ZONES_EACH * job.hidden)) if is_long else k)
+        search = _DiscordSearch(plan, wanted, NeighbourOptions(nth=nth, taken=rows["key"].copy()))
+        for _ in plan.tracked(search.steps(), len(plan.parts), "finding discords"):
+            pass
+        if not len(rows):
+            warn_of_lone_subjects(search.alone if plan.parts else plan.subjects, nth)
+        picked = pick_apart(search.rows["key"][:, None], wanted, job.exclusion)
+        rows = concat_pairs([rows, search.rows.take(picked)])
+        if len(picked) < wanted:
+            break
     if not len(rows):
         plan.explain_no_rows(nth)
     return Mined(plan, rows)

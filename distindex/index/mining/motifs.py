@@ -72,7 +72,7 @@ def _nearest_rows(
         coordinator,
         job,
         spans,
-        NeighbourOptions(limit=radius, narrow=narrow if round.is_speculative else None),
+        NeighbourOptions(limit=radius, narrow=narrow if round.is_speculative else None, taken=round.taken),
     )
     return by_distance(coordinator, round.usable(rows, radius), round.kept), radius
 

@@ -3,8 +3,9 @@
 Whole series are searched for in the index, under any measure. Windows go through one of the joins of
 `search/matrix_profile/`, unless the index proves quicker. All give the same answer:
 
-- The diagonals prune, and serve the Euclidean distance on a few channels.
-- Whole rows serve many channels, weights, a long exclusion, the past, and the n-th neighbour.
+- The diagonals prune, and serve the Euclidean distance in one channel.
+- Whole rows serve weights and the n-th neighbour.
+- Channels, a long exclusion and the past take a mix of the two.
 - Other measures use the index, unless it would find too many that may be no neighbours.
 """
 
@@ -22,17 +23,25 @@ from distindex.index.query.coordinator import Coordinator, Request
 from distindex.index.query.knn import BATCH_CELLS, BATCH_SIZE, KnnOptions, nearest
 from distindex.search.candidates import ranks
 from distindex.search.matrix_profile.join import DiagonalJoin
+from distindex.search.matrix_profile.mixed import MixedJoin
 from distindex.search.matrix_profile.neighbours import (
     NO_WINDOW,
     FlatFilter,
     FlatWindows,
     Join,
     JoinRules,
+    are_near,
     placeholders,
     share_neighbours,
     sorted_neighbours,
 )
-from distindex.search.matrix_profile.nth import bounding_join, is_plain, nth_neighbours, sliced_join
+from distindex.search.matrix_profile.nth import (
+    WIDE_STRIDE,
+    bounding_join,
+    is_plain,
+    nth_neighbours,
+    sliced_join,
+)
 from distindex.search.matrix_profile.packing import JoinWindows
 from distindex.search.measure import Queries
 from distindex.stopping import checkpoint
@@ -53,8 +62,6 @@ ADVANTAGE = 1.5
 _SAMPLE = 6
 #: The index finds what a subject excludes along with its neighbours, so there must not be too much of that.
 _MOST_HIDDEN = 1 << 12
-#: The diagonals filter each channel by itself, which with more than these passes nearly every pair.
-MOST_CHANNELS = 2
 #: Among fewer candidates, whole rows are done before pruning or a pass for bounds would pay.
 FEW_CANDIDATES = 1 << 15
 
@@ -70,6 +77,8 @@ class NeighbourOptions(NamedTuple):
     narrow: Callable[[np.ndarray], float] | None = None
     #: For k = 1 and no limit: not the nearest but the n-th, neighbours being the exclusion apart.
     nth: int = 1
+    #: Windows within the exclusion of these keys are no longer wanted as subjects.
+    taken: np.ndarray | None = None
 
 
 def neighbours(
@@ -174,6 +183,8 @@ def _window_neighbours(
     coordinator: Coordinator, job: MiningJob, spans: np.ndarray, options: NeighbourOptions
 ) -> np.ndarray:
     subjects = fetch_subjects(coordinator, job, spans)
+    if options.taken is not None:
+        subjects = subjects.only(~are_near(subjects.keys, options.taken, job.exclusion))
     if not subjects.size:
         return NO_PAIRS
     if job.is_own:
@@ -217,12 +228,16 @@ def _sharing_flats(
     return entries
 
 
-def _suits_diagonals(job: MiningJob, channels: int, candidates: int) -> bool:
-    """The diagonals compare in full whatever passes their filter, even if it is then excluded."""
-    is_long = job.exclusion > job.length and job.hidden * job.length > candidates
-    is_short_signal = job.is_own and candidates < FEW_CANDIDATES
-    has_few_channels = channels <= MOST_CHANNELS and job.measure.weights is None
-    return is_plain(job.measure) and has_few_channels and not (job.is_past or is_long or is_short_signal)
+def _join_for(
+    job: MiningJob, subjects: JoinWindows, candidates: int, k: int, rules: JoinRules, stride: int
+) -> Join:
+    if not is_plain(job.measure) or job.measure.weights is not None:
+        return sliced_join(subjects, k, rules, stride)
+    if len(subjects.values) == 1 and job.against == "all" and job.exclusion <= job.length:
+        return DiagonalJoin(subjects, k, rules)
+    if candidates < FEW_CANDIDATES or stride >= WIDE_STRIDE:
+        return sliced_join(subjects, k, rules, stride)
+    return MixedJoin(subjects, k, rules)
 
 
 def _nearest(
@@ -239,10 +254,7 @@ def _nearest(
         return _nth(subjects, candidates, rules, options, stride)
     if not is_plain(job.measure) and _suits_index(job, options):
         return _windows_from_index(coordinator, job, subjects, options, np.full(subjects.size, options.limit))
-    if _suits_diagonals(job, len(subjects.values), candidates.size):
-        join: Join = DiagonalJoin(subjects, options.k, rules)
-    else:
-        join = sliced_join(subjects, options.k, rules, stride)
+    join = _join_for(job, subjects, candidates.size, options.k, rules, stride)
     if not job.is_past:  # in which the first flat windows in the order of ties may be out of reach
         thinning = FlatFilter(options.k + job.hidden, job.measure)
         blocks = candidates.blocks

@@ -155,7 +155,8 @@ class RowJoin(SlicedJoin):
         self._steps = np.flatnonzero(self._columns.places["window"] >= 0) - self._columns.first
 
     def _slice_points(self) -> int:
-        longer = max(1, _LONGER // len(self._subjects.values)) if self._rules.apart else 1
+        may_clash = self._rules.apart and self.settled[0] != ALL_SETTLED
+        longer = max(1, _LONGER // len(self._subjects.values)) if may_clash else 1
         return max(longer * SLICE_POINTS, SLICE_POINTS * self._subjects.length // 1024)
 
     def _compare(self, rows: np.ndarray, others: JoinWindows) -> None:
@@ -440,6 +441,7 @@ def _pick_neighbours(
         heap[rank]["lower"] = heap[rank]["upper"] = distance
         heap[rank]["key"] = other["key"]
         heap[rank]["window_id"] = other["window_id"]
+        heap[rank]["is_blank"] = False
         bounds[at] = np.inf
         if not rank:
             return
