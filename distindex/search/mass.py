@@ -107,7 +107,7 @@ class MassQuery(NamedTuple):
     product_error: float  # in a piece's units, like the next
     scatter_error: float
     has_limits: bool = False
-    limits: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)  # as `verdict` takes them
+    limits: tuple[float, float, float, float] = (-np.inf, np.inf, 0.0, np.inf)  # as `verdict` takes them
     mean: float = 0.0  # of the raw query, for the limits
 
 
@@ -234,6 +234,8 @@ def _search_panel(
         piece = panel.pieces[number]
         if query.mode != Z_NORMALISED:
             _raw_squares(panel, piece, query, found.squares[0], found.squares[1])
+            if _are_all_beyond(panel, piece, query, found.squares[0], _squared_bsf(threshold)):
+                continue
         elif _can_prune_piece(panel, piece, query, _squared_bsf(threshold)):
             continue
         else:
@@ -374,7 +376,7 @@ def _compute_sums(panel: _FftPanel, query: MassQuery, ahead: np.ndarray) -> None
     for top in range(0, len(panel.rows), SIDE):
         for column in range(0, COLUMNS, SIDE):
             transpose(panel.columns, column, top, panel.rows, top, column)
-    _running_sums(panel, query, query.mode != Z_NORMALISED or query.has_limits)
+    _running_sums(panel, query, query.mode != Z_NORMALISED or _has_shift(query))
     correlate(panel.rows, query.table, query.factors, ahead)
     for top in range(0, len(panel.rows) - query.length + 1, SIDE):
         for column in range(0, COLUMNS, SIDE):
@@ -431,17 +433,26 @@ def _correlation_error(panel: _FftPanel, piece: np.void, query: MassQuery) -> fl
 def _can_prune_piece(panel: _FftPanel, piece: np.void, query: MassQuery, bsf: float) -> bool:
     """Return whether every z-normalised window of the piece has a squared distance above `bsf`, a square.
 
-    This is `_normalised_squares` solved for the correlation and squared, which needs no root or division.
+    This is `_normalised_squares` solved for the correlation and squared, which needs no root or division. A
+    window that the limits rule out counts as above.
     """
     slope = 2 * np.sqrt(query.size * query.energy)
     needed = ((query.energy + query.size) * (1 - SQUARE_ERROR) - bsf) / slope - FINISHING_ERROR
-    if not 0 < needed < 1:
+    if not (0 < needed < 1 or query.has_limits):
         return False
     products = panel.columns[piece["column"], piece["top"] :]
     scatters = panel.scatters[piece["column"], piece["top"] :]
     margin = np.float32(_correlation_error(panel, piece, query) / MAX_CORRELATION_ERROR)
-    share = np.float32(needed * needed)
+    share = np.float32(needed * needed if 0 < needed < 1 else 0.0)
     beyond = True
+    if query.has_limits:
+        means = panel.means[piece["column"], piece["top"] :]
+        ranges = _possible_ranges(panel, piece, query)
+        for i in range(piece["starts"]):
+            product = max(products[i], np.float32(0)) + margin
+            is_out = _is_outside(means[i], scatters[i], ranges)
+            beyond &= is_out | (product * product < share * max(scatters[i], np.float32(0)))
+        return beyond
     for i in range(piece["starts"]):
         product = max(products[i], np.float32(0)) + margin
         beyond &= product * product < share * scatters[i]
@@ -506,22 +517,76 @@ def _raw_squares(
         upper[i] = shapes + shape_error + query.size * (1 + SQUARE_ERROR) * most * most
 
 
+@kernel(allocates=False, forceinline=True)
+def _are_all_beyond(
+    panel: _FftPanel, piece: np.void, query: MassQuery, lower: np.ndarray, bsf: float
+) -> bool:
+    """Return whether every window of the piece has a `lower` square above `bsf`, or is ruled out."""
+    scatters = panel.scatters[piece["column"], piece["top"] :]
+    means = panel.means[piece["column"], piece["top"] :]
+    ranges = _possible_ranges(panel, piece, query)
+    beyond = True
+    for i in range(piece["starts"]):
+        beyond &= (lower[i] > bsf) | _is_outside(means[i], scatters[i], ranges)
+    return beyond
+
+
+# Limits of size and level
+
+
+@kernel(allocates=False, forceinline=True)
+def _has_shift(query: MassQuery) -> bool:
+    return query.limits[1] < np.inf
+
+
+@kernel(allocates=False, forceinline=True)
+def _moment_errors(panel: _FftPanel, piece: np.void, query: MassQuery) -> tuple[float, float, float]:
+    """Return the errors of a window's mean and variance, and the definition's, in the signal's units."""
+    height = len(panel.rows)
+    unit = piece["unit"]
+    mean_error = unit * FINISHING_ERROR * np.sqrt(height / query.size)
+    variance_error = unit * unit / query.size * (query.scatter_error + FINISHING_ERROR * height)
+    return (
+        mean_error,
+        variance_error,
+        2 * _definition_error(panel, piece) + MEAN_ERROR * abs(query.mean) + UNDERFLOW,
+    )
+
+
+@kernel(allocates=False, forceinline=True)
+def _possible_ranges(panel: _FftPanel, piece: np.void, query: MassQuery) -> tuple[Any, Any, Any, Any]:
+    """Return the least and greatest mean, and scatter, that the panel can hold for an admitted window."""
+    mean_error, variance_error, slack = _moment_errors(panel, piece, query)
+    least_gap, most_gap, least, most = query.limits
+    level = (piece["origin"] - query.mean) + piece["shift"]
+    unit = piece["unit"]
+    return (
+        np.float32((least_gap - level - mean_error - slack) / unit),
+        np.float32((most_gap - level + mean_error + slack) / unit),
+        np.float32((max(least - slack, 0.0) ** 2 - variance_error) / unit / unit * query.size),
+        np.float32(((most + slack) ** 2 + variance_error) / unit / unit * query.size),
+    )
+
+
+@kernel(allocates=False, forceinline=True)
+def _is_outside(mean: float, scatter: float, ranges: tuple[Any, Any, Any, Any]) -> bool:
+    return (mean < ranges[0]) | (mean > ranges[1]) | (scatter < ranges[2]) | (scatter > ranges[3])
+
+
 @kernel(allocates=False, forceinline=True, fastmath={"contract"})
 def _apply_limits(
     panel: _FftPanel, piece: np.void, query: MassQuery, lower: np.ndarray, upper: np.ndarray
 ) -> None:
-    """Make both bounds infinite where the limits rule a window out, and the upper where they may."""
+    """Make the lower bound infinite where the limits rule a window out, and the upper where they may."""
     scatters = panel.scatters[piece["column"], piece["top"] :]
     means = panel.means[piece["column"], piece["top"] :]
-    height = len(panel.rows)
-    unit = piece["unit"]
+    mean_error, variance_error, slack = _moment_errors(panel, piece, query)
     level = (piece["origin"] - query.mean) + piece["shift"]
-    mean_error = unit * FINISHING_ERROR * np.sqrt(height / query.size)
+    unit = piece["unit"]
     square_unit = unit * unit / query.size
-    variance_error = square_unit * (query.scatter_error + FINISHING_ERROR * height)
-    slack = 2 * _definition_error(panel, piece) + MEAN_ERROR * abs(query.mean) + UNDERFLOW
+    has_shift = _has_shift(query)
     for i in range(piece["starts"]):
-        gap = level + unit * means[i]
+        gap = level + unit * means[i] if has_shift else 0.0
         found = verdict(gap, mean_error, square_unit * scatters[i], variance_error, slack, query.limits)
         lower[i] = np.inf if found == RULED_OUT else lower[i]
         upper[i] = upper[i] if found == ADMITTED else np.inf

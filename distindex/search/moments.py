@@ -13,11 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
+from distindex.limits import MAX_LENGTH
 from distindex.search.distances import AS_IS, CENTRED, Z_NORMALISED
-from distindex.search.margins import MOMENT_ERROR, SQUARE_ERROR, UNDERFLOW
+from distindex.search.margins import MAX_MAGNITUDE, MOMENT_ERROR, SQUARE_ERROR, UNDERFLOW
 from distindex.search.simd import DOUBLE_LANES, LANES, aligned_empty, at_most, load_doubles, prefetch_line
 
 MEAN, DEVIATION = range(2)
+#: `usual_moments` takes this quantile of the deviations of so many series.
+_LARGE = 0.98
+_SAMPLE = 1024
 #: The verdicts on a series whose moments are known only roughly.
 RULED_OUT, IN_DOUBT, ADMITTED = range(3)
 
@@ -29,7 +33,8 @@ class Conversion(NamedTuple):
     """
 
     moments: np.ndarray  # float64[channel, (mean, deviation), position], padded to whole tiles
-    own: np.ndarray  # float64[query, channel, (mean, deviation)]
+    own: np.ndarray  # float64[query, channel, (mean, deviation)], of what is scanned for: see `stand_ins`
+    asked: np.ndarray  # the same of the queries as they were given, for the limits
     limits: np.ndarray  # as `Queries.limits` returns them; empty if there are none
     stored: int
     wanted: int
@@ -45,6 +50,23 @@ def empty_moments(count: int, channels: int) -> np.ndarray:
     moments = aligned_empty(moments_shape(count, channels))
     moments.fill(0)
     return moments
+
+
+def usual_moments(moments: np.ndarray, count: int) -> np.ndarray:
+    """Return a typical mean and a large deviation of a shard's series, which have one channel."""
+    means, deviations = moments[0, :, : count : -(-count // _SAMPLE)]
+    largest = MAX_MAGNITUDE / np.sqrt(MAX_LENGTH)  # or a peak of the stand-in could be too large to square
+    return np.array([np.median(means), min(np.quantile(deviations, _LARGE) or 1.0, largest)])
+
+
+def stand_ins(shapes: np.ndarray, mean: float, deviation: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return z-normalised queries at another level and size, and their moments.
+
+    Any series of a query's shape serves to find the nearest shapes. In a shard that keeps sizes, the error of
+    the codes weighs least against one that is at a usual level, and as large as most of the series.
+    """
+    own = np.column_stack([np.full(len(shapes), mean), deviation * shapes.any(axis=1)])
+    return mean + deviation * shapes, own.reshape(-1, 1, 2)
 
 
 # Limits

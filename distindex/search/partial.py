@@ -63,8 +63,8 @@ _OFFSET, _GAIN = range(2)
 class Outline(NamedTuple):
     """A shard's segment means, in each series' own steps. A raw value is ``offset + gain * steps``."""
 
-    means: np.ndarray  # uint8[tile, channel, segment, lane]
-    frames: np.ndarray  # float64[tile, channel, (offset, gain), lane]; the gain of a flat channel is 0
+    means: np.ndarray  # uint8[channel, tile, segment, lane]
+    frames: np.ndarray  # float64[channel, tile, (offset, gain), lane]; the gain of a flat channel is 0
 
     @property
     def nbytes(self) -> int:
@@ -74,7 +74,7 @@ class Outline(NamedTuple):
 def make_outline(points: PointCodes, moments: np.ndarray, stored: int) -> Outline:
     """Compute the outline of a shard whose points were coded under the normalisation `stored`."""
     segment = segment_size(points.length)
-    shape = (moments.shape[2] // LANES, points.channels)
+    shape = (points.channels, moments.shape[2] // LANES)
     outline = Outline(
         np.zeros((*shape, points.length // segment, LANES), np.uint8), np.zeros((*shape, 2, LANES))
     )
@@ -86,7 +86,7 @@ def make_outline(points: PointCodes, moments: np.ndarray, stored: int) -> Outlin
 def _fill_outline(
     outline: Outline, points: PointCodes, moments: np.ndarray, stored: int, segment: int
 ) -> None:
-    means = np.empty(outline.means.shape[1:3])
+    means = np.empty((points.channels, outline.means.shape[2]))
     lows = np.empty(points.channels)
     for position in range(len(points.scales)):
         tile, lane = divmod(position, LANES)
@@ -97,11 +97,11 @@ def _fill_outline(
         for channel in range(points.channels):
             mean, deviation = moments[channel, MEAN, position], moments[channel, DEVIATION, position]
             size = deviation if stored == Z_NORMALISED else 1.0
-            frame = outline.frames[tile, channel]
+            frame = outline.frames[channel, tile]
             frame[_OFFSET, lane] = size * lows[channel] + (mean if stored != AS_IS else 0.0)
             frame[_GAIN, lane] = max(size * step, 5e-324) if deviation else 0.0
             for number in range(means.shape[1]):
-                outline.means[tile, channel, number, lane] = np.int32(means[channel, number] / step + 0.5)
+                outline.means[channel, tile, number, lane] = np.int32(means[channel, number] / step + 0.5)
 
 
 class _Target(NamedTuple):
@@ -279,14 +279,14 @@ def _outline_lanes(
 ) -> int:
     """Return the mask of a tile's series whose outlines do not put them beyond `bsf`."""
     target = query.segments
-    _, channels, segments, _ = outline.means.shape
+    _, tiles, segments, _ = outline.means.shape
     for lane in range(LANES):
         squares[lane] = 0.0
     for row in range(len(query.channels)):
         count, own_mean, spread = target.counts[row], target.means[row], target.spreads[row]
         if not count:
             continue
-        first = (tile * channels + query.channels[row]) * segments * LANES
+        first = (query.channels[row] * tiles + tile) * segments * LANES
         totals = energies = products = zeros()
         for number in range(np.uint64(segments)):
             if target.known[row, number]:
@@ -301,10 +301,8 @@ def _outline_lanes(
         if query.mode == Z_NORMALISED:
             _add_angles(sums, count, query.errors[1], weight * spread * spread, squares)
             continue
-        offsets, gains = (
-            outline.frames[tile, query.channels[row], _OFFSET],
-            outline.frames[tile, query.channels[row], _GAIN],
-        )
+        frame = outline.frames[query.channels[row], tile]
+        offsets, gains = frame[_OFFSET], frame[_GAIN]
         for lane in range(LANES):
             own = _sums(sums[0, lane], sums[1, lane], sums[2, lane], count, query.errors[1])
             least, _ = _sized(
@@ -391,7 +389,7 @@ def _bounds(query: PartialQuery, points: PointCodes, outline: Outline, position:
     worst = ADMITTED
     for row in range(len(query.channels)):
         count, own_mean, spread = target.counts[row], target.means[row], target.spreads[row]
-        frame = outline.frames[tile, query.channels[row]]
+        frame = outline.frames[query.channels[row], tile]
         offset, gain = frame[_OFFSET, lane], frame[_GAIN, lane]
         sums, error = _point_sums(query, row, points, position)
         if len(query.limits):

@@ -1,1 +1,1 @@
-from tests.index.conftest import build  # noqa: F401
+from tests.index.conftest import build, sites  # noqa: F401

@@ -33,7 +33,7 @@ from distindex.search.codec import FULL, PAGES_MISSING, CodedShard, Codes, lane_
 from distindex.search.distances import Normalization, mode_of
 from distindex.search.dstree import Tree, group_bounds, node_bounds, ordered_leaves, pyramids, segment_widths
 from distindex.search.measure import Measure, Queries
-from distindex.search.moments import Conversion
+from distindex.search.moments import Conversion, stand_ins, usual_moments
 from distindex.search.tally import Grid, add_intervals, tree_tally
 from distindex.store.cache import Mirror, MirrorWatch
 
@@ -83,8 +83,12 @@ class _TreeScanner(Scanner):
     has_leaves = True
     hidden_divisor = None
 
-    def _as_stored(self, batch: QueryBatch, normalize: Normalization) -> tuple[Queries, Conversion | None]:
-        """Return the queries as the index holds its series, and any conversion, which has no moments yet."""
+    def _as_stored(self, batch: QueryBatch, shard: OpenShard) -> tuple[Queries, Conversion | None]:
+        """Return the queries as a shard holds its series, and any conversion of its bounds."""
+        return batch.queries, None
+
+    def _for_all_shards(self, batch: QueryBatch, stored: Normalization) -> tuple[Queries, Conversion | None]:
+        """Return the same for any shard, and so with no moments of series."""
         return batch.queries, None
 
     def bound_shards(self, assignment: Assignment, batch: QueryBatch, wanted: int) -> ShardBounds:
@@ -99,8 +103,7 @@ class _TreeScanner(Scanner):
     ) -> Iterator[np.ndarray]:
         """One kernel call scans the shard for all the queries. It is repeated if its buffer overflows."""
         masks = shard.allowed(batch.where).masks
-        queries, conversion = self._as_stored(batch, shard.settings.normalize)
-        conversion = conversion and conversion._replace(moments=shard.moments())
+        queries, conversion = self._as_stored(batch, shard)
         widths, summaries = queries.derived(eapca)
         spectra = queries.derived(_spectra, shard.place.transform)
         rows = np.array(visit.queries)  # copied, since Ray's read-only arrays are another type to a kernel
@@ -177,7 +180,7 @@ class DSTreeScanner(_TreeScanner):
             return [], False
         # A process that asks one query never needs it.
         multi_shard = lazy_import("distindex.search.multi_shard")
-        queries, conversion = self._as_stored(batch, shards.cache.settings.normalize)
+        queries, conversion = self._for_all_shards(batch, shards.cache.settings.normalize)
         ready = loaded.ready(shards, batch.where, conversion is not None)
         if not ready.mirrors:
             return [], False
@@ -233,11 +236,17 @@ class WindowTreeScanner(_TreeScanner):
         return super().tally(shard, batch, options, tally)
 
 
-def _converted(queries: Queries, measure: Measure, stored: Normalization) -> tuple[Queries, Conversion]:
+def _converted(
+    queries: Queries, measure: Measure, stored: Normalization, *usual: float
+) -> tuple[Queries, Conversion]:
+    raw, own = stand_ins(queries.values, *usual) if usual else (queries.raw, queries.moments)
     limits = queries.limits(measure) if measure.has_limits else np.empty((0, 0, 2, 2))
     modes = mode_of(stored), mode_of(measure.normalize)
-    conversion = Conversion(_NO_MOMENTS, queries.moments, limits, *modes, queries.length)
-    return Queries(queries.raw, stored), conversion
+    return Queries(raw, stored), Conversion(_NO_MOMENTS, own, queries.moments, limits, *modes, queries.length)
+
+
+def _needs_stand_ins(measure: Measure, stored: Normalization) -> bool:
+    return measure.normalize is True and stored is not True
 
 
 class _ByMoments(_TreeScanner):
@@ -245,14 +254,29 @@ class _ByMoments(_TreeScanner):
 
     has_leaves = False
 
-    def _as_stored(self, batch: QueryBatch, normalize: Normalization) -> tuple[Queries, Conversion | None]:
-        return batch.queries.derived(_converted, batch.measure, normalize)
+    def _as_stored(self, batch: QueryBatch, shard: OpenShard) -> tuple[Queries, Conversion | None]:
+        moments, stored, usual = shard.moments(), shard.settings.normalize, []
+        if _needs_stand_ins(batch.measure, stored):
+            key = ("usual moments", shard.place.bundle, shard.place.part)
+            usual = shard.memory.remember(key, partial(usual_moments, moments, shard.place.size)).tolist()
+        queries, conversion = batch.queries.derived(_converted, batch.measure, stored, *usual)
+        return queries, conversion._replace(moments=moments)
+
+    def _for_all_shards(self, batch: QueryBatch, stored: Normalization) -> tuple[Queries, Conversion | None]:
+        return batch.queries.derived(_converted, batch.measure, stored)
 
     def tally(self, shard: Any, batch: QueryBatch, options: TallyOptions, tally: np.ndarray) -> np.ndarray:
         return Scanner.tally(self, shard, batch, options, tally)
 
 
 class SeriesMomentScanner(_ByMoments, DSTreeScanner):
+    def scan_loaded(
+        self, shards: ShardSet, batch: QueryBatch, lower: np.ndarray, thresholds: Thresholds, threads: int
+    ) -> tuple[list[np.ndarray], bool]:
+        if _needs_stand_ins(batch.measure, shards.cache.settings.normalize):  # each shard has its own
+            return [], False
+        return super().scan_loaded(shards, batch, lower, thresholds, threads)
+
     def advice(self, measure: Measure, settings: IndexSettings) -> tuple[str, str]:
         return "with normalize, scale or shift", "after rebuild() it reads only a few"
 

@@ -468,7 +468,7 @@ def _lanes_by_moments(conversion: Conversion, cascade: _CodeCascade, q: int, til
     query = cascade.queries[q]
     lanes = -1
     if len(conversion.limits):
-        lanes = admitted(conversion.moments, conversion.own[query], conversion.limits[query], tile)
+        lanes = admitted(conversion.moments, conversion.asked[query], conversion.limits[query], tile)
     if not lanes or conversion.stored == conversion.wanted:
         return lanes
     spare = cascade.queue.dots[_QUEUE * LANES :]
