@@ -45,6 +45,7 @@ from distindex.search.simd import (
     load_16,
     load_16_bytes,
     load_bytes,
+    prefetch_line,
     store,
     zeros,
 )
@@ -57,6 +58,9 @@ _RUN_TILES = 16
 _BATCH = 1 << 13
 #: A series is decoded this many after its codes are asked for.
 _AHEAD = 8
+_TILES_AHEAD = 2
+#: The usual segments serve if those that are whole have this share of a query's known points.
+_WHOLE_SHARE = 0.7
 _OFFSET, _GAIN = range(2)
 
 
@@ -71,9 +75,8 @@ class Outline(NamedTuple):
         return self.means.nbytes + self.frames.nbytes
 
 
-def make_outline(points: PointCodes, moments: np.ndarray, stored: int) -> Outline:
+def make_outline(points: PointCodes, moments: np.ndarray, stored: int, segment: int) -> Outline:
     """Compute the outline of a shard whose points were coded under the normalisation `stored`."""
-    segment = segment_size(points.length)
     shape = (points.channels, moments.shape[2] // LANES)
     outline = Outline(
         np.zeros((*shape, points.length // segment, LANES), np.uint8), np.zeros((*shape, 2, LANES))
@@ -144,6 +147,14 @@ def _target(values: np.ndarray) -> _Target:
     return _Target(known32, shapes32, counts, origins + shifts, peaks * norms)
 
 
+def _segment_for(is_missing: np.ndarray) -> int:
+    """Return the points in a segment. Scattered holes spoil most, and then half as many are worth reading."""
+    length = is_missing.shape[1]
+    segment = segment_size(length)
+    spoiled = is_missing[:, : length - length % segment].reshape(len(is_missing), -1, segment).any(axis=2)
+    return segment if 1 - spoiled.mean() >= _WHOLE_SHARE * (1 - is_missing.mean()) else max(segment // 2, 1)
+
+
 def make_partial_query(
     query: np.ndarray,
     channels: np.ndarray,
@@ -154,7 +165,7 @@ def make_partial_query(
 ) -> PartialQuery:
     """`query` is prepared, as ``[channel, point]``, and has NaN at the points that are left out."""
     length = query.shape[1]
-    segment = segment_size(length)
+    segment = _segment_for(np.isnan(query))
     origins = np.nanmin(query, axis=1, keepdims=True)  # or a far level would cost the means their precision
     means = (query - origins)[:, : length - length % segment].reshape(len(query), -1, segment).mean(axis=2)
     segments = _target(means)
@@ -290,7 +301,9 @@ def _outline_lanes(
         totals = energies = products = zeros()
         for number in range(np.uint64(segments)):
             if target.known[row, number]:
-                means = load_bytes(outline.means, first + np.int64(number) * LANES)
+                at = first + np.int64(number) * LANES
+                prefetch_line(outline.means, at + _TILES_AHEAD * segments * LANES)
+                means = load_bytes(outline.means, at)
                 totals = totals + means
                 energies = energies + means * means
                 products = products + means * target.shapes[row, number]

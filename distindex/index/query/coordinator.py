@@ -28,7 +28,9 @@ from distindex.index.scanners.scanner import QueryBatch, Scanner
 from distindex.index.shards.shard import ShardSet
 from distindex.index.shards.windows import WindowShard
 from distindex.index.snapshot import AssignmentKey, Scope, Snapshot, roster
+from distindex.index.where.filter import START_TIME
 from distindex.index.worker import Report, Round
+from distindex.locks import cached_property
 from distindex.search.candidates import NO_CANDIDATES, Thresholds, absorb, joined
 from distindex.search.measure import Measure, Queries
 from distindex.store.cache import Traffic
@@ -99,7 +101,7 @@ class Coordinator:
         self._roster = roster(workers.nodes)
         self._chains = ChainCache(self.manifest)
         self._assignments = self._assign(None)
-        self._for_longer: dict[int, list[Any]] = {}  # assignments, by how far windows run past a bundle
+        self._for_longer: dict[Any, list[Any]] = {}  # assignments, by how far windows run and from when
 
     def _assign(self, later: bytes | None) -> list[Any]:
         """Return each worker's assignment: the object itself in this process, and its key for another."""
@@ -107,16 +109,32 @@ class Coordinator:
         keys = [AssignmentKey(*named, node, later) for node in range(len(self.workers.nodes))]
         return list(map(self.snapshot.assignment, keys)) if self.workers.in_process else list(keys)
 
-    def for_length(self, length: int) -> "Coordinator":
-        """Return a coordinator whose workers know the later bundles that windows of this length run into."""
+    def for_length(self, length: int, scope: Scope | None = None) -> "Coordinator":
+        """Return a coordinator whose workers know the later bundles that windows of this length run into.
+
+        With a `scope` they know it only of its shards, which spares reading anything of earlier ones.
+        """
         if length <= self.settings.length or not self.manifest.is_chained:
             return self
+        joined = self.chains(None if scope is None or scope.where is None else self._from_scope_on(scope))
         points = 1 << (length - 2).bit_length()  # one answer serves a range of lengths
-        if points not in self._for_longer:
-            self._for_longer[points] = self._assign(self.chains().later_bundles(points).tobytes())
+        if (key := (points, joined.first)) not in self._for_longer:
+            self._for_longer[key] = self._assign(joined.later_bundles(points).tobytes())
         longer = copy(self)
-        longer._assignments = self._for_longer[points]
+        longer._assignments = self._for_longer[key]
         return longer
+
+    def _from_scope_on(self, scope: Scope) -> np.ndarray | None:
+        """Return the shards with points that may pass a filter, and the one that ends last."""
+        if not len(timed := self._by_last_time):
+            return None
+        return np.append(timed[scope.possible[timed]], timed[-1])
+
+    @cached_property
+    def _by_last_time(self) -> np.ndarray:
+        ranges = enumerate(self.snapshot.column_ranges)
+        ends = {shard: own[START_TIME][1] for shard, own in ranges if START_TIME in own}
+        return np.array(sorted(ends, key=ends.__getitem__), np.int64)
 
     def chains(self, shards: np.ndarray | None = None) -> ShardChains:
         """Return how parts join into signals: in the whole version, or at least around these shards."""
@@ -184,9 +202,9 @@ class Request(NamedTuple):
         progress: bool | None = False,
     ) -> "Request":
         """Check the filter, and choose the scanner for queries of this length."""
-        coordinator = coordinator.for_length(length)
+        scope = coordinator.snapshot.scope(where, length)
         chosen = scanner_for(coordinator.settings, measure, length)
-        return cls(coordinator, coordinator.snapshot.scope(where, length), measure, chosen, Cost(), progress)
+        return cls(coordinator.for_length(length, scope), scope, measure, chosen, Cost(), progress)
 
     def batch(self, queries: Queries) -> QueryBatch:
         return QueryBatch(queries, self.measure, self.scanner, self.scope.where)

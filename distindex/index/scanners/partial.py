@@ -12,7 +12,7 @@ from distindex.search.candidates import Thresholds, make_candidates
 from distindex.search.distances import Normalization, mode_of
 from distindex.search.dtw.cascade import QueryThreshold
 from distindex.search.measure import Measure, Queries
-from distindex.search.partial import PartialQuery, make_outline, make_partial_query, scan_partial
+from distindex.search.partial import Outline, PartialQuery, make_outline, make_partial_query, scan_partial
 from distindex.search.point_codes import PointCodes, encode_points
 
 
@@ -32,6 +32,13 @@ def point_codes(shard: OpenShard, normalize: Normalization) -> PointCodes:
     return PointCodes.of(
         shard.memory.remember(("points", shard.place.bundle, normalize), load), settings.length
     )
+
+
+def _outline(shard: OpenShard, points: PointCodes, segment: int) -> Outline:
+    def load() -> Outline:
+        return make_outline(points, shard.moments(), mode_of(shard.settings.normalize), segment)
+
+    return shard.memory.remember(("own outline", shard.place.bundle, segment), load)
 
 
 def _partial(queries: Queries, row: int, measure: Measure) -> PartialQuery:
@@ -59,14 +66,10 @@ class PartialScanner(Scanner):
         allowed = shard.allowed(batch.where).masks
         if not allowed.any():
             return
-        stored = shard.settings.normalize
-        points = point_codes(shard, stored)
-        outline = shard.memory.remember(
-            ("own outline", shard.place.bundle),
-            lambda: make_outline(points, shard.moments(), mode_of(stored)),
-        )
+        points = point_codes(shard, shard.settings.normalize)
         for query in visit.queries.tolist():
             target = batch.queries.derived(_partial, query, batch.measure)
+            outline = _outline(shard, points, target.segment)
             for part in scan_partial(target, QueryThreshold.of(thresholds, query), points, outline, allowed):
                 yield make_candidates(query, *part)
 
