@@ -5,7 +5,7 @@ VENV ?= .venv
 RUN ?=
 BIN := $(VENV)/bin
 BENCHMARKS := knn tiny bounds windows signals filters service storage scale metadata shards whole_job \
-	warping channels mining limits refresh appends paper transforms sources patterns ecg_on_ray startup release
+	warping channels alike forecast correlation mining anomalies watch limits refresh appends paper transforms sources patterns ecg_on_ray startup release
 # Every module that can be run, so that none is forgotten.
 TOY_BENCHMARKS := $(addprefix toy-,$(patsubst %.py,%,$(patsubst %/__main__.py,%,$(subst benchmarks/,,\
 	$(shell grep -rl --include='*.py' '^if __name__ == "__main__"' benchmarks | sort)))))

@@ -88,7 +88,7 @@ def run_workloads(folder: str) -> None:
         workload()
 
 
-def first_query(kind: str, windowed: bool, trees: bool, normalize: bool, warp: bool) -> None:
+def first_query(kind: str, windowed: bool, trees: bool, normalize: Any, warp: bool) -> None:
     """Run the smallest build and query that call the same kernels, with the same types, as a real one.
 
     A first build runs this in a background process, which interprets most kernels. So the data must stay
@@ -179,6 +179,25 @@ def _windows() -> None:
             _count(index, signals[0, :32], _search(index, signals[:2, :32], warp=3), warp=3)
 
 
+def _alike() -> None:
+    walks = _walks(600, 64)
+    holed = np.where(np.arange(64) % 9, walks[:2], np.nan)
+    with _indexed(walks, shard_size=300) as index:
+        _search(index, walks[:2], normalize=False, shift=1e3)
+        _search(index, holed, missing="ignore")
+        index.knn(walks[0], warp=3, shift=1e3)
+
+
+def _correlations() -> None:
+    for times in (np.arange(40), np.arange(40) / 2):
+        readings = pa.table(
+            {"id": np.repeat([0, 1], 40), "time": np.tile(times, 2), "value": _walks(1, 80)[0]}
+        )
+        with _indexed(readings, id="id", time="time", values="value", window="any") as index:
+            index.correlated(0, lag=1)
+            index.chains(0, length=8)
+
+
 def _mining() -> None:
     signals = _walks(2, 200)
     signals[0, :40] = 0  # flat windows take a path of their own
@@ -226,5 +245,7 @@ WORKLOADS: tuple[Callable[[], None], ...] = (
     _sources,
     *(partial(_signals, kind) for kind in _SIGNAL_TYPES),
     _warping,
+    _alike,
+    _correlations,
     _windows,
 )

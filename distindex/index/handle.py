@@ -779,7 +779,31 @@ class Index:
         normalize: Normalization | None = None,
         channels: Channels | None = None,
     ) -> Anomalies:
-        """The k most unusual events, and a score for every point. No option is needed."""
+        """The k most unusual events, and a score for every point. No option is needed.
+
+        A score is a window's exact distance to its fifth nearest neighbour, over the distance that is usual
+        for its signal. So about 1 is quiet, in any units. Whole series are compared with each other.
+
+        Parameters
+        ----------
+        k : int
+            How many events.
+        where : optional
+            The windows whose points are scored. It changes no score.
+        against : {"own", "own past", "all", "past"}
+            What a window is compared with. With "own past", later data changes no score of a point whose
+            windows are whole.
+        length : int, span or a list of them, optional
+            By default 128 points, or fewer for a short signal, whatever the index's window.
+        normalize : bool or "mean", optional
+            By default the values are compared as they are, whatever the index's own.
+        channels : names, or a mapping from names to weights, optional
+            Each is scored by itself, and a point has the highest of those scores.
+
+        Examples
+        --------
+        >>> index.anomalies(3, where="day = 2026-03-10", against="own past").plot()  # doctest: +SKIP
+        """
         from distindex.index.mining.anomalies import anomalies
 
         return anomalies(

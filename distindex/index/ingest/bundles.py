@@ -108,7 +108,7 @@ def _build_bundle(
     has_leads = content.parts is not None and LEAD in content.parts.table.column_names
     bundle = Bundle(
         name=writer.name,
-        format=3 if has_leads or "moments-0.npy" in writer.objects else 2,
+        format=3 if has_leads or writer.objects.keys() & {"moments-0.npy", "filled.npy"} else 2,
         inputs=inputs,
         objects=writer.objects,
         shards=writer.shards,
