@@ -1,7 +1,8 @@
 """Discords, motifs and self-joins against STUMPY, ATTIMO and FAISS. Our times include the build.
 
 STUMPY's work is quadratic, so it is timed at 2^16 and 2^17 points and scaled from the quicker per pair. FAISS
-Flat is timed on a sample of the queries. Name parts to run only those: windows, attimo, growth, series.
+Flat is timed on a sample of the queries. Name parts to run only those: windows, attimo, growth, series,
+channels, kept.
 """
 
 import multiprocessing
@@ -10,11 +11,13 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
 
 import distindex
 from benchmarks.datasets import COUNT, ecg_records, synthetic
@@ -51,8 +54,8 @@ def _built(data: Any, folder: Any, **options: Any) -> tuple[float, distindex.Ind
     )
 
 
-def _whole_answer(index: distindex.Index, call: str) -> Any:
-    return getattr(index, call)(length=LENGTH).to_pandas()
+def _whole_answer(index: distindex.Index, call: str, length: int = LENGTH, **options: Any) -> Any:
+    return getattr(index, call)(length=length, **options).to_pandas()
 
 
 def _stumpy_seconds_a_pair(folder: Any) -> float:
@@ -157,8 +160,86 @@ def series(folder: Any) -> None:
     table("The ten nearest of each of a million walks", header, [[peer, build, ours, peer / (build + ours)]])
 
 
+def _all_pairs(signal: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix profile of ``signal[channel, point]``, by one product of all its windows with themselves."""
+    windows = sliding_window_view(signal, length, axis=1).swapaxes(0, 1)
+    rows = np.ascontiguousarray(windows - windows.mean(axis=2, keepdims=True))
+    rows /= np.sqrt(np.einsum("ijk,ijk->ij", rows, rows) / length)[:, :, None]
+    rows = rows.reshape(len(rows), -1)
+    products = rows @ rows.T
+    for row in range(len(rows)):
+        products[row, max(0, row - length // 4) : row + length // 4 + 1] = -np.inf
+    nearest = products.argmax(axis=1)
+    return np.sqrt(2 * (rows.shape[1] - products[np.arange(len(rows)), nearest])), nearest
+
+
+def channels(folder: Any) -> None:
+    """`mstump` gives another profile, of the best few channels, from the same distances in each."""
+    import stumpy
+
+    length, points = 128, sized(4000, 400)
+    noise = np.random.default_rng(0).standard_normal((2, 300))
+    stumpy.mstump(noise, length)  # both sides load their code first
+    _built(pa.table({"time": range(300), "x": noise[0]}), folder, time="time", window="any")[1].close()
+    rows = []
+    for count in sized((8, 12, 32, 100), (8,)):
+        signal = np.random.default_rng(count).standard_normal((count, points)).cumsum(axis=1)
+        columns = {"time": np.arange(points), **{f"c{at}": one for at, one in enumerate(signal)}}
+        build, index = _built(pa.table(columns), folder, channels="c*", time="time", window="any")
+        with index:
+            profile = index.self_join(length=length).to_pandas()
+            ours = [seconds(partial(_whole_answer, index, call, length=length), 3) for call in CALLS]
+        true, nearest = _all_pairs(signal, length)
+        if not (np.allclose(profile["distance"], true) and (profile["other_start"] == nearest).all()):
+            raise SystemExit(f"the profile of {count} channels is not that of all pairs")
+        peers = [
+            seconds(partial(_all_pairs, signal, length), 3),
+            seconds(partial(stumpy.mstump, signal, length)),
+        ]
+        rows.append([count, build, *ours, *peers, *(peer / (build + max(ours)) for peer in peers)])
+    header = ["channels", "build, s", *(f"{call}, s" for call in CALLS), "NumPy, s", "mstump, s"]
+    header += [f"the slowest with the build, times faster than {peer}" for peer in ("NumPy", "mstump")]
+    table("Independent walks of 4,000 points, in windows of 128", header, rows)
+
+
+def kept(folder: Any) -> None:
+    """The peer is the same call with every pair kept. A few rows of each profile are measured directly."""
+    points = sized(1 << 18, 1 << 12)
+    signal = _signal("ECG")[:points]
+    starts = np.arange(points - LENGTH + 1)
+    fleet = sized(64, 4)
+    rows: list[list[Any]] = []
+    cases: list[tuple[int, dict[str, Any], Callable[[int], np.ndarray]]] = [
+        (1, {}, lambda at: abs(starts - at) > LENGTH // 4),
+        (1, {"exclusion": 8 * LENGTH}, lambda at: abs(starts - at) > 8 * LENGTH),
+        (1, {"exclusion": points // 4}, lambda at: abs(starts - at) > points // 4),
+        (1, {"against": "past"}, lambda at: starts + LENGTH <= at),
+        (
+            fleet,
+            {"against": "own"},
+            lambda at: (abs(starts - at) > LENGTH // 4) & (starts + LENGTH <= points // fleet),
+        ),
+    ]
+    for signals, options, is_kept in cases:
+        with _built(signal.reshape(signals, -1), folder, window="any")[1] as index:
+            took, found = zip(*(_timed(_whole_answer, index, call, **options) for call in CALLS), strict=True)
+        profile = found[-1].query("id == 0").set_index("start")["distance"]
+        sample = profile.index[np.linspace(0, len(profile) - 1, 33).astype(int)]
+        for at in sample[1::15]:
+            others = sliding_window_view(signal, LENGTH)[is_kept(at)]
+            true = min(distances(some, signal[at : at + LENGTH]).min() for some in np.array_split(others, 64))
+            if profile[at] != true:
+                raise SystemExit(f"the window at {at} was answered wrongly under {options}")
+        share = float(np.mean([is_kept(at).mean() for at in sample]))
+        usual = rows[0][3:6] if rows else took
+        name = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        rows.append([signals, name, share, *took, *(own / all for own, all in zip(took, usual, strict=True))])
+    header = ["signals", "options", "share of pairs", *(f"{call}, s" for call in CALLS)]
+    table("2^18 points of ECG", [*header, *(f"{call}, share of the first row" for call in CALLS)], rows)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (windows, attimo, growth, series)}
+    parts = {part.__name__: part for part in (windows, attimo, growth, series, channels, kept)}
     if not TOY:
         distindex.warm_up()
     for name in sys.argv[1:] or parts:

@@ -1,6 +1,7 @@
 """Mine an index on the Ray cluster that runs this job. Submit a self-join again to resume it.
 
     ray job submit -- python jobs/mine.py discords s3://lake/ecg.index --output s3://lake/discords.parquet
+    ray job submit -- python jobs/mine.py discords s3://lake/plant.index --against own --nth 5 --no-normalize
     ray job submit -- python jobs/mine.py self-join s3://lake/ecg.index --output s3://lake/neighbours/
 
 The arguments are those of ``distindex discords``, ``distindex motifs`` or ``distindex self-join``.

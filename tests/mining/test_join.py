@@ -6,7 +6,12 @@ import pytest
 from distindex.search.distances import prepared
 from distindex.search.matrix_profile import join as join_module
 from distindex.search.matrix_profile.join import DiagonalJoin, FactorTuner
-from distindex.search.matrix_profile.neighbours import JoinRules, pick_apart, sorted_neighbours, sufficient_row
+from distindex.search.matrix_profile.neighbours import (
+    JoinRules,
+    pick_apart,
+    sorted_neighbours,
+    sufficient_row,
+)
 from distindex.search.matrix_profile.packing import JoinWindows
 from distindex.search.measure import Euclidean
 from tests.mining.naive import random_signal

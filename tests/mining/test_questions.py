@@ -156,7 +156,8 @@ def test_several_lengths_rank_by_distance_over_its_root(build, tmp_path):
     index = build(frame.assign(id="pump", length=7), id="id", values="v", columns=["length"], window="any")
     for mine, sign in ((index.motifs, 1), (index.discords, -1)):
         each = [mine(30, length=one).to_pandas().assign(points=one) for one in (8, 9, 12)]
-        true = pd.concat(each).assign(score=lambda rows: sign * rows["distance"] / np.sqrt(rows["points"]))
+        true = pd.concat(each)
+        true["score"] = sign * true["distance"] / np.sqrt(true["points"])
         true = true.sort_values("score", kind="stable")[:30]
         found = mine(30, length=["12h", 8, 9, 8])
         table = found.to_pandas()

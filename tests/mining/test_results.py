@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import distindex
-from distindex.index.mining import neighbours, self_join
+from distindex.index.mining import neighbours, parts, self_join
 from distindex.search.matrix_profile import join
+from distindex.search.matrix_profile.rows import RowJoin
 from tests.mining import naive
 from tests.naive import walks
 
@@ -91,6 +92,23 @@ def test_flat_windows_add_next_to_no_work(build, work, normalize):
     assert work[0] < 0.001 * len(signal) ** 2 and work[1] < len(signal)
     assert (profile["distance"][1000:] == 0).all()
     assert (profile["other_start"][1009:] == 1000).all()
+
+
+def test_the_past_and_a_long_exclusion_skip_the_pairs_that_they_rule_out(build, work, monkeypatch):
+    by_rows = []
+    compare = RowJoin._compare
+    monkeypatch.setattr(
+        RowJoin, "_compare", lambda *given: by_rows.append(len(given[1]) * given[2].size) or compare(*given)
+    )
+    monkeypatch.setattr(parts, "WINDOW_POINTS", 4000)
+    points = 40_000
+    index = build(walks(1, points), window="any")
+    for options, share in (({"against": "past"}, 1 / 2), ({"exclusion": points // 2}, 1 / 4)):
+        work[:] = 0
+        by_rows.clear()
+        index.self_join(length=16, **options)
+        assert 0 < sum(by_rows) < share * points**2 and 0 < work[0] < 1.2 * share * points**2
+        assert work[1] < 0.05 * share * points**2
 
 
 def test_copies_of_a_series_are_searched_for_once(build, monkeypatch):

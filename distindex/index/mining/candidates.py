@@ -43,7 +43,7 @@ def _fetch(coordinator: Coordinator, job: MiningJob, spans: np.ndarray, are_subj
     """Return the compared channels of some windows, in the order of their keys."""
     offsets = job.offsets
     assert offsets is not None
-    # "Past" compares a subject's first point with a candidate's last: by time, or else by place in the signal.
+    # "Past" compares a subject's first point with a candidate's last: by time, or by place in the signal.
     point = 0 if are_subjects else job.length - 1
     by_time = job.against == "past" and coordinator.settings.layout.time_type is not None
     where = job.where if are_subjects else job.among
@@ -51,10 +51,9 @@ def _fetch(coordinator: Coordinator, job: MiningJob, spans: np.ndarray, are_subj
     keys = offsets.keys_of(excerpt.ids)
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
-    if by_time:
-        clocks = excerpt.clocks[order]
-    else:
-        clocks = keys - offsets.origins[offsets.signals_of(keys)] + point if job.is_past else None
+    clocks = excerpt.clocks[order] if by_time else None
+    if job.is_past and not by_time:
+        clocks = keys - offsets.origins[offsets.signals_of(keys)] + point
     values = excerpt.values if job.measure.channels is None else excerpt.values[list(job.measure.channels)]
     values, starts = stitched(np.array(values), job.length, excerpt.starts[order], keys)
     return JoinWindows.of(values, job.length, starts, keys, excerpt.ids[order], clocks)

@@ -3,6 +3,9 @@
 Any neighbour bounds a subject's distance from above, and the discords that are known so far give a *floor*
 that the others must reach. So a rough pass over each part leaves a few suspects. Those with the highest
 bounds are *settled* first, by finding their exact neighbours, which raises the floor for the rest.
+
+Under a long exclusion, k rows may never stand far enough apart to give a floor. Then every subject's bound is
+kept, and each has a floor of its own: the distance of the discord so far that excludes it.
 """
 
 from collections.abc import Iterator
@@ -28,7 +31,8 @@ from distindex.index.mining.results import Discords, Mined
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.session import Session
 from distindex.limits import MAX_K, whole_number
-from distindex.search.matrix_profile.neighbours import pick_apart, sufficient_row
+from distindex.search.candidates import ranks
+from distindex.search.matrix_profile.neighbours import NO_WINDOW, pick_apart, sufficient_row
 
 #: The parts whose suspects are settled together, at most.
 _WIDEST_WAVE = 256
@@ -36,8 +40,9 @@ _WIDEST_WAVE = 256
 FIRST_BATCH = 512
 #: A batch that takes this share of the effort of all the suspects, as on noise, takes the others along.
 _MOST_OF_IT = 0.25
-#: Under a long exclusion, a round takes one discord for each so many exclusion zones that the subjects fill.
-_ZONES_EACH = 4
+#: Every bound is kept if the subjects fill fewer exclusion zones than this for each discord, and are no more.
+_ZONES_EACH = 8
+_MOST_KEPT = 1 << 24
 MAX_NTH = 1000
 
 
@@ -48,9 +53,17 @@ def _above_floor(
     return rows.compress(rows["distance"] >= options.floor)
 
 
+def _settled(plan: MiningPlan, ids: np.ndarray, options: NeighbourOptions) -> Iterator[np.ndarray]:
+    """Yield the rows of some subjects. Those that reach their floor are exact."""
+    shares = np.array_split(np.sort(ids), min(len(ids), plan.engine.width))
+    parts = [part for share in shares for part in plan.sizes.parts(plan.sizes.spans_at(share))]
+    for found in plan.run(neighbours, ((spans, options) for spans in parts)):
+        yield found.compress(np.isin(found["window_id"], ids))  # at a wide stride, a span may hold others
+
+
 class _DiscordSearch:
-    def __init__(self, plan: MiningPlan, k: int, options: NeighbourOptions):
-        self._options = options
+    def __init__(self, plan: MiningPlan, k: int, nth: int):
+        self._nth = nth
         self._plan = plan
         self._k = k
         self._floor = 0.0
@@ -65,7 +78,7 @@ class _DiscordSearch:
         done = 0
         while done < len(parts):
             wave = parts[done : done + min(max(plan.engine.width, 3 * done), _WIDEST_WAVE)]
-            options = self._options._replace(floor=self._floor, is_rough=True)
+            options = NeighbourOptions(floor=self._floor, is_rough=True, nth=self._nth)
             suspects = []
             for rows in plan.run(_above_floor, ((spans, options) for spans in wave)):
                 suspects.append(rows)
@@ -92,11 +105,9 @@ class _DiscordSearch:
 
     def _settle(self, ids: np.ndarray) -> None:
         plan = self._plan
-        shares = np.array_split(np.sort(ids), min(len(ids), plan.engine.width))
-        parts = [part for share in shares for part in plan.sizes.parts(plan.sizes.spans_at(share))]
-        options = self._options._replace(floor=self._floor)
-        for found in plan.run(_above_floor, ((spans, options) for spans in parts)):
-            found = found.compress(np.isin(found["window_id"], ids))  # at a wide stride, spans hold others
+        options = NeighbourOptions(floor=self._floor, nth=self._nth)
+        for found in _settled(plan, ids, options):
+            found = found.compress(found["distance"] >= options.floor)
             self.alone += len(found) - len(with_neighbour(found))
             rows = concat_pairs([self.rows, with_neighbour(found)])
             self.rows = by_distance(plan.coordinator, rows, self._k * plan.job.hidden, falling=True)
@@ -105,6 +116,52 @@ class _DiscordSearch:
                 last = len(self.rows) - 1
             if last is not None:
                 self._floor = max(self._floor, float(self.rows["distance"][last]))
+
+
+class _CrowdedSearch(_DiscordSearch):
+    """The search under a long exclusion, in which `rows` has the discords of the subjects settled so far.
+
+    A subject below its floor would be passed over, so those are the answer once all others are settled.
+    """
+
+    def steps(self) -> Iterator[None]:
+        plan = self._plan
+        options = NeighbourOptions(is_rough=True, nth=self._nth)
+        suspects = []
+        for rows in plan.run(neighbours, ((spans, options) for spans in plan.parts)):
+            suspects.append(rows)
+            if len(suspects) == len(plan.parts):
+                self._settle_all(concat_pairs(suspects))
+            yield
+
+    def _settle_all(self, suspects: np.ndarray) -> None:
+        plan = self._plan
+        exclusion = plan.job.exclusion
+        suspects = suspects.take(np.argsort(suspects["window_id"]))
+        is_settled = np.zeros(len(suspects), np.bool_)
+        options = NeighbourOptions(nth=self._nth)
+        each = 4
+        while True:
+            floors = options.floors(suspects["key"], exclusion)
+            waiting = np.flatnonzero(~is_settled & (suspects["distance"] >= floors))
+            if not len(waiting):
+                break
+            zones = suspects["key"][waiting] // exclusion
+            order = np.lexsort((-suspects["distance"][waiting], zones))
+            ids = suspects["window_id"][waiting]
+            highest = ids[order[ranks(zones[order]) < each]]
+            is_most = plan.sizes.effort(highest) > _MOST_OF_IT * plan.sizes.effort(ids)
+            for found in _settled(plan, ids if is_most else highest, options):
+                at = suspects["window_id"].searchsorted(found["window_id"])
+                suspects[at] = found
+                is_settled[at] = found["distance"] >= options.floors(found["key"], exclusion)
+            rows = with_neighbour(suspects.compress(is_settled))
+            rows = by_distance(plan.coordinator, rows, len(rows), falling=True)
+            self.rows = rows.take(pick_apart(rows["key"][:, None], self._k, exclusion))
+            last = float(self.rows["distance"][-1]) if len(self.rows) == self._k else 0.0
+            options = options._replace(floor=last, discords=self.rows)
+            each *= 16
+        self.alone = int((suspects["other_window_id"] == NO_WINDOW).sum())
 
 
 def discords(session: Session, options: MiningOptions, k: int, nth: int) -> Discords:
@@ -116,21 +173,13 @@ def discords(session: Session, options: MiningOptions, k: int, nth: int) -> Disc
 
 
 def _discords(plan: MiningPlan, k: int, nth: int) -> Mined:
-    """There is a floor only once enough rows stand far apart, so a long exclusion takes several rounds."""
     job = plan.job
-    is_long = job.exclusion > job.length
-    rows = NO_PAIRS
-    while len(rows) < k:
-        wanted = min(k - len(rows), max(1, plan.subjects // (_ZONES_EACH * job.hidden)) if is_long else k)
-        search = _DiscordSearch(plan, wanted, NeighbourOptions(nth=nth, taken=rows["key"].copy()))
-        for _ in plan.tracked(search.steps(), len(plan.parts), "finding discords"):
-            pass
-        if not len(rows):
-            warn_of_lone_subjects(search.alone if plan.parts else plan.subjects, nth)
-        picked = pick_apart(search.rows["key"][:, None], wanted, job.exclusion)
-        rows = concat_pairs([rows, search.rows.take(picked)])
-        if len(picked) < wanted:
-            break
+    is_crowded = job.exclusion > job.length and plan.subjects < min(_ZONES_EACH * k * job.hidden, _MOST_KEPT)
+    search = (_CrowdedSearch if is_crowded else _DiscordSearch)(plan, k, nth)
+    for _ in plan.tracked(search.steps(), len(plan.parts), "finding discords"):
+        pass
+    rows = search.rows.take(pick_apart(search.rows["key"][:, None], k, job.exclusion))
+    warn_of_lone_subjects(search.alone if plan.parts else plan.subjects, nth)
     if not len(rows):
         plan.explain_no_rows(nth)
     return Mined(plan, rows)

@@ -79,6 +79,20 @@ class NeighbourOptions(NamedTuple):
     nth: int = 1
     #: Windows within the exclusion of these keys are no longer wanted as subjects.
     taken: np.ndarray | None = None
+    #: PAIR records that stand apart. Each one's distance is a floor for the subjects that it excludes.
+    discords: np.ndarray = NO_PAIRS
+
+    def floors(self, keys: np.ndarray, exclusion: int) -> np.ndarray | float:
+        """Return the floor of the subjects that have these keys."""
+        if not len(self.discords):
+            return self.floor
+        discords = self.discords.take(np.argsort(self.discords["key"]))
+        after = discords["key"].searchsorted(keys)
+        sides = np.clip([after - 1, after], 0, len(discords) - 1)
+        is_excluded = np.abs(discords["key"][sides] - keys) <= exclusion
+        return np.asarray(
+            np.where(is_excluded, discords["distance"][sides], 0.0).max(axis=0).clip(self.floor)
+        )
 
 
 def neighbours(
@@ -235,7 +249,9 @@ def _join_for(
         return sliced_join(subjects, k, rules, stride)
     if len(subjects.values) == 1 and job.against == "all" and job.exclusion <= job.length:
         return DiagonalJoin(subjects, k, rules)
-    if candidates < FEW_CANDIDATES or stride >= WIDE_STRIDE:
+    # Under a limit, few candidates of all are the members of motifs, which lie too scattered for rows.
+    is_few = candidates < FEW_CANDIDATES and (job.is_own or rules.limit == np.inf)
+    if is_few or stride >= WIDE_STRIDE:
         return sliced_join(subjects, k, rules, stride)
     return MixedJoin(subjects, k, rules)
 
@@ -249,17 +265,17 @@ def _nearest(
 ) -> np.ndarray:
     """Return ``ENTRY[subject, rank]``."""
     stride = coordinator.settings.stride or 1
-    rules = JoinRules(job.measure, job.exclusion, options.limit, options.floor, job.is_past)
+    floor = options.floors(subjects.keys, job.exclusion)
+    rules = JoinRules(job.measure, job.exclusion, options.limit, floor, job.is_past)
     if options.nth > 1:
         return _nth(subjects, candidates, rules, options, stride)
     if not is_plain(job.measure) and _suits_index(job, options):
         return _windows_from_index(coordinator, job, subjects, options, np.full(subjects.size, options.limit))
     join = _join_for(job, subjects, candidates.size, options.k, rules, stride)
-    if not job.is_past:  # in which the first flat windows in the order of ties may be out of reach
-        thinning = FlatFilter(options.k + job.hidden, job.measure)
-        blocks = candidates.blocks
-        candidates = candidates._replace(blocks=lambda: map(thinning.thinned, blocks()))
-    return _joined(join, subjects, candidates, options, RouteChooser(coordinator, job, subjects, options))
+    # The first flat windows in the order of ties may not be in a subject's past.
+    thinning = None if job.is_past else FlatFilter(options.k + job.hidden, job.measure)
+    chooser = RouteChooser(coordinator, job, subjects, options)
+    return _joined(join, subjects, candidates, options, thinning, chooser)
 
 
 def _nth(
@@ -267,12 +283,12 @@ def _nth(
 ) -> np.ndarray:
     """Return ``ENTRY[subject, 1]``. Under a floor, a pass for bounds first abandons those that it can."""
     entries = placeholders((subjects.size, 1), np.inf)
-    if (options.is_rough or options.floor) and candidates.size >= FEW_CANDIDATES:
+    if (options.is_rough or np.any(rules.floor)) and candidates.size >= FEW_CANDIDATES:
         join = bounding_join(subjects, options.nth, rules, stride)
         entries[:] = _joined(join, subjects, candidates, options)[:, -1:]
         if options.is_rough:
             return entries
-    if len(rows := np.flatnonzero(entries["upper"] >= options.floor)):
+    if len(rows := np.flatnonzero(entries["upper"][:, 0] >= rules.floor)):
         entries[rows, 0] = nth_neighbours(
             subjects.only(rows),
             candidates.blocks,
@@ -290,6 +306,7 @@ def _joined(
     subjects: JoinWindows,
     candidates: Candidates,
     options: NeighbourOptions,
+    thinning: FlatFilter | None = None,
     chooser: "RouteChooser | None" = None,
 ) -> np.ndarray:
     """Have a join meet as many candidates as it needs, and return ``ENTRY[subject, rank]``."""
@@ -298,7 +315,7 @@ def _joined(
     left = candidates.size
     started = time.perf_counter()
     for block in candidates.blocks():
-        for count in join.meet(block):
+        for count in join.meet(thinning.thinned(block) if thinning else block):
             checkpoint()
             met += count
             if options.is_rough and _is_rough_enough(join, candidates.size, options, met):

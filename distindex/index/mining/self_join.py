@@ -69,8 +69,8 @@ def self_join(
     count = sum(plan.subjects * min(k, plan.job.candidates) for plan in planned)
     if count > MAX_RESULT_ROWS:
         raise LimitError(
-            f"{sum(plan.subjects for plan in planned):,} subjects with k = {k:,} make {count:,} rows, and one "
-            f"result holds {MAX_RESULT_ROWS:,}; give output, a folder to write them to, or narrow where"
+            f"{sum(plan.subjects for plan in planned):,} subjects with k = {k:,} make {count:,} rows, and "
+            f"one result holds {MAX_RESULT_ROWS:,}; give output, a folder to write them to, or narrow where"
         )
     return SelfJoin([_join_in_memory(plan, k) for plan in planned], is_list(options.length))
 

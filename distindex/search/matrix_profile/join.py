@@ -75,7 +75,7 @@ class DiagonalJoin(Join):
 
     def __init__(self, subjects: JoinWindows, k: int, rules: JoinRules):
         super().__init__(subjects, k, rules)
-        self._floor = rules.floor
+        self._floor = float(np.min(rules.floor))  # the kernels know only one
         self._tuner = FactorTuner(subjects.length, rules.limit < np.inf)
         self._slice = _FIRST_SLICE
         self._take(np.arange(subjects.size))
@@ -94,7 +94,7 @@ class DiagonalJoin(Join):
         exact = ExactInputs.of(self._subjects, others, self._metric)
         first = 0
         while first < others.size:
-            if self._floor:
+            if np.any(self._rules.floor):
                 rows = self.open_rows()
                 if not len(rows):
                     return

@@ -1,8 +1,9 @@
 """A join that sends each candidate along the diagonals or through whole rows, whichever costs less.
 
-The diagonals prune, but compare in full whatever passes their filter. That is nearly everything if the nearest
-are then ruled out, as by the past or a long exclusion, or if channels are independent, since each is filtered
-by itself. So they get only the candidates that every subject may have, and only while they are the quicker.
+The diagonals prune, but compare in full whatever passes their filter. That is nearly everything if the
+nearest are then ruled out, as by the past or a long exclusion, or if channels are independent, since each is
+filtered by itself. So they get only the candidates that every subject may have, and with channels only while
+they are the quicker.
 """
 
 import time

@@ -62,7 +62,7 @@ class JoinRules(NamedTuple):
     measure: Measure
     exclusion: int  # none whose keys differ by no more than this
     limit: float = np.inf  # none that are farther
-    floor: float = 0.0  # none at all, once a subject has k nearer than this
+    floor: np.ndarray | float = 0.0  # none at all, once a subject has k nearer than this, or than its own
     is_past: bool = False  # only those in which the candidate's clock is less than the subject's
     apart: int = 0  # nor one whose candidate's key is this near to that of a nearer one
 
@@ -90,7 +90,7 @@ class Join:
         self.heaps[self.heaps["lower"] > limit] = placeholders(1, limit)
 
     def meet(self, others: JoinWindows) -> Iterator[int]:
-        """Compare the subjects with a block of candidates, and yield the size of each finished slice."""
+        """Compare the subjects with a block of candidates, and yield how many each met in each slice."""
         raise NotImplementedError
 
 

@@ -39,7 +39,7 @@ class JoinWindows(NamedTuple):
     keys: np.ndarray
     ids: np.ndarray  # int64[window]: the caller's id for each
     ranges: np.ndarray  # float64[window, channel]: the greatest value less the least
-    #: int64[window]: the time at which a subject starts, or a candidate ends. Only a join to the past reads it.
+    #: int64[window]: when a subject starts, or a candidate ends. Only a join to the past reads it.
     clocks: np.ndarray
 
     @classmethod

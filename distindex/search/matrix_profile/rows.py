@@ -1,15 +1,16 @@
 """A join of windows that computes whole rows of their distance matrix, after STOMP.
 
-A subject's row has a lower bound on its squared distance to every candidate of a slice, which is tight but for
-rounding. Each row follows from the one before by SCAMP's two products (see `join.py`), in every channel, so
-the work grows as the pairs times the channels, whatever the data. With the row at hand, a subject can take its
-nearest, strike out what is near that, and take the next. Only what is taken, or ties with it, is measured.
+A subject's row has a lower bound on its squared distance to every candidate of a slice, which is tight but
+for rounding. Each row follows from the one before by SCAMP's two products (see `join.py`), in every channel,
+so the work grows as the pairs times the channels, whatever the data. With the row at hand, a subject can take
+its nearest, strike out what is near that, and take the next. Only what is taken, or ties, is measured.
 
 The packed candidates of a slice are cut into 16 stretches, one for each SIMD lane, so a row is
 ``[step, lane]``. A *cell* is `_CELL` steps of one lane. Picking looks first at the least bound of each cell.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,14 +72,15 @@ class SlicedJoin(Join):
         starts = others.starts
         count = max(1, round((starts[-1] - starts[0]) / self._slice_points()))
         edges = np.unique(starts.searchsorted(np.linspace(starts[0], starts[-1] + 1, count + 1))).tolist()
-        for first, stop in zip(edges, edges[1:], strict=False):
+        for first, stop in pairwise(edges):
             some = others.only(slice(first, stop))
             rows = self.open_rows()
             keys = self._subjects.keys[rows]
             is_beyond = np.maximum(keys - some.keys.min(), some.keys.max() - keys) > self._rules.exclusion
-            if len(rows := rows[is_beyond & (self._clocks[rows] > some.clocks.min())]):
-                self._compare(rows, some)
-            yield some.size
+            may_have_any = is_beyond & (self._clocks[rows] > some.clocks.min())
+            if may_have_any.any():
+                self._compare(rows[may_have_any], some)
+            yield some.size * int(may_have_any.sum()) // max(len(rows), 1)
 
     def _slice_points(self) -> int:
         raise NotImplementedError
@@ -414,7 +416,7 @@ def _pick_neighbours(
 ) -> None:
     """Put a row's nearest that stand apart into their subject's heap, while they precede its farthest.
 
-    `zones` is scratch for the subject's key, and those of the neighbours from which the next must stand apart.
+    `zones` is scratch for the subject's key, and those from which its next neighbour must stand apart.
     """
     subject = own.columns.places[own.columns.first + step]
     heap = own.heaps[subject["window"]]
