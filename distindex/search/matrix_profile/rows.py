@@ -146,6 +146,7 @@ class _Subjects(NamedTuple):
     settled: np.ndarray
     exclusion: int
     apart: int
+    scratch: np.ndarray  # float64[lane]
 
 
 class RowJoin(SlicedJoin):
@@ -171,7 +172,15 @@ class RowJoin(SlicedJoin):
         cells = _Cells(*np.empty((len(_Cells._fields), -(-steps // _CELL) * LANES), np.int64))
         theirs = _Candidates(columns, cells, others.clocks, kinds, column_error(others.length, steps, 1))
         _describe_cells(theirs)
-        own = _Subjects(self._columns, self._clocks, self.heaps, self.settled, rules.exclusion, rules.apart)
+        own = _Subjects(
+            self._columns,
+            self._clocks,
+            self.heaps,
+            self.settled,
+            rules.exclusion,
+            rules.apart,
+            np.empty(LANES),
+        )
         exact = ExactInputs.of(self._subjects, others, self._metric)
         carried = aligned_empty(columns.means.shape)
         bounds = aligned_empty((_ROWS, steps * LANES))
@@ -422,7 +431,7 @@ def _pick_neighbours(
     heap = own.heaps[subject["window"]]
     clock = own.clocks[subject["window"]]
     energy = own.columns.energies[step, 0]
-    if _least_cell(least, _reach(heap[0]["upper"], energy)) < 0:
+    if _least_cell(least, _reach(heap[0]["upper"], energy), own.scratch) < 0:
         return
     prepare_subject(subject["start"], exact)
     zones[0] = subject["key"]
@@ -469,16 +478,18 @@ def _nearest(
     best = (farthest["upper"], farthest["key"])
     found = first = -1
     while first < 0:  # the least bound is almost always the answer, and its distance prunes the others
-        cell = _least_cell(least, _reach(best[0], energy))
+        cell = _least_cell(least, _reach(best[0], energy), own.scratch)
         if cell < 0:
             return found, best[0]
         before = least[cell]
-        least[cell] = np.inf
+        lowest = np.inf
         for step in _steps_of(cell, theirs):
             at = step * LANES + cell % LANES
-            if bounds[at] < least[cell] and _is_allowed(own, theirs, at, zones, clock):
-                least[cell] = bounds[at]
-                first = at if bounds[at] == before else -1
+            first = at if bounds[at] < lowest else first
+            lowest = min(lowest, bounds[at])
+        if lowest > before or not _is_allowed(own, theirs, first, zones, clock):
+            least[cell] = _strike_in_cell(own, theirs, cell, bounds, zones, clock)
+            first = -1
     other = _candidate(first, theirs)
     kind = theirs.kinds[other["window"]]  # of the last that was measured
     distance = distance_to(other["start"], exact)
@@ -528,6 +539,20 @@ def _is_allowed(own: _Subjects, theirs: _Candidates, at: int, zones: np.ndarray,
 
 
 @kernel(allocates=False)
+def _strike_in_cell(
+    own: _Subjects, theirs: _Candidates, cell: int, bounds: np.ndarray, zones: np.ndarray, clock: int
+) -> float:
+    """Rule out the candidates of a cell that are not allowed, and return the least bound that is left."""
+    lowest = np.inf
+    for step in _steps_of(cell, theirs):
+        at = step * LANES + cell % LANES
+        if bounds[at] < np.inf and not _is_allowed(own, theirs, at, zones, clock):
+            bounds[at] = np.inf
+        lowest = min(lowest, bounds[at])
+    return lowest
+
+
+@kernel(allocates=False)
 def _strike_cells(least: np.ndarray, cells: _Cells, key: int, radius: int, clock: int) -> None:
     """Rule out the cells whose keys are all within `radius` of `key`, or whose clocks all reach `clock`."""
     for cell in range(len(least)):
@@ -536,15 +561,19 @@ def _strike_cells(least: np.ndarray, cells: _Cells, key: int, radius: int, clock
 
 
 @kernel(allocates=False)
-def _least_cell(least: np.ndarray, reach: float) -> int:
+def _least_cell(least: np.ndarray, reach: float, scratch: np.ndarray) -> int:
     """Return the cell with the least bound, or -1 if that is above `reach`."""
-    found = -1
+    lowest = load_doubles(least, 0)
+    for begin in range(LANES, len(least), LANES):
+        lowest = smaller(lowest, load_doubles(least, begin))
+    if not at_most(lowest, reach):
+        return -1
+    store(scratch, 0, lowest)
+    for lane in range(LANES):
+        reach = min(reach, scratch[lane])
     for begin in range(0, len(least), LANES):
         lanes = at_most(load_doubles(least, begin), reach)
-        while lanes:
-            cell = begin + first_lane(lanes)
-            lanes &= lanes - 1
-            if least[cell] <= reach:
-                found = cell
-                reach = least[cell] - abs(least[cell]) * EPSILON
-    return found
+        if lanes:
+            cell: int = begin + first_lane(lanes)
+            return cell
+    return -1
