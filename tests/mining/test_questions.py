@@ -1,7 +1,9 @@
 """Mining with `against`, `nth`, lists of lengths and every kind of likeness equals that of all pairs."""
 
 import json
+import shutil
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -134,6 +136,20 @@ def test_on_ray_from_s3(ray_cluster, s3, small_steps, days):  # noqa: F811
         for against in ("past", "own past"):
             assert_answers(index, members, values, 4, 2, 3, "start_time", against=against, normalize="mean")
         assert index.self_join(length=[8, 16], against="own", output=f"{s3}/join").written > 1
+
+
+@pytest.mark.parametrize(
+    "name", ["format1/index-windows", "format2/index-continued", "release-0.2/indexes/days"]
+)
+def test_the_indexes_of_earlier_releases(tmp_path, name):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / name, tmp_path / "index")
+    with distindex.open(folder, engine="local") as index:
+        ids = index.signals()["id"].to_pylist()
+        members, values = naive.windows_of(dict(zip(ids, index.get(ids), strict=True)), 6)
+        options = {"against": "own past", "normalize": "mean"}
+        rows = naive.nth_rows(members, naive.all_pairs(members, values, 1, **options), 2, 1)
+        found = index.discords(length=6, nth=2, **options)
+        assert found.distances.tolist() == [row[1] for row in naive.discords(rows, 10, 1)] != []
 
 
 def test_without_times_the_past_goes_by_place_in_the_signal(build):

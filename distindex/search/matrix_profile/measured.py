@@ -24,8 +24,10 @@ _FIRST_BATCH = 16
 class MeasuredJoin(SlicedJoin):
     """A join that needs no diagonals, and so also suits a wide stride."""
 
-    def _slice_points(self) -> int:
-        return max(_FIRST_BATCH, SLICE_VALUES // (self._subjects.length * len(self._subjects.values)))
+    def _shares(self, others: JoinWindows) -> np.ndarray:
+        return np.arange(others.size) / max(
+            _FIRST_BATCH, SLICE_VALUES // (others.length * len(others.values))
+        )
 
     def _prepared(self, windows: JoinWindows) -> Queries:
         raw = windows.raw()

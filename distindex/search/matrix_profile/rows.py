@@ -69,9 +69,9 @@ class SlicedJoin(Join):
     def meet(self, others: JoinWindows) -> Iterator[int]:
         if not others.size:
             return
-        starts = others.starts
-        count = max(1, round((starts[-1] - starts[0]) / self._slice_points()))
-        edges = np.unique(starts.searchsorted(np.linspace(starts[0], starts[-1] + 1, count + 1))).tolist()
+        shares = self._shares(others)
+        count = max(1, round(shares[-1]))
+        edges = np.unique([*shares.searchsorted(np.arange(count) * shares[-1] / count), others.size]).tolist()
         for first, stop in pairwise(edges):
             some = others.only(slice(first, stop))
             rows = self.open_rows()
@@ -82,7 +82,8 @@ class SlicedJoin(Join):
                 self._compare(rows[may_have_any], some)
             yield some.size * int(may_have_any.sum()) // max(len(rows), 1)
 
-    def _slice_points(self) -> int:
+    def _shares(self, others: JoinWindows) -> np.ndarray:
+        """Return how many slices the candidates before each would fill."""
         raise NotImplementedError
 
     def _compare(self, rows: np.ndarray, others: JoinWindows) -> None:
@@ -137,6 +138,10 @@ class _Candidates(NamedTuple):
     clocks: np.ndarray  # int64[window]
     kinds: np.ndarray  # int64[window]: of a flat one
     error: float  # the `column_error`
+    #: float64[window]: the distance from a *blank* subject, which is flat and z-normalised. No bound tells
+    #: these apart, so if there is such a subject they are all measured once.
+    from_blank: np.ndarray
+    cells_from_blank: np.ndarray  # float64[cell]: the least of those
 
 
 class _Subjects(NamedTuple):
@@ -156,11 +161,13 @@ class RowJoin(SlicedJoin):
         super().__init__(subjects, k, rules)
         self._columns = _Columns.of(pack_windows(subjects, self._metric), subjects.length, 1)
         self._steps = np.flatnonzero(self._columns.places["window"] >= 0) - self._columns.first
+        self._is_blank = subjects.are_flat & self._metric.normalize
 
-    def _slice_points(self) -> int:
+    def _shares(self, others: JoinWindows) -> np.ndarray:
         may_clash = self._rules.apart and self.settled[0] != ALL_SETTLED
         longer = max(1, _LONGER // len(self._subjects.values)) if may_clash else 1
-        return max(longer * SLICE_POINTS, SLICE_POINTS * self._subjects.length // 1024)
+        points = SLICE_POINTS * max(longer, others.length // 1024)
+        return np.asarray((others.starts - others.starts[0]) / points)
 
     def _compare(self, rows: np.ndarray, others: JoinWindows) -> None:
         rules = self._rules
@@ -170,8 +177,12 @@ class RowJoin(SlicedJoin):
         kinds = np.full(others.size, _NO_KIND)
         kinds[flats.rows] = flats.kinds
         cells = _Cells(*np.empty((len(_Cells._fields), -(-steps // _CELL) * LANES), np.int64))
-        theirs = _Candidates(columns, cells, others.clocks, kinds, column_error(others.length, steps, 1))
-        _describe_cells(theirs)
+        error = column_error(others.length, steps, 1)
+        from_blank = np.zeros(others.size), np.empty(len(cells.kinds))
+        theirs = _Candidates(columns, cells, others.clocks, kinds, error, *from_blank)
+        exact = ExactInputs.of(self._subjects, others, self._metric)
+        blanks = self._subjects.starts[rows[self._is_blank[rows]]]
+        _describe_cells(theirs, exact, int(blanks[0]) if len(blanks) else -1)
         own = _Subjects(
             self._columns,
             self._clocks,
@@ -181,7 +192,6 @@ class RowJoin(SlicedJoin):
             rules.apart,
             np.empty(LANES),
         )
-        exact = ExactInputs.of(self._subjects, others, self._metric)
         carried = aligned_empty(columns.means.shape)
         bounds = aligned_empty((_ROWS, steps * LANES))
         least = aligned_empty((_ROWS, len(cells.kinds)))
@@ -230,11 +240,15 @@ def _fill_columns(columns: _Columns, packed: PackedSeries, totals: np.ndarray) -
 
 
 @kernel(allocates=False)
-def _describe_cells(theirs: _Candidates) -> None:
+def _describe_cells(theirs: _Candidates, exact: ExactInputs, blank: int) -> None:
+    """Fill `cells`, and the distances from the blank subject that starts at `blank`, unless that is -1."""
     cells = theirs.cells
+    if blank >= 0:
+        prepare_subject(blank, exact)
     for cell in range(len(cells.kinds)):
         first_key = first_clock = _NEVER
         last_key = kind = _NO_KIND
+        theirs.cells_from_blank[cell] = np.inf
         for step in _steps_of(cell, theirs):
             other = _candidate(step * LANES + cell % LANES, theirs)
             window = other["window"]
@@ -245,6 +259,11 @@ def _describe_cells(theirs: _Candidates) -> None:
                 first_key = min(first_key, other["key"])
                 last_key = max(last_key, other["key"])
                 first_clock = min(first_clock, theirs.clocks[window])
+                if blank >= 0:
+                    theirs.from_blank[window] = distance_to(other["start"], exact)
+                    theirs.cells_from_blank[cell] = min(
+                        theirs.cells_from_blank[cell], theirs.from_blank[window]
+                    )
         cells.first_keys[cell] = first_key
         cells.last_keys[cell] = last_key
         cells.first_clocks[cell] = first_clock
@@ -441,7 +460,7 @@ def _pick_neighbours(
         zones[zone] = heap[len(heap) - zone]["key"]
         _strike_cells(least, theirs.cells, zones[zone], own.apart, clock)
     for _ in range(len(heap)):
-        at, distance = _nearest(own, theirs, bounds, least, zones[:count], clock, energy, heap[0], exact)
+        at, distance = _nearest(own, theirs, bounds, least, zones[:count], step, heap[0], exact)
         if at < 0:
             return
         other = _candidate(at, theirs)
@@ -469,12 +488,15 @@ def _nearest(
     bounds: np.ndarray,
     least: np.ndarray,
     zones: np.ndarray,
-    clock: int,
-    energy: float,
+    own_step: int,
     farthest: np.void,
     exact: ExactInputs,
 ) -> tuple[int, float]:
     """Return the flat index and distance of the nearest that is allowed and precedes `farthest`; or -1."""
+    subject = own.columns.places[own.columns.first + own_step]
+    clock = own.clocks[subject["window"]]
+    energy = own.columns.energies[own_step, 0]
+    is_blank = subject["level_error"] == 0
     best = (farthest["upper"], farthest["key"])
     found = first = -1
     while first < 0:  # the least bound is almost always the answer, and its distance prunes the others
@@ -501,7 +523,8 @@ def _nearest(
             cell = begin + first_lane(lanes)
             lanes &= lanes - 1
             is_known = kind != _NO_KIND and theirs.cells.kinds[cell] == kind
-            if (distance if is_known else 0.0, theirs.cells.first_keys[cell]) >= best:
+            nearest = theirs.cells_from_blank[cell] if is_blank else distance if is_known else 0.0
+            if (nearest, theirs.cells.first_keys[cell]) >= best:
                 continue
             for step in _steps_of(cell, theirs):
                 at = step * LANES + cell % LANES
@@ -510,7 +533,9 @@ def _nearest(
                 other = _candidate(at, theirs)
                 if (0.0, other["key"]) >= best or not _is_allowed(own, theirs, at, zones, clock):
                     continue
-                if kind == _NO_KIND or kind != theirs.kinds[other["window"]]:
+                if is_blank:
+                    distance = theirs.from_blank[other["window"]]
+                elif kind == _NO_KIND or kind != theirs.kinds[other["window"]]:
                     kind = theirs.kinds[other["window"]]
                     distance = distance_to(other["start"], exact)
                 if (distance, other["key"]) < best:
