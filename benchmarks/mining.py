@@ -227,7 +227,10 @@ def kept(folder: Any) -> None:
         sample = profile.index[np.linspace(0, len(profile) - 1, 33).astype(int)]
         for at in sample[1::15]:
             others = sliding_window_view(signal, LENGTH)[is_kept(at)]
-            true = min(distances(some, signal[at : at + LENGTH]).min() for some in np.array_split(others, 64))
+            true = min(
+                distances(some, signal[at : at + LENGTH]).min()
+                for some in np.array_split(others, 1 + len(others) // 4096)
+            )
             if profile[at] != true:
                 raise SystemExit(f"the window at {at} was answered wrongly under {options}")
         share = float(np.mean([is_kept(at).mean() for at in sample]))
