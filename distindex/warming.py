@@ -206,6 +206,8 @@ def _mining() -> None:
         index.motifs(2, length=16)
         index.discords(2, length=16)
         index.self_join(length=16, where="start < 10", warp=2)
+        index.self_join(length=16, where="start < 10", against="own", warp=2)
+        index.discords(2, length=16, against="own past", nth=2)
 
 
 def _sources() -> None:

@@ -655,12 +655,16 @@ class Index:
         exclusion : int or span, optional
             For windows: those of a subject's own signal that start within this many points of it are no
             neighbours. By default a quarter of the length.
-        length : int or span, optional
-            For windows: their points, if not the index's. An index with ``window="any"`` needs it.
-        skip_flat : bool or float
-            Leave out the subjects that are constant, or whose values span no more than this.
-        warp : int, float or span, optional
-            As for `knn`. Each window then takes a search of its own, which is far slower than the diagonals.
+        length : int, span or a list of them, optional
+            For windows: their points, if not the index's. An index with ``window="any"`` needs it. With a
+            list, each length is mined by itself, and rows have a column ``length``.
+        skip_flat, skip_flat_neighbors : bool or float
+            Leave out the subjects, or the neighbours, that are constant or span no more than this.
+        against : {"all", "past", "own", "own past"}
+            For windows: a neighbour must end before its subject starts, be of the same signal, or both.
+        warp, normalize, scale, shift, channels : optional
+            As for `knn`, with the subject as the query. With `warp`, `scale` or `shift`, each window takes
+            a search of its own, which is far slower.
         output : path or URI, optional
             A folder to write Parquet parts to, for a result of any size. ``_SUCCESS`` appears once all are
             written, and a run that was stopped goes on from its finished parts.
@@ -706,8 +710,8 @@ class Index:
         """The k most alike pairs, exactly; fewer if there are not k.
 
         These are the rows of ``self_join(1)`` by rising distance. A row is passed over if either member is
-        within `exclusion` of a member of an earlier motif. `where`, `among`, `length`, `skip_flat` and
-        `warp` are as for `self_join`.
+        within `exclusion` of a member of an earlier motif. The options are those of `self_join`. Rows of
+        several lengths are ranked by distance over the root of the length.
 
         Examples
         --------
@@ -748,8 +752,11 @@ class Index:
         """The k series or windows that are farthest from their nearest neighbours, exactly.
 
         These are the rows of ``self_join(1)`` by falling distance. A row is passed over if its subject is
-        within `exclusion` of an earlier discord. `where`, `among`, `length`, `skip_flat` and `warp` are
-        as for `self_join`.
+        within `exclusion` of an earlier discord. The options are those of `self_join`, and several lengths
+        are ranked as for `motifs`.
+
+        With `nth`, up to 1,000, a subject is ranked by its n-th neighbour, each being more than `exclusion`
+        from the nearer ones. So a fault that came twice is found with ``nth=2``.
 
         Examples
         --------

@@ -44,7 +44,7 @@ class Timeline(NamedTuple):
     names: Sequence[str]
     time_type: pa.DataType | None
     times_of: Callable[[int, np.ndarray], pa.Array]
-    length: int  # of a window
+    length: int | np.ndarray  # of every window, or of each mark's
     filled: Sequence[np.ndarray] = ()  # for each signal, a mask of the values that were made up
 
     def x_of(self, signal: int, points: np.ndarray) -> np.ndarray:
@@ -56,7 +56,8 @@ class Timeline(NamedTuple):
 def draw_timeline(panels: Panels, timeline: Timeline, marks: Sequence[WindowMark], in_lanes: bool) -> None:
     """Draw the signals and marks. Signals share the y axis, or with `in_lanes` get a scaled lane each."""
     in_lanes = in_lanes and len(timeline.signals) > 1
-    windows = [np.arange(mark.start, mark.start + timeline.length) for mark in marks]
+    lengths = np.broadcast_to(timeline.length, len(marks))
+    windows = [mark.start + np.arange(length) for mark, length in zip(marks, lengths, strict=True)]
     spans = [timeline.x_of(mark.signal, points) for mark, points in zip(marks, windows, strict=True)]
     for channel, axes in enumerate(panels.axes):
         x_label = format_time_axis(axes, timeline.time_type)

@@ -186,7 +186,7 @@ def may_be_within(
     wanted, length = conversion.wanted, conversion.length
     inverse = (1 - SQUARE_ERROR) / unit
     bsf *= 1 + SQUARE_ERROR
-    lanes = 0
+    lanes = np.int64(0)
     for lane in range(LANES):
         mean, deviation = means[lane], deviations[lane]
         slack = _slack(length, abs(own_mean) + own_deviation + abs(mean) + deviation)

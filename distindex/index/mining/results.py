@@ -235,6 +235,7 @@ class _RankedPairs(_PairTable):
         if view == "overlay":
             return mining.draw_pairs(pairs, ax)
         timeline, found = timeline_of(self._source, hits, int(lengths.min()))
+        timeline = timeline._replace(length=lengths)
         if measure.channels is not None:
             chosen = list(measure.channels)
             signals, filled = ([one[chosen] for one in some] for some in (timeline.signals, timeline.filled))

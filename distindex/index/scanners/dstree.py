@@ -287,8 +287,8 @@ class WindowMomentScanner(_ByMoments, WindowTreeScanner):
     def candidates(
         self, shard: WindowShard, batch: QueryBatch, visit: Visit, thresholds: Thresholds
     ) -> np.ndarray:
-        by = super() if shard.stores_moments else _SLIDING
-        return by.candidates(shard, batch, visit, thresholds)
+        candidates = super().candidates if shard.stores_moments else _SLIDING.candidates
+        return candidates(shard, batch, visit, thresholds)
 
     def tally(self, shard: Any, batch: QueryBatch, options: TallyOptions, tally: np.ndarray) -> np.ndarray:
         return _SLIDING.tally(shard, batch, options, tally)
