@@ -6,8 +6,9 @@ longer than a query.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Container, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -117,6 +118,24 @@ def strings(texts: Sequence[str]) -> pa.Array:
     offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded))]
     return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def free_name(name: str, taken: Container[str], siblings: Container[str] = ()) -> str:
+    """Add ``_data`` to the name of a user's column until it is not `taken`, nor that of a sibling column."""
+    free = name
+    while free in taken or (free != name and free in siblings):
+        free += "_data"
+    return free
+
+
+def with_users_columns(
+    own: dict[str, Any], users: dict[str, Any], reserved: Collection[str] = ()
+) -> pa.Table:
+    """Make a table of our columns and then the user's, each of which gets a `free_name`."""
+    columns = dict(own)
+    for name, column in users.items():
+        columns[free_name(name, {*columns, *reserved}, users)] = column
+    return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
 def all_match(cells: pa.ChunkedArray, pattern: str) -> bool:

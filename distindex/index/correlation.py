@@ -21,6 +21,7 @@ from distindex.errors import InputError
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.query.lookup import stored_query
 from distindex.index.query.named import named_span, stored_rows, with_kept_columns
+from distindex.index.query.stretches import window_ids
 from distindex.index.session import Session
 from distindex.index.shards.shard import ShardSet, filter_key
 from distindex.index.shards.windows import WindowShard, WindowShardSet
@@ -30,8 +31,8 @@ from distindex.index.where.filter import START_TIME, Filter
 from distindex.limits import MAX_K, MAX_LENGTH, non_negative, one_of, whole_number
 from distindex.locks import lazy_import
 from distindex.search.candidates import joined
-from distindex.search.cross_correlation import SCORE, Reference, compared
-from distindex.search.ticks import Clock, nearest_readings, silences, ticks_in
+from distindex.search.cross_correlation import SCORE, Template, compared
+from distindex.search.ticks import Grid, nearest_readings, silences, ticks_in
 from distindex.search.windows import kernel_view, narrowed
 from distindex.stopping import checkpoint
 from distindex.tables import Layout
@@ -51,7 +52,6 @@ _BLOCK_VALUES = 1 << 16
 _MOST_BLOCK_VALUES = 1 << 22
 _LONG_ROWS = 64
 _MOST_NAMED = 3
-_ADDRESS_BITS = 32
 
 #: `shard` is the first of the bundle. `begin` is where the piece's row of the bundle begins.
 _PIECE = np.dtype([(name, np.int64) for name in ("signal", "shard", "begin", "first", "stop")])
@@ -70,7 +70,7 @@ class _Question(NamedTuple):
     channel: int
     overlap: float
 
-    def reference(self, values: np.ndarray) -> Reference:
+    def reference(self, values: np.ndarray) -> Template:
         """Prepare the reference from its values, or raise if nothing can correlate with it."""
         values = compared(np.array(values, np.float64), self.on)
         known = values[np.isfinite(values)]
@@ -81,16 +81,16 @@ class _Question(NamedTuple):
             )
         if known.min() == known.max():
             raise InputError(f"{whose} are constant there, so nothing correlates with them")
-        return Reference(values, self.sign, max(_FEWEST_POINTS, math.ceil(self.overlap * len(known))))
+        return Template(values, self.sign, max(_FEWEST_POINTS, math.ceil(self.overlap * len(known))))
 
 
 class _Job(NamedTuple):
     """What the workers share. A row has `width` columns: the reference's, and `lag` more on each side."""
 
     question: _Question
-    reference: Reference
+    reference: Template
     width: int
-    clock: Clock | None = None  # None if points are aligned by position
+    clock: Grid | None = None  # None if points are aligned by position
     first: int = 0  # in that case, the position in the first column
 
     def scores(self, rows: np.ndarray) -> np.ndarray:
@@ -243,7 +243,7 @@ def _on_a_clock(
     columns += lag - own_columns[0]
     width = len(laid_out) + 2 * lag
     inside = (columns >= 0) & (columns < width)
-    clock = Clock(*(one[inside] for one in Clock.of(ticks, step, columns)))
+    clock = Grid(*(one[inside] for one in Grid.of(ticks, step, columns)))
     return _Job(job.question, job.question.reference(laid_out), width, clock)
 
 
@@ -266,7 +266,7 @@ def _by_signal(coordinator: Coordinator, pieces: np.ndarray) -> np.ndarray:
         parts, _ = chained.locate(pieces["shard"], pieces["first"])
         pieces["signal"] = chains.positions[chains.signals.searchsorted(chains.signals[parts])]
     else:
-        pieces["signal"] = (pieces["shard"] << _ADDRESS_BITS) + pieces["begin"]
+        pieces["signal"] = window_ids(pieces["shard"], pieces["begin"])
     return pieces
 
 
@@ -354,7 +354,7 @@ def _score_shards(
 
 def _writable(job: _Job) -> _Job:
     """Copy what Ray has made read-only, so that the kernels are not compiled a second time."""
-    clock = None if job.clock is None else Clock(*map(np.array, job.clock))
+    clock = None if job.clock is None else Grid(*map(np.array, job.clock))
     return job._replace(reference=job.reference._replace(values=np.array(job.reference.values)), clock=clock)
 
 
@@ -424,7 +424,7 @@ def _score_pieces(shards: WindowShardSet, pieces: np.ndarray, job: _Job) -> np.n
 
 
 def _by_time(
-    times: np.ndarray, runs: np.ndarray, clock: Clock, offsets: np.ndarray
+    times: np.ndarray, runs: np.ndarray, clock: Grid, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells of the flattened rows that some ``(row, first, stop)`` fill, and their addresses."""
     most = min(offsets.size + len(runs), int((runs[:, 2] - runs[:, 1]).sum()))

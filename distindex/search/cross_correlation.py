@@ -22,7 +22,7 @@ _HUGE = 1e140
 _BETTER = 1e-12
 
 
-class Reference(NamedTuple):
+class Template(NamedTuple):
     """The series that others are compared with. A value that is not finite is missing, here and in them."""
 
     values: np.ndarray  # float64[point]

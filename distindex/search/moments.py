@@ -186,7 +186,7 @@ def may_be_within(
     wanted, length = conversion.wanted, conversion.length
     inverse = (1 - SQUARE_ERROR) / unit
     bsf *= 1 + SQUARE_ERROR
-    lanes = np.int64(0)
+    lanes = 0
     for lane in range(LANES):
         mean, deviation = means[lane], deviations[lane]
         slack = _slack(length, abs(own_mean) + own_deviation + abs(mean) + deviation)
@@ -197,7 +197,7 @@ def may_be_within(
         shapes *= deviation * own_deviation if stored == Z_NORMALISED else 1.0
         room = most * most * (deviation * own_deviation if wanted == Z_NORMALISED else 1.0)
         is_beyond = shapes + _by_moments(wanted, length, *gaps) > room
-        lanes |= np.int64(not is_beyond) << lane
+        lanes |= int(not is_beyond) << lane
     return lanes
 
 

@@ -332,9 +332,9 @@ def _outline_lanes(
             )
             squares[lane] += weight * max(np.sqrt(least) - error, 0.0) ** 2
     limit = ((bsf + UNDERFLOW) * OUTWARD) ** 2
-    lanes = np.int64(0)
+    lanes = 0
     for lane in range(LANES):
-        lanes |= np.int64(not squares[lane] > limit) << lane
+        lanes |= int(not squares[lane] > limit) << lane
     return lanes
 
 

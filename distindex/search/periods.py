@@ -22,12 +22,12 @@ _LEAST_SCORE = 0.1
 _ABOVE_NOISE = 5
 
 
-class Period(NamedTuple):
+class Cycle(NamedTuple):
     length: int
     score: float  # up to 1: the share of the difference at shorter lags that is gone at this one
 
 
-def periods(values: np.ndarray, longest: int) -> list[Period]:
+def periods(values: np.ndarray, longest: int) -> list[Cycle]:
     """Return the periods of ``values[point, channel]``, in which NaN is missing, from the best.
 
     Spikes may be the pattern or may hide it, so the ranks of the values are used if they repeat more clearly.
@@ -42,7 +42,7 @@ def periods(values: np.ndarray, longest: int) -> list[Period]:
     return max(found, key=lambda some: some[0].score if some else 0)
 
 
-def _periods(values: np.ndarray, longest: int) -> list[Period]:
+def _periods(values: np.ndarray, longest: int) -> list[Cycle]:
     reach = int(longest * _REPLACED_WITHIN) + 1
     differences = sum((mean_squared_differences(channel, reach) for channel in values.T), np.zeros(reach + 1))
     means = np.cumsum(differences) / np.maximum(np.arange(reach + 1), 1)
@@ -54,7 +54,7 @@ def _periods(values: np.ndarray, longest: int) -> list[Period]:
         baseline = differences[max(1, int(_RIVALS_FROM * lag)) : first].min(initial=means[lag])
         score = (baseline - differences[lag]) / max(baseline, _LEAST_BASELINE * means[lag])
         if score >= least_score:
-            found.append(Period(lag, min(float(score), 1.0)))
+            found.append(Cycle(lag, min(float(score), 1.0)))
     kept = [
         one
         for one in found

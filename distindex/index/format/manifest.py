@@ -200,6 +200,16 @@ class ShardTable:
         """Return `BundleList.ranges` for all shards."""
         return [pair for one in self._lists for pair in one.ranges()]
 
+    def periods(self) -> dict[int, tuple[Any, Any]]:
+        """Return the first and last time of each bundle that has points, by its first shard."""
+        found: dict[int, tuple[Any, Any]] = {}
+        for number, (_, starts) in enumerate(self.ranges()):
+            if own := starts.get("start_time"):
+                first = number - int(self.parts[number])
+                ends = [*own, *found.get(first, ())]
+                found[first] = min(ends), max(ends)
+        return found
+
 
 class Contents(NamedTuple):
     """The objects that store a version, apart from its root and its bundles. Format 1 has none."""

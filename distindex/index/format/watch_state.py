@@ -39,7 +39,7 @@ class StoredTable(NamedTuple):
     checksum: str
 
 
-class Root(NamedTuple):
+class WatchRoot(NamedTuple):
     """What a version of the state says, apart from what the version log adds."""
 
     uri: str = ""  # of the index that was watched
@@ -71,14 +71,14 @@ class WatchState:
 
     def reload(self) -> None:
         self.version = self._log.latest()
-        self.root = Root()
+        self.root = WatchRoot()
         self._seen: dict[str, StoredTable] | None = None
         if self.version:
             record = self._log.read(self.version)
             with decoding(self.store.url(self._log.key(self.version))):
                 seen, raised = (record[name] and _stored_table(record[name]) for name in ("seen", "raised"))
                 outbox = tuple(map(_stored_table, record["outbox"]))
-                self.root = Root(
+                self.root = WatchRoot(
                     record["uri"], record["naming"], tuple(record["searches"]), seen, raised, outbox
                 )
 
@@ -123,7 +123,7 @@ class WatchState:
         }
         return self.write(pa.table({name: strings(texts) for name, texts in columns.items()}))
 
-    def commit(self, root: Root) -> bool:
+    def commit(self, root: WatchRoot) -> bool:
         """Try to commit the next version. False means that another run did."""
         if not self._log.commit(self.version + 1, root._asdict()):
             return False

@@ -56,12 +56,8 @@ def anomalies(
     normalize: Any = None,
     channels: Any = None,
     least_score: Any = 0.0,
-    quiet: bool = False,
 ) -> Anomalies:
-    """Find the k events of the highest score, or for None all, that reach `least_score`.
-
-    With `quiet`, nothing is logged of an empty filter or of the remarks.
-    """
+    """Find the k events of the highest score, or for None all, that reach `least_score`."""
     coordinator = session.coordinator()
     settings = coordinator.settings
     against = one_of("against", against, ("own", "own past", "all", "past"))
@@ -81,10 +77,10 @@ def anomalies(
         gains=gains[gains > 0],
     )
     if settings.windowed:
-        findings = _in_signals(session, coordinator, question, coordinator.snapshot.scope(where), quiet)
+        findings = _in_signals(session, coordinator, question, coordinator.snapshot.scope(where))
     else:
         findings = among_series(session, question, where)
-    return Anomalies(coordinator, question, findings, quiet)
+    return Anomalies(coordinator, question, findings)
 
 
 def _checked_lengths(session: Session, settings: IndexSettings, given: Any, against: str) -> tuple[int, ...]:
@@ -129,12 +125,8 @@ class _Passing(NamedTuple):
 
 def _passing_runs(shard: WindowShard, where: Filter | None, length: int) -> np.ndarray:
     """On a worker: return runs of passing addresses, each among the own points of one row."""
-    parts = shard.parts
-    rows = (
-        (shard.offsets[:-1], shard.offsets[1:]) if parts is None else (parts.begins, parts.begins + parts.own)
-    )
     first, stop = shard.place.span
-    runs = np.column_stack(rows).clip(first, stop)
+    runs = shard.own_ranges.clip(first, stop)
     return narrowed(runs[runs[:, 0] < runs[:, 1]], shard.passing_edges(where, length), 1)
 
 
@@ -212,17 +204,14 @@ class _Work:
                 yield shared, self._question, [one._replace(signal=one.signal - read[0]) for one in own]
 
 
-def _in_signals(
-    session: Session, coordinator: Coordinator, question: Question, scope: Scope, quiet: bool
-) -> Findings:
+def _in_signals(session: Session, coordinator: Coordinator, question: Question, scope: Scope) -> Findings:
     lengths = question.lengths
     if scope.where is not None and END_TIME in scope.where.root.columns:
         passing = {length: _Passing.of(coordinator, scope, length) for length in lengths}
     else:
         passing = dict.fromkeys(lengths, _Passing.of(coordinator, scope, 1))
     if not any(len(one.runs) for one in passing.values()):
-        if not quiet:
-            warn_if_no_candidates(coordinator.for_length(min(lengths)), scope, min(lengths))
+        warn_if_no_candidates(coordinator.for_length(min(lengths)), scope, min(lengths))
         return _merged(question, [])
     work = _Work(coordinator, question, passing)
     done = session.engine.map(score_stretches, work.calls(session))

@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import numbers, offsets_of, ranges, strings, to_arrow, with_nulls
+from distindex.arrays import numbers, offsets_of, ranges, strings, to_arrow, with_nulls, with_users_columns
 from distindex.display import Tabular, cell, counted, python_values
 from distindex.errors import InputError, LimitError
 from distindex.index.hits import Hits
 from distindex.index.mining.anomaly_signals import REMARKS, Question
 from distindex.index.mining.pairs import describe_ids
-from distindex.index.mining.parts import window_ids
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.query.lookup import Naming, matched_series
-from distindex.index.query.stretches import locate, read_stretches
+from distindex.index.query.stretches import addresses_of, locate, read_stretches, window_ids
 from distindex.index.where.filter import START, START_TIME
 from distindex.limits import MAX_RESULT_ROWS, whole_number
 from distindex.locks import lazy_import
@@ -43,11 +42,7 @@ class Findings(NamedTuple):
 
 def _describe(coordinator: Coordinator, positions: np.ndarray) -> Hits:
     """Fetch the stored rows of the windows at some positions."""
-    if coordinator.manifest.is_chained and len(positions):
-        joined = coordinator.chains()
-        stored = joined.chains.segments(positions, positions + 1)
-        positions = window_ids(joined.shards[stored.bundles], stored.addresses)
-    return describe_ids(coordinator, positions)
+    return describe_ids(coordinator, window_ids(*addresses_of(coordinator, positions)))
 
 
 class Anomalies(Tabular):
@@ -62,15 +57,14 @@ class Anomalies(Tabular):
     >>> found.to_pandas()  # doctest: +SKIP
     """
 
-    def __init__(self, coordinator: Coordinator, question: Question, findings: Findings, quiet: bool):
+    def __init__(self, coordinator: Coordinator, question: Question, findings: Findings):
         self._coordinator: Coordinator | None = coordinator
         self._question = question
         self._findings = findings
         self._naming = Naming.of(coordinator.manifest)
         self._layout = layout = coordinator.settings.layout
         events, runs = findings.events, findings.runs
-        self.hits = _describe(coordinator, events["start"])  # the events' stored rows, for `watch`
-        self._members = self.hits, _describe(coordinator, events["other_start"])
+        self._members = [_describe(coordinator, events[side]) for side in ("start", "other_start")]
         self._table = self._event_table(coordinator)
         self._remarks = self._remark_table(coordinator)
         self._run_rows = _describe(coordinator, runs[:, 0])
@@ -80,8 +74,7 @@ class Anomalies(Tabular):
             self._times = self._times_of(coordinator, *runs.T)
             signals = len(np.unique(locate(coordinator, self._run_rows.matches).begins))
         self._shares_ids = len(self._column(self._run_rows, "id").unique()) < signals
-        if not quiet:
-            self._warn()
+        self._warn()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_coordinator": None}  # the index, and so its credentials, stay behind
@@ -110,12 +103,7 @@ class Anomalies(Tabular):
         return {prefix + name: self._column(hits, stored[name]) for name in list(stored)[:count]}
 
     def _with_kept(self, columns: dict[str, pa.Array], hits: Hits, kept: list[str]) -> pa.Table:
-        for stored in kept:
-            name = stored
-            while name in columns or (name != stored and name in kept):
-                name += "_data"
-            columns[name] = self._column(hits, stored)
-        return pa.Table.from_arrays(list(columns.values()), list(columns))
+        return with_users_columns(columns, {name: self._column(hits, name) for name in kept})
 
     @property
     def _lasting(self) -> list[str]:
@@ -310,3 +298,8 @@ class Anomalies(Tabular):
         remarked = len(np.unique(self._remarked))
         note = f"; see remarks() on {counted(remarked, 'signal')}" if remarked else ""
         return f"Anomalies: {counted(len(self), 'event')}{note}"
+
+
+def stored_form(found: Anomalies) -> tuple[Hits, Findings, np.ndarray]:
+    """For the watch: the events' stored rows, the findings, and the stored time of each scored point."""
+    return found._members[0], found._findings, found._times

@@ -17,8 +17,9 @@ from distindex.index.mining.anomaly_signals import (
 )
 from distindex.index.mining.neighbours import NeighbourOptions, neighbours
 from distindex.index.mining.pairs import concat_pairs
-from distindex.index.mining.parts import passing_spans, window_ids
+from distindex.index.mining.parts import passing_spans
 from distindex.index.mining.plan import MiningOptions, MiningPlan
+from distindex.index.query.stretches import window_ids
 from distindex.index.session import Session
 from distindex.search.measure import Euclidean
 

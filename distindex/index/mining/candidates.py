@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.index.mining import parts
-from distindex.index.mining.parts import PartSizes, fetch_excerpt, window_ids
+from distindex.index.mining.parts import PartSizes, fetch_excerpt
 from distindex.index.mining.plan import MiningJob, span_more_than
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.stretches import window_ids
 from distindex.search.matrix_profile.packing import JoinWindows, stitched
 from distindex.search.windows import scattered_order
 

@@ -17,10 +17,11 @@ from distindex.index.mining.pairs import (
     concat_pairs,
     with_neighbour,
 )
-from distindex.index.mining.parts import PartSizes, window_ids
+from distindex.index.mining.parts import PartSizes
 from distindex.index.mining.plan import MiningJob, MiningOptions, MiningPlan, is_list, plans
 from distindex.index.mining.results import Mined, Motifs
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.stretches import window_ids
 from distindex.index.session import Session
 from distindex.limits import MAX_K, whole_number
 from distindex.search.matrix_profile.neighbours import are_near, pick_apart, sufficient_row

@@ -17,10 +17,11 @@ import numpy as np
 
 from distindex.index.mining.candidates import Candidates, all_candidates, fetch_subjects, own_candidates
 from distindex.index.mining.pairs import NO_PAIRS, pairs_from, values_of
-from distindex.index.mining.parts import fetch_excerpt, window_ids
+from distindex.index.mining.parts import fetch_excerpt
 from distindex.index.mining.plan import MiningJob, span_more_than
 from distindex.index.query.coordinator import Coordinator, Request
 from distindex.index.query.knn import BATCH_CELLS, BATCH_SIZE, KnnOptions, nearest
+from distindex.index.query.stretches import window_ids
 from distindex.search.candidates import ranks
 from distindex.search.matrix_profile.join import DiagonalJoin
 from distindex.search.matrix_profile.mixed import MixedJoin

@@ -8,9 +8,9 @@ import pyarrow as pa
 from distindex.arrays import to_arrow
 from distindex.index.format.entries import IndexSettings
 from distindex.index.hits import Hits
-from distindex.index.mining.parts import split_window_ids, window_ids
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.query.lookup import describe, matched_series
+from distindex.index.query.stretches import split_window_ids, window_ids
 from distindex.index.where.filter import START, START_TIME
 from distindex.search.candidates import ALL, MATCH, joined
 from distindex.search.matrix_profile.neighbours import NO_WINDOW

@@ -14,6 +14,7 @@ from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.parts import TRACK, signal_numbers
 from distindex.index.query.coordinator import Coordinator
+from distindex.index.query.stretches import split_window_ids, window_ids
 from distindex.index.shards.shard import OpenShard, ShardSet
 from distindex.index.shards.windows import WindowRuns, WindowShard, run_sizes, run_starts
 from distindex.index.snapshot import Scope
@@ -32,7 +33,6 @@ BLOCK_POINTS = 1 << 17
 #: The addresses that are counted together, and so stay together, make at most this share of a part.
 _CELLS = 8
 _FAR = 1 << 40
-_ADDRESS_BITS = 32
 
 #: The series or windows of a shard at the addresses from `first` up to `stop`, as far as they pass a filter.
 SPAN = np.dtype(
@@ -44,14 +44,6 @@ SPAN = np.dtype(
         ("points", np.int64),  # about as many as it takes to hold them, in one channel
     ]
 )
-
-
-def window_ids(shards: np.ndarray | int, addresses: np.ndarray) -> np.ndarray:
-    return np.asarray((np.asarray(shards, np.int64) << _ADDRESS_BITS) + addresses)
-
-
-def split_window_ids(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.divmod(ids, 1 << _ADDRESS_BITS)
 
 
 class PartSizes:

@@ -54,15 +54,7 @@ class ChainCache:
 
     @cached_property
     def _periods(self) -> dict[int, tuple[Any, Any]]:
-        """The first and last time of each bundle that has points, by its first shard."""
-        shards = self._manifest.shards
-        found: dict[int, tuple[Any, Any]] = {}
-        for number, (_, starts) in enumerate(shards.ranges()):
-            if own := starts.get("start_time"):
-                first = number - int(shards.parts[number])
-                ends = [*own, *found.get(first, ())]
-                found[first] = min(ends), max(ends)
-        return found
+        return self._manifest.shards.periods()
 
     def covering(self, shards: np.ndarray | None, fetch: FetchLinks) -> ShardChains:
         """Return chains through the whole period of these shards, or by default through all the version."""

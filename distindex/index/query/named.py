@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.arrays import with_users_columns
 from distindex.errors import AmbiguousIdError, InputError
 from distindex.index.query.coordinator import Coordinator
 from distindex.index.query.lookup import (
@@ -15,7 +16,7 @@ from distindex.index.query.lookup import (
     stored_query,
     stored_series,
 )
-from distindex.index.query.stretches import Points, locate, read_stretches
+from distindex.index.query.stretches import Points, addresses_of, locate, read_stretches
 from distindex.index.where.columns import stored_schema
 from distindex.index.where.filter import END_TIME
 from distindex.search.candidates import MATCH
@@ -38,11 +39,7 @@ class NamedSpan(NamedTuple):
 
     def describe(self, coordinator: Coordinator, points: np.ndarray) -> pa.Table:
         """Return the `stored_rows` of the windows that start so many points into the span."""
-        if coordinator.manifest.is_chained and len(points):
-            joined = coordinator.chains()
-            _, bundles, addresses, _ = joined.chains.segments(self.start + points, self.start + points + 1)
-            return stored_rows(coordinator, joined.shards[bundles], addresses)
-        return stored_rows(coordinator, self.match["shard"], self.match["address"] + points)
+        return stored_rows(coordinator, *addresses_of(coordinator, self.start + points))
 
 
 def named_span(
@@ -92,10 +89,4 @@ def stored_rows(coordinator: Coordinator, shards: np.ndarray, addresses: np.ndar
 
 def with_kept_columns(columns: dict[str, Any], kept: pa.Table) -> pa.Table:
     """Make a result, in which a kept column whose name is taken has ``_data`` added to it."""
-    columns = dict(columns)
-    for name in kept.column_names:
-        shown = name
-        while shown in columns or (shown != name and shown in kept.column_names):
-            shown += "_data"
-        columns[shown] = kept[name]
-    return pa.table(columns)
+    return with_users_columns(columns, dict(zip(kept.column_names, kept.columns, strict=True)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import to_arrow
+from distindex.arrays import to_arrow, with_users_columns
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
@@ -69,18 +69,10 @@ def hits_table(hits: Hits, asked: RawQueries, settings: IndexSettings) -> pa.Tab
         columns["start"] = stored.pop(START)
     if START_TIME in stored:
         columns["start_time"] = stored.pop(START_TIME)
-    for own_name, column in stored.items():
-        name = own_name
-        while (
-            name in columns
-            or (name == "query_id" and asked.ids is not None)
-            or (name != own_name and name in stored)
-        ):
-            name += "_data"
-        columns[name] = column
-    if asked.ids is not None:
-        columns["query_id"] = asked.ids.take(columns["query"])
-    return pa.Table.from_arrays(list(columns.values()), list(columns))
+    if asked.ids is None:
+        return with_users_columns(columns, stored)
+    table = with_users_columns(columns, stored, reserved=["query_id"])
+    return table.append_column("query_id", asked.ids.take(columns["query"]))
 
 
 def unranked_table(hits: Hits, asked: RawQueries, settings: IndexSettings) -> pa.Table:

@@ -51,6 +51,24 @@ class Points(NamedTuple):
         return cls(np.concatenate(values), joined_times, np.concatenate(filled))
 
 
+def window_ids(shards: np.ndarray | int, addresses: np.ndarray) -> np.ndarray:
+    """Number windows or series by their shard and their address in it."""
+    return np.asarray((np.asarray(shards, np.int64) << _ADDRESS_BITS) + addresses)
+
+
+def split_window_ids(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.divmod(ids, 1 << _ADDRESS_BITS)
+
+
+def addresses_of(coordinator: Coordinator, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first shard of the bundle that stores each position, and its address there."""
+    if not (coordinator.manifest.is_chained and len(positions)):
+        return split_window_ids(positions)
+    joined = coordinator.chains()
+    stored = joined.chains.segments(positions, positions + 1)
+    return joined.shards[stored.bundles], stored.addresses
+
+
 def locate(coordinator: Coordinator, matches: np.ndarray) -> Places:
     """Find at least one window in its signal."""
     shards, addresses = matches["shard"], matches["address"]
@@ -63,8 +81,8 @@ def locate(coordinator: Coordinator, matches: np.ndarray) -> Places:
     order, calls = _by_worker(coordinator, shards, addresses)
     bounds = np.empty((2, len(order)), np.int64)
     bounds[:, order] = np.hstack(coordinator.ask(_signal_bounds, calls))
-    base = (shards - coordinator.manifest.shards.parts[shards]).astype(np.int64) << _ADDRESS_BITS
-    return Places(base + addresses, *(base + bounds))
+    firsts = shards - coordinator.manifest.shards.parts[shards]
+    return Places(window_ids(firsts, addresses), *window_ids(firsts, bounds))
 
 
 def read_stretches(
@@ -79,7 +97,7 @@ def read_stretches(
         _, bundles, addresses, counts = joined.chains.segments(starts, stops)
         shards = joined.shards[bundles]
     else:
-        shards, addresses = np.divmod(starts, 1 << _ADDRESS_BITS)
+        shards, addresses = split_window_ids(starts)
         counts = stops - starts
     return _read(coordinator, shards, addresses, counts, only_values)
 

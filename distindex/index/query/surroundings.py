@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import offsets_of, ranges, strings, to_arrow, with_nulls
+from distindex.arrays import free_name, offsets_of, ranges, strings, to_arrow, with_nulls
 from distindex.errors import LimitError
 from distindex.index.hits import Hits
 from distindex.index.query.coordinator import Coordinator
@@ -100,7 +100,7 @@ def channel_names(measure: Measure, layout: Layout) -> list[str]:
     return [layout.channels[at] for at in compared_channels(measure, layout) if layout.channels]
 
 
-def as_cube(series: np.ndarray) -> np.ndarray:
+def _with_channel_axis(series: np.ndarray) -> np.ndarray:
     """View raw series as ``[series, channel, point]``."""
     return series if series.ndim == 3 else series[:, None]
 
@@ -125,10 +125,10 @@ def measures(
     """Return the columns of `Neighbors.measures` that follow the id."""
     names = channel_names(measure, coordinator.settings.layout)
     kinds = ["mean", "std", "correlation", *["distance"] * bool(names)]
-    cube = as_cube(queries)
+    cube = _with_channel_axis(queries)
     found = [np.empty((len(kinds), 0, cube.shape[1]))]
     for rows, raw in _blocks(coordinator, matches, queries.shape[-1]):
-        series, asked = as_cube(measure.compared(raw)), cube[rows]
+        series, asked = _with_channel_axis(measure.compared(raw)), cube[rows]
         known = ~np.isnan(asked)
         own, theirs = Moments.of(series, known), Moments.of(asked, known)
         products = own.normalised(series, True) * theirs.normalised(asked, True)
@@ -161,11 +161,9 @@ def context(
     table = heads.take(to_arrow(around.owners[kept])).append_column("offset", to_arrow(around.offsets[kept]))
     table = table.append_column("time", pa.nulls(len(kept)) if times is None else layout.time_array(times))
     last = ["filled"] if layout.fill is not None else []
-    for own_name, column in zip(layout.channels or ["value"], values.T, strict=True):
-        name = own_name
-        while name in (*table.column_names, *last) or (name != own_name and name in layout.channels):
-            name += "_data"
-        table = table.append_column(name, _floats(column))
+    for name, column in zip(layout.channels or ["value"], values.T, strict=True):
+        shown = free_name(name, [*table.column_names, *last], layout.channels)
+        table = table.append_column(shown, _floats(column))
     for name in last:
         table = table.append_column(name, to_arrow(np.asarray(filled.any(axis=1), np.uint8)).cast(pa.bool_()))
     return table
@@ -224,10 +222,12 @@ class Forecaster(NamedTuple):
 
     def _in_query_units(self, matches: np.ndarray, owners: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Apply to ``[point, channel]`` the map that gives the point's match its query's mean and size."""
-        cube = as_cube(self.queries)
+        cube = _with_channel_axis(self.queries)
         known = ~np.isnan(cube)
         blocks = _blocks(self.coordinator, matches, cube.shape[-1])
-        parts = [Moments.of(as_cube(self.measure.compared(raw)), known[rows]) for rows, raw in blocks]
+        parts = [
+            Moments.of(_with_channel_axis(self.measure.compared(raw)), known[rows]) for rows, raw in blocks
+        ]
         own = Moments(*map(np.concatenate, zip(*parts, strict=True))).take(owners)
         asked = Moments.of(cube, known).take(matches["query"][owners])
         values = own.normalised(values[..., None], self.measure.normalize)[..., 0]

@@ -19,7 +19,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distindex.arrays import numbers, to_arrow
+from distindex.arrays import free_name, numbers, to_arrow
 from distindex.engine.progress import track
 from distindex.errors import InputError
 from distindex.index.format.batch_folder import FORMAT, claim, digest, earlier_search, mark_whole, part_name
@@ -369,9 +369,7 @@ def _search_and_write(batch: _BatchJob, session: Session, names: dict[int, str])
 def _part_bytes(hits: pa.Table, first: int, ids: pa.Array) -> pa.Buffer:
     """Encode a part's results as Parquet, with the queries' ids and their numbers in the whole batch."""
     names = hits.column_names
-    spare = "query_id"
-    while spare in names:
-        spare += "_data"
+    spare = free_name("query_id", names)
     hits = hits.rename_columns([spare if name == "query_id" else name for name in names])
     own = hits["query"].combine_chunks()
     table = hits.set_column(0, "query", to_arrow(numbers(own) + first))

@@ -11,7 +11,7 @@ import pyarrow as pa
 from distindex.display import Tabular, counted
 from distindex.errors import InputError
 from distindex.index import opening
-from distindex.index.format.watch_state import ATTEMPTS, Root, StoredTable, SupersededError, WatchState
+from distindex.index.format.watch_state import ATTEMPTS, StoredTable, SupersededError, WatchRoot, WatchState
 from distindex.index.handle import Index
 from distindex.index.query.coordinator import Coordinator, Cost, Stats
 from distindex.index.routines.watching.arrivals import (
@@ -175,7 +175,7 @@ def _run(
 class _Look(NamedTuple):
     """What a run found, and the version of the state that would record it."""
 
-    root: Root
+    root: WatchRoot
     new_points: int
     alerts: pa.Table
     posted: tuple[StoredTable, ...] = ()  # the alerts in the outbox

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import list_parts, nulls
+from distindex.arrays import free_name, list_parts, nulls
 from distindex.errors import InputError
 from distindex.limits import one_of, true_or_false
 from distindex.tables.dataset import Dataset, Piece
@@ -149,9 +149,7 @@ def layout_from_roles(dataset: Dataset, roles: ColumnRoles, columns: Any) -> Lay
         id_type = pa.int64() if roles.width else pa.string()
     else:
         id_type = pa.int64() if not roles.id and dataset.location is None else pa.string()
-    renamed = "id_data"
-    while renamed in kept:
-        renamed += "_data"
+    renamed = free_name("id_data", kept)
     schema = pa.schema(
         [("id", id_type), *((renamed if name == "id" else name, kinds[name]) for name in kept)]
     )

@@ -168,10 +168,8 @@ def bundle_points(
     if not len(rows):
         addresses, clocks = rows, np.empty(0, clock_type(shard.settings))
     elif isinstance(shard, WindowShard):
-        parts = shard.parts
-        begins, counts = (
-            (shard.offsets, np.diff(shard.offsets)) if parts is None else (parts.begins, parts.own)
-        )
+        begins, stops = shard.own_ranges.T
+        counts = stops - begins
         rows = rows[np.argsort(signals[rows], kind="stable")]
         addresses = ranges(begins[rows], counts[rows])
         rows = np.repeat(rows, counts[rows])
@@ -188,14 +186,11 @@ def bundle_points(
 
 def periods(manifest: Manifest) -> dict[int, tuple[Any, Any]]:
     """Return the first and last time of each bundle, by its first shard. Format 1 does not bound them."""
-    found: dict[int, tuple[Any, Any]] = {}
-    firsts = np.arange(len(manifest.shards)) - manifest.shards.parts
-    for first, (_, starts) in zip(firsts.tolist(), manifest.shards.ranges(), strict=True):
-        if own := starts.get("start_time"):
-            ends = [*own, *found.get(first, ())]
-            found[first] = min(ends), max(ends)
-        elif manifest.joined is None and manifest.shard(first)[0].format == 1:
-            found[first] = -(2**63) + 1, 2**63 - 1
+    found = manifest.shards.periods()
+    if manifest.joined is None:
+        for first in np.flatnonzero(manifest.shards.parts == 0).tolist():
+            if first not in found and manifest.shard(first)[0].format == 1:
+                found[first] = -(2**63) + 1, 2**63 - 1
     return found
 
 

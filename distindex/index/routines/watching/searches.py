@@ -8,7 +8,9 @@ import numpy as np
 from distindex.arrays import numbers, ranges
 from distindex.errors import InputError
 from distindex.index.handle import Index
-from distindex.index.mining.anomalies import Anomalies, anomalies
+from distindex.index.hits import Hits
+from distindex.index.mining.anomalies import anomalies
+from distindex.index.mining.anomaly_results import Findings, stored_form
 from distindex.index.mining.anomaly_signals import LENGTHS
 from distindex.index.query.alike import Alike
 from distindex.index.query.coordinator import Coordinator, Cost, Request
@@ -146,21 +148,22 @@ class AnomalySearch:
             least_score=self._least,
             **self._alike,
         )
-        if not found.hits:
+        if not len(found):
             return
-        chosen = self._beginnings(found, events)
-        chosen = chosen[~events.are_reported(ANOMALY, found.hits.select(chosen), self.length - 1)]
+        hits, findings, times = stored_form(found)
+        chosen = self._beginnings(hits, findings, times, events)
+        chosen = chosen[~events.are_reported(ANOMALY, hits.select(chosen), self.length - 1)]
         distances, scores = (
             numbers(found.to_arrow()[name].combine_chunks()) for name in ("distance", "score")
         )
-        events.add(ANOMALY, found.hits.select(chosen), distances[chosen], scores[chosen])
+        events.add(ANOMALY, hits.select(chosen), distances[chosen], scores[chosen])
 
-    def _beginnings(self, found: Anomalies, events: Events) -> np.ndarray:
+    def _beginnings(self, hits: Hits, findings: Findings, times: np.ndarray, events: Events) -> np.ndarray:
         """Return the highest peak of each unbroken stretch of high scores that no earlier run saw any of."""
-        runs, scores, peaks, _ = found._findings
+        runs, scores, peaks, _ = findings
         high = np.flatnonzero(scores >= self._least)
         if not len(high):  # the points were too many for their scores to be kept
-            return np.arange(len(found))
+            return np.arange(len(peaks))
         positions = ranges(runs[:, 0], runs[:, 1] - runs[:, 0])
         high = high[np.argsort(positions[high])]
         positions, scores = positions[high], scores[high]
@@ -171,6 +174,6 @@ class AnomalySearch:
         firsts, stops = stretches.searchsorted([distinct, distinct + 1])
         spacing = max(1, self.length // _SAMPLES)
         counts = run_sizes(np.column_stack([firsts, stops]), spacing)
-        clocks = found._times[high[run_starts(firsts, counts, spacing)]]
+        clocks = times[high[run_starts(firsts, counts, spacing)]]
         owners = np.repeat(np.arange(len(chosen)), counts)
-        return np.asarray(chosen[~events.go_on(found.hits.select(chosen), owners, clocks, spacing)])
+        return np.asarray(chosen[~events.go_on(hits.select(chosen), owners, clocks, spacing)])
