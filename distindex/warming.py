@@ -186,6 +186,8 @@ def _alike() -> None:
         _search(index, walks[:2], normalize=False, shift=1e3)
         _search(index, holed, missing="ignore")
         index.knn(walks[0], warp=3, shift=1e3)
+    with _indexed(walks[:4], window=16) as index:
+        index.knn(walks[0, :16], shift=1e3)
 
 
 def _correlations() -> None:

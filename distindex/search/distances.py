@@ -187,6 +187,27 @@ def z_normalised_with_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return x, found
 
 
+def window_moments(signal: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    """Return ``[(mean, deviation), window]``: the bits of `moments`, without copying or normalising."""
+    return _window_moments(signal.astype(np.float64), starts, length, summing_order(length))
+
+
+@kernel(fastmath=False)
+def _window_moments(signal: np.ndarray, starts: np.ndarray, length: int, order: np.ndarray) -> np.ndarray:
+    found = np.empty((2, len(starts)))
+    squares, partial = np.empty(length), np.empty(64)
+    for window in range(len(starts)):
+        x = signal[starts[window] : starts[window] + length]
+        mean = ordered_sum(x, order, partial) / length
+        for j in range(length):
+            squares[j] = (x[j] - mean) * (x[j] - mean)
+        deviation = np.sqrt(ordered_sum(squares, order, partial) / length)
+        if deviation <= abs(mean) * _MAYBE_CONSTANT + UNDERFLOW:
+            deviation = normalise(x.copy(), order, squares, partial)[1]
+        found[0, window], found[1, window] = mean, deviation
+    return found
+
+
 def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize: Normalization) -> np.ndarray:
     """Return the Euclidean distance from each raw row to the prepared query ``queries[which[row]]``."""
     step = max(1, 4 * BLOCK_VALUES // queries.shape[1])

@@ -102,7 +102,7 @@ def test_it_refreshes_and_its_shards_mix_with_new_ones(opened, tmp_path):
     assert index.refresh(lake) == distindex.Refreshed(version=2, built=1, reused=1, dropped=1, skipped=0)
     assert index.vacuum(**NOW).expired == [1]
     assert len(before.items() & shards(index).items()) == 1
-    assert [bundle.format for bundle in index._manifest.bundles] == [1, 2]
+    assert [bundle.format for bundle in index._manifest.bundles] == [1, 3]
     reopened, queries = distindex.open(index.uri, engine="local"), naive.walks(5, 40)
     naive.assert_knn(reopened.knn(queries), SERIES[30:], queries, 10, ids=IDS[30:])
     assert reopened.verify().shards == 2

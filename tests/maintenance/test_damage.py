@@ -64,7 +64,7 @@ def test_a_damaged_receipt_harms_no_query_and_may_be_deleted(lake):
     with pytest.raises(CorruptError, match=r"receipt\.json is damaged.*may be deleted"):
         index.verify()
     receipt.unlink()
-    assert index.verify().objects == 12
+    assert index.verify().objects == 15
 
 
 @pytest.mark.parametrize("engine", ["local", pytest.param("ray", marks=pytest.mark.slow)], indirect=True)

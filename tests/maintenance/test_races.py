@@ -145,7 +145,7 @@ def test_a_vacuum_stalled_before_it_deletes_cannot_take_what_is_then_committed(l
         assert index.refresh().built == 1
 
     with stalled(lake.uri, "before delete", commit_meanwhile):
-        assert lake.open().vacuum(**NOW).objects == 5 + LISTS
+        assert lake.open().vacuum(**NOW).objects == 6 + LISTS
     assert_holds(lake.open(), lake.series)
     assert_tidy(lake)
 
@@ -160,7 +160,7 @@ def test_a_writer_does_not_commit_its_own_shard_once_it_is_condemned(lake):
 
     with stalled(lake.uri, "before create", condemn):
         index.refresh()
-    assert index.vacuum(**NOW).objects == 5 + LISTS
+    assert index.vacuum(**NOW).objects == 6 + LISTS
     assert_holds(lake.open(), lake.series)
 
 

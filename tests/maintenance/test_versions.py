@@ -41,7 +41,7 @@ def test_history_restore_and_vacuum_work_together(root):
     assert (
         (done.objects, done.bytes)
         == (planned.objects, planned.bytes)
-        == (10 + LISTS, sum(map(before.get, gone)))
+        == (12 + LISTS, sum(map(before.get, gone)))
     )
     assert_tidy(lake)
     assert [(v.version, v.operation, v.series, v.shards, v.expired) for v in index.history()] == [
@@ -139,7 +139,7 @@ def test_vacuum_touches_only_the_indexs_own_objects(root):
     neighbour.uri += "2"
     neighbour.build()
     lake.build(mode="overwrite")
-    assert index.vacuum(**NOW).objects == 15 + LISTS
+    assert index.vacuum(**NOW).objects == 18 + LISTS
     assert set(theirs) <= set(lake.objects())
     neighbour.open().verify()
 

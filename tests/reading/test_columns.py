@@ -137,7 +137,7 @@ def test_the_advice_for_a_new_sensor_indexes_it(build, caplog, tmp_path, options
 @pytest.mark.parametrize(
     "options",
     [
-        *({"normalize": word} for word in ("none", "mean", "false", 2)),
+        *({"normalize": word} for word in ("none", "median", "false", 2)),
         {"join_files": "no"},
         {"aggregate": "median", "resample": "1h"},
         {"aggregate": "last"},

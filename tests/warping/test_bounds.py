@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from distindex.index.scanners.mass import enveloped
 from distindex.index.scanners.scanner import ShardBounds
 from distindex.search.codec import encode_series, lane_masks
 from distindex.search.dtw.cascade import QueryThreshold
-from distindex.search.dtw.distance import dtw_group_bounds, envelope, path
+from distindex.search.dtw.distance import dtw_group_bounds, envelope, make_dtw_query, path
 from distindex.search.dtw.series import make_paa, scan_series
 from distindex.search.dtw.subsequences import scan_subsequences
 from distindex.search.measure import DTW
@@ -19,6 +18,10 @@ from tests import naive
 from tests.warping import cases
 
 NO_HEAP = np.empty(0)
+
+
+def enveloped(queries, row, radius):
+    return make_dtw_query(queries.by_channel[row], radius, np.ones(queries.channels))
 
 
 def case(seed):

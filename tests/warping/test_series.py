@@ -12,7 +12,7 @@ import pytest
 import distindex
 from distindex.engine import progress
 from distindex.index import worker
-from distindex.index.query.queries import checked_radius
+from distindex.index.query.alike import checked_radius
 from distindex.index.scanners import scanner
 from distindex.search.dtw import cascade
 from distindex.tables import read_table

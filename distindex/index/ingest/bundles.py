@@ -229,7 +229,7 @@ class _BundleWriter:
         data[:HEADER] = npy_header(data.dtype, len(data) - HEADER)
         self.put(f"codes-{part}.npy", data)
         self.put(f"head-{part}.npz", head_bytes(encoded))
-        if not (settings.windowed and settings.layout.channels):  # where they would outweigh the codes
+        if not settings.windowed:
             self.put(f"moments-{part}.npy", to_npy(encoded.moments.ravel()))
         self.shards.append(_shard_entry(encoded, span))
         return encoded.order

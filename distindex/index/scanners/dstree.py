@@ -282,14 +282,6 @@ class SeriesMomentScanner(_ByMoments, DSTreeScanner):
 
 
 class WindowMomentScanner(_ByMoments, WindowTreeScanner):
-    """A shard of an older format has no moments, and sliding over it costs less than making them."""
-
-    def candidates(
-        self, shard: WindowShard, batch: QueryBatch, visit: Visit, thresholds: Thresholds
-    ) -> np.ndarray:
-        candidates = super().candidates if shard.stores_moments else _SLIDING.candidates
-        return candidates(shard, batch, visit, thresholds)
-
     def tally(self, shard: Any, batch: QueryBatch, options: TallyOptions, tally: np.ndarray) -> np.ndarray:
         return _SLIDING.tally(shard, batch, options, tally)
 

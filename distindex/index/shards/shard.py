@@ -110,25 +110,24 @@ class OpenShard:
         """Return the elements of one of the bundle's .npy objects."""
         return self.cache.pages.whole(self.place.whole(name), self.traffic)[HEADER:].view(dtype)
 
-    @property
-    def stores_moments(self) -> bool:
-        return f"moments-{self.place.part}.npy" in self.place.objects
-
     def moments(self) -> np.ndarray:
         """Return the `Conversion.moments` of the tree's positions. If not stored, they are computed."""
         place = self.place
 
         def load() -> np.ndarray:
             found = empty_moments(place.size, self.settings.layout.point_values)
-            if self.stores_moments:
-                found.ravel()[:] = self.vector(f"moments-{place.part}.npy", np.float64)
-                return found
-            for block, series in self.raw_blocks(np.arange(place.size), self.settings.length):
-                found[:, :, : place.size][:, :, block] = moments(series).transpose(1, 2, 0)
-            self.traffic.coded += place.size
+            if (name := f"moments-{place.part}.npy") in place.objects:
+                found.ravel()[:] = self.vector(name, np.float64)
+            else:
+                self._compute_moments(found[:, :, : place.size])
             return found
 
         return self.memory.remember(("moments", place.bundle, place.part), load)
+
+    def _compute_moments(self, found: np.ndarray) -> None:
+        for block, series in self.raw_blocks(np.arange(self.place.size), self.settings.length):
+            found[:, :, block] = moments(series).transpose(1, 2, 0)
+        self.traffic.coded += self.place.size
 
     def with_codes(self, queries: int, scan: Callable[[Codes], tuple[T, np.ndarray | None]]) -> T:
         """Call `scan`, which returns a value and a mask of the pages that it lacked, until it lacks none.

@@ -23,6 +23,7 @@ from distindex.index.shards.shard import OpenShard, ShardSet, filter_key
 from distindex.index.where import evaluation as filtering
 from distindex.index.where.filter import END_TIME, START, START_TIME, Filter, is_about_windows
 from distindex.locks import cached_property
+from distindex.search.distances import moments, window_moments
 from distindex.search.windows import count_windows, narrowed, whole_stretches, window_runs
 from distindex.tables.series.ragged import RaggedSeries
 
@@ -188,18 +189,31 @@ class WindowShard(OpenShard):
 
     def raw(self, addresses: np.ndarray, length: int) -> np.ndarray:
         self.traffic.series += len(addresses)
-        if self.place.later is not None:
-            ends = self.strands.offsets
-            if (addresses + length > ends[ends.searchsorted(addresses, "right")]).any():
-                joined = _JoinedBundles(self)
-                _, starts = joined.chains.locate(0, addresses)
-                points = joined.gather(starts, starts + length, lambda bundle: bundle.values)
-                return points.reshape(len(starts), length, *points.shape[1:]).swapaxes(1, -1)
+        if self.place.later is not None and self._run_on(addresses, length).any():
+            joined = _JoinedBundles(self)
+            _, starts = joined.chains.locate(0, addresses)
+            points = joined.gather(starts, starts + length, lambda bundle: bundle.values)
+            return points.reshape(len(starts), length, *points.shape[1:]).swapaxes(1, -1)
         # This is `sliding_window_view`, whose checks take longer than reading a few windows.
         values = self.values
         shape = (len(values) - length + 1, *values.shape[1:], length)
         windows = np.ndarray(shape, values.dtype, values, strides=(*values.strides, values.strides[0]))
         return np.asarray(windows[addresses])
+
+    def _run_on(self, addresses: np.ndarray, length: int) -> np.ndarray:
+        """Return which windows end in a later bundle."""
+        ends = self.strands.offsets
+        return np.asarray(addresses + length > ends[ends.searchsorted(addresses, "right")])
+
+    def _compute_moments(self, found: np.ndarray) -> None:
+        """Windows of one channel, which are the only ones to be searched by their moments."""
+        length, addresses = self.settings.length, self.addresses(np.arange(self.place.size))
+        first, stop = self.place.span
+        runs_on = self._run_on(addresses, length)
+        own, others = np.flatnonzero(~runs_on), np.flatnonzero(runs_on)
+        found[0][:, own] = window_moments(self.values[first : stop + length], addresses[own] - first, length)
+        for block, windows in self.raw_blocks(addresses[others], length):
+            found[0][:, others[block]] = moments(windows)[:, 0].T
 
     def passing_windows(self, where: Filter | None, addresses: np.ndarray, length: int = 1) -> np.ndarray:
         """Return, for the window at each address, whether it passes the filter and is not deleted.
