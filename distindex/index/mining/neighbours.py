@@ -4,7 +4,7 @@ Whole series are searched for in the index, under any measure. Windows go throug
 `search/matrix_profile/`, unless the index proves quicker. All give the same answer:
 
 - The diagonals prune, and serve the Euclidean distance in one channel.
-- Whole rows serve weights and the n-th neighbour.
+- Whole rows serve weights, the n-th neighbour, and few candidates.
 - Channels, a long exclusion and the past take a mix of the two.
 - Other measures use the index, unless it would find too many that may be no neighbours.
 """
@@ -248,10 +248,12 @@ def _join_for(
 ) -> Join:
     if not is_plain(job.measure) or job.measure.weights is not None:
         return sliced_join(subjects, k, rules, stride)
-    if len(subjects.values) == 1 and job.against == "all" and job.exclusion <= job.length:
-        return DiagonalJoin(subjects, k, rules)
     # Under a limit, few candidates of all are the members of motifs, which lie too scattered for rows.
     is_few = candidates < FEW_CANDIDATES and (job.is_own or rules.limit == np.inf)
+    if is_few and stride == 1:
+        return sliced_join(subjects, k, rules, stride)
+    if len(subjects.values) == 1 and job.against == "all" and job.exclusion <= job.length:
+        return DiagonalJoin(subjects, k, rules)
     if is_few or stride >= WIDE_STRIDE:
         return sliced_join(subjects, k, rules, stride)
     return MixedJoin(subjects, k, rules)
