@@ -210,6 +210,8 @@ def _mining() -> None:
         index.self_join(length=16, where="start < 10", warp=2)
         index.self_join(length=16, where="start < 10", against="own", warp=2)
         index.discords(2, length=16, against="own past", nth=2)
+    with _indexed(_walks(1, 40_000), window="any") as index:  # enough for the diagonals
+        index.self_join(length=16, where="start < 200")
 
 
 def _sources() -> None:
