@@ -111,6 +111,7 @@ def test_bad_input_is_refused_even_with_no_new_data(plant, options, message):
         ("[1, 2]", r"p\.json must hold an object"),
         ('{"query": "gone.csv", "radius": 1}', "'p': .*gone.csv"),
         ('{"query": [1, 2, 4], "radius": "wide"}', "'p': radius"),
+        ('{"query": ["1", "2"], "radius": 1}', "has the text '1' in its query"),
     ],
 )
 def test_a_bad_folder_is_named(plant, tmp_path, text, message):

@@ -90,6 +90,10 @@ def _read_file(store: Store, key: str) -> dict[str, Any]:
             f'{store.url(key)} must hold an object such as {{"query": [1, 2, 3], "radius": 0.5}}'
         )
     query = members.get("query")
+    if isinstance(query, list) and (texts := [one for one in query if isinstance(one, str)]):
+        raise InputError(
+            f"{store.url(key)} has the text {texts[0]!r:.40} in its query; give numbers, unquoted"
+        )
     if isinstance(query, str) and "://" not in query and not os.path.isabs(query):
         members["query"] = store.url(posixpath.normpath(query))
     return members
