@@ -32,7 +32,7 @@ from distindex.limits import MAX_K, MAX_LENGTH, non_negative, one_of, whole_numb
 from distindex.locks import lazy_import
 from distindex.search.candidates import joined
 from distindex.search.cross_correlation import SCORE, Template, compared
-from distindex.search.ticks import Grid, nearest_readings, silences, ticks_in
+from distindex.search.ticks import TickGrid, nearest_readings, silences, ticks_in
 from distindex.search.windows import kernel_view, narrowed
 from distindex.stopping import checkpoint
 from distindex.tables import Layout
@@ -90,7 +90,7 @@ class _Job(NamedTuple):
     question: _Question
     reference: Template
     width: int
-    clock: Grid | None = None  # None if points are aligned by position
+    clock: TickGrid | None = None  # None if points are aligned by position
     first: int = 0  # in that case, the position in the first column
 
     def scores(self, rows: np.ndarray) -> np.ndarray:
@@ -243,7 +243,7 @@ def _on_a_clock(
     columns += lag - own_columns[0]
     width = len(laid_out) + 2 * lag
     inside = (columns >= 0) & (columns < width)
-    clock = Grid(*(one[inside] for one in Grid.of(ticks, step, columns)))
+    clock = TickGrid(*(one[inside] for one in TickGrid.of(ticks, step, columns)))
     return _Job(job.question, job.question.reference(laid_out), width, clock)
 
 
@@ -354,7 +354,7 @@ def _score_shards(
 
 def _writable(job: _Job) -> _Job:
     """Copy what Ray has made read-only, so that the kernels are not compiled a second time."""
-    clock = None if job.clock is None else Grid(*map(np.array, job.clock))
+    clock = None if job.clock is None else TickGrid(*map(np.array, job.clock))
     return job._replace(reference=job.reference._replace(values=np.array(job.reference.values)), clock=clock)
 
 
@@ -424,7 +424,7 @@ def _score_pieces(shards: WindowShardSet, pieces: np.ndarray, job: _Job) -> np.n
 
 
 def _by_time(
-    times: np.ndarray, runs: np.ndarray, clock: Grid, offsets: np.ndarray
+    times: np.ndarray, runs: np.ndarray, clock: TickGrid, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the cells of the flattened rows that some ``(row, first, stop)`` fill, and their addresses."""
     most = min(offsets.size + len(runs), int((runs[:, 2] - runs[:, 1]).sum()))

@@ -19,7 +19,7 @@ from distindex.jit import kernel
 _SKIPS_FROM = 1.5
 
 
-class Grid(NamedTuple):
+class TickGrid(NamedTuple):
     """Tick i fills ``columns[i]`` of a row of values, from the readings at ``lows[i] <= time < highs[i]``."""
 
     ticks: np.ndarray
@@ -28,7 +28,7 @@ class Grid(NamedTuple):
     columns: np.ndarray
 
     @classmethod
-    def of(cls, ticks: np.ndarray, step: float, columns: np.ndarray) -> "Grid":
+    def of(cls, ticks: np.ndarray, step: float, columns: np.ndarray) -> "TickGrid":
         if ticks.dtype.kind == "f":
             before = after = step / 2
             middles = ticks[:-1] + np.diff(ticks) / 2
@@ -74,7 +74,7 @@ def ticks_in(silent: np.ndarray, own: np.ndarray, step: float, others: np.ndarra
 def nearest_readings(
     times: np.ndarray,
     pieces: np.ndarray,
-    clock: Grid,
+    clock: TickGrid,
     offsets: np.ndarray,
     cells: np.ndarray,
     addresses: np.ndarray,
