@@ -130,10 +130,6 @@ class PlotFlags(OutputFlags):
         units = {"units": one_of("units", self.units, ("compared", "original"))}
         return units if self.view is None else units | {"view": one_of("view", self.view, _VIEWS)}
 
-    def deliver_result(self, result: Any, run: RunFlags) -> None:
-        options = self.plot_options()  # which checks them, even with no --plot
-        self.deliver(result.to_arrow(), lambda: result.plot(**options), run)
-
 
 def _alike_option(help: str, *names: str, **others: Any) -> Any:
     return typer.Option(*names, help=help, rich_help_panel="What alike means", **others)
