@@ -13,7 +13,7 @@ each run of its known points.
 """
 
 from collections.abc import Iterator
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,12 +39,11 @@ from distindex.search.simd import (
     SIDE,
     aligned_empty,
     load_row,
-    prefetch,
     store_row,
-    times_i,
     transpose,
     widened,
 )
+from distindex.search.sliding_products import correlate, fft_passes, query_spectrum, twiddles
 from distindex.search.windows import count_windows, kernel_view
 
 #: Bounds are *loose* if the lower square is under this share of the upper. That happens where a window is
@@ -58,10 +57,6 @@ _BATCH = 1 << 16
 
 #: Stands in for a scatter that came out as zero or less, and makes any correlation unknown.
 _LEAST_SCATTER = np.float32(1e-30)
-
-
-#: The most that the points of a row take in a signal. One prefetch fetches those of four rows.
-_ROW_BYTES = 8 * COLUMNS
 
 
 #: A point of a piece is ``origin + shift + unit * x``. Its x have mean 0 and a mean square of at most 1.
@@ -103,7 +98,7 @@ class MassQuery(NamedTuple):
     spread: float
     energy: float  # the sum of its squares
     table: np.ndarray  # the FFT's twiddles
-    factors: np.ndarray  # the `_query_spectrum` of the shape
+    factors: np.ndarray  # the `query_spectrum` of the shape
     product_error: float  # in a piece's units, like the next
     scatter_error: float
     has_limits: bool = False
@@ -162,9 +157,9 @@ def _cached_query(data: bytes, mode: int) -> MassQuery:
         shift=shift,
         spread=spread,
         energy=float(np.square(query).sum()),
-        table=_twiddles(height),
-        factors=_query_spectrum(spaced, height),
-        product_error=(PRODUCT_ERROR + PRODUCT_ERROR_PER_PASS * _fft_passes(height)) * (2 * height) ** 0.5,
+        table=twiddles(height),
+        factors=query_spectrum(spaced, height),
+        product_error=(PRODUCT_ERROR + PRODUCT_ERROR_PER_PASS * fft_passes(height)) * (2 * height) ** 0.5,
         scatter_error=SCATTER_ERROR * height**2 * len(known),
     )
 
@@ -590,123 +585,3 @@ def _apply_limits(
         found = verdict(gap, mean_error, square_unit * scatters[i], variance_error, slack, query.limits)
         lower[i] = np.inf if found == RULED_OUT else lower[i]
         upper[i] = upper[i] if found == ADMITTED else np.inf
-
-
-# Sliding dot products by a radix-4 FFT
-
-
-@kernel(allocates=False)
-def correlate(rows: np.ndarray, table: np.ndarray, factors: np.ndarray, ahead: np.ndarray) -> None:
-    """Replace ``rows[i]`` by ``Σ query[j] · rows[i + j]``, wrapping round. There are at least 16 rows.
-
-    The query is real, so two columns go through as the real and the imaginary part of one. The forward passes
-    leave the frequencies in digit-reversed order and the backward ones take them so, and nothing is
-    reordered.
-
-    The passes go depth first, so all but the widest work in the nearest cache. That leaves memory idle, so
-    the bytes `ahead` are prefetched meanwhile.
-    """
-    for first in range(0, len(rows), 16):
-        span = len(rows)
-        while span >= 16:
-            if first & (span - 1) == 0:
-                _forward(rows, first, span, table)
-            span >>= 2
-        for at in range(first, first + 16, 4):
-            _multiply(rows, at, factors)
-            if at * _ROW_BYTES < len(ahead):
-                prefetch(ahead, at * _ROW_BYTES)
-        span = 16
-        while span <= len(rows) and (first + 16) & (span - 1) == 0:
-            _backward(rows, first + 16 - span, span, table)
-            span <<= 2
-
-
-def _fft_passes(height: int) -> int:
-    """Return how many passes transform a column of this height, which is a power of 4."""
-    return height.bit_length() // 2
-
-
-@cache
-def _twiddles(height: int) -> np.ndarray:
-    """``complex64[span // 4 + j, p]`` is ``exp(-2πi (p + 1) j / span)``, for each span of a pass."""
-    table = np.zeros((height // 2, 3), np.complex64)
-    for quarter in 4 ** np.arange(_fft_passes(height)):
-        turns = np.outer(np.arange(quarter), [1, 2, 3]) / (4 * quarter)
-        table[quarter : 2 * quarter] = np.exp(-2j * np.pi * turns)
-    return table
-
-
-def _query_spectrum(query: np.ndarray, height: int) -> np.ndarray:
-    """Return the query's conjugate spectrum in digit-reversed order, as `correlate` takes it."""
-    spectrum = np.fft.fft(query, height).conj() / height
-    return spectrum.reshape((4,) * _fft_passes(height)).T.astype(np.complex64, order="C").ravel()
-
-
-@kernel(allocates=False, forceinline=True)
-def _times(row: Any, factor: complex) -> Any:
-    return row * factor.real + times_i(row) * factor.imag
-
-
-@kernel(allocates=False, forceinline=True)
-def _butterfly(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the DFT of four rows. With `b` and `d` exchanged it is the inverse, times 4."""
-    even = a + c
-    odd = b + d
-    across = a - c
-    turned = times_i(b - d)
-    return even + odd, across - turned, even - odd, across + turned
-
-
-@kernel(allocates=False, forceinline=True)
-def _get_four(rows: np.ndarray, at: int, step: int) -> tuple[Any, Any, Any, Any]:
-    return (
-        load_row(rows, at),
-        load_row(rows, at + step),
-        load_row(rows, at + 2 * step),
-        load_row(rows, at + 3 * step),
-    )
-
-
-@kernel(allocates=False, forceinline=True)
-def _set_four(rows: np.ndarray, at: int, step: int, a: Any, b: Any, c: Any, d: Any) -> None:
-    store_row(rows, at, a)
-    store_row(rows, at + step, b)
-    store_row(rows, at + 2 * step, c)
-    store_row(rows, at + 3 * step, d)
-
-
-@kernel(allocates=False, forceinline=True)
-def _forward(rows: np.ndarray, first: int, span: int, table: np.ndarray) -> None:
-    quarter = span >> 2
-    for j in range(quarter):
-        turn = table[np.uint64(quarter + j)]
-        a, b, c, d = _get_four(rows, first + j, quarter)
-        a, b, c, d = _butterfly(a, b, c, d)
-        _set_four(rows, first + j, quarter, a, _times(b, turn[0]), _times(c, turn[1]), _times(d, turn[2]))
-
-
-@kernel(allocates=False, forceinline=True)
-def _backward(rows: np.ndarray, first: int, span: int, table: np.ndarray) -> None:
-    quarter = span >> 2
-    for j in range(quarter):
-        turn = table[np.uint64(quarter + j)]
-        a, b, c, d = _get_four(rows, first + j, quarter)
-        b = _times(b, turn[0].conjugate())
-        c = _times(c, turn[1].conjugate())
-        d = _times(d, turn[2].conjugate())
-        a, b, c, d = _butterfly(a, d, c, b)
-        _set_four(rows, first + j, quarter, a, b, c, d)
-
-
-@kernel(allocates=False, forceinline=True)
-def _multiply(rows: np.ndarray, at: int, factors: np.ndarray) -> None:
-    """Do the last forward pass, the product and the first backward pass, on four rows."""
-    a, b, c, d = _get_four(rows, at, 1)
-    a, b, c, d = _butterfly(a, b, c, d)
-    a = _times(a, factors[at])
-    b = _times(b, factors[at + 1])
-    c = _times(c, factors[at + 2])
-    d = _times(d, factors[at + 3])
-    a, b, c, d = _butterfly(a, d, c, b)
-    _set_four(rows, at, 1, a, b, c, d)

@@ -10,8 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distindex.search import mass
 from distindex.search import windows as windows_module
 from distindex.search.distances import measure, prepared
-from distindex.search.mass import correlate, make_mass_query, mass_scan
+from distindex.search.mass import make_mass_query, mass_scan
 from distindex.search.simd import COLUMNS
+from distindex.search.sliding_products import correlate
 from distindex.search.windows import count_windows, whole_stretches, window_runs
 from tests import naive
 
