@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -16,9 +17,13 @@ from benchmarks.sizes import sized
 from benchmarks.timing import one_at_a_time
 from benchmarks.workspace import check, compile_kernels, scratch
 from cluster.local import free_port
+from distindex.engine import Call
+from distindex.engine import ray as ray_engine
 from distindex.engine.connect import connected, private_environment
 from distindex.engine.ray import RayWorkerGroup
+from distindex.index.query import coordinator
 from distindex.store.objects import Store
+from tests.cluster.processes import eventually, titled
 
 
 def alternating(indexes: list[distindex.Index], queries: np.ndarray) -> np.ndarray:
@@ -110,17 +115,51 @@ def appends(folder: Path) -> None:
     compared("200,000 walks", names, alternating([fresh, grown], queries))
 
 
+def lone_queries(index: distindex.Index, queries: np.ndarray) -> list[float]:
+    """For a query: the calls of the driver and of all, and the ms of the driver, the actors and the clock."""
+    actors = titled("ray::ShardWorker")
+
+    def cpu() -> np.ndarray:
+        return np.array([time.process_time(), sum(sum(actor.cpu_times()[:2]) for actor in actors)])
+
+    sent, made = [], []
+    wait, run = ray_engine._results, RayWorkerGroup.run
+    with (
+        patch.object(ray_engine, "_results", lambda calls: sent.append(len(calls)) or wait(calls)),
+        patch.object(
+            RayWorkerGroup, "run", lambda group, calls: made.append(len(calls)) or run(group, calls)
+        ),
+    ):
+        before = cpu()
+        took = seconds(lambda: [index.knn(query).ids for query in queries])
+        totals = [sum(sent), sum(made), *(1000 * (cpu() - before)).tolist(), 1000 * took]
+    return [total / len(queries) for total in totals]
+
+
+def relayed_and_direct(index: distindex.Index, series: np.ndarray, queries: np.ndarray) -> list[list]:
+    """Compare lone queries with the same in three rounds of calls that the driver makes, as for a batch."""
+    check(whole := index.knn(queries), series, queries, 10)
+    assert [one for query in queries for one in index.knn(query).ids] == whole.to_arrow()["id"].to_pylist()
+    turns = []
+    for some in np.array_split(queries, sized(3, 1)):
+        with (
+            patch.object(coordinator, "BriefCall", Call),
+            patch.object(coordinator, "_SCANNED_IN_A_ROUND", 0),
+        ):
+            direct = lone_queries(index, some)
+        turns.append([direct, lone_queries(index, some)])
+    direct, relayed = np.median(turns, axis=0).tolist()
+    return [["direct", *direct], ["relayed", *relayed]]
+
+
 def nodes(folder: Path) -> None:
-    series, queries = datasets.load("walks", count=sized(320_000, 3200), queries=sized(100, 5))
+    series, queries = datasets.load("walks", count=sized(320_000, 3200), queries=sized(90, 5))
     uris = {
         count: distindex.build(
             series, folder / str(count), shard_size=len(series) // count, engine="local"
         ).uri
         for count in sized((32, 1024), (8,))
     }
-    calls = []
-    run = RayWorkerGroup.run
-    RayWorkerGroup.run = lambda group, asked: calls.append(len(asked)) or run(group, asked)
     with private_environment():
         import ray
         from ray.cluster_utils import Cluster
@@ -137,24 +176,14 @@ def nodes(folder: Path) -> None:
                 ray.init(cluster.address, log_to_driver=False)
             for count, uri in uris.items():
                 with distindex.open(uri, engine="ray") as index:
-                    check(index.knn(queries), series, queries, 10)
-                    for query in queries[:3]:
-                        index.knn(query)
-                    calls.clear()
-                    start = time.process_time()
-                    took = seconds(lambda index=index: [index.knn(query).ids for query in queries])
-                    cpu = time.process_time() - start
-                    rows.append(
-                        [
-                            size,
-                            count,
-                            *(total / len(queries) for total in (sum(calls), cpu * 1000, took * 1000)),
-                        ]
-                    )
+                    rows += [[size, count, *row] for row in relayed_and_direct(index, series, queries)]
+                eventually(lambda: not titled("ray::ShardWorker"))
     finally:
         ray.shutdown()
         cluster.shutdown()
-    table("A lone query on Ray", ["nodes", "shards", "calls", "the driver's CPU, ms", "ms"], rows)
+    calls = ["the driver's calls", "all calls"]
+    times = ["the driver's CPU, ms", "the actors' CPU, ms", "wall time, ms"]
+    table("A lone query on Ray", ["nodes", "shards", "", *calls, *times], rows)
 
 
 PARTS = {

@@ -1,17 +1,28 @@
 """Engines, which run tasks and host workers: threads in this process, or Ray."""
 
+import math
 import sys
 
 from distindex.engine.local import LocalEngine, in_ray_worker
-from distindex.engine.protocol import Call, Engine, Node, WorkerGroup, WorkerPool
+from distindex.engine.protocol import BriefCall, Call, Engine, Node, WorkerGroup, WorkerPool
 from distindex.engine.spill import SpillRef, SpillStore
 from distindex.errors import InputError
 
-__all__ = ["Call", "Engine", "Node", "SpillRef", "SpillStore", "WorkerGroup", "WorkerPool", "get_engine"]
+__all__ = [
+    "BriefCall",
+    "Call",
+    "Engine",
+    "Node",
+    "SpillRef",
+    "SpillStore",
+    "WorkerGroup",
+    "WorkerPool",
+    "get_engine",
+]
 
 
-def get_engine(name: str = "auto") -> Engine:
-    """Return the engine of that name.
+def get_engine(name: str = "auto", idle_seconds: float = math.inf) -> Engine:
+    """Return the engine of that name. On Ray, a pool's workers leave after `idle_seconds` without use.
 
     ``"auto"`` is Ray once the program has initialised it, but not inside a task or an actor: there Ray has
     already spread the work, and each caller would start actors of its own on every node.
@@ -28,5 +39,5 @@ def get_engine(name: str = "auto") -> Engine:
         ensure_connected()
         from distindex.engine.ray import RayEngine
 
-        return RayEngine()
+        return RayEngine(idle_seconds)
     raise InputError(f"engine must be 'auto', 'local' or 'ray', not {name!r}")

@@ -19,6 +19,15 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
 
 
+class BriefCall(Call):
+    """A call whose result is small, as are its arguments, of which none is from `WorkerGroup.share`.
+
+    Sending it costs more than its bytes do, so an engine may have workers pass it on to each other.
+    """
+
+    __slots__ = ()
+
+
 class Node(NamedTuple):
     """A machine. Its name is the same in every process."""
 
@@ -40,7 +49,7 @@ class WorkerGroup(Protocol):
 
 
 class WorkerPool(Protocol):
-    """Long-lived workers. One may be restarted at any time, so its state can only be a cache."""
+    """Long-lived workers. One may be replaced between any two calls, so its state can only be a cache."""
 
     def group(self, most: int) -> WorkerGroup:
         """Return a worker for each node that is alive now, starting no more than `most`."""

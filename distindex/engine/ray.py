@@ -4,6 +4,8 @@ Only this module imports Ray at its top. `get_engine` loads it once `connect.py`
 """
 
 import logging
+import math
+import pickle
 import secrets
 import signal
 import threading
@@ -11,13 +13,16 @@ import time
 import weakref
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, pairwise
 from typing import Any, TypeVar, cast
 
 import ray
+from ray import cloudpickle
 from ray.exceptions import (
     ActorUnavailableError,
     GetTimeoutError,
@@ -34,7 +39,7 @@ from ray.util import client
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distindex.engine.local import machine_cores, stream_jobs
-from distindex.engine.protocol import INTERRUPT_SECONDS, Call, Node
+from distindex.engine.protocol import INTERRUPT_SECONDS, BriefCall, Call, Node
 from distindex.engine.spill import MemoryRef, SpillLostError, SpillRef
 from distindex.errors import EngineError
 from distindex.locks import Lock
@@ -52,15 +57,21 @@ STOP_SECONDS = 30.0
 RECOUNT_SECONDS = 1.0
 #: How long a query waits for an actor that cannot be reached.
 PATIENCE_SECONDS = 120.0
+#: One process sends brief calls to at most this many actors, which pass the others on.
+FAN_OUT = 4
 #: How long a killed task's worker may take to be reported dead.
 _KILL_SECONDS = 10.0
 #: How long a driver waits for workers before it asks whether they are compiling.
 _NOTICE_SECONDS = 1.0
 _NOTICE_NAMESPACE = "distindex-compiling"
 _POLL_SECONDS = 0.25
+#: The thread that watches a pool for idleness outlives it by at most this long.
+_WATCH_SECONDS = 5.0
 #: A task is submitted this many times in all, if it ends in one of `_DEATHS`.
 _TASK_ATTEMPTS = 4
 _DEATHS = (WorkerCrashedError, NodeDiedError, LocalRayletDiedError, ObjectLostError, OutOfMemoryError)
+#: The queue that is pickling a task's arguments. A `RayWorkerGroup` among them lends its pool to that queue.
+_submitting: ContextVar["TaskQueue"] = ContextVar("submitting")
 
 
 def _check_installation() -> None:
@@ -91,8 +102,9 @@ class RayEngine:
 
     name = "ray"
 
-    def __init__(self) -> None:
+    def __init__(self, idle_seconds: float):
         _check_installation()
+        self._idle_seconds = idle_seconds
 
     @property
     def width(self) -> int:
@@ -139,7 +151,7 @@ class RayEngine:
             tasks.stop(INTERRUPT_SECONDS if interrupted else STOP_SECONDS)
 
     def pool(self, factory: Callable[[int], Any]) -> "RayWorkerPool":
-        return RayWorkerPool(factory)
+        return RayWorkerPool(factory, self._idle_seconds)
 
 
 @contextmanager
@@ -216,12 +228,24 @@ class TaskQueue:
         # Given any retries at all, Ray retries without end a task that it killed for lack of memory.
         self._remote = ray.remote(max_retries=0, **options)(function)
         self._tasks: deque[_Task] = deque()
+        self._borrowed: set[RayWorkerPool] = set()
+        self._loans = ExitStack()
 
     def __len__(self) -> int:
         return len(self._tasks)
 
     def submit(self, *arguments: Any) -> None:
-        self._tasks.append(_Task(arguments, self._remote.remote(*arguments)))
+        token = _submitting.set(self)
+        try:
+            self._tasks.append(_Task(arguments, self._remote.remote(*arguments)))
+        finally:
+            _submitting.reset(token)
+
+    def borrow(self, pool: "RayWorkerPool") -> None:
+        """Keep a pool's workers from leaving until `stop`, since a task may call them at any time."""
+        if pool not in self._borrowed:
+            self._borrowed.add(pool)
+            self._loans.enter_context(pool.in_use())
 
     def _running(self) -> list[_Task]:
         return [task for task in self._tasks if not task.has_ended]
@@ -269,7 +293,7 @@ class TaskQueue:
     def stop(self, patience: float) -> None:
         """Cancel the tasks and wait for them. The workers of those that take too long are killed."""
         references = [task.reference for task in self._running()]
-        with suppress(RayError, ConnectionError):
+        with self._loans, suppress(RayError, ConnectionError):
             unfinished = _cancel(references, patience, force=False)
             _cancel(unfinished, _KILL_SECONDS, force=True)
 
@@ -282,6 +306,7 @@ class ShardWorker:
         self._cores = cores
         self._worker: Any = None
         self._making = threading.Lock()
+        self._peers: dict[str, Any] = {}
 
     def call(self, method: str, *arguments: Any) -> Any:
         with self._making:
@@ -289,6 +314,37 @@ class ShardWorker:
                 _notices.addFilter(_post_notice)
                 self._worker = self._factory(min(self._cores, machine_cores()))
         return getattr(self._worker, method)(*arguments)
+
+    def relay(self, branch: bytes) -> list[bytes]:
+        """Make the first of some pickled calls, and pass the others on. Return their pickled results."""
+        (_, method, arguments), *others = pickle.loads(branch)
+        with _translating_errors():
+            sent = _send_branches(others, self._peer)
+            own = pickle.dumps(self.call(method, *arguments), pickle.HIGHEST_PROTOCOL)
+            return [own, *chain.from_iterable(ray.get(sent) if sent else ())]
+
+    def _peer(self, name: str) -> Any:
+        """Find another actor. A handle that is found by name does not keep it alive."""
+        if name not in self._peers:
+            try:
+                self._peers[name] = ray.get_actor(name)
+            except ValueError:
+                raise EngineError(f"the worker {name} has ended") from None
+        return self._peers[name]
+
+
+def _send_branches(calls: list[tuple[str, str, tuple[Any, ...]]], find: Callable[[str], Any]) -> list[Any]:
+    """Cut calls, which begin with their actors' names, into branches, and send each to its first actor.
+
+    The names must rise. An actor then waits only for later ones, so however many callers there are, no
+    actors can all be waiting for each other.
+    """
+    cuts = sorted({len(calls) * branch // FAN_OUT for branch in range(FAN_OUT + 1)})
+    # Ray sends bytes as they are, and takes several times as long as this to serialise the same arguments.
+    return [
+        find(calls[first][0]).relay.remote(cloudpickle.dumps(calls[first:stop]))
+        for first, stop in pairwise(cuts)
+    ]
 
 
 def _results(references: list[Any]) -> list[Any]:
@@ -302,35 +358,89 @@ def _results(references: list[Any]) -> list[Any]:
             _collect_notice()
 
 
+@dataclass(eq=False)
+class _Actor:
+    """A `ShardWorker`, and the name by which the others find it."""
+
+    name: str
+    handle: Any
+
+
+def _run_through_tree(calls: Sequence[Call], actors: list[_Actor]) -> list[Any]:
+    """Make calls, each on another actor, which relay them in a tree."""
+    names = [actor.name for actor in actors]
+    order = sorted(range(len(calls)), key=names.__getitem__)
+    handles = {actor.name: actor.handle for actor in actors}
+    named = [(names[at], calls[at].method, calls[at].arguments) for at in order]
+    with _translating_errors():
+        branches = _results(_send_branches(named, handles.__getitem__))
+    results = dict(zip(order, chain.from_iterable(branches), strict=True))
+    return [pickle.loads(results[at]) for at in range(len(calls))]
+
+
+def _run_directly(calls: Sequence[Call], actors: list[_Actor]) -> list[Any]:
+    """Make each call on its actor, waiting for any that Ray has to start again."""
+    deadline = None
+    with _translating_errors():
+        while True:
+            try:
+                pairs = zip(actors, calls, strict=True)
+                return _results([to.handle.call.remote(call.method, *call.arguments) for to, call in pairs])
+            except ActorUnavailableError as error:
+                # Ray spends its own retries well before it declares a node dead and moves the actor.
+                deadline = deadline or time.monotonic() + PATIENCE_SECONDS
+                if time.monotonic() > deadline:
+                    raise EngineError(
+                        f"a worker of the index could not be reached for {PATIENCE_SECONDS:g} seconds: "
+                        "its node is lost, or it keeps dying, perhaps because the node ran out of memory"
+                    ) from error
+                time.sleep(0.5)
+
+
+@dataclass
+class _LentActors:
+    """What a task has in place of a `RayWorkerPool`."""
+
+    actors: list[_Actor]
+
+    def in_use(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def actors_for(self, nodes: tuple[Node, ...]) -> list[_Actor]:
+        return self.actors
+
+
 class RayWorkerGroup:
-    """A `WorkerGroup` of actors. It can be pickled, so that tasks can call the same actors."""
+    """A `WorkerGroup` of actors. It can be an argument of tasks, which then call the same actors."""
 
     in_process = False
 
-    def __init__(self, nodes: tuple[Node, ...], actors: list[Any]):
+    def __init__(self, nodes: tuple[Node, ...], pool: "RayWorkerPool | _LentActors"):
         self.nodes = nodes
-        self.actors = actors
+        self._pool = pool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self._pool, RayWorkerPool) and (tasks := _submitting.get(None)) is not None:
+            tasks.borrow(self._pool)
+        return RayWorkerGroup, (self.nodes, _LentActors(self._pool.actors_for(self.nodes)))
+
+    @property
+    def actors(self) -> list[Any]:
+        """Ray's handle of each worker."""
+        return [actor.handle for actor in self._pool.actors_for(self.nodes)]
 
     def share(self, value: Any) -> Any:
         with _translating_errors():
             return ray.put(value)
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
-        deadline = None
-        with _translating_errors():
-            while True:
-                try:
-                    sent = [self.actors[c.worker].call.remote(c.method, *c.arguments) for c in calls]
-                    return _results(sent)
-                except ActorUnavailableError as error:
-                    # Ray spends its own retries well before it declares a node dead and moves the actor.
-                    deadline = deadline or time.monotonic() + PATIENCE_SECONDS
-                    if time.monotonic() > deadline:
-                        raise EngineError(
-                            f"a worker of the index could not be reached for {PATIENCE_SECONDS:g} seconds: "
-                            "its node is lost, or it keeps dying, perhaps because the node ran out of memory"
-                        ) from error
-                    time.sleep(0.5)
+        with self._pool.in_use():
+            by_worker = self._pool.actors_for(self.nodes)
+            actors = [by_worker[call.worker] for call in calls]
+            if all(isinstance(call, BriefCall) for call in calls) and len(set(actors)) == len(actors):
+                with suppress(EngineError):  # an actor is lost, and direct calls wait for it
+                    return _run_through_tree(calls, actors)
+            return _run_directly(calls, actors)
 
 
 def _cpus_by_node() -> dict[str, int]:
@@ -340,50 +450,84 @@ def _cpus_by_node() -> dict[str, int]:
 class RayWorkerPool:
     """A `WorkerPool` of one actor on each node. They reserve no CPU, so open indexes cannot starve a build.
 
-    Ray moves a lost node's actor elsewhere, where it answers the calls that are under way. The next group
-    leaves it out, and it ends once no call or result uses the earlier group.
+    Ray's autoscaler keeps every node that has an actor, so they are all ended after `idle_seconds` with no
+    call and no loan to tasks. The next call starts others, even if it is made through an earlier group.
+
+    Ray moves a lost node's actor elsewhere, where it answers the calls that are under way, and then ends.
     """
 
-    def __init__(self, factory: Callable[[int], Any]):
+    def __init__(self, factory: Callable[[int], Any], idle_seconds: float = math.inf):
         self._factory = factory
-        self._actors: dict[str, Any] = {}  # by node
-        self._group: RayWorkerGroup | None = None
-        self._groups: weakref.WeakSet[RayWorkerGroup] = weakref.WeakSet()  # all that are still in use
+        self._idle_seconds = idle_seconds
+        self._connection = _connection()
+        self._actors: dict[Node, _Actor] = {}
+        self._started: weakref.WeakSet[_Actor] = weakref.WeakSet()  # also those that only calls still use
+        # A group holds its pool. With no cycle, the actors end as soon as both are dropped.
+        self._groups: weakref.WeakValueDictionary[tuple[Node, ...], RayWorkerGroup]
+        self._groups = weakref.WeakValueDictionary()
         self._most = 0
         self._counted = 0.0
+        self._users: set[object] = set()
+        self._last_used = time.monotonic()
+        self._is_watched = False
         self._is_closed = False
         self._lock = Lock()
 
     def group(self, most: int) -> RayWorkerGroup:
         with self._lock:
-            if self._is_closed:
-                raise EngineError("the index's workers were closed during this call")
-            if self._group is None or most > self._most or time.monotonic() - self._counted > RECOUNT_SECONDS:
-                self._most = max(most, self._most)
-                with _translating_errors():
-                    self._group = self._current_group()
-                self._groups.add(self._group)
-                self._counted = time.monotonic()
-            return self._group
+            nodes = tuple(self._current_actors(most))
+            return self._groups.setdefault(nodes, RayWorkerGroup(nodes, self))
 
-    def _current_group(self) -> RayWorkerGroup:
+    def actors_for(self, nodes: tuple[Node, ...]) -> list[_Actor]:
+        """Return the actor on each of a group's nodes or, for a node that has gone, another."""
+        with self._lock:
+            actors = self._current_actors(self._most)
+        others = list(actors.values())
+        return [actors.get(node) or others[at % len(others)] for at, node in enumerate(nodes)]
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Keep the actors from leaving during a block."""
+        user = object()
+        with self._lock:
+            self._users.add(user)
+        try:
+            yield
+        finally:  # without the lock, as the collector may end an abandoned loan in a thread that holds it
+            self._last_used = time.monotonic()
+            self._users.remove(user)
+
+    def _current_actors(self, most: int) -> dict[Node, _Actor]:
+        if self._is_closed:
+            raise EngineError("the index's workers were closed during this call")
+        if not self._actors or most > self._most or time.monotonic() - self._counted > RECOUNT_SECONDS:
+            self._most = max(most, self._most)
+            with _translating_errors():
+                self._recount()
+            self._counted = time.monotonic()
+        self._last_used = time.monotonic()
+        if not self._is_watched:
+            self._is_watched = True
+            _end_when_idle(weakref.ref(self), self._idle_seconds)
+        return self._actors
+
+    def _recount(self) -> None:
         while not any((cpus := _cpus_by_node()).values()):
             _wait_for_cpus()
+        nodes = {id: Node(int(id[:15], 16) ^ int(id[-15:], 16), cpus[id]) for id in cpus if cpus[id]}
         # The random tie-break keeps many small indexes from all choosing the same node.
         preferred = sorted(
-            (node for node in cpus if cpus[node]),
-            key=lambda node: (node not in self._actors, -cpus[node], secrets.randbits(32)),
+            nodes, key=lambda id: (nodes[id] not in self._actors, -cpus[id], secrets.randbits(32))
         )
-        chosen = sorted(preferred[: self._most])
-        if self._group is not None and chosen == list(self._actors):
-            return self._group
-        self._actors = {node: self._actors.get(node) or self._start(node, cpus) for node in chosen}
-        nodes = tuple(Node(int(node[:15], 16), cpus[node]) for node in chosen)
-        return RayWorkerGroup(nodes, list(self._actors.values()))
+        self._actors = {
+            nodes[id]: self._actors.get(nodes[id]) or self._start(id, cpus)
+            for id in sorted(preferred[: self._most])
+        }
 
-    def _start(self, node: str, cpus: dict[str, int]) -> Any:
+    def _start(self, node: str, cpus: dict[str, int]) -> _Actor:
         without_cpus = ",".join(other for other in cpus if not cpus[other])
-        actor = ray.remote(
+        name = f"distindex-{secrets.token_hex(8)}"
+        remote = ray.remote(
             num_cpus=0,
             memory=1 << 20,  # Ray ignores the strategy of an actor that asks for nothing at all
             max_restarts=-1,
@@ -392,17 +536,45 @@ class RayWorkerPool:
             scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=True),
             **({"label_selector": {"ray.io/node-id": f"!in({without_cpus})"}} if without_cpus else {}),
         )(ShardWorker)
-        return actor.remote(self._factory, cpus[node])
+        actor = _Actor(name, remote.options(name=name).remote(self._factory, cpus[node]))
+        self._started.add(actor)
+        return actor
+
+    def end_if_idle(self) -> float | None:
+        """End the actors if they have been idle long enough, or else return how soon they may have been."""
+        with self._lock:
+            left = self._idle_seconds - (0 if self._users else time.monotonic() - self._last_used)
+            if left > 0 and self._actors:
+                return left
+            self._is_watched = False
+            self._end_actors()
+            return None
 
     def close(self) -> None:
         self._is_closed = True
-        actors = {id(actor): actor for group in list(self._groups) for actor in group.actors}
+        self._end_actors()
+
+    def _end_actors(self) -> None:
+        actors = list(self._started)
         self._actors = {}
-        self._group = None
-        if ray.is_initialized():
-            for actor in actors.values():
-                with suppress(RayError, ValueError, ConnectionError):  # it went with an earlier cluster
-                    ray.kill(actor)
+        self._groups.clear()
+        with suppress(RayError, ConnectionError):
+            if self._connection == _connection():  # or they went with an earlier cluster
+                for actor in actors:
+                    ray.kill(actor.handle)
+
+
+def _end_when_idle(pool: "weakref.ref[RayWorkerPool]", seconds: float) -> None:
+    """Start a thread that watches a pool until its actors have ended. It does not keep the pool alive."""
+
+    def watch(left: float | None) -> None:
+        while left is not None:
+            time.sleep(min(left, _WATCH_SECONDS))
+            watched = pool()
+            left = watched and watched.end_if_idle()
+            del watched
+
+    threading.Thread(target=watch, args=(seconds,), name="distindex-idle", daemon=True).start()
 
 
 def _connection() -> object:

@@ -127,13 +127,13 @@ def actors_by_node():
     return [len(titled("ray::ShardWorker", raylet(node))) for node in (here.head, *here.cluster.worker_nodes)]
 
 
-def search_and_kill(lake, whole_node):
+def search_and_kill(lake, whole_node, queries):
     with distindex.open(f"{lake}/index") as index, ThreadPoolExecutor(1) as thread:
         index.knn(QUERIES[:8], 5)
         before, node = actors_by_node(), next(iter(here.cluster.worker_nodes))
         [actor] = titled("ray::ShardWorker", raylet(node))
         actor.suspend()  # so that the query is certain to be waiting for it
-        searching = thread.submit(index.knn, QUERIES, 5)
+        searching = thread.submit(index.knn, queries, 5)
         assert wait([searching], 1).not_done
         if whole_node:
             here.cluster.remove_node(node, allow_graceful=False)
@@ -141,20 +141,22 @@ def search_and_kill(lake, whole_node):
             actor.kill()
         found = searching.result()
         eventually(lambda: len(index._session.coordinator().workers.nodes) == len(here.cluster.worker_nodes))
-        assert index.knn(QUERIES, 5).to_arrow() == found.to_arrow()
-        after = actors_by_node()
-    # Closing also ends the one that was moved, which `found` could otherwise still use.
+        assert index.knn(queries, 5).to_arrow() == found.to_arrow()
+        # One that was moved ends, although `found` is of the group that it was in.
+        eventually(lambda: actors_by_node() == [0] + [1] * len(here.cluster.worker_nodes))
+        found.measures()
     eventually(lambda: not any(actors_by_node()))
-    return found, before, after
+    return found, before
 
 
-@pytest.mark.parametrize("whole_node", [False, True], ids=["actor", "node"])
-def test_an_actor_or_its_node_killed_during_a_query(driver, lake, whole_node):
+@pytest.mark.parametrize(
+    ("whole_node", "count"), [(False, 300), (False, 20), (True, 300)], ids=["actor", "relaying actor", "node"]
+)
+def test_an_actor_or_its_node_killed_during_a_query(driver, lake, whole_node, count):
     local = distindex.build(f"{lake}/source", f"{lake}/index", shard_size=10_000, engine="local")
-    found, before, after = driver(search_and_kill, lake, whole_node)
+    found, before = driver(search_and_kill, lake, whole_node, QUERIES[:count])
     assert before == [0, 1, 1]
-    assert (after[0], sum(after)) == (0, 2)
-    assert found.to_arrow() == local.knn(QUERIES, 5).to_arrow()
+    assert found.to_arrow() == local.knn(QUERIES[:count], 5).to_arrow()
     first = SimpleNamespace(to_arrow=lambda: found.to_arrow()[:100])
     naive.assert_knn(first, SERIES, QUERIES[:20], 5)
 

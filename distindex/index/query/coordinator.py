@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from distindex.engine import Call, WorkerGroup
+from distindex.engine import BriefCall, Call, WorkerGroup
 from distindex.engine.progress import Countdown
 from distindex.errors import NotFoundError
 from distindex.index import worker
@@ -41,6 +41,8 @@ T = TypeVar("T")
 
 #: Ray would copy a batch of this many queries for each call that carries it, so it is shared instead.
 _SHARED_FROM = 32
+#: A core scans the codes of this many series for one query in about the time of a round of calls.
+_SCANNED_IN_A_ROUND = 2_000_000
 #: A search that reads this many raw series only to encode them is worth a word of advice, once for an index.
 _ADVISED_FROM = 10_000
 _advised: WeakKeyDictionary[Catalog, set[tuple[str, str]]] = WeakKeyDictionary()
@@ -102,6 +104,8 @@ class Coordinator:
         self._chains = ChainCache(self.manifest)
         self._assignments = self._assign(None)
         self._for_longer: dict[Any, list[Any]] = {}  # assignments, by how far windows run and from when
+        #: A bit for each shard that these workers are known to have searched, and so to have open.
+        self.opened = 0
 
     def _assign(self, later: bytes | None) -> list[Any]:
         """Return each worker's assignment: the object itself in this process, and its key for another."""
@@ -155,11 +159,12 @@ class Coordinator:
         function: Callable[..., T],
         calls: Iterable[tuple[int, tuple[Any, ...]]],
         cost: Cost | None = None,
+        kind: type[Call] = Call,
     ) -> list[T]:
         """Run ``function(shards, *arguments)`` on workers in parallel, for each (worker, arguments)."""
         try:
             replies = self.workers.run(
-                [Call(number, "run", (function, self._assignments[number], *own)) for number, own in calls]
+                [kind(number, "run", (function, self._assignments[number], *own)) for number, own in calls]
             )
         except NotFoundError as error:
             raise self.catalog.explain_missing(self.manifest.version, error) from None
@@ -242,7 +247,9 @@ class BatchSearch:
         workers = request.coordinator.workers
         self._worker_count = len(workers.nodes)
         batch = request.batch(queries)
-        self._batch = workers.share(batch) if queries.count >= _SHARED_FROM else batch
+        self._batch, self._kind = (
+            (workers.share(batch), Call) if queries.count >= _SHARED_FROM else (batch, BriefCall)
+        )
 
     def collect(self, leaves: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """Yield the candidates that survive all the shards, or only these LEAF records.
@@ -260,7 +267,7 @@ class BatchSearch:
                 calls = [
                     (to, (self._batch, round, self.thresholds, threaded)) for to, round in rounds.items()
                 ]
-                reports = self._coordinator.ask(worker.search, calls, request.cost)
+                reports = self._coordinator.ask(worker.search, calls, request.cost, self._kind)
                 if len(reports) == 1 and reports[0].pending is None and not len(held):
                     held = reports[0].candidates  # already pruned by all that is known
                     break
@@ -282,10 +289,24 @@ class BatchSearch:
         if leaves is not None:
             owned = self._coordinator.by_owner(leaves["shard"])
             return {owner: Round(leaves=leaves.take(own)) for owner, own in owned.items()}
-        # Several workers first compare what their best few shards hold. Without trees a scan costs the same
-        # under any threshold, so none waits for the others.
-        pauses = self._worker_count > 1 and self._coordinator.settings.has_trees_for(self._length)
+        pauses = self._worker_count > 1 and self._is_worth_a_pause()
         return dict.fromkeys(range(self._worker_count), Round(best_few=pauses))
+
+    def _is_worth_a_pause(self) -> bool:
+        """Whether workers should compare what their best few shards hold, before they search the others.
+
+        Without trees a scan costs the same under any threshold. With them, the extra round pays if it may
+        spare opening many shards, or a scan that takes longer than the round.
+        """
+        coordinator = self._coordinator
+        if not coordinator.settings.has_trees_for(self._length):
+            return False
+        manifest = coordinator.manifest
+        cores = sum(node.cores for node in coordinator.workers.nodes)
+        is_open = 8 * coordinator.opened.bit_count() >= 7 * len(manifest.shards)
+        is_quick = len(self.thresholds.limit) * manifest.count <= cores * _SCANNED_IN_A_ROUND
+        is_coded = self._request.scanner.has_leaves and not self._request.scanner.is_costly
+        return not (self._kind is BriefCall and is_coded and is_open and is_quick)
 
     def _next_rounds(self, rounds: dict[int, Round], reports: list[Report]) -> dict[int, Round]:
         return {
@@ -296,6 +317,7 @@ class BatchSearch:
 
     def _merged(self, held: np.ndarray, reports: list[Report]) -> np.ndarray:
         """Tighten the thresholds by some reports, and return the candidates that still matter."""
+        self._coordinator.opened |= self._request.cost.searched
         for report in reports:
             np.minimum(self.thresholds.limit, report.limit, out=self.thresholds.limit)
         candidates = joined([held, *(report.candidates for report in reports)])
@@ -309,7 +331,8 @@ class BatchSearch:
             owned = self._coordinator.by_owner(candidates["shard"])
             shares = {owner: candidates.take(own) for owner, own in owned.items()}
         calls = [(owner, (self._batch, own, most, limit)) for owner, own in shares.items()]
-        return Hits.merged(self._coordinator.ask(worker.refine, calls, self._request.cost), limit, most)
+        measured = self._coordinator.ask(worker.refine, calls, self._request.cost, self._kind)
+        return Hits.merged(measured, limit, most)
 
 
 def _pending_visits(round: Round) -> int:
