@@ -82,7 +82,7 @@ class Session:
             manifest = catalog.latest()
         else:
             manifest = catalog.retained(whole_number("version", version, 1), catalog.newest_readable()[1])
-        return cls(catalog, Snapshot(manifest), get_engine(engine), limits, progress)
+        return cls(catalog, Snapshot(manifest), get_engine(engine, limits.idle_seconds), limits, progress)
 
     @classmethod
     def of(cls, reference: Reference) -> "Session":

@@ -12,6 +12,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
@@ -97,6 +98,7 @@ def batch_knn(
     cache_dir: str | os.PathLike[str] | None = None,
     cache_size: int | str | None = None,
     memory: int | str | None = None,
+    idle_timeout: str | timedelta | None = None,
     progress: bool | None = None,
 ) -> Batched:
     """Search for every query in some files, holding only one part of the queries and results at a time.
@@ -121,7 +123,7 @@ def batch_knn(
     mode : {"resume", "overwrite"}
         What to do with results for another version, search or set of queries: refuse, or replace the
         parts that the change touches.
-    version, storage_options, engine, cache_dir, cache_size, memory, progress
+    version, storage_options, engine, cache_dir, cache_size, memory, idle_timeout, progress
         As for `open`.
 
     Examples
@@ -134,7 +136,7 @@ def batch_knn(
     k = whole_number("k", k, 1, MAX_K)
     folder = Store(output, storage_options)
     store = Store(uri, storage_options)
-    limits = CacheLimits.of(cache_dir, cache_size, memory)
+    limits = CacheLimits.of(cache_dir, cache_size, memory, idle_timeout)
     with closing(Session.open(store, version, engine, limits, progress=False)) as session:
         index = Index(session)
         manifest = session.snapshot.manifest
