@@ -115,6 +115,10 @@ class OpenFlags:
     cache_dir: Annotated[str | None, typer.Option(help="Where copies of a remote index are kept.")] = None
     cache_size: Annotated[str | None, typer.Option(help="The most that they may take, such as 2GB.")] = None
     memory: Annotated[str | None, typer.Option(help="The most that a worker keeps, such as 500MB.")] = None
+    idle_timeout: Annotated[
+        str | None,
+        typer.Option(help="When unused workers leave Ray: a span, or never.", show_default="10min"),
+    ] = None
 
 
 @dataclass(frozen=True)

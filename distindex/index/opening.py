@@ -70,6 +70,7 @@ def build(
     cache_dir: str | os.PathLike[str] | None = None,
     cache_size: int | str | None = None,
     memory: int | str | None = None,
+    idle_timeout: str | timedelta | None = None,
 ) -> Index:
     """Index a collection of series, and open the index. Nothing is visible at `uri` until it is whole.
 
@@ -147,7 +148,7 @@ def build(
         threads unless this is "ray", and then every node must see its folder.
     progress : bool, optional
         By default a bar shows in a terminal or a notebook.
-    cache_dir, cache_size, memory
+    cache_dir, cache_size, memory, idle_timeout
         As for `open`.
 
     Examples
@@ -188,17 +189,19 @@ def build(
         transform=transform,
         read_options=read_options,
     )
-    limits = CacheLimits.of(cache_dir, cache_size, memory)
+    limits = CacheLimits.of(cache_dir, cache_size, memory, idle_timeout)
 
     def built(catalog: Catalog, runner: Engine) -> Session:
         manifest = Builder(catalog, runner, progress).build(data, recipe, mode)
         return Session(catalog, Snapshot(manifest), runner, limits, progress)
 
     if uri is not None:
-        return Index(built(Catalog(Store(uri, storage_options)), get_engine(engine)))
+        return Index(built(Catalog(Store(uri, storage_options)), get_engine(engine, limits.idle_seconds)))
     catalog, remove = _temporary_catalog(storage_options)
     try:
-        return Index(built(catalog, _engine_that_sees(catalog.store.root, engine)), remove)
+        return Index(
+            built(catalog, _engine_that_sees(catalog.store.root, engine, limits.idle_seconds)), remove
+        )
     except BaseException:
         remove()  # at once, since a notebook keeps the last traceback, and with it the catalog
         raise
@@ -241,6 +244,7 @@ def open(
     cache_dir: str | os.PathLike[str] | None = None,
     cache_size: int | str | None = None,
     memory: int | str | None = None,
+    idle_timeout: str | timedelta | None = None,
     progress: bool | None = None,
 ) -> Index:
     """Open a snapshot of an index. Only its manifest is read; shards load as queries need them.
@@ -263,6 +267,9 @@ def open(
     memory : int or str, optional
         The most that each worker keeps between queries, such as ``"200MB"``. Codes that are mapped from a
         disk do not count, since the system takes them back when it needs to.
+    idle_timeout : str or timedelta, optional
+        On Ray, the workers leave after this long without use, so that the cluster can shrink, and the next
+        query starts them again. By default ``"10min"``; ``"never"`` keeps them until the index is closed.
     progress : bool, optional
         As for `build`.
 
@@ -271,7 +278,7 @@ def open(
     >>> with open("s3://lake/ecg.index") as index:  # doctest: +SKIP
     ...     index.knn(query, k=10).to_pandas()
     """
-    limits = CacheLimits.of(cache_dir, cache_size, memory)
+    limits = CacheLimits.of(cache_dir, cache_size, memory, idle_timeout)
     return Index(Session.open(Store(uri, storage_options), version, engine, limits, progress))
 
 
@@ -323,9 +330,9 @@ class _FolderProbe:
         return os.path.isdir(folder)
 
 
-def _engine_that_sees(folder: str, name: str) -> Engine:
+def _engine_that_sees(folder: str, name: str, idle_seconds: float) -> Engine:
     """Choose threads unless Ray is named, since a cluster may gain a node that lacks this machine's disk."""
-    engine = get_engine("local" if name == "auto" else name)
+    engine = get_engine("local" if name == "auto" else name, idle_seconds)
     if engine.name == "local":
         return engine
     with closing(engine.pool(_FolderProbe)) as pool:

@@ -276,6 +276,7 @@ def test_info_has_every_setting_as_build_takes_it(tmp_path, build, lake, cli):
         "cache_dir",
         "cache_size",
         "memory",
+        "idle_timeout",
     }
     assert inspect.signature(distindex.build).parameters.keys() - of_the_run - info.keys() == {"channels"}
     assert json.loads(cli("info", index.uri, "--format", "json").stdout) == info

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from distindex.arrays import to_arrow
 from distindex.display import BAR_KEY, Tabular, bars, counted
+from distindex.engine import BriefCall
 from distindex.errors import InputError
 from distindex.index import worker
 from distindex.index.query.coordinator import Request, Stats
@@ -166,7 +167,7 @@ def _tally(request: Request, query: Queries, shards: np.ndarray, options: TallyO
     batch = request.batch(query)
     owned = request.coordinator.by_owner(numbers)
     calls = [(owner, (numbers[own], batch, options)) for owner, own in owned.items()]
-    tallies = request.coordinator.ask(worker.tally, calls, request.cost)
+    tallies = request.coordinator.ask(worker.tally, calls, request.cost, BriefCall)
     request.advise()
     return sum(tallies, options.grid.empty())
 

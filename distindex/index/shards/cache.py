@@ -3,22 +3,27 @@
 Stored objects never change and are named by their bundle, so all of it stays valid from version to version.
 """
 
+import math
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
 
+from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.limits import byte_size
 from distindex.locks import Lock
 from distindex.store.cache import PageCache
 from distindex.store.objects import Store
 from distindex.store.records import RecordReader
+from distindex.times.spans import as_timedelta
 
 T = TypeVar("T")
 
 DEFAULT_BUDGET = 768 << 20
+DEFAULT_IDLE_SECONDS = 600.0
 #: What was computed for a filter is dropped once this many others have been used since.
 REMEMBERED_FILTERS = 32
 #: Bytes charged to every value, for its key and the Python objects round it.
@@ -27,22 +32,39 @@ _OVERHEAD = 1024
 
 @dataclass(frozen=True)
 class CacheLimits:
-    """How much a worker may keep on disk and in memory. None is the default."""
+    """How much a worker may keep on disk and in memory, where None is the default, and for how long."""
 
     cache_dir: str | None = None
     cache_size: int | None = None
     memory: int | None = None
+    idle_seconds: float = DEFAULT_IDLE_SECONDS
 
     @classmethod
     def of(
-        cls, cache_dir: str | os.PathLike[str] | None, cache_size: int | str | None, memory: int | str | None
+        cls,
+        cache_dir: str | os.PathLike[str] | None,
+        cache_size: int | str | None,
+        memory: int | str | None,
+        idle_timeout: str | timedelta | None = None,
     ) -> "CacheLimits":
         """Check the options as users give them."""
         return cls(
             cache_dir=None if cache_dir is None else os.path.abspath(os.path.expanduser(cache_dir)),
             cache_size=None if cache_size is None else byte_size("cache_size", cache_size),
             memory=None if memory is None else byte_size("memory", memory),
+            idle_seconds=DEFAULT_IDLE_SECONDS if idle_timeout is None else _idle_seconds(idle_timeout),
         )
+
+
+def _idle_seconds(value: Any) -> float:
+    if isinstance(value, str) and value == "never":
+        return math.inf
+    refusal = (
+        f"idle_timeout must be a span of at least a second, such as '10min', or 'never', not {value!r:.40}"
+    )
+    if (seconds := as_timedelta(value, refusal).total_seconds()) < 1:
+        raise InputError(refusal)
+    return seconds
 
 
 class _Sized(NamedTuple):
