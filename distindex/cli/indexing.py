@@ -34,6 +34,10 @@ class BuildFlags:
     window: Annotated[
         str | None, typer.Option(help="Index sliding windows: a length, a span such as 1d, or any.")
     ] = None
+    tree: Annotated[
+        bool,
+        typer.Option(help="Store a tree of the windows; without one, --window is only the default length."),
+    ] = True
     across: Annotated[
         list[str] | None,
         typer.Option(help="Partition columns that a signal runs across; '' for none.", show_default="auto"),

@@ -47,6 +47,7 @@ def build(
     columns: Sequence[str] | None = None,
     channels: str | Sequence[str] | bool | None = None,
     window: int | str | timedelta | None = None,
+    tree: bool = True,
     stride: int | str | timedelta = 1,
     across: str | Sequence[str] = "auto",
     normalize: Normalization = True,
@@ -101,7 +102,10 @@ def build(
         the shape (series, channels, points), whose channels a list names instead.
     window : int, str or timedelta, optional
         Index the sliding windows of signals of any lengths: a number of points, or a span such as ``"1d"``
-        where the times have one step. ``"any"`` stores only the signals, which every query then scans.
+        where the times have one step. ``"any"`` stores only the signals and their summaries.
+    tree : bool
+        False stores no tree of the windows, as ``window="any"`` does, and keeps `window` as the default
+        length. A search then goes by the summaries.
     stride : int, str or timedelta
         The step between windows: a number of points, or a span.
     across : str or list of str
@@ -172,6 +176,7 @@ def build(
         columns=columns,
         channels=channels,
         window=window,
+        tree=tree,
         stride=stride,
         across=across,
         normalize=normalize,

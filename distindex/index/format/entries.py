@@ -24,8 +24,8 @@ from distindex.tables import Layout, SourceFile
 
 BUNDLE_NAME = r"[0-9a-f]{16}-[0-9a-f]{16}"
 OBJECT_NAME = (
-    r"(?:rows|parts|spill-\d+)\.arrow|head-\d+\.npz"
-    r"|(?:codes|moments|points|series|starts)-\d+\.npy|(?:signal|times|offsets|gaps|filled|ids)\.npy"
+    r"(?:rows|parts|spill-\d+)\.arrow|(?:head-\d+|summary|times)\.npz"
+    r"|(?:codes|moments|points|series|starts)-\d+\.npy|(?:signal|pyramid|times|offsets|gaps|filled|ids)\.npy"
 )
 #: The objects of a version that belong to no bundle. Each lies in a folder that is named like a bundle.
 LIST_NAME = r"contents\.json|(?:bundles|files|deletions|own|keys|deleted|readings-\d+)\.arrow"
@@ -54,6 +54,7 @@ class IndexSettings:
     trees: bool = True  # False if only the signals are stored; `length` is then 1
     spacing: int | float | None = None  # the step of the times, if the window was given as a span
     warp: bool = False  # whether bundles also hold what a search under time warping needs
+    window: int | None = None  # from format 3, and only without trees: the default length of a window
 
     @property
     def windowed(self) -> bool:
@@ -64,6 +65,11 @@ class IndexSettings:
     def width(self) -> int:
         """The values in a series or window, over all its channels."""
         return self.layout.point_values * self.length
+
+    @property
+    def default_length(self) -> int | None:
+        """The length of a series or a window where a call names none. None with ``window="any"``."""
+        return self.length if self.trees else self.window
 
     def has_trees_for(self, length: int) -> bool:
         """Whether the trees, and so the shards' counts and synopses, serve this query length."""

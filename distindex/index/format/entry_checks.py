@@ -10,7 +10,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from distindex.index.format import fills, id_filters
+from distindex.index.format import fills, id_filters, time_runs
 from distindex.index.format.arrays import HEADER
 from distindex.index.format.bundles import POINTS, point_type, record_type, records_per_object
 from distindex.index.format.entries import (
@@ -24,6 +24,7 @@ from distindex.index.format.entries import (
     OwnFile,
     ShardEntry,
 )
+from distindex.index.format.summaries import PYRAMID, SUMMARY
 from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, one_of, whole_number
 from distindex.search.bases import TRANSFORMS
 from distindex.search.codec import max_code_bytes
@@ -55,6 +56,9 @@ def check_settings(settings: IndexSettings) -> None:
     across = settings.across
     expect(settings.trees is True or (settings.trees is False and settings.windowed), conflict)
     expect(settings.trees or settings.length == 1, conflict)
+    if settings.window is not None:
+        whole_number("the window", settings.window, 1, MAX_LENGTH // settings.layout.point_values)
+        expect(not settings.trees, conflict)
     if across is not None:
         expect(across == "auto" or (isinstance(across, tuple) and _are(str, across)), conflict)
         expect(settings.windowed and settings.layout.time_type is not None, conflict)
@@ -155,8 +159,10 @@ def _window_sizes(bundle: Bundle, settings: IndexSettings) -> Iterator[tuple[str
     yield _vector("signal.npy", points * settings.layout.point_values * np.dtype(bundle.dtype).itemsize)
     yield _vector("offsets.npy", 8 * (whole_number("a bundle's series", bundle.series, 1) + 1))
     yield "gaps.npy", HEADER, HEADER + 8 * points
-    if settings.layout.time_type is not None:
-        yield _vector("times.npy", 8 * points)
+    if settings.layout.time_type is not None and time_runs.RUNS not in bundle.objects:
+        yield _vector(time_runs.PLAIN, 8 * points)
+    if PYRAMID in bundle.objects or SUMMARY in bundle.objects:
+        yield from ((name, HEADER, _MAX_OBJECT_BYTES) for name in (PYRAMID, SUMMARY))
 
 
 def check_source(source: IndexSource) -> None:

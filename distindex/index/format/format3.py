@@ -12,7 +12,7 @@ from distindex.index.format.entries import Bundle, IndexSettings, IndexSource
 from distindex.index.format.format1 import Record
 
 #: The added members of each kind of record. Each is a field of the entry, with a plain JSON value.
-_SETTINGS: tuple[str, ...] = ()
+_SETTINGS = ("window",)
 _SOURCE = ("by_number",)
 
 

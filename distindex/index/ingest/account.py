@@ -119,8 +119,10 @@ def _summary(source: IndexSource, settings: IndexSettings, series: int, at_least
     rows = counted(sum(file.rows for file in source.files), "row")
     where = "in memory" if source.location is None else f"in {counted(len(source.files), 'file')}"
     found = counted(series, "signal") if settings.windowed else counted(series, "series", "series")
-    if settings.trees:
-        found += f"{', in windows' if settings.windowed else ''} of {counted(settings.length, 'point')}"
+    if length := settings.default_length:
+        found += f"{', in windows' if settings.windowed else ''} of {counted(length, 'point')}"
+    if settings.window:
+        found += ", with no tree"
     return f"{rows} {where}, in the {settings.layout.kind} layout: {'at least ' * at_least}{found}"
 
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 from distindex.errors import InputError
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.manifest import Manifest
-from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, normalization, one_of, whole_number
+from distindex.limits import MAX_LENGTH, MAX_SHARD_SIZE, normalization, one_of, true_or_false, whole_number
 from distindex.search.bases import TRANSFORMS
 from distindex.search.distances import Normalization
 from distindex.tables import Dataset, Layout, infer_layout, read_series
@@ -52,6 +52,7 @@ class BuildOptions:
     columns: Any
     channels: Any
     window: Any
+    tree: bool
     stride: Any
     across: Any
     normalize: Normalization
@@ -86,6 +87,8 @@ class BuildOptions:
         _points("stride", self.stride)
         if self.window is None and self.stride != 1:
             raise InputError("stride applies only to windows; give window as well")
+        if not true_or_false("tree", self.tree) and self.window is None:
+            raise InputError("tree=False applies only to windows; give window as well")
 
 
 def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
@@ -118,10 +121,10 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
     if layout.channels:
         what = f"the size of {layout.point_values} channels of {length:,} points"
         whole_number(what, layout.point_values * length, 1, MAX_LENGTH)
-    trees = not _is_any(options.window)
+    trees = bool(options.tree) and not _is_any(options.window)
     return IndexSettings(
         layout=layout,
-        length=length,
+        length=length if trees else 1,
         stride=stride,
         normalize=normalization(options.normalize),
         on_bad=options.on_bad,
@@ -133,6 +136,7 @@ def resolve_settings(options: BuildOptions, dataset: Dataset) -> IndexSettings:
         trees=trees,
         spacing=spacing,
         warp=bool(options.warp),
+        window=None if trees or _is_any(options.window) else length,
     )
 
 
@@ -236,6 +240,7 @@ def stored_options(manifest: Manifest) -> BuildOptions:
         columns=list(layout.kept),
         channels=list(layout.channels) or None,
         window=_window_option(settings),
+        tree=settings.window is None,
         stride=settings.stride or 1,
         across=_across_option(settings),
         normalize=settings.normalize,
@@ -272,11 +277,11 @@ def _time_option(layout: Layout) -> Any:
 def _window_option(settings: IndexSettings) -> int | str | None:
     if not settings.windowed:
         return None
-    if not settings.trees:
+    if (length := settings.default_length) is None:
         return ANY
     # Prefer a span, so that later readings must keep the step. Only a time type has spans in text.
-    span = _span_option(settings.spacing and settings.spacing * settings.length, settings.layout)
-    return span if isinstance(span, str) else settings.length
+    span = _span_option(settings.spacing and settings.spacing * length, settings.layout)
+    return span if isinstance(span, str) else length
 
 
 def _across_option(settings: IndexSettings) -> str | list[str]:
@@ -323,8 +328,9 @@ def rebuild_options(manifest: Manifest, changes: dict[str, Any]) -> BuildOptions
     ):
         reset |= {"values": None, "layout": None}
     if "window" in changes and (changes["window"] is None) != (stored.window is None):
-        reset |= {"stride": 1, "across": "auto", "shard_size": None}
-    if "window" in changes and (changes["window"] == ANY) != (stored.window == ANY):
+        reset |= {"stride": 1, "across": "auto", "shard_size": None, "tree": True}
+    has_trees = changes.get("window", stored.window) != ANY and changes.get("tree", stored.tree)
+    if has_trees != manifest.settings.trees:
         reset["shard_size"] = None
     if "resample" in changes:
         reset["aggregate"] = (
@@ -338,9 +344,9 @@ def rebuild_options(manifest: Manifest, changes: dict[str, Any]) -> BuildOptions
 def with_stored_layout(
     settings: IndexSettings, options: BuildOptions, changes: dict[str, Any]
 ) -> IndexSettings:
-    """Apply changes that keep the layout: those of `INDEXING_OPTIONS`, the window and the stride."""
+    """Apply changes that keep the layout: those of `INDEXING_OPTIONS`, and those of the windows."""
     allowed = INDEXING_OPTIONS | (
-        {"window", "stride"} if settings.windowed and options.window is not None else set()
+        {"window", "tree", "stride"} if settings.windowed and options.window is not None else set()
     )
     if refused := sorted(changes.keys() - allowed):
         raise InputError(
@@ -357,12 +363,20 @@ def with_stored_layout(
         leaf_size=int(options.leaf_size or settings.leaf_size),
         shard_size=int(options.shard_size or settings.shard_size),
     )
-    if "window" not in changes:
+    if not changes.keys() & {"window", "tree"}:
         return settings
-    trees = not _is_any(options.window)
-    length = _points_without_source("window", options.window, settings) if trees else 1
+    window = None if _is_any(options.window) else _points_without_source("window", options.window, settings)
+    trees = bool(options.tree) and window is not None
+    length = window if trees and window else 1
     size = options.shard_size or _default_shard_size(settings.layout, length, settings.stride, trees)
-    return replace(settings, length=length, trees=trees, spacing=None, shard_size=int(size))
+    return replace(
+        settings,
+        length=length,
+        trees=trees,
+        window=None if trees else window,
+        spacing=None if "window" in changes else settings.spacing,
+        shard_size=int(size),
+    )
 
 
 def _points_without_source(option: str, given: Any, settings: IndexSettings) -> int:

@@ -168,7 +168,7 @@ def _stored_time(time: Any, layout: Layout) -> int | float | None:
 
 def _window_length(length: Any, start: Any, settings: IndexSettings) -> int | None:
     if length is None:
-        return settings.length if start is not None and settings.trees else None
+        return None if start is None else settings.default_length
     if start is None:
         advice = "give start as well" if settings.windowed else "this index has whole series"
         raise InputError(f"length applies only to a window; {advice}")
@@ -405,7 +405,7 @@ def _times_around(shards: Any, number: int, row: int, filters: list[Filter], tim
     addresses = np.arange(*shard.own_points(row))
     for where in filters:
         addresses = addresses[shard.passing_windows(where, addresses)]
-    return _around(shard.times[addresses], time)
+    return _around(shard.times_at(addresses), time)
 
 
 def _read_whole(shards: ShardSet, wanted: np.ndarray) -> list[np.ndarray]:

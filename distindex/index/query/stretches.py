@@ -151,11 +151,13 @@ def _read_signals(
 ) -> Points:
     def read(shard: WindowShard, run: slice) -> Points:
         chosen = ranges(addresses[run], counts[run])
-        values = shard.values[chosen].reshape(len(chosen), -1)
+        values = shard.values_in(addresses[run], addresses[run] + counts[run])[chosen].reshape(
+            len(chosen), -1
+        )
         if only_values:
             return Points(values, None, np.zeros(values.shape, np.bool_))
-        times = None if shard.settings.layout.time_type is None else shard.times[chosen]
-        return Points(values, times, _filled(shard, chosen, len(shard.values)))
+        times = None if shard.settings.layout.time_type is None else shard.times_at(chosen)
+        return Points(values, times, _filled(shard, chosen, shard.points))
 
     jobs = [partial(read, shards.fork()[shard.place.number], run) for shard, run in shards.runs(numbers)]
     step = 1 if shards.cache.store.is_local else _BUNDLES_AT_ONCE

@@ -7,7 +7,7 @@ A signal that crosses partitions is stored in parts, in several bundles. A windo
 bundle is read from a *seam*: a copy of the end of one part together with what follows it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple, TypeGuard
 
@@ -18,13 +18,16 @@ from distindex.arrays import offsets_of, ranges, to_arrow
 from distindex.index.format.arrays import HEADER
 from distindex.index.format.entries import PARTS
 from distindex.index.format.parts import TRACK, Chains, Parts, Strands, links, read_parts, tracks_of
+from distindex.index.format.summaries import PAGE_POINTS, SIGNAL, SUMMARY, Summary, read_summary
+from distindex.index.format.time_runs import PLAIN, RUNS, TimeRuns, read_time_runs
 from distindex.index.hits import Hits, RowTable, take
 from distindex.index.shards.shard import OpenShard, ShardSet, filter_key
 from distindex.index.where import evaluation as filtering
 from distindex.index.where.filter import END_TIME, START, START_TIME, Filter, is_about_windows
 from distindex.locks import cached_property
 from distindex.search.distances import moments, window_moments
-from distindex.search.windows import count_windows, narrowed, whole_stretches, window_runs
+from distindex.search.pyramid import SHORTEST
+from distindex.search.windows import STRETCH, count_windows, narrowed, whole_stretches, window_runs
 from distindex.tables.series.ragged import RaggedSeries
 
 #: Seams are copied about this many points at a time.
@@ -33,6 +36,11 @@ SEAM_POINTS = 1 << 22
 SMALL_POINTS = 1 << 17
 #: A filter on windows' starts is evaluated for this many points at a time.
 FILTER_POINTS = 1 << 20
+#: After so many rounds of requests for some of a remote signal's pages, it is in use and is fetched whole.
+_MOST_ROUNDS = 24
+#: Where more requests than this would be made at once, gaps of up to so many pages are fetched too.
+_MANY_REQUESTS = 256
+_SMALL_GAP = 16
 _ZERO = np.zeros(1, np.int64)
 
 
@@ -91,18 +99,88 @@ class WindowShard(OpenShard):
     @cached_property
     def values(self) -> np.ndarray:
         """All the signals end to end, with NaN where a value is missing. Any channels are the columns."""
-        return self.vector("signal.npy", self.place.dtype).reshape(-1, *self.settings.layout.point_shape)
+        if self._is_paged:
+            return self._as_points(self.cache.pages.whole(self.summary.signal, self.traffic))
+        return self._as_points(self.cache.pages.whole(self.place.whole(SIGNAL), self.traffic))
+
+    def _as_points(self, data: np.ndarray) -> np.ndarray:
+        return data[HEADER:].view(self.place.dtype).reshape(-1, *self.settings.layout.point_shape)
+
+    @property
+    def points(self) -> int:
+        """How many the bundle has."""
+        point_bytes = self.settings.layout.point_values * np.dtype(self.place.dtype).itemsize
+        return (self.place.objects[SIGNAL].size - HEADER) // point_bytes
+
+    @property
+    def has_summary(self) -> bool:
+        return SUMMARY in self.place.objects
+
+    @cached_property
+    def summary(self) -> Summary:
+        place = self.place
+
+        def load() -> Summary:
+            data = self.cache.pages.read(place.whole(SUMMARY), self.traffic)
+            url = self.cache.store.url(place.key(SUMMARY))
+            return read_summary(data, url, place, self.settings.layout.point_values)
+
+        return self.memory.remember(("summary", place.bundle), load)
+
+    @property
+    def _is_paged(self) -> bool:
+        """A local signal is checked whole, which is many times quicker than page by page."""
+        return self.has_summary and not self.cache.store.is_local
+
+    def values_in(self, firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Return `values`, of which only some non-empty ranges need to be valid. Only those are fetched."""
+        if not self._is_paged:
+            return self.values
+        mirror = self.cache.pages.mirror(self.summary.signal)
+        pages = firsts // PAGE_POINTS
+        wanted = np.zeros_like(mirror.present)
+        wanted[ranges(pages, (stops - 1) // PAGE_POINTS + 1 - pages)] = True
+        while True:
+            data, present = mirror.snapshot()
+            if not (lacking := wanted & ~present).any():
+                return self._as_points(data)
+            mirror.loads += 1
+            gaps = _edges(lacking)[1:-1].reshape(-1, 2)
+            if len(gaps) > _MANY_REQUESTS:
+                gaps = gaps[gaps[:, 1] - gaps[:, 0] <= _SMALL_GAP]
+                lacking[ranges(gaps[:, 0], gaps[:, 1] - gaps[:, 0])] = True
+            mirror.load(lacking | (mirror.loads > _MOST_ROUNDS), self.traffic)
 
     @cached_property
     def offsets(self) -> np.ndarray:
         """Row i of the bundle has ``values[offsets[i]:offsets[i + 1]]``, with any tail."""
-        return self.vector("offsets.npy", np.int64)
+        return self.vector("offsets.npy", np.int64) if self.parts is None else self.parts.offsets
+
+    @property
+    def _time_kind(self) -> type:
+        return np.float64 if pa.types.is_floating(self.settings.layout.time_type) else np.int64
+
+    def _time_runs(self) -> TimeRuns:
+        place = self.place
+
+        def load() -> TimeRuns:
+            data = self.cache.pages.read(place.whole(RUNS), self.traffic)
+            return read_time_runs(data, self.cache.store.url(place.key(RUNS)), self.points)
+
+        return self.memory.remember(("time runs", place.bundle), load)
 
     @cached_property
     def times(self) -> np.ndarray:
-        """Each point's time, as the layout's type stores it."""
-        is_float = pa.types.is_floating(self.settings.layout.time_type)
-        return self.vector("times.npy", np.float64 if is_float else np.int64)
+        """Each point's time, as the layout's type stores it. For a few, `times_at` is far cheaper."""
+        if RUNS not in self.place.objects:
+            return self.vector(PLAIN, self._time_kind)
+        runs = self._time_runs()
+        return self.memory.remember(("times", self.place.bundle), runs.expanded).view(self._time_kind)
+
+    def times_at(self, addresses: np.ndarray) -> np.ndarray:
+        if RUNS in self.place.objects and len(addresses) < self.points // 8:
+            return self._time_runs().at(addresses).view(self._time_kind)
+        return np.asarray(self.times[addresses])
 
     @cached_property
     def parts(self) -> Parts | None:
@@ -111,9 +189,7 @@ class WindowShard(OpenShard):
 
         def load() -> Parts:
             data = self.cache.pages.read(place.whole(PARTS), self.traffic)
-            point_bytes = self.settings.layout.point_values * np.dtype(place.dtype).itemsize
-            points = (place.objects["signal.npy"].size - HEADER) // point_bytes
-            return read_parts(data, self.settings, self.cache.store.url(place.key(PARTS)), points)
+            return read_parts(data, self.settings, self.cache.store.url(place.key(PARTS)), self.points)
 
         return self.memory.remember(("parts", place.bundle), load) if PARTS in place.objects else None
 
@@ -160,7 +236,7 @@ class WindowShard(OpenShard):
         return to_arrow(addresses - self.parts.begins[rows] + self.parts.bases[rows])
 
     def _start_times(self, addresses: np.ndarray) -> pa.Array:
-        return self.settings.layout.time_array(self.times[addresses])
+        return self.settings.layout.time_array(self.times_at(addresses))
 
     def end_times(self, addresses: np.ndarray, length: int) -> np.ndarray:
         """Return the stored time of each window's last point, or of the last in reach if it is cut short."""
@@ -168,7 +244,7 @@ class WindowShard(OpenShard):
         numbers = strands.offsets.searchsorted(addresses, "right") - 1
         lasts = addresses + (length - 1)
         ends = strands.offsets[numbers + 1]
-        times = self.times[np.minimum(lasts, ends - 1)]
+        times = self.times_at(np.minimum(lasts, ends - 1))
         if self.place.later is not None:
             leaves = (lasts >= ends) & (addresses < strands.stops[numbers])  # a tail starts no window
             if leaves.any():
@@ -192,10 +268,10 @@ class WindowShard(OpenShard):
         if self.place.later is not None and self._run_on(addresses, length).any():
             joined = _JoinedBundles(self)
             _, starts = joined.chains.locate(0, addresses)
-            points = joined.gather(starts, starts + length, lambda bundle: bundle.values)
+            points = joined.values(starts, starts + length)
             return points.reshape(len(starts), length, *points.shape[1:]).swapaxes(1, -1)
         # This is `sliding_window_view`, whose checks take longer than reading a few windows.
-        values = self.values
+        values = self.values_in(addresses, addresses + length)
         shape = (len(values) - length + 1, *values.shape[1:], length)
         windows = np.ndarray(shape, values.dtype, values, strides=(*values.strides, values.strides[0]))
         return np.asarray(windows[addresses])
@@ -309,15 +385,19 @@ class WindowShard(OpenShard):
     def _stored_runs(self, length: int) -> np.ndarray:
         """Return the windows that lie whole in this bundle, and span no gap or missing value."""
         strands = self.strands
+        is_summarised = self.has_summary and length >= SHORTEST
 
         def load() -> np.ndarray:
-            stretches = whole_stretches(self.values, strands.offsets, self.vector("gaps.npy", np.int64))
-            stretches["origin"] += strands.phases[
-                strands.offsets.searchsorted(stretches["begin"], "right") - 1
-            ]
+            if is_summarised:  # which spares reading the signals
+                stretches = np.empty(len(self.summary.frames.stretches), STRETCH)
+                stretches["begin"], stretches["end"] = self.summary.frames.stretches.T
+            else:
+                stretches = whole_stretches(self.values, strands.offsets, self.vector("gaps.npy", np.int64))
+            numbers = strands.offsets.searchsorted(stretches["begin"], "right") - 1
+            stretches["origin"] = strands.offsets[numbers] + strands.phases[numbers]
             return stretches
 
-        stretches = self.memory.remember(("stretches", self.place.bundle), load)
+        stretches = self.memory.remember(("stretches", self.place.bundle, is_summarised), load)
         first, stop = self.place.span
         runs = window_runs(stretches, length, self.stride, (first, stop))
         if length < self.settings.length:  # a window that starts in a tail is another bundle's
@@ -351,13 +431,22 @@ class _JoinedBundles:
             lambda: Chains([bundle.links() for bundle in self._bundles], shard.settings.layout),
         )
 
-    def gather(
-        self, starts: np.ndarray, stops: np.ndarray, vector: Callable[[WindowShard], np.ndarray]
-    ) -> np.ndarray:
-        """Concatenate some ranges of positions in the chains, from the same vector of each bundle."""
-        _, bundles, addresses, counts = (column.tolist() for column in self.chains.segments(starts, stops))
-        segments = zip(bundles, addresses, counts, strict=True)
-        return np.concatenate([vector(self._bundles[n])[at : at + count] for n, at, count in segments])
+    def values(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        """Concatenate the values in some ranges of positions in the chains."""
+        _, bundles, firsts, counts = self.chains.segments(starts, stops)
+        ends = firsts + counts
+        held = {
+            number: self._bundles[number].values_in(firsts[bundles == number], ends[bundles == number])
+            for number in set(bundles.tolist())
+        }
+        segments = zip(bundles.tolist(), firsts.tolist(), ends.tolist(), strict=True)
+        return np.concatenate([held[number][first:end] for number, first, end in segments])
+
+    def _times(self, bundles: np.ndarray, addresses: np.ndarray) -> np.ndarray:
+        times: np.ndarray = np.empty(len(addresses), self._shard._time_kind)
+        for number in np.flatnonzero(np.bincount(bundles)).tolist():
+            times[bundles == number] = self._bundles[number].times_at(addresses[bundles == number])
+        return times
 
     def times_after(self, addresses: np.ndarray, points: int) -> np.ndarray:
         """Return the time so many points after each of the shard's addresses, or its signal's last."""
@@ -365,12 +454,9 @@ class _JoinedBundles:
         parts, positions = chains.locate(0, addresses)
         positions = np.minimum(positions + points, chains.ends[parts] - 1)
         parts = chains.parts_at(positions)
-        bundles = chains.bundles[parts]
-        stored_at = chains.addresses[parts] + positions - chains.positions[parts]
-        times = np.empty(len(addresses), self._shard.times.dtype)
-        for number in np.unique(bundles).tolist():
-            times[bundles == number] = self._bundles[number].times[stored_at[bundles == number]]
-        return times
+        return self._times(
+            chains.bundles[parts], chains.addresses[parts] + positions - chains.positions[parts]
+        )
 
     def seams(self, length: int, are_whole: bool) -> np.ndarray:
         """Find the seams: ``[seam, (address of its first window, start and stop in the chains, batch)]``.
@@ -395,10 +481,13 @@ class _JoinedBundles:
 
     def copy_seams(self, seams: np.ndarray, batch: int, length: int) -> WindowRuns:
         firsts, starts, stops, _ = seams[seams[:, 3] == batch].T.copy()
-        values = self.gather(starts, stops, lambda bundle: bundle.values)
+        values = self.values(starts, stops)
         offsets = offsets_of(stops - starts)
         limit = self._shard.settings.layout.gap_limit
-        times = None if limit is None else self.gather(starts, stops, lambda bundle: bundle.times)
+        times = None
+        if limit is not None:
+            _, bundles, addresses, counts = self.chains.segments(starts, stops)
+            times = self._times(bundles.repeat(counts), ranges(addresses, counts))
         stretches = whole_stretches(values, offsets, RaggedSeries(values, offsets, times=times).gaps(limit))
         runs = window_runs(stretches, length, self._shard.stride, (0, len(values)))
         windows = WindowRuns(values, runs, firsts, offsets[:-1])

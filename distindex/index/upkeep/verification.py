@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.errors import CorruptError, ExpiredError, NotFoundError
-from distindex.index.format import fills, id_filters
+from distindex.index.format import fills, id_filters, time_runs
 from distindex.index.format.arrays import HEADER
 from distindex.index.format.bundles import (
     ORIGIN,
@@ -28,6 +28,7 @@ from distindex.index.format.bundles import (
     point_type,
     read_object,
     read_rows,
+    read_vector,
     record_seed,
     record_type,
     records_per_object,
@@ -47,6 +48,7 @@ from distindex.index.format.entries import (
 from distindex.index.format.head import read_head
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import Parts, Strands, read_parts, start_ranges
+from distindex.index.format.summaries import PYRAMID, SUMMARY, read_summary, signal_objects
 from distindex.index.where.evaluation import column_statistics
 from distindex.search.audit import ShardAudit
 from distindex.search.codec import Codes
@@ -266,16 +268,34 @@ class _BundleCheck:
             parts = read_parts(self.read(PARTS), self._settings, self._url(PARTS))
             self._expect(np.array_equal(parts.offsets, offsets), PARTS, "its parts are not the signal's")
         self._check_starts(offsets, parts)
-        return signal, Strands.whole(offsets) if parts is None else parts.strands, gaps
+        strands = Strands.whole(offsets) if parts is None else parts.strands
+        if SUMMARY in self._bundle.objects:
+            self._check_summaries(dict(signal_objects(signal, strands.offsets, gaps)))
+        return signal, strands, gaps
+
+    def _check_summaries(self, expected: dict[str, Any]) -> None:
+        """Summaries are exact functions of the signal, so the stored ones must equal those made again."""
+        complaint = "it does not summarise the signal"
+        self._expect(np.array_equal(self.read(PYRAMID), expected.get(PYRAMID, ())), PYRAMID, complaint)
+        place = ShardLocation.of(0, self._bundle, 0)
+        stored, made = (
+            read_summary(data, self._url(SUMMARY), place, self._settings.layout.point_values)
+            for data in (self.read(SUMMARY), expected[SUMMARY])
+        )
+        for one, other in zip(stored, made, strict=True):
+            self._expect(all(map(np.array_equal, one, other)), SUMMARY, complaint)
 
     def _check_starts(self, offsets: np.ndarray, parts: Parts | None) -> None:
         """Check each shard's stated ranges of `start` and `start_time`, by which filters skip it."""
         kind = self._settings.layout.time_type
         times = None
         if kind is not None:
-            times = self._vector("times.npy", np.float64 if pa.types.is_floating(kind) else np.int64)
+            name = time_runs.RUNS if time_runs.RUNS in self._bundle.objects else time_runs.PLAIN
+            del self.unread[name]
+            dtype = np.float64 if pa.types.is_floating(kind) else np.int64
+            times = read_vector(self._store, self._bundle, "times", dtype)
             falls = np.flatnonzero(times[1:] < times[:-1]) + 1
-            self._expect(np.isin(falls, offsets).all(), "times.npy", "a signal's times fall")
+            self._expect(np.isin(falls, offsets).all(), name, "a signal's times fall")
         for shard in self._bundle.shards:
             for name, (least, most) in start_ranges(offsets, parts, times, shard.span).items():
                 low, high = shard.starts.get(name, (least, most))
