@@ -152,7 +152,7 @@ class QueryFlags:
     def _stored(self, index: "distindex.Index", where: str | None) -> Any:
         """Fetch the series of --id. If the id is ambiguous, the search's filter may narrow it."""
         settings = index._manifest.settings
-        if self.start is None and settings.windowed and settings.trees:
+        if self.start is None and settings.windowed and settings.default_length:
             raise InputError("this is an index of windows, so --id needs --start")
         try:
             return index.get(self.id, where=self.id_where, start=self.start, length=self.length)

@@ -150,8 +150,8 @@ class Index:
 
     @property
     def length(self) -> int:
-        """Of a series, or of a window; 1 with ``window="any"``, whose ``len`` counts its points."""
-        return self._manifest.settings.length
+        """Of a series, or of a window; 1 with ``window="any"``. With no tree, ``len`` counts points."""
+        return self._manifest.settings.default_length or 1
 
     @property
     def channels(self) -> tuple[str, ...]:

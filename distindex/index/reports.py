@@ -167,7 +167,7 @@ def details(manifest: Manifest, options: Mapping[str, Any]) -> dict[str, Any]:
         "format": manifest.format,
         "series": sum(bundle.series for bundle in bundles) - dead if joined is None else joined.signals,
         **windows,
-        "length": settings.length if settings.trees else "any",
+        "length": settings.default_length or "any",
         **({"channels": list(settings.layout.channels)} if settings.layout.channels else {}),
         **copy.deepcopy({name: value for name, value in options.items() if name not in apart}),
         "columns": {field.name: str(field.type) for field in settings.layout.schema},

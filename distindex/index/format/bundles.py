@@ -17,6 +17,7 @@ import pyarrow as pa
 from distindex.arrays import numbers, to_arrow
 from distindex.index.format.arrays import HEADER, new_npy
 from distindex.index.format.entries import DELETED, Bundle, Deletion, IndexSettings, OwnFile, StoredObject
+from distindex.index.format.time_runs import RUNS, read_time_runs
 from distindex.search.point_codes import point_record
 from distindex.store.cache import PagedObject
 from distindex.store.checksums import check, damaged, decoding, expect
@@ -202,7 +203,10 @@ def read_object(store: Store, folder: Bundle | Deletion | OwnFile, name: str) ->
 
 
 def read_vector(store: Store, bundle: Bundle, name: str, dtype: Any) -> np.ndarray:
-    """Read the bundle's object ``name.npy`` as a vector."""
+    """Read the bundle's object ``name.npy`` as a vector. Times that are stored as runs are expanded."""
+    if name == "times" and RUNS in bundle.objects:
+        data, points = read_object(store, bundle, RUNS), bundle.shards[-1].span[1]
+        return read_time_runs(data, store.url(bundle.key(RUNS)), points).expanded().view(dtype)
     return read_object(store, bundle, f"{name}.npy")[HEADER:].view(dtype)
 
 

@@ -47,6 +47,8 @@ from distindex.index.format.entries import (
 )
 from distindex.index.format.head import head_bytes
 from distindex.index.format.parts import LEAD, Strands, parts_bytes, start_ranges
+from distindex.index.format.summaries import PYRAMID, signal_objects
+from distindex.index.format.time_runs import RUNS, times_object
 from distindex.index.ingest.planning import BundleContent, ReadContent, TaskRunner
 from distindex.index.where.evaluation import column_statistics
 from distindex.jit.processes import precompiling
@@ -108,7 +110,9 @@ def _build_bundle(
     has_leads = content.parts is not None and LEAD in content.parts.table.column_names
     bundle = Bundle(
         name=writer.name,
-        format=3 if has_leads or writer.objects.keys() & {"moments-0.npy", "filled.npy"} else 2,
+        format=3
+        if has_leads or writer.objects.keys() & {"moments-0.npy", "filled.npy", PYRAMID, RUNS}
+        else 2,
         inputs=inputs,
         objects=writer.objects,
         shards=writer.shards,
@@ -306,11 +310,13 @@ def _write_signals(writer: _BundleWriter, content: BundleContent) -> None:
         raise LimitError(
             f"one task was given {points:,} points of signals, and the limit is {MAX_SHARD_SIZE:,}"
         )
-    writer.put("signal.npy", to_npy(block.values.ravel()))
+    strands = block.offsets if content.parts is None else content.parts.strands.offsets
+    for name, data in signal_objects(block.values, strands, block.gaps):
+        writer.put(name, data)
     writer.put("offsets.npy", to_npy(block.offsets))
     writer.put("gaps.npy", to_npy(block.gaps))
     if block.times is not None:
-        writer.put("times.npy", to_npy(block.times))
+        writer.put(*times_object(block.times))
     writer.put_rows(None)
     writer.put_filled(None)
     if settings.trees:

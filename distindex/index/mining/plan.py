@@ -82,9 +82,9 @@ def span_more_than(ranges: np.ndarray, flat_range: float | None) -> np.ndarray:
 
 def _checked_length(settings: IndexSettings, length: Any) -> int:
     if length is None:
-        if not settings.trees:
+        if settings.default_length is None:
             raise InputError("this index has windows of any length, so give length")
-        return settings.length
+        return settings.default_length
     length = whole_number("length", length, 2, MAX_LENGTH)
     if length != settings.length and not settings.windowed:
         raise InputError(

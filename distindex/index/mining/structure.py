@@ -83,7 +83,7 @@ def _read(session: Session, call: str, name: Any, id_where: Any, length: Any) ->
     span = named_span(coordinator, name, id_where)
     (values, times, _), _ = span.read(coordinator)
     if length is None:
-        length = settings.length if settings.trees else _likeliest_length(name, values)
+        length = settings.default_length or _likeliest_length(name, values)
     length = whole_number("length", session.points("length", length), 2, MAX_LENGTH)
     offsets = np.array([0, len(values)])
     gaps = RaggedSeries(values, offsets, times=times).gaps(settings.layout.gap_limit)

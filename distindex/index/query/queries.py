@@ -123,7 +123,7 @@ class QueryReader:
         if request.layout is not None:
             one_of("layout", request.layout, KINDS)
         settings = self._settings
-        request = replace(request, length=settings.length if settings.trees else _USUAL_LENGTH)
+        request = replace(request, length=settings.default_length or _USUAL_LENGTH)
 
         def opened(like: Layout) -> QueryTable:
             table = open_queries(dataset, request, like, self._source.names, self._spacing)
