@@ -9,13 +9,13 @@ the same *stamp*: its inode, size and modification time.
 import ctypes
 import logging
 import os
-import re
 import sys
 import time
-from collections import OrderedDict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +24,9 @@ from numba import types
 
 from distindex.errors import StoreError
 from distindex.jit import kernel
-from distindex.locks import Lock, lazy_import
+from distindex.locks import Lock
 from distindex.store import disk
+from distindex.store.cache_folder import CacheFolder
 from distindex.store.checksums import checksum, damaged, hex_checksum
 from distindex.store.objects import Ranges, Store
 
@@ -35,7 +36,6 @@ DEFAULT_SIZE = 10 << 30
 #: The memory that one process keeps for objects for which the disk has no room.
 PRIVATE_BYTES = 1 << 30
 MAX_MIRRORS = 8192
-_COPY_NAME = re.compile(r"[0-9a-f]{32}\.pages")
 #: The most in one request, and in one round of concurrent requests.
 REQUEST_BYTES = 8 << 20
 ROUND_REQUESTS = 256
@@ -89,10 +89,14 @@ class Mirror:
     """A stored object as the read-only array `data`, which is valid only in the pages marked `present`.
 
     A local object is mapped where it lies. A remote one is fetched into the sparse file `copy`, or into
-    private memory if there is none or its disk is full. Mapped pages are memory that the system can reclaim.
+    private memory if there is none or its disk is full, and then it calls `moved`. Mapped pages are memory
+    that the system can reclaim.
     """
 
-    def __init__(self, store: Store, paged: PagedObject, copy: str | None):
+    def __init__(self, store: Store, paged: PagedObject, copy: str | None, moved: Callable[[], None]):
+        self.copy = copy
+        self.last_use = 0  # in nanoseconds
+        self._moved = moved
         self._store = store
         self._paged = paged
         self._lock = Lock()
@@ -149,6 +153,7 @@ class Mirror:
         self.present[:] = False
         self._private, self._path, self.data = private, None, view
         self.present[:] = present
+        self._moved()
 
     def _span(self, first: int, last: int | None = None) -> slice:
         return slice(int(self._paged.edges[first]), int(self._paged.edges[(last or first) + 1]))
@@ -255,26 +260,6 @@ def default_folder() -> str:
     return os.environ.get("DISTINDEX_CACHE_DIR") or os.path.join(home, "distindex")
 
 
-@contextmanager
-def _locked(folder: str) -> Iterator[None]:
-    """Lock the cache's folder against other processes. On Windows, two that race can overfill it.
-
-    The folder itself is locked, so that it holds nothing but copies.
-    """
-    try:
-        fcntl = lazy_import("fcntl")
-    except ImportError:
-        yield
-        return
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
-    finally:
-        fcntl.flock(descriptor, fcntl.LOCK_UN)  # closing would not do while a forked child has a copy
-        os.close(descriptor)
-
-
 class PageCache:
     """The mirrors of one store's objects. Copies on disk never total more than `size` bytes.
 
@@ -291,33 +276,59 @@ class PageCache:
         private_bytes: int | None = None,
     ):
         self.store = store
-        self._folder = os.path.expanduser(folder or default_folder())
+        path = os.path.expanduser(folder or default_folder())
+        self._folder = CacheFolder(
+            path, DEFAULT_SIZE if size is None else size, self._last_use, self._evicted
+        )
         self._private_bytes = PRIVATE_BYTES if private_bytes is None else private_bytes
-        self._size = DEFAULT_SIZE if size is None else size
-        self._mirrors: OrderedDict[str, tuple[Mirror, str | None]] = OrderedDict()
+        self._mirrors: OrderedDict[str, Mirror] = OrderedDict()
+        self._keys: dict[str, str] = {}  # of the mirrors, by the paths of their copies
+        self._in_memory: dict[str, int] = {}  # the private bytes of each that has been counted in `_private`
+        self._private = 0
+        self._moved: deque[str] = deque()  # the keys of those that are yet to be counted
         self._lock = Lock()
         self._warned = False
 
     def mirror(self, paged: PagedObject) -> Mirror:
         """Return an object's mirror, with the pages loaded before if they can still be trusted."""
         with self._lock:
-            mirror, _ = self._mirrors.get(paged.key, (None, None))
+            mirror = self._mirrors.get(paged.key)
             if mirror is None or not mirror.is_fresh():
-                copy = None if self.store.is_local or not self._size else self._reserve(paged)
-                mirror = Mirror(self.store, paged, copy)
-                self._mirrors.pop(paged.key, None)
-                private = (
-                    0 if self.store.is_local else sum(m.private_bytes for m, _ in self._mirrors.values())
-                )
-                while private > self._private_bytes or len(self._mirrors) >= MAX_MIRRORS:
-                    private -= self._mirrors.popitem(last=False)[1][0].private_bytes
-                self._mirrors[paged.key] = mirror, copy
+                self._drop(paged.key)
+                self._limit_memory()
+                copy = None if self.store.is_local or not self._folder.size else self._reserve(paged)
+                mirror = Mirror(self.store, paged, copy, partial(self._moved.append, paged.key))
+                self._mirrors[paged.key] = mirror
+                if copy is not None:
+                    self._keys[copy] = paged.key
             self._mirrors.move_to_end(paged.key)
+            mirror.last_use = time.time_ns()
             return mirror
+
+    def _drop(self, key: str) -> None:
+        if mirror := self._mirrors.pop(key, None):
+            self._keys.pop(mirror.copy or "", None)
+            self._private -= self._in_memory.pop(key, 0)
+
+    def _limit_memory(self) -> None:
+        while self._moved:
+            if mirror := self._mirrors.get(key := self._moved.pop()):
+                size = mirror.private_bytes
+                self._private += size - self._in_memory.get(key, 0)
+                self._in_memory[key] = size
+        while self._private > self._private_bytes or len(self._mirrors) >= MAX_MIRRORS:
+            self._drop(next(iter(self._mirrors)))
+
+    def _last_use(self, copy: str) -> int:
+        return self._mirrors[self._keys[copy]].last_use if copy in self._keys else 0
+
+    def _evicted(self, copy: str) -> None:
+        if copy in self._keys:
+            self._drop(self._keys[copy])  # unmapping it is what frees the disk
 
     def held(self, paged: PagedObject) -> Mirror | None:
         """Return an object's mirror if there is a fresh one, without making one or evicting any."""
-        mirror, _ = self._mirrors.get(paged.key, (None, None))
+        mirror = self._mirrors.get(paged.key)
         return mirror if mirror is not None and mirror.is_fresh() else None
 
     def whole(self, paged: PagedObject, traffic: Traffic) -> np.ndarray:
@@ -342,44 +353,16 @@ class PageCache:
 
     def _reserve(self, paged: PagedObject) -> str | None:
         """Make a sparse file for an object's copy and return its path, or None if there is no room."""
-        size = int(paged.edges[-1])
         name = hex_checksum(self.store.url(paged.key).encode()) + hex_checksum(paged.checksums.tobytes())
-        path = os.path.join(self._folder, f"{name}.pages")
         try:
-            os.makedirs(self._folder, mode=0o700, exist_ok=True)
-            with _locked(self._folder):
-                if size > self._size:
-                    self._evict(self._size, "")
-                    return None
-                self._evict(self._size - size, path)
-                with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
-                    if os.fstat(file.fileno()).st_size != size:
-                        file.truncate(size)
-                os.utime(path, ns=(time.time_ns(), os.stat(path).st_mtime_ns))
+            return self._folder.admit(name, int(paged.edges[-1]))
         except OSError as error:
             if not self._warned:
-                log.warning("cannot use the cache in %s (%s); using memory", self._folder, error.strerror)
+                log.warning(
+                    "cannot use the cache in %s (%s); using memory", self._folder.path, error.strerror
+                )
             self._warned = True
             return None
-        return path
-
-    def _evict(self, room: int, spared: str) -> None:
-        """Delete the least recently used copies, except `spared`, until the rest fit in `room` bytes."""
-        with os.scandir(self._folder) as entries:
-            copies = [
-                (e.stat(), e.path) for e in entries if _COPY_NAME.fullmatch(e.name) and e.path != spared
-            ]
-        used = sum(status.st_size for status, _ in copies)
-        if used <= room:
-            return
-        # Reads through a map leave no trace on the file, so this process's own order of use comes last.
-        recent = {copy: (place, key) for place, (key, (_, copy)) in enumerate(self._mirrors.items())}
-        for status, path in sorted(copies, key=lambda c: (recent.get(c[1], (-1,))[0], c[0].st_atime_ns)):
-            if used > room:
-                os.unlink(path)
-                used -= status.st_size
-                if path in recent:
-                    del self._mirrors[recent[path][1]]  # unmapping it is what frees the disk
 
 
 #: Linux's ``statx`` fills the same 32 words on every CPU, which ``stat`` does not.

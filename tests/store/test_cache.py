@@ -90,7 +90,7 @@ def test_users_of_one_small_cache_evict_each_other_safely(remote, folder):
     caches = [PageCache(remote, str(folder), 2 * SIZE) for _ in range(2)]
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(lambda turn: fetched(caches[turn % 2], *objects[turn % 3]), range(24)))
-    assert sum(path.stat().st_size for path in folder.iterdir()) <= 2 * SIZE
+    assert sum(path.stat().st_size for path in folder.glob("*.pages")) <= 2 * SIZE
 
 
 def test_an_object_larger_than_the_cache_is_held_in_memory_within_a_limit(remote, folder, monkeypatch):
@@ -98,14 +98,14 @@ def test_an_object_larger_than_the_cache_is_held_in_memory_within_a_limit(remote
     objects = {key: put(remote, key) for key in "abc"}
     cache = PageCache(remote, str(folder), SIZE - 1)
     assert [fetched(cache, *objects[key]) // SIZE for key in "aabca"] == [1, 0, 1, 1, 1]
-    assert not list(folder.iterdir())
+    assert not list(folder.glob("*.pages"))
 
 
 def test_a_size_of_zero_leaves_what_others_have_cached(remote, folder):
     first, second = put(remote, "a"), put(remote, "b")
     fetched(PageCache(remote, str(folder)), *first)
     fetched(PageCache(remote, str(folder), 0), *second)
-    assert len(list(folder.iterdir())) == 1
+    assert len(list(folder.glob("*.pages"))) == 1
     assert fetched(PageCache(remote, str(folder)), *first) == 0
 
 
@@ -122,7 +122,7 @@ def test_a_size_of_zero_leaves_what_others_have_cached(remote, folder):
 def test_a_damaged_copy_is_fetched_again(remote, folder, damage, lost, reopen):
     paged, data = put(remote, "x")
     fetched(cache := PageCache(remote, str(folder)), paged, data)
-    damage(next(folder.iterdir()))
+    damage(next(folder.glob("*.pages")))
     assert fetched(PageCache(remote, str(folder)) if reopen else cache, paged, data) == lost * PAGE
 
 
@@ -130,7 +130,7 @@ def test_damage_between_two_loads_is_not_hidden_by_the_second(remote, folder):
     paged, data = put(remote, "x")
     mirror = (cache := PageCache(remote, str(folder))).mirror(paged)
     mirror.load(pages(0), Traffic())
-    flip(next(folder.iterdir()), 9)
+    flip(next(folder.glob("*.pages")), 9)
     mirror.load(pages(4), Traffic())
     assert fetched(cache, paged, data) == 7 * PAGE
 
@@ -139,7 +139,7 @@ def test_truncation_between_two_loads_does_not_kill_the_process(remote, folder):
     paged, data = put(remote, "x")
     mirror = PageCache(remote, str(folder)).mirror(paged)
     mirror.load(pages(0, 6), Traffic())
-    os.truncate(next(folder.iterdir()), PAGE)
+    os.truncate(next(folder.glob("*.pages")), PAGE)
     mirror.load(pages(*range(PAGES)), Traffic())
     assert mirror.data.tobytes() == data
 
