@@ -250,7 +250,7 @@ class _ContinuedParts(PlacedParts):
 
     def __init__(self, context: BuildContext, survey: SlabSurvey, ends: _SignalEnds, across: tuple[str, ...]):
         settings = context.settings
-        survey.spill(slab.group for slab in survey.slabs)
+        survey.spill([slab.group for slab in survey.slabs])
         copies = [survey.add(*ends.as_slab())] if len(ends.parts) else []
         super().__init__(context, survey, [*survey.slabs, *copies], across)
         self._ends = ends

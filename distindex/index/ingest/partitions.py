@@ -11,7 +11,7 @@ import json
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import accumulate, chain, groupby, pairwise
 from typing import Any, NamedTuple
@@ -140,25 +140,28 @@ class PartitionPlanner:
         return hashed if self._ranges_of(hashed[0]) is None else ranged
 
     def readers(self, tasks: list[list[FileInput]]) -> Iterator[ReadContent]:
-        settings = self._context.settings
-        bucketed = defaultdict(list)
-        for one, *_ in tasks:
-            if one.stands_alone:
-                bucketed[one.partition].append(one)
-        prepared: dict[str, ReadContent] = {}
-        for some in bucketed.values():
-            if some[0].by_range:
-                prepared |= {one.digest: self._range_reader(one) for one in some}
-            elif len(some) > 1:
-                prepared |= self._shuffle(some)
-
-        def reader(task: list[FileInput]) -> ReadContent:
-            if ready := prepared.get(task[0].digest):
-                return ready
-            pieces = [piece for one in task for piece in self._pieces(one)]
-            return partial(_read_whole, pieces, settings, task[0].bucket)
-
-        return map(reader, tasks)
+        """Yield each task's reader. A partition is shuffled when its turn comes, and cleared once built."""
+        scratch = self._context.scratch
+        hashed: dict[str, dict[int, FileInput]] = defaultdict(dict)  # by partition and task
+        for number, (one, *_) in enumerate(tasks):
+            if one.stands_alone and not one.by_range:
+                hashed[one.partition][number] = one
+        shuffled: dict[int, ReadContent] = {}
+        spilled: dict[int, list[ObjectSpillRef]] = {}  # by the last task that reads them
+        for number, task in enumerate(tasks):
+            one = task[0]
+            if one.stands_alone and len(some := hashed.pop(one.partition, {})) > 1:
+                for last in [last for last in spilled if last < scratch.ended]:
+                    scratch.discard(spilled.pop(last))
+                readers, spilled[max(some)] = self._shuffle(list(some.values()), is_first=not number)
+                shuffled.update(zip(some, readers, strict=True))
+            if number in shuffled:
+                yield shuffled.pop(number)
+            elif one.by_range:
+                yield self._range_reader(one)
+            else:
+                pieces = [piece for one in task for piece in self._pieces(one)]
+                yield partial(_read_whole, pieces, self._context.settings, one.bucket)
 
     def _partition_info(self, pieces: list[Piece]) -> _PartitionInfo:
         dtype = least_dtype(pieces, self._context.settings.layout)
@@ -174,8 +177,10 @@ class PartitionPlanner:
         pieces = [(self._context.dataset.piece(paths[n], start, stop), bases[n]) for n, start, stop in rows]
         return partial(_read_range, pieces, low, high, info, self._context.settings)
 
-    def _shuffle(self, inputs: list[FileInput]) -> dict[str, ReadContent]:
-        """Shuffle one partition's readings to these buckets, and return a reader for each, by digest."""
+    def _shuffle(
+        self, inputs: list[FileInput], is_first: bool
+    ) -> tuple[list[ReadContent], list[ObjectSpillRef]]:
+        """Shuffle one partition's readings to these buckets. Return a reader for each, and the spills."""
         context = self._context
         layout = context.settings.layout
         whole = self._pieces(inputs[0])
@@ -187,16 +192,17 @@ class PartitionPlanner:
             for piece, base in zip(whole, info.locator.bases.tolist(), strict=True)
             for run in readable_runs(piece, row_chunks(piece.stop, task_rows))
         ]
-        spills = context.spill_store(sum(piece.rows for piece in whole) * row_values)
+        spills = context.scratch.spill_store(sum(piece.rows for piece in whole) * row_values)
         routing = Routing(inputs[0].bucket[1])
         wanted = [one.bucket[0] for one in inputs]
         shares = batched(pieces, (piece.rows for piece, _ in pieces), task_rows)
         calls = [(spills, share, layout, routing, wanted) for share in shares]
-        refs = gather(context.runner.run(_shuffle_pieces, calls, "shuffling", "task"))
-        return {
-            one.digest: partial(_read_shuffled, spills, refs[one.bucket[0]], info, context.settings)
-            for one in inputs
-        }
+        runner = context.runner if is_first else replace(context.runner, progress=False)
+        refs = gather(runner.run(_shuffle_pieces, calls, "shuffling", "task"))
+        readers: list[ReadContent] = [
+            partial(_read_shuffled, spills, refs[bucket], info, context.settings) for bucket in wanted
+        ]
+        return readers, list(chain(*refs.values()))
 
 
 def _id_ranges(pieces: list[Piece], layout: Layout, count: int) -> list[_IdRange] | None:

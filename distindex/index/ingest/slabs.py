@@ -5,22 +5,26 @@ interleave in time with those in another chunk. Chunks that do interleave form a
 into slabs by id and time. So do *sparse* chunks, which have a few readings for each of many ids.
 
 A bundle records the slabs that it was built from, so a refresh reads only the chunks that are new, and those
-that the tasks need. The source is read once: later steps read the spilled readings.
+that the tasks need. Build tasks read spilled readings, of which only a *wave* is kept at a time. If the new
+chunks fit in a wave they are read once. Otherwise they are first only described, and are read again when
+their tasks are about to run.
 """
 
 import json
-from collections import Counter, defaultdict, deque
-from collections.abc import Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import chain, groupby, starmap
+from itertools import chain, groupby, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import from_rows, strings, to_arrow
-from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore, batched
+from distindex.arrays import to_arrow
+from distindex.engine.progress import track
+from distindex.engine.shuffle import ObjectSpillRef, batched, partition_rows
 from distindex.errors import CorruptError, NotFoundError
 from distindex.index.format.bundles import live_rows, read_object
 from distindex.index.format.entries import PARTS, Bundle, IndexSettings
@@ -35,48 +39,34 @@ from distindex.index.format.parts import (
     surveyed_schema,
     vector,
 )
+from distindex.index.ingest.chunks import (
+    ChunkRun,
+    ReadingStats,
+    Surveyed,
+    joined_parts,
+    route_chunks,
+    sort_slabs,
+    survey_chunks,
+)
 from distindex.index.ingest.planning import BuildContext
 from distindex.index.ingest.row_groups import readable_runs, row_chunks
-from distindex.index.ingest.shuffling import (
-    Routing,
-    load_readings,
-    shuffle_readings,
-    shuffle_rows,
-    spill_readings,
-)
+from distindex.index.ingest.shuffling import Routing, SpilledSlab, shuffle_rows, spill_readings, wave_values
 from distindex.locks import cached_property
-from distindex.stopping import checkpoint
 from distindex.store.checksums import decoding, hex_checksum
-from distindex.tables import Layout, Piece, SourceFile
+from distindex.tables import Layout, SourceFile
 from distindex.tables.series.bad_rows import BadRows, merge_bad_rows
-from distindex.tables.series.long import (
-    as_readings,
-    grouping_order,
-    merge_heads,
-    merge_repeats,
-    sort_readings,
-)
 from distindex.tables.series.ragged import offsets_of
-from distindex.tables.series.readings import (
-    Readings,
-    RowLocator,
-    concat_readings,
-    drop_bad_readings,
-    factorize,
-    read_readings,
-)
+from distindex.tables.series.readings import Readings, RowLocator, bucket_numbers, factorize
 
 #: A slab has about one shard's readings, but at most this many values.
 MOST_READINGS = 1 << 20
 #: However small the shards, slabs under `_SMALL_SLAB` readings are made only up to this many at a time.
 _FEW_SLABS = 8
 _SMALL_SLAB = 1 << 16
-#: A chunk is sparse if it has at least `_SPARSE_IDS` ids, with fewer than this many readings each.
-_SPARSE_READINGS = 16
-_SPARSE_IDS = 64
-#: Sparse chunks are merged until their ids have this many readings each.
-_MERGED_READINGS = 64
-_TIME_SAMPLES = 64
+#: Sparse chunks are merged until their ids have this many readings each: the fewer if they have to be sorted
+#: to be described.
+_MERGED_READINGS = 2048
+_FEWER_MERGED_READINGS = 64
 READING_THREADS = 16
 #: Opening a file costs about as much as this many readings.
 _FILE_READINGS = 1 << 14
@@ -90,7 +80,7 @@ class ChunkRange(NamedTuple):
     stop: int
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ChunkGroup:
     """Chunks of one partition, in the source's order. Without a routing, it is one chunk and one slab."""
 
@@ -101,6 +91,12 @@ class ChunkGroup:
     def digest(self) -> str:
         described = [[file.to_json(), start, stop] for file, start, stop in self.chunks]
         return hex_checksum(json.dumps([described, self.routing]).encode())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ChunkGroup) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
 
     @property
     def size(self) -> int:
@@ -130,44 +126,11 @@ class Slab:
         return {"group": group.digest, "chunks": chunks, "routing": group.routing, "number": self.number}
 
 
-class _ReadingStats(NamedTuple):
-    """Statistics of some readings, from which a routing that divides them evenly is chosen."""
-
-    readings: int
-    ids: int
-    longest: int  # the readings of the id that has most
-    times: np.ndarray  # a sorted sample, with the first and the last
-
-
-@dataclass(frozen=True)
-class _Surveyed:
-    """What a task found in a chunk or a slab. Without `parts`, the chunk must be merged into a group."""
-
-    ref: ObjectSpillRef | None  # None if there are no readings
-    parts: pa.Table | None
-    stats: _ReadingStats
-    problems: BadRows
-    sparse: bool = False
-
-
-#: The readings of a chunk or a slab, if it has any, and their description before they are spilled.
-_Found = tuple[Readings | None, _Surveyed]
-
-
-class _ChunkRun(NamedTuple):
-    """Consecutive chunks of a file, which one task reads in one pass."""
-
-    piece: Piece
-    base: int  # the position of the file's first row in the whole source
-    chunks: list[tuple[int, int]]
-    has_siblings: bool  # its partition has other new chunks, with which a sparse one can be merged
-
-
 class _MergeCandidate(NamedTuple):
     """An indexed group or a new chunk, not empty, that may have to be merged with others."""
 
     group: ChunkGroup
-    stats: _ReadingStats
+    stats: ReadingStats
     parts: pa.Table | None  # None if it cannot stay as it is
     sparse: bool = False
 
@@ -183,9 +146,10 @@ class SlabSurvey:
         self._bases = {file.path: base for file, base in zip(files, bases, strict=True)}
         chunks = (_file_chunks(file, context.settings) for file in files)
         self._chunks = {(one.file.path, one.start, one.stop): one for one in chain.from_iterable(chunks)}
-        self._surveyed: dict[ChunkRange, _Surveyed] = {}
-        #: The slabs whose readings have been spilled, by name.
-        self.spilled: dict[str, _Surveyed] = {}
+        self._runner = context.runner
+        self._problems: dict[ChunkRange, BadRows] = {}  # of each chunk that has been read
+        self._held: dict[ChunkRange, SpilledSlab] = {}  # the spilled chunks that no group has taken yet
+        self._spilled: dict[ChunkGroup, list[SpilledSlab]] = {}
         #: The bundles whose parts could be read.
         self.readable: list[Bundle] = []
         self.slabs = sorted(
@@ -251,110 +215,218 @@ class SlabSurvey:
     def _all_slabs(self, existing: list[Bundle]) -> Iterable[Slab]:
         """Read the chunks that no indexed group covers, merge those that must be, and return every slab."""
         groups = self._indexed_groups(existing)
-        candidates = []
+        candidates = defaultdict(list)
         for group, slabs in groups.items():
-            parts = pa.concat_tables(slab.parts for slab in slabs)
-            if len(parts):
-                candidates.append(_MergeCandidate(group, _estimated_stats(parts), parts))
+            if len(parts := pa.concat_tables(slab.parts for slab in slabs)):
+                candidates[self._scope(group.chunks[0])].append(
+                    _MergeCandidate(group, _estimated_stats(parts), parts)
+                )
         covered = {chunk for group in groups for chunk in group.chunks}
         new = [chunk for chunk in self._chunks.values() if chunk not in covered]
-        self._read_new(new, are_new=True)
-        for chunk in new:
-            group = ChunkGroup((chunk,))
-            seen = self._surveyed[chunk]
-            groups[group] = [] if seen.parts is None else [Slab(group, 0, seen.parts)]
-            if seen.stats.readings:
-                candidates.append(_MergeCandidate(group, seen.stats, seen.parts, seen.sparse))
+        interleaved: list[ChunkGroup] = []
 
-        by_scope = defaultdict(list)
-        for one in candidates:
-            by_scope[start_scope(one.group.file, self._context.settings.layout)].append(one)
-        merged = []
-        for merge_set in chain.from_iterable(_merge_sets(some, self._size) for some in by_scope.values()):
-            chunks = sorted((chunk for one in merge_set for chunk in one.group.chunks), key=self._position)
-            routing = _routing_for([one.stats for one in merge_set], self._context.settings)
-            merged.append(ChunkGroup(tuple(chunks), routing))
-            for one in merge_set:
-                del groups[one.group]
-        return chain(*groups.values(), self.spill(merged))
+        def merge(some: list[_MergeCandidate]) -> None:
+            for group, slabs, members in self._merged(some):
+                for one in members:
+                    del groups[one.group]
+                groups[group] = slabs
+                if not slabs:
+                    interleaved.append(group)
+
+        # Each partition is merged as soon as it is read, since its chunks may have far more parts.
+        with closing(self._survey(new, are_new=True)) as surveyed:
+            for scope, own in groupby(surveyed, key=lambda pair: self._scope(pair[0])):
+                some = candidates.pop(scope, [])
+                for chunk, seen in own:
+                    group = ChunkGroup((chunk,))
+                    groups[group] = [] if seen.parts is None else [Slab(group, 0, seen.parts)]
+                    if seen.stats.readings:
+                        some.append(_MergeCandidate(group, seen.stats, seen.parts, seen.sparse))
+                merge(some)
+        for some in candidates.values():
+            merge(some)
+        sizes = [self._values(group.chunks) for group in interleaved]
+        waves = list(batched(interleaved, sizes, wave_values(self._runner.engine, sum(sizes))))
+        for wave in waves:
+            groups |= self._sort(wave, keeps=len(waves) == 1)
+        return chain(*groups.values())
+
+    def _scope(self, chunk: ChunkRange) -> str:
+        return start_scope(chunk.file, self._context.settings.layout)
+
+    def _values(self, chunks: Iterable[ChunkRange]) -> int:
+        layout = self._context.settings.layout
+        return sum(stop - start for _, start, stop in chunks) * layout.row_readings * layout.point_values
+
+    def _merged(
+        self, candidates: list[_MergeCandidate]
+    ) -> Iterator[tuple[ChunkGroup, list[Slab], list[_MergeCandidate]]]:
+        """Yield a partition's new groups, each with its slabs if those are known, and with what it merges."""
+        settings = self._context.settings
+        for members in _merge_sets(candidates, self._size):
+            chunks = sorted((chunk for one in members for chunk in one.group.chunks), key=self._position)
+            routing = _routing_for([one.stats for one in members], settings)
+            group = ChunkGroup(tuple(chunks), routing)
+            in_order = sorted(members, key=lambda one: self._position(one.group.chunks[0]))
+            parts = None
+            if all(one.sparse and one.parts is not None for one in members):
+                parts = joined_parts((one.parts for one in in_order), settings.layout)
+            if parts is not None and 2 * len(parts) > sum(one.stats.ids for one in members):
+                continue  # the chunks have mostly different ids, so their parts would stay short
+            slabs = []
+            if parts is not None and not routing.cuts:
+                rows = partition_rows(bucket_numbers(parts["id"].chunk(0), group.size), group.size)
+                shares = (rows.get(number, np.empty(0, np.int64)) for number in range(group.size))
+                slabs = [Slab(group, at, parts.take(to_arrow(own))) for at, own in enumerate(shares)]
+            yield group, slabs, members
 
     def add(self, readings: Readings, parts: pa.Table) -> Slab:
         """Spill sorted readings that come from no file, and return their slab."""
-        settings = self._context.settings
         slab = Slab(ChunkGroup(()), 0, parts)
-        [ref] = spill_readings(self._context.spill_store(len(readings)), [readings])
-        self.spilled[slab.name] = _Surveyed(ref, parts, _reading_stats(readings), BadRows(settings.on_bad))
+        refs = spill_readings(self._context.scratch.spill_store(len(readings)), [readings])
+        self._spilled[slab.group] = [SpilledSlab(refs, is_sorted=True)]
         return slab
 
-    def spill(self, groups: Iterable[ChunkGroup]) -> list[Slab]:
-        """Spill the readings of those groups that are not spilled yet, and return their slabs."""
-        wanted = [group for group in dict.fromkeys(groups) if f"{group.digest}-0" not in self.spilled]
-        self._read_new([chunk for group in wanted for chunk in group.chunks], are_new=False)
-        surveyed = {(group, 0): self._surveyed[group.chunks[0]] for group in wanted if group.routing is None}
-        surveyed |= self._shuffle_and_sort([group for group in wanted if group.routing is not None])
-        slabs = [Slab(group, number, seen.parts) for (group, number), seen in surveyed.items()]
-        self.spilled |= {slab.name: seen for slab, seen in zip(slabs, surveyed.values(), strict=True)}
-        return slabs
+    def spilled(self, slab: Slab) -> SpilledSlab:
+        """Return where the readings of a slab are, while its group is spilled."""
+        return self._spilled[slab.group][slab.number]
 
-    def _read_new(self, chunks: list[ChunkRange], are_new: bool) -> None:
-        """Run tasks that read and spill those of these chunks that have not been read yet."""
-        context = self._context
-        layout = context.settings.layout
-        chunks = sorted(set(chunks) - self._surveyed.keys(), key=self._position)
+    def problems(self, slab: Slab) -> BadRows:
+        """Return the bad rows of a slab that has been spilled. A group's are all with its first."""
+        found = (self._problems[chunk] for chunk in (() if slab.number else slab.group.chunks))
+        return merge_bad_rows([BadRows(self._context.settings.on_bad), *found])
+
+    def in_waves(self, needs: Sequence[Collection[ChunkGroup]]) -> Iterator[int]:
+        """Yield the number of each build task, once the groups that it `needs` are spilled.
+
+        A group is spilled with the wave of its first task, and cleared after its last.
+        """
+        lasts = {group: task for task, some in enumerate(needs) for group in some}
+        firsts = {group: task for task, some in reversed(list(enumerate(needs))) for group in some}
+        new = [[group for group in some if firsts[group] == task] for task, some in enumerate(needs)]
+        sizes = [sum(self._values(group.chunks) for group in some) for some in new]
+        for wave in batched(range(len(needs)), sizes, wave_values(self._runner.engine, sum(sizes))):
+            ended = self._context.scratch.ended
+            done = [group for group in self._spilled if lasts.get(group, -1) < ended]
+            self._discard([slab for group in done for slab in self._spilled.pop(group)])
+            self.spill([group for task in wave for group in new[task]])
+            self._runner = replace(self._runner, progress=False)  # the build's own bar is showing
+            yield from wave
+
+    def _discard(self, slabs: Iterable[SpilledSlab]) -> None:
+        kept = chain(self._held.values(), *self._spilled.values())
+        self._context.scratch.discard(*((ref for one in some for ref in one.refs) for some in (slabs, kept)))
+
+    def spill(self, groups: Iterable[ChunkGroup]) -> None:
+        """Spill the readings of those groups that are not spilled yet."""
+        wanted = [group for group in dict.fromkeys(groups) if group not in self._spilled]
+        whole = [group for group in wanted if group.size == 1]
+        lacking = [chunk for group in whole for chunk in group.chunks if chunk not in self._held]
+        for _ in self._survey(lacking, are_new=False):
+            pass
+        for group in whole:
+            held = [self._held.pop(chunk) for chunk in group.chunks]
+            refs = [ref for one in held for ref in one.refs]
+            self._spilled[group] = held if len(held) == 1 else [SpilledSlab(refs)]
+        self._route([group for group in wanted if group.size > 1])
+
+    def _runs(self, chunks: Iterable[ChunkRange], crowded: Collection[str] = ()) -> Iterator[ChunkRun]:
+        """Group chunks for reading. The `crowded` partitions have several new ones."""
+        dataset, settings = self._context.dataset, self._context.settings
+        for file, own in groupby(chunks, key=lambda chunk: chunk.file):
+            about = start_scope(file, settings.layout) in crowded, len(_file_chunks(file, settings)) == 1
+            whole = dataset.piece(file.path, 0, file.rows)
+            for run in readable_runs(whole, [(chunk.start, chunk.stop) for chunk in own]):
+                piece = dataset.piece(file.path, run[0][0], run[-1][1])
+                yield ChunkRun(piece, self._bases[file.path], run, *about)
+
+    @property
+    def _rereading(self) -> IndexSettings:
+        """Bad rows in indexed chunks were accepted before, perhaps under one refresh's own `on_bad`."""
+        return replace(self._context.settings, on_bad="skip")
+
+    def _survey(
+        self, chunks: list[ChunkRange], are_new: bool
+    ) -> Generator[tuple[ChunkRange, Surveyed], None, None]:
+        """Describe chunks in tasks, by partition. Spill them too, unless they are new and exceed a wave."""
         if not chunks:
             return
-        scopes = Counter(start_scope(chunk.file, layout) for chunk in chunks)
-        found = []
-        for file, own in groupby(chunks, key=lambda chunk: chunk.file):
-            has_siblings = are_new and scopes[start_scope(file, layout)] > 1
-            whole = context.dataset.piece(file.path, 0, file.rows)
-            for run in readable_runs(whole, [(chunk.start, chunk.stop) for chunk in own]):
-                piece = context.dataset.piece(file.path, run[0][0], run[-1][1])
-                found.append(_ChunkRun(piece, self._bases[file.path], run, has_siblings))
-        sizes = [run.piece.rows * layout.row_readings for run in found]
-        spills = context.spill_store(sum(sizes))
-        shares = batched(found, (size + _FILE_READINGS for size in sizes), self._size)
-        # Bad rows in indexed chunks were accepted before, perhaps under one refresh's own `on_bad`.
-        settings = context.settings if are_new else replace(context.settings, on_bad="skip")
-        calls = [(spills, share, settings) for share in shares]
-        surveyed = chain.from_iterable(context.runner.run(_survey_chunks, calls, "reading", "task"))
-        self._surveyed |= zip(chunks, surveyed, strict=True)
+        context, runner = self._context, self._runner
+        chunks = sorted(chunks, key=self._position)
+        counts = Counter(map(self._scope, chunks))
+        ranks = {scope: rank for rank, scope in enumerate(counts)}
+        chunks.sort(key=lambda chunk: ranks[self._scope(chunk)])
+        runs = list(self._runs(chunks, {scope for scope in counts if are_new and counts[scope] > 1}))
+        sizes = [run.piece.rows * context.settings.layout.row_readings for run in runs]
+        values = self._values(chunks)
+        keeps = not are_new or wave_values(runner.engine, values) == values
+        spills = context.scratch.spill_store(sum(sizes)) if keeps else None
+        shares = batched(runs, (size + _FILE_READINGS for size in sizes), self._size)
+        calls = [(spills, share, context.settings if are_new else self._rereading) for share in shares]
+        with closing(runner.engine.map(survey_chunks, calls)) as results:
+            found = track(results, total=len(calls), label="reading", progress=runner.progress)
+            for chunk, seen in zip(chunks, chain.from_iterable(found), strict=True):
+                self._problems.setdefault(chunk, seen.problems)
+                if keeps:
+                    refs = [] if seen.ref is None else [seen.ref]
+                    self._held[chunk] = SpilledSlab(refs, is_sorted=seen.parts is not None)
+                yield chunk, seen
 
-    def _shuffle_and_sort(self, groups: list[ChunkGroup]) -> dict[tuple[ChunkGroup, int], _Surveyed]:
-        """Shuffle each group's chunks into slabs and sort those. Return them by group and slab number."""
+    def _route(self, groups: list[ChunkGroup]) -> None:
+        """Shuffle each group's chunks to its slabs, from their spills if they have any."""
         if not groups:
-            return {}
-        context = self._context
-        seen = {group: [self._surveyed[chunk] for chunk in group.chunks] for group in groups}
-        counts = {group: sum(one.stats.readings for one in seen[group]) for group in groups}
-        spills = context.spill_store(sum(counts.values()))
-        received: dict[tuple[ChunkGroup, int], list[ObjectSpillRef]] = {}
+            return
+        per_row = self._context.settings.layout.row_readings
+        spills = self._context.scratch.spill_store(sum(self._values(group.chunks) for group in groups))
+        used = []
         senders = []
         for group in groups:
-            nonempty = [(one.ref, one.stats.readings) for one in seen[group] if one.ref is not None]
-            refs = [ref for ref, _ in nonempty]
-            received |= {(group, number): [] for number in range(group.size)}
-            if group.size == 1:
-                received[group, 0] = refs
-            else:
-                runs = batched(refs, (count for _, count in nonempty), shuffle_rows(1))
-                senders += [(group, run) for run in runs]
-        sends = [(spills, some, group.routing) for group, some in senders]
-        sent = context.runner.run(_shuffle_chunks, sends, "shuffling", "task")
-        for (group, _), found in zip(senders, sent, strict=True):
-            for number, ref in found:
-                received[group, number].append(ref)
+            sources: list[ChunkRun | ObjectSpillRef] = []
+            sizes = []
+            for is_held, own in groupby(group.chunks, key=self._held.__contains__):
+                for chunk in own if is_held else ():
+                    used.append(self._held.pop(chunk))
+                    sources += used[-1].refs
+                    sizes += [(chunk.stop - chunk.start) * per_row] * len(used[-1].refs)
+                for run in () if is_held else self._runs(own):
+                    sources.append(run)
+                    sizes.append(run.piece.rows * per_row + _FILE_READINGS)
+            senders += [(group, some) for some in batched(sources, sizes, shuffle_rows(1))]
+        calls = [(spills, some, group.routing, self._rereading) for group, some in senders]
+        received: dict[ChunkGroup, list[list[ObjectSpillRef]]] = {
+            group: [[] for _ in range(group.size)] for group in groups
+        }
+        results = self._runner.run(route_chunks, calls, "shuffling", "task")
+        for (group, some), (sent, problems) in zip(senders, results, strict=True):
+            for number, ref in sent:
+                received[group][number].append(ref)
+            runs = (one for one in some if isinstance(one, ChunkRun))
+            read = (ChunkRange(run.piece.file, *rows) for run in runs for rows in run.chunks)
+            for chunk, own_problems in zip(read, problems, strict=True):
+                self._problems.setdefault(chunk, own_problems)
+        self._spilled |= {group: list(map(SpilledSlab, shares)) for group, shares in received.items()}
+        self._discard(used)
 
-        locators = {group: self.locator([group]) for group in groups}
-        shares = [(refs, locators[group], group.file.partition) for (group, _), refs in received.items()]
-        sizes = (counts[group] // group.size for group, _ in received)
-        calls = [(spills, some, context.settings) for some in batched(shares, sizes, self._size)]
-        results = chain.from_iterable(context.runner.run(_sort_shares, calls, "sorting", "task"))
-        merged = dict(zip(received, results, strict=True))
-        for group in groups:  # a group's bad rows are reported with its first slab
-            problems = merge_bad_rows([one.problems for one in seen[group]])
-            merged[group, 0] = replace(merged[group, 0], problems=problems)
-        return merged
+    def _sort(self, groups: list[ChunkGroup], keeps: bool) -> dict[ChunkGroup, list[Slab]]:
+        """Shuffle and sort groups to find their slabs, which stay spilled if it `keeps` them."""
+        self.spill(groups)
+        received = {group: self._spilled.pop(group) for group in groups}
+        shares, sizes = [], []
+        for group, slabs in received.items():
+            locator = self.locator([group])
+            shares += [(slab.refs, locator, group.file.partition) for slab in slabs]
+            sizes += [self._values(group.chunks) // group.size] * group.size
+        spills = self._context.scratch.spill_store(sum(sizes))
+        calls = [(spills, some, self._context.settings, keeps) for some in batched(shares, sizes, self._size)]
+        results = chain.from_iterable(self._runner.run(sort_slabs, calls, "sorting", "task"))
+        found = {}
+        for group in groups:
+            own = list(islice(results, group.size))
+            found[group] = [Slab(group, number, seen.parts) for number, seen in enumerate(own)]
+            if keeps:
+                self._spilled[group] = [SpilledSlab([seen.ref] if seen.ref else [], True) for seen in own]
+        self._discard(chain(*received.values()))
+        return found
 
 
 def start_scope(file: SourceFile, layout: Layout) -> str:
@@ -376,14 +448,14 @@ def _file_chunks(file: SourceFile, settings: IndexSettings) -> list[ChunkRange]:
 
 
 def _merge_sets(candidates: list[_MergeCandidate], size: int) -> list[list[_MergeCandidate]]:
-    """Return the sets of a partition's candidates that each become a group. Slabs have `size` readings."""
+    """Return the sets of a partition's candidates that may become groups. Slabs have `size` readings."""
     found: list[list[_MergeCandidate]] = []
     after_sparse = False
     for cluster in _overlapping_runs(candidates):
         sparse = all(one.sparse for one in cluster)
         if sparse and after_sparse and _has_room(found[-1], size):
             found[-1] += cluster
-        elif _must_merge(cluster):
+        elif sparse or _must_merge(cluster):
             found.append(cluster)
         after_sparse = sparse
     return found
@@ -418,10 +490,11 @@ def _must_merge(cluster: list[_MergeCandidate]) -> bool:
 
 def _has_room(candidates: list[_MergeCandidate], size: int) -> bool:
     count = sum(one.stats.readings for one in candidates)
-    return count < max(size, _MERGED_READINGS * max(one.stats.ids for one in candidates))
+    each = _FEWER_MERGED_READINGS if candidates[0].parts is None else _MERGED_READINGS
+    return count < max(size, each * max(one.stats.ids for one in candidates))
 
 
-def _routing_for(stats: list[_ReadingStats], settings: IndexSettings) -> Routing:
+def _routing_for(stats: list[ReadingStats], settings: IndexSettings) -> Routing:
     """Choose slices of time short enough for the longest signal, and enough buckets of ids for the rest.
 
     The number of buckets is a power of two, so that one bucket's signals continue in only one or two buckets
@@ -439,148 +512,12 @@ def _routing_for(stats: list[_ReadingStats], settings: IndexSettings) -> Routing
     return Routing(buckets, tuple(np.unique(times[order[at]]).tolist()))
 
 
-def _estimated_stats(parts: pa.Table) -> _ReadingStats:
+def _estimated_stats(parts: pa.Table) -> ReadingStats:
     """Estimate the statistics of readings that are known only by their parts."""
     cells = vector(parts, CELLS)
     first = vector(parts, FIRST).min()
     last = vector(parts, LAST).max()
     between = np.linspace(first, last, 32)[1:-1].astype(first.dtype).clip(first, last)
-    return _ReadingStats(
+    return ReadingStats(
         int(cells.sum()), len(parts), int(cells.max()), np.concatenate([[first], between, [last]])
     )
-
-
-def _survey_chunks(
-    spills: ObjectSpillStore, runs: list[_ChunkRun], settings: IndexSettings
-) -> list[_Surveyed]:
-    """A task: read chunks from the source, describe them, and spill their readings."""
-    found = (_survey_chunk(raw, run, settings) for run in runs for raw in _read_chunks(run, settings.layout))
-    return _spill_results(spills, found)
-
-
-def _shuffle_chunks(
-    spills: ObjectSpillStore, refs: list[ObjectSpillRef], routing: Routing
-) -> list[tuple[int, ObjectSpillRef]]:
-    """A task: route spilled chunks to the slabs of their group."""
-    return shuffle_readings(spills, load_readings(spills, refs), routing, range(routing.targets))
-
-
-def _sort_shares(
-    spills: ObjectSpillStore,
-    shares: list[tuple[list[ObjectSpillRef], RowLocator, str]],
-    settings: IndexSettings,
-) -> list[_Surveyed]:
-    """A task: sort the readings that each slab received, describe it, and spill it again."""
-
-    def merged(refs: list[ObjectSpillRef], locator: RowLocator, partition: str) -> _Found:
-        problems = BadRows(settings.on_bad)
-        if not refs:
-            return _no_readings(settings, problems)
-        readings, firsts = merge_heads(concat_readings(list(load_readings(spills, refs))), locator)
-        stats = _reading_stats(readings)
-        readings, parts = _sort_into_parts(readings, None, firsts, locator, partition, settings)
-        return readings, _Surveyed(None, parts, stats, problems)
-
-    return _spill_results(spills, starmap(merged, shares))
-
-
-def _read_chunks(run: _ChunkRun, layout: Layout) -> Iterator[Readings | None]:
-    """Yield the readings of each chunk, or None for one whose series are all deleted."""
-    pending = deque(run.chunks)
-    held = []
-    for batch in read_readings(run.piece, layout, run.base):
-        rows = batch.columns["position"] - run.base
-        low, high = rows.min(), rows.max() + 1
-        while pending and pending[0][0] < high:
-            start, stop = pending[0]
-            is_inside = start <= low and high <= stop
-            held.append(batch if is_inside else batch.take((start <= rows) & (rows < stop)))
-            if stop > high:
-                break
-            yield concat_readings(held)
-            held = []
-            pending.popleft()
-    for _ in pending:
-        yield concat_readings(held) if held else None
-        held = []
-
-
-def _survey_chunk(raw: Readings | None, run: _ChunkRun, settings: IndexSettings) -> _Found:
-    file = run.piece.file
-    locator = RowLocator([file.path], np.array([run.base]))
-    problems = BadRows(settings.on_bad)
-    if raw is None or not len(readings := drop_bad_readings(raw, locator, problems)):
-        return _no_readings(settings, problems)
-    readings, firsts = merge_heads(readings, locator)
-    stats = _reading_stats(readings)
-    order = grouping_order(readings)
-    if order is None and len(_file_chunks(file, settings)) > 1:
-        return readings, _Surveyed(None, None, stats, problems)  # it will be shuffled, so do not sort it
-    readings, parts = _sort_into_parts(readings, order, firsts, locator, file.partition, settings)
-    sparse = run.has_siblings and stats.ids >= _SPARSE_IDS and stats.readings < _SPARSE_READINGS * stats.ids
-    return readings, _Surveyed(None, None if sparse else parts, stats, problems, sparse)
-
-
-def _reading_stats(readings: Readings) -> _ReadingStats:
-    times = readings.columns["time"]
-    lengths = np.bincount(readings.columns["head"])
-    sample = times[np.random.default_rng(0).integers(len(times), size=_TIME_SAMPLES)]
-    ends = np.array([times.min(), times.max()])
-    return _ReadingStats(len(times), len(lengths), int(lengths.max()), np.sort(np.append(sample, ends)))
-
-
-def _sort_into_parts(
-    readings: Readings,
-    order: Any,
-    firsts: np.ndarray,
-    locator: RowLocator,
-    partition: str,
-    settings: IndexSettings,
-) -> tuple[Readings, pa.Table]:
-    """Sort readings by id and time, and return them with their table of parts. Duplicate times are kept."""
-    heads = readings.heads
-    signals, positions = sort_readings(readings, order)
-    points, _ = merge_repeats(signals, positions, settings.layout, heads.column(0), locator)
-    assert signals.times is not None
-    known = np.add.reduceat(~np.isnan(points.with_nan().values), points.offsets[:-1], dtype=np.int64)
-    file, row = locator.of(firsts)
-    origin = [
-        strings([partition]).take(to_arrow(np.zeros_like(file))),
-        strings(locator.paths).take(to_arrow(file)),
-        to_arrow(row),
-    ]
-    extent = [
-        signals.times[signals.offsets[:-1]],
-        signals.times[signals.offsets[1:] - 1],
-        points.lengths,
-        known,
-    ]
-    arrays = [*heads.columns, *origin, *map(from_rows, extent)]
-    parts = pa.Table.from_arrays(arrays, schema=surveyed_schema(settings))
-    return as_readings(heads, signals, positions), parts
-
-
-def _no_readings(settings: IndexSettings, problems: BadRows) -> tuple[None, _Surveyed]:
-    parts = pa.Table.from_batches([], surveyed_schema(settings))
-    return None, _Surveyed(None, parts, _ReadingStats(0, 0, 0, np.empty(0)), problems)
-
-
-def _spill_results(spills: ObjectSpillStore, found: Iterator[_Found]) -> list[_Surveyed]:
-    """Spill the results' readings, several to an object, and return the results with their references."""
-    results: list[_Surveyed] = []
-    held: dict[int, Readings] = {}
-
-    def flush() -> None:
-        for at, ref in zip(held, spill_readings(spills, held.values()), strict=True):
-            results[at] = replace(results[at], ref=ref)
-        held.clear()
-
-    for readings, result in found:
-        checkpoint()
-        if readings is not None:
-            held[len(results)] = readings
-        results.append(result)
-        if sum(one.columns["value"].size for one in held.values()) >= MOST_READINGS // 2:
-            flush()
-    flush()
-    return results
