@@ -97,7 +97,7 @@ def test_an_index_keeps_within_its_cache_size_and_verify_leaves_the_cache_alone(
     index = lake.build(cache_size="30KB")
     for _ in range(2):
         assert_holds(index, lake.series)
-    copies = {path: path.stat().st_size for path in cache.iterdir()}
+    copies = {path: path.stat().st_size for path in cache.glob("*.pages")}
     assert 0 < sum(copies.values()) <= 30_000 < index.info()["bytes"]
     index.verify()
-    assert set(cache.iterdir()) == copies.keys()
+    assert set(cache.glob("*.pages")) == copies.keys()

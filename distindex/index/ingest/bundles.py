@@ -76,13 +76,14 @@ def build_bundles(
     readers: Iterable[ReadContent],
     inputs: Sequence[list[str]],
     label: str = "building",
+    ended: Callable[[], None] = lambda: None,
 ) -> list[Bundle]:
     """Run a build task for each reader. `inputs` has the digests that each bundle is to record."""
     calls = (
         (runner.store, prefix, settings, read, digests, len(inputs))
         for read, digests in zip(readers, inputs, strict=True)
     )
-    return runner.run(_build_bundle, calls, label, count=len(inputs))
+    return runner.run(_build_bundle, calls, label, count=len(inputs), ended=ended)
 
 
 def _build_bundle(

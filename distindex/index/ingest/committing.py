@@ -339,7 +339,8 @@ class Committer:
                 warn_of_size(sum(one.weight for task in tasks for one in task), settings)
             self._has_warned = True
             digests = [[one.digest for one in task] for task in tasks]
-            new = build_bundles(self.runner, prefix, settings, planner.readers(tasks), digests)
+            readers, ended = planner.readers(tasks), context.scratch.count_task
+            new = build_bundles(self.runner, prefix, settings, readers, digests, ended=ended)
         self._built.update(bundle.name for bundle in new)
         self._reusable.bundles = [*uncommitted, *new]
         return replace(draft, bundles=own + kept + new, joined=planner.joined)

@@ -22,12 +22,13 @@ from typing import Any, NamedTuple, TypeVar
 
 from distindex.engine import Engine
 from distindex.engine.progress import track
-from distindex.engine.shuffle import ObjectSpillStore, batched
+from distindex.engine.shuffle import batched
 from distindex.index.format.catalog import Catalog, committable
 from distindex.index.format.entries import Bundle, Deletion, IndexSettings
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import Parts
-from distindex.index.ingest.shuffling import new_spill_store
+from distindex.index.ingest.shuffling import Scratch
+from distindex.locks import cached_property
 from distindex.store.objects import Store
 from distindex.tables import Dataset, SeriesBlock
 
@@ -99,16 +100,21 @@ class TaskRunner:
         label: str,
         unit: str = "shard",
         count: int | None = None,
+        ended: Callable[[], None] = lambda: None,
     ) -> list[T]:
         """Return ``function(*call)`` for each call. If this raises, no task is still writing.
 
-        With their `count`, the calls are made only as the engine asks for them.
+        With their `count`, the calls are made only as the engine asks for them. `ended` follows each result.
         """
         if count is None:
             calls = list(calls)
             count = len(calls)
+        found = []
         with closing(self.engine.map(function, calls)) as results:
-            return list(track(results, total=count, label=label, unit=unit, progress=self.progress))
+            for result in track(results, total=count, label=label, unit=unit, progress=self.progress):
+                found.append(result)
+                ended()
+        return found
 
     def once(
         self,
@@ -140,16 +146,13 @@ class BuildContext:
     dataset: Dataset
     settings: IndexSettings
     deleted: Mapping[str, Deletion] = field(default_factory=dict)  # by the name of the bundle
-    _spills: list[ObjectSpillStore] = field(default_factory=list)
 
-    def spill_store(self, readings: int) -> ObjectSpillStore:
-        """Return a new place to spill this many readings."""
-        self._spills.append(new_spill_store(self.runner.store, readings))
-        return self._spills[-1]
+    @cached_property
+    def scratch(self) -> Scratch:
+        return Scratch(self.runner.store)
 
     def close(self) -> None:
-        for spills in self._spills:
-            spills.clear()
+        self.scratch.clear()
 
 
 def plan_pools(

@@ -126,28 +126,28 @@ class PlacedParts:
 
     def _stitcher(self, slabs: list[int]) -> Stitcher:
         """Return the reader for a task that builds these slabs."""
-        spilled = self._survey.spilled
+        survey = self._survey
         own, needed = self._own_and_needed(slabs)
         by_slab = np.argsort(self._slab_of[needed], kind="stable")
         sources, starts = np.unique(self._slab_of[needed[by_slab]], return_index=True)
         loads = []
         for source, indices in zip(sources.tolist(), np.split(by_slab, starts)[1:], strict=True):
-            ref = spilled[self._slabs[source].name].ref
-            assert ref is not None  # it has a part
-            loads.append(SlabRead(ref, self._numbers[needed[indices]], indices))
+            loads.append(
+                SlabRead(survey.spilled(self._slabs[source]), self._numbers[needed[indices]], indices)
+            )
         _, firsts, signals = np.unique(self._signals[needed], return_index=True, return_inverse=True)
         return Stitcher(
-            spills=self._context.spill_store(0),
+            spills=self._context.scratch.spill_store(0),
             settings=self._context.settings,
             loads=loads,
             signals=signals,
             ids=self._table["id"].take(to_arrow(needed[firsts])).combine_chunks(),
-            locator=self._survey.locator(self._slabs[source].group for source in sources.tolist()),
+            locator=survey.locator(self._slabs[source].group for source in sources.tolist()),
             parts=self._parts(slabs, own),
             own_signals=signals[needed.searchsorted(own)],
             shared=self._links.shared[own],
             short=int(self._short[own].sum()),
-            problems=merge_bad_rows([spilled[self._slabs[slab].name].problems for slab in sorted(slabs)]),
+            problems=merge_bad_rows([survey.problems(self._slabs[slab]) for slab in sorted(slabs)]),
         )
 
 
@@ -207,11 +207,11 @@ class SignalPlanner(PlacedParts):
 
     def readers(self, tasks: list[list[PlanInput]]) -> Iterator[ReadContent]:
         numbers = [[self._slab_by_digest[one.digest] for one in task] for task in tasks]
-        wanted = {slab for some in numbers for slab in some}
+        needs = []
         for some in numbers:
-            wanted.update(np.unique(self._slab_of[self._own_and_needed(some)[1]]).tolist())
-        self._survey.spill(self._slabs[number].group for number in sorted(wanted))
-        return map(self._stitcher, numbers)
+            read = np.union1d(some, self._slab_of[self._own_and_needed(some)[1]]).tolist()
+            needs.append(dict.fromkeys(self._slabs[number].group for number in read))
+        return (self._stitcher(numbers[task]) for task in self._survey.in_waves(needs))
 
 
 def in_signal_order(

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.engine.shuffle import ObjectSpillRef, ObjectSpillStore
+from distindex.engine.shuffle import ObjectSpillStore
 from distindex.index.format.bundles import ORIGIN
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.parts import CELLS, FIRST, KNOWN, LAST, RUNS_ON, Parts, vector
 from distindex.index.ingest.planning import BundleContent
-from distindex.index.ingest.shuffling import load_readings
+from distindex.index.ingest.shuffling import SpilledSlab, load_slabs
 from distindex.tables import SeriesBlock
 from distindex.tables.series.bad_rows import BadRows
 from distindex.tables.series.long import check_step, merge_repeats, unordered_repeats
@@ -127,7 +127,7 @@ def _parts_sharing_cells(
 class SlabRead(NamedTuple):
     """The parts that a task reads from one slab."""
 
-    ref: ObjectSpillRef
+    slab: SpilledSlab
     numbers: np.ndarray  # in the slab
     indices: np.ndarray  # among all the parts that the task reads, in order of signal and time
 
@@ -156,7 +156,7 @@ class Stitcher:
         if self.settings.layout.revision is not None:
             held["revision"] = []
         total = 0
-        slabs = load_readings(self.spills, [load.ref for load in self.loads])
+        slabs = load_slabs(self.spills, [load.slab for load in self.loads])
         for load, slab in zip(self.loads, slabs, strict=True):
             offsets = offsets_of(np.bincount(slab.columns["head"]))
             own = np.diff(offsets)[load.numbers]
