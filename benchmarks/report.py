@@ -24,7 +24,11 @@ def _cell(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
+def row(cells: Sequence[Any]) -> None:
+    print("| " + " | ".join(map(_cell, cells)) + " |", flush=True)
+
+
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(f"\n### {title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(_cell, row)) + " |", flush=True)
+    for cells in (header, ["---"] * len(header), *rows):
+        row(cells)
