@@ -20,7 +20,7 @@ from distindex.index.shards.windows import WindowRuns, WindowShard, run_sizes, r
 from distindex.index.snapshot import Scope
 from distindex.index.where.filter import Filter
 from distindex.search.candidates import joined
-from distindex.search.matrix_profile.packing import restart_cost
+from distindex.search.matrix_profile.groups import restart_cost
 from distindex.search.windows import narrowed
 from distindex.tables.series.readings import first_rows
 

@@ -1,26 +1,38 @@
 """A k-nearest-neighbour join of windows along the diagonals of their distance matrix, after SCAMP.
 
-From the pair (i, j) to (i + 1, j + 1), the covariance changes by two products (Zimmerman et al., SoCC 2019).
-The kernel carries it for one column of subjects against 16 of candidates, four diagonals at a time, negated
-and with its rounding margin taken off. It does so for the cores of downsampled groups, which `packing.py`
-defines. With r for that covariance as a correlation, and n for the norm of the subject's centred core once
-the window is normalised, a pair has
+Candidates come in slices. `diagonals.py` filters each channel of a slice against the subjects, a pair of
+groups of windows at a time. Groups that pass are compared window by window in float64, and what may be
+within a subject's best-so-far (`bsf`, kept squared here) is offered to its heap.
 
-    distance**2 >= n**2 * (1 - r**2)
-
-and at factor 1 exactly ``2 * length * (1 - r)``. So a subject's best-so-far (`bsf`, kept squared here) gives
-a least correlation, its *cutoff*. A pair within the best-so-far is within its even share of that in some
-channel, so each channel is filtered by itself. Pairs of groups that pass are compared window by window.
+The *factor* is about how many times quicker the filter is than one that takes every pair in float64. It gets
+there by downsampling, and by float32 wherever that rounds far less than the best-so-far.
 """
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.margins import LARGEST_SQUARE, LEAST_NORM, column_error
+from distindex.search.margins import LARGEST_SQUARE
+from distindex.search.matrix_profile.diagonals import (
+    DIAGONALS,
+    NO_BSF,
+    Meeting,
+    follow_diagonals,
+    lane_bytes,
+    passing,
+    set_cutoff,
+)
+from distindex.search.matrix_profile.groups import (
+    LARGEST_BULK,
+    LEAST_FACTOR,
+    Downsampling,
+    GroupColumns,
+    core_blocks,
+    restart_cost,
+)
 from distindex.search.matrix_profile.neighbours import (
     NEIGHBOUR,
     ExactInputs,
@@ -30,34 +42,25 @@ from distindex.search.matrix_profile.neighbours import (
     offer_neighbour,
 )
 from distindex.search.matrix_profile.packing import (
-    CORE_LEVEL,
-    DF,
-    DG,
     ENERGY,
-    FIELDS,
     LEVEL,
     MEAN,
-    NORM,
-    SCALE,
     WEIGHT,
-    Downsampling,
-    GroupColumns,
     JoinWindows,
     PackedSeries,
-    core_blocks,
     pack_windows,
-    restart_cost,
 )
-from distindex.search.simd import DOUBLE_LANES, first_lane, fused, load_doubles, negatives, store
+from distindex.search.simd import first_lane
 
-#: The steps in a column of candidates. Sixteen such columns stay in the second-level cache.
+#: The most steps in a column of candidates. A slice of 16 times as many stays in the second-level cache.
 _STEPS = 1024
 #: The first candidates come in smaller slices, while the best-so-far is loose and the factor untuned.
 _FIRST_SLICE = 512
 
-
-#: The best-so-far of a subject that needs none of the candidates.
-_NO_BSF = -np.inf
+#: In float32 a group is twice as wide as the factor, and a block keeps up to this many terms.
+_MOST_TERMS = 8
+#: Its rounding may be this share of the squared best-so-far of all but an eighth of the subjects.
+_ROUNDING_SHARE = 1 / 16
 
 
 class _PairRules(NamedTuple):
@@ -76,7 +79,7 @@ class DiagonalJoin(Join):
     def __init__(self, subjects: JoinWindows, k: int, rules: JoinRules):
         super().__init__(subjects, k, rules)
         self._floor = float(np.min(rules.floor))  # the kernels know only one
-        self._tuner = FactorTuner(subjects.length, rules.limit < np.inf)
+        self._tuner = FactorTuner(subjects.length, rules.limit < np.inf, self.heaps.size)
         self._slice = _FIRST_SLICE
         self._take(np.arange(subjects.size))
 
@@ -87,8 +90,9 @@ class DiagonalJoin(Join):
         windows = self._packed.places["window"]
         windows[windows >= 0] = rows
         self._places = np.flatnonzero(windows >= 0)
-        self._runs: dict[int, np.ndarray] = {}  # by factor
-        self._columns: dict[tuple[int, int], GroupColumns] = {}  # by factor and channel
+        self._runs: dict[int, np.ndarray] = {}  # by width
+        self._columns: dict[tuple[Downsampling, int], GroupColumns] = {}  # by channel too
+        self._bulk = _mean_bulk(self._packed, self._subjects.length)
 
     def meet(self, others: JoinWindows) -> Iterator[int]:
         exact = ExactInputs.of(self._subjects, others, self._metric)
@@ -101,14 +105,11 @@ class DiagonalJoin(Join):
                 if len(rows) < 0.7 * len(self._rows):
                     self._take(rows)
             stop = int(others.starts.searchsorted(others.starts[first] + self._slice))
-            self._slice = min(2 * self._slice, DOUBLE_LANES * self._steps(1))
+            self._slice = min(2 * self._slice, 16 * max(_STEPS, others.length))
             self._compare(others.only(slice(first, stop)), exact)
             yield stop - first
             first = stop
         measure_all(self.heaps, self._subjects.starts, exact, self._floor)
-
-    def _steps(self, factor: int) -> int:
-        return max(_STEPS, core_blocks(self._subjects.length, factor))
 
     def _compare(self, others: JoinWindows, exact: ExactInputs) -> None:
         theirs = pack_windows(others, self._metric)
@@ -117,55 +118,85 @@ class DiagonalJoin(Join):
         while not self._scan(theirs, rules, exact):
             pass
 
+    def _sampling(self, theirs: PackedSeries) -> tuple[Downsampling, int]:
+        """Return the tuner's factor in float32 if that is fine enough, and the most steps in a column."""
+        length, factor = self._subjects.length, self._tuner.factor
+        steps = max(_STEPS, length // factor)
+        width = 2 * factor
+        if factor > 1 and core_blocks(length, width) >= _LEAST_BLOCKS:
+            sampling = Downsampling.of(length, width, min(width, _MOST_TERMS), self._metric, steps)
+            bulk = self._bulk + _mean_bulk(theirs, length) + LEAST_FACTOR
+            bsf = self.heaps["upper"][self._rows[:: 1 + len(self._rows) // 512], 0]
+            if bulk < LARGEST_BULK and _is_fine_enough(sampling.rounding * bulk, bsf):
+                return sampling, steps
+        return Downsampling.of(length, factor, 1, self._metric, steps), steps
+
     def _scan(self, theirs: PackedSeries, rules: _PairRules, exact: ExactInputs) -> bool:
         """Return False if the factor proved too large, so that the slice must be scanned again."""
         own = self._packed
-        factor = self._tuner.factor
-        length = self._subjects.length
-        error = column_error(length, self._steps(factor), factor)
-        sampling = Downsampling(length, factor, self._metric.normalize, self._metric.has_levels, error)
-        firsts, steps = _column_starts(theirs, factor, self._steps(factor))
-        runs = self._own_runs(factor)
-        filtered = int((np.diff(runs) + restart_cost(length, factor)).sum()) * steps * len(firsts)
+        sampling, steps = self._sampling(theirs)
+        width = sampling.width
+        lanes = lane_bytes() // sampling.dtype.itemsize
+        firsts, steps = _column_starts(theirs, width, lanes, steps)
+        runs = self._own_runs(width)
+        filtered = int((np.diff(runs) + restart_cost(sampling.length, width)).sum()) * steps * len(firsts)
+        filtered *= width // self._tuner.factor  # in float32 a pair of groups costs about two in float64
         budget = self._tuner.budget(filtered)
         compared = 0
-        for channel, lanes in product(range(len(own.points)), firsts.reshape(-1, DOUBLE_LANES)):
-            column = self._own_column(sampling, channel)
-            columns = sampling.columns(theirs, channel, lanes, steps)
-            left = budget - compared
-            compared += _scan_diagonals(
-                own, column, runs, theirs, columns, channel, sampling, self.heaps, rules, exact, left
+        for channel, some in product(range(len(own.points)), firsts.reshape(-1, lanes)):
+            meeting = Meeting.of(
+                self._own_column(sampling, channel), sampling.columns(theirs, channel, some, steps), sampling
             )
+            left = budget - compared
+            compared += _scan_diagonals(own, runs, theirs, meeting, channel, self.heaps, rules, exact, left)
             if compared > budget:
                 break
         self._tuner.note(filtered, compared)
         return compared <= budget
 
-    def _own_runs(self, factor: int) -> np.ndarray:
+    def _own_runs(self, width: int) -> np.ndarray:
         """Return the first and last step of runs of subjects, which bridge gaps not worth a restart."""
-        if factor not in self._runs:
-            steps = self._places // factor
-            cuts = np.flatnonzero(np.diff(steps) > restart_cost(self._subjects.length, factor))
-            self._runs[factor] = np.column_stack([steps[np.append(0, cuts + 1)], steps[np.append(cuts, -1)]])
-        return self._runs[factor]
+        if width not in self._runs:
+            steps = self._places // width
+            cuts = np.flatnonzero(np.diff(steps) > restart_cost(self._subjects.length, width))
+            self._runs[width] = np.column_stack([steps[np.append(0, cuts + 1)], steps[np.append(cuts, -1)]])
+        return self._runs[width]
 
     def _own_column(self, sampling: Downsampling, channel: int) -> GroupColumns:
-        if (sampling.factor, channel) not in self._columns:
-            steps = (len(self._packed.places) - sampling.length) // sampling.factor
-            self._columns[sampling.factor, channel] = sampling.columns(
+        if (sampling, channel) not in self._columns:
+            steps = (len(self._packed.places) - sampling.length) // sampling.width
+            self._columns[sampling, channel] = sampling.columns(
                 self._packed, channel, np.zeros(1, np.int64), steps
             )
-        return self._columns[sampling.factor, channel]
+        return self._columns[sampling, channel]
 
 
-def _column_starts(packed: PackedSeries, factor: int, most_steps: int) -> tuple[np.ndarray, int]:
+def _is_fine_enough(error: float, distances: np.ndarray) -> bool:
+    """Whether a typical error in a square lets few more pairs pass, at a sample of the best-so-fars."""
+    return bool(np.sqrt(error / _ROUNDING_SHARE) < np.sort(distances)[len(distances) // 8])
+
+
+@kernel(allocates=False)
+def _mean_bulk(packed: PackedSeries, length: int) -> float:
+    """Return the mean squared norm of a window as it is packed, in the units of a distance."""
+    total = 0.0
+    count = 0
+    for channel in range(len(packed.stats)):
+        for stats in packed.stats[channel]:
+            if stats[ENERGY] < np.inf:
+                total += stats[ENERGY] + length * (stats[MEAN] * stats[WEIGHT]) ** 2 + stats[LEVEL] ** 2
+                count += 1
+    return total / count * len(packed.stats)
+
+
+def _column_starts(packed: PackedSeries, width: int, lanes: int, most_steps: int) -> tuple[np.ndarray, int]:
     """Return the first places of columns that cover every group of a packed series, and their steps."""
-    first = int(packed.pieces[0, 0]) - factor + 1
+    first = int(packed.pieces[0, 0]) - width + 1
     groups = int(packed.pieces[-1, 1]) + 1 - first
-    abreast = max(1, DOUBLE_LANES // factor)
-    stretches = abreast * -(-groups // (factor * abreast * most_steps))
-    steps = -(-groups // (factor * stretches))
-    return (first + np.arange(stretches)[:, None] * steps * factor + np.arange(factor)).ravel(), steps
+    abreast = max(1, lanes // width)
+    stretches = abreast * -(-groups // (width * abreast * most_steps))
+    steps = -(-groups // (width * stretches))
+    return (first + np.arange(stretches)[:, None] * steps * width + np.arange(width)).ravel(), steps
 
 
 # Tuning the downsampling factor
@@ -182,19 +213,24 @@ _HALVE_ABOVE = 1.2
 _DOUBLE_BELOW = 0.2
 #: A scan starts again at a smaller factor once comparing has taken this share.
 _GIVE_UP = 2.0
+#: With no limit, the first scans fill the heaps at any factor. Each may compare so many more for an entry.
+_FILLING_SCANS = 3
+_FILLING_COMPARISONS = 10
 
 
 class FactorTuner:
     """Adapts the downsampling factor to the share of groups that pass the filter.
 
-    A doubled factor halves the filter's work, and lets more through. On noise it stays at 1.
+    A doubled factor halves the filter's work, and lets more through. On noise it stays low.
     """
 
-    def __init__(self, length: int, has_limit: bool):
+    def __init__(self, length: int, has_limit: bool, entries: int):
         self._length = length
         self._max_factor = min(_MAX_FACTOR, (length + 1) // (_LEAST_BLOCKS + 1))
-        # With no limit, nothing is pruned at first.
-        self.factor = 1 << max(0, self._max_factor.bit_length() - 2) if has_limit else 1
+        # With no limit, little is pruned at first, so a core must be nearly all of its window.
+        cautious = 2 if length >= 64 else 1
+        self.factor = 1 << max(0, self._max_factor.bit_length() - 2) if has_limit else cautious
+        self._allowances = [] if has_limit else [_FILLING_COMPARISONS * entries] * _FILLING_SCANS
         self._wait = 0  # turns until a larger factor may be tried
         self._patience = 1
 
@@ -204,10 +240,13 @@ class FactorTuner:
 
     def budget(self, filtered: int) -> int:
         """Return the number of comparisons beyond which it is better to start again at a smaller factor."""
-        return int(_GIVE_UP * self._break_even(filtered)) if self.factor > 1 else 2**62
+        most = int(_GIVE_UP * self._break_even(filtered)) + max(self._allowances, default=0)
+        return most if self.factor > 1 else 2**62
 
     def note(self, filtered: int, compared: int) -> None:
         """Halve, keep or double the factor after a scan, with exponential back-off from doubling."""
+        if self._allowances and compared <= self._allowances.pop():
+            return
         share = compared / self._break_even(filtered)
         self._wait -= 1
         if share > _HALVE_ABOVE and self.factor > 1:
@@ -221,26 +260,17 @@ class FactorTuner:
 # Filtering along diagonals
 
 
-#: Diagonals that one lane follows at a time.
-_UNROLL = 4
 #: Pairs that pass come in clusters, so a scan may be ahead of its budget by this share of it.
 _HEAD_START = 0.15
-#: A group of subjects as the kernel reads it has the fields of a column, the first two negated, and a cutoff.
-_CUTOFF = FIELDS
-_ROW = FIELDS + 1
-_NONE_PASS = np.inf
-_ALL_PASS = -1 / LEAST_NORM**2
 
 
 @kernel
 def _scan_diagonals(
     own: PackedSeries,
-    column: GroupColumns,
     runs: np.ndarray,
     theirs: PackedSeries,
-    columns: GroupColumns,
+    meeting: Meeting,
     channel: int,
-    sampling: Downsampling,
     heaps: np.ndarray,
     rules: _PairRules,
     exact: ExactInputs,
@@ -251,171 +281,49 @@ def _scan_diagonals(
     `runs` has the first and the last of each run of steps that have subjects. The scan stops early, with a
     count above `most`, once it is on course to compare more than that.
     """
-    factor = sampling.factor
-    steps = len(columns.means)
+    width = meeting.sampling.width
+    steps = len(meeting.theirs.groups)
     bsf = np.empty(len(own.places))
     for place in range(len(bsf)):
         bsf[place] = _squared_bsf(own.places[place], heaps[own.places[place]["window"], 0], rules)
-    rows = np.empty((len(column.means), _ROW))
-    for step in range(len(rows)):
-        for field in range(FIELDS):
-            rows[step, field] = column.groups[step, field, 0] * (-1 if field <= DG else 1)
-        _set_cutoff(rows[step], step * factor, own.stats, bsf, channel, sampling)
-    passed = np.empty(steps, np.int64)
-    carried = np.empty(steps * _UNROLL * DOUBLE_LANES)
-    squares = np.empty(factor)
+    for step in range(len(meeting.cutoffs)):
+        set_cutoff(meeting, step, own.stats, bsf, channel)
+    squares = np.empty(width)
     entry = np.empty(1, NEIGHBOUR)
     compared = 0
     shifts = shifted = 0
     for run in range(len(runs)):
         shifts += runs[run, 1] - runs[run, 0] + steps
     for run in range(len(runs)):
-        for shift in range(runs[run, 0] - steps + 1, runs[run, 1] + 1, _UNROLL):
-            begin = max(0, runs[run, 0] - shift - _UNROLL + 1)
+        for shift in range(runs[run, 0] - steps + 1, runs[run, 1] + 1, DIAGONALS):
+            begin = max(0, runs[run, 0] - shift - DIAGONALS + 1)
             end = min(steps, runs[run, 1] - shift + 1)
-            count = _follow_diagonals(column, rows, columns, shift, begin, end, sampling, passed, carried)
-            for vector in range(_UNROLL * count):
-                other_step = passed[vector // _UNROLL]
-                step = other_step + shift + vector % _UNROLL
-                covariances = load_doubles(carried, vector * DOUBLE_LANES)
-                at = other_step * FIELDS * DOUBLE_LANES
-                lanes = -1
-                # The cutoff is tested anew each time, since every pair that enters a heap may raise it.
-                while lanes := lanes & negatives(
-                    (_excess(covariances, rows[step], columns.groups, at, sampling.normalize),)
-                ):
-                    other_first = columns.firsts[first_lane(lanes)] + other_step * factor
-                    lanes &= lanes - 1
-                    if other_first > theirs.pieces[-1, 1]:  # _ALL_PASS lets even empty places pass
-                        continue
-                    compared += 1
-                    first = step * factor
-                    _group_squares(own, first, theirs, other_first, sampling.length, squares)
-                    subjects = own.places[first:]
-                    others = theirs.places[other_first:]
-                    if _offer_group(subjects, others, squares, bsf[first:], heaps, entry[0], rules, exact):
-                        _set_cutoff(rows[step], first, own.stats, bsf, channel, sampling)
-            shifted += _UNROLL
+            for at in range(follow_diagonals(meeting, shift, begin, end)):
+                other_step = meeting.passed[at]
+                passes = passing(meeting, shift, at)
+                for diagonal in range(DIAGONALS):
+                    step = other_step + shift + diagonal
+                    first = step * width
+                    lanes = passes[diagonal]
+                    while lanes:
+                        other_first = meeting.theirs.firsts[first_lane(lanes)] + other_step * width
+                        lanes &= lanes - 1
+                        if other_first > theirs.pieces[-1, 1]:  # where all pass, even empty places do
+                            continue
+                        compared += 1
+                        _group_squares(own, first, theirs, other_first, meeting.sampling.length, squares)
+                        subjects = own.places[first:]
+                        others = theirs.places[other_first:]
+                        if _offer_group(
+                            subjects, others, squares, bsf[first:], heaps, entry[0], rules, exact
+                        ):
+                            set_cutoff(meeting, step, own.stats, bsf, channel)
+                            if lanes:
+                                lanes &= passing(meeting, shift, at)[diagonal]
+            shifted += DIAGONALS
             if compared > most * min(1.0, _HEAD_START + shifted / shifts):
                 return max(compared, most + 1)
     return compared
-
-
-@kernel(allocates=False)
-def _follow_diagonals(
-    own: GroupColumns,
-    rows: np.ndarray,
-    theirs: GroupColumns,
-    shift: int,
-    first: int,
-    stop: int,
-    sampling: Downsampling,
-    passed: np.ndarray,
-    carried: np.ndarray,
-) -> int:
-    """Filter their steps ``first:stop`` against ours that are `shift` to ``shift + 3`` further on.
-
-    Each step in which a pair passes is written to `passed`, and its four vectors to `carried`. Returns how
-    many.
-    """
-    step = first + shift
-    a = _first_sum(own, step, theirs, first, sampling.error)
-    b = _first_sum(own, step + 1, theirs, first, sampling.error)
-    c = _first_sum(own, step + 2, theirs, first, sampling.error)
-    d = _first_sum(own, step + 3, theirs, first, sampling.error)
-    for block in range(len(own.blocks) - len(own.means)):
-        sums = load_doubles(theirs.blocks, (first + block) * DOUBLE_LANES)
-        ours = own.blocks[np.uint64(step + block) :]
-        a = fused(-ours[0, 0], sums, a)
-        b = fused(-ours[1, 0], sums, b)
-        c = fused(-ours[2, 0], sums, c)
-        d = fused(-ours[3, 0], sums, d)
-    count = 0
-    groups = theirs.groups
-    for other_step in range(first, stop):
-        row = np.uint64(other_step + shift)
-        row_a = rows[row]
-        row_b = rows[row + np.uint64(1)]
-        row_c = rows[row + np.uint64(2)]
-        row_d = rows[row + np.uint64(3)]
-        at = other_step * FIELDS * DOUBLE_LANES
-        excesses = (
-            _excess(a, row_a, groups, at, sampling.normalize),
-            _excess(b, row_b, groups, at, sampling.normalize),
-            _excess(c, row_c, groups, at, sampling.normalize),
-            _excess(d, row_d, groups, at, sampling.normalize),
-        )
-        if negatives(excesses):
-            passed[count] = other_step
-            store(carried, (_UNROLL * count) * DOUBLE_LANES, a)
-            store(carried, (_UNROLL * count + 1) * DOUBLE_LANES, b)
-            store(carried, (_UNROLL * count + 2) * DOUBLE_LANES, c)
-            store(carried, (_UNROLL * count + 3) * DOUBLE_LANES, d)
-            count += 1
-        a = _stepped(a, row_a, groups, at)
-        b = _stepped(b, row_b, groups, at)
-        c = _stepped(c, row_c, groups, at)
-        d = _stepped(d, row_d, groups, at)
-    return count
-
-
-@kernel(allocates=False)
-def _set_cutoff(
-    row: np.ndarray, first: int, stats: np.ndarray, bsf: np.ndarray, channel: int, sampling: Downsampling
-) -> None:
-    """Set the cutoff of the group at `first`: the least covariance that a candidate of norm 1 needs.
-
-    Without normalising it is what the group adds to half a squared distance, less half its best-so-far.
-    """
-    most = _NO_BSF
-    for place in range(first, first + sampling.factor):
-        if bsf[place] == _NO_BSF:
-            continue
-        if not sampling.normalize:
-            most = max(most, bsf[place] / len(stats))
-            continue
-        # A flat channel would let every candidate pass, so the others share the best-so-far.
-        varying = 0
-        for other in range(len(stats)):
-            varying += stats[other, place, WEIGHT] > 0
-        weight = stats[channel, place, WEIGHT]
-        if weight > 0 or (channel == 0 and varying == 0):
-            most = max(most, bsf[place] / (varying * weight * weight) if weight else np.inf)
-    norm = row[NORM]
-    if most == _NO_BSF:
-        row[_CUTOFF] = _NONE_PASS
-    elif not sampling.normalize:
-        row[_CUTOFF] = norm - most / 2
-    elif sampling.factor == 1:
-        row[_CUTOFF] = norm - most / (2 * norm) if most < 2 * norm * norm else _ALL_PASS
-    else:
-        row[_CUTOFF] = np.sqrt(norm * norm - most) if most < norm * norm else _ALL_PASS
-
-
-@kernel(allocates=False, forceinline=True)
-def _first_sum(own: GroupColumns, step: int, theirs: GroupColumns, other_step: int, error: float) -> Any:
-    """Return the negated covariance of two cores, before the products of their blocks are taken off."""
-    count = len(own.blocks) - len(own.means)
-    return fused(count * own.means[step, 0], load_doubles(theirs.means, other_step * DOUBLE_LANES), -error)
-
-
-@kernel(allocates=False, forceinline=True)
-def _excess(carried: Any, row: np.ndarray, groups: np.ndarray, at: int, normalize: bool) -> Any:
-    """Return a vector that is negative in the lanes where a pair passes the cutoff."""
-    bulk = load_doubles(groups, at + NORM * DOUBLE_LANES)
-    if normalize:
-        return fused(row[_CUTOFF], bulk, carried)
-    gap = fused(-1.0, load_doubles(groups, at + CORE_LEVEL * DOUBLE_LANES), row[CORE_LEVEL])
-    apart = fused(gap, gap, fused(1.0, bulk, row[_CUTOFF]))
-    return fused(fused(carried, load_doubles(groups, at + SCALE * DOUBLE_LANES), -0.0), row[SCALE], apart)
-
-
-@kernel(allocates=False, forceinline=True)
-def _stepped(carried: Any, row: np.ndarray, groups: np.ndarray, at: int) -> Any:
-    """Return the negated covariances one step further along their diagonals."""
-    rise = load_doubles(groups, at + DF * DOUBLE_LANES)
-    swing = load_doubles(groups, at + DG * DOUBLE_LANES)
-    return fused(row[DF], swing, fused(row[DG], rise, carried))
 
 
 # Comparing the windows of two groups
@@ -493,6 +401,6 @@ def _squared_bsf(subject: np.void, farthest: np.void, rules: _PairRules) -> floa
     # Only an earlier copy can take the place of a copy.
     has_copies = farthest["upper"] == 0 and farthest["key"] < rules.first_key
     if subject["window"] < 0 or farthest["upper"] < rules.floor or has_copies:
-        return _NO_BSF
+        return NO_BSF
     distance = farthest["upper"] + subject["level_error"] + rules.level_error
     return float(min(distance * distance + subject["square_error"] + rules.square_error, LARGEST_SQUARE))

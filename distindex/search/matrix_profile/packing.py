@@ -1,13 +1,8 @@
-"""Windows laid out for the diagonal kernel: packed for precision, and downsampled for speed.
+"""Windows laid out for the joins, and packed for precision.
 
 Overlapping windows of similar amplitude make a *piece*. Each piece is shifted and scaled into [-1, 1] by
 itself, and the pieces lie end to end in a *packed series*, whose indices are *places*. Running sums along it
 keep their precision, and a spike or a far level adds error only to its own windows.
-
-At a downsampling *factor* of w, the windows at w consecutive places are a *group*. All of them contain one
-stretch, the group's *core*, of which only the PAA is kept: the sums over blocks of w points. One bound on two
-cores then serves w pairs of windows. A *column* has the groups at every w-th place from some first one, so
-that from one to the next the core drops a block and gains a block. At factor 1 a core is simply a window.
 """
 
 from typing import NamedTuple
@@ -19,14 +14,12 @@ from distindex.jit import kernel
 from distindex.search.margins import (
     LARGEST_SQUARE,
     LEAST_ERROR,
-    LEAST_NORM,
     LEVEL_ERROR,
     UNDERFLOW,
     max_range_ratio,
     window_error,
 )
 from distindex.search.measure import Measure
-from distindex.search.simd import aligned_empty
 
 
 class JoinWindows(NamedTuple):
@@ -268,8 +261,8 @@ def _fill_packed(
             start = windows.starts[firsts[piece]]
             x = windows.values[channel, start : windows.starts[lasts[piece]] + length]
             shift = packed.pieces[piece, 0] - start
-            span = _scale(x, z[start + shift :])
-            level_error = root * (LEVEL_ERROR * (abs(x[0]) + length * span) + LEAST_ERROR)
+            centre, span = _scale(x, z[start + shift :])
+            level_error = root * (LEVEL_ERROR * (abs(centre) + length * span) + LEAST_ERROR)
             summed = restarted = -length  # the place that the sums are of, and where they began
             total = squares = 0.0
             for window in range(firsts[piece], lasts[piece] + 1):
@@ -296,7 +289,7 @@ def _fill_packed(
                 if not metric.normalize:
                     weight = stats[place, WEIGHT] = span * gain
                     stats[place, ENERGY] = scatter * weight * weight
-                    stats[place, LEVEL] = root * (x[0] + mean * span) * gain if metric.has_levels else 0.0
+                    stats[place, LEVEL] = root * (centre + mean * span) * gain if metric.has_levels else 0.0
                     known["square_error"] += 4 * error * weight * weight
                     known["level_error"] += level_error * gain + underflow
                 elif windows.ranges[window, channel] > 0:
@@ -309,119 +302,14 @@ def _fill_packed(
 
 
 @kernel(allocates=False)
-def _scale(x: np.ndarray, scaled: np.ndarray) -> float:
-    """Write `x` less its first value, in units of the largest such difference, and return that unit."""
-    span = 0.0
+def _scale(x: np.ndarray, scaled: np.ndarray) -> tuple[float, float]:
+    """Write `x` less its mean, in units of the largest such difference, and return that mean and unit."""
+    total = span = 0.0
     for point in range(len(x)):
-        span = max(span, abs(x[point] - x[0]))
+        total += x[point] - x[0]
+    centre = x[0] + total / len(x)
+    for point in range(len(x)):
+        span = max(span, abs(x[point] - centre))
     for point in range(len(x) if span else 0):
-        scaled[point] = (x[point] - x[0]) / span
-    return span
-
-
-# Downsampling
-
-
-# The fields of a group. As in SCAMP, one step along a diagonal adds  DF * DG' + DG * DF'  to a covariance.
-DF = 0
-DG = 1
-#: At most the norm of the centred core or, without normalising, half its square. Infinite with no window.
-NORM = 2
-SCALE = 3  # of its piece; this and the next serve only without normalising
-CORE_LEVEL = 4  # scaled so that the square of a difference is half of what it adds to a squared distance
-FIELDS = 5
-
-
-class GroupColumns(NamedTuple):
-    """Some columns of one channel, one in each SIMD lane. Lane i begins with the group at ``firsts[i]``."""
-
-    firsts: np.ndarray  # int64[lane]
-    blocks: np.ndarray  # float64[step + blocks in a core, lane]: sums, over the root of the factor
-    means: np.ndarray  # float64[step, lane]: of each core's blocks
-    groups: np.ndarray  # float64[step, field, lane]
-
-
-def core_blocks(length: int, factor: int) -> int:
-    """Return the number of whole blocks that all the windows of a group contain."""
-    return (length - factor + 1) // factor
-
-
-def restart_cost(length: int, factor: int) -> int:
-    """Return about how many steps along a diagonal take as long as beginning it afresh."""
-    return core_blocks(length, factor) // 3 + 6
-
-
-class Downsampling(NamedTuple):
-    """The parameters with which columns are made."""
-
-    length: int
-    factor: int
-    normalize: bool
-    has_levels: bool
-    error: float  # the `column_error`
-
-    def columns(self, packed: PackedSeries, channel: int, firsts: np.ndarray, steps: int) -> GroupColumns:
-        """Return the columns of `steps` groups that begin at the places `firsts`."""
-        lanes = len(firsts)
-        blocks = aligned_empty((steps + core_blocks(self.length, self.factor), lanes))
-        columns = GroupColumns(
-            firsts, blocks, aligned_empty((steps, lanes)), aligned_empty((steps, FIELDS, lanes))
-        )
-        _sum_blocks(columns, packed.points[channel], self.factor)
-        _describe_groups(columns, packed.stats[channel], np.empty((2, lanes)), self)
-        return columns
-
-
-@kernel(allocates=False, fastmath={"reassoc"})
-def _sum_blocks(columns: GroupColumns, points: np.ndarray, factor: int) -> None:
-    unit = 1 / np.sqrt(factor)
-    for step in range(len(columns.blocks)):
-        for lane in range(len(columns.firsts)):
-            first = columns.firsts[lane] + step * factor + factor - 1
-            block = points[first : first + factor]
-            total = 0.0
-            for at in range(len(block)):
-                total += block[at]
-            columns.blocks[step, lane] = total * unit
-
-
-@kernel(allocates=False)
-def _describe_groups(
-    columns: GroupColumns, stats: np.ndarray, sums: np.ndarray, sampling: Downsampling
-) -> None:
-    """Fill the means and the fields of every group. `sums` is scratch for two numbers for each lane."""
-    factor = sampling.factor
-    count = len(columns.blocks) - len(columns.means)
-    for step in range(len(columns.means)):
-        group = columns.groups[step]
-        is_restart = step % count == 0  # which keeps the rounding from building up
-        for lane in range(len(columns.firsts)):
-            total = 0.0 if is_restart else sums[0, lane]
-            squares = 0.0 if is_restart else sums[1, lane]
-            for block in range(step, step + count if is_restart else step):
-                total += columns.blocks[block, lane]
-                squares += columns.blocks[block, lane] ** 2
-            mean = columns.means[step, lane] = total / count
-            scatter = max(squares - total * mean - sampling.error, 0.0)
-            dropped = columns.blocks[step, lane]
-            gained = columns.blocks[step + count, lane]
-            sums[0, lane] = total + (gained - dropped)
-            sums[1, lane] = squares + (gained - dropped) * (gained + dropped)
-            group[DF, lane] = (gained - dropped) / 2
-            group[DG, lane] = (gained - sums[0, lane] / count) + (dropped - mean)
-
-            group[NORM, lane] = np.inf
-            group[SCALE, lane] = group[CORE_LEVEL, lane] = 0.0
-            first = columns.firsts[lane] + step * factor
-            for place in range(first, min(first + factor, len(stats))):
-                if stats[place, ENERGY] == np.inf:
-                    continue
-                if sampling.normalize:
-                    group[NORM, lane] = max(np.sqrt(scatter), LEAST_NORM)
-                    break
-                scale = group[SCALE, lane] = stats[place, WEIGHT]
-                group[NORM, lane] = scatter * scale * scale / 2
-                above = (mean / np.sqrt(factor) - stats[place, MEAN]) * scale
-                level = stats[place, LEVEL] / np.sqrt(sampling.length) + above
-                group[CORE_LEVEL, lane] = level * np.sqrt(count * factor / 2) if sampling.has_levels else 0.0
-                break
+        scaled[point] = (x[point] - centre) / span
+    return centre, span

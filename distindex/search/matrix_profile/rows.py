@@ -1,7 +1,7 @@
 """A join of windows that computes whole rows of their distance matrix, after STOMP.
 
 A subject's row has a lower bound on its squared distance to every candidate of a slice, which is tight but
-for rounding. Each row follows from the one before by SCAMP's two products (see `join.py`), in every channel,
+for rounding. Each row follows from the one before by SCAMP's two products, in every channel,
 so the work grows as the pairs times the channels, whatever the data. With the row at hand, a subject can take
 its nearest, strike out what is near that, and take the next. Only what is taken, or ties, is measured.
 
