@@ -211,7 +211,8 @@ def _mining() -> None:
         index.self_join(length=16, where="start < 10", against="own", warp=2)
         index.discords(2, length=16, against="own past", nth=2)
     with _indexed(_walks(1, 40_000), window="any") as index:  # enough for the diagonals
-        index.self_join(length=16, where="start < 200")
+        for length in (16, 64):  # in float64, and in float32
+            index.self_join(length=length, where="start < 200")
 
 
 def _sources() -> None:
