@@ -64,6 +64,9 @@ _KILL_SECONDS = 10.0
 #: How long a driver waits for workers before it asks whether they are compiling.
 _NOTICE_SECONDS = 1.0
 _NOTICE_NAMESPACE = "distindex-compiling"
+#: In Ray's key-value store, each running task's node, or `_REVOKED` for a task that must not start.
+_CLAIM_NAMESPACE = "distindex-tasks"
+_REVOKED = b"revoked"
 _POLL_SECONDS = 0.25
 #: The thread that watches a pool for idleness outlives it by at most this long.
 _WATCH_SECONDS = 5.0
@@ -193,8 +196,23 @@ def _run_task(function: Callable[..., T], *arguments: Any) -> T:
     if is_ignored and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGINT, signal.default_int_handler)
     _notices.addFilter(_post_notice)
-    [result] = stream_jobs([partial(function, *arguments)], 1, patience=None)
+    context = ray.get_runtime_context()
+    if not _claim(context.get_task_id(), context.get_node_id().encode()):
+        raise EngineError("the task was submitted again")
+    try:
+        [result] = stream_jobs([partial(function, *arguments)], 1, patience=None)
+    finally:
+        internal_kv._internal_kv_del(context.get_task_id(), namespace=_CLAIM_NAMESPACE)
     return result
+
+
+def _claim(task: str, holder: bytes) -> bool:
+    """Record who has a task, and return whether nobody had it. Of several rivals, only one succeeds."""
+    return not internal_kv._internal_kv_put(task, holder, overwrite=False, namespace=_CLAIM_NAMESPACE)
+
+
+def _dead_nodes() -> frozenset[bytes]:
+    return frozenset(node["NodeID"].encode() for node in ray.nodes() if not node["Alive"])
 
 
 def _cancel(references: list[Any], seconds: float, *, force: bool) -> list[Any]:
@@ -225,11 +243,20 @@ class TaskQueue:
     """The tasks of one function that are in flight, oldest first. One whose worker dies is run again."""
 
     def __init__(self, function: Callable[..., Any], **options: Any):
-        # Given any retries at all, Ray retries without end a task that it killed for lack of memory.
-        self._remote = ray.remote(max_retries=0, **options)(function)
+        self._function = function
+        self._options = options
+        with _translating_errors():
+            self._avoid(_dead_nodes())
         self._tasks: deque[_Task] = deque()
         self._borrowed: set[RayWorkerPool] = set()
         self._loans = ExitStack()
+
+    def _avoid(self, dead: frozenset[bytes]) -> None:
+        """Submit tasks from now on as a new kind, which waits for no worker that was asked of these nodes."""
+        self._dead = dead
+        anywhere = {"label_selector": {"ray.io/node-id": f"!{abs(hash(dead))}"}} if dead else {}
+        # Given any retries at all, Ray retries without end a task that it killed for lack of memory.
+        self._remote = ray.remote(max_retries=0, **self._options, **anywhere)(self._function)
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -273,9 +300,27 @@ class TaskQueue:
         """Wait for any task to end, not only the oldest, so that all of a lost node's restart at once."""
         if not self._tasks[0].has_ended:
             running = {task.reference: task for task in self._running()}
-            for reference in ray.wait(list(running), timeout=timeout)[0]:
+            ended = ray.wait(list(running), timeout=timeout)[0]
+            for reference in ended:
                 self._collect(running[reference])
+            if not ended and not (dead := _dead_nodes()) <= self._dead:
+                self._avoid(dead)
+                self._resubmit_stranded()
         return self._tasks[0].has_ended
+
+    def _resubmit_stranded(self) -> None:
+        """Submit again every task that is not running on a living node.
+
+        If a node goes silent, Ray soon declares it dead, but waits seven minutes more for what it sent there.
+        """
+        for task in self._running():
+            name = task.reference.task_id().hex()
+            if not _claim(name, _REVOKED):
+                if internal_kv._internal_kv_get(name, namespace=_CLAIM_NAMESPACE) not in self._dead:
+                    continue
+                log.info("running a task again after its node was lost")
+            ray.cancel(task.reference)
+            task.reference = self._remote.remote(*task.arguments)
 
     def take_oldest(self) -> Any:
         task = self._tasks.popleft()
@@ -571,7 +616,7 @@ def _end_when_idle(pool: "weakref.ref[RayWorkerPool]", seconds: float) -> None:
         while left is not None:
             time.sleep(min(left, _WATCH_SECONDS))
             watched = pool()
-            left = watched and watched.end_if_idle()
+            left = None if watched is None else watched.end_if_idle()
             del watched
 
     threading.Thread(target=watch, args=(seconds,), name="distindex-idle", daemon=True).start()

@@ -59,6 +59,20 @@ def titled(prefix, below=None):
     return [process for process in found if title(process).startswith(prefix)]
 
 
+def freeze(prefix, below=None):
+    """Stop a process while it shows this title, so that it is certain to die in the middle of that work."""
+
+    def caught():
+        for process in titled(prefix, below):
+            process.suspend()
+            eventually(lambda process=process: process.status() == psutil.STATUS_STOPPED)
+            if title(process).startswith(prefix):
+                return process
+            process.resume()
+
+    return eventually(caught)
+
+
 def addresses(processes):
     """Every internet address that the processes have bound or are connected to."""
     found = set()

@@ -16,7 +16,7 @@ from distindex.engine import get_engine
 from distindex.engine.connect import private_environment
 from distindex.tables import read_table
 from tests import naive
-from tests.cluster.processes import eventually, separate_process, title, titled
+from tests.cluster.processes import eventually, freeze, separate_process, title, titled
 from tests.jobs.lake import put_series
 
 pytestmark = pytest.mark.slow
@@ -89,20 +89,6 @@ def test_work_waits_for_a_first_node_and_widens_as_nodes_join(driver):
     assert 0 < tasks_before < 3 < tasks_after
     assert waited
     assert width >= 1
-
-
-def freeze(prefix):
-    """Stop a process while it shows this title, so that it is certain to die in the middle of that work."""
-
-    def caught():
-        for process in titled(prefix):
-            process.suspend()
-            eventually(lambda process=process: process.status() == psutil.STATUS_STOPPED)
-            if title(process).startswith(prefix):
-                return process
-            process.resume()
-
-    return eventually(caught)
 
 
 def build_and_kill_a_worker(lake):

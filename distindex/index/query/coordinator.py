@@ -247,9 +247,9 @@ class BatchSearch:
         workers = request.coordinator.workers
         self._worker_count = len(workers.nodes)
         batch = request.batch(queries)
-        self._batch, self._kind = (
-            (workers.share(batch), Call) if queries.count >= _SHARED_FROM else (batch, BriefCall)
-        )
+        is_shared = queries.count >= _SHARED_FROM
+        self._batch = workers.share(batch) if is_shared else batch
+        self._kind = Call if is_shared else BriefCall
 
     def collect(self, leaves: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """Yield the candidates that survive all the shards, or only these LEAF records.
