@@ -19,8 +19,8 @@ from distindex.display import counted, python_values
 from distindex.engine.local import run_parallel
 from distindex.errors import InputError
 from distindex.index.query.coordinator import Coordinator
-from distindex.index.query.lookup import stored_query
-from distindex.index.query.named import named_span, stored_rows, with_kept_columns
+from distindex.index.query.lookup import for_ids, stored_query
+from distindex.index.query.named import NamedSpan, named_span, stored_rows, with_kept_columns
 from distindex.index.query.stretches import window_ids
 from distindex.index.session import Session
 from distindex.index.shards.shard import ShardSet, filter_key
@@ -138,6 +138,8 @@ def correlated(
         channel=_channel_number(coordinator.settings.layout, channel),
         overlap=non_negative("overlap", overlap, 1),
     )
+    if np.iterable(id) and not isinstance(id, str | bytes):
+        raise InputError(f"this takes one id, not {id!r:.60}")
     score = _score_signals if coordinator.settings.windowed else _score_whole_series
     scope = coordinator.snapshot.scope(where)
     job, scored, absent = score(
@@ -179,8 +181,6 @@ def _channel_number(layout: Layout, channel: str | None) -> int:
 def _score_whole_series(
     coordinator: Coordinator, question: _Question, scope: Scope, id_where: Any, start: Any, length: Any
 ) -> tuple[_Job, np.ndarray, str]:
-    if np.iterable(question.name) and not isinstance(question.name, str | bytes):
-        raise InputError(f"this takes one id, not {question.name!r:.60}")
     values, own, _ = stored_query(coordinator, question.name, id_where, start, length)
     reference = question.reference(np.atleast_2d(values)[question.channel])
     job = _Job(question, reference, coordinator.settings.length + 2 * question.lag)
@@ -194,8 +194,9 @@ def _score_signals(
     coordinator: Coordinator, question: _Question, scope: Scope, id_where: Any, start: Any, length: Any
 ) -> tuple[_Job, np.ndarray, str]:
     """Also returns a clause about the signals that have no reading near the span, if there may be any."""
-    span = named_span(coordinator, question.name, id_where, start, length)
-    points, own = span.read(coordinator, max(question.lag, _MARGIN))
+    narrow = for_ids(coordinator, [question.name])
+    span = named_span(narrow, question.name, id_where, start, length)
+    points, own = span.read(narrow, max(question.lag, _MARGIN))
     values = points.values[own, question.channel]
     job = _Job(question, question.reference(values), len(values) + 2 * question.lag)
     shards = np.flatnonzero(scope.possible)
@@ -208,10 +209,11 @@ def _score_signals(
         shards = _reaching(coordinator, shards, np.array([[lows[0] - (highs[0] - lows[0]), highs[-1]]]))
 
     found = coordinator.map_shards(_pieces, shards, scope.where)
-    pieces, present = (_by_signal(coordinator, joined([one[at] for one in found], _PIECE)) for at in (0, 1))
-    pieces = pieces.compress(pieces["signal"] != span.begin)
+    pieces, present = (joined([one[at] for one in found], _PIECE) for at in (0, 1))
+    reference = _name_signals(coordinator, span, pieces, present)
+    pieces = pieces.compress(pieces["signal"] != reference)
     scored = joined(coordinator.ask(_score_pieces, _shared_out(coordinator, pieces, job)), _SCORED)
-    absent = _signal_count(coordinator) - len(np.unique(np.append(present["signal"], span.begin)))
+    absent = _signal_count(coordinator) - len(np.unique(np.append(present["signal"], reference)))
     if not absent or (scope.where is not None and len(shards) == scope.possible.sum()):
         return job, scored, ""
     most = "" if scope.where is None else "up to "
@@ -258,16 +260,17 @@ def _reaching(coordinator: Coordinator, shards: np.ndarray, periods: np.ndarray)
     return np.array(list(filter(reaches, shards.tolist())), np.int64)
 
 
-def _by_signal(coordinator: Coordinator, pieces: np.ndarray) -> np.ndarray:
-    """Name each piece's signal by the position at which that begins."""
-    if coordinator.manifest.is_chained:
-        chained = coordinator.chains()
-        chains = chained.chains
-        parts, _ = chained.locate(pieces["shard"], pieces["first"])
-        pieces["signal"] = chains.positions[chains.signals.searchsorted(chains.signals[parts])]
-    else:
-        pieces["signal"] = window_ids(pieces["shard"], pieces["begin"])
-    return pieces
+def _name_signals(coordinator: Coordinator, span: NamedSpan, pieces: np.ndarray, present: np.ndarray) -> int:
+    """Number the signals of those `present`, and of the pieces among them. Return the span's number."""
+    if not coordinator.manifest.is_chained:
+        for some in (pieces, present):
+            some["signal"] = window_ids(some["shard"], some["begin"])
+        return span.begin
+    chained = coordinator.chains(np.append(present["shard"], span.match["shard"]))
+    signals = chained.chains.signals
+    for some in (pieces, present):
+        some["signal"] = signals[chained.locate(some["shard"], some["first"])[0]]
+    return int(signals[chained.locate(span.match["shard"], span.match["address"])[0][0]])
 
 
 def _signal_count(coordinator: Coordinator) -> int:

@@ -17,7 +17,6 @@ from distindex.index.query.coordinator import Coordinator, Cost, Stats
 from distindex.index.routines.watching.arrivals import (
     Arrivals,
     bundle_states,
-    fingerprint_table,
     read_fingerprints,
 )
 from distindex.index.routines.watching.events import Events, alert_schema, as_schema
@@ -200,7 +199,12 @@ def _look(coordinator: Coordinator, state: WatchState, searches: list[Search], w
     earlier = read_fingerprints(
         state.read_many([seen[name] for name in seen if name not in bundles]), settings
     )
-    arrivals = Arrivals(coordinator, list(new.values()), earlier, where)
+    prints: list[StoredTable] = []
+
+    def record(tables: list[pa.Table]) -> None:
+        prints.extend(state.write_many(tables))
+
+    arrivals = Arrivals(coordinator, list(new.values()), earlier if seen else None, where, record)
     events = Events(coordinator, before.raised and state.read(before.raised))
     for search in searches:
         if not seen or search.digest not in before.searches:
@@ -208,8 +212,8 @@ def _look(coordinator: Coordinator, state: WatchState, searches: list[Search], w
         elif arrivals:
             search.run(arrivals.where(search.length), events)
 
-    prints = dict(zip(new, map(fingerprint_table, arrivals.fingerprints), strict=True))
-    root = root._replace(seen=state.write_seen([name for name in bundles if name in seen], prints))
+    kept = {name: seen[name] for name in bundles if name in seen}
+    root = root._replace(seen=state.write_seen(kept | dict(zip(new, prints, strict=True))))
     if (raised := events.remembered(arrivals.gone)) is not None:
         root = root._replace(raised=state.write(raised))
     alerts = events.alerts()

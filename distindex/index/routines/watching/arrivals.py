@@ -6,7 +6,7 @@ mark, and the sum of a hash of each point. Sums add up however the points are di
 point is new unless it lies in a stretch whose sum is still the same.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,15 +30,18 @@ from distindex.index.routines.watching.marks import (
     row_hashes,
 )
 from distindex.index.shards.shard import OpenShard
-from distindex.index.shards.windows import WindowShard
+from distindex.index.shards.windows import WindowShard, run_starts
 from distindex.index.where.filter import Filter
-from distindex.search.candidates import ranks
 from distindex.tables.partitions import partition_texts
 
 #: A fingerprint covers at most this many points, all of which count as new if one changes.
 STRETCH_POINTS = 1024
 #: The filter for the new windows has at most this many ranges of time, each with its own ids.
 _MOST_RANGES = 64
+#: Each core of the cluster is given this many bundles at a time.
+_WAVE_BUNDLES = 8
+#: Points are hashed this many at a time, which stay in a core's cache.
+_HASHED_POINTS = 1 << 14
 
 
 def _fingerprint_type(settings: IndexSettings) -> np.dtype:
@@ -46,7 +49,7 @@ def _fingerprint_type(settings: IndexSettings) -> np.dtype:
     return np.dtype([("signal", "<u8"), ("first", clock), ("last", clock), ("sum", "<u8")])
 
 
-def fingerprint_table(prints: np.ndarray) -> pa.Table:
+def _fingerprint_table(prints: np.ndarray) -> pa.Table:
     return pa.table({name: to_arrow(prints[name]) for name in prints.dtype.names or ()})
 
 
@@ -85,72 +88,97 @@ def _survey(
     table = shard.rows().arrow
     # A filter may pass a series once its kept columns change.
     hashes = row_hashes(table.select(shard.settings.layout.schema.names).columns)[rows]
-    hashes = splitmix64(hashes ^ np.ascontiguousarray(marks["clock"]).view(np.uint64))
+    _mix(hashes, marks["clock"])
     if not isinstance(shard, WindowShard):
         passes = shard.passing_rows(where)[rows]
     else:
         is_known = np.ones(len(rows), np.bool_)
         for channel in shard.values.reshape(-1, shard.settings.layout.point_values).T:
-            values = channel[addresses].astype(np.float64)
+            values = channel[addresses]
             is_known &= ~np.isnan(values)
-            hashes = splitmix64(hashes ^ values.view(np.uint64))
-        marks, rows, hashes = marks[is_known], rows[is_known], hashes[is_known]  # no window holds the others
-        passes = shard.passing_windows(where, addresses[is_known])
+            _mix(hashes, values, np.float64)
+        if not is_known.all():  # no window holds the others
+            marks, rows, hashes, addresses = (one[is_known] for one in (marks, rows, hashes, addresses))
+        passes = np.ones(len(rows), np.bool_) if where is None else shard.passing_windows(where, addresses)
 
-    def stretches(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sum over each run of one row and label. Also return where the runs begin."""
-        begins = np.flatnonzero(np.diff(rows, prepend=-1) | np.diff(labels, prepend=0))
-        counts = np.diff(begins, append=len(rows))
+    def stretches(begins: np.ndarray) -> np.ndarray:
+        """Sum over the runs of points that begin there."""
+        lasts = begins + np.diff(begins, append=len(rows)) - 1
         prints = np.empty(len(begins), _fingerprint_type(shard.settings))
         prints["signal"], prints["first"] = marks["signal"][begins], marks["clock"][begins]
-        prints["last"], prints["sum"] = marks["clock"][begins + counts - 1], np.add.reduceat(hashes, begins)
-        return prints, begins
+        prints["last"], prints["sum"] = marks["clock"][lasts], np.add.reduceat(hashes, begins)
+        return prints
 
-    labels = np.full(len(rows), -1)
+    firsts = np.flatnonzero(np.append(len(rows) > 0, rows[1:] != rows[:-1]))
+    near = np.empty(0, np.int64)
     if len(rows):
         overlap = (earlier["first"] <= marks["clock"].max()) & (earlier["last"] >= marks["clock"].min())
         near = np.flatnonzero(overlap)
-        near = near[np.isin(earlier["signal"][near], marks["signal"][np.diff(rows, prepend=-1) != 0])]
-        starts = marks.searchsorted(make_marks(earlier["signal"][near], earlier["first"][near]))
-        stops = marks.searchsorted(make_marks(earlier["signal"][near], earlier["last"][near]), "right")
-        labels[ranges(starts, stops - starts)] = np.repeat(near, stops - starts)
-    pieces, begins = stretches(labels)
-    runs = np.cumsum(np.diff(rows, prepend=-1) != 0)
-    own = stretches(ranks(runs) // STRETCH_POINTS)[0]
+        near = near[np.isin(earlier["signal"][near], marks["signal"][firsts])]
+    starts = marks.searchsorted(make_marks(earlier["signal"][near], earlier["first"][near]))
+    stops = marks.searchsorted(make_marks(earlier["signal"][near], earlier["last"][near]), "right")
+    cuts = np.unique(np.concatenate([firsts, starts, stops]))
+    cuts = cuts[cuts < len(rows)]
+    labels = np.full(len(cuts), -1)
+    starts, stops = cuts.searchsorted(starts), cuts.searchsorted(stops)
+    labels[ranges(starts, stops - starts)] = np.repeat(near, stops - starts)
+    counts = -(-np.diff(firsts, append=len(rows)) // STRETCH_POINTS)
     return _Survey(
-        own,
-        pieces,
-        labels[begins],
-        np.add.reduceat(passes, begins, dtype=np.int64),
-        take(table, rows[begins]),
+        stretches(run_starts(firsts, counts, STRETCH_POINTS)),
+        stretches(cuts),
+        labels,
+        np.add.reduceat(passes, cuts, dtype=np.int64),
+        take(table, rows[cuts]),
     )
+
+
+def _mix(hashes: np.ndarray, column: np.ndarray, kind: type | None = None) -> None:
+    """Fold a column into the hashes, in place. It has 64 bits as it is, or as `kind`."""
+    for start in range(0, len(hashes), _HASHED_POINTS):
+        own = slice(start, start + _HASHED_POINTS)
+        hashes[own] = splitmix64(hashes[own] ^ np.ascontiguousarray(column[own], kind).view(np.uint64))
 
 
 class Arrivals:
     """The new points of the bundles that begin with some `shards`.
 
-    `earlier` has the fingerprints of the bundles that are gone, in which any old points of these lay.
+    `earlier` has the fingerprints of the bundles that are gone, in which any old points of these lay, or is
+    None on a first run, which needs no filter. `record` is given those of the new bundles, a few at a time.
     """
 
     def __init__(
-        self, coordinator: Coordinator, shards: Sequence[int], earlier: np.ndarray, where: Filter | None
+        self,
+        coordinator: Coordinator,
+        shards: Sequence[int],
+        earlier: np.ndarray | None,
+        where: Filter | None,
+        record: Callable[[list[pa.Table]], None],
     ):
         self._coordinator = coordinator
-        surveys = coordinator.map_shards(
-            _survey, np.array(shards, np.int64), earlier, named_by_values(coordinator.manifest), where
-        )
-        #: Those of each of the bundles.
-        self.fingerprints = [survey.fingerprints for survey in surveys]
-        held = np.concatenate([earlier[:0], *self.fingerprints])
+        is_first = earlier is None
+        earlier = np.empty(0, _fingerprint_type(coordinator.settings)) if earlier is None else earlier
         #: The signals of the bundles that are gone, of which the new ones have nothing.
-        self.gone = np.setdiff1d(earlier["signal"], held["signal"])
+        self.gone = np.unique(earlier["signal"])
         #: How many new points pass `where`. A window that passes may hold one that does not.
         self.points = 0
         self._pieces = earlier[:0]
         self._filters: dict[int, list[Any]] = {}
+        given = earlier, named_by_values(coordinator.manifest), where
+        step = _WAVE_BUNDLES * sum(node.cores for node in coordinator.workers.nodes)
+        surveys = []
+        for start in range(0, len(shards), step):
+            wave = coordinator.map_shards(
+                _survey, np.array(shards[start : start + step]), *given, is_slow=True
+            )
+            record([_fingerprint_table(one.fingerprints) for one in wave])
+            self.gone = np.setdiff1d(self.gone, np.concatenate([one.fingerprints["signal"] for one in wave]))
+            if is_first:
+                self.points += sum(int(one.points.sum()) for one in wave)
+            else:
+                surveys += [one[1:] for one in wave]
         if not surveys:
             return
-        _, *columns, tables = zip(*surveys, strict=True)
+        *columns, tables = zip(*surveys, strict=True)
         pieces, labels, points = map(np.concatenate, columns)
         sums = np.zeros(len(earlier) + 1, np.uint64)  # the last entry serves the label -1
         np.add.at(sums, labels, pieces["sum"])
