@@ -55,6 +55,7 @@ _SLABS = b"distindex:slabs"
 _ADDRESS = "distindex:address"
 _POINTS = "distindex:points"
 _REACH = "distindex:reach"
+_ROW = "distindex:row_number"
 #: The bits of an address, in a sort key that has the bundle's number above them.
 _SHIFT = 32
 
@@ -213,9 +214,10 @@ def signal_numbers(table: pa.Table, layout: Layout) -> np.ndarray:
 
 
 def links(parts: Parts, tracks: pa.Array) -> pa.Table:
-    """Return the table of one bundle's parts that `Chains` takes."""
+    """Return the table of one bundle's parts that `Chains` takes, whole or in part."""
     table = parts.table.select(["id", FIRST, LAST, BASE]).append_column(TRACK, tracks)
-    for name, column in ((_ADDRESS, parts.begins), (_POINTS, parts.own), (_REACH, parts.reach)):
+    placed = {_ADDRESS: parts.begins, _POINTS: parts.own, _REACH: parts.reach, _ROW: np.arange(len(table))}
+    for name, column in placed.items():
         table = table.append_column(name, to_arrow(column))
     return table
 
@@ -244,9 +246,11 @@ class Chains:
         points = vector(table, _POINTS)
         order = np.lexsort((vector(table, LAST), vector(table, FIRST), signals))
         order = order[points[order] > 0]
+        #: Each part's row in the tables, laid end to end.
+        self.order = order
         self.signals = signals[order]
         self.bundles = np.repeat(np.arange(len(tables)), counts)[order]
-        self._rows = ranges(np.zeros_like(counts), counts)[order]
+        self._rows = vector(table, _ROW)[order]
         self.bases = vector(table, BASE)[order]
         self.addresses = vector(table, _ADDRESS)[order]
         #: How many points before its own are stored just before them, as a lead.
@@ -261,7 +265,7 @@ class Chains:
 
     @property
     def nbytes(self) -> int:
-        return 10 * self.positions.nbytes
+        return 11 * self.positions.nbytes
 
     def locate(self, bundles: np.ndarray | int, addresses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the part and the position of stored points outside tails. A lead goes with the next part."""

@@ -112,10 +112,11 @@ class WatchState:
         self.store.write(key, data)
         return StoredTable(key, hex_checksum(data))
 
-    def write_seen(self, kept: Iterable[str], new: Mapping[str, pa.Table]) -> StoredTable:
-        """Store the fingerprints of `new` bundles, and a list of those together with the `kept` ones."""
-        written = stream_jobs([partial(self.write, table) for table in new.values()], _AT_ONCE)
-        seen = {name: self.seen[name] for name in kept} | dict(zip(new, written, strict=True))
+    def write_many(self, tables: Iterable[pa.Table]) -> list[StoredTable]:
+        return list(stream_jobs([partial(self.write, table) for table in tables], _AT_ONCE))
+
+    def write_seen(self, seen: Mapping[str, StoredTable]) -> StoredTable:
+        """Store a list of each bundle's table of fingerprints."""
         columns = {
             "bundle": list(seen),
             "key": [table.key for table in seen.values()],

@@ -15,18 +15,19 @@ from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pyarrow as pa
 
 from distindex.engine import BriefCall, Call, WorkerGroup
+from distindex.engine.local import thread_map
 from distindex.engine.progress import Countdown
 from distindex.errors import NotFoundError
 from distindex.index import worker
 from distindex.index.format.catalog import Catalog
 from distindex.index.hits import Hits
-from distindex.index.query.chains import ChainCache, ShardChains
+from distindex.index.query.chains import ChainCache, ShardChains, links_of
 from distindex.index.scanners import scanner, scanner_for
 from distindex.index.scanners.scanner import QueryBatch, Scanner
 from distindex.index.shards.shard import ShardSet
-from distindex.index.shards.windows import WindowShard
 from distindex.index.snapshot import AssignmentKey, Scope, Snapshot, roster
 from distindex.index.where.filter import START_TIME
 from distindex.index.worker import Report, Round
@@ -38,6 +39,9 @@ from distindex.store.cache import Traffic
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+#: Chains are made for a call alone if it is about at most one signal in this many.
+_FEW_SIGNALS = 4
 
 #: Ray would copy a batch of this many queries for each call that carries it, so it is shared instead.
 _SHARED_FROM = 32
@@ -91,6 +95,15 @@ def _each_shard(
     return [function(shards[number], *arguments) for number in numbers.tolist()]
 
 
+def _each_on_a_core(
+    shards: ShardSet, numbers: np.ndarray, function: Callable[..., T], *arguments: Any
+) -> list[T]:
+    def run(mine: ShardSet, number: int) -> T:
+        return function(mine[number], *arguments)
+
+    return list(thread_map(run, [(shards.fork(), number) for number in numbers.tolist()], shards.cores))
+
+
 class Coordinator:
     """One version, and the workers that serve it. A call keeps the coordinator that it began with."""
 
@@ -103,7 +116,7 @@ class Coordinator:
         self._roster = roster(workers.nodes)
         self._chains = ChainCache(self.manifest)
         self._assignments = self._assign(None)
-        self._for_longer: dict[Any, list[Any]] = {}  # assignments, by how far windows run and from when
+        self._for_longer: dict[bytes, list[Any]] = {}  # assignments, by their later bundles
         #: A bit for each shard that these workers are known to have searched, and so to have open.
         self.opened = 0
 
@@ -120,12 +133,12 @@ class Coordinator:
         """
         if length <= self.settings.length or not self.manifest.is_chained:
             return self
-        joined = self.chains(None if scope is None or scope.where is None else self._from_scope_on(scope))
+        shards = None if scope is None or scope.where is None else self._from_scope_on(scope)
         points = 1 << (length - 2).bit_length()  # one answer serves a range of lengths
-        if (key := (points, joined.first)) not in self._for_longer:
-            self._for_longer[key] = self._assign(joined.later_bundles(points).tobytes())
+        if (later := self._chains.later_bundles(shards, points, self._links)) not in self._for_longer:
+            self._for_longer[later] = self._assign(later)
         longer = copy(self)
-        longer._assignments = self._for_longer[key]
+        longer._assignments = self._for_longer[later]
         return longer
 
     def _from_scope_on(self, scope: Scope) -> np.ndarray | None:
@@ -142,7 +155,21 @@ class Coordinator:
 
     def chains(self, shards: np.ndarray | None = None) -> ShardChains:
         """Return how parts join into signals: in the whole version, or at least around these shards."""
-        return self._chains.covering(shards, lambda firsts: self.map_shards(WindowShard.links, firsts))
+        return self._chains.covering(shards, self._links)
+
+    def _links(self, firsts: np.ndarray, ids: pa.Array | None) -> list[pa.Table]:
+        return self.map_shards(links_of, firsts, ids)
+
+    def for_signals(self, ids: Callable[[], pa.Array], shards: np.ndarray | None = None) -> "Coordinator":
+        """Return a coordinator whose `chains` may have only these ids, and positions that suit no other."""
+        joined = self.manifest.joined
+        if joined is None or not self.settings.layout.has_ids or not self._chains.are_many(shards):
+            return self
+        if _FEW_SIGNALS * len(own := ids().unique()) > joined.signals:
+            return self
+        few = copy(self)
+        few._chains = ChainCache(self.manifest, own)
+        return few
 
     @property
     def owners(self) -> np.ndarray:
@@ -176,12 +203,18 @@ class Coordinator:
     def ask_all(self, function: Callable[..., T], *arguments: Any, cost: Cost | None = None) -> list[T]:
         return self.ask(function, [(number, arguments) for number in range(len(self._assignments))], cost)
 
-    def map_shards(self, function: Callable[..., T], shards: np.ndarray, *arguments: Any) -> list[T]:
-        """Return ``function(shard, *arguments)`` for each of these shards, computed by its owner."""
+    def map_shards(
+        self, function: Callable[..., T], shards: np.ndarray, *arguments: Any, is_slow: bool = False
+    ) -> list[T]:
+        """Return ``function(shard, *arguments)`` for each of these shards, computed by its owner.
+
+        If the function `is_slow`, each owner gives it all its cores.
+        """
+        each = _each_on_a_core if is_slow else _each_shard
         owned = self.by_owner(shards)
         calls = [(owner, (shards[own], function, *arguments)) for owner, own in owned.items()]
         results: dict[int, T] = {}
-        for own, answers in zip(owned.values(), self.ask(_each_shard, calls), strict=True):
+        for own, answers in zip(owned.values(), self.ask(each, calls), strict=True):
             results.update(zip(own.tolist(), answers, strict=True))
         return [results[at] for at in range(len(shards))]
 

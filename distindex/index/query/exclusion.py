@@ -42,7 +42,7 @@ def standing_apart(coordinator: Coordinator, hits: Hits, exclusion: int) -> Hits
     shards = hits.matches["shard"]
     addresses = hits.matches["address"]
     if coordinator.manifest.is_chained:
-        joined = coordinator.chains(shards)
+        joined = coordinator.for_signals(lambda: hits.columns(["id"])[0], shards).chains(shards)
         parts, starts = joined.locate(shards, addresses)
         signals = joined.chains.signals[parts]
     else:  # a signal is known by its bundle's first shard, and the address at which it begins

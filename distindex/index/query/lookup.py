@@ -76,6 +76,7 @@ def stored_series(coordinator: Coordinator, ids: Any, where: Any, start: Any, le
     settings = coordinator.settings
     many = np.iterable(ids) and not isinstance(ids, str | bytes)
     given = list(ids) if many else [ids]
+    coordinator = for_ids(coordinator, given)
     fits, asked = _look_up(coordinator, given, where, start, length)
     length = None if asked is None else asked.length
     series = (_from_parts if coordinator.manifest.is_chained else _from_rows)(coordinator, given, fits, asked)
@@ -254,6 +255,16 @@ def _point_or_time(start: Any, settings: IndexSettings) -> tuple[int | None, Any
     if settings.layout.time_type is None:
         raise InputError(f"start must be a whole number, not {start!r:.40}, as this index has no times")
     return None, start
+
+
+def for_ids(coordinator: Coordinator, ids: list[Any]) -> Coordinator:
+    """Return `Coordinator.for_signals`, given ids as users spell them."""
+
+    def stored() -> pa.Array:
+        domain = domain_of(coordinator.settings.layout.schema.field("id"))
+        return domain.array(sorted({key for given in ids for key in domain.equals(from_arrow(given))}))
+
+    return coordinator.for_signals(stored)
 
 
 def find_rows(coordinator: Coordinator, ids: list[Any], filters: list[Filter]) -> list[list[Found]]:
