@@ -19,6 +19,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from distindex.engine.protocol import INTERRUPT_SECONDS, Call, Node
@@ -30,6 +31,9 @@ T = TypeVar("T")
 
 #: Ray cancels a task with a simulated Ctrl-C, which a thread sees only once it wakes.
 _WAKE_SECONDS = 0.05
+_MOST_WAITING = 256
+#: Waking a thread takes long, so a helper may stay awake briefly after a job. It stops once this changes.
+BELL = np.zeros(1, np.int64)
 
 
 def _cgroup_folders(membership: Path, mount: Path) -> Iterator[Path]:
@@ -114,17 +118,24 @@ class _SharedJob:
 
 
 @cache
-def _helper_queue(pid: int) -> SimpleQueue[_SharedJob]:
+def _helper_queue(pid: int) -> SimpleQueue[Callable[[], Any]]:
     """Start a thread for each other core, and return their queue. Threads die in a fork, hence `pid`."""
-    queue: SimpleQueue[_SharedJob] = SimpleQueue()
+    queue: SimpleQueue[Callable[[], Any]] = SimpleQueue()
 
     def serve() -> None:
         while True:
-            queue.get().run()
+            queue.get()()
 
     for _ in range(max(1, machine_cores() - 1)):
         threading.Thread(target=serve, name="distindex", daemon=True).start()
     return queue
+
+
+def start_helping(job: Callable[[], Any]) -> None:
+    """Hand a job to a helper thread. It must raise nothing, and the caller must not need it to start."""
+    queue = _helper_queue(os.getpid())
+    if queue.qsize() < _MOST_WAITING:  # or they would pile up while the helpers have long jobs
+        queue.put(job)
 
 
 def run_parallel(jobs: Sequence[Callable[[], T]]) -> list[T]:
@@ -136,7 +147,8 @@ def run_parallel(jobs: Sequence[Callable[[], T]]) -> list[T]:
         return [jobs[0]()] if jobs else []
     shared, queue = [_SharedJob(job) for job in jobs[1:]], _helper_queue(os.getpid())
     for one in shared:
-        queue.put(one)
+        queue.put(one.run)
+    BELL[0] += 1
     try:
         first = jobs[0]()
         mine = {one: job() for one in reversed(shared) if (job := one.claim())}

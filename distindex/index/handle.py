@@ -233,9 +233,8 @@ class Index:
         return alike.measure(settings, length)
 
     def _exclusion(self, request: Request, given: Any, default: int) -> int:
-        return checked_exclusion(
-            request.coordinator.settings, self._session.points("exclusion", given), default
-        )
+        points = None if given is None else self._session.points("exclusion", given)
+        return checked_exclusion(request.coordinator.settings, points, default)
 
     def _request(
         self, queries: Any, where: Any, alike: Alike, coordinator: Coordinator | None = None

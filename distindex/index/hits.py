@@ -161,6 +161,9 @@ class Hits:
         """Return the hits' ids as Python values."""
         if len(self.rows) > _FEW:
             return list(self.columns(["id"])[0].to_pylist())
+        if len(self.tables) == 1:
+            (table,) = self.tables.values()
+            return list(map(table.id_at, self.rows.tolist()))
         return [table.id_at(row) for table, row in self._picks()]
 
     def ordered(self, limit: np.ndarray, most: int = ALL) -> "Hits":

@@ -100,6 +100,18 @@ def search(
     return best_first.report()
 
 
+def nearest_at_once(
+    shards: ShardSet, batch: QueryBatch, thresholds: Thresholds, threaded: bool
+) -> Hits | None:
+    """Return what `search` and `refine` would for a lone query, if the scanner can do both in one step."""
+    threads = min(shards.cores, shards.assignment.width) if threaded else 1
+    if (found := batch.scanner.nearest_loaded(shards, batch, thresholds, threads)) is None:
+        return None
+    matches, any_tie = found
+    hits = shards.describe(matches)
+    return hits.untied(thresholds.heap_size) if any_tie else hits
+
+
 def _least(lower: np.ndarray, count: int) -> np.ndarray:
     """Return a mask of the `count` least entries in each row."""
     chosen = np.zeros(lower.shape, np.bool_)

@@ -27,6 +27,7 @@ from distindex.search.bases import (
 )
 from distindex.search.candidates import Thresholds, absorb
 from distindex.search.codes.cascade import DONE, FULL, PAGES_MISSING, scan_shard
+from distindex.search.codes.nibbles import Nibbles, derive_nibbles
 from distindex.search.codes.tiles import (
     LEAD,
     MAX_WIDTH,
@@ -77,9 +78,11 @@ __all__ = [
     "CodedShard",
     "Codes",
     "Encoded",
+    "Nibbles",
     "Run",
     "ScanResult",
     "box_shape",
+    "derive_nibbles",
     "encode_series",
     "failed_checks",
     "lane_masks",

@@ -1,10 +1,14 @@
 """Scan several shards for one query in a single kernel call, which several threads make together.
 
-A lone query takes about a millisecond, so a return to Python between shards would be much of its cost. The
-threads take shards in order of lower bound from an atomic counter, and share one heap under a spin lock.
+The threads take shards in order of lower bound from an atomic counter, and share one heap and one buffer of
+candidates under a spin lock. They wait for each other by spinning, since a query is over in little more than
+the time that waking a thread takes.
+
 Importing this module imports `numba.typed`, which is slow.
 """
 
+import os
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +19,24 @@ from numba.typed import List
 
 from distindex.jit import kernel
 from distindex.search.bases import Basis
-from distindex.search.candidates import CANDIDATE, Thresholds, best_so_far, compact, offer
+from distindex.search.candidates import Thresholds, best_so_far, compact, offer
 from distindex.search.codes.cascade import DONE, scan_shard
 from distindex.search.codes.tiles import Codes
 from distindex.search.dstree import Tree
 from distindex.search.moments import Conversion
 from distindex.search.simd import address
 
-#: The entries of what the threads share: the next rank to take, the lock of the heap, whether an unpruned
-#: shard was skipped, how many were searched, and from there on the numbers of those.
-NEXT, LOCK, SKIPPED, COUNT, SEARCHED = range(5)
+#: The entries of what the threads share: the next rank to take, the lock of the heap, the number of
+#: candidates, what the bell showed for this query, whether an unpruned shard was skipped, and how many were
+#: searched. Room for the numbers of those follows, and then whether each thread is busy.
+_NEXT, _LOCK, _FOUND, _RUNG, SKIPPED, COUNT, SEARCHED = range(7)
+#: How long a helper stays awake. A loop of queries comes back within that, and others waste little.
+_AWAKE_NANOSECONDS = 300_000
+
+_IS_POSIX = os.name == "posix"
+_CLOCK = getattr(time, "CLOCK_MONOTONIC", 0)
+_sched_yield = types.ExternalFunction("sched_yield", types.int32())
+_clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.uintp))
 
 
 class ResidentShard(NamedTuple):
@@ -39,6 +51,11 @@ class ResidentShard(NamedTuple):
     number: int
 
 
+def capacity(k: int) -> int:
+    """Return the size of the buffer that `scan_shards` needs."""
+    return 2048 + 8 * k
+
+
 @kernel
 def scan_shards(
     shards: Any,
@@ -51,31 +68,42 @@ def scan_shards(
     best: np.ndarray,
     limit: np.ndarray,
     shrink: float,
-    shared: np.ndarray,
     conversion: Conversion | None,
-) -> np.ndarray:
-    """Scan the shards in `order` that no other thread takes, until one is pruned. Return the candidates.
+    found: np.ndarray,
+    shared: np.ndarray,
+    bell: np.ndarray,
+    thread: int,
+) -> int:
+    """Scan the shards in `order` that no other thread takes, until one is pruned. Candidates go in `found`.
 
     Shard s has the lower bound ``lower[s]``, and is ``shards[slots[s]]`` unless its slot is -1. Such a shard
     is skipped, as is one that lacks a page or has too many candidates. One that is searched gets the bound
     NaN. The `Thresholds` come as their fields, since Numba is slow to tell the type of a named tuple.
+
+    Thread 0 waits for any other that has a shard, and returns the number of candidates. The others then
+    stay awake until the `bell` rings, so that they are in time for the next query.
     """
+    busy = SEARCHED + len(lower)
+    if thread == 0:
+        shared[_RUNG] = _add(bell, 0, 1) + 1
+    _exchange(shared, busy + thread, 1)
+    thresholds = Thresholds(best, limit, shrink)
     own = Thresholds(best.copy(), limit, shrink)
-    capacity = 2048 + 8 * own.best.shape[1]
-    found = np.empty(2 * capacity, CANDIDATE)
-    size = 0
     query = np.zeros(1, np.int64)
     no_spans = np.empty((0, 3), np.int64)
-    _share_heap(best[0], found[:0], own.best[0], shared)
     while True:
-        rank = _add(shared, NEXT, 1)
-        if rank >= len(order) or not lower[order[rank]] <= best_so_far(own, 0):
+        rank = _add(shared, _NEXT, 1)
+        if rank >= len(order):
             break
-        if slots[order[rank]] < 0 or size > capacity:
+        column = order[rank]
+        _share(found[:0], found, thresholds, own.best[0], shared)
+        if not lower[column] <= best_so_far(own, 0):
+            break
+        if slots[column] < 0:
             shared[SKIPPED] = 1
             continue
-        shard = shards[slots[order[rank]]]
-        asked = (widths, spectra[shard.spectrum], pyramids, query, no_spans)
+        shard = shards[slots[column]]
+        asked = (widths, spectra[shard.spectrum : shard.spectrum + 1], pyramids, query, no_spans)
         outcome, some, _ = scan_shard(
             shard.tree,
             shard.codes,
@@ -83,21 +111,51 @@ def scan_shards(
             *asked,
             shard.allowed,
             own,
-            capacity,
+            len(found),
             _for_shard(conversion, shard),
         )
-        if outcome != DONE:
+        for i in range(len(some)):
+            some[i]["shard"] = shard.number
+        if outcome != DONE or not _share(some, found, thresholds, own.best[0], shared):
             shared[SKIPPED] = 1
             continue
-        for i in range(len(some)):
-            found[size + i] = some[i]
-            found[size + i]["shard"] = shard.number
-        _share_heap(best[0], some, own.best[0], shared)
-        if len(some):
-            size = compact(found[: size + len(some)], own)
-        lower[order[rank]] = np.nan
+        lower[column] = np.nan
         shared[SEARCHED + _add(shared, COUNT, 1)] = shard.number
-    return found[:size]
+    _exchange(shared, _NEXT, len(lower))  # a thread that comes late takes nothing
+    _exchange(shared, busy + thread, 0)
+    if thread:
+        _spin_while(bell, 0, shared[_RUNG])
+        return 0
+    for other in range(busy + 1, len(shared)):
+        while _spin_while(shared, other, 1):
+            if _IS_POSIX:  # that thread may be waiting for this core
+                _sched_yield()
+    return compact(found[: shared[_FOUND]], thresholds)
+
+
+def help_scan(*given: Any) -> None:
+    """Run `scan_shards` on a helper thread. If it fails, thread 0 goes on and its shard counts as skipped."""
+    try:
+        scan_shards(*given)
+    except BaseException:
+        _, _, _, lower, *_, shared, _, thread = given
+        shared[SKIPPED] = 1
+        shared[SEARCHED + len(lower) + thread] = 0
+
+
+@kernel
+def _spin_while(shared: np.ndarray, entry: int, value: int) -> bool:
+    """Stay awake while an entry has this value, but not for long. Return whether it still has."""
+    now = np.zeros(2, np.int64)  # seconds and nanoseconds
+    deadline = 0
+    while _add(shared, entry, 0) == value:
+        if _IS_POSIX:
+            _clock_gettime(np.int32(_CLOCK), now.ctypes.data)
+        nanoseconds = now[0] * 1_000_000_000 + now[1]
+        deadline = deadline or nanoseconds + _AWAKE_NANOSECONDS
+        if nanoseconds >= deadline or not _IS_POSIX:
+            return True
+    return False
 
 
 @kernel
@@ -108,15 +166,25 @@ def _for_shard(conversion: Conversion | None, shard: ResidentShard) -> Conversio
 
 
 @kernel(allocates=False)
-def _share_heap(heap: np.ndarray, found: np.ndarray, own: np.ndarray, shared: np.ndarray) -> None:
-    """Offer candidates to the heap that the threads share, and take a copy of it."""
-    while _exchange(shared, LOCK, 1):
+def _share(
+    new: np.ndarray, found: np.ndarray, thresholds: Thresholds, own: np.ndarray, shared: np.ndarray
+) -> bool:
+    """Add candidates to those that the threads share, and return whether they fit. Copy the heap to `own`."""
+    while _exchange(shared, _LOCK, 1):
         pass
-    for i in range(len(found)):
-        offer(heap, found[i]["upper"])
-    for j in range(len(heap)):
-        own[j] = heap[j]
-    _exchange(shared, LOCK, 0)
+    size = shared[_FOUND]
+    if size + len(new) > len(found):
+        size = compact(found[:size], thresholds)
+    fits = size + len(new) <= len(found)
+    for i in range(len(new) if fits else 0):
+        offer(thresholds.best[0], new[i]["upper"])
+        found[size] = new[i]
+        size += 1
+    shared[_FOUND] = size
+    for j in range(len(own)):
+        own[j] = thresholds.best[0, j]
+    _exchange(shared, _LOCK, 0)
+    return fits
 
 
 def _atomic(operation: str) -> Any:
@@ -126,7 +194,7 @@ def _atomic(operation: str) -> Any:
     def change(typing: Any, shared: Any, entry: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
             pointer = address(context, builder, shared, given[0], given[1], ir.IntType(64))
-            return builder.atomic_rmw(operation, pointer, given[2], "acq_rel")
+            return builder.atomic_rmw(operation, pointer, given[2], "seq_cst")
 
         return types.int64(shared, types.int64, types.int64), generate
 

@@ -11,7 +11,7 @@ import time
 import weakref
 from importlib import import_module
 from itertools import pairwise
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numba
 import numpy as np
@@ -72,6 +72,14 @@ def _open_files_allowed() -> int:
     return min(1024, limit // 4) if limit > 0 else 1024
 
 
+class OpenObjects(NamedTuple):
+    """Objects that stay open for as long as this is kept."""
+
+    keys: tuple[str, ...]
+    files: list[_OpenFile]
+    descriptors: np.ndarray
+
+
 class RecordReader:
     """Reads records from a store's objects, keeping local files open while descriptors are to spare."""
 
@@ -79,7 +87,9 @@ class RecordReader:
 
     def __init__(self, store: Store):
         self._store = store
-        self.forget()
+        self._kept: dict[str, _OpenFile] = {}
+        self._last_opened: OpenObjects | None = None
+        self._expiry = 0.0
 
     def gather(
         self, keys: list[str], edges: np.ndarray, offsets: np.ndarray, size: int, traffic: Traffic
@@ -96,9 +106,27 @@ class RecordReader:
             self._by_requests(keys, edges, offsets, out, traffic)
         return out
 
+    def open_all(self, keys: tuple[str, ...]) -> OpenObjects | None:
+        """Open local objects for `read_record`, unless that cannot be done or descriptors are short."""
+        if time.monotonic() > self._expiry:
+            self.forget()
+        if (last := self._last_opened) is not None and (last.keys is keys or last.keys == keys):
+            return last
+        if not (_HAS_PREAD and _IS_LINKED) or len(keys) > (allowed := _open_files_allowed()):
+            return None
+        if len(self._all_kept) + sum(key not in self._kept for key in keys) > allowed:
+            return None
+        try:
+            files = [self._kept.get(key) or self._open(key) for key in keys]
+        except OSError:
+            return None
+        self._last_opened = last = OpenObjects(keys, files, np.array([file.descriptor for file in files]))
+        return last
+
     def forget(self) -> None:
         """Close the open files, so that one which was replaced or deleted is noticed."""
-        self._kept: dict[str, _OpenFile] = {}
+        self._kept = {}
+        self._last_opened = None
         self._expiry = time.monotonic() + _KEEP_SECONDS
 
     def _open(self, key: str) -> _OpenFile:
@@ -154,15 +182,28 @@ def _link_xxh3() -> bool:
     return not numba.config.DISABLE_JIT
 
 
+@kernel(allocates=False, forceinline=True)
+def _is_intact(record: np.ndarray, seed: int) -> bool:
+    width = len(record) - _CHECKSUM_BYTES
+    stored = np.uint64(0)
+    for byte in range(_CHECKSUM_BYTES):
+        stored |= np.uint64(record[width + byte]) << np.uint64(8 * byte)
+    return bool(_xxh3(record.ctypes.data, width, seed) == stored)
+
+
+@kernel(allocates=False)
+def read_record(descriptor: int, offset: int, seed: int, out: np.ndarray) -> bool:
+    """Read one record of `OpenObjects`, and return whether it is whole and passes its checksum."""
+    return _pread(np.int32(descriptor), out.ctypes.data, len(out), offset) == len(out) and _is_intact(
+        out, seed
+    )
+
+
 @kernel(allocates=False)
 def _check_by_kernel(records: np.ndarray, edges: np.ndarray, seeds: np.ndarray, numbers: np.ndarray) -> int:
-    width = records.shape[1] - _CHECKSUM_BYTES
     for run in range(len(seeds)):
         for i in range(edges[run], edges[run + 1]):
-            stored = np.uint64(0)
-            for byte in range(_CHECKSUM_BYTES):
-                stored |= np.uint64(records[i, width + byte]) << np.uint64(8 * byte)
-            if _xxh3(records[i].ctypes.data, width, seeds[run] + numbers[i]) != stored:
+            if not _is_intact(records[i], seeds[run] + numbers[i]):
                 return i
     return -1
 

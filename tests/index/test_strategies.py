@@ -1,6 +1,9 @@
 """Every way through the shards is exact, and the shortcut for lone queries is really taken."""
 
 import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,7 @@ from distindex.engine import Node
 from distindex.engine.local import LocalEngine
 from distindex.index import worker
 from distindex.index.query import knn
+from distindex.index.scanners import resident
 from distindex.index.scanners.dstree import DSTreeScanner
 from distindex.index.scanners.scanner import Scanner
 from distindex.index.snapshot import owners, roster
@@ -34,12 +38,16 @@ def visits(monkeypatch):
     return visited
 
 
-@pytest.fixture(params=["visits", "shortcut", "three nodes"])
+@pytest.fixture(params=["visits", "shortcut", "at once", "three nodes"])
 def strategy(request, monkeypatch):
     """Makes lone queries go one way, and afterwards checks that they did."""
     turns, scan_shards = [], multi_shard.scan_shards
     monkeypatch.setattr(multi_shard, "scan_shards", lambda *given: turns.append(1) or scan_shards(*given))
     monkeypatch.setattr(worker, "BRIEF_VISIT", 0)  # so that threads share even these small shards
+    monkeypatch.setattr(resident, "NIBBLES_AFTER", 3)
+    monkeypatch.setattr(resident, "NIBBLES_FROM", 1)
+    if request.param != "at once":
+        monkeypatch.setattr(DSTreeScanner, "nearest_loaded", Scanner.nearest_loaded)
     if request.param == "visits":
         monkeypatch.setattr(DSTreeScanner, "scan_loaded", Scanner.scan_loaded)
     if request.param == "three nodes":
@@ -100,6 +108,89 @@ def test_the_shortcut_notices_that_one_of_many_mapped_files_has_changed(build, h
     harm(max(Path(index.uri).glob("shards/*/codes-0.npy")))
     with pytest.raises(distindex.CorruptError, match="codes-0"):
         index.knn(NOISE[0], 200)
+
+
+WALKS = naive.walks(9000, 64)
+
+
+def warm(build, series=WALKS, **options):
+    """An index of three shards, whose lone queries have come to take the shortest way."""
+    index = build(series, shard_size=3000, **options)
+    for query in series[: resident.NIBBLES_AFTER + 4] + 0.1:
+        index.knn(query, 100)
+    return index
+
+
+def nibbles_held(index):
+    def held(shard):
+        return shard.memory.holds(("nibbles", shard.place.bundle, shard.place.part))
+
+    return sum(index._session.coordinator().map_shards(held, np.arange(3)))
+
+
+@pytest.mark.parametrize("normalize", [True, "mean", False])
+@pytest.mark.parametrize("series", [WALKS, np.diff(WALKS, prepend=0).astype("f4")], ids=["walks", "noise"])
+def test_a_warm_lone_query_is_measured_at_once_with_the_bits_of_a_batch(
+    build, monkeypatch, series, normalize
+):
+    index, queries = warm(build, series, normalize=normalize), series[100:120] + np.sin(np.arange(64))
+    index.delete("id >= 100 and id < 110")
+    for options in ({}, {"where": "id >= 105"}, {"normalize": False}):
+        together = index.knn(queries, 5, **options)
+        for query in queries[:3]:
+            index.knn(query, 5, **options)
+        with monkeypatch.context() as patched:
+            patched.setattr(worker, "search", None)
+            alone = [index.knn(query, 5, **options) for query in queries]
+        assert [id for one in alone for id in one.ids] == together.ids
+        assert np.concatenate([one.distances for one in alone]).tolist() == together.distances.tolist()
+        assert all(5 <= one.stats.series_read == one.stats.requests < 100 for one in alone)
+    assert nibbles_held(index) == 3
+
+
+def test_nibbles_are_not_derived_where_memory_is_short(build):
+    roomy = warm(build)
+    used = roomy._session.coordinator().map_shards(lambda shard: shard.memory.used, np.arange(1))[0]
+    index = warm(build, memory=used)
+    naive.assert_knn(index.knn(WALKS[50] + 0.2, 5), WALKS, WALKS[50] + 0.2, 5)
+    assert (nibbles_held(roomy), nibbles_held(index)) == (3, 0)
+
+
+@pytest.mark.parametrize("harm", ["cut", "zeroed"])
+def test_a_warm_lone_query_names_a_damaged_series(build, harm):
+    index = warm(build)
+    for path in Path(index.uri).glob("shards/*/series-0.npy"):
+        size = path.stat().st_size
+        os.truncate(path, 300)
+        if harm == "zeroed":
+            os.truncate(path, size)
+    with pytest.raises(distindex.CorruptError, match="series-0"):
+        index.knn(WALKS[0])
+
+
+def test_lone_queries_from_several_threads_share_the_helpers(build):
+    index, queries = warm(build), naive.walks(400, 64, seed=5)
+    with ThreadPoolExecutor(4) as pool:
+        alone = list(pool.map(lambda query: index.knn(query, 3).ids, queries))
+    assert np.ravel(alone).tolist() == index.knn(queries, 3).ids
+
+
+def test_a_helper_that_fails_with_a_shard_costs_no_answer(build, monkeypatch):
+    index, scan_shards, failed = warm(build), multi_shard.scan_shards, threading.Event()
+
+    def failing(*given):
+        *_, shared, _, thread = given
+        if thread:
+            shared[multi_shard.SEARCHED + 3 + thread] = shared[0] = 1  # it is busy with the best shard
+            failed.set()
+            time.sleep(0.05)
+            raise MemoryError
+        assert failed.wait(60)
+        return scan_shards(*given)
+
+    index._session.coordinator().workers._worker._cores = 2
+    monkeypatch.setattr(multi_shard, "scan_shards", failing)
+    naive.assert_knn(index.knn(WALKS[7], 5), WALKS, WALKS[7], 5)
 
 
 @pytest.mark.parametrize("nodes", [1, 4, 16])

@@ -1,18 +1,30 @@
 """Every bound as a bound: lower <= true <= upper, on seeded collections of many kinds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from distindex.search import bases
+from distindex.search import bases, codec
 from distindex.search.candidates import Thresholds
-from distindex.search.codec import DONE, FULL, PAGES_MISSING, encode_series, lane_masks, scan_shard
+from distindex.search.codec import (
+    DONE,
+    FULL,
+    PAGES_MISSING,
+    derive_nibbles,
+    encode_series,
+    lane_masks,
+    scan_shard,
+)
+from distindex.search.codes import nibbles
+from distindex.search.codes.tiles import read_stage
 from distindex.search.distances import prepared
 from distindex.search.dstree import group_bounds, node_bounds, pyramids, segment_widths
 from tests import naive
 
 
 class Case:
-    def __init__(self, seed):
+    def __init__(self, seed, whole=False):
         """Seeds from 1000 on reach the limits of magnitude."""
         rng = self.rng = np.random.default_rng(seed)
         count, length = int(rng.choice([1, 63, 700, 5000])), int(rng.choice([1, 3, 16, 40, 97, 300]))
@@ -26,7 +38,7 @@ class Case:
             extremes=None if normalize else (float(series.min()), float(series.max())),
             leaf_size=int(rng.choice([1, 20, 300])),
             transform=str(rng.choice(bases.TRANSFORMS)),
-            whole=rng.random() < 0.7,
+            whole=rng.random() < 0.7 or whole,
         )
         asked = naive.random_queries(rng, series)
         asked = np.vstack([asked, np.ones(length), (asked[-1] * 1e30).clip(-1e150, 1e150)])
@@ -35,11 +47,11 @@ class Case:
         self.true = np.array([naive.distances(series[self.shard.order], query, normalize) for query in asked])
         self.allowed = np.ones(count, bool)
 
-    def scan(self, thresholds, room=1 << 17):
+    def scan(self, thresholds, room=1 << 17, only=slice(None)):
         shard, spans = self.shard, np.empty((0, 3), np.int64)
         data = shard.codes.data.view()
         data.flags.writeable = False  # as a stored shard's is, which spares a second compilation
-        spectra, queries = bases.spectrum(self.queries, shard.transform), np.arange(len(self.queries))
+        spectra, queries = bases.spectrum(self.queries, shard.transform), np.arange(len(self.queries))[only]
         return scan_shard(
             shard.tree,
             shard.codes._replace(data=data),
@@ -55,9 +67,9 @@ class Case:
             None,
         )
 
-    def found(self, thresholds):
+    def found(self, thresholds, only=slice(None)):
         """Whether each series is a candidate of each query; no series may come twice."""
-        outcome, candidates, _ = self.scan(thresholds)
+        outcome, candidates, _ = self.scan(thresholds, only=only)
         where = candidates["query"], candidates["address"]
         assert outcome == DONE
         assert (candidates["lower"] <= self.true[where]).all()
@@ -66,6 +78,14 @@ class Case:
         found[where] = True
         assert found.sum() == len(candidates)
         return found
+
+    def found_alone(self, radii):
+        return np.array([self.found(Thresholds.within(radii), [q])[q] for q in range(len(radii))])
+
+    def with_nibbles(self, change=lambda derived: derived):
+        derived = change(derive_nibbles(self.shard.codes, len(self.allowed), 1 << 30))
+        self.shard = replace(self.shard, codes=self.shard.codes._replace(**derived._asdict()))
+        return self
 
 
 @pytest.fixture(scope="module", params=[*range(80), *range(1000, 1080)])
@@ -110,10 +130,72 @@ def test_the_nearest_that_are_allowed_survive(case):
     assert found[allowed & (true <= np.sort(true)[:, :5][:, -1:])].all()
 
 
-def walks_case():
-    case, series = Case(0), naive.walks(20_000, 128)
-    case.shard = encode_series(series.__getitem__, 20_000, 128, extremes=None, leaf_size=200, transform="pca")
-    case.queries, case.widths = prepared(naive.walks(6, 128, seed=1), True), segment_widths(128)
+@pytest.mark.parametrize("kind", ["cells", "halves"])
+@pytest.mark.parametrize("seed", [*range(40), *range(1000, 1040)])
+def test_no_nibble_dismisses_a_series_within_the_radius(monkeypatch, seed, kind):
+    """Any collection is given either kind, whether or not that would pay."""
+    if kind == "halves":
+        monkeypatch.setattr(codec, "stage_ends", lambda sample, whole: np.unique([0, 16, sample.shape[1]]))
+    case = Case(seed, whole=True)
+    ends = case.shard.codes.ends
+    words = 256 + 8 * int(ends[-1]) if kind == "halves" and len(ends) == 3 else nibbles.CELL_WORDS
+    monkeypatch.setattr(nibbles, "_row_words", lambda codes: words)
+    case.with_nibbles()
+    for share in (0, 0.002, 0.02, 0.2, 0.5, 0.9, 1):
+        radii = np.quantile(case.true, share, axis=1, method="lower")
+        assert case.found_alone(radii)[case.true <= radii[:, None]].all()
+
+
+@pytest.mark.parametrize(("steps", "words"), [(False, 128), (True, 256 + 8 * 128)])
+def test_nibbles_suit_the_data_and_rule_out_what_their_radii_let_them(steps, words):
+    case = walks_case(steps)
+    radii = np.sort(case.true)[:, 200]
+    without = case.found_alone(radii)
+    found = case.with_nibbles().found_alone(radii)
+    assert case.shard.codes.nibbles.shape[1] == words
+    assert found[case.true <= radii[:, None]].all()
+    assert not (found & ~without).any()
+    too_tight = case.with_nibbles(
+        lambda own: own._replace(radii=own.radii - np.float32(3 * case.shard.basis.unit))
+    )
+    assert not too_tight.found_alone(radii)[case.true <= radii[:, None]].all()
+
+
+def test_the_halves_add_up_to_the_codes_and_the_spill_is_what_the_low_ones_add():
+    codes = walks_case(steps=True).with_nibbles().shard.codes
+    positions = np.arange(20_000)
+    stages = [read_stage(codes, stage, positions) for stage in range(2)]
+    words = codes.nibbles.reshape(len(codes.nibbles), -1, 64)[positions // 64, :, positions % 64]
+
+    def unpaired(halves):
+        fours = halves.reshape(20_000, -1, 1, 4)
+        return np.concatenate([fours & 15, fours >> 4], axis=2).reshape(20_000, -1)
+
+    high, low = unpaired(words[:, 4:].copy().view(np.uint8)), unpaired(codes.low_halves[:20_000])
+    np.testing.assert_array_equal(16.0 * high + low - 128, np.hstack([numbers for _, numbers in stages]))
+    scales = np.column_stack([terms[0] for terms, _ in stages]).repeat([16, 112], axis=1)
+    ratio = words[:, 1].view(np.float32) / np.linalg.norm((low - 7.5) * scales, axis=1)
+    assert ((ratio >= 1) & (ratio < 1.001)).all()
+
+
+def test_nibbles_wait_for_their_pages_and_for_room():
+    codes = walks_case().shard.codes
+    size = derive_nibbles(codes, 20_000, 1 << 30).nbytes
+    assert size <= 8.1 * 20_032
+    assert derive_nibbles(codes, 20_000, size - 1) is None
+    codes.present[0, 1] = False
+    assert derive_nibbles(codes, 20_000, size) is None
+
+
+def walks_case(steps=False):
+    """Walks, or their `steps`, which are noise."""
+    case, series, asked = Case(0), naive.walks(20_000, 128), naive.walks(6, 128, seed=1)
+    if steps:
+        series, asked = np.diff(series, prepend=0), np.diff(asked, prepend=0)
+    case.shard = encode_series(
+        series.__getitem__, 20_000, 128, extremes=None, leaf_size=200, transform="haar" if steps else "pca"
+    )
+    case.queries, case.widths = prepared(asked, True), segment_widths(128)
     case.pyramids, case.allowed = pyramids(case.queries, case.widths), np.ones(20_000, bool)
     case.true = np.array([naive.distances(series[case.shard.order], query) for query in case.queries])
     return case

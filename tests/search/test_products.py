@@ -22,8 +22,10 @@ ARM = "aarch64-unknown-linux-gnu"
 X86 = "x86_64-unknown-linux-gnu"
 WIDTHS = (16, 48, 256, 1 << 15)
 #: The queries of each pass that a search makes.
-PASSES = (range(4), range(4, 6), range(6, 7))
-QUERIES = 7
+PASSES = (range(4), range(4, 6), range(6, 7), range(7, 8))
+#: The last meets only the high halves of the codes, which follow them in the tile.
+HALVED = 7
+QUERIES = 8
 
 
 def problem(version, width):
@@ -36,15 +38,18 @@ def problem(version, width):
     codes[0], codes[1] = 127, -127  # with the queries' extremes, these would saturate a narrow sum
     queries[0], queries[1], queries[4], queries[6, ::2] = limit, -limit, limit, -limit
     tile = (codes + OFFSET).astype(np.uint8).reshape(LANES, -1, 4).transpose(1, 0, 2).ravel()
+    groups = tile.reshape(-1, 2, 4 * LANES)
+    tile = np.append(tile, groups[:, 0] >> 4 | groups[:, 1] & 0xF0)
     corrections = (-OFFSET * queries.sum(axis=1)).astype(np.int32)
-    return (tile, queries.astype(np.int8), corrections), (queries @ codes.T).astype(np.float32)
+    expected = np.vstack([queries[:HALVED] @ codes.T, queries[HALVED] @ (codes & -16).T])
+    return (tile, queries.astype(np.int8), corrections), expected.astype(np.float32)
 
 
 @pytest.mark.parametrize("version", INSTRUCTION_SETS)
 def test_dot_products_are_exact(version):
     if version not in RUNNABLE:
         pytest.skip(f"this CPU cannot run {version}")
-    dots = products.dots_for(version)
+    dots, halved_dots = products.dots_for(version), products.dots_for(version, is_halved=True)
 
     @numba.njit
     def run(tile, queries, c, out):
@@ -52,7 +57,8 @@ def test_dot_products_are_exact(version):
         block = dots(tile, 0, None, w, queries, (0, w, 2 * w, 3 * w), (c[0], c[1], c[2], c[3]))
         pair = dots(tile, 0, 0, w, queries, (4 * w, 5 * w), (c[4], c[5]))
         lone = dots(tile, 0, 0, w, queries, (6 * w,), (c[6],))
-        for row, vector in enumerate(block + pair + lone):
+        halved = halved_dots(tile, LANES * w, 0, w, queries, (HALVED * w,), (c[HALVED],))
+        for row, vector in enumerate(block + pair + lone + halved):
             store(out, row * LANES, vector)
 
     for width in WIDTHS:
@@ -81,8 +87,9 @@ def program(version, width, given):
     codes, values = constant("tile", tile), constant("queries", queries)
     for rows in PASSES:
         asked = [(builder.gep(values, [I32(row * width // 4)]), I32(int(corrections[row]))) for row in rows]
+        own = builder.gep(codes, [I32(LANES * width // 4 if HALVED in rows else 0)])
         vectors = products.emit_dots(
-            builder, INSTRUCTION_SETS[version], codes, codes, ir.IntType(64)(width), asked
+            builder, INSTRUCTION_SETS[version], own, own, ir.IntType(64)(width), asked, HALVED in rows
         )
         for row, vector in zip(rows, vectors, strict=True):
             builder.store(vector, builder.gep(out, [I32(0), I32(row)]))

@@ -15,6 +15,7 @@ from distindex.tables.names import among, listed
 
 #: The name of one channel, a list of names, or the weight of each name.
 Channels = str | Sequence[str] | Mapping[str, float]
+_PLAIN = {normalize: Euclidean(normalize) for normalize in (True, "mean", False)}
 
 
 class Alike(NamedTuple):
@@ -72,7 +73,9 @@ class Alike(NamedTuple):
             if radius:
                 raise InputError("missing='ignore' does not go with warp; fill the query, or leave out warp")
             options["missing"] = True
-        return DTW(normalize, radius, **options) if radius else Euclidean(normalize, **options)
+        if radius:
+            return DTW(normalize, radius, **options)
+        return Euclidean(normalize, **options) if options else _PLAIN[normalize]
 
 
 def _checked_scale(scale: Any) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from distindex.index.query.coordinator import BatchSearch, Cost, Request, is_ful
 from distindex.index.scanners.dstree import eapca
 from distindex.index.scanners.scanner import QueryBatch
 from distindex.index.shards.shard import ShardSet
-from distindex.index.worker import QUERIES_PER_THREAD
+from distindex.index.worker import QUERIES_PER_THREAD, nearest_at_once
 from distindex.limits import MAX_K, MAX_RESULT_ROWS, non_negative, whole_number
 from distindex.search.candidates import Thresholds, joined, most_promising, ranks, unlimited
 from distindex.search.dstree import LEAF, best_leaves
@@ -67,6 +67,8 @@ class KnnOptions(NamedTuple):
 def nearest(request: Request, queries: Queries, options: KnnOptions, limit: np.ndarray | None = None) -> Hits:
     """Return the k nearest of each query, in order; with a `limit` for each, none that is farther."""
     k = options.k
+    if queries.count == 1 and (at_once := _nearest_at_once(request, queries, options, limit)) is not None:
+        return at_once
     # The k-th distance measured so far. Unlike the thresholds, it rests neither on the shards' guarantee,
     # whose series epsilon may prune, nor on epsilon: what was pruned relied on these being kept.
     kth = unlimited(queries.count) if limit is None else np.array(limit, np.float64)
@@ -94,6 +96,20 @@ def nearest(request: Request, queries: Queries, options: KnnOptions, limit: np.n
             pending = pending.compress(pending["lower"] <= kth[pending["query"]])
             each = each + each // 4 if is_costly else 8 * each
     return hits
+
+
+def _nearest_at_once(
+    request: Request, query: Queries, options: KnnOptions, limit: np.ndarray | None
+) -> Hits | None:
+    """The only worker has no threshold to share, and so may measure its candidates in the same call."""
+    workers = request.coordinator.workers
+    if not (request.scanner.keeps_shards_loaded and workers.in_process and len(workers.nodes) == 1):
+        return None
+    if options.max_leaves is not None:
+        return None
+    own = unlimited(1) if limit is None else np.array(limit, np.float64)
+    asked = (request.batch(query), Thresholds.nearest(options.k, own, options.epsilon), request.has_cores)
+    return request.coordinator.ask(nearest_at_once, [(0, asked)], request.cost)[0]
 
 
 def _offer_leaves(shards: ShardSet, batch: QueryBatch, most: int, k: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Scanners find a shard's candidates under a measure. `SCANNERS` lists which one serves what."""
 
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from distindex.index.format.entries import IndexSettings
 from distindex.index.scanners.dstree import (
@@ -16,7 +16,7 @@ from distindex.index.scanners.scanner import PlainScanner, Scanner
 from distindex.search.measure import DTW, Euclidean, Measure
 
 
-class ShardKind(Enum):
+class ShardKind(IntEnum):
     """What an index has for queries of some length, under some measure."""
 
     SERIES = auto()  # whole series, in a tree

@@ -6,20 +6,18 @@ series' mean and deviation.
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distindex.engine.local import run_parallel
 from distindex.index.format.entries import IndexSettings
 from distindex.index.scanners import scanner
 from distindex.index.scanners.mass import MassScanner
 from distindex.index.scanners.scanner import QueryBatch, Scanner, ShardBounds, TallyOptions, Visit
-from distindex.index.shards.shard import Allowed, OpenShard, ShardSet, filter_key, loaded_codes
+from distindex.index.shards.shard import Allowed, OpenShard, ShardSet
 from distindex.index.shards.windows import WindowShard
 from distindex.index.snapshot import Assignment
-from distindex.index.where.filter import Filter
-from distindex.locks import Lock, lazy_import
+from distindex.locks import lazy_import
 from distindex.search.bases import spectrum
 from distindex.search.candidates import (
     Thresholds,
@@ -35,13 +33,13 @@ from distindex.search.dstree import Tree, group_bounds, node_bounds, ordered_lea
 from distindex.search.measure import Measure, Queries
 from distindex.search.moments import Conversion, stand_ins, usual_moments
 from distindex.search.tally import Grid, add_intervals, tree_tally
-from distindex.store.cache import Mirror, MirrorWatch
+
+if TYPE_CHECKING:
+    from distindex.index.scanners.resident import Resident
 
 #: Measuring more candidates than one in this many of a shard's points costs more than sliding over it.
 _CROWDED_SHARE = 10
 _NEVER_CROWDED = 4096
-#: Loaded shards are kept ready for this many recent filters.
-_KEPT_FILTERS = 8
 _ALL_LEAVES = np.empty((0, 3), np.int64)
 _NO_MOMENTS = np.empty((0, 2, 0))
 _SLIDING = MassScanner()
@@ -162,39 +160,63 @@ class _TreeScanner(Scanner):
 class DSTreeScanner(_TreeScanner):
     """Whole series. Their codes bound them so tightly that only a few are read."""
 
+    keeps_shards_loaded = True
+
     def candidates(
         self, shard: OpenShard, batch: QueryBatch, visit: Visit, thresholds: Thresholds
     ) -> np.ndarray:
         (found,) = self.intervals(shard, batch, visit, thresholds)
         if batch.queries.count == 1:
-            state = shard.cache.scanner_state
-            (state.get(type(self)) or state.setdefault(type(self), _LoadedShards())).note(shard, batch)
+            residents = shard.cache.scanner_state.setdefault(type(self), None)
+            if residents is not None:
+                residents.note(shard.place.number, batch.where)
         return found
+
+    def _resident(self, shards: ShardSet, batch: QueryBatch) -> "Resident | None":
+        """Return the shards that earlier lone queries have loaded, if this is one and there are any."""
+        state = shards.cache.scanner_state
+        if batch.queries.count > 1 or type(self) not in state:
+            return None
+        if (residents := state[type(self)]) is None:  # a process that asks one query never needs the module
+            residents = state[type(self)] = lazy_import("distindex.index.scanners.resident").Residents()
+        resident: Resident = residents.ready(shards, batch.where, isinstance(self, _ByMoments))
+        return resident if resident.mirrors else None
+
+    def _scan(
+        self,
+        resident: "Resident",
+        shards: ShardSet,
+        batch: QueryBatch,
+        lower: np.ndarray,
+        thresholds: Thresholds,
+        threads: int,
+    ) -> tuple[np.ndarray, bool]:
+        queries, conversion = self._for_all_shards(batch, shards.cache.settings.normalize)
+        widths, summaries = queries.derived(eapca)
+        spectra = [spectrum(queries.values, name) for name in resident.transforms]
+        query = widths, spectra[0] if len(spectra) == 1 else np.concatenate(spectra), summaries
+        return resident.scan(shards, query, lower, thresholds, conversion, threads)
 
     def scan_loaded(
         self, shards: ShardSet, batch: QueryBatch, lower: np.ndarray, thresholds: Thresholds, threads: int
     ) -> tuple[list[np.ndarray], bool]:
-        """A lone query takes about a millisecond, so Python between the shards would be much of its cost."""
-        loaded = shards.cache.scanner_state.get(type(self))
-        if loaded is None or batch.queries.count > 1:
+        if (resident := self._resident(shards, batch)) is None:
             return [], False
-        # A process that asks one query never needs it.
-        multi_shard = lazy_import("distindex.search.multi_shard")
-        queries, conversion = self._for_all_shards(batch, shards.cache.settings.normalize)
-        ready = loaded.ready(shards, batch.where, conversion is not None)
-        if not ready.mirrors:
-            return [], False
-        widths, summaries = queries.derived(eapca)
-        spectra = np.array([queries.derived(_spectra, name) for name in ready.transforms])
-        shared = np.zeros(multi_shard.SEARCHED + lower.size, np.int64)
-        query = (lower[0].argsort(kind="stable"), lower[0], widths, spectra, summaries)
-        scan = partial(
-            multi_shard.scan_shards, ready.shards, ready.slots, *query, *thresholds, shared, conversion
-        )
-        found = run_parallel([scan] * min(threads, len(ready.mirrors)))
-        outcome = shared.tolist()
-        shards.searched += outcome[multi_shard.SEARCHED : multi_shard.SEARCHED + outcome[multi_shard.COUNT]]
-        return found, not outcome[multi_shard.SKIPPED]
+        found, is_finished = self._scan(resident, shards, batch, lower[0], thresholds, threads)
+        return [found], is_finished
+
+    def nearest_loaded(
+        self, shards: ShardSet, batch: QueryBatch, thresholds: Thresholds, threads: int
+    ) -> tuple[np.ndarray, bool] | None:
+        resident = None if batch.measure.has_limits else self._resident(shards, batch)
+        if not (resident and resident.raw and (files := shards.cache.gatherer.open_all(resident.raw.keys))):
+            return None
+        limit = thresholds.limit.item()
+        lower = batch.bounds(shards.assignment).lower[0] if len(resident.slots) > 1 else np.zeros(1)
+        found, is_finished = self._scan(resident, shards, batch, lower, thresholds, threads)
+        if not is_finished:
+            return None
+        return resident.measure(shards, files, batch, found, thresholds.heap_size, limit)
 
 
 class WindowTreeScanner(_TreeScanner):
@@ -270,12 +292,10 @@ class _ByMoments(_TreeScanner):
 
 
 class SeriesMomentScanner(_ByMoments, DSTreeScanner):
-    def scan_loaded(
-        self, shards: ShardSet, batch: QueryBatch, lower: np.ndarray, thresholds: Thresholds, threads: int
-    ) -> tuple[list[np.ndarray], bool]:
+    def _resident(self, shards: ShardSet, batch: QueryBatch) -> "Resident | None":
         if _needs_stand_ins(batch.measure, shards.cache.settings.normalize):  # each shard has its own
-            return [], False
-        return super().scan_loaded(shards, batch, lower, thresholds, threads)
+            return None
+        return super()._resident(shards, batch)
 
     def advice(self, measure: Measure, settings: IndexSettings) -> tuple[str, str]:
         return "with normalize, scale or shift", "after rebuild() it reads only a few"
@@ -284,92 +304,3 @@ class SeriesMomentScanner(_ByMoments, DSTreeScanner):
 class WindowMomentScanner(_ByMoments, WindowTreeScanner):
     def tally(self, shard: Any, batch: QueryBatch, options: TallyOptions, tally: np.ndarray) -> np.ndarray:
         return _SLIDING.tally(shard, batch, options, tally)
-
-
-class _Ready(NamedTuple):
-    """Loaded shards in the form that one kernel call takes. Threads share it, so it never changes."""
-
-    shards: Any  # a typed list
-    slots: np.ndarray  # for each column of the assignment, its index in `shards` and `mirrors`, or -1
-    mirrors: list[Mirror]
-    transforms: list[str]
-    watch: MirrorWatch
-
-    def with_shards(
-        self, shards: ShardSet, where: Filter | None, numbers: list[int], with_moments: bool
-    ) -> "_Ready":
-        """Return a copy that also has the current pages of those of these shards that are loaded."""
-        multi_shard = lazy_import("distindex.search.multi_shard")
-        listed = multi_shard.list_copy(self.shards) if self.mirrors else None
-        slots = self.slots.copy()
-        mirrors = self.mirrors.copy()
-        transforms = self.transforms.copy()
-        for number, column in zip(numbers, shards.assignment.numbers.searchsorted(numbers), strict=True):
-            shard = shards[number]
-            if not (shard.has_head and shard.has_allowed(where)):
-                continue
-            head = shard.head()
-            if (mirror := shards.cache.pages.held(head.codes)) is None:
-                continue
-            key = ("moments", shard.place.bundle, shard.place.part)
-            if (moments := shard.memory.held(key) if with_moments else _NO_MOMENTS) is None:
-                continue
-            if shard.place.transform not in transforms:
-                transforms.append(shard.place.transform)
-            masks = shard.allowed(where).masks
-            transform = transforms.index(shard.place.transform)
-            entry = multi_shard.ResidentShard(
-                head.tree, loaded_codes(head, mirror), head.basis, masks, moments, transform, number
-            )
-            if slots[column] >= 0:
-                multi_shard.list_set(listed, slots[column], entry)
-                mirrors[slots[column]] = mirror
-                continue
-            if mirrors:
-                multi_shard.list_append(listed, entry)
-            else:
-                listed = multi_shard.list_of(entry)
-            slots[column] = len(mirrors)
-            mirrors.append(mirror)
-        return _Ready(listed, slots, mirrors, transforms, MirrorWatch(mirrors))
-
-
-class _ReadyForFilter:
-    def __init__(self, shards: ShardSet):
-        self.assignment = shards.assignment
-        self.evictions = shards.cache.memory.evictions
-        self.ready = _Ready(None, np.full(len(self.assignment.numbers), -1), [], [], MirrorWatch([]))
-        #: The shards that may have been loaded, or have gained pages, since `ready` was made.
-        self.changed = set(list(self.assignment.snapshot.places))
-
-    def is_current(self, shards: ShardSet) -> bool:
-        """It must be of this version, and must not keep alive what the memory budget has evicted."""
-        return self.assignment is shards.assignment and self.evictions == shards.cache.memory.evictions
-
-
-class _LoadedShards:
-    """A worker's loaded shards, kept `_Ready` for lone queries under each recent filter."""
-
-    def __init__(self) -> None:
-        self._by_filter: dict[bytes | None, _ReadyForFilter] = {}
-        self._lock = Lock()
-
-    def ready(self, shards: ShardSet, where: Filter | None, with_moments: bool) -> _Ready:
-        key = filter_key(where)
-        kept = self._by_filter.get(key)
-        if kept is None or not kept.is_current(shards) or not kept.ready.watch.are_fresh():
-            kept = _ReadyForFilter(shards)
-            others = [item for item in list(self._by_filter.items()) if item[1].is_current(shards)]
-            self._by_filter = dict([*others[-_KEPT_FILTERS:], (key, kept)])
-        if kept.changed:
-            with self._lock:
-                changed = np.intersect1d(list(kept.changed), shards.assignment.numbers).astype(np.int64)
-                kept.changed = set()
-                kept.ready = kept.ready.with_shards(shards, where, changed.tolist(), with_moments)
-        return kept.ready
-
-    def note(self, shard: OpenShard, batch: QueryBatch) -> None:
-        """Record that a shard was scanned by itself, and so may be loaded for the next query."""
-        if kept := self._by_filter.get(filter_key(batch.where)):
-            with self._lock:
-                kept.changed.add(shard.place.number)

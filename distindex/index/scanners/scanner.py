@@ -89,6 +89,8 @@ class Scanner(ABC):
     is_costly = False
     #: Whether bounds are so tight that a tally measures the few that cross an edge, even if it need not.
     has_tight_bounds = False
+    #: Whether `nearest_loaded` may answer.
+    keeps_shards_loaded = False
     #: In a search for windows that stand apart, one in this many of those that the matches could hide are
     #: fetched at the first attempt. None where fetching more would prune much less.
     hidden_divisor: int | None = 4
@@ -180,6 +182,15 @@ class Scanner(ABC):
         Returns their candidates, which are in the heaps already, and whether no other shard is needed.
         """
         return [], False
+
+    def nearest_loaded(
+        self, shards: ShardSet, batch: QueryBatch, thresholds: Thresholds, threads: int
+    ) -> tuple[np.ndarray, bool] | None:
+        """Scan and measure for a lone query in one step, if all that it needs is loaded.
+
+        Returns its nearest matches among the worker's shards, and whether any two of them tie.
+        """
+        return None
 
 
 class PlainScanner(Scanner):

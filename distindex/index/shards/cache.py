@@ -93,8 +93,11 @@ class Memory:
 
     def held(self, key: Hashable) -> Any:
         """Return a cached value that depends on no filter, or None."""
-        entry = self._entries.get((key, None))
-        return None if entry is None else entry.value
+        try:
+            self._entries.move_to_end(name := (key, None))
+            return self._entries[name].value
+        except KeyError:
+            return None
 
     def remember(self, key: Hashable, load: Callable[[], T], under: bytes | None = None) -> T:
         """Return the cached value, or `load` it. `under` is the key of a filter on which it depends."""

@@ -326,7 +326,11 @@ class ShardSet:
     def describe(self, matches: np.ndarray) -> Hits:
         """Attach their series' rows to matches, which may be in any order."""
         shards = matches["shard"]
-        tables = {number: self[number].rows() for number in set(shards.tolist())}
+        held, place = self.cache.memory.held, self.assignment.place
+        tables = {}
+        for number in set(shards.tolist()):
+            table = held(("rows", place(number).bundle))
+            tables[number] = self[number].rows() if table is None else table
         return Hits(matches, shards, matches["address"], tables)
 
     def whole_series(self, shards: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:

@@ -2,7 +2,8 @@
 
 Each query first scans its home leaf, which gives it a best-so-far (`bsf`). The tiles that the tree and the
 boxes do not prune are then taken in storage order, each once for all the queries that need it. The series
-that pass every stage become candidates. No raw series is touched.
+that pass every stage become candidates. No raw series is touched. If the shard has `nibbles`, a lone query
+tries those before the first stage.
 
 Work flows through a queue of (tile, query) pairs, in which the pairs of one tile are adjacent. So the inner
 loop has no branch that depends on a bound, a batch finds its tile in cache, and a lone query prefetches the
@@ -32,6 +33,7 @@ from distindex.search.codes.bounds import (
     rounded_at,
     with_level,
 )
+from distindex.search.codes.nibbles import fetch_first, prepare_query, prune_group
 from distindex.search.codes.products import BLOCK, dots
 from distindex.search.codes.tiles import CODES, ERROR, PAGE_TILES, REST, SCALE, SQUARE, Codes, record_at
 from distindex.search.distances import CENTRED
@@ -158,8 +160,13 @@ def scan_shard(
             _mark_tiles(tree, pyramid, widths, _limit(cascade, q), boxed, stack, wanted[q])
             for tile in range(first, stop):
                 wanted[q, tile // LANES] &= ~(1 << tile % LANES)
-        by_tile = np.empty((LANES, count | 8), np.int64)  # rows a power of two apart would evict each other
-        _scan_tiles(cascade, wanted, first // LANES, allowed, by_tile, np.zeros(LANES, np.int64))
+        by_lane = np.zeros(LANES, np.int64)
+        if count == 1:
+            scratch = prepare_query(codes, qcodes, basis)
+            _scan_alone(cascade, wanted[0], first // LANES, allowed, by_lane, scratch)
+        else:
+            by_tile = np.empty((LANES, count | 8), np.int64)  # rows a power of two apart evict each other
+            _scan_together(cascade, wanted, allowed, by_tile, by_lane)
     if cascade.state[_OUTCOME] != DONE:
         for q in range(count):
             for j in range(k):
@@ -269,35 +276,72 @@ def _mark_tiles(
             wanted[group] |= _span_mask(first, stop, group)
 
 
+@kernel(allocates=False, forceinline=True)
+def _tiles_by_boxes(cascade: _CodeCascade, q: int, group: int, tiles: int) -> int:
+    """Return those of the mask `tiles`, in a *group* of 64, that their boxes do not prune."""
+    _update_bsf(cascade, q)
+    gaps = box_gaps(cascade.codes, cascade.qcodes, q, group)
+    tiles &= at_most(gaps, box_limit(cascade.qcodes, q, cascade.bsf[q]))
+    return _tiles_by_moments(cascade.conversion, cascade, q, group, tiles, gaps)
+
+
 @kernel(allocates=False)
-def _scan_tiles(
+def _scan_alone(
     cascade: _CodeCascade,
     wanted: np.ndarray,
     home: int,
     allowed: np.ndarray,
-    by_tile: np.ndarray,
-    sizes: np.ndarray,
+    alive: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
-    """Take the tiles in ``wanted[q, group]`` through the stages, unless their boxes prune them.
+    """Take a lone query's tiles in ``wanted[group]`` through their boxes, their nibbles and the stages.
 
-    A group is 64 tiles. ``by_tile[i, : sizes[i]]`` lists the queries that need tile i of the current group.
+    It goes outward from its `home` group, whose neighbours tighten the threshold soonest. A group's tiles
+    wait for the next one's boxes, while their nibbles arrive from memory.
     """
-    groups = wanted.shape[1]
+    queued = waiting = waiting_group = 0
+    for turn in range(len(wanted) + 1):
+        group = (home + (-(turn + 1) // 2 if turn & 1 else turn // 2)) % len(wanted)
+        tiles = 0
+        if turn < len(wanted):
+            tiles = _tiles_by_boxes(cascade, 0, group, wanted[group]) if wanted[group] else 0
+            if not tiles:
+                continue
+            fetch_first(cascade.codes, group, tiles)
+        if waiting:
+            own = allowed[waiting_group * LANES : (waiting_group + 1) * LANES]
+            for i in range(len(own)):
+                alive[i] = own[i]
+            prune_group(cascade.codes, cascade.qcodes, waiting_group, waiting, cascade.bsf[0], alive, scratch)
+        while waiting:
+            i = first_lane(waiting)
+            waiting &= waiting - 1
+            _put(cascade.queue, queued, waiting_group * LANES + i, 0, alive[i])
+            queued += alive[i] != 0
+            if queued == _QUEUE:
+                queued = _run_stages(cascade, queued, False)
+        waiting, waiting_group = tiles, group
+        if cascade.state[_OUTCOME] == FULL:
+            break
+    _run_stages(cascade, queued, True)
+
+
+@kernel(allocates=False)
+def _scan_together(
+    cascade: _CodeCascade, wanted: np.ndarray, allowed: np.ndarray, by_tile: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Take the tiles in ``wanted[q, group]`` through their boxes and the stages.
+
+    ``by_tile[i, : sizes[i]]`` lists the queries that need tile i of the current group.
+    """
     queued = 0
-    for turn in range(groups):
-        # A lone query goes outward from its `home` group, whose neighbours tighten the threshold soonest.
-        outward = -(turn + 1) // 2 if turn & 1 else turn // 2
-        group = (home + outward) % groups if len(wanted) == 1 else turn
+    for group in range(wanted.shape[1]):
         needed = 0
         for q in range(len(wanted)):
-            tiles = wanted[q, group]
-            if tiles:
-                _update_bsf(cascade, q)
-                gaps = box_gaps(cascade.codes, cascade.qcodes, q, group)
-                tiles &= at_most(gaps, box_limit(cascade.qcodes, q, cascade.bsf[q]))
-                tiles = _tiles_by_moments(cascade.conversion, cascade, q, group, tiles, gaps)
-            needed |= tiles
-            _list_query(by_tile, sizes, q, tiles)
+            if wanted[q, group]:
+                tiles = _tiles_by_boxes(cascade, q, group, wanted[q, group])
+                needed |= tiles
+                _list_query(by_tile, sizes, q, tiles)
         while needed:
             i = first_lane(needed)
             needed &= needed - 1

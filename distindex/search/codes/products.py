@@ -135,12 +135,18 @@ def best_instruction_set(context: Any) -> str:
 
 
 def emit_dots(
-    builder: Any, isa: InstructionSet, tile: Any, ahead: Any, width: Any, queries: list[tuple[Any, Any]]
+    builder: Any,
+    isa: InstructionSet,
+    tile: Any,
+    ahead: Any,
+    width: Any,
+    queries: list[tuple[Any, Any]],
+    is_halved: bool = False,
 ) -> list[Any]:
     """Emit one pass over a tile, and return a vector of products for each query.
 
     A query is a pointer to its codes and its correction. The tile is taken in *slices* of as many series as
-    the registers have sums for.
+    the registers have sums for. If it `is_halved`, each row has the high halves of two groups of codes.
     """
     integer = width.type
     words = ir.VectorType(I32, isa.lanes)
@@ -151,15 +157,24 @@ def emit_dots(
     results = [cgutils.alloca_once(builder, TILE_VECTOR.llvm) for _ in queries]
     sums = [[cgutils.alloca_once(builder, words) for _ in range(in_slice)] for _ in queries]
 
-    def add_group(codes: Any, group: Any) -> None:
-        if ahead is not None:  # spread between the loads, prefetches double the rate from memory
-            emit_prefetch(builder, builder.gep(ahead, [builder.mul(group, integer(LANES))]), 4)
-        row = builder.gep(codes, [builder.mul(group, integer(in_tile))])
-        parts = [builder.load(builder.gep(row, [integer(i)]), align=1) for i in range(in_slice)]
+    def add_group(parts: list[Any], group: Any) -> None:
         for slots, (query, _) in zip(sums, queries, strict=True):
             four = builder.load(builder.gep(query, [group]), align=1)
             for slot, part in zip(slots, parts, strict=True):
                 builder.store(isa.step(builder, builder.load(slot), part, four), slot)
+
+    def add_row(codes: Any, row: Any) -> None:
+        if ahead is not None:  # spread between the loads, prefetches double the rate from memory
+            emit_prefetch(builder, builder.gep(ahead, [builder.mul(row, integer(LANES))]), 4)
+        start = builder.gep(codes, [builder.mul(row, integer(in_tile))])
+        parts = [builder.load(builder.gep(start, [integer(i)]), align=1) for i in range(in_slice)]
+        if not is_halved:
+            add_group(parts, row)
+            return
+        for half, shift in enumerate((4, 0)):
+            shifted = [builder.shl(part, words([shift] * isa.lanes)) for part in parts]
+            halves = [builder.and_(part, words([0xF0F0F0F0] * isa.lanes)) for part in shifted]
+            add_group(halves, builder.add(builder.add(row, row), integer(half)))
 
     with cgutils.for_range(builder, integer(in_tile // in_slice)) as slices:
         first = builder.mul(slices.index, integer(in_slice))
@@ -168,8 +183,8 @@ def emit_dots(
             for slot in slots:
                 builder.store(start, slot)
         # Unrolled, this would be slower: LLVM then regroups the sums, and runs out of AVX2's registers.
-        with cgutils.for_range(builder, builder.ashr(width, integer(2))) as groups:
-            add_group(builder.gep(tile, [first]), groups.index)
+        with cgutils.for_range(builder, builder.ashr(width, integer(2 + is_halved))) as rows:
+            add_row(builder.gep(tile, [first]), rows.index)
         for slots, result in zip(sums, results, strict=True):
             for i, slot in enumerate(slots):
                 target = builder.gep(
@@ -179,7 +194,7 @@ def emit_dots(
     return [builder.load(result) for result in results]
 
 
-def dots_for(name: str | None) -> Any:
+def dots_for(name: str | None, is_halved: bool = False) -> Any:
     """Return the intrinsic `dots` for the named instruction set, or for the CPU's best.
 
     ``dots(codes, at, ahead, width, query, starts, corrections)`` multiplies the tile at byte `at` with the
@@ -201,7 +216,7 @@ def dots_for(name: str | None) -> Any:
                 for start in cgutils.unpack_tuple(builder, given[5])
             ]
             queries = list(zip(pointers, cgutils.unpack_tuple(builder, given[6]), strict=True))
-            vectors = emit_dots(builder, isa, tile, later, given[3], queries)
+            vectors = emit_dots(builder, isa, tile, later, given[3], queries, is_halved)
             return context.make_tuple(builder, signature.return_type, vectors)
 
         size = len(starts)
@@ -213,6 +228,7 @@ def dots_for(name: str | None) -> Any:
 
 
 dots = dots_for(None)
+halved_dots = dots_for(None, is_halved=True)
 
 
 @intrinsic
