@@ -12,6 +12,8 @@ from distindex.tables.series.bad_rows import MOST_REPORTED
 
 #: A longer run of columns is shown by its ends, as ``t0:t99``.
 _MOST_LISTED = 8
+#: The members of a table's snapshot that only a refresh needs.
+_FOR_WRITERS = ("column_ids", "log")
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +150,9 @@ def details(manifest: Manifest, options: Mapping[str, Any]) -> dict[str, Any]:
     bundles = manifest.bundles
     shards = [shard for bundle in bundles for shard in bundle.shards]
     joined = manifest.joined
-    snapshot = {key: value for key, value in (manifest.source.snapshot or {}).items() if key != "column_ids"}
+    snapshot = {
+        key: value for key, value in (manifest.source.snapshot or {}).items() if key not in _FOR_WRITERS
+    }
     dead = sum(one.series for one in manifest.deleted.values())
     windows: dict[str, Any] = {}
     if settings.windowed:

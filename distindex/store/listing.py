@@ -134,8 +134,8 @@ def _s3_listing(s3: Any, folder: str, stem: str) -> dict[str, str]:
     return {"Bucket": bucket, "Prefix": f"{key.rstrip('/')}/{stem}" if key else stem, **s3.req_kw}
 
 
-def _walk_s3(s3: Any, folder: str, stem: str) -> Iterator[_Entry]:
-    request = _s3_listing(s3, folder, stem)
+def _walk_s3(s3: Any, folder: str, stem: str, **options: str) -> Iterator[_Entry]:
+    request = _s3_listing(s3, folder, stem) | options
     while True:
         page = s3.call_s3("list_objects_v2", **request)
         token = page.get("NextContinuationToken")
@@ -143,9 +143,39 @@ def _walk_s3(s3: Any, folder: str, stem: str) -> Iterator[_Entry]:
             raise OSError("the server's answer is not a whole listing")
         for entry in page.get("Contents", ()):
             yield f"{request['Bucket']}/{entry['Key']}", {**entry, "size": entry["Size"], "type": "file"}
+        for entry in page.get("CommonPrefixes", ()):
+            yield f"{request['Bucket']}/{entry['Prefix']}", {"type": "directory"}
         if not page["IsTruncated"]:
             return
         request["ContinuationToken"] = token
+
+
+def children_on_disk(path: str, key: str) -> tuple[list[ObjectInfo], list[str]]:
+    """Return the files directly in a local folder, and the keys of the folders in it."""
+    files: list[ObjectInfo] = []
+    folders = []
+    for name in os.listdir(path):
+        below = f"{key}/{name}" if key else name
+        if os.path.isdir(inside := os.path.join(path, name)):
+            folders.append(below)
+        else:
+            files.extend(walk_disk(inside, below))
+    return files, folders
+
+
+def children_on_s3(s3: Any, folder: str, key: str) -> tuple[list[ObjectInfo], list[str]]:
+    """Return the objects directly in the path `folder`, whose key is `key`, and the keys of its folders."""
+    inside = f"{folder.strip('/')}/"
+    files, folders = [], []
+    for path, details in _walk_s3(s3, folder.rstrip("/"), "", Delimiter="/"):
+        name = path.removeprefix(inside)
+        below = f"{key}/{name}" if key else name
+        if details["type"] == "directory":
+            folders.append(below[:-1])
+        elif name:
+            files.append(object_info(below, details))
+    named = set(folders)
+    return [info for info in files if info.size or info.key not in named], folders
 
 
 def some_names(filesystem: Any, protocol: str, folder: str) -> list[str]:

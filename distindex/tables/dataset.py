@@ -39,7 +39,7 @@ from distindex.tables.formats.memory import (
 from distindex.tables.formats.options import ReadOptions, option_hint, parse_options
 from distindex.tables.lakes import as_snapshot, snapshot_in_folder
 from distindex.tables.lakes.snapshot import LakeFileReader, LakeSnapshot
-from distindex.tables.listing import TableFolderError, is_location, list_files
+from distindex.tables.listing import Listing, TableFolderError, is_location, list_files
 from distindex.tables.names import INDEX, MEMORY, align, among, find_columns, listed
 from distindex.tables.partitions import check_partitions, partition_scalar, partition_types, partition_values
 from distindex.tables.schemas import (
@@ -301,7 +301,11 @@ def open_dataset(
     if isinstance(data, Dataset):
         return data
     data = as_snapshot(data, storage_options)
-    if is_location(data):
+    location: str | list[str]
+    partitions: Collection[str] = ()
+    if isinstance(data, Listing):
+        location, listing, partitions = data.location, data.files, data.partitions
+    elif is_location(data):
         try:
             location, listing = list_files(data, storage_options, options, exclude, by_number)
         except TableFolderError as found:
@@ -309,12 +313,12 @@ def open_dataset(
     known_rows = {(file.path, file.size, file.tag): file.rows for file in known}
     if isinstance(data, LakeSnapshot):
         return _from_lake(data, known_rows, like, leave_out, set_aside)
-    if not is_location(data):
+    if not (is_location(data) or isinstance(data, Listing)):
         return _from_memory(array_or_table(data), options, like)
     if like is not None:
         options = replace(options, earlier=tuple(like.names))
     listing = [stored for stored in listing if stored.path not in leave_out]
-    return _from_files(location, listing, options, known_rows, like, required, set_aside)
+    return _from_files(location, listing, options, known_rows, like, required, set_aside, partitions)
 
 
 def read_table(
@@ -404,8 +408,12 @@ def _from_files(
     like: pa.Schema | None,
     required: Collection[str],
     set_aside: SetAside | None,
+    partitions: Collection[str],
 ) -> Dataset:
-    """Make the dataset of some files. Given `like`, those in `known_rows` are not opened."""
+    """Make the dataset of some files. Given `like`, those in `known_rows` are not opened.
+
+    `partitions` are those of the source's other files, if these are not all.
+    """
     # A text file is parsed whole to get its schema. If there is little text, the tables are kept for reading.
     forced = FORMATS.get(options.format or "")
     texts = [stored for stored in listing if (forced or named_format(stored.path) or FORMATS["csv"]).is_text]
@@ -432,7 +440,7 @@ def _from_files(
     pieces = _open_each(open_file, listing, [stored.path for stored in listing], threads, set_aside)
     if set_aside is not None:
         pieces = _compatible_files(pieces, like, required, set_aside)
-    schema, folders = _common_schema(pieces, like)
+    schema, folders = _common_schema(pieces, like, partitions)
     whole = {piece.file.path: replace(piece, schema=schema) for piece in pieces}
     first_notes = {
         align([name], schema.names)[0]: note
@@ -539,15 +547,18 @@ def _check_folders(piece: Piece, like: pa.Schema) -> None:
     check_partitions(partitions, pa.schema((kinds | partition_types(partitions, kinds)).items()))
 
 
-def _common_schema(pieces: list[Piece], like: pa.Schema | None) -> tuple[pa.Schema, tuple[str, ...]]:
+def _common_schema(
+    pieces: list[Piece], like: pa.Schema | None, others: Collection[str]
+) -> tuple[pa.Schema, tuple[str, ...]]:
     """Unify the files' schemas and add the partition columns. Also return the names of those."""
     # Writers give the columns of an empty file arbitrary types, so those do not count.
     nonempty = [piece for piece in pieces if piece.rows] or pieces[:1]
     kinds = unify(((piece.file.path, piece.schema) for piece in nonempty), like)
-    folders = partition_types((piece.file.partition for piece in pieces), kinds)
+    partitions = dict.fromkeys([*others, *(piece.file.partition for piece in pieces)])
+    folders = partition_types(partitions, kinds)
     schema = pa.schema((kinds | folders).items())
     if like is not None:
-        check_partitions({piece.file.partition for piece in pieces}, schema)
+        check_partitions(partitions, schema)
     return schema, tuple(folders)
 
 

@@ -41,6 +41,8 @@ class SourceFile:
         Rows of data.
     commits : Commits or None
         In a Delta or Iceberg table, what the log tells of its rows' age. An index does not store it.
+    logged : str
+        In such a table, what an index stores so as to read the file again without the whole log.
     """
 
     path: str
@@ -49,6 +51,7 @@ class SourceFile:
     partition: str
     rows: int
     commits: Commits | None = field(default=None, compare=False, repr=False)
+    logged: str = field(default="", compare=False, repr=False)
 
     def to_json(self) -> list[Any]:
         return [self.path, self.size, self.tag, self.partition, self.rows]
@@ -82,6 +85,7 @@ class StoredFile:
     tag: str
     partition: str
     commits: Commits | None = None
+    logged: str = ""
 
     @property
     def is_local(self) -> bool:
@@ -89,7 +93,7 @@ class StoredFile:
 
     def record(self, rows: int) -> SourceFile:
         """Return what an index stores about this file."""
-        return SourceFile(self.path, self.size, self.tag, self.partition, rows, self.commits)
+        return SourceFile(self.path, self.size, self.tag, self.partition, rows, self.commits, self.logged)
 
     def read(self) -> bytes:
         return self.store.read(self.key)

@@ -9,8 +9,9 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -53,6 +54,30 @@ def is_location(data: Any) -> bool:
     if isinstance(data, list | tuple):
         return bool(data) and all(isinstance(item, str | os.PathLike) for item in data)
     return isinstance(data, str | os.PathLike)
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Some files of a folder that has been listed already, and the partitions of all its files."""
+
+    location: str
+    files: list[StoredFile]
+    partitions: Collection[str]
+
+    @classmethod
+    def of(
+        cls,
+        store: Store,
+        files: Iterable[tuple[str, int, str]],
+        partitions: Collection[str],
+        by_number: bool,
+    ) -> Listing:
+        """Return the listing of the files with these keys, sizes and tags, in the order of `list_files`."""
+        ordered = sorted(files)
+        if by_number:
+            ordered.sort(key=lambda file: _with_padded_numbers(file[0]))
+        stored = [StoredFile(store, key, key, size, tag, partition_of(key)) for key, size, tag in ordered]
+        return cls(store.uri, stored, partitions)
 
 
 def list_files(
@@ -119,6 +144,20 @@ def _list_location(
         raise NotFoundError(
             f"no file matches {location.uri}" if is_pattern else f"{location.uri} does not exist or is empty"
         )
+    return store, choose_files(location, store, found, seen if is_pattern else None, options, ignored)
+
+
+def choose_files(
+    location: Store,
+    store: Store,
+    found: list[ObjectInfo],
+    seen: list[ObjectInfo] | None,
+    options: ReadOptions,
+    ignored: str | None,
+) -> list[ObjectInfo]:
+    """Return the data files among the objects `found` at a location. Only a pattern has `seen`."""
+    is_pattern = seen is not None
+    seen = found if seen is None else seen
     # An index kept among its source's files is not data, whichever index is being built.
     indexes = {store.url(match[1]) for info in found if (match := _MANIFEST.fullmatch(info.key))}
     excluded = (*indexes, *filter(None, [ignored]))
@@ -133,7 +172,7 @@ def _list_location(
         raise InputError(
             f"the source {location.uri} is empty: it has no Parquet, Arrow, CSV or .npy file{others}"
         )
-    return store, chosen
+    return chosen
 
 
 def _file_or_folder(location: Store) -> tuple[ObjectInfo | None, list[ObjectInfo]]:
@@ -173,6 +212,11 @@ def _glob(location: Store) -> tuple[Store, list[ObjectInfo], list[ObjectInfo]]:
     wanted = Glob(f"{pattern}/**")
     seen = store.list(stem=wanted.stem)
     return store, [info for info in seen if wanted.matches(info.key)], seen
+
+
+def may_matter(info: ObjectInfo) -> bool:
+    """Return False for an object that `choose_files` passes over whatever else there is."""
+    return not _is_hidden_or_marker(info) or info.key.rpartition("/")[0].rpartition("/")[2] in _LOGS
 
 
 def _is_hidden_or_marker(info: ObjectInfo) -> bool:

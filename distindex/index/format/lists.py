@@ -2,17 +2,20 @@
 
 Each list is an immutable Arrow file in a folder of its own. Versions share the lists whose rows have not
 changed, so a commit writes in proportion to what it changes. A list is decoded lazily, by row or by column.
+
+A list may have one more column, of *notes*, and a *summary*. Both are only for a refresh: see `coverage`.
 """
 
 import json
 import secrets
 from abc import ABC, abstractmethod
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, chain, pairwise
 from operator import attrgetter
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +23,14 @@ import pyarrow as pa
 from distindex.arrays import list_parts, numbers, to_arrow
 from distindex.index.format import format3
 from distindex.index.format.bundles import read_table, rows_bytes
-from distindex.index.format.entries import Bundle, Deletion, IndexSettings, OwnFile, StoredObject
+from distindex.index.format.coverage import (
+    BundleSummary,
+    Coverage,
+    FolderSummary,
+    folder_of,
+    folder_summaries,
+)
+from distindex.index.format.entries import OWN, Bundle, Deletion, IndexSettings, OwnFile, StoredObject
 from distindex.index.format.entry_checks import check_bundle, check_deletion, check_own_file
 from distindex.locks import cached_property
 from distindex.store.checksums import compact_json, decoding, expect, hex_checksum
@@ -36,6 +46,7 @@ _SMALL_SHARE = 3 / 8
 _FEW_SMALL = 3
 #: A name on a disk need not be UTF-8.
 _PATH_ERRORS = "surrogateescape"
+_NOTES = pa.field("notes", pa.string())
 
 
 def _array(cells: Sequence[Any], kind: pa.DataType) -> pa.Array:
@@ -102,6 +113,7 @@ class StoredList(ABC, Generic[T]):
         self.settings = settings
         self._items = dict(enumerate(items))
         self._table: pa.Table | None = None
+        self.summary: Any = None
 
     @staticmethod
     @abstractmethod
@@ -112,48 +124,84 @@ class StoredList(ABC, Generic[T]):
     def item(self, row: tuple[Any, ...]) -> T:
         """Return the item in a row, or raise ValueError if the row is not sound."""
 
+    @staticmethod
+    def note(item: T) -> str:
+        """Return an item's note, which is empty if it has none."""
+        return ""
+
+    def noted(self, item: T, note: str) -> T:
+        """Return the item with what its note says."""
+        return item
+
+    @staticmethod
+    def summarize(items: Sequence[T]) -> Any:
+        """Return the summary of a list of these items, or None."""
+
+    @staticmethod
+    def read_summary(record: Any) -> Any:
+        """Return the summary that was stored as this JSON."""
+
+    @property
+    def is_small(self) -> bool:
+        return self.pointer.size < _SMALL_SHARE * LIST_BYTES
+
     @classmethod
     def encoded(cls, items: Sequence[T]) -> pa.Buffer:
         """Return the bytes of a list of these items."""
         columns = list(zip(*map(cls.row, items), strict=True)) or [()] * len(cls.SCHEMA)
         arrays = [_array(column, field.type) for column, field in zip(columns, cls.SCHEMA, strict=True)]
-        return rows_bytes(pa.Table.from_arrays(arrays, schema=cls.SCHEMA))
+        table = pa.Table.from_arrays(arrays, schema=cls.SCHEMA)
+        if any(notes := list(map(cls.note, items))):
+            table = table.append_column(_NOTES, _array(notes, _NOTES.type))
+        return rows_bytes(table)
+
+    @cached_property
+    def _schema(self) -> pa.Schema:
+        with decoding(self.url):
+            has_notes = _NOTES.name in pa.ipc.open_file(pa.py_buffer(self.data)).schema.names
+        return self.SCHEMA.append(_NOTES) if has_notes else self.SCHEMA
 
     def columns(self, *names: str) -> pa.Table:
         """Decode some columns, in the schema's order."""
-        schema = pa.schema([field for field in self.SCHEMA if field.name in names])
-        fields = [self.SCHEMA.get_field_index(name) for name in schema.names]
+        stored = self._schema if _NOTES.name in names else self.SCHEMA
+        schema = pa.schema([field for field in stored if field.name in names])
+        fields = [stored.get_field_index(name) for name in schema.names]
         with decoding(self.url):
             table = read_table(self.data, fields)
             expect((table.schema, len(table)) == (schema, self.rows), "it has other rows or columns")
             expect(not any(column.null_count for column in table.columns), "it has nulls")
         return table
 
+    def _decoded(self, row: tuple[Any, ...]) -> T:
+        item = self.item(row[: len(self.SCHEMA)])
+        return self.noted(item, row[-1]) if len(row) > len(self.SCHEMA) and row[-1] else item
+
     def __getitem__(self, number: int) -> T:
         if number not in self._items:
             if self._table is None:
-                self._table = self.columns(*self.SCHEMA.names)
+                self._table = self.columns(*self.SCHEMA.names, _NOTES.name)
             with decoding(self.url):
-                item = self.item(tuple(column[number].as_py() for column in self._table.columns))
+                item = self._decoded(tuple(column[number].as_py() for column in self._table.columns))
             self._items.setdefault(number, item)
         return self._items[number]
 
     def items(self) -> list[T]:
         """Decode all the rows."""
         if len(self._items) < self.rows:
-            rows = zip(*self.columns(*self.SCHEMA.names).to_pydict().values(), strict=True)
+            rows = zip(*self.columns(*self.SCHEMA.names, _NOTES.name).to_pydict().values(), strict=True)
             with decoding(self.url):
                 for number, row in enumerate(rows):
                     if number not in self._items:
-                        self._items[number] = self.item(row)
+                        self._items[number] = self._decoded(row)
         return [self._items[number] for number in range(self.rows)]
 
 
 class ListChain(Sequence[T]):
-    """The items of several lists, as one sequence."""
+    """The items of several lists, as one sequence. If it `amends` another, some are not stored yet."""
 
-    def __init__(self, lists: Sequence[StoredList[T]]):
+    def __init__(self, lists: Sequence[StoredList[T]], amends: "ListChain[T] | None" = None):
         self.lists = list(lists)
+        self.amends = amends
         self._firsts = list(accumulate((one.rows for one in lists), initial=0))
 
     def __len__(self) -> int:
@@ -185,12 +233,51 @@ def updated_lists(
     """
     if items is before:
         return before
+    if isinstance(items, ListChain) and items.amends is before:
+        return ListChain(items.lists)
     kept, new = _unchanged_lists(kind, list(items), before.lists)
-    small = [one for one in kept if one.pointer.size < _SMALL_SHARE * LIST_BYTES]
+    for one in kept:  # one of format 2 has none yet
+        one.summary = one.summary or kind.summarize(one.items())
+    return ListChain(_with_rows(kind, kept, new, prefix, settings, is_append))
+
+
+def amended(
+    kind: type[StoredList[T]],
+    before: ListChain[T],
+    gone: Mapping[StoredList[T], Collection[int]],
+    new: Sequence[T],
+    settings: IndexSettings,
+) -> ListChain[T]:
+    """Return `before` without the rows `gone` of some lists, and with `new` ones. No other list is opened."""
+    kept = [one for one in before.lists if one not in gone]
+    left = [item for one in gone for row, item in enumerate(one.items()) if row not in gone[one]]
+    return ListChain(_with_rows(kind, kept, [*left, *new], secrets.token_hex(8), settings, False), before)
+
+
+def differing(items: Sequence[T], others: Sequence[T]) -> set[T]:
+    """Return the items that `others` lacks. The lists that both have are not opened."""
+    if items is others:
+        return set()
+    if not (isinstance(items, ListChain) and isinstance(others, ListChain)):
+        return set(items).difference(others)
+    shared = set(items.lists) & set(others.lists)
+    own, other = (ListChain([one for one in some.lists if one not in shared]) for some in (items, others))
+    return set(own).difference(other)
+
+
+def _with_rows(
+    kind: type[StoredList[T]],
+    kept: list[StoredList[T]],
+    new: list[T],
+    prefix: str,
+    settings: IndexSettings,
+    is_append: bool,
+) -> list[StoredList[T]]:
+    small = [one for one in kept if one.is_small]
     if new and len(small) > (_FEW_SMALL if is_append else 0):
         while kept and kept[-1] in small and not (is_append and kept[-1].rows > len(new)):
             new = kept.pop().items() + new
-    return ListChain([*kept, *_new_lists(kind, new, prefix, settings)])
+    return [*kept, *_new_lists(kind, new, prefix, settings)]
 
 
 def _unchanged_lists(
@@ -207,7 +294,12 @@ def _unchanged_lists(
         return kept, items
     key = attrgetter(kind.KEY)
     unplaced = {key(item): item for item in items}
-    kept = [one for one in lists if all(unplaced.get(key(item)) == item for item in one.items())]
+
+    def stays(item: T) -> bool:
+        now = unplaced.get(key(item))
+        return now is item or (now == item and getattr(now, "logged", "") == getattr(item, "logged", ""))
+
+    kept = [one for one in lists if all(map(stays, one.items()))]
     for one in kept:
         for item in one.items():
             del unplaced[key(item)]
@@ -223,7 +315,9 @@ def _new_lists(
     data = kind.encoded(items)
     if len(data) <= LIST_BYTES or len(items) == 1:
         pointer = Pointer.new(prefix, kind.OBJECT, data)
-        yield kind(pointer, len(items), data, pointer.key, settings, items)
+        whole = kind(pointer, len(items), data, pointer.key, settings, items)
+        whole.summary = kind.summarize(items)
+        yield whole
         return
     parts = min(len(items), -(-len(data) * 9 // (8 * LIST_BYTES)))  # with room for rows that pack less well
     for first, stop in pairwise(len(items) * part // parts for part in range(parts + 1)):
@@ -252,6 +346,50 @@ class FileList(StoredList[SourceFile]):
 
     def item(self, row: tuple[Any, ...]) -> SourceFile:
         return _file(row)
+
+    @staticmethod
+    def note(item: SourceFile) -> str:
+        return item.logged
+
+    def noted(self, item: SourceFile, note: str) -> SourceFile:
+        return replace(item, logged=note)
+
+    @staticmethod
+    def summarize(items: Sequence[SourceFile]) -> list[FolderSummary] | None:
+        return folder_summaries(items)
+
+    @staticmethod
+    def read_summary(record: Any) -> list[FolderSummary]:
+        expect(all(list(map(type, row)) == [str, str, int, str] for row in record), "a summary is malformed")
+        return list(map(FolderSummary._make, record))
+
+    @cached_property
+    def partitions(self) -> Counter[str]:
+        """How many of its files each partition has."""
+        if self.summary is None:
+            return Counter(self.names("partition"))
+        counts: Counter[str] = Counter()
+        for one in self.summary:
+            counts[one.partition] += one.files
+        return counts
+
+    def names(self, column: str) -> list[str]:
+        """Decode the column "path" or "partition"."""
+        return [name.decode(errors=_PATH_ERRORS) for name in self.columns(column)[0].to_pylist()]
+
+
+def find_files(
+    files: ListChain[SourceFile], column: str, names: Iterable[str]
+) -> dict[StoredList[SourceFile], set[int]]:
+    """Return by list the rows whose "path" or "partition" is among `names`, opening only likely lists."""
+    wanted = set(names)
+    field, keys = ("folder", set(map(folder_of, wanted))) if column == "path" else (column, wanted)
+    found: dict[StoredList[SourceFile], set[int]] = {}
+    for one in cast(list[FileList], files.lists) if wanted else ():
+        is_likely = one.summary is None or any(getattr(row, field) in keys for row in one.summary)
+        if is_likely and (rows := {row for row, name in enumerate(one.names(column)) if name in wanted}):
+            found[one] = rows
+    return found
 
 
 def _file(row: Sequence[Any]) -> SourceFile:
@@ -393,6 +531,29 @@ class BundleList(StoredList[Bundle]):
             _shard_columns(bundle) == (*copied, json.loads(ranges)), "a bundle's row contradicts its entry"
         )
         return bundle
+
+    @staticmethod
+    def note(item: Bundle) -> str:
+        return item.coverage.to_text() if item.coverage else ""
+
+    def noted(self, item: Bundle, note: str) -> Bundle:
+        return replace(item, coverage=Coverage.from_text(note))
+
+    @staticmethod
+    def summarize(items: Sequence[Bundle]) -> BundleSummary | None:
+        covered = [one.coverage for one in items if one.inputs != OWN]
+        return BundleSummary.of(cast(list[Coverage], covered)) if all(covered) else None
+
+    @staticmethod
+    def read_summary(record: Any) -> BundleSummary:
+        return BundleSummary._make(record)
+
+    @cached_property
+    def coverage(self) -> dict[int, Coverage]:
+        """The coverage of the bundles that have one, by row."""
+        notes = self.columns(_NOTES.name)[0].to_pylist() if _NOTES.name in self._schema.names else []
+        with decoding(self.url):
+            return {row: Coverage.from_text(note) for row, note in enumerate(notes) if note}
 
     @cached_property
     def sizes(self) -> ShardSizes:

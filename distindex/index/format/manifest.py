@@ -10,7 +10,7 @@ from __future__ import annotations
 import json
 import re
 import secrets
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
@@ -137,6 +137,10 @@ class Manifest:
     @cached_property
     def count(self) -> int:
         return int(self.live.sum())
+
+    def bundles_not_in(self, names: Collection[str]) -> list[Bundle]:
+        """Return the bundles that have none of these names. The others' entries are not decoded."""
+        return [self.bundles[at] for at, name in enumerate(self.shards.names) if name not in names]
 
     @property
     def is_chained(self) -> bool:
@@ -295,22 +299,26 @@ def _read_format_1(record: Record) -> Manifest:
 def read_contents(store: Store, root: Root, pointer: Pointer, like: Manifest | None) -> Manifest:
     """Read the manifest that a root points to, reusing the lists that it shares with `like`."""
     url = store.url(pointer.key)
-    [data] = _fetch(store, [pointer])
+    [data] = fetch(store, [pointer])
     with decoding(url):
         record = json.loads(data)
         settings = format3.read_settings(record["settings"])
         check_settings(settings)
         named = {}
+        summaries = {}
         for member, kind in _LIST_KINDS.items():
             entries = record.get(member, []) if member in _FROM_FORMAT_3 else record[member]
-            for name, size, checksum, rows in entries:
+            for name, size, checksum, rows, *summary in entries:
                 check_pointer(name, size, checksum)
                 named[Pointer(name, kind.OBJECT, size, checksum)] = (kind, whole_number("rows", rows, 1))
+                summaries[name] = kind.read_summary(*summary) if summary else None
     known = {} if like is None or like.contents is None else like.contents.lists
     wanted = [one for one in named if one not in known]
-    for one, stored in zip(wanted, _fetch(store, wanted), strict=True):
+    for one, stored in zip(wanted, fetch(store, wanted), strict=True):
         kind, rows = named[one]
         known[one] = kind(one, rows, stored, store.url(one.key), settings)
+    for one in named:
+        known[one].summary = summaries[one.name]
     listed = [
         ListChain([known[one] for one in named if named[one][0] is kind]) for kind in _LIST_KINDS.values()
     ]
@@ -341,7 +349,7 @@ def _with_lists(own: OwnSeries, contents: Contents) -> OwnSeries:
     return replace(own, files=contents.own_files or own.files, keys=contents.keys or own.keys)
 
 
-def _fetch(store: Store, pointers: Sequence[Pointer]) -> list[bytes]:
+def fetch(store: Store, pointers: Sequence[Pointer]) -> list[bytes]:
     """Read and check some objects in one round of requests."""
     found = store.read_ranges([Ranges(one.key, [0], [one.size]) for one in pointers])
     for at, one in enumerate(pointers):
@@ -434,6 +442,8 @@ def _contents_record(manifest: Manifest, listed: list[ListChain[Any]]) -> dict[s
     for member, some in zip(_LIST_KINDS, listed, strict=True):
         if some or member not in _FROM_FORMAT_3:
             record[member] = [
-                [one.pointer.name, one.pointer.size, one.pointer.checksum, one.rows] for one in some.lists
+                [one.pointer.name, one.pointer.size, one.pointer.checksum, one.rows]
+                + [one.summary] * (one.summary is not None and manifest.format > 2)
+                for one in some.lists
             ]
     return record

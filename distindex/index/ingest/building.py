@@ -13,9 +13,11 @@ from distindex.engine import Engine
 from distindex.errors import AlreadyExistsError, CorruptError, ExpiredError, InputError, NotFoundError
 from distindex.index.format.catalog import Catalog, committable, is_draft, next_version
 from distindex.index.format.entries import IndexSettings, IndexSource
+from distindex.index.format.lists import differing
 from distindex.index.format.manifest import Manifest, Root
 from distindex.index.ingest.account import log_account
 from distindex.index.ingest.committing import Committer, Draft, Outcome, count_shards, successor
+from distindex.index.ingest.excerpts import is_large
 from distindex.index.ingest.options import (
     INDEXING_OPTIONS,
     BuildOptions,
@@ -138,21 +140,32 @@ class Builder:
         needed: list[Any] = [*first.bundles, *first.pointers]
         return fenced or committable(needed, [], self.catalog.folders(first.folders)) != needed
 
-    def refresh(self, place: Any, on_bad: str | None, max_skipped: Any) -> tuple[Manifest, Refreshed]:
-        """Bring the latest version up to date with its source, which is at `place` if that is given."""
+    def refresh(
+        self, place: Any, on_bad: str | None, max_skipped: Any, like: Manifest
+    ) -> tuple[Manifest, Refreshed]:
+        """Bring the latest version up to date with its source, which is at `place` if that is given.
+
+        If the version `like` is large, the lists that the latest shares with it are not read again.
+        """
         if on_bad is not None:
             one_of("on_bad", on_bad, ("error", "skip"))
         limit = skip_limit(max_skipped)
         committer = self.committer()
 
         def draft() -> Draft:
-            base = committer.latest()
+            base = committer.latest(like if is_large(like.source.files, like.bundles) else None)
             if base.source.location is None:
                 raise InputError(
                     "this index was built from data in memory, so there is no source to refresh from; append "
                     "to it, or build it again with mode 'overwrite' and the same options"
                 )
             reading = replace(base.settings, on_bad=on_bad or base.settings.on_bad)
+            if place is None and (changes := committer.opener.changes(base, reading, self.engine)):
+                if _is_unchanged(base.source, changes.source):
+                    log_set_aside(changes.source)
+                    return Draft(base, base)
+                changed = successor(base, operation="refresh", source=changes.source)
+                return Draft(base, changed, changes.dataset, changes=changes)
             dataset, source = committer.opener.open_latest(base.source, reading, place, self.engine)
             if not self._has_warned_of_windows:
                 self._has_warned_of_windows = _warn_of_missing_windows(dataset, base)
@@ -244,10 +257,9 @@ def _unrepairable_error(damage: str) -> CorruptError:
 
 def _is_unchanged(before: IndexSource, now: IndexSource) -> bool:
     same_set_aside = [file.path for file in before.set_aside] == [file.path for file in now.set_aside]
-    same_files = set(before.files) == set(now.files) and before.copies == now.copies
-    return (
-        same_files and same_set_aside and (before.location, before.snapshot) == (now.location, now.snapshot)
-    )
+    same_files = len(before.files) == len(now.files) and not differing(before.files, now.files)
+    states = [(one.location, one.copies, (one.snapshot or {}) | {"log": None}) for one in (before, now)]
+    return same_files and same_set_aside and states[0] == states[1]
 
 
 def _warn_of_missing_windows(dataset: Dataset, manifest: Manifest) -> bool:

@@ -44,6 +44,14 @@ from distindex.index.format.entries import OWN, RECEIPT, Bundle, IndexSettings, 
 from distindex.index.format.format2 import write_settings
 from distindex.index.format.manifest import Manifest
 from distindex.index.ingest.bundles import build_bundles
+from distindex.index.ingest.excerpts import (
+    Excerpt,
+    Excerpts,
+    ShortExcerptError,
+    file_coverage,
+    is_large,
+    with_coverage,
+)
 from distindex.index.ingest.leads import OverlapError, with_readings
 from distindex.index.ingest.overlay import (
     prune_deletions,
@@ -56,9 +64,9 @@ from distindex.index.ingest.overlay import (
 from distindex.index.ingest.partitions import PartitionPlanner
 from distindex.index.ingest.planning import BuildContext, TaskRunner, plan_pools, warn_of_size
 from distindex.index.ingest.reusing import ReusableBundles, settled_files
-from distindex.index.ingest.signals import SignalPlanner
 from distindex.index.ingest.skipping import SkippedRows, check_limit, count_skipped, log_skipped
-from distindex.index.ingest.source import SourceOpener
+from distindex.index.ingest.source import SourceChanges, SourceOpener
+from distindex.index.ingest.splicing import SplicingPlanner
 from distindex.index.inventory import windowless_signals
 from distindex.index.reports import left_out
 from distindex.store.checksums import hex_checksum
@@ -80,6 +88,7 @@ class Draft(NamedTuple):
     on_bad: str | None = None  # overrides the index's setting while they are built
     is_preliminary: bool = False  # whether the operation drafts another version once this one is committed
     finish: Callable[[Manifest], Manifest] = lambda manifest: manifest  # changes it once all is built
+    changes: SourceChanges | None = None  # if given, `dataset` has only the files that these add
 
 
 class LostObjectsError(StoreError):
@@ -184,7 +193,7 @@ class Committer:
                     self._discard_all_but(committed)
                 return Outcome(base, base, [], set(), _NONE_SKIPPED)
             given = {*draft.manifest.shards.names, *(base.shards.names if base else ())}
-            new = [one for one in manifest.bundles if one.name not in given] if draft.dataset else []
+            new = manifest.bundles_not_in(given) if draft.dataset else []
             before = base.source if base else None
             skipped = (
                 _NONE_SKIPPED if manifest.source is before else count_skipped(before, manifest.source, new)
@@ -192,7 +201,7 @@ class Committer:
             check_limit(limit, skipped, manifest.source, new)
             if attempts.give_way(manifest.version):
                 continue
-            if stored := self._commit(base, prune_deletions(draft.finish(manifest))):
+            if stored := self._commit(base, prune_deletions(base, draft.finish(manifest))):
                 if draft.dataset:
                     log_skipped(skipped, manifest.source, new)
                 if manifest.operation in _READING_THE_SOURCE:
@@ -237,7 +246,11 @@ class Committer:
                 now = on_bad or draft.on_bad or stored
                 skipping = now == "skip"
                 self.catalog.log.check_can_commit()
-                built = self._assemble(draft.dataset, _with_on_bad(draft.manifest, now))
+                manifest = _with_on_bad(draft.manifest, now)
+                if draft.changes is None:
+                    built = self._assemble(draft.dataset, manifest)
+                else:
+                    built = self._amend(draft.changes, manifest)
                 return draft, _with_on_bad(built, stored)
             except BadFileError as error:
                 if not skipping or error.path in self.opener.unreadable:
@@ -256,8 +269,10 @@ class Committer:
             but = f" but {reasons}" if reasons else ""
             raise InputError(f"the source is empty: nothing is left to index{but}")
         old = base.folders if base else set()
-        bundles = [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in old]
-        new: list[Any] = [*bundles, *(one for one in manifest.pointers if one.name not in old)]
+        new: list[Any] = [
+            *manifest.bundles_not_in(old),
+            *(one for one in manifest.pointers if one.name not in old),
+        ]
         if committable(new, manifest.condemned, self.catalog.folders(one.name for one in new)) != new:
             if self.catalog.log.latest() >= manifest.version:  # a vacuum deleted them
                 return None
@@ -266,6 +281,27 @@ class Committer:
                 "the index must be in storage that every machine shares"
             )
         return self.catalog.commit(manifest)
+
+    def _amend(self, changes: SourceChanges, draft: Manifest) -> Manifest:
+        """Return `draft` with bundles for its changed source, planning no more of that than is needed."""
+        excerpts = Excerpts(draft, changes.added, changes.removed)
+        while (chosen := excerpts.choose()) is not None:
+            planned: list[Bundle] = []
+            part = draft
+            try:
+                for excerpt in chosen:
+                    dataset = without_deleted(
+                        self.catalog.store, draft.deletions, changes.open(excerpt.files())
+                    )
+                    if draft.joined is not None and not dataset.rows:
+                        raise ShortExcerptError
+                    part = replace(part, bundles=excerpt.bundles)
+                    part = retry_if_lost(partial(self._build, dataset, part, excerpt))
+                    planned += part.bundles
+                return replace(excerpts.with_bundles(chosen, planned), joined=part.joined)
+            except ShortExcerptError as error:
+                excerpts.lengthen(error)
+        return self._assemble(changes.open(list(draft.source.files)), draft)
 
     def _assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
         """Return `draft` with bundles for all of `dataset`: those of its own that still fit, and new ones."""
@@ -311,7 +347,8 @@ class Committer:
             return replace(draft, bundles=[], joined=draft.joined._replace(signals=0, parts=0))
         return retry_if_lost(lambda: self._build(dataset, draft))  # a vacuum may delete spilled readings
 
-    def _build(self, dataset: Dataset, draft: Manifest) -> Manifest:
+    def _build(self, dataset: Dataset, draft: Manifest, excerpt: Excerpt | None = None) -> Manifest:
+        """Plan and build. Given an excerpt, the draft has only its bundles, and comes back with the free."""
         settings = draft.settings
         source = draft.source
         described: list[Any] = [_NAMING, write_settings(settings), source.location, source.read_options]
@@ -331,10 +368,12 @@ class Committer:
             planner = (
                 PartitionPlanner(context, existing)
                 if settings.across is None
-                else SignalPlanner(context, existing, draft.joined)
+                else SplicingPlanner(context, existing, draft, excerpt)
             )
             pools: list[list[Any]] = planner.pools  # of the kind of input that this planner reads
-            kept, tasks = plan_pools(pools, planner.existing, {one.name for one in uncommitted}, settings)
+            elsewhere = excerpt.split_partitions(dataset.files) if excerpt else set()
+            ready = {one.name for one in uncommitted}
+            kept, tasks = plan_pools(pools, planner.existing, ready, settings, elsewhere)
             if not self._has_warned:
                 warn_of_size(sum(one.weight for task in tasks for one in task), settings)
             self._has_warned = True
@@ -343,7 +382,14 @@ class Committer:
             new = build_bundles(self.runner, prefix, settings, readers, digests, ended=ended)
         self._built.update(bundle.name for bundle in new)
         self._reusable.bundles = [*uncommitted, *new]
-        return replace(draft, bundles=own + kept + new, joined=planner.joined)
+        planned = kept + new
+        if source.location is not None and (excerpt or is_large(source.files, planned)):
+            of_files = partial(file_coverage, settings.layout)
+            coverage: Any = planner.coverage if isinstance(planner, SplicingPlanner) else of_files
+            planned = with_coverage(planned, pools, coverage, settings, elsewhere)
+        else:
+            planned = [replace(one, coverage=None) if one.coverage else one for one in planned]
+        return replace(draft, bundles=own + planned, joined=planner.joined)
 
     def _uncommitted(self, folders: Folders, prefix: str, settings: IndexSettings) -> list[Bundle]:
         """Return the bundles that an interrupted run finished, found by their receipts."""

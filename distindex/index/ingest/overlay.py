@@ -21,6 +21,7 @@ import pyarrow as pa
 from distindex.index.format.bundles import load_tombstones, read_object, read_table, rows_bytes
 from distindex.index.format.entries import Deletion, OwnFile, StoredObject
 from distindex.index.format.id_filters import id_hashes
+from distindex.index.format.lists import differing
 from distindex.index.format.manifest import Manifest
 from distindex.locks import cached_property
 from distindex.store.checksums import decoding, hex_checksum
@@ -176,25 +177,40 @@ def file_digest(file: SourceFile) -> str:
     return hex_checksum(json.dumps([file.path, file.size, file.tag]).encode())
 
 
-def prune_deletions(manifest: Manifest) -> Manifest:
+def prune_deletions(base: Manifest | None, manifest: Manifest) -> Manifest:
     """Drop the deletions that apply to none of the manifest's bundles and files."""
     if not manifest.deletions:
         return manifest
-    digests = set(map(file_digest, manifest.files))
+    doubtful = {
+        one.name: {digest for group in one.groups for digest in group}
+        for one in manifest.deletions
+        if one.bundle not in manifest.deleted
+    }
+    if base is not None and doubtful:  # one that only its files kept in `base` stays unless it lost some
+        own = (one.file for one in base.own.files)
+        lost = set(map(file_digest, [*differing(base.source.files, manifest.source.files), *own]))
+        for one in base.deletions:
+            if (
+                one.name in doubtful
+                and one.bundle not in base.deleted
+                and lost.isdisjoint(doubtful[one.name])
+            ):
+                del doubtful[one.name]
+    digests = set(map(file_digest, manifest.files)) if doubtful else set()
     kept = [
         one
         for one in manifest.deletions
-        if one.bundle in manifest.deleted or any(not digests.isdisjoint(group) for group in one.groups)
+        if one.name not in doubtful or not digests.isdisjoint(doubtful[one.name])
     ]
     return manifest if len(kept) == len(manifest.deletions) else replace(manifest, deletions=kept)
 
 
 def warn_of_lapsed_deletions(before: Manifest, after: Manifest) -> None:
     """Warn if a file that held deleted series has changed, since they may be in the index again."""
-    if not before.deletions or set(after.source.files) <= set(before.source.files):
+    if not before.deletions or not differing(after.source.files, before.source.files):
         return
     held = {digest for one in before.deletions for group in one.groups for digest in group}
-    gone = set(before.source.files) - set(after.source.files)
+    gone = differing(before.source.files, after.source.files)
     if paths := sorted(file.path for file in gone if file_digest(file) in held):
         log.warning(
             "%s of the files from which series were deleted (such as %s) changed or went; any of those "

@@ -12,7 +12,7 @@ need, and returns the function that reads each one's series. `joined` is what th
 
 import logging
 import secrets
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, groupby
@@ -156,7 +156,11 @@ class BuildContext:
 
 
 def plan_pools(
-    pools: list[list[P]], existing: list[Bundle], uncommitted: set[str], settings: IndexSettings
+    pools: list[list[P]],
+    existing: list[Bundle],
+    uncommitted: set[str],
+    settings: IndexSettings,
+    elsewhere: Collection[str] = (),
 ) -> tuple[list[Bundle], list[list[P]]]:
     """Plan each pool, and return the bundles to keep and the inputs of each build task.
 
@@ -167,7 +171,7 @@ def plan_pools(
     kept = []
     tasks = []
     for inputs in pools:
-        staying, planned = plan(inputs, existing, settings)
+        staying, planned = plan(inputs, existing, settings, elsewhere)
         kept += staying
         for task in planned:
             if bundle := ready.get(_digests(task)):
@@ -178,12 +182,13 @@ def plan_pools(
 
 
 def plan(
-    inputs: list[P], existing: list[Bundle], settings: IndexSettings
+    inputs: list[P], existing: list[Bundle], settings: IndexSettings, elsewhere: Collection[str] = ()
 ) -> tuple[list[Bundle], list[list[P]]]:
     """Return the existing bundles to keep, and the tasks that build all other inputs.
 
     Where two bundles share an input, the earlier is kept. If the tasks would leave too many undersized
-    shards, the smallest existing ones are dropped and built again together with the new data.
+    shards, the smallest existing ones are dropped and built again together with the new data. If the inputs
+    are not all the source's, `elsewhere` names the partitions of the others.
     """
     unbuilt = {one.digest: one for one in inputs}
     kept: list[tuple[Bundle, list[P]]] = []
@@ -191,14 +196,10 @@ def plan(
         if all(digest in unbuilt for digest in bundle.inputs):
             kept.append((bundle, [unbuilt.pop(digest) for digest in bundle.inputs]))
     tasks = list(chain(*_pack(list(unbuilt.values()), settings)))
-    as_fresh = {_digests(task) for task in _pack(inputs, settings)[0]}
-
-    def is_undersized(task: list[P]) -> bool:
-        return _weight(task) < settings.shard_size * UNDERSIZED and _digests(task) not in as_fresh
-
+    is_undersized = undersized_test(inputs, settings, elsewhere)
     new = [task for task in tasks if is_undersized(task)]
     old = sorted((pair for pair in kept if is_undersized(pair[1])), key=lambda pair: _weight(pair[1]))
-    all_are_undersized = len(new) + len(old) == len(tasks) + len(kept)
+    all_are_undersized = not elsewhere and len(new) + len(old) == len(tasks) + len(kept)
     most = MOST_UNDERSIZED - 1 if all_are_undersized else MOST_UNDERSIZED
     if new and len(new) + len(old) > most:
         added = sum(map(_weight, new))
@@ -212,6 +213,15 @@ def plan(
         gone = {bundle.name for bundle, _ in taken}
         kept = [pair for pair in kept if pair[0].name not in gone]
     return [bundle for bundle, _ in kept], tasks
+
+
+def undersized_test(
+    inputs: list[P], settings: IndexSettings, elsewhere: Collection[str]
+) -> Callable[[list[P]], bool]:
+    """Return a function that tells whether some of these inputs would make an undersized shard."""
+    whole = [one for one in inputs if one.partition not in elsewhere]
+    as_fresh = {_digests(task) for task in _pack(whole, settings)[0]}
+    return lambda task: _weight(task) < settings.shard_size * UNDERSIZED and _digests(task) not in as_fresh
 
 
 def _digests(inputs: Iterable[PlanInput]) -> frozenset[str]:

@@ -6,6 +6,7 @@ parts are never rewritten this way, because a part depends on its neighbours in 
 
 from bisect import bisect_right
 from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -68,7 +69,8 @@ def rewrite_bundles(
         return build_bundles(runner, runner.prefix, settings, readers, inputs, "rewriting")
 
     described = repr(settings)
-    return runner.once(manifest, {(described, *(one.key for one in task)): task for task in tasks}, write)
+    built = runner.once(manifest, {(described, *(one.key for one in task)): task for task in tasks}, write)
+    return [replace(one, coverage=task[0].bundle.coverage) for one, task in zip(built, tasks, strict=True)]
 
 
 def replace_bundles(

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from distindex.display import counted
 from distindex.errors import InputError, LimitError
 from distindex.index.format.entries import Bundle, IndexSource
+from distindex.index.format.lists import differing
 from distindex.index.reports import left_out
 from distindex.tables import remarks
 from distindex.tables.series.bad_rows import UNORDERED
@@ -25,9 +26,8 @@ class SkippedRows(NamedTuple):
 
 def count_skipped(before: IndexSource | None, after: IndexSource, new: list[Bundle]) -> SkippedRows:
     """Count what the `new` bundles skipped of the files that changed from `before` to `after`."""
-    old_files = set(before.files if before else ())
     old_aside = {file.path for file in (before.set_aside if before else ())}
-    changed = {file.path: file.rows for file in after.files if file not in old_files}
+    changed = {file.path: file.rows for file in differing(after.files, before.files if before else ())}
     bad_rows: Counter[str] = Counter()
     lost_rows: Counter[str] = Counter()
     for bundle in new:
@@ -41,7 +41,7 @@ def count_skipped(before: IndexSource | None, after: IndexSource, new: list[Bund
     return SkippedRows(
         rows=bad_rows.total() + aside,
         share=min(1.0, (lost_rows.total() + aside) / max(1, sum(changed.values()) + aside)),
-        all_skipped=[path for path, rows in changed.items() if lost_rows[path] >= rows],
+        all_skipped=sorted(path for path, rows in changed.items() if lost_rows[path] >= rows),
     )
 
 

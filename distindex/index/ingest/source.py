@@ -3,22 +3,31 @@
 A file is recognised by its path, size and *tag*, which is its ETag or modification time. Copying a file
 changes its tag. So when a source moves, its files are compared with the originals, and the manifest records
 the new tags of those that are equal. Bundles and deletions keep using the old tags, and so stay valid.
+
+A refresh of a large index opens only what has changed: a folder is compared with the index in tasks, and a
+Delta or Iceberg table says in its log what it has gained and lost.
 """
 
+import glob
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distindex.display import counted
 from distindex.engine import Engine
-from distindex.errors import DistindexError, InputError
+from distindex.errors import DistindexError, InputError, NotFoundError
 from distindex.index.format.entries import IndexSettings, IndexSource, SetAside
+from distindex.index.format.lists import FileList, ListChain, amended, find_files
+from distindex.index.format.manifest import Manifest
+from distindex.index.ingest.comparing import compare_folder
+from distindex.index.ingest.excerpts import is_large, partition_counts
 from distindex.index.ingest.options import BuildOptions, resolve_settings
 from distindex.store.objects import Store
-from distindex.tables import Dataset, Layout, SourceFile, lakes, open_dataset
+from distindex.tables import Dataset, Layout, SourceFile, lakes, open_dataset, remarks
 from distindex.tables.files import StoredFile
 from distindex.tables.formats import labelled
 from distindex.tables.formats.memory import library_of
@@ -27,13 +36,42 @@ from distindex.tables.inference.joining import may_join_files
 from distindex.tables.inference.roles import wants_channels
 from distindex.tables.lakes import as_snapshot, snapshot_in_folder
 from distindex.tables.lakes.snapshot import LakeSnapshot, UnknownSnapshotError
-from distindex.tables.listing import TableFolderError, is_location, list_files, warn_of_order_by_name
+from distindex.tables.listing import (
+    Listing,
+    TableFolderError,
+    choose_files,
+    is_location,
+    list_files,
+    warn_of_order_by_name,
+)
 from distindex.tables.names import align, listed
+from distindex.tables.partitions import partition_of
 from distindex.tables.schemas import is_number
 
 log = logging.getLogger(__name__)
 
 _COMPARED_BYTES = 8 << 20
+
+
+class SourceChanges(NamedTuple):
+    """How a source differs from what is indexed. A file that has changed is both removed and added."""
+
+    source: IndexSource  # as it is now
+    dataset: Dataset  # of the added files
+    removed: list[SourceFile]
+    open: Callable[[Sequence[SourceFile]], Dataset]  # gives the dataset of any of its files, unread
+
+    @property
+    def added(self) -> Sequence[SourceFile]:
+        return self.dataset.files
+
+
+class _Found(NamedTuple):
+    """What a listing or a log shows to have changed, before any file is opened."""
+
+    new: Listing | LakeSnapshot
+    gone: Collection[str]
+    select: Callable[[Sequence[SourceFile]], Listing | LakeSnapshot]
 
 
 class SourceOpener:
@@ -44,7 +82,9 @@ class SourceOpener:
         #: The files that failed only when their rows were read, with the reasons. Later calls leave them out.
         self.unreadable: dict[str, str] = {}
 
-    def _open(self, data: Any, on_bad: str, **options: Any) -> tuple[Dataset, list[SetAside]]:
+    def _open(
+        self, data: Any, on_bad: str, is_part: bool = False, **options: Any
+    ) -> tuple[Dataset, list[SetAside]]:
         reasons = dict(self.unreadable)
         dataset = open_dataset(
             data,
@@ -55,7 +95,7 @@ class SourceOpener:
             **options,
         )
         set_aside = [SetAside(path, reasons[path]) for path in sorted(reasons)]
-        if set_aside and not dataset.rows:
+        if set_aside and not dataset.rows and not is_part:
             raise InputError(
                 "no file of the source can be read, which would leave the index empty; of the first: "
                 f"{set_aside[0].reason}"
@@ -106,6 +146,75 @@ class SourceOpener:
             return self._reopen(self._latest_state(source), source, settings)
         return self._reopen(*_relocate(source, place, self._index, engine), settings)
 
+    def changes(self, base: Manifest, settings: IndexSettings, engine: Engine) -> SourceChanges | None:
+        """Find what has changed in the source of a large index. Return None if it must be opened whole."""
+        source, files = base.source, base.source.files
+        if not (isinstance(files, ListChain) and is_large(files, base.bundles)) or source.copies:
+            return None
+        if source.snapshot is None:
+            found = self._folder_changes(source, files, settings, engine)
+        else:
+            found = self._table_changes(source, files, settings)
+        if found is None:
+            return None
+        gone = find_files(files, "path", {*found.gone, *self.unreadable})
+        removed = [one[row] for one, rows in gone.items() for row in rows]
+        reading: dict[str, Any] = {
+            "read_options": source.read_options,
+            "text": settings.layout.id,
+            "known": removed,
+        }
+        added, set_aside = self._open(
+            found.new, settings.on_bad, True, like=source.schema, required=settings.layout.columns, **reading
+        )
+        left = amended(FileList, files, gone, added.files, settings)
+        if removed and not any(file.rows for file in chain(added.files, left)):
+            return None
+        now = replace(source, schema=added.schema, files=left, set_aside=set_aside, snapshot=added.snapshot)
+        _warn_of_stored_settings(added, source, left, settings.layout)
+
+        def reopen(some: Sequence[SourceFile]) -> Dataset:
+            with remarks.gathering():  # which were made above
+                return open_dataset(found.select(some), like=now.schema, **reading | {"known": some})
+
+        return SourceChanges(now, added, removed, reopen)
+
+    def _folder_changes(
+        self, source: IndexSource, files: ListChain[SourceFile], settings: IndexSettings, engine: Engine
+    ) -> _Found | None:
+        if not isinstance(source.location, str) or glob.has_magic(source.location) or len(files) < 2:
+            return None
+        store = Store(source.location, self._index.options)
+        try:
+            unknown, missing, unchanged, _ = compare_folder(store, self._index, files, settings, engine)
+            # Which files count can depend on the others, so an unchanged one stands for those.
+            options = parse_options(source.read_options, ())
+            chosen = choose_files(store, store, [*unchanged[:1], *unknown], None, options, None)
+        except (InputError, NotFoundError):  # opening it whole finds out what it has become
+            return None
+        if not unchanged or chosen[0] is not unchanged[0]:
+            return None
+        counts = partition_counts(files)
+        counts.subtract(map(partition_of, missing))
+
+        def listing(found: Iterable[tuple[str, int, str]]) -> Listing:
+            return Listing.of(store, found, sorted(+counts), source.by_number)
+
+        new = listing((info.key, info.size, info.tag) for info in chosen[1:])
+        return _Found(new, missing, lambda some: listing((one.path, one.size, one.tag) for one in some))
+
+    def _table_changes(
+        self, source: IndexSource, files: ListChain[SourceFile], settings: IndexSettings
+    ) -> _Found | None:
+        def indexed(paths: Iterable[str]) -> list[SourceFile]:
+            return [one[row] for one, rows in find_files(files, "path", paths).items() for row in rows]
+
+        found = lakes.changes(str(source.location), source.snapshot or {}, self._index.options, indexed)
+        if found is None or source.set_aside:  # the log does not name those files again
+            return None
+        _check_columns(found.new, source, settings.layout.columns)
+        return _Found(*found)
+
     def open_unchanged(self, source: IndexSource, settings: IndexSettings) -> tuple[Dataset, IndexSource]:
         """Open the source under unchanged settings. An index that was built from memory has an empty one."""
         if source.location is None:
@@ -152,15 +261,17 @@ class SourceOpener:
         )
         if not dataset.rows:
             raise InputError(f"the source {dataset.location} is now empty; the index is left as it was")
-        _warn_of_stored_settings(dataset, source, settings.layout)
+        _warn_of_stored_settings(dataset, source, dataset.files, settings.layout)
         files, copies = _with_indexed_tags(source, list(dataset.files))
         now = replace(source, schema=dataset.schema, files=files, set_aside=set_aside, copies=copies)
         now = replace(now, location=dataset.location, snapshot=dataset.snapshot)
         return replace(dataset, files=tuple(files)), now
 
 
-def _warn_of_stored_settings(dataset: Dataset, source: IndexSource, layout: Layout) -> None:
-    """Warn where the source has outgrown the settings that it is still read with."""
+def _warn_of_stored_settings(
+    dataset: Dataset, source: IndexSource, files: Sequence[SourceFile], layout: Layout
+) -> None:
+    """Warn where the source, now of these `files`, has outgrown the settings that it is read with."""
     if added := [name for name in dataset.schema.names if name not in source.schema.names]:
         numeric = [name for name in added if is_number(dataset.schema.field(name).type)]
         if numeric and (layout.kind == "columns" or (layout.kind == "long" and layout.channels)):
@@ -171,13 +282,13 @@ def _warn_of_stored_settings(dataset: Dataset, source: IndexSource, layout: Layo
         log.warning(
             "the source has new columns (%s); to keep them, rebuild with %s", ", ".join(added), advice
         )
-    has_second_file = len(source.files) == 1 < len(dataset.files) and not dataset.partition_columns
+    has_second_file = len(source.files) == 1 < len(files) and not dataset.partition_columns
     if has_second_file and may_join_files(layout) and not layout.has_ids:
         log.warning("each file is a signal of its own; to join them, rebuild with join_files=True")
     order_counts = layout.duplicates in ("first", "last") or (layout.has_ids and layout.time is None)
     if layout.runs_down and order_counts and not source.by_number and dataset.snapshot is None:
         remedy = "build again with mode 'overwrite' to order them by number"
-        warn_of_order_by_name(dataset.location, (file.path for file in dataset.files), remedy)
+        warn_of_order_by_name(dataset.location, (file.path for file in files), remedy)
 
 
 def with_current_tags(source: IndexSource) -> list[SourceFile]:
@@ -280,10 +391,9 @@ def _check_columns(data: Any, source: IndexSource, used: Sequence[str]) -> None:
             f"the column(s) {listed(gone)} of {data.store.uri} were renamed or dropped, and it now has "
             f"{listed(data.schema.names)}; {remedy}"
         )
-    if {file.tag for file in source.files}.isdisjoint(file.stored.tag for file in data.files):
-        return
     before, now = ((record or {}).get("column_ids", {}) for record in (source.snapshot, data.record))
-    if other := [name for name in used if before.get(name, name) != now.get(names[name], name)]:
+    other = [name for name in used if before.get(name, name) != now.get(names[name], name)]
+    if other and not {file.tag for file in source.files}.isdisjoint(file.stored.tag for file in data.files):
         raise InputError(
             f"the column(s) {listed(other)} of {data.store.uri} are not those that were indexed: they were "
             f"dropped and added again, took another's name, or had their fields changed; {remedy}"

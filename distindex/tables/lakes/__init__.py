@@ -17,8 +17,8 @@ import pyarrow as pa
 from distindex.errors import InputError, require
 from distindex.store.objects import Store
 from distindex.tables.files import SourceFile
-from distindex.tables.lakes.delta import delta_snapshot, latest_delta
-from distindex.tables.lakes.snapshot import LakeSnapshot, UnknownSnapshotError
+from distindex.tables.lakes.delta import delta_changes, delta_snapshot, latest_delta
+from distindex.tables.lakes.snapshot import FindIndexed, LakeChanges, LakeSnapshot, UnknownSnapshotError
 
 _Options = Mapping[str, Any] | None
 
@@ -67,6 +67,18 @@ def latest(location: str, record: Mapping[str, Any], options: _Options) -> LakeS
             "or a folder"
         )
     raise InputError(f"the source is a table of the format {record.get('format')!r}; upgrade distindex")
+
+
+def changes(
+    location: str, record: Mapping[str, Any], options: _Options, indexed: FindIndexed
+) -> LakeChanges | None:
+    """Return what a table's commits have changed since the recorded snapshot, or None if they cannot tell."""
+    if "log" not in record:
+        return None
+    if record["format"] == "delta":
+        return delta_changes(Store(location, options), record, indexed)
+    found: LakeChanges | None = _iceberg().iceberg_changes(location, record, options, indexed)
+    return found
 
 
 def recorded(

@@ -4,11 +4,13 @@ A delete, an update or a compaction copies old rows into new files. Such a file 
 file that it may have been copied from, and its `Commits` say how much of that order the log vouches for.
 """
 
+import json
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
-from distindex.tables.files import Commits
+from distindex.store.checksums import compact_json, decoding
+from distindex.tables.files import Commits, SourceFile
 
 #: Stands for the commits that the log no longer has.
 EXPIRED = -(2**62)
@@ -30,6 +32,18 @@ class Place(NamedTuple):
 
     rank: tuple[Any, ...]
     commits: Commits
+
+
+def as_logged(place: Place, entry: Any) -> str:
+    """Return a file's `SourceFile.logged`: its place, and as JSON what else its format needs."""
+    return compact_json([place.rank[:-1], place.commits, entry])
+
+
+def read_logged(file: SourceFile, name: str) -> tuple[Place, Any]:
+    """Return what `as_logged` was given. `name` is the file's in the log, with which every rank ends."""
+    with decoding(f"the index's record of {file.path}"):
+        rank, commits, entry = json.loads(file.logged)
+        return Place((*rank, name), Commits(*commits)), entry
 
 
 def place_before_log(commit: int, *tiebreak: Any) -> Place:

@@ -1,13 +1,18 @@
 """Snapshots of Delta tables, whose log is read by deltalake.
 
 That library does not tell which commit added a file, so the commits are also read here, for their order.
+Nor can it read only the commits after some version, which is all that a refresh needs. So a snapshot records
+the table's schema and the checksum of its commit, and `delta_changes` goes on from there by itself.
 """
 
 from __future__ import annotations
 
+import base64
 import json
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,17 +23,31 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.errors import InputError, NotFoundError, require
+from distindex.store.checksums import hex_checksum
 from distindex.store.objects import ObjectInfo, Ranges, Store
-from distindex.tables.lakes.commit_order import LoggedFile, Place, Rows, place_before_log, places_of_added
+from distindex.tables.files import SourceFile
+from distindex.tables.lakes.commit_order import (
+    LoggedFile,
+    Place,
+    Rows,
+    as_logged,
+    place_before_log,
+    places_of_added,
+    read_logged,
+)
 from distindex.tables.lakes.credentials import delta_options, store_of
+from distindex.tables.lakes.delta_vectors import read_vector
 from distindex.tables.lakes.snapshot import (
     DeletionVector,
+    FindIndexed,
+    LakeChanges,
     LakeColumn,
     LakeSnapshot,
     child_fields,
     library_errors,
 )
 from distindex.tables.names import listed
+from distindex.tables.partitions import partition_values
 
 #: The reader features that are honoured here, or that concern only the log.
 _FEATURES = frozenset(
@@ -37,6 +56,8 @@ _FEATURES = frozenset(
 )
 _CHECKPOINT = re.compile(r"_delta_log/([0-9]{20})\.checkpoint.*\.parquet")
 _COMMITS_AT_ONCE = 256
+_THREADS = 16
+_Actions = list[dict[str, Any]]
 
 
 def latest_delta(store: Store) -> LakeSnapshot:
@@ -65,6 +86,20 @@ def delta_snapshot(table: Any, options: Mapping[str, Any] | None) -> LakeSnapsho
 
 def _store_uri(uri: str) -> str:
     return Store(re.sub("^file:/+", "/", unquote(uri))).uri
+
+
+def _commit_key(version: int) -> str:
+    return f"_delta_log/{version:020d}.json"
+
+
+def _read(store: Store, key: str) -> bytes | None:
+    with suppress(NotFoundError):
+        return store.read(key)
+    return None
+
+
+def _is_absolute(path: str) -> bool:
+    return "://" in path or path.startswith(("/", "file:/"))
 
 
 def _column(field: pa.Field, mode: str) -> LakeColumn:
@@ -101,6 +136,15 @@ def _snapshot(table: Any, store: Store) -> LakeSnapshot:
     columns = tuple(_column(field, mode) for field in schema)
     record = {"format": "delta", "version": table.version()}
     snapshot = LakeSnapshot(store, schema, columns, metadata.partition_columns, record)
+    commit = _read(store, _commit_key(table.version()))
+    if commit is not None and snapshot.partition_columns == metadata.partition_columns:
+        snapshot.record["log"] = {
+            "commit": hex_checksum(commit),
+            "id": metadata.id,
+            "mode": mode,
+            "schema": base64.b64encode(schema.serialize()).decode(),
+            "partitions": metadata.partition_columns,
+        }
     actions = pa.table(table.get_add_actions())
     if not len(actions):
         return snapshot
@@ -117,7 +161,7 @@ def _snapshot(table: Any, store: Store) -> LakeSnapshot:
     places = _places(store, table.version(), {one["path"]: one["modification_time"] for one in details})
     for at, action in sorted(enumerate(details), key=lambda pair: places[pair[1]["path"]].rank):
         path = action["path"]
-        if "://" in path or path.startswith(("/", "file:/")):
+        if _is_absolute(path):
             uri = known_as = _store_uri(path)
         else:
             uri, known_as = store.url(unquote(path)), f"{root}/{unquote(path)}"
@@ -127,8 +171,117 @@ def _snapshot(table: Any, store: Store) -> LakeSnapshot:
         constants = {name: column[at] for name, column in values.items()}
         origin = metadata.id, action["modification_time"]
         rows = action.get("num_records")
-        snapshot.add(uri, action["size_bytes"], origin, constants, dead, rows, places[path].commits)
+        logged = as_logged(places[path], [action["modification_time"], rows, action.get("deletion_vector")])
+        snapshot.add(uri, action["size_bytes"], origin, constants, dead, rows, places[path].commits, logged)
     return snapshot
+
+
+class _CannotTellError(Exception):
+    """The new commits are not enough to know the table by."""
+
+
+def delta_changes(store: Store, record: Mapping[str, Any], indexed: FindIndexed) -> LakeChanges | None:
+    """Return what the commits after the recorded one have changed, or None if the whole log must be read."""
+    # Whatever is amiss in a commit, the library is left to read it and to say so.
+    with suppress(_CannotTellError, InputError, NotFoundError, ValueError, LookupError, pa.ArrowException):
+        return _Follower(store, record).changes(indexed)
+    return None
+
+
+class _Follower:
+    """Follows a table from a recorded version, while its schema and its protocol stay as they were."""
+
+    def __init__(self, store: Store, record: Mapping[str, Any]):
+        self._store = store
+        self._log = record["log"]
+        self._first = record["version"] + 1
+        commits = self._later_commits()
+        version = record["version"] + len(commits)
+        # A log is cleaned from its start. So if the recorded commit is there now, no later one was gone.
+        recorded = store.read(_commit_key(record["version"]))
+        checkpoint = json.loads(_read(store, "_delta_log/_last_checkpoint") or "{}").get("version", 0)
+        if hex_checksum(recorded) != self._log["commit"] or checkpoint > version:
+            raise _CannotTellError
+        self._commits = list(map(_actions, commits))
+        log = self._log | {"commit": hex_checksum([recorded, *commits][-1])}
+        self._record = {**record, "version": version, "log": log}
+        self._schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(log["schema"])))
+        self._columns = tuple(_column(field, log["mode"]) for field in self._schema)
+
+    def _later_commits(self) -> list[bytes]:
+        """Read the commits by their numbers, since a listing would go through all the older ones."""
+        found: list[bytes] = []
+        with ThreadPoolExecutor(1 if self._store.is_local else _THREADS) as threads:
+            while True:
+                first = self._first + len(found)
+                keys = map(_commit_key, range(first, first + min(len(found) + 1, _THREADS)))
+                for commit in threads.map(lambda key: _read(self._store, key), keys):
+                    if commit is None:
+                        return found
+                    found.append(commit)
+
+    def _empty(self) -> LakeSnapshot:
+        return LakeSnapshot(self._store, self._schema, self._columns, self._log["partitions"], self._record)
+
+    def _add(
+        self, to: LakeSnapshot, path: str, size: int, texts: Mapping[str, Any], place: Place, entry: Any
+    ) -> None:
+        """Add a file, given its partition values as text, by column."""
+        time, rows, vector = entry
+        uri = path if _is_absolute(path) else self._store.url(path)
+        constants = {
+            name: _constant(texts[name], to.schema.field(name).type) for name in to.partition_columns
+        }
+        dead = read_vector(self._store, vector, _store_uri) if vector else DeletionVector()
+        to.add(
+            uri, size, (self._log["id"], time), constants, dead, rows, place.commits, as_logged(place, entry)
+        )
+
+    def changes(self, indexed: FindIndexed) -> LakeChanges:
+        new = self._empty()
+        actions = [action for commit in self._commits for action in commit]
+        named = {one[kind]["path"] for one in actions for kind in ("add", "remove") if one.get(kind)}
+        if any(one.get("metaData") or one.get("protocol") for one in actions) or any(
+            map(_is_absolute, named)
+        ):
+            raise _CannotTellError
+        known = indexed(map(unquote, named))
+        places = {file.path: read_logged(file, file.path)[0] for file in known}
+        live: dict[str, Any] = {}
+
+        def place(path: str) -> Place:
+            if path not in places:
+                raise _CannotTellError
+            return places[path]
+
+        for number, commit in enumerate(self._commits, self._first):
+            adds, removes = _replay(number, commit, places, place, True)
+            for path in removes:
+                live.pop(path, None)
+            live |= adds
+        stored_as = {column.name: column.stored_as[0] for column in self._columns}
+        for path in sorted(live, key=lambda path: place(path).rank):  # one that a restore adds has no place
+            add = live[path]
+            texts = {name: add["partitionValues"][stored_as[name]] for name in new.partition_columns}
+            rows = json.loads(add.get("stats") or "{}").get("numRecords")
+            entry = [add["modificationTime"], rows, add.get("deletionVector")]
+            self._add(new, path, add["size"], texts, places[path], entry)
+        return LakeChanges(new, {file.path for file in known}, self.select)
+
+    def select(self, files: Iterable[SourceFile]) -> LakeSnapshot:
+        snapshot = self._empty()
+        logged = [(*read_logged(file, file.path), file) for file in files]
+        for place, entry, file in sorted(logged, key=lambda one: one[0].rank):
+            self._add(snapshot, file.path, file.size, partition_values(file.partition), place, entry)
+        return snapshot
+
+
+def _constant(text: str | None, kind: pa.DataType) -> pa.Scalar:
+    """Convert a partition value. An empty one is null, and a time that names no zone is in UTC."""
+    value = pa.scalar(text or None, pa.string())
+    if text and pa.types.is_timestamp(kind) and not text.endswith("Z"):
+        value = value.cast(pa.timestamp(kind.unit))
+    return value.cast(kind)
 
 
 def _places(store: Store, version: int, live: Mapping[str, int]) -> dict[str, Place]:
@@ -138,7 +291,7 @@ def _places(store: Store, version: int, live: Mapping[str, int]) -> dict[str, Pl
     """
     log = {info.key: info for info in store.list("_delta_log")}
     kept: list[ObjectInfo] = []
-    while stored := log.get(f"_delta_log/{version - len(kept):020d}.json"):
+    while stored := log.get(_commit_key(version - len(kept))):
         kept.append(stored)
     expired = version - len(kept)  # the last commit that is gone
     times = {unquote(path): time for path, time in live.items()}
@@ -151,33 +304,46 @@ def _places(store: Store, version: int, live: Mapping[str, int]) -> dict[str, Pl
         return place_before_log(expired, times[path] if path in times else earlier_times().get(path, 0), path)
 
     for commit, actions in enumerate(_read_commits(store, kept[::-1]), expired + 1):
-        adds, removes = (
-            {unquote(one[kind]["path"]): one[kind] for one in actions if one.get(kind)}
-            for kind in ("add", "remove")
-        )
-        info: dict[str, Any] = next((one["commitInfo"] for one in actions if one.get("commitInfo")), {})
-        rows = _rows_of(info, list(adds.values()))
-        # A file is added again with each new deletion vector, with new statistics, and by a restore.
-        are_old = expired >= 0 and ((rows == "copied" and not removes) or info.get("operation") == "RESTORE")
-        added = {
-            _logged(path, add): add["modificationTime"]
-            for path, add in adds.items()
-            if not (are_old or path in places or path in removes)
-        }
-        removed = {_logged(path, one): place(path) for path, one in removes.items() if path not in adds}
-        places |= places_of_added(commit, rows, added, removed)
+        _replay(commit, actions, places, place, expired >= 0)
     return {path: place(unquote(path)) for path in live}
 
 
-def _read_commits(store: Store, commits: Sequence[ObjectInfo]) -> Iterator[list[dict[str, Any]]]:
+def _replay(
+    commit: int, actions: _Actions, places: dict[str, Place], place: Callable[[str], Place], is_partial: bool
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Give `places` those of the files that a commit adds, and return its adds and its removes by path.
+
+    `place` finds that of any file. The replay `is_partial` if it did not begin with the table's first commit.
+    """
+    adds, removes = (
+        {unquote(one[kind]["path"]): one[kind] for one in actions if one.get(kind)}
+        for kind in ("add", "remove")
+    )
+    info: dict[str, Any] = next((one["commitInfo"] for one in actions if one.get("commitInfo")), {})
+    rows = _rows_of(info, list(adds.values()))
+    # A file is added again with each new deletion vector, with new statistics, and by a restore.
+    are_old = is_partial and ((rows == "copied" and not removes) or info.get("operation") == "RESTORE")
+    added = {
+        _logged(path, add): add["modificationTime"]
+        for path, add in adds.items()
+        if not (are_old or path in places or path in removes)
+    }
+    removed = {_logged(path, one): place(path) for path, one in removes.items() if path not in adds}
+    places |= places_of_added(commit, rows, added, removed)
+    return adds, removes
+
+
+def _actions(commit: bytes) -> _Actions:
+    return [json.loads(line) for line in commit.splitlines() if line.strip()]
+
+
+def _read_commits(store: Store, commits: Sequence[ObjectInfo]) -> Iterator[_Actions]:
     """Yield the actions of each commit."""
     for at in range(0, len(commits), _COMMITS_AT_ONCE):
         some = commits[at : at + _COMMITS_AT_ONCE]
         read = iter(store.read_ranges([Ranges(info.key, [0], [info.size]) for info in some if info.size]))
         for info in some:
-            yield [
-                json.loads(line) for line in (next(read) if info.size else b"").splitlines() if line.strip()
-            ]
+            yield _actions(next(read) if info.size else b"")
 
 
 def _checkpoint_times(store: Store, keys: Sequence[str], expired: int) -> dict[str, int]:

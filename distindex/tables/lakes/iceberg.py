@@ -2,6 +2,9 @@
 
 The current metadata file is named by the table's catalog, by the user, or by a version hint in its folder.
 PyIceberg reads through `StoreIO`, so one set of storage options serves for metadata and data.
+
+A manifest never changes. So two snapshots differ only in the manifests that one of them lacks, and
+`iceberg_changes` reads no others.
 """
 
 from __future__ import annotations
@@ -9,12 +12,15 @@ from __future__ import annotations
 import io
 import os
 import re
+from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from itertools import chain
+from math import inf
 from typing import Any, NoReturn
 
 import pyarrow as pa
@@ -25,17 +31,28 @@ from pyiceberg.manifest import DataFileContent, FileFormat, ManifestContent, Man
 from pyiceberg.schema import prune_columns
 from pyiceberg.serializers import FromInputFile
 from pyiceberg.table import ManifestGroupPlanner, StaticTable
+from pyiceberg.table.snapshots import ancestors_of
 from pyiceberg.transforms import IdentityTransform
 from pyiceberg.utils.config import Config
 
 from distindex.errors import DistindexError, InputError, NotFoundError
 from distindex.store.objects import ObjectInfo, Store
-from distindex.tables.files import Commits
-from distindex.tables.lakes.commit_order import LoggedFile, Place, Rows, place_before_log, places_of_added
+from distindex.tables.files import Commits, SourceFile
+from distindex.tables.lakes.commit_order import (
+    LoggedFile,
+    Place,
+    Rows,
+    as_logged,
+    place_before_log,
+    places_of_added,
+    read_logged,
+)
 from distindex.tables.lakes.credentials import store_of
-from distindex.tables.lakes.iceberg_deletes import bounds, deleted_by_equality, deleted_by_position
+from distindex.tables.lakes.iceberg_deletes import bounds, deleted_by_equality, deleted_by_position, positions
 from distindex.tables.lakes.snapshot import (
     DeletionVector,
+    FindIndexed,
+    LakeChanges,
     LakeColumn,
     LakeSnapshot,
     UnknownSnapshotError,
@@ -56,6 +73,8 @@ _ADDRESS_PROPERTIES = (
 _SQLITE = "sqlite:///"
 _REMEDY = "pass the PyIceberg table, or its current metadata file"
 _Options = Mapping[str, Any] | None
+#: A table's metadata, the file that it was read from, its FileIO, and the record of its catalog.
+_Loaded = tuple[Any, str, "StoreIO", dict[str, Any] | None]
 
 
 def from_table(table: Any, options: _Options) -> LakeSnapshot:
@@ -77,8 +96,13 @@ def _read_metadata(file: str, options: _Options) -> Any:
         return FromInputFile.table_metadata(_file_io(options, {}).new_input(file))
 
 
-def from_folder(folder: Store, known: str | None = None) -> LakeSnapshot:
-    """Return the latest snapshot in a metadata folder, where the file `known` was once the current one.
+def from_folder(folder: Store) -> LakeSnapshot:
+    """Return the latest snapshot in a metadata folder."""
+    return _snapshot(*_latest_in_folder(folder, None))
+
+
+def _latest_in_folder(folder: Store, known: str | None) -> _Loaded:
+    """Load the latest metadata in a folder, where the file `known` was once the current one.
 
     Without a catalog, the newest file may belong to a failed commit. It is taken only if it is `known`, or if
     the version hint confirms it.
@@ -95,7 +119,7 @@ def from_folder(folder: Store, known: str | None = None) -> LakeSnapshot:
             confirmed |= {name for name in newest if _numbering(name) >= ("v", int(hint))}
     for name, metadata in newest.items():
         if name in confirmed:
-            return _snapshot(metadata, folder.url(name), _file_io(folder.options, {}), None)
+            return metadata, folder.url(name), _file_io(folder.options, {}), None
     raise UnknownSnapshotError(
         f"only its catalog knows the current snapshot of the Iceberg table in {folder.uri}; "
         f"{_REMEDY} (the newest is {max(newest)})"
@@ -125,9 +149,13 @@ def _newest_metadata(folder: Store, files: Sequence[ObjectInfo]) -> dict[str, An
 
 def latest_iceberg(location: str, record: Mapping[str, Any], options: _Options) -> LakeSnapshot:
     """Return the latest snapshot of the table that `record` describes, from its catalog if it has one."""
+    return _snapshot(*_latest(location, record, options))
+
+
+def _latest(location: str, record: Mapping[str, Any], options: _Options) -> _Loaded:
     if (catalog := record.get("catalog")) is None:
         folder, _, name = record["metadata"].rpartition("/")
-        return from_folder(Store(folder, options), name)
+        return _latest_in_folder(Store(folder, options), name)
     try:
         table = _load_from_catalog(catalog, options)
         if (
@@ -140,7 +168,7 @@ def latest_iceberg(location: str, record: Mapping[str, Any], options: _Options) 
             f"the catalog {catalog['name']!r} cannot say what {'.'.join(catalog['table'])} holds ({error}); "
             f"configure it under that name in .pyiceberg.yaml, or {_REMEDY}"
         ) from None
-    return _snapshot(table.metadata, table.metadata_location, _file_io(options, table.io.properties), catalog)
+    return table.metadata, table.metadata_location, _file_io(options, table.io.properties), catalog
 
 
 def _numbering(name: str) -> tuple[str, int]:
@@ -190,49 +218,174 @@ def _snapshot(metadata: Any, file: str, io: StoreIO, catalog: dict[str, Any] | N
     """Return the current snapshot of the table metadata that was read from `file`."""
     store = io.store(metadata.location)
     with library_errors(f"the Iceberg table {store.uri}", store.options):
-        schema = schema_to_pyarrow(metadata.schema())
-        names = _mapped_names(metadata.name_mapping() or ())
-        columns = tuple(_column(field, metadata.schema(), names) for field in schema)
-        tasks, entries = _plan_scan(metadata, io)
-        specs = {number: _identity_partitions(spec, columns) for number, spec in metadata.specs().items()}
-        used = [specs[task.file.spec_id] for task in tasks] or [specs[metadata.default_spec_id]]
-        # A partition keeps series apart, so it must not depend on the spec that a row was written under.
-        shared = [name for name in used[0] if all(name in spec for spec in used)]
-        record = {
-            "format": "iceberg",
-            "snapshot_id": metadata.current_snapshot_id,
-            "table_uuid": str(metadata.table_uuid),
-            "metadata": _store_uri(file),
-        } | ({"catalog": catalog} if catalog else {})
-        snapshot = LakeSnapshot(store, schema, columns, shared, record)
-        by_position = deleted_by_position(tasks, lambda path: io.store(path).read())
-        read_keys = partial(_read_keys, metadata, io, cache(partial(_key_columns, metadata)))
-        by_equality = deleted_by_equality(metadata, list(entries.values()), read_keys)
+        current = metadata.current_snapshot()
+        tasks, entries = _plan_scan(metadata, io, current.manifests(io) if current else [])
+        snapshot = _without_files((metadata, file, io, catalog), [task.file.spec_id for task in tasks])
         places = _places(metadata, io, [entries[task.file.file_path] for task in tasks])
-        for data in sorted((task.file for task in tasks), key=lambda data: places[data.file_path].rank):
-            path = data.file_path
-            origin = record["table_uuid"], entries[path].snapshot_id
-            constants = _constants(data, specs[data.spec_id], snapshot.schema)
-            dead = DeletionVector.at(*by_position[path], *by_equality.get(path, ()))
-            size, rows = data.file_size_in_bytes, data.record_count
-            snapshot.add(_store_uri(path), size, origin, constants, dead, rows, places[path].commits)
-        return snapshot
+        return _with_files(snapshot, metadata, io, tasks, entries, places)
 
 
-def _plan_scan(metadata: Any, io: StoreIO) -> tuple[list[Any], dict[str, Any]]:
-    """Return each data file's scan task, and the manifest entries of data and delete files by path."""
+def _without_files(loaded: _Loaded, spec_ids: Sequence[int]) -> LakeSnapshot:
+    """Return the current snapshot with no files yet. `spec_ids` are the partition specs of its live ones."""
+    metadata, file, io, catalog = loaded
+    schema = schema_to_pyarrow(metadata.schema())
+    names = _mapped_names(metadata.name_mapping() or ())
+    columns = tuple(_column(field, metadata.schema(), names) for field in schema)
+    numbers = dict.fromkeys(spec_ids or [metadata.default_spec_id])
+    used = [_identity_partitions(metadata.specs()[number], columns) for number in numbers]
+    # A partition keeps series apart, so it must not depend on the spec that a row was written under.
+    shared = [name for name in used[0] if all(name in spec for spec in used)]
+    record = {
+        "format": "iceberg",
+        "snapshot_id": metadata.current_snapshot_id,
+        "table_uuid": str(metadata.table_uuid),
+        "metadata": _store_uri(file),
+    } | ({"catalog": catalog} if catalog else {})
+    if metadata.format_version > 1:  # which has sequence numbers
+        record["log"] = {"partitions": shared}
+    return LakeSnapshot(io.store(metadata.location), schema, columns, shared, record)
+
+
+def _with_files(
+    snapshot: LakeSnapshot,
+    metadata: Any,
+    io: StoreIO,
+    tasks: Sequence[Any],
+    entries: Mapping[str, Any],
+    places: Mapping[str, Place],
+) -> LakeSnapshot:
+    """Return a snapshot with the files of these scan tasks, less the rows that delete files remove."""
+    snapshot = replace(snapshot, files=[])
+    specs = {
+        number: _identity_partitions(spec, snapshot.columns) for number, spec in metadata.specs().items()
+    }
+    by_position = deleted_by_position(tasks, lambda path: io.store(path).read())
+    read_keys = partial(_read_keys, metadata, io, cache(partial(_key_columns, metadata)))
+    by_equality = deleted_by_equality(metadata, list(entries.values()), read_keys)
+    for data in sorted((task.file for task in tasks), key=lambda data: places[data.file_path].rank):
+        path = data.file_path
+        origin = snapshot.record["table_uuid"], entries[path].snapshot_id
+        constants = _constants(data, specs[data.spec_id], snapshot.schema)
+        dead = DeletionVector.at(*by_position[path], *by_equality.get(path, ()))
+        size, rows, place = data.file_size_in_bytes, data.record_count, places[path]
+        logged = as_logged(place, entries[path].sequence_number or 0)
+        snapshot.add(_store_uri(path), size, origin, constants, dead, rows, place.commits, logged)
+    return snapshot
+
+
+def iceberg_changes(
+    location: str, record: Mapping[str, Any], options: _Options, indexed: FindIndexed
+) -> LakeChanges | None:
+    """Return what the snapshots after the recorded one have changed, or None if all must be planned."""
+    loaded = metadata, _, io, _ = _latest(location, record, options)
+    store = io.store(metadata.location)
+    before = metadata.snapshot_by_id(record["snapshot_id"])
+    history = {one.snapshot_id for one in ancestors_of(metadata.current_snapshot(), metadata)}
+    is_same_table = (str(metadata.table_uuid), store.uri) == (record["table_uuid"], location)
+    if not is_same_table or record["snapshot_id"] not in history:
+        return None
+    # What only the recorded snapshot needed may have been cleaned up.
+    with suppress(NotFoundError), library_errors(f"the Iceberg table {store.uri}", store.options):
+        planner = _FilePlanner(loaded)
+        now = planner.empty.record
+        same_columns = record.get("column_ids", {}).items() <= now.get("column_ids", {}).items()
+        if same_columns and now.get("log") == record["log"]:
+            return planner.changes(before, indexed)
+    return None
+
+
+class _FilePlanner:
+    """Plans chosen files of the current snapshot. Their sequence numbers tell which manifests to read."""
+
+    def __init__(self, loaded: _Loaded):
+        self._metadata, _, self._io, _ = loaded
+        manifests = self._metadata.current_snapshot().manifests(self._io)
+        live = [one for one in manifests if one.has_added_files() or one.has_existing_files()]
+        self._data = [one for one in live if one.content == ManifestContent.DATA]
+        self._deletes = [one for one in live if one.content != ManifestContent.DATA]
+        self.empty = _without_files(loaded, [one.partition_spec_id for one in self._data])
+
+    def _path(self, name: str) -> str:
+        return self.empty.path_of(_store_uri(name))
+
+    def _plan(self, numbers: Mapping[str, int]) -> tuple[list[Any], dict[str, Any]]:
+        """Plan some live files, given their sequence numbers by path."""
+        ordered = [*sorted(numbers.values()), inf]
+        likely = [
+            one
+            for one in self._data
+            if ordered[bisect_left(ordered, one.min_sequence_number or 0)] <= (one.sequence_number or 0)
+        ]
+        for manifests in (likely, self._data):  # a writer may have misstated a manifest's range
+            chosen = manifests and manifests + self._deletes
+            tasks, entries = _plan_scan(
+                self._metadata, self._io, chosen, lambda name: self._path(name) in numbers
+            )
+            if len(tasks) == len(numbers):
+                return tasks, entries
+        raise InputError(f"the manifests of {self.empty.store.uri} lack a file, or list one twice")
+
+    def _entries(self, manifests: Sequence[Any], others: Sequence[Any]) -> dict[tuple[str, int], Any]:
+        """Return the live entries of the manifests that `others` lacks, by file and by who added that."""
+        shared = {one.manifest_path for one in others}
+        own = [one for one in manifests if one.manifest_path not in shared]
+        with ThreadPoolExecutor(8) as pool:
+            read = chain.from_iterable(pool.map(lambda one: one.fetch_manifest_entry(self._io), own))
+            return {(entry.data_file.file_path, entry.snapshot_id): entry for entry in read}
+
+    def changes(self, before: Any, indexed: FindIndexed) -> LakeChanges | None:
+        """Compare it with an indexed snapshot. Return None if they differ in an equality delete."""
+        earlier, now = before.manifests(self._io), self._data + self._deletes
+        old, new = self._entries(earlier, now), self._entries(now, earlier)
+        added, removed, thinned = {}, set(), set()
+        for key in old.keys() ^ new.keys():
+            file = (new[key] if key in new else old[key]).data_file
+            if file.content == DataFileContent.EQUALITY_DELETES:  # it names no file
+                return None
+            _check_format(file)
+            if file.content != DataFileContent.DATA:
+                thinned |= set(map(self._path, positions(file, self._io.store(file.file_path).read())))
+            elif key in new:
+                added[self._path(file.file_path)] = new[key]
+            else:
+                removed.add(self._path(file.file_path))
+        known = {file.path: file for file in indexed({*added, *removed, *thinned})}
+        numbers = {path: read_logged(known[path], "")[1] for path in (thinned - removed) & known.keys()}
+        tasks, entries = self._plan(numbers | {path: one.sequence_number or 0 for path, one in added.items()})
+        names = ((name, self._path(name)) for name in {*entries, *(name for name, _ in old)})
+        places = {name: read_logged(known[path], name)[0] for name, path in names if path in known}
+        live = [entries[task.file.file_path] for task in tasks]
+        places = _places(self._metadata, self._io, live, before.sequence_number or 0, places)
+        snapshot = _with_files(self.empty, self._metadata, self._io, tasks, entries, places)
+        return LakeChanges(snapshot, set(known), self.select)
+
+    def select(self, files: Sequence[SourceFile]) -> LakeSnapshot:
+        by_path = {file.path: file for file in files}
+        store = self.empty.store
+        with library_errors(f"the Iceberg table {store.uri}", store.options):
+            tasks, entries = self._plan({file.path: read_logged(file, "")[1] for file in files})
+            names = (task.file.file_path for task in tasks)
+            places = {name: read_logged(by_path[self._path(name)], name)[0] for name in names}
+            return _with_files(self.empty, self._metadata, self._io, tasks, entries, places)
+
+
+def _plan_scan(
+    metadata: Any, io: StoreIO, manifests: Sequence[Any], is_wanted: Callable[[str], bool] = bool
+) -> tuple[list[Any], dict[str, Any]]:
+    """Return each wanted data file's scan task, and the manifest entries of those and of delete files."""
     entries = {}
 
     def note(entry: Any) -> bool:
-        entries[entry.data_file.file_path] = entry
-        if entry.data_file.content == DataFileContent.EQUALITY_DELETES:
+        file = entry.data_file
+        if file.content == DataFileContent.DATA and not is_wanted(file.file_path):
+            return False
+        entries[file.file_path] = entry
+        if file.content == DataFileContent.EQUALITY_DELETES:
             return False  # PyIceberg refuses to plan these
-        _check_format(entry.data_file)
+        _check_format(file)
         return True
 
-    current = metadata.current_snapshot()
-    tasks = ManifestGroupPlanner(metadata, io).plan_files(current.manifests(io), note) if current else []
-    return list(tasks), entries
+    return list(ManifestGroupPlanner(metadata, io).plan_files(manifests, note)) if manifests else [], entries
 
 
 def _check_format(file: Any) -> None:
@@ -242,11 +395,18 @@ def _check_format(file: Any) -> None:
         )
 
 
-def _places(metadata: Any, io: StoreIO, live: Sequence[Any]) -> dict[str, Place]:
+def _places(
+    metadata: Any,
+    io: StoreIO,
+    live: Sequence[Any],
+    since: float = -inf,
+    known: Mapping[str, Place] | None = None,
+) -> dict[str, Place]:
     """Return the place of each live entry's file, by path.
 
     Sequence numbers order the files that were appended, so only the snapshots that may have rewritten files
-    are read. The first version of the format has no such numbers, and all its snapshots are read.
+    are read. The first version of the format has no such numbers, and all its snapshots are read. Those
+    up to the number `since` are not, if the places that they gave are `known`.
     """
     newest = max((entry.file_sequence_number or entry.sequence_number or 0 for entry in live), default=0)
     history = [one for one in metadata.snapshots if (one.sequence_number or 0) <= newest]
@@ -254,7 +414,8 @@ def _places(metadata: Any, io: StoreIO, live: Sequence[Any]) -> dict[str, Place]
     numbers = {one.snapshot_id: one.sequence_number or at for at, one in enumerate(history, -len(history))}
     appends = {one.sequence_number for one in history if one.sequence_number and not _may_rewrite(one)}
     rewrites = [one for one in history if one.sequence_number not in appends]
-    places: dict[str, Place] = {}
+    rewrites = [one for one in rewrites if (one.sequence_number or 0) > since]
+    places = dict(known or {})
 
     def place(entry: Any) -> Place:
         path, number = entry.data_file.file_path, entry.sequence_number or -len(history) - 1

@@ -39,7 +39,7 @@ def deleted_by_position(tasks: Sequence[Any], read: Callable[[str], bytes]) -> D
     files = {one.file_path: one for task in tasks for one in task.delete_files}
     with ThreadPoolExecutor(_THREADS) as pool:
         named = dict(
-            zip(files, pool.map(lambda path: _positions(files[path], read(path)), files), strict=True)
+            zip(files, pool.map(lambda path: positions(files[path], read(path)), files), strict=True)
         )
     found = {}
     for task in tasks:
@@ -52,14 +52,15 @@ def deleted_by_position(tasks: Sequence[Any], read: Callable[[str], bytes]) -> D
     return found
 
 
-def _positions(file: Any, content: bytes) -> dict[str, np.ndarray]:
+def positions(file: Any, content: bytes) -> dict[str, np.ndarray]:
+    """Return the rows that a position delete file names, by the path of their data file."""
     if file.file_format == FileFormat.PUFFIN:
         vectors = deletion_vectors_from_puffin_file(PuffinFile(content))
         return {vector.referenced_data_file: vector.to_vector().to_numpy() for vector in vectors}
     rows = pq.ParquetFile(pa.BufferReader(content)).read(["file_path", "pos"])
     groups = rows.group_by("file_path").aggregate([("pos", "list")])
     pairs = zip(groups["file_path"].to_pylist(), groups["pos_list"], strict=True)
-    return {path: positions.values.to_numpy() for path, positions in pairs}
+    return {path: own.values.to_numpy() for path, own in pairs}
 
 
 def deleted_by_equality(metadata: Any, entries: Sequence[Any], read_keys: ReadKeys) -> Deleted:

@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import dataclasses
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -22,7 +22,7 @@ from distindex.errors import DistindexError, InputError, SourceChangedError, Sto
 from distindex.store.checksums import hex_checksum
 from distindex.store.failures import scrub
 from distindex.store.objects import Store
-from distindex.tables.files import Commits, StoredFile
+from distindex.tables.files import Commits, SourceFile, StoredFile
 from distindex.tables.formats import FORMATS, FileSummary, Reader
 from distindex.tables.formats.options import ReadOptions
 from distindex.tables.names import among, listed
@@ -96,6 +96,10 @@ class LakeSnapshot:
         if ids := {name: key for name, key in identities.items() if key != name}:
             self.record = self.record | {"column_ids": ids}
 
+    def path_of(self, uri: str) -> str:
+        """Return a file's `SourceFile.path`: relative to the table if it lies in that, else its URI."""
+        return uri.removeprefix(self.store.url().rstrip("/") + "/")
+
     def add(
         self,
         uri: str,
@@ -105,15 +109,28 @@ class LakeSnapshot:
         dead: DeletionVector,
         written: int | None,
         commits: Commits | None = None,
+        logged: str = "",
     ) -> None:
         """Add a live file. `origin` distinguishes it from any other that had the same name and size."""
-        store, key = self.store, uri.removeprefix(self.store.url().rstrip("/") + "/")
+        store, key = self.store, self.path_of(uri)
         if key == uri:
             store, key = Store(uri, store.options), ""
         tag = hex_checksum(repr([*origin, dead.digest()]).encode())
         partition = partition_text({name: constants[name] for name in self.partition_columns})
-        stored = _LakeFile(store, key, key or uri, size, tag, partition, commits)
+        stored = _LakeFile(store, key, key or uri, size, tag, partition, commits, logged)
         self.files.append(LakeFileReader(stored, self.schema, self.columns, constants, dead, written))
+
+
+class LakeChanges(NamedTuple):
+    """How a table's latest snapshot differs from an indexed one, as the commits between them tell."""
+
+    new: LakeSnapshot  # with only the files that were added, or whose deleted rows may have changed
+    gone: set[str]  # the paths of the indexed files that were removed, or that `new` has again
+    select: Callable[[Sequence[SourceFile]], LakeSnapshot]  # gives the latest with only these live files
+
+
+#: Returns the indexed files that have any of these paths.
+FindIndexed = Callable[[Iterable[str]], list[SourceFile]]
 
 
 def _can_be_folder_name(kind: pa.DataType) -> bool:

@@ -1,0 +1,207 @@
+"""Plan an excerpt of some signals, so that its bundles fit between the pinned ones on either side.
+
+The plan is the one that the whole source would give, if for each signal:
+
+- the free parts are consecutive, and on each side either the signal ends, or pinned parts go on beyond all
+  that the free ones depend on;
+- between a pinned part and any change lie unchanged parts, beyond all that the pinned one depends on;
+- the stride falls where it did in the first free part, and in the last if pinned ones follow.
+
+Otherwise `ShortExcerptError` is raised, before any bundle is built.
+"""
+
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pyarrow as pa
+
+from distindex.arrays import numbers, to_arrow
+from distindex.errors import CorruptError, NotFoundError
+from distindex.index.format.bundles import ORIGIN
+from distindex.index.format.coverage import Coverage, Period, spanning
+from distindex.index.format.entries import Bundle, Joined
+from distindex.index.format.id_filters import id_hashes, splitmix64
+from distindex.index.format.manifest import Manifest
+from distindex.index.format.parts import FIRST, KNOWN, LAST, PHASE, surveyed_schema, tracks_of, vector
+from distindex.index.ingest.excerpts import Excerpt, ShortExcerptError, place_column
+from distindex.index.ingest.planning import BuildContext, PlanInput
+from distindex.index.ingest.signals import SignalPlanner, in_signal_order, live_parts
+from distindex.index.ingest.slabs import READING_THREADS
+from distindex.locks import cached_property
+from distindex.store.checksums import checksum
+from distindex.store.objects import Store
+from distindex.tables.series.readings import factorize
+
+
+class SplicingPlanner(SignalPlanner):
+    """The planner for signals, of an excerpt or else of the whole source. It also tells their coverage."""
+
+    def __init__(
+        self, context: BuildContext, existing: list[Bundle], draft: Manifest, excerpt: Excerpt | None
+    ):
+        self._excerpt = excerpt
+        self._before = draft.joined
+        self._place = place_column(context.settings.layout)
+        if excerpt is not None:
+            self._stored = _stored_parts(context.runner.store, draft, excerpt.bundles)
+        super().__init__(context, existing, draft.joined)
+
+    def _pools(self) -> list[list[PlanInput]]:
+        if self._excerpt is None:
+            return super()._pools()
+        places = self._excerpt.places
+        is_free = [getattr(slab.group.file, self._place) in places for slab in self._slabs]
+        self._splice(self._excerpt, np.array(is_free)[self._slab_of])
+        return [
+            [one for one in pool if is_free[self._slab_by_digest[one.digest]]] for pool in super()._pools()
+        ]
+
+    def _splice(self, excerpt: Excerpt, free: np.ndarray) -> None:
+        """Check the excerpt, and take from the stored parts what depends on the rest of their signals."""
+        settings, before = self._context.settings, self._before
+        if before is None or self.joined.across != before.across or not len(self._table):
+            raise ShortExcerptError
+        count = len(self._table)
+        both = pa.concat_tables([self._table, self._stored.select(self._table.column_names)]).combine_chunks()
+        signals, _ = in_signal_order(both, before.across, settings.layout)
+        periods, is_changed = self._changes(both, excerpt.changed)
+        touched = np.bincount(signals, is_changed) > 0
+        own = signals[:count]
+        runs = _Runs(own, len(touched), self._links.needs)
+        first, last = vector(self._table, FIRST), vector(self._table, LAST)
+        sure = self._stop_holes()
+
+        def require(condition: np.ndarray | bool) -> None:
+            if not np.all(condition):
+                raise ShortExcerptError(periods)
+
+        head, tail = runs.least(free), runs.most(free)
+        left, right = ~free & (runs.index < head[own]), ~free & (runs.index > tail[own])
+        has_free, has_left, has_right = (runs.most(some) >= 0 for some in (free, left, right))
+        require(free | left | right)
+        require(has_free | ~(touched & has_left))
+
+        since, until = excerpt.period
+        changed = spanning(periods.values())
+        require(changed is None or (since <= changed[0] and changed[1] <= until))
+        goes_back = runs.least(sure & (last >= since)) < runs.least(free, runs.earliest)
+        goes_on = runs.most(sure & (first <= until)) > runs.most(free, runs.latest)
+        one_part = np.unique(signals, return_index=True)[1]
+        for side, runs_on, beyond in (("begins", goes_back, last < since), ("ends", goes_on, first > until)):
+            must_end = (has_free | touched) & ~runs_on
+            require(~(must_end[own] & beyond))
+            hashes = self._hashes(both.take(to_arrow(one_part[must_end])))
+            require(not excerpt.have_parts_outside(hashes, side))
+        if changed is not None:
+            needed = np.maximum(runs.most(left, runs.latest), head)
+            require(~(touched & has_left) | (runs.most(sure & (last < changed[0])) > needed))
+            needed = np.minimum(runs.least(right, runs.earliest), tail)
+            require(~(touched & has_right) | (runs.least(sure & (first > changed[1])) < needed))
+
+        same, _ = factorize([to_arrow(signals), *(both[name].combine_chunks() for name in ORIGIN[1:])])
+        phases = np.full(len(both), -1)
+        phases[same[count:]] = vector(self._stored, PHASE)
+        phases = phases[same[:count]]
+        anchored, followed = has_free & has_left, has_free & has_right
+        require(phases[head[anchored]] >= 0)
+        shifts = np.zeros(len(touched), np.int64)
+        shifts[anchored] = (phases - self._phases)[head[anchored]]
+        self._phases = (self._phases + shifts[own]) % (settings.stride or 1)
+        if (phases != self._phases)[tail[followed]].any():  # every later window has moved
+            raise ShortExcerptError
+        gained = self.joined.signals - len(np.unique(signals[count:]))
+        self.joined = Joined(before.across, before.signals + gained, before.parts + count - len(self._stored))
+
+    def _changes(self, parts: pa.Table, places: Collection[str]) -> tuple[dict[str, Period], np.ndarray]:
+        """Return the period of each of these places that has parts, and a mask of those parts."""
+        named = parts[ORIGIN[0 if self._place == "partition" else 1]].combine_chunks().dictionary_encode()
+        by_name = {place.encode(errors="backslashreplace").decode(): place for place in places}
+        names, codes = named.dictionary.to_pylist(), numbers(named.indices)
+        first, last = vector(parts, FIRST), vector(parts, LAST)
+        lows, highs = np.full(len(names), last.max()), np.full(len(names), first.min())
+        np.minimum.at(lows, codes, first)
+        np.maximum.at(highs, codes, last)
+        ends = zip(names, lows.tolist(), highs.tolist(), strict=True)
+        periods = {by_name[name]: (low, high) for name, low, high in ends if name in by_name}
+        return periods, np.array([name in by_name for name in names])[codes]
+
+    def _stop_holes(self) -> np.ndarray:
+        """Return a mask of the parts beyond which no hole looks for a value, as `link_parts` finds them."""
+        if self._context.settings.layout.fill is None:
+            return np.ones(len(self._table), bool)
+        follows = np.diff(self._signals, prepend=-1) == 0
+        touches = follows & (vector(self._table, FIRST) == np.roll(vector(self._table, LAST), 1))
+        known = vector(self._table, KNOWN).reshape(len(self._table), -1).min(axis=1)
+        return np.asarray(known > touches.astype(np.int64) + np.roll(touches, -1))
+
+    def _hashes(self, parts: pa.Table) -> np.ndarray:
+        """Return a hash of each part's signal. Two that collide can only make an excerpt longer."""
+        layout = self._context.settings.layout
+        if not len(parts):
+            return np.empty(0, np.uint64)
+        tracks = tracks_of(parts, self.joined.across, layout).dictionary_encode()
+        names = np.array([checksum(name.encode()) for name in tracks.dictionary.to_pylist()], np.uint64)
+        hashes = splitmix64(names)[numbers(tracks.indices)]
+        return hashes ^ id_hashes(parts["id"].combine_chunks()) if layout.has_ids else hashes
+
+    @cached_property
+    def _ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each part: its signal's hash, and whether it is the signal's first, and its last."""
+        is_first = np.diff(self._signals, prepend=-1) > 0
+        hashes = self._hashes(self._table.take(to_arrow(np.flatnonzero(is_first))))
+        return hashes[self._signals], is_first, np.roll(is_first, -1)
+
+    def coverage(self, task: list[PlanInput]) -> Coverage:
+        """Return the coverage of the bundle with these inputs."""
+        slabs = [self._slab_by_digest[one.digest] for one in task]
+        files = [self._slabs[number].group.file for number in slabs]
+        own = np.concatenate([self._members[number] for number in slabs])
+        hashes, *sides = self._ends
+        begins, ends = (np.sort(hashes[own[side[own]]]).astype("<u8").tobytes() for side in sides)
+        return Coverage(
+            places=tuple(sorted({getattr(file, self._place) for file in files})),
+            partitions=tuple(sorted({file.partition for file in files})),
+            period=spanning(self._time_ranges.get(self._slabs[number]) for number in slabs),
+            begins=begins,
+            ends=ends,
+        )
+
+
+class _Runs:
+    """Finds the first or last chosen part of each signal, where parts are in order of signal and time."""
+
+    def __init__(self, signals: np.ndarray, count: int, needs: np.ndarray):
+        self._signals = signals
+        self._count = count
+        self.index = np.arange(len(signals))
+        #: The first and the last part that each one depends on.
+        self.earliest = needs[:, :, 0].min(axis=1)
+        self.latest = needs[:, :, 1].max(axis=1) - 1
+
+    def least(self, chosen: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Return each signal's least index, or of other `values`; the number of parts if it has none."""
+        found = np.full(self._count, len(self.index))
+        np.minimum.at(found, self._signals[chosen], (self.index if values is None else values)[chosen])
+        return found
+
+    def most(self, chosen: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """Return each signal's greatest index, or of other `values`; -1 if it has none."""
+        found = np.full(self._count, -1)
+        np.maximum.at(found, self._signals[chosen], (self.index if values is None else values)[chosen])
+        return found
+
+
+def _stored_parts(store: Store, manifest: Manifest, bundles: list[Bundle]) -> pa.Table:
+    """Return the live parts of some bundles: the surveyed columns, and their phases."""
+    columns = [*surveyed_schema(manifest.settings).names, PHASE]
+
+    def read(bundle: Bundle) -> pa.Table:
+        parts, live = live_parts(store, manifest, bundle)
+        return parts.table.select(columns).take(to_arrow(live))
+
+    try:
+        with ThreadPoolExecutor(1 if store.is_local else READING_THREADS) as threads:
+            return pa.concat_tables(threads.map(read, bundles))
+    except (CorruptError, NotFoundError):  # planning the whole source mends them
+        raise ShortExcerptError from None
