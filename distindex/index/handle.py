@@ -894,7 +894,7 @@ class Index:
         >>> index.refresh(on_bad="skip", max_skipped=0.01)  # doctest: +SKIP
         Refreshed(version=8, built=1, reused=99, dropped=0, skipped=0)
         """
-        return self._moved(*self._session.builder.refresh(source, on_bad, max_skipped))
+        return self._moved(*self._session.builder.refresh(source, on_bad, max_skipped, self._manifest))
 
     def rebuild(self, **changed_options: Any) -> Refreshed:
         """Build every shard again under the stored settings, and move to the new version.

@@ -246,7 +246,9 @@ def windowless_signals(store: Store, engine: Engine, manifest: Manifest, new: Se
     found = _in_tasks(_read_rows, store, engine, manifest, new)
     in_new = sum(len(rows.points) for rows in found)
     names = {bundle.name for bundle in new}
-    others = [one for one in manifest.bundles if one.name not in names] if manifest.is_chained else []
+    others = [
+        at for at, name in enumerate(manifest.shards.names) if manifest.is_chained and name not in names
+    ]
     wave = 1
     while in_new:
         rows, signals = _joined(found, layout)
@@ -259,7 +261,9 @@ def windowless_signals(store: Store, engine: Engine, manifest: Manifest, new: Se
             ids = rows.names["id"].take(to_arrow(firsts)).combine_chunks()
             short, broken = (ids.take(to_arrow(np.flatnonzero(lacks & own))) for own in (is_short, ~is_short))
             return _windowless_sentence(short, broken, _reasons(manifest.bundles), settings)
-        found += _in_tasks(_read_rows, store, engine, manifest, others[-wave:])
+        found += _in_tasks(
+            _read_rows, store, engine, manifest, [manifest.bundles[at] for at in others[-wave:]]
+        )
         del others[-wave:]
         wave *= _WAVE_GROWTH
     return None

@@ -9,6 +9,7 @@ import pytest
 
 import distindex
 from tests import naive
+from tests.maintenance.excerpts import as_large, assert_as_planned_whole, night  # noqa: F401
 from tests.released.cases import BUCKET, FIXTURES, IDS, SERIES, SIGNALS, START
 
 
@@ -106,6 +107,18 @@ def test_signals_go_on_into_a_new_day(opened, upload, name, joins_days, count, s
     assert_has_days(3)
     index.rebuild()
     assert_has_days(3)
+
+
+@pytest.mark.parametrize("name", ["sorted", "days", "delta"])
+def test_a_large_index_records_its_coverage_on_its_first_night(opened, upload, as_large, name):  # noqa: F811
+    index = opened(name)
+    upload(f"sources/{name}")
+    assert index.refresh().version == 1
+    upload(f"later/{name}", to=f"sources/{name}")
+    assert night(index)["whole plans"] == 1
+    assert all(bundle.coverage for bundle in index._manifest.bundles)
+    assert_as_planned_whole(index)
+    assert night(index)["planned files"] == 0
 
 
 def test_signals_of_a_source_take_an_append_and_a_deletion(opened, upload):

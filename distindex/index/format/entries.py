@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.index.format.coverage import Coverage
 from distindex.search.distances import Normalization
 from distindex.search.dstree import Synopses, segment_widths
 from distindex.store.checksums import expect
@@ -115,6 +116,7 @@ class Bundle:
     #: From format 2, by source file: its bad rows, and how many of its rows were lost with them.
     skipped_in: dict[str, list[int]] = field(default_factory=dict)
     id_filter: bytes = b""  # from format 2, if it is too small for an object of its own
+    coverage: Coverage | None = field(default=None, repr=False)  # from format 3, for writers of a large index
 
     @property
     def count(self) -> int:
