@@ -1,8 +1,8 @@
-"""Discords, motifs and self-joins against STUMPY, ATTIMO and FAISS. Our times include the build.
+"""Discords, motifs and self-joins against SCAMP, STUMPY, ATTIMO and FAISS. Our times include the build.
 
-STUMPY's work is quadratic, so it is timed at 2^16 and 2^17 points and scaled from the quicker per pair. FAISS
-Flat is timed on a sample of the queries. Name parts to run only those: windows, attimo, growth, series,
-channels, kept.
+The work of SCAMP and STUMPY is quadratic, so they are timed at 2^18 and 2^16 points and scaled. FAISS Flat is
+timed on a sample of the queries. Name parts to run only those: windows, attimo, growth, series, channels,
+kept, and release, which compares this checkout with the last release on the best kernel and on AVX2.
 """
 
 import multiprocessing
@@ -12,22 +12,31 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import cache, partial
-from itertools import product
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
 import distindex
-from benchmarks.datasets import COUNT, ecg_records, synthetic
+from benchmarks.checkouts import HERE, process_on
+from benchmarks.datasets import COUNT, ecg_records, speech_clips, synthetic
+from benchmarks.peers import CORES
+from benchmarks.release import released_code
 from benchmarks.report import seconds, table
 from benchmarks.sizes import TOY, sized
 from benchmarks.workspace import scratch
+from cluster.cpu_levels import by_kernel
 from tests.naive import distances
 
 LENGTH = 256
 POINTS = sized(1 << 20, 1 << 12)
+#: The points of a signal on which SCAMP and the release are timed.
+SHORT = sized(1 << 18, 1 << 11)
+SIGNALS = ("ECG", "walk", "speech", "noise")
 CALLS = ("discords", "motifs", "self_join")
 _SAMPLE = 2000
 #: ATTIMO is stopped after this many times our seconds.
@@ -38,8 +47,10 @@ _PATIENCE = 6
 def _signal(name: str) -> np.ndarray:
     if name == "ECG":
         return np.concatenate(list(ecg_records().values()))[:POINTS].astype(np.float64)
+    if name == "speech":
+        return np.concatenate(speech_clips()[0])[:POINTS].astype(np.float64)
     noise = np.random.default_rng(0).standard_normal(POINTS)
-    return noise.cumsum() if name == "walk" else noise[: 1 << 17]
+    return noise.cumsum() if name == "walk" else noise
 
 
 def _timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[float, Any]:
@@ -58,39 +69,97 @@ def _whole_answer(index: distindex.Index, call: str, length: int = LENGTH, **opt
     return getattr(index, call)(length=length, **options).to_pandas()
 
 
-def _stumpy_seconds_a_pair(folder: Any) -> float:
-    """STUMPY takes as long on any data. Its profiles also check ours."""
+def _stumpy_profile(signal: np.ndarray) -> np.ndarray:
     import stumpy
 
-    stumpy.stump(_signal("walk")[:2000], LENGTH)
-    rows = []
-    for name, power in (("ECG", 16), ("walk", 16), ("noise", 17)):
-        power = sized(power, 11)
-        signal = _signal(name)[: 1 << power]
-        took, profile = _timed(stumpy.stump, signal, LENGTH)
-        with _built(signal[None], folder, window=LENGTH)[1] as index:
-            if not np.allclose(index.self_join().distances, profile[:, 0].astype(float), rtol=0, atol=1e-5):
-                raise SystemExit(f"the profile of {name} is not STUMPY's")
-        rows.append([name, f"2^{power}", took, took / 4**power])
-    table("STUMPY's stump", ["data", "points", "s", "s for each point squared"], rows)
-    return min(row[-1] for row in rows)
+    return stumpy.stump(signal, LENGTH)[:, 0].astype(float)
+
+
+def _scamp_profile(signal: np.ndarray) -> np.ndarray:
+    import pyscamp
+
+    return pyscamp.selfjoin(signal, LENGTH, threads=CORES)[0]
+
+
+def _peer_seconds(
+    profile_of: Callable[[np.ndarray], np.ndarray], signal: np.ndarray, exclusion: int, folder: Any
+) -> float:
+    """A peer's seconds for each point squared. Its profile also checks ours."""
+    profile_of(signal[:2000])
+    took, profile = _timed(profile_of, signal)
+    with _built(signal[None], folder, window="any")[1] as index:
+        ours = index.self_join(length=LENGTH, exclusion=exclusion).distances
+    if not np.allclose(ours, profile, rtol=0, atol=1e-5):
+        raise SystemExit(f"{profile_of.__name__} differs from ours by {np.abs(ours - profile).max():.3g}")
+    return took / len(signal) ** 2
 
 
 def windows(folder: Any) -> None:
-    each = _stumpy_seconds_a_pair(folder)
+    """Both peers give the whole profile, from which their motifs and discords follow.
+
+    SCAMP has to be compiled, so a toy run does without it unless it is installed.
+    """
     rows = []
-    for name, window in product(("ECG", "walk", "noise"), (LENGTH, "any")):
+    for name in sized(SIGNALS, ("ECG", "speech")):
         signal = _signal(name)
-        peer = each * len(signal) ** 2
-        build, index = _built(signal[None], folder, window=window)
-        took, found = zip(*(_timed(_whole_answer, index, call) for call in CALLS), strict=True)
-        profile = found[-1]["distance"]
-        if (found[0]["distance"][0], found[1]["distance"][0]) != (profile.max(), profile.min()):
-            raise SystemExit(f"the first discord or motif of {name} is not its profile's")
-        rows.append([name, len(signal), window, peer, build, *took, *(peer / (build + own) for own in took)])
-        index.close()
-    header = ["data", "points", "window", "STUMPY, scaled, s", "build, s", *(f"{call}, s" for call in CALLS)]
-    table("Windows of 256", [*header, *(f"{call} with the build, times faster" for call in CALLS)], rows)
+        stumpy = _peer_seconds(_stumpy_profile, signal[: sized(1 << 16, SHORT)], LENGTH // 4, folder)
+        scamp = np.nan
+        if not TOY or find_spec("pyscamp"):
+            scamp = _peer_seconds(_scamp_profile, signal[:SHORT], LENGTH // 4 - 1, folder)
+        for points in (SHORT, POINTS) if name in ("ECG", "walk") else (SHORT,):
+            build, index = _built(signal[None, :points], folder, window="any")
+            with index:
+                took, found = zip(*(_timed(_whole_answer, index, call) for call in CALLS), strict=True)
+            profile = found[-1]["distance"]
+            if (found[0]["distance"][0], found[1]["distance"][0]) != (profile.max(), profile.min()):
+                raise SystemExit(f"the first discord or motif of {name} is not its profile's")
+            peers = stumpy * points**2, scamp * points**2
+            ours = [f"{build + own:.3g} ({min(peers) / (build + own):.0f}x)" for own in took]
+            rows.append([name, f"2^{points.bit_length() - 1}", *peers, *ours])
+    header = ["data", "points", "STUMPY", "SCAMP", "ten discords", "ten motifs", "the self-join"]
+    table("Seconds for windows of 256, and how many times faster than the faster peer", header, rows)
+
+
+def mining_turn(folder: Path, name: str, call: str) -> tuple[float, np.ndarray]:
+    """In a checkout's own process: the least seconds of some calls, and their distances."""
+    signal = _signal(name)[:SHORT]
+    for points in sized((4000, 40_000), ()):  # these compile or load the kernels, for rows and for diagonals
+        with _built(signal[None, :points], folder, window="any")[1] as index:
+            getattr(index, call)(length=LENGTH, where="start < 4000")
+    times: list[float] = []
+    with _built(signal[None], folder, window="any")[1] as index:
+        while not times or sum(times) < sized(1, 0):
+            took, found = _timed(_whole_answer, index, call)
+            times.append(took)
+    return min(times), found["distance"].to_numpy()
+
+
+def release(folder: Any) -> None:
+    """A toy run compares the checkout with itself, on one kernel, since each has to be compiled."""
+    kernels = {"the best": {}} | {
+        name: own for name, own in by_kernel().items() if name == "avx2" and not TOY
+    }
+    rows = []
+    for kernel, variables in kernels.items():
+        with (
+            patch.dict(os.environ, variables),
+            process_on(HERE) as ours,
+            process_on(HERE if TOY else released_code()) as theirs,
+        ):
+            for name in sized(SIGNALS, ("noise",)):
+                rows.append([kernel, name])
+                for call in CALLS:
+                    (own, found), (old, expected) = (
+                        side(mining_turn, folder, name, call) for side in (ours, theirs)
+                    )
+                    np.testing.assert_array_equal(found, expected, err_msg="the sides' answers differ")
+                    rows[-1].append(f"{own:.3g} / {old:.3g} ({old / own:.1f}x)")
+                print(*rows[-1], sep="; ", file=sys.stderr, flush=True)
+    table(
+        "2^18 points: our seconds / the release's, and how many times faster",
+        ["kernel", "data", *CALLS],
+        rows,
+    )
 
 
 def _attimo_motifs(signal: np.ndarray, folder: str) -> tuple[float, float]:
@@ -242,7 +311,7 @@ def kept(folder: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (windows, attimo, growth, series, channels, kept)}
+    parts = {part.__name__: part for part in (windows, attimo, growth, series, channels, kept, release)}
     if not TOY:
         distindex.warm_up()
     for name in sys.argv[1:] or parts:
