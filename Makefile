@@ -75,6 +75,7 @@ pictures: $(VENV)/.dev
 	$(BIN)/python -m tests.test_tutorial
 
 bench: $(VENV)/.bench $(WEED)
+	FORCE_NO_CUDA=1 $(BIN)/pip install --quiet --constraint constraints.txt --editable '.[scamp]'
 	set -e; for name in $(BENCHMARKS); do $(RUN) $(BIN)/python -m benchmarks.$$name; done
 
 # Installs what every test needs. With -j, the separate environments are made side by side.
