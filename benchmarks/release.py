@@ -15,7 +15,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,10 +23,11 @@ import numpy as np
 
 import distindex
 from benchmarks.checkouts import HERE, in_new_process, process_on
-from benchmarks.datasets import synthetic
+from benchmarks.datasets import load, synthetic
 from benchmarks.report import table
 from benchmarks.sizes import TOY, sized
-from benchmarks.workspace import scratch
+from benchmarks.workspace import scratch, write_series
+from cluster.cpu_levels import by_kernel
 
 RELEASE = "ad42b6a"
 LENGTH = 256
@@ -110,7 +111,10 @@ SEARCHES = {
     ],
 }
 BUILDS = ("walks for warping", "windows")
-PARTS = (*SEARCHES, "build", "start-up", "first-answer", "files")
+#: The lone queries in a turn, for each large collection. Both sides search the index that the release built.
+LARGE = {"walks": 100, "ecg": 100, "speech": 50, "noise": 20}
+TEN_MILLION_FILES = sized(40, 2)
+PARTS = (*SEARCHES, "large", "ten-million", "build", "start-up", "first-answer", "files")
 
 #: One turn of one side, given the turn's number: its seconds, and its answer.
 Turn = Callable[[int], tuple[float, Any]]
@@ -135,6 +139,23 @@ def search_turn(folder: Path, part: str, row: int, turn: int) -> tuple[float, An
     started = time.perf_counter()
     answers = [work.ask(index, asked) for asked in (queries if work.alone else [queries])]
     return (time.perf_counter() - started) / len(queries), np.array(answers, np.float64)
+
+
+def build_from(source: Path, uri: Path) -> None:
+    distindex.build(source, uri, engine="local", progress=False).close()
+
+
+@lru_cache(1)
+def _opened(uri: Path) -> distindex.Index:
+    return distindex.open(uri, engine="local", progress=False)
+
+
+def large_turn(uri: Path, queries: np.ndarray, count: int, alone: bool, turn: int) -> tuple[float, Any]:
+    index = _opened(uri)
+    asked = np.roll(queries, -turn * count, axis=0)[:count]
+    started = time.perf_counter()
+    answers = [index.knn(some).ids for some in (asked if alone else [asked])]
+    return (time.perf_counter() - started) / len(asked), np.array(answers, np.float64)
 
 
 def build_turn(folder: Path, name: str, turn: int) -> tuple[float, Any]:
@@ -211,6 +232,29 @@ with distindex.build(walks, engine="local") as index:
 """
 
 
+def large_rows(
+    name: str, files: int, calls: Sequence[Callable[..., Any]], folder: Path
+) -> Iterator[list[Any]]:
+    """Time a collection of `benchmarks.datasets`, or with several `files`, a quarter of a million in each."""
+    source, uri, count = folder / "source", folder / f"{name}-{files}", 0
+    for number in range(files):
+        if files > 1:
+            some, queries = (
+                synthetic(name, sized(250_000, 1000), seed=100 + number),
+                synthetic(name, 1000, seed=1),
+            )
+        else:
+            some, queries = load(name)
+        write_series(source / f"{number:02}.parquet", some, count)
+        count += len(some)
+    calls[1](build_from, source, uri)
+    shutil.rmtree(source)
+    for what, asked, alone in (("a lone query", LARGE[name], True), ("a query in a batch", 500, False)):
+        sides = [partial(call, large_turn, uri, queries, sized(asked, 2), alone) for call in calls]
+        yield [f"{count:,} of {name}: {what}", *compare(sides)]
+    shutil.rmtree(uri)
+
+
 def timed_rows(parts: Sequence[str], checkouts: Sequence[Path], folder: Path) -> Iterator[list[Any]]:
     with ExitStack() as stack:
         calls = [stack.enter_context(process_on(checkout)) for checkout in checkouts]
@@ -221,6 +265,10 @@ def timed_rows(parts: Sequence[str], checkouts: Sequence[Path], folder: Path) ->
         for part in parts:
             for row, work in enumerate(SEARCHES.get(part, ())):
                 yield [part, f"{work.index}: {work.what}", *compare(on_both(search_turn, part, row))]
+        for name in LARGE if "large" in parts else ():
+            yield from (["large", *row] for row in large_rows(name, 1, calls, folder))
+        if "ten-million" in parts:
+            yield from (["large", *row] for row in large_rows("walks", TEN_MILLION_FILES, calls, folder))
         if "build" in parts:
             for name in BUILDS:
                 yield ["build", name, *compare(on_both(build_turn, name))]
@@ -266,7 +314,11 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
     parser.add_argument("--against", type=Path, metavar="CHECKOUT", help="in place of the release")
     parser.add_argument("--list-files", action="store_true", help="name the files that a query runs code in")
+    parser.add_argument(
+        "--kernel", choices=by_kernel(), help="compile both sides for a CPU with no better one"
+    )
     options = parser.parse_args()
+    os.environ.update(by_kernel().get(options.kernel, {}))
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     parts = options.parts or PARTS
@@ -275,7 +327,7 @@ def main() -> None:
     for checkout in checkouts:
         compileall.compile_dir(checkout / "distindex", quiet=1)  # to bytecode, as installing it does
     rows = []
-    with scratch(4) as folder:
+    with scratch(26 if "ten-million" in parts else 4) as folder:
         for row in timed_rows(parts, checkouts, folder):
             print(row[0], row[1], row[4], sep="; ", file=sys.stderr, flush=True)
             rows.append(row)

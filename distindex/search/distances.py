@@ -110,7 +110,7 @@ def normalise(
 
 
 @kernel(fastmath=False)
-def _normalise_rows(rows: np.ndarray, order: np.ndarray, only_means: bool, found: np.ndarray) -> None:
+def normalise_rows(rows: np.ndarray, order: np.ndarray, only_means: bool, found: np.ndarray) -> None:
     """Normalise rows in place. If `found` is not empty, it gets the mean and the deviation of each."""
     squares = np.empty(rows.shape[1])
     partial = np.empty(64)
@@ -125,7 +125,10 @@ def _normalise_rows(rows: np.ndarray, order: np.ndarray, only_means: bool, found
 
 
 @kernel(fastmath=False)
-def _measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np.ndarray) -> np.ndarray:
+def measure_prepared(
+    rows: np.ndarray, queries: np.ndarray, which: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """Return the distance from each prepared row, which is overwritten, to ``queries[which[row]]``."""
     distances = np.empty(len(rows))
     partial = np.empty(64)
     for row in range(len(rows)):
@@ -143,7 +146,7 @@ def prepared(rows: np.ndarray, normalize: Normalization) -> np.ndarray:
     length = x.shape[-1]
     if normalize:
         channels = x if x.ndim == 2 else x.reshape(-1, length)
-        _normalise_rows(channels, summing_order(length), normalize == "mean", _NO_MOMENTS)
+        normalise_rows(channels, summing_order(length), normalize == "mean", _NO_MOMENTS)
     return x if x.ndim == 2 else x.reshape(len(x), x.shape[1] * length)
 
 
@@ -183,7 +186,7 @@ def z_normalised_with_moments(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     x = prepared(rows, False)
     length = rows.shape[-1]
     found = np.empty((len(rows), x.shape[1] // length, 2))
-    _normalise_rows(x.reshape(-1, length), summing_order(length), False, found.reshape(-1, 2))
+    normalise_rows(x.reshape(-1, length), summing_order(length), False, found.reshape(-1, 2))
     return x, found
 
 
@@ -212,6 +215,6 @@ def measure(rows: np.ndarray, queries: np.ndarray, which: np.ndarray, normalize:
     """Return the Euclidean distance from each raw row to the prepared query ``queries[which[row]]``."""
     step = max(1, 4 * BLOCK_VALUES // queries.shape[1])
     if len(rows) <= step:
-        return _measure(prepared(rows, normalize), queries, which, summing_order(queries.shape[1]))
+        return measure_prepared(prepared(rows, normalize), queries, which, summing_order(queries.shape[1]))
     blocks = (slice(at, at + step) for at in range(0, len(rows), step))
     return np.concatenate([measure(rows[block], queries, which[block], normalize) for block in blocks])

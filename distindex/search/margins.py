@@ -59,6 +59,10 @@ CLAMP = 2.0**48
 CENTRE_ERROR = 2.0**-36
 #: What OUTWARD is to float32, where a series' level is put together with its shape in float64.
 LEVEL_OUTWARD = 1 + 4 * SPECTRUM_ERROR
+#: A cell's centre, less the query, is off by at most this share of the largest number in its box.
+CELL_ERROR = 16 * FLOAT32_ROUNDING
+#: The products with the halves of codes are off by at most this share of the spill times the query's norm.
+SPILL_ERROR = 2.0**-8
 
 
 # Means and deviations

@@ -22,7 +22,14 @@ from distindex.locks import Lock
 from distindex.search import multi_shard
 from distindex.search.candidates import CANDIDATE, Thresholds, nearest, offer
 from distindex.search.codec import Codes, derive_nibbles
-from distindex.search.distances import AS_IS, CENTRED, _measure, _normalise_rows, mode_of, summing_order
+from distindex.search.distances import (
+    AS_IS,
+    CENTRED,
+    measure_prepared,
+    mode_of,
+    normalise_rows,
+    summing_order,
+)
 from distindex.search.moments import Conversion
 from distindex.store.cache import Mirror, MirrorWatch
 from distindex.store.records import OpenObjects, read_record
@@ -214,8 +221,8 @@ def _read_and_measure(
         for j in range(query.size if itemsize == 8 else 0):
             series[0, j] = doubles[j]
         if mode != AS_IS:
-            _normalise_rows(by_channel, channel_order, mode == CENTRED, no_moments)
-        distances[read] = _measure(series, query, columns[0], order)[0]
+            normalise_rows(by_channel, channel_order, mode == CENTRED, no_moments)
+        distances[read] = measure_prepared(series, query, columns[0], order)[0]
         offer(heap, distances[read])
         columns[1, read], columns[2, read] = shard, position
         read += 1

@@ -32,7 +32,7 @@ from distindex.search.bases import Basis
 from distindex.search.codes.bounds import COARSE, QueryCodes, add_stage, box_limit, rounded_at
 from distindex.search.codes.products import OFFSET, halved_dots
 from distindex.search.codes.tiles import CODES, ERROR, LEAD, REST, SCALE, SQUARE, Codes, record_at, tile_count
-from distindex.search.margins import FLOAT32_ROUNDING, OUTWARD, TINY
+from distindex.search.margins import CELL_ERROR, OUTWARD, SPILL_ERROR, TINY
 from distindex.search.simd import (
     I32,
     LANES,
@@ -61,10 +61,6 @@ _TILES_BEHIND = 2
 _PARTS = 16
 #: The mean of a code's low half.
 _MIDDLE = 7.5
-#: A cell's centre, less the query, is off by at most this share of the largest number in its box.
-CELL_ERROR = 16 * FLOAT32_ROUNDING
-#: The products with either half are off by at most this share of the spill times the query's norm.
-SPILL_ERROR = 2.0**-8
 #: Cells prune only if the first stage holds this share of a typical series' squared norm.
 _LEADING_SHARE = 2 / 3
 #: Narrower codes are too few bytes for their halves to save any.
