@@ -39,7 +39,7 @@ spec:
               capabilities: {drop: [ALL]}
   workerGroupSpecs:
     - groupName: workers
-      # An index is searched by the nodes that are up at its first query, so keep enough for searching.
+      # Searches use the nodes that are up and ask for no more, so keep enough for them.
       replicas: 2
       minReplicas: 2
       maxReplicas: 16

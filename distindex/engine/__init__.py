@@ -1,12 +1,14 @@
 """Engines, which run tasks and host workers: threads in this process, or Ray."""
 
 import math
+import os
 import sys
 
 from distindex.engine.local import LocalEngine, in_ray_worker
 from distindex.engine.protocol import BriefCall, Call, Engine, Node, WorkerGroup, WorkerPool
 from distindex.engine.spill import SpillRef, SpillStore
-from distindex.errors import InputError
+from distindex.errors import InputError, StoreError
+from distindex.store.objects import Store
 
 __all__ = [
     "BriefCall",
@@ -18,6 +20,7 @@ __all__ = [
     "WorkerGroup",
     "WorkerPool",
     "get_engine",
+    "require_visible",
 ]
 
 
@@ -41,3 +44,12 @@ def get_engine(name: str = "auto", idle_seconds: float = math.inf) -> Engine:
 
         return RayEngine(idle_seconds)
     raise InputError(f"engine must be 'auto', 'local' or 'ray', not {name!r}")
+
+
+def require_visible(store: Store) -> None:
+    """In a Ray task or actor, raise if a folder that the driver has is absent from this node's disks."""
+    if store.is_local and in_ray_worker() and not os.path.exists(store.root):
+        raise StoreError(
+            f"a node of the Ray cluster does not see {store.uri}; unless it was removed, put it in storage "
+            "that every machine shares, or use the local engine"
+        )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from distindex.engine import Node
+from distindex.engine import Node, require_visible
 from distindex.errors import ExpiredError
 from distindex.index.format.bundles import ShardLocation
 from distindex.index.format.catalog import Catalog
@@ -316,6 +316,7 @@ def load_snapshot(store: Store, version: int, digest: str) -> Snapshot:
         return snapshot
     with _loading:
         if key not in _snapshots:
+            require_visible(store)
             earlier = [one.manifest for (uri, _), one in _snapshots.items() if uri == store.uri]
             manifest = Catalog(store).read(version, like=earlier[-1] if earlier else None)
             if manifest.digest != digest:

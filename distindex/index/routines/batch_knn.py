@@ -21,6 +21,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distindex.arrays import free_name, numbers, to_arrow
+from distindex.engine import require_visible
 from distindex.engine.progress import track
 from distindex.errors import InputError
 from distindex.index.format.batch_folder import FORMAT, claim, digest, earlier_search, mark_whole, part_name
@@ -357,6 +358,7 @@ def _run_parts(batch: _BatchJob, session: Session, names: dict[int, str]) -> Ite
 
 
 def _parts_task(batch: _BatchJob, index: Reference, names: dict[int, str]) -> list[int]:
+    require_visible(batch.output)
     return list(_search_and_write(batch, Session.of(index), names))
 
 
