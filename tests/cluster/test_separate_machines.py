@@ -168,3 +168,32 @@ def test_a_batch_and_lone_queries_outlive_a_cut_link(client):
     found, alone = client(batch_and_cut)
     naive.assert_knn(SimpleNamespace(to_arrow=lambda: found), SERIES, QUERIES, 5)
     assert alone == found["id"].to_numpy().reshape(-1, 5)[:4].tolist()
+
+
+def use_own_disk():
+    """Give the cluster paths that only the client has, and return what each call raised."""
+    own = os.environ["TMPDIR"]
+    put_series(f"{own}/source/0.parquet", SERIES[:500])
+    for uri in (f"{own}/index", "s3://lake/small"):
+        distindex.build(f"{own}/source", uri, engine="local").close()
+    calls = {
+        "knn": lambda: distindex.open(f"{own}/index").knn(QUERIES[0]),
+        "verify": lambda: distindex.open(f"{own}/index").verify(),
+        "batch": lambda: distindex.batch_knn("s3://lake/small", "s3://lake/queries", f"{own}/hits"),
+        "join": lambda: distindex.open("s3://lake/small").self_join(1, output=f"{own}/pairs"),
+        "source": lambda: distindex.build(f"{own}/source", "s3://lake/never"),
+        "build": lambda: distindex.build(SERIES[:500], f"{own}/never"),
+    }
+    said = {}
+    for name, call in calls.items():
+        with pytest.raises(distindex.DistindexError) as caught:
+            call()
+        said[name] = str(caught.value)
+    return said
+
+
+def test_a_path_that_only_the_client_has_is_named_as_the_cause(client):
+    said = client(use_own_disk)
+    assert {
+        name: text for name, text in said.items() if "storage that every machine shares" not in text
+    } == {}
