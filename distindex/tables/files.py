@@ -10,6 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distindex.engine.local import in_ray_worker
 from distindex.errors import DistindexError, InputError, SourceChangedError
 from distindex.store.failures import scrub
 from distindex.store.objects import Store
@@ -113,7 +114,10 @@ class StoredFile:
         now = self.store.info(self.key)
         if now is None or (now.size, now.tag) != (self.size, self.tag):
             what = "was removed" if now is None else "changed"
-            raise SourceChangedError(f"{self.path} {what} while it was being read; run again") from None
+            advice = "run again"
+            if now is None and self.is_local and in_ray_worker():
+                advice += ", or if it is still there, put it in storage that every machine shares"
+            raise SourceChangedError(f"{self.path} {what} while it was being read; {advice}") from None
 
     @contextmanager
     def explaining(self, format_name: str) -> Iterator[None]:

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distindex.engine import require_visible
 from distindex.errors import LimitError
 from distindex.index.format.batch_folder import FORMAT, claim, digest, mark_whole, part_name
 from distindex.index.mining.neighbours import NeighbourOptions, neighbours
@@ -102,6 +103,7 @@ def _write(
     output: Store,
     name: str,
 ) -> int:
+    require_visible(output)
     rows, alone = _rows(coordinator, job, spans, k)
     rows = by_subject(coordinator, rows)
     lengths = np.full(len(rows), job.length) if names_length else None

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib.stride_tricks import sliding_window_view
 
-from distindex.engine import Engine
+from distindex.engine import Engine, require_visible
 from distindex.engine.progress import track
 from distindex.errors import CorruptError, ExpiredError, NotFoundError
 from distindex.index.format import fills, id_filters, time_runs
@@ -135,6 +135,7 @@ def _check_folder(
     store: Store, settings: IndexSettings, folder: Bundle | Deletion | OwnFile, of: Bundle | None
 ) -> list[str]:
     """A task: return the problems of one folder. `of` is a deletion's bundle, if the version still has it."""
+    require_visible(store)
     if isinstance(folder, Bundle):
         return _check_bundle(store, settings, folder)
     try:
