@@ -87,9 +87,9 @@ print(distindex.open(index.uri).version, index.uri)
 
 
 def test_it_takes_ray_only_by_name_and_if_the_nodes_see_it(ray_cluster, tmp_path):
-    assert opening._engine_that_sees(str(tmp_path), "auto").name == "local"
+    assert opening._engine_that_sees(str(tmp_path), "auto", 600).name == "local"
     with pytest.raises(distindex.InputError, match="give a uri that they share"):
-        opening._engine_that_sees(str(tmp_path / "on another machine"), "ray")
+        opening._engine_that_sees(str(tmp_path / "on another machine"), "ray", 600)
     with distindex.build(WALKS, engine="ray") as index:
         assert index.knn(WALKS[7], k=1).ids == [7]
     assert not os.path.exists(index.uri)
