@@ -97,7 +97,8 @@ class Downsampling(NamedTuple):
         if self.normalize:  # the least weight is that of the greatest scatter, and a flat window has none
             weights[weights == 0] = 1 / LEAST_FACTOR
         sums = _sliding(np.add, points, self.width // self.terms)
-        _fill_groups(columns, sums, _sliding(np.minimum, weights, self.width), stats, self)
+        scratch = np.zeros((3, len(columns.terms), lanes))
+        _fill_groups(columns, sums, _sliding(np.minimum, weights, self.width), stats, scratch, self)
         return columns
 
 
@@ -108,9 +109,14 @@ def _sliding(combine: Callable[..., np.ndarray], values: np.ndarray, width: int)
     return values
 
 
-@kernel
+@kernel(allocates=False)
 def _fill_groups(
-    columns: GroupColumns, sums: np.ndarray, weights: np.ndarray, stats: np.ndarray, sampling: Downsampling
+    columns: GroupColumns,
+    sums: np.ndarray,
+    weights: np.ndarray,
+    stats: np.ndarray,
+    scratch: np.ndarray,
+    sampling: Downsampling,
 ) -> None:
     """Fill `columns` from each place's sum and least weight. The arrays begin at the first lane's place."""
     width = sampling.width
@@ -119,8 +125,7 @@ def _fill_groups(
     lanes = len(columns.firsts)
     blocks = len(columns.terms) - len(columns.groups)
     count = blocks * sampling.terms
-    totals = np.zeros((len(columns.terms), lanes))  # of each block's terms
-    squares = np.zeros((len(columns.terms), lanes))
+    totals, squares = scratch[0], scratch[1]  # of each block's terms; zero at first
     for step in range(len(columns.terms)):
         for term in range(sampling.terms):
             at = (step + 1) * width - 1 + term * span - columns.firsts[0]
@@ -128,7 +133,7 @@ def _fill_groups(
                 value = columns.terms[step, term, lane] = sums[np.uint64(at + columns.firsts[lane])] * unit
                 totals[step, lane] += value
                 squares[step, lane] += value * value
-    running = np.empty((2, lanes))
+    running = scratch[2]  # those two, of a core
     for step in range(len(columns.groups)):
         is_restart = step % blocks == 0  # which keeps the rounding from building up
         for lane in range(lanes):

@@ -143,12 +143,15 @@ class DiagonalJoin(Join):
         filtered *= width // self._tuner.factor  # in float32 a pair of groups costs about two in float64
         budget = self._tuner.budget(filtered)
         compared = 0
+        scratch = np.empty(len(own.places)), np.empty(width), np.empty(1, NEIGHBOUR)
         for channel, some in product(range(len(own.points)), firsts.reshape(-1, lanes)):
             meeting = Meeting.of(
                 self._own_column(sampling, channel), sampling.columns(theirs, channel, some, steps), sampling
             )
             left = budget - compared
-            compared += _scan_diagonals(own, runs, theirs, meeting, channel, self.heaps, rules, exact, left)
+            compared += _scan_diagonals(
+                own, runs, theirs, meeting, channel, self.heaps, rules, exact, left, scratch
+            )
             if compared > budget:
                 break
         self._tuner.note(filtered, compared)
@@ -264,7 +267,7 @@ class FactorTuner:
 _HEAD_START = 0.15
 
 
-@kernel
+@kernel(allocates=False)
 def _scan_diagonals(
     own: PackedSeries,
     runs: np.ndarray,
@@ -275,21 +278,21 @@ def _scan_diagonals(
     rules: _PairRules,
     exact: ExactInputs,
     most: int,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> int:
     """Offer every unpruned pair to its subject's heap, and return how many pairs of groups were compared.
 
     `runs` has the first and the last of each run of steps that have subjects. The scan stops early, with a
-    count above `most`, once it is on course to compare more than that.
+    count above `most`, once it is on course to compare more than that. `scratch` has a number for each of
+    our places and for each window of a group, and an entry.
     """
     width = meeting.sampling.width
     steps = len(meeting.theirs.groups)
-    bsf = np.empty(len(own.places))
+    bsf, squares, entry = scratch
     for place in range(len(bsf)):
         bsf[place] = _squared_bsf(own.places[place], heaps[own.places[place]["window"], 0], rules)
     for step in range(len(meeting.cutoffs)):
         set_cutoff(meeting, step, own.stats, bsf, channel)
-    squares = np.empty(width)
-    entry = np.empty(1, NEIGHBOUR)
     compared = 0
     shifts = shifted = 0
     for run in range(len(runs)):
