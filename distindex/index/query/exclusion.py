@@ -117,6 +117,7 @@ def nearest_apart(
     hidden = most_hidden(request.coordinator.settings, exclusion)
     if not hidden and trivial is None:
         return nearest(request, queries, options)
+    request = request._replace(scanner=request.scanner.apart(k, exclusion, trivial is not None))
 
     def attempt(some: Queries, taken: int) -> tuple[Hits, np.ndarray]:
         """Choose among the `taken` nearest. Also returns a mask of the queries that need more taken."""

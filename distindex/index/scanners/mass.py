@@ -82,6 +82,30 @@ def _channel_by_channel(
             yield CandidateBounds(starts, np.maximum(lower / OUTWARD - UNDERFLOW, 0), upper)
 
 
+def slide(
+    values: np.ndarray, runs: np.ndarray, stride: int, batch: QueryBatch, query: int, goal: QueryThreshold
+) -> Iterator[CandidateBounds]:
+    """The FFT serves one channel. Several go quicker through the cascade of DTW, with no band."""
+    if batch.queries.channels == 1 and batch.measure.weights is None:
+        return mass_scan(
+            values.ravel(), runs, stride, _transformed(batch, query, 0), goal.limit[0], goal.heap
+        )
+    if batch.measure.missing:
+        return _channel_by_channel(values, runs, stride, batch, query, goal)
+    return cascaded(values, runs, stride, batch, query, goal, radius=0)
+
+
+def compared_channels(
+    values: np.ndarray, runs: np.ndarray, batch: QueryBatch
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the values that a batch compares, the runs in those, and the index at which they were cut."""
+    if batch.measure.channels is None:
+        return values, runs, 0
+    first = runs[:, 0].min()
+    chosen = values[first : runs[:, 1].max() + batch.queries.length].take(batch.measure.channels, axis=1)
+    return chosen, runs - first, first
+
+
 class MassScanner(Scanner):
     """Every window is passed over, so a search costs nearly the same under any threshold."""
 
@@ -108,19 +132,13 @@ class MassScanner(Scanner):
     def intervals(
         self, shard: WindowShard, batch: QueryBatch, visit: Visit, thresholds: Thresholds
     ) -> Iterator[np.ndarray]:
-        channels = batch.measure.channels
         goals = [
             QueryThreshold.of(thresholds, query)._replace(shrink=1.0) for query in visit.queries.tolist()
         ]
         for windows in shard.window_runs(batch.where, batch.queries.length, for_scan=True):
-            values, runs, first = windows.values, windows.local_runs(), 0
-            if channels is not None:
-                first = runs[:, 0].min()
-                values = values[first : runs[:, 1].max() + batch.queries.length].take(channels, axis=1)
+            values, runs, first = compared_channels(windows.values, windows.local_runs(), batch)
             for query, goal in zip(visit.queries.tolist(), goals, strict=True):
-                for starts, lower, upper in self._slide(
-                    values, runs - first, shard.stride, batch, query, goal
-                ):
+                for starts, lower, upper in self._slide(values, runs, shard.stride, batch, query, goal):
                     yield make_candidates(query, windows.addresses(starts + first), lower, upper)
 
     def _slide(
@@ -132,11 +150,4 @@ class MassScanner(Scanner):
         query: int,
         goal: QueryThreshold,
     ) -> Iterator[CandidateBounds]:
-        """The FFT serves one channel. Several go quicker through the cascade of DTW, with no band."""
-        if batch.queries.channels == 1 and batch.measure.weights is None:
-            return mass_scan(
-                values.ravel(), runs, stride, _transformed(batch, query, 0), goal.limit[0], goal.heap
-            )
-        if batch.measure.missing:
-            return _channel_by_channel(values, runs, stride, batch, query, goal)
-        return cascaded(values, runs, stride, batch, query, goal, radius=0)
+        return slide(values, runs, stride, batch, query, goal)

@@ -7,7 +7,7 @@ A signal that crosses partitions is stored in parts, in several bundles. A windo
 bundle is read from a *seam*: a copy of the end of one part together with what follows it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import NamedTuple, TypeGuard
 
@@ -28,6 +28,7 @@ from distindex.locks import cached_property
 from distindex.search.distances import moments, window_moments
 from distindex.search.pyramid import SHORTEST
 from distindex.search.windows import STRETCH, count_windows, narrowed, whole_stretches, window_runs
+from distindex.store.cache import PagedObject
 from distindex.tables.series.ragged import RaggedSeries
 
 #: Seams are copied about this many points at a time.
@@ -41,6 +42,8 @@ _MOST_ROUNDS = 24
 #: Where more requests than this would be made at once, gaps of up to so many pages are fetched too.
 _MANY_REQUESTS = 256
 _SMALL_GAP = 16
+#: Up to this many rows cost less to slice one by one than to gather.
+_FEW = 8
 _ZERO = np.zeros(1, np.int64)
 
 
@@ -99,9 +102,11 @@ class WindowShard(OpenShard):
     @cached_property
     def values(self) -> np.ndarray:
         """All the signals end to end, with NaN where a value is missing. Any channels are the columns."""
-        if self._is_paged:
-            return self._as_points(self.cache.pages.whole(self.summary.signal, self.traffic))
-        return self._as_points(self.cache.pages.whole(self.place.whole(SIGNAL), self.traffic))
+        return self._as_points(self.cache.pages.whole(self.signal_pages, self.traffic))
+
+    @property
+    def signal_pages(self) -> PagedObject:
+        return self.summary.signal if self._is_paged else self.place.whole(SIGNAL)
 
     def _as_points(self, data: np.ndarray) -> np.ndarray:
         return data[HEADER:].view(self.place.dtype).reshape(-1, *self.settings.layout.point_shape)
@@ -131,6 +136,16 @@ class WindowShard(OpenShard):
     def _is_paged(self) -> bool:
         """A local signal is checked whole, which is many times quicker than page by page."""
         return self.has_summary and not self.cache.store.is_local
+
+    @property
+    def is_loaded(self) -> bool:
+        """Whether `values` makes no request of a remote store."""
+        if self.cache.store.is_local:
+            return True
+        if not self.memory.holds(("summary", self.place.bundle)):
+            return False
+        mirror = self.cache.pages.held(self.signal_pages)
+        return mirror is not None and bool(mirror.present.all())
 
     def values_in(self, firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         """Return `values`, of which only some non-empty ranges need to be valid. Only those are fetched."""
@@ -229,14 +244,11 @@ class WindowShard(OpenShard):
     def _rows_at(self, addresses: np.ndarray) -> np.ndarray:
         return self.offsets.searchsorted(addresses, "right") - 1
 
-    def _starts(self, addresses: np.ndarray, rows: np.ndarray) -> pa.Array:
+    def _starts(self, addresses: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return how far each address is from its signal's first point in the same partition."""
         if self.parts is None:
-            return to_arrow(addresses - self.offsets[rows])
-        return to_arrow(addresses - self.parts.begins[rows] + self.parts.bases[rows])
-
-    def _start_times(self, addresses: np.ndarray) -> pa.Array:
-        return self.settings.layout.time_array(self.times_at(addresses))
+            return np.asarray(addresses - self.offsets[rows])
+        return np.asarray(addresses - self.parts.begins[rows] + self.parts.bases[rows])
 
     def end_times(self, addresses: np.ndarray, length: int) -> np.ndarray:
         """Return the stored time of each window's last point, or of the last in reach if it is cut short."""
@@ -251,17 +263,22 @@ class WindowShard(OpenShard):
                 times[leaves] = _JoinedBundles(self).times_after(addresses[leaves], length - 1)
         return np.asarray(times)
 
-    def describe(self, addresses: np.ndarray) -> pa.Table:
-        """Return a row for each window: that of its signal, with its start and time."""
+    def describe(self, addresses: np.ndarray) -> tuple[pa.Table, list[np.ndarray]]:
+        """Return the row of each window's signal, and the windows' starts and any stored times."""
         rows = self._rows_at(addresses)
         table = self.rows().arrow
-        if self.parts is not None:
-            table = table.append_column(TRACK, self._tracks(self.parts))
-        table = take(table, rows)
-        table = table.append_column(START, self._starts(addresses, rows))
-        if self.settings.layout.time_type is not None:
-            table = table.append_column(START_TIME, self._start_times(addresses))
-        return table
+        if (parts := self.parts) is not None:
+            key = ("tracked rows", self.place.bundle, self.place.across)
+            table = self.memory.remember(
+                key, lambda: self.rows().arrow.append_column(TRACK, self._tracks(parts))
+            )
+        table = (
+            take(table, rows)
+            if len(rows) > _FEW
+            else pa.concat_tables(table.slice(row, 1) for row in rows.tolist())
+        )
+        times = [] if self.settings.layout.time_type is None else [self.times_at(addresses)]
+        return table, [self._starts(addresses, rows), *times]
 
     def raw(self, addresses: np.ndarray, length: int) -> np.ndarray:
         self.traffic.series += len(addresses)
@@ -299,9 +316,9 @@ class WindowShard(OpenShard):
         rows = self._rows_at(addresses)
         if not _is_about_windows(where):
             return self.passing_rows(where)[rows]
-        windows = {START: self._starts(addresses, rows)}
+        windows = {START: to_arrow(self._starts(addresses, rows))}
         if START_TIME in where.root.columns:
-            windows[START_TIME] = self._start_times(addresses)
+            windows[START_TIME] = self.settings.layout.time_array(self.times_at(addresses))
         if END_TIME in where.root.columns:
             windows[END_TIME] = self.settings.layout.time_array(self.end_times(addresses, length))
         passing = filtering.passing_windows(self.rows().arrow, rows, pa.table(windows), where)
@@ -366,24 +383,31 @@ class WindowShard(OpenShard):
             yield run_starts(windows.runs[:, 0], run_sizes(windows.runs, self.stride), self.stride)
 
     def _all_window_runs(self, length: int, is_all_seams: bool) -> Iterator[WindowRuns]:
-        place = self.place
         if not is_all_seams:
-            load = partial(self._stored_runs, length)
-            yield WindowRuns(
-                self.values, self.memory.remember(("runs", place.bundle, place.part, length), load)
-            )
-        if place.later is None:
-            return
+            yield WindowRuns(self.values, self.stored_runs(length))
+        for key, copy in self.seam_batches(length, is_all_seams):
+            yield self.memory.remember(key, copy)
+
+    def seam_batches(
+        self, length: int, are_whole: bool = False
+    ) -> list[tuple[Hashable, Callable[[], WindowRuns]]]:
+        """For each batch of seams, return a key to cache its copy under, and a function that makes it."""
+        if self.place.later is None:
+            return []
         joined = _JoinedBundles(self)
-        key = (joined.key, place.part, length, is_all_seams)
-        seams = self.memory.remember(("seams", key), partial(joined.seams, length, is_all_seams))
-        for batch in range(int(seams[-1, 3]) + 1 if len(seams) else 0):
-            yield self.memory.remember(
-                ("seam runs", key, batch), partial(joined.copy_seams, seams, batch, length)
-            )
+        key = (joined.key, self.place.part, length, are_whole)
+        seams = self.memory.remember(("seams", key), partial(joined.seams, length, are_whole))
+        return [
+            (("seam runs", key, batch), partial(joined.copy_seams, seams, batch, length))
+            for batch in range(int(seams[-1, 3]) + 1 if len(seams) else 0)
+        ]
+
+    def stored_runs(self, length: int) -> np.ndarray:
+        """Return the windows that lie whole in this bundle, and span no gap or missing value."""
+        key = ("runs", self.place.bundle, self.place.part, length)
+        return self.memory.remember(key, partial(self._stored_runs, length))
 
     def _stored_runs(self, length: int) -> np.ndarray:
-        """Return the windows that lie whole in this bundle, and span no gap or missing value."""
         strands = self.strands
         is_summarised = self.has_summary and length >= SHORTEST
 
@@ -505,14 +529,16 @@ class WindowShardSet(ShardSet):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def describe(self, matches: np.ndarray) -> Hits:
+        if not len(matches):
+            return Hits()
         order = np.lexsort((matches["address"], matches["shard"]))
         addresses = matches["address"][order]
-        rows = np.empty(len(order), np.int64)
-        tables = {}
-        for shard, run in self.runs(matches["shard"][order]):
-            tables[shard.place.number] = RowTable(shard.describe(addresses[run]))
-            rows[order[run]] = np.arange(run.stop - run.start)
-        return Hits(matches, matches["shard"], rows, tables)
+        found = [shard.describe(addresses[run]) for shard, run in self.runs(matches["shard"][order])]
+        starts, *times = map(np.concatenate, zip(*(columns for _, columns in found), strict=True))
+        table = pa.concat_tables(rows for rows, _ in found).append_column(START, to_arrow(starts))
+        if times:
+            table = table.append_column(START_TIME, self.cache.settings.layout.time_array(times[0]))
+        return Hits(matches, np.zeros_like(order), order.argsort(), {0: RowTable(table)})
 
     def whole_series(self, shards: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
         return [

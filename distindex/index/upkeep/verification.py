@@ -7,7 +7,7 @@ prunes by them is exact.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -283,8 +283,8 @@ class _BundleCheck:
             read_summary(data, self._url(SUMMARY), place, self._settings.layout.point_values)
             for data in (self.read(SUMMARY), expected[SUMMARY])
         )
-        for one, other in zip(stored, made, strict=True):
-            self._expect(all(map(np.array_equal, one, other)), SUMMARY, complaint)
+        for one, other in zip(chain(*stored), chain(*made), strict=True):
+            self._expect(np.array_equal(np.asarray(one), np.asarray(other)), SUMMARY, complaint)
 
     def _check_starts(self, offsets: np.ndarray, parts: Parts | None) -> None:
         """Check each shard's stated ranges of `start` and `start_time`, by which filters skip it."""
