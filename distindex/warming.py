@@ -173,6 +173,9 @@ def _signals(kind: str) -> None:
     with _indexed(signals, window="any") as index:
         for warp in (None, 3):
             _search(index, signals[:2, :41], warp=warp)
+    long = (_walks(2, 1 << 16) % 100).astype(kind)  # enough to be bounded from its summaries, on threads
+    with _indexed(long, window="any") as index:
+        _search(index, long[:, :100])
 
 
 def _windows() -> None:

@@ -10,8 +10,8 @@ from distindex.index.scanners.dstree import (
     WindowTreeScanner,
 )
 from distindex.index.scanners.dtw import DTWLeaflessScanner, DTWSeriesScanner, DTWWindowScanner
-from distindex.index.scanners.mass import MassScanner
 from distindex.index.scanners.partial import PartialScanner
+from distindex.index.scanners.pyramid import PyramidScanner
 from distindex.index.scanners.scanner import PlainScanner, Scanner
 from distindex.search.measure import DTW, Euclidean, Measure
 
@@ -33,7 +33,7 @@ SCANNERS: dict[tuple[type[Measure], ShardKind], Scanner] = {
     (Euclidean, ShardKind.SERIES_BY_MOMENTS): SeriesMomentScanner(),
     (Euclidean, ShardKind.WINDOWS_BY_MOMENTS): WindowMomentScanner(),
     (Euclidean, ShardKind.POINTS): PartialScanner(),
-    (Euclidean, ShardKind.SIGNALS): MassScanner(),
+    (Euclidean, ShardKind.SIGNALS): PyramidScanner(),
     (DTW, ShardKind.SERIES): DTWSeriesScanner(),
     **dict.fromkeys([(DTW, ShardKind.SERIES_BY_MOMENTS), (DTW, ShardKind.POINTS)], DTWLeaflessScanner()),
     **{

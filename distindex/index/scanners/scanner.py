@@ -110,6 +110,13 @@ class Scanner(ABC):
         shape = (batch.queries.count, len(assignment.numbers))
         return ShardBounds(np.zeros(shape), np.full(shape, np.inf), np.full(shape[0], np.inf))
 
+    def apart(self, k: int, exclusion: int, trivial: bool) -> "Scanner":
+        """Return a scanner that need find only the k nearest windows that stand apart.
+
+        With `trivial`, those within the exclusion of one more window are no answers, and exclude no others.
+        """
+        return self
+
     def steps(self, batch: QueryBatch) -> int:
         """Estimate the steps that one query takes on one series, if the scan cannot be interrupted."""
         return 0
