@@ -1,4 +1,4 @@
-"""The life of a sensor lake on Ray and S3: ``python -m benchmarks.sensor_lake [--sensors N] [DAYS ...]``.
+"""The life of a sensor lake on Ray and S3: ``python -m benchmarks.sensor_lake [DAYS ...]``.
 
 By default it runs on 7 days and then on 70, which are a billion readings and need 35 GB of disk. A day is the
 same at both sizes, and so is what a night adds. Each job has a new driver, and each row is printed at once.
@@ -36,7 +36,6 @@ from distindex.store.cache_folder import CacheFolder
 from distindex.store.objects import Store
 from tests.store.seaweed import free_ports, requests_served, seaweedfs
 
-NIGHTS = sized(7, 1)
 LENGTHS = sized((60, 360, 2000), (60,))
 BATCH = sized(4, 2)
 K = 10
@@ -219,7 +218,7 @@ class Life:
         _expect(found["id"].to_pylist() == ranked.tolist(), "the correlated sensors")
         _expect(np.allclose(found["correlation"], true[ranked], 0, 1e-9), "the correlations")
 
-    def run(self) -> None:
+    def run(self, nights: int) -> None:
         lake = self.lake
         with self.job():
             self.build()
@@ -232,7 +231,7 @@ class Life:
                 self.search(f"a batch of {BATCH} of {length}", lake.queries(BATCH, length, seed=2))
         with self.job():
             self.correlate()
-        for night in range(1, NIGHTS + 1):
+        for night in range(1, nights + 1):
             lake.add_days(1)
             with self.job():
                 self.step(f"night {night}: reindex", _reindex)
@@ -245,7 +244,7 @@ class Life:
             self.search("a query of 360 in the sample", gone, IN_SAMPLE)
 
 
-def live(days: int, sensors: int, folder: Path) -> bool:
+def live(days: int, sensors: int, nights: int, folder: Path) -> bool:
     """Return whether every step gave the right answer."""
     [port] = free_ports(1)
     with seaweedfs(volume_megabytes=1024, metrics_port=port) as options:
@@ -256,7 +255,7 @@ def live(days: int, sensors: int, folder: Path) -> bool:
             f"{days} days of {sensors:,} sensors, written in {time.perf_counter() - start:.0f} s", HEADER, []
         )
         life = Life(lake, Places("s3://data/plant", options, str(folder / f"cache-{days}")), port)
-        life.run()
+        life.run(nights)
         size = sum(one.size for one in Store("s3://data/plant", options).list("index"))
         print(f"\nThe index has {size / lake.readings:.2f} bytes a reading.")
     return not life.has_failed
@@ -299,13 +298,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("days", nargs="*", type=int, default=sized([7, 70], [3]), help="at least 3")
     parser.add_argument("--sensors", type=int, default=sized(10_000, 80))
+    parser.add_argument("--nights", type=int, default=sized(7, 1))
     given = parser.parse_args()
-    with scratch((max(given.days) + NIGHTS) * DAY * given.sensors * 3e-8) as folder:
+    with scratch((max(given.days) + given.nights) * DAY * given.sensors * 3e-8) as folder:
         admissions(folder)
         compile_kernels(folder)
         start_private(object_store_memory=sized(1 << 30, 256 << 20))
         os.environ["RAY_ADDRESS"] = ray.get_runtime_context().gcs_address
-        are_right = [live(days, given.sensors, folder) for days in given.days]
+        are_right = [live(days, given.sensors, given.nights, folder) for days in given.days]
     if not all(are_right):
         sys.exit("a step failed")
 

@@ -6,7 +6,7 @@ import pytest
 
 import distindex
 from distindex.index.query import chains, coordinator
-from distindex.index.routines.watching import arrivals
+from distindex.index.routines.watching import arrivals, marks
 from tests import naive
 from tests.signals.lakes import assert_matches, day_of, signals_of, true_matches, write_day
 from tests.signals.test_across import run_case
@@ -66,3 +66,19 @@ def test_the_driver_holds_a_few_days_of_parts_or_a_few_signals(tmp_path, monkeyp
         alerts = distindex.watch(index, tmp_path / "watch", patterns={"own": (query, 0.01)})
         assert (alerts.new_points, alerts.to_arrow()["start_time"].to_pylist()) == (9600, [100])
     assert 0 < max(held) <= 120 + 2 * 40
+
+
+def test_a_watch_goes_back_from_a_few_signals_at_a_time(build, tmp_path, monkeypatch):
+    monkeypatch.setattr(marks, "_FETCHED_POINTS", 20)
+    days = [day_of(day, [sensor for sensor in range(7) if (day + sensor) % 4], points=4) for day in range(6)]
+    for day in range(5):
+        write_day(tmp_path / "lake", day, days[day])
+    index = build(tmp_path / "lake", window="any", shard_size=20)
+    patterns = {"all": (np.arange(10.0), np.inf, {"exclusion": 0})}
+    before = distindex.watch(index, tmp_path / "watch", patterns=patterns)
+    write_day(tmp_path / "lake", 5, days[5])
+    index.refresh()
+    after = distindex.watch(index, tmp_path / "watch", patterns=patterns)
+    true = true_matches(signals_of(pa.concat_tables(days)), np.arange(10.0))
+    raised = [(alert["id"], alert["start_time"]) for alert in (*before, *after)]
+    assert sorted(raised) == sorted((match[1], match[3]) for match in true)

@@ -47,7 +47,8 @@ class Routing(NamedTuple):
 
     def of(self, readings: Readings) -> np.ndarray:
         """Return the target of each reading."""
-        buckets = bucket_numbers(readings.heads.column(0), self.buckets)[readings.columns["head"]]
+        of_heads = bucket_numbers(readings.heads.column(0), self.buckets)
+        buckets = of_heads.astype(np.min_scalar_type(self.targets))[readings.columns["head"]]
         if not self.cuts:
             return buckets
         return buckets * (len(self.cuts) + 1) + np.searchsorted(self.cuts, readings.columns["time"], "right")

@@ -29,6 +29,8 @@ from distindex.store.checksums import checksum, hex_checksum
 
 #: The nearest bundle is first looked into alone, and then this many times as many at once.
 _WAVE_GROWTH = 4
+#: About this many points on the way from some marks are fetched at a time.
+_FETCHED_POINTS = 1 << 20
 
 
 def has_times(settings: IndexSettings) -> bool:
@@ -218,6 +220,12 @@ def moved(coordinator: Coordinator, marks: np.ndarray, points: int) -> np.ndarra
     steps = min(abs(points), 2**60)
     if not has_times(coordinator.settings) or not steps or not len(marks):
         return np.asarray(marks["clock"] - sign * steps)
+    if len(marks) > (most := max(1, _FETCHED_POINTS // steps)):
+        order = np.argsort(marks["signal"], kind="stable")
+        shares = (
+            moved(coordinator, marks[order[at : at + most]], points) for at in range(0, len(marks), most)
+        )
+        return np.concatenate(list(shares))[np.argsort(order)]
     marks = make_marks(marks["signal"], sign * marks["clock"])
     spans = periods(coordinator.manifest)
     shards = np.array(list(spans), np.int64)
@@ -235,7 +243,9 @@ def moved(coordinator: Coordinator, marks: np.ndarray, points: int) -> np.ndarra
         unread = unread[(later > 0) & (lasts[unread] >= floors[later - 1])]
         if not len(unread):
             return np.asarray(sign * reached)
-        found = coordinator.map_shards(_preceding, shards[unread[:wave]], marks, steps, sign)
+        found = coordinator.map_shards(
+            _preceding, shards[unread[:wave]], marks, steps, sign, is_slow=wave > 1
+        )
         known = in_order(np.concatenate([known, *found]))
         unread = unread[wave:]
         wave *= _WAVE_GROWTH
