@@ -18,6 +18,10 @@ def test_a_night_reads_and_builds_only_its_own_day(build, tmp_path):
     assert_holds(index, map(day_of, range(7)))
 
 
+def as_released(planner, number, own, goes_on, state, digest=SignalPlanner._digest):
+    return digest(planner, number, np.sort(own), goes_on, state in (True, "open"))
+
+
 @pytest.mark.parametrize("shard_size", [72, 200, 280, 400])
 def test_days_that_were_built_open_are_kept_until_they_change(build, tmp_path, monkeypatch, shard_size):
     """Release 0.2 built them so, and may have run a signal on through several in one bundle."""
@@ -25,6 +29,7 @@ def test_days_that_were_built_open_are_kept_until_they_change(build, tmp_path, m
         write_day(tmp_path / "lake", day)
     with monkeypatch.context() as released:
         released.setattr(SignalPlanner, "_close_partitions", lambda self: np.zeros(len(self._slabs), bool))
+        released.setattr(SignalPlanner, "_digest", as_released)
         index = build(tmp_path / "lake", window="any", shard_size=shard_size)
     write_day(tmp_path / "lake", 7)
     assert refreshed(index)[1] == [6, 7]
