@@ -67,6 +67,7 @@ from distindex.index.ingest.reusing import ReusableBundles, settled_files
 from distindex.index.ingest.skipping import SkippedRows, check_limit, count_skipped, log_skipped
 from distindex.index.ingest.source import SourceChanges, SourceOpener
 from distindex.index.ingest.splicing import SplicingPlanner
+from distindex.index.ingest.stages import in_stages, needs_stages
 from distindex.index.inventory import windowless_signals
 from distindex.index.reports import left_out
 from distindex.store.checksums import hex_checksum
@@ -135,6 +136,7 @@ class Committer:
         self._reusable = ReusableBundles(catalog.store)
         self._settled: list[OwnFile] | None = None  # the own files that were last planned with the source
         self._has_warned = False
+        self._stage = ""  # is in the prefix of a later stage's bundles, so that each lists only its own
         self._base: Manifest | None = None
 
     def latest(self, like: Manifest | None = None) -> Manifest:
@@ -247,10 +249,12 @@ class Committer:
                 skipping = now == "skip"
                 self.catalog.log.check_can_commit()
                 manifest = _with_on_bad(draft.manifest, now)
-                if draft.changes is None:
-                    built = self._assemble(draft.dataset, manifest)
-                else:
+                if draft.changes is not None:
                     built = self._amend(draft.changes, manifest)
+                elif needs_stages(draft.dataset, manifest):
+                    built = self._in_stages(draft.dataset, manifest)
+                else:
+                    built = self._assemble(draft.dataset, manifest)
                 return draft, _with_on_bad(built, stored)
             except BadFileError as error:
                 if not skipping or error.path in self.opener.unreadable:
@@ -281,6 +285,17 @@ class Committer:
                 "the index must be in storage that every machine shares"
             )
         return self.catalog.commit(manifest)
+
+    def _in_stages(self, dataset: Dataset, draft: Manifest) -> Manifest:
+        def amend(changes: SourceChanges, built: Manifest) -> Manifest:
+            self._stage, self._reusable.bundles = changes.added[0].path, []
+            return self._amend(changes, built)
+
+        settings = draft.settings
+        if not self._has_warned:
+            warn_of_size(dataset.rows * settings.layout.row_readings / (settings.stride or 1), settings)
+        self._has_warned, self._stage = True, ""
+        return in_stages(dataset, draft, self._assemble, amend)
 
     def _amend(self, changes: SourceChanges, draft: Manifest) -> Manifest:
         """Return `draft` with bundles for its changed source, planning no more of that than is needed."""
@@ -356,7 +371,7 @@ class Committer:
         identity = json.dumps([*described, *(one.name for one in draft.deletions)], default=str)
         # The generation is in the name, so a bundle that was once committed, and may since have been
         # found damaged, is never mistaken for unfinished work. Data in memory cannot be recognised at all.
-        prefix = hex_checksum(f"{identity}{draft.generation}".encode())
+        prefix = hex_checksum(f"{identity}{draft.generation}{self._stage}".encode(errors="backslashreplace"))
         if source.location is None:
             self._private.add(prefix := secrets.token_hex(8))
         folders = self.catalog.folders([prefix, *(bundle.name for bundle in built)])

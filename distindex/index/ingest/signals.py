@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from distindex.arrays import to_arrow
+from distindex.arrays import strings, to_arrow
 from distindex.errors import InputError
 from distindex.index.format import parts as stored
 from distindex.index.format.bundles import ORIGIN, live_rows, read_object
@@ -81,6 +81,8 @@ class PlacedParts:
         self._bases = part_bases(self._table, self._signals, links.before, settings.layout)
         self._phases = -links.before % (settings.stride or 1)
         self._tails = np.minimum(links.after, settings.length - 1)
+        #: Whether a part is followed by another that its bundle may record as the next.
+        self._goes_on = np.diff(self._signals, append=-1) == 0
         self._short = (np.diff(self._signals, prepend=-1) > 0) & (links.own + links.after < settings.length)
 
     def _refuse_overlaps(self) -> None:
@@ -108,7 +110,7 @@ class PlacedParts:
     def _parts(self, slabs: list[int], own: np.ndarray) -> Parts:
         """Return the table of parts that the bundle of these slabs stores."""
         runs_on = np.zeros(len(own), bool)
-        runs_on[:-1] = (np.diff(own) == 1) & (np.diff(self._signals[own]) == 0)
+        runs_on[:-1] = (np.diff(own) == 1) & self._goes_on[own[:-1]]
         slabs = sorted(slabs)
         placed = {
             stored.SLAB: np.searchsorted(slabs, self._slab_of[own]),
@@ -164,7 +166,25 @@ class SignalPlanner(PlacedParts):
         self._tracks = [track_of(slab.group.file.partition, across) for slab in self._slabs]
         self.joined = Joined(across, int(self._signals.max(initial=-1)) + 1, len(self._table))
         self._slab_by_digest: dict[str, int] = {}
+        self._is_closed = self._close_partitions()
         self.pools = self._pools()
+
+    def _close_partitions(self) -> np.ndarray:
+        """End strands with their partitions, if large and without tails. Return a mask of those slabs.
+
+        Nothing in their bundles then tells of what follows, so a new day does not rebuild the day before.
+        """
+        settings = self._context.settings
+        if settings.length > 1 or not self.joined.across:
+            return np.zeros(len(self._slabs), bool)
+        scopes, _ = factorize(
+            [strings([start_scope(slab.group.file, settings.layout) for slab in self._slabs])]
+        )
+        own = scopes[self._slab_of]
+        weights = np.bincount(own, self._links.own, len(scopes)) / (settings.stride or 1)
+        is_large = weights >= settings.shard_size * SMALL_PARTITION
+        self._goes_on &= ~is_large[own] | (own == np.roll(own, -1))
+        return np.asarray(is_large[scopes])
 
     def _pools(self) -> list[list[PlanInput]]:
         """Return the inputs that later readings will leave alone, and the *open* ones that they will change.
@@ -175,7 +195,8 @@ class SignalPlanner(PlacedParts):
         settings = self._context.settings
         links = self._links
         looks_ahead = max(settings.length - 1, 1)
-        following = np.arange(len(self._signals)) + (np.diff(self._signals, append=-1) == 0)
+        has_next = np.diff(self._signals, append=-1) == 0
+        built = {digest for bundle in self.existing for digest in bundle.inputs}
         by_time = sorted(
             range(len(self._slabs)),
             key=lambda at: (self._tracks[at], self._time_ranges.get(self._slabs[at], ())),
@@ -185,16 +206,13 @@ class SignalPlanner(PlacedParts):
         previous_scope = None
         for rank, number in enumerate(by_time):
             own = self._members[number]
-            # Include the next part even if no point of it is needed: the bundle may record that it follows.
-            needed = np.append(needed_parts(links.needs[own]), following[own])
-            others = np.unique(self._slab_of[needed]).tolist()
             is_open = bool(2 * np.count_nonzero(links.after[own] < looks_ahead) > len(own))
-            # A slab's number of parts is included because it falls when series are deleted.
-            neighbours = sorted((self._slabs[other].name, len(self._slabs[other].parts)) for other in others)
-            placement = [links.own, links.shared, self._bases, self._phases, self._tails, self._short]
-            numbers = np.stack([column[own] for column in placement]).astype("<i8")
-            described = [self._slabs[number].name, neighbours, is_open]
-            digest = hex_checksum(json.dumps(described).encode() + numbers.tobytes())
+            digest = self._digest(number, own, has_next, is_open) if built else ""  # as release 0.2 made it
+            if digest not in built:
+                state = "closed" if self._is_closed[number] else "open" if is_open else "followed"
+                is_open = state == "open"
+                # In the slab's own order, which is the same whichever other slabs are planned with it.
+                digest = self._digest(number, own[np.argsort(self._numbers[own])], self._goes_on, state)
             weight = float(links.own[own].sum()) / (settings.stride or 1)
             # A large slab is packed alone, so that it is rebuilt alone. Small ones are packed by partition.
             scope = start_scope(self._slabs[number].group.file, settings.layout)
@@ -204,6 +222,19 @@ class SignalPlanner(PlacedParts):
             pools[is_open].append(PlanInput(digest, weight, f"{leader:012d}", f"{rank:012d}", False))
             self._slab_by_digest[digest] = number
         return pools
+
+    def _digest(self, number: int, own: np.ndarray, goes_on: np.ndarray, state: bool | str) -> str:
+        """Hash all that a slab's bundle depends on. `own` are its parts."""
+        links = self._links
+        # Include the next part even if no point of it is needed: the bundle may record that it follows.
+        needed = np.append(needed_parts(links.needs[own]), own + goes_on[own])
+        others = np.unique(self._slab_of[needed]).tolist()
+        # A slab's number of parts is included because it falls when series are deleted.
+        neighbours = sorted((self._slabs[other].name, len(self._slabs[other].parts)) for other in others)
+        placement = [links.own, links.shared, self._bases, self._phases, self._tails, self._short]
+        numbers = np.stack([column[own] for column in placement]).astype("<i8")
+        described = [self._slabs[number].name, neighbours, state]
+        return hex_checksum(json.dumps(described).encode() + numbers.tobytes())
 
     def readers(self, tasks: list[list[PlanInput]]) -> Iterator[ReadContent]:
         numbers = [[self._slab_by_digest[one.digest] for one in task] for task in tasks]

@@ -331,6 +331,8 @@ def factorize(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.n
         found = storage(indices, np.dtype(np.int32))
         if indices.null_count:  # as for a column of nothing but nulls
             found = np.where(nulls(indices), 0, found)
+        if at and len(encoded.dictionary) == 1:  # as for a partition's column
+            continue
         if at:
             pairs = to_arrow(codes.astype(np.int64) * len(encoded.dictionary) + found)
             found = numbers(pairs.dictionary_encode().indices)
@@ -340,4 +342,5 @@ def factorize(columns: list[pa.Array], count: int = 0) -> tuple[np.ndarray, np.n
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Return where each number first appears, given numbers assigned in order of first appearance."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    highest = np.maximum.accumulate(codes)
+    return np.flatnonzero(np.append(len(codes) > 0, highest[1:] != highest[:-1]))
