@@ -8,9 +8,11 @@ import json
 import sys
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -50,19 +52,19 @@ class Setting(NamedTuple):
     index: Any
     effort: int
     refined: float
-    threads: int = CORES
-    #: FAISS gives a lone query one thread, unless an inverted file is told to share out its lists.
-    shares_lists: bool = False
+    #: FAISS gives a lone query one thread, unless its "lists" are shared out, or it is searched in "parts".
+    cores: Literal["batch", "one", "lists", "parts"] = "batch"
 
     def __str__(self) -> str:
         lever = "nprobe" if "IVF" in self.name else "efSearch" if "HNSW" in self.name else None
         effort = f"{lever}={self.effort}, " if lever else ""
-        return f"`{self.name},RFlat` ({effort}k_factor={self.refined:g}, threads={self.threads})"
+        cores = ", one core" if self.cores == "one" else ""
+        return f"`{self.name},RFlat` ({effort}k_factor={self.refined:g}{cores})"
 
     def apply(self) -> None:
         import faiss
 
-        faiss.omp_set_num_threads(self.threads)
+        faiss.omp_set_num_threads(1 if self.cores in ("one", "parts") else CORES)
         self.index.k_factor = self.refined
         if "HNSW" in self.name:
             faiss.ParameterSpace().set_index_parameter(self.index, "efSearch", self.effort)
@@ -70,17 +72,52 @@ class Setting(NamedTuple):
             lists = faiss.downcast_index(faiss.extract_index_ivf(self.index.base_index))
             lists.nprobe = self.effort
             if isinstance(lists, faiss.IndexIVFFastScan):
-                lists.implem = 15 if self.shares_lists else 0
+                lists.implem = 15 if self.cores == "lists" else 0
             else:
-                lists.parallel_mode = int(self.shares_lists)
+                lists.parallel_mode = int(self.cores == "lists")
 
-    def search(self, queries: np.ndarray, k: int, alone: bool) -> tuple[float, np.ndarray]:
-        """The milliseconds for a query, and the ids."""
+    @contextmanager
+    def _searcher(self, k: int) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        """In parts, each core scans its share of a lone query's lists, and refines what it finds."""
+        import faiss
+
         self.apply()
+        if self.cores != "parts":
+            yield lambda queries: self.index.search(queries, k)[1]
+            return
+        base, raw = map(faiss.downcast_index, (self.index.base_index, self.index.refine_index))
+        rotation = base.chain.at(0) if isinstance(base, faiss.IndexPreTransform) else None
+        lists = faiss.downcast_index(faiss.extract_index_ivf(base))
+        lists.nprobe = -(-self.effort // CORES)
+        kept = max(k, int(k * self.refined / CORES))
+
+        def part(query: np.ndarray, rotated: np.ndarray, gaps: np.ndarray, near: np.ndarray) -> Any:
+            ids = lists.search_preassigned(rotated, kept, near[None].copy(), gaps[None].copy())[1][0]
+            distances = np.full(kept, np.inf, np.float32)
+            raw.compute_distance_subset(
+                1, faiss.swig_ptr(query), kept, *map(faiss.swig_ptr, (distances, ids))
+            )
+            return distances, ids
+
+        def search(query: np.ndarray) -> np.ndarray:
+            rotated = rotation.apply(query) if rotation else query
+            probed = lists.quantizer.search(rotated, lists.nprobe * CORES)
+            first, *later = zip(*(one.reshape(-1, CORES).T for one in probed), strict=True)
+            others = [threads.submit(part, query, rotated, *share) for share in later]
+            parts = part(query, rotated, *first), *(other.result() for other in others)
+            distances, ids = map(np.concatenate, zip(*parts, strict=True))
+            return ids[distances.argsort()[:k]]
+
+        with ThreadPoolExecutor(CORES, initializer=faiss.omp_set_num_threads, initargs=(1,)) as threads:
+            yield search
+
+    def search(self, queries: np.ndarray, k: int) -> tuple[float, np.ndarray]:
+        """The milliseconds for a query, and the ids."""
         found: list[np.ndarray] = []
-        asked = list(queries[:, None]) if alone else [queries]
-        self.index.search(queries[:1], k)
-        took = seconds(lambda: found.extend(self.index.search(some, k)[1] for some in asked))
+        asked = [queries] if self.cores == "batch" else list(queries[:, None])
+        with self._searcher(k) as search:
+            search(queries[:1])
+            took = seconds(lambda: found.extend(map(search, asked)))
         return took / len(queries) * 1000, np.vstack(found)
 
 
@@ -152,10 +189,15 @@ def fastest(
     true = np.sort(faiss.knn(queries, series, k)[1])
     alone, batched = [], []
     for setting in _settings(folder, data, series, queries, true):
-        ways = [setting._replace(threads=1), setting._replace(shares_lists=True)]
-        lone = [(min(way.search(queries[at::2][:_LONE], k, True)[0] for at in range(2)), way) for way in ways]
+        ways = [setting._replace(cores="one")]
+        if "IVF" in setting.name:
+            ways.append(setting._replace(cores="lists"))
+            in_parts = setting._replace(cores="parts")
+            if recall(in_parts.search(queries, k)[1], true) >= RECALL:  # each part refines fewer
+                ways.append(in_parts)
+        lone = [(min(way.search(queries[at::2][:_LONE], k)[0] for at in range(2)), way) for way in ways]
         alone += lone
-        batched.append((min(setting.search(queries, k, False)[0] for _ in range(2)), setting))
+        batched.append((min(setting.search(queries, k)[0] for _ in range(2)), setting))
         print(data, setting, *(f"{took:.3g}" for took, _ in (*lone, batched[-1])), sep="; ", file=sys.stderr)
     if not batched:
         raise SystemExit(f"no FAISS index reaches a recall of {RECALL:.0%} on {data}")

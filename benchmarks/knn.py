@@ -119,9 +119,9 @@ def _time_approximate(
     race: Race, settings: Sequence[approximate.Setting], queries: np.ndarray, k: int
 ) -> None:
     times = []
-    for setting, alone in zip(settings, (True, False), strict=True):
+    for setting in settings:
         time.sleep(SPINNING)
-        runs = [setting.search(queries, k, alone) for _ in range(sized(3, 1))]
+        runs = [setting.search(queries, k) for _ in range(sized(3, 1))]
         times.append(median(took for took, _ in runs))
         race.recalls.append(approximate.recall(runs[0][1], np.reshape(race.ids, (-1, k))))
         race.settings.append(setting._replace(index=None))
