@@ -150,12 +150,16 @@ def _walk_s3(s3: Any, folder: str, stem: str, **options: str) -> Iterator[_Entry
         request["ContinuationToken"] = token
 
 
-def children_on_disk(path: str, key: str) -> tuple[list[ObjectInfo], list[str]]:
+def children_on_disk(
+    path: str, key: str, wanted: Callable[[str], bool]
+) -> tuple[list[ObjectInfo], list[str]]:
     """Return the files directly in a local folder, and the keys of the folders in it."""
     files: list[ObjectInfo] = []
     folders = []
     for name in os.listdir(path):
         below = f"{key}/{name}" if key else name
+        if not wanted(below):
+            continue
         if os.path.isdir(inside := os.path.join(path, name)):
             folders.append(below)
         else:
@@ -163,11 +167,11 @@ def children_on_disk(path: str, key: str) -> tuple[list[ObjectInfo], list[str]]:
     return files, folders
 
 
-def children_on_s3(s3: Any, folder: str, key: str) -> tuple[list[ObjectInfo], list[str]]:
+def children_on_s3(s3: Any, folder: str, key: str, stem: str) -> tuple[list[ObjectInfo], list[str]]:
     """Return the objects directly in the path `folder`, whose key is `key`, and the keys of its folders."""
     inside = f"{folder.strip('/')}/"
     files, folders = [], []
-    for path, details in _walk_s3(s3, folder.rstrip("/"), "", Delimiter="/"):
+    for path, details in _walk_s3(s3, folder.rstrip("/"), stem, Delimiter="/"):
         name = path.removeprefix(inside)
         below = f"{key}/{name}" if key else name
         if details["type"] == "directory":

@@ -10,6 +10,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import Context, copy_context
 from dataclasses import dataclass, field, replace
 from itertools import repeat
@@ -25,6 +26,7 @@ from distindex.tables.formats import (
     FORMATS,
     UNSUPPORTED,
     FileFormat,
+    FileSummary,
     Reader,
     named_format,
     suffix,
@@ -63,7 +65,11 @@ Omission = Callable[[pa.Array, np.ndarray | None], np.ndarray]
 log = logging.getLogger(__name__)
 #: Called with the path of a bad file that is skipped, and the reason.
 SetAside = Callable[[str, str], None]
+#: Yields ``function(*arguments)`` for each tuple, from tasks, as `Engine.map` does.
+RunTasks = Callable[[Callable[..., Any], Iterable[tuple[Any, ...]]], Iterable[Any]]
 _KEPT_TEXT_BYTES = 128 << 20
+#: A task reads the footers of this many Parquet files. Fewer in all are read without a task.
+TASK_FOOTERS = 128
 _NO_COLUMNS = pa.schema([])
 
 
@@ -259,6 +265,7 @@ def open_dataset(
     set_aside: SetAside | None = None,
     required: Collection[str] = (),
     by_number: bool = True,
+    run_tasks: RunTasks | None = None,
 ) -> Dataset:
     """List a source and work out its schema.
 
@@ -291,6 +298,8 @@ def open_dataset(
         With `set_aside`, the columns that a file must have.
     by_number : bool
         Whether a folder's ``part-9`` comes before its ``part-11``. If not, files are in order of name.
+    run_tasks : callable, optional
+        If given, the footers of many Parquet files are read through it, and not by this process.
 
     Examples
     --------
@@ -318,7 +327,9 @@ def open_dataset(
     if like is not None:
         options = replace(options, earlier=tuple(like.names))
     listing = [stored for stored in listing if stored.path not in leave_out]
-    return _from_files(location, listing, options, known_rows, like, required, set_aside, partitions)
+    return _from_files(
+        location, listing, options, known_rows, like, required, set_aside, partitions, run_tasks
+    )
 
 
 def read_table(
@@ -409,6 +420,7 @@ def _from_files(
     required: Collection[str],
     set_aside: SetAside | None,
     partitions: Collection[str],
+    run_tasks: RunTasks | None,
 ) -> Dataset:
     """Make the dataset of some files. Given `like`, those in `known_rows` are not opened.
 
@@ -422,21 +434,31 @@ def _from_files(
     notes: dict[str, Mapping[str, str]] = {}  # by path, as are the levels of a pandas index
     levels: dict[str, list[str]] = {}
 
+    unread = [one for one in listing if like is None or (one.path, one.size, one.tag) not in known_rows]
+    footers = _footers(unread, options, run_tasks) if run_tasks else {}
+    described: dict[int, tuple[pa.Schema, list[str]]] = {}  # by the identity of a footer that files share
+
     def open_file(stored: StoredFile) -> Piece:
         """Return a whole file in its own schema, which has no columns if the file is known."""
         format = forced or _detect_format(stored, options)
         reader = _make_reader(stored, format, options, keep_text)
         rows, schema = known_rows.get((stored.path, stored.size, stored.tag)), _NO_COLUMNS
-        if rows is None or like is None:
+        if footer := footers.get(stored.path):
+            rows = footer.rows
+            if id(footer) not in described:
+                plain = plain_schema(footer.schema, rows, stored.path, like, options.text)
+                described[id(footer)] = interned.setdefault(plain, plain), index_levels(footer.schema)
+            schema, levels[stored.path] = described[id(footer)]
+        elif rows is None or like is None:
             with stored.explaining(format.title):
                 summary = reader.describe()
             rows = summary.rows
             schema = plain_schema(summary.schema, rows, stored.path, like, options.text)
             notes[stored.path], levels[stored.path] = summary.notes, index_levels(summary.schema)
-        schema = interned.setdefault(schema, schema)
+            schema = interned.setdefault(schema, schema)
         return Piece(stored.record(rows), 0, rows, schema, reader, stored, format)
 
-    threads = 1 if len(listing) < 2 else 32 if keep_text and not listing[0].is_local else 2
+    threads = 1 if len(unread) - len(footers) < 2 else 32 if keep_text and not listing[0].is_local else 2
     pieces = _open_each(open_file, listing, [stored.path for stored in listing], threads, set_aside)
     if set_aside is not None:
         pieces = _compatible_files(pieces, like, required, set_aside)
@@ -450,6 +472,41 @@ def _from_files(
     index = _index_columns(max((levels.get(path, []) for path in whole), key=len, default=[]), schema)
     files = tuple(piece.file for piece in pieces)
     return Dataset(schema, files, location, whole, folders, first_notes, index)
+
+
+def _footers(
+    files: Sequence[StoredFile], options: ReadOptions, run_tasks: RunTasks
+) -> dict[str, FileSummary]:
+    """Describe the Parquet files among these in tasks, if they are many. A bad one is left out."""
+    parquet = FORMATS["parquet"]
+    wanted = [
+        one for one in files if (FORMATS.get(options.format or "") or named_format(one.path)) is parquet
+    ]
+    if len(wanted) < TASK_FOOTERS:
+        return {}
+    calls = ((wanted[at : at + TASK_FOOTERS], options) for at in range(0, len(wanted), TASK_FOOTERS))
+    return {path: footer for found in run_tasks(_read_footers, calls) for path, footer in found.items()}
+
+
+def _read_footers(files: Sequence[StoredFile], options: ReadOptions) -> dict[str, FileSummary]:
+    """A task: describe Parquet files, by path. Those that are alike share one summary."""
+    parquet = FORMATS["parquet"]
+    found = {}
+    alike: dict[tuple[bytes, int], FileSummary] = {}
+
+    def read(stored: StoredFile) -> None:
+        with (
+            suppress(InputError),
+            stored.explaining(parquet.title),
+        ):  # the caller opens it again, and says why
+            footer = parquet.load_reader()(stored, parquet, options).describe()
+            found[stored.path] = alike.setdefault(
+                (footer.schema.serialize().to_pybytes(), footer.rows), footer
+            )
+
+    with ThreadPoolExecutor(1 if files[0].is_local else 16) as pool:
+        list(pool.map(read, files))
+    return found
 
 
 def _detect_format(stored: StoredFile, options: ReadOptions) -> FileFormat:

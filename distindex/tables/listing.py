@@ -67,6 +67,7 @@ class Listing:
     @classmethod
     def of(
         cls,
+        location: str,
         store: Store,
         files: Iterable[tuple[str, int, str]],
         partitions: Collection[str],
@@ -77,7 +78,7 @@ class Listing:
         if by_number:
             ordered.sort(key=lambda file: _with_padded_numbers(file[0]))
         stored = [StoredFile(store, key, key, size, tag, partition_of(key)) for key, size, tag in ordered]
-        return cls(store.uri, stored, partitions)
+        return cls(location, stored, partitions)
 
 
 def list_files(
@@ -144,20 +145,24 @@ def _list_location(
         raise NotFoundError(
             f"no file matches {location.uri}" if is_pattern else f"{location.uri} does not exist or is empty"
         )
-    return store, choose_files(location, store, found, seen if is_pattern else None, options, ignored)
+    return store, choose_files(
+        location, store, found, options, ignored, None if is_pattern and store.is_local else seen
+    )
 
 
 def choose_files(
     location: Store,
     store: Store,
     found: list[ObjectInfo],
-    seen: list[ObjectInfo] | None,
     options: ReadOptions,
-    ignored: str | None,
+    ignored: str | None = None,
+    seen: list[ObjectInfo] | None = None,
 ) -> list[ObjectInfo]:
-    """Return the data files among the objects `found` at a location. Only a pattern has `seen`."""
-    is_pattern = seen is not None
-    seen = found if seen is None else seen
+    """Return the data files among the objects `found` at a location, whose keys are relative to `store`.
+
+    `seen` is as for `refuse_part_of_table`.
+    """
+    is_pattern = store is not location
     # An index kept among its source's files is not data, whichever index is being built.
     indexes = {store.url(match[1]) for info in found if (match := _MANIFEST.fullmatch(info.key))}
     excluded = (*indexes, *filter(None, [ignored]))
@@ -166,7 +171,7 @@ def choose_files(
     if not is_pattern:
         _refuse_folder_with_table(store, found)
     chosen = _data_files(location, [info for info in found if not _is_hidden_or_marker(info)], take_any)
-    refuse_part_of_table(store, chosen, None if is_pattern and store.is_local else seen)
+    refuse_part_of_table(store, chosen, seen)
     if not chosen:
         others = f"; it has only {listed([info.key for info in found], 5)}" if found else ""
         raise InputError(
@@ -197,6 +202,16 @@ def _glob(location: Store) -> tuple[Store, list[ObjectInfo], list[ObjectInfo]]:
 
     Also return all that had to be listed in a remote store, which shows the logs of tables at no cost.
     """
+    store, pattern = split_pattern(location)
+    if store.is_local:
+        return store, store.glob(pattern), []
+    wanted = Glob(pattern)
+    seen = store.list(stem=wanted.stem)
+    return store, [info for info in seen if wanted.matches(info.key)], seen
+
+
+def split_pattern(location: Store) -> tuple[Store, str]:
+    """Return a pattern's last folder without wildcards, and the pattern of the keys in that."""
     parts = location.root.split("/")
     plain = next(at for at, part in enumerate(parts) if glob.has_magic(part))
     if not plain:
@@ -207,11 +222,7 @@ def _glob(location: Store) -> tuple[Store, list[ObjectInfo], list[ObjectInfo]]:
         glob.escape(part) if location.is_local and os.path.isdir("/".join(parts[: at + 1])) else part
         for at, part in enumerate(parts[plain:], plain)
     )
-    if store.is_local:
-        return store, store.glob(f"{pattern}/**"), []
-    wanted = Glob(f"{pattern}/**")
-    seen = store.list(stem=wanted.stem)
-    return store, [info for info in seen if wanted.matches(info.key)], seen
+    return store, f"{pattern}/**"
 
 
 def may_matter(info: ObjectInfo) -> bool:

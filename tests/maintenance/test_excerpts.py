@@ -3,6 +3,7 @@
 import os
 import shutil
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -10,8 +11,11 @@ import pytest
 
 import distindex
 from distindex.errors import InputError, StoreError
-from distindex.index.ingest import excerpts
+from distindex.index.ingest import excerpts, planning
 from distindex.index.ingest.planning import MOST_UNDERSIZED
+from distindex.store import listing
+from distindex.tables import dataset
+from distindex.tables.formats.parquet import ParquetReader
 from tests.maintenance.excerpts import as_large, assert_as_planned_whole, night  # noqa: F401
 from tests.maintenance.faults import as_format_1, stalled
 from tests.maintenance.lake import LAYOUTS, NOW, Lake, assert_holds, assert_tidy
@@ -72,6 +76,37 @@ def test_old_files_that_change_are_noticed_by_the_tasks(root, engine):
     assert index.refresh().version == report.version
     assert_as_planned_whole(index)
     assert_holds(index, lake.series)
+
+
+@pytest.mark.parametrize("pattern", ["day=1*/0.parquet", "**/*.parquet"])
+def test_a_pattern_is_followed_likewise(root, pattern):
+    lake = Lake(root, days=19)
+    index = distindex.build(lake.store.url(pattern), lake.uri, shard_size=20, engine="local")
+    lake.write(19)
+    lake.write(3)
+    lake.remove(12)
+    lake.store.write("day=13/notes.csv", b"no,data")
+    assert not night(index)["whole plans"]
+    assert_as_planned_whole(index)
+    days = [day for day in lake.days if pattern.startswith("*") or str(day).startswith("1")]
+    assert_holds(index, {name: one for day in days for name, one in lake.days[day].items()})
+
+
+def test_a_build_on_ray_leaves_footers_and_listings_to_tasks(root, ray_cluster, monkeypatch):
+    monkeypatch.setattr(dataset, "TASK_FOOTERS", 4)
+    monkeypatch.setattr(planning, "MANY_FOLDERS", 2)
+    lake = Lake(root, days=8)
+    lake.store.write("day=8/0.parquet", b"not Parquet")
+    with (
+        patch.object(ParquetReader, "describe", autospec=True, side_effect=ParquetReader.describe) as opened,
+        patch.object(listing, "object_info", wraps=listing.object_info) as listed,
+    ):
+        index = lake.build(engine="ray", on_bad="skip")
+    assert [call.args[0].stored.path for call in opened.call_args_list] == ["day=8/0.parquet"]
+    assert list(index.info()["set_aside"]) == ["day=8/0.parquet"]
+    keys = [call.args[0] for call in listed.call_args_list]
+    assert len({key.split("/")[1] for key in keys if key.startswith("shards/")}) <= 2
+    assert_holds(lake.open(), lake.series)
 
 
 def test_a_file_that_is_only_touched_is_built_again(tmp_path):

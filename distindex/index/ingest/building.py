@@ -28,6 +28,7 @@ from distindex.index.ingest.options import (
     with_stored_layout,
     without_kept,
 )
+from distindex.index.ingest.planning import TaskRunner
 from distindex.index.ingest.rewriting import (
     LiveSeries,
     live_series,
@@ -99,7 +100,7 @@ class Builder:
                     varying.append(error.column)
                     warn_of_ignored([error.column])
         is_first = outcome.base is None and outcome.manifest.version == 1
-        if is_first and self._was_vacuumed(outcome.manifest):
+        if is_first and _was_vacuumed(committer.runner, outcome.manifest):
             return self.build(data, options, "overwrite")
         assert opened is not None
         log_account(outcome.manifest, opened[0], gathered)
@@ -131,14 +132,6 @@ class Builder:
         if set(wanted.source.files) != set(with_current_tags(latest.source)):
             log.warning("the index was built earlier, and its source has changed since; refresh it")
         return Draft(latest, latest)
-
-    def _was_vacuumed(self, first: Manifest) -> bool:
-        """Return whether a vacuum that saw no version has deleted or fenced the first one's bundles."""
-        folders = self.catalog.folders(first.folders)
-        fenced = any(is_draft(name) for folder in first.folders for name in folders.get(folder, ()))
-        # List again: a vacuum removes its fence last, and a listing is not a snapshot.
-        needed: list[Any] = [*first.bundles, *first.pointers]
-        return fenced or committable(needed, [], self.catalog.folders(first.folders)) != needed
 
     def refresh(
         self, place: Any, on_bad: str | None, max_skipped: Any, like: Manifest
@@ -231,6 +224,15 @@ class Builder:
         outcome = committer.run(draft)
         repaired = count_shards(outcome.base, damaged) if outcome.base else 0
         return outcome.manifest, Repaired(outcome.manifest.version, repaired)
+
+
+def _was_vacuumed(runner: TaskRunner, first: Manifest) -> bool:
+    """Return whether a vacuum that saw no version has deleted or fenced the first one's bundles."""
+    folders = runner.folders(first.folders)
+    fenced = any(is_draft(name) for folder in first.folders for name in folders.get(folder, ()))
+    # List again: a vacuum removes its fence last, and a listing is not a snapshot.
+    needed: list[Any] = [*first.bundles, *first.pointers]
+    return fenced or committable(needed, [], runner.folders(first.folders)) != needed
 
 
 def _refreshed(outcome: Outcome) -> Refreshed:

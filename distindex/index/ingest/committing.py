@@ -130,7 +130,7 @@ class Committer:
     def __init__(self, catalog: Catalog, engine: Engine, progress: bool | None):
         self.catalog = catalog
         self.runner = TaskRunner(catalog.store, engine, progress)
-        self.opener = SourceOpener(catalog.store)
+        self.opener = SourceOpener(catalog.store, engine)
         self._built: set[str] = set()  # the names of all the bundles that were built from a dataset
         self._private = {self.runner.prefix}  # the prefixes of folders that no other writer will reuse
         self._reusable = ReusableBundles(catalog.store)
@@ -277,7 +277,7 @@ class Committer:
             *manifest.bundles_not_in(old),
             *(one for one in manifest.pointers if one.name not in old),
         ]
-        if committable(new, manifest.condemned, self.catalog.folders(one.name for one in new)) != new:
+        if committable(new, manifest.condemned, self.runner.folders([one.name for one in new])) != new:
             if self.catalog.log.latest() >= manifest.version:  # a vacuum deleted them
                 return None
             raise LostObjectsError(

@@ -5,7 +5,7 @@ lists. It opens only the lists of the folders that differ, and returns only the 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from distindex.engine import Engine
@@ -14,7 +14,7 @@ from distindex.index.format.coverage import FolderSummary, folder_of, listing_di
 from distindex.index.format.entries import IndexSettings
 from distindex.index.format.lists import FileList, ListChain, Pointer
 from distindex.index.format.manifest import fetch
-from distindex.store.listing import ObjectInfo, children_on_disk, children_on_s3
+from distindex.store.listing import Glob, ObjectInfo, children_on_disk, children_on_s3, walk_disk
 from distindex.store.objects import Store
 from distindex.tables import SourceFile
 from distindex.tables.listing import may_matter
@@ -34,6 +34,32 @@ class Differences(NamedTuple):
     unlisted: list[str]  # the subfolders that were left to other tasks
 
 
+class SourceFolder(NamedTuple):
+    """A folder, or the part of it that a pattern matches."""
+
+    store: Store
+    pattern: Glob | None
+
+    def objects(self, folder: str, is_deep: bool) -> tuple[list[ObjectInfo], list[str]]:
+        """List a folder with all below it, or else without its subfolders, whose keys are returned too."""
+        store, pattern = self
+        wanted: Callable[[str], bool] = pattern.may_lead_to_a_match if pattern else bool
+        stem = pattern.stem if pattern and not folder else ""
+        below: list[str] = []
+        with store.translating("list", folder):
+            if is_deep and store.is_local:
+                found = list(walk_disk(store.path(folder), folder, wanted))
+            elif is_deep:
+                found = store.list(folder, stem)
+            elif store.is_local:
+                found, below = children_on_disk(store.path(folder), folder, wanted)
+            else:
+                found, below = children_on_s3(store.filesystem, store.path(folder), folder, stem)
+        return [info for info in found if not pattern or pattern.matches(info.key)], list(
+            filter(wanted, below)
+        )
+
+
 class _Indexed(NamedTuple):
     """What every task is told of the index."""
 
@@ -43,9 +69,9 @@ class _Indexed(NamedTuple):
 
 
 def compare_folder(
-    source: Store, index: Store, files: ListChain[SourceFile], settings: IndexSettings, engine: Engine
+    source: SourceFolder, index: Store, files: ListChain[SourceFile], settings: IndexSettings, engine: Engine
 ) -> Differences:
-    """Return how the folder `source` differs from the `files` of an index."""
+    """Return how a source differs from the `files` of an index."""
     indexed = _Indexed(index, settings, [(one.pointer, one.rows, one.summary) for one in files.lists])
     if len(files) <= TASK_FILES:
         return _compare(source, indexed, [""], True)
@@ -54,7 +80,7 @@ def compare_folder(
         for row in one.summary or ():
             counts.update(dict.fromkeys(_and_above(row.folder), row.files))
     subfolders = Counter(folder_of(folder) for folder in counts if folder)
-    can_split = (source.is_local or source.protocol == "s3") and len(files) - counts[""] <= TASK_FILES
+    can_split = source.store.protocol in ("file", "s3") and len(files) - counts[""] <= TASK_FILES
 
     def is_split(folder: str) -> bool:
         least = TASK_FILES * max(1, _LEAST_SHARE * subfolders[folder])
@@ -83,26 +109,17 @@ def _and_above(folder: str) -> Iterator[str]:
         yield (folder := folder_of(folder))
 
 
-def _list(source: Store, folders: list[str], is_deep: bool) -> tuple[list[ObjectInfo], list[str]]:
-    if is_deep:
-        return [info for folder in folders for info in source.list(folder)], []
-    [folder] = folders
-    with source.translating("list", folder):
-        if source.is_local:
-            return children_on_disk(source.path(folder), folder)
-        return children_on_s3(source.filesystem, source.path(folder), folder)
-
-
-def _compare(source: Store, indexed: _Indexed, folders: list[str], is_deep: bool) -> Differences:
+def _compare(source: SourceFolder, indexed: _Indexed, folders: list[str], is_deep: bool) -> Differences:
     """A task: compare some folders with all that is below them, or else one without its subfolders."""
-    objects, unlisted = _list(source, folders, is_deep)
+    listings = [source.objects(folder, is_deep) for folder in folders]
+    unlisted = [folder for _, below in listings for folder in below]
     taken, left = set(folders), set(unlisted)
 
     def is_taken(folder: str) -> bool:
         return not taken.isdisjoint(_and_above(folder)) and left.isdisjoint(_and_above(folder))
 
     listed = defaultdict(list)
-    for info in objects:
+    for info in (info for objects, _ in listings for info in objects):
         folder, _, name = info.key.rpartition("/")
         if not name.startswith((".", "_")):
             listed[folder].append(info)
@@ -122,7 +139,7 @@ def _compare(source: Store, indexed: _Indexed, folders: list[str], is_deep: bool
         if (file := (info.key, info.size, info.tag)) in known:
             known.remove(file)
             unchanged.append(info)
-        elif may_matter(info) and not source.url(info.key).startswith(own):
+        elif may_matter(info) and not source.store.url(info.key).startswith(own):
             unknown.append(info)
     return Differences(unknown, [path for path, _, _ in known], unchanged[:1], unlisted)
 

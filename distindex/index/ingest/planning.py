@@ -23,7 +23,7 @@ from typing import Any, NamedTuple, TypeVar
 from distindex.engine import Engine
 from distindex.engine.progress import track
 from distindex.engine.shuffle import batched
-from distindex.index.format.catalog import Catalog, committable
+from distindex.index.format.catalog import Catalog, Folders, by_bundle, committable
 from distindex.index.format.entries import Bundle, Deletion, IndexSettings
 from distindex.index.format.manifest import Manifest
 from distindex.index.format.parts import Parts
@@ -54,6 +54,8 @@ _SURPRISING_RATIO = 2
 _COEFFICIENTS = 64
 _WINDOW_OVERHEAD = 33
 _STRIDES = (2, 4, 8, 16)
+#: More folders than this are listed by a task, and a hundred times as many by sixteen for each run.
+MANY_FOLDERS = 16
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,17 @@ class TaskRunner:
                 ended()
         return found
 
+    def folders(self, needed: Collection[str]) -> Folders:
+        """Return `Catalog.folders`, from tasks if the listing is long and has to be parsed."""
+        if self.store.is_local or self.engine.name == "local" or len(needed) <= MANY_FOLDERS:
+            return Catalog(self.store).folders(needed)
+        digits = len(needed) > 100 * MANY_FOLDERS
+        stems = {name[: name.index("-") + 1 + digits] for name in needed}
+        listings = self.engine.map(_folders_from, [(self.store, stem) for stem in stems])
+        found = {name: objects for listing in listings for name, objects in listing.items()}
+        one = min(needed)  # only this process can tell that it sees the same store as the tasks
+        return found if one in Catalog(self.store).folders([one]) else {}
+
     def once(
         self,
         base: Manifest,
@@ -136,6 +149,10 @@ class TaskRunner:
         if missing := [key for key in calls if key in lost or key not in results]:
             results.update(zip(missing, make([calls[key] for key in missing]), strict=True))
         return [results[key] for key in calls]
+
+
+def _folders_from(store: Store, stem: str) -> Folders:
+    return by_bundle(store.list("shards", stem))
 
 
 @dataclass

@@ -8,8 +8,8 @@ A refresh of a large index opens only what has changed: a folder is compared wit
 Delta or Iceberg table says in its log what it has gained and lost.
 """
 
-import glob
 import logging
+import os
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -23,9 +23,10 @@ from distindex.errors import DistindexError, InputError, NotFoundError
 from distindex.index.format.entries import IndexSettings, IndexSource, SetAside
 from distindex.index.format.lists import FileList, ListChain, amended, find_files
 from distindex.index.format.manifest import Manifest
-from distindex.index.ingest.comparing import compare_folder
+from distindex.index.ingest.comparing import SourceFolder, compare_folder
 from distindex.index.ingest.excerpts import is_large, partition_counts
 from distindex.index.ingest.options import BuildOptions, resolve_settings
+from distindex.store.listing import Glob
 from distindex.store.objects import Store
 from distindex.tables import Dataset, Layout, SourceFile, lakes, open_dataset, remarks
 from distindex.tables.files import StoredFile
@@ -42,6 +43,7 @@ from distindex.tables.listing import (
     choose_files,
     is_location,
     list_files,
+    split_pattern,
     warn_of_order_by_name,
 )
 from distindex.tables.names import align, listed
@@ -77,8 +79,9 @@ class _Found(NamedTuple):
 class SourceOpener:
     """Opens the source for one operation, which may need to do so several times."""
 
-    def __init__(self, index: Store):
+    def __init__(self, index: Store, engine: Engine | None = None):
         self._index = index
+        self._run_tasks = None if engine is None or engine.name == "local" else engine.map
         #: The files that failed only when their rows were read, with the reasons. Later calls leave them out.
         self.unreadable: dict[str, str] = {}
 
@@ -92,6 +95,7 @@ class SourceOpener:
             exclude=self._index.uri,
             leave_out=set(self.unreadable),
             set_aside=reasons.__setitem__ if on_bad == "skip" else None,
+            run_tasks=self._run_tasks,
             **options,
         )
         set_aside = [SetAside(path, reasons[path]) for path in sorted(reasons)]
@@ -182,14 +186,18 @@ class SourceOpener:
     def _folder_changes(
         self, source: IndexSource, files: ListChain[SourceFile], settings: IndexSettings, engine: Engine
     ) -> _Found | None:
-        if not isinstance(source.location, str) or glob.has_magic(source.location) or len(files) < 2:
+        if not isinstance(source.location, str) or len(files) < 2:
             return None
-        store = Store(source.location, self._index.options)
+        location = Store(source.location, self._index.options)
+        folder = SourceFolder(location, None)
+        if "*" in location.root and not (location.is_local and os.path.isdir(location.root)):
+            store, pattern = split_pattern(location)
+            folder = SourceFolder(store, Glob(pattern))
         try:
-            unknown, missing, unchanged, _ = compare_folder(store, self._index, files, settings, engine)
+            unknown, missing, unchanged, _ = compare_folder(folder, self._index, files, settings, engine)
             # Which files count can depend on the others, so an unchanged one stands for those.
             options = parse_options(source.read_options, ())
-            chosen = choose_files(store, store, [*unchanged[:1], *unknown], None, options, None)
+            chosen = choose_files(location, folder.store, [*unchanged[:1], *unknown], options)
         except (InputError, NotFoundError):  # opening it whole finds out what it has become
             return None
         if not unchanged or chosen[0] is not unchanged[0]:
@@ -198,7 +206,7 @@ class SourceOpener:
         counts.subtract(map(partition_of, missing))
 
         def listing(found: Iterable[tuple[str, int, str]]) -> Listing:
-            return Listing.of(store, found, sorted(+counts), source.by_number)
+            return Listing.of(location.uri, folder.store, found, sorted(+counts), source.by_number)
 
         new = listing((info.key, info.size, info.tag) for info in chosen[1:])
         return _Found(new, missing, lambda some: listing((one.path, one.size, one.tag) for one in some))
