@@ -1,4 +1,6 @@
-"""The metadata of 40,000 shards and 400,000 source files: ``python -m benchmarks.metadata``.
+"""The metadata of 40,000 shards and 400,000 source files.
+
+python -m benchmarks.metadata [versions] [nights]
 
 The entries are those of real shards of the default size, under new names and with their numbers disturbed, so
 that they compress no better than real ones. The shards behind them are absent. The source's files are links
@@ -8,6 +10,7 @@ to a few small ones, and the day that a refresh adds is really built.
 import json
 import os
 import secrets
+import shutil
 import subprocess
 import sys
 import time
@@ -22,6 +25,7 @@ from benchmarks import datasets
 from benchmarks.report import seconds, table
 from benchmarks.sizes import sized
 from benchmarks.workspace import private_megabytes, scratch, write_series
+from distindex.engine.connect import start_private
 from distindex.index.format.catalog import Catalog
 from distindex.index.format.entries import SYNOPSIS_ROW, Bundle, StoredObject
 from distindex.index.format.manifest import Manifest
@@ -34,9 +38,10 @@ from distindex.store.objects import Store
 from distindex.tables import SourceFile
 from tests.store.seaweed import seaweedfs
 
-DAYS = sized(1000, 3)
+DAYS = sized(1000, 12)
 FILES_A_DAY = sized(400, 20)
 FILE_ROWS = 100
+SHARDS_A_DAY = FILES_A_DAY // 10
 VERSIONS = sized(1000, 5)
 
 
@@ -112,24 +117,60 @@ def metadata_bytes(uri: Path) -> int:
     )
 
 
-def main(folder: Path) -> None:
-    large = large_version(folder)
+def committed(large: Manifest, uri: Path, format: int) -> Path:
+    bundles = [replace(bundle, format=format) for bundle in large.bundles]
+    Catalog(Store(uri)).commit(replace(large, bundles=bundles, format=format))
+    return uri
+
+
+def nights(folder: Path, large: Manifest) -> None:
+    """From format 2, whose first night plans the whole source. Each night opens the index anew."""
+    uri = committed(large, folder / "nightly", 2)
+    walks = datasets.synthetic("walks", FILE_ROWS, seed=DAYS // 100 * 100)
+    start_private(object_store_memory=256 << 20)
+    rows = []
+
+    def change_old_files() -> None:
+        shutil.rmtree(folder / "lake" / "day=1")
+        os.unlink(rewritten := min((folder / "lake" / "day=2").iterdir()))
+        write_series(rewritten, walks)
+
+    for day, (name, engine, change, more_built, dropped) in enumerate(
+        [
+            ("the first, which plans the whole", "ray", None, 0, 0),
+            ("the next, on Ray", "ray", None, 0, 0),
+            ("the next, on threads in the driver", "local", None, 0, 0),
+            ("on Ray, with a day removed and a file rewritten", "ray", change_old_files, 1, SHARDS_A_DAY + 1),
+        ],
+        DAYS,
+    ):
+        add_day(folder, day)
+        if change:
+            change()
+        stored = metadata_bytes(uri)
+        start = np.array([time.process_time(), time.perf_counter()])
+        index = distindex.open(uri, engine=engine)
+        report = index.refresh()
+        took = np.array([time.process_time(), time.perf_counter()]) - start
+        rows.append([name, *took.tolist(), (metadata_bytes(uri) - stored) / 1e6])
+        with distindex.open(uri, engine="local") as local:
+            found = len(local.within(walks[0], 1e-4, where=f"day = {day}").to_arrow())
+        if (report.built, report.dropped, found) != (SHARDS_A_DAY + more_built, dropped, FILES_A_DAY):
+            raise SystemExit(f"a night went wrong: {report}")
+    header = ["night", "the driver's CPU, s", "s", "metadata written, MB"]
+    table(f"A night that adds {FILES_A_DAY} files to {len(large.source.files):,}", header, rows)
+
+
+def versions(folder: Path, large: Manifest) -> None:
     rows = []
     for format in (1, 2):
-        uri = folder / f"format-{format}"
-        bundles = [replace(bundle, format=format) for bundle in large.bundles]
-        Catalog(Store(uri)).commit(replace(large, bundles=bundles, format=format))
+        uri = committed(large, folder / f"format-{format}", format)
         rows.append([f"format {format}, on disk", metadata_bytes(uri) / 1e6, *opening(uri)])
     stored = metadata_bytes(uri)
-
-    add_day(folder, DAYS)
     index = distindex.open(uri, engine="local")
-    took = seconds(index.refresh)
-    night = [[len(index._manifest.shards) - len(large.bundles), (metadata_bytes(uri) - stored) / 1e6, took]]
-
     catalog = Catalog(Store(uri))
-    root = catalog.log.read(2)
-    for version in range(3, VERSIONS + 1):
+    root = catalog.log.read(1)
+    for version in range(2, VERSIONS + 1):
         catalog.log.commit(version, {name: value for name, value in root.items() if name != "version"})
     histories = [["on disk", seconds(index.history, 3)]]
     with seaweedfs(volume_megabytes=256) as options:
@@ -146,13 +187,16 @@ def main(folder: Path) -> None:
         histories.append(["on S3", seconds(remote.history, 3)])
     header = ["", "metadata, MB", "to open, s", "MB", "and to bound every shard, s", "MB"]
     table(f"{len(large.bundles):,} shards and {len(large.source.files):,} files", header, rows)
-    table("A refresh that adds a day", ["shards added", "metadata written, MB", "s"], night)
     table(f"The history of {VERSIONS:,} versions", ["", "s"], histories)
 
 
+PARTS = {"versions": versions, "nights": nights}
+
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    if not PARTS.keys() >= set(sys.argv[1:]):
         report_opening(sys.argv[1], json.loads(sys.argv[2]))
     else:
         with scratch(3) as room:
-            main(room)
+            version = large_version(room)
+            for part in sys.argv[1:] or PARTS:
+                PARTS[part](room, version)
