@@ -10,8 +10,10 @@ import pyarrow as pa
 import pytest
 
 import distindex
-from distindex.errors import InputError, StoreError
+from distindex.errors import CorruptError, InputError, StoreError
+from distindex.index.format import coverage, lists
 from distindex.index.ingest import excerpts, planning
+from distindex.index.ingest.committing import successor
 from distindex.index.ingest.planning import MOST_UNDERSIZED
 from distindex.store import listing
 from distindex.tables import dataset
@@ -151,6 +153,20 @@ def test_deletions_appends_and_compaction_go_with_it(tmp_path):
     assert_holds(index, lake.series | appended)
 
 
+@pytest.mark.parametrize("kind", ["files", "bundles"])
+def test_verify_finds_a_summary_that_is_untrue(tmp_path, kind):
+    index = Lake(tmp_path, days=30).build()
+    catalog = index._session.catalog
+    latest = catalog.latest()
+    listed = getattr(latest.contents, kind).lists[0]
+    listed.summary = listed.summary[1:] if kind == "files" else listed.summary._replace(partitions=[])
+    index.verify()
+    catalog.commit(successor(latest))
+    index.reload()
+    with pytest.raises(CorruptError, match=f"{kind}.arrow is damaged.*summary"):
+        index.verify()
+
+
 def test_a_bad_file_is_set_aside_until_it_is_mended(tmp_path):
     lake = Lake(tmp_path, days=12)
     index = lake.build()
@@ -188,15 +204,19 @@ def test_an_index_without_coverage_is_planned_whole_once(tmp_path, monkeypatch, 
     lake = Lake(tmp_path, days=12)
     with monkeypatch.context() as patched:
         patched.setattr(excerpts, "LARGE", 10**6)
+        patched.setattr(coverage, "_FOLDER_FILES", 10**6)
+        patched.setattr(lists, "LIST_BYTES", 1500)
         lake.build()
     if format == 1:
         as_format_1(lake.uri)
     index = lake.open()
+    monkeypatch.setattr(lists, "LIST_BYTES", 1500)
     assert index.refresh().version == 1
     for day, whole in ((12, 1), (13, 0)):
         lake.write(day)
         lake.remove(day - 12)
         assert night(index)["whole plans"] == whole
+    assert night(index)["files.arrow"] == 0
     assert_holds(index, lake.series)
 
 

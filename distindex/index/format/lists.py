@@ -141,6 +141,17 @@ class StoredList(ABC, Generic[T]):
     def read_summary(record: Any) -> Any:
         """Return the summary that was stored as this JSON."""
 
+    def check(self) -> None:
+        """Raise CorruptError unless what only writers read of it can be decoded, and fits its summary."""
+        self._check_summary(self.summarize(self.items()))
+
+    def _check_summary(self, true: Any) -> None:
+        with decoding(self.url):
+            expect(
+                self.summary is None or compact_json(self.summary) == compact_json(true),
+                "its summary is untrue",
+            )
+
     @property
     def is_small(self) -> bool:
         return self.pointer.size < _SMALL_SHARE * LIST_BYTES
@@ -547,6 +558,9 @@ class BundleList(StoredList[Bundle]):
     @staticmethod
     def read_summary(record: Any) -> BundleSummary:
         return BundleSummary._make(record)
+
+    def check(self) -> None:
+        self._check_summary(BundleSummary.of(list(self.coverage.values())))
 
     @cached_property
     def coverage(self) -> dict[int, Coverage]:

@@ -316,7 +316,8 @@ class Committer:
                 return replace(excerpts.with_bundles(chosen, planned), joined=part.joined)
             except ShortExcerptError as error:
                 excerpts.lengthen(error)
-        return self._assemble(changes.open(list(draft.source.files)), draft)
+        files = list(draft.source.files)  # so that the commit gives a summary to each list that lacks one
+        return self._assemble(changes.open(files), replace(draft, source=replace(draft.source, files=files)))
 
     def _assemble(self, dataset: Dataset, draft: Manifest) -> Manifest:
         """Return `draft` with bundles for all of `dataset`: those of its own that still fit, and new ones."""
