@@ -88,8 +88,11 @@ def verify(
     """Check a version's manifest and folders, and raise CorruptError with what is damaged."""
     stored = catalog.read(manifest.version)
     stored.shards.synopses(np.arange(len(stored.shards)))
-    list(stored.source.files)  # decoding is what checks a list
     folders, damage = find_damage(catalog, manifest, engine, since, progress)
+    known = _known_folders(catalog, manifest, since)
+    for pointer, listed in stored.contents.lists.items() if stored.contents else ():
+        if pointer.name not in known:
+            listed.check()
     if problems := [problem for found in damage.values() for problem in found]:
         more = f"; and {len(problems) - _MOST_NAMED} more" if len(problems) > _MOST_NAMED else ""
         advice = "; repair builds those shards again" if damage.keys() <= set(manifest.shards.names) else ""
@@ -119,14 +122,18 @@ def find_damage(
     return folders, {one.name: problems for one, problems in zip(folders, found, strict=True) if problems}
 
 
+def _known_folders(catalog: Catalog, manifest: Manifest, since: int | None) -> set[str]:
+    if since is not None:
+        with suppress(ExpiredError):  # an expired version's folders are unknown, so check them all
+            return catalog.read(since, like=manifest).folders
+    return set()
+
+
 def _new_folders(
     catalog: Catalog, manifest: Manifest, since: int | None
 ) -> list[Bundle | Deletion | OwnFile]:
-    known: set[str] = set()
-    if since is not None:
-        with suppress(ExpiredError):  # an expired version's folders are unknown, so check them all
-            known = catalog.read(since, like=manifest).folders
-    bundles = [manifest.bundles[at] for at, name in enumerate(manifest.shards.names) if name not in known]
+    known = _known_folders(catalog, manifest, since)
+    bundles = manifest.bundles_not_in(known)
     others: list[Deletion | OwnFile] = [*manifest.deletions, *manifest.own.files]
     return [*bundles, *(one for one in others if one.name not in known)]
 
