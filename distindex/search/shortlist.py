@@ -37,9 +37,11 @@ _NOWHERE = -(2**62)
 #: it at the fine level and to measure it.
 _SWEEP_COST = 20
 _BOUND_COST, _BLOCK_COST = 12, 0.5
-_MEASURE_COST, _POINT_COST = 80, 0.3
+_MEASURE_COST, _POINT_COST = 120, 0.35
 #: Starting a sweep costs this much, and so much more for each point of the query.
 _START_COST, _START_POINT_COST = 150_000, 400
+#: The weight of what one piece showed falls by this factor with each later one.
+_MEMORY = 0.98
 
 
 # The best-so-far
@@ -177,13 +179,16 @@ def scan_pieces(
     channels, length = query.shapes.shape
     bound_cost = channels * (_BOUND_COST + _BLOCK_COST * fine.blocks)
     measure_cost = channels * (_MEASURE_COST + _POINT_COST * length)
-    reserve = float(_START_COST + _START_POINT_COST * length)
+    # A piece may cost more than its sweep would, to avoid starting one, or if others have saved as much.
+    reserve = most_reserve = float(_START_COST + _START_POINT_COST * length)
+    passed, attempts = 0.0, 1.0  # of the groups that were lately tried at the fine level
     listed = count = swept = 0
     while done < len(pieces) and listed + PIECE_GROUPS <= len(groups):
         piece = pieces[done]
         if count + LANES * PIECE_GROUPS > len(found):
             break
         allowed = channels * _SWEEP_COST * (piece[1] - piece[0] + length) / LANES
+        most_tried = (allowed + reserve) / (bound_cost + measure_cost * passed / attempts)
         tried, near = bound_groups(
             sources,
             piece,
@@ -194,14 +199,21 @@ def scan_pieces(
             buffers,
             bounds.squares[bounds.firsts[done] :],
             _distance(best),
-            (allowed + reserve) / bound_cost,
+            most_tried,
             groups[listed:],
         )
-        if max(tried * bound_cost, near * measure_cost) > allowed + reserve:
+        passed, attempts = (
+            _MEMORY * passed + near,
+            _MEMORY * attempts + (tried if tried <= most_tried else 0) + 1,
+        )
+        if tried > most_tried or near * measure_cost > allowed + reserve:
             rough[swept] = done
             swept += 1
-            reserve, near = 0.0, 0
-        reserve = max(reserve - max(tried * bound_cost + near * measure_cost - allowed, 0.0), 0.0)
+            near = 0
+            reserve /= 2
+        else:
+            saved = allowed - tried * bound_cost - near * measure_cost
+            reserve = min(max(reserve + min(saved, saved / 4), 0.0), most_reserve)
         near, more = measure_groups(
             sources, kind, groups[listed : listed + near], query, best, points, found[count:]
         )

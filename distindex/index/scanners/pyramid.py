@@ -91,6 +91,8 @@ class PyramidScanner(MassScanner):
         found: list[np.ndarray] = []
         held = 0
         for row in range(batch.queries.count if batch.queries.length >= SHORTEST else 0):
+            if batch.queries.count > 1 and not batch.queries.derived(_Query, row, batch.measure).is_smooth:
+                continue  # the worker's threads share the sweeps of a batch more evenly
             for columns, some in _joint_shards(shards, lower[row]):
                 if held >= scanner.MAX_CANDIDATES or time.monotonic() - started > _JOINT_SECONDS:
                     return found, False
@@ -168,11 +170,11 @@ class _Query:
     def levels(self, is_loaded: bool) -> tuple[QueryLevel, QueryLevel]:
         """Return the coarse level and the fine. If they must be fetched, one level serves as both."""
         if is_loaded not in self._levels:
-            coarse = max(_level_under(self.length // 24), 1 + (self.length >= 192))
+            coarse = max(_level_under(self.length // 24), 1 + (self.length >= 224))
             fine = _level_under(self.length // 32)
             if not is_loaded:
                 coarse = fine = max(_level_under(self.length // 48), 1)
-            cones = 4 if 192 <= self.length < 384 else 2  # with few blocks, a product costs little
+            cones = 4 if 224 <= self.length < 384 else 2  # with few blocks, a product costs little
             self._levels[is_loaded] = (
                 query_level(self.shapes, coarse, cones),
                 query_level(self.shapes, fine, LANES),

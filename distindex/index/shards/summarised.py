@@ -1,7 +1,7 @@
 """The windows of one length in several shards, with the block summaries that bound them.
 
 A *source* is the windows that lie whole in a shard's bundle, which has a stored pyramid, or one batch of its
-seams. Seams are summarised when they are first copied, and only the summaries of large ones are kept.
+seams. Seams are summarised when they are first copied, and if memory is short only the summaries are kept.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,23 +12,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distindex.arrays import offsets_of
+from distindex.arrays import offsets_of, ranges
 from distindex.engine.local import run_parallel, run_parallel_io
 from distindex.index.format.arrays import HEADER
+from distindex.index.shards.cache import Memory
 from distindex.index.shards.shard import filter_key
 from distindex.index.shards.windows import WindowRuns, WindowShard
 from distindex.index.where.filter import Filter
 from distindex.search.pyramid import Frames, summarise
 from distindex.search.pyramid_bounds import PIECE, SOURCE_SHIFT, source_row
-from distindex.search.windows import STRETCH, kernel_view, narrowed, scattered
+from distindex.search.windows import STRETCH, kernel_view, narrowed, scattered, scattered_order
 from distindex.store.cache import Mirror, MirrorWatch
 
-#: The points of seams are kept too if they are no more than this.
-_KEPT_POINTS = 1 << 14
+#: The points of seams, and the tables, are cached only while memory is less full than this.
+_SPARE_SHARE = 1 / 4
+#: Or if it takes less than this.
+_TINY_SHARE = 1 / 1024
 #: How many remote shards are opened at once.
 _AT_ONCE = 16
-#: The tables are cached only if this many would fit in memory, since they count their sources a second time.
-_MOST_KEPT = 256
+_BLOCKS = 128
 _NO_VALUES = np.empty(0)
 
 
@@ -84,12 +86,16 @@ class _Kept:
         return own + 2 * self.value.runs.nbytes + self.value.pieces.nbytes + self.value.starts.nbytes
 
 
-def _summarised_seams(copy: Callable[[], WindowRuns], length: int, batch: int) -> Source:
+def _has_room(memory: Memory, size: int) -> bool:
+    return memory.used + size <= _SPARE_SHARE * memory.budget or size <= _TINY_SHARE * memory.budget
+
+
+def _summarised_seams(memory: Memory, copy: Callable[[], WindowRuns], length: int, batch: int) -> Source:
     seams = copy()
     stretches = np.empty(len(seams.runs), STRETCH)
     stretches["begin"], stretches["end"] = (seams.local_runs() + np.array([0, length - 1])).T
     frames, codes = summarise(seams.values, stretches)
-    values = seams.values if len(seams.values) <= _KEPT_POINTS else _NO_VALUES
+    values = seams.values if _has_room(memory, seams.values.nbytes) else _NO_VALUES
     return Source(seams._replace(values=values), frames, codes, batch)
 
 
@@ -123,7 +129,9 @@ def _sources(
         source, mirrors = _stored(shard, runs, levels)
         sources.append(source)
     for batch, (name, copy) in enumerate(shard.seam_batches(length)):
-        source = shard.memory.remember(("summaries", name), partial(_summarised_seams, copy, length, batch))
+        source = shard.memory.remember(
+            ("summaries", name), partial(_summarised_seams, shard.memory, copy, length, batch)
+        )
         if len(runs := kept(source.windows.runs)):
             sources.append(
                 source if passing is None else replace(source, windows=source.windows._replace(runs=runs))
@@ -152,7 +160,12 @@ def _summarise(
         runs.append(source.windows.local_runs() + (number << SOURCE_SHIFT))
         begins.append(source.frames.stretches[:, 0] + (number << SOURCE_SHIFT))
     stride = shards[0].stride
-    firsts, stops = scattered(np.concatenate(runs), stride, max(PIECE // stride, 1) * stride).T
+    pieces = scattered(np.concatenate(runs), stride, max(PIECE // stride, 1) * stride)
+    pieces = pieces[np.argsort(pieces[:, 0])]
+    # Scattered, so that threads get alike shares; but in blocks, since short pieces are quicker in order.
+    edges = np.arange(_BLOCKS + 1) * len(pieces) // _BLOCKS
+    order = scattered_order(_BLOCKS)
+    firsts, stops = pieces.take(ranges(edges[order], np.diff(edges)[order]), axis=0).T
     sizes = (stops - firsts - 1) // stride * stride + 1
     numbers, starts = np.divmod(firsts, 1 << SOURCE_SHIFT)
     before = offsets_of(np.array([len(one) for one in begins[1:]]))
@@ -185,7 +198,7 @@ def summarised(
     key = ("summarised", length, levels, places[0].across, *names)
     if not memory.holds(key, under=filter_key(where)):
         made = _Kept(make())
-        if made.nbytes > memory.budget // _MOST_KEPT:
+        if not _has_room(memory, made.nbytes):
             return made.value
         return memory.remember(key, lambda: made, under=filter_key(where)).value
     kept = memory.remember(key, lambda: _Kept(make()), under=filter_key(where))
