@@ -120,9 +120,8 @@ def _checkouts() -> tuple[Path, Path]:
 
 @contextmanager
 def _sides(variables: dict[str, str] | None = None) -> Iterator[list[Callable[..., Any]]]:
-    with ExitStack() as stack:
-        with patch.dict(os.environ, variables or {}):
-            yield [stack.enter_context(process_on(checkout)) for checkout in _checkouts()]
+    with ExitStack() as stack, patch.dict(os.environ, variables or {}):
+        yield [stack.enter_context(process_on(checkout)) for checkout in _checkouts()]
 
 
 def _source(folder: Path, name: str) -> Path:

@@ -13,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from distindex.jit import kernel
-from distindex.search.candidates import offer, unlimited
+from distindex.search.candidates import CANDIDATE, offer, unlimited
 from distindex.search.distances import AS_IS, Z_NORMALISED
 from distindex.search.margins import EPSILON, LEAST_ENERGY, MEAN_ERROR, UNDERFLOW
+from distindex.search.pyramid import SHORTEST
 from distindex.search.pyramid_bounds import (
+    GROUP,
     LANES,
     PIECE_GROUPS,
     SOURCE_SHIFT,
@@ -26,8 +28,12 @@ from distindex.search.pyramid_bounds import (
     Shapes,
     array_at,
     bound_groups,
+    make_shapes,
+    piece_buffers,
+    query_level,
 )
 from distindex.search.simd import first_lane
+from distindex.search.windows import kernel_view
 
 #: A window whose scatter or mean is known less well than this, against its own size, is left to the sweep.
 _MOST_ERROR = 2.0**-20
@@ -221,6 +227,26 @@ def scan_pieces(
         listed += near
         done += 1
     return done, listed, count, swept
+
+
+def compile_scan(kind: str) -> None:
+    """Compile `scan_pieces` for values of a type, without the kernels that a search calls before it."""
+    query = make_shapes(np.zeros((1, SHORTEST)), np.ones(1), np.zeros(1, np.int64), AS_IS, SHORTEST)
+    level = query_level(query, 0, LANES)
+    table = np.empty((0, 4), np.int64)
+    best = BestSoFar.of(np.empty(1), np.empty(0), 0, 0, table)
+    given = (
+        table,
+        kernel_view(np.empty(0, kind)),
+        table,
+        1,
+        query,
+        level,
+        level,
+        piece_buffers(query, level),
+    )
+    scratch = (np.empty(0), np.empty(0, GROUP), np.empty(0, CANDIDATE), np.empty(0, np.int64))
+    scan_pieces(*given, ConeBounds.empty(0, 0, level), 0, best, *scratch)
 
 
 @kernel(allocates=False)

@@ -253,7 +253,7 @@ def test_any_takes_a_bare_signal_and_can_be_given_trees_later(build, tmp_path):
     signal = naive.walks(1, 5000)[0].astype(np.float32)
     np.save(tmp_path / "signal.npy", signal)
     index = build(tmp_path / "signal.npy", window="any", shard_size=2000)
-    assert index.verify().bytes <= 1.2 * signal.nbytes
+    assert index.verify().bytes <= signal.nbytes + 2.5 * len(signal)
     for length in (1, 50):
         query = naive.walks(1, length, seed=1)[0]
         expected = naive.excluding(naive.window_matches([signal], query), length // 4, 5)

@@ -14,6 +14,7 @@ from distindex.errors import CorruptError, InputError
 from distindex.index.format.summaries import signal_objects
 from distindex.index.ingest import bundles
 from distindex.index.scanners import pyramid, scanner
+from distindex.store.objects import Store
 from tests import naive
 from tests.maintenance.faults import forge_object
 from tests.signals import lakes
@@ -236,6 +237,19 @@ def test_forged_summaries_and_times_are_found(name, change, is_refused, build, b
         if is_refused:
             with pytest.raises(CorruptError, match=name):
                 index.knn(walks[0, :200])
+
+
+@pytest.mark.parametrize("name", ["summary.npz", "pyramid.npy", "signal.npy"])
+def test_damage_to_what_a_search_reads_is_named(name, root, bounded):
+    walks = naive.walks(1, 3000)
+    distindex.build(walks, root, window="any", engine="local").close()
+    store = Store(root)
+    [key] = [info.key for info in store.list() if info.key.endswith(name)]
+    data = np.frombuffer(store.read(key), np.uint8).copy()
+    data[300::50] ^= 1
+    store.write(key, data.tobytes())
+    with distindex.open(root, engine="local", cache_size=0) as index, pytest.raises(CorruptError, match=key):
+        index.knn(walks[0, :200])
 
 
 def test_without_a_tree_the_window_is_the_default_length(tmp_path, build, cli):

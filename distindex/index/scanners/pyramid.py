@@ -278,8 +278,8 @@ class _Search:
         listed: list[np.ndarray] = []
         spans: list[np.ndarray] = []
         run_parallel([partial(self._scan, *own, listed, spans) for own in zip(shares, bests, strict=True)])
-        for best in bests[1:]:
-            self._heaps.append(best.heap)
+        self._heaps = [best.heap for best in bests]
+        for best in bests:
             offer_leaders(self._best, best.leaders, best.places)
         if listed:
             groups = joined(listed, GROUP)
