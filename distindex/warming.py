@@ -20,6 +20,7 @@ from distindex.errors import EngineError
 from distindex.index.handle import Index
 from distindex.index.opening import build
 from distindex.jit import processes, writable_folder
+from distindex.search.shortlist import compile_scan
 
 _ALL_NODES = 1 << 30
 _SIGNAL_TYPES = ("f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")
@@ -94,6 +95,8 @@ def first_query(kind: str, windowed: bool, trees: bool, normalize: Any, warp: bo
     A first build runs this in a background process, which interprets most kernels. So the data must stay
     tiny, and this module imports what only `WORKLOADS` need when they run.
     """
+    if not trees:  # long signals need this last, and so it is compiled while the parent does the rest
+        compile_scan(kind)
     length = 32
     shape = (1, 3 * length) if windowed else (length, length)
     series = (10 * np.random.default_rng(0).random(shape)).astype(kind)
@@ -173,9 +176,10 @@ def _signals(kind: str) -> None:
     with _indexed(signals, window="any") as index:
         for warp in (None, 3):
             _search(index, signals[:2, :41], warp=warp)
-    long = (_walks(2, 1 << 16) % 100).astype(kind)  # enough to be bounded from its summaries, on threads
+    long = (_walks(2, 1 << 16) % 100).astype(kind)  # enough to be bounded from its summaries
     with _indexed(long, window="any") as index:
-        _search(index, long[:, :100])
+        for scale in (None, (0.1, 10)):
+            _search(index, long[:, :100], scale=scale)
 
 
 def _windows() -> None:

@@ -9,7 +9,9 @@ from tests.maintenance.lake import Lake, assert_holds
 SHARED = ["codes-0.npy", "head-0.npz", "rows.arrow", "0000000001.json"]
 OBJECTS = [
     *(("list", name) for name in [*SHARED, "series-0.npy"]),
-    *(("long windows", f"{name}.npy") for name in ("starts-0", "signal", "offsets", "times", "gaps")),
+    *(("long windows", f"{name}.npy") for name in ("starts-0", "signal", "gaps")),
+    ("long windows", "times.npz"),
+    ("windows", "offsets.npy"),  # where there are parts, queries take the offsets from those
 ]
 
 
