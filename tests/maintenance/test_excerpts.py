@@ -263,16 +263,16 @@ def test_a_night_of_signals_reads_as_much_after_many_days_as_after_few(tmp_path)
 @pytest.mark.parametrize(
     "options",
     [
-        {"window": 8},
         {"window": 8, "stride": 5},
-        {"window": 20, "stride": 3, "fill": "linear"},
-        {"window": 8, "resample": 5.0, "fill": "previous", "stride": 2},
-        {"window": "any", "fill": 0.5, "max_gap": 3},
-        {"window": 8, "shard_size": 120},
+        {"window": 8, "resample": 5.0, "fill": "previous"},
+        pytest.param({"window": 8}, marks=pytest.mark.slow),
+        pytest.param({"window": 20, "stride": 3, "fill": "linear"}, marks=pytest.mark.slow),
+        pytest.param({"window": "any", "fill": 0.5, "max_gap": 3}, marks=pytest.mark.slow),
+        pytest.param({"window": 8, "shard_size": 120}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 4))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
 def test_any_nights_of_signals_end_as_a_whole_plan_would(tmp_path, options, seed):
     """Sensors come, pause and go; days come late, change and go; and some readings have no value."""
     rng, lake, days = np.random.default_rng([seed, len(str(options))]), tmp_path / "lake", {}

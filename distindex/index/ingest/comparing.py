@@ -100,6 +100,8 @@ def compare_folder(
             found.missing.extend(result.missing)
             found.unchanged.extend(result.unchanged)
             folders += result.unlisted
+        if not all(folder.rpartition("/")[2] for folder in folders):  # such a one cannot be listed by itself
+            return _compare(source, indexed, [""], True)
     return found
 
 
