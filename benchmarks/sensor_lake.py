@@ -1,6 +1,6 @@
 """The life of a sensor lake on Ray and S3: ``python -m benchmarks.sensor_lake [DAYS ...]``.
 
-By default it runs on 7 days and then on 70, which are a billion readings and need 35 GB of disk. A day is the
+By default it runs on 7 days and then on 70, which are a billion readings and need 33 GB of disk. A day is the
 same at both sizes, and so is what a night adds. Each job has a new driver, and each row is printed at once.
 """
 

@@ -163,3 +163,11 @@ def test_a_lake_of_many_waves_is_read_twice(build, tmp_path, monkeypatch):
     with metered_source() as meter:
         build(tmp_path / "lake", window="any", fill="linear", shard_size=60_000)
     assert 2 <= meter.bytes / sum(path.stat().st_size for path in paths) <= 2.7
+
+
+@pytest.mark.parametrize("span", [50, 2**53, 2**55, 2**63 - 1])
+def test_shuffled_readings_at_any_times_keep_their_order_through_spills_and_sorts(build, span):
+    rng = np.random.default_rng(0)
+    times = rng.choice(np.append(rng.integers(-span, span, 40), [-span, span]), 300)
+    table = pa.table({"id": rng.integers(3, size=300), "time": times, "value": rng.standard_normal(300)})
+    assert_holds(build(table, window="any", duplicates="last", shard_size=50), table, duplicates="last")
