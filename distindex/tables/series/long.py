@@ -143,7 +143,7 @@ def sort_readings(
     if order is None:
         order = grouping_order(readings)
     if order is None:
-        order = np.argsort(columns["time"], kind="stable")
+        order = _time_order(columns["time"])
         order = order[_stable_order(columns["head"][order])]
     offsets = offsets_of(np.bincount(columns.pop("head")))
     null = columns.pop("null")[order]
@@ -180,6 +180,14 @@ def grouping_order(readings: Readings) -> np.ndarray | slice | None:
         if np.any((clock[1:] < clock[:-1]) & (grouped[1:] == grouped[:-1])):
             return None
     return order
+
+
+def _time_order(times: np.ndarray) -> np.ndarray:
+    """Return the stable order of some times. Sorting each with its index in one word is many times faster."""
+    bits = len(times).bit_length()
+    if times.dtype != np.int64 or int(times.max()) - int(least := times.min()) >> (63 - bits):
+        return np.argsort(times, kind="stable")
+    return np.sort((times - least) << bits | np.arange(len(times))) & ((1 << bits) - 1)
 
 
 def _stable_order(series: np.ndarray) -> np.ndarray:
