@@ -176,6 +176,9 @@ def test_a_first_query_of_ecg_in_s3_reads_a_fraction_of_it(shared_data, s3, tmp_
     with distindex.open(f"{s3}/index", engine="local", cache_dir=tmp_path) as index:
         first = index.knn(query)
         assert first.stats.bytes_read < records.nbytes / 5
+        assert index.count(query, first.distances[0] * 0.999, exact=True).upper == 0
+        np.testing.assert_array_equal(index.get(5, start=77, length=999), records[5, 77:1076])
+        assert sum(path.stat().st_blocks * 512 for path in tmp_path.rglob("*.pages")) < records.nbytes / 3
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(pyramid, "LEAST_POINTS", 2**40)
             swept = index.knn(query).to_arrow()  # which fetches the rest

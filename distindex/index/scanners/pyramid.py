@@ -161,25 +161,23 @@ class _Query:
         channels = np.array(measure.channels or range(len(values)))
         gains = measure.gains(len(values))
         self.shapes = make_shapes(values, gains, channels, mode_of(measure.normalize), queries.length)
-        self._levels: dict[bool, tuple[QueryLevel, QueryLevel]] = {}
-        # The cosine with featureless noise, whose blocks all have one deviation, at the coarse level.
-        deviations = self.levels(True)[0].axes[:, 0, :, 1, 0].sum(axis=1).tolist()
-        roughness = min(deviations) ** 2 / self.levels(True)[0].blocks
+        level = max(_level_under(self.length // 24), 1 + (self.length >= 192))
+        is_short = self.length < 384  # and so has few blocks, and a product with a cone costs little
+        self._coarse = query_level(self.shapes, level, 4 if is_short else 2)
+        # The squared cosine with noise, whose blocks all have one mean and one deviation.
+        roughness = min(self._coarse.axes[:, 0, :, 1, 0].sum(axis=1).tolist()) ** 2 / self._coarse.blocks
         self.is_smooth = measure.normalize is False or roughness <= MOST_ROUGHNESS
+        if self.is_smooth and is_short and level > 1:
+            is_rough = roughness > MOST_ROUGHNESS / 2
+            if is_rough or self._coarse.blocks < 6:
+                self._coarse = query_level(self.shapes, 1, 4 if is_rough else 2)
 
     def levels(self, is_loaded: bool) -> tuple[QueryLevel, QueryLevel]:
         """Return the coarse level and the fine. If they must be fetched, one level serves as both."""
-        if is_loaded not in self._levels:
-            coarse = max(_level_under(self.length // 24), 1 + (self.length >= 224))
-            fine = _level_under(self.length // 32)
-            if not is_loaded:
-                coarse = fine = max(_level_under(self.length // 48), 1)
-            cones = 4 if 224 <= self.length < 384 else 2  # with few blocks, a product costs little
-            self._levels[is_loaded] = (
-                query_level(self.shapes, coarse, cones),
-                query_level(self.shapes, fine, LANES),
-            )
-        return self._levels[is_loaded]
+        if is_loaded:
+            return self._coarse, query_level(self.shapes, _level_under(self.length // 32), LANES)
+        level = max(_level_under(self.length // 48), 1)
+        return query_level(self.shapes, level, 2), query_level(self.shapes, level, LANES)
 
 
 class _Share(NamedTuple):

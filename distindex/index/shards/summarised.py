@@ -66,7 +66,7 @@ class Summarised(NamedTuple):
     runs: np.ndarray  # of places
     pieces: np.ndarray  # int64[piece, (first, stop, stretch, source)], scattered
     starts: np.ndarray  # int64[piece + 1]: how many starts the pieces before each one cover
-    watch: MirrorWatch
+    mirrors: list[Mirror]  # of the stored arrays
 
     def by_source(self, places: np.ndarray) -> Iterator[tuple[int, slice]]:
         """Yield the number of each source that has some of the sorted `places`, and which those are."""
@@ -74,16 +74,14 @@ class Summarised(NamedTuple):
         return ((number, slice(*run)) for number, run in enumerate(pairwise(edges)) if run[0] < run[1])
 
 
-@dataclass
 class _Kept:
     """What the cache holds, and which is replaced if one of its mapped files changes."""
 
-    value: Summarised
-
-    @property
-    def nbytes(self) -> int:
-        own = sum(one.frames.nbytes if one.batch is None else one.nbytes for one in self.value.sources)
-        return own + 2 * self.value.runs.nbytes + self.value.pieces.nbytes + self.value.starts.nbytes
+    def __init__(self, value: Summarised):
+        self.watched = value, MirrorWatch(value.mirrors)
+        self.nbytes = sum(one.frames.nbytes if one.batch is None else one.nbytes for one in value.sources)
+        self.nbytes += 2 * value.runs.nbytes + value.pieces.nbytes + value.starts.nbytes
+        self.nbytes += sum(mirror.private_bytes for mirror in value.mirrors)
 
 
 def _has_room(memory: Memory, size: int) -> bool:
@@ -178,7 +176,7 @@ def _summarise(
         runs=np.concatenate(runs),
         pieces=np.column_stack([starts, starts + sizes, stretches, numbers]),
         starts=offsets_of(sizes),
-        watch=MirrorWatch([mirror for _, own in found for mirror in own]),
+        mirrors=[mirror for _, own in found for mirror in own],
     )
 
 
@@ -196,12 +194,12 @@ def summarised(
     places = [shard.place for shard in shards]
     names = [(one.state, one.part, *(later.bundle for later in one.later or ())) for one in places]
     key = ("summarised", length, levels, places[0].across, *names)
-    if not memory.holds(key, under=filter_key(where)):
-        made = _Kept(make())
-        if not _has_room(memory, made.nbytes):
-            return made.value
-        return memory.remember(key, lambda: made, under=filter_key(where)).value
-    kept = memory.remember(key, lambda: _Kept(make()), under=filter_key(where))
-    if not kept.value.watch.are_fresh():
-        kept.value = make()
-    return kept.value
+    if memory.holds(key, under=filter_key(where)):
+        kept = memory.remember(key, lambda: _Kept(make()), under=filter_key(where))
+        if not kept.watched[1].are_fresh():
+            kept.watched = _Kept(make()).watched
+        return kept.watched[0]
+    made = _Kept(make())
+    if _has_room(memory, made.nbytes):
+        memory.remember(key, lambda: made, under=filter_key(where))
+    return made.watched[0]

@@ -376,7 +376,15 @@ class WindowShard(OpenShard):
                 yield windows._replace(runs=runs)
 
     def count(self, where: Filter | None, length: int) -> int:
-        return sum(count_windows(windows.runs, self.stride) for windows in self.window_runs(where, length))
+        passing = None if self.keeps_all(where) else self.passing_edges(where, length)
+        if passing is not None and not len(passing):
+            return 0
+        seams = (self.memory.remember(*batch).runs for batch in self.seam_batches(length))
+        return sum(
+            count_windows(runs if passing is None else narrowed(runs, passing, self.stride), self.stride)
+            for runs in (self.stored_runs(length), *seams)
+            if len(runs)
+        )
 
     def passing_addresses(self, where: Filter | None, length: int) -> Iterator[np.ndarray]:
         for windows in self.window_runs(where, length):
@@ -541,8 +549,9 @@ class WindowShardSet(ShardSet):
         return Hits(matches, np.zeros_like(order), order.argsort(), {0: RowTable(table)})
 
     def whole_series(self, shards: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-        return [
-            shard.values[slice(*shard.own_points(row))].copy()
-            for shard, run in self.runs(shards)
-            for row in rows[run]
-        ]
+        series = []
+        for shard, run in self.runs(shards):
+            spans = shard.own_ranges[rows[run]]
+            values = shard.values_in(*spans[spans[:, 0] < spans[:, 1]].T)
+            series += [values[first:stop].copy() for first, stop in spans.tolist()]
+        return series
