@@ -7,12 +7,13 @@ from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import distindex
 from distindex.errors import CorruptError, InputError, StoreError
 from distindex.index.format import coverage, lists
-from distindex.index.ingest import excerpts, planning
+from distindex.index.ingest import excerpts, planning, signals
 from distindex.index.ingest.committing import successor
 from distindex.index.ingest.planning import MOST_UNDERSIZED
 from distindex.store import listing
@@ -240,8 +241,8 @@ def test_a_rival_that_refreshes_and_vacuums_meanwhile_costs_nothing(tmp_path, mo
 
 
 def assert_has_signals(index, days, length=8, **options):
-    signals, query = signals_of(pa.concat_tables(days), **options), np.sin(np.arange(length))
-    assert_matches(index.within(query, 1e9), true_matches(signals, query, **options))
+    true, query = signals_of(pa.concat_tables(days), **options), np.sin(np.arange(length))
+    assert_matches(index.within(query, 1e9), true_matches(true, query, **options))
 
 
 def test_a_night_of_signals_reads_as_much_after_many_days_as_after_few(tmp_path):
@@ -301,6 +302,42 @@ def test_any_nights_of_signals_end_as_a_whole_plan_would(tmp_path, options, seed
     assert whole < 8
     length = 8 if options["window"] == "any" else options["window"]
     assert_has_signals(index, [days[day] for day in sorted(days)], length, **options)
+
+
+def test_a_sensor_that_returns_after_weeks_has_the_new_day_surveyed_only_twice(tmp_path):
+    lake, days = (
+        tmp_path / "lake",
+        [day_of(day, (0,) if 80 < day < 100 else (0, 1), 12) for day in range(101)],
+    )
+    for day in range(100):
+        write_day(lake, day, days[day])
+    index = distindex.build(lake, tmp_path / "index", window=8, shard_size=24, engine="local")
+    write_day(lake, 100, days[100])
+    with patch.object(signals, "SlabSurvey", wraps=signals.SlabSurvey) as surveys:
+        assert not night(index)["whole plans"]
+    assert surveys.call_count == 2
+    assert_as_planned_whole(index)
+
+
+@pytest.mark.slow
+def test_ecg_records_in_a_rolling_lake(shared_data, tmp_path, monkeypatch):
+    monkeypatch.undo()  # it is large enough as it is
+    path, lake = shared_data / "signals" / "ecg_mitbih.parquet", tmp_path / "lake"
+    table = pq.read_table(path, columns=["record", "sample", "value"], filters=[("sample", "<", 11_300)])
+    table = table.rename_columns(["id", "time", "value"])
+    table = table.filter(np.isin(table["id"], np.unique(table["id"])[:3]))
+    days = [table.filter(table["time"].to_numpy() // 100 == day) for day in range(113)]
+    for day in range(110):
+        write_day(lake, day, days[day])
+    index = distindex.build(lake, tmp_path / "index", window=64, stride=4, shard_size=75, engine="local")
+    for day in range(110, 113):
+        write_day(lake, day, days[day])
+        shutil.rmtree(lake / f"day={day - 110}")
+        assert night(index)["planned files"] < 20
+    assert_as_planned_whole(index)
+    query = np.sin(np.arange(64))
+    true = true_matches(signals_of(pa.concat_tables(days[3:])), query, stride=4)
+    np.testing.assert_allclose(np.sort(index.within(query, 1e9).distances), [one[0] for one in true])
 
 
 def test_small_nights_of_signals_are_merged(tmp_path):

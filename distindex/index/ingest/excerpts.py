@@ -17,6 +17,7 @@ from operator import itemgetter
 from typing import Any, cast
 
 import numpy as np
+import pyarrow as pa
 
 from distindex.index.format.coverage import BundleSummary, Coverage, Period, spanning
 from distindex.index.format.entries import Bundle, IndexSettings
@@ -35,13 +36,19 @@ _MOST_SHARE = 3 / 4
 
 #: Some bundles, each by its list and its row in that.
 _Chosen = dict[tuple[BundleList, int], Coverage]
+#: The parts of signals that some places now have.
+_Surveyed = dict[frozenset[str], pa.Table]
 
 
 class ShortExcerptError(Exception):
-    """An excerpt is not enough. `periods` are those of its changed places, or None if no excerpt will do."""
+    """An excerpt is not enough. `periods` are those of its changed places, or None if no excerpt will do.
 
-    def __init__(self, periods: dict[str, Period] | None = None):
+    `surveyed` has the parts that were found in those places.
+    """
+
+    def __init__(self, periods: dict[str, Period] | None = None, surveyed: _Surveyed | None = None):
         self.periods = periods
+        self.surveyed = surveyed or {}
 
 
 def is_large(files: Sequence[SourceFile], bundles: Sequence[Bundle]) -> bool:
@@ -127,6 +134,7 @@ class Excerpts:
         self._touched = {getattr(file, column) for file in known}, {file.partition for file in known}
         self._periods: dict[str, Period] | None = {}
         self._reach = 1
+        self.surveyed: _Surveyed = {}
 
     def select(self, test: Callable[[Coverage | BundleSummary], bool]) -> _Chosen:
         """Return the bundles that pass a test. A list is opened only if its summary passes too."""
@@ -178,6 +186,7 @@ class Excerpts:
         """Have `choose` return longer excerpts."""
         self._periods = None if error.periods is None else (self._periods or {}) | error.periods
         self._reach *= _GROWTH
+        self.surveyed |= error.surveyed
 
     def _stretches(self, touched: _Chosen, seen: dict[str, Period]) -> list[Excerpt]:
         """Return an excerpt for each stretch of time that has changes. A new place is taken to come last."""

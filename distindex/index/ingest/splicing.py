@@ -28,9 +28,11 @@ from distindex.index.ingest.excerpts import Excerpt, ShortExcerptError, place_co
 from distindex.index.ingest.planning import BuildContext, PlanInput
 from distindex.index.ingest.signals import SignalPlanner, in_signal_order, live_parts
 from distindex.index.ingest.slabs import READING_THREADS
+from distindex.index.ingest.stitching import link_parts
 from distindex.locks import cached_property
 from distindex.store.checksums import checksum
 from distindex.store.objects import Store
+from distindex.tables import Layout
 from distindex.tables.series.readings import factorize
 
 
@@ -40,116 +42,28 @@ class SplicingPlanner(SignalPlanner):
     def __init__(
         self, context: BuildContext, existing: list[Bundle], draft: Manifest, excerpt: Excerpt | None
     ):
-        self._excerpt = excerpt
-        self._before = draft.joined
         self._place = place_column(context.settings.layout)
-        if excerpt is not None:
-            self._stored = _stored_parts(context.runner.store, draft, excerpt.bundles)
+        self._splice = excerpt and _Splice(context.runner.store, draft, excerpt)
+        if self._splice:
+            self._splice.rehearse()
         super().__init__(context, existing, draft.joined)
 
     def _pools(self) -> list[list[PlanInput]]:
-        if self._excerpt is None:
+        if self._splice is None:
             return super()._pools()
-        places = self._excerpt.places
+        self._phases, self.joined = self._splice.fitted(self._table, self._phases, self.joined)
+        places = self._splice.excerpt.places
         is_free = [getattr(slab.group.file, self._place) in places for slab in self._slabs]
-        self._splice(self._excerpt, np.array(is_free)[self._slab_of])
         return [
             [one for one in pool if is_free[self._slab_by_digest[one.digest]]] for pool in super()._pools()
         ]
-
-    def _splice(self, excerpt: Excerpt, free: np.ndarray) -> None:
-        """Check the excerpt, and take from the stored parts what depends on the rest of their signals."""
-        settings, before = self._context.settings, self._before
-        if before is None or self.joined.across != before.across or not len(self._table):
-            raise ShortExcerptError
-        count = len(self._table)
-        both = pa.concat_tables([self._table, self._stored.select(self._table.column_names)]).combine_chunks()
-        signals, _ = in_signal_order(both, before.across, settings.layout)
-        periods, is_changed = self._changes(both, excerpt.changed)
-        touched = np.bincount(signals, is_changed) > 0
-        own = signals[:count]
-        runs = _Runs(own, len(touched), self._links.needs)
-        first, last = vector(self._table, FIRST), vector(self._table, LAST)
-        sure = self._stop_holes()
-
-        def require(condition: np.ndarray | bool) -> None:
-            if not np.all(condition):
-                raise ShortExcerptError(periods)
-
-        head, tail = runs.least(free), runs.most(free)
-        left, right = ~free & (runs.index < head[own]), ~free & (runs.index > tail[own])
-        has_free, has_left, has_right = (runs.most(some) >= 0 for some in (free, left, right))
-        require(free | left | right)
-        require(has_free | ~(touched & has_left))
-
-        since, until = excerpt.period
-        changed = spanning(periods.values())
-        require(changed is None or (since <= changed[0] and changed[1] <= until))
-        goes_back = runs.least(sure & (last >= since)) < runs.least(free, runs.earliest)
-        goes_on = runs.most(sure & (first <= until)) > runs.most(free, runs.latest)
-        one_part = np.unique(signals, return_index=True)[1]
-        for side, runs_on, beyond in (("begins", goes_back, last < since), ("ends", goes_on, first > until)):
-            must_end = (has_free | touched) & ~runs_on
-            require(~(must_end[own] & beyond))
-            hashes = self._hashes(both.take(to_arrow(one_part[must_end])))
-            require(not excerpt.have_parts_outside(hashes, side))
-        if changed is not None:
-            needed = np.maximum(runs.most(left, runs.latest), head)
-            require(~(touched & has_left) | (runs.most(sure & (last < changed[0])) > needed))
-            needed = np.minimum(runs.least(right, runs.earliest), tail)
-            require(~(touched & has_right) | (runs.least(sure & (first > changed[1])) < needed))
-
-        same, _ = factorize([to_arrow(signals), *(both[name].combine_chunks() for name in ORIGIN[1:])])
-        phases = np.full(len(both), -1)
-        phases[same[count:]] = vector(self._stored, PHASE)
-        phases = phases[same[:count]]
-        anchored, followed = has_free & has_left, has_free & has_right
-        require(phases[head[anchored]] >= 0)
-        shifts = np.zeros(len(touched), np.int64)
-        shifts[anchored] = (phases - self._phases)[head[anchored]]
-        self._phases = (self._phases + shifts[own]) % (settings.stride or 1)
-        if (phases != self._phases)[tail[followed]].any():  # every later window has moved
-            raise ShortExcerptError
-        gained = self.joined.signals - len(np.unique(signals[count:]))
-        self.joined = Joined(before.across, before.signals + gained, before.parts + count - len(self._stored))
-
-    def _changes(self, parts: pa.Table, places: Collection[str]) -> tuple[dict[str, Period], np.ndarray]:
-        """Return the period of each of these places that has parts, and a mask of those parts."""
-        named = parts[ORIGIN[0 if self._place == "partition" else 1]].combine_chunks().dictionary_encode()
-        by_name = {place.encode(errors="backslashreplace").decode(): place for place in places}
-        names, codes = named.dictionary.to_pylist(), numbers(named.indices)
-        first, last = vector(parts, FIRST), vector(parts, LAST)
-        lows, highs = np.full(len(names), last.max()), np.full(len(names), first.min())
-        np.minimum.at(lows, codes, first)
-        np.maximum.at(highs, codes, last)
-        ends = zip(names, lows.tolist(), highs.tolist(), strict=True)
-        periods = {by_name[name]: (low, high) for name, low, high in ends if name in by_name}
-        return periods, np.array([name in by_name for name in names])[codes]
-
-    def _stop_holes(self) -> np.ndarray:
-        """Return a mask of the parts beyond which no hole looks for a value, as `link_parts` finds them."""
-        if self._context.settings.layout.fill is None:
-            return np.ones(len(self._table), bool)
-        follows = np.diff(self._signals, prepend=-1) == 0
-        touches = follows & (vector(self._table, FIRST) == np.roll(vector(self._table, LAST), 1))
-        known = vector(self._table, KNOWN).reshape(len(self._table), -1).min(axis=1)
-        return np.asarray(known > touches.astype(np.int64) + np.roll(touches, -1))
-
-    def _hashes(self, parts: pa.Table) -> np.ndarray:
-        """Return a hash of each part's signal. Two that collide can only make an excerpt longer."""
-        layout = self._context.settings.layout
-        if not len(parts):
-            return np.empty(0, np.uint64)
-        tracks = tracks_of(parts, self.joined.across, layout).dictionary_encode()
-        names = np.array([checksum(name.encode()) for name in tracks.dictionary.to_pylist()], np.uint64)
-        hashes = splitmix64(names)[numbers(tracks.indices)]
-        return hashes ^ id_hashes(parts["id"].combine_chunks()) if layout.has_ids else hashes
 
     @cached_property
     def _ends(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each part: its signal's hash, and whether it is the signal's first, and its last."""
         is_first = np.diff(self._signals, prepend=-1) > 0
-        hashes = self._hashes(self._table.take(to_arrow(np.flatnonzero(is_first))))
+        firsts = self._table.take(to_arrow(np.flatnonzero(is_first)))
+        hashes = _signal_hashes(firsts, self.joined.across, self._context.settings.layout)
         return hashes[self._signals], is_first, np.roll(is_first, -1)
 
     def coverage(self, task: list[PlanInput]) -> Coverage:
@@ -166,6 +80,123 @@ class SplicingPlanner(SignalPlanner):
             begins=begins,
             ends=ends,
         )
+
+
+class _Splice:
+    """Checks that the parts of an excerpt fit between the stored ones around it."""
+
+    def __init__(self, store: Store, draft: Manifest, excerpt: Excerpt):
+        assert draft.joined is not None
+        self.excerpt = excerpt
+        self._settings = draft.settings
+        self._layout = draft.settings.layout
+        self._before = draft.joined
+        self._stored = _stored_parts(store, draft, excerpt.bundles)
+
+    def rehearse(self) -> None:
+        """If a shorter excerpt has read the changed places, check this one without reading them again."""
+        if (new := self.excerpt.version.surveyed.get(self.excerpt.changed)) is not None:
+            _, is_changed = self._periods(self._stored, self.excerpt.changed)
+            old = self._stored.select(new.column_names).take(to_arrow(np.flatnonzero(~is_changed)))
+            parts = pa.concat_tables([old, new])
+            _, order = in_signal_order(parts, self._before.across, self._layout)
+            self._check(parts.take(to_arrow(order)).combine_chunks())
+
+    def fitted(self, parts: pa.Table, phases: np.ndarray, joined: Joined) -> tuple[np.ndarray, Joined]:
+        """Check the planned parts, and correct their phases and their counts for the rest of the source."""
+        before, count = self._before, len(parts)
+        if joined.across != before.across:
+            raise ShortExcerptError
+        both, signals, anchors, followed = self._check(parts)
+        same, _ = factorize([to_arrow(signals), *(both[name].combine_chunks() for name in ORIGIN[1:])])
+        stored = np.full(len(both), -1)
+        stored[same[count:]] = vector(self._stored, PHASE)
+        stored = stored[same[:count]]
+        shifts = np.zeros(len(both), np.int64)
+        shifts[signals[anchors]] = (stored - phases)[anchors]
+        phases = (phases + shifts[signals[:count]]) % (self._settings.stride or 1)
+        if (stored[anchors] < 0).any() or (stored != phases)[followed].any():  # every later window may move
+            raise ShortExcerptError
+        gained = joined.signals - len(np.unique(signals[count:]))
+        return phases, Joined(
+            before.across, before.signals + gained, before.parts + count - len(self._stored)
+        )
+
+    def _check(self, parts: pa.Table) -> tuple[pa.Table, np.ndarray, np.ndarray, np.ndarray]:
+        """Check parts that are in order of signal and time.
+
+        Return them followed by the stored ones, the signal of each of those, the free parts that follow a
+        pinned one, and those that one follows.
+        """
+        excerpt, across = self.excerpt, self._before.across
+        if not (count := len(parts)):
+            raise ShortExcerptError
+        both = pa.concat_tables([parts, self._stored.select(parts.column_names)]).combine_chunks()
+        signals, _ = in_signal_order(both, across, self._layout)
+        periods, is_changed = self._periods(both, excerpt.changed)
+        _, free = self._periods(parts, excerpt.places)
+        touched = np.bincount(signals, is_changed) > 0
+        own = signals[:count]
+        follows = np.diff(own, prepend=-1) == 0
+        runs = _Runs(own, len(touched), link_parts(parts, np.cumsum(~follows), self._settings).needs)
+        first, last = vector(parts, FIRST), vector(parts, LAST)
+        sure = np.ones(count, bool)  # as in `link_parts`: no hole looks beyond such a part for a value
+        if self._layout.fill is not None:
+            touches = (follows & (first == np.roll(last, 1))).astype(np.int64)
+            sure = vector(parts, KNOWN).reshape(count, -1).min(axis=1) > touches + np.roll(touches, -1)
+
+        def require(condition: np.ndarray | bool) -> None:
+            if not np.all(condition):
+                new = parts.take(to_arrow(np.flatnonzero(is_changed[:count])))
+                raise ShortExcerptError(periods, {excerpt.changed: new})
+
+        head, tail = runs.least(free), runs.most(free)
+        left, right = ~free & (runs.index < head[own]), ~free & (runs.index > tail[own])
+        has_free, has_left, has_right = (runs.most(some) >= 0 for some in (free, left, right))
+        require(free | left | right)
+        require(has_free | ~(touched & has_left))
+
+        since, until = excerpt.period
+        if changed := spanning(periods.values()):
+            require(since <= changed[0] and changed[1] <= until)
+            needed = np.maximum(runs.most(left, runs.latest), head)
+            require(~(touched & has_left) | (runs.most(sure & (last < changed[0])) > needed))
+            needed = np.minimum(runs.least(right, runs.earliest), tail)
+            require(~(touched & has_right) | (runs.least(sure & (first > changed[1])) < needed))
+        goes_back = runs.least(sure & (last >= since)) < runs.least(free, runs.earliest)
+        goes_on = runs.most(sure & (first <= until)) > runs.most(free, runs.latest)
+        one_part = np.unique(signals, return_index=True)[1]
+        for side, runs_on, beyond in (("begins", goes_back, last < since), ("ends", goes_on, first > until)):
+            must_end = (has_free | touched) & ~runs_on
+            require(~(must_end[own] & beyond))
+            hashes = _signal_hashes(both.take(to_arrow(one_part[must_end])), across, self._layout)
+            require(not excerpt.have_parts_outside(hashes, side))
+        return both, signals, head[has_free & has_left], tail[has_free & has_right]
+
+    def _periods(self, parts: pa.Table, places: Collection[str]) -> tuple[dict[str, Period], np.ndarray]:
+        """Return the period of each of these places that has parts, and a mask of those parts."""
+        if not len(parts):
+            return {}, np.empty(0, bool)
+        named = parts[ORIGIN[0 if self._layout.has_ids else 1]].combine_chunks().dictionary_encode()
+        by_name = {place.encode(errors="backslashreplace").decode(): place for place in places}
+        names, codes = named.dictionary.to_pylist(), numbers(named.indices)
+        first, last = vector(parts, FIRST), vector(parts, LAST)
+        lows, highs = np.full(len(names), last.max()), np.full(len(names), first.min())
+        np.minimum.at(lows, codes, first)
+        np.maximum.at(highs, codes, last)
+        ends = zip(names, lows.tolist(), highs.tolist(), strict=True)
+        periods = {by_name[name]: (low, high) for name, low, high in ends if name in by_name}
+        return periods, np.array([name in by_name for name in names])[codes]
+
+
+def _signal_hashes(parts: pa.Table, across: tuple[str, ...], layout: Layout) -> np.ndarray:
+    """Return a hash of each part's signal. Two that collide can only make an excerpt longer."""
+    if not len(parts):
+        return np.empty(0, np.uint64)
+    tracks = tracks_of(parts, across, layout).dictionary_encode()
+    names = np.array([checksum(name.encode()) for name in tracks.dictionary.to_pylist()], np.uint64)
+    hashes = splitmix64(names)[numbers(tracks.indices)]
+    return hashes ^ id_hashes(parts["id"].combine_chunks()) if layout.has_ids else hashes
 
 
 class _Runs:
