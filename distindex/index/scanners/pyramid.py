@@ -5,6 +5,8 @@ are measured as *seeds*, which give a threshold that is near the final one. Then
 bounded more finely and measured, and rough pieces are swept as by `MassScanner`.
 """
 
+import math
+import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distindex.engine.local import run_parallel, run_parallel_io
+from distindex.index.format.summaries import SUMMARY
 from distindex.index.scanners import scanner
 from distindex.index.scanners.mass import MassScanner, compared_channels, slide
 from distindex.index.scanners.scanner import QueryBatch, Scanner, Visit
@@ -88,15 +91,25 @@ class PyramidScanner(MassScanner):
         self, shards: ShardSet, batch: QueryBatch, lower: np.ndarray, thresholds: Thresholds, threads: int
     ) -> tuple[list[np.ndarray], bool]:
         started = time.monotonic()
+        columns = np.flatnonzero(~np.isnan(lower).all(axis=0)).tolist()
+        numbers = shards.assignment.numbers.tolist()
+        bounded: dict[int, Any] = {
+            column: shards.fork()[numbers[column]]
+            for column in columns
+            if SUMMARY in shards.assignment.place(numbers[column]).objects
+        }
+        if batch.queries.length < SHORTEST or sum(shard.size for shard in bounded.values()) < LEAST_POINTS:
+            return [], False
         found: list[np.ndarray] = []
         held = 0
-        for row in range(batch.queries.count if batch.queries.length >= SHORTEST else 0):
+        for row in range(batch.queries.count):
             if batch.queries.count > 1 and not batch.queries.derived(_Query, row, batch.measure).is_smooth:
                 continue  # the worker's threads share the sweeps of a batch more evenly
-            for columns, some in _joint_shards(shards, lower[row]):
+            for columns in _joint_columns(bounded, lower[row]):
                 if held >= scanner.MAX_CANDIDATES or time.monotonic() - started > _JOINT_SECONDS:
                     return found, False
                 checkpoint()
+                some = [bounded[column] for column in columns]
                 if (own := _Search(self, some, batch, row, thresholds, threads).run()) is None:
                     return found, False
                 found.append(own[: absorb(own, 0, thresholds)])
@@ -111,10 +124,10 @@ class PyramidScanner(MassScanner):
         is_bounded = shard.has_summary and shard.size >= LEAST_POINTS and batch.queries.length >= SHORTEST
         swept = []
         for row in visit.queries.tolist():
-            is_tried = is_bounded and batch.queries.derived(_Query, row, batch.measure).is_smooth
-            if (
-                found := _Search(self, [shard], batch, row, thresholds, 1).run() if is_tried else None
-            ) is None:
+            found = None
+            if is_bounded and batch.queries.derived(_Query, row, batch.measure).is_smooth:
+                found = _Search(self, [shard], batch, row, thresholds, 1).run()
+            if found is None:
                 swept.append(row)
             else:
                 yield found
@@ -122,20 +135,19 @@ class PyramidScanner(MassScanner):
             yield from super().intervals(shard, batch, Visit(np.array(swept)), thresholds)
 
 
-def _joint_shards(shards: ShardSet, lower: np.ndarray) -> Iterator[tuple[list[int], list[Any]]]:
-    """Group the shards that have summaries and are still to be searched. Yield their columns and them."""
-    columns, some, points = [], [], 0
-    for column in np.flatnonzero(lower == lower).tolist():
-        shard: Any = shards.fork()[int(shards.assignment.numbers[column])]
-        if shard.has_summary:
+def _joint_columns(shards: dict[int, WindowShard], lower: np.ndarray) -> Iterator[list[int]]:
+    """Group the columns of those shards that are still to be searched for a query."""
+    columns = []
+    points = 0
+    for column, shard in shards.items():
+        if not math.isnan(lower[column]):
             columns.append(column)
-            some.append(shard)
             points += shard.size
         if points >= JOINT_POINTS:
-            yield columns, some
-            columns, some, points = [], [], 0
+            yield columns
+            columns, points = [], 0
     if points >= LEAST_POINTS:
-        yield columns, some
+        yield columns
 
 
 def _level_under(points: int) -> int:
@@ -250,9 +262,8 @@ class _Search:
             found = found[: drop_excluded(self._best, found)]
         numbers = found["address"] >> SOURCE_SHIFT
         found["query"] = self._row
-        found["shard"] = np.array([shard.place.number for shard in self._shards])[
-            self._windows.owners[numbers]
-        ]
+        shards = np.array([shard.place.number for shard in self._shards])
+        found["shard"] = shards[self._windows.owners[numbers]]
         found["address"] &= _START_MASK
         for number in np.flatnonzero(np.bincount(numbers)).tolist():
             if (source := self._windows.sources[number]).batch is not None:
@@ -267,17 +278,25 @@ class _Search:
     def _bound(self) -> np.ndarray:
         """Measure the windows that pass the bounds, and return the runs that must be swept instead."""
         count = len(self._windows.pieces)
-        edges = pairwise(count * thread // self._threads for thread in range(self._threads + 1))
-        shares = [self._share(first, stop) for first, stop in edges]
-        run_parallel([partial(self._bound_cones, share) for share in shares])
-        if len(self._heap):
-            self._measure_seeds(shares)
-        bests = [self._best, *(self._best.branch(self._heap.copy()) for _ in shares[1:])]
+        threads = self._threads if self._is_loaded else 1  # the best seeds of all spare the most requests
+        edges = pairwise(count * thread // threads for thread in range(threads + 1))
+        self._heaps += [self._heap.copy() for _ in range(threads - 1)]
         listed: list[np.ndarray] = []
         spans: list[np.ndarray] = []
-        run_parallel([partial(self._scan, *own, listed, spans) for own in zip(shares, bests, strict=True)])
-        self._heaps = [best.heap for best in bests]
-        for best in bests:
+        lock = threading.Lock()
+
+        def work(share: _Share, heap: np.ndarray) -> BestSoFar:
+            given = (self._table, share.pieces, self._shards[0].stride, self._query.shapes, self._levels[0])
+            bound_cones(*given, share.buffers, share.bounds, share.seeds)
+            with lock:
+                if len(share.seeds):
+                    self._measure_seeds(share)
+                best = self._best.branch(heap)
+            self._scan(share, best, listed, spans)
+            return best
+
+        shares = [self._share(first, stop) for first, stop in edges]
+        for best in run_parallel([partial(work, *own) for own in zip(shares, self._heaps, strict=True)]):
             offer_leaders(self._best, best.leaders, best.places)
         if listed:
             groups = joined(listed, GROUP)
@@ -309,22 +328,17 @@ class _Search:
             points=np.empty(query.length + LANES),
         )
 
-    def _bound_cones(self, share: _Share) -> None:
-        stride, shapes = self._shards[0].stride, self._query.shapes
-        bound_cones(self._table, share.pieces, stride, shapes, self._levels[0], *share[1:4])
-
-    def _measure_seeds(self, shares: list[_Share]) -> None:
+    def _measure_seeds(self, share: _Share) -> None:
         """Lower the limit by the seeds, which are no candidates yet: the scan finds them again."""
-        groups = joined([share.seeds for share in shares], GROUP)
-        groups = groups.compress(groups["lanes"])[::-1].copy()
+        groups = share.seeds[::-1].compress(share.seeds["lanes"][::-1])
         groups["first"] -= self._query.offset
         groups["lower"] = 0
         best = self._best._replace(heap=unlimited(0 if self._options.leaders else len(self._heap)))
         found = np.empty(LANES * len(groups), CANDIDATE)
-        shapes, points = self._query.shapes, shares[0].points
+        shapes, points = self._query.shapes, share.points
         if left := measure_groups(self._table, self._windows.kind, groups, shapes, best, points, found)[0]:
             self._by_definition(groups[:left], best)
-        best.limit[0] = best.distance
+        best.limit[0] = best.distance  # a write that is lost leaves another true bound
 
     def _scan(
         self, share: _Share, best: BestSoFar, listed: list[np.ndarray], spans: list[np.ndarray]
@@ -333,19 +347,12 @@ class _Search:
         rough = np.empty(len(share.pieces), np.int64)
         groups, found = np.empty(16 * PIECE_GROUPS, GROUP), np.empty(2 * LANES * PIECE_GROUPS, CANDIDATE)
         given = (self._table, self._windows.kind, share.pieces, self._shards[0].stride, self._query.shapes)
+        coarse, fine = self._levels
+        working = (coarse, fine, share.buffers, share.bounds)
         done = 0
         while done < len(share.pieces) and self._held <= scanner.MAX_CANDIDATES:
             done, left, count, swept = scan_pieces(
-                *given,
-                *self._levels,
-                share.buffers,
-                share.bounds,
-                done,
-                best,
-                share.points,
-                groups,
-                found,
-                rough,
+                *given, *working, done, best, share.points, groups, found, rough
             )
             self._keep(found[:count].copy())
             if left:
