@@ -185,7 +185,7 @@ def test_the_bounds_hold_when_compiled_for_an_older_cpu(version, features):
         "import sys, pytest; from numba.core.registry import cpu_target;"
         "from distindex.search.codes import products;"
         f"assert products.best_instruction_set(cpu_target.target_context) == {version!r};"
-        "sys.exit(pytest.main(['-q', 'tests/search/test_bounds.py']))"
+        "sys.exit(pytest.main(['-q', 'tests/search/test_bounds.py', 'tests/search/test_pyramid.py']))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script], env=environment, cwd=REPO, capture_output=True, text=True
