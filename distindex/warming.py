@@ -176,7 +176,8 @@ def _signals(kind: str) -> None:
     with _indexed(signals, window="any") as index:
         for warp in (None, 3):
             _search(index, signals[:2, :41], warp=warp)
-    long = (_walks(2, 1 << 16) % 100).astype(kind)  # enough to be bounded from its summaries
+    waves = 50 + 40 * np.sin(np.arange(1 << 16) / 20 + _walks(2, 1 << 16) / 200)
+    long = waves.astype(kind)  # long and smooth enough to be bounded from its summaries
     with _indexed(long, window="any") as index:
         for scale in (None, (0.1, 10)):
             _search(index, long[:, :100], scale=scale)
