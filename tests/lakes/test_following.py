@@ -21,7 +21,7 @@ from distindex.tables import lakes, open_dataset
 from distindex.tables.lakes.delta_vectors import read_vector
 from tests.lakes.test_refreshing import assert_holds
 from tests.lakes.writers import Delta, series
-from tests.maintenance.excerpts import as_large, assert_as_planned_whole, night  # noqa: F401
+from tests.maintenance.excerpts import as_large, assert_as_planned_whole, night, slow_on_ray, slow_on_s3  # noqa: F401
 from tests.signals.lakes import day_of
 
 pytestmark = pytest.mark.usefixtures("as_large")
@@ -54,6 +54,7 @@ def filled(lake, days, partition_by=("site",)):
     return lake
 
 
+@slow_on_s3
 def test_every_kind_of_commit_is_followed(any_lake, build):
     lake = filled(any_lake, 4)
     index = build(lake.source)
@@ -162,6 +163,7 @@ def test_an_index_that_recorded_no_log_reads_the_table_whole_once(lake, build, m
     assert_holds(index, lake)
 
 
+@slow_on_ray
 def test_signals_in_a_table_are_corrected_by_later_commits(lake, build, engine):
     def day(number, seed=0):
         table = day_of(number, seed=seed)

@@ -11,6 +11,14 @@ from distindex.index.ingest import comparing, excerpts
 from distindex.index.ingest.committing import Committer
 from tests.maintenance.faults import intercepted
 
+#: For a test that takes `root` or `engine`: its run on S3 or on Ray is a slow test.
+slow_on_s3 = pytest.mark.parametrize(
+    "root", ["disk", pytest.param("s3", marks=pytest.mark.slow)], indirect=True
+)
+slow_on_ray = pytest.mark.parametrize(
+    "engine", ["local", pytest.param("ray", marks=pytest.mark.slow)], indirect=True
+)
+
 
 @pytest.fixture
 def as_large(monkeypatch):

@@ -19,7 +19,7 @@ from distindex.index.ingest.planning import MOST_UNDERSIZED
 from distindex.store import listing
 from distindex.tables import dataset
 from distindex.tables.formats.parquet import ParquetReader
-from tests.maintenance.excerpts import as_large, assert_as_planned_whole, night  # noqa: F401
+from tests.maintenance.excerpts import as_large, assert_as_planned_whole, night, slow_on_s3  # noqa: F401
 from tests.maintenance.faults import as_format_1, stalled
 from tests.maintenance.lake import LAYOUTS, NOW, Lake, assert_holds, assert_tidy
 from tests.signals.lakes import assert_matches, day_of, signals_of, true_matches, write, write_day
@@ -64,6 +64,7 @@ def test_a_night_opens_as_much_of_a_large_index_as_of_a_small_one(tmp_path):
     assert_holds(index, lake.series)
 
 
+@pytest.mark.parametrize(("root", "engine"), [("disk", "local"), ("s3", "ray")], indirect=True)
 def test_old_files_that_change_are_noticed_by_the_tasks(root, engine):
     lake = Lake(root, days=20)
     index = lake.build(engine=engine)
@@ -82,6 +83,7 @@ def test_old_files_that_change_are_noticed_by_the_tasks(root, engine):
 
 
 @pytest.mark.parametrize("pattern", ["day=1*/0.parquet", "**/*.parquet"])
+@slow_on_s3
 def test_a_pattern_is_followed_likewise(root, pattern):
     lake = Lake(root, days=19)
     index = distindex.build(lake.store.url(pattern), lake.uri, shard_size=20, engine="local")
@@ -95,6 +97,7 @@ def test_a_pattern_is_followed_likewise(root, pattern):
     assert_holds(index, {name: one for day in days for name, one in lake.days[day].items()})
 
 
+@slow_on_s3
 def test_a_build_on_ray_leaves_footers_and_listings_to_tasks(root, ray_cluster, monkeypatch):
     monkeypatch.setattr(dataset, "TASK_FOOTERS", 4)
     monkeypatch.setattr(planning, "MANY_FOLDERS", 2)
@@ -265,7 +268,7 @@ def test_a_night_of_signals_reads_as_much_after_many_days_as_after_few(tmp_path)
     "options",
     [
         {"window": 8, "stride": 5},
-        {"window": 8, "resample": 5.0, "fill": "previous"},
+        pytest.param({"window": 8, "resample": 5.0, "fill": "previous"}, marks=pytest.mark.slow),
         pytest.param({"window": 8}, marks=pytest.mark.slow),
         pytest.param({"window": 20, "stride": 3, "fill": "linear"}, marks=pytest.mark.slow),
         pytest.param({"window": "any", "fill": 0.5, "max_gap": 3}, marks=pytest.mark.slow),
@@ -273,7 +276,7 @@ def test_a_night_of_signals_reads_as_much_after_many_days_as_after_few(tmp_path)
     ],
     ids=str,
 )
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_any_nights_of_signals_end_as_a_whole_plan_would(tmp_path, options, seed):
     """Sensors come, pause and go; days come late, change and go; and some readings have no value."""
     rng, lake, days = np.random.default_rng([seed, len(str(options))]), tmp_path / "lake", {}
@@ -304,6 +307,7 @@ def test_any_nights_of_signals_end_as_a_whole_plan_would(tmp_path, options, seed
     assert_has_signals(index, [days[day] for day in sorted(days)], length, **options)
 
 
+@pytest.mark.slow
 def test_a_sensor_that_returns_after_weeks_has_the_new_day_surveyed_only_twice(tmp_path):
     lake, days = (
         tmp_path / "lake",

@@ -163,13 +163,15 @@ class SourceOpener:
             return None
         gone = find_files(files, "path", {*found.gone, *self.unreadable})
         removed = [one[row] for one, rows in gone.items() for row in rows]
-        reading: dict[str, Any] = {
-            "read_options": source.read_options,
-            "text": settings.layout.id,
-            "known": removed,
-        }
+        reading: dict[str, Any] = {"read_options": source.read_options, "text": settings.layout.id}
         added, set_aside = self._open(
-            found.new, settings.on_bad, True, like=source.schema, required=settings.layout.columns, **reading
+            found.new,
+            settings.on_bad,
+            True,
+            like=source.schema,
+            known=removed,
+            required=settings.layout.columns,
+            **reading,
         )
         left = amended(FileList, files, gone, added.files, settings)
         if removed and not any(file.rows for file in chain(added.files, left)):
@@ -179,7 +181,7 @@ class SourceOpener:
 
         def reopen(some: Sequence[SourceFile]) -> Dataset:
             with remarks.gathering():  # which were made above
-                return open_dataset(found.select(some), like=now.schema, **reading | {"known": some})
+                return open_dataset(found.select(some), like=now.schema, known=some, **reading)
 
         return SourceChanges(now, added, removed, reopen)
 

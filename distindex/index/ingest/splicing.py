@@ -43,7 +43,7 @@ class SplicingPlanner(SignalPlanner):
         self, context: BuildContext, existing: list[Bundle], draft: Manifest, excerpt: Excerpt | None
     ):
         self._place = place_column(context.settings.layout)
-        self._splice = excerpt and _Splice(context.runner.store, draft, excerpt)
+        self._splice = None if excerpt is None else _Splice(context.runner.store, draft, excerpt)
         if self._splice:
             self._splice.rehearse()
         super().__init__(context, existing, draft.joined)
