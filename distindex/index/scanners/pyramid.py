@@ -67,6 +67,8 @@ _MOST_SEEDS = 1024
 #: Where no kernel can measure them, the best so many groups are measured, and then the rest if they are few.
 _FIRST_GROUPS = 64
 _FEW_GROUPS = 512
+#: Measuring a value by the definition costs up to so many times what sweeping a window does.
+_DEFINITION_COST = 16
 _REQUESTS_AT_ONCE = 16
 _LANE_NUMBERS = np.arange(LANES)
 _START_MASK = (1 << SOURCE_SHIFT) - 1
@@ -235,6 +237,9 @@ class _Search:
         numbers = tuple(one.level for one in self._levels)
         self._windows = windows = summarised(shards, batch.where, batch.queries.length, numbers)
         self._threads = max(1, min(threads, int(windows.starts[-1]) // THREAD_POINTS, len(windows.pieces)))
+        values = max(int(windows.starts[-1]) // _DEFINITION_COST, 1 << 17) * (1 if self._is_loaded else 8)
+        #: How many windows may be measured by the definition at a time.
+        self._affordable = values // batch.queries.length
         self._table = windows.table
         measure = batch.measure
         if not measure.is_whole or measure.has_limits or shards[0].settings.layout.channels:
@@ -302,9 +307,10 @@ class _Search:
             groups = joined(listed, GROUP)
             groups = groups.take(np.argsort(groups["lower"]))
             groups["first"] -= self._query.offset
-            for most in (_FIRST_GROUPS, _FEW_GROUPS):
+            few = max(self._affordable // 4, 1)  # of a group's windows, about so many pass
+            for is_first, most in ((True, min(few, _FIRST_GROUPS)), (False, min(few, _FEW_GROUPS))):
                 groups = groups[: groups["lower"].searchsorted(self._best.distance, "right")]
-                if len(groups) and (most == _FIRST_GROUPS or len(groups) <= most):
+                if len(groups) and (is_first or len(groups) <= most):
                     self._keep(self._by_definition(groups[:most], self._best))
                     groups = groups[most:]
             if len(groups):
@@ -337,7 +343,15 @@ class _Search:
         found = np.empty(LANES * len(groups), CANDIDATE)
         shapes, points = self._query.shapes, share.points
         if left := measure_groups(self._table, self._windows.kind, groups, shapes, best, points, found)[0]:
-            self._by_definition(groups[:left], best)
+            groups = groups[: min(left, self._affordable)]
+            if (
+                LANES * len(groups) > self._affordable
+            ):  # then one window of each, from the middle if it can be
+                lanes = np.where(
+                    groups["lanes"] >> LANES // 2, groups["lanes"] & -1 << LANES // 2, groups["lanes"]
+                )
+                groups["lanes"] = lanes & -lanes
+            self._by_definition(groups, best)
         best.limit[0] = best.distance  # a write that is lost leaves another true bound
 
     def _scan(
