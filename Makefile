@@ -4,8 +4,9 @@ VENV ?= .venv
 # A command to put before whatever starts Ray or an S3 client, such as a network sandbox.
 RUN ?=
 BIN := $(VENV)/bin
-BENCHMARKS := knn tiny bounds windows summaries signals filters service storage scale metadata nights shards whole_job sensor_lake \
-	warping channels alike forecast correlation mining anomalies watch limits refresh appends paper transforms sources patterns ecg_on_ray startup release
+BENCHMARKS := knn tiny bounds windows summaries signals filters service storage scale metadata nights shards \
+	whole_job sensor_lake warping channels alike forecast correlation mining anomalies watch limits refresh appends \
+	paper transforms sources patterns ecg_on_ray startup release
 # Every module that can be run, so that none is forgotten.
 TOY_BENCHMARKS := $(addprefix toy-,$(patsubst %.py,%,$(patsubst %/__main__.py,%,$(subst benchmarks/,,\
 	$(shell grep -rl --include='*.py' '^if __name__ == "__main__"' benchmarks | sort)))))

@@ -75,7 +75,7 @@ def shards(folder: Path) -> None:
                         expect((index.info()["shards"], len(index)) == (count, count * files * FILE_ROWS))
                 slope = (took[2] - took[1]) / (SHARDS[1] - SHARDS[0])
                 rows.append([where, files, 1e3 * slope, took[1] - SHARDS[0] * slope, took[0]])
-    header = ["source and index on", "files a shard", "ms for a shard", "s for the build", "s for a first, of 2"]
+    header = ["source and index on", "files a shard", "ms a shard", "s for the build", "s for a first, of 2"]
     table(f"The driver's CPU in builds of {SHARDS[0]} and {SHARDS[1]} shards on Ray", header, rows)
 
 

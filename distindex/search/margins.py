@@ -148,8 +148,6 @@ LEVEL_ERROR = 64 * EPSILON
 LEAST_ERROR = 2.0**-1068
 #: Stands for an infinite squared distance, where infinity would make a NaN.
 LARGEST_SQUARE = 1e307
-#: Stands for a norm of zero, for the same reason.
-LEAST_NORM = 1e-100
 
 
 def max_range_ratio(length: int) -> float:

@@ -7,7 +7,6 @@ the time that waking a thread takes.
 Importing this module imports `numba.typed`, which is slow.
 """
 
-import os
 import time
 from typing import Any, NamedTuple
 
@@ -30,13 +29,9 @@ from distindex.search.simd import address
 #: candidates, what the bell showed for this query, whether an unpruned shard was skipped, and how many were
 #: searched. Room for the numbers of those follows, and then whether each thread is busy.
 _NEXT, _LOCK, _FOUND, _RUNG, SKIPPED, COUNT, SEARCHED = range(7)
-#: How long a helper stays awake. A loop of queries comes back within that, and others waste little.
-_AWAKE_NANOSECONDS = 300_000
-
-_IS_POSIX = os.name == "posix"
-_CLOCK = getattr(time, "CLOCK_MONOTONIC", 0)
-_sched_yield = types.ExternalFunction("sched_yield", types.int32())
-_clock_gettime = types.ExternalFunction("clock_gettime", types.int32(types.int32, types.uintp))
+#: About 0.3 ms of spinning. A loop of queries comes back within that, and other programs waste little.
+_SPINS = 1 << 20
+_POLL_SECONDS = 5e-5
 
 
 class ResidentShard(NamedTuple):
@@ -80,8 +75,8 @@ def scan_shards(
     is skipped, as is one that lacks a page or has too many candidates. One that is searched gets the bound
     NaN. The `Thresholds` come as their fields, since Numba is slow to tell the type of a named tuple.
 
-    Thread 0 waits for any other that has a shard, and returns the number of candidates. The others then
-    stay awake until the `bell` rings, so that they are in time for the next query.
+    Thread 0 waits for any other that has a shard, and returns the number of candidates, or -1 if it must go
+    on to `wait_for_helpers`. The others stay awake until the `bell` rings, to be in time for the next query.
     """
     busy = SEARCHED + len(lower)
     if thread == 0:
@@ -127,9 +122,8 @@ def scan_shards(
         _spin_while(bell, 0, shared[_RUNG])
         return 0
     for other in range(busy + 1, len(shared)):
-        while _spin_while(shared, other, 1):
-            if _IS_POSIX:  # that thread may be waiting for this core
-                _sched_yield()
+        if _spin_while(shared, other, 1):
+            return -1
     return compact(found[: shared[_FOUND]], thresholds)
 
 
@@ -143,19 +137,20 @@ def help_scan(*given: Any) -> None:
         shared[SEARCHED + len(lower) + thread] = 0
 
 
-@kernel
+def wait_for_helpers(found: np.ndarray, thresholds: Thresholds, shared: np.ndarray, threads: int) -> int:
+    """Finish a `scan_shards` whose helpers were slow, and return the number of candidates."""
+    while shared[-threads:].any():
+        time.sleep(_POLL_SECONDS)
+    return compact(found[: shared[_FOUND]], thresholds)
+
+
+@kernel(allocates=False)
 def _spin_while(shared: np.ndarray, entry: int, value: int) -> bool:
     """Stay awake while an entry has this value, but not for long. Return whether it still has."""
-    now = np.zeros(2, np.int64)  # seconds and nanoseconds
-    deadline = 0
-    while _add(shared, entry, 0) == value:
-        if _IS_POSIX:
-            _clock_gettime(np.int32(_CLOCK), now.ctypes.data)
-        nanoseconds = now[0] * 1_000_000_000 + now[1]
-        deadline = deadline or nanoseconds + _AWAKE_NANOSECONDS
-        if nanoseconds >= deadline or not _IS_POSIX:
-            return True
-    return False
+    spins = 0
+    while spins < _SPINS and _load(shared, entry) == value:
+        spins += 1
+    return spins == _SPINS
 
 
 @kernel
@@ -199,6 +194,15 @@ def _atomic(operation: str) -> Any:
         return types.int64(shared, types.int64, types.int64), generate
 
     return change
+
+
+@intrinsic
+def _load(typing: Any, shared: Any, entry: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        pointer = address(context, builder, shared, given[0], given[1], ir.IntType(64))
+        return builder.load_atomic(pointer, "seq_cst", 8)
+
+    return types.int64(shared, types.int64), generate
 
 
 _add = _atomic("add")

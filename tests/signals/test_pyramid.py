@@ -144,6 +144,21 @@ def test_every_measure(alike, names, build, bounded):
     assert_found(index.within(query, (true[99][0] + true[100][0]) / 2, **alike), true[:100])
 
 
+def test_a_batch_takes_some_shards_for_all_its_queries_before_the_next(build, bounded, monkeypatch):
+    monkeypatch.setattr(pyramid, "_JOINT_SECONDS", np.inf)
+    index, queries = build(naive.walks(4, 6000), window="any", shard_size=6000), naive.walks(3, 100, seed=1)
+    alone = [match for query in queries for match in found_in(index.knn(query, 4))]
+    taken, summarised = [], pyramid.summarised
+
+    def recording(shards, *rest):
+        taken.append([shard.place.number for shard in shards])
+        return summarised(shards, *rest)
+
+    monkeypatch.setattr(pyramid, "summarised", recording)
+    assert found_in(index.knn(queries, 4)) == alone
+    assert taken[:12] == [[shard] for shard in range(4) for _ in queries]  # one may then need more matches
+
+
 def test_a_stored_window_finds_the_others(build, bounded):
     walks = naive.walks(3, 4000)
     index = build(walks, window=128, tree=False)

@@ -306,8 +306,8 @@ def warn_of_size(windows: float, settings: IndexSettings) -> None:
         return
     factor = next((factor for factor in _STRIDES if trees / factor <= signals), _STRIDES[-1])
     log.warning(
-        "this will index about %s windows in about %s; stride=%d would take about %s, and window='any', "
-        "which scans the signals for each query, %s",
+        "this will index about %s windows in about %s; stride=%d would take about %s, and tree=False, "
+        "which is about as fast for exact answers, %s",
         f"{windows:,.0f}",
         _size_text(trees + signals),
         factor * settings.stride,

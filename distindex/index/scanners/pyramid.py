@@ -104,20 +104,17 @@ class PyramidScanner(MassScanner):
             return [], False
         found: list[np.ndarray] = []
         held = 0
-        for row in range(batch.queries.count):
-            if batch.queries.count > 1 and not batch.queries.derived(_Query, row, batch.measure).is_smooth:
-                continue  # the worker's threads share the sweeps of a batch more evenly
-            for columns in _joint_columns(bounded, lower[row]):
-                if held >= scanner.MAX_CANDIDATES or time.monotonic() - started > _JOINT_SECONDS:
-                    return found, False
-                checkpoint()
-                some = [bounded[column] for column in columns]
-                if (own := _Search(self, some, batch, row, thresholds, threads).run()) is None:
-                    return found, False
-                found.append(own[: absorb(own, 0, thresholds)])
-                held += len(found[-1])
-                lower[row, columns] = np.nan
-                shards.searched += [shard.place.number for shard in some]
+        for row, columns in _joint_visits(bounded, batch, lower):
+            if held >= scanner.MAX_CANDIDATES or time.monotonic() - started > _JOINT_SECONDS:
+                return found, False
+            checkpoint()
+            some = [bounded[column] for column in columns]
+            if (own := _Search(self, some, batch, row, thresholds, threads).run()) is None:
+                return found, False
+            found.append(own[: absorb(own, 0, thresholds)])
+            held += len(found[-1])
+            lower[row, columns] = np.nan
+            shards.searched += [shard.place.number for shard in some]
         return found, bool(found) and bool(np.isnan(lower).all())
 
     def intervals(
@@ -135,6 +132,18 @@ class PyramidScanner(MassScanner):
                 yield found
         if swept:
             yield from super().intervals(shard, batch, Visit(np.array(swept)), thresholds)
+
+
+def _joint_visits(
+    shards: dict[int, WindowShard], batch: QueryBatch, lower: np.ndarray
+) -> Iterator[tuple[int, list[int]]]:
+    """Yield a query's row and some columns. All the queries take those while their seams are cached."""
+    rows = list(range(batch.queries.count))
+    if len(rows) > 1:  # the worker's threads share the sweeps of a batch more evenly
+        rows = [row for row in rows if batch.queries.derived(_Query, row, batch.measure).is_smooth]
+    for at, first in enumerate(rows):
+        for columns in _joint_columns(shards, lower[first]):
+            yield from ((row, columns) for row in rows[at:] if not np.isnan(lower[row, columns]).any())
 
 
 def _joint_columns(shards: dict[int, WindowShard], lower: np.ndarray) -> Iterator[list[int]]:

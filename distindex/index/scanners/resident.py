@@ -116,7 +116,8 @@ class Resident(NamedTuple):
         given = (self.shards, self.slots, order, lower, *query, *thresholds, conversion, found, shared, BELL)
         for thread in range(1, threads):
             start_helping(partial(multi_shard.help_scan, *given, thread))
-        size = multi_shard.scan_shards(*given, 0)
+        if (size := multi_shard.scan_shards(*given, 0)) < 0:
+            size = multi_shard.wait_for_helpers(found, thresholds, shared, threads)
         outcome = shared.tolist()
         shards.searched += outcome[multi_shard.SEARCHED : multi_shard.SEARCHED + outcome[multi_shard.COUNT]]
         return found[:size], not outcome[multi_shard.SKIPPED]

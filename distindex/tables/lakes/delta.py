@@ -183,7 +183,9 @@ class _CannotTellError(Exception):
 def delta_changes(store: Store, record: Mapping[str, Any], indexed: FindIndexed) -> LakeChanges | None:
     """Return what the commits after the recorded one have changed, or None if the whole log must be read."""
     # Whatever is amiss in a commit, the library is left to read it and to say so.
-    with suppress(_CannotTellError, InputError, NotFoundError, ValueError, LookupError, TypeError, pa.ArrowException):
+    with suppress(
+        _CannotTellError, InputError, NotFoundError, ValueError, LookupError, TypeError, pa.ArrowException
+    ):
         return _Follower(store, record).changes(indexed)
     return None
 
