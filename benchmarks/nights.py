@@ -30,7 +30,7 @@ from tests.store.seaweed import seaweedfs
 
 FILE_ROWS = 10
 LENGTH = 32
-SHARDS = sized((30, 230), (2, 4))
+SHARDS = sized((30, 230), (3, 5))
 DAYS = sized((100, 800), (8, 110))
 SENSORS = sized(200, 2)
 DAY_POINTS = 24
