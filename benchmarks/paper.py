@@ -63,6 +63,7 @@ def survivors(shard: Encoded, query: np.ndarray) -> np.ndarray:
         thresholds,
         1 << 16,
         None,
+        None,
     )
     assert outcome == DONE
     return found["address"]

@@ -148,10 +148,9 @@ def _series() -> None:
     for normalize in (True, False):
         with _indexed(walks, normalize=normalize, shard_size=1500, leaf_size=128) as index:
             _use_trees(index, walks[:40])
-    for series in (walks, np.diff(_walks(1100, 65))):  # each has its kind of nibbles
-        with _indexed(series) as index:
-            for query in series[:12]:
-                index.knn(query)
+    with _indexed(walks) as index:
+        for query in walks[:12]:  # enough for nibbles
+            index.knn(query)
     named = pa.table({"id": [f"s{number}" for number in range(len(walks))], "values": list(walks)})
     with _indexed(named, shard_size=250) as index:
         for k in (1, 1, 1500, 1500):

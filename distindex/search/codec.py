@@ -317,7 +317,15 @@ def scan_codes(
     queries = (widths, spectra, pyramids, rows, spans)
     scan = ScanResult(
         *scan_shard(
-            shard.tree, shard.codes, shard.basis, *queries, shard.allowed, thresholds, capacity, conversion
+            shard.tree,
+            shard.codes,
+            shard.basis,
+            *queries,
+            shard.allowed,
+            thresholds,
+            capacity,
+            conversion,
+            None,
         )
     )
     if scan.outcome == PAGES_MISSING and thresholds.heap_size:

@@ -20,6 +20,7 @@ from distindex.jit import kernel
 from distindex.search.bases import Basis
 from distindex.search.candidates import Thresholds, best_so_far, compact, offer
 from distindex.search.codes.cascade import DONE, scan_shard
+from distindex.search.codes.nibbles import Nibbles
 from distindex.search.codes.tiles import Codes
 from distindex.search.dstree import Tree
 from distindex.search.moments import Conversion
@@ -39,6 +40,7 @@ class ResidentShard(NamedTuple):
 
     tree: Tree
     codes: Codes
+    nibbles: Nibbles
     basis: Basis
     allowed: np.ndarray
     moments: np.ndarray  # empty unless a `Conversion` needs them
@@ -108,6 +110,7 @@ def scan_shards(
             own,
             len(found),
             _for_shard(conversion, shard),
+            shard.nibbles,
         )
         for i in range(len(some)):
             some[i]["shard"] = shard.number

@@ -46,6 +46,7 @@ def strategy(request, monkeypatch):
     monkeypatch.setattr(worker, "BRIEF_VISIT", 0)  # so that threads share even these small shards
     monkeypatch.setattr(resident, "NIBBLES_AFTER", 3)
     monkeypatch.setattr(resident, "NIBBLES_FROM", 1)
+    monkeypatch.setattr(resident, "HALVES_FROM", 1)
     if request.param != "at once":
         monkeypatch.setattr(DSTreeScanner, "nearest_loaded", Scanner.nearest_loaded)
     if request.param == "visits":
@@ -133,6 +134,7 @@ def nibbles_held(index):
 def test_a_warm_lone_query_is_measured_at_once_with_the_bits_of_a_batch(
     build, monkeypatch, series, normalize
 ):
+    monkeypatch.setattr(resident, "HALVES_FROM", series.size)
     index, queries = warm(build, series, normalize=normalize), series[100:120] + np.sin(np.arange(64))
     index.delete("id >= 100 and id < 110")
     for options in ({}, {"where": "id >= 105"}, {"normalize": False}):

@@ -1,7 +1,5 @@
 """Every bound as a bound: lower <= true <= upper, on seeded collections of many kinds."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -46,6 +44,7 @@ class Case:
         self.pyramids = pyramids(self.queries, self.widths)
         self.true = np.array([naive.distances(series[self.shard.order], query, normalize) for query in asked])
         self.allowed = np.ones(count, bool)
+        self.nibbles = None
 
     def scan(self, thresholds, room=1 << 17, only=slice(None)):
         shard, spans = self.shard, np.empty((0, 3), np.int64)
@@ -65,6 +64,7 @@ class Case:
             thresholds,
             room,
             None,
+            self.nibbles,
         )
 
     def found(self, thresholds, only=slice(None)):
@@ -83,8 +83,7 @@ class Case:
         return np.array([self.found(Thresholds.within(radii), [q])[q] for q in range(len(radii))])
 
     def with_nibbles(self, change=lambda derived: derived):
-        derived = change(derive_nibbles(self.shard.codes, len(self.allowed), 1 << 30))
-        self.shard = replace(self.shard, codes=self.shard.codes._replace(**derived._asdict()))
+        self.nibbles = change(derive_nibbles(self.shard.codes, len(self.allowed), 1 << 30))
         return self
 
 
@@ -152,7 +151,7 @@ def test_nibbles_suit_the_data_and_rule_out_what_their_radii_let_them(steps, wor
     radii = np.sort(case.true)[:, 200]
     without = case.found_alone(radii)
     found = case.with_nibbles().found_alone(radii)
-    assert case.shard.codes.nibbles.shape[1] == words
+    assert case.nibbles.rows.shape[1] == words
     assert found[case.true <= radii[:, None]].all()
     assert not (found & ~without).any()
     too_tight = case.with_nibbles(
@@ -162,16 +161,18 @@ def test_nibbles_suit_the_data_and_rule_out_what_their_radii_let_them(steps, wor
 
 
 def test_the_halves_add_up_to_the_codes_and_the_spill_is_what_the_low_ones_add():
-    codes = walks_case(steps=True).with_nibbles().shard.codes
+    case = walks_case(steps=True).with_nibbles()
+    codes, (rows, low_halves, _) = case.shard.codes, case.nibbles
+    assert derive_nibbles(codes, 20_000, 1 << 30, may_halve=False) is None
     positions = np.arange(20_000)
     stages = [read_stage(codes, stage, positions) for stage in range(2)]
-    words = codes.nibbles.reshape(len(codes.nibbles), -1, 64)[positions // 64, :, positions % 64]
+    words = rows.reshape(len(rows), -1, 64)[positions // 64, :, positions % 64]
 
     def unpaired(halves):
         fours = halves.reshape(20_000, -1, 1, 4)
         return np.concatenate([fours & 15, fours >> 4], axis=2).reshape(20_000, -1)
 
-    high, low = unpaired(words[:, 4:].copy().view(np.uint8)), unpaired(codes.low_halves[:20_000])
+    high, low = unpaired(words[:, 4:].copy().view(np.uint8)), unpaired(low_halves[:20_000])
     np.testing.assert_array_equal(16.0 * high + low - 128, np.hstack([numbers for _, numbers in stages]))
     scales = np.column_stack([terms[0] for terms, _ in stages]).repeat([16, 112], axis=1)
     ratio = words[:, 1].view(np.float32) / np.linalg.norm((low - 7.5) * scales, axis=1)

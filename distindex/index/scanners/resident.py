@@ -15,13 +15,14 @@ from distindex.index.format.arrays import HEADER
 from distindex.index.format.bundles import record_seed, record_type, records_per_object
 from distindex.index.scanners.scanner import QueryBatch
 from distindex.index.shards.shard import OpenShard, ShardSet, filter_key, loaded_codes
+from distindex.index.snapshot import Assignment
 from distindex.index.where.filter import Filter
 from distindex.jit import kernel
 from distindex.jit.sorting import argsort
 from distindex.locks import Lock
 from distindex.search import multi_shard
 from distindex.search.candidates import CANDIDATE, Thresholds, nearest, offer
-from distindex.search.codec import Codes, derive_nibbles
+from distindex.search.codec import Codes, Nibbles, derive_nibbles
 from distindex.search.distances import (
     AS_IS,
     CENTRED,
@@ -40,6 +41,8 @@ _KEPT_FILTERS = 8
 NIBBLES_AFTER = 8
 #: They are derived only for a shard of this many series, and while half the worker's memory is free.
 NIBBLES_FROM = 1024
+#: With fewer codes than this in a worker, too many series pass the high halves before the threshold is tight.
+HALVES_FROM = 120_000_000
 NO_MOMENTS = np.empty((0, 2, 0))
 
 
@@ -82,10 +85,11 @@ class Resident(NamedTuple):
                 continue
             if shard.place.transform not in transforms:
                 transforms.append(shard.place.transform)
-            codes = _with_nibbles(shard, loaded_codes(head, mirror), derives)
+            codes = loaded_codes(head, mirror)
+            nibbles = _nibbles(shard, codes, shards.assignment, derives)
             transform = transforms.index(shard.place.transform)
             entry = multi_shard.ResidentShard(
-                head.tree, codes, head.basis, shard.allowed(where).masks, moments, transform, number
+                head.tree, codes, nibbles, head.basis, shard.allowed(where).masks, moments, transform, number
             )
             if slots[column] >= 0:
                 multi_shard.list_set(listed, slots[column], entry)
@@ -150,12 +154,13 @@ class Resident(NamedTuple):
         return matches, any_tie
 
 
-def _with_nibbles(shard: OpenShard, codes: Codes, derives: bool) -> Codes:
+def _nibbles(shard: OpenShard, codes: Codes, assignment: Assignment, derives: bool) -> Nibbles:
     memory, key = shard.memory, ("nibbles", shard.place.bundle, shard.place.part)
     nibbles = memory.held(key)
     if nibbles is None and derives and shard.size >= NIBBLES_FROM:
-        nibbles = derive_nibbles(codes, shard.size, memory.budget // 2 - memory.used)
-    return codes if nibbles is None else codes._replace(**memory.remember(key, lambda: nibbles)._asdict())
+        may_halve = assignment.mean_size * len(assignment.numbers) * shard.settings.width >= HALVES_FROM
+        nibbles = derive_nibbles(codes, shard.size, memory.budget // 2 - memory.used, may_halve)
+    return Nibbles() if nibbles is None else memory.remember(key, lambda: nibbles)
 
 
 def _raw(shards: ShardSet, where: Filter | None, slots: np.ndarray) -> _RawSeries | None:

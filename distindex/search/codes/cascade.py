@@ -10,7 +10,8 @@ loop has no branch that depends on a bound, a batch finds its tile in cache, and
 next tiles. An index `q` counts within the batch, and ``queries[q]`` is that query's row of the thresholds.
 
 A scan under another normalisation, or with limits of size and level, has a `Conversion`. The thresholds and
-the candidates are then in the distance that is wanted. Without one, the code for it is compiled away.
+the candidates are then in the distance that is wanted. Without one, the code for it is compiled away, as
+is that for nibbles.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +34,7 @@ from distindex.search.codes.bounds import (
     rounded_at,
     with_level,
 )
-from distindex.search.codes.nibbles import fetch_first, prepare_query, prune_group
+from distindex.search.codes.nibbles import Nibbles, fetch_first, prepare_query, prune_group
 from distindex.search.codes.products import BLOCK, dots
 from distindex.search.codes.tiles import CODES, ERROR, PAGE_TILES, REST, SCALE, SQUARE, Codes, record_at
 from distindex.search.distances import CENTRED
@@ -120,6 +121,7 @@ def scan_shard(
     thresholds: Thresholds,
     capacity: int,
     conversion: Conversion | None,
+    nibbles: Nibbles | None,
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """Return the outcome, the candidates and the missing pages, for the rows `queries` of `spectra`.
 
@@ -162,8 +164,8 @@ def scan_shard(
                 wanted[q, tile // LANES] &= ~(1 << tile % LANES)
         by_lane = np.zeros(LANES, np.int64)
         if count == 1:
-            scratch = prepare_query(codes, qcodes, basis)
-            _scan_alone(cascade, wanted[0], first // LANES, allowed, by_lane, scratch)
+            scratch = prepare_query(codes, nibbles, qcodes, basis)
+            _scan_alone(cascade, nibbles, wanted[0], first // LANES, allowed, by_lane, scratch)
         else:
             by_tile = np.empty((LANES, count | 8), np.int64)  # rows a power of two apart evict each other
             _scan_together(cascade, wanted, allowed, by_tile, by_lane)
@@ -288,6 +290,7 @@ def _tiles_by_boxes(cascade: _CodeCascade, q: int, group: int, tiles: int) -> in
 @kernel(allocates=False)
 def _scan_alone(
     cascade: _CodeCascade,
+    nibbles: Nibbles | None,
     wanted: np.ndarray,
     home: int,
     allowed: np.ndarray,
@@ -307,12 +310,14 @@ def _scan_alone(
             tiles = _tiles_by_boxes(cascade, 0, group, wanted[group]) if wanted[group] else 0
             if not tiles:
                 continue
-            fetch_first(cascade.codes, group, tiles)
+            fetch_first(nibbles, group, tiles)
         if waiting:
             own = allowed[waiting_group * LANES : (waiting_group + 1) * LANES]
             for i in range(len(own)):
                 alive[i] = own[i]
-            prune_group(cascade.codes, cascade.qcodes, waiting_group, waiting, cascade.bsf[0], alive, scratch)
+            prune_group(
+                cascade.codes, nibbles, cascade.qcodes, waiting_group, waiting, cascade.bsf[0], alive, scratch
+            )
         while waiting:
             i = first_lane(waiting)
             waiting &= waiting - 1

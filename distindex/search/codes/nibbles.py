@@ -2,7 +2,7 @@
 
 A batch reads each tile once for many queries, but a lone query is bound by memory. So a process that answers
 such queries derives *nibbles* from a shard's int8 codes, and tests a tile's series on those first. They are
-never stored, and so serve every format. A tile's row of `Codes.nibbles` is of one of two kinds.
+never stored, and so serve every format. A tile's row of `Nibbles.rows` is of one of two kinds.
 
 Where the first stage prunes, the row has each series' *cell* in the tile's box, which is cut into 16 parts
 along 15 coefficients and the norm of those after the first stage. The tile's *radius* is the farthest that
@@ -17,7 +17,7 @@ Where nothing prunes, the row has the high half of every code, and the radius is
     float32[2, 64] scale       of each of the two stages
     uint8[width / 8, 64, 4]    a byte has the halves of two groups, the first in its low bits
 
-`Codes.low_halves` are paired likewise. They lie series after series, since only a few of a tile's are needed.
+`Nibbles.low_halves` are paired likewise. They lie series after series, since few of a tile's are needed.
 """
 
 from typing import Any, NamedTuple
@@ -72,30 +72,35 @@ _SAMPLED_TILES = 64
 
 
 class Nibbles(NamedTuple):
-    """The last fields of `Codes`."""
+    """Those of one shard, or by default none."""
 
-    nibbles: np.ndarray
-    low_halves: np.ndarray
-    radii: np.ndarray
+    rows: np.ndarray = np.empty((0, 0), np.uint32)  # [tile, word]
+    low_halves: np.ndarray = np.empty((0, 0), np.uint8)  # [position, byte]
+    radii: np.ndarray = np.empty(0, np.float32)  # [tile]
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self)
 
 
-def derive_nibbles(codes: Codes, count: int, room: int) -> Nibbles | None:
+def derive_nibbles(codes: Codes, count: int, room: int, may_halve: bool = True) -> Nibbles | None:
     """Return the nibbles of `count` series, unless they are no help, lack pages, or exceed `room` bytes."""
     tiles, words = tile_count(count), _row_words(codes)
     low_words = max(words - _HIGH, 0)
-    if not words or 4 * tiles * (words + low_words + 1) > room:
+    if not words or (low_words and not may_halve) or 4 * tiles * (words + low_words + 1) > room:
         return None
     low_halves = aligned_empty((tiles * LANES + 1, 4 * low_words // LANES), np.uint8)  # a block may overrun
     nibbles = Nibbles(aligned_empty((tiles, words), np.uint32), low_halves, np.empty(tiles, np.float32))
-    if words == CELL_WORDS:
-        _find_cells(codes._replace(**nibbles._asdict()), count)
-    else:
-        _halve_codes(codes._replace(**nibbles._asdict()))
+    _fill(nibbles, codes, count)
     return nibbles
+
+
+@kernel
+def _fill(nibbles: Nibbles, codes: Codes, count: int) -> None:
+    if nibbles.rows.shape[1] == CELL_WORDS:
+        _find_cells(codes, nibbles, count)
+    else:
+        _halve_codes(codes, nibbles)
 
 
 def _row_words(codes: Codes) -> int:
@@ -116,15 +121,15 @@ def _box_row(side: int) -> int:
 
 
 @kernel
-def _find_cells(codes: Codes, count: int) -> None:
-    nibbles, radii = codes.nibbles, codes.radii
+def _find_cells(codes: Codes, nibbles: Nibbles, count: int) -> None:
+    rows, radii = nibbles.rows, nibbles.radii
     floats, words = codes.data.view(np.float32), codes.data.view(np.uint32)
     values, missed = np.empty(LANES), np.empty(LANES)
     for tile in range(len(radii)):
         at = record_at(codes, 0, tile) // 4
         scale, rest, error = floats[at + SCALE // 4 :], floats[at + REST // 4 :], floats[at + ERROR // 4 :]
         missed[:] = 0
-        nibbles[tile] = 0
+        rows[tile] = 0
         extent = 0.0
         for side in range(LEAD):
             fours = words[at + CODES // 4 + side // 4 * LANES :]
@@ -135,7 +140,7 @@ def _find_cells(codes: Codes, count: int) -> None:
             extent += np.float64(max(-ends[0], ends[1])) ** 2
             width = (np.float64(ends[1]) - ends[0]) / _PARTS
             first, inverse = ends[0] + width / 2, 1 / max(width, TINY)
-            cells, sign = nibbles[tile, side // 8 * LANES :], 8 * (side % 8 == 7)
+            cells, sign = rows[tile, side // 8 * LANES :], 8 * (side % 8 == 7)
             for lane in range(LANES):
                 part = min(max(np.rint((values[lane] - first) * inverse), 0.0), _PARTS - 1.0)
                 cells[lane] |= (np.int32(part) ^ sign) << side % 8 * 4
@@ -147,14 +152,14 @@ def _find_cells(codes: Codes, count: int) -> None:
 
 
 @kernel
-def _halve_codes(codes: Codes) -> None:
-    nibbles, radii = codes.nibbles, codes.radii
+def _halve_codes(codes: Codes, nibbles: Nibbles) -> None:
+    rows, radii = nibbles.rows, nibbles.radii
     floats, words = codes.data.view(np.float32), codes.data.view(np.uint32)
-    low_words, pairs = codes.low_halves.view(np.uint32), codes.ends[-1] // 8
+    low_words, pairs = nibbles.low_halves.view(np.uint32), codes.ends[-1] // 8
     lows = np.empty((pairs, LANES), np.uint32)
     spills, squares = np.empty(LANES), np.empty(LANES, np.uint32)
     for tile in range(len(radii)):
-        row = nibbles[tile]
+        row = rows[tile]
         terms = row.view(np.float32)
         spills[:] = 0
         for stage in range(2):
@@ -196,10 +201,12 @@ def _halve_groups(a: np.ndarray, b: np.ndarray, high: np.ndarray, low: np.ndarra
 
 
 @kernel
-def prepare_query(codes: Codes, qcodes: QueryCodes, basis: Basis) -> np.ndarray:
+def prepare_query(codes: Codes, nibbles: Nibbles | None, qcodes: QueryCodes, basis: Basis) -> np.ndarray:
     """Code as much of the query as `prune_group` needs, and return scratch space for that."""
     scratch = np.empty(LANES * LANES + codes.ends[-1] + 4 * SIDE, np.float32)
-    if codes.nibbles.shape[1] > CELL_WORDS:
+    if nibbles is None:
+        return scratch
+    if nibbles.rows.shape[1] > CELL_WORDS:
         if qcodes.ready[0] == 1:
             add_stage(qcodes, basis, codes.ends, 0)
         _pair_query(codes, qcodes, scratch[LANES * LANES :])
@@ -207,16 +214,19 @@ def prepare_query(codes: Codes, qcodes: QueryCodes, basis: Basis) -> np.ndarray:
 
 
 @kernel(allocates=False, forceinline=True)
-def fetch_first(codes: Codes, group: int, tiles: int) -> None:
+def fetch_first(nibbles: Nibbles | None, group: int, tiles: int) -> None:
     """Start loading what `prune_group` reads first. It fetches the rest itself."""
-    if codes.nibbles.shape[1] == CELL_WORDS:
+    if nibbles is None:
+        return
+    if nibbles.rows.shape[1] == CELL_WORDS:
         for _ in range(_TILES_AHEAD):
-            tiles = _fetch_cells(codes, group, tiles)
+            tiles = _fetch_cells(nibbles, group, tiles)
 
 
 @kernel(allocates=False, forceinline=True)
 def prune_group(
     codes: Codes,
+    nibbles: Nibbles | None,
     qcodes: QueryCodes,
     group: int,
     tiles: int,
@@ -225,10 +235,12 @@ def prune_group(
     scratch: np.ndarray,
 ) -> None:
     """For each i in the mask `tiles`, clear in ``alive[i]`` the lanes that are surely beyond `bsf`."""
-    if codes.nibbles.shape[1] == CELL_WORDS:
-        _prune_by_cells(codes, qcodes, group, tiles, bsf, alive, scratch)
-    elif codes.nibbles.shape[1]:
-        _prune_by_halves(codes, qcodes, group, tiles, bsf, alive, scratch)
+    if nibbles is None:
+        return
+    if nibbles.rows.shape[1] == CELL_WORDS:
+        _prune_by_cells(codes, nibbles, qcodes, group, tiles, bsf, alive, scratch)
+    elif nibbles.rows.shape[1]:
+        _prune_by_halves(codes, nibbles, qcodes, group, tiles, bsf, alive, scratch)
 
 
 def _bits_loader(stored: Any, lanes: int) -> Any:
@@ -256,17 +268,24 @@ _load_of_bytes = _bits_loader(ir.IntType(8), SIDE)
 
 
 @kernel(allocates=False, forceinline=True)
-def _fetch_cells(codes: Codes, group: int, tiles: int) -> int:
+def _fetch_cells(nibbles: Nibbles, group: int, tiles: int) -> int:
     """Start loading the row of the first of some tiles, and return the others."""
     if tiles:
         for word in range(0, CELL_WORDS, 16):
-            prefetch_line(codes.nibbles, (group * LANES + first_lane(tiles)) * CELL_WORDS + word)
+            prefetch_line(nibbles.rows, (group * LANES + first_lane(tiles)) * CELL_WORDS + word)
     return tiles & tiles - 1
 
 
 @kernel(allocates=False)
 def _prune_by_cells(
-    codes: Codes, qcodes: QueryCodes, group: int, tiles: int, bsf: float, alive: np.ndarray, sides: np.ndarray
+    codes: Codes,
+    nibbles: Nibbles,
+    qcodes: QueryCodes,
+    group: int,
+    tiles: int,
+    bsf: float,
+    alive: np.ndarray,
+    sides: np.ndarray,
 ) -> None:
     """`sides` gets each side's width and first centre, for all the tiles. A width shifts its part down."""
     for side in range(LEAD):
@@ -281,25 +300,25 @@ def _prune_by_cells(
     for _ in range(_TILES_AHEAD):
         ahead &= ahead - 1
     while tiles:
-        ahead = _fetch_cells(codes, group, ahead)
+        ahead = _fetch_cells(nibbles, group, ahead)
         i = first_lane(tiles)
         tiles &= tiles - 1
         tile = group * LANES + i
-        limit = (reach + codes.radii[np.uint64(tile)]) ** 2
-        total = _add_gaps(zeros(), codes.nibbles, tile * CELL_WORDS, sides, i)
+        limit = (reach + nibbles.radii[np.uint64(tile)]) ** 2
+        total = _add_gaps(zeros(), nibbles.rows, tile * CELL_WORDS, sides, i)
         lanes = at_most(total, limit)
         if lanes:
-            total = _add_gaps(total, codes.nibbles, tile * CELL_WORDS + LANES, sides, i + LEAD * LANES)
+            total = _add_gaps(total, nibbles.rows, tile * CELL_WORDS + LANES, sides, i + LEAD * LANES)
             lanes = at_most(total, limit)
         alive[np.uint64(i)] &= lanes
 
 
 @kernel(allocates=False, forceinline=True)
-def _add_gaps(total: Any, nibbles: np.ndarray, word: int, sides: np.ndarray, at: int) -> Any:
+def _add_gaps(total: Any, rows: np.ndarray, word: int, sides: np.ndarray, at: int) -> Any:
     """Add the squared gaps between the query and the cells' centres, along the eight sides in a word."""
     for i in range(8):
         width, first = sides[np.uint64(at + 2 * i * LANES)], sides[np.uint64(at + (2 * i + 1) * LANES)]
-        gap = _load_of_words(nibbles, word, 15 << 4 * i) * width + first
+        gap = _load_of_words(rows, word, 15 << 4 * i) * width + first
         total = total + gap * gap
     return total
 
@@ -307,6 +326,7 @@ def _add_gaps(total: Any, nibbles: np.ndarray, word: int, sides: np.ndarray, at:
 @kernel(allocates=False)
 def _prune_by_halves(
     codes: Codes,
+    nibbles: Nibbles,
     qcodes: QueryCodes,
     group: int,
     tiles: int,
@@ -320,41 +340,45 @@ def _prune_by_halves(
     for i in range(LANES + _TILES_BEHIND):
         if i < LANES and tiles >> i & 1:
             tile = group * LANES + i
-            alive[i] = lanes = alive[i] & _lanes_by_high_halves(codes, qcodes, tile, bsf, needed[i * LANES :])
+            alive[i] = lanes = alive[i] & _lanes_by_high_halves(
+                codes, nibbles, qcodes, tile, bsf, needed[i * LANES :]
+            )
             while lanes:
                 for byte in range(0, size, 64):
-                    prefetch_line(codes.low_halves, (tile * LANES + first_lane(lanes)) * size + byte)
+                    prefetch_line(nibbles.low_halves, (tile * LANES + first_lane(lanes)) * size + byte)
                 lanes &= lanes - 1
         behind = i - _TILES_BEHIND
         lanes = alive[behind] if behind >= 0 and tiles >> behind & 1 else 0
         while lanes:
             lane = first_lane(lanes)
             lanes &= lanes - 1
-            if needed[behind * LANES + lane] > _low_dot(codes, group * LANES + behind, lane, query):
+            if needed[behind * LANES + lane] > _low_dot(codes, nibbles, group * LANES + behind, lane, query):
                 alive[behind] &= ~(1 << lane)
 
 
 @kernel(allocates=False, forceinline=True)
-def _lanes_by_high_halves(codes: Codes, qcodes: QueryCodes, tile: int, bsf: float, needed: np.ndarray) -> int:
+def _lanes_by_high_halves(
+    codes: Codes, nibbles: Nibbles, qcodes: QueryCodes, tile: int, bsf: float, needed: np.ndarray
+) -> int:
     """Write what the low halves must add to twice a dot product, for a series to be within `bsf`.
 
     Returns the lanes where they might: by Cauchy-Schwarz they add at most the spill times the query's norm.
     """
-    nibbles, words = codes.nibbles, codes.nibbles.shape[1]
+    rows, words = nibbles.rows, nibbles.rows.shape[1]
     row = tile * words
-    prefetch(nibbles, row + words)
-    squares = load(nibbles, row + _SQUARE)
+    prefetch(rows, row + words)
+    squares = load(rows, row + _SQUARE)
     for stage in range(2):
         low, high = codes.ends[stage], codes.ends[stage + 1]
         terms = qcodes.terms[stage, COARSE, 0]
         query = (qcodes.rounded, (rounded_at(1, low, high, COARSE, 0),), (terms["correction"],))
         at = row + _HIGH + 8 * low
-        (products,) = halved_dots(nibbles, at, at + words, high - low, *query)
+        (products,) = halved_dots(rows, at, at + words, high - low, *query)
         products = products + terms["correction"] * (-_MIDDLE / OFFSET)
-        squares = squares - products * (load(nibbles, row + _SCALES + stage * LANES) * terms["step"])
+        squares = squares - products * (load(rows, row + _SCALES + stage * LANES) * terms["step"])
     whole = qcodes.terms[1, COARSE, 0]
-    limit = codes.radii[tile] + (bsf + whole["error"])
-    most = load(nibbles, row + _SPILL) * (2 * OUTWARD * np.sqrt(whole["square"]))
+    limit = nibbles.radii[tile] + (bsf + whole["error"])
+    most = load(rows, row + _SPILL) * (2 * OUTWARD * np.sqrt(whole["square"]))
     excess = squares - (limit * limit - whole["square"]) - most * SPILL_ERROR
     store(needed, 0, excess)
     return at_most(excess, most)
@@ -380,15 +404,15 @@ def _pair_query(codes: Codes, qcodes: QueryCodes, out: np.ndarray) -> None:
 
 
 @kernel(allocates=False, forceinline=True)
-def _low_dot(codes: Codes, tile: int, lane: int, query: np.ndarray) -> float:
+def _low_dot(codes: Codes, nibbles: Nibbles, tile: int, lane: int, query: np.ndarray) -> float:
     """Return what a series' low halves add to twice its dot product."""
     size = codes.ends[-1] >> 1
     at = (tile * LANES + lane) * size
-    later = _block_products(codes.low_halves, at, query, 1)
+    later = _block_products(nibbles.low_halves, at, query, 1)
     for block in range(1, -(-size // SIDE)):
-        later = later + _block_products(codes.low_halves, at + block * SIDE, query, block + 1)
-    scales = codes.nibbles[tile, _SCALES + lane], codes.nibbles[tile, _SCALES + LANES + lane]
-    first = _block_products(codes.low_halves, at, query, 0) * np.uint32(scales[0]).view(np.float32)
+        later = later + _block_products(nibbles.low_halves, at + block * SIDE, query, block + 1)
+    scales = nibbles.rows[tile, _SCALES + lane], nibbles.rows[tile, _SCALES + LANES + lane]
+    first = _block_products(nibbles.low_halves, at, query, 0) * np.uint32(scales[0]).view(np.float32)
     return lane_sum(first + later * np.uint32(scales[1]).view(np.float32))
 
 

@@ -40,9 +40,6 @@ class Codes(NamedTuple):
     offsets: np.ndarray  # int64[stages + 1]; where each stage starts in data
     boxes: np.ndarray  # float32[tile // 64, LEAD + 1, (least, most), tile % 64]
     levels: np.ndarray  # float64[position], which the codes leave out; empty unless the basis has a `flat`
-    nibbles: np.ndarray = np.empty((0, 0), np.uint32)  # [tile, word], if derived: see `nibbles.py`
-    low_halves: np.ndarray = np.empty((0, 0), np.uint8)  # [position, byte], likewise
-    radii: np.ndarray = np.empty(0, np.float32)  # [tile], likewise
 
 
 # Sizes and offsets
