@@ -24,6 +24,8 @@ _LARGE = 0.98
 _SAMPLE = 1024
 #: The verdicts on a series whose moments are known only roughly.
 RULED_OUT, IN_DOUBT, ADMITTED = range(3)
+#: Stands for `Conversion.moments` until a shard's are known.
+NO_MOMENTS = np.empty((0, 2, 0))
 
 
 class Conversion(NamedTuple):

@@ -31,7 +31,7 @@ from distindex.search.codec import FULL, PAGES_MISSING, CodedShard, Codes, lane_
 from distindex.search.distances import Normalization, mode_of
 from distindex.search.dstree import Tree, group_bounds, node_bounds, ordered_leaves, pyramids, segment_widths
 from distindex.search.measure import Measure, Queries
-from distindex.search.moments import Conversion, stand_ins, usual_moments
+from distindex.search.moments import NO_MOMENTS, Conversion, stand_ins, usual_moments
 from distindex.search.tally import Grid, add_intervals, tree_tally
 
 if TYPE_CHECKING:
@@ -41,7 +41,6 @@ if TYPE_CHECKING:
 _CROWDED_SHARE = 10
 _NEVER_CROWDED = 4096
 _ALL_LEAVES = np.empty((0, 3), np.int64)
-_NO_MOMENTS = np.empty((0, 2, 0))
 _SLIDING = MassScanner()
 
 
@@ -264,7 +263,7 @@ def _converted(
     raw, own = stand_ins(queries.values, *usual) if usual else (queries.raw, queries.moments)
     limits = queries.limits(measure) if measure.has_limits else np.empty((0, 0, 2, 2))
     modes = mode_of(stored), mode_of(measure.normalize)
-    return Queries(raw, stored), Conversion(_NO_MOMENTS, own, queries.moments, limits, *modes, queries.length)
+    return Queries(raw, stored), Conversion(NO_MOMENTS, own, queries.moments, limits, *modes, queries.length)
 
 
 def _needs_stand_ins(measure: Measure, stored: Normalization) -> bool:

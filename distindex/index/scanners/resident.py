@@ -31,7 +31,7 @@ from distindex.search.distances import (
     normalise_rows,
     summing_order,
 )
-from distindex.search.moments import Conversion
+from distindex.search.moments import NO_MOMENTS, Conversion
 from distindex.store.cache import Mirror, MirrorWatch
 from distindex.store.records import OpenObjects, read_record
 
@@ -43,7 +43,6 @@ NIBBLES_AFTER = 8
 NIBBLES_FROM = 1024
 #: With fewer codes than this in a worker, too many series pass the high halves before the threshold is tight.
 HALVES_FROM = 120_000_000
-NO_MOMENTS = np.empty((0, 2, 0))
 
 
 class _RawSeries(NamedTuple):
