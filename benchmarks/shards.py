@@ -18,9 +18,9 @@ from benchmarks.timing import one_at_a_time
 from benchmarks.workspace import check, compile_kernels, scratch
 from cluster.local import free_port
 from distindex.engine import Call
-from distindex.engine import ray as ray_engine
+from distindex.engine import ray_workers as ray_engine
 from distindex.engine.connect import connected, private_environment
-from distindex.engine.ray import RayWorkerGroup
+from distindex.engine.ray_workers import RayWorkerGroup
 from distindex.index.query import coordinator
 from distindex.store.objects import Store
 from tests.cluster.processes import eventually, titled

@@ -33,7 +33,7 @@ def run_a_task():
 
 
 def call_an_actor():
-    from distindex.engine import ray as engine
+    from distindex.engine import ray_workers as engine
 
     engine.PATIENCE_SECONDS = 0.0
     pool = engine.RayWorkerPool(lambda cores: SimpleNamespace(sleep=time.sleep))

@@ -141,7 +141,7 @@ def cached():
 
 
 def batch_and_cut():
-    from distindex.engine import ray as engine
+    from distindex.engine import ray_workers as engine
 
     distindex.build("s3://lake/source", "s3://lake/other", shard_size=2000, engine="local").close()
     with (

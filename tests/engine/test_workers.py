@@ -15,7 +15,7 @@ import pytest
 
 import distindex
 from distindex.engine import BriefCall, Call, get_engine
-from distindex.engine import ray as ray_engine
+from distindex.engine import ray_workers as ray_engine
 from distindex.engine.local import LocalEngine
 from distindex.index import worker
 from distindex.index.query import coordinator

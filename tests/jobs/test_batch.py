@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import distindex
-from distindex.engine.ray import RayWorkerGroup
+from distindex.engine.ray_workers import RayWorkerGroup
 from distindex.index.routines.batch_knn import BatchQueries
 from distindex.store.objects import Store
 from tests import naive

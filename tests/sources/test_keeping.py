@@ -42,7 +42,7 @@ def rank_while_counting(folder):
     """The findings, and the bytes of all that this process gave to Ray or took from it."""
     import ray
 
-    from distindex.engine.ray import TaskQueue
+    from distindex.engine.ray_tasks import TaskQueue
 
     moved, get, put, submit = [], ray.get, ray.put, TaskQueue.submit
 
